@@ -1,0 +1,100 @@
+import warnings
+
+import numpy as np
+import pytest
+
+import reference
+import zfit_f2f as f2f
+
+WINDOW = reference.PAPER_WINDOW
+EDGES = np.linspace(*WINDOW, 301)
+
+
+def warned(data, background=None, **options):
+    """Fit, and check that the result keeps exactly the warnings that were issued at our line."""
+    with warnings.catch_warnings(record=True) as issued:
+        warnings.simplefilter("always", f2f.F2FWarning)
+        result = f2f.fit(data, background or f2f.SmoothBackground(WINDOW, 1), **options)
+    assert [str(each.message) for each in issued] == list(result.warnings)
+    assert {each.filename for each in issued} <= {__file__}
+    return result, " ".join(result.warnings)
+
+
+def spectrum(*shape, level=400):
+    return reference.bin_integrals(lambda x: level + reference.signal(x, *shape), EDGES), EDGES
+
+
+def test_a_good_fit_has_no_warnings():
+    result, text = warned(reference.expected_histogram(sigma=3), resolution=3)
+    assert result.valid
+    assert not text
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_is_not_a_resonance(seed):
+    _, text = warned(np.random.default_rng(seed).uniform(*WINDOW, 5000), resolution=3)
+    assert "no significant structure" in text
+
+
+def test_a_width_of_zero_is_at_its_bound_and_its_interval_starts_there():
+    result, text = warned(spectrum(125, 0, 1500, 0, 2.9), resolution=3)
+    assert "width is at its bound" in text
+    assert result.valid
+    assert result.gamma.value == 0
+    low, high = result.interval("gamma")
+    assert low == 0 < high < 1.5 * result.gamma.error
+
+
+def test_a_width_above_its_range_is_at_its_bound():
+    result, text = warned(spectrum(125, 10, 1500, 0, 3), resolution=3, gamma=(1, 8))
+    assert "width is at its bound, 8" in text
+    with pytest.warns(f2f.F2FWarning, match="does not close"):
+        assert result.interval("gamma")[1] == 8
+
+
+def test_a_structure_at_the_edge():
+    assert "edge of the window" in warned(spectrum(196, 3, 2500, 0, 3), resolution=3)[1]
+
+
+def test_a_wrong_background_gives_a_poor_fit():
+    result, text = warned(
+        reference.expected_histogram(sigma=3, tau=60), f2f.SmoothBackground(WINDOW, 0), resolution=3
+    )
+    assert "goodness of fit is poor" in text
+    assert result.gof < 1e-3
+
+
+def test_twenty_events_with_a_gap_give_warnings_and_no_negative_density():
+    rng = np.random.default_rng(1)
+    result, text = warned(np.append(rng.uniform(50, 105, 10), rng.uniform(145, 200, 10)), resolution=3)
+    assert "no significant structure" in text
+    assert "too few events" in text
+    assert np.isnan(result.gof)
+    assert result.model.is_physical
+
+
+def test_a_hole_in_ample_data_is_held_at_zero_and_says_so():
+    events = np.random.default_rng(1).uniform(*WINDOW, 3000)
+    result, text = warned(events[np.abs(events - 125) > 6], resolution=1)
+    assert "touches zero" in text
+    assert result.model.is_physical
+
+
+def test_a_fit_that_does_not_converge_says_so(monkeypatch):
+    monkeypatch.setattr("zfit_f2f._analysis.minimise._EDM_GOAL", -1.0)
+    result, text = warned(reference.expected_histogram())
+    assert not result.valid
+    assert "did not converge" in text
+    assert "NOT VALID" in str(result)
+
+
+def test_a_peak_with_no_background_still_has_errors():
+    result, text = warned(spectrum(125, 6, 5000, 0, 2, level=-0.05), resolution=2)
+    assert "background yield is at its bound" in text
+    assert result.valid
+    assert abs(result.m.value - 125) < result.m.error < 0.2
+
+
+def test_sums_of_weights_without_variances():
+    counts, edges = reference.expected_histogram()
+    assert "not whole numbers" in warned((0.37 * np.random.default_rng(0).poisson(counts), edges))[1]

@@ -1,0 +1,91 @@
+import hist
+import numpy as np
+import pytest
+import zfit
+
+import zfit_f2f as f2f
+from zfit_f2f._analysis.reading import read_data
+from zfit_f2f._series.curve import Window
+
+WINDOW = Window(2.0, 8.0)
+EVENTS = np.array([1.0, 2.0, 3.5, 3.75, 7.0, 8.0, 9.5])
+WEIGHTS = np.array([1.0, 2.0, -0.5, 3.0, 4.0, 1.0, 9.0])
+WIDE = zfit.Space("mass", 0, 10)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        list,
+        tuple,
+        np.float32,
+        np.ma.array,
+        lambda x: x.astype(">f8"),
+        lambda x: x[:, None],
+        lambda x: zfit.Data(x, obs=WIDE),
+    ],
+)
+def test_events_in_any_form(convert):
+    data = read_data(convert(EVENTS), WINDOW)
+    assert data.x.tolist() == [2.0, 3.5, 3.75, 7.0, 8.0]
+    assert (data.weights, data.n_outside) == (None, 2)
+
+
+def test_the_background_s_observable_is_picked_with_the_weights():
+    data = zfit.Data(
+        np.column_stack([0 * EVENTS, EVENTS]), obs=zfit.Space("pt", -1, 1) * WIDE, weights=WEIGHTS
+    )
+    assert read_data(data, WINDOW, "mass").weights.tolist() == WEIGHTS[1:-1].tolist()
+
+
+def test_histograms_in_any_form_are_cut_to_the_window():
+    edges, inside = [0, 2, 3, 7.5, 8, 10], EVENTS != 8
+    weighted = hist.Hist.new.Var(edges, name="other").Weight().fill(EVENTS[inside], weight=WEIGHTS[inside])
+    for histogram in (weighted, zfit.data.BinnedData.from_hist(weighted)):
+        data = read_data(histogram, WINDOW)
+        assert (data.counts.tolist(), data.variances.tolist()) == ([2, 6.5, 0], [4, 25.25, 0])
+        assert data.edges.tolist() == [2, 3, 7.5, 8]
+    plain = hist.Hist.new.Var(edges, name="other").Double().fill(EVENTS[inside])
+    square_roots = zfit.data.BinnedData.from_tensor(
+        zfit.data.BinnedData.from_hist(plain).space, plain.values(), variances=True
+    )
+    for histogram in (plain, plain.to_numpy(), plain.to_numpy(flow=True), square_roots):
+        data = read_data(histogram, WINDOW)
+        assert data.counts.tolist() == data.variances.tolist() == [1, 3, 0]
+
+
+def test_the_result_does_not_share_the_caller_s_array():
+    events = np.array([3.0, 4.0, 5.0])
+    assert not np.shares_memory(read_data(events, WINDOW).x, events)
+
+
+@pytest.mark.parametrize(
+    ("data", "error", "message"),
+    [
+        ([3.0, np.nan, 4.0], ValueError, "1 values that are not finite.*index 1"),
+        ([3.0, np.inf, 4.0], ValueError, "not finite"),
+        (np.ma.array([3.0, 4.0], mask=[0, 1]), ValueError, "masked"),
+        ([], ValueError, "data is empty"),
+        ([3000.0, 5000.0, 4000.0], ValueError, "no events in the window.*3000 to 5000.*unit"),
+        ([[3.0], [4.0, 5.0], []], ValueError, "jagged"),
+        (np.ones((5, 3)), ValueError, "one-dimensional"),
+        (["a", "b", "c"], TypeError, "real numbers"),
+        (None, TypeError, "real numbers"),
+        (zfit.Data(EVENTS, obs=zfit.Space("mass", 3, 10)), ValueError, "does not cover the window"),
+        (zfit.Data(EVENTS, obs=WIDE, weights=-WEIGHTS), ValueError, "weights of data sum to"),
+        (zfit.Data(EVENTS, obs=WIDE, weights=WEIGHTS * np.inf), ValueError, "weights of data holds"),
+        (([1, 2], [2, 8]), ValueError, "2 counts and 2 edges"),
+        (([1, 2], [2, 9, 8]), ValueError, "must increase"),
+        (([1, 2], [1, 5, 8]), ValueError, "cuts a bin of data at 2"),
+        (([1, 2], [3, 5, 8]), ValueError, "reaches beyond"),
+        (([1, 2], [2000, 5000, 8000]), ValueError, "no events in the window.*unit"),
+        (([0, 0], [2, 5, 8]), ValueError, "no events in the window"),
+        (([-1, 5], [2, 5, 8]), ValueError, "negative counts"),
+        (([np.nan, 5], [2, 5, 8]), ValueError, "counts of data holds"),
+        (hist.Hist.new.Reg(6, 2, 8).Double().fill([3.0], weight=2.5), ValueError, "kept no variances"),
+        (hist.Hist.new.Reg(6, 2, 8).Reg(2, 0, 1).Double(), ValueError, "2 axes"),
+    ],
+)
+def test_bad_data_are_refused_by_cause(data, error, message):
+    with pytest.raises(error, match=message):
+        f2f.fit(data, f2f.SmoothBackground(WINDOW, 1))

@@ -1,0 +1,102 @@
+import dataclasses
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import zfit
+
+import reference
+import zfit_f2f as f2f
+
+WINDOW = reference.PAPER_WINDOW
+
+
+def events(seed=5):
+    return reference.draw(lambda x: reference.explicit(x, b=1e4, r=0.05), WINDOW, np.random.default_rng(seed))
+
+
+@pytest.fixture(scope="module")
+def result():
+    return f2f.fit(events(), f2f.SmoothBackground(WINDOW, 1))
+
+
+def test_it_is_frozen(result):
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        result.m = f2f.Estimate(1.0, 1.0)
+    with pytest.raises(ValueError, match="read-only"):
+        result.covariance[0, 0] = 0
+
+
+def test_a_later_fit_with_the_same_background_changes_no_number():
+    background = f2f.SmoothBackground(WINDOW, 1)
+    first = f2f.fit(events(), background)
+    interval = first.interval("m")
+    second = f2f.fit(events(6), background)
+    assert first.interval("m") == pytest.approx(interval, abs=1e-3)
+    assert float(first.signal.params["m"]) == first.m.value != second.m.value
+    assert float(background.get_yield()) == second.parameters["background yield"].value
+    first.result.update_params()
+    assert float(background.get_yield()) == first.parameters["background yield"].value
+
+
+@pytest.mark.parametrize("binned", [False, True])
+def test_the_zfit_objects_are_at_the_same_minimum(binned):
+    data = np.histogram(events(), 100, WINDOW) if binned else events()
+    result = f2f.fit(data, f2f.SmoothBackground(WINDOW, 1))
+    gamma = result.signal.params["gamma"]
+    assert result.result.valid
+    assert result.loss.model[0].get_params() == result.model.get_params()
+    assert result.result.hesse(gamma)[gamma]["error"] == pytest.approx(result.gamma.error, rel=0.01)
+    minos = result.result.errors(gamma)[0][gamma]
+    ends = result.gamma.value + np.array([minos["lower"], minos["upper"]])
+    np.testing.assert_allclose(result.interval("gamma"), ends, atol=0.03 * result.gamma.error)
+    assert zfit.minimize.Minuit().minimize(result.loss).fmin == pytest.approx(result.result.fmin, abs=1e-3)
+
+
+def structure(value):
+    if isinstance(value, dict):
+        return {key: structure(entry) for key, entry in value.items()}
+    return [structure(entry) for entry in value[:1]] if isinstance(value, list) else type(value)
+
+
+def test_to_dict_is_plain_json_in_the_stored_format(result):
+    stored = json.loads((Path(__file__).parent / "samples" / "resonance_fit_v1.json").read_text())
+    written = json.loads(json.dumps(result.to_dict(), allow_nan=False))
+    assert written == result.to_dict()
+    assert written["format_version"] == stored["format_version"] == 1
+    assert structure(written).items() >= structure(stored).items()
+    assert written["gamma"] == result.gamma._asdict()
+    assert np.sqrt(np.diag(written["covariance"])) == pytest.approx(
+        [p["error"] for p in written["parameters"]]
+    )
+
+
+def test_tables_show_the_numbers(result):
+    value, error = str(result.gamma).split(" +- ")
+    for table in (str(result), result._repr_html_()):
+        assert all(text in table for text in ("gamma", value, error, "Goodness of fit"))
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (90.98512, 0.0372, "90.985 +- 0.037"),
+        (9463.0, 118.0, "9460 +- 120"),
+        (1.234, 0.0996, "1.23 +- 0.10"),
+        (-0.001, 2.0, "0.0 +- 2.0"),
+        (1.25e11, 3e8, "1.2500e+11 +- 3.0e+08"),
+        (10.0, 0.0, "10 (fixed)"),
+        (10.0, np.nan, "10 +- unknown"),
+    ],
+)
+def test_estimates_round_to_their_error(value, error, text):
+    assert str(f2f.Estimate(value, error)) == text
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"), [(("mass",), "name must be one of"), (("m", 68), "cl must")]
+)
+def test_bad_interval_arguments_are_named(result, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        result.interval(*arguments)

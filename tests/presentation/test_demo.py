@@ -1,0 +1,30 @@
+import os
+import re
+import subprocess
+import sys
+
+from zfit_f2f import demo
+
+
+def test_the_toy_demo_is_quiet_and_finds_the_truth(tmp_path):
+    environment = {key: value for key, value in os.environ.items() if not key.startswith(("TF_", "ZFIT_"))}
+    command = [sys.executable, "-m", "zfit_f2f.demo"]
+    run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True)
+    assert len(run.stderr.splitlines()) <= 2, run.stderr  # matplotlib may report building its font cache
+    for name, truth in (("m", 125), ("gamma", 10)):
+        value, error = map(float, re.search(rf"^{name} +(\S+) +(\S+)$", run.stdout, re.MULTILINE).groups())
+        assert abs(value - truth) < 3 * error
+    assert (tmp_path / "f2f_toy.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_cms_demo_explains_its_result(public_data, tmp_path, capsys):
+    assert demo.main(["--data", "cms-z", "--output", str(tmp_path / "z.pdf")]) == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    assert all(text in printed for text in ("10,851 events", "90.985", "world averages", "radiate"))
+    assert (tmp_path / "z.pdf").exists()
+
+
+def test_missing_data_give_one_line_and_no_traceback(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("ZFIT_F2F_DATA", str(tmp_path))
+    assert demo.main(["--data", "cms-z"]) == 1
+    assert capsys.readouterr().err.startswith("error: ZFIT_F2F_DATA is set")

@@ -1,0 +1,89 @@
+import io
+
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import zfit
+from scipy import stats
+
+import reference
+import zfit_f2f as f2f
+from zfit_f2f._table import Table
+
+WINDOW = reference.PAPER_WINDOW
+
+
+@pytest.fixture(scope="module")
+def events():
+    return reference.draw(lambda x: reference.explicit(x, b=1e4, r=0.05), WINDOW, np.random.default_rng(5))
+
+
+def curves(axes):
+    return {line.get_label(): line.get_xydata().T for line in axes.lines}
+
+
+def test_it_draws_the_data_and_the_fit_even_after_a_later_fit(events):
+    background = f2f.SmoothBackground(WINDOW, 1)
+    result = f2f.fit(events, background)
+    f2f.fit(events[::2], background)
+    settings = dict(matplotlib.rcParams)
+    top, middle, bottom = f2f.plot.fit(result, bins=50, unit="GeV").axes
+    assert dict(matplotlib.rcParams) == settings
+    assert not plt.get_fignums()
+
+    counts, edges = np.histogram(events, 50, WINDOW)
+    points, _, (bars,) = top.containers[0]
+    np.testing.assert_allclose(points.get_ydata(), counts)
+    low, high = np.array(bars.get_segments())[:, :, 1].T
+    np.testing.assert_allclose(stats.chi2.cdf(2 * low, 2 * counts), stats.norm.sf(1))
+    np.testing.assert_allclose(stats.poisson.cdf(counts, high), stats.norm.sf(1))
+    assert top.get_ylabel() == "Events / 3 GeV"
+
+    m, gamma, n_sym, n_asym, n_background, c1 = (estimate.value for estimate in result.parameters.values())
+
+    def smooth(x):
+        return n_background * c1 * np.exp(c1 * (x - 125) / 75) / (150 * np.sinh(c1))
+
+    def total(x):
+        return smooth(x) + reference.signal(x, m, gamma, n_sym, n_asym)
+
+    for axes, label, exact in [
+        (top, "Total", total),
+        (top, "Background", smooth),
+        (middle, "Effective signal", lambda x: total(x) - smooth(x)),
+    ]:
+        x, y = curves(axes)[label]
+        np.testing.assert_allclose(y, 3 * exact(x), rtol=1e-6, atol=1e-6)
+    expected = reference.bin_integrals(total, edges)
+    np.testing.assert_allclose(
+        bottom.patches[0].get_data().values, (counts - expected) / np.sqrt(expected), atol=0.25
+    )
+
+
+def test_weighted_and_uneven_bins_are_drawn_as_a_density(events):
+    edges = np.geomspace(*WINDOW, 41)
+    space = zfit.Space("x", binning=zfit.binned.VariableBinning(edges, name="x"))
+    counts = np.histogram(events, edges)[0].astype(float)
+    result = f2f.fit(
+        zfit.data.BinnedData.from_tensor(space, 2 * counts, 4 * counts), f2f.SmoothBackground(WINDOW, 1)
+    )
+    points, _, (bars,) = f2f.plot.fit(result, bins=40, log=True).axes[0].containers[0]
+    np.testing.assert_allclose(points.get_ydata(), 2 * counts / np.diff(edges))
+    np.testing.assert_allclose(
+        np.ptp(np.array(bars.get_segments())[:, :, 1], axis=1), 4 * counts**0.5 / np.diff(edges)
+    )
+
+
+def test_users_text_stays_text(events):
+    text = r"$\nosuchcommand{$ <b>"
+    result = f2f.fit(events, f2f.SmoothBackground(zfit.Space("x", *WINDOW, label=text), 1))
+    figure = f2f.plot.fit(result, unit=text, title=text)
+    figure.savefig(io.BytesIO())  # would raise if it were read as mathematics
+    assert figure.axes[2].get_xlabel() == f"{text} [{text}]"
+    assert "<i>" not in Table("<i>", ["<i>"], [["<i>"]], ["<i>"]).html()
+
+
+def test_it_refuses_what_is_not_a_result():
+    with pytest.raises(TypeError, match="ResonanceFit"):
+        f2f.plot.fit({"m": 125})

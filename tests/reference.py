@@ -1,0 +1,144 @@
+"""The model's formulas in NumPy, SciPy and iminuit alone. Nothing here comes from the package."""
+
+import itertools
+
+import iminuit
+import numpy as np
+from scipy import integrate, special
+
+PAPER_WINDOW = (50.0, 200.0)
+
+
+def pole(m, gamma):
+    z = np.sqrt(complex(m * m, -m * gamma))
+    return z.real, -z.imag
+
+
+def signal(x, m, gamma, n_sym, n_asym, sigma=0.0):
+    mu, h = pole(m, gamma)
+    x = np.asarray(x, dtype=float)
+    if sigma == 0:
+        return (n_sym * h + n_asym * (x - mu)) / (np.pi * ((x - mu) ** 2 + h**2))
+    w = special.wofz((x - mu + 1j * h) / (sigma * np.sqrt(2)))
+    return (n_sym * w.real + n_asym * w.imag) / (sigma * np.sqrt(2 * np.pi))
+
+
+def nodes_around(low, high, centre, scale, n_even=200):
+    """Gauss-Legendre nodes and weights that resolve a structure of any narrowness."""
+    ladder = scale * np.geomspace(0.1, 1e13, 150)
+    edges = np.concatenate([np.linspace(low, high, n_even + 1), centre - ladder, centre + ladder])
+    edges = np.unique(np.clip(edges, low, high))
+    t, w = np.polynomial.legendre.leggauss(12)
+    half = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (1 + t)).ravel(), (half * w).ravel()
+
+
+def signal_integral(low, high, m, gamma, n_sym, n_asym, sigma=0.0):
+    mu, h = pole(m, gamma)
+    x, w = nodes_around(low, high, mu, np.hypot(h, sigma))
+    return w @ signal(x, m, gamma, n_sym, n_asym, sigma)
+
+
+def bin_integrals(density, edges, order=8):
+    t, w = np.polynomial.legendre.leggauss(order)
+    half = np.diff(edges)[:, None] / 2
+    x = edges[:-1, None] + half * (1 + t)
+    return (density(x.ravel()).reshape(x.shape) * w * half).sum(axis=1)
+
+
+def explicit_unsmeared(x, m, gamma, phase, n_signal, background):
+    """The paper's squared amplitude."""
+    g = np.sqrt(m**2 * (m**2 + gamma**2))
+    k = 2 * np.sqrt(2) * m * gamma * g / (np.pi * np.sqrt(m**2 + g))
+    resonance = np.sqrt(k * n_signal) * np.exp(1j * phase) / (x**2 - m**2 + 1j * m * gamma)
+    return np.abs(np.sqrt(background(x)) + resonance) ** 2
+
+
+def smeared(density, x, sigma, n=601):
+    """Convolve with a Gaussian. The density must be smooth on the scale of 16 sigma / n."""
+    if sigma == 0:
+        return density(x)
+    u = np.linspace(-8, 8, n)
+    w = np.exp(-(u**2) / 2)
+    return density(np.asarray(x)[:, None] - sigma * u) @ (w / w.sum())
+
+
+def convolved(density, resolution, x, support, breaks=()):
+    """Convolve by adaptive quadrature with a resolution that is normalised on its support."""
+
+    def over_support(function, extra=()):
+        edges = np.unique(np.clip([*support, *breaks, *extra], *support))
+        pieces = itertools.pairwise(edges)
+        return sum(
+            integrate.quad(function, a, b, epsabs=1e-12, epsrel=1e-10, limit=200)[0] for a, b in pieces
+        )
+
+    area = over_support(resolution)
+    return np.array([over_support(lambda u, at=at: resolution(u) * density(at - u)) for at in x]) / area
+
+
+def explicit(x, m=125.0, gamma=10.0, phase=np.pi, sigma=0.0, b=1e5, r=0.005, tau=200.0):
+    """The paper's toy, in events per unit of x."""
+
+    def unsmeared(y):
+        return explicit_unsmeared(y, m, gamma, phase, b * r, lambda v: b / tau * np.exp(-v / tau))
+
+    return smeared(unsmeared, x, sigma)
+
+
+def expected_histogram(window=PAPER_WINDOW, bins=300, **toy):
+    edges = np.linspace(*window, bins + 1)
+    return bin_integrals(lambda x: explicit(x, **toy), edges, order=4), edges
+
+
+def explicit_errors(window=PAPER_WINDOW, bins=300, **toy):
+    """Errors on (m, gamma) from the Fisher information of the explicit model, with everything floating."""
+    truth = {"m": 125.0, "gamma": 10.0, "phase": np.pi, "b": 1e5, "r": 0.005, "tau": 200.0} | toy
+    counts, _ = expected_histogram(window, bins, **truth)
+    rows = []
+    for name in ("m", "gamma", "phase", "b", "r", "tau"):
+        step = 1e-4 * {"m": truth["gamma"], "phase": 1.0}.get(name, truth[name])
+        up, down = (
+            expected_histogram(window, bins, **truth | {name: truth[name] + s})[0] for s in (step, -step)
+        )
+        rows.append((up - down) / (2 * step))
+    jacobian = np.array(rows) / np.sqrt(counts)
+    scale = np.linalg.norm(jacobian, axis=1)
+    unit = jacobian / scale[:, None]
+    return (np.sqrt(np.diag(np.linalg.inv(unit @ unit.T))) / scale)[:2]
+
+
+def draw(density, window, rng, n=None, cells=20000):
+    """Events from a density in events per unit of x; a Poisson number of them unless `n` is given."""
+    edges = np.linspace(*window, cells + 1)
+    totals = np.concatenate([[0], np.cumsum(density((edges[1:] + edges[:-1]) / 2) * np.diff(edges))])
+    n = rng.poisson(totals[-1]) if n is None else n
+    return np.interp(rng.uniform(0, totals[-1], n), totals, edges)
+
+
+def unbinned_fit(channels, window, start, weights=None):
+    """Minimise the default model over an exponential. `channels` pairs events with their sigma.
+
+    Parameters are m, gamma, then n_sym, n_asym, background yield and slope for each channel.
+    """
+    low, high = window
+
+    def log_densities(p):
+        logs, expected = [], 0.0
+        for (x, sigma), (n_sym, n_asym, events, slope) in zip(
+            channels, np.reshape(p[2:], (-1, 4)), strict=True
+        ):
+            background = events * slope * np.exp(slope * (x - low)) / np.expm1(slope * (high - low))
+            logs.append(np.log(np.maximum(background + signal(x, *p[:2], n_sym, n_asym, sigma), 1e-300)))
+            expected += events + signal_integral(low, high, *p[:2], n_sym, n_asym, sigma)
+        return np.concatenate(logs), expected
+
+    def nll(p):
+        logs, expected = log_densities(p)
+        return expected - (logs.sum() if weights is None else logs @ weights)
+
+    minuit = iminuit.Minuit(nll, np.array(start, dtype=float))
+    minuit.errordef, minuit.tol = 0.5, 1e-3
+    minuit.migrad().hesse()
+    assert minuit.valid
+    return minuit

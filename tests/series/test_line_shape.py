@@ -1,0 +1,29 @@
+import mpmath
+import numpy as np
+import pytest
+
+from zfit_f2f._series.curve import real
+from zfit_f2f._series.gaussian import GaussianKernel
+from zfit_f2f._series.kernel import line_shape
+from zfit_f2f._series.pole import Pole
+
+
+@pytest.mark.parametrize(("m", "gamma"), [(125, 10), (125, 4e-3), (0.77, 0.15), (1, 30), (1e5, 1e-9)])
+def test_the_pole_is_the_complex_square_root(m, gamma):
+    with mpmath.workdps(40):
+        root = mpmath.sqrt(mpmath.mpf(m) ** 2 - 1j * mpmath.mpf(m) * gamma)
+    np.testing.assert_allclose(
+        Pole.of(real(m), real(gamma)), [float(root.real), -float(root.imag)], rtol=1e-14
+    )
+
+
+@pytest.mark.parametrize("x", [-40.0, -2.0, 0.3, 9.0, 300.0])
+def test_the_smeared_shape_is_the_convolution_integral(x):
+    h, sigma, n_sym, n_asym = 0.8, 1.5, 2.0, -3.0
+
+    def integrand(y):
+        return (n_sym * h + n_asym * y) / (mpmath.pi * (y * y + h * h)) * mpmath.npdf(x - y, 0, sigma)
+
+    exact = mpmath.quad(integrand, mpmath.linspace(x - 15, x + 15, 31))
+    curve = line_shape(Pole(real(0.0), real(h)), real(n_sym), real(n_asym), GaussianKernel(real(sigma)))
+    assert float(curve.density(real([x]))[0]) == pytest.approx(float(exact), rel=1e-7)

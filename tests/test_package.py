@@ -1,0 +1,47 @@
+import ast
+from pathlib import Path
+
+import pytest
+
+import zfit_f2f as f2f
+
+ROOT = Path(f2f.__file__).parent
+LAYERS = {"_series": 1, "pdf": 2, "_analysis": 3, "plot": 4, "datasets": 4, "demo": 4}
+
+
+def imports_of(path):
+    package = path.relative_to(ROOT).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".")[0] for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.module:
+            base = package[: len(package) - node.level + 1] if node.level else ()
+            yield [*base, *node.module.split(".")][0]
+
+
+def test_public_names():
+    assert set(f2f.__all__) == {
+        *f2f.pdf.__all__,
+        *("Estimate", "F2FWarning", "ResonanceFit", "fit", "pdf", "plot", "datasets"),
+    }
+    assert set(f2f.pdf.__all__) == {
+        *("ExplicitInterferencePDF", "F2FTotalPDF", "FourierEffectiveSignal", "PublishedEffectiveSignal"),
+        *("RelativeResolution", "SmoothBackground"),
+    }
+    assert set(f2f.plot.__all__) == {"fit"}
+    assert set(f2f.datasets.__all__) == {"cms_z_mumu"}
+
+
+@pytest.mark.parametrize("module", [f2f, f2f.pdf, f2f.plot, f2f.datasets])
+def test_public_names_are_documented(module):
+    assert all(getattr(module, name).__doc__ for name in module.__all__)
+
+
+def test_imports_run_one_way_through_the_layers():
+    for path in ROOT.rglob("*.py"):
+        layer = LAYERS.get(path.relative_to(ROOT).parts[0].removesuffix(".py"))
+        if layer is not None:
+            imported = set(imports_of(path))
+            assert max((LAYERS.get(name, 0) for name in imported), default=0) <= layer, path
+            assert layer > 1 or "zfit" not in imported, path
+            assert layer > 3 or "matplotlib" not in imported, path

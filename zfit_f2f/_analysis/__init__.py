@@ -1,0 +1,1 @@
+"""Reading input, fitting and judging fits. It returns frozen results and draws nothing."""

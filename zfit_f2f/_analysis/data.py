@@ -1,0 +1,132 @@
+"""The two forms that data take once they are read: events and histograms."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._series.curve import Window
+
+# Fine enough to place a resonance and to judge a fit; the fit itself uses the data as given.
+FINE_BINS = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Histogram:
+    """Bin contents that tile the window, with their variances."""
+
+    counts: np.ndarray
+    variances: np.ndarray
+    edges: np.ndarray
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def window(self) -> Window:
+        """The range that the bins cover."""
+        return Window(float(self.edges[0]), float(self.edges[-1]))
+
+    @cached_property
+    def total(self) -> float:
+        """The sum of weights."""
+        return float(self.counts.sum())
+
+    @cached_property
+    def event_weight(self) -> float:
+        """The weight that equal events would need to give the same total with the same variance."""
+        return float(self.variances.sum()) / self.total
+
+    @cached_property
+    def is_weighted(self) -> bool:
+        """Whether the variances differ from Poisson's."""
+        return not np.allclose(self.variances, self.counts, rtol=1e-9, atol=0)
+
+    @cached_property
+    def has_equal_weights(self) -> bool:
+        """Whether the counts are Poisson counts times one number."""
+        return np.allclose(self.variances, self.event_weight * self.counts, rtol=1e-6, atol=0)
+
+    @property
+    def has_negative_weights(self) -> bool:
+        """Whether negative weights are evident."""
+        return bool((self.counts < 0).any())
+
+    @property
+    def histogram(self) -> Histogram:
+        """The finest histogram of the data."""
+        return self
+
+    def merged(self, cuts: np.ndarray) -> Histogram:
+        """Return the histogram that keeps only the edges at the indices `cuts`, which include both ends."""
+        counts, variances = (np.add.reduceat(values, cuts[:-1]) for values in (self.counts, self.variances))
+        return Histogram(counts, variances, self.edges[cuts])
+
+    def cuts_near(self, positions: np.ndarray) -> np.ndarray:
+        """Return the indices of the edges nearest to `positions`, and of both ends."""
+        nearest = np.rint(np.interp(positions, self.edges, np.arange(self.edges.size))).astype(int)
+        return np.unique([0, *nearest, self.counts.size])
+
+    def spread_over(self, edges: np.ndarray) -> np.ndarray:
+        """Return the counts in other bins, taking each of ours as flat."""
+        return np.diff(np.interp(edges, self.edges, np.concatenate([[0.0], np.cumsum(self.counts)])))
+
+    def describe(self) -> str:
+        """Return a few words for a table's title."""
+        return f"{self.total:,.6g} {'weighted ' * self.is_weighted}events in {self.counts.size:,} bins"
+
+
+@dataclass(frozen=True, eq=False)
+class Events:
+    """The events within the window. `weights` is None if all are 1."""
+
+    x: np.ndarray
+    weights: np.ndarray | None
+    window: Window
+    n_outside: int = 0
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def total(self) -> float:
+        """The sum of weights."""
+        return self.histogram.total
+
+    @property
+    def event_weight(self) -> float:
+        """The weight that equal events would need to give the same total with the same variance."""
+        return self.histogram.event_weight
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether any weight differs from 1."""
+        return self.weights is not None
+
+    @cached_property
+    def has_equal_weights(self) -> bool:
+        """Whether all events weigh the same."""
+        return self.weights is None or bool(np.ptp(self.weights) <= 1e-6 * self.weights[0])
+
+    @cached_property
+    def has_negative_weights(self) -> bool:
+        """Whether any weight is negative."""
+        return self.weights is not None and bool((self.weights < 0).any())
+
+    @cached_property
+    def histogram(self) -> Histogram:
+        """The finest histogram of the data."""
+        return self.binned(FINE_BINS)
+
+    def binned(self, n_bins: int) -> Histogram:
+        """Return the events in even bins."""
+        counts, edges = np.histogram(self.x, n_bins, self.window, weights=self.weights)
+        if self.weights is None:
+            return Histogram(counts.astype(float), counts.astype(float), edges)
+        return Histogram(counts, np.histogram(self.x, n_bins, self.window, weights=self.weights**2)[0], edges)
+
+    def describe(self) -> str:
+        """Return a few words for a table's title."""
+        outside = f" ({self.n_outside:,} more lie outside the window)" if self.n_outside else ""
+        return f"{self.x.size:,} {'weighted ' * self.is_weighted}events{outside}"
+
+
+Data = Events | Histogram

@@ -1,0 +1,84 @@
+"""The sentences that say why a result should not be taken at face value."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._series.curve import Window
+from .goodness import Goodness
+from .minimise import CheckedMinimum
+from .parameters import GAMMA, M, Parameters
+
+_POOR_FIT = 1e-3
+_CHANCE_OF_FALSE_STRUCTURE = 0.01
+_STEEP_BACKGROUND = 100.0
+
+
+def about_minimum(
+    parameters: Parameters, minimum: CheckedMinimum, errors: np.ndarray, *, at_wall: bool
+) -> Iterator[str]:
+    """Yield doubts about convergence and boundaries."""
+    if not minimum.converged:
+        yield "The fit did not converge. Do not use its values."
+    if np.isnan(errors[[M, GAMMA]]).any():
+        yield "The data do not determine all parameters, so there are no errors."
+    if at_wall:
+        yield (
+            "The fitted density touches zero, where the fit holds it from going negative. The errors are "
+            "unreliable; check them with toys."
+        )
+    for index in np.flatnonzero(minimum.at_limit):
+        name, value = parameters.names[index], minimum.values[index]
+        if index == GAMMA:
+            advice = 'Quote interval("gamma") and not its error'
+            yield f"The width is at its bound, {value:.4g}. {advice}."
+        elif index == M:
+            yield f"The mass is at its bound, {value:.6g}, so its error has no meaning."
+        else:
+            yield f"The parameter {name} is at its bound, {value:.4g}; the errors take it as fixed there."
+    if not minimum.at_limit[GAMMA] and minimum.values[GAMMA] < 2 * errors[GAMMA]:
+        yield 'The width is within two errors of zero, where its error misleads. Quote interval("gamma").'
+
+
+def about_position(centre: float, gamma: float, sigma: float, window: Window) -> Iterator[str]:
+    """Yield a doubt about a structure that the window cuts."""
+    # The sigma of a Gaussian that is as wide at half height as the resonance, with the resolution.
+    spread = math.hypot(sigma, gamma / 2.355)
+    if min(centre - window.low, window.high - centre) < 2 * spread:
+        yield (
+            f"The structure at {centre:.6g} lies within 2 sigma ({2 * spread:.3g}, with the width) "
+            "of an edge of the window, so the result leans on the background's shape. Widen the window."
+        )
+
+
+def about_goodness(goodness: Goodness) -> Iterator[str]:
+    """Yield a doubt about a model that does not describe the data, or that cannot be tested."""
+    if goodness.dof <= 0:
+        yield "There are too few events or points to test the goodness of fit, or to trust the errors."
+    elif goodness.p_value < _POOR_FIT:
+        yield (
+            f"The goodness of fit is poor (p = {goodness.p_value:.2g}), so mass and width may be biased by "
+            "more than their errors. Check the resolution, the background and the window."
+        )
+
+
+def about_significance(gain: float, trials: float) -> Iterator[str]:
+    """Yield a doubt about a structure that chance could give somewhere among `trials` places."""
+    needed = 2 * math.log(trials / _CHANCE_OF_FALSE_STRUCTURE)
+    if not gain >= needed:
+        yield (
+            f"There is no significant structure: the resonance improves -2 ln L by {max(gain, 0):.1f}, and "
+            f"chance can give {needed:.0f} in a search of this size. The result may describe a fluctuation."
+        )
+
+
+def about_steepness(background: np.ndarray) -> Iterator[str]:
+    """Yield a doubt about a steep background that was fitted with no envelope."""
+    if background.max() > _STEEP_BACKGROUND * background.min():
+        yield (
+            f"The background varies by more than a factor of {_STEEP_BACKGROUND:.0f} across the window, and "
+            "interference varies with it. Fit with envelope=True, or narrow the window."
+        )

@@ -1,0 +1,209 @@
+"""The result of a measurement."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._table import Table, format_measurement
+from .._warnings import F2FWarning
+from ..pdf import F2FTotalPDF, FourierEffectiveSignal
+from ..pdf._arguments import is_number
+from .solution import Solution
+
+RESULT_FORMAT_VERSION = 1
+
+
+class Estimate(NamedTuple):
+    """A value and its standard error.
+
+    Attributes
+    ----------
+    value : float
+    error : float
+        Zero for a fixed parameter, and NaN if it could not be found.
+    """
+
+    value: float
+    error: float
+
+    def __str__(self) -> str:
+        value, error = format_measurement(*self)
+        return f"{value} (fixed)" if self.error == 0 else f"{value} +- {error}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ResonanceFit:
+    """The mass and width of a resonance. The fit functions return it; it is not created directly.
+
+    Attributes
+    ----------
+    m, gamma, n_sym, n_asym : Estimate
+        The mass, the full width and the two amplitudes, with Hesse errors that are corrected for weights.
+    valid : bool
+        Whether the fit converged and has errors. A valid fit can still be a poor one: read `warnings`.
+    warnings : tuple of str
+        Doubts about the result, as sentences. Each was also issued as an `F2FWarning`.
+    gof : float
+        The p-value of a chi-square test of the fit; NaN if there are too few events for one.
+    parameters : mapping of str to Estimate
+        The four above, then the other floating parameters.
+    covariance : numpy.ndarray
+        The covariance matrix, in the order of `parameters`.
+    """
+
+    m: Estimate
+    gamma: Estimate
+    n_sym: Estimate
+    n_asym: Estimate
+    valid: bool
+    warnings: tuple[str, ...]
+    gof: float
+    parameters: Mapping[str, Estimate]
+    covariance: np.ndarray
+    _solution: Solution = field(repr=False)
+
+    def interval(self, name: str, cl: float = 0.6827) -> tuple[float, float]:
+        """Return a profile-likelihood interval, which is the one to quote when errors are not symmetric.
+
+        Parameters
+        ----------
+        name : str
+            A key of `parameters`, such as ``"m"`` or ``"gamma"``.
+        cl : float, default 0.6827
+            The confidence level.
+
+        Returns
+        -------
+        low, high : float
+            The ends of the interval, not distances from the value. An end that reaches the parameter's
+            limit is that limit, with an `F2FWarning` unless it is a width of zero.
+        """
+        if name not in self.parameters:
+            raise ValueError(f"name must be one of {list(self.parameters)}, not {name!r}.")
+        if not (is_number(cl) and 0 < cl < 1):
+            raise ValueError(f"cl must lie between 0 and 1, not {cl!r}.")
+        if self.parameters[name].error == 0:
+            raise ValueError(f"{name} was fixed in the fit, so it has no interval.")
+        low, high, doubts = self._solution.interval(name, cl)
+        for doubt in (
+            doubts if self.valid else ("The fit is not valid, so neither is this interval.", *doubts)
+        ):
+            warnings.warn(doubt, F2FWarning, stacklevel=2)
+        return low, high
+
+    @property
+    def model(self) -> F2FTotalPDF:
+        """The total zfit PDF.
+
+        It holds the caller's background, whose parameters a later fit changes. ``result.update_params()``
+        on `result` puts this fit's values back.
+        """
+        return self._solution.zfit_model[0]
+
+    @property
+    def signal(self) -> FourierEffectiveSignal:
+        """The effective signal within `model`."""
+        return self.model.signals[0]
+
+    @property
+    def loss(self) -> Any:
+        """A zfit loss of `model` and the data, with the same minimum."""
+        return self._solution.zfit_loss
+
+    @property
+    def result(self) -> Any:
+        """The minimum as a ``zfit.result.FitResult`` of `loss`."""
+        return self._solution.zfit_result
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the numbers and warnings as plain JSON types, with None for what is not finite.
+
+        Returns
+        -------
+        dict
+            With a ``"format_version"``; the manual lists the keys.
+        """
+        solution = self._solution
+        estimates = {
+            name: {"value": _plain(v), "error": _plain(e)} for name, (v, e) in self.parameters.items()
+        }
+        return {
+            "format_version": RESULT_FORMAT_VERSION,
+            "method": solution.method,
+            "window": list(solution.window),
+            **{name: dict(estimates[name]) for name in ("m", "gamma", "n_sym", "n_asym")},
+            "valid": self.valid,
+            "warnings": list(self.warnings),
+            "gof": _plain(self.gof),
+            "chi2": _plain(solution.goodness.chi2),
+            "dof": solution.goodness.dof,
+            "parameters": [{"name": name, **estimate} for name, estimate in estimates.items()],
+            "covariance": [[_plain(entry) for entry in row] for row in self.covariance],
+        }
+
+    def _table(self) -> Table:
+        solution = self._solution
+        chi2, dof = solution.goodness
+        test = (
+            f"p = {self.gof:.2g} (chi2 = {chi2:.1f} for {dof} degrees of freedom)"
+            if dof > 0
+            else "not tested"
+        )
+        return Table(
+            title=f"F2F {solution.method} fit on ({solution.window.low:g}, {solution.window.high:g}): "
+            f"{solution.description}",
+            header=("parameter", "value", "error"),
+            rows=[(name, *format_measurement(*estimate)) for name, estimate in self.parameters.items()],
+            notes=[
+                "Fit: valid" if self.valid else "Fit: NOT VALID",
+                f"Goodness of fit: {test}",
+                *(f"Warning: {sentence}" for sentence in self.warnings),
+            ],
+        )
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+
+def _plain(number: float) -> float | None:
+    return float(number) if math.isfinite(number) else None
+
+
+def publish(solution: Solution, doubts: list[str]) -> ResonanceFit:
+    """Freeze a solution into a result, and issue its warnings at the line that called the fit function."""
+    parameters, minimum = solution.objective.parameters, solution.minimum
+    shown = np.flatnonzero(parameters.floating | (np.arange(parameters.floating.size) < 4))
+    estimates = {
+        parameters.names[i]: Estimate(float(minimum.values[i]), float(solution.standard_errors[i]))
+        for i in shown
+    }
+    covariance = solution.errors.covariance[np.ix_(shown, shown)]
+    covariance.setflags(write=False)
+    for doubt in doubts:
+        warnings.warn(doubt, F2FWarning, stacklevel=3)
+    # Last, so that a warning turned into an error leaves the caller's parameters as they were.
+    parameters.store(minimum.values)
+    m, gamma, n_sym, n_asym = list(estimates.values())[:4]
+    gof = solution.goodness.p_value
+    return ResonanceFit(
+        m,
+        gamma,
+        n_sym,
+        n_asym,
+        solution.valid,
+        tuple(doubts),
+        gof,
+        MappingProxyType(estimates),
+        covariance,
+        solution,
+    )

@@ -1,0 +1,77 @@
+"""A fit beside its data, as plain arrays for drawing."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import integrate, special, stats
+
+from .._series.curve import Feature, real, resolving_mesh
+from .data import Events, Histogram
+from .parameters import GAMMA, M
+from .solution import Solution
+
+_CURVE_CELLS = 400
+_ONE_SIGMA_TAIL = float(stats.norm.sf(1))
+
+
+class Spectrum(NamedTuple):
+    """Points and curves, all per unit of x. `errors` has a row for below and one for above."""
+
+    edges: np.ndarray
+    observed: np.ndarray
+    errors: np.ndarray
+    pulls: np.ndarray
+    x: np.ndarray
+    total: np.ndarray
+    background: np.ndarray
+    binned_background: np.ndarray
+
+
+def spectrum_of(solution: Solution, n_bins: int | None) -> Spectrum:
+    """Bin the data, and evaluate the model at the fit's own values."""
+    model, values = solution.model, solution.minimum.values
+    size = math.hypot(values[GAMMA] / 2, model.resolution.sigma(values[M]))
+    histogram = _rebinned(solution.data, n_bins or _default_bins(solution, size))
+    feature = Feature(real(values[M]), real(max(size, 1e-6 * model.window.length)))
+    x = resolving_mesh((feature,), model.window, _CURVE_CELLS).numpy()
+    x = np.union1d(x, histogram.edges)
+    expected = model.expected_counts(values, histogram.edges)
+    total, background = model.total_and_background(values, x)
+
+    counts, widths = histogram.counts, np.diff(histogram.edges)
+    if solution.data.is_weighted:
+        spread = np.sqrt(
+            np.where(histogram.variances > 0, histogram.variances, expected * histogram.event_weight)
+        )
+        errors, pulls = np.sqrt([histogram.variances] * 2), (counts - expected) / (spread + 1e-300)
+    else:
+        errors = poisson_errors(counts)
+        pulls = np.sign(counts - expected) * np.sqrt(2 * np.abs(special.kl_div(counts, expected + 1e-300)))
+    below = np.diff(np.interp(histogram.edges, x, integrate.cumulative_trapezoid(background, x, initial=0)))
+    return Spectrum(
+        histogram.edges, counts / widths, errors / widths, pulls, x, total, background, below / widths
+    )
+
+
+def poisson_errors(counts: np.ndarray) -> np.ndarray:
+    """Return the distances to the ends of Garwood's central 68% interval."""
+    low = np.where(counts > 0, stats.gamma.ppf(_ONE_SIGMA_TAIL, np.maximum(counts, 1e-300)), 0)
+    return np.array([counts - low, stats.gamma.isf(_ONE_SIGMA_TAIL, counts + 1) - counts])
+
+
+def _default_bins(solution: Solution, size: float) -> int:
+    """Choose a round bin width that shows the structure, with enough events in a bin to see it."""
+    length, events = solution.window.length, solution.data.total / solution.data.event_weight
+    width = length / np.clip(min(2 * length / max(size, length / 1000), 2 * math.sqrt(events)), 10, 120)
+    candidates = 10 ** math.floor(math.log10(width)) * np.array([1, 2, 2.5, 5, 10])
+    return round(length / candidates[np.abs(np.log(candidates / width)).argmin()])
+
+
+def _rebinned(data: Events | Histogram, n_bins: int) -> Histogram:
+    if isinstance(data, Events):
+        return data.binned(n_bins)
+    group = math.ceil(data.counts.size / n_bins)
+    return data.merged(np.append(np.arange(0, data.counts.size, group), data.counts.size))

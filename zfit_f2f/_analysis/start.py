@@ -1,0 +1,204 @@
+"""Start values: fit the background to a histogram, search what is left, and refine the best finds."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from .data import FINE_BINS, Histogram
+from .derivatives import jacobian, natural_scale
+from .model import FitModel
+from .parameters import GAMMA, N_ASYM, N_SYM, M
+from .search import find_candidates
+
+_COARSE_BINS = 64
+_WIDTH_RATIO = 2.0  # between neighbouring widths of the search
+
+
+class Start(NamedTuple):
+    """Where to start, with and without a resonance. `sizes` are changes that would alter the model wholly."""
+
+    values: np.ndarray
+    background_only: np.ndarray
+    sizes: np.ndarray
+    trials: float
+
+
+def find_start(model: FitModel, histogram: Histogram) -> Start:
+    """Return start values for all parameters."""
+    return _Starter(model, histogram).run()
+
+
+class _Starter:
+    def __init__(self, model: FitModel, histogram: Histogram) -> None:
+        self._model, self._parameters, self._histogram = model, model.parameters, histogram
+        self._weight, self._window = histogram.event_weight, model.window
+        self._edges = np.linspace(*model.window, FINE_BINS + 1)
+        self._bin = model.window.length / FINE_BINS
+        self._coarse = histogram.merged(histogram.cuts_near(np.linspace(*model.window, _COARSE_BINS + 1)))
+        self._smooth = self._parameters.only([*model.background_indices, *model.remainder_indices])
+
+        mass = self._parameters.slots[M]
+        low, high = max(mass.lower, model.window.low), min(mass.upper, model.window.high)
+        self._mass_range = (mass.start, mass.start) if mass.source is not None else (low, high)
+        self._sigma = min(map(model.resolution.sigma, {*self._mass_range, mass.start}))
+        self._shift = model.resolution.shift()
+        self._finest = max(self._sigma, self._bin, float(np.diff(histogram.edges).min()))
+
+    def run(self) -> Start:
+        given = self._first_guess()
+        background = self._parameters.only(self._model.background_indices)
+        null = self._refine(given, background, self._coarse)
+        fits = self._search_from(null)
+        if not self._describes_data(fits[0][1]):
+            # A flexible background can swallow a dominant peak and so hide it. Look again from a stiffer one.
+            level = self._parameters.only(
+                [] if self._model.yield_index is None else [self._model.yield_index]
+            )
+            fits += self._search_from(self._refine(self._flattened(given), level, self._coarse))
+        best = min(fits, key=lambda fit: fit[0])[1]
+        trials = 1 + 2 * (self._mass_range[1] - self._mass_range[0]) / max(self._widths()[0], self._sigma)
+        return Start(best, null, self._sizes(best), trials)
+
+    def _first_guess(self) -> np.ndarray:
+        values, index = self._parameters.start.copy(), self._model.yield_index
+        if index is not None and self._parameters.floating[index]:
+            values[index] = self._histogram.total
+        values = self._parameters.clip(values)
+        counts = self._counts(values, self._coarse.edges)
+        if not np.isfinite(counts).all():
+            raise ValueError("background is not finite at its parameters' present values. Start from others.")
+        return values
+
+    def _flattened(self, values: np.ndarray) -> np.ndarray:
+        flat = [i for i, name in enumerate(self._parameters.names) if name.startswith("background c")]
+        return self._parameters.clip(np.where(self._parameters.only(flat), 0.0, values))
+
+    def _search_from(self, null: np.ndarray) -> list[tuple[float, np.ndarray]]:
+        """Return each refined candidate with its cost, best first."""
+        parameters, smooth, weight = self._parameters, self._smooth, self._weight
+        background = self._counts(null, self._edges)
+        steps = 1e-6 * self._sizes(null)
+        basis = jacobian(
+            lambda at: self._counts(at, self._edges), null, steps, smooth, parameters, background
+        )
+        masses = (self._edges[1:] + self._edges[:-1]) / 2 - self._shift
+        distance = np.abs(masses - np.clip(masses, *self._mass_range))
+        candidates = find_candidates(
+            self._histogram.spread_over(self._edges) / weight,
+            background / weight,
+            basis.reshape(-1, FINE_BINS) / weight,
+            allowed=distance == distance.min(),
+            widths=self._widths() / self._bin,
+            sigma=self._sigma / self._bin,
+            envelope=np.sqrt(background / background.max())
+            if self._model.options.envelope
+            else np.ones(FINE_BINS),
+        )
+
+        fits = []
+        for candidate in candidates:
+            values, step = null.copy(), np.zeros_like(null)
+            values[M] = np.clip(masses[candidate.position], *self._mass_range)
+            values[GAMMA] = candidate.width * self._bin
+            step[smooth], step[[N_SYM, N_ASYM]] = candidate.solution[:-2], weight * candidate.solution[-2:]
+            histogram = self._around(values)
+            trials = [parameters.clip(values + fraction * step) for fraction in (1.0, 0.9, 0.6, 0.3, 0.05)]
+            start = min(trials, key=lambda trial: self._cost(trial, histogram))
+            refined = self._refine(start, parameters.floating, histogram)
+            fits.append((self._cost(refined, self._histogram), refined))
+        return sorted(fits, key=lambda fit: fit[0])
+
+    def _widths(self) -> np.ndarray:
+        width = self._parameters.slots[GAMMA]
+        if width.source is not None:
+            return np.array([width.start])
+        widest = min(width.upper, max(self._window.length / 2, width.lower))
+        narrowest = min(max(width.lower, self._finest), widest)
+        return np.geomspace(narrowest, widest, math.ceil(math.log(widest / narrowest, _WIDTH_RATIO)) + 1)
+
+    def _around(self, values: np.ndarray) -> Histogram:
+        """Return a short histogram that still resolves the resonance."""
+        offsets = self._structure_size(values) * np.sinh(np.linspace(-3, 3, _COARSE_BINS + 1)) / 2
+        positions = np.concatenate([self._coarse.edges, values[M] + self._shift + offsets])
+        return self._histogram.merged(self._histogram.cuts_near(positions))
+
+    def _structure_size(self, values: np.ndarray) -> float:
+        return math.hypot(values[GAMMA], 2 * self._sigma)
+
+    def _describes_data(self, values: np.ndarray) -> bool:
+        histogram = self._around(values)
+        return self._cost(values, histogram) < histogram.counts.size + 4 * math.sqrt(
+            2 * histogram.counts.size
+        )
+
+    def _sizes(self, values: np.ndarray) -> np.ndarray:
+        sizes = np.full(values.size, self._histogram.total)
+        sizes[[M, GAMMA]] = self._structure_size(values)
+        for index in self._model.resolution_indices:
+            sizes[index] = max(abs(values[index]), 0.1 * min(self._sigma, 1.0)) or sizes[M]
+        for index in np.flatnonzero(self._parameters.only(self._model.background_indices)).tolist():
+            if self._parameters.names[index].startswith("background c"):
+                sizes[index] = 1.0
+            elif index != self._model.yield_index:
+                sizes[index] = natural_scale(
+                    lambda at: self._counts(at, self._coarse.edges), values, index, self._parameters
+                )
+        return sizes
+
+    def _counts(self, values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+        return self._model.compiled.counts(values, edges).values
+
+    def _residuals(self, values: np.ndarray, histogram: Histogram) -> np.ndarray:
+        """Return numbers whose squares sum to twice the negative log-likelihood."""
+        expected, penalty = self._model.compiled.counts(values, histogram.edges, self._weight)
+        expected = np.nan_to_num(expected / self._weight, nan=0.0, posinf=1e30) + 1e-30
+        observed = np.maximum(histogram.counts / self._weight, 0)
+        deviance = 2 * np.maximum(special.kl_div(observed, expected), 0)
+        signed = np.sign(expected - observed) * np.sqrt(deviance)
+        return np.concatenate(
+            [signed, self._parameters.pulls(values), [np.nan_to_num(2 * penalty, nan=1e30) ** 0.5]]
+        )
+
+    def _cost(self, values: np.ndarray, histogram: Histogram) -> float:
+        return float(np.sum(self._residuals(values, histogram) ** 2))
+
+    def _refine(self, start: np.ndarray, free: np.ndarray, histogram: Histogram) -> np.ndarray:
+        """Fit a histogram by Gauss-Newton steps, which cope with a far start better than Minuit does."""
+        if not free.any():
+            return start
+        parameters, sizes = self._parameters, self._sizes(start)
+        lower = parameters.lower.copy()
+        # A histogram cannot tell widths far below its bins apart.
+        lower[GAMMA] = max(lower[GAMMA], min(start[GAMMA], self._finest) / 10)
+        last: dict[bytes, np.ndarray] = {}
+
+        def place(point: np.ndarray) -> np.ndarray:
+            values = start.copy()
+            values[free] += (point - 1) * sizes[free]
+            return parameters.clip(values)
+
+        def residuals(point: np.ndarray) -> np.ndarray:
+            last.clear()
+            last[point.tobytes()] = self._residuals(place(point), histogram)
+            return last[point.tobytes()]
+
+        def slopes(point: np.ndarray) -> np.ndarray:
+            centre = last[point.tobytes()] if point.tobytes() in last else residuals(point)
+            rows = jacobian(
+                lambda at: self._residuals(at, histogram),
+                place(point),
+                1e-6 * sizes,
+                free,
+                parameters,
+                centre,
+            )
+            return rows.T * sizes[free]
+
+        # The solver's first step is as long as the point, so the start is put at one.
+        bounds = [1 + ((limit - start) / sizes)[free] for limit in (lower, parameters.upper)]
+        ones = np.ones(free.sum())
+        return place(optimize.least_squares(residuals, ones, slopes, bounds, ftol=1e-4, max_nfev=40).x)

@@ -1,0 +1,1 @@
+"""The model as pure TensorFlow in float64. Nothing here knows zfit."""

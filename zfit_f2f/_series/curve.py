@@ -1,0 +1,81 @@
+"""The one abstraction of this layer: a signed density with an antiderivative."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import tensorflow as tf
+
+
+def real(value: Any) -> tf.Tensor:
+    """Return `value` as a float64 tensor; TensorFlow would make a Python float a float32."""
+    return tf.convert_to_tensor(value, dtype=tf.float64)
+
+
+def as_complex(value: tf.Tensor) -> tf.Tensor:
+    """Return a real tensor as a complex128 one."""
+    return tf.complex(value, tf.zeros_like(value))
+
+
+class Window(NamedTuple):
+    """The range of the observable that is fitted."""
+
+    low: float
+    high: float
+
+    @property
+    def length(self) -> float:
+        """The paper's L."""
+        return self.high - self.low
+
+    def grid(self, n_cells: int) -> tf.Tensor:
+        """Return the edges of equal cells."""
+        return real(np.linspace(self.low, self.high, n_cells + 1))
+
+
+class Feature(NamedTuple):
+    """Where a curve varies fastest, and on what scale. It places grids, so it carries no gradient."""
+
+    centre: tf.Tensor
+    scale: tf.Tensor
+
+    def grid(self, window: Window, n_cells: int) -> tf.Tensor:
+        """Return edges across the window that are dense at the feature and widen away from it."""
+        first, last = (tf.asinh((edge - self.centre) / self.scale) for edge in window)
+        steps = first + (last - first) * real(np.linspace(0.0, 1.0, n_cells + 1)[1:-1])
+        inner = tf.clip_by_value(self.centre + self.scale * tf.sinh(steps), window.low, window.high)
+        return tf.concat([real([window.low]), inner, real([window.high])], axis=0)
+
+
+class Curve(Protocol):
+    """Events per unit of x, at one set of parameter values. Arguments are one-dimensional."""
+
+    @property
+    def features(self) -> tuple[Feature, ...]:
+        """The places that an even grid over the window could miss."""
+
+    def density(self, x: tf.Tensor) -> tf.Tensor:
+        """Return the density at `x`."""
+
+    def cumulative(self, x: tf.Tensor) -> tf.Tensor:
+        """Return an antiderivative at `x`. Only differences within one call have a meaning."""
+
+
+def bin_integrals(curve: Curve, edges: tf.Tensor) -> tf.Tensor:
+    """Integrate a curve between neighbouring edges."""
+    cumulative = curve.cumulative(edges)
+    return cumulative[1:] - cumulative[:-1]
+
+
+def integral(curve: Curve, low: Any, high: Any) -> tf.Tensor:
+    """Integrate a curve from `low` to `high`."""
+    return bin_integrals(curve, tf.stack([real(low), real(high)]))[0]
+
+
+def resolving_mesh(features: tuple[Feature, ...], window: Window, n_cells: int) -> tf.Tensor:
+    """Return sorted edges with `n_cells` even cells, and as many again around each feature."""
+    if not features:
+        return window.grid(n_cells)
+    graded = [feature.grid(window, n_cells)[1:-1] for feature in features]
+    return tf.sort(tf.concat([window.grid(n_cells), *graded], axis=0))

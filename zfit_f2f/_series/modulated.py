@@ -1,0 +1,135 @@
+"""A pole whose strength varies slowly with x, convolved with a resolution.
+
+The product is split into a pole of constant strength, which is smeared exactly however narrow it is, and
+a rest that is smooth enough to be smeared by quadrature.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import tensorflow as tf
+
+from .curve import Feature, Window, as_complex, real
+from .kernel import Kernel, line_shape
+from .piecewise import PiecewisePolynomial, gauss_nodes, on_grid
+from .pole import Pole
+
+Function = Callable[[tf.Tensor], tf.Tensor]
+
+_CELLS = 96
+_SLOPE_STEP = 1e-6  # of the window
+
+
+def continued(density: Function, window: Window) -> Function:
+    """Extend a density beyond the window as an exponential with the value and the slope at each edge.
+
+    Smearing brings events in from outside, where a PDF may be zero or meaningless.
+    """
+    step = _SLOPE_STEP * window.length
+    low, high = window.low + step, window.high - step
+    tiny = real(1e-300)
+    edge = tf.math.log(tf.maximum(density(real([low, low + step, high - step, high])), tiny))
+    # A density that ends at zero has no meaningful slope; the cap keeps the continuation finite.
+    steepest = 1e3 / window.length
+    slopes = tf.clip_by_value(tf.stack([edge[1] - edge[0], edge[3] - edge[2]]) / step, -steepest, steepest)
+
+    def extended(x: tf.Tensor) -> tf.Tensor:
+        inside = tf.clip_by_value(x, low, high)
+        growth = tf.minimum(tf.where(x < low, slopes[0], slopes[1]) * (x - inside), real(200.0))
+        return tf.maximum(density(inside), tiny) * tf.exp(growth)
+
+    return extended
+
+
+class ModulatedPole:
+    """``Re[strength(x) (i/pi) / (x - z)] + smooth(x)``, smeared. It is tabulated on the window only.
+
+    `terms` maps x to the complex strength, which is ``n_sym - i n_asym`` for a constant one, and to the
+    real smooth part.
+    """
+
+    def __init__(
+        self,
+        pole: Pole,
+        terms: Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor]],
+        kernel: Kernel | None,
+        window: Window,
+    ) -> None:
+        # The strength at the complex pole, from a parabola through three real points.
+        below, middle, above = tf.unstack(terms(pole.mu + pole.h * real([-1.0, 0.0, 1.0]))[0])
+        residue = 2 * middle - (above + below) / 2 - tf.constant(0.5j, tf.complex128) * (above - below)
+        self._pole = line_shape(pole, tf.math.real(residue), -tf.math.imag(residue), kernel)
+        self.features = self._pole.features
+
+        def rest(x: tf.Tensor) -> tf.Tensor:
+            strength, smooth = terms(x)
+            change, distance = strength - residue, x - pole.mu
+            numerator = tf.math.real(change) * pole.h - tf.math.imag(change) * distance
+            return smooth + tf.math.divide_no_nan(numerator, math.pi * (distance**2 + pole.h**2))
+
+        # The rest is all but smooth at a narrow pole, so cells need not shrink with it without limit.
+        centre, scale = self.features[0]
+        mesh = Feature(centre, tf.maximum(scale, real(window.length / 200))).grid(window, _CELLS)
+        nodes, _ = gauss_nodes(mesh)
+        if kernel is None:
+            values = on_grid(rest, nodes)
+        else:
+            residuals, weights = kernel.quadrature()
+            values = tf.reduce_sum(on_grid(rest, nodes[..., None] - residuals) * weights, axis=-1)
+        self._rest = PiecewisePolynomial(mesh, values)
+
+    def density(self, x: tf.Tensor) -> tf.Tensor:
+        """Return the density at `x`."""
+        return self._pole.density(x) + self._rest(x)
+
+    def cumulative(self, x: tf.Tensor) -> tf.Tensor:
+        """Return an antiderivative at `x`."""
+        return self._pole.cumulative(x) + self._rest.antiderivative(x)
+
+
+def enveloped_line_shape(
+    m: tf.Tensor,
+    gamma: tf.Tensor,
+    n_sym: tf.Tensor,
+    n_asym: tf.Tensor,
+    background: Function,
+    kernel: Kernel | None,
+    window: Window,
+) -> ModulatedPole:
+    """Return the effective signal times ``sqrt(background(x) / background(m))``, then smeared."""
+    background = continued(background, window)
+    strength = tf.complex(n_sym, -n_asym) / as_complex(tf.sqrt(background(m[None])[0]))
+
+    def terms(x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        return strength * as_complex(tf.sqrt(background(x))), tf.zeros_like(x)
+
+    return ModulatedPole(Pole.of(m, gamma), terms, kernel, window)
+
+
+def explicit_interference(
+    m: tf.Tensor,
+    gamma: tf.Tensor,
+    phase: tf.Tensor,
+    n_signal: tf.Tensor,
+    background: Function,
+    kernel: Kernel | None,
+    window: Window,
+) -> ModulatedPole:
+    """Return ``|sqrt(background) + sqrt(k n_signal) exp(i phase) / (x^2 - m^2 + i m gamma)|^2``, smeared."""
+    pole = Pole.of(m, gamma)
+    z = tf.complex(pole.mu, -pole.h)
+    background = continued(background, window)
+    # k / (m gamma), where k gives the relativistic Breit-Wigner unit area over positive x.
+    modulus = tf.square(pole.mu) + tf.square(pole.h)
+    peak = n_signal * 2 * modulus / (math.pi * pole.mu)
+    amplitude = tf.complex(tf.cos(phase), tf.sin(phase)) * as_complex(tf.sqrt(peak * 2 * pole.mu * pole.h))
+
+    def terms(x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        # The square and the cross term share the factor 1 / (x^2 - z^2) = 1 / ((x - z)(x + z)).
+        level = background(x)
+        cross = tf.constant(-2j, tf.complex128) * amplitude * as_complex(tf.sqrt(level))
+        return math.pi * (as_complex(peak) + cross) / (as_complex(x) + z), level
+
+    return ModulatedPole(pole, terms, kernel, window)

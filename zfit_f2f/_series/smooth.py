@@ -1,0 +1,122 @@
+"""Slowly varying curves: backgrounds and the polynomial remainder."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from .curve import Curve, Feature, Window, real
+from .piecewise import cumulative_by_quadrature, gauss_nodes
+
+_SMOOTH_CELLS = 64
+_UNKNOWN_SHAPE_CELLS = 512
+
+
+def legendre_series(
+    coefficients: Sequence[tf.Tensor], t: tf.Tensor, *, integrated: bool = False
+) -> tf.Tensor:
+    """Return ``sum_j coefficients[j] P_j(t)``, or an antiderivative of it."""
+    size = len(coefficients)
+    to_powers: np.ndarray = np.zeros((size, size))
+    for order in range(size):
+        to_powers[: order + 1, order] = np.polynomial.legendre.leg2poly([0] * order + [1])
+    if integrated:
+        to_powers = np.polynomial.polynomial.polyint(to_powers)
+    powers = tf.linalg.matvec(real(to_powers), tf.stack(list(coefficients)))
+    value = tf.math.polyval(tf.unstack(powers)[::-1], t)
+    return value if len(to_powers) > 1 else value + tf.zeros_like(t)
+
+
+class Background(NamedTuple):
+    """A shape of unit area on the window, and the number of events under it."""
+
+    shape: Curve
+    events: tf.Tensor
+
+
+class Scaled:
+    """A curve times a number."""
+
+    def __init__(self, curve: Curve, factor: tf.Tensor) -> None:
+        self._curve, self._factor = curve, factor
+        self.features = curve.features
+
+    def density(self, x: tf.Tensor) -> tf.Tensor:
+        """Return the density at `x`."""
+        return self._factor * self._curve.density(x)
+
+    def cumulative(self, x: tf.Tensor) -> tf.Tensor:
+        """Return an antiderivative at `x`."""
+        return self._factor * self._curve.cumulative(x)
+
+
+class Polynomial:
+    """``(1/L) sum_j coefficients[j] P_j(t)``, with t from -1 to 1. Only the first term has an area."""
+
+    features: tuple[Feature, ...] = ()
+
+    def __init__(self, coefficients: Sequence[tf.Tensor], window: Window) -> None:
+        self._coefficients, self._window = coefficients, window
+
+    def density(self, x: tf.Tensor) -> tf.Tensor:
+        """Return the density at `x`."""
+        return legendre_series(self._coefficients, _to_unit_range(x, self._window)) / self._window.length
+
+    def cumulative(self, x: tf.Tensor) -> tf.Tensor:
+        """Return an antiderivative at `x`."""
+        return legendre_series(self._coefficients, _to_unit_range(x, self._window), integrated=True) / 2
+
+
+class ExponentialPolynomial:
+    """``exp(sum_j coefficients[j - 1] P_j(t))`` with unit area; t runs from -1 to 1 in x, or in ln x."""
+
+    features: tuple[Feature, ...] = ()
+
+    def __init__(self, coefficients: Sequence[tf.Tensor], window: Window, *, log: bool) -> None:
+        self._coefficients, self._window, self._log = [real(0.0), *coefficients], window, log
+        self._mesh = real((np.geomspace if log else np.linspace)(*window, _SMOOTH_CELLS + 1))
+        nodes, weights = gauss_nodes(self._mesh)
+        self._log_area = tf.reduce_logsumexp(self._exponent(nodes) + tf.math.log(weights))
+
+    def density(self, x: tf.Tensor) -> tf.Tensor:
+        """Return the density at `x`."""
+        return tf.exp(self._exponent(x) - self._log_area)
+
+    def cumulative(self, x: tf.Tensor) -> tf.Tensor:
+        """Return an antiderivative at `x`."""
+        return cumulative_by_quadrature(self.density, x, _reaching(self._mesh, x))
+
+    def _exponent(self, x: tf.Tensor) -> tf.Tensor:
+        if self._log:
+            t = _to_unit_range(tf.math.log(x), Window(*np.log(self._window).tolist()))
+        else:
+            t = _to_unit_range(x, self._window)
+        return legendre_series(self._coefficients, t)
+
+
+class UnknownShape:
+    """A shape of unit area that is known only point by point."""
+
+    features: tuple[Feature, ...] = ()
+
+    def __init__(self, density: Callable[[tf.Tensor], tf.Tensor], window: Window) -> None:
+        self.density, self._window = density, window
+
+    def cumulative(self, x: tf.Tensor) -> tf.Tensor:
+        """Return an antiderivative at `x`, scaled so that bins across the window add up to exactly one."""
+        points = tf.concat([real(list(self._window)), x], axis=0)
+        values = cumulative_by_quadrature(self.density, points, self._window.grid(_UNKNOWN_SHAPE_CELLS))
+        return (values[2:] - values[0]) / (values[1] - values[0])
+
+
+def _to_unit_range(x: tf.Tensor, window: Window) -> tf.Tensor:
+    return (x - (window.low + window.high) / 2) * (2 / window.length)
+
+
+def _reaching(mesh: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+    """Add a few edges across the span of `x`, in case it reaches far outside the window."""
+    low, high = tf.stop_gradient(tf.reduce_min(x)), tf.stop_gradient(tf.reduce_max(x))
+    return tf.concat([mesh, low + (high - low) * real(np.linspace(0, 1, 17)[1:-1])], axis=0)

@@ -1,0 +1,156 @@
+"""Checking and converting the arguments that PDFs share."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import tensorflow as tf
+import zfit
+from zfit.interface import ZfitParameter, ZfitPDF
+
+from .._series.curve import Window, real
+
+ParameterLike: TypeAlias = float | ZfitParameter
+ObsLike: TypeAlias = zfit.Space | tuple[float, float]
+
+DEFAULT_OBSERVABLE = "x"
+_serial_numbers = itertools.count(1)
+
+
+def unique_name(stem: str) -> str:
+    """Return a name no other object of ours has; a zfit loss refuses two parameters of one name."""
+    return f"{stem}{next(_serial_numbers)}"
+
+
+def is_number(value: Any) -> bool:
+    """Tell whether `value` is one real number; a bool is not."""
+    if isinstance(value, np.ndarray | tf.Tensor) and not isinstance(value, ZfitParameter):
+        value = np.asarray(value)
+        return value.ndim == 0 and value.dtype.kind in "fiu"
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def as_count(value: Any, name: str, lowest: int, highest: int) -> int:
+    """Return an integer argument that lies within its limits."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if not lowest <= int(value) <= highest:
+        raise ValueError(f"{name} must be between {lowest} and {highest}, not {value}.")
+    return int(value)
+
+
+def as_parameter(
+    value: Any, name: str, sign: Literal["positive", "non-negative"] | None = None
+) -> ZfitParameter:
+    """Return a zfit parameter whose present value is finite and has the given sign."""
+    if is_number(value):
+        value = zfit.convert_to_parameter(float(value))
+    elif not isinstance(value, ZfitParameter):
+        raise TypeError(f"{name} must be a number or a zfit parameter, not {type(value).__name__}.")
+    number = present_value(value)
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be finite, not {number}.")
+    if (sign == "positive" and number <= 0) or (sign == "non-negative" and number < 0):
+        raise ValueError(f"{name} must be {sign}, not {number:g}.")
+    return value
+
+
+def as_parameters(values: Any, name: str) -> tuple[ZfitParameter, ...]:
+    """Return a sequence of numbers or parameters as parameters."""
+    if isinstance(values, str | ZfitParameter) or is_number(values) or not isinstance(values, Iterable):
+        raise TypeError(f"{name} must be a sequence of numbers or zfit parameters, not {values!r}.")
+    return tuple(as_parameter(value, f"{name}[{index}]") for index, value in enumerate(values))
+
+
+def value_of(parameter: ZfitParameter) -> tf.Tensor:
+    """Return a parameter's value as a scalar tensor; a composed one may have the shape (1,)."""
+    return tf.reshape(real(parameter.value()), [])
+
+
+def present_value(parameter: ZfitParameter) -> float:
+    """Return a parameter's value as a number, even while a graph is being traced."""
+    with tf.init_scope():
+        return float(value_of(parameter))
+
+
+def derived_parameter(
+    stem: str, function: Callable[[], tf.Tensor], inputs: Iterable[ZfitParameter]
+) -> ZfitParameter:
+    """Return a composed parameter with a name of its own."""
+    return zfit.ComposedParameter(
+        unique_name(stem), lambda params: function(), params=list(inputs), unpack_params=False
+    )
+
+
+def as_range(value: Any, name: str) -> Window:
+    """Return a pair ``(low, high)`` that is finite and not empty."""
+    if not (isinstance(value, tuple | list | np.ndarray) and len(value) == 2 and all(map(is_number, value))):
+        raise TypeError(f"{name} must be a pair of numbers (low, high), not {value!r}.")
+    low, high = map(float, value)
+    if not (math.isfinite(low) and math.isfinite(high)):
+        raise ValueError(f"{name} must have finite limits, not ({low:g}, {high:g}).")
+    if low >= high:
+        raise ValueError(f"{name} is empty: low ({low:g}) must be below high ({high:g}).")
+    return Window(low, high)
+
+
+def known_limits(space: zfit.Space) -> tuple[float, ...] | None:
+    """Return the limits of a single range, or None if they are known only when a graph runs."""
+    limits = [tf.get_static_value(limit) if tf.is_tensor(limit) else limit for limit in space.v0.limits]
+    return None if any(limit is None for limit in limits) else tuple(np.asarray(v).item() for v in limits)
+
+
+def window_of(space: zfit.Space, name: str) -> Window:
+    """Return the limits of a space that is a single range of a single observable."""
+    if space.n_obs != 1:
+        raise ValueError(f"{name} must be one-dimensional, but has the observables {space.obs}.")
+    if not space.has_limits:
+        raise ValueError(f"{name} has no limits, so there is no window.")
+    if len(list(space)) != 1:
+        raise ValueError(f"{name} must be one range, not several. Pass sidebands as `norm=` when evaluating.")
+    return as_range(known_limits(space), name)
+
+
+def as_window(obs: Any) -> Window:
+    """Return the limits of `obs`."""
+    if isinstance(obs, zfit.interface.ZfitSpace):
+        return window_of(obs, "obs")
+    if not isinstance(obs, tuple | list | np.ndarray):
+        raise TypeError(f"obs must be a zfit.Space or (low, high), not {type(obs).__name__}.")
+    return as_range(obs, "obs")
+
+
+def as_space(obs: Any) -> zfit.Space:
+    """Return `obs` as an unbinned zfit space."""
+    window = as_window(obs)
+    if not isinstance(obs, zfit.interface.ZfitSpace):
+        return zfit.Space(DEFAULT_OBSERVABLE, *window)
+    if obs.is_binned:
+        raise ValueError("obs is binned. Pass it by keyword, `obs=...`, or call `to_binned` on the PDF.")
+    return obs
+
+
+def pdf_window(pdf: Any, name: str) -> Window:
+    """Return the window of an unbinned, one-dimensional zfit PDF that is normalised on its space."""
+    if not isinstance(pdf, ZfitPDF):
+        raise TypeError(f"{name} must be a zfit PDF, not {type(pdf).__name__}.")
+    if isinstance(pdf, zfit.interface.ZfitBinnedPDF):
+        raise TypeError(f"{name} must be an unbinned PDF. Convert it with `to_unbinned()`.")
+    window = window_of(pdf.space, name)
+    if len(list(pdf.norm)) != 1 or window_of(pdf.norm, f"the norm of {name}") != window:
+        raise ValueError(f"{name} must be normalised on its own space, but has another `norm`.")
+    return window
+
+
+def require_same_window(window: Window, name: str, other: Window, other_name: str) -> None:
+    """Refuse two parts of a model whose windows differ."""
+    if not np.allclose(window, other, rtol=0, atol=1e-12 * window.length):
+        raise ValueError(
+            f"{name} is defined on ({window.low:g}, {window.high:g}) but {other_name} on "
+            f"({other.low:g}, {other.high:g}). They must share one window."
+        )

@@ -1,0 +1,159 @@
+"""Backgrounds: our smooth one, and the view that the model takes of any zfit PDF."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import tensorflow as tf
+import zfit
+from zfit.interface import ZfitParameter, ZfitPDF
+
+from .._series.curve import Curve, Window, real
+from .._series.smooth import Background, ExponentialPolynomial, UnknownShape
+from ._arguments import (
+    ObsLike,
+    ParameterLike,
+    as_count,
+    as_parameter,
+    as_parameters,
+    as_space,
+    pdf_window,
+    unique_name,
+    value_of,
+    window_of,
+)
+from ._base import CurvePDF
+
+MAX_DEGREE = 20
+
+
+class ShapePDF(CurvePDF):
+    """A PDF whose curve has unit area, with a yield of its own."""
+
+    def _area(self, curve: Curve) -> tf.Tensor:
+        return real(1.0)
+
+
+class SmoothBackground(ShapePDF):
+    """The exponential of a polynomial in x, or in ln x. It is extended and always positive.
+
+    Parameters
+    ----------
+    obs : zfit.Space or (low, high)
+        The window.
+    degree : int
+        0 is flat; 1 is an exponential, or with `log` a power law.
+    log : bool, default False
+        Use a polynomial in ln x, which suits steeply falling spectra.
+    coeffs : sequence of float or zfit parameter, optional
+        The coefficients of the Legendre polynomials ``P_1(t) .. P_degree(t)`` in the exponent, where t runs
+        from -1 to 1 across the window. By default they are new floating parameters that start at 0.
+    extended : float or zfit parameter, optional
+        The yield in the window. By default it is a new floating parameter that starts at 1000.
+    name, label : str, optional
+        As for any zfit PDF.
+
+    Notes
+    -----
+    The coefficients are ``params["c1"]``, ``params["c2"]`` and so on, and the yield is ``get_yield()``.
+    """
+
+    def __init__(
+        self,
+        obs: ObsLike,
+        degree: int,
+        *,
+        log: bool = False,
+        coeffs: Sequence[ParameterLike] | None = None,
+        extended: ParameterLike | None = None,
+        name: str | None = None,
+        label: str | None = None,
+    ) -> None:
+        space, degree = as_space(obs), as_count(degree, "degree", 0, MAX_DEGREE)
+        if log and window_of(space, "obs").low <= 0:
+            raise ValueError("log=True needs a window above zero.")
+        prefix = unique_name("background")
+        if coeffs is None:
+            coeffs = [zfit.Parameter(f"{prefix}_c{j}", 0.0, stepsize=0.05) for j in range(1, degree + 1)]
+        coeffs = as_parameters(coeffs, "coeffs")
+        if len(coeffs) != degree:
+            raise ValueError(
+                f"coeffs must hold one value for each degree, {degree}, but holds {len(coeffs)}."
+            )
+        events = new_yield(prefix) if extended is None else as_parameter(extended, "extended", "non-negative")
+
+        self._log = bool(log)
+        super().__init__(
+            space,
+            {f"c{j}": coefficient for j, coefficient in enumerate(coeffs, start=1)},
+            extended=events,
+            arguments={"obs": space, "degree": degree, "log": log, "coeffs": coeffs, "extended": events},
+            name=name,
+            label=label,
+        )
+
+    @property
+    def degree(self) -> int:
+        """The degree of the polynomial."""
+        return len(self.params)
+
+    @property
+    def log(self) -> bool:
+        """Whether the polynomial is in ln x."""
+        return self._log
+
+    def _curve(self) -> Curve:
+        return ExponentialPolynomial([value_of(c) for c in self.params.values()], self._window, log=self._log)
+
+
+class WithYield(ShapePDF):
+    """Any PDF, given a floating yield. zfit's `create_extended` fails for PDFs that it cannot copy."""
+
+    def __init__(
+        self,
+        pdf: ZfitPDF,
+        extended: ZfitParameter | None = None,
+        name: str | None = None,
+        label: str | None = None,
+    ) -> None:
+        self._shape = pdf
+        extended = new_yield(unique_name("background")) if extended is None else extended
+        arguments = {"pdf": pdf, "extended": extended}
+        super().__init__(
+            pdf.space,
+            {},
+            extended=extended,
+            parts=[pdf],
+            arguments=arguments,
+            name=name,
+            label=label or pdf.label,
+        )
+
+    def _curve(self) -> Curve:
+        return shape_of(self._shape, self._window)
+
+
+def new_yield(prefix: str) -> zfit.Parameter:
+    """Return a floating yield that cannot go negative."""
+    return zfit.Parameter(f"{prefix}_yield", 1000.0, lower=0.0, stepsize=30.0)
+
+
+def extended_window(background: Any) -> Window:
+    """Return the window of a background that must be extended."""
+    window = pdf_window(background, "background")
+    if not background.is_extended:
+        raise ValueError("background must be extended: create it with `extended=` and a yield.")
+    return window
+
+
+def shape_of(pdf: ZfitPDF, window: Window) -> Curve:
+    """Return a PDF as a curve of unit area."""
+    if isinstance(pdf, ShapePDF):
+        return pdf._curve()
+    return UnknownShape(lambda x: tf.reshape(real(pdf.pdf(x[:, None])), tf.shape(x)), window)
+
+
+def background_of(pdf: ZfitPDF, window: Window) -> Background:
+    """Return an extended PDF as a shape and a yield."""
+    return Background(shape_of(pdf, window), value_of(pdf.get_yield()))

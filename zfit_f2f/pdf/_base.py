@@ -1,0 +1,296 @@
+"""The bridge from a curve of the series layer to a zfit PDF. zfit's subclassing hooks live here."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import tensorflow as tf
+import zfit
+from zfit.interface import ZfitParameter, ZfitPDF
+
+from .._series.curve import Curve, Window, integral, real
+from .._series.sampling import is_negative_somewhere, quantiles
+from ._arguments import derived_parameter, known_limits, value_of, window_of
+from ._binned import BinnedCurvePDF
+
+_NEGATIVE_SAMPLE = "Cannot sample: at these parameter values the density is negative within the limits."
+
+
+def ranges_of(space: zfit.Space) -> list[tuple[tf.Tensor, tf.Tensor]]:
+    """Return the limits of each range of a space. They may be symbolic."""
+    return [
+        (tf.reshape(real(low), []), tf.reshape(real(high), [])) for low, high in (s.v1.limits for s in space)
+    ]
+
+
+def _is_set(norm: Any) -> bool:
+    return norm is not False and norm is not None and norm.has_limits
+
+
+class CurvePDF(zfit.pdf.BasePDF):
+    """An extended PDF whose shape is `_curve()`.
+
+    `parts` are the PDFs and parameters that it depends on beside `params`, and `arguments` rebuild it.
+    """
+
+    def __init__(
+        self,
+        obs: zfit.Space,
+        params: Mapping[str, ZfitParameter],
+        *,
+        extended: ZfitParameter | None,
+        parts: Iterable[ZfitPDF | ZfitParameter] = (),
+        arguments: Mapping[str, Any],
+        name: str | None,
+        label: str | None,
+    ) -> None:
+        self._window = window_of(obs, "obs")
+        self._parts = tuple(parts)
+        self._arguments = {**arguments, "name": name, "label": label}
+        super().__init__(
+            obs=obs, params=dict(params), extended=extended, name=name or type(self).__name__, label=label
+        )
+        self.add_cache_deps(list(self._parts))
+
+    def _curve(self) -> Curve:
+        raise NotImplementedError
+
+    def _area(self, curve: Curve) -> tf.Tensor:
+        """Integrate the curve over the window."""
+        return integral(curve, *self._window)
+
+    def _events_per_area(self, curve: Curve, norm: Any = None) -> tf.Tensor:
+        """Return the factor from the curve to events, when the yield refers to `norm`."""
+        return value_of(self.get_yield()) / self._normalisation(curve, self.space if norm is None else norm)
+
+    def _penalty(self, curve: Curve) -> tf.Tensor | None:
+        """Return what a loss must add to keep the density physical, if that is a concern."""
+        return None
+
+    def _is_negative(self, curve: Curve, window: Window) -> tf.Tensor:
+        return is_negative_somewhere(curve, window)
+
+    def _is_window(self, space: Any) -> bool:
+        return _is_set(space) and len(list(space)) == 1 and known_limits(space) == self._window
+
+    def _integral(self, curve: Curve, limits: zfit.Space) -> tf.Tensor:
+        if self._is_window(limits):
+            return self._area(curve)
+        return sum(integral(curve, low, high) for low, high in ranges_of(limits))
+
+    def _normalisation(self, curve: Curve, norm: Any) -> tf.Tensor:
+        return self._integral(curve, norm) if _is_set(norm) else real(1.0)
+
+    @zfit.supports(norm=True, multiple_limits=True)
+    def _pdf(self, x: zfit.Data, norm: Any) -> tf.Tensor:
+        curve = self._curve()
+        scale = self._normalisation(curve, norm)
+        penalty = self._penalty(curve)
+        if penalty is not None:
+            # The yield grows by the same factor, so an extended loss rises by exactly the penalty.
+            scale *= 1 + tf.math.divide_no_nan(penalty, self._area(curve))
+        return curve.density(_column(x)) / scale
+
+    @zfit.supports(norm=True, multiple_limits=True)
+    def _ext_pdf(self, x: zfit.Data, norm: Any) -> tf.Tensor:
+        curve = self._curve()
+        return curve.density(_column(x)) * self._events_per_area(curve, norm)
+
+    @zfit.supports(norm=True, multiple_limits=True)
+    def _ext_log_pdf(self, x: zfit.Data, norm: Any) -> tf.Tensor:
+        return tf.math.log(self._ext_pdf(x, norm))
+
+    @zfit.supports(norm=True, multiple_limits=True)
+    def _analytic_integrate(self, limits: zfit.Space, norm: Any) -> tf.Tensor:
+        curve = self._curve()
+        return self._integral(curve, limits) / self._normalisation(curve, norm)
+
+    def ext_integrate(
+        self, limits: Any, norm: Any = None, *, options: Any = None, params: Any = None
+    ) -> tf.Tensor:
+        """Return the number of events within `limits`, whatever the sign of the yield.
+
+        Parameters
+        ----------
+        limits : zfit.Space or (low, high)
+            The range to integrate over.
+        norm, options, params
+            As for any zfit PDF.
+
+        Returns
+        -------
+        tensor of shape (1,)
+        """
+        norm, limits = self._check_input_norm(norm), self._check_input_limits(limits=limits)
+        with self._check_set_input_params(params=params):
+            curve = self._curve()
+            return tf.reshape(self._integral(curve, limits) * self._events_per_area(curve, norm), [1])
+
+    def sample(self, n: Any = None, limits: Any = None, *, x: Any = None, params: Any = None) -> zfit.Data:
+        """Draw events.
+
+        Parameters
+        ----------
+        n : int, optional
+            The number of events. By default it is Poisson distributed about the yield within `limits`.
+        limits, x, params
+            As for any zfit PDF.
+
+        Returns
+        -------
+        zfit.Data
+
+        Raises
+        ------
+        ValueError
+            If the density is negative somewhere.
+        """
+        try:
+            return super().sample(n, limits, x=x, params=params)
+        except tf.errors.InvalidArgumentError as error:
+            if _NEGATIVE_SAMPLE not in error.message:
+                raise
+            raise ValueError(_NEGATIVE_SAMPLE) from None
+
+    def _hook_sample(self, limits: zfit.Space, n: Any) -> tf.Tensor:
+        # zfit would draw the whole yield, even within part of the window.
+        if n is None or isinstance(n, str):
+            expected = tf.nn.relu(self.ext_integrate(limits)[0])
+            n = tf.cast(zfit.z.random.poisson(lam=expected, shape=(), dtype=tf.float64), tf.int32)
+        return super()._hook_sample(limits=limits, n=n)
+
+    @zfit.supports()
+    def _sample(self, n: tf.Tensor, limits: zfit.Space) -> tf.Tensor:
+        curve, window = self._curve(), window_of(limits, "limits")
+        check = tf.debugging.Assert(tf.logical_not(self._is_negative(curve, window)), [_NEGATIVE_SAMPLE])
+        with tf.control_dependencies([check]):
+            uniform = zfit.z.random.uniform(shape=tf.reshape(n, [1]), dtype=tf.float64)
+            return quantiles(curve, window, uniform)[:, None]
+
+    def to_binned(
+        self,
+        space: Any,
+        extended: Any = None,
+        norm: Any = None,
+        name: str | None = None,
+        label: str | None = None,
+    ) -> BinnedCurvePDF:
+        """Return the binned PDF, which integrates all bins at once.
+
+        Parameters
+        ----------
+        space : zfit.Space, binning or int
+            The bins.
+        extended : float or zfit parameter, optional
+            Another yield. By default each bin holds the events that this PDF expects in it.
+        norm, name, label
+            As for any zfit PDF.
+
+        Returns
+        -------
+        binned zfit PDF
+        """
+        if not isinstance(space, zfit.interface.ZfitSpace):
+            space = self.space.with_binning(space)
+        if not space.is_binned:
+            raise ValueError("space has no binning.")
+        own_yield = extended is None
+        if own_yield:
+            limits = space.with_binning(None)
+            extended = self.get_yield()
+            if not self._is_window(limits):
+                inputs = self.get_params(floating=None, is_yield=None)
+                extended = derived_parameter("binned_yield", lambda: self.ext_integrate(limits)[0], inputs)
+        return BinnedCurvePDF(self, space, extended, own_yield=own_yield, norm=norm, name=name, label=label)
+
+    def copy(self, **overrides: Any) -> Any:
+        """Return a PDF with the same parameters, except for the constructor arguments given.
+
+        Parameters
+        ----------
+        **overrides
+            Constructor arguments to replace.
+
+        Returns
+        -------
+        PDF of the same class
+        """
+        return type(self)(**{**self._arguments, **overrides})
+
+    def _get_params(
+        self,
+        floating: bool | None,
+        is_yield: bool | None,
+        extract_independent: bool | None,
+        *,
+        autograd: bool | None = None,
+    ) -> Any:
+        params = super()._get_params(floating, is_yield, extract_independent, autograd=autograd)
+        if is_yield is True:
+            return params
+        options = {"floating": floating, "extract_independent": extract_independent, "autograd": autograd}
+        return params.union(*(part.get_params(is_yield=False, **options) for part in self._parts))
+
+
+class EventsPDF(CurvePDF):
+    """A PDF whose curve is in events, so that its yield follows from its parameters and may have any sign."""
+
+    def __init__(
+        self,
+        obs: zfit.Space,
+        params: Mapping[str, ZfitParameter],
+        *,
+        parts: Iterable[ZfitPDF | ZfitParameter] = (),
+        background: ZfitPDF | None = None,
+        **options: Any,
+    ) -> None:
+        self._yield_source = background
+        parts = (*parts, *([] if background is None else [background]))
+        inputs = dict.fromkeys(params.values())
+        for part in parts:
+            # The yield of a PDF that only lends its shape must not float along.
+            is_yield = None if part is background else False
+            inputs |= dict.fromkeys(part.get_params(floating=None, is_yield=is_yield))
+        extended = derived_parameter("f2f_yield", self._penalised_area, inputs)
+        super().__init__(obs, params, extended=extended, parts=parts, **options)
+
+    def _amplitudes(self) -> list[ZfitParameter]:
+        """Return the parameters, other than a background's yield, that are in events."""
+        raise NotImplementedError
+
+    def _penalised_area(self) -> tf.Tensor:
+        curve = self._curve()
+        penalty = self._penalty(curve)
+        return self._area(curve) if penalty is None else self._area(curve) + penalty
+
+    def _events_per_area(self, curve: Curve, norm: Any = None) -> tf.Tensor:
+        if norm is None or self._is_window(norm):
+            return real(1.0)
+        return self._area(curve) / self._normalisation(curve, norm)
+
+    def _get_params(
+        self,
+        floating: bool | None,
+        is_yield: bool | None,
+        extract_independent: bool | None,
+        *,
+        autograd: bool | None = None,
+    ) -> Any:
+        params = super()._get_params(floating, is_yield, extract_independent, autograd=autograd)
+        # Without a yield only ratios are measured. The background's yield then stays put and sets the unit,
+        # unless a fixed amplitude has set it already.
+        if is_yield is False and self._yield_source is not None and self._has_fixed_amplitude():
+            options = {"floating": floating, "extract_independent": extract_independent, "autograd": autograd}
+            params = params.union(self._yield_source.get_params(is_yield=None, **options))
+        return params
+
+    def _has_fixed_amplitude(self) -> bool:
+        with tf.init_scope():
+            return any(
+                not p.get_params(floating=True) and float(value_of(p)) != 0 for p in self._amplitudes()
+            )
+
+
+def _column(x: zfit.Data) -> tf.Tensor:
+    return tf.reshape(real(x.value()), [-1])

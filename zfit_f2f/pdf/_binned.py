@@ -1,0 +1,84 @@
+"""The binned form of our PDFs."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import tensorflow as tf
+import zfit
+
+from .._series.curve import Curve, bin_integrals, real
+from .._series.total import penalised_counts
+from ._arguments import value_of, window_of
+
+if TYPE_CHECKING:
+    from ._base import CurvePDF
+
+
+class BinnedCurvePDF(zfit.pdf.BaseBinnedFunctorPDF):
+    """Bin contents of a `CurvePDF`. zfit's generic wrapper would rebuild the model for every bin."""
+
+    def __init__(
+        self,
+        pdf: CurvePDF,
+        space: zfit.Space,
+        extended: Any,
+        *,
+        own_yield: bool,
+        norm: Any,
+        name: str | None,
+        label: str | None,
+    ) -> None:
+        self._unbinned, self._own_yield = pdf, own_yield
+        self._edges = np.asarray(space.binning.edges[0], dtype=float).ravel()
+        super().__init__(
+            models=pdf,
+            obs=space,
+            params={},
+            extended=extended,
+            norm=norm,
+            name=name or f"Binned{pdf.name}",
+            label=label or pdf.label,
+        )
+
+    @zfit.supports(norm=True, multiple_limits=True)
+    def _counts(self, x: Any, norm: Any) -> tf.Tensor:
+        curve = self._unbinned._curve()
+        contents = self._contents(curve)
+        if self._own_yield and self._spans_all_bins(norm):
+            counts = contents * self._unbinned._events_per_area(curve)
+        else:
+            counts = contents * value_of(self.get_yield()) / self._area(curve, contents, norm)
+        penalty = self._unbinned._penalty(curve)
+        if penalty is None or not isinstance(x, zfit.interface.ZfitBinnedData):
+            return counts
+        return penalised_counts(counts, real(x.values()), penalty)
+
+    @zfit.supports(norm=True, multiple_limits=True)
+    def _rel_counts(self, x: Any, norm: Any) -> tf.Tensor:
+        curve = self._unbinned._curve()
+        contents = self._contents(curve)
+        fractions = contents / self._area(curve, contents, norm)
+        penalty = self._unbinned._penalty(curve)
+        if penalty is None or not isinstance(x, zfit.interface.ZfitBinnedData):
+            return fractions
+        observed = real(x.values())
+        return penalised_counts(fractions, tf.math.divide_no_nan(observed, tf.reduce_sum(observed)), penalty)
+
+    def _contents(self, curve: Curve) -> tf.Tensor:
+        contents = bin_integrals(curve, real(self._edges))
+        # A guarded density is never negative, but the difference of two integrals can be, by rounding.
+        return contents if self._unbinned._penalty(curve) is None else tf.nn.relu(contents)
+
+    def _spans_all_bins(self, norm: Any) -> bool:
+        if norm is False or not norm.has_limits or len(list(norm)) != 1:
+            return False
+        return window_of(norm, "norm") == window_of(self.space, "space")
+
+    def _area(self, curve: Curve, contents: tf.Tensor, norm: Any) -> tf.Tensor:
+        return (
+            tf.reduce_sum(contents)
+            if self._spans_all_bins(norm)
+            else self._unbinned._normalisation(curve, norm)
+        )

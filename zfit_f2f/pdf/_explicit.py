@@ -1,0 +1,84 @@
+"""The paper's explicit model of a resonance that interferes with its background."""
+
+from __future__ import annotations
+
+from zfit.interface import ZfitParameter, ZfitPDF
+
+from .._series.curve import Curve
+from .._series.modulated import explicit_interference
+from .._series.smooth import Scaled
+from ._arguments import ParameterLike, as_parameter, present_value, value_of
+from ._background import background_of, extended_window
+from ._base import EventsPDF
+from ._resolution import ResolutionLike, as_resolution, require_some_width
+
+
+class ExplicitInterferencePDF(EventsPDF):
+    """``abs(sqrt(background) + resonance)^2``, smeared: the truth for toys and a yardstick for precision.
+
+    The resonance is ``sqrt(k n_signal) exp(i phase) / (x^2 - m^2 + i m gamma)``, where k gives its square
+    an area of `n_signal` over all positive x. The PDF is extended, and defined within the window only.
+
+    Parameters
+    ----------
+    m, gamma : float or zfit parameter
+        The mass and the full width.
+    phase : float or zfit parameter
+        In radians.
+    n_signal : float or zfit parameter
+        The events that the resonance would give alone; the paper's ``b r``.
+    background : zfit PDF
+        Any extended, unbinned, one-dimensional PDF. Its space is the window. For smearing, it is continued
+        beyond each edge as an exponential.
+    resolution : float, zfit parameter, callable or zfit PDF, optional
+        As for `FourierEffectiveSignal`. The background is smeared too.
+    name, label : str, optional
+        As for any zfit PDF.
+    """
+
+    def __init__(
+        self,
+        m: ParameterLike,
+        gamma: ParameterLike,
+        phase: ParameterLike,
+        n_signal: ParameterLike,
+        background: ZfitPDF,
+        *,
+        resolution: ResolutionLike = None,
+        name: str | None = None,
+        label: str | None = None,
+    ) -> None:
+        if extended_window(background).low < 0:
+            raise ValueError("background must be on a window that does not reach below zero.")
+        params = {
+            "m": as_parameter(m, "m", "positive"),
+            "gamma": as_parameter(gamma, "gamma", "non-negative"),
+            "phase": as_parameter(phase, "phase"),
+            "n_signal": as_parameter(n_signal, "n_signal", "non-negative"),
+        }
+        self._background = background
+        self._resolution = as_resolution(resolution, present_value(params["m"]))
+        require_some_width(params["gamma"], self._resolution, params["m"])
+        super().__init__(
+            background.space,
+            params,
+            parts=self._resolution.parts,
+            background=background,
+            arguments={**params, "background": background, "resolution": resolution},
+            name=name,
+            label=label,
+        )
+
+    @property
+    def background(self) -> ZfitPDF:
+        """The background."""
+        return self._background
+
+    def _curve(self) -> Curve:
+        m, gamma, phase, n_signal = map(value_of, self.params.values())
+        background = Scaled(*background_of(self._background, self._window)).density
+        kernel = self._resolution.kernel(m)
+        return explicit_interference(m, gamma, phase, n_signal, background, kernel, self._window)
+
+    def _amplitudes(self) -> list[ZfitParameter]:
+        return [self.params["n_signal"]]

@@ -1,0 +1,141 @@
+"""The effective signal as the paper prints it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import tensorflow as tf
+from zfit.interface import ZfitParameter
+
+from .._series.curve import Curve
+from .._series.published import CosineSeries, published_modes
+from ._arguments import (
+    ObsLike,
+    ParameterLike,
+    as_count,
+    as_parameter,
+    as_parameters,
+    as_space,
+    as_window,
+    derived_parameter,
+    present_value,
+    value_of,
+    window_of,
+)
+from ._signal import MAX_MODES, EffectiveSignal
+
+
+class PublishedEffectiveSignal(EffectiveSignal):
+    """The paper's cosine series to the letter, for reproducing it. Measure with `FourierEffectiveSignal`.
+
+    The density in events is ``c0 / L + sum_k c_k cos(k' (x - low))`` for k = 1 .. `n_modes`, where
+    ``k' = k pi / L`` and ``c_k = A(k) + B exp(-(k' sigma)^2 / 2 - k' Im) cos(k' Re - C)``. Re and Im are the
+    parts of ``sqrt(M0^2 + i M0 gamma)``, with ``M0 = m - low``.
+
+    Parameters
+    ----------
+    m, gamma : float or zfit parameter
+        The mass, which must lie above the window's lower edge, and the full width.
+    b, c : float or zfit parameter
+        The paper's B, in events per unit of x, and C, in radians.
+    obs : zfit.Space or (low, high)
+        The window.
+    c0 : float or zfit parameter
+        The signed yield.
+    n_modes : int
+        The number of modes.
+    sigma : float or zfit parameter, default 0
+        The Gaussian resolution.
+    a : sequence of float or zfit parameter, optional
+        The coefficients of the polynomial A(k), lowest order first.
+    name, label : str, optional
+        As for any zfit PDF.
+    """
+
+    def __init__(
+        self,
+        m: ParameterLike,
+        gamma: ParameterLike,
+        b: ParameterLike,
+        c: ParameterLike,
+        obs: ObsLike,
+        *,
+        c0: ParameterLike,
+        n_modes: int,
+        sigma: ParameterLike = 0.0,
+        a: Sequence[ParameterLike] = (),
+        name: str | None = None,
+        label: str | None = None,
+    ) -> None:
+        space = as_space(obs)
+        params = {
+            "m": as_parameter(m, "m"),
+            "gamma": as_parameter(gamma, "gamma", "non-negative"),
+            "b": as_parameter(b, "b"),
+            "c": as_parameter(c, "c"),
+            "sigma": as_parameter(sigma, "sigma", "non-negative"),
+            "c0": as_parameter(c0, "c0"),
+        }
+        mass, low = present_value(params["m"]), window_of(space, "obs").low
+        if mass <= low:
+            raise ValueError(f"m ({mass:g}) must lie above the window's lower edge ({low:g}).")
+        self._n_modes, self._a = as_count(n_modes, "n_modes", 1, MAX_MODES), as_parameters(a, "a")
+        super().__init__(
+            space,
+            params | {f"a{order}": value for order, value in enumerate(self._a)},
+            arguments={**params, "obs": space, "n_modes": n_modes, "a": self._a},
+            name=name,
+            label=label,
+        )
+
+    @classmethod
+    def from_polar(
+        cls,
+        m: ParameterLike,
+        gamma: ParameterLike,
+        strength: ParameterLike,
+        phase: ParameterLike,
+        obs: ObsLike,
+        **options: Any,
+    ) -> PublishedEffectiveSignal:
+        """Create the series with ``B = 2 strength / L`` and ``C = phase``.
+
+        Parameters
+        ----------
+        m, gamma, obs
+            As for the class.
+        strength, phase : float or zfit parameter
+            In events and in radians, as in `FourierEffectiveSignal.from_polar`.
+        **options
+            `c0`, `n_modes` and the other keywords of the class.
+
+        Returns
+        -------
+        PublishedEffectiveSignal
+        """
+        events = as_parameter(strength, "strength")
+        length = as_window(obs).length
+        b = derived_parameter("b", lambda: value_of(events) * (2 / length), [events])
+        return cls(m, gamma, b, as_parameter(phase, "phase"), obs=obs, **options)
+
+    def _modes(self) -> tf.Tensor:
+        m, gamma, b, c, sigma = (value_of(self.params[key]) for key in ("m", "gamma", "b", "c", "sigma"))
+        return published_modes(
+            m, gamma, b, c, sigma, list(map(value_of, self._a)), self._window, self._n_modes
+        )
+
+    def _curve(self) -> Curve:
+        return CosineSeries(
+            value_of(self.params["c0"]), self._modes(), self._window, value_of(self.params["m"])
+        )
+
+    def _area(self, curve: Curve) -> tf.Tensor:
+        return value_of(self.params["c0"])
+
+    def _coefficients(self, n_modes: int) -> tf.Tensor:
+        series = tf.concat([value_of(self.params["c0"])[None], self._modes()], axis=0)
+        return tf.pad(series, [[0, max(n_modes - self._n_modes, 0)]])[: n_modes + 1]
+
+    def _amplitudes(self) -> list[ZfitParameter]:
+        return [self.params["b"], self.params["c0"], *self._a]

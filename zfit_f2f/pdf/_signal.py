@@ -1,0 +1,180 @@
+"""The effective signal: a resonance together with its interference."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import tensorflow as tf
+from zfit.interface import ZfitParameter, ZfitPDF
+
+from .._series.cosine import curve_coefficients
+from .._series.curve import Curve
+from .._series.kernel import line_shape
+from .._series.modulated import enveloped_line_shape
+from .._series.pole import Pole
+from ._arguments import (
+    ObsLike,
+    ParameterLike,
+    as_count,
+    as_parameter,
+    as_space,
+    derived_parameter,
+    pdf_window,
+    present_value,
+    require_same_window,
+    value_of,
+    window_of,
+)
+from ._background import shape_of
+from ._base import EventsPDF
+from ._resolution import ResolutionLike, as_resolution, require_some_width
+
+MAX_MODES = 100_000
+
+
+class EffectiveSignal(EventsPDF):
+    """What `F2FTotalPDF` takes as a signal."""
+
+    def coefficients(self, n_modes: int) -> tf.Tensor:
+        """Return the cosine coefficients on the window, in the paper's normalisation.
+
+        ``c_0`` is the integral of the signal s, and ``c_k = (2/L) int s(x) cos(k pi (x - low) / L) dx``.
+
+        Parameters
+        ----------
+        n_modes : int
+            The highest mode, N.
+
+        Returns
+        -------
+        tensor of shape (N + 1,)
+            ``c_0 .. c_N``. It is differentiable, and `numpy.asarray` converts it.
+        """
+        return self._coefficients(as_count(n_modes, "n_modes", 0, MAX_MODES))
+
+    def _coefficients(self, n_modes: int) -> tf.Tensor:
+        return curve_coefficients(self._curve(), self._window, n_modes)
+
+
+class FourierEffectiveSignal(EffectiveSignal):
+    """A resonance plus its interference with the background, with no model of either amplitude.
+
+    With ``mu - i h = sqrt(m^2 - i m gamma)``, the density in events is
+    ``(n_sym h + n_asym (x - mu)) / (pi ((x - mu)^2 + h^2))``, convolved with the resolution.
+
+    It is signed, and so is the yield. `ext_pdf`, `ext_integrate` and `get_yield` hold for any sign and for
+    a net yield of zero; `pdf` divides by the yield, and so does not. Add the signal to a background with
+    `F2FTotalPDF`, not with ``zfit.pdf.SumPDF``.
+
+    Parameters
+    ----------
+    m : float or zfit parameter
+        The mass.
+    gamma : float or zfit parameter
+        The full width. It may be zero if there is a resolution. Give a floating width a lower limit of
+        zero: only its magnitude enters.
+    n_sym : float or zfit parameter
+        The area of the symmetric part over the whole line, in events: positive for a peak, negative for
+        a dip.
+    n_asym : float or zfit parameter
+        The size of the antisymmetric part, in events: positive for an excess above the mass.
+    obs : zfit.Space or (low, high)
+        The window.
+    resolution : float, zfit parameter, callable or zfit PDF, optional
+        A Gaussian sigma; a function from mass to sigma, such as `RelativeResolution`, which is taken at
+        `m`; or a PDF of the residual, measured minus true, which is taken as zero outside its own space.
+    envelope : zfit PDF, optional
+        A background. The signal is multiplied by ``sqrt(envelope(x) / envelope(m))`` before smearing, as
+        interference is on a steep spectrum. It is then defined within the window only.
+    name, label : str, optional
+        As for any zfit PDF.
+    """
+
+    def __init__(
+        self,
+        m: ParameterLike,
+        gamma: ParameterLike,
+        n_sym: ParameterLike,
+        n_asym: ParameterLike,
+        obs: ObsLike,
+        *,
+        resolution: ResolutionLike = None,
+        envelope: ZfitPDF | None = None,
+        name: str | None = None,
+        label: str | None = None,
+    ) -> None:
+        space = as_space(obs)
+        params = {
+            "m": as_parameter(m, "m", "positive"),
+            "gamma": as_parameter(gamma, "gamma", "non-negative"),
+            "n_sym": as_parameter(n_sym, "n_sym"),
+            "n_asym": as_parameter(n_asym, "n_asym"),
+        }
+        self._resolution = as_resolution(resolution, present_value(params["m"]))
+        require_some_width(params["gamma"], self._resolution, params["m"])
+        if envelope is not None:
+            require_same_window(
+                pdf_window(envelope, "envelope"), "envelope", window_of(space, "obs"), "the signal"
+            )
+        self._envelope = envelope
+        super().__init__(
+            space,
+            params,
+            parts=[*self._resolution.parts, *([] if envelope is None else [envelope])],
+            arguments={**params, "obs": space, "resolution": resolution, "envelope": envelope},
+            name=name,
+            label=label,
+        )
+
+    @classmethod
+    def from_polar(
+        cls,
+        m: ParameterLike,
+        gamma: ParameterLike,
+        strength: ParameterLike,
+        phase: ParameterLike,
+        obs: ObsLike,
+        **options: Any,
+    ) -> FourierEffectiveSignal:
+        """Create the signal with ``n_sym = strength cos(phase)`` and ``n_asym = -strength sin(phase)``.
+
+        Use this to test a strength at a known phase. With both free, the phase is undefined at zero
+        strength, and fits converge better in `n_sym` and `n_asym`.
+
+        Parameters
+        ----------
+        m, gamma, obs
+            As for the class.
+        strength : float or zfit parameter
+            In events.
+        phase : float or zfit parameter
+            In radians: 0 is a peak and pi a dip.
+        **options
+            `resolution`, `envelope`, `name` and `label`, as for the class.
+
+        Returns
+        -------
+        FourierEffectiveSignal
+        """
+        n_sym, n_asym = cartesian(as_parameter(strength, "strength"), as_parameter(phase, "phase"))
+        return cls(m, gamma, n_sym, n_asym, obs=obs, **options)
+
+    def _curve(self) -> Curve:
+        m, gamma, n_sym, n_asym = map(value_of, self.params.values())
+        kernel = self._resolution.kernel(m)
+        if self._envelope is None:
+            return line_shape(Pole.of(m, gamma), n_sym, n_asym, kernel)
+        background = shape_of(self._envelope, self._window).density
+        return enveloped_line_shape(m, gamma, n_sym, n_asym, background, kernel, self._window)
+
+    def _amplitudes(self) -> list[ZfitParameter]:
+        return [self.params["n_sym"], self.params["n_asym"]]
+
+
+def cartesian(strength: ZfitParameter, phase: ZfitParameter) -> tuple[ZfitParameter, ZfitParameter]:
+    """Return `n_sym` and `n_asym` as functions of a strength and a phase."""
+    inputs = [strength, phase]
+    return (
+        derived_parameter("n_sym", lambda: value_of(strength) * tf.cos(value_of(phase)), inputs),
+        derived_parameter("n_asym", lambda: -value_of(strength) * tf.sin(value_of(phase)), inputs),
+    )

@@ -1,0 +1,118 @@
+"""Background plus effective signals: the paper's setup2."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import tensorflow as tf
+from zfit.interface import ZfitParameter, ZfitPDF
+
+from .._series.curve import Window
+from .._series.smooth import Polynomial
+from .._series.total import Total
+from ._arguments import DEFAULT_OBSERVABLE, ParameterLike, as_parameters, require_same_window, value_of
+from ._background import MAX_DEGREE, background_of, extended_window
+from ._base import EventsPDF
+from ._signal import EffectiveSignal
+
+
+class F2FTotalPDF(EventsPDF):
+    """A background plus signed signals and a polynomial remainder. It is extended and never negative.
+
+    Parameters
+    ----------
+    signal : effective signal, or a list of them
+        `FourierEffectiveSignal` or `PublishedEffectiveSignal`, on the background's window.
+    background : zfit PDF
+        Any extended, unbinned, one-dimensional PDF. Its space is the window.
+    remainder : sequence of float or zfit parameter, optional
+        Coefficients ``r_j``, in events, of ``(1/L) sum_j r_j P_j(t)``, for what the background misses.
+        ``P_j`` are Legendre polynomials and t runs from -1 to 1 across the window, so ``r_0`` is the
+        remainder's yield.
+    name, label : str, optional
+        As for any zfit PDF.
+
+    Notes
+    -----
+    At parameter values where the sum would be negative somewhere, the background is raised until it is not
+    and `is_physical` is false. There, and where the components cancel to within 0.1%, every zfit loss also
+    pays a penalty, which shows in `get_yield` and `pdf`. A fit thus ends on the physical side.
+
+    In a loss that is not extended only ratios of yields matter. The background's yield then keeps its
+    value and sets the unit of `n_sym` and `n_asym`, unless one of those is fixed and not zero.
+    """
+
+    def __init__(
+        self,
+        signal: EffectiveSignal | Sequence[EffectiveSignal],
+        background: ZfitPDF,
+        *,
+        remainder: Sequence[ParameterLike] = (),
+        name: str | None = None,
+        label: str | None = None,
+    ) -> None:
+        window = extended_window(background)
+        self._signals = tuple(signal) if isinstance(signal, list | tuple) else (signal,)
+        if not self._signals:
+            raise ValueError("signal is an empty list; give at least one.")
+        for each in self._signals:
+            _check_signal(each, background, window)
+        self._background, self._remainder = background, as_parameters(remainder, "remainder")
+        if len(self._remainder) > MAX_DEGREE + 1:
+            raise ValueError(f"remainder may have at most {MAX_DEGREE + 1} coefficients.")
+        named = [pdf.space for pdf in (background, *self._signals) if pdf.obs != (DEFAULT_OBSERVABLE,)]
+        super().__init__(
+            named[0] if named else background.space,
+            {f"r{order}": value for order, value in enumerate(self._remainder)},
+            parts=self._signals,
+            background=background,
+            arguments={"signal": self._signals, "background": background, "remainder": self._remainder},
+            name=name,
+            label=label,
+        )
+
+    @property
+    def signals(self) -> tuple[EffectiveSignal, ...]:
+        """The effective signals."""
+        return self._signals
+
+    @property
+    def background(self) -> ZfitPDF:
+        """The background."""
+        return self._background
+
+    @property
+    def is_physical(self) -> bool:
+        """Whether the components add up to a non-negative density at the present parameter values."""
+        return not bool(self._is_negative(self._curve(), self._window))
+
+    def _curve(self) -> Total:
+        signed = [signal._curve() for signal in self._signals]
+        if self._remainder:
+            signed.append(Polynomial([value_of(value) for value in self._remainder], self._window))
+        return Total(background_of(self._background, self._window), signed, self._window)
+
+    def _area(self, curve: Any) -> tf.Tensor:
+        return curve.events
+
+    def _penalty(self, curve: Any) -> tf.Tensor:
+        return curve.penalty()
+
+    def _is_negative(self, curve: Any, window: Window) -> tf.Tensor:
+        return curve.lift > 1e-9 * curve.events
+
+    def _amplitudes(self) -> list[ZfitParameter]:
+        return [*(value for signal in self._signals for value in signal._amplitudes()), *self._remainder]
+
+
+def _check_signal(signal: Any, background: ZfitPDF, window: Window) -> None:
+    if not isinstance(signal, EffectiveSignal):
+        raise TypeError(
+            "signal must be an unbinned FourierEffectiveSignal or PublishedEffectiveSignal, or a list of "
+            f"them, not {type(signal).__name__}."
+        )
+    require_same_window(signal._window, "signal", window, "background")
+    # A window given as (low, high) names no observable, and so matches any.
+    if signal.obs != background.obs and (DEFAULT_OBSERVABLE,) not in (signal.obs, background.obs):
+        raise ValueError(f"signal is in the observable {signal.obs} but background in {background.obs}.")
