@@ -34,7 +34,13 @@ def main() -> None:
             values, errors = np.transpose([result.m, result.gamma])
             biases.append(np.abs(values - [toy.m, toy.gamma]) / errors)
             ratios.append(errors / case.explicit_errors())
-        cells = [f"{toy.window[0]:g}-{toy.window[1]:g}", toy.m, toy.gamma, toy.sigma, "on" if envelope else "off"]
+        cells = [
+            f"{toy.window[0]:g}-{toy.window[1]:g}",
+            toy.m,
+            toy.gamma,
+            toy.sigma,
+            "on" if envelope else "off",
+        ]
         cells += [f"{bias:.3f}" for bias in np.max(biases, axis=0)]
         cells += [f"{ratio.min():.3f}-{ratio.max():.3f}" for ratio in np.transpose(ratios)]
         print("| " + " | ".join(map(str, cells)) + " |", flush=True)

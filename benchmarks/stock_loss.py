@@ -34,7 +34,9 @@ def measure(n_events: int, n_modes: int | None, gradient: str) -> str:
         signal = f2f.FourierEffectiveSignal(m, gamma, n_sym, n_asym, toy.window, resolution=toy.sigma)
     else:
         b, c = zfit.Parameter("b", 3e-4 * n_events, stepsize=3), zfit.Parameter("c", 1.5)
-        signal = f2f.PublishedEffectiveSignal(m, gamma, b, c, toy.window, c0=0, n_modes=n_modes, sigma=toy.sigma)
+        signal = f2f.PublishedEffectiveSignal(
+            m, gamma, b, c, toy.window, c0=0, n_modes=n_modes, sigma=toy.sigma
+        )
     loss = zfit.loss.ExtendedUnbinnedNLL(f2f.F2FTotalPDF(signal, background), data)
     params, before = list(loss.get_params()), peak_megabytes()
     start, seconds = [float(param) for param in params], []

@@ -19,7 +19,10 @@ def main() -> None:
     n_toys = parser.parse_args().toys
     warnings.simplefilter("ignore", f2f.F2FWarning)  # counted below
     zfit.settings.set_seed(1)
-    print("| b | sigma | phase | not valid | gof < 0.05 | of | pull mean | pull width | error covers | interval covers |")
+    print(
+        "| b | sigma | phase | not valid | gof < 0.05 | of | pull mean | pull width "
+        "| error covers | interval covers |"
+    )
     print("|---" * 10 + "|")
     for toy in CASES:
         truth, rows = toy.truth(), []

@@ -40,7 +40,14 @@ class Toy(NamedTuple):
 
     def explicit_errors(self) -> np.ndarray:
         """Return the errors on mass and width from the Fisher information of the explicit model."""
-        steps = {"m": self.gamma, "gamma": self.gamma, "phase": 1, "tau": self.tau, "ratio": self.ratio, "b": self.b}
+        steps = {
+            "m": self.gamma,
+            "gamma": self.gamma,
+            "phase": 1,
+            "tau": self.tau,
+            "ratio": self.ratio,
+            "b": self.b,
+        }
         rows = []
         for name, step in steps.items():
             up, down = (self._replace(**{name: getattr(self, name) + s * step}) for s in (1e-4, -1e-4))

@@ -36,7 +36,7 @@ class F2FTotalPDF(EventsPDF):
     Notes
     -----
     At parameter values where the sum would be negative somewhere, the background is raised until it is not
-    and `is_physical` is false. There, and where the components cancel to within 0.1%, every zfit loss also
+    and `is_physical` is false. There, and where the components cancel to within 0.5%, every zfit loss also
     pays a penalty, which shows in `get_yield` and `pdf`. A fit thus ends on the physical side.
 
     In a loss that is not extended only ratios of yields matter. The background's yield then keeps its
