@@ -6,7 +6,16 @@ import pytest
 import zfit_f2f as f2f
 
 ROOT = Path(f2f.__file__).parent
-LAYERS = {"_series": 1, "pdf": 2, "_analysis": 3, "plot": 4, "datasets": 4, "demo": 4}
+LAYERS = {
+    "_series": 1,
+    "_input": 1.5,
+    "pdf": 2,
+    "loss": 2.5,
+    "_analysis": 3,
+    "plot": 4,
+    "datasets": 4,
+    "demo": 4,
+}
 
 
 def imports_of(path):

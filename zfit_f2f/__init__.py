@@ -8,8 +8,13 @@ import importlib.metadata as _metadata
 import typing as _typing
 
 from . import pdf
+from ._analysis.coefficient_fit import fit_coefficients
+from ._analysis.cross_section import fit_cross_section
+from ._analysis.estimate import Estimate
 from ._analysis.fit import fit
-from ._analysis.result import Estimate, ResonanceFit
+from ._analysis.fourier import FourierCoefficients, fourier_coefficients
+from ._analysis.result import ResonanceFit
+from ._analysis.stability import Stability, Variation
 from ._warnings import F2FWarning
 from .pdf import (
     ExplicitInterferencePDF,
@@ -18,6 +23,7 @@ from .pdf import (
     PublishedEffectiveSignal,
     RelativeResolution,
     SmoothBackground,
+    TemplateBackground,
 )
 
 if _typing.TYPE_CHECKING:
@@ -30,13 +36,20 @@ __all__ = [
     "ExplicitInterferencePDF",
     "F2FTotalPDF",
     "F2FWarning",
+    "FourierCoefficients",
     "FourierEffectiveSignal",
     "PublishedEffectiveSignal",
     "RelativeResolution",
     "ResonanceFit",
     "SmoothBackground",
+    "Stability",
+    "TemplateBackground",
+    "Variation",
     "datasets",
     "fit",
+    "fit_coefficients",
+    "fit_cross_section",
+    "fourier_coefficients",
     "pdf",
     "plot",
 ]

@@ -58,3 +58,16 @@ class Table:
             f"<div><p><b>{html.escape(self.title)}</b></p><table><thead>{line(self.header, 'th')}</thead>"
             f"<tbody>{body}</tbody></table>{notes}</div>"
         )
+
+
+class TableDisplay:
+    """A result that shows as its `_table()`, in the terminal and in notebooks."""
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()

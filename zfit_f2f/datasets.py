@@ -13,13 +13,16 @@ from typing import NamedTuple
 import numpy as np
 import pooch
 
-__all__ = ["cms_z_mumu"]
+from ._input.arguments import as_count
+
+__all__ = ["CrossSections", "atlas_dilepton", "babar_pipi", "cms_four_lepton", "cms_z_mumu", "kloe_omega_pi"]
 
 _FOLDER_VARIABLE = "ZFIT_F2F_DATA"
 _CMS_EDUCATION = (
     "https://raw.githubusercontent.com/cms-opendata-education/cms-jupyter-materials-english/"
     "fd23734a71b863d944d44f7dbe9c0d0261c5302b/Data/"
 )
+_RIVET = "https://raw.githubusercontent.com/alisw/rivet/8d7792ec86e606c76b7685c2b6d7f3de30dc9ffe/analyses/"
 
 
 class _Source(NamedTuple):
@@ -28,10 +31,62 @@ class _Source(NamedTuple):
 
 
 _SOURCES = {
+    "2e2mu_2011.csv": _Source(
+        _CMS_EDUCATION, "b218244b0e15fe5209cde85e79b4194a17813e079cf01ea6c6d1fd62ec90348d"
+    ),
+    "2e2mu_2012.csv": _Source(
+        _CMS_EDUCATION, "65c0fb187623c2ab7790fa8c8ebaaaf8bd3bd861a95b0ed706e0e6f628eb99bd"
+    ),
+    "4e_2011.csv": _Source(
+        _CMS_EDUCATION, "53bcf1e51582bf6a49e52167bc5b594b280c623df66258ddc51ec9ea05f6c8c3"
+    ),
+    "4e_2012.csv": _Source(
+        _CMS_EDUCATION, "7f5fee3e126a7800dcdd17ed018f46c786ccfeccc9ec82e04c05487be978914e"
+    ),
+    "4mu_2011.csv": _Source(
+        _CMS_EDUCATION, "b49969df770f15d7bd6c18f0109885931d761d48a323eaa3f903e243ab682770"
+    ),
+    "4mu_2012.csv": _Source(
+        _CMS_EDUCATION, "0e0fb5a9159e30491b18b6b7888871e394386827f966d502a2e3cc40bf09065d"
+    ),
     "Zmumu_Run2011A_masses.csv": _Source(
         _CMS_EDUCATION, "d98a77a17049d9e91eedd74c9824a714c7c98188095547cb7f6abf9a1e14c5bc"
     ),
+    "ATLAS_2019_I1725190.yoda": _Source(
+        _RIVET + "pluginATLAS/", "53be3394a8a752c5df786f33a1996264c29140fc93e6dd1e1db8fdf17767fc76"
+    ),
+    "BABAR_2009_I829441.yoda": _Source(
+        _RIVET + "pluginBABAR/", "a15994216704c44b458b985b7b0b207201106b521b95f799a12c3616efdc712e"
+    ),
+    "KLOE_2008_I791841.yoda": _Source(
+        _RIVET + "pluginFrascati/", "9768df6f273b37d98c587714029f39a8cf87fd7b11ee0222a5828359b892c6a9"
+    ),
 }
+_CHANNELS = {"ee": 1, "mumu": 2, "electrons": 1, "muons": 2}
+
+
+class CrossSections(NamedTuple):
+    """A table of measured points, named as the arguments of `fit_cross_section`.
+
+    Attributes
+    ----------
+    x, y, error, widths : numpy.ndarray
+        The energies, the cross sections, their errors and the full widths of the bins.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    error: np.ndarray
+    widths: np.ndarray
+
+    def between(self, low: float, high: float) -> CrossSections:
+        """Return the points with x from `low` to `high`."""
+        kept = (self.x >= low) & (self.x <= high)
+        if not kept.any():
+            raise ValueError(
+                f"No point lies between {low:g} and {high:g}: x spans {self.x.min():g} to {self.x.max():g}."
+            )
+        return CrossSections(*(column[kept] for column in self))
 
 
 def cms_z_mumu() -> np.ndarray:
@@ -52,7 +107,89 @@ def cms_z_mumu() -> np.ndarray:
     ValueError
         If its checksum is wrong.
     """
-    return np.array(np.genfromtxt(_locate("Zmumu_Run2011A_masses.csv"), delimiter=",", names=True)["M"])
+    return _masses("Zmumu_Run2011A_masses.csv")
+
+
+def cms_four_lepton() -> np.ndarray:
+    """Return the masses, in GeV, of 278 four-lepton events recorded by CMS in 2011 and 2012.
+
+    They are the 4 mu, 4 e and 2 e 2 mu candidates of the Higgs boson analysis. The data are the CMS
+    Collaboration's, from CERN Open Data, as prepared by the CMS Open Data education project (CC-BY-4.0).
+
+    Returns
+    -------
+    numpy.ndarray
+        One mass for each event.
+    """
+    return np.concatenate(
+        [_masses(f"{leptons}_{year}.csv") for leptons in ("4mu", "4e", "2e2mu") for year in (2011, 2012)]
+    )
+
+
+def babar_pipi() -> CrossSections:
+    """Return BaBar's cross section for e+ e- to pi+ pi-, in nb against GeV, from 0.3 to 3 GeV.
+
+    The data are the BaBar Collaboration's (INSPIRE 829441). Their errors are correlated, but this table
+    holds no covariance matrix. The omega is a step on the rho: take ``.between(0.74, 0.82)``.
+
+    Returns
+    -------
+    CrossSections
+    """
+    return _cross_sections("BABAR_2009_I829441.yoda", 1)
+
+
+def kloe_omega_pi(table: int = 1) -> CrossSections:
+    """Return KLOE's cross section for e+ e- to omega pi0 around the phi, in nb against MeV.
+
+    The data are the KLOE Collaboration's (doi:10.17182/hepdata.50498).
+
+    Parameters
+    ----------
+    table : {1, 2}, default 1
+        The table of that record.
+
+    Returns
+    -------
+    CrossSections
+    """
+    return _cross_sections("KLOE_2008_I791841.yoda", as_count(table, "table", 1, 2))
+
+
+def atlas_dilepton(channel: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return an ATLAS dilepton mass spectrum, in 99 logarithmic bins from 225 GeV.
+
+    The data are the ATLAS Collaboration's (doi:10.17182/hepdata.88425).
+
+    Parameters
+    ----------
+    channel : {"ee", "mumu"}
+        Electrons or muons.
+
+    Returns
+    -------
+    counts, edges : numpy.ndarray
+        A histogram, with edges in GeV.
+    """
+    if not isinstance(channel, str) or channel not in _CHANNELS:
+        raise ValueError(f'channel must be "ee" or "mumu", not {channel!r}.')
+    x, below, above, per_10_gev, *_ = _yoda_table("ATLAS_2019_I1725190.yoda", _CHANNELS[channel])
+    return np.rint(per_10_gev * (below + above) / 10), np.append(x - below, x[-1] + above[-1]).round(6)
+
+
+def _masses(filename: str) -> np.ndarray:
+    return np.array(np.genfromtxt(_locate(filename), delimiter=",", names=True)["M"])
+
+
+def _cross_sections(filename: str, table: int) -> CrossSections:
+    x, below, above, y, down, up = _yoda_table(filename, table)
+    return CrossSections(x + (above - below) / 2, y, (down + up) / 2, below + above)
+
+
+def _yoda_table(filename: str, table: int) -> np.ndarray:
+    """Return the columns x, x-, x+, y, y-, y+ of one table."""
+    block = _locate(filename).read_text().split(f"/d{table:02d}-x01-y01\n", 1)[1].split("END YODA")[0]
+    return np.loadtxt(block.split("\n---\n")[1].splitlines(), unpack=True)
 
 
 def _locate(filename: str) -> Path:

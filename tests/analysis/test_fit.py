@@ -253,7 +253,7 @@ def test_an_interrupted_fit_leaves_the_caller_s_parameters_alone(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("zfit_f2f._analysis.fit.hesse", interrupt)
+    monkeypatch.setattr("zfit_f2f._analysis.conclusion.hesse", interrupt)
     slope = zfit.Parameter("slope", -0.002)
     with pytest.raises(KeyboardInterrupt):
         f2f.fit(toy(), zfit.pdf.Exponential(slope, zfit.Space("x", *WINDOW)))

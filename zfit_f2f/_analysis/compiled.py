@@ -1,17 +1,15 @@
-"""The total PDF as traced functions of a vector of parameter values."""
+"""A model as traced functions of a vector of parameter values."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 import zfit
 
-from .._series.curve import bin_integrals, real
-from .._series.total import Total
-from ..pdf import F2FTotalPDF
+from .._series.curve import Window, bin_integrals, bin_means, integral, real
 
 _VECTOR = tf.TensorSpec([None], tf.float64)
 _SCALAR = tf.TensorSpec([], tf.float64)
@@ -28,33 +26,58 @@ class Prediction(NamedTuple):
 class CompiledModel:
     """Each function is traced at its first call, and then serves any data.
 
-    Calling one assigns the values to `variables`, since zfit PDFs read nothing else.
+    `curve` builds the model from the vector. Other people's PDFs read nothing but their own zfit
+    parameters, so each call first assigns to `held`, which maps places in the vector to those.
     """
 
-    def __init__(self, model: F2FTotalPDF, variables: list[zfit.Parameter]) -> None:
-        self.model, self.variables = model, variables
+    def __init__(
+        self,
+        curve: Callable[[tf.Tensor], Any],
+        size: int,
+        held: Mapping[int, zfit.Parameter],
+        without_gradient: set[int],
+    ) -> None:
+        self.curve, self._size, self._held = curve, size, held
+        self.variables = list(held.values())
+        # It grows while tracing, by the variables for which TensorFlow turns out to have no gradient.
+        self.without_gradient = without_gradient
         self._traced: dict[str, Callable[..., Any]] = {}
-        # Filled while tracing: the variables for which TensorFlow has no gradient.
-        self.without_gradient = {
-            index
-            for index, variable in enumerate(variables)
-            if variable in model.get_params(floating=None, is_yield=None, autograd=False)
-        }
+
+    def assign(self, values: Any) -> None:
+        """Set the held parameters."""
+        for index, variable in self._held.items():
+            variable.assign(values[index])
 
     def counts(self, values: np.ndarray, edges: np.ndarray, event_weight: float = 1.0) -> Prediction:
         """Return the expected events in each bin."""
         counts, penalty = self._call(self._counts, values, edges, event_weight)
         return Prediction(counts, float(penalty))
 
+    def counts_gradient(
+        self, values: np.ndarray, edges: np.ndarray, factors: np.ndarray, event_weight: float
+    ) -> np.ndarray:
+        """Return the gradient of ``factors @ counts + penalty``."""
+        return self._call(self._counts_gradient, values, edges, factors, event_weight)[1]
+
     def density(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return the expected events per unit of x."""
         return self._call(self._density, values, x)[0]
 
+    def means(self, values: np.ndarray, x: np.ndarray, widths: np.ndarray) -> np.ndarray:
+        """Return the mean density over a bin about each x; for a width of zero, the density."""
+        return self._call(self._means, values, x, widths)[0]
+
+    def means_gradient(
+        self, values: np.ndarray, x: np.ndarray, widths: np.ndarray, factors: np.ndarray
+    ) -> np.ndarray:
+        """Return the gradient of ``factors @ means``."""
+        return self._call(self._means_gradient, values, x, widths, factors)[1]
+
     def events_nll(
-        self, values: np.ndarray, x: np.ndarray, weights: np.ndarray, event_weight: float
+        self, values: np.ndarray, x: np.ndarray, weights: np.ndarray, window: Window, event_weight: float
     ) -> tuple[float, np.ndarray]:
         """Return the extended negative log-likelihood of events, over `event_weight`, and its gradient."""
-        value, gradient = self._call(self._events_nll, values, x, weights, event_weight)
+        value, gradient = self._call(self._events_nll, values, x, weights, *window, event_weight)
         return float(value), gradient
 
     def bins_nll(
@@ -66,51 +89,81 @@ class CompiledModel:
 
     def _call(self, method: Callable[..., Any], *arguments: Any) -> list[np.ndarray]:
         if method.__name__ not in self._traced:
-            signature = [_VECTOR if np.ndim(argument) else _SCALAR for argument in arguments]
+            others = (_VECTOR if np.ndim(argument) else _SCALAR for argument in arguments[1:])
+            signature = [tf.TensorSpec([self._size], tf.float64), *others]
             function = tf.function(method, input_signature=signature, autograph=False)
             self._traced[method.__name__] = function.get_concrete_function()
         return [output.numpy() for output in self._traced[method.__name__](*map(real, arguments))]
 
-    def _assign(self, values: tf.Tensor) -> None:
-        for variable, value in zip(self.variables, tf.unstack(values, len(self.variables)), strict=True):
-            variable.assign(value)
+    def _curve_at(self, values: tf.Tensor) -> Any:
+        self.assign(values)
+        return self.curve(values)
 
     def _counts(self, values: tf.Tensor, edges: tf.Tensor, event_weight: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        self._assign(values)
-        curve = self.model._curve()
+        curve = self._curve_at(values)
         return tf.nn.relu(bin_integrals(curve, edges)), curve.penalty(event_weight)
 
+    def _counts_gradient(
+        self, values: tf.Tensor, edges: tf.Tensor, factors: tf.Tensor, event_weight: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        def weighted(curve: Any) -> tf.Tensor:
+            return tf.reduce_sum(factors * tf.nn.relu(bin_integrals(curve, edges))) + curve.penalty(
+                event_weight
+            )
+
+        return self._with_gradient(weighted, values)
+
     def _density(self, values: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor]:
-        self._assign(values)
-        return (self.model._curve().density(x),)
+        return (self._curve_at(values).density(x),)
+
+    def _means(self, values: tf.Tensor, x: tf.Tensor, widths: tf.Tensor) -> tuple[tf.Tensor]:
+        return (bin_means(self._curve_at(values), x, widths),)
+
+    def _means_gradient(
+        self, values: tf.Tensor, x: tf.Tensor, widths: tf.Tensor, factors: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        return self._with_gradient(lambda curve: tf.reduce_sum(factors * bin_means(curve, x, widths)), values)
 
     def _events_nll(
-        self, values: tf.Tensor, x: tf.Tensor, weights: tf.Tensor, event_weight: tf.Tensor
+        self,
+        values: tf.Tensor,
+        x: tf.Tensor,
+        weights: tf.Tensor,
+        low: tf.Tensor,
+        high: tf.Tensor,
+        event_weight: tf.Tensor,
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        def nll(curve: Total) -> tf.Tensor:
-            return curve.events - tf.reduce_sum(weights * tf.math.log(curve.density(x) + _TINY))
+        def nll(curve: Any) -> tf.Tensor:
+            value = integral(curve, low, high) - tf.reduce_sum(
+                weights * tf.math.log(curve.density(x) + _TINY)
+            )
+            return value / event_weight + curve.penalty(event_weight)
 
-        return self._with_gradient(nll, values, event_weight)
+        return self._with_gradient(nll, values)
 
     def _bins_nll(
         self, values: tf.Tensor, edges: tf.Tensor, counts: tf.Tensor, event_weight: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        def nll(curve: Total) -> tf.Tensor:
+        def nll(curve: Any) -> tf.Tensor:
             expected = tf.nn.relu(bin_integrals(curve, edges)) + _TINY
             # Measured from the saturated model, which keeps the sum small and so precise.
             reference = tf.where(counts > 0, counts, event_weight)
-            return tf.reduce_sum(expected - counts - counts * tf.math.log(expected / reference))
+            value = tf.reduce_sum(expected - counts - counts * tf.math.log(expected / reference))
+            return value / event_weight + curve.penalty(event_weight)
 
-        return self._with_gradient(nll, values, event_weight)
+        return self._with_gradient(nll, values)
 
     def _with_gradient(
-        self, nll: Callable[[Total], tf.Tensor], values: tf.Tensor, event_weight: tf.Tensor
+        self, function: Callable[[Any], tf.Tensor], values: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        self._assign(values)
+        self.assign(values)
         with tf.GradientTape() as tape:
-            tape.watch(self.variables)
-            curve = self.model._curve()
-            value = nll(curve) / event_weight + curve.penalty(event_weight)
-        gradient = tape.gradient(value, self.variables)
-        self.without_gradient |= {index for index, entry in enumerate(gradient) if entry is None}
-        return value, tf.stack([real(0.0) if entry is None else entry for entry in gradient])
+            tape.watch([values, *self.variables])
+            value = function(self.curve(values))
+        gradient, *through_held = tape.gradient(value, [values, *self.variables])
+        for index, entry in zip(self._held, through_held, strict=True):
+            if entry is None:
+                self.without_gradient.add(index)
+            else:
+                gradient += entry * tf.one_hot(index, self._size, dtype=tf.float64)
+        return value, tf.convert_to_tensor(gradient)

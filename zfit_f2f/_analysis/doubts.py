@@ -8,13 +8,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._series.curve import Window
+from ..pdf._resolution import Resolution
 from .goodness import Goodness
 from .minimise import CheckedMinimum
 from .parameters import GAMMA, M, Parameters
 
-_POOR_FIT = 1e-3
+POOR_FIT = 1e-3
 _CHANCE_OF_FALSE_STRUCTURE = 0.01
 _STEEP_BACKGROUND = 100.0
+_CUT_RESOLUTION = 0.02
+_MOST_NARROWING = 6.0
 
 
 def about_minimum(
@@ -54,11 +57,25 @@ def about_position(centre: float, gamma: float, sigma: float, window: Window) ->
         )
 
 
+def about_resolution(resolution: Resolution) -> Iterator[str]:
+    """Yield doubts about a PDF of the residual that its space or its grid does not hold."""
+    if resolution.height_at_ends() > _CUT_RESOLUTION:
+        yield (
+            f"The resolution is still at {resolution.height_at_ends():.0%} of its peak where its space ends, "
+            "and is taken as zero beyond. Widen its space, unless that cut is meant."
+        )
+    if resolution.narrowing() > _MOST_NARROWING:
+        yield (
+            "The resolution has become too narrow for the grid that was laid out at its start values, so the "
+            "line shape is imprecise. Fit again with a new resolution PDF that starts from the fitted values."
+        )
+
+
 def about_goodness(goodness: Goodness) -> Iterator[str]:
     """Yield a doubt about a model that does not describe the data, or that cannot be tested."""
     if goodness.dof <= 0:
         yield "There are too few events or points to test the goodness of fit, or to trust the errors."
-    elif goodness.p_value < _POOR_FIT:
+    elif goodness.p_value < POOR_FIT:
         yield (
             f"The goodness of fit is poor (p = {goodness.p_value:.2g}), so mass and width may be biased by "
             "more than their errors. Check the resolution, the background and the window."

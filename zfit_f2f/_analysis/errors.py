@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, stats
 
-from .likelihood import Objective
 from .minimise import CheckedMinimum, inverse, migrad
-from .parameters import SIGNAL_NAMES
+from .objective import Objective
+from .parameters import GAMMA, SIGNAL_NAMES
 
 _MOST_STEPS = 25
 
@@ -59,55 +59,67 @@ def profile_interval(
     objective: Objective, minimum: CheckedMinimum, errors: Errors, index: int, cl: float
 ) -> ProfileInterval:
     """Return the connected range about the minimum where the profile stays below the level for `cl`."""
-    profile = _Profile(objective, minimum, errors, index)
     # With weights the profile is too steep or too shallow by the same factor as the second derivatives.
     inflation = errors.covariance[index, index] / errors.curvature[index, index]
     level = math.sqrt(stats.chi2.ppf(cl, 1) * (inflation if np.isfinite(inflation) else 1.0))
-    low, high = profile.crossing(-1, level), profile.crossing(+1, level)
-    return ProfileInterval(low, high, tuple(dict.fromkeys(profile.doubts)))
+    error = math.sqrt(np.nan_to_num(errors.curvature[index, index])) or float(minimum.scales[index])
+    parameters, best, ends, doubts = objective.parameters, float(minimum.values[index]), [], []
+    for step, limit in ((-error, parameters.lower[index]), (error, parameters.upper[index])):
+        profile = Profile(objective, minimum, errors, [index], np.array([step]))
+        distance = profile.crossing(level, reach=(limit - best) / step)
+        ends.append(float(limit) if distance is None else best + distance * step)
+        doubts += profile.doubts
+        if distance is None and not (index == GAMMA and limit == 0):
+            doubts.append(
+                f"The interval of {parameters.names[index]} does not close before its limit, {limit:g}."
+            )
+    return ProfileInterval(ends[0], ends[1], tuple(dict.fromkeys(doubts)))
 
 
-class _Profile:
-    def __init__(self, objective: Objective, minimum: CheckedMinimum, errors: Errors, index: int) -> None:
-        self._objective, self._minimum, self._index = objective, minimum, index
-        self._name, self._best = objective.parameters.names[index], float(minimum.values[index])
-        self._free = minimum.free & (np.arange(minimum.free.size) != index)
-        column = np.nan_to_num(errors.curvature[index])
-        self._error = math.sqrt(column[index]) or float(minimum.scales[index])
-        self._direction = column / self._error**2
-        self._known = {self._best: (0.0, minimum.values)}
+class Profile:
+    """The minimum over all else, as the parameters at `indices` move from the best fit along `ray`."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        minimum: CheckedMinimum,
+        errors: Errors,
+        indices: list[int],
+        ray: np.ndarray,
+    ) -> None:
+        self._objective, self._minimum, self._indices, self._ray = objective, minimum, indices, ray
+        self._name = " and ".join(objective.parameters.names[index] for index in indices)
+        self._free = minimum.free & ~objective.parameters.only(indices)
+        columns = np.nan_to_num(errors.curvature[:, indices])
+        # Where the other parameters would go if the minimum were a parabola.
+        self._direction = (
+            columns @ np.linalg.solve(columns[indices], ray) if inverse(columns[indices]) is not None else 0
+        )
+        self._known = {0.0: (0.0, minimum.values)}
         self.doubts: list[str] = []
 
-    def crossing(self, side: int, level: float) -> float:
-        parameters = self._objective.parameters
-        limit = float((parameters.lower if side < 0 else parameters.upper)[self._index])
-        inside, distance = self._best, 0.7 * level * self._error
+    def crossing(self, level: float, reach: float) -> float | None:
+        """Return the distance at which the profile reaches `level`, or None if that is beyond `reach`."""
+        inside, distance = 0.0, 0.7 * level
         for _ in range(_MOST_STEPS):
-            trial = self._best + side * min(distance, abs(limit - self._best))
-            height = self._height(trial)
+            trial = min(distance, reach)
+            height = self.height(trial)
             if height >= level:
-                return optimize.brentq(
-                    lambda at: self._height(at) - level, inside, trial, xtol=1e-3 * self._error
-                )
-            if distance >= abs(limit - self._best):
+                return float(optimize.brentq(lambda at: self.height(at) - level, inside, trial, xtol=1e-3))
+            if distance >= reach:
                 break
             inside, distance = trial, distance * min(1.1 * level / max(height, 1e-9), 2.0)
-        if not (self._name == "gamma" and limit == 0):
-            self.doubts.append(f"The interval of {self._name} does not close before its limit, {limit:g}.")
-        return limit
+        return None
 
-    def _height(self, position: float) -> float:
+    def height(self, distance: float) -> float:
         """Return the profile in standard deviations, which is nearly linear and so easy to solve."""
-        if position not in self._known:
+        if distance not in self._known:
             objective, scales = self._objective, self._minimum.scales
-            nearest = min(self._known, key=lambda known: abs(known - position))
-            previous = self._known[nearest][1]
-            starts = [
-                objective.parameters.clip(previous + f * (position - nearest) * self._direction)
-                for f in (1, 0)
-            ]
+            nearest = min(self._known, key=lambda known: abs(known - distance))
+            starts = [self._known[nearest][1] + f * (distance - nearest) * self._direction for f in (1, 0)]
             for start in starts:
-                start[self._index] = position
+                start[self._indices] = self._minimum.values[self._indices] + distance * self._ray
+            starts = [objective.parameters.clip(start) for start in starts]
             start = min(starts, key=lambda values: np.nan_to_num(objective(values, scales)[0], nan=np.inf))
             found = migrad(objective, start, self._minimum.metric, self._free)
             rise = found.value - self._minimum.value
@@ -115,5 +127,5 @@ class _Profile:
                 self.doubts.append(f"A fit along the profile of {self._name} did not converge.")
             if rise < -0.01:
                 self.doubts.append(f"The profile of {self._name} found a better minimum than the fit's.")
-            self._known[position] = (math.sqrt(max(2 * rise, 0.0)), found.values)
-        return self._known[position][0]
+            self._known[distance] = (math.sqrt(max(2 * rise, 0.0)), found.values)
+        return self._known[distance][0]

@@ -7,20 +7,18 @@ from typing import Any
 import numpy as np
 from zfit.interface import ZfitPDF
 
-from ..pdf._arguments import pdf_window
+from .._input.arguments import pdf_window
+from .._input.data import Data, Histogram
+from .._input.reading import read_data
 from ..pdf._resolution import ResolutionLike
-from . import doubts
-from .data import Histogram
-from .errors import hesse
-from .goodness import binned_goodness
+from .conclusion import conclude
 from .likelihood import Likelihood
-from .minimise import Metric, find_minimum, migrad
+from .minimise import find_minimum
 from .model import FitModel, ModelOptions
-from .parameters import GAMMA, N_ASYM, N_SYM, M, borrowed
-from .reading import read_data
+from .parameters import borrowed
 from .result import ResonanceFit, publish
 from .solution import Solution
-from .start import Start, find_start
+from .start import find_start
 
 
 def fit(
@@ -70,59 +68,14 @@ def fit(
     """
     data = read_data(data, pdf_window(background, "background"), background.obs[0])
     model = FitModel(ModelOptions(background, resolution, m, gamma, remainder, envelope), data.total)
-    return publish(*solve(model, data))
+    return publish(solve(model, data))
 
 
-def solve(model: FitModel, data: Any) -> tuple[Solution, list[str]]:
-    """Fit data that have been read, and return the solution with the doubts about it."""
-    n_floating = int(model.parameters.floating.sum())
-    if isinstance(data, Histogram) and data.counts.size < n_floating:
-        raise ValueError(
-            f"data has {data.counts.size} bins in the window, fewer than the {n_floating} parameters."
-        )
+def solve(model: FitModel, data: Data, near: np.ndarray | None = None) -> Solution:
+    """Fit data that have been read."""
+    if isinstance(data, Histogram):
+        model.require_enough(data.counts.size, "bins")
     likelihood = Likelihood(model, data)
     with borrowed(model.compiled.variables):
-        start = find_start(model, data.histogram)
-        minimum = find_minimum(likelihood, start.values, start.sizes)
-        values = minimum.values
-        no_background = model.yield_index is not None and minimum.at_limit[model.yield_index]
-        no_background = no_background and values[model.yield_index] < 0.1 * minimum.scales[model.yield_index]
-        unmeasured = model.parameters.only(model.background_indices if no_background else ())
-        solution = Solution(
-            method="likelihood",
-            description=data.describe(),
-            model=model,
-            data=data,
-            objective=likelihood,
-            make_loss=likelihood.as_zfit,
-            minimum=minimum,
-            errors=hesse(likelihood, minimum, unmeasured),
-            goodness=binned_goodness(likelihood, minimum),
-        )
-        found = [
-            *data.doubts,
-            *doubts.about_minimum(
-                model.parameters, minimum, solution.standard_errors, at_wall=likelihood.is_at_wall(values)
-            ),
-            *doubts.about_significance(_gain(solution, start), start.trials),
-            *doubts.about_goodness(solution.goodness),
-        ]
-        if not (model.options.envelope or no_background):
-            bare = np.where(model.parameters.only([N_SYM, N_ASYM, *model.remainder_indices]), 0.0, values)
-            found += doubts.about_steepness(
-                model.compiled.counts(bare, np.linspace(*model.window, 1001)).values
-            )
-        model.parameters.store(values)  # the resolution reads the caller's parameters
-        sigma, shift = model.resolution.sigma(values[M]), model.resolution.shift()
-    return solution, [*found, *doubts.about_position(values[M] + shift, values[GAMMA], sigma, model.window)]
-
-
-def _gain(solution: Solution, start: Start) -> float:
-    """Return twice the log-likelihood that the resonance gains over the background alone."""
-    model, objective = solution.model, solution.objective
-    free = model.parameters.only([*model.background_indices, *model.remainder_indices])
-    metric = Metric.at(objective, start.background_only, start.sizes, free)
-    gain = 2 * (migrad(objective, start.background_only, metric, free).value - solution.minimum.value)
-    # Where the weights are larger than elsewhere, the likelihood overstates the evidence.
-    variances = [np.diag(matrix)[[N_SYM, N_ASYM]].sum() for matrix in solution.errors]
-    return gain * variances[1] / variances[0] if variances[0] > 0 else gain
+        start = find_start(model, data.histogram, near)
+        return conclude(likelihood, start, find_minimum(likelihood, start.values, start.sizes), solve)

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from .likelihood import Likelihood
-from .minimise import CheckedMinimum
+from .._input.data import Data
 
 _MOST_BINS = 100
 _FEWEST_EXPECTED = 8.0  # effective events in a bin, for the chi-square law to hold
@@ -27,11 +26,14 @@ class Goodness(NamedTuple):
         return float(stats.chi2.sf(self.chi2, self.dof)) if self.dof > 0 else math.nan
 
 
-def binned_goodness(likelihood: Likelihood, minimum: CheckedMinimum) -> Goodness:
-    """Return Pearson's chi-square, in bins that the model chooses and the data do not."""
-    data, fine = likelihood.data, likelihood.data.histogram
-    free = minimum.free & ~minimum.at_limit
-    expected, slopes = likelihood.counts_and_slopes(minimum.values, minimum.scales, free, fine.edges)
+def binned_goodness(
+    data: Data, expected: np.ndarray, slopes: np.ndarray, other_pulls: np.ndarray, other_slopes: np.ndarray
+) -> Goodness:
+    """Return Pearson's chi-square, in bins that the model chooses and the data do not.
+
+    `expected` and its `slopes` are in the data's finest bins. The others are those of constraints.
+    """
+    fine = data.histogram
     if not (np.isfinite(slopes).all() and expected.sum() > 0):
         return Goodness(math.nan, 0)
     # Variances taken from the data need more events than those taken from the model.
@@ -47,9 +49,7 @@ def binned_goodness(likelihood: Likelihood, minimum: CheckedMinimum) -> Goodness
         filled = observed.counts > 0
         variances[filled] = (expected * observed.variances)[filled] / observed.counts[filled]
     pulls, directions = (observed.counts - expected) / np.sqrt(variances), slopes / np.sqrt(variances)
-    parameters = likelihood.parameters
-    pulls = np.append(pulls, -parameters.pulls(minimum.values)[parameters.measured])
-    directions = np.hstack([directions, parameters.pull_slopes[parameters.measured][:, free].T])
+    pulls, directions = np.append(pulls, -other_pulls), np.hstack([directions, other_slopes.T])
 
     # A fit to events or finer bins does not minimise this chi-square, which then follows no chi-square law
     # (Chernoff and Lehmann, 1954). Taking out what the parameters could absorb restores it.

@@ -2,63 +2,56 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import zfit
 
+from .._input.data import Data, Events, Histogram
 from ..pdf import F2FTotalPDF
-from .data import Data, Events, Histogram
 from .derivatives import jacobian
+from .goodness import Goodness, binned_goodness
+from .minimise import CheckedMinimum
 from .model import FitModel
-from .parameters import Parameters
+from .objective import Objective
 
 _BLOCK = 200_000  # events at a time, which bounds the memory that gradients take
 
 
-class Objective(Protocol):
-    """A function to minimise, which rises by one half at one standard deviation."""
+class CountingObjective(Objective):
+    """An objective whose data are events, binned or not."""
 
-    parameters: Parameters
+    data: Data
 
-    def __call__(self, values: np.ndarray, scales: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return the value and the gradient. `scales` are rough errors, for any finite differences."""
+    def counts_and_slopes(
+        self, values: np.ndarray, scales: np.ndarray, free: np.ndarray, edges: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the expected counts, and their derivative in each free parameter."""
+        return self._with_slopes(
+            lambda at: self.model.compiled.counts(at, edges).values, values, scales, free
+        )
 
-    def information(self, values: np.ndarray, scales: np.ndarray, free: np.ndarray) -> np.ndarray:
-        """Return the expected second derivatives, which are never negative."""
+    def goodness(self, minimum: CheckedMinimum) -> Goodness:
+        """Return Pearson's test in bins."""
+        free, parameters = minimum.free & ~minimum.at_limit, self.parameters
+        expected, slopes = self.counts_and_slopes(
+            minimum.values, minimum.scales, free, self.data.histogram.edges
+        )
+        measured = parameters.pulls(minimum.values)[parameters.measured]
+        return binned_goodness(
+            self.data, expected, slopes, measured, parameters.pull_slopes[parameters.measured][:, free]
+        )
 
-    def gradient_covariance(
-        self, values: np.ndarray, scales: np.ndarray, free: np.ndarray
-    ) -> np.ndarray | None:
-        """Return the covariance of the gradient, or None if it equals the second derivatives."""
 
-    def is_at_wall(self, values: np.ndarray) -> bool:
-        """Tell whether the density is held back from going negative."""
-
-
-class Likelihood:
+class Likelihood(CountingObjective):
     """The extended negative log-likelihood, scaled so that weights do not change its curvature's meaning."""
 
+    method = "likelihood"
+
     def __init__(self, model: FitModel, data: Data) -> None:
-        self.model, self.data, self.parameters = model, data, model.parameters
+        super().__init__(model, data)
         if isinstance(data, Events):
             self._weights = np.ones(data.x.size) if data.weights is None else data.weights
-
-    def __call__(self, values: np.ndarray, scales: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return the value and the gradient."""
-        value, gradient = self._evaluate(values)
-        numerical = self.parameters.only(self.model.compiled.without_gradient)
-        if numerical.any():
-            gradient = gradient.copy()
-            gradient[numerical] = jacobian(
-                lambda at: np.asarray(self._evaluate(at)[0]),
-                values,
-                0.01 * scales,
-                numerical,
-                self.parameters,
-            )
-        pulls = self.parameters.pulls(values)
-        return value + pulls @ pulls / 2, gradient + pulls @ self.parameters.pull_slopes
 
     def information(self, values: np.ndarray, scales: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Return the Fisher information."""
@@ -90,21 +83,6 @@ class Likelihood:
             covariance += scores @ scores.T / data.event_weight**2
         return covariance
 
-    def is_at_wall(self, values: np.ndarray) -> bool:
-        """Tell whether the density is held back from going negative."""
-        return self.model.compiled.counts(values, np.array(self.model.window)).penalty > 0
-
-    def counts_and_slopes(
-        self, values: np.ndarray, scales: np.ndarray, free: np.ndarray, edges: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the expected counts, and their derivative in each free parameter."""
-
-        def counts(at: np.ndarray) -> np.ndarray:
-            return self.model.compiled.counts(at, edges).values
-
-        expected = counts(values)
-        return expected, jacobian(counts, values, 1e-5 * scales, free, self.parameters, expected)
-
     def as_zfit(self, model: F2FTotalPDF, constraints: list[Any]) -> Any:
         """Return the stock zfit loss with the same minimum."""
         data = self.data
@@ -118,5 +96,5 @@ class Likelihood:
     def _evaluate(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         data, compiled = self.data, self.model.compiled
         if isinstance(data, Events):
-            return compiled.events_nll(values, data.x, self._weights, data.event_weight)
+            return compiled.events_nll(values, data.x, self._weights, data.window, data.event_weight)
         return compiled.bins_nll(values, data.edges, data.counts, data.event_weight)

@@ -8,7 +8,7 @@ import iminuit
 import numpy as np
 
 from .derivatives import jacobian
-from .likelihood import Objective
+from .objective import Objective
 
 # A vertical distance of 1e-4 to the minimum is 0.014 standard deviations; a Newton step then closes it.
 _EDM_GOAL = 1e-4

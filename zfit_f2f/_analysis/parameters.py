@@ -6,7 +6,7 @@ import math
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import zfit
@@ -20,7 +20,10 @@ _LOCK = threading.RLock()
 
 
 class Slot(NamedTuple):
-    """One parameter. `source` is the caller's zfit parameter, if it is theirs."""
+    """One parameter. `source` is the caller's zfit parameter, if it is theirs.
+
+    `size` is given for a coefficient in an exponent: the change that would alter the shape wholly.
+    """
 
     name: str
     start: float
@@ -28,6 +31,8 @@ class Slot(NamedTuple):
     upper: float = math.inf
     floating: bool = True
     source: zfit.Parameter | None = None
+    size: float | None = None
+    shown: bool = True
 
     @classmethod
     def of(cls, parameter: zfit.Parameter, name: str | None = None) -> Slot:
@@ -39,12 +44,13 @@ class Slot(NamedTuple):
 
 
 class Constraint(NamedTuple):
-    """A Gaussian constraint about the start values: ``whitening @ (values - start)[indices]`` are its pulls.
+    """A Gaussian constraint, whose pulls are ``whitening @ (values[indices] - centre)``.
 
     It is a `measurement` if it stands for other data, and not if it only keeps parameters from running off.
     """
 
     indices: Sequence[int]
+    centre: np.ndarray
     whitening: np.ndarray
     measurement: bool
 
@@ -62,11 +68,12 @@ class Parameters:
         self.constraints = tuple(constraints)
         rows = [each.whitening @ np.eye(len(slots))[list(each.indices)] for each in constraints]
         self.pull_slopes = np.vstack([np.zeros((0, len(slots))), *rows])
+        self._pull_offsets = np.concatenate([[], *(each.whitening @ each.centre for each in constraints)])
         self.measured = np.array([each.measurement for each in constraints for _ in each.whitening], bool)
 
     def pulls(self, values: np.ndarray) -> np.ndarray:
         """Return the constraints' pulls; their squares add to twice the negative log-likelihood."""
-        return self.pull_slopes @ (values - self.start)
+        return self.pull_slopes @ values - self._pull_offsets
 
     def constraint_information(self, free: np.ndarray) -> np.ndarray:
         """Return the second derivatives of the constraints."""
@@ -85,6 +92,11 @@ class Parameters:
         for slot, value in zip(self.slots, values, strict=True):
             if slot.source is not None and slot.floating:
                 slot.source.assign(value)
+
+
+def among(parameter: Any, others: Iterable[Any]) -> bool:
+    """Tell whether a parameter is one of `others`; ``in`` would compare their values."""
+    return any(parameter is other for other in others)
 
 
 @contextmanager

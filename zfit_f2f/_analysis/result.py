@@ -3,43 +3,27 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._table import Table, format_measurement
-from .._warnings import F2FWarning
+from .._input.arguments import as_level
+from .._table import Table, TableDisplay, format_measurement
+from .._warnings import warn
 from ..pdf import F2FTotalPDF, FourierEffectiveSignal
-from ..pdf._arguments import is_number
+from .estimate import Estimate
+from .parameters import SIGNAL_NAMES
 from .solution import Solution
+from .stability import Stability, stability_of
 
 RESULT_FORMAT_VERSION = 1
 
 
-class Estimate(NamedTuple):
-    """A value and its standard error.
-
-    Attributes
-    ----------
-    value : float
-    error : float
-        Zero for a fixed parameter, and NaN if it could not be found.
-    """
-
-    value: float
-    error: float
-
-    def __str__(self) -> str:
-        value, error = format_measurement(*self)
-        return f"{value} (fixed)" if self.error == 0 else f"{value} +- {error}"
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class ResonanceFit:
+class ResonanceFit(TableDisplay):
     """The mass and width of a resonance. The fit functions return it; it is not created directly.
 
     Attributes
@@ -53,7 +37,7 @@ class ResonanceFit:
     gof : float
         The p-value of a chi-square test of the fit; NaN if there are too few events for one.
     parameters : mapping of str to Estimate
-        The four above, then the other floating parameters.
+        The four above, then the other floating parameters, except for a template's shape.
     covariance : numpy.ndarray
         The covariance matrix, in the order of `parameters`.
     """
@@ -87,16 +71,30 @@ class ResonanceFit:
         """
         if name not in self.parameters:
             raise ValueError(f"name must be one of {list(self.parameters)}, not {name!r}.")
-        if not (is_number(cl) and 0 < cl < 1):
-            raise ValueError(f"cl must lie between 0 and 1, not {cl!r}.")
         if self.parameters[name].error == 0:
             raise ValueError(f"{name} was fixed in the fit, so it has no interval.")
-        low, high, doubts = self._solution.interval(name, cl)
-        for doubt in (
-            doubts if self.valid else ("The fit is not valid, so neither is this interval.", *doubts)
-        ):
-            warnings.warn(doubt, F2FWarning, stacklevel=2)
+        low, high, doubts = self._solution.interval(name, as_level(cl))
+        warn(doubts if self.valid else ("The fit is not valid, so neither is this interval.", *doubts))
         return low, high
+
+    def stability(self) -> Stability:
+        """Refit in three narrower windows and with up to three other backgrounds, and report the shifts.
+
+        Each edge moves a quarter of the way to the resonance, alone and with the other. A free
+        `SmoothBackground`, a `remainder` or a cross section's polynomial loses one degree and gains one and
+        two; any other background gains a remainder of degree 0, 1 and 2. No parameter is changed.
+
+        Returns
+        -------
+        Stability
+            It prints as a table. `m_shift` and `gamma_shift` are the largest shifts.
+        """
+        return stability_of(self._solution)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What the fit may have chosen by itself: ``n_modes`` or ``degree``."""
+        return self._solution.objective.settings()
 
     @property
     def model(self) -> F2FTotalPDF:
@@ -136,7 +134,8 @@ class ResonanceFit:
         }
         return {
             "format_version": RESULT_FORMAT_VERSION,
-            "method": solution.method,
+            "method": solution.objective.method,
+            "settings": self.settings,
             "window": list(solution.window),
             **{name: dict(estimates[name]) for name in ("m", "gamma", "n_sym", "n_asym")},
             "valid": self.valid,
@@ -157,8 +156,8 @@ class ResonanceFit:
             else "not tested"
         )
         return Table(
-            title=f"F2F {solution.method} fit on ({solution.window.low:g}, {solution.window.high:g}): "
-            f"{solution.description}",
+            title=f"F2F {solution.objective.method} fit on ({solution.window.low:g}, {solution.window.high:g}): "
+            f"{solution.objective.describe()}",
             header=("parameter", "value", "error"),
             rows=[(name, *format_measurement(*estimate)) for name, estimate in self.parameters.items()],
             notes=[
@@ -168,31 +167,25 @@ class ResonanceFit:
             ],
         )
 
-    def __repr__(self) -> str:
-        return self._table().text()
-
-    def _repr_html_(self) -> str:
-        return self._table().html()
-
 
 def _plain(number: float) -> float | None:
     return float(number) if math.isfinite(number) else None
 
 
-def publish(solution: Solution, doubts: list[str]) -> ResonanceFit:
-    """Freeze a solution into a result, and issue its warnings at the line that called the fit function."""
-    parameters, minimum = solution.objective.parameters, solution.minimum
-    shown = np.flatnonzero(parameters.floating | (np.arange(parameters.floating.size) < 4))
-    estimates = {
-        parameters.names[i]: Estimate(float(minimum.values[i]), float(solution.standard_errors[i]))
-        for i in shown
-    }
+def publish(solution: Solution) -> ResonanceFit:
+    """Freeze a solution into a result, and issue its warnings."""
+    parameters = solution.objective.parameters
+    shown = [
+        i
+        for i, slot in enumerate(parameters.slots)
+        if i < len(SIGNAL_NAMES) or (slot.floating and slot.shown)
+    ]
+    estimates = {parameters.names[index]: solution.estimate(index) for index in shown}
     covariance = solution.errors.covariance[np.ix_(shown, shown)]
     covariance.setflags(write=False)
-    for doubt in doubts:
-        warnings.warn(doubt, F2FWarning, stacklevel=3)
+    warn(solution.doubts)
     # Last, so that a warning turned into an error leaves the caller's parameters as they were.
-    parameters.store(minimum.values)
+    parameters.store(solution.minimum.values)
     m, gamma, n_sym, n_asym = list(estimates.values())[:4]
     gof = solution.goodness.p_value
     return ResonanceFit(
@@ -201,7 +194,7 @@ def publish(solution: Solution, doubts: list[str]) -> ResonanceFit:
         n_sym,
         n_asym,
         solution.valid,
-        tuple(doubts),
+        solution.doubts,
         gof,
         MappingProxyType(estimates),
         covariance,

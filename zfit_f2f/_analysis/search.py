@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import fft
 
-from .._series.curve import bin_integrals, real
+from .._series.curve import bin_means, real
 from .._series.gaussian import GaussianKernel
 from .._series.kernel import SmearedPole
 from .._series.pole import Pole
@@ -21,10 +21,10 @@ _SPARSE_EVENTS = 2.0
 
 
 class Candidate(NamedTuple):
-    """A promising pole. Lengths are in bins, and `solution` multiplies (*basis, symmetric, antisymmetric)."""
+    """A promising pole. `solution` multiplies (*basis, symmetric, antisymmetric)."""
 
     gain: float
-    position: int
+    position: float
     width: float
     solution: np.ndarray
 
@@ -37,23 +37,27 @@ def find_candidates(
     widths: np.ndarray,
     sigma: float,
     envelope: np.ndarray,
+    pulls: np.ndarray,
 ) -> list[Candidate]:
-    """Return the best distinct poles for counts in even bins, best first.
+    """Return the best distinct poles for counts in even bins, best first. Lengths are in bins.
 
     At a fixed mass and width the model is linear in the two amplitudes, and nearly so in the background's
     parameters, whose derivatives are the rows of `basis`. So the gain in chi-square is a least-squares
-    problem whose sums, for all masses at once, are correlations.
+    problem whose sums, for all masses at once, are correlations. Constraints enter as further bins that no
+    resonance reaches: their `pulls`, and as many more columns of `basis`.
     """
     found = []
     for width in widths:
         weights = 1 / (background + _SPARSE_EVENTS / max(math.hypot(width, 2 * sigma), 1.0))
-        gains, solve = _gains(counts - background, weights, basis, envelope, float(width), sigma)
+        gains, solve = _gains(
+            np.append(counts - background, -pulls), weights, basis, envelope, float(width), sigma
+        )
         gains = np.where(allowed, gains, -1.0)
         padded = np.pad(gains, 1, constant_values=-1.0)
         peaks = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]) & allowed)
         best = peaks[np.argsort(-gains[peaks])[:_MOST_CANDIDATES]]
         found += [Candidate(float(gains[at]), int(at), float(width), solve(at)) for at in best]
-    return _distinct(sorted(found, key=lambda candidate: -candidate.gain), sigma)
+    return distinct(found, sigma)
 
 
 def _gains(
@@ -64,7 +68,7 @@ def _gains(
     width: float,
     sigma: float,
 ) -> tuple[np.ndarray, Any]:
-    size, root = excess.size, np.sqrt(weights)
+    size, root = weights.size, np.sqrt(np.pad(weights, (0, excess.size - weights.size), constant_values=1))
     norms = np.linalg.norm(basis * root, axis=1) + 1e-300
     left, singular, rows = np.linalg.svd(basis * root / norms[:, None], full_matrices=False)
     kept = singular > 1e-6
@@ -72,7 +76,7 @@ def _gains(
     along = rows @ (excess * root)
 
     shapes, products = _shape_spectra(size, width, sigma)
-    linear = _correlate(np.vstack([excess * root - along @ rows, rows]) * root * envelope, shapes)
+    linear = _correlate((np.vstack([excess * root - along @ rows, rows]) * root)[:, :size] * envelope, shapes)
     (sym, asym), overlaps = linear[:, 0], linear[:, 1:]
     ss, sa, aa = _correlate((weights * envelope**2)[None], products)[:, 0]
     ridge = 1e-9 * (ss + aa) + 1e-13 * (ss + aa).max()
@@ -95,29 +99,33 @@ def _correlate(rows: np.ndarray, spectra: np.ndarray) -> np.ndarray:
 @lru_cache(maxsize=64)
 def _shape_spectra(size: int, width: float, sigma: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the spectra, ready for correlating, of the two shapes and of their three products."""
-    edges = np.arange(-size, size + 1) - 0.5
-    sym, asym = np.fft.ifftshift(_shapes()(real(width), real(sigma), real(edges)).numpy(), axes=1)
+    sym, asym = np.fft.ifftshift(unit_shapes(width, sigma, np.arange(-size, size), np.ones(2 * size)), axes=1)
     return fft.rfft([sym, asym]).conj(), fft.rfft([sym * sym, sym * asym, asym * asym]).conj()
 
 
+def unit_shapes(width: float, sigma: float, distances: np.ndarray, bins: np.ndarray) -> np.ndarray:
+    """Return the symmetric and the antisymmetric shape, averaged over bins at these distances from the pole."""
+    return _traced_shapes()(real(width), real(sigma), real(distances.astype(float)), real(bins)).numpy()
+
+
 @cache
-def _shapes() -> Any:
-    def shapes(width: tf.Tensor, sigma: tf.Tensor, edges: tf.Tensor) -> tf.Tensor:
+def _traced_shapes() -> Any:
+    def shapes(width: tf.Tensor, sigma: tf.Tensor, x: tf.Tensor, bins: tf.Tensor) -> tf.Tensor:
         table = GaussianKernel(sigma).tabulate(Pole(real(0.0), width / 2))
-        return tf.stack(
-            [bin_integrals(SmearedPole(table, *unit), edges) for unit in ((1.0, 0.0), (0.0, 1.0))]
-        )
+        return tf.stack([bin_means(SmearedPole(table, *unit), x, bins) for unit in ((1.0, 0.0), (0.0, 1.0))])
 
-    return tf.function(shapes, autograph=False)
+    signature = [tf.TensorSpec(shape, tf.float64) for shape in ([], [], [None], [None])]
+    return tf.function(shapes, input_signature=signature, autograph=False).get_concrete_function()
 
 
-def _distinct(candidates: list[Candidate], sigma: float) -> list[Candidate]:
+def distinct(candidates: list[Candidate], sigma: float) -> list[Candidate]:
     """Keep those that might beat the best once they are refined, and that are not its neighbours."""
 
     def alike(one: Candidate, other: Candidate) -> bool:
         narrow, wide = sorted(math.hypot(candidate.width, 2 * sigma) for candidate in (one, other))
         return wide < 3 * narrow and abs(one.position - other.position) < wide
 
+    candidates = sorted(candidates, key=lambda candidate: -candidate.gain)
     chosen = candidates[:1]
     for candidate in candidates[1:]:
         close = candidate.gain > min(candidates[0].gain - 6, 0.8 * candidates[0].gain)

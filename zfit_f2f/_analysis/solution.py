@@ -15,31 +15,46 @@ import zfit
 from .._series.curve import Window
 from ..pdf import F2FTotalPDF
 from .errors import Errors, ProfileInterval, profile_interval
+from .estimate import Estimate
 from .goodness import Goodness
-from .likelihood import Objective
 from .minimise import CheckedMinimum
 from .model import FitModel
+from .objective import Objective
 from .parameters import GAMMA, M, borrowed
+
+# Fits a model to data: the structure at the given values of an earlier fit, or the best one in the window.
+Solver = Callable[[FitModel, Any, np.ndarray | None], "Solution"]
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     """A finished fit. Its zfit objects are slow to make, so they wait until they are asked for."""
 
-    method: str
-    description: str
-    model: FitModel
-    data: Any
     objective: Objective
-    make_loss: Callable[[F2FTotalPDF, list[Any]], Any]
     minimum: CheckedMinimum
     errors: Errors
     goodness: Goodness
+    doubts: tuple[str, ...]
+    solver: Solver
+
+    @property
+    def model(self) -> FitModel:
+        """What was fitted."""
+        return self.objective.model
+
+    @property
+    def data(self) -> Any:
+        """The events, histogram or points."""
+        return self.objective.data
 
     @property
     def window(self) -> Window:
         """The fitted range."""
-        return self.model.window
+        return self.data.window
+
+    def estimate(self, index: int) -> Estimate:
+        """Return one parameter with its error."""
+        return Estimate(float(self.minimum.values[index]), float(self.standard_errors[index]))
 
     @cached_property
     def standard_errors(self) -> np.ndarray:
@@ -69,12 +84,12 @@ class Solution:
         constraints = [
             zfit.constraint.GaussianConstraint(
                 [behind[index] for index in each.indices],
-                observation=parameters.start[list(each.indices)],
+                observation=each.centre,
                 cov=np.linalg.inv(each.whitening.T @ each.whitening),
             )
             for each in parameters.constraints
         ]
-        return self.make_loss(model, constraints)
+        return self.objective.as_zfit(model, constraints)
 
     @cached_property
     def zfit_result(self) -> zfit.result.FitResult:

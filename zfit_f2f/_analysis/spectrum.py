@@ -8,9 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import integrate, special, stats
 
+from .._input.data import Events, Histogram
+from .._input.points import Points
 from .._series.curve import Feature, real, resolving_mesh
-from .data import Events, Histogram
-from .parameters import GAMMA, M
+from .coefficient_fit import default_modes, fine_bins
+from .fourier import checked_modes, coefficients_of, waves
+from .parameters import GAMMA, M, borrowed
 from .solution import Solution
 
 _CURVE_CELLS = 400
@@ -20,7 +23,8 @@ _ONE_SIGMA_TAIL = float(stats.norm.sf(1))
 class Spectrum(NamedTuple):
     """Points and curves, all per unit of x. `errors` has a row for below and one for above."""
 
-    edges: np.ndarray
+    centres: np.ndarray
+    widths: np.ndarray
     observed: np.ndarray
     errors: np.ndarray
     pulls: np.ndarray
@@ -30,17 +34,36 @@ class Spectrum(NamedTuple):
     binned_background: np.ndarray
 
 
+class Modes(NamedTuple):
+    """The coefficients of the data less the background, and the effective signal's as a smooth curve."""
+
+    observed: np.ndarray
+    errors: np.ndarray
+    pulls: np.ndarray
+    k: np.ndarray
+    signal: np.ndarray
+
+
 def spectrum_of(solution: Solution, n_bins: int | None) -> Spectrum:
     """Bin the data, and evaluate the model at the fit's own values."""
-    model, values = solution.model, solution.minimum.values
+    model, values, data = solution.model, solution.minimum.values, solution.data
     size = math.hypot(values[GAMMA] / 2, model.resolution.sigma(values[M]))
-    histogram = _rebinned(solution.data, n_bins or _default_bins(solution, size))
     feature = Feature(real(values[M]), real(max(size, 1e-6 * model.window.length)))
     x = resolving_mesh((feature,), model.window, _CURVE_CELLS).numpy()
+    if isinstance(data, Points):
+        with borrowed(model.compiled.variables):
+            fitted, below = (
+                model.compiled.means(at, data.x, data.widths) for at in (values, model.without_signal(values))
+            )
+        errors, pulls = np.array([data.errors] * 2), (data.y - fitted) / data.errors
+        return Spectrum(
+            data.x, data.widths, data.y, errors, pulls, x, *model.total_and_background(values, x), below
+        )
+
+    histogram = _rebinned(data, n_bins or _default_bins(solution, size))
     x = np.union1d(x, histogram.edges)
     expected = model.expected_counts(values, histogram.edges)
     total, background = model.total_and_background(values, x)
-
     counts, widths = histogram.counts, np.diff(histogram.edges)
     if solution.data.is_weighted:
         spread = np.sqrt(
@@ -52,7 +75,39 @@ def spectrum_of(solution: Solution, n_bins: int | None) -> Spectrum:
         pulls = np.sign(counts - expected) * np.sqrt(2 * np.abs(special.kl_div(counts, expected + 1e-300)))
     below = np.diff(np.interp(histogram.edges, x, integrate.cumulative_trapezoid(background, x, initial=0)))
     return Spectrum(
-        histogram.edges, counts / widths, errors / widths, pulls, x, total, background, below / widths
+        histogram.centres,
+        widths,
+        counts / widths,
+        errors / widths,
+        pulls,
+        x,
+        total,
+        background,
+        below / widths,
+    )
+
+
+def modes_of(solution: Solution, n_modes: int | None) -> Modes:
+    """Return the modes 1 to N. Data and model pass through the same bins."""
+    model, values, data = solution.model, solution.minimum.values, solution.data
+    if isinstance(data, Points):
+        raise ValueError("result is a fit to measured points, which have no Fourier coefficients.")
+    if n_modes is None:
+        n_modes = solution.objective.settings().get("n_modes") or default_modes(model, data, values)
+    n_modes = checked_modes(n_modes, data, 1, 1000)
+    bins = fine_bins(data, n_modes)
+    total, background = (
+        model.expected_counts(at, bins.edges) for at in (values, model.without_signal(values))
+    )
+    k = np.linspace(1, n_modes, _CURVE_CELLS * 2)
+
+    def transform(counts: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        return waves(modes, bins.centres, data.window) @ counts * (2 / data.window.length)
+
+    whole, errors = np.arange(1, n_modes + 1), coefficients_of(bins, n_modes).errors[1:]
+    pulls = transform(bins.counts - total, whole) / errors
+    return Modes(
+        transform(bins.counts - background, whole), errors, pulls, k, transform(total - background, k)
     )
 
 

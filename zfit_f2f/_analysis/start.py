@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from .data import FINE_BINS, Histogram
+from .._input.data import FINE_BINS, Histogram
+from .._series.curve import Window
 from .derivatives import jacobian, natural_scale
 from .model import FitModel
 from .parameters import GAMMA, N_ASYM, N_SYM, M
@@ -27,26 +28,56 @@ class Start(NamedTuple):
     trials: float
 
 
-def find_start(model: FitModel, histogram: Histogram) -> Start:
+class Region:
+    """The masses and widths to search, for data that resolve nothing below `finest`.
+
+    Given the values of an earlier fit as `near`, it holds that structure alone.
+    """
+
+    def __init__(self, model: FitModel, window: Window, finest: float, near: np.ndarray | None) -> None:
+        mass, width = model.parameters.slots[M], model.parameters.slots[GAMMA]
+        known = model.parameters.start if near is None else near
+        self.masses = max(mass.lower, window.low), min(mass.upper, window.high)
+        if mass.source is not None or near is not None:
+            self.masses = known[M], known[M]
+        self.sigma = min(map(model.resolution.sigma, {*self.masses, known[M]}))
+        self.shift, self.finest = model.resolution.shift(), max(self.sigma, finest)
+
+        widest = min(width.upper, max(window.length / 2, width.lower))
+        narrowest = min(max(width.lower, self.finest), widest)
+        if width.source is not None or near is not None:
+            self.widths = known[[GAMMA]]
+        else:
+            self.widths = np.geomspace(
+                narrowest, widest, math.ceil(math.log(widest / narrowest, _WIDTH_RATIO)) + 1
+            )
+        self.trials = 1 + 2 * (self.masses[1] - self.masses[0]) / max(self.widths[0], self.sigma)
+
+
+def natural_sizes(model: FitModel, values: np.ndarray, structure: float, events: float) -> np.ndarray:
+    """Return the changes that would alter the model wholly, where no evaluation is needed to tell."""
+    sizes = np.array([slot.size or events for slot in model.parameters.slots])
+    sizes[[M, GAMMA]] = structure
+    for index in model.resolution_indices:
+        sizes[index] = max(abs(values[index]), 0.1 * min(model.resolution.sigma(values[M]), 1.0)) or structure
+    return sizes
+
+
+def find_start(model: FitModel, histogram: Histogram, near: np.ndarray | None = None) -> Start:
     """Return start values for all parameters."""
-    return _Starter(model, histogram).run()
+    return _Starter(model, histogram, near).run()
 
 
 class _Starter:
-    def __init__(self, model: FitModel, histogram: Histogram) -> None:
+    def __init__(self, model: FitModel, histogram: Histogram, near: np.ndarray | None) -> None:
         self._model, self._parameters, self._histogram = model, model.parameters, histogram
-        self._weight, self._window = histogram.event_weight, model.window
-        self._edges = np.linspace(*model.window, FINE_BINS + 1)
-        self._bin = model.window.length / FINE_BINS
-        self._coarse = histogram.merged(histogram.cuts_near(np.linspace(*model.window, _COARSE_BINS + 1)))
+        self._weight, window = histogram.event_weight, histogram.window
+        self._edges = np.linspace(*window, FINE_BINS + 1)
+        self._bin = window.length / FINE_BINS
         self._smooth = self._parameters.only([*model.background_indices, *model.remainder_indices])
-
-        mass = self._parameters.slots[M]
-        low, high = max(mass.lower, model.window.low), min(mass.upper, model.window.high)
-        self._mass_range = (mass.start, mass.start) if mass.source is not None else (low, high)
-        self._sigma = min(map(model.resolution.sigma, {*self._mass_range, mass.start}))
-        self._shift = model.resolution.shift()
-        self._finest = max(self._sigma, self._bin, float(np.diff(histogram.edges).min()))
+        n_coarse = max(_COARSE_BINS, 4 * self._smooth.sum())
+        self._coarse = histogram.merged(histogram.cuts_near(np.linspace(*window, n_coarse + 1)))
+        self._region = Region(model, window, max(self._bin, float(np.diff(histogram.edges).min())), near)
 
     def run(self) -> Start:
         given = self._first_guess()
@@ -60,8 +91,7 @@ class _Starter:
             )
             fits += self._search_from(self._refine(self._flattened(given), level, self._coarse))
         best = min(fits, key=lambda fit: fit[0])[1]
-        trials = 1 + 2 * (self._mass_range[1] - self._mass_range[0]) / max(self._widths()[0], self._sigma)
-        return Start(best, null, self._sizes(best), trials)
+        return Start(best, null, self._sizes(best), self._region.trials)
 
     def _first_guess(self) -> np.ndarray:
         values, index = self._parameters.start.copy(), self._model.yield_index
@@ -85,15 +115,16 @@ class _Starter:
         basis = jacobian(
             lambda at: self._counts(at, self._edges), null, steps, smooth, parameters, background
         )
-        masses = (self._edges[1:] + self._edges[:-1]) / 2 - self._shift
-        distance = np.abs(masses - np.clip(masses, *self._mass_range))
+        masses = (self._edges[1:] + self._edges[:-1]) / 2 - self._region.shift
+        distance = np.abs(masses - np.clip(masses, *self._region.masses))
         candidates = find_candidates(
             self._histogram.spread_over(self._edges) / weight,
             background / weight,
-            basis.reshape(-1, FINE_BINS) / weight,
+            np.hstack([basis.reshape(-1, FINE_BINS) / weight, parameters.pull_slopes[:, smooth].T]),
+            pulls=parameters.pulls(null),
             allowed=distance == distance.min(),
-            widths=self._widths() / self._bin,
-            sigma=self._sigma / self._bin,
+            widths=self._region.widths / self._bin,
+            sigma=self._region.sigma / self._bin,
             envelope=np.sqrt(background / background.max())
             if self._model.options.envelope
             else np.ones(FINE_BINS),
@@ -102,7 +133,7 @@ class _Starter:
         fits = []
         for candidate in candidates:
             values, step = null.copy(), np.zeros_like(null)
-            values[M] = np.clip(masses[candidate.position], *self._mass_range)
+            values[M] = np.clip(masses[int(candidate.position)], *self._region.masses)
             values[GAMMA] = candidate.width * self._bin
             step[smooth], step[[N_SYM, N_ASYM]] = candidate.solution[:-2], weight * candidate.solution[-2:]
             histogram = self._around(values)
@@ -112,22 +143,14 @@ class _Starter:
             fits.append((self._cost(refined, self._histogram), refined))
         return sorted(fits, key=lambda fit: fit[0])
 
-    def _widths(self) -> np.ndarray:
-        width = self._parameters.slots[GAMMA]
-        if width.source is not None:
-            return np.array([width.start])
-        widest = min(width.upper, max(self._window.length / 2, width.lower))
-        narrowest = min(max(width.lower, self._finest), widest)
-        return np.geomspace(narrowest, widest, math.ceil(math.log(widest / narrowest, _WIDTH_RATIO)) + 1)
-
     def _around(self, values: np.ndarray) -> Histogram:
         """Return a short histogram that still resolves the resonance."""
         offsets = self._structure_size(values) * np.sinh(np.linspace(-3, 3, _COARSE_BINS + 1)) / 2
-        positions = np.concatenate([self._coarse.edges, values[M] + self._shift + offsets])
+        positions = np.concatenate([self._coarse.edges, values[M] + self._region.shift + offsets])
         return self._histogram.merged(self._histogram.cuts_near(positions))
 
     def _structure_size(self, values: np.ndarray) -> float:
-        return math.hypot(values[GAMMA], 2 * self._sigma)
+        return math.hypot(values[GAMMA], 2 * self._region.sigma)
 
     def _describes_data(self, values: np.ndarray) -> bool:
         histogram = self._around(values)
@@ -136,14 +159,9 @@ class _Starter:
         )
 
     def _sizes(self, values: np.ndarray) -> np.ndarray:
-        sizes = np.full(values.size, self._histogram.total)
-        sizes[[M, GAMMA]] = self._structure_size(values)
-        for index in self._model.resolution_indices:
-            sizes[index] = max(abs(values[index]), 0.1 * min(self._sigma, 1.0)) or sizes[M]
+        sizes = natural_sizes(self._model, values, self._structure_size(values), self._histogram.total)
         for index in np.flatnonzero(self._parameters.only(self._model.background_indices)).tolist():
-            if self._parameters.names[index].startswith("background c"):
-                sizes[index] = 1.0
-            elif index != self._model.yield_index:
+            if self._parameters.slots[index].size is None and index != self._model.yield_index:
                 sizes[index] = natural_scale(
                     lambda at: self._counts(at, self._coarse.edges), values, index, self._parameters
                 )
@@ -173,7 +191,7 @@ class _Starter:
         parameters, sizes = self._parameters, self._sizes(start)
         lower = parameters.lower.copy()
         # A histogram cannot tell widths far below its bins apart.
-        lower[GAMMA] = max(lower[GAMMA], min(start[GAMMA], self._finest) / 10)
+        lower[GAMMA] = max(lower[GAMMA], min(start[GAMMA], self._region.finest) / 10)
         last: dict[bytes, np.ndarray] = {}
 
         def place(point: np.ndarray) -> np.ndarray:

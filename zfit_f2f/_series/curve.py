@@ -68,6 +68,12 @@ def bin_integrals(curve: Curve, edges: tf.Tensor) -> tf.Tensor:
     return cumulative[1:] - cumulative[:-1]
 
 
+def bin_means(curve: Curve, x: tf.Tensor, widths: tf.Tensor) -> tf.Tensor:
+    """Average a curve over a bin about each x. Bins may overlap, and a width of zero gives the density."""
+    below, above = tf.split(curve.cumulative(tf.concat([x - widths / 2, x + widths / 2], axis=0)), 2)
+    return tf.where(widths > 0, tf.math.divide_no_nan(above - below, widths), curve.density(x))
+
+
 def integral(curve: Curve, low: Any, high: Any) -> tf.Tensor:
     """Integrate a curve from `low` to `high`."""
     return bin_integrals(curve, tf.stack([real(low), real(high)]))[0]

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import tensorflow as tf
 
-from .curve import Feature, Window, as_complex, real
+from .curve import Curve, Feature, Window, as_complex, real
 from .kernel import Kernel, line_shape
 from .piecewise import PiecewisePolynomial, gauss_nodes, on_grid
 from .pole import Pole
@@ -89,17 +89,19 @@ class ModulatedPole:
         return self._pole.cumulative(x) + self._rest.antiderivative(x)
 
 
-def enveloped_line_shape(
+def effective_signal(
     m: tf.Tensor,
     gamma: tf.Tensor,
     n_sym: tf.Tensor,
     n_asym: tf.Tensor,
-    background: Function,
     kernel: Kernel | None,
+    envelope: Curve | None,
     window: Window,
-) -> ModulatedPole:
-    """Return the effective signal times ``sqrt(background(x) / background(m))``, then smeared."""
-    background = continued(background, window)
+) -> Curve:
+    """Return the line shape, times ``sqrt(envelope(x) / envelope(m))`` if there is one, then smeared."""
+    if envelope is None:
+        return line_shape(Pole.of(m, gamma), n_sym, n_asym, kernel)
+    background = continued(envelope.density, window)
     strength = tf.complex(n_sym, -n_asym) / as_complex(tf.sqrt(background(m[None])[0]))
 
     def terms(x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

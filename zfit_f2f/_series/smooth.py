@@ -53,6 +53,22 @@ class Scaled:
         return self._factor * self._curve.cumulative(x)
 
 
+class Sum:
+    """A plain sum of curves, which may go negative."""
+
+    def __init__(self, signed: Sequence[Curve]) -> None:
+        self.signed = signed
+        self.features = tuple(feature for curve in signed for feature in curve.features)
+
+    def density(self, x: tf.Tensor) -> tf.Tensor:
+        """Return the density at `x`."""
+        return tf.add_n([curve.density(x) for curve in self.signed])
+
+    def cumulative(self, x: tf.Tensor) -> tf.Tensor:
+        """Return an antiderivative at `x`."""
+        return tf.add_n([curve.cumulative(x) for curve in self.signed])
+
+
 class Polynomial:
     """``(1/L) sum_j coefficients[j] P_j(t)``, with t from -1 to 1. Only the first term has an area."""
 

@@ -50,14 +50,14 @@ class Total:
     """The sum of a background and signed curves."""
 
     def __init__(self, background: Background, signed: Sequence[Curve], window: Window) -> None:
-        self._background, self._signed, self._window = background, signed, window
+        self._background, self.signed, self._window = background, signed, window
         self.features = tuple(f for curve in (background.shape, *signed) for f in curve.features)
 
     def density(self, x: tf.Tensor) -> tf.Tensor:
         """Return the density at `x`."""
         guard = self._guard
         total = (self._background.events + guard.lift) * self._background.shape.density(x)
-        total = tf.add_n([total, *(curve.density(x) for curve in self._signed)])
+        total = tf.add_n([total, *(curve.density(x) for curve in self.signed)])
         total += guard.flat_lift / self._window.length
         return tf.maximum(total, real(0.0))  # only rounding is left to clip
 
@@ -66,12 +66,12 @@ class Total:
         guard = self._guard
         total = (self._background.events + guard.lift) * self._background.shape.cumulative(x)
         flat = guard.flat_lift * (x - self._window.low) / self._window.length
-        return total + flat + sum(curve.cumulative(x) for curve in self._signed)
+        return total + flat + sum(curve.cumulative(x) for curve in self.signed)
 
     @cached_property
     def events(self) -> tf.Tensor:
         """The integral over the window."""
-        signed = sum(integral(curve, *self._window) for curve in self._signed)
+        signed = sum(integral(curve, *self._window) for curve in self.signed)
         return self._background.events + self._guard.lift + self._guard.flat_lift + signed
 
     @property
@@ -107,7 +107,7 @@ class Total:
 
     def _probe(self, x: tf.Tensor) -> _Probe:
         shape = on_grid(self._background.shape.density, x)
-        parts = [on_grid(curve.density, x) for curve in self._signed]
+        parts = [on_grid(curve.density, x) for curve in self.signed]
         return _Probe(shape, self._background.events * shape + sum(parts), sum(map(tf.abs, parts)))
 
     def _room(self, probe: _Probe, noise: tf.Tensor) -> tf.Tensor:

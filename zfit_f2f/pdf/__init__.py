@@ -5,6 +5,7 @@ from ._explicit import ExplicitInterferencePDF
 from ._published import PublishedEffectiveSignal
 from ._resolution import RelativeResolution
 from ._signal import FourierEffectiveSignal
+from ._template import TemplateBackground
 from ._total import F2FTotalPDF
 
 __all__ = [
@@ -14,4 +15,5 @@ __all__ = [
     "PublishedEffectiveSignal",
     "RelativeResolution",
     "SmoothBackground",
+    "TemplateBackground",
 ]

@@ -9,9 +9,7 @@ import tensorflow as tf
 import zfit
 from zfit.interface import ZfitParameter, ZfitPDF
 
-from .._series.curve import Curve, Window, real
-from .._series.smooth import Background, ExponentialPolynomial, UnknownShape
-from ._arguments import (
+from .._input.arguments import (
     ObsLike,
     ParameterLike,
     as_count,
@@ -23,6 +21,9 @@ from ._arguments import (
     value_of,
     window_of,
 )
+from .._series.curve import Curve, Window, real
+from .._series.forms import PolynomialForm
+from .._series.smooth import Background, UnknownShape
 from ._base import CurvePDF
 
 MAX_DEGREE = 20
@@ -83,7 +84,7 @@ class SmoothBackground(ShapePDF):
             )
         events = new_yield(prefix) if extended is None else as_parameter(extended, "extended", "non-negative")
 
-        self._log = bool(log)
+        self._form = PolynomialForm(window_of(space, "obs"), degree, bool(log))
         super().__init__(
             space,
             {f"c{j}": coefficient for j, coefficient in enumerate(coeffs, start=1)},
@@ -101,10 +102,10 @@ class SmoothBackground(ShapePDF):
     @property
     def log(self) -> bool:
         """Whether the polynomial is in ln x."""
-        return self._log
+        return self._form.log
 
     def _curve(self) -> Curve:
-        return ExponentialPolynomial([value_of(c) for c in self.params.values()], self._window, log=self._log)
+        return self._form(real([value_of(c) for c in self.params.values()]))
 
 
 class WithYield(ShapePDF):
@@ -134,9 +135,9 @@ class WithYield(ShapePDF):
         return shape_of(self._shape, self._window)
 
 
-def new_yield(prefix: str) -> zfit.Parameter:
+def new_yield(prefix: str, start: float = 1000.0) -> zfit.Parameter:
     """Return a floating yield that cannot go negative."""
-    return zfit.Parameter(f"{prefix}_yield", 1000.0, lower=0.0, stepsize=30.0)
+    return zfit.Parameter(f"{prefix}_yield", start, lower=0.0, stepsize=0.03 * start)
 
 
 def extended_window(background: Any) -> Window:

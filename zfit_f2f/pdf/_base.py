@@ -9,9 +9,9 @@ import tensorflow as tf
 import zfit
 from zfit.interface import ZfitParameter, ZfitPDF
 
+from .._input.arguments import derived_parameter, known_limits, value_of, window_of
 from .._series.curve import Curve, Window, integral, real
 from .._series.sampling import is_negative_somewhere, quantiles
-from ._arguments import derived_parameter, known_limits, value_of, window_of
 from ._binned import BinnedCurvePDF
 
 _NEGATIVE_SAMPLE = "Cannot sample: at these parameter values the density is negative within the limits."

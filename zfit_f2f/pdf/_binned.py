@@ -8,9 +8,9 @@ import numpy as np
 import tensorflow as tf
 import zfit
 
+from .._input.arguments import value_of, window_of
 from .._series.curve import Curve, bin_integrals, real
 from .._series.total import penalised_counts
-from ._arguments import value_of, window_of
 
 if TYPE_CHECKING:
     from ._base import CurvePDF

@@ -8,9 +8,7 @@ from typing import Any
 import tensorflow as tf
 from zfit.interface import ZfitParameter
 
-from .._series.curve import Curve
-from .._series.published import CosineSeries, published_modes
-from ._arguments import (
+from .._input.arguments import (
     ObsLike,
     ParameterLike,
     as_count,
@@ -23,6 +21,8 @@ from ._arguments import (
     value_of,
     window_of,
 )
+from .._series.curve import Curve
+from .._series.published import CosineSeries, published_modes
 from ._signal import MAX_MODES, EffectiveSignal
 
 

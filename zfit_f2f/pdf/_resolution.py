@@ -11,11 +11,11 @@ import numpy as np
 import tensorflow as tf
 from zfit.interface import ZfitParameter, ZfitPDF
 
+from .._input.arguments import ParameterLike, as_parameter, is_number, pdf_window, present_value, value_of
 from .._series.curve import real
 from .._series.gaussian import GaussianKernel
 from .._series.kernel import Kernel
 from .._series.sampled import SampledKernel, sample_points
-from ._arguments import ParameterLike, as_parameter, is_number, pdf_window, present_value, value_of
 
 ResolutionLike: TypeAlias = ParameterLike | Callable[[Any], Any] | ZfitPDF | None
 
@@ -62,6 +62,14 @@ class Resolution:
         """Return the present most likely residual."""
         return 0.0
 
+    def height_at_ends(self) -> float:
+        """Return the density where the resolution's space cuts it off, relative to its peak."""
+        return 0.0
+
+    def narrowing(self) -> float:
+        """Return how many times narrower the core is now than the grid was laid out for."""
+        return 0.0
+
 
 class _Gaussian(Resolution):
     def __init__(self, sigma_at: Callable[[tf.Tensor], tf.Tensor], parts: tuple[ZfitParameter, ...]) -> None:
@@ -98,6 +106,13 @@ class _Residual(Resolution):
 
     def shift(self) -> float:
         return float(sample_points(self._support, _SURVEY_POINTS)[self._values().argmax()])
+
+    def height_at_ends(self) -> float:
+        values = self._values()
+        return float(max(values[0], values[-1]) / values.max())
+
+    def narrowing(self) -> float:
+        return _POINTS_PER_CORE_WIDTH * self._support.length / self.sigma(0.0) / self._size
 
     def _values(self) -> np.ndarray:
         values = np.asarray(self._pdf.pdf(sample_points(self._support, _SURVEY_POINTS)))

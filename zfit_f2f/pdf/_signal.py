@@ -7,12 +7,7 @@ from typing import Any
 import tensorflow as tf
 from zfit.interface import ZfitParameter, ZfitPDF
 
-from .._series.cosine import curve_coefficients
-from .._series.curve import Curve
-from .._series.kernel import line_shape
-from .._series.modulated import enveloped_line_shape
-from .._series.pole import Pole
-from ._arguments import (
+from .._input.arguments import (
     ObsLike,
     ParameterLike,
     as_count,
@@ -25,6 +20,9 @@ from ._arguments import (
     value_of,
     window_of,
 )
+from .._series.cosine import curve_coefficients
+from .._series.curve import Curve
+from .._series.modulated import effective_signal
 from ._background import shape_of
 from ._base import EventsPDF
 from ._resolution import ResolutionLike, as_resolution, require_some_width
@@ -161,11 +159,8 @@ class FourierEffectiveSignal(EffectiveSignal):
 
     def _curve(self) -> Curve:
         m, gamma, n_sym, n_asym = map(value_of, self.params.values())
-        kernel = self._resolution.kernel(m)
-        if self._envelope is None:
-            return line_shape(Pole.of(m, gamma), n_sym, n_asym, kernel)
-        background = shape_of(self._envelope, self._window).density
-        return enveloped_line_shape(m, gamma, n_sym, n_asym, background, kernel, self._window)
+        envelope = None if self._envelope is None else shape_of(self._envelope, self._window)
+        return effective_signal(m, gamma, n_sym, n_asym, self._resolution.kernel(m), envelope, self._window)
 
     def _amplitudes(self) -> list[ZfitParameter]:
         return [self.params["n_sym"], self.params["n_asym"]]

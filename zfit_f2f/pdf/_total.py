@@ -8,10 +8,10 @@ from typing import Any
 import tensorflow as tf
 from zfit.interface import ZfitParameter, ZfitPDF
 
+from .._input.arguments import DEFAULT_OBSERVABLE, ParameterLike, as_parameters, require_same_window, value_of
 from .._series.curve import Window
 from .._series.smooth import Polynomial
 from .._series.total import Total
-from ._arguments import DEFAULT_OBSERVABLE, ParameterLike, as_parameters, require_same_window, value_of
 from ._background import MAX_DEGREE, background_of, extended_window
 from ._base import EventsPDF
 from ._signal import EffectiveSignal

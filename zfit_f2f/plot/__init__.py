@@ -1,5 +1,7 @@
 """Figures of results. Each function returns a matplotlib figure and changes no global state."""
 
+from ._coefficients import coefficients
+from ._contour import contour
 from ._fit import fit
 
-__all__ = ["fit"]
+__all__ = ["coefficients", "contour", "fit"]

@@ -5,9 +5,13 @@ from __future__ import annotations
 import io
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .._analysis.result import ResonanceFit
+
+GAMMA = "\N{GREEK CAPITAL LETTER GAMMA}"
 # From the palette of Okabe and Ito, which the colour-blind can tell apart.
 BLUE, ORANGE, VERMILION, GREY = "#0072B2", "#E69F00", "#D55E00", "#777777"
 POINTS: dict[str, Any] = {"fmt": "o", "color": "black", "markersize": 3, "linewidth": 0.8}
@@ -45,3 +49,26 @@ def require(result: Any, kind: type) -> None:
     """Refuse to draw a result of another kind."""
     if not isinstance(result, kind):
         raise TypeError(f"result must be a {kind.__name__}, not {type(result).__name__}.")
+
+
+def caption_of(result: ResonanceFit, unit: str) -> str:
+    """Return the fitted mass and width, and say so if the fit is not valid."""
+    lines = [f"m = {result.m} {unit}", f"{GAMMA} = {result.gamma} {unit}"]
+    return "\n".join(lines + ([] if result.valid else ["FIT NOT VALID"])).replace("+-", "\N{PLUS-MINUS SIGN}")
+
+
+def legend(panel: Axes, caption: str = "", **options: Any) -> None:
+    """Add a legend under a caption."""
+    panel.legend(title=caption, frameon=False, alignment="left", **options).get_title().set(**LITERAL)
+
+
+def pull_panel(panel: Axes, x: np.ndarray, pulls: np.ndarray, widths: Any) -> None:
+    """Draw pulls as bars, or as points if they have no widths."""
+    if widths is None:
+        panel.plot(x, pulls, "o", color=GREY, markersize=3)
+    else:
+        panel.bar(x, pulls, widths, color=GREY, linewidth=0)
+    for level in (-2, 2):
+        panel.axhline(level, color=GREY, linestyle=":", linewidth=0.8)
+    reach = max(3.5, 1.1 * np.abs(pulls[np.isfinite(pulls)]).max(initial=0))
+    panel.set(ylabel="Pull", ylim=(-reach, reach))

@@ -44,6 +44,13 @@ def as_count(value: Any, name: str, lowest: int, highest: int) -> int:
     return int(value)
 
 
+def as_level(cl: Any) -> float:
+    """Return a confidence level."""
+    if not (is_number(cl) and 0 < cl < 1):
+        raise ValueError(f"cl must lie between 0 and 1, not {cl!r}.")
+    return float(cl)
+
+
 def as_parameter(
     value: Any, name: str, sign: Literal["positive", "non-negative"] | None = None
 ) -> ZfitParameter:
@@ -138,7 +145,8 @@ def as_space(obs: Any) -> zfit.Space:
 def pdf_window(pdf: Any, name: str) -> Window:
     """Return the window of an unbinned, one-dimensional zfit PDF that is normalised on its space."""
     if not isinstance(pdf, ZfitPDF):
-        raise TypeError(f"{name} must be a zfit PDF, not {type(pdf).__name__}.")
+        hint = " For a simulation, pass TemplateBackground(mc, obs)." if name == "background" else ""
+        raise TypeError(f"{name} must be a zfit PDF, not {type(pdf).__name__}.{hint}")
     if isinstance(pdf, zfit.interface.ZfitBinnedPDF):
         raise TypeError(f"{name} must be an unbinned PDF. Convert it with `to_unbinned()`.")
     window = window_of(pdf.space, name)

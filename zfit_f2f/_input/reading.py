@@ -8,7 +8,7 @@ import numpy as np
 import zfit
 
 from .._series.curve import Window
-from ..pdf._arguments import known_limits
+from .arguments import as_range, known_limits, window_of
 from .data import Data, Events, Histogram
 
 _EDGE_TOLERANCE = 1e-4  # of a bin's width; it forgives edges that were stored as float32
@@ -24,11 +24,29 @@ def read_data(data: Any, window: Window, observable: str | None = None, name: st
         return _histogram(*_from_zfit_histogram(data, name), window, name)
     if isinstance(data, zfit.interface.ZfitUnbinnedData):
         return _events(*_from_zfit_events(data, window, observable, name), window, name)
-    if all(hasattr(data, attribute) for attribute in ("axes", "values", "variances")):
+    if _is_uhi(data):
         return _histogram(*_from_uhi(data, name), window, name)
-    if isinstance(data, tuple | list) and len(data) == 2 and all(np.ndim(part) == 1 for part in data):
+    if _is_numpy_histogram(data):
         return _histogram(data[0], None, data[1], window, name)
     return _events(data, None, window, name)
+
+
+def own_window(data: Any, name: str) -> Window | None:
+    """Return the range that a histogram or a ``zfit.Data`` covers, or None for anything else."""
+    if isinstance(data, zfit.interface.ZfitBinnedData | zfit.interface.ZfitUnbinnedData):
+        return window_of(data.space, name)
+    if _is_uhi(data) or _is_numpy_histogram(data):
+        edges = np.asarray(_from_uhi(data, name)[2] if _is_uhi(data) else data[1], dtype=float)
+        return as_range(edges[np.isfinite(edges)][[0, -1]], f"the range of {name}")
+    return None
+
+
+def _is_uhi(data: Any) -> bool:
+    return all(hasattr(data, attribute) for attribute in ("axes", "values", "variances"))
+
+
+def _is_numpy_histogram(data: Any) -> bool:
+    return isinstance(data, tuple | list) and len(data) == 2 and all(np.ndim(part) == 1 for part in data)
 
 
 def read_array(values: Any, name: str, *, ndim: int = 1) -> np.ndarray:

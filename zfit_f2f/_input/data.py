@@ -27,6 +27,11 @@ class Histogram:
         """The range that the bins cover."""
         return Window(float(self.edges[0]), float(self.edges[-1]))
 
+    @property
+    def centres(self) -> np.ndarray:
+        """The middle of each bin."""
+        return (self.edges[1:] + self.edges[:-1]) / 2
+
     @cached_property
     def total(self) -> float:
         """The sum of weights."""
@@ -61,6 +66,12 @@ class Histogram:
         """Return the histogram that keeps only the edges at the indices `cuts`, which include both ends."""
         counts, variances = (np.add.reduceat(values, cuts[:-1]) for values in (self.counts, self.variances))
         return Histogram(counts, variances, self.edges[cuts])
+
+    def within(self, window: Window) -> Histogram:
+        """Return the bins between the edges nearest to a window's."""
+        first, last = (int(np.abs(self.edges - limit).argmin()) for limit in window)
+        _require_events(self.counts[first:last].sum(), window)
+        return Histogram(self.counts[first:last], self.variances[first:last], self.edges[first : last + 1])
 
     def cuts_near(self, positions: np.ndarray) -> np.ndarray:
         """Return the indices of the edges nearest to `positions`, and of both ends."""
@@ -116,6 +127,13 @@ class Events:
         """The finest histogram of the data."""
         return self.binned(FINE_BINS)
 
+    def within(self, window: Window) -> Events:
+        """Return the events in a narrower window."""
+        kept = (self.x >= window.low) & (self.x <= window.high)
+        weights = None if self.weights is None else self.weights[kept]
+        _require_events(kept.sum() if weights is None else weights.sum(), window)
+        return Events(self.x[kept], weights, window)
+
     def binned(self, n_bins: int) -> Histogram:
         """Return the events in even bins."""
         counts, edges = np.histogram(self.x, n_bins, self.window, weights=self.weights)
@@ -127,6 +145,11 @@ class Events:
         """Return a few words for a table's title."""
         outside = f" ({self.n_outside:,} more lie outside the window)" if self.n_outside else ""
         return f"{self.x.size:,} {'weighted ' * self.is_weighted}events{outside}"
+
+
+def _require_events(total: float, window: Window) -> None:
+    if total <= 0:
+        raise ValueError(f"data has no events in the window ({window.low:g}, {window.high:g}).")
 
 
 Data = Events | Histogram
