@@ -36,7 +36,14 @@ class Toy(NamedTuple):
 
     def expected(self, bins: int = 300) -> tuple[np.ndarray, np.ndarray]:
         """Return the expected counts and their edges."""
-        return np.asarray(self.truth().to_binned(bins).counts()), np.linspace(*self.window, bins + 1)
+        edges, (nodes, weights) = np.linspace(*self.window, bins + 1), np.polynomial.legendre.leggauss(4)
+        half = (edges[1] - edges[0]) / 2
+        density = self.truth().ext_pdf((edges[:-1, None] + half * (1 + nodes)).ravel())
+        return np.reshape(density, (bins, -1)) @ weights * half, edges
+
+    def smeared_background(self, bins: int = 300) -> np.ndarray:
+        """Return the expected counts with no resonance, as a simulation would give them."""
+        return self._replace(ratio=0).expected(bins)[0]
 
     def explicit_errors(self) -> np.ndarray:
         """Return the errors on mass and width from the Fisher information of the explicit model."""

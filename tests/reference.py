@@ -4,7 +4,7 @@ import itertools
 
 import iminuit
 import numpy as np
-from scipy import integrate, special
+from scipy import integrate, optimize, special
 
 PAPER_WINDOW = (50.0, 200.0)
 
@@ -142,3 +142,47 @@ def unbinned_fit(channels, window, start, weights=None):
     minuit.migrad().hesse()
     assert minuit.valid
     return minuit
+
+
+def crystal_ball(u, mu, sigma, alpha, n, alpha_high=np.inf, n_high=1.0):
+    """A Gaussian core with a power-law tail below, and optionally above. It is not normalised."""
+    t = (u - mu) / sigma
+    for depth, start, power in ((-t, alpha, n), (t, alpha_high, n_high)):
+        if depth > start:
+            return np.exp(-(start**2) / 2) * (1 + start * (depth - start) / power) ** -power
+    return np.exp(-(t**2) / 2)
+
+
+def dilepton(x, phase=None, m=1000.0, gamma=50.0, n_signal=150.0, events=2e5, low=300.0):
+    """A spectrum that falls as x^-4.5, with a resonance if a phase is given. Each event is smeared by 2%."""
+
+    def background(y):
+        return events * 3.5 / low * (y / low) ** -4.5
+
+    u = np.linspace(-8, 8, 201)
+    w = np.exp(-(u**2) / 2)
+    true = np.asarray(x)[:, None] / (1 + 0.02 * u)
+    density = (
+        background(true) if phase is None else explicit_unsmeared(true, m, gamma, phase, n_signal, background)
+    )
+    return (density / (1 + 0.02 * u)) @ (w / w.sum())
+
+
+def points_fit(x, y, covariance, degree, start, widths=0.0, sigma=0.0):
+    """Minimise the chi-square of the default model over a polynomial. Return Minuit and Gauss-Newton errors."""
+    t, w = np.polynomial.legendre.leggauss(16)
+    at = x[:, None] + np.broadcast_to(widths, x.shape)[:, None] * t / 2
+    whitening = np.linalg.inv(np.linalg.cholesky(covariance))
+
+    def pulls(p):
+        model = signal(at, *p[:4], sigma) + np.polynomial.polynomial.polyval(
+            (at - x.mean()) / np.ptp(x), p[4:]
+        )
+        return whitening @ (model @ w / 2 - y)
+
+    found = optimize.least_squares(pulls, [*start, y.mean(), *[0.0] * degree], x_scale="jac", jac="3-point")
+    linearised = np.sqrt(np.diag(np.linalg.inv(found.jac.T @ found.jac)))
+    minuit = iminuit.Minuit(lambda p: np.sum(pulls(p) ** 2) / 2, found.x)
+    minuit.errordef, minuit.errors, minuit.strategy = 0.5, linearised, 2
+    assert minuit.migrad().hesse().valid
+    return minuit, linearised

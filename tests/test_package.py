@@ -32,13 +32,18 @@ def test_public_names():
     assert set(f2f.__all__) == {
         *f2f.pdf.__all__,
         *("Estimate", "F2FWarning", "ResonanceFit", "fit", "pdf", "plot", "datasets"),
+        *("fit_coefficients", "fit_cross_section", "fourier_coefficients", "FourierCoefficients"),
+        *("Stability", "Variation"),
     }
     assert set(f2f.pdf.__all__) == {
         *("ExplicitInterferencePDF", "F2FTotalPDF", "FourierEffectiveSignal", "PublishedEffectiveSignal"),
-        *("RelativeResolution", "SmoothBackground"),
+        *("RelativeResolution", "SmoothBackground", "TemplateBackground"),
     }
-    assert set(f2f.plot.__all__) == {"fit"}
-    assert set(f2f.datasets.__all__) == {"cms_z_mumu"}
+    assert set(f2f.plot.__all__) == {"fit", "coefficients", "contour"}
+    assert set(f2f.datasets.__all__) == {
+        *("cms_z_mumu", "cms_four_lepton", "babar_pipi", "kloe_omega_pi", "atlas_dilepton"),
+        "CrossSections",
+    }
 
 
 @pytest.mark.parametrize("module", [f2f, f2f.pdf, f2f.plot, f2f.datasets])

@@ -2,6 +2,7 @@ import warnings
 
 import numpy as np
 import pytest
+import zfit
 
 import reference
 import zfit_f2f as f2f
@@ -98,3 +99,15 @@ def test_a_peak_with_no_background_still_has_errors():
 def test_sums_of_weights_without_variances():
     counts, edges = reference.expected_histogram()
     assert "not whole numbers" in warned((0.37 * np.random.default_rng(0).poisson(counts), edges))[1]
+
+
+def test_a_steep_background_without_the_envelope():
+    histogram = reference.expected_histogram(sigma=3, tau=30, b=1e6, r=1e-4)
+    assert "envelope=True" in warned(histogram, resolution=3)[1]
+    assert not warned(histogram, resolution=3, envelope=True)[1]
+    assert "envelope" not in warned(reference.expected_histogram(sigma=3, tau=35), resolution=3)[1]
+
+
+def test_a_resolution_that_its_space_cuts_off():
+    cut = zfit.pdf.Gauss(0, 3, zfit.Space("residual", -6, 6))
+    assert "where its space ends" in warned(spectrum(125, 10, 1500, 0, 3), resolution=cut)[1]

@@ -56,9 +56,9 @@ def make_loss(kind, model, events, space=BINNED):
     return getattr(zfit.loss, kind)(model.to_binned(space), data.to_binned(space))
 
 
-def assert_agrees(result, params, expected, tolerance):
+def assert_agrees(result, params, expected, tolerance, method=None):
     assert result.valid
-    errors = result.hesse(params)
+    errors = result.hesse(params, method=method)
     for index, param in enumerate(params):
         assert float(param) == pytest.approx(expected.values[index], abs=tolerance * expected.errors[index])
         assert errors[param]["error"] == pytest.approx(expected.errors[index], rel=max(tolerance / 3, 0.02))
@@ -82,7 +82,11 @@ def test_other_minimisers_and_a_zfit_background(minimiser):
     model = channel(*params).copy(background=zfit.pdf.Exponential(slope, OBS, extended=events))
     model.signals[0].params["n_asym"].set_value(-500)
     assert_agrees(
-        minimiser.minimize(make_loss("ExtendedUnbinnedNLL", model, toy())), params, independent_fit(), 0.05
+        minimiser.minimize(make_loss("ExtendedUnbinnedNLL", model, toy())),
+        params,
+        independent_fit(),
+        0.05,
+        "hesse_np",
     )
 
 

@@ -72,3 +72,30 @@ def test_cms_z_mumu(public_data):
     masses = datasets.cms_z_mumu()
     assert masses.shape == (10851,)
     assert 60 <= masses.min() < masses.max() <= 120
+
+
+def test_cross_section_tables(public_data):
+    babar, kloe = datasets.babar_pipi(), datasets.kloe_omega_pi()
+    assert (babar.x[0], babar.y[0], babar.error[0], babar.widths[0]) == (0.305, 25.4904, 2.69943, 0.01)
+    assert babar.between(0.74, 0.82).x.size == 40
+    assert (kloe.x[0], kloe.y[0], kloe.widths.any(), datasets.kloe_omega_pi(2).y[0]) == (
+        1000.1,
+        5.72,
+        False,
+        0.55,
+    )
+    with pytest.raises(ValueError, match=r"spans 0\.305"):
+        babar.between(740, 820)
+
+
+def test_cms_four_lepton(public_data):
+    assert datasets.cms_four_lepton().shape == (278,)
+
+
+@pytest.mark.parametrize(("channel", "per_10_gev"), [("ee", 22390.6), ("mumu", 17970.0)])
+def test_atlas_dilepton(public_data, channel, per_10_gev):
+    counts, edges = datasets.atlas_dilepton(channel)
+    assert (counts.size, edges[0], edges[1]) == (99, 225, 232.51)
+    assert counts[0] == round(per_10_gev * 0.751)
+    with pytest.raises(ValueError, match="channel must be"):
+        datasets.atlas_dilepton("tautau")

@@ -57,7 +57,7 @@ def test_it_draws_the_data_and_the_fit_even_after_a_later_fit(events):
         np.testing.assert_allclose(y, 3 * exact(x), rtol=1e-6, atol=1e-6)
     expected = reference.bin_integrals(total, edges)
     np.testing.assert_allclose(
-        bottom.patches[0].get_data().values, (counts - expected) / np.sqrt(expected), atol=0.25
+        [bar.get_height() for bar in bottom.patches], (counts - expected) / np.sqrt(expected), atol=0.25
     )
 
 
@@ -84,6 +84,59 @@ def test_users_text_stays_text(events):
     assert "<i>" not in Table("<i>", ["<i>"], [["<i>"]], ["<i>"]).html()
 
 
-def test_it_refuses_what_is_not_a_result():
-    with pytest.raises(TypeError, match="ResonanceFit"):
-        f2f.plot.fit({"m": 125})
+@pytest.mark.parametrize("draw", [getattr(f2f.plot, name) for name in f2f.plot.__all__])
+def test_each_plot_refuses_what_is_not_its_result(draw):
+    with pytest.raises(TypeError, match="result must be a"):
+        draw({"m": 125})
+
+
+def test_coefficients_show_the_data_and_a_damped_oscillation(events):
+    result = f2f.fit_coefficients(events, f2f.SmoothBackground(WINDOW, 1), n_modes=40)
+    top = f2f.plot.coefficients(result).axes[0]
+    m, gamma, n_sym, n_asym, n_background, c1 = (estimate.value for estimate in result.parameters.values())
+    x, w = reference.nodes_around(*WINDOW, m, gamma)
+
+    def transform(k, x, weights):
+        return np.cos(np.outer(k, x - 50) * np.pi / 150) @ weights / 75
+
+    k, observed = top.containers[0][0].get_xydata().T
+    background = n_background * c1 * np.exp(c1 * (x - 125) / 75) / (150 * np.sinh(c1))
+    exact = transform(k, events, np.ones(events.size)) - transform(k, x, w * background)
+    np.testing.assert_allclose(observed, exact, atol=0.05)
+    k, curve = curves(top)["Effective signal"]
+    np.testing.assert_allclose(
+        curve, transform(k, x, w * reference.signal(x, m, gamma, n_sym, n_asym)), atol=1e-3
+    )
+
+
+def test_a_contour_lies_where_an_independent_profile_rises_by_its_level(events):
+    result = f2f.fit(events, f2f.SmoothBackground(WINDOW, 1))
+    minuit = reference.unbinned_fit(
+        [(events, 0)], WINDOW, [p.value for p in result.parameters.values()][:5] + [-0.005]
+    )
+    lowest, minuit.fixed[:2] = minuit.fval, True
+    for point in curves(f2f.plot.contour(result, cl=0.9).axes[0])["90% CL"].T[::9]:
+        minuit.values[:2] = point
+        assert 2 * (minuit.migrad().fval - lowest) == pytest.approx(stats.chi2.ppf(0.9, 2), abs=0.03)
+
+
+def test_a_contour_stops_at_a_width_of_zero():
+    edges = np.linspace(*WINDOW, 151)
+    counts = reference.bin_integrals(lambda x: 400 + reference.signal(x, 125, 0.2, 900, 0, 3), edges)
+    with pytest.warns(f2f.F2FWarning, match="within two errors of zero"):
+        result = f2f.fit((counts, edges), f2f.SmoothBackground(WINDOW, 1), resolution=3)
+    widths = curves(f2f.plot.contour(result, cl=0.68).axes[0])["68% CL"][1]
+    assert widths.min() == pytest.approx(0, abs=1e-9)
+    assert widths.max() > result.interval("gamma")[1]
+
+
+def test_measured_points_are_drawn_as_given():
+    x = np.linspace(1, 2, 30)
+    y = 5 + reference.signal(x, 1.5, 0.1, -0.3, 0.1)
+    result = f2f.fit_cross_section(x, y, 0.05, degree=0)
+    top = f2f.plot.fit(result, ylabel="nb").axes[0]
+    np.testing.assert_allclose(top.containers[0][0].get_xydata().T, [x, y])
+    at, total = curves(top)["Total"]
+    np.testing.assert_allclose(total, 5 + reference.signal(at, 1.5, 0.1, -0.3, 0.1), rtol=1e-5)
+    with pytest.raises(ValueError, match="no Fourier coefficients"):
+        f2f.plot.coefficients(result)

@@ -13,6 +13,7 @@ from .._input.arguments import pdf_window
 from .._series.smooth import Background
 from ..pdf import SmoothBackground, TemplateBackground
 from ..pdf._background import WithYield, background_of, shape_of
+from ..pdf._smoothing import Smoothing
 from ..pdf._template import templates_in
 from .parameters import Constraint, Slot, among
 
@@ -24,6 +25,8 @@ class BackgroundPart:
 
     `taken` are parameters that already have a slot. Indices in `constraints` count from the first slot.
     """
+
+    template: Smoothing | None = None
 
     def __init__(self, pdf: ZfitPDF, taken: Sequence[Any]) -> None:
         self.pdf, self.window = pdf, pdf_window(pdf, "background")
@@ -76,7 +79,7 @@ class _TemplatePart(_OwnPart):
     """The shape floats in parameters of the fit's own, so that the caller's template stays the simulation's."""
 
     def __init__(self, pdf: TemplateBackground) -> None:
-        smoothing = pdf._smoothing
+        self.template = smoothing = pdf._smoothing
         slots = [
             Slot(f"template s{j}", value, size=1.0, shown=False)
             for j, value in enumerate(smoothing.coefficients)

@@ -9,10 +9,8 @@ import numpy as np
 import tensorflow as tf
 import zfit
 
-from .._series.curve import Window, bin_integrals, bin_means, integral, real
+from .._series.curve import Window, bin_integrals, bin_means, integral
 
-_VECTOR = tf.TensorSpec([None], tf.float64)
-_SCALAR = tf.TensorSpec([], tf.float64)
 _TINY = 1e-300
 
 
@@ -75,10 +73,12 @@ class CompiledModel:
 
     def events_nll(
         self, values: np.ndarray, x: np.ndarray, weights: np.ndarray, window: Window, event_weight: float
-    ) -> tuple[float, np.ndarray]:
-        """Return the extended negative log-likelihood of events, over `event_weight`, and its gradient."""
-        value, gradient = self._call(self._events_nll, values, x, weights, *window, event_weight)
-        return float(value), gradient
+    ) -> list[Any]:
+        """Return the extended negative log-likelihood over `event_weight`, and its gradient.
+
+        The log-density at `x` and the model's features follow, for checking that `x` resolves the model.
+        """
+        return self._call(self._events_nll, values, x, weights, *window, event_weight)
 
     def bins_nll(
         self, values: np.ndarray, edges: np.ndarray, counts: np.ndarray, event_weight: float
@@ -88,12 +88,25 @@ class CompiledModel:
         return float(value), gradient
 
     def _call(self, method: Callable[..., Any], *arguments: Any) -> list[np.ndarray]:
+        # One vector, which the graph takes apart, costs less to pass in than its parts would.
+        parts = [np.atleast_1d(argument) for argument in arguments]
         if method.__name__ not in self._traced:
-            others = (_VECTOR if np.ndim(argument) else _SCALAR for argument in arguments[1:])
-            signature = [tf.TensorSpec([self._size], tf.float64), *others]
-            function = tf.function(method, input_signature=signature, autograph=False)
-            self._traced[method.__name__] = function.get_concrete_function()
-        return [output.numpy() for output in self._traced[method.__name__](*map(real, arguments))]
+            self._traced[method.__name__] = self._trace(method, [np.ndim(argument) for argument in arguments])
+        packed = np.concatenate([[part.size for part in parts], *parts], dtype=float)
+        return [output.numpy() for output in self._traced[method.__name__](tf.constant(packed))]
+
+    def _trace(self, method: Callable[..., Any], ranks: list[int]) -> Callable[..., Any]:
+        def unpacking(packed: tf.Tensor) -> Any:
+            sizes = tf.cast(packed[: len(ranks)], tf.int32)
+            values, *others = tf.split(packed[len(ranks) :], sizes, num=len(ranks))
+            others = [
+                part if rank else tf.reshape(part, []) for part, rank in zip(others, ranks[1:], strict=True)
+            ]
+            return method(tf.ensure_shape(values, [self._size]), *others)
+
+        return tf.function(unpacking, autograph=False).get_concrete_function(
+            tf.TensorSpec([None], tf.float64)
+        )
 
     def _curve_at(self, values: tf.Tensor) -> Any:
         self.assign(values)
@@ -132,14 +145,16 @@ class CompiledModel:
         low: tf.Tensor,
         high: tf.Tensor,
         event_weight: tf.Tensor,
-    ) -> tuple[tf.Tensor, tf.Tensor]:
+    ) -> tuple[tf.Tensor, ...]:
+        seen = []
+
         def nll(curve: Any) -> tf.Tensor:
-            value = integral(curve, low, high) - tf.reduce_sum(
-                weights * tf.math.log(curve.density(x) + _TINY)
-            )
+            log_density = tf.math.log(curve.density(x) + _TINY)
+            seen.extend([log_density, tf.convert_to_tensor(curve.features)])
+            value = integral(curve, low, high) - tf.reduce_sum(weights * log_density)
             return value / event_weight + curve.penalty(event_weight)
 
-        return self._with_gradient(nll, values)
+        return *self._with_gradient(nll, values), *seen
 
     def _bins_nll(
         self, values: tf.Tensor, edges: tf.Tensor, counts: tf.Tensor, event_weight: tf.Tensor

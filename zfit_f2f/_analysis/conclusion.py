@@ -8,7 +8,7 @@ import numpy as np
 
 from . import doubts
 from .errors import Errors, hesse
-from .minimise import CheckedMinimum, Metric, migrad
+from .minimise import CheckedMinimum, Metric, minimise
 from .objective import Objective
 from .parameters import GAMMA, N_ASYM, N_SYM, M
 from .solution import Solution, Solver
@@ -46,9 +46,8 @@ def conclude(objective: Objective, start: Start, minimum: CheckedMinimum, solver
 def _about_steepness(objective: Objective, values: np.ndarray) -> Iterator[str]:
     model = objective.model
     if not (model.options.envelope or model.options.signed):
-        bare = np.where(model.parameters.only(model.remainder_indices), 0.0, model.without_signal(values))
         edges = np.linspace(*objective.data.window, 1001)
-        yield from doubts.about_steepness(model.compiled.counts(bare, edges).values)
+        yield from doubts.about_steepness(model.compiled.counts(model.background_alone(values), edges).values)
 
 
 def _gain(objective: Objective, start: Start, minimum: CheckedMinimum, errors: Errors) -> float:
@@ -56,7 +55,7 @@ def _gain(objective: Objective, start: Start, minimum: CheckedMinimum, errors: E
     model = objective.model
     free = model.parameters.only([*model.background_indices, *model.remainder_indices])
     metric = Metric.at(objective, start.background_only, start.sizes, free)
-    gain = 2 * (migrad(objective, start.background_only, metric, free).value - minimum.value)
+    gain = 2 * (minimise(objective, start.background_only, metric, free).value - minimum.value)
     # Where the weights are larger than elsewhere, the likelihood overstates the evidence.
     variances = [np.diag(matrix)[[N_SYM, N_ASYM]].sum() for matrix in errors]
     return gain * variances[1] / variances[0] if variances[0] > 0 else gain

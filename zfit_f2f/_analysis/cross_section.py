@@ -16,6 +16,7 @@ from ..pdf import F2FTotalPDF, SmoothBackground
 from ..pdf._background import MAX_DEGREE
 from ..pdf._resolution import ResolutionLike
 from .conclusion import conclude
+from .derivatives import jacobian
 from .goodness import Goodness
 from .minimise import CheckedMinimum, find_minimum
 from .model import FitModel, ModelOptions
@@ -108,7 +109,7 @@ class PointsChi2(Objective):
 
     def information(self, values: np.ndarray, scales: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Return the expected second derivatives."""
-        slopes = self._with_slopes(self._pulls, values, scales, free)[1]
+        slopes = jacobian(self._pulls, values, 1e-5 * scales, free, self.parameters, self._pulls(values))
         return slopes @ slopes.T
 
     def is_at_wall(self, values: np.ndarray) -> bool:

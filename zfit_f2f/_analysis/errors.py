@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, stats
 
-from .minimise import CheckedMinimum, inverse, migrad
+from .minimise import CheckedMinimum, inverse, minimise
 from .objective import Objective
 from .parameters import GAMMA, SIGNAL_NAMES
 
@@ -121,7 +121,7 @@ class Profile:
                 start[self._indices] = self._minimum.values[self._indices] + distance * self._ray
             starts = [objective.parameters.clip(start) for start in starts]
             start = min(starts, key=lambda values: np.nan_to_num(objective(values, scales)[0], nan=np.inf))
-            found = migrad(objective, start, self._minimum.metric, self._free)
+            found = minimise(objective, start, self._minimum.metric, self._free)
             rise = found.value - self._minimum.value
             if not found.converged:
                 self.doubts.append(f"A fit along the profile of {self._name} did not converge.")

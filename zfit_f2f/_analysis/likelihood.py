@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import zfit
 
-from .._input.data import Data, Events, Histogram
+from .._input.data import Data, Events
+from .._input.nodes import Nodes
 from ..pdf import F2FTotalPDF
 from .derivatives import jacobian
 from .goodness import Goodness, binned_goodness
 from .minimise import CheckedMinimum
 from .model import FitModel
 from .objective import Objective
-
-_BLOCK = 200_000  # events at a time, which bounds the memory that gradients take
+from .slopes import count_slopes
 
 
 class CountingObjective(Objective):
@@ -27,9 +27,8 @@ class CountingObjective(Objective):
         self, values: np.ndarray, scales: np.ndarray, free: np.ndarray, edges: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the expected counts, and their derivative in each free parameter."""
-        return self._with_slopes(
-            lambda at: self.model.compiled.counts(at, edges).values, values, scales, free
-        )
+        slopes = count_slopes(self.model, values, 1e-5 * scales, free, edges)
+        return slopes.counts, slopes.of_counts
 
     def goodness(self, minimum: CheckedMinimum) -> Goodness:
         """Return Pearson's test in bins."""
@@ -50,8 +49,7 @@ class Likelihood(CountingObjective):
 
     def __init__(self, model: FitModel, data: Data) -> None:
         super().__init__(model, data)
-        if isinstance(data, Events):
-            self._weights = np.ones(data.x.size) if data.weights is None else data.weights
+        self._nodes = Nodes(data) if isinstance(data, Events) else None
 
     def information(self, values: np.ndarray, scales: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Return the Fisher information."""
@@ -69,19 +67,19 @@ class Likelihood(CountingObjective):
         if data.has_equal_weights:
             return None
         covariance = self.parameters.constraint_information(free)
-        if isinstance(data, Histogram):
-            expected, slopes = self.counts_and_slopes(values, scales, free, data.edges)
-            scores = slopes * np.sqrt(data.variances) / np.maximum(expected, 1e-300)
-            return covariance + scores @ scores.T / data.event_weight**2
-        for start in range(0, data.x.size, _BLOCK):
-
-            def log_density(at: np.ndarray, x: np.ndarray = data.x[start : start + _BLOCK]) -> np.ndarray:
-                return np.log(compiled.density(at, x) + 1e-300)
-
-            scores = jacobian(log_density, values, 1e-3 * scales, free, self.parameters)
-            scores *= self._weights[start : start + _BLOCK]
-            covariance += scores @ scores.T / data.event_weight**2
-        return covariance
+        if self._nodes is None:
+            expected, slopes = self.counts_and_slopes(values, scales, free, data.histogram.edges)
+            scores, squares = slopes / np.maximum(expected, 1e-300), data.histogram.variances
+        else:
+            x, squares = self._nodes.x, self._nodes.squares
+            scores = jacobian(
+                lambda at: np.log(compiled.density(at, x) + 1e-300),
+                values,
+                1e-3 * scales,
+                free,
+                self.parameters,
+            )
+        return covariance + (scores * squares) @ scores.T / data.event_weight**2
 
     def as_zfit(self, model: F2FTotalPDF, constraints: list[Any]) -> Any:
         """Return the stock zfit loss with the same minimum."""
@@ -94,7 +92,12 @@ class Likelihood(CountingObjective):
         return zfit.loss.ExtendedBinnedNLL(model.to_binned(space), counts, constraints=constraints)
 
     def _evaluate(self, values: np.ndarray) -> tuple[float, np.ndarray]:
-        data, compiled = self.data, self.model.compiled
-        if isinstance(data, Events):
-            return compiled.events_nll(values, data.x, self._weights, data.window, data.event_weight)
-        return compiled.bins_nll(values, data.edges, data.counts, data.event_weight)
+        data, compiled, nodes = self.data, self.model.compiled, self._nodes
+        if nodes is None:
+            return compiled.bins_nll(values, data.histogram.edges, data.histogram.counts, data.event_weight)
+        while True:
+            value, gradient, *seen = compiled.events_nll(
+                values, nodes.x, nodes.weights, data.window, data.event_weight
+            )
+            if not nodes.refine(*seen, value):
+                return float(value), gradient

@@ -1,4 +1,4 @@
-"""Finding a minimum with Minuit, and checking it against the second derivatives."""
+"""Finding a minimum, and checking it against the second derivatives."""
 
 from __future__ import annotations
 
@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import iminuit
 import numpy as np
+from scipy import optimize
 
 from .derivatives import jacobian
 from .objective import Objective
 
 # A vertical distance of 1e-4 to the minimum is 0.014 standard deviations; a Newton step then closes it.
 _EDM_GOAL = 1e-4
+_FLAT = 1e-3  # a gradient, in inverse standard deviations
 _ATTEMPTS = 3
 _AT_LIMIT = 0.02  # standard deviations
 _FAR_FROM_LIMIT = 5.0  # standard deviations
@@ -77,56 +79,100 @@ class Metric(NamedTuple):
         return self.scales[free, None] * axes
 
 
-def migrad(
+def minimise(
     objective: Objective, start: np.ndarray, metric: Metric, free: np.ndarray, *, careful: bool = False
 ) -> Minimum:
-    """Minimise over the free parameters, along the metric's axes, so that units play no part."""
-    parameters, scales = objective.parameters, metric.scales
-    lower, upper = parameters.lower, parameters.upper
-    errors = np.zeros(start.size)
-    errors[free] = np.linalg.norm(metric.axes(free, np.zeros_like(free)), axis=1)
-    room = np.minimum(start - lower, upper - start)
-    bounded = free & (np.isfinite(room) if careful else room < _FAR_FROM_LIMIT * errors)
-    axes = metric.axes(free, bounded)
+    """Minimise over the free parameters, along the metric's axes, so that units play no part.
 
-    # At a limit, Minuit's change of variables has no slope and it would stay there.
-    inset = np.where(free, np.minimum(0.01 * scales, (upper - lower) / 100), 0)
-    start = np.clip(start, lower + inset, upper - inset)
-    # Minuit judges its precision by the size of the value, so start from zero.
-    offset, gradient = objective(start, scales)
-    if not free.any() or not np.isfinite(offset):
-        return Minimum(start, offset, bool(np.isfinite(offset)), 0.0)
-    origin = np.zeros(free.sum())
-    last = {origin.tobytes(): (0.0, gradient[free] @ axes)}
+    Along those axes the second derivatives are nearly 1, and a quasi-Newton method needs a handful of
+    steps. Minuit takes over if it fails, or at once if `careful`.
+    """
+    if not careful:
+        found = _Search(objective, start, metric, free, careful=False).quasi_newton()
+        if found.converged or not np.isfinite(found.value):
+            return found
+        start = found.values
+    return _Search(objective, start, metric, free, careful=True).migrad()
 
-    def place(point: np.ndarray) -> np.ndarray:
-        values = start.copy()
-        values[free] += axes @ point
+
+class _Search:
+    def __init__(
+        self, objective: Objective, start: np.ndarray, metric: Metric, free: np.ndarray, *, careful: bool
+    ) -> None:
+        self._objective, self._scales, self._free = objective, metric.scales, free
+        lower, upper = objective.parameters.lower, objective.parameters.upper
+        errors = np.zeros(start.size)
+        errors[free] = np.linalg.norm(metric.axes(free, np.zeros_like(free)), axis=1)
+        room = np.minimum(start - lower, upper - start)
+        self._bounded = free & (np.isfinite(room) if careful else room < _FAR_FROM_LIMIT * errors)
+        self._axes = metric.axes(free, self._bounded)
+
+        # At a limit, Minuit's change of variables has no slope and it would stay there.
+        inset = np.where(free & careful, np.minimum(0.01 * metric.scales, (upper - lower) / 100), 0)
+        self._start = np.clip(start, lower + inset, upper - inset)
+        limits = (np.array([lower, upper]) - self._start)[:, free] / np.diag(self._axes)
+        self._limits = np.where(self._bounded[free], limits, [[-np.inf], [np.inf]])
+        # Minimisers judge their precision by the size of the value, so start from zero.
+        self._offset, gradient = objective(self._start, metric.scales)
+        self._origin = np.zeros(free.sum())
+        self._last = self._origin.tobytes(), 0.0, gradient[free] @ self._axes
+
+    def quasi_newton(self) -> Minimum:
+        slope = float(np.linalg.norm(self._last[2]))
+        if not np.isfinite(self._offset + slope) or slope < _FLAT:
+            return Minimum(self._start, self._offset, bool(np.isfinite(self._offset + slope)), slope**2 / 2)
+
+        # L-BFGS-B's first step has unit length. In these units, that is the Newton step.
+        def scaled(point: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = self._evaluate(point * slope)
+            return value / slope**2, gradient / slope
+
+        options = {"gtol": _FLAT / slope, "ftol": 0.0, "maxfun": 40, "maxcor": 20, "maxls": 8}
+        bounds = optimize.Bounds(*self._limits / slope)
+        point = (
+            slope
+            * optimize.minimize(
+                scaled, self._origin, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+            ).x
+        )
+        value, gradient = self._evaluate(point)
+        step = np.clip(point - gradient, *self._limits) - point
+        reached, edm = self._place(point), float(step @ step / 2)
+        values = self._objective.parameters.clip(reached)
+        converged = value < _UPHILL and edm < _EDM_GOAL / 10 and (values == reached)[~self._bounded].all()
+        return Minimum(values, value + self._offset, bool(converged), edm)
+
+    def migrad(self) -> Minimum:
+        if not (self._free.any() and np.isfinite(self._offset)):
+            return Minimum(self._start, self._offset, bool(np.isfinite(self._offset)), 0.0)
+        minuit = iminuit.Minuit(
+            lambda p: self._evaluate(p)[0], self._origin, grad=lambda p: self._evaluate(p)[1]
+        )
+        minuit.errordef, minuit.errors, minuit.print_level = iminuit.Minuit.LIKELIHOOD, 1.0, 0
+        minuit.limits, minuit.tol = self._limits.T.tolist(), 0.01
+        minuit.migrad(iterate=3)
+        edm = float(minuit.fmin.edm)
+        converged = minuit.fval < _UPHILL and (minuit.valid or 0 <= edm < 10 * _EDM_GOAL)
+        values = self._objective.parameters.clip(self._place(np.array(minuit.values)))
+        return Minimum(values, float(minuit.fval) + self._offset, bool(converged), edm)
+
+    def _place(self, point: np.ndarray) -> np.ndarray:
+        values = self._start.copy()
+        values[self._free] += self._axes @ point
         return values
 
-    def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
+    def _evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         key = np.asarray(point).tobytes()
-        if key not in last:
-            value, gradient = objective(parameters.clip(place(point)), scales)
-            finite = np.isfinite(value) and np.isfinite(gradient[free]).all()
-            last.clear()
-            last[key] = (value - offset, gradient[free] @ axes) if finite else (_UPHILL, origin)
-        return last[key]
-
-    minuit = iminuit.Minuit(lambda p: evaluate(p)[0], origin, grad=lambda p: evaluate(p)[1])
-    minuit.errordef, minuit.errors, minuit.print_level = iminuit.Minuit.LIKELIHOOD, 1.0, 0
-    for axis, index in enumerate(np.flatnonzero(free)):
-        if bounded[index]:
-            minuit.limits[axis] = (np.array([lower[index], upper[index]]) - start[index]) / axes[axis, axis]
-    minuit.strategy, minuit.tol = int(careful), 0.01
-    minuit.migrad(iterate=3 if careful else 1, use_simplex=careful)
-
-    reached, edm = place(np.array(minuit.values)), float(minuit.fmin.edm)
-    values = parameters.clip(reached)
-    converged = minuit.fval < _UPHILL and (minuit.valid or 0 <= edm < 10 * _EDM_GOAL)
-    if not careful and (not converged or (values != reached)[~bounded].any()):
-        return migrad(objective, values, metric, free, careful=True)
-    return Minimum(values, float(minuit.fval) + offset, bool(converged), edm)
+        if key != self._last[0]:
+            value, gradient = self._objective(
+                self._objective.parameters.clip(self._place(point)), self._scales
+            )
+            gradient = gradient[self._free]
+            finite = np.isfinite(value) and np.isfinite(gradient).all()
+            self._last = (
+                (key, value - self._offset, gradient @ self._axes) if finite else (key, _UPHILL, self._origin)
+            )
+        return self._last[1:]
 
 
 def find_minimum(objective: Objective, start: np.ndarray, sizes: np.ndarray) -> CheckedMinimum:
@@ -134,7 +180,7 @@ def find_minimum(objective: Objective, start: np.ndarray, sizes: np.ndarray) -> 
     free, values = objective.parameters.floating, start
     for attempt in range(_ATTEMPTS):
         metric = Metric.at(objective, values, sizes, free)
-        found = migrad(objective, values, metric, free, careful=attempt > 0)
+        found = minimise(objective, values, metric, free, careful=attempt > 0)
         if np.abs((found.values - values) / metric.scales).max() > 10:
             metric = Metric.at(objective, found.values, sizes, free)
         checked = _check(objective, found, metric, informed=metric.scales < 0.9999 * sizes)
@@ -152,8 +198,7 @@ def _check(objective: Objective, found: Minimum, metric: Metric, informed: np.nd
     at_upper = free & (parameters.upper - values < _AT_LIMIT * scales) & (gradient <= 0)
     at_limit = at_lower | at_upper
 
-    hessian = jacobian(lambda at: objective(at, scales)[1][free], values, 0.01 * scales, free, parameters)
-    hessian = (hessian + hessian.T) / 2
+    hessian = _second_derivatives(objective, values, gradient, metric)
     if objective.is_at_wall(values):
         # The wall is far from a parabola, so Minuit's own verdict is the best there is.
         return CheckedMinimum(values, value, found.converged, found.edm, free, at_limit, metric, hessian)
@@ -172,6 +217,24 @@ def _check(objective: Objective, found: Minimum, metric: Metric, informed: np.nd
     if trial_value <= value + 1e-7:
         values, value = trial, trial_value
     return CheckedMinimum(values, value, edm < _EDM_GOAL, edm, free, at_limit, metric, hessian)
+
+
+def _second_derivatives(
+    objective: Objective, values: np.ndarray, gradient: np.ndarray, metric: Metric
+) -> np.ndarray:
+    parameters, scales, free = objective.parameters, metric.scales, objective.parameters.floating
+    # Along independent axes, correlations do not magnify rounding, and one-sided differences will do.
+    steps = np.zeros((free.sum(), free.size))
+    steps[:, free] = 1e-3 * metric.axes(free, np.zeros_like(free)).T
+    if (parameters.clip(values + steps) == values + steps).all() and not objective.has_numerical_gradient:
+        changes = np.array([(objective(values + step, scales)[1] - gradient)[free] for step in steps])
+        axes = steps[:, free] / scales[free]
+        along = (changes * scales[free]) @ axes.T
+        back = np.linalg.inv(axes) / scales[free, None]
+        hessian = back @ (along + along.T) / 2 @ back.T
+    else:
+        hessian = jacobian(lambda at: objective(at, scales)[1][free], values, 0.01 * scales, free, parameters)
+    return (hessian + hessian.T) / 2
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray | None:

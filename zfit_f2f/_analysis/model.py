@@ -112,6 +112,10 @@ class FitModel:
         """Return the values with both amplitudes at zero."""
         return np.where(self.parameters.only([N_SYM, N_ASYM]), 0.0, values)
 
+    def background_alone(self, values: np.ndarray) -> np.ndarray:
+        """Return the values with both amplitudes and the remainder at zero."""
+        return np.where(self.parameters.only(self.remainder_indices), 0.0, self.without_signal(values))
+
     def expected_counts(self, values: np.ndarray, edges: np.ndarray) -> np.ndarray:
         """Return the events in each bin, leaving the caller's parameters alone."""
         with borrowed(self.compiled.variables):

@@ -33,7 +33,7 @@ class Objective(ABC):
     def __call__(self, values: np.ndarray, scales: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the value and the gradient, constraints included."""
         value, gradient = self._evaluate(values)
-        if self.model.compiled.without_gradient:
+        if self.has_numerical_gradient:
             numerical, gradient = self.parameters.only(self.model.compiled.without_gradient), gradient.copy()
             gradient[numerical] = jacobian(
                 lambda at: np.asarray(self._evaluate(at)[0]),
@@ -44,6 +44,11 @@ class Objective(ABC):
             )
         pulls = self.parameters.pulls(values)
         return value + pulls @ pulls / 2, gradient + pulls @ self.parameters.pull_slopes
+
+    @property
+    def has_numerical_gradient(self) -> bool:
+        """Whether TensorFlow has no gradient for some floating parameter."""
+        return any(self.parameters.floating[index] for index in self.model.compiled.without_gradient)
 
     @abstractmethod
     def information(self, values: np.ndarray, scales: np.ndarray, free: np.ndarray) -> np.ndarray:
@@ -78,16 +83,6 @@ class Objective(ABC):
     @abstractmethod
     def _evaluate(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the value and the gradient of the data's term."""
-
-    def _with_slopes(
-        self,
-        predict: Callable[[np.ndarray], np.ndarray],
-        values: np.ndarray,
-        scales: np.ndarray,
-        free: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        centre = predict(values)
-        return centre, jacobian(predict, values, 1e-5 * scales, free, self.parameters, centre)
 
 
 def simple_loss(half_chi2: Callable[[], tf.Tensor], model: F2FTotalPDF, constraints: list[Any]) -> Any:

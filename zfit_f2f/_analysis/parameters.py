@@ -65,6 +65,7 @@ class Parameters:
         self.lower = np.array([slot.lower for slot in slots])
         self.upper = np.array([slot.upper for slot in slots])
         self.floating = np.array([slot.floating for slot in slots])
+        self.shown = np.array([slot.shown for slot in slots])
         self.constraints = tuple(constraints)
         rows = [each.whitening @ np.eye(len(slots))[list(each.indices)] for each in constraints]
         self.pull_slopes = np.vstack([np.zeros((0, len(slots))), *rows])

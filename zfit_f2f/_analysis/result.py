@@ -175,11 +175,9 @@ def _plain(number: float) -> float | None:
 def publish(solution: Solution) -> ResonanceFit:
     """Freeze a solution into a result, and issue its warnings."""
     parameters = solution.objective.parameters
-    shown = [
-        i
-        for i, slot in enumerate(parameters.slots)
-        if i < len(SIGNAL_NAMES) or (slot.floating and slot.shown)
-    ]
+    shown = np.union1d(
+        range(len(SIGNAL_NAMES)), np.flatnonzero(parameters.floating & parameters.shown)
+    ).tolist()
     estimates = {parameters.names[index]: solution.estimate(index) for index in shown}
     covariance = solution.errors.covariance[np.ix_(shown, shown)]
     covariance.setflags(write=False)

@@ -10,10 +10,11 @@ from scipy import optimize, special
 
 from .._input.data import FINE_BINS, Histogram
 from .._series.curve import Window
-from .derivatives import jacobian, natural_scale
+from .derivatives import natural_scale
 from .model import FitModel
 from .parameters import GAMMA, N_ASYM, N_SYM, M
 from .search import find_candidates
+from .slopes import count_slopes
 
 _COARSE_BINS = 64
 _WIDTH_RATIO = 2.0  # between neighbouring widths of the search
@@ -110,17 +111,15 @@ class _Starter:
     def _search_from(self, null: np.ndarray) -> list[tuple[float, np.ndarray]]:
         """Return each refined candidate with its cost, best first."""
         parameters, smooth, weight = self._parameters, self._smooth, self._weight
-        background = self._counts(null, self._edges)
-        steps = 1e-6 * self._sizes(null)
-        basis = jacobian(
-            lambda at: self._counts(at, self._edges), null, steps, smooth, parameters, background
+        background, _, basis, _ = count_slopes(
+            self._model, null, 1e-6 * self._sizes(null), smooth, self._edges
         )
         masses = (self._edges[1:] + self._edges[:-1]) / 2 - self._region.shift
         distance = np.abs(masses - np.clip(masses, *self._region.masses))
         candidates = find_candidates(
             self._histogram.spread_over(self._edges) / weight,
             background / weight,
-            np.hstack([basis.reshape(-1, FINE_BINS) / weight, parameters.pull_slopes[:, smooth].T]),
+            np.hstack([basis / weight, parameters.pull_slopes[:, smooth].T]),
             pulls=parameters.pulls(null),
             allowed=distance == distance.min(),
             widths=self._region.widths / self._bin,
@@ -170,16 +169,18 @@ class _Starter:
     def _counts(self, values: np.ndarray, edges: np.ndarray) -> np.ndarray:
         return self._model.compiled.counts(values, edges).values
 
-    def _residuals(self, values: np.ndarray, histogram: Histogram) -> np.ndarray:
-        """Return numbers whose squares sum to twice the negative log-likelihood."""
-        expected, penalty = self._model.compiled.counts(values, histogram.edges, self._weight)
-        expected = np.nan_to_num(expected / self._weight, nan=0.0, posinf=1e30) + 1e-30
+    def _deviances(self, counts: np.ndarray, histogram: Histogram) -> tuple[np.ndarray, ...]:
+        """Return expected and observed effective events, and the signed roots of their deviances."""
+        expected = np.fmin(np.fmax(counts / self._weight, 1e-30), 1e30)
         observed = np.maximum(histogram.counts / self._weight, 0)
         deviance = 2 * np.maximum(special.kl_div(observed, expected), 0)
-        signed = np.sign(expected - observed) * np.sqrt(deviance)
-        return np.concatenate(
-            [signed, self._parameters.pulls(values), [np.nan_to_num(2 * penalty, nan=1e30) ** 0.5]]
-        )
+        return expected, observed, np.sign(expected - observed) * np.sqrt(deviance)
+
+    def _residuals(self, values: np.ndarray, histogram: Histogram) -> np.ndarray:
+        """Return numbers whose squares sum to twice the negative log-likelihood."""
+        counts, penalty = self._model.compiled.counts(values, histogram.edges, self._weight)
+        signed = self._deviances(counts, histogram)[2]
+        return np.concatenate([signed, self._parameters.pulls(values), [np.fmin(2 * penalty, 1e30) ** 0.5]])
 
     def _cost(self, values: np.ndarray, histogram: Histogram) -> float:
         return float(np.sum(self._residuals(values, histogram) ** 2))
@@ -192,7 +193,6 @@ class _Starter:
         lower = parameters.lower.copy()
         # A histogram cannot tell widths far below its bins apart.
         lower[GAMMA] = max(lower[GAMMA], min(start[GAMMA], self._region.finest) / 10)
-        last: dict[bytes, np.ndarray] = {}
 
         def place(point: np.ndarray) -> np.ndarray:
             values = start.copy()
@@ -200,23 +200,24 @@ class _Starter:
             return parameters.clip(values)
 
         def residuals(point: np.ndarray) -> np.ndarray:
-            last.clear()
-            last[point.tobytes()] = self._residuals(place(point), histogram)
-            return last[point.tobytes()]
+            return self._residuals(place(point), histogram)
 
         def slopes(point: np.ndarray) -> np.ndarray:
-            centre = last[point.tobytes()] if point.tobytes() in last else residuals(point)
-            rows = jacobian(
-                lambda at: self._residuals(at, histogram),
-                place(point),
-                1e-6 * sizes,
-                free,
-                parameters,
-                centre,
-            )
-            return rows.T * sizes[free]
+            found = count_slopes(self._model, place(point), 1e-6 * sizes, free, histogram.edges, self._weight)
+            expected, observed, signed = self._deviances(found.counts, histogram)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                per_count = np.where(
+                    np.abs(signed) > 1e-4, (1 - observed / expected) / signed, expected**-0.5
+                )
+            per_penalty = (2 * found.penalty) ** -0.5 if found.penalty > 0 else 0.0
+            rows = [
+                found.of_counts * per_count / self._weight,
+                parameters.pull_slopes[:, free].T,
+                found.of_penalty[:, None] * per_penalty,
+            ]
+            return np.nan_to_num(np.hstack(rows).T, posinf=0, neginf=0) * sizes[free]
 
         # The solver's first step is as long as the point, so the start is put at one.
         bounds = [1 + ((limit - start) / sizes)[free] for limit in (lower, parameters.upper)]
         ones = np.ones(free.sum())
-        return place(optimize.least_squares(residuals, ones, slopes, bounds, ftol=1e-4, max_nfev=40).x)
+        return place(optimize.least_squares(residuals, ones, slopes, bounds, ftol=1e-3, max_nfev=40).x)

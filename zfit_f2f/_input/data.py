@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._series.curve import Window
+from .summary import Summary, summarise
 
 # Fine enough to place a resonance and to judge a fit; the fit itself uses the data as given.
 FINE_BINS = 2048
@@ -125,7 +126,15 @@ class Events:
     @cached_property
     def histogram(self) -> Histogram:
         """The finest histogram of the data."""
-        return self.binned(FINE_BINS)
+        counts, variances = (
+            each.reshape(FINE_BINS, -1).sum(axis=1) for each in (self.summary.totals, self.summary.variances)
+        )
+        return Histogram(counts, variances, np.linspace(*self.window, FINE_BINS + 1))
+
+    @cached_property
+    def summary(self) -> Summary:
+        """The events' moments in narrow bins."""
+        return summarise(self.x, self.weights, self.window)
 
     def within(self, window: Window) -> Events:
         """Return the events in a narrower window."""
@@ -136,6 +145,8 @@ class Events:
 
     def binned(self, n_bins: int) -> Histogram:
         """Return the events in even bins."""
+        if n_bins == FINE_BINS:
+            return self.histogram
         counts, edges = np.histogram(self.x, n_bins, self.window, weights=self.weights)
         if self.weights is None:
             return Histogram(counts.astype(float), counts.astype(float), edges)

@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from .curve import Feature, Window, real
-from .piecewise import PiecewisePolynomial, cumulative_by_quadrature, gauss_nodes
+from .piecewise import NODES_PER_CELL, PiecewisePolynomial, gauss_nodes
 
 SPLINE_DEGREE = 3
 _PARTS_PER_CELL = 4
@@ -30,7 +30,9 @@ class ExponentialSpline:
         parts = tf.reshape(cells[:-1, None] + (cells[1:] - cells[:-1])[:, None] * fractions, [-1])[1:]
         self._mesh = tf.concat([real([window.low]), tf.exp(parts) if log else parts, real([window.high])], 0)
         nodes, weights = (tf.reshape(each, [-1]) for each in gauss_nodes(self._mesh))
-        self._log_area = tf.reduce_logsumexp(self._log_density(nodes) + tf.math.log(weights))
+        exponent = self._log_density(nodes)
+        self._log_area = tf.reduce_logsumexp(exponent + tf.math.log(weights))
+        self._at_nodes = tf.reshape(tf.exp(exponent - self._log_area), [-1, NODES_PER_CELL])
 
     def density(self, x: tf.Tensor) -> tf.Tensor:
         """Return the density at `x`."""
@@ -38,7 +40,10 @@ class ExponentialSpline:
 
     def cumulative(self, x: tf.Tensor) -> tf.Tensor:
         """Return an antiderivative at `x`."""
-        return cumulative_by_quadrature(self.density, x, self._mesh)
+        beyond = x - tf.clip_by_value(x, *self._window)
+        below, above = tf.unstack(self.density(real(list(self._window))))
+        inside = PiecewisePolynomial(self._mesh, self._at_nodes).antiderivative(x)
+        return inside + beyond * tf.where(beyond < 0, below, above)
 
     def _log_density(self, x: tf.Tensor) -> tf.Tensor:
         inside = tf.clip_by_value(x, *self._window)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import interpolate, stats
 
 from .._input.data import Histogram
+from .._series.curve import Window
 from .._series.spline import SPLINE_DEGREE
 
 _FEWEST_IN_CELL = 25.0  # effective events, so that the coefficients' errors are Gaussian
@@ -31,6 +32,14 @@ class Smoothing(NamedTuple):
     log: bool
     events: float
     doubts: tuple[str, ...]
+
+    def basis(self, x: np.ndarray, window: Window) -> np.ndarray:
+        """Return the exponent's slope in each coefficient, with a column for each x."""
+        ends, u = (np.log(window), np.log(x)) if self.log else (np.array(window), x)
+        knots = np.concatenate(
+            [ends[:1].repeat(SPLINE_DEGREE + 1), self.knots, ends[1:].repeat(SPLINE_DEGREE + 1)]
+        )
+        return interpolate.BSpline(knots, np.eye(self.coefficients.size), SPLINE_DEGREE)(u).T
 
 
 def smooth(histogram: Histogram) -> Smoothing:

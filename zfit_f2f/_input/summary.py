@@ -1,0 +1,64 @@
+"""One pass over the events, after which nothing needs to visit them all again."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._series.curve import Window
+
+SUMMARY_BINS = 8192
+_BLOCK = 2**16  # events at a time, which stay in the processor's cache
+_ORDERS = 3
+_NODES = np.polynomial.legendre.leggauss(_ORDERS)[0] / 2 + 0.5
+_MOMENTS_TO_WEIGHTS = np.linalg.inv(np.vander(_NODES, increasing=True))
+
+
+class Summary(NamedTuple):
+    """Three points in each of many even bins, which match its events in total, mean and spread.
+
+    `weights` stand in for the events' weights and `squares` for their squares. Both have a row for each bin.
+    """
+
+    counts: np.ndarray
+    totals: np.ndarray
+    variances: np.ndarray
+    weights: np.ndarray
+    squares: np.ndarray
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Where the points are, in bins from the window's lower edge."""
+        return np.arange(SUMMARY_BINS)[:, None] + _NODES
+
+
+def positions_in(x: np.ndarray, window: Window) -> np.ndarray:
+    """Return where events are, in bins from the window's lower edge. The upper edge is in the last bin."""
+    return np.minimum((x - window.low) * (SUMMARY_BINS / window.length), np.nextafter(SUMMARY_BINS, 0))
+
+
+def blocks(size: int) -> list[slice]:
+    """Return slices that cover an array in pieces small enough to need no memory to speak of."""
+    return [slice(start, start + _BLOCK) for start in range(0, size, _BLOCK)]
+
+
+def summarise(x: np.ndarray, weights: np.ndarray | None, window: Window) -> Summary:
+    """Return the summary of events that lie in the window."""
+    counts, moments = np.zeros(SUMMARY_BINS), np.zeros((1 if weights is None else 2, _ORDERS, SUMMARY_BINS))
+    for block in blocks(x.size):
+        offset = positions_in(x[block], window)
+        index = offset.astype(np.intp)
+        offset -= index
+        counts += np.bincount(index, minlength=SUMMARY_BINS)
+        if weights is None:
+            moments[0, 1] += np.bincount(index, offset, SUMMARY_BINS)
+            moments[0, 2] += np.bincount(index, offset * offset, SUMMARY_BINS)
+            continue
+        for sums, factor in zip(moments, (weights[block], weights[block] ** 2), strict=True):
+            for order in range(_ORDERS):
+                sums[order] += np.bincount(index, factor * offset**order, SUMMARY_BINS)
+    if weights is None:
+        moments[0, 0] = counts
+    at_points = moments.transpose(0, 2, 1) @ _MOMENTS_TO_WEIGHTS
+    return Summary(counts, moments[0, 0], moments[-1, 0], at_points[0], at_points[-1])
