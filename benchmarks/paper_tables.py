@@ -48,8 +48,8 @@ def explicit_model(toy: Toy) -> tuple[Model, list[float]]:
         toy.gamma,
         toy.phase,
         toy.ratio * toy.b,
-        float(true.params["c1"]),
-        float(true.get_yield()),
+        float(true.params["c1"].value()),
+        float(true.get_yield().value()),
     ]
     params = [zfit.Parameter(f"p{index}", value) for index, value in enumerate(start)]
     background = f2f.SmoothBackground(toy.window, 1, coeffs=params[4:5], extended=params[5])

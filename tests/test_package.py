@@ -12,6 +12,8 @@ LAYERS = {
     "pdf": 2,
     "loss": 2.5,
     "_analysis": 3,
+    "_toys": 3.2,
+    "_hypotests": 3.4,
     "plot": 4,
     "datasets": 4,
     "demo": 4,
@@ -33,20 +35,22 @@ def test_public_names():
         *f2f.pdf.__all__,
         *("Estimate", "F2FWarning", "ResonanceFit", "fit", "pdf", "plot", "datasets"),
         *("fit_coefficients", "fit_cross_section", "fourier_coefficients", "FourierCoefficients"),
-        *("Stability", "Variation"),
+        *("Stability", "Variation", "loss", "discovery", "Discovery", "scan", "Scan", "GlobalP0"),
+        *("width_limit", "WidthLimit", "toy_study", "ToyStudy"),
     }
     assert set(f2f.pdf.__all__) == {
         *("ExplicitInterferencePDF", "F2FTotalPDF", "FourierEffectiveSignal", "PublishedEffectiveSignal"),
         *("RelativeResolution", "SmoothBackground", "TemplateBackground"),
     }
-    assert set(f2f.plot.__all__) == {"fit", "coefficients", "contour"}
+    assert set(f2f.plot.__all__) == {"fit", "coefficients", "contour", "scan", "limit", "toys"}
+    assert set(f2f.loss.__all__) == {"CompressedNLL"}
     assert set(f2f.datasets.__all__) == {
         *("cms_z_mumu", "cms_four_lepton", "babar_pipi", "kloe_omega_pi", "atlas_dilepton"),
         "CrossSections",
     }
 
 
-@pytest.mark.parametrize("module", [f2f, f2f.pdf, f2f.plot, f2f.datasets])
+@pytest.mark.parametrize("module", [f2f, f2f.pdf, f2f.loss, f2f.plot, f2f.datasets])
 def test_public_names_are_documented(module):
     assert all(getattr(module, name).__doc__ for name in module.__all__)
 
@@ -58,4 +62,4 @@ def test_imports_run_one_way_through_the_layers():
             imported = set(imports_of(path))
             assert max((LAYERS.get(name, 0) for name in imported), default=0) <= layer, path
             assert layer > 1 or "zfit" not in imported, path
-            assert layer > 3 or "matplotlib" not in imported, path
+            assert layer >= 4 or "matplotlib" not in imported, path

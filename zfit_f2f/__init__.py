@@ -7,7 +7,7 @@ import importlib as _importlib
 import importlib.metadata as _metadata
 import typing as _typing
 
-from . import pdf
+from . import loss, pdf
 from ._analysis.coefficient_fit import fit_coefficients
 from ._analysis.cross_section import fit_cross_section
 from ._analysis.estimate import Estimate
@@ -15,6 +15,13 @@ from ._analysis.fit import fit
 from ._analysis.fourier import FourierCoefficients, fourier_coefficients
 from ._analysis.result import ResonanceFit
 from ._analysis.stability import Stability, Variation
+from ._hypotests.discovery import Discovery, discovery
+from ._hypotests.limit import width_limit
+from ._hypotests.limit_result import WidthLimit
+from ._hypotests.scan import scan
+from ._hypotests.scan_result import GlobalP0, Scan
+from ._toys.result import ToyStudy
+from ._toys.study import toy_study
 from ._warnings import F2FWarning
 from .pdf import (
     ExplicitInterferencePDF,
@@ -32,26 +39,36 @@ if _typing.TYPE_CHECKING:
 __version__ = _metadata.version("zfit-f2f")
 
 __all__ = [
+    "Discovery",
     "Estimate",
     "ExplicitInterferencePDF",
     "F2FTotalPDF",
     "F2FWarning",
     "FourierCoefficients",
     "FourierEffectiveSignal",
+    "GlobalP0",
     "PublishedEffectiveSignal",
     "RelativeResolution",
     "ResonanceFit",
+    "Scan",
     "SmoothBackground",
     "Stability",
     "TemplateBackground",
+    "ToyStudy",
     "Variation",
+    "WidthLimit",
     "datasets",
+    "discovery",
     "fit",
     "fit_coefficients",
     "fit_cross_section",
     "fourier_coefficients",
+    "loss",
     "pdf",
     "plot",
+    "scan",
+    "toy_study",
+    "width_limit",
 ]
 
 

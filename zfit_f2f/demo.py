@@ -49,8 +49,9 @@ def _cms_z() -> _Demo:
         f"The fit gives m = {result.m} and gamma = {result.gamma} GeV, with statistical errors only. The "
         f"world averages are {_Z_MASS} and {_Z_WIDTH} GeV. This simple model differs because it takes "
         "the resolution as one Gaussian of 1.3 GeV. Muons radiate photons, which moves events to lower "
-        "masses, and the real resolution has tails and varies from event to event. The first pulls the "
-        "fitted mass down, and both make the peak look wider. Data: CMS Collaboration, CERN Open Data."
+        "masses, and the real resolution has tails and varies from event to event. Both make the peak look "
+        "wider. The mass also takes the muons' momentum scale on trust, where 0.2% is the whole difference. "
+        "Data: CMS Collaboration, CERN Open Data."
     )
     return _Demo("CMS open data: Z to two muons", "Dimuon mass", result, comment)
 

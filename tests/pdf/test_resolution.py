@@ -33,7 +33,7 @@ def test_a_double_gaussian_is_a_sum_of_two_faddeeva_functions(gamma):
     signal = f2f.FourierEffectiveSignal(*shape, WINDOW, resolution=double_gaussian())
     assert_close(signal.ext_pdf(X), two_faddeevas(X, shape), 1e-7)
     x, w = reference.nodes_around(110, 127, 125, 1.5)
-    assert signal.ext_integrate((110, 127)) == pytest.approx(w @ two_faddeevas(x, shape), rel=1e-7)
+    assert float(signal.ext_integrate((110, 127))[0]) == pytest.approx(w @ two_faddeevas(x, shape), rel=1e-7)
 
 
 @pytest.mark.parametrize("gamma", [0.3, 6])
@@ -120,9 +120,8 @@ def test_a_steep_spectrum_with_each_event_smeared_by_its_own_mass(degrees):
     assert abs(result.gamma.value - 50) < 0.3 * result.gamma.error
 
 
-def test_a_low_tail_moves_the_cms_z_toward_the_world_average(public_data):
+def test_a_low_tail_brings_the_cms_z_s_width_to_the_world_average(public_data):
     alpha = zfit.Parameter("alpha", 1.5, 0.3, 5)
     resolution = zfit.pdf.CrystalBall(0.0, 1.3, alpha, 2.0, obs=zfit.Space("residual", -40, 10))
     result = f2f.fit(f2f.datasets.cms_z_mumu(), f2f.SmoothBackground((60, 120), 1), resolution=resolution)
-    assert abs(result.gamma.value - 2.4955) < 2.76 - 2.4955
-    assert abs(result.m.value - 91.188) < 91.188 - 90.985
+    assert abs(result.gamma.value - 2.4955) < result.gamma.error < (2.76 - 2.4955) / 2

@@ -103,9 +103,12 @@ def test_a_fit_leaves_the_template_s_shape_and_agrees_with_a_constrained_zfit_lo
     )
     stock, gamma = zfit.minimize.Minuit(gradient="zfit").minimize(loss), result.signal.params["gamma"]
     assert float(gamma) == pytest.approx(result.gamma.value, abs=0.05 * result.gamma.error)
-    assert stock.hesse(gamma)[gamma]["error"] == pytest.approx(result.gamma.error, rel=0.03)
+    assert stock.hesse(gamma, method="hesse_np")[gamma]["error"] == pytest.approx(
+        result.gamma.error, rel=0.03
+    )
 
 
+@pytest.mark.filterwarnings("ignore:Name cannot be empty")  # zfit's SumPDF warns about itself
 def test_a_template_within_a_sum_is_not_silently_taken_as_exact():
     template = f2f.TemplateBackground(simulation(events=2e3), SPACE)
     background = zfit.pdf.SumPDF([template, zfit.pdf.Uniform(*WINDOW, SPACE, extended=10.0)])

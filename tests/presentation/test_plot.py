@@ -112,7 +112,7 @@ def test_coefficients_show_the_data_and_a_damped_oscillation(events):
 def test_a_contour_lies_where_an_independent_profile_rises_by_its_level(events):
     result = f2f.fit(events, f2f.SmoothBackground(WINDOW, 1))
     minuit = reference.unbinned_fit(
-        [(events, 0)], WINDOW, [p.value for p in result.parameters.values()][:5] + [-0.005]
+        [(events, 0)], WINDOW, [*[p.value for p in result.parameters.values()][:5], -0.005]
     )
     lowest, minuit.fixed[:2] = minuit.fval, True
     for point in curves(f2f.plot.contour(result, cl=0.9).axes[0])["90% CL"].T[::9]:

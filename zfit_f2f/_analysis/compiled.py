@@ -9,7 +9,9 @@ import numpy as np
 import tensorflow as tf
 import zfit
 
-from .._series.curve import Window, bin_integrals, bin_means, integral
+from .._series.curve import Window, bin_integrals, bin_means, integral, real
+from .._series.packing import PackedFunction
+from .parameters import N_ASYM, N_SYM
 
 _TINY = 1e-300
 
@@ -57,6 +59,10 @@ class CompiledModel:
         """Return the gradient of ``factors @ counts + penalty``."""
         return self._call(self._counts_gradient, values, edges, factors, event_weight)[1]
 
+    def signal_shapes(self, values: np.ndarray, edges: np.ndarray) -> list[np.ndarray]:
+        """Return the events in each bin for one event of `n_sym`, and for one of `n_asym`."""
+        return self._call(self._signal_shapes, values, edges)
+
     def density(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return the expected events per unit of x."""
         return self._call(self._density, values, x)[0]
@@ -88,25 +94,15 @@ class CompiledModel:
         return float(value), gradient
 
     def _call(self, method: Callable[..., Any], *arguments: Any) -> list[np.ndarray]:
-        # One vector, which the graph takes apart, costs less to pass in than its parts would.
-        parts = [np.atleast_1d(argument) for argument in arguments]
         if method.__name__ not in self._traced:
-            self._traced[method.__name__] = self._trace(method, [np.ndim(argument) for argument in arguments])
-        packed = np.concatenate([[part.size for part in parts], *parts], dtype=float)
-        return [output.numpy() for output in self._traced[method.__name__](tf.constant(packed))]
 
-    def _trace(self, method: Callable[..., Any], ranks: list[int]) -> Callable[..., Any]:
-        def unpacking(packed: tf.Tensor) -> Any:
-            sizes = tf.cast(packed[: len(ranks)], tf.int32)
-            values, *others = tf.split(packed[len(ranks) :], sizes, num=len(ranks))
-            others = [
-                part if rank else tf.reshape(part, []) for part, rank in zip(others, ranks[1:], strict=True)
-            ]
-            return method(tf.ensure_shape(values, [self._size]), *others)
+            def sized(values: tf.Tensor, *others: tf.Tensor) -> Any:
+                return method(tf.ensure_shape(values, [self._size]), *others)
 
-        return tf.function(unpacking, autograph=False).get_concrete_function(
-            tf.TensorSpec([None], tf.float64)
-        )
+            self._traced[method.__name__] = PackedFunction(
+                sized, [np.ndim(argument) for argument in arguments]
+            )
+        return self._traced[method.__name__](*arguments)
 
     def _curve_at(self, values: tf.Tensor) -> Any:
         self.assign(values)
@@ -125,6 +121,12 @@ class CompiledModel:
             )
 
         return self._with_gradient(weighted, values)
+
+    def _signal_shapes(self, values: tf.Tensor, edges: tf.Tensor) -> list[tf.Tensor]:
+        self.assign(values)
+        before, after = values[:N_SYM], values[N_ASYM + 1 :]
+        curves = (self.curve(tf.concat([before, real(unit), after], axis=0)) for unit in ([1, 0], [0, 1]))
+        return [bin_integrals(curve.signed[0], edges) for curve in curves]
 
     def _density(self, values: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor]:
         return (self._curve_at(values).density(x),)

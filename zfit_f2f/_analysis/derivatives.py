@@ -36,6 +36,23 @@ def jacobian(
     return np.array(rows)
 
 
+def with_numerical_slopes(
+    evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    values: np.ndarray,
+    scales: np.ndarray,
+    missing: set[int],
+    parameters: Parameters,
+) -> tuple[float, np.ndarray]:
+    """Return a value and its gradient, with finite differences for the entries that are `missing`."""
+    value, gradient = evaluate(values)
+    if missing and (numerical := parameters.only(missing)).any():
+        gradient = gradient.copy()
+        gradient[numerical] = jacobian(
+            lambda at: np.asarray(evaluate(at)[0]), values, 0.01 * scales, numerical, parameters
+        )
+    return value, gradient
+
+
 def natural_scale(function: VectorFunction, values: np.ndarray, index: int, parameters: Parameters) -> float:
     """Return the change in one parameter that would alter `function` by its own size, in any unit."""
     centre, only = function(values), np.arange(values.size) == index

@@ -82,6 +82,15 @@ def about_goodness(goodness: Goodness) -> Iterator[str]:
         )
 
 
+def about_background(goodness: Goodness) -> Iterator[str]:
+    """Yield a doubt about a search whose best fit does not describe the data."""
+    if goodness.p_value < POOR_FIT:
+        yield (
+            f"Even the best point fits the data poorly (p = {goodness.p_value:.2g}). A background that is too "
+            "stiff fakes structures, and so does a resonance between the grid's points."
+        )
+
+
 def about_significance(gain: float, trials: float) -> Iterator[str]:
     """Yield a doubt about a structure that chance could give somewhere among `trials` places."""
     needed = 2 * math.log(trials / _CHANCE_OF_FALSE_STRUCTURE)

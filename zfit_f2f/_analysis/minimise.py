@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import iminuit
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import optimize
 
 from .derivatives import jacobian
 from .objective import Objective
+from .parameters import Parameters
 
 # A vertical distance of 1e-4 to the minimum is 0.014 standard deviations; a Newton step then closes it.
 _EDM_GOAL = 1e-4
@@ -18,6 +19,15 @@ _ATTEMPTS = 3
 _AT_LIMIT = 0.02  # standard deviations
 _FAR_FROM_LIMIT = 5.0  # standard deviations
 _UPHILL = 1e12  # stands in for a value that is not finite
+
+
+class Function(Protocol):
+    """All that a minimiser needs of an objective."""
+
+    parameters: Parameters
+
+    def __call__(self, values: np.ndarray, scales: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the value and the gradient."""
 
 
 class Minimum(NamedTuple):
@@ -56,12 +66,17 @@ class Metric(NamedTuple):
     @classmethod
     def at(cls, objective: Objective, values: np.ndarray, sizes: np.ndarray, free: np.ndarray) -> Metric:
         """Measure it. No error exceeds `sizes`, the changes that would alter the model wholly."""
-        information = np.eye(values.size)
+        information = np.zeros((values.size, values.size))
         if free.any():
-            measured = np.nan_to_num(objective.information(values, sizes, free), posinf=0, neginf=0)
-            information[np.ix_(free, free)] += measured * np.outer(sizes[free], sizes[free])
-        root = np.sqrt(np.diag(information))
-        return cls(sizes / root, information / np.outer(root, root) + 1e-9 * np.eye(values.size))
+            information[np.ix_(free, free)] = objective.information(values, sizes, free)
+        return cls.of(information, sizes)
+
+    @classmethod
+    def of(cls, information: np.ndarray, sizes: np.ndarray) -> Metric:
+        """Return it for known second derivatives."""
+        scaled = np.eye(sizes.size) + np.nan_to_num(information, posinf=0, neginf=0) * np.outer(sizes, sizes)
+        root = np.sqrt(np.diag(scaled))
+        return cls(sizes / root, scaled / np.outer(root, root) + 1e-9 * np.eye(sizes.size))
 
     def axes(self, free: np.ndarray, bounded: np.ndarray) -> np.ndarray:
         """Return directions, as columns, that are one error long and as independent as they can be.
@@ -80,7 +95,7 @@ class Metric(NamedTuple):
 
 
 def minimise(
-    objective: Objective, start: np.ndarray, metric: Metric, free: np.ndarray, *, careful: bool = False
+    objective: Function, start: np.ndarray, metric: Metric, free: np.ndarray, *, careful: bool = False
 ) -> Minimum:
     """Minimise over the free parameters, along the metric's axes, so that units play no part.
 
@@ -97,7 +112,7 @@ def minimise(
 
 class _Search:
     def __init__(
-        self, objective: Objective, start: np.ndarray, metric: Metric, free: np.ndarray, *, careful: bool
+        self, objective: Function, start: np.ndarray, metric: Metric, free: np.ndarray, *, careful: bool
     ) -> None:
         self._objective, self._scales, self._free = objective, metric.scales, free
         lower, upper = objective.parameters.lower, objective.parameters.upper

@@ -49,10 +49,12 @@ class ModelOptions:
 class FitModel:
     """Background, one resonance and a remainder, ready to be fitted. `events` is the size of the data.
 
+    Unless it is `searching`, the mass, the width and the resolution are held wherever they are put.
+
     Tracing takes far longer than a fit, so traced models are kept, and shared between models of one form.
     """
 
-    def __init__(self, options: ModelOptions, events: float) -> None:
+    def __init__(self, options: ModelOptions, events: float, *, searching: bool = True) -> None:
         self.options = options
         self.window = pdf_window(options.background, "background")
         if not isinstance(options.envelope, bool | np.bool_):
@@ -93,6 +95,10 @@ class FitModel:
             constraints.append(
                 Constraint(self.remainder_indices, np.zeros(n_remainder), tie, measurement=False)
             )
+        if not searching:
+            for index in (M, GAMMA, *self.resolution_indices):
+                slots[index] = slots[index]._replace(floating=False)
+            slots[GAMMA] = slots[GAMMA]._replace(lower=0.0, upper=np.inf)
         self.parameters = Parameters(slots, constraints)
         self.compiled = self._compiled(held=[*self.background.held, *smearing])
 

@@ -11,7 +11,7 @@ import tensorflow as tf
 import zfit
 
 from ..pdf import F2FTotalPDF
-from .derivatives import jacobian
+from .derivatives import with_numerical_slopes
 from .goodness import Goodness
 from .model import FitModel
 
@@ -32,16 +32,8 @@ class Objective(ABC):
 
     def __call__(self, values: np.ndarray, scales: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the value and the gradient, constraints included."""
-        value, gradient = self._evaluate(values)
-        if self.has_numerical_gradient:
-            numerical, gradient = self.parameters.only(self.model.compiled.without_gradient), gradient.copy()
-            gradient[numerical] = jacobian(
-                lambda at: np.asarray(self._evaluate(at)[0]),
-                values,
-                0.01 * scales,
-                numerical,
-                self.parameters,
-            )
+        numerical = self.model.compiled.without_gradient
+        value, gradient = with_numerical_slopes(self._evaluate, values, scales, numerical, self.parameters)
         pulls = self.parameters.pulls(values)
         return value + pulls @ pulls / 2, gradient + pulls @ self.parameters.pull_slopes
 

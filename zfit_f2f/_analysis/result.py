@@ -129,9 +129,7 @@ class ResonanceFit(TableDisplay):
             With a ``"format_version"``; the manual lists the keys.
         """
         solution = self._solution
-        estimates = {
-            name: {"value": _plain(v), "error": _plain(e)} for name, (v, e) in self.parameters.items()
-        }
+        estimates = {name: {"value": plain(v), "error": plain(e)} for name, (v, e) in self.parameters.items()}
         return {
             "format_version": RESULT_FORMAT_VERSION,
             "method": solution.objective.method,
@@ -140,11 +138,11 @@ class ResonanceFit(TableDisplay):
             **{name: dict(estimates[name]) for name in ("m", "gamma", "n_sym", "n_asym")},
             "valid": self.valid,
             "warnings": list(self.warnings),
-            "gof": _plain(self.gof),
-            "chi2": _plain(solution.goodness.chi2),
+            "gof": plain(self.gof),
+            "chi2": plain(solution.goodness.chi2),
             "dof": solution.goodness.dof,
             "parameters": [{"name": name, **estimate} for name, estimate in estimates.items()],
-            "covariance": [[_plain(entry) for entry in row] for row in self.covariance],
+            "covariance": [[plain(entry) for entry in row] for row in self.covariance],
         }
 
     def _table(self) -> Table:
@@ -168,7 +166,8 @@ class ResonanceFit(TableDisplay):
         )
 
 
-def _plain(number: float) -> float | None:
+def plain(number: float) -> float | None:
+    """Return a number as JSON can hold it."""
     return float(number) if math.isfinite(number) else None
 
 

@@ -69,6 +69,13 @@ def find_start(model: FitModel, histogram: Histogram, near: np.ndarray | None = 
     return _Starter(model, histogram, near).run()
 
 
+def fit_background(model: FitModel, histogram: Histogram) -> tuple[np.ndarray, np.ndarray]:
+    """Return rough values of the background alone, and the changes that would alter the model wholly."""
+    starter = _Starter(model, histogram, None)
+    values = starter.background_alone()
+    return values, starter.sizes(values)
+
+
 class _Starter:
     def __init__(self, model: FitModel, histogram: Histogram, near: np.ndarray | None) -> None:
         self._model, self._parameters, self._histogram = model, model.parameters, histogram
@@ -80,19 +87,22 @@ class _Starter:
         self._coarse = histogram.merged(histogram.cuts_near(np.linspace(*window, n_coarse + 1)))
         self._region = Region(model, window, max(self._bin, float(np.diff(histogram.edges).min())), near)
 
+    def background_alone(self) -> np.ndarray:
+        return self._refine(
+            self._first_guess(), self._parameters.only(self._model.background_indices), self._coarse
+        )
+
     def run(self) -> Start:
-        given = self._first_guess()
-        background = self._parameters.only(self._model.background_indices)
-        null = self._refine(given, background, self._coarse)
+        null = self.background_alone()
         fits = self._search_from(null)
         if not self._describes_data(fits[0][1]):
             # A flexible background can swallow a dominant peak and so hide it. Look again from a stiffer one.
             level = self._parameters.only(
                 [] if self._model.yield_index is None else [self._model.yield_index]
             )
-            fits += self._search_from(self._refine(self._flattened(given), level, self._coarse))
+            fits += self._search_from(self._refine(self._flattened(self._first_guess()), level, self._coarse))
         best = min(fits, key=lambda fit: fit[0])[1]
-        return Start(best, null, self._sizes(best), self._region.trials)
+        return Start(best, null, self.sizes(best), self._region.trials)
 
     def _first_guess(self) -> np.ndarray:
         values, index = self._parameters.start.copy(), self._model.yield_index
@@ -112,7 +122,7 @@ class _Starter:
         """Return each refined candidate with its cost, best first."""
         parameters, smooth, weight = self._parameters, self._smooth, self._weight
         background, _, basis, _ = count_slopes(
-            self._model, null, 1e-6 * self._sizes(null), smooth, self._edges
+            self._model, null, 1e-6 * self.sizes(null), smooth, self._edges
         )
         masses = (self._edges[1:] + self._edges[:-1]) / 2 - self._region.shift
         distance = np.abs(masses - np.clip(masses, *self._region.masses))
@@ -157,7 +167,7 @@ class _Starter:
             2 * histogram.counts.size
         )
 
-    def _sizes(self, values: np.ndarray) -> np.ndarray:
+    def sizes(self, values: np.ndarray) -> np.ndarray:
         sizes = natural_sizes(self._model, values, self._structure_size(values), self._histogram.total)
         for index in np.flatnonzero(self._parameters.only(self._model.background_indices)).tolist():
             if self._parameters.slots[index].size is None and index != self._model.yield_index:
@@ -189,7 +199,7 @@ class _Starter:
         """Fit a histogram by Gauss-Newton steps, which cope with a far start better than Minuit does."""
         if not free.any():
             return start
-        parameters, sizes = self._parameters, self._sizes(start)
+        parameters, sizes = self._parameters, self.sizes(start)
         lower = parameters.lower.copy()
         # A histogram cannot tell widths far below its bins apart.
         lower[GAMMA] = max(lower[GAMMA], min(start[GAMMA], self._region.finest) / 10)

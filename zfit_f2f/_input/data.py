@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -143,19 +144,27 @@ class Events:
         _require_events(kept.sum() if weights is None else weights.sum(), window)
         return Events(self.x[kept], weights, window)
 
-    def binned(self, n_bins: int) -> Histogram:
-        """Return the events in even bins."""
-        if n_bins == FINE_BINS:
+    def binned(self, bins: Any) -> Histogram:
+        """Return the events in a number of even bins, or between given edges."""
+        if np.ndim(bins) == 0 and bins == FINE_BINS:
             return self.histogram
-        counts, edges = np.histogram(self.x, n_bins, self.window, weights=self.weights)
+        counts, edges = np.histogram(self.x, bins, self.window, weights=self.weights)
         if self.weights is None:
             return Histogram(counts.astype(float), counts.astype(float), edges)
-        return Histogram(counts, np.histogram(self.x, n_bins, self.window, weights=self.weights**2)[0], edges)
+        return Histogram(counts, np.histogram(self.x, bins, self.window, weights=self.weights**2)[0], edges)
 
     def describe(self) -> str:
         """Return a few words for a table's title."""
         outside = f" ({self.n_outside:,} more lie outside the window)" if self.n_outside else ""
         return f"{self.x.size:,} {'weighted ' * self.is_weighted}events{outside}"
+
+
+def is_histogram_in_disguise(x: np.ndarray, weights: np.ndarray | None) -> bool:
+    """Tell whether weighted points lie on an even or a logarithmic grid, so that the weights are counts."""
+    if weights is None or x.size != weights.size or x.size < 10 or (weights < 0).any():
+        return False
+    steps = np.diff(x)
+    return bool((steps > 0).all() and np.ptp(steps[1:] / steps[:-1]) < 1e-3)
 
 
 def _require_events(total: float, window: Window) -> None:

@@ -193,15 +193,22 @@ def _from_zfit_events(data: zfit.Data, window: Window, observable: str | None, n
 def _from_zfit_histogram(data: Any, name: str) -> tuple[Any, Any, Any]:
     if data.n_obs != 1:
         raise ValueError(f"{name} must be one-dimensional, but has the observables {data.obs}.")
+    return (
+        np.asarray(data.values()),
+        histogram_variances(data),
+        np.asarray(data.space.binning.edges[0]).ravel(),
+    )
+
+
+def histogram_variances(data: Any) -> Any:
+    """Return the variances of a zfit histogram, or None if they are Poisson's."""
     counts, variances = np.asarray(data.values()), data.variances()
     # `BinnedData.from_tensor(variances=True)` means Poisson errors, but stores their square roots.
-    if (
-        variances is not None
-        and (counts >= 0).all()
-        and np.allclose(variances, np.sqrt(counts), rtol=1e-12, atol=0)
+    if variances is None or (
+        (counts >= 0).all() and np.allclose(variances, np.sqrt(counts), rtol=1e-12, atol=0)
     ):
-        variances = None
-    return counts, variances, np.asarray(data.space.binning.edges[0]).ravel()
+        return None
+    return variances
 
 
 def _from_uhi(histogram: Any, name: str) -> tuple[Any, Any, Any]:

@@ -16,7 +16,8 @@ _FEWEST_IN_CELL = 25.0  # effective events, so that the coefficients' errors are
 _MOST_FIRST_CELLS = 40
 _MOST_CELLS = 120
 _PARTS_TESTED = 4  # in each cell
-_POOR_FIT = 1e-3
+_POOR_FIT = 1e-4
+_KNOT_GAIN = 10.0  # in chi-square; chance gives it once in 600 cells
 _LOG_FROM_RATIO = 5.0  # of the window's ends
 # A loose prior on how much the exponent bends between knots. It matters only where there are no events.
 _BEND = 3.0
@@ -56,17 +57,14 @@ def smooth(histogram: Histogram) -> Smoothing:
     cuts = _first_cuts(histogram, edges)
     while True:
         coefficients, covariance, expected = _fit(histogram, edges, cuts, log)
-        chi2, parts = _misfit(histogram, expected, cuts)
-        dof = parts.sum() - coefficients.size
-        p_value = stats.chi2.sf(chi2.sum(), dof) if dof > 0 else 1.0
-        poor = stats.chi2.sf(chi2, np.maximum(parts - 1, 1)) < _POOR_FIT / chi2.size
-        if p_value < _POOR_FIT:
-            poor |= chi2 >= chi2[parts > 1].max(initial=0)
-        middles = ((cuts[:-1] + cuts[1:]) // 2)[poor & (parts > 1)]
-        room = min(_MOST_CELLS, histogram.counts.size - SPLINE_DEGREE) - chi2.size
-        if middles.size == 0 or room <= 0:
+        gains = np.pad(_knot_gains(histogram, edges, cuts, expected), 1)
+        # A feature that the knots miss makes the spline ring, so only the best of neighbours gets a knot.
+        wanted = (gains[1:-1] > _KNOT_GAIN) & (gains[1:-1] >= np.maximum(gains[:-2], gains[2:]))
+        room = min(_MOST_CELLS, histogram.counts.size - SPLINE_DEGREE) - wanted.size
+        if room <= 0 or not wanted.any():
             break
-        cuts = np.union1d(cuts, middles[:room])
+        cuts = np.union1d(cuts, ((cuts[:-1] + cuts[1:]) // 2)[wanted][:room])
+    p_value = _goodness(histogram, expected, cuts)
     doubts = (*histogram.doubts, *_doubts(histogram, edges, p_value))
     return Smoothing(edges[cuts[1:-1]], coefficients, covariance, bool(log), histogram.total, doubts)
 
@@ -151,15 +149,42 @@ def _bending(knots: np.ndarray) -> np.ndarray:
     return bends.T @ bends
 
 
-def _misfit(histogram: Histogram, expected: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each cell's chi-square, and the number of parts that it was tested in."""
+def _knot_gains(
+    histogram: Histogram, edges: np.ndarray, cuts: np.ndarray, expected: np.ndarray
+) -> np.ndarray:
+    """Return the chi-square that one more knot would gain in the middle of each cell."""
+    knots, centres = np.pad(edges[cuts], SPLINE_DEGREE, mode="edge"), (edges[1:] + edges[:-1]) / 2
+    weights = _local_weights(histogram, cuts)
+    # One event more in each cell keeps a lone event from earning a knot.
+    root = np.sqrt(weights * (expected + weights / np.repeat(np.diff(cuts), np.diff(cuts))))
+    known = (
+        interpolate.BSpline.design_matrix(centres, knots, SPLINE_DEGREE).toarray() * (root / weights)[:, None]
+    )
+    known = np.linalg.qr(known)[0]
+    gains = np.zeros(cuts.size - 1)
+    for cell in np.flatnonzero(np.diff(cuts) > 1):
+        around = np.insert(knots[cell + 2 : cell + 6], 2, edges[(cuts[cell] + cuts[cell + 1]) // 2])
+        new = (
+            np.nan_to_num(interpolate.BSpline.basis_element(around, extrapolate=False)(centres))
+            * root
+            / weights
+        )
+        new -= known @ (new @ known)
+        gains[cell] = (new @ ((histogram.counts - expected) / root)) ** 2 / (new @ new + 1e-9)
+    return gains
+
+
+def _goodness(histogram: Histogram, expected: np.ndarray, cuts: np.ndarray) -> float:
+    """Return the p-value of a chi-square test in a few parts of each cell."""
     parts = np.unique(np.linspace(cuts[:-1], cuts[1:], _PARTS_TESTED + 1).round().astype(int))
     observed, weights = histogram.merged(parts), _local_weights(histogram, cuts)[parts[:-1]]
     expected = np.add.reduceat(expected, parts[:-1])
     # The larger variance, and one event more, keep sparse parts from failing by chance.
     variances = np.maximum(observed.variances, weights * expected) + weights**2
-    cell = np.searchsorted(cuts, parts[:-1], side="right") - 1
-    return np.bincount(cell, (observed.counts - expected) ** 2 / variances), np.bincount(cell)
+    dof = expected.size - (cuts.size + SPLINE_DEGREE - 1)
+    return (
+        float(stats.chi2.sf(np.sum((observed.counts - expected) ** 2 / variances), dof)) if dof > 0 else 1.0
+    )
 
 
 def _doubts(histogram: Histogram, edges: np.ndarray, p_value: float) -> Iterator[str]:

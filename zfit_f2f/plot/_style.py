@@ -14,6 +14,8 @@ from .._analysis.result import ResonanceFit
 GAMMA = "\N{GREEK CAPITAL LETTER GAMMA}"
 # From the palette of Okabe and Ito, which the colour-blind can tell apart.
 BLUE, ORANGE, VERMILION, GREY = "#0072B2", "#E69F00", "#D55E00", "#777777"
+# The field's bands, in shades that differ in lightness too.
+GREEN, YELLOW = "#009E73", "#F0E442"
 POINTS: dict[str, Any] = {"fmt": "o", "color": "black", "markersize": 3, "linewidth": 0.8}
 # Users' text is drawn as it is, never read as mathematics or TeX.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -29,12 +31,16 @@ class NotebookFigure(Figure):
 
 
 def new_panels(height_ratios: list[float], height: float) -> tuple[Figure, list[Axes]]:
-    """Return stacked axes that share x, with ticks drawn inward on all sides."""
+    """Return stacked axes that share x."""
+    figure, panels = new_grid(len(height_ratios), 1, height, sharex=True, height_ratios=height_ratios)
+    return figure, list(panels[:, 0])
+
+
+def new_grid(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, np.ndarray]:
+    """Return a grid of axes with ticks drawn inward on all sides."""
     figure = NotebookFigure(figsize=(7, height), dpi=110, layout="constrained")
-    panels = list(
-        figure.subplots(len(height_ratios), sharex=True, height_ratios=height_ratios, squeeze=False)[:, 0]
-    )
-    for panel in panels:
+    panels = figure.subplots(rows, columns, squeeze=False, **options)
+    for panel in panels.flat:
         panel.minorticks_on()
         panel.tick_params(which="both", direction="in", top=True, right=True)
     return figure, panels

@@ -1,0 +1,1 @@
+"""Tests of hypotheses: discovery, the search map and limits on the width."""

@@ -1,0 +1,73 @@
+"""hepstats' calculators, fed with test statistics from our own fits, Asimov data and toys.
+
+Their own would use 100 Asimov bins, toys of a fixed size with fixed constraints, and unchecked fits.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import zfit
+from hepstats.hypotests import UpperLimit
+from hepstats.hypotests.calculators import AsymptoticCalculator, FrequentistCalculator
+from hepstats.hypotests.parameters import POI, POIarray
+
+Statistic = Callable[[np.ndarray], np.ndarray]
+
+_BANDS = ("expected_m2", "expected_m1", "expected", "expected_p1", "expected_p2")
+_FAR = 49.0  # hepstats takes 1 - cdf, which rounds to zero a little beyond 8 sigma
+
+
+class Asymptotic(AsymptoticCalculator):
+    """The asymptotic formulas, for the observed and the Asimov statistic as functions of the width."""
+
+    def __init__(self, loss: Any, observed: Statistic, asimov: Statistic) -> None:
+        super().__init__(loss, zfit.minimize.Minuit())
+        self._observed, self._asimov = observed, asimov
+
+    def qobs(self, poinull: POIarray, *_: Any, **__: Any) -> np.ndarray:
+        """Return the observed statistic."""
+        # Far beyond the Asimov value, both tails would round to zero. The cap errs toward a higher limit.
+        asimov = self.qalt(poinull)
+        return np.minimum(self._observed(poinull.values), asimov + 2 * np.sqrt(_FAR * asimov))
+
+    def qalt(self, poinull: POIarray, *_: Any, **__: Any) -> np.ndarray:
+        """Return the statistic of the Asimov data."""
+        return np.maximum(self._asimov(poinull.values), 1e-24)
+
+
+class FromToys(FrequentistCalculator):
+    """Tail fractions of toys, given for each width under that width and under a width of zero."""
+
+    def __init__(
+        self,
+        loss: Any,
+        observed: Statistic,
+        at_width: Mapping[float, np.ndarray],
+        at_zero: Mapping[float, np.ndarray],
+    ) -> None:
+        super().__init__(loss, zfit.minimize.Minuit())
+        self._observed, self._at_width, self._at_zero = observed, at_width, at_zero
+
+    def qobs(self, poinull: POIarray, *_: Any, **__: Any) -> np.ndarray:
+        """Return the observed statistic."""
+        return self._observed(poinull.values)
+
+    def qnull(self, poinull: POIarray, *_: Any, **__: Any) -> dict[POI, np.ndarray]:
+        """Return the statistics of toys drawn at each tested width."""
+        return {poi: self._at_width[poi.value] for poi in poinull}
+
+    def qalt(self, poinull: POIarray, *_: Any, **__: Any) -> dict[POI, np.ndarray]:
+        """Return the statistics of toys drawn at a width of zero."""
+        return {poi: self._at_zero[poi.value] for poi in poinull}
+
+
+def cls_curves(calculator: Any, gamma: zfit.Parameter, widths: np.ndarray) -> np.ndarray:
+    """Return CLs at each width: a row for the observed, then the expected from -2 to +2 sigma."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        found = UpperLimit(calculator, POIarray(gamma, widths), POI(gamma, 0.0), qtilde=True).pvalues(
+            CLs=True
+        )
+    return np.minimum([found["cls"], *(found[band] for band in _BANDS)], 1.0)

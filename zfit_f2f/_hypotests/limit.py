@@ -1,0 +1,283 @@
+"""An upper limit on the width."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
+
+import numpy as np
+import zfit
+from scipy import interpolate, special
+
+from .._analysis.minimise import Metric
+from .._analysis.parameters import Parameters, borrowed
+from .._input.arguments import as_count, as_level, present_value
+from .._toys.execution import MAX_TOYS, check_executor, run_in_order
+from .._toys.seeds import Seed, entropy_of, stream
+from .._warnings import warn
+from ..loss._graph import curves_in
+from .calculators import Asymptotic, FromToys, cls_curves
+from .experiment import Expectation, Experiment, take_apart
+from .limit_result import WidthLimit
+from .trial import Trial
+from .width_profile import WidthProfile
+
+_GROWTH = 1.5  # between the widths that look for the limits
+_TOY_WIDTHS = 8
+_FEW_SIGNAL_EVENTS = 100.0
+
+
+def width_limit(
+    loss: Any,
+    gamma: zfit.Parameter,
+    *,
+    cl: float = 0.95,
+    n_toys: int | None = None,
+    seed: Seed = None,
+    executor: Executor | None = None,
+) -> WidthLimit:
+    """Set an upper limit on a width by the CLs method, with hepstats' calculators.
+
+    The statistic is the one-sided profile likelihood ratio, with the width bounded at zero. CLs compares
+    each width with a width of zero. The grid of widths and the Asimov data are chosen here.
+
+    Parameters
+    ----------
+    loss : zfit loss
+        Its parameters should be near their best values, as after a fit, and are left as they are.
+    gamma : zfit.Parameter
+        The width. The search ends at its upper limit, or at the window's length.
+    cl : float, default 0.95
+        The confidence level.
+    n_toys : int, optional
+        Use this many toys at each of 8 widths and at zero, in place of the asymptotic formulas. They
+        fluctuate the number of events and the constraints.
+    seed : int or numpy.random.Generator, optional
+    executor : concurrent.futures.Executor, optional
+        Where the toys run; by default in this process.
+
+    Returns
+    -------
+    WidthLimit
+
+    Warns
+    -----
+    F2FWarning
+        If no limit is reached, a fit fails, or there are too few events for the asymptotic formulas.
+    """
+    cl, entropy = as_level(cl), entropy_of(seed)
+    check_executor(executor)
+    experiment, data = take_apart(loss)
+    doubts = [] if n_toys is None else experiment.doubts_about_toys()
+    if n_toys is not None:
+        n_toys = as_count(n_toys, "n_toys", math.ceil(1 / (1 - cl) - 1e-9), MAX_TOYS)
+    index, lowest, highest = _free_the_width(experiment, gamma)
+
+    with borrowed(experiment.variables):
+        trial = Trial(experiment, data)
+        observed = WidthProfile(trial, index, experiment.parameters.start)
+        at_zero = experiment.expectation(observed.at(lowest).values)
+        asimov_trial = Trial(experiment, experiment.asimov(at_zero))
+        asimov = WidthProfile(
+            asimov_trial,
+            index,
+            at_zero.values,
+            asimov_trial.metric(at_zero.values, experiment.parameters.floating),
+        )
+        covariances = trial.covariances(observed.best.values, experiment.parameters.floating)
+        scale = 1.0 if covariances is None else covariances[1][index, index] / covariances[0][index, index]
+
+        calculator = Asymptotic(
+            loss, lambda widths: scale * observed(widths), lambda widths: scale * asimov(widths)
+        )
+        first = lowest + min(0.3 * asimov.metric.scales[index], (highest - lowest) / 100)
+        widths, curves = _find_grid(lambda at: cls_curves(calculator, gamma, at), first, highest, 1 - cl)
+        if n_toys is not None:
+            widths = _toy_grid(_limits(widths, curves, 1 - cl), widths)
+            truths = [at_zero, *(experiment.expectation(observed.at(width).values) for width in widths)]
+            metrics = [
+                Trial(experiment, experiment.asimov(each)).metric(each.values, experiment.parameters.floating)
+                for each in truths
+            ]
+            statistic = observed(widths)
+        else:
+            doubts += _about_the_formulas(trial, gamma, observed)
+
+    if n_toys is not None:
+        toys = run_in_order(
+            _Toys(experiment, index, widths, truths, metrics, entropy), n_toys, executor, batch=5
+        )
+        curves, failures = _curves_from_toys(loss, gamma, widths, statistic, np.array(toys))
+        doubts += failures
+    limit, *expected = _limits(widths, curves, 1 - cl, floor=0.5 / n_toys if n_toys else 1e-12)
+    valid = observed.converged and asimov.converged
+    doubts += _about_the_limits(limit, expected[2], lowest, widths[-1], valid=valid)
+    for array in (widths, curves):
+        array.setflags(write=False)
+    warn(doubts)
+    return WidthLimit(
+        limit,
+        tuple(expected),
+        cl,
+        observed.best_width,
+        widths,
+        curves[0],
+        curves[1:],
+        n_toys,
+        valid,
+        tuple(doubts),
+    )
+
+
+def _resonances(experiment: Experiment, gamma: zfit.Parameter) -> list[Any]:
+    parts = (
+        each
+        for model in experiment.graph.models
+        for part in curves_in(model)
+        for each in getattr(part, "signals", [part])
+    )
+    return [
+        each
+        for each in parts
+        if "gamma" in each.params and gamma in each.params["gamma"].get_params(floating=None)
+    ]
+
+
+def _free_the_width(experiment: Experiment, gamma: Any) -> tuple[int, float, float]:
+    """Let the width float from zero, whatever the caller's flag says. Return its place and its range."""
+    if not isinstance(gamma, zfit.Parameter):
+        raise TypeError(f"gamma must be a zfit.Parameter, not {type(gamma).__name__}.")
+    index = experiment.index_of(gamma)
+    if index is None:
+        raise ValueError("gamma is not a parameter of the loss.")
+    if not experiment.graph.models:
+        raise TypeError("loss has no model, so neither Asimov data nor toys can be made for it.")
+    slots, resonances = list(experiment.parameters.slots), _resonances(experiment, gamma)
+    lowest = max(slots[index].lower, 0.0)
+    if lowest == 0 and any(
+        hasattr(each, "_resolution") and each._resolution.sigma(present_value(each.params["m"])) == 0
+        for each in resonances
+    ):
+        raise ValueError("A limit compares with a width of zero, which needs a signal with a resolution.")
+    lengths = [each._window.length for each in resonances if each.params["gamma"] is gamma]
+    highest = min(slots[index].upper, max(lengths, default=1e4 * max(slots[index].start, 1.0)))
+    slots[index] = slots[index]._replace(start=abs(slots[index].start), lower=lowest, floating=True)
+    experiment.parameters = Parameters(slots)
+    return index, lowest, highest
+
+
+def _find_grid(
+    curves_at: Callable[[np.ndarray], np.ndarray], first: float, highest: float, alpha: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Climb until every curve is well below alpha, then add widths at and between the crossings."""
+    widths = [first]
+    for _ in range(20):
+        if (
+            curves_at(np.array(widths[:1])).min() > max(0.3, (1 + alpha) / 2) * 0.9
+            or widths[0] < 1e-6 * first
+        ):
+            break
+        widths.insert(0, widths[0] / _GROWTH**2)
+    while widths[-1] < highest and not curves_at(np.array(widths[-1:])).max() < alpha / 10:
+        widths.append(min(widths[-1] * _GROWTH, highest))
+    grid = np.array(widths)
+    for _ in range(2):
+        limits = np.array(_limits(grid, curves_at(grid), alpha))
+        grid = np.union1d(
+            grid, [each for each in limits[np.isfinite(limits)] if np.abs(grid / each - 1).min() > 2e-3]
+        )
+    return grid, curves_at(grid)
+
+
+def _limits(widths: np.ndarray, curves: np.ndarray, alpha: float, floor: float = 1e-12) -> list[float]:
+    """Return where each curve falls below alpha for good. As a Gaussian deviation it is nearly straight."""
+    limits = []
+    for curve in curves:
+        above = np.flatnonzero(~(curve < alpha))
+        if above.size and above[-1] == widths.size - 1:
+            limits.append(math.inf)
+            continue
+        x, deviations = (
+            np.append(0.0, widths),
+            -special.ndtri(np.clip(np.nan_to_num(np.append(1.0, curve), nan=1), floor, 1) / 2),
+        )
+        roots = interpolate.PchipInterpolator(x, deviations).solve(
+            -special.ndtri(alpha / 2), extrapolate=False
+        )
+        limits.append(float(np.nanmax(roots)))
+    return limits
+
+
+def _toy_grid(limits: list[float], widths: np.ndarray) -> np.ndarray:
+    """Return widths that span the asymptotic limits with room to spare."""
+    return np.geomspace(0.6 * min(*limits, widths[-1]), min(1.5 * max(limits), widths[-1]), _TOY_WIDTHS)
+
+
+class _Toys(NamedTuple):
+    """One toy at a width of zero, tested at every width, and one at each width, tested there."""
+
+    experiment: Experiment
+    position: int
+    widths: np.ndarray
+    truths: list[Expectation]
+    metrics: list[Metric]
+    entropy: int
+
+    def __call__(self, index: int) -> np.ndarray:
+        rng, found = stream(self.entropy, index), []
+        with borrowed(self.experiment.variables):
+            for truth, metric, widths in zip(
+                self.truths, self.metrics, [self.widths, *self.widths[:, None]], strict=True
+            ):
+                start, samples = self.experiment.toy(truth, rng)
+                profile = WidthProfile(Trial(self.experiment, samples), self.position, start, metric)
+                statistic = profile(widths)
+                found.append(statistic if profile.converged else np.full(widths.size, np.nan))
+        return np.array([found[0], np.concatenate(found[1:])])
+
+
+def _curves_from_toys(
+    loss: Any, gamma: zfit.Parameter, widths: np.ndarray, observed: np.ndarray, toys: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    at_zero, at_width = toys.transpose(1, 2, 0)
+    doubts, failed = [], int(np.isnan(at_zero[0]).sum() + np.isnan(at_width).sum())
+    if failed:
+        doubts.append(
+            f"{failed} of {at_width.size + len(toys)} toys could not be fitted. They are counted so as to raise the limit."
+        )
+    tables = (
+        dict(zip(widths, np.nan_to_num(each, nan=fill), strict=True))
+        for each, fill in ((at_width, 1e300), (at_zero, 0.0))
+    )
+    curves = cls_curves(FromToys(loss, lambda _: observed, *tables), gamma, widths)
+    # Where no toy of either kind reaches the data, the ratio is unknown. Far above the limit that is harmless.
+    unknown = np.isnan(curves[0])
+    if unknown.any() and not (curves[0][: unknown.argmax()] == 0).any():
+        doubts.append(
+            f"From a width of {widths[unknown][0]:.3g} on, no toy is as extreme as the data. CLs is taken as zero there; use more toys."
+        )
+    return np.nan_to_num(curves), doubts
+
+
+def _about_the_formulas(trial: Trial, gamma: zfit.Parameter, observed: WidthProfile) -> Iterator[str]:
+    experiment = trial.experiment
+    experiment.assign(observed.best.values)
+    amplitudes = [[present_value(p) for p in each._amplitudes()] for each in _resonances(experiment, gamma)]
+    events = sum(math.hypot(*each) for each in amplitudes) / max(experiment.event_weights)
+    if amplitudes and experiment.graph.extended and events < _FEW_SIGNAL_EVENTS:
+        yield f"The signal has only {events:.0f} events, too few to trust the asymptotic formulas. Pass n_toys."
+
+
+def _about_the_limits(
+    observed: float, median: float, lowest: float, highest: float, *, valid: bool
+) -> Iterator[str]:
+    if not valid:
+        yield "A fit did not converge, so the limits may be wrong."
+    if math.isinf(observed):
+        yield f"No limit is reached: the data do not exclude a width of {highest:.3g}, where the search ended."
+    elif math.isinf(median):
+        yield f"No limit is expected up to a width of {highest:.3g}, so the observed one is a stroke of luck."
+    if lowest > 0.01 * min(median, highest):
+        yield f"gamma cannot go below {lowest:.3g}, which stands in for a width of zero. Set its lower limit to 0."

@@ -1,0 +1,120 @@
+"""The map of local p0 over mass and width."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+from zfit.interface import ZfitPDF
+
+from .._analysis import doubts
+from .._analysis.model import ModelOptions
+from .._input.arguments import pdf_window
+from .._input.reading import read_array, read_data
+from .._series.curve import Window
+from .._toys.execution import check_executor, run_in_order
+from .._warnings import warn
+from ..pdf._resolution import ResolutionLike
+from .scan_fits import GridFits
+from .scan_result import Background, Scan
+from .significance import FEW_EVENTS, log_chi2_tail, p_value, significance_of
+
+MAX_POINTS = 20_000
+
+
+def scan(
+    data: Any,
+    background: ZfitPDF,
+    masses: Any,
+    widths: Any,
+    *,
+    resolution: ResolutionLike = None,
+    envelope: bool = True,
+    executor: Executor | None = None,
+    progress: bool = True,
+) -> Scan:
+    """Search for a peak, dip or step at every mass and width of a grid, refitting the background at each.
+
+    Parameters
+    ----------
+    data, background, resolution
+        As for `fit`. All parameters are left as they are, and those of the resolution are held fixed.
+    masses, widths : array
+        The grid: masses within the window, and full widths. To miss nothing, space the masses by no more
+        than the resolution or half the smallest width.
+    envelope : bool, default True
+        Scale the signal with the square root of the background.
+    executor : concurrent.futures.Executor, optional
+        Where the fits run; by default in this process. It pays only for thousands of points.
+    progress : bool, default True
+        Show a progress bar.
+
+    Returns
+    -------
+    Scan
+
+    Warns
+    -----
+    F2FWarning
+        If points fail, have too few events for the chi-square law, or no fit describes the data.
+    """
+    window = pdf_window(background, "background")
+    check_executor(executor)
+    masses, widths = _axis(masses, "masses"), _axis(widths, "widths")
+    _check_grid(masses, widths, window)
+    data = read_data(data, window, background.obs[0])
+    fits = GridFits(ModelOptions(background, resolution, envelope=envelope), data, masses, widths)
+    found = run_in_order(
+        fits, masses.size * widths.size, executor, progress="Scan" if progress else None, batch=200
+    )
+    q = np.reshape([each[0] for each in found], (masses.size, widths.size))
+    at_wall = np.reshape([each[1] for each in found], q.shape)
+
+    valid, sparse, log_p = (
+        np.isfinite(q),
+        fits.events_under.reshape(q.shape) < FEW_EVENTS,
+        log_chi2_tail(q, 2),
+    )
+    sentences = [*data.doubts, *fits.doubts, *_about_points(masses, valid, sparse | at_wall)]
+    if valid.any():
+        sentences += doubts.about_background(fits.goodness_at(int(np.nanargmax(q))))
+    arrays = masses, widths, q, p_value(log_p), significance_of(log_p), valid, sparse | at_wall
+    for array in arrays:
+        array.setflags(write=False)
+    warn(sentences)
+    observed = np.nanmax(q) if valid.any() and not data.has_equal_weights else fits.largest_binned_q
+    return Scan(*arrays, tuple(sentences), Background(fits.search, float(observed)))
+
+
+def _axis(values: Any, name: str) -> np.ndarray:
+    array = read_array(np.atleast_1d(values), name).copy()
+    if array.size == 0:
+        raise ValueError(f"{name} is empty.")
+    return array
+
+
+def _check_grid(masses: np.ndarray, widths: np.ndarray, window: Window) -> None:
+    if masses.min() < window.low or masses.max() > window.high or masses.min() <= 0:
+        raise ValueError(
+            f"masses must be positive and within the window ({window.low:g}, {window.high:g}), but span "
+            f"{masses.min():g} to {masses.max():g}."
+        )
+    if widths.min() < 0:
+        raise ValueError(f"widths must be non-negative, but the smallest is {widths.min():g}.")
+    if masses.size * widths.size > MAX_POINTS:
+        raise ValueError(
+            f"masses and widths make {masses.size * widths.size:,} points; the limit is {MAX_POINTS:,}."
+        )
+
+
+def _about_points(masses: np.ndarray, valid: np.ndarray, sparse: np.ndarray) -> Iterator[str]:
+    if not valid.all():
+        yield f"The fit did not converge at {(~valid).sum()} of {valid.size} points, whose results are NaN."
+    if sparse.any():
+        affected = masses[sparse.any(axis=1)]
+        yield (
+            f"At {sparse.sum()} points, with masses from {affected.min():g} to {affected.max():g}, there are too few events "
+            "for the chi-square law, and the local p0 is only a guide. global_p0 uses toys and holds there too."
+        )

@@ -1,0 +1,64 @@
+"""The one-sided test statistic for a width, on one data set."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._analysis.minimise import Metric, Minimum
+from .trial import Trial
+
+_NEW_METRIC_BEYOND = 3.0  # a rise of the loss since the metric was measured
+
+
+class WidthProfile:
+    """``q(width) = 2 (NLL(width) - NLL(best))``, and zero below the best width, which is never negative.
+
+    The fits share `metric` if it is given, as toys do. Otherwise they measure it as they move.
+    """
+
+    def __init__(self, trial: Trial, index: int, start: np.ndarray, metric: Metric | None = None) -> None:
+        self._trial, self._index, self._shared = trial, index, metric
+        self._all = trial.parameters.floating
+        self._others = self._all & (np.arange(start.size) != index)
+        if metric is None:
+            start = trial.fit(start, self._others).values  # the width means nothing until there is a signal
+        self.best = trial.fit(start, self._all, metric)
+        self.metric = metric or trial.metric(self.best.values, self._all)
+        self._fits: dict[float, Minimum] = {float(self.best.values[index]): self.best}
+
+    @property
+    def best_width(self) -> float:
+        """The width at the minimum."""
+        return float(self.best.values[self._index])
+
+    @property
+    def converged(self) -> bool:
+        """Whether every fit so far has converged."""
+        return all(fit.converged for fit in (self.best, *self._fits.values()))
+
+    def at(self, width: float) -> Minimum:
+        """Return the minimum over all else at one width. If it beats the best, the best is sought again."""
+        if width not in self._fits:
+            nearest = self._fits[min(self._fits, key=lambda known: abs(known - width))]
+            start = nearest.values.copy()
+            start[self._index] = width
+            found = self._trial.fit(start, self._others, self.metric)
+            if self._shared is None and found.value - self.best.value > _NEW_METRIC_BEYOND:
+                found = self._trial.fit(found.values, self._others)
+            self._fits[width] = found
+            if found.value < self.best.value - 1e-4:
+                self.best = min(
+                    self._trial.fit(found.values, self._all, self.metric), found, key=lambda fit: fit.value
+                )
+        return self._fits[width]
+
+    def __call__(self, widths: np.ndarray) -> np.ndarray:
+        """Return the statistic at each width."""
+        while missing := [
+            w for w in sorted(map(float, widths)) if w > self.best_width and w not in self._fits
+        ]:
+            self.at(missing[0])
+        rises = [
+            self._fits[w].value - self.best.value if w > self.best_width else 0.0 for w in map(float, widths)
+        ]
+        return 2 * np.maximum(rises, 0)

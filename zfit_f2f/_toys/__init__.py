@@ -1,0 +1,1 @@
+"""Pseudo-experiments: seeding, running them anywhere, and keeping what they found."""

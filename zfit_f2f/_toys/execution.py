@@ -1,0 +1,100 @@
+"""Running a job for many indices, in this process or on an executor."""
+
+from __future__ import annotations
+
+import concurrent.futures
+import hashlib
+import itertools
+import math
+import os
+import pickle
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import zfit
+from tqdm.auto import tqdm
+
+from .relay import in_fresh_process
+
+Job = Callable[[int], Any]
+
+MAX_TOYS = 10**7
+_MOST_PENDING = 512  # batches, each of which holds the pickled job
+_BATCHES_WANTED = 64
+_IMPORTING_PROCESS = os.getpid()
+
+_unpickled: dict[bytes, Job] = {}
+_unpickling = threading.Lock()
+
+
+def check_executor(executor: Any) -> None:
+    """Refuse what is not an executor."""
+    if not (executor is None or isinstance(executor, concurrent.futures.Executor)):
+        hint = " For Dask, pass client.get_executor()." if hasattr(executor, "get_executor") else ""
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor or None, not {type(executor).__name__}.{hint}"
+        )
+
+
+def run_all(
+    job: Job, indices: Sequence[int], executor: Any, *, progress: str | None = None, batch: int = 10
+) -> Iterator[tuple[int, Any]]:
+    """Yield each index with its result as it arrives. At most `batch` of them travel together."""
+    check_executor(executor)
+    arriving = (
+        ((index, job(index)) for index in indices)
+        if executor is None
+        else _remote(job, indices, executor, batch)
+    )
+    with tqdm(total=len(indices), desc=progress, disable=progress is None, leave=False) as bar:
+        for pair in arriving:
+            yield pair
+            bar.update()
+
+
+def run_in_order(job: Job, count: int, executor: Any, **options: Any) -> list[Any]:
+    """Return the results for the indices 0 to `count` - 1."""
+    found = dict(run_all(job, range(count), executor, **options))
+    return [found[index] for index in range(count)]
+
+
+def _remote(job: Job, indices: Sequence[int], executor: Any, most: int) -> Iterator[tuple[int, Any]]:
+    payload = _pickled(job)
+    size = max(1, min(most, math.ceil(len(indices) / _BATCHES_WANTED)))
+    batches = (list(indices[start : start + size]) for start in range(0, len(indices), size))
+    pending: set[concurrent.futures.Future] = set()
+    try:
+        while pending := pending | {
+            executor.submit(run_batch, payload, batch)
+            for batch in itertools.islice(batches, _MOST_PENDING - len(pending))
+        }:
+            done, pending = concurrent.futures.wait(pending, return_when="FIRST_COMPLETED")
+            # What did finish is handed over before a failure is raised.
+            for future in sorted(done, key=lambda each: each.cancelled() or each.exception() is not None):
+                yield from future.result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _pickled(job: Job) -> bytes:
+    try:
+        return zfit.dill.dumps(job, verify=False, recurse=True)
+    except (TypeError, AttributeError, RuntimeError, pickle.PicklingError) as error:
+        raise TypeError(
+            f"The model cannot be sent to an executor, since it cannot be pickled: {error}"
+        ) from error
+
+
+def run_batch(payload: bytes, indices: list[int]) -> list[tuple[int, Any]]:
+    """Run in a worker. It keeps the last job, so that its model is traced once."""
+    if os.getpid() != _IMPORTING_PROCESS:
+        return in_fresh_process(run_batch, payload, indices)
+    key = hashlib.sha256(payload).digest()
+    with _unpickling:
+        if key not in _unpickled:
+            _unpickled.clear()
+            _unpickled[key] = zfit.dill.loads(payload)
+        job = _unpickled[key]
+    return [(index, job(index)) for index in indices]

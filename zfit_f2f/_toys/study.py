@@ -1,0 +1,173 @@
+"""Fitting many toys."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import os
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+from zfit.interface import ZfitPDF
+
+from .._analysis.fit import solve
+from .._analysis.model import FitModel, ModelOptions
+from .._analysis.parameters import GAMMA, M
+from .._analysis.result import plain
+from .._input.arguments import as_count, as_parameter, pdf_window, present_value
+from .._input.reading import read_data
+from .._warnings import warn
+from ..pdf import SmoothBackground
+from .checkpoint import Checkpoint
+from .execution import MAX_TOYS, check_executor, run_all
+from .result import ToyStudy, collect
+from .seeds import Seed, entropy_of, stream
+from .truth import Truth, resonance_of, tabulate
+
+_FIT_OPTIONS = ("resolution", "m", "gamma", "remainder", "envelope")
+
+
+def toy_study(
+    truth: ZfitPDF,
+    background: ZfitPDF,
+    n_toys: int,
+    *,
+    seed: Seed = None,
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+    true_m: float | None = None,
+    true_gamma: float | None = None,
+    **fit_options: Any,
+) -> ToyStudy:
+    """Draw toys from a PDF and `fit` each, to see the bias, the pulls and the coverage.
+
+    Parameters
+    ----------
+    truth : zfit PDF
+        Any extended PDF that covers the window, at its present values. Each toy's size is Poisson
+        distributed. A binned PDF gives histograms.
+    background : zfit PDF
+        As for `fit`. Its parameters are left as they are. A template's simulation is not drawn anew.
+    n_toys : int
+    seed : int or numpy.random.Generator, optional
+        A toy's numbers depend only on the seed and its index, not on the executor or on `n_toys`.
+    executor : concurrent.futures.Executor, optional
+        A process pool, or Dask's ``client.get_executor()``. By default the toys run in this process.
+    checkpoint : path, optional
+        A file that each finished toy is added to. The same call resumes from it, also with more toys. With
+        no `seed` it takes the file's.
+    progress : bool, default True
+        Show a progress bar.
+    true_m, true_gamma : float, optional
+        What pulls refer to. By default, the resonance in `truth` if that is one of our PDFs.
+    **fit_options
+        `resolution`, `m`, `gamma`, `remainder` and `envelope`, as for `fit`.
+
+    Returns
+    -------
+    ToyStudy
+
+    Warns
+    -----
+    F2FWarning
+        Once for each kind of warning that the fits gave, and if any fit failed.
+    """
+    n_toys = as_count(n_toys, "n_toys", 1, MAX_TOYS)
+    check_executor(executor)
+    if unknown := sorted(fit_options.keys() - set(_FIT_OPTIONS)):
+        raise TypeError(f"{unknown[0]} is not an option of fit, which has {', '.join(_FIT_OPTIONS)}.")
+    table, options = (
+        tabulate(truth, pdf_window(background, "background")),
+        ModelOptions(background, **fit_options),
+    )
+    model = FitModel(options, table.counts.sum())
+    if table.binned:
+        model.require_enough(
+            read_data((table.counts, table.edges), model.window, name="truth").histogram.counts.size, "bins"
+        )
+    true_m, true_gamma = (
+        found if given is None else present_value(as_parameter(given, name))
+        for name, given, found in zip(
+            ("true_m", "true_gamma"), (true_m, true_gamma), resonance_of(truth), strict=True
+        )
+    )
+
+    file = None if checkpoint is None else Checkpoint(checkpoint)
+    entropy = file.header["seed"] if seed is None and file and file.header else entropy_of(seed)
+    records = {}
+    if file:
+        file.agree_on(entropy, _settings(table, model))
+        records = file.records
+    missing = [index for index in range(n_toys) if index not in records]
+    for index, record in run_all(
+        _Toy(table, options, entropy), missing, executor, progress="Toys" if progress else None
+    ):
+        records[index] = record
+        if file:
+            file.append(record)
+    study = collect([records[index] for index in range(n_toys)], true_m, true_gamma, entropy)
+    warn(study.warnings)
+    return study
+
+
+@dataclasses.dataclass(frozen=True)
+class _Toy:
+    truth: Truth
+    options: ModelOptions
+    entropy: int
+
+    def __call__(self, index: int) -> dict[str, Any]:
+        drawn = self.truth.draw(stream(self.entropy, index))
+        try:
+            data = read_data(drawn, pdf_window(self.options.background, "background"), name="the toy")
+            solution = solve(FitModel(self.options, data.total), data)
+        except (ValueError, ArithmeticError) as error:
+            numbers, valid, doubts = [math.nan] * 4, False, [f"The fit could not be made: {error}"]
+        else:
+            numbers, valid, doubts = (
+                [*solution.estimate(M), *solution.estimate(GAMMA)],
+                solution.valid,
+                list(solution.doubts),
+            )
+        estimates = dict(zip(("m", "m_error", "gamma", "gamma_error"), map(plain, numbers), strict=True))
+        return {"toy": index, **estimates, "valid": valid, "warnings": doubts}
+
+
+def _settings(truth: Truth, model: FitModel) -> dict[str, Any]:
+    """Return what decides a study's numbers. Parameters' names do not: they differ between programs."""
+    options, slots, background = model.options, model.parameters.slots, model.options.background
+
+    def described(indices: Any, *, with_starts: bool = True) -> list[Any]:
+        return [
+            [
+                bool(slot.floating),
+                plain(slot.lower),
+                plain(slot.upper),
+                float(slot.start) if with_starts or not slot.floating else None,
+            ]
+            for slot in (slots[index] for index in indices)
+        ]
+
+    x = np.linspace(*model.window, 17)
+    if type(background) is SmoothBackground:  # its fits do not depend on where it starts
+        shape = [background.log, described(model.background_indices, with_starts=False)]
+    else:
+        shape = [described(model.background_indices, with_starts=False), np.ravel(background.pdf(x)).tolist()]
+        shape += [float(np.abs(each.whitening).sum()) for each in model.background.constraints]
+    masses = np.clip(x, slots[M].lower, slots[M].upper)
+    return {
+        "truth": truth.describe(),
+        "background": [*model.window, *shape],
+        "resolution": [
+            model.resolution.shift(),
+            described(model.resolution_indices),
+            [model.resolution.sigma(m) for m in masses],
+            model.resolution.height_at_ends(),
+        ],
+        "m": described([M]),
+        "gamma": described([GAMMA]),
+        "remainder": len(model.remainder_indices),
+        "envelope": bool(options.envelope),
+    }

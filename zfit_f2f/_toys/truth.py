@@ -1,0 +1,88 @@
+"""The distribution that a toy study draws from, as plain arrays."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import zfit
+
+from .._input.arguments import present_value, window_of
+from .._series.curve import Window, bin_integrals, resolving_mesh
+from .._series.piecewise import cell_integrals
+from ..loss._graph import curves_in, is_binned
+from ..pdf import F2FTotalPDF
+from ..pdf._base import CurvePDF
+
+_CELLS = 8192  # flat cells this narrow leave the distribution function good to 1e-6
+
+
+class Truth(NamedTuple):
+    """Expected events in cells. A toy is those cells' counts if `binned`, and otherwise events."""
+
+    counts: np.ndarray
+    edges: np.ndarray
+    binned: bool
+
+    def draw(self, rng: np.random.Generator) -> Any:
+        """Return one toy, in a form that `fit` takes."""
+        if self.binned:
+            return rng.poisson(self.counts), self.edges
+        cell = np.repeat(np.arange(self.counts.size), rng.poisson(self.counts))
+        return self.edges[cell] + np.diff(self.edges)[cell] * rng.random(cell.size)
+
+    def describe(self) -> list[Any]:
+        """Return a few numbers that tell it from another."""
+        totals = np.interp(
+            np.linspace(self.edges[0], self.edges[-1], 65)[1:],
+            self.edges,
+            np.append(0, np.cumsum(self.counts)),
+        )
+        return [
+            self.counts.size if self.binned else None,
+            float(self.edges[0]),
+            float(self.edges[-1]),
+            *totals.tolist(),
+        ]
+
+
+def tabulate(pdf: Any, window: Window) -> Truth:
+    """Return an extended PDF at its present parameter values. It must cover the fit's window."""
+    if not isinstance(pdf, zfit.interface.ZfitPDF):
+        raise TypeError(f"truth must be a zfit PDF, not {type(pdf).__name__}.")
+    own = window_of(pdf.space, "truth")
+    if not pdf.is_extended:
+        raise ValueError("truth must be extended, since its yield sets the size of a toy.")
+    if own.low > window.low + 1e-12 * window.length or own.high < window.high - 1e-12 * window.length:
+        raise ValueError(
+            f"truth is defined on ({own.low:g}, {own.high:g}), which does not cover the background's window "
+            f"({window.low:g}, {window.high:g})."
+        )
+    if any(isinstance(part, F2FTotalPDF) and not part.is_physical for part in curves_in(pdf)):
+        raise ValueError("truth has a negative density at its parameters' present values.")
+    if is_binned(pdf):
+        counts, edges = np.asarray(pdf.counts()), np.ravel(pdf.space.binning.edges[0])
+    else:
+        mesh = resolving_mesh(
+            tuple(f for part in curves_in(pdf) for f in part._curve().features), window, _CELLS
+        )
+        edges = mesh.numpy()
+        if isinstance(pdf, CurvePDF):
+            counts = np.asarray(bin_integrals(curve := pdf._curve(), mesh) * pdf._events_per_area(curve))
+        else:
+            counts = np.asarray(cell_integrals(lambda x: pdf.ext_pdf(x[:, None]), mesh))
+    if not (np.isfinite(counts).all() and counts.sum() > 0 and counts.min() >= -1e-9 * counts.sum()):
+        raise ValueError("truth must be finite and non-negative in the window, with a positive yield.")
+    return Truth(np.maximum(counts, 0), edges, is_binned(pdf))
+
+
+def resonance_of(pdf: Any) -> tuple[float, float]:
+    """Return the mass and the width within a PDF of ours, or NaN if it does not hold exactly one resonance."""
+    parts = [each for part in curves_in(pdf) for each in getattr(part, "signals", [part])]
+    found = [part.params for part in parts if {"m", "gamma"} <= part.params.keys()]
+    return (
+        (present_value(found[0]["m"]), present_value(found[0]["gamma"]))
+        if len(found) == 1
+        else (math.nan,) * 2
+    )

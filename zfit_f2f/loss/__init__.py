@@ -1,0 +1,5 @@
+"""The zfit losses."""
+
+from ._compressed import CompressedNLL
+
+__all__ = ["CompressedNLL"]

@@ -1,0 +1,209 @@
+"""The unbinned likelihood at a cost that does not grow with the events."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+import zfit
+
+from .._series.curve import real
+from ._graph import LikelihoodGraph, Sample
+from ._samples import sample_of
+
+_HESSIAN_STEP = 0.01  # of a parameter's error
+
+
+class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
+    """``zfit.loss.ExtendedUnbinnedNLL``, at a cost per step that does not depend on the number of events.
+
+    One pass replaces the events by a few hundred weighted nodes. Each evaluation checks that the nodes
+    resolve the model at the present parameters, and adds nodes where they do not. Near the minimum the
+    value is that of the full sum to better than 1e-3; further up, to 1e-4 of the rise.
+
+    Parameters
+    ----------
+    model : zfit PDF, or a list of them
+        Extended and unbinned; one for each channel.
+    data : zfit.Data, or a list of them
+        They may have weights. A sampler is compressed anew after each resampling.
+    constraints : zfit constraint, or a list of them, optional
+    fit_range, options
+        zfit passes these when it copies a loss. `fit_range` is not supported.
+
+    Notes
+    -----
+    A channel in several observables is summed in full, and so is the whole loss when it is called from
+    within another ``tf.function``. ``zfit.minimize.Minuit(gradient="zfit")`` uses the exact gradient,
+    which comes with each value.
+    """
+
+    def __init__(
+        self, model: Any, data: Any, constraints: Any = None, *, fit_range: Any = None, options: Any = None
+    ) -> None:
+        if fit_range is not None and any(
+            each is not None for each in np.atleast_1d(np.array(fit_range, object))
+        ):
+            raise ValueError("fit_range is not supported. Give the model and the data the range to fit.")
+        self._state: dict[str, tuple[Any, Any]] = {}
+        super().__init__(model=model, data=data, constraints=constraints, options=options)
+        for pdf in self.model:
+            if isinstance(pdf, zfit.interface.ZfitBinnedPDF) or not pdf.is_extended:
+                raise ValueError(f"model must be extended and unbinned, but {pdf.name} is not.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_state": {}}
+
+    def value(self, *, params: Any = None, full: bool | None = None) -> tf.Tensor:
+        """Return the negative log-likelihood. The arguments are those of any zfit loss."""
+        if not tf.executing_eagerly():
+            return super().value(params=params, full=full)
+        return real(self._evaluate(self._values(params), full=full)[0])
+
+    def gradient(
+        self, params: Any = None, *, numgrad: bool | None = None, paramvals: Any = None
+    ) -> tf.Tensor:
+        """Return the gradient. The arguments are those of any zfit loss."""
+        return self.value_gradient(params, full=False, numgrad=numgrad, paramvals=paramvals)[1]
+
+    def value_gradient(
+        self,
+        params: Any = None,
+        *,
+        full: bool | None = None,
+        numgrad: bool | None = None,
+        paramvals: Any = None,
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return the value and the gradient. The arguments are those of any zfit loss."""
+        if not tf.executing_eagerly():
+            return super().value_gradient(params, full=full, numgrad=numgrad, paramvals=paramvals)
+        values, indices = self._values(paramvals), self._indices(params)
+        return real(self._evaluate(values, full=full)[0]), real(self._slopes(values, indices))
+
+    def hessian(
+        self, params: Any = None, hessian: Any = None, *, numgrad: bool | None = None, paramvals: Any = None
+    ) -> tf.Tensor:
+        """Return the second derivatives. The arguments are those of any zfit loss."""
+        return self.value_gradient_hessian(params, hessian=hessian, numgrad=numgrad, paramvals=paramvals)[2]
+
+    def value_gradient_hessian(
+        self,
+        params: Any = None,
+        *,
+        hessian: Any = None,
+        full: bool | None = None,
+        numgrad: bool | None = None,
+        paramvals: Any = None,
+    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """Return the value and two orders of derivatives. The arguments are those of any zfit loss."""
+        if not tf.executing_eagerly():
+            return super().value_gradient_hessian(
+                params, hessian=hessian, full=full, numgrad=numgrad, paramvals=paramvals
+            )
+        values, indices = self._values(paramvals), self._indices(params)
+        rows = []
+        for place, index in enumerate(indices):
+            step = _first_step(values[index])
+            for _ in range(3):
+                row = self._difference(lambda at: self._slopes(at, indices), values, index, step)
+                ideal = _HESSIAN_STEP / math.sqrt(abs(row[place])) if row[place] else step
+                if 0.1 < step / ideal < 3:
+                    break
+                step = min(ideal, 1e3 * step)
+            rows.append(row)
+        matrix = (np.array(rows) + np.transpose(rows)) / 2
+        value, gradient = self.value_gradient(params, full=full, paramvals=paramvals)
+        return value, gradient, real(np.diag(matrix) if hessian == "diag" else matrix)
+
+    def _kept(self, name: str, key: Any, make: Callable[[], Any]) -> Any:
+        """Return what was made for this key, or make it anew."""
+        if name not in self._state or self._state[name][0] != key:
+            self._state[name] = key, make()
+        return self._state[name][1]
+
+    @property
+    def _variables(self) -> list[zfit.Parameter]:
+        return self._kept(
+            "variables", len(self.constraints), lambda: list(self.get_params(floating=None, is_yield=None))
+        )
+
+    def reset_cache_self(self) -> None:
+        """Forget the traced graph. zfit calls this when a parameter's limits or a model change."""
+        self._state.pop("graph", None)
+        self._state.pop("last", None)
+        super().reset_cache_self()
+
+    def _values(self, given: Any) -> np.ndarray:
+        if given is None:
+            return np.array([variable.read_value().numpy() for variable in self._variables])
+        with self._check_set_input_params(given):
+            return self._values(None)
+
+    def _indices(self, params: Any) -> list[int]:
+        if params is None:
+            params = [variable for variable in self._variables if variable.floating]
+        places = {id(variable): index for index, variable in enumerate(self._variables)}
+        params = (
+            list(params)
+            if isinstance(params, Iterable) and not isinstance(params, zfit.interface.ZfitParameter)
+            else [params]
+        )
+        unknown = [param.name for param in params if id(param) not in places]
+        if unknown:
+            raise ValueError(f"{unknown} are not independent parameters of this loss.")
+        return [places[id(param)] for param in params]
+
+    def _evaluate(self, values: np.ndarray, *, full: bool | None = False) -> tuple[float, np.ndarray]:
+        variables, version = self._variables, [_version(data) for data in self.data]
+        graph = self._graph()
+        samples: list[Sample] = self._kept(
+            "samples", version, lambda: list(map(sample_of, self.data, self.model))
+        )
+        present = self._values(None)
+        value, gradient = graph(values, samples, [1.0] * len(samples))
+        if (present != values).any():
+            for variable, number in zip(variables, present, strict=True):
+                variable.assign(number)
+        if full is None or full:
+            return value + sum(_log_factorial(sample.weights.sum()) for sample in samples), gradient
+        return value - self._kept("offset", version, lambda: value if math.isfinite(value) else 0.0), gradient
+
+    def _graph(self) -> LikelihoodGraph:
+        return self._kept(
+            "graph",
+            len(self.constraints),
+            lambda: LikelihoodGraph(self.model, self.constraints, self._variables, extended=True),
+        )
+
+    def _slopes(self, values: np.ndarray, indices: list[int]) -> np.ndarray:
+        gradient = self._evaluate(values)[1].copy()
+        for index in self._graph().without_gradient.intersection(indices):
+            gradient[index] = self._difference(
+                lambda at: self._evaluate(at)[0], values, index, _first_step(values[index])
+            )
+        return gradient[indices]
+
+    def _difference(
+        self, function: Callable[[np.ndarray], Any], values: np.ndarray, index: int, step: float
+    ) -> Any:
+        variable, above, below = self._variables[index], values.copy(), values.copy()
+        above[index] = min(values[index] + step, float(variable.upper))
+        below[index] = max(values[index] - step, float(variable.lower))
+        return (function(above) - function(below)) / (above[index] - below[index])
+
+
+def _first_step(value: float) -> float:
+    return 1e-5 * (abs(value) or 1.0)
+
+
+def _version(data: Any) -> Any:
+    """Return what changes when a data set's content does."""
+    return data.hashint if hasattr(data, "resample") else id(data)
+
+
+def _log_factorial(events: float) -> float:
+    """Return Stirling's ln N!, which zfit's full value includes."""
+    return events * math.log(events) - events + math.log(2 * math.pi * events) / 2 if events > 1 else 0.0

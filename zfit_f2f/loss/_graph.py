@@ -1,0 +1,183 @@
+"""The likelihood of any zfit PDFs as one traced function, with the data as its arguments."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import tensorflow as tf
+import zfit
+
+from .._input.arguments import value_of
+from .._series.curve import bin_integrals, real
+from .._series.packing import PackedFunction
+from ..pdf._base import CurvePDF
+from ..pdf._binned import BinnedCurvePDF
+
+_TINY = 1e-300
+
+
+class Sample(Protocol):
+    """Weighted points that a log-density is summed over. For a binned model, `x` holds the bins' indices."""
+
+    x: np.ndarray
+    weights: np.ndarray
+    squares: np.ndarray
+
+    def refine(self, log_density: np.ndarray, features: np.ndarray, nll: float) -> bool:
+        """Change the points if they do not give the sum precisely enough, and tell whether they changed."""
+
+
+class ExactSample:
+    """Points that stand for themselves."""
+
+    def __init__(self, x: np.ndarray, weights: np.ndarray, squares: np.ndarray) -> None:
+        self.x, self.weights, self.squares = x, weights, squares
+
+    def refine(self, log_density: np.ndarray, features: np.ndarray, nll: float) -> bool:
+        """Return False."""
+        return False
+
+
+class Intensity(NamedTuple):
+    """What one model expects: events per unit volume or per bin at some points, and in all."""
+
+    at_points: tf.Tensor
+    events: tf.Tensor
+    penalty: tf.Tensor
+    features: tf.Tensor
+
+
+def is_binned(model: Any) -> bool:
+    """Tell whether a model is a binned PDF."""
+    return isinstance(model, zfit.interface.ZfitBinnedPDF)
+
+
+def intensity(model: Any, x: tf.Tensor, *, extended: bool) -> Intensity:
+    """Evaluate a model at points, given as a flat tensor. Our own PDFs need to build their curve only once."""
+    none, no_features = real(0.0), tf.zeros((0, 2), tf.float64)
+    if is_binned(model):
+        penalty = None
+        if isinstance(model, BinnedCurvePDF) and model._own_yield and model._spans_all_bins(model.norm):
+            curve = model._unbinned._curve()
+            counts = tf.nn.relu(bin_integrals(curve, real(model._edges))) * model._unbinned._events_per_area(
+                curve
+            )
+            penalty = model._unbinned._penalty(curve)
+        else:
+            counts = tf.reshape(real(model.counts() if extended else model.rel_counts()), [-1])
+        at_points = tf.gather(counts, tf.cast(x, tf.int32))
+        return Intensity(at_points, tf.reduce_sum(counts), none if penalty is None else penalty, no_features)
+    if isinstance(model, CurvePDF) and model._is_window(model.norm):
+        curve = model._curve()
+        scale, penalty = model._events_per_area(curve), model._penalty(curve)
+        features = tf.convert_to_tensor(curve.features) if curve.features else no_features
+        return Intensity(
+            scale * curve.density(x),
+            scale * model._area(curve),
+            none if penalty is None else penalty,
+            features,
+        )
+    events = value_of(model.get_yield()) if extended else real(1.0)
+    points = zfit.Data.from_tensor(model.space, tf.reshape(x, [-1, model.n_obs]), guarantee_limits=True)
+    features = (
+        [feature for part in curves_in(model) for feature in part._curve().features]
+        if model.n_obs == 1
+        else []
+    )
+    density = tf.reshape(real(model.pdf(points)), [-1])
+    return Intensity(
+        events * density, events, none, tf.convert_to_tensor(features) if features else no_features
+    )
+
+
+def curves_in(model: Any) -> list[CurvePDF]:
+    """Return the outermost of our own PDFs within a model."""
+    if isinstance(model, CurvePDF):
+        return [model]
+    return [found for part in getattr(model, "pdfs", ()) for found in curves_in(part)]
+
+
+class LikelihoodGraph:
+    """The negative log-likelihood of some channels with their constraints, up to a constant.
+
+    Each call assigns its values to `variables`, since zfit PDFs read nothing else.
+    """
+
+    def __init__(
+        self,
+        models: Sequence[Any],
+        constraints: Sequence[Any],
+        variables: Sequence[zfit.Parameter],
+        *,
+        extended: bool,
+    ) -> None:
+        self.models, self.variables, self.extended = list(models), list(variables), extended
+        self._constraints = list(constraints)
+        self._traced: dict[str, Any] = {}
+        # It grows while tracing, by the variables for which TensorFlow turns out to have no gradient.
+        declared = [
+            p for model in models for p in model.get_params(floating=None, is_yield=None, autograd=False)
+        ]
+        self.without_gradient = {
+            i for i, variable in enumerate(variables) if any(variable is p for p in declared)
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_traced": {}}
+
+    def __call__(
+        self, values: np.ndarray, samples: Sequence[Sample], event_weights: Sequence[float]
+    ) -> tuple[float, np.ndarray]:
+        """Return the value and the gradient. Each channel's term is divided by its event weight."""
+        while True:
+            parts = [
+                part
+                for s, w in zip(samples, event_weights, strict=True)
+                for part in (s.x, s.weights / w, [w])
+            ]
+            value, gradient, *seen = self._call(self._nll, values, *parts)
+            changed = [s.refine(*seen[2 * i : 2 * i + 2], value) for i, s in enumerate(samples)]
+            if not any(changed):
+                return float(value), gradient
+
+    def expect(self, values: np.ndarray, points: Sequence[np.ndarray]) -> list[Intensity]:
+        """Return each model's intensity at its points, as arrays."""
+        flat, size = self._call(self._intensities, values, *points), len(Intensity._fields)
+        return [Intensity(*flat[start : start + size]) for start in range(0, len(flat), size)]
+
+    def _call(self, method: Any, values: np.ndarray, *parts: Any) -> list[np.ndarray]:
+        if method.__name__ not in self._traced:
+            self._traced[method.__name__] = PackedFunction(method, [1] * (len(parts) + 1))
+        return self._traced[method.__name__](values, *parts)
+
+    def _assign(self, values: tf.Tensor) -> None:
+        for variable, value in zip(self.variables, tf.unstack(values, len(self.variables)), strict=True):
+            variable.assign(value)
+
+    def _intensities(self, values: tf.Tensor, *points: tf.Tensor) -> list[tf.Tensor]:
+        self._assign(values)
+        pairs = zip(self.models, points, strict=True)
+        return [part for model, x in pairs for part in intensity(model, x, extended=self.extended)]
+
+    def _nll(self, values: tf.Tensor, *parts: tf.Tensor) -> list[tf.Tensor]:
+        self._assign(values)
+        seen = []
+        with tf.GradientTape() as tape:
+            tape.watch(self.variables)
+            value = sum((tf.reshape(constraint.value(), []) for constraint in self._constraints), real(0.0))
+            for model, x, weights, event_weight in zip(
+                self.models, parts[::3], parts[1::3], parts[2::3], strict=True
+            ):
+                expected = intensity(model, x, extended=self.extended)
+                log_density = tf.math.log(expected.at_points + _TINY)
+                seen += [log_density, expected.features]
+                if self.extended:
+                    value += expected.events / event_weight[0]
+                else:
+                    value += tf.reduce_sum(weights) * tf.math.log(expected.events)
+                value += expected.penalty - tf.reduce_sum(weights * log_density)
+        gradient = tape.gradient(value, self.variables)
+        self.without_gradient |= {index for index, entry in enumerate(gradient) if entry is None}
+        return [value, tf.stack([real(0.0) if entry is None else entry for entry in gradient]), *seen]

@@ -1,0 +1,64 @@
+"""The figure of a toy study."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import stats
+
+from .._toys.result import ToyStudy
+from ._style import BLUE, GAMMA, LITERAL, VERMILION, legend, new_grid, require, with_unit
+
+_PULL_EDGES = np.linspace(-5, 5, 31)
+
+
+def toys(result: ToyStudy, *, unit: str = "", title: str = "") -> Figure:
+    """Draw the fitted masses and widths, and below them their pulls against a unit Gaussian.
+
+    Parameters
+    ----------
+    result : ToyStudy
+    unit : str, optional
+        The unit of the observable, such as ``"GeV"``.
+    title : str, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The outermost bins of the pulls hold all that lie beyond. The heading counts the failed fits.
+    """
+    require(result, ToyStudy)
+    figure, panels = new_grid(2, 2, height=6)
+    for (top, bottom), name, symbol in zip(panels.T, ("m", "gamma"), ("m", GAMMA), strict=True):
+        top.stairs(*np.histogram(getattr(result, name)[result.valid], 30), color=BLUE, fill=True, alpha=0.6)
+        if np.isfinite(true := getattr(result, f"true_{name}")):
+            top.axvline(true, color=VERMILION, linestyle="--", label="True")
+            legend(top, loc="upper right")
+        top.set_xlabel(with_unit(f"Fitted {symbol}", unit), loc="right", **LITERAL)
+
+        pulls = result.pulls(name)
+        pulls = np.clip(pulls[np.isfinite(pulls)], *_PULL_EDGES[[0, -1]])
+        bottom.stairs(*np.histogram(pulls, _PULL_EDGES), color=BLUE, fill=True, alpha=0.6)
+        x = np.linspace(*_PULL_EDGES[[0, -1]], 200)
+        bottom.plot(
+            x,
+            pulls.size * (_PULL_EDGES[1] - _PULL_EDGES[0]) * stats.norm.pdf(x),
+            color=VERMILION,
+            label="Unit Gaussian",
+        )
+        mean, width = result._moments(name)
+        caption = (
+            f"Mean {mean}\nWidth {width}".replace("+-", "\N{PLUS-MINUS SIGN}")
+            if pulls.size > 1
+            else "No pulls"
+        )
+        legend(bottom, caption, loc="upper right", fontsize="small", title_fontsize="small")
+        bottom.set_ylim(0, 1.4 * bottom.get_ylim()[1])
+        bottom.set_xlabel(f"Pull of {symbol}", loc="right")
+    for panel in panels[:, 0]:
+        panel.set_ylabel("Toys", loc="top")
+    panels[0, 0].set_title(title, loc="left", **LITERAL)
+    panels[0, 1].set_title(
+        f"{result.valid.size:,} toys, {(~result.valid).sum():,} failed", loc="right", size="medium"
+    )
+    return figure
