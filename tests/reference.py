@@ -186,3 +186,69 @@ def points_fit(x, y, covariance, degree, start, widths=0.0, sigma=0.0):
     minuit.errordef, minuit.errors, minuit.strategy = 0.5, linearised, 2
     assert minuit.migrad().hesse().valid
     return minuit, linearised
+
+
+class BinnedProfile:
+    """Poisson likelihood of a peak over a flat background, in (gamma, m, n_sym, n_asym, background, sigma).
+
+    Sigma is fixed, or has a Gaussian constraint of the width `sigma_error`.
+    """
+
+    def __init__(self, edges, sigma, sigma_error=None):
+        self.edges, self.sigma, self.sigma_error = edges, sigma, sigma_error
+
+    def expected(self, p):
+        return bin_integrals(
+            lambda x: p[4] / np.ptp(self.edges) + signal(x, p[1], *p[[0, 2, 3]], p[5]), self.edges, 4
+        )
+
+    def fit(self, counts, start, gamma=None, observed_sigma=None):
+        def nll(p):
+            pull = (p[5] - (observed_sigma or self.sigma)) / (self.sigma_error or 1)
+            return special.kl_div(counts, np.maximum(self.expected(p), 1e-9)).sum() + pull**2 / 2
+
+        minuit = iminuit.Minuit(nll, np.array(start, dtype=float))
+        minuit.errordef, minuit.tol, minuit.limits[0], minuit.fixed[5] = (
+            0.5,
+            0.01,
+            (0, None),
+            not self.sigma_error,
+        )
+        if gamma is not None:
+            minuit.values[0], minuit.fixed[0] = gamma, True
+        return minuit.migrad()
+
+    def cls_limits(self, counts, start, cl=0.95):
+        """The observed limit and the expected ones, by Cowan, Cranmer, Gross and Vitells (2011) for q-tilde."""
+        best, zero = self.fit(counts, start), self.fit(counts, start, 0.0)
+        asimov = self.expected(np.array(zero.values))
+
+        def q_asimov(gamma):
+            return 2 * self.fit(asimov, zero.values, gamma, zero.values[5]).fval
+
+        def observed(gamma):
+            q, qa = max(2 * (self.fit(counts, best.values, gamma).fval - best.fval), 0), q_asimov(gamma)
+            z = np.sqrt(q) if q <= qa else (q + qa) / (2 * np.sqrt(qa))
+            return special.ndtr(-z) / special.ndtr(np.sqrt(qa) - z) - (1 - cl)
+
+        def band(n):
+            root = special.ndtri(1 - (1 - cl) * special.ndtr(n)) + n
+            return optimize.brentq(lambda gamma: np.sqrt(q_asimov(gamma)) - root, 0.01, 4, rtol=1e-3)
+
+        return optimize.brentq(observed, best.values[0] + 0.01, 4, rtol=1e-3), [band(n) for n in range(-2, 3)]
+
+
+def local_q(x, window, m, gamma, sigma, start):
+    """Twice the log-likelihood that free amplitudes gain over an exponential, at one mass and width."""
+    low, high = window
+    shapes = [signal(x, m, gamma, *unit, sigma) for unit in ((1, 0), (0, 1))]
+    areas = [signal_integral(low, high, m, gamma, *unit, sigma) for unit in ((1, 0), (0, 1))]
+
+    def nll(p):
+        background = p[2] * p[3] * np.exp(p[3] * (x - low)) / np.expm1(p[3] * (high - low))
+        return p[2] + p[:2] @ areas - np.log(np.maximum(background + p[:2] @ shapes, 1e-300)).sum()
+
+    minuit = iminuit.Minuit(nll, np.array([0, 0, x.size, start], dtype=float))
+    minuit.errordef, minuit.tol, minuit.errors[:2], minuit.fixed[:2] = 0.5, 1e-3, 10, True
+    null, minuit.fixed = minuit.migrad().fval, False
+    return 2 * (null - minuit.migrad().fval)

@@ -63,3 +63,23 @@ def test_imports_run_one_way_through_the_layers():
             assert max((LAYERS.get(name, 0) for name in imported), default=0) <= layer, path
             assert layer > 1 or "zfit" not in imported, path
             assert layer >= 4 or "matplotlib" not in imported, path
+
+
+def test_private_names_of_other_packages_stay_in_one_module():
+    trees = {path: ast.parse(path.read_text()) for path in ROOT.rglob("*.py")}
+    nodes = [node for tree in trees.values() for node in ast.walk(tree)]
+    ours = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    ours |= {
+        node.attr for node in nodes if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
+    }
+    ours |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+    ours = (ours | {"_replace", "_asdict", "_fields"}) - {
+        "_minuit_minimizer",
+        "_hook_sample",
+        "_get_params",
+        "_to_orm",
+    }
+    for path, tree in trees.items():
+        used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+        foreign = {name for name in used - ours if name.startswith("_") and not name.startswith("__")}
+        assert not foreign or path.name == "_zfit_private.py", (path, foreign)

@@ -111,3 +111,27 @@ def test_a_steep_background_without_the_envelope():
 def test_a_resolution_that_its_space_cuts_off():
     cut = zfit.pdf.Gauss(0, 3, zfit.Space("residual", -6, 6))
     assert "where its space ends" in warned(spectrum(125, 10, 1500, 0, 3), resolution=cut)[1]
+
+
+@pytest.mark.parametrize(
+    ("m", "gamma", "sigma"),
+    [
+        (50.5, 4, 1),
+        (199.9, 0.5, 2),
+        (203, 10, 2),
+        (125, 600, 2),
+        (125, 3000, 0),
+        (125, 1e-4, 3),
+        (125, 1e-3, 0),
+    ],
+)
+@pytest.mark.parametrize("phase", [0.3, 2.0])
+def test_extreme_resonances_give_a_right_answer_or_a_warning(m, gamma, sigma, phase):
+    strength = 100 * np.pi * np.hypot(gamma / 2, sigma + 0.05)
+    shape = m, gamma, strength * np.cos(phase), strength * np.sin(phase), sigma
+    counts = 600 + np.array([reference.signal_integral(low, low + 1.5, *shape) for low in EDGES[:-1:3]])
+    result, text = warned((np.random.default_rng(1).poisson(counts), EDGES[::3]), resolution=sigma)
+    assert text or (
+        abs(result.m.value - m) < 3 * result.m.error
+        and abs(result.gamma.value - gamma) < 3 * result.gamma.error
+    )

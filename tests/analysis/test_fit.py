@@ -1,6 +1,9 @@
+import gc
 import warnings
 
+import hist
 import numpy as np
+import pandas as pd
 import pytest
 import tensorflow as tf
 import zfit
@@ -258,3 +261,81 @@ def test_an_interrupted_fit_leaves_the_caller_s_parameters_alone(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         f2f.fit(toy(), zfit.pdf.Exponential(slope, zfit.Space("x", *WINDOW)))
     assert float(slope) == -0.002
+
+
+def test_every_form_of_the_same_data_gives_the_same_result():
+    events = np.float32(toy()).astype(float)
+    wide = hist.Hist.new.Reg(400, 0, 200).Double().fill(events)
+    groups = [
+        [
+            events,
+            events[::-1].tolist(),
+            np.float32(events),
+            pd.Series(events),
+            zfit.Data(events, obs=zfit.Space("x", 0, 300), weights=np.ones(events.size)),
+        ],
+        [np.histogram(events, 300, WINDOW), wide, wide.to_numpy(flow=True)],
+    ]
+    for first, *others in (
+        [f2f.fit(data, exponential(), resolution=3) for data in group] for group in groups
+    ):
+        for other in others:
+            assert_same(other, *zip(first.m, first.gamma, strict=True), tolerance=1e-4)
+
+
+def test_sweights():
+    # A second species with a peak of its own is subtracted through a variable that tells the two apart.
+    rng, pulls = np.random.default_rng(3), []
+    x = np.linspace(*WINDOW, 3001)
+    density = reference.explicit(x, sigma=3, r=0.1, b=3e4)
+    for _ in range(50):
+        wanted = reference.draw(lambda at: np.interp(at, x, density), WINDOW, rng, cells=3000)
+        other = np.append(rng.uniform(*WINDOW, rng.poisson(8000)), rng.normal(140, 4, rng.poisson(3000)))
+        y = np.append(rng.normal(0, 1, wanted.size), rng.uniform(-5, 5, other.size))
+        shapes = np.array([stats.norm.pdf(y), np.full(y.size, 0.1)])
+        shares = shapes / ([wanted.size, other.size] @ shapes)
+        weights = np.linalg.solve(shares @ shares.T, shares)[0]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", f2f.F2FWarning)
+            r = f2f.fit(
+                zfit.Data(np.append(wanted, other), obs=zfit.Space("x", *WINDOW), weights=weights),
+                exponential(),
+                resolution=3,
+            )
+        pulls.append([(r.m.value - 125) / r.m.error, (r.gamma.value - 10) / r.gamma.error])
+    np.testing.assert_allclose(np.mean(pulls, axis=0), 0, atol=0.45)
+    np.testing.assert_allclose(np.std(pulls, axis=0), 1, atol=0.28)
+
+
+def test_a_loop_of_fits_traces_nothing_and_keeps_nothing():
+    def held():
+        gc.collect()
+        kinds = (zfit.Parameter, tf.Graph, f2f.SmoothBackground, f2f.ResonanceFit)
+        return sum(issubclass(type(each), kinds) for each in gc.get_objects())
+
+    rng, (counts, edges) = np.random.default_rng(0), reference.expected_histogram(sigma=3, r=0.05)
+
+    def loop(n):
+        for _ in range(n):
+            f2f.fit((rng.poisson(counts), edges), exponential(), resolution=rng.uniform(2.9, 3.1))
+
+    loop(2)
+    before = held()
+    loop(15)
+    assert held() <= before
+
+
+@pytest.mark.parametrize("function", [f2f.fit, f2f.fit_coefficients])
+def test_a_warning_raised_as_an_error_leaves_parameters_and_arrays_alone(function):
+    events, background, sigma = (
+        np.random.default_rng(0).uniform(*WINDOW, 2000),
+        exponential(),
+        zfit.Parameter("sigma", 3.0, 2, 4),
+    )
+    copy, before = events.copy(), [float(p) for p in (*background.get_params(), sigma)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", f2f.F2FWarning)
+        with pytest.raises(f2f.F2FWarning):
+            function(events, background, resolution=sigma)
+    assert [float(p) for p in (*background.get_params(), sigma)] == before
+    np.testing.assert_array_equal(events, copy)

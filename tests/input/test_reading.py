@@ -1,6 +1,9 @@
+import awkward as ak
 import hist
 import numpy as np
+import pandas as pd
 import pytest
+import uproot
 import zfit
 
 import zfit_f2f as f2f
@@ -20,6 +23,14 @@ WIDE = zfit.Space("mass", 0, 10)
         tuple,
         np.float32,
         np.ma.array,
+        pd.Series,
+        pd.DataFrame,
+        ak.Array,
+        lambda x: pd.Series(x, dtype="Float64", index=-np.arange(x.size)),
+        lambda x: ak.Array(x[:, None]),
+        lambda x: ak.mask(x, x > 0),
+        lambda x: x[::-1][::-1],
+        lambda x: zfit.Data(x, obs=WIDE, weights=np.ones(x.size)),
         lambda x: x.astype(">f8"),
         lambda x: x[:, None],
         lambda x: zfit.Data(x, obs=WIDE),
@@ -65,6 +76,11 @@ def test_the_result_does_not_share_the_caller_s_array():
         ([3.0, np.nan, 4.0], ValueError, "1 values that are not finite.*index 1"),
         ([3.0, np.inf, 4.0], ValueError, "not finite"),
         (np.ma.array([3.0, 4.0], mask=[0, 1]), ValueError, "masked"),
+        (ak.Array([3.0, None, 4.0]), ValueError, "masked"),
+        (pd.Series([3.0, None, 4.0], dtype="Float64"), (TypeError, ValueError), "missing values|not finite"),
+        (ak.Array([[3.0], [4.0, 5.0]]), ValueError, "jagged"),
+        ([[3.0], [4.0, 5.0, 6.0]], ValueError, "jagged"),
+        (np.array([3 + 1j, 4, 5]), TypeError, "real numbers"),
         ([], ValueError, "data is empty"),
         ([3000.0, 5000.0, 4000.0], ValueError, "no events in the window.*3000 to 5000.*unit"),
         ([[3.0], [4.0, 5.0], []], ValueError, "jagged"),
@@ -89,3 +105,45 @@ def test_the_result_does_not_share_the_caller_s_array():
 def test_bad_data_are_refused_by_cause(data, error, message):
     with pytest.raises(error, match=message):
         f2f.fit(data, f2f.SmoothBackground(WINDOW, 1))
+
+
+@pytest.fixture(scope="module")
+def root_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("root") / "events.root"
+    edges, inside = [0, 2, 3, 7.5, 8, 9], EVENTS != 8
+    with uproot.recreate(path) as file:
+        file.mktree("tree", {"mass": np.float32, "muons": "var * float64"})
+        file["tree"].extend({"mass": EVENTS.astype(np.float32), "muons": ak.Array([[3.0, 4.0], *[[]] * 6])})
+        file["plain"] = hist.Hist.new.Var(edges).Double().fill(EVENTS[inside])
+        file["weighted"] = hist.Hist.new.Var(edges).Weight().fill(EVENTS[inside], weight=WEIGHTS[inside])
+    with uproot.open(path) as file:
+        yield file
+
+
+def test_a_root_file(root_file):
+    branch = root_file["tree"]["mass"]
+    for events in (
+        branch,
+        branch.array(),
+        branch.array(library="np"),
+        root_file["tree"].arrays(["mass"]),
+        root_file["tree"].arrays(["mass"], library="np"),
+    ):
+        assert read_data(events, WINDOW).x.tolist() == [2.0, 3.5, 3.75, 7.0, 8.0]
+    for histogram in (
+        root_file["plain"],
+        root_file["plain"].to_numpy(flow=True),
+        root_file["plain"].to_hist(),
+    ):
+        assert read_data(histogram, WINDOW).variances.tolist() == [1, 3, 0]
+    weighted = read_data(root_file["weighted"], WINDOW)
+    assert (weighted.counts.tolist(), weighted.variances.tolist()) == ([2, 6.5, 0], [4, 25.25, 0])
+    with pytest.raises(ValueError, match="data is jagged"):
+        read_data(root_file["tree"]["muons"], WINDOW)
+    with pytest.raises(ValueError, match=r"has the columns \['mass', "):
+        read_data(root_file["tree"].arrays(), WINDOW)
+
+
+def test_a_table_gives_the_column_named_as_the_observable():
+    table = pd.DataFrame({"pt": 0 * EVENTS, "mass": EVENTS})
+    assert read_data(table, WINDOW, "mass").x.tolist() == [2.0, 3.5, 3.75, 7.0, 8.0]

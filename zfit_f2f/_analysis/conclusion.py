@@ -28,6 +28,7 @@ def conclude(objective: Objective, start: Start, minimum: CheckedMinimum, solver
     standard_errors = np.sqrt(np.diag(errors.covariance))
     found = [
         *objective.data.doubts,
+        *([] if model.options.signed else doubts.about_gaps(objective.data.histogram)),
         *model.background.doubts,
         *doubts.about_minimum(
             model.parameters, minimum, standard_errors, at_wall=objective.is_at_wall(values)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._input.data import Histogram
 from .._series.curve import Window
 from ..pdf._resolution import Resolution
 from .goodness import Goodness
@@ -16,6 +17,8 @@ from .parameters import GAMMA, M, Parameters
 POOR_FIT = 1e-3
 _CHANCE_OF_FALSE_STRUCTURE = 0.01
 _STEEP_BACKGROUND = 100.0
+_EVENTS_BESIDE_A_GAP = 30.0
+_MOST_GAPS = 5
 _CUT_RESOLUTION = 0.02
 _MOST_NARROWING = 6.0
 
@@ -79,6 +82,21 @@ def about_goodness(goodness: Goodness) -> Iterator[str]:
         yield (
             f"The goodness of fit is poor (p = {goodness.p_value:.2g}), so mass and width may be biased by "
             "more than their errors. Check the resolution, the background and the window."
+        )
+
+
+def about_gaps(histogram: Histogram) -> Iterator[str]:
+    """Yield a doubt about an empty stretch between well-filled ones, as blinding leaves."""
+    empty = np.diff(np.pad(histogram.variances == 0, 1).astype(int))
+    totals = np.append(0, np.cumsum(histogram.counts / histogram.event_weight))
+    low, high = histogram.edges[empty == 1], histogram.edges[empty == -1]
+    before, at, after = (np.interp(x, histogram.edges, totals) for x in (2 * low - high, low, 2 * high - low))
+    gaps = np.transpose([low, high])[np.minimum(at - before, after - at) > _EVENTS_BESIDE_A_GAP]
+    # Many gaps are no blinding, but values that were rounded.
+    for start, end in gaps if len(gaps) <= _MOST_GAPS else ():
+        yield (
+            f"There are no events between {start:.5g} and {end:.5g}, though there are many on both sides. If that "
+            "stretch was blinded or vetoed, the result is wrong: the fit takes it for a dip."
         )
 
 

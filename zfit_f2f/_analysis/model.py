@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +11,7 @@ import tensorflow as tf
 import zfit
 from zfit.interface import ZfitPDF
 
+from .._cache import RecentlyUsed
 from .._input.arguments import as_count, is_number, pdf_window
 from .._series.gaussian import GaussianKernel
 from .._series.kernel import Kernel
@@ -21,16 +20,13 @@ from .._series.smooth import Polynomial, Sum
 from .._series.total import Total
 from ..pdf import F2FTotalPDF, FourierEffectiveSignal, RelativeResolution
 from ..pdf._background import MAX_DEGREE
-from ..pdf._resolution import Resolution, ResolutionLike, as_resolution
+from ..pdf._resolution import Resolution, ResolutionLike, as_resolution, require_resolvable
 from .background import YIELD, background_part
 from .compiled import CompiledModel
 from .parameters import GAMMA, N_ASYM, N_SYM, SIGNAL_NAMES, Constraint, M, Parameters, Slot, among, borrowed
 from .resonance import mass_slot, width_slot
 
-_MODELS_KEPT = 16
-
-_traced_models: OrderedDict[Hashable, CompiledModel] = OrderedDict()
-_cache_lock = threading.Lock()
+_traced_models: RecentlyUsed[CompiledModel] = RecentlyUsed(16)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +57,7 @@ class FitModel:
             raise TypeError("envelope must be True or False; the fit takes it from the background.")
         mass = mass_slot(options.m, self.window)
         self.resolution: Resolution = as_resolution(options.resolution, mass.start)
+        require_resolvable(self.resolution.sigma(mass.start), "resolution", self.window)
         width = width_slot(options.gamma, self.window, smeared=self.resolution.sigma(mass.start) > 0)
         slots = [mass, width, Slot("n_sym", 0.0), Slot("n_asym", 0.0)]
 
@@ -188,15 +185,7 @@ class FitModel:
                 self._curve, len(slots), places, {i for i, p in places.items() if among(p, numerical)}
             )
 
-        return _cached(key, build)
-
-
-def _cached(key: Hashable, build: Callable[[], CompiledModel]) -> CompiledModel:
-    with _cache_lock:
-        _traced_models[key] = _traced_models.pop(key) if key in _traced_models else build()
-        while len(_traced_models) > _MODELS_KEPT:
-            _traced_models.popitem(last=False)
-        return _traced_models[key]
+        return _traced_models.get(key, build)
 
 
 def _plain_number(resolution: Any) -> float | None:

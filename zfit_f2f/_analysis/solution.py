@@ -13,6 +13,7 @@ import numpy as np
 import zfit
 
 from .._series.curve import Window
+from .._zfit_private import minimizer_holding
 from ..pdf import F2FTotalPDF
 from .errors import Errors, ProfileInterval, profile_interval
 from .estimate import Estimate
@@ -99,9 +100,7 @@ class Solution:
         params = [self.zfit_model[1][index] for index in free]
         with self._at_minimum():
             lowest = float(loss.value(full=False))
-            # zfit's error methods expect to find the Minuit instance that did the fit.
-            minimizer = zfit.minimize.Minuit()
-            minimizer._minuit_minimizer = _minuit_at(loss, params, lowest, minimum.scales[free])
+            minimizer = minimizer_holding(_minuit_at(loss, params, lowest, minimum.scales[free]))
             return zfit.result.FitResult(
                 loss=loss,
                 params=dict(zip(params, minimum.values[free].tolist(), strict=True)),

@@ -20,11 +20,8 @@ class Measurement:
     """A copy of one of zfit's probability constraints, with parameters in place of its observations."""
 
     def __init__(self, original: Any) -> None:
-        self._kind, self._params = type(original), list(original.params.values())
-        numbers = [
-            present_value(v) if isinstance(v, zfit.interface.ZfitParameter) else float(v)
-            for v in original.observation
-        ]
+        self._original, self._kind, self._params = original, type(original), list(original.params.values())
+        numbers = self.observed()
         self.observations = [
             zfit.Parameter(unique_name("observed"), number, floating=False) for number in numbers
         ]
@@ -42,6 +39,10 @@ class Measurement:
     def can_copy(constraint: Any) -> bool:
         """Tell whether a constraint is of a kind whose distribution is known."""
         return type(constraint) in _KINDS
+
+    def observed(self) -> list[float]:
+        """Return the caller's observations."""
+        return [present_value(zfit.convert_to_parameter(each)) for each in self._original.observation]
 
     def expected(self) -> np.ndarray:
         """Return the observations that would favour the parameters' present values."""

@@ -11,13 +11,14 @@ import tensorflow as tf
 import zfit
 
 from .._analysis.parameters import Parameters, Slot
+from .._cache import RecentlyUsed
 from .._input.arguments import known_limits
 from .._series.curve import Window, resolving_mesh
 from .._series.packing import PackedFunction
 from .._series.piecewise import gauss_nodes
 from ..loss import CompressedNLL
 from ..loss._graph import ExactSample, LikelihoodGraph, Sample, curves_in, is_binned
-from ..loss._samples import sample_of
+from ..loss._samples import check_ranges, sample_of
 from .constraints import Measurement
 
 _LIKELIHOODS = (
@@ -28,6 +29,8 @@ _LIKELIHOODS = (
 )
 # By the number of observables: cells along one that holds a resonance, and along any other.
 _CELLS = {1: (64, 256), 2: (12, 6), 3: (6, 2)}
+
+_graphs: RecentlyUsed[tuple[list[Measurement], LikelihoodGraph]] = RecentlyUsed(8)
 
 
 class Expectation(NamedTuple):
@@ -45,21 +48,33 @@ class Experiment:
     """The models, parameters and constraints of a loss. It holds no data, and can be pickled."""
 
     def __init__(self, loss: Any, samples: Sequence[Sample]) -> None:
-        self._measurements = [Measurement(each) for each in loss.constraints if Measurement.can_copy(each)]
-        others = [each for each in loss.constraints if not Measurement.can_copy(each)]
-        self.has_unknown_constraints = bool(others)
         own, floating = list(loss.get_params(floating=None)), set(loss.get_params())
-        self.variables = [*own, *(p for each in self._measurements for p in each.observations)]
-        self._n_own = len(own)
-        self.parameters = Parameters([Slot.of(p)._replace(floating=p in floating) for p in self.variables])
-        self.constrained = np.array(
-            [any(p in each.get_params(floating=None) for each in loss.constraints) for p in self.variables]
-        )
+        extended = bool(getattr(loss, "is_extended", False))
 
-        constraints = [*(each.constraint for each in self._measurements), *others]
-        self.graph = LikelihoodGraph(
-            loss.model, constraints, self.variables, extended=bool(getattr(loss, "is_extended", False))
-        )
+        def trace() -> tuple[list[Measurement], LikelihoodGraph]:
+            measurements = [Measurement(each) for each in loss.constraints if Measurement.can_copy(each)]
+            constraints = [
+                *(each.constraint for each in measurements),
+                *(c for c in loss.constraints if not Measurement.can_copy(c)),
+            ]
+            variables = [*own, *(p for each in measurements for p in each.observations)]
+            return measurements, LikelihoodGraph(loss.model, constraints, variables, extended=extended)
+
+        # A graph holds the limits of the parameters that it reads as constants.
+        limits = tuple((id(p), float(p.lower), float(p.upper)) for p in own)
+        key = tuple(map(id, (*loss.model, *loss.constraints))), limits, extended
+        self._measurements, self.graph = _graphs.get(key, trace)
+        self.variables, self._n_own = self.graph.variables, len(own)
+        self.has_unknown_constraints = len(self._measurements) < len(loss.constraints)
+        observed = [
+            Slot("observed", value, floating=False)
+            for each in self._measurements
+            for value in each.observed()
+        ]
+        self.parameters = Parameters([*(Slot.of(p)._replace(floating=p in floating) for p in own), *observed])
+        constrained = {p for each in loss.constraints for p in each.get_params(floating=None)}
+        self.constrained = np.array([p in constrained for p in self.variables])
+
         self._spaces = [data.space for data in loss.data]
         self._totals = [float(sample.weights.sum()) for sample in samples]
         self.event_weights = [
@@ -172,9 +187,15 @@ def take_apart(loss: Any) -> tuple[Experiment, Any]:
         raise TypeError(
             f"loss must be a zfit loss, not {type(loss).__name__}. For a fit's result, pass result.loss."
         )
+    for data, model, fit_range in zip(loss.data, loss.model, loss.fit_range, strict=True):
+        if fit_range is not None:
+            raise ValueError(
+                "loss has a fit_range, which is not supported. Give the model and the data that range."
+            )
+        check_ranges(data, model)
     samples = list(map(sample_of, loss.data, loss.model))
     experiment = Experiment(loss, samples)
-    is_plain = type(loss) in (*_LIKELIHOODS, CompressedNLL) and all(each is None for each in loss.fit_range)
+    is_plain = type(loss) in (*_LIKELIHOODS, CompressedNLL)
     return experiment, samples if is_plain else _OwnValue(loss, experiment)
 
 

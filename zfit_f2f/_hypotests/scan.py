@@ -77,7 +77,12 @@ def scan(
         fits.events_under.reshape(q.shape) < FEW_EVENTS,
         log_chi2_tail(q, 2),
     )
-    sentences = [*data.doubts, *fits.doubts, *_about_points(masses, valid, sparse | at_wall)]
+    sentences = [
+        *data.doubts,
+        *doubts.about_gaps(data.histogram),
+        *fits.doubts,
+        *_about_points(masses, valid, sparse | at_wall),
+    ]
     if valid.any():
         sentences += doubts.about_background(fits.goodness_at(int(np.nanargmax(q))))
     arrays = masses, widths, q, p_value(log_p), significance_of(log_p), valid, sparse | at_wall

@@ -16,6 +16,7 @@ from .._analysis.parameters import GAMMA, N_ASYM, N_SYM, M, borrowed
 from .._analysis.slopes import count_slopes
 from .._analysis.start import fit_background
 from .._input.data import Data, Histogram
+from ..pdf._resolution import require_resolvable
 from .linear_search import LinearSearch
 from .significance import corrected_for_weights, structure_range
 
@@ -34,15 +35,17 @@ class GridFits:
         self._grid = np.stack(np.meshgrid(masses, widths, indexing="ij"), axis=-1).reshape(-1, 2)
         model = self._likelihood.model
         sigmas = np.repeat([model.resolution.sigma(m) for m in masses], widths.size)
-        if (np.hypot(sigmas, self._grid[:, 1]) == 0).any():
+        scales = np.hypot(sigmas, self._grid[:, 1] / 2)
+        if scales.min() == 0:
             raise ValueError("widths holds a zero, which needs a resolution.")
+        require_resolvable(scales.min(), "the narrowest of the widths", data.window)
         centres = self._grid[:, 0] + model.resolution.shift()
-        self._bins = _bins(data, centres, np.hypot(sigmas, self._grid[:, 1] / 2))
-        if len(self._grid) * self._bins.counts.size > _MOST_ENTRIES:
-            raise ValueError(
-                f"masses and widths make {len(self._grid):,} points that need {self._bins.counts.size:,} bins; "
-                f"the limit on their product is {_MOST_ENTRIES:,}. Scan in parts."
-            )
+        self._bins = _bins(
+            data,
+            centres[:: widths.size],
+            scales.reshape(masses.size, -1).min(axis=1),
+            _MOST_ENTRIES // scales.size,
+        )
         self.doubts = list(model.background.doubts)
         with borrowed(model.compiled.variables):
             self._fit_background()
@@ -161,12 +164,19 @@ class GridFits:
         )
 
 
-def _bins(data: Data, centres: np.ndarray, scales: np.ndarray) -> Histogram:
+def _bins(data: Data, centres: np.ndarray, scales: np.ndarray, most: int) -> Histogram:
     """Return bins that are narrow wherever a point of the grid needs them to be."""
     window, edges = data.window, [data.window.low]
+    if isinstance(data, Histogram):
+        scales = np.maximum(scales, np.diff(data.edges).min())
     while edges[-1] < window.high:
         needed = np.maximum(scales, np.abs(centres - edges[-1]) / 2).min() / _BINS_PER_SCALE
-        edges.append(edges[-1] + min(max(needed, 1e-9 * window.length), window.length / _FEWEST_BINS))
+        edges.append(edges[-1] + min(needed, window.length / _FEWEST_BINS))
+        if len(edges) > most:
+            raise ValueError(
+                f"masses and widths need more than {most:,} bins at each of their points, and the limit on their "
+                f"product is {_MOST_ENTRIES:,}. Scan in parts, or with wider widths."
+            )
     fine = data.histogram
     if isinstance(data, Histogram) or np.diff(edges).min() >= fine.edges[1] - fine.edges[0]:
         return fine.merged(fine.cuts_near(np.array(edges)))

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import numbers
-from collections.abc import Callable, Iterable
+import re
+import threading
+from collections.abc import Iterable
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -19,12 +20,24 @@ ParameterLike: TypeAlias = float | ZfitParameter
 ObsLike: TypeAlias = zfit.Space | tuple[float, float]
 
 DEFAULT_OBSERVABLE = "x"
-_serial_numbers = itertools.count(1)
+_names = threading.Lock()
+_last_number = 0
 
 
 def unique_name(stem: str) -> str:
     """Return a name no other object of ours has; a zfit loss refuses two parameters of one name."""
-    return f"{stem}{next(_serial_numbers)}"
+    global _last_number
+    with _names:
+        _last_number += 1
+        return f"{stem}{_last_number}"
+
+
+def reserve_name(name: str) -> None:
+    """Keep later names clear of one that another program made, and that has been loaded."""
+    global _last_number
+    if found := re.match(r"(?:background|template)(\d+)_", name):
+        with _names:
+            _last_number = max(_last_number, int(found[1]))
 
 
 def is_number(value: Any) -> bool:
@@ -83,15 +96,6 @@ def present_value(parameter: ZfitParameter) -> float:
     """Return a parameter's value as a number, even while a graph is being traced."""
     with tf.init_scope():
         return float(value_of(parameter))
-
-
-def derived_parameter(
-    stem: str, function: Callable[[], tf.Tensor], inputs: Iterable[ZfitParameter]
-) -> ZfitParameter:
-    """Return a composed parameter with a name of its own."""
-    return zfit.ComposedParameter(
-        unique_name(stem), lambda params: function(), params=list(inputs), unpack_params=False
-    )
 
 
 def as_range(value: Any, name: str) -> Window:

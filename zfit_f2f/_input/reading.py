@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ def read_data(data: Any, window: Window, observable: str | None = None, name: st
         return _histogram(*_from_uhi(data, name), window, name)
     if _is_numpy_histogram(data):
         return _histogram(data[0], None, data[1], window, name)
-    return _events(data, None, window, name)
+    return _events(_column(data, observable, name), None, window, name)
 
 
 def own_window(data: Any, name: str) -> Window | None:
@@ -39,6 +40,22 @@ def own_window(data: Any, name: str) -> Window | None:
         edges = np.asarray(_from_uhi(data, name)[2] if _is_uhi(data) else data[1], dtype=float)
         return as_range(edges[np.isfinite(edges)][[0, -1]], f"the range of {name}")
     return None
+
+
+def _column(data: Any, observable: str | None, name: str) -> Any:
+    """Return the only column of a table, or the one named as the observable. Anything else passes through."""
+    if isinstance(data, np.ndarray):
+        columns = data.dtype.names
+    else:
+        columns = (
+            data if isinstance(data, Mapping) else getattr(data, "columns", getattr(data, "fields", None))
+        )
+    columns = [] if columns is None else list(columns)
+    if len(columns) > 1 and observable not in columns:
+        raise ValueError(
+            f"{name} has the columns {columns}, and none is the background's observable, {observable!r}."
+        )
+    return data[columns[0] if len(columns) == 1 else observable] if columns else data
 
 
 def _is_uhi(data: Any) -> bool:
@@ -116,7 +133,7 @@ def _histogram(counts: Any, variances: Any, edges: Any, window: Window, name: st
     if edges.size != counts.size + 1:
         raise ValueError(
             f"{name} has {counts.size} counts and {edges.size} edges, but (counts, edges) needs one more "
-            "edge than counts. For weighted events, pass a zfit.Data."
+            "edge than counts. Events must not be jagged; for weighted ones, pass a zfit.Data."
         )
     if counts.size == 0 or (np.diff(edges) <= 0).any():
         raise ValueError(f"the edges of {name} must increase.")
@@ -169,7 +186,9 @@ def _looks_weighted(counts: np.ndarray, edges: np.ndarray) -> bool:
     roughness = np.abs(np.diff(counts / widths, 6)) * widths[3:-3]
     filled = counts[3:-3] > 0
     # A sixth difference of Poisson counts n has the variance 924 n.
-    return bool(filled.any() and np.median(roughness[filled] / np.sqrt(924 * counts[3:-3][filled])) > 1e-3)
+    return bool(
+        filled.any() and np.quantile(roughness[filled] / np.sqrt(924 * counts[3:-3][filled]), 0.2) > 1e-3
+    )
 
 
 def _from_zfit_events(data: zfit.Data, window: Window, observable: str | None, name: str) -> tuple[Any, Any]:
@@ -178,16 +197,20 @@ def _from_zfit_events(data: zfit.Data, window: Window, observable: str | None, n
             f"{name} has the observables {data.obs}, and none is the background's, {observable!r}."
         )
     column = data.obs[0] if data.n_obs == 1 else observable
-    space = data.space.with_obs(column)
-    if space.has_limits:
-        ranges = [known_limits(part) or () for part in space]
-        tolerance = 1e-12 * window.length
-        if not any(low - tolerance <= window.low and window.high <= high + tolerance for low, high in ranges):
+    require_cover(data.space.with_obs(column), [window], name)
+    return np.asarray(data.value(column)), None if data.weights is None else np.asarray(data.weights)
+
+
+def require_cover(space: zfit.Space, windows: Sequence[Any], name: str) -> None:
+    """Refuse events whose own limits leave out part of the ranges that a model is normalised on."""
+    ranges = [known_limits(part) or () for part in space] if space.has_limits else [(-np.inf, np.inf)]
+    for start, end in windows:
+        tolerance = 1e-12 * (end - start)
+        if not any(low - tolerance <= start and end <= high + tolerance for low, high in ranges):
             raise ValueError(
                 f"{name} was cut to {', '.join(map(str, ranges))}, which does not cover the window "
-                f"({window.low:g}, {window.high:g}). The missing events would be fitted as a dip."
+                f"({start:g}, {end:g}). The missing events would be fitted as a dip."
             )
-    return np.asarray(data.value(column)), None if data.weights is None else np.asarray(data.weights)
 
 
 def _from_zfit_histogram(data: Any, name: str) -> tuple[Any, Any, Any]:

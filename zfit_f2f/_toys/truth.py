@@ -15,6 +15,7 @@ from ..loss._graph import curves_in, is_binned
 from ..pdf import F2FTotalPDF
 from ..pdf._base import CurvePDF
 
+_MOST_EVENTS = 1e8
 _CELLS = 8192  # flat cells this narrow leave the distribution function good to 1e-6
 
 
@@ -74,6 +75,10 @@ def tabulate(pdf: Any, window: Window) -> Truth:
             counts = np.asarray(cell_integrals(lambda x: pdf.ext_pdf(x[:, None]), mesh))
     if not (np.isfinite(counts).all() and counts.sum() > 0 and counts.min() >= -1e-9 * counts.sum()):
         raise ValueError("truth must be finite and non-negative in the window, with a positive yield.")
+    if counts.sum() > _MOST_EVENTS and not is_binned(pdf):
+        raise ValueError(
+            f"truth gives {counts.sum():.3g} events in a toy; the limit is {_MOST_EVENTS:.0e}. Pass truth.to_binned(...)."
+        )
     return Truth(np.maximum(counts, 0), edges, is_binned(pdf))
 
 

@@ -11,8 +11,9 @@ import tensorflow as tf
 import zfit
 
 from .._series.curve import real
+from .._zfit_private import with_values
 from ._graph import LikelihoodGraph, Sample
-from ._samples import sample_of
+from ._samples import check_ranges, sample_of
 
 _HESSIAN_STEP = 0.01  # of a parameter's error
 
@@ -50,7 +51,8 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
             raise ValueError("fit_range is not supported. Give the model and the data the range to fit.")
         self._state: dict[str, tuple[Any, Any]] = {}
         super().__init__(model=model, data=data, constraints=constraints, options=options)
-        for pdf in self.model:
+        for pdf, events in zip(self.model, self.data, strict=True):
+            check_ranges(events, pdf)
             if isinstance(pdf, zfit.interface.ZfitBinnedPDF) or not pdf.is_extended:
                 raise ValueError(f"model must be extended and unbinned, but {pdf.name} is not.")
 
@@ -139,7 +141,7 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
     def _values(self, given: Any) -> np.ndarray:
         if given is None:
             return np.array([variable.read_value().numpy() for variable in self._variables])
-        with self._check_set_input_params(given):
+        with with_values(self, given):
             return self._values(None)
 
     def _indices(self, params: Any) -> list[int]:

@@ -9,9 +9,15 @@ import numpy as np
 from .._input.arguments import known_limits
 from .._input.data import Events, is_histogram_in_disguise
 from .._input.nodes import Nodes
-from .._input.reading import histogram_variances, read_array
+from .._input.reading import histogram_variances, read_array, require_cover
 from .._series.curve import Window
 from ._graph import ExactSample, Sample, is_binned
+
+
+def check_ranges(data: Any, model: Any) -> None:
+    """Refuse events that were cut more tightly than their model is normalised. zfit would only warn."""
+    if not is_binned(model) and model.n_obs == 1 and model.norm.has_limits:
+        require_cover(data.space, [known_limits(part) for part in model.norm], "data")
 
 
 def sample_of(data: Any, model: Any) -> Sample:

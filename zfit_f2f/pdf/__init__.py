@@ -1,12 +1,24 @@
 """The zfit PDFs."""
 
 from ._background import SmoothBackground
+from ._background import WithYield as _WithYield
 from ._explicit import ExplicitInterferencePDF
 from ._published import PublishedEffectiveSignal
 from ._resolution import RelativeResolution
 from ._signal import FourierEffectiveSignal
+from ._storage import make_storable as _make_storable
 from ._template import TemplateBackground
 from ._total import F2FTotalPDF
+
+_make_storable(
+    ExplicitInterferencePDF,
+    F2FTotalPDF,
+    FourierEffectiveSignal,
+    PublishedEffectiveSignal,
+    SmoothBackground,
+    TemplateBackground,
+    _WithYield,
+)
 
 __all__ = [
     "ExplicitInterferencePDF",

@@ -9,10 +9,12 @@ import tensorflow as tf
 import zfit
 from zfit.interface import ZfitParameter, ZfitPDF
 
-from .._input.arguments import derived_parameter, known_limits, value_of, window_of
+from .._input.arguments import known_limits, value_of, window_of
 from .._series.curve import Curve, Window, integral, real
 from .._series.sampling import is_negative_somewhere, quantiles
+from .._zfit_private import HookedPDF, with_values
 from ._binned import BinnedCurvePDF
+from ._derived import Derived
 
 _NEGATIVE_SAMPLE = "Cannot sample: at these parameter values the density is negative within the limits."
 
@@ -28,7 +30,7 @@ def _is_set(norm: Any) -> bool:
     return norm is not False and norm is not None and norm.has_limits
 
 
-class CurvePDF(zfit.pdf.BasePDF):
+class CurvePDF(HookedPDF):
     """An extended PDF whose shape is `_curve()`.
 
     `parts` are the PDFs and parameters that it depends on beside `params`, and `arguments` rebuild it.
@@ -122,8 +124,8 @@ class CurvePDF(zfit.pdf.BasePDF):
         -------
         tensor of shape (1,)
         """
-        norm, limits = self._check_input_norm(norm), self._check_input_limits(limits=limits)
-        with self._check_set_input_params(params=params):
+        limits, norm = self._checked_spaces(limits, norm)
+        with with_values(self, params):
             curve = self._curve()
             return tf.reshape(self._integral(curve, limits) * self._events_per_area(curve, norm), [1])
 
@@ -153,12 +155,10 @@ class CurvePDF(zfit.pdf.BasePDF):
                 raise
             raise ValueError(_NEGATIVE_SAMPLE) from None
 
-    def _hook_sample(self, limits: zfit.Space, n: Any) -> tf.Tensor:
+    def _sample_size(self, limits: zfit.Space) -> tf.Tensor:
         # zfit would draw the whole yield, even within part of the window.
-        if n is None or isinstance(n, str):
-            expected = tf.nn.relu(self.ext_integrate(limits)[0])
-            n = tf.cast(zfit.z.random.poisson(lam=expected, shape=(), dtype=tf.float64), tf.int32)
-        return super()._hook_sample(limits=limits, n=n)
+        expected = tf.nn.relu(self.ext_integrate(limits)[0])
+        return tf.cast(zfit.z.random.poisson(lam=expected, shape=(), dtype=tf.float64), tf.int32)
 
     @zfit.supports()
     def _sample(self, n: tf.Tensor, limits: zfit.Space) -> tf.Tensor:
@@ -201,7 +201,7 @@ class CurvePDF(zfit.pdf.BasePDF):
             extended = self.get_yield()
             if not self._is_window(limits):
                 inputs = self.get_params(floating=None, is_yield=None)
-                extended = derived_parameter("binned_yield", lambda: self.ext_integrate(limits)[0], inputs)
+                extended = Derived("binned_yield", lambda: self.ext_integrate(limits)[0], inputs)
         return BinnedCurvePDF(self, space, extended, own_yield=own_yield, norm=norm, name=name, label=label)
 
     def copy(self, **overrides: Any) -> Any:
@@ -218,19 +218,13 @@ class CurvePDF(zfit.pdf.BasePDF):
         """
         return type(self)(**{**self._arguments, **overrides})
 
-    def _get_params(
-        self,
-        floating: bool | None,
-        is_yield: bool | None,
-        extract_independent: bool | None,
-        *,
-        autograd: bool | None = None,
-    ) -> Any:
-        params = super()._get_params(floating, is_yield, extract_independent, autograd=autograd)
-        if is_yield is True:
-            return params
-        options = {"floating": floating, "extract_independent": extract_independent, "autograd": autograd}
-        return params.union(*(part.get_params(is_yield=False, **options) for part in self._parts))
+    def _stored_arguments(self) -> dict[str, Any]:
+        return self._arguments
+
+    def _further_params(self, is_yield: bool | None, **options: Any) -> list[Any]:
+        return (
+            [] if is_yield is True else [part.get_params(is_yield=False, **options) for part in self._parts]
+        )
 
 
 class EventsPDF(CurvePDF):
@@ -252,7 +246,7 @@ class EventsPDF(CurvePDF):
             # The yield of a PDF that only lends its shape must not float along.
             is_yield = None if part is background else False
             inputs |= dict.fromkeys(part.get_params(floating=None, is_yield=is_yield))
-        extended = derived_parameter("f2f_yield", self._penalised_area, inputs)
+        extended = Derived("f2f_yield", self._penalised_area, inputs)
         super().__init__(obs, params, extended=extended, parts=parts, **options)
 
     def _amplitudes(self) -> list[ZfitParameter]:
@@ -269,21 +263,13 @@ class EventsPDF(CurvePDF):
             return real(1.0)
         return self._area(curve) / self._normalisation(curve, norm)
 
-    def _get_params(
-        self,
-        floating: bool | None,
-        is_yield: bool | None,
-        extract_independent: bool | None,
-        *,
-        autograd: bool | None = None,
-    ) -> Any:
-        params = super()._get_params(floating, is_yield, extract_independent, autograd=autograd)
+    def _further_params(self, is_yield: bool | None, **options: Any) -> list[Any]:
+        further = super()._further_params(is_yield, **options)
         # Without a yield only ratios are measured. The background's yield then stays put and sets the unit,
         # unless a fixed amplitude has set it already.
         if is_yield is False and self._yield_source is not None and self._has_fixed_amplitude():
-            options = {"floating": floating, "extract_independent": extract_independent, "autograd": autograd}
-            params = params.union(self._yield_source.get_params(is_yield=None, **options))
-        return params
+            further.append(self._yield_source.get_params(is_yield=None, **options))
+        return further
 
     def _has_fixed_amplitude(self) -> bool:
         with tf.init_scope():

@@ -58,7 +58,7 @@ class ExplicitInterferencePDF(EventsPDF):
         }
         self._background = background
         self._resolution = as_resolution(resolution, present_value(params["m"]))
-        require_some_width(params["gamma"], self._resolution, params["m"])
+        require_some_width(params["gamma"], self._resolution, params["m"], extended_window(background))
         super().__init__(
             background.space,
             params,

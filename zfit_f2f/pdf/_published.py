@@ -16,13 +16,13 @@ from .._input.arguments import (
     as_parameters,
     as_space,
     as_window,
-    derived_parameter,
     present_value,
     value_of,
     window_of,
 )
 from .._series.curve import Curve
 from .._series.published import CosineSeries, published_modes
+from ._derived import Formula
 from ._signal import MAX_MODES, EffectiveSignal
 
 
@@ -114,9 +114,9 @@ class PublishedEffectiveSignal(EffectiveSignal):
         -------
         PublishedEffectiveSignal
         """
-        events = as_parameter(strength, "strength")
-        length = as_window(obs).length
-        b = derived_parameter("b", lambda: value_of(events) * (2 / length), [events])
+        b = Formula(
+            "product", [as_parameter(strength, "strength"), as_parameter(2 / as_window(obs).length, "obs")]
+        )
         return cls(m, gamma, b, as_parameter(phase, "phase"), obs=obs, **options)
 
     def _modes(self) -> tf.Tensor:

@@ -12,13 +12,14 @@ import tensorflow as tf
 from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._input.arguments import ParameterLike, as_parameter, is_number, pdf_window, present_value, value_of
-from .._series.curve import real
+from .._series.curve import Window, real
 from .._series.gaussian import GaussianKernel
 from .._series.kernel import Kernel
 from .._series.sampled import SampledKernel, sample_points
 
 ResolutionLike: TypeAlias = ParameterLike | Callable[[Any], Any] | ZfitPDF | None
 
+MAX_WINDOW_OVER_WIDTH = 1e10
 _POINTS_PER_CORE_WIDTH = 8
 _FEWEST_POINTS = 256
 _MOST_POINTS = 2**15
@@ -179,7 +180,23 @@ def _differentiable(function: Callable[[float], Any]) -> Callable[[tf.Tensor], t
     return sigma_at
 
 
-def require_some_width(gamma: ZfitParameter, resolution: Resolution, m: ZfitParameter) -> None:
-    """Refuse a line shape that would be a delta function."""
-    if present_value(gamma) == 0 and resolution.sigma(present_value(m)) == 0:
+def require_some_width(
+    gamma: ZfitParameter, resolution: Resolution, m: ZfitParameter, window: Window
+) -> None:
+    """Refuse a line shape that would be a delta function, or too narrow for floating point."""
+    sigma = resolution.sigma(present_value(m))
+    if present_value(gamma) == 0 and sigma == 0:
         raise ValueError("gamma and resolution are both zero, which leaves a spike of no width.")
+    require_resolvable(
+        math.hypot(present_value(gamma), sigma), "the line shape, from gamma and resolution,", window
+    )
+
+
+def require_resolvable(width: float, what: str, window: Window) -> None:
+    """Refuse a width, other than zero, that rounding would blur."""
+    reach = max(window.length, *map(abs, window))
+    if 0 < width < reach / MAX_WINDOW_OVER_WIDTH:
+        raise ValueError(
+            f"{what} is {width:.3g} wide, in a window that reaches {reach:.3g}. The limit on their ratio is "
+            f"{MAX_WINDOW_OVER_WIDTH:.0e}. Are both in the same unit?"
+        )

@@ -13,7 +13,6 @@ from .._input.arguments import (
     as_count,
     as_parameter,
     as_space,
-    derived_parameter,
     pdf_window,
     present_value,
     require_same_window,
@@ -25,6 +24,7 @@ from .._series.curve import Curve
 from .._series.modulated import effective_signal
 from ._background import shape_of
 from ._base import EventsPDF
+from ._derived import Formula
 from ._resolution import ResolutionLike, as_resolution, require_some_width
 
 MAX_MODES = 100_000
@@ -109,7 +109,7 @@ class FourierEffectiveSignal(EffectiveSignal):
             "n_asym": as_parameter(n_asym, "n_asym"),
         }
         self._resolution = as_resolution(resolution, present_value(params["m"]))
-        require_some_width(params["gamma"], self._resolution, params["m"])
+        require_some_width(params["gamma"], self._resolution, params["m"], window_of(space, "obs"))
         if envelope is not None:
             require_same_window(
                 pdf_window(envelope, "envelope"), "envelope", window_of(space, "obs"), "the signal"
@@ -154,8 +154,8 @@ class FourierEffectiveSignal(EffectiveSignal):
         -------
         FourierEffectiveSignal
         """
-        n_sym, n_asym = cartesian(as_parameter(strength, "strength"), as_parameter(phase, "phase"))
-        return cls(m, gamma, n_sym, n_asym, obs=obs, **options)
+        polar = as_parameter(strength, "strength"), as_parameter(phase, "phase")
+        return cls(m, gamma, Formula("polar_sym", polar), Formula("polar_asym", polar), obs=obs, **options)
 
     def _curve(self) -> Curve:
         m, gamma, n_sym, n_asym = map(value_of, self.params.values())
@@ -164,12 +164,3 @@ class FourierEffectiveSignal(EffectiveSignal):
 
     def _amplitudes(self) -> list[ZfitParameter]:
         return [self.params["n_sym"], self.params["n_asym"]]
-
-
-def cartesian(strength: ZfitParameter, phase: ZfitParameter) -> tuple[ZfitParameter, ZfitParameter]:
-    """Return `n_sym` and `n_asym` as functions of a strength and a phase."""
-    inputs = [strength, phase]
-    return (
-        derived_parameter("n_sym", lambda: value_of(strength) * tf.cos(value_of(phase)), inputs),
-        derived_parameter("n_asym", lambda: -value_of(strength) * tf.sin(value_of(phase)), inputs),
-    )

@@ -15,6 +15,7 @@ from .._input.arguments import (
     ParameterLike,
     as_parameter,
     as_space,
+    present_value,
     unique_name,
     value_of,
     window_of,
@@ -119,6 +120,12 @@ class TemplateBackground(ShapePDF):
         elif window_of(as_space(overrides.get("obs", self.space)), "obs") != self._window:
             raise ValueError("A template keeps no events, so a copy on another window needs `mc` again.")
         return super().copy(**overrides)
+
+    def _stored_arguments(self) -> dict[str, Any]:
+        # HS3 would turn fixed coefficients into constants, which could never float again.
+        pairs = zip(self.params.values(), self._smoothing.coefficients, strict=True)
+        is_nominal = all(not each.floating and present_value(each) == value for each, value in pairs)
+        return {**self._arguments, "_coefficients": None} if is_nominal else self._arguments
 
     def _curve(self) -> Curve:
         coefficients = tf.stack([value_of(each) for each in self.params.values()])

@@ -1,0 +1,99 @@
+"""The law of local p0, the paper's search, and the ATLAS dilepton spectra."""
+
+import argparse
+import warnings
+
+import numpy as np
+from scipy import stats
+from toy_model import Toy
+
+import zfit_f2f as f2f
+
+WINDOW = (100, 2000)
+TWO_PERCENT = f2f.RelativeResolution(0.02)
+
+
+def uniformity(n_toys: int, rng: np.random.Generator) -> None:
+    """Scan toys of background alone by brute force, and compare `global_p0` with their largest q."""
+    toy, masses = Toy(ratio=0, sigma=3), np.linspace(62, 188, 10)
+    expected, edges = toy.expected()
+    options = {"resolution": toy.sigma, "envelope": False, "progress": False}
+    scans = [
+        f2f.scan((rng.poisson(expected), edges), f2f.SmoothBackground(toy.window, 1), masses, [5], **options)
+        for _ in range(n_toys)
+    ]
+    p0 = np.array([each.p0[4, 0] for each in scans])
+    print(
+        f"Local p0 at one point of {n_toys} toys: {np.mean(p0 < 0.05):.1%} below 0.05, {np.mean(p0 < 0.01):.1%} below 0.01,"
+    )
+    print(
+        f"Kolmogorov p = {stats.kstest(p0, 'uniform').pvalue:.2f}; {sum((~s.valid).sum() for s in scans)} fits failed.\n"
+    )
+    print("| largest q | brute force | `global_p0` |\n|---|---|---|")
+    ranked = sorted(scans, key=lambda each: -each.q.max())
+    for fraction in (0.5, 0.1, 0.02):
+        chosen, error = ranked[round(fraction * n_toys) - 1], (fraction * (1 - fraction) / n_toys) ** 0.5
+        print(
+            f"| {chosen.q.max():.1f} | {f2f.Estimate(fraction, error)} | {chosen.global_p0(5000, seed=1)} |"
+        )
+
+
+def dilepton_toy(degrees: float | None, rng: np.random.Generator) -> np.ndarray:
+    """Return two million events that fall as x^-4.5, with 60 from a resonance, each smeared by 2%."""
+    wide = (80, 2400)
+    falling = f2f.SmoothBackground(
+        wide, 1, log=True, coeffs=[-2.25 * np.log(wide[1] / wide[0])], extended=2e6 * 0.8**-3.5
+    )
+    truth = (
+        falling
+        if degrees is None
+        else f2f.ExplicitInterferencePDF(1000, 50, np.radians(degrees), 60, falling)
+    )
+    edges = np.geomspace(*wide, 20001)
+    counts = rng.poisson(np.asarray(truth.ext_pdf((edges[1:] + edges[:-1]) / 2)) * np.diff(edges))
+    true = edges[:-1].repeat(counts) + rng.random(counts.sum()) * np.diff(edges).repeat(counts)
+    return true * rng.normal(1, 0.02, true.size)
+
+
+def row(name: str, found: f2f.Scan) -> None:
+    """Print the best point of a scan."""
+    m, gamma = found.best
+    print(
+        f"| {name} | {m:.0f} | {gamma:.0f} | {np.nanmax(found.q):.1f} | {np.nanmax(found.significance):.1f} "
+        f"| {found.global_p0(1000, seed=1)} | {(~found.valid).sum()} |",
+        flush=True,
+    )
+
+
+def main() -> None:
+    """Print Markdown tables."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--toys", type=int, default=2000)
+    n_toys, rng = parser.parse_args().toys, np.random.default_rng(1)
+    warnings.simplefilter("ignore", f2f.F2FWarning)  # failures and bounds are printed
+    uniformity(n_toys, rng)
+    print("\n| data | m | gamma | q | local sigma | global p0 | failed points |\n" + "|---" * 7 + "|")
+    for degrees in (0, 90, 180, 270, None):
+        background, grid = (
+            f2f.SmoothBackground(WINDOW, 1, log=True),
+            (np.arange(200, 2000, 100), np.linspace(5, 100, 10)),
+        )
+        found = f2f.scan(
+            dilepton_toy(degrees, rng), background, *grid, resolution=TWO_PERCENT, progress=False
+        )
+        row("toy, no resonance" if degrees is None else f"toy, phase {degrees}", found)
+    counts, edges = f2f.datasets.atlas_dilepton("ee")
+    background, grid = (
+        f2f.SmoothBackground((edges[9], edges[79]), 4, log=True),
+        (np.geomspace(350, 2700, 60), [4, 23, 76]),
+    )
+    row(
+        "ATLAS dielectrons",
+        f2f.scan(
+            (counts, edges), background, *grid, resolution=f2f.RelativeResolution(0.012), progress=False
+        ),
+    )
+
+
+if __name__ == "__main__":
+    main()

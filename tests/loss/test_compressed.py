@@ -1,0 +1,154 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+import zfit
+from hypothesis import given
+from hypothesis import strategies as st
+
+import reference
+import zfit_f2f as f2f
+from zfit_f2f.loss import CompressedNLL
+
+WINDOW = reference.PAPER_WINDOW
+OBS = zfit.Space("x", *WINDOW)
+
+
+def events(seed=5, b=1e5):
+    return reference.draw(
+        lambda x: reference.explicit(x, sigma=3, r=0.02, b=b), WINDOW, np.random.default_rng(seed)
+    )
+
+
+def channel(m, gamma, suffix="", resolution=3, events=42_000.0):
+    amplitudes = (
+        zfit.Parameter(name + suffix, value, stepsize=100)
+        for name, value in (("n_sym", 1500.0), ("n_asym", -5000.0))
+    )
+    background = f2f.SmoothBackground(
+        OBS, 1, extended=zfit.Parameter("events" + suffix, events, stepsize=200)
+    )
+    return f2f.F2FTotalPDF(
+        f2f.FourierEffectiveSignal(m, gamma, *amplitudes, OBS, resolution=resolution), background
+    )
+
+
+def resonance():
+    return zfit.Parameter("m", 124.0, 100, 150), zfit.Parameter("gamma", 9.0, 0, 50)
+
+
+@pytest.fixture(scope="module")
+def unsmeared():
+    rng = np.random.default_rng(1)
+    x = np.clip(np.append(rng.uniform(*WINDOW, 100_000), 111.1 + 0.01 * rng.standard_cauchy(3000)), *WINDOW)
+    weights, params = (
+        rng.normal(1, 0.5, x.size),
+        [zfit.Parameter(name, 1.0) for name in ("m", "gamma", "n_sym", "n_asym")],
+    )
+    model = f2f.F2FTotalPDF(
+        f2f.FourierEffectiveSignal(*params, OBS), f2f.SmoothBackground(OBS, 0, extended=1e5)
+    )
+    return x, weights, params, CompressedNLL(model, zfit.Data(x, obs=OBS, weights=weights))
+
+
+@given(
+    m=st.floats(60, 190) | st.just(111.1),
+    log_width=st.floats(-4, 1.5),
+    height=st.floats(-0.9, 30),
+    skew=st.floats(-0.1, 0.1),
+)
+def test_it_equals_the_full_sum_for_any_line_shape(unsmeared, m, log_width, height, skew):
+    x, weights, params, loss = unsmeared
+    area = 1e5 / 150 * np.pi * 10**log_width / 2
+    shape = (m, 10**log_width, height * area, skew * area)
+    zfit.param.set_values(params, shape)
+    total = weights.sum()
+    exact = (
+        1e5
+        + reference.signal_integral(*WINDOW, *shape)
+        - weights @ np.log(1e5 / 150 + reference.signal(x, *shape))
+    )
+    loss._state.pop("samples", None)  # fresh nodes, which no earlier example has refined
+    assert float(loss.value()) - (
+        total * np.log(total) - total + np.log(2 * np.pi * total) / 2
+    ) == pytest.approx(exact, abs=1e-3)
+
+
+def test_value_gradient_and_hessian_are_zfit_s_for_two_channels_with_a_constraint():
+    (m, gamma), sigma = resonance(), zfit.Parameter("sigma", 3.1, 1, 5)
+    models = [channel(m, gamma, resolution=sigma), channel(m, gamma, "2", resolution=None)]
+    data = [zfit.Data(events(), obs=OBS), zfit.Data(x := events(6), obs=OBS, weights=x / 125)]
+    constraint = zfit.constraint.GaussianConstraint(sigma, 3.0, sigma=0.2)
+    ours, stock = (
+        CompressedNLL(models, data, constraint),
+        zfit.loss.ExtendedUnbinnedNLL(models, data, constraints=constraint),
+    )
+    assert ours.get_params() == stock.get_params()
+    value, gradient = stock.value_gradient()
+    assert float(ours.value()) == pytest.approx(float(value), abs=1e-4)
+    np.testing.assert_allclose(ours.gradient(), gradient, rtol=1e-5, atol=1e-6)
+    assert float(tf.function(ours.value, autograph=False)()) == pytest.approx(float(value), abs=1e-6)
+
+    above, below = (stock.value_gradient(paramvals={m: 124 + step})[1] for step in (1e-3, -1e-3))
+    np.testing.assert_allclose(
+        ours.hessian()[list(ours.get_params()).index(m)], (above - below) / 2e-3, rtol=2e-3, atol=1e-5
+    )
+    assert float(ours.value(params={m: 126})) == pytest.approx(float(stock.value(params={m: 126})), abs=1e-3)
+    assert float(m) == 124
+    assert (
+        type(ours.create_new(constraints=None))
+        is type(CompressedNLL(models[0], data[0]) + CompressedNLL(models[1], data[1]))
+        is CompressedNLL
+    )
+
+
+@pytest.mark.parametrize(
+    "minimiser",
+    [zfit.minimize.Minuit(), zfit.minimize.Minuit(gradient="zfit"), zfit.minimize.ScipySLSQP()],
+    ids=["minuit", "exact", "scipy"],
+)
+@pytest.mark.filterwarnings(
+    "ignore:The root finding did not converge"
+)  # zfit_errors says so of its own loss too
+def test_minimisers_and_error_methods(minimiser):
+    x, (m, gamma) = events(), resonance()
+    result = minimiser.minimize(CompressedNLL(channel(m, gamma), zfit.Data(x, obs=OBS)))
+    expected = reference.unbinned_fit([(x, 3)], WINDOW, [125, 10, 1500, -5000, 42000, -0.005]).minos("x1")
+    assert float(gamma) == pytest.approx(expected.values[1], abs=0.05 * expected.errors[1])
+    for method in ("minuit_hesse", "hesse_np"):
+        assert result.hesse(gamma, method=method, name=method)[gamma]["error"] == pytest.approx(
+            expected.errors[1], rel=0.01
+        )
+    for method in ("minuit_minos", "zfit_errors") if isinstance(minimiser, zfit.minimize.Minuit) else ():
+        upper = result.errors(gamma, method=method, name=method)[0][gamma]["upper"]
+        assert upper == pytest.approx(expected.merrors["x1"].upper, rel=0.05)
+
+
+def test_a_sampler_is_compressed_anew_and_new_limits_are_seen():
+    m, gamma = resonance()
+    model = channel(m, gamma)
+    sampler = model.create_sampler(n=30_000)
+    ours, stock = CompressedNLL(model, sampler), zfit.loss.ExtendedUnbinnedNLL(model, sampler)
+    for _ in range(2):
+        sampler.resample()
+        assert float(ours.value()) == pytest.approx(float(stock.value()), abs=1e-3)
+    m.upper = 180
+    m.set_value(170)
+    assert float(ours.value()) == pytest.approx(float(stock.value()), abs=0.5)
+
+
+def test_a_narrow_peak_in_a_model_that_is_not_ours():
+    rng = np.random.default_rng(2)
+    x = np.append(rng.uniform(*WINDOW, 200_000), rng.normal(91.3, 0.02, 500))
+    parts = [
+        zfit.pdf.Gauss(zfit.Parameter("mu", 91.3), 0.02, OBS, extended=500.0),
+        zfit.pdf.Uniform(*WINDOW, OBS, extended=2e5),
+    ]
+    model = zfit.pdf.SumPDF(parts)
+    assert float(CompressedNLL(model, x).value()) == pytest.approx(
+        float(zfit.loss.ExtendedUnbinnedNLL(model, x).value()), abs=1e-3
+    )
+
+
+def test_a_model_that_is_not_extended_is_refused():
+    with pytest.raises(ValueError, match="must be extended"):
+        CompressedNLL(zfit.pdf.Gauss(125, 5, OBS), events())

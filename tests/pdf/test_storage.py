@@ -1,0 +1,167 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import asdf
+import numpy as np
+import pytest
+import zfit
+
+import reference
+import zfit_f2f as f2f
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*[Ee]xperimental", "ignore:Name cannot be empty", "ignore:.*EXPERIMENTAL"
+)
+
+WINDOW = reference.PAPER_WINDOW
+OBS = zfit.Space("mass", *WINDOW, label="m")
+X = np.linspace(*WINDOW, 31)
+SAMPLE = Path(__file__).parent / "samples" / "model_v1.json"
+
+
+def smooth():
+    return f2f.SmoothBackground(OBS, 2, log=True, coeffs=[zfit.Parameter("slope", -0.4, -3, 3), 0.1])
+
+
+def template():
+    edges = np.linspace(*WINDOW, 31)
+    return f2f.TemplateBackground((np.rint(40 * np.exp(-edges[1:] / 200)), edges), OBS)
+
+
+def signal(**options):
+    return f2f.FourierEffectiveSignal(
+        zfit.Parameter("m", 125.0, 100, 150), zfit.Parameter("gamma", 4.0, 0), 80, -60, OBS, **options
+    )
+
+
+def crystal_ball():
+    return zfit.pdf.CrystalBall(
+        0.0, zfit.Parameter("sigma", 2.0), 1.2, 3.0, obs=zfit.Space("residual", -30, 20)
+    )
+
+
+def total():
+    background, strength = smooth(), zfit.Parameter("strength", 30.0)
+    polar = f2f.FourierEffectiveSignal.from_polar(
+        90, 2, strength, 1.0, OBS, resolution=f2f.RelativeResolution(0.02)
+    )
+    return f2f.F2FTotalPDF(
+        [signal(resolution=crystal_ball(), envelope=background), polar],
+        background,
+        remainder=[5, zfit.Parameter("r1", 2.0)],
+        label="m",
+    )
+
+
+PDFS = {
+    "smooth": smooth,
+    "template": template,
+    "signal": lambda: signal(resolution=zfit.Parameter("sigma", 2.0)),
+    "published": lambda: f2f.PublishedEffectiveSignal.from_polar(
+        125, 10, zfit.Parameter("strength", 30.0), 1.0, OBS, c0=5, n_modes=30, a=[0.1]
+    ),
+    "explicit": lambda: f2f.ExplicitInterferencePDF(
+        125,
+        10,
+        1.0,
+        50,
+        zfit.pdf.Exponential(zfit.Parameter("slope", -0.01), OBS, extended=zfit.Parameter("n", 900.0)),
+        resolution=2,
+    ),
+    "total": total,
+    "fitted": lambda: f2f.fit(reference.expected_histogram(), zfit.pdf.Exponential(-0.005, OBS)).model,
+    "over a sum": lambda: f2f.F2FTotalPDF(
+        signal(), zfit.pdf.SumPDF([smooth(), zfit.pdf.Gauss(90, 3, OBS, extended=zfit.Parameter("n", 90.0))])
+    ),
+}
+
+
+def through(way, pdf, folder):
+    kind = type(pdf)
+    if way == "json":
+        return kind.from_json(pdf.to_json())
+    if way == "dict":
+        return kind.from_dict(pdf.to_dict())
+    if way == "asdf":
+        pdf.to_asdf().write_to(folder / "model.asdf")
+        with asdf.open(folder / "model.asdf") as file:
+            return kind.from_asdf(file)
+    if way == "hs3":
+        return zfit.hs3.loads(json.loads(json.dumps(zfit.hs3.dumps(pdf))))["distributions"][pdf.name]
+    return zfit.dill.loads(zfit.dill.dumps(pdf))
+
+
+@pytest.mark.parametrize("way", ["json", "dict", "asdf", "hs3", "dill"])
+@pytest.mark.parametrize("name", PDFS)
+def test_every_pdf_comes_back_the_same_and_alive(name, way, tmp_path):
+    pdf = PDFS[name]()
+    loaded = through(way, pdf, tmp_path)
+    assert (type(loaded), loaded.obs) == (type(pdf), pdf.obs)
+    np.testing.assert_allclose(loaded.ext_pdf(X), pdf.ext_pdf(X), rtol=1e-12)
+    ours, theirs = ({param.name: param for param in each.get_params()} for each in (pdf, loaded))
+    assert ours.keys() == theirs.keys()
+    assert len(loaded.get_params()) == len(theirs)
+    for key, param in ours.items():
+        assert theirs[key] is not param
+        assert (float(theirs[key].lower), float(theirs[key].upper)) == (
+            float(param.lower),
+            float(param.upper),
+        )
+        for each in (param, theirs[key]):
+            each.set_value(1.01 * float(each))
+    np.testing.assert_allclose(loaded.ext_pdf(X), pdf.ext_pdf(X), rtol=1e-12)
+
+
+@pytest.mark.parametrize("way", ["json", "hs3"])
+def test_a_template_keeps_its_error(way, tmp_path):
+    data, original = reference.expected_histogram(bins=30, b=3e3, r=0.3), template()
+    loaded = through(way, original, tmp_path)
+    assert f2f.fit(data, loaded).m == pytest.approx(f2f.fit(data, original).m, rel=1e-5)
+    np.testing.assert_allclose(loaded.float_shape().covariance, original.float_shape().covariance)
+
+
+def test_hs3_holds_no_pickled_code():
+    assert '"func"' not in json.dumps(zfit.hs3.dumps(total()))
+
+
+def test_a_model_of_format_1_opens_whole_in_a_new_program():
+    program = f"""
+import zfit_f2f as f2f, json, pathlib
+model = f2f.F2FTotalPDF.from_json(pathlib.Path({str(SAMPLE)!r}).read_text())
+names = [p.name for pdf in (model, f2f.SmoothBackground((1, 2), 1)) for p in pdf.get_params()]
+print(json.dumps([model.ext_pdf({X.tolist()}).numpy().tolist(), len(names) == len(set(names))]))
+"""
+    values, names_are_unique = json.loads(
+        subprocess.run([sys.executable, "-c", program], capture_output=True, check=True).stdout
+    )
+    exact = 1000 / 150 + 7 / 150 + reference.signal(X, 125, 4, 80 * np.cos(1), -80 * np.sin(1), 2.5)
+    np.testing.assert_allclose(values, exact, rtol=1e-7)
+    assert names_are_unique
+
+
+def test_a_template_of_format_1_opens_whole():
+    loaded = f2f.TemplateBackground.from_json(SAMPLE.with_name("template_v1.json").read_text())
+    np.testing.assert_allclose(
+        loaded.ext_pdf(X), 20, rtol=1e-4
+    )  # it was made from 100 events in each of 30 bins
+    assert loaded.float_shape().covariance.shape == (len(loaded.params),) * 2
+
+
+def test_a_newer_format_is_refused():
+    with pytest.raises(ValueError, match="needs a newer"):
+        f2f.F2FTotalPDF.from_dict(json.loads(SAMPLE.read_text()) | {"format_version": 2})
+
+
+def test_what_cannot_be_saved_is_refused_by_name():
+    class Mine(zfit.pdf.ZPDF):
+        _PARAMS = ()
+
+        def _unnormalized_pdf(self, x):
+            return x.value()[:, 0]
+
+    with pytest.raises(TypeError, match=r"resolution cannot be saved.*lambda"):
+        signal(resolution=lambda m: 0.01 * m).to_json()
+    with pytest.raises(TypeError, match=r"background cannot be saved.*Mine"):
+        zfit.hs3.dumps(f2f.F2FTotalPDF(signal(), Mine(obs=OBS, extended=100)))

@@ -1,0 +1,26 @@
+"""Keeping what was slow to make."""
+
+from __future__ import annotations
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Generic, TypeVar
+
+Kept = TypeVar("Kept")
+
+
+class RecentlyUsed(Generic[Kept]):
+    """The last few things that were asked for. One whose key holds an object's id must keep that object."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._lock = size, threading.Lock()
+        self._kept: OrderedDict[Hashable, Kept] = OrderedDict()
+
+    def get(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        """Return what was made for `key`, or make it now."""
+        with self._lock:
+            self._kept[key] = self._kept.pop(key) if key in self._kept else make()
+            while len(self._kept) > self._size:
+                self._kept.popitem(last=False)
+            return self._kept[key]

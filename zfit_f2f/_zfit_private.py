@@ -1,0 +1,85 @@
+"""Every use of a name that zfit does not document, so that a new zfit release needs checking only here."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import iminuit
+import tensorflow as tf
+import zfit
+from zfit.core.serialmixin import SerializableMixin
+from zfit.serialization import Serializer
+from zfit.serialization.serializer import BaseRepr
+
+
+class HookedPDF(zfit.pdf.BasePDF, SerializableMixin):
+    """A serialisable PDF with two more hooks than zfit offers: the size of a sample, and further parameters."""
+
+    def _sample_size(self, limits: zfit.Space) -> tf.Tensor:
+        raise NotImplementedError
+
+    def _further_params(self, is_yield: bool | None, **options: Any) -> list[Any]:
+        raise NotImplementedError
+
+    def _checked_spaces(self, limits: Any, norm: Any) -> tuple[zfit.Space, Any]:
+        return self._check_input_limits(limits=limits), self._check_input_norm(norm)
+
+    def _hook_sample(self, limits: zfit.Space, n: Any) -> tf.Tensor:
+        return super()._hook_sample(
+            limits=limits, n=self._sample_size(limits) if n is None or isinstance(n, str) else n
+        )
+
+    def _get_params(
+        self,
+        floating: bool | None,
+        is_yield: bool | None,
+        extract_independent: bool | None,
+        *,
+        autograd: bool | None = None,
+    ) -> Any:
+        params = super()._get_params(floating, is_yield, extract_independent, autograd=autograd)
+        options = {"floating": floating, "extract_independent": extract_independent, "autograd": autograd}
+        return params.union(*self._further_params(is_yield, **options))
+
+
+def with_values(parametrised: Any, params: Any) -> Any:
+    """Return a context in which a PDF's or a loss's parameters have the values of a ``params=`` argument."""
+    return parametrised._check_set_input_params(params=params)
+
+
+def minimizer_holding(minuit: iminuit.Minuit) -> zfit.minimize.Minuit:
+    """Return zfit's minimiser as if it had run `minuit`, which its error methods expect to find."""
+    minimizer = zfit.minimize.Minuit()
+    minimizer._minuit_minimizer = minuit
+    return minimizer
+
+
+class PlainRepr(BaseRepr):
+    """A stored form whose fields are plain data, so that it does not depend on zfit's own type unions."""
+
+    _implementation = None
+
+    def build(self) -> Any:
+        """Return the object that the fields describe."""
+        raise NotImplementedError
+
+    def _to_orm(self, init: Any) -> Any:
+        return self.build()
+
+
+def register_repr(
+    cls: type, base: type[PlainRepr], fields: dict[str, Any], annotations: dict[str, Any]
+) -> None:
+    """Make a subclass of `base` the stored form of `cls`."""
+    type(f"{cls.__name__}Repr", (base,), {"_implementation": cls, "__annotations__": annotations, **fields})
+
+
+def stored_form(thing: Any) -> dict[str, Any] | None:
+    """Return a zfit object as plain data, or None if zfit cannot store it."""
+    form = Serializer.constructor_repr.get(type(thing))
+    return None if form is None else form.from_orm(thing).dict(exclude_none=True, by_alias=True)
+
+
+def from_stored_form(form: dict[str, Any]) -> Any:
+    """Return the zfit object. Within one call of zfit's loader, parameters of one name are one parameter."""
+    return Serializer.type_repr[form["type"]].parse_obj(form).to_orm()
