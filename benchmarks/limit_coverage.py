@@ -38,7 +38,8 @@ def main() -> None:
         covered = np.mean([each.observed >= true for each in limits])
         error = max(covered * (1 - covered), 1 / n_toys) ** 0.5 / n_toys**0.5
         print(
-            f"| {true} | {n_toys} | {f2f.Estimate(covered, error)} | {sum(not each.valid for each in limits)} |",
+            f"| {true} | {n_toys} | {f2f.Estimate(covered, error)} | "
+            f"{sum(not each.valid for each in limits)} |",
             flush=True,
         )
 

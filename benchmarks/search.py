@@ -24,10 +24,12 @@ def uniformity(n_toys: int, rng: np.random.Generator) -> None:
     ]
     p0 = np.array([each.p0[4, 0] for each in scans])
     print(
-        f"Local p0 at one point of {n_toys} toys: {np.mean(p0 < 0.05):.1%} below 0.05, {np.mean(p0 < 0.01):.1%} below 0.01,"
+        f"Local p0 at one point of {n_toys} toys: {np.mean(p0 < 0.05):.1%} below 0.05, "
+        f"{np.mean(p0 < 0.01):.1%} below 0.01,"
     )
     print(
-        f"Kolmogorov p = {stats.kstest(p0, 'uniform').pvalue:.2f}; {sum((~s.valid).sum() for s in scans)} fits failed.\n"
+        f"Kolmogorov p = {stats.kstest(p0, 'uniform').pvalue:.2f}; "
+        f"{sum((~s.valid).sum() for s in scans)} fits failed.\n"
     )
     print("| largest q | brute force | `global_p0` |\n|---|---|---|")
     ranked = sorted(scans, key=lambda each: -each.q.max())

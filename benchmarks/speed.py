@@ -55,9 +55,8 @@ def main() -> None:
     roofit, rng = parser.parse_args().roofit, np.random.default_rng(1)
     expected, edges = Toy(sigma=3).expected(3000)
     print(
-        "| work | contender | seconds | over ours | m | gamma | peak MB | added MB | import (s) | warm-up (s) |\n"
-        + "|---" * 10
-        + "|"
+        "| work | contender | seconds | over ours | m | gamma | peak MB | added MB | import (s) | "
+        "warm-up (s) |\n" + "|---" * 10 + "|"
     )
     with tempfile.TemporaryDirectory() as folder:
         for work, task, size, names in WORK:

@@ -169,7 +169,7 @@ def dilepton(x, phase=None, m=1000.0, gamma=50.0, n_signal=150.0, events=2e5, lo
 
 
 def points_fit(x, y, covariance, degree, start, widths=0.0, sigma=0.0):
-    """Minimise the chi-square of the default model over a polynomial. Return Minuit and Gauss-Newton errors."""
+    """Fit the default model over a polynomial. Return Minuit, and the Gauss-Newton errors."""
     t, w = np.polynomial.legendre.leggauss(16)
     at = x[:, None] + np.broadcast_to(widths, x.shape)[:, None] * t / 2
     whitening = np.linalg.inv(np.linalg.cholesky(covariance))
@@ -219,7 +219,7 @@ class BinnedProfile:
         return minuit.migrad()
 
     def cls_limits(self, counts, start, cl=0.95):
-        """The observed limit and the expected ones, by Cowan, Cranmer, Gross and Vitells (2011) for q-tilde."""
+        """Observed and expected limits, by Cowan, Cranmer, Gross and Vitells (2011) for q-tilde."""
         best, zero = self.fit(counts, start), self.fit(counts, start, 0.0)
         asimov = self.expected(np.array(zero.values))
 

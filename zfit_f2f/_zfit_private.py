@@ -13,7 +13,7 @@ from zfit.serialization.serializer import BaseRepr
 
 
 class HookedPDF(zfit.pdf.BasePDF, SerializableMixin):
-    """A serialisable PDF with two more hooks than zfit offers: the size of a sample, and further parameters."""
+    """A serialisable PDF with two more hooks than zfit offers: sample size and further parameters."""
 
     def _sample_size(self, limits: zfit.Space) -> tf.Tensor:
         raise NotImplementedError

@@ -23,7 +23,8 @@ START = {
 }
 params = {name: ROOT.RooRealVar(name, name, *numbers) for name, numbers in START.items()}
 size = ROOT.RooRealVar("n", "n", 1e4, 0, 1e8)
-# The square of sqrt(exp(-x/tau)/tau) + sqrt(k r) exp(i d) / (x^2 - m^2 + i m g), with k for a narrow resonance.
+# The square of sqrt(exp(-x/tau)/tau) + sqrt(k r) exp(i d) / (x^2 - m^2 + i m g), with k for a
+# narrow resonance.
 FORMULA = (
     "exp(-x/tau)/tau + (2*m*m*g*r/pi + 2*sqrt(2*m*m*g*r/pi*exp(-x/tau)/tau)*((x*x-m*m)*cos(d)+m*g*sin(d)))"
     " / ((x*x-m*m)*(x*x-m*m)+m*m*g*g)"

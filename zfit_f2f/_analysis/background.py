@@ -76,7 +76,7 @@ class _OwnPart(BackgroundPart):
 
 
 class _TemplatePart(_OwnPart):
-    """The shape floats in parameters of the fit's own, so that the caller's template stays the simulation's."""
+    """The shape floats in the fit's own parameters, so that the caller's template does not change."""
 
     def __init__(self, pdf: TemplateBackground) -> None:
         self.template = smoothing = pdf._smoothing

@@ -53,6 +53,10 @@ class CompiledModel:
         counts, penalty = self._call(self._counts, values, edges, event_weight)
         return Prediction(counts, float(penalty))
 
+    def plain_counts(self, values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+        """Return the same as `counts` wherever there is no penalty, at less than half the cost."""
+        return self._call(self._plain_counts, values, edges)[0]
+
     def counts_gradient(
         self, values: np.ndarray, edges: np.ndarray, factors: np.ndarray, event_weight: float
     ) -> np.ndarray:
@@ -111,6 +115,9 @@ class CompiledModel:
     def _counts(self, values: tf.Tensor, edges: tf.Tensor, event_weight: tf.Tensor) -> tuple[tf.Tensor, ...]:
         curve = self._curve_at(values)
         return tf.nn.relu(bin_integrals(curve, edges)), curve.penalty(event_weight)
+
+    def _plain_counts(self, values: tf.Tensor, edges: tf.Tensor) -> tuple[tf.Tensor]:
+        return (bin_integrals(self._curve_at(values).unguarded, edges),)
 
     def _counts_gradient(
         self, values: tf.Tensor, edges: tf.Tensor, factors: tf.Tensor, event_weight: tf.Tensor

@@ -96,8 +96,8 @@ class Likelihood(CountingObjective):
         if nodes is None:
             return compiled.bins_nll(values, data.histogram.edges, data.histogram.counts, data.event_weight)
         while True:
-            value, gradient, *seen = compiled.events_nll(
+            value, gradient, log_density, features = compiled.events_nll(
                 values, nodes.x, nodes.weights, data.window, data.event_weight
             )
-            if not nodes.refine(*seen, value):
+            if not nodes.refine(log_density, features, value):
                 return float(value), gradient

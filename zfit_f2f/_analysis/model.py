@@ -87,7 +87,8 @@ class FitModel:
             for each in self.background.constraints
         ]
         if n_remainder and not options.signed:
-            # A remainder can trade places with a floating background without end. This very loose tie stops it.
+            # A remainder can trade places with a floating background without end. This very loose
+            # tie stops it.
             tie = np.eye(n_remainder) / events
             constraints.append(
                 Constraint(self.remainder_indices, np.zeros(n_remainder), tie, measurement=False)

@@ -147,15 +147,15 @@ class ResonanceFit(TableDisplay):
 
     def _table(self) -> Table:
         solution = self._solution
-        chi2, dof = solution.goodness
+        (chi2, dof), (low, high) = solution.goodness, solution.window
         test = (
             f"p = {self.gof:.2g} (chi2 = {chi2:.1f} for {dof} degrees of freedom)"
             if dof > 0
             else "not tested"
         )
         return Table(
-            title=f"F2F {solution.objective.method} fit on ({solution.window.low:g}, {solution.window.high:g}): "
-            f"{solution.objective.describe()}",
+            title=f"F2F {solution.objective.method} fit on ({low:g}, {high:g}): "
+            + solution.objective.describe(),
             header=("parameter", "value", "error"),
             rows=[(name, *format_measurement(*estimate)) for name, estimate in self.parameters.items()],
             notes=[

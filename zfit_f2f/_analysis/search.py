@@ -104,7 +104,7 @@ def _shape_spectra(size: int, width: float, sigma: float) -> tuple[np.ndarray, n
 
 
 def unit_shapes(width: float, sigma: float, distances: np.ndarray, bins: np.ndarray) -> np.ndarray:
-    """Return the symmetric and the antisymmetric shape, averaged over bins at these distances from the pole."""
+    """Return both unit shapes, averaged over bins at these distances from the pole."""
     return _traced_shapes()(real(width), real(sigma), real(distances.astype(float)), real(bins)).numpy()
 
 

@@ -107,7 +107,8 @@ class Stability(TableDisplay):
             header=("fit", "m", "shift", "gamma", "shift", "gof", "counts"),
             rows=[row(each) for each in (self.nominal, *self.variations)],
             notes=[
-                f"Largest shifts: {self.m_shift:.2g} in m and {self.gamma_shift:.2g} in gamma. They include the "
+                f"Largest shifts: {self.m_shift:.2g} in m and {self.gamma_shift:.2g} in gamma. They "
+                "include the "
                 "statistical scatter that comes with fewer events or more parameters.",
                 *(f"Warning ({label}): {sentence}" for label, sentence in news),
             ],

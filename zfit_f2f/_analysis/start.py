@@ -10,6 +10,7 @@ from scipy import optimize, special
 
 from .._input.data import FINE_BINS, Histogram
 from .._series.curve import Window
+from .compiled import Prediction
 from .derivatives import natural_scale
 from .model import FitModel
 from .parameters import GAMMA, N_ASYM, N_SYM, M
@@ -85,6 +86,7 @@ class _Starter:
         self._smooth = self._parameters.only([*model.background_indices, *model.remainder_indices])
         n_coarse = max(_COARSE_BINS, 4 * self._smooth.sum())
         self._coarse = histogram.merged(histogram.cuts_near(np.linspace(*window, n_coarse + 1)))
+        self._predictions: dict[tuple[bytes, bytes], Prediction] = {}
         self._region = Region(model, window, max(self._bin, float(np.diff(histogram.edges).min())), near)
 
     def background_alone(self) -> np.ndarray:
@@ -109,7 +111,7 @@ class _Starter:
         if index is not None and self._parameters.floating[index]:
             values[index] = self._histogram.total
         values = self._parameters.clip(values)
-        counts = self._counts(values, self._coarse.edges)
+        counts = self._predict(values, self._coarse).values
         if not np.isfinite(counts).all():
             raise ValueError("background is not finite at its parameters' present values. Start from others.")
         return values
@@ -179,6 +181,13 @@ class _Starter:
     def _counts(self, values: np.ndarray, edges: np.ndarray) -> np.ndarray:
         return self._model.compiled.counts(values, edges).values
 
+    def _predict(self, values: np.ndarray, histogram: Histogram) -> Prediction:
+        """Return the expected counts. The solver and the searches often ask for the same point twice."""
+        key = values.tobytes(), histogram.edges.tobytes()
+        if key not in self._predictions:
+            self._predictions[key] = self._model.compiled.counts(values, histogram.edges, self._weight)
+        return self._predictions[key]
+
     def _deviances(self, counts: np.ndarray, histogram: Histogram) -> tuple[np.ndarray, ...]:
         """Return expected and observed effective events, and the signed roots of their deviances."""
         expected = np.fmin(np.fmax(counts / self._weight, 1e-30), 1e30)
@@ -188,7 +197,7 @@ class _Starter:
 
     def _residuals(self, values: np.ndarray, histogram: Histogram) -> np.ndarray:
         """Return numbers whose squares sum to twice the negative log-likelihood."""
-        counts, penalty = self._model.compiled.counts(values, histogram.edges, self._weight)
+        counts, penalty = self._predict(values, histogram)
         signed = self._deviances(counts, histogram)[2]
         return np.concatenate([signed, self._parameters.pulls(values), [np.fmin(2 * penalty, 1e30) ** 0.5]])
 
@@ -213,7 +222,16 @@ class _Starter:
             return self._residuals(place(point), histogram)
 
         def slopes(point: np.ndarray) -> np.ndarray:
-            found = count_slopes(self._model, place(point), 1e-6 * sizes, free, histogram.edges, self._weight)
+            at = place(point)
+            found = count_slopes(
+                self._model,
+                at,
+                1e-6 * sizes,
+                free,
+                histogram.edges,
+                self._weight,
+                self._predict(at, histogram),
+            )
             expected, observed, signed = self._deviances(found.counts, histogram)
             with np.errstate(divide="ignore", invalid="ignore"):
                 per_count = np.where(

@@ -49,7 +49,8 @@ class Measurement:
         values = np.array([present_value(param) for param in self._params])
         if self._kind is zfit.constraint.LogNormalConstraint:
             return np.log(values) + np.diag(self._spread) ** 2  # its density peaks below exp(observation)
-        # zfit takes the parameter as the count and the observation as the rate, which peaks half a count lower.
+        # zfit takes the parameter as the count and the observation as the rate, which peaks half a
+        # count lower.
         return values + 0.5 * (self._kind is zfit.constraint.PoissonConstraint)
 
     def draw(self, expected: np.ndarray, rng: np.random.Generator) -> np.ndarray:

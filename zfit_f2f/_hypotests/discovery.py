@@ -138,7 +138,8 @@ def discovery(
             )
         if failed + extreme == 0:
             doubts.append(
-                f"No toy is as extreme as the data, so p0 is only a bound. The chi-square law gives {significance_of(log_p):.1f} sigma."
+                "No toy is as extreme as the data, so p0 is only a bound. The chi-square law gives "
+                f"{significance_of(log_p):.1f} sigma."
             )
         log_p = math.log(toy_fraction(failed + extreme, n_toys)[0])
     toys.setflags(write=False)
@@ -178,7 +179,8 @@ class _Test(NamedTuple):
         return trial.fit(min(fits, key=lambda fit: fit.value).values, self.signal_free)
 
 
-class _Toy(NamedTuple):
+@dataclass(frozen=True)
+class _Toy:
     experiment: Experiment
     test: _Test
     expectation: Expectation
@@ -213,6 +215,9 @@ def _about_the_law(
                     float(total.ext_integrate(limits)[0]) / weight if limits[0] < limits[1] else 0.0
                 )
     if events and sum(events) < FEW_EVENTS:
-        yield f"Only {sum(events):.2g} background events lie under the structure, too few for the chi-square law. Pass n_toys."
+        yield (
+            f"Only {sum(events):.2g} background events lie under the structure, too few for the "
+            "chi-square law. Pass n_toys."
+        )
     elif trial.is_at_wall(best.values):
         yield "The fitted density touches zero, where the chi-square law does not hold. Pass n_toys."

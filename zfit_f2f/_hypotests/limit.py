@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import zfit
@@ -215,7 +216,8 @@ def _toy_grid(limits: list[float], widths: np.ndarray) -> np.ndarray:
     return np.geomspace(0.6 * min(*limits, widths[-1]), min(1.5 * max(limits), widths[-1]), _TOY_WIDTHS)
 
 
-class _Toys(NamedTuple):
+@dataclass(frozen=True)
+class _Toys:
     """One toy at a width of zero, tested at every width, and one at each width, tested there."""
 
     experiment: Experiment
@@ -245,18 +247,21 @@ def _curves_from_toys(
     doubts, failed = [], int(np.isnan(at_zero[0]).sum() + np.isnan(at_width).sum())
     if failed:
         doubts.append(
-            f"{failed} of {at_width.size + len(toys)} toys could not be fitted. They are counted so as to raise the limit."
+            f"{failed} of {at_width.size + len(toys)} toys could not be fitted. They are counted so as "
+            "to raise the limit."
         )
     tables = (
         dict(zip(widths, np.nan_to_num(each, nan=fill), strict=True))
         for each, fill in ((at_width, 1e300), (at_zero, 0.0))
     )
     curves = cls_curves(FromToys(loss, lambda _: observed, *tables), gamma, widths)
-    # Where no toy of either kind reaches the data, the ratio is unknown. Far above the limit that is harmless.
+    # Where no toy of either kind reaches the data, the ratio is unknown. Far above the limit that
+    # is harmless.
     unknown = np.isnan(curves[0])
     if unknown.any() and not (curves[0][: unknown.argmax()] == 0).any():
         doubts.append(
-            f"From a width of {widths[unknown][0]:.3g} on, no toy is as extreme as the data. CLs is taken as zero there; use more toys."
+            f"From a width of {widths[unknown][0]:.3g} on, no toy is as extreme as the data. CLs is "
+            "taken as zero there; use more toys."
         )
     return np.nan_to_num(curves), doubts
 
@@ -267,7 +272,9 @@ def _about_the_formulas(trial: Trial, gamma: zfit.Parameter, observed: WidthProf
     amplitudes = [[present_value(p) for p in each._amplitudes()] for each in _resonances(experiment, gamma)]
     events = sum(math.hypot(*each) for each in amplitudes) / max(experiment.event_weights)
     if amplitudes and experiment.graph.extended and events < _FEW_SIGNAL_EVENTS:
-        yield f"The signal has only {events:.0f} events, too few to trust the asymptotic formulas. Pass n_toys."
+        yield (
+            f"The signal has only {events:.0f} events, too few to trust the asymptotic formulas. Pass n_toys."
+        )
 
 
 def _about_the_limits(
@@ -276,8 +283,13 @@ def _about_the_limits(
     if not valid:
         yield "A fit did not converge, so the limits may be wrong."
     if math.isinf(observed):
-        yield f"No limit is reached: the data do not exclude a width of {highest:.3g}, where the search ended."
+        yield (
+            f"No limit is reached: the data do not exclude a width of {highest:.3g}, where the search ended."
+        )
     elif math.isinf(median):
         yield f"No limit is expected up to a width of {highest:.3g}, so the observed one is a stroke of luck."
     if lowest > 0.01 * min(median, highest):
-        yield f"gamma cannot go below {lowest:.3g}, which stands in for a width of zero. Set its lower limit to 0."
+        yield (
+            f"gamma cannot go below {lowest:.3g}, which stands in for a width of zero. Set its lower "
+            "limit to 0."
+        )

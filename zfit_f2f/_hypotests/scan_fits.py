@@ -28,7 +28,7 @@ _CLOSE_ENOUGH = 0.02  # a squared gradient in standard deviations, from where a 
 
 
 class GridFits:
-    """Called with a point's index, it returns q (NaN if the fit fails) and whether the density touches zero."""
+    """Called with a point's index, it returns q, NaN for a failure, and whether the density touches zero."""
 
     def __init__(self, options: ModelOptions, data: Data, masses: np.ndarray, widths: np.ndarray) -> None:
         self._options, self._data = options, data
@@ -75,7 +75,8 @@ class GridFits:
             slope = gradient[free] @ metric.axes(free, np.zeros_like(free))
             at_wall, converged = self._binned.lowest[point] < _NEAR_WALL, bool(self._binned.converged[point])
             if at_wall and converged:
-                # The binned fit has respected the boundary already, and a minimiser would only crawl along it.
+                # The binned fit has respected the boundary already, and a minimiser would only
+                # crawl along it.
                 value -= likelihood.model.compiled.counts(
                     values, np.array(self._data.window), self._data.event_weight
                 ).penalty
@@ -174,7 +175,8 @@ def _bins(data: Data, centres: np.ndarray, scales: np.ndarray, most: int) -> His
         edges.append(edges[-1] + min(needed, window.length / _FEWEST_BINS))
         if len(edges) > most:
             raise ValueError(
-                f"masses and widths need more than {most:,} bins at each of their points, and the limit on their "
+                f"masses and widths need more than {most:,} bins at each of their points, and the limit "
+                "on their "
                 f"product is {_MOST_ENTRIES:,}. Scan in parts, or with wider widths."
             )
     fine = data.histogram

@@ -50,7 +50,8 @@ class Background(NamedTuple):
     observed: float
 
 
-class _Toy(NamedTuple):
+@dataclass(frozen=True)
+class _Toy:
     search: LinearSearch
     entropy: int
 
@@ -142,7 +143,8 @@ class Scan(TableDisplay):
                 else "what the toys exclude at 95%"
             )
             doubts.append(
-                f"None of {n_toys} toys is as extreme as the data, so the global p0 is an upper bound: {source}."
+                f"None of {n_toys} toys is as extreme as the data, so the global p0 is an upper bound: "
+                f"{source}."
             )
         result = GlobalP0(float(p_value(log_p)), error)
         result.is_bound, result.significance = failed + extreme == 0, float(significance_of(log_p))
@@ -152,7 +154,7 @@ class Scan(TableDisplay):
     def _table(self) -> Table:
         order = [np.unravel_index(at, self.q.shape) for at in np.argsort(-self.q, axis=None)[:5]]
         return Table(
-            title=f"Search over {self.masses.size} masses and {self.widths.size} widths: the largest local deviations",
+            title=f"The largest local deviations among {self.masses.size} masses by {self.widths.size} widths",
             header=("m", "gamma", "q", "local p0", "significance"),
             rows=[
                 (

@@ -40,10 +40,8 @@ class Trial:
         scales = np.minimum(1e-2 * np.where(values == 0, 1.0, np.abs(values)), sizes)
         hessian = np.zeros((free.sum(), free.sum()))
         for _ in range(4 if free.any() else 0):
-            hessian = jacobian(
-                lambda at, s=scales: self(at, s)[1][free], values, 0.01 * scales, free, self.parameters
-            )
-            hessian, used = np.nan_to_num(hessian + hessian.T, posinf=0, neginf=0) / 2, scales[free]
+            hessian = self._second_derivatives(values, scales, free)
+            hessian, used = np.nan_to_num(hessian, posinf=0, neginf=0), scales[free]
             scales = scales.copy()
             scales[free] = (np.abs(np.diag(hessian)) + sizes[free] ** -2.0) ** -0.5
             if np.abs(np.log(scales[free] / used)).max() < np.log(20):
@@ -57,10 +55,12 @@ class Trial:
 
     def fit(self, start: np.ndarray, free: np.ndarray, metric: Metric | None = None) -> Minimum:
         """Minimise with a known metric if there is one, and with new ones until the minimum stays put."""
-        found = None if metric is None else minimise(self, start, metric, free)
-        if found is not None and found.converged:
-            return found
-        values = start if found is None else found.values
+        values = start
+        if metric is not None:
+            found = minimise(self, start, metric, free)
+            if found.converged:
+                return found
+            values = found.values
         for _ in range(_ROUNDS):
             before = self(values, np.maximum(np.abs(values), 1) * 1e-3)[0]
             found = minimise(self, values, self.metric(values, free), free)
@@ -82,8 +82,7 @@ class Trial:
         if callable(self._data) or not experiment.has_unequal_weights:
             return None
         scales = self.metric(values, free).scales
-        hessian = jacobian(lambda at: self(at, scales)[1][free], values, 0.01 * scales, free, self.parameters)
-        curvature = inverse((hessian + hessian.T) / 2)
+        curvature = inverse(self._second_derivatives(values, scales, free))
         if curvature is None:
             raise ValueError(
                 "The data do not determine all parameters, so the test cannot be corrected for weights."
@@ -105,8 +104,15 @@ class Trial:
         ]
         scores = curvature @ jacobian(log_densities, values, 1e-3 * scales, free, self.parameters)
         both = np.zeros((2, free.size, free.size))
-        both[np.ix_([0, 1], free, free)] = curvature + (scores * np.concatenate(excess)) @ scores.T, curvature
+        both[np.ix_(np.arange(2), free, free)] = (
+            curvature + (scores * np.concatenate(excess)) @ scores.T,
+            curvature,
+        )
         return both[0], both[1]
+
+    def _second_derivatives(self, values: np.ndarray, scales: np.ndarray, free: np.ndarray) -> np.ndarray:
+        rows = jacobian(lambda at: self(at, scales)[1][free], values, 0.01 * scales, free, self.parameters)
+        return (rows + rows.T) / 2
 
     def _evaluate(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         if callable(self._data):

@@ -97,7 +97,8 @@ def _covariance(matrix: np.ndarray, size: int) -> np.ndarray:
     variances = np.diag(matrix)
     if (variances <= 0).any():
         raise ValueError(
-            f"error, a covariance matrix, is not positive definite: variance {variances.argmin()} is {variances.min():g}."
+            f"error, a covariance matrix, is not positive definite: variance {variances.argmin()} is "
+            f"{variances.min():g}."
         )
     correlation = matrix / np.sqrt(np.outer(variances, variances))
     if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-6):
@@ -105,6 +106,7 @@ def _covariance(matrix: np.ndarray, size: int) -> np.ndarray:
     lowest = np.linalg.eigvalsh(correlation)[0]
     if lowest < 1e-12:
         raise ValueError(
-            f"error, a covariance matrix, is not positive definite: its correlation matrix has the eigenvalue {lowest:.2g}."
+            "error, a covariance matrix, is not positive definite: its correlation matrix has the "
+            f"eigenvalue {lowest:.2g}."
         )
     return (matrix + matrix.T) / 2

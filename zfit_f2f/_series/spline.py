@@ -13,9 +13,9 @@ _PARTS_PER_CELL = 4
 
 
 class ExponentialSpline:
-    """``exp(sum_j coefficients[j] B_j(u))`` with unit area, where u is x or ln x. It is level beyond the window.
+    """``exp(sum_j coefficients[j] B_j(u))`` with unit area, where u is x or ln x.
 
-    `knots` are the inner knots, in u. There are four more B-splines than inner knots.
+    `knots` are the inner knots, in u; there are four more B-splines. Beyond the window it is level.
     """
 
     features: tuple[Feature, ...] = ()

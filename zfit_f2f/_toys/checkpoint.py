@@ -55,7 +55,8 @@ class Checkpoint:
         ]
         if differing:
             raise ValueError(
-                f"checkpoint {self._path} is from a study with other settings: {', '.join(differing)}. It was "
+                f"checkpoint {self._path} is from a study with other settings: {', '.join(differing)}. "
+                "It was "
                 "left as it is; use another file."
             )
 
@@ -81,7 +82,8 @@ class Checkpoint:
             )
         if header.get("format_version") != CHECKPOINT_FORMAT_VERSION:
             raise ValueError(
-                f"checkpoint {self._path} has format version {header.get('format_version')}; it needs a newer zfit-f2f."
+                f"checkpoint {self._path} has format version {header.get('format_version')}; it needs a "
+                "newer zfit-f2f."
             )
         return header
 

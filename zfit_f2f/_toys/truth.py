@@ -77,13 +77,14 @@ def tabulate(pdf: Any, window: Window) -> Truth:
         raise ValueError("truth must be finite and non-negative in the window, with a positive yield.")
     if counts.sum() > _MOST_EVENTS and not is_binned(pdf):
         raise ValueError(
-            f"truth gives {counts.sum():.3g} events in a toy; the limit is {_MOST_EVENTS:.0e}. Pass truth.to_binned(...)."
+            f"truth gives {counts.sum():.3g} events in a toy; the limit is {_MOST_EVENTS:.0e}. Pass "
+            "truth.to_binned(...)."
         )
     return Truth(np.maximum(counts, 0), edges, is_binned(pdf))
 
 
 def resonance_of(pdf: Any) -> tuple[float, float]:
-    """Return the mass and the width within a PDF of ours, or NaN if it does not hold exactly one resonance."""
+    """Return the mass and the width within a PDF of ours, or NaN unless it holds just one resonance."""
     parts = [each for part in curves_in(pdf) for each in getattr(part, "signals", [part])]
     found = [part.params for part in parts if {"m", "gamma"} <= part.params.keys()]
     return (

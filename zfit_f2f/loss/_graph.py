@@ -55,7 +55,7 @@ def is_binned(model: Any) -> bool:
 
 
 def intensity(model: Any, x: tf.Tensor, *, extended: bool) -> Intensity:
-    """Evaluate a model at points, given as a flat tensor. Our own PDFs need to build their curve only once."""
+    """Evaluate a model at points, given as a flat tensor. Our own PDFs build their curve only once."""
     none, no_features = real(0.0), tf.zeros((0, 2), tf.float64)
     if is_binned(model):
         penalty = None
@@ -138,7 +138,7 @@ class LikelihoodGraph:
                 for part in (s.x, s.weights / w, [w])
             ]
             value, gradient, *seen = self._call(self._nll, values, *parts)
-            changed = [s.refine(*seen[2 * i : 2 * i + 2], value) for i, s in enumerate(samples)]
+            changed = [s.refine(seen[2 * i], seen[2 * i + 1], value) for i, s in enumerate(samples)]
             if not any(changed):
                 return float(value), gradient
 

@@ -190,7 +190,8 @@ def _goodness(histogram: Histogram, expected: np.ndarray, cuts: np.ndarray) -> f
 def _doubts(histogram: Histogram, edges: np.ndarray, p_value: float) -> Iterator[str]:
     if p_value < _POOR_FIT:
         yield (
-            f"The template does not follow its simulation (p = {p_value:.2g}), which may have steps or spikes. "
+            f"The template does not follow its simulation (p = {p_value:.2g}), which may have steps or "
+            "spikes. "
             "Narrow the window, or model the background by other means."
         )
     filled = np.flatnonzero(histogram.variances > 0)
@@ -198,4 +199,7 @@ def _doubts(histogram: Histogram, edges: np.ndarray, p_value: float) -> Iterator
     widest = np.argmax(edges[ends] - edges[starts])
     if edges[ends[widest]] - edges[starts[widest]] > 0.2 * (edges[-1] - edges[0]):
         low, high = histogram.edges[[starts[widest], ends[widest]]]
-        yield f"The simulation has no events between {low:.4g} and {high:.4g}, so the template is a guess there."
+        yield (
+            f"The simulation has no events between {low:.4g} and {high:.4g}, so the template is a guess "
+            "there."
+        )

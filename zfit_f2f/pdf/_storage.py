@@ -104,8 +104,8 @@ def _decode(value: Any) -> Any:
         return RelativeResolution(_decode(value["fraction"]))
     if "smoothing" in value:
         fields = value["smoothing"]
-        arrays = (np.array(fields[key], float) for key in ("knots", "coefficients", "covariance"))
-        return Smoothing(*arrays, fields["log"], fields["events"], tuple(fields["doubts"]))
+        arrays = {key: np.array(fields[key], float) for key in ("knots", "coefficients", "covariance")}
+        return Smoothing(**arrays, log=fields["log"], events=fields["events"], doubts=tuple(fields["doubts"]))
     if "formula" in value:
         return Formula(
             value["formula"], [zfit.convert_to_parameter(each) for each in _decode(value["inputs"])]

@@ -43,7 +43,10 @@ def limit(result: WidthLimit, *, unit: str = "", title: str = "") -> Figure:
     def worded(value: float) -> str:
         return f"{GAMMA} < {value:.3g} {unit}" if math.isfinite(value) else "no limit"
 
-    caption = f"{100 * result.cl:.4g}% CL\nObserved: {worded(result.observed)}\nExpected: {worded(result.expected[2])}"
+    caption = (
+        f"{100 * result.cl:.4g}% CL\nObserved: {worded(result.observed)}\nExpected: "
+        f"{worded(result.expected[2])}"
+    )
     legend(panel, caption if result.valid else f"{caption}\nFIT NOT VALID", loc="upper right")
     panel.set(xlim=(0, min(1.3 * max(result.observed, *result.expected), widths[-1])), ylim=(0, 1.05))
     panel.set_xlabel(with_unit(GAMMA, unit), loc="right", **LITERAL)

@@ -39,7 +39,7 @@ def toys(result: ToyStudy, *, unit: str = "", title: str = "") -> Figure:
         pulls = result.pulls(name)
         pulls = np.clip(pulls[np.isfinite(pulls)], *_PULL_EDGES[[0, -1]])
         bottom.stairs(*np.histogram(pulls, _PULL_EDGES), color=BLUE, fill=True, alpha=0.6)
-        x = np.linspace(*_PULL_EDGES[[0, -1]], 200)
+        x = np.linspace(_PULL_EDGES[0], _PULL_EDGES[-1], 200)
         bottom.plot(
             x,
             pulls.size * (_PULL_EDGES[1] - _PULL_EDGES[0]) * stats.norm.pdf(x),
