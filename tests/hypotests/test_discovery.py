@@ -204,3 +204,18 @@ def test_bad_arguments_are_named():
     ]:
         with pytest.raises(error, match=message):
             f2f.discovery(*arguments, **options)
+
+
+def test_a_yield_that_starts_exactly_at_its_best_value_still_floats():
+    x = np.append(np.linspace(*WINDOW, 900), np.linspace(120, 130, 100))
+    signal = channel(*amplitudes())[0]
+    found = [
+        f2f.discovery(
+            zfit.loss.ExtendedUnbinnedNLL(
+                f2f.F2FTotalPDF(signal, f2f.SmoothBackground(OBS, 0, extended=zfit.Parameter("n", start))), x
+            ),
+            signal,
+        ).q
+        for start in (1000.0, 500.0)
+    ]
+    assert found[0] == pytest.approx(found[1], abs=1e-3)

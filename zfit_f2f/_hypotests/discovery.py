@@ -163,7 +163,9 @@ class _Test(NamedTuple):
         start = np.where(amplitudes.strengths, 0.0, parameters.start)
         null_free = parameters.floating & ~(amplitudes.strengths | amplitudes.phases | amplitudes.held)
         # What only the signal could measure, such as a free resolution, would be a further degree of freedom.
-        null_free &= trial(start, np.maximum(np.abs(start), 1) * 1e-3)[1] != 0
+        steps = 1e-3 * np.maximum(np.abs(start), 1e-3)
+        nearby = (parameters.clip(start + sign * steps * null_free) for sign in (-1, 1))
+        null_free &= np.any([trial(at, steps)[1] != 0 for at in nearby], axis=0)
         null_free |= parameters.floating & trial.experiment.constrained & ~amplitudes.held
         null = trial.fit(start, null_free)
         metric = trial.metric(null.values, null_free | amplitudes.strengths)

@@ -154,7 +154,7 @@ class Scan(TableDisplay):
     def _table(self) -> Table:
         order = [np.unravel_index(at, self.q.shape) for at in np.argsort(-self.q, axis=None)[:5]]
         return Table(
-            title=f"The largest local deviations among {self.masses.size} masses by {self.widths.size} widths",
+            title=f"Largest local deviations among {self.masses.size} masses by {self.widths.size} widths",
             header=("m", "gamma", "q", "local p0", "significance"),
             rows=[
                 (

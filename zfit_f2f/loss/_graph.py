@@ -138,7 +138,7 @@ class LikelihoodGraph:
                 for part in (s.x, s.weights / w, [w])
             ]
             value, gradient, *seen = self._call(self._nll, values, *parts)
-            changed = [s.refine(seen[2 * i], seen[2 * i + 1], value) for i, s in enumerate(samples)]
+            changed = [s.refine(seen[2 * i], seen[2 * i + 1], float(value)) for i, s in enumerate(samples)]
             if not any(changed):
                 return float(value), gradient
 

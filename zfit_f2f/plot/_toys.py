@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+import mplhep
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -30,7 +34,7 @@ def toys(result: ToyStudy, *, unit: str = "", title: str = "") -> Figure:
     require(result, ToyStudy)
     figure, panels = new_grid(2, 2, height=6)
     for (top, bottom), name, symbol in zip(panels.T, ("m", "gamma"), ("m", GAMMA), strict=True):
-        top.stairs(*np.histogram(getattr(result, name)[result.valid], 30), color=BLUE, fill=True, alpha=0.6)
+        _histogram(top, getattr(result, name)[result.valid], 30)
         if np.isfinite(true := getattr(result, f"true_{name}")):
             top.axvline(true, color=VERMILION, linestyle="--", label="True")
             legend(top, loc="upper right")
@@ -38,7 +42,7 @@ def toys(result: ToyStudy, *, unit: str = "", title: str = "") -> Figure:
 
         pulls = result.pulls(name)
         pulls = np.clip(pulls[np.isfinite(pulls)], *_PULL_EDGES[[0, -1]])
-        bottom.stairs(*np.histogram(pulls, _PULL_EDGES), color=BLUE, fill=True, alpha=0.6)
+        _histogram(bottom, pulls, _PULL_EDGES)
         x = np.linspace(_PULL_EDGES[0], _PULL_EDGES[-1], 200)
         bottom.plot(
             x,
@@ -53,7 +57,6 @@ def toys(result: ToyStudy, *, unit: str = "", title: str = "") -> Figure:
             else "No pulls"
         )
         legend(bottom, caption, loc="upper right", fontsize="small", title_fontsize="small")
-        bottom.set_ylim(0, 1.4 * bottom.get_ylim()[1])
         bottom.set_xlabel(f"Pull of {symbol}", loc="right")
     for panel in panels[:, 0]:
         panel.set_ylabel("Toys", loc="top")
@@ -62,3 +65,9 @@ def toys(result: ToyStudy, *, unit: str = "", title: str = "") -> Figure:
         f"{result.valid.size:,} toys, {(~result.valid).sum():,} failed", loc="right", size="medium"
     )
     return figure
+
+
+def _histogram(panel: Axes, values: np.ndarray, bins: Any) -> None:
+    counts, edges = np.histogram(values, bins)
+    mplhep.histplot(counts, edges, ax=panel, histtype="fill", color=BLUE, alpha=0.6, yerr=False, flow="none")
+    panel.set_ylim(0, 1.5 * max(counts.max(), 1))  # room for the legend

@@ -1,0 +1,71 @@
+# %% [markdown]
+# # A search
+#
+# `scan` tests every mass and width of a grid for a peak, a dip or a step. `global_p0` then allows for having
+# looked everywhere.
+#
+# ## The paper's dilepton toy
+#
+# A resonance at 1000 GeV, 50 GeV wide, interferes with a power law. Each event is smeared by 2% of its mass.
+
+# %%
+import warnings
+
+import numpy as np
+import zfit_f2f as f2f
+import zfit
+
+warnings.simplefilter("ignore", f2f.F2FWarning)  # each table below shows its own warnings
+zfit.settings.set_seed(1)
+rng = np.random.default_rng(1)
+
+wide = (80, 2400)
+power_law = f2f.SmoothBackground(wide, 1, log=True, coeffs=[-4.5 * np.log(30) / 2], extended=2e6)
+true_masses = np.ravel(f2f.ExplicitInterferencePDF(1000, 50, np.pi, 30, power_law).sample().value())
+events = true_masses * rng.normal(1, 0.02, true_masses.size)
+
+grid = np.arange(200, 2000, 100), np.linspace(5, 100, 10)
+background = f2f.SmoothBackground((100, 2000), 1, log=True)
+found = f2f.scan(events, background, *grid, resolution=f2f.RelativeResolution(0.02), progress=False)
+found
+
+# %%
+f2f.plot.scan(found, unit="GeV", title="Toy")
+
+# %% [markdown]
+# No toy of the background comes near this, so the global p0 is a bound and says so.
+
+# %%
+found.global_p0(300, seed=1)
+
+# %%
+result = f2f.fit(events, background, resolution=f2f.RelativeResolution(0.02), m=(900, 1100), envelope=True)
+print(result.m, result.gamma)
+
+# %% [markdown]
+# ## ATLAS dielectrons
+#
+# The data are the ATLAS Collaboration's (doi:10.17182/hepdata.88425). The window must start and end at
+# edges of the bins.
+
+# %%
+counts, edges = f2f.datasets.atlas_dilepton("ee")
+smooth = f2f.SmoothBackground((edges[9], edges[79]), 4, log=True)
+atlas = f2f.scan(
+    (counts, edges),
+    smooth,
+    np.geomspace(350, 2700, 60),
+    [4, 23, 76],
+    resolution=f2f.RelativeResolution(0.012),
+    progress=False,
+)
+atlas
+
+# %%
+f2f.plot.scan(atlas, unit="GeV", title="ATLAS dielectrons")
+
+# %% [markdown]
+# Nearly three sigma somewhere is what background alone often gives. `benchmarks/search.py` runs more toys.
+
+# %%
+atlas.global_p0(300, seed=1)
