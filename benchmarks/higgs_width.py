@@ -81,9 +81,10 @@ def study(window: tuple[float, float], interfering: bool, n_toys: int, limit_toy
 
 
 def cms_limit(n_toys: int) -> None:
-    """Print limits from the real events, with one constrained Gaussian resolution for all three channels."""
+    """Print limits from the real events, with one constrained resolution for all three channels."""
     obs, sigma = zfit.Space("x", 105, 160), zfit.Parameter("sigma", 1.7, 0.5, 4)
     signal = resonance(obs, sigma, interfering=True)
+    signal.params["m"].floating = False  # so few events cannot find both the mass and the phase
     data = zfit.Data(f2f.datasets.cms_four_lepton(), obs=obs)
     model = f2f.F2FTotalPDF(
         signal, f2f.SmoothBackground(obs, 0, extended=zfit.Parameter("events", 25.0, 0, 200))

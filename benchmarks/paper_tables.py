@@ -67,7 +67,8 @@ def printed_signal(toy: Toy) -> tuple[Model, list[float]]:
     signal, background = traced(series, params), toy.smeared_background(BINS)
     starts = [[toy.m, toy.gamma, 8, phase, 1, 0] for phase in (0, 1.6, 3.1, 4.7)]
     fits = [poisson_fit(lambda p: background + signal(p), toy.expected(BINS)[0], start) for start in starts]
-    return signal, list(min(fits, key=lambda fit: fit.cost).x)
+    # A cosine series cannot tell a mass from its mirror image beyond the window.
+    return signal, list(min(fits, key=lambda fit: (fit.x[0] > toy.window[1], fit.cost)).x)
 
 
 def poisson_fit(model: Model, counts: np.ndarray, start: list[float]) -> optimize.OptimizeResult:

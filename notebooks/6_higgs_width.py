@@ -34,15 +34,15 @@ f2f.plot.toys(study, unit="GeV")
 #
 # ## CMS's four-lepton events
 #
-# The events are the CMS Collaboration's, from CERN Open Data. We assume a flat background from 105 to 160
-# GeV, and one Gaussian resolution of 1.7 ± 0.3 GeV for all three channels.
+# The events are the CMS Collaboration's, from CERN Open Data. We assume a mass of 125 GeV, a flat
+# background from 105 to 160 GeV, and one Gaussian resolution of 1.7 ± 0.3 GeV for all three channels.
 
 # %%
 obs = zfit.Space("mass", 105, 160)
-m, gamma = zfit.Parameter("m", 125, 120, 130), zfit.Parameter("gamma", 1, 0, 40)
+gamma = zfit.Parameter("gamma", 1, 0, 40)
 sigma = zfit.Parameter("sigma", 1.7, 0.5, 4)
 higgs = f2f.FourierEffectiveSignal(
-    m, gamma, zfit.Parameter("n_sym", 10.0), zfit.Parameter("n_asym", 0.0), obs, resolution=sigma
+    125, gamma, zfit.Parameter("n_sym", 10.0), zfit.Parameter("n_asym", 0.0), obs, resolution=sigma
 )
 model = f2f.F2FTotalPDF(higgs, f2f.SmoothBackground(obs, 0, extended=zfit.Parameter("events", 25.0, 0, 200)))
 constraint = zfit.constraint.GaussianConstraint(sigma, 1.7, sigma=0.3)

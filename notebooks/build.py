@@ -12,7 +12,9 @@ SOURCES = sorted(Path(__file__).parent.glob("[0-9]_*.py"))
 
 def executed(source):
     notebook = jupytext.read(source)
-    nbclient.NotebookClient(notebook, kernel_name="python3", timeout=600, record_timing=False).execute()
+    nbclient.NotebookClient(
+        notebook, kernel_name="python3", timeout=600, record_timing=False, coalesce_streams=True
+    ).execute()
     notebook.metadata = {"kernelspec": {"name": "python3", "display_name": "Python 3", "language": "python"}}
     for index, cell in enumerate(notebook.cells):
         cell.id = f"cell-{index}"

@@ -135,3 +135,26 @@ def test_bad_arguments_are_named():
     bare = f2f.F2FTotalPDF(loss.model[0].signals[0].copy(resolution=None), loss.model[0].background)
     with pytest.raises(ValueError, match="needs a signal with a resolution"):
         f2f.width_limit(loss.create_new(model=bare), gamma)
+
+
+def test_the_few_cms_higgs_events_give_a_curve_that_only_falls(public_data):
+    # Their likelihood has two minima in the mass, and the start is nearer to the worse one.
+    obs, sigma = zfit.Space("x", 105, 160), zfit.Parameter("sigma", 1.7, 0.5, 4)
+    gamma, amplitudes = (
+        zfit.Parameter("gamma", 1, 0, 40),
+        (zfit.Parameter("n_sym", 10.0), zfit.Parameter("n_asym", 0.0)),
+    )
+    signal = f2f.FourierEffectiveSignal(
+        zfit.Parameter("m", 125, 120, 130), gamma, *amplitudes, obs, resolution=sigma
+    )
+    model = f2f.F2FTotalPDF(
+        signal, f2f.SmoothBackground(obs, 0, extended=zfit.Parameter("events", 25.0, 0, 200))
+    )
+    constraint = zfit.constraint.GaussianConstraint(sigma, 1.7, sigma=0.3)
+    loss = zfit.loss.ExtendedUnbinnedNLL(
+        model, zfit.Data(f2f.datasets.cms_four_lepton(), obs=obs), constraints=constraint
+    )
+    with pytest.warns(f2f.F2FWarning):
+        result = f2f.width_limit(loss, gamma)
+    assert any("puts m at its limit, 120" in sentence for sentence in result.warnings)
+    assert (np.diff(result.cls) < 0.01).all()

@@ -171,6 +171,28 @@ def test_atlas_dielectrons(public_data):
     assert result.best[0] == pytest.approx(765, abs=20)
     assert result.significance.max() == pytest.approx(2.7, abs=0.2)
     assert result.global_p0(300, seed=1).value > 0.05
+    relative = f2f.RelativeResolution(0.012)
+    assert scan(
+        (counts, edges), [765], [0.005 * 765], background, resolution=relative, envelope=True
+    ).q.item() == pytest.approx(11.3, abs=0.1)
+
+
+def test_a_dip_to_zero_within_wide_bins_agrees_with_discovery():
+    edges, counts = np.linspace(*WINDOW, 16), np.array([5, 4, 6, 5, 5, 4, 3, 0, 4, 6, 5, 4, 5, 6, 4.0])
+    background, amplitudes = (
+        f2f.SmoothBackground(WINDOW, 0),
+        (zfit.Parameter("n_sym", 0.0), zfit.Parameter("n_asym", 0.0)),
+    )
+    signal, space = (
+        f2f.FourierEffectiveSignal(124, 3, *amplitudes, WINDOW, resolution=2),
+        background.space.with_binning(15),
+    )
+    loss = zfit.loss.ExtendedBinnedNLL(
+        f2f.F2FTotalPDF(signal, background).to_binned(space), zfit.data.BinnedData.from_tensor(space, counts)
+    )
+    with pytest.warns(f2f.F2FWarning, match="too few"):
+        found, exact = scan((counts, edges), [124], [3], background), f2f.discovery(loss, signal)
+    assert found.q.item() == pytest.approx(exact.q, rel=0.05)
 
 
 @pytest.mark.parametrize(

@@ -21,21 +21,21 @@ _FAR = 49.0  # hepstats takes 1 - cdf, which rounds to zero a little beyond 8 si
 
 
 class Asymptotic(AsymptoticCalculator):
-    """The asymptotic formulas, for the observed and the Asimov statistic as functions of the width."""
+    """The asymptotic formulas, for two statistics that are functions of the width, each times `factor`."""
 
-    def __init__(self, loss: Any, observed: Statistic, asimov: Statistic) -> None:
+    def __init__(self, loss: Any, observed: Statistic, asimov: Statistic, factor: float) -> None:
         super().__init__(loss, zfit.minimize.Minuit())
-        self._observed, self._asimov = observed, asimov
+        self._observed, self._asimov, self._factor = observed, asimov, factor
 
     def qobs(self, poinull: POIarray, *_: Any, **__: Any) -> np.ndarray:
         """Return the observed statistic."""
         # Far beyond the Asimov value, both tails would round to zero. The cap errs toward a higher limit.
         asimov = self.qalt(poinull)
-        return np.minimum(self._observed(poinull.values), asimov + 2 * np.sqrt(_FAR * asimov))
+        return np.minimum(self._factor * self._observed(poinull.values), asimov + 2 * np.sqrt(_FAR * asimov))
 
     def qalt(self, poinull: POIarray, *_: Any, **__: Any) -> np.ndarray:
         """Return the statistic of the Asimov data."""
-        return np.maximum(self._asimov(poinull.values), 1e-24)
+        return np.maximum(self._factor * self._asimov(poinull.values), 1e-24)
 
 
 class FromToys(FrequentistCalculator):

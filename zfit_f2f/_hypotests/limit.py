@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
@@ -26,6 +27,7 @@ from .trial import Trial
 from .width_profile import WidthProfile
 
 _GROWTH = 1.5  # between the widths that look for the limits
+_PASSES = 3
 _TOY_WIDTHS = 8
 _FEW_SIGNAL_EVENTS = 100.0
 
@@ -79,29 +81,20 @@ def width_limit(
     with borrowed(experiment.variables):
         trial = Trial(experiment, data)
         observed = WidthProfile(trial, index, experiment.parameters.start)
-        at_zero = experiment.expectation(observed.at(lowest).values)
-        asimov_trial = Trial(experiment, experiment.asimov(at_zero))
-        asimov = WidthProfile(
-            asimov_trial,
-            index,
-            at_zero.values,
-            asimov_trial.metric(at_zero.values, experiment.parameters.floating),
-        )
-        covariances = trial.covariances(observed.best.values, experiment.parameters.floating)
-        scale = 1.0 if covariances is None else covariances[1][index, index] / covariances[0][index, index]
-
-        calculator = Asymptotic(
-            loss, lambda widths: scale * observed(widths), lambda widths: scale * asimov(widths)
-        )
-        first = lowest + min(0.3 * asimov.metric.scales[index], (highest - lowest) / 100)
-        widths, curves = _find_grid(lambda at: cls_curves(calculator, gamma, at), first, highest, 1 - cl)
+        for _ in range(_PASSES):
+            at_zero = experiment.expectation(observed.at(lowest).values)
+            asimov = _asimov_profile(experiment, at_zero, index)
+            calculator = Asymptotic(loss, observed, asimov, _weight_correction(trial, observed, index))
+            first = lowest + min(0.3 * asimov.metric.scales[index], (highest - lowest) / 100)
+            widths, curves = _find_grid(
+                functools.partial(cls_curves, calculator, gamma), first, highest, 1 - cl
+            )
+            if not observed.settle():
+                break
         if n_toys is not None:
             widths = _toy_grid(_limits(widths, curves, 1 - cl), widths)
             truths = [at_zero, *(experiment.expectation(observed.at(width).values) for width in widths)]
-            metrics = [
-                Trial(experiment, experiment.asimov(each)).metric(each.values, experiment.parameters.floating)
-                for each in truths
-            ]
+            metrics = [_asimov_profile(experiment, each, index).metric for each in truths]
             statistic = observed(widths)
         else:
             doubts += _about_the_formulas(trial, gamma, observed)
@@ -113,6 +106,7 @@ def width_limit(
         curves, failures = _curves_from_toys(loss, gamma, widths, statistic, np.array(toys))
         doubts += failures
     limit, *expected = _limits(widths, curves, 1 - cl, floor=0.5 / n_toys if n_toys else 1e-12)
+    doubts += _about_the_minimum(experiment, observed, index)
     valid = observed.converged and asimov.converged
     doubts += _about_the_limits(limit, expected[2], lowest, widths[-1], valid=valid)
     for array in (widths, curves):
@@ -130,6 +124,18 @@ def width_limit(
         valid,
         tuple(doubts),
     )
+
+
+def _asimov_profile(experiment: Experiment, expectation: Expectation, index: int) -> WidthProfile:
+    trial = Trial(experiment, experiment.asimov(expectation))
+    return WidthProfile(
+        trial, index, expectation.values, trial.metric(expectation.values, experiment.parameters.floating)
+    )
+
+
+def _weight_correction(trial: Trial, observed: WidthProfile, index: int) -> float:
+    covariances = trial.covariances(observed.best.values, trial.parameters.floating)
+    return 1.0 if covariances is None else covariances[1][index, index] / covariances[0][index, index]
 
 
 def _resonances(experiment: Experiment, gamma: zfit.Parameter) -> list[Any]:
@@ -275,6 +281,17 @@ def _about_the_formulas(trial: Trial, gamma: zfit.Parameter, observed: WidthProf
         yield (
             f"The signal has only {events:.0f} events, too few to trust the asymptotic formulas. Pass n_toys."
         )
+
+
+def _about_the_minimum(experiment: Experiment, observed: WidthProfile, index: int) -> Iterator[str]:
+    parameters, values = experiment.parameters, observed.best.values
+    room = np.minimum(values - parameters.lower, parameters.upper - values) / observed.metric.scales
+    for other in np.flatnonzero(parameters.floating & (room < 0.02)):
+        if other != index:
+            yield (
+                f"The fit puts {parameters.names[other]} at its limit, {values[other]:.4g}, on which "
+                "the result then depends."
+            )
 
 
 def _about_the_limits(

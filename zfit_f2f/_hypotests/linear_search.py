@@ -35,13 +35,15 @@ class Fits(NamedTuple):
 class LinearSearch(NamedTuple):
     """Counts ``background * exp(delta @ basis) + amplitudes @ shapes[point]``, in effective events.
 
-    Constraints on the background have the pulls ``pulls + pull_slopes @ delta``.
+    Constraints on the background have the pulls ``pulls + pull_slopes @ delta``. Bins that are not
+    `counted` hold no data: they are parts of wide bins, and only have to stay positive.
     """
 
     background: np.ndarray
     basis: np.ndarray
     shapes: np.ndarray
     pull_slopes: np.ndarray
+    counted: np.ndarray
 
     def null(self, counts: np.ndarray, pulls: np.ndarray) -> Fits:
         """Fit the background alone."""
@@ -69,12 +71,13 @@ class LinearSearch(NamedTuple):
 
     def _scores(self, counts: np.ndarray, delta: np.ndarray) -> np.ndarray:
         expected = self.background * np.exp(delta @ self.basis)
-        smooth = (self.basis * expected) @ self.basis.T + self.pull_slopes.T @ self.pull_slopes
-        overlap = self.shapes @ self.basis.T
-        information = (self.shapes / expected) @ self.shapes.swapaxes(1, 2) - overlap @ _inverted(
+        basis, shapes = self.basis * self.counted, self.shapes * self.counted
+        smooth = (basis * expected) @ basis.T + self.pull_slopes.T @ self.pull_slopes
+        overlap = shapes @ basis.T
+        information = (shapes / expected) @ shapes.swapaxes(1, 2) - overlap @ _inverted(
             smooth
         ) @ overlap.swapaxes(1, 2)
-        gradient = self.shapes @ (counts / expected - 1)
+        gradient = shapes @ (counts / expected - 1)
         return np.einsum("ka,kab,kb->k", gradient, _inverted(information), gradient)
 
     def _solve(self, counts: np.ndarray, pulls: np.ndarray, shapes: np.ndarray, delta: np.ndarray) -> Fits:
@@ -93,12 +96,12 @@ class LinearSearch(NamedTuple):
             slopes = np.concatenate([self.basis * smooth[:, None], signal], axis=1)
             observed = counts + barrier * prior
             gradient = (
-                _matvec(slopes, 1 + barrier * prior / self.background - observed / total)
+                _matvec(slopes, self.counted + barrier * prior / self.background - observed / total)
                 + (pulls + at @ ties.T) @ ties
             )
             hessian[active] = (slopes * (dual / total)[:, None]) @ slopes.swapaxes(1, 2) + ties.T @ ties
             if size:  # the exponential's own curvature, where it helps
-                bend = smooth * np.maximum(1 - dual, 0) * (counts == 0)
+                bend = smooth * np.maximum(self.counted - dual, 0) * (counts == 0)
                 hessian[active, :size, :size] += (self.basis * bend[:, None]) @ self.basis.T
             step = -_matvec(_inverted(hessian[active]), gradient)
             done = (-(step * gradient).sum(axis=1) < 1e-5) & (barrier == _WEAKEST_BARRIER)
@@ -121,7 +124,9 @@ class LinearSearch(NamedTuple):
             if not active.size:
                 break
         smooth, total = self._expected(solution, shapes)
-        value = special.kl_div(counts, total).sum(axis=1) + ((pulls + solution @ ties.T) ** 2).sum(axis=1) / 2
+        value = (
+            special.kl_div(counts, total) @ self.counted + ((pulls + solution @ ties.T) ** 2).sum(axis=1) / 2
+        )
         return Fits(value, solution, hessian, (total / smooth).min(axis=1), converged & np.isfinite(value))
 
     def _expected(self, solution: np.ndarray, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

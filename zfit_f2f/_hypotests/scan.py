@@ -74,7 +74,7 @@ def scan(
 
     valid, sparse, log_p = (
         np.isfinite(q),
-        fits.events_under.reshape(q.shape) < FEW_EVENTS,
+        fits.events_under < FEW_EVENTS,
         log_chi2_tail(q, 2),
     )
     sentences = [
@@ -84,13 +84,13 @@ def scan(
         *_about_points(masses, valid, sparse | at_wall),
     ]
     if valid.any():
-        sentences += doubts.about_background(fits.goodness_at(int(np.nanargmax(q))))
+        sentences += doubts.about_background(fits.binned.goodness(int(np.nanargmax(q))))
     arrays = masses, widths, q, p_value(log_p), significance_of(log_p), valid, sparse | at_wall
     for array in arrays:
         array.setflags(write=False)
     warn(sentences)
-    observed = np.nanmax(q) if valid.any() and not data.has_equal_weights else fits.largest_binned_q
-    return Scan(*arrays, tuple(sentences), Background(fits.search, float(observed)))
+    observed = np.nanmax(q) if valid.any() and not data.has_equal_weights else np.nanmax(fits.binned.q)
+    return Scan(*arrays, tuple(sentences), Background(fits.binned.search, float(observed)))
 
 
 def _axis(values: Any, name: str) -> np.ndarray:

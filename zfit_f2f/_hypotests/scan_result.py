@@ -58,7 +58,8 @@ class _Toy:
     def __call__(self, index: int) -> float:
         rng = stream(self.entropy, index)
         return self.search.largest_q(
-            rng.poisson(self.search.background), rng.standard_normal(len(self.search.pull_slopes))
+            rng.poisson(self.search.background * self.search.counted),
+            rng.standard_normal(len(self.search.pull_slopes)),
         )
 
 

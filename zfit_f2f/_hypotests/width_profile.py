@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from .._analysis.minimise import Metric, Minimum
 from .trial import Trial
 
 _NEW_METRIC_BEYOND = 3.0  # a rise of the loss since the metric was measured
+_BETTER = 2e-3
 
 
 class WidthProfile:
@@ -37,20 +40,35 @@ class WidthProfile:
         return all(fit.converged for fit in (self.best, *self._fits.values()))
 
     def at(self, width: float) -> Minimum:
-        """Return the minimum over all else at one width. If it beats the best, the best is sought again."""
+        """Return the minimum over all else at one width."""
         if width not in self._fits:
-            nearest = self._fits[min(self._fits, key=lambda known: abs(known - width))]
-            start = nearest.values.copy()
-            start[self._index] = width
-            found = self._trial.fit(start, self._others, self.metric)
-            if self._shared is None and found.value - self.best.value > _NEW_METRIC_BEYOND:
-                found = self._trial.fit(found.values, self._others)
-            self._fits[width] = found
-            if found.value < self.best.value - 1e-4:
-                self.best = min(
-                    self._trial.fit(found.values, self._all, self.metric), found, key=lambda fit: fit.value
-                )
+            self._fit_from(self._fits[min(self._fits, key=lambda known: abs(known - width))], width)
         return self._fits[width]
+
+    def settle(self) -> bool:
+        """Refit each width from its neighbours, and tell whether that changed anything.
+
+        A weak signal has several minima, and a fit that follows the wrong one would make a limit too tight.
+        """
+        before, widths = {width: fit.value for width, fit in self._fits.items()}, sorted(self._fits)
+        for order in (widths[::-1], widths):
+            for neighbour, width in itertools.pairwise(order):
+                self._fit_from(self._fits[neighbour], width)
+        return any(self._fits[width].value < value - _BETTER for width, value in before.items())
+
+    def _fit_from(self, other: Minimum, width: float) -> None:
+        start = other.values.copy()
+        start[self._index] = width
+        found, known = self._trial.fit(start, self._others, self.metric), self._fits.get(width)
+        if known is not None and known.converged and not found.value < known.value - _BETTER:
+            return
+        if self._shared is None and found.value - self.best.value > _NEW_METRIC_BEYOND:
+            found = self._trial.fit(found.values, self._others)
+        self._fits[width] = found
+        if found.value < self.best.value - 1e-4:
+            self.best = min(
+                self._trial.fit(found.values, self._all, self.metric), found, key=lambda fit: fit.value
+            )
 
     def __call__(self, widths: np.ndarray) -> np.ndarray:
         """Return the statistic at each width."""
