@@ -83,3 +83,11 @@ def stored_form(thing: Any) -> dict[str, Any] | None:
 def from_stored_form(form: dict[str, Any]) -> Any:
     """Return the zfit object. Within one call of zfit's loader, parameters of one name are one parameter."""
     return Serializer.type_repr[form["type"]].parse_obj(form).to_orm()
+
+
+def is_sum_of_yields(pdf: Any) -> bool:
+    """Tell whether a PDF is a ``SumPDF`` that takes its fractions and its yield from its parts."""
+    if type(pdf) is not zfit.pdf.SumPDF:
+        return False
+    given = pdf.hs3.original_init
+    return given["fracs"] is None and (given["extended"] is None or given["extended"] is True)

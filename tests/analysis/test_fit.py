@@ -339,3 +339,12 @@ def test_a_warning_raised_as_an_error_leaves_parameters_and_arrays_alone(functio
             function(events, background, resolution=sigma)
     assert [float(p) for p in (*background.get_params(), sigma)] == before
     np.testing.assert_array_equal(events, copy)
+
+
+def test_new_events_with_the_same_zfit_background_trace_nothing(monkeypatch):
+    background = zfit.pdf.Exponential(zfit.Parameter("slope", -0.002), zfit.Space("x", *WINDOW))
+    f2f.fit(toy(), background, resolution=3)
+    monkeypatch.setattr(
+        "zfit_f2f._series.packing.PackedFunction.__init__", lambda *_: pytest.fail("traced again")
+    )
+    assert f2f.fit(toy(6, b=1e5), background, resolution=3).valid

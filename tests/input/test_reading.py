@@ -147,3 +147,28 @@ def test_a_root_file(root_file):
 def test_a_table_gives_the_column_named_as_the_observable():
     table = pd.DataFrame({"pt": 0 * EVENTS, "mass": EVENTS})
     assert read_data(table, WINDOW, "mass").x.tolist() == [2.0, 3.5, 3.75, 7.0, 8.0]
+
+
+@pytest.mark.parametrize("spaced", [np.linspace, np.geomspace])
+def test_bin_centres_with_counts_as_weights_are_a_histogram(spaced):
+    edges, counts = spaced(*WINDOW, 31), np.arange(30.0)
+    data = zfit.Data((edges[1:] + edges[:-1]) / 2, obs=WIDE, weights=counts)
+    histogram = read_data(data, WINDOW)
+    np.testing.assert_allclose(histogram.edges, edges)
+    assert histogram.variances.tolist() == counts.tolist()
+    with pytest.raises(ValueError, match="weighted points on a grid"):
+        read_data(data, Window(2.0, 9.0))
+
+
+def test_observables_must_match_unless_one_has_no_name():
+    x, y = (zfit.Space(name, *WINDOW) for name in "xy")
+    with pytest.raises(ValueError, match="data is in the observable 'y' but the model in 'x'"):
+        f2f.fit(zfit.Data(EVENTS, obs=y), f2f.SmoothBackground(x, 1))
+    with pytest.raises(ValueError, match="signal is in the observable 'x' but background in 'y'"):
+        f2f.F2FTotalPDF(f2f.FourierEffectiveSignal(5, 1, 1, 0, x), f2f.SmoothBackground(y, 1))
+    with pytest.raises(ValueError, match="envelope is in the observable 'y'"):
+        f2f.FourierEffectiveSignal(5, 1, 1, 0, x, envelope=f2f.SmoothBackground(y, 1))
+    nameless = f2f.SmoothBackground(WINDOW, 1).copy()
+    assert f2f.F2FTotalPDF(f2f.FourierEffectiveSignal(5, 1, 1, 0, y), nameless).obs == ("y",)
+    assert read_data(zfit.Data(EVENTS, obs=y), WINDOW, nameless.obs[0]).x.size == 5
+    assert read_data(nameless.sample(5), WINDOW, "y").x.size == 5

@@ -152,3 +152,13 @@ def test_a_narrow_peak_in_a_model_that_is_not_ours():
 def test_a_model_that_is_not_extended_is_refused():
     with pytest.raises(ValueError, match="must be extended"):
         CompressedNLL(zfit.pdf.Gauss(125, 5, OBS), events())
+
+
+@pytest.mark.filterwarnings("ignore:.*experimental")
+def test_it_is_saved_as_the_stock_loss():
+    loss = CompressedNLL(channel(*resonance()), zfit.Data(events(b=2e3), obs=OBS))
+    (loaded,) = zfit.hs3.loads(zfit.hs3.dumps(loss))["loss"].values()
+    assert float(loaded.value()) == pytest.approx(float(loss.value()), abs=1e-3)
+    assert float(zfit.dill.loads(zfit.dill.dumps(loss)).value()) == pytest.approx(
+        float(loss.value()), abs=1e-3
+    )

@@ -96,8 +96,7 @@ def about_gaps(histogram: Histogram) -> Iterator[str]:
     for start, end in gaps if len(gaps) <= _MOST_GAPS else ():
         yield (
             f"There are no events between {start:.5g} and {end:.5g}, though there are many on both "
-            "sides. If that "
-            "stretch was blinded or vetoed, the result is wrong: the fit takes it for a dip."
+            "sides. If that stretch was blinded or vetoed, the result is wrong: the fit takes it for a dip."
         )
 
 
@@ -106,8 +105,7 @@ def about_background(goodness: Goodness) -> Iterator[str]:
     if goodness.p_value < POOR_FIT:
         yield (
             f"Even the best point fits the data poorly (p = {goodness.p_value:.2g}). A background that "
-            "is too "
-            "stiff fakes structures, and so does a resonance between the grid's points."
+            "is too stiff fakes structures, and so does a resonance between the grid's points."
         )
 
 

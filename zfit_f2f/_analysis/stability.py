@@ -108,8 +108,7 @@ class Stability(TableDisplay):
             rows=[row(each) for each in (self.nominal, *self.variations)],
             notes=[
                 f"Largest shifts: {self.m_shift:.2g} in m and {self.gamma_shift:.2g} in gamma. They "
-                "include the "
-                "statistical scatter that comes with fewer events or more parameters.",
+                "include the statistical scatter that comes with fewer events or more parameters.",
                 *(f"Warning ({label}): {sentence}" for label, sentence in news),
             ],
         )

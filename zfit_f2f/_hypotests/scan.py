@@ -121,7 +121,7 @@ def _about_points(masses: np.ndarray, valid: np.ndarray, sparse: np.ndarray) -> 
         affected = masses[sparse.any(axis=1)]
         yield (
             f"At {sparse.sum()} points, with masses from {affected.min():g} to {affected.max():g}, "
-            "there are too few events "
-            "for the chi-square law, and the local p0 is only a guide. global_p0 uses toys and holds "
+            "there are too few events for the chi-square law, and the local p0 is only a guide. "
+            "global_p0 uses toys and holds "
             "there too."
         )

@@ -19,9 +19,23 @@ from .._series.curve import Window, real
 ParameterLike: TypeAlias = float | ZfitParameter
 ObsLike: TypeAlias = zfit.Space | tuple[float, float]
 
-DEFAULT_OBSERVABLE = "x"
 _names = threading.Lock()
 _last_number = 0
+
+
+class _Unnamed(str):
+    """The observable of a window given as (low, high). zfit needs a name, but this one matches any other."""
+
+
+def is_unnamed(observable: str | None) -> bool:
+    """Tell whether the caller left an observable without a name."""
+    return observable is None or isinstance(observable, _Unnamed)
+
+
+def require_same_observable(observable: str | None, name: str, other: str | None, other_name: str) -> None:
+    """Refuse two things that the caller has put in different observables."""
+    if observable != other and not (is_unnamed(observable) or is_unnamed(other)):
+        raise ValueError(f"{name} is in the observable {observable!r} but {other_name} in {other!r}.")
 
 
 def unique_name(stem: str) -> str:
@@ -140,7 +154,7 @@ def as_space(obs: Any) -> zfit.Space:
     """Return `obs` as an unbinned zfit space."""
     window = as_window(obs)
     if not isinstance(obs, zfit.interface.ZfitSpace):
-        return zfit.Space(DEFAULT_OBSERVABLE, *window)
+        return zfit.Space(_Unnamed("x"), *window)
     if obs.is_binned:
         raise ValueError("obs is binned. Pass it by keyword, `obs=...`, or call `to_binned` on the PDF.")
     return obs

@@ -9,8 +9,8 @@ import numpy as np
 import zfit
 
 from .._series.curve import Window
-from .arguments import as_range, known_limits, window_of
-from .data import Data, Events, Histogram
+from .arguments import as_range, known_limits, require_same_observable, window_of
+from .data import Data, Events, Histogram, is_histogram_in_disguise
 
 _EDGE_TOLERANCE = 1e-4  # of a bin's width; it forgives edges that were stored as float32
 
@@ -104,7 +104,7 @@ def read_array(values: Any, name: str, *, ndim: int = 1) -> np.ndarray:
     return array
 
 
-def _events(values: Any, weights: Any, window: Window, name: str) -> Events:
+def _events(values: Any, weights: Any, window: Window, name: str) -> Data:
     x = read_array(values, name)
     if x.size == 0:
         raise ValueError(f"{name} is empty, so there are no events in the window.")
@@ -122,7 +122,28 @@ def _events(values: Any, weights: Any, window: Window, name: str) -> Events:
             )
         if (weights == 1).all():
             weights = None
+    if is_histogram_in_disguise(x[inside] if weights is not None else x, weights):
+        return _undisguised(x[inside], weights, window, name)
     return Events(x[inside], weights, window, n_outside=int(x.size - inside.sum()))
+
+
+def _undisguised(centres: np.ndarray, counts: np.ndarray, window: Window, name: str) -> Histogram:
+    """Return the histogram whose bin centres and counts were given as weighted events."""
+    steps = np.diff(centres)
+    ratio = steps[1] / steps[0]
+    edges = np.concatenate(
+        [
+            centres[:1] - steps[0] / (1 + ratio),
+            centres[:-1] + steps / (1 + ratio),
+            centres[-1:] + steps[-1] * ratio / (1 + ratio),
+        ]
+    )
+    if (np.abs(edges[[0, -1]] - window) > 0.05 * steps[[0, -1]]).any():
+        raise ValueError(
+            f"{name} holds weighted points on a grid, which seem to be bins from {edges[0]:g} to "
+            f"{edges[-1]:g} and do not fill the window. Pass (counts, edges), or a histogram."
+        )
+    return _histogram(counts, None, [window.low, *edges[1:-1], window.high], window, name)
 
 
 def _histogram(counts: Any, variances: Any, edges: Any, window: Window, name: str) -> Histogram:
@@ -197,6 +218,7 @@ def _from_zfit_events(data: zfit.Data, window: Window, observable: str | None, n
             f"{name} has the observables {data.obs}, and none is the background's, {observable!r}."
         )
     column = data.obs[0] if data.n_obs == 1 else observable
+    require_same_observable(column, name, observable, "the model")
     require_cover(data.space.with_obs(column), [window], name)
     return np.asarray(data.value(column)), None if data.weights is None else np.asarray(data.weights)
 

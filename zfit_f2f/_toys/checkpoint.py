@@ -56,8 +56,7 @@ class Checkpoint:
         if differing:
             raise ValueError(
                 f"checkpoint {self._path} is from a study with other settings: {', '.join(differing)}. "
-                "It was "
-                "left as it is; use another file."
+                "It was left as it is; use another file."
             )
 
     def append(self, record: dict[str, Any]) -> None:

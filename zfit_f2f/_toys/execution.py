@@ -13,7 +13,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import zfit
-from tqdm.auto import tqdm
 
 from .relay import in_fresh_process
 
@@ -40,17 +39,18 @@ def check_executor(executor: Any) -> None:
 def run_all(
     job: Job, indices: Sequence[int], executor: Any, *, progress: str | None = None, batch: int = 10
 ) -> Iterator[tuple[int, Any]]:
-    """Yield each index with its result as it arrives. At most `batch` of them travel together."""
+    """Return each index with its result as it arrives. At most `batch` of them travel together."""
     check_executor(executor)
     arriving = (
         ((index, job(index)) for index in indices)
         if executor is None
         else _remote(job, indices, executor, batch)
     )
-    with tqdm(total=len(indices), desc=progress, disable=progress is None, leave=False) as bar:
-        for pair in arriving:
-            yield pair
-            bar.update()
+    if progress is None:
+        return arriving
+    from tqdm.auto import tqdm  # late, since importing it warns in a notebook without widgets
+
+    return iter(tqdm(arriving, desc=progress, total=len(indices), leave=False))
 
 
 def run_in_order(job: Job, count: int, executor: Any, **options: Any) -> list[Any]:

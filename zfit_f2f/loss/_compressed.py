@@ -59,6 +59,11 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_state": {}}
 
+    @classmethod
+    def get_repr(cls) -> Any:
+        """Return the stored form, which is that of the stock loss."""
+        return zfit.loss.ExtendedUnbinnedNLL.get_repr()
+
     def value(self, *, params: Any = None, full: bool | None = None) -> tf.Tensor:
         """Return the negative log-likelihood. The arguments are those of any zfit loss."""
         if not tf.executing_eagerly():

@@ -15,6 +15,7 @@ from .._input.arguments import (
     as_space,
     pdf_window,
     present_value,
+    require_same_observable,
     require_same_window,
     value_of,
     window_of,
@@ -114,6 +115,7 @@ class FourierEffectiveSignal(EffectiveSignal):
             require_same_window(
                 pdf_window(envelope, "envelope"), "envelope", window_of(space, "obs"), "the signal"
             )
+            require_same_observable(envelope.obs[0], "envelope", space.obs[0], "the signal")
         self._envelope = envelope
         super().__init__(
             space,

@@ -191,8 +191,7 @@ def _doubts(histogram: Histogram, edges: np.ndarray, p_value: float) -> Iterator
     if p_value < _POOR_FIT:
         yield (
             f"The template does not follow its simulation (p = {p_value:.2g}), which may have steps or "
-            "spikes. "
-            "Narrow the window, or model the background by other means."
+            "spikes. Narrow the window, or model the background by other means."
         )
     filled = np.flatnonzero(histogram.variances > 0)
     starts, ends = np.append(0, filled + 1), np.append(filled, histogram.counts.size)

@@ -9,8 +9,8 @@ import zfit
 from pydantic import v1 as pydantic
 from zfit.interface import ZfitParameter, ZfitPDF
 
-from .._input.arguments import is_number, present_value, reserve_name, window_of
-from .._zfit_private import PlainRepr, from_stored_form, register_repr, stored_form
+from .._input.arguments import is_number, is_unnamed, present_value, reserve_name, window_of
+from .._zfit_private import PlainRepr, from_stored_form, is_sum_of_yields, register_repr, stored_form
 from ._derived import Derived, Formula
 from ._resolution import RelativeResolution
 from ._smoothing import Smoothing
@@ -65,6 +65,8 @@ def _encode(value: Any, name: str) -> Any:
         return int(value) if isinstance(value, int | np.integer) else float(value)
     if isinstance(value, tuple | list) and not isinstance(value, Smoothing):
         return [_encode(each, name) for each in value]
+    if isinstance(value, zfit.Space) and is_unnamed(value.obs[0]):
+        return list(window_of(value, name))
     if isinstance(value, zfit.Space):
         return {
             "observable": _encode(value.obs[0], name),
@@ -77,6 +79,12 @@ def _encode(value: Any, name: str) -> Any:
         return {"smoothing": {key: np.asarray(field).tolist() for key, field in value._asdict().items()}}
     if isinstance(value, Formula):
         return {"formula": value.key, "inputs": _encode(value.inputs, name)}
+    if is_sum_of_yields(value):  # zfit would pickle its fractions, and forget that it is extended
+        return {
+            "sum": _encode(value.pdfs, name),
+            "obs": _encode(value.space, name),
+            "title": _encode(value.name, name),
+        }
     if isinstance(value, zfit.param.ConstantParameter):
         return present_value(value)
     form = (
@@ -110,8 +118,6 @@ def _decode(value: Any) -> Any:
         return Formula(
             value["formula"], [zfit.convert_to_parameter(each) for each in _decode(value["inputs"])]
         )
-    loaded = from_stored_form(value)
-    if type(loaded) is zfit.pdf.SumPDF and not (loaded.is_extended or value.get("fracs")):
-        # zfit forgets that a sum of extended PDFs is extended.
-        return zfit.pdf.SumPDF(loaded.pdfs, obs=loaded.space, name=loaded.name)
-    return loaded
+    if "sum" in value:
+        return zfit.pdf.SumPDF(_decode(value["sum"]), obs=_decode(value["obs"]), name=_decode(value["title"]))
+    return from_stored_form(value)

@@ -8,7 +8,14 @@ from typing import Any
 import tensorflow as tf
 from zfit.interface import ZfitParameter, ZfitPDF
 
-from .._input.arguments import DEFAULT_OBSERVABLE, ParameterLike, as_parameters, require_same_window, value_of
+from .._input.arguments import (
+    ParameterLike,
+    as_parameters,
+    is_unnamed,
+    require_same_observable,
+    require_same_window,
+    value_of,
+)
 from .._series.curve import Window
 from .._series.smooth import Polynomial
 from .._series.total import Total
@@ -61,7 +68,7 @@ class F2FTotalPDF(EventsPDF):
         self._background, self._remainder = background, as_parameters(remainder, "remainder")
         if len(self._remainder) > MAX_DEGREE + 1:
             raise ValueError(f"remainder may have at most {MAX_DEGREE + 1} coefficients.")
-        named = [pdf.space for pdf in (background, *self._signals) if pdf.obs != (DEFAULT_OBSERVABLE,)]
+        named = [pdf.space for pdf in (background, *self._signals) if not is_unnamed(pdf.obs[0])]
         super().__init__(
             named[0] if named else background.space,
             {f"r{order}": value for order, value in enumerate(self._remainder)},
@@ -113,6 +120,4 @@ def _check_signal(signal: Any, background: ZfitPDF, window: Window) -> None:
             f"them, not {type(signal).__name__}."
         )
     require_same_window(signal._window, "signal", window, "background")
-    # A window given as (low, high) names no observable, and so matches any.
-    if signal.obs != background.obs and (DEFAULT_OBSERVABLE,) not in (signal.obs, background.obs):
-        raise ValueError(f"signal is in the observable {signal.obs} but background in {background.obs}.")
+    require_same_observable(signal.obs[0], "signal", background.obs[0], "background")
