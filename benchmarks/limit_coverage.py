@@ -1,6 +1,5 @@
 """How often the asymptotic limit lies above the true width, and how it compares with toys."""
 
-import argparse
 import warnings
 
 import numpy as np
@@ -11,13 +10,13 @@ import zfit_f2f as f2f
 import zfit
 
 WINDOW = (100, 170)
+# Near zero CLs covers more than it must. Far from it there is no margin, and more toys are needed to tell.
+CASES = [(0.25, 300), (1.0, 1500)]
+LIMIT_TOYS = 500
 
 
 def main() -> None:
     """Print Markdown tables for a peak of sigma 1.19 over 3.5 times as much flat background."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--toys", type=int, default=300)
-    n_toys = parser.parse_args().toys
     warnings.simplefilter("ignore", f2f.F2FWarning)  # validity is counted below
     zfit.settings.set_seed(1)
     m, gamma = zfit.Parameter("m", 125.0, 120, 130), zfit.Parameter("gamma", 0.0001, 0, 30)
@@ -29,7 +28,7 @@ def main() -> None:
     )
 
     print("| true width | toys | 95% limit covers | not valid |\n|---|---|---|---|")
-    for true in (0.25, 1.0):
+    for true, n_toys in CASES:
         gamma.set_value(true)
         limits = [
             f2f.width_limit(zfit.loss.ExtendedUnbinnedNLL(model, model.sample()), gamma)
@@ -46,7 +45,7 @@ def main() -> None:
     gamma.set_value(0.1)
     loss = zfit.loss.ExtendedUnbinnedNLL(model, model.sample())
     print("\n| | observed | -1 sigma | expected | +1 sigma |\n" + "|---" * 5 + "|")
-    for name, count in (("asymptotic", None), (f"{3 * n_toys} toys", 3 * n_toys)):
+    for name, count in (("asymptotic", None), (f"{LIMIT_TOYS} toys", LIMIT_TOYS)):
         limit = f2f.width_limit(loss, gamma, n_toys=count, seed=1)
         print(
             f"| {name} | "
