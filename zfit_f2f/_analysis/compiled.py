@@ -11,7 +11,6 @@ import zfit
 
 from .._series.curve import Window, bin_integrals, bin_means, integral, real
 from .._series.packing import PackedFunction
-from .parameters import N_ASYM, N_SYM
 
 _TINY = 1e-300
 
@@ -26,13 +25,14 @@ class Prediction(NamedTuple):
 class CompiledModel:
     """Each function is traced at its first call, and then serves any data.
 
-    `curve` builds the model from the vector. Other people's PDFs read nothing but their own zfit
-    parameters, so each call first assigns to `held`, which maps places in the vector to those.
+    `curve` builds the model from the vector, with other amplitudes if they are given. Other people's PDFs
+    read nothing but their own zfit parameters, so each call first assigns to `held`, which maps places in
+    the vector to those.
     """
 
     def __init__(
         self,
-        curve: Callable[[tf.Tensor], Any],
+        curve: Callable[..., Any],
         size: int,
         held: Mapping[int, zfit.Parameter],
         without_gradient: set[int],
@@ -131,8 +131,8 @@ class CompiledModel:
 
     def _signal_shapes(self, values: tf.Tensor, edges: tf.Tensor) -> list[tf.Tensor]:
         self.assign(values)
-        before, after = values[:N_SYM], values[N_ASYM + 1 :]
-        curves = (self.curve(tf.concat([before, real(unit), after], axis=0)) for unit in ([1, 0], [0, 1]))
+        # Built from the same tensors, the two curves share all but their last steps.
+        curves = (self.curve(values, (real(n_sym), real(n_asym))) for n_sym, n_asym in ((1, 0), (0, 1)))
         return [bin_integrals(curve.signed[0], edges) for curve in curves]
 
     def _density(self, values: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor]:

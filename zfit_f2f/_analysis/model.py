@@ -145,10 +145,10 @@ class FitModel:
         )
         return F2FTotalPDF(signal, background, remainder=[behind[i] for i in self.remainder_indices]), behind
 
-    def _curve(self, values: tf.Tensor) -> Total | Sum:
+    def _curve(self, values: tf.Tensor, amplitudes: tuple[tf.Tensor, tf.Tensor] | None = None) -> Total | Sum:
         part = self.background_indices
         background = self.background.curve(values[part.start : part.stop])
-        m, gamma, n_sym, n_asym = (values[index] for index in (M, GAMMA, N_SYM, N_ASYM))
+        m, gamma, (n_sym, n_asym) = values[M], values[GAMMA], amplitudes or (values[N_SYM], values[N_ASYM])
         envelope = background.shape if self.options.envelope else None
         signed = [effective_signal(m, gamma, n_sym, n_asym, self._kernel(values), envelope, self.window)]
         if self._terms:

@@ -33,7 +33,7 @@ _FREQUENCIES = _TOP_FREQUENCY * (1 + _unit_frequencies) / 2
 _WAVES = np.exp(1j * np.outer(_NEAR, _FREQUENCIES)) * _unit_weights * _TOP_FREQUENCY / (2 * np.pi)
 
 # An even grid integrates a Gaussian times a smooth function to rounding error.
-_OFFSETS = np.linspace(-6.5, 6.5, 53)
+_OFFSETS = np.linspace(-6.5, 6.5, 27)
 _OFFSET_WEIGHTS = np.exp(-(_OFFSETS**2) / 2) / np.exp(-(_OFFSETS**2) / 2).sum()
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import concurrent.futures
+import functools
 import hashlib
 import itertools
 import math
@@ -12,6 +13,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import threadpoolctl
 import zfit
 
 from .relay import in_fresh_process
@@ -97,4 +99,11 @@ def run_batch(payload: bytes, indices: list[int]) -> list[tuple[int, Any]]:
             _unpickled.clear()
             _unpickled[key] = zfit.dill.loads(payload)
         job = _unpickled[key]
-    return [(index, job(index)) for index in indices]
+    # Idle BLAS threads spin, and would take the cores from the other workers.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        return [(index, job(index)) for index in indices]
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
