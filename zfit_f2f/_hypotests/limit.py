@@ -4,31 +4,28 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Executor
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import zfit
-from scipy import interpolate, special
 
-from .._analysis.minimise import Metric
 from .._analysis.parameters import Parameters, borrowed
 from .._input.arguments import as_count, as_level, present_value
 from .._toys.execution import MAX_TOYS, check_executor, run_in_order
-from .._toys.seeds import Seed, entropy_of, stream
+from .._toys.seeds import Seed, entropy_of
 from .._warnings import warn
 from ..loss._graph import curves_in
-from .calculators import Asymptotic, FromToys, cls_curves
+from .calculators import Asymptotic, cls_curves
 from .experiment import Expectation, Experiment, take_apart
+from .limit_grid import crossings, find_grid
 from .limit_result import WidthLimit
+from .limit_toys import WidthToys, curves_from_toys, toy_grid
 from .trial import Trial
 from .width_profile import WidthProfile
 
-_GROWTH = 1.5  # between the widths that look for the limits
 _PASSES = 3
-_TOY_WIDTHS = 8
 _FEW_SIGNAL_EVENTS = 100.0
 
 
@@ -86,13 +83,13 @@ def width_limit(
             asimov = _asimov_profile(experiment, at_zero, index)
             calculator = Asymptotic(loss, observed, asimov, _weight_correction(trial, observed, index))
             first = lowest + min(0.3 * asimov.metric.scales[index], (highest - lowest) / 100)
-            widths, curves = _find_grid(
+            widths, curves = find_grid(
                 functools.partial(cls_curves, calculator, gamma), first, highest, 1 - cl
             )
             if not observed.settle():
                 break
         if n_toys is not None:
-            widths = _toy_grid(_limits(widths, curves, 1 - cl), widths)
+            widths = toy_grid(crossings(widths, curves, 1 - cl), widths)
             truths = [at_zero, *(experiment.expectation(observed.at(width).values) for width in widths)]
             metrics = [_asimov_profile(experiment, each, index).metric for each in truths]
             statistic = observed(widths)
@@ -101,11 +98,11 @@ def width_limit(
 
     if n_toys is not None:
         toys = run_in_order(
-            _Toys(experiment, index, widths, truths, metrics, entropy), n_toys, executor, batch=5
+            WidthToys(experiment, index, widths, truths, metrics, entropy), n_toys, executor, batch=5
         )
-        curves, failures = _curves_from_toys(loss, gamma, widths, statistic, np.array(toys))
+        curves, failures = curves_from_toys(loss, gamma, widths, statistic, np.array(toys))
         doubts += failures
-    limit, *expected = _limits(widths, curves, 1 - cl, floor=0.5 / n_toys if n_toys else 1e-12)
+    limit, *expected = crossings(widths, curves, 1 - cl, floor=0.5 / n_toys if n_toys else 1e-12)
     doubts += _about_the_minimum(experiment, observed, index)
     valid = observed.converged and asimov.converged
     doubts += _about_the_limits(limit, expected[2], lowest, widths[-1], valid=valid)
@@ -173,103 +170,6 @@ def _free_the_width(experiment: Experiment, gamma: Any) -> tuple[int, float, flo
     slots[index] = slots[index]._replace(start=abs(slots[index].start), lower=lowest, floating=True)
     experiment.parameters = Parameters(slots)
     return index, lowest, highest
-
-
-def _find_grid(
-    curves_at: Callable[[np.ndarray], np.ndarray], first: float, highest: float, alpha: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Climb until every curve is well below alpha, then add widths at and between the crossings."""
-    widths = [first]
-    for _ in range(20):
-        if (
-            curves_at(np.array(widths[:1])).min() > max(0.3, (1 + alpha) / 2) * 0.9
-            or widths[0] < 1e-6 * first
-        ):
-            break
-        widths.insert(0, widths[0] / _GROWTH**2)
-    while widths[-1] < highest and not curves_at(np.array(widths[-1:])).max() < alpha / 10:
-        widths.append(min(widths[-1] * _GROWTH, highest))
-    grid = np.array(widths)
-    for _ in range(2):
-        limits = np.array(_limits(grid, curves_at(grid), alpha))
-        grid = np.union1d(
-            grid, [each for each in limits[np.isfinite(limits)] if np.abs(grid / each - 1).min() > 2e-3]
-        )
-    return grid, curves_at(grid)
-
-
-def _limits(widths: np.ndarray, curves: np.ndarray, alpha: float, floor: float = 1e-12) -> list[float]:
-    """Return where each curve falls below alpha for good. As a Gaussian deviation it is nearly straight."""
-    limits = []
-    for curve in curves:
-        above = np.flatnonzero(~(curve < alpha))
-        if above.size and above[-1] == widths.size - 1:
-            limits.append(math.inf)
-            continue
-        x, deviations = (
-            np.append(0.0, widths),
-            -special.ndtri(np.clip(np.nan_to_num(np.append(1.0, curve), nan=1), floor, 1) / 2),
-        )
-        roots = interpolate.PchipInterpolator(x, deviations).solve(
-            -special.ndtri(alpha / 2), extrapolate=False
-        )
-        limits.append(float(np.nanmax(roots)))
-    return limits
-
-
-def _toy_grid(limits: list[float], widths: np.ndarray) -> np.ndarray:
-    """Return widths that span the asymptotic limits with room to spare."""
-    return np.geomspace(0.6 * min(*limits, widths[-1]), min(1.5 * max(limits), widths[-1]), _TOY_WIDTHS)
-
-
-@dataclass(frozen=True)
-class _Toys:
-    """One toy at a width of zero, tested at every width, and one at each width, tested there."""
-
-    experiment: Experiment
-    position: int
-    widths: np.ndarray
-    truths: list[Expectation]
-    metrics: list[Metric]
-    entropy: int
-
-    def __call__(self, index: int) -> np.ndarray:
-        rng, found = stream(self.entropy, index), []
-        with borrowed(self.experiment.variables):
-            for truth, metric, widths in zip(
-                self.truths, self.metrics, [self.widths, *self.widths[:, None]], strict=True
-            ):
-                start, samples = self.experiment.toy(truth, rng)
-                profile = WidthProfile(Trial(self.experiment, samples), self.position, start, metric)
-                statistic = profile(widths)
-                found.append(statistic if profile.converged else np.full(widths.size, np.nan))
-        return np.array([found[0], np.concatenate(found[1:])])
-
-
-def _curves_from_toys(
-    loss: Any, gamma: zfit.Parameter, widths: np.ndarray, observed: np.ndarray, toys: np.ndarray
-) -> tuple[np.ndarray, list[str]]:
-    at_zero, at_width = toys.transpose(1, 2, 0)
-    doubts, failed = [], int(np.isnan(at_zero[0]).sum() + np.isnan(at_width).sum())
-    if failed:
-        doubts.append(
-            f"{failed} of {at_width.size + len(toys)} toys could not be fitted. They are counted so as "
-            "to raise the limit."
-        )
-    tables = (
-        dict(zip(widths, np.nan_to_num(each, nan=fill), strict=True))
-        for each, fill in ((at_width, 1e300), (at_zero, 0.0))
-    )
-    curves = cls_curves(FromToys(loss, lambda _: observed, *tables), gamma, widths)
-    # Where no toy of either kind reaches the data, the ratio is unknown. Far above the limit that
-    # is harmless.
-    unknown = np.isnan(curves[0])
-    if unknown.any() and not (curves[0][: unknown.argmax()] == 0).any():
-        doubts.append(
-            f"From a width of {widths[unknown][0]:.3g} on, no toy is as extreme as the data. CLs is "
-            "taken as zero there; use more toys."
-        )
-    return np.nan_to_num(curves), doubts
 
 
 def _about_the_formulas(trial: Trial, gamma: zfit.Parameter, observed: WidthProfile) -> Iterator[str]:
