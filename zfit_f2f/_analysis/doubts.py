@@ -88,10 +88,15 @@ def about_goodness(goodness: Goodness) -> Iterator[str]:
 def about_gaps(histogram: Histogram) -> Iterator[str]:
     """Yield a doubt about an empty stretch between well-filled ones, as blinding leaves."""
     empty = np.diff(np.pad(histogram.variances == 0, 1).astype(int))
-    totals = np.append(0, np.cumsum(histogram.counts / histogram.event_weight))
     low, high = histogram.edges[empty == 1], histogram.edges[empty == -1]
-    before, at, after = (np.interp(x, histogram.edges, totals) for x in (2 * low - high, low, 2 * high - low))
-    gaps = np.transpose([low, high])[np.minimum(at - before, after - at) > _EVENTS_BESIDE_A_GAP]
+    beside = np.array([[2 * low - high, low], [high, 2 * high - low]])
+    total, variance = (
+        np.diff(np.interp(beside, histogram.edges, np.append(0, np.cumsum(each))), axis=1)[:, 0]
+        for each in (histogram.counts, histogram.variances)
+    )
+    gaps = np.transpose([low, high])[
+        (total > np.sqrt(_EVENTS_BESIDE_A_GAP * np.abs(variance)) + 1e-9 * histogram.total).all(axis=0)
+    ]
     # Many gaps are no blinding, but values that were rounded.
     for start, end in gaps if len(gaps) <= _MOST_GAPS else ():
         yield (
