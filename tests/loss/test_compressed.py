@@ -87,6 +87,8 @@ def test_value_gradient_and_hessian_are_zfit_s_for_two_channels_with_a_constrain
     assert float(ours.value()) == pytest.approx(float(value), abs=1e-4)
     np.testing.assert_allclose(ours.gradient(), gradient, rtol=1e-5, atol=1e-6)
     assert float(tf.function(ours.value, autograph=False)()) == pytest.approx(float(value), abs=1e-6)
+    traced = tf.function(lambda: ours.value(full=False), autograph=False)
+    assert float(traced()) == pytest.approx(float(ours.value(full=False)), abs=1e-4)
 
     above, below = (stock.value_gradient(paramvals={m: 124 + step})[1] for step in (1e-3, -1e-3))
     np.testing.assert_allclose(
@@ -119,8 +121,8 @@ def test_minimisers_and_error_methods(minimiser):
             expected.errors[1], rel=0.01
         )
     for method in ("minuit_minos", "zfit_errors") if isinstance(minimiser, zfit.minimize.Minuit) else ():
-        upper = result.errors(gamma, method=method, name=method)[0][gamma]["upper"]
-        assert upper == pytest.approx(expected.merrors["x1"].upper, rel=0.05)
+        found, exact = result.errors(gamma, method=method, name=method)[0][gamma], expected.merrors["x1"]
+        assert [found["lower"], found["upper"]] == pytest.approx([exact.lower, exact.upper], rel=0.03)
 
 
 def test_a_sampler_is_compressed_anew_and_new_limits_are_seen():

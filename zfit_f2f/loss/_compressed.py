@@ -50,6 +50,7 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
         ):
             raise ValueError("fit_range is not supported. Give the model and the data the range to fit.")
         self._state: dict[str, tuple[Any, Any]] = {}
+        self._shift = tf.Variable(0.0, dtype=tf.float64, trainable=False)
         super().__init__(model=model, data=data, constraints=constraints, options=options)
         for pdf, events in zip(self.model, self.data, strict=True):
             check_ranges(events, pdf)
@@ -67,7 +68,9 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
     def value(self, *, params: Any = None, full: bool | None = None) -> tf.Tensor:
         """Return the negative log-likelihood. The arguments are those of any zfit loss."""
         if not tf.executing_eagerly():
-            return super().value(params=params, full=full)
+            # zfit_errors compares values from a graph of its own with ours, so both need the same offset.
+            value = super().value(params=params, full=True)
+            return value if full is None or full else value - self._shift
         return real(self._evaluate(self._values(params), full=full)[0])
 
     def gradient(
@@ -174,9 +177,14 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
         if (present != values).any():
             for variable, number in zip(variables, present, strict=True):
                 variable.assign(number)
-        if full is None or full:
-            return value + sum(_log_factorial(sample.weights.sum()) for sample in samples), gradient
-        return value - self._kept("offset", version, lambda: value if math.isfinite(value) else 0.0), gradient
+        whole = value + sum(_log_factorial(sample.weights.sum()) for sample in samples)
+
+        def new_shift() -> float:
+            self._shift.assign(shift := whole if math.isfinite(whole) else 0.0)
+            return shift
+
+        shift = self._kept("shift", version, new_shift)
+        return whole if full is None or full else whole - shift, gradient
 
     def _graph(self) -> LikelihoodGraph:
         return self._kept(
