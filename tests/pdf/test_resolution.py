@@ -124,4 +124,5 @@ def test_a_low_tail_brings_the_cms_z_s_width_to_the_world_average(public_data):
     alpha = zfit.Parameter("alpha", 1.5, 0.3, 5)
     resolution = zfit.pdf.CrystalBall(0.0, 1.3, alpha, 2.0, obs=zfit.Space("residual", -40, 10))
     result = f2f.fit(f2f.datasets.cms_z_mumu(), f2f.SmoothBackground((60, 120), 1), resolution=resolution)
-    assert abs(result.gamma.value - 2.4955) < result.gamma.error < (2.76 - 2.4955) / 2
+    assert abs(result.gamma.value - 2.4955) < result.gamma.error
+    assert result.gamma.value + 2 * result.gamma.error < 2.76  # the width with a Gaussian
