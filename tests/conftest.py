@@ -26,6 +26,8 @@ def _seeded_zfit():
 
 
 @pytest.fixture
-def public_data():
+def public_data(monkeypatch):
     if not os.environ.get("ZFIT_F2F_DATA"):
         pytest.skip("needs public data: set ZFIT_F2F_DATA to the folder that holds them")
+    # Some tests change the working directory.
+    monkeypatch.setenv("ZFIT_F2F_DATA", os.path.abspath(os.environ["ZFIT_F2F_DATA"]))
