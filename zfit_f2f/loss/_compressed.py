@@ -91,7 +91,8 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
         if not tf.executing_eagerly():
             return super().value_gradient(params, full=full, numgrad=numgrad, paramvals=paramvals)
         values, indices = self._values(paramvals), self._indices(params)
-        return real(self._evaluate(values, full=full)[0]), real(self._slopes(values, indices))
+        value, gradient = self._with_slopes(values, indices, full=full)
+        return real(value), real(gradient)
 
     def hessian(
         self, params: Any = None, hessian: Any = None, *, numgrad: bool | None = None, paramvals: Any = None
@@ -118,7 +119,7 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
         for place, index in enumerate(indices):
             step = _first_step(values[index])
             for _ in range(3):
-                row = self._difference(lambda at: self._slopes(at, indices), values, index, step)
+                row = self._difference(lambda at: self._with_slopes(at, indices)[1], values, index, step)
                 ideal = _HESSIAN_STEP / math.sqrt(abs(row[place])) if row[place] else step
                 if 0.1 < step / ideal < 3:
                     break
@@ -143,7 +144,6 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
     def reset_cache_self(self) -> None:
         """Forget the traced graph. zfit calls this when a parameter's limits or a model change."""
         self._state.pop("graph", None)
-        self._state.pop("last", None)
         super().reset_cache_self()
 
     def _values(self, given: Any) -> np.ndarray:
@@ -193,13 +193,16 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
             lambda: LikelihoodGraph(self.model, self.constraints, self._variables, extended=True),
         )
 
-    def _slopes(self, values: np.ndarray, indices: list[int]) -> np.ndarray:
-        gradient = self._evaluate(values)[1].copy()
+    def _with_slopes(
+        self, values: np.ndarray, indices: list[int], *, full: bool | None = False
+    ) -> tuple[float, np.ndarray]:
+        value, gradient = self._evaluate(values, full=full)
+        gradient = gradient.copy()
         for index in self._graph().without_gradient.intersection(indices):
             gradient[index] = self._difference(
                 lambda at: self._evaluate(at)[0], values, index, _first_step(values[index])
             )
-        return gradient[indices]
+        return value, gradient[indices]
 
     def _difference(
         self, function: Callable[[np.ndarray], Any], values: np.ndarray, index: int, step: float
