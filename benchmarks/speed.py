@@ -28,7 +28,7 @@ WORK = [
     ("fit, 1e6 events", "fit", 10**6, ALL_FITS),
     ("fit, 1e7 events", "fit", 10**7, ["zfit-f2f", "RooFit binned"]),
     ("scan, 18 by 10", "scan", 10**4, ["zfit-f2f", "RooFit unbinned"]),
-    ("40 toys of 1e4", "toys", 10**4, ["zfit-f2f", "zfit-f2f, two processes", "RooFit unbinned"]),
+    ("100 toys of 1e4", "toys", 10**4, ["zfit-f2f", "zfit-f2f, two processes", "RooFit unbinned"]),
 ]
 
 

@@ -82,4 +82,4 @@ def test_private_names_of_other_packages_stay_in_one_module():
     for path, tree in trees.items():
         used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
         foreign = {name for name in used - ours if name.startswith("_") and not name.startswith("__")}
-        assert not foreign or path.name == "_zfit_private.py", (path, foreign)
+        assert not foreign or path.name == "_private_names.py", (path, foreign)

@@ -12,7 +12,7 @@ import numpy as np
 
 WINDOW, SIGMA = (50.0, 200.0), 3.0
 MASSES, WIDTHS = np.linspace(65, 185, 18), np.linspace(2, 20, 10)
-N_TOYS = 40
+N_TOYS = 100
 
 
 def peak_megabytes() -> float:
@@ -23,7 +23,7 @@ def peak_megabytes() -> float:
 
 
 def run(tasks: dict[str, Callable[[np.ndarray], Sequence[float]]], import_seconds: float) -> None:
-    """Warm up once, then repeat the task for eight seconds and report the median."""
+    """Warm up once, then repeat the task for four seconds and report the median."""
     task, events = tasks[sys.argv[1]], np.load(sys.argv[2])
     began = time.perf_counter()
     # A slow contender warms up on part of the events; nothing that it keeps depends on their number.

@@ -341,10 +341,23 @@ def test_a_warning_raised_as_an_error_leaves_parameters_and_arrays_alone(functio
     np.testing.assert_array_equal(events, copy)
 
 
-def test_new_events_with_the_same_zfit_background_trace_nothing(monkeypatch):
+@pytest.mark.parametrize("resolution", [3, lambda m: 0.024 * m], ids=["number", "function"])
+def test_new_events_with_the_same_zfit_background_trace_nothing(monkeypatch, resolution):
     background = zfit.pdf.Exponential(zfit.Parameter("slope", -0.002), zfit.Space("x", *WINDOW))
-    f2f.fit(toy(), background, resolution=3)
-    monkeypatch.setattr(
-        "zfit_f2f._series.packing.PackedFunction.__init__", lambda *_: pytest.fail("traced again")
-    )
-    assert f2f.fit(toy(6, b=1e5), background, resolution=3).valid
+    f2f.fit(toy(), background, resolution=resolution)
+    monkeypatch.setattr("zfit_f2f._tracing.PackedFunction.__init__", lambda *_: pytest.fail("traced again"))
+    assert f2f.fit(toy(6, b=1e5), background, resolution=resolution).valid
+
+
+@pytest.mark.filterwarnings("ignore:The goodness of fit is poor")
+@pytest.mark.parametrize("kind", [np.float64, lambda number: tf.constant([number] * 200, tf.float64)])
+def test_a_resolution_function_is_read_anew_for_each_fit(kind):
+    settings = {"fraction": kind(0.01)}
+
+    def resolution(m):
+        return m * tf.reduce_max(settings["fraction"])
+
+    histogram = reference.expected_histogram(sigma=3, r=0.05)
+    assert f2f.fit(histogram, exponential(), resolution=resolution).gamma.value > 10.5
+    settings["fraction"] = kind(3 / 125)
+    assert f2f.fit(histogram, exponential(), resolution=resolution).gamma.value == pytest.approx(10, abs=0.1)

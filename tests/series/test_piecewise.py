@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from zfit_f2f._series.cosine import cosine_sums
-from zfit_f2f._series.curve import Window, real
+from zfit_f2f._series.curve import Feature, Window, real
 from zfit_f2f._series.piecewise import PiecewisePolynomial, cumulative_by_quadrature, gauss_nodes
 
 MESH = real(np.array([-1.0, -0.7, -0.1, 0.0, 0.4, 0.5, 1.0]))
@@ -34,6 +34,17 @@ def test_the_compiled_path_for_large_samples_gives_values_and_gradients(n_cells)
     values, slope = values_and_slope(real(9.0))
     np.testing.assert_allclose(values, np.sin(9 * x), atol=1e-9)
     assert float(slope) == pytest.approx(np.sum(x * np.cos(9 * x)))
+
+
+@given(st.floats(-2, 12), st.floats(1e-6, 30), st.integers(0, 2**16))
+def test_a_formula_finds_the_cell_that_holds_each_point(centre, scale, seed):
+    feature, window = Feature(real(centre), real(scale)), Window(0.0, 10.0)
+    mesh, rng = feature.grid(window, 24), np.random.default_rng(seed)
+    levels = np.repeat(np.arange(24.0)[:, None], 8, axis=1)
+    table = PiecewisePolynomial(mesh, real(levels), lambda x: feature.locate(window, 24, x))
+    x = np.append(rng.uniform(-5, 15, 50), [-np.inf, np.inf])
+    np.testing.assert_allclose(table(real(x)), np.digitize(x, mesh[1:-1]), atol=1e-9)
+    assert table(real([np.nan])).shape == [1]
 
 
 def test_quadrature_is_exact_for_a_step_at_a_requested_edge():

@@ -9,8 +9,9 @@ import numpy as np
 import tensorflow as tf
 import zfit
 
-from .._series.curve import Window, bin_integrals, bin_means, integral, real
-from .._series.packing import PackedFunction
+from .._series.curve import bin_integrals, bin_means, real
+from .._series.total import Total
+from .._tracing import Traces
 
 _TINY = 1e-300
 
@@ -25,9 +26,8 @@ class Prediction(NamedTuple):
 class CompiledModel:
     """Each function is traced at its first call, and then serves any data.
 
-    `curve` builds the model from the vector, with other amplitudes if they are given. Other people's PDFs
-    read nothing but their own zfit parameters, so each call first assigns to `held`, which maps places in
-    the vector to those.
+    `curve` builds the model from the vector. Other people's PDFs read nothing but their own zfit parameters,
+    so each call first assigns to `held`, which maps places in the vector to those.
     """
 
     def __init__(
@@ -37,76 +37,69 @@ class CompiledModel:
         held: Mapping[int, zfit.Parameter],
         without_gradient: set[int],
     ) -> None:
-        self.curve, self._size, self._held = curve, size, held
+        self._curve, self._size, self._held = curve, size, held
         self.variables = list(held.values())
         # It grows while tracing, by the variables for which TensorFlow turns out to have no gradient.
         self.without_gradient = without_gradient
-        self._traced: dict[str, Callable[..., Any]] = {}
+        self._traces = Traces()
 
     def assign(self, values: Any) -> None:
         """Set the held parameters."""
         for index, variable in self._held.items():
             variable.assign(values[index])
 
+    def curve(self, values: tf.Tensor, amplitudes: tuple[tf.Tensor, tf.Tensor] | None = None) -> Any:
+        """Return the model, with other amplitudes if they are given. The held parameters must be set."""
+        return self._curve(tf.ensure_shape(values, [self._size]), amplitudes)
+
     def counts(self, values: np.ndarray, edges: np.ndarray, event_weight: float = 1.0) -> Prediction:
         """Return the expected events in each bin."""
-        counts, penalty = self._call(self._counts, values, edges, event_weight)
+        counts, penalty = self._traces.call(self._counts, values, edges, event_weight)
         return Prediction(counts, float(penalty))
 
     def plain_counts(self, values: np.ndarray, edges: np.ndarray) -> np.ndarray:
         """Return the same as `counts` wherever there is no penalty, at less than half the cost."""
-        return self._call(self._plain_counts, values, edges)[0]
+        return self._traces.call(self._plain_counts, values, edges)[0]
 
     def counts_gradient(
         self, values: np.ndarray, edges: np.ndarray, factors: np.ndarray, event_weight: float
     ) -> np.ndarray:
         """Return the gradient of ``factors @ counts + penalty``."""
-        return self._call(self._counts_gradient, values, edges, factors, event_weight)[1]
+        return self._traces.call_guarded(self._counts_gradient, values, edges, factors, event_weight)[1]
 
     def signal_shapes(self, values: np.ndarray, edges: np.ndarray) -> list[np.ndarray]:
         """Return the events in each bin for one event of `n_sym`, and for one of `n_asym`."""
-        return self._call(self._signal_shapes, values, edges)
+        return self._traces.call(self._signal_shapes, values, edges)
 
     def density(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Return the expected events per unit of x."""
-        return self._call(self._density, values, x)[0]
+        return self._traces.call(self._density, values, x)[0]
 
     def means(self, values: np.ndarray, x: np.ndarray, widths: np.ndarray) -> np.ndarray:
         """Return the mean density over a bin about each x; for a width of zero, the density."""
-        return self._call(self._means, values, x, widths)[0]
+        return self._traces.call(self._means, values, x, widths)[0]
 
     def means_gradient(
         self, values: np.ndarray, x: np.ndarray, widths: np.ndarray, factors: np.ndarray
     ) -> np.ndarray:
         """Return the gradient of ``factors @ means``."""
-        return self._call(self._means_gradient, values, x, widths, factors)[1]
+        return self._traces.call(self._means_gradient, values, x, widths, factors)[1]
 
     def events_nll(
-        self, values: np.ndarray, x: np.ndarray, weights: np.ndarray, window: Window, event_weight: float
+        self, values: np.ndarray, x: np.ndarray, weights: np.ndarray, event_weight: float
     ) -> list[Any]:
         """Return the extended negative log-likelihood over `event_weight`, and its gradient.
 
         The log-density at `x` and the model's features follow, for checking that `x` resolves the model.
         """
-        return self._call(self._events_nll, values, x, weights, *window, event_weight)
+        return self._traces.call_guarded(self._events_nll, values, x, weights, event_weight)
 
     def bins_nll(
         self, values: np.ndarray, edges: np.ndarray, counts: np.ndarray, event_weight: float
     ) -> tuple[float, np.ndarray]:
         """Return the Poisson negative log-likelihood of bins, over `event_weight`, and its gradient."""
-        value, gradient = self._call(self._bins_nll, values, edges, counts, event_weight)
+        value, gradient = self._traces.call_guarded(self._bins_nll, values, edges, counts, event_weight)
         return float(value), gradient
-
-    def _call(self, method: Callable[..., Any], *arguments: Any) -> list[np.ndarray]:
-        if method.__name__ not in self._traced:
-
-            def sized(values: tf.Tensor, *others: tf.Tensor) -> Any:
-                return method(tf.ensure_shape(values, [self._size]), *others)
-
-            self._traced[method.__name__] = PackedFunction(
-                sized, [np.ndim(argument) for argument in arguments]
-            )
-        return self._traced[method.__name__](*arguments)
 
     def _curve_at(self, values: tf.Tensor) -> Any:
         self.assign(values)
@@ -120,14 +113,12 @@ class CompiledModel:
         return (bin_integrals(self._curve_at(values).unguarded, edges),)
 
     def _counts_gradient(
-        self, values: tf.Tensor, edges: tf.Tensor, factors: tf.Tensor, event_weight: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        def weighted(curve: Any) -> tf.Tensor:
-            return tf.reduce_sum(factors * tf.nn.relu(bin_integrals(curve, edges))) + curve.penalty(
-                event_weight
-            )
+        self, values: tf.Tensor, edges: tf.Tensor, factors: tf.Tensor, weight: tf.Tensor, *, hold_guard: bool
+    ) -> tuple[tf.Tensor, ...]:
+        def weighted(curve: Total) -> tf.Tensor:
+            return tf.reduce_sum(factors * tf.nn.relu(bin_integrals(curve, edges)))
 
-        return self._with_gradient(weighted, values)
+        return self._penalised(weighted, values, weight, hold_guard=hold_guard)
 
     def _signal_shapes(self, values: tf.Tensor, edges: tf.Tensor) -> list[tf.Tensor]:
         self.assign(values)
@@ -151,31 +142,49 @@ class CompiledModel:
         values: tf.Tensor,
         x: tf.Tensor,
         weights: tf.Tensor,
-        low: tf.Tensor,
-        high: tf.Tensor,
         event_weight: tf.Tensor,
+        *,
+        hold_guard: bool,
     ) -> tuple[tf.Tensor, ...]:
         seen = []
 
-        def nll(curve: Any) -> tf.Tensor:
+        def nll(curve: Total) -> tf.Tensor:
             log_density = tf.math.log(curve.density(x) + _TINY)
             seen.extend([log_density, tf.convert_to_tensor(curve.features)])
-            value = integral(curve, low, high) - tf.reduce_sum(weights * log_density)
-            return value / event_weight + curve.penalty(event_weight)
+            return (curve.events - tf.reduce_sum(weights * log_density)) / event_weight
 
-        return *self._with_gradient(nll, values), *seen
+        return *self._penalised(nll, values, event_weight, hold_guard=hold_guard), *seen
 
     def _bins_nll(
-        self, values: tf.Tensor, edges: tf.Tensor, counts: tf.Tensor, event_weight: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        def nll(curve: Any) -> tf.Tensor:
+        self, values: tf.Tensor, edges: tf.Tensor, counts: tf.Tensor, weight: tf.Tensor, *, hold_guard: bool
+    ) -> tuple[tf.Tensor, ...]:
+        def nll(curve: Total) -> tf.Tensor:
             expected = tf.nn.relu(bin_integrals(curve, edges)) + _TINY
             # Measured from the saturated model, which keeps the sum small and so precise.
-            reference = tf.where(counts > 0, counts, event_weight)
-            value = tf.reduce_sum(expected - counts - counts * tf.math.log(expected / reference))
-            return value / event_weight + curve.penalty(event_weight)
+            reference = tf.where(counts > 0, counts, weight)
+            return tf.reduce_sum(expected - counts - counts * tf.math.log(expected / reference)) / weight
 
-        return self._with_gradient(nll, values)
+        return self._penalised(nll, values, weight, hold_guard=hold_guard)
+
+    def _penalised(
+        self,
+        function: Callable[[Total], tf.Tensor],
+        values: tf.Tensor,
+        weight: tf.Tensor,
+        *,
+        hold_guard: bool,
+    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """Return the penalty, then the function plus the penalty with its gradient."""
+        penalties = []
+
+        def total(curve: Total) -> tf.Tensor:
+            if hold_guard:
+                curve.hold_guard()
+            penalties.append(curve.penalty(weight))
+            return function(curve) + penalties[0]
+
+        value, gradient = self._with_gradient(total, values)
+        return penalties[0], value, gradient
 
     def _with_gradient(
         self, function: Callable[[Any], tf.Tensor], values: tf.Tensor

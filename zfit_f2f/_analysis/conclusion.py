@@ -47,7 +47,7 @@ def conclude(objective: Objective, start: Start, minimum: CheckedMinimum, solver
 def _about_steepness(objective: Objective, values: np.ndarray) -> Iterator[str]:
     model = objective.model
     if not (model.options.envelope or model.options.signed):
-        edges = objective.data.window.grid(1000).numpy()
+        edges = np.linspace(*model.window, 257)
         yield from doubts.about_steepness(model.compiled.counts(model.background_alone(values), edges).values)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,20 +28,27 @@ class Goodness(NamedTuple):
 
 
 def binned_goodness(
-    data: Data, expected: np.ndarray, slopes: np.ndarray, other_pulls: np.ndarray, other_slopes: np.ndarray
+    data: Data,
+    expected: np.ndarray,
+    slopes_between: Callable[[np.ndarray], np.ndarray],
+    other_pulls: np.ndarray,
+    other_slopes: np.ndarray,
 ) -> Goodness:
     """Return Pearson's chi-square, in bins that the model chooses and the data do not.
 
-    `expected` and its `slopes` are in the data's finest bins. The others are those of constraints.
+    `expected` is in the data's finest bins, and `slopes_between` gives its slopes between the edges at some
+    indices. The other pulls and slopes are those of constraints.
     """
     fine = data.histogram
-    if not (np.isfinite(slopes).all() and expected.sum() > 0):
+    if not 0 < expected.sum() < math.inf:
         return Goodness(math.nan, 0)
     # Variances taken from the data need more events than those taken from the model.
     fewest = _FEWEST_EXPECTED * (4 if data.has_negative_weights else 1)
     cuts = _cuts(expected / data.event_weight, fine.edges, fewest)
     observed = fine.merged(cuts)
-    expected, slopes = np.add.reduceat(expected, cuts[:-1]), np.add.reduceat(slopes, cuts[:-1], axis=1)
+    expected, slopes = np.add.reduceat(expected, cuts[:-1]), slopes_between(cuts)
+    if not np.isfinite(slopes).all():
+        return Goodness(math.nan, 0)
 
     variances = expected * data.event_weight
     if data.has_negative_weights:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from .goodness import Goodness, binned_goodness
 from .minimise import CheckedMinimum
 from .model import FitModel
 from .objective import Objective
+from .parameters import GAMMA, M
 from .slopes import count_slopes
 
 
@@ -33,12 +35,13 @@ class CountingObjective(Objective):
     def goodness(self, minimum: CheckedMinimum) -> Goodness:
         """Return Pearson's test in bins."""
         free, parameters = minimum.free & ~minimum.at_limit, self.parameters
-        expected, slopes = self.counts_and_slopes(
-            minimum.values, minimum.scales, free, self.data.histogram.edges
-        )
-        measured = parameters.pulls(minimum.values)[parameters.measured]
+        values, edges, measured = minimum.values, self.data.histogram.edges, parameters.measured
         return binned_goodness(
-            self.data, expected, slopes, measured, parameters.pull_slopes[parameters.measured][:, free]
+            self.data,
+            self.model.compiled.counts(values, edges).values,
+            lambda cuts: self.counts_and_slopes(values, minimum.scales, free, edges[cuts])[1],
+            parameters.pulls(values)[measured],
+            parameters.pull_slopes[measured][:, free],
         )
 
 
@@ -53,11 +56,16 @@ class Likelihood(CountingObjective):
 
     def information(self, values: np.ndarray, scales: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Return the Fisher information."""
-        histogram = self.data.histogram
-        expected, slopes = self.counts_and_slopes(values, scales, free, histogram.edges)
-        floor = 1e-12 * expected.mean()
-        from_data = (slopes / (expected + floor)) @ slopes.T / histogram.event_weight
-        return from_data + self.parameters.constraint_information(free)
+        return self._information_in(self.data.histogram.edges, values, scales, free)
+
+    def rough_information(self, values: np.ndarray, scales: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """Return the Fisher information in as few bins as resolve the model."""
+        resolution = self.model.resolution
+        size = math.hypot(values[GAMMA], 2 * resolution.sigma(values[M]))
+        bins = self.data.histogram.around(
+            values[M] + resolution.shift(), size, n_even=2 * self.model.n_smooth_bins
+        )
+        return self._information_in(bins.edges, values, scales, free)
 
     def gradient_covariance(
         self, values: np.ndarray, scales: np.ndarray, free: np.ndarray
@@ -91,13 +99,21 @@ class Likelihood(CountingObjective):
         counts = zfit.data.BinnedData.from_tensor(space, data.counts, variances=data.variances)
         return zfit.loss.ExtendedBinnedNLL(model.to_binned(space), counts, constraints=constraints)
 
+    def _information_in(
+        self, edges: np.ndarray, values: np.ndarray, scales: np.ndarray, free: np.ndarray
+    ) -> np.ndarray:
+        expected, slopes = self.counts_and_slopes(values, scales, free, edges)
+        floor = 1e-12 * expected.mean()
+        from_data = (slopes / (expected + floor)) @ slopes.T / self.data.event_weight
+        return from_data + self.parameters.constraint_information(free)
+
     def _evaluate(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         data, compiled, nodes = self.data, self.model.compiled, self._nodes
         if nodes is None:
             return compiled.bins_nll(values, data.histogram.edges, data.histogram.counts, data.event_weight)
         while True:
             value, gradient, log_density, features = compiled.events_nll(
-                values, nodes.x, nodes.weights, data.window, data.event_weight
+                values, nodes.x, nodes.weights, data.event_weight
             )
             if not nodes.refine(log_density, features, value):
                 return float(value), gradient

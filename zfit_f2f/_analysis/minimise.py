@@ -68,7 +68,7 @@ class Metric(NamedTuple):
         """Measure it. No error exceeds `sizes`, the changes that would alter the model wholly."""
         information = np.zeros((values.size, values.size))
         if free.any():
-            information[np.ix_(free, free)] = objective.information(values, sizes, free)
+            information[np.ix_(free, free)] = objective.rough_information(values, sizes, free)
         return cls.of(information, sizes)
 
     @classmethod

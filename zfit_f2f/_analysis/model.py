@@ -51,7 +51,7 @@ class FitModel:
     """
 
     def __init__(self, options: ModelOptions, events: float, *, searching: bool = True) -> None:
-        self.options = options
+        self.options, self._searching = options, searching
         self.window = pdf_window(options.background, "background")
         if not isinstance(options.envelope, bool | np.bool_):
             raise TypeError("envelope must be True or False; the fit takes it from the background.")
@@ -106,6 +106,13 @@ class FitModel:
         names = self.parameters.names
         return names.index(YIELD) if YIELD in names else None
 
+    @property
+    def n_smooth_bins(self) -> int:
+        """The number of even bins that resolve the background and the remainder."""
+        return max(
+            64, 4 * int(self.parameters.only([*self.background_indices, *self.remainder_indices]).sum())
+        )
+
     def require_enough(self, size: int, what: str) -> None:
         """Refuse data with fewer numbers than the parameters that they must determine."""
         needed = int(self.parameters.floating.sum() - self.parameters.measured.sum())
@@ -145,20 +152,25 @@ class FitModel:
         )
         return F2FTotalPDF(signal, background, remainder=[behind[i] for i in self.remainder_indices]), behind
 
-    def _curve(self, values: tf.Tensor, amplitudes: tuple[tf.Tensor, tf.Tensor] | None = None) -> Total | Sum:
+    def _curve(self, values: tf.Tensor, amplitudes: tuple[tf.Tensor, tf.Tensor] | None) -> Total | Sum:
         part = self.background_indices
         background = self.background.curve(values[part.start : part.stop])
-        m, gamma, (n_sym, n_asym) = values[M], values[GAMMA], amplitudes or (values[N_SYM], values[N_ASYM])
+        # Gradients that no fit needs are left out of the graph.
+        m, gamma = (
+            values[index] if self._searching else tf.stop_gradient(values[index]) for index in (M, GAMMA)
+        )
+        n_sym, n_asym = amplitudes or (values[N_SYM], values[N_ASYM])
         envelope = background.shape if self.options.envelope else None
-        signed = [effective_signal(m, gamma, n_sym, n_asym, self._kernel(values), envelope, self.window)]
+        signed = [effective_signal(m, gamma, n_sym, n_asym, self._kernel(values, m), envelope, self.window)]
         if self._terms:
             signed.append(Polynomial(tf.unstack(values[self._terms.start : self._terms.stop]), self.window))
         return Sum(signed) if self.options.signed else Total(background, signed, self.window)
 
-    def _kernel(self, values: tf.Tensor) -> Kernel | None:
+    def _kernel(self, values: tf.Tensor, m: tf.Tensor) -> Kernel | None:
         if not self._plain_resolution:
-            return self.resolution.kernel(values[M])
-        return GaussianKernel(values[-1] if is_number(self.options.resolution) else values[-1] * values[M])
+            return self.resolution.kernel(m)
+        number = tf.stop_gradient(values[-1])
+        return GaussianKernel(number if is_number(self.options.resolution) else number * m)
 
     def _compiled(self, held: list[zfit.Parameter]) -> CompiledModel:
         options, slots = self.options, self.parameters.slots
@@ -171,7 +183,8 @@ class FitModel:
         limits = tuple(
             (index, id(slots[index].source), slots[index].lower, slots[index].upper) for index in places
         )
-        key = self.background.key, smearing, limits, len(self._terms), bool(options.envelope), options.signed
+        form = len(self._terms), bool(options.envelope), options.signed, self._searching
+        key = self.background.key, smearing, self.resolution.fingerprint, limits, form
 
         def build() -> CompiledModel:
             parts = (

@@ -46,6 +46,10 @@ class Objective(ABC):
     def information(self, values: np.ndarray, scales: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Return the expected second derivatives, which are never negative."""
 
+    def rough_information(self, values: np.ndarray, scales: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """Return them well enough to steer a minimiser."""
+        return self.information(values, scales, free)
+
     def gradient_covariance(
         self, values: np.ndarray, scales: np.ndarray, free: np.ndarray
     ) -> np.ndarray | None:

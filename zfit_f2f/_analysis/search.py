@@ -14,6 +14,7 @@ from .._series.curve import bin_means, real
 from .._series.gaussian import GaussianKernel
 from .._series.kernel import SmearedPole
 from .._series.pole import Pole
+from .._tracing import PackedFunction
 
 _MOST_CANDIDATES = 3
 # Added to the variance, for each width of the structure, so that a lone event is no discovery.
@@ -105,17 +106,17 @@ def _shape_spectra(size: int, width: float, sigma: float) -> tuple[np.ndarray, n
 
 def unit_shapes(width: float, sigma: float, distances: np.ndarray, bins: np.ndarray) -> np.ndarray:
     """Return both unit shapes, averaged over bins at these distances from the pole."""
-    return _traced_shapes()(real(width), real(sigma), real(distances.astype(float)), real(bins)).numpy()
+    return _traced_shapes()(width, sigma, distances, bins)[0]
 
 
 @cache
-def _traced_shapes() -> Any:
-    def shapes(width: tf.Tensor, sigma: tf.Tensor, x: tf.Tensor, bins: tf.Tensor) -> tf.Tensor:
+def _traced_shapes() -> PackedFunction:
+    def shapes(width: tf.Tensor, sigma: tf.Tensor, x: tf.Tensor, bins: tf.Tensor) -> list[tf.Tensor]:
         table = GaussianKernel(sigma).tabulate(Pole(real(0.0), width / 2))
-        return tf.stack([bin_means(SmearedPole(table, *unit), x, bins) for unit in ((1.0, 0.0), (0.0, 1.0))])
+        units = (1.0, 0.0), (0.0, 1.0)
+        return [tf.stack([bin_means(SmearedPole(table, *unit), x, bins) for unit in units])]
 
-    signature = [tf.TensorSpec(shape, tf.float64) for shape in ([], [], [None], [None])]
-    return tf.function(shapes, input_signature=signature, autograph=False).get_concrete_function()
+    return PackedFunction(shapes, [0, 0, 1, 1])
 
 
 def distinct(candidates: list[Candidate], sigma: float) -> list[Candidate]:

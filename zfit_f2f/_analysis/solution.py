@@ -12,8 +12,8 @@ import iminuit
 import numpy as np
 import zfit
 
+from .._private_names import minimizer_holding
 from .._series.curve import Window
-from .._zfit_private import minimizer_holding
 from ..pdf import F2FTotalPDF
 from .errors import Errors, ProfileInterval, profile_interval
 from .estimate import Estimate

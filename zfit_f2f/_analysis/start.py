@@ -17,7 +17,6 @@ from .parameters import GAMMA, N_ASYM, N_SYM, M
 from .search import find_candidates
 from .slopes import count_slopes
 
-_COARSE_BINS = 64
 _WIDTH_RATIO = 2.0  # between neighbouring widths of the search
 
 
@@ -84,8 +83,7 @@ class _Starter:
         self._edges = np.linspace(*window, FINE_BINS + 1)
         self._bin = window.length / FINE_BINS
         self._smooth = self._parameters.only([*model.background_indices, *model.remainder_indices])
-        n_coarse = max(_COARSE_BINS, 4 * self._smooth.sum())
-        self._coarse = histogram.merged(histogram.cuts_near(np.linspace(*window, n_coarse + 1)))
+        self._coarse = histogram.merged(histogram.cuts_near(np.linspace(*window, model.n_smooth_bins + 1)))
         self._predictions: dict[tuple[bytes, bytes], Prediction] = {}
         self._region = Region(model, window, max(self._bin, float(np.diff(histogram.edges).min())), near)
 
@@ -96,14 +94,14 @@ class _Starter:
 
     def run(self) -> Start:
         null = self.background_alone()
-        fits = self._search_from(null)
-        if not self._describes_data(fits[0][1]):
+        best = self._best_of(self._search_from(null))
+        if not self._describes_data(best):
             # A flexible background can swallow a dominant peak and so hide it. Look again from a stiffer one.
             level = self._parameters.only(
                 [] if self._model.yield_index is None else [self._model.yield_index]
             )
-            fits += self._search_from(self._refine(self._flattened(self._first_guess()), level, self._coarse))
-        best = min(fits, key=lambda fit: fit[0])[1]
+            stiffer = self._refine(self._flattened(self._first_guess()), level, self._coarse)
+            best = self._best_of([best, *self._search_from(stiffer)])
         return Start(best, null, self.sizes(best), self._region.trials)
 
     def _first_guess(self) -> np.ndarray:
@@ -120,8 +118,11 @@ class _Starter:
         flat = [i for i, name in enumerate(self._parameters.names) if name.startswith("background c")]
         return self._parameters.clip(np.where(self._parameters.only(flat), 0.0, values))
 
-    def _search_from(self, null: np.ndarray) -> list[tuple[float, np.ndarray]]:
-        """Return each refined candidate with its cost, best first."""
+    def _best_of(self, fits: list[np.ndarray]) -> np.ndarray:
+        return fits[0] if len(fits) == 1 else min(fits, key=lambda fit: self._cost(fit, self._histogram))
+
+    def _search_from(self, null: np.ndarray) -> list[np.ndarray]:
+        """Return each candidate, refined."""
         parameters, smooth, weight = self._parameters, self._smooth, self._weight
         background, _, basis, _ = count_slopes(
             self._model, null, 1e-6 * self.sizes(null), smooth, self._edges
@@ -150,15 +151,12 @@ class _Starter:
             histogram = self._around(values)
             trials = [parameters.clip(values + fraction * step) for fraction in (1.0, 0.9, 0.6, 0.3, 0.05)]
             start = min(trials, key=lambda trial: self._cost(trial, histogram))
-            refined = self._refine(start, parameters.floating, histogram)
-            fits.append((self._cost(refined, self._histogram), refined))
-        return sorted(fits, key=lambda fit: fit[0])
+            fits.append(self._refine(start, parameters.floating, histogram))
+        return fits
 
     def _around(self, values: np.ndarray) -> Histogram:
-        """Return a short histogram that still resolves the resonance."""
-        offsets = self._structure_size(values) * np.sinh(np.linspace(-3, 3, _COARSE_BINS + 1)) / 2
-        positions = np.concatenate([self._coarse.edges, values[M] + self._region.shift + offsets])
-        return self._histogram.merged(self._histogram.cuts_near(positions))
+        centre, size = values[M] + self._region.shift, self._structure_size(values)
+        return self._histogram.around(centre, size, self._model.n_smooth_bins)
 
     def _structure_size(self, values: np.ndarray) -> float:
         return math.hypot(values[GAMMA], 2 * self._region.sigma)

@@ -14,8 +14,8 @@ from .._analysis.parameters import Parameters, Slot
 from .._cache import RecentlyUsed
 from .._input.arguments import known_limits
 from .._series.curve import Window, resolving_mesh
-from .._series.packing import PackedFunction
 from .._series.piecewise import gauss_nodes
+from .._tracing import PackedFunction
 from ..loss import CompressedNLL
 from ..loss._graph import ExactSample, LikelihoodGraph, Sample, curves_in, is_binned
 from ..loss._samples import check_ranges, sample_of

@@ -89,7 +89,11 @@ class BinnedFits:
         """Return the goodness of one fit."""
         _, total, slopes, ties = self._at(point)
         pulls = self._pulls + ties @ self.fits.solution[point]
-        return binned_goodness(self.bins, self._weight * total, self._weight * slopes, pulls, ties)
+
+        def slopes_between(cuts: np.ndarray) -> np.ndarray:
+            return self._weight * np.add.reduceat(slopes, cuts[:-1], axis=1)
+
+        return binned_goodness(self.bins, self._weight * total, slopes_between, pulls, ties)
 
     def corrected(self, q: float, point: int) -> float:
         """Allow for weights that are larger in some places than in others."""

@@ -20,6 +20,7 @@ from .significance import structure_range
 
 _NEAR_WALL = 0.05  # of the background
 _CLOSE_ENOUGH = 0.02  # a squared gradient in standard deviations, from where a parabola gives the rest
+_NEWTON_STEPS = 2
 _STEPS_BACK = (0.0, 0.003, 0.01, 0.02, 0.04, 0.08)  # from the boundary, toward no signal
 
 
@@ -78,11 +79,18 @@ class GridFits:
         return Likelihood(FitModel(self._options, self._data.total, searching=False), self._data)
 
     def _inside(self, values: np.ndarray, metric: Metric) -> tuple[float, bool]:
-        value, gradient = self._likelihood(values, metric.scales)
-        slope = gradient[self._free] @ metric.axes(self._free, np.zeros_like(self._free))
-        if slope @ slope < _CLOSE_ENOUGH:
-            return value - slope @ slope / 2, True
-        found = minimise(self._likelihood, values, metric, self._free)
+        likelihood, axes = self._likelihood, metric.axes(self._free, np.zeros_like(self._free))
+        for _ in range(_NEWTON_STEPS):
+            value, gradient = likelihood(values, metric.scales)
+            slope = gradient[self._free] @ axes
+            if slope @ slope < _CLOSE_ENOUGH:
+                return value - slope @ slope / 2, True
+            if not slope @ slope < 1:
+                break
+            values = values.copy()
+            values[self._free] -= axes @ slope
+            values = likelihood.parameters.clip(values)
+        found = minimise(likelihood, values, metric, self._free)
         return found.value, found.converged
 
     def _on_the_boundary(self, values: np.ndarray, point: int) -> tuple[float, bool]:

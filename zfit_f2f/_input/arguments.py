@@ -18,6 +18,7 @@ from .._series.curve import Window, real
 
 ParameterLike: TypeAlias = float | ZfitParameter
 ObsLike: TypeAlias = zfit.Space | tuple[float, float]
+Sign: TypeAlias = Literal["positive", "non-negative"]
 
 _names = threading.Lock()
 _last_number = 0
@@ -78,20 +79,22 @@ def as_level(cl: Any) -> float:
     return float(cl)
 
 
-def as_parameter(
-    value: Any, name: str, sign: Literal["positive", "non-negative"] | None = None
-) -> ZfitParameter:
+def as_parameter(value: Any, name: str, sign: Sign | None = None) -> ZfitParameter:
     """Return a zfit parameter whose present value is finite and has the given sign."""
-    if is_number(value):
-        value = zfit.convert_to_parameter(float(value))
-    elif not isinstance(value, ZfitParameter):
+    number = as_number(value, name, sign)
+    return zfit.convert_to_parameter(number) if is_number(value) else value
+
+
+def as_number(value: Any, name: str, sign: Sign | None = None) -> float:
+    """Return a number, or a zfit parameter's present value, that is finite and has the given sign."""
+    if not (is_number(value) or isinstance(value, ZfitParameter)):
         raise TypeError(f"{name} must be a number or a zfit parameter, not {type(value).__name__}.")
-    number = present_value(value)
+    number = float(value) if is_number(value) else present_value(value)
     if not math.isfinite(number):
         raise ValueError(f"{name} must be finite, not {number}.")
     if (sign == "positive" and number <= 0) or (sign == "non-negative" and number < 0):
         raise ValueError(f"{name} must be {sign}, not {number:g}.")
-    return value
+    return number
 
 
 def as_parameters(values: Any, name: str) -> tuple[ZfitParameter, ...]:

@@ -13,6 +13,7 @@ from .summary import Summary, summarise
 
 # Fine enough to place a resonance and to judge a fit; the fit itself uses the data as given.
 FINE_BINS = 2048
+_STRUCTURE_EDGES = np.sinh(np.linspace(-3, 3, 65)) / 2  # in units of its size
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +80,11 @@ class Histogram:
         """Return the indices of the edges nearest to `positions`, and of both ends."""
         nearest = np.rint(np.interp(positions, self.edges, np.arange(self.edges.size))).astype(int)
         return np.unique([0, *nearest, self.counts.size])
+
+    def around(self, centre: float, size: float, n_even: int) -> Histogram:
+        """Return a short histogram: about `n_even` even bins, and more that resolve a structure."""
+        positions = np.append(np.linspace(*self.window, n_even + 1), centre + size * _STRUCTURE_EDGES)
+        return self.merged(self.cuts_near(positions))
 
     def spread_over(self, edges: np.ndarray) -> np.ndarray:
         """Return the counts in other bins, taking each of ours as flat."""

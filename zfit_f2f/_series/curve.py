@@ -42,10 +42,18 @@ class Feature(NamedTuple):
 
     def grid(self, window: Window, n_cells: int) -> tf.Tensor:
         """Return edges across the window that are dense at the feature and widen away from it."""
-        first, last = (tf.asinh((edge - self.centre) / self.scale) for edge in window)
+        first, last = map(self._stretched, window)
         steps = first + (last - first) * real(np.linspace(0.0, 1.0, n_cells + 1)[1:-1])
         inner = tf.clip_by_value(self.centre + self.scale * tf.sinh(steps), window.low, window.high)
         return tf.concat([real([window.low]), inner, real([window.high])], axis=0)
+
+    def locate(self, window: Window, n_cells: int, x: tf.Tensor) -> tf.Tensor:
+        """Return where points lie in `grid`, counted in cells."""
+        first, last = map(self._stretched, window)
+        return (self._stretched(x) - first) * (n_cells / (last - first))
+
+    def _stretched(self, x: tf.Tensor | float) -> tf.Tensor:
+        return tf.asinh((x - self.centre) / self.scale)
 
 
 class Curve(Protocol):

@@ -15,7 +15,7 @@ import tensorflow as tf
 
 from .curve import as_complex, real
 from .kernel import LineShapeTable, multipole_series
-from .piecewise import UNIT_NODES
+from .piecewise import NODES_PER_CELL, UNIT_NODES
 from .pole import Pole
 
 _N_MODES = 128
@@ -24,13 +24,16 @@ _N_NEAR_CELLS = 12  # on each side: out to 10 units, from where the series in 1/
 _N_CELLS = 140  # on each side: out to 1e13 units
 _EVEN_MOMENTS = [math.prod(range(1, 2 * k, 2)) for k in range(9)]
 
-_MESH = 1.5 * np.sinh(0.22 * np.arange(-_N_CELLS, _N_CELLS + 1))
+_MESH_UNIT, _MESH_STEP = 1.5, 0.22
+_MESH = _MESH_UNIT * np.sinh(_MESH_STEP * np.arange(-_N_CELLS, _N_CELLS + 1))
 _NODES = _MESH[:-1, None] + np.diff(_MESH)[:, None] * (1 + UNIT_NODES) / 2
 _LEFT, _NEAR, _RIGHT = np.split(_NODES, [_N_CELLS - _N_NEAR_CELLS, _N_CELLS + _N_NEAR_CELLS])
 
 _unit_frequencies, _unit_weights = np.polynomial.legendre.leggauss(_N_MODES)
 _FREQUENCIES = _TOP_FREQUENCY * (1 + _unit_frequencies) / 2
-_WAVES = np.exp(1j * np.outer(_NEAR, _FREQUENCIES)) * _unit_weights * _TOP_FREQUENCY / (2 * np.pi)
+# Cosines, then sines, on the right half; the left half mirrors it. A complex product would take threads.
+_PHASES = np.outer(_NEAR[_N_NEAR_CELLS:], _FREQUENCIES)
+_WAVES = np.vstack([np.cos(_PHASES), np.sin(_PHASES)]) * _unit_weights * _TOP_FREQUENCY / (2 * np.pi)
 
 # An even grid integrates a Gaussian times a smooth function to rounding error.
 _OFFSETS = np.linspace(-6.5, 6.5, 27)
@@ -55,8 +58,16 @@ class GaussianKernel:
 
         t = real(_FREQUENCIES)
         modes = tf.exp(tf.complex(tf.math.imag(z) * t - variance * tf.square(t) / 2, -tf.math.real(z) * t))
-        near = tf.reshape(tf.linalg.matvec(tf.constant(_WAVES), modes), _NEAR.shape)
+        sums = tf.matmul(tf.stack([tf.math.real(modes), tf.math.imag(modes)]), real(_WAVES.T))
+        even, odd = tf.unstack(tf.reshape(tf.complex(*tf.unstack(sums)), [2, -1, NODES_PER_CELL]))
+        odd *= tf.constant(1j, tf.complex128)
+        near = [tf.reverse(even - odd, [0, 1]), even + odd]
 
         inverse = tf.math.reciprocal(as_complex(real(np.stack([_LEFT, _RIGHT]))) - z)
         far = multipole_series(inverse, as_complex(variance) * inverse * inverse, _EVEN_MOMENTS)
-        return LineShapeTable(feature, real(_MESH), tf.concat([far[0], near, far[1]], axis=0), (feature,))
+        values = tf.concat([far[0], *near, far[1]], axis=0)
+        return LineShapeTable(feature, real(_MESH), values, (feature,), _locate)
+
+
+def _locate(x: tf.Tensor) -> tf.Tensor:
+    return tf.asinh(x / _MESH_UNIT) / _MESH_STEP + _N_CELLS

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import tensorflow as tf
 
 from .curve import Curve, Feature
-from .piecewise import PiecewisePolynomial
+from .piecewise import Locator, PiecewisePolynomial
 from .pole import BarePole, Pole
 
 
@@ -23,6 +23,7 @@ class LineShapeTable(NamedTuple):
     mesh: tf.Tensor
     values: tf.Tensor
     features: tuple[Feature, ...]
+    locate: Locator | None = None
 
 
 class Kernel(Protocol):
@@ -49,7 +50,7 @@ class SmearedPole:
     def __init__(self, table: LineShapeTable, n_sym: tf.Tensor, n_asym: tf.Tensor) -> None:
         self._origin, self._unit = table.frame
         values = n_sym * tf.math.real(table.values) + n_asym * tf.math.imag(table.values)
-        self._interpolant = PiecewisePolynomial(table.mesh, values)
+        self._interpolant = PiecewisePolynomial(table.mesh, values, table.locate)
         self.features = table.features
 
     def density(self, x: tf.Tensor) -> tf.Tensor:

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import tensorflow as tf
 
@@ -43,42 +45,51 @@ def continued(density: Function, window: Window) -> Function:
     return extended
 
 
+class Terms(NamedTuple):
+    """The parts of a `ModulatedPole` at some points. Real arrays cost far less than complex ones."""
+
+    n_sym: tf.Tensor
+    n_asym: tf.Tensor
+    smooth: tf.Tensor | float = 0.0
+
+
 class ModulatedPole:
     """``Re[strength(x) (i/pi) / (x - z)] + smooth(x)``, smeared. It is tabulated on the window only.
 
-    `terms` maps x to the complex strength, which is ``n_sym - i n_asym`` for a constant one, and to the
-    real smooth part.
+    `terms` maps x to the strength, which is ``n_sym - i n_asym``, and to the smooth part.
     """
 
     def __init__(
         self,
         pole: Pole,
-        terms: Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor]],
+        terms: Callable[[tf.Tensor], Terms],
         kernel: Kernel | None,
         window: Window,
     ) -> None:
         # The strength at the complex pole, from a parabola through three real points.
-        below, middle, above = tf.unstack(terms(pole.mu + pole.h * real([-1.0, 0.0, 1.0]))[0])
+        nearby = terms(pole.mu + pole.h * real([-1.0, 0.0, 1.0]))
+        below, middle, above = tf.unstack(tf.complex(nearby.n_sym, -nearby.n_asym))
         residue = 2 * middle - (above + below) / 2 - tf.constant(0.5j, tf.complex128) * (above - below)
-        self._pole = line_shape(pole, tf.math.real(residue), -tf.math.imag(residue), kernel)
+        n_sym, n_asym = tf.math.real(residue), -tf.math.imag(residue)
+        self._pole = line_shape(pole, n_sym, n_asym, kernel)
         self.features = self._pole.features
 
         def rest(x: tf.Tensor) -> tf.Tensor:
-            strength, smooth = terms(x)
-            change, distance = strength - residue, x - pole.mu
-            numerator = tf.math.real(change) * pole.h - tf.math.imag(change) * distance
-            return smooth + tf.math.divide_no_nan(numerator, math.pi * (distance**2 + pole.h**2))
+            here, distance = terms(x), x - pole.mu
+            weight = tf.math.divide_no_nan(real(1 / math.pi), tf.square(distance) + tf.square(pole.h))
+            return here.smooth + weight * ((here.n_sym - n_sym) * pole.h + (here.n_asym - n_asym) * distance)
 
         # The rest is all but smooth at a narrow pole, so cells need not shrink with it without limit.
         centre, scale = self.features[0]
-        mesh = Feature(centre, tf.maximum(scale, real(window.length / 200))).grid(window, _CELLS)
+        widened = Feature(centre, tf.maximum(scale, real(window.length / 200)))
+        mesh = widened.grid(window, _CELLS)
         nodes, _ = gauss_nodes(mesh)
         if kernel is None:
             values = on_grid(rest, nodes)
         else:
             residuals, weights = kernel.quadrature()
             values = tf.reduce_sum(on_grid(rest, nodes[..., None] - residuals) * weights, axis=-1)
-        self._rest = PiecewisePolynomial(mesh, values)
+        self._rest = PiecewisePolynomial(mesh, values, partial(widened.locate, window, _CELLS))
 
     def density(self, x: tf.Tensor) -> tf.Tensor:
         """Return the density at `x`."""
@@ -102,10 +113,11 @@ def effective_signal(
     if envelope is None:
         return line_shape(Pole.of(m, gamma), n_sym, n_asym, kernel)
     background = continued(envelope.density, window)
-    strength = tf.complex(n_sym, -n_asym) / as_complex(tf.sqrt(background(m[None])[0]))
+    unit = tf.math.rsqrt(background(m[None])[0])
 
-    def terms(x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        return strength * as_complex(tf.sqrt(background(x))), tf.zeros_like(x)
+    def terms(x: tf.Tensor) -> Terms:
+        root = tf.sqrt(background(x))
+        return Terms(n_sym * unit * root, n_asym * unit * root)
 
     return ModulatedPole(Pole.of(m, gamma), terms, kernel, window)
 
@@ -128,10 +140,11 @@ def explicit_interference(
     peak = n_signal * 2 * modulus / (math.pi * pole.mu)
     amplitude = tf.complex(tf.cos(phase), tf.sin(phase)) * as_complex(tf.sqrt(peak * 2 * pole.mu * pole.h))
 
-    def terms(x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def terms(x: tf.Tensor) -> Terms:
         # The square and the cross term share the factor 1 / (x^2 - z^2) = 1 / ((x - z)(x + z)).
         level = background(x)
         cross = tf.constant(-2j, tf.complex128) * amplitude * as_complex(tf.sqrt(level))
-        return math.pi * (as_complex(peak) + cross) / (as_complex(x) + z), level
+        strength = math.pi * (as_complex(peak) + cross) / (as_complex(x) + z)
+        return Terms(tf.math.real(strength), -tf.math.imag(strength), level)
 
     return ModulatedPole(pole, terms, kernel, window)

@@ -10,6 +10,8 @@ import tensorflow as tf
 
 from .curve import real
 
+Locator = Callable[[tf.Tensor], tf.Tensor]
+
 _COMPILE_FROM = 20_000
 
 NODES_PER_CELL = 8
@@ -41,19 +43,21 @@ def cumulative_by_quadrature(
     function: Callable[[tf.Tensor], tf.Tensor], x: tf.Tensor, mesh: tf.Tensor
 ) -> tf.Tensor:
     """Return an antiderivative at `x`, which joins the mesh, so that steps at bin edges stay exact."""
-    edges = tf.sort(tf.concat([mesh, tf.stop_gradient(x)], axis=0))
-    totals = tf.concat([real([0.0]), tf.cumsum(cell_integrals(function, edges))], axis=0)
-    return tf.gather(totals, tf.searchsorted(edges, x))
+    edges = tf.concat([mesh, tf.stop_gradient(x)], axis=0)
+    order = tf.argsort(edges)
+    totals = tf.concat([real([0.0]), tf.cumsum(cell_integrals(function, tf.gather(edges, order)))], axis=0)
+    return tf.gather(totals, tf.math.invert_permutation(order)[tf.size(mesh) :])
 
 
 class PiecewisePolynomial:
     """The interpolant through `values` at `gauss_nodes(mesh)`; constant beyond the mesh.
 
-    Its antiderivative is exact, so a density and its integrals always agree.
+    Its antiderivative is exact, so a density and its integrals always agree. `locate` is a formula that
+    takes each edge to its index. It saves a search, for which TensorFlow always wakes other threads.
     """
 
-    def __init__(self, mesh: tf.Tensor, values: tf.Tensor) -> None:
-        self._mesh = mesh
+    def __init__(self, mesh: tf.Tensor, values: tf.Tensor, locate: Locator | None = None) -> None:
+        self._mesh, self._locate = mesh, locate
         self._powers = tf.matmul(real(_VALUES_TO_POWERS), values, transpose_b=True)
 
     def __call__(self, x: tf.Tensor) -> tf.Tensor:
@@ -71,7 +75,11 @@ class PiecewisePolynomial:
         return tf.gather(before, cell) + _horner(self._mesh, powers, x, cell)
 
     def _cell(self, x: tf.Tensor) -> tf.Tensor:
-        return tf.searchsorted(self._mesh[1:-1], x, side="right")
+        if self._locate is None:
+            return tf.searchsorted(self._mesh[1:-1], x, side="right")
+        last = int(self._mesh.shape[0]) - 2
+        index = tf.minimum(tf.stop_gradient(self._locate(x)), real(last))
+        return tf.clip_by_value(tf.cast(index, tf.int32), 0, last)  # again, since x may be NaN
 
 
 def _horner(mesh: tf.Tensor, powers: tf.Tensor, x: tf.Tensor, cell: tf.Tensor) -> tf.Tensor:

@@ -88,6 +88,10 @@ class Total:
         """Return what a loss must add; zero unless the plain sum is negative or nearly so."""
         return self._guard.wall + _PENALTY_PER_LIFTED_EVENT * self._guard.lift / event_weight
 
+    def hold_guard(self) -> None:
+        """Let no gradient pass through the lift and the penalty from here on."""
+        self._guard = _Guard(*map(tf.stop_gradient, self._guard))
+
     @cached_property
     def _guard(self) -> _Guard:
         window = self._window

@@ -15,7 +15,7 @@ from .._analysis.fit import solve
 from .._analysis.model import FitModel, ModelOptions
 from .._analysis.parameters import GAMMA, M
 from .._analysis.result import plain
-from .._input.arguments import as_count, as_parameter, pdf_window, present_value
+from .._input.arguments import as_count, as_number, pdf_window
 from .._input.reading import read_data
 from .._warnings import warn
 from ..pdf import SmoothBackground
@@ -88,7 +88,7 @@ def toy_study(
             read_data((table.counts, table.edges), model.window, name="truth").histogram.counts.size, "bins"
         )
     true_m, true_gamma = (
-        found if given is None else present_value(as_parameter(given, name))
+        found if given is None else as_number(given, name)
         for name, given, found in zip(
             ("true_m", "true_gamma"), (true_m, true_gamma), resonance_of(truth), strict=True
         )

@@ -10,8 +10,8 @@ import numpy as np
 import tensorflow as tf
 import zfit
 
+from .._private_names import with_values
 from .._series.curve import real
-from .._zfit_private import with_values
 from ._graph import LikelihoodGraph, Sample
 from ._samples import check_ranges, sample_of
 

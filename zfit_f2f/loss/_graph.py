@@ -10,8 +10,9 @@ import tensorflow as tf
 import zfit
 
 from .._input.arguments import value_of
-from .._series.curve import bin_integrals, real
-from .._series.packing import PackedFunction
+from .._series.curve import Curve, real
+from .._series.total import Total
+from .._tracing import Traces
 from ..pdf._base import CurvePDF
 from ..pdf._binned import BinnedCurvePDF
 
@@ -54,23 +55,28 @@ def is_binned(model: Any) -> bool:
     return isinstance(model, zfit.interface.ZfitBinnedPDF)
 
 
-def intensity(model: Any, x: tf.Tensor, *, extended: bool) -> Intensity:
+def intensity(model: Any, x: tf.Tensor, *, extended: bool, hold_guard: bool = False) -> Intensity:
     """Evaluate a model at points, given as a flat tensor. Our own PDFs build their curve only once."""
     none, no_features = real(0.0), tf.zeros((0, 2), tf.float64)
+
+    def curve_of(pdf: CurvePDF) -> Curve:
+        curve = pdf._curve()
+        if hold_guard and isinstance(curve, Total):
+            curve.hold_guard()
+        return curve
+
     if is_binned(model):
         penalty = None
         if isinstance(model, BinnedCurvePDF) and model._own_yield and model._spans_all_bins(model.norm):
-            curve = model._unbinned._curve()
-            counts = tf.nn.relu(bin_integrals(curve, real(model._edges))) * model._unbinned._events_per_area(
-                curve
-            )
+            curve = curve_of(model._unbinned)
+            counts = model._contents(curve) * model._unbinned._events_per_area(curve)
             penalty = model._unbinned._penalty(curve)
         else:
             counts = tf.reshape(real(model.counts() if extended else model.rel_counts()), [-1])
         at_points = tf.gather(counts, tf.cast(x, tf.int32))
         return Intensity(at_points, tf.reduce_sum(counts), none if penalty is None else penalty, no_features)
     if isinstance(model, CurvePDF) and model._is_window(model.norm):
-        curve = model._curve()
+        curve = curve_of(model)
         scale, penalty = model._events_per_area(curve), model._penalty(curve)
         features = tf.convert_to_tensor(curve.features) if curve.features else no_features
         return Intensity(
@@ -115,7 +121,7 @@ class LikelihoodGraph:
     ) -> None:
         self.models, self.variables, self.extended = list(models), list(variables), extended
         self._constraints = list(constraints)
-        self._traced: dict[str, Any] = {}
+        self._traces = Traces()
         # It grows while tracing, by the variables for which TensorFlow turns out to have no gradient.
         declared = [
             p for model in models for p in model.get_params(floating=None, is_yield=None, autograd=False)
@@ -123,9 +129,6 @@ class LikelihoodGraph:
         self.without_gradient = {
             i for i, variable in enumerate(variables) if any(variable is p for p in declared)
         }
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_traced": {}}
 
     def __call__(
         self, values: np.ndarray, samples: Sequence[Sample], event_weights: Sequence[float]
@@ -137,20 +140,15 @@ class LikelihoodGraph:
                 for s, w in zip(samples, event_weights, strict=True)
                 for part in (s.x, s.weights / w, [w])
             ]
-            value, gradient, *seen = self._call(self._nll, values, *parts)
+            value, gradient, *seen = self._traces.call_guarded(self._nll, values, *parts)
             changed = [s.refine(seen[2 * i], seen[2 * i + 1], float(value)) for i, s in enumerate(samples)]
             if not any(changed):
                 return float(value), gradient
 
     def expect(self, values: np.ndarray, points: Sequence[np.ndarray]) -> list[Intensity]:
         """Return each model's intensity at its points, as arrays."""
-        flat, size = self._call(self._intensities, values, *points), len(Intensity._fields)
+        flat, size = self._traces.call(self._intensities, values, *points), len(Intensity._fields)
         return [Intensity(*flat[start : start + size]) for start in range(0, len(flat), size)]
-
-    def _call(self, method: Any, values: np.ndarray, *parts: Any) -> list[np.ndarray]:
-        if method.__name__ not in self._traced:
-            self._traced[method.__name__] = PackedFunction(method, [1] * (len(parts) + 1))
-        return self._traced[method.__name__](values, *parts)
 
     def _assign(self, values: tf.Tensor) -> None:
         for variable, value in zip(self.variables, tf.unstack(values, len(self.variables)), strict=True):
@@ -161,16 +159,17 @@ class LikelihoodGraph:
         pairs = zip(self.models, points, strict=True)
         return [part for model, x in pairs for part in intensity(model, x, extended=self.extended)]
 
-    def _nll(self, values: tf.Tensor, *parts: tf.Tensor) -> list[tf.Tensor]:
+    def _nll(self, values: tf.Tensor, *parts: tf.Tensor, hold_guard: bool) -> list[tf.Tensor]:
         self._assign(values)
-        seen = []
+        seen, penalty = [], real(0.0)
         with tf.GradientTape() as tape:
             tape.watch(self.variables)
             value = sum((tf.reshape(constraint.value(), []) for constraint in self._constraints), real(0.0))
             for model, x, weights, event_weight in zip(
                 self.models, parts[::3], parts[1::3], parts[2::3], strict=True
             ):
-                expected = intensity(model, x, extended=self.extended)
+                expected = intensity(model, x, extended=self.extended, hold_guard=hold_guard)
+                penalty += expected.penalty
                 log_density = tf.math.log(expected.at_points + _TINY)
                 seen += [log_density, expected.features]
                 if self.extended:
@@ -180,4 +179,5 @@ class LikelihoodGraph:
                 value += expected.penalty - tf.reduce_sum(weights * log_density)
         gradient = tape.gradient(value, self.variables)
         self.without_gradient |= {index for index, entry in enumerate(gradient) if entry is None}
-        return [value, tf.stack([real(0.0) if entry is None else entry for entry in gradient]), *seen]
+        gradient = tf.stack([real(0.0) if entry is None else entry for entry in gradient])
+        return [penalty, value, gradient, *seen]

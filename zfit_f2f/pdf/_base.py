@@ -10,9 +10,9 @@ import zfit
 from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._input.arguments import known_limits, value_of, window_of
+from .._private_names import HookedPDF, with_values
 from .._series.curve import Curve, Window, integral, real
 from .._series.sampling import is_negative_somewhere, quantiles
-from .._zfit_private import HookedPDF, with_values
 from ._binned import BinnedCurvePDF
 from ._derived import Derived
 

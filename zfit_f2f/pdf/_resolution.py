@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 from zfit.interface import ZfitParameter, ZfitPDF
 
-from .._input.arguments import ParameterLike, as_parameter, is_number, pdf_window, present_value, value_of
+from .._input.arguments import ParameterLike, as_number, is_number, pdf_window, present_value, value_of
 from .._series.curve import Window, real
 from .._series.gaussian import GaussianKernel
 from .._series.kernel import Kernel
@@ -39,7 +39,7 @@ class RelativeResolution:
     fraction: ParameterLike
 
     def __post_init__(self) -> None:
-        as_parameter(self.fraction, "fraction", "non-negative")
+        as_number(self.fraction, "fraction", "non-negative")
 
     def __call__(self, m: Any) -> Any:
         """Return sigma at the mass `m`."""
@@ -47,9 +47,13 @@ class RelativeResolution:
 
 
 class Resolution:
-    """No smearing; the base of the other forms."""
+    """No smearing; the base of the other forms.
+
+    `fingerprint` changes with what a trace would hold fixed, such as a global that a function reads.
+    """
 
     parts: tuple[ZfitParameter | ZfitPDF, ...] = ()
+    fingerprint = b""
 
     def kernel(self, m: tf.Tensor) -> Kernel | None:
         """Return the kernel for a resonance of mass `m`."""
@@ -72,18 +76,37 @@ class Resolution:
         return 0.0
 
 
+class _FixedGaussian(Resolution):
+    def __init__(self, constant: float, fraction: float) -> None:
+        self._constant, self._fraction = constant, fraction
+
+    def kernel(self, m: tf.Tensor) -> Kernel:
+        return GaussianKernel(self._fraction * m if self._fraction else real(self._constant))
+
+    def sigma(self, m: float) -> float:
+        return _checked(self._constant + self._fraction * m, m)
+
+
 class _Gaussian(Resolution):
-    def __init__(self, sigma_at: Callable[[tf.Tensor], tf.Tensor], parts: tuple[ZfitParameter, ...]) -> None:
-        self._sigma_at, self.parts = sigma_at, parts
+    def __init__(
+        self,
+        sigma_at: Callable[[tf.Tensor], tf.Tensor],
+        parts: tuple[ZfitParameter, ...],
+        fingerprint: bytes = b"",
+    ) -> None:
+        self._sigma_at, self.parts, self.fingerprint = sigma_at, parts, fingerprint
 
     def kernel(self, m: tf.Tensor) -> Kernel:
         return GaussianKernel(self._sigma_at(m))
 
     def sigma(self, m: float) -> float:
-        sigma = float(self._sigma_at(real(m)))
-        if not 0 <= sigma < math.inf:
-            raise ValueError(f"resolution must be finite and non-negative, but is {sigma:g} at m = {m:g}.")
-        return sigma
+        return _checked(float(self._sigma_at(real(m))), m)
+
+
+def _checked(sigma: float, m: float) -> float:
+    if not 0 <= sigma < math.inf:
+        raise ValueError(f"resolution must be finite and non-negative, but is {sigma:g} at m = {m:g}.")
+    return float(sigma)
 
 
 class _Residual(Resolution):
@@ -126,9 +149,13 @@ def as_resolution(resolution: ResolutionLike, m: float) -> Resolution:
     """Check `resolution`, trying it at the mass `m`."""
     if resolution is None or (is_number(resolution) and resolution == 0):
         return Resolution()
-    if is_number(resolution) or isinstance(resolution, ZfitParameter):
-        sigma = as_parameter(resolution, "resolution", "non-negative")
-        return _Gaussian(lambda _: value_of(sigma), (sigma,))
+    if is_number(resolution):
+        return _FixedGaussian(as_number(resolution, "resolution", "non-negative"), 0.0)
+    if type(resolution) is RelativeResolution and is_number(resolution.fraction):
+        return _FixedGaussian(0.0, float(resolution.fraction))
+    if isinstance(resolution, ZfitParameter):
+        as_number(resolution, "resolution", "non-negative")
+        return _Gaussian(lambda _: value_of(resolution), (resolution,))
     if isinstance(resolution, ZfitPDF):
         return _Residual(resolution)
     if callable(resolution):
@@ -146,22 +173,31 @@ def _from_function(function: Callable[[Any], Any], m: float) -> _Gaussian:
         return tf.reshape(real(function(mass)), [])
 
     try:
-        tf.function(traced, autograph=False).get_concrete_function(tf.TensorSpec([], tf.float64))
+        graph = (
+            tf.function(traced, autograph=False).get_concrete_function(tf.TensorSpec([], tf.float64)).graph
+        )
     except Exception:  # written for NumPy; a fault of its own comes up again below
-        is_tensorflow = False
-    else:
-        is_tensorflow = True
+        graph = None
 
     with tf.GradientTape() as tape:
-        sigma = function(real(m) if is_tensorflow else m)
+        sigma = function(m if graph is None else real(m))
     if np.size(sigma) != 1:
         raise ValueError(f"resolution must return one sigma for one mass, not {sigma!r}.")
     parameters = tuple(v for v in tape.watched_variables() if isinstance(v, ZfitParameter))
-    if is_tensorflow:
-        return _Gaussian(traced, parameters)
+    if graph is not None:
+        return _Gaussian(traced, parameters, _fingerprint(graph))
     if parameters:
         raise TypeError("resolution reads zfit parameters, so it must be written with zfit.z.numpy.")
     return _Gaussian(_differentiable(function), ())
+
+
+def _fingerprint(graph: tf.Graph) -> bytes:
+    """Return a traced function's steps, its constants and the identity of what it captured."""
+    captured = [
+        b"%d" % id(each) if each.dtype == tf.resource else each.numpy().tobytes()
+        for each in graph.external_captures
+    ]
+    return b"".join([graph.as_graph_def().SerializeToString(deterministic=True), *captured])
 
 
 def _differentiable(function: Callable[[float], Any]) -> Callable[[tf.Tensor], tf.Tensor]:

@@ -1,12 +1,15 @@
-"""Every use of a name that zfit does not document, so that a new zfit release needs checking only here."""
+"""Every use of a name that zfit or TensorFlow does not document. A new release needs checking only here."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import iminuit
+import numpy as np
 import tensorflow as tf
 import zfit
+from tensorflow.core.protobuf import config_pb2
 from zfit.core.serialmixin import SerializableMixin
 from zfit.serialization import Serializer
 from zfit.serialization.serializer import BaseRepr
@@ -91,3 +94,22 @@ def is_sum_of_yields(pdf: Any) -> bool:
         return False
     given = pdf.hs3.original_init
     return given["fracs"] is None and (given["extended"] is None or given["extended"] is True)
+
+
+def unchecked_call(traced: Any) -> Callable[[np.ndarray], list[np.ndarray]]:
+    """Return a concrete function of one array, without the check of its signature at each call."""
+
+    def call(argument: np.ndarray) -> list[np.ndarray]:
+        outputs = traced.inference_fn.call_flat(tf.constant(argument), *traced.captured_inputs)
+        return [output.numpy() for output in outputs]
+
+    return call
+
+
+def call_in_this_thread(traced: Any) -> Callable[[np.ndarray], list[np.ndarray]]:
+    """Return a concrete function of one array that has no state and no control flow, run by its caller."""
+    config = tf.compat.v1.ConfigProto(inter_op_parallelism_threads=-1, device_count={"GPU": 0})
+    config.experimental.executor_type = "SINGLE_THREADED_EXECUTOR"
+    feed, fetch = ([tensor.name for tensor in tensors] for tensors in (traced.inputs, traced.outputs))
+    session = tf.compat.v1.Session(graph=traced.graph, config=config)
+    return session._make_callable_from_options(config_pb2.CallableOptions(feed=feed, fetch=fetch))

@@ -1,0 +1,73 @@
+"""Calling a traced function from NumPy at the least cost."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ._private_names import call_in_this_thread, unchecked_call
+
+
+class PackedFunction:
+    """A function of scalars (rank 0) and of vectors of any length (rank 1), traced once.
+
+    The arguments travel as one vector that the graph takes apart, which costs less than passing each.
+    """
+
+    def __init__(self, function: Callable[..., Sequence[tf.Tensor]], ranks: Sequence[int]) -> None:
+        def unpacking(packed: tf.Tensor) -> Sequence[tf.Tensor]:
+            sizes = tf.cast(packed[: len(ranks)], tf.int32)
+            parts = tf.split(packed[len(ranks) :], sizes, num=len(ranks))
+            return function(
+                *(part if rank else tf.reshape(part, []) for part, rank in zip(parts, ranks, strict=True))
+            )
+
+        vector = tf.TensorSpec([None], tf.float64)
+        self._traced = tf.function(unpacking, autograph=False).get_concrete_function(vector)
+        # Handing a graph this small to TensorFlow's threads costs as much as running it.
+        route = call_in_this_thread if _is_self_contained(self._traced) else unchecked_call
+        self._call = route(self._traced)
+
+    def __call__(self, *arguments: Any) -> list[np.ndarray]:
+        """Return the function's outputs as arrays."""
+        parts = [np.ravel(argument) for argument in arguments]
+        return self._call(np.concatenate([[part.size for part in parts], *parts], dtype=float))
+
+
+def _is_self_contained(traced: Any) -> bool:
+    kinds = {operation.type: operation for operation in traced.graph.get_operations()}
+    definitions = [operation.op_def for operation in kinds.values()]
+    return not traced.captured_inputs and not any(
+        each.is_stateful or any("func" in attribute.type for attribute in each.attr) for each in definitions
+    )
+
+
+class Traces:
+    """The methods of one object, each traced at its first call. A pickled copy traces anew."""
+
+    def __init__(self) -> None:
+        self._functions: dict[tuple[Any, ...], PackedFunction] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Traces, ()
+
+    def call(self, method: Callable[..., Any], *arguments: Any, **constants: bool) -> list[np.ndarray]:
+        """Return the method's outputs. Each value of the `constants` has a trace of its own."""
+        key = method.__name__, *constants.items()
+        if key not in self._functions:
+            ranks = [np.ndim(argument) for argument in arguments]
+            self._functions[key] = PackedFunction(partial(method, **constants), ranks)
+        return self._functions[key](*arguments)
+
+    def call_guarded(self, method: Callable[..., Any], *arguments: Any) -> list[np.ndarray]:
+        """Call a method that takes ``hold_guard`` and returns the penalty first. Return its other outputs.
+
+        Half the cost of a gradient lies in the guard against negative densities. Where there is no penalty
+        the guard has no slope, so most fits never trace that half.
+        """
+        penalty, *outputs = self.call(method, *arguments, hold_guard=True)
+        return outputs if penalty == 0 else self.call(method, *arguments, hold_guard=False)[1:]
