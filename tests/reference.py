@@ -252,3 +252,18 @@ def local_q(x, window, m, gamma, sigma, start):
     minuit.errordef, minuit.tol, minuit.errors[:2], minuit.fixed[:2] = 0.5, 1e-3, 10, True
     null, minuit.fixed = minuit.migrad().fval, False
     return 2 * (null - minuit.migrad().fval)
+
+
+def histogram_fit(counts, edges, sigma, start, *, chi2=False):
+    """Fit bins as `unbinned_fit` does one channel: by Poisson likelihood, or with errors from the counts."""
+    low, high = edges[[0, -1]]
+
+    def cost(p):
+        background = p[4] * np.diff(np.exp(p[5] * (edges - low))) / np.expm1(p[5] * (high - low))
+        expected = np.maximum(background + bin_integrals(lambda x: signal(x, *p[:4], sigma), edges), 1e-9)
+        return np.sum((counts - expected) ** 2 / (2 * counts) if chi2 else special.kl_div(counts, expected))
+
+    minuit = iminuit.Minuit(cost, np.array(start, dtype=float))
+    minuit.errordef, minuit.tol = 0.5, 1e-3
+    assert minuit.migrad().hesse().valid
+    return minuit

@@ -32,8 +32,11 @@ def toy(phase=np.pi, sigma=3.0):
 
 
 @cache
-def independent_fit():
-    return reference.unbinned_fit([(toy(), 3.0)], WINDOW, [125, 10, 500, -1000, 12000, -0.005])
+def independent_fit(kind="ExtendedUnbinnedNLL"):
+    start = [125, 10, 500, -1000, 12000, -0.005]
+    if "Unbinned" in kind:
+        return reference.unbinned_fit([(toy(), 3.0)], WINDOW, start)
+    return reference.histogram_fit(*np.histogram(toy(), 150, WINDOW), 3.0, start, chi2="Chi2" in kind)
 
 
 def resonance():
@@ -68,9 +71,11 @@ def assert_agrees(result, params, expected, tolerance, method=None):
 def test_every_loss_finds_the_same_resonance(kind):
     params = resonance()
     result = zfit.minimize.Minuit().minimize(make_loss(kind, channel(*params), toy()))
-    assert_agrees(result, params, independent_fit(), {"Unbinned": 0.05}.get(kind[-11:-3], 0.4))
+    assert_agrees(result, params, independent_fit(kind), 0.1 if kind == "BinnedChi2" else 0.05)
 
 
+# Older SciPy's SLSQP steps past a bound by one rounding error, clips the step itself, and says so.
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds:RuntimeWarning")
 @pytest.mark.parametrize(
     "minimiser",
     [zfit.minimize.Minuit(gradient="zfit"), zfit.minimize.ScipySLSQP()],
@@ -187,12 +192,16 @@ def test_a_gap_in_the_data_leaves_no_negative_density(kind):
 def test_a_start_at_a_negative_density_recovers(kind):
     params = resonance()
     model = channel(*params)
-    model.signals[0].params["n_sym"].set_value(-4000)
-    assert not model.is_physical
-    zfit.minimize.Minuit().minimize(make_loss(kind, model, toy()))
-    assert model.is_physical
-    for param, value, error in zip(params, independent_fit().values, independent_fit().errors, strict=False):
-        assert float(param) == pytest.approx(value, abs=0.4 * error)
+    loss, expected = make_loss(kind, model, toy()), independent_fit(kind)
+    start = {param: float(param) for param in loss.get_params()}
+    for n_sym in (-4000, -20000):
+        zfit.param.set_values(list(start), list(start.values()))
+        model.signals[0].params["n_sym"].set_value(n_sym)
+        assert not model.is_physical
+        assert zfit.minimize.Minuit().minimize(loss).valid
+        assert model.is_physical
+        for param, value, error in zip(params, expected.values, expected.errors, strict=False):
+            assert float(param) == pytest.approx(value, abs=0.1 * error)
 
 
 def test_a_polynomial_background_is_held_from_going_negative_too():

@@ -53,7 +53,10 @@ class BinnedCurvePDF(zfit.pdf.BaseBinnedFunctorPDF):
         penalty = self._unbinned._penalty(curve)
         if penalty is None or not isinstance(x, zfit.interface.ZfitBinnedData):
             return counts
-        return penalised_counts(counts, real(x.values()), penalty)
+        observed = real(x.values())
+        # Take the lifted events out again. A chi-square would grow with their square, too steeply for Minuit.
+        counts /= 1 + tf.math.divide_no_nan(penalty, tf.reduce_sum(tf.nn.relu(observed)))
+        return penalised_counts(counts, observed, penalty)
 
     @zfit.supports(norm=True, multiple_limits=True)
     def _rel_counts(self, x: Any, norm: Any) -> tf.Tensor:
