@@ -71,7 +71,8 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
             # zfit_errors compares values from a graph of its own with ours, so both need the same offset.
             value = super().value(params=params, full=True)
             return value if full is None or full else value - self._shift
-        return real(self._evaluate(self._values(params), full=full)[0])
+        with with_values(self, params):
+            return real(self._evaluate(self._values(), full=full)[0])
 
     def gradient(
         self, params: Any = None, *, numgrad: bool | None = None, paramvals: Any = None
@@ -90,8 +91,8 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
         """Return the value and the gradient. The arguments are those of any zfit loss."""
         if not tf.executing_eagerly():
             return super().value_gradient(params, full=full, numgrad=numgrad, paramvals=paramvals)
-        values, indices = self._values(paramvals), self._indices(params)
-        value, gradient = self._with_slopes(values, indices, full=full)
+        with with_values(self, paramvals):
+            value, gradient = self._with_slopes(self._values(), self._indices(params), full=full)
         return real(value), real(gradient)
 
     def hessian(
@@ -114,19 +115,9 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
             return super().value_gradient_hessian(
                 params, hessian=hessian, full=full, numgrad=numgrad, paramvals=paramvals
             )
-        values, indices = self._values(paramvals), self._indices(params)
-        rows = []
-        for place, index in enumerate(indices):
-            step = _first_step(values[index])
-            for _ in range(3):
-                row = self._difference(lambda at: self._with_slopes(at, indices)[1], values, index, step)
-                ideal = _HESSIAN_STEP / math.sqrt(abs(row[place])) if row[place] else step
-                if 0.1 < step / ideal < 3:
-                    break
-                step = min(ideal, 1e3 * step)
-            rows.append(row)
-        matrix = (np.array(rows) + np.transpose(rows)) / 2
-        value, gradient = self.value_gradient(params, full=full, paramvals=paramvals)
+        with with_values(self, paramvals):
+            matrix = self._second_derivatives(self._values(), self._indices(params))
+            value, gradient = self.value_gradient(params, full=full)
         return value, gradient, real(np.diag(matrix) if hessian == "diag" else matrix)
 
     def _kept(self, name: str, key: Any, make: Callable[[], Any]) -> Any:
@@ -146,11 +137,8 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
         self._state.pop("graph", None)
         super().reset_cache_self()
 
-    def _values(self, given: Any) -> np.ndarray:
-        if given is None:
-            return np.array([variable.read_value().numpy() for variable in self._variables])
-        with with_values(self, given):
-            return self._values(None)
+    def _values(self) -> np.ndarray:
+        return np.array([variable.read_value().numpy() for variable in self._variables])
 
     def _indices(self, params: Any) -> list[int]:
         if params is None:
@@ -167,16 +155,11 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
         return [places[id(param)] for param in params]
 
     def _evaluate(self, values: np.ndarray, *, full: bool | None = False) -> tuple[float, np.ndarray]:
-        variables, version = self._variables, [_version(data) for data in self.data]
-        graph = self._graph()
+        graph, version = self._graph(), [_version(data) for data in self.data]
         samples: list[Sample] = self._kept(
             "samples", version, lambda: list(map(sample_of, self.data, self.model))
         )
-        present = self._values(None)
         value, gradient = graph(values, samples, [1.0] * len(samples))
-        if (present != values).any():
-            for variable, number in zip(variables, present, strict=True):
-                variable.assign(number)
         whole = value + sum(_log_factorial(sample.weights.sum()) for sample in samples)
 
         def new_shift() -> float:
@@ -204,13 +187,29 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
             )
         return value, gradient[indices]
 
+    def _second_derivatives(self, values: np.ndarray, indices: list[int]) -> np.ndarray:
+        rows = []
+        for place, index in enumerate(indices):
+            step = _first_step(values[index])
+            for _ in range(3):
+                row = self._difference(lambda at: self._with_slopes(at, indices)[1], values, index, step)
+                ideal = _HESSIAN_STEP / math.sqrt(abs(row[place])) if row[place] else step
+                if 0.1 < step / ideal < 3:
+                    break
+                step = min(ideal, 1e3 * step)
+            rows.append(row)
+        return (np.array(rows) + np.transpose(rows)) / 2
+
     def _difference(
         self, function: Callable[[np.ndarray], Any], values: np.ndarray, index: int, step: float
     ) -> Any:
         variable, above, below = self._variables[index], values.copy(), values.copy()
         above[index] = min(values[index] + step, float(variable.upper))
         below[index] = max(values[index] - step, float(variable.lower))
-        return (function(above) - function(below)) / (above[index] - below[index])
+        try:
+            return (function(above) - function(below)) / (above[index] - below[index])
+        finally:
+            variable.assign(values[index])
 
 
 def _first_step(value: float) -> float:
