@@ -45,6 +45,13 @@ class HookedPDF(zfit.pdf.BasePDF, SerializableMixin):
         return params.union(*self._further_params(is_yield, **options))
 
 
+def parameter_named(name: str, value: float, **options: Any) -> zfit.Parameter:
+    """Return a new parameter. TensorFlow keeps 36 kB for good for each variable name that it has seen."""
+    parameter = zfit.Parameter("f2f", value, **options)
+    parameter._name = name
+    return parameter
+
+
 def with_values(parametrised: Any, params: Any) -> Any:
     """Return a context in which a PDF's or a loss's parameters have the values of a ``params=`` argument."""
     return parametrised._check_set_input_params(params=params)

@@ -8,6 +8,7 @@ import numpy as np
 import zfit
 
 from .._input.arguments import present_value, unique_name
+from .._private_names import parameter_named
 
 _KINDS = (
     zfit.constraint.GaussianConstraint,
@@ -23,7 +24,7 @@ class Measurement:
         self._original, self._kind, self._params = original, type(original), list(original.params.values())
         numbers = self.observed()
         self.observations = [
-            zfit.Parameter(unique_name("observed"), number, floating=False) for number in numbers
+            parameter_named(unique_name("observed"), number, floating=False) for number in numbers
         ]
         options: dict[str, Any] = {}
         self._spread = np.zeros((len(numbers), len(numbers)))

@@ -21,6 +21,7 @@ from .._input.arguments import (
     value_of,
     window_of,
 )
+from .._private_names import parameter_named
 from .._series.curve import Curve, Window, real
 from .._series.forms import PolynomialForm
 from .._series.smooth import Background, UnknownShape
@@ -76,7 +77,7 @@ class SmoothBackground(ShapePDF):
             raise ValueError("log=True needs a window above zero.")
         prefix = unique_name("background")
         if coeffs is None:
-            coeffs = [zfit.Parameter(f"{prefix}_c{j}", 0.0, stepsize=0.05) for j in range(1, degree + 1)]
+            coeffs = [parameter_named(f"{prefix}_c{j}", 0.0, stepsize=0.05) for j in range(1, degree + 1)]
         coeffs = as_parameters(coeffs, "coeffs")
         if len(coeffs) != degree:
             raise ValueError(
@@ -137,7 +138,7 @@ class WithYield(ShapePDF):
 
 def new_yield(prefix: str, start: float = 1000.0) -> zfit.Parameter:
     """Return a floating yield that cannot go negative."""
-    return zfit.Parameter(f"{prefix}_yield", start, lower=0.0, stepsize=0.03 * start)
+    return parameter_named(f"{prefix}_yield", start, lower=0.0, stepsize=0.03 * start)
 
 
 def extended_window(background: Any) -> Window:

@@ -21,6 +21,7 @@ from .._input.arguments import (
     window_of,
 )
 from .._input.reading import read_data
+from .._private_names import parameter_named
 from .._series.curve import Curve, real
 from .._series.forms import SplineForm
 from .._warnings import warn
@@ -70,7 +71,7 @@ class TemplateBackground(ShapePDF):
         self._smoothing: Smoothing = mc
         self._form = SplineForm(window, mc.coefficients.size, mc.log)
         coefficients = _coefficients or [
-            zfit.Parameter(f"{prefix}_s{j}", value, stepsize=np.sqrt(mc.covariance[j, j]), floating=False)
+            parameter_named(f"{prefix}_s{j}", value, stepsize=np.sqrt(mc.covariance[j, j]), floating=False)
             for j, value in enumerate(mc.coefficients)
         ]
         events = (
