@@ -1,9 +1,12 @@
 """zfit-f2f beside RooFit and a hand-written fit, on the same events. Each row runs in a process of its own.
 
+The contenders take turns, so that a machine whose speed drifts slows all alike.
+
 RooFit needs an environment of its own: ``python -m venv roofit && roofit/bin/pip install --pre root numpy``.
 """
 
 import argparse
+import contextlib
 import json
 import os
 import subprocess
@@ -12,38 +15,80 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from peers.harness import MARK
 from toy_model import Toy
 
 PEERS = Path(__file__).parent / "peers"
 CONTENDERS = {
     "zfit-f2f": ("with_f2f.py", None),
+    "zfit-f2f, any core": ("with_f2f.py", None),
     "zfit-f2f, two processes": ("with_f2f.py", "pool"),
     "RooFit unbinned": ("with_roofit.py", None),
     "RooFit binned": ("with_roofit.py", "binned"),
     "iminuit and wofz": ("by_hand.py", None),
 }
 ALL_FITS = ["zfit-f2f", "RooFit unbinned", "RooFit binned", "iminuit and wofz"]
+UNPINNED = ["zfit-f2f, any core", "zfit-f2f, two processes"]
+# The title, the task, the events, the turns and the contenders.
 WORK = [
-    ("fit, 1e4 events", "fit", 10**4, ALL_FITS),
-    ("fit, 1e6 events", "fit", 10**6, ALL_FITS),
-    ("fit, 1e7 events", "fit", 10**7, ["zfit-f2f", "RooFit binned"]),
-    ("scan, 18 by 10", "scan", 10**4, ["zfit-f2f", "RooFit unbinned"]),
-    ("100 toys of 1e4", "toys", 10**4, ["zfit-f2f", "zfit-f2f, two processes", "RooFit unbinned"]),
+    ("fit, 1e4 events", "fit", 10**4, 9, [*ALL_FITS, "zfit-f2f, any core"]),
+    ("fit, 1e6 events", "fit", 10**6, 3, ALL_FITS),
+    ("fit, 1e7 events", "fit", 10**7, 9, ["zfit-f2f", "RooFit binned"]),
+    ("scan, 18 by 10", "scan", 10**4, 3, ["zfit-f2f", "RooFit unbinned"]),
+    ("100 toys of 1e4", "toys", 10**4, 3, ["zfit-f2f", "RooFit unbinned"]),
+    ("100 toys of 1e4", "toys", 10**4, 9, ["zfit-f2f", "zfit-f2f, two processes"]),
 ]
+COLUMNS = "work, contender, seconds, over ours (range), m, gamma, peak MB, added MB, import (s), warm-up (s)"
 
 
-def measure(python: str, script: str, task: str, events: Path) -> dict:
-    """Run one contender. Where the system allows it, all but the pool are held to one core."""
-    pin = task != "pool" and hasattr(os, "sched_setaffinity")
-    output = subprocess.run(
-        [python, PEERS / script, task, events],
-        capture_output=True,
+def start(name: str, python: str, task: str, events: Path) -> subprocess.Popen:
+    """Start one contender. Where the system allows it, it is held to one core."""
+    script, own_task = CONTENDERS[name]
+    pin = name not in UNPINNED and hasattr(os, "sched_setaffinity")
+    return subprocess.Popen(
+        [python, PEERS / script, own_task or task, events],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
         text=True,
         preexec_fn=(lambda: os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])) if pin else None,
     )
-    if output.returncode:
-        raise RuntimeError(f"{script} failed:\n{output.stderr[-2000:]}")
-    return json.loads(output.stdout.splitlines()[-1])
+
+
+def answer(process: subprocess.Popen) -> dict:
+    """Wait for a contender's next report."""
+    for line in process.stdout:
+        if line.startswith(MARK):
+            return json.loads(line.removeprefix(MARK))
+    raise RuntimeError(f"{process.args[1]} ended without an answer.")
+
+
+def measure(pythons: dict[str, str], task: str, events: Path, turns: int) -> dict[str, list[dict]]:
+    """Return each contender's reports: one of its warm-up, then one of each turn."""
+    with contextlib.ExitStack() as stack:
+        processes, reports = {}, {}
+        for name, python in pythons.items():
+            processes[name] = stack.enter_context(start(name, python, task, events))
+            reports[name] = [answer(processes[name])]
+        for _ in range(turns):
+            for name, process in processes.items():
+                print(file=process.stdin, flush=True)
+                reports[name].append(answer(process))
+    return reports
+
+
+def cells(reports: list[dict], ours: list[dict]) -> list[str]:
+    """Return the numbers of one row."""
+    (warm_up, *turns), last = reports, reports[-1]
+    seconds = np.array([turn["seconds"] for turn in turns])
+    ratios = seconds / [turn["seconds"] for turn in ours[1:]]
+    values = [f"{value:.3f} +- {error:.3f}" for value, error in np.reshape(last["values"], (-1, 2))]
+    return [
+        f"{np.median(seconds):.3g}",
+        "" if reports is ours else f"{np.median(ratios):.3g} ({ratios.min():.3g}-{ratios.max():.3g})",
+        *(values or ["", ""]),
+        *(f"{last[key]:.0f}" for key in ("peak", "added")),
+        *(f"{warm_up[key]:.1f}" for key in ("import", "first")),
+    ]
 
 
 def main() -> None:
@@ -54,36 +99,17 @@ def main() -> None:
     )
     roofit, rng = parser.parse_args().roofit, np.random.default_rng(1)
     expected, edges = Toy(sigma=3).expected(3000)
-    print(
-        "| work | contender | seconds | over ours | m | gamma | peak MB | added MB | import (s) | "
-        "warm-up (s) |\n" + "|---" * 10 + "|"
-    )
+    print(f"| {COLUMNS.replace(', ', ' | ')} |\n" + "|---" * 10 + "|")
     with tempfile.TemporaryDirectory() as folder:
-        for work, task, size, names in WORK:
-            path, seconds = Path(folder) / f"{size}.npy", []
+        for work, task, size, turns, names in WORK:
+            path = Path(folder) / f"{size}.npy"
             if not path.exists():
-                np.save(
-                    path,
-                    np.interp(rng.random(size), np.append(0, np.cumsum(expected)) / expected.sum(), edges),
-                )
-            for name in names:
-                script, own_task = CONTENDERS[name]
-                python = roofit if "roofit" in script else sys.executable
-                if python:
-                    found = measure(python, script, own_task or task, path)
-                    seconds.append(found["seconds"])
-                    values = [f"{v:.3f} +- {e:.3f}" for v, e in np.reshape(found["values"], (-1, 2))] or [
-                        "",
-                        "",
-                    ]
-                    cells = [work, name, f"{seconds[-1]:.3g}", f"{seconds[-1] / seconds[0]:.3g}", *values]
-                    cells += [
-                        f"{found['peak']:.0f}",
-                        f"{found['added']:.0f}",
-                        f"{found['import']:.1f}",
-                        f"{found['first']:.1f}",
-                    ]
-                    print("| " + " | ".join(cells) + " |", flush=True)
+                fractions = np.append(0, np.cumsum(expected)) / expected.sum()
+                np.save(path, np.interp(rng.random(size), fractions, edges))
+            pythons = {name: roofit if "RooFit" in name else sys.executable for name in names}
+            reports = measure({name: each for name, each in pythons.items() if each}, task, path, turns)
+            for name, own in reports.items():
+                print("| " + " | ".join([work, name, *cells(own, reports["zfit-f2f"])]) + " |", flush=True)
 
 
 if __name__ == "__main__":

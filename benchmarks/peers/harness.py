@@ -1,4 +1,4 @@
-"""What the contenders share. Each runs as ``python <contender>.py <task> <events.npy>`` and prints JSON."""
+"""What the contenders share. Each runs as ``python <contender>.py <task> <events.npy>``."""
 
 import json
 import re
@@ -13,6 +13,7 @@ import numpy as np
 WINDOW, SIGMA = (50.0, 200.0), 3.0
 MASSES, WIDTHS = np.linspace(65, 185, 18), np.linspace(2, 20, 10)
 N_TOYS = 100
+MARK = "benchmark: "
 
 
 def peak_megabytes() -> float:
@@ -23,15 +24,23 @@ def peak_megabytes() -> float:
 
 
 def run(tasks: dict[str, Callable[[np.ndarray], Sequence[float]]], import_seconds: float) -> None:
-    """Warm up once, then repeat the task for four seconds and report the median."""
+    """Warm up once. Then, for each line of input, repeat the task for a second and report the median."""
     task, events = tasks[sys.argv[1]], np.load(sys.argv[2])
     began = time.perf_counter()
     # A slow contender warms up on part of the events; nothing that it keeps depends on their number.
     task(events[:20_000] if sys.argv[1] in ("fit", "binned") else events)
-    first, before, seconds = time.perf_counter() - began, peak_megabytes(), []
-    while sum(seconds) < 4:
-        began = time.perf_counter()
-        values = task(events)
-        seconds.append(time.perf_counter() - began)
-    report = {"seconds": np.median(seconds), "first": first, "import": import_seconds, "values": list(values)}
-    print("\n" + json.dumps({**report, "peak": peak_megabytes(), "added": peak_megabytes() - before}))
+    before = peak_megabytes()
+    report(**{"import": import_seconds, "first": time.perf_counter() - began})
+    for _ in sys.stdin:
+        seconds: list[float] = []
+        while sum(seconds) < 1:
+            began = time.perf_counter()
+            values = task(events)
+            seconds.append(time.perf_counter() - began)
+        peak = peak_megabytes()
+        report(seconds=np.median(seconds), values=list(values), peak=peak, added=peak - before)
+
+
+def report(**content: object) -> None:
+    """Print one answer, on a line that stands out from what the libraries print."""
+    print(f"\n{MARK}{json.dumps(content)}", flush=True)
