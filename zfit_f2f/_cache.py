@@ -7,15 +7,23 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
+from ._private_names import GraphCache
+
 Kept = TypeVar("Kept")
 
 
-class RecentlyUsed(Generic[Kept]):
+class RecentlyUsed(GraphCache, Generic[Kept]):
     """The last few things that were asked for. One whose key holds an object's id must keep that object."""
 
     def __init__(self, size: int) -> None:
-        self._size, self._lock = size, threading.Lock()
+        self._size, self._lock = size, threading.RLock()
         self._kept: OrderedDict[Hashable, Kept] = OrderedDict()
+        super().__init__()
+
+    def clear(self) -> None:
+        """Forget all that was kept."""
+        with self._lock:
+            self._kept.clear()
 
     def get(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
         """Return what was made for `key`, or make it now."""

@@ -13,6 +13,7 @@ from tensorflow.core.protobuf import config_pb2
 from zfit.core.serialmixin import SerializableMixin
 from zfit.serialization import Serializer
 from zfit.serialization.serializer import BaseRepr
+from zfit.util.cache import GraphCachable
 
 
 class HookedPDF(zfit.pdf.BasePDF, SerializableMixin):
@@ -43,6 +44,18 @@ class HookedPDF(zfit.pdf.BasePDF, SerializableMixin):
         params = super()._get_params(floating, is_yield, extract_independent, autograd=autograd)
         options = {"floating": floating, "extract_independent": extract_independent, "autograd": autograd}
         return params.union(*self._further_params(is_yield, **options))
+
+
+class GraphCache(GraphCachable):
+    """Something that ``zfit.run.clear_graph_cache()`` empties."""
+
+    def clear(self) -> None:
+        """Forget all that was kept."""
+        raise NotImplementedError
+
+    def reset_cache_self(self) -> None:
+        """Answer zfit's call."""
+        self.clear()
 
 
 def parameter_named(name: str, value: float, **options: Any) -> zfit.Parameter:

@@ -188,7 +188,12 @@ def _cross_sections(filename: str, table: int) -> CrossSections:
 
 def _yoda_table(filename: str, table: int) -> np.ndarray:
     """Return the columns x, x-, x+, y, y-, y+ of one table."""
-    block = _locate(filename).read_text().split(f"/d{table:02d}-x01-y01\n", 1)[1].split("END YODA")[0]
+    block = (
+        _locate(filename)
+        .read_text(encoding="utf-8")
+        .split(f"/d{table:02d}-x01-y01\n", 1)[1]
+        .split("END YODA")[0]
+    )
     return np.loadtxt(block.split("\n---\n")[1].splitlines(), unpack=True)
 
 

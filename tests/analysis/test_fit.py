@@ -361,3 +361,21 @@ def test_a_resolution_function_is_read_anew_for_each_fit(kind):
     assert f2f.fit(histogram, exponential(), resolution=resolution).gamma.value > 10.5
     settings["fraction"] = kind(3 / 125)
     assert f2f.fit(histogram, exponential(), resolution=resolution).gamma.value == pytest.approx(10, abs=0.1)
+
+
+def test_clearing_zfit_s_graphs_clears_ours():
+    settings = {"tau": 100.0}
+
+    class Falling(zfit.pdf.ZPDF):
+        _PARAMS = ()
+
+        def _unnormalized_pdf(self, x):
+            return tf.exp(-x.unstack_x() / settings["tau"])
+
+    background = Falling(obs=zfit.Space("x", *WINDOW), name="falling")
+    histogram = reference.expected_histogram()
+    with pytest.warns(f2f.F2FWarning):
+        assert f2f.fit(histogram, background).gof < 1e-6
+    settings["tau"] = 200.0
+    zfit.run.clear_graph_cache()
+    assert f2f.fit(histogram, background).gamma.value == pytest.approx(10, abs=0.1)

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import awkward as ak
 import hist
 import numpy as np
@@ -63,6 +65,17 @@ def test_histograms_in_any_form_are_cut_to_the_window():
     for histogram in (plain, plain.to_numpy(), plain.to_numpy(flow=True), square_roots):
         data = read_data(histogram, WINDOW)
         assert data.counts.tolist() == data.variances.tolist() == [1, 3, 0]
+
+
+@pytest.mark.parametrize("bins", [[(2, 4), (5, 8)], [(5, 8), (2, 5)], []], ids=["gap", "falling", "none"])
+def test_the_histogram_protocol_allows_bins_that_do_not_tile(bins):
+    class Axis(list):
+        traits = SimpleNamespace(discrete=False, circular=False)
+
+    counts = np.full(len(bins), 5.0)
+    histogram = SimpleNamespace(axes=[Axis(bins)], kind="COUNT", values=counts.copy, variances=counts.copy)
+    with pytest.raises(ValueError, match="bins of data must follow one another"):
+        read_data(histogram, WINDOW)
 
 
 def test_the_result_does_not_share_the_caller_s_array():

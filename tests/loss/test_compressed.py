@@ -125,7 +125,7 @@ def test_minimisers_and_error_methods(minimiser):
         assert [found["lower"], found["upper"]] == pytest.approx([exact.lower, exact.upper], rel=0.03)
 
 
-def test_a_sampler_is_compressed_anew_and_new_limits_are_seen():
+def test_a_sampler_is_compressed_anew():
     m, gamma = resonance()
     model = channel(m, gamma)
     sampler = model.create_sampler(n=30_000)
@@ -133,9 +133,6 @@ def test_a_sampler_is_compressed_anew_and_new_limits_are_seen():
     for _ in range(2):
         sampler.resample()
         assert float(ours.value()) == pytest.approx(float(stock.value()), abs=1e-3)
-    m.upper = 180
-    m.set_value(170)
-    assert float(ours.value()) == pytest.approx(float(stock.value()), abs=0.5)
 
 
 def test_a_narrow_peak_in_a_model_that_is_not_ours():
@@ -164,3 +161,14 @@ def test_it_is_saved_as_the_stock_loss():
     assert float(zfit.dill.loads(zfit.dill.dumps(loss)).value()) == pytest.approx(
         float(loss.value()), abs=1e-3
     )
+
+
+def test_a_limit_that_is_moved_later_holds():
+    m, gamma = resonance()
+    x, model = events(b=1e4), channel(m, gamma)
+    loss = CompressedNLL(model, x)
+    loss.value()
+    gamma.upper = 100
+    gamma.set_value(80)
+    expected = zfit.loss.ExtendedUnbinnedNLL(model, x).value(full=True)
+    assert float(loss.value(full=True)) == pytest.approx(float(expected), abs=0.05)

@@ -265,6 +265,11 @@ def _from_uhi(histogram: Any, name: str) -> tuple[Any, Any, Any]:
     if axis.traits.discrete:
         raise ValueError(f"{name} has a discrete axis, where bins of mass are needed.")
     bins = np.array([axis[index] for index in range(len(axis))], dtype=float)
+    if (
+        bins.size == 0
+        or (np.abs(bins[1:, 0] - bins[:-1, 1]) > _EDGE_TOLERANCE * np.diff(bins[1:]).ravel()).any()
+    ):
+        raise ValueError(f"the bins of {name} must follow one another in rising order, with no gaps.")
     counts, variances = histogram.values(), histogram.variances()
     if variances is None:
         raise ValueError(f"{name} was weighted or scaled but kept no variances. Fill it with Weight storage.")

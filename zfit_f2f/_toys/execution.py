@@ -13,6 +13,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import threadpoolctl
 import zfit
 
@@ -21,12 +22,14 @@ from .relay import in_fresh_process
 Job = Callable[[int], Any]
 
 MAX_TOYS = 10**7
-_MOST_PENDING = 512  # batches, each of which holds the pickled job
+# Each waiting batch holds the pickled job, and Dask keeps a copy for each.
+_PENDING_BATCHES = 16, 512
+_PENDING_BYTES = 2**28
 _BATCHES_WANTED = 64
 _IMPORTING_PROCESS = os.getpid()
 
 _unpickled: dict[bytes, Job] = {}
-_unpickling = threading.Lock()
+_one_batch = threading.Lock()
 
 
 def check_executor(executor: Any) -> None:
@@ -65,11 +68,12 @@ def _remote(job: Job, indices: Sequence[int], executor: Any, most: int) -> Itera
     payload = _pickled(job)
     size = max(1, min(most, math.ceil(len(indices) / _BATCHES_WANTED)))
     batches = (list(indices[start : start + size]) for start in range(0, len(indices), size))
+    most_pending = int(np.clip(_PENDING_BYTES // len(payload), *_PENDING_BATCHES))
     pending: set[concurrent.futures.Future] = set()
     try:
         while pending := pending | {
             executor.submit(run_batch, payload, batch)
-            for batch in itertools.islice(batches, _MOST_PENDING - len(pending))
+            for batch in itertools.islice(batches, most_pending - len(pending))
         }:
             done, pending = concurrent.futures.wait(pending, return_when="FIRST_COMPLETED")
             # What did finish is handed over before a failure is raised.
@@ -94,14 +98,13 @@ def run_batch(payload: bytes, indices: list[int]) -> list[tuple[int, Any]]:
     if os.getpid() != _IMPORTING_PROCESS:
         return in_fresh_process(run_batch, payload, indices)
     key = hashlib.sha256(payload).digest()
-    with _unpickling:
+    # Idle BLAS threads spin, and would take the cores from the other workers. The limit holds for the whole
+    # process, and batches that overlapped would leave it set.
+    with _one_batch, _thread_pools().limit(limits=1, user_api="blas"):
         if key not in _unpickled:
             _unpickled.clear()
             _unpickled[key] = zfit.dill.loads(payload)
-        job = _unpickled[key]
-    # Idle BLAS threads spin, and would take the cores from the other workers.
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        return [(index, job(index)) for index in indices]
+        return [(index, _unpickled[key](index)) for index in indices]
 
 
 @functools.cache

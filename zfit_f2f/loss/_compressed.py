@@ -133,7 +133,7 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
         )
 
     def reset_cache_self(self) -> None:
-        """Forget the traced graph. zfit calls this when a parameter's limits or a model change."""
+        """Forget the traced graph. ``zfit.run.clear_graph_cache()`` calls this."""
         self._state.pop("graph", None)
         super().reset_cache_self()
 
@@ -170,9 +170,11 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
         return whole if full is None or full else whole - shift, gradient
 
     def _graph(self) -> LikelihoodGraph:
+        # A graph holds the parameters' limits as constants. Setting one replaces its tensor.
+        limits = [limit.ref() for variable in self._variables for limit in (variable.lower, variable.upper)]
         return self._kept(
             "graph",
-            len(self.constraints),
+            (len(self.constraints), limits),
             lambda: LikelihoodGraph(self.model, self.constraints, self._variables, extended=True),
         )
 
