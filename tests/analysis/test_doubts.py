@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import numpy as np
@@ -105,7 +106,10 @@ def test_a_steep_background_without_the_envelope():
     histogram = reference.expected_histogram(sigma=3, tau=30, b=1e6, r=1e-4)
     assert "envelope=True" in warned(histogram, resolution=3)[1]
     assert not warned(histogram, resolution=3, envelope=True)[1]
-    assert "envelope" not in warned(reference.expected_histogram(sigma=3, tau=35), resolution=3)[1]
+    result, text = warned(reference.expected_histogram(sigma=3, tau=35), resolution=3)
+    assert abs(result.gamma.value - 10) > 0.3 * result.gamma.error
+    assert "try envelope=True" in text
+    assert "factor of 100" not in text
 
 
 def test_a_resolution_that_its_space_cuts_off():
@@ -135,3 +139,30 @@ def test_extreme_resonances_give_a_right_answer_or_a_warning(m, gamma, sigma, ph
         abs(result.m.value - m) < 3 * result.m.error
         and abs(result.gamma.value - gamma) < 3 * result.gamma.error
     )
+
+
+@pytest.mark.parametrize(
+    ("window", "truth", "envelope"),
+    [
+        (WINDOW, {"m": 125, "gamma": 10, "sigma": 3, "b": 5e7}, False),
+        (WINDOW, {"m": 125, "gamma": 30, "sigma": 3, "b": 5e7}, True),
+        ((200, 900), {"m": 600, "gamma": 25, "sigma": 8, "phase": 0}, False),
+    ],
+)
+def test_a_bias_from_a_stiff_background_is_announced_with_its_size(window, truth, envelope):
+    histogram = reference.expected_histogram(window, **truth)
+
+    def bias_and_text(degree):
+        background = f2f.SmoothBackground(window, degree)
+        result, text = warned(histogram, background, resolution=truth["sigma"], envelope=envelope)
+        estimates = {name: getattr(result, name) for name in ("m", "gamma")}
+        return max(abs(value - truth[name]) / error for name, (value, error) in estimates.items()), text
+
+    bias, text = bias_and_text(1)
+    assert bias > 0.5
+    assert float(re.search(r"too stiff.*by about (\S+) of its error", text)[1]) == pytest.approx(
+        bias, abs=0.12
+    )
+    bias, text = bias_and_text(2)
+    assert bias < 0.2
+    assert not text

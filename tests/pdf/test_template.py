@@ -113,8 +113,9 @@ def test_a_template_within_a_sum_is_not_silently_taken_as_exact():
     template = f2f.TemplateBackground(simulation(events=2e3), SPACE)
     background = zfit.pdf.SumPDF([template, zfit.pdf.Uniform(*WINDOW, SPACE, extended=10.0)])
     data = reference.expected_histogram(bins=100, sigma=3, r=0.3, b=5e3)
-    with pytest.warns(f2f.F2FWarning, match="float_shape"):
+    with pytest.warns(f2f.F2FWarning):
         exact = f2f.fit(data, background, resolution=3)
+    assert any("float_shape" in sentence for sentence in exact.warnings)
     template.float_shape()
     assert f2f.fit(data, background, resolution=3).m.error > 1.1 * exact.m.error
 

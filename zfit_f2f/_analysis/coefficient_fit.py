@@ -140,6 +140,14 @@ class CoefficientChi2(CountingObjective):
         slopes = self._slopes(values, scales, free)
         return slopes @ slopes.T + self.parameters.constraint_information(free)
 
+    def rough_bins(self, values: np.ndarray) -> Histogram:
+        """Return the bins that the transform reads."""
+        return self._bins
+
+    def whitened(self, changes: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        """Return rows of changes to the counts as pulls of the coefficients."""
+        return changes @ self._whitening.T
+
     def gradient_covariance(
         self, values: np.ndarray, scales: np.ndarray, free: np.ndarray
     ) -> np.ndarray | None:

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 import zfit
 
-from .._series.curve import bin_integrals, bin_means, real
+from .._series.curve import Window, bin_integrals, bin_means, integral, real
 from .._series.total import Total
 from .._tracing import Traces
 
@@ -86,13 +86,13 @@ class CompiledModel:
         return self._traces.call(self._means_gradient, values, x, widths, factors)[1]
 
     def events_nll(
-        self, values: np.ndarray, x: np.ndarray, weights: np.ndarray, event_weight: float
+        self, values: np.ndarray, x: np.ndarray, weights: np.ndarray, window: Window, event_weight: float
     ) -> list[Any]:
         """Return the extended negative log-likelihood over `event_weight`, and its gradient.
 
         The log-density at `x` and the model's features follow, for checking that `x` resolves the model.
         """
-        return self._traces.call_guarded(self._events_nll, values, x, weights, event_weight)
+        return self._traces.call_guarded(self._events_nll, values, x, weights, *window, event_weight)
 
     def bins_nll(
         self, values: np.ndarray, edges: np.ndarray, counts: np.ndarray, event_weight: float
@@ -142,6 +142,8 @@ class CompiledModel:
         values: tf.Tensor,
         x: tf.Tensor,
         weights: tf.Tensor,
+        low: tf.Tensor,
+        high: tf.Tensor,
         event_weight: tf.Tensor,
         *,
         hold_guard: bool,
@@ -151,7 +153,7 @@ class CompiledModel:
         def nll(curve: Total) -> tf.Tensor:
             log_density = tf.math.log(curve.density(x) + _TINY)
             seen.extend([log_density, tf.convert_to_tensor(curve.features)])
-            return (curve.events - tf.reduce_sum(weights * log_density)) / event_weight
+            return (integral(curve, low, high) - tf.reduce_sum(weights * log_density)) / event_weight
 
         return *self._penalised(nll, values, event_weight, hold_guard=hold_guard), *seen
 

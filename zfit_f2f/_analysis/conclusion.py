@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from . import doubts
 from .errors import Errors, hesse
+from .leftover import about_leftover
 from .minimise import CheckedMinimum, Metric, minimise
 from .objective import Objective
 from .parameters import GAMMA, N_ASYM, N_SYM, M
@@ -35,20 +34,13 @@ def conclude(objective: Objective, start: Start, minimum: CheckedMinimum, solver
         ),
         *doubts.about_significance(_gain(objective, start, minimum, errors), start.trials),
         *doubts.about_goodness(goodness),
-        *([] if no_background else _about_steepness(objective, values)),
+        *([] if no_background else about_leftover(objective, minimum, errors)),
     ]
     model.compiled.assign(values)  # the resolution reads the caller's parameters
     sigma, shift = model.resolution.sigma(values[M]), model.resolution.shift()
     found += doubts.about_position(values[M] + shift, values[GAMMA], sigma, objective.data.window)
     found += doubts.about_resolution(model.resolution)
     return Solution(objective, minimum, errors, goodness, tuple(found), solver)
-
-
-def _about_steepness(objective: Objective, values: np.ndarray) -> Iterator[str]:
-    model = objective.model
-    if not (model.options.envelope or model.options.signed):
-        edges = np.linspace(*model.window, 257)
-        yield from doubts.about_steepness(model.compiled.counts(model.background_alone(values), edges).values)
 
 
 def _gain(objective: Objective, start: Start, minimum: CheckedMinimum, errors: Errors) -> float:

@@ -16,7 +16,6 @@ from .parameters import GAMMA, M, Parameters
 
 POOR_FIT = 1e-3
 _CHANCE_OF_FALSE_STRUCTURE = 0.01
-_STEEP_BACKGROUND = 100.0
 _EVENTS_BESIDE_A_GAP = 30.0
 _MOST_GAPS = 5
 _CUT_RESOLUTION = 0.02
@@ -121,13 +120,4 @@ def about_significance(gain: float, trials: float) -> Iterator[str]:
         yield (
             f"There is no significant structure: the resonance improves -2 ln L by {max(gain, 0):.1f}, and "
             f"chance can give {needed:.0f} in a search of this size. The result may describe a fluctuation."
-        )
-
-
-def about_steepness(background: np.ndarray) -> Iterator[str]:
-    """Yield a doubt about a steep background that was fitted with no envelope."""
-    if background.max() > _STEEP_BACKGROUND * background.min():
-        yield (
-            f"The background varies by more than a factor of {_STEEP_BACKGROUND:.0f} across the window, and "
-            "interference varies with it. Fit with envelope=True, or narrow the window."
         )

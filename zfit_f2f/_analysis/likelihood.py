@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import zfit
 
-from .._input.data import Data, Events
+from .._input.data import Data, Events, Histogram
 from .._input.nodes import Nodes
 from ..pdf import F2FTotalPDF
 from .derivatives import jacobian
@@ -31,6 +31,16 @@ class CountingObjective(Objective):
         """Return the expected counts, and their derivative in each free parameter."""
         slopes = count_slopes(self.model, values, 1e-5 * scales, free, edges)
         return slopes.counts, slopes.of_counts
+
+    def rough_bins(self, values: np.ndarray) -> Histogram:
+        """Return as few bins as will do for first-order estimates."""
+        size = math.hypot(values[GAMMA], 2 * self.model.resolution.sigma(values[M]))
+        centre = values[M] + self.model.resolution.shift()
+        return self.data.histogram.around(centre, size, 2 * self.model.n_smooth_bins)
+
+    def whitened(self, changes: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        """Return rows of changes to the `expected` counts in `rough_bins`, as independent pulls."""
+        return changes / np.sqrt((expected + 1e-12 * expected.mean()) * self.data.event_weight)
 
     def goodness(self, minimum: CheckedMinimum) -> Goodness:
         """Return Pearson's test in bins."""
@@ -60,12 +70,7 @@ class Likelihood(CountingObjective):
 
     def rough_information(self, values: np.ndarray, scales: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Return the Fisher information in as few bins as resolve the model."""
-        resolution = self.model.resolution
-        size = math.hypot(values[GAMMA], 2 * resolution.sigma(values[M]))
-        bins = self.data.histogram.around(
-            values[M] + resolution.shift(), size, n_even=2 * self.model.n_smooth_bins
-        )
-        return self._information_in(bins.edges, values, scales, free)
+        return self._information_in(self.rough_bins(values).edges, values, scales, free)
 
     def gradient_covariance(
         self, values: np.ndarray, scales: np.ndarray, free: np.ndarray
@@ -103,9 +108,8 @@ class Likelihood(CountingObjective):
         self, edges: np.ndarray, values: np.ndarray, scales: np.ndarray, free: np.ndarray
     ) -> np.ndarray:
         expected, slopes = self.counts_and_slopes(values, scales, free, edges)
-        floor = 1e-12 * expected.mean()
-        from_data = (slopes / (expected + floor)) @ slopes.T / self.data.event_weight
-        return from_data + self.parameters.constraint_information(free)
+        pulls = self.whitened(slopes, expected)
+        return pulls @ pulls.T + self.parameters.constraint_information(free)
 
     def _evaluate(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         data, compiled, nodes = self.data, self.model.compiled, self._nodes
@@ -113,7 +117,7 @@ class Likelihood(CountingObjective):
             return compiled.bins_nll(values, data.histogram.edges, data.histogram.counts, data.event_weight)
         while True:
             value, gradient, log_density, features = compiled.events_nll(
-                values, nodes.x, nodes.weights, data.event_weight
+                values, nodes.x, nodes.weights, data.window, data.event_weight
             )
             if not nodes.refine(log_density, features, value):
                 return float(value), gradient
