@@ -36,7 +36,7 @@ def uniformity(n_toys: int, rng: np.random.Generator) -> None:
     for fraction in (0.5, 0.1, 0.02):
         chosen, error = ranked[round(fraction * n_toys) - 1], (fraction * (1 - fraction) / n_toys) ** 0.5
         print(
-            f"| {chosen.q.max():.1f} | {f2f.Estimate(fraction, error)} | {chosen.global_p0(5000, seed=1)} |"
+            f"| {chosen.q.max():.1f} | {f2f.Estimate(fraction, error)} | {chosen.global_p0(20_000, seed=1)} |"
         )
 
 
@@ -70,7 +70,7 @@ def row(name: str, found: f2f.Scan) -> None:
 def main() -> None:
     """Print Markdown tables."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--toys", type=int, default=2000)
+    parser.add_argument("--toys", type=int, default=10_000)
     n_toys, rng = parser.parse_args().toys, np.random.default_rng(1)
     warnings.simplefilter("ignore", f2f.F2FWarning)  # failures and bounds are printed
     uniformity(n_toys, rng)

@@ -364,7 +364,7 @@ def test_a_resolution_function_is_read_anew_for_each_fit(kind):
 
 
 def test_clearing_zfit_s_graphs_clears_ours():
-    settings = {"tau": 100.0}
+    settings = {}
 
     class Falling(zfit.pdf.ZPDF):
         _PARAMS = ()
@@ -373,9 +373,8 @@ def test_clearing_zfit_s_graphs_clears_ours():
             return tf.exp(-x.unstack_x() / settings["tau"])
 
     background = Falling(obs=zfit.Space("x", *WINDOW), name="falling")
-    histogram = reference.expected_histogram()
-    with pytest.warns(f2f.F2FWarning):
-        assert f2f.fit(histogram, background).gof < 1e-6
-    settings["tau"] = 200.0
-    zfit.run.clear_graph_cache()
-    assert f2f.fit(histogram, background).gamma.value == pytest.approx(10, abs=0.1)
+    for tau in (200.0, 300.0):
+        settings["tau"] = tau
+        zfit.run.clear_graph_cache()
+        result = f2f.fit(reference.expected_histogram(tau=tau), background)
+        assert result.gamma.value == pytest.approx(10, abs=0.1 * result.gamma.error)

@@ -133,13 +133,18 @@ def known_limits(space: zfit.Space) -> tuple[float, ...] | None:
     return None if any(limit is None for limit in limits) else tuple(np.asarray(v).item() for v in limits)
 
 
+def is_one_range(space: zfit.Space) -> bool:
+    """Tell whether a space is a single range. zfit has deprecated its length."""
+    return sum(1 for _ in space) == 1
+
+
 def window_of(space: zfit.Space, name: str) -> Window:
     """Return the limits of a space that is a single range of a single observable."""
     if space.n_obs != 1:
         raise ValueError(f"{name} must be one-dimensional, but has the observables {space.obs}.")
     if not space.has_limits:
         raise ValueError(f"{name} has no limits, so there is no window.")
-    if len(list(space)) != 1:
+    if not is_one_range(space):
         raise ValueError(f"{name} must be one range, not several. Pass sidebands as `norm=` when evaluating.")
     return as_range(known_limits(space), name)
 
@@ -171,7 +176,7 @@ def pdf_window(pdf: Any, name: str) -> Window:
     if isinstance(pdf, zfit.interface.ZfitBinnedPDF):
         raise TypeError(f"{name} must be an unbinned PDF. Convert it with `to_unbinned()`.")
     window = window_of(pdf.space, name)
-    if len(list(pdf.norm)) != 1 or window_of(pdf.norm, f"the norm of {name}") != window:
+    if not is_one_range(pdf.norm) or window_of(pdf.norm, f"the norm of {name}") != window:
         raise ValueError(f"{name} must be normalised on its own space, but has another `norm`.")
     return window
 

@@ -9,7 +9,7 @@ import tensorflow as tf
 import zfit
 from zfit.interface import ZfitParameter, ZfitPDF
 
-from .._input.arguments import known_limits, value_of, window_of
+from .._input.arguments import is_one_range, known_limits, value_of, window_of
 from .._private_names import HookedPDF, with_values
 from .._series.curve import Curve, Window, integral, real
 from .._series.sampling import is_negative_somewhere, quantiles
@@ -74,7 +74,7 @@ class CurvePDF(HookedPDF):
         return is_negative_somewhere(curve, window)
 
     def _is_window(self, space: Any) -> bool:
-        return _is_set(space) and len(list(space)) == 1 and known_limits(space) == self._window
+        return _is_set(space) and is_one_range(space) and known_limits(space) == self._window
 
     def _integral(self, curve: Curve, limits: zfit.Space) -> tf.Tensor:
         if self._is_window(limits):

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 import zfit
 
-from .._input.arguments import value_of, window_of
+from .._input.arguments import is_one_range, value_of, window_of
 from .._series.curve import Curve, bin_integrals, real
 from .._series.total import penalised_counts
 
@@ -75,7 +75,7 @@ class BinnedCurvePDF(zfit.pdf.BaseBinnedFunctorPDF):
         return contents if self._unbinned._penalty(curve) is None else tf.nn.relu(contents)
 
     def _spans_all_bins(self, norm: Any) -> bool:
-        if norm is False or not norm.has_limits or len(list(norm)) != 1:
+        if norm is False or not norm.has_limits or not is_one_range(norm):
             return False
         return window_of(norm, "norm") == window_of(self.space, "space")
 
