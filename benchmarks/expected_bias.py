@@ -24,8 +24,8 @@ def main() -> None:
     """Print a Markdown table."""
     warnings.simplefilter("ignore", f2f.F2FWarning)  # validity is checked below
     print(
-        "| window | m | gamma | sigma | b | envelope | degree | bias / error: m | gamma | error / explicit: m "
-        "| gamma | phases warned |\n" + "|---" * 12 + "|"
+        "| window | m | gamma | sigma | b | envelope | degree | bias / error: m | gamma "
+        "| error / explicit: m | gamma | phases warned |\n" + "|---" * 12 + "|"
     )
     for toy, b, envelope, degree in CASES:
         biases, ratios, warned = [], [], 0

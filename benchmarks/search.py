@@ -31,12 +31,15 @@ def uniformity(n_toys: int, rng: np.random.Generator) -> None:
         f"Kolmogorov p = {stats.kstest(p0, 'uniform').pvalue:.2f}; "
         f"{sum((~s.valid).sum() for s in scans)} fits failed.\n"
     )
-    print("| largest q | brute force | `global_p0` |\n|---|---|---|")
+    print("| largest q | brute force | `global_p0` | its scatter |\n|---|---|---|---|")
     ranked = sorted(scans, key=lambda each: -each.q.max())
     for fraction in (0.5, 0.1, 0.02):
-        chosen, error = ranked[round(fraction * n_toys) - 1], (fraction * (1 - fraction) / n_toys) ** 0.5
+        rank, error = round(fraction * n_toys), (fraction * (1 - fraction) / n_toys) ** 0.5
+        # `global_p0` ranks data by their q in bins, which scatters about the exact one. So take several.
+        found = [each.global_p0(1000, seed=rng).value for each in ranked[rank - 15 : rank + 15]]
         print(
-            f"| {chosen.q.max():.1f} | {f2f.Estimate(fraction, error)} | {chosen.global_p0(20_000, seed=1)} |"
+            f"| {ranked[rank].q.max():.1f} | {f2f.Estimate(fraction, error)} "
+            f"| {f2f.Estimate(np.mean(found), stats.sem(found))} | {np.std(found):.3f} |"
         )
 
 

@@ -4,10 +4,12 @@ import argparse
 import warnings
 
 import numpy as np
-import zfit
-from toy_model import Toy
 
 import zfit_f2f as f2f
+
+# isort: split
+import zfit
+from toy_model import Toy
 
 CASES = [Toy(b=2e4), Toy(b=2e4, sigma=3), Toy(b=1e5, sigma=3, phase=np.pi / 2)]
 
@@ -15,7 +17,7 @@ CASES = [Toy(b=2e4), Toy(b=2e4, sigma=3), Toy(b=1e5, sigma=3, phase=np.pi / 2)]
 def main() -> None:
     """Print a Markdown table. Every toy counts, whether its fit is valid or not."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--toys", type=int, default=300)
+    parser.add_argument("--toys", type=int, default=2000)
     n_toys = parser.parse_args().toys
     warnings.simplefilter("ignore", f2f.F2FWarning)  # counted below
     zfit.settings.set_seed(1)
