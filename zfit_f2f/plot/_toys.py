@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import mplhep
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -69,5 +68,5 @@ def toys(result: ToyStudy, *, unit: str = "", title: str = "") -> Figure:
 
 def _histogram(panel: Axes, values: np.ndarray, bins: Any) -> None:
     counts, edges = np.histogram(values, bins)
-    mplhep.histplot(counts, edges, ax=panel, histtype="fill", color=BLUE, alpha=0.6, yerr=False, flow="none")
+    panel.stairs(counts, edges, fill=True, color=BLUE, alpha=0.6)
     panel.set_ylim(0, 1.5 * max(counts.max(), 1))  # room for the legend
