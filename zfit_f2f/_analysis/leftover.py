@@ -22,7 +22,7 @@ def about_leftover(objective: Objective, minimum: CheckedMinimum, errors: Errors
     model, envelope = objective.model, objective.model.options.envelope
     if not isinstance(objective, CountingObjective):
         return
-    edges = np.linspace(*model.window, _CELLS + 1)
+    edges = np.linspace(*objective.data.window, _CELLS + 1)
     background = model.compiled.counts(model.background_alone(minimum.values), edges).values
     if not envelope and background.max() > _STEEP_BACKGROUND * background.min():
         yield (
@@ -46,7 +46,7 @@ def _bias(
     times the propagator's other factor, ``1 / (x + m)``, and is 1 at the pole.
     """
     model, values, variances = objective.model, minimum.values, np.diag(errors.covariance)
-    free, (low, high), m = variances > 0, model.window, values[M]
+    free, (low, high), m = variances > 0, objective.data.window, values[M]
     if not (free[[M, GAMMA]].any() and background.min() > 0):
         return 0.0
     bins = objective.rough_bins(values)
