@@ -349,6 +349,16 @@ def test_new_events_with_the_same_zfit_background_trace_nothing(monkeypatch, res
     assert f2f.fit(toy(6, b=1e5), background, resolution=resolution).valid
 
 
+@pytest.mark.parametrize("window", [(80, 170), (60.5, 190)])
+def test_a_new_window_traces_nothing_and_is_fitted_rightly(monkeypatch, window):
+    events = toy()
+    f2f.fit(events, exponential(), resolution=2.5)
+    monkeypatch.setattr("zfit_f2f._tracing.PackedFunction.__init__", lambda *_: pytest.fail("traced again"))
+    inside = events[(events > window[0]) & (events < window[1])]
+    expected = reference.unbinned_fit([(inside, 3)], window, [*START[:4], inside.size, START[5]])
+    assert_same(f2f.fit(events, exponential(window), resolution=3), expected.values, expected.errors)
+
+
 @pytest.mark.filterwarnings("ignore:The goodness of fit is poor")
 @pytest.mark.parametrize("kind", [np.float64, lambda number: tf.constant([number] * 200, tf.float64)])
 def test_a_resolution_function_is_read_anew_for_each_fit(kind):

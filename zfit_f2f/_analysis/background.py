@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 from zfit.interface import ZfitPDF
 
-from .._input.arguments import pdf_window
+from .._series.curve import Window
 from .._series.smooth import Background
 from ..pdf import SmoothBackground, TemplateBackground
 from ..pdf._background import WithYield, background_of, shape_of
@@ -29,7 +29,7 @@ class BackgroundPart:
     template: Smoothing | None = None
 
     def __init__(self, pdf: ZfitPDF, taken: Sequence[Any]) -> None:
-        self.pdf, self.window = pdf, pdf_window(pdf, "background")
+        self.pdf = pdf
         self.key: Hashable = id(pdf)
         self.held = list(pdf.get_params(floating=None, is_yield=None))
         self.without_gradient = list(pdf.get_params(floating=None, is_yield=None, autograd=False))
@@ -52,11 +52,11 @@ class BackgroundPart:
                     "its float_shape() before fitting to include it."
                 )
 
-    def curve(self, values: tf.Tensor) -> Background:
+    def curve(self, values: tf.Tensor, window: Window) -> Background:
         """Return the background for the values of its slots."""
         if self.pdf.is_extended:
-            return background_of(self.pdf, self.window)
-        return Background(shape_of(self.pdf, self.window), values[-1])
+            return background_of(self.pdf, window)
+        return Background(shape_of(self.pdf, window), values[-1])
 
     def as_zfit(self, parameters: Sequence[Any]) -> ZfitPDF:
         """Return the extended PDF, given the zfit parameter or number behind each slot."""
@@ -67,12 +67,12 @@ class _OwnPart(BackgroundPart):
     """One of our shapes. The traced model reads only the vector, and serves every shape of the same form."""
 
     def __init__(self, pdf: Any, slots: Sequence[Slot]) -> None:
-        self.pdf, self.window, self.key = pdf, pdf._window, pdf._form
+        self.pdf, self.key = pdf, pdf._form
         self.slots = [Slot.of(pdf.get_yield(), YIELD), *slots]
         self.held, self.without_gradient, self.constraints, self.doubts = [], [], [], []
 
-    def curve(self, values: tf.Tensor) -> Background:
-        return Background(self.pdf._form(values[1:]), values[0])
+    def curve(self, values: tf.Tensor, window: Window) -> Background:
+        return Background(self.pdf._form(values[1:], window), values[0])
 
 
 class _TemplatePart(_OwnPart):

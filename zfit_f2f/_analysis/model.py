@@ -12,15 +12,14 @@ import zfit
 from zfit.interface import ZfitPDF
 
 from .._cache import RecentlyUsed
-from .._input.arguments import as_count, is_number, pdf_window
-from .._series.gaussian import GaussianKernel
-from .._series.kernel import Kernel
+from .._input.arguments import as_count, pdf_window
+from .._series.curve import Window
 from .._series.modulated import effective_signal
 from .._series.smooth import Polynomial, Sum
 from .._series.total import Total
-from ..pdf import F2FTotalPDF, FourierEffectiveSignal, RelativeResolution
+from ..pdf import F2FTotalPDF, FourierEffectiveSignal
 from ..pdf._background import MAX_DEGREE
-from ..pdf._resolution import Resolution, ResolutionLike, as_resolution, require_resolvable
+from ..pdf._resolution import FixedGaussian, Resolution, ResolutionLike, as_resolution, require_resolvable
 from .background import YIELD, background_part
 from .compiled import CompiledModel
 from .parameters import GAMMA, N_ASYM, N_SYM, SIGNAL_NAMES, Constraint, M, Parameters, Slot, among, borrowed
@@ -78,9 +77,11 @@ class FitModel:
         self.background_indices = add(self.background.slots)
         known = [slot.source for slot in slots]
         self.resolution_indices = add([Slot.of(p) for p in smearing if not among(p, known)])
-        self._plain_resolution = _plain_number(options.resolution)
-        if self._plain_resolution:
-            add([Slot("resolution", self._plain_resolution, floating=False)])
+        # Numbers that travel in the vector, so that one graph serves all their values.
+        given = self.window._asdict()
+        if isinstance(self.resolution, FixedGaussian):
+            given["resolution"] = self.resolution.number
+        self._given = add([Slot(name, number, floating=False) for name, number in given.items()])
 
         constraints = [
             each._replace(indices=[self.background_indices[index] for index in each.indices])
@@ -153,30 +154,27 @@ class FitModel:
         return F2FTotalPDF(signal, background, remainder=[behind[i] for i in self.remainder_indices]), behind
 
     def _curve(self, values: tf.Tensor, amplitudes: tuple[tf.Tensor, tf.Tensor] | None) -> Total | Sum:
-        part = self.background_indices
-        background = self.background.curve(values[part.start : part.stop])
+        low, high, *sigma = tf.unstack(tf.stop_gradient(values)[self._given.start :])
+        window, resolution, part = Window(low, high), self.resolution, self.background_indices
+        if isinstance(resolution, FixedGaussian):
+            resolution = FixedGaussian(*sigma, relative=resolution.relative)
+        background = self.background.curve(values[part.start : part.stop], window)
         # Gradients that no fit needs are left out of the graph.
         m, gamma = (
             values[index] if self._searching else tf.stop_gradient(values[index]) for index in (M, GAMMA)
         )
         n_sym, n_asym = amplitudes or (values[N_SYM], values[N_ASYM])
         envelope = background.shape if self.options.envelope else None
-        signed = [effective_signal(m, gamma, n_sym, n_asym, self._kernel(values, m), envelope, self.window)]
+        signed = [effective_signal(m, gamma, n_sym, n_asym, resolution.kernel(m), envelope, window)]
         if self._terms:
-            signed.append(Polynomial(tf.unstack(values[self._terms.start : self._terms.stop]), self.window))
-        return Sum(signed) if self.options.signed else Total(background, signed, self.window)
-
-    def _kernel(self, values: tf.Tensor, m: tf.Tensor) -> Kernel | None:
-        if not self._plain_resolution:
-            return self.resolution.kernel(m)
-        number = tf.stop_gradient(values[-1])
-        return GaussianKernel(number if is_number(self.options.resolution) else number * m)
+            signed.append(Polynomial(tf.unstack(values[self._terms.start : self._terms.stop]), window))
+        return Sum(signed) if self.options.signed else Total(background, signed, window)
 
     def _compiled(self, held: list[zfit.Parameter]) -> CompiledModel:
         options, slots = self.options, self.parameters.slots
         places = {index: slot.source for index, slot in enumerate(slots) if among(slot.source, held)}
-        if self._plain_resolution:
-            smearing: Hashable = "sigma" if is_number(options.resolution) else "fraction"
+        if isinstance(self.resolution, FixedGaussian):
+            smearing: Hashable = "fraction" if self.resolution.relative else "sigma"
         else:
             smearing = None if type(self.resolution) is Resolution else id(options.resolution)
         # A graph holds the limits of the parameters that it reads as constants.
@@ -200,12 +198,6 @@ class FitModel:
             )
 
         return _traced_models.get(key, build)
-
-
-def _plain_number(resolution: Any) -> float | None:
-    """Return the sigma or the fraction of a Gaussian resolution that is given by a number."""
-    number = resolution.fraction if type(resolution) is RelativeResolution else resolution
-    return float(number) if is_number(number) else None
 
 
 def _independent(*parts: Any) -> list[zfit.Parameter]:

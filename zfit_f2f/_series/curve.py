@@ -19,7 +19,7 @@ def as_complex(value: tf.Tensor) -> tf.Tensor:
 
 
 class Window(NamedTuple):
-    """The range of the observable that is fitted."""
+    """The range of the observable that is fitted. In a graph that serves any window, its ends are tensors."""
 
     low: float
     high: float
@@ -31,7 +31,12 @@ class Window(NamedTuple):
 
     def grid(self, n_cells: int) -> tf.Tensor:
         """Return the edges of equal cells."""
-        return real(np.linspace(self.low, self.high, n_cells + 1))
+        fractions = np.linspace(0.0, 1.0, n_cells + 1)
+        return real(1 - fractions) * self.low + real(fractions) * self.high
+
+    def logarithmic(self) -> Window:
+        """Return the range of ln x."""
+        return Window(*(tf.math.log(real(end)) for end in self))
 
 
 class Feature(NamedTuple):

@@ -1,4 +1,4 @@
-"""Our background shapes as functions of a vector. Equal forms can share one traced graph."""
+"""Our background shapes as functions of a vector. Equal forms share a graph, whatever their windows."""
 
 from __future__ import annotations
 
@@ -15,26 +15,24 @@ from .spline import SPLINE_DEGREE, ExponentialSpline
 class PolynomialForm:
     """The vector holds the coefficients."""
 
-    window: Window
     degree: int
     log: bool
 
-    def __call__(self, values: tf.Tensor) -> Curve:
+    def __call__(self, values: tf.Tensor, window: Window) -> Curve:
         """Return the shape."""
         coefficients = tf.unstack(values, self.degree) if self.degree else []
-        return ExponentialPolynomial(coefficients, self.window, log=self.log)
+        return ExponentialPolynomial(coefficients, window, log=self.log)
 
 
 @dataclass(frozen=True)
 class SplineForm:
     """The vector holds the coefficients, then the inner knots."""
 
-    window: Window
     n_coefficients: int
     log: bool
 
-    def __call__(self, values: tf.Tensor) -> Curve:
+    def __call__(self, values: tf.Tensor, window: Window) -> Curve:
         """Return the shape."""
         size = self.n_coefficients
         knots = tf.stop_gradient(values[size : 2 * size - SPLINE_DEGREE - 1])
-        return ExponentialSpline(values[:size], knots, self.window, log=self.log)
+        return ExponentialSpline(values[:size], knots, window, log=self.log)

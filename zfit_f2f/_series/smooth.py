@@ -92,25 +92,24 @@ class ExponentialPolynomial:
     features: tuple[Feature, ...] = ()
 
     def __init__(self, coefficients: Sequence[tf.Tensor], window: Window, *, log: bool) -> None:
-        self._coefficients, self._window, self._log = [real(0.0), *coefficients], window, log
-        self._mesh = real((np.geomspace if log else np.linspace)(*window, _SMOOTH_CELLS + 1))
-        nodes, weights = gauss_nodes(self._mesh)
-        self._log_area = tf.reduce_logsumexp(self._exponent(nodes) + tf.math.log(weights))
+        self._coefficients, self._log = [real(0.0), *coefficients], log
+        self._range = window.logarithmic() if log else window
+        # The area is taken in t, where the nodes are constants whatever the window.
+        t, weights = gauss_nodes(Window(-1.0, 1.0).grid(_SMOOTH_CELLS))
+        terms, half = legendre_series(self._coefficients, t) + tf.math.log(weights), self._range.length / 2
+        if log:
+            terms += self._range.low + half * (1 + t)
+        self._log_area = tf.reduce_logsumexp(terms) + tf.math.log(real(half))
 
     def density(self, x: tf.Tensor) -> tf.Tensor:
         """Return the density at `x`."""
-        return tf.exp(self._exponent(x) - self._log_area)
+        t = _to_unit_range(tf.math.log(x) if self._log else x, self._range)
+        return tf.exp(legendre_series(self._coefficients, t) - self._log_area)
 
     def cumulative(self, x: tf.Tensor) -> tf.Tensor:
         """Return an antiderivative at `x`."""
-        return cumulative_by_quadrature(self.density, x, _reaching(self._mesh, x))
-
-    def _exponent(self, x: tf.Tensor) -> tf.Tensor:
-        if self._log:
-            t = _to_unit_range(tf.math.log(x), Window(*np.log(self._window).tolist()))
-        else:
-            t = _to_unit_range(x, self._window)
-        return legendre_series(self._coefficients, t)
+        mesh = self._range.grid(_SMOOTH_CELLS)
+        return cumulative_by_quadrature(self.density, x, _reaching(tf.exp(mesh) if self._log else mesh, x))
 
 
 class UnknownShape:

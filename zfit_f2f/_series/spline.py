@@ -22,7 +22,7 @@ class ExponentialSpline:
 
     def __init__(self, coefficients: tf.Tensor, knots: tf.Tensor, window: Window, *, log: bool) -> None:
         self._window, self._log = window, log
-        low, high = np.log(window) if log else window
+        low, high = window.logarithmic() if log else window
         cells = tf.concat([real([low]), knots, real([high])], axis=0)
         self._exponent = PiecewisePolynomial(cells, _de_boor(coefficients, cells, gauss_nodes(cells)[0]))
 

@@ -85,7 +85,7 @@ class SmoothBackground(ShapePDF):
             )
         events = new_yield(prefix) if extended is None else as_parameter(extended, "extended", "non-negative")
 
-        self._form = PolynomialForm(window_of(space, "obs"), degree, bool(log))
+        self._form = PolynomialForm(degree, bool(log))
         super().__init__(
             space,
             {f"c{j}": coefficient for j, coefficient in enumerate(coeffs, start=1)},
@@ -106,7 +106,7 @@ class SmoothBackground(ShapePDF):
         return self._form.log
 
     def _curve(self) -> Curve:
-        return self._form(real([value_of(c) for c in self.params.values()]))
+        return self._form(real([value_of(c) for c in self.params.values()]), self._window)
 
 
 class WithYield(ShapePDF):

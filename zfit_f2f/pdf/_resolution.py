@@ -76,15 +76,22 @@ class Resolution:
         return 0.0
 
 
-class _FixedGaussian(Resolution):
-    def __init__(self, constant: float, fraction: float) -> None:
-        self._constant, self._fraction = constant, fraction
+class FixedGaussian(Resolution):
+    """A Gaussian that one number describes: its sigma, or its sigma over the mass if it is `relative`."""
+
+    def __init__(self, number: float | tf.Tensor, *, relative: bool) -> None:
+        self.number, self.relative = number, relative
 
     def kernel(self, m: tf.Tensor) -> Kernel:
-        return GaussianKernel(self._fraction * m if self._fraction else real(self._constant))
+        """Return the kernel for a resonance of mass `m`."""
+        return GaussianKernel(real(self._sigma_at(m)))
 
     def sigma(self, m: float) -> float:
-        return _checked(self._constant + self._fraction * m, m)
+        """Return the sigma at the mass `m`."""
+        return _checked(self._sigma_at(m), m)
+
+    def _sigma_at(self, m: Any) -> Any:
+        return self.number * m if self.relative else self.number
 
 
 class _Gaussian(Resolution):
@@ -150,9 +157,9 @@ def as_resolution(resolution: ResolutionLike, m: float) -> Resolution:
     if resolution is None or (is_number(resolution) and resolution == 0):
         return Resolution()
     if is_number(resolution):
-        return _FixedGaussian(as_number(resolution, "resolution", "non-negative"), 0.0)
+        return FixedGaussian(as_number(resolution, "resolution", "non-negative"), relative=False)
     if type(resolution) is RelativeResolution and is_number(resolution.fraction):
-        return _FixedGaussian(0.0, float(resolution.fraction))
+        return FixedGaussian(float(resolution.fraction), relative=True)
     if isinstance(resolution, ZfitParameter):
         as_number(resolution, "resolution", "non-negative")
         return _Gaussian(lambda _: value_of(resolution), (resolution,))

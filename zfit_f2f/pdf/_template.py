@@ -69,7 +69,7 @@ class TemplateBackground(ShapePDF):
             mc = smooth(read_data(mc, window, space.obs[0], "mc").histogram)
             warn(mc.doubts)
         self._smoothing: Smoothing = mc
-        self._form = SplineForm(window, mc.coefficients.size, mc.log)
+        self._form = SplineForm(mc.coefficients.size, mc.log)
         coefficients = _coefficients or [
             parameter_named(f"{prefix}_s{j}", value, stepsize=np.sqrt(mc.covariance[j, j]), floating=False)
             for j, value in enumerate(mc.coefficients)
@@ -130,7 +130,7 @@ class TemplateBackground(ShapePDF):
 
     def _curve(self) -> Curve:
         coefficients = tf.stack([value_of(each) for each in self.params.values()])
-        return self._form(tf.concat([coefficients, real(self._smoothing.knots)], axis=0))
+        return self._form(tf.concat([coefficients, real(self._smoothing.knots)], axis=0), self._window)
 
 
 def templates_in(pdf: Any) -> list[TemplateBackground]:
