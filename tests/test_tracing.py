@@ -21,7 +21,10 @@ TABLE = tf.constant(np.full(1000, 5.0))
     ],
     ids=["constant", "variable", "captured", "branch", "python"],
 )
-def test_any_graph_takes_scalars_and_vectors_of_any_length(five):
+@pytest.mark.parametrize("shortcuts", [True, False])
+def test_any_graph_takes_scalars_and_vectors_of_any_length(five, shortcuts, monkeypatch):
+    for name in () if shortcuts else ("call_in_this_thread", "unchecked_call"):
+        monkeypatch.setattr(f"zfit_f2f._tracing.{name}", lambda traced: traced.a_name_that_is_gone)
     function = PackedFunction(lambda a, x: [a * x + five(a), tf.reduce_sum(x)], [0, 1])
     for x in (np.arange(3.0), np.arange(7.0), np.zeros(0)):
         line, total = function(2.0, x)

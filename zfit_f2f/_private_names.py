@@ -118,10 +118,10 @@ def is_sum_of_yields(pdf: Any) -> bool:
 
 def unchecked_call(traced: Any) -> Callable[[np.ndarray], list[np.ndarray]]:
     """Return a concrete function of one array, without the check of its signature at each call."""
+    call_flat = traced.inference_fn.call_flat
 
     def call(argument: np.ndarray) -> list[np.ndarray]:
-        outputs = traced.inference_fn.call_flat(tf.constant(argument), *traced.captured_inputs)
-        return [output.numpy() for output in outputs]
+        return [output.numpy() for output in call_flat(tf.constant(argument), *traced.captured_inputs)]
 
     return call
 

@@ -30,12 +30,19 @@ class PackedFunction:
         self._traced = tf.function(unpacking, autograph=False).get_concrete_function(vector)
         # Handing a graph this small to TensorFlow's threads costs as much as running it.
         route = call_in_this_thread if _is_self_contained(self._traced) else unchecked_call
-        self._call = route(self._traced)
+        try:
+            self._call = route(self._traced)
+        except AttributeError:  # a TensorFlow without the shortcut gives the same numbers, more slowly
+            self._call = _documented_call(self._traced)
 
     def __call__(self, *arguments: Any) -> list[np.ndarray]:
         """Return the function's outputs as arrays."""
         parts = [np.ravel(argument) for argument in arguments]
         return self._call(np.concatenate([[part.size for part in parts], *parts], dtype=float))
+
+
+def _documented_call(traced: Any) -> Callable[[np.ndarray], list[np.ndarray]]:
+    return lambda argument: [output.numpy() for output in traced(tf.constant(argument))]
 
 
 def _is_self_contained(traced: Any) -> bool:

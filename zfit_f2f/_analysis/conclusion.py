@@ -29,9 +29,7 @@ def conclude(objective: Objective, start: Start, minimum: CheckedMinimum, solver
         *objective.data.doubts,
         *([] if model.options.signed else doubts.about_gaps(objective.data.histogram)),
         *model.background.doubts,
-        *doubts.about_minimum(
-            model.parameters, minimum, standard_errors, at_wall=objective.is_at_wall(values)
-        ),
+        *doubts.about_minimum(model.parameters, minimum, standard_errors),
         *doubts.about_significance(_gain(objective, start, minimum, errors), start.trials),
         *doubts.about_goodness(goodness),
         *([] if no_background else about_leftover(objective, minimum, errors)),

@@ -22,15 +22,13 @@ _CUT_RESOLUTION = 0.02
 _MOST_NARROWING = 6.0
 
 
-def about_minimum(
-    parameters: Parameters, minimum: CheckedMinimum, errors: np.ndarray, *, at_wall: bool
-) -> Iterator[str]:
+def about_minimum(parameters: Parameters, minimum: CheckedMinimum, errors: np.ndarray) -> Iterator[str]:
     """Yield doubts about convergence and boundaries."""
     if not minimum.converged:
         yield "The fit did not converge. Do not use its values."
     if np.isnan(errors[[M, GAMMA]]).any():
         yield "The data do not determine all parameters, so there are no errors."
-    if at_wall:
+    if minimum.at_wall:
         yield (
             "The fitted density touches zero, where the fit holds it from going negative. The errors are "
             "unreliable; check them with toys."

@@ -31,7 +31,7 @@ def hesse(objective: Objective, minimum: CheckedMinimum, unmeasured: np.ndarray)
     # A nuisance parameter at its limit stays there. The resonance's own parameters still need an error.
     kept = free & ~unmeasured & (~minimum.at_limit | (np.arange(free.size) < len(SIGNAL_NAMES)))
     curvature = inverse(minimum.hessian[np.ix_(kept[free], kept[free])])
-    if objective.is_at_wall(values) or (curvature is None and minimum.at_limit.any()):
+    if minimum.at_wall or (curvature is None and minimum.at_limit.any()):
         # On a boundary the second derivatives need not be positive, or are those of the wall.
         curvature = inverse(objective.information(values, scales, kept))
 

@@ -40,7 +40,7 @@ class Minimum(NamedTuple):
 
 
 class CheckedMinimum(NamedTuple):
-    """A minimum with the second derivatives in the `free` parameters."""
+    """A minimum with the second derivatives in the `free` parameters. `at_wall`: the density touches zero."""
 
     values: np.ndarray
     value: float
@@ -48,6 +48,7 @@ class CheckedMinimum(NamedTuple):
     edm: float
     free: np.ndarray
     at_limit: np.ndarray
+    at_wall: bool
     metric: Metric
     hessian: np.ndarray
 
@@ -214,14 +215,17 @@ def _check(objective: Objective, found: Minimum, metric: Metric, informed: np.nd
     at_limit = at_lower | at_upper
 
     hessian = _second_derivatives(objective, values, gradient, metric)
-    if objective.is_at_wall(values):
-        # The wall is far from a parabola, so Minuit's own verdict is the best there is.
-        return CheckedMinimum(values, value, found.converged, found.edm, free, at_limit, metric, hessian)
+    at_wall = objective.is_at_wall(values)
+    checked = CheckedMinimum(
+        values, value, found.converged, found.edm, free, at_limit, at_wall, metric, hessian
+    )
+    if at_wall:  # far from a parabola, so Minuit's own verdict is the best there is
+        return checked
 
     moving = free & ~at_limit & informed
     covariance = inverse(hessian[np.ix_(moving[free], moving[free])])
     if covariance is None or not np.isfinite(value):
-        return CheckedMinimum(values, value, False, found.edm, free, at_limit, metric, hessian)
+        return checked._replace(converged=False)
     step = -covariance @ gradient[moving]
     edm = float(-step @ gradient[moving] / 2)
 
@@ -231,7 +235,7 @@ def _check(objective: Objective, found: Minimum, metric: Metric, informed: np.nd
     trial_value = objective(trial, scales)[0]
     if trial_value <= value + 1e-7:
         values, value = trial, trial_value
-    return CheckedMinimum(values, value, edm < _EDM_GOAL, edm, free, at_limit, metric, hessian)
+    return checked._replace(values=values, value=value, converged=edm < _EDM_GOAL, edm=edm)
 
 
 def _second_derivatives(
