@@ -166,3 +166,53 @@ def test_a_bias_from_a_stiff_background_is_announced_with_its_size(window, truth
     bias, text = bias_and_text(2)
     assert bias < 0.2
     assert not text
+
+
+def toy_events():
+    return reference.draw(lambda x: reference.explicit(x, r=0.02), WINDOW, np.random.default_rng(3))
+
+
+@pytest.mark.parametrize("cut", [(50.5, 200), (50, 199.5)])
+@pytest.mark.parametrize("form", ["events", "histogram", "weights"])
+def test_data_that_were_cut_more_tightly_than_the_window(cut, form):
+    x = toy_events()
+    x = x[(x > cut[0]) & (x < cut[1])]
+    weighted = zfit.Data(x, obs=zfit.Space("x", *WINDOW), weights=np.full(x.size, 1e-3))
+    data = {"events": x, "histogram": np.histogram(x, EDGES), "weights": weighted}[form]
+    start, end, expected = map(
+        float,
+        re.search(r"between (\S+) and (\S+), at an edge .* expects (\S+)\. If", warned(data)[1]).groups(),
+    )
+    assert (start, end) == pytest.approx((50, 50.5) if cut[0] > 50 else (199.5, 200), abs=0.08)
+    missing = (end - start) * reference.explicit(np.array([start]), r=0.02)[0]
+    assert expected == pytest.approx(missing * (1e-3 if form == "weights" else 1), rel=0.25)
+
+
+def test_a_scan_says_so_too():
+    x = toy_events()
+    with pytest.warns(f2f.F2FWarning) as issued:
+        f2f.scan(x[x > 50.5], f2f.SmoothBackground(WINDOW, 1), [125], [10], progress=False)
+    assert any("at an edge of the window" in str(each.message) for each in issued)
+
+
+def test_an_empty_edge_that_the_background_expects_is_no_doubt():
+    counts = reference.bin_integrals(lambda x: 400 * (x > 60) + reference.signal(x, 125, 0.5, 500, 0), EDGES)
+    parts = [zfit.pdf.Uniform(start, 200.0, zfit.Space("x", *WINDOW)) for start in (60.0, 50.0)]
+    result, text = warned((counts * (EDGES[:-1] >= 60), EDGES), zfit.pdf.SumPDF(parts, fracs=0.9995))
+    assert result.valid
+    assert "no events" not in text
+
+
+def test_rounded_values_are_named_and_the_advice_mends_them():
+    rounded = np.floor(toy_events())
+    assert "as if the values were rounded" in warned(rounded)[1]
+    result, text = warned(np.histogram(rounded, 150, WINDOW))
+    assert not text
+    assert result.m.value == pytest.approx(125, abs=2 * result.m.error)
+
+
+def test_a_resolution_that_is_far_off_centre():
+    resolution = zfit.pdf.Gauss(40.0, 2.0, zfit.Space("residual", 20, 60))
+    result, text = warned(spectrum(125, 10, 3000, 0, 2), resolution=resolution)
+    assert result.m.value == pytest.approx(85, abs=0.1)
+    assert "The resolution peaks at 40" in text

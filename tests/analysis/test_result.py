@@ -1,5 +1,7 @@
+import copy
 import dataclasses
 import json
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -100,3 +102,32 @@ def test_estimates_round_to_their_error(value, error, text):
 def test_bad_interval_arguments_are_named(result, arguments, message):
     with pytest.raises(ValueError, match=message):
         result.interval(*arguments)
+
+
+@pytest.mark.parametrize("kind", ["ours", "zfit", "coefficients", "points"])
+@pytest.mark.parametrize("send", [copy.deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))])
+def test_it_can_travel_between_processes_and_still_answers(kind, send):
+    if kind == "points":
+        x = np.linspace(*WINDOW, 61)
+        original = f2f.fit_cross_section(x, 40 + reference.signal(x, 125, 10, 300, -300), 1.0, degree=0)
+    elif kind == "zfit":
+        slope = zfit.Parameter("slope", -0.002)
+        original = f2f.fit(events(), zfit.pdf.Exponential(slope, zfit.Space("x", *WINDOW)))
+    else:
+        original = (f2f.fit if kind == "ours" else f2f.fit_coefficients)(
+            events(), f2f.SmoothBackground(WINDOW, 1)
+        )
+    assert original.result.valid
+    sent = send(original)
+    assert sent.to_dict() == original.to_dict()
+    assert not sent.covariance.flags.writeable
+    assert sent.interval("gamma") == pytest.approx(original.interval("gamma"))
+    assert float(sent.loss.value()) == pytest.approx(float(original.loss.value()))
+    assert sent.signal.params["m"] is not original.signal.params["m"]
+
+
+def test_a_model_that_cannot_travel_is_refused_by_cause():
+    sigmas = (0.1 for _ in iter(int, 1))
+    result = f2f.fit(events(), f2f.SmoothBackground(WINDOW, 1), resolution=lambda m: next(sigmas))
+    with pytest.raises(TypeError, match=r"fit's model cannot be copied or sent.*generator"):
+        pickle.dumps(result)

@@ -6,6 +6,7 @@ import numpy as np
 
 from . import doubts
 from .errors import Errors, hesse
+from .gaps import about_gaps
 from .leftover import about_leftover
 from .minimise import CheckedMinimum, Metric, minimise
 from .objective import Objective
@@ -27,7 +28,7 @@ def conclude(objective: Objective, start: Start, minimum: CheckedMinimum, solver
     standard_errors = np.sqrt(np.diag(errors.covariance))
     found = [
         *objective.data.doubts,
-        *([] if model.options.signed else doubts.about_gaps(objective.data.histogram)),
+        *([] if model.options.signed else about_gaps(objective.data.histogram, model, values)),
         *model.background.doubts,
         *doubts.about_minimum(model.parameters, minimum, standard_errors),
         *doubts.about_significance(_gain(objective, start, minimum, errors), start.trials),
@@ -37,7 +38,7 @@ def conclude(objective: Objective, start: Start, minimum: CheckedMinimum, solver
     model.compiled.assign(values)  # the resolution reads the caller's parameters
     sigma, shift = model.resolution.sigma(values[M]), model.resolution.shift()
     found += doubts.about_position(values[M] + shift, values[GAMMA], sigma, objective.data.window)
-    found += doubts.about_resolution(model.resolution)
+    found += doubts.about_resolution(model.resolution, sigma, shift)
     return Solution(objective, minimum, errors, goodness, tuple(found), solver)
 
 

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._input.data import Histogram
 from .._series.curve import Window
 from ..pdf._resolution import Resolution
 from .goodness import Goodness
@@ -16,10 +15,9 @@ from .parameters import GAMMA, M, Parameters
 
 POOR_FIT = 1e-3
 _CHANCE_OF_FALSE_STRUCTURE = 0.01
-_EVENTS_BESIDE_A_GAP = 30.0
-_MOST_GAPS = 5
 _CUT_RESOLUTION = 0.02
 _MOST_NARROWING = 6.0
+_LARGEST_SHIFT = 10.0  # sigmas of the resolution
 
 
 def about_minimum(parameters: Parameters, minimum: CheckedMinimum, errors: np.ndarray) -> Iterator[str]:
@@ -57,8 +55,13 @@ def about_position(centre: float, gamma: float, sigma: float, window: Window) ->
         )
 
 
-def about_resolution(resolution: Resolution) -> Iterator[str]:
-    """Yield doubts about a PDF of the residual that its space or its grid does not hold."""
+def about_resolution(resolution: Resolution, sigma: float, shift: float) -> Iterator[str]:
+    """Yield doubts about a PDF of the residual that is far off centre, or that its space or grid cuts."""
+    if abs(shift) > _LARGEST_SHIFT * sigma:
+        yield (
+            f"The resolution peaks at {shift:.4g}, far from zero, and the mass is moved by as much. It must "
+            "describe the residual, measured minus true, and not the measured mass."
+        )
     if resolution.height_at_ends() > _CUT_RESOLUTION:
         yield (
             f"The resolution is still at {resolution.height_at_ends():.0%} of its peak where its space ends, "
@@ -79,26 +82,6 @@ def about_goodness(goodness: Goodness) -> Iterator[str]:
         yield (
             f"The goodness of fit is poor (p = {goodness.p_value:.2g}), so mass and width may be biased by "
             "more than their errors. Check the resolution, the background and the window."
-        )
-
-
-def about_gaps(histogram: Histogram) -> Iterator[str]:
-    """Yield a doubt about an empty stretch between well-filled ones, as blinding leaves."""
-    empty = np.diff(np.pad(histogram.variances == 0, 1).astype(int))
-    low, high = histogram.edges[empty == 1], histogram.edges[empty == -1]
-    beside = np.array([[2 * low - high, low], [high, 2 * high - low]])
-    total, variance = (
-        np.diff(np.interp(beside, histogram.edges, np.append(0, np.cumsum(each))), axis=1)[:, 0]
-        for each in (histogram.counts, histogram.variances)
-    )
-    gaps = np.transpose([low, high])[
-        (total > np.sqrt(_EVENTS_BESIDE_A_GAP * np.abs(variance)) + 1e-9 * histogram.total).all(axis=0)
-    ]
-    # Many gaps are no blinding, but values that were rounded.
-    for start, end in gaps if len(gaps) <= _MOST_GAPS else ():
-        yield (
-            f"There are no events between {start:.5g} and {end:.5g}, though there are many on both "
-            "sides. If that stretch was blinded or vetoed, the result is wrong: the fit takes it for a dip."
         )
 
 

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
+import zfit
 
 from .._input.arguments import as_level
+from .._pickling import pickled
 from .._table import Table, TableDisplay, format_measurement
 from .._warnings import warn
 from ..pdf import F2FTotalPDF, FourierEffectiveSignal
@@ -52,6 +54,10 @@ class ResonanceFit(TableDisplay):
     parameters: Mapping[str, Estimate]
     covariance: np.ndarray
     _solution: Solution = field(repr=False)
+
+    def __reduce__(self) -> tuple[Any, tuple[bytes]]:
+        # A new solution has made none of its zfit objects yet, and some of those cannot travel.
+        return _unpickled, (pickled(replace(self._solution), "The fit's model cannot be copied or sent"),)
 
     def interval(self, name: str, cl: float = 0.6827) -> tuple[float, float]:
         """Return a profile-likelihood interval, which is the one to quote when errors are not symmetric.
@@ -173,6 +179,17 @@ def plain(number: float) -> float | None:
 
 def publish(solution: Solution) -> ResonanceFit:
     """Freeze a solution into a result, and issue its warnings."""
+    warn(solution.doubts)
+    # Last, so that a warning turned into an error leaves the caller's parameters as they were.
+    solution.objective.parameters.store(solution.minimum.values)
+    return _frozen(solution)
+
+
+def _unpickled(payload: bytes) -> ResonanceFit:
+    return _frozen(zfit.dill.loads(payload))
+
+
+def _frozen(solution: Solution) -> ResonanceFit:
     parameters = solution.objective.parameters
     shown = np.union1d(
         range(len(SIGNAL_NAMES)), np.flatnonzero(parameters.floating & parameters.shown)
@@ -180,9 +197,6 @@ def publish(solution: Solution) -> ResonanceFit:
     estimates = {parameters.names[index]: solution.estimate(index) for index in shown}
     covariance = solution.errors.covariance[np.ix_(shown, shown)]
     covariance.setflags(write=False)
-    warn(solution.doubts)
-    # Last, so that a warning turned into an error leaves the caller's parameters as they were.
-    parameters.store(solution.minimum.values)
     m, gamma, n_sym, n_asym = list(estimates.values())[:4]
     gof = solution.goodness.p_value
     return ResonanceFit(

@@ -79,7 +79,6 @@ def scan(
     )
     sentences = [
         *data.doubts,
-        *doubts.about_gaps(data.histogram),
         *fits.doubts,
         *_about_points(masses, valid, sparse | at_wall),
     ]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.gaps import about_gaps
 from .._analysis.likelihood import Likelihood
 from .._analysis.minimise import Metric, minimise
 from .._analysis.model import FitModel, ModelOptions
@@ -44,7 +45,7 @@ class GridFits:
             model.require_enough(data.counts.size, "bins")
 
         free = model.parameters.only(model.background_indices)
-        self._free, self.doubts = free | model.parameters.only([N_SYM, N_ASYM]), model.background.doubts
+        self._free = free | model.parameters.only([N_SYM, N_ASYM])
         with borrowed(model.compiled.variables):
             values, self._sizes = fit_background(model, data.histogram)
             for _ in range(2):
@@ -53,6 +54,7 @@ class GridFits:
                 )
                 values = self._null.values
             self.binned = BinnedFits(model, data, grid, edges, values, self._sizes)
+        self.doubts = [*about_gaps(data.histogram, model, values), *model.background.doubts]
         self.events_under = self.binned.events_between(
             *structure_range(centres[:, None], widths, sigmas[:, None], data.window)
         )

@@ -8,7 +8,6 @@ import hashlib
 import itertools
 import math
 import os
-import pickle
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -17,6 +16,7 @@ import numpy as np
 import threadpoolctl
 import zfit
 
+from .._pickling import pickled
 from .relay import in_fresh_process
 
 Job = Callable[[int], Any]
@@ -65,7 +65,7 @@ def run_in_order(job: Job, count: int, executor: Any, **options: Any) -> list[An
 
 
 def _remote(job: Job, indices: Sequence[int], executor: Any, most: int) -> Iterator[tuple[int, Any]]:
-    payload = _pickled(job)
+    payload = pickled(job, "The model cannot be sent to an executor")
     size = max(1, min(most, math.ceil(len(indices) / _BATCHES_WANTED)))
     batches = (list(indices[start : start + size]) for start in range(0, len(indices), size))
     most_pending = int(np.clip(_PENDING_BYTES // len(payload), *_PENDING_BATCHES))
@@ -82,15 +82,6 @@ def _remote(job: Job, indices: Sequence[int], executor: Any, most: int) -> Itera
     finally:
         for future in pending:
             future.cancel()
-
-
-def _pickled(job: Job) -> bytes:
-    try:
-        return zfit.dill.dumps(job, verify=False, recurse=True)
-    except (TypeError, AttributeError, RuntimeError, pickle.PicklingError) as error:
-        raise TypeError(
-            f"The model cannot be sent to an executor, since it cannot be pickled: {error}"
-        ) from error
 
 
 def run_batch(payload: bytes, indices: list[int]) -> list[tuple[int, Any]]:
