@@ -2,6 +2,7 @@ import copy
 import dataclasses
 import json
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -131,3 +132,18 @@ def test_a_model_that_cannot_travel_is_refused_by_cause():
     result = f2f.fit(events(), f2f.SmoothBackground(WINDOW, 1), resolution=lambda m: next(sigmas))
     with pytest.raises(TypeError, match=r"fit's model cannot be copied or sent.*generator"):
         pickle.dumps(result)
+
+
+def test_zfit_s_result_warns_that_its_errors_ignore_weights():
+    x = events()
+    weighted = f2f.fit(
+        zfit.Data(x, obs=zfit.Space("x", *WINDOW), weights=np.full(x.size, 4.0)),
+        f2f.SmoothBackground(WINDOW, 1),
+    )
+    with warnings.catch_warnings(record=True) as issued:
+        warnings.simplefilter("always", f2f.F2FWarning)
+        stock = weighted.result
+    assert "does not correct" in str(issued[0].message)
+    m = weighted.signal.params["m"]
+    ends = stock.errors([m])[0][m]
+    assert ends["upper"] - ends["lower"] == pytest.approx(weighted.m.error, rel=0.05)  # half of two errors

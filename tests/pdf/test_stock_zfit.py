@@ -74,6 +74,17 @@ def test_every_loss_finds_the_same_resonance(kind):
     assert_agrees(result, params, independent_fit(kind), 0.1 if kind == "BinnedChi2" else 0.05)
 
 
+def test_the_manual_is_right_about_errors_from_a_chi_square():
+    events = zfit.Parameter("events", 9000.0)
+    data = zfit.Data(np.linspace(*WINDOW, 10_002)[1:-1], obs=OBS).to_binned(BINNED)
+    model = f2f.SmoothBackground(OBS, 0, extended=events).to_binned(BINNED)
+    result = zfit.minimize.Minuit().minimize(zfit.loss.ExtendedBinnedChi2(model, data))
+    default, numpy = (
+        result.hesse(method=each, name=str(each))[events]["error"] for each in (None, "hesse_np")
+    )
+    assert (default, numpy) == pytest.approx((100, 100 / np.sqrt(2)), rel=0.01)
+
+
 # Older SciPy's SLSQP steps past a bound by one rounding error, clips the step itself, and says so.
 @pytest.mark.filterwarnings("ignore:Values in x were outside bounds:RuntimeWarning")
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import zfit
@@ -128,6 +130,14 @@ def test_it_samples_and_copies():
     assert stats.kstest(np.ravel(copy.sample().value()), lambda x: np.interp(x, EDGES, cdf)).pvalue > 0.01
     with pytest.raises(ValueError, match="needs `mc` again"):
         template.copy(obs=(60, 100))
+
+
+@pytest.mark.parametrize(("low", "high", "named"), [(50, 51, "50 and 5"), (124.5, 125.5, r"124\.5")])
+def test_a_cut_in_the_simulation_is_a_doubt(low, high, named):
+    events = simulation(events=2e4)
+    with pytest.warns(f2f.F2FWarning) as issued:
+        f2f.TemplateBackground(events[(events < low) | (events > high)], WINDOW)
+    assert any(re.search(f"no events between {named}", str(each.message)) for each in issued)
 
 
 def test_an_empty_stretch_is_a_doubt_and_not_a_zero():

@@ -22,6 +22,10 @@ from .solution import Solution
 from .stability import Stability, stability_of
 
 RESULT_FORMAT_VERSION = 1
+_UNCORRECTED = (
+    "The data have weights. zfit's errors() does not correct for them, nor does its hesse() in bins. Take "
+    "errors from this fit's own estimates and interval()."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,7 +127,9 @@ class ResonanceFit(TableDisplay):
 
     @property
     def result(self) -> Any:
-        """The minimum as a ``zfit.result.FitResult`` of `loss`."""
+        """The minimum as a ``zfit.result.FitResult`` of `loss`. It warns if the data have weights."""
+        if self._solution.data.is_weighted:
+            warn([_UNCORRECTED])
         return self._solution.zfit_result
 
     def to_dict(self) -> dict[str, Any]:

@@ -24,6 +24,7 @@ class Points:
     covariance: np.ndarray
     widths: np.ndarray
     doubts: tuple[str, ...] = ()
+    is_weighted = False
 
     @property
     def window(self) -> Window:

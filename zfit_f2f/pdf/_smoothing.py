@@ -9,6 +9,7 @@ import numpy as np
 from scipy import interpolate, stats
 
 from .._input.data import Histogram
+from .._input.stretches import MOST_GAPS, empty_stretches
 from .._series.curve import Window
 from .._series.spline import SPLINE_DEGREE
 
@@ -201,4 +202,11 @@ def _doubts(histogram: Histogram, edges: np.ndarray, p_value: float) -> Iterator
         yield (
             f"The simulation has no events between {low:.4g} and {high:.4g}, so the template is a guess "
             "there."
+        )
+        return
+    gaps, at_edges = empty_stretches(histogram)
+    for low, high in [*gaps, *at_edges] if len(gaps) <= MOST_GAPS else ():
+        yield (
+            f"The simulation has no events between {low:.5g} and {high:.5g}, though it has many beside that "
+            "stretch. If they were cut away, the template is too low there and biases the result."
         )

@@ -50,7 +50,7 @@ class TemplateBackground(ShapePDF):
     Warns
     -----
     F2FWarning
-        If the spline cannot follow the simulation, or the simulation leaves much of the window empty.
+        If the spline cannot follow the simulation, or the simulation leaves part of the window empty.
     """
 
     def __init__(

@@ -1,0 +1,29 @@
+"""Finding the empty stretches of a histogram that chance does not explain."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .data import Histogram
+
+MOST_GAPS = 5  # more are no vetoes, but values that were rounded
+_EVENTS_BESIDE = 30.0
+
+
+def empty_stretches(histogram: Histogram) -> tuple[np.ndarray, np.ndarray]:
+    """Return those between well-filled stretches, then those between one and an edge, as rows of ends."""
+    empty = np.diff(np.pad(histogram.variances == 0, 1).astype(int))
+    low, high = histogram.edges[empty == 1], histogram.edges[empty == -1]
+    filled_below = _is_well_filled(histogram, 2 * low - high, low)
+    filled_above = _is_well_filled(histogram, high, 2 * high - low)
+    at_edge = (low == histogram.window.low) & filled_above | (high == histogram.window.high) & filled_below
+    stretches = np.transpose([low, high])
+    return stretches[filled_below & filled_above], stretches[at_edge]
+
+
+def _is_well_filled(histogram: Histogram, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    total, variance = (
+        np.diff(np.interp([low, high], histogram.edges, np.append(0, np.cumsum(each))), axis=0)[0]
+        for each in (histogram.counts, histogram.variances)
+    )
+    return total > np.sqrt(_EVENTS_BESIDE * np.abs(variance)) + 1e-9 * histogram.total
