@@ -1,11 +1,15 @@
-"""Resident memory along 500 fits and along 2000 toys. It reads /proc, so it needs Linux."""
+"""Resident memory and time along loops of fits and toys. It reads /proc, so it needs Linux."""
 
 import gc
 import resource
+import time
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import zfit
 from toy_model import Toy
 
 import zfit_f2f as f2f
@@ -23,25 +27,35 @@ def main() -> None:
     toy, rng = Toy(sigma=3, b=2.4e4), np.random.default_rng(1)
     (expected, edges), truth = toy.expected(3000), toy.truth()
 
-    def fits(count: int) -> None:
+    def fits(background: Callable[[], zfit.interface.ZfitPDF], count: int) -> None:
         for _ in range(count):
-            f2f.fit(
-                edges[1:].repeat(rng.poisson(expected)) - 0.025,
-                f2f.SmoothBackground(toy.window, 1),
-                resolution=3,
-            )
+            f2f.fit(edges[1:].repeat(rng.poisson(expected)) - 0.025, background(), resolution=3)
+
+    def ours() -> f2f.SmoothBackground:
+        return f2f.SmoothBackground((rng.uniform(50, 60), 200), 1)
+
+    def zfit_s() -> zfit.pdf.Exponential:
+        return zfit.pdf.Exponential(zfit.Parameter("slope", -0.004), zfit.Space("x", *toy.window))
 
     def toys(count: int) -> None:
         f2f.toy_study(
             truth, f2f.SmoothBackground(toy.window, 1), count, seed=count, resolution=3, progress=False
         )
 
-    print("| work | MB after a warm-up of 50 | MB after the work |\n|---|---|---|")
-    for name, work, count in (("fits, each with a new background", fits, 500), ("toys", toys, 2000)):
+    kept = zfit_s()
+    loops = (
+        ("fits, each with a new `SmoothBackground` on a new window", partial(fits, ours), 500),
+        ("toys", toys, 2000),
+        ("fits with one `zfit.pdf.Exponential`", partial(fits, lambda: kept), 500),
+        ("fits, each with a new `zfit.pdf.Exponential`", partial(fits, zfit_s), 100),
+    )
+    print("| work | seconds for each | MB after a warm-up of 50 | MB after the work |\n|---|---|---|---|")
+    for name, work, count in loops:
         work(50)
-        before = megabytes()
+        before, began = megabytes(), time.perf_counter()
         work(count)
-        print(f"| {count} {name} | {before:.0f} | {megabytes():.0f} |", flush=True)
+        seconds = (time.perf_counter() - began) / count
+        print(f"| {count} {name} | {seconds:.2g} | {before:.0f} | {megabytes():.0f} |", flush=True)
 
 
 if __name__ == "__main__":
