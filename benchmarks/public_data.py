@@ -45,8 +45,9 @@ def main() -> None:
         result = f2f.fit_cross_section(1e3 * x, y, error, widths=1e3 * widths * averaged, degree=degree)
         model = f"degree {result.settings['degree']}{' (chosen)' * (degree is None)}"
         row("BaBar omega (MeV)", f"{model}, {'averaged over bins' if averaged else 'at bin centres'}", result)
-    result = f2f.fit_cross_section(**f2f.datasets.kloe_omega_pi()._asdict())
-    row("KLOE phi (MeV)", f"degree {result.settings['degree']} (chosen)", result)
+    for degree in (None, 1):
+        result = f2f.fit_cross_section(**f2f.datasets.kloe_omega_pi()._asdict(), degree=degree)
+        row("KLOE phi (MeV)", f"degree {result.settings['degree']}{' (chosen)' * (degree is None)}", result)
 
 
 if __name__ == "__main__":

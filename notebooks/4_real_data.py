@@ -27,7 +27,7 @@ omega
 f2f.plot.fit(omega, xlabel="Energy", ylabel="Cross section [nb]", unit="MeV", title="BaBar: two pions")
 
 # %% [markdown]
-# Too low a degree biases the width, and `stability` shows it.
+# `stability` shows how much the result depends on the window and on the degree.
 
 # %%
 omega.stability()

@@ -49,11 +49,29 @@ def test_points_may_be_negative_and_the_zfit_loss_is_the_same_chi_square():
         assert 0.5e-4 < float(result.loss.value()) < 1e-2
 
 
-@pytest.mark.parametrize(("curvature", "degree"), [(0, 1), (500, 2)])
-def test_it_chooses_the_degree_that_the_background_needs(curvature, degree):
+@pytest.mark.parametrize(("curvature", "degree"), [(0, 2), (500, 3)])
+def test_it_chooses_one_degree_more_than_the_background_shows(curvature, degree):
     result = f2f.fit_cross_section(X, curve(X, curvature=curvature), 0.5)
     assert result.settings == {"degree": degree}
     assert f"polynomial of degree {degree}" in str(result)
+
+
+def test_a_curvature_too_small_to_detect_biases_nothing():
+    y, covariance = curve(X, curvature=40), 0.25 * np.eye(X.size)
+    straight, _ = reference.points_fit(X, y, covariance, 1, SHAPE)
+    assert 2 * straight.fval < 2  # so Akaike's criterion stops at a line
+    assert np.abs((np.array(straight.values[:2]) - SHAPE[:2]) / straight.errors[:2]).max() > 0.3
+    result = f2f.fit_cross_section(X, y, 0.5)
+    assert_same(result, reference.points_fit(X, y, covariance, 2, SHAPE)[0])
+    assert [result.m.value, result.gamma.value] == pytest.approx(SHAPE[:2], abs=1e-6)
+
+
+def test_too_few_points_for_a_degree_more_is_a_doubt():
+    x = np.linspace(3.08, 3.12, 7)
+    with pytest.warns(f2f.F2FWarning) as issued:
+        result = f2f.fit_cross_section(x, 40 + reference.signal(x, *SHAPE), 0.1)
+    assert result.settings == {"degree": 0}
+    assert any("The errors leave out that choice" in str(each.message) for each in issued)
 
 
 @pytest.mark.parametrize(
@@ -83,8 +101,7 @@ def test_babar_s_published_width_with_no_degree_given(public_data):
 
 def test_kloe_s_phi(public_data):
     x, y, error, _ = f2f.datasets.kloe_omega_pi()
-    result = f2f.fit_cross_section(x, y, error)
-    assert result.settings == {"degree": 1}
+    result = f2f.fit_cross_section(x, y, error, degree=1)
     assert (result.m.value, result.gamma.value) == pytest.approx((1019.40, 5.02), abs=0.006)
     expected, linearised = reference.points_fit(x, y, np.diag(error**2), 1, [1019, 4, -5, 5])
     assert_same(result, expected)

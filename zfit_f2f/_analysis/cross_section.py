@@ -26,7 +26,7 @@ from .point_search import find_point_starts
 from .result import ResonanceFit, publish
 from .solution import Solution
 
-_HIGHEST_CHOSEN_DEGREE = 8
+_HIGHEST_CHOSEN_DEGREE = 9
 _DEGREES_PAST_THE_BEST = 3  # a symmetric background gains nothing from odd terms, so one is too few
 
 
@@ -52,7 +52,8 @@ def fit_cross_section(
     widths : float or array, optional
         Full bin widths about `x`, over which the model is averaged. By default it is taken at `x`.
     degree : int, optional
-        The degree of the polynomial background. By default Akaike's criterion chooses it, from 0 to 8.
+        The degree of the polynomial background. By default it is one more than Akaike's criterion asks
+        for, and at most 9.
     resolution : float, zfit parameter, callable or zfit PDF, optional
         The spread of the collision energy, in any form that `FourierEffectiveSignal` takes.
     m, gamma : (low, high) or zfit.Parameter, optional
@@ -84,7 +85,20 @@ def fit_cross_section(
         if len(tried) - 1 - tried.index(min(tried, key=_akaike)) >= _DEGREES_PAST_THE_BEST:
             break
         tried.append(solve(len(tried)))
-    return publish(min(tried, key=_akaike))
+    return publish(_one_above_the_best(tried))
+
+
+def _one_above_the_best(tried: list[Solution]) -> Solution:
+    # The first term that the data cannot detect still shifts the result, so the errors must allow for it.
+    best = min(tried, key=_akaike)
+    degree = tried.index(best)
+    if degree + 1 < len(tried) and tried[degree + 1].valid:
+        return tried[degree + 1]
+    doubt = (
+        f"The points ask for a polynomial of degree {degree}, and none of one degree more was fitted well. "
+        "The errors leave out that choice, and may be too small."
+    )
+    return dataclasses.replace(best, doubts=(*best.doubts, doubt))
 
 
 def _akaike(solution: Solution) -> tuple[bool, float]:
