@@ -1,43 +1,94 @@
-"""A pole smeared by a Gaussian, summed from its Fourier modes.
+"""A pole smeared by a Gaussian, in closed form.
 
 The complex line shape is ``F(x) = (1/pi) int_0^inf exp(i t (x - z)) exp(-(sigma t)^2 / 2) dt``, with z the
-pole. Lengths are measured in ``hypot(sigma, h)``. In that unit the modes always die out by the same
-frequency, so the modes and the table follow the parameters and one fixed matrix serves for all of them.
-Gauss-Legendre frequencies stand in for evenly spaced ones, which would add periodic images of the pole.
+pole. That is the Faddeeva function, for which Weideman (SIAM J. Numer. Anal. 31 (1994) 1497) gives a series.
+With ``D = l - i (x - z)``, ``Z = 2 l / D - 1`` and l a multiple of sigma, F is a polynomial in Z over D.
+So is each derivative, over a higher power of D. At a sigma of zero, it is the bare pole.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import tensorflow as tf
+from numpy.polynomial import Polynomial
 
 from .curve import as_complex, real
-from .kernel import LineShapeTable, multipole_series
-from .piecewise import NODES_PER_CELL, UNIT_NODES
-from .pole import Pole
+from .kernel import LineShapeTable
+from .piecewise import UNIT_NODES
+from .pole import Pole, magnitude
 
-_N_MODES = 128
-_TOP_FREQUENCY = 28.0  # exp(-28) is below 1e-12
-_N_NEAR_CELLS = 12  # on each side: out to 10 units, from where the series in 1/(x - z) is good to 1e-10
-_N_CELLS = 140  # on each side: out to 1e13 units
-_EVEN_MOMENTS = [math.prod(range(1, 2 * k, 2)) for k in range(9)]
+_BLOCK = 6  # powers of Z that one matrix product sums (Paterson and Stockmeyer, 1973)
+_TERMS = _BLOCK**2 - 1  # they leave an error of 1e-14 of the peak
+_LENGTH = math.sqrt(_TERMS / math.sqrt(2))
 
+_N_CELLS = 140  # of a table, on each side: out to 1e13 times hypot(sigma, h)
 _MESH_UNIT, _MESH_STEP = 1.5, 0.22
 _MESH = _MESH_UNIT * np.sinh(_MESH_STEP * np.arange(-_N_CELLS, _N_CELLS + 1))
 _NODES = _MESH[:-1, None] + np.diff(_MESH)[:, None] * (1 + UNIT_NODES) / 2
-_LEFT, _NEAR, _RIGHT = np.split(_NODES, [_N_CELLS - _N_NEAR_CELLS, _N_CELLS + _N_NEAR_CELLS])
-
-_unit_frequencies, _unit_weights = np.polynomial.legendre.leggauss(_N_MODES)
-_FREQUENCIES = _TOP_FREQUENCY * (1 + _unit_frequencies) / 2
-# Cosines, then sines, on the right half; the left half mirrors it. A complex product would take threads.
-_PHASES = np.outer(_NEAR[_N_NEAR_CELLS:], _FREQUENCIES)
-_WAVES = np.vstack([np.cos(_PHASES), np.sin(_PHASES)]) * _unit_weights * _TOP_FREQUENCY / (2 * np.pi)
 
 # An even grid integrates a Gaussian times a smooth function to rounding error.
 _OFFSETS = np.linspace(-6.5, 6.5, 27)
 _OFFSET_WEIGHTS = np.exp(-(_OFFSETS**2) / 2) / np.exp(-(_OFFSETS**2) / 2).sum()
+
+
+def _numerator(order: int) -> Polynomial:
+    """Return the polynomial in Z of one derivative; the order -1 is the antiderivative."""
+    angles = np.pi * np.arange(1 - 2 * _TERMS, 2 * _TERMS) / (2 * _TERMS)
+    t = _LENGTH * np.tan(angles / 2)
+    terms = np.cos(np.outer(np.arange(1, _TERMS + 1), angles)) @ (np.exp(-(t**2)) * (_LENGTH**2 + t**2))
+    series, shifted = Polynomial(terms / (4 * _TERMS * _LENGTH * math.sqrt(math.pi))), Polynomial([1, 1])
+    if order < 0:
+        return series.integ(lbnd=-1)
+    numerator = 1 / math.pi + shifted * series
+    for lower in range(order):
+        numerator = (lower + 1) * numerator + shifted * numerator.deriv()
+    return numerator
+
+
+_NUMERATORS = {order: _numerator(order).coef.reshape(_BLOCK, _BLOCK) for order in range(-1, 3)}
+
+
+def _polynomials(z: tf.Tensor, orders: Sequence[int]) -> list[tf.Tensor]:
+    powers = [tf.ones_like(z), z]
+    while len(powers) <= _BLOCK:
+        powers.append(powers[-1] * z)
+    low = tf.reshape(tf.stack(powers[:-1]), [_BLOCK, -1])
+    # Two real products, since a complex one would wake other threads.
+    matrix = real(np.vstack([_NUMERATORS[order][::-1] for order in orders]))
+    sums = tf.complex(tf.matmul(matrix, tf.math.real(low)), tf.matmul(matrix, tf.math.imag(low)))
+    size = len(orders) * _BLOCK
+    blocks = tf.unstack(tf.reshape(sums, tf.concat([[size], tf.shape(z)], axis=0)), size)
+    values = []
+    for start in range(0, size, _BLOCK):
+        value = blocks[start]
+        for block in blocks[start + 1 : start + _BLOCK]:
+            value = value * powers[-1] + block
+        values.append(value)
+    return values
+
+
+def gaussian_shapes(
+    pole: Pole, sigma: tf.Tensor, x: tf.Tensor, orders: Sequence[int], n_edges: tf.Tensor | None = None
+) -> list[tf.Tensor]:
+    """Return derivatives of the complex line shape in x. All arguments broadcast, so poles may be many.
+
+    The order -1 is an antiderivative, and is given for the first `n_edges` columns of `x`.
+    """
+    length = math.sqrt(2) * _LENGTH * magnitude(sigma)
+    distance = tf.complex(length + pole.h, pole.mu - x)
+    inverse = tf.math.reciprocal(distance)
+    i, shapes = tf.constant(1j, tf.complex128), []
+    for order, value in zip(orders, _polynomials(as_complex(2 * length) * inverse - 1, orders), strict=True):
+        if order < 0:
+            shapes.append(i * (tf.math.log(distance[:, :n_edges]) / math.pi - value[:, :n_edges]))
+            continue
+        for _ in range(order):
+            value *= i * inverse
+        shapes.append(value * inverse)
+    return shapes
 
 
 class GaussianKernel:
@@ -52,20 +103,9 @@ class GaussianKernel:
 
     def tabulate(self, pole: Pole) -> LineShapeTable:
         """Tabulate the complex line shape of `pole`."""
-        feature = pole.feature(self._sigma)
-        z = pole.seen_from(*feature)
-        variance = tf.square(self._sigma / feature.scale)
-
-        t = real(_FREQUENCIES)
-        modes = tf.exp(tf.complex(tf.math.imag(z) * t - variance * tf.square(t) / 2, -tf.math.real(z) * t))
-        sums = tf.matmul(tf.stack([tf.math.real(modes), tf.math.imag(modes)]), real(_WAVES.T))
-        even, odd = tf.unstack(tf.reshape(tf.complex(*tf.unstack(sums)), [2, -1, NODES_PER_CELL]))
-        odd *= tf.constant(1j, tf.complex128)
-        near = [tf.reverse(even - odd, [0, 1]), even + odd]
-
-        inverse = tf.math.reciprocal(as_complex(real(np.stack([_LEFT, _RIGHT]))) - z)
-        far = multipole_series(inverse, as_complex(variance) * inverse * inverse, _EVEN_MOMENTS)
-        values = tf.concat([far[0], *near, far[1]], axis=0)
+        feature = origin, unit = pole.feature(self._sigma)
+        seen = Pole((pole.mu - origin) / unit, pole.h / unit)
+        (values,) = gaussian_shapes(seen, self._sigma / unit, real(_NODES), [0])
         return LineShapeTable(feature, real(_MESH), values, (feature,), _locate)
 
 

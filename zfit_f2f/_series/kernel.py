@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import tensorflow as tf
 
@@ -36,14 +34,6 @@ class Kernel(Protocol):
         """Tabulate the complex line shape of `pole`."""
 
 
-def multipole_series(inverse: tf.Tensor, ratio: tf.Tensor, moments: Sequence[Any]) -> tf.Tensor:
-    """Sum ``(i/pi) inverse sum_k moments[k] ratio^k``: the line shape far from the pole."""
-    total = moments[-1]
-    for moment in reversed(moments[:-1]):
-        total = total * ratio + moment
-    return tf.constant(1j / math.pi, tf.complex128) * inverse * total
-
-
 class SmearedPole:
     """The line shape convolved with a resolution."""
 
@@ -56,6 +46,10 @@ class SmearedPole:
     def density(self, x: tf.Tensor) -> tf.Tensor:
         """Return the density at `x`."""
         return self._interpolant((x - self._origin) / self._unit) / self._unit
+
+    def slope(self, x: tf.Tensor) -> tf.Tensor:
+        """Return the density's derivative at `x`."""
+        return self._interpolant.derivative((x - self._origin) / self._unit) / self._unit**2
 
     def cumulative(self, x: tf.Tensor) -> tf.Tensor:
         """Return an antiderivative at `x`."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
@@ -22,6 +22,14 @@ Function = Callable[[tf.Tensor], tf.Tensor]
 
 _CELLS = 96
 _SLOPE_STEP = 1e-6  # of the window
+# A density that ends at zero has no meaningful slope; this cap keeps its continuation finite.
+STEEPEST = 1e3  # in the logarithm, across the window
+
+
+def edge_points(window: Window) -> list[float]:
+    """Return two points just within each edge, which give a density's value and slope there."""
+    step = _SLOPE_STEP * window.length
+    return [window.low + step, window.low + 2 * step, window.high - 2 * step, window.high - step]
 
 
 def continued(density: Function, window: Window) -> Function:
@@ -29,20 +37,23 @@ def continued(density: Function, window: Window) -> Function:
 
     Smearing brings events in from outside, where a PDF may be zero or meaningless.
     """
-    step = _SLOPE_STEP * window.length
-    low, high = window.low + step, window.high - step
-    tiny = real(1e-300)
-    edge = tf.math.log(tf.maximum(density(real([low, low + step, high - step, high])), tiny))
-    # A density that ends at zero has no meaningful slope; the cap keeps the continuation finite.
-    steepest = 1e3 / window.length
-    slopes = tf.clip_by_value(tf.stack([edge[1] - edge[0], edge[3] - edge[2]]) / step, -steepest, steepest)
+    points, tiny = edge_points(window), real(1e-300)
+    edge = tf.math.log(tf.maximum(density(real(points)), tiny))
+    slopes = tf.stack([edge[1] - edge[0], edge[3] - edge[2]]) / (points[1] - points[0])
+    slopes = tf.clip_by_value(slopes, -STEEPEST / window.length, STEEPEST / window.length)
 
     def extended(x: tf.Tensor) -> tf.Tensor:
-        inside = tf.clip_by_value(x, low, high)
-        growth = tf.minimum(tf.where(x < low, slopes[0], slopes[1]) * (x - inside), real(200.0))
+        inside = tf.clip_by_value(x, points[0], points[-1])
+        growth = tf.minimum(tf.where(x < points[0], slopes[0], slopes[1]) * (x - inside), real(200.0))
         return tf.maximum(density(inside), tiny) * tf.exp(growth)
 
     return extended
+
+
+def at_the_pole(below: Any, middle: Any, above: Any, offset: Any) -> tuple[Any, Any]:
+    """Return the value and the slope, at a complex `offset`, of the parabola through values at -1, 0 and 1."""
+    slope, bend = (above - below) / 2, above + below - 2 * middle
+    return middle + offset * (slope + offset * bend / 2), slope + offset * bend
 
 
 class Terms(NamedTuple):
@@ -68,16 +79,15 @@ class ModulatedPole:
     ) -> None:
         # The strength at the complex pole, from a parabola through three real points.
         nearby = terms(pole.mu + pole.h * real([-1.0, 0.0, 1.0]))
-        below, middle, above = tf.unstack(tf.complex(nearby.n_sym, -nearby.n_asym))
-        residue = 2 * middle - (above + below) / 2 - tf.constant(0.5j, tf.complex128) * (above - below)
+        strengths = tf.unstack(tf.complex(nearby.n_sym, -nearby.n_asym))
+        residue, _ = at_the_pole(*strengths, offset=tf.constant(-1j, tf.complex128))
         n_sym, n_asym = tf.math.real(residue), -tf.math.imag(residue)
         self._pole = line_shape(pole, n_sym, n_asym, kernel)
         self.features = self._pole.features
 
         def rest(x: tf.Tensor) -> tf.Tensor:
-            here, distance = terms(x), x - pole.mu
-            weight = tf.math.divide_no_nan(real(1 / math.pi), tf.square(distance) + tf.square(pole.h))
-            return here.smooth + weight * ((here.n_sym - n_sym) * pole.h + (here.n_asym - n_asym) * distance)
+            here, (sym, asym) = terms(x), pole.bare_shapes(x)
+            return here.smooth + (here.n_sym - n_sym) * sym + (here.n_asym - n_asym) * asym
 
         # The rest is all but smooth at a narrow pole, so cells need not shrink with it without limit.
         centre, scale = self.features[0]
@@ -133,7 +143,6 @@ def explicit_interference(
 ) -> ModulatedPole:
     """Return ``|sqrt(background) + sqrt(k n_signal) exp(i phase) / (x^2 - m^2 + i m gamma)|^2``, smeared."""
     pole = Pole.of(m, gamma)
-    z = tf.complex(pole.mu, -pole.h)
     background = continued(background, window)
     # k / (m gamma), where k gives the relativistic Breit-Wigner unit area over positive x.
     modulus = tf.square(pole.mu) + tf.square(pole.h)
@@ -144,7 +153,7 @@ def explicit_interference(
         # The square and the cross term share the factor 1 / (x^2 - z^2) = 1 / ((x - z)(x + z)).
         level = background(x)
         cross = tf.constant(-2j, tf.complex128) * amplitude * as_complex(tf.sqrt(level))
-        strength = math.pi * (as_complex(peak) + cross) / (as_complex(x) + z)
+        strength = math.pi * (as_complex(peak) + cross) / (as_complex(x) + pole.z)
         return Terms(tf.math.real(strength), -tf.math.imag(strength), level)
 
     return ModulatedPole(pole, terms, kernel, window)

@@ -67,6 +67,11 @@ class PiecewisePolynomial:
             return _interpolate_compiled(self._mesh, self._powers, x)
         return _horner(self._mesh, self._powers, x, self._cell(x))
 
+    def derivative(self, x: tf.Tensor) -> tf.Tensor:
+        """Differentiate at `x`."""
+        powers = self._powers[1:] * real(np.arange(2.0, 2 * NODES_PER_CELL, 2)[:, None])
+        return _horner(self._mesh, powers / (self._mesh[1:] - self._mesh[:-1]), x, self._cell(x))
+
     def antiderivative(self, x: tf.Tensor) -> tf.Tensor:
         """Integrate from the start of the mesh to `x`."""
         powers = tf.matmul(real(_POWERS_TO_INTEGRAL), self._powers) * (self._mesh[1:] - self._mesh[:-1]) / 2

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from .curve import Feature
+from .curve import Feature, real
 
 # Keeps grids finite if a minimiser tries a width and a resolution that are both exactly zero.
 _SMALLEST_RELATIVE_SCALE = 1e-14
@@ -36,23 +36,34 @@ class Pole(NamedTuple):
         scale = tf.sqrt(tf.square(self.h) + sigma**2 + tf.square(_SMALLEST_RELATIVE_SCALE * self.mu))
         return Feature(tf.stop_gradient(self.mu), tf.stop_gradient(scale))
 
-    def seen_from(self, origin: tf.Tensor, unit: tf.Tensor) -> tf.Tensor:
-        """Return the pole as a complex number, in a shifted and scaled coordinate."""
-        return tf.complex((self.mu - origin) / unit, -self.h / unit)
+    @property
+    def z(self) -> tf.Tensor:
+        """The pole as a complex number."""
+        return tf.complex(self.mu, -self.h)
+
+    def with_slopes(self, m: tf.Tensor, gamma: tf.Tensor) -> tf.Tensor:
+        """Return z and its derivatives in the mass and the width that it was made from, as rows."""
+        z = self.z
+        return tf.stack([z, tf.complex(m, -gamma / 2) / z, tf.complex(real(0.0), -m / 2) / z])
+
+    def bare_shapes(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return the symmetric and the antisymmetric shape with no resolution."""
+        distance = x - self.mu
+        weight = tf.math.divide_no_nan(real(1 / math.pi), tf.square(distance) + tf.square(self.h))
+        return self.h * weight, distance * weight
 
 
 class BarePole:
     """The line shape with no resolution. Its Fourier series is geometric, and this is the sum."""
 
     def __init__(self, pole: Pole, n_sym: tf.Tensor, n_asym: tf.Tensor) -> None:
-        self._pole, self._n_sym, self._n_asym = pole, n_sym / math.pi, n_asym / math.pi
+        self._pole, self._n_sym, self._n_asym = pole, n_sym, n_asym
         self.features = (pole.feature(),)
 
     def density(self, x: tf.Tensor) -> tf.Tensor:
         """Return the density at `x`."""
-        mu, h = self._pole
-        distance = x - mu
-        return (self._n_sym * h + self._n_asym * distance) / (tf.square(distance) + tf.square(h))
+        sym, asym = self._pole.bare_shapes(x)
+        return self._n_sym * sym + self._n_asym * asym
 
     def cumulative(self, x: tf.Tensor) -> tf.Tensor:
         """Return an antiderivative at `x`."""
@@ -61,4 +72,4 @@ class BarePole:
         far = 1e100 * self.features[0].scale
         distance = tf.clip_by_value(x, -far, far) - mu
         logarithm = tf.math.log(tf.square(distance) + tf.square(h)) / 2
-        return self._n_sym * tf.atan2(distance, h) + self._n_asym * logarithm
+        return (self._n_sym * tf.atan2(distance, h) + self._n_asym * logarithm) / math.pi

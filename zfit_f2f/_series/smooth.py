@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -11,23 +11,26 @@ import tensorflow as tf
 from .curve import Curve, Feature, Window, real
 from .piecewise import cumulative_by_quadrature, gauss_nodes
 
-_SMOOTH_CELLS = 64
-_UNKNOWN_SHAPE_CELLS = 512
+SMOOTH_CELLS = 64
+UNKNOWN_SHAPE_CELLS = 512
 
 
-def legendre_series(
-    coefficients: Sequence[tf.Tensor], t: tf.Tensor, *, integrated: bool = False
-) -> tf.Tensor:
-    """Return ``sum_j coefficients[j] P_j(t)``, or an antiderivative of it."""
+def legendre_series(coefficients: Any, t: tf.Tensor, *, integrated: bool = False) -> tf.Tensor:
+    """Return ``sum_j coefficients[j] P_j(t)``, or an antiderivative of it. Each term broadcasts with t."""
     size = len(coefficients)
     to_powers: np.ndarray = np.zeros((size, size))
     for order in range(size):
         to_powers[: order + 1, order] = np.polynomial.legendre.leg2poly([0] * order + [1])
     if integrated:
         to_powers = np.polynomial.polynomial.polyint(to_powers)
-    powers = tf.linalg.matvec(real(to_powers), tf.stack(list(coefficients)))
+    powers = tf.tensordot(real(to_powers), tf.stack(list(coefficients)), 1)
     value = tf.math.polyval(tf.unstack(powers)[::-1], t)
     return value if len(to_powers) > 1 else value + tf.zeros_like(t)
+
+
+def legendre_basis(x: tf.Tensor, low: tf.Tensor, high: tf.Tensor, *, degree: int) -> list[tf.Tensor]:
+    """Return ``P_0 .. P_degree`` across a range, as rows: a series' derivatives in its coefficients."""
+    return [legendre_series(np.eye(degree + 1)[..., None], _to_unit_range(x, Window(low, high)))]
 
 
 class Background(NamedTuple):
@@ -95,7 +98,7 @@ class ExponentialPolynomial:
         self._coefficients, self._log = [real(0.0), *coefficients], log
         self._range = window.logarithmic() if log else window
         # The area is taken in t, where the nodes are constants whatever the window.
-        t, weights = gauss_nodes(Window(-1.0, 1.0).grid(_SMOOTH_CELLS))
+        t, weights = gauss_nodes(Window(-1.0, 1.0).grid(SMOOTH_CELLS))
         terms, half = legendre_series(self._coefficients, t) + tf.math.log(weights), self._range.length / 2
         if log:
             terms += self._range.low + half * (1 + t)
@@ -108,7 +111,7 @@ class ExponentialPolynomial:
 
     def cumulative(self, x: tf.Tensor) -> tf.Tensor:
         """Return an antiderivative at `x`."""
-        mesh = self._range.grid(_SMOOTH_CELLS)
+        mesh = self._range.grid(SMOOTH_CELLS)
         return cumulative_by_quadrature(self.density, x, _reaching(tf.exp(mesh) if self._log else mesh, x))
 
 
@@ -123,7 +126,7 @@ class UnknownShape:
     def cumulative(self, x: tf.Tensor) -> tf.Tensor:
         """Return an antiderivative at `x`, scaled so that bins across the window add up to exactly one."""
         points = tf.concat([real(list(self._window)), x], axis=0)
-        values = cumulative_by_quadrature(self.density, points, self._window.grid(_UNKNOWN_SHAPE_CELLS))
+        values = cumulative_by_quadrature(self.density, points, self._window.grid(UNKNOWN_SHAPE_CELLS))
         return (values[2:] - values[0]) / (values[1] - values[0])
 
 

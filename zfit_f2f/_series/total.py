@@ -22,16 +22,16 @@ from .piecewise import on_grid
 from .smooth import Background, Scaled, Sum
 
 # The penalty starts where the components cancel to this fraction of their summed sizes.
-_MARGIN = 5e-3
+MARGIN = 5e-3
 # The penalty is a logarithmic barrier this weak, so it moves no fit by more than about this many errors.
-_BARRIER = 0.05
+BARRIER = 0.05
 _BARRIER_OFFSET = 1e-3  # of the margin; keeps the barrier finite at zero
 _PROBE_CELLS = 256
 _ZOOM_CELLS = 128
 _LIFT_OVERSHOOT = 1.01  # above 1, so that an event at the lowest point keeps a finite logarithm
 _PENALTY_PER_LIFTED_EVENT = 1.0
 _FLAT_SHARE_OF_LIFT = 1e-3  # lets the lift act where the background is zero
-_INTERPOLATION_NOISE = 1e-8  # relative to a signal's peak
+INTERPOLATION_NOISE = 1e-8  # relative to a signal's peak
 
 
 class _Probe(NamedTuple):
@@ -97,7 +97,7 @@ class Total:
         window = self._window
         probes = tf.stack([window.grid(_PROBE_CELLS), *(f.grid(window, _PROBE_CELLS) for f in self.features)])
         coarse = self._probe(probes)
-        noise = _INTERPOLATION_NOISE * tf.reduce_max(coarse.signed_size) + 1e-100 / window.length
+        noise = INTERPOLATION_NOISE * tf.reduce_max(coarse.signed_size) + 1e-100 / window.length
 
         # Look again, closely, around the lowest point of each grid.
         lowest = tf.argmin(self._room(coarse, noise), axis=1, output_type=tf.int32)
@@ -110,9 +110,9 @@ class Total:
         deficit = -(seen.total + noise) / (seen.shape + flat_share / window.length)
         lift = _LIFT_OVERSHOOT * tf.nn.relu(tf.reduce_max(deficit))
 
-        room = tf.clip_by_value(tf.reduce_min(self._room(seen, noise)) / _MARGIN, 0.0, 1.0)
+        room = tf.clip_by_value(tf.reduce_min(self._room(seen, noise)) / MARGIN, 0.0, 1.0)
         room = (room + _BARRIER_OFFSET) / (1 + _BARRIER_OFFSET)
-        return _Guard(lift, lift * flat_share, wall=_BARRIER * (room - 1 - tf.math.log(room)))
+        return _Guard(lift, lift * flat_share, wall=BARRIER * (room - 1 - tf.math.log(room)))
 
     def _probe(self, x: tf.Tensor) -> _Probe:
         shape = on_grid(self._background.shape.density, x)

@@ -9,14 +9,13 @@ import numpy as np
 import zfit
 
 from .._input.arguments import present_value, window_of
-from .._series.curve import Window, bin_integrals, resolving_mesh
+from .._series.curve import SAMPLING_CELLS, Window, bin_integrals, resolving_mesh
 from .._series.piecewise import cell_integrals
 from ..loss._graph import curves_in, is_binned
 from ..pdf import F2FTotalPDF
 from ..pdf._base import CurvePDF
 
 _MOST_EVENTS = 1e8
-_CELLS = 8192  # flat cells this narrow leave the distribution function good to 1e-6
 
 
 class Truth(NamedTuple):
@@ -66,7 +65,7 @@ def tabulate(pdf: Any, window: Window) -> Truth:
         counts, edges = np.asarray(pdf.counts()), np.ravel(pdf.space.binning.edges[0])
     else:
         mesh = resolving_mesh(
-            tuple(f for part in curves_in(pdf) for f in part._curve().features), window, _CELLS
+            tuple(f for part in curves_in(pdf) for f in part._curve().features), window, SAMPLING_CELLS
         )
         edges = mesh.numpy()
         if isinstance(pdf, CurvePDF):

@@ -11,8 +11,7 @@ from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._input.arguments import is_one_range, known_limits, value_of, window_of
 from .._private_names import HookedPDF, with_values
-from .._series.curve import Curve, Window, integral, real
-from .._series.sampling import is_negative_somewhere, quantiles
+from .._series.curve import Curve, Window, integral, is_negative_somewhere, quantiles, real
 from ._binned import BinnedCurvePDF
 from ._derived import Derived
 

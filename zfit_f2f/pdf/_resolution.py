@@ -15,7 +15,7 @@ from .._input.arguments import ParameterLike, as_number, is_number, pdf_window, 
 from .._series.curve import Window, real
 from .._series.gaussian import GaussianKernel
 from .._series.kernel import Kernel
-from .._series.sampled import SampledKernel, sample_points
+from .._series.gridded import GriddedKernel, sample_points
 
 ResolutionLike: TypeAlias = ParameterLike | Callable[[Any], Any] | ZfitPDF | None
 
@@ -129,7 +129,7 @@ class _Residual(Resolution):
 
     def kernel(self, m: tf.Tensor) -> Kernel:
         values = self._pdf.pdf(sample_points(self._support, self._size))
-        return SampledKernel(values, self._support, self._size)
+        return GriddedKernel(values, self._support, self._size)
 
     def sigma(self, m: float) -> float:
         values = self._values()

@@ -15,7 +15,7 @@ import numpy as np
 import tensorflow as tf
 
 from .curve import Feature, Window, as_complex, real
-from .kernel import LineShapeTable, multipole_series
+from .kernel import LineShapeTable, SmearedPole
 from .piecewise import NODES_PER_CELL, UNIT_NODES
 from .pole import Pole
 
@@ -63,7 +63,7 @@ def _layout(size: int) -> _Layout:
     )
 
 
-class SampledKernel:
+class GriddedKernel:
     """A resolution given by `values` at `sample_points(support, size)`, and zero outside `support`."""
 
     def __init__(self, values: tf.Tensor, support: Window, size: int) -> None:
@@ -80,7 +80,7 @@ class SampledKernel:
         """Tabulate the complex line shape of `pole`."""
         size, layout, step = self._size, self._layout, real(self._step)
         origin = tf.stop_gradient(pole.mu)
-        z = pole.seen_from(origin, step)
+        z = Pole((pole.mu - origin) / step, pole.h / step).z
 
         i_pi = tf.constant(1j * math.pi, tf.complex128)
         top_mode = tf.constant(np.exp(1j * np.pi * layout.lags)) * tf.exp(-i_pi * z)
@@ -91,7 +91,7 @@ class SampledKernel:
 
         moments = tf.unstack(as_complex(tf.linalg.matvec(real(layout.to_moments), self._weights)))
         inverse = tf.math.reciprocal(as_complex(real(layout.far_nodes)) - z)
-        far = multipole_series(inverse, size * inverse, moments)
+        far = inverse * tf.math.polyval(moments[::-1], size * inverse) / -i_pi
 
         mode = (tf.cast(tf.argmax(self._weights), tf.float64) + 0.5 - size / 2) * step + self._centre
         core = pole.feature(step / (math.sqrt(2 * math.pi) * tf.reduce_max(self._weights)))
@@ -101,3 +101,11 @@ class SampledKernel:
             tf.concat([far[0], near, far[1]], axis=0),
             (Feature(core.centre + mode, core.scale),),
         )
+
+
+def gridded_shapes(pole: Pole, kernel: GriddedKernel, edges: tf.Tensor, x: tf.Tensor) -> list[tf.Tensor]:
+    """Return the complex line shape's antiderivative and value at `edges`, and its value and slope at `x`."""
+    table = kernel.tabulate(pole)
+    curves = SmearedPole(table, real(1.0), real(0.0)), SmearedPole(table, real(0.0), real(1.0))
+    parts = [(c.cumulative(edges), c.density(edges), c.density(x), c.slope(x)) for c in curves]
+    return [tf.complex(sym, asym) for sym, asym in zip(*parts, strict=True)]
