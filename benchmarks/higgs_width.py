@@ -6,9 +6,9 @@ import warnings
 import numpy as np
 
 import zfit_f2f as f2f
-from zfit_f2f._hypotests.experiment import take_apart
-from zfit_f2f._hypotests.trial import Trial
-from zfit_f2f._hypotests.width_profile import WidthProfile
+from zfit_f2f._testing.experiment import take_apart
+from zfit_f2f._testing.trial import Trial
+from zfit_f2f._testing.width_profile import WidthProfile
 
 # isort: split
 import zfit

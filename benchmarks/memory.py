@@ -44,14 +44,14 @@ def main() -> None:
 
     kept = zfit_s()
     loops = (
-        ("fits, each with a new `SmoothBackground` on a new window", partial(fits, ours), 500),
-        ("toys", toys, 2000),
-        ("fits with one `zfit.pdf.Exponential`", partial(fits, lambda: kept), 500),
+        ("fits, each with a new `SmoothBackground` on a new window", partial(fits, ours), 300),
+        ("toys", toys, 1000),
+        ("fits with one `zfit.pdf.Exponential`", partial(fits, lambda: kept), 300),
         ("fits, each with a new `zfit.pdf.Exponential`", partial(fits, zfit_s), 100),
     )
-    print("| work | seconds for each | MB after a warm-up of 50 | MB after the work |\n|---|---|---|---|")
+    print("| work | seconds for each | MB after a warm-up of 30 | MB after the work |\n|---|---|---|---|")
     for name, work, count in loops:
-        work(50)
+        work(30)
         before, began = megabytes(), time.perf_counter()
         work(count)
         seconds = (time.perf_counter() - began) / count

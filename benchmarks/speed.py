@@ -21,22 +21,30 @@ from toy_model import Toy
 PEERS = Path(__file__).parent / "peers"
 CONTENDERS = {
     "zfit-f2f": ("with_f2f.py", None),
-    "zfit-f2f, any core": ("with_f2f.py", None),
+    "zfit-f2f, new background": ("with_f2f.py", "bins, anew"),
     "zfit-f2f, two processes": ("with_f2f.py", "pool"),
     "RooFit unbinned": ("with_roofit.py", None),
     "RooFit binned": ("with_roofit.py", "binned"),
-    "iminuit and wofz": ("by_hand.py", None),
+    "by hand, unbinned": ("by_hand.py", None),
+    "by hand, binned": ("by_hand.py", "bins"),
+    "by hand, binned and tuned": ("by_hand.py", "bins, tuned"),
 }
-ALL_FITS = ["zfit-f2f", "RooFit unbinned", "RooFit binned", "iminuit and wofz"]
-UNPINNED = ["zfit-f2f, any core", "zfit-f2f, two processes"]
+HAND_BINNED = ["by hand, binned", "by hand, binned and tuned"]
+UNPINNED = ["zfit-f2f, two processes"]
 # The title, the task, the events, the turns and the contenders.
 WORK = [
-    ("fit, 1e4 events", "fit", 10**4, 9, [*ALL_FITS, "zfit-f2f, any core"]),
-    ("fit, 1e6 events", "fit", 10**6, 3, ALL_FITS),
-    ("fit, 1e7 events", "fit", 10**7, 9, ["zfit-f2f", "RooFit binned"]),
-    ("scan, 18 by 10", "scan", 10**4, 3, ["zfit-f2f", "RooFit unbinned"]),
-    ("100 toys of 1e4", "toys", 10**4, 3, ["zfit-f2f", "RooFit unbinned"]),
-    ("100 toys of 1e4", "toys", 10**4, 9, ["zfit-f2f", "zfit-f2f, two processes"]),
+    ("fit, 300 bins", "bins", 42_000, 7, ["zfit-f2f", "zfit-f2f, new background", *HAND_BINNED]),
+    (
+        "fit, 1e4 events",
+        "fit",
+        10**4,
+        5,
+        ["zfit-f2f", "RooFit unbinned", "RooFit binned", "by hand, unbinned"],
+    ),
+    ("fit, 1e6 events", "fit", 10**6, 3, ["zfit-f2f", "RooFit unbinned", "RooFit binned"]),
+    ("fit, 1e7 events", "fit", 10**7, 5, ["zfit-f2f", "RooFit binned"]),
+    ("scan, 18 by 10", "scan", 10**4, 5, ["zfit-f2f", *HAND_BINNED]),
+    ("100 toys of 1e4", "toys", 10**4, 3, ["zfit-f2f", "RooFit unbinned", "zfit-f2f, two processes"]),
 ]
 COLUMNS = "work, contender, seconds, over ours (range), m, gamma, peak MB, added MB, import (s), warm-up (s)"
 
@@ -97,15 +105,17 @@ def main() -> None:
     parser.add_argument(
         "--roofit", metavar="PYTHON", help="a Python that imports ROOT; without it RooFit is left out"
     )
-    roofit, rng = parser.parse_args().roofit, np.random.default_rng(1)
+    parser.add_argument("--only", default="", metavar="TEXT", help="run the work whose title holds this text")
+    options = parser.parse_args()
+    roofit = options.roofit
     expected, edges = Toy(sigma=3).expected(3000)
     print(f"| {COLUMNS.replace(', ', ' | ')} |\n" + "|---" * 10 + "|")
     with tempfile.TemporaryDirectory() as folder:
-        for work, task, size, turns, names in WORK:
+        for work, task, size, turns, names in (each for each in WORK if options.only in each[0]):
             path = Path(folder) / f"{size}.npy"
             if not path.exists():
                 fractions = np.append(0, np.cumsum(expected)) / expected.sum()
-                np.save(path, np.interp(rng.random(size), fractions, edges))
+                np.save(path, np.interp(np.random.default_rng(1).random(size), fractions, edges))
             pythons = {name: roofit if "RooFit" in name else sys.executable for name in names}
             reports = measure({name: each for name, each in pythons.items() if each}, task, path, turns)
             for name, own in reports.items():

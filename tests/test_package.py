@@ -1,4 +1,6 @@
 import ast
+import collections
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -6,28 +8,29 @@ import pytest
 import zfit_f2f as f2f
 
 ROOT = Path(f2f.__file__).parent
-LAYERS = {
-    "_series": 1,
-    "_input": 1.5,
-    "pdf": 2,
-    "loss": 2.5,
-    "_analysis": 3,
-    "_toys": 3.2,
-    "_hypotests": 3.4,
-    "plot": 4,
-    "datasets": 4,
-    "demo": 4,
+# A module may import from its own room and from those before it.
+ROOMS = [
+    *("_series", "_input", "pdf", "loss", "_results", "_engine", "_diagnostics", "_measuring", "_toys"),
+    *("_testing", "_scanning", "plot", "datasets", "demo"),
+]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix("__init__").rstrip("."): path
+    for path in ROOT.rglob("*.py")
 }
 
 
-def imports_of(path):
-    package = path.relative_to(ROOT).parts[:-1]
-    for node in ast.walk(ast.parse(path.read_text())):
+def imports_of(module):
+    """Yield what a module imports anywhere, even for its annotations: ours by their keys in MODULES."""
+    package = MODULES[module].relative_to(ROOT).parts[:-1]
+    for node in ast.walk(ast.parse(MODULES[module].read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".")[0] for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.module:
-            base = package[: len(package) - node.level + 1] if node.level else ()
-            yield [*base, *node.module.split(".")][0]
+        elif isinstance(node, ast.ImportFrom) and not node.level:
+            yield node.module.split(".")[0]
+        elif isinstance(node, ast.ImportFrom):
+            source = [*package[: len(package) - node.level + 1], *filter(None, [node.module])]
+            for alias in node.names:
+                yield inner if (inner := ".".join([*source, alias.name])) in MODULES else ".".join(source)
 
 
 def test_public_names():
@@ -55,14 +58,26 @@ def test_public_names_are_documented(module):
     assert all(getattr(module, name).__doc__ for name in module.__all__)
 
 
-def test_imports_run_one_way_through_the_layers():
-    for path in ROOT.rglob("*.py"):
-        layer = LAYERS.get(path.relative_to(ROOT).parts[0].removesuffix(".py"))
-        if layer is not None:
-            imported = set(imports_of(path))
-            assert max((LAYERS.get(name, 0) for name in imported), default=0) <= layer, path
-            assert layer > 1 or "zfit" not in imported, path
-            assert layer >= 4 or "matplotlib" not in imported, path
+def test_imports_run_one_way_through_the_rooms():
+    assert {name.split(".")[0] for name in MODULES if "." in name} <= set(ROOMS)
+    for module in MODULES:
+        if (room := module.split(".")[0]) in ROOMS:
+            imported = {name.split(".")[0] for name in imports_of(module)}
+            assert not imported & set(ROOMS[ROOMS.index(room) + 1 :]), module
+            assert room != "_series" or "zfit" not in imported, module
+            assert room in ("plot", "demo") or "matplotlib" not in imported, module
+            assert room != "_results" or not imported & {"scipy", "tensorflow", "_series", "loss"}, module
+
+
+def test_no_import_goes_in_a_circle():
+    graph = {module: set(imports_of(module)) & MODULES.keys() for module in MODULES}
+    assert "_engine.solver" in graph["_engine.start"]
+    graphlib.TopologicalSorter(graph).prepare()  # it raises an error that names the circle
+
+
+def test_no_folder_is_crowded():
+    sizes = collections.Counter(path.parent for path in MODULES.values() if path.name != "__init__.py")
+    assert max(sizes.values()) <= 14
 
 
 def test_private_names_of_other_packages_stay_in_one_module():
@@ -73,7 +88,7 @@ def test_private_names_of_other_packages_stay_in_one_module():
         node.attr for node in nodes if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
     }
     ours |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
-    ours = (ours | {"_replace", "_asdict", "_fields"}) - {
+    ours = (ours | {"_replace", "_asdict", "_fields", "_make"}) - {
         "_minuit_minimizer",
         "_hook_sample",
         "_get_params",

@@ -8,19 +8,21 @@ import importlib.metadata as _metadata
 import typing as _typing
 
 from . import loss, pdf
-from ._analysis.coefficient_fit import fit_coefficients
-from ._analysis.cross_section import fit_cross_section
-from ._analysis.estimate import Estimate
-from ._analysis.fit import fit
-from ._analysis.fourier import FourierCoefficients, fourier_coefficients
-from ._analysis.result import ResonanceFit
-from ._analysis.stability import Stability, Variation
-from ._hypotests.discovery import Discovery, discovery
-from ._hypotests.limit import width_limit
-from ._hypotests.limit_result import WidthLimit
-from ._hypotests.scan import scan
-from ._hypotests.scan_result import GlobalP0, Scan
-from ._toys.result import ToyStudy
+from ._measuring.coefficient_fit import fit_coefficients
+from ._measuring.cross_section import fit_cross_section
+from ._measuring.fit import fit
+from ._measuring.fourier import fourier_coefficients
+from ._results.coefficients import FourierCoefficients
+from ._results.discovery import Discovery
+from ._results.estimate import Estimate
+from ._results.resonance_fit import ResonanceFit
+from ._results.scan import GlobalP0, Scan
+from ._results.stability import Stability, Variation
+from ._results.toy_study import ToyStudy
+from ._results.width_limit import WidthLimit
+from ._scanning.scan import scan
+from ._testing.discovery import discovery
+from ._testing.limit import width_limit
 from ._toys.study import toy_study
 from ._warnings import F2FWarning
 from .pdf import (

@@ -37,7 +37,7 @@ class PackedFunction:
 
     def __call__(self, *arguments: Any) -> list[np.ndarray]:
         """Return the function's outputs as arrays."""
-        parts = [np.ravel(argument) for argument in arguments]
+        parts = [np.asarray(argument).ravel() for argument in arguments]
         return self._call(np.concatenate([[part.size for part in parts], *parts], dtype=float))
 
 
@@ -54,15 +54,19 @@ def _is_self_contained(traced: Any) -> bool:
 
 
 class Traces:
-    """The methods of one object, each traced at its first call. A pickled copy traces anew."""
+    """Functions or the methods of one object, each traced at its first call. A pickled copy traces anew.
 
-    def __init__(self) -> None:
+    `keeping` stays alive with them, so that its id may serve as their key.
+    """
+
+    def __init__(self, keeping: Any = None) -> None:
         self._functions: dict[tuple[Any, ...], PackedFunction] = {}
+        self._kept = keeping
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Traces, ()
 
-    def call(self, method: Callable[..., Any], *arguments: Any, **constants: bool) -> list[np.ndarray]:
+    def call(self, method: Callable[..., Any], *arguments: Any, **constants: Any) -> list[np.ndarray]:
         """Return the method's outputs. Each value of the `constants` has a trace of its own."""
         key = method.__name__, *constants.items()
         if key not in self._functions:
@@ -78,3 +82,7 @@ class Traces:
         """
         penalty, *outputs = self.call(method, *arguments, hold_guard=True)
         return outputs if penalty == 0 else self.call(method, *arguments, hold_guard=False)[1:]
+
+
+# Our own formulas read nothing but their arguments, so one trace of each serves every fit.
+formulas = Traces()

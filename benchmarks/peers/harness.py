@@ -7,12 +7,13 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 WINDOW, SIGMA = (50.0, 200.0), 3.0
 MASSES, WIDTHS = np.linspace(65, 185, 18), np.linspace(2, 20, 10)
-N_TOYS = 100
+N_TOYS, N_BINS = 100, 300
 MARK = "benchmark: "
 
 
@@ -23,9 +24,11 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-def run(tasks: dict[str, Callable[[np.ndarray], Sequence[float]]], import_seconds: float) -> None:
+def run(tasks: dict[str, Callable[[Any], Sequence[float]]], import_seconds: float) -> None:
     """Warm up once. Then, for each line of input, repeat the task for a second and report the median."""
     task, events = tasks[sys.argv[1]], np.load(sys.argv[2])
+    if sys.argv[1].startswith("bins"):  # these tasks start from a histogram
+        events = np.histogram(events, N_BINS, WINDOW)
     began = time.perf_counter()
     # A slow contender warms up on part of the events; nothing that it keeps depends on their number.
     task(events[:20_000] if sys.argv[1] in ("fit", "binned") else events)

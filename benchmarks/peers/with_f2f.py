@@ -5,6 +5,7 @@ import multiprocessing
 import time
 import warnings
 from concurrent.futures import Executor, ProcessPoolExecutor
+from typing import Any
 
 import numpy as np
 from harness import MASSES, N_TOYS, SIGMA, WIDTHS, WINDOW, run
@@ -15,9 +16,9 @@ import zfit_f2f as f2f  # noqa: E402
 IMPORT_SECONDS = time.perf_counter() - began
 
 
-def fit(events: np.ndarray) -> list[float]:
-    """Fit the events."""
-    result = f2f.fit(events, f2f.SmoothBackground(WINDOW, 1), resolution=SIGMA)
+def fit(events: Any, background: f2f.SmoothBackground | None = None) -> list[float]:
+    """Fit events or a histogram, by default with a new background."""
+    result = f2f.fit(events, background or f2f.SmoothBackground(WINDOW, 1), resolution=SIGMA)
     return [*result.m, *result.gamma]
 
 
@@ -40,6 +41,13 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", f2f.F2FWarning)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         run(
-            {"fit": fit, "scan": scan, "toys": toys, "pool": functools.partial(toys, executor=pool)},
+            {
+                "fit": fit,
+                "bins": functools.partial(fit, background=f2f.SmoothBackground(WINDOW, 1)),
+                "bins, anew": fit,
+                "scan": scan,
+                "toys": toys,
+                "pool": functools.partial(toys, executor=pool),
+            },
             IMPORT_SECONDS,
         )

@@ -3,7 +3,7 @@
 import time
 
 import numpy as np
-from harness import MASSES, N_TOYS, SIGMA, WIDTHS, WINDOW, run
+from harness import N_TOYS, SIGMA, WINDOW, run
 
 began = time.perf_counter()
 import ROOT  # noqa: E402
@@ -67,20 +67,6 @@ def binned(events: np.ndarray) -> list[float]:
     )
 
 
-def scan(events: np.ndarray) -> list[float]:
-    """Fit at each point of the grid, with no Hesse."""
-    data = ROOT.RooDataSet.from_numpy({"x": events}, [x])
-    for name in ("m", "g"):
-        params[name].setConstant(True)
-    for m in MASSES:
-        for gamma in WIDTHS:
-            reset(events.size)
-            params["m"].setVal(m)
-            params["g"].setVal(gamma)
-            minimise(data, Hesse=False)
-    return []
-
-
 def toys(events: np.ndarray) -> list[float]:
     """Draw and fit toys of the same size."""
     for _ in range(N_TOYS):
@@ -89,4 +75,4 @@ def toys(events: np.ndarray) -> list[float]:
     return []
 
 
-run({"fit": fit, "binned": binned, "scan": scan, "toys": toys}, IMPORT_SECONDS)
+run({"fit": fit, "binned": binned, "toys": toys}, IMPORT_SECONDS)

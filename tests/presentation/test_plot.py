@@ -9,7 +9,7 @@ from scipy import stats
 
 import reference
 import zfit_f2f as f2f
-from zfit_f2f._table import Table
+from zfit_f2f._results.table import Table
 
 WINDOW = reference.PAPER_WINDOW
 

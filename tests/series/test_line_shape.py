@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from zfit_f2f._series.curve import real
-from zfit_f2f._series.gaussian import GaussianKernel
+from zfit_f2f._series.gaussian import GaussianKernel, gaussian_shapes
 from zfit_f2f._series.kernel import line_shape
 from zfit_f2f._series.pole import Pole
 
@@ -27,3 +27,20 @@ def test_the_smeared_shape_is_the_convolution_integral(x):
     exact = mpmath.quad(integrand, mpmath.linspace(x - 15, x + 15, 31))
     curve = line_shape(Pole(real(0.0), real(h)), real(n_sym), real(n_asym), GaussianKernel(real(sigma)))
     assert float(curve.density(real([x]))[0]) == pytest.approx(float(exact), rel=1e-7)
+
+
+@pytest.mark.parametrize(("h", "sigma"), [(0.8, 1.5), (0.0, 2.0), (3.0, 1e-3), (1e-6, 1.0)])
+def test_the_closed_form_and_its_derivatives_are_faddeeva_s(h, sigma):
+    def exact(x):
+        z = (x + 1j * mpmath.mpf(h)) / (sigma * mpmath.sqrt(2))
+        return mpmath.exp(-z * z) * mpmath.erfc(-1j * z) / (sigma * mpmath.sqrt(2 * mpmath.pi))
+
+    x = [-300.0, -7.0, -0.4, 0.0, 2.5, 11.0]
+    shapes = gaussian_shapes(Pole(real(0.0), real(h)), real(sigma), real([x]), [-1, 0, 1, 2])
+    with mpmath.workdps(30):
+        for order in range(3):
+            wanted = [complex(mpmath.diff(exact, at, order)) for at in x]
+            np.testing.assert_allclose(shapes[1 + order][0], wanted, rtol=1e-9, atol=1e-12)
+        assert complex(shapes[0][0, 4] - shapes[0][0, 2]) == pytest.approx(
+            complex(mpmath.quad(exact, x[2:5]))
+        )

@@ -14,6 +14,7 @@ import tensorflow as tf
 import zfit
 from zfit.interface import ZfitParameter, ZfitPDF
 
+from .._cache import RecentlyUsed
 from .._series.curve import Window, real
 
 ParameterLike: TypeAlias = float | ZfitParameter
@@ -22,6 +23,9 @@ Sign: TypeAlias = Literal["positive", "non-negative"]
 
 _names = threading.Lock()
 _last_number = 0
+# Spaces do not change, and making or reading one takes longer than a step of a fit.
+_limits: RecentlyUsed[tuple[zfit.Space, Any]] = RecentlyUsed(32)
+_spaces: RecentlyUsed[zfit.Space] = RecentlyUsed(8)
 
 
 class _Unnamed(str):
@@ -129,8 +133,12 @@ def as_range(value: Any, name: str) -> Window:
 
 def known_limits(space: zfit.Space) -> tuple[float, ...] | None:
     """Return the limits of a single range, or None if they are known only when a graph runs."""
-    limits = [tf.get_static_value(limit) if tf.is_tensor(limit) else limit for limit in space.v0.limits]
-    return None if any(limit is None for limit in limits) else tuple(np.asarray(v).item() for v in limits)
+
+    def read() -> tuple[zfit.Space, Any]:
+        limits = [tf.get_static_value(limit) if tf.is_tensor(limit) else limit for limit in space.v0.limits]
+        return space, None if any(v is None for v in limits) else tuple(np.asarray(v).item() for v in limits)
+
+    return _limits.get(id(space), read)[1]
 
 
 def is_one_range(space: zfit.Space) -> bool:
@@ -162,7 +170,7 @@ def as_space(obs: Any) -> zfit.Space:
     """Return `obs` as an unbinned zfit space."""
     window = as_window(obs)
     if not isinstance(obs, zfit.interface.ZfitSpace):
-        return zfit.Space(_Unnamed("x"), *window)
+        return _spaces.get(window, lambda: zfit.Space(_Unnamed("x"), *window))
     if obs.is_binned:
         raise ValueError("obs is binned. Pass it by keyword, `obs=...`, or call `to_binned` on the PDF.")
     return obs

@@ -13,7 +13,6 @@ from .summary import Summary, summarise
 
 # Fine enough to place a resonance and to judge a fit; the fit itself uses the data as given.
 FINE_BINS = 2048
-_STRUCTURE_EDGES = np.sinh(np.linspace(-3, 3, 65)) / 2  # in units of its size
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +47,13 @@ class Histogram:
     @cached_property
     def is_weighted(self) -> bool:
         """Whether the variances differ from Poisson's."""
-        return not np.allclose(self.variances, self.counts, rtol=1e-9, atol=0)
+        return bool((np.abs(self.variances - self.counts) > 1e-9 * np.abs(self.counts)).any())
 
     @cached_property
     def has_equal_weights(self) -> bool:
         """Whether the counts are Poisson counts times one number."""
-        return np.allclose(self.variances, self.event_weight * self.counts, rtol=1e-6, atol=0)
+        poisson = self.event_weight * self.counts
+        return bool((np.abs(self.variances - poisson) <= 1e-6 * np.abs(poisson)).all())
 
     @property
     def has_negative_weights(self) -> bool:
@@ -80,15 +80,6 @@ class Histogram:
         """Return the indices of the edges nearest to `positions`, and of both ends."""
         nearest = np.rint(np.interp(positions, self.edges, np.arange(self.edges.size))).astype(int)
         return np.unique([0, *nearest, self.counts.size])
-
-    def around(self, centre: float, size: float, n_even: int) -> Histogram:
-        """Return a short histogram: about `n_even` even bins, and more that resolve a structure."""
-        positions = np.append(np.linspace(*self.window, n_even + 1), centre + size * _STRUCTURE_EDGES)
-        return self.merged(self.cuts_near(positions))
-
-    def spread_over(self, edges: np.ndarray) -> np.ndarray:
-        """Return the counts in other bins, taking each of ours as flat."""
-        return np.diff(np.interp(edges, self.edges, np.concatenate([[0.0], np.cumsum(self.counts)])))
 
     def describe(self) -> str:
         """Return a few words for a table's title."""
@@ -133,9 +124,8 @@ class Events:
     @cached_property
     def histogram(self) -> Histogram:
         """The finest histogram of the data."""
-        counts, variances = (
-            each.reshape(FINE_BINS, -1).sum(axis=1) for each in (self.summary.totals, self.summary.variances)
-        )
+        sums = self.summary.moments[[0, -1], 0].reshape(2, FINE_BINS, -1)
+        counts, variances = sums @ np.ones(sums.shape[-1])
         return Histogram(counts, variances, np.linspace(*self.window, FINE_BINS + 1))
 
     @cached_property

@@ -6,6 +6,9 @@ is exact for such a polynomial. A sparse cell keeps its events. Positions here a
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import numpy as np
 from numpy.polynomial import legendre
 
@@ -23,6 +26,17 @@ _TOLERANCE = 2e-4  # in the negative log-likelihood
 _TOLERANCE_PER_RISE = 1e-4  # far above the minimum, less accuracy will do
 
 _VALUES_TO_LEGENDRE = np.linalg.inv(legendre.legvander(UNIT_NODES, NODES_PER_CELL - 1))
+_POWERS_TO_LEGENDRE = np.transpose(
+    [np.pad(legendre.leg2poly(row), (0, int(row[::-1].argmax()))) for row in np.eye(NODES_PER_CELL + 2)]
+)
+
+
+def on_settled_nodes(samples: Sequence[Any], evaluate: Callable[[], tuple[Any, Sequence[Any]]]) -> Any:
+    """Evaluate until no sample adds nodes. `evaluate` gives its outcome, then each `refine`'s arguments."""
+    while True:
+        outcome, seen = evaluate()
+        if not sum(sample.refine(*arguments) for sample, arguments in zip(samples, seen, strict=True)):
+            return outcome
 
 
 class Nodes:
@@ -32,38 +46,40 @@ class Nodes:
         self._events, self._lowest = events, np.inf
         self._edges = np.linspace(0.0, SUMMARY_BINS, _FIRST_CELLS + 1)
         self._fetched = np.zeros(SUMMARY_BINS, bool)
-        summary = events.summary
-        shares = np.broadcast_to(summary.counts[:, None] / 3, summary.weights.shape)
         # Rows: position, weight, squared weight, number of events, and x itself once it has been fetched.
-        columns = summary.positions, summary.weights, summary.squares, shares, summary.positions
-        self._points = np.stack(columns)[:, summary.counts > 0].reshape(len(columns), -1)
         if events.x.size < _ALL_FETCHED_BELOW:
-            self._fetch(~self._fetched)
+            self._points, self._fetched = self._events_at(slice(None)), ~self._fetched
+        else:
+            self._points = events.summary.points()[[0, 1, 2, 3, 0]]
         self._build()
         # Where the events themselves are lumpy, a model that fits them is too.
         while self._split(self._is_lumpy & (self._widths > _FINEST_SUMMARISED)):
             pass
 
-    def refine(self, log_density: np.ndarray, features: np.ndarray, nll: float) -> bool:
+    def refine(self, log_density: np.ndarray, features: np.ndarray, nll: Any) -> bool:
         """Add nodes if `nll`, found from `log_density` at `x`, may be wrong. Tell whether they changed.
 
-        Each row of `features` is the centre and the scale of a structure that might hide between nodes.
+        Both may have a row for each of several models. Each row of `features` is the centre and the scale
+        of a structure that might hide between nodes.
         """
-        if not (self._cells.size and np.isfinite(nll)):
+        nll = np.atleast_1d(nll)
+        finite = np.isfinite(nll)
+        if not (self._cells.size and finite.any()):
             return False
-        in_cells = log_density[: self._cells.size * NODES_PER_CELL].reshape(-1, NODES_PER_CELL)
+        nll, in_cells = nll[finite], np.atleast_2d(log_density)[finite, : self._cells.size * NODES_PER_CELL]
         # The two highest terms that the nodes can see bound the next, which they miss.
-        errors = np.abs(in_cells @ _VALUES_TO_LEGENDRE[-2:].T).sum(axis=1) * self._exposure
-        tolerance = _TOLERANCE + _TOLERANCE_PER_RISE * max(nll - self._lowest, 0.0)
-        coarse = np.zeros(errors.size, bool)
-        if errors @ errors > tolerance**2:
-            coarse = errors >= min(tolerance / 8, errors.max())
-        centres, widths = self._in_x(self._centres), self._widths * self._events.window.length / SUMMARY_BINS
-        for centre, scale in features:
-            coarse |= widths > 2 * np.maximum(scale, np.abs(centres - centre))
+        highest = np.abs(in_cells.reshape(-1, NODES_PER_CELL) @ _VALUES_TO_LEGENDRE[-2:].T)
+        errors = (highest[:, 0] + highest[:, 1]).reshape(nll.size, -1) * self._exposure
+        errors /= _TOLERANCE + _TOLERANCE_PER_RISE * np.maximum(nll - self._lowest, 0.0)[:, None]
+        errors = errors[(errors * errors).sum(axis=1) > 1]
+        coarse = (errors >= np.minimum(1 / 8, errors.max(axis=1, keepdims=True))).any(axis=0)
+        distances = np.maximum(features[:, 1:], np.abs(self._in_x(self._centres) - features[:, :1]))
+        coarse |= self._widths * self._events.window.length / SUMMARY_BINS > 2 * distances.min(
+            axis=0, initial=np.inf
+        )
         if self._split(coarse):
             return True
-        self._lowest = min(self._lowest, nll)
+        self._lowest = min(self._lowest, nll.min())
         return False
 
     def _in_x(self, positions: np.ndarray) -> np.ndarray:
@@ -75,26 +91,33 @@ class Nodes:
             self._build()
         return bool(chosen.any())
 
-    def _fetch(self, bins: np.ndarray) -> None:
-        """Replace the summary by the events themselves in some bins. Equal events become one point."""
+    def _fetch(self, cells: np.ndarray) -> None:
+        """Replace the summary by the events themselves in the bins that some cells overlap."""
         events = self._events
-        bins = bins & ~self._fetched & (events.summary.counts > 0)
+        if self._fetched.all() or not cells.any():
+            return
+        bins = self._bins_of(cells) & ~self._fetched & (events.summary.counts > 0)
         if not bins.any():
             return
         found = [
             block.start + np.flatnonzero(bins[positions_in(events.x[block], events.window).astype(np.intp)])
             for block in blocks(events.x.size)
         ]
-        chosen = np.concatenate(found)
+        points = np.hstack(
+            [self._points[:, ~bins[self._points[0].astype(np.intp)]], self._events_at(np.concatenate(found))]
+        )
+        self._points, self._fetched = points[:, np.argsort(points[0], kind="stable")], self._fetched | bins
+
+    def _events_at(self, chosen: Any) -> np.ndarray:
+        """Return some events as points, in order. Equal events become one."""
+        events = self._events
         if events.weights is None:
             x, weights = np.unique(events.x[chosen], return_counts=True)
             squares = weights
         else:
             x, index = np.unique(events.x[chosen], return_inverse=True)
             weights, squares = (np.bincount(index, events.weights[chosen] ** power) for power in (1, 2))
-        new = np.stack([positions_in(x, events.window), weights, squares, np.ones(x.size), x])
-        points = np.hstack([self._points[:, ~bins[self._points[0].astype(np.intp)]], new])
-        self._points, self._fetched = points[:, np.argsort(points[0], kind="stable")], self._fetched | bins
+        return np.stack([positions_in(x, events.window), weights, squares, np.ones(x.size), x])
 
     def _bins_of(self, cells: np.ndarray) -> np.ndarray:
         """Return a mask of the summary's bins that the chosen cells overlap."""
@@ -104,30 +127,25 @@ class Nodes:
         )
         return np.cumsum(opened - closed)[:-1] > 0
 
-    def _cell_of_points(self) -> np.ndarray:
-        starts = np.searchsorted(self._points[0], self._edges)
-        return np.repeat(np.arange(starts.size - 1), np.diff(starts))
-
     def _build(self) -> None:
         widths = np.diff(self._edges)
-        self._fetch(self._bins_of(widths < _FINEST_SUMMARISED))
-        dense = (np.bincount(self._cell_of_points(), self._points[3], widths.size) > _SPARSE) & (
-            widths > _NARROWEST
-        )
-        self._fetch(self._bins_of(~dense))
-        cell = self._cell_of_points()
-        dense &= np.bincount(cell, minlength=widths.size) > 0
+        self._fetch(widths < _FINEST_SUMMARISED)
+        events = np.append(0, np.cumsum(self._points[3]))[np.searchsorted(self._points[0], self._edges)]
+        dense = (np.diff(events) > _SPARSE + 0.01) & (widths > _NARROWEST)
+        self._fetch(~dense)
+        sizes = np.diff(np.searchsorted(self._points[0], self._edges))
+        dense &= sizes > 0
         self._cells, self._widths = np.flatnonzero(dense), widths[dense]
         self._centres = self._edges[:-1][dense] + self._widths / 2
 
-        packed, kept = self._points[:3, dense[cell]], self._points[:, ~dense[cell]]
-        cell = cell[dense[cell]]
-        t = 2 * (packed[0] - self._edges[cell]) / widths[cell] - 1
-        polynomials, starts = legendre.legvander(t, NODES_PER_CELL + 1).T, np.searchsorted(cell, self._cells)
-        moments, squared = (
-            np.add.reduceat(polynomials * row, starts, axis=1).T if starts.size else polynomials.T
-            for row in packed[1:]
+        is_packed, sizes = np.repeat(dense, sizes), sizes[dense]
+        packed, kept = (
+            np.compress(is_packed, self._points[:3], axis=1),
+            np.compress(~is_packed, self._points, axis=1),
         )
+        t = (packed[0] - np.repeat(self._centres, sizes)) * np.repeat(2 / self._widths, sizes)
+        moments = _moments(t, packed[1], sizes)
+        squared = moments if self._events.weights is None else _moments(t, packed[2], sizes)
         missed, noise = np.abs(moments[:, NODES_PER_CELL:]).sum(axis=1), np.sqrt(np.abs(squared[:, 0])) / 2
         self._is_lumpy = missed > _LUMPY * noise
         self._exposure = (missed + noise / 2) / self._events.event_weight
@@ -136,3 +154,12 @@ class Nodes:
         self.x = np.append(nodes, kept[4])
         self.weights = np.append(moments[:, :NODES_PER_CELL] @ _VALUES_TO_LEGENDRE, kept[1])
         self.squares = np.append(squared[:, :NODES_PER_CELL] @ _VALUES_TO_LEGENDRE, kept[2])
+
+
+def _moments(t: np.ndarray, weights: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return the weighted sums of Legendre polynomials, with a row for each run of points."""
+    powers, terms, starts = [], weights.copy(), np.cumsum(sizes) - sizes
+    for _ in _POWERS_TO_LEGENDRE:
+        powers.append(np.add.reduceat(terms, starts) if sizes.size else terms)
+        terms *= t
+    return np.transpose(powers) @ _POWERS_TO_LEGENDRE

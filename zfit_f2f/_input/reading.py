@@ -108,23 +108,29 @@ def _events(values: Any, weights: Any, window: Window, name: str) -> Data:
     x = read_array(values, name)
     if x.size == 0:
         raise ValueError(f"{name} is empty, so there are no events in the window.")
-    inside = (x >= window.low) & (x <= window.high)
-    if not inside.any():
+    lowest, highest = x.min(), x.max()
+    inside = (
+        slice(None)
+        if window.low <= lowest and highest <= window.high
+        else (x >= window.low) & (x <= window.high)
+    )
+    kept = x.copy() if isinstance(inside, slice) else x[inside]
+    if not kept.size:
         raise ValueError(
-            f"{name} has no events in the window ({window.low:g}, {window.high:g}): they span {x.min():g} to "
-            f"{x.max():g}. Are both in the same unit?"
+            f"{name} has no events in the window ({window.low:g}, {window.high:g}): they span {lowest:g} to "
+            f"{highest:g}. Are both in the same unit?"
         )
     if weights is not None:
-        weights = read_array(weights, f"the weights of {name}")[inside]
+        weights = read_array(weights, f"the weights of {name}")[inside].copy()
         if weights.sum() <= 0:
             raise ValueError(
                 f"the weights of {name} sum to {weights.sum():g} in the window; it must be positive."
             )
         if (weights == 1).all():
             weights = None
-    if is_histogram_in_disguise(x[inside] if weights is not None else x, weights):
-        return _undisguised(x[inside], weights, window, name)
-    return Events(x[inside], weights, window, n_outside=int(x.size - inside.sum()))
+    if is_histogram_in_disguise(kept, weights):
+        return _undisguised(kept, weights, window, name)
+    return Events(kept, weights, window, n_outside=x.size - kept.size)
 
 
 def _undisguised(centres: np.ndarray, counts: np.ndarray, window: Window, name: str) -> Histogram:

@@ -2,23 +2,39 @@
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from .data import Histogram
 
-MOST_GAPS = 5  # more are no vetoes, but values that were rounded
+_MOST_GAPS = 5  # more are no vetoes, but values that were rounded
 _EVENTS_BESIDE = 30.0
 
 
-def empty_stretches(histogram: Histogram) -> tuple[np.ndarray, np.ndarray]:
-    """Return those between well-filled stretches, then those between one and an edge, as rows of ends."""
+class Stretches(NamedTuple):
+    """The ends of empty stretches: between well-filled ones, and between one and an edge.
+
+    If there are as many as rounding leaves, `n_rounded` counts them and none is listed.
+    """
+
+    gaps: Any = ()
+    at_edges: Any = ()
+    n_rounded: int = 0
+
+
+def empty_stretches(histogram: Histogram) -> Stretches:
+    """Return those that chance does not explain."""
+    if histogram.variances.all():
+        return Stretches()
     empty = np.diff(np.pad(histogram.variances == 0, 1).astype(int))
     low, high = histogram.edges[empty == 1], histogram.edges[empty == -1]
     filled_below = _is_well_filled(histogram, 2 * low - high, low)
     filled_above = _is_well_filled(histogram, high, 2 * high - low)
     at_edge = (low == histogram.window.low) & filled_above | (high == histogram.window.high) & filled_below
     stretches = np.transpose([low, high])
-    return stretches[filled_below & filled_above], stretches[at_edge]
+    gaps = stretches[filled_below & filled_above]
+    return Stretches(n_rounded=len(gaps)) if len(gaps) > _MOST_GAPS else Stretches(gaps, stretches[at_edge])
 
 
 def _is_well_filled(histogram: Histogram, low: np.ndarray, high: np.ndarray) -> np.ndarray:

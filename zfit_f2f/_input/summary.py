@@ -9,33 +9,37 @@ import numpy as np
 from .._series.curve import Window
 
 SUMMARY_BINS = 8192
-_BLOCK = 2**16  # events at a time, which stay in the processor's cache
+_BLOCK = 2**15  # events at a time, which stay in the processor's cache
 _ORDERS = 3
 _NODES = np.polynomial.legendre.leggauss(_ORDERS)[0] / 2 + 0.5
 _MOMENTS_TO_WEIGHTS = np.linalg.inv(np.vander(_NODES, increasing=True))
 
 
 class Summary(NamedTuple):
-    """Three points in each of many even bins, which match its events in total, mean and spread.
+    """The events in each of many even bins, and the first moments of their weights there.
 
-    `weights` stand in for the events' weights and `squares` for their squares. Both have a row for each bin.
+    `moments` has the axes: the weights and, if there are any, their squares; the order; the bin.
     """
 
     counts: np.ndarray
-    totals: np.ndarray
-    variances: np.ndarray
-    weights: np.ndarray
-    squares: np.ndarray
+    moments: np.ndarray
 
-    @property
-    def positions(self) -> np.ndarray:
-        """Where the points are, in bins from the window's lower edge."""
-        return np.arange(SUMMARY_BINS)[:, None] + _NODES
+    def points(self) -> np.ndarray:
+        """Return three points in each filled bin, which match its events in total, mean and spread.
+
+        The rows are their position in bins, their weight, their squared weight and their share of the events.
+        """
+        filled = np.flatnonzero(self.counts)
+        weights = self.moments[..., filled].transpose(0, 2, 1) @ _MOMENTS_TO_WEIGHTS
+        shares = np.repeat(self.counts[filled] / _ORDERS, _ORDERS)
+        return np.stack([(filled[:, None] + _NODES).ravel(), weights[0].ravel(), weights[-1].ravel(), shares])
 
 
 def positions_in(x: np.ndarray, window: Window) -> np.ndarray:
     """Return where events are, in bins from the window's lower edge. The upper edge is in the last bin."""
-    return np.minimum((x - window.low) * (SUMMARY_BINS / window.length), np.nextafter(SUMMARY_BINS, 0))
+    positions = x - window.low
+    positions *= SUMMARY_BINS / window.length
+    return np.minimum(positions, np.nextafter(SUMMARY_BINS, 0), out=positions)
 
 
 def blocks(size: int) -> list[slice]:
@@ -60,5 +64,4 @@ def summarise(x: np.ndarray, weights: np.ndarray | None, window: Window) -> Summ
                 sums[order] += np.bincount(index, factor * offset**order, SUMMARY_BINS)
     if weights is None:
         moments[0, 0] = counts
-    at_points = moments.transpose(0, 2, 1) @ _MOMENTS_TO_WEIGHTS
-    return Summary(counts, moments[0, 0], moments[-1, 0], at_points[0], at_points[-1])
+    return Summary(counts, moments)

@@ -91,6 +91,25 @@ def gaussian_shapes(
     return shapes
 
 
+def many_gaussian_shapes(
+    m: tf.Tensor,
+    gamma: tf.Tensor,
+    sigma: tf.Tensor,
+    x: tf.Tensor,
+    n_rows: tf.Tensor,
+    n_edges: tf.Tensor,
+    *,
+    orders: Sequence[int],
+) -> list[tf.Tensor]:
+    """Return poles with their slopes, then their shapes as rows. `x` has one row, or one for each."""
+    m, gamma, x = m[:, None], gamma[:, None], tf.reshape(x, [tf.cast(n_rows, tf.int32), -1])
+    pole = Pole.of(m, gamma)
+    return [
+        pole.with_slopes(m, gamma),
+        *gaussian_shapes(pole, sigma[:, None], x, orders, tf.cast(n_edges, tf.int32)),
+    ]
+
+
 class GaussianKernel:
     """A centred Gaussian resolution; `sigma` may be zero."""
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .curve import Feature, Window, as_complex, real
+from .curve import Feature, Window, as_complex, bin_integrals, real
 from .kernel import LineShapeTable, SmearedPole
 from .piecewise import NODES_PER_CELL, UNIT_NODES
 from .pole import Pole
@@ -76,6 +76,11 @@ class GriddedKernel:
         residuals = real(self._centre + self._step * self._layout.quadrature_nodes)
         return residuals, tf.linalg.matvec(real(self._layout.to_quadrature), self._weights)
 
+    def core(self) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return the sigma of a Gaussian that is as high, and the most likely residual."""
+        mode = (tf.cast(tf.argmax(self._weights), tf.float64) + 0.5 - self._size / 2) * self._step
+        return self._step / (math.sqrt(2 * math.pi) * tf.reduce_max(self._weights)), mode + self._centre
+
     def tabulate(self, pole: Pole) -> LineShapeTable:
         """Tabulate the complex line shape of `pole`."""
         size, layout, step = self._size, self._layout, real(self._step)
@@ -93,8 +98,8 @@ class GriddedKernel:
         inverse = tf.math.reciprocal(as_complex(real(layout.far_nodes)) - z)
         far = inverse * tf.math.polyval(moments[::-1], size * inverse) / -i_pi
 
-        mode = (tf.cast(tf.argmax(self._weights), tf.float64) + 0.5 - size / 2) * step + self._centre
-        core = pole.feature(step / (math.sqrt(2 * math.pi) * tf.reduce_max(self._weights)))
+        sigma, mode = self.core()
+        core = pole.feature(sigma)
         return LineShapeTable(
             Feature(origin + self._centre, step),
             real(layout.mesh),
@@ -103,9 +108,25 @@ class GriddedKernel:
         )
 
 
-def gridded_shapes(pole: Pole, kernel: GriddedKernel, edges: tf.Tensor, x: tf.Tensor) -> list[tf.Tensor]:
-    """Return the complex line shape's antiderivative and value at `edges`, and its value and slope at `x`."""
-    table = kernel.tabulate(pole)
-    curves = SmearedPole(table, real(1.0), real(0.0)), SmearedPole(table, real(0.0), real(1.0))
-    parts = [(c.cumulative(edges), c.density(edges), c.density(x), c.slope(x)) for c in curves]
-    return [tf.complex(sym, asym) for sym, asym in zip(*parts, strict=True)]
+def gridded_shapes(
+    m: tf.Tensor,
+    gamma: tf.Tensor,
+    values: tf.Tensor,
+    low: tf.Tensor,
+    high: tf.Tensor,
+    edges: tf.Tensor,
+    x: tf.Tensor,
+    *,
+    size: int,
+) -> list[tf.Tensor]:
+    """Return one pole with its slopes, and its complex shape and that shape's slope, in bins and at `x`.
+
+    The kernel's quadrature weights and residuals follow, and then the width and the place of its core.
+    """
+    pole, kernel = Pole.of(m, gamma), GriddedKernel(values, Window(low, high), size)
+    table, parts = kernel.tabulate(pole), []
+    for curve in SmearedPole(table, real(1.0), real(0.0)), SmearedPole(table, real(0.0), real(1.0)):
+        at_edges = curve.density(edges)
+        shape = tf.concat([bin_integrals(curve, edges), curve.density(x)], axis=0)
+        parts.append([shape, tf.concat([at_edges[1:] - at_edges[:-1], curve.slope(x)], axis=0)])
+    return [pole.with_slopes(m, gamma), *map(tf.complex, *parts), *kernel.quadrature()[::-1], *kernel.core()]

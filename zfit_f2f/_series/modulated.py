@@ -50,8 +50,9 @@ def continued(density: Function, window: Window) -> Function:
     return extended
 
 
-def at_the_pole(below: Any, middle: Any, above: Any, offset: Any) -> tuple[Any, Any]:
-    """Return the value and the slope, at a complex `offset`, of the parabola through values at -1, 0 and 1."""
+def at_the_pole(values: Any, offset: Any) -> tuple[Any, Any]:
+    """Return the value and the slope, at a complex `offset`, of a parabola through -1, 0 and 1."""
+    below, middle, above = values
     slope, bend = (above - below) / 2, above + below - 2 * middle
     return middle + offset * (slope + offset * bend / 2), slope + offset * bend
 
@@ -80,7 +81,7 @@ class ModulatedPole:
         # The strength at the complex pole, from a parabola through three real points.
         nearby = terms(pole.mu + pole.h * real([-1.0, 0.0, 1.0]))
         strengths = tf.unstack(tf.complex(nearby.n_sym, -nearby.n_asym))
-        residue, _ = at_the_pole(*strengths, offset=tf.constant(-1j, tf.complex128))
+        residue, _ = at_the_pole(strengths, tf.constant(-1j, tf.complex128))
         n_sym, n_asym = tf.math.real(residue), -tf.math.imag(residue)
         self._pole = line_shape(pole, n_sym, n_asym, kernel)
         self.features = self._pole.features

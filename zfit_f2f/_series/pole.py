@@ -73,3 +73,9 @@ class BarePole:
         distance = tf.clip_by_value(x, -far, far) - mu
         logarithm = tf.math.log(tf.square(distance) + tf.square(h)) / 2
         return (self._n_sym * tf.atan2(distance, h) + self._n_asym * logarithm) / math.pi
+
+
+def many_bare_shapes(mu: tf.Tensor, h: tf.Tensor, x: tf.Tensor, n_rows: tf.Tensor) -> list[tf.Tensor]:
+    """Return the complex shapes of poles, with no resolution. `x` has one row, or one for each pole."""
+    x = tf.reshape(x, [tf.cast(n_rows, tf.int32), -1])
+    return [tf.complex(*Pole(mu[:, None], h[:, None]).bare_shapes(x))]

@@ -19,7 +19,7 @@ import tensorflow as tf
 
 from .curve import Curve, Window, integral, real
 from .piecewise import on_grid
-from .smooth import Background, Scaled, Sum
+from .smooth import Background
 
 # The penalty starts where the components cancel to this fraction of their summed sizes.
 MARGIN = 5e-3
@@ -73,11 +73,6 @@ class Total:
         """The integral over the window."""
         signed = sum(integral(curve, *self._window) for curve in self.signed)
         return self._background.events + self._guard.lift + self._guard.flat_lift + signed
-
-    @property
-    def unguarded(self) -> Sum:
-        """The plain sum."""
-        return Sum([Scaled(*self._background), *self.signed])
 
     @property
     def lift(self) -> tf.Tensor:

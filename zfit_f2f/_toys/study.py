@@ -5,24 +5,27 @@ from __future__ import annotations
 import dataclasses
 import math
 import os
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 from zfit.interface import ZfitPDF
 
-from .._analysis.fit import solve
-from .._analysis.model import FitModel, ModelOptions
-from .._analysis.parameters import GAMMA, M
-from .._analysis.result import plain
+from .._diagnostics.verdict import judge
+from .._engine.problem import Problem
+from .._engine.setup import FitArguments, PoleSlots, Setup
 from .._input.arguments import as_count, as_number, pdf_window
+from .._input.parameters import Slot, among
 from .._input.reading import read_data
+from .._input.seeds import Seed, entropy_of, stream
+from .._measuring.fit import solve_counts
+from .._results.resonance_fit import plain
+from .._results.toy_study import ToyStudy, collect
 from .._warnings import warn
 from ..pdf import SmoothBackground
 from .checkpoint import Checkpoint
 from .execution import MAX_TOYS, check_executor, run_all
-from .result import ToyStudy, collect
-from .seeds import Seed, entropy_of, stream
 from .truth import Truth, resonance_of, tabulate
 
 _FIT_OPTIONS = ("resolution", "m", "gamma", "remainder", "envelope")
@@ -78,15 +81,11 @@ def toy_study(
     check_executor(executor)
     if unknown := sorted(fit_options.keys() - set(_FIT_OPTIONS)):
         raise TypeError(f"{unknown[0]} is not an option of fit, which has {', '.join(_FIT_OPTIONS)}.")
-    table, options = (
-        tabulate(truth, pdf_window(background, "background")),
-        ModelOptions(background, **fit_options),
-    )
-    model = FitModel(options, table.counts.sum())
+    window = pdf_window(background, "background")
+    table, (pole, setup) = tabulate(truth, window), FitArguments(background, **fit_options).read()
     if table.binned:
-        model.require_enough(
-            read_data((table.counts, table.edges), model.window, name="truth").histogram.counts.size, "bins"
-        )
+        expected = read_data((table.counts, table.edges), window, name="truth").histogram
+        Problem([pole], [setup], [expected]).require_enough(expected.counts.size, "bins")
     true_m, true_gamma = (
         found if given is None else as_number(given, name)
         for name, given, found in zip(
@@ -98,11 +97,11 @@ def toy_study(
     entropy = file.header["seed"] if seed is None and file and file.header else entropy_of(seed)
     records = {}
     if file:
-        file.agree_on(entropy, _settings(table, model))
+        file.agree_on(entropy, _settings(table, pole, setup))
         records = file.records
     missing = [index for index in range(n_toys) if index not in records]
     for index, record in run_all(
-        _Toy(table, options, entropy), missing, executor, progress="Toys" if progress else None
+        _Toy(table, pole, setup, entropy), missing, executor, progress="Toys" if progress else None
     ):
         records[index] = record
         if file:
@@ -115,31 +114,36 @@ def toy_study(
 @dataclasses.dataclass(frozen=True)
 class _Toy:
     truth: Truth
-    options: ModelOptions
+    pole: PoleSlots
+    setup: Setup
     entropy: int
 
     def __call__(self, index: int) -> dict[str, Any]:
         drawn = self.truth.draw(stream(self.entropy, index))
         try:
-            data = read_data(drawn, pdf_window(self.options.background, "background"), name="the toy")
-            solution = solve(FitModel(self.options, data.total), data)
+            data = read_data(drawn, self.setup.background.window, name="the toy")
+            solved = solve_counts(self.pole, self.setup, data)
+            doubts = list(judge(solved).doubts)
         except (ValueError, ArithmeticError) as error:
             numbers, valid, doubts = [math.nan] * 4, False, [f"The fit could not be made: {error}"]
         else:
-            numbers, valid, doubts = (
-                [*solution.estimate(M), *solution.estimate(GAMMA)],
-                solution.valid,
-                list(solution.doubts),
-            )
+            numbers = [
+                each[at]
+                for at in solved.problem.poles[0]
+                for each in (solved.minimum.values, solved.errors.standard)
+            ]
+            valid = solved.valid
         estimates = dict(zip(("m", "m_error", "gamma", "gamma_error"), map(plain, numbers), strict=True))
         return {"toy": index, **estimates, "valid": valid, "warnings": doubts}
 
 
-def _settings(truth: Truth, model: FitModel) -> dict[str, Any]:
+def _settings(truth: Truth, pole: PoleSlots, setup: Setup) -> dict[str, Any]:
     """Return what decides a study's numbers. Parameters' names do not: they differ between programs."""
-    options, slots, background = model.options, model.parameters.slots, model.options.background
+    (mass, width), background, resolution = pole, setup.background, setup.resolution
 
-    def described(indices: Any, *, with_starts: bool = True) -> list[Any]:
+    def described(
+        slots: Sequence[Slot], before: Sequence[Slot] = (), *, with_starts: bool = True
+    ) -> list[Any]:
         return [
             [
                 bool(slot.floating),
@@ -147,27 +151,32 @@ def _settings(truth: Truth, model: FitModel) -> dict[str, Any]:
                 plain(slot.upper),
                 float(slot.start) if with_starts or not slot.floating else None,
             ]
-            for slot in (slots[index] for index in indices)
+            for slot in slots
+            if slot.source is None or not among(slot.source, (other.source for other in before))
         ]
 
-    x = np.linspace(*model.window, 17)
-    if type(background) is SmoothBackground:  # its fits do not depend on where it starts
-        shape = [background.log, described(model.background_indices, with_starts=False)]
+    x, knots = (
+        np.linspace(*background.window, 17),
+        [Slot("knot", each, floating=False) for each in background.knots],
+    )
+    shape: list[Any] = [described([*background.slots, *knots], pole, with_starts=False)]
+    if type(background.pdf) is SmoothBackground:  # its fits do not depend on where it starts
+        shape.insert(0, background.pdf.log)
     else:
-        shape = [described(model.background_indices, with_starts=False), np.ravel(background.pdf(x)).tolist()]
-        shape += [float(np.abs(each.whitening).sum()) for each in model.background.constraints]
-    masses = np.clip(x, slots[M].lower, slots[M].upper)
+        shape.append(np.ravel(background.pdf.pdf(x)).tolist())
+        shape += [float(np.abs(each.whitening).sum()) for each in background.constraints]
+    cores = [resolution.core(m, resolution.parameters.start) for m in np.clip(x, mass.lower, mass.upper)]
     return {
         "truth": truth.describe(),
-        "background": [*model.window, *shape],
+        "background": [*background.window, *shape],
         "resolution": [
-            model.resolution.shift(),
-            described(model.resolution_indices),
-            [model.resolution.sigma(m) for m in masses],
-            model.resolution.height_at_ends(),
+            cores[0].shift,
+            described(resolution.parameters.slots, [*pole, *background.slots]),
+            [core.sigma for core in cores],
+            cores[0].height_at_ends,
         ],
-        "m": described([M]),
-        "gamma": described([GAMMA]),
-        "remainder": len(model.remainder_indices),
-        "envelope": bool(options.envelope),
+        "m": described([mass]),
+        "gamma": described([width]),
+        "remainder": setup.n_remainder,
+        "envelope": setup.envelope,
     }

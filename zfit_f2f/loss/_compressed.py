@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 import zfit
 
+from .._differences import first_steps, second_derivatives, with_numerical_slopes
+from .._input.parameters import Parameters, Slot, borrowed
 from .._private_names import with_values
 from .._series.curve import real
 from ._graph import LikelihoodGraph, Sample
 from ._samples import check_ranges, sample_of
-
-_HESSIAN_STEP = 0.01  # of a parameter's error
 
 
 class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
@@ -92,8 +93,8 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
         if not tf.executing_eagerly():
             return super().value_gradient(params, full=full, numgrad=numgrad, paramvals=paramvals)
         with with_values(self, paramvals):
-            value, gradient = self._with_slopes(self._values(), self._indices(params), full=full)
-        return real(value), real(gradient)
+            value, gradient = self._with_slopes(self._values(), indices := self._indices(params), full=full)
+        return real(value), real(gradient[indices])
 
     def hessian(
         self, params: Any = None, hessian: Any = None, *, numgrad: bool | None = None, paramvals: Any = None
@@ -116,7 +117,15 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
                 params, hessian=hessian, full=full, numgrad=numgrad, paramvals=paramvals
             )
         with with_values(self, paramvals):
-            matrix = self._second_derivatives(self._values(), self._indices(params))
+            values, indices = self._values(), self._indices(params)
+            with borrowed(self._variables):
+                matrix, _ = second_derivatives(
+                    lambda at: self._with_slopes(at, indices)[1],
+                    values,
+                    first_steps(values),
+                    self._limits(),
+                    indices,
+                )
             value, gradient = self.value_gradient(params, full=full)
         return value, gradient, real(np.diag(matrix) if hessian == "diag" else matrix)
 
@@ -181,41 +190,20 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
     def _with_slopes(
         self, values: np.ndarray, indices: list[int], *, full: bool | None = False
     ) -> tuple[float, np.ndarray]:
-        value, gradient = self._evaluate(values, full=full)
-        gradient = gradient.copy()
-        for index in self._graph().without_gradient.intersection(indices):
-            gradient[index] = self._difference(
-                lambda at: self._evaluate(at)[0], values, index, _first_step(values[index])
-            )
-        return value, gradient[indices]
+        graph, evaluate = self._graph(), partial(self._evaluate, full=full)
+        found = with_numerical_slopes(
+            evaluate,
+            values,
+            first_steps(values),
+            self._limits(),
+            lambda: graph.without_gradient & set(indices),
+        )
+        for index in graph.without_gradient:
+            self._variables[index].assign(values[index])
+        return found
 
-    def _second_derivatives(self, values: np.ndarray, indices: list[int]) -> np.ndarray:
-        rows = []
-        for place, index in enumerate(indices):
-            step = _first_step(values[index])
-            for _ in range(3):
-                row = self._difference(lambda at: self._with_slopes(at, indices)[1], values, index, step)
-                ideal = _HESSIAN_STEP / math.sqrt(abs(row[place])) if row[place] else step
-                if 0.1 < step / ideal < 3:
-                    break
-                step = min(ideal, 1e3 * step)
-            rows.append(row)
-        return (np.array(rows) + np.transpose(rows)) / 2
-
-    def _difference(
-        self, function: Callable[[np.ndarray], Any], values: np.ndarray, index: int, step: float
-    ) -> Any:
-        variable, above, below = self._variables[index], values.copy(), values.copy()
-        above[index] = min(values[index] + step, float(variable.upper))
-        below[index] = max(values[index] - step, float(variable.lower))
-        try:
-            return (function(above) - function(below)) / (above[index] - below[index])
-        finally:
-            variable.assign(values[index])
-
-
-def _first_step(value: float) -> float:
-    return 1e-5 * (abs(value) or 1.0)
+    def _limits(self) -> Parameters:
+        return self._kept("limits", self._graph(), lambda: Parameters(list(map(Slot.of, self._variables))))
 
 
 def _version(data: Any) -> Any:

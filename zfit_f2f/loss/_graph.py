@@ -10,6 +10,7 @@ import tensorflow as tf
 import zfit
 
 from .._input.arguments import value_of
+from .._input.nodes import on_settled_nodes
 from .._series.curve import Curve, real
 from .._series.total import Total
 from .._tracing import Traces
@@ -133,17 +134,15 @@ class LikelihoodGraph:
     def __call__(
         self, values: np.ndarray, samples: Sequence[Sample], event_weights: Sequence[float]
     ) -> tuple[float, np.ndarray]:
-        """Return the value and the gradient. Each channel's term is divided by its event weight."""
-        while True:
-            parts = [
-                part
-                for s, w in zip(samples, event_weights, strict=True)
-                for part in (s.x, s.weights / w, [w])
-            ]
+        """Return the value and TensorFlow's gradient. Each channel's term is divided by its event weight."""
+
+        def evaluate() -> tuple[Any, list[Any]]:
+            pairs = zip(samples, event_weights, strict=True)
+            parts = [part for s, w in pairs for part in (s.x, s.weights / w, [w])]
             value, gradient, *seen = self._traces.call_guarded(self._nll, values, *parts)
-            changed = [s.refine(seen[2 * i], seen[2 * i + 1], float(value)) for i, s in enumerate(samples)]
-            if not any(changed):
-                return float(value), gradient
+            return (float(value), gradient), [(*seen[i : i + 2], value) for i in range(0, len(seen), 2)]
+
+        return on_settled_nodes(samples, evaluate)
 
     def expect(self, values: np.ndarray, points: Sequence[np.ndarray]) -> list[Intensity]:
         """Return each model's intensity at its points, as arrays."""

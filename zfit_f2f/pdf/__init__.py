@@ -1,10 +1,10 @@
 """The zfit PDFs."""
 
+from .._input.resolution import RelativeResolution
 from ._background import SmoothBackground
 from ._background import WithYield as _WithYield
 from ._explicit import ExplicitInterferencePDF
 from ._published import PublishedEffectiveSignal
-from ._resolution import RelativeResolution
 from ._signal import FourierEffectiveSignal
 from ._storage import make_storable as _make_storable
 from ._template import TemplateBackground

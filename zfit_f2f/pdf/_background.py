@@ -23,8 +23,7 @@ from .._input.arguments import (
 )
 from .._private_names import parameter_named
 from .._series.curve import Curve, Window, real
-from .._series.forms import PolynomialForm
-from .._series.smooth import Background, UnknownShape
+from .._series.smooth import Background, ExponentialPolynomial, UnknownShape
 from ._base import CurvePDF
 
 MAX_DEGREE = 20
@@ -85,7 +84,7 @@ class SmoothBackground(ShapePDF):
             )
         events = new_yield(prefix) if extended is None else as_parameter(extended, "extended", "non-negative")
 
-        self._form = PolynomialForm(degree, bool(log))
+        self._log = bool(log)
         super().__init__(
             space,
             {f"c{j}": coefficient for j, coefficient in enumerate(coeffs, start=1)},
@@ -103,10 +102,10 @@ class SmoothBackground(ShapePDF):
     @property
     def log(self) -> bool:
         """Whether the polynomial is in ln x."""
-        return self._form.log
+        return self._log
 
     def _curve(self) -> Curve:
-        return self._form(real([value_of(c) for c in self.params.values()]), self._window)
+        return ExponentialPolynomial(list(map(value_of, self.params.values())), self._window, log=self._log)
 
 
 class WithYield(ShapePDF):
@@ -138,7 +137,9 @@ class WithYield(ShapePDF):
 
 def new_yield(prefix: str, start: float = 1000.0) -> zfit.Parameter:
     """Return a floating yield that cannot go negative."""
-    return parameter_named(f"{prefix}_yield", start, lower=0.0, stepsize=0.03 * start)
+    events = parameter_named(f"{prefix}_yield", start, stepsize=0.03 * start)
+    events.lower = 0.0  # set afterwards, which spares zfit's slow check of the start
+    return events
 
 
 def extended_window(background: Any) -> Window:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -12,16 +12,13 @@ from .._input.arguments import is_one_range, value_of, window_of
 from .._series.curve import Curve, bin_integrals, real
 from .._series.total import penalised_counts
 
-if TYPE_CHECKING:
-    from ._base import CurvePDF
-
 
 class BinnedCurvePDF(zfit.pdf.BaseBinnedFunctorPDF):
     """Bin contents of a `CurvePDF`. zfit's generic wrapper would rebuild the model for every bin."""
 
     def __init__(
         self,
-        pdf: CurvePDF,
+        pdf: Any,
         space: zfit.Space,
         extended: Any,
         *,

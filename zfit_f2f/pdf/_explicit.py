@@ -5,12 +5,12 @@ from __future__ import annotations
 from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._input.arguments import ParameterLike, as_parameter, present_value, value_of
+from .._input.resolution import ResolutionLike, as_resolution, require_some_width
 from .._series.curve import Curve
 from .._series.modulated import explicit_interference
 from .._series.smooth import Scaled
 from ._background import background_of, extended_window
 from ._base import EventsPDF
-from ._resolution import ResolutionLike, as_resolution, require_some_width
 
 
 class ExplicitInterferencePDF(EventsPDF):

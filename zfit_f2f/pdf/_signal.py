@@ -20,13 +20,13 @@ from .._input.arguments import (
     value_of,
     window_of,
 )
+from .._input.resolution import ResolutionLike, as_resolution, require_some_width
 from .._series.cosine import curve_coefficients
 from .._series.curve import Curve
 from .._series.modulated import effective_signal
 from ._background import shape_of
 from ._base import EventsPDF
 from ._derived import Formula
-from ._resolution import ResolutionLike, as_resolution, require_some_width
 
 MAX_MODES = 100_000
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import interpolate, stats
 
 from .._input.data import Histogram
-from .._input.stretches import MOST_GAPS, empty_stretches
+from .._input.stretches import empty_stretches
 from .._series.curve import Window
 from .._series.spline import SPLINE_DEGREE
 
@@ -75,7 +75,7 @@ def _first_cuts(histogram: Histogram, edges: np.ndarray) -> np.ndarray:
     effective = histogram.total / histogram.event_weight
     n_cells = max(1, min(round(effective ** (1 / 3)), _MOST_FIRST_CELLS, histogram.counts.size // 2 - 1))
     if n_cells > 8:
-        n_cells -= n_cells % 4  # so that similar simulations share one traced model
+        n_cells -= n_cells % 4  # so that simulations of about one size get the same knots
     totals, squares = (np.append(0, np.cumsum(each)) for each in (histogram.counts, histogram.variances))
     rising = np.maximum.accumulate(totals)
     progress = (rising / rising[-1] + (edges - edges[0]) / (edges[-1] - edges[0])) / 2
@@ -204,8 +204,8 @@ def _doubts(histogram: Histogram, edges: np.ndarray, p_value: float) -> Iterator
             "there."
         )
         return
-    gaps, at_edges = empty_stretches(histogram)
-    for low, high in [*gaps, *at_edges] if len(gaps) <= MOST_GAPS else ():
+    gaps, at_edges, _ = empty_stretches(histogram)
+    for low, high in [*gaps, *at_edges]:
         yield (
             f"The simulation has no events between {low:.5g} and {high:.5g}, though it has many beside that "
             "stretch. If they were cut away, the template is too low there and biases the result."

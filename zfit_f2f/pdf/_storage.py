@@ -10,9 +10,9 @@ from pydantic import v1 as pydantic
 from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._input.arguments import is_number, is_unnamed, present_value, reserve_name, window_of
+from .._input.resolution import RelativeResolution
 from .._private_names import PlainRepr, from_stored_form, is_sum_of_yields, register_repr, stored_form
 from ._derived import Derived, Formula
-from ._resolution import RelativeResolution
 from ._smoothing import Smoothing
 
 MODEL_FORMAT_VERSION = 1

@@ -23,7 +23,7 @@ from .._input.arguments import (
 from .._input.reading import read_data
 from .._private_names import parameter_named
 from .._series.curve import Curve, real
-from .._series.forms import SplineForm
+from .._series.spline import ExponentialSpline
 from .._warnings import warn
 from ._background import ShapePDF, new_yield
 from ._smoothing import Smoothing, smooth
@@ -69,7 +69,6 @@ class TemplateBackground(ShapePDF):
             mc = smooth(read_data(mc, window, space.obs[0], "mc").histogram)
             warn(mc.doubts)
         self._smoothing: Smoothing = mc
-        self._form = SplineForm(mc.coefficients.size, mc.log)
         coefficients = _coefficients or [
             parameter_named(f"{prefix}_s{j}", value, stepsize=np.sqrt(mc.covariance[j, j]), floating=False)
             for j, value in enumerate(mc.coefficients)
@@ -130,7 +129,9 @@ class TemplateBackground(ShapePDF):
 
     def _curve(self) -> Curve:
         coefficients = tf.stack([value_of(each) for each in self.params.values()])
-        return self._form(tf.concat([coefficients, real(self._smoothing.knots)], axis=0), self._window)
+        return ExponentialSpline(
+            coefficients, real(self._smoothing.knots), self._window, log=self._smoothing.log
+        )
 
 
 def templates_in(pdf: Any) -> list[TemplateBackground]:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._analysis.result import ResonanceFit
-from .._analysis.spectrum import modes_of
+from .._results.resonance_fit import ResonanceFit
+from ._arrays import modes_of
 from ._style import GREY, LITERAL, POINTS, VERMILION, caption_of, legend, new_panels, pull_panel, require
 
 
@@ -31,7 +31,7 @@ def coefficients(
         The error bars are the data's. Neighbouring modes are correlated unless the spectrum is flat.
     """
     require(result, ResonanceFit)
-    modes = modes_of(result._solution, n_modes)
+    modes = modes_of(result._measurement, n_modes)
     k = np.arange(1, modes.observed.size + 1)
 
     figure, (top, bottom) = new_panels([3, 1], height=5)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._analysis.result import ResonanceFit
-from .._analysis.spectrum import spectrum_of
 from .._input.arguments import as_count
+from .._results.resonance_fit import ResonanceFit
+from ._arrays import spectrum_of
 from ._style import (
     BLUE,
     LITERAL,
@@ -56,10 +56,11 @@ def fit(
         All text is drawn as given. For mathematics, set a label on ``figure.axes`` afterwards.
     """
     require(result, ResonanceFit)
-    solution = result._solution
-    spectrum = spectrum_of(solution, None if bins is None else as_count(bins, "bins", 1, 100_000))
+    measurement = result._measurement
+    window = measurement.channel.data.window
+    spectrum = spectrum_of(measurement, None if bins is None else as_count(bins, "bins", 1, 100_000))
     centres, widths, x = spectrum.centres, spectrum.widths, spectrum.x
-    is_counted = not solution.model.options.signed
+    is_counted = not measurement.arguments.signed
     # Even bins show counts. Uneven ones show a density, so that the curves pass through them.
     scale = widths[0] if is_counted and np.allclose(widths, widths[0], atol=0) else 1.0
     per = f"{scale:.3g} {unit}".strip() if scale != 1 else unit or "unit"
@@ -83,9 +84,9 @@ def fit(
     middle.legend(frameon=False)
 
     pull_panel(bottom, centres, spectrum.pulls, widths if widths.all() else None)
-    margin = 0 if widths.all() else 0.02 * solution.window.length
-    bottom.set_xlim(solution.window.low - margin, solution.window.high + margin)
-    label = solution.model.options.background.space.labels[0] if xlabel is None else xlabel
+    margin = 0 if widths.all() else 0.02 * window.length
+    bottom.set_xlim(window.low - margin, window.high + margin)
+    label = measurement.arguments.background.space.labels[0] if xlabel is None else xlabel
     bottom.set_xlabel(with_unit(label, unit), loc="right", **LITERAL)
     figure.align_ylabels()
     return figure

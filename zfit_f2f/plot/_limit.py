@@ -7,7 +7,7 @@ import math
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._hypotests.limit_result import WidthLimit
+from .._results.width_limit import WidthLimit
 from ._style import GAMMA, GREEN, LITERAL, VERMILION, YELLOW, legend, new_panels, require, with_unit
 
 

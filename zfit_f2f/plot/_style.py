@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._analysis.result import ResonanceFit
+from .._results.resonance_fit import ResonanceFit
 
 GAMMA = "\N{GREEK CAPITAL LETTER GAMMA}"
 # From the palette of Okabe and Ito, which the colour-blind can tell apart.

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
-from .._toys.result import ToyStudy
+from .._results.toy_study import ToyStudy
 from ._style import BLUE, GAMMA, LITERAL, VERMILION, legend, new_grid, require, with_unit
 
 _PULL_EDGES = np.linspace(-5, 5, 31)

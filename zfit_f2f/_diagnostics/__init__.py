@@ -1,0 +1,1 @@
+"""Doubts about a result. Each is a small function that yields sentences."""

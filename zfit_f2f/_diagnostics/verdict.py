@@ -1,0 +1,56 @@
+"""All that can be said against a solved problem."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._engine.solver import NEAR, minimise
+from .._engine.start import Solved
+from . import doubts
+from .gaps import about_gaps
+from .goodness import Goodness, goodness_of
+from .leftover import about_leftover
+
+
+class Verdict(NamedTuple):
+    """The goodness of fit, and the doubts as sentences."""
+
+    goodness: Goodness
+    doubts: tuple[str, ...]
+
+
+def judge(solved: Solved) -> Verdict:
+    """Return the verdict."""
+    goodness = goodness_of(solved.problem, solved.minimum)
+    return Verdict(goodness, tuple(dict.fromkeys(_doubts(solved, goodness))))
+
+
+def _doubts(solved: Solved, goodness: Goodness) -> Iterator[str]:
+    problem, minimum = solved.problem, solved.minimum
+    for channel in problem.channels:
+        yield from channel.data.doubts
+        yield from about_gaps(channel, minimum)
+        yield from channel.setup.background.doubts
+    yield from doubts.about_minimum(problem, minimum, solved.errors.standard)
+    yield from doubts.about_significance(_gain(solved), solved.trials)
+    yield from doubts.about_goodness(goodness)
+    for channel in problem.channels:
+        yield from about_leftover(solved, channel)
+        for m, gamma in minimum.values[problem.poles].tolist():
+            core = channel.core(m, minimum.values)
+            yield from doubts.about_position(m + core.shift, gamma, core.sigma, channel.data.window)
+            yield from doubts.about_resolution(core)
+
+
+def _gain(solved: Solved) -> float:
+    """Return twice the log-likelihood that the poles gain over the background alone."""
+    problem, null = solved.problem, solved.null
+    if problem.binned is not problem or not null.converged:
+        (null,) = minimise(problem, null.values[None], null.free, goal=NEAR)
+    gain, amplitudes = 2 * (null.value - solved.minimum.value), problem.mask("n_sym", "n_asym")
+    # Where the weights are larger than elsewhere, the likelihood overstates the evidence.
+    true, apparent = (np.diag(matrix)[amplitudes].sum() for matrix in solved.errors)
+    return gain * apparent / true if true > 0 else gain

@@ -1,0 +1,81 @@
+"""Finite differences that respect limits, for what has no exact derivative."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol
+
+import numpy as np
+
+Function = Callable[[np.ndarray], Any]
+
+_HESSIAN_STEP = 0.01  # of a parameter's error
+
+
+class Limits(Protocol):
+    """The range of each entry of a vector."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def differences(
+    function: Function, values: np.ndarray, steps: Any, limits: Limits, indices: Iterable[int]
+) -> np.ndarray:
+    """Return a row of central differences for each index."""
+    rows, steps = [], np.broadcast_to(steps, values.shape)
+    for index in indices:
+        above, below = values.copy(), values.copy()
+        above[index] = min(values[index] + steps[index], limits.upper[index])
+        below[index] = max(values[index] - steps[index], limits.lower[index])
+        rows.append((function(above) - function(below)) / (above[index] - below[index]))
+    return np.array(rows)
+
+
+def first_steps(values: np.ndarray) -> np.ndarray:
+    """Return steps for parameters of which nothing is known."""
+    return 1e-5 * np.where(values == 0, 1.0, np.abs(values))
+
+
+def second_derivatives(
+    gradient: Function, values: np.ndarray, steps: np.ndarray, limits: Limits, indices: Iterable[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return those of a log-likelihood among `indices`, and the steps that proved to suit its curvature."""
+    indices, steps, rows = list(indices), steps.copy(), []
+    for index in indices:
+        for _ in range(4):
+            row, step = differences(gradient, values, steps, limits, [index])[0], steps[index]
+            if 0 < abs(row[index]) < math.inf:
+                steps[index] = min(_HESSIAN_STEP / math.sqrt(abs(row[index])), 1e3 * step)
+            if 0.05 < step / steps[index] < 5:
+                break
+        rows.append(row[indices])
+    matrix = np.reshape(rows, (len(indices), len(indices)))
+    return (matrix + matrix.T) / 2, steps
+
+
+def natural_scale(function: Function, values: np.ndarray, limits: Limits, index: int) -> float:
+    """Return the change in one parameter that would alter `function` by its own size, in any unit."""
+    size, scale = np.abs(function(values)).sum() + 1e-300, abs(values[index]) or 1.0
+    for _ in range(8):
+        response = scale * np.abs(differences(function, values, 1e-5 * scale, limits, [index])).sum() / size
+        if 1e-2 < response < 1e2:
+            return float(scale / response)
+        scale /= np.clip(response, 1e-6, 1e6) if np.isfinite(response) else 1e6
+    return abs(values[index]) or 1.0  # the parameter has no effect here
+
+
+def with_numerical_slopes(
+    evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    values: np.ndarray,
+    steps: np.ndarray,
+    limits: Limits,
+    missing: Callable[[], Iterable[int]],
+) -> tuple[float, np.ndarray]:
+    """Return a value and its gradient, with differences for the entries that then prove to be `missing`."""
+    value, gradient = evaluate(values)
+    if indices := sorted(missing()):
+        gradient = gradient.copy()
+        gradient[indices] = differences(lambda at: evaluate(at)[0], values, steps, limits, indices)
+    return value, gradient

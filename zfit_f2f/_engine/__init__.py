@@ -1,0 +1,1 @@
+"""One problem, poles shared by channels, and the one way to solve it."""

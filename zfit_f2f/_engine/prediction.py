@@ -1,0 +1,130 @@
+"""What one channel expects at some sites, with the derivatives in its parameters.
+
+A channel's own vector holds the masses, the widths, `n_sym` and `n_asym` for each pole, and then the
+parameters of the remainder, the background and the resolution. A batch has a row for each of its members.
+"""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._series.smooth import legendre_basis
+from .._tracing import formulas
+from .envelope import Envelope
+from .setup import Setup
+from .sites import Sites
+
+# How far a prediction goes: no poles, or the derivatives up to their amplitudes, their places or all.
+NO_POLES, AMPLITUDES, POLES, RESOLUTION = -1, 0, 1, 2
+
+
+class Layout(NamedTuple):
+    """The parts of a channel's vector."""
+
+    m: slice
+    gamma: slice
+    n_sym: slice
+    n_asym: slice
+    remainder: slice
+    background: slice
+    resolution: slice
+
+    @classmethod
+    def of(cls, setup: Setup, n_poles: int) -> Layout:
+        """Return it for a number of poles."""
+        sizes = [n_poles] * 4 + [
+            setup.n_remainder,
+            len(setup.background.slots),
+            len(setup.resolution.parameters.slots),
+        ]
+        return cls(*itertools.starmap(slice, itertools.pairwise(itertools.accumulate(sizes, initial=0))))
+
+
+class Prediction(NamedTuple):
+    """`rows` hold the total and then its derivatives, and `background` the same of the background alone.
+
+    `signed` are the other parts of the total. `on_mesh` is the background's density on its own mesh, and
+    `sizes` are the changes of its parameters that would alter it wholly. For each pole there follow its
+    place, half width and resolution, and with an envelope the logarithm of the background there.
+    """
+
+    rows: np.ndarray
+    background: np.ndarray
+    signed: list[np.ndarray]
+    on_mesh: np.ndarray
+    sizes: np.ndarray
+    centre: Any = None
+    h: Any = None
+    sigma: Any = None
+    at_mass: Any = None
+
+
+class Predictor:
+    """One channel's model at fixed sites. `rough` integrals take half the nodes."""
+
+    def __init__(
+        self, setup: Setup, layout: Layout, edges: np.ndarray, x: np.ndarray, *, rough: bool = False
+    ) -> None:
+        self._setup, self._layout, background = setup, layout, setup.background
+        self.sites = sites = Sites(edges, x, background.mesh, background.order // (2 if rough else 1))
+        self._prepared = background.prepare(sites.nodes)
+        self._envelope = Envelope(background, sites) if setup.envelope else None
+        if setup.n_remainder:
+            self._polynomials = sites.collect(polynomials(setup, sites.nodes))
+
+    def __call__(self, values: np.ndarray, depth: int) -> Prediction:
+        """Return the prediction. Derivatives beyond `depth` are left at zero."""
+        setup, layout, sites = self._setup, self._layout, self.sites
+        background, on_mesh, sizes = setup.background.density(
+            values[:, layout.background], sites, self._prepared
+        )
+        rows = np.zeros((len(values), 1 + values.shape[1], background.shape[-1]))
+        total, slopes, signed = rows[:, 0], rows[:, 1:], []
+        total[:], slopes[:, layout.background] = background[:, 0], background[:, 1:]
+        if setup.n_remainder:
+            slopes[:, layout.remainder] = self._polynomials
+            signed.append(values[:, None, layout.remainder] @ self._polynomials)
+            total += signed[0][:, 0]
+        if depth == NO_POLES:
+            return Prediction(rows, background, signed, on_mesh, sizes)
+
+        m, at_mass = values[:, layout.m], None
+        amplitudes = values[:, layout.n_sym] - 1j * values[:, layout.n_asym]
+        smeared = setup.resolution.smear(
+            m, values[:, layout.gamma], values[:, layout.resolution], sites.edges, sites.x, depth
+        )
+        if self._envelope is not None:
+            smeared, by_background, at_mass = self._envelope(
+                smeared, m, amplitudes, values[:, layout.background]
+            )
+            slopes[:, layout.background.stop - by_background.shape[1] : layout.background.stop] += (
+                by_background
+            )
+        amplitudes, (z, by_m, by_gamma) = amplitudes[..., None], smeared.poles
+        signed.append((amplitudes * smeared.shape).real)
+        total += signed[-1].sum(axis=1)
+        slopes[:, layout.n_sym], slopes[:, layout.n_asym] = smeared.shape.real, smeared.shape.imag
+        if depth >= POLES:
+            # A shape depends on x - z, so moving the pole is moving x the other way.
+            by_z, (with_mass, *with_parameters) = -amplitudes * smeared.slope, smeared.changes
+            slopes[:, layout.m], slopes[:, layout.gamma] = (
+                (by_z * by_m[..., None]).real,
+                (by_z * by_gamma[..., None]).real,
+            )
+            if with_mass is not None:
+                slopes[:, layout.m] += (amplitudes * with_mass).real
+            for index, change in enumerate(with_parameters, layout.resolution.start):
+                slopes[:, index] = (amplitudes * change).real.sum(axis=1)
+        return Prediction(
+            rows, background, signed, on_mesh, sizes, z.real + smeared.shift, -z.imag, smeared.sigma, at_mass
+        )
+
+
+def polynomials(setup: Setup, x: np.ndarray) -> np.ndarray:
+    """Return the density of one event in each term of the remainder, for each row of `x`."""
+    window = setup.background.window
+    (basis,) = formulas.call(legendre_basis, x, *window, degree=setup.n_remainder - 1)
+    return basis.reshape(-1, *x.shape).swapaxes(0, 1) / window.length

@@ -1,0 +1,191 @@
+"""Poles shared by channels, as one objective of one vector of parameters."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._input.parameters import Constraint, Parameters, Slot
+from .channel import Channel
+from .costs import Cost, cost_of
+from .errors import Errors, inverse
+from .prediction import Layout
+from .setup import PoleSlots, Setup
+from .solver import Evaluation, Minimum
+from .step import Wall
+
+
+class Problem:
+    """The vector holds each pole's mass and width, and then what each channel adds.
+
+    A zfit parameter has one place, however often it is used. `poles` has a row of two places for each pole.
+    """
+
+    def __init__(
+        self,
+        poles: Sequence[PoleSlots],
+        setups: Sequence[Setup],
+        data: Sequence[Any],
+        costs: Sequence[Cost] | None = None,
+    ) -> None:
+        slots: list[Slot] = []
+        places: dict[int, int] = {}
+
+        def place(slot: Slot, suffix: str = "") -> int:
+            index = len(slots) if slot.source is None else places.setdefault(id(slot.source), len(slots))
+            if index == len(slots):
+                slots.append(slot._replace(name=slot.name + suffix) if suffix else slot)
+            return index
+
+        numbers = [f"_{k}" * (len(poles) > 1) for k in range(len(poles))]
+        self.poles = np.array(
+            [[place(slot, number) for slot in pole] for pole, number in zip(poles, numbers, strict=True)], int
+        ).reshape(-1, 2)
+        constraints, found = [], []
+        for count, (setup, each) in enumerate(zip(setups, data, strict=True)):
+            own = [Slot(name + number, 0.0) for name in ("n_sym", "n_asym") for number in numbers]
+            own += [Slot(f"r{order}", 0.0) for order in range(setup.n_remainder)]
+            own += [*setup.background.slots, *setup.resolution.parameters.slots]
+            indices = np.array(
+                [
+                    *self.poles.T.ravel(),
+                    *(place(slot, f" in channel {count}" * (len(setups) > 1)) for slot in own),
+                ],
+                int,
+            )
+            layout = Layout.of(setup, len(poles))
+            found.append((setup, layout, indices))
+            constraints += [
+                c._replace(indices=indices[layout.background][list(c.indices)])
+                for c in setup.background.constraints
+            ]
+            if (size := setup.n_remainder) and not setup.signed:
+                # This loose tie keeps a remainder from trading places with the background without end.
+                constraints.append(
+                    Constraint(
+                        indices[layout.remainder],
+                        np.zeros(size),
+                        np.eye(size) / each.total,
+                        measurement=False,
+                    )
+                )
+        self.parameters = Parameters(slots, constraints)
+        self.channels = [
+            Channel(*model, self.parameters, each, cost)
+            for model, each, cost in zip(found, data, costs or map(cost_of, data), strict=True)
+        ]
+        self._is_one_vector = len(found) == 1 and np.array_equal(found[0][2], np.arange(len(slots)))
+
+    @cached_property
+    def binned(self) -> Problem:
+        """The same with each channel `binned`."""
+        if all(channel.binned is channel for channel in self.channels):
+            return self
+        problem = copy.copy(self)
+        problem.channels = [channel.binned for channel in self.channels]
+        return problem
+
+    def mask(self, *parts: str) -> np.ndarray:
+        """Return the floating parameters among some parts of the channels' layouts."""
+        return self.parameters.only(index for channel in self.channels for index in channel.places(*parts))
+
+    def require_enough(self, size: int, what: str) -> None:
+        """Refuse data with fewer numbers than the parameters that they must determine."""
+        needed = int(self.parameters.floating.sum() - self.parameters.measured.sum())
+        if size < needed:
+            raise ValueError(f"data has {size} {what} in the window, fewer than the {needed} parameters.")
+
+    def evaluate(
+        self, values: np.ndarray, members: np.ndarray, free: np.ndarray, *, exact: bool
+    ) -> Evaluation:
+        """Return the sum of the channels' costs and the constraints."""
+        if self._is_one_vector:
+            total = self.channels[0].evaluate(values, free, exact=exact)
+        else:
+            shape = values.shape
+            total = Evaluation(
+                np.zeros(len(values)),
+                np.zeros(shape),
+                np.zeros((*shape, shape[1])),
+                np.full(shape, np.inf),
+                {},
+            )
+            for channel in self.channels:
+                _add(
+                    total,
+                    channel.evaluate(values[:, channel.indices], free[channel.indices], exact=exact),
+                    channel.indices,
+                )
+        if self.parameters.constraints:
+            pulls = self.parameters.pulls(values)
+            total.value[:] += (pulls * pulls).sum(axis=1) / 2
+            total.gradient[:] += pulls @ self.parameters.pull_slopes
+            total.curvature[:] += self.parameters.pull_curvature
+        return total
+
+    def slopes(self, channel: Channel, rows: np.ndarray) -> np.ndarray:
+        """Return derivatives in a channel's own parameters as rows for all parameters."""
+        if self._is_one_vector:
+            return rows
+        spread = np.zeros((len(self.parameters.slots), rows.shape[-1]))
+        np.add.at(spread, channel.indices, rows)
+        return spread
+
+    def errors(self, minimum: Minimum) -> Errors:
+        """Return the errors at a minimum that was confirmed."""
+        values, free, at_limit = minimum.values, minimum.free, minimum.at_limit(self.parameters)
+        # A nuisance parameter at its limit stays there. The poles' own parameters still need an error.
+        kept = free & (~at_limit | self.mask("m", "gamma", "n_sym", "n_asym"))
+        for channel in self.channels:
+            if self.has_no_background(channel, minimum):
+                kept[channel.places("background")] = False
+        block = np.ix_(kept, kept)
+        inverted = inverse(minimum.curvature[block])
+        if minimum.at_wall or (inverted is None and at_limit.any()):
+            # On a boundary the second derivatives need not be positive, or are those of the wall.
+            inverted = inverse(self._summed(_information, values, free)[block])
+        calibrated = all(channel.cost.is_calibrated for channel in self.channels)
+        return Errors.of(inverted, None if calibrated else self._summed(_spread, values, free), free, kept)
+
+    def has_no_background(self, channel: Channel, minimum: Minimum) -> bool:
+        """Tell whether a fit took a channel's background down to nothing, where its shape has no effect."""
+        if (own := channel.setup.background.yield_index) is None:
+            return False
+        index = channel.places("background")[own]
+        return bool(
+            minimum.values[index] < 0.1 * minimum.scales[index] and minimum.at_limit(self.parameters)[index]
+        )
+
+    def _summed(self, matrix_of: Any, values: np.ndarray, free: np.ndarray) -> np.ndarray:
+        total = self.parameters.pull_curvature.copy()
+        for channel in self.channels:
+            np.add.at(total, np.ix_(channel.indices, channel.indices), matrix_of(channel, values, free))
+        return total
+
+
+def _information(channel: Channel, values: np.ndarray, free: np.ndarray) -> np.ndarray:
+    channel = channel if channel.cost.nodes is None else channel.binned
+    rows = channel.fitted(values, free).rows[0]
+    pulls = channel.cost.whitened(rows[1:], rows[0])
+    return pulls @ pulls.T
+
+
+def _spread(channel: Channel, values: np.ndarray, free: np.ndarray) -> np.ndarray:
+    return channel.cost.spread(channel.fitted(values, free).rows[0])
+
+
+def _add(total: Evaluation, own: Evaluation, indices: np.ndarray) -> None:
+    """Add a channel's evaluation, which may hold one parameter in several places."""
+    total.value[:] += own.value
+    columns: Any = slice(None), indices
+    np.add.at(total.gradient, columns, own.gradient)
+    np.add.at(total.curvature, (columns[0], indices[:, None], indices), own.curvature)
+    np.minimum.at(total.sizes, columns, own.sizes)
+    for member, (wall,) in own.walls.items():
+        slopes = np.zeros((total.gradient.shape[1], wall.room.size))
+        np.add.at(slopes, indices, wall.slopes)
+        total.walls.setdefault(member, []).append(Wall(wall.room, slopes))

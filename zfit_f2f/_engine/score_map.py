@@ -1,0 +1,173 @@
+"""What a further pole would gain at each mass and width, with no fit.
+
+At a fixed mass and width the model is linear in the two amplitudes, and nearly so in what was fitted. So the
+gain in chi-square is the squared length of the residuals within the plane of the pole's two shapes, once the
+fitted directions are taken out of those.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from .._input.data import FINE_BINS
+from .._input.points import Points
+from .._input.resolution import Resolution
+from .channel import Channel
+from .problem import Problem
+from .sites import NOWHERE
+
+# Added to the variance, for each width of the structure, so that a lone event is no discovery.
+_SPARSE_EVENTS = 2.0
+_CELLS_PER_STRUCTURE = 4
+_MOST_MASSES = 400  # for points
+_FAR_MASS = 1e7  # in cells; there a pole's place is its mass
+
+
+class ScoreMap:
+    """Residuals and fitted directions, both whitened. Leading axes hold several maps.
+
+    Constraints are further entries at the end, which no pole reaches.
+    """
+
+    def __init__(self, pulls: np.ndarray, directions: np.ndarray) -> None:
+        directions = directions / (np.sqrt((directions * directions).sum(axis=-1, keepdims=True)) + 1e-300)
+        lengths, mixing = np.linalg.eigh(directions @ directions.swapaxes(-1, -2))
+        axes = (mixing / np.sqrt(np.where(lengths > 1e-12, lengths, np.inf))[..., None, :]).swapaxes(
+            -1, -2
+        ) @ directions
+        pulls = pulls[..., None, :]
+        # The residuals that no fitted direction explains, and then those directions, made orthonormal.
+        self._rows = np.concatenate([pulls - (pulls @ axes.swapaxes(-1, -2)) @ axes, axes], axis=-2)
+
+    def gains(self, shapes: np.ndarray) -> np.ndarray:
+        """Return the gain of each pair of whitened shapes, given as (poles, 2, entries)."""
+        sym, asym = shapes[:, 0], shapes[:, 1]
+        overlaps = (shapes @ self._rows[:, : shapes.shape[-1]].T).transpose(1, 2, 0)
+        return _gains(overlaps, np.array([sym * sym, sym * asym, asym * asym]).sum(axis=-1))
+
+    def sliding_gains(self, factors: np.ndarray, widths: np.ndarray, sigma: float) -> np.ndarray:
+        """Return the gains of a pole in each of some even cells, with one map for each width.
+
+        `factors` whiten a shape, and lengths are in cells. The sums for all masses are then correlations.
+        """
+        size = factors.shape[-1]
+        shapes, products = _spectra(size, tuple(widths.tolist()), sigma)
+        rows = fft.rfft(self._rows[..., :size] * factors[:, None], 2 * size).swapaxes(0, 1)
+        return _gains(
+            fft.irfft(shapes[:, None] * rows)[..., :size],
+            fft.irfft(products * fft.rfft(factors**2, 2 * size))[..., :size],
+        )
+
+
+def _gains(overlaps: np.ndarray, products: np.ndarray) -> np.ndarray:
+    """Return them from each shape's overlap with each row of a map, and the shapes' three products."""
+    (sym, asym), (by_sym, by_asym), (ss, sa, aa) = overlaps[:, 0], overlaps[:, 1:], products
+    ridge = 1e-9 * (ss + aa) + 1e-13 * (ss + aa).max(axis=-1, keepdims=True) + 1e-150
+    ss, aa = ss + ridge - (by_sym * by_sym).sum(axis=0), aa + ridge - (by_asym * by_asym).sum(axis=0)
+    sa = sa - (by_sym * by_asym).sum(axis=0)
+    return np.fmax((aa * sym * sym - 2 * sa * sym * asym + ss * asym * asym) / (ss * aa - sa * sa), 0)
+
+
+@lru_cache(maxsize=32)
+def _spectra(size: int, widths: tuple[float, ...], sigma: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the spectra, ready for correlating, of the two shapes and of their three products."""
+    gamma, edges = np.array([widths]), _FAR_MASS + np.arange(-size, size + 1) - 0.5
+    shape = (
+        Resolution(None, sigma)
+        .smear(0 * gamma + _FAR_MASS, gamma, NOWHERE[None], edges, NOWHERE[None], 0)
+        .shape[0]
+    )
+    sym, asym = np.fft.ifftshift([shape.real, shape.imag], axes=-1)
+    return fft.rfft([sym, asym]).conj(), fft.rfft([sym * sym, sym * asym, asym * asym]).conj()
+
+
+def map_of(
+    problem: Problem, values: np.ndarray, free: np.ndarray, span: tuple[float, float], widths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return masses within `span`, and the gains there as (widths, masses), added over the channels."""
+    maps = []
+    for channel in problem.binned.channels:
+        rows, own = channel.fitted(values, free).rows[0], free[channel.indices]
+        ties = problem.parameters.pull_slopes[:, channel.indices[own]]
+        tied = ties.any(axis=1)
+        constraints = np.vstack([-problem.parameters.pulls(values)[tied], ties[tied].T])
+        search = _at_points if isinstance(channel.data, Points) else _in_even_cells
+        maps.append(search(channel, values, rows[np.append(True, own)], constraints, span, widths))
+    masses = np.unique(np.clip(np.concatenate([own for own, _ in maps]), *span))
+    masses = masses[:: masses.size // (2 * FINE_BINS) + 1]
+    total = np.zeros((widths.size, masses.size))
+    for own, gains in maps:
+        reach = (own[-1] - own[0]) / own.size
+        covered = (masses >= own[0] - reach) & (masses <= own[-1] + reach)
+        total += covered * np.array([np.interp(masses, own, row) for row in gains])
+    return masses, total
+
+
+def _in_even_cells(
+    channel: Channel,
+    values: np.ndarray,
+    rows: np.ndarray,
+    constraints: np.ndarray,
+    span: tuple[float, float],
+    widths: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    histogram, cores = channel.data.histogram, [channel.core(m, values) for m in span]
+    window, sigma = histogram.window, min(core.sigma for core in cores)
+    structures = np.hypot(widths, 2 * sigma)
+    wanted = _CELLS_PER_STRUCTURE * window.length / max(structures.min(), 1e-6 * window.length)
+    size = min(max(2 ** math.ceil(math.log2(wanted)), 128), FINE_BINS)
+    edges, cell = np.linspace(window.low, window.high, size + 1), window.length / size
+
+    # Data and model pass through the same bins, each taken as flat. Sums from above keep a tail precise.
+    rows = np.vstack([rows[0], histogram.counts - rows[0], rows[1:]]) / histogram.event_weight
+    above = np.concatenate([np.cumsum(rows[:, ::-1], axis=1)[:, ::-1], np.zeros((len(rows), 1))], axis=1)
+    rows = -np.diff([np.interp(edges, histogram.edges, row) for row in above])
+    expected = np.maximum(rows[0], 0)
+    # Events where no background is expected would outweigh all others.
+    variances = np.where(expected > 1e-12 * expected.max(), expected, np.abs(rows[1]))
+    factors = (variances + _SPARSE_EVENTS / np.maximum(structures / cell, 1.0)[:, None]) ** -0.5
+    whitened = np.concatenate(
+        [rows[1:] * factors[:, None], np.broadcast_to(constraints, (widths.size, *constraints.shape))],
+        axis=-1,
+    )
+    if channel.setup.envelope:
+        factors = factors * np.sqrt(expected / (expected.max() + 1e-300))
+    gains = ScoreMap(whitened[:, 0], whitened[:, 1:]).sliding_gains(
+        factors, np.maximum(widths / cell, 1e-6), sigma / cell
+    )
+    return (edges[1:] + edges[:-1]) / 2 - cores[0].shift, gains
+
+
+def _at_points(
+    channel: Channel,
+    values: np.ndarray,
+    rows: np.ndarray,
+    constraints: np.ndarray,
+    span: tuple[float, float],
+    widths: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    cost, x, core = channel.cost, channel.data.x, channel.core(span[0], values)
+    between = np.interp(np.linspace(0, x.size - 1, min(4 * x.size, _MOST_MASSES)), np.arange(x.size), x)
+    masses = np.unique(np.clip([*between - core.shift, *np.linspace(*span, 41)], *span))
+    rows = cost.view(rows)
+    rows[0] = -cost.terms(rows[0], exact=False).first
+    whitened, resolution = np.hstack([rows, constraints]), channel.setup.resolution
+    score_map, own, gains = (
+        ScoreMap(whitened[0], whitened[1:]),
+        values[None, channel.places("resolution")],
+        [],
+    )
+    for width in widths:
+        spacing = math.hypot(width, 2 * core.sigma) / (2 * _CELLS_PER_STRUCTURE)
+        tried = masses[None, np.unique(masses // spacing, return_index=True)[1]]
+        shape = resolution.smear(tried, 0 * tried + width, own, cost.edges, cost.x[None], 0).shape[0]
+        gains.append(
+            np.interp(
+                masses, tried[0], score_map.gains(cost.view(np.stack([shape.real, shape.imag], axis=1)))
+            )
+        )
+    return masses, np.array(gains)

@@ -1,0 +1,57 @@
+"""What is fitted, apart from the data: the poles, and each channel's background, resolution and remainder."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from zfit.interface import ZfitPDF
+
+from .._input.arguments import as_count, pdf_window
+from .._input.parameters import Slot
+from .._input.poles import mass_slot, width_slot
+from .._input.resolution import Resolution, ResolutionLike, as_resolution, require_resolvable
+from ..pdf._background import MAX_DEGREE
+from .backgrounds import Background, background_of
+
+PoleSlots = tuple[Slot, Slot]
+
+
+class Setup(NamedTuple):
+    """One channel's model. A `signed` one may go negative, as measured points may."""
+
+    background: Background
+    resolution: Resolution
+    n_remainder: int = 0
+    envelope: bool = False
+    signed: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class FitArguments:
+    """The caller's arguments for one pole in one channel."""
+
+    background: ZfitPDF
+    resolution: ResolutionLike = None
+    m: Any = None
+    gamma: Any = None
+    remainder: int | None = None
+    envelope: bool = False
+    signed: bool = False
+
+    def read(self) -> tuple[PoleSlots, Setup]:
+        """Check them, and take the values that their parameters have now."""
+        window = pdf_window(self.background, "background")
+        if not isinstance(self.envelope, bool | np.bool_):
+            raise TypeError("envelope must be True or False; the fit takes it from the background.")
+        mass = mass_slot(self.m, window)
+        resolution = as_resolution(self.resolution, mass.start)
+        sigma = resolution.core(mass.start, resolution.parameters.start).sigma
+        require_resolvable(sigma, "resolution", window)
+        width = width_slot(self.gamma, window, smeared=sigma > 0)
+        terms = 0 if self.remainder is None else as_count(self.remainder, "remainder", 0, MAX_DEGREE) + 1
+        background = background_of(
+            self.background, [slot.source for slot in (mass, width, *resolution.parameters.slots)]
+        )
+        return (mass, width), Setup(background, resolution, terms, bool(self.envelope), self.signed)

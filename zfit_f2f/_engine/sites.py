@@ -1,0 +1,44 @@
+"""Where a channel is predicted: in bins, at points, or both."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+NOWHERE = np.zeros(0)
+_FINE = 8  # parts in each cell of the mesh, from which half the nodes will do
+
+
+@cache
+def _rule(order: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    return (1 + nodes) / 2, weights / 2
+
+
+class Sites:
+    """The bins between `edges`, followed by the points `x`, which have one row or one for each member.
+
+    A smooth function is evaluated at `nodes`: `order` of them in each part that `mesh` cuts the bins into,
+    and then the points. The parts cover all of the mesh, even if the bins do not.
+    """
+
+    def __init__(self, edges: np.ndarray, x: np.ndarray, mesh: np.ndarray, order: int) -> None:
+        self.edges, self.x = edges, np.atleast_2d(x)
+        self.nodes, self.weights, self.n_bins = self.x, NOWHERE, max(edges.size - 1, 0)
+        if edges.size:
+            cells = np.union1d(edges, mesh)
+            widths = (cells[1:] - cells[:-1])[:, None]
+            if _FINE * widths.max() <= mesh[1] - mesh[0]:
+                order //= 2
+            places, weights = _rule(order)
+            self.weights, self._starts = (widths * weights).ravel(), order * np.searchsorted(cells, edges)
+            self.nodes = np.concatenate([(cells[:-1, None] + widths * places).ravel(), self.x[0]])[None]
+
+    def collect(self, at_nodes: np.ndarray) -> np.ndarray:
+        """Return functions' integrals over the bins, and their values at the points, along the last axis."""
+        if not self.n_bins:
+            return at_nodes
+        end = self._starts[-1]
+        bins = np.add.reduceat(at_nodes[..., :end] * self.weights[:end], self._starts[:-1], axis=-1)
+        return np.concatenate([bins, at_nodes[..., self.weights.size :]], axis=-1) if self.x.size else bins

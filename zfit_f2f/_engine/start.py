@@ -1,0 +1,177 @@
+"""Solving with no start values: fit the background, then add each pole where the score map peaks."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._input.data import FINE_BINS
+from .._input.points import Points
+from .errors import Errors
+from .problem import Problem
+from .score_map import map_of
+from .solver import NEAR, Minimum, confirmed, minimise
+
+_WIDTH_RATIO = 2.0  # between neighbouring widths of the search
+_MOST_CANDIDATES = 3
+_TESTED_BINS = 64
+
+
+class Solved(NamedTuple):
+    """A problem at its minimum. `null` is a rough one with no poles, and `trials` the places searched."""
+
+    problem: Problem
+    minimum: Minimum
+    errors: Errors
+    null: Minimum
+    trials: float
+
+    @property
+    def valid(self) -> bool:
+        """Whether the fit converged and has errors."""
+        return bool(self.minimum.converged and np.isfinite(self.errors.standard[self.problem.poles]).all())
+
+
+class Region:
+    """The masses and widths to search for one pole. Values of an earlier fit, as `near`, hold it there."""
+
+    def __init__(self, problem: Problem, pole: int, near: np.ndarray | None) -> None:
+        mass, width = (problem.parameters.slots[index] for index in problem.poles[pole])
+        m, gamma = (mass.start, width.start) if near is None else near[problem.poles[pole]]
+        ends = [end for channel in problem.channels for end in channel.data.window]
+        self.span = max(mass.lower, min(ends)), min(mass.upper, max(ends))
+        if mass.source is not None or near is not None:
+            self.span = m, m
+        start = problem.parameters.start
+        self.sigma = min(
+            channel.core(at, start).sigma for channel in problem.channels for at in {*self.span, m}
+        )
+
+        widest = min(width.upper, max((max(ends) - min(ends)) / 2, width.lower))
+        finest = min(_finest(channel.data) for channel in problem.channels)
+        narrowest = min(max(width.lower, self.sigma, finest), widest)
+        self.widths = np.array([gamma])
+        if width.source is None and near is None:
+            count = math.ceil(math.log(widest / narrowest, _WIDTH_RATIO))
+            self.widths = narrowest * (widest / narrowest) ** (np.arange(count + 1) / max(count, 1))
+        self.trials = 1 + 2 * (self.span[1] - self.span[0]) / max(self.widths[0], self.sigma)
+
+    def candidates(self, problem: Problem, fitted: Minimum) -> list[tuple[float, float]]:
+        """Return the masses and widths that might be the best once they are refined, and are distinct."""
+        if self.span[0] == self.span[1] and self.widths.size == 1:
+            return [(self.span[0], self.widths[0])]
+        masses, gains = map_of(problem, fitted.values, fitted.free, self.span, self.widths)
+        peaks = gains >= min(gains.max() - 6, 0.8 * gains.max())
+        peaks[:, 1:] &= gains[:, 1:] > gains[:, :-1]
+        peaks[:, :-1] &= gains[:, :-1] >= gains[:, 1:]
+        rows, columns = np.nonzero(peaks)
+        order = np.argsort(-gains[rows, columns], kind="stable")[:100]
+        chosen: list[tuple[float, float]] = []
+        for pole in zip(masses[columns[order]].tolist(), self.widths[rows[order]].tolist(), strict=True):
+            if len(chosen) < _MOST_CANDIDATES and not any(self._alike(pole, other) for other in chosen):
+                chosen.append(pole)
+        return chosen
+
+    def _alike(self, one: tuple[float, float], other: tuple[float, float]) -> bool:
+        narrow, wide = sorted(math.hypot(width, 2 * self.sigma) for _, width in (one, other))
+        return wide < 3 * narrow and abs(one[0] - other[0]) < wide
+
+
+def _finest(data: Any) -> float:
+    """Return the size below which data resolve nothing."""
+    if isinstance(data, Points):
+        return max(np.quantile(np.diff(np.unique(data.x)), 0.25), data.window.length / FINE_BINS)
+    edges = data.histogram.edges
+    return max((edges[1:] - edges[:-1]).min(), (edges[-1] - edges[0]) / FINE_BINS)
+
+
+def solve(problem: Problem, near: np.ndarray | None = None) -> Solved:
+    """Find the best poles, or those at the values of an earlier fit, with their errors."""
+    regions = [Region(problem, pole, near) for pole in range(len(problem.poles))]
+    null = fit_background(problem)
+    best = confirmed(problem, _with_poles(problem, null, regions))
+    if not _describes_data(problem.binned, best):
+        # A flexible background can swallow a dominant peak and so hide it. Look again from a stiffer one.
+        flat, yields = _first_guess(problem), problem.parameters.only(_yields(problem))
+        for channel in problem.channels:
+            flat[
+                problem.parameters.only(
+                    channel.places("background")[index] for index in channel.setup.background.exponents
+                )
+            ] = 0
+        (stiffer,) = minimise(problem.binned, flat[None], yields, goal=NEAR)
+        other = _with_poles(problem, stiffer._replace(free=null.free), regions)
+        if rank(other) < rank(best) - 2 * NEAR:
+            best = min(best, confirmed(problem, other), key=rank)
+    return Solved(problem, best, problem.errors(best), null, sum(region.trials for region in regions))
+
+
+def fit_background(problem: Problem) -> Minimum:
+    """Return a rough minimum with no poles, of the binned data."""
+    values, free = (
+        _first_guess(problem),
+        problem.mask("background", "remainder") & ~problem.mask("m", "gamma"),
+    )
+    for _ in range(3):  # a steep spectrum is many steps from a flat start
+        (found,) = minimise(problem.binned, values[None], free, goal=NEAR)
+        if np.isnan(found.value):
+            raise ValueError("background is not finite at its parameters' present values. Start from others.")
+        if found.converged:
+            break
+        values = found.values
+    return found
+
+
+def _yields(problem: Problem) -> dict[int, float]:
+    own = ((channel, channel.setup.background.yield_index) for channel in problem.channels)
+    return {
+        channel.places("background")[index]: channel.data.total for channel, index in own if index is not None
+    }
+
+
+def _first_guess(problem: Problem) -> np.ndarray:
+    values = problem.parameters.start.copy()
+    for index, events in _yields(problem).items():
+        values[index] = events if problem.parameters.floating[index] else values[index]
+    return problem.parameters.clip(values)
+
+
+def _with_poles(problem: Problem, fitted: Minimum, regions: list[Region]) -> Minimum:
+    for pole, region in enumerate(regions):
+        candidates = region.candidates(problem, fitted)
+        starts = np.repeat(fitted.values[None], len(candidates), axis=0)
+        starts[:, problem.poles[pole]] = candidates
+        own = [
+            channel.places(part)[pole]
+            for channel in problem.channels
+            for part in ("m", "gamma", "n_sym", "n_asym")
+        ]
+        free = fitted.free | problem.parameters.only(own) | problem.mask("resolution")
+        fitted = min(minimise(problem, starts, free, goal=NEAR), key=rank)
+    return fitted
+
+
+def rank(minimum: Minimum) -> float:
+    """Return a key that sorts the best minimum first."""
+    return math.inf if math.isnan(minimum.value) else minimum.value
+
+
+def _describes_data(binned: Problem, fitted: Minimum) -> bool:
+    for channel in binned.channels:
+        if not isinstance(channel.data, Points):
+            histogram, expected = (
+                channel.data.histogram,
+                channel.fitted(fitted.values, fitted.free).rows[0, 0],
+            )
+            starts = np.arange(0, expected.size, max(expected.size // _TESTED_BINS, 1))
+            merged = np.maximum(
+                np.add.reduceat([histogram.counts, expected], starts, axis=1), np.array([[0], [1e-300]])
+            )
+            if not 2 * special.kl_div(*merged).sum() / histogram.event_weight < starts.size + 4 * math.sqrt(
+                2 * starts.size
+            ):
+                return False
+    return True

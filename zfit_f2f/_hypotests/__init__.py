@@ -1,1 +1,0 @@
-"""Tests of hypotheses: discovery, the search map and limits on the width."""

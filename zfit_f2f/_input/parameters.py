@@ -1,0 +1,109 @@
+"""The parameters of one fit, as plain values."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import zfit
+
+# Other people's PDFs read nothing but their zfit parameters, which threads may share.
+_LOCK = threading.RLock()
+
+
+class Slot(NamedTuple):
+    """One parameter. `source` is the caller's zfit parameter, if it is theirs."""
+
+    name: str
+    start: float
+    lower: float = -math.inf
+    upper: float = math.inf
+    floating: bool = True
+    source: zfit.Parameter | None = None
+    shown: bool = True
+
+    @classmethod
+    def of(cls, parameter: zfit.Parameter, name: str | None = None) -> Slot:
+        """Describe a caller's parameter or constant as it is now."""
+        name = name or parameter.name
+        if not parameter.independent:
+            return cls(name, float(parameter.value()), floating=False)
+        # A parameter's value() clips in the same way, but takes far longer.
+        value, lower, upper = map(_number, (parameter.read_value(), parameter.lower, parameter.upper))
+        return cls(name, min(max(value, lower), upper), lower, upper, parameter.floating, parameter)
+
+
+def _number(tensor: Any) -> float:
+    return np.asarray(tensor, float).item()
+
+
+class Constraint(NamedTuple):
+    """A Gaussian constraint, whose pulls are ``whitening @ (values[indices] - centre)``.
+
+    It is a `measurement` if it stands for other data, and not if it only keeps parameters from running off.
+    """
+
+    indices: Any
+    centre: np.ndarray
+    whitening: np.ndarray
+    measurement: bool
+
+
+class Parameters:
+    """Slots, with their fields as arrays, and their constraints."""
+
+    def __init__(self, slots: Sequence[Slot], constraints: Sequence[Constraint] = ()) -> None:
+        self.slots = tuple(slots)
+        self.names = tuple(slot.name for slot in slots)
+        self.start = np.array([slot.start for slot in slots])
+        self.lower = np.array([slot.lower for slot in slots])
+        self.upper = np.array([slot.upper for slot in slots])
+        self.floating = np.array([slot.floating for slot in slots], bool)
+        self.shown = np.array([slot.shown for slot in slots])
+        self.constraints = tuple(constraints)
+        rows = [each.whitening @ np.eye(len(slots))[list(each.indices)] for each in constraints]
+        self.pull_slopes = np.vstack([np.zeros((0, len(slots))), *rows])
+        self._pull_offsets = np.concatenate([[], *(each.whitening @ each.centre for each in constraints)])
+        self.pull_curvature = self.pull_slopes.T @ self.pull_slopes
+        self.measured = np.array([each.measurement for each in constraints for _ in each.whitening], bool)
+
+    def pulls(self, values: np.ndarray) -> np.ndarray:
+        """Return the constraints' pulls; their squares add to twice the negative log-likelihood."""
+        return values @ self.pull_slopes.T - self._pull_offsets
+
+    def clip(self, values: np.ndarray) -> np.ndarray:
+        """Return the nearest values within the limits."""
+        return np.minimum(np.maximum(values, self.lower), self.upper)
+
+    def only(self, indices: Iterable[int]) -> np.ndarray:
+        """Return a mask of the floating parameters among `indices`."""
+        mask = np.zeros_like(self.floating)
+        mask[list(indices)] = True
+        return self.floating & mask
+
+    def store(self, values: np.ndarray) -> None:
+        """Set the caller's floating parameters, as a zfit minimiser would."""
+        for slot, value in zip(self.slots, values, strict=True):
+            if slot.source is not None and slot.floating:
+                slot.source.assign(value)
+
+
+def among(parameter: Any, others: Iterable[Any]) -> bool:
+    """Tell whether a parameter is one of `others`; ``in`` would compare their values."""
+    return any(parameter is other for other in others)
+
+
+@contextmanager
+def borrowed(variables: Sequence[zfit.Parameter]) -> Iterator[None]:
+    """Lend zfit parameters to one thread, and put their values back whatever happens."""
+    with _LOCK:
+        before = [variable.read_value() for variable in variables]
+        try:
+            yield
+        finally:
+            for variable, value in zip(variables, before, strict=True):
+                variable.assign(value)

@@ -1,0 +1,47 @@
+"""A caller's function from mass to sigma, whether it is written for TensorFlow or for NumPy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from zfit.interface import ZfitParameter
+
+from .._series.curve import real
+
+
+class ResolutionFunction:
+    """`parameters` are the zfit parameters that the function read when it was tried at the mass `m`."""
+
+    def __init__(self, function: Callable[[Any], Any], m: float) -> None:
+        self._function, self._takes_tensors = function, True
+        try:
+            tf.function(self.in_graph, autograph=False).get_concrete_function(tf.TensorSpec([], tf.float64))
+        except Exception:  # written for NumPy; a fault of its own comes up again below
+            self._takes_tensors = False
+        with tf.GradientTape() as tape:
+            sigma = function(real(m) if self._takes_tensors else m)
+        if np.size(sigma) != 1:
+            raise ValueError(f"resolution must return one sigma for one mass, not {sigma!r}.")
+        self.parameters = tuple(v for v in tape.watched_variables() if isinstance(v, ZfitParameter))
+        if self.parameters and not self._takes_tensors:
+            raise TypeError("resolution reads zfit parameters, so it must be written with zfit.z.numpy.")
+
+    def __call__(self, m: float) -> float:
+        """Return sigma."""
+        return np.asarray(self._function(real(m) if self._takes_tensors else m), float).item()
+
+    def in_graph(self, m: tf.Tensor) -> tf.Tensor:
+        """Return sigma as a tensor. A plain Python function is replaced by its tangent at the mass."""
+        if self._takes_tensors:
+            return tf.reshape(real(self._function(m)), [])
+        frozen = tf.stop_gradient(m)
+        value, slope = tf.unstack(tf.reshape(tf.numpy_function(self._tangent, [frozen], tf.float64), [2]))
+        return value + slope * (m - frozen)
+
+    def _tangent(self, m: np.ndarray) -> np.ndarray:
+        step = 1e-6 * float(m)
+        below, value, above = (self(float(m) + k * step) for k in (-1, 0, 1))
+        return np.array([value, (above - below) / (2 * step)])

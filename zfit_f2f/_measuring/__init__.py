@@ -1,0 +1,1 @@
+"""The public fits: read, build the problem, solve, diagnose and freeze."""

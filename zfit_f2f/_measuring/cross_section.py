@@ -1,0 +1,129 @@
+"""A chi-square fit to measured points, over a polynomial."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from .._diagnostics.verdict import judge
+from .._engine.channel import Channel
+from .._engine.problem import Problem
+from .._engine.setup import FitArguments
+from .._engine.start import solve
+from .._input.arguments import as_count
+from .._input.points import Points, read_points
+from .._input.resolution import ResolutionLike
+from .._results.resonance_fit import ResonanceFit
+from .._series.curve import bin_means, real
+from .._series.smooth import Sum
+from ..pdf import F2FTotalPDF, SmoothBackground
+from ..pdf._background import MAX_DEGREE
+from .measurement import Measurement, Method
+from .zfit_objects import simple_loss
+
+_HIGHEST_CHOSEN_DEGREE = 9
+_DEGREES_PAST_THE_BEST = 3  # a symmetric background gains nothing from odd terms, so one is too few
+
+
+def fit_cross_section(
+    x: Any,
+    y: Any,
+    error: Any,
+    *,
+    widths: Any = None,
+    degree: int | None = None,
+    resolution: ResolutionLike = None,
+    m: Any = None,
+    gamma: Any = None,
+) -> ResonanceFit:
+    """Measure a mass and a width from measured points, by a chi-square fit over a polynomial.
+
+    Parameters
+    ----------
+    x, y : array
+        The energies and the cross sections, in any order. All points are fitted.
+    error : array
+        The error of each point, or their covariance matrix.
+    widths : float or array, optional
+        Full bin widths about `x`, over which the model is averaged. By default it is taken at `x`.
+    degree : int, optional
+        The degree of the polynomial background. By default it is one more than Akaike's criterion asks
+        for, and at most 9.
+    resolution : float, zfit parameter, callable or zfit PDF, optional
+        The spread of the collision energy, in any form that `FourierEffectiveSignal` takes.
+    m, gamma : (low, high) or zfit.Parameter, optional
+        As for `fit`.
+
+    Returns
+    -------
+    ResonanceFit
+        ``settings["degree"]`` holds the degree. The amplitudes, and the Legendre coefficients ``r0``,
+        ``r1`` and so on, are in units of y times x.
+
+    Warns
+    -----
+    F2FWarning
+        For each doubt about the result.
+    """
+    points = read_points(x, y, error, widths)
+    arguments = FitArguments(
+        SmoothBackground(points.window, 0, extended=0.0), resolution, m, gamma, signed=True
+    )
+
+    def measure(order: int) -> Measurement:
+        return _measure(dataclasses.replace(arguments, remainder=order), points, None)
+
+    if degree is not None:
+        return measure(as_count(degree, "degree", 0, MAX_DEGREE)).publish()
+    tried = [measure(0)]
+    while len(tried) <= _HIGHEST_CHOSEN_DEGREE and tried[-1].verdict.goodness.dof > 2:
+        if len(tried) - 1 - tried.index(min(tried, key=_akaike)) >= _DEGREES_PAST_THE_BEST:
+            break
+        tried.append(measure(len(tried)))
+    return _one_above_the_best(tried).publish()
+
+
+def _one_above_the_best(tried: list[Measurement]) -> Measurement:
+    # The first term that the data cannot detect still shifts the result, so the errors must allow for it.
+    best = min(tried, key=_akaike)
+    degree = tried.index(best)
+    if degree + 1 < len(tried) and tried[degree + 1].solved.valid:
+        return tried[degree + 1]
+    doubt = (
+        f"The points ask for a polynomial of degree {degree}, and none of one degree more was fitted well. "
+        "The errors leave out that choice, and may be too small."
+    )
+    return dataclasses.replace(best, verdict=best.verdict._replace(doubts=(*best.verdict.doubts, doubt)))
+
+
+def _akaike(measurement: Measurement) -> tuple[bool, float]:
+    solved = measurement.solved
+    return not solved.valid, measurement.verdict.goodness.chi2 + 2 * solved.minimum.free.sum()
+
+
+def _measure(arguments: FitArguments, points: Points, near: np.ndarray | None) -> Measurement:
+    pole, setup = arguments.read()
+    problem, degree = Problem([pole], [setup], [points]), arguments.remainder
+    problem.require_enough(points.x.size, "points")
+    solved, title = solve(problem, near), f"{points.describe()} over a polynomial of degree {degree}"
+    return Measurement(
+        Method("cross-section", _measure, _as_zfit),
+        arguments,
+        solved,
+        judge(solved),
+        title,
+        {"degree": degree},
+    )
+
+
+def _as_zfit(channel: Channel, model: F2FTotalPDF, constraints: list[Any]) -> Any:
+    points = channel.data
+
+    def half_chi2() -> tf.Tensor:
+        means = bin_means(Sum(model._curve().signed), real(points.x), real(points.widths))
+        return tf.reduce_sum(tf.linalg.matvec(real(points.whitening), means - points.y) ** 2) / 2
+
+    return simple_loss(half_chi2, model, constraints)

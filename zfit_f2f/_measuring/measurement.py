@@ -1,0 +1,112 @@
+"""A finished fit of one pole in one channel, which answers its result's later questions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+import zfit
+
+from .._diagnostics.verdict import Verdict
+from .._engine.channel import Channel
+from .._engine.setup import FitArguments
+from .._engine.start import Solved
+from .._pickling import pickled
+from .._results.estimate import Estimate
+from .._results.resonance_fit import ResonanceFit, Summary
+from .._results.stability import Stability
+from .._warnings import warn
+from .profiles import profile_interval
+from .refits import stability_of
+from .zfit_objects import LossMaker, ZfitObjects
+
+
+class Method(NamedTuple):
+    """A kind of fit. `measure` repeats it on other data, at the values of an earlier fit or anywhere."""
+
+    name: str
+    measure: Callable[[FitArguments, Any, np.ndarray | None], Measurement]
+    as_zfit: LossMaker
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """`title` names the data, and `settings` holds what the fit may have chosen by itself."""
+
+    method: Method
+    arguments: FitArguments
+    solved: Solved
+    verdict: Verdict
+    title: str
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def channel(self) -> Channel:
+        """The model with its data."""
+        return self.solved.problem.channels[0]
+
+    @cached_property
+    def zfit(self) -> ZfitObjects:
+        """The same fit in zfit's terms."""
+        return ZfitObjects(self.solved, self.method.as_zfit)
+
+    def interval(self, name: str, cl: float) -> tuple[float, float, tuple[str, ...]]:
+        """Return the ends of one parameter's profile interval, and any doubts about them."""
+        return profile_interval(self.solved, self.solved.problem.parameters.names.index(name), cl)
+
+    def stability(self) -> Stability:
+        """Return the refits."""
+        return stability_of(self.frozen(), self.arguments, self.channel.data, self._refit)
+
+    def reduced(self) -> tuple[Any, tuple[bytes]]:
+        """Return how to pickle its result. The zfit objects stay behind, since some cannot travel."""
+        return _unpickled, (pickled(replace(self), "The fit's model cannot be copied or sent"),)
+
+    def publish(self) -> ResonanceFit:
+        """Issue the warnings, set the caller's parameters, and return the result."""
+        warn(self.verdict.doubts)
+        # Last, so that a warning turned into an error leaves the caller's parameters as they were.
+        self.solved.problem.parameters.store(self.solved.minimum.values)
+        return self.frozen()
+
+    def frozen(self) -> ResonanceFit:
+        """Return the result."""
+        (problem, minimum, errors, *_), (goodness, doubts), data = (
+            self.solved,
+            self.verdict,
+            self.channel.data,
+        )
+        parameters, own = problem.parameters, self.channel.places("m", "gamma", "n_sym", "n_asym")
+        shown = sorted({*own, *np.flatnonzero(parameters.floating & parameters.shown).tolist()})
+        estimates = list(map(Estimate, minimum.values.tolist(), errors.standard.tolist()))
+        covariance = errors.covariance[shown][:, shown]
+        covariance.setflags(write=False)
+        m, gamma, n_sym, n_asym = (estimates[index] for index in own)
+        named = MappingProxyType({parameters.names[index]: estimates[index] for index in shown})
+        summary = Summary(
+            self.method.name, self.title, self.settings, data.window, *goodness, data.is_weighted
+        )
+        return ResonanceFit(
+            m,
+            gamma,
+            n_sym,
+            n_asym,
+            self.solved.valid,
+            doubts,
+            goodness.p_value,
+            named,
+            covariance,
+            summary,
+            self,
+        )
+
+    def _refit(self, arguments: FitArguments, data: Any) -> ResonanceFit:
+        return self.method.measure(arguments, data, self.solved.minimum.values).frozen()
+
+
+def _unpickled(payload: bytes) -> ResonanceFit:
+    return zfit.dill.loads(payload).frozen()

@@ -1,0 +1,191 @@
+"""The result of a measurement."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from .._input.arguments import as_level
+from .._warnings import warn
+from .estimate import Estimate
+from .stability import Stability
+from .table import Table, TableDisplay, format_measurement
+
+if TYPE_CHECKING:
+    from ..pdf import F2FTotalPDF, FourierEffectiveSignal
+
+RESULT_FORMAT_VERSION = 1
+_UNCORRECTED = (
+    "The data have weights. zfit's errors() does not correct for them, nor does its hesse() in bins. Take "
+    "errors from this fit's own estimates and interval()."
+)
+
+
+class Summary(NamedTuple):
+    """What a result's table and dictionary say of the fit beside its numbers."""
+
+    method: str
+    title: str
+    settings: dict[str, Any]
+    window: tuple[float, float]
+    chi2: float
+    dof: int
+    is_weighted: bool
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ResonanceFit(TableDisplay):
+    """The mass and width of a resonance. The fit functions return it; it is not created directly.
+
+    Attributes
+    ----------
+    m, gamma, n_sym, n_asym : Estimate
+        The mass, the full width and the two amplitudes, with Hesse errors that are corrected for weights.
+    valid : bool
+        Whether the fit converged and has errors. A valid fit can still be a poor one: read `warnings`.
+    warnings : tuple of str
+        Doubts about the result, as sentences. Each was also issued as an `F2FWarning`.
+    gof : float
+        The p-value of a chi-square test of the fit; NaN if there are too few events for one.
+    parameters : mapping of str to Estimate
+        The four above, then the other floating parameters, except for a template's shape.
+    covariance : numpy.ndarray
+        The covariance matrix, in the order of `parameters`.
+    """
+
+    m: Estimate
+    gamma: Estimate
+    n_sym: Estimate
+    n_asym: Estimate
+    valid: bool
+    warnings: tuple[str, ...]
+    gof: float
+    parameters: Mapping[str, Estimate]
+    covariance: np.ndarray
+    _summary: Summary = field(repr=False)
+    _measurement: Any = field(repr=False)  # it does all the computing
+
+    def __reduce__(self) -> tuple[Any, tuple[bytes]]:
+        return self._measurement.reduced()
+
+    def interval(self, name: str, cl: float = 0.6827) -> tuple[float, float]:
+        """Return a profile-likelihood interval, which is the one to quote when errors are not symmetric.
+
+        Parameters
+        ----------
+        name : str
+            A key of `parameters`, such as ``"m"`` or ``"gamma"``.
+        cl : float, default 0.6827
+            The confidence level.
+
+        Returns
+        -------
+        low, high : float
+            The ends of the interval, not distances from the value. An end that reaches the parameter's
+            limit is that limit, with an `F2FWarning` unless it is a width of zero.
+        """
+        if name not in self.parameters:
+            raise ValueError(f"name must be one of {list(self.parameters)}, not {name!r}.")
+        if self.parameters[name].error == 0:
+            raise ValueError(f"{name} was fixed in the fit, so it has no interval.")
+        low, high, doubts = self._measurement.interval(name, as_level(cl))
+        warn(doubts if self.valid else ("The fit is not valid, so neither is this interval.", *doubts))
+        return low, high
+
+    def stability(self) -> Stability:
+        """Refit in three narrower windows and with up to three other backgrounds, and report the shifts.
+
+        Each edge moves a quarter of the way to the resonance, alone and with the other. A free
+        `SmoothBackground`, a `remainder` or a cross section's polynomial loses one degree and gains one and
+        two; any other background gains a remainder of degree 0, 1 and 2. No parameter is changed.
+
+        Returns
+        -------
+        Stability
+            It prints as a table. `m_shift` and `gamma_shift` are the largest shifts.
+        """
+        return self._measurement.stability()
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What the fit may have chosen by itself: ``n_modes`` or ``degree``."""
+        return dict(self._summary.settings)
+
+    @property
+    def model(self) -> F2FTotalPDF:
+        """The total zfit PDF.
+
+        It holds the caller's background, whose parameters a later fit changes. ``result.update_params()``
+        on `result` puts this fit's values back.
+        """
+        return self._measurement.zfit.model
+
+    @property
+    def signal(self) -> FourierEffectiveSignal:
+        """The effective signal within `model`."""
+        return self.model.signals[0]
+
+    @property
+    def loss(self) -> Any:
+        """A zfit loss of `model` and the data, with the same minimum."""
+        return self._measurement.zfit.loss
+
+    @property
+    def result(self) -> Any:
+        """The minimum as a ``zfit.result.FitResult`` of `loss`. It warns if the data have weights."""
+        if self._summary.is_weighted:
+            warn([_UNCORRECTED])
+        return self._measurement.zfit.result
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the numbers and warnings as plain JSON types, with None for what is not finite.
+
+        Returns
+        -------
+        dict
+            With a ``"format_version"``; the manual lists the keys.
+        """
+        summary = self._summary
+        estimates = {name: {"value": plain(v), "error": plain(e)} for name, (v, e) in self.parameters.items()}
+        return {
+            "format_version": RESULT_FORMAT_VERSION,
+            "method": summary.method,
+            "settings": self.settings,
+            "window": list(summary.window),
+            **{name: dict(estimates[name]) for name in ("m", "gamma", "n_sym", "n_asym")},
+            "valid": self.valid,
+            "warnings": list(self.warnings),
+            "gof": plain(self.gof),
+            "chi2": plain(summary.chi2),
+            "dof": summary.dof,
+            "parameters": [{"name": name, **estimate} for name, estimate in estimates.items()],
+            "covariance": [[plain(entry) for entry in row] for row in self.covariance],
+        }
+
+    def _table(self) -> Table:
+        summary = self._summary
+        chi2, dof, (low, high) = summary.chi2, summary.dof, summary.window
+        test = (
+            f"p = {self.gof:.2g} (chi2 = {chi2:.1f} for {dof} degrees of freedom)"
+            if dof > 0
+            else "not tested"
+        )
+        return Table(
+            title=f"F2F {summary.method} fit on ({low:g}, {high:g}): {summary.title}",
+            header=("parameter", "value", "error"),
+            rows=[(name, *format_measurement(*estimate)) for name, estimate in self.parameters.items()],
+            notes=[
+                "Fit: valid" if self.valid else "Fit: NOT VALID",
+                f"Goodness of fit: {test}",
+                *(f"Warning: {sentence}" for sentence in self.warnings),
+            ],
+        )
+
+
+def plain(number: float) -> float | None:
+    """Return a number as JSON can hold it."""
+    return float(number) if math.isfinite(number) else None

@@ -1,0 +1,73 @@
+"""Tables for the terminal and for notebooks."""
+
+from __future__ import annotations
+
+import html
+import math
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+_TEXT_WIDTH = 100
+
+
+def format_measurement(value: float, error: float) -> tuple[str, str]:
+    """Round an error to two significant digits, and its value to the same place."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return f"{value:.6g}", "fixed" if error == 0 else "unknown"
+    place = math.floor(math.log10(float(f"{error:.1e}"))) - 1
+    if -9 <= place <= 6:
+        return (
+            f"{round(value, -place) + 0.0:.{max(-place, 0)}f}",
+            f"{round(error, -place):.{max(-place, 0)}f}",
+        )
+    digits = max(math.floor(math.log10(abs(value) or error)) - place, 1)
+    return f"{value:.{digits}e}", f"{error:.1e}"
+
+
+@dataclass(frozen=True)
+class Table:
+    """A titled table with notes below. The first column is set left and the others right."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    notes: Sequence[str] = ()
+
+    def text(self) -> str:
+        """Return the table as plain text."""
+        widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
+
+        def line(cells: Sequence[str]) -> str:
+            others = (cell.rjust(width) for cell, width in zip(cells[1:], widths[1:], strict=True))
+            return "  ".join([cells[0].ljust(widths[0]), *others])
+
+        rule = line(["-" * width for width in widths])
+        notes = (textwrap.fill(note, _TEXT_WIDTH, subsequent_indent="  ") for note in self.notes)
+        return "\n".join([self.title, rule, line(self.header), rule, *map(line, self.rows), rule, *notes])
+
+    def html(self) -> str:
+        """Return the table as HTML, with all of its text escaped."""
+
+        def line(cells: Sequence[str], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+        body = "".join(line(row, "td") for row in self.rows)
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        return (
+            f"<div><p><b>{html.escape(self.title)}</b></p><table><thead>{line(self.header, 'th')}</thead>"
+            f"<tbody>{body}</tbody></table>{notes}</div>"
+        )
+
+
+class TableDisplay:
+    """A result that shows as its `_table()`, in the terminal and in notebooks."""
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()

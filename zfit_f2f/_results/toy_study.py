@@ -1,0 +1,134 @@
+"""The result of a toy study."""
+
+from __future__ import annotations
+
+import collections
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .estimate import Estimate
+from .table import Table, TableDisplay
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ToyStudy(TableDisplay):
+    """Fits to many toys. `toy_study` returns it. Every array has an entry for every toy, failed or not.
+
+    Attributes
+    ----------
+    m, gamma, m_error, gamma_error : numpy.ndarray
+        The fitted values and their Hesse errors; NaN where there is none.
+    valid : numpy.ndarray of bool
+        Whether each fit converged and has errors.
+    toy_warnings : tuple of tuple of str
+        Each fit's warnings, or the reason why it could not be made.
+    warnings : tuple of str
+        One sentence for each kind of warning, with its count. Each was also issued as an `F2FWarning`.
+    true_m, true_gamma : float
+        What pulls and coverage refer to; NaN if unknown.
+    seed : int
+        The seed that repeats this study.
+    """
+
+    m: np.ndarray
+    gamma: np.ndarray
+    m_error: np.ndarray
+    gamma_error: np.ndarray
+    valid: np.ndarray
+    toy_warnings: tuple[tuple[str, ...], ...]
+    warnings: tuple[str, ...]
+    true_m: float
+    true_gamma: float
+    seed: int
+
+    def pulls(self, name: str) -> np.ndarray:
+        """Return ``(fitted - true) / error`` for each toy, with NaN for a fit that is not valid.
+
+        Parameters
+        ----------
+        name : {"m", "gamma"}
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        if name not in ("m", "gamma"):
+            raise ValueError(f'name must be "m" or "gamma", not {name!r}.')
+        errors = getattr(self, f"{name}_error")
+        return (getattr(self, name) - getattr(self, f"true_{name}")) / np.where(
+            self.valid & (errors > 0), errors, np.nan
+        )
+
+    def coverage(self, name: str) -> Estimate:
+        """Return the fraction of toys within one error of the truth. A failed fit counts as a miss.
+
+        Parameters
+        ----------
+        name : {"m", "gamma"}
+
+        Returns
+        -------
+        Estimate
+            With its binomial error; NaN if no toy has a pull. Errors that are right give 0.683.
+        """
+        pulls = self.pulls(name)
+        fraction = float(np.mean(np.abs(pulls) < 1)) if np.isfinite(pulls).any() else math.nan
+        return Estimate(fraction, math.sqrt(max(fraction * (1 - fraction), 1 / pulls.size) / pulls.size))
+
+    def _moments(self, name: str) -> tuple[Estimate, Estimate]:
+        pulls = self.pulls(name)
+        pulls = pulls[np.isfinite(pulls)]
+        if pulls.size < 2:
+            return Estimate(math.nan, math.nan), Estimate(math.nan, math.nan)
+        spread = float(pulls.std(ddof=1))
+        return Estimate(float(pulls.mean()), spread / pulls.size**0.5), Estimate(
+            spread, spread / (2 * pulls.size) ** 0.5
+        )
+
+    def _table(self) -> Table:
+        def row(name: str) -> list[str]:
+            medians = [
+                np.median(getattr(self, key)[self.valid]) if self.valid.any() else math.nan
+                for key in (name, f"{name}_error")
+            ]
+            numbers = [f"{getattr(self, f'true_{name}'):.6g}", f"{medians[0]:.6g}", f"{medians[1]:.2g}"]
+            return [name, *numbers, *map(str, self._moments(name)), str(self.coverage(name))]
+
+        return Table(
+            title=f"{self.valid.size:,} toys, of which {self.valid.sum():,} have a valid fit",
+            header=("", "true", "median", "median error", "pull mean", "pull width", "coverage"),
+            rows=[row("m"), row("gamma")],
+            notes=[f"Warning: {sentence}" for sentence in self.warnings],
+        )
+
+
+def collect(records: Sequence[dict[str, Any]], true_m: float, true_gamma: float, seed: int) -> ToyStudy:
+    """Freeze the toys' records, which are in order."""
+    arrays = {
+        key: np.array([record[key] for record in records], float)
+        for key in ("m", "gamma", "m_error", "gamma_error")
+    }
+    arrays["valid"] = np.array([record["valid"] for record in records], bool)
+    for array in arrays.values():
+        array.setflags(write=False)
+    each = tuple(tuple(record["warnings"]) for record in records)
+
+    kinds = collections.defaultdict(list)
+    for sentence in (sentence for sentences in each for sentence in sentences):
+        kinds[re.sub(r"-?\d[\d.e+-]*", "", sentence)].append(sentence)
+    summary = [
+        f"{len(found)} of {len(each)} toys had a warning such as: {found[0]}" for found in kinds.values()
+    ]
+    if not arrays["valid"].all():
+        summary.insert(
+            0,
+            f"{(~arrays['valid']).sum()} of {len(each)} toys have no valid fit. They count as not covering.",
+        )
+    return ToyStudy(
+        **arrays, toy_warnings=each, warnings=tuple(summary), true_m=true_m, true_gamma=true_gamma, seed=seed
+    )

@@ -1,0 +1,65 @@
+"""The result of a limit on the width."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .table import Table, TableDisplay
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WidthLimit(TableDisplay):
+    """An upper limit on a width by the CLs method. `width_limit` returns it.
+
+    Attributes
+    ----------
+    observed : float
+        The limit. It is infinite, with a warning, if no width up to the last of `widths` is excluded.
+    expected : tuple of float
+        The limits expected for a true width of zero, at -2, -1, 0, +1 and +2 sigma; infinite likewise.
+    cl : float
+        The confidence level.
+    best : float
+        The fitted width.
+    widths, cls : numpy.ndarray
+        The tested widths, and the observed CLs at each.
+    expected_cls : numpy.ndarray
+        The expected CLs, with a row for each entry of `expected`.
+    n_toys : int or None
+        The toys at each width; None for the asymptotic formulas.
+    valid : bool
+        Whether every fit to the data and to the Asimov data converged.
+    warnings : tuple of str
+        Doubts about the result. Each was also issued as an `F2FWarning`.
+    """
+
+    observed: float
+    expected: tuple[float, ...]
+    cl: float
+    best: float
+    widths: np.ndarray
+    cls: np.ndarray
+    expected_cls: np.ndarray
+    n_toys: int | None
+    valid: bool
+    warnings: tuple[str, ...]
+
+    def _table(self) -> Table:
+        labels = [
+            "observed",
+            *(f"expected{band}" for band in (", -2 sigma", ", -1 sigma", "", ", +1 sigma", ", +2 sigma")),
+        ]
+        limits = (
+            f"{limit:.3g}" if math.isfinite(limit) else "not reached"
+            for limit in (self.observed, *self.expected)
+        )
+        source = "asymptotic" if self.n_toys is None else f"from {self.n_toys:,} toys at each width"
+        return Table(
+            title=f"Upper limit on the width at {100 * self.cl:.4g}% CL (CLs, {source})",
+            header=("", "limit"),
+            rows=list(zip(labels, limits, strict=True)),
+            notes=[f"Fitted width: {self.best:.3g}", *(f"Warning: {sentence}" for sentence in self.warnings)],
+        )

@@ -1,0 +1,180 @@
+"""The fits of a scan: first all points at once in bins, then each taken to its minimum on the data."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._diagnostics.goodness import Goodness, pearson_test
+from .._engine.errors import inverse
+from .._engine.prediction import AMPLITUDES, NO_POLES
+from .._engine.problem import Problem
+from .._engine.solver import find_minimum, minimise
+from .._engine.start import fit_background
+from .._input.data import Data, Histogram
+from .._input.resolution import require_resolvable
+from .._testing.significance import corrected_for_weights, structure_range
+from .linearised import BinnedSearch, Linearised, gain_of
+
+GROUP = 256  # points that are taken to their minima together
+_FEWEST_BINS = 64
+_BINS_PER_SCALE = 4
+_MOST_ENTRIES = 50_000_000  # points times bins; the shapes then take 800 MB
+_MAY_EMPTY = 30.0  # expected events; a fit may take a bin with fewer down to zero
+_NEAR_WALL = 0.05  # of the background
+_CLOSE_ENOUGH = 0.01  # in the log-likelihood; a parabola gives the rest
+
+
+class GridFits:
+    """Called with a group's index, it returns q, NaN for a failure, and whether the density touches zero."""
+
+    def __init__(self, problem: Problem, masses: np.ndarray, widths: np.ndarray) -> None:
+        self._problem, (self._channel,) = problem, problem.channels
+        self._grid = np.stack(np.meshgrid(masses, widths, indexing="ij"), axis=-1).reshape(-1, 2)
+        data, parameters = self._channel.data, problem.parameters
+        sigmas, shifts, *_ = np.transpose([self._channel.core(m, parameters.start) for m in masses])
+        centres, scales = masses + shifts, np.hypot(sigmas, widths.min() / 2)
+        if scales.min() == 0:
+            raise ValueError("widths holds a zero, which needs a resolution.")
+        require_resolvable(scales.min(), "the narrowest of the widths", data.window)
+        edges = _needed_edges(data, centres, scales, len(self._grid))
+        if isinstance(data, Histogram):
+            problem.require_enough(data.counts.size, "bins")
+
+        rough = fit_background(problem)
+        self.null = null = find_minimum(problem, rough.values, rough.free, confirm=False)
+        self._smooth = null.free & (null.values > parameters.lower) & (null.values < parameters.upper)
+        fine = data.histogram
+        is_coarser = isinstance(data, Histogram) or np.diff(edges).min() >= fine.edges[1] - fine.edges[0]
+        self._bins = fine.merged(fine.cuts_near(edges)) if is_coarser else data.binned(edges)
+        self.model, self._pulls = self._linearised(edges), parameters.pulls(null.values)
+        search = BinnedSearch(self.model, np.maximum(self._bins.counts / data.event_weight, 0), self._pulls)
+        fits = search.fit(np.arange(len(self._grid)))
+        self._solutions = np.array([fit.values for fit in fits])
+        self.binned_q = np.array([gain_of(search.null, fit) for fit in fits])
+
+        totals = np.append(0, np.cumsum(self.model.background[: self.model.n_bins]))
+        ends = structure_range(centres[:, None], widths, sigmas[:, None], data.window)
+        self.events_under = np.diff(np.interp(ends, self._bins.edges, totals), axis=0)[0]
+
+    def __call__(self, group: int) -> list[tuple[float, bool]]:
+        """Return the results of one group of points."""
+        problem, points = self._problem, np.arange(len(self._grid))[group * GROUP :][:GROUP]
+        solutions, free = self._solutions[points], self.null.free | problem.mask("n_sym", "n_asym")
+        smooth, signal, _ = self.model.rows(solutions, points)
+        starts, weight = self._at_poles(points), self._channel.data.event_weight
+        starts[:, self._smooth] += solutions[:, :-2] * self.null.sizes[self._smooth]
+        starts[:, self._channel.places("n_sym", "n_asym")] = weight * solutions[:, -2:]
+        if (own := self._channel.setup.background.yield_index) is not None and self._smooth[
+            index := self._channel.places("background")[own]
+        ]:
+            starts[:, index] = (
+                self.null.values[index]
+                * smooth[:, : self.model.n_bins].sum(axis=1)
+                / self.model.background[: self.model.n_bins].sum()
+            )
+
+        results = []
+        for point, fit, lowest in zip(
+            points,
+            minimise(problem, starts, free, goal=_CLOSE_ENOUGH),
+            (signal / smooth).min(axis=1),
+            strict=True,
+        ):
+            found = fit if fit.converged else find_minimum(problem, fit.values, free, confirm=False)
+            q = gain_of(self.null, found) if found.converged and self.null.converged else math.nan
+            results.append(
+                (
+                    q if self._channel.cost.is_calibrated else self._corrected(q, point),
+                    found.at_wall or 1 + lowest < _NEAR_WALL,
+                )
+            )
+        return results
+
+    def goodness(self, point: int) -> Goodness:
+        """Return the goodness of one fit in bins."""
+        (total, slopes, ties), weight = self._in_bins(point), self._channel.data.event_weight
+        return pearson_test(
+            [(self._bins, weight * total, weight * slopes)], self._pulls + ties @ self._solutions[point], ties
+        )
+
+    def _corrected(self, q: float, point: int) -> float:
+        """Allow for weights that are larger in some places than in others."""
+        total, slopes, ties = self._in_bins(point)
+        curvature = inverse((slopes / total) @ slopes.T + ties.T @ ties)
+        if curvature is None:
+            return math.nan
+        spread = (
+            slopes * self._bins.variances / (self._channel.data.event_weight * total) ** 2
+        ) @ slopes.T + ties.T @ ties
+        covariance = curvature @ spread @ curvature
+        return corrected_for_weights(
+            q, self._solutions[point, -2:], covariance[-2:, -2:], curvature[-2:, -2:]
+        )
+
+    def _in_bins(self, point: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return one fit's total and slopes in the data's bins, and its constraints' slopes."""
+        smooth, signal, slopes = (
+            each[0, ..., : self.model.n_bins]
+            for each in self.model.rows(self._solutions[[point]], np.array([point]))
+        )
+        return smooth + signal, slopes, np.pad(self.model.pull_slopes, ((0, 0), (0, 2)))
+
+    def _at_poles(self, points: np.ndarray) -> np.ndarray:
+        values = np.tile(self.null.values, (points.size, 1))
+        values[:, self._problem.poles[0]] = self._grid[points]
+        return values
+
+    def _linearised(self, needed: np.ndarray) -> Linearised:
+        # A wide bin with few events is cut into parts too, since the density may not go negative within it.
+        channel, edges, weight = self._channel, self._bins.edges, self._channel.data.event_weight
+        null, predictor = self.null.values[None, channel.indices], channel.predictor(edges, rough=True)
+        parts = np.rint(np.diff(np.interp(edges, needed, np.arange(needed.size)))).astype(int)
+        parts = np.where(predictor(null, NO_POLES).rows[0, 0] < _MAY_EMPTY * weight, np.maximum(parts, 1), 1)
+        starts = np.append(0, np.cumsum(parts))
+        if parts.max() > 1:
+            predictor = channel.predictor(np.interp(np.arange(starts[-1] + 1), starts, edges), rough=True)
+
+        def with_parts(contents: np.ndarray) -> np.ndarray:
+            whole = np.add.reduceat(contents, starts[:-1], axis=-1)
+            return np.concatenate([whole, contents[..., np.repeat(parts > 1, parts)]], axis=-1)
+
+        rows, sizes = predictor(null, NO_POLES).rows[0], self.null.sizes[self._smooth]
+        background = with_parts(np.maximum(rows[0], 1e-14 * rows[0].max()))
+        basis = (
+            with_parts(self._problem.slopes(channel, rows[1:])[self._smooth]) * sizes[:, None] / background
+        )
+        shapes, values = (
+            np.empty((len(self._grid), 2, background.size)),
+            self._at_poles(np.arange(len(self._grid)))[:, channel.indices],
+        )
+        for part in channel.batches(predictor, len(values)):
+            shapes[part] = with_parts(
+                predictor(values[part], AMPLITUDES).rows[:, 1:][
+                    :, channel.layout.n_sym.start : channel.layout.n_asym.stop
+                ]
+            )
+        return Linearised(
+            background / weight,
+            basis,
+            shapes,
+            self._problem.parameters.pull_slopes[:, self._smooth] * sizes,
+            parts.size,
+        )
+
+
+def _needed_edges(data: Data, centres: np.ndarray, scales: np.ndarray, n_points: int) -> np.ndarray:
+    """Return bins that are narrow wherever a structure of the grid needs them to be."""
+    window, edges = data.window, [data.window.low]
+    if isinstance(data, Histogram):
+        scales = np.maximum(scales, np.diff(data.edges).min())
+    while edges[-1] < window.high:
+        needed = np.maximum(scales, np.abs(centres - edges[-1]) / 2).min() / _BINS_PER_SCALE
+        edges.append(edges[-1] + min(needed, window.length / _FEWEST_BINS))
+        if len(edges) * n_points > _MOST_ENTRIES:
+            raise ValueError(
+                f"masses and widths make {n_points:,} points that need over {len(edges):,} bins; the limit "
+                f"on their product is {_MOST_ENTRIES:,}. Scan in parts, or with wider widths."
+            )
+    return np.array([*edges[:-2], window.high])

@@ -1,0 +1,135 @@
+"""The map of local p0 over mass and width."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+from zfit.interface import ZfitPDF
+
+from .._diagnostics.doubts import about_background
+from .._diagnostics.gaps import about_gaps
+from .._engine.problem import Problem
+from .._engine.setup import FitArguments
+from .._input.arguments import pdf_window
+from .._input.parameters import Parameters, Slot
+from .._input.reading import read_array, read_data
+from .._input.resolution import ResolutionLike
+from .._results.scan import Scan
+from .._series.curve import Window
+from .._testing.significance import FEW_EVENTS, log_chi2_tail, p_value, significance_of
+from .._toys.execution import check_executor, run_in_order
+from .._warnings import warn
+from .global_p0 import SearchToys
+from .grid import GROUP, GridFits
+
+MAX_POINTS = 20_000
+
+
+def scan(
+    data: Any,
+    background: ZfitPDF,
+    masses: Any,
+    widths: Any,
+    *,
+    resolution: ResolutionLike = None,
+    envelope: bool = True,
+    executor: Executor | None = None,
+    progress: bool = True,
+) -> Scan:
+    """Search for a peak, dip or step at every mass and width of a grid, refitting the background at each.
+
+    Parameters
+    ----------
+    data, background, resolution
+        As for `fit`. All parameters are left as they are, and those of the resolution are held fixed.
+    masses, widths : array
+        The grid: masses within the window, and full widths. To miss nothing, space the masses by no more
+        than the resolution or half the smallest width.
+    envelope : bool, default True
+        Scale the signal with the square root of the background.
+    executor : concurrent.futures.Executor, optional
+        Where the fits run; by default in this process. It pays only for thousands of points.
+    progress : bool, default True
+        Show a progress bar.
+
+    Returns
+    -------
+    Scan
+
+    Warns
+    -----
+    F2FWarning
+        If points fail, have too few events for the chi-square law, or no fit describes the data.
+    """
+    window = pdf_window(background, "background")
+    check_executor(executor)
+    masses, widths = _axis(masses, "masses"), _axis(widths, "widths")
+    _check_grid(masses, widths, window)
+    data = read_data(data, window, background.obs[0])
+    _, setup = FitArguments(background, resolution, envelope=envelope).read()
+    setup.resolution.parameters = Parameters(
+        [slot._replace(floating=False) for slot in setup.resolution.parameters.slots]
+    )
+    held = Slot("m", masses[0], floating=False), Slot("gamma", widths[0], floating=False)
+    problem = Problem([held], [setup], [data])
+    fits = GridFits(problem, masses, widths)
+    n_groups = -(-masses.size * widths.size // GROUP)
+    groups = run_in_order(fits, n_groups, executor, progress="Scan" if progress else None, batch=4)
+    q, at_wall = np.concatenate(groups).T.reshape(2, masses.size, widths.size)
+
+    valid, sparse, log_p = (
+        np.isfinite(q),
+        (fits.events_under < FEW_EVENTS) | (at_wall > 0),
+        log_chi2_tail(q, 2),
+    )
+    sentences = [
+        *data.doubts,
+        *about_gaps(problem.channels[0], fits.null),
+        *setup.background.doubts,
+        *_about_points(masses, valid, sparse),
+    ]
+    if valid.any():
+        sentences += about_background(fits.goodness(int(np.nanargmax(q))))
+    arrays = masses, widths, q, p_value(log_p), significance_of(log_p), valid, sparse
+    for array in arrays:
+        array.setflags(write=False)
+    warn(sentences)
+    observed = np.nanmax(q) if valid.any() and not data.has_equal_weights else np.nanmax(fits.binned_q)
+    return Scan(*arrays, tuple(sentences), SearchToys(fits.model, float(observed)))
+
+
+def _axis(values: Any, name: str) -> np.ndarray:
+    array = read_array(np.atleast_1d(values), name).copy()
+    if array.size == 0:
+        raise ValueError(f"{name} is empty.")
+    return array
+
+
+def _check_grid(masses: np.ndarray, widths: np.ndarray, window: Window) -> None:
+    if masses.min() < window.low or masses.max() > window.high or masses.min() <= 0:
+        raise ValueError(
+            f"masses must be positive and within the window ({window.low:g}, {window.high:g}), but span "
+            f"{masses.min():g} to {masses.max():g}."
+        )
+    if widths.min() < 0:
+        raise ValueError(f"widths must be non-negative, but the smallest is {widths.min():g}.")
+    if masses.size * widths.size > MAX_POINTS:
+        raise ValueError(
+            f"masses and widths make {masses.size * widths.size:,} points; the limit is {MAX_POINTS:,}."
+        )
+
+
+def _about_points(masses: np.ndarray, valid: np.ndarray, sparse: np.ndarray) -> Iterator[str]:
+    if not valid.all():
+        yield f"The fit did not converge at {(~valid).sum()} of {valid.size} points, whose results are NaN."
+    if sparse.any():
+        affected = masses[sparse.any(axis=1)]
+        yield (
+            f"At {sparse.sum()} points, with masses from {affected.min():g} to {affected.max():g}, "
+            "there are too few events for the chi-square law, and the local p0 is only a guide. "
+            "global_p0 uses toys and holds "
+            "there too."
+        )

@@ -1,0 +1,130 @@
+"""An experiment faced with one data set: the observed one, Asimov data or a toy."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._differences import differences, first_steps, second_derivatives, with_numerical_slopes
+from .._engine.errors import Errors, inverse
+from .._engine.solver import Evaluation, Minimum, find_minimum
+from .experiment import Experiment
+
+_ROUNDS = 6
+_SETTLED = 1e-3  # the most that a last round may gain
+
+
+class Metric(NamedTuple):
+    """The shape of a minimum: each parameter's error with the others held, and a positive curvature."""
+
+    scales: np.ndarray
+    curvature: np.ndarray
+
+
+class Trial:
+    """A negative log-likelihood that the solver can work on. The experiment's variables must be borrowed.
+
+    `data` are samples, or a function that gives the value and the gradient by itself.
+    """
+
+    def __init__(self, experiment: Experiment, data: Any) -> None:
+        self.experiment, self.parameters, self._data = experiment, experiment.parameters, data
+        self._steps = 10 * first_steps(self.parameters.start)
+
+    def __call__(self, values: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the value and the gradient."""
+        source, parameters = self._data if callable(self._data) else self.experiment.graph, self.parameters
+        return with_numerical_slopes(
+            self._evaluate,
+            values,
+            self._steps,
+            parameters,
+            lambda: np.flatnonzero(parameters.only(source.without_gradient)),
+        )
+
+    def evaluate(
+        self, values: np.ndarray, members: np.ndarray, free: np.ndarray, *, exact: bool
+    ) -> Evaluation:
+        """Return it for one member. No curvature is expected, so the solver learns one."""
+        value, gradient = self(values[0])
+        curvature = self._second_derivatives(values[0], free)[None] if exact else None
+        return Evaluation(np.array([value]), np.array([gradient]), curvature, self._sizes(values), {})
+
+    def metric(self, values: np.ndarray, free: np.ndarray) -> Metric:
+        """Measure the shape of the minimum. Nothing is known of the parameters, not even their units."""
+        hessian = np.nan_to_num(self._second_derivatives(values, free), posinf=0, neginf=0)
+        scales = (np.abs(np.diag(hessian)) + self._sizes(values) ** -2.0) ** -0.5
+        # Away from the minimum some curvatures are negative, but their sizes still tell how far to step.
+        curvatures, directions = np.linalg.eigh(hessian * np.outer(scales, scales))
+        return Metric(
+            scales,
+            (directions * np.maximum(np.abs(curvatures), 1e-4)) @ directions.T / np.outer(scales, scales),
+        )
+
+    def fit(self, start: np.ndarray, free: np.ndarray, metric: Metric | None = None) -> Minimum:
+        """Minimise with a known metric if there is one, and with new ones until the minimum stays put."""
+        values = start
+        if metric is not None:
+            found = find_minimum(self, start, free, confirm=False, curvature=metric.curvature)
+            if found.converged:
+                return found
+            values = found.values
+        for _ in range(_ROUNDS):
+            before = self(values)[0]
+            found = find_minimum(
+                self, values, free, confirm=False, curvature=self.metric(values, free).curvature
+            )
+            if not before - found.value > _SETTLED:
+                return found
+            values = found.values
+        return found._replace(converged=False)
+
+    def is_at_wall(self, values: np.ndarray) -> bool:
+        """Tell whether a density is held back from going negative."""
+        graph = self.experiment.graph
+        return bool(graph.models) and any(
+            each.penalty > 0 for each in graph.expect(values, [np.zeros(0)] * len(graph.models))
+        )
+
+    def errors(self, values: np.ndarray, free: np.ndarray) -> Errors | None:
+        """Return the true covariance and the inverse curvature, if unequal weights set them apart."""
+        experiment = self.experiment
+        if callable(self._data) or not experiment.has_unequal_weights:
+            return None
+        spread, block = self._second_derivatives(values, free), np.ix_(free, free)
+        if (inverted := inverse(spread[block])) is None:
+            raise ValueError(
+                "The data do not determine all parameters, so the test cannot be corrected for weights."
+            )
+
+        def log_densities(at: np.ndarray) -> np.ndarray:
+            expected = experiment.graph.expect(at, [sample.x for sample in self._data])
+            shares = [each.at_points / (1 if experiment.graph.extended else each.events) for each in expected]
+            return np.log(np.concatenate(shares) + 1e-300)
+
+        # The curvature is the spread that equal weights would give. This is what unequal ones add.
+        excess = [
+            (s.squares - w * s.weights) / w**2
+            for s, w in zip(self._data, experiment.event_weights, strict=True)
+        ]
+        scores = differences(log_densities, values, 0.1 * self._steps, self.parameters, np.flatnonzero(free))
+        spread[block] += (scores * np.concatenate(excess)) @ scores.T
+        return Errors.of(inverted, spread, free, free)
+
+    def _sizes(self, values: np.ndarray) -> np.ndarray:
+        return np.minimum(
+            self.parameters.upper - self.parameters.lower + 1e-100, 1e3 * np.maximum(np.abs(values), 1.0)
+        )
+
+    def _second_derivatives(self, values: np.ndarray, free: np.ndarray) -> np.ndarray:
+        hessian, steps = np.zeros((free.size, free.size)), np.minimum(self._steps, 0.01 * self._sizes(values))
+        hessian[np.ix_(free, free)], self._steps = second_derivatives(
+            lambda at: self(at)[1], values, steps, self.parameters, np.flatnonzero(free)
+        )
+        return hessian
+
+    def _evaluate(self, values: np.ndarray) -> tuple[float, np.ndarray]:
+        if callable(self._data):
+            return self._data(values)
+        return self.experiment.graph(values, self._data, self.experiment.event_weights)

@@ -1,0 +1,143 @@
+"""A fit beside its data, as plain arrays for drawing."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from .._engine.prediction import AMPLITUDES
+from .._engine.sites import NOWHERE
+from .._input.data import Data, Events, Histogram
+from .._input.points import Points
+from .._measuring.coefficient_fit import default_modes, fine_bins
+from .._measuring.fourier import checked_modes, coefficients_of, waves
+from .._measuring.measurement import Measurement
+from .._series.curve import Feature, real, resolving_mesh
+
+_CURVE_CELLS = 400
+_ONE_SIGMA_TAIL = float(stats.norm.sf(1))
+
+
+class Spectrum(NamedTuple):
+    """Points and curves, all per unit of x. `errors` has a row for below and one for above."""
+
+    centres: np.ndarray
+    widths: np.ndarray
+    observed: np.ndarray
+    errors: np.ndarray
+    pulls: np.ndarray
+    x: np.ndarray
+    total: np.ndarray
+    background: np.ndarray
+    binned_background: np.ndarray
+
+
+class Modes(NamedTuple):
+    """The coefficients of the data less the background, and the effective signal's as a smooth curve."""
+
+    observed: np.ndarray
+    errors: np.ndarray
+    pulls: np.ndarray
+    k: np.ndarray
+    signal: np.ndarray
+
+
+def _predicted(measurement: Measurement, edges: np.ndarray = NOWHERE, x: np.ndarray = NOWHERE) -> np.ndarray:
+    """Return the fitted total in bins and at points, and below it the same without the resonance."""
+    channel = measurement.channel
+    found = channel.predictor(edges, x)(measurement.solved.minimum.values[None, channel.indices], AMPLITUDES)
+    total = found.rows[0, 0]
+    return np.array(
+        [total if channel.setup.signed else np.maximum(total, 0), total - found.signed[-1][0].sum(axis=0)]
+    )
+
+
+def spectrum_of(measurement: Measurement, n_bins: int | None) -> Spectrum:
+    """Bin the data, and evaluate the model at the fit's own values."""
+    channel, values, data = measurement.channel, measurement.solved.minimum.values, measurement.channel.data
+    (m, gamma), window = values[channel.places("m", "gamma")], data.window
+    size = math.hypot(gamma / 2, channel.core(m, values).sigma)
+    x = resolving_mesh(
+        (Feature(real(m), real(max(size, 1e-6 * window.length))),), window, _CURVE_CELLS
+    ).numpy()
+    if isinstance(data, Points):
+        cost: Any = channel.cost
+        fitted, below = cost.means(_predicted(measurement, cost.edges, cost.x))
+        errors, pulls = np.array([data.errors] * 2), (data.y - fitted) / data.errors
+        total, background = _predicted(measurement, x=x)
+        return Spectrum(data.x, data.widths, data.y, errors, pulls, x, total, background, below)
+
+    histogram = _rebinned(data, n_bins or _default_bins(data, size))
+    x = np.union1d(x, histogram.edges)
+    (expected, below), (total, background) = (
+        _predicted(measurement, histogram.edges),
+        _predicted(measurement, x=x),
+    )
+    counts, widths = histogram.counts, np.diff(histogram.edges)
+    if data.is_weighted:
+        spread = np.sqrt(
+            np.where(histogram.variances > 0, histogram.variances, expected * histogram.event_weight)
+        )
+        errors, pulls = np.sqrt([histogram.variances] * 2), (counts - expected) / (spread + 1e-300)
+    else:
+        errors = poisson_errors(counts)
+        pulls = np.sign(counts - expected) * np.sqrt(2 * np.abs(special.kl_div(counts, expected + 1e-300)))
+    return Spectrum(
+        histogram.centres,
+        widths,
+        counts / widths,
+        errors / widths,
+        pulls,
+        x,
+        total,
+        background,
+        below / widths,
+    )
+
+
+def modes_of(measurement: Measurement, n_modes: int | None) -> Modes:
+    """Return the modes 1 to N. Data and model pass through the same bins."""
+    data = measurement.channel.data
+    if isinstance(data, Points):
+        raise ValueError("result is a fit to measured points, which have no Fourier coefficients.")
+    if n_modes is None:
+        n_modes = measurement.settings.get("n_modes") or default_modes(
+            measurement.channel, measurement.solved.minimum.values
+        )
+    n_modes = checked_modes(n_modes, data, 1, 1000)
+    bins = fine_bins(data, n_modes)
+    total, background = _predicted(measurement, bins.edges)
+    k = np.linspace(1, n_modes, _CURVE_CELLS * 2)
+
+    def transform(counts: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        return waves(modes, bins.centres, data.window) @ counts * (2 / data.window.length)
+
+    whole, errors = np.arange(1, n_modes + 1), coefficients_of(bins, n_modes).errors[1:]
+    pulls = transform(bins.counts - total, whole) / errors
+    return Modes(
+        transform(bins.counts - background, whole), errors, pulls, k, transform(total - background, k)
+    )
+
+
+def poisson_errors(counts: np.ndarray) -> np.ndarray:
+    """Return the distances to the ends of Garwood's central 68% interval."""
+    low = np.where(counts > 0, stats.gamma.ppf(_ONE_SIGMA_TAIL, np.maximum(counts, 1e-300)), 0)
+    return np.array([counts - low, stats.gamma.isf(_ONE_SIGMA_TAIL, counts + 1) - counts])
+
+
+def _default_bins(data: Data, size: float) -> int:
+    """Choose a round bin width that shows the structure, with enough events in a bin to see it."""
+    length, events = data.window.length, data.total / data.event_weight
+    width = length / np.clip(min(2 * length / max(size, length / 1000), 2 * math.sqrt(events)), 10, 120)
+    candidates = 10 ** math.floor(math.log10(width)) * np.array([1, 2, 2.5, 5, 10])
+    return round(length / candidates[np.abs(np.log(candidates / width)).argmin()])
+
+
+def _rebinned(data: Events | Histogram, n_bins: int) -> Histogram:
+    if isinstance(data, Events):
+        return data.binned(n_bins)
+    group = math.ceil(data.counts.size / n_bins)
+    return data.merged(np.append(np.arange(0, data.counts.size, group), data.counts.size))
