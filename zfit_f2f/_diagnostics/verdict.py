@@ -14,6 +14,8 @@ from .gaps import about_gaps
 from .goodness import Goodness, goodness_of
 from .leftover import about_leftover
 
+_BEYOND_DOUBT = 60.0  # a gain; twice what chance gives in the largest search
+
 
 class Verdict(NamedTuple):
     """The goodness of fit, and the doubts as sentences."""
@@ -47,10 +49,17 @@ def _doubts(solved: Solved, goodness: Goodness) -> Iterator[str]:
 
 def _gain(solved: Solved) -> float:
     """Return twice the log-likelihood that the poles gain over the background alone."""
-    problem, null = solved.problem, solved.null
-    if problem.binned is not problem or not null.converged:
-        (null,) = minimise(problem, null.values[None], null.free, goal=NEAR)
-    gain, amplitudes = 2 * (null.value - solved.minimum.value), problem.mask("n_sym", "n_asym")
+    problem, null, minimum = solved.problem, solved.null, solved.minimum
     # Where the weights are larger than elsewhere, the likelihood overstates the evidence.
-    true, apparent = (np.diag(matrix)[amplitudes].sum() for matrix in solved.errors)
-    return gain * apparent / true if true > 0 else gain
+    true, apparent = (np.diag(matrix)[problem.mask("n_sym", "n_asym")].sum() for matrix in solved.errors)
+    factor = 2 * (apparent / true if true > 0 else 1)
+    if null.converged and problem.binned is problem:
+        return factor * (null.value - minimum.value)
+    if null.converged and all(channel.cost.nodes is not None for channel in problem.channels):
+        # Events gain about as much as their bins do, which settles most cases at no cost.
+        fitted = [(c.cost, c.fitted(minimum.values, minimum.free)) for c in problem.binned.channels]
+        in_bins = sum(cost.terms(cost.view(seen.rows[:, 0]), exact=False).value[0] for cost, seen in fitted)
+        gain = factor * (null.value - in_bins - np.sum(problem.parameters.pulls(minimum.values) ** 2) / 2)
+        if gain > _BEYOND_DOUBT:
+            return gain
+    return factor * (minimise(problem, null.values[None], null.free, goal=NEAR)[0].value - minimum.value)

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 NOWHERE = np.zeros(0)
-_FINE = 8  # parts in each cell of the mesh, from which half the nodes will do
+_FINE = 4  # parts in each cell of the mesh, from which half the nodes will do
 
 
 @cache
