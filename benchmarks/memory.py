@@ -49,9 +49,9 @@ def main() -> None:
         ("fits with one `zfit.pdf.Exponential`", partial(fits, lambda: kept), 300),
         ("fits, each with a new `zfit.pdf.Exponential`", partial(fits, zfit_s), 100),
     )
-    print("| work | seconds for each | MB after a warm-up of 30 | MB after the work |\n|---|---|---|---|")
+    print("| work | seconds for each | MB after a warm-up of 100 | MB after the work |\n|---|---|---|---|")
     for name, work, count in loops:
-        work(30)
+        work(100)
         before, began = megabytes(), time.perf_counter()
         work(count)
         seconds = (time.perf_counter() - began) / count

@@ -150,7 +150,8 @@ def compare(new_path: Path, old_path: Path) -> None:
     print("| | a significant structure in either fit | none in both |\n|---|---|---|")
     for name, chosen in rows.items():
         print(f"| {name} | {(chosen & significant).sum()} | {(chosen & ~significant).sum()} |")
-    print(f"\nMean seconds for a fit: {new['seconds'].mean():.3g}, against {old['seconds'].mean():.3g}.")
+    medians = np.median([new["seconds"], old["seconds"]], axis=1)
+    print(f"\nMedian seconds for a fit: {medians[0]:.3g}, against {medians[1]:.3g}.")
     print("Worse, with a structure:", np.array(toys)[new["valid"] & (rise > 0.1) & significant].tolist())
 
 
