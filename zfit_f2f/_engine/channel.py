@@ -106,7 +106,7 @@ class Channel:
             terms = cost.terms(rows[:, 0], exact=exact)
             if walls is None:
                 walls = walls_of(self.setup, self.layout, values, seen, depth)
-            checks = [] if cost.nodes is None else [_for_refining(seen, terms.value, walls)]
+            checks: list[Any] = [] if cost.nodes is None else [_for_refining(seen, terms.value, walls)]
             return (seen, rows, terms, walls), checks
 
         seen, rows, terms, found = on_settled_nodes([] if cost.nodes is None else [cost.nodes], at_nodes)
