@@ -208,3 +208,13 @@ def test_a_dip_to_zero_within_wide_bins_agrees_with_discovery():
 def test_bad_grids_are_named(masses, widths, message):
     with pytest.raises(ValueError, match=message):
         scan([100.0, 110.0], masses, widths, resolution=None)
+
+
+def test_a_resolution_that_turns_negative_within_the_search_is_refused():
+    def resolution(m):
+        return 0.1 * (m - 100)
+
+    with pytest.raises(ValueError, match="non-negative, but is -3 at m = 70"):
+        scan((FALLING, EDGES), [70, 125], [6], resolution=resolution)
+    with pytest.raises(ValueError, match="non-negative, but is -5 at m = 50"):
+        f2f.fit((FALLING, EDGES), f2f.SmoothBackground(WINDOW, 1), resolution=resolution)

@@ -104,9 +104,9 @@ class Resolution:
 
     def core(self, m: float, values: np.ndarray | None = None) -> Core:
         """Return the core at the mass `m`; by default for the parameters' present values."""
-        if values is not None:
-            return Core(abs(self._sigmas(np.array([[m]]), values[None]).item()))
-        sigma = self._present_sigma(m)
+        sigma = (
+            self._present_sigma(m) if values is None else self._sigmas(np.array([[m]]), values[None]).item()
+        )
         if not 0 <= sigma < math.inf:
             raise ValueError(f"resolution must be finite and non-negative, but is {sigma:g} at m = {m:g}.")
         return Core(float(sigma))
