@@ -49,6 +49,12 @@ class Channel:
         """Return where parts of the layout, such as "m", are in the problem's vector."""
         return [index for part in parts for index in self.indices[getattr(self.layout, part)].tolist()]
 
+    @property
+    def yield_place(self) -> int | None:
+        """Where the background's yield is in the problem's vector, if it is a parameter of its own."""
+        own = self.setup.background.yield_index
+        return None if own is None else self.places("background")[own]
+
     def core(self, m: float, values: np.ndarray) -> Core:
         """Return the resolution's core at a mass, for the problem's values."""
         return self.setup.resolution.core(m, values[self.indices[self.layout.resolution]])
@@ -141,8 +147,7 @@ class Channel:
 
     def _depth(self, values: np.ndarray, free: np.ndarray) -> int:
         layout = self.layout
-        amplitudes = slice(layout.n_sym.start, layout.n_asym.stop)
-        if not (free[amplitudes].any() or values[:, amplitudes].any()):
+        if not (free[layout.amplitudes].any() or values[:, layout.amplitudes].any()):
             return NO_POLES
         return (
             RESOLUTION

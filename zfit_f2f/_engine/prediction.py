@@ -32,6 +32,11 @@ class Layout(NamedTuple):
     background: slice
     resolution: slice
 
+    @property
+    def amplitudes(self) -> slice:
+        """`n_sym` and `n_asym` together."""
+        return slice(self.n_sym.start, self.n_asym.stop)
+
     @classmethod
     def of(cls, setup: Setup, n_poles: int) -> Layout:
         """Return it for a number of poles."""

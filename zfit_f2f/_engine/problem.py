@@ -153,9 +153,8 @@ class Problem:
 
     def has_no_background(self, channel: Channel, minimum: Minimum) -> bool:
         """Tell whether a fit took a channel's background down to nothing, where its shape has no effect."""
-        if (own := channel.setup.background.yield_index) is None:
+        if (index := channel.yield_place) is None:
             return False
-        index = channel.places("background")[own]
         return bool(
             minimum.values[index] < 0.1 * minimum.scales[index] and minimum.at_limit(self.parameters)[index]
         )

@@ -126,10 +126,7 @@ def fit_background(problem: Problem) -> Minimum:
 
 
 def _yields(problem: Problem) -> dict[int, float]:
-    own = ((channel, channel.setup.background.yield_index) for channel in problem.channels)
-    return {
-        channel.places("background")[index]: channel.data.total for channel, index in own if index is not None
-    }
+    return {index: each.data.total for each in problem.channels if (index := each.yield_place) is not None}
 
 
 def _first_guess(problem: Problem) -> np.ndarray:

@@ -66,9 +66,7 @@ class GridFits:
         starts, weight = self._at_poles(points), self._channel.data.event_weight
         starts[:, self._smooth] += solutions[:, :-2] * self.null.sizes[self._smooth]
         starts[:, self._channel.places("n_sym", "n_asym")] = weight * solutions[:, -2:]
-        if (own := self._channel.setup.background.yield_index) is not None and self._smooth[
-            index := self._channel.places("background")[own]
-        ]:
+        if (index := self._channel.yield_place) is not None and self._smooth[index]:
             starts[:, index] = (
                 self.null.values[index]
                 * smooth[:, : self.model.n_bins].sum(axis=1)
@@ -150,11 +148,8 @@ class GridFits:
             self._at_poles(np.arange(len(self._grid)))[:, channel.indices],
         )
         for part in channel.batches(predictor, len(values)):
-            shapes[part] = with_parts(
-                predictor(values[part], AMPLITUDES).rows[:, 1:][
-                    :, channel.layout.n_sym.start : channel.layout.n_asym.stop
-                ]
-            )
+            slopes = predictor(values[part], AMPLITUDES).rows[:, 1:]
+            shapes[part] = with_parts(slopes[:, channel.layout.amplitudes])
         return Linearised(
             background / weight,
             basis,
