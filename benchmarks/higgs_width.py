@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 import zfit_f2f as f2f
-from zfit_f2f._testing.experiment import take_apart
+from zfit_f2f._testing.reading import read_loss
 from zfit_f2f._testing.trial import Trial
 from zfit_f2f._testing.width_profile import WidthProfile
 
@@ -58,7 +58,7 @@ def study(window: tuple[float, float], interfering: bool, n_toys: int, limit_toy
     limits = [f2f.width_limit(loss, gamma, n_toys=n, seed=1) for n in (None, limit_toys)]
 
     # `fit` cannot hold n_asym at zero, so both kinds of fit use the toy machinery behind `width_limit`.
-    experiment, data = take_apart(loss)
+    experiment, data, *_ = read_loss(loss)
     truth, rng = experiment.expectation(experiment.parameters.start), np.random.default_rng(1)
     metric, rows = Trial(experiment, data).metric(truth.values, experiment.parameters.floating), []
     for _ in range(n_toys):

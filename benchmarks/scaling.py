@@ -11,7 +11,7 @@ from zfit_f2f._diagnostics.verdict import judge
 from zfit_f2f._engine.problem import Problem
 from zfit_f2f._engine.setup import FitArguments
 from zfit_f2f._engine.start import solve
-from zfit_f2f._input.reading import read_data
+from zfit_f2f._input.data.reading import read_data
 
 SIZES = [(300, 1), (3000, 1), (30_000, 1), (300, 3), (300, 10), (300, 30), (300, 100)]
 TURNS = 5

@@ -267,3 +267,17 @@ def histogram_fit(counts, edges, sigma, start, *, chi2=False):
     minuit.errordef, minuit.tol = 0.5, 1e-3
     assert minuit.migrad().hesse().valid
     return minuit
+
+
+def sweighted(rng, n_signal=3000, n_background=10_000, window=(100, 150), slope=0.0):
+    """A peak at 125, 2 wide and smeared by 1, with the sWeights that take a background away from under it."""
+    peak = 125 + rng.standard_cauchy(size := rng.poisson(n_signal)) + rng.normal(0, 1, size)
+    peak = peak[(peak > window[0]) & (peak < window[1])]
+    other = draw(lambda x: np.exp(slope * (x - window[0])), window, rng, n=rng.poisson(n_background))
+    y = np.append(rng.normal(0, 1, peak.size), rng.uniform(-5, 5, other.size))
+    shapes = np.array([np.exp(-(y**2) / 2) / np.sqrt(2 * np.pi), np.full(y.size, 0.1)])
+    yields = np.array([peak.size, other.size], float)
+    for _ in range(100):
+        yields *= (shapes / (yields @ shapes)).sum(axis=1)
+    shares = shapes / (yields @ shapes)
+    return np.append(peak, other), np.linalg.solve(shares @ shares.T, shares)[0]

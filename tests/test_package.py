@@ -98,3 +98,12 @@ def test_private_names_of_other_packages_stay_in_one_module():
         used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
         foreign = {name for name in used - ours if name.startswith("_") and not name.startswith("__")}
         assert not foreign or path.name == "_private_names.py", (path, foreign)
+
+
+def test_undocumented_names_of_zfit_stay_in_that_module_too():
+    names = "hashint get_repr reset_cache_self add_cache_deps v0 distribution external_captures original_init"
+    for path in set(ROOT.rglob("*.py")) - {ROOT / "_private_names.py"}:
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+        used |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        assert not used & set(names.split()), path

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import Any
 
 import iminuit
@@ -24,6 +26,9 @@ class HookedPDF(zfit.pdf.BasePDF, SerializableMixin):
 
     def _further_params(self, is_yield: bool | None, **options: Any) -> list[Any]:
         raise NotImplementedError
+
+    def _depend_on(self, parts: Iterable[Any]) -> None:
+        self.add_cache_deps(list(parts))
 
     def _checked_spaces(self, limits: Any, norm: Any) -> tuple[zfit.Space, Any]:
         return self._check_input_limits(limits=limits), self._check_input_norm(norm)
@@ -56,6 +61,70 @@ class GraphCache(GraphCachable):
     def reset_cache_self(self) -> None:
         """Answer zfit's call."""
         self.clear()
+
+
+class HookedLoss(zfit.loss.BaseLoss):
+    """A loss that needs only its value, and leaves zfit's offset to this class."""
+
+    def _without_offset(self) -> tf.Tensor:
+        raise NotImplementedError
+
+    def _loss_func(
+        self, model: Any, data: Any, fit_range: Any, constraints: Any, log_offset: Any
+    ) -> tf.Tensor:
+        entries = sum(tf.cast(each.num_entries, tf.float64) for each in data)
+        return self._without_offset() + (0 if log_offset is False else entries * log_offset)
+
+
+class HookedUnbinnedNLL(zfit.loss.ExtendedUnbinnedNLL):
+    """zfit's loss, stored as that, which tells a subclass when its graphs are out of date."""
+
+    def _forget_graphs(self) -> None:
+        raise NotImplementedError
+
+    @classmethod
+    def get_repr(cls) -> Any:
+        """Return the stored form, which is that of the stock loss."""
+        return zfit.loss.ExtendedUnbinnedNLL.get_repr()
+
+    def reset_cache_self(self) -> None:
+        """Forget the traced graphs. ``zfit.run.clear_graph_cache()`` calls this."""
+        self._forget_graphs()
+        super().reset_cache_self()
+
+
+class StoredByName(zfit.ComposedParameter):
+    """A composed parameter whose stored form is its name. HS3 lists every one, and would pickle our code."""
+
+    @classmethod
+    def get_repr(cls) -> Any:
+        """Return that form."""
+
+        def from_orm(parameter: StoredByName) -> Any:
+            return SimpleNamespace(dict=lambda **_: {"type": "Derived", "name": parameter.name})
+
+        return SimpleNamespace(from_orm=from_orm)
+
+
+def loss_option(loss: Any, name: str) -> Any:
+    """Return one of the `options` that a loss was given, or zfit's default for it."""
+    return getattr(loss, "_options", {}).get(name)
+
+
+def given_arguments(thing: Any) -> dict[str, Any]:
+    """Return what one of zfit's constraints or PDFs was created with."""
+    return thing.hs3.original_init
+
+
+def tensors_in(data: zfit.Data) -> list[Any]:
+    """Return the tensors or variables that hold events and their weights, without copying any."""
+    held = data.dataset._tensormap.values() if data.dataset._tensor is None else [data.dataset._tensor]
+    return [*held, *([] if data.weights is None else [data.weights])]
+
+
+def raw_limits(space: zfit.Space) -> Any:
+    """Return the limits of one range as they are held. The documented ones are tensors within a graph."""
+    return space.v0.limits
 
 
 def parameter_named(name: str, value: float, **options: Any) -> zfit.Parameter:
@@ -108,12 +177,15 @@ def from_stored_form(form: dict[str, Any]) -> Any:
     return Serializer.type_repr[form["type"]].parse_obj(form).to_orm()
 
 
-def is_sum_of_yields(pdf: Any) -> bool:
-    """Tell whether a PDF is a ``SumPDF`` that takes its fractions and its yield from its parts."""
-    if type(pdf) is not zfit.pdf.SumPDF:
-        return False
-    given = pdf.hs3.original_init
-    return given["fracs"] is None and (given["extended"] is None or given["extended"] is True)
+@contextmanager
+def loading_apart() -> Iterator[None]:
+    """Load parameters anew, whatever zfit's serialiser is in the middle of."""
+    known, Serializer._existing_params = Serializer._existing_params, None
+    try:
+        with Serializer.initialize():
+            yield
+    finally:
+        Serializer._existing_params = known
 
 
 def unchecked_call(traced: Any) -> Callable[[np.ndarray], list[np.ndarray]]:

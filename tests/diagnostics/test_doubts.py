@@ -135,7 +135,8 @@ def test_extreme_resonances_give_a_right_answer_or_a_warning(m, gamma, sigma, ph
     shape = m, gamma, strength * np.cos(phase), strength * np.sin(phase), sigma
     counts = 600 + np.array([reference.signal_integral(low, low + 1.5, *shape) for low in EDGES[:-1:3]])
     result, text = warned((np.random.default_rng(1).poisson(counts), EDGES[::3]), resolution=sigma)
-    assert text or (
+    causes = "at its bound|of an edge of the window|no significant structure|within two errors of zero"
+    assert re.search(causes, text) or (
         abs(result.m.value - m) < 3 * result.m.error
         and abs(result.gamma.value - gamma) < 3 * result.gamma.error
     )
@@ -216,3 +217,10 @@ def test_a_resolution_that_is_far_off_centre():
     result, text = warned(spectrum(125, 10, 3000, 0, 2), resolution=resolution)
     assert result.m.value == pytest.approx(85, abs=0.1)
     assert "The resolution peaks at 40" in text
+
+
+def test_a_veto_is_seen_among_rounded_values():
+    x = toy_events().round(0)
+    _, text = warned(x[(x < 140) | (x > 150)])
+    assert "as if the values were rounded" in text
+    assert re.search(r"no events between 139\.\d+ and 15[01]", text)

@@ -11,7 +11,7 @@ from zfit_f2f._engine.problem import Problem
 from zfit_f2f._engine.score_map import map_of
 from zfit_f2f._engine.setup import FitArguments
 from zfit_f2f._engine.start import fit_background
-from zfit_f2f._input.reading import read_data
+from zfit_f2f._input.data.reading import read_data
 from zfit_f2f._series.curve import Window
 
 WINDOW = Window(*reference.PAPER_WINDOW)

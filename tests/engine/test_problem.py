@@ -12,8 +12,8 @@ from zfit_f2f._diagnostics.verdict import judge
 from zfit_f2f._engine.problem import Problem
 from zfit_f2f._engine.setup import FitArguments
 from zfit_f2f._engine.start import solve
-from zfit_f2f._input.points import read_points
-from zfit_f2f._input.reading import read_data
+from zfit_f2f._input.data.points import read_points
+from zfit_f2f._input.data.reading import read_data
 from zfit_f2f._series.curve import Window
 
 WINDOW = Window(*reference.PAPER_WINDOW)

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import reference
-from zfit_f2f._input.data import Events
-from zfit_f2f._input.nodes import Nodes
+from zfit_f2f._input.data.forms import Events
+from zfit_f2f._input.data.nodes import Nodes
 from zfit_f2f._series.curve import Window
 
 WINDOW = Window(*reference.PAPER_WINDOW)

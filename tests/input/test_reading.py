@@ -9,7 +9,7 @@ import uproot
 import zfit
 
 import zfit_f2f as f2f
-from zfit_f2f._input.reading import read_data
+from zfit_f2f._input.data.reading import read_data
 from zfit_f2f._series.curve import Window
 
 WINDOW = Window(2.0, 8.0)

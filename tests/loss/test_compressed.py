@@ -172,3 +172,81 @@ def test_a_limit_that_is_moved_later_holds():
     gamma.set_value(80)
     expected = zfit.loss.ExtendedUnbinnedNLL(model, x).value(full=True)
     assert float(loss.value(full=True)) == pytest.approx(float(expected), abs=0.05)
+
+
+def falling():
+    return f2f.SmoothBackground(
+        OBS, 1, coeffs=[zfit.Parameter("c", -0.5)], extended=zfit.Parameter("n", 300.0)
+    )
+
+
+def full_sum(x, weights):
+    """Return the loss of `falling`, with Stirling's term as zfit has it."""
+    density, n = 300 * 0.5 * np.exp(-0.5 * (x - 125) / 75) / (150 * np.sinh(0.5)), weights.sum()
+    return 300 - weights @ np.log(density) + n * np.log(n) - n + np.log(2 * np.pi * n) / 2
+
+
+@pytest.mark.filterwarnings("ignore:.*deprecated")
+def test_it_follows_every_change_of_its_data():
+    rng = np.random.default_rng(1)
+    x, weights = rng.uniform(*WINDOW, (3, 400)), rng.uniform(0.5, 2, (3, 400))
+    data = zfit.Data(x[0], obs=OBS)
+    loss = CompressedNLL(falling(), data)
+    assert float(loss.value()) == pytest.approx(full_sum(x[0], np.ones(400)), abs=1e-3)
+    with data.set_weights(weights[0]):
+        assert float(loss.value()) == pytest.approx(full_sum(x[0], weights[0]), abs=1e-3)
+    assert float(loss.value()) == pytest.approx(full_sum(x[0], np.ones(400)), abs=1e-3)
+    data.set_weights(held := tf.Variable(weights[1]))
+    loss.value()
+    held[7].assign(30.0)
+    assert float(loss.value()) == pytest.approx(full_sum(x[0], held.numpy()), abs=1e-3)
+
+    sampler = zfit.data.SamplerData.from_sampler(
+        sample_and_weights_func=lambda n, params: (tf.constant(x[0, :, None]), tf.constant(weights[0])),
+        n=400,
+        obs=OBS,
+    )
+    loss.data[0] = sampler
+    for values, each in [(x[0], weights[0]), (x[0], weights[1]), (x[2], weights[1])]:
+        sampler.update_data(values, each)
+        assert float(loss.value()) == pytest.approx(full_sum(values, each), abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Name cannot be empty")
+def test_events_beyond_the_model_s_range_are_doubted():
+    with pytest.warns(f2f.F2FWarning, match="1 events outside the range"):
+        CompressedNLL(falling(), zfit.Data(np.array([60.0, 70, 210]), obs=zfit.Space("x", 50, 250)))
+
+
+@pytest.mark.parametrize("how", ["argument", "option"])
+def test_numgrad_takes_differences(how):
+    slope = zfit.Parameter("c", -0.5)
+    hidden = zfit.ComposedParameter("hidden", lambda c: 0 * c + tf.stop_gradient(c.value()), params=[slope])
+    model, x = f2f.SmoothBackground(OBS, 1, coeffs=[hidden], extended=300.0), np.linspace(60, 190, 50)
+    loss = CompressedNLL(model, zfit.Data(x, obs=OBS), options={"numgrad": True} if how == "option" else None)
+    found = loss.gradient([slope], numgrad=True if how == "argument" else None)
+    assert float(found[0]) == pytest.approx(50 * (1 / np.tanh(-0.5) + 2) - np.sum(x - 125) / 75, rel=1e-5)
+
+
+@pytest.fixture(scope="module")
+def both_losses():
+    m, gamma = resonance()
+    sigma = zfit.Parameter("sigma", 3.0)
+    models = [channel(m, gamma, "_a", sigma, 4000.0), channel(m, gamma, "_b", None, 4000.0)]
+    x, rng = events(b=1e4), np.random.default_rng(1)
+    data = [zfit.Data(x, obs=OBS), zfit.Data(x[::2], obs=OBS, weights=rng.normal(2, 1.5, x[::2].size))]
+    constraint = zfit.constraint.GaussianConstraint(sigma, gamma, sigma=4.0)
+    return [
+        kind(models, data, constraints=constraint) for kind in (CompressedNLL, zfit.loss.ExtendedUnbinnedNLL)
+    ]
+
+
+@given(seed=st.integers(0, 9999))
+def test_it_equals_zfit_s_loss_on_random_models(both_losses, seed):
+    rng, params = np.random.default_rng(seed), list(both_losses[0].get_params())
+    ranges = {"m": (101, 149), "gamma": (2, 30), "sigma": (0.5, 6), "n_sym": (-50, 300), "n_asym": (-60, 60)}
+    ranges |= {"events": (3000, 5000), "background": (-0.7, 0.2)}
+    values = [rng.uniform(*next(r for key, r in ranges.items() if p.name.startswith(key))) for p in params]
+    with zfit.param.set_values(params, values):
+        ours, stock = (float(each.value()) for each in both_losses)
+    assert ours == pytest.approx(stock, abs=0.01)

@@ -108,6 +108,17 @@ def test_kloe_s_phi(public_data):
     assert linearised[:2] == pytest.approx((0.19, 0.52), abs=0.006)
 
 
+def test_kloe_s_phi_with_no_degree_given(public_data):
+    x, y, error, _ = f2f.datasets.kloe_omega_pi()
+    fits = [reference.points_fit(x, y, np.diag(error**2), degree, [1019, 4, -5, 5])[0] for degree in range(4)]
+    degree = 1 + int(np.argmin([2 * each.fval + 2 * each.npar for each in fits]))
+    result = f2f.fit_cross_section(x, y, error)
+    assert result.settings == {"degree": degree}
+    assert_same(result, fits[degree])
+    assert abs(result.m.value - 1019.461) < result.m.error  # the Particle Data Group's
+    assert abs(result.gamma.value - 4.249) < 2 * result.gamma.error
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -128,3 +139,16 @@ def test_kloe_s_phi(public_data):
 def test_bad_arguments_are_named(change, message):
     with pytest.raises(ValueError, match=message):
         f2f.fit_cross_section(**{"x": X, "y": curve(X), "error": 0.5} | change)
+
+
+@pytest.mark.filterwarnings("ignore:The (points ask|goodness|structure at)")
+def test_errors_grow_where_other_degrees_disagree_and_nowhere_else():
+    rng, ratios = np.random.default_rng(1), []
+    for _ in range(25):
+        y = rng.normal(40 * np.exp(-15 * (X - 3.1)) + reference.signal(X, 3.1, 0.035, 1.0, -1.5), 0.3)
+        chosen = f2f.fit_cross_section(X, y, 0.3)
+        alone = f2f.fit_cross_section(X, y, 0.3, degree=chosen.settings["degree"])
+        assert chosen.gamma.value == alone.gamma.value
+        ratios.append(chosen.gamma.error / alone.gamma.error)
+    assert min(ratios) == pytest.approx(1, abs=0.005)
+    assert 1.1 < max(ratios) < 2

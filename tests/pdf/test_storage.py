@@ -151,7 +151,7 @@ def test_a_template_of_format_1_opens_whole():
 
 def test_a_newer_format_is_refused():
     with pytest.raises(ValueError, match="needs a newer"):
-        f2f.F2FTotalPDF.from_dict(json.loads(SAMPLE.read_text()) | {"format_version": 2})
+        f2f.F2FTotalPDF.from_dict(json.loads(SAMPLE.read_text()) | {"format_version": 3})
 
 
 def test_what_cannot_be_saved_is_refused_by_name():
@@ -165,3 +165,55 @@ def test_what_cannot_be_saved_is_refused_by_name():
         signal(resolution=lambda m: 0.01 * m).to_json()
     with pytest.raises(TypeError, match=r"background cannot be saved.*Mine"):
         zfit.hs3.dumps(f2f.F2FTotalPDF(signal(), Mine(obs=OBS, extended=100)))
+
+
+def stock(kind, **options):
+    if kind == "Gauss":
+        return zfit.pdf.Gauss(zfit.Parameter("mu", 130.0), 40.0, OBS, **options)
+    return zfit.pdf.Exponential(zfit.Parameter(options.pop("slope", "slope"), -0.01), OBS, **options)
+
+
+def stock_sum(fracs, **options):
+    return zfit.pdf.SumPDF([stock("Gauss"), stock("Exponential")], fracs=fracs, **options)
+
+
+def events():
+    return zfit.Parameter("n", 1e4)
+
+
+BACKGROUNDS = {
+    "create_extended": lambda: stock_sum(zfit.Parameter("f", 0.2)).create_extended(events()),
+    "all fractions": lambda: stock_sum([0.2, 0.8], extended=events()),
+    "nested sums": lambda: zfit.pdf.SumPDF([stock_sum(0.2).create_extended(events()), template()]),
+    "a constant yield": lambda: stock("Exponential", extended=1e4),
+    "a composed yield": lambda: stock(
+        "Exponential", extended=zfit.ComposedParameter("twice", lambda n: 2 * n, params=[events()])
+    ),
+    "named as the observable": lambda: stock("Exponential", slope="mass", extended=events()),
+    "named as a formula": lambda: stock("Exponential", slope="polar_sym", extended=events()),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*experimental")
+@pytest.mark.parametrize("name", BACKGROUNDS)
+def test_whatever_saves_loads(name):
+    model = f2f.F2FTotalPDF(f2f.FourierEffectiveSignal.from_polar(125, 4, 80, 1, OBS), BACKGROUNDS[name]())
+    (by_hs3,) = zfit.hs3.loads(zfit.hs3.dumps(model))["distributions"].values()
+    expected = model.background.ext_pdf(X) + reference.signal(X, 125, 4, 80 * np.cos(1), -80 * np.sin(1))
+    for loaded in (f2f.F2FTotalPDF.from_json(model.to_json()), by_hs3):
+        np.testing.assert_allclose(loaded.ext_pdf(X), expected, rtol=1e-6)
+        assert {p.name for p in loaded.get_params()} == {p.name for p in model.get_params()}
+
+
+@pytest.mark.filterwarnings("ignore:As `copy` is not yet")
+def test_what_would_not_load_is_refused_when_it_is_saved():
+    product = zfit.pdf.ProductPDF([stock("Gauss"), stock("Exponential")]).create_extended(events())
+    with pytest.raises(TypeError, match=r"background cannot be saved.*ProductPDF"):
+        f2f.F2FTotalPDF(signal(), product).to_json()
+
+
+def test_a_model_of_format_2_opens_whole():
+    loaded = f2f.F2FTotalPDF.from_json(SAMPLE.with_name("model_v2.json").read_text())
+    falling = np.exp(-X / 100) / (100 * (np.exp(-0.5) - np.exp(-2)))
+    exact = 1e4 * (0.2 / 150 + 0.8 * falling) + reference.signal(X, 125, 4, 80 * np.cos(1), -80 * np.sin(1))
+    np.testing.assert_allclose(loaded.ext_pdf(X), exact, rtol=1e-7)

@@ -7,7 +7,7 @@ from scipy import stats
 
 import reference
 import zfit_f2f as f2f
-from zfit_f2f._input.reading import read_data
+from zfit_f2f._input.data.reading import read_data
 from zfit_f2f._series.curve import Window
 from zfit_f2f.pdf._smoothing import smooth
 
@@ -115,9 +115,9 @@ def test_a_template_within_a_sum_is_not_silently_taken_as_exact():
     template = f2f.TemplateBackground(simulation(events=2e3), SPACE)
     background = zfit.pdf.SumPDF([template, zfit.pdf.Uniform(*WINDOW, SPACE, extended=10.0)])
     data = reference.expected_histogram(bins=100, sigma=3, r=0.3, b=5e3)
-    with pytest.warns(f2f.F2FWarning):
+    with pytest.warns(f2f.F2FWarning) as issued:
         exact = f2f.fit(data, background, resolution=3)
-    assert any("float_shape" in sentence for sentence in exact.warnings)
+    assert any("statistical error of a template" in str(each.message) for each in issued)
     template.float_shape()
     assert f2f.fit(data, background, resolution=3).m.error > 1.1 * exact.m.error
 

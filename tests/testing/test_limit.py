@@ -4,7 +4,7 @@ import zfit
 
 import reference
 import zfit_f2f as f2f
-from zfit_f2f._testing.experiment import take_apart
+from zfit_f2f._testing.reading import read_loss
 
 WINDOW = (100.0, 170.0)
 OBS = zfit.Space("x", *WINDOW)
@@ -78,7 +78,7 @@ def test_toys_fluctuate_the_total_and_each_kind_of_constraint():
         zfit.constraint.PoissonConstraint(events, 900.0),
         zfit.constraint.LogNormalConstraint(m, 4.8, 0.01),
     ]
-    experiment, _ = take_apart(loss.create_new(constraints=[*loss.constraints, *more]))
+    experiment, *_ = read_loss(loss.create_new(constraints=[*loss.constraints, *more]))
     expectation, rng = experiment.expectation(experiment.parameters.start), np.random.default_rng(0)
     toys = [experiment.toy(expectation, rng) for _ in range(1000)]
     drawn = np.array([[samples[0].weights.sum(), *values[-3:]] for values, samples in toys])
@@ -154,7 +154,7 @@ def test_the_few_cms_higgs_events_give_a_curve_that_only_falls(public_data):
     loss = zfit.loss.ExtendedUnbinnedNLL(
         model, zfit.Data(f2f.datasets.cms_four_lepton(), obs=obs), constraints=constraint
     )
-    with pytest.warns(f2f.F2FWarning):
+    with pytest.warns(f2f.F2FWarning) as issued:
         result = f2f.width_limit(loss, gamma)
-    assert any("puts m at its limit, 120" in sentence for sentence in result.warnings)
+    assert any("puts m at its limit, 120" in str(each.message) for each in issued)
     assert (np.diff(result.cls) < 0.01).all()

@@ -57,6 +57,15 @@ def about_limits(parameters: Parameters, minimum: Minimum, tested: int) -> Itera
             )
 
 
+def about_negative_density(is_negative: bool) -> Iterator[str]:
+    """Yield a doubt about a test whose best fit would need a negative density."""
+    if is_negative:
+        yield (
+            "The loss falls toward a negative density, which is no minimum. Limit the yields to zero and "
+            "above, and add signals to a background with F2FTotalPDF."
+        )
+
+
 def about_failed_toys(failed: int, n_toys: int) -> Iterator[str]:
     """Yield a doubt about toys of a p-value that could not be fitted."""
     if failed:

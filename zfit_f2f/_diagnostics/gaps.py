@@ -2,23 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from .._engine.channel import Channel
 from .._engine.solver import Minimum
-from .._input.stretches import empty_stretches
+from .._input.data.forms import Histogram
+from .._input.data.stretches import empty_stretches
 
 _EVENTS_MISSED_AT_AN_EDGE = 5.0
 
 
-def about_gaps(channel: Channel, minimum: Minimum) -> Iterator[str]:
+def about_channel_gaps(channel: Channel, minimum: Minimum) -> Iterator[str]:
+    """Yield `about_gaps` for a channel at its minimum."""
+
+    def background(low: float, high: float) -> float:
+        counts = channel.binned.fitted(minimum.values, minimum.free).background[0, 0]
+        return counts[slice(*np.searchsorted(channel.data.histogram.edges, [low, high]))].sum()
+
+    if not channel.setup.signed:
+        yield from about_gaps(channel.data.histogram, background)
+
+
+def about_gaps(
+    histogram: Histogram, expected_between: Callable[[float, float], float], harmless_step: float = 0.0
+) -> Iterator[str]:
     """Yield doubts about empty stretches beside well-filled ones, as blinding, cuts and rounding leave."""
-    if channel.setup.signed:
-        return
-    gaps, at_edges, n_rounded = empty_stretches(histogram := channel.data.histogram)
-    if n_rounded:
+    gaps, at_edges, n_rounded, step = empty_stretches(histogram)
+    if step > harmless_step:
         yield (
             f"There are no events in {n_rounded} stretches that have many on both sides, as if the values "
             "were rounded. That spoils the goodness of fit and may bias the result. Fit a histogram whose "
@@ -31,8 +43,7 @@ def about_gaps(channel: Channel, minimum: Minimum) -> Iterator[str]:
         )
     for start, end in at_edges:
         # A background that ends at a threshold expects nothing there.
-        background = channel.binned.fitted(minimum.values, minimum.free).background[0, 0]
-        expected = background[slice(*np.searchsorted(histogram.edges, [start, end]))].sum()
+        expected = expected_between(start, end)
         if expected > _EVENTS_MISSED_AT_AN_EDGE * histogram.event_weight:
             yield (
                 f"There are no events between {start:.5g} and {end:.5g}, at an edge of the window, where the "

@@ -11,7 +11,7 @@ from scipy import special
 
 from .._engine.problem import Problem
 from .._engine.solver import Minimum
-from .._input.data import Data
+from .._input.data.forms import Data
 
 _MOST_BINS = 100
 _FEWEST_EXPECTED = 8.0  # effective events in a bin, for the chi-square law to hold
@@ -74,13 +74,15 @@ def pearson_test(
 
 def _pulls_and_slopes(data: Data, expected: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     # Variances taken from the data need more events than those taken from the model.
-    fewest, expected = _FEWEST_EXPECTED * (4 if data.has_negative_weights else 1), np.maximum(expected, 0)
-    cuts = _cuts(expected / data.event_weight, data.histogram.edges, fewest)
+    need = 16 if data.pedestal is not None else 4 if data.has_negative_weights else 1
+    fewest, edges = need * _FEWEST_EXPECTED, data.histogram.edges
+    level = np.maximum(expected, 0) + data.histogram.noise_between(edges)
+    cuts = _cuts(level / data.event_weight, edges, fewest)
     observed, rows = (
         data.histogram.merged(cuts),
-        np.add.reduceat(np.vstack([expected, slopes]), cuts[:-1], axis=1),
+        np.add.reduceat(np.vstack([level if data.pedestal is None else expected, slopes]), cuts[:-1], axis=1),
     )
-    variances = rows[0] * data.event_weight
+    variances = np.add.reduceat(level, cuts[:-1]) * data.event_weight
     if data.has_negative_weights:
         variances = np.where(observed.variances > 0, observed.variances, variances)
     elif not data.has_equal_weights:

@@ -21,6 +21,9 @@ def about_leftover(solved: Solved, channel: Channel) -> Iterator[str]:
     minimum, envelope, window = solved.minimum, channel.setup.envelope, channel.data.window
     if channel.setup.signed or solved.problem.has_no_background(channel, minimum):
         return
+    index = None if channel.data.pedestal is None else channel.yield_place
+    if index is not None and not minimum.values[index] > 3 * solved.errors.standard[index]:
+        return  # the weights have taken it away
     channel = channel if channel.cost.nodes is None else channel.binned
     on_mesh = np.log(np.maximum(channel.fitted(minimum.values, minimum.free).on_mesh[0], 1e-300))
     level = np.interp(window.low + window.length * _PLACES, channel.setup.background.mesh, on_mesh)

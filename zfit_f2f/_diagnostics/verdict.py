@@ -10,7 +10,7 @@ import numpy as np
 from .._engine.solver import NEAR, minimise
 from .._engine.start import Solved
 from . import doubts
-from .gaps import about_gaps
+from .gaps import about_channel_gaps
 from .goodness import Goodness, goodness_of
 from .leftover import about_leftover
 
@@ -34,7 +34,7 @@ def _doubts(solved: Solved, goodness: Goodness) -> Iterator[str]:
     problem, minimum = solved.problem, solved.minimum
     for channel in problem.channels:
         yield from channel.data.doubts
-        yield from about_gaps(channel, minimum)
+        yield from about_channel_gaps(channel, minimum)
         yield from channel.setup.background.doubts
     yield from doubts.about_minimum(problem, minimum, solved.errors.standard)
     yield from doubts.about_significance(_gain(solved), solved.trials)

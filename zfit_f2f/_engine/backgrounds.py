@@ -51,7 +51,7 @@ class Background:
         self.mesh = np.linspace(*self.window, UNKNOWN_SHAPE_CELLS + 1)
         self._traced = TracedPDF(pdf, in_events=pdf.is_extended)
         self.slots = [
-            slot._replace(name=YIELD) if slot.source is pdf.get_yield() else slot
+            slot._replace(name=YIELD, named_by_caller=False) if slot.source is pdf.get_yield() else slot
             for slot in self._traced.parameters.slots
         ]
         if not pdf.is_extended:
@@ -70,7 +70,8 @@ class Background:
     @property
     def yield_index(self) -> int | None:
         """The place of the yield, if that is a parameter of its own."""
-        return next((index for index, slot in enumerate(self.slots) if slot.name == YIELD), None)
+        ours = [None if slot.named_by_caller else slot.name for slot in self.slots]
+        return ours.index(YIELD) if YIELD in ours else None
 
     def prepare(self, x: np.ndarray) -> Any:
         """Return what depends on the places alone. They have one row, or one for each member."""

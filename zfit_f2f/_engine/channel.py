@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._input.data import Histogram
-from .._input.nodes import on_settled_nodes
+from .._input.data.nodes import on_settled_nodes
+from .._input.data.points import Points
 from .._input.parameters import Parameters
-from .._input.points import Points
 from .._input.resolution import Core
 from .._series.total import MARGIN
 from .costs import Cost
@@ -39,11 +38,16 @@ class Channel:
     @cached_property
     def binned(self) -> Channel:
         """The same with counts in their finest histogram, under Poisson's law; or with its own points."""
-        if isinstance(self.data, Points) or (isinstance(self.data, Histogram) and type(self.cost) is Cost):
+        if isinstance(self.data, Points) or type(self.cost) is Cost:
             return self
         return Channel(
             self.setup, self.layout, self.indices, self._parameters, self.data, Cost(self.data.histogram)
         )
+
+    @property
+    def may_go_negative(self) -> bool:
+        """Whether the data can be negative, so that the model need not be held above zero."""
+        return self.setup.signed or self.data.pedestal is not None
 
     def places(self, *parts: str) -> list[int]:
         """Return where parts of the layout, such as "m", are in the problem's vector."""
@@ -111,7 +115,7 @@ class Channel:
             rows = cost.view(seen.rows)
             terms = cost.terms(rows[:, 0], exact=exact)
             if walls is None:
-                walls = walls_of(self.setup, self.layout, values, seen, depth)
+                walls = {} if self.may_go_negative else walls_of(self.setup, self.layout, values, seen, depth)
             checks: list[Any] = [] if cost.nodes is None else [_for_refining(seen, terms.value, walls)]
             return (seen, rows, terms, walls), checks
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._input.data import Events, Histogram
-from .._input.nodes import Nodes
-from .._input.points import Points
+from .._input.data.forms import Events, Histogram
+from .._input.data.nodes import Nodes
+from .._input.data.points import Points
 from .sites import NOWHERE
 
 _TINY = 1e-100
@@ -27,8 +27,12 @@ class Terms(NamedTuple):
         return (slopes @ self.first[..., None])[..., 0], (slopes * self.second) @ slopes.swapaxes(-1, -2)
 
 
-def poisson_terms(counts: np.ndarray, expected: np.ndarray, *, exact: bool = False) -> Terms:
+def poisson_terms(
+    counts: np.ndarray, expected: np.ndarray, pedestal: Any = 0.0, *, exact: bool = False
+) -> Terms:
     """Return the terms of bins, measured from the saturated model, which keeps their sum precise."""
+    if np.ndim(pedestal):
+        return _terms_on_pedestal(counts, expected, pedestal, exact)
     floored = np.maximum(expected, _TINY)
     ratio = counts / floored
     value = (floored - counts).sum(axis=-1) - np.log(floored / np.where(counts > 0, counts, 1.0)) @ counts
@@ -36,6 +40,16 @@ def poisson_terms(counts: np.ndarray, expected: np.ndarray, *, exact: bool = Fal
     # Fisher's weight, 1 / expected, would hold still any bin that is emptying. This has the same mean.
     second = ratio / floored if exact else (np.maximum(ratio, 0) / floored + 1) / (1 + floored)
     return Terms(value, 1 - ratio, second[..., None, :])
+
+
+def _terms_on_pedestal(counts: np.ndarray, expected: np.ndarray, pedestal: np.ndarray, exact: bool) -> Terms:
+    """Below zero the terms go on as a chi-square, with the pedestal as its variance."""
+    below, raised = np.minimum(expected, 0), counts + pedestal
+    variances = expected - below + pedestal
+    value = variances - raised - raised * np.log(variances / np.maximum(raised, pedestal))
+    value += below * (below / 2 - counts) / pedestal
+    second = np.where(exact & (expected > 0), raised / variances, 1.0) / variances
+    return Terms(value.sum(axis=-1), (expected - counts) / variances, second[..., None, :])
 
 
 class Cost:
@@ -48,7 +62,7 @@ class Cost:
 
     def __init__(self, histogram: Histogram) -> None:
         self.edges, self._data, self._weight = histogram.edges, histogram, histogram.event_weight
-        self._counts = histogram.counts / self._weight
+        self._counts, self._noise = histogram.counts / self._weight, histogram.noise_between(histogram.edges)
 
     def view(self, rows: np.ndarray) -> np.ndarray:
         """Return predictions, or their derivatives, as what the terms depend on. This is linear."""
@@ -56,11 +70,12 @@ class Cost:
 
     def terms(self, expected: np.ndarray, *, exact: bool) -> Terms:
         """Return the cost of viewed predictions."""
-        return poisson_terms(self._counts, expected, exact=exact)
+        return poisson_terms(self._counts, expected, self._noise / self._weight, exact=exact)
 
     def whitened(self, changes: np.ndarray, expected: np.ndarray) -> np.ndarray:
         """Return changes to the `expected` prediction as independent pulls."""
-        return changes / np.sqrt((np.abs(expected) + 1e-12 * expected.mean() + _TINY) * self._weight)
+        level = np.abs(expected) + self._noise
+        return changes / np.sqrt((level + 1e-12 * level.mean() + _TINY) * self._weight)
 
     @property
     def is_calibrated(self) -> bool:
@@ -69,7 +84,8 @@ class Cost:
 
     def spread(self, rows: np.ndarray) -> np.ndarray:
         """Return the covariance of the gradient, from a prediction and its derivatives."""
-        return _weighted_scores(rows, self._data.variances / self._weight**2)
+        level = np.maximum(rows[0], 0) + self._noise
+        return _weighted_scores(level, rows[1:], self._data.variances / self._weight**2)
 
 
 class EventsCost(Cost):
@@ -100,7 +116,7 @@ class EventsCost(Cost):
 
     def spread(self, rows: np.ndarray) -> np.ndarray:
         """Return the covariance of the gradient, which comes from the squared weights."""
-        return _weighted_scores(rows[:, 1:], self.nodes.squares / self._weight**2)
+        return _weighted_scores(rows[0, 1:], rows[1:, 1:], self.nodes.squares / self._weight**2)
 
 
 class ChiSquare(Cost):
@@ -170,9 +186,9 @@ def cost_of(data: Events | Histogram | Points) -> Cost:
     """Return the likelihood of data that have been read."""
     if isinstance(data, Points):
         return PointsCost(data)
-    return EventsCost(data) if isinstance(data, Events) else Cost(data)
+    return EventsCost(data) if isinstance(data, Events) and data.pedestal is None else Cost(data.histogram)
 
 
-def _weighted_scores(rows: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    scores = rows[1:] / np.maximum(rows[0], _TINY) * (rows[0] > _TINY)
+def _weighted_scores(level: np.ndarray, slopes: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    scores = slopes / np.maximum(level, _TINY) * (level > _TINY)
     return (scores * squares) @ scores.T

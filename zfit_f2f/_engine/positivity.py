@@ -20,7 +20,7 @@ def walls_of(
     setup: Setup, layout: Layout, values: np.ndarray, seen: Prediction, depth: int
 ) -> dict[int, Wall]:
     """Return the room, with its slopes, for the members that may run out of it."""
-    members = np.zeros(0, int) if setup.signed else np.flatnonzero(_may_be_low(setup, layout, values, seen))
+    members = np.flatnonzero(_may_be_low(setup, layout, values, seen))
     if not len(members):
         return {}
     values, (low, high) = values[members], setup.background.window

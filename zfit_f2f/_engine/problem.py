@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._input.parameters import Constraint, Parameters, Slot
+from .._input.parameters import Constraint, Parameters, Slot, unused_name
 from .channel import Channel
 from .costs import Cost, cost_of
 from .errors import Errors, inverse
@@ -17,6 +17,8 @@ from .prediction import Layout
 from .setup import PoleSlots, Setup
 from .solver import Evaluation, Minimum
 from .step import Wall
+
+_LOOSE_EXPONENT = 5.0  # a coefficient this large changes a background by a factor of thousands
 
 
 class Problem:
@@ -38,14 +40,17 @@ class Problem:
         def place(slot: Slot, suffix: str = "") -> int:
             index = len(slots) if slot.source is None else places.setdefault(id(slot.source), len(slots))
             if index == len(slots):
-                slots.append(slot._replace(name=slot.name + suffix) if suffix else slot)
+                slots.append(
+                    slot._replace(name=slot.name + suffix) if suffix and not slot.named_by_caller else slot
+                )
             return index
 
         numbers = [f"_{k}" * (len(poles) > 1) for k in range(len(poles))]
         self.poles = np.array(
             [[place(slot, number) for slot in pole] for pole, number in zip(poles, numbers, strict=True)], int
         ).reshape(-1, 2)
-        constraints, found = [], []
+        constraints: list[Constraint] = []
+        found = []
         for count, (setup, each) in enumerate(zip(setups, data, strict=True)):
             own = [Slot(name + number, 0.0) for name in ("n_sym", "n_asym") for number in numbers]
             own += [Slot(f"r{order}", 0.0) for order in range(setup.n_remainder)]
@@ -59,21 +64,8 @@ class Problem:
             )
             layout = Layout.of(setup, len(poles))
             found.append((setup, layout, indices))
-            constraints += [
-                c._replace(indices=indices[layout.background][list(c.indices)])
-                for c in setup.background.constraints
-            ]
-            if (size := setup.n_remainder) and not setup.signed:
-                # This loose tie keeps a remainder from trading places with the background without end.
-                constraints.append(
-                    Constraint(
-                        indices[layout.remainder],
-                        np.zeros(size),
-                        np.eye(size) / each.total,
-                        measurement=False,
-                    )
-                )
-        self.parameters = Parameters(slots, constraints)
+            constraints += _constraints_of(setup, layout, indices, each)
+        self.parameters = Parameters(_named_apart(slots, found), constraints)
         self.channels = [
             Channel(*model, self.parameters, each, cost)
             for model, each, cost in zip(found, data, costs or map(cost_of, data), strict=True)
@@ -164,6 +156,35 @@ class Problem:
         for channel in self.channels:
             np.add.at(total, np.ix_(channel.indices, channel.indices), matrix_of(channel, values, free))
         return total
+
+
+def _constraints_of(setup: Setup, layout: Layout, indices: np.ndarray, data: Any) -> Iterator[Constraint]:
+    def loose_tie(places: np.ndarray, width: float) -> Constraint:
+        return Constraint(places, np.zeros(places.size), np.eye(places.size) / width, measurement=False)
+
+    background = indices[layout.background]
+    for each in setup.background.constraints:
+        yield each._replace(indices=background[list(each.indices)])
+    if setup.n_remainder and not setup.signed:
+        # It keeps a remainder from trading places with the background without end.
+        yield loose_tie(indices[layout.remainder], data.total)
+    exponents = [index for index in setup.background.exponents if setup.background.slots[index].floating]
+    if exponents and data.pedestal is not None:
+        # A background that weights have taken away has no shape, and would take that of the resonance.
+        yield loose_tie(background[exponents], _LOOSE_EXPONENT)
+
+
+def _named_apart(slots: list[Slot], models: Sequence[tuple[Setup, Layout, np.ndarray]]) -> list[Slot]:
+    """Return the slots with a name each. Ours keep theirs, and a caller's that is taken gains its role."""
+    taken = {slot.name for slot in slots if not slot.named_by_caller}
+    in_background = {index for _, layout, indices in models for index in indices[layout.background].tolist()}
+    named = list(slots)
+    for index, slot in enumerate(slots):
+        if slot.named_by_caller:
+            name = unused_name(slot.name, taken, "background " if index in in_background else "resolution ")
+            named[index] = slot._replace(name=name)
+            taken.add(name)
+    return named
 
 
 def _information(channel: Channel, values: np.ndarray, free: np.ndarray) -> np.ndarray:

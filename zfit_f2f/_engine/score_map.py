@@ -13,8 +13,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from .._input.data import FINE_BINS
-from .._input.points import Points
+from .._input.data.forms import FINE_BINS
+from .._input.data.points import Points
 from .._input.resolution import Resolution
 from .channel import Channel
 from .problem import Problem
@@ -129,6 +129,8 @@ def _in_even_cells(
     expected = np.maximum(rows[0], 0)
     # Events where no background is expected would outweigh all others.
     variances = np.where(expected > 1e-12 * expected.max(), expected, np.abs(rows[1]))
+    if histogram.pedestal is not None:
+        variances = expected + histogram.pedestal.between(edges) / histogram.event_weight
     factors = (variances + _SPARSE_EVENTS / np.maximum(structures / cell, 1.0)[:, None]) ** -0.5
     whitened = np.concatenate(
         [rows[1:] * factors[:, None], np.broadcast_to(constraints, (widths.size, *constraints.shape))],

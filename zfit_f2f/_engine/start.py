@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from .._input.data import FINE_BINS
-from .._input.points import Points
+from .._input.data.forms import FINE_BINS
+from .._input.data.points import Points
 from .errors import Errors
 from .problem import Problem
 from .score_map import map_of
@@ -18,6 +18,7 @@ from .solver import NEAR, Minimum, confirmed, minimise
 _WIDTH_RATIO = 2.0  # between neighbouring widths of the search
 _MOST_CANDIDATES = 3
 _TESTED_BINS = 64
+_PEAKED = 10.0  # times a background's height at both ends
 
 
 class Solved(NamedTuple):
@@ -93,7 +94,7 @@ def solve(problem: Problem, near: np.ndarray | None = None) -> Solved:
     regions = [Region(problem, pole, near) for pole in range(len(problem.poles))]
     null = fit_background(problem)
     best = confirmed(problem, _with_poles(problem, null, regions))
-    if not _describes_data(problem.binned, best):
+    if _has_peaked_background(problem.binned, best) or not _describes_data(problem.binned, best):
         # A flexible background can swallow a dominant peak and so hide it. Look again from a stiffer one.
         flat, yields = _first_guess(problem), problem.parameters.only(_yields(problem))
         for channel in problem.channels:
@@ -156,19 +157,23 @@ def rank(minimum: Minimum) -> float:
     return math.inf if math.isnan(minimum.value) else minimum.value
 
 
+def _has_peaked_background(binned: Problem, fitted: Minimum) -> bool:
+    shapes = (channel.fitted(fitted.values, fitted.free).on_mesh[0] for channel in binned.channels)
+    return any(shape.max() > _PEAKED * max(shape[0], shape[-1]) for shape in shapes)
+
+
 def _describes_data(binned: Problem, fitted: Minimum) -> bool:
     for channel in binned.channels:
         if not isinstance(channel.data, Points):
-            histogram, expected = (
-                channel.data.histogram,
-                channel.fitted(fitted.values, fitted.free).rows[0, 0],
+            histogram = channel.data.histogram
+            rows = np.array([histogram.counts, channel.fitted(fitted.values, fitted.free).rows[0, 0]])
+            starts = np.arange(0, rows.shape[1], max(rows.shape[1] // _TESTED_BINS, 1))
+            merged = np.add.reduceat(rows + histogram.noise_between(histogram.edges), starts, axis=1)
+            deviance = (
+                2
+                * special.kl_div(*np.maximum(merged, np.array([[0], [1e-300]]))).sum()
+                / histogram.event_weight
             )
-            starts = np.arange(0, expected.size, max(expected.size // _TESTED_BINS, 1))
-            merged = np.maximum(
-                np.add.reduceat([histogram.counts, expected], starts, axis=1), np.array([[0], [1e-300]])
-            )
-            if not 2 * special.kl_div(*merged).sum() / histogram.event_weight < starts.size + 4 * math.sqrt(
-                2 * starts.size
-            ):
+            if not deviance < starts.size + 4 * math.sqrt(2 * starts.size):
                 return False
     return True

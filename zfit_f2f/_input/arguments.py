@@ -15,6 +15,7 @@ import zfit
 from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._cache import RecentlyUsed
+from .._private_names import raw_limits
 from .._series.curve import Window, real
 
 ParameterLike: TypeAlias = float | ZfitParameter
@@ -135,7 +136,7 @@ def known_limits(space: zfit.Space) -> tuple[float, ...] | None:
     """Return the limits of a single range, or None if they are known only when a graph runs."""
 
     def read() -> tuple[zfit.Space, Any]:
-        limits = [tf.get_static_value(limit) if tf.is_tensor(limit) else limit for limit in space.v0.limits]
+        limits = [tf.get_static_value(limit) if tf.is_tensor(limit) else limit for limit in raw_limits(space)]
         return space, None if any(v is None for v in limits) else tuple(np.asarray(v).item() for v in limits)
 
     return _limits.get(id(space), read)[1]

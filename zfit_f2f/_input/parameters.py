@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -25,16 +26,25 @@ class Slot(NamedTuple):
     floating: bool = True
     source: zfit.Parameter | None = None
     shown: bool = True
+    named_by_caller: bool = False
 
     @classmethod
     def of(cls, parameter: zfit.Parameter, name: str | None = None) -> Slot:
         """Describe a caller's parameter or constant as it is now."""
-        name = name or parameter.name
+        theirs, name = name is None, name or parameter.name
         if not parameter.independent:
-            return cls(name, float(parameter.value()), floating=False)
+            return cls(name, float(parameter.value()), floating=False, named_by_caller=theirs)
         # A parameter's value() clips in the same way, but takes far longer.
         value, lower, upper = map(_number, (parameter.read_value(), parameter.lower, parameter.upper))
-        return cls(name, min(max(value, lower), upper), lower, upper, parameter.floating, parameter)
+        return cls(
+            name,
+            min(max(value, lower), upper),
+            lower,
+            upper,
+            parameter.floating,
+            parameter,
+            named_by_caller=theirs,
+        )
 
 
 def _number(tensor: Any) -> float:
@@ -89,7 +99,26 @@ class Parameters:
         """Set the caller's floating parameters, as a zfit minimiser would."""
         for slot, value in zip(self.slots, values, strict=True):
             if slot.source is not None and slot.floating:
-                slot.source.assign(value)
+                slot.source.assign(settable(value, slot.source.lower, slot.source.upper))
+
+
+def settable(value: float, lower: Any, upper: Any) -> float:
+    """Return the nearest value that zfit lets a parameter be set to, or loaded with.
+
+    It refuses a limit itself, unless that is so small that its margin of 1e-15 is not lost to rounding.
+    """
+    lower, upper = _number(lower), _number(upper)
+    if value <= lower:
+        return lower if lower - 1e-15 < lower else math.nextafter(lower, upper)
+    if value >= upper:
+        return upper if upper + 1e-15 > upper else math.nextafter(upper, lower)
+    return float(value)
+
+
+def unused_name(name: str, taken: Collection[str], role: str) -> str:
+    """Return `name`, or if that is taken the same with a role before it, and a number if need be."""
+    options = itertools.chain([name, role + name], (f"{role}{name}_{n}" for n in itertools.count(2)))
+    return next(each for each in options if each not in taken)
 
 
 def among(parameter: Any, others: Iterable[Any]) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -159,6 +160,12 @@ class Resolution:
             np.abs(sigma[..., 0]),
             0.0,
         )
+
+    def held(self) -> Resolution:
+        """Return the same with its parameters fixed."""
+        other = copy.copy(self)
+        other.parameters = Parameters([slot._replace(floating=False) for slot in self.parameters.slots])
+        return other
 
     def _depend_on(self, parts: Any) -> None:
         self.parts: tuple[ZfitParameter | ZfitPDF, ...] = tuple(parts)

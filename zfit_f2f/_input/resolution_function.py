@@ -11,6 +11,8 @@ from zfit.interface import ZfitParameter
 
 from .._series.curve import real
 
+TANGENT = "f2f_tangent"  # names the one call of Python in our graphs, whose slope is exact
+
 
 class ResolutionFunction:
     """`parameters` are the zfit parameters that the function read when it was tried at the mass `m`."""
@@ -38,7 +40,9 @@ class ResolutionFunction:
         if self._takes_tensors:
             return tf.reshape(real(self._function(m)), [])
         frozen = tf.stop_gradient(m)
-        value, slope = tf.unstack(tf.reshape(tf.numpy_function(self._tangent, [frozen], tf.float64), [2]))
+        value, slope = tf.unstack(
+            tf.reshape(tf.numpy_function(self._tangent, [frozen], tf.float64, name=TANGENT), [2])
+        )
         return value + slope * (m - frozen)
 
     def _tangent(self, m: np.ndarray) -> np.ndarray:

@@ -18,8 +18,8 @@ from .._engine.setup import FitArguments
 from .._engine.solver import find_minimum
 from .._engine.start import Solved, solve
 from .._input.arguments import pdf_window
-from .._input.data import FINE_BINS, Data, Events, Histogram
-from .._input.reading import own_window, read_data
+from .._input.data.forms import FINE_BINS, Data, Events, Histogram
+from .._input.data.reading import own_window, read_data
 from .._input.resolution import ResolutionLike
 from .._results.resonance_fit import ResonanceFit
 from .._series.curve import bin_integrals, real
@@ -138,7 +138,7 @@ def _chi_square(data: Data, bins: Histogram, n_modes: int, expected: np.ndarray)
 
     Data and model pass through the same bins and the same transform, so the bins cause no bias.
     """
-    weight = data.event_weight
+    weight, expected = data.event_weight, expected + data.histogram.noise_between(bins.edges)
     # A floor keeps the covariance invertible, and lone events from counting as many standard deviations.
     floor = _FEWEST_EVENTS * weight * n_modes * np.diff(bins.edges) / data.window.length
     transform = waves(np.arange(n_modes + 1), bins.centres, data.window)
@@ -152,11 +152,14 @@ def _chi_square(data: Data, bins: Histogram, n_modes: int, expected: np.ndarray)
     return ChiSquare(bins.edges, whitening, bins.counts, bins.variances)
 
 
-def _as_zfit(channel: Channel, model: F2FTotalPDF, constraints: list[Any]) -> Any:
+def _as_zfit(solved: Solved, models: list[F2FTotalPDF], constraints: list[Any]) -> Any:
+    (channel,), (model,) = solved.problem.channels, models
     cost: Any = channel.cost
 
     def half_chi2() -> tf.Tensor:
         curve = model._curve()
+        if channel.may_go_negative:
+            curve.drop_guard()
         pulls = tf.linalg.matvec(real(cost.whitening), bin_integrals(curve, real(cost.edges)) - cost.observed)
         return tf.reduce_sum(pulls**2) / 2 + curve.penalty(channel.data.event_weight)
 

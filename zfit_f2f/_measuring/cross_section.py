@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from scipy import special
 
 from .._diagnostics.verdict import judge
-from .._engine.channel import Channel
 from .._engine.problem import Problem
 from .._engine.setup import FitArguments
-from .._engine.start import solve
+from .._engine.start import Solved, solve
 from .._input.arguments import as_count
-from .._input.points import Points, read_points
+from .._input.data.points import Points, read_points
 from .._input.resolution import ResolutionLike
 from .._results.resonance_fit import ResonanceFit
 from .._series.curve import bin_means, real
@@ -51,7 +51,7 @@ def fit_cross_section(
         Full bin widths about `x`, over which the model is averaged. By default it is taken at `x`.
     degree : int, optional
         The degree of the polynomial background. By default it is one more than Akaike's criterion asks
-        for, and at most 9.
+        for, and at most 9, and the errors grow where the other degrees disagree.
     resolution : float, zfit parameter, callable or zfit PDF, optional
         The spread of the collision energy, in any form that `FourierEffectiveSignal` takes.
     m, gamma : (low, high) or zfit.Parameter, optional
@@ -83,7 +83,7 @@ def fit_cross_section(
         if len(tried) - 1 - tried.index(min(tried, key=_akaike)) >= _DEGREES_PAST_THE_BEST:
             break
         tried.append(measure(len(tried)))
-    return _one_above_the_best(tried).publish()
+    return _with_disagreement(_one_above_the_best(tried), tried).publish()
 
 
 def _one_above_the_best(tried: list[Measurement]) -> Measurement:
@@ -97,6 +97,26 @@ def _one_above_the_best(tried: list[Measurement]) -> Measurement:
         "The errors leave out that choice, and may be too small."
     )
     return dataclasses.replace(best, verdict=best.verdict._replace(doubts=(*best.verdict.doubts, doubt)))
+
+
+def _with_disagreement(chosen: Measurement, tried: list[Measurement]) -> Measurement:
+    """Add to the errors how much further the other degrees' results lie than their freedom explains."""
+    solved, valid = chosen.solved, [each for each in tried if each.solved.valid]
+    if not solved.valid:
+        return chosen
+    own = chosen.channel.places("m", "gamma", "n_sym", "n_asym")
+    scores = np.array([_akaike(each)[1] for each in valid])
+    shifts = np.array([each.solved.minimum.values[own] for each in valid]) - solved.minimum.values[own]
+    # Between nested models, the variance of a shift is the difference of their variances. Akaike's
+    # criterion takes twice that for chance.
+    expected = (
+        np.array([each.solved.errors.standard[own] ** 2 for each in valid]) - solved.errors.standard[own] ** 2
+    )
+    covariance = solved.errors.covariance.copy()
+    covariance[own, own] += special.softmax(-scores / 2) @ np.fmax(shifts**2 - 2 * np.abs(expected), 0)
+    return dataclasses.replace(
+        chosen, solved=solved._replace(errors=solved.errors._replace(covariance=covariance))
+    )
 
 
 def _akaike(measurement: Measurement) -> tuple[bool, float]:
@@ -119,8 +139,8 @@ def _measure(arguments: FitArguments, points: Points, near: np.ndarray | None) -
     )
 
 
-def _as_zfit(channel: Channel, model: F2FTotalPDF, constraints: list[Any]) -> Any:
-    points = channel.data
+def _as_zfit(solved: Solved, models: list[F2FTotalPDF], constraints: list[Any]) -> Any:
+    points, (model,) = solved.problem.channels[0].data, models
 
     def half_chi2() -> tf.Tensor:
         means = bin_means(Sum(model._curve().signed), real(points.x), real(points.widths))

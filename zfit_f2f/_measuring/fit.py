@@ -12,8 +12,8 @@ from .._engine.problem import Problem
 from .._engine.setup import FitArguments, PoleSlots, Setup
 from .._engine.start import Solved, solve
 from .._input.arguments import pdf_window
-from .._input.data import Data, Histogram
-from .._input.reading import read_data
+from .._input.data.forms import Data, Histogram
+from .._input.data.reading import read_data
 from .._input.resolution import ResolutionLike
 from .._results.resonance_fit import ResonanceFit
 from .measurement import Measurement, Method

@@ -9,8 +9,8 @@ import zfit
 from scipy import linalg
 
 from .._input.arguments import ObsLike, as_count, as_window
-from .._input.data import Data, Histogram
-from .._input.reading import read_data
+from .._input.data.forms import Data, Histogram
+from .._input.data.reading import read_data
 from .._results.coefficients import FourierCoefficients
 from .._series.cosine import cosine_sums, normalisation
 from .._series.curve import Window, real

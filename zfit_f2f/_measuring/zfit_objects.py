@@ -13,13 +13,14 @@ import zfit
 
 from .._engine.channel import Channel
 from .._engine.start import Solved
-from .._input.data import Events
-from .._input.parameters import Slot, borrowed
+from .._input.parameters import Slot, borrowed, settable, unused_name
 from .._private_names import minimizer_holding
+from ..loss._channels import EffectiveNLL
+from ..loss._samples import is_binned
 from ..pdf import F2FTotalPDF, FourierEffectiveSignal
 
-# From a channel, its PDF and the constraints to a zfit loss with the same minimum.
-LossMaker: TypeAlias = Callable[[Channel, F2FTotalPDF, list[Any]], Any]
+# From a solved problem, each channel's PDF and the constraints to a zfit loss with the same minimum.
+LossMaker: TypeAlias = Callable[[Solved, list[F2FTotalPDF], list[Any]], Any]
 
 
 class ZfitObjects:
@@ -27,15 +28,19 @@ class ZfitObjects:
 
     def __init__(self, solved: Solved, make_loss: LossMaker) -> None:
         self._solved, self._make_loss = solved, make_loss
-        triples = zip(
-            solved.problem.parameters.slots, solved.minimum.values, solved.errors.standard, strict=True
-        )
+        problem = solved.problem
+        # zfit refuses two parameters of one name, and it counts the composed ones too.
+        theirs = [slot.source for slot in problem.parameters.slots if slot.source is not None]
+        for setup in (channel.setup for channel in problem.channels):
+            for part in (setup.background.pdf, *setup.resolution.parts):
+                theirs += [part, *part.get_params(floating=None, is_yield=None, extract_independent=None)]
+        taken = {each.name for each in theirs}
+        triples = zip(problem.parameters.slots, solved.minimum.values, solved.errors.standard, strict=True)
         self._behind = [
-            slot.source if slot.source is not None else _new_parameter(slot, *fitted)
-            for slot, *fitted in triples
+            slot.source if slot.source is not None else _new_parameter(slot, value, error, taken)
+            for slot, value, error in triples
         ]
-        (self._channel,) = solved.problem.channels
-        self.model = self._total(self._channel)
+        self.models = list(map(self._total, problem.channels))
 
     @cached_property
     def loss(self) -> Any:
@@ -48,7 +53,7 @@ class ZfitObjects:
             )
             for each in self._solved.problem.parameters.constraints
         ]
-        return self._make_loss(self._channel, self.model, constraints)
+        return self._make_loss(self._solved, self.models, constraints)
 
     @cached_property
     def result(self) -> Any:
@@ -56,18 +61,18 @@ class ZfitObjects:
         minimum, loss = self._solved.minimum, self.loss
         free = np.flatnonzero(minimum.free)
         params = [self._behind[index] for index in free]
-        settings = [
-            pair
-            for pair in zip(self._behind, minimum.values, strict=True)
-            if isinstance(pair[0], zfit.Parameter)
-        ]
-        with borrowed([parameter for parameter, _ in settings]):
-            for parameter, value in settings:
+        settings = {
+            each: settable(value, each.lower, each.upper)
+            for each, value in zip(self._behind, minimum.values, strict=True)
+            if isinstance(each, zfit.Parameter)
+        }
+        with borrowed(list(settings)):
+            for parameter, value in settings.items():
                 parameter.assign(value)
             lowest = float(loss.value(full=False))
             return zfit.result.FitResult(
                 loss=loss,
-                params=dict(zip(params, minimum.values[free].tolist(), strict=True)),
+                params={each: settings[each] for each in params},
                 minimizer=minimizer_holding(_minuit_at(loss, params, lowest, minimum.scales[free])),
                 valid=self._solved.valid,
                 converged=minimum.converged,
@@ -94,15 +99,33 @@ class ZfitObjects:
         return F2FTotalPDF(signals, background, remainder=behind("remainder"))
 
 
-def likelihood_loss(channel: Channel, model: F2FTotalPDF, constraints: list[Any]) -> Any:
-    """Return the stock zfit loss of events or bins."""
+def likelihood_loss(solved: Solved, models: list[F2FTotalPDF], constraints: list[Any]) -> Any:
+    """Return the loss of events or bins: zfit's own, unless that would have another minimum."""
+    channels = solved.problem.channels
+    pdfs, data = map(list, zip(*map(_as_zfit_data, channels, models), strict=True))
+    weights = [channel.data.event_weight for channel in channels]
+    if constraints or solved.minimum.at_wall:
+        weights.append(1.0)  # that of a constraint, and of the guard against negative densities
+    kinds = set(map(is_binned, pdfs))
+    if (
+        len(kinds) > 1
+        or np.ptp(weights) > 1e-9 * weights[0]
+        or any(each.may_go_negative for each in channels)
+    ):
+        return EffectiveNLL(pdfs, data, constraints)
+    stock = zfit.loss.ExtendedBinnedNLL if kinds.pop() else zfit.loss.ExtendedUnbinnedNLL
+    return stock(pdfs, data, constraints=constraints)
+
+
+def _as_zfit_data(channel: Channel, model: F2FTotalPDF) -> tuple[Any, Any]:
     data = channel.data
-    if isinstance(data, Events):
-        events = zfit.Data(data.x, obs=model.space, weights=data.weights, guarantee_limits=True)
-        return zfit.loss.ExtendedUnbinnedNLL(model, events, constraints=constraints)
-    space = model.space.with_binning(zfit.binned.VariableBinning(data.edges, name=model.obs[0]))
-    counts = zfit.data.BinnedData.from_tensor(space, data.counts, variances=data.variances)
-    return zfit.loss.ExtendedBinnedNLL(model.to_binned(space), counts, constraints=constraints)
+    if channel.cost.nodes is not None:
+        return model, zfit.Data(data.x, obs=model.space, weights=data.weights, guarantee_limits=True)
+    bins = data.histogram
+    space = model.space.with_binning(zfit.binned.VariableBinning(bins.edges, name=model.obs[0]))
+    return model.to_binned(space), zfit.data.BinnedData.from_tensor(
+        space, bins.counts, variances=bins.variances
+    )
 
 
 def simple_loss(half_chi2: Callable[[], tf.Tensor], model: F2FTotalPDF, constraints: list[Any]) -> Any:
@@ -114,14 +137,15 @@ def simple_loss(half_chi2: Callable[[], tf.Tensor], model: F2FTotalPDF, constrai
     return zfit.loss.SimpleLoss(value, list(model.get_params(is_yield=None)), errordef=0.5)
 
 
-def _new_parameter(slot: Slot, value: float, error: float) -> Any:
+def _new_parameter(slot: Slot, value: float, error: float, taken: set[str]) -> Any:
     if not slot.floating:
         return float(value)
     lower, upper = (None if np.isinf(limit) else limit for limit in (slot.lower, slot.upper))
-    parameter = zfit.Parameter(slot.name.replace(" ", "_"), value, stepsize=error if error > 0 else None)
-    # Set afterwards, since zfit refuses to create a parameter at its limit.
-    parameter.lower, parameter.upper = lower, upper
-    return parameter
+    name, value = (
+        unused_name(slot.name.replace(" ", "_"), taken, "f2f_"),
+        settable(value, slot.lower, slot.upper),
+    )
+    return zfit.Parameter(name, value, lower, upper, stepsize=error if error > 0 else None)
 
 
 def _minuit_at(loss: Any, params: list[zfit.Parameter], lowest: float, steps: np.ndarray) -> iminuit.Minuit:

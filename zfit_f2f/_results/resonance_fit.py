@@ -122,7 +122,7 @@ class ResonanceFit(TableDisplay):
         It holds the caller's background, whose parameters a later fit changes. ``result.update_params()``
         on `result` puts this fit's values back.
         """
-        return self._measurement.zfit.model
+        return self._measurement.zfit.models[0]
 
     @property
     def signal(self) -> FourierEffectiveSignal:

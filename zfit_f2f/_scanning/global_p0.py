@@ -56,5 +56,5 @@ class SearchToys:
 
     def _largest_q(self, entropy: int, index: int) -> float:
         rng, model = stream(entropy, index), self.model
-        counts = rng.poisson(model.background[: model.n_bins])
+        counts = rng.poisson(model.background[: model.n_bins] + model.pedestal) - model.pedestal
         return BinnedSearch(model, counts, rng.standard_normal(len(model.pull_slopes))).largest_q()

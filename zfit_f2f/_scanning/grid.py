@@ -7,12 +7,12 @@ import math
 import numpy as np
 
 from .._diagnostics.goodness import Goodness, pearson_test
-from .._engine.errors import inverse
+from .._engine.errors import Errors, inverse
 from .._engine.prediction import AMPLITUDES, NO_POLES
 from .._engine.problem import Problem
 from .._engine.solver import find_minimum, minimise
 from .._engine.start import fit_background
-from .._input.data import Data, Histogram
+from .._input.data.forms import Data, Histogram
 from .._input.resolution import require_resolvable
 from .._testing.significance import corrected_for_weights, structure_range
 from .linearised import BinnedSearch, Linearised, gain_of
@@ -49,12 +49,13 @@ class GridFits:
         is_coarser = isinstance(data, Histogram) or np.diff(edges).min() >= fine.edges[1] - fine.edges[0]
         self._bins = fine.merged(fine.cuts_near(edges)) if is_coarser else data.binned(edges)
         self.model, self._pulls = self._linearised(edges), parameters.pulls(null.values)
-        search = BinnedSearch(self.model, np.maximum(self._bins.counts / data.event_weight, 0), self._pulls)
+        counts = self._bins.counts if self._channel.may_go_negative else np.maximum(self._bins.counts, 0)
+        search = BinnedSearch(self.model, counts / data.event_weight, self._pulls)
         fits = search.fit(np.arange(len(self._grid)))
         self._solutions = np.array([fit.values for fit in fits])
         self.binned_q = np.array([gain_of(search.null, fit) for fit in fits])
 
-        totals = np.append(0, np.cumsum(self.model.background[: self.model.n_bins]))
+        totals = np.append(0, np.cumsum(self.model.background[: self.model.n_bins] + self.model.pedestal))
         ends = structure_range(centres[:, None], widths, sigmas[:, None], data.window)
         self.events_under = np.diff(np.interp(ends, self._bins.edges, totals), axis=0)[0]
 
@@ -85,7 +86,7 @@ class GridFits:
             results.append(
                 (
                     q if self._channel.cost.is_calibrated else self._corrected(q, point),
-                    found.at_wall or 1 + lowest < _NEAR_WALL,
+                    found.at_wall or (1 + lowest < _NEAR_WALL and not self._channel.may_go_negative),
                 )
             )
         return results
@@ -100,16 +101,15 @@ class GridFits:
     def _corrected(self, q: float, point: int) -> float:
         """Allow for weights that are larger in some places than in others."""
         total, slopes, ties = self._in_bins(point)
-        curvature = inverse((slopes / total) @ slopes.T + ties.T @ ties)
-        if curvature is None:
-            return math.nan
-        spread = (
-            slopes * self._bins.variances / (self._channel.data.event_weight * total) ** 2
-        ) @ slopes.T + ties.T @ ties
-        covariance = curvature @ spread @ curvature
-        return corrected_for_weights(
-            q, self._solutions[point, -2:], covariance[-2:, -2:], curvature[-2:, -2:]
+        level, free = np.maximum(total, 1e-100) + self.model.pedestal, np.ones(len(slopes), bool)
+        curvature, spread = (
+            (slopes * factor) @ slopes.T + ties.T @ ties
+            for factor in (1 / level, self._bins.variances / (self._channel.data.event_weight * level) ** 2)
         )
+        if (inverted := inverse(curvature)) is None:
+            return math.nan
+        errors = Errors.of(inverted, spread, free, free)
+        return corrected_for_weights(q, self._solutions[point, -2:], *(each[-2:, -2:] for each in errors))
 
     def _in_bins(self, point: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return one fit's total and slopes in the data's bins, and its constraints' slopes."""
@@ -156,6 +156,7 @@ class GridFits:
             shapes,
             self._problem.parameters.pull_slopes[:, self._smooth] * sizes,
             parts.size,
+            channel.data.histogram.noise_between(edges) / weight,
         )
 
 

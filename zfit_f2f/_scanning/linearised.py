@@ -6,7 +6,7 @@ our own backgrounds. The shapes come from the model, once; what follows is arith
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,8 @@ class Linearised(NamedTuple):
     """Counts ``background * exp(shifts @ basis) + amplitudes @ shapes[point]``, in effective events.
 
     Constraints on the background have the pulls ``pulls + pull_slopes @ shifts``. The first `n_bins` entries
-    hold data. The others are parts of wide bins, and only have to stay positive.
+    hold data. The others are parts of wide bins, and only have to stay positive. With a `pedestal` in the
+    bins, nothing has to.
     """
 
     background: np.ndarray
@@ -35,6 +36,7 @@ class Linearised(NamedTuple):
     shapes: np.ndarray
     pull_slopes: np.ndarray
     n_bins: int
+    pedestal: Any
 
     def rows(self, values: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the background, the signal and the total's slopes, for shifts followed by amplitudes."""
@@ -53,7 +55,9 @@ class BinnedSearch:
         self._model, self._counts, self._pulls = model, counts, pulls
         self._ties = np.hstack([model.pull_slopes, np.zeros((pulls.size, 2))])
         self.parameters = Parameters([Slot("shift", 0.0)] * len(model.basis) + [Slot("amplitude", 0.0)] * 2)
-        self._sizes = np.append(np.ones(len(model.basis)), [model.background.sum()] * 2)
+        self._sizes = np.append(
+            np.ones(len(model.basis)), [model.background.sum() + np.sum(model.pedestal)] * 2
+        )
         self._points, free = np.zeros(1, int), np.arange(self._sizes.size) < len(model.basis)
         self.null = find_minimum(self, self.parameters.start, free, confirm=False)
 
@@ -64,7 +68,7 @@ class BinnedSearch:
         size, (smooth, signal, slopes) = self._model.n_bins, self._model.rows(values, self._points[members])
         total, parts = smooth + signal, smooth + np.abs(signal)
         terms, pulls = (
-            poisson_terms(self._counts, total[:, :size], exact=exact),
+            poisson_terms(self._counts, total[:, :size], self._model.pedestal, exact=exact),
             self._pulls + values @ self._ties.T,
         )
         gradient, curvature = terms.applied(slopes[..., :size])
@@ -72,7 +76,7 @@ class BinnedSearch:
             curvature[:, :-2, :-2] += (slopes[:, :-2, :size] * terms.first[:, None]) @ self._model.basis[
                 :, :size
             ].T
-        room = total / parts
+        room = np.ones_like(total) if np.ndim(self._model.pedestal) else total / parts
         walls = {
             at: [Wall(room[at], slopes[at] / parts[at])]
             for at in np.flatnonzero(room.min(axis=1) < _NEAR_WALL).tolist()
@@ -98,7 +102,7 @@ class BinnedSearch:
         """Return the largest statistic of all points, or NaN if a fit fails. Only contenders are fitted."""
         size = self._model.n_bins
         (smooth,), _, (slopes,) = self._model.rows(self.null.values[None], np.zeros(1, int))
-        root, ties = np.sqrt(smooth[:size]), self._ties[:, :-2]
+        root, ties = np.sqrt(smooth[:size] + self._model.pedestal), self._ties[:, :-2]
         pulls = np.append((self._counts - smooth[:size]) / root, -self._pulls - ties @ self.null.values[:-2])
         scores = ScoreMap(pulls, np.hstack([slopes[:-2, :size] / root, ties.T])).gains(
             self._model.shapes[..., :size] / root

@@ -10,12 +10,12 @@ import numpy as np
 from zfit.interface import ZfitPDF
 
 from .._diagnostics.doubts import about_background
-from .._diagnostics.gaps import about_gaps
+from .._diagnostics.gaps import about_channel_gaps
 from .._engine.problem import Problem
 from .._engine.setup import FitArguments
 from .._input.arguments import pdf_window
-from .._input.parameters import Parameters, Slot
-from .._input.reading import read_array, read_data
+from .._input.data.reading import read_array, read_data
+from .._input.parameters import Slot
 from .._input.resolution import ResolutionLike
 from .._results.scan import Scan
 from .._series.curve import Window
@@ -70,9 +70,7 @@ def scan(
     _check_grid(masses, widths, window)
     data = read_data(data, window, background.obs[0])
     _, setup = FitArguments(background, resolution, envelope=envelope).read()
-    setup.resolution.parameters = Parameters(
-        [slot._replace(floating=False) for slot in setup.resolution.parameters.slots]
-    )
+    setup = setup._replace(resolution=setup.resolution.held())
     held = Slot("m", masses[0], floating=False), Slot("gamma", widths[0], floating=False)
     problem = Problem([held], [setup], [data])
     fits = GridFits(problem, masses, widths)
@@ -87,7 +85,7 @@ def scan(
     )
     sentences = [
         *data.doubts,
-        *about_gaps(problem.channels[0], fits.null),
+        *about_channel_gaps(problem.channels[0], fits.null),
         *setup.background.doubts,
         *_about_points(masses, valid, sparse),
     ]

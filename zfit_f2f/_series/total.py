@@ -11,6 +11,7 @@ cure that. Two things do, and neither changes a density that is positive:
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -26,6 +27,9 @@ MARGIN = 5e-3
 # The penalty is a logarithmic barrier this weak, so it moves no fit by more than about this many errors.
 BARRIER = 0.05
 _BARRIER_OFFSET = 1e-3  # of the margin; keeps the barrier finite at zero
+_LOWEST_ROOM = _BARRIER_OFFSET / (1 + _BARRIER_OFFSET)
+# Only a sum that is negative somewhere has a larger penalty.
+PENALTY_AT_ZERO = BARRIER * (_LOWEST_ROOM - 1 - math.log(_LOWEST_ROOM)) + 1e-6
 _PROBE_CELLS = 256
 _ZOOM_CELLS = 128
 _LIFT_OVERSHOOT = 1.01  # above 1, so that an event at the lowest point keeps a finite logarithm
@@ -86,6 +90,10 @@ class Total:
     def hold_guard(self) -> None:
         """Let no gradient pass through the lift and the penalty from here on."""
         self._guard = _Guard(*map(tf.stop_gradient, self._guard))
+
+    def drop_guard(self) -> None:
+        """Let the integrals go negative from here on, as sums of signed weights may."""
+        self._guard = _Guard(*[real(0.0)] * 3)
 
     @cached_property
     def _guard(self) -> _Guard:

@@ -42,7 +42,8 @@ def find_amplitudes(experiment: Experiment, signals: Sequence[FourierEffectiveSi
     amplitudes = [each.params[name] for each in signals for name in ("n_sym", "n_asym")]
     if any(experiment.index_of(p) is None for each in amplitudes for p in each.get_params(floating=None)):
         raise ValueError("signal is not part of the loss.")
-    candidates = parameters.only(experiment.indices_behind(*amplitudes)) & ~experiment.constrained
+    behind = parameters.only(experiment.indices_behind(*amplitudes))
+    candidates = behind & ~experiment.constrained
 
     def evaluate(values: np.ndarray) -> np.ndarray:
         experiment.assign(values)
@@ -50,7 +51,7 @@ def find_amplitudes(experiment: Experiment, signals: Sequence[FourierEffectiveSi
 
     # At values of no special meaning, an amplitude is zero only if it always is.
     generic = np.where(
-        candidates,
+        behind,
         parameters.clip(parameters.start + 0.37 + 0.1 * np.arange(candidates.size)),
         parameters.start,
     )
@@ -70,7 +71,7 @@ def find_amplitudes(experiment: Experiment, signals: Sequence[FourierEffectiveSi
             if best is None:
                 raise ValueError(
                     "signal cannot be switched off: n_sym and n_asym must each be zero, or have a floating "
-                    "parameter behind them whose limits allow it to be."
+                    "parameter behind them that is not constrained, and whose limits allow it to be."
                 )
             strengths[best] = True
     if not strengths.any():

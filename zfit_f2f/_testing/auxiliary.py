@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 import zfit
 
 from .._input.arguments import present_value, unique_name
-from .._private_names import parameter_named
+from .._input.parameters import among
+from .._private_names import given_arguments, parameter_named
 
 _KINDS = (
     zfit.constraint.GaussianConstraint,
@@ -32,14 +35,21 @@ class Auxiliary:
             options["cov"] = np.array(original.covariance)
             self._spread = np.linalg.cholesky(options["cov"])
         elif self._kind is zfit.constraint.LogNormalConstraint:
-            options["uncertainty"] = np.broadcast_to(original.distribution.scale, len(numbers)).tolist()
+            options["uncertainty"] = np.broadcast_to(
+                np.ravel(given_arguments(original)["uncertainty"]), len(numbers)
+            ).tolist()
             self._spread = np.diag(options["uncertainty"])
         self.constraint = self._kind(self._params, self.observations, **options)
 
     @staticmethod
-    def can_copy(constraint: Any) -> bool:
-        """Tell whether a constraint is of a kind whose distribution is known."""
-        return type(constraint) in _KINDS
+    def can_copy(constraint: Any, variables: Sequence[Any]) -> bool:
+        """Tell whether a constraint's distribution is known, and does not move with a loss's `variables`."""
+        if type(constraint) not in _KINDS:
+            return False
+        spread = _parameters_in(given_arguments(constraint).get("uncertainty"))
+        return not spread and not any(
+            among(each, variables) for each in _parameters_in(constraint.observation)
+        )
 
     def observed(self) -> list[float]:
         """Return the caller's observations."""
@@ -54,8 +64,18 @@ class Auxiliary:
         # count lower.
         return values + 0.5 * (self._kind is zfit.constraint.PoissonConstraint)
 
-    def draw(self, expected: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Return the observations of one toy."""
+    def draw(self, expected: np.ndarray, rng: np.random.Generator, weight: float) -> np.ndarray:
+        """Return the observations of one toy, for a constraint that enters its loss with that `weight`."""
         if self._kind is zfit.constraint.PoissonConstraint:
-            return rng.poisson(np.maximum(expected - 0.5, 0)) + 0.5
-        return expected + self._spread @ rng.standard_normal(expected.size)
+            return rng.poisson(weight * np.maximum(expected - 0.5, 0)) / weight + 0.5
+        return expected + self._spread @ rng.standard_normal(expected.size) / np.sqrt(weight)
+
+
+def parameters_of(constraint: Any) -> list[Any]:
+    """Return the independent parameters that a constraint reads. zfit leaves out those in its observation."""
+    return [*constraint.get_params(floating=None), *_parameters_in(getattr(constraint, "observation", ()))]
+
+
+def _parameters_in(given: Any) -> list[Any]:
+    found = [each for each in tf.nest.flatten(given) if isinstance(each, zfit.interface.ZfitParameter)]
+    return [parameter for each in found for parameter in each.get_params(floating=None)]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._diagnostics.doubts import about_failed_toys
+from .._diagnostics.doubts import about_failed_toys, about_negative_density
 from .._engine.solver import Minimum
 from .._input.arguments import as_count, present_value
 from .._input.parameters import borrowed
@@ -21,7 +21,8 @@ from .._warnings import warn
 from ..loss._graph import curves_in
 from ..pdf import FourierEffectiveSignal
 from .amplitudes import Amplitudes, as_signals, find_amplitudes
-from .experiment import Expectation, Experiment, take_apart
+from .experiment import Expectation, Experiment
+from .reading import read_loss
 from .significance import (
     FEW_EVENTS,
     corrected_for_weights,
@@ -60,11 +61,12 @@ def discovery(
     Warns
     -----
     F2FWarning
-        If a fit fails, if the chi-square law is in doubt, or if no toy is as extreme as the data.
+        For the doubts that `fit` would have about the data, if a fit fails, if the chi-square law is in
+        doubt, or if no toy is as extreme as the data.
     """
     signals, entropy = as_signals(signal), entropy_of(seed)
     check_executor(executor)
-    experiment, data = take_apart(loss)
+    experiment, data, *_ = read = read_loss(loss)
     doubts = [] if n_toys is None else experiment.doubts_about_toys()
     n_toys = 0 if n_toys is None else as_count(n_toys, "n_toys", 1, MAX_TOYS)
     with borrowed(experiment.variables):
@@ -77,6 +79,8 @@ def discovery(
             q = corrected_for_weights(
                 q, best.values[amplitudes.strengths], *(each[tested] for each in errors)
             )
+        doubts += read.about_data(null.values)
+        doubts += about_negative_density(trial.went_negative and not valid)
         if not valid:
             doubts.append("A fit did not converge. Do not use this result.")
         expectation = experiment.expectation(null.values) if n_toys else None
@@ -160,7 +164,9 @@ def _about_the_law(
         yield "An amplitude ended at its limit, so q is too small. Widen its limits."
     experiment.assign(null.values)
     events = []
-    for model, weight in zip(experiment.graph.models, experiment.event_weights, strict=True):
+    for model, (weight, pedestal) in zip(experiment.graph.models, experiment.weighings, strict=True):
+        if pedestal.size:  # it holds a hundred effective events in each cell
+            events.append(math.inf)
         for total in curves_in(model) if experiment.graph.extended and model.n_obs == 1 else ():
             for each in (s for s in getattr(total, "signals", ()) if any(s is other for other in signals)):
                 m, gamma = present_value(each.params["m"]), present_value(each.params["gamma"])

@@ -7,26 +7,18 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
 import zfit
 
 from .._cache import RecentlyUsed
-from .._input.arguments import known_limits
 from .._input.parameters import Parameters, Slot
-from .._series.curve import Window, resolving_mesh
+from .._private_names import loss_option
+from .._series.curve import resolving_mesh
 from .._series.piecewise import gauss_nodes
-from .._tracing import PackedFunction
-from ..loss import CompressedNLL
-from ..loss._graph import ExactSample, LikelihoodGraph, Sample, curves_in, is_binned
-from ..loss._samples import check_ranges, sample_of
-from .auxiliary import Auxiliary
+from ..loss._graph import LikelihoodGraph, curves_in
+from ..loss._samples import ExactSample, Sample, Weighing, is_binned, ranges_in
+from ..pdf import F2FTotalPDF
+from .auxiliary import Auxiliary, parameters_of
 
-_LIKELIHOODS = (
-    zfit.loss.UnbinnedNLL,
-    zfit.loss.ExtendedUnbinnedNLL,
-    zfit.loss.BinnedNLL,
-    zfit.loss.ExtendedBinnedNLL,
-)
 # By the number of observables: cells along one that holds a resonance, and along any other.
 _CELLS = {1: (64, 256), 2: (12, 6), 3: (6, 2)}
 
@@ -45,24 +37,45 @@ class Expectation(NamedTuple):
 
 
 class Experiment:
-    """The models, parameters and constraints of a loss. It holds no data, and can be pickled."""
+    """The models, parameters and constraints of a loss. It holds no data, and can be pickled.
 
-    def __init__(self, loss: Any, samples: Sequence[Sample]) -> None:
+    `bins` holds the edges of each channel that has a pedestal, and None for the others.
+    """
+
+    def __init__(
+        self,
+        loss: Any,
+        samples: Sequence[Sample],
+        weighings: Sequence[Weighing],
+        *,
+        chi_square: bool = False,
+        bins: Sequence[tuple[float, ...] | None] = (),
+    ) -> None:
         own, floating = list(loss.get_params(floating=None)), set(loss.get_params())
-        extended = bool(getattr(loss, "is_extended", False))
+        kind: dict[str, Any] = {
+            "extended": bool(getattr(loss, "is_extended", False)),
+            "chi_square": chi_square,
+        }
 
         def trace() -> tuple[list[Auxiliary], LikelihoodGraph]:
-            auxiliaries = [Auxiliary(each) for each in loss.constraints if Auxiliary.can_copy(each)]
+            auxiliaries = [Auxiliary(each) for each in loss.constraints if Auxiliary.can_copy(each, own)]
             constraints = [
                 *(each.constraint for each in auxiliaries),
-                *(c for c in loss.constraints if not Auxiliary.can_copy(c)),
+                *(each for each in loss.constraints if not Auxiliary.can_copy(each, own)),
             ]
             variables = [*own, *(p for each in auxiliaries for p in each.observations)]
-            return auxiliaries, LikelihoodGraph(loss.model, constraints, variables, extended=extended)
+            models, signed = list(loss.model), [index for index, edges in enumerate(bins) if edges]
+            for index in signed:
+                if not is_binned(model := models[index]):
+                    models[index] = model.to_binned(
+                        zfit.binned.VariableBinning(bins[index], name=model.obs[0])
+                    )
+            return auxiliaries, LikelihoodGraph(models, constraints, variables, signed=signed, **kind)
 
-        # A graph holds the limits of the parameters that it reads as constants.
+        # A graph holds the limits of the parameters that it reads, and its models' ranges, as constants.
         limits = tuple((id(p), float(p.lower), float(p.upper)) for p in own)
-        key = tuple(map(id, (*loss.model, *loss.constraints))), limits, extended
+        ranges = tuple(tuple(ranges_in(m, each)) for m in loss.model if not is_binned(m) for each in m.obs)
+        key = tuple(map(id, (*loss.model, *loss.constraints))), limits, ranges, *kind.values(), *bins
         self._auxiliaries, self.graph = _graphs.get(key, trace)
         self.variables, self._n_own = self.graph.variables, len(own)
         self.has_unknown_constraints = len(self._auxiliaries) < len(loss.constraints)
@@ -70,18 +83,20 @@ class Experiment:
             Slot("observed", value, floating=False) for each in self._auxiliaries for value in each.observed()
         ]
         self.parameters = Parameters([*(Slot.of(p)._replace(floating=p in floating) for p in own), *observed])
-        constrained = {p for each in loss.constraints for p in each.get_params(floating=None)}
+        constrained = {p for each in loss.constraints for p in parameters_of(each)}
         self.constrained = np.array([p in constrained for p in self.variables])
 
-        self._spaces = [data.space for data in loss.data]
+        self.is_rebuilt, self._kind = bool(loss.model), type(loss).__name__
+        self.numerical = bool(loss_option(loss, "numgrad"))
+        self.weighings, self.event_weights = list(weighings), [each.event_weight for each in weighings]
         self._totals = [float(sample.weights.sum()) for sample in samples]
-        self.event_weights = [
-            float(sample.squares.sum() / total) if total > 0 else 1.0
-            for sample, total in zip(samples, self._totals, strict=True)
-        ]
         self.has_unequal_weights = not all(
             np.allclose(sample.squares, weight * sample.weights, rtol=1e-6, atol=1e-9 * weight * abs(total))
             for sample, weight, total in zip(samples, self.event_weights, self._totals, strict=True)
+        )
+        # With unequal weights, only the data know the variances that a chi-square divides by.
+        self._variances = (
+            [each.squares for each in samples] if chi_square and self.has_unequal_weights else []
         )
 
     def index_of(self, parameter: Any) -> int | None:
@@ -100,34 +115,67 @@ class Experiment:
 
     def expectation(self, values: np.ndarray) -> Expectation:
         """Return what the model expects, with the constraints' observations at their expected values too."""
-        if not self.graph.models:
-            raise TypeError("loss has no model, so neither Asimov data nor toys can be made for it.")
+        self.require_rebuilt()
         self.assign(values)
         values = np.concatenate([values[: self._n_own], *(each.expected() for each in self._auxiliaries)])
-        points, volumes = zip(*map(_quadrature, self.graph.models, self._spaces), strict=True)
+        points, counts = self._expected(values)
+        pairs = zip(counts, self.weighings, strict=True)
+        return Expectation(
+            values, points, [each if w.pedestal.size else np.maximum(each, 0) for each, w in pairs]
+        )
+
+    def expected_in_space(self, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return places in each channel's observables, with a row for each, and the events expected there."""
+        self.assign(values)
+        points, counts = self._expected(values)
+        for index, model in enumerate(self.graph.models):
+            if is_binned(model):
+                edges = map(np.ravel, model.space.binning.edges)
+                points[index] = _all_combinations([(each[1:] + each[:-1]) / 2 for each in edges])
+        return list(zip(points, counts, strict=True))
+
+    @functools.cached_property
+    def probes(self) -> list[np.ndarray]:
+        """Points to look for a negative density at. Our own totals look for themselves."""
+        return [
+            np.zeros(0) if type(model) is F2FTotalPDF or not _can_cover(model) else _quadrature(model)[0]
+            for model in self.graph.models
+        ]
+
+    def require_rebuilt(self) -> None:
+        """Refuse a loss that we cannot put other data into."""
+        if not self.graph.models:
+            raise TypeError("loss has no model, so neither Asimov data nor toys can be made for it.")
+        if not self.is_rebuilt:
+            raise ValueError(
+                f"loss is a {self._kind} that computes a value of its own, so neither Asimov data nor toys "
+                "can be made for it. Use one of zfit's losses with its default options, and what yours adds "
+                "as a zfit.constraint.SimpleConstraint."
+            )
+
+    def asimov(self, expectation: Expectation) -> list[Sample]:
+        """Return data that equal their expectation."""
+        variances = self._variances or [
+            weight * counts for counts, weight in zip(expectation.counts, self.event_weights, strict=True)
+        ]
+        return list(map(ExactSample, expectation.points, expectation.counts, variances))
+
+    def _expected(self, values: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        points, volumes = zip(*map(_quadrature, self.graph.models), strict=True)
         counts = [
             each.at_points * volume
             for each, volume in zip(self.graph.expect(values, points), volumes, strict=True)
         ]
         if not self.graph.extended:
             counts = [each * total / each.sum() for each, total in zip(counts, self._totals, strict=True)]
-        return Expectation(values, list(points), [np.maximum(each, 0) for each in counts])
-
-    def asimov(self, expectation: Expectation) -> list[Sample]:
-        """Return data that equal their expectation."""
-        return [
-            ExactSample(x, counts, weight * counts)
-            for x, counts, weight in zip(
-                expectation.points, expectation.counts, self.event_weights, strict=True
-            )
-        ]
+        return list(points), counts
 
     def toy(self, expectation: Expectation, rng: np.random.Generator) -> tuple[np.ndarray, list[Sample]]:
         """Return start values that hold new observations for the constraints, and new data."""
         values, start = expectation.values.copy(), self._n_own
         for each in self._auxiliaries:
             part = slice(start, start := start + len(each.observations))
-            values[part] = each.draw(values[part], rng)
+            values[part] = each.draw(values[part], rng, self.graph.constraint_weight)
         samples: list[Sample] = []
         for x, counts, weight in zip(expectation.points, expectation.counts, self.event_weights, strict=True):
             total = counts.sum() / weight
@@ -141,16 +189,31 @@ class Experiment:
 
     def doubts_about_toys(self) -> list[str]:
         """Refuse data that toys cannot imitate, and return the doubts about the rest."""
+        self.require_rebuilt()
         if self.has_unequal_weights:
             raise ValueError(
                 "n_toys cannot be used with unequal weights, since the model does not say how to draw them."
             )
         if self.has_unknown_constraints:
-            return ["A constraint is not Gaussian, Poisson or log-normal, so the toys do not fluctuate it."]
+            return [
+                "A constraint is not Gaussian, Poisson or log-normal about a fixed observation, so the toys "
+                "do not fluctuate it."
+            ]
         return []
 
 
-def _quadrature(model: Any, space: zfit.Space) -> tuple[np.ndarray, np.ndarray]:
+def _can_cover(model: Any) -> bool:
+    return is_binned(model) or (
+        model.n_obs in _CELLS
+        and all(0 < sum(r.length for r in ranges_in(model, each)) < np.inf for each in model.obs)
+    )
+
+
+def _all_combinations(axes: Sequence[np.ndarray]) -> np.ndarray:
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def _quadrature(model: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return points that cover a channel, with a row for each, and the volume that each stands for."""
     if is_binned(model):
         size = int(np.prod(model.space.binning.size))
@@ -165,62 +228,10 @@ def _quadrature(model: Any, space: zfit.Space) -> tuple[np.ndarray, np.ndarray]:
             if part.obs == (name,) or model.n_obs == 1
             for f in part._curve().features
         )
-        ranges = [
-            Window(*known_limits(part) or ())
-            for part in (space if space.has_limits else model.space).with_obs(name)
-        ]
         rules = [
-            gauss_nodes(resolving_mesh(features, each, _CELLS[model.n_obs][not features])) for each in ranges
+            gauss_nodes(resolving_mesh(features, each, _CELLS[model.n_obs][not features]))
+            for each in ranges_in(model, name)
         ]
         axes.append([np.concatenate([np.ravel(rule[part]) for rule in rules]) for part in (0, 1)])
-    points = np.stack(np.meshgrid(*(nodes for nodes, _ in axes), indexing="ij"), axis=-1).reshape(
-        -1, model.n_obs
-    )
+    points = _all_combinations([nodes for nodes, _ in axes])
     return points, np.ravel(functools.reduce(np.multiply.outer, (weights for _, weights in axes)))
-
-
-def take_apart(loss: Any) -> tuple[Experiment, Any]:
-    """Return a loss's experiment and its data: samples, or for other than a likelihood, its own function."""
-    if not isinstance(loss, zfit.interface.ZfitLoss):
-        raise TypeError(
-            f"loss must be a zfit loss, not {type(loss).__name__}. For a fit's result, pass result.loss."
-        )
-    for data, model, fit_range in zip(loss.data, loss.model, loss.fit_range, strict=True):
-        if fit_range is not None:
-            raise ValueError(
-                "loss has a fit_range, which is not supported. Give the model and the data that range."
-            )
-        check_ranges(data, model)
-    samples = list(map(sample_of, loss.data, loss.model))
-    experiment = Experiment(loss, samples)
-    is_plain = type(loss) in (*_LIKELIHOODS, CompressedNLL)
-    return experiment, samples if is_plain else _OwnValue(loss, experiment)
-
-
-class _OwnValue:
-    """A loss that we cannot rebuild, such as a chi-square, scaled to rise by one half at one error."""
-
-    def __init__(self, loss: Any, experiment: Experiment) -> None:
-        self._loss, self._experiment = loss, experiment
-        self.without_gradient = set(range(len(experiment.variables)))
-        self._traced = None
-        if loss.model:
-            loss.value(full=False)  # sets its offset, which a graph cannot
-            self.without_gradient = set(experiment.graph.without_gradient)
-            self._traced = PackedFunction(self._with_gradient, [1])
-
-    def __call__(self, values: np.ndarray) -> tuple[float, np.ndarray]:
-        if self._traced is None:
-            self._experiment.assign(values)
-            value, gradient = self._loss.value(full=False), np.zeros(values.size)
-        else:
-            value, gradient = self._traced(values)
-        return float(value) / (2 * self._loss.errordef), gradient / (2 * self._loss.errordef)
-
-    def _with_gradient(self, values: tf.Tensor) -> list[tf.Tensor]:
-        variables = self._experiment.variables
-        self._experiment.assign(tf.unstack(values, len(variables)))
-        with tf.GradientTape() as tape:
-            tape.watch(variables)
-            value = tf.reshape(self._loss.value(full=False), [])
-        return [value, tf.stack(tape.gradient(value, variables, unconnected_gradients="zero"))]

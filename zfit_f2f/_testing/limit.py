@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import zfit
 
-from .._diagnostics.doubts import about_limits
+from .._diagnostics.doubts import about_limits, about_negative_density
 from .._input.arguments import as_count, as_level, present_value
 from .._input.parameters import Parameters, borrowed
 from .._input.seeds import Seed, entropy_of
@@ -20,9 +20,10 @@ from .._toys.execution import MAX_TOYS, check_executor, run_in_order
 from .._warnings import warn
 from ..loss._graph import curves_in
 from .calculators import Asymptotic, cls_curves
-from .experiment import Expectation, Experiment, take_apart
+from .experiment import Expectation, Experiment
 from .limit_grid import crossings, find_grid
 from .limit_toys import WidthToys, curves_from_toys, toy_grid
+from .reading import read_loss
 from .trial import Trial
 from .width_profile import WidthProfile
 
@@ -66,11 +67,12 @@ def width_limit(
     Warns
     -----
     F2FWarning
-        If no limit is reached, a fit fails, or there are too few events for the asymptotic formulas.
+        For the doubts that `fit` would have about the data, if no limit is reached, a fit fails, or there are
+        too few events for the asymptotic formulas.
     """
     cl, entropy = as_level(cl), entropy_of(seed)
     check_executor(executor)
-    experiment, data = take_apart(loss)
+    experiment, data, *_ = read = read_loss(loss)
     doubts = [] if n_toys is None else experiment.doubts_about_toys()
     if n_toys is not None:
         n_toys = as_count(n_toys, "n_toys", math.ceil(1 / (1 - cl) - 1e-9), MAX_TOYS)
@@ -89,6 +91,7 @@ def width_limit(
             )
             if not observed.settle():
                 break
+        doubts += read.about_data(observed.best.values)
         if n_toys is not None:
             widths = toy_grid(crossings(widths, curves, 1 - cl), widths)
             truths = [at_zero, *(experiment.expectation(observed.at(width).values) for width in widths)]
@@ -106,6 +109,7 @@ def width_limit(
     limit, *expected = crossings(widths, curves, 1 - cl, floor=0.5 / n_toys if n_toys else 1e-12)
     doubts += about_limits(experiment.parameters, observed.best, index)
     valid = observed.converged and asimov.converged
+    doubts += about_negative_density(trial.went_negative and not valid)
     doubts += _about_the_limits(limit, expected[2], lowest, widths[-1], valid=valid)
     for array in (widths, curves):
         array.setflags(write=False)
@@ -157,8 +161,7 @@ def _free_the_width(experiment: Experiment, gamma: Any) -> tuple[int, float, flo
     index = experiment.index_of(gamma)
     if index is None:
         raise ValueError("gamma is not a parameter of the loss.")
-    if not experiment.graph.models:
-        raise TypeError("loss has no model, so neither Asimov data nor toys can be made for it.")
+    experiment.require_rebuilt()
     slots, resonances = list(experiment.parameters.slots), _resonances(experiment, gamma)
     lowest = max(slots[index].lower, 0.0)
     if lowest == 0 and any(

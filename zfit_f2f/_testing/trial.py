@@ -9,6 +9,8 @@ import numpy as np
 from .._differences import differences, first_steps, second_derivatives, with_numerical_slopes
 from .._engine.errors import Errors, inverse
 from .._engine.solver import Evaluation, Minimum, find_minimum
+from .._series.total import PENALTY_AT_ZERO
+from ..loss._graph import Intensity
 from .experiment import Experiment
 
 _ROUNDS = 6
@@ -31,6 +33,7 @@ class Trial:
     def __init__(self, experiment: Experiment, data: Any) -> None:
         self.experiment, self.parameters, self._data = experiment, experiment.parameters, data
         self._steps = 10 * first_steps(self.parameters.start)
+        self._is_careful, self.went_negative = False, False
 
     def __call__(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the value and the gradient."""
@@ -40,7 +43,9 @@ class Trial:
             values,
             self._steps,
             parameters,
-            lambda: np.flatnonzero(parameters.only(source.without_gradient)),
+            lambda: np.flatnonzero(
+                parameters.floating if self.experiment.numerical else parameters.only(source.without_gradient)
+            ),
         )
 
     def evaluate(
@@ -48,6 +53,8 @@ class Trial:
     ) -> Evaluation:
         """Return it for one member. No curvature is expected, so the solver learns one."""
         value, gradient = self(values[0])
+        if self._is_careful and self._is_negative(values[0]):
+            value = np.inf
         curvature = self._second_derivatives(values[0], free)[None] if exact else None
         return Evaluation(np.array([value]), np.array([gradient]), curvature, self._sizes(values), {})
 
@@ -63,6 +70,20 @@ class Trial:
         )
 
     def fit(self, start: np.ndarray, free: np.ndarray, metric: Metric | None = None) -> Minimum:
+        """Minimise. A minimum where a density is negative is none, and counts as not converged."""
+        found = self._settled(start, free, metric)
+        if not self._is_negative(found.values):
+            return found
+        if not self._is_negative(start):
+            self._is_careful = True  # a long step has crossed zero, so refuse those that do
+            found = self._settled(start, free, None)
+            self._is_careful = False
+            if found.converged and not self._is_negative(found.values):
+                return found
+        self.went_negative = True
+        return found._replace(converged=False)
+
+    def _settled(self, start: np.ndarray, free: np.ndarray, metric: Metric | None) -> Minimum:
         """Minimise with a known metric if there is one, and with new ones until the minimum stays put."""
         values = start
         if metric is not None:
@@ -82,15 +103,24 @@ class Trial:
 
     def is_at_wall(self, values: np.ndarray) -> bool:
         """Tell whether a density is held back from going negative."""
-        graph = self.experiment.graph
-        return bool(graph.models) and any(
-            each.penalty > 0 for each in graph.expect(values, [np.zeros(0)] * len(graph.models))
+        return any(each.penalty > 0 for each in self._probed(values))
+
+    def _is_negative(self, values: np.ndarray) -> bool:
+        return any(
+            each.penalty > PENALTY_AT_ZERO
+            or each.at_points.min(initial=0) < -1e-9 * each.at_points.max(initial=0)
+            for each, weighing in zip(self._probed(values), self.experiment.weighings, strict=True)
+            if not weighing.pedestal.size
         )
+
+    def _probed(self, values: np.ndarray) -> list[Intensity]:
+        graph = self.experiment.graph
+        return graph.expect(values, self.experiment.probes) if graph.models else []
 
     def errors(self, values: np.ndarray, free: np.ndarray) -> Errors | None:
         """Return the true covariance and the inverse curvature, if unequal weights set them apart."""
         experiment = self.experiment
-        if callable(self._data) or not experiment.has_unequal_weights:
+        if callable(self._data) or experiment.graph.chi_square or not experiment.has_unequal_weights:
             return None
         spread, block = self._second_derivatives(values, free), np.ix_(free, free)
         if (inverted := inverse(spread[block])) is None:
@@ -98,15 +128,20 @@ class Trial:
                 "The data do not determine all parameters, so the test cannot be corrected for weights."
             )
 
+        floors = [each.pedestal if each.pedestal.size else 0.0 for each in experiment.weighings]
+
         def log_densities(at: np.ndarray) -> np.ndarray:
             expected = experiment.graph.expect(at, [sample.x for sample in self._data])
-            shares = [each.at_points / (1 if experiment.graph.extended else each.events) for each in expected]
-            return np.log(np.concatenate(shares) + 1e-300)
+            shares = [
+                (each.at_points + floor) / (1 if experiment.graph.extended else each.events)
+                for each, floor in zip(expected, floors, strict=True)
+            ]
+            return np.log(np.maximum(np.concatenate(shares), 1e-300))
 
         # The curvature is the spread that equal weights would give. This is what unequal ones add.
         excess = [
-            (s.squares - w * s.weights) / w**2
-            for s, w in zip(self._data, experiment.event_weights, strict=True)
+            (s.squares - w * (s.weights + floor)) / w**2
+            for s, w, floor in zip(self._data, experiment.event_weights, floors, strict=True)
         ]
         scores = differences(log_densities, values, 0.1 * self._steps, self.parameters, np.flatnonzero(free))
         spread[block] += (scores * np.concatenate(excess)) @ scores.T
@@ -127,4 +162,4 @@ class Trial:
     def _evaluate(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         if callable(self._data):
             return self._data(values)
-        return self.experiment.graph(values, self._data, self.experiment.event_weights)
+        return self.experiment.graph(values, self._data, self.experiment.weighings)

@@ -9,7 +9,9 @@ import itertools
 import math
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,7 @@ MAX_TOYS = 10**7
 _PENDING_BATCHES = 16, 512
 _PENDING_BYTES = 2**28
 _BATCHES_WANTED = 64
+_POLL, _QUIET = 0.25, 3.0  # seconds between looks at the futures, and at the executor itself
 _IMPORTING_PROCESS = os.getpid()
 
 _unpickled: dict[bytes, Job] = {}
@@ -69,19 +72,55 @@ def _remote(job: Job, indices: Sequence[int], executor: Any, most: int) -> Itera
     size = max(1, min(most, math.ceil(len(indices) / _BATCHES_WANTED)))
     batches = (list(indices[start : start + size]) for start in range(0, len(indices), size))
     most_pending = int(np.clip(_PENDING_BYTES // len(payload), *_PENDING_BATCHES))
-    pending: set[concurrent.futures.Future] = set()
+    pending: set[Future] = set()
+    failure: BaseException | None = None
+    quiet_since = time.monotonic()
     try:
-        while pending := pending | {
-            executor.submit(run_batch, payload, batch)
-            for batch in itertools.islice(batches, most_pending - len(pending))
-        }:
-            done, pending = concurrent.futures.wait(pending, return_when="FIRST_COMPLETED")
+        while failure is None:
+            try:
+                for batch in itertools.islice(batches, most_pending - len(pending)):
+                    pending.add(executor.submit(run_batch, payload, batch))
+                if not pending:
+                    return
+                # Nothing wakes a waiter when an executor cancels a future, or loses it.
+                concurrent.futures.wait(pending, _POLL, "FIRST_COMPLETED")
+                if time.monotonic() > quiet_since + _QUIET and not any(
+                    f.running() or f.done() for f in pending
+                ):
+                    executor.submit(int).cancel()  # one that is closed refuses
+                    quiet_since = time.monotonic()
+            except Exception as error:
+                failure = _stopped("takes no more work", error)
             # What did finish is handed over before a failure is raised.
-            for future in sorted(done, key=lambda each: each.cancelled() or each.exception() is not None):
-                yield from future.result()
+            for future in [each for each in pending if each.done()]:
+                pending.remove(future)
+                if (error_in_it := _failure_of(future)) is None:
+                    yield from future.result()
+                failure, quiet_since = failure or error_in_it, time.monotonic()
+        raise failure
     finally:
         for future in pending:
             future.cancel()
+
+
+def _failure_of(future: Future) -> BaseException | None:
+    error = concurrent.futures.CancelledError() if future.cancelled() else future.exception()
+    if isinstance(error, concurrent.futures.CancelledError):
+        return _stopped("cancelled some of the work, as one does that is shut down", error)
+    # Dask has a class of its own for this.
+    if isinstance(error, concurrent.futures.BrokenExecutor) or type(error).__name__ == "KilledWorker":
+        return _stopped("lost a worker, perhaps for lack of memory", error)
+    return error
+
+
+def _stopped(reason: str, cause: Any) -> RuntimeError:
+    kind = type(cause) if isinstance(cause, concurrent.futures.BrokenExecutor) else RuntimeError
+    error = kind(
+        f"The executor {reason} ({cause!r}). A toy study's checkpoint keeps what had finished: repeat the "
+        "call with a working executor."
+    )
+    error.__cause__ = cause
+    return error
 
 
 def run_batch(payload: bytes, indices: list[int]) -> list[tuple[int, Any]]:

@@ -16,8 +16,8 @@ from .._diagnostics.verdict import judge
 from .._engine.problem import Problem
 from .._engine.setup import FitArguments, PoleSlots, Setup
 from .._input.arguments import as_count, as_number, pdf_window
+from .._input.data.reading import read_data
 from .._input.parameters import Slot, among
-from .._input.reading import read_data
 from .._input.seeds import Seed, entropy_of, stream
 from .._measuring.fit import solve_counts
 from .._results.resonance_fit import plain

@@ -11,7 +11,8 @@ import zfit
 from .._input.arguments import present_value, window_of
 from .._series.curve import SAMPLING_CELLS, Window, bin_integrals, resolving_mesh
 from .._series.piecewise import cell_integrals
-from ..loss._graph import curves_in, is_binned
+from ..loss._graph import curves_in
+from ..loss._samples import is_binned
 from ..pdf import F2FTotalPDF
 from ..pdf._base import CurvePDF
 

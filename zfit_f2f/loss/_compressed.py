@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,13 +13,14 @@ import zfit
 
 from .._differences import first_steps, second_derivatives, with_numerical_slopes
 from .._input.parameters import Parameters, Slot, borrowed
-from .._private_names import with_values
+from .._private_names import HookedUnbinnedNLL, loss_option, tensors_in, with_values
 from .._series.curve import real
-from ._graph import LikelihoodGraph, Sample
-from ._samples import check_ranges, sample_of
+from .._warnings import warn
+from ._graph import LikelihoodGraph
+from ._samples import Sample, Weighing, events_outside, require_same_cuts, sample_of
 
 
-class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
+class CompressedNLL(HookedUnbinnedNLL):
     """``zfit.loss.ExtendedUnbinnedNLL``, at a cost per step that does not depend on the number of events.
 
     One pass replaces the events by a few hundred weighted nodes. Each evaluation checks that the nodes
@@ -31,7 +32,7 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
     model : zfit PDF, or a list of them
         Extended and unbinned; one for each channel.
     data : zfit.Data, or a list of them
-        They may have weights. A sampler is compressed anew after each resampling.
+        They may have weights. They are compressed anew whenever they change, as a sampler's do.
     constraints : zfit constraint, or a list of them, optional
     fit_range, options
         zfit passes these when it copies a loss. `fit_range` is not supported.
@@ -54,17 +55,13 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
         self._shift = tf.Variable(0.0, dtype=tf.float64, trainable=False)
         super().__init__(model=model, data=data, constraints=constraints, options=options)
         for pdf, events in zip(self.model, self.data, strict=True):
-            check_ranges(events, pdf)
+            require_same_cuts(events, pdf)
             if isinstance(pdf, zfit.interface.ZfitBinnedPDF) or not pdf.is_extended:
                 raise ValueError(f"model must be extended and unbinned, but {pdf.name} is not.")
+            warn(filter(None, [events_outside(events, pdf)]))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_state": {}}
-
-    @classmethod
-    def get_repr(cls) -> Any:
-        """Return the stored form, which is that of the stock loss."""
-        return zfit.loss.ExtendedUnbinnedNLL.get_repr()
 
     def value(self, *, params: Any = None, full: bool | None = None) -> tf.Tensor:
         """Return the negative log-likelihood. The arguments are those of any zfit loss."""
@@ -93,7 +90,8 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
         if not tf.executing_eagerly():
             return super().value_gradient(params, full=full, numgrad=numgrad, paramvals=paramvals)
         with with_values(self, paramvals):
-            value, gradient = self._with_slopes(self._values(), indices := self._indices(params), full=full)
+            indices = self._indices(params)
+            value, gradient = self._with_slopes(self._values(), indices, numgrad, full=full)
         return real(value), real(gradient[indices])
 
     def hessian(
@@ -120,19 +118,20 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
             values, indices = self._values(), self._indices(params)
             with borrowed(self._variables):
                 matrix, _ = second_derivatives(
-                    lambda at: self._with_slopes(at, indices)[1],
+                    lambda at: self._with_slopes(at, indices, numgrad)[1],
                     values,
                     first_steps(values),
                     self._limits(),
                     indices,
                 )
-            value, gradient = self.value_gradient(params, full=full)
+            value, gradient = self.value_gradient(params, full=full, numgrad=numgrad)
         return value, gradient, real(np.diag(matrix) if hessian == "diag" else matrix)
 
     def _kept(self, name: str, key: Any, make: Callable[[], Any]) -> Any:
         """Return what was made for this key, or make it anew."""
         if name not in self._state or self._state[name][0] != key:
             self._state[name] = key, make()
+        self._state[name] = key, self._state[name][1]  # the newer of two equal keys compares faster
         return self._state[name][1]
 
     @property
@@ -141,10 +140,9 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
             "variables", len(self.constraints), lambda: list(self.get_params(floating=None, is_yield=None))
         )
 
-    def reset_cache_self(self) -> None:
-        """Forget the traced graph. ``zfit.run.clear_graph_cache()`` calls this."""
-        self._state.pop("graph", None)
-        super().reset_cache_self()
+    def _forget_graphs(self) -> None:
+        for name in ("graph", "variables"):
+            self._state.pop(name, None)
 
     def _values(self) -> np.ndarray:
         return np.array([variable.read_value().numpy() for variable in self._variables])
@@ -164,11 +162,11 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
         return [places[id(param)] for param in params]
 
     def _evaluate(self, values: np.ndarray, *, full: bool | None = False) -> tuple[float, np.ndarray]:
-        graph, version = self._graph(), [_version(data) for data in self.data]
+        graph, version = self._graph(), _Contents(self.data)
         samples: list[Sample] = self._kept(
             "samples", version, lambda: list(map(sample_of, self.data, self.model))
         )
-        value, gradient = graph(values, samples, [1.0] * len(samples))
+        value, gradient = graph(values, samples, [Weighing()] * len(samples))
         whole = value + sum(_log_factorial(sample.weights.sum()) for sample in samples)
 
         def new_shift() -> float:
@@ -188,17 +186,18 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
         )
 
     def _with_slopes(
-        self, values: np.ndarray, indices: list[int], *, full: bool | None = False
+        self, values: np.ndarray, indices: list[int], numgrad: bool | None, *, full: bool | None = False
     ) -> tuple[float, np.ndarray]:
         graph, evaluate = self._graph(), partial(self._evaluate, full=full)
+        numerical = loss_option(self, "numgrad") if numgrad is None else numgrad
         found = with_numerical_slopes(
             evaluate,
             values,
             first_steps(values),
             self._limits(),
-            lambda: graph.without_gradient & set(indices),
+            lambda: indices if numerical else graph.without_gradient & set(indices),
         )
-        for index in graph.without_gradient:
+        for index in indices if numerical else graph.without_gradient:
             self._variables[index].assign(values[index])
         return found
 
@@ -206,9 +205,22 @@ class CompressedNLL(zfit.loss.ExtendedUnbinnedNLL):
         return self._kept("limits", self._graph(), lambda: Parameters(list(map(Slot.of, self._variables))))
 
 
-def _version(data: Any) -> Any:
-    """Return what changes when a data set's content does."""
-    return data.hashint if hasattr(data, "resample") else id(data)
+class _Contents:
+    """Data sets as they are now, to compare with what they were. zfit's own hash has only 4096 values."""
+
+    def __init__(self, data: Sequence[zfit.Data]) -> None:
+        # TensorFlow never writes to memory that is still in use, so new contents have a new address.
+        self._arrays = [np.asarray(memoryview(_present(each))) for one in data for each in tensors_in(one)]
+
+    def __eq__(self, other: Any) -> bool:
+        return len(self._arrays) == len(other._arrays) and all(
+            one.shape == two.shape and (one.ctypes.data == two.ctypes.data or np.array_equal(one, two))
+            for one, two in zip(self._arrays, other._arrays, strict=True)
+        )
+
+
+def _present(held: Any) -> tf.Tensor:
+    return held.value() if isinstance(held, tf.Variable) else tf.convert_to_tensor(held)
 
 
 def _log_factorial(events: float) -> float:

@@ -3,43 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 import zfit
 
 from .._input.arguments import value_of
-from .._input.nodes import on_settled_nodes
-from .._series.curve import Curve, real
+from .._input.data.nodes import on_settled_nodes
+from .._input.resolution_function import TANGENT
+from .._series.curve import Curve, bin_integrals, real
 from .._series.total import Total
 from .._tracing import Traces
 from ..pdf._base import CurvePDF
 from ..pdf._binned import BinnedCurvePDF
+from ._samples import Sample, Weighing, is_binned
 
 _TINY = 1e-300
-
-
-class Sample(Protocol):
-    """Weighted points that a log-density is summed over. For a binned model, `x` holds the bins' indices."""
-
-    x: np.ndarray
-    weights: np.ndarray
-    squares: np.ndarray
-
-    def refine(self, log_density: np.ndarray, features: np.ndarray, nll: float) -> bool:
-        """Change the points if they do not give the sum precisely enough, and tell whether they changed."""
-
-
-class ExactSample:
-    """Points that stand for themselves."""
-
-    def __init__(self, x: np.ndarray, weights: np.ndarray, squares: np.ndarray) -> None:
-        self.x, self.weights, self.squares = x, weights, squares
-
-    def refine(self, log_density: np.ndarray, features: np.ndarray, nll: float) -> bool:
-        """Return False."""
-        return False
 
 
 class Intensity(NamedTuple):
@@ -51,13 +31,13 @@ class Intensity(NamedTuple):
     features: tf.Tensor
 
 
-def is_binned(model: Any) -> bool:
-    """Tell whether a model is a binned PDF."""
-    return isinstance(model, zfit.interface.ZfitBinnedPDF)
+def intensity(
+    model: Any, x: tf.Tensor, *, extended: bool, hold_guard: bool = False, signed: bool = False
+) -> Intensity:
+    """Evaluate a model at points, given as a flat tensor. Our own PDFs build their curve only once.
 
-
-def intensity(model: Any, x: tf.Tensor, *, extended: bool, hold_guard: bool = False) -> Intensity:
-    """Evaluate a model at points, given as a flat tensor. Our own PDFs build their curve only once."""
+    A binned total of ours that is `signed` may go negative.
+    """
     none, no_features = real(0.0), tf.zeros((0, 2), tf.float64)
 
     def curve_of(pdf: CurvePDF) -> Curve:
@@ -68,7 +48,10 @@ def intensity(model: Any, x: tf.Tensor, *, extended: bool, hold_guard: bool = Fa
 
     if is_binned(model):
         penalty = None
-        if isinstance(model, BinnedCurvePDF) and model._own_yield and model._spans_all_bins(model.norm):
+        if signed:
+            (total := model._unbinned._curve()).drop_guard()
+            counts = bin_integrals(total, real(model._edges))
+        elif isinstance(model, BinnedCurvePDF) and model._is_plain():
             curve = curve_of(model._unbinned)
             counts = model._contents(curve) * model._unbinned._events_per_area(curve)
             penalty = model._unbinned._penalty(curve)
@@ -106,10 +89,48 @@ def curves_in(model: Any) -> list[CurvePDF]:
     return [found for part in getattr(model, "pdfs", ()) for found in curves_in(part)]
 
 
+def channel_term(
+    model: Any,
+    x: tf.Tensor,
+    counts: tf.Tensor,
+    event_weight: tf.Tensor,
+    *,
+    extended: bool = True,
+    hold_guard: bool = False,
+    pedestal: tf.Tensor | None = None,
+    variances: tf.Tensor | None = None,
+) -> tuple[tf.Tensor, Intensity]:
+    """Return a channel's negative log-likelihood, or with `variances` half its chi-square.
+
+    `counts`, `pedestal` and `variances` are in effective events.
+    """
+    found = intensity(model, x, extended=extended, hold_guard=hold_guard, signed=pedestal is not None)
+    events = found.events / event_weight if extended else tf.reduce_sum(counts)
+    expected = found.at_points / event_weight if extended else found.at_points * events / found.events
+    if variances is not None:
+        value = tf.reduce_sum(tf.math.divide_no_nan((expected - counts) ** 2, variances)) / 2
+    elif pedestal is not None:
+        below, raised = tf.minimum(expected, 0), tf.maximum(expected, 0) + pedestal
+        terms = raised - (counts + pedestal) * tf.math.log(raised) + below * (below / 2 - counts) / pedestal
+        value = tf.reduce_sum(terms)
+    else:
+        value = events if extended else events * tf.math.log(found.events)
+        value -= tf.reduce_sum(counts * tf.math.log(found.at_points + _TINY))
+    return value + found.penalty, found
+
+
+def calls_python(traced: tf.Tensor) -> bool:
+    """Tell whether a graph calls a caller's NumPy code, whose share of a gradient TensorFlow leaves out."""
+    graph = traced.graph.as_graph_def()
+    nodes = [*graph.node, *(node for function in graph.library.function for node in function.node_def)]
+    return any(node.op in ("PyFunc", "PyFuncStateless") and TANGENT not in node.name for node in nodes)
+
+
 class LikelihoodGraph:
     """The negative log-likelihood of some channels with their constraints, up to a constant.
 
-    Each call assigns its values to `variables`, since zfit PDFs read nothing else.
+    As a `chi_square` it is half of zfit's, which adds the constraints as they are. The channels in `signed`
+    have a pedestal. Each call assigns its values to `variables`, since zfit PDFs read nothing else.
     """
 
     def __init__(
@@ -119,9 +140,12 @@ class LikelihoodGraph:
         variables: Sequence[zfit.Parameter],
         *,
         extended: bool,
+        chi_square: bool = False,
+        signed: Sequence[int] = (),
     ) -> None:
         self.models, self.variables, self.extended = list(models), list(variables), extended
-        self._constraints = list(constraints)
+        self._constraints, self.chi_square, self._signed = list(constraints), chi_square, signed
+        self.constraint_weight = 0.5 if chi_square else 1.0
         self._traces = Traces()
         # It grows while tracing, by the variables for which TensorFlow turns out to have no gradient.
         declared = [
@@ -132,13 +156,16 @@ class LikelihoodGraph:
         }
 
     def __call__(
-        self, values: np.ndarray, samples: Sequence[Sample], event_weights: Sequence[float]
+        self, values: np.ndarray, samples: Sequence[Sample], weighings: Sequence[Weighing]
     ) -> tuple[float, np.ndarray]:
-        """Return the value and TensorFlow's gradient. Each channel's term is divided by its event weight."""
+        """Return the value and TensorFlow's gradient. Each channel counts in its effective events."""
 
         def evaluate() -> tuple[Any, list[Any]]:
-            pairs = zip(samples, event_weights, strict=True)
-            parts = [part for s, w in pairs for part in (s.x, s.weights / w, [w])]
+            parts = [
+                part
+                for s, (w, pedestal) in zip(samples, weighings, strict=True)
+                for part in (s.x, s.weights / w, [w], s.squares / w**2 if self.chi_square else pedestal / w)
+            ]
             value, gradient, *seen = self._traces.call_guarded(self._nll, values, *parts)
             return (float(value), gradient), [(*seen[i : i + 2], value) for i in range(0, len(seen), 2)]
 
@@ -155,8 +182,14 @@ class LikelihoodGraph:
 
     def _intensities(self, values: tf.Tensor, *points: tf.Tensor) -> list[tf.Tensor]:
         self._assign(values)
-        pairs = zip(self.models, points, strict=True)
-        return [part for model, x in pairs for part in intensity(model, x, extended=self.extended)]
+        parts: list[tf.Tensor] = []
+        for index, (model, x) in enumerate(zip(self.models, points, strict=True)):
+            found = intensity(model, x, extended=self.extended, signed=index in self._signed)
+            if not isinstance(model, CurvePDF | BinnedCurvePDF):  # the totals within it have guards too
+                inner = [each._penalty(each._curve()) for each in curves_in(model)]
+                found = found._replace(penalty=sum((each for each in inner if each is not None), real(0.0)))
+            parts += found
+        return parts
 
     def _nll(self, values: tf.Tensor, *parts: tf.Tensor, hold_guard: bool) -> list[tf.Tensor]:
         self._assign(values)
@@ -164,19 +197,24 @@ class LikelihoodGraph:
         with tf.GradientTape() as tape:
             tape.watch(self.variables)
             value = sum((tf.reshape(constraint.value(), []) for constraint in self._constraints), real(0.0))
-            for model, x, weights, event_weight in zip(
-                self.models, parts[::3], parts[1::3], parts[2::3], strict=True
-            ):
-                expected = intensity(model, x, extended=self.extended, hold_guard=hold_guard)
-                penalty += expected.penalty
-                log_density = tf.math.log(expected.at_points + _TINY)
-                seen += [log_density, expected.features]
-                if self.extended:
-                    value += expected.events / event_weight[0]
-                else:
-                    value += tf.reduce_sum(weights) * tf.math.log(expected.events)
-                value += expected.penalty - tf.reduce_sum(weights * log_density)
-        gradient = tape.gradient(value, self.variables)
+            value *= self.constraint_weight
+            for index, model in enumerate(self.models):
+                x, counts, event_weight, noise = parts[4 * index : 4 * index + 4]
+                term, expected = channel_term(
+                    model,
+                    x,
+                    counts,
+                    event_weight[0],
+                    extended=self.extended,
+                    hold_guard=hold_guard,
+                    pedestal=noise if index in self._signed else None,
+                    variances=noise if self.chi_square else None,
+                )
+                value, penalty = value + term, penalty + expected.penalty
+                seen += [tf.math.log(expected.at_points + _TINY), expected.features]
+        gradient = (
+            [None] * len(self.variables) if calls_python(value) else tape.gradient(value, self.variables)
+        )
         self.without_gradient |= {index for index, entry in enumerate(gradient) if entry is None}
         gradient = tf.stack([real(0.0) if entry is None else entry for entry in gradient])
         return [penalty, value, gradient, *seen]

@@ -52,7 +52,7 @@ class CurvePDF(HookedPDF):
         super().__init__(
             obs=obs, params=dict(params), extended=extended, name=name or type(self).__name__, label=label
         )
-        self.add_cache_deps(list(self._parts))
+        self._depend_on(self._parts)
 
     def _curve(self) -> Curve:
         raise NotImplementedError

@@ -71,6 +71,9 @@ class BinnedCurvePDF(zfit.pdf.BaseBinnedFunctorPDF):
         # A guarded density is never negative, but the difference of two integrals can be, by rounding.
         return contents if self._unbinned._penalty(curve) is None else tf.nn.relu(contents)
 
+    def _is_plain(self) -> bool:
+        return self._own_yield and self._spans_all_bins(self.norm)
+
     def _spans_all_bins(self, norm: Any) -> bool:
         if norm is False or not norm.has_limits or not is_one_range(norm):
             return False

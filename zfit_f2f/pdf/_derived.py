@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from types import SimpleNamespace
-from typing import Any
 
 import tensorflow as tf
-import zfit
 from zfit.interface import ZfitParameter
 
 from .._input.arguments import unique_name, value_of
+from .._private_names import StoredByName
 
 FORMULAS: dict[str, Callable[..., tf.Tensor]] = {
     "polar_sym": lambda strength, phase: strength * tf.cos(phase),
@@ -19,22 +17,13 @@ FORMULAS: dict[str, Callable[..., tf.Tensor]] = {
 }
 
 
-class Derived(zfit.ComposedParameter):
+class Derived(StoredByName):
     """A composed parameter with a name of its own, which its PDF makes anew when it is loaded."""
 
     def __init__(self, stem: str, function: Callable[[], tf.Tensor], inputs: Iterable[ZfitParameter]) -> None:
         super().__init__(
             unique_name(stem), lambda params: function(), params=list(inputs), unpack_params=False
         )
-
-    @classmethod
-    def get_repr(cls) -> Any:
-        """Return a stored form with only a name. HS3 lists every parameter, and would pickle our code."""
-
-        def from_orm(parameter: Derived) -> Any:
-            return SimpleNamespace(dict=lambda **_: {"type": "Derived", "name": parameter.name})
-
-        return SimpleNamespace(from_orm=from_orm)
 
 
 class Formula(Derived):

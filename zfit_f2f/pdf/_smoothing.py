@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate, stats
 
-from .._input.data import Histogram
-from .._input.stretches import empty_stretches
+from .._input.data.forms import Histogram
+from .._input.data.stretches import empty_stretches
 from .._series.curve import Window
 from .._series.spline import SPLINE_DEGREE
 
@@ -204,7 +204,7 @@ def _doubts(histogram: Histogram, edges: np.ndarray, p_value: float) -> Iterator
             "there."
         )
         return
-    gaps, at_edges, _ = empty_stretches(histogram)
+    gaps, at_edges, *_ = empty_stretches(histogram)
     for low, high in [*gaps, *at_edges]:
         yield (
             f"The simulation has no events between {low:.5g} and {high:.5g}, though it has many beside that "

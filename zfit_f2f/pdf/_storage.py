@@ -5,17 +5,26 @@ from __future__ import annotations
 from typing import Any, Literal
 
 import numpy as np
+import tensorflow as tf
 import zfit
 from pydantic import v1 as pydantic
 from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._input.arguments import is_number, is_unnamed, present_value, reserve_name, window_of
+from .._input.parameters import settable
 from .._input.resolution import RelativeResolution
-from .._private_names import PlainRepr, from_stored_form, is_sum_of_yields, register_repr, stored_form
+from .._private_names import (
+    PlainRepr,
+    from_stored_form,
+    given_arguments,
+    loading_apart,
+    register_repr,
+    stored_form,
+)
 from ._derived import Derived, Formula
 from ._smoothing import Smoothing
 
-MODEL_FORMAT_VERSION = 1
+MODEL_FORMAT_VERSION = 2  # it only adds to version 1, which therefore loads as it is
 # HS3 swaps any text that equals a parameter's name for that parameter, unless it is marked.
 _TEXT = "text:"
 _CLASSES: dict[str, type] = {}
@@ -36,7 +45,7 @@ class _StoredPDF(PlainRepr):
 
     def build(self) -> ZfitPDF:
         """Return the PDF."""
-        if self.format_version != MODEL_FORMAT_VERSION:
+        if not 1 <= self.format_version <= MODEL_FORMAT_VERSION:
             raise ValueError(
                 f"This {self.hs3_type} has format version {self.format_version}; it needs a newer zfit-f2f."
             )
@@ -78,13 +87,9 @@ def _encode(value: Any, name: str) -> Any:
     if isinstance(value, Smoothing):
         return {"smoothing": {key: np.asarray(field).tolist() for key, field in value._asdict().items()}}
     if isinstance(value, Formula):
-        return {"formula": value.key, "inputs": _encode(value.inputs, name)}
-    if is_sum_of_yields(value):  # zfit would pickle its fractions, and forget that it is extended
-        return {
-            "sum": _encode(value.pdfs, name),
-            "obs": _encode(value.space, name),
-            "title": _encode(value.name, name),
-        }
+        return {"formula": _encode(value.key, name), "inputs": _encode(value.inputs, name)}
+    if type(value) is zfit.pdf.SumPDF and value.norm == value.space:
+        return _encode_sum(value, name)
     if isinstance(value, zfit.param.ConstantParameter):
         return present_value(value)
     form = (
@@ -98,7 +103,62 @@ def _encode(value: Any, name: str) -> Any:
             f"{name} cannot be saved: zfit has no stored form for {what}. Use numbers, zfit parameters, "
             "RelativeResolution or zfit's own PDFs, or save with zfit.dill."
         )
+    form = _marked(form)
+    if isinstance(value, ZfitPDF):
+        _require_faithful(form, value, name)
     return form
+
+
+def _encode_sum(pdf: zfit.pdf.SumPDF, name: str) -> dict[str, Any]:
+    """Return a sum in a form of our own. zfit would pickle its fractions, and forget that it is extended."""
+    given, form = given_arguments(pdf), {"sum": pdf.pdfs, "obs": pdf.space, "title": pdf.name}
+    if given["fracs"] is not None:
+        form["fracs"] = list(pdf.params.values())[: len(tf.nest.flatten(given["fracs"]))]
+    takes_yield_of_parts = given["fracs"] is None and (given["extended"] is None or given["extended"] is True)
+    if pdf.is_extended and not takes_yield_of_parts:
+        form["extended"] = pdf.get_yield()
+    return {key: _encode(each, name) for key, each in form.items()}
+
+
+def _marked(form: Any) -> Any:
+    """Return one of zfit's stored forms so that it loads again, with its text marked.
+
+    That also hides constants and composed parameters from HS3, which would keep only the names of some.
+    """
+    if isinstance(form, dict) and form.get("type") == "Parameter":
+        # zfit writes a value that is on its limit, but does not read it.
+        return {**form, "value": settable(form["value"], form.get("min", -np.inf), form.get("max", np.inf))}
+    if isinstance(form, dict) and "format_version" not in form:
+        return {key: _marked(each) for key, each in form.items()}
+    if isinstance(form, list | tuple):
+        return [_marked(each) for each in form]
+    return _TEXT + form if isinstance(form, str) else form
+
+
+def _unmarked(form: Any) -> Any:
+    if isinstance(form, dict) and "format_version" not in form and form.get("type") != "Parameter":
+        return {key: _unmarked(each) for key, each in form.items()}
+    if isinstance(form, list):
+        return [_unmarked(each) for each in form]
+    return form.removeprefix(_TEXT) if isinstance(form, str) else form
+
+
+def _require_faithful(form: dict[str, Any], pdf: ZfitPDF, name: str) -> None:
+    """Refuse one of zfit's PDFs whose stored form does not load, or loads as something else."""
+
+    def described(each: ZfitPDF) -> list[float]:
+        parameters = each.get_params(floating=True, is_yield=None)
+        x = np.linspace(*window_of(pdf.space, name), 33)[1:-1]
+        return [len(parameters), *np.ravel(each.ext_pdf(x) if pdf.is_extended else each.pdf(x))]
+
+    refusal = f"{name} cannot be saved: zfit's stored form of its {type(pdf).__name__}"
+    try:
+        with loading_apart():
+            again = described(from_stored_form(_unmarked(form)))
+    except Exception as error:
+        raise TypeError(f"{refusal} does not load again ({error}). Save with zfit.dill.") from error
+    if not np.allclose(again, described(pdf), rtol=1e-6, atol=0, equal_nan=True):
+        raise TypeError(f"{refusal} loads as another model. Save with zfit.dill.")
 
 
 def _decode(value: Any) -> Any:
@@ -116,8 +176,11 @@ def _decode(value: Any) -> Any:
         return Smoothing(**arrays, log=fields["log"], events=fields["events"], doubts=tuple(fields["doubts"]))
     if "formula" in value:
         return Formula(
-            value["formula"], [zfit.convert_to_parameter(each) for each in _decode(value["inputs"])]
+            _decode(value["formula"]), [zfit.convert_to_parameter(each) for each in _decode(value["inputs"])]
         )
     if "sum" in value:
-        return zfit.pdf.SumPDF(_decode(value["sum"]), obs=_decode(value["obs"]), name=_decode(value["title"]))
-    return from_stored_form(value)
+        pdfs, fracs, obs, extended, title = (
+            _decode(value.get(key)) for key in ("sum", "fracs", "obs", "extended", "title")
+        )
+        return zfit.pdf.SumPDF(pdfs, fracs, obs=obs, extended=extended, name=title)
+    return from_stored_form(_unmarked(value))

@@ -20,7 +20,7 @@ from .._input.arguments import (
     value_of,
     window_of,
 )
-from .._input.reading import read_data
+from .._input.data.reading import read_data
 from .._private_names import parameter_named
 from .._series.curve import Curve, real
 from .._series.spline import ExponentialSpline

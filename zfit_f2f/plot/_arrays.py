@@ -10,8 +10,8 @@ from scipy import special, stats
 
 from .._engine.prediction import AMPLITUDES
 from .._engine.sites import NOWHERE
-from .._input.data import Data, Events, Histogram
-from .._input.points import Points
+from .._input.data.forms import Data, Events, Histogram
+from .._input.data.points import Points
 from .._measuring.coefficient_fit import default_modes, fine_bins
 from .._measuring.fourier import checked_modes, coefficients_of, waves
 from .._measuring.measurement import Measurement
@@ -51,7 +51,7 @@ def _predicted(measurement: Measurement, edges: np.ndarray = NOWHERE, x: np.ndar
     found = channel.predictor(edges, x)(measurement.solved.minimum.values[None, channel.indices], AMPLITUDES)
     total = found.rows[0, 0]
     return np.array(
-        [total if channel.setup.signed else np.maximum(total, 0), total - found.signed[-1][0].sum(axis=0)]
+        [total if channel.may_go_negative else np.maximum(total, 0), total - found.signed[-1][0].sum(axis=0)]
     )
 
 
@@ -79,7 +79,7 @@ def spectrum_of(measurement: Measurement, n_bins: int | None) -> Spectrum:
     counts, widths = histogram.counts, np.diff(histogram.edges)
     if data.is_weighted:
         spread = np.sqrt(
-            np.where(histogram.variances > 0, histogram.variances, expected * histogram.event_weight)
+            np.where(histogram.variances > 0, histogram.variances, np.abs(expected) * data.event_weight)
         )
         errors, pulls = np.sqrt([histogram.variances] * 2), (counts - expected) / (spread + 1e-300)
     else:

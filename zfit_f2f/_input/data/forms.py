@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._series.curve import Window
+from ..._series.curve import Window
+from .pedestal import Pedestal, pedestal_of
 from .summary import Summary, summarise
 
 # Fine enough to place a resonance and to judge a fit; the fit itself uses the data as given.
@@ -42,7 +43,16 @@ class Histogram:
     @cached_property
     def event_weight(self) -> float:
         """The weight that equal events would need to give the same total with the same variance."""
-        return float(self.variances.sum()) / self.total
+        return float(self.variances.sum()) / self.total if self.pedestal is None else self.pedestal.weight
+
+    @cached_property
+    def pedestal(self) -> Pedestal | None:
+        """The noise of weights that cancel, if they do."""
+        return pedestal_of(self.counts, self.variances, self.edges)
+
+    def noise_between(self, edges: np.ndarray) -> Any:
+        """Return the pedestal in some bins, or zero if there is none."""
+        return 0.0 if self.pedestal is None else self.pedestal.between(edges)
 
     @cached_property
     def is_weighted(self) -> bool:
@@ -68,13 +78,15 @@ class Histogram:
     def merged(self, cuts: np.ndarray) -> Histogram:
         """Return the histogram that keeps only the edges at the indices `cuts`, which include both ends."""
         counts, variances = (np.add.reduceat(values, cuts[:-1]) for values in (self.counts, self.variances))
-        return Histogram(counts, variances, self.edges[cuts])
+        return Histogram(counts, variances, self.edges[cuts], self.doubts)
 
     def within(self, window: Window) -> Histogram:
         """Return the bins between the edges nearest to a window's."""
         first, last = (int(np.abs(self.edges - limit).argmin()) for limit in window)
         _require_events(self.counts[first:last].sum(), window)
-        return Histogram(self.counts[first:last], self.variances[first:last], self.edges[first : last + 1])
+        return Histogram(
+            self.counts[first:last], self.variances[first:last], self.edges[first : last + 1], self.doubts
+        )
 
     def cuts_near(self, positions: np.ndarray) -> np.ndarray:
         """Return the indices of the edges nearest to `positions`, and of both ends."""
@@ -107,6 +119,11 @@ class Events:
         return self.histogram.event_weight
 
     @property
+    def pedestal(self) -> Pedestal | None:
+        """The noise of weights that cancel, if they do."""
+        return self.histogram.pedestal if self.has_negative_weights else None
+
+    @property
     def is_weighted(self) -> bool:
         """Whether any weight differs from 1."""
         return self.weights is not None
@@ -126,7 +143,7 @@ class Events:
         """The finest histogram of the data."""
         sums = self.summary.moments[[0, -1], 0].reshape(2, FINE_BINS, -1)
         counts, variances = sums @ np.ones(sums.shape[-1])
-        return Histogram(counts, variances, np.linspace(*self.window, FINE_BINS + 1))
+        return Histogram(counts, variances, np.linspace(*self.window, FINE_BINS + 1), self.doubts)
 
     @cached_property
     def summary(self) -> Summary:
@@ -138,7 +155,7 @@ class Events:
         kept = (self.x >= window.low) & (self.x <= window.high)
         weights = None if self.weights is None else self.weights[kept]
         _require_events(kept.sum() if weights is None else weights.sum(), window)
-        return Events(self.x[kept], weights, window)
+        return Events(self.x[kept], weights, window, doubts=self.doubts)
 
     def binned(self, bins: Any) -> Histogram:
         """Return the events in a number of even bins, or between given edges."""
@@ -153,14 +170,6 @@ class Events:
         """Return a few words for a table's title."""
         outside = f" ({self.n_outside:,} more lie outside the window)" if self.n_outside else ""
         return f"{self.x.size:,} {'weighted ' * self.is_weighted}events{outside}"
-
-
-def is_histogram_in_disguise(x: np.ndarray, weights: np.ndarray | None) -> bool:
-    """Tell whether weighted points lie on an even or a logarithmic grid, so that the weights are counts."""
-    if weights is None or x.size != weights.size or x.size < 10 or (weights < 0).any():
-        return False
-    steps = np.diff(x)
-    return bool((steps > 0).all() and np.ptp(steps[1:] / steps[:-1]) < 1e-3)
 
 
 def _require_events(total: float, window: Window) -> None:

@@ -6,21 +6,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .data import Histogram
+from .forms import Histogram
 
 _MOST_GAPS = 5  # more are no vetoes, but values that were rounded
+_BEYOND_ROUNDING = 4.0  # steps
 _EVENTS_BESIDE = 30.0
 
 
 class Stretches(NamedTuple):
     """The ends of empty stretches: between well-filled ones, and between one and an edge.
 
-    If there are as many as rounding leaves, `n_rounded` counts them and none is listed.
+    If there are as many as rounding leaves, `n_rounded` counts them, `step` is their width, and only those
+    are listed that are far wider.
     """
 
     gaps: Any = ()
     at_edges: Any = ()
     n_rounded: int = 0
+    step: float = 0.0
 
 
 def empty_stretches(histogram: Histogram) -> Stretches:
@@ -34,7 +37,13 @@ def empty_stretches(histogram: Histogram) -> Stretches:
     at_edge = (low == histogram.window.low) & filled_above | (high == histogram.window.high) & filled_below
     stretches = np.transpose([low, high])
     gaps = stretches[filled_below & filled_above]
-    return Stretches(n_rounded=len(gaps)) if len(gaps) > _MOST_GAPS else Stretches(gaps, stretches[at_edge])
+    if len(gaps) <= _MOST_GAPS:
+        return Stretches(gaps, stretches[at_edge])
+    step = float(np.median(np.diff(gaps)) + np.diff(histogram.edges).min())
+    wide = high - low > _BEYOND_ROUNDING * step
+    return Stretches(
+        stretches[filled_below & filled_above & wide], stretches[at_edge & wide], len(gaps), step
+    )
 
 
 def _is_well_filled(histogram: Histogram, low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._series.curve import Window
+from ..._series.curve import Window
 
 SUMMARY_BINS = 8192
 _BLOCK = 2**15  # events at a time, which stay in the processor's cache

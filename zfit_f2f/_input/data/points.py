@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._series.curve import Window
-from .arguments import is_number
+from ..._series.curve import Window
+from ..arguments import is_number
 from .reading import read_array
 
 MAX_POINTS = 5000  # the covariance then takes 200 MB
@@ -24,7 +24,7 @@ class Points:
     covariance: np.ndarray
     widths: np.ndarray
     doubts: tuple[str, ...] = ()
-    is_weighted = False
+    is_weighted, pedestal = False, None
 
     @property
     def window(self) -> Window:

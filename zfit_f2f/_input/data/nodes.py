@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
-from .._series.piecewise import NODES_PER_CELL, UNIT_NODES
-from .data import Events
+from ..._series.piecewise import NODES_PER_CELL, UNIT_NODES
+from .forms import Events
 from .summary import SUMMARY_BINS, blocks, positions_in
 
 _FIRST_CELLS = 64
