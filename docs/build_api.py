@@ -81,7 +81,9 @@ def reference() -> str:
                 issubclass(thing, tuple | Warning) or dataclasses.is_dataclass(thing)
             )
             call = (
-                "" if is_result and thing is not f2f.RelativeResolution else f"`{name}{signature(thing)}`\n\n"
+                ""
+                if is_result and thing not in (f2f.RelativeResolution, f2f.Channel)
+                else f"`{name}{signature(thing)}`\n\n"
             )
             text += [f"### {name}", call + markdown(inspect.getdoc(thing))]
             for key, member in members(thing) if inspect.isclass(thing) else ():

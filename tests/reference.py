@@ -7,6 +7,8 @@ import numpy as np
 from scipy import integrate, optimize, special
 
 PAPER_WINDOW = (50.0, 200.0)
+# One right fit in seventy has these warnings. Their rates have tests of their own.
+BY_CHANCE = "ignore:.*(The background needs more freedom|There is another structure)"
 
 
 def pole(m, gamma):
@@ -281,3 +283,54 @@ def sweighted(rng, n_signal=3000, n_background=10_000, window=(100, 150), slope=
         yields *= (shapes / (yields @ shapes)).sum(axis=1)
     shares = shapes / (yields @ shapes)
     return np.append(peak, other), np.linalg.solve(shares @ shares.T, shares)[0]
+
+
+def poles_fit(counts, edges, sigma, degree, start, log=False):
+    """Fit poles with their envelope over the exponential of a polynomial, by Minuit.
+
+    `start` has m, gamma, n_sym and n_asym for each pole. The coefficients of plain powers follow them.
+    """
+    size, centres = len(start), (edges[1:] + edges[:-1]) / 2
+    u, w = np.polynomial.hermite_e.hermegauss(24 if sigma else 1)
+
+    def t(x):
+        x, (low, high) = (np.log(each) if log else each for each in (x, edges[[0, -1]]))
+        return (2 * x - low - high) / (high - low)
+
+    def expected(p):
+        def background(x):
+            return np.exp(np.polynomial.polynomial.polyval(t(x), p[size:]))
+
+        def density(x):
+            true = x[..., None] - sigma * u
+            poles = (
+                signal(true, *each) * np.sqrt(background(true) / background(each[0]))
+                for each in np.reshape(p[:size], (-1, 4))
+            )
+            return background(x) + sum(poles, 0 * true) @ w / w.sum()
+
+        return bin_integrals(density, edges, order=3)
+
+    def pulls(p):
+        mean = np.maximum(expected(p), 1e-9)
+        return np.sign(counts - mean) * np.sqrt(2 * np.abs(special.kl_div(counts, mean)))
+
+    smooth = np.polynomial.polynomial.polyfit(t(centres), np.log(counts / np.diff(edges)), degree)
+    found = optimize.least_squares(pulls, [*start, *smooth], x_scale="jac")
+    minuit = iminuit.Minuit(lambda p: np.sum(pulls(p) ** 2) / 2, found.x)
+    minuit.errordef, minuit.errors = 0.5, np.sqrt(np.diag(np.linalg.inv(found.jac.T @ found.jac)))
+    assert minuit.migrad().hesse().valid
+    return minuit
+
+
+def coherent(x, resonances, background):
+    """The square of amplitudes that add. A resonance is a mass, a width, a relative height and a phase."""
+    waves = (
+        size * np.exp(1j * phase) * m * g / (x**2 - m**2 + 1j * m * g) for m, g, size, phase in resonances
+    )
+    return background(x) * np.abs(1 + sum(waves)) ** 2
+
+
+def turn_on(x):
+    """A background on the paper's window that is no exponential of a polynomial."""
+    return 4e7 * (1 - np.exp(-(x - 30) / 25)) / x**2

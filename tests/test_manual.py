@@ -17,6 +17,7 @@ def examples(page):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning", "ignore:.*experimental")
+@pytest.mark.filterwarnings("ignore:The background has a hump under the peak near 91")  # as the README says
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_the_examples_run(page, request, tmp_path, monkeypatch):
     if "datasets." in examples(page):

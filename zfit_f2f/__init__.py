@@ -17,10 +17,14 @@ from ._results.discovery import Discovery
 from ._results.estimate import Estimate
 from ._results.resonance_fit import ResonanceFit
 from ._results.scan import GlobalP0, Scan
+from ._results.spectrum_fit import Resonance, SpectrumFit, TriedBackground
+from ._results.spectrum_toys import SpectrumToys
 from ._results.stability import Stability, Variation
 from ._results.toy_study import ToyStudy
 from ._results.width_limit import WidthLimit
 from ._scanning.scan import scan
+from ._spectrum.arguments import Channel
+from ._spectrum.fit import fit_spectrum
 from ._testing.discovery import discovery
 from ._testing.limit import width_limit
 from ._toys.study import toy_study
@@ -41,6 +45,7 @@ if _typing.TYPE_CHECKING:
 __version__ = _metadata.version("zfit-f2f")
 
 __all__ = [
+    "Channel",
     "Discovery",
     "Estimate",
     "ExplicitInterferencePDF",
@@ -51,12 +56,16 @@ __all__ = [
     "GlobalP0",
     "PublishedEffectiveSignal",
     "RelativeResolution",
+    "Resonance",
     "ResonanceFit",
     "Scan",
     "SmoothBackground",
+    "SpectrumFit",
+    "SpectrumToys",
     "Stability",
     "TemplateBackground",
     "ToyStudy",
+    "TriedBackground",
     "Variation",
     "WidthLimit",
     "datasets",
@@ -64,6 +73,7 @@ __all__ = [
     "fit",
     "fit_coefficients",
     "fit_cross_section",
+    "fit_spectrum",
     "fourier_coefficients",
     "loss",
     "pdf",

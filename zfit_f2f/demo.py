@@ -1,4 +1,4 @@
-"""``python -m zfit_f2f.demo``: fit the paper's toy or real events, print the result and save a figure."""
+"""``python -m zfit_f2f.demo``: find the resonances of a toy spectrum, fit the paper's toy or real events."""
 
 from __future__ import annotations
 
@@ -11,9 +11,20 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import zfit
 
-from . import ExplicitInterferencePDF, F2FWarning, ResonanceFit, SmoothBackground, datasets, fit, plot
+from . import (
+    ExplicitInterferencePDF,
+    F2FWarning,
+    ResonanceFit,
+    SmoothBackground,
+    SpectrumFit,
+    datasets,
+    fit,
+    fit_spectrum,
+    plot,
+)
 
 __all__ = ["main"]
 
@@ -23,8 +34,30 @@ _Z_MASS, _Z_WIDTH = 91.188, 2.4955  # GeV, Particle Data Group
 class _Demo(NamedTuple):
     title: str
     xlabel: str
-    result: ResonanceFit
+    result: ResonanceFit | SpectrumFit
     comment: str
+
+
+def _spectrum(seed: int) -> _Demo:
+    rng, x, sigma = np.random.default_rng(seed), np.arange(50.005, 210, 0.01), 0.8
+    # Each has a mass, a width, a height against the background's amplitude, and a phase.
+    resonances = [
+        (91.0, 4.0, 0.22, math.pi / 2),
+        (125.0, 6.0, 0.25, math.pi),
+        (168.0, 3.0, 0.45, -math.pi / 2),
+    ]
+    waves = sum(
+        size * np.exp(1j * phase) * m * g / (x**2 - m**2 + 1j * m * g) for m, g, size, phase in resonances
+    )
+    density = np.abs(1 + waves) ** 2 * (1 - np.exp(-(x - 48) / 15)) / x**2
+    masses = np.repeat(x, rng.poisson(3e5 * density / density.sum()))
+    result = fit_spectrum(rng.normal(masses, sigma), (60, 200), resolution=sigma)
+    truths = ", ".join(f"({m:g}, {gamma:g})" for m, gamma, *_ in resonances)
+    comment = (
+        f"The events were drawn with the masses and widths {truths} GeV, which interfere with a background "
+        "that turns on and then falls. The fit was told only the window and the resolution."
+    )
+    return _Demo("A peak, a step and a dip, found from nothing", "Mass", result, comment)
 
 
 def _toy(seed: int) -> _Demo:
@@ -67,28 +100,34 @@ def main(arguments: Sequence[str] | None = None) -> int:
     Returns
     -------
     int
-        The exit status: 0 if the fit is valid and the figure was saved.
+        The exit status: 0 if each fit is valid and its figure was saved.
     """
     parser = argparse.ArgumentParser(
-        prog="python -m zfit_f2f.demo", description="Fit a resonance, print the result and save a figure."
+        prog="python -m zfit_f2f.demo",
+        description="Fit resonances, print the results and save their figures.",
     )
-    parser.add_argument("--data", choices=["toy", "cms-z"], default="toy", help="what to fit (default: toy)")
-    parser.add_argument("--output", type=Path, help="the figure's file (default: f2f_<data>.png)")
-    parser.add_argument("--seed", type=int, default=1, help="the toy's random seed (default: 1)")
+    demos = {"spectrum": _spectrum, "toy": _toy, "cms-z": lambda _: _cms_z()}
+    parser.add_argument("--data", choices=list(demos), help="what to fit (default: spectrum, then toy)")
+    parser.add_argument("--output", type=Path, help="the last figure's file (default: f2f_<data>.png)")
+    parser.add_argument("--seed", type=int, default=1, help="the toys' random seed (default: 1)")
     options = parser.parse_args(arguments)
-    output = options.output or Path(f"f2f_{options.data.replace('-', '_')}.png")
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", F2FWarning)  # the table shows them
-            demo = _toy(options.seed) if options.data == "toy" else _cms_z()
-        print(demo.title, demo.result, textwrap.fill(demo.comment, 100), sep="\n\n")
-        plot.fit(demo.result, xlabel=demo.xlabel, unit="GeV", title=demo.title).savefig(output)
-    except (OSError, ValueError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 1
-    print(f"\nFigure saved as {output}")
-    return 0 if demo.result.valid else 1
+    names, valid = [options.data] if options.data else ["spectrum", "toy"], True
+    for name in names:
+        output = Path(f"f2f_{name.replace('-', '_')}.png")
+        if options.output:
+            output = options.output if name == names[-1] else options.output.with_name(output.name)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", F2FWarning)  # the table shows them
+                demo = demos[name](options.seed)
+            print(demo.title, demo.result, textwrap.fill(demo.comment, 100), sep="\n\n")
+            plot.fit(demo.result, xlabel=demo.xlabel, unit="GeV", title=demo.title).savefig(output)
+        except (OSError, ValueError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 1
+        print(f"\nFigure saved as {output}", end="\n" if name == names[-1] else "\n\n\n")
+        valid &= demo.result.valid
+    return 0 if valid else 1
 
 
 if __name__ == "__main__":

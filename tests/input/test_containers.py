@@ -124,8 +124,9 @@ LOSSES = {
 
 @pytest.mark.parametrize("text", LOSSES)
 def test_what_a_container_lost_is_noticed(text):
+    data = LOSSES[text]()
     with pytest.warns(f2f.F2FWarning, match=text):
-        f2f.fourier_coefficients(LOSSES[text](), OBS, 3)
+        f2f.fourier_coefficients(data, OBS, 3)
 
 
 @pytest.mark.filterwarnings("ignore::zfit_f2f.F2FWarning")

@@ -131,6 +131,7 @@ def test_a_dominant_peak_is_found_under_a_flexible_background(degree):
     assert abs(result.gamma.value - 3) < result.gamma.error
 
 
+@pytest.mark.filterwarnings(reference.BY_CHANCE)
 def test_a_resonance_far_narrower_than_the_search_grid():
     rng = np.random.default_rng(8)
     events = np.append(rng.uniform(*WINDOW, 3000), stats.cauchy.rvs(77.7, 0.002, size=300, random_state=rng))
@@ -145,7 +146,7 @@ def test_a_range_or_a_parameter_picks_one_of_two_resonances():
 
     edges = np.linspace(*WINDOW, 301)
     histogram, mass = (reference.bin_integrals(density, edges), edges), zfit.Parameter("mass", 169)
-    with pytest.warns(f2f.F2FWarning, match="goodness of fit is poor"):
+    with pytest.warns(f2f.F2FWarning, match="goodness of fit is poor|another structure near 80"):
         found = [f2f.fit(histogram, exponential(), resolution=1, m=m) for m in ((150, 190), mass)]
     assert [result.m.value for result in found] == pytest.approx([170, 170], abs=1.5)
     assert float(mass) == found[1].m.value
@@ -227,7 +228,8 @@ def test_errors_intervals_and_goodness_hold_over_weighted_toys(binned):
 
 def test_cms_z(public_data):
     events = f2f.datasets.cms_z_mumu()
-    result = f2f.fit(events, exponential((60, 120)), resolution=1.3)
+    with pytest.warns(f2f.F2FWarning, match="another structure near 89"):  # the radiative tail
+        result = f2f.fit(events, exponential((60, 120)), resolution=1.3)
     expected = reference.unbinned_fit([(events, 1.3)], (60, 120), [91, 2.5, 9000, -500, 1500, -0.03])
     assert_same(result, expected.values, expected.errors)
     assert (round(result.m.value, 3), round(result.gamma.value, 2)) == (90.985, 2.76)
@@ -308,6 +310,7 @@ def test_sweights():
     np.testing.assert_allclose(np.std(pulls, axis=0), 1, atol=0.28)
 
 
+@pytest.mark.filterwarnings(reference.BY_CHANCE)
 def test_a_loop_of_fits_traces_nothing_and_keeps_nothing():
     def held():
         gc.collect()

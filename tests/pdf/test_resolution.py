@@ -120,6 +120,7 @@ def test_a_steep_spectrum_with_each_event_smeared_by_its_own_mass(degrees):
     assert abs(result.gamma.value - 50) < 0.3 * result.gamma.error
 
 
+@pytest.mark.filterwarnings("ignore:The background needs more freedom")  # by 11 in -2 ln L
 def test_a_low_tail_brings_the_cms_z_s_width_to_the_world_average(public_data):
     alpha = zfit.Parameter("alpha", 1.5, 0.3, 5)
     resolution = zfit.pdf.CrystalBall(0.0, 1.3, alpha, 2.0, obs=zfit.Space("residual", -40, 10))

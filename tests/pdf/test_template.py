@@ -79,6 +79,7 @@ def test_the_simulation_s_error_adds_to_the_data_s(fit, size):
 
 @pytest.mark.parametrize("fit", [f2f.fit, f2f.fit_coefficients])
 @pytest.mark.filterwarnings("ignore:The goodness of fit is poor")
+@pytest.mark.filterwarnings(reference.BY_CHANCE)
 def test_pulls_over_toys_with_a_new_simulation_each(fit):
     rng, results = np.random.default_rng(3), []
     data, background = (reference.expected_histogram(sigma=3, r=r, b=2e5)[0] for r in (0.005, 0))

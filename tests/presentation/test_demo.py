@@ -3,6 +3,8 @@ import re
 import subprocess
 import sys
 
+import numpy as np
+
 from zfit_f2f import demo
 
 
@@ -15,6 +17,10 @@ def test_the_toy_demo_is_quiet_and_finds_the_truth(tmp_path):
         value, error = map(float, re.search(rf"^{name} +(\S+) +(\S+)$", run.stdout, re.MULTILINE).groups())
         assert abs(value - truth) < 3 * error
     assert (tmp_path / "f2f_toy.png").read_bytes().startswith(b"\x89PNG")
+    rows = re.findall(r"^\d +(\S+) \+- (\S+) +(\S+) \+- (\S+) +\S+$", run.stdout, re.MULTILINE)
+    found = np.array(rows, float).reshape(3, 2, 2)
+    assert (np.abs(found[..., 0] - [[91, 4], [125, 6], [168, 3]]) < 3 * found[..., 1]).all()
+    assert (tmp_path / "f2f_spectrum.png").exists()
 
 
 def test_the_cms_demo_explains_its_result(public_data, tmp_path, capsys):

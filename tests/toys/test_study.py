@@ -36,6 +36,7 @@ def numbers(result):
 
 
 @pytest.mark.filterwarnings("ignore:.*goodness of fit is poor")
+@pytest.mark.filterwarnings(reference.BY_CHANCE)
 def test_pulls_and_coverage():
     state = np.random.get_state()[1].copy()  # noqa: NPY002
     result = study(80)

@@ -21,9 +21,12 @@ _MOST_NARROWING = 6.0
 _LARGEST_SHIFT = 10.0  # sigmas of the resolution
 
 
-def about_minimum(problem: Problem, minimum: Minimum, errors: np.ndarray) -> Iterator[str]:
-    """Yield doubts about convergence and boundaries."""
-    (masses, widths), at_limit = problem.poles.T.tolist(), minimum.at_limit(problem.parameters)
+def about_minimum(
+    problem: Problem, minimum: Minimum, errors: np.ndarray, n_reported: int | None = None
+) -> Iterator[str]:
+    """Yield doubts about convergence and boundaries. Poles past the `n_reported` are no measurements."""
+    (masses, widths), at_limit = problem.poles[:n_reported].T.tolist(), minimum.at_limit(problem.parameters)
+    at_limit[problem.poles[len(masses) :]] = False
     if not minimum.converged:
         yield "The fit did not converge. Do not use its values."
     if np.isnan(errors[problem.poles]).any():
@@ -33,18 +36,24 @@ def about_minimum(problem: Problem, minimum: Minimum, errors: np.ndarray) -> Ite
             "The fitted density touches zero, where the fit holds it from going negative. The errors are "
             "unreliable; check them with toys."
         )
-    for index in np.flatnonzero(at_limit):
+    which = {
+        index: "" if n_reported is None else f" of resonance {pole}"
+        for pole, pair in enumerate(problem.poles.tolist())
+        for index in pair
+    }
+    for index in np.flatnonzero(at_limit).tolist():
         name, value = problem.parameters.names[index], minimum.values[index]
         if index in widths:
-            yield f'The width is at its bound, {value:.4g}. Quote interval("{name}") and not its error.'
+            advice = f'Quote interval("{name}") and not its error'
+            yield f"The width{which[index]} is at its bound, {value:.4g}. {advice}."
         elif index in masses:
-            yield f"The mass is at its bound, {value:.6g}, so its error has no meaning."
+            yield f"The mass{which[index]} is at its bound, {value:.6g}, so its error has no meaning."
         else:
             yield f"The parameter {name} is at its bound, {value:.4g}; the errors take it as fixed there."
     for index in widths:
         if not at_limit[index] and minimum.values[index] < 2 * errors[index]:
             advice = f'Quote interval("{problem.parameters.names[index]}")'
-            yield f"The width is within two errors of zero, where its error misleads. {advice}."
+            yield f"The width{which[index]} is within two errors of zero, where its error misleads. {advice}."
 
 
 def about_limits(parameters: Parameters, minimum: Minimum, tested: int) -> Iterator[str]:

@@ -10,6 +10,7 @@ import numpy as np
 from .._engine.solver import NEAR, minimise
 from .._engine.start import Solved
 from . import doubts
+from .elsewhere import about_what_is_left
 from .gaps import about_channel_gaps
 from .goodness import Goodness, goodness_of
 from .leftover import about_leftover
@@ -39,6 +40,8 @@ def _doubts(solved: Solved, goodness: Goodness) -> Iterator[str]:
     yield from doubts.about_minimum(problem, minimum, solved.errors.standard)
     yield from doubts.about_significance(_gain(solved), solved.trials)
     yield from doubts.about_goodness(goodness)
+    if goodness.dof > 0:
+        yield from about_what_is_left(solved)
     for channel in problem.channels:
         yield from about_leftover(solved, channel)
         for m, gamma in minimum.values[problem.poles].tolist():

@@ -13,7 +13,7 @@ import numpy as np
 from zfit.interface import ZfitPDF
 
 from .._differences import differences, natural_scale
-from .._input.arguments import pdf_window
+from .._input.arguments import as_window, pdf_window
 from .._input.parameters import Constraint, Parameters, Slot, among
 from .._input.traced_pdf import TracedPDF
 from .._series.curve import Window
@@ -43,7 +43,7 @@ class Background:
     `order` nodes in each cell of `mesh` integrate it. `exponents` are the slots whose zeros make it flat.
     """
 
-    order, knots = NODES_PER_CELL, NOWHERE
+    order, knots, log = NODES_PER_CELL, NOWHERE, False
     exponents: Sequence[int] = ()
 
     def __init__(self, pdf: ZfitPDF) -> None:
@@ -143,9 +143,11 @@ class _Exponential(Background):
 
     order = 4
 
-    def __init__(self, pdf: Any, slots: Sequence[Slot], cells: np.ndarray, *, log: bool) -> None:
-        self.pdf, self.window, self._log = pdf, pdf._window, log
-        self.slots, self.constraints, self.doubts = [Slot.of(pdf.get_yield(), YIELD), *slots], [], []
+    def __init__(
+        self, pdf: Any, window: Window, slots: Sequence[Slot], cells: np.ndarray, *, log: bool
+    ) -> None:
+        self.pdf, self.window, self.log = pdf, window, log
+        self.slots, self.constraints, self.doubts = list(slots), [], []
         self.mesh = np.concatenate(
             [[self.window.low], (np.exp(cells) if log else cells)[1:-1], [self.window.high]]
         )
@@ -172,17 +174,34 @@ class _Exponential(Background):
 
 
 class _Polynomial(_Exponential):
-    def __init__(self, pdf: SmoothBackground) -> None:
-        self._range = Window(*np.log(pdf._window)) if pdf.log else pdf._window
+    def __init__(self, pdf: Any, window: Window, slots: Sequence[Slot], *, log: bool) -> None:
+        self._range, self.exponents = Window(*np.log(window)) if log else window, range(1, len(slots))
+        super().__init__(pdf, window, slots, np.linspace(*self._range, SMOOTH_CELLS + 1), log=log)
+
+    @classmethod
+    def of(cls, pdf: SmoothBackground) -> _Polynomial:
         slots = [Slot.of(p, f"background {key}") for key, p in pdf.params.items()]
-        self.exponents = range(1, len(slots) + 1)
-        super().__init__(pdf, slots, np.linspace(*self._range, SMOOTH_CELLS + 1), log=pdf.log)
+        return cls(pdf, pdf._window, [Slot.of(pdf.get_yield(), YIELD), *slots], log=pdf.log)
 
     def prepare(self, x: np.ndarray) -> Any:
         (basis,) = formulas.call(
-            legendre_basis, np.log(x) if self._log else x, *self._range, degree=len(self.exponents)
+            legendre_basis, np.log(x) if self.log else x, *self._range, degree=len(self.exponents)
         )
         return basis[1:].reshape(len(self.exponents), *x.shape).swapaxes(0, 1)
+
+
+class FreePolynomial(_Polynomial):
+    """A `SmoothBackground` whose parameters all float. The PDF is slow to make, and waits to be needed."""
+
+    def __init__(self, space: Any, degree: int, *, log: bool) -> None:
+        slots = [Slot(f"background c{order}", 0.0) for order in range(1, degree + 1)]
+        self._space = space
+        super().__init__(None, as_window(space), [Slot(YIELD, 1.0, lower=0.0), *slots], log=log)
+
+    def as_zfit(self, parameters: Sequence[Any]) -> ZfitPDF:
+        """Return the PDF, given the zfit parameter behind each slot."""
+        events, *coeffs = parameters
+        return SmoothBackground(self._space, len(coeffs), log=self.log, coeffs=coeffs, extended=events)
 
 
 class _Template(_Exponential):
@@ -194,7 +213,9 @@ class _Template(_Exponential):
         knots = np.array([ends[0], *smoothing.knots, ends[1]])
         parts = max(4, SMOOTH_CELLS // (knots.size - 1))
         cells = np.interp(np.arange(parts * (knots.size - 1) + 1) / parts, np.arange(knots.size), knots)
-        super().__init__(pdf, slots, cells, log=smoothing.log)
+        super().__init__(
+            pdf, pdf._window, [Slot.of(pdf.get_yield(), YIELD), *slots], cells, log=smoothing.log
+        )
         self.constraints = [_tie_to_simulation(pdf, range(1, len(slots) + 1))]
         self.doubts, self.knots = list(smoothing.doubts), smoothing.knots
 
@@ -211,7 +232,7 @@ def background_of(pdf: ZfitPDF, used_elsewhere: Sequence[Any]) -> Background:
         own = [pdf.get_yield(), *pdf.params.values()]
         is_plain = all(p.independent or not p.params for p in own) and len(set(map(id, own))) == len(own)
         if is_plain and not any(among(p, used_elsewhere) for p in own):
-            return _Template(pdf) if type(pdf) is TemplateBackground else _Polynomial(pdf)
+            return _Template(pdf) if type(pdf) is TemplateBackground else _Polynomial.of(pdf)
     return Background(pdf)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ from .._input.data.nodes import on_settled_nodes
 from .._input.data.points import Points
 from .._input.parameters import Parameters
 from .._input.resolution import Core
+from .._series.curve import Feature, real, resolving_mesh
 from .._series.total import MARGIN
 from .costs import Cost
 from .positivity import walls_of
@@ -40,9 +42,11 @@ class Channel:
         """The same with counts in their finest histogram, under Poisson's law; or with its own points."""
         if isinstance(self.data, Points) or type(self.cost) is Cost:
             return self
-        return Channel(
-            self.setup, self.layout, self.indices, self._parameters, self.data, Cost(self.data.histogram)
-        )
+        return self.with_cost(Cost(self.data.histogram))
+
+    def with_cost(self, cost: Cost) -> Channel:
+        """Return the same with another cost."""
+        return Channel(self.setup, self.layout, self.indices, self._parameters, self.data, cost)
 
     @property
     def may_go_negative(self) -> bool:
@@ -62,6 +66,20 @@ class Channel:
     def core(self, m: float, values: np.ndarray) -> Core:
         """Return the resolution's core at a mass, for the problem's values."""
         return self.setup.resolution.core(m, values[self.indices[self.layout.resolution]])
+
+    def scales(self, values: np.ndarray) -> list[tuple[float, float]]:
+        """Return where each pole is seen and its half width there, with the resolution."""
+        poles = [
+            (m, gamma, self.core(m, values))
+            for m, gamma in values[self.places("m", "gamma")].reshape(2, -1).T
+        ]
+        least = 1e-6 * self.data.window.length
+        return [(m + core.shift, max(math.hypot(gamma / 2, core.sigma), least)) for m, gamma, core in poles]
+
+    def resolving_mesh(self, values: np.ndarray, cells: int) -> np.ndarray:
+        """Return points across the window that are dense around each pole."""
+        features = tuple(Feature(real(m), real(scale)) for m, scale in self.scales(values))
+        return np.unique(resolving_mesh(features, self.data.window, cells).numpy())
 
     def predictor(
         self, edges: np.ndarray = NOWHERE, x: np.ndarray = NOWHERE, *, rough: bool = False
@@ -115,7 +133,11 @@ class Channel:
             rows = cost.view(seen.rows)
             terms = cost.terms(rows[:, 0], exact=exact)
             if walls is None:
-                walls = {} if self.may_go_negative else walls_of(self.setup, self.layout, values, seen, depth)
+                walls = (
+                    {}
+                    if self.may_go_negative
+                    else walls_of(self.setup, self.layout, values, seen, depth, cost.edges)
+                )
             checks: list[Any] = [] if cost.nodes is None else [_for_refining(seen, terms.value, walls)]
             return (seen, rows, terms, walls), checks
 

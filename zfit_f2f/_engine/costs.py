@@ -56,26 +56,29 @@ class Cost:
     """Poisson's likelihood of a histogram, in effective events; the base of the others.
 
     The prediction is needed between `edges` and at `x`. The `nodes`, if any, replace `x` as they refine.
+    An effective event has one `weight`, or `locally` that of the events near it.
     """
 
     x, nodes = NOWHERE, None
 
-    def __init__(self, histogram: Histogram) -> None:
-        self.edges, self._data, self._weight = histogram.edges, histogram, histogram.event_weight
-        self._counts, self._noise = histogram.counts / self._weight, histogram.noise_between(histogram.edges)
+    def __init__(self, histogram: Histogram, *, locally: bool = False) -> None:
+        self.edges, self._data = histogram.edges, histogram
+        self.weight: Any = histogram.local_weights if locally else histogram.event_weight
+        self._counts, self._noise = histogram.counts / self.weight, histogram.noise_between(histogram.edges)
+        self._pedestal = 0.0 if histogram.pedestal is None else self._noise / self.weight
 
     def view(self, rows: np.ndarray) -> np.ndarray:
         """Return predictions, or their derivatives, as what the terms depend on. This is linear."""
-        return rows if self._weight == 1 else rows / self._weight
+        return rows if np.ndim(self.weight) == 0 and self.weight == 1 else rows / self.weight
 
     def terms(self, expected: np.ndarray, *, exact: bool) -> Terms:
         """Return the cost of viewed predictions."""
-        return poisson_terms(self._counts, expected, self._noise / self._weight, exact=exact)
+        return poisson_terms(self._counts, expected, self._pedestal, exact=exact)
 
     def whitened(self, changes: np.ndarray, expected: np.ndarray) -> np.ndarray:
         """Return changes to the `expected` prediction as independent pulls."""
         level = np.abs(expected) + self._noise
-        return changes / np.sqrt((level + 1e-12 * level.mean() + _TINY) * self._weight)
+        return changes / np.sqrt((level + 1e-12 * level.mean() + _TINY) * self.weight)
 
     @property
     def is_calibrated(self) -> bool:
@@ -85,16 +88,16 @@ class Cost:
     def spread(self, rows: np.ndarray) -> np.ndarray:
         """Return the covariance of the gradient, from a prediction and its derivatives."""
         level = np.maximum(rows[0], 0) + self._noise
-        return _weighted_scores(level, rows[1:], self._data.variances / self._weight**2)
+        return _weighted_scores(level, rows[1:], self._data.variances / self.weight**2)
 
 
 class EventsCost(Cost):
     """The extended likelihood of events. Its first term is their expected number."""
 
     def __init__(self, events: Events) -> None:
-        self.edges, self._weight, self._events = np.array(events.window), events.event_weight, events
+        self.edges, self.weight, self._events = np.array(events.window), events.event_weight, events
         self.nodes: Any = Nodes(events)
-        self._level = events.total / events.window.length / self._weight
+        self._level = events.total / events.window.length / self.weight
 
     @property
     def x(self) -> np.ndarray:  # type: ignore[override]
@@ -108,7 +111,7 @@ class EventsCost(Cost):
 
     def terms(self, expected: np.ndarray, *, exact: bool) -> Terms:
         """Return the cost of viewed predictions."""
-        counts, floored = np.append(0.0, self.nodes.weights / self._weight), np.maximum(expected, _TINY)
+        counts, floored = np.append(0.0, self.nodes.weights / self.weight), np.maximum(expected, _TINY)
         first = -counts / floored * (expected > _TINY)
         second = -first / floored
         first[:, 0] = 1
@@ -116,7 +119,7 @@ class EventsCost(Cost):
 
     def spread(self, rows: np.ndarray) -> np.ndarray:
         """Return the covariance of the gradient, which comes from the squared weights."""
-        return _weighted_scores(rows[0, 1:], rows[1:, 1:], self.nodes.squares / self._weight**2)
+        return _weighted_scores(rows[0, 1:], rows[1:, 1:], self.nodes.squares / self.weight**2)
 
 
 class ChiSquare(Cost):

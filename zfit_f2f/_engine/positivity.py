@@ -13,14 +13,17 @@ from .step import Wall
 _PROBES = np.linspace(0.0, 1.0, 129)
 _ZOOM = np.linspace(0.0, 1.0, 49)
 _ZOOM_BELOW = 0.2, 2e-3  # the room from which a first and a second closer look are needed
+_SAFE_ROOM, _FINE = 0.15, 50  # in each bin, if a window has at least that many
 _SAFE_DEPTH = 0.7  # of the background
 
 
 def walls_of(
-    setup: Setup, layout: Layout, values: np.ndarray, seen: Prediction, depth: int
+    setup: Setup, layout: Layout, values: np.ndarray, seen: Prediction, depth: int, edges: np.ndarray
 ) -> dict[int, Wall]:
-    """Return the room, with its slopes, for the members that may run out of it."""
+    """Return the room, with its slopes, for the members that may run out of it. `seen` is between `edges`."""
     members = np.flatnonzero(_may_be_low(setup, layout, values, seen))
+    if len(members) and edges.size > 2 and seen.centre is not None:
+        members = members[~_is_seen_to_be_high(setup, seen, edges)[members]]
     if not len(members):
         return {}
     values, (low, high) = values[members], setup.background.window
@@ -75,3 +78,13 @@ def _may_be_low(setup: Setup, layout: Layout, values: np.ndarray, seen: Predicti
             reach = reach * np.exp(np.minimum(level - level[..., :1] - seen.at_mass[..., None], 400.0) / 2)
         room = room - reach.sum(axis=1)
     return ~(room > 0).all(axis=1)
+
+
+def _is_seen_to_be_high(setup: Setup, seen: Prediction, edges: np.ndarray) -> np.ndarray:
+    """Tell from bins that resolve the model, and in which its parts are far from cancelling."""
+    widest, size = np.diff(edges).max(), edges.size - 1
+    resolved = (np.hypot(seen.h, seen.sigma) > widest).all(axis=1) & (
+        widest * _FINE < setup.background.window.length
+    )
+    parts = np.abs(seen.background[:, 0]) + sum(np.abs(part).sum(axis=1) for part in seen.signed)
+    return resolved & (seen.rows[:, 0, :size] > _SAFE_ROOM * parts[:, :size]).all(axis=1)

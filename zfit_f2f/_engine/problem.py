@@ -18,13 +18,15 @@ from .setup import PoleSlots, Setup
 from .solver import Evaluation, Minimum
 from .step import Wall
 
-_LOOSE_EXPONENT = 5.0  # a coefficient this large changes a background by a factor of thousands
+LOOSE_EXPONENT = 5.0  # a coefficient this large changes a background by a factor of thousands
 
 
 class Problem:
     """The vector holds each pole's mass and width, and then what each channel adds.
 
     A zfit parameter has one place, however often it is used. `poles` has a row of two places for each pole.
+    `suffixes` end the names of each pole's parameters. A pole has no amplitudes in a channel that it is not
+    `seen_in`.
     """
 
     def __init__(
@@ -33,6 +35,9 @@ class Problem:
         setups: Sequence[Setup],
         data: Sequence[Any],
         costs: Sequence[Cost] | None = None,
+        *,
+        suffixes: Sequence[str] | None = None,
+        seen_in: Sequence[Sequence[bool]] | None = None,
     ) -> None:
         slots: list[Slot] = []
         places: dict[int, int] = {}
@@ -45,14 +50,18 @@ class Problem:
                 )
             return index
 
-        numbers = [f"_{k}" * (len(poles) > 1) for k in range(len(poles))]
+        numbers = suffixes or [f"_{k}" * (len(poles) > 1) for k in range(len(poles))]
         self.poles = np.array(
             [[place(slot, number) for slot in pole] for pole, number in zip(poles, numbers, strict=True)], int
         ).reshape(-1, 2)
         constraints: list[Constraint] = []
         found = []
         for count, (setup, each) in enumerate(zip(setups, data, strict=True)):
-            own = [Slot(name + number, 0.0) for name in ("n_sym", "n_asym") for number in numbers]
+            own = [
+                Slot(name + number, 0.0, floating=seen_in is None or seen_in[pole][count])
+                for name in ("n_sym", "n_asym")
+                for pole, number in enumerate(numbers)
+            ]
             own += [Slot(f"r{order}", 0.0) for order in range(setup.n_remainder)]
             own += [*setup.background.slots, *setup.resolution.parameters.slots]
             indices = np.array(
@@ -75,10 +84,27 @@ class Problem:
     @cached_property
     def binned(self) -> Problem:
         """The same with each channel `binned`."""
-        if all(channel.binned is channel for channel in self.channels):
+        return self._with_channels([channel.binned for channel in self.channels])
+
+    @cached_property
+    def locally_weighted(self) -> Problem:
+        """The same, which must be binned, with gains that hold where weights change across the window."""
+        return self._with_channels(
+            [
+                each
+                if each.data.has_equal_weights
+                else each.with_cost(Cost(each.data.histogram, locally=True))
+                for each in self.channels
+            ]
+        )
+
+    def _with_channels(self, channels: list[Channel]) -> Problem:
+        if all(new is old for new, old in zip(channels, self.channels, strict=True)):
             return self
         problem = copy.copy(self)
-        problem.channels = [channel.binned for channel in self.channels]
+        problem.channels = channels
+        for name in ("binned", "locally_weighted"):
+            vars(problem).pop(name, None)
         return problem
 
     def mask(self, *parts: str) -> np.ndarray:
@@ -171,7 +197,7 @@ def _constraints_of(setup: Setup, layout: Layout, indices: np.ndarray, data: Any
     exponents = [index for index in setup.background.exponents if setup.background.slots[index].floating]
     if exponents and data.pedestal is not None:
         # A background that weights have taken away has no shape, and would take that of the resonance.
-        yield loose_tie(background[exponents], _LOOSE_EXPONENT)
+        yield loose_tie(background[exponents], LOOSE_EXPONENT)
 
 
 def _named_apart(slots: list[Slot], models: Sequence[tuple[Setup, Layout, np.ndarray]]) -> list[Slot]:

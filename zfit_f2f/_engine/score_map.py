@@ -8,7 +8,8 @@ fitted directions are taken out of those.
 from __future__ import annotations
 
 import math
-from functools import lru_cache
+from collections.abc import Sequence
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import fft
@@ -86,17 +87,29 @@ def _spectra(size: int, widths: tuple[float, ...], sigma: float) -> tuple[np.nda
 
 
 def map_of(
-    problem: Problem, values: np.ndarray, free: np.ndarray, span: tuple[float, float], widths: np.ndarray
+    problem: Problem,
+    values: np.ndarray,
+    free: np.ndarray,
+    span: tuple[float, float],
+    widths: np.ndarray,
+    *,
+    coarse: bool = False,
+    further: Sequence[np.ndarray] = (),
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return masses within `span`, and the gains there as (widths, masses), added over the channels."""
+    """Return masses within `span`, and the gains there as (widths, masses), added over the channels.
+
+    A `coarse` map takes no more than two masses in a bin. `further` holds, for each channel, changes of its
+    counts to take out beside those that were fitted.
+    """
     maps = []
-    for channel in problem.binned.channels:
+    for index, channel in enumerate(problem.binned.channels):
         rows, own = channel.fitted(values, free).rows[0], free[channel.indices]
         ties = problem.parameters.pull_slopes[:, channel.indices[own]]
-        tied = ties.any(axis=1)
+        tied, rows = ties.any(axis=1), np.vstack([rows[np.append(True, own)], *further[index : index + 1]])
         constraints = np.vstack([-problem.parameters.pulls(values)[tied], ties[tied].T])
-        search = _at_points if isinstance(channel.data, Points) else _in_even_cells
-        maps.append(search(channel, values, rows[np.append(True, own)], constraints, span, widths))
+        constraints = np.vstack([constraints, np.zeros((len(rows) - len(constraints), tied.sum()))])
+        search = _at_points if isinstance(channel.data, Points) else partial(_in_even_cells, coarse=coarse)
+        maps.append(search(channel, values, rows, constraints, span, widths))
     masses = np.unique(np.clip(np.concatenate([own for own, _ in maps]), *span))
     masses = masses[:: masses.size // (2 * FINE_BINS) + 1]
     total = np.zeros((widths.size, masses.size))
@@ -114,16 +127,21 @@ def _in_even_cells(
     constraints: np.ndarray,
     span: tuple[float, float],
     widths: np.ndarray,
+    *,
+    coarse: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     histogram, cores = channel.data.histogram, [channel.core(m, values) for m in span]
     window, sigma = histogram.window, min(core.sigma for core in cores)
     structures = np.hypot(widths, 2 * sigma)
     wanted = _CELLS_PER_STRUCTURE * window.length / max(structures.min(), 1e-6 * window.length)
     size = min(max(2 ** math.ceil(math.log2(wanted)), 128), FINE_BINS)
+    if coarse:
+        bins = min(round(window.length / np.diff(histogram.edges).min()), FINE_BINS)
+        size = min(size, bins if wanted < 2 * bins else 2 * bins)
     edges, cell = np.linspace(window.low, window.high, size + 1), window.length / size
 
     # Data and model pass through the same bins, each taken as flat. Sums from above keep a tail precise.
-    rows = np.vstack([rows[0], histogram.counts - rows[0], rows[1:]]) / histogram.event_weight
+    rows = np.vstack([rows[0], histogram.counts - rows[0], rows[1:]]) / channel.cost.weight
     above = np.concatenate([np.cumsum(rows[:, ::-1], axis=1)[:, ::-1], np.zeros((len(rows), 1))], axis=1)
     rows = -np.diff([np.interp(edges, histogram.edges, row) for row in above])
     expected = np.maximum(rows[0], 0)
@@ -136,8 +154,11 @@ def _in_even_cells(
         [rows[1:] * factors[:, None], np.broadcast_to(constraints, (widths.size, *constraints.shape))],
         axis=-1,
     )
+    weights = np.interp(edges[1:] - cell / 2, histogram.centres, channel.cost.weight + 0 * histogram.counts)
+    weights /= weights.max()
+    factors = factors / weights
     if channel.setup.envelope:
-        factors = factors * np.sqrt(expected / (expected.max() + 1e-300))
+        factors = factors * np.sqrt(weights * expected / (expected.max() + 1e-300))
     gains = ScoreMap(whitened[:, 0], whitened[:, 1:]).sliding_gains(
         factors, np.maximum(widths / cell, 1e-6), sigma / cell
     )

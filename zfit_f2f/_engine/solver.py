@@ -109,12 +109,16 @@ def minimise(
     goal: float | None = None,
     exact: bool = False,
     curvature: Any = None,
+    stay: bool = False,
 ) -> list[Minimum]:
-    """Minimise from each start over the free parameters. A given `curvature` is updated by BFGS."""
+    """Minimise from each start over the free parameters. A given `curvature` is updated by BFGS.
+
+    To `stay` is to take no step, and only see whether a start is at a minimum.
+    """
     with np.errstate(all="ignore"):  # a trial may overflow, and is then refused
         batch = _Batch(objective, starts, free, exact, curvature)
         for _ in range(_MOST_STEPS if exact or curvature is not None else _SCORING_STEPS):
-            if not batch.advance(_EDM_GOAL if goal is None else goal):
+            if not batch.advance(_EDM_GOAL if goal is None else goal, stay):
                 break
     return batch.minima()
 
@@ -132,7 +136,7 @@ class _Batch:
         self._least_edm = self._edm.copy()
         self._converged, self._pressed = np.zeros((2, len(starts)), bool)
 
-    def advance(self, goal: float) -> bool:
+    def advance(self, goal: float, stay: bool) -> bool:
         """Try one step of each active member. Tell whether any is left."""
         here, members = self._here, self._active
         before, damping = here.value[members] + self._penalty[members], self._damping[members]
@@ -158,7 +162,7 @@ class _Batch:
             self._finish(members[done], parabolas.trial[done], gain[done])
         places = np.flatnonzero(~done & (damping < _MOST_DAMPING) & (gain >= 0))
         self._active = members = members[places]
-        if not members.size:
+        if stay or not members.size:
             return False
 
         trial, before, damping = parabolas.trial[places], before[places], damping[places]

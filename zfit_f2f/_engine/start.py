@@ -13,6 +13,7 @@ from .._input.data.points import Points
 from .errors import Errors
 from .problem import Problem
 from .score_map import map_of
+from .setup import PoleSlots
 from .solver import NEAR, Minimum, confirmed, minimise
 
 _WIDTH_RATIO = 2.0  # between neighbouring widths of the search
@@ -36,15 +37,23 @@ class Solved(NamedTuple):
         return bool(self.minimum.converged and np.isfinite(self.errors.standard[self.problem.poles]).all())
 
 
-class Region:
-    """The masses and widths to search for one pole. Values of an earlier fit, as `near`, hold it there."""
+class Peak(NamedTuple):
+    """A place where the score map peaks, and the gain in -2 ln L that it foresees there."""
 
-    def __init__(self, problem: Problem, pole: int, near: np.ndarray | None) -> None:
-        mass, width = (problem.parameters.slots[index] for index in problem.poles[pole])
-        m, gamma = (mass.start, width.start) if near is None else near[problem.poles[pole]]
+    m: float
+    gamma: float
+    gain: float
+
+
+class Region:
+    """The masses and widths to search for one pole. A mass or a width in `near` holds it there."""
+
+    def __init__(self, problem: Problem, slots: PoleSlots, near: Any = (None, None)) -> None:
+        mass, width = slots
+        m, gamma = (slot.start if at is None else at for slot, at in zip(slots, near, strict=True))
         ends = [end for channel in problem.channels for end in channel.data.window]
         self.span = max(mass.lower, min(ends)), min(mass.upper, max(ends))
-        if mass.source is not None or near is not None:
+        if mass.source is not None or near[0] is not None:
             self.span = m, m
         start = problem.parameters.start
         self.sigma = min(
@@ -55,29 +64,32 @@ class Region:
         finest = min(_finest(channel.data) for channel in problem.channels)
         narrowest = min(max(width.lower, self.sigma, finest), widest)
         self.widths = np.array([gamma])
-        if width.source is None and near is None:
+        if width.source is None and near[1] is None:
             count = math.ceil(math.log(widest / narrowest, _WIDTH_RATIO))
             self.widths = narrowest * (widest / narrowest) ** (np.arange(count + 1) / max(count, 1))
         self.trials = 1 + 2 * (self.span[1] - self.span[0]) / max(self.widths[0], self.sigma)
 
-    def candidates(self, problem: Problem, fitted: Minimum) -> list[tuple[float, float]]:
-        """Return the masses and widths that might be the best once they are refined, and are distinct."""
+    def peaks(self, problem: Problem, fitted: Minimum, **options: Any) -> list[Peak]:
+        """Return distinct ones that might be the best once they are refined. Options are the map's."""
         if self.span[0] == self.span[1] and self.widths.size == 1:
-            return [(self.span[0], self.widths[0])]
-        masses, gains = map_of(problem, fitted.values, fitted.free, self.span, self.widths)
+            return [Peak(self.span[0], self.widths[0], math.inf)]
+        masses, gains = map_of(problem, fitted.values, fitted.free, self.span, self.widths, **options)
         peaks = gains >= min(gains.max() - 6, 0.8 * gains.max())
         peaks[:, 1:] &= gains[:, 1:] > gains[:, :-1]
         peaks[:, :-1] &= gains[:, :-1] >= gains[:, 1:]
         rows, columns = np.nonzero(peaks)
         order = np.argsort(-gains[rows, columns], kind="stable")[:100]
-        chosen: list[tuple[float, float]] = []
-        for pole in zip(masses[columns[order]].tolist(), self.widths[rows[order]].tolist(), strict=True):
+        chosen: list[Peak] = []
+        rows, columns = rows[order], columns[order]
+        for pole in map(
+            Peak, masses[columns].tolist(), self.widths[rows].tolist(), gains[rows, columns].tolist()
+        ):
             if len(chosen) < _MOST_CANDIDATES and not any(self._alike(pole, other) for other in chosen):
                 chosen.append(pole)
         return chosen
 
-    def _alike(self, one: tuple[float, float], other: tuple[float, float]) -> bool:
-        narrow, wide = sorted(math.hypot(width, 2 * self.sigma) for _, width in (one, other))
+    def _alike(self, one: Peak, other: Peak) -> bool:
+        narrow, wide = sorted(math.hypot(width, 2 * self.sigma) for _, width, _ in (one, other))
         return wide < 3 * narrow and abs(one[0] - other[0]) < wide
 
 
@@ -91,7 +103,11 @@ def _finest(data: Any) -> float:
 
 def solve(problem: Problem, near: np.ndarray | None = None) -> Solved:
     """Find the best poles, or those at the values of an earlier fit, with their errors."""
-    regions = [Region(problem, pole, near) for pole in range(len(problem.poles))]
+    slots = problem.parameters.slots
+    regions = [
+        Region(problem, (slots[m], slots[gamma]), (None, None) if near is None else near[[m, gamma]])
+        for m, gamma in problem.poles.tolist()
+    ]
     null = fit_background(problem)
     best = confirmed(problem, _with_poles(problem, null, regions))
     if _has_peaked_background(problem.binned, best) or not _describes_data(problem.binned, best):
@@ -139,7 +155,7 @@ def _first_guess(problem: Problem) -> np.ndarray:
 
 def _with_poles(problem: Problem, fitted: Minimum, regions: list[Region]) -> Minimum:
     for pole, region in enumerate(regions):
-        candidates = region.candidates(problem, fitted)
+        candidates = [peak[:2] for peak in region.peaks(problem, fitted)]
         starts = np.repeat(fitted.values[None], len(candidates), axis=0)
         starts[:, problem.poles[pole]] = candidates
         own = [

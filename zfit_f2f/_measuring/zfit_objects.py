@@ -32,7 +32,9 @@ class ZfitObjects:
         # zfit refuses two parameters of one name, and it counts the composed ones too.
         theirs = [slot.source for slot in problem.parameters.slots if slot.source is not None]
         for setup in (channel.setup for channel in problem.channels):
-            for part in (setup.background.pdf, *setup.resolution.parts):
+            for part in (
+                each for each in (setup.background.pdf, *setup.resolution.parts) if each is not None
+            ):
                 theirs += [part, *part.get_params(floating=None, is_yield=None, extract_independent=None)]
         taken = {each.name for each in theirs}
         triples = zip(problem.parameters.slots, solved.minimum.values, solved.errors.standard, strict=True)
@@ -96,7 +98,7 @@ class ZfitObjects:
             FourierEffectiveSignal(m, gamma, n_sym, n_asym, background.space, **options)
             for m, gamma, n_sym, n_asym in zip(*map(behind, ("m", "gamma", "n_sym", "n_asym")), strict=True)
         ]
-        return F2FTotalPDF(signals, background, remainder=behind("remainder"))
+        return F2FTotalPDF(signals, background, remainder=behind("remainder") or [0.0] * (not signals))
 
 
 def likelihood_loss(solved: Solved, models: list[F2FTotalPDF], constraints: list[Any]) -> Any:

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
+
+import numpy as np
 
 from .table import format_measurement
 
@@ -23,3 +26,9 @@ class Estimate(NamedTuple):
     def __str__(self) -> str:
         value, error = format_measurement(*self)
         return f"{value} (fixed)" if self.error == 0 else f"{value} +- {error}"
+
+
+def fraction_of(outcomes: np.ndarray) -> Estimate:
+    """Return the share that is true, with a binomial error that is never zero."""
+    fraction, size = float(outcomes.mean()), outcomes.size
+    return Estimate(fraction, math.sqrt(max(fraction * (1 - fraction), 1 / size) / size))

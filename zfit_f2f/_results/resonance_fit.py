@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._input.arguments import as_level
 from .._warnings import warn
 from .estimate import Estimate
+from .fitted import checked_interval, plain_estimate, plain_quality, quality_notes
 from .stability import Stability
 from .table import Table, TableDisplay, format_measurement
 
@@ -88,13 +87,7 @@ class ResonanceFit(TableDisplay):
             The ends of the interval, not distances from the value. An end that reaches the parameter's
             limit is that limit, with an `F2FWarning` unless it is a width of zero.
         """
-        if name not in self.parameters:
-            raise ValueError(f"name must be one of {list(self.parameters)}, not {name!r}.")
-        if self.parameters[name].error == 0:
-            raise ValueError(f"{name} was fixed in the fit, so it has no interval.")
-        low, high, doubts = self._measurement.interval(name, as_level(cl))
-        warn(doubts if self.valid else ("The fit is not valid, so neither is this interval.", *doubts))
-        return low, high
+        return checked_interval(self, name, cl)
 
     def stability(self) -> Stability:
         """Refit in three narrower windows and with up to three other backgrounds, and report the shifts.
@@ -150,42 +143,21 @@ class ResonanceFit(TableDisplay):
             With a ``"format_version"``; the manual lists the keys.
         """
         summary = self._summary
-        estimates = {name: {"value": plain(v), "error": plain(e)} for name, (v, e) in self.parameters.items()}
         return {
             "format_version": RESULT_FORMAT_VERSION,
             "method": summary.method,
             "settings": self.settings,
             "window": list(summary.window),
-            **{name: dict(estimates[name]) for name in ("m", "gamma", "n_sym", "n_asym")},
-            "valid": self.valid,
-            "warnings": list(self.warnings),
-            "gof": plain(self.gof),
-            "chi2": plain(summary.chi2),
-            "dof": summary.dof,
-            "parameters": [{"name": name, **estimate} for name, estimate in estimates.items()],
-            "covariance": [[plain(entry) for entry in row] for row in self.covariance],
+            **{name: plain_estimate(getattr(self, name)) for name in ("m", "gamma", "n_sym", "n_asym")},
+            **plain_quality(self, summary.chi2, summary.dof),
         }
 
     def _table(self) -> Table:
         summary = self._summary
-        chi2, dof, (low, high) = summary.chi2, summary.dof, summary.window
-        test = (
-            f"p = {self.gof:.2g} (chi2 = {chi2:.1f} for {dof} degrees of freedom)"
-            if dof > 0
-            else "not tested"
-        )
+        low, high = summary.window
         return Table(
             title=f"F2F {summary.method} fit on ({low:g}, {high:g}): {summary.title}",
             header=("parameter", "value", "error"),
             rows=[(name, *format_measurement(*estimate)) for name, estimate in self.parameters.items()],
-            notes=[
-                "Fit: valid" if self.valid else "Fit: NOT VALID",
-                f"Goodness of fit: {test}",
-                *(f"Warning: {sentence}" for sentence in self.warnings),
-            ],
+            notes=quality_notes(self, summary.chi2, summary.dof),
         )
-
-
-def plain(number: float) -> float | None:
-    """Return a number as JSON can hold it."""
-    return float(number) if math.isfinite(number) else None

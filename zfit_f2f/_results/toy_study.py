@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .estimate import Estimate
+from .estimate import Estimate, fraction_of
 from .table import Table, TableDisplay
+
+TOY_COLUMNS = "", "true", "median", "median error", "pull mean", "pull width", "coverage"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,8 +79,7 @@ class ToyStudy(TableDisplay):
             With its binomial error; NaN if no toy has a pull. Errors that are right give 0.683.
         """
         pulls = self.pulls(name)
-        fraction = float(np.mean(np.abs(pulls) < 1)) if np.isfinite(pulls).any() else math.nan
-        return Estimate(fraction, math.sqrt(max(fraction * (1 - fraction), 1 / pulls.size) / pulls.size))
+        return fraction_of(np.abs(pulls) < 1) if np.isfinite(pulls).any() else Estimate(math.nan, math.nan)
 
     def _moments(self, name: str) -> tuple[Estimate, Estimate]:
         pulls = self.pulls(name)
@@ -101,7 +102,7 @@ class ToyStudy(TableDisplay):
 
         return Table(
             title=f"{self.valid.size:,} toys, of which {self.valid.sum():,} have a valid fit",
-            header=("", "true", "median", "median error", "pull mean", "pull width", "coverage"),
+            header=TOY_COLUMNS,
             rows=[row("m"), row("gamma")],
             notes=[f"Warning: {sentence}" for sentence in self.warnings],
         )
@@ -117,18 +118,23 @@ def collect(records: Sequence[dict[str, Any]], true_m: float, true_gamma: float,
     for array in arrays.values():
         array.setflags(write=False)
     each = tuple(tuple(record["warnings"]) for record in records)
+    summary = summary_of(each, arrays["valid"])
+    return ToyStudy(
+        **arrays, toy_warnings=each, warnings=summary, true_m=true_m, true_gamma=true_gamma, seed=seed
+    )
 
+
+def summary_of(each: Sequence[Sequence[str]], valid: np.ndarray) -> tuple[str, ...]:
+    """Return a sentence on the toys that failed, and one for each kind of warning that toys gave."""
     kinds = collections.defaultdict(list)
-    for sentence in (sentence for sentences in each for sentence in sentences):
-        kinds[re.sub(r"-?\d[\d.e+-]*", "", sentence)].append(sentence)
+    for sentences in each:
+        for kind, sentence in {re.sub(r"-?\d[\d.e+-]*", "", one): one for one in sentences}.items():
+            kinds[kind].append(sentence)
     summary = [
         f"{len(found)} of {len(each)} toys had a warning such as: {found[0]}" for found in kinds.values()
     ]
-    if not arrays["valid"].all():
+    if not valid.all():
         summary.insert(
-            0,
-            f"{(~arrays['valid']).sum()} of {len(each)} toys have no valid fit. They count as not covering.",
+            0, f"{(~valid).sum()} of {len(each)} toys have no valid fit. They count as not covering."
         )
-    return ToyStudy(
-        **arrays, toy_warnings=each, warnings=tuple(summary), true_m=true_m, true_gamma=true_gamma, seed=seed
-    )
+    return tuple(summary)

@@ -20,7 +20,7 @@ from .._input.data.reading import read_data
 from .._input.parameters import Slot, among
 from .._input.seeds import Seed, entropy_of, stream
 from .._measuring.fit import solve_counts
-from .._results.resonance_fit import plain
+from .._results.fitted import plain
 from .._results.toy_study import ToyStudy, collect
 from .._warnings import warn
 from ..pdf import SmoothBackground

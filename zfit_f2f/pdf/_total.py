@@ -61,11 +61,11 @@ class F2FTotalPDF(EventsPDF):
     ) -> None:
         window = extended_window(background)
         self._signals = tuple(signal) if isinstance(signal, list | tuple) else (signal,)
-        if not self._signals:
-            raise ValueError("signal is an empty list; give at least one.")
         for each in self._signals:
             _check_signal(each, background, window)
         self._background, self._remainder = background, as_parameters(remainder, "remainder")
+        if not (self._signals or self._remainder):
+            raise ValueError("signal is an empty list; give at least one, or a remainder.")
         if len(self._remainder) > MAX_DEGREE + 1:
             raise ValueError(f"remainder may have at most {MAX_DEGREE + 1} coefficients.")
         named = [pdf.space for pdf in (background, *self._signals) if not is_unnamed(pdf.obs[0])]

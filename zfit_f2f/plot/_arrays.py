@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from .._engine.prediction import AMPLITUDES
+from .._engine.channel import Channel
+from .._engine.prediction import AMPLITUDES, NO_POLES
 from .._engine.sites import NOWHERE
 from .._input.data.forms import Data, Events, Histogram
 from .._input.data.points import Points
 from .._measuring.coefficient_fit import default_modes, fine_bins
 from .._measuring.fourier import checked_modes, coefficients_of, waves
 from .._measuring.measurement import Measurement
-from .._series.curve import Feature, real, resolving_mesh
 
 _CURVE_CELLS = 400
 _ONE_SIGMA_TAIL = float(stats.norm.sf(1))
@@ -45,36 +45,33 @@ class Modes(NamedTuple):
     signal: np.ndarray
 
 
-def _predicted(measurement: Measurement, edges: np.ndarray = NOWHERE, x: np.ndarray = NOWHERE) -> np.ndarray:
-    """Return the fitted total in bins and at points, and below it the same without the resonance."""
-    channel = measurement.channel
-    found = channel.predictor(edges, x)(measurement.solved.minimum.values[None, channel.indices], AMPLITUDES)
+def _predicted(
+    channel: Channel, values: np.ndarray, edges: np.ndarray = NOWHERE, x: np.ndarray = NOWHERE
+) -> np.ndarray:
+    """Return the fitted total in bins and at points, and below it the same without the resonances."""
+    has_poles = bool(channel.places("m"))
+    found = channel.predictor(edges, x)(values[None, channel.indices], AMPLITUDES if has_poles else NO_POLES)
     total = found.rows[0, 0]
-    return np.array(
-        [total if channel.may_go_negative else np.maximum(total, 0), total - found.signed[-1][0].sum(axis=0)]
-    )
+    poles = found.signed[-1][0].sum(axis=0) if has_poles else 0.0
+    return np.array([total if channel.may_go_negative else np.maximum(total, 0), total - poles])
 
 
-def spectrum_of(measurement: Measurement, n_bins: int | None) -> Spectrum:
-    """Bin the data, and evaluate the model at the fit's own values."""
-    channel, values, data = measurement.channel, measurement.solved.minimum.values, measurement.channel.data
-    (m, gamma), window = values[channel.places("m", "gamma")], data.window
-    size = math.hypot(gamma / 2, channel.core(m, values).sigma)
-    x = resolving_mesh(
-        (Feature(real(m), real(max(size, 1e-6 * window.length))),), window, _CURVE_CELLS
-    ).numpy()
+def spectrum_of(channel: Channel, values: np.ndarray, n_bins: int | None) -> Spectrum:
+    """Bin the data, and evaluate the model at a fit's values."""
+    data, x = channel.data, channel.resolving_mesh(values, _CURVE_CELLS)
+    size = min((scale for _, scale in channel.scales(values)), default=0.0)
     if isinstance(data, Points):
         cost: Any = channel.cost
-        fitted, below = cost.means(_predicted(measurement, cost.edges, cost.x))
+        fitted, below = cost.means(_predicted(channel, values, cost.edges, cost.x))
         errors, pulls = np.array([data.errors] * 2), (data.y - fitted) / data.errors
-        total, background = _predicted(measurement, x=x)
+        total, background = _predicted(channel, values, x=x)
         return Spectrum(data.x, data.widths, data.y, errors, pulls, x, total, background, below)
 
     histogram = _rebinned(data, n_bins or _default_bins(data, size))
     x = np.union1d(x, histogram.edges)
     (expected, below), (total, background) = (
-        _predicted(measurement, histogram.edges),
-        _predicted(measurement, x=x),
+        _predicted(channel, values, histogram.edges),
+        _predicted(channel, values, x=x),
     )
     counts, widths = histogram.counts, np.diff(histogram.edges)
     if data.is_weighted:
@@ -109,7 +106,7 @@ def modes_of(measurement: Measurement, n_modes: int | None) -> Modes:
         )
     n_modes = checked_modes(n_modes, data, 1, 1000)
     bins = fine_bins(data, n_modes)
-    total, background = _predicted(measurement, bins.edges)
+    total, background = _predicted(measurement.channel, measurement.solved.minimum.values, bins.edges)
     k = np.linspace(1, n_modes, _CURVE_CELLS * 2)
 
     def transform(counts: np.ndarray, modes: np.ndarray) -> np.ndarray:

@@ -2,29 +2,47 @@
 
 from __future__ import annotations
 
+import math
+from typing import Any, NamedTuple
+
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .._engine.channel import Channel
 from .._input.arguments import as_count
 from .._results.resonance_fit import ResonanceFit
+from .._results.spectrum_fit import SpectrumFit
 from ._arrays import spectrum_of
 from ._style import (
     BLUE,
+    GAMMA,
+    GREY,
     LITERAL,
     ORANGE,
     POINTS,
     VERMILION,
     caption_of,
     legend,
-    new_panels,
+    new_panel_groups,
     pull_panel,
     require,
     with_unit,
 )
 
+_MOST_IN_CAPTION = 6  # resonances
+
+
+class _Options(NamedTuple):
+    bins: int | None
+    xlabel: str | None
+    ylabel: str | None
+    unit: str
+    log: bool
+
 
 def fit(
-    result: ResonanceFit,
+    result: ResonanceFit | SpectrumFit,
     *,
     bins: int | None = None,
     xlabel: str | None = None,
@@ -37,7 +55,8 @@ def fit(
 
     Parameters
     ----------
-    result : ResonanceFit
+    result : ResonanceFit or SpectrumFit
+        A spectrum gets these panels for each channel, with its resonances marked by their numbers.
     bins : int, optional
         The number of bins to show. A histogram's own bins are merged to at most this many.
     xlabel : str, optional
@@ -55,26 +74,75 @@ def fit(
     matplotlib.figure.Figure
         All text is drawn as given. For mathematics, set a label on ``figure.axes`` afterwards.
     """
-    require(result, ResonanceFit)
+    require(result, ResonanceFit, SpectrumFit)
+    options = _Options(
+        None if bins is None else as_count(bins, "bins", 1, 100_000), xlabel, ylabel, unit, log
+    )
     measurement = result._measurement
-    window = measurement.channel.data.window
-    spectrum = spectrum_of(measurement, None if bins is None else as_count(bins, "bins", 1, 100_000))
+    channels, values = measurement.solved.problem.channels, measurement.solved.minimum.values
+    figure, groups = new_panel_groups(len(channels), [3, 1.6, 1], height=7)
+    if isinstance(result, ResonanceFit):
+        _draw(groups[0], channels[0], values, measurement.arguments.background.space, options)
+        groups[0][0].set_title(title, loc="left", **LITERAL)
+        legend(groups[0][0], caption_of(result, unit))
+    else:
+        for index, (panels, source) in enumerate(
+            zip(groups, measurement.conclusion.request.sources, strict=True)
+        ):
+            _draw(panels, channels[index], values, source.space, options)
+            _mark(panels, channels[index].scales(values)[: len(result.resonances)])
+            heading = ": ".join(filter(None, [title, source.label if len(channels) > 1 else ""]))
+            panels[0].set_title(heading, loc="left", **LITERAL)
+            legend(
+                panels[0], "" if index else _caption(result, unit), fontsize="small", title_fontsize="small"
+            )
+    for panels in groups:
+        panels[0].figure.align_ylabels()
+    return figure
+
+
+def _caption(result: SpectrumFit, unit: str) -> str:
+    lines = [f"#{k}: m = {r.m}, {GAMMA} = {r.gamma} {unit}" for k, r in enumerate(result.resonances)]
+    if not 0 < len(lines) <= _MOST_IN_CAPTION:
+        lines = [f"{len(lines)} resonances" if lines else "No resonance"]
+    return "\n".join(lines + ([] if result.valid else ["FIT NOT VALID"])).replace("+-", "\N{PLUS-MINUS SIGN}")
+
+
+def _mark(panels: list[Axes], scales: list[tuple[float, float]]) -> None:
+    (low, high), middle = panels[-1].get_xlim(), panels[1]
+    for number, (centre, _) in enumerate(scales):
+        if low <= centre <= high:
+            for panel in panels[1:]:
+                panel.axvline(centre, color=GREY, linewidth=0.6, zorder=0)
+            place: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
+            middle.annotate(f"#{number}", (centre, 0), (3, 7), color=VERMILION, fontweight="bold", **place)
+
+
+def _draw(panels: list[Axes], channel: Channel, values: np.ndarray, space: Any, options: _Options) -> None:
+    (top, middle, bottom), (bins, xlabel, ylabel, unit, log) = panels, options
+    window, spectrum = channel.data.window, spectrum_of(channel, values, bins)
     centres, widths, x = spectrum.centres, spectrum.widths, spectrum.x
-    is_counted = not measurement.arguments.signed
+    is_counted = not channel.setup.signed
     # Even bins show counts. Uneven ones show a density, so that the curves pass through them.
     scale = widths[0] if is_counted and np.allclose(widths, widths[0], atol=0) else 1.0
     per = f"{scale:.3g} {unit}".strip() if scale != 1 else unit or "unit"
 
-    figure, (top, middle, bottom) = new_panels([3, 1.6, 1], height=7)
     top.errorbar(centres, scale * spectrum.observed, scale * spectrum.errors, label="Data", **POINTS)
     top.plot(x, scale * spectrum.total, color=BLUE, label="Total")
     top.plot(x, scale * spectrum.background, color=ORANGE, linestyle="--", label="Background")
     default_ylabel = f"Events / {per}" if is_counted else "Cross section"
     top.set_ylabel(default_ylabel if ylabel is None else ylabel, loc="top", **LITERAL)
-    top.set_title(title, loc="left", **LITERAL)
     if log:
         top.set_yscale("log")
-    legend(top, caption_of(result, unit))
+        # A model goes on falling where the events have long run out.
+        top.set_ylim(
+            bottom=max(
+                top.get_ylim()[0],
+                0.03 * scale * spectrum.observed[spectrum.observed > 0].min(initial=math.inf)
+                if is_counted
+                else 0,
+            )
+        )
 
     excess = spectrum.observed - spectrum.binned_background
     middle.axhline(0, color=ORANGE, linestyle="--")
@@ -86,7 +154,5 @@ def fit(
     pull_panel(bottom, centres, spectrum.pulls, widths if widths.all() else None)
     margin = 0 if widths.all() else 0.02 * window.length
     bottom.set_xlim(window.low - margin, window.high + margin)
-    label = measurement.arguments.background.space.labels[0] if xlabel is None else xlabel
+    label = space.labels[0] if xlabel is None else xlabel
     bottom.set_xlabel(with_unit(label, unit), loc="right", **LITERAL)
-    figure.align_ylabels()
-    return figure

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import io
+import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -40,10 +42,29 @@ def new_grid(rows: int, columns: int, height: float, **options: Any) -> tuple[Fi
     """Return a grid of axes with ticks drawn inward on all sides."""
     figure = NotebookFigure(figsize=(7, height), dpi=110, layout="constrained")
     panels = figure.subplots(rows, columns, squeeze=False, **options)
-    for panel in panels.flat:
+    _tick_inward(panels.flat)
+    return figure, panels
+
+
+def new_panel_groups(
+    count: int, height_ratios: list[float], height: float
+) -> tuple[Figure, list[list[Axes]]]:
+    """Return several stacks of axes side by side, and in further rows if there are many."""
+    columns = count if count <= 3 else math.ceil(math.sqrt(count))
+    rows = math.ceil(count / columns)
+    figure = NotebookFigure(figsize=(7 * columns, height * rows), dpi=110, layout="constrained")
+    cells = [figure] if count == 1 else list(figure.subfigures(rows, columns, squeeze=False).flat)[:count]
+    groups = [
+        list(cell.subplots(len(height_ratios), sharex=True, height_ratios=height_ratios)) for cell in cells
+    ]
+    _tick_inward(figure.axes)
+    return figure, groups
+
+
+def _tick_inward(panels: Iterable[Axes]) -> None:
+    for panel in panels:
         panel.minorticks_on()
         panel.tick_params(which="both", direction="in", top=True, right=True)
-    return figure, panels
 
 
 def with_unit(label: str, unit: str) -> str:
@@ -51,10 +72,12 @@ def with_unit(label: str, unit: str) -> str:
     return f"{label} [{unit}]" if unit else label
 
 
-def require(result: Any, kind: type) -> None:
+def require(result: Any, *kinds: type) -> None:
     """Refuse to draw a result of another kind."""
-    if not isinstance(result, kind):
-        raise TypeError(f"result must be a {kind.__name__}, not {type(result).__name__}.")
+    if not isinstance(result, kinds):
+        raise TypeError(
+            f"result must be a {' or '.join(kind.__name__ for kind in kinds)}, not {type(result).__name__}."
+        )
 
 
 def caption_of(result: ResonanceFit, unit: str) -> str:

@@ -14,6 +14,7 @@ from .summary import Summary, summarise
 
 # Fine enough to place a resonance and to judge a fit; the fit itself uses the data as given.
 FINE_BINS = 2048
+_EVENTS_FOR_A_WEIGHT, _MOST_WEIGHTS = 200, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,29 @@ class Histogram:
     def pedestal(self) -> Pedestal | None:
         """The noise of weights that cancel, if they do."""
         return pedestal_of(self.counts, self.variances, self.edges)
+
+    @cached_property
+    def local_weights(self) -> Any:
+        """The same near each bin, for weights that change across the window; or else `event_weight`."""
+        n_cells = int(min(self.total / self.event_weight / _EVENTS_FOR_A_WEIGHT, _MOST_WEIGHTS))
+        if self.has_equal_weights or self.pedestal is not None or n_cells < 2:
+            return self.event_weight
+        # Each bin's share of the effective events, which a common weight nearby does not change.
+        events = np.cumsum(
+            np.divide(self.counts**2, self.variances, 0 * self.counts, where=self.variances > 0)
+        )
+        even = np.linspace(0, self.counts.size, _MOST_WEIGHTS + 1).astype(int)
+        cuts = [0]
+        for cut in np.union1d(even, np.searchsorted(events, events[-1] * np.arange(1, n_cells) / n_cells))[
+            1:-1
+        ]:
+            if min(events[cut] - events[cuts[-1]], events[-1] - events[cut]) > _EVENTS_FOR_A_WEIGHT / 4:
+                cuts.append(cut)
+        cells = self.merged(np.array([*cuts, self.counts.size]))
+        weights = cells.variances / np.maximum(cells.counts, np.sqrt(cells.variances) + 1e-300)
+        return np.repeat(
+            np.where(weights > 0, weights, self.event_weight), np.diff([*cuts, self.counts.size])
+        )
 
     def noise_between(self, edges: np.ndarray) -> Any:
         """Return the pedestal in some bins, or zero if there is none."""

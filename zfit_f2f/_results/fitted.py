@@ -1,0 +1,56 @@
+"""What the results of all fits share: their intervals, and their quality in tables and dictionaries."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from .._input.arguments import as_level
+from .._warnings import warn
+from .estimate import Estimate
+
+
+def checked_interval(result: Any, name: str, cl: float) -> tuple[float, float]:
+    """Return a result's profile interval, and issue the doubts about it."""
+    if name not in result.parameters:
+        raise ValueError(f"name must be one of {list(result.parameters)}, not {name!r}.")
+    if result.parameters[name].error == 0:
+        raise ValueError(f"{name} was fixed in the fit, so it has no interval.")
+    low, high, doubts = result._measurement.interval(name, as_level(cl))
+    warn(doubts if result.valid else ("The fit is not valid, so neither is this interval.", *doubts))
+    return low, high
+
+
+def quality_notes(result: Any, chi2: float, dof: int) -> list[str]:
+    """Return the lines below a result's table."""
+    test = (
+        f"p = {result.gof:.2g} (chi2 = {chi2:.1f} for {dof} degrees of freedom)" if dof > 0 else "not tested"
+    )
+    return [
+        "Fit: valid" if result.valid else "Fit: NOT VALID",
+        f"Goodness of fit: {test}",
+        *(f"Warning: {sentence}" for sentence in result.warnings),
+    ]
+
+
+def plain_quality(result: Any, chi2: float, dof: int) -> dict[str, Any]:
+    """Return the entries that end a result's dictionary."""
+    return {
+        "valid": result.valid,
+        "warnings": list(result.warnings),
+        "gof": plain(result.gof),
+        "chi2": plain(chi2),
+        "dof": dof,
+        "parameters": [{"name": name, **plain_estimate(each)} for name, each in result.parameters.items()],
+        "covariance": [[plain(entry) for entry in row] for row in result.covariance],
+    }
+
+
+def plain_estimate(estimate: Estimate) -> dict[str, float | None]:
+    """Return an estimate as JSON can hold it."""
+    return {"value": plain(estimate.value), "error": plain(estimate.error)}
+
+
+def plain(number: float) -> float | None:
+    """Return a number as JSON can hold it."""
+    return float(number) if math.isfinite(number) else None

@@ -1,0 +1,245 @@
+"""The arguments of `fit_spectrum`, read and checked."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import zfit
+
+from .._engine.backgrounds import Background, background_of
+from .._engine.setup import PoleSlots
+from .._input.arguments import (
+    as_count,
+    as_number,
+    as_space,
+    as_window,
+    is_number,
+    pdf_window,
+    require_same_observable,
+    require_same_window,
+)
+from .._input.data.forms import Data
+from .._input.data.reading import own_window, read_data
+from .._input.poles import mass_slot, width_slot
+from .._input.resolution import Resolution, ResolutionLike, as_resolution, require_resolvable
+from .._series.curve import Window
+from ..pdf import SmoothBackground, TemplateBackground
+from ..pdf._background import MAX_DEGREE, WithYield
+
+MAX_RESONANCES = 20
+MAX_CHANNELS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """One spectrum of several that share their masses and widths: a final state, a category or an experiment.
+
+    It has its own amplitudes and background. What it leaves unset comes from the call to `fit_spectrum`.
+
+    Parameters
+    ----------
+    data, obs, resolution, background, radiation, exclude
+        As for `fit_spectrum`. Pass ``resolution=0`` for none where the call gives one.
+    label : str, optional
+        Its name in tables, figures and messages.
+    """
+
+    data: Any
+    obs: Any = None
+    _: KW_ONLY
+    resolution: ResolutionLike = None
+    background: Any = None
+    radiation: Any = None
+    exclude: Any = ()
+    label: str | None = None
+
+
+class Source(NamedTuple):
+    """A channel that has been read. `background` is the caller's, a degree, or None to choose one."""
+
+    data: Data
+    space: zfit.Space
+    resolution: Resolution
+    background: Background | int | None
+    label: str
+
+
+class Wanted(NamedTuple):
+    """A resonance that the caller asks for. `start` holds a mass and a width, each None for a search."""
+
+    slots: PoleSlots
+    start: tuple[float | None, float | None] = (None, None)
+
+
+class Request(NamedTuple):
+    """All arguments. `wanted` is None if the resonances are to be counted."""
+
+    sources: tuple[Source, ...]
+    wanted: tuple[Wanted, ...] | None
+    false_alarm: float
+
+    @property
+    def window(self) -> Window:
+        """The range that the channels span together."""
+        return _span(self.sources)
+
+    def slots(self, m: Any = None, gamma: Any = None) -> PoleSlots:
+        """Return the slots of one pole, from arguments as `fit` takes them."""
+        mass = mass_slot(m, self.window)
+        resolutions = (each.resolution for each in self.sources)
+        smeared = all(each.core(mass.start, each.parameters.start).sigma > 0 for each in resolutions)
+        return mass, width_slot(gamma, self.window, smeared=smeared)
+
+
+def read_request(call: Channel, resonances: Any, constraints: Any, false_alarm: Any) -> Request:
+    """Return the request. `call` holds the arguments that channels may have of their own."""
+    if not (is_number(false_alarm) and 0 < false_alarm <= 0.5):
+        error = ValueError if is_number(false_alarm) else TypeError
+        raise error(f"false_alarm must be a number above 0 and at most 0.5, not {false_alarm!r}.")
+    _refuse_unsupported(constraints=constraints, radiation=call.radiation, exclude=call.exclude)
+    channels, entries = _as_channels(call.data), _as_entries(resonances)
+    elsewhere = [each for entry in entries or () for each in entry]
+    sources = []
+    for index, channel in enumerate(channels):
+        label = (
+            channel.label
+            if channel.label is not None
+            else f"channel {index}"
+            if len(channels) > 1
+            else "Data"
+        )
+        try:
+            sources.append(_read_channel(channel, call, label, elsewhere, is_alone=len(channels) == 1))
+        except (TypeError, ValueError) as error:
+            if channel.data is call.data:
+                raise
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(
+                f"In channel {index}{'' if channel.label is None else f' ({label!r})'}: {error}"
+            ) from error
+    request = Request(tuple(sources), None, float(false_alarm))
+    if entries is None:
+        return request
+    return request._replace(wanted=tuple(_wanted(request, *each) for each in enumerate(entries)))
+
+
+def _span(sources: Sequence[Source]) -> Window:
+    ends = [end for each in sources for end in each.data.window]
+    return Window(min(ends), max(ends))
+
+
+def _refuse_unsupported(**arguments: Any) -> None:
+    for name, value in arguments.items():
+        if not (value is None or (isinstance(value, tuple | list) and not value)):
+            raise NotImplementedError(f"{name} is not supported by this version of fit_spectrum.")
+
+
+def _as_channels(data: Any) -> list[Channel]:
+    if isinstance(data, Channel):
+        return [data]
+    if not isinstance(data, list | tuple):
+        return [Channel(data)]
+    if not data:
+        raise ValueError("data is an empty list. Give events, a histogram or at least one Channel.")
+    kinds = set(map(type, data))
+    if not any(issubclass(kind, Channel) for kind in kinds):
+        return [Channel(data)]
+    for index, each in enumerate(data):
+        if not isinstance(each, Channel):
+            raise TypeError(
+                f"data mixes channels with other things: data[{index}] is a {type(each).__name__}."
+            )
+    if len(data) > MAX_CHANNELS:
+        raise ValueError(f"data has {len(data)} channels; the limit is {MAX_CHANNELS}.")
+    return list(data)
+
+
+def _as_entries(resonances: Any) -> list[Any] | None:
+    if resonances is None:
+        return None
+    if isinstance(resonances, numbers.Integral):
+        return [(None, None)] * as_count(resonances, "resonances", 0, MAX_RESONANCES)
+    if not isinstance(resonances, list | tuple | np.ndarray):
+        raise TypeError(f"resonances must be None, an integer or a list of (m, gamma), not {resonances!r}.")
+    if len(resonances) == 0:
+        raise ValueError(
+            "resonances is an empty list. Pass 0 for the background alone, or None to count them."
+        )
+    if len(resonances) > MAX_RESONANCES:
+        raise ValueError(f"resonances has {len(resonances)} entries; the limit is {MAX_RESONANCES}.")
+    for index, each in enumerate(resonances):
+        if not (isinstance(each, list | tuple | np.ndarray) and len(each) == 2):
+            raise TypeError(f"resonances[{index}] must be a pair (m, gamma), not {each!r}.")
+    return list(resonances)
+
+
+def _wanted(request: Request, index: int, entry: Any) -> Wanted:
+    try:
+        slots = request.slots(*(None if is_number(each) else each for each in entry))
+        starts = [
+            as_number(each, slot.name) if is_number(each) else None if slot.source is None else slot.start
+            for each, slot in zip(entry, slots, strict=True)
+        ]
+        for start, slot in zip(starts, slots, strict=True):
+            if start is not None and not slot.lower <= start <= slot.upper:
+                raise ValueError(
+                    f"{slot.name} starts at {start:g}, outside ({slot.lower:g}, {slot.upper:g})."
+                )
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"In resonances[{index}]: {error}") from error
+    return Wanted(slots, (starts[0], starts[1]))
+
+
+def _read_channel(
+    channel: Channel, call: Channel, label: str, elsewhere: list[Any], *, is_alone: bool
+) -> Source:
+    if not isinstance(label, str):
+        raise TypeError(f"label must be text, not {type(label).__name__}.")
+    _refuse_unsupported(radiation=channel.radiation, exclude=channel.exclude)
+    background = call.background if channel.background is None else channel.background
+    has_own_pdf = isinstance(channel.background, zfit.interface.ZfitPDF)
+    space = _space_of(
+        channel.data, call.obs if channel.obs is None and not has_own_pdf else channel.obs, background
+    )
+    window = as_window(space)
+    data = read_data(channel.data, window, space.obs[0])
+    given = call.resolution if channel.resolution is None else channel.resolution
+    resolution = as_resolution(given, centre := mass_slot(None, window).start)
+    require_resolvable(resolution.core(centre, resolution.parameters.start).sigma, "resolution", window)
+    if isinstance(background, numbers.Integral):
+        background = as_count(background, "background", 0, MAX_DEGREE)
+    elif background is not None:
+        pdf = background if is_alone or has_own_pdf else _for_one_of_several(background)
+        background = background_of(pdf, [*elsewhere, *(slot.source for slot in resolution.parameters.slots)])
+    return Source(data, space, resolution, background, label)
+
+
+def _space_of(data: Any, obs: Any, background: Any) -> zfit.Space:
+    if isinstance(obs, zfit.Space) and obs.is_binned:
+        obs = obs.with_binning(None)
+    if not (background is None or isinstance(background, numbers.Integral)):
+        if is_number(background):
+            raise TypeError(f"background must be None, an integer degree or a zfit PDF, not {background!r}.")
+        window = pdf_window(background, "background")
+        if obs is not None:
+            require_same_window(window, "background", as_window(obs), "obs")
+            require_same_observable(background.obs[0], "background", as_space(obs).obs[0], "obs")
+        return background.space
+    if obs is not None:
+        return as_space(obs)
+    if (own := own_window(data, "data")) is None:
+        raise ValueError("obs is missing: bare events have no window of their own. Pass obs=(low, high).")
+    return data.space.with_binning(None) if hasattr(data, "space") else as_space(own)
+
+
+def _for_one_of_several(pdf: Any) -> Any:
+    """Return the call's background with a yield, and if it is ours a shape, that no other channel shares."""
+    if type(pdf) is SmoothBackground:
+        return pdf.copy(extended=None, **({"coeffs": None} if pdf.get_params(is_yield=False) else {}))
+    if type(pdf) is TemplateBackground:
+        return pdf.copy(extended=None, _coefficients=None)
+    return WithYield(pdf) if pdf.is_extended else pdf

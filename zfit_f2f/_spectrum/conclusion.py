@@ -1,0 +1,110 @@
+"""From the search's best fit to the result: the fit on the data in full, its errors and its doubts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._diagnostics.goodness import goodness_of
+from .._diagnostics.verdict import Verdict
+from .._engine.solver import NEAR, confirmed, minimise
+from .._engine.start import Solved
+from .._testing.significance import log_chi2_tail, significance_of
+from .arguments import Request
+from .averaging import Weighted, averaged
+from .candidates import Candidate, Pole, problem_of
+from .doubts import about_count, about_fit, about_neighbours, about_shapes, is_stray, why_not_reported
+from .search import Found, Search
+from .spectra import Choice
+
+_OTHER_TRIES = 3  # backgrounds, if the best has no errors
+
+
+@dataclass(frozen=True, eq=False)
+class Conclusion:
+    """The first poles of `solved` are the resonances, by mass, and there is a significance for each."""
+
+    request: Request
+    solved: Solved
+    verdict: Verdict
+    significances: tuple[float, ...]
+    choices: tuple[Choice, ...]
+    tried: list[Weighted]
+
+
+class _Final(NamedTuple):
+    search: Candidate
+    solved: Solved
+    origins: np.ndarray
+
+
+def conclude(request: Request) -> Conclusion:
+    """Run the whole procedure."""
+    found = Search(request).run()
+    reasons = [why_not_reported(request, found, pole) for pole in range(len(found.best.poles))]
+    reported = sorted(
+        (k for k, why in enumerate(reasons) if why is None), key=lambda k: found.best.positions[k, 0]
+    )
+    hidden = [pole for pole, why in enumerate(reasons) if why is not None]
+    search, solved, origins = _with_errors(found, reported, hidden)
+    errors, tried = averaged(solved, search, origins)
+    solved, goodness = solved._replace(errors=errors), goodness_of(solved.problem, solved.minimum)
+    doubts = [
+        *about_fit(solved, found, len(reported), goodness),
+        *about_count(request, found, reported),
+        *about_neighbours(found, reported),
+        *about_shapes(request, found, reported),
+        *filter(None, reasons),
+    ]
+    significances = tuple(
+        float(significance_of(log_chi2_tail(found.gain(pole), 2 * sum(search.poles[pole].seen_in))))
+        for pole in reported
+    )
+    return Conclusion(
+        request, solved, Verdict(goodness, tuple(dict.fromkeys(doubts))), significances, search.choices, tried
+    )
+
+
+def _with_errors(found: Found, reported: list[int], hidden: list[int]) -> _Final:
+    """Return the first valid one of: the best fit, that with the hidden poles held, the next backgrounds."""
+    best, strays = found.best, [pole for pole in hidden if is_stray(found, pole)]
+    if (first := _in_full(best, reported, hidden, strays)).solved.valid:
+        return first
+    if hidden != strays and (other := _in_full(best, reported, hidden, hidden)).solved.valid:
+        return other
+    others = [(index, each) for index, own in enumerate(best.alternatives) for each in own.values()]
+    stiffer = [(index, each) for index, each in others if each.choice.price < best.choices[index].price]
+    for index, each in sorted(stiffer, key=lambda pair: pair[1].change)[:_OTHER_TRIES]:
+        switched = best.switched({index: each})
+        if (
+            switched.score < best.score + found.price
+            and (other := _in_full(switched, reported, hidden, hidden)).solved.valid
+        ):
+            return other
+    return first
+
+
+def _in_full(best: Candidate, reported: list[int], hidden: list[int], held: Sequence[int]) -> _Final:
+    order = [*reported, *hidden]
+    poles = [_held(best, pole) if pole in held else best.poles[pole] for pole in order]
+    suffixes = [
+        *(f"_{k}" for k in range(len(reported))),
+        *(f" of unreported pole {k}" for k in range(len(hidden))),
+    ]
+    problem = problem_of(best.spectra, poles, best.choices, in_full=True, suffixes=suffixes)
+    start, free = best.carried(problem, order), problem.parameters.floating
+    (rough,) = minimise(problem, start[None], free, goal=NEAR)
+    minimum = confirmed(problem, rough)
+    origins = best.carried(problem, order, np.arange(start.size, dtype=float)).astype(int)
+    return _Final(best, Solved(problem, minimum, problem.errors(minimum), minimum, 1.0), origins)
+
+
+def _held(fit: Candidate, pole: int) -> Pole:
+    mass, width = (
+        slot._replace(start=value, floating=False, shown=False)
+        for slot, value in zip(fit.poles[pole].slots, fit.positions[pole], strict=True)
+    )
+    return fit.poles[pole]._replace(slots=(mass, width))

@@ -1,0 +1,242 @@
+"""What can be said against the resonances that were found."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import special
+
+from .._diagnostics import doubts
+from .._diagnostics.elsewhere import NARROW, about_stiffness
+from .._diagnostics.gaps import about_channel_gaps
+from .._diagnostics.goodness import Goodness
+from .._diagnostics.leftover import about_leftover
+from .._engine.channel import Channel
+from .._engine.prediction import AMPLITUDES
+from .._engine.score_map import map_of
+from .._engine.start import Solved
+from .._input.data.forms import Histogram
+from .._results.stability import POOR_FIT
+from .arguments import Request
+from .candidates import Candidate
+from .search import NEARLY_AS_GOOD, Found
+
+_BROADEST = 0.5  # of the window
+_BARELY = 10.0  # in the score; so near the threshold, errors are not Gaussian either
+_ONE_BIN = 0.9  # of a pole's gain
+_TALL, _HUMP, _HUMP_REACH = 4.0, 1.5, 8.0  # over the background; over its level beside; in half widths
+_BEYOND_DOUBT = 400.0  # a gain
+_SPLIT = 14.0  # a gain that chance gives within one resonance about once in a hundred times
+_ALIKE = 3.0  # a ratio of widths, below which two poles at one mass cannot be told apart
+_TAIL_REACH, _TAIL_WEAKNESS = 5.0, 20.0  # in the stronger one's widths, and as a ratio of gains
+
+
+def why_not_reported(request: Request, found: Found, pole: int) -> str | None:
+    """Return why a pole that the fit needs is no measurement of a resonance, if it is none."""
+    m, gamma = found.best.positions[pole]
+    if request.wanted is not None:
+        return None
+    if not _is_inside(request, m):
+        return (
+            f"The fit needs a pole near {m:.4g}, outside the window, which is not reported. If there is a "
+            "resonance, widen the window to measure it."
+        )
+    if gamma > _BROADEST * request.window.length:
+        return (
+            f"The fit needs a pole near {m:.4g} that is {gamma:.2g} wide. It cannot be told from the "
+            "background and is not reported. If it is a resonance, widen the window."
+        )
+    if is_stray(found, pole):
+        return (
+            f"A single bin near {m:.5g} stands out. It is fitted, but not reported as a resonance. If it is "
+            "a narrow one, use finer bins or give the resolution."
+        )
+    return None
+
+
+def is_stray(found: Found, pole: int) -> bool:
+    """Tell whether all that a pole gains is in one bin of one histogram, where no narrow line is expected."""
+    best, smaller, m = found.best, found.without[pole], found.best.positions[pole, 0]
+    for spectrum, channel, own in zip(
+        best.spectra, smaller.problem.channels, best.problem.channels, strict=True
+    ):
+        if not (
+            isinstance(spectrum.source.data, Histogram)
+            and m > spectrum.window.low
+            and m < spectrum.window.high
+        ):
+            continue
+        bins, at = spectrum.bins, int(np.searchsorted(spectrum.bins.edges, m)) - 1
+        if 0 < channel.core(m, smaller.minimum.values).sigma < np.diff(bins.edges)[at] / 2:
+            continue
+        rows = np.array(
+            [bins.counts, channel.fitted(smaller.minimum.values, smaller.minimum.free).rows[0, 0]]
+        )
+        rows = channel.cost.view(rows + bins.noise_between(bins.edges))[:, max(at - 1, 0) : at + 2]
+        if 2 * special.kl_div(*np.maximum(rows, 1e-300)).max() > _ONE_BIN * found.gain(pole):
+            return True
+        seen = own.fitted(best.minimum.values, best.minimum.free)
+        shares = own.cost.whitened(seen.signed[-1][0, pole], seen.rows[0, 0]) ** 2
+        if (
+            len(best.spectra) == 1
+            and shares.max() > _ONE_BIN * shares.sum()
+            and shares.sum() - shares.max() < found.price
+        ):
+            return True
+    return False
+
+
+def about_count(request: Request, found: Found, reported: Sequence[int]) -> Iterator[str]:
+    """Yield doubts about the number of resonances."""
+    best, price, count = found.best, found.price, len(reported)
+    if found.is_full:
+        yield (
+            f"The search stopped at {len(best.poles)} poles, and there may be more. Narrow the window, or "
+            "give more bins or events."
+        )
+    if price > found.threshold:
+        yield (
+            f"The bins scatter {math.sqrt(price / found.threshold):.2g} times as much as their errors say. "
+            "A resonance had to be that much more significant, and the errors are too small. Check the "
+            "variances."
+        )
+    for pole in reported:
+        m, gain = best.positions[pole, 0], found.replaced[pole].score - best.score
+        # A fit may leave out another pole, and move that one to this one's place.
+        if gain < price + _BARELY and _is_missing(best, pole, found.replaced[pole]):
+            verdict = "is not significant" if gain < price else "is only just significant"
+            yield (
+                f"Another count is nearly as good: the resonance near {m:.5g} {verdict}. With the "
+                f"background chosen anew it gains {max(gain, 0):.0f} in -2 ln L, and chance can give "
+                f"{price:.0f}. Its errors may mislead. Check it with toys(), and compare with "
+                f"resonances={count - 1}."
+            )
+    if (larger := found.runner_up) is None or not (
+        gain := best.score - larger.score
+    ) > price - NEARLY_AS_GOOD:
+        return
+    new = [index for index in range(len(larger.poles)) if _is_missing(larger, index, best)]
+    m, gamma = larger.positions[new[-1] if new else -1]
+    if gain > price:
+        yield (
+            f"There is another structure near {m:.5g}, which would gain {gain:.0f} in -2 ln L and biases "
+            "this result. Leave resonances unset, to count them."
+        )
+    elif _is_inside(request, m) and gamma < _BROADEST * request.window.length:
+        yield (
+            f"Another count is nearly as good: one more resonance, near {m:.5g}, would gain {gain:.1f} in "
+            f"-2 ln L, where {price:.1f} is needed. Compare with resonances={count + 1}."
+        )
+
+
+def about_neighbours(found: Found, reported: Sequence[int]) -> Iterator[str]:
+    """Yield doubts about resonances that are too close to one another."""
+    masses, extents = found.best.positions[:, 0], found.best.extents
+    for pair in itertools.combinations(reported, 2):
+        (weak, strong), distance = sorted(pair, key=found.gain), np.ptp(masses[list(pair)])
+        narrow, wide = sorted(extents[list(pair)])
+        if distance < (narrow + wide) / 2 and (wide < _ALIKE * narrow or found.gain(weak) < _BEYOND_DOUBT):
+            yield (
+                f"The resonances near {masses[pair[0]]:.5g} and {masses[pair[1]]:.5g} overlap, and cannot "
+                "be told apart with confidence. They may be one whose shape is not a pole's with this "
+                "resolution. Check the resolution, and the errors with toys()."
+            )
+        elif (
+            distance < _TAIL_REACH * extents[strong]
+            and wide < 1.001 * extents[weak] * _ALIKE
+            and (found.gain(strong) > _TAIL_WEAKNESS * found.gain(weak))
+        ):
+            yield (
+                f"The structure near {masses[weak]:.5g} lies in the tail of the far stronger one near "
+                f"{masses[strong]:.5g}. It may be no resonance, but radiation or a tail of the resolution. "
+                "Give the resolution as a PDF with that tail, and see whether it stays."
+            )
+
+
+def about_shapes(request: Request, found: Found, reported: Sequence[int]) -> Iterator[str]:
+    """Yield doubts about resonances that may be two, or part of a background that was given."""
+    best, window = found.best, request.window
+    if not (reported and math.isfinite(best.score)):
+        return
+    extents = np.maximum(
+        best.extents[list(reported)], window.length / max(each.bins.counts.size for each in best.spectra)
+    )
+    widths = np.geomspace(
+        extents.min() / 3, 1.5 * extents.max(), math.ceil(math.log2(5 * extents.max() / extents.min()))
+    )
+    masses, gains = map_of(best.problem, best.minimum.values, best.minimum.free, window, widths, coarse=True)
+    for (m, gamma), extent in zip(best.positions[list(reported)], extents, strict=True):
+        near = gains[np.ix_((widths > extent / 4) & (widths < 2 * extent), np.abs(masses - m) < extent)]
+        if near.max(initial=0) > _SPLIT * found.price / found.threshold + 3 * (len(best.spectra) - 1):
+            yield (
+                f"The resonance near {m:.5g} does not quite have the shape of one pole. It may be two that "
+                "cannot be told apart, or the resolution may be wrong. Compare with "
+                f"resonances={len(reported) + 1}."
+            )
+        if gamma > NARROW * window.length and not all(each.is_chosen for each in best.spectra):
+            yield (
+                f"The resonance near {m:.5g} is broad, and may stand in for what the given background "
+                "lacks. Leave background unset, to have it chosen."
+            )
+
+
+def about_fit(solved: Solved, found: Found, n_reported: int, goodness: Goodness) -> Iterator[str]:
+    """Yield the doubts that `fit` would have too. The reported poles come first in the problem."""
+    problem, minimum, spectra = solved.problem, solved.minimum, found.best.spectra
+    for index, (channel, spectrum) in enumerate(zip(problem.channels, spectra, strict=True)):
+        own = [*channel.data.doubts, *about_channel_gaps(channel, minimum), *channel.setup.background.doubts]
+        if not spectrum.is_chosen and minimum.converged and goodness.dof > 0:
+            search = found.best
+            own += about_stiffness(search.problem, search.problem.channels[index], search.minimum)
+            own += about_leftover(solved, channel) if n_reported else ()
+        for m in minimum.values[problem.poles[:n_reported, 0]]:
+            own += doubts.about_resolution(channel.core(m, minimum.values))
+        if spectrum.is_chosen and n_reported:
+            own += _about_tails(channel, minimum.values, n_reported)
+        yield from (own if len(spectra) == 1 else (f"In {spectrum.source.label}: {each}" for each in own))
+    yield from doubts.about_minimum(problem, minimum, solved.errors.standard, n_reported)
+    for m, gamma in minimum.values[problem.poles[:n_reported]].tolist():
+        cores = [(each.core(m, minimum.values), each.data.window) for each in problem.channels]
+        at_edge = [
+            list(doubts.about_position(m + core.shift, gamma, core.sigma, window)) for core, window in cores
+        ]
+        yield from at_edge[0] if all(at_edge) else ()
+    if goodness.p_value < POOR_FIT:
+        yield (
+            f"No model describes the data: the best has a goodness of fit of p = {goodness.p_value:.2g}. "
+            "The count may be wrong, and masses and widths off by more than their errors. Check the "
+            "resolution and the variances, or narrow the window."
+        )
+    else:
+        yield from doubts.about_goodness(goodness)
+
+
+def _about_tails(channel: Channel, values: np.ndarray, n_reported: int) -> Iterator[str]:
+    """Yield a doubt about each tall peak that the chosen background has risen to meet."""
+    centres, scales = np.transpose(channel.scales(values)[:n_reported])
+    x = np.clip(centres + _HUMP_REACH * np.outer([0, -1, 1], scales), *channel.data.window)
+    seen = channel.predictor(x=x.ravel())(values[None, channel.indices], AMPLITUDES)
+    total, (under, *beside) = seen.rows[0, 0, :n_reported], seen.background[0, 0].reshape(3, -1)
+    is_tall = (total > _TALL * under) & (x[0] == centres) & (channel.data.pedestal is None)
+    for m in centres[is_tall & (under > _HUMP * np.sqrt(beside[0] * beside[1]))]:
+        yield (
+            f"The background has a hump under the peak near {m:.5g}. It may have taken up tails of that "
+            "peak which the resolution lacks, as radiation leaves them. Those would shift the mass and the "
+            "width by more than their errors: give the resolution as a PDF with its tails."
+        )
+
+
+def _is_inside(request: Request, m: float) -> bool:
+    return any(each.data.window.low <= m <= each.data.window.high for each in request.sources)
+
+
+def _is_missing(fit: Candidate, pole: int, other: Candidate) -> bool:
+    """Tell whether a pole is the one of a fit that another fit has no match for."""
+    (m, _), extent = fit.positions.T, fit.extents + 1e-300
+    distances = np.abs(m[:, None] - other.positions[:, 0]) / extent[:, None]
+    distances += np.abs(np.log((other.extents + 1e-300) / extent[:, None]))
+    mismatch = distances.min(axis=1, initial=np.inf)
+    return bool(mismatch[pole] >= min(mismatch.max(), 1.0))
