@@ -91,4 +91,5 @@ def fit_tuned(histogram: tuple[np.ndarray, np.ndarray]) -> list[float]:
     return [minuit.values[0], minuit.errors[0], minuit.values[1], minuit.errors[1]]
 
 
-run({"fit": fit, "bins": fit_integrals, "bins, tuned": fit_tuned}, IMPORT_SECONDS)
+if __name__ == "__main__":
+    run({"fit": fit, "bins": fit_integrals, "bins, tuned": fit_tuned}, IMPORT_SECONDS)

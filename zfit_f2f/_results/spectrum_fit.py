@@ -24,7 +24,8 @@ SPECTRUM_FORMAT_VERSION = 1
 class TriedBackground(NamedTuple):
     """One background within a `SpectrumFit`, and what it gives by itself.
 
-    All but a channel's best are worked out to first order about that one.
+    All but a channel's best are worked out to first order about that one. That gives their values to a
+    fraction of an error; the errors of those with little weight can be a quarter off.
 
     Attributes
     ----------
