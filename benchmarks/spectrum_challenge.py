@@ -42,6 +42,10 @@ FALSE_ALARMS = [
         )
     ),
 ]
+HEADER = (
+    "| spectra | number | count right | m covers | gamma covers | values 3 errors off, unwarned | "
+    "spectra wrong, unwarned | right ones with no warning | median seconds |"
+)
 
 
 class Outcome(NamedTuple):
@@ -52,6 +56,17 @@ class Outcome(NamedTuple):
     pulls: np.ndarray
     warnings: tuple[str, ...]
     seconds: float
+
+    @classmethod
+    def of(cls, result: f2f.SpectrumFit, poles: np.ndarray, seconds: float) -> Outcome:
+        """Compare a result with the true masses and widths."""
+        fitted = np.reshape([[r.m, r.gamma] for r in result.resonances], (-1, 2, 2))
+        pulls = (
+            (fitted[..., 0] - poles[:, :2]) / fitted[..., 1]
+            if len(fitted) == len(poles)
+            else np.zeros((0, 2))
+        )
+        return cls(len(poles), len(fitted), pulls, result.warnings, seconds)
 
     @property
     def is_right(self) -> bool:
@@ -71,14 +86,7 @@ def outcome(
         if options.get("background") is not None:
             options["resonances"] = count
         result = f2f.fit_spectrum(data, resolution=truth.sigma, **options)
-    seconds, fitted = (
-        time.perf_counter() - start,
-        np.reshape([[r.m, r.gamma] for r in result.resonances], (-1, 2, 2)),
-    )
-    pulls = (
-        (fitted[..., 0] - truth.poles[:, :2]) / fitted[..., 1] if len(fitted) == count else np.zeros((0, 2))
-    )
-    return Outcome(count, len(fitted), pulls, result.warnings, seconds)
+    return Outcome.of(result, truth.poles, time.perf_counter() - start)
 
 
 def is_false_alarm(index: int, seed: int, kind: str, chance: float) -> bool:
@@ -120,7 +128,7 @@ def row(name: str, outcomes: list[Outcome]) -> str:
         *((pulls < 1).mean(axis=0) if pulls.size else [np.nan] * 2),
         np.mean(quiet > 3) if pulls.size else np.nan,
         np.mean([not (each.is_right or each.warnings) for each in outcomes]),
-        np.mean([not each.warnings for each in outcomes if each.is_right]),
+        np.mean([not each.warnings for each in outcomes if each.is_right] or [np.nan]),
     ]
     cells = ["" if np.isnan(each) else f"{each:.1%}" for each in shares]
     seconds = np.median([each.seconds for each in outcomes])
@@ -155,10 +163,7 @@ def main() -> None:
                     flush=True,
                 )
             return
-        print(
-            "| spectra | number | count right | m covers | gamma covers | values 3 errors off, unwarned | "
-            "spectra wrong, unwarned | right ones with no warning | median seconds |\n" + "|---" * 9 + "|"
-        )
+        print(HEADER + "\n" + "|---" * 9 + "|")
         if given.study == "blind":
             outcomes = run((0, 1, 2, 3), {})
             print(row("all", outcomes))

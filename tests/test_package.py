@@ -41,6 +41,7 @@ def test_public_names():
         *("Stability", "Variation", "loss", "discovery", "Discovery", "scan", "Scan", "GlobalP0"),
         *("width_limit", "WidthLimit", "toy_study", "ToyStudy"),
         *("fit_spectrum", "Channel", "SpectrumFit", "Resonance", "TriedBackground", "SpectrumToys"),
+        *("Points", "InitialStateRadiation", "MassAndWidth"),
     }
     assert set(f2f.pdf.__all__) == {
         *("ExplicitInterferencePDF", "F2FTotalPDF", "FourierEffectiveSignal", "PublishedEffectiveSignal"),
@@ -50,6 +51,7 @@ def test_public_names():
     assert set(f2f.loss.__all__) == {"CompressedNLL"}
     assert set(f2f.datasets.__all__) == {
         *("cms_z_mumu", "cms_four_lepton", "babar_pipi", "kloe_omega_pi", "atlas_dilepton"),
+        *("babar_rb", "babar_three_pions", "besiii_psi2s_pipi", "snd_phi", "cmd3_kskl", "bes_jpsi"),
         "CrossSections",
     }
 

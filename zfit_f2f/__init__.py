@@ -8,11 +8,14 @@ import importlib.metadata as _metadata
 import typing as _typing
 
 from . import loss, pdf
+from ._input.data.points import Points
+from ._input.radiation import InitialStateRadiation
 from ._measuring.coefficient_fit import fit_coefficients
 from ._measuring.cross_section import fit_cross_section
 from ._measuring.fit import fit
 from ._measuring.fourier import fourier_coefficients
 from ._results.coefficients import FourierCoefficients
+from ._results.conventions import MassAndWidth
 from ._results.discovery import Discovery
 from ._results.estimate import Estimate
 from ._results.resonance_fit import ResonanceFit
@@ -54,6 +57,9 @@ __all__ = [
     "FourierCoefficients",
     "FourierEffectiveSignal",
     "GlobalP0",
+    "InitialStateRadiation",
+    "MassAndWidth",
+    "Points",
     "PublishedEffectiveSignal",
     "RelativeResolution",
     "Resonance",

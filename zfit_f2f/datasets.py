@@ -14,8 +14,22 @@ import numpy as np
 import pooch
 
 from ._input.arguments import as_count
+from ._input.data.points import CrossSections
 
-__all__ = ["CrossSections", "atlas_dilepton", "babar_pipi", "cms_four_lepton", "cms_z_mumu", "kloe_omega_pi"]
+__all__ = [
+    "CrossSections",
+    "atlas_dilepton",
+    "babar_pipi",
+    "babar_rb",
+    "babar_three_pions",
+    "bes_jpsi",
+    "besiii_psi2s_pipi",
+    "cmd3_kskl",
+    "cms_four_lepton",
+    "cms_z_mumu",
+    "kloe_omega_pi",
+    "snd_phi",
+]
 
 _FOLDER_VARIABLE = "ZFIT_F2F_DATA"
 _CMS_EDUCATION = (
@@ -58,35 +72,30 @@ _SOURCES = {
     "BABAR_2009_I829441.yoda": _Source(
         _RIVET + "pluginBABAR/", "a15994216704c44b458b985b7b0b207201106b521b95f799a12c3616efdc712e"
     ),
+    "BABAR_2009_I797507.yoda": _Source(
+        _RIVET + "pluginBABAR/", "9554b6cd830316945bb2517711069944579cf7adaa265f46fd9a0c37dbf06564"
+    ),
+    "BABAR_2021_I1937349.yoda": _Source(
+        _RIVET + "pluginBABAR/", "27b197d319af392e90e88e816874914859e50c036f26c0dae495c583efe47d03"
+    ),
+    "BESIII_2021_I1933191.yoda": _Source(
+        _RIVET + "pluginBES/", "a357beaeb83e22eff980de47fbd63bde3f6677d4acd9edfb4f51d9107877d270"
+    ),
+    "BES_1995_I39870.yoda": _Source(
+        _RIVET + "pluginBES/", "27d858faac9cf11b08ad50ce17e859c45b992bd73f5ec78af7deae50eeed7bfe"
+    ),
+    "CMD3_2016_I1444990.yoda": _Source(
+        _RIVET + "pluginNovosibirsk/", "bc5fb3d8cdf855a0d36cfcec93bad874e05cff85a5ab71a8dd35ba286a35c94f"
+    ),
+    "SND_2001_I533574.yoda": _Source(
+        _RIVET + "pluginNovosibirsk/", "bf97fe18d89cb6842dc19a325874f8602393cd7491ca63b42c5af9ca0527f74b"
+    ),
     "KLOE_2008_I791841.yoda": _Source(
         _RIVET + "pluginFrascati/", "9768df6f273b37d98c587714029f39a8cf87fd7b11ee0222a5828359b892c6a9"
     ),
 }
 _CHANNELS = {"ee": 1, "mumu": 2, "electrons": 1, "muons": 2}
-
-
-class CrossSections(NamedTuple):
-    """A table of measured points, named as the arguments of `fit_cross_section`.
-
-    Attributes
-    ----------
-    x, y, error, widths : numpy.ndarray
-        The energies, the cross sections, their errors and the full widths of the bins.
-    """
-
-    x: np.ndarray
-    y: np.ndarray
-    error: np.ndarray
-    widths: np.ndarray
-
-    def between(self, low: float, high: float) -> CrossSections:
-        """Return the points with x from `low` to `high`."""
-        kept = (self.x >= low) & (self.x <= high)
-        if not kept.any():
-            raise ValueError(
-                f"No point lies between {low:g} and {high:g}: x spans {self.x.min():g} to {self.x.max():g}."
-            )
-        return CrossSections(*(column[kept] for column in self))
+_SND_CHANNELS = ("K+K-", "KSKL charged", "KSKL neutral", "3pi")
 
 
 def cms_z_mumu() -> np.ndarray:
@@ -156,6 +165,93 @@ def kloe_omega_pi(table: int = 1) -> CrossSections:
     return _cross_sections("KLOE_2008_I791841.yoda", as_count(table, "table", 1, 2))
 
 
+def babar_rb() -> CrossSections:
+    """Return BaBar's R_b, the visible cross section for b quarks over that for muons, against GeV.
+
+    The data are the BaBar Collaboration's (INSPIRE 797507). The Upsilon(5S) and (6S) lie from 10.8 to 11.2.
+
+    Returns
+    -------
+    CrossSections
+    """
+    return _cross_sections("BABAR_2009_I797507.yoda", 1)
+
+
+def babar_three_pions() -> CrossSections:
+    """Return BaBar's cross section for e+ e- to pi+ pi- pi0, in nb against GeV, in bins.
+
+    The data are the BaBar Collaboration's (INSPIRE 1937349). The omega and the phi lie from 0.7 to 1.1.
+
+    Returns
+    -------
+    CrossSections
+    """
+    return _cross_sections("BABAR_2021_I1937349.yoda", 1)
+
+
+def besiii_psi2s_pipi() -> CrossSections:
+    """Return BESIII's cross section for e+ e- to psi(2S) pi+ pi-, in pb against GeV, from 4.0 to 4.7.
+
+    The data are the BESIII Collaboration's (INSPIRE 1933191). An error is the mean of those below and above.
+
+    Returns
+    -------
+    CrossSections
+    """
+    return _cross_sections("BESIII_2021_I1933191.yoda", 1)
+
+
+def snd_phi(channel: str) -> CrossSections:
+    """Return one of SND's cross sections around the phi, from its first scan, in nb against MeV.
+
+    The data are the SND Collaboration's (INSPIRE 533574).
+
+    Parameters
+    ----------
+    channel : {"K+K-", "KSKL charged", "KSKL neutral", "3pi"}
+        The final state. The K_S is seen in its decay to charged or to neutral pions.
+
+    Returns
+    -------
+    CrossSections
+    """
+    if not isinstance(channel, str) or channel not in _SND_CHANNELS:
+        raise ValueError(f"channel must be one of {list(_SND_CHANNELS)}, not {channel!r}.")
+    return _cross_sections("SND_2001_I533574.yoda", 1, 1 + _SND_CHANNELS.index(channel))
+
+
+def cmd3_kskl(*, visible: bool = False) -> CrossSections:
+    """Return CMD-3's cross section for e+ e- to K_S K_L around the phi, in nb against MeV.
+
+    The data are the CMD-3 Collaboration's (INSPIRE 1444990). The errors of the energies are left out.
+
+    Parameters
+    ----------
+    visible : bool, default False
+        Multiply the Born cross section by the table's radiative factor, which has two decimals. The
+        correction for the beams' energy spread stays applied.
+
+    Returns
+    -------
+    CrossSections
+    """
+    x, _, _, y, down, up = _yoda_table("CMD3_2016_I1444990.yoda", 1, 6)
+    factor = _yoda_table("CMD3_2016_I1444990.yoda", 1, 3)[3] if visible else 1.0
+    return CrossSections(x, factor * y, factor * (down + up) / 2, np.zeros(x.size))
+
+
+def bes_jpsi() -> CrossSections:
+    """Return BES's visible cross section for e+ e- to hadrons across the J/psi, in nb against GeV.
+
+    The data are the BES Collaboration's (INSPIRE 39870). The energy spread is ten times the J/psi's width.
+
+    Returns
+    -------
+    CrossSections
+    """
+    return _cross_sections("BES_1995_I39870.yoda", 1)
+
+
 def atlas_dilepton(channel: str) -> tuple[np.ndarray, np.ndarray]:
     """Return an ATLAS dilepton mass spectrum, in 99 logarithmic bins from 225 GeV.
 
@@ -181,17 +277,17 @@ def _masses(filename: str) -> np.ndarray:
     return np.array(np.genfromtxt(_locate(filename), delimiter=",", names=True)["M"])
 
 
-def _cross_sections(filename: str, table: int) -> CrossSections:
-    x, below, above, y, down, up = _yoda_table(filename, table)
+def _cross_sections(filename: str, table: int, column: int = 1) -> CrossSections:
+    x, below, above, y, down, up = _yoda_table(filename, table, column)
     return CrossSections(x + (above - below) / 2, y, (down + up) / 2, below + above)
 
 
-def _yoda_table(filename: str, table: int) -> np.ndarray:
+def _yoda_table(filename: str, table: int, column: int = 1) -> np.ndarray:
     """Return the columns x, x-, x+, y, y-, y+ of one table."""
     block = (
         _locate(filename)
         .read_text(encoding="utf-8")
-        .split(f"/d{table:02d}-x01-y01\n", 1)[1]
+        .split(f"/d{table:02d}-x01-y{column:02d}\n", 1)[1]
         .split("END YODA")[0]
     )
     return np.loadtxt(block.split("\n---\n")[1].splitlines(), unpack=True)

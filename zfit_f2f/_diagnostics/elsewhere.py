@@ -14,20 +14,26 @@ import numpy as np
 from scipy import optimize, special
 
 from .._engine.channel import Channel
+from .._engine.prediction import polynomials
 from .._engine.problem import Problem
 from .._engine.score_map import ScoreMap
 from .._engine.solver import Minimum
-from .._engine.start import Region, Solved
+from .._engine.start import Peak, Region, Solved
 from .._input.poles import mass_slot, width_slot
 from .._series.smooth import legendre_basis
 from .._tracing import formulas
+from .goodness import Goodness
+from .scatter import Residuals, raised
 
+NEARLY_AS_GOOD = 4.5  # in the score; a tenth as likely
 NARROW = 0.125  # of the window; a background does not stand in for a narrower pole
 _CELLS = 64
 # Bins, and the gaps between sparse events, blur a pole as would a Gaussian of this share of their size.
 _BLUR_OF_BIN, _BLUR_OF_GAP = 0.4, 1.5
 _BLUR_OF_NARROWEST = 0.68  # of a bin: no search starts from a pole that is narrower than one
-_FALSE_NEIGHBOUR, _FALSE_STIFFNESS = 0.005, 0.01
+_BLUR_OF_POINTS = 0.68  # of the distance between them
+FALSE_NEIGHBOUR = 0.005
+_STIFF_FROM = -2 * math.log(0.01)  # the gain of two more terms
 _FURTHER_TERMS = 2
 _LOWEST_NEEDED = 14.0  # in any search; it spares most fits the calculation
 
@@ -36,7 +42,7 @@ def needed_gain(problem: Problem, values: np.ndarray, chance: float) -> float:
     """Return the gain in -2 ln L that one more pole reaches, anywhere, with that chance."""
     windows = np.array([channel.data.window for channel in problem.channels])
     shares = np.linspace(0, 1, _CELLS + 1)
-    edges = np.unique([np.quantile(channel.data.histogram.edges, shares) for channel in problem.channels])
+    edges = np.unique([np.quantile(_marks(channel), shares) for channel in problem.channels])
     centres = (edges[1:] + edges[:-1]) / 2
     covered = (windows[:, :1] < centres) & (centres < windows[:, 1:])
     blurs = np.array([_blur(channel, values, centres) for channel in problem.channels])
@@ -57,10 +63,19 @@ def needed_gain(problem: Problem, values: np.ndarray, chance: float) -> float:
     return float(optimize.brentq(excess, dof.max() - 1, 2000 + 2 * dof.max(), xtol=1e-3))
 
 
+def _marks(channel: Channel) -> np.ndarray:
+    """Return the places between which a channel resolves nothing."""
+    return np.unique(channel.data.x) if channel.setup.signed else channel.data.histogram.edges
+
+
 def _blur(channel: Channel, values: np.ndarray, x: np.ndarray) -> np.ndarray:
-    bins, window = channel.data.histogram, channel.data.window
+    window = channel.data.window
     places = np.linspace(max(window.low, 1e-9 * window.length), window.high, 5)
     sigma = np.interp(x, places, [channel.core(m, values).sigma for m in places])
+    if channel.setup.signed:
+        marks = _marks(channel)
+        return np.hypot(sigma, _BLUR_OF_POINTS * np.diff(marks)[np.searchsorted(marks[1:-1], x)])
+    bins = channel.data.histogram
     # The gap between events is taken over the nearest ten.
     noise = bins.variances / bins.event_weight**2 + 1e-9
     totals = np.append(0, np.cumsum(noise))
@@ -78,15 +93,14 @@ def about_what_is_left(solved: Solved) -> Iterator[str]:
         return
     problem = solved.problem.binned.locally_weighted
     (channel,), window = problem.channels, problem.channels[0].data.window
-    region = Region(problem, (mass_slot(None, window), width_slot(None, window, smeared=True)))
-    terms = _further_terms(channel, minimum)
+    region, terms = anywhere(problem), _further_terms(channel, minimum)
     # A bend of the background would pass for a broad pole, so that is taken out first.
     peak, bend = (
         region.peaks(problem, minimum, coarse=True, further=[terms])[0],
         _gain_of(problem, channel, minimum, terms),
     )
     if peak.gain + bend > _LOWEST_NEEDED:
-        needed = needed_gain(problem, minimum.values, _FALSE_NEIGHBOUR)
+        needed = needed_gain(problem, minimum.values, FALSE_NEIGHBOUR)
         if peak.gain < needed < peak.gain + bend:  # the bend may be what a neighbour leaves
             plain = region.peaks(problem, minimum, coarse=True)[0]
             peak = (
@@ -95,23 +109,42 @@ def about_what_is_left(solved: Solved) -> Iterator[str]:
                 else peak
             )
         if peak.gain > needed:
-            yield (
-                f"There is another structure near {peak.m:.5g}, about {peak.gamma:.2g} wide, that would "
-                f"improve -2 ln L by about {peak.gain:.0f}. It biases this result. If it is a resonance, "
-                "use fit_spectrum, which finds them all."
-            )
+            yield about_neighbour(peak)
             return
     yield from _about_bend(bend, "Use fit_spectrum, which chooses it")
+
+
+def anywhere(problem: Problem) -> Region:
+    """Return all masses and widths that a further pole may have."""
+    window = problem.channels[0].data.window
+    return Region(problem, (mass_slot(None, window), width_slot(None, window, smeared=True)))
+
+
+def _left_after(before: Goodness, gain: float, parameters: int) -> Goodness:
+    return Goodness(max(before.chi2 - gain, 0.0), before.dof - parameters)
+
+
+def about_neighbour(peak: Peak) -> str:
+    """Return the sentence about a further pole."""
+    return (
+        f"There is another structure near {peak.m:.5g}, about {peak.gamma:.2g} wide, that would improve "
+        f"-2 ln L by about {peak.gain:.0f}. It biases this result. If it is a resonance, use fit_spectrum, "
+        "which finds them all."
+    )
 
 
 def about_stiffness(problem: Problem, channel: Channel, minimum: Minimum) -> Iterator[str]:
     """Yield a doubt about a background that was given for one binned channel of a spectrum."""
     gain = _gain_of(problem, channel, minimum, _further_terms(channel, minimum))
+    if channel.setup.signed and gain < raised(
+        _STIFF_FROM, _left_after(Residuals(channel, minimum).goodness, gain, 2)
+    ):
+        return
     yield from _about_bend(gain, "Leave background unset, to have it chosen")
 
 
 def _about_bend(gain: float, advice: str) -> Iterator[str]:
-    if gain > -2 * math.log(_FALSE_STIFFNESS):
+    if gain > _STIFF_FROM:
         yield (
             f"The background needs more freedom: two more terms would improve -2 ln L by about {gain:.0f}, "
             f"so masses and widths may be off by more than their errors. {advice}, or raise its degree."
@@ -124,19 +157,21 @@ def _gain_of(problem: Problem, channel: Channel, minimum: Minimum, terms: np.nda
         channel.cost,
         minimum.free[channel.indices],
     )
-    level = (
-        np.abs(rows[0]) + cost.weight / rows[0].size
-    )  # or a lone event, where none is expected, would outweigh all
+    # A lone event, where none is expected, must not outweigh all.
+    level = rows[0] if channel.setup.signed else np.abs(rows[0]) + cost.weight / rows[0].size
     fitted = np.hstack(
         [cost.whitened(rows[1:][own], level), problem.parameters.pull_slopes[:, channel.indices[own]].T]
     )
-    pulls = cost.whitened(channel.data.histogram.counts - rows[0], level)
+    pulls = cost.pulls(level) + cost.whitened(level - rows[0], level)
     score_map = ScoreMap(np.append(pulls, -problem.parameters.pulls(minimum.values)), fitted)
     return float(score_map.gains(cost.whitened(terms, level)[None])[0])
 
 
 def _further_terms(channel: Channel, minimum: Minimum) -> np.ndarray:
-    """Return how the counts would change with the next two terms of the background's exponent."""
+    """Return how the data would change with two more terms of the background, or of its exponent."""
+    if channel.setup.signed:
+        known, sites = len(channel.smooth), channel.at_data.sites
+        return sites.collect(polynomials(channel.data.window, known + _FURTHER_TERMS, sites.nodes))[0, known:]
     background, bins = channel.setup.background, channel.data.histogram
     shape = [index for index, slot in enumerate(background.slots) if slot.floating and slot.shown]
     degree = max(len(shape) - (background.yield_index in shape), channel.setup.n_remainder - 1)

@@ -40,13 +40,13 @@ def goodness_of(problem: Problem, minimum: Minimum) -> Goodness:
     for channel in problem.binned.channels:
         rows = channel.fitted(values, minimum.free).rows[0]
         if channel.setup.signed:
-            rows = channel.cost.view(rows)
-            pulls.append(channel.cost.terms(rows[0], exact=False).first)
-            slopes.append(problem.slopes(channel, rows[1:])[free].T)
+            scale = channel.data.scale  # the test is of the errors as they were given
+            pulls.append(-scale * channel.cost.pulls(rows[0]))
+            slopes.append(scale * problem.slopes(channel, channel.cost.view(rows[1:]))[free].T)
         else:
             counted.append((channel.data, rows[0], problem.slopes(channel, rows[1:])[free]))
     if not counted:
-        return Goodness(2 * minimum.value, sum(each.size for each in pulls) - int(free.sum()))
+        return Goodness(sum(float(each @ each) for each in pulls), sum(map(len, pulls)) - int(free.sum()))
     return pearson_test(counted, np.concatenate(pulls), np.vstack(slopes))
 
 

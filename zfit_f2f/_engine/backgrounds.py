@@ -138,6 +138,23 @@ class Background:
             )
 
 
+class NoBackground(Background):
+    """Nothing, for points whose whole background is the remainder."""
+
+    order = 4
+
+    def __init__(self, window: Window) -> None:
+        self.pdf, self.window, self.mesh = None, window, np.linspace(*window, SMOOTH_CELLS + 1)
+        self.slots, self.constraints, self.doubts = [], [], []
+
+    def density(self, values: np.ndarray, sites: Sites, prepared: Any) -> Density:
+        """Return zeros."""
+        size = len(values)
+        return Density(
+            np.zeros((size, 1, sites.n_bins + sites.x.shape[1])), np.zeros((size, self.mesh.size)), values
+        )
+
+
 class _Exponential(Background):
     """A yield times the normalised exponential of a series, whose derivatives are exact."""
 

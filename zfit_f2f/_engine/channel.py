@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._input.data.nodes import on_settled_nodes
-from .._input.data.points import Points
+from .._input.data.points import SortedPoints
 from .._input.parameters import Parameters
 from .._input.resolution import Core
 from .._series.curve import Feature, real, resolving_mesh
@@ -40,7 +40,7 @@ class Channel:
     @cached_property
     def binned(self) -> Channel:
         """The same with counts in their finest histogram, under Poisson's law; or with its own points."""
-        if isinstance(self.data, Points) or type(self.cost) is Cost:
+        if isinstance(self.data, SortedPoints) or type(self.cost) is Cost:
             return self
         return self.with_cost(Cost(self.data.histogram))
 
@@ -56,6 +56,11 @@ class Channel:
     def places(self, *parts: str) -> list[int]:
         """Return where parts of the layout, such as "m", are in the problem's vector."""
         return [index for part in parts for index in self.indices[getattr(self.layout, part)].tolist()]
+
+    @property
+    def smooth(self) -> list[int]:
+        """Where the parameters of all that is no pole are in the problem's vector."""
+        return self.places("remainder", "background")
 
     @property
     def yield_place(self) -> int | None:

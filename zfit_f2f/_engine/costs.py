@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .._input.data.forms import Events, Histogram
 from .._input.data.nodes import Nodes
-from .._input.data.points import Points
+from .._input.data.points import SortedPoints
 from .sites import NOWHERE
 
 _TINY = 1e-100
@@ -79,6 +79,10 @@ class Cost:
         """Return changes to the `expected` prediction as independent pulls."""
         level = np.abs(expected) + self._noise
         return changes / np.sqrt((level + 1e-12 * level.mean() + _TINY) * self.weight)
+
+    def pulls(self, expected: np.ndarray) -> np.ndarray:
+        """Return the data less the `expected` prediction as independent pulls."""
+        return self.whitened(self._data.counts - expected, expected)
 
     @property
     def is_calibrated(self) -> bool:
@@ -152,6 +156,10 @@ class ChiSquare(Cost):
         """Return changes to the prediction as independent pulls."""
         return self.view(changes)
 
+    def pulls(self, expected: np.ndarray) -> np.ndarray:
+        """Return the data less the `expected` prediction as independent pulls."""
+        return self._target - self.view(expected)
+
     def spread(self, rows: np.ndarray) -> np.ndarray:
         """Return the covariance of the gradient."""
         pulls = self.view(rows[1:])
@@ -162,7 +170,7 @@ class ChiSquare(Cost):
 class PointsCost(ChiSquare):
     """The chi-square of measured points. Their bins may overlap, and a width of zero takes the density."""
 
-    def __init__(self, points: Points) -> None:
+    def __init__(self, points: SortedPoints) -> None:
         wide = points.widths > 0
         low, high = ((points.x + sign * points.widths / 2)[wide] for sign in (-1, 1))
         super().__init__(np.union1d(low, high), points.whitening, points.y)
@@ -175,19 +183,28 @@ class PointsCost(ChiSquare):
         self._averaging = sparse.csr_array(
             (shares, columns, np.append(0, np.cumsum(size))), (wide.size, n_bins + self.x.size)
         )
+        self._to_pulls = None if points.is_correlated else sparse.csr_array(self.whitening) @ self._averaging
+        self.shapes: dict[Any, Any] = {}  # what the score map has tried here
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "shapes": {}}
 
     def means(self, rows: np.ndarray) -> np.ndarray:
         """Return predictions as the mean at each point."""
-        return (self._averaging @ rows.reshape(-1, rows.shape[-1]).T).T.reshape(*rows.shape[:-1], -1)
+        return _applied(self._averaging, rows)
 
     def view(self, rows: np.ndarray) -> np.ndarray:
         """Return predictions, or their derivatives, as pulls."""
-        return super().view(self.means(rows))
+        return super().view(self.means(rows)) if self._to_pulls is None else _applied(self._to_pulls, rows)
 
 
-def cost_of(data: Events | Histogram | Points) -> Cost:
+def _applied(matrix: Any, rows: np.ndarray) -> np.ndarray:
+    return (matrix @ rows.reshape(-1, rows.shape[-1]).T).T.reshape(*rows.shape[:-1], -1)
+
+
+def cost_of(data: Events | Histogram | SortedPoints) -> Cost:
     """Return the likelihood of data that have been read."""
-    if isinstance(data, Points):
+    if isinstance(data, SortedPoints):
         return PointsCost(data)
     return EventsCost(data) if isinstance(data, Events) and data.pedestal is None else Cost(data.histogram)
 

@@ -63,7 +63,11 @@ def _may_be_low(setup: Setup, layout: Layout, values: np.ndarray, seen: Predicti
     """Tell from a bound on how far each pole can reach below zero, which costs no evaluation."""
     mesh, room = setup.background.mesh, _SAFE_DEPTH * seen.on_mesh
     if setup.n_remainder:
-        room = room + np.minimum(values[:, layout.remainder] @ polynomials(setup, mesh[None])[0], 0)
+        room = room + np.minimum(
+            values[:, layout.remainder]
+            @ polynomials(setup.background.window, setup.n_remainder, mesh[None])[0],
+            0,
+        )
     if seen.centre is not None:
         amplitude = 0.7 * np.abs(values[:, layout.n_asym]) - np.minimum(values[:, layout.n_sym], 0)
         cells = np.concatenate([mesh[1:2], mesh[2:], mesh[-1:]]) - np.concatenate(

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._input.radiation import radiation_weights
+from .._series.curve import Window
 from .._series.smooth import legendre_basis
 from .._tracing import formulas
 from .envelope import Envelope
@@ -77,8 +79,9 @@ class Predictor:
         self.sites = sites = Sites(edges, x, background.mesh, background.order // (2 if rough else 1))
         self._prepared = background.prepare(sites.nodes)
         self._envelope = Envelope(background, sites) if setup.envelope else None
+        self._radiator = setup.radiation and radiation_weights(setup.radiation, edges, sites.x[0])
         if setup.n_remainder:
-            self._polynomials = sites.collect(polynomials(setup, sites.nodes))
+            self._polynomials = sites.collect(polynomials(background.window, setup.n_remainder, sites.nodes))
 
     def __call__(self, values: np.ndarray, depth: int) -> Prediction:
         """Return the prediction. Derivatives beyond `depth` are left at zero."""
@@ -99,7 +102,13 @@ class Predictor:
         m, at_mass = values[:, layout.m], None
         amplitudes = values[:, layout.n_sym] - 1j * values[:, layout.n_asym]
         smeared = setup.resolution.smear(
-            m, values[:, layout.gamma], values[:, layout.resolution], sites.edges, sites.x, depth
+            m,
+            values[:, layout.gamma],
+            values[:, layout.resolution],
+            sites.edges,
+            sites.x,
+            depth,
+            self._radiator,
         )
         if self._envelope is not None:
             smeared, by_background, at_mass = self._envelope(
@@ -128,8 +137,7 @@ class Predictor:
         )
 
 
-def polynomials(setup: Setup, x: np.ndarray) -> np.ndarray:
-    """Return the density of one event in each term of the remainder, for each row of `x`."""
-    window = setup.background.window
-    (basis,) = formulas.call(legendre_basis, x, *window, degree=setup.n_remainder - 1)
+def polynomials(window: Window, n_terms: int, x: np.ndarray) -> np.ndarray:
+    """Return the density of one event in each term of a remainder, for each row of `x`."""
+    (basis,) = formulas.call(legendre_basis, x, *window, degree=n_terms - 1)
     return basis.reshape(-1, *x.shape).swapaxes(0, 1) / window.length

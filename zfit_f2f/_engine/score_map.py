@@ -10,12 +10,13 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 from scipy import fft
 
 from .._input.data.forms import FINE_BINS
-from .._input.data.points import Points
+from .._input.data.points import SortedPoints
 from .._input.resolution import Resolution
 from .channel import Channel
 from .problem import Problem
@@ -24,7 +25,8 @@ from .sites import NOWHERE
 # Added to the variance, for each width of the structure, so that a lone event is no discovery.
 _SPARSE_EVENTS = 2.0
 _CELLS_PER_STRUCTURE = 4
-_MOST_MASSES = 400  # for points
+_USUAL_MASSES, _MOST_MASSES = 400, 1500  # for points
+_SHAPES_AT_ONCE, _SHAPES_KEPT = 2**15, 2**23  # numbers
 _FAR_MASS = 1e7  # in cells; there a pole's place is its mass
 
 
@@ -108,7 +110,9 @@ def map_of(
         tied, rows = ties.any(axis=1), np.vstack([rows[np.append(True, own)], *further[index : index + 1]])
         constraints = np.vstack([-problem.parameters.pulls(values)[tied], ties[tied].T])
         constraints = np.vstack([constraints, np.zeros((len(rows) - len(constraints), tied.sum()))])
-        search = _at_points if isinstance(channel.data, Points) else partial(_in_even_cells, coarse=coarse)
+        search = (
+            _at_points if isinstance(channel.data, SortedPoints) else partial(_in_even_cells, coarse=coarse)
+        )
         maps.append(search(channel, values, rows, constraints, span, widths))
     masses = np.unique(np.clip(np.concatenate([own for own, _ in maps]), *span))
     masses = masses[:: masses.size // (2 * FINE_BINS) + 1]
@@ -174,23 +178,28 @@ def _at_points(
     widths: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     cost, x, core = channel.cost, channel.data.x, channel.core(span[0], values)
-    between = np.interp(np.linspace(0, x.size - 1, min(4 * x.size, _MOST_MASSES)), np.arange(x.size), x)
+    number = min(4 * x.size, max(x.size, _USUAL_MASSES), _MOST_MASSES)
+    between = np.interp(np.linspace(0, x.size - 1, number), np.arange(x.size), x)
     masses = np.unique(np.clip([*between - core.shift, *np.linspace(*span, 41)], *span))
-    rows = cost.view(rows)
-    rows[0] = -cost.terms(rows[0], exact=False).first
-    whitened, resolution = np.hstack([rows, constraints]), channel.setup.resolution
-    score_map, own, gains = (
-        ScoreMap(whitened[0], whitened[1:]),
-        values[None, channel.places("resolution")],
-        [],
-    )
+    whitened = np.hstack([np.vstack([cost.pulls(rows[0]), cost.view(rows[1:])]), constraints])
+    score_map, gains = ScoreMap(whitened[0], whitened[1:]), []
     for width in widths:
         spacing = math.hypot(width, 2 * core.sigma) / (2 * _CELLS_PER_STRUCTURE)
-        tried = masses[None, np.unique(masses // spacing, return_index=True)[1]]
-        shape = resolution.smear(tried, 0 * tried + width, own, cost.edges, cost.x[None], 0).shape[0]
-        gains.append(
-            np.interp(
-                masses, tried[0], score_map.gains(cost.view(np.stack([shape.real, shape.imag], axis=1)))
-            )
-        )
+        tried = masses[np.unique(masses // spacing, return_index=True)[1]]
+        parts = np.array_split(tried, math.ceil(tried.size * x.size / _SHAPES_AT_ONCE))
+        found = [score_map.gains(_whitened_shapes(channel, values, part, width)) for part in parts]
+        gains.append(np.interp(masses, tried, np.concatenate(found)))
     return masses, np.array(gains)
+
+
+def _whitened_shapes(channel: Channel, values: np.ndarray, masses: np.ndarray, width: float) -> np.ndarray:
+    """Return both shapes of some poles. Radiation is left out: it mostly turns one into the other."""
+    cost: Any = channel.cost
+    own = values[None, channel.places("resolution")]
+    if (shapes := cost.shapes.get(key := (masses.tobytes(), width, own.tobytes()))) is None:
+        m = masses[None]
+        shape = channel.setup.resolution.smear(m, 0 * m + width, own, cost.edges, cost.x[None], 0).shape[0]
+        shapes = np.ascontiguousarray(cost.view(np.stack([shape.real, shape.imag], axis=1)))
+        if sum(each.size for each in cost.shapes.values()) < _SHAPES_KEPT:
+            cost.shapes[key] = shapes
+    return shapes

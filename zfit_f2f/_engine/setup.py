@@ -11,6 +11,7 @@ from zfit.interface import ZfitPDF
 from .._input.arguments import as_count, pdf_window
 from .._input.parameters import Slot
 from .._input.poles import mass_slot, width_slot
+from .._input.radiation import InitialStateRadiation
 from .._input.resolution import Resolution, ResolutionLike, as_resolution, require_resolvable
 from ..pdf._background import MAX_DEGREE
 from .backgrounds import Background, background_of
@@ -26,6 +27,7 @@ class Setup(NamedTuple):
     n_remainder: int = 0
     envelope: bool = False
     signed: bool = False
+    radiation: InitialStateRadiation | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from .._input.data.forms import FINE_BINS
-from .._input.data.points import Points
+from .._input.data.points import SortedPoints
 from .errors import Errors
 from .problem import Problem
 from .score_map import map_of
@@ -95,7 +95,7 @@ class Region:
 
 def _finest(data: Any) -> float:
     """Return the size below which data resolve nothing."""
-    if isinstance(data, Points):
+    if isinstance(data, SortedPoints):
         return max(np.quantile(np.diff(np.unique(data.x)), 0.25), data.window.length / FINE_BINS)
     edges = data.histogram.edges
     return max((edges[1:] - edges[:-1]).min(), (edges[-1] - edges[0]) / FINE_BINS)
@@ -180,7 +180,7 @@ def _has_peaked_background(binned: Problem, fitted: Minimum) -> bool:
 
 def _describes_data(binned: Problem, fitted: Minimum) -> bool:
     for channel in binned.channels:
-        if not isinstance(channel.data, Points):
+        if not isinstance(channel.data, SortedPoints):
             histogram = channel.data.histogram
             rows = np.array([histogram.counts, channel.fitted(fitted.values, fitted.free).rows[0, 0]])
             starts = np.arange(0, rows.shape[1], max(rows.shape[1] // _TESTED_BINS, 1))

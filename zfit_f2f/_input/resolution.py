@@ -18,6 +18,7 @@ from .._series.curve import Window, real
 from .._series.gaussian import GaussianKernel, many_gaussian_shapes
 from .._series.gridded import GriddedKernel, gridded_shapes, sample_points
 from .._series.kernel import Kernel
+from .._series.radiation import STRETCHES
 from .._tracing import formulas
 from .arguments import ParameterLike, as_number, is_number, pdf_window, present_value, value_of
 from .parameters import Parameters, Slot, borrowed
@@ -32,6 +33,7 @@ _FEWEST_POINTS = 256
 _MOST_POINTS = 2**15
 _SURVEY_POINTS = 2**13
 _STEP = 1e-4  # of a mass or a parameter, for the change that it makes to the resolution
+_ROUNDED = 0.1  # of a bin: as far as the rounding of a table lets it overlap the next
 _OFFSETS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(4)
 
 
@@ -120,8 +122,12 @@ class Resolution:
         edges: np.ndarray,
         x: np.ndarray,
         depth: int,
+        radiator: np.ndarray | None = None,
     ) -> Smeared:
-        """Return the shapes of poles. A `depth` of 1 adds what moves with a pole, and of 2 all changes."""
+        """Return the shapes of poles. A `depth` of 1 adds what moves with a pole, and of 2 all changes.
+
+        With the weights of a `radiator`, they are radiated before they are smeared.
+        """
         sigma, rates = self._sigmas(m, values), [None]
         if depth and self._by_mass:
             above, below = (self._sigmas(m * (1 + step), values) for step in (_STEP, -_STEP))
@@ -132,12 +138,24 @@ class Resolution:
         orders = tuple(range(-1 if edges.size else 0, highest + bool(x.size)))
         if len(x) > 1:
             x = np.repeat(x, m.shape[1], axis=0)
-        places = np.concatenate([edges, x[0]]) if len(x) == 1 else x
+        ends, by_place = self._by_place(edges, x[0])
         poles, *found = formulas.call(
-            many_gaussian_shapes, m, gamma, sigma, places, len(x), edges.size, orders=orders
+            many_gaussian_shapes,
+            m,
+            gamma,
+            sigma if by_place is None else by_place,
+            np.concatenate([ends, x[0]]) if len(x) == 1 else x,
+            len(x),
+            ends.size,
+            orders=orders,
+            radiated=radiator is not None,
+            sigma_by_place=by_place is not None,
         )
+        by_order, step = dict(zip(orders, found, strict=True)), 1 if by_place is None else 2
         shape, slope, bend = (
-            _joined(dict(zip(orders, found, strict=True)), n, edges.size, m.shape) if n <= highest else None
+            _radiated(_joined(by_order, n, ends.size, step), radiator, n == 1).reshape(*m.shape, -1)
+            if n <= highest
+            else None
             for n in range(3)
         )
         offsets, weights = (_OFFSETS, _WEIGHTS / _WEIGHTS.sum()) if sigma.any() else (np.zeros(1), np.ones(1))
@@ -167,6 +185,10 @@ class Resolution:
         other.parameters = Parameters([slot._replace(floating=False) for slot in self.parameters.slots])
         return other
 
+    def _by_place(self, edges: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the bins' ends, and sigma at those and at `x` if it differs by place and not by pole."""
+        return edges, None
+
     def _depend_on(self, parts: Any) -> None:
         self.parts: tuple[ZfitParameter | ZfitPDF, ...] = tuple(parts)
         found = {id(p): p for part in parts for p in part.get_params(floating=None, is_yield=False)}
@@ -193,6 +215,38 @@ class Resolution:
             for member, at in enumerate(values)
         ]
         return np.swapaxes(rows, 0, 1)
+
+
+class PointSpreads(Resolution):
+    """A Gaussian whose sigma is given for each of some sorted points. Between those it is interpolated."""
+
+    def __init__(self, x: np.ndarray, widths: np.ndarray, sigmas: np.ndarray) -> None:
+        super().__init__(sigmas, 0.0)
+        self._x, self._spreads, wide = x, sigmas, widths > 0
+        self._bare, self._bins = ~wide, np.array([x - widths / 2, x + widths / 2, sigmas])[:, wide]
+        low, high, own = self._bins
+        overlaps = np.minimum.outer(high, high) - np.maximum.outer(low, low)
+        if (
+            clash := (overlaps > _ROUNDED * np.minimum.outer(high - low, high - low)) & (own != own[:, None])
+        ).any():
+            raise ValueError(
+                f"resolution differs between bins that overlap, near {low[clash.any(axis=0)][0]:g}. Give "
+                "those as separate channels."
+            )
+
+    def _by_place(self, edges: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        # Two points at one energy may have different spreads, which no interpolation gives back.
+        is_data = np.array_equal(x, self._x[self._bare])
+        at_x = self._spreads[self._bare] if is_data else np.interp(x, self._x, self._spreads)
+        centres, (low, high, own) = (edges[1:] + edges[:-1])[:, None] / 2, self._bins
+        in_bins = own[np.maximum(low - centres, centres - high).argmin(axis=1)] if edges.size else edges
+        return np.repeat(edges, 2)[1:-1], np.concatenate([np.repeat(in_bins, 2), at_x])
+
+    def _present_sigma(self, m: float) -> float:
+        return float(np.interp(m, self._x, self._spreads))
+
+    def _sigmas(self, m: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.interp(m, self._x, self._spreads)
 
 
 class _FromFunction(Resolution):
@@ -254,15 +308,27 @@ class _FromPDF(Resolution):
         edges: np.ndarray,
         x: np.ndarray,
         depth: int,
+        radiator: np.ndarray | None = None,
     ) -> Smeared:
         points, known = sample_points(self._support, self._size), {}
+        stretches = STRETCHES[: 1 if radiator is None else None].view(float).reshape(-1, 2)
+
+        def of_pole(*pole: float, given: tuple[Any, ...]) -> list[np.ndarray]:
+            found = [
+                formulas.call(gridded_shapes, *pole, each, *given, size=self._size) for each in stretches
+            ]
+            for order in (0, 1):
+                found[0][1 + order] = _radiated(
+                    np.array([each[1 + order] for each in found]), radiator, order == 1
+                )[0]
+            return found[0]
 
         def of_member(member: int, at: np.ndarray) -> list[np.ndarray]:
             if at.tobytes() not in known:
                 known[at.tobytes()] = self._traced(at, points)[0]
             given = known[at.tobytes()], *self._support, edges, x[member % len(x)]
             poles = zip(m[member], gamma[member], strict=True)
-            found = [formulas.call(gridded_shapes, *pole, *given, size=self._size) for pole in poles]
+            found = [of_pole(*pole, given=given) for pole in poles]
             return list(map(np.array, zip(*found, strict=True)))
 
         members = [of_member(member, row) for member, row in enumerate(values)]
@@ -286,12 +352,20 @@ class _FromPDF(Resolution):
         )
 
 
-def _joined(found: dict[int, np.ndarray], order: int, n_edges: int, leading: tuple[int, ...]) -> np.ndarray:
-    """Return a derivative's integral over each bin, followed by its values at the points."""
-    parts = [found[order][:, n_edges:]] if order in found else []
-    if n_edges:
-        parts.insert(0, found[order - 1][:, 1:n_edges] - found[order - 1][:, : n_edges - 1])
-    return np.concatenate(parts, axis=1).reshape(*leading, -1)
+def _joined(found: dict[int, np.ndarray], order: int, n_ends: int, step: int) -> np.ndarray:
+    """Return a derivative's integral over each bin, then its values. At a `step` of 2, bins share no end."""
+    parts = [found[order][:, n_ends:]] if order in found else []
+    if n_ends:
+        parts.insert(0, found[order - 1][:, 1:n_ends:step] - found[order - 1][:, : n_ends - 1 : step])
+    return np.concatenate(parts, axis=1)
+
+
+def _radiated(shapes: np.ndarray, radiator: np.ndarray | None, is_slope: bool) -> np.ndarray:
+    """Return the sum of each pole's rows. A slope stands for a move of the pole, which is stretched too."""
+    if radiator is None:
+        return shapes
+    weights = radiator * STRETCHES[:, None] if is_slope else radiator
+    return np.einsum("pjn,jn->pn", shapes.reshape(-1, *weights.shape), weights)
 
 
 def as_resolution(given: ResolutionLike, m: float) -> Resolution:

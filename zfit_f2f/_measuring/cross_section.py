@@ -9,12 +9,13 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
+from .._diagnostics.buried import about_further_pole
 from .._diagnostics.verdict import judge
 from .._engine.problem import Problem
 from .._engine.setup import FitArguments
 from .._engine.start import Solved, solve
 from .._input.arguments import as_count
-from .._input.data.points import Points, read_points
+from .._input.data.points import Points, SortedPoints
 from .._input.resolution import ResolutionLike
 from .._results.resonance_fit import ResonanceFit
 from .._series.curve import bin_means, real
@@ -46,7 +47,7 @@ def fit_cross_section(
     x, y : array
         The energies and the cross sections, in any order. All points are fitted.
     error : array
-        The error of each point, or their covariance matrix.
+        The error of each point, a tuple ``(down, up)`` of them, or their covariance matrix.
     widths : float or array, optional
         Full bin widths about `x`, over which the model is averaged. By default it is taken at `x`.
     degree : int, optional
@@ -68,7 +69,7 @@ def fit_cross_section(
     F2FWarning
         For each doubt about the result.
     """
-    points = read_points(x, y, error, widths)
+    points = SortedPoints.of(Points(x, y, error, widths=widths))
     arguments = FitArguments(
         SmoothBackground(points.window, 0, extended=0.0), resolution, m, gamma, signed=True
     )
@@ -77,13 +78,19 @@ def fit_cross_section(
         return _measure(dataclasses.replace(arguments, remainder=order), points, None)
 
     if degree is not None:
-        return measure(as_count(degree, "degree", 0, MAX_DEGREE)).publish()
+        given = measure(as_count(degree, "degree", 0, MAX_DEGREE))
+        return _doubted(given, *about_further_pole([given.solved])).publish()
     tried = [measure(0)]
     while len(tried) <= _HIGHEST_CHOSEN_DEGREE and tried[-1].verdict.goodness.dof > 2:
         if len(tried) - 1 - tried.index(min(tried, key=_akaike)) >= _DEGREES_PAST_THE_BEST:
             break
         tried.append(measure(len(tried)))
-    return _with_disagreement(_one_above_the_best(tried), tried).publish()
+    chosen = _with_disagreement(_one_above_the_best(tried), tried)
+    return _doubted(chosen, *about_further_pole([each.solved for each in tried])).publish()
+
+
+def _doubted(fit: Measurement, *doubts: str) -> Measurement:
+    return dataclasses.replace(fit, verdict=fit.verdict._replace(doubts=(*fit.verdict.doubts, *doubts)))
 
 
 def _one_above_the_best(tried: list[Measurement]) -> Measurement:
@@ -96,7 +103,7 @@ def _one_above_the_best(tried: list[Measurement]) -> Measurement:
         f"The points ask for a polynomial of degree {degree}, and none of one degree more was fitted well. "
         "The errors leave out that choice, and may be too small."
     )
-    return dataclasses.replace(best, verdict=best.verdict._replace(doubts=(*best.verdict.doubts, doubt)))
+    return _doubted(best, doubt)
 
 
 def _with_disagreement(chosen: Measurement, tried: list[Measurement]) -> Measurement:
@@ -124,7 +131,7 @@ def _akaike(measurement: Measurement) -> tuple[bool, float]:
     return not solved.valid, measurement.verdict.goodness.chi2 + 2 * solved.minimum.free.sum()
 
 
-def _measure(arguments: FitArguments, points: Points, near: np.ndarray | None) -> Measurement:
+def _measure(arguments: FitArguments, points: SortedPoints, near: np.ndarray | None) -> Measurement:
     pole, setup = arguments.read()
     problem, degree = Problem([pole], [setup], [points]), arguments.remainder
     problem.require_enough(points.x.size, "points")

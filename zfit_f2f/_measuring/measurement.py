@@ -16,10 +16,12 @@ from .._engine.channel import Channel
 from .._engine.setup import FitArguments
 from .._engine.start import Solved
 from .._pickling import pickled
+from .._results.conventions import MassAndWidth
 from .._results.estimate import Estimate
 from .._results.resonance_fit import ResonanceFit, Summary
 from .._results.stability import Stability
 from .._warnings import warn
+from .conventions import converted
 from .profiles import profile_interval
 from .refits import stability_of
 from .zfit_objects import LossMaker, ZfitObjects
@@ -53,6 +55,10 @@ class Measurement:
     def zfit(self) -> ZfitObjects:
         """The same fit in zfit's terms."""
         return ZfitObjects(self.solved, self.method.as_zfit)
+
+    def converted(self, pole: int, running: Any, *, to_pole: bool) -> MassAndWidth:
+        """Return a resonance in another convention."""
+        return converted(self.solved, pole, running, to_pole=to_pole)
 
     def interval(self, name: str, cl: float) -> tuple[float, float, tuple[str, ...]]:
         """Return the ends of one parameter's profile interval, and any doubts about them."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._warnings import warn
+from .conventions import OWN_CONVENTION, Convertible
 from .estimate import Estimate
 from .fitted import checked_interval, plain_estimate, plain_quality, quality_notes
 from .stability import Stability
@@ -37,7 +38,7 @@ class Summary(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ResonanceFit(TableDisplay):
+class ResonanceFit(TableDisplay, Convertible):
     """The mass and width of a resonance. The fit functions return it; it is not created directly.
 
     Attributes
@@ -67,6 +68,7 @@ class ResonanceFit(TableDisplay):
     covariance: np.ndarray
     _summary: Summary = field(repr=False)
     _measurement: Any = field(repr=False)  # it does all the computing
+    _which = 0
 
     def __reduce__(self) -> tuple[Any, tuple[bytes]]:
         return self._measurement.reduced()
@@ -159,5 +161,5 @@ class ResonanceFit(TableDisplay):
             title=f"F2F {summary.method} fit on ({low:g}, {high:g}): {summary.title}",
             header=("parameter", "value", "error"),
             rows=[(name, *format_measurement(*estimate)) for name, estimate in self.parameters.items()],
-            notes=quality_notes(self, summary.chi2, summary.dof),
+            notes=[OWN_CONVENTION, *quality_notes(self, summary.chi2, summary.dof)],
         )

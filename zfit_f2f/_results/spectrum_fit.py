@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._input.seeds import Seed
+from .conventions import OWN_CONVENTION, Convertible
 from .estimate import Estimate
 from .fitted import checked_interval, plain, plain_estimate, plain_quality, quality_notes
 from .spectrum_toys import SpectrumToys
@@ -60,7 +61,7 @@ class ChannelSummary(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Resonance:
+class Resonance(Convertible):
     """One resonance of a `SpectrumFit`.
 
     Attributes
@@ -78,11 +79,11 @@ class Resonance:
     n_sym: tuple[Estimate, ...]
     n_asym: tuple[Estimate, ...]
     significance: float
-    _index: int = field(repr=False)
+    _which: int = field(repr=False)
     _measurement: Any = field(repr=False)
 
     def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
-        return self._measurement.reduced(self._index)
+        return self._measurement.reduced(self._which)
 
     def __str__(self) -> str:
         return f"m = {self.m}, gamma = {self.gamma}, {self.significance:.1f} sigma"
@@ -90,7 +91,7 @@ class Resonance:
     @property
     def signals(self) -> tuple[FourierEffectiveSignal, ...]:
         """Its effective signal in each channel's model."""
-        return tuple(model.signals[self._index] for model in self._measurement.zfit.models)
+        return tuple(model.signals[self._which] for model in self._measurement.zfit.models)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -226,6 +227,7 @@ class SpectrumFit(TableDisplay):
                 for k, r in enumerate(self.resonances)
             ],
             notes=[
+                *[OWN_CONVENTION] * bool(count),
                 *map(described, self._channels),
                 *quality_notes(self, self._facts["chi2"], self._facts["dof"]),
             ],

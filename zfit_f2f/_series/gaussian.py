@@ -19,6 +19,7 @@ from .curve import as_complex, real
 from .kernel import LineShapeTable
 from .piecewise import UNIT_NODES
 from .pole import Pole, magnitude
+from .radiation import STRETCHES
 
 _BLOCK = 6  # powers of Z that one matrix product sums (Paterson and Stockmeyer, 1973)
 _TERMS = _BLOCK**2 - 1  # they leave an error of 1e-14 of the peak
@@ -100,14 +101,23 @@ def many_gaussian_shapes(
     n_edges: tf.Tensor,
     *,
     orders: Sequence[int],
+    radiated: bool,
+    sigma_by_place: bool,
 ) -> list[tf.Tensor]:
-    """Return poles with their slopes, then their shapes as rows. `x` has one row, or one for each."""
+    """Return poles with their slopes, then their shapes as rows. `x` has one row, or one for each.
+
+    `sigma` has an entry for each pole, or for each place. A pole that is `radiated` has a row for each
+    stretch.
+    """
     m, gamma, x = m[:, None], gamma[:, None], tf.reshape(x, [tf.cast(n_rows, tf.int32), -1])
-    pole = Pole.of(m, gamma)
-    return [
-        pole.with_slopes(m, gamma),
-        *gaussian_shapes(pole, sigma[:, None], x, orders, tf.cast(n_edges, tf.int32)),
-    ]
+    pole = seen = Pole.of(m, gamma)
+    if radiated:
+        stretched = pole.stretched(real(STRETCHES.real), real(STRETCHES.imag))
+        seen = Pole(*(tf.reshape(part, [-1, 1]) for part in stretched))
+        if not sigma_by_place:
+            sigma = tf.reshape((sigma + 0 * m[:, 0])[:, None] * real(np.ones(STRETCHES.size)), [-1])
+    sigma = sigma[None] if sigma_by_place else sigma[:, None]
+    return [pole.with_slopes(m, gamma), *gaussian_shapes(seen, sigma, x, orders, tf.cast(n_edges, tf.int32))]
 
 
 class GaussianKernel:

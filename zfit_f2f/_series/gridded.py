@@ -111,6 +111,7 @@ class GriddedKernel:
 def gridded_shapes(
     m: tf.Tensor,
     gamma: tf.Tensor,
+    stretch: tf.Tensor,
     values: tf.Tensor,
     low: tf.Tensor,
     high: tf.Tensor,
@@ -121,10 +122,11 @@ def gridded_shapes(
 ) -> list[tf.Tensor]:
     """Return one pole with its slopes, and its complex shape and that shape's slope, in bins and at `x`.
 
-    The kernel's quadrature weights and residuals follow, and then the width and the place of its core.
+    The kernel's quadrature weights and residuals follow, and then the width and the place of its core. The
+    shape is that of the pole times `stretch`, which holds a real and an imaginary part.
     """
     pole, kernel = Pole.of(m, gamma), GriddedKernel(values, Window(low, high), size)
-    table, parts = kernel.tabulate(pole), []
+    table, parts = kernel.tabulate(pole.stretched(stretch[0], stretch[1])), []
     for curve in SmearedPole(table, real(1.0), real(0.0)), SmearedPole(table, real(0.0), real(1.0)):
         at_edges = curve.density(edges)
         shape = tf.concat([bin_integrals(curve, edges), curve.density(x)], axis=0)

@@ -31,6 +31,12 @@ class Pole(NamedTuple):
         stretch = tf.sqrt((1 + tf.sqrt(1 + tf.square(gamma / m))) / 2)
         return cls(mu=m * stretch, h=gamma / (2 * stretch))
 
+    def stretched(self, real_part: tf.Tensor, imaginary_part: tf.Tensor) -> Pole:
+        """Return the pole times a complex factor."""
+        return Pole(
+            self.mu * real_part + self.h * imaginary_part, self.h * real_part - self.mu * imaginary_part
+        )
+
     def feature(self, sigma: tf.Tensor | float = 0.0) -> Feature:
         """Return the position and the scale of the line shape, smeared by `sigma`."""
         scale = tf.sqrt(tf.square(self.h) + sigma**2 + tf.square(_SMALLEST_RELATIVE_SCALE * self.mu))

@@ -1,7 +1,8 @@
 """What every other background would give, to first order about one fit.
 
-Changing the background's logarithm by a little is linear, and so are small changes of the poles. So one
-factorisation for each family gives the score, the poles and their covariance for all its degrees.
+Changing the background's logarithm by a little is linear, as is any change of the polynomial under points,
+and so are small changes of the poles. So one factorisation for each family gives the score, the poles and
+their covariance for all its degrees.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from .spectra import Choice, Spectrum, most_terms
 
 _REACH = 5.0  # times the change that would alter the model wholly; it holds what the data do not measure
 _FREE_EXPONENT = 1e4
+_FREE_POLYNOMIAL = 1e6  # times the area under the points
 
 
 class Alternative(NamedTuple):
@@ -67,9 +69,10 @@ def alternatives(
             found.append({})
             continue
         inside = np.isin(np.arange(units.size), channel.indices)
-        places = np.setdiff1d(np.flatnonzero(moving & inside), channel.places("background"))
+        places = np.setdiff1d(np.flatnonzero(moving & inside), channel.smooth)
         rows, targets = _elsewhere(curvature - share[0], gradient - share[1], places, moving & ~inside)
-        each = _of_channel(channel, minimum, spectrum, own, places, rows / units[places], targets)
+        tried = _of_points if channel.setup.signed else _of_counts
+        each = tried(channel, minimum, spectrum, own, places, rows / units[places], targets)
         by_choice = {one.choice: one for one in each}
         zero = by_choice[choice].change
         found.append({key: one._replace(change=one.change - zero) for key, one in by_choice.items()})
@@ -80,9 +83,8 @@ def _whitened(problem: Problem, channel: Channel, minimum: Minimum) -> _Whitened
     seen = channel.fitted(minimum.values, minimum.free)
     rows, background = seen.rows[0], seen.background[0, 0]
     # The envelope makes the poles grow with the root of the background.
-    changes = np.vstack([channel.data.counts - rows[0], (rows[0] + background) / 2, rows[1:]])
-    pulls = channel.cost.whitened(changes, rows[0])
-    return _Whitened(pulls[0], problem.slopes(channel, pulls[2:]), pulls[1])
+    pulls = channel.cost.whitened(np.vstack([(rows[0] + background) / 2, rows[1:]]), rows[0])
+    return _Whitened(channel.cost.pulls(rows[0]), problem.slopes(channel, pulls[1:]), pulls[0])
 
 
 def _elsewhere(
@@ -99,7 +101,7 @@ def _elsewhere(
     return (axes * roots).T, -(slope @ axes) / roots
 
 
-def _of_channel(
+def _of_counts(
     channel: Channel,
     minimum: Minimum,
     spectrum: Spectrum,
@@ -125,17 +127,48 @@ def _of_channel(
         shapes = np.array([solutions[size:, size:].T, nearest.T])
         areas = np.logaddexp.reduce(shapes @ basis + volumes, axis=-1)
         shapes[..., 0] = np.exp(np.clip(areas - area, -30, 30)) * values[0, 0]
-        for degree in range(1, len(basis)):
-            last, choice = size + degree, Choice(degree, log)
-            spread = root[:size, : last + 1]
-            yield Alternative(
-                choice,
-                choice.price - explained[last],
-                shapes[:, degree, : degree + 1],
-                places,
-                solutions[:size, last],
-                spread @ spread.T,
-            )
+        yield from _by_degree(Choice(1, log), shapes, places, solutions, explained, root)
+
+
+def _of_points(
+    channel: Channel,
+    minimum: Minimum,
+    spectrum: Spectrum,
+    seen: _Whitened,
+    places: np.ndarray,
+    rows: np.ndarray,
+    targets: np.ndarray,
+) -> Iterator[Alternative]:
+    basis, values = spectrum.bases[False], minimum.values[channel.smooth]
+    present = values @ basis[: values.size]
+    ties = np.eye(len(basis)) / (_FREE_POLYNOMIAL * channel.data.total)
+    data = np.vstack([seen.slopes[places], basis, seen.pulls + present]).T
+    others = np.column_stack([linalg.block_diag(rows, ties), np.append(targets, np.zeros(len(basis)))])
+    solutions, explained, root = _nested(data, others)
+    unmoved = _nested(np.vstack([basis, seen.pulls + present]).T, np.pad(ties, ((0, 0), (0, 1))))[0]
+    shapes = np.array([solutions[places.size :, places.size :].T, unmoved.T])
+    yield from _by_degree(spectrum.stiffest, shapes, places, solutions, explained, root)
+
+
+def _by_degree(
+    stiffest: Choice,
+    shapes: np.ndarray,
+    places: np.ndarray,
+    solutions: np.ndarray,
+    explained: np.ndarray,
+    root: np.ndarray,
+) -> Iterator[Alternative]:
+    for degree in range(stiffest.degree, shapes.shape[1]):
+        size, last, choice = places.size, places.size + degree, stiffest._replace(degree=degree)
+        spread, background = root[:size, : last + 1], shapes[:, degree, : degree + 1]
+        yield Alternative(
+            choice,
+            choice.price - explained[last],
+            background,
+            places,
+            solutions[:size, last],
+            spread @ spread.T,
+        )
 
 
 def _nested(*blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -22,10 +22,11 @@ from .._input.arguments import (
     require_same_observable,
     require_same_window,
 )
-from .._input.data.forms import Data
+from .._input.data.points import CrossSections, Points, SortedPoints, one_each, order_within, points_in
 from .._input.data.reading import own_window, read_data
 from .._input.poles import mass_slot, width_slot
-from .._input.resolution import Resolution, ResolutionLike, as_resolution, require_resolvable
+from .._input.radiation import InitialStateRadiation, as_radiation
+from .._input.resolution import PointSpreads, Resolution, ResolutionLike, as_resolution, require_resolvable
 from .._series.curve import Window
 from ..pdf import SmoothBackground, TemplateBackground
 from ..pdf._background import MAX_DEGREE, WithYield
@@ -61,11 +62,17 @@ class Channel:
 class Source(NamedTuple):
     """A channel that has been read. `background` is the caller's, a degree, or None to choose one."""
 
-    data: Data
+    data: Any
     space: zfit.Space
     resolution: Resolution
     background: Background | int | None
     label: str
+    radiation: InitialStateRadiation | None = None
+
+    @property
+    def has_points(self) -> bool:
+        """Whether its data are measured points, and not counts."""
+        return isinstance(self.data, SortedPoints)
 
 
 class Wanted(NamedTuple):
@@ -73,6 +80,10 @@ class Wanted(NamedTuple):
 
     slots: PoleSlots
     start: tuple[float | None, float | None] = (None, None)
+
+    def is_placed(self, window: Window) -> bool:
+        """Tell whether the caller has said where in a window it is."""
+        return self.start[0] is not None or self.slots[0].upper - self.slots[0].lower < 0.99 * window.length
 
 
 class Request(NamedTuple):
@@ -100,7 +111,7 @@ def read_request(call: Channel, resonances: Any, constraints: Any, false_alarm: 
     if not (is_number(false_alarm) and 0 < false_alarm <= 0.5):
         error = ValueError if is_number(false_alarm) else TypeError
         raise error(f"false_alarm must be a number above 0 and at most 0.5, not {false_alarm!r}.")
-    _refuse_unsupported(constraints=constraints, radiation=call.radiation, exclude=call.exclude)
+    _refuse_unsupported(constraints=constraints, exclude=call.exclude)
     channels, entries = _as_channels(call.data), _as_entries(resonances)
     elsewhere = [each for entry in entries or () for each in entry]
     sources = []
@@ -141,11 +152,15 @@ def _refuse_unsupported(**arguments: Any) -> None:
 def _as_channels(data: Any) -> list[Channel]:
     if isinstance(data, Channel):
         return [data]
-    if not isinstance(data, list | tuple):
+    if not isinstance(data, list | tuple) or isinstance(data, CrossSections):
         return [Channel(data)]
     if not data:
         raise ValueError("data is an empty list. Give events, a histogram or at least one Channel.")
     kinds = set(map(type, data))
+    if kinds & {Points, CrossSections}:
+        raise TypeError(
+            "data is a list that holds points. Make each entry a Channel: [Channel(points), ...]."
+        )
     if not any(issubclass(kind, Channel) for kind in kinds):
         return [Channel(data)]
     for index, each in enumerate(data):
@@ -199,23 +214,59 @@ def _read_channel(
 ) -> Source:
     if not isinstance(label, str):
         raise TypeError(f"label must be text, not {type(label).__name__}.")
-    _refuse_unsupported(radiation=channel.radiation, exclude=channel.exclude)
-    background = call.background if channel.background is None else channel.background
-    has_own_pdf = isinstance(channel.background, zfit.interface.ZfitPDF)
-    space = _space_of(
-        channel.data, call.obs if channel.obs is None and not has_own_pdf else channel.obs, background
+    _refuse_unsupported(exclude=channel.exclude)
+    background, given, radiation = (
+        getattr(call if getattr(channel, name) is None else channel, name)
+        for name in ("background", "resolution", "radiation")
     )
-    window = as_window(space)
-    data = read_data(channel.data, window, space.obs[0])
-    given = call.resolution if channel.resolution is None else channel.resolution
-    resolution = as_resolution(given, centre := mass_slot(None, window).start)
-    require_resolvable(resolution.core(centre, resolution.parameters.start).sigma, "resolution", window)
+    has_own_pdf = isinstance(channel.background, zfit.interface.ZfitPDF)
+    obs = call.obs if channel.obs is None and not has_own_pdf else channel.obs
+    if (points := points_in(channel.data)) is not None:
+        data, space, resolution = _read_points(points, obs, background, given)
+        radiation = as_radiation(radiation, data.window)
+    elif radiation is not None:
+        raise ValueError(
+            "radiation is for Points that are a visible cross section, not for events or histograms. In a "
+            "measured mass, radiation is a tail of the resolution: give that as a PDF. If other channels "
+            "hold points, give radiation to those alone."
+        )
+    else:
+        space = _space_of(channel.data, obs, background)
+        data, resolution = read_data(channel.data, as_window(space), space.obs[0]), None
+    centre = mass_slot(None, data.window).start
+    resolution = resolution or as_resolution(given, centre)
+    require_resolvable(resolution.core(centre, resolution.parameters.start).sigma, "resolution", data.window)
     if isinstance(background, numbers.Integral):
         background = as_count(background, "background", 0, MAX_DEGREE)
     elif background is not None:
         pdf = background if is_alone or has_own_pdf else _for_one_of_several(background)
         background = background_of(pdf, [*elsewhere, *(slot.source for slot in resolution.parameters.slots)])
-    return Source(data, space, resolution, background, label)
+    return Source(data, space, resolution, background, label, radiation)
+
+
+def _read_points(
+    points: Points, obs: Any, background: Any, spread: Any
+) -> tuple[Any, zfit.Space, Resolution | None]:
+    """Return the points in the window, and their resolution if it is given for each."""
+    has_pdf = not (background is None or isinstance(background, numbers.Integral))
+    space = _space_of(points, obs, background) if has_pdf or obs is not None else None
+    order = order_within(points.x, None if space is None else as_window(space))
+    data = SortedPoints.of(points, order)
+    if has_pdf and np.ptp([*data.window, *(own := as_window(space))]) > (1 + 1e-9) * own.length:
+        raise ValueError(
+            f"background ends within a bin: the points' bins cover ({data.window.low:g}, "
+            f"{data.window.high:g})."
+        )
+    if is_number(background) and background >= (places := np.unique(data.x).size):
+        raise ValueError(
+            f"background has degree {background}, but the window holds points at {places} places."
+        )
+    space = as_space(data.window) if space is None else space
+    if callable(spread) or isinstance(spread, zfit.interface.ZfitParameter | str) or not np.ndim(spread):
+        return data, space, None
+    if ((sigmas := one_each(spread, "resolution", points.x.size)) < 0).any():
+        raise ValueError(f"resolution must be non-negative, but the smallest is {sigmas.min():g}.")
+    return data, space, PointSpreads(data.x, data.widths, sigmas[order])
 
 
 def _space_of(data: Any, obs: Any, background: Any) -> zfit.Space:

@@ -157,7 +157,7 @@ class Candidate:
             moved[each.places] += each.shift
         starts = np.array([self.carried(problem, range(len(self.poles)), at) for at in (moved, None)])
         for index, each in switches.items():
-            starts[:, problem.channels[index].places("background")] = each.background
+            starts[:, problem.channels[index].smooth] = each.background
         foreseen = self.score + sum(each.change for each in switches.values())
         found = self._fitted(self.poles, choices, problem, starts[:1], rounds=0)
         if not found.score < foreseen + _AS_FORESEEN:
@@ -202,8 +202,8 @@ class Candidate:
         problem = problem_of(self.spectra, poles := [self.poles[index] for index in kept], choices)
         start = self.carried(problem, kept)
         for old, new in zip(self.problem.channels, problem.channels, strict=True):
-            known = self.minimum.values[old.places("background")]
-            start[new.places("background")[: known.size]] = known
+            known = self.minimum.values[old.smooth]
+            start[new.smooth[: known.size]] = known
         return self._fitted(poles, choices, problem, start[None], held=problem.poles.ravel()).released()
 
     def released(self) -> Candidate:
@@ -219,7 +219,7 @@ class Candidate:
                 start[new.places(part)[: len(kept)]] = values[old.places(part)][list(kept)]
             start[new.places("resolution")] = values[old.places("resolution")]
             if old.setup.background is new.setup.background:
-                start[new.places("background")] = values[old.places("background")]
+                start[new.smooth] = values[old.smooth]
         return start
 
     def _fitted(

@@ -16,9 +16,18 @@ from .._testing.significance import log_chi2_tail, significance_of
 from .arguments import Request
 from .averaging import Weighted, averaged
 from .candidates import Candidate, Pole, problem_of
-from .doubts import about_count, about_fit, about_neighbours, about_shapes, is_stray, why_not_reported
-from .search import Found, Search
+from .doubts import (
+    about_count,
+    about_fit,
+    about_neighbours,
+    about_radiation,
+    about_shapes,
+    is_stray,
+    why_not_reported,
+)
+from .search import Found
 from .spectra import Choice
+from .strays import searched
 
 _OTHER_TRIES = 3  # backgrounds, if the best has no errors
 
@@ -43,20 +52,21 @@ class _Final(NamedTuple):
 
 def conclude(request: Request) -> Conclusion:
     """Run the whole procedure."""
-    found = Search(request).run()
+    request, found = searched(request)
     reasons = [why_not_reported(request, found, pole) for pole in range(len(found.best.poles))]
     reported = sorted(
         (k for k, why in enumerate(reasons) if why is None), key=lambda k: found.best.positions[k, 0]
     )
     hidden = [pole for pole, why in enumerate(reasons) if why is not None]
-    search, solved, origins = _with_errors(found, reported, hidden)
+    search, solved, origins = _with_errors(request, found, reported, hidden)
     errors, tried = averaged(solved, search, origins)
     solved, goodness = solved._replace(errors=errors), goodness_of(solved.problem, solved.minimum)
     doubts = [
-        *about_fit(solved, found, len(reported), goodness),
+        *about_fit(request, solved, found, len(reported), goodness),
         *about_count(request, found, reported),
         *about_neighbours(found, reported),
         *about_shapes(request, found, reported),
+        *about_radiation(request, found, reported),
         *filter(None, reasons),
     ]
     significances = tuple(
@@ -68,9 +78,9 @@ def conclude(request: Request) -> Conclusion:
     )
 
 
-def _with_errors(found: Found, reported: list[int], hidden: list[int]) -> _Final:
+def _with_errors(request: Request, found: Found, reported: list[int], hidden: list[int]) -> _Final:
     """Return the first valid one of: the best fit, that with the hidden poles held, the next backgrounds."""
-    best, strays = found.best, [pole for pole in hidden if is_stray(found, pole)]
+    best, strays = found.best, [pole for pole in hidden if is_stray(request, found, pole)]
     if (first := _in_full(best, reported, hidden, strays)).solved.valid:
         return first
     if hidden != strays and (other := _in_full(best, reported, hidden, hidden)).solved.valid:

@@ -8,9 +8,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import special
+from zfit.interface import ZfitPDF
 
 from .._diagnostics import doubts
-from .._diagnostics.elsewhere import NARROW, about_stiffness
+from .._diagnostics.buried import may_be_buried
+from .._diagnostics.elsewhere import NARROW, NEARLY_AS_GOOD, about_stiffness
 from .._diagnostics.gaps import about_channel_gaps
 from .._diagnostics.goodness import Goodness
 from .._diagnostics.leftover import about_leftover
@@ -19,10 +21,13 @@ from .._engine.prediction import AMPLITUDES
 from .._engine.score_map import map_of
 from .._engine.start import Solved
 from .._input.data.forms import Histogram
+from .._input.radiation import about_unit, likely_radiation
 from .._results.stability import POOR_FIT
 from .arguments import Request
 from .candidates import Candidate
-from .search import NEARLY_AS_GOOD, Found
+from .search import Found
+from .spectra import spectrum_of
+from .strays import about_points, lone_points
 
 _BROADEST = 0.5  # of the window
 _BARELY = 10.0  # in the score; so near the threshold, errors are not Gaussian either
@@ -49,7 +54,12 @@ def why_not_reported(request: Request, found: Found, pole: int) -> str | None:
             f"The fit needs a pole near {m:.4g} that is {gamma:.2g} wide. It cannot be told from the "
             "background and is not reported. If it is a resonance, widen the window."
         )
-    if is_stray(found, pole):
+    if _is_lone(request, found, pole):
+        return (
+            f"Stray points near {m:.5g} are fitted by a pole, which is not reported as a resonance. If it "
+            "is a narrow one, name it in resonances."
+        )
+    if is_stray(request, found, pole):
         return (
             f"A single bin near {m:.5g} stands out. It is fitted, but not reported as a resonance. If it is "
             "a narrow one, use finer bins or give the resolution."
@@ -57,8 +67,14 @@ def why_not_reported(request: Request, found: Found, pole: int) -> str | None:
     return None
 
 
-def is_stray(found: Found, pole: int) -> bool:
-    """Tell whether all that a pole gains is in one bin of one histogram, where no narrow line is expected."""
+def _is_lone(request: Request, found: Found, pole: int) -> bool:
+    return bool(lone_points(request, found.without[pole], found.best, pole))
+
+
+def is_stray(request: Request, found: Found, pole: int) -> bool:
+    """Tell whether all that a pole gains is in stray points, or in one bin where no line is expected."""
+    if _is_lone(request, found, pole):
+        return True
     best, smaller, m = found.best, found.without[pole], found.best.positions[pole, 0]
     for spectrum, channel, own in zip(
         best.spectra, smaller.problem.channels, best.problem.channels, strict=True
@@ -95,9 +111,9 @@ def about_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
     if found.is_full:
         yield (
             f"The search stopped at {len(best.poles)} poles, and there may be more. Narrow the window, or "
-            "give more bins or events."
+            "give more bins, events or points."
         )
-    if price > found.threshold:
+    if price > found.threshold and not any(each.has_points for each in request.sources):
         yield (
             f"The bins scatter {math.sqrt(price / found.threshold):.2g} times as much as their errors say. "
             "A resonance had to be that much more significant, and the errors are too small. Check the "
@@ -105,6 +121,8 @@ def about_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
         )
     for pole in reported:
         m, gain = best.positions[pole, 0], found.replaced[pole].score - best.score
+        if _is_lone(request, found, pole):
+            yield f"The resonance near {m:.5g} rests on one or two points, which may be strays. Check them."
         # A fit may leave out another pole, and move that one to this one's place.
         if gain < price + _BARELY and _is_missing(best, pole, found.replaced[pole]):
             verdict = "is not significant" if gain < price else "is only just significant"
@@ -114,18 +132,34 @@ def about_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
                 f"{price:.0f}. Its errors may mislead. Check it with toys(), and compare with "
                 f"resonances={count - 1}."
             )
-    if (larger := found.runner_up) is None or not (
-        gain := best.score - larger.score
-    ) > price - NEARLY_AS_GOOD:
+    larger, price = found.runner_up, found.next_price
+    if larger is None:
         return
-    new = [index for index in range(len(larger.poles)) if _is_missing(larger, index, best)]
-    m, gamma = larger.positions[new[-1] if new else -1]
+    gain, new = (
+        best.score - larger.score,
+        [k for k in range(len(larger.poles)) if _is_missing(larger, k, best)],
+    )
+    m, gamma = larger.positions[pole := new[-1] if new else -1]
+    spared = sum(a.degree - b.degree for a, b in zip(best.choices, larger.choices, strict=True))
+    has_points = any(each.has_points for each in request.sources)
+    if not (gain > price - NEARLY_AS_GOOD or (has_points and may_be_buried(gain, spared))):
+        return
+    if lone_points(request, best, larger, pole):
+        return
     if gain > price:
         yield (
             f"There is another structure near {m:.5g}, which would gain {gain:.0f} in -2 ln L and biases "
             "this result. Leave resonances unset, to count them."
         )
-    elif _is_inside(request, m) and gamma < _BROADEST * request.window.length:
+    elif not (_is_inside(request, m) and gamma < _BROADEST * request.window.length):
+        return
+    elif gain < price - NEARLY_AS_GOOD:
+        yield (
+            f"Another count is nearly as good: one more resonance, near {m:.5g}, could take the place of "
+            f"{spared} terms of the background. Compare with resonances={count + 1}, and with a lower "
+            "degree."
+        )
+    else:
         yield (
             f"Another count is nearly as good: one more resonance, near {m:.5g}, would gain {gain:.1f} in "
             f"-2 ln L, where {price:.1f} is needed. Compare with resonances={count + 1}."
@@ -152,7 +186,8 @@ def about_neighbours(found: Found, reported: Sequence[int]) -> Iterator[str]:
             yield (
                 f"The structure near {masses[weak]:.5g} lies in the tail of the far stronger one near "
                 f"{masses[strong]:.5g}. It may be no resonance, but radiation or a tail of the resolution. "
-                "Give the resolution as a PDF with that tail, and see whether it stays."
+                "Give the resolution as a PDF with that tail, or for a visible cross section give "
+                "radiation, and see whether it stays."
             )
 
 
@@ -162,7 +197,7 @@ def about_shapes(request: Request, found: Found, reported: Sequence[int]) -> Ite
     if not (reported and math.isfinite(best.score)):
         return
     extents = np.maximum(
-        best.extents[list(reported)], window.length / max(each.bins.counts.size for each in best.spectra)
+        best.extents[list(reported)], window.length / max(each.size for each in best.spectra)
     )
     widths = np.geomspace(
         extents.min() / 3, 1.5 * extents.max(), math.ceil(math.log2(5 * extents.max() / extents.min()))
@@ -183,7 +218,35 @@ def about_shapes(request: Request, found: Found, reported: Sequence[int]) -> Ite
             )
 
 
-def about_fit(solved: Solved, found: Found, n_reported: int, goodness: Goodness) -> Iterator[str]:
+def about_radiation(request: Request, found: Found, reported: Sequence[int]) -> Iterator[str]:
+    """Yield a doubt about points that were given no radiation, and fit better with it."""
+    best, guessed = found.best, likely_radiation(request.window)
+    is_plain = [each.has_points and each.radiation is None for each in request.sources]
+    if not (reported and guessed and all(is_plain) and math.isfinite(best.score)):
+        return
+    if isinstance(
+        request.sources[0].resolution.given, ZfitPDF
+    ):  # it may hold the tail, and is slow to radiate
+        return
+    spectra = [spectrum_of(each._replace(radiation=guessed)) for each in request.sources]
+    other = Candidate(spectra, best.poles, best.choices, best.problem, best.minimum).released().settled(1.0)
+    gain = best.score - other.score
+    weakest = min(range(len(best.poles)), key=found.gain)
+    if (
+        request.wanted is None and len(best.poles) > 1 and found.gain(weakest) > found.price
+    ):  # it may be the tail
+        gain = max(gain, best.score + found.price - other.without(weakest).released().settled(1.0).score)
+    if gain > NEARLY_AS_GOOD * found.price / found.threshold:
+        yield (
+            f"The points fit better with initial-state radiation, by {gain:.0f} in the score. If they are a "
+            "visible cross section in e+ e-, the masses and widths are wrong without it: pass "
+            "radiation=InitialStateRadiation(unit)."
+        )
+
+
+def about_fit(
+    request: Request, solved: Solved, found: Found, n_reported: int, goodness: Goodness
+) -> Iterator[str]:
     """Yield the doubts that `fit` would have too. The reported poles come first in the problem."""
     problem, minimum, spectra = solved.problem, solved.minimum, found.best.spectra
     for index, (channel, spectrum) in enumerate(zip(problem.channels, spectra, strict=True)):
@@ -194,7 +257,12 @@ def about_fit(solved: Solved, found: Found, n_reported: int, goodness: Goodness)
             own += about_leftover(solved, channel) if n_reported else ()
         for m in minimum.values[problem.poles[:n_reported, 0]]:
             own += doubts.about_resolution(channel.core(m, minimum.values))
-        if spectrum.is_chosen and n_reported:
+        if channel.setup.signed:
+            own += [
+                *about_points(request, found, index),
+                *about_unit(channel.setup.radiation, spectrum.window),
+            ]
+        elif spectrum.is_chosen and n_reported:
             own += _about_tails(channel, minimum.values, n_reported)
         yield from (own if len(spectra) == 1 else (f"In {spectrum.source.label}: {each}" for each in own))
     yield from doubts.about_minimum(problem, minimum, solved.errors.standard, n_reported)

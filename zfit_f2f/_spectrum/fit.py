@@ -12,9 +12,11 @@ import zfit
 
 from .._input.resolution import ResolutionLike
 from .._input.seeds import Seed
+from .._measuring.conventions import converted
 from .._measuring.profiles import profile_interval
 from .._measuring.zfit_objects import ZfitObjects, likelihood_loss
 from .._pickling import pickled
+from .._results.conventions import MassAndWidth
 from .._results.estimate import Estimate
 from .._results.spectrum_fit import ChannelSummary, Resonance, SpectrumFit, TriedBackground
 from .._results.spectrum_toys import SpectrumToys
@@ -92,7 +94,16 @@ class SpectrumMeasurement:
     @cached_property
     def zfit(self) -> ZfitObjects:
         """The same fit in zfit's terms."""
+        if any(each.has_points for each in self.conclusion.request.sources):
+            raise ValueError(
+                "The fit holds measured points, which have no zfit PDF or likelihood. Only a fit of events "
+                "and histograms has models, signals and a loss."
+            )
         return ZfitObjects(self.solved, likelihood_loss)
+
+    def converted(self, pole: int, running: Any, *, to_pole: bool) -> MassAndWidth:
+        """Return a resonance in another convention."""
+        return converted(self.solved, pole, running, to_pole=to_pole)
 
     def interval(self, name: str, cl: float) -> tuple[float, float, tuple[str, ...]]:
         """Return the ends of one parameter's profile interval, and any doubts about them."""

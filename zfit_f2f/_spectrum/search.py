@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._diagnostics.elsewhere import NARROW, needed_gain
+from .._diagnostics.elsewhere import NARROW, NEARLY_AS_GOOD, needed_gain
+from .._diagnostics.scatter import raised, scatter_of
 from .._engine.setup import PoleSlots
 from .._engine.start import Peak, Region
 from .arguments import MAX_RESONANCES, Request, Wanted
 from .candidates import STEP, Candidate
-from .spectra import Choice, Spectrum
+from .ladder import on_best_degrees
+from .spectra import Choice, spectrum_of
 
-NEARLY_AS_GOOD = 4.5  # in the score; a tenth as likely
 _CAUTION = 0.85  # the formula leaves out what choosing the backgrounds anew adds to a gain
 _BEYOND_THE_WINDOW = 0.2  # of its length, for a pole that only lends its tail
 _ROUGH, _FINE = 3.0, 0.05  # gains of the score that a change of background is not worth a fit for
@@ -23,6 +24,7 @@ _MAP_FALLS_SHORT = 1.5  # a fit gains at most about this much more than the scor
 _STIFFER_FROM = 4  # the degree from which a background may have swallowed a pole
 _SUPPLE = 4  # the degree up to which a background goes first
 _DOMINANT = 0.1  # a gain for each event, from which a pole goes first all the same
+_LARGE_SHARE = 0.12  # of the chi-square of points; such a gain is followed up, and judged at the end
 _PASSES = 3
 _MEDIAN_CHI2 = 0.455
 
@@ -31,8 +33,8 @@ class Found(NamedTuple):
     """The best fit, and the best with one pole more if that was worth a try.
 
     For each pole there is the fit `without` it, and the one where all else has `replaced` it as best it can.
-    A pole had to lower the score by `price`, which is the `threshold` unless the bins scatter too much.
-    `is_full` tells that there was no room to try another.
+    A pole had to lower the score by `price`, which is the `threshold` unless the data scatter too much; and
+    one more by `next_price`. `is_full` tells that there was no room to try another.
     """
 
     best: Candidate
@@ -40,6 +42,7 @@ class Found(NamedTuple):
     without: list[Candidate]
     replaced: list[Candidate]
     price: float
+    next_price: float
     threshold: float
     is_full: bool
 
@@ -52,7 +55,8 @@ class Search:
     """One run of the procedure."""
 
     def __init__(self, request: Request) -> None:
-        self._request, self._spectra = request, [Spectrum(source) for source in request.sources]
+        self._request, self._spectra = request, list(map(spectrum_of, request.sources))
+        self._has_points = any(each.has_points for each in request.sources)
         self._first = Candidate.first(self._spectra)
         self._threshold = needed_gain(
             self._first.problem, self._first.minimum.values, _CAUTION * request.false_alarm
@@ -74,18 +78,18 @@ class Search:
         best, visited = self._first, set()
         for _ in range(_PASSES):
             best, runner_up = self._grown(best)
-            grown = best = best.settled(_FINE)
+            grown = best = self._settled(best)
             while True:
                 price = self._price(best)
                 without, replaced = self._each_without(best, price)
                 lowest = min(replaced, key=lambda each: each.score, default=None)
                 if lowest is None or lowest.score >= best.score + price:
                     break
-                best, runner_up = lowest.released().settled(_FINE), best
+                best, runner_up = self._settled(lowest.released()), best
             if best is grown or round(best.score) in visited:
                 break
             visited.add(round(best.score))
-        return Found(best, runner_up, without, replaced, price, self._threshold, not self._has_room(best))
+        return self._found(best, runner_up, without, replaced, is_full=not self._has_room(best))
 
     def _placed(self, wanted: tuple[Wanted, ...]) -> Found:
         self._require_room(len(wanted))
@@ -100,7 +104,7 @@ class Search:
                 options += [] if held else self._from_stiffer(best, each.slots, region, math.inf)
                 larger = min(options, key=_foreseen)
             best = larger
-        best = (best.released() if held else best).settled(_FINE)
+        best = self._settled(best.released() if held else best)
 
         anywhere, runner_up = self._request.slots(), None
         for _ in range(_PASSES):
@@ -118,9 +122,8 @@ class Search:
             )
             if swapped.score > best.score - 1:
                 break
-            best, runner_up = swapped, None
-        price = self._price(best)
-        return Found(best, runner_up, *self._each_without(best, price), price, self._threshold, is_full=False)
+            best, runner_up = self._settled(swapped), None
+        return self._found(best, runner_up, *self._each_without(best, self._price(best)), is_full=False)
 
     def _grown(self, best: Candidate) -> tuple[Candidate, Candidate | None]:
         """Return the fit with all poles that pay, and the one with a pole more."""
@@ -132,7 +135,13 @@ class Search:
             if larger is None:
                 larger, best = self._larger(before, self._anywhere, peaks), before.settled(_FINE)
                 larger = larger and larger.settled(_FINE)
-                if larger is None or larger.score + self._price(larger) >= best.score:
+                if (
+                    larger
+                    and larger.score + self._threshold / 2 < best.score
+                    and not self._pays(larger, best)
+                ):
+                    larger = self._settled(larger)
+                if larger is None or not self._pays(larger, best):
                     if not (is_patient and before.score - best.score > self._threshold):
                         return best, larger
                     is_patient = False  # the background has changed much, so look once more
@@ -168,7 +177,7 @@ class Search:
                     promise, 2 * self._threshold, is_waiting * _DOMINANT * events
                 ):
                     larger = best.with_pole(slots, [peak[:2] for peak in narrow], held, widest=1.1 * widest)
-                    if self._is_sharp(larger, -1) and larger.score + self._price(larger) < best.score:
+                    if self._is_sharp(larger, -1) and self._pays(larger, best):
                         return best, peaks, larger
                 if (
                     is_patient
@@ -184,6 +193,13 @@ class Search:
                 return best, peaks or region.peaks(best.problem, best.minimum, coarse=True), None
             best = other
 
+    def _settled(self, fit: Candidate) -> Candidate:
+        fit = fit.settled(_FINE)
+        return fit if self._is_linear(fit) else on_best_degrees(fit)
+
+    def _is_linear(self, fit: Candidate) -> bool:
+        return all(self._is_sharp(fit, pole) for pole in range(len(fit.poles)))
+
     def _is_sharp(self, fit: Candidate, pole: int) -> bool:
         """Tell whether a pole is too narrow, and too far inside, for a background to stand in for it."""
         (m, gamma), window = fit.positions[pole], self._request.window
@@ -195,7 +211,8 @@ class Search:
         if _MAP_FALLS_SHORT * peaks[0].gain > enough:
             options.append(best.with_pole(slots, [peak[:2] for peak in peaks]))
         if not options or options[0].score > best.score - 2 * self._threshold:
-            options += self._from_stiffer(best, slots, self._region, best.score - enough)
+            goal = best.score - (0 if self._has_points else enough)
+            options += self._from_stiffer(best, slots, self._region, goal)
         return min(options, key=_foreseen, default=None) if len(options) != 1 else options[0]
 
     def _from_stiffer(
@@ -203,13 +220,13 @@ class Search:
     ) -> list[Candidate]:
         """Return fits in which a pole replaces a background's high terms, if it might reach `goal`."""
         found, tried = [], set()
-        for share in (2 / 3, 1 / 3):
+        for share in (2 / 3, 1 / 3, 0) if self._has_points else (2 / 3, 1 / 3):
             switches = {
                 index: min(
                     (
                         each
                         for each in others.values()
-                        if each.choice.degree == max(round(share * own.degree), 1)
+                        if each.choice.degree == max(round(share * own.degree), int(not own.is_plain))
                     ),
                     key=lambda each: each.change,
                 )
@@ -224,7 +241,9 @@ class Search:
                 if not stiffer.score - best.score < 4 * abs(change) + 300:  # the first order has failed
                     continue
                 peaks = region.peaks(stiffer.problem, stiffer.minimum, coarse=True)
-                if min(stiffer.score, best.score + change) - 1.1 * peaks[0].gain < goal:
+                # Where points have a broad pole, it may have to share its place with the new one.
+                is_shared = self._has_points and not (share or self._is_linear(best))
+                if is_shared or min(stiffer.score, best.score + change) - 1.1 * peaks[0].gain < goal:
                     found.append(stiffer.with_pole(slots, [peaks[0][:2]]))
         return found
 
@@ -241,17 +260,32 @@ class Search:
                 replaced[index] = fit.settled(_FINE)
         return without, replaced
 
+    def _pays(self, larger: Candidate, before: Candidate) -> bool:
+        """Tell whether to go on with a pole. Points that seem to scatter may hold poles yet to be found."""
+        price = self._price(larger)
+        if self._has_points:
+            price = min(
+                price, max(self._threshold, _LARGE_SHARE * scatter_of(before.problem, before.minimum).chi2)
+            )
+        return larger.score + price < before.score
+
     def _price(self, fit: Candidate) -> float:
-        """Return what a pole must gain. Bins that scatter more than their errors make more of chance."""
-        steps = []
-        for channel in fit.problem.channels:
+        """Return what a pole must gain. Data that scatter more than their errors make more of chance."""
+        steps = [np.zeros(0)]
+        for channel in (each for each in fit.problem.channels if not each.setup.signed):
             expected = channel.fitted(fit.minimum.values, fit.minimum.free).rows[0, 0]
-            pulls = channel.cost.whitened(channel.data.counts - expected, expected)
-            steps.append(np.diff(pulls[expected > 10 * channel.cost.weight]) ** 2 / 2)
+            steps.append(np.diff(channel.cost.pulls(expected)[expected > 10 * channel.cost.weight]) ** 2 / 2)
         squares = np.concatenate(steps)
         scatter = float(np.median(squares)) / _MEDIAN_CHI2 if squares.size else 1.0
         # The median of n such squares is good to 2.8 / sqrt(n).
-        return self._threshold * (scatter if scatter > math.exp(9 / math.sqrt(squares.size + 1)) else 1.0)
+        in_bins = self._threshold * (scatter if scatter > math.exp(9 / math.sqrt(squares.size + 1)) else 1.0)
+        is_scaled = any(each.has_points and each.data.scale > 1 for each in self._request.sources)
+        return max(in_bins, raised(self._threshold, scatter_of(fit.problem, fit.minimum), is_scaled))
+
+    def _found(self, best: Candidate, runner_up: Candidate | None, *rest: Any, is_full: bool) -> Found:
+        price = self._price(best)
+        next_price = price if runner_up is None else self._price(runner_up)
+        return Found(best, runner_up, *rest, price, next_price, self._threshold, is_full)
 
     def _has_room(self, fit: Candidate) -> bool:
         # Poles would go on carving out a stretch that was cut away, each more slowly than the last.
@@ -261,17 +295,19 @@ class Search:
     def _most_poles(self, fit: Candidate) -> int:
         """Return how many poles leave more bins, or events, than parameters."""
         numbers = sum(
-            min(each.bins.counts.size, getattr(each.source.data, "x", each.bins.counts).size)
+            min(each.size, np.size(getattr(each.source.data, "x", range(each.size))))
             for each in self._spectra
         )
-        smooth = int(fit.problem.mask("background").sum() - fit.problem.parameters.measured.sum())
+        smooth = int(
+            fit.problem.mask("remainder", "background").sum() - fit.problem.parameters.measured.sum()
+        )
         return (numbers - smooth) // (2 + 2 * len(self._spectra))
 
     def _require_room(self, count: int) -> None:
         if count > (most := max(self._most_poles(self._first), 0)):
             raise ValueError(
-                f"resonances asks for {count}, but the data have only enough bins or events for {most}, "
-                "beside the background."
+                f"resonances asks for {count}, but the data have only enough bins, events or points for "
+                f"{most}, beside the background."
             )
 
 

@@ -3,30 +3,35 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.backgrounds import Background, FreePolynomial
-from .._engine.costs import Cost
+from .._engine.backgrounds import Background, FreePolynomial, NoBackground
+from .._engine.costs import Cost, PointsCost
+from .._engine.prediction import polynomials
 from .._engine.setup import Setup
+from .._engine.sites import Sites
 from .._input.data.forms import Histogram
 from .._input.data.stretches import empty_stretches
 from .arguments import Source
 
 _USUAL_DEGREE, _HIGHEST_DEGREE = 8, 14
+_USUAL_PLAIN_DEGREE = 4  # a scan covers little beside its resonances
 _PER_TERM, _PER_HIGH_TERM = 2.0, 4.0  # Akaike's price; and more where terms begin to imitate resonances
 _LOG_FROM = 1.2  # the ratio of a window's ends from which ln x differs from x
 _BINS_PER_SIGMA = 2.5
+_POINTS_PER_TERM = 4
 _FEWEST_BINS, _FEW_BINS = 200, 500
 
 
 class Choice(NamedTuple):
-    """The exponential of a polynomial in x or ln x. Or else the caller's own PDF."""
+    """The exponential of a polynomial in x or ln x; for points a plain one. Or else the caller's PDF."""
 
     degree: int
     log: bool = False
     is_own: bool = False
+    is_plain: bool = False
 
     @property
     def described(self) -> tuple[int | None, bool]:
@@ -36,19 +41,24 @@ class Choice(NamedTuple):
     @property
     def price(self) -> float:
         """What its freedom adds to a score."""
-        degree = self.degree
-        return _PER_TERM * min(degree, _USUAL_DEGREE) + _PER_HIGH_TERM * max(degree - _USUAL_DEGREE, 0)
+        usual = min(self.degree, _USUAL_PLAIN_DEGREE if self.is_plain else _USUAL_DEGREE)
+        return _PER_TERM * usual + _PER_HIGH_TERM * (self.degree - usual)
 
 
 class Spectrum:
-    """`bins` are the data in the search, and `cost` judges them there."""
+    """A channel of counts. `bins` are the data in the search, `size` their number, and `cost` judges them."""
+
+    stiffest = Choice(1)
 
     def __init__(self, source: Source) -> None:
         self.source, self.window = source, source.data.window
-        self.bins = _search_bins(source)
-        self.events = self.bins.total / self.bins.event_weight
-        self.cost = Cost(self.bins, locally=True)
         self._backgrounds: dict[Choice, Background] = {}
+        self._read()
+
+    def _read(self) -> None:
+        self.bins: Any = _search_bins(self.source)
+        self.size, self.events = self.bins.counts.size, self.bins.total / self.bins.event_weight
+        self.cost = Cost(self.bins, locally=True)
 
     @property
     def is_chosen(self) -> bool:
@@ -65,9 +75,9 @@ class Spectrum:
     def first_choice(self) -> Choice:
         """The background to start from."""
         given = self.source.background
-        return (
-            Choice(0, is_own=True) if isinstance(given, Background) else Choice(1 if given is None else given)
-        )
+        if isinstance(given, Background):
+            return Choice(0, is_own=True)
+        return self.stiffest if given is None else self.stiffest._replace(degree=given)
 
     @cached_property
     def bases(self) -> dict[bool, np.ndarray]:
@@ -95,13 +105,49 @@ class Spectrum:
         if isinstance(self.source.background, Background):
             return self.source.background
         if choice not in self._backgrounds:
-            self._backgrounds[choice] = FreePolynomial(self.source.space, choice.degree, log=choice.log)
+            self._backgrounds[choice] = self._new_background(choice)
         return self._backgrounds[choice]
 
     def setup(self, choice: Choice, *, has_poles: bool) -> Setup:
         """Return its model. With no pole, nothing measures the resolution."""
         resolution = self.source.resolution
         return Setup(self.background(choice), resolution if has_poles else resolution.held(), envelope=True)
+
+    def _new_background(self, choice: Choice) -> Background:
+        return FreePolynomial(self.source.space, choice.degree, log=choice.log)
+
+
+class PointSpectrum(Spectrum):
+    """A channel of measured points. Its `events` are as many as would give their precision."""
+
+    stiffest, has_gaps = Choice(0, is_plain=True), False
+
+    def _read(self) -> None:
+        points = self.bins = self.source.data
+        self.size, self.events = points.kept.size, float(np.sum((points.y / points.errors) ** 2))
+        self.cost = PointsCost(points)
+
+    @cached_property
+    def bases(self) -> dict[bool, np.ndarray]:
+        """The polynomials as pulls, from degree 0 on."""
+        highest = min(_HIGHEST_DEGREE, np.unique(self.bins.x[self.bins.kept]).size // _POINTS_PER_TERM)
+        background = self.background(self.first_choice)
+        sites = Sites(self.cost.edges, self.cost.x, background.mesh, background.order)
+        return {False: self.cost.view(sites.collect(polynomials(self.window, highest + 1, sites.nodes))[0])}
+
+    def setup(self, choice: Choice, *, has_poles: bool) -> Setup:
+        """Return its model, whose polynomial is a remainder on no background."""
+        terms = 0 if choice.is_own else choice.degree + 1
+        setup = super().setup(choice, has_poles=has_poles)
+        return setup._replace(n_remainder=terms, envelope=False, signed=True, radiation=self.source.radiation)
+
+    def _new_background(self, choice: Choice) -> Background:
+        return NoBackground(self.window)
+
+
+def spectrum_of(source: Source) -> Spectrum:
+    """Return a channel as the search sees it."""
+    return PointSpectrum(source) if source.has_points else Spectrum(source)
 
 
 def most_terms(events: float) -> int:

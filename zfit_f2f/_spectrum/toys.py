@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import math
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._engine.channel import Channel
 from .._engine.prediction import AMPLITUDES, NO_POLES
+from .._engine.solver import Minimum
 from .._input.arguments import as_count
 from .._input.data.containers import Columns
 from .._input.data.forms import Data, Events, Histogram
+from .._input.data.points import SortedPoints
 from .._input.data.reading import read_columns
 from .._input.seeds import Seed, entropy_of, stream
 from .._results.spectrum_toys import SpectrumToys, collect_spectra
@@ -53,12 +55,30 @@ class _Expected(NamedTuple):
         return Histogram(counts, self.weight**2 * drawn[0].astype(float), edges)
 
 
+class _ExpectedPoints(NamedTuple):
+    """A channel's points on the fitted curve. They scatter as the fit took them to."""
+
+    points: SortedPoints
+
+    @classmethod
+    def of(cls, channel: Channel, minimum: Minimum) -> _ExpectedPoints:
+        cost: Any = channel.cost
+        return cls(
+            replace(channel.data, y=cost.means(channel.fitted(minimum.values, minimum.free).rows[0, 0]))
+        )
+
+    def draw(self, rng: np.random.Generator) -> SortedPoints:
+        points = self.points
+        noise = np.linalg.cholesky(points.covariance) @ rng.standard_normal(points.x.size)
+        return replace(points, y=points.y + points.scale * noise, doubts=(), strays=(), scale=1.0)
+
+
 @dataclass(frozen=True)
 class _Toy:
     """`request` holds no data, so that it travels light. `truths` has each resonance's mass and extent."""
 
     request: Request
-    expected: list[_Expected]
+    expected: list[_Expected | _ExpectedPoints]
     truths: np.ndarray
     entropy: int
 
@@ -105,10 +125,15 @@ def toys_of(
     extents = [
         math.hypot(gamma, 2.355 * max(c.core(m, values).sigma for c in problem.channels)) for m, gamma in true
     ]
-    light = request._replace(sources=tuple(each._replace(data=None) for each in request.sources))  # type: ignore[arg-type]
+    light = request._replace(sources=tuple(each._replace(data=None) for each in request.sources))
     job = _Toy(
         light,
-        [_Expected.of(each, values) for each in problem.channels],
+        [
+            _ExpectedPoints.of(each, conclusion.solved.minimum)
+            if each.setup.signed
+            else _Expected.of(each, values)
+            for each in problem.channels
+        ],
         np.column_stack([true[:, 0], extents]),
         entropy,
     )

@@ -12,7 +12,7 @@ from .._engine.channel import Channel
 from .._engine.prediction import AMPLITUDES, NO_POLES
 from .._engine.sites import NOWHERE
 from .._input.data.forms import Data, Events, Histogram
-from .._input.data.points import Points
+from .._input.data.points import SortedPoints
 from .._measuring.coefficient_fit import default_modes, fine_bins
 from .._measuring.fourier import checked_modes, coefficients_of, waves
 from .._measuring.measurement import Measurement
@@ -22,7 +22,7 @@ _ONE_SIGMA_TAIL = float(stats.norm.sf(1))
 
 
 class Spectrum(NamedTuple):
-    """Points and curves, all per unit of x. `errors` has a row for below and one for above."""
+    """SortedPoints and curves, all per unit of x. `errors` has a row for below and one for above."""
 
     centres: np.ndarray
     widths: np.ndarray
@@ -60,7 +60,7 @@ def spectrum_of(channel: Channel, values: np.ndarray, n_bins: int | None) -> Spe
     """Bin the data, and evaluate the model at a fit's values."""
     data, x = channel.data, channel.resolving_mesh(values, _CURVE_CELLS)
     size = min((scale for _, scale in channel.scales(values)), default=0.0)
-    if isinstance(data, Points):
+    if isinstance(data, SortedPoints):
         cost: Any = channel.cost
         fitted, below = cost.means(_predicted(channel, values, cost.edges, cost.x))
         errors, pulls = np.array([data.errors] * 2), (data.y - fitted) / data.errors
@@ -98,7 +98,7 @@ def spectrum_of(channel: Channel, values: np.ndarray, n_bins: int | None) -> Spe
 def modes_of(measurement: Measurement, n_modes: int | None) -> Modes:
     """Return the modes 1 to N. Data and model pass through the same bins."""
     data = measurement.channel.data
-    if isinstance(data, Points):
+    if isinstance(data, SortedPoints):
         raise ValueError("result is a fit to measured points, which have no Fourier coefficients.")
     if n_modes is None:
         n_modes = measurement.settings.get("n_modes") or default_modes(

@@ -1,0 +1,85 @@
+"""A further resonance in measured points, which a polynomial of high degree may have buried."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._engine.prediction import Layout
+from .._engine.problem import Problem
+from .._engine.solver import NEAR, Minimum, minimise
+from .._engine.start import Peak, Solved
+from .._input.poles import mass_slot, width_slot
+from .elsewhere import FALSE_NEIGHBOUR, NEARLY_AS_GOOD, about_neighbour, anywhere, needed_gain
+from .scatter import Residuals, raised
+
+_PER_POLE = 4  # parameters
+_TERMS_FOR_A_POLE = 2  # the fewest that can hide much of one
+_REFITS = 3
+
+
+def about_further_pole(tried: Sequence[Solved]) -> Iterator[str]:
+    """Yield a doubt about another resonance in points, from their fits over polynomials of several degrees.
+
+    A high degree buries a resonance. So a pole more on a lower one competes with it, by Akaike's criterion.
+    """
+    fits = [each for each in tried if each.minimum.converged]
+    if not fits:
+        return
+    best = min(fits, key=lambda each: _akaike(each.minimum))
+    needed, found = needed_gain(best.problem, best.minimum.values, FALSE_NEIGHBOUR), []
+    for each in fits:
+        spared = int(best.minimum.free.sum() - each.minimum.free.sum())
+        if (spared == 0 or spared >= _TERMS_FOR_A_POLE) and each.problem.channels[
+            0
+        ].data.x.size > each.minimum.free.sum() + _PER_POLE:
+            peak = anywhere(each.problem).peaks(each.problem, each.minimum)[0]
+            if spared or 1.5 * peak.gain > needed:
+                found.append((_akaike(each.minimum) - peak.gain, spared, peak, each))
+    for _, spared, peak, each in sorted(found, key=lambda one: one[0])[:_REFITS]:
+        larger, minimum = _with_further_pole(each, peak)
+        gain = _akaike(best.minimum) - _akaike(minimum) + 2 * _PER_POLE
+        price = raised(needed, Residuals(larger.channels[0], minimum).goodness)
+        m, gamma = minimum.values[
+            larger.poles[
+                np.abs(
+                    minimum.values[larger.poles[:, 0]] - best.minimum.values[best.problem.poles[0, 0]]
+                ).argmax()
+            ]
+        ]
+        own_gain, residuals = (
+            2 * (each.minimum.value - minimum.value),
+            Residuals(each.problem.channels[0], each.minimum),
+        )
+        if residuals.in_place_of_pole(own_gain, gamma, FALSE_NEIGHBOUR, price / needed):
+            continue
+        if gain > price or (may_be_buried(gain, spared) and own_gain > price):
+            yield about_neighbour(Peak(m, gamma, gain))
+            return
+
+
+def may_be_buried(gain: float, spared: int) -> bool:
+    """Tell whether a pole does nearly as well as some terms of a polynomial, if it pays only as they do."""
+    return spared >= _PER_POLE and gain > 2 * _PER_POLE - NEARLY_AS_GOOD
+
+
+def _akaike(minimum: Minimum) -> float:
+    return 2 * (minimum.value + int(minimum.free.sum()))
+
+
+def _with_further_pole(solved: Solved, peak: Peak) -> tuple[Problem, Minimum]:
+    (old,), slots = solved.problem.channels, solved.problem.parameters.slots
+    first = slots[solved.problem.poles[0, 0]], slots[solved.problem.poles[0, 1]]
+    further = mass_slot(None, old.data.window), width_slot(None, old.data.window, smeared=False)
+    problem = Problem([first, further], [old.setup], [old.data], [old.cost])
+    start = problem.parameters.start.copy()
+    for part in Layout._fields:
+        start[problem.channels[0].places(part)[: len(old.places(part))]] = solved.minimum.values[
+            old.places(part)
+        ]
+    start[problem.poles[1]] = peak[:2]
+    for _ in range(2):
+        (found,) = minimise(problem, start[None], problem.parameters.floating, goal=NEAR)
+        start = found.values
+    return problem, found
