@@ -334,3 +334,40 @@ def coherent(x, resonances, background):
 def turn_on(x):
     """A background on the paper's window that is no exponential of a polynomial."""
     return 4e7 * (1 - np.exp(-(x - 30) / 25)) / x**2
+
+
+def radiated(born, energy, features=(), gev=1.0):
+    """Fold with Kuraev and Fadin's radiator by quadrature. `features` are pairs of mass and extent."""
+    alpha = 1 / 137.035999 / np.pi
+    big = 2 * np.log(energy * gev / 0.51099895e-3)
+    beta = 2 * alpha * (big - 1)
+    soft = 1 + alpha * (np.pi**2 / 3 - 0.5) + 0.75 * beta - beta**2 / 24 * (big / 3 + 2 * np.pi**2 - 37 / 4)
+
+    def integrand(log):
+        x = np.exp(log)
+        second = -4 * (2 - x) * log - (1 + 3 * (1 - x) ** 2) * np.log1p(-x) / x - 6 + x
+        weight = beta * x**beta * soft - x * beta * (1 - x / 2) + x * beta**2 / 8 * second
+        return weight * born(energy * np.sqrt(1 - x), np.sqrt(1 - x))
+
+    shares = [
+        1 - ((m + k * extent) / energy) ** 2 for m, extent in features for k in (-20, -4, -1, 0, 1, 4, 20)
+    ]
+    breaks = [-20, -10, -3, *(np.log(each) for each in shares if 1e-14 < each < 1)]
+    return integrate.quad(integrand, -35, 0, points=breaks, limit=400)[0] + soft * np.exp(-35 * beta) * born(
+        energy, 1.0
+    )
+
+
+def visible(x, m, gamma, n_sym, n_asym, sigma=0.0, gev=1.0):
+    """The signal, radiated and then smeared. A spread of the beams is smaller by the energy that is left."""
+    return np.array(
+        [
+            radiated(
+                lambda at, left, s=s: signal(at, m, gamma, n_sym, n_asym, s * left),
+                each,
+                [(m, np.hypot(gamma, s))],
+                gev,
+            )
+            for each, s in np.broadcast(x, sigma)
+        ]
+    )

@@ -95,7 +95,7 @@ _SOURCES = {
     ),
 }
 _CHANNELS = {"ee": 1, "mumu": 2, "electrons": 1, "muons": 2}
-_SND_CHANNELS = ("K+K-", "KSKL charged", "KSKL neutral", "3pi")
+_SND_CHANNELS = ("K+K-", "KSKL 1", "KSKL 2", "3pi")
 
 
 def cms_z_mumu() -> np.ndarray:
@@ -208,8 +208,8 @@ def snd_phi(channel: str) -> CrossSections:
 
     Parameters
     ----------
-    channel : {"K+K-", "KSKL charged", "KSKL neutral", "3pi"}
-        The final state. The K_S is seen in its decay to charged or to neutral pions.
+    channel : {"K+K-", "KSKL 1", "KSKL 2", "3pi"}
+        The final state. The table has two measurements of K_S K_L.
 
     Returns
     -------

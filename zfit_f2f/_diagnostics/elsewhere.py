@@ -30,8 +30,7 @@ NARROW = 0.125  # of the window; a background does not stand in for a narrower p
 _CELLS = 64
 # Bins, and the gaps between sparse events, blur a pole as would a Gaussian of this share of their size.
 _BLUR_OF_BIN, _BLUR_OF_GAP = 0.4, 1.5
-_BLUR_OF_NARROWEST = 0.68  # of a bin: no search starts from a pole that is narrower than one
-_BLUR_OF_POINTS = 0.68  # of the distance between them
+_BLUR_OF_NARROWEST = 0.68  # of a bin or a step between points: no search starts from a narrower pole
 FALSE_NEIGHBOUR = 0.005
 _STIFF_FROM = -2 * math.log(0.01)  # the gain of two more terms
 _FURTHER_TERMS = 2
@@ -74,7 +73,7 @@ def _blur(channel: Channel, values: np.ndarray, x: np.ndarray) -> np.ndarray:
     sigma = np.interp(x, places, [channel.core(m, values).sigma for m in places])
     if channel.setup.signed:
         marks = _marks(channel)
-        return np.hypot(sigma, _BLUR_OF_POINTS * np.diff(marks)[np.searchsorted(marks[1:-1], x)])
+        return np.hypot(sigma, _BLUR_OF_NARROWEST * np.diff(marks)[np.searchsorted(marks[1:-1], x)])
     bins = channel.data.histogram
     # The gap between events is taken over the nearest ten.
     noise = bins.variances / bins.event_weight**2 + 1e-9

@@ -13,6 +13,7 @@ from .._engine.problem import Problem
 from .._engine.solver import Minimum
 from .goodness import Goodness
 
+MEDIAN_CHI2 = 0.455
 _DOUBTED = 0.05  # the goodness of fit from which the errors' scale counts as unknown
 _NEARLY_STRAY = 0.75  # of what a stray must gain
 
@@ -37,6 +38,13 @@ class Residuals:
         self._pulls = pulls - self._axes @ (pulls @ self._axes)
         self.goodness = Goodness(float(self._pulls @ self._pulls), pulls.size - self._axes.shape[1])
 
+    @property
+    def scatter(self) -> float:
+        """How many times more chance gains than the errors would let it. A few large pulls do not count."""
+        chi2, dof = self.goodness
+        typical = float(np.median(self._pulls**2)) * self._pulls.size / MEDIAN_CHI2
+        return max(min(chi2, typical) / dof, 1.0) if dof > 0 else 1.0
+
     def outliers(self, count: int) -> list[Outlier]:
         """Return the worst point, then the worst without that one, and so on."""
         moves, axes, pulls, found = self._points.whitening, self._axes, self._pulls, []
@@ -59,18 +67,21 @@ class Residuals:
             worst.pop()
         return [each.place for each in worst]
 
-    def in_place_of_pole(self, gain: float, extent: float, chance: float, unit: float) -> list[int]:
+    def in_place_of_pole(
+        self, gain: float, extent: float, chance: float, unit: float, *, is_early: bool = False
+    ) -> list[int]:
         """Return one stray point, or two that it lies between, which gain about as much as a pole would.
 
-        The pole's other parameters add to that by `chance`. Gains count in `unit`s.
+        The pole's other parameters add to that by `chance`. Gains count in `unit`s. While it `is_early`, what
+        seems scatter may be other resonances, and only a clear case counts.
         """
-        worst = self.outliers(2)
+        worst, slack = self.outliers(1 if is_early else 2), 1.0 if is_early else unit
         for count in range(1, len(worst) + 1):
             places, gains = [each.place for each in worst[:count]], [each.gain for each in worst[:count]]
             if min(gains) < _NEARLY_STRAY * unit * self._needed(chance):
                 break
             is_resolved = count > 1 and extent > np.ptp(self._points.x[places])
-            if not is_resolved and gain - sum(gains) < unit * special.chdtri(4 - count, chance / 2):
+            if not is_resolved and gain - sum(gains) < slack * special.chdtri(4 - count, chance / 2):
                 return places
         return []
 

@@ -19,7 +19,7 @@ from .positivity import walls_of
 from .prediction import AMPLITUDES, NO_POLES, POLES, RESOLUTION, Layout, Prediction, Predictor
 from .setup import Setup
 from .sites import NOWHERE
-from .solver import Evaluation
+from .solver import Evaluation, Minimum
 from .step import Wall
 
 _STEP = 1e-6  # of a parameter's size, for the change of exact derivatives
@@ -106,6 +106,11 @@ class Channel:
         if key != self._last[0] or self.cost.nodes is not None:
             self._last = key, self.at_data(values, depth)
         return self._last[1]
+
+    def at_points(self, minimum: Minimum) -> np.ndarray:
+        """Return what a fit predicts for each measured point."""
+        cost: Any = self.cost
+        return cost.means(self.fitted(minimum.values, minimum.free).rows[0, 0])
 
     def batches(self, predictor: Predictor, n_members: int) -> list[slice]:
         """Return how to split a batch so that it needs little memory."""

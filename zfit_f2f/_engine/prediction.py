@@ -79,7 +79,9 @@ class Predictor:
         self.sites = sites = Sites(edges, x, background.mesh, background.order // (2 if rough else 1))
         self._prepared = background.prepare(sites.nodes)
         self._envelope = Envelope(background, sites) if setup.envelope else None
-        self._radiator = setup.radiation and radiation_weights(setup.radiation, edges, sites.x[0])
+        self._radiator = (
+            None if setup.radiation is None else radiation_weights(setup.radiation, edges, sites.x[0])
+        )
         if setup.n_remainder:
             self._polynomials = sites.collect(polynomials(background.window, setup.n_remainder, sites.nodes))
 

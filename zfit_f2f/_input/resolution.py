@@ -149,7 +149,7 @@ class Resolution:
             ends.size,
             orders=orders,
             radiated=radiator is not None,
-            sigma_by_place=by_place is not None,
+            sigma_by="place" if by_place is not None else "pole" if self.parts or sigma.any() else None,
         )
         by_order, step = dict(zip(orders, found, strict=True)), 1 if by_place is None else 2
         shape, slope, bend = (

@@ -25,7 +25,7 @@ SPECTRUM_FORMAT_VERSION = 1
 class TriedBackground(NamedTuple):
     """One background within a `SpectrumFit`, and what it gives by itself.
 
-    All but a channel's best are worked out to first order about that one. That gives their values to a
+    All but a channel's best are mostly worked out to first order about that one. That gives their values to a
     fraction of an error; the errors of those with little weight can be a quarter off.
 
     Attributes
@@ -33,7 +33,7 @@ class TriedBackground(NamedTuple):
     channel : int
         The channel's place in the call. The other channels keep their best backgrounds.
     degree : int or None
-        The degree of the polynomial in its exponent; None for a PDF of yours.
+        The degree of the polynomial, which for counts is its exponent; None for a PDF of yours.
     log : bool
         Whether that is a polynomial in ln x.
     weight : float
@@ -132,7 +132,7 @@ class SpectrumFit(TableDisplay):
 
     @property
     def models(self) -> tuple[F2FTotalPDF, ...]:
-        """The total zfit PDF of each channel, on its best background."""
+        """The total zfit PDF of each channel, on its best background. A fit with points has none."""
         return tuple(self._measurement.zfit.models)
 
     @property

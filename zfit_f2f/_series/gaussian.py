@@ -72,17 +72,21 @@ def _polynomials(z: tf.Tensor, orders: Sequence[int]) -> list[tf.Tensor]:
 
 
 def gaussian_shapes(
-    pole: Pole, sigma: tf.Tensor, x: tf.Tensor, orders: Sequence[int], n_edges: tf.Tensor | None = None
+    pole: Pole, sigma: tf.Tensor | None, x: tf.Tensor, orders: Sequence[int], n_edges: tf.Tensor | None = None
 ) -> list[tf.Tensor]:
     """Return derivatives of the complex line shape in x. All arguments broadcast, so poles may be many.
 
     The order -1 is an antiderivative, and is given for the first `n_edges` columns of `x`.
     """
-    length = math.sqrt(2) * _LENGTH * magnitude(sigma)
+    length = real(0.0) if sigma is None else math.sqrt(2) * _LENGTH * magnitude(sigma)
     distance = tf.complex(length + pole.h, pole.mu - x)
     inverse = tf.math.reciprocal(distance)
     i, shapes = tf.constant(1j, tf.complex128), []
-    for order, value in zip(orders, _polynomials(as_complex(2 * length) * inverse - 1, orders), strict=True):
+    if sigma is None:  # then Z is -1 everywhere, which saves most of the work
+        values = _polynomials(tf.constant([[-1]], tf.complex128), orders)
+    else:
+        values = _polynomials(as_complex(2 * length) * inverse - 1, orders)
+    for order, value in zip(orders, values, strict=True):
         if order < 0:
             shapes.append(i * (tf.math.log(distance[:, :n_edges]) / math.pi - value[:, :n_edges]))
             continue
@@ -102,21 +106,21 @@ def many_gaussian_shapes(
     *,
     orders: Sequence[int],
     radiated: bool,
-    sigma_by_place: bool,
+    sigma_by: str | None,
 ) -> list[tf.Tensor]:
     """Return poles with their slopes, then their shapes as rows. `x` has one row, or one for each.
 
-    `sigma` has an entry for each pole, or for each place. A pole that is `radiated` has a row for each
-    stretch.
+    `sigma` has an entry by "pole" or by "place", or else it is zero. A pole that is `radiated` has a row for
+    each stretch.
     """
     m, gamma, x = m[:, None], gamma[:, None], tf.reshape(x, [tf.cast(n_rows, tf.int32), -1])
     pole = seen = Pole.of(m, gamma)
     if radiated:
         stretched = pole.stretched(real(STRETCHES.real), real(STRETCHES.imag))
         seen = Pole(*(tf.reshape(part, [-1, 1]) for part in stretched))
-        if not sigma_by_place:
+        if sigma_by == "pole":
             sigma = tf.reshape((sigma + 0 * m[:, 0])[:, None] * real(np.ones(STRETCHES.size)), [-1])
-    sigma = sigma[None] if sigma_by_place else sigma[:, None]
+    sigma = None if sigma_by is None else sigma[None] if sigma_by == "place" else sigma[:, None]
     return [pole.with_slopes(m, gamma), *gaussian_shapes(seen, sigma, x, orders, tf.cast(n_edges, tf.int32))]
 
 

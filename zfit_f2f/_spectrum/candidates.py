@@ -206,6 +206,10 @@ class Candidate:
             start[new.smooth[: known.size]] = known
         return self._fitted(poles, choices, problem, start[None], held=problem.poles.ravel()).released()
 
+    def on(self, spectra: Sequence[Spectrum]) -> Candidate:
+        """Return the fit of channels that differ a little from its own."""
+        return Candidate(spectra, self.poles, self.choices, self.problem, self.minimum).released()
+
     def released(self) -> Candidate:
         """Return the fit with nothing held."""
         problem = problem_of(self.spectra, self.poles, self.choices)

@@ -31,6 +31,7 @@ from .strays import about_points, lone_points
 
 _BROADEST = 0.5  # of the window
 _BARELY = 10.0  # in the score; so near the threshold, errors are not Gaussian either
+_SUSPECT_DEGREE = 7
 _ONE_BIN = 0.9  # of a pole's gain
 _TALL, _HUMP, _HUMP_REACH = 4.0, 1.5, 8.0  # over the background; over its level beside; in half widths
 _BEYOND_DOUBT = 400.0  # a gain
@@ -132,6 +133,7 @@ def about_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
                 f"{price:.0f}. Its errors may mislead. Check it with toys(), and compare with "
                 f"resonances={count - 1}."
             )
+    yield from _about_rival(found, count)
     larger, price = found.runner_up, found.next_price
     if larger is None:
         return
@@ -163,6 +165,24 @@ def about_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
         yield (
             f"Another count is nearly as good: one more resonance, near {m:.5g}, would gain {gain:.1f} in "
             f"-2 ln L, where {price:.1f} is needed. Compare with resonances={count + 1}."
+        )
+
+
+def _about_rival(found: Found, count: int) -> Iterator[str]:
+    """Yield a doubt about a polynomial under points whose degree is that of several broad resonances."""
+    if (rival := found.rival) is None:
+        return
+    best, degree = found.best, max(each.degree for each in found.best.choices if each.is_plain)
+    more = len(rival.poles) - len(best.poles)
+    if more and rival.score + more * found.price < best.score + max(more, 1) * _BARELY:
+        yield (
+            f"Another count is nearly as good: {abs(more)} {'more' if more > 0 else 'fewer'}, on a "
+            f"background of another degree. Compare with resonances={max(count + more, 0)}."
+        )
+    if degree >= _SUSPECT_DEGREE:
+        yield (
+            f"The background needs degree {degree}, which can hide broad resonances and bend those that "
+            "were found. The count is not settled: compare with a lower degree, or narrow the window."
         )
 
 
@@ -229,13 +249,18 @@ def about_radiation(request: Request, found: Found, reported: Sequence[int]) -> 
     ):  # it may hold the tail, and is slow to radiate
         return
     spectra = [spectrum_of(each._replace(radiation=guessed)) for each in request.sources]
-    other = Candidate(spectra, best.poles, best.choices, best.problem, best.minimum).released().settled(1.0)
-    gain = best.score - other.score
-    weakest = min(range(len(best.poles)), key=found.gain)
-    if (
-        request.wanted is None and len(best.poles) > 1 and found.gain(weakest) > found.price
+    options = [(other := best.on(spectra), 0.0)]
+    weakest, strongest = (pick(range(len(best.poles)), key=found.gain) for pick in (min, max))
+    if request.wanted is None and found.gain(strongest) > _TAIL_WEAKNESS * found.gain(
+        weakest
     ):  # it may be the tail
-        gain = max(gain, best.score + found.price - other.without(weakest).released().settled(1.0).score)
+        options.append((other.without(weakest), found.price))
+    gain = max(
+        best.score
+        + spared
+        - (each.settled(1.0) if each.score - 1.2 * each.promise() < best.score + spared else each).score
+        for each, spared in options
+    )
     if gain > NEARLY_AS_GOOD * found.price / found.threshold:
         yield (
             f"The points fit better with initial-state radiation, by {gain:.0f} in the score. If they are a "

@@ -44,19 +44,23 @@ def fit_spectrum(
 
     Parameters
     ----------
-    data : array, zfit.Data, histogram, or a list of Channel
-        Whatever `fit` takes; or up to 50 channels, which share their masses and widths.
+    data : array, zfit.Data, histogram, Points, or a list of Channel
+        Whatever `fit` takes; measured points; or up to 50 channels, which share their masses and widths.
     obs : zfit.Space or (low, high), optional
-        The window. By default that of a background PDF, or else of the histogram or the ``zfit.Data``.
-    resolution : float, zfit parameter, callable or zfit PDF, optional
-        As for `fit`.
+        The window. By default that of a background PDF, or else of the histogram, ``zfit.Data`` or points.
+    resolution : float, zfit parameter, callable, zfit PDF or array, optional
+        As for `fit`. For points it is the energy spread, and an array gives a sigma for each, in their order.
     resonances : int or list of (m, gamma), optional
         By default they are counted, up to 20. An int finds that many. In a list, each mass and width is None
         to search, a number to start from, a range ``(low, high)``, or a ``zfit.Parameter`` to use as it is.
     background : int or zfit PDF, optional
         By default the exponential of a polynomial is chosen, in x or in ln x. An int is the degree of one in
         x. A PDF is used as `fit` uses it; each channel that takes it from here has a yield of its own.
-    radiation, exclude, constraints
+        Points take a plain polynomial. Unless this and `resonances` are both given, points that stray are
+        left out, and errors that the points scatter beyond are enlarged, each with a warning.
+    radiation : InitialStateRadiation, optional
+        For points that are a visible cross section.
+    exclude, constraints
         Reserved. Anything but the default raises ``NotImplementedError``.
     false_alarm : float, default 0.01
         The chance that a spectrum is given one resonance too many, anywhere in the window.
@@ -139,7 +143,12 @@ class SpectrumMeasurement:
         covariance = errors.covariance[np.ix_(shown, shown)]
         covariance.setflags(write=False)
         channels = tuple(
-            ChannelSummary(source.label, source.data.describe(), source.data.window, *choice.described)
+            ChannelSummary(
+                source.label,
+                source.data.describe() + " with radiation" * bool(source.radiation),
+                source.data.window,
+                *choice.described,
+            )
             for source, choice in zip(conclusion.request.sources, conclusion.choices, strict=True)
         )
         goodness, doubts = conclusion.verdict

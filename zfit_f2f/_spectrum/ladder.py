@@ -56,7 +56,7 @@ def _record(best: Candidate, index: int, other: Candidate) -> None:
         return
     best.refuted[index, choice] = other.score - best.score
     own = other.alternatives[index][choice]
-    same_order = np.array_equal(*(np.argsort(each.positions[:, 0]) for each in (best, other)))
+    same_order = np.array_equal(best.positions[:, 0].argsort(), other.positions[:, 0].argsort())
     if same_order and other.minimum.converged and own.places.size == (places := known[choice].places).size:
         shift = (other.carried(best.problem, range(len(best.poles))) - best.minimum.values)[places]
         known[choice] = own._replace(change=other.score - best.score, places=places, shift=shift)

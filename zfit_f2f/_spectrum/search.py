@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._diagnostics.elsewhere import NARROW, NEARLY_AS_GOOD, needed_gain
-from .._diagnostics.scatter import raised, scatter_of
+from .._diagnostics.scatter import MEDIAN_CHI2, raised, scatter_of
+from .._engine.channel import Channel
 from .._engine.setup import PoleSlots
 from .._engine.start import Peak, Region
 from .arguments import MAX_RESONANCES, Request, Wanted
@@ -18,15 +19,15 @@ from .ladder import on_best_degrees
 from .spectra import Choice, spectrum_of
 
 _CAUTION = 0.85  # the formula leaves out what choosing the backgrounds anew adds to a gain
+_STIFF_START = 2  # the highest degree in a second search of points, which lets broad poles go first
 _BEYOND_THE_WINDOW = 0.2  # of its length, for a pole that only lends its tail
 _ROUGH, _FINE = 3.0, 0.05  # gains of the score that a change of background is not worth a fit for
 _MAP_FALLS_SHORT = 1.5  # a fit gains at most about this much more than the score map says
 _STIFFER_FROM = 4  # the degree from which a background may have swallowed a pole
 _SUPPLE = 4  # the degree up to which a background goes first
 _DOMINANT = 0.1  # a gain for each event, from which a pole goes first all the same
-_LARGE_SHARE = 0.12  # of the chi-square of points; such a gain is followed up, and judged at the end
+_LARGE_SHARE = 0.3  # of the chi-square of points; such a gain is followed up, and judged at the end
 _PASSES = 3
-_MEDIAN_CHI2 = 0.455
 
 
 class Found(NamedTuple):
@@ -34,7 +35,8 @@ class Found(NamedTuple):
 
     For each pole there is the fit `without` it, and the one where all else has `replaced` it as best it can.
     A pole had to lower the score by `price`, which is the `threshold` unless the data scatter too much; and
-    one more by `next_price`. `is_full` tells that there was no room to try another.
+    one more by `next_price`. `is_full` tells that there was no room to try another. A `rival` is what a
+    search from another start has found.
     """
 
     best: Candidate
@@ -45,6 +47,7 @@ class Found(NamedTuple):
     next_price: float
     threshold: float
     is_full: bool
+    rival: Candidate | None = None
 
     def gain(self, pole: int) -> float:
         """Return what a pole gains in -2 ln L."""
@@ -52,15 +55,18 @@ class Found(NamedTuple):
 
 
 class Search:
-    """One run of the procedure."""
+    """One run of the procedure. `watch` sees each fit, and that with a pole more, and may end the run."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, watch: Callable[[Candidate, Candidate], None]) -> None:
+        self._watch = watch
         self._request, self._spectra = request, list(map(spectrum_of, request.sources))
         self._has_points = any(each.has_points for each in request.sources)
         self._first = Candidate.first(self._spectra)
-        self._threshold = needed_gain(
-            self._first.problem, self._first.minimum.values, _CAUTION * request.false_alarm
-        )
+        chance = _CAUTION * request.false_alarm
+        if all(each.has_points for each in request.sources):
+            # The guards against strays and scatter stop many a false alarm, and more of the rarer ones.
+            chance = request.false_alarm**0.75
+        self._threshold = needed_gain(self._first.problem, self._first.minimum.values, chance)
         mass, width = request.slots()
         reach = _BEYOND_THE_WINDOW * request.window.length
         self._anywhere: PoleSlots = (
@@ -72,10 +78,26 @@ class Search:
     def run(self) -> Found:
         """Return what it finds."""
         wanted = self._request.wanted
-        return self._counted() if wanted is None else self._placed(wanted)
+        found = self._counted(self._first) if wanted is None else self._placed(self._first, wanted)
+        if not any(
+            each.is_plain and each.degree > _STIFFER_FROM and own.is_chosen
+            for each, own in zip(found.best.choices, self._spectra, strict=True)
+        ):
+            return found
+        # Several broad poles gain little one at a time, once a polynomial has taken their place.
+        stiff = [each.up_to(_STIFF_START) for each in self._spectra]
+        if wanted is None:
+            other = self._counted(self._settled(self._grown(Candidate.first(stiff))[0].on(self._spectra)))
+        else:
+            other = self._judged(
+                self._settled(self._placed(Candidate.first(stiff), wanted).best.on(self._spectra)), None
+            )
+        price = min(found.price, other.price)
+        found, other = sorted((found, other), key=lambda each: each.best.score + price * len(each.best.poles))
+        return found._replace(rival=other.best)
 
-    def _counted(self) -> Found:
-        best, visited = self._first, set()
+    def _counted(self, best: Candidate) -> Found:
+        visited = set()
         for _ in range(_PASSES):
             best, runner_up = self._grown(best)
             grown = best = self._settled(best)
@@ -91,9 +113,9 @@ class Search:
             visited.add(round(best.score))
         return self._found(best, runner_up, without, replaced, is_full=not self._has_room(best))
 
-    def _placed(self, wanted: tuple[Wanted, ...]) -> Found:
+    def _placed(self, best: Candidate, wanted: tuple[Wanted, ...]) -> Found:
         self._require_room(len(wanted))
-        best, held = self._first, []
+        held: list[int] = []
         # What is known best goes first, and stays at its mass until the others have found theirs.
         for each in sorted(wanted, key=lambda w: (w.start[0] is None, w.slots[0].upper - w.slots[0].lower)):
             held += [len(best.poles)] * (each.start[0] is not None)
@@ -103,6 +125,8 @@ class Search:
                 options = [best.with_pole(each.slots, [peak[:2] for peak in peaks], held)]
                 options += [] if held else self._from_stiffer(best, each.slots, region, math.inf)
                 larger = min(options, key=_foreseen)
+            if not each.is_placed(self._request.window):
+                self._watch(best, larger)
             best = larger
         best = self._settled(best.released() if held else best)
 
@@ -123,6 +147,9 @@ class Search:
             if swapped.score > best.score - 1:
                 break
             best, runner_up = self._settled(swapped), None
+        return self._judged(best, runner_up)
+
+    def _judged(self, best: Candidate, runner_up: Candidate | None) -> Found:
         return self._found(best, runner_up, *self._each_without(best, self._price(best)), is_full=False)
 
     def _grown(self, best: Candidate) -> tuple[Candidate, Candidate | None]:
@@ -146,6 +173,8 @@ class Search:
                         return best, larger
                     is_patient = False  # the background has changed much, so look once more
                     continue
+                before = best
+            self._watch(before, larger)
             best, is_patient = larger, True
         return best, None
 
@@ -264,28 +293,31 @@ class Search:
         """Tell whether to go on with a pole. Points that seem to scatter may hold poles yet to be found."""
         price = self._price(larger)
         if self._has_points:
-            price = min(
-                price, max(self._threshold, _LARGE_SHARE * scatter_of(before.problem, before.minimum).chi2)
-            )
+            share = _LARGE_SHARE * scatter_of(before.problem, before.minimum).chi2
+            roughness = _roughness([each for each in larger.problem.channels if each.setup.signed], larger)[0]
+            price = min(price, max(self._threshold, min(share, self._threshold * roughness)))
         return larger.score + price < before.score
 
     def _price(self, fit: Candidate) -> float:
         """Return what a pole must gain. Data that scatter more than their errors make more of chance."""
-        steps = [np.zeros(0)]
-        for channel in (each for each in fit.problem.channels if not each.setup.signed):
-            expected = channel.fitted(fit.minimum.values, fit.minimum.free).rows[0, 0]
-            steps.append(np.diff(channel.cost.pulls(expected)[expected > 10 * channel.cost.weight]) ** 2 / 2)
-        squares = np.concatenate(steps)
-        scatter = float(np.median(squares)) / _MEDIAN_CHI2 if squares.size else 1.0
+        scatter, size = _roughness([each for each in fit.problem.channels if not each.setup.signed], fit)
         # The median of n such squares is good to 2.8 / sqrt(n).
-        in_bins = self._threshold * (scatter if scatter > math.exp(9 / math.sqrt(squares.size + 1)) else 1.0)
+        in_bins = self._threshold * (scatter if scatter > math.exp(9 / math.sqrt(size + 1)) else 1.0)
         is_scaled = any(each.has_points and each.data.scale > 1 for each in self._request.sources)
         return max(in_bins, raised(self._threshold, scatter_of(fit.problem, fit.minimum), is_scaled))
 
-    def _found(self, best: Candidate, runner_up: Candidate | None, *rest: Any, is_full: bool) -> Found:
+    def _found(
+        self,
+        best: Candidate,
+        runner_up: Candidate | None,
+        without: list[Candidate],
+        replaced: list[Candidate],
+        *,
+        is_full: bool,
+    ) -> Found:
         price = self._price(best)
         next_price = price if runner_up is None else self._price(runner_up)
-        return Found(best, runner_up, *rest, price, next_price, self._threshold, is_full)
+        return Found(best, runner_up, without, replaced, price, next_price, self._threshold, is_full)
 
     def _has_room(self, fit: Candidate) -> bool:
         # Poles would go on carving out a stretch that was cut away, each more slowly than the last.
@@ -309,6 +341,19 @@ class Search:
                 f"resonances asks for {count}, but the data have only enough bins, events or points for "
                 f"{most}, beside the background."
             )
+
+
+def _roughness(channels: list[Channel], fit: Candidate) -> tuple[float, int]:
+    """Return the pulls' variance as the steps between neighbours show it, and the number of those steps."""
+    steps = [np.zeros(0)]
+    for channel in channels:
+        expected = channel.fitted(fit.minimum.values, fit.minimum.free).rows[0, 0]
+        pulls = channel.cost.pulls(expected)
+        steps.append(
+            np.diff(pulls if channel.setup.signed else pulls[expected > 10 * channel.cost.weight]) ** 2 / 2
+        )
+    squares = np.concatenate(steps)
+    return float(np.median(squares)) / MEDIAN_CHI2 if squares.size else 1.0, squares.size
 
 
 def _foreseen(fit: Candidate) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ _USUAL_PLAIN_DEGREE = 4  # a scan covers little beside its resonances
 _PER_TERM, _PER_HIGH_TERM = 2.0, 4.0  # Akaike's price; and more where terms begin to imitate resonances
 _LOG_FROM = 1.2  # the ratio of a window's ends from which ln x differs from x
 _BINS_PER_SIGMA = 2.5
-_POINTS_PER_TERM = 4
+_POINTS_PER_TERM = 5
 _FEWEST_BINS, _FEW_BINS = 200, 500
 
 
@@ -94,6 +95,13 @@ class Spectrum:
             for log in families
         }
 
+    def up_to(self, degree: int) -> Spectrum:
+        """Return the same with no background of a higher degree."""
+        other = copy.copy(self)
+        if self.is_chosen and self.source.has_points:
+            other.bases = {log: each[: degree + 1] for log, each in self.bases.items()}
+        return other
+
     def freer(self, choice: Choice, terms: int) -> Choice:
         """Return a background with more terms, as far as it may have them."""
         if not self.is_chosen:
@@ -160,7 +168,7 @@ def _search_bins(source: Source) -> Histogram:
     fine, resolution = source.data.histogram, source.resolution
     if fine.counts.size <= _FEW_BINS or fine.pedestal is not None or resolution.parameters.floating.any():
         return fine
-    x = np.linspace(*fine.window, 9)
+    x = np.linspace(fine.window.low, fine.window.high, 9)
     sigmas = [
         resolution.core(max(m, 1e-9 * fine.window.length), resolution.parameters.start).sigma for m in x
     ]

@@ -62,10 +62,7 @@ class _ExpectedPoints(NamedTuple):
 
     @classmethod
     def of(cls, channel: Channel, minimum: Minimum) -> _ExpectedPoints:
-        cost: Any = channel.cost
-        return cls(
-            replace(channel.data, y=cost.means(channel.fitted(minimum.values, minimum.free).rows[0, 0]))
-        )
+        return cls(replace(channel.data, y=channel.at_points(minimum)))
 
     def draw(self, rng: np.random.Generator) -> SortedPoints:
         points = self.points

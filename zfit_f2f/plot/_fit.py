@@ -128,6 +128,10 @@ def _draw(panels: list[Axes], channel: Channel, values: np.ndarray, space: Any, 
     per = f"{scale:.3g} {unit}".strip() if scale != 1 else unit or "unit"
 
     top.errorbar(centres, scale * spectrum.observed, scale * spectrum.errors, label="Data", **POINTS)
+    if not is_counted and (strays := list(channel.data.strays)):
+        top.plot(
+            centres[strays], spectrum.observed[strays], "x", color=VERMILION, markersize=9, label="Left out"
+        )
     top.plot(x, scale * spectrum.total, color=BLUE, label="Total")
     top.plot(x, scale * spectrum.background, color=ORANGE, linestyle="--", label="Background")
     default_ylabel = f"Events / {per}" if is_counted else "Cross section"

@@ -195,7 +195,7 @@ class SortedPoints:
     @cached_property
     def is_correlated(self) -> bool:
         """Whether any two points share an error."""
-        return np.count_nonzero(self.covariance) > self.x.size
+        return bool(np.count_nonzero(self.covariance) > self.x.size)
 
     @cached_property
     def whitening(self) -> np.ndarray:

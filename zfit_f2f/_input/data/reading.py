@@ -18,6 +18,8 @@ from .variances import about_counts, about_variances, stated_variances
 
 def read_data(data: Any, window: Window, observable: str | None = None, name: str = "data") -> Data:
     """Return a private copy of the part of `data` that lies in the window."""
+    if hasattr(data, "between") and hasattr(data, "widths"):
+        raise TypeError(f"{name} holds measured points, and not counts. Fit those with fit_spectrum.")
     if (bins := bins_in(data, name)) is not None:
         return read_bins(bins, window, name)
     if isinstance(data, zfit.interface.ZfitUnbinnedData):
