@@ -41,7 +41,7 @@ def test_public_names():
         *("Stability", "Variation", "loss", "discovery", "Discovery", "scan", "Scan", "GlobalP0"),
         *("width_limit", "WidthLimit", "toy_study", "ToyStudy"),
         *("fit_spectrum", "Channel", "SpectrumFit", "Resonance", "TriedBackground", "SpectrumToys"),
-        *("Points", "InitialStateRadiation", "MassAndWidth"),
+        *("Points", "InitialStateRadiation", "MassAndWidth", "Breakdown"),
     }
     assert set(f2f.pdf.__all__) == {
         *("ExplicitInterferencePDF", "F2FTotalPDF", "FourierEffectiveSignal", "PublishedEffectiveSignal"),

@@ -14,6 +14,7 @@ from ._measuring.coefficient_fit import fit_coefficients
 from ._measuring.cross_section import fit_cross_section
 from ._measuring.fit import fit
 from ._measuring.fourier import fourier_coefficients
+from ._results.breakdown import Breakdown
 from ._results.coefficients import FourierCoefficients
 from ._results.conventions import MassAndWidth
 from ._results.discovery import Discovery
@@ -48,6 +49,7 @@ if _typing.TYPE_CHECKING:
 __version__ = _metadata.version("zfit-f2f")
 
 __all__ = [
+    "Breakdown",
     "Channel",
     "Discovery",
     "Estimate",

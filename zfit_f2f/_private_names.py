@@ -12,6 +12,7 @@ import numpy as np
 import tensorflow as tf
 import zfit
 from tensorflow.core.protobuf import config_pb2
+from zfit.core.constraint import BaseConstraint
 from zfit.core.serialmixin import SerializableMixin
 from zfit.serialization import Serializer
 from zfit.serialization.serializer import BaseRepr
@@ -205,3 +206,8 @@ def call_in_this_thread(traced: Any) -> Callable[[np.ndarray], list[np.ndarray]]
     feed, fetch = ([tensor.name for tensor in tensors] for tensors in (traced.inputs, traced.outputs))
     session = tf.compat.v1.Session(graph=traced.graph, config=config)
     return session._make_callable_from_options(config_pb2.CallableOptions(feed=feed, fetch=fetch))
+
+
+def is_constraint(thing: Any) -> bool:
+    """Tell whether something is one of zfit's constraints, whose base class it does not export."""
+    return isinstance(thing, BaseConstraint)

@@ -168,7 +168,7 @@ def test_its_figure_has_each_channel_with_its_pulls_and_marks():
             "share one window",
         ),
         (DATA, {"false_alarm": 0}, ValueError, "false_alarm must be"),
-        (DATA, {"exclude": [(100, 110)]}, NotImplementedError, "exclude is not supported"),
+        (DATA, {"obs": WINDOW, "exclude": [(1, 2)]}, ValueError, "outside the window"),
     ],
 )
 def test_bad_input_is_named(data, options, error, text):

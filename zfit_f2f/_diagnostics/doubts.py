@@ -9,6 +9,7 @@ import numpy as np
 
 from .._engine.problem import Problem
 from .._engine.solver import Minimum
+from .._input.exclusion import Stretches, is_kept
 from .._input.parameters import Parameters
 from .._input.resolution import Core
 from .._results.stability import POOR_FIT
@@ -89,6 +90,15 @@ def about_position(centre: float, gamma: float, sigma: float, window: Window) ->
         yield (
             f"The structure at {centre:.6g} lies within 2 sigma ({2 * spread:.3g}, with the width) "
             "of an edge of the window, so the result leans on the background's shape. Widen the window."
+        )
+
+
+def about_exclusion(centre: float, excluded: Stretches) -> Iterator[str]:
+    """Yield a doubt about a structure whose middle is not seen."""
+    if not is_kept(np.array(centre), excluded):
+        yield (
+            f"The structure at {centre:.6g} lies in an excluded stretch, so only its tails are measured. "
+            "They say little of a mass and a width, and the errors may mislead."
         )
 
 

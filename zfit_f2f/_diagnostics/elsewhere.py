@@ -19,6 +19,7 @@ from .._engine.problem import Problem
 from .._engine.score_map import ScoreMap
 from .._engine.solver import Minimum
 from .._engine.start import Peak, Region, Solved
+from .._input.exclusion import kept_shares
 from .._input.poles import mass_slot, width_slot
 from .._series.smooth import legendre_basis
 from .._tracing import formulas
@@ -44,6 +45,7 @@ def needed_gain(problem: Problem, values: np.ndarray, chance: float) -> float:
     edges = np.unique([np.quantile(_marks(channel), shares) for channel in problem.channels])
     centres = (edges[1:] + edges[:-1]) / 2
     covered = (windows[:, :1] < centres) & (centres < windows[:, 1:])
+    covered &= [kept_shares(edges[:-1], edges[1:], each.data.excluded) > 0 for each in problem.channels]
     blurs = np.array([_blur(channel, values, centres) for channel in problem.channels])
     kept = covered.any(axis=0)
     dof = 2 * covered.sum(axis=0)[kept]

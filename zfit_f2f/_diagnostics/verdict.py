@@ -47,6 +47,7 @@ def _doubts(solved: Solved, goodness: Goodness) -> Iterator[str]:
         for m, gamma in minimum.values[problem.poles].tolist():
             core = channel.core(m, minimum.values)
             yield from doubts.about_position(m + core.shift, gamma, core.sigma, channel.data.window)
+            yield from doubts.about_exclusion(m + core.shift, channel.data.excluded)
             yield from doubts.about_resolution(core)
 
 

@@ -90,7 +90,8 @@ class Channel:
         self, edges: np.ndarray = NOWHERE, x: np.ndarray = NOWHERE, *, rough: bool = False
     ) -> Predictor:
         """Return the model at any sites."""
-        return Predictor(self.setup, self.layout, edges, x, rough=rough)
+        excluded = () if self.setup.signed else self.data.excluded  # no point's bin reaches into a stretch
+        return Predictor(self.setup, self.layout, edges, x, rough=rough, excluded=excluded)
 
     @property
     def at_data(self) -> Predictor:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._input.exclusion import Stretches, is_kept
 from .._input.radiation import radiation_weights
 from .._series.curve import Window
 from .._series.smooth import legendre_basis
@@ -70,12 +71,23 @@ class Prediction(NamedTuple):
 
 
 class Predictor:
-    """One channel's model at fixed sites. `rough` integrals take half the nodes."""
+    """One channel's model at fixed sites. Bins lack what is `excluded`. `rough` ones take half the nodes."""
 
     def __init__(
-        self, setup: Setup, layout: Layout, edges: np.ndarray, x: np.ndarray, *, rough: bool = False
+        self,
+        setup: Setup,
+        layout: Layout,
+        edges: np.ndarray,
+        x: np.ndarray,
+        *,
+        rough: bool = False,
+        excluded: Stretches = (),
     ) -> None:
         self._setup, self._layout, background = setup, layout, setup.background
+        self._parts = None
+        if excluded and edges.size:
+            whole, edges = edges, np.union1d(edges, np.clip(excluded, edges[0], edges[-1]))
+            self._parts = np.searchsorted(edges, whole[:-1]), is_kept((edges[1:] + edges[:-1]) / 2, excluded)
         self.sites = sites = Sites(edges, x, background.mesh, background.order // (2 if rough else 1))
         self._prepared = background.prepare(sites.nodes)
         self._envelope = Envelope(background, sites) if setup.envelope else None
@@ -87,6 +99,22 @@ class Predictor:
 
     def __call__(self, values: np.ndarray, depth: int) -> Prediction:
         """Return the prediction. Derivatives beyond `depth` are left at zero."""
+        found = self._in_parts(values, depth)
+        if self._parts is None:
+            return found
+        starts, kept = self._parts
+
+        def joined(rows: np.ndarray) -> np.ndarray:
+            bins = np.add.reduceat(rows[..., : kept.size] * kept, starts, axis=-1)
+            return np.concatenate([bins, rows[..., kept.size :]], axis=-1)
+
+        return found._replace(
+            rows=joined(found.rows),
+            background=joined(found.background),
+            signed=list(map(joined, found.signed)),
+        )
+
+    def _in_parts(self, values: np.ndarray, depth: int) -> Prediction:
         setup, layout, sites = self._setup, self._layout, self.sites
         background, on_mesh, sizes = setup.background.density(
             values[:, layout.background], sites, self._prepared

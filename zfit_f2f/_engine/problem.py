@@ -74,6 +74,13 @@ class Problem:
             layout = Layout.of(setup, len(poles))
             found.append((setup, layout, indices))
             constraints += _constraints_of(setup, layout, indices, each)
+        for tie in {id(tie.given): tie for setup in setups for tie in setup.ties}.values():
+            if tie.sources and all(id(each) in places for each in tie.sources):
+                constraints.append(tie.on([places[id(each)] for each in tie.sources]))
+                # With no pole to measure it, a parameter must not pull on its constraint.
+                for index, centre in zip(*constraints[-1][:2], strict=True):
+                    if (slot := slots[index]).source.floating:
+                        slots[index] = slot._replace(start=min(max(centre, slot.lower), slot.upper))
         self.parameters = Parameters(_named_apart(slots, found), constraints)
         self.channels = [
             Channel(*model, self.parameters, each, cost)
@@ -111,6 +118,13 @@ class Problem:
         """Return the floating parameters among some parts of the channels' layouts."""
         return self.parameters.only(index for channel in self.channels for index in channel.places(*parts))
 
+    @property
+    def tied(self) -> np.ndarray:
+        """The floating parameters that the caller has constrained."""
+        return self.parameters.only(
+            i for each in self.parameters.constraints if each.tie for i in each.indices
+        )
+
     def require_enough(self, size: int, what: str) -> None:
         """Refuse data with fewer numbers than the parameters that they must determine."""
         needed = int(self.parameters.floating.sum() - self.parameters.measured.sum())
@@ -143,6 +157,9 @@ class Problem:
             total.value[:] += (pulls * pulls).sum(axis=1) / 2
             total.gradient[:] += pulls @ self.parameters.pull_slopes
             total.curvature[:] += self.parameters.pull_curvature
+        for each in self.parameters.constraints:
+            if each.tie is not None and not each.tie.is_gaussian:
+                _make_exact(total, each, values, exact)
         return total
 
     def slopes(self, channel: Channel, rows: np.ndarray) -> np.ndarray:
@@ -198,6 +215,17 @@ def _constraints_of(setup: Setup, layout: Layout, indices: np.ndarray, data: Any
     if exponents and data.pedestal is not None:
         # A background that weights have taken away has no shape, and would take that of the resonance.
         yield loose_tie(background[exponents], LOOSE_EXPONENT)
+
+
+def _make_exact(total: Evaluation, constraint: Constraint, values: np.ndarray, exact: bool) -> None:
+    """Add what a constraint differs by from the Gaussian that stands for it."""
+    indices, whitening = constraint.indices, constraint.whitening
+    for member, at in enumerate(values[:, indices]):
+        (value, gradient, curvature), pulls = constraint.tie.exactly(at), whitening @ (at - constraint.centre)
+        total.value[member] += value - pulls @ pulls / 2
+        total.gradient[member, indices] += gradient - pulls @ whitening
+        if exact:
+            total.curvature[member][np.ix_(indices, indices)] += curvature - whitening.T @ whitening
 
 
 def _named_apart(slots: list[Slot], models: Sequence[tuple[Setup, Layout, np.ndarray]]) -> list[Slot]:

@@ -17,6 +17,7 @@ from scipy import fft
 
 from .._input.data.forms import FINE_BINS
 from .._input.data.points import SortedPoints
+from .._input.exclusion import kept_shares
 from .._input.resolution import Resolution
 from .channel import Channel
 from .problem import Problem
@@ -161,6 +162,8 @@ def _in_even_cells(
     weights = np.interp(edges[1:] - cell / 2, histogram.centres, channel.cost.weight + 0 * histogram.counts)
     weights /= weights.max()
     factors = factors / weights
+    if histogram.excluded:
+        factors = factors * kept_shares(edges[:-1], edges[1:], histogram.excluded)
     if channel.setup.envelope:
         factors = factors * np.sqrt(weights * expected / (expected.max() + 1e-300))
     gains = ScoreMap(whitened[:, 0], whitened[:, 1:]).sliding_gains(

@@ -9,6 +9,7 @@ import numpy as np
 from zfit.interface import ZfitPDF
 
 from .._input.arguments import as_count, pdf_window
+from .._input.constraints import Tie, as_ties, require_known
 from .._input.parameters import Slot
 from .._input.poles import mass_slot, width_slot
 from .._input.radiation import InitialStateRadiation
@@ -20,7 +21,7 @@ PoleSlots = tuple[Slot, Slot]
 
 
 class Setup(NamedTuple):
-    """One channel's model. A `signed` one may go negative, as measured points may."""
+    """One channel's model. A `signed` one may go negative, as measured points may. `ties` may be shared."""
 
     background: Background
     resolution: Resolution
@@ -28,6 +29,7 @@ class Setup(NamedTuple):
     envelope: bool = False
     signed: bool = False
     radiation: InitialStateRadiation | None = None
+    ties: tuple[Tie, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,7 @@ class FitArguments:
     remainder: int | None = None
     envelope: bool = False
     signed: bool = False
+    constraints: Any = None
 
     def read(self) -> tuple[PoleSlots, Setup]:
         """Check them, and take the values that their parameters have now."""
@@ -56,4 +59,9 @@ class FitArguments:
         background = background_of(
             self.background, [slot.source for slot in (mass, width, *resolution.parameters.slots)]
         )
-        return (mass, width), Setup(background, resolution, terms, bool(self.envelope), self.signed)
+        require_known(
+            ties := as_ties(self.constraints), [mass, width, *background.slots, *resolution.parameters.slots]
+        )
+        return (mass, width), Setup(
+            background, resolution, terms, bool(self.envelope), self.signed, ties=ties
+        )

@@ -130,7 +130,7 @@ def fit_background(problem: Problem) -> Minimum:
     """Return a rough minimum with no poles, of the binned data."""
     values, free = (
         _first_guess(problem),
-        problem.mask("background", "remainder") & ~problem.mask("m", "gamma"),
+        (problem.mask("background", "remainder") | problem.tied) & ~problem.mask("m", "gamma"),
     )
     for _ in range(3):  # a steep spectrum is many steps from a flat start
         (found,) = minimise(problem.binned, values[None], free, goal=NEAR)

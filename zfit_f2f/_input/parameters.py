@@ -55,12 +55,14 @@ class Constraint(NamedTuple):
     """A Gaussian constraint, whose pulls are ``whitening @ (values[indices] - centre)``.
 
     It is a `measurement` if it stands for other data, and not if it only keeps parameters from running off.
+    A caller's constraint is its `tie`.
     """
 
     indices: Any
     centre: np.ndarray
     whitening: np.ndarray
     measurement: bool
+    tie: Any = None
 
 
 class Parameters:

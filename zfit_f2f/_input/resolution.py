@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -21,7 +21,7 @@ from .._series.kernel import Kernel
 from .._series.radiation import STRETCHES
 from .._tracing import formulas
 from .arguments import ParameterLike, as_number, is_number, pdf_window, present_value, value_of
-from .parameters import Parameters, Slot, borrowed
+from .parameters import Parameters, Slot, among, borrowed
 from .resolution_function import ResolutionFunction
 from .traced_pdf import TracedPDF
 
@@ -179,10 +179,15 @@ class Resolution:
             0.0,
         )
 
-    def held(self) -> Resolution:
-        """Return the same with its parameters fixed."""
-        other = copy.copy(self)
-        other.parameters = Parameters([slot._replace(floating=False) for slot in self.parameters.slots])
+    def held(self, ties: Sequence[Any] = ()) -> Resolution:
+        """Return the same with its parameters fixed, but for those that are constrained."""
+        other, tied = copy.copy(self), [each for tie in ties for each in tie.sources]
+        other.parameters = Parameters(
+            [
+                slot if among(slot.source, tied) else slot._replace(floating=False)
+                for slot in self.parameters.slots
+            ]
+        )
         return other
 
     def _by_place(self, edges: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:

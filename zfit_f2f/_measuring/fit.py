@@ -14,6 +14,7 @@ from .._engine.start import Solved, solve
 from .._input.arguments import pdf_window
 from .._input.data.forms import Data, Histogram
 from .._input.data.reading import read_data
+from .._input.exclusion import as_stretches
 from .._input.resolution import ResolutionLike
 from .._results.resonance_fit import ResonanceFit
 from .measurement import Measurement, Method
@@ -29,6 +30,8 @@ def fit(
     gamma: Any = None,
     remainder: int | None = None,
     envelope: bool = False,
+    exclude: Any = (),
+    constraints: Any = None,
 ) -> ResonanceFit:
     """Measure the mass and width of a peak, dip or step by extended maximum likelihood.
 
@@ -51,6 +54,11 @@ def fit(
         The degree of a polynomial that is added for what the background misses.
     envelope : bool, default False
         Scale the signal with the square root of the background, which steep spectra need.
+    exclude : (low, high) or a list of them, optional
+        Stretches that are vetoed or blinded. Data in them are ignored, as is all of a bin that reaches into
+        one, and the likelihood expects no events there. Yields still refer to the whole window.
+    constraints : zfit constraint or a list of them, optional
+        On parameters of the background or the resolution. `ResonanceFit.breakdown` gives their shares.
 
     Returns
     -------
@@ -65,15 +73,17 @@ def fit(
     --------
     >>> result = fit(masses, SmoothBackground((60, 120), degree=1), resolution=1.3)  # doctest: +SKIP
     """
-    data = read_data(data, pdf_window(background, "background"), background.obs[0])
-    return _measure(FitArguments(background, resolution, m, gamma, remainder, envelope), data, None).publish()
+    window = pdf_window(background, "background")
+    data = read_data(data, window, background.obs[0], exclude=as_stretches(exclude, window))
+    arguments = FitArguments(background, resolution, m, gamma, remainder, envelope, constraints=constraints)
+    return _measure(arguments, data, None).publish()
 
 
 def solve_counts(pole: PoleSlots, setup: Setup, data: Data, near: np.ndarray | None = None) -> Solved:
     """Fit one pole to data that have been read."""
     problem = Problem([pole], [setup], [data])
     if isinstance(data, Histogram):
-        problem.require_enough(data.counts.size, "bins")
+        problem.require_enough(data.n_bins, "bins")
     return solve(problem, near)
 
 

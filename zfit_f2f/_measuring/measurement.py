@@ -24,6 +24,7 @@ from .._warnings import warn
 from .conventions import converted
 from .profiles import profile_interval
 from .refits import stability_of
+from .shares import shares_of
 from .zfit_objects import LossMaker, ZfitObjects
 
 
@@ -63,6 +64,15 @@ class Measurement:
     def interval(self, name: str, cl: float) -> tuple[float, float, tuple[str, ...]]:
         """Return the ends of one parameter's profile interval, and any doubts about them."""
         return profile_interval(self.solved, self.solved.problem.parameters.names.index(name), cl)
+
+    def shares(self, name: str) -> dict[str, float]:
+        """Return the shares of one parameter's error."""
+        problem, minimum, errors, *_ = self.solved
+        own, index = problem.errors(minimum), problem.parameters.names.index(name)
+        widened = (
+            errors if errors.covariance[index, index] > (1 + 1e-9) * own.covariance[index, index] else None
+        )
+        return shares_of(problem.parameters.constraints, minimum.values, own, index, widened)
 
     def stability(self) -> Stability:
         """Return the refits."""

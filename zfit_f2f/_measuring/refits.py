@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from .._engine.setup import FitArguments
+from .._input.constraints import as_ties
+from .._input.parameters import among
 from .._results.estimate import Estimate
 from .._results.resonance_fit import ResonanceFit
 from .._results.stability import Stability, Variation
@@ -50,7 +52,13 @@ def stability_of(
 def _backgrounds(arguments: FitArguments) -> Iterator[tuple[str, FitArguments]]:
     background = arguments.background
     is_free = type(background) is SmoothBackground and all(p.floating for p in background.params.values())
-    if is_free and not arguments.signed and arguments.remainder is None:
+    # A copy of another degree would lose its constraints.
+    is_tied = any(
+        among(p, background.get_params(is_yield=False))
+        for tie in as_ties(arguments.constraints)
+        for p in tie.sources
+    )
+    if is_free and not (arguments.signed or is_tied) and arguments.remainder is None:
         for degree in _neighbours(background.degree):
             other = background.copy(degree=degree, coeffs=None)
             yield f"background degree {degree}", dataclasses.replace(arguments, background=other)

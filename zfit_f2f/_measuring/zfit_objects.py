@@ -15,7 +15,7 @@ from .._engine.channel import Channel
 from .._engine.start import Solved
 from .._input.parameters import Slot, borrowed, settable, unused_name
 from .._private_names import minimizer_holding
-from ..loss._channels import EffectiveNLL
+from ..loss._channels import EffectiveNLL, ExcludingNLL
 from ..loss._samples import is_binned
 from ..pdf import F2FTotalPDF, FourierEffectiveSignal
 
@@ -48,7 +48,9 @@ class ZfitObjects:
     def loss(self) -> Any:
         """The zfit loss."""
         constraints = [
-            zfit.constraint.GaussianConstraint(
+            each.tie.given
+            if each.tie
+            else zfit.constraint.GaussianConstraint(
                 [self._behind[index] for index in each.indices],
                 observation=each.centre,
                 cov=np.linalg.inv(each.whitening.T @ each.whitening),
@@ -108,6 +110,8 @@ def likelihood_loss(solved: Solved, models: list[F2FTotalPDF], constraints: list
     weights = [channel.data.event_weight for channel in channels]
     if constraints or solved.minimum.at_wall:
         weights.append(1.0)  # that of a constraint, and of the guard against negative densities
+    if any(excluded := [channel.data.excluded for channel in channels]):
+        return ExcludingNLL(pdfs, data, constraints, excluded=excluded)
     kinds = set(map(is_binned, pdfs))
     if (
         len(kinds) > 1

@@ -7,15 +7,28 @@ from typing import Any
 
 from .._input.arguments import as_level
 from .._warnings import warn
+from .breakdown import Breakdown
 from .estimate import Estimate
+
+
+def checked_breakdown(result: Any, name: str) -> Breakdown:
+    """Return the shares of one of a result's errors."""
+    _require_floating(result, name, "breakdown")
+    if not (result.valid and math.isfinite(result.parameters[name].error)):
+        raise ValueError(f"The fit is not valid or {name} has no error, so there is nothing to break down.")
+    return Breakdown(name, result.parameters[name], result._measurement.shares(name))
+
+
+def _require_floating(result: Any, name: str, what: str) -> None:
+    if name not in result.parameters:
+        raise ValueError(f"name must be one of {list(result.parameters)}, not {name!r}.")
+    if result.parameters[name].error == 0:
+        raise ValueError(f"{name} was fixed in the fit, so it has no {what}.")
 
 
 def checked_interval(result: Any, name: str, cl: float) -> tuple[float, float]:
     """Return a result's profile interval, and issue the doubts about it."""
-    if name not in result.parameters:
-        raise ValueError(f"name must be one of {list(result.parameters)}, not {name!r}.")
-    if result.parameters[name].error == 0:
-        raise ValueError(f"{name} was fixed in the fit, so it has no interval.")
+    _require_floating(result, name, "interval")
     low, high, doubts = result._measurement.interval(name, as_level(cl))
     warn(doubts if result.valid else ("The fit is not valid, so neither is this interval.", *doubts))
     return low, high

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._warnings import warn
+from .breakdown import Breakdown
 from .conventions import OWN_CONVENTION, Convertible
 from .estimate import Estimate
-from .fitted import checked_interval, plain_estimate, plain_quality, quality_notes
+from .fitted import checked_breakdown, checked_interval, plain_estimate, plain_quality, quality_notes
 from .stability import Stability
 from .table import Table, TableDisplay, format_measurement
 
@@ -90,6 +91,23 @@ class ResonanceFit(TableDisplay, Convertible):
             limit is that limit, with an `F2FWarning` unless it is a width of zero.
         """
         return checked_interval(self, name, cl)
+
+    def breakdown(self, name: str = "gamma") -> Breakdown:
+        """Return the shares of an error: statistical, from each constraint, and from a simulation.
+
+        A constraint's share is how far the result moves when its centre moves by its width.
+
+        Parameters
+        ----------
+        name : str, default "gamma"
+            A key of `parameters`.
+
+        Returns
+        -------
+        Breakdown
+            A mapping that prints as a table. The squares of the shares add up to that of the error.
+        """
+        return checked_breakdown(self, name)
 
     def stability(self) -> Stability:
         """Refit in three narrower windows and with up to three other backgrounds, and report the shifts.

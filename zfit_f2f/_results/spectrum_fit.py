@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._input.seeds import Seed
+from .breakdown import Breakdown
 from .conventions import OWN_CONVENTION, Convertible
 from .estimate import Estimate
-from .fitted import checked_interval, plain, plain_estimate, plain_quality, quality_notes
+from .fitted import checked_breakdown, checked_interval, plain, plain_estimate, plain_quality, quality_notes
 from .spectrum_toys import SpectrumToys
 from .table import Table, TableDisplay
 
@@ -87,6 +88,25 @@ class Resonance(Convertible):
 
     def __str__(self) -> str:
         return f"m = {self.m}, gamma = {self.gamma}, {self.significance:.1f} sigma"
+
+    def breakdown(self, name: str = "gamma") -> Breakdown:
+        """Return the shares of an error: statistical, from each constraint and from the background.
+
+        A constraint's share is how far the result moves when its centre moves by its width.
+
+        Parameters
+        ----------
+        name : str, default "gamma"
+            ``"m"`` or ``"gamma"``.
+
+        Returns
+        -------
+        Breakdown
+            A mapping that prints as a table. The squares of the shares add up to that of the error.
+        """
+        if name not in ("m", "gamma"):
+            raise ValueError(f'name must be "m" or "gamma", not {name!r}.')
+        return checked_breakdown(self._measurement.frozen(), self._measurement.name_of(self._which, name))
 
     @property
     def signals(self) -> tuple[FourierEffectiveSignal, ...]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +22,10 @@ from .._input.arguments import (
     require_same_observable,
     require_same_window,
 )
+from .._input.constraints import Tie, as_ties, require_known
 from .._input.data.points import CrossSections, Points, SortedPoints, one_each, order_within, points_in
 from .._input.data.reading import own_window, read_data
+from .._input.exclusion import Stretches, as_stretches, cut_to, is_kept, kept_shares, require_reach
 from .._input.poles import mass_slot, width_slot
 from .._input.radiation import InitialStateRadiation, as_radiation
 from .._input.resolution import PointSpreads, Resolution, ResolutionLike, as_resolution, require_resolvable
@@ -68,6 +70,7 @@ class Source(NamedTuple):
     background: Background | int | None
     label: str
     radiation: InitialStateRadiation | None = None
+    ties: tuple[Tie, ...] = ()
 
     @property
     def has_points(self) -> bool:
@@ -111,7 +114,7 @@ def read_request(call: Channel, resonances: Any, constraints: Any, false_alarm: 
     if not (is_number(false_alarm) and 0 < false_alarm <= 0.5):
         error = ValueError if is_number(false_alarm) else TypeError
         raise error(f"false_alarm must be a number above 0 and at most 0.5, not {false_alarm!r}.")
-    _refuse_unsupported(constraints=constraints, exclude=call.exclude)
+    ties, shared = as_ties(constraints), as_stretches(call.exclude)
     channels, entries = _as_channels(call.data), _as_entries(resonances)
     elsewhere = [each for entry in entries or () for each in entry]
     sources = []
@@ -132,21 +135,21 @@ def read_request(call: Channel, resonances: Any, constraints: Any, false_alarm: 
             raise kind(
                 f"In channel {index}{'' if channel.label is None else f' ({label!r})'}: {error}"
             ) from error
-    request = Request(tuple(sources), None, float(false_alarm))
-    if entries is None:
-        return request
-    return request._replace(wanted=tuple(_wanted(request, *each) for each in enumerate(entries)))
+    for stretch in shared:
+        require_reach(stretch, [as_window(each.space) for each in sources])
+    request = Request(tuple(each._replace(ties=ties) for each in sources), None, float(false_alarm))
+    if entries is not None:
+        request = request._replace(wanted=tuple(_wanted(request, *each) for each in enumerate(entries)))
+    slots = [slot for each in request.wanted or () for slot in each.slots]
+    for source in sources:
+        slots += [*source.resolution.parameters.slots, *getattr(source.background, "slots", ())]
+    require_known(ties, slots)
+    return request
 
 
 def _span(sources: Sequence[Source]) -> Window:
     ends = [end for each in sources for end in each.data.window]
     return Window(min(ends), max(ends))
-
-
-def _refuse_unsupported(**arguments: Any) -> None:
-    for name, value in arguments.items():
-        if not (value is None or (isinstance(value, tuple | list) and not value)):
-            raise NotImplementedError(f"{name} is not supported by this version of fit_spectrum.")
 
 
 def _as_channels(data: Any) -> list[Channel]:
@@ -214,7 +217,8 @@ def _read_channel(
 ) -> Source:
     if not isinstance(label, str):
         raise TypeError(f"label must be text, not {type(label).__name__}.")
-    _refuse_unsupported(exclude=channel.exclude)
+    own = as_stretches(channel.exclude)
+    exclude = own or as_stretches(call.exclude)
     background, given, radiation = (
         getattr(call if getattr(channel, name) is None else channel, name)
         for name in ("background", "resolution", "radiation")
@@ -222,7 +226,7 @@ def _read_channel(
     has_own_pdf = isinstance(channel.background, zfit.interface.ZfitPDF)
     obs = call.obs if channel.obs is None and not has_own_pdf else channel.obs
     if (points := points_in(channel.data)) is not None:
-        data, space, resolution = _read_points(points, obs, background, given)
+        data, space, resolution = _read_points(points, obs, background, given, exclude)
         radiation = as_radiation(radiation, data.window)
     elif radiation is not None:
         raise ValueError(
@@ -232,7 +236,9 @@ def _read_channel(
         )
     else:
         space = _space_of(channel.data, obs, background)
-        data, resolution = read_data(channel.data, as_window(space), space.obs[0]), None
+        data, resolution = read_data(channel.data, as_window(space), space.obs[0], exclude=exclude), None
+    for stretch in own:
+        require_reach(stretch, [as_window(space)])
     centre = mass_slot(None, data.window).start
     resolution = resolution or as_resolution(given, centre)
     require_resolvable(resolution.core(centre, resolution.parameters.start).sigma, "resolution", data.window)
@@ -245,13 +251,18 @@ def _read_channel(
 
 
 def _read_points(
-    points: Points, obs: Any, background: Any, spread: Any
+    points: Points, obs: Any, background: Any, spread: Any, exclude: Stretches
 ) -> tuple[Any, zfit.Space, Resolution | None]:
     """Return the points in the window, and their resolution if it is given for each."""
     has_pdf = not (background is None or isinstance(background, numbers.Integral))
     space = _space_of(points, obs, background) if has_pdf or obs is not None else None
     order = order_within(points.x, None if space is None else as_window(space))
-    data = SortedPoints.of(points, order)
+    whole = SortedPoints.of(points, order).window
+    x, half = points.x[order], points.widths[order] / 2
+    order = order[is_kept(x, exclude) & (kept_shares(x - half, x + half, exclude) == 1)]
+    if order.size < 2:
+        raise ValueError("exclude leaves fewer than two points in the window.")
+    data = replace(SortedPoints.of(points, order), excluded=cut_to(exclude, whole))
     if has_pdf and np.ptp([*data.window, *(own := as_window(space))]) > (1 + 1e-9) * own.length:
         raise ValueError(
             f"background ends within a bin: the points' bins cover ({data.window.low:g}, "
@@ -261,7 +272,7 @@ def _read_points(
         raise ValueError(
             f"background has degree {background}, but the window holds points at {places} places."
         )
-    space = as_space(data.window) if space is None else space
+    space = as_space(whole) if space is None else space
     if callable(spread) or isinstance(spread, zfit.interface.ZfitParameter | str) or not np.ndim(spread):
         return data, space, None
     if ((sigmas := one_each(spread, "resolution", points.x.size)) < 0).any():

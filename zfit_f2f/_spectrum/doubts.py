@@ -297,6 +297,8 @@ def about_fit(
             list(doubts.about_position(m + core.shift, gamma, core.sigma, window)) for core, window in cores
         ]
         yield from at_edge[0] if all(at_edge) else ()
+        hidden = [list(doubts.about_exclusion(m, each.data.excluded)) for each in problem.channels]
+        yield from hidden[0] if all(hidden) else ()
     if goodness.p_value < POOR_FIT:
         yield (
             f"No model describes the data: the best has a goodness of fit of p = {goodness.p_value:.2g}. "

@@ -14,6 +14,7 @@ from .._input.resolution import ResolutionLike
 from .._input.seeds import Seed
 from .._measuring.conventions import converted
 from .._measuring.profiles import profile_interval
+from .._measuring.shares import shares_of
 from .._measuring.zfit_objects import ZfitObjects, likelihood_loss
 from .._pickling import pickled
 from .._results.conventions import MassAndWidth
@@ -61,7 +62,7 @@ def fit_spectrum(
     radiation : InitialStateRadiation, optional
         For points that are a visible cross section.
     exclude, constraints
-        Reserved. Anything but the default raises ``NotImplementedError``.
+        As for `fit`. A channel's own `exclude` replaces that of the call.
     false_alarm : float, default 0.01
         The chance that a spectrum is given one resonance too many, anywhere in the window.
 
@@ -112,6 +113,18 @@ class SpectrumMeasurement:
     def interval(self, name: str, cl: float) -> tuple[float, float, tuple[str, ...]]:
         """Return the ends of one parameter's profile interval, and any doubts about them."""
         return profile_interval(self.solved, self.solved.problem.parameters.names.index(name), cl)
+
+    def name_of(self, pole: int, part: str) -> str:
+        """Return the key of a resonance's "m" or "gamma"."""
+        return self.solved.problem.parameters.names[self.solved.problem.poles[pole, int(part == "gamma")]]
+
+    def shares(self, name: str) -> dict[str, float]:
+        """Return the shares of one parameter's error."""
+        problem, minimum, errors, *_ = self.solved
+        index, widened = problem.parameters.names.index(name), errors if self.conclusion.tried else None
+        return shares_of(
+            problem.parameters.constraints, minimum.values, problem.errors(minimum), index, widened
+        )
 
     def toys(self, n_toys: int, seed: Seed, executor: Executor | None, progress: bool) -> SpectrumToys:
         """Return the study."""

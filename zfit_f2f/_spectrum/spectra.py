@@ -58,7 +58,7 @@ class Spectrum:
 
     def _read(self) -> None:
         self.bins: Any = _search_bins(self.source)
-        self.size, self.events = self.bins.counts.size, self.bins.total / self.bins.event_weight
+        self.size, self.events = self.bins.n_bins, self.bins.total / self.bins.event_weight
         self.cost = Cost(self.bins, locally=True)
 
     @property
@@ -118,8 +118,13 @@ class Spectrum:
 
     def setup(self, choice: Choice, *, has_poles: bool) -> Setup:
         """Return its model. With no pole, nothing measures the resolution."""
-        resolution = self.source.resolution
-        return Setup(self.background(choice), resolution if has_poles else resolution.held(), envelope=True)
+        resolution, ties = self.source.resolution, self.source.ties
+        return Setup(
+            self.background(choice),
+            resolution if has_poles else resolution.held(ties),
+            envelope=True,
+            ties=ties,
+        )
 
     def _new_background(self, choice: Choice) -> Background:
         return FreePolynomial(self.source.space, choice.degree, log=choice.log)

@@ -17,6 +17,7 @@ from .._input.data.containers import Columns
 from .._input.data.forms import Data, Events, Histogram
 from .._input.data.points import SortedPoints
 from .._input.data.reading import read_columns
+from .._input.exclusion import Stretches, kept_shares
 from .._input.seeds import Seed, entropy_of, stream
 from .._results.spectrum_toys import SpectrumToys, collect_spectra
 from .._series.curve import SAMPLING_CELLS, Window
@@ -33,6 +34,7 @@ class _Expected(NamedTuple):
     truth: Truth
     weight: Any
     pedestal: Any
+    excluded: Stretches
 
     @classmethod
     def of(cls, channel: Channel, values: np.ndarray) -> _Expected:
@@ -42,17 +44,20 @@ class _Expected(NamedTuple):
         counts = channel.predictor(edges)(
             values[None, channel.indices], AMPLITUDES if channel.places("m") else NO_POLES
         ).rows[0, 0]
-        weight, pedestal = data.histogram.local_weights, data.histogram.noise_between(edges)
-        return cls(Truth(np.maximum(counts + pedestal, 0) / weight, edges, in_bins), weight, pedestal)
+        weight = data.histogram.local_weights
+        pedestal = data.histogram.noise_between(edges) * kept_shares(edges[:-1], edges[1:], data.excluded)
+        return cls(
+            Truth(np.maximum(counts + pedestal, 0) / weight, edges, in_bins), weight, pedestal, data.excluded
+        )
 
     def draw(self, rng: np.random.Generator) -> Data:
         drawn, edges = self.truth.draw(rng), self.truth.edges
         if not self.truth.binned:
             columns = Columns(drawn, None if self.weight == 1 else np.full(drawn.size, self.weight))
-            return read_columns(columns, Window(float(edges[0]), float(edges[-1])), "the toy")
+            return read_columns(columns, Window(float(edges[0]), float(edges[-1])), "the toy", self.excluded)
         if not (counts := self.weight * drawn[0] - self.pedestal).sum() > 0:
             raise ValueError("the toy has no events in the window.")
-        return Histogram(counts, self.weight**2 * drawn[0].astype(float), edges)
+        return Histogram(counts, self.weight**2 * drawn[0].astype(float), edges, excluded=self.excluded)
 
 
 class _ExpectedPoints(NamedTuple):
@@ -72,18 +77,27 @@ class _ExpectedPoints(NamedTuple):
 
 @dataclass(frozen=True)
 class _Toy:
-    """`request` holds no data, so that it travels light. `truths` has each resonance's mass and extent."""
+    """`request` holds no data, so that it travels light.
+
+    `truths` has each resonance's mass and extent,
+    and `tied` the true values behind each constraint.
+    """
 
     request: Request
     expected: list[_Expected | _ExpectedPoints]
     truths: np.ndarray
     entropy: int
+    tied: list[np.ndarray]
 
     def __call__(self, index: int) -> dict[str, Any]:
         rng, numbers = stream(self.entropy, index), np.full((len(self.truths), 4), math.nan)
         try:
             pairs = zip(self.request.sources, self.expected, strict=True)
-            sources = tuple(source._replace(data=each.draw(rng)) for source, each in pairs)
+            ties = tuple(
+                tie.drawn(true, rng)
+                for tie, true in zip(self.request.sources[0].ties, self.tied, strict=True)
+            )
+            sources = tuple(source._replace(data=each.draw(rng), ties=ties) for source, each in pairs)
             found = conclude(self.request._replace(sources=sources))
         except (ValueError, ArithmeticError) as error:
             return {
@@ -123,6 +137,7 @@ def toys_of(
         math.hypot(gamma, 2.355 * max(c.core(m, values).sigma for c in problem.channels)) for m, gamma in true
     ]
     light = request._replace(sources=tuple(each._replace(data=None) for each in request.sources))
+    fitted = {id(slot.source): value for slot, value in zip(problem.parameters.slots, values, strict=True)}
     job = _Toy(
         light,
         [
@@ -133,6 +148,7 @@ def toys_of(
         ],
         np.column_stack([true[:, 0], extents]),
         entropy,
+        [np.array([fitted[id(each)] for each in tie.sources]) for tie in request.sources[0].ties],
     )
     study = collect_spectra(
         run_in_order(job, n_toys, executor, progress="Toys" if progress else None, batch=5), true, entropy

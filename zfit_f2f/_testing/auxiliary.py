@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 import zfit
 
 from .._input.arguments import present_value, unique_name
+from .._input.constraints import parameters_in
 from .._input.parameters import among
 from .._private_names import given_arguments, parameter_named
 
@@ -46,9 +46,9 @@ class Auxiliary:
         """Tell whether a constraint's distribution is known, and does not move with a loss's `variables`."""
         if type(constraint) not in _KINDS:
             return False
-        spread = _parameters_in(given_arguments(constraint).get("uncertainty"))
+        spread = parameters_in(given_arguments(constraint).get("uncertainty"))
         return not spread and not any(
-            among(each, variables) for each in _parameters_in(constraint.observation)
+            among(each, variables) for each in parameters_in(constraint.observation)
         )
 
     def observed(self) -> list[float]:
@@ -69,13 +69,3 @@ class Auxiliary:
         if self._kind is zfit.constraint.PoissonConstraint:
             return rng.poisson(weight * np.maximum(expected - 0.5, 0)) / weight + 0.5
         return expected + self._spread @ rng.standard_normal(expected.size) / np.sqrt(weight)
-
-
-def parameters_of(constraint: Any) -> list[Any]:
-    """Return the independent parameters that a constraint reads. zfit leaves out those in its observation."""
-    return [*constraint.get_params(floating=None), *_parameters_in(getattr(constraint, "observation", ()))]
-
-
-def _parameters_in(given: Any) -> list[Any]:
-    found = [each for each in tf.nest.flatten(given) if isinstance(each, zfit.interface.ZfitParameter)]
-    return [parameter for each in found for parameter in each.get_params(floating=None)]

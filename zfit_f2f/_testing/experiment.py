@@ -10,6 +10,7 @@ import numpy as np
 import zfit
 
 from .._cache import RecentlyUsed
+from .._input.constraints import parameters_of
 from .._input.parameters import Parameters, Slot
 from .._private_names import loss_option
 from .._series.curve import resolving_mesh
@@ -17,7 +18,7 @@ from .._series.piecewise import gauss_nodes
 from ..loss._graph import LikelihoodGraph, curves_in
 from ..loss._samples import ExactSample, Sample, Weighing, is_binned, ranges_in
 from ..pdf import F2FTotalPDF
-from .auxiliary import Auxiliary, parameters_of
+from .auxiliary import Auxiliary
 
 # By the number of observables: cells along one that holds a resonance, and along any other.
 _CELLS = {1: (64, 256), 2: (12, 6), 3: (6, 2)}

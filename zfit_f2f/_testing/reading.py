@@ -14,7 +14,7 @@ from .._input.data.variances import are_errors
 from .._input.parameters import borrowed
 from .._private_names import loss_option
 from ..loss import CompressedNLL
-from ..loss._channels import EffectiveNLL, Spectrum, on_pedestal, spectra_in
+from ..loss._channels import EffectiveNLL, Spectrum, excluded_in, on_pedestal, spectra_in
 from ..loss._graph import curves_in
 from ..loss._samples import ExactSample, Sample, Weighing, is_binned, sample_of
 from ..pdf import F2FTotalPDF
@@ -72,7 +72,7 @@ def read_loss(loss: Any) -> ReadLoss:
         )
     is_chi_square, pairs = isinstance(loss, _CHI_SQUARES), list(zip(loss.data, loss.model, strict=True))
     names = ["data"] if len(pairs) == 1 else [f"data[{index}]" for index in range(len(pairs))]
-    spectra = [spectra_in(*pair, name) for pair, name in zip(pairs, names, strict=True)]
+    spectra = list(map(spectra_in, loss.data, loss.model, names, excluded_in(loss))) if pairs else []
     doubts = [
         doubt for model in loss.model for each in templates_in(model) for doubt in each._smoothing.doubts
     ]

@@ -50,8 +50,9 @@ class Checkpoint:
             self.header, self._whole_bytes = header, self._path.stat().st_size
             return
         stored = {**self.header["settings"], "seed": self.header["seed"]}
+        ours = {**settings, "seed": entropy}
         differing = [
-            key for key, value in {**settings, "seed": entropy}.items() if not _same(stored.get(key), value)
+            key for key in {**ours, **stored} if key not in ours or not _same(stored.get(key), ours[key])
         ]
         if differing:
             raise ValueError(

@@ -15,8 +15,9 @@ from zfit.interface import ZfitPDF
 from .._diagnostics.verdict import judge
 from .._engine.problem import Problem
 from .._engine.setup import FitArguments, PoleSlots, Setup
-from .._input.arguments import as_count, as_number, pdf_window
+from .._input.arguments import as_count, as_number, pdf_window, present_value
 from .._input.data.reading import read_data
+from .._input.exclusion import Stretches, as_stretches, cut_to
 from .._input.parameters import Slot, among
 from .._input.seeds import Seed, entropy_of, stream
 from .._measuring.fit import solve_counts
@@ -28,7 +29,7 @@ from .checkpoint import Checkpoint
 from .execution import MAX_TOYS, check_executor, run_all
 from .truth import Truth, resonance_of, tabulate
 
-_FIT_OPTIONS = ("resolution", "m", "gamma", "remainder", "envelope")
+_FIT_OPTIONS = ("resolution", "m", "gamma", "remainder", "envelope", "exclude", "constraints")
 
 
 def toy_study(
@@ -66,7 +67,9 @@ def toy_study(
     true_m, true_gamma : float, optional
         What pulls refer to. By default, the resonance in `truth` if that is one of our PDFs.
     **fit_options
-        `resolution`, `m`, `gamma`, `remainder` and `envelope`, as for `fit`.
+        `resolution`, `m`, `gamma`, `remainder`, `envelope`, `exclude` and `constraints`, as for `fit`. Each
+        toy draws a constraint's centre anew: about the parameter's value if `truth` holds it, and else about
+        the centre that was given.
 
     Returns
     -------
@@ -82,10 +85,11 @@ def toy_study(
     if unknown := sorted(fit_options.keys() - set(_FIT_OPTIONS)):
         raise TypeError(f"{unknown[0]} is not an option of fit, which has {', '.join(_FIT_OPTIONS)}.")
     window = pdf_window(background, "background")
+    exclude = as_stretches(fit_options.pop("exclude", ()), window)
     table, (pole, setup) = tabulate(truth, window), FitArguments(background, **fit_options).read()
     if table.binned:
-        expected = read_data((table.counts, table.edges), window, name="truth").histogram
-        Problem([pole], [setup], [expected]).require_enough(expected.counts.size, "bins")
+        expected = read_data((table.counts, table.edges), window, name="truth", exclude=exclude).histogram
+        Problem([pole], [setup], [expected]).require_enough(expected.n_bins, "bins")
     true_m, true_gamma = (
         found if given is None else as_number(given, name)
         for name, given, found in zip(
@@ -93,15 +97,27 @@ def toy_study(
         )
     )
 
+    in_truth = truth.get_params(floating=None, is_yield=None)
+    tied = [
+        np.array(
+            [
+                present_value(p) if among(p, in_truth) else centre
+                for p, centre in zip(tie.sources, tie.centre, strict=True)
+            ]
+        )
+        for tie in setup.ties
+    ]
+    job = _Toy(table, pole, setup, exclude, tied)
+
     file = None if checkpoint is None else Checkpoint(checkpoint)
     entropy = file.header["seed"] if seed is None and file and file.header else entropy_of(seed)
     records = {}
     if file:
-        file.agree_on(entropy, _settings(table, pole, setup))
+        file.agree_on(entropy, _settings(job))
         records = file.records
     missing = [index for index in range(n_toys) if index not in records]
     for index, record in run_all(
-        _Toy(table, pole, setup, entropy), missing, executor, progress="Toys" if progress else None
+        dataclasses.replace(job, entropy=entropy), missing, executor, progress="Toys" if progress else None
     ):
         records[index] = record
         if file:
@@ -116,13 +132,16 @@ class _Toy:
     truth: Truth
     pole: PoleSlots
     setup: Setup
-    entropy: int
+    exclude: Stretches
+    tied: list[np.ndarray]
+    entropy: int = 0
 
     def __call__(self, index: int) -> dict[str, Any]:
-        drawn = self.truth.draw(stream(self.entropy, index))
+        drawn = self.truth.draw(rng := stream(self.entropy, index))
+        ties = tuple(tie.drawn(true, rng) for tie, true in zip(self.setup.ties, self.tied, strict=True))
         try:
-            data = read_data(drawn, self.setup.background.window, name="the toy")
-            solved = solve_counts(self.pole, self.setup, data)
+            data = read_data(drawn, self.setup.background.window, name="the toy", exclude=self.exclude)
+            solved = solve_counts(self.pole, self.setup._replace(ties=ties), data)
             doubts = list(judge(solved).doubts)
         except (ValueError, ArithmeticError) as error:
             numbers, valid, doubts = [math.nan] * 4, False, [f"The fit could not be made: {error}"]
@@ -137,8 +156,9 @@ class _Toy:
         return {"toy": index, **estimates, "valid": valid, "warnings": doubts}
 
 
-def _settings(truth: Truth, pole: PoleSlots, setup: Setup) -> dict[str, Any]:
+def _settings(job: _Toy) -> dict[str, Any]:
     """Return what decides a study's numbers. Parameters' names do not: they differ between programs."""
+    truth, pole, setup = job.truth, job.pole, job.setup
     (mass, width), background, resolution = pole, setup.background, setup.resolution
 
     def described(
@@ -166,6 +186,13 @@ def _settings(truth: Truth, pole: PoleSlots, setup: Setup) -> dict[str, Any]:
         shape.append(np.ravel(background.pdf.pdf(x)).tolist())
         shape += [float(np.abs(each.whitening).sum()) for each in background.constraints]
     cores = [resolution.core(m, resolution.parameters.start) for m in np.clip(x, mass.lower, mass.upper)]
+    optional = {
+        "exclude": [list(each) for each in cut_to(job.exclude, background.window)],
+        "constraints": [
+            np.hstack([true, tie.centre, tie.whitening.ravel()]).tolist()
+            for tie, true in zip(setup.ties, job.tied, strict=True)
+        ],
+    }
     return {
         "truth": truth.describe(),
         "background": [*background.window, *shape],
@@ -179,4 +206,5 @@ def _settings(truth: Truth, pole: PoleSlots, setup: Setup) -> dict[str, Any]:
         "gamma": described([width]),
         "remainder": setup.n_remainder,
         "envelope": setup.envelope,
+        **{name: value for name, value in optional.items() if value},
     }

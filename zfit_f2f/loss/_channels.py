@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._input.data.containers import Bins, Columns
 from .._input.data.forms import Data
 from .._input.data.reading import read_array, read_bins, read_columns
 from .._input.data.variances import stated_variances
+from .._input.exclusion import Stretches, kept_shares
 from .._private_names import HookedLoss
 from .._series.curve import Window, real
 from ._graph import channel_term, curves_in
@@ -33,7 +35,7 @@ class Spectrum(NamedTuple):
     data: Data
 
 
-def spectra_in(data: Any, model: Any, name: str) -> list[Spectrum]:
+def spectra_in(data: Any, model: Any, name: str, excluded: Stretches = ()) -> list[Spectrum]:
     """Check a channel, and return its data in each observable that may hold a resonance."""
     require_same_cuts(data, model, name)
     if (sentence := events_outside(data, model, name)) is not None:
@@ -46,13 +48,16 @@ def spectra_in(data: Any, model: Any, name: str) -> list[Spectrum]:
         if not read_array(counts.ravel(), f"the counts of {name}").any():
             return []
         variances = stated_variances(counts, None if given is None else np.asarray(given))
-        return [Spectrum(axis, _projection(counts, variances, data.space, axis, name)) for axis in axes]
+        return [
+            Spectrum(axis, replace(_projection(counts, variances, data.space, axis, name), excluded=excluded))
+            for axis in axes
+        ]
     spectra, weights = [], None if data.weights is None else np.ravel(data.weights)
     for axis in axes:
         x = np.ravel(data.value(model.obs[axis]))
         for window in ranges_in(model, model.obs[axis]):
             if window.length < np.inf and ((x >= window.low) & (x <= window.high)).any():
-                spectra.append(Spectrum(axis, read_columns(Columns(x, weights), window, name)))
+                spectra.append(Spectrum(axis, read_columns(Columns(x, weights), window, name, excluded)))
     return spectra
 
 
@@ -91,6 +96,7 @@ class EffectiveNLL(HookedLoss):
     def __init__(self, model: Any, data: Any, constraints: Any = None, options: Any = None) -> None:
         super().__init__(model=model, data=data, constraints=constraints, options=options)
         self._weighings = list(map(_weighing_of, self.data, self.model))
+        self._excluded: list[Stretches] = [()] * len(self.data)
 
     def create_new(self, **changes: Any) -> EffectiveNLL:
         """Return the same loss with another `model`, `data` or `constraints`."""
@@ -99,16 +105,48 @@ class EffectiveNLL(HookedLoss):
 
     def _without_offset(self) -> tf.Tensor:
         value = sum((tf.reshape(each.value(), []) for each in self.constraints), real(0.0))
-        for model, data, (weight, pedestal) in zip(self.model, self.data, self._weighings, strict=True):
+        channels = zip(self.model, self.data, self._weighings, self._excluded, strict=True)
+        for model, data, (weight, pedestal), excluded in channels:
+            shares = None
             if is_binned(model):
+                if excluded:
+                    edges = np.ravel(model.space.binning.edges[0])
+                    shares = real(kept_shares(edges[:-1], edges[1:], excluded))
                 weights = tf.reshape(real(data.values()), [-1])
                 x = tf.range(tf.size(weights))
             else:
                 x = tf.reshape(data.value(model.obs), [-1])
                 weights = tf.ones(data.num_entries, tf.float64) if data.weights is None else data.weights
+                value -= (
+                    sum(model.ext_integrate(tuple(each))[0] for each in excluded) / real(weight)
+                    if excluded
+                    else 0
+                )
             noise = real(pedestal / weight) if pedestal.size else None
-            value += channel_term(model, x, weights / weight, real(weight), pedestal=noise)[0]
+            value += channel_term(model, x, weights / weight, real(weight), pedestal=noise, shares=shares)[0]
         return value
+
+
+class ExcludingNLL(EffectiveNLL):
+    """The same, where each channel expects nothing in some stretches. Its data hold nothing there."""
+
+    def __init__(
+        self, model: Any, data: Any, constraints: Any = None, options: Any = None, *, excluded: Any
+    ) -> None:
+        super().__init__(model, data, constraints, options)
+        self._excluded = list(excluded)
+
+    def create_new(self, **changes: Any) -> ExcludingNLL:
+        """Return the same loss with other `constraints`, or with other models on the same windows."""
+        if "data" in changes:
+            raise ValueError("A loss with excluded stretches keeps its data. Fit the new data with exclude.")
+        own = {"model": self.model, "data": self.data, "constraints": list(self.constraints)}
+        return ExcludingNLL(**{**own, **changes}, excluded=self._excluded)
+
+
+def excluded_in(loss: Any) -> list[Stretches]:
+    """Return the stretches that a loss leaves out of each channel."""
+    return loss._excluded if isinstance(loss, EffectiveNLL) else [()] * len(loss.data)
 
 
 def _weighing_of(data: Any, model: Any) -> Weighing:

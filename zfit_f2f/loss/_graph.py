@@ -99,14 +99,17 @@ def channel_term(
     hold_guard: bool = False,
     pedestal: tf.Tensor | None = None,
     variances: tf.Tensor | None = None,
+    shares: Any = None,
 ) -> tuple[tf.Tensor, Intensity]:
     """Return a channel's negative log-likelihood, or with `variances` half its chi-square.
 
-    `counts`, `pedestal` and `variances` are in effective events.
+    `counts`, `pedestal` and `variances` are in effective events. Only the `shares` of bins count, if given.
     """
     found = intensity(model, x, extended=extended, hold_guard=hold_guard, signed=pedestal is not None)
     events = found.events / event_weight if extended else tf.reduce_sum(counts)
     expected = found.at_points / event_weight if extended else found.at_points * events / found.events
+    if shares is not None:
+        events, expected = events - tf.reduce_sum(expected * (1 - shares)), expected * shares
     if variances is not None:
         value = tf.reduce_sum(tf.math.divide_no_nan((expected - counts) ** 2, variances)) / 2
     elif pedestal is not None:

@@ -82,16 +82,11 @@ def spectrum_of(channel: Channel, values: np.ndarray, n_bins: int | None) -> Spe
     else:
         errors = poisson_errors(counts)
         pulls = np.sign(counts - expected) * np.sqrt(2 * np.abs(special.kl_div(counts, expected + 1e-300)))
+    # A bin that is excluded in part shows the density in the rest of it.
+    shown, seen = histogram.shares > 0, (widths * histogram.shares)[histogram.shares > 0]
+    observed, errors, below = (each[..., shown] / seen for each in (counts, errors, below))
     return Spectrum(
-        histogram.centres,
-        widths,
-        counts / widths,
-        errors / widths,
-        pulls,
-        x,
-        total,
-        background,
-        below / widths,
+        histogram.centres[shown], widths[shown], observed, errors, pulls[shown], x, total, background, below
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -155,6 +156,8 @@ def _draw(panels: list[Axes], channel: Channel, values: np.ndarray, space: Any, 
     middle.set_ylabel("Data \N{MINUS SIGN} background")
     middle.legend(frameon=False)
 
+    for panel, (low, high) in itertools.product(panels, channel.data.excluded):
+        panel.axvspan(low, high, color=GREY, alpha=0.2, linewidth=0, zorder=0)
     pull_panel(bottom, centres, spectrum.pulls, widths if widths.all() else None)
     margin = 0 if widths.all() else 0.02 * window.length
     bottom.set_xlim(window.low - margin, window.high + margin)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._series.curve import Window
+from ..exclusion import Stretches, cut_to, described, kept_shares
 from .pedestal import Pedestal, pedestal_of
 from .summary import Summary, summarise
 
@@ -19,12 +20,13 @@ _EVENTS_FOR_A_WEIGHT, _MOST_WEIGHTS = 200, 64
 
 @dataclass(frozen=True, eq=False)
 class Histogram:
-    """Bin contents that tile the window, with their variances."""
+    """Bin contents that tile the window, with their variances. They hold nothing of what is `excluded`."""
 
     counts: np.ndarray
     variances: np.ndarray
     edges: np.ndarray
     doubts: tuple[str, ...] = ()
+    excluded: Stretches = ()
 
     @property
     def window(self) -> Window:
@@ -35,6 +37,16 @@ class Histogram:
     def centres(self) -> np.ndarray:
         """The middle of each bin."""
         return (self.edges[1:] + self.edges[:-1]) / 2
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """How much of each bin is not excluded."""
+        return kept_shares(self.edges[:-1], self.edges[1:], self.excluded)
+
+    @property
+    def n_bins(self) -> int:
+        """The number of bins that are fitted."""
+        return int(np.count_nonzero(self.shares)) if self.excluded else self.counts.size
 
     @cached_property
     def total(self) -> float:
@@ -102,14 +114,18 @@ class Histogram:
     def merged(self, cuts: np.ndarray) -> Histogram:
         """Return the histogram that keeps only the edges at the indices `cuts`, which include both ends."""
         counts, variances = (np.add.reduceat(values, cuts[:-1]) for values in (self.counts, self.variances))
-        return Histogram(counts, variances, self.edges[cuts], self.doubts)
+        return Histogram(counts, variances, self.edges[cuts], self.doubts, self.excluded)
 
     def within(self, window: Window) -> Histogram:
         """Return the bins between the edges nearest to a window's."""
         first, last = (int(np.abs(self.edges - limit).argmin()) for limit in window)
         _require_events(self.counts[first:last].sum(), window)
         return Histogram(
-            self.counts[first:last], self.variances[first:last], self.edges[first : last + 1], self.doubts
+            self.counts[first:last],
+            self.variances[first:last],
+            self.edges[first : last + 1],
+            self.doubts,
+            cut_to(self.excluded, Window(*self.edges[[first, last]])),
         )
 
     def cuts_near(self, positions: np.ndarray) -> np.ndarray:
@@ -119,7 +135,8 @@ class Histogram:
 
     def describe(self) -> str:
         """Return a few words for a table's title."""
-        return f"{self.total:,.6g} {'weighted ' * self.is_weighted}events in {self.counts.size:,} bins"
+        events = f"{self.total:,.6g} {'weighted ' * self.is_weighted}events"
+        return f"{events} in {self.n_bins:,} bins{described(self.excluded)}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +148,7 @@ class Events:
     window: Window
     n_outside: int = 0
     doubts: tuple[str, ...] = ()
+    excluded: Stretches = ()
 
     @property
     def total(self) -> float:
@@ -167,7 +185,9 @@ class Events:
         """The finest histogram of the data."""
         sums = self.summary.moments[[0, -1], 0].reshape(2, FINE_BINS, -1)
         counts, variances = sums @ np.ones(sums.shape[-1])
-        return Histogram(counts, variances, np.linspace(*self.window, FINE_BINS + 1), self.doubts)
+        return Histogram(
+            counts, variances, np.linspace(*self.window, FINE_BINS + 1), self.doubts, self.excluded
+        )
 
     @cached_property
     def summary(self) -> Summary:
@@ -179,21 +199,26 @@ class Events:
         kept = (self.x >= window.low) & (self.x <= window.high)
         weights = None if self.weights is None else self.weights[kept]
         _require_events(kept.sum() if weights is None else weights.sum(), window)
-        return Events(self.x[kept], weights, window, doubts=self.doubts)
+        return Events(
+            self.x[kept], weights, window, doubts=self.doubts, excluded=cut_to(self.excluded, window)
+        )
 
     def binned(self, bins: Any) -> Histogram:
         """Return the events in a number of even bins, or between given edges."""
         if np.ndim(bins) == 0 and bins == FINE_BINS:
             return self.histogram
         counts, edges = np.histogram(self.x, bins, self.window, weights=self.weights)
-        if self.weights is None:
-            return Histogram(counts.astype(float), counts.astype(float), edges)
-        return Histogram(counts, np.histogram(self.x, bins, self.window, weights=self.weights**2)[0], edges)
+        squares = (
+            counts
+            if self.weights is None
+            else np.histogram(self.x, bins, self.window, weights=self.weights**2)[0]
+        )
+        return Histogram(counts.astype(float), squares.astype(float), edges, excluded=self.excluded)
 
     def describe(self) -> str:
         """Return a few words for a table's title."""
         outside = f" ({self.n_outside:,} more lie outside the window)" if self.n_outside else ""
-        return f"{self.x.size:,} {'weighted ' * self.is_weighted}events{outside}"
+        return f"{self.x.size:,} {'weighted ' * self.is_weighted}events{outside}{described(self.excluded)}"
 
 
 def _require_events(total: float, window: Window) -> None:

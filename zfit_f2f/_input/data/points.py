@@ -15,6 +15,7 @@ from scipy import linalg
 from ..._series.curve import Window
 from ..._warnings import warn
 from ..arguments import is_number
+from ..exclusion import Stretches, described
 from .hepdata import MAX_POINTS, read_hepdata
 from .reading import read_array
 
@@ -159,6 +160,7 @@ class SortedPoints:
     doubts: tuple[str, ...] = ()
     strays: tuple[int, ...] = ()
     scale: float = 1.0
+    excluded: Stretches = ()
     is_weighted, pedestal = False, None
 
     @classmethod
@@ -216,7 +218,9 @@ class SortedPoints:
 
     def describe(self) -> str:
         """Return a few words for a table's title."""
-        return f"{self.kept.size:,}{f' of {self.x.size:,}' * bool(self.strays)} points"
+        return (
+            f"{self.kept.size:,}{f' of {self.x.size:,}' * bool(self.strays)} points{described(self.excluded)}"
+        )
 
 
 def points_in(data: Any) -> Points | None:

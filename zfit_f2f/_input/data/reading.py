@@ -10,21 +10,25 @@ import zfit
 
 from ..._series.curve import Window
 from ..arguments import as_range, known_limits, window_of
+from ..exclusion import Stretches, cut_to, is_kept, joined, kept_shares
 from .centres import are_bin_centres, as_bins
 from .containers import EDGE_TOLERANCE, Bins, Columns, bins_in, columns_in, observable_in
 from .forms import Data, Events, Histogram
 from .variances import about_counts, about_variances, stated_variances
 
 
-def read_data(data: Any, window: Window, observable: str | None = None, name: str = "data") -> Data:
-    """Return a private copy of the part of `data` that lies in the window."""
+def read_data(
+    data: Any, window: Window, observable: str | None = None, name: str = "data", exclude: Stretches = ()
+) -> Data:
+    """Return a private copy of the part of `data` that lies in the window, and is not excluded."""
+    exclude = cut_to(exclude, window)
     if hasattr(data, "between") and hasattr(data, "widths"):
         raise TypeError(f"{name} holds measured points, and not counts. Fit those with fit_spectrum.")
     if (bins := bins_in(data, name)) is not None:
-        return read_bins(bins, window, name)
+        return read_bins(bins, window, name, exclude)
     if isinstance(data, zfit.interface.ZfitUnbinnedData):
         require_cover(data.space.with_obs(observable_in(data, observable, name)), [window], name)
-    return read_columns(columns_in(data, observable, name), window, name)
+    return read_columns(columns_in(data, observable, name), window, name, exclude)
 
 
 def own_window(data: Any, name: str) -> Window | None:
@@ -75,9 +79,12 @@ def read_array(values: Any, name: str, *, ndim: int = 1) -> np.ndarray:
     return array
 
 
-def read_columns(columns: Columns, window: Window, name: str) -> Data:
+def read_columns(columns: Columns, window: Window, name: str, exclude: Stretches = ()) -> Data:
     """Return the events in the window, or the histogram that they stand for."""
     x, weights = read_array(columns.x, name), columns.weights
+    if exclude:
+        outside = is_kept(x, exclude)
+        x, weights = x[outside], weights if weights is None else np.ravel(weights)[outside]
     if x.size == 0:
         raise ValueError(f"{name} is empty, so there are no events in the window.")
     lowest, highest = x.min(), x.max()
@@ -107,21 +114,27 @@ def read_columns(columns: Columns, window: Window, name: str) -> Data:
     ]
     if weights is not None and are_bin_centres(kept, weights):
         if (bins := as_bins(kept, weights, window, name)) is not None:
-            return read_bins(Bins(bins[0], None, bins[1]), window, name)
+            return read_bins(Bins(bins[0], None, bins[1]), window, name, exclude)
         doubts.append(
             f"The weighted points of {name} are spaced too regularly for events. If they are the bins of a "
             "histogram, the errors are far too large: pass (counts, edges), or the histogram itself."
         )
-    return Events(kept, weights, window, x.size - kept.size, tuple(doubts))
+    return Events(kept, weights, window, x.size - kept.size, tuple(doubts), exclude)
 
 
-def read_bins(bins: Bins, window: Window, name: str) -> Histogram:
-    """Return the bins that tile the window."""
+def read_bins(bins: Bins, window: Window, name: str, exclude: Stretches = ()) -> Histogram:
+    """Return the bins that tile the window. One that is excluded in part is so as a whole."""
     counts, variances, edges = bins
-    counts = read_array(counts, f"the counts of {name}")
     # numpy and uproot mark flow bins by infinite edges.
     edges = np.clip(np.asarray(edges, dtype=float), -1e300, 1e300)
     edges = read_array(edges, f"the edges of {name}")
+    hidden = kept_shares(edges[:-1], edges[1:], exclude) < 1
+    if exclude and np.shape(counts) == hidden.shape:  # blinded bins may hold anything, such as NaN
+        counts, variances = (
+            each if each is None else np.ma.where(hidden, 0.0, np.asanyarray(each))
+            for each in (counts, variances)
+        )
+    counts = read_array(counts, f"the counts of {name}")
     if edges.size != counts.size + 1:
         raise ValueError(
             f"{name} has {counts.size} counts and {edges.size} edges, but (counts, edges) needs one more "
@@ -136,6 +149,9 @@ def read_bins(bins: Bins, window: Window, name: str) -> Histogram:
         )
     first, last = (_edge_index(edges, limit, window, name) for limit in window)
     counts, edges = counts[first:last].copy(), np.array([window.low, *edges[first + 1 : last], window.high])
+    excluded = cut_to(
+        joined([Window(*edges[at : at + 2].tolist()) for at in np.flatnonzero(hidden[first:last])]), window
+    )
     if counts.sum() <= 0:
         raise ValueError(f"{name} has no events in the window: its counts there sum to {counts.sum():g}.")
 
@@ -144,10 +160,12 @@ def read_bins(bins: Bins, window: Window, name: str) -> Histogram:
     if (variances := stated_variances(counts, variances)) is not None:
         if (variances < 0).any() or not variances.any():
             raise ValueError(f"the variances of {name} must be non-negative, and not all zero.")
-        return Histogram(counts, variances, edges, tuple(about_variances(counts, variances, edges, name)))
+        return Histogram(
+            counts, variances, edges, tuple(about_variances(counts, variances, edges, name)), excluded
+        )
     if (counts < 0).any():
         raise ValueError(f"{name} has negative counts but no variances. Pass a histogram that stores them.")
-    return Histogram(counts, counts, edges, tuple(about_counts(counts, edges, name)))
+    return Histogram(counts, counts, edges, tuple(about_counts(counts, edges, name)), excluded)
 
 
 def _edge_index(edges: np.ndarray, limit: float, window: Window, name: str) -> int:
