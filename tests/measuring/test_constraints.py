@@ -45,13 +45,13 @@ KINDS = {
     ),
     "Poisson": (
         lambda s, c: zfit.constraint.PoissonConstraint(
-            zfit.ComposedParameter("count", lambda p: 20 * p, [s]), 36.0
+            zfit.ComposedParameter("count", lambda p: 20 * p, params=[s]), 36.0
         ),
         lambda s, c: special.gammaln(20 * s + 1) - 20 * s * math.log(36),
     ),
     "on a product": (
         lambda s, c: zfit.constraint.GaussianConstraint(
-            zfit.ComposedParameter("product", lambda a, b: a * b, [s, c]), -0.85, sigma=0.05
+            zfit.ComposedParameter("product", lambda a, b: a * b, params=[s, c]), -0.85, sigma=0.05
         ),
         lambda s, c: ((s * c + 0.85) / 0.05) ** 2 / 2,
     ),

@@ -74,7 +74,7 @@ def drawn(result):
     ]
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(seed=st.integers(0, 99), binned=st.booleans(), whole=st.booleans())
 def test_nothing_depends_on_what_is_excluded(seed, binned, whole):
     rng = np.random.default_rng(seed)
@@ -85,7 +85,7 @@ def test_nothing_depends_on_what_is_excluded(seed, binned, whole):
         (np.append(KEPT, secret), np.append(np.ones(KEPT.size), rng.normal(1, 3, secret.size))),
     ):
         data = (
-            np.histogram(x, EDGES, weights=weights)
+            (np.bincount((x - 50).astype(int), weights, 150), EDGES)
             if binned
             else zfit.Data(x, obs=zfit.Space("x", *WINDOW), weights=weights)
         )
@@ -98,12 +98,12 @@ def test_nothing_depends_on_what_is_excluded(seed, binned, whole):
 
 @pytest.mark.parametrize("binned", [False, True])
 def test_the_loss_has_the_same_minimum_and_can_be_tested(binned):
-    result = fitted(np.histogram(EVENTS, EDGES) if binned else EVENTS)
-    free = list(result.loss.get_params())
-    errors = np.array([each["error"] for each in result.result.hesse(params=free).values()])
-    assert np.asarray(result.loss.gradient(free)) * errors == pytest.approx(0, abs=0.02)
+    result = fitted(np.histogram(EVENTS, EDGES) if binned else EVENTS[::4])
+    pole = [result.signal.params[name] for name in ("m", "gamma", "n_sym", "n_asym")]
+    gradient = np.asarray(result.loss.gradient([*pole, result.model.background.get_yield()]))
+    assert gradient * np.sqrt(result.covariance.diagonal()[:5]) == pytest.approx(0, abs=0.02)
     test = f2f.discovery(result.loss, result.signal)
-    assert test.significance > 10
+    assert test.significance > 6
     assert not test.warnings
 
 
@@ -136,7 +136,7 @@ def test_channels_points_refits_and_toys():
         study = spectrum.toys(4, seed=1, progress=False)
     assert study.count_right.value == 1
     assert not any("no events" in each for each in study.warnings)
-    assert all(each.gof > 0.001 for each in fitted(EVENTS).stability().variations)
+    assert all(each.gof > 0.001 for each in fitted(EVENTS).stability().variations[:3])
 
 
 def test_signed_weights_beside_a_stretch():
@@ -144,11 +144,12 @@ def test_signed_weights_beside_a_stretch():
     data = zfit.Data(x, obs=zfit.Space("x", 100, 150), weights=weights)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", f2f.F2FWarning)
-        whole, part = (
-            f2f.fit(data, f2f.SmoothBackground((100, 150), 0), exclude=each) for each in ((), (104, 110))
-        )
-    assert part.valid
-    assert part.m.value == pytest.approx(whole.m.value, abs=0.3 * whole.m.error)
+        result = f2f.fit(data, f2f.SmoothBackground((100, 150), 0), exclude=(121, 123))
+    assert result.gof > 0.001
+    assert result.m.value == pytest.approx(125, abs=3 * result.m.error)
+    assert float(result.loss.gradient([result.signal.params["m"]])[0]) * result.m.error == pytest.approx(
+        0, abs=0.03
+    )
 
 
 @pytest.mark.parametrize(

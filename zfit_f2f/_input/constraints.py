@@ -12,17 +12,36 @@ from scipy import optimize
 
 from .._differences import differences, first_steps, second_derivatives
 from .._private_names import is_constraint
+from .._series.curve import real
+from .._tracing import Traces
 from .arguments import present_value
 from .parameters import Constraint, Parameters, Slot, among, borrowed
 
 _STEP = 1e-2  # of a constraint's width
 
 
+class _Value:
+    """A constraint's value as a function of its parameters' values. Tracing makes it far faster."""
+
+    def __init__(self, constraint: Any, sources: Sequence[zfit.Parameter]) -> None:
+        self._constraint, self._sources, self._traces = constraint, sources, Traces()
+        self.limits = Parameters([Slot.of(each) for each in sources])
+
+    def __call__(self, values: np.ndarray) -> float:
+        """Return it. The parameters must be borrowed."""
+        return float(self._traces.call(self._at, values)[0])
+
+    def _at(self, values: tf.Tensor) -> list[tf.Tensor]:
+        for index, parameter in enumerate(self._sources):
+            parameter.assign(values[index])
+        return [tf.reduce_sum(real(self._constraint.value()))]
+
+
 class Tie(NamedTuple):
     """A caller's constraint on some parameters. Its pulls are ``whitening @ (values - centre)``.
 
-    Unless it `is_gaussian`, that holds only near the centre. `names` has one for each pull. A toy moves the
-    whole constraint by `shift`.
+    If it has a `value` of its own, that holds only near the centre. `names` has one for each pull. A toy
+    moves the whole constraint by `shift`.
     """
 
     given: Any
@@ -30,8 +49,13 @@ class Tie(NamedTuple):
     centre: np.ndarray
     whitening: np.ndarray
     names: tuple[str, ...]
-    is_gaussian: bool
+    value: Any = None
     shift: Any = 0.0
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether its pulls are all there is to it."""
+        return self.value is None
 
     def on(self, indices: Sequence[int]) -> Constraint:
         """Return it for the places that its parameters have in a problem."""
@@ -45,18 +69,15 @@ class Tie(NamedTuple):
 
     def exactly(self, values: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Return its own value above that at the centre, with the gradient and the curvature."""
-        limits, at = _limits(self.sources), values - self.shift
+        limits, at = self.value.limits, values - self.shift
         steps = _STEP / (np.linalg.norm(self.whitening, axis=0) + _STEP / (100 * first_steps(at)))
         with borrowed(self.sources):
 
             def gradient(point: np.ndarray) -> np.ndarray:
-                return differences(self._value, point, steps, limits, range(at.size))
+                return differences(self.value, point, steps, limits, range(at.size))
 
             curvature = differences(gradient, at := limits.clip(at), steps, limits, range(at.size))
-            return self._value(at) - self._value(self.centre), gradient(at), (curvature + curvature.T) / 2
-
-    def _value(self, values: np.ndarray) -> float:
-        return _value_of(self.given, self.sources, values)
+            return self.value(at) - self.value(self.centre), gradient(at), (curvature + curvature.T) / 2
 
 
 def as_ties(constraints: Any) -> tuple[Tie, ...]:
@@ -94,17 +115,15 @@ def tie_of(constraint: Any) -> Tie:
     if is_plain and type(constraint) is zfit.constraint.GaussianConstraint:
         centre = np.array([present_value(zfit.convert_to_parameter(each)) for each in constraint.observation])
         whitening = _root(np.linalg.inv(np.asarray(constraint.covariance, float)))
-        return Tie(
-            constraint, tuple(own), centre, whitening, tuple(each.name for each in own), is_gaussian=True
-        )
+        return Tie(constraint, tuple(own), centre, whitening, tuple(each.name for each in own))
 
-    centre, curvature = _lowest_point(constraint, sources)
+    centre, curvature = _lowest_point(value := _Value(constraint, sources), sources)
     whitening = _root(curvature)
     if is_plain and len(whitening) == len(sources):
         names = tuple(each.name for each in sources)
     else:
         names = (" and ".join(each.name for each in own),) * len(whitening)
-    return Tie(constraint, sources, centre, whitening, names, is_gaussian=False)
+    return Tie(constraint, sources, centre, whitening, names, value)
 
 
 def parameters_of(constraint: Any) -> list[Any]:
@@ -118,26 +137,12 @@ def parameters_in(given: Any) -> list[Any]:
     return [parameter for each in found for parameter in each.get_params(floating=None)]
 
 
-def _limits(sources: Sequence[zfit.Parameter]) -> Parameters:
-    return Parameters([Slot.of(each) for each in sources])
-
-
-def _value_of(constraint: Any, sources: Sequence[zfit.Parameter], values: np.ndarray) -> float:
-    for parameter, value in zip(sources, values, strict=True):
-        parameter.assign(value)
-    return float(np.sum(constraint.value()))
-
-
-def _lowest_point(constraint: Any, sources: Sequence[zfit.Parameter]) -> tuple[np.ndarray, np.ndarray]:
+def _lowest_point(value: _Value, sources: Sequence[zfit.Parameter]) -> tuple[np.ndarray, np.ndarray]:
     """Return where a constraint is lowest, and its curvature there."""
-    limits, size = _limits(sources), len(sources)
+    limits, size = value.limits, len(sources)
     if not size:
         return np.zeros(0), np.zeros((0, 0))
     with borrowed(sources):
-
-        def value(at: np.ndarray) -> float:
-            return _value_of(constraint, sources, at)
-
         if not np.isfinite(value(limits.start)):
             raise ValueError(
                 f"constraints holds one on {sources[0].name!r} that is not finite at its present value."
