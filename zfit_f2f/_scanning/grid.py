@@ -50,12 +50,13 @@ class GridFits:
         self._bins = fine.merged(fine.cuts_near(edges)) if is_coarser else data.binned(edges)
         self.model, self._pulls = self._linearised(edges), parameters.pulls(null.values)
         counts = self._bins.counts if self._channel.may_go_negative else np.maximum(self._bins.counts, 0)
-        search = BinnedSearch(self.model, counts / data.event_weight, self._pulls)
-        fits = search.fit(np.arange(len(self._grid)))
-        self._solutions = np.array([fit.values for fit in fits])
-        self.binned_q = np.array([gain_of(search.null, fit) for fit in fits])
+        search, points = (
+            BinnedSearch(self.model, counts[None] / data.event_weight, self._pulls[None]),
+            np.arange(len(self._grid)),
+        )
+        self._solutions = np.array([fit.values for fit in search.fit(0 * points, points)])
 
-        totals = np.append(0, np.cumsum(self.model.background[: self.model.n_bins] + self.model.pedestal))
+        totals = np.append(0, np.cumsum(self.model.level))
         ends = structure_range(centres[:, None], widths, sigmas[:, None], data.window)
         self.events_under = np.diff(np.interp(ends, self._bins.edges, totals), axis=0)[0]
 

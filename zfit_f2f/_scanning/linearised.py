@@ -6,19 +6,19 @@ our own backgrounds. The shapes come from the model, once; what follows is arith
 
 from __future__ import annotations
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.costs import poisson_terms
+from .._engine.costs import Terms, poisson_terms
 from .._engine.score_map import ScoreMap
 from .._engine.solver import Evaluation, Minimum, find_minimum, minimise
 from .._engine.step import Wall
 from .._input.parameters import Parameters, Slot
 
-_FIRST_TRIED = 4
 _SCORE_MARGIN = 2.2  # a deficit gains at most twice its score statistic
-_POINTS_AT_ONCE = 256
+_FITS_AT_ONCE = 256
 _NEAR_WALL = 0.5  # a room
 _GOAL = 1e-3
 
@@ -47,30 +47,65 @@ class Linearised(NamedTuple):
             np.concatenate([self.basis * smooth[:, None], shapes], axis=1),
         )
 
+    @property
+    def level(self) -> np.ndarray:
+        """What the bins hold with no signal, with the pedestal. It is also their variance."""
+        return self.background[: self.n_bins] + self.pedestal
+
+    def information(self, *variances: np.ndarray) -> list[np.ndarray]:
+        """Return the covariance of the amplitudes' scores at each point, for some variances of the bins.
+
+        The background is refitted, by the first of them. For `level` this is the Fisher information.
+        """
+        size, ties = self.n_bins, self.pull_slopes
+        slopes, factors = (self.basis * self.background)[:, :size], [v / self.level**2 for v in variances]
+        inverted = np.linalg.pinv((slopes * factors[0]) @ slopes.T + ties.T @ ties, hermitian=True)
+        found = np.empty((len(variances), len(self.shapes), 2, 2))
+        for start in range(0, len(self.shapes), _FITS_AT_ONCE):
+            shapes = self.shapes[start : start + _FITS_AT_ONCE, :, :size]
+            absorbed = shapes @ (slopes * factors[0]).T @ inverted
+            left, pulls = shapes - absorbed @ slopes, absorbed @ ties.T
+            for each, factor in zip(found, factors, strict=True):
+                each[start : start + _FITS_AT_ONCE] = (left * factor) @ left.swapaxes(1, 2)
+                each[start : start + _FITS_AT_ONCE] += pulls @ pulls.swapaxes(1, 2)
+        return list(found)
+
+
+def unit_amplitudes(information: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Return amplitudes of one standard deviation, as (points, angles, 2). An angle of zero is a peak.
+
+    Two of them are as alike to the data as the cosine between their angles says.
+    """
+    ss, sa, aa = (information[:, row, column, None] for row, column in ((0, 0), (0, 1), (1, 1)))
+    ridge = 1e-12 * (ss + aa) + 1e-200
+    ss = ss + ridge
+    asym = np.sin(angles) / np.sqrt(np.maximum(aa - sa * sa / ss, 0) + ridge)
+    return np.stack([np.cos(angles) / np.sqrt(ss) - asym * sa / ss, asym], axis=-1)
+
 
 class BinnedSearch:
-    """A linearised model against one set of counts. `null` is the fit of the background alone."""
+    """A linearised model against some spectra, which are rows of `counts` and of `pulls`.
+
+    `nulls` are their fits of the background alone.
+    """
 
     def __init__(self, model: Linearised, counts: np.ndarray, pulls: np.ndarray) -> None:
         self._model, self._counts, self._pulls = model, counts, pulls
-        self._ties = np.hstack([model.pull_slopes, np.zeros((pulls.size, 2))])
+        self._ties = np.hstack([model.pull_slopes, np.zeros((pulls.shape[1], 2))])
         self.parameters = Parameters([Slot("shift", 0.0)] * len(model.basis) + [Slot("amplitude", 0.0)] * 2)
         self._sizes = np.append(
             np.ones(len(model.basis)), [model.background.sum() + np.sum(model.pedestal)] * 2
         )
-        self._points, free = np.zeros(1, int), np.arange(self._sizes.size) < len(model.basis)
-        self.null = find_minimum(self, self.parameters.start, free, confirm=False)
+        spectra, free = np.arange(len(counts)), np.arange(self._sizes.size) < len(model.basis)
+        self.nulls = self._solve(spectra, 0 * spectra, np.zeros((spectra.size, free.size)), free, None)
 
     def evaluate(
         self, values: np.ndarray, members: np.ndarray, free: np.ndarray, *, exact: bool
     ) -> Evaluation:
-        """Return the likelihood at the points that are being fitted."""
+        """Return the likelihood of the spectra and at the points that are being fitted."""
         size, (smooth, signal, slopes) = self._model.n_bins, self._model.rows(values, self._points[members])
-        total, parts = smooth + signal, smooth + np.abs(signal)
-        terms, pulls = (
-            poisson_terms(self._counts, total[:, :size], self._model.pedestal, exact=exact),
-            self._pulls + values @ self._ties.T,
-        )
+        total, parts, spectra = smooth + signal, smooth + np.abs(signal), self._spectra[members]
+        terms, pulls = self._terms(spectra, total[:, :size], exact), self._pulls[spectra] + values @ self._ties.T
         gradient, curvature = terms.applied(slopes[..., :size])
         if exact:
             curvature[:, :-2, :-2] += (slopes[:, :-2, :size] * terms.first[:, None]) @ self._model.basis[
@@ -86,35 +121,63 @@ class BinnedSearch:
             value, gradient + pulls @ self._ties, curvature + self._ties.T @ self._ties, sizes, walls
         )
 
-    def fit(self, points: np.ndarray) -> list[Minimum]:
-        """Fit with a signal at each of the given points."""
-        found, free = [], self.parameters.floating
-        for group in np.array_split(points, -(-points.size // _POINTS_AT_ONCE)):
-            self._points = group
-            found += minimise(self, np.tile(self.null.values, (group.size, 1)), free, goal=_GOAL)
-        for index, rough in enumerate(found):
-            if not rough.converged:
-                self._points = points[[index]]
-                found[index] = find_minimum(self, rough.values, free, confirm=False)
+    def fit(self, spectra: np.ndarray, points: np.ndarray) -> list[Minimum]:
+        """Fit each of the given spectra with a signal at its point."""
+        starts = np.array([self.nulls[each].values for each in spectra])
+        return self._solve(spectra, points, starts, self.parameters.floating, _GOAL)
+
+    def reaches(self, q: float) -> np.ndarray:
+        """Return 1 for each spectrum that reaches `q` at some point, else 0, or NaN if a fit leaves it open.
+
+        Only contenders are fitted, the likeliest first.
+        """
+        found = np.array([0.0 if null.converged else np.nan for null in self.nulls])
+        waiting = {each: self._contenders(each, q) for each in np.flatnonzero(found == 0).tolist()}
+        count = 1
+        while waiting := {each: points for each, points in waiting.items() if points.size and found[each] != 1}:
+            tried = [points[:count] for points in waiting.values()]
+            spectra = np.repeat(list(waiting), [points.size for points in tried])
+            for each, fit in zip(spectra, self.fit(spectra, np.concatenate(tried)), strict=True):
+                if gain_of(self.nulls[each], fit) >= q:
+                    found[each] = 1
+                elif not fit.converged and found[each] != 1:
+                    found[each] = np.nan
+            waiting, count = {each: points[count:] for each, points in waiting.items()}, 4 * count
         return found
 
-    def largest_q(self) -> float:
-        """Return the largest statistic of all points, or NaN if a fit fails. Only contenders are fitted."""
-        size = self._model.n_bins
-        (smooth,), _, (slopes,) = self._model.rows(self.null.values[None], np.zeros(1, int))
-        root, ties = np.sqrt(smooth[:size] + self._model.pedestal), self._ties[:, :-2]
-        pulls = np.append((self._counts - smooth[:size]) / root, -self._pulls - ties @ self.null.values[:-2])
+    def _contenders(self, spectrum: int, q: float) -> np.ndarray:
+        size, null, ties = self._model.n_bins, self.nulls[spectrum].values, self._ties[:, :-2]
+        (smooth,), _, (slopes,) = self._model.rows(null[None], np.zeros(1, int))
+        root = np.sqrt(smooth[:size] + self._model.pedestal + 1e-100)
+        pulls = np.append(
+            (self._counts[spectrum] - smooth[:size]) / root, -self._pulls[spectrum] - ties @ null[:-2]
+        )
         scores = ScoreMap(pulls, np.hstack([slopes[:-2, :size] / root, ties.T])).gains(
             self._model.shapes[..., :size] / root
         )
-        waiting, largest, converged, count = np.argsort(-scores), 0.0, self.null.converged, _FIRST_TRIED
-        while waiting.size:
-            fits = self.fit(waiting[:count])
-            largest = max(largest, *(gain_of(self.null, fit) for fit in fits))
-            converged &= all(fit.converged for fit in fits)
-            waiting, count = waiting[count:], 4 * count
-            waiting = waiting[_SCORE_MARGIN * scores[waiting] > largest]
-        return largest if converged else np.nan
+        order = np.argsort(-scores)
+        return order[_SCORE_MARGIN * scores[order] >= q]
+
+    def _solve(
+        self, spectra: np.ndarray, points: np.ndarray, starts: np.ndarray, free: np.ndarray, goal: float | None
+    ) -> list[Minimum]:
+        found = []
+        for group in np.array_split(np.arange(points.size), -(-points.size // _FITS_AT_ONCE)):
+            self._spectra, self._points = spectra[group], points[group]
+            found += minimise(self, starts[group], free, goal=goal)
+        for index, rough in enumerate(found):
+            if not rough.converged:
+                self._spectra, self._points = spectra[[index]], points[[index]]
+                found[index] = find_minimum(self, rough.values, free, confirm=False)
+        return found
+
+    def _terms(self, spectra: np.ndarray, totals: np.ndarray, exact: bool) -> Terms:
+        ends = [0, *(np.flatnonzero(np.diff(spectra)) + 1).tolist(), spectra.size]
+        runs = [
+            poisson_terms(self._counts[spectra[start]], totals[start:stop], self._model.pedestal, exact=exact)
+            for start, stop in itertools.pairwise(ends)
+        ]
+        return Terms(*map(np.concatenate, zip(*runs, strict=True)))
 
 
 def gain_of(null: Minimum, fit: Minimum) -> float:

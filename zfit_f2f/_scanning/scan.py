@@ -95,8 +95,7 @@ def scan(
     for array in arrays:
         array.setflags(write=False)
     warn(sentences)
-    observed = np.nanmax(q) if valid.any() and not data.has_equal_weights else np.nanmax(fits.binned_q)
-    return Scan(*arrays, tuple(sentences), SearchToys(fits.model, float(observed)))
+    return Scan(*arrays, tuple(sentences), SearchToys(fits.model))
 
 
 def _axis(values: Any, name: str) -> np.ndarray:

@@ -1,0 +1,213 @@
+"""Toys that hold a signal just strong enough to reach a given q, weighted back to the background alone.
+
+Background reaches a large q by looking like such a signal, at some point and phase. So toys are drawn from a
+mixture of all of those, and weighted by its likelihood ratio. That is exact for any mixture: all else that is
+done here only makes the weights more alike.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._engine.solver import NEAR, Evaluation, minimise
+from .._input.parameters import Parameters, Slot
+from .linearised import Linearised, unit_amplitudes
+
+_PHASES_APART, _POINTS_APART = 2.0, 1.2  # standard deviations between the signals of the mixture
+_FEWEST_PHASES = 8
+_LEAST_RATIO = 0.01  # of a dip's bottom to the background
+_ROUNDS = 12
+_NEGLIGIBLE = 1e-3  # of the largest share
+_DRAWS = 4  # for each toy; a draw costs far less than a search
+_NEAR_THRESHOLD = 4.0  # in q
+_NUMBERS_AT_ONCE = 2**18
+
+
+class Signals(NamedTuple):
+    """Each multiplies the counts by ``((1 + signal / level) * exp(shifts @ basis)) ** power``.
+
+    The shifts hide the signal from a fit of the background alone. A power above 1 serves a dip that would
+    otherwise have to go below zero.
+    """
+
+    points: np.ndarray
+    amplitudes: np.ndarray
+    shifts: np.ndarray
+    powers: np.ndarray
+
+    def only(self, which: Any) -> Signals:
+        """Return some of them. A slice shares its arrays."""
+        return Signals(*(each[which] for each in self))
+
+
+class Toys(NamedTuple):
+    """A row of counts and of constraints' pulls for each toy, and the logarithm of its weight."""
+
+    counts: np.ndarray
+    pulls: np.ndarray
+    log_weights: np.ndarray
+
+
+class Mixture:
+    """The signals that reach `q`, and a share of background alone, which is all of it if `q` is common."""
+
+    def __init__(self, model: Linearised, q: float) -> None:
+        self._model, self._q, self._level = model, max(q, 1.0), model.level
+        self._basis = (model.basis * model.background)[:, : model.n_bins] / self._level
+        (information,), points = model.information(self._level), np.arange(len(model.shapes))
+        peaks, _ = self._reaching(points, unit_amplitudes(information, np.zeros(1))[:, 0])
+        points = self._distinct(peaks)
+        self._plain = min(points.size * math.exp(-q / 2) / 2, 1.0)  # a guess at the global p0
+        if self._plain == 1:
+            self._signals, self._shares = peaks.only(slice(0)), np.zeros(0)
+        else:
+            count = max(math.ceil(2 * math.pi * math.sqrt(q) / _PHASES_APART), _FEWEST_PHASES)
+            units = unit_amplitudes(information[points], 2 * np.pi * np.arange(count) / count)
+            signals, rarity = self._reaching(np.repeat(points, count), units.reshape(-1, 2))
+            # The root of each signal's chance, since that is known only roughly.
+            shares = np.exp((rarity.min() - rarity) / 2)
+            kept = shares > _NEGLIGIBLE
+            self._signals, self._shares = signals.only(kept), shares[kept] * (1 - self._plain) / shares[kept].sum()
+
+    def draw(self, rng: np.random.Generator, n_toys: int) -> Toys:
+        """Return toys. Each is chosen among a few draws, with a preference for those that may just reach q."""
+        shares, size = np.append(self._shares, self._plain), n_toys * _DRAWS
+        sources = rng.choice(shares.size, size, p=shares / shares.sum())
+        logs, means = np.zeros((size, self._level.size)), np.zeros((size, len(self._model.pull_slopes)))
+        injected = sources < self._shares.size
+        logs[injected], means[injected] = self._changes(self._signals.only(sources[injected]))
+        counts, pulls = rng.poisson(self._level * np.exp(logs)).astype(float), rng.normal(means)
+
+        with np.errstate(divide="ignore"):
+            log_ratio, beyond = np.full(size, np.log(self._plain)), np.full(size, -np.inf)
+        for part in self._parts(self._shares.size):
+            logs, means = self._changes(self._signals.only(part))
+            excess = (counts - self._level) @ logs.T + pulls @ means.T
+            rarity, typical = self._divergence(logs, means)
+            excess -= typical
+            beyond = np.maximum(beyond, 2 * excess.max(axis=1))
+            excess += rarity + np.log(self._shares[part])
+            log_ratio = np.logaddexp(log_ratio, special.logsumexp(excess, axis=1))
+
+        liking = (self._plain + 1 / (1 + (beyond / _NEAR_THRESHOLD) ** 2)).reshape(n_toys, _DRAWS)
+        totals = liking.cumsum(axis=1)
+        chosen = _DRAWS * np.arange(n_toys) + (totals < rng.random((n_toys, 1)) * totals[:, -1:]).sum(axis=1)
+        log_weights = np.log(liking.mean(axis=1) / liking.flat[chosen]) - log_ratio[chosen]
+        return Toys(counts[chosen] - self._model.pedestal, pulls[chosen], log_weights)
+
+    def _parts(self, count: int) -> Iterator[slice]:
+        size = max(_NUMBERS_AT_ONCE // max(self._model.background.size, 256), 16)
+        return (slice(start, start + size) for start in range(0, count, size))
+
+    def _relative(self, points: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
+        """Return signals over the background, in the bins and in their parts."""
+        model = self._model
+        level = np.append(self._level, model.background[model.n_bins :] + np.max(model.pedestal))
+        return (amplitudes[:, None] @ model.shapes[points])[:, 0] / level
+
+    def _changes(self, signals: Signals) -> tuple[np.ndarray, np.ndarray]:
+        """Return the logarithm of what signals multiply the counts by, and the means of their pulls."""
+        shapes = self._model.shapes[signals.points, :, : self._level.size]
+        logs = np.log1p((signals.amplitudes[:, None] @ shapes)[:, 0] / self._level)
+        powers = signals.powers[:, None]
+        return (
+            powers * (logs + signals.shifts @ self._basis),
+            -powers * (signals.shifts @ self._model.pull_slopes.T),
+        )
+
+    def _divergence(self, logs: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean log-likelihood ratio of signals in their own toys, and its part that fluctuates."""
+        added, squares = np.expm1(logs), (means * means).sum(axis=1)
+        typical = (added * logs) @ self._level + squares
+        return typical - (added - logs) @ self._level - squares / 2, typical
+
+    def _reaching(self, points: np.ndarray, units: np.ndarray) -> tuple[Signals, np.ndarray]:
+        """Return the signals along `units` that reach q, and minus the logarithm of each one's chance."""
+        signals = Signals(
+            points, math.sqrt(self._q) * units, np.zeros((points.size, len(self._basis))), np.ones(points.size)
+        )
+        rarity = np.empty(points.size)
+        for part in self._parts(points.size):
+            self._scale(signals.only(part))
+            rarity[part] = self._raise(signals.only(part))
+        return signals, rarity
+
+    def _scale(self, signals: Signals) -> None:
+        """Set the amplitudes at which signals gain about q, or touch zero, and their shifts."""
+        relative, size = self._relative(signals.points, signals.amplitudes), self._level.size
+        most = (1 - _LEAST_RATIO) / np.maximum(-relative.min(axis=1), 1e-30)
+        factors, active = np.minimum(1.0, most), np.arange(len(relative))
+        for last in (*[False] * _ROUNDS, True):
+            ratios = 1 + factors[active, None] * relative[active, :size]
+            hiding = _Hiding(self._level, ratios, self._basis, self._model.pull_slopes)
+            shifts = signals.shifts[active] = hiding.solve(signals.shifts[active])
+            gains, _ = self._divergence(np.log(ratios) + shifts @ self._basis, shifts @ self._model.pull_slopes.T)
+            # A gain grows as the square of a small signal, and little faster than a large one itself.
+            wanted = np.clip(self._q / np.maximum(2 * gains, 1e-100), 1e-2, 1e2) ** 0.6
+            wanted = np.minimum(wanted, most[active] / factors[active])
+            far = np.abs(wanted - 1) > 0.05
+            if last or not far.any():
+                break
+            active = active[far]
+            factors[active] *= wanted[far]
+        signals.amplitudes[:] *= factors[:, None]
+
+    def _raise(self, signals: Signals) -> np.ndarray:
+        """Set the powers at which toys favour the unraised signal by q. Return the rarity of those."""
+        logs, means = self._changes(signals)
+        squares, powers, active = (means * means).sum(axis=1), signals.powers, np.arange(len(logs))
+        needed = self._q / 2 + np.expm1(logs) @ self._level + squares / 2
+        for _ in range(_ROUNDS):
+            own = logs[active]
+            terms = np.exp(powers[active, None] * own) * own
+            missing = needed[active] - terms @ self._level - powers[active] * squares[active]
+            step = missing / ((terms * own) @ self._level + squares[active] + 1e-100)
+            powers[active] += np.clip(step, -powers[active] / 2, 1 / np.maximum(own.max(axis=1), 1 / powers[active]))
+            if not (active := active[np.abs(missing) > 0.1]).size:
+                break
+        rarity, _ = self._divergence(powers[:, None] * logs, powers[:, None] * means)
+        # One that has not got there would pass for likelier than all that have.
+        rarity[active] = np.maximum(rarity[active], self._q) + 20
+        return np.maximum(rarity, self._q / 2)
+
+    def _distinct(self, peaks: Signals) -> np.ndarray:
+        """Return points such that all others are like one of them, so that a dense grid gains no share."""
+        places = np.empty((peaks.points.size, self._level.size + len(self._model.pull_slopes)))
+        for part in self._parts(len(places)):
+            logs, means = self._changes(peaks.only(part))
+            places[part] = np.hstack([2 * np.sqrt(self._level) * np.expm1(logs / 2), means])
+        squares, distances, kept = np.einsum("ij,ij->i", places, places), np.full(len(places), np.inf), []
+        while distances.max() > _POINTS_APART**2:
+            kept.append(new := int(distances.astype(np.float32).argmax()))
+            distances = np.minimum(distances, squares + squares[new] - 2 * places @ places[new])
+        return np.sort(kept)
+
+
+class _Hiding:
+    """Its minimum is at the shifts with which ``level * ratios`` is fitted by `level` itself."""
+
+    def __init__(self, level: np.ndarray, ratios: np.ndarray, basis: np.ndarray, ties: np.ndarray) -> None:
+        self._counts, self._basis, self._sums, self._stiffness = level * ratios, basis, basis @ level, ties.T @ ties
+        self.parameters = Parameters([Slot("shift", 0.0)] * len(basis))
+
+    def solve(self, starts: np.ndarray) -> np.ndarray:
+        if not len(self._basis):
+            return starts
+        return np.array([each.values for each in minimise(self, starts, self.parameters.floating, goal=NEAR)])
+
+    def evaluate(
+        self, values: np.ndarray, members: np.ndarray, free: np.ndarray, *, exact: bool
+    ) -> Evaluation:
+        counts, forces = self._counts[members] * np.exp(values @ self._basis), values @ self._stiffness
+        return Evaluation(
+            counts.sum(axis=1) + (values * (forces / 2 - self._sums)).sum(axis=1),
+            counts @ self._basis.T - self._sums + forces,
+            (counts[:, None] * self._basis) @ self._basis.T + self._stiffness,
+            np.ones(values.shape),
+            {},
+        )
