@@ -107,11 +107,10 @@ def test_a_template_s_error_keeps_p0_uniform():
 def test_the_paper_s_search_finds_the_resonance_at_any_phase(degrees):
     result = paper_s_search(np.radians(degrees), degrees)
     assert result.best[0] == 1000
-    with pytest.warns(f2f.F2FWarning, match="upper bound: the local p0 times the 72 points"):
-        bound = result.global_p0(50, seed=1)
-    assert bound.is_bound
-    assert bound.value == pytest.approx(72 * result.p0.min())
-    assert bound.significance > 5
+    found = result.global_p0(250, seed=1)
+    assert not found.is_bound
+    assert 3 * result.p0.min() < found.value < 72 * result.p0.min()
+    assert found.significance > 5
 
 
 def test_the_paper_s_search_finds_nothing_in_background_alone():

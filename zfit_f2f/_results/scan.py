@@ -11,6 +11,7 @@ import numpy as np
 
 from .._input.seeds import Seed
 from .estimate import Estimate
+from .strength_limits import StrengthLimits
 from .table import Table, TableDisplay
 
 
@@ -22,7 +23,8 @@ class GlobalP0(Estimate):
     value, error : float
         For a bound, the error is NaN.
     is_bound : bool
-        Whether no toy was as extreme as the data, so that `value` is an upper bound.
+        Whether `value` is only an upper bound: it is below the smallest float, beyond 37 sigma, or the toys
+        were so few that none was as extreme as the data.
     significance : float
         `value` as a one-sided Gaussian deviation.
     """
@@ -65,6 +67,7 @@ class Scan(TableDisplay):
     sparse: np.ndarray
     warnings: tuple[str, ...]
     _global_p0: Callable[..., GlobalP0] = field(repr=False)
+    _limits: Callable[..., StrengthLimits] = field(repr=False)
 
     @property
     def best(self) -> tuple[float, float]:
@@ -80,6 +83,8 @@ class Scan(TableDisplay):
         """Return the chance that background alone gives as large a `q` anywhere on the grid.
 
         Toys are drawn from the fit with no signal, a template's simulation included, and each is searched.
+        Where `q` is rare they get a signal that just reaches it, and a weight that undoes that. So 1000 toys
+        give an error of 5 to 10% from 2 to 8 sigma.
 
         Parameters
         ----------
@@ -91,15 +96,42 @@ class Scan(TableDisplay):
         Returns
         -------
         GlobalP0
-            An `Estimate`. If no toy is as extreme as the data it is an upper bound: the local p0 times the
-            number of points, or what the toys exclude at 95% if that is less.
+            An `Estimate`. Beyond 37 sigma, or if no toy is as extreme as the data, it is an upper bound: the
+            local p0 times the number of points.
 
         Warns
         -----
         F2FWarning
-            If the result is a bound, or if toys could not be fitted.
+            If the result is a bound, rests on few toys, or if toys could not be fitted.
         """
         return self._global_p0(self.q, n_toys, seed, executor)
+
+    def limits(self, phase: float | None = 0.0, *, cl: float = 0.95) -> StrengthLimits:
+        """Return upper limits on a signal's strength at each point, by the CLs method.
+
+        The strength is that of `FourierEffectiveSignal.from_polar`. The statistic is the one-sided profile
+        likelihood ratio, with the strength bounded at zero, and its law is the asymptotic one.
+
+        Parameters
+        ----------
+        phase : float or None, default 0
+            In radians: 0 is a peak and pi a dip. None gives the weakest limit of all phases, which holds
+            whatever the phase is. Its bands are what background alone would give for that weakest limit.
+        cl : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        StrengthLimits
+            `plot.limit` draws them.
+
+        Warns
+        -----
+        F2FWarning
+            If points fail or have too few events for the asymptotic formulas, and for the scan's doubts about
+            the data and the background.
+        """
+        return self._limits(self.masses, self.widths, phase, cl)
 
     def _table(self) -> Table:
         order = [np.unravel_index(at, self.q.shape) for at in np.argsort(-self.q, axis=None)[:5]]

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 from .._diagnostics.goodness import Goodness, pearson_test
+from .._engine.costs import Cost
 from .._engine.errors import Errors, inverse
 from .._engine.prediction import AMPLITUDES, NO_POLES
 from .._engine.problem import Problem
@@ -30,7 +32,7 @@ class GridFits:
     """Called with a group's index, it returns q, NaN for a failure, and whether the density touches zero."""
 
     def __init__(self, problem: Problem, masses: np.ndarray, widths: np.ndarray) -> None:
-        self._problem, (self._channel,) = problem, problem.channels
+        self.problem, (self._channel,) = problem, problem.channels
         self._grid = np.stack(np.meshgrid(masses, widths, indexing="ij"), axis=-1).reshape(-1, 2)
         data, parameters = self._channel.data, problem.parameters
         sigmas, shifts, *_ = np.transpose([self._channel.core(m, parameters.start) for m in masses])
@@ -48,10 +50,10 @@ class GridFits:
         fine = data.histogram
         is_coarser = isinstance(data, Histogram) or np.diff(edges).min() >= fine.edges[1] - fine.edges[0]
         self._bins = fine.merged(fine.cuts_near(edges)) if is_coarser else data.binned(edges)
-        self.model, self._pulls = self._linearised(edges), parameters.pulls(null.values)
+        (self.model, self._centres), self.pulls = self._linearised(edges), parameters.pulls(null.values)
         counts = self._bins.counts if self._channel.may_go_negative else np.maximum(self._bins.counts, 0)
         search, points = (
-            BinnedSearch(self.model, counts[None] / data.event_weight, self._pulls[None]),
+            BinnedSearch(self.model, counts[None] / data.event_weight, self.pulls[None]),
             np.arange(len(self._grid)),
         )
         self._solutions = np.array([fit.values for fit in search.fit(0 * points, points)])
@@ -62,10 +64,10 @@ class GridFits:
 
     def __call__(self, group: int) -> list[tuple[float, bool]]:
         """Return the results of one group of points."""
-        problem, points = self._problem, np.arange(len(self._grid))[group * GROUP :][:GROUP]
+        problem, points = self.problem, np.arange(len(self._grid))[group * GROUP :][:GROUP]
         solutions, free = self._solutions[points], self.null.free | problem.mask("n_sym", "n_asym")
         smooth, signal, _ = self.model.rows(solutions, points)
-        starts, weight = self._at_poles(points), self._channel.data.event_weight
+        starts, weight = self.at_poles(points), self._channel.data.event_weight
         starts[:, self._smooth] += solutions[:, :-2] * self.null.sizes[self._smooth]
         starts[:, self._channel.places("n_sym", "n_asym")] = weight * solutions[:, -2:]
         if (index := self._channel.yield_place) is not None and self._smooth[index]:
@@ -96,7 +98,32 @@ class GridFits:
         """Return the goodness of one fit in bins."""
         (total, slopes, ties), weight = self._in_bins(point), self._channel.data.event_weight
         return pearson_test(
-            [(self._bins, weight * total, weight * slopes)], self._pulls + ties @ self._solutions[point], ties
+            [(self._bins, weight * total, weight * slopes)], self.pulls + ties @ self._solutions[point], ties
+        )
+
+    def toy_model(self) -> Linearised:
+        """Return the model in the effective events of each place, where weights change across the window."""
+        model, fine = self.model, self._channel.data.histogram
+        if np.ndim(fine.local_weights) == 0:
+            return model
+        factors = fine.event_weight / np.interp(self._centres, fine.centres, fine.local_weights)
+        return model._replace(background=model.background * factors, shapes=model.shapes * factors)
+
+    def asimov(self) -> Problem:
+        """Return the problem whose data are what the fit with no signal expects, in the bins."""
+        channel, edges = self._channel, self._bins.edges
+        expected = channel.predictor(edges)(self.null.values[None, channel.indices], NO_POLES).rows[0, 0]
+        cost = _Expected(edges, expected, channel.data.event_weight, self.model.pedestal)
+        return self.problem._with_channels([channel.with_cost(cost)])
+
+    def scores(self) -> list[np.ndarray]:
+        """Return the curvature in the amplitudes at each point, and the covariance of their gradient."""
+        if self._channel.cost.is_calibrated:
+            return 2 * self.model.information(self.model.level)
+        # Both come from the data, so that their ratio tells of the weights and not of a fluctuation.
+        weight = self._channel.data.event_weight
+        return self.model.information(
+            self._bins.counts / weight + self.model.pedestal, self._bins.variances / weight**2
         )
 
     def _corrected(self, q: float, point: int) -> float:
@@ -120,20 +147,23 @@ class GridFits:
         )
         return smooth + signal, slopes, np.pad(self.model.pull_slopes, ((0, 0), (0, 2)))
 
-    def _at_poles(self, points: np.ndarray) -> np.ndarray:
+    def at_poles(self, points: np.ndarray) -> np.ndarray:
+        """Return the fit with no signal, with the pole at each of some points."""
         values = np.tile(self.null.values, (points.size, 1))
-        values[:, self._problem.poles[0]] = self._grid[points]
+        values[:, self.problem.poles[0]] = self._grid[points]
         return values
 
-    def _linearised(self, needed: np.ndarray) -> Linearised:
+    def _linearised(self, needed: np.ndarray) -> tuple[Linearised, np.ndarray]:
+        """Return the model, and the middle of each of its entries."""
         # A wide bin with few events is cut into parts too, since the density may not go negative within it.
         channel, edges, weight = self._channel, self._bins.edges, self._channel.data.event_weight
         null, predictor = self.null.values[None, channel.indices], channel.predictor(edges, rough=True)
         parts = np.rint(np.diff(np.interp(edges, needed, np.arange(needed.size)))).astype(int)
         parts = np.where(predictor(null, NO_POLES).rows[0, 0] < _MAY_EMPTY * weight, np.maximum(parts, 1), 1)
         starts = np.append(0, np.cumsum(parts))
+        cuts = np.interp(np.arange(starts[-1] + 1), starts, edges)
         if parts.max() > 1:
-            predictor = channel.predictor(np.interp(np.arange(starts[-1] + 1), starts, edges), rough=True)
+            predictor = channel.predictor(cuts, rough=True)
 
         def with_parts(contents: np.ndarray) -> np.ndarray:
             whole = np.add.reduceat(contents, starts[:-1], axis=-1)
@@ -141,24 +171,30 @@ class GridFits:
 
         rows, sizes = predictor(null, NO_POLES).rows[0], self.null.sizes[self._smooth]
         background = with_parts(np.maximum(rows[0], 1e-14 * rows[0].max()))
-        basis = (
-            with_parts(self._problem.slopes(channel, rows[1:])[self._smooth]) * sizes[:, None] / background
-        )
+        basis = with_parts(self.problem.slopes(channel, rows[1:])[self._smooth]) * sizes[:, None] / background
         shapes, values = (
             np.empty((len(self._grid), 2, background.size)),
-            self._at_poles(np.arange(len(self._grid)))[:, channel.indices],
+            self.at_poles(np.arange(len(self._grid)))[:, channel.indices],
         )
         for part in channel.batches(predictor, len(values)):
             slopes = predictor(values[part], AMPLITUDES).rows[:, 1:]
             shapes[part] = with_parts(slopes[:, channel.layout.amplitudes])
-        return Linearised(
+        model = Linearised(
             background / weight,
             basis,
             shapes,
-            self._problem.parameters.pull_slopes[:, self._smooth] * sizes,
+            self.problem.parameters.pull_slopes[:, self._smooth] * sizes,
             parts.size,
             channel.data.histogram.noise_between(edges) / weight,
         )
+        return model, with_parts(np.diff(cuts**2) / 2) / with_parts(np.diff(cuts))
+
+
+class _Expected(Cost):
+    """The likelihood of expected counts, which keep the weight and the pedestal of the data."""
+
+    def __init__(self, edges: np.ndarray, counts: np.ndarray, weight: float, pedestal: Any) -> None:
+        self.edges, self.weight, self._counts, self._pedestal = edges, weight, counts / weight, pedestal
 
 
 def _needed_edges(data: Data, centres: np.ndarray, scales: np.ndarray, n_points: int) -> np.ndarray:

@@ -12,24 +12,25 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from .._engine.solver import NEAR, Evaluation, minimise
 from .._input.parameters import Parameters, Slot
+from .crossing import crossing
 from .linearised import Linearised, unit_amplitudes
 
 _PHASES_APART, _POINTS_APART = 2.0, 1.2  # standard deviations between the signals of the mixture
 _FEWEST_PHASES = 8
-_LEAST_RATIO = 0.01  # of a dip's bottom to the background
+_LEAST_RATIO = 0.02  # to the background alone, so that no bin is forbidden its events
+_COMMON = 0.4  # a chance from which plain toys do as well
 _ROUNDS = 12
 _NEGLIGIBLE = 1e-3  # of the largest share
-_DRAWS = 4  # for each toy; a draw costs far less than a search
+_DRAWS = 8  # for each toy; a draw costs far less than a search
 _NEAR_THRESHOLD = 4.0  # in q
 _NUMBERS_AT_ONCE = 2**18
 
 
 class Signals(NamedTuple):
-    """Each multiplies the counts by ``((1 + signal / level) * exp(shifts @ basis)) ** power``.
+    """Each multiplies the counts by ``(exp(shifts @ basis) + signal / level) ** power``.
 
     The shifts hide the signal from a fit of the background alone. A power above 1 serves a dip that would
     otherwise have to go below zero.
@@ -58,13 +59,14 @@ class Mixture:
 
     def __init__(self, model: Linearised, q: float) -> None:
         self._model, self._q, self._level = model, max(q, 1.0), model.level
-        self._basis = (model.basis * model.background)[:, : model.n_bins] / self._level
+        self._with_parts = np.append(self._level, model.background[model.n_bins :] + np.max(model.pedestal))
+        self._basis = model.basis * model.background / self._with_parts
         (information,), points = model.information(self._level), np.arange(len(model.shapes))
         peaks, _ = self._reaching(points, unit_amplitudes(information, np.zeros(1))[:, 0])
         points = self._distinct(peaks)
-        self._plain = min(points.size * math.exp(-q / 2) / 2, 1.0)  # a guess at the global p0
-        if self._plain == 1:
-            self._signals, self._shares = peaks.only(slice(0)), np.zeros(0)
+        self._plain = points.size * math.exp(-q / 2) / 2  # a guess at the global p0
+        if self._plain > _COMMON:
+            self._plain, self._signals, self._shares = 1.0, peaks.only(slice(0)), np.zeros(0)
         else:
             count = max(math.ceil(2 * math.pi * math.sqrt(q) / _PHASES_APART), _FEWEST_PHASES)
             units = unit_amplitudes(information[points], 2 * np.pi * np.arange(count) / count)
@@ -72,10 +74,13 @@ class Mixture:
             # The root of each signal's chance, since that is known only roughly.
             shares = np.exp((rarity.min() - rarity) / 2)
             kept = shares > _NEGLIGIBLE
-            self._signals, self._shares = signals.only(kept), shares[kept] * (1 - self._plain) / shares[kept].sum()
+            self._signals, self._shares = (
+                signals.only(kept),
+                shares[kept] * (1 - self._plain) / shares[kept].sum(),
+            )
 
     def draw(self, rng: np.random.Generator, n_toys: int) -> Toys:
-        """Return toys. Each is chosen among a few draws, with a preference for those that may just reach q."""
+        """Return toys. Each is chosen among a few draws, preferring those that may just reach q."""
         shares, size = np.append(self._shares, self._plain), n_toys * _DRAWS
         sources = rng.choice(shares.size, size, p=shares / shares.sum())
         logs, means = np.zeros((size, self._level.size)), np.zeros((size, len(self._model.pull_slopes)))
@@ -92,8 +97,12 @@ class Mixture:
             excess -= typical
             beyond = np.maximum(beyond, 2 * excess.max(axis=1))
             excess += rarity + np.log(self._shares[part])
-            log_ratio = np.logaddexp(log_ratio, special.logsumexp(excess, axis=1))
+            highest = excess.max(axis=1)  # SciPy's logsumexp would take most of a draw's time
+            log_ratio = np.logaddexp(
+                log_ratio, highest + np.log(np.exp(excess - highest[:, None]).sum(axis=1))
+            )
 
+        # Draws far beyond q have next to no weight, and those far short of it seldom count.
         liking = (self._plain + 1 / (1 + (beyond / _NEAR_THRESHOLD) ** 2)).reshape(n_toys, _DRAWS)
         totals = liking.cumsum(axis=1)
         chosen = _DRAWS * np.arange(n_toys) + (totals < rng.random((n_toys, 1)) * totals[:, -1:]).sum(axis=1)
@@ -104,19 +113,18 @@ class Mixture:
         size = max(_NUMBERS_AT_ONCE // max(self._model.background.size, 256), 16)
         return (slice(start, start + size) for start in range(0, count, size))
 
-    def _relative(self, points: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
-        """Return signals over the background, in the bins and in their parts."""
-        model = self._model
-        level = np.append(self._level, model.background[model.n_bins :] + np.max(model.pedestal))
-        return (amplitudes[:, None] @ model.shapes[points])[:, 0] / level
+    def _relative(self, signals: Signals, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the shifted background and the signal over the background alone, in the first entries."""
+        signal = (signals.amplitudes[:, None] @ self._model.shapes[signals.points, :, :size])[:, 0]
+        return np.exp(np.minimum(signals.shifts @ self._basis[:, :size], 50)), signal / self._with_parts[
+            :size
+        ]
 
     def _changes(self, signals: Signals) -> tuple[np.ndarray, np.ndarray]:
         """Return the logarithm of what signals multiply the counts by, and the means of their pulls."""
-        shapes = self._model.shapes[signals.points, :, : self._level.size]
-        logs = np.log1p((signals.amplitudes[:, None] @ shapes)[:, 0] / self._level)
-        powers = signals.powers[:, None]
+        ratios, powers = np.add(*self._relative(signals, self._level.size)), signals.powers[:, None]
         return (
-            powers * (logs + signals.shifts @ self._basis),
+            powers * np.log(np.maximum(ratios, _LEAST_RATIO)),
             -powers * (signals.shifts @ self._model.pull_slopes.T),
         )
 
@@ -129,7 +137,10 @@ class Mixture:
     def _reaching(self, points: np.ndarray, units: np.ndarray) -> tuple[Signals, np.ndarray]:
         """Return the signals along `units` that reach q, and minus the logarithm of each one's chance."""
         signals = Signals(
-            points, math.sqrt(self._q) * units, np.zeros((points.size, len(self._basis))), np.ones(points.size)
+            points,
+            math.sqrt(self._q) * units,
+            np.zeros((points.size, len(self._basis))),
+            np.ones(points.size),
         )
         rarity = np.empty(points.size)
         for part in self._parts(points.size):
@@ -139,23 +150,23 @@ class Mixture:
 
     def _scale(self, signals: Signals) -> None:
         """Set the amplitudes at which signals gain about q, or touch zero, and their shifts."""
-        relative, size = self._relative(signals.points, signals.amplitudes), self._level.size
-        most = (1 - _LEAST_RATIO) / np.maximum(-relative.min(axis=1), 1e-30)
-        factors, active = np.minimum(1.0, most), np.arange(len(relative))
-        for last in (*[False] * _ROUNDS, True):
-            ratios = 1 + factors[active, None] * relative[active, :size]
-            hiding = _Hiding(self._level, ratios, self._basis, self._model.pull_slopes)
-            shifts = signals.shifts[active] = hiding.solve(signals.shifts[active])
-            gains, _ = self._divergence(np.log(ratios) + shifts @ self._basis, shifts @ self._model.pull_slopes.T)
-            # A gain grows as the square of a small signal, and little faster than a large one itself.
-            wanted = np.clip(self._q / np.maximum(2 * gains, 1e-100), 1e-2, 1e2) ** 0.6
-            wanted = np.minimum(wanted, most[active] / factors[active])
-            far = np.abs(wanted - 1) > 0.05
-            if last or not far.any():
-                break
-            active = active[far]
-            factors[active] *= wanted[far]
-        signals.amplitudes[:] *= factors[:, None]
+        size, first = self._level.size, signals.amplitudes.copy()
+        _, relative = self._relative(signals, self._with_parts.size)
+
+        def progress(members: np.ndarray, factors: np.ndarray) -> np.ndarray:
+            signals.amplitudes[members], signal = (
+                factors[:, None] * first[members],
+                factors[:, None] * relative[members],
+            )
+            hiding = _Hiding(self._level, signal[:, :size], self._basis[:, :size], self._model.pull_slopes)
+            signals.shifts[members] = hiding.solve()
+            own = signals.only(members)
+            smooth = np.maximum(self._relative(own, self._with_parts.size)[0], _LEAST_RATIO)
+            gains, _ = self._divergence(*self._changes(own))
+            return np.maximum(np.sqrt(2 * np.abs(gains) / self._q), (-signal / smooth).max(axis=1))
+
+        zeros = np.zeros(len(first))
+        crossing(progress, 1.0, 1 / np.maximum(-relative.min(axis=1), 1), (zeros, zeros), within=0.05)
 
     def _raise(self, signals: Signals) -> np.ndarray:
         """Set the powers at which toys favour the unraised signal by q. Return the rarity of those."""
@@ -167,7 +178,9 @@ class Mixture:
             terms = np.exp(powers[active, None] * own) * own
             missing = needed[active] - terms @ self._level - powers[active] * squares[active]
             step = missing / ((terms * own) @ self._level + squares[active] + 1e-100)
-            powers[active] += np.clip(step, -powers[active] / 2, 1 / np.maximum(own.max(axis=1), 1 / powers[active]))
+            powers[active] += np.clip(
+                step, -powers[active] / 2, 1 / np.maximum(own.max(axis=1), 1 / powers[active])
+            )
             if not (active := active[np.abs(missing) > 0.1]).size:
                 break
         rarity, _ = self._divergence(powers[:, None] * logs, powers[:, None] * means)
@@ -189,24 +202,26 @@ class Mixture:
 
 
 class _Hiding:
-    """Its minimum is at the shifts with which ``level * ratios`` is fitted by `level` itself."""
+    """Its minimum is at the shifts with which a fit with no signal finds `level` in the shifted total."""
 
-    def __init__(self, level: np.ndarray, ratios: np.ndarray, basis: np.ndarray, ties: np.ndarray) -> None:
-        self._counts, self._basis, self._sums, self._stiffness = level * ratios, basis, basis @ level, ties.T @ ties
+    def __init__(self, level: np.ndarray, signals: np.ndarray, basis: np.ndarray, ties: np.ndarray) -> None:
+        self._level, self._basis, self._stiffness = level, basis, ties.T @ ties
+        self._sums = (1 - signals) @ (level * basis).T
         self.parameters = Parameters([Slot("shift", 0.0)] * len(basis))
 
-    def solve(self, starts: np.ndarray) -> np.ndarray:
+    def solve(self) -> np.ndarray:
         if not len(self._basis):
-            return starts
-        return np.array([each.values for each in minimise(self, starts, self.parameters.floating, goal=NEAR)])
+            return self._sums
+        found = minimise(self, 0 * self._sums, self.parameters.floating, goal=NEAR)
+        return np.array([each.values for each in found])
 
     def evaluate(
         self, values: np.ndarray, members: np.ndarray, free: np.ndarray, *, exact: bool
     ) -> Evaluation:
-        counts, forces = self._counts[members] * np.exp(values @ self._basis), values @ self._stiffness
+        counts, forces = self._level * np.exp(values @ self._basis), values @ self._stiffness
         return Evaluation(
-            counts.sum(axis=1) + (values * (forces / 2 - self._sums)).sum(axis=1),
-            counts @ self._basis.T - self._sums + forces,
+            counts.sum(axis=1) + (values * (forces / 2 - self._sums[members])).sum(axis=1),
+            counts @ self._basis.T - self._sums[members] + forces,
             (counts[:, None] * self._basis) @ self._basis.T + self._stiffness,
             np.ones(values.shape),
             {},

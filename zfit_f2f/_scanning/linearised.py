@@ -13,7 +13,7 @@ import numpy as np
 
 from .._engine.costs import Terms, poisson_terms
 from .._engine.score_map import ScoreMap
-from .._engine.solver import Evaluation, Minimum, find_minimum, minimise
+from .._engine.solver import NEAR, Evaluation, Minimum, find_minimum, minimise
 from .._engine.step import Wall
 from .._input.parameters import Parameters, Slot
 
@@ -21,6 +21,7 @@ _SCORE_MARGIN = 2.2  # a deficit gains at most twice its score statistic
 _FITS_AT_ONCE = 256
 _NEAR_WALL = 0.5  # a room
 _GOAL = 1e-3
+_SLACK = 1.0  # in q, for a fit that stops short
 
 
 class Linearised(NamedTuple):
@@ -90,7 +91,7 @@ class BinnedSearch:
     """
 
     def __init__(self, model: Linearised, counts: np.ndarray, pulls: np.ndarray) -> None:
-        self._model, self._counts, self._pulls = model, counts, pulls
+        self._model, self._counts, self._pulls, self._has_walls = model, counts, pulls, True
         self._ties = np.hstack([model.pull_slopes, np.zeros((pulls.shape[1], 2))])
         self.parameters = Parameters([Slot("shift", 0.0)] * len(model.basis) + [Slot("amplitude", 0.0)] * 2)
         self._sizes = np.append(
@@ -105,13 +106,20 @@ class BinnedSearch:
         """Return the likelihood of the spectra and at the points that are being fitted."""
         size, (smooth, signal, slopes) = self._model.n_bins, self._model.rows(values, self._points[members])
         total, parts, spectra = smooth + signal, smooth + np.abs(signal), self._spectra[members]
-        terms, pulls = self._terms(spectra, total[:, :size], exact), self._pulls[spectra] + values @ self._ties.T
+        terms = self._terms(spectra, total[:, :size], exact)
+        pulls, may_go_negative = self._pulls[spectra] + values @ self._ties.T, np.ndim(self._model.pedestal)
+        if not (self._has_walls or may_go_negative):
+            # An empty bin's term goes on below zero as a parabola.
+            below, may_go_negative = np.minimum(total[:, :size], 0), True
+            terms = Terms(
+                terms.value + (below + below * below / 2).sum(axis=1), terms.first + below, terms.second
+            )
         gradient, curvature = terms.applied(slopes[..., :size])
         if exact:
             curvature[:, :-2, :-2] += (slopes[:, :-2, :size] * terms.first[:, None]) @ self._model.basis[
                 :, :size
             ].T
-        room = np.ones_like(total) if np.ndim(self._model.pedestal) else total / parts
+        room = np.ones_like(total) if may_go_negative else total / parts
         walls = {
             at: [Wall(room[at], slopes[at] / parts[at])]
             for at in np.flatnonzero(room.min(axis=1) < _NEAR_WALL).tolist()
@@ -123,8 +131,7 @@ class BinnedSearch:
 
     def fit(self, spectra: np.ndarray, points: np.ndarray) -> list[Minimum]:
         """Fit each of the given spectra with a signal at its point."""
-        starts = np.array([self.nulls[each].values for each in spectra])
-        return self._solve(spectra, points, starts, self.parameters.floating, _GOAL)
+        return self._solve(spectra, points, self._starts(spectra), self.parameters.floating, _GOAL)
 
     def reaches(self, q: float) -> np.ndarray:
         """Return 1 for each spectrum that reaches `q` at some point, else 0, or NaN if a fit leaves it open.
@@ -134,10 +141,14 @@ class BinnedSearch:
         found = np.array([0.0 if null.converged else np.nan for null in self.nulls])
         waiting = {each: self._contenders(each, q) for each in np.flatnonzero(found == 0).tolist()}
         count = 1
-        while waiting := {each: points for each, points in waiting.items() if points.size and found[each] != 1}:
+        while waiting := {
+            each: points for each, points in waiting.items() if points.size and found[each] != 1
+        }:
             tried = [points[:count] for points in waiting.values()]
             spectra = np.repeat(list(waiting), [points.size for points in tried])
-            for each, fit in zip(spectra, self.fit(spectra, np.concatenate(tried)), strict=True):
+            points = np.concatenate(tried)
+            close = self._may_reach(spectra, points, q)
+            for each, fit in zip(spectra[close], self.fit(spectra[close], points[close]), strict=True):
                 if gain_of(self.nulls[each], fit) >= q:
                     found[each] = 1
                 elif not fit.converged and found[each] != 1:
@@ -158,13 +169,45 @@ class BinnedSearch:
         order = np.argsort(-scores)
         return order[_SCORE_MARGIN * scores[order] >= q]
 
-    def _solve(
-        self, spectra: np.ndarray, points: np.ndarray, starts: np.ndarray, free: np.ndarray, goal: float | None
+    def _may_reach(self, spectra: np.ndarray, points: np.ndarray, q: float) -> np.ndarray:
+        """Tell from fits that may go below zero. They gain at least as much, and cost far less."""
+        self._has_walls = False
+        fits = self._in_groups(spectra, points, self._starts(spectra), self.parameters.floating, NEAR)
+        self._has_walls = True
+        return np.array(
+            [
+                not fit.converged or gain_of(self.nulls[each], fit) > q - _SLACK
+                for each, fit in zip(spectra, fits, strict=True)
+            ]
+        )
+
+    def _starts(self, spectra: np.ndarray) -> np.ndarray:
+        return np.array([self.nulls[each].values for each in spectra])
+
+    def _in_groups(
+        self,
+        spectra: np.ndarray,
+        points: np.ndarray,
+        starts: np.ndarray,
+        free: np.ndarray,
+        goal: float | None,
     ) -> list[Minimum]:
         found = []
-        for group in np.array_split(np.arange(points.size), -(-points.size // _FITS_AT_ONCE)):
+        for start in range(0, points.size, _FITS_AT_ONCE):
+            group = slice(start, start + _FITS_AT_ONCE)
             self._spectra, self._points = spectra[group], points[group]
             found += minimise(self, starts[group], free, goal=goal)
+        return found
+
+    def _solve(
+        self,
+        spectra: np.ndarray,
+        points: np.ndarray,
+        starts: np.ndarray,
+        free: np.ndarray,
+        goal: float | None,
+    ) -> list[Minimum]:
+        found = self._in_groups(spectra, points, starts, free, goal)
         for index, rough in enumerate(found):
             if not rough.converged:
                 self._spectra, self._points = spectra[[index]], points[[index]]

@@ -24,6 +24,7 @@ from .._toys.execution import check_executor, run_in_order
 from .._warnings import warn
 from .global_p0 import SearchToys
 from .grid import GROUP, GridFits
+from .limits import SearchLimits
 
 MAX_POINTS = 20_000
 
@@ -83,19 +84,15 @@ def scan(
         (fits.events_under < FEW_EVENTS) | (at_wall > 0),
         log_chi2_tail(q, 2),
     )
-    sentences = [
-        *data.doubts,
-        *about_channel_gaps(problem.channels[0], fits.null),
-        *setup.background.doubts,
-        *_about_points(masses, valid, sparse),
-    ]
+    doubts = [*data.doubts, *about_channel_gaps(problem.channels[0], fits.null), *setup.background.doubts]
     if valid.any():
-        sentences += about_background(fits.goodness(int(np.nanargmax(q))))
+        doubts += about_background(fits.goodness(int(np.nanargmax(q))))
+    sentences = (*doubts, *_about_points(masses, valid, sparse))
     arrays = masses, widths, q, p_value(log_p), significance_of(log_p), valid, sparse
     for array in arrays:
         array.setflags(write=False)
     warn(sentences)
-    return Scan(*arrays, tuple(sentences), SearchToys(fits.model))
+    return Scan(*arrays, sentences, SearchToys(fits.toy_model()), SearchLimits(fits, tuple(doubts)))
 
 
 def _axis(values: Any, name: str) -> np.ndarray:

@@ -35,8 +35,8 @@ def scan(result: Scan, *, unit: str = "", title: str = "") -> Figure:
     figure, (top, bottom) = new_panels([2, 1], height=6)
     highest = max(3.0, significance[valid].max(initial=0))
     cells = top.pcolormesh(
-        _edges(masses),
-        _edges(widths),
+        cell_edges(masses),
+        cell_edges(widths),
         np.ma.masked_invalid(significance.T),
         cmap="cividis",
         vmin=0,
@@ -91,7 +91,8 @@ def scan(result: Scan, *, unit: str = "", title: str = "") -> Figure:
     return figure
 
 
-def _edges(centres: np.ndarray) -> np.ndarray:
+def cell_edges(centres: np.ndarray) -> np.ndarray:
+    """Return the edges of cells around ascending values that are not negative."""
     if centres.size == 1:
         return centres + np.array([-0.05, 0.05]) * (centres[0] or 1)
     middles = (centres[1:] + centres[:-1]) / 2
