@@ -35,7 +35,7 @@ def crossing(
             secant = x + (target - value) * (x - last) / (value - at_last)
         inside, close = (secant > low) & (secant < high), np.abs(value - target) < within * target
         ahead = np.minimum(np.where(inside, secant, (low + high) / 2), 4 * x)
-        done = close | (high - low < _NARROW * np.abs(x - below[0][members]))
+        done = close | (high - low < _NARROW * x)
         found[members[done]] = np.where(inside, ahead, np.where(close, x, high))[done]
         left = ~done & ~np.isnan(value)
         members, x, last, at_last, low, high = (each[left] for each in (members, ahead, x, value, low, high))

@@ -108,9 +108,15 @@ class _Solver:
         )
         # Weights that differ from place to place change the statistic by this factor.
         factor, sigma = curvature / spread, np.sqrt(spread) / curvature
+        targets, weight = needed_separation(BANDS, self._cl), fits.problem.channels[0].data.event_weight
+        # A counting experiment gives the first guess, and the limits so far the next.
+        guess = weight * targets[0] * (sigma + targets[0] / 3 * np.maximum(directions[:, 0], 0))
+        if not fits.problem.channels[0].may_go_negative:
+            depths = -(directions[:, None] @ fits.model.shapes[points])[:, 0] / fits.model.background
+            guess = np.minimum(guess, weight / np.maximum(depths.max(axis=1), 1e-100))
         starts, free, pulls = fits.at_poles(points), fits.null.free, fits.pulls
-        data = StrengthProfile(fits.problem, starts, free, directions, 0 * pulls)
-        asimov = StrengthProfile(self._asimov, starts, free, directions, pulls)
+        data = StrengthProfile(fits.problem, starts, free, directions, guess, 0 * pulls)
+        asimov = StrengthProfile(self._asimov, starts, free, directions, guess, pulls)
 
         def separation(members: np.ndarray, strengths: np.ndarray) -> np.ndarray:
             return np.sqrt(factor[members] * asimov(members, strengths))
@@ -118,27 +124,23 @@ class _Solver:
         def deviation(members: np.ndarray, strengths: np.ndarray) -> np.ndarray:
             return cls_deviation(*(factor[members] * each(members, strengths) for each in (data, asimov)))
 
-        targets, weight = needed_separation(BANDS, self._cl), fits.problem.channels[0].data.event_weight
-        # A counting experiment gives the first guess, and the limits so far the next.
-        guess = weight * targets[0] * (sigma + targets[0] / 3 * np.maximum(directions[:, 0], 0))
-        known, converged, at_wall = [(zeros, zeros)], np.ones(points.size, bool), np.zeros(points.size, bool)
+        known, at_wall = [(zeros, zeros)], np.zeros(points.size, bool)
         for target in targets:
             if len(known) > 1:
                 guess = _strength_at(target, known)
             known.append((crossing(separation, target, guess, known[-1]), zeros + target))
-            converged, at_wall = converged & asimov.converged, at_wall | asimov.at_wall
+            at_wall |= asimov.at_wall
         expected = np.array([strengths for strengths, _ in known[1:]])
 
         band = data.best / (expected[2] / targets[2])
         guess = np.maximum(needed_separation(band, self._cl) * expected[2] / targets[2], data.best)
         observed = crossing(deviation, targets[2], guess, (data.best, zeros + 0.6 * (band > 0.5)))
-        converged &= data.converged & asimov.converged
 
         # With many events a limit is proportional to its separation. This is how far off few events take it.
         bent = np.abs(np.log(expected[-1] / targets[-1] / (expected[0] / targets[0])))
         allowed = np.diff(np.log(math.sqrt(FEW_EVENTS) + targets[[0, -1]] / 3))
         doubtful = at_wall | data.at_wall | asimov.at_wall | (bent > allowed)
-        return Limits(np.where(converged, observed, np.nan), expected, doubtful)
+        return Limits(observed, expected, doubtful)
 
 
 def _strength_at(separation: float, known: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
