@@ -52,9 +52,9 @@ def rows(events: float, n_plain: int, n_seeds: int) -> None:
         mean, scatter = values.mean(), values.std(ddof=1)
         plain = f"{count / n_plain:.2e} +- {count**-0.5:.0%}" if count else ""
         print(
-            f"| {events:,.0f} | {q} | {sigma:.1f} | {plain} | {mean:.2e} +- {scatter / mean / n_seeds**0.5:.0%} "
-            f"| {np.mean(errors**2) ** 0.5 / mean:.1%} | {(errors / values).max():.1%} | {scatter / mean:.1%} "
-            f"| {scans:.0f} |",
+            f"| {events:,.0f} | {q} | {sigma:.1f} | {plain} "
+            f"| {mean:.2e} +- {scatter / mean / n_seeds**0.5:.0%} | {np.mean(errors**2) ** 0.5 / mean:.1%} "
+            f"| {(errors / values).max():.1%} | {scatter / mean:.1%} | {scans:.0f} |",
             flush=True,
         )
     if failed:
@@ -69,7 +69,7 @@ def main() -> None:
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", "At .* too few events", f2f.F2FWarning)
     print(
-        "| events | q | sigma | plain toys | mean of `global_p0` | its error | at most | its scatter | scans |"
+        "| events | q | sigma | plain toys | our mean | its error | at most | its scatter | time in scans |"
     )
     print("|---" * 9 + "|")
     for events in (15_000, 75):

@@ -1,6 +1,7 @@
 """The law of local p0, the paper's search, and the ATLAS dilepton spectra."""
 
 import argparse
+import dataclasses
 import warnings
 
 import numpy as np
@@ -16,31 +17,32 @@ TWO_PERCENT = f2f.RelativeResolution(0.02)
 def uniformity(n_toys: int, rng: np.random.Generator) -> None:
     """Scan toys of background alone by brute force, and compare `global_p0` with their largest q."""
     toy, masses = Toy(ratio=0, sigma=3), np.linspace(62, 188, 10)
-    expected, edges = toy.expected()
-    options = {"resolution": toy.sigma, "envelope": False, "progress": False}
-    scans = [
-        f2f.scan((rng.poisson(expected), edges), f2f.SmoothBackground(toy.window, 1), masses, [5], **options)
-        for _ in range(n_toys)
-    ]
-    p0 = np.array([each.p0[4, 0] for each in scans])
-    print(
-        f"Local p0 at one point of {n_toys} toys: {np.mean(p0 < 0.05):.1%} below 0.05, "
-        f"{np.mean(p0 < 0.01):.1%} below 0.01,"
-    )
-    print(
-        f"Kolmogorov p = {stats.kstest(p0, 'uniform').pvalue:.2f}; "
-        f"{sum((~s.valid).sum() for s in scans)} fits failed.\n"
-    )
-    print("| largest q | brute force | `global_p0` | its scatter |\n|---|---|---|---|")
-    ranked = sorted(scans, key=lambda each: -each.q.max())
-    for fraction in (0.5, 0.1, 0.02):
-        rank, error = round(fraction * n_toys), (fraction * (1 - fraction) / n_toys) ** 0.5
-        # `global_p0` ranks data by their q in bins, which scatters about the exact one. So take several.
-        found = [each.global_p0(1000, seed=rng).value for each in ranked[rank - 15 : rank + 15]]
-        print(
-            f"| {ranked[rank].q.max():.1f} | {f2f.Estimate(fraction, error)} "
-            f"| {f2f.Estimate(np.mean(found), stats.sem(found))} | {np.std(found):.3f} |"
+    (expected, edges), background = toy.expected(), f2f.SmoothBackground(toy.window, 1)
+
+    def few_events() -> np.ndarray:
+        return stats.truncexpon(150 / toy.tau, 50, toy.tau).rvs(rng.poisson(60), random_state=rng)
+
+    print("| data | largest q | brute force | `global_p0` |\n|---|---|---|---|")
+    notes = []
+    for name, draw, envelope, size in (
+        (f"{expected.sum():,.0f} events in bins", lambda: (rng.poisson(expected), edges), False, n_toys),
+        ("60 events, with the envelope", few_events, True, n_toys // 4),
+    ):
+        options = {"resolution": toy.sigma, "envelope": envelope, "progress": False}
+        # Each scan holds its data and its model, so only its numbers are kept.
+        q = np.array([f2f.scan(draw(), background, masses, [5], **options).q[:, 0] for _ in range(size)])
+        p0, one = stats.chi2.sf(q[:, 4], 2), f2f.scan(draw(), background, masses, [5], **options)
+        notes.append(
+            f"{name}, {size} toys: at one point {np.mean(p0 < 0.05):.1%} have a local p0 below 0.05 and "
+            f"{np.mean(p0 < 0.01):.1%} below 0.01; Kolmogorov p = {stats.kstest(p0, 'uniform').pvalue:.2f}; "
+            f"{np.isnan(q).sum()} fits failed."
         )
+        for fraction in (0.5, 0.1, 0.02):
+            largest = np.quantile(np.nanmax(q, axis=1), 1 - fraction)
+            found = dataclasses.replace(one, q=np.full(one.q.shape, largest)).global_p0(2000, seed=rng)
+            counted = f2f.Estimate(fraction, (fraction * (1 - fraction) / size) ** 0.5)
+            print(f"| {name} | {largest:.1f} | {counted} | {f2f.Estimate(*found)} |", flush=True)
+    print("", *notes, sep="\n")
 
 
 def dilepton_toy(degrees: float | None, rng: np.random.Generator) -> np.ndarray:
@@ -73,7 +75,7 @@ def row(name: str, found: f2f.Scan) -> None:
 def main() -> None:
     """Print Markdown tables."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--toys", type=int, default=10_000)
+    parser.add_argument("--toys", type=int, default=6000)
     n_toys, rng = parser.parse_args().toys, np.random.default_rng(1)
     warnings.simplefilter("ignore", f2f.F2FWarning)  # failures and bounds are printed
     uniformity(n_toys, rng)

@@ -2,7 +2,7 @@
 # # A search
 #
 # `scan` tests every mass and width of a grid for a peak, a dip or a step. `global_p0` then allows for having
-# looked everywhere.
+# looked everywhere, and `limits` says what is excluded.
 #
 # ## The paper's dilepton toy
 #
@@ -33,10 +33,11 @@ found
 f2f.plot.scan(found, unit="GeV", title="Toy")
 
 # %% [markdown]
-# No toy of the background comes near this, so the global p0 is a bound and says so.
+# Plain toys of the background would never come near this. `global_p0` draws toys that do, and weights each by
+# how rare it is.
 
 # %%
-found.global_p0(300, seed=1)
+found.global_p0(seed=1)
 
 # %%
 result = f2f.fit(events, background, resolution=f2f.RelativeResolution(0.02), m=(900, 1100), envelope=True)
@@ -65,7 +66,20 @@ atlas
 f2f.plot.scan(atlas, unit="GeV", title="ATLAS dielectrons")
 
 # %% [markdown]
-# Nearly three sigma somewhere is what background alone often gives. `benchmarks/search.py` runs more toys.
+# There is no discovery, so the result is a limit: the strongest peak, in events, that the data allow at each
+# mass and width. Where the plot is hatched, the events are too few for the asymptotic formulas, and the limit
+# may be too tight. Another `phase` asks about a dip or a step, and `phase=None` gives a limit for all phases.
 
 # %%
-atlas.global_p0(300, seed=1)
+limits = atlas.limits(phase=0)
+limits
+
+# %%
+f2f.plot.limit(limits, unit="GeV", title="ATLAS dielectrons")
+
+# %% [markdown]
+# The largest deviation is of nearly three sigma. Background alone often gives as much somewhere.
+
+# %%
+print(f"Local: {atlas.significance.max():.1f} sigma at {atlas.best[0]:.0f} GeV")
+print("Global p0:", atlas.global_p0(seed=1))

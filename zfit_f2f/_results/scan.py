@@ -35,9 +35,10 @@ class GlobalP0(Estimate):
     def __str__(self) -> str:
         if self.is_bound:
             return f"below {self.value:.2g} (a bound: at least {self.significance:.1f} sigma)"
-        power = math.floor(math.log10(self.value))
-        scaled = Estimate(self.value / 10.0**power, self.error / 10.0**power)
-        return f"{super().__str__() if power > -4 else f'({scaled})e{power}'} ({max(self.significance, 0):.1f} sigma)"
+        text = super().__str__()
+        if (power := math.floor(math.log10(self.value))) < -3:
+            text = f"({Estimate(self.value / 10.0**power, self.error / 10.0**power)})e{power}"
+        return f"{text} ({max(self.significance, 0):.1f} sigma)"
 
     __repr__ = __str__
 

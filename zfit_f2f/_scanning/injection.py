@@ -74,10 +74,8 @@ class Mixture:
             # The root of each signal's chance, since that is known only roughly.
             shares = np.exp((rarity.min() - rarity) / 2)
             kept = shares > _NEGLIGIBLE
-            self._signals, self._shares = (
-                signals.only(kept),
-                shares[kept] * (1 - self._plain) / shares[kept].sum(),
-            )
+            self._signals = signals.only(kept)
+            self._shares = shares[kept] * (1 - self._plain) / shares[kept].sum()
 
     def draw(self, rng: np.random.Generator, n_toys: int) -> Toys:
         """Return toys. Each is chosen among a few draws, preferring those that may just reach q."""
@@ -88,20 +86,7 @@ class Mixture:
         logs[injected], means[injected] = self._changes(self._signals.only(sources[injected]))
         counts, pulls = rng.poisson(self._level * np.exp(logs)).astype(float), rng.normal(means)
 
-        with np.errstate(divide="ignore"):
-            log_ratio, beyond = np.full(size, np.log(self._plain)), np.full(size, -np.inf)
-        for part in self._parts(self._shares.size):
-            logs, means = self._changes(self._signals.only(part))
-            excess = (counts - self._level) @ logs.T + pulls @ means.T
-            rarity, typical = self._divergence(logs, means)
-            excess -= typical
-            beyond = np.maximum(beyond, 2 * excess.max(axis=1))
-            excess += rarity + np.log(self._shares[part])
-            highest = excess.max(axis=1)  # SciPy's logsumexp would take most of a draw's time
-            log_ratio = np.logaddexp(
-                log_ratio, highest + np.log(np.exp(excess - highest[:, None]).sum(axis=1))
-            )
-
+        log_ratio, beyond = self._judge(np.hstack([counts - self._level, pulls]))
         # Draws far beyond q have next to no weight, and those far short of it seldom count.
         liking = (self._plain + 1 / (1 + (beyond / _NEAR_THRESHOLD) ** 2)).reshape(n_toys, _DRAWS)
         totals = liking.cumsum(axis=1)
@@ -109,16 +94,32 @@ class Mixture:
         log_weights = np.log(liking.mean(axis=1) / liking.flat[chosen]) - log_ratio[chosen]
         return Toys(counts[chosen] - self._model.pedestal, pulls[chosen], log_weights)
 
+    def _judge(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mixture's log-likelihood ratio for draws, and about how far each gets beyond q."""
+        beyond = np.full(len(residuals), -np.inf)
+        log_ratio = np.full(len(residuals), math.log(self._plain) if self._plain else -np.inf)
+        for part in self._parts(self._shares.size):
+            changes = self._changes(self._signals.only(part))
+            rarity, typical = self._divergence(*changes)
+            terms = np.hstack(changes) @ residuals.T
+            terms -= typical[:, None]
+            highest = terms.max(axis=0)
+            # SciPy's logsumexp would take most of a draw's time.
+            terms -= highest
+            sums = (self._shares[part] * np.exp(rarity - rarity.max())) @ np.exp(terms, out=terms)
+            log_ratio = np.logaddexp(log_ratio, highest + rarity.max() + np.log(sums))
+            beyond = np.maximum(beyond, 2 * highest)
+        return log_ratio, beyond
+
     def _parts(self, count: int) -> Iterator[slice]:
-        size = max(_NUMBERS_AT_ONCE // max(self._model.background.size, 256), 16)
+        size = max(_NUMBERS_AT_ONCE // max(self._model.background.size, 1024), 16)
         return (slice(start, start + size) for start in range(0, count, size))
 
     def _relative(self, signals: Signals, size: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the shifted background and the signal over the background alone, in the first entries."""
         signal = (signals.amplitudes[:, None] @ self._model.shapes[signals.points, :, :size])[:, 0]
-        return np.exp(np.minimum(signals.shifts @ self._basis[:, :size], 50)), signal / self._with_parts[
-            :size
-        ]
+        smooth = np.exp(np.minimum(signals.shifts @ self._basis[:, :size], 50))
+        return smooth, signal / self._with_parts[:size]
 
     def _changes(self, signals: Signals) -> tuple[np.ndarray, np.ndarray]:
         """Return the logarithm of what signals multiply the counts by, and the means of their pulls."""
@@ -154,10 +155,8 @@ class Mixture:
         _, relative = self._relative(signals, self._with_parts.size)
 
         def progress(members: np.ndarray, factors: np.ndarray) -> np.ndarray:
-            signals.amplitudes[members], signal = (
-                factors[:, None] * first[members],
-                factors[:, None] * relative[members],
-            )
+            signals.amplitudes[members] = factors[:, None] * first[members]
+            signal = factors[:, None] * relative[members]
             hiding = _Hiding(self._level, signal[:, :size], self._basis[:, :size], self._model.pull_slopes)
             signals.shifts[members] = hiding.solve()
             own = signals.only(members)
@@ -197,7 +196,8 @@ class Mixture:
         squares, distances, kept = np.einsum("ij,ij->i", places, places), np.full(len(places), np.inf), []
         while distances.max() > _POINTS_APART**2:
             kept.append(new := int(distances.astype(np.float32).argmax()))
-            distances = np.minimum(distances, squares + squares[new] - 2 * places @ places[new])
+            distances = np.minimum(distances, squares + squares[new] - 2 * (places @ places[new]))
+            distances[new] = 0
         return np.sort(kept)
 
 
