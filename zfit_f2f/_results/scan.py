@@ -87,7 +87,7 @@ class Scan(TableDisplay):
 
         Toys are drawn from the fit with no signal, a template's simulation included, and each is searched.
         Where `q` is rare they get a signal that just reaches it, and a weight that undoes that. So 1000 toys
-        give an error of 5 to 10% from 2 to 8 sigma.
+        give an error of about 5% from 2 to 8 sigma.
 
         Parameters
         ----------
