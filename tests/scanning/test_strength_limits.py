@@ -15,6 +15,9 @@ from scipy import optimize, stats
 import reference
 import zfit_f2f as f2f
 
+# zfit says this once, and pytest.warns would pass it on from whichever test comes first.
+pytestmark = pytest.mark.filterwarnings("ignore:rect_limits:DeprecationWarning")
+
 WINDOW = reference.PAPER_WINDOW
 OBS = zfit.Space("x", *WINDOW)
 EDGES = np.linspace(*WINDOW, 76)
@@ -268,7 +271,7 @@ def test_the_figure_shows_the_numbers():
     found = scan((np.random.default_rng(9).poisson(FALLING), EDGES), [150, 80, 110], np.arange(7.0)).limits()
     figure = f2f.plot.limit(found, unit="$_", title=r"$\bad$")
     figure.canvas.draw()
-    assert [panel.texts[0].get_text()[4:] for panel in figure.axes] == ["0 $_", "2 $_", "4 $_", "6 $_"]
+    assert [panel.get_title("right")[4:] for panel in figure.axes] == ["0 $_", "2 $_", "4 $_", "6 $_"]
     (panel,) = f2f.plot.limit(found, widths=[5]).axes
     np.testing.assert_array_equal(
         panel.lines[0].get_xydata().T, [[80, 110, 150], found.observed[[1, 2, 0], 5]]

@@ -83,6 +83,7 @@ def _of_strength(result: StrengthLimits, unit: str, columns: list[int]) -> Figur
         observed, bands = result.observed[rows, column], result.expected[:, rows, column]
         if masses.size == 1:
             _draw_bands(panel, edges, observed.repeat(2), bands.repeat(2, axis=1))
+            panel.set_xticks(masses)
         else:
             _draw_bands(panel, masses, observed, bands)
         across: dict[str, Any] = {"transform": panel.get_xaxis_transform()}
@@ -104,21 +105,9 @@ def _of_strength(result: StrengthLimits, unit: str, columns: list[int]) -> Figur
             panel.plot(failed, 0 * failed + 0.05, "x", color=VERMILION, label="Failed", zorder=4, **across)
         if np.isfinite(observed).any():
             panel.set_yscale("log")
-            panel.margins(y=0.15)
         panel.set_xlim(*(edges if masses.size == 1 else masses[[0, -1]]))
         caption = f"{GAMMA} = {result.widths[column]:.4g} {unit}".rstrip()
-        box = {"facecolor": "white", "edgecolor": "none"}
-        panel.text(
-            0.97,
-            0.93,
-            caption,
-            transform=panel.transAxes,
-            ha="right",
-            va="top",
-            bbox=box,
-            zorder=5,
-            **LITERAL,
-        )
+        panel.set_title(caption, loc="right", size="medium", **LITERAL)
 
     phase = "any phase" if result.phase is None else f"phase {result.phase:.3g}"
     figure.supylabel(f"{100 * result.cl:.4g}% CL limit on the strength [events], {phase}", size="medium")
