@@ -39,7 +39,7 @@ def test_public_names():
         *("Estimate", "F2FWarning", "ResonanceFit", "fit", "pdf", "plot", "datasets"),
         *("fit_coefficients", "fit_cross_section", "fourier_coefficients", "FourierCoefficients"),
         *("Stability", "Variation", "loss", "discovery", "Discovery", "scan", "Scan", "GlobalP0"),
-        *("width_limit", "WidthLimit", "toy_study", "ToyStudy"),
+        *("width_limit", "WidthLimit", "StrengthLimits", "toy_study", "ToyStudy"),
         *("fit_spectrum", "Channel", "SpectrumFit", "Resonance", "TriedBackground", "SpectrumToys"),
         *("Points", "InitialStateRadiation", "MassAndWidth", "Breakdown"),
     }

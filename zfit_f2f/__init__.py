@@ -24,6 +24,7 @@ from ._results.scan import GlobalP0, Scan
 from ._results.spectrum_fit import Resonance, SpectrumFit, TriedBackground
 from ._results.spectrum_toys import SpectrumToys
 from ._results.stability import Stability, Variation
+from ._results.strength_limits import StrengthLimits
 from ._results.toy_study import ToyStudy
 from ._results.width_limit import WidthLimit
 from ._scanning.scan import scan
@@ -71,6 +72,7 @@ __all__ = [
     "SpectrumFit",
     "SpectrumToys",
     "Stability",
+    "StrengthLimits",
     "TemplateBackground",
     "ToyStudy",
     "TriedBackground",

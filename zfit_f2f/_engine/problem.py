@@ -91,12 +91,12 @@ class Problem:
     @cached_property
     def binned(self) -> Problem:
         """The same with each channel `binned`."""
-        return self._with_channels([channel.binned for channel in self.channels])
+        return self.with_channels([channel.binned for channel in self.channels])
 
     @cached_property
     def locally_weighted(self) -> Problem:
         """The same, which must be binned, with gains that hold where weights change across the window."""
-        return self._with_channels(
+        return self.with_channels(
             [
                 each
                 if each.data.has_equal_weights
@@ -105,7 +105,8 @@ class Problem:
             ]
         )
 
-    def _with_channels(self, channels: list[Channel]) -> Problem:
+    def with_channels(self, channels: list[Channel]) -> Problem:
+        """Return the same with other channels, which have the same parameters."""
         if all(new is old for new, old in zip(channels, self.channels, strict=True)):
             return self
         problem = copy.copy(self)

@@ -42,7 +42,7 @@ class GridFits:
         require_resolvable(scales.min(), "the narrowest of the widths", data.window)
         edges = _needed_edges(data, centres, scales, len(self._grid))
         if isinstance(data, Histogram):
-            problem.require_enough(data.counts.size, "bins")
+            problem.require_enough(data.n_bins, "bins")
 
         rough = fit_background(problem)
         self.null = null = find_minimum(problem, rough.values, rough.free, confirm=False)
@@ -114,7 +114,7 @@ class GridFits:
         channel, edges = self._channel, self._bins.edges
         expected = channel.predictor(edges)(self.null.values[None, channel.indices], NO_POLES).rows[0, 0]
         cost = _Expected(edges, expected, channel.data.event_weight, self.model.pedestal)
-        return self.problem._with_channels([channel.with_cost(cost)])
+        return self.problem.with_channels([channel.with_cost(cost)])
 
     def scores(self) -> list[np.ndarray]:
         """Return the curvature in the amplitudes at each point, and the covariance of their gradient."""

@@ -15,6 +15,7 @@ from .._engine.problem import Problem
 from .._engine.setup import FitArguments
 from .._input.arguments import pdf_window
 from .._input.data.reading import read_array, read_data
+from .._input.exclusion import as_stretches, is_kept
 from .._input.parameters import Slot
 from .._input.resolution import ResolutionLike
 from .._results.scan import Scan
@@ -37,6 +38,8 @@ def scan(
     *,
     resolution: ResolutionLike = None,
     envelope: bool = True,
+    exclude: Any = (),
+    constraints: Any = None,
     executor: Executor | None = None,
     progress: bool = True,
 ) -> Scan:
@@ -45,12 +48,15 @@ def scan(
     Parameters
     ----------
     data, background, resolution
-        As for `fit`. All parameters are left as they are, and those of the resolution are held fixed.
+        As for `fit`. All parameters are left as they are, and those of the resolution are held fixed unless
+        they are constrained.
     masses, widths : array
         The grid: masses within the window, and full widths. To miss nothing, space the masses by no more
         than the resolution or half the smallest width.
     envelope : bool, default True
         Scale the signal with the square root of the background.
+    exclude, constraints
+        As for `fit`. They hold in `Scan.global_p0` and `Scan.limits` too.
     executor : concurrent.futures.Executor, optional
         Where the fits run; by default in this process. It pays only for thousands of points.
     progress : bool, default True
@@ -69,9 +75,9 @@ def scan(
     check_executor(executor)
     masses, widths = _axis(masses, "masses"), _axis(widths, "widths")
     _check_grid(masses, widths, window)
-    data = read_data(data, window, background.obs[0])
-    _, setup = FitArguments(background, resolution, envelope=envelope).read()
-    setup = setup._replace(resolution=setup.resolution.held())
+    data = read_data(data, window, background.obs[0], exclude=as_stretches(exclude, window))
+    _, setup = FitArguments(background, resolution, envelope=envelope, constraints=constraints).read()
+    setup = setup._replace(resolution=setup.resolution.held(setup.ties))
     held = Slot("m", masses[0], floating=False), Slot("gamma", widths[0], floating=False)
     problem = Problem([held], [setup], [data])
     fits = GridFits(problem, masses, widths)
@@ -87,6 +93,11 @@ def scan(
     doubts = [*data.doubts, *about_channel_gaps(problem.channels[0], fits.null), *setup.background.doubts]
     if valid.any():
         doubts += about_background(fits.goodness(int(np.nanargmax(q))))
+    if (hidden := ~is_kept(masses, data.excluded)).any():
+        doubts.append(
+            f"{hidden.sum()} of the masses lie in an excluded stretch, where only a resonance's tails are "
+            "tested."
+        )
     sentences = (*doubts, *_about_points(masses, valid, sparse))
     arrays = masses, widths, q, p_value(log_p), significance_of(log_p), valid, sparse
     for array in arrays:
