@@ -105,6 +105,8 @@ def test_the_loss_has_the_same_minimum_and_can_be_tested(binned):
     test = f2f.discovery(result.loss, result.signal)
     assert test.significance > 6
     assert not test.warnings
+    with pytest.raises(ValueError, match="ExcludingNLL"):
+        f2f.width_limit(result.loss, result.signal.params["gamma"])
 
 
 def test_a_gap_points_to_exclude_unless_it_is_excluded():

@@ -121,6 +121,12 @@ def test_a_model_that_is_given_whole_keeps_every_point():
     assert [each[:45] for each in result.warnings] == ["Stray points are in the fit, at 4.425, and ma"]
 
 
+def test_a_resonance_that_was_not_asked_for_is_no_stray():
+    result = quietly(f2f.Points(X, np.random.default_rng(1).normal(curve(X), 0.3), 0.3), resonances=1)
+    assert "Data: 81 points" in str(result)
+    assert any("There is another structure near" in each for each in result.warnings)
+
+
 def test_a_resonance_on_few_points_is_no_stray():
     narrow = [(4.2037, 0.012, 0.3, 0.1)]
     assert found(f2f.fit_spectrum(f2f.Points(X, curve(X, narrow), 0.3)))[0] == pytest.approx(

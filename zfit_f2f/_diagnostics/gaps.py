@@ -40,7 +40,7 @@ def about_gaps(
         yield (
             f"There are no events between {start:.5g} and {end:.5g}, though there are many on both "
             "sides. If that stretch was blinded or vetoed, the result is wrong: the fit takes it for a "
-            f"dip. Pass exclude=({start:.5g}, {end:.5g}), with the stretch's true ends."
+            f"dip. Pass exclude=({start:.5g}, {end:.5g}), with its true ends, to fit, fit_spectrum or scan."
         )
     for start, end in at_edges:
         # A background that ends at a threshold expects nothing there.

@@ -111,8 +111,8 @@ def about_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
     best, price, count = found.best, found.price, len(reported)
     if found.is_full:
         yield (
-            f"The search stopped at {len(best.poles)} poles, and there may be more. Narrow the window, or "
-            "give more bins, events or points."
+            f"The search stopped at {len(best.poles)} pole{'s' * (len(best.poles) != 1)}, and there may be "
+            "more. Narrow the window, or give more bins, events or points."
         )
     if price > found.threshold and not any(each.has_points for each in request.sources):
         yield (

@@ -91,7 +91,8 @@ class Search:
             other = self._counted(self._settled(self._grown(Candidate.first(stiff))[0].on(self._spectra)))
         else:
             other = self._judged(
-                self._settled(self._placed(Candidate.first(stiff), wanted).best.on(self._spectra)), None
+                self._settled(self._placed(Candidate.first(stiff), wanted).best.on(self._spectra)),
+                found.runner_up,
             )
         price = min(found.price, other.price)
         found, other = sorted((found, other), key=lambda each: each.best.score + price * len(each.best.poles))

@@ -32,6 +32,13 @@ def searched(request: Request) -> tuple[Request, Found]:
     trusted: set[tuple[int, int]] = set()
     for _ in range(_ROUNDS):
         request, found = _past_strays(request, trusted)
+        best, larger = found.best, found.runner_up
+        if (
+            larger
+            and best.score - larger.score > found.next_price
+            and not lone_points(request, best, larger, -1)
+        ):
+            return request, found  # what stands out is a resonance that was not asked for
         open_to_it = [index for index, each in enumerate(request.sources) if _may_revise(request, each)]
         revised = _without(request, _strays_at_the_end(request, found, open_to_it), trusted)
         revised = revised or _with_those_that_belong(request, found, open_to_it, trusted)
@@ -151,7 +158,9 @@ def _without(request: Request, places: dict[int, list[int]], trusted: set[tuple[
     changes = {}
     for index, source in ((index, request.sources[index]) for index in places):
         new = [each for each in places[index] if (index, each) not in trusted][: _room(source.data)]
-        if new and _may_revise(request, source):
+        # Three that are close together are a structure.
+        out = np.sort([*source.data.strays, *new])
+        if new and _may_revise(request, source) and not (out[2:] - out[:-2] <= 3).any():
             changes[index] = _revised(source, strays=(*source.data.strays, *new))
     return _with_sources(request, changes)
 
