@@ -122,7 +122,7 @@ def about_points(request: Request, found: Found, index: int) -> Iterator[str]:
             "too low: name it in resonances. With both resonances and background given, all points are "
             "fitted."
         )
-    if places := residuals.strays(max(_room(points), 1), _STRAY_BY_CHANCE):
+    if (places := residuals.strays(max(_room(points), 1), _STRAY_BY_CHANCE)) and _are_apart(places):
         yield (
             f"Stray points are in the fit, at {_listed(points.x[sorted(places)])}, and may bias it. Check "
             "them, and compare with a fit that leaves them out."
@@ -158,9 +158,7 @@ def _without(request: Request, places: dict[int, list[int]], trusted: set[tuple[
     changes = {}
     for index, source in ((index, request.sources[index]) for index in places):
         new = [each for each in places[index] if (index, each) not in trusted][: _room(source.data)]
-        # Three that are close together are a structure.
-        out = np.sort([*source.data.strays, *new])
-        if new and _may_revise(request, source) and not (out[2:] - out[:-2] <= 3).any():
+        if new and _may_revise(request, source) and _are_apart([*source.data.strays, *new]):
             changes[index] = _revised(source, strays=(*source.data.strays, *new))
     return _with_sources(request, changes)
 
@@ -197,6 +195,12 @@ def _revised(source: Source, **changes: Any) -> Source:
 def _with_sources(request: Request, changes: dict[int, Source]) -> Request | None:
     sources = tuple(changes.get(index, each) for index, each in enumerate(request.sources))
     return request._replace(sources=sources) if changes else None
+
+
+def _are_apart(places: list[int]) -> bool:
+    """Tell strays from a structure, which three points that are close together are."""
+    ordered = np.sort(places)
+    return not (ordered[2:] - ordered[:-2] <= 3).any()
 
 
 def _room(points: SortedPoints) -> int:
