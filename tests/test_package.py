@@ -11,7 +11,7 @@ ROOT = Path(f2f.__file__).parent
 # A module may import from its own room and from those before it.
 ROOMS = [
     *("_series", "_input", "pdf", "loss", "_results", "_engine", "_diagnostics", "_measuring", "_toys"),
-    *("_testing", "_scanning", "_spectrum", "plot", "datasets", "demo"),
+    *("_testing", "_composing", "_scanning", "_spectrum", "plot", "datasets", "demo"),
 ]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix("__init__").rstrip("."): path
@@ -41,7 +41,7 @@ def test_public_names():
         *("Stability", "Variation", "loss", "discovery", "Discovery", "scan", "Scan", "GlobalP0"),
         *("width_limit", "WidthLimit", "StrengthLimits", "toy_study", "ToyStudy"),
         *("fit_spectrum", "Channel", "SpectrumFit", "Resonance", "TriedBackground", "SpectrumToys"),
-        *("Points", "InitialStateRadiation", "MassAndWidth", "Breakdown"),
+        *("Points", "InitialStateRadiation", "MassAndWidth", "Breakdown", "fit_loss"),
     }
     assert set(f2f.pdf.__all__) == {
         *("ExplicitInterferencePDF", "F2FTotalPDF", "FourierEffectiveSignal", "PublishedEffectiveSignal"),

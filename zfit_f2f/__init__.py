@@ -8,6 +8,7 @@ import importlib.metadata as _metadata
 import typing as _typing
 
 from . import loss, pdf
+from ._composing.fit import fit_loss
 from ._input.data.points import Points
 from ._input.radiation import InitialStateRadiation
 from ._measuring.coefficient_fit import fit_coefficients
@@ -83,6 +84,7 @@ __all__ = [
     "fit",
     "fit_coefficients",
     "fit_cross_section",
+    "fit_loss",
     "fit_spectrum",
     "fourier_coefficients",
     "loss",

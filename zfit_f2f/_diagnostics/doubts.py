@@ -16,7 +16,7 @@ from .._results.stability import POOR_FIT
 from .._series.curve import Window
 from .goodness import Goodness
 
-_CHANCE_OF_FALSE_STRUCTURE = 0.01
+CHANCE_OF_FALSE_STRUCTURE = 0.01
 _CUT_RESOLUTION = 0.02
 _MOST_NARROWING = 6.0
 _LARGEST_SHIFT = 10.0  # sigmas of the resolution
@@ -143,7 +143,7 @@ def about_background(goodness: Goodness) -> Iterator[str]:
 
 def about_significance(gain: float, trials: float) -> Iterator[str]:
     """Yield a doubt about a structure that chance could give somewhere among `trials` places."""
-    needed = 2 * math.log(trials / _CHANCE_OF_FALSE_STRUCTURE)
+    needed = 2 * math.log(trials / CHANCE_OF_FALSE_STRUCTURE)
     if not gain >= needed:
         yield (
             f"There is no significant structure: the resonance improves -2 ln L by {max(gain, 0):.1f}, and "

@@ -69,12 +69,12 @@ class Region:
             self.widths = narrowest * (widest / narrowest) ** (np.arange(count + 1) / max(count, 1))
         self.trials = 1 + 2 * (self.span[1] - self.span[0]) / max(self.widths[0], self.sigma)
 
-    def peaks(self, problem: Problem, fitted: Minimum, **options: Any) -> list[Peak]:
-        """Return distinct ones that might be the best once they are refined. Options are the map's."""
+    def peaks(self, problem: Problem, fitted: Minimum, *, most: int = 0, **options: Any) -> list[Peak]:
+        """Return distinct ones that might be the best once refined, or the `most` highest of all."""
         if self.span[0] == self.span[1] and self.widths.size == 1:
             return [Peak(self.span[0], self.widths[0], math.inf)]
         masses, gains = map_of(problem, fitted.values, fitted.free, self.span, self.widths, **options)
-        peaks = gains >= min(gains.max() - 6, 0.8 * gains.max())
+        peaks = gains >= (0 if most else min(gains.max() - 6, 0.8 * gains.max()))
         peaks[:, 1:] &= gains[:, 1:] > gains[:, :-1]
         peaks[:, :-1] &= gains[:, :-1] >= gains[:, 1:]
         rows, columns = np.nonzero(peaks)
@@ -84,7 +84,7 @@ class Region:
         for pole in map(
             Peak, masses[columns].tolist(), self.widths[rows].tolist(), gains[rows, columns].tolist()
         ):
-            if len(chosen) < _MOST_CANDIDATES and not any(self._alike(pole, other) for other in chosen):
+            if len(chosen) < (most or _MOST_CANDIDATES) and not any(self._alike(pole, other) for other in chosen):
                 chosen.append(pole)
         return chosen
 

@@ -22,7 +22,7 @@ from .._results.resonance_fit import ResonanceFit, Summary
 from .._results.stability import Stability
 from .._warnings import warn
 from .conventions import converted
-from .profiles import profile_interval
+from .profiles import contours_of, profile_interval
 from .refits import stability_of
 from .shares import shares_of
 from .zfit_objects import LossMaker, ZfitObjects
@@ -57,6 +57,11 @@ class Measurement:
         """The same fit in zfit's terms."""
         return ZfitObjects(self.solved, self.method.as_zfit)
 
+    @property
+    def signal(self) -> Any:
+        """The resonance in zfit's terms."""
+        return self.zfit.models[0].signals[0]
+
     def converted(self, pole: int, running: Any, *, to_pole: bool) -> MassAndWidth:
         """Return a resonance in another convention."""
         return converted(self.solved, pole, running, to_pole=to_pole)
@@ -64,6 +69,10 @@ class Measurement:
     def interval(self, name: str, cl: float) -> tuple[float, float, tuple[str, ...]]:
         """Return the ends of one parameter's profile interval, and any doubts about them."""
         return profile_interval(self.solved, self.solved.problem.parameters.names.index(name), cl)
+
+    def contours(self, levels: list[float]) -> tuple[np.ndarray, tuple[str, ...]]:
+        """Return closed curves of mass and width, and any doubts about them."""
+        return contours_of(self.solved, levels)
 
     def shares(self, name: str) -> dict[str, float]:
         """Return the shares of one parameter's error."""

@@ -36,6 +36,7 @@ class Summary(NamedTuple):
     chi2: float
     dof: int
     is_weighted: bool
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,6 +116,7 @@ class ResonanceFit(TableDisplay, Convertible):
         Each edge moves a quarter of the way to the resonance, alone and with the other. A free
         `SmoothBackground`, a `remainder` or a cross section's polynomial loses one degree and gains one and
         two; any other background gains a remainder of degree 0, 1 and 2. No parameter is changed.
+        A result of `fit_loss` refuses, since its windows and backgrounds are the caller's to vary.
 
         Returns
         -------
@@ -130,7 +132,7 @@ class ResonanceFit(TableDisplay, Convertible):
 
     @property
     def model(self) -> F2FTotalPDF:
-        """The total zfit PDF.
+        """The total zfit PDF; after `fit_loss`, the model of the first channel that holds the signal.
 
         It holds the caller's background, whose parameters a later fit changes. ``result.update_params()``
         on `result` puts this fit's values back.
@@ -140,11 +142,11 @@ class ResonanceFit(TableDisplay, Convertible):
     @property
     def signal(self) -> FourierEffectiveSignal:
         """The effective signal within `model`."""
-        return self.model.signals[0]
+        return self._measurement.signal
 
     @property
     def loss(self) -> Any:
-        """A zfit loss of `model` and the data, with the same minimum."""
+        """A zfit loss of `model` and the data, with the same minimum; after `fit_loss`, the caller's."""
         return self._measurement.zfit.loss
 
     @property
@@ -179,5 +181,5 @@ class ResonanceFit(TableDisplay, Convertible):
             title=f"F2F {summary.method} fit on ({low:g}, {high:g}): {summary.title}",
             header=("parameter", "value", "error"),
             rows=[(name, *format_measurement(*estimate)) for name, estimate in self.parameters.items()],
-            notes=[OWN_CONVENTION, *quality_notes(self, summary.chi2, summary.dof)],
+            notes=[OWN_CONVENTION, *summary.notes, *quality_notes(self, summary.chi2, summary.dof)],
         )

@@ -13,7 +13,7 @@ from .._cache import RecentlyUsed
 from .._input.constraints import parameters_of
 from .._input.parameters import Parameters, Slot
 from .._private_names import loss_option
-from .._series.curve import resolving_mesh
+from .._series.curve import real, resolving_mesh
 from .._series.piecewise import gauss_nodes
 from ..loss._graph import LikelihoodGraph, curves_in
 from ..loss._samples import ExactSample, Sample, Weighing, is_binned, ranges_in
@@ -139,7 +139,7 @@ class Experiment:
     def probes(self) -> list[np.ndarray]:
         """Points to look for a negative density at. Our own totals look for themselves."""
         return [
-            np.zeros(0) if type(model) is F2FTotalPDF or not _can_cover(model) else _quadrature(model)[0]
+            np.zeros(0) if type(model) is F2FTotalPDF or not can_cover(model) else _quadrature(model)[0]
             for model in self.graph.models
         ]
 
@@ -203,7 +203,8 @@ class Experiment:
         return []
 
 
-def _can_cover(model: Any) -> bool:
+def can_cover(model: Any) -> bool:
+    """Tell whether a model's space can be filled with points."""
     return is_binned(model) or (
         model.n_obs in _CELLS
         and all(0 < sum(r.length for r in ranges_in(model, each)) < np.inf for each in model.obs)
@@ -221,7 +222,12 @@ def _quadrature(model: Any) -> tuple[np.ndarray, np.ndarray]:
         return np.arange(size, dtype=float)[:, None], np.ones(size)
     if model.n_obs not in _CELLS:
         raise ValueError(f"Asimov data and toys need at most 3 observables in a channel, not {model.n_obs}.")
-    axes = []
+    return rule_on(meshes_of(model))
+
+
+def meshes_of(model: Any, finer: int = 1) -> list[list[np.ndarray]]:
+    """Return cells that resolve an unbinned model as it is now, for each range of each observable."""
+    meshes = []
     for name in model.obs:
         features = tuple(
             f
@@ -229,10 +235,14 @@ def _quadrature(model: Any) -> tuple[np.ndarray, np.ndarray]:
             if part.obs == (name,) or model.n_obs == 1
             for f in part._curve().features
         )
-        rules = [
-            gauss_nodes(resolving_mesh(features, each, _CELLS[model.n_obs][not features]))
-            for each in ranges_in(model, name)
-        ]
-        axes.append([np.concatenate([np.ravel(rule[part]) for rule in rules]) for part in (0, 1)])
+        cells = finer * _CELLS[model.n_obs][not features]
+        meshes.append([resolving_mesh(features, each, cells).numpy() for each in ranges_in(model, name)])
+    return meshes
+
+
+def rule_on(meshes: Sequence[Sequence[np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """Return Gauss's points in such cells, with a row for each, and the volume that each stands for."""
+    rules = [[gauss_nodes(real(mesh)) for mesh in ranges] for ranges in meshes]
+    axes = [[np.concatenate([np.ravel(rule[part]) for rule in each]) for part in (0, 1)] for each in rules]
     points = _all_combinations([nodes for nodes, _ in axes])
     return points, np.ravel(functools.reduce(np.multiply.outer, (weights for _, weights in axes)))

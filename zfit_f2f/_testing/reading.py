@@ -14,7 +14,7 @@ from .._input.data.variances import are_errors
 from .._input.parameters import borrowed
 from .._private_names import loss_option
 from ..loss import CompressedNLL
-from ..loss._channels import EffectiveNLL, Spectrum, excluded_in, on_pedestal, spectra_in
+from ..loss._channels import EffectiveNLL, ExcludingNLL, Spectrum, excluded_in, on_pedestal, spectra_in
 from ..loss._graph import curves_in
 from ..loss._samples import ExactSample, Sample, Weighing, is_binned, sample_of
 from ..pdf import F2FTotalPDF
@@ -82,12 +82,12 @@ def read_loss(loss: Any) -> ReadLoss:
     ]
     weighings = list(map(Weighing.of, samples))
     experiment = Experiment(loss, samples, weighings, chi_square=is_chi_square)
-    is_stock = type(loss) in (*_LIKELIHOODS, *_CHI_SQUARES, CompressedNLL, EffectiveNLL)
+    is_stock = type(loss) in (*_LIKELIHOODS, *_CHI_SQUARES, CompressedNLL, EffectiveNLL, ExcludingNLL)
     if is_chi_square:
         doubts += _about_chi_square(loss, names)
         is_stock &= loss_option(loss, "errors") == "data" and loss_option(loss, "empty") == "ignore"
     if not is_stock:
-        own = OwnValue(loss, experiment)
+        own = OwnValue(loss, experiment, samples)
         experiment.is_rebuilt = bool(pairs) and _is_rebuilt(own, experiment, samples)
         is_weighted = experiment.has_unequal_weights or any(abs(w - 1) > 1e-6 for w, _ in weighings)
         if is_chi_square or not is_weighted:
@@ -95,7 +95,7 @@ def read_loss(loss: Any) -> ReadLoss:
         if not experiment.is_rebuilt:
             raise ValueError(
                 f"loss is a {type(loss).__name__} that computes a value of its own from weighted data, so "
-                "the test cannot be corrected for the weights. Use one of zfit's losses, with what yours "
+                "the result cannot be corrected for the weights. Use one of zfit's losses, with what yours "
                 "adds as a zfit.constraint.SimpleConstraint."
             )
 
@@ -112,6 +112,9 @@ def read_loss(loss: Any) -> ReadLoss:
                 )
     if any(bins):
         experiment = Experiment(loss, samples, weighings, bins=bins)
+    if type(loss) is ExcludingNLL:  # it counts effective events by itself, and only it knows its stretches
+        experiment.is_rebuilt = False
+        return ReadLoss(experiment, OwnValue(loss, experiment, samples), spectra, doubts)
     return ReadLoss(experiment, samples, spectra, doubts)
 
 

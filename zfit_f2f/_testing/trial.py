@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,7 +54,7 @@ class Trial:
     ) -> Evaluation:
         """Return it for one member. No curvature is expected, so the solver learns one."""
         value, gradient = self(values[0])
-        if self._is_careful and self._is_negative(values[0]):
+        if self._is_careful and self.is_negative(values[0]):
             value = np.inf
         curvature = self._second_derivatives(values[0], free)[None] if exact else None
         return Evaluation(np.array([value]), np.array([gradient]), curvature, self._sizes(values), {})
@@ -72,13 +73,13 @@ class Trial:
     def fit(self, start: np.ndarray, free: np.ndarray, metric: Metric | None = None) -> Minimum:
         """Minimise. A minimum where a density is negative is none, and counts as not converged."""
         found = self._settled(start, free, metric)
-        if not self._is_negative(found.values):
+        if not self.is_negative(found.values):
             return found
-        if not self._is_negative(start):
+        if not self.is_negative(start):
             self._is_careful = True  # a long step has crossed zero, so refuse those that do
             found = self._settled(start, free, None)
             self._is_careful = False
-            if found.converged and not self._is_negative(found.values):
+            if found.converged and not self.is_negative(found.values):
                 return found
         self.went_negative = True
         return found._replace(converged=False)
@@ -105,7 +106,8 @@ class Trial:
         """Tell whether a density is held back from going negative."""
         return any(each.penalty > 0 for each in self._probed(values))
 
-    def _is_negative(self, values: np.ndarray) -> bool:
+    def is_negative(self, values: np.ndarray) -> bool:
+        """Tell whether a density is negative somewhere."""
         return any(
             each.penalty > PENALTY_AT_ZERO
             or each.at_points.min(initial=0) < -1e-9 * each.at_points.max(initial=0)
@@ -114,38 +116,49 @@ class Trial:
         )
 
     def _probed(self, values: np.ndarray) -> list[Intensity]:
-        graph = self.experiment.graph
-        return graph.expect(values, self.experiment.probes) if graph.models else []
+        return self.expect(values, self.experiment.probes) if self.experiment.graph.models else []
+
+    def expect(self, values: np.ndarray, points: Sequence[np.ndarray]) -> list[Intensity]:
+        """Return each model's intensity at its points."""
+        return self.experiment.graph.expect(values, points)
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether the gradient's covariance is the curvature, so that the errors need no correction."""
+        return self.experiment.graph.chi_square or not self.experiment.has_unequal_weights
 
     def errors(self, values: np.ndarray, free: np.ndarray) -> Errors | None:
         """Return the true covariance and the inverse curvature, if unequal weights set them apart."""
-        experiment = self.experiment
-        if callable(self._data) or experiment.graph.chi_square or not experiment.has_unequal_weights:
+        if self.is_calibrated:
             return None
-        spread, block = self._second_derivatives(values, free), np.ix_(free, free)
-        if (inverted := inverse(spread[block])) is None:
+        curvature = self._second_derivatives(values, free)
+        if (inverted := inverse(curvature[np.ix_(free, free)])) is None:
             raise ValueError(
                 "The data do not determine all parameters, so the test cannot be corrected for weights."
             )
+        return Errors.of(inverted, curvature + self.excess_spread(values, free), free, free)
 
+    def excess_spread(self, values: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """Return what unequal weights add to the gradient's covariance. Equal ones give the curvature."""
+        experiment, samples = self.experiment, self._data.samples if callable(self._data) else self._data
         floors = [each.pedestal if each.pedestal.size else 0.0 for each in experiment.weighings]
 
         def log_densities(at: np.ndarray) -> np.ndarray:
-            expected = experiment.graph.expect(at, [sample.x for sample in self._data])
+            expected = self.expect(at, [sample.x for sample in samples])
             shares = [
                 (each.at_points + floor) / (1 if experiment.graph.extended else each.events)
                 for each, floor in zip(expected, floors, strict=True)
             ]
             return np.log(np.maximum(np.concatenate(shares), 1e-300))
 
-        # The curvature is the spread that equal weights would give. This is what unequal ones add.
         excess = [
             (s.squares - w * (s.weights + floor)) / w**2
-            for s, w, floor in zip(self._data, experiment.event_weights, floors, strict=True)
+            for s, w, floor in zip(samples, experiment.event_weights, floors, strict=True)
         ]
         scores = differences(log_densities, values, 0.1 * self._steps, self.parameters, np.flatnonzero(free))
-        spread[block] += (scores * np.concatenate(excess)) @ scores.T
-        return Errors.of(inverted, spread, free, free)
+        spread = np.zeros((free.size, free.size))
+        spread[np.ix_(free, free)] = (scores * np.concatenate(excess)) @ scores.T
+        return spread
 
     def _sizes(self, values: np.ndarray) -> np.ndarray:
         return np.minimum(

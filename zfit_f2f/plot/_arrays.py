@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special, stats
 
+from .._composing.projection import Projection
 from .._engine.channel import Channel
 from .._engine.prediction import AMPLITUDES, NO_POLES
 from .._engine.sites import NOWHERE
@@ -49,6 +50,8 @@ def _predicted(
     channel: Channel, values: np.ndarray, edges: np.ndarray = NOWHERE, x: np.ndarray = NOWHERE
 ) -> np.ndarray:
     """Return the fitted total in bins and at points, and below it the same without the resonances."""
+    if isinstance(channel, Projection):
+        return channel.drawn(edges, x)
     has_poles = bool(channel.places("m"))
     found = channel.predictor(edges, x)(values[None, channel.indices], AMPLITUDES if has_poles else NO_POLES)
     total = found.rows[0, 0]

@@ -18,7 +18,7 @@ def coefficients(
     Parameters
     ----------
     result : ResonanceFit
-        From `fit_coefficients` or `fit`.
+        From `fit_coefficients` or `fit`; or from `fit_loss`, for the first channel that holds the signal.
     n_modes : int, optional
         The highest mode to show. By default, the fit's own or that at which the structure has died out.
     unit : str, optional

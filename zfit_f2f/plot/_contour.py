@@ -9,7 +9,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._input.arguments import as_level
-from .._measuring.profiles import contours_of
 from .._results.resonance_fit import ResonanceFit
 from .._warnings import warn
 from ._style import BLUE, GAMMA, LITERAL, legend, new_panels, require, with_unit
@@ -42,7 +41,7 @@ def contour(
     levels = sorted(as_level(level) for level in np.atleast_1d(cl).tolist())
     if not levels:
         raise ValueError("cl is empty.")
-    curves, doubts = contours_of(result._measurement.solved, levels)
+    curves, doubts = result._measurement.contours(levels)
     warn(doubts)
 
     figure, (panel,) = new_panels([1], height=5)

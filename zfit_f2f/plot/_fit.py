@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .._composing.measurement import LossMeasurement
 from .._engine.channel import Channel
 from .._input.arguments import as_count
 from .._results.resonance_fit import ResonanceFit
@@ -57,7 +58,7 @@ def fit(
     Parameters
     ----------
     result : ResonanceFit or SpectrumFit
-        A spectrum gets these panels for each channel, with its resonances marked by their numbers.
+        Each channel gets these panels. A spectrum's resonances are marked by their numbers.
     bins : int, optional
         The number of bins to show. A histogram's own bins are merged to at most this many.
     xlabel : str, optional
@@ -83,14 +84,20 @@ def fit(
     channels, values = measurement.solved.problem.channels, measurement.solved.minimum.values
     figure, groups = new_panel_groups(len(channels), [3, 1.6, 1], height=7)
     if isinstance(result, ResonanceFit):
-        _draw(groups[0], channels[0], values, measurement.arguments.background.space, options)
-        groups[0][0].set_title(title, loc="left", **LITERAL)
-        legend(groups[0][0], caption_of(result, unit))
+        labels = (
+            [each.labels for each in channels]
+            if isinstance(measurement, LossMeasurement)
+            else [("", measurement.arguments.background.space.labels[0])]
+        )
+        for panels, channel, (name, observable) in zip(groups, channels, labels, strict=True):
+            _draw(panels, channel, values, observable, options)
+            panels[0].set_title(": ".join(filter(None, [title, name])), loc="left", **LITERAL)
+            legend(panels[0], caption_of(result, unit) if channel is measurement.channel else "")
     else:
         for index, (panels, source) in enumerate(
             zip(groups, measurement.conclusion.request.sources, strict=True)
         ):
-            _draw(panels, channels[index], values, source.space, options)
+            _draw(panels, channels[index], values, source.space.labels[0], options)
             _mark(panels, channels[index].scales(values)[: len(result.resonances)])
             heading = ": ".join(filter(None, [title, source.label if len(channels) > 1 else ""]))
             panels[0].set_title(heading, loc="left", **LITERAL)
@@ -119,7 +126,7 @@ def _mark(panels: list[Axes], scales: list[tuple[float, float]]) -> None:
             middle.annotate(f"#{number}", (centre, 0), (3, 7), color=VERMILION, fontweight="bold", **place)
 
 
-def _draw(panels: list[Axes], channel: Channel, values: np.ndarray, space: Any, options: _Options) -> None:
+def _draw(panels: list[Axes], channel: Channel, values: np.ndarray, observable: str, options: _Options) -> None:
     (top, middle, bottom), (bins, xlabel, ylabel, unit, log) = panels, options
     window, spectrum = channel.data.window, spectrum_of(channel, values, bins)
     centres, widths, x = spectrum.centres, spectrum.widths, spectrum.x
@@ -161,5 +168,5 @@ def _draw(panels: list[Axes], channel: Channel, values: np.ndarray, space: Any, 
     pull_panel(bottom, centres, spectrum.pulls, widths if widths.all() else None)
     margin = 0 if widths.all() else 0.02 * window.length
     bottom.set_xlim(window.low - margin, window.high + margin)
-    label = space.labels[0] if xlabel is None else xlabel
+    label = observable if xlabel is None else xlabel
     bottom.set_xlabel(with_unit(label, unit), loc="right", **LITERAL)

@@ -1,0 +1,95 @@
+"""All that can be said against the fit of a caller's loss."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._diagnostics import doubts
+from .._diagnostics.elsewhere import about_what_is_left
+from .._diagnostics.goodness import Goodness
+from .._diagnostics.leftover import about_leftover
+from .._engine.start import Solved
+from ..pdf._template import templates_in
+from .composition import GAMMA, ROLES, Composition, M
+from .likelihood import Likelihood
+
+
+def about_fit(likelihood: Likelihood, solved: Solved, goodness: Goodness) -> Iterator[str]:
+    """Yield the doubts that `fit` would have, and those that only a caller's loss can give cause for."""
+    composition, (problem, minimum, errors, *_) = likelihood.composition, solved
+    yield from doubts.about_minimum(problem, minimum, errors.standard)
+    yield from doubts.about_negative_density(likelihood.went_negative and not minimum.converged)
+    yield from _about_loss(composition, solved)
+    if composition.resonances[0].amplitudes.any():
+        yield from _about_significance(composition, solved)
+    yield from doubts.about_goodness(goodness)
+    projections: Any = problem
+    signals = composition.resonances[0].signals
+    # The shift of a composed mass or width shows in the parameters behind it.
+    movers = np.flatnonzero(composition.resonances[0].mass | composition.resonances[0].width)
+    for channel in projections.about(signals).channels:
+        alone = solved._replace(problem=projections.only([channel := channel.about(channel.signals)]))
+        alone.problem.poles = movers
+        found = [*(about_what_is_left(alone) if goodness.dof > 0 else ()), *about_leftover(alone, channel)]
+        # One of several ranges of a channel need not hold the structure.
+        windows = [each.data.window for each in projections.channels if each.source[:2] == channel.source[:2]]
+        for number in channel.signals:
+            m, gamma = minimum.values[composition.places[number, [M, GAMMA]]]
+            core = composition.core(number, m, minimum.values)
+            centre = m + core.shift
+            window = min(windows, key=lambda each, x=centre: max(each.low - x, x - each.high))  # type: ignore[misc]
+            found += doubts.about_position(centre, gamma, core.sigma, window)
+            found += [*doubts.about_exclusion(centre, channel.data.excluded), *doubts.about_resolution(core)]
+        name = channel.labels[0] if len(likelihood.experiment.graph.models) > 1 else ""
+        yield from (f"In {name}: {each}" if name else each for each in found)
+
+
+def _about_significance(composition: Composition, solved: Solved) -> Iterator[str]:
+    amplitudes = composition.resonances[0].amplitudes
+    # Where the weights are larger than elsewhere, the likelihood overstates the evidence.
+    true, apparent = (matrix.diagonal()[amplitudes] for matrix in solved.errors)
+    factor = np.mean(apparent / true) if (true > 0).all() else 1.0
+    # Chance gains more with more than two amplitudes, as it would in a larger search.
+    chance = doubts.CHANCE_OF_FALSE_STRUCTURE
+    needed = special.chdtri(max(amplitudes.sum(), 2), chance / solved.trials)
+    gain = 2 * factor * (solved.null.value - solved.minimum.value)
+    yield from doubts.about_significance(gain, chance * math.exp(needed / 2))
+
+
+def _about_loss(composition: Composition, solved: Solved) -> Iterator[str]:
+    experiment, minimum, names = composition.experiment, solved.minimum, composition.parameters.names
+    idle = minimum.free & (minimum.curvature.diagonal() == 0) & ~minimum.at_limit(composition.parameters)
+    if idle.any():
+        listed = ", ".join(names[index] for index in np.flatnonzero(idle))
+        yield f"The loss does not depend on {listed} at its minimum. Fix what the data cannot measure."
+    if experiment.graph.chi_square and solved.problem.parameters.constraints:
+        yield (
+            "zfit adds constraints to a chi-square with no factor 2, so each acts as if it were sqrt(2) times "
+            "wider, in the errors and in their breakdown. Narrow them by as much, or use a likelihood."
+        )
+    for template in (each for model in experiment.graph.models for each in templates_in(model)):
+        if (composition.behind(*template.params.values()) & ~composition.constrained).any():
+            yield (
+                "The shape of a template floats with no constraint, so it can take the resonance's place. "
+                "Pass what its float_shape() returned to the loss."
+            )
+
+
+def notes_on(composition: Composition, loss: Any) -> Iterator[str]:
+    """Yield what a reader of the table must know about how the loss was read, though it is no fault."""
+    experiment, names = composition.experiment, composition.parameters.names
+    for role, place in zip(ROLES[:2], composition.places[0], strict=False):
+        behind = np.flatnonzero(composition.behind(composition.signals[0].params[role]))
+        if place >= composition.size and behind.size:
+            yield f"Note: {role} is the signal's own, composed of {' and '.join(names[i] for i in behind)}."
+    templates = [each for model in experiment.graph.models for each in templates_in(model)]
+    if any(not composition.behind(*each.params.values()).any() for each in templates):
+        yield "Note: a template is taken as exact. Its float_shape() would add the simulation's error."
+    weights = [*experiment.event_weights, *[1.0] * bool(loss.constraints)]
+    if np.ptp(weights) > 1e-6 * weights[0] and not experiment.graph.chi_square:
+        yield "Note: each channel counts in its effective events, where zfit's own losses count its weights."

@@ -1,0 +1,156 @@
+"""The fit of a caller's own zfit loss."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import zfit
+
+from .._diagnostics.goodness import goodness_of
+from .._diagnostics.verdict import Verdict
+from .._engine.errors import Errors, inverse
+from .._engine.solver import NEAR, Minimum
+from .._engine.start import Solved, rank
+from .._input.parameters import among, borrowed
+from .._results.resonance_fit import ResonanceFit
+from .._results.stability import POOR_FIT
+from .._testing.reading import ReadLoss, read_loss
+from .._warnings import warn
+from ..pdf import FourierEffectiveSignal
+from .composition import ROLES, Composition, signals_in
+from .doubts import about_fit, notes_on
+from .likelihood import Likelihood
+from .measurement import LossMeasurement
+from .projection import Projections, sources_of
+from .search import Search
+
+
+def fit_loss(loss: Any, signal: FourierEffectiveSignal) -> ResonanceFit:
+    """Measure a resonance in a zfit likelihood of your own. It needs no start values for the resonance.
+
+    The floating mass, width and amplitudes are sought within their limits, as are those of the loss's other
+    signals. All floating parameters are left at the minimum, as a zfit minimiser leaves them.
+
+    Parameters
+    ----------
+    loss : zfit loss
+        Extended; binned or unbinned. It may have several channels, shared and composed parameters,
+        constraints, weights and PDFs of your own. Each channel counts in its effective events.
+    signal : FourierEffectiveSignal
+        The one to report, as it is in one of the loss's models. The result's `m`, `gamma`, `n_sym` and
+        `n_asym` are its own, whether they are parameters or composed of others.
+
+    Returns
+    -------
+    ResonanceFit
+        The other floating parameters keep their names in `parameters`. One that has the name of one of the
+        four gets ``"parameter "`` before it.
+
+    Warns
+    -----
+    F2FWarning
+        For each doubt about the result.
+
+    Raises
+    ------
+    TypeError, ValueError
+        If the loss cannot be read, or does not hold the signal. No parameter has then changed.
+
+    Examples
+    --------
+    >>> result = fit_loss(zfit.loss.ExtendedUnbinnedNLL(models, data, constraints), signal)  # doctest: +SKIP
+    >>> result.breakdown("gamma")  # doctest: +SKIP
+    """
+    _check(loss, signal)
+    read = read_loss(loss)
+    with borrowed(read.experiment.variables):
+        measurement = _measure(loss, signal, read)
+    warn(measurement.verdict.doubts)
+    # Last, so that a warning turned into an error leaves the caller's parameters as they were.
+    measurement.solved.problem.parameters.store(measurement.solved.minimum.values)
+    return measurement.frozen()
+
+
+def _check(loss: Any, signal: Any) -> None:
+    if not isinstance(loss, zfit.interface.ZfitLoss):
+        return  # reading it says so
+    if not isinstance(signal, FourierEffectiveSignal):
+        raise TypeError(
+            f"signal must be one FourierEffectiveSignal, not {type(signal).__name__}. The loss's other signals "
+            "are found and fitted too."
+        )
+    kind = type(loss).__name__
+    if not loss.model:
+        raise TypeError(
+            f"loss is a {kind} with no model and no data, so there is nothing to search. Use one of zfit's "
+            "extended losses, with what yours adds as a zfit.constraint.SimpleConstraint."
+        )
+    if not getattr(loss, "is_extended", False):
+        raise ValueError(f"loss must be extended, since amplitudes are in events, but a {kind} is not.")
+    if not among(signal, signals_in(loss.model)):
+        raise ValueError(
+            f"signal ({signal.name}) is not part of the loss. Pass the very object that a model was built "
+            "from. A PDF of your own that wraps it must list it in .pdfs, as zfit's functors do."
+        )
+    if not loss.get_params():
+        raise ValueError("loss has no floating parameter, so there is nothing to fit.")
+
+
+def _measure(loss: Any, signal: FourierEffectiveSignal, read: ReadLoss) -> LossMeasurement:
+    composition = Composition(read.experiment, signal)
+    likelihood, sources = Likelihood(composition, read.data), sources_of(composition, loss, read.spectra)
+    if not any(0 in source.signals for source in sources):
+        raise ValueError(
+            "signal cannot be searched for: its channel must have events, and at most 3 observables, each in "
+            "a finite range."
+        )
+    gaussian = composition.constraints(loss.constraints, composition.parameters.start, only_gaussian=True)
+    search = Search(likelihood, sources, gaussian)
+
+    def projected(minimum: Minimum) -> Any:
+        parameters = composition.constraints(loss.constraints, minimum.values, only_gaussian=False)
+        quiet, all_signals = search.quiet(minimum.values, composition.resonances), range(len(composition.signals))
+        return Projections(likelihood, sources, parameters, minimum.free, quiet, all_signals, minimum.values)
+
+    minimum = search.finished(search.lowest())
+    goodness = goodness_of((problem := projected(minimum)).independent(), minimum)
+    if goodness.p_value < POOR_FIT or not minimum.converged:
+        if rank(other := search.again(minimum)) < rank(minimum) - NEAR:
+            minimum = search.finished(other)
+            goodness = goodness_of((problem := projected(minimum)).independent(), minimum)
+    likelihood.focus(minimum.values)
+    errors = _errors(likelihood, problem, minimum)
+    solved = Solved(problem, minimum, errors, search.null(minimum), search.trials)
+    likelihood.focus(minimum.values)
+    doubts = [*read.about_data(minimum.values[: composition.size]), *about_fit(likelihood, solved, goodness)]
+    verdict = Verdict(goodness, tuple(dict.fromkeys(doubts)))
+    return LossMeasurement(loss, likelihood, solved, verdict, tuple(notes_on(composition, loss)))
+
+
+def _errors(likelihood: Likelihood, problem: Projections, minimum: Minimum) -> Errors:
+    """Return those of all entries, by the rules of `Problem.errors`."""
+    composition, values, free = likelihood.composition, minimum.values, minimum.free
+    at_limit, curvature = minimum.at_limit(problem.parameters), minimum.curvature
+    own = composition.behind(*(each.params[role] for each in composition.signals for role in ROLES))
+    kept = free & (own | ~at_limit & (curvature.diagonal() != 0))
+    block = np.ix_(kept, kept)
+    inverted = inverse(curvature[block])
+    if minimum.at_wall or (inverted is None and at_limit.any()):
+        # On a boundary the second derivatives need not be positive, or are those of the wall.
+        curvature = problem.parameters.pull_curvature.copy()
+        for channel in problem.independent().channels:
+            rows = channel.fitted(values, free).rows[0]
+            pulls = problem.slopes(channel, channel.cost.whitened(rows[1:], rows[0]))
+            curvature += pulls @ pulls.T
+        inverted = inverse(curvature[block])
+    spread = None if likelihood.is_calibrated else curvature + likelihood.excess_spread(values, free)
+    errors, slopes, size = Errors.of(inverted, spread, free, kept), composition.slopes(values, free), composition.size
+
+    def propagated(matrix: np.ndarray) -> np.ndarray:
+        whole = slopes @ np.nan_to_num(matrix) @ slopes.T
+        whole[:size, :size] = matrix[:size, :size]
+        whole[np.diag(slopes[:, np.isnan(matrix.diagonal())].any(axis=1))] = np.nan
+        return whole
+
+    return Errors(*map(propagated, errors))

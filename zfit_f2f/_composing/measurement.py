@@ -1,0 +1,130 @@
+"""A finished fit of a caller's loss, which answers its result's later questions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, NoReturn
+
+import numpy as np
+import zfit
+
+from .._diagnostics.verdict import Verdict
+from .._engine.start import Solved
+from .._input.parameters import borrowed
+from .._measuring.conventions import converted
+from .._measuring.profiles import contours_of, profile_interval
+from .._measuring.shares import shares_of
+from .._measuring.zfit_objects import ZfitObjects
+from .._pickling import pickled
+from .._results.conventions import MassAndWidth
+from .._results.estimate import Estimate
+from .._results.resonance_fit import ResonanceFit, Summary
+from .likelihood import Likelihood, Profiled
+
+
+class _CallersObjects(ZfitObjects):
+    """Nothing needs to be made but the result."""
+
+    def __init__(self, solved: Solved, loss: Any, model: Any) -> None:
+        self._solved, self.loss, self.models = solved, loss, [model]
+        self._behind = [slot.source for slot in solved.problem.parameters.slots]
+
+
+@dataclass(frozen=True, eq=False)
+class LossMeasurement:
+    """The problem of `solved` is the `Projections` at the minimum."""
+
+    loss: Any
+    likelihood: Likelihood
+    solved: Solved
+    verdict: Verdict
+    notes: tuple[str, ...]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The fit chooses nothing by itself."""
+        return {}
+
+    @property
+    def signal(self) -> Any:
+        """The caller's signal."""
+        return self.likelihood.composition.signals[0]
+
+    @cached_property
+    def channel(self) -> Any:
+        """The first spectrum that holds the signal; of several ranges, the nearest to it."""
+        channels: list[Any] = self.solved.problem.channels
+        m = self.solved.minimum.values[self.solved.problem.poles[0, 0]]
+        return min(
+            (each for each in channels if 0 in each.signals),
+            key=lambda each: (each.source.channel, max(each.data.window.low - m, m - each.data.window.high)),
+        )
+
+    @cached_property
+    def zfit(self) -> ZfitObjects:
+        """The same fit in zfit's terms."""
+        return _CallersObjects(self.solved, self.loss, self.loss.model[self.channel.source.channel])
+
+    def converted(self, pole: int, running: Any, *, to_pole: bool) -> MassAndWidth:
+        """Return the resonance in another convention."""
+        return converted(self.solved, pole, running, to_pole=to_pole)
+
+    def interval(self, name: str, cl: float) -> tuple[float, float, tuple[str, ...]]:
+        """Return the ends of one parameter's profile interval, and any doubts about them."""
+        index = self.solved.problem.parameters.names.index(name)
+        if index >= self.likelihood.composition.size and not self.solved.errors.curvature[index, index] > 0:
+            raise ValueError(f"{name} is composed and has no error, so it has no interval.")
+        with borrowed(self.likelihood.experiment.variables):
+            return profile_interval(self._holding([index]), index, cl)
+
+    def contours(self, levels: list[float]) -> tuple[np.ndarray, tuple[str, ...]]:
+        """Return closed curves of mass and width, and any doubts about them."""
+        with borrowed(self.likelihood.experiment.variables):
+            return contours_of(self._holding(self.solved.problem.poles[0].tolist()), levels)
+
+    def _holding(self, indices: Sequence[int]) -> Solved:
+        problem: Any = Profiled(self.likelihood, self.solved, indices)
+        return self.solved._replace(problem=problem)
+
+    def shares(self, name: str) -> dict[str, float]:
+        """Return the shares of one parameter's error."""
+        problem, minimum, errors, *_ = self.solved
+        parameters = problem.parameters
+        with borrowed(self.likelihood.experiment.variables):
+            self.likelihood.experiment.assign(minimum.values[: self.likelihood.composition.size])
+            return shares_of(parameters.constraints, minimum.values, errors, parameters.names.index(name))
+
+    def stability(self) -> NoReturn:
+        """Refuse."""
+        raise ValueError(
+            "stability() cannot vary the windows and backgrounds of a loss of your own. Build the loss with "
+            "others, and call fit_loss on each."
+        )
+
+    def reduced(self) -> tuple[Any, tuple[bytes]]:
+        """Return how to pickle its result, which takes a copy of the loss along."""
+        return _unpickled, (pickled(replace(self), "The fit's loss cannot be copied or sent"),)
+
+    def frozen(self) -> ResonanceFit:
+        """Return the result."""
+        (problem, minimum, errors, *_), (goodness, doubts) = self.solved, self.verdict
+        parameters, own = problem.parameters, self.likelihood.composition.places[0].tolist()
+        shown = [*own, *(i for i in np.flatnonzero(parameters.floating & parameters.shown) if i not in own)]
+        estimates = list(map(Estimate, minimum.values[shown].tolist(), errors.standard[shown].tolist()))
+        covariance = errors.covariance[np.ix_(shown, shown)]
+        covariance.setflags(write=False)
+        named = MappingProxyType(dict(zip((parameters.names[i] for i in shown), estimates, strict=True)))
+        count, is_weighted = len(self.loss.model), any(each.data.is_weighted for each in problem.channels)
+        title = self.channel.data.describe() if count == len(problem.channels) == 1 else f"{count} channel{'s' * (count > 1)}"
+        summary = Summary("loss", title, {}, self.signal._window, *goodness, is_weighted, self.notes)
+        m, gamma, n_sym, n_asym = estimates[:4]
+        return ResonanceFit(
+            m, gamma, n_sym, n_asym, self.solved.valid, doubts, goodness.p_value, named, covariance, summary, self
+        )
+
+
+def _unpickled(payload: bytes) -> ResonanceFit:
+    return zfit.dill.loads(payload).frozen()

@@ -1,0 +1,270 @@
+"""The lowest minimum of a caller's loss: fit it with no signal, then add each where the score map peaks."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._engine.solver import NEAR, Minimum, confirmed, minimise
+from .._engine.start import Peak, Region, rank
+from .._input.parameters import Parameters, Slot
+from .._testing.trial import Metric
+from .composition import AMPLITUDES, GAMMA, M, Resonance
+from .likelihood import Likelihood
+from .projection import Projections, Source
+from .steering import Steering, silenced, steered
+
+_MOST_CANDIDATES = 8
+_ROUNDS = 3
+_PULL = 5.0  # how far a search strays from a constraint's centre
+_TOLERANCE = 1e-7  # of the window, in steering a pole
+
+
+class Search:
+    """`parameters` hold the Gaussian constraints. The experiment's variables must be borrowed.
+
+    `trials` counts the places that were searched for the first resonance.
+    """
+
+    def __init__(self, likelihood: Likelihood, sources: Sequence[Source], parameters: Parameters) -> None:
+        self._likelihood, self._sources, self._parameters = likelihood, sources, parameters
+        self._composition = composition = likelihood.composition
+        self._limits = _near_constraints(parameters)
+        seen = {number for source in sources for number in source.signals}
+        self._resonances = [each for each in composition.resonances if seen & set(each.signals)]
+        self.trials, self._null = 1.0, None
+
+    def lowest(self) -> Minimum:
+        """Return the best minimum, roughly."""
+        likelihood, start, resonances = self._likelihood, self._parameters.start, self._resonances
+        null = best = self._without(start, resonances)
+        if not np.isfinite(null.value):
+            raise ValueError(
+                "loss is not finite at its parameters' present values, even with no signal. Start the "
+                "background from others."
+            )
+        self._null = null if len(resonances) == 1 else None
+        # One that may be anywhere comes last, or it would take the place of one that may not.
+        order = sorted(resonances, key=lambda each: np.ptp(self._range(null.values, each, M)))
+        for count, resonance in enumerate(order):
+            best = self._with(best, resonance, order[count + 1 :])
+        if len(order) > 1:
+            for resonance in order:
+                best = self._better(best, self._with(self._without(best.values, [resonance]), resonance))
+            best = self._in_order(best)
+        if likelihood(start)[0] < null.value or (len(order) > 1 and np.isfinite(likelihood(start)[0])):
+            best = self._better(self._refined(start, self._composition.free), best)
+        return best
+
+    def again(self, best: Minimum) -> Minimum:
+        """Look from backgrounds that were not fitted alone, since a flexible one can swallow a peak."""
+        for resonance in self._resonances:
+            at_start = np.where(self._composition.in_background, self._parameters.start, best.values)
+            for values in (best.values, at_start):
+                quiet = self.quiet(values, [resonance])
+                unfitted = best._replace(values=quiet, value=math.nan, free=self._free([resonance]))
+                best = self._better(best, self._with(unfitted, resonance))
+        return best
+
+    def finished(self, rough: Minimum) -> Minimum:
+        """Return a minimum with its true curvature."""
+        likelihood, free = self._likelihood, self._composition.free
+        values = self._canonical(self._across_limits(rough).values)
+        likelihood.focus(values)
+        is_same = rough.converged and np.array_equal(values, rough.values)
+        found = likelihood.fit(values, free, Metric(rough.scales, rough.curvature) if is_same else None)
+        if not (likelihood.is_at_wall(found.values) or likelihood.is_negative(found.values)):
+            exact = confirmed(likelihood, found)
+            if not likelihood.is_negative(exact.values):
+                found = exact
+        return found._replace(
+            values=self._composition.completed(found.values), at_wall=likelihood.is_at_wall(found.values)
+        )
+
+    def null(self, best: Minimum) -> Minimum:
+        """Return a rough minimum without the first resonance."""
+        if self._null is not None and self._null.converged:
+            return self._null
+        return self._without(best.values, self._resonances[:1])
+
+    def quiet(self, values: np.ndarray, resonances: Sequence[Resonance]) -> np.ndarray:
+        """Return values with some resonances switched off, as far as they can be."""
+        before, movable = values, np.any([each.amplitudes for each in resonances], axis=0)
+        for resonance in resonances:
+            values = silenced(self._composition, values, resonance)
+        if not np.isfinite(self._likelihood(values)[0]):
+            # Within a SumPDF a signal is divided by its yield.
+            values = values + movable * 1e-9 * np.where(before == 0, 1.0, np.abs(before))
+        return self._composition.completed(self._parameters.clip(values))
+
+    def _free(self, absent: Sequence[Resonance]) -> np.ndarray:
+        composition, held = self._composition, np.zeros_like(self._composition.free)
+        for each in absent:
+            held |= each.own & ~composition.constrained
+        for each in composition.resonances:
+            if not any(each is other for other in absent):
+                held &= ~each.own
+        return composition.free & ~held
+
+    def _without(self, values: np.ndarray, absent: Sequence[Resonance]) -> Minimum:
+        return self._refined(self.quiet(values, absent), self._free(absent), rounds=2 * _ROUNDS)
+
+    def _refined(self, values: np.ndarray, free: np.ndarray, rounds: int = _ROUNDS) -> Minimum:
+        """Minimise until a curvature that was measured near the end agrees. A learnt one can stop short."""
+        likelihood = self._likelihood
+        for _ in range(rounds):
+            likelihood.focus(values)
+            before, curvature = likelihood(values)[0], likelihood.metric(values, free).curvature
+            (found,) = minimise(likelihood, values[None], free, goal=NEAR / 10, curvature=curvature)
+            values = self._composition.completed(found.values)
+            if not np.isfinite(found.value) or (found.converged and before - found.value < 2):
+                break
+        return found._replace(values=values)
+
+    def _better(self, first: Minimum, second: Minimum) -> Minimum:
+        """Return the first, unless the second is lower. What has a negative density is no minimum."""
+        is_sound = [rank(each) < math.inf and not self._likelihood.is_negative(each.values) for each in (first, second)]
+        if is_sound[0] != is_sound[1]:
+            return first if is_sound[0] else second
+        return second if rank(second) < rank(first) - NEAR / 2 else first
+
+    def _with(self, null: Minimum, resonance: Resonance, absent: Sequence[Resonance] = ()) -> Minimum:
+        """Add a resonance. Limits on amplitudes may keep a peak from its gain, so lower ones are tried then."""
+        problem, best = self._projected(null, resonance, absent), None
+        for peak in (peaks := self._peaks(problem, null, resonance)):
+            if best is not None:
+                gained = min(2 * (null.value - best.value), peaks[0].gain)
+                if peak.gain < min((gained := peaks[0].gain if math.isnan(gained) else gained) - 6, 0.8 * gained):
+                    break
+            found = self._refined(self._placed(problem, null, resonance, peak), self._free(absent))
+            best = found if best is None else self._better(best, found)
+        assert best is not None
+        return best
+
+    def _projected(self, null: Minimum, resonance: Resonance, absent: Sequence[Resonance] = ()) -> Any:
+        off = [number for each in (resonance, *absent) for number in each.signals]
+        found = Projections(self._likelihood, self._sources, self._parameters, null.free, null.values, off)
+        return found.about(resonance.signals)
+
+    def _peaks(self, problem: Any, null: Minimum, resonance: Resonance) -> list[Peak]:
+        now = null.values[self._composition.places[resonance.signals[0]]]
+        slots = [Slot("", now[role], *self._range(null.values, resonance, role)) for role in (M, GAMMA)]
+        low, high = (pick(end for each in problem.channels for end in each.data.window) for pick in (min, max))
+        near = [None if slot.lower < slot.upper else slot.start for slot in slots]
+        if not (slots[M].lower < high and slots[M].upper > low):
+            near[M] = now[M]
+        region = Region(problem, (slots[M], slots[GAMMA]), near)
+        if resonance is self._resonances[0]:
+            self.trials = region.trials
+        return region.peaks(problem, null, most=_MOST_CANDIDATES) or [Peak(now[M], now[GAMMA], math.inf)]
+
+    def _range(self, values: np.ndarray, resonance: Resonance, role: int) -> tuple[float, float]:
+        """Return the lowest and the highest mass or width that are of use and can be reached."""
+        windows = [self._composition.signals[number]._window for number in resonance.signals]
+        low, high = min(each.low for each in windows), max(each.high for each in windows)
+        ends = (max(low, 1e-9 * (high - low)), high) if role == M else (0.0, high - low)
+        place = self._composition.places[resonance.signals[0], role]
+        lowest, highest = sorted(self._moved(values, resonance, role, end)[place] for end in ends)
+        return lowest, highest
+
+    def _moved(self, values: np.ndarray, resonance: Resonance, role: int, target: float) -> np.ndarray:
+        composition, first = self._composition, resonance.signals[0]
+        places = composition.places[resonance.signals[: 1 if role == M else None], role]
+        movable = resonance.mass if role == M else resonance.width
+        limits = Parameters(
+            [new if moves else old for new, old, moves in zip(self._limits, self._parameters.slots, movable, strict=True)]
+        )
+        tolerance = _TOLERANCE * composition.signals[first]._window.length
+        return steered(composition, values, places, target, tolerance, movable, limits)
+
+    def _placed(self, problem: Any, null: Minimum, resonance: Resonance, peak: Peak) -> np.ndarray:
+        """Return start values with the pole at a peak, and the amplitudes that least squares give there."""
+        composition, numbers = self._composition, resonance.signals
+        values = self._moved(self._moved(null.values, resonance, M, peak.m), resonance, GAMMA, peak.gamma)
+        if not resonance.amplitudes.any():
+            return values
+        ties = self._parameters.pull_slopes.T[null.free]
+        blocks = [np.vstack([-self._parameters.pulls(null.values), np.zeros((2 * len(numbers), ties.shape[1])), ties])]
+        for channel in problem.channels:
+            rows, bins = channel.fitted(null.values, null.free).rows[0], channel.data.histogram
+            shapes = [channel.shapes(k, values) * (k in channel.signals) for k in numbers]
+            changes = np.vstack([bins.counts - rows[0], *shapes, problem.slopes(channel, rows[1:])[null.free]])
+            # A lone event, where none is expected, must not outweigh all.
+            blocks.append(channel.cost.whitened(changes, np.abs(rows[0]) + 10 * bins.event_weight / rows[0].size))
+        wanted, fitted = np.split(np.hstack(blocks), [1 + 2 * len(numbers)])
+        fitted = fitted / (np.linalg.norm(fitted, axis=1, keepdims=True) + 1e-300)
+        wanted = wanted - np.linalg.lstsq(fitted.T, wanted.T, rcond=1e-6)[0].T @ fitted
+        axes, matrix = np.linalg.qr(wanted[1:].T)
+
+        # The whole amplitude may take the density below zero.
+        places, starts = composition.places[numbers, AMPLITUDES], []
+        for share in (1.0, 0.6, 0.3, 0.1):
+            values = Steering(composition, places, matrix, share * wanted[0] @ axes, resonance.amplitudes).best(values)
+            starts.append(values)
+            if not self._likelihood.is_at_wall(values) and not self._likelihood.is_negative(values):
+                break
+        return starts[-1]
+
+    def _in_order(self, best: Minimum) -> Minimum:
+        """Let resonances trade places where that fits better, or as well and in the order that they started in."""
+        composition = self._composition
+        for pair in itertools.combinations(self._resonances, 2):
+            poles = composition.places[[each.signals[0] for each in pair]][:, [M, GAMMA]]
+            traded = best.values[poles][::-1]
+            ranges = [self._range(best.values, each, M) for each in pair]
+            if not all(low < m < high for (low, high), m in zip(ranges, traded[:, M], strict=True)):
+                continue
+            other = self._without(best.values, pair)
+            for count, (resonance, (m, gamma)) in enumerate(zip(pair, traded, strict=True)):
+                problem = self._projected(other, resonance, rest := pair[count + 1 :])
+                other = self._refined(self._placed(problem, other, resonance, Peak(m, gamma, 0)), self._free(rest))
+            before, now = (np.diff(each[poles[:, M]]).item() for each in (self._parameters.start, best.values))
+            best = self._better(other, best) if before * now < 0 else self._better(best, other)
+        return best
+
+    def _across_limits(self, best: Minimum) -> Minimum:
+        """Go on from the other limit of a phase that has run into one, if that is the same place."""
+        parameters, at_limit = self._parameters, best.at_limit(self._parameters)
+        for movable in (each.amplitudes for each in self._resonances):
+            for index, sign in itertools.product(np.flatnonzero(movable & at_limit), (1, -1)):
+                values = np.where(movable, sign * best.values, best.values)
+                values[index] = parameters.lower[index] + parameters.upper[index] - best.values[index]
+                if np.isfinite(values).all() and self._likelihood(values := parameters.clip(values))[0] < best.value + 2:
+                    best = self._better(best, self._refined(self._composition.completed(values), best.free))
+        return best
+
+    def _canonical(self, values: np.ndarray) -> np.ndarray:
+        """Return the same amplitudes with positive strengths, and phases within half a turn of their starts."""
+        for signal in self._composition.signals:
+            if getattr(signal.params["n_sym"], "key", None) == "polar_sym":
+                strength, phase = map(self._likelihood.experiment.index_of, signal.params["n_sym"].inputs)
+                if strength is not None and phase is not None and self._composition.free[[strength, phase]].all():
+                    for other in self._turned(values, strength, phase):
+                        if abs(self._likelihood(other)[0] - self._likelihood(values)[0]) < 1e-6:
+                            values = self._composition.completed(other)
+                            break
+        return values
+
+    def _turned(self, values: np.ndarray, strength: int, phase: int) -> Iterator[np.ndarray]:
+        start, other = self._parameters.start[phase], values.copy()
+        turned = values[phase] + math.pi * (values[strength] < 0)
+        for centre in (start, start + math.pi, start - math.pi):
+            other[[strength, phase]] = abs(values[strength]), centre + math.remainder(turned - centre, 2 * math.pi)
+            if np.array_equal(other, self._parameters.clip(other)):
+                yield other.copy()
+
+
+def _near_constraints(parameters: Parameters) -> list[Slot]:
+    """Return the slots, with the limits of constrained ones narrowed to where the constraints allow them."""
+    slots = list(parameters.slots)
+    for each in parameters.constraints:
+        spreads = np.linalg.norm(np.linalg.pinv(each.whitening), axis=1)
+        for index, centre, spread in zip(each.indices, each.centre, spreads, strict=True):
+            slot = slots[index]
+            lower, upper = np.clip([centre - _PULL * spread, centre + _PULL * spread], slot.lower, slot.upper)
+            slots[index] = slot._replace(lower=lower, upper=upper)
+    return slots
