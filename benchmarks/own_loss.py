@@ -41,13 +41,17 @@ def pole() -> tuple[Any, Any]:
 
 def amplitudes(name: str, n_sym: float, n_asym: float) -> list[Any]:
     """Return two parameters with no limits."""
-    return [zfit.Parameter(f"{part}_{name}", n, stepsize=50) for part, n in (("sym", n_sym), ("asym", n_asym))]
+    return [
+        zfit.Parameter(f"{part}_{name}", n, stepsize=50) for part, n in (("sym", n_sym), ("asym", n_asym))
+    ]
 
 
 def smooth(name: str, events: float = 3e4) -> Any:
     """Return a falling background."""
     coeffs = [zfit.Parameter(f"c{k}_{name}", c, stepsize=0.01) for k, c in enumerate([-0.5, 0.1])]
-    return f2f.SmoothBackground(OBS, 2, coeffs=coeffs, extended=zfit.Parameter(f"n_{name}", events, stepsize=200))
+    return f2f.SmoothBackground(
+        OBS, 2, coeffs=coeffs, extended=zfit.Parameter(f"n_{name}", events, stepsize=200)
+    )
 
 
 def events() -> Case:
@@ -67,20 +71,28 @@ def weak() -> Case:
 def categories() -> Case:
     """Return two channels with their own amplitudes, a constrained resolution and a constrained mass scale."""
     (m, gamma), own = pole(), [*amplitudes("a", 200, -900), *amplitudes("b", -700, 0)]
-    sigma, scale = zfit.Parameter("sigma", 2, 0.5, 5, stepsize=0.1), zfit.Parameter("scale", 1, 0.9, 1.1, stepsize=1e-3)
+    sigma, scale = (
+        zfit.Parameter("sigma", 2, 0.5, 5, stepsize=0.1),
+        zfit.Parameter("scale", 1, 0.9, 1.1, stepsize=1e-3),
+    )
     scaled = zfit.ComposedParameter("scaled", lambda m, scale: m * scale, params=[m, scale])
     signals = [
         f2f.FourierEffectiveSignal(scaled, gamma, *own[:2], OBS, resolution=sigma),
         f2f.FourierEffectiveSignal(m, gamma, *own[2:], OBS, resolution=sigma),
     ]
-    models = [f2f.F2FTotalPDF(each, smooth(name)).to_binned(BINS) for each, name in zip(signals, "ab", strict=True)]
+    models = [
+        f2f.F2FTotalPDF(each, smooth(name)).to_binned(BINS) for each, name in zip(signals, "ab", strict=True)
+    ]
     constraint = zfit.constraint.GaussianConstraint([sigma, scale], [2.0, 1.0], sigma=[0.2, 0.003])
     return Case(models, signals[0], own, constraint)
 
 
 def polar() -> Case:
     """Return a strength and a phase, whose true value is near its limit."""
-    own = [zfit.Parameter("strength", 900, 0, 5000, stepsize=50), zfit.Parameter("phase", 3, -np.pi, np.pi, stepsize=0.1)]
+    own = [
+        zfit.Parameter("strength", 900, 0, 5000, stepsize=50),
+        zfit.Parameter("phase", 3, -np.pi, np.pi, stepsize=0.1),
+    ]
     signal = f2f.FourierEffectiveSignal.from_polar(*pole(), *own, OBS, resolution=2)
     return Case([f2f.F2FTotalPDF(signal, smooth("a")).to_binned(BINS)], signal, own)
 
@@ -88,41 +100,64 @@ def polar() -> Case:
 def dominant() -> Case:
     """Return a peak with ten times the events of its background, and no resolution, in a chi-square."""
     signal = f2f.FourierEffectiveSignal(*pole(), *(own := amplitudes("a", 1e5, 3e3)), OBS)
-    return Case([f2f.F2FTotalPDF(signal, smooth("a", 1e4)).to_binned(BINS)], signal, own, loss=zfit.loss.ExtendedBinnedChi2)
+    return Case(
+        [f2f.F2FTotalPDF(signal, smooth("a", 1e4)).to_binned(BINS)],
+        signal,
+        own,
+        loss=zfit.loss.ExtendedBinnedChi2,
+    )
+
+
+def swallowed() -> Case:
+    """Return a narrow, dominant peak, which its background of degree 5 could imitate."""
+    (m, _), own = pole(), amplitudes("a", 1e5, 0)
+    signal = f2f.FourierEffectiveSignal(
+        m, zfit.Parameter("width", 0.3, 0, 60, stepsize=0.03), *own, OBS, resolution=4
+    )
+    background = f2f.SmoothBackground(OBS, 5, extended=zfit.Parameter("n", 3000, stepsize=100))
+    return Case([f2f.F2FTotalPDF(signal, background).to_binned(BINS)], signal, own)
 
 
 def neighbour() -> Case:
     """Return a resonance beside a stronger one, whose mass has narrow limits."""
     own = [*amplitudes("a", 500, 500), *amplitudes("b", 2000, 0)]
     signal = f2f.FourierEffectiveSignal(*pole(), *own[:2], OBS, resolution=2)
-    other_pole = zfit.Parameter("m_b", 160, 150, 170, stepsize=0.1), zfit.Parameter("gamma_b", 3, 0, 20, stepsize=0.3)
+    other_pole = (
+        zfit.Parameter("m_b", 160, 150, 170, stepsize=0.1),
+        zfit.Parameter("gamma_b", 3, 0, 20, stepsize=0.3),
+    )
     other = f2f.FourierEffectiveSignal(*other_pole, *own[2:], OBS, resolution=2)
     return Case([f2f.F2FTotalPDF([signal, other], smooth("a")).to_binned(BINS)], signal, own)
 
 
 KINDS: dict[str, Callable[[], Case]] = {
-    each.__name__: each for each in (events, weak, categories, polar, dominant, neighbour)
+    each.__name__: each for each in (events, weak, categories, polar, dominant, swallowed, neighbour)
 }
+
+
+def sampler_of(model: Any, rng: np.random.Generator) -> Any:
+    """Return data that can be drawn anew. zfit's own binned sampler keeps its total, and has no variances."""
+    if not model.space.is_binned:
+        return model.create_sampler()
+    expected = model.counts().numpy()
+    return zfit.data.BinnedSamplerData.from_sampler(
+        sample_and_variances_func=lambda *_, **__: [rng.poisson(expected).astype(float)] * 2, n=1, obs=BINS
+    )
 
 
 def run(kind: str, n_toys: int, seed: int) -> None:
     """Print one row."""
     case, rng = KINDS[kind](), np.random.default_rng(seed)
     zfit.settings.set_seed(seed)
-    samplers = [model.create_sampler() for model in case.models]
+    samplers = [sampler_of(model, rng) for model in case.models]
     loss = case.loss(case.models, samplers, constraints=case.constraints)
     truth = {parameter: float(parameter) for parameter in loss.get_params()}
     named = {parameter.name: parameter for parameter in truth}
-    expected = [model.counts().numpy() if hasattr(model, "counts") else None for model in case.models]
     rises, valid, pulls, seconds = [], [], [], []
     for _ in range(n_toys):
         zfit.param.set_values(list(truth), list(truth.values()))
-        for sampler, counts in zip(samplers, expected, strict=True):
-            if counts is None:
-                sampler.resample()
-            else:
-                drawn = rng.poisson(counts).astype(float)
-                sampler.update_data(drawn, drawn)
+        for sampler in samplers:
+            sampler.resample()
         zfit.minimize.Minuit(gradient="zfit", tol=1e-4).minimize(loss)
         lowest = float(loss.value(full=True))
 

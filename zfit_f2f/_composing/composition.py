@@ -163,7 +163,9 @@ class Composition:
         parameters, slopes = self.parameters, np.diag(among_them.astype(float))
         moving = np.flatnonzero(among_them & self.behind(*self._composed))
         if moving.size:
-            steps = 1e-6 * np.maximum(np.abs(values), 1e-3 * np.minimum(parameters.upper - parameters.lower, 1))
+            steps = 1e-6 * np.maximum(
+                np.abs(values), 1e-3 * np.minimum(parameters.upper - parameters.lower, 1)
+            )
             rows = differences(self.completed, values, steps, parameters, moving)
             slopes[self.size :, moving] = rows.T[self.size :]
         return slopes
@@ -184,7 +186,10 @@ class Composition:
             each
             for each in given
             if not only_gaussian
-            or (type(each) is zfit.constraint.GaussianConstraint and all(p.independent for p in each.params.values()))
+            or (
+                type(each) is zfit.constraint.GaussianConstraint
+                and all(p.independent for p in each.params.values())
+            )
         )
         return Parameters(self.parameters.slots, [found for each in chosen if (found := self._placed(each))])
 

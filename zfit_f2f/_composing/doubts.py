@@ -14,6 +14,7 @@ from .._diagnostics.elsewhere import about_what_is_left
 from .._diagnostics.goodness import Goodness
 from .._diagnostics.leftover import about_leftover
 from .._engine.start import Solved
+from ..loss._channels import EffectiveNLL
 from ..pdf._template import templates_in
 from .composition import GAMMA, ROLES, Composition, M
 from .likelihood import Likelihood
@@ -69,8 +70,9 @@ def _about_loss(composition: Composition, solved: Solved) -> Iterator[str]:
         yield f"The loss does not depend on {listed} at its minimum. Fix what the data cannot measure."
     if experiment.graph.chi_square and solved.problem.parameters.constraints:
         yield (
-            "zfit adds constraints to a chi-square with no factor 2, so each acts as if it were sqrt(2) times "
-            "wider, in the errors and in their breakdown. Narrow them by as much, or use a likelihood."
+            "zfit adds constraints to a chi-square with no factor 2, so each acts as if it were sqrt(2) "
+            "times wider, in the errors and in their breakdown. Narrow them by as much, or use a "
+            "likelihood."
         )
     for template in (each for model in experiment.graph.models for each in templates_in(model)):
         if (composition.behind(*template.params.values()) & ~composition.constrained).any():
@@ -91,5 +93,7 @@ def notes_on(composition: Composition, loss: Any) -> Iterator[str]:
     if any(not composition.behind(*each.params.values()).any() for each in templates):
         yield "Note: a template is taken as exact. Its float_shape() would add the simulation's error."
     weights = [*experiment.event_weights, *[1.0] * bool(loss.constraints)]
-    if np.ptp(weights) > 1e-6 * weights[0] and not experiment.graph.chi_square:
+    if np.ptp(weights) > 1e-6 * weights[0] and not (
+        experiment.graph.chi_square or isinstance(loss, EffectiveNLL)
+    ):
         yield "Note: each channel counts in its effective events, where zfit's own losses count its weights."

@@ -77,8 +77,8 @@ def _check(loss: Any, signal: Any) -> None:
         return  # reading it says so
     if not isinstance(signal, FourierEffectiveSignal):
         raise TypeError(
-            f"signal must be one FourierEffectiveSignal, not {type(signal).__name__}. The loss's other signals "
-            "are found and fitted too."
+            f"signal must be one FourierEffectiveSignal, not {type(signal).__name__}. The loss's other "
+            "signals are found and fitted too."
         )
     kind = type(loss).__name__
     if not loss.model:
@@ -110,7 +110,10 @@ def _measure(loss: Any, signal: FourierEffectiveSignal, read: ReadLoss) -> LossM
 
     def projected(minimum: Minimum) -> Any:
         parameters = composition.constraints(loss.constraints, minimum.values, only_gaussian=False)
-        quiet, all_signals = search.quiet(minimum.values, composition.resonances), range(len(composition.signals))
+        quiet, all_signals = (
+            search.quiet(minimum.values, composition.resonances),
+            range(len(composition.signals)),
+        )
         return Projections(likelihood, sources, parameters, minimum.free, quiet, all_signals, minimum.values)
 
     minimum = search.finished(search.lowest())
@@ -144,8 +147,16 @@ def _errors(likelihood: Likelihood, problem: Projections, minimum: Minimum) -> E
             pulls = problem.slopes(channel, channel.cost.whitened(rows[1:], rows[0]))
             curvature += pulls @ pulls.T
         inverted = inverse(curvature[block])
-    spread = None if likelihood.is_calibrated else curvature + likelihood.excess_spread(values, free)
-    errors, slopes, size = Errors.of(inverted, spread, free, kept), composition.slopes(values, free), composition.size
+    spread = None
+    if not likelihood.is_calibrated:
+        pairs = zip(likelihood.samples, likelihood.experiment.event_weights, strict=True)
+        squares = [sample.squares / weight**2 for sample, weight in pairs]
+        spread = likelihood.squared_scores(values, free, squares) + problem.parameters.pull_curvature
+    errors, slopes, size = (
+        Errors.of(inverted, spread, free, kept),
+        composition.slopes(values, free),
+        composition.size,
+    )
 
     def propagated(matrix: np.ndarray) -> np.ndarray:
         whole = slopes @ np.nan_to_num(matrix) @ slopes.T

@@ -24,7 +24,10 @@ class Likelihood(Trial):
     def __init__(self, composition: Composition, data: Any) -> None:
         super().__init__(composition.experiment, data)
         self.composition, self.parameters = composition, composition.parameters
-        self._steps = 10 * first_steps(self.parameters.start)
+        # A start that is zero but for rounding says nothing of a parameter's size.
+        start = self.parameters.start
+        least = 1e-6 * np.minimum(self.parameters.upper - self.parameters.lower, 1)
+        self._steps = 10 * first_steps(np.where(np.abs(start) > least, start, least * (start != 0)))
         self._reach = np.full(self._steps.size, np.inf)
 
     @property
@@ -36,7 +39,7 @@ class Likelihood(Trial):
         """Keep each step of a pole within the size that its structure has at these values."""
         composition = self.composition
         slopes = np.abs(composition.slopes(values, composition.free)) + 1e-100
-        self._reach[:] = np.inf
+        self._reach[:], self._steps = np.inf, np.maximum(self._steps, 1e-11 * np.abs(values))
         for number, (m, gamma, *_) in enumerate(composition.places):
             structure = math.hypot(values[gamma], 2 * composition.core(number, values[m], values).sigma)
             structure += 1e-12 * composition.signals[number]._window.length

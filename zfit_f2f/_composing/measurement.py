@@ -118,11 +118,25 @@ class LossMeasurement:
         covariance.setflags(write=False)
         named = MappingProxyType(dict(zip((parameters.names[i] for i in shown), estimates, strict=True)))
         count, is_weighted = len(self.loss.model), any(each.data.is_weighted for each in problem.channels)
-        title = self.channel.data.describe() if count == len(problem.channels) == 1 else f"{count} channel{'s' * (count > 1)}"
+        title = (
+            self.channel.data.describe()
+            if count == len(problem.channels) == 1
+            else f"{count} channel{'s' * (count > 1)}"
+        )
         summary = Summary("loss", title, {}, self.signal._window, *goodness, is_weighted, self.notes)
         m, gamma, n_sym, n_asym = estimates[:4]
         return ResonanceFit(
-            m, gamma, n_sym, n_asym, self.solved.valid, doubts, goodness.p_value, named, covariance, summary, self
+            m,
+            gamma,
+            n_sym,
+            n_asym,
+            self.solved.valid,
+            doubts,
+            goodness.p_value,
+            named,
+            covariance,
+            summary,
+            self,
         )
 
 

@@ -9,7 +9,6 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,7 +82,8 @@ def sources_of(composition: Composition, loss: Any, spectra: Sequence[Sequence[S
             numbers = [
                 number
                 for number, signal in enumerate(composition.signals)
-                if any(signal is each for each in inner) and (model.n_obs == 1 or signal.obs[0] == model.obs[axis])
+                if any(signal is each for each in inner)
+                and (model.n_obs == 1 or signal.obs[0] == model.obs[axis])
             ]
             label = plain.space.with_obs(model.obs[axis]).labels[0]
             sources.append(Source(channel, axis, data, numbers, (name, label)))
@@ -126,13 +126,17 @@ class Projection:
         self.cost, self._curves = Cost(self.data.histogram, locally=True), Tabulated(mesh, densities[:2])
         matters = densities[2:].any(axis=1)
         self.indices = np.flatnonzero(free)[matters]
-        rows = Tabulated(mesh, densities[np.append([True, True], matters)]).between(self.cost.edges, self.data.excluded)
+        rows = Tabulated(mesh, densities[np.append([True, True], matters)]).between(
+            self.cost.edges, self.data.excluded
+        )
         centres = (mesh[1:] + mesh[:-1]) / 2
         self._fitted = Prediction(
             np.delete(rows, 1, axis=0)[None], rows[None, 1:2], [], self._curves.at(centres)[1:], NOWHERE
         )
         model = composition.experiment.graph.models[source.channel]
-        parts = [each for each in backgrounds_in(model) if model.n_obs == 1 or model.obs[source.axis] in each.obs]
+        parts = [
+            each for each in backgrounds_in(model) if model.n_obs == 1 or model.obs[source.axis] in each.obs
+        ]
         slots = [composition.parameters.slots[index] for index in np.flatnonzero(composition.behind(*parts))]
         self.setup = _Setup(
             _Background(slots, centres, any(getattr(each, "log", None) is True for each in parts)),
@@ -249,7 +253,10 @@ class Projections:
     def has_no_background(self, channel: Projection, minimum: Minimum) -> bool:
         """Tell whether a background is so small that its shape has no effect."""
         events, bins = channel.fitted(minimum.values, minimum.free).background.sum(), channel.data.histogram
-        return bool(events < max(3 * np.sqrt(np.sum(bins.noise_between(bins.edges)) * bins.event_weight), bins.event_weight))
+        return bool(
+            events
+            < max(3 * np.sqrt(np.sum(bins.noise_between(bins.edges)) * bins.event_weight), bins.event_weight)
+        )
 
 
 class _Grid:
@@ -283,7 +290,9 @@ class _Grid:
         """Return the models, summed over their other observables."""
         expected, rows = self._likelihood.expect(values, self._points), []
         for (channel, axis, *_), (first, volumes, lengths) in zip(self._sources, self._rules, strict=True):
-            counts = expected[channel].at_points[first : first + volumes.size].reshape(volumes.shape) * volumes
+            counts = (
+                expected[channel].at_points[first : first + volumes.size].reshape(volumes.shape) * volumes
+            )
             if volumes.ndim > 1 and volumes.size == expected[channel].at_points.size:
                 counts *= expected[channel].events / counts.sum()  # few points cover the other observables
             rows.append(np.moveaxis(counts, axis, 0).reshape(lengths.size, -1).sum(axis=1) / lengths)
@@ -295,7 +304,9 @@ class _Grid:
         composition.experiment.assign(values[: composition.size])
         rows = [np.zeros(lengths.size) for *_, lengths in self._rules]
         for row, source, mesh in zip(rows, self._sources, self.meshes, strict=True):
-            for number in (k for k in source.signals if k in numbers and not is_silent(composition, values, k)):
+            for number in (
+                k for k in source.signals if k in numbers and not is_silent(composition, values, k)
+            ):
                 curve = composition.signals[number]._curve()
                 if is_binned(self._models[source.channel]):
                     row += bin_integrals(curve, real(mesh)).numpy() / np.diff(mesh)

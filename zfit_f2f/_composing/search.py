@@ -5,21 +5,24 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._engine.solver import NEAR, Minimum, confirmed, minimise
-from .._engine.start import Peak, Region, rank
+from .._engine.start import Peak, Region, has_peaked_background, rank
 from .._input.parameters import Parameters, Slot
 from .._testing.trial import Metric
-from .composition import AMPLITUDES, GAMMA, M, Resonance
+from ..pdf import SmoothBackground
+from .composition import AMPLITUDES, GAMMA, M, Resonance, backgrounds_in
 from .likelihood import Likelihood
 from .projection import Projections, Source
 from .steering import Steering, silenced, steered
 
 _MOST_CANDIDATES = 8
 _ROUNDS = 3
+_UNDERSTATED = 3.0
 _PULL = 5.0  # how far a search strays from a constraint's centre
 _TOLERANCE = 1e-7  # of the window, in steering a pole
 
@@ -41,34 +44,52 @@ class Search:
     def lowest(self) -> Minimum:
         """Return the best minimum, roughly."""
         likelihood, start, resonances = self._likelihood, self._parameters.start, self._resonances
-        null = best = self._without(start, resonances)
+        null = self._without(start, resonances)
         if not np.isfinite(null.value):
             raise ValueError(
                 "loss is not finite at its parameters' present values, even with no signal. Start the "
                 "background from others."
             )
         self._null = null if len(resonances) == 1 else None
-        # One that may be anywhere comes last, or it would take the place of one that may not.
-        order = sorted(resonances, key=lambda each: np.ptp(self._range(null.values, each, M)))
-        for count, resonance in enumerate(order):
-            best = self._with(best, resonance, order[count + 1 :])
-        if len(order) > 1:
-            for resonance in order:
-                best = self._better(best, self._with(self._without(best.values, [resonance]), resonance))
-            best = self._in_order(best)
-        if likelihood(start)[0] < null.value or (len(order) > 1 and np.isfinite(likelihood(start)[0])):
+        shapes = self._projected(null._replace(free=np.zeros_like(null.free)), resonances[0], resonances[1:])
+        best = self._with_all(null, self._from_stiff if has_peaked_background(shapes, null) else None)
+        for resonance in resonances if len(resonances) > 1 else ():
+            best = self._with(self._without(best.values, [resonance]), resonance, best=best)
+        if likelihood(start)[0] < null.value:
             best = self._better(self._refined(start, self._composition.free), best)
-        return best
+        return self._in_order(best)
 
     def again(self, best: Minimum) -> Minimum:
-        """Look from backgrounds that were not fitted alone, since a flexible one can swallow a peak."""
+        """Look from backgrounds that were not fitted alone, for a fit that leaves doubt."""
+        best = self._better(best, self._from_stiff)
         for resonance in self._resonances:
-            at_start = np.where(self._composition.in_background, self._parameters.start, best.values)
-            for values in (best.values, at_start):
-                quiet = self.quiet(values, [resonance])
-                unfitted = best._replace(values=quiet, value=math.nan, free=self._free([resonance]))
-                best = self._better(best, self._with(unfitted, resonance))
-        return best
+            quiet = self.quiet(best.values, [resonance])
+            unfitted = best._replace(
+                values=quiet, value=self._likelihood(quiet)[0], free=self._free([resonance])
+            )
+            best = self._with(unfitted, resonance, best=best, most=1)
+        return self._in_order(best)
+
+    @cached_property
+    def _from_stiff(self) -> Minimum:
+        """The minimum from backgrounds whose shapes wait for the signals. A flexible one can swallow a peak."""
+        composition, models = self._composition, self._likelihood.experiment.graph.models
+        parts = [part for model in models for part in backgrounds_in(model)]
+        yields = composition.behind(*(part.get_yield() for part in parts if part.is_extended))
+        shapes = composition.in_background & ~yields & ~composition.constrained
+        exponents = shapes & composition.behind(
+            *(part for part in parts if isinstance(part, SmoothBackground))
+        )
+        flat = self.quiet(np.where(exponents, 0.0, self._parameters.start), self._resonances)
+        stiff = self._refined(flat, self._free(self._resonances) & ~shapes, rounds=2 * _ROUNDS)
+        return self._with_all(stiff._replace(free=self._free(self._resonances)), waiting=shapes, most=1)
+
+    def _with_all(self, null: Minimum, best: Minimum | None = None, **options: Any) -> Minimum:
+        # One that may be anywhere comes last, or it would take the place of one that may not.
+        *first, last = sorted(self._resonances, key=lambda each: np.ptp(self._range(null.values, each, M)))
+        for count, resonance in enumerate(first):
+            null = self._with(null, resonance, [*first[count + 1 :], last], **options)
+        return self._with(null, last, best=best, **options)
 
     def finished(self, rough: Minimum) -> Minimum:
         """Return a minimum with its true curvature."""
@@ -127,20 +148,41 @@ class Search:
 
     def _better(self, first: Minimum, second: Minimum) -> Minimum:
         """Return the first, unless the second is lower. What has a negative density is no minimum."""
-        is_sound = [rank(each) < math.inf and not self._likelihood.is_negative(each.values) for each in (first, second)]
+        is_sound = [
+            rank(each) < math.inf and not self._likelihood.is_negative(each.values)
+            for each in (first, second)
+        ]
         if is_sound[0] != is_sound[1]:
             return first if is_sound[0] else second
         return second if rank(second) < rank(first) - NEAR / 2 else first
 
-    def _with(self, null: Minimum, resonance: Resonance, absent: Sequence[Resonance] = ()) -> Minimum:
-        """Add a resonance. Limits on amplitudes may keep a peak from its gain, so lower ones are tried then."""
-        problem, best = self._projected(null, resonance, absent), None
-        for peak in (peaks := self._peaks(problem, null, resonance)):
+    def _with(
+        self,
+        null: Minimum,
+        resonance: Resonance,
+        absent: Sequence[Resonance] = (),
+        *,
+        best: Minimum | None = None,
+        waiting: np.ndarray | None = None,
+        most: int = _MOST_CANDIDATES,
+    ) -> Minimum:
+        """Add a resonance at each peak that might beat the `best` so far. What is `waiting` is freed last.
+
+        Limits on the amplitudes can keep a peak from its gain, and then lower ones get their turn.
+        """
+        problem, free = self._projected(null, resonance, absent), self._free(absent)
+        peaks = self._peaks(problem, null, resonance)[:most]
+        for count, peak in enumerate(peaks):
             if best is not None:
-                gained = min(2 * (null.value - best.value), peaks[0].gain)
-                if peak.gain < min((gained := peaks[0].gain if math.isnan(gained) else gained) - 6, 0.8 * gained):
+                gained = 2 * (null.value - rank(best))
+                # The map is only a parabola, which may understate all gains alike.
+                needed = np.fmin(gained, peaks[0].gain) if count else gained / _UNDERSTATED
+                if peak.gain < min(needed - 6, 0.8 * needed):
                     break
-            found = self._refined(self._placed(problem, null, resonance, peak), self._free(absent))
+            values = self._placed(problem, null, resonance, peak)
+            if waiting is not None:
+                values = self._refined(values, free & ~waiting).values
+            found = self._refined(values, free)
             best = found if best is None else self._better(best, found)
         assert best is not None
         return best
@@ -153,7 +195,9 @@ class Search:
     def _peaks(self, problem: Any, null: Minimum, resonance: Resonance) -> list[Peak]:
         now = null.values[self._composition.places[resonance.signals[0]]]
         slots = [Slot("", now[role], *self._range(null.values, resonance, role)) for role in (M, GAMMA)]
-        low, high = (pick(end for each in problem.channels for end in each.data.window) for pick in (min, max))
+        low, high = (
+            pick(end for each in problem.channels for end in each.data.window) for pick in (min, max)
+        )
         near = [None if slot.lower < slot.upper else slot.start for slot in slots]
         if not (slots[M].lower < high and slots[M].upper > low):
             near[M] = now[M]
@@ -176,7 +220,10 @@ class Search:
         places = composition.places[resonance.signals[: 1 if role == M else None], role]
         movable = resonance.mass if role == M else resonance.width
         limits = Parameters(
-            [new if moves else old for new, old, moves in zip(self._limits, self._parameters.slots, movable, strict=True)]
+            [
+                new if moves else old
+                for new, old, moves in zip(self._limits, self._parameters.slots, movable, strict=True)
+            ]
         )
         tolerance = _TOLERANCE * composition.signals[first]._window.length
         return steered(composition, values, places, target, tolerance, movable, limits)
@@ -188,26 +235,35 @@ class Search:
         if not resonance.amplitudes.any():
             return values
         ties = self._parameters.pull_slopes.T[null.free]
-        blocks = [np.vstack([-self._parameters.pulls(null.values), np.zeros((2 * len(numbers), ties.shape[1])), ties])]
+        blocks = [
+            np.vstack(
+                [-self._parameters.pulls(null.values), np.zeros((2 * len(numbers), ties.shape[1])), ties]
+            )
+        ]
         for channel in problem.channels:
             rows, bins = channel.fitted(null.values, null.free).rows[0], channel.data.histogram
             shapes = [channel.shapes(k, values) * (k in channel.signals) for k in numbers]
-            changes = np.vstack([bins.counts - rows[0], *shapes, problem.slopes(channel, rows[1:])[null.free]])
+            changes = np.vstack(
+                [bins.counts - rows[0], *shapes, problem.slopes(channel, rows[1:])[null.free]]
+            )
             # A lone event, where none is expected, must not outweigh all.
-            blocks.append(channel.cost.whitened(changes, np.abs(rows[0]) + 10 * bins.event_weight / rows[0].size))
+            blocks.append(
+                channel.cost.whitened(changes, np.abs(rows[0]) + 10 * bins.event_weight / rows[0].size)
+            )
         wanted, fitted = np.split(np.hstack(blocks), [1 + 2 * len(numbers)])
         fitted = fitted / (np.linalg.norm(fitted, axis=1, keepdims=True) + 1e-300)
         wanted = wanted - np.linalg.lstsq(fitted.T, wanted.T, rcond=1e-6)[0].T @ fitted
         axes, matrix = np.linalg.qr(wanted[1:].T)
 
         # The whole amplitude may take the density below zero.
-        places, starts = composition.places[numbers, AMPLITUDES], []
+        places = composition.places[numbers, AMPLITUDES]
         for share in (1.0, 0.6, 0.3, 0.1):
-            values = Steering(composition, places, matrix, share * wanted[0] @ axes, resonance.amplitudes).best(values)
-            starts.append(values)
+            values = Steering(
+                composition, places, matrix, share * wanted[0] @ axes, resonance.amplitudes
+            ).best(values)
             if not self._likelihood.is_at_wall(values) and not self._likelihood.is_negative(values):
                 break
-        return starts[-1]
+        return values
 
     def _in_order(self, best: Minimum) -> Minimum:
         """Let resonances trade places where that fits better, or as well and in the order that they started in."""
@@ -221,8 +277,12 @@ class Search:
             other = self._without(best.values, pair)
             for count, (resonance, (m, gamma)) in enumerate(zip(pair, traded, strict=True)):
                 problem = self._projected(other, resonance, rest := pair[count + 1 :])
-                other = self._refined(self._placed(problem, other, resonance, Peak(m, gamma, 0)), self._free(rest))
-            before, now = (np.diff(each[poles[:, M]]).item() for each in (self._parameters.start, best.values))
+                other = self._refined(
+                    self._placed(problem, other, resonance, Peak(m, gamma, 0)), self._free(rest)
+                )
+            before, now = (
+                np.diff(each[poles[:, M]]).item() for each in (self._parameters.start, best.values)
+            )
             best = self._better(other, best) if before * now < 0 else self._better(best, other)
         return best
 
@@ -233,7 +293,10 @@ class Search:
             for index, sign in itertools.product(np.flatnonzero(movable & at_limit), (1, -1)):
                 values = np.where(movable, sign * best.values, best.values)
                 values[index] = parameters.lower[index] + parameters.upper[index] - best.values[index]
-                if np.isfinite(values).all() and self._likelihood(values := parameters.clip(values))[0] < best.value + 2:
+                if (
+                    np.isfinite(values).all()
+                    and self._likelihood(values := parameters.clip(values))[0] < best.value + 2
+                ):
                     best = self._better(best, self._refined(self._composition.completed(values), best.free))
         return best
 
@@ -242,7 +305,11 @@ class Search:
         for signal in self._composition.signals:
             if getattr(signal.params["n_sym"], "key", None) == "polar_sym":
                 strength, phase = map(self._likelihood.experiment.index_of, signal.params["n_sym"].inputs)
-                if strength is not None and phase is not None and self._composition.free[[strength, phase]].all():
+                if (
+                    strength is not None
+                    and phase is not None
+                    and self._composition.free[[strength, phase]].all()
+                ):
                     for other in self._turned(values, strength, phase):
                         if abs(self._likelihood(other)[0] - self._likelihood(values)[0]) < 1e-6:
                             values = self._composition.completed(other)
@@ -253,7 +320,10 @@ class Search:
         start, other = self._parameters.start[phase], values.copy()
         turned = values[phase] + math.pi * (values[strength] < 0)
         for centre in (start, start + math.pi, start - math.pi):
-            other[[strength, phase]] = abs(values[strength]), centre + math.remainder(turned - centre, 2 * math.pi)
+            other[[strength, phase]] = (
+                abs(values[strength]),
+                centre + math.remainder(turned - centre, 2 * math.pi),
+            )
             if np.array_equal(other, self._parameters.clip(other)):
                 yield other.copy()
 

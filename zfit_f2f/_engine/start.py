@@ -84,7 +84,9 @@ class Region:
         for pole in map(
             Peak, masses[columns].tolist(), self.widths[rows].tolist(), gains[rows, columns].tolist()
         ):
-            if len(chosen) < (most or _MOST_CANDIDATES) and not any(self._alike(pole, other) for other in chosen):
+            if len(chosen) < (most or _MOST_CANDIDATES) and not any(
+                self._alike(pole, other) for other in chosen
+            ):
                 chosen.append(pole)
         return chosen
 
@@ -110,7 +112,7 @@ def solve(problem: Problem, near: np.ndarray | None = None) -> Solved:
     ]
     null = fit_background(problem)
     best = confirmed(problem, _with_poles(problem, null, regions))
-    if _has_peaked_background(problem.binned, best) or not _describes_data(problem.binned, best):
+    if has_peaked_background(problem.binned, best) or not _describes_data(problem.binned, best):
         # A flexible background can swallow a dominant peak and so hide it. Look again from a stiffer one.
         flat, yields = _first_guess(problem), problem.parameters.only(_yields(problem))
         for channel in problem.channels:
@@ -173,7 +175,8 @@ def rank(minimum: Minimum) -> float:
     return math.inf if math.isnan(minimum.value) else minimum.value
 
 
-def _has_peaked_background(binned: Problem, fitted: Minimum) -> bool:
+def has_peaked_background(binned: Problem, fitted: Minimum) -> bool:
+    """Tell whether a background looks as if it had swallowed a peak."""
     shapes = (channel.fitted(fitted.values, fitted.free).on_mesh[0] for channel in binned.channels)
     return any(shape.max() > _PEAKED * max(shape[0], shape[-1]) for shape in shapes)
 

@@ -12,6 +12,7 @@ from .._engine.errors import Errors, inverse
 from .._engine.solver import Evaluation, Minimum, find_minimum
 from .._series.total import PENALTY_AT_ZERO
 from ..loss._graph import Intensity
+from ..loss._samples import Sample
 from .experiment import Experiment
 
 _ROUNDS = 6
@@ -136,11 +137,21 @@ class Trial:
             raise ValueError(
                 "The data do not determine all parameters, so the test cannot be corrected for weights."
             )
-        return Errors.of(inverted, curvature + self.excess_spread(values, free), free, free)
+        # The curvature is the spread that equal weights would give. This is what unequal ones add.
+        excess = [
+            (s.squares - w * (s.weights + (floor if floor.size else 0.0))) / w**2
+            for s, (w, floor) in zip(self.samples, self.experiment.weighings, strict=True)
+        ]
+        return Errors.of(inverted, curvature + self.squared_scores(values, free, excess), free, free)
 
-    def excess_spread(self, values: np.ndarray, free: np.ndarray) -> np.ndarray:
-        """Return what unequal weights add to the gradient's covariance. Equal ones give the curvature."""
-        experiment, samples = self.experiment, self._data.samples if callable(self._data) else self._data
+    @property
+    def samples(self) -> Sequence[Sample]:
+        """The data of each channel."""
+        return self._data.samples if callable(self._data) else self._data
+
+    def squared_scores(self, values: np.ndarray, free: np.ndarray, weights: list[np.ndarray]) -> np.ndarray:
+        """Return the products of the log-densities' slopes, summed over the samples with some weights."""
+        experiment, samples = self.experiment, self.samples
         floors = [each.pedestal if each.pedestal.size else 0.0 for each in experiment.weighings]
 
         def log_densities(at: np.ndarray) -> np.ndarray:
@@ -151,14 +162,10 @@ class Trial:
             ]
             return np.log(np.maximum(np.concatenate(shares), 1e-300))
 
-        excess = [
-            (s.squares - w * (s.weights + floor)) / w**2
-            for s, w, floor in zip(samples, experiment.event_weights, floors, strict=True)
-        ]
         scores = differences(log_densities, values, 0.1 * self._steps, self.parameters, np.flatnonzero(free))
-        spread = np.zeros((free.size, free.size))
-        spread[np.ix_(free, free)] = (scores * np.concatenate(excess)) @ scores.T
-        return spread
+        products = np.zeros((free.size, free.size))
+        products[np.ix_(free, free)] = (scores * np.concatenate(weights)) @ scores.T
+        return products
 
     def _sizes(self, values: np.ndarray) -> np.ndarray:
         return np.minimum(

@@ -126,7 +126,9 @@ def _mark(panels: list[Axes], scales: list[tuple[float, float]]) -> None:
             middle.annotate(f"#{number}", (centre, 0), (3, 7), color=VERMILION, fontweight="bold", **place)
 
 
-def _draw(panels: list[Axes], channel: Channel, values: np.ndarray, observable: str, options: _Options) -> None:
+def _draw(
+    panels: list[Axes], channel: Channel, values: np.ndarray, observable: str, options: _Options
+) -> None:
     (top, middle, bottom), (bins, xlabel, ylabel, unit, log) = panels, options
     window, spectrum = channel.data.window, spectrum_of(channel, values, bins)
     centres, widths, x = spectrum.centres, spectrum.widths, spectrum.x
