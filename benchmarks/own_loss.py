@@ -69,7 +69,7 @@ def weak() -> Case:
 
 
 def categories() -> Case:
-    """Return two channels with their own amplitudes, a constrained resolution and a constrained mass scale."""
+    """Return two channels with their own amplitudes, and with a resolution and a mass scale constrained."""
     (m, gamma), own = pole(), [*amplitudes("a", 200, -900), *amplitudes("b", -700, 0)]
     sigma, scale = (
         zfit.Parameter("sigma", 2, 0.5, 5, stepsize=0.1),

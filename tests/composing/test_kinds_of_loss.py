@@ -1,5 +1,7 @@
 """`fit_loss` on each way to build a loss, against fits in NumPy and against `fit`."""
 
+import re
+
 import numpy as np
 import pytest
 import zfit
@@ -112,9 +114,11 @@ def test_limits_on_an_amplitude_lead_past_a_stronger_dip_and_a_fixed_width_stays
     loss = zfit.loss.ExtendedBinnedNLL(model, binned(counts))
     with pytest.warns(f2f.F2FWarning) as caught:
         result = f2f.fit_loss(loss, signal)
-    assert result.m.value == pytest.approx(160, abs=1) and result.gamma == (6, 0)
+    assert result.m.value == pytest.approx(160, abs=1)
+    assert result.gamma == (6, 0)
     said = " ".join(str(each.message) for each in caught)
-    assert "goodness of fit is poor" in said and "another structure near 80" in said
+    assert "goodness of fit is poor" in said
+    assert "another structure near 80" in said
     with pytest.raises(ValueError, match="gamma was fixed"):
         result.interval("gamma")
     with pytest.raises(ValueError, match="needs a mass and a width that both floated"):
@@ -137,6 +141,20 @@ def test_two_resonances_that_may_be_anywhere_keep_the_order_that_they_started_in
     assert found == pytest.approx(np.ravel(poles), rel=2e-3, abs=0.3)
 
 
+def test_two_peaks_that_are_as_good_are_both_named_in_a_sum_of_binned_pdfs():
+    peaks = reference.bin_integrals(
+        lambda x: 400 + reference.signal(x, 90, 4, 500, 0) + reference.signal(x, 160, 4, 505, 0), EDGES
+    )
+    signal, bins = lost_signal(n_asym=0.0), OBS.with_binning(100)
+    half = f2f.F2FTotalPDF(signal, zfit.pdf.Uniform(*WINDOW, OBS, extended=3e4)).to_binned(bins)
+    other = zfit.pdf.HistogramPDF(binned(np.ones(100)), extended=zfit.Parameter("other", 1e4))
+    loss = zfit.loss.ExtendedBinnedNLL(zfit.pdf.BinnedSumPDF([half, other]), binned(peaks))
+    with pytest.warns(f2f.F2FWarning) as caught:
+        result = f2f.fit_loss(loss, signal)
+    assert result.m.value == pytest.approx(160, abs=0.1)
+    assert any(re.search(r"another minimum at m = (90\.0|89\.9)", str(each.message)) for each in caught)
+
+
 @pytest.mark.parametrize("exclude", [(), (150, 160)])
 def test_the_loss_of_a_fit_with_weights_and_a_template_gives_that_fit_again(exclude):
     rng = np.random.default_rng(6)
@@ -148,6 +166,7 @@ def test_the_loss_of_a_fit_with_weights_and_a_template_gives_that_fit_again(excl
         first.signal.params[name].set_value(value)
     result = f2f.fit_loss(loss, first.signal)
     assert_agrees(result, *zip(*(getattr(first, name) for name in ROLES), strict=True))
-    assert len(result.parameters) == len(first.parameters) and result.warnings == first.warnings
+    assert len(result.parameters) == len(first.parameters)
+    assert result.warnings == first.warnings
     assert dict(result.breakdown()) == pytest.approx(dict(first.breakdown()), rel=0.03)
     assert result.gof == pytest.approx(first.gof, abs=0.01)

@@ -180,7 +180,7 @@ class Composition:
         return resolution.core(m, np.array(own, float))
 
     def constraints(self, given: Sequence[Any], values: np.ndarray, *, only_gaussian: bool) -> Parameters:
-        """Return the parameters with the loss's constraints. Those that are not Gaussian are taken near `values`."""
+        """Return the parameters with the loss's constraints, each as a Gaussian near `values`."""
         self.experiment.assign(values[: self.size])
         chosen = (
             each

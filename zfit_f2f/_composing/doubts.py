@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from .._diagnostics import doubts
-from .._diagnostics.elsewhere import about_what_is_left
+from .._diagnostics.elsewhere import NEARLY_AS_GOOD, about_what_is_left
 from .._diagnostics.goodness import Goodness
 from .._diagnostics.leftover import about_leftover
-from .._engine.start import Solved
+from .._engine.solver import Minimum
+from .._engine.start import Solved, rank
 from ..loss._channels import EffectiveNLL
 from ..pdf._template import templates_in
 from .composition import GAMMA, ROLES, Composition, M
 from .likelihood import Likelihood
+from .projection import Source
+
+_APART = 3.0  # errors between the masses of two minima
 
 
 def about_fit(likelihood: Likelihood, solved: Solved, goodness: Goodness) -> Iterator[str]:
@@ -34,8 +38,8 @@ def about_fit(likelihood: Likelihood, solved: Solved, goodness: Goodness) -> Ite
     # The shift of a composed mass or width shows in the parameters behind it.
     movers = np.flatnonzero(composition.resonances[0].mass | composition.resonances[0].width)
     for channel in projections.about(signals).channels:
-        alone = solved._replace(problem=projections.only([channel := channel.about(channel.signals)]))
-        alone.problem.poles = movers
+        single = projections.only([channel := channel.about(channel.signals)])
+        single.poles, alone = movers, solved._replace(problem=single)
         found = [*(about_what_is_left(alone) if goodness.dof > 0 else ()), *about_leftover(alone, channel)]
         # One of several ranges of a channel need not hold the structure.
         windows = [each.data.window for each in projections.channels if each.source[:2] == channel.source[:2]]
@@ -43,11 +47,25 @@ def about_fit(likelihood: Likelihood, solved: Solved, goodness: Goodness) -> Ite
             m, gamma = minimum.values[composition.places[number, [M, GAMMA]]]
             core = composition.core(number, m, minimum.values)
             centre = m + core.shift
-            window = min(windows, key=lambda each, x=centre: max(each.low - x, x - each.high))  # type: ignore[misc]
+            window = windows[np.argmin([max(low - centre, centre - high) for low, high in windows])]
             found += doubts.about_position(centre, gamma, core.sigma, window)
             found += [*doubts.about_exclusion(centre, channel.data.excluded), *doubts.about_resolution(core)]
         name = channel.labels[0] if len(likelihood.experiment.graph.models) > 1 else ""
         yield from (f"In {name}: {each}" if name else each for each in found)
+
+
+def about_rivals(likelihood: Likelihood, solved: Solved, visited: Sequence[Minimum]) -> Iterator[str]:
+    """Yield a doubt about a minimum at another mass that is nearly as good. Traded places are no other."""
+    best, masses = solved.minimum, likelihood.composition.places[:, M]
+    for other in sorted(visited, key=rank):
+        rise, m = 2 * (other.value - best.value), other.values[masses[0]]
+        is_apart = (np.abs(m - best.values[masses]) > _APART * solved.errors.standard[masses]).all()
+        if rise < NEARLY_AS_GOOD and is_apart and not likelihood.is_negative(other.values):
+            yield (
+                f"There is another minimum at m = {m:.6g}, where -2 ln L is only {max(rise, 0):.1f} higher. "
+                "The errors do not include it. If you know which is meant, narrow the limits of the mass."
+            )
+            return
 
 
 def _about_significance(composition: Composition, solved: Solved) -> Iterator[str]:
@@ -82,7 +100,7 @@ def _about_loss(composition: Composition, solved: Solved) -> Iterator[str]:
             )
 
 
-def notes_on(composition: Composition, loss: Any) -> Iterator[str]:
+def notes_on(composition: Composition, loss: Any, sources: Sequence[Source]) -> Iterator[str]:
     """Yield what a reader of the table must know about how the loss was read, though it is no fault."""
     experiment, names = composition.experiment, composition.parameters.names
     for role, place in zip(ROLES[:2], composition.places[0], strict=False):
@@ -92,6 +110,10 @@ def notes_on(composition: Composition, loss: Any) -> Iterator[str]:
     templates = [each for model in experiment.graph.models for each in templates_in(model)]
     if any(not composition.behind(*each.params.values()).any() for each in templates):
         yield "Note: a template is taken as exact. Its float_shape() would add the simulation's error."
+    if not (experiment.is_rebuilt or isinstance(loss, EffectiveNLL)):
+        yield "Note: the goodness of fit and breakdown() know nothing of what this loss computes on its own."
+    for channel in sorted(set(range(len(loss.model))) - {each.channel for each in sources}):
+        yield f"Note: channel {channel} is fitted, but has no spectrum to test or to draw."
     weights = [*experiment.event_weights, *[1.0] * bool(loss.constraints)]
     if np.ptp(weights) > 1e-6 * weights[0] and not (
         experiment.graph.chi_square or isinstance(loss, EffectiveNLL)

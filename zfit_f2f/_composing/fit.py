@@ -19,7 +19,7 @@ from .._testing.reading import ReadLoss, read_loss
 from .._warnings import warn
 from ..pdf import FourierEffectiveSignal
 from .composition import ROLES, Composition, signals_in
-from .doubts import about_fit, notes_on
+from .doubts import about_fit, about_rivals, notes_on
 from .likelihood import Likelihood
 from .measurement import LossMeasurement
 from .projection import Projections, sources_of
@@ -118,17 +118,18 @@ def _measure(loss: Any, signal: FourierEffectiveSignal, read: ReadLoss) -> LossM
 
     minimum = search.finished(search.lowest())
     goodness = goodness_of((problem := projected(minimum)).independent(), minimum)
-    if goodness.p_value < POOR_FIT or not minimum.converged:
-        if rank(other := search.again(minimum)) < rank(minimum) - NEAR:
-            minimum = search.finished(other)
-            goodness = goodness_of((problem := projected(minimum)).independent(), minimum)
+    is_in_doubt = goodness.p_value < POOR_FIT or not minimum.converged
+    if is_in_doubt and rank(other := search.again(minimum)) < rank(minimum) - NEAR:
+        minimum = search.finished(other)
+        goodness = goodness_of((problem := projected(minimum)).independent(), minimum)
     likelihood.focus(minimum.values)
     errors = _errors(likelihood, problem, minimum)
     solved = Solved(problem, minimum, errors, search.null(minimum), search.trials)
     likelihood.focus(minimum.values)
     doubts = [*read.about_data(minimum.values[: composition.size]), *about_fit(likelihood, solved, goodness)]
+    doubts += about_rivals(likelihood, solved, search.visited)
     verdict = Verdict(goodness, tuple(dict.fromkeys(doubts)))
-    return LossMeasurement(loss, likelihood, solved, verdict, tuple(notes_on(composition, loss)))
+    return LossMeasurement(loss, likelihood, solved, verdict, tuple(notes_on(composition, loss, sources)))
 
 
 def _errors(likelihood: Likelihood, problem: Projections, minimum: Minimum) -> Errors:

@@ -273,15 +273,17 @@ class _Grid:
             if is_binned(model):
                 mesh, shape = data.histogram.edges, tuple(model.space.binning.size)
                 self._points[channel], first = np.arange(math.prod(shape), dtype=float), 0
-                x, volumes = NOWHERE, np.ones(shape)
+                lengths, volumes = np.diff(mesh), np.ones(shape)
             else:
                 meshes = meshes_of(model, _FINER if model.n_obs == 1 else 1)
                 mesh = meshes[axis][ranges_in(model, model.obs[axis]).index(data.window)]
                 meshes[axis] = [mesh]
                 points, volumes = rule_on(meshes)
                 volumes = volumes.reshape([NODES_PER_CELL * sum(m.size - 1 for m in each) for each in meshes])
-                self._points[channel], x = np.append(self._points[channel], points), rule_on([[mesh]])
-            lengths = np.diff(mesh) if is_binned(model) else x[1]
+                self._points[channel], lengths = (
+                    np.append(self._points[channel], points),
+                    rule_on([[mesh]])[1],
+                )
             self.meshes.append(mesh)
             self._rules.append((first, volumes, np.maximum(lengths, 1e-300)))
         self.cuts = np.cumsum([lengths.size for *_, lengths in self._rules])[:-1]

@@ -20,7 +20,7 @@ from .likelihood import Likelihood
 from .projection import Projections, Source
 from .steering import Steering, silenced, steered
 
-_MOST_CANDIDATES = 8
+_USUAL_CANDIDATES, _MOST_CANDIDATES = 3, 8
 _ROUNDS = 3
 _UNDERSTATED = 3.0
 _PULL = 5.0  # how far a search strays from a constraint's centre
@@ -30,7 +30,8 @@ _TOLERANCE = 1e-7  # of the window, in steering a pole
 class Search:
     """`parameters` hold the Gaussian constraints. The experiment's variables must be borrowed.
 
-    `trials` counts the places that were searched for the first resonance.
+    `trials` counts the places that were searched for the first resonance, and `visited` holds every minimum
+    that was reached on the way.
     """
 
     def __init__(self, likelihood: Likelihood, sources: Sequence[Source], parameters: Parameters) -> None:
@@ -39,7 +40,9 @@ class Search:
         self._limits = _near_constraints(parameters)
         seen = {number for source in sources for number in source.signals}
         self._resonances = [each for each in composition.resonances if seen & set(each.signals)]
-        self.trials, self._null = 1.0, None
+        self.trials = 1.0
+        self.visited: list[Minimum] = []
+        self._null: Minimum | None = None
 
     def lowest(self) -> Minimum:
         """Return the best minimum, roughly."""
@@ -72,7 +75,7 @@ class Search:
 
     @cached_property
     def _from_stiff(self) -> Minimum:
-        """The minimum from backgrounds whose shapes wait for the signals. A flexible one can swallow a peak."""
+        """The minimum if backgrounds' shapes wait for the signals. A flexible one can swallow a peak."""
         composition, models = self._composition, self._likelihood.experiment.graph.models
         parts = [part for model in models for part in backgrounds_in(model)]
         yields = composition.behind(*(part.get_yield() for part in parts if part.is_extended))
@@ -144,7 +147,10 @@ class Search:
             values = self._composition.completed(found.values)
             if not np.isfinite(found.value) or (found.converged and before - found.value < 2):
                 break
-        return found._replace(values=values)
+        found = found._replace(values=values)
+        if found.converged and np.array_equal(free, self._composition.free):
+            self.visited.append(found)
+        return found
 
     def _better(self, first: Minimum, second: Minimum) -> Minimum:
         """Return the first, unless the second is lower. What has a negative density is no minimum."""
@@ -177,7 +183,8 @@ class Search:
                 gained = 2 * (null.value - rank(best))
                 # The map is only a parabola, which may understate all gains alike.
                 needed = np.fmin(gained, peaks[0].gain) if count else gained / _UNDERSTATED
-                if peak.gain < min(needed - 6, 0.8 * needed):
+                is_met = count >= _USUAL_CANDIDATES and gained > 0.8 * peaks[0].gain
+                if is_met or peak.gain < min(needed - 6, 0.8 * needed):
                     break
             values = self._placed(problem, null, resonance, peak)
             if waiting is not None:
@@ -266,7 +273,7 @@ class Search:
         return values
 
     def _in_order(self, best: Minimum) -> Minimum:
-        """Let resonances trade places where that fits better, or as well and in the order that they started in."""
+        """Let resonances trade places if that fits better, or as well and restores their first order."""
         composition = self._composition
         for pair in itertools.combinations(self._resonances, 2):
             poles = composition.places[[each.signals[0] for each in pair]][:, [M, GAMMA]]
@@ -301,7 +308,7 @@ class Search:
         return best
 
     def _canonical(self, values: np.ndarray) -> np.ndarray:
-        """Return the same amplitudes with positive strengths, and phases within half a turn of their starts."""
+        """Return the same amplitudes with positive strengths, and phases as near their starts as can be."""
         for signal in self._composition.signals:
             if getattr(signal.params["n_sym"], "key", None) == "polar_sym":
                 strength, phase = map(self._likelihood.experiment.index_of, signal.params["n_sym"].inputs)
