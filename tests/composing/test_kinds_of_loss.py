@@ -10,7 +10,8 @@ import zfit.z.numpy as znp
 import reference
 import zfit_f2f as f2f
 
-pytestmark = pytest.mark.filterwarnings(reference.BY_CHANCE)
+# pytest.warns issues again what zfit says while it traces, past the filter for its module.
+pytestmark = pytest.mark.filterwarnings(reference.BY_CHANCE, "ignore:Name cannot be empty")
 
 WINDOW = (50, 200)
 OBS = zfit.Space("mass", *WINDOW)
