@@ -145,8 +145,9 @@ def sampler_of(model: Any, rng: np.random.Generator) -> Any:
     )
 
 
-def run(kind: str, n_toys: int, seed: int) -> None:
-    """Print one row."""
+def run(kind: str, n_toys: int, seed: int, budget: float) -> None:
+    """Print one row. It has fewer toys if they take more CPU seconds than the `budget`."""
+    end = time.process_time() + budget
     case, rng = KINDS[kind](), np.random.default_rng(seed)
     zfit.settings.set_seed(seed)
     samplers = [sampler_of(model, rng) for model in case.models]
@@ -154,7 +155,7 @@ def run(kind: str, n_toys: int, seed: int) -> None:
     truth = {parameter: float(parameter) for parameter in loss.get_params()}
     named = {parameter.name: parameter for parameter in truth}
     rises, valid, pulls, seconds = [], [], [], []
-    for _ in range(n_toys):
+    while len(rises) < n_toys and time.process_time() < end:
         zfit.param.set_values(list(truth), list(truth.values()))
         for sampler in samplers:
             sampler.resample()
@@ -176,7 +177,7 @@ def run(kind: str, n_toys: int, seed: int) -> None:
         pulls.append((result.gamma.value - truth[named["width"]]) / result.gamma.error)
     rise = np.array(rises)
     print(
-        f"| {kind} | {n_toys} | {np.sum(rise < SAME)} | {np.sum(rise < -SAME)} | {sum(valid)} | "
+        f"| {kind} | {rise.size} | {np.sum(rise < SAME)} | {np.sum(rise < -SAME)} | {sum(valid)} | "
         f"{np.mean(np.abs(pulls) < 1):.0%} | {seconds[0]:.1f} | {np.median(seconds):.2f} |",
         *np.round(rise[~(rise < SAME)], 3),
         flush=True,
@@ -188,9 +189,10 @@ if __name__ == "__main__":
     parser.add_argument("kinds", nargs="*", default=list(KINDS))
     parser.add_argument("--toys", type=int, default=100)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seconds", type=float, default=np.inf, help="of CPU, for each kind")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     print("| loss | toys | reached | lower | valid | width within 1 error | first fit, s | later fits, s |")
     print("|---|---|---|---|---|---|---|---|")
     for name in arguments.kinds:
-        run(name, arguments.toys, arguments.seed)
+        run(name, arguments.toys, arguments.seed, arguments.seconds)

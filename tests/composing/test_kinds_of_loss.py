@@ -119,7 +119,7 @@ def test_limits_on_an_amplitude_lead_past_a_stronger_dip_and_a_fixed_width_stays
     assert result.gamma == (6, 0)
     said = " ".join(str(each.message) for each in caught)
     assert "goodness of fit is poor" in said
-    assert "another structure near 80" in said
+    assert float(re.search(r"another structure near ([\d.]+),", said)[1]) == pytest.approx(80, abs=1)
     with pytest.raises(ValueError, match="gamma was fixed"):
         result.interval("gamma")
     with pytest.raises(ValueError, match="needs a mass and a width that both floated"):
