@@ -126,8 +126,9 @@ def test_limits_on_an_amplitude_lead_past_a_stronger_dip_and_a_fixed_width_stays
         f2f.plot.contour(result)
 
     nothing = loss.create_new(data=binned(rng.poisson(30 * reference.bin_integrals(falling, EDGES))))
-    with pytest.warns(f2f.F2FWarning, match="There is no significant structure"):
+    with pytest.warns(f2f.F2FWarning, match=".") as caught:
         f2f.fit_loss(nothing, signal)
+    assert any("There is no significant structure" in str(each.message) for each in caught)
 
 
 def test_two_resonances_that_may_be_anywhere_keep_the_order_that_they_started_in():
