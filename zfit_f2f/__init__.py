@@ -18,16 +18,16 @@ from ._measuring.fourier import fourier_coefficients
 from ._results.breakdown import Breakdown
 from ._results.coefficients import FourierCoefficients
 from ._results.conventions import MassAndWidth
-from ._results.discovery import Discovery
 from ._results.estimate import Estimate
 from ._results.resonance_fit import ResonanceFit
-from ._results.scan import GlobalP0, Scan
 from ._results.spectrum_fit import Resonance, SpectrumFit, TriedBackground
 from ._results.spectrum_toys import SpectrumToys
 from ._results.stability import Stability, Variation
-from ._results.strength_limits import StrengthLimits
+from ._results.testing.discovery import Discovery
+from ._results.testing.scan import GlobalP0, Scan
+from ._results.testing.strength_limits import StrengthLimits
+from ._results.testing.width_limit import WidthLimit
 from ._results.toy_study import ToyStudy
-from ._results.width_limit import WidthLimit
 from ._scanning.scan import scan
 from ._spectrum.arguments import Channel
 from ._spectrum.fit import fit_spectrum

@@ -12,7 +12,7 @@ from zfit_f2f._diagnostics.verdict import judge
 from zfit_f2f._engine.problem import Problem
 from zfit_f2f._engine.setup import FitArguments
 from zfit_f2f._engine.start import solve
-from zfit_f2f._input.data.points import read_points
+from zfit_f2f._input.data.points import Points, SortedPoints
 from zfit_f2f._input.data.reading import read_data
 from zfit_f2f._series.curve import Window
 
@@ -52,7 +52,7 @@ def minimum_of(cost, start, steps):
 def test_babar_s_rho_and_omega(public_data):
     x, y, error, _ = f2f.datasets.babar_pipi().between(0.6, 0.95)
     x = 1e3 * x
-    points = read_points(x, y, error, None)
+    points = SortedPoints.of(Points(x, y, error, widths=None))
     arguments = FitArguments(f2f.SmoothBackground(points.window, 0, extended=0.0), remainder=2, signed=True)
     solution = solved([(points, arguments)], n_poles=2)
 
@@ -107,7 +107,7 @@ def test_two_poles_in_bins_and_points_at_once():
     )
     rng = np.random.default_rng(2)
     observed, y = rng.poisson(counts(truth)), rng.normal(means(truth))
-    points = read_points(x, y, 1.0, None)
+    points = SortedPoints.of(Points(x, y, 1.0, widths=None))
     arguments = FitArguments(f2f.SmoothBackground(points.window, 0, extended=0.0), remainder=0, signed=True)
     solution = solved([counting((observed, EDGES), resolution=2), (points, arguments)], n_poles=2)
     values, errors, _ = minimum_of(cost, truth, 0.01 * np.abs(truth))

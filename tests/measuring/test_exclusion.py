@@ -109,6 +109,17 @@ def test_the_loss_has_the_same_minimum_and_can_be_tested(binned):
         f2f.width_limit(result.loss, result.signal.params["gamma"])
 
 
+def test_a_weighted_loss_can_be_tested_too():
+    counts = np.histogram(EVENTS, EDGES)[0].astype(float)
+    scaled = zfit.data.BinnedData.from_tensor(
+        zfit.Space("x", *WINDOW).with_binning(150), 7 * counts, variances=49 * counts
+    )
+    plain, weighted = (
+        f2f.discovery((r := fitted(data)).loss, r.signal) for data in ((counts, EDGES), scaled)
+    )
+    assert weighted.significance == pytest.approx(plain.significance, rel=1e-3)
+
+
 def test_a_gap_points_to_exclude_unless_it_is_excluded():
     with pytest.warns(f2f.F2FWarning, match=".") as caught:
         fitted(KEPT, VETO[1])

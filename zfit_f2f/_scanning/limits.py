@@ -12,7 +12,7 @@ import zfit
 
 from .._input.arguments import as_level, is_number
 from .._pickling import pickled
-from .._results.strength_limits import StrengthLimits
+from .._results.testing.strength_limits import StrengthLimits
 from .._testing.significance import FEW_EVENTS
 from .._warnings import warn
 from .cls import BANDS, cls_deviation, needed_separation

@@ -18,7 +18,7 @@ from .._input.data.reading import read_array, read_data
 from .._input.exclusion import as_stretches, is_kept
 from .._input.parameters import Slot
 from .._input.resolution import ResolutionLike
-from .._results.scan import Scan
+from .._results.testing.scan import Scan
 from .._series.curve import Window
 from .._testing.significance import FEW_EVENTS, log_chi2_tail, p_value, significance_of
 from .._toys.execution import check_executor, run_in_order

@@ -15,7 +15,7 @@ from .._engine.solver import Minimum
 from .._input.arguments import as_count, present_value
 from .._input.parameters import borrowed
 from .._input.seeds import Seed, entropy_of, stream
-from .._results.discovery import Discovery
+from .._results.testing.discovery import Discovery
 from .._toys.execution import MAX_TOYS, check_executor, run_in_order
 from .._warnings import warn
 from ..loss._graph import curves_in

@@ -15,7 +15,7 @@ from .._diagnostics.doubts import about_limits, about_negative_density
 from .._input.arguments import as_count, as_level, present_value
 from .._input.parameters import Parameters, borrowed
 from .._input.seeds import Seed, entropy_of
-from .._results.width_limit import WidthLimit
+from .._results.testing.width_limit import WidthLimit
 from .._toys.execution import MAX_TOYS, check_executor, run_in_order
 from .._warnings import warn
 from ..loss._graph import curves_in

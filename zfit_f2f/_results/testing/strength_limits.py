@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .table import Table, TableDisplay
+from ..table import Table, TableDisplay
 
 _MOST_ROWS = 12
 

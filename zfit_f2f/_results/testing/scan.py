@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._input.seeds import Seed
-from .estimate import Estimate
+from ..._input.seeds import Seed
+from ..estimate import Estimate
+from ..table import Table, TableDisplay
 from .strength_limits import StrengthLimits
-from .table import Table, TableDisplay
 
 
 class GlobalP0(Estimate):

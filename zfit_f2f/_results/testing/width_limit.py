@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .table import Table, TableDisplay
+from ..table import Table, TableDisplay
 
 
 @dataclass(frozen=True, eq=False, repr=False)
