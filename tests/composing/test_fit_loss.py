@@ -222,3 +222,20 @@ def test_a_refusal_changes_nothing(own):
         with pytest.raises(kind, match=words):
             f2f.fit_loss(loss, signal)
     assert [float(each) for each in own.p.values()] == before
+
+
+def test_a_parameter_with_no_effect_and_a_template_with_no_constraint_are_doubted():
+    bins, edges = OBS.with_binning(25), EDGES[::4]
+    counts, idle = COUNTS[1].reshape(25, 4).sum(axis=1), zfit.Parameter("idle", 1.0)
+    n_sym = zfit.ComposedParameter(
+        "sum", lambda n, idle: n + 0 * idle, params=[zfit.Parameter("n", 1500), idle]
+    )
+    signal = f2f.FourierEffectiveSignal(125.0, 5.0, n_sym, -1500.0, OBS, resolution=2)
+    template = f2f.TemplateBackground((np.rint(100 * np.exp(-0.004 * edges[1:])), edges), OBS, extended=6e4)
+    template.float_shape()
+    data = zfit.data.BinnedData.from_tensor(bins, counts, variances=counts)
+    loss = zfit.loss.ExtendedBinnedNLL(f2f.F2FTotalPDF(signal, template).to_binned(bins), data)
+    with pytest.warns(f2f.F2FWarning, match="."):
+        found = " ".join(f2f.fit_loss(loss, signal).warnings)
+    assert "The loss does not depend on idle" in found
+    assert "The shape of a template floats with no constraint" in found

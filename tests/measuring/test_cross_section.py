@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 
@@ -85,7 +87,9 @@ def test_too_few_points_for_a_degree_more_is_a_doubt():
 def test_babar_s_omega(public_data, degree, averaged, mass, width):
     x, y, error, widths = f2f.datasets.babar_pipi().between(0.74, 0.82)
     x, widths = 1e3 * x, 1e3 * widths * averaged
-    result = f2f.fit_cross_section(x, y, error, widths=widths, degree=degree)
+    # A parabola is too little for the rho.
+    with pytest.warns(f2f.F2FWarning, match="another structure") if degree == 2 else contextlib.nullcontext():
+        result = f2f.fit_cross_section(x, y, error, widths=widths, degree=degree)
     assert (result.m.value, result.gamma.value) == pytest.approx((mass[0], width[0]), abs=0.006)
     expected, linearised = reference.points_fit(x, y, np.diag(error**2), degree, [782, 8, 0, -5000], widths)
     assert_same(result, expected)

@@ -155,7 +155,7 @@ def test_its_figure_has_each_channel_with_its_pulls_and_marks():
             (DATA[0][:10], EDGES[:11]),
             {"resonances": 3},
             ValueError,
-            "resonances asks for 3.* enough bins or events for 2",
+            "resonances asks for 3.* enough bins, events or points for 2",
         ),
         (EVENTS[:8], {"obs": WINDOW, "resonances": 2}, ValueError, "resonances asks for 2"),
         (DATA, {"background": 2.5}, TypeError, "background must be None"),

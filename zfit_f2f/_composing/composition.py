@@ -204,7 +204,7 @@ class Composition:
             offsets = (np.array(list(map(present_value, tie.sources))) - tie.centre) * ~known
             centre = tie.centre[known] - np.linalg.pinv(tie.whitening[:, known]) @ tie.whitening @ offsets
             whitening = math.sqrt(weight) * tie.whitening[:, known]
-            tie = tie._replace(centre=centre, whitening=whitening, is_gaussian=True)
+            tie = tie._replace(centre=centre, whitening=whitening, value=None)
         placed = tie.on([index for index in indices if index is not None])
         is_simulation = not self.parameters.shown[placed.indices].any()
         return placed._replace(tie=None) if is_simulation else placed

@@ -11,7 +11,7 @@ from .._engine.problem import Problem
 from .._engine.solver import NEAR, Minimum, minimise
 from .._engine.start import Peak, Solved
 from .._input.poles import mass_slot, width_slot
-from .elsewhere import FALSE_NEIGHBOUR, NEARLY_AS_GOOD, about_neighbour, anywhere, needed_gain
+from .elsewhere import FALSE_NEIGHBOUR, NARROW, NEARLY_AS_GOOD, about_neighbour, anywhere, needed_gain
 from .scatter import Residuals, raised
 
 _PER_POLE = 4  # parameters
@@ -54,7 +54,9 @@ def about_further_pole(tried: Sequence[Solved]) -> Iterator[str]:
         )
         if residuals.in_place_of_pole(own_gain, gamma, FALSE_NEIGHBOUR, price / needed):
             continue
-        if gain > price or (may_be_buried(gain, spared) and own_gain > price):
+        # A far broader pole does as well as the terms of any steep background.
+        is_narrow = gamma < 2 * NARROW * each.problem.channels[0].data.window.length
+        if gain > price or (is_narrow and may_be_buried(gain, spared) and own_gain > price):
             yield about_neighbour(Peak(m, gamma, gain))
             return
 
