@@ -20,6 +20,7 @@ from .spectra import Choice, spectrum_of
 
 # The search misses some peaks that the formula counts, and each channel's choice of background adds some.
 _ASKED_OF_ONE, _ASKED_OF_SEVERAL = 1.15, 0.85  # times the chance of a false alarm
+_SPARSE = 3000  # events; with fewer, chance gains more than the chi-square law says
 _STIFF_START = 2  # the highest degree in a second search of points, which lets broad poles go first
 _BEYOND_THE_WINDOW = 0.2  # of its length, for a pole that only lends its tail
 _ROUGH, _FINE = 3.0, 0.05  # gains of the score that a change of background is not worth a fit for
@@ -64,6 +65,7 @@ class Search:
         self._has_points = any(each.has_points for each in request.sources)
         self._first = Candidate.first(self._spectra)
         chance = request.false_alarm * (_ASKED_OF_ONE if len(request.sources) == 1 else _ASKED_OF_SEVERAL)
+        chance *= min(sum(each.events for each in self._spectra) / _SPARSE, 1) ** 0.25
         if all(each.has_points for each in request.sources):
             # The guards against strays and scatter stop many a false alarm, and more of the rarer ones.
             chance = request.false_alarm**0.75
