@@ -5,22 +5,20 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from types import MappingProxyType
 from typing import Any, NoReturn
 
 import numpy as np
-import zfit
 
 from .._diagnostics.verdict import Verdict
 from .._engine.start import Solved
 from .._input.parameters import borrowed
 from .._measuring.conventions import converted
+from .._measuring.measurement import resonance_fit, unpickled
 from .._measuring.profiles import contours_of, profile_interval
 from .._measuring.shares import shares_of
 from .._measuring.zfit_objects import ZfitObjects
 from .._pickling import pickled
 from .._results.conventions import MassAndWidth
-from .._results.estimate import Estimate
 from .._results.resonance_fit import ResonanceFit, Summary
 from .likelihood import Likelihood, Profiled
 
@@ -106,17 +104,16 @@ class LossMeasurement:
 
     def reduced(self) -> tuple[Any, tuple[bytes]]:
         """Return how to pickle its result, which takes a copy of the loss along."""
-        return _unpickled, (pickled(replace(self), "The fit's loss cannot be copied or sent"),)
+        return unpickled, (pickled(replace(self), "The fit's loss cannot be copied or sent"),)
 
     def frozen(self) -> ResonanceFit:
         """Return the result."""
-        (problem, minimum, errors, *_), (goodness, doubts) = self.solved, self.verdict
+        problem, goodness = self.solved.problem, self.verdict.goodness
         parameters, own = problem.parameters, self.likelihood.composition.places[0].tolist()
-        shown = [*own, *(i for i in np.flatnonzero(parameters.floating & parameters.shown) if i not in own)]
-        estimates = list(map(Estimate, minimum.values[shown].tolist(), errors.standard[shown].tolist()))
-        covariance = errors.covariance[np.ix_(shown, shown)]
-        covariance.setflags(write=False)
-        named = MappingProxyType(dict(zip((parameters.names[i] for i in shown), estimates, strict=True)))
+        shown = [
+            *own,
+            *(i for i in np.flatnonzero(parameters.floating & parameters.shown).tolist() if i not in own),
+        ]
         count, is_weighted = len(self.loss.model), any(each.data.is_weighted for each in problem.channels)
         title = (
             self.channel.data.describe()
@@ -124,21 +121,4 @@ class LossMeasurement:
             else f"{count} channel{'s' * (count > 1)}"
         )
         summary = Summary("loss", title, {}, self.signal._window, *goodness, is_weighted, self.notes)
-        m, gamma, n_sym, n_asym = estimates[:4]
-        return ResonanceFit(
-            m,
-            gamma,
-            n_sym,
-            n_asym,
-            self.solved.valid,
-            doubts,
-            goodness.p_value,
-            named,
-            covariance,
-            summary,
-            self,
-        )
-
-
-def _unpickled(payload: bytes) -> ResonanceFit:
-    return zfit.dill.loads(payload).frozen()
+        return resonance_fit(self, own, shown, summary)

@@ -89,7 +89,7 @@ class Measurement:
 
     def reduced(self) -> tuple[Any, tuple[bytes]]:
         """Return how to pickle its result. The zfit objects stay behind, since some cannot travel."""
-        return _unpickled, (pickled(replace(self), "The fit's model cannot be copied or sent"),)
+        return unpickled, (pickled(replace(self), "The fit's model cannot be copied or sent"),)
 
     def publish(self) -> ResonanceFit:
         """Issue the warnings, set the caller's parameters, and return the result."""
@@ -100,38 +100,41 @@ class Measurement:
 
     def frozen(self) -> ResonanceFit:
         """Return the result."""
-        (problem, minimum, errors, *_), (goodness, doubts), data = (
-            self.solved,
-            self.verdict,
-            self.channel.data,
-        )
-        parameters, own = problem.parameters, self.channel.places("m", "gamma", "n_sym", "n_asym")
+        parameters, data = self.solved.problem.parameters, self.channel.data
+        own = self.channel.places("m", "gamma", "n_sym", "n_asym")
         shown = sorted({*own, *np.flatnonzero(parameters.floating & parameters.shown).tolist()})
-        estimates = list(map(Estimate, minimum.values.tolist(), errors.standard.tolist()))
-        covariance = errors.covariance[shown][:, shown]
-        covariance.setflags(write=False)
-        m, gamma, n_sym, n_asym = (estimates[index] for index in own)
-        named = MappingProxyType({parameters.names[index]: estimates[index] for index in shown})
         summary = Summary(
-            self.method.name, self.title, self.settings, data.window, *goodness, data.is_weighted
+            self.method.name, self.title, self.settings, data.window, *self.verdict.goodness, data.is_weighted
         )
-        return ResonanceFit(
-            m,
-            gamma,
-            n_sym,
-            n_asym,
-            self.solved.valid,
-            doubts,
-            goodness.p_value,
-            named,
-            covariance,
-            summary,
-            self,
-        )
+        return resonance_fit(self, own, shown, summary)
 
     def _refit(self, arguments: FitArguments, data: Any) -> ResonanceFit:
         return self.method.measure(arguments, data, self.solved.minimum.values).frozen()
 
 
-def _unpickled(payload: bytes) -> ResonanceFit:
+def resonance_fit(measurement: Any, own: list[int], shown: list[int], summary: Summary) -> ResonanceFit:
+    """Freeze a finished fit. `own` places its mass, width and amplitudes, and `shown` all that is listed."""
+    solved, (goodness, doubts) = measurement.solved, measurement.verdict
+    estimates = list(map(Estimate, solved.minimum.values.tolist(), solved.errors.standard.tolist()))
+    covariance = solved.errors.covariance[np.ix_(shown, shown)]
+    covariance.setflags(write=False)
+    m, gamma, n_sym, n_asym = (estimates[index] for index in own)
+    named = MappingProxyType({solved.problem.parameters.names[index]: estimates[index] for index in shown})
+    return ResonanceFit(
+        m,
+        gamma,
+        n_sym,
+        n_asym,
+        solved.valid,
+        doubts,
+        goodness.p_value,
+        named,
+        covariance,
+        summary,
+        measurement,
+    )
+
+
+def unpickled(payload: bytes) -> ResonanceFit:
+    """Return the result of a pickled measurement."""
     return zfit.dill.loads(payload).frozen()

@@ -112,7 +112,7 @@ def _of_counts(
 ) -> Iterator[Alternative]:
     background, values = channel.setup.background, minimum.values[None, channel.places("background")]
     present = background.logarithm(values, background.prepare(spectrum.bins.centres[None]))[0][0]
-    volumes, size = np.log(np.diff(spectrum.bins.edges)), places.size
+    volumes = np.log(np.diff(spectrum.bins.edges))
     present -= np.average(present, weights=seen.by_logarithm**2 + 1e-300)
     lifted, area = seen.by_logarithm * present, np.logaddexp.reduce(present + volumes)
     tie = 1 / (_FREE_EXPONENT if spectrum.bins.pedestal is None else LOOSE_EXPONENT)
@@ -120,14 +120,12 @@ def _of_counts(
     highest = max(most_terms(values[0, 0] / spectrum.bins.event_weight), len(background.exponents))
     for log, basis in ((log, each[: highest + 1]) for log, each in spectrum.bases.items()):
         ties = np.diag(np.append(1 / _FREE_EXPONENT, np.full(len(basis) - 1, tie)))
-        data = np.vstack([seen.slopes[places], basis * seen.by_logarithm, seen.pulls + lifted]).T
-        others = np.column_stack([linalg.block_diag(rows, ties), np.append(targets, np.zeros(len(basis)))])
-        solutions, explained, root = _nested(data, others)
-        nearest = _nested(np.vstack([basis * seen.by_logarithm, lifted]).T, np.pad(ties, ((0, 0), (0, 1))))[0]
-        shapes = np.array([solutions[size:, size:].T, nearest.T])
+        shapes, solved = _with_basis(
+            seen, places, rows, targets, basis * seen.by_logarithm, ties, lifted, lifted
+        )
         areas = np.logaddexp.reduce(shapes @ basis + volumes, axis=-1)
         shapes[..., 0] = np.exp(np.clip(areas - area, -30, 30)) * values[0, 0]
-        yield from _by_degree(Choice(1, log), shapes, places, solutions, explained, root)
+        yield from _by_degree(Choice(1, log), shapes, places, *solved)
 
 
 def _of_points(
@@ -142,12 +140,29 @@ def _of_points(
     basis, values = spectrum.bases[False], minimum.values[channel.smooth]
     present = values @ basis[: values.size]
     ties = np.eye(len(basis)) / (_FREE_POLYNOMIAL * channel.data.total)
+    shapes, solved = _with_basis(seen, places, rows, targets, basis, ties, present, seen.pulls + present)
+    yield from _by_degree(spectrum.stiffest, shapes, places, *solved)
+
+
+def _with_basis(
+    seen: _Whitened,
+    places: np.ndarray,
+    rows: np.ndarray,
+    targets: np.ndarray,
+    basis: np.ndarray,
+    ties: np.ndarray,
+    present: np.ndarray,
+    unmoved: np.ndarray,
+) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Refit with a whitened basis in place of the `present` background, for each degree.
+
+    Return its coefficients, beside those that describe `unmoved` alone; and all that `_nested` found.
+    """
     data = np.vstack([seen.slopes[places], basis, seen.pulls + present]).T
     others = np.column_stack([linalg.block_diag(rows, ties), np.append(targets, np.zeros(len(basis)))])
-    solutions, explained, root = _nested(data, others)
-    unmoved = _nested(np.vstack([basis, seen.pulls + present]).T, np.pad(ties, ((0, 0), (0, 1))))[0]
-    shapes = np.array([solutions[places.size :, places.size :].T, unmoved.T])
-    yield from _by_degree(spectrum.stiffest, shapes, places, solutions, explained, root)
+    solved = _nested(data, others)
+    alone = _nested(np.vstack([basis, unmoved]).T, np.pad(ties, ((0, 0), (0, 1))))[0]
+    return np.array([solved[0][places.size :, places.size :].T, alone.T]), solved
 
 
 def _by_degree(

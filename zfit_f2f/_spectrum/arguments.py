@@ -101,6 +101,11 @@ class Request(NamedTuple):
         """The range that the channels span together."""
         return _span(self.sources)
 
+    @property
+    def has_points(self) -> bool:
+        """Whether any channel holds measured points."""
+        return any(each.has_points for each in self.sources)
+
     def slots(self, m: Any = None, gamma: Any = None) -> PoleSlots:
         """Return the slots of one pole, from arguments as `fit` takes them."""
         mass = mass_slot(m, self.window)

@@ -60,7 +60,7 @@ def why_not_reported(request: Request, found: Found, pole: int) -> str | None:
             f"Stray points near {m:.5g} are fitted by a pole, which is not reported as a resonance. If it "
             "is a narrow one, name it in resonances."
         )
-    if is_stray(request, found, pole):
+    if _is_one_bin(found, pole):
         return (
             f"A single bin near {m:.5g} stands out. It is fitted, but not reported as a resonance. If it is "
             "a narrow one, use finer bins or give the resolution."
@@ -74,8 +74,10 @@ def _is_lone(request: Request, found: Found, pole: int) -> bool:
 
 def is_stray(request: Request, found: Found, pole: int) -> bool:
     """Tell whether all that a pole gains is in stray points, or in one bin where no line is expected."""
-    if _is_lone(request, found, pole):
-        return True
+    return _is_lone(request, found, pole) or _is_one_bin(found, pole)
+
+
+def _is_one_bin(found: Found, pole: int) -> bool:
     best, smaller, m = found.best, found.without[pole], found.best.positions[pole, 0]
     for spectrum, channel, own in zip(
         best.spectra, smaller.problem.channels, best.problem.channels, strict=True
@@ -114,7 +116,7 @@ def about_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
             f"The search stopped at {len(best.poles)} pole{'s' * (len(best.poles) != 1)}, and there may be "
             "more. Narrow the window, or give more bins, events or points."
         )
-    if price > found.threshold and not any(each.has_points for each in request.sources):
+    if price > found.threshold and not request.has_points:
         yield (
             f"The bins scatter {math.sqrt(price / found.threshold):.2g} times as much as their errors say. "
             "A resonance had to be that much more significant, and the errors are too small. Check the "
@@ -122,7 +124,8 @@ def about_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
         )
     for pole in reported:
         m, gain = best.positions[pole, 0], found.replaced[pole].score - best.score
-        if _is_lone(request, found, pole):
+        # A pole that was counted is reported only if it has passed this test.
+        if request.wanted is not None and _is_lone(request, found, pole):
             yield f"The resonance near {m:.5g} rests on one or two points, which may be strays. Check them."
         # A fit may leave out another pole, and move that one to this one's place.
         if gain < price + _BARELY and _is_missing(best, pole, found.replaced[pole]):
@@ -143,8 +146,7 @@ def about_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
     )
     m, gamma = larger.positions[pole := new[-1] if new else -1]
     spared = sum(a.degree - b.degree for a, b in zip(best.choices, larger.choices, strict=True))
-    has_points = any(each.has_points for each in request.sources)
-    if not (gain > price - NEARLY_AS_GOOD or (has_points and may_be_buried(gain, spared))):
+    if not (gain > price - NEARLY_AS_GOOD or (request.has_points and may_be_buried(gain, spared))):
         return
     if lone_points(request, best, larger, pole):
         return

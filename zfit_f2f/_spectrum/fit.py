@@ -99,7 +99,7 @@ class SpectrumMeasurement:
     @cached_property
     def zfit(self) -> ZfitObjects:
         """The same fit in zfit's terms."""
-        if any(each.has_points for each in self.conclusion.request.sources):
+        if self.conclusion.request.has_points:
             raise ValueError(
                 "The fit holds measured points, which have no zfit PDF or likelihood. Only a fit of events "
                 "and histograms has models, signals and a loss."

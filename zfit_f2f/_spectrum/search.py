@@ -62,7 +62,6 @@ class Search:
     def __init__(self, request: Request, watch: Callable[[Candidate, Candidate], None]) -> None:
         self._watch = watch
         self._request, self._spectra = request, list(map(spectrum_of, request.sources))
-        self._has_points = any(each.has_points for each in request.sources)
         self._first = Candidate.first(self._spectra)
         chance = request.false_alarm * (_ASKED_OF_ONE if len(request.sources) == 1 else _ASKED_OF_SEVERAL)
         chance *= min(sum(each.events for each in self._spectra) / _SPARSE, 1) ** 0.25
@@ -244,7 +243,7 @@ class Search:
         if _MAP_FALLS_SHORT * peaks[0].gain > enough:
             options.append(best.with_pole(slots, [peak[:2] for peak in peaks]))
         if not options or options[0].score > best.score - 2 * self._threshold:
-            goal = best.score - (0 if self._has_points else enough)
+            goal = best.score - (0 if self._request.has_points else enough)
             options += self._from_stiffer(best, slots, self._region, goal)
         return min(options, key=_foreseen, default=None) if len(options) != 1 else options[0]
 
@@ -253,7 +252,7 @@ class Search:
     ) -> list[Candidate]:
         """Return fits in which a pole replaces a background's high terms, if it might reach `goal`."""
         found, tried = [], set()
-        for share in (2 / 3, 1 / 3, 0) if self._has_points else (2 / 3, 1 / 3):
+        for share in (2 / 3, 1 / 3, 0) if self._request.has_points else (2 / 3, 1 / 3):
             switches = {
                 index: min(
                     (
@@ -275,7 +274,7 @@ class Search:
                     continue
                 peaks = region.peaks(stiffer.problem, stiffer.minimum, coarse=True)
                 # Where points have a broad pole, it may have to share its place with the new one.
-                is_shared = self._has_points and not (share or self._is_linear(best))
+                is_shared = self._request.has_points and not (share or self._is_linear(best))
                 if is_shared or min(stiffer.score, best.score + change) - 1.1 * peaks[0].gain < goal:
                     found.append(stiffer.with_pole(slots, [peaks[0][:2]]))
         return found
@@ -296,7 +295,7 @@ class Search:
     def _pays(self, larger: Candidate, before: Candidate) -> bool:
         """Tell whether to go on with a pole. Points that seem to scatter may hold poles yet to be found."""
         price = self._price(larger)
-        if self._has_points:
+        if self._request.has_points:
             share = _LARGE_SHARE * scatter_of(before.problem, before.minimum).chi2
             roughness = _roughness([each for each in larger.problem.channels if each.setup.signed], larger)[0]
             price = min(price, max(self._threshold, min(share, self._threshold * roughness)))

@@ -24,7 +24,7 @@ _SCATTERED = 0.01  # the goodness of fit below which errors are scaled
 
 
 class _StrayMet(Exception):
-    """It ends a search that was about to spend a pole on stray points. Its argument has them by channel."""
+    """It ends a search that would spend a pole on stray points, and carries the request without them."""
 
 
 def searched(request: Request) -> tuple[Request, Found]:
