@@ -10,8 +10,9 @@ import zfit_f2f as f2f
 ROOT = Path(f2f.__file__).parent
 # A module may import from its own room and from those before it.
 ROOMS = [
-    *("_series", "_input", "pdf", "loss", "_results", "_engine", "_diagnostics", "_measuring", "_toys"),
-    *("_testing", "_composing", "_scanning", "_spectrum", "plot", "datasets", "demo"),
+    *("_series", "_input", "pdf", "loss", "_results", "_solver", "_engine", "_diagnostics", "_measuring"),
+    *("_toys", "_experiment", "_hypotheses", "_composing", "_scanning", "_spectrum", "plot", "datasets"),
+    "demo",
 ]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix("__init__").rstrip("."): path
@@ -74,13 +75,25 @@ def test_imports_run_one_way_through_the_rooms():
 
 def test_no_import_goes_in_a_circle():
     graph = {module: set(imports_of(module)) & MODULES.keys() for module in MODULES}
-    assert "_engine.solver" in graph["_engine.start"]
+    assert "_solver.minimiser" in graph["_engine.start"]
     graphlib.TopologicalSorter(graph).prepare()  # it raises an error that names the circle
 
 
 def test_no_folder_is_crowded():
     sizes = collections.Counter(path.parent for path in MODULES.values() if path.name != "__init__.py")
-    assert max(sizes.values()) <= 14
+    assert max(sizes.values()) <= 13
+
+
+def test_a_name_means_one_thing():
+    names = collections.Counter(
+        node.name
+        for module, path in MODULES.items()
+        for node in ast.parse(path.read_text()).body
+        if isinstance(node, ast.ClassDef | ast.FunctionDef) and not node.name.startswith("_")
+        if not (module.startswith("plot") and node.name in f2f.plot.__all__)
+    )
+    assert names["Problem"] == 1
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_private_names_of_other_packages_stay_in_one_module():

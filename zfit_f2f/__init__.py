@@ -9,7 +9,9 @@ import typing as _typing
 
 from . import loss, pdf
 from ._composing.fit import fit_loss
-from ._input.data.points import Points
+from ._hypotheses.discovery import discovery
+from ._hypotheses.width_limit import width_limit
+from ._input.points.given import Points
 from ._input.radiation import InitialStateRadiation
 from ._measuring.coefficient_fit import fit_coefficients
 from ._measuring.cross_section import fit_cross_section
@@ -19,20 +21,18 @@ from ._results.breakdown import Breakdown
 from ._results.coefficients import FourierCoefficients
 from ._results.conventions import MassAndWidth
 from ._results.estimate import Estimate
+from ._results.hypotheses.discovery import Discovery
+from ._results.hypotheses.scan import GlobalP0, Scan
+from ._results.hypotheses.strength_limits import StrengthLimits
+from ._results.hypotheses.width_limit import WidthLimit
 from ._results.resonance_fit import ResonanceFit
 from ._results.spectrum_fit import Resonance, SpectrumFit, TriedBackground
 from ._results.spectrum_toys import SpectrumToys
 from ._results.stability import Stability, Variation
-from ._results.testing.discovery import Discovery
-from ._results.testing.scan import GlobalP0, Scan
-from ._results.testing.strength_limits import StrengthLimits
-from ._results.testing.width_limit import WidthLimit
 from ._results.toy_study import ToyStudy
 from ._scanning.scan import scan
 from ._spectrum.arguments import Channel
 from ._spectrum.fit import fit_spectrum
-from ._testing.discovery import discovery
-from ._testing.limit import width_limit
 from ._toys.study import toy_study
 from ._warnings import F2FWarning
 from .pdf import (

@@ -13,7 +13,7 @@ Function = Callable[[np.ndarray], Any]
 _HESSIAN_STEP = 0.01  # of a parameter's error
 
 
-class Limits(Protocol):
+class Bounded(Protocol):
     """The range of each entry of a vector."""
 
     lower: np.ndarray
@@ -21,7 +21,7 @@ class Limits(Protocol):
 
 
 def differences(
-    function: Function, values: np.ndarray, steps: Any, limits: Limits, indices: Iterable[int]
+    function: Function, values: np.ndarray, steps: Any, limits: Bounded, indices: Iterable[int]
 ) -> np.ndarray:
     """Return a row of central differences for each index."""
     rows, steps = [], np.broadcast_to(steps, values.shape)
@@ -39,7 +39,7 @@ def first_steps(values: np.ndarray) -> np.ndarray:
 
 
 def second_derivatives(
-    gradient: Function, values: np.ndarray, steps: np.ndarray, limits: Limits, indices: Iterable[int]
+    gradient: Function, values: np.ndarray, steps: np.ndarray, limits: Bounded, indices: Iterable[int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return those of a log-likelihood among `indices`, and the steps that proved to suit its curvature."""
     indices, steps, rows = list(indices), steps.copy(), []
@@ -55,7 +55,7 @@ def second_derivatives(
     return (matrix + matrix.T) / 2, steps
 
 
-def natural_scale(function: Function, values: np.ndarray, limits: Limits, index: int) -> float:
+def natural_scale(function: Function, values: np.ndarray, limits: Bounded, index: int) -> float:
     """Return the change in one parameter that would alter `function` by its own size, in any unit."""
     size, scale = np.abs(function(values)).sum() + 1e-300, abs(values[index]) or 1.0
     for _ in range(8):
@@ -70,7 +70,7 @@ def with_numerical_slopes(
     evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]],
     values: np.ndarray,
     steps: np.ndarray,
-    limits: Limits,
+    limits: Bounded,
     missing: Callable[[], Iterable[int]],
 ) -> tuple[float, np.ndarray]:
     """Return a value and its gradient, with differences for the entries that then prove to be `missing`."""

@@ -14,7 +14,7 @@ import numpy as np
 import pooch
 
 from ._input.arguments import as_count
-from ._input.data.points import CrossSections
+from ._input.points.given import CrossSections
 
 __all__ = [
     "CrossSections",

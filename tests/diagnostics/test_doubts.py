@@ -83,7 +83,7 @@ def test_a_hole_in_ample_data_is_held_at_zero_and_says_so():
 
 
 def test_a_fit_that_does_not_converge_says_so(monkeypatch):
-    monkeypatch.setattr("zfit_f2f._engine.solver._EDM_GOAL", -1.0)
+    monkeypatch.setattr("zfit_f2f._solver.minimiser._EDM_GOAL", -1.0)
     result, text = warned(reference.expected_histogram())
     assert not result.valid
     assert "did not converge" in text

@@ -12,8 +12,9 @@ from zfit_f2f._diagnostics.verdict import judge
 from zfit_f2f._engine.problem import Problem
 from zfit_f2f._engine.setup import FitArguments
 from zfit_f2f._engine.start import solve
-from zfit_f2f._input.data.points import Points, SortedPoints
 from zfit_f2f._input.data.reading import read_data
+from zfit_f2f._input.points.given import Points
+from zfit_f2f._input.points.sorted import SortedPoints
 from zfit_f2f._series.curve import Window
 
 WINDOW = Window(*reference.PAPER_WINDOW)

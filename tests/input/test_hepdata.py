@@ -15,8 +15,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from zfit_f2f import F2FWarning
-from zfit_f2f._input.data import yaml_documents
-from zfit_f2f._input.data.points import Points
+from zfit_f2f._input.points import yaml_documents
+from zfit_f2f._input.points.given import Points
 
 TABLE = """\
 independent_variables:

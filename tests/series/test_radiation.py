@@ -5,7 +5,8 @@ import zfit
 import reference
 import zfit_f2f as f2f
 from zfit_f2f._input.radiation import radiation_weights
-from zfit_f2f._input.resolution import PointSpreads, as_resolution
+from zfit_f2f._input.resolution.reading import as_resolution
+from zfit_f2f._input.resolution.spreads import PointSpreads
 from zfit_f2f._series.radiation import STRETCHES
 
 GEV, NONE = f2f.InitialStateRadiation("GeV"), np.zeros(0)

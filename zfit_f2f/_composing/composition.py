@@ -12,12 +12,12 @@ import zfit
 
 from .._cache import RecentlyUsed
 from .._differences import differences
+from .._experiment.experiment import Experiment
 from .._input.arguments import present_value, value_of
 from .._input.constraints import tie_of
+from .._input.mass_and_width import width_slot
 from .._input.parameters import Constraint, Parameters, Slot, among, unused_name
-from .._input.poles import width_slot
-from .._input.resolution import Core
-from .._testing.experiment import Experiment
+from .._input.resolution.gaussian import Core
 from .._tracing import Traces
 from ..pdf import F2FTotalPDF, FourierEffectiveSignal
 from ..pdf._template import templates_in
@@ -54,7 +54,7 @@ def backgrounds_in(pdf: Any) -> Iterator[Any]:
             yield from backgrounds_in(part)
 
 
-class Resonance(NamedTuple):
+class SignalGroup(NamedTuple):
     """The signals, by their numbers, that share a mass. The masks hold what moves each of its quantities.
 
     `own` are all parameters that mean nothing without it.
@@ -114,7 +114,7 @@ class Composition:
             slots[gamma] = slot._replace(lower=lower, start=min(max(abs(slot.start), lower), slot.upper))
         return slots
 
-    def _grouped(self) -> list[Resonance]:
+    def _grouped(self) -> list[SignalGroup]:
         def movers(numbers: Sequence[int], *roles: str) -> np.ndarray:
             return self.behind(*(self.signals[number].params[role] for number in numbers for role in roles))
 
@@ -137,7 +137,7 @@ class Composition:
             amplitudes = movers(group, "n_sym", "n_asym") & ~(poles | self.in_background | self.constrained)
             mass, width = loosest(movers(group[:1], "m")), loosest(movers(group, "gamma"))
             own = self.behind(*(self.signals[number] for number in group)) & ~self.in_background
-            found.append(Resonance(group, mass, width & ~mass, amplitudes, own))
+            found.append(SignalGroup(group, mass, width & ~mass, amplitudes, own))
         return found
 
     def behind(self, *things: Any) -> np.ndarray:

@@ -10,21 +10,21 @@ import numpy as np
 from scipy import special
 
 from .._diagnostics import doubts
-from .._diagnostics.elsewhere import NEARLY_AS_GOOD, about_what_is_left
 from .._diagnostics.goodness import Goodness
-from .._diagnostics.leftover import about_leftover
-from .._engine.solver import Minimum
+from .._diagnostics.interference import about_leftover
+from .._diagnostics.unexplained import NEARLY_AS_GOOD, about_what_is_left
 from .._engine.start import Solved, rank
-from ..loss._channels import EffectiveNLL
+from .._solver.minimiser import Minimum
+from ..loss._effective import EffectiveNLL
 from ..pdf._template import templates_in
 from .composition import GAMMA, ROLES, Composition, M
 from .likelihood import Likelihood
-from .projection import Source
+from .tabulation import ProjectedData
 
 _APART = 3.0  # errors between the masses of two minima
 
 
-def about_fit(likelihood: Likelihood, solved: Solved, goodness: Goodness) -> Iterator[str]:
+def about_loss_fit(likelihood: Likelihood, solved: Solved, goodness: Goodness) -> Iterator[str]:
     """Yield the doubts that `fit` would have, and those that only a caller's loss can give cause for."""
     composition, (problem, minimum, errors, *_) = likelihood.composition, solved
     yield from doubts.about_minimum(problem, minimum, errors.standard)
@@ -100,7 +100,7 @@ def _about_loss(composition: Composition, solved: Solved) -> Iterator[str]:
             )
 
 
-def notes_on(composition: Composition, loss: Any, sources: Sequence[Source]) -> Iterator[str]:
+def notes_on(composition: Composition, loss: Any, sources: Sequence[ProjectedData]) -> Iterator[str]:
     """Yield what a reader of the table must know about how the loss was read, though it is no fault."""
     experiment, names = composition.experiment, composition.parameters.names
     for role, place in zip(ROLES[:2], composition.places[0], strict=False):

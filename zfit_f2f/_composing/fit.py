@@ -9,21 +9,22 @@ import zfit
 
 from .._diagnostics.goodness import goodness_of
 from .._diagnostics.verdict import Verdict
-from .._engine.errors import Errors, inverse
-from .._engine.solver import NEAR, Minimum
 from .._engine.start import Solved, rank
+from .._experiment.loss_reading import ReadLoss, read_loss
 from .._input.parameters import among, borrowed
 from .._results.resonance_fit import ResonanceFit
 from .._results.stability import POOR_FIT
-from .._testing.reading import ReadLoss, read_loss
+from .._solver.errors import Errors, inverse
+from .._solver.minimiser import NEAR, Minimum
 from .._warnings import warn
 from ..pdf import FourierEffectiveSignal
 from .composition import ROLES, Composition, signals_in
-from .doubts import about_fit, about_rivals, notes_on
+from .doubts import about_loss_fit, about_rivals, notes_on
 from .likelihood import Likelihood
 from .measurement import LossMeasurement
-from .projection import Projections, sources_of
-from .search import Search
+from .projection import Projections
+from .search import LossSearch
+from .tabulation import projected_data
 
 
 def fit_loss(loss: Any, signal: FourierEffectiveSignal) -> ResonanceFit:
@@ -99,14 +100,14 @@ def _check(loss: Any, signal: Any) -> None:
 
 def _measure(loss: Any, signal: FourierEffectiveSignal, read: ReadLoss) -> LossMeasurement:
     composition = Composition(read.experiment, signal)
-    likelihood, sources = Likelihood(composition, read.data), sources_of(composition, loss, read.spectra)
+    likelihood, sources = Likelihood(composition, read.data), projected_data(composition, loss, read.spectra)
     if not any(0 in source.signals for source in sources):
         raise ValueError(
             "signal cannot be searched for: its channel must have events, and at most 3 observables, each in "
             "a finite range."
         )
     gaussian = composition.constraints(loss.constraints, composition.parameters.start, only_gaussian=True)
-    search = Search(likelihood, sources, gaussian)
+    search = LossSearch(likelihood, sources, gaussian)
 
     def projected(minimum: Minimum) -> Any:
         parameters = composition.constraints(loss.constraints, minimum.values, only_gaussian=False)
@@ -126,7 +127,10 @@ def _measure(loss: Any, signal: FourierEffectiveSignal, read: ReadLoss) -> LossM
     errors = _errors(likelihood, problem, minimum)
     solved = Solved(problem, minimum, errors, search.null(minimum), search.trials)
     likelihood.focus(minimum.values)
-    doubts = [*read.about_data(minimum.values[: composition.size]), *about_fit(likelihood, solved, goodness)]
+    doubts = [
+        *read.about_data(minimum.values[: composition.size]),
+        *about_loss_fit(likelihood, solved, goodness),
+    ]
     doubts += about_rivals(likelihood, solved, search.visited)
     verdict = Verdict(goodness, tuple(dict.fromkeys(doubts)))
     return LossMeasurement(loss, likelihood, solved, verdict, tuple(notes_on(composition, loss, sources)))

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._differences import first_steps
-from .._engine.solver import Evaluation
 from .._engine.start import Solved
-from .._testing.trial import Trial
+from .._experiment.trial import Trial
+from .._solver.minimiser import Evaluation
 from ..loss._graph import Intensity
 from .composition import Composition
 

@@ -12,14 +12,14 @@ import numpy as np
 from .._diagnostics.verdict import Verdict
 from .._engine.start import Solved
 from .._input.parameters import borrowed
-from .._measuring.conventions import converted
+from .._measuring.conversion import converted
 from .._measuring.measurement import resonance_fit, unpickled
 from .._measuring.profiles import contours_of, profile_interval
 from .._measuring.shares import shares_of
 from .._measuring.zfit_objects import ZfitObjects
 from .._pickling import pickled
 from .._results.conventions import MassAndWidth
-from .._results.resonance_fit import ResonanceFit, Summary
+from .._results.resonance_fit import FitSummary, ResonanceFit
 from .likelihood import Likelihood, Profiled
 
 
@@ -120,5 +120,5 @@ class LossMeasurement:
             if count == len(problem.channels) == 1
             else f"{count} channel{'s' * (count > 1)}"
         )
-        summary = Summary("loss", title, {}, self.signal._window, *goodness, is_weighted, self.notes)
+        summary = FitSummary("loss", title, {}, self.signal._window, *goodness, is_weighted, self.notes)
         return resonance_fit(self, own, shown, summary)

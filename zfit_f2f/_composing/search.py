@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.solver import NEAR, Minimum, confirmed, minimise
 from .._engine.start import Peak, Region, has_peaked_background, rank
+from .._experiment.trial import Metric
 from .._input.parameters import Parameters, Slot
-from .._testing.trial import Metric
+from .._solver.minimiser import NEAR, Minimum, confirmed, minimise
 from ..pdf import SmoothBackground
-from .composition import AMPLITUDES, GAMMA, M, Resonance, backgrounds_in
+from .composition import AMPLITUDES, GAMMA, M, SignalGroup, backgrounds_in
 from .likelihood import Likelihood
-from .projection import Projections, Source
+from .projection import Projections
 from .steering import Steering, silenced, steered
+from .tabulation import ProjectedData
 
 _USUAL_CANDIDATES, _MOST_CANDIDATES = 3, 8
 _ROUNDS = 3
@@ -27,14 +28,16 @@ _PULL = 5.0  # how far a search strays from a constraint's centre
 _TOLERANCE = 1e-7  # of the window, in steering a pole
 
 
-class Search:
+class LossSearch:
     """`parameters` hold the Gaussian constraints. The experiment's variables must be borrowed.
 
     `trials` counts the places that were searched for the first resonance, and `visited` holds every minimum
     that was reached on the way.
     """
 
-    def __init__(self, likelihood: Likelihood, sources: Sequence[Source], parameters: Parameters) -> None:
+    def __init__(
+        self, likelihood: Likelihood, sources: Sequence[ProjectedData], parameters: Parameters
+    ) -> None:
         self._likelihood, self._sources, self._parameters = likelihood, sources, parameters
         self._composition = composition = likelihood.composition
         self._limits = _near_constraints(parameters)
@@ -115,7 +118,7 @@ class Search:
             return self._null
         return self._without(best.values, self._resonances[:1])
 
-    def quiet(self, values: np.ndarray, resonances: Sequence[Resonance]) -> np.ndarray:
+    def quiet(self, values: np.ndarray, resonances: Sequence[SignalGroup]) -> np.ndarray:
         """Return values with some resonances switched off, as far as they can be."""
         before, movable = values, np.any([each.amplitudes for each in resonances], axis=0)
         for resonance in resonances:
@@ -125,7 +128,7 @@ class Search:
             values = values + movable * 1e-9 * np.where(before == 0, 1.0, np.abs(before))
         return self._composition.completed(self._parameters.clip(values))
 
-    def _free(self, absent: Sequence[Resonance]) -> np.ndarray:
+    def _free(self, absent: Sequence[SignalGroup]) -> np.ndarray:
         composition, held = self._composition, np.zeros_like(self._composition.free)
         for each in absent:
             held |= each.own & ~composition.constrained
@@ -134,7 +137,7 @@ class Search:
                 held &= ~each.own
         return composition.free & ~held
 
-    def _without(self, values: np.ndarray, absent: Sequence[Resonance]) -> Minimum:
+    def _without(self, values: np.ndarray, absent: Sequence[SignalGroup]) -> Minimum:
         return self._refined(self.quiet(values, absent), self._free(absent), rounds=2 * _ROUNDS)
 
     def _refined(self, values: np.ndarray, free: np.ndarray, rounds: int = _ROUNDS) -> Minimum:
@@ -165,8 +168,8 @@ class Search:
     def _with(
         self,
         null: Minimum,
-        resonance: Resonance,
-        absent: Sequence[Resonance] = (),
+        resonance: SignalGroup,
+        absent: Sequence[SignalGroup] = (),
         *,
         best: Minimum | None = None,
         waiting: np.ndarray | None = None,
@@ -194,12 +197,12 @@ class Search:
         assert best is not None
         return best
 
-    def _projected(self, null: Minimum, resonance: Resonance, absent: Sequence[Resonance] = ()) -> Any:
+    def _projected(self, null: Minimum, resonance: SignalGroup, absent: Sequence[SignalGroup] = ()) -> Any:
         off = [number for each in (resonance, *absent) for number in each.signals]
         found = Projections(self._likelihood, self._sources, self._parameters, null.free, null.values, off)
         return found.about(resonance.signals)
 
-    def _peaks(self, problem: Any, null: Minimum, resonance: Resonance) -> list[Peak]:
+    def _peaks(self, problem: Any, null: Minimum, resonance: SignalGroup) -> list[Peak]:
         now = null.values[self._composition.places[resonance.signals[0]]]
         slots = [Slot("", now[role], *self._range(null.values, resonance, role)) for role in (M, GAMMA)]
         low, high = (
@@ -213,7 +216,7 @@ class Search:
             self.trials = region.trials
         return region.peaks(problem, null, most=_MOST_CANDIDATES) or [Peak(now[M], now[GAMMA], math.inf)]
 
-    def _range(self, values: np.ndarray, resonance: Resonance, role: int) -> tuple[float, float]:
+    def _range(self, values: np.ndarray, resonance: SignalGroup, role: int) -> tuple[float, float]:
         """Return the lowest and the highest mass or width that are of use and can be reached."""
         windows = [self._composition.signals[number]._window for number in resonance.signals]
         low, high = min(each.low for each in windows), max(each.high for each in windows)
@@ -222,7 +225,7 @@ class Search:
         lowest, highest = sorted(self._moved(values, resonance, role, end)[place] for end in ends)
         return lowest, highest
 
-    def _moved(self, values: np.ndarray, resonance: Resonance, role: int, target: float) -> np.ndarray:
+    def _moved(self, values: np.ndarray, resonance: SignalGroup, role: int, target: float) -> np.ndarray:
         composition, first = self._composition, resonance.signals[0]
         places = composition.places[resonance.signals[: 1 if role == M else None], role]
         movable = resonance.mass if role == M else resonance.width
@@ -235,7 +238,7 @@ class Search:
         tolerance = _TOLERANCE * composition.signals[first]._window.length
         return steered(composition, values, places, target, tolerance, movable, limits)
 
-    def _placed(self, problem: Any, null: Minimum, resonance: Resonance, peak: Peak) -> np.ndarray:
+    def _placed(self, problem: Any, null: Minimum, resonance: SignalGroup, peak: Peak) -> np.ndarray:
         """Return start values with the pole at a peak, and the amplitudes that least squares give there."""
         composition, numbers = self._composition, resonance.signals
         values = self._moved(self._moved(null.values, resonance, M, peak.m), resonance, GAMMA, peak.gamma)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.solver import NEAR, Evaluation, Minimum, minimise
 from .._engine.start import rank
 from .._input.parameters import Parameters
-from .composition import AMPLITUDES, Composition, Resonance
+from .._solver.minimiser import NEAR, Evaluation, Minimum, minimise
+from .composition import AMPLITUDES, Composition, SignalGroup
 
 _SILENT = 1e-4  # events
 # A phase has no slope at zero strength, and a limit may stand between it and its best value.
@@ -86,7 +86,7 @@ def steered(
     return Steering(composition, places, matrix, target * matrix.diagonal(), movable, limits).nearest(values)
 
 
-def silenced(composition: Composition, values: np.ndarray, resonance: Resonance) -> np.ndarray:
+def silenced(composition: Composition, values: np.ndarray, resonance: SignalGroup) -> np.ndarray:
     """Return values at which a resonance's amplitudes are as small as they can be."""
     places = composition.places[resonance.signals, AMPLITUDES]
     return steered(composition, values, places, 0.0, _SILENT, resonance.amplitudes)

@@ -8,11 +8,12 @@ import numpy as np
 
 from .._engine.prediction import Layout
 from .._engine.problem import Problem
-from .._engine.solver import NEAR, Minimum, minimise
 from .._engine.start import Peak, Solved
-from .._input.poles import mass_slot, width_slot
-from .elsewhere import FALSE_NEIGHBOUR, NARROW, NEARLY_AS_GOOD, about_neighbour, anywhere, needed_gain
+from .._input.mass_and_width import mass_slot, width_slot
+from .._solver.minimiser import NEAR, Minimum, minimise
 from .scatter import Residuals, raised
+from .threshold import needed_gain
+from .unexplained import FALSE_NEIGHBOUR, NARROW, NEARLY_AS_GOOD, about_neighbour, anywhere
 
 _PER_POLE = 4  # parameters
 _TERMS_FOR_A_POLE = 2  # the fewest that can hide much of one

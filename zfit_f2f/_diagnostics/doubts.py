@@ -8,12 +8,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._engine.problem import Problem
-from .._engine.solver import Minimum
 from .._input.exclusion import Stretches, is_kept
 from .._input.parameters import Parameters
-from .._input.resolution import Core
+from .._input.resolution.gaussian import Core
 from .._results.stability import POOR_FIT
 from .._series.curve import Window
+from .._solver.minimiser import Minimum
 from .goodness import Goodness
 
 CHANCE_OF_FALSE_STRUCTURE = 0.01

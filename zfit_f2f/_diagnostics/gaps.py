@@ -6,15 +6,15 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._engine.channel import Channel
-from .._engine.solver import Minimum
+from .._engine.channel import ChannelFit
 from .._input.data.forms import Histogram
 from .._input.data.stretches import empty_stretches
+from .._solver.minimiser import Minimum
 
 _EVENTS_MISSED_AT_AN_EDGE = 5.0
 
 
-def about_channel_gaps(channel: Channel, minimum: Minimum) -> Iterator[str]:
+def about_channel_gaps(channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
     """Yield `about_gaps` for a channel at its minimum."""
 
     def background(low: float, high: float) -> float:

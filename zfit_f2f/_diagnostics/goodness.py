@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from .._engine.problem import Problem
-from .._engine.solver import Minimum
 from .._input.data.forms import Data
+from .._solver.minimiser import Minimum
 
 _MOST_BINS = 100
 _FEWEST_EXPECTED = 8.0  # effective events in a bin, for the chi-square law to hold

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from .._engine.channel import Channel
+from .._engine.channel import ChannelFit
 from .._engine.problem import Problem
-from .._engine.solver import Minimum
+from .._solver.minimiser import Minimum
 from .goodness import Goodness
 
 MEDIAN_CHI2 = 0.455
@@ -29,7 +29,7 @@ class Outlier(NamedTuple):
 class Residuals:
     """One channel's points about a fit, to first order, with all of that channel's parameters free."""
 
-    def __init__(self, channel: Channel, minimum: Minimum) -> None:
+    def __init__(self, channel: ChannelFit, minimum: Minimum) -> None:
         rows = np.nan_to_num(channel.fitted(minimum.values, minimum.free).rows[0], posinf=0, neginf=0)
         slopes = channel.cost.view(rows[1:])[minimum.free[channel.indices]]
         slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300

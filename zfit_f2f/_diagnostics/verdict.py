@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.solver import NEAR, minimise
 from .._engine.start import Solved
+from .._solver.minimiser import NEAR, minimise
 from . import doubts
-from .elsewhere import about_what_is_left
 from .gaps import about_channel_gaps
 from .goodness import Goodness, goodness_of
-from .leftover import about_leftover
+from .interference import about_leftover
+from .unexplained import about_what_is_left
 
 _BEYOND_DOUBT = 60.0  # a gain; twice what chance gives in the largest search
 

@@ -9,24 +9,24 @@ from typing import Any
 import numpy as np
 
 from .._input.data.nodes import on_settled_nodes
-from .._input.data.points import SortedPoints
 from .._input.parameters import Parameters
-from .._input.resolution import Core
+from .._input.points.sorted import SortedPoints
+from .._input.resolution.gaussian import Core
 from .._series.curve import Feature, real, resolving_mesh
 from .._series.total import MARGIN
+from .._solver.minimiser import Evaluation, Minimum
+from .._solver.step import Wall
 from .costs import Cost
 from .positivity import walls_of
 from .prediction import AMPLITUDES, NO_POLES, POLES, RESOLUTION, Layout, Prediction, Predictor
 from .setup import Setup
 from .sites import NOWHERE
-from .solver import Evaluation, Minimum
-from .step import Wall
 
 _STEP = 1e-6  # of a parameter's size, for the change of exact derivatives
 _NUMBERS_AT_ONCE = 2**18  # members times rows times nodes, which then stay in the processor's cache
 
 
-class Channel:
+class ChannelFit:
     """`indices` are the places of its own parameters in the problem's vector."""
 
     def __init__(
@@ -38,15 +38,15 @@ class Channel:
         self._last: tuple[bytes, Any] = b"", None
 
     @cached_property
-    def binned(self) -> Channel:
+    def binned(self) -> ChannelFit:
         """The same with counts in their finest histogram, under Poisson's law; or with its own points."""
         if isinstance(self.data, SortedPoints) or type(self.cost) is Cost:
             return self
         return self.with_cost(Cost(self.data.histogram))
 
-    def with_cost(self, cost: Cost) -> Channel:
+    def with_cost(self, cost: Cost) -> ChannelFit:
         """Return the same with another cost."""
-        return Channel(self.setup, self.layout, self.indices, self._parameters, self.data, cost)
+        return ChannelFit(self.setup, self.layout, self.indices, self._parameters, self.data, cost)
 
     @property
     def may_go_negative(self) -> bool:

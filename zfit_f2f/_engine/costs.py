@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .._input.data.forms import Events, Histogram
 from .._input.data.nodes import Nodes
-from .._input.data.points import SortedPoints
+from .._input.points.sorted import SortedPoints
 from .sites import NOWHERE
 
 _TINY = 1e-100

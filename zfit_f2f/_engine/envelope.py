@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._input.resolution import Smeared
+from .._input.resolution.gaussian import Smeared
 from .._series.modulated import STEEPEST, at_the_pole, edge_points
 from .._series.pole import many_bare_shapes
 from .._tracing import formulas

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from .._series.total import INTERPOLATION_NOISE, MARGIN
+from .._solver.step import Wall
 from .prediction import Layout, Prediction, Predictor, polynomials
 from .setup import Setup
 from .sites import NOWHERE
-from .step import Wall
 
 _PROBES = np.linspace(0.0, 1.0, 129)
 _ZOOM = np.linspace(0.0, 1.0, 49)

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from .._input.parameters import Constraint, Parameters, Slot, unused_name
-from .channel import Channel
+from .._solver.errors import Errors, inverse
+from .._solver.minimiser import Evaluation, Minimum
+from .._solver.step import Wall
+from .channel import ChannelFit
 from .costs import Cost, cost_of
-from .errors import Errors, inverse
 from .prediction import Layout
 from .setup import PoleSlots, Setup
-from .solver import Evaluation, Minimum
-from .step import Wall
 
 LOOSE_EXPONENT = 5.0  # a coefficient this large changes a background by a factor of thousands
 
@@ -83,7 +83,7 @@ class Problem:
                         slots[index] = slot._replace(start=min(max(centre, slot.lower), slot.upper))
         self.parameters = Parameters(_named_apart(slots, found), constraints)
         self.channels = [
-            Channel(*model, self.parameters, each, cost)
+            ChannelFit(*model, self.parameters, each, cost)
             for model, each, cost in zip(found, data, costs or map(cost_of, data), strict=True)
         ]
         self._is_one_vector = len(found) == 1 and np.array_equal(found[0][2], np.arange(len(slots)))
@@ -105,7 +105,7 @@ class Problem:
             ]
         )
 
-    def with_channels(self, channels: list[Channel]) -> Problem:
+    def with_channels(self, channels: list[ChannelFit]) -> Problem:
         """Return the same with other channels, which have the same parameters."""
         if all(new is old for new, old in zip(channels, self.channels, strict=True)):
             return self
@@ -163,7 +163,7 @@ class Problem:
                 _make_exact(total, each, values, exact)
         return total
 
-    def slopes(self, channel: Channel, rows: np.ndarray) -> np.ndarray:
+    def slopes(self, channel: ChannelFit, rows: np.ndarray) -> np.ndarray:
         """Return derivatives in a channel's own parameters as rows for all parameters."""
         if self._is_one_vector:
             return rows
@@ -187,7 +187,7 @@ class Problem:
         calibrated = all(channel.cost.is_calibrated for channel in self.channels)
         return Errors.of(inverted, None if calibrated else self._summed(_spread, values, free), free, kept)
 
-    def has_no_background(self, channel: Channel, minimum: Minimum) -> bool:
+    def has_no_background(self, channel: ChannelFit, minimum: Minimum) -> bool:
         """Tell whether a fit took a channel's background down to nothing, where its shape has no effect."""
         if (index := channel.yield_place) is None:
             return False
@@ -242,14 +242,14 @@ def _named_apart(slots: list[Slot], models: Sequence[tuple[Setup, Layout, np.nda
     return named
 
 
-def _information(channel: Channel, values: np.ndarray, free: np.ndarray) -> np.ndarray:
+def _information(channel: ChannelFit, values: np.ndarray, free: np.ndarray) -> np.ndarray:
     channel = channel if channel.cost.nodes is None else channel.binned
     rows = channel.fitted(values, free).rows[0]
     pulls = channel.cost.whitened(rows[1:], rows[0])
     return pulls @ pulls.T
 
 
-def _spread(channel: Channel, values: np.ndarray, free: np.ndarray) -> np.ndarray:
+def _spread(channel: ChannelFit, values: np.ndarray, free: np.ndarray) -> np.ndarray:
     return channel.cost.spread(channel.fitted(values, free).rows[0])
 
 

@@ -16,10 +16,10 @@ import numpy as np
 from scipy import fft
 
 from .._input.data.forms import FINE_BINS
-from .._input.data.points import SortedPoints
 from .._input.exclusion import kept_shares
-from .._input.resolution import Resolution
-from .channel import Channel
+from .._input.points.sorted import SortedPoints
+from .._input.resolution.gaussian import Resolution
+from .channel import ChannelFit
 from .problem import Problem
 from .sites import NOWHERE
 
@@ -126,7 +126,7 @@ def map_of(
 
 
 def _in_even_cells(
-    channel: Channel,
+    channel: ChannelFit,
     values: np.ndarray,
     rows: np.ndarray,
     constraints: np.ndarray,
@@ -173,7 +173,7 @@ def _in_even_cells(
 
 
 def _at_points(
-    channel: Channel,
+    channel: ChannelFit,
     values: np.ndarray,
     rows: np.ndarray,
     constraints: np.ndarray,
@@ -195,7 +195,7 @@ def _at_points(
     return masses, np.array(gains)
 
 
-def _whitened_shapes(channel: Channel, values: np.ndarray, masses: np.ndarray, width: float) -> np.ndarray:
+def _whitened_shapes(channel: ChannelFit, values: np.ndarray, masses: np.ndarray, width: float) -> np.ndarray:
     """Return both shapes of some poles. Radiation is left out: it mostly turns one into the other."""
     cost: Any = channel.cost
     own = values[None, channel.places("resolution")]

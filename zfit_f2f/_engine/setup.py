@@ -10,10 +10,11 @@ from zfit.interface import ZfitPDF
 
 from .._input.arguments import as_count, pdf_window
 from .._input.constraints import Tie, as_ties, require_known
+from .._input.mass_and_width import mass_slot, width_slot
 from .._input.parameters import Slot
-from .._input.poles import mass_slot, width_slot
 from .._input.radiation import InitialStateRadiation
-from .._input.resolution import Resolution, ResolutionLike, as_resolution, require_resolvable
+from .._input.resolution.gaussian import Resolution, ResolutionLike
+from .._input.resolution.reading import as_resolution, require_resolvable
 from ..pdf._background import MAX_DEGREE
 from .backgrounds import Background, background_of
 

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import special
 
 from .._input.data.forms import FINE_BINS
-from .._input.data.points import SortedPoints
-from .errors import Errors
+from .._input.points.sorted import SortedPoints
+from .._solver.errors import Errors
+from .._solver.minimiser import NEAR, Minimum, confirmed, minimise
 from .problem import Problem
 from .score_map import map_of
 from .setup import PoleSlots
-from .solver import NEAR, Minimum, confirmed, minimise
 
 _WIDTH_RATIO = 2.0  # between neighbouring widths of the search
 _MOST_CANDIDATES = 3

@@ -10,19 +10,19 @@ import numpy as np
 import tensorflow as tf
 
 from .._diagnostics.verdict import judge
-from .._engine.channel import Channel
+from .._engine.channel import ChannelFit
 from .._engine.costs import ChiSquare, Cost
 from .._engine.prediction import AMPLITUDES
 from .._engine.problem import Problem
 from .._engine.setup import FitArguments
-from .._engine.solver import find_minimum
 from .._engine.start import Solved, solve
 from .._input.arguments import pdf_window
 from .._input.data.forms import FINE_BINS, Data, Events, Histogram
 from .._input.data.reading import own_window, read_data
-from .._input.resolution import ResolutionLike
+from .._input.resolution.gaussian import ResolutionLike
 from .._results.resonance_fit import ResonanceFit
 from .._series.curve import bin_integrals, real
+from .._solver.minimiser import find_minimum
 from ..pdf import F2FTotalPDF, TemplateBackground
 from .fourier import checked_modes, waves
 from .measurement import Measurement, Method
@@ -123,7 +123,7 @@ def fine_bins(data: Data, n_modes: int) -> Histogram:
     return data.binned(max(FINE_BINS, _BINS_PER_MODE * n_modes)) if isinstance(data, Events) else data
 
 
-def default_modes(channel: Channel, values: np.ndarray) -> int:
+def default_modes(channel: ChannelFit, values: np.ndarray) -> int:
     """Return the mode by which the structure has died out."""
     (m, gamma), histogram = values[channel.places("m", "gamma")], channel.data.histogram
     # Half the fitted width, in case the true one is narrower.

@@ -15,8 +15,9 @@ from .._engine.problem import Problem
 from .._engine.setup import FitArguments
 from .._engine.start import Solved, solve
 from .._input.arguments import as_count
-from .._input.data.points import Points, SortedPoints
-from .._input.resolution import ResolutionLike
+from .._input.points.given import Points
+from .._input.points.sorted import SortedPoints
+from .._input.resolution.gaussian import ResolutionLike
 from .._results.resonance_fit import ResonanceFit
 from .._series.curve import bin_means, real
 from .._series.smooth import Sum

@@ -15,7 +15,7 @@ from .._input.arguments import pdf_window
 from .._input.data.forms import Data, Histogram
 from .._input.data.reading import read_data
 from .._input.exclusion import as_stretches
-from .._input.resolution import ResolutionLike
+from .._input.resolution.gaussian import ResolutionLike
 from .._results.resonance_fit import ResonanceFit
 from .measurement import Measurement, Method
 from .zfit_objects import likelihood_loss

@@ -12,16 +12,16 @@ import numpy as np
 import zfit
 
 from .._diagnostics.verdict import Verdict
-from .._engine.channel import Channel
+from .._engine.channel import ChannelFit
 from .._engine.setup import FitArguments
 from .._engine.start import Solved
 from .._pickling import pickled
 from .._results.conventions import MassAndWidth
 from .._results.estimate import Estimate
-from .._results.resonance_fit import ResonanceFit, Summary
+from .._results.resonance_fit import FitSummary, ResonanceFit
 from .._results.stability import Stability
 from .._warnings import warn
-from .conventions import converted
+from .conversion import converted
 from .profiles import contours_of, profile_interval
 from .refits import stability_of
 from .shares import shares_of
@@ -48,7 +48,7 @@ class Measurement:
     settings: dict[str, Any] = field(default_factory=dict)
 
     @property
-    def channel(self) -> Channel:
+    def channel(self) -> ChannelFit:
         """The model with its data."""
         return self.solved.problem.channels[0]
 
@@ -103,7 +103,7 @@ class Measurement:
         parameters, data = self.solved.problem.parameters, self.channel.data
         own = self.channel.places("m", "gamma", "n_sym", "n_asym")
         shown = sorted({*own, *np.flatnonzero(parameters.floating & parameters.shown).tolist()})
-        summary = Summary(
+        summary = FitSummary(
             self.method.name, self.title, self.settings, data.window, *self.verdict.goodness, data.is_weighted
         )
         return resonance_fit(self, own, shown, summary)
@@ -112,7 +112,7 @@ class Measurement:
         return self.method.measure(arguments, data, self.solved.minimum.values).frozen()
 
 
-def resonance_fit(measurement: Any, own: list[int], shown: list[int], summary: Summary) -> ResonanceFit:
+def resonance_fit(measurement: Any, own: list[int], shown: list[int], summary: FitSummary) -> ResonanceFit:
     """Freeze a finished fit. `own` places its mass, width and amplitudes, and `shown` all that is listed."""
     solved, (goodness, doubts) = measurement.solved, measurement.verdict
     estimates = list(map(Estimate, solved.minimum.values.tolist(), solved.errors.standard.tolist()))

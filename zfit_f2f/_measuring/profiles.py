@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import interpolate, optimize, stats
 
-from .._engine.errors import inverse
-from .._engine.solver import confirmed, minimise
 from .._engine.start import Solved, rank
+from .._solver.errors import inverse
+from .._solver.minimiser import confirmed, minimise
 
 _MOST_STEPS = 25
 _RAYS = 40

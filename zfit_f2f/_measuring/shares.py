@@ -10,9 +10,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from .._engine.errors import Errors
 from .._input.parameters import Constraint, unused_name
 from .._results.breakdown import BACKGROUND_CHOICE, SIMULATION, STATISTICAL
+from .._solver.errors import Errors
 
 
 def shares_of(

@@ -11,11 +11,11 @@ import numpy as np
 import tensorflow as tf
 import zfit
 
-from .._engine.channel import Channel
+from .._engine.channel import ChannelFit
 from .._engine.start import Solved
 from .._input.parameters import Slot, borrowed, settable, unused_name
 from .._private_names import minimizer_holding
-from ..loss._channels import EffectiveNLL, ExcludingNLL
+from ..loss._effective import EffectiveNLL, ExcludingNLL
 from ..loss._samples import is_binned
 from ..pdf import F2FTotalPDF, FourierEffectiveSignal
 
@@ -86,7 +86,7 @@ class ZfitObjects:
                 approx={"inv_hessian": self._solved.errors.curvature[np.ix_(free, free)]},
             )
 
-    def _total(self, channel: Channel) -> F2FTotalPDF:
+    def _total(self, channel: ChannelFit) -> F2FTotalPDF:
         def behind(part: str) -> list[Any]:
             return [self._behind[index] for index in channel.places(part)]
 
@@ -123,7 +123,7 @@ def likelihood_loss(solved: Solved, models: list[F2FTotalPDF], constraints: list
     return stock(pdfs, data, constraints=constraints)
 
 
-def _as_zfit_data(channel: Channel, model: F2FTotalPDF) -> tuple[Any, Any]:
+def _as_zfit_data(channel: ChannelFit, model: F2FTotalPDF) -> tuple[Any, Any]:
     data = channel.data
     if channel.cost.nodes is not None:
         return model, zfit.Data(data.x, obs=model.space, weights=data.weights, guarantee_limits=True)

@@ -26,7 +26,7 @@ _UNCORRECTED = (
 )
 
 
-class Summary(NamedTuple):
+class FitSummary(NamedTuple):
     """What a result's table and dictionary say of the fit beside its numbers."""
 
     method: str
@@ -68,7 +68,7 @@ class ResonanceFit(TableDisplay, Convertible):
     gof: float
     parameters: Mapping[str, Estimate]
     covariance: np.ndarray
-    _summary: Summary = field(repr=False)
+    _summary: FitSummary = field(repr=False)
     _measurement: Any = field(repr=False)  # it does all the computing
     _which = 0
 

@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 
 from .._diagnostics.doubts import about_failed_toys
+from .._hypotheses.significance import SMALLEST_P, log_chi2_tail, p_value, significance_of
 from .._input.arguments import as_count
 from .._input.seeds import Seed, entropy_of, stream
-from .._results.testing.scan import GlobalP0
-from .._testing.significance import SMALLEST_P, log_chi2_tail, p_value, significance_of
+from .._results.hypotheses.scan import GlobalP0
 from .._toys.execution import MAX_TOYS, check_executor, run_in_order
 from .._warnings import warn
 from .injection import Mixture

@@ -9,14 +9,14 @@ import numpy as np
 
 from .._diagnostics.goodness import Goodness, pearson_test
 from .._engine.costs import Cost
-from .._engine.errors import Errors, inverse
 from .._engine.prediction import AMPLITUDES, NO_POLES
 from .._engine.problem import Problem
-from .._engine.solver import find_minimum, minimise
 from .._engine.start import fit_background
+from .._hypotheses.significance import corrected_for_weights, structure_range
 from .._input.data.forms import Data, Histogram
-from .._input.resolution import require_resolvable
-from .._testing.significance import corrected_for_weights, structure_range
+from .._input.resolution.reading import require_resolvable
+from .._solver.errors import Errors, inverse
+from .._solver.minimiser import find_minimum, minimise
 from .linearised import BinnedSearch, Linearised, gain_of
 
 GROUP = 256  # points that are taken to their minima together

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.solver import NEAR, Evaluation, minimise
 from .._input.parameters import Parameters, Slot
+from .._solver.minimiser import NEAR, Evaluation, minimise
 from .crossing import crossing
 from .linearised import Linearised, unit_amplitudes
 

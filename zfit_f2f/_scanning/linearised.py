@@ -13,9 +13,9 @@ import numpy as np
 
 from .._engine.costs import Terms, poisson_terms
 from .._engine.score_map import ScoreMap
-from .._engine.solver import NEAR, Evaluation, Minimum, find_minimum, minimise
-from .._engine.step import Wall
 from .._input.parameters import Parameters, Slot
+from .._solver.minimiser import NEAR, Evaluation, Minimum, find_minimum, minimise
+from .._solver.step import Wall
 
 _SCORE_MARGIN = 2.2  # a deficit gains at most twice its score statistic
 _FITS_AT_ONCE = 256

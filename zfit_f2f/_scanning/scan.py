@@ -13,19 +13,19 @@ from .._diagnostics.doubts import about_background
 from .._diagnostics.gaps import about_channel_gaps
 from .._engine.problem import Problem
 from .._engine.setup import FitArguments
+from .._hypotheses.significance import FEW_EVENTS, log_chi2_tail, p_value, significance_of
 from .._input.arguments import pdf_window
 from .._input.data.reading import read_array, read_data
 from .._input.exclusion import as_stretches, is_kept
 from .._input.parameters import Slot
-from .._input.resolution import ResolutionLike
-from .._results.testing.scan import Scan
+from .._input.resolution.gaussian import ResolutionLike
+from .._results.hypotheses.scan import Scan
 from .._series.curve import Window
-from .._testing.significance import FEW_EVENTS, log_chi2_tail, p_value, significance_of
 from .._toys.execution import check_executor, run_in_order
 from .._warnings import warn
 from .global_p0 import SearchToys
 from .grid import GROUP, GridFits
-from .limits import SearchLimits
+from .strength_limits import SearchLimits
 
 MAX_POINTS = 20_000
 

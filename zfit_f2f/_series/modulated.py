@@ -57,7 +57,7 @@ def at_the_pole(values: Any, offset: Any) -> tuple[Any, Any]:
     return middle + offset * (slope + offset * bend / 2), slope + offset * bend
 
 
-class Terms(NamedTuple):
+class Strengths(NamedTuple):
     """The parts of a `ModulatedPole` at some points. Real arrays cost far less than complex ones."""
 
     n_sym: tf.Tensor
@@ -74,7 +74,7 @@ class ModulatedPole:
     def __init__(
         self,
         pole: Pole,
-        terms: Callable[[tf.Tensor], Terms],
+        terms: Callable[[tf.Tensor], Strengths],
         kernel: Kernel | None,
         window: Window,
     ) -> None:
@@ -126,9 +126,9 @@ def effective_signal(
     background = continued(envelope.density, window)
     unit = tf.math.rsqrt(background(m[None])[0])
 
-    def terms(x: tf.Tensor) -> Terms:
+    def terms(x: tf.Tensor) -> Strengths:
         root = tf.sqrt(background(x))
-        return Terms(n_sym * unit * root, n_asym * unit * root)
+        return Strengths(n_sym * unit * root, n_asym * unit * root)
 
     return ModulatedPole(Pole.of(m, gamma), terms, kernel, window)
 
@@ -150,11 +150,11 @@ def explicit_interference(
     peak = n_signal * 2 * modulus / (math.pi * pole.mu)
     amplitude = tf.complex(tf.cos(phase), tf.sin(phase)) * as_complex(tf.sqrt(peak * 2 * pole.mu * pole.h))
 
-    def terms(x: tf.Tensor) -> Terms:
+    def terms(x: tf.Tensor) -> Strengths:
         # The square and the cross term share the factor 1 / (x^2 - z^2) = 1 / ((x - z)(x + z)).
         level = background(x)
         cross = tf.constant(-2j, tf.complex128) * amplitude * as_complex(tf.sqrt(level))
         strength = math.pi * (as_complex(peak) + cross) / (as_complex(x) + pole.z)
-        return Terms(tf.math.real(strength), -tf.math.imag(strength), level)
+        return Strengths(tf.math.real(strength), -tf.math.imag(strength), level)
 
     return ModulatedPole(pole, terms, kernel, window)

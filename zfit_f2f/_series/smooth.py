@@ -33,7 +33,7 @@ def legendre_basis(x: tf.Tensor, low: tf.Tensor, high: tf.Tensor, *, degree: int
     return [legendre_series(np.eye(degree + 1)[..., None], _to_unit_range(x, Window(low, high)))]
 
 
-class Background(NamedTuple):
+class ShapeAndYield(NamedTuple):
     """A shape of unit area on the window, and the number of events under it."""
 
     shape: Curve

@@ -20,7 +20,7 @@ import tensorflow as tf
 
 from .curve import Curve, Window, integral, real
 from .piecewise import on_grid
-from .smooth import Background
+from .smooth import ShapeAndYield
 
 # The penalty starts where the components cancel to this fraction of their summed sizes.
 MARGIN = 5e-3
@@ -53,7 +53,7 @@ class _Guard(NamedTuple):
 class Total:
     """The sum of a background and signed curves."""
 
-    def __init__(self, background: Background, signed: Sequence[Curve], window: Window) -> None:
+    def __init__(self, background: ShapeAndYield, signed: Sequence[Curve], window: Window) -> None:
         self._background, self.signed, self._window = background, signed, window
         self.features = tuple(f for curve in (background.shape, *signed) for f in curve.features)
 

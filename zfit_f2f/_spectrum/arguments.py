@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import zfit
 
-from .._engine.backgrounds import Background, background_of
-from .._engine.setup import PoleSlots
+from .._engine.backgrounds import background_of
 from .._input.arguments import (
     as_count,
     as_number,
@@ -22,18 +20,20 @@ from .._input.arguments import (
     require_same_observable,
     require_same_window,
 )
-from .._input.constraints import Tie, as_ties, require_known
-from .._input.data.points import CrossSections, Points, SortedPoints, one_each, order_within, points_in
+from .._input.constraints import as_ties, require_known
 from .._input.data.reading import own_window, read_data
 from .._input.exclusion import Stretches, as_stretches, cut_to, is_kept, kept_shares, require_reach
-from .._input.poles import mass_slot, width_slot
-from .._input.radiation import InitialStateRadiation, as_radiation
-from .._input.resolution import PointSpreads, Resolution, ResolutionLike, as_resolution, require_resolvable
-from .._series.curve import Window
+from .._input.mass_and_width import mass_slot
+from .._input.points.given import CrossSections, Points, one_each, points_in
+from .._input.points.sorted import SortedPoints, order_within
+from .._input.radiation import as_radiation
+from .._input.resolution.gaussian import Resolution, ResolutionLike
+from .._input.resolution.reading import as_resolution, require_resolvable
+from .._input.resolution.spreads import PointSpreads
 from ..pdf import SmoothBackground, TemplateBackground
 from ..pdf._background import MAX_DEGREE, WithYield
+from .request import MAX_RESONANCES, Request, Source, Wanted
 
-MAX_RESONANCES = 20
 MAX_CHANNELS = 50
 
 
@@ -59,59 +59,6 @@ class Channel:
     radiation: Any = None
     exclude: Any = ()
     label: str | None = None
-
-
-class Source(NamedTuple):
-    """A channel that has been read. `background` is the caller's, a degree, or None to choose one."""
-
-    data: Any
-    space: zfit.Space
-    resolution: Resolution
-    background: Background | int | None
-    label: str
-    radiation: InitialStateRadiation | None = None
-    ties: tuple[Tie, ...] = ()
-
-    @property
-    def has_points(self) -> bool:
-        """Whether its data are measured points, and not counts."""
-        return isinstance(self.data, SortedPoints)
-
-
-class Wanted(NamedTuple):
-    """A resonance that the caller asks for. `start` holds a mass and a width, each None for a search."""
-
-    slots: PoleSlots
-    start: tuple[float | None, float | None] = (None, None)
-
-    def is_placed(self, window: Window) -> bool:
-        """Tell whether the caller has said where in a window it is."""
-        return self.start[0] is not None or self.slots[0].upper - self.slots[0].lower < 0.99 * window.length
-
-
-class Request(NamedTuple):
-    """All arguments. `wanted` is None if the resonances are to be counted."""
-
-    sources: tuple[Source, ...]
-    wanted: tuple[Wanted, ...] | None
-    false_alarm: float
-
-    @property
-    def window(self) -> Window:
-        """The range that the channels span together."""
-        return _span(self.sources)
-
-    @property
-    def has_points(self) -> bool:
-        """Whether any channel holds measured points."""
-        return any(each.has_points for each in self.sources)
-
-    def slots(self, m: Any = None, gamma: Any = None) -> PoleSlots:
-        """Return the slots of one pole, from arguments as `fit` takes them."""
-        mass = mass_slot(m, self.window)
-        resolutions = (each.resolution for each in self.sources)
-        smeared = all(each.core(mass.start, each.parameters.start).sigma > 0 for each in resolutions)
-        return mass, width_slot(gamma, self.window, smeared=smeared)
 
 
 def read_request(call: Channel, resonances: Any, constraints: Any, false_alarm: Any) -> Request:
@@ -150,11 +97,6 @@ def read_request(call: Channel, resonances: Any, constraints: Any, false_alarm: 
         slots += [*source.resolution.parameters.slots, *getattr(source.background, "slots", ())]
     require_known(ties, slots)
     return request
-
-
-def _span(sources: Sequence[Source]) -> Window:
-    ends = [end for each in sources for end in each.data.window]
-    return Window(min(ends), max(ends))
 
 
 def _as_channels(data: Any) -> list[Channel]:

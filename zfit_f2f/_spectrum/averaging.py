@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._engine.errors import Errors
 from .._engine.start import Solved
-from .alternatives import Alternative
-from .candidates import Candidate
+from .._solver.errors import Errors
+from .searching.alternatives import Alternative
+from .searching.candidates import Candidate
 
 _LEAST_WEIGHT = 1e-3  # further from the best fit, its first order means little
 

@@ -10,24 +10,17 @@ import numpy as np
 
 from .._diagnostics.goodness import goodness_of
 from .._diagnostics.verdict import Verdict
-from .._engine.solver import NEAR, confirmed, minimise
 from .._engine.start import Solved
-from .._testing.significance import log_chi2_tail, significance_of
-from .arguments import Request
+from .._hypotheses.significance import log_chi2_tail, significance_of
+from .._solver.minimiser import NEAR, confirmed, minimise
 from .averaging import Weighted, averaged
-from .candidates import Candidate, Pole, problem_of
-from .doubts import (
-    about_count,
-    about_fit,
-    about_neighbours,
-    about_radiation,
-    about_shapes,
-    is_stray,
-    why_not_reported,
-)
-from .search import Found
-from .spectra import Choice
-from .strays import searched
+from .doubts import about_count, about_fit, about_neighbours, about_radiation, about_shapes
+from .request import Request
+from .searching.candidates import Candidate, CandidatePole, problem_of
+from .searching.search import Found
+from .searching.spectra import Choice
+from .searching.strays import searched
+from .unreported import is_artefact, why_not_reported
 
 _OTHER_TRIES = 3  # backgrounds, if the best has no errors
 
@@ -80,7 +73,7 @@ def conclude(request: Request) -> Conclusion:
 
 def _with_errors(request: Request, found: Found, reported: list[int], hidden: list[int]) -> _Final:
     """Return the first valid one of: the best fit, that with the hidden poles held, the next backgrounds."""
-    best, strays = found.best, [pole for pole in hidden if is_stray(request, found, pole)]
+    best, strays = found.best, [pole for pole in hidden if is_artefact(request, found, pole)]
     if (first := _in_full(best, reported, hidden, strays)).solved.valid:
         return first
     if hidden != strays and (other := _in_full(best, reported, hidden, hidden)).solved.valid:
@@ -112,7 +105,7 @@ def _in_full(best: Candidate, reported: list[int], hidden: list[int], held: Sequ
     return _Final(best, Solved(problem, minimum, problem.errors(minimum), minimum, 1.0), origins)
 
 
-def _held(fit: Candidate, pole: int) -> Pole:
+def _held(fit: Candidate, pole: int) -> CandidatePole:
     mass, width = (
         slot._replace(start=value, floating=False, shown=False)
         for slot, value in zip(fit.poles[pole].slots, fit.positions[pole], strict=True)

@@ -7,105 +7,34 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import special
 from zfit.interface import ZfitPDF
 
 from .._diagnostics import doubts
 from .._diagnostics.buried import may_be_buried
-from .._diagnostics.elsewhere import NARROW, NEARLY_AS_GOOD, about_stiffness
 from .._diagnostics.gaps import about_channel_gaps
 from .._diagnostics.goodness import Goodness
-from .._diagnostics.leftover import about_leftover
-from .._engine.channel import Channel
+from .._diagnostics.interference import about_leftover
+from .._diagnostics.unexplained import NARROW, NEARLY_AS_GOOD, about_stiffness
+from .._engine.channel import ChannelFit
 from .._engine.prediction import AMPLITUDES
 from .._engine.score_map import map_of
 from .._engine.start import Solved
-from .._input.data.forms import Histogram
 from .._input.radiation import about_unit, likely_radiation
 from .._results.stability import POOR_FIT
-from .arguments import Request
-from .candidates import Candidate
-from .search import Found
-from .spectra import spectrum_of
-from .strays import about_points, lone_points
+from .request import Request
+from .searching.candidates import Candidate
+from .searching.search import Found
+from .searching.spectra import spectrum_of
+from .searching.strays import about_points, lone_points
+from .unreported import BROADEST, is_inside, is_lone
 
-_BROADEST = 0.5  # of the window
 _BARELY = 10.0  # in the score; so near the threshold, errors are not Gaussian either
 _SUSPECT_DEGREE = 7
-_ONE_BIN = 0.9  # of a pole's gain
 _TALL, _HUMP, _HUMP_REACH = 4.0, 1.5, 8.0  # over the background; over its level beside; in half widths
 _BEYOND_DOUBT = 400.0  # a gain
 _SPLIT = 14.0  # a gain that chance gives within one resonance about once in a hundred times
 _ALIKE = 3.0  # a ratio of widths, below which two poles at one mass cannot be told apart
 _TAIL_REACH, _TAIL_WEAKNESS = 5.0, 20.0  # in the stronger one's widths, and as a ratio of gains
-
-
-def why_not_reported(request: Request, found: Found, pole: int) -> str | None:
-    """Return why a pole that the fit needs is no measurement of a resonance, if it is none."""
-    m, gamma = found.best.positions[pole]
-    if request.wanted is not None:
-        return None
-    if not _is_inside(request, m):
-        return (
-            f"The fit needs a pole near {m:.4g}, outside the window, which is not reported. If there is a "
-            "resonance, widen the window to measure it."
-        )
-    if gamma > _BROADEST * request.window.length:
-        return (
-            f"The fit needs a pole near {m:.4g} that is {gamma:.2g} wide. It cannot be told from the "
-            "background and is not reported. If it is a resonance, widen the window."
-        )
-    if _is_lone(request, found, pole):
-        return (
-            f"Stray points near {m:.5g} are fitted by a pole, which is not reported as a resonance. If it "
-            "is a narrow one, name it in resonances."
-        )
-    if _is_one_bin(found, pole):
-        return (
-            f"A single bin near {m:.5g} stands out. It is fitted, but not reported as a resonance. If it is "
-            "a narrow one, use finer bins or give the resolution."
-        )
-    return None
-
-
-def _is_lone(request: Request, found: Found, pole: int) -> bool:
-    return bool(lone_points(request, found.without[pole], found.best, pole))
-
-
-def is_stray(request: Request, found: Found, pole: int) -> bool:
-    """Tell whether all that a pole gains is in stray points, or in one bin where no line is expected."""
-    return _is_lone(request, found, pole) or _is_one_bin(found, pole)
-
-
-def _is_one_bin(found: Found, pole: int) -> bool:
-    best, smaller, m = found.best, found.without[pole], found.best.positions[pole, 0]
-    for spectrum, channel, own in zip(
-        best.spectra, smaller.problem.channels, best.problem.channels, strict=True
-    ):
-        if not (
-            isinstance(spectrum.source.data, Histogram)
-            and m > spectrum.window.low
-            and m < spectrum.window.high
-        ):
-            continue
-        bins, at = spectrum.bins, int(np.searchsorted(spectrum.bins.edges, m)) - 1
-        if 0 < channel.core(m, smaller.minimum.values).sigma < np.diff(bins.edges)[at] / 2:
-            continue
-        rows = np.array(
-            [bins.counts, channel.fitted(smaller.minimum.values, smaller.minimum.free).rows[0, 0]]
-        )
-        rows = channel.cost.view(rows + bins.noise_between(bins.edges))[:, max(at - 1, 0) : at + 2]
-        if 2 * special.kl_div(*np.maximum(rows, 1e-300)).max() > _ONE_BIN * found.gain(pole):
-            return True
-        seen = own.fitted(best.minimum.values, best.minimum.free)
-        shares = own.cost.whitened(seen.signed[-1][0, pole], seen.rows[0, 0]) ** 2
-        if (
-            len(best.spectra) == 1
-            and shares.max() > _ONE_BIN * shares.sum()
-            and shares.sum() - shares.max() < found.price
-        ):
-            return True
-    return False
 
 
 def about_count(request: Request, found: Found, reported: Sequence[int]) -> Iterator[str]:
@@ -125,7 +54,7 @@ def about_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
     for pole in reported:
         m, gain = best.positions[pole, 0], found.replaced[pole].score - best.score
         # A pole that was counted is reported only if it has passed this test.
-        if request.wanted is not None and _is_lone(request, found, pole):
+        if request.wanted is not None and is_lone(request, found, pole):
             yield f"The resonance near {m:.5g} rests on one or two points, which may be strays. Check them."
         # A fit may leave out another pole, and move that one to this one's place.
         if gain < price + _BARELY and _is_missing(best, pole, found.replaced[pole]):
@@ -155,7 +84,7 @@ def about_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
             f"There is another structure near {m:.5g}, which would gain {gain:.0f} in -2 ln L and biases "
             "this result. Leave resonances unset, to count them."
         )
-    elif not (_is_inside(request, m) and gamma < _BROADEST * request.window.length):
+    elif not (is_inside(request, m) and gamma < BROADEST * request.window.length):
         return
     elif gain < price - NEARLY_AS_GOOD:
         yield (
@@ -311,7 +240,7 @@ def about_fit(
         yield from doubts.about_goodness(goodness)
 
 
-def _about_tails(channel: Channel, values: np.ndarray, n_reported: int) -> Iterator[str]:
+def _about_tails(channel: ChannelFit, values: np.ndarray, n_reported: int) -> Iterator[str]:
     """Yield a doubt about each tall peak that the chosen background has risen to meet."""
     centres, scales = np.transpose(channel.scales(values)[:n_reported])
     x = np.clip(centres + _HUMP_REACH * np.outer([0, -1, 1], scales), *channel.data.window)
@@ -324,10 +253,6 @@ def _about_tails(channel: Channel, values: np.ndarray, n_reported: int) -> Itera
             "peak which the resolution lacks, as radiation leaves them. Those would shift the mass and the "
             "width by more than their errors: give the resolution as a PDF with its tails."
         )
-
-
-def _is_inside(request: Request, m: float) -> bool:
-    return any(each.data.window.low <= m <= each.data.window.high for each in request.sources)
 
 
 def _is_missing(fit: Candidate, pole: int, other: Candidate) -> bool:

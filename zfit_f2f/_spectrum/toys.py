@@ -9,23 +9,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.channel import Channel
+from .._engine.channel import ChannelFit
 from .._engine.prediction import AMPLITUDES, NO_POLES
-from .._engine.solver import Minimum
 from .._input.arguments import as_count
 from .._input.data.containers import Columns
 from .._input.data.forms import Data, Events, Histogram
-from .._input.data.points import SortedPoints
 from .._input.data.reading import read_columns
 from .._input.exclusion import Stretches, kept_shares
+from .._input.points.sorted import SortedPoints
 from .._input.seeds import Seed, entropy_of, stream
 from .._results.spectrum_toys import SpectrumToys, collect_spectra
 from .._series.curve import SAMPLING_CELLS, Window
+from .._solver.minimiser import Minimum
 from .._toys.execution import MAX_TOYS, run_in_order
 from .._toys.truth import Truth
 from .._warnings import warn
-from .arguments import Request
 from .conclusion import Conclusion, conclude
+from .request import Request
 
 
 class _Expected(NamedTuple):
@@ -37,7 +37,7 @@ class _Expected(NamedTuple):
     excluded: Stretches
 
     @classmethod
-    def of(cls, channel: Channel, values: np.ndarray) -> _Expected:
+    def of(cls, channel: ChannelFit, values: np.ndarray) -> _Expected:
         data = channel.data
         in_bins = not (isinstance(data, Events) and data.has_equal_weights)
         edges = data.histogram.edges if in_bins else channel.resolving_mesh(values, SAMPLING_CELLS)
@@ -66,7 +66,7 @@ class _ExpectedPoints(NamedTuple):
     points: SortedPoints
 
     @classmethod
-    def of(cls, channel: Channel, minimum: Minimum) -> _ExpectedPoints:
+    def of(cls, channel: ChannelFit, minimum: Minimum) -> _ExpectedPoints:
         return cls(replace(channel.data, y=channel.at_points(minimum)))
 
     def draw(self, rng: np.random.Generator) -> SortedPoints:

@@ -11,7 +11,7 @@ import zfit
 
 from .._input.arguments import value_of
 from .._input.data.nodes import on_settled_nodes
-from .._input.resolution_function import TANGENT
+from .._input.resolution.function import TANGENT
 from .._series.curve import Curve, bin_integrals, real
 from .._series.total import Total
 from .._tracing import Traces

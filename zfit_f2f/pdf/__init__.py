@@ -1,6 +1,6 @@
 """The zfit PDFs."""
 
-from .._input.resolution import RelativeResolution
+from .._input.resolution.gaussian import RelativeResolution
 from ._background import SmoothBackground
 from ._background import WithYield as _WithYield
 from ._explicit import ExplicitInterferencePDF

@@ -23,7 +23,7 @@ from .._input.arguments import (
 )
 from .._private_names import parameter_named
 from .._series.curve import Curve, Window, real
-from .._series.smooth import Background, ExponentialPolynomial, UnknownShape
+from .._series.smooth import ExponentialPolynomial, ShapeAndYield, UnknownShape
 from ._base import CurvePDF
 
 MAX_DEGREE = 20
@@ -157,6 +157,6 @@ def shape_of(pdf: ZfitPDF, window: Window) -> Curve:
     return UnknownShape(lambda x: tf.reshape(real(pdf.pdf(x[:, None])), tf.shape(x)), window)
 
 
-def background_of(pdf: ZfitPDF, window: Window) -> Background:
+def shape_and_yield(pdf: ZfitPDF, window: Window) -> ShapeAndYield:
     """Return an extended PDF as a shape and a yield."""
-    return Background(shape_of(pdf, window), value_of(pdf.get_yield()))
+    return ShapeAndYield(shape_of(pdf, window), value_of(pdf.get_yield()))

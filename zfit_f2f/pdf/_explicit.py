@@ -5,11 +5,12 @@ from __future__ import annotations
 from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._input.arguments import ParameterLike, as_parameter, present_value, value_of
-from .._input.resolution import ResolutionLike, as_resolution, require_some_width
+from .._input.resolution.gaussian import ResolutionLike
+from .._input.resolution.reading import as_resolution, require_some_width
 from .._series.curve import Curve
 from .._series.modulated import explicit_interference
 from .._series.smooth import Scaled
-from ._background import background_of, extended_window
+from ._background import extended_window, shape_and_yield
 from ._base import EventsPDF
 
 
@@ -76,7 +77,7 @@ class ExplicitInterferencePDF(EventsPDF):
 
     def _curve(self) -> Curve:
         m, gamma, phase, n_signal = map(value_of, self.params.values())
-        background = Scaled(*background_of(self._background, self._window)).density
+        background = Scaled(*shape_and_yield(self._background, self._window)).density
         kernel = self._resolution.kernel(m)
         return explicit_interference(m, gamma, phase, n_signal, background, kernel, self._window)
 

@@ -20,7 +20,8 @@ from .._input.arguments import (
     value_of,
     window_of,
 )
-from .._input.resolution import ResolutionLike, as_resolution, require_some_width
+from .._input.resolution.gaussian import ResolutionLike
+from .._input.resolution.reading import as_resolution, require_some_width
 from .._series.cosine import curve_coefficients
 from .._series.curve import Curve
 from .._series.modulated import effective_signal

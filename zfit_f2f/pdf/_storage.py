@@ -12,7 +12,7 @@ from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._input.arguments import is_number, is_unnamed, present_value, reserve_name, window_of
 from .._input.parameters import settable
-from .._input.resolution import RelativeResolution
+from .._input.resolution.gaussian import RelativeResolution
 from .._private_names import (
     PlainRepr,
     from_stored_form,

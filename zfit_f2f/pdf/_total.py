@@ -19,7 +19,7 @@ from .._input.arguments import (
 from .._series.curve import Window
 from .._series.smooth import Polynomial
 from .._series.total import Total
-from ._background import MAX_DEGREE, background_of, extended_window
+from ._background import MAX_DEGREE, extended_window, shape_and_yield
 from ._base import EventsPDF
 from ._signal import EffectiveSignal
 
@@ -98,7 +98,7 @@ class F2FTotalPDF(EventsPDF):
         signed = [signal._curve() for signal in self._signals]
         if self._remainder:
             signed.append(Polynomial([value_of(value) for value in self._remainder], self._window))
-        return Total(background_of(self._background, self._window), signed, self._window)
+        return Total(shape_and_yield(self._background, self._window), signed, self._window)
 
     def _area(self, curve: Any) -> tf.Tensor:
         return curve.events

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import special, stats
 
 from .._composing.projection import Projection
-from .._engine.channel import Channel
+from .._engine.channel import ChannelFit
 from .._engine.prediction import AMPLITUDES, NO_POLES
 from .._engine.sites import NOWHERE
 from .._input.data.forms import Data, Events, Histogram
-from .._input.data.points import SortedPoints
+from .._input.points.sorted import SortedPoints
 from .._measuring.coefficient_fit import default_modes, fine_bins
 from .._measuring.fourier import checked_modes, coefficients_of, waves
 from .._measuring.measurement import Measurement
@@ -22,7 +22,7 @@ _CURVE_CELLS = 400
 _ONE_SIGMA_TAIL = float(stats.norm.sf(1))
 
 
-class Spectrum(NamedTuple):
+class Drawn(NamedTuple):
     """SortedPoints and curves, all per unit of x. `errors` has a row for below and one for above."""
 
     centres: np.ndarray
@@ -47,7 +47,7 @@ class Modes(NamedTuple):
 
 
 def _predicted(
-    channel: Channel, values: np.ndarray, edges: np.ndarray = NOWHERE, x: np.ndarray = NOWHERE
+    channel: ChannelFit, values: np.ndarray, edges: np.ndarray = NOWHERE, x: np.ndarray = NOWHERE
 ) -> np.ndarray:
     """Return the fitted total in bins and at points, and below it the same without the resonances."""
     if isinstance(channel, Projection):
@@ -59,7 +59,7 @@ def _predicted(
     return np.array([total if channel.may_go_negative else np.maximum(total, 0), total - poles])
 
 
-def spectrum_of(channel: Channel, values: np.ndarray, n_bins: int | None) -> Spectrum:
+def drawn_of(channel: ChannelFit, values: np.ndarray, n_bins: int | None) -> Drawn:
     """Bin the data, and evaluate the model at a fit's values."""
     data, x = channel.data, channel.resolving_mesh(values, _CURVE_CELLS)
     size = min((scale for _, scale in channel.scales(values)), default=0.0)
@@ -68,7 +68,7 @@ def spectrum_of(channel: Channel, values: np.ndarray, n_bins: int | None) -> Spe
         fitted, below = cost.means(_predicted(channel, values, cost.edges, cost.x))
         errors, pulls = np.array([data.errors] * 2), (data.y - fitted) / data.errors
         total, background = _predicted(channel, values, x=x)
-        return Spectrum(data.x, data.widths, data.y, errors, pulls, x, total, background, below)
+        return Drawn(data.x, data.widths, data.y, errors, pulls, x, total, background, below)
 
     histogram = _rebinned(data, n_bins or _default_bins(data, size))
     x = np.union1d(x, histogram.edges)
@@ -88,7 +88,7 @@ def spectrum_of(channel: Channel, values: np.ndarray, n_bins: int | None) -> Spe
     # A bin that is excluded in part shows the density in the rest of it.
     shown, seen = histogram.shares > 0, (widths * histogram.shares)[histogram.shares > 0]
     observed, errors, below = (each[..., shown] / seen for each in (counts, errors, below))
-    return Spectrum(
+    return Drawn(
         histogram.centres[shown], widths[shown], observed, errors, pulls[shown], x, total, background, below
     )
 

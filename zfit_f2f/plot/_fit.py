@@ -11,11 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._composing.measurement import LossMeasurement
-from .._engine.channel import Channel
+from .._engine.channel import ChannelFit
 from .._input.arguments import as_count
 from .._results.resonance_fit import ResonanceFit
 from .._results.spectrum_fit import SpectrumFit
-from ._arrays import spectrum_of
+from ._arrays import drawn_of
 from ._style import (
     BLUE,
     GAMMA,
@@ -127,10 +127,10 @@ def _mark(panels: list[Axes], scales: list[tuple[float, float]]) -> None:
 
 
 def _draw(
-    panels: list[Axes], channel: Channel, values: np.ndarray, observable: str, options: _Options
+    panels: list[Axes], channel: ChannelFit, values: np.ndarray, observable: str, options: _Options
 ) -> None:
     (top, middle, bottom), (bins, xlabel, ylabel, unit, log) = panels, options
-    window, spectrum = channel.data.window, spectrum_of(channel, values, bins)
+    window, spectrum = channel.data.window, drawn_of(channel, values, bins)
     centres, widths, x = spectrum.centres, spectrum.widths, spectrum.x
     is_counted = not channel.setup.signed
     # Even bins show counts. Uneven ones show a density, so that the curves pass through them.

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._input.data.reading import read_array
-from .._results.testing.strength_limits import StrengthLimits
-from .._results.testing.width_limit import WidthLimit
+from .._results.hypotheses.strength_limits import StrengthLimits
+from .._results.hypotheses.width_limit import WidthLimit
 from ._scan import cell_edges
 from ._style import GAMMA, GREEN, GREY, LITERAL, VERMILION, YELLOW, legend, new_panels, require, with_unit
 

@@ -1,1 +1,1 @@
-"""Users' data: taken out of their containers, checked, and kept as events, a histogram or points."""
+"""Users' counts: taken out of their containers, checked, and kept as events or a histogram."""

@@ -11,7 +11,7 @@ import numpy as np
 from ..._series.curve import Window
 from ..exclusion import Stretches, cut_to, described, kept_shares
 from .pedestal import Pedestal, pedestal_of
-from .summary import Summary, summarise
+from .summary import EventSummary, summarise
 
 # Fine enough to place a resonance and to judge a fit; the fit itself uses the data as given.
 FINE_BINS = 2048
@@ -190,7 +190,7 @@ class Events:
         )
 
     @cached_property
-    def summary(self) -> Summary:
+    def summary(self) -> EventSummary:
         """The events' moments in narrow bins."""
         return summarise(self.x, self.weights, self.window)
 

@@ -15,7 +15,7 @@ _NODES = np.polynomial.legendre.leggauss(_ORDERS)[0] / 2 + 0.5
 _MOMENTS_TO_WEIGHTS = np.linalg.inv(np.vander(_NODES, increasing=True))
 
 
-class Summary(NamedTuple):
+class EventSummary(NamedTuple):
     """The events in each of many even bins, and the first moments of their weights there.
 
     `moments` has the axes: the weights and, if there are any, their squares; the order; the bin.
@@ -47,7 +47,7 @@ def blocks(size: int) -> list[slice]:
     return [slice(start, start + _BLOCK) for start in range(0, size, _BLOCK)]
 
 
-def summarise(x: np.ndarray, weights: np.ndarray | None, window: Window) -> Summary:
+def summarise(x: np.ndarray, weights: np.ndarray | None, window: Window) -> EventSummary:
     """Return the summary of events that lie in the window."""
     counts, moments = np.zeros(SUMMARY_BINS), np.zeros((1 if weights is None else 2, _ORDERS, SUMMARY_BINS))
     for block in blocks(x.size):
@@ -64,4 +64,4 @@ def summarise(x: np.ndarray, weights: np.ndarray | None, window: Window) -> Summ
                 sums[order] += np.bincount(index, factor * offset**order, SUMMARY_BINS)
     if weights is None:
         moments[0, 0] = counts
-    return Summary(counts, moments)
+    return EventSummary(counts, moments)

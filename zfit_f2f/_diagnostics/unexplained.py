@@ -1,0 +1,122 @@
+"""Doubts about what a fit has left in its residuals: another resonance, or a bend of the background."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._engine.channel import ChannelFit
+from .._engine.prediction import polynomials
+from .._engine.problem import Problem
+from .._engine.score_map import ScoreMap
+from .._engine.start import Peak, Region, Solved
+from .._input.mass_and_width import mass_slot, width_slot
+from .._series.smooth import legendre_basis
+from .._solver.minimiser import Minimum
+from .._tracing import formulas
+from .goodness import Goodness
+from .scatter import Residuals, raised
+from .threshold import needed_gain
+
+NEARLY_AS_GOOD = 4.5  # in the score; a tenth as likely
+NARROW = 0.125  # of the window; a background does not stand in for a narrower pole
+FALSE_NEIGHBOUR = 0.005
+_STIFF_FROM = -2 * math.log(0.01)  # the gain of two more terms
+_FURTHER_TERMS = 2
+_LOWEST_NEEDED = 14.0  # in any search; it spares most fits the calculation
+
+
+def about_what_is_left(solved: Solved) -> Iterator[str]:
+    """Yield a doubt about another resonance in one spectrum of counts, or else about a stiff background."""
+    minimum = solved.minimum
+    if not minimum.converged or len(solved.problem.channels) > 1 or solved.problem.channels[0].setup.signed:
+        return
+    problem = solved.problem.binned.locally_weighted
+    (channel,), window = problem.channels, problem.channels[0].data.window
+    region, terms = anywhere(problem), _further_terms(channel, minimum)
+    # A bend of the background would pass for a broad pole, so that is taken out first.
+    peak, bend = (
+        region.peaks(problem, minimum, coarse=True, further=[terms])[0],
+        _gain_of(problem, channel, minimum, terms),
+    )
+    if peak.gain + bend > _LOWEST_NEEDED:
+        needed = needed_gain(problem, minimum.values, FALSE_NEIGHBOUR)
+        if peak.gain < needed < peak.gain + bend:  # the bend may be what a neighbour leaves
+            plain = region.peaks(problem, minimum, coarse=True)[0]
+            peak = (
+                plain
+                if plain.gamma < NARROW * window.length and plain.gain > bend + _LOWEST_NEEDED / 2
+                else peak
+            )
+        if peak.gain > needed:
+            yield about_neighbour(peak)
+            return
+    yield from _about_bend(bend, "Use fit_spectrum, which chooses it")
+
+
+def anywhere(problem: Problem) -> Region:
+    """Return all masses and widths that a further pole may have."""
+    window = problem.channels[0].data.window
+    return Region(problem, (mass_slot(None, window), width_slot(None, window, smeared=True)))
+
+
+def _left_after(before: Goodness, gain: float, parameters: int) -> Goodness:
+    return Goodness(max(before.chi2 - gain, 0.0), before.dof - parameters)
+
+
+def about_neighbour(peak: Peak) -> str:
+    """Return the sentence about a further pole."""
+    return (
+        f"There is another structure near {peak.m:.5g}, about {peak.gamma:.2g} wide, that would improve "
+        f"-2 ln L by about {peak.gain:.0f}. It biases this result. If it is a resonance, use fit_spectrum, "
+        "which finds them all."
+    )
+
+
+def about_stiffness(problem: Problem, channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
+    """Yield a doubt about a background that was given for one binned channel of a spectrum."""
+    gain = _gain_of(problem, channel, minimum, _further_terms(channel, minimum))
+    if channel.setup.signed and gain < raised(
+        _STIFF_FROM, _left_after(Residuals(channel, minimum).goodness, gain, 2)
+    ):
+        return
+    yield from _about_bend(gain, "Leave background unset, to have it chosen")
+
+
+def _about_bend(gain: float, advice: str) -> Iterator[str]:
+    if gain > _STIFF_FROM:
+        yield (
+            f"The background needs more freedom: two more terms would improve -2 ln L by about {gain:.0f}, "
+            f"so masses and widths may be off by more than their errors. {advice}, or raise its degree."
+        )
+
+
+def _gain_of(problem: Problem, channel: ChannelFit, minimum: Minimum, terms: np.ndarray) -> float:
+    rows, cost, own = (
+        channel.fitted(minimum.values, minimum.free).rows[0],
+        channel.cost,
+        minimum.free[channel.indices],
+    )
+    # A lone event, where none is expected, must not outweigh all.
+    level = rows[0] if channel.setup.signed else np.abs(rows[0]) + cost.weight / rows[0].size
+    fitted = np.hstack(
+        [cost.whitened(rows[1:][own], level), problem.parameters.pull_slopes[:, channel.indices[own]].T]
+    )
+    pulls = cost.pulls(level) + cost.whitened(level - rows[0], level)
+    score_map = ScoreMap(np.append(pulls, -problem.parameters.pulls(minimum.values)), fitted)
+    return float(score_map.gains(cost.whitened(terms, level)[None])[0])
+
+
+def _further_terms(channel: ChannelFit, minimum: Minimum) -> np.ndarray:
+    """Return how the data would change with two more terms of the background, or of its exponent."""
+    if channel.setup.signed:
+        known, sites = len(channel.smooth), channel.at_data.sites
+        return sites.collect(polynomials(channel.data.window, known + _FURTHER_TERMS, sites.nodes))[0, known:]
+    background, bins = channel.setup.background, channel.data.histogram
+    shape = [index for index, slot in enumerate(background.slots) if slot.floating and slot.shown]
+    degree = max(len(shape) - (background.yield_index in shape), channel.setup.n_remainder - 1)
+    x, ends = (np.log(each) if background.log else each for each in (bins.centres, np.array(bins.window)))
+    (basis,) = formulas.call(legendre_basis, x, *ends, degree=degree + _FURTHER_TERMS)
+    return basis[-_FURTHER_TERMS:] * channel.fitted(minimum.values, minimum.free).background[0, 0]

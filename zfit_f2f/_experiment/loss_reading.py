@@ -1,0 +1,173 @@
+"""Reading a caller's loss: what it computes, and what is to be doubted about its data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import zfit
+
+from .._diagnostics.gaps import about_gaps
+from .._input.data.variances import are_errors
+from .._input.parameters import borrowed
+from .._private_names import loss_option
+from ..loss import CompressedNLL
+from ..loss._channels import AxisData, on_pedestal, spectra_in
+from ..loss._effective import EffectiveNLL, ExcludingNLL, excluded_in
+from ..loss._graph import curves_in
+from ..loss._samples import ExactSample, Sample, Weighing, is_binned, sample_of
+from ..pdf import F2FTotalPDF
+from ..pdf._binned import BinnedCurvePDF
+from ..pdf._template import templates_in
+from .experiment import Experiment
+from .own_value import OwnValue
+from .trial import Trial
+
+_LIKELIHOODS = (
+    zfit.loss.UnbinnedNLL,
+    zfit.loss.ExtendedUnbinnedNLL,
+    zfit.loss.BinnedNLL,
+    zfit.loss.ExtendedBinnedNLL,
+)
+_CHI_SQUARES = (zfit.loss.BinnedChi2, zfit.loss.ExtendedBinnedChi2)
+_HARMLESS_STEP = 0.25  # of a structure's scale; a test has no goodness of fit for finer rounding to spoil
+
+
+class ReadLoss(NamedTuple):
+    """A loss's experiment with its data: samples or, if we cannot rebuild it, its own function."""
+
+    experiment: Experiment
+    data: Any
+    spectra: list[list[AxisData]]
+    doubts: list[str]
+
+    def about_data(self, values: np.ndarray) -> list[str]:
+        """Return the doubts, given a fit's values. The variables must be borrowed."""
+        experiment, doubts = self.experiment, list(self.doubts)
+        expected = cache(lambda: experiment.expected_in_space(values))
+        experiment.assign(values)
+        for channel, spectra in enumerate(self.spectra):
+            parts = curves_in(experiment.graph.models[channel])
+            finest = min((float(scale) for part in parts for _, scale in part._curve().features), default=0.0)
+            for axis, data in spectra:
+
+                def between(low: float, high: float, channel: int = channel, axis: int = axis) -> float:
+                    places, counts = expected()[channel]
+                    return float(counts[(places[:, axis] > low) & (places[:, axis] < high)].sum())
+
+                doubts += [*data.doubts, *about_gaps(data.histogram, between, _HARMLESS_STEP * finest)]
+        return list(dict.fromkeys(doubts))
+
+
+def read_loss(loss: Any) -> ReadLoss:
+    """Check a loss as `fit` checks its data, and take it apart."""
+    if not isinstance(loss, zfit.interface.ZfitLoss):
+        raise TypeError(
+            f"loss must be a zfit loss, not {type(loss).__name__}. For a fit's result, pass result.loss."
+        )
+    if any(each is not None for each in loss.fit_range):
+        raise ValueError(
+            "loss has a fit_range, which is not supported. Give the model and the data that range."
+        )
+    is_chi_square, pairs = isinstance(loss, _CHI_SQUARES), list(zip(loss.data, loss.model, strict=True))
+    names = ["data"] if len(pairs) == 1 else [f"data[{index}]" for index in range(len(pairs))]
+    spectra = list(map(spectra_in, loss.data, loss.model, names, excluded_in(loss))) if pairs else []
+    doubts = [
+        doubt for model in loss.model for each in templates_in(model) for doubt in each._smoothing.doubts
+    ]
+
+    samples: list[Sample] = [
+        _as_given(data) if is_chi_square else sample_of(data, model) for data, model in pairs
+    ]
+    weighings = list(map(Weighing.of, samples))
+    experiment = Experiment(loss, samples, weighings, chi_square=is_chi_square)
+    is_stock = type(loss) in (*_LIKELIHOODS, *_CHI_SQUARES, CompressedNLL, EffectiveNLL, ExcludingNLL)
+    if is_chi_square:
+        doubts += _about_chi_square(loss, names)
+        is_stock &= loss_option(loss, "errors") == "data" and loss_option(loss, "empty") == "ignore"
+    if not is_stock:
+        own = OwnValue(loss, experiment, samples)
+        experiment.is_rebuilt = bool(pairs) and _is_rebuilt(own, experiment, samples)
+        is_weighted = experiment.has_unequal_weights or any(abs(w - 1) > 1e-6 for w, _ in weighings)
+        if is_chi_square or not is_weighted:
+            return ReadLoss(experiment, own, spectra, doubts)
+        if not experiment.is_rebuilt:
+            raise ValueError(
+                f"loss is a {type(loss).__name__} that computes a value of its own from weighted data, so "
+                "the result cannot be corrected for the weights. Use one of zfit's losses, with what yours "
+                "adds as a zfit.constraint.SimpleConstraint."
+            )
+
+    bins: list[Any] = [None] * len(pairs)
+    for index, model in enumerate([] if is_chi_square else loss.model):
+        if any(each.data.pedestal is not None for each in spectra[index]):
+            if experiment.graph.extended and _can_go_negative(model):
+                samples[index], weighings[index] = on_pedestal(data := spectra[index][0].data)
+                bins[index] = tuple(data.histogram.edges)
+            else:
+                doubts.append(
+                    f"The weights of {names[index]} cancel in part of the window, where the likelihood has "
+                    "no sound minimum. Use an F2FTotalPDF in an extended loss, or a chi-square."
+                )
+    if any(bins):
+        experiment = Experiment(loss, samples, weighings, bins=bins)
+    if type(loss) is ExcludingNLL:  # it counts effective events by itself, and only it knows its stretches
+        experiment.is_rebuilt = False
+        return ReadLoss(experiment, OwnValue(loss, experiment, samples), spectra, doubts)
+    return ReadLoss(experiment, samples, spectra, doubts)
+
+
+def _can_go_negative(model: Any) -> bool:
+    """Tell whether a model is a total of ours on its whole window, whose guard we can take off."""
+    if is_binned(model):
+        return (
+            isinstance(model, BinnedCurvePDF) and model._is_plain() and type(model._unbinned) is F2FTotalPDF
+        )
+    return type(model) is F2FTotalPDF and model._is_window(model.norm)
+
+
+def _as_given(data: Any) -> ExactSample:
+    """Return bins with the variances that zfit's chi-square divides by, whatever they are."""
+    if data.variances() is None:
+        raise ValueError("loss is a chi-square, but its data have no variances.")
+    counts = np.ravel(data.values())
+    return ExactSample(np.arange(counts.size, dtype=float), counts, np.ravel(data.variances()))
+
+
+def _about_chi_square(loss: Any, names: list[str]) -> Iterator[str]:
+    consequence = "so the chi-square is far too large, and the result is wrong"
+    if loss_option(loss, "errors") == "expected":
+        yield (
+            'With errors="expected", zfit divides by the errors where the variances belong, '
+            f'{consequence}. Use errors="data", or a likelihood.'
+        )
+        return
+    for data, name in zip(loss.data, names, strict=True):
+        if are_errors(np.ravel(data.values()), np.ravel(data.variances())):
+            yield (
+                f"The variances of {name} are the square roots of its counts, as variances=True makes them, "
+                f"{consequence}. Pass variances=counts."
+            )
+
+
+def _is_rebuilt(own: OwnValue, experiment: Experiment, samples: list[Sample]) -> bool:
+    """Tell whether a loss rises as zfit's would, one error away along each axis of its curvature."""
+    parameters, graph = experiment.parameters, experiment.graph
+    if not parameters.floating.any():
+        return True
+    with borrowed(experiment.variables):
+        metric, free = (
+            Trial(experiment, samples).metric(parameters.start, parameters.floating),
+            parameters.floating,
+        )
+        scales = metric.scales[free]
+        curvatures, axes = np.linalg.eigh(metric.curvature[np.ix_(free, free)] * np.outer(scales, scales))
+        places = np.tile(parameters.start, (1 + free.sum(), 1))
+        places[1:, free] += (axes / np.sqrt(np.maximum(curvatures, 1e-2))).T * scales
+        plain = [Weighing()] * len(samples)
+        theirs, ours = np.transpose(
+            [(own(at)[0], graph(at, samples, plain)[0]) for at in parameters.clip(places)]
+        )
+    return bool(np.allclose(theirs - theirs[0], ours - ours[0], rtol=1e-3, atol=2e-3))

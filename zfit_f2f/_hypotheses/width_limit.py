@@ -1,0 +1,205 @@
+"""An upper limit on the width."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+import zfit
+
+from .._diagnostics.doubts import about_limits, about_negative_density
+from .._experiment.experiment import Expectation, Experiment
+from .._experiment.loss_reading import read_loss
+from .._experiment.trial import Trial
+from .._input.arguments import as_count, as_level, present_value
+from .._input.parameters import Parameters, borrowed
+from .._input.seeds import Seed, entropy_of
+from .._results.hypotheses.width_limit import WidthLimit
+from .._toys.execution import MAX_TOYS, check_executor, run_in_order
+from .._warnings import warn
+from ..loss._graph import curves_in
+from .calculators import Asymptotic, cls_curves
+from .width_grid import crossings, find_grid
+from .width_profile import WidthProfile
+from .width_toys import WidthToys, curves_from_toys, toy_grid
+
+_PASSES = 3
+_FEW_SIGNAL_EVENTS = 100.0
+
+
+def width_limit(
+    loss: Any,
+    gamma: zfit.Parameter,
+    *,
+    cl: float = 0.95,
+    n_toys: int | None = None,
+    seed: Seed = None,
+    executor: Executor | None = None,
+) -> WidthLimit:
+    """Set an upper limit on a width by the CLs method, with hepstats' calculators.
+
+    The statistic is the one-sided profile likelihood ratio, with the width bounded at zero. CLs compares
+    each width with a width of zero. The grid of widths and the Asimov data are chosen here.
+
+    Parameters
+    ----------
+    loss : zfit loss
+        Its parameters should be near their best values, as after a fit, and are left as they are.
+    gamma : zfit.Parameter
+        The width. The search ends at its upper limit, or at the window's length.
+    cl : float, default 0.95
+        The confidence level.
+    n_toys : int, optional
+        Use this many toys at each of 8 widths and at zero, in place of the asymptotic formulas. They
+        fluctuate the number of events and the constraints.
+    seed : int or numpy.random.Generator, optional
+    executor : concurrent.futures.Executor, optional
+        Where the toys run; by default in this process.
+
+    Returns
+    -------
+    WidthLimit
+
+    Warns
+    -----
+    F2FWarning
+        For the doubts that `fit` would have about the data, if no limit is reached, a fit fails, or there are
+        too few events for the asymptotic formulas.
+    """
+    cl, entropy = as_level(cl), entropy_of(seed)
+    check_executor(executor)
+    experiment, data, *_ = read = read_loss(loss)
+    doubts = [] if n_toys is None else experiment.doubts_about_toys()
+    if n_toys is not None:
+        n_toys = as_count(n_toys, "n_toys", math.ceil(1 / (1 - cl) - 1e-9), MAX_TOYS)
+    index, lowest, highest = _free_the_width(experiment, gamma)
+
+    with borrowed(experiment.variables):
+        trial = Trial(experiment, data)
+        observed = WidthProfile(trial, index, experiment.parameters.start)
+        for _ in range(_PASSES):
+            at_zero = experiment.expectation(observed.at(lowest).values)
+            asimov = _asimov_profile(experiment, at_zero, index)
+            calculator = Asymptotic(loss, observed, asimov, _weight_correction(trial, observed, index))
+            first = lowest + min(0.3 * asimov.metric.scales[index], (highest - lowest) / 100)
+            widths, curves = find_grid(
+                functools.partial(cls_curves, calculator, gamma), first, highest, 1 - cl
+            )
+            if not observed.settle():
+                break
+        doubts += read.about_data(observed.best.values)
+        if n_toys is not None:
+            widths = toy_grid(crossings(widths, curves, 1 - cl), widths)
+            truths = [at_zero, *(experiment.expectation(observed.at(width).values) for width in widths)]
+            metrics = [_asimov_profile(experiment, each, index).metric for each in truths]
+            statistic = observed(widths)
+        else:
+            doubts += _about_the_formulas(trial, gamma, observed)
+
+    if n_toys is not None:
+        toys = run_in_order(
+            WidthToys(experiment, index, widths, truths, metrics, entropy), n_toys, executor, batch=5
+        )
+        curves, failures = curves_from_toys(loss, gamma, widths, statistic, np.array(toys))
+        doubts += failures
+    limit, *expected = crossings(widths, curves, 1 - cl, floor=0.5 / n_toys if n_toys else 1e-12)
+    doubts += about_limits(experiment.parameters, observed.best, index)
+    valid = observed.converged and asimov.converged
+    doubts += about_negative_density(trial.went_negative and not valid)
+    doubts += _about_the_limits(limit, expected[2], lowest, widths[-1], valid=valid)
+    for array in (widths, curves):
+        array.setflags(write=False)
+    warn(doubts)
+    return WidthLimit(
+        limit,
+        tuple(expected),
+        cl,
+        observed.best_width,
+        widths,
+        curves[0],
+        curves[1:],
+        n_toys,
+        valid,
+        tuple(doubts),
+    )
+
+
+def _asimov_profile(experiment: Experiment, expectation: Expectation, index: int) -> WidthProfile:
+    trial = Trial(experiment, experiment.asimov(expectation))
+    return WidthProfile(
+        trial, index, expectation.values, trial.metric(expectation.values, experiment.parameters.floating)
+    )
+
+
+def _weight_correction(trial: Trial, observed: WidthProfile, index: int) -> float:
+    errors = trial.errors(observed.best.values, trial.parameters.floating)
+    return 1.0 if errors is None else errors.curvature[index, index] / errors.covariance[index, index]
+
+
+def _resonances(experiment: Experiment, gamma: zfit.Parameter) -> list[Any]:
+    parts = (
+        each
+        for model in experiment.graph.models
+        for part in curves_in(model)
+        for each in getattr(part, "signals", [part])
+    )
+    return [
+        each
+        for each in parts
+        if "gamma" in each.params and gamma in each.params["gamma"].get_params(floating=None)
+    ]
+
+
+def _free_the_width(experiment: Experiment, gamma: Any) -> tuple[int, float, float]:
+    """Let the width float from zero, whatever the caller's flag says. Return its place and its range."""
+    if not isinstance(gamma, zfit.Parameter):
+        raise TypeError(f"gamma must be a zfit.Parameter, not {type(gamma).__name__}.")
+    index = experiment.index_of(gamma)
+    if index is None:
+        raise ValueError("gamma is not a parameter of the loss.")
+    experiment.require_rebuilt()
+    slots, resonances = list(experiment.parameters.slots), _resonances(experiment, gamma)
+    lowest = max(slots[index].lower, 0.0)
+    if lowest == 0 and any(
+        hasattr(each, "_resolution") and each._resolution.core(present_value(each.params["m"])).sigma == 0
+        for each in resonances
+    ):
+        raise ValueError("A limit compares with a width of zero, which needs a signal with a resolution.")
+    lengths = [each._window.length for each in resonances if each.params["gamma"] is gamma]
+    highest = min(slots[index].upper, max(lengths, default=1e4 * max(slots[index].start, 1.0)))
+    slots[index] = slots[index]._replace(start=abs(slots[index].start), lower=lowest, floating=True)
+    experiment.parameters = Parameters(slots)
+    return index, lowest, highest
+
+
+def _about_the_formulas(trial: Trial, gamma: zfit.Parameter, observed: WidthProfile) -> Iterator[str]:
+    experiment = trial.experiment
+    experiment.assign(observed.best.values)
+    amplitudes = [[present_value(p) for p in each._amplitudes()] for each in _resonances(experiment, gamma)]
+    events = sum(math.hypot(*each) for each in amplitudes) / max(experiment.event_weights)
+    if amplitudes and experiment.graph.extended and events < _FEW_SIGNAL_EVENTS:
+        yield (
+            f"The signal has only {events:.0f} events, too few to trust the asymptotic formulas. Pass n_toys."
+        )
+
+
+def _about_the_limits(
+    observed: float, median: float, lowest: float, highest: float, *, valid: bool
+) -> Iterator[str]:
+    if not valid:
+        yield "A fit did not converge, so the limits may be wrong."
+    if math.isinf(observed):
+        yield (
+            f"No limit is reached: the data do not exclude a width of {highest:.3g}, where the search ended."
+        )
+    elif math.isinf(median):
+        yield f"No limit is expected up to a width of {highest:.3g}, so the observed one is a stroke of luck."
+    if lowest > 0.01 * min(median, highest):
+        yield (
+            f"gamma cannot go below {lowest:.3g}, which stands in for a width of zero. Set its lower "
+            "limit to 0."
+        )

@@ -1,0 +1,1 @@
+"""Every form of the `resolution` argument, read into one type."""

@@ -1,0 +1,1 @@
+"""The one way to minimise: steps, convergence and errors, for any `Objective`."""

@@ -1,0 +1,1 @@
+"""From a request to the best count and background, through fits in the search's bins."""

@@ -1,0 +1,211 @@
+"""Searching measured points anew, without those that stray and with errors as large as their scatter."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._diagnostics.scatter import Residuals
+from ..._input.points.sorted import SortedPoints
+from ..request import Request, Source
+from .candidates import Candidate
+from .search import Found, PoleSearch
+from .spectra import spectrum_of
+
+_ROUNDS = 5  # of whole searches
+_POINTS_PER_STRAY = 12  # where more stand out, it is the model or the errors that are wrong
+_STRAY_BY_CHANCE = 0.005  # anywhere in a channel
+_BELONGS = 3.0  # errors from the fit, within which a point that was left out comes back
+_SCATTERED = 0.01  # the goodness of fit below which errors are scaled
+
+
+class _StrayMet(Exception):
+    """It ends a search that would spend a pole on stray points, and carries the request without them."""
+
+
+def searched(request: Request) -> tuple[Request, Found]:
+    """Return what the search finds, and the request with the points as they were fitted in the end."""
+    trusted: set[tuple[int, int]] = set()
+    for _ in range(_ROUNDS):
+        request, found = _past_strays(request, trusted)
+        best, larger = found.best, found.runner_up
+        if (
+            larger
+            and best.score - larger.score > found.next_price
+            and not lone_points(request, best, larger, -1)
+        ):
+            return request, found  # what stands out is a resonance that was not asked for
+        open_to_it = [index for index, each in enumerate(request.sources) if _may_revise(request, each)]
+        revised = _without(request, _strays_at_the_end(request, found, open_to_it), trusted)
+        revised = revised or _with_those_that_belong(request, found, open_to_it, trusted)
+        if (revised := revised or _scaled(request, found, open_to_it)) is None:
+            return request, found
+        request = revised
+    return _past_strays(request, trusted)
+
+
+def _past_strays(request: Request, trusted: set[tuple[int, int]]) -> tuple[Request, Found]:
+    def watch(before: Candidate, larger: Candidate) -> None:
+        if revised := _without(request, lone_points(request, before, larger, -1, is_early=True), trusted):
+            raise _StrayMet(revised)
+
+    while True:
+        try:
+            return request, PoleSearch(request, watch).run()
+        except _StrayMet as met:
+            (request,) = met.args
+
+
+def lone_points(
+    request: Request, smaller: Candidate, larger: Candidate, pole: int, *, is_early: bool = False
+) -> dict[int, list[int]]:
+    """Return by channel one or two points that gain about as much as a pole which one fit has more."""
+    found, chance = {}, min(request.false_alarm, 0.01)
+    for index, (before, after) in enumerate(
+        zip(smaller.problem.channels, larger.problem.channels, strict=True)
+    ):
+        if before.setup.signed and math.isfinite(gain := smaller.score - larger.score):
+            residuals, unit = Residuals(before, smaller.minimum), Residuals(after, larger.minimum).scatter
+            # Other poles have leant toward a stray, so leaving it out gains more than the first order says.
+            for worst in residuals.outliers(1) if smaller.poles else ():
+                if gain / 2 < worst.gain < gain:
+                    gain -= max(
+                        smaller.score - _refitted_without(smaller, index, [worst.place]).score - worst.gain, 0
+                    )
+            places = residuals.in_place_of_pole(gain, larger.extents[pole], chance, unit, is_early=is_early)
+            if places := places or (
+                [] if is_early else _under_spikes(larger, pole, index, -2 * unit * math.log(chance / 2))
+            ):
+                found[index] = places
+    return found
+
+
+def _under_spikes(fit: Candidate, pole: int, index: int, allowed: float) -> list[int]:
+    """Return the strays beside a pole that falls between two points, if the fit does as well without both.
+
+    Other such poles nearby go with it, since together they can carve out any two points.
+    """
+    points, masses = fit.spectra[index].source.data, fit.positions[:, 0]
+    above = int(np.searchsorted(points.x[points.kept], masses[pole]))
+    if not 0 < above < points.kept.size:
+        return []
+    step = np.ptp(points.x[pair := points.kept[above - 1 : above + 1]])
+    spikes = np.flatnonzero((fit.extents < step) & (np.abs(masses - masses[pole]) < 2 * step)).tolist()
+    if pole not in spikes:
+        return []
+    other = fit
+    for each in reversed(spikes):
+        other = other.without(each)
+    other = _refitted_without(other, index, pair.tolist())
+    pulls = (points.y - other.problem.channels[index].at_points(other.minimum)) / points.errors / points.scale
+    return pair[np.abs(pulls[pair]) > _BELONGS].tolist() if other.score < fit.score + allowed else []
+
+
+def _refitted_without(fit: Candidate, index: int, places: list[int]) -> Candidate:
+    spectra, source = list(fit.spectra), fit.spectra[index].source
+    spectra[index] = spectrum_of(_revised(source, strays=(*source.data.strays, *places)))
+    return fit.on(spectra)
+
+
+def about_points(request: Request, found: Found, index: int) -> Iterator[str]:
+    """Yield doubts about points that stray or scatter, and say what was done about them."""
+    points = request.sources[index].data
+    residuals = Residuals(found.best.problem.channels[index], found.best.minimum)
+    if points.strays:
+        yield (
+            f"Stray points were left out of the fit, at {_listed(points.x[sorted(points.strays)])}: each "
+            "stands out by itself. If one is a resonance narrower than the points' spacing, the count is "
+            "too low: name it in resonances. With both resonances and background given, all points are "
+            "fitted."
+        )
+    if (places := residuals.strays(max(_room(points), 1), _STRAY_BY_CHANCE)) and _are_apart(places):
+        yield (
+            f"Stray points are in the fit, at {_listed(points.x[sorted(places)])}, and may bias it. Check "
+            "them, and compare with a fit that leaves them out."
+        )
+    if points.scale > 1:
+        yield (
+            f"The points scatter {points.scale:.3g} times as much as their errors say. They were fitted with "
+            "errors that much larger, which widens every error of the result. That does not mend a wrong "
+            "model: check the energy spread, and whether the cross section needs radiation."
+        )
+
+
+def _may_revise(request: Request, source: Source) -> bool:
+    """Tell whether a channel's points may be judged. A model given whole gets the plain chi-square."""
+    return source.has_points and (request.wanted is None or source.background is None)
+
+
+def _strays_at_the_end(request: Request, found: Found, channels: list[int]) -> dict[int, list[int]]:
+    places: dict[int, list[int]] = {}
+    best = found.best
+    for pole, (mass, _) in enumerate(each.slots for each in best.poles) if channels else ():
+        if not any(each.slots[0] is mass and each.is_placed(request.window) for each in request.wanted or ()):
+            places |= lone_points(request, found.without[pole], best, pole)
+    return places or {
+        index: Residuals(best.problem.channels[index], best.minimum).strays(
+            _room(request.sources[index].data), _STRAY_BY_CHANCE
+        )
+        for index in channels
+    }
+
+
+def _without(request: Request, places: dict[int, list[int]], trusted: set[tuple[int, int]]) -> Request | None:
+    changes = {}
+    for index, source in ((index, request.sources[index]) for index in places):
+        new = [each for each in places[index] if (index, each) not in trusted][: _room(source.data)]
+        if new and _may_revise(request, source) and _are_apart([*source.data.strays, *new]):
+            changes[index] = _revised(source, strays=(*source.data.strays, *new))
+    return _with_sources(request, changes)
+
+
+def _with_those_that_belong(
+    request: Request, found: Found, channels: list[int], trusted: set[tuple[int, int]]
+) -> Request | None:
+    """Return the request with the points that only seemed to stray, while the fit was unfinished."""
+    changes = {}
+    for index in channels:
+        points = request.sources[index].data
+        pulls = (points.y - found.best.problem.channels[index].at_points(found.best.minimum)) / points.errors
+        if back := {each for each in points.strays if abs(pulls[each]) < _BELONGS * points.scale}:
+            trusted.update((index, each) for each in back)
+            changes[index] = _revised(request.sources[index], strays=tuple(sorted({*points.strays} - back)))
+    return _with_sources(request, changes)
+
+
+def _scaled(request: Request, found: Found, channels: list[int]) -> Request | None:
+    changes = {}
+    for index, source in ((index, request.sources[index]) for index in channels):
+        left = Residuals(found.best.problem.channels[index], found.best.minimum).goodness
+        if left.p_value < _SCATTERED or (source.data.scale > 1 and left.p_value > 1 - _SCATTERED):
+            changes[index] = _revised(
+                source, scale=max(source.data.scale * math.sqrt(left.chi2 / left.dof), 1.0)
+            )
+    return _with_sources(request, changes)
+
+
+def _revised(source: Source, **changes: Any) -> Source:
+    return source._replace(data=replace(source.data, **changes))
+
+
+def _with_sources(request: Request, changes: dict[int, Source]) -> Request | None:
+    sources = tuple(changes.get(index, each) for index, each in enumerate(request.sources))
+    return request._replace(sources=sources) if changes else None
+
+
+def _are_apart(places: list[int]) -> bool:
+    """Tell strays from a structure, which three points that are close together are."""
+    ordered = np.sort(places)
+    return not (ordered[2:] - ordered[:-2] <= 3).any()
+
+
+def _room(points: SortedPoints) -> int:
+    return 1 + points.x.size // _POINTS_PER_STRAY - len(points.strays)
+
+
+def _listed(x: Iterable[float]) -> str:
+    return ", ".join(f"{each:.6g}" for each in x)
