@@ -54,7 +54,7 @@ def test_babar_s_rho_and_omega(public_data):
     x, y, error, _ = f2f.datasets.babar_pipi().between(0.6, 0.95)
     x = 1e3 * x
     points = SortedPoints.of(Points(x, y, error, widths=None))
-    arguments = FitArguments(f2f.SmoothBackground(points.window, 0, extended=0.0), remainder=2, signed=True)
+    arguments = FitArguments(f2f.SmoothBackground(points.window, 0, extended=0.0), remainder=2)
     solution = solved([(points, arguments)], n_poles=2)
 
     def half_chi2(p):  # everything else is linear, and is solved for
@@ -109,7 +109,7 @@ def test_two_poles_in_bins_and_points_at_once():
     rng = np.random.default_rng(2)
     observed, y = rng.poisson(counts(truth)), rng.normal(means(truth))
     points = SortedPoints.of(Points(x, y, 1.0, widths=None))
-    arguments = FitArguments(f2f.SmoothBackground(points.window, 0, extended=0.0), remainder=0, signed=True)
+    arguments = FitArguments(f2f.SmoothBackground(points.window, 0, extended=0.0), remainder=0)
     solution = solved([counting((observed, EDGES), resolution=2), (points, arguments)], n_poles=2)
     values, errors, _ = minimum_of(cost, truth, 0.01 * np.abs(truth))
     assert_same(solution, values[:4], errors[:4])

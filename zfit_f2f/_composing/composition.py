@@ -12,6 +12,7 @@ import zfit
 
 from .._cache import RecentlyUsed
 from .._differences import differences
+from .._engine.prediction import POLE_PARTS
 from .._experiment.experiment import Experiment
 from .._input.arguments import present_value, value_of
 from .._input.constraints import tie_of
@@ -22,7 +23,6 @@ from .._tracing import Traces
 from ..pdf import F2FTotalPDF, FourierEffectiveSignal
 from ..pdf._template import templates_in
 
-ROLES = ("m", "gamma", "n_sym", "n_asym")
 M, GAMMA, AMPLITUDES = 0, 1, slice(2, 4)
 
 _traces: RecentlyUsed[Traces] = RecentlyUsed(8)
@@ -77,19 +77,19 @@ class Composition:
     def __init__(self, experiment: Experiment, signal: FourierEffectiveSignal) -> None:
         self.experiment, models = experiment, experiment.graph.models
         self.signals, self.size = signals_in([signal, *models]), len(experiment.variables)
-        self._templates = [each for model in models for each in templates_in(model)]
+        self.templates = templates_in(*models)
         slots = list(experiment.parameters.slots)
         self._composed: list[Any] = []
         places: list[int] = []
-        for quantity in (each.params[role] for each in self.signals for role in ROLES):
+        for quantity in (each.params[role] for each in self.signals for role in POLE_PARTS):
             index = experiment.index_of(quantity)
-            if index is None or (len(places) < len(ROLES) and index in places):
+            if index is None or (len(places) < len(POLE_PARTS) and index in places):
                 floats = experiment.parameters.only(experiment.indices_behind(quantity)).any()
                 index = len(slots)
                 slots.append(Slot(quantity.name, present_value(quantity), floating=bool(floats), shown=False))
                 self._composed.append(quantity)
             places.append(index)
-        self.places = np.reshape(places, (-1, len(ROLES)))
+        self.places = np.reshape(places, (-1, len(POLE_PARTS)))
         self.parameters = Parameters(self._described(slots))
         self.free = self.parameters.only(range(self.size))
         self.constrained = self.parameters.only(np.flatnonzero(experiment.constrained))
@@ -98,11 +98,11 @@ class Composition:
 
     def _described(self, slots: list[Slot]) -> list[Slot]:
         """Return the slots with a name each, and with limits that keep a width positive."""
-        shapes, taken = [p for each in self._templates for p in each.params.values()], set(ROLES)
+        shapes, taken = [p for each in self.templates for p in each.params.values()], set(POLE_PARTS)
         theirs = {slot.name for slot in slots}
         for index, slot in enumerate(slots):
             if index in self.places[0]:
-                slots[index] = slot._replace(name=ROLES[self.places[0].tolist().index(index)])
+                slots[index] = slot._replace(name=POLE_PARTS[self.places[0].tolist().index(index)])
             elif slot.source is not None:
                 name = unused_name(slot.name, taken | theirs - {slot.name}, "parameter ")
                 slots[index] = slot._replace(name=name, shown=not among(slot.source, shapes))

@@ -13,11 +13,11 @@ from .._diagnostics import doubts
 from .._diagnostics.goodness import Goodness
 from .._diagnostics.interference import about_leftover
 from .._diagnostics.unexplained import NEARLY_AS_GOOD, about_what_is_left
+from .._engine.prediction import POLE_PARTS
 from .._engine.start import Solved, rank
 from .._solver.minimiser import Minimum
 from ..loss._effective import EffectiveNLL
-from ..pdf._template import templates_in
-from .composition import GAMMA, ROLES, Composition, M
+from .composition import GAMMA, Composition, M
 from .likelihood import Likelihood
 from .tabulation import ProjectedData
 
@@ -92,7 +92,7 @@ def _about_loss(composition: Composition, solved: Solved) -> Iterator[str]:
             "times wider, in the errors and in their breakdown. Narrow them by as much, or use a "
             "likelihood."
         )
-    for template in (each for model in experiment.graph.models for each in templates_in(model)):
+    for template in composition.templates:
         if (composition.behind(*template.params.values()) & ~composition.constrained).any():
             yield (
                 "The shape of a template floats with no constraint, so it can take the resonance's place. "
@@ -103,12 +103,11 @@ def _about_loss(composition: Composition, solved: Solved) -> Iterator[str]:
 def notes_on(composition: Composition, loss: Any, sources: Sequence[ProjectedData]) -> Iterator[str]:
     """Yield what a reader of the table must know about how the loss was read, though it is no fault."""
     experiment, names = composition.experiment, composition.parameters.names
-    for role, place in zip(ROLES[:2], composition.places[0], strict=False):
+    for role, place in zip(POLE_PARTS[:2], composition.places[0], strict=False):
         behind = np.flatnonzero(composition.behind(composition.signals[0].params[role]))
         if place >= composition.size and behind.size:
             yield f"Note: {role} is the signal's own, composed of {' and '.join(names[i] for i in behind)}."
-    templates = [each for model in experiment.graph.models for each in templates_in(model)]
-    if any(not composition.behind(*each.params.values()).any() for each in templates):
+    if any(not composition.behind(*each.params.values()).any() for each in composition.templates):
         yield "Note: a template is taken as exact. Its float_shape() would add the simulation's error."
     if not (experiment.is_rebuilt or isinstance(loss, EffectiveNLL)):
         yield "Note: the goodness of fit and breakdown() know nothing of what this loss computes on its own."

@@ -9,16 +9,17 @@ import zfit
 
 from .._diagnostics.goodness import goodness_of
 from .._diagnostics.verdict import Verdict
+from .._engine.prediction import POLE_PARTS
+from .._engine.problem import information_of
 from .._engine.start import Solved, rank
 from .._experiment.loss_reading import ReadLoss, read_loss
 from .._input.parameters import among, borrowed
+from .._results.fitted import POOR_FIT
 from .._results.resonance_fit import ResonanceFit
-from .._results.stability import POOR_FIT
-from .._solver.errors import Errors, inverse
+from .._solver.errors import Errors
 from .._solver.minimiser import NEAR, Minimum
-from .._warnings import warn
 from ..pdf import FourierEffectiveSignal
-from .composition import ROLES, Composition, signals_in
+from .composition import Composition, signals_in
 from .doubts import about_loss_fit, about_rivals, notes_on
 from .likelihood import Likelihood
 from .measurement import LossMeasurement
@@ -67,10 +68,7 @@ def fit_loss(loss: Any, signal: FourierEffectiveSignal) -> ResonanceFit:
     read = read_loss(loss)
     with borrowed(read.experiment.variables):
         measurement = _measure(loss, signal, read)
-    warn(measurement.verdict.doubts)
-    # Last, so that a warning turned into an error leaves the caller's parameters as they were.
-    measurement.solved.problem.parameters.store(measurement.solved.minimum.values)
-    return measurement.frozen()
+    return measurement.publish()
 
 
 def _check(loss: Any, signal: Any) -> None:
@@ -133,35 +131,23 @@ def _measure(loss: Any, signal: FourierEffectiveSignal, read: ReadLoss) -> LossM
     ]
     doubts += about_rivals(likelihood, solved, search.visited)
     verdict = Verdict(goodness, tuple(dict.fromkeys(doubts)))
-    return LossMeasurement(loss, likelihood, solved, verdict, tuple(notes_on(composition, loss, sources)))
+    return LossMeasurement(solved, verdict, loss, likelihood, tuple(notes_on(composition, loss, sources)))
 
 
 def _errors(likelihood: Likelihood, problem: Projections, minimum: Minimum) -> Errors:
-    """Return those of all entries, by the rules of `Problem.errors`."""
+    """Return those of all entries, composed ones too."""
     composition, values, free = likelihood.composition, minimum.values, minimum.free
-    at_limit, curvature = minimum.at_limit(problem.parameters), minimum.curvature
-    own = composition.behind(*(each.params[role] for each in composition.signals for role in ROLES))
-    kept = free & (own | ~at_limit & (curvature.diagonal() != 0))
-    block = np.ix_(kept, kept)
-    inverted = inverse(curvature[block])
-    if minimum.at_wall or (inverted is None and at_limit.any()):
-        # On a boundary the second derivatives need not be positive, or are those of the wall.
-        curvature = problem.parameters.pull_curvature.copy()
-        for channel in problem.independent().channels:
-            rows = channel.fitted(values, free).rows[0]
-            pulls = problem.slopes(channel, channel.cost.whitened(rows[1:], rows[0]))
-            curvature += pulls @ pulls.T
-        inverted = inverse(curvature[block])
+    own = composition.behind(*(each.params[role] for each in composition.signals for role in POLE_PARTS))
+    kept = free & (own | ~minimum.at_limit(problem.parameters) & (minimum.curvature.diagonal() != 0))
     spread = None
     if not likelihood.is_calibrated:
         pairs = zip(likelihood.samples, likelihood.experiment.event_weights, strict=True)
         squares = [sample.squares / weight**2 for sample, weight in pairs]
         spread = likelihood.squared_scores(values, free, squares) + problem.parameters.pull_curvature
-    errors, slopes, size = (
-        Errors.of(inverted, spread, free, kept),
-        composition.slopes(values, free),
-        composition.size,
+    errors = minimum.errors(
+        problem.parameters, kept, lambda: information_of(problem.independent(), minimum), spread
     )
+    slopes, size = composition.slopes(values, free), composition.size
 
     def propagated(matrix: np.ndarray) -> np.ndarray:
         whole = slopes @ np.nan_to_num(matrix) @ slopes.T

@@ -1,24 +1,19 @@
-"""A finished fit of a caller's loss, which answers its result's later questions."""
+"""A finished fit of a caller's loss."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
 
-from .._diagnostics.verdict import Verdict
 from .._engine.start import Solved
 from .._input.parameters import borrowed
-from .._measuring.conversion import converted
-from .._measuring.measurement import resonance_fit, unpickled
+from .._measuring.finished import FinishedFit
 from .._measuring.profiles import contours_of, profile_interval
-from .._measuring.shares import shares_of
 from .._measuring.zfit_objects import ZfitObjects
-from .._pickling import pickled
-from .._results.conventions import MassAndWidth
 from .._results.resonance_fit import FitSummary, ResonanceFit
 from .likelihood import Likelihood, Profiled
 
@@ -32,13 +27,11 @@ class _CallersObjects(ZfitObjects):
 
 
 @dataclass(frozen=True, eq=False)
-class LossMeasurement:
+class LossMeasurement(FinishedFit[ResonanceFit]):
     """The problem of `solved` is the `Projections` at the minimum."""
 
     loss: Any
     likelihood: Likelihood
-    solved: Solved
-    verdict: Verdict
     notes: tuple[str, ...]
 
     @property
@@ -66,13 +59,9 @@ class LossMeasurement:
         """The same fit in zfit's terms."""
         return _CallersObjects(self.solved, self.loss, self.loss.model[self.channel.source.channel])
 
-    def converted(self, pole: int, running: Any, *, to_pole: bool) -> MassAndWidth:
-        """Return the resonance in another convention."""
-        return converted(self.solved, pole, running, to_pole=to_pole)
-
     def interval(self, name: str, cl: float) -> tuple[float, float, tuple[str, ...]]:
         """Return the ends of one parameter's profile interval, and any doubts about them."""
-        index = self.solved.problem.parameters.names.index(name)
+        index = self._index_of(name)
         if index >= self.likelihood.composition.size and not self.solved.errors.curvature[index, index] > 0:
             raise ValueError(f"{name} is composed and has no error, so it has no interval.")
         with borrowed(self.likelihood.experiment.variables):
@@ -89,11 +78,9 @@ class LossMeasurement:
 
     def shares(self, name: str) -> dict[str, float]:
         """Return the shares of one parameter's error."""
-        problem, minimum, errors, *_ = self.solved
-        parameters = problem.parameters
         with borrowed(self.likelihood.experiment.variables):
-            self.likelihood.experiment.assign(minimum.values[: self.likelihood.composition.size])
-            return shares_of(parameters.constraints, minimum.values, errors, parameters.names.index(name))
+            self.likelihood.experiment.assign(self.solved.minimum.values[: self.likelihood.composition.size])
+            return super().shares(name)
 
     def stability(self) -> NoReturn:
         """Refuse."""
@@ -102,23 +89,14 @@ class LossMeasurement:
             "others, and call fit_loss on each."
         )
 
-    def reduced(self) -> tuple[Any, tuple[bytes]]:
-        """Return how to pickle its result, which takes a copy of the loss along."""
-        return unpickled, (pickled(replace(self), "The fit's loss cannot be copied or sent"),)
-
     def frozen(self) -> ResonanceFit:
         """Return the result."""
-        problem, goodness = self.solved.problem, self.verdict.goodness
-        parameters, own = problem.parameters, self.likelihood.composition.places[0].tolist()
-        shown = [
-            *own,
-            *(i for i in np.flatnonzero(parameters.floating & parameters.shown).tolist() if i not in own),
-        ]
-        count, is_weighted = len(self.loss.model), any(each.data.is_weighted for each in problem.channels)
-        title = (
-            self.channel.data.describe()
-            if count == len(problem.channels) == 1
-            else f"{count} channel{'s' * (count > 1)}"
+        channels, count = self.solved.problem.channels, len(self.loss.model)
+        title = f"{count} channel{'s' * (count > 1)}"
+        if count == len(channels) == 1:
+            title = self.channel.data.describe()
+        is_weighted = any(each.data.is_weighted for each in channels)
+        summary = FitSummary(
+            "loss", title, {}, self.signal._window, *self.verdict.goodness, is_weighted, self.notes
         )
-        summary = FitSummary("loss", title, {}, self.signal._window, *goodness, is_weighted, self.notes)
-        return resonance_fit(self, own, shown, summary)
+        return self._resonance_fit(self.likelihood.composition.places[0].tolist(), summary)

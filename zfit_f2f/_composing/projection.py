@@ -7,7 +7,6 @@ the doubts and the figures read those. They hold only arrays, taken at one point
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,13 +14,13 @@ import numpy as np
 
 from .._differences import differences
 from .._engine.costs import Cost
-from .._engine.prediction import Prediction
+from .._engine.prediction import POLE_PARTS, Prediction
 from .._engine.sites import NOWHERE
 from .._input.parameters import Parameters, Slot
 from .._input.resolution.gaussian import Core, Resolution
 from .._solver.minimiser import Minimum
 from ..loss._graph import curves_in
-from .composition import GAMMA, ROLES, Composition, M, backgrounds_in
+from .composition import GAMMA, Composition, M, backgrounds_in
 from .likelihood import Likelihood
 from .tabulation import DensityGrid, ProjectedData, Tabulated
 
@@ -37,7 +36,6 @@ class _Setup(NamedTuple):
     background: _Background
     n_remainder: int
     envelope: bool
-    signed: bool = False
 
 
 class Projection:
@@ -46,7 +44,7 @@ class Projection:
     The rows of `densities` are the total, the background and the total's slopes in the `free` parameters.
     """
 
-    yield_place = None
+    yield_place, has_points = None, False
 
     def __init__(
         self,
@@ -93,7 +91,9 @@ class Projection:
 
     def places(self, *roles: str) -> list[int]:
         """Return where the signals' quantities are in the vector."""
-        return [int(self._composition.places[k, ROLES.index(role)]) for role in roles for k in self.signals]
+        return [
+            int(self._composition.places[k, POLE_PARTS.index(role)]) for role in roles for k in self.signals
+        ]
 
     def core(self, m: float, values: np.ndarray) -> Core:
         """Return the core of the first signal's resolution."""
@@ -105,8 +105,7 @@ class Projection:
         found = []
         for number in self.signals:
             m, gamma = values[self._composition.places[number, [M, GAMMA]]]
-            core = self._composition.core(number, m, values)
-            found.append((m + core.shift, math.hypot(gamma / 2, core.sigma)))
+            found.append(self._composition.core(number, m, values).seen(m, gamma, self.data.window))
         return found
 
     def shapes(self, number: int, values: np.ndarray) -> np.ndarray:
@@ -189,7 +188,5 @@ class Projections:
     def has_no_background(self, channel: Projection, minimum: Minimum) -> bool:
         """Tell whether a background is so small that its shape has no effect."""
         events, bins = channel.fitted(minimum.values, minimum.free).background.sum(), channel.data.histogram
-        return bool(
-            events
-            < max(3 * np.sqrt(np.sum(bins.noise_between(bins.edges)) * bins.event_weight), bins.event_weight)
-        )
+        noise = np.sqrt(np.sum(bins.noise_between(bins.edges)) * bins.event_weight)
+        return bool(events < max(3 * noise, bins.event_weight))

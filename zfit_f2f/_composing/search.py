@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from .._solver.minimiser import NEAR, Minimum, confirmed, minimise
 from ..pdf import SmoothBackground
 from .composition import AMPLITUDES, GAMMA, M, SignalGroup, backgrounds_in
 from .likelihood import Likelihood
+from .phases import with_usual_phases
 from .projection import Projections
 from .steering import Steering, silenced, steered
 from .tabulation import ProjectedData
@@ -100,7 +101,7 @@ class LossSearch:
     def finished(self, rough: Minimum) -> Minimum:
         """Return a minimum with its true curvature."""
         likelihood, free = self._likelihood, self._composition.free
-        values = self._canonical(self._across_limits(rough).values)
+        values = with_usual_phases(likelihood, self._across_limits(rough).values)
         likelihood.focus(values)
         is_same = rough.converged and np.array_equal(values, rough.values)
         found = likelihood.fit(values, free, Metric(rough.scales, rough.curvature) if is_same else None)
@@ -303,39 +304,12 @@ class LossSearch:
             for index, sign in itertools.product(np.flatnonzero(movable & at_limit), (1, -1)):
                 values = np.where(movable, sign * best.values, best.values)
                 values[index] = parameters.lower[index] + parameters.upper[index] - best.values[index]
-                if (
-                    np.isfinite(values).all()
-                    and self._likelihood(values := parameters.clip(values))[0] < best.value + 2
-                ):
+                if not np.isfinite(values).all():
+                    continue
+                values = parameters.clip(values)
+                if self._likelihood(values)[0] < best.value + 2:
                     best = self._better(best, self._refined(self._composition.completed(values), best.free))
         return best
-
-    def _canonical(self, values: np.ndarray) -> np.ndarray:
-        """Return the same amplitudes with positive strengths, and phases as near their starts as can be."""
-        for signal in self._composition.signals:
-            if getattr(signal.params["n_sym"], "key", None) == "polar_sym":
-                strength, phase = map(self._likelihood.experiment.index_of, signal.params["n_sym"].inputs)
-                if (
-                    strength is not None
-                    and phase is not None
-                    and self._composition.free[[strength, phase]].all()
-                ):
-                    for other in self._turned(values, strength, phase):
-                        if abs(self._likelihood(other)[0] - self._likelihood(values)[0]) < 1e-6:
-                            values = self._composition.completed(other)
-                            break
-        return values
-
-    def _turned(self, values: np.ndarray, strength: int, phase: int) -> Iterator[np.ndarray]:
-        start, other = self._parameters.start[phase], values.copy()
-        turned = values[phase] + math.pi * (values[strength] < 0)
-        for centre in (start, start + math.pi, start - math.pi):
-            other[[strength, phase]] = (
-                abs(values[strength]),
-                centre + math.remainder(turned - centre, 2 * math.pi),
-            )
-            if np.array_equal(other, self._parameters.clip(other)):
-                yield other.copy()
 
 
 def _near_constraints(parameters: Parameters) -> list[Slot]:

@@ -10,8 +10,8 @@ import numpy as np
 from .._engine.problem import Problem
 from .._input.exclusion import Stretches, is_kept
 from .._input.parameters import Parameters
-from .._input.resolution.gaussian import Core
-from .._results.stability import POOR_FIT
+from .._input.resolution.gaussian import FWHM_PER_SIGMA, Core
+from .._results.fitted import POOR_FIT
 from .._series.curve import Window
 from .._solver.minimiser import Minimum
 from .goodness import Goodness
@@ -85,7 +85,7 @@ def about_failed_toys(failed: int, n_toys: int) -> Iterator[str]:
 def about_position(centre: float, gamma: float, sigma: float, window: Window) -> Iterator[str]:
     """Yield a doubt about a structure that the window cuts."""
     # The sigma of a Gaussian that is as wide at half height as the resonance, with the resolution.
-    spread = math.hypot(sigma, gamma / 2.355)
+    spread = math.hypot(sigma, gamma / FWHM_PER_SIGMA)
     if min(centre - window.low, window.high - centre) < 2 * spread:
         yield (
             f"The structure at {centre:.6g} lies within 2 sigma ({2 * spread:.3g}, with the width) "

@@ -21,7 +21,7 @@ def about_channel_gaps(channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
         counts = channel.binned.fitted(minimum.values, minimum.free).background[0, 0]
         return counts[slice(*np.searchsorted(channel.data.histogram.edges, [low, high]))].sum()
 
-    if not channel.setup.signed:
+    if not channel.has_points:
         yield from about_gaps(channel.data.histogram, background)
 
 

@@ -39,7 +39,7 @@ def goodness_of(problem: Problem, minimum: Minimum) -> Goodness:
     )
     for channel in problem.binned.channels:
         rows = channel.fitted(values, minimum.free).rows[0]
-        if channel.setup.signed:
+        if channel.has_points:
             scale = channel.data.scale  # the test is of the errors as they were given
             pulls.append(-scale * channel.cost.pulls(rows[0]))
             slopes.append(scale * problem.slopes(channel, channel.cost.view(rows[1:]))[free].T)

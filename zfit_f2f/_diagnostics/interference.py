@@ -19,7 +19,7 @@ _TO_CUBIC = np.linalg.pinv(np.vander(_PLACES, 4))
 def about_leftover(solved: Solved, channel: ChannelFit) -> Iterator[str]:
     """Yield a doubt about a background that is too steep, or too stiff for the data's precision."""
     minimum, envelope, window = solved.minimum, channel.setup.envelope, channel.data.window
-    if channel.setup.signed or solved.problem.has_no_background(channel, minimum):
+    if channel.has_points or solved.problem.has_no_background(channel, minimum):
         return
     index = None if channel.data.pedestal is None else channel.yield_place
     if index is not None and not minimum.values[index] > 3 * solved.errors.standard[index]:

@@ -103,5 +103,5 @@ def raised(threshold: float, left: Goodness, is_scaled: bool = False) -> float:
 
 def scatter_of(problem: Problem, minimum: Minimum) -> Goodness:
     """Return the chi-square of all channels of points together."""
-    parts = [Residuals(each, minimum).goodness for each in problem.channels if each.setup.signed]
+    parts = [Residuals(each, minimum).goodness for each in problem.channels if each.has_points]
     return Goodness(sum(each.chi2 for each in parts), sum(each.dof for each in parts))

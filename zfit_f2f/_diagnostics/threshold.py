@@ -50,14 +50,14 @@ def needed_gain(problem: Problem, values: np.ndarray, chance: float) -> float:
 
 def _marks(channel: ChannelFit) -> np.ndarray:
     """Return the places between which a channel resolves nothing."""
-    return np.unique(channel.data.x) if channel.setup.signed else channel.data.histogram.edges
+    return np.unique(channel.data.x) if channel.has_points else channel.data.histogram.edges
 
 
 def _blur(channel: ChannelFit, values: np.ndarray, x: np.ndarray) -> np.ndarray:
     window = channel.data.window
     places = np.linspace(max(window.low, 1e-9 * window.length), window.high, 5)
     sigma = np.interp(x, places, [channel.core(m, values).sigma for m in places])
-    if channel.setup.signed:
+    if channel.has_points:
         marks = _marks(channel)
         return np.hypot(sigma, _BLUR_OF_NARROWEST * np.diff(marks)[np.searchsorted(marks[1:-1], x)])
     bins = channel.data.histogram

@@ -31,7 +31,7 @@ _LOWEST_NEEDED = 14.0  # in any search; it spares most fits the calculation
 def about_what_is_left(solved: Solved) -> Iterator[str]:
     """Yield a doubt about another resonance in one spectrum of counts, or else about a stiff background."""
     minimum = solved.minimum
-    if not minimum.converged or len(solved.problem.channels) > 1 or solved.problem.channels[0].setup.signed:
+    if not minimum.converged or len(solved.problem.channels) > 1 or solved.problem.channels[0].has_points:
         return
     problem = solved.problem.binned.locally_weighted
     (channel,), window = problem.channels, problem.channels[0].data.window
@@ -78,7 +78,7 @@ def about_neighbour(peak: Peak) -> str:
 def about_stiffness(problem: Problem, channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
     """Yield a doubt about a background that was given for one binned channel of a spectrum."""
     gain = _gain_of(problem, channel, minimum, _further_terms(channel, minimum))
-    if channel.setup.signed and gain < raised(
+    if channel.has_points and gain < raised(
         _STIFF_FROM, _left_after(Residuals(channel, minimum).goodness, gain, 2)
     ):
         return
@@ -100,7 +100,7 @@ def _gain_of(problem: Problem, channel: ChannelFit, minimum: Minimum, terms: np.
         minimum.free[channel.indices],
     )
     # A lone event, where none is expected, must not outweigh all.
-    level = rows[0] if channel.setup.signed else np.abs(rows[0]) + cost.weight / rows[0].size
+    level = rows[0] if channel.has_points else np.abs(rows[0]) + cost.weight / rows[0].size
     fitted = np.hstack(
         [cost.whitened(rows[1:][own], level), problem.parameters.pull_slopes[:, channel.indices[own]].T]
     )
@@ -111,7 +111,7 @@ def _gain_of(problem: Problem, channel: ChannelFit, minimum: Minimum, terms: np.
 
 def _further_terms(channel: ChannelFit, minimum: Minimum) -> np.ndarray:
     """Return how the data would change with two more terms of the background, or of its exponent."""
-    if channel.setup.signed:
+    if channel.has_points:
         known, sites = len(channel.smooth), channel.at_data.sites
         return sites.collect(polynomials(channel.data.window, known + _FURTHER_TERMS, sites.nodes))[0, known:]
     background, bins = channel.setup.background, channel.data.histogram

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._arrays import blocks
 from .._input.data.nodes import on_settled_nodes
 from .._input.parameters import Parameters
 from .._input.points.sorted import SortedPoints
@@ -18,7 +18,15 @@ from .._solver.minimiser import Evaluation, Minimum
 from .._solver.step import Wall
 from .costs import Cost
 from .positivity import walls_of
-from .prediction import AMPLITUDES, NO_POLES, POLES, RESOLUTION, Layout, Prediction, Predictor
+from .prediction import (
+    AMPLITUDES,
+    NO_POLES,
+    POLES,
+    RESOLUTION,
+    Layout,
+    Prediction,
+    Predictor,
+)
 from .setup import Setup
 from .sites import NOWHERE
 
@@ -33,6 +41,7 @@ class ChannelFit:
         self, setup: Setup, layout: Layout, indices: np.ndarray, parameters: Parameters, data: Any, cost: Cost
     ) -> None:
         self.setup, self.layout, self.indices, self.data, self.cost = setup, layout, indices, data, cost
+        self.has_points = isinstance(data, SortedPoints)
         self._parameters = parameters
         self._x: Any = None
         self._last: tuple[bytes, Any] = b"", None
@@ -40,7 +49,7 @@ class ChannelFit:
     @cached_property
     def binned(self) -> ChannelFit:
         """The same with counts in their finest histogram, under Poisson's law; or with its own points."""
-        if isinstance(self.data, SortedPoints) or type(self.cost) is Cost:
+        if self.has_points or type(self.cost) is Cost:
             return self
         return self.with_cost(Cost(self.data.histogram))
 
@@ -51,7 +60,7 @@ class ChannelFit:
     @property
     def may_go_negative(self) -> bool:
         """Whether the data can be negative, so that the model need not be held above zero."""
-        return self.setup.signed or self.data.pedestal is not None
+        return self.has_points or self.data.pedestal is not None
 
     def places(self, *parts: str) -> list[int]:
         """Return where parts of the layout, such as "m", are in the problem's vector."""
@@ -74,12 +83,8 @@ class ChannelFit:
 
     def scales(self, values: np.ndarray) -> list[tuple[float, float]]:
         """Return where each pole is seen and its half width there, with the resolution."""
-        poles = [
-            (m, gamma, self.core(m, values))
-            for m, gamma in values[self.places("m", "gamma")].reshape(2, -1).T
-        ]
-        least = 1e-6 * self.data.window.length
-        return [(m + core.shift, max(math.hypot(gamma / 2, core.sigma), least)) for m, gamma, core in poles]
+        poles = values[self.places("m", "gamma")].reshape(2, -1).T
+        return [self.core(m, values).seen(m, gamma, self.data.window) for m, gamma in poles]
 
     def resolving_mesh(self, values: np.ndarray, cells: int) -> np.ndarray:
         """Return points across the window that are dense around each pole."""
@@ -90,7 +95,7 @@ class ChannelFit:
         self, edges: np.ndarray = NOWHERE, x: np.ndarray = NOWHERE, *, rough: bool = False
     ) -> Predictor:
         """Return the model at any sites."""
-        excluded = () if self.setup.signed else self.data.excluded  # no point's bin reaches into a stretch
+        excluded = () if self.has_points else self.data.excluded  # no point's bin reaches into a stretch
         return Predictor(self.setup, self.layout, edges, x, rough=rough, excluded=excluded)
 
     @property
@@ -117,7 +122,7 @@ class ChannelFit:
         """Return how to split a batch so that it needs little memory."""
         per_member = predictor.sites.nodes.shape[1] * (self.indices.size + 12 * self.setup.envelope)
         size = max(_NUMBERS_AT_ONCE // per_member, 8 if per_member < _NUMBERS_AT_ONCE else 1)
-        return [slice(start, start + size) for start in range(0, n_members, size)]
+        return blocks(n_members, size)
 
     def evaluate(self, values: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:
         """Return the cost for a batch of the channel's own vectors. If `exact`, there is one member."""

@@ -22,6 +22,7 @@ from .sites import Sites
 
 # How far a prediction goes: no poles, or the derivatives up to their amplitudes, their places or all.
 NO_POLES, AMPLITUDES, POLES, RESOLUTION = -1, 0, 1, 2
+POLE_PARTS = "m", "gamma", "n_sym", "n_asym"
 
 
 class Layout(NamedTuple):

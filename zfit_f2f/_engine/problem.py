@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from .._input.constraints import Tie
 from .._input.parameters import Constraint, Parameters, Slot, unused_name
-from .._solver.errors import Errors, inverse
+from .._input.points.sorted import SortedPoints
+from .._solver.errors import Errors
 from .._solver.minimiser import Evaluation, Minimum
 from .._solver.step import Wall
 from .channel import ChannelFit
 from .costs import Cost, cost_of
-from .prediction import Layout
+from .prediction import POLE_PARTS, Layout
 from .setup import PoleSlots, Setup
 
 LOOSE_EXPONENT = 5.0  # a coefficient this large changes a background by a factor of thousands
@@ -39,21 +41,10 @@ class Problem:
         suffixes: Sequence[str] | None = None,
         seen_in: Sequence[Sequence[bool]] | None = None,
     ) -> None:
-        slots: list[Slot] = []
-        places: dict[int, int] = {}
-
-        def place(slot: Slot, suffix: str = "") -> int:
-            index = len(slots) if slot.source is None else places.setdefault(id(slot.source), len(slots))
-            if index == len(slots):
-                slots.append(
-                    slot._replace(name=slot.name + suffix) if suffix and not slot.named_by_caller else slot
-                )
-            return index
-
+        vector = _Vector()
         numbers = suffixes or [f"_{k}" * (len(poles) > 1) for k in range(len(poles))]
-        self.poles = np.array(
-            [[place(slot, number) for slot in pole] for pole, number in zip(poles, numbers, strict=True)], int
-        ).reshape(-1, 2)
+        places = [vector.place(pole, number) for pole, number in zip(poles, numbers, strict=True)]
+        self.poles = np.array(places, int).reshape(-1, 2)
         constraints: list[Constraint] = []
         found = []
         for count, (setup, each) in enumerate(zip(setups, data, strict=True)):
@@ -64,29 +55,19 @@ class Problem:
             ]
             own += [Slot(f"r{order}", 0.0) for order in range(setup.n_remainder)]
             own += [*setup.background.slots, *setup.resolution.parameters.slots]
-            indices = np.array(
-                [
-                    *self.poles.T.ravel(),
-                    *(place(slot, f" in channel {count}" * (len(setups) > 1)) for slot in own),
-                ],
-                int,
-            )
+            suffix = f" in channel {count}" * (len(setups) > 1)
+            indices = np.array([*self.poles.T.ravel(), *vector.place(own, suffix)], int)
             layout = Layout.of(setup, len(poles))
             found.append((setup, layout, indices))
             constraints += _constraints_of(setup, layout, indices, each)
-        for tie in {id(tie.given): tie for setup in setups for tie in setup.ties}.values():
-            if tie.sources and all(id(each) in places for each in tie.sources):
-                constraints.append(tie.on([places[id(each)] for each in tie.sources]))
-                # With no pole to measure it, a parameter must not pull on its constraint.
-                for index, centre in zip(*constraints[-1][:2], strict=True):
-                    if (slot := slots[index]).source.floating:
-                        slots[index] = slot._replace(start=min(max(centre, slot.lower), slot.upper))
-        self.parameters = Parameters(_named_apart(slots, found), constraints)
+        ties = {id(tie.given): tie for setup in setups for tie in setup.ties}.values()
+        constraints += [vector.tied(tie) for tie in ties if vector.holds(tie)]
+        self.parameters = Parameters(_named_apart(vector.slots, found), constraints)
         self.channels = [
             ChannelFit(*model, self.parameters, each, cost)
             for model, each, cost in zip(found, data, costs or map(cost_of, data), strict=True)
         ]
-        self._is_one_vector = len(found) == 1 and np.array_equal(found[0][2], np.arange(len(slots)))
+        self._is_one_vector = len(found) == 1 and np.array_equal(found[0][2], np.arange(len(vector.slots)))
 
     @cached_property
     def binned(self) -> Problem:
@@ -148,11 +129,8 @@ class Problem:
                 {},
             )
             for channel in self.channels:
-                _add(
-                    total,
-                    channel.evaluate(values[:, channel.indices], free[channel.indices], exact=exact),
-                    channel.indices,
-                )
+                own = channel.evaluate(values[:, channel.indices], free[channel.indices], exact=exact)
+                _add(total, own, channel.indices)
         if self.parameters.constraints:
             pulls = self.parameters.pulls(values)
             total.value[:] += (pulls * pulls).sum(axis=1) / 2
@@ -175,17 +153,28 @@ class Problem:
         """Return the errors at a minimum that was confirmed."""
         values, free, at_limit = minimum.values, minimum.free, minimum.at_limit(self.parameters)
         # A nuisance parameter at its limit stays there. The poles' own parameters still need an error.
-        kept = free & (~at_limit | self.mask("m", "gamma", "n_sym", "n_asym"))
+        kept = free & (~at_limit | self.mask(*POLE_PARTS))
         for channel in self.channels:
             if self.has_no_background(channel, minimum):
                 kept[channel.places("background")] = False
-        block = np.ix_(kept, kept)
-        inverted = inverse(minimum.curvature[block])
-        if minimum.at_wall or (inverted is None and at_limit.any()):
-            # On a boundary the second derivatives need not be positive, or are those of the wall.
-            inverted = inverse(self._summed(_information, values, free)[block])
-        calibrated = all(channel.cost.is_calibrated for channel in self.channels)
-        return Errors.of(inverted, None if calibrated else self._summed(_spread, values, free), free, kept)
+        spread = None
+        if not all(channel.cost.is_calibrated for channel in self.channels):
+            spread = self.parameters.pull_curvature.copy()
+            for channel in self.channels:
+                own = channel.cost.spread(channel.fitted(values, free).rows[0])
+                np.add.at(spread, np.ix_(channel.indices, channel.indices), own)
+        return minimum.errors(self.parameters, kept, lambda: information_of(self, minimum), spread)
+
+    def carried(self, values: np.ndarray, other: Problem, kept: Sequence[int]) -> np.ndarray:
+        """Return its `values` as a start for another problem, whose first poles are those that are `kept`."""
+        start = other.parameters.start.copy()
+        for old, new in zip(self.channels, other.channels, strict=True):
+            for part in POLE_PARTS:
+                start[new.places(part)[: len(kept)]] = values[old.places(part)][list(kept)]
+            start[new.places("resolution")] = values[old.places("resolution")]
+            if old.setup.background is new.setup.background:
+                start[new.smooth] = values[old.smooth]
+        return start
 
     def has_no_background(self, channel: ChannelFit, minimum: Minimum) -> bool:
         """Tell whether a fit took a channel's background down to nothing, where its shape has no effect."""
@@ -195,11 +184,51 @@ class Problem:
             minimum.values[index] < 0.1 * minimum.scales[index] and minimum.at_limit(self.parameters)[index]
         )
 
-    def _summed(self, matrix_of: Any, values: np.ndarray, free: np.ndarray) -> np.ndarray:
-        total = self.parameters.pull_curvature.copy()
-        for channel in self.channels:
-            np.add.at(total, np.ix_(channel.indices, channel.indices), matrix_of(channel, values, free))
-        return total
+
+class _Vector:
+    """A problem's slots while they are being gathered. A zfit parameter gets one place."""
+
+    def __init__(self) -> None:
+        self.slots: list[Slot] = []
+        self._places: dict[int, int] = {}
+
+    def place(self, slots: Sequence[Slot], suffix: str) -> list[int]:
+        """Return the places of some slots. Those that are new are added, and ours gain the `suffix`."""
+        places = []
+        for slot in slots:
+            end = len(self.slots)
+            places.append(end if slot.source is None else self._places.setdefault(id(slot.source), end))
+            if places[-1] == end:
+                is_renamed = suffix and not slot.named_by_caller
+                self.slots.append(slot._replace(name=slot.name + suffix) if is_renamed else slot)
+        return places
+
+    def holds(self, tie: Tie) -> bool:
+        """Tell whether all of a constraint's parameters have a place."""
+        return bool(tie.sources) and all(id(each) in self._places for each in tie.sources)
+
+    def tied(self, tie: Tie) -> Constraint:
+        """Return a caller's constraint in these places, and start its parameters from its centre.
+
+        With no pole to measure it, a parameter must not pull on its constraint.
+        """
+        constraint = tie.on([self._places[id(each)] for each in tie.sources])
+        for index, centre, source in zip(constraint.indices, constraint.centre, tie.sources, strict=True):
+            if source.floating:
+                slot = self.slots[index]
+                self.slots[index] = slot._replace(start=min(max(centre, slot.lower), slot.upper))
+        return constraint
+
+
+def information_of(problem: Problem, minimum: Minimum) -> np.ndarray:
+    """Return the curvature that a fit's channels and constraints are expected to have."""
+    total = problem.parameters.pull_curvature.copy()
+    for each in problem.channels:
+        channel = each if each.cost.nodes is None else each.binned
+        rows = channel.fitted(minimum.values, minimum.free).rows[0]
+        pulls = problem.slopes(channel, channel.cost.whitened(rows[1:], rows[0]))
+        total += pulls @ pulls.T
+    return total
 
 
 def _constraints_of(setup: Setup, layout: Layout, indices: np.ndarray, data: Any) -> Iterator[Constraint]:
@@ -209,7 +238,7 @@ def _constraints_of(setup: Setup, layout: Layout, indices: np.ndarray, data: Any
     background = indices[layout.background]
     for each in setup.background.constraints:
         yield each._replace(indices=background[list(each.indices)])
-    if setup.n_remainder and not setup.signed:
+    if setup.n_remainder and not isinstance(data, SortedPoints):
         # It keeps a remainder from trading places with the background without end.
         yield loose_tie(indices[layout.remainder], data.total)
     exponents = [index for index in setup.background.exponents if setup.background.slots[index].floating]
@@ -222,11 +251,13 @@ def _make_exact(total: Evaluation, constraint: Constraint, values: np.ndarray, e
     """Add what a constraint differs by from the Gaussian that stands for it."""
     indices, whitening = constraint.indices, constraint.whitening
     for member, at in enumerate(values[:, indices]):
-        (value, gradient, curvature), pulls = constraint.tie.exactly(at), whitening @ (at - constraint.centre)
+        value, gradient = constraint.tie.value_and_gradient(at)
+        pulls = whitening @ (at - constraint.centre)
         total.value[member] += value - pulls @ pulls / 2
         total.gradient[member, indices] += gradient - pulls @ whitening
         if exact:
-            total.curvature[member][np.ix_(indices, indices)] += curvature - whitening.T @ whitening
+            excess = constraint.tie.curvature(at) - whitening.T @ whitening
+            total.curvature[member][np.ix_(indices, indices)] += excess
 
 
 def _named_apart(slots: list[Slot], models: Sequence[tuple[Setup, Layout, np.ndarray]]) -> list[Slot]:
@@ -240,17 +271,6 @@ def _named_apart(slots: list[Slot], models: Sequence[tuple[Setup, Layout, np.nda
             named[index] = slot._replace(name=name)
             taken.add(name)
     return named
-
-
-def _information(channel: ChannelFit, values: np.ndarray, free: np.ndarray) -> np.ndarray:
-    channel = channel if channel.cost.nodes is None else channel.binned
-    rows = channel.fitted(values, free).rows[0]
-    pulls = channel.cost.whitened(rows[1:], rows[0])
-    return pulls @ pulls.T
-
-
-def _spread(channel: ChannelFit, values: np.ndarray, free: np.ndarray) -> np.ndarray:
-    return channel.cost.spread(channel.fitted(values, free).rows[0])
 
 
 def _add(total: Evaluation, own: Evaluation, indices: np.ndarray) -> None:

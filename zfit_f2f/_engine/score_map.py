@@ -17,7 +17,6 @@ from scipy import fft
 
 from .._input.data.forms import FINE_BINS
 from .._input.exclusion import kept_shares
-from .._input.points.sorted import SortedPoints
 from .._input.resolution.gaussian import Resolution
 from .channel import ChannelFit
 from .problem import Problem
@@ -111,9 +110,7 @@ def map_of(
         tied, rows = ties.any(axis=1), np.vstack([rows[np.append(True, own)], *further[index : index + 1]])
         constraints = np.vstack([-problem.parameters.pulls(values)[tied], ties[tied].T])
         constraints = np.vstack([constraints, np.zeros((len(rows) - len(constraints), tied.sum()))])
-        search = (
-            _at_points if isinstance(channel.data, SortedPoints) else partial(_in_even_cells, coarse=coarse)
-        )
+        search = _at_points if channel.has_points else partial(_in_even_cells, coarse=coarse)
         maps.append(search(channel, values, rows, constraints, span, widths))
     masses = np.unique(np.clip(np.concatenate([own for own, _ in maps]), *span))
     masses = masses[:: masses.size // (2 * FINE_BINS) + 1]

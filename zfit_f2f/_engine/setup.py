@@ -22,13 +22,12 @@ PoleSlots = tuple[Slot, Slot]
 
 
 class Setup(NamedTuple):
-    """One channel's model. A `signed` one may go negative, as measured points may. `ties` may be shared."""
+    """One channel's model. `ties` may be shared with other channels."""
 
     background: Background
     resolution: Resolution
     n_remainder: int = 0
     envelope: bool = False
-    signed: bool = False
     radiation: InitialStateRadiation | None = None
     ties: tuple[Tie, ...] = ()
 
@@ -43,7 +42,6 @@ class FitArguments:
     gamma: Any = None
     remainder: int | None = None
     envelope: bool = False
-    signed: bool = False
     constraints: Any = None
 
     def read(self) -> tuple[PoleSlots, Setup]:
@@ -60,9 +58,6 @@ class FitArguments:
         background = background_of(
             self.background, [slot.source for slot in (mass, width, *resolution.parameters.slots)]
         )
-        require_known(
-            ties := as_ties(self.constraints), [mass, width, *background.slots, *resolution.parameters.slots]
-        )
-        return (mass, width), Setup(
-            background, resolution, terms, bool(self.envelope), self.signed, ties=ties
-        )
+        ties = as_ties(self.constraints)
+        require_known(ties, [mass, width, *background.slots, *resolution.parameters.slots])
+        return (mass, width), Setup(background, resolution, terms, bool(self.envelope), ties=ties)

@@ -9,9 +9,10 @@ import numpy as np
 from scipy import special
 
 from .._input.data.forms import FINE_BINS
-from .._input.points.sorted import SortedPoints
 from .._solver.errors import Errors
 from .._solver.minimiser import NEAR, Minimum, confirmed, minimise
+from .channel import ChannelFit
+from .prediction import POLE_PARTS
 from .problem import Problem
 from .score_map import map_of
 from .setup import PoleSlots
@@ -61,7 +62,7 @@ class Region:
         )
 
         widest = min(width.upper, max((max(ends) - min(ends)) / 2, width.lower))
-        finest = min(_finest(channel.data) for channel in problem.channels)
+        finest = min(_finest(channel) for channel in problem.channels)
         narrowest = min(max(width.lower, self.sigma, finest), widest)
         self.widths = np.array([gamma])
         if width.source is None and near[1] is None:
@@ -95,9 +96,10 @@ class Region:
         return wide < 3 * narrow and abs(one[0] - other[0]) < wide
 
 
-def _finest(data: Any) -> float:
-    """Return the size below which data resolve nothing."""
-    if isinstance(data, SortedPoints):
+def _finest(channel: ChannelFit) -> float:
+    """Return the size below which a channel resolves nothing."""
+    data = channel.data
+    if channel.has_points:
         return max(np.quantile(np.diff(np.unique(data.x)), 0.25), data.window.length / FINE_BINS)
     edges = data.histogram.edges
     return max((edges[1:] - edges[:-1]).min(), (edges[-1] - edges[0]) / FINE_BINS)
@@ -116,11 +118,8 @@ def solve(problem: Problem, near: np.ndarray | None = None) -> Solved:
         # A flexible background can swallow a dominant peak and so hide it. Look again from a stiffer one.
         flat, yields = _first_guess(problem), problem.parameters.only(_yields(problem))
         for channel in problem.channels:
-            flat[
-                problem.parameters.only(
-                    channel.places("background")[index] for index in channel.setup.background.exponents
-                )
-            ] = 0
+            exponents = [channel.places("background")[index] for index in channel.setup.background.exponents]
+            flat[problem.parameters.only(exponents)] = 0
         (stiffer,) = minimise(problem.binned, flat[None], yields, goal=NEAR)
         other = _with_poles(problem, stiffer._replace(free=null.free), regions)
         if rank(other) < rank(best) - 2 * NEAR:
@@ -160,11 +159,7 @@ def _with_poles(problem: Problem, fitted: Minimum, regions: list[Region]) -> Min
         candidates = [peak[:2] for peak in region.peaks(problem, fitted)]
         starts = np.repeat(fitted.values[None], len(candidates), axis=0)
         starts[:, problem.poles[pole]] = candidates
-        own = [
-            channel.places(part)[pole]
-            for channel in problem.channels
-            for part in ("m", "gamma", "n_sym", "n_asym")
-        ]
+        own = [channel.places(part)[pole] for channel in problem.channels for part in POLE_PARTS]
         free = fitted.free | problem.parameters.only(own) | problem.mask("resolution")
         fitted = min(minimise(problem, starts, free, goal=NEAR), key=rank)
     return fitted
@@ -183,16 +178,13 @@ def has_peaked_background(binned: Problem, fitted: Minimum) -> bool:
 
 def _describes_data(binned: Problem, fitted: Minimum) -> bool:
     for channel in binned.channels:
-        if not isinstance(channel.data, SortedPoints):
+        if not channel.has_points:
             histogram = channel.data.histogram
             rows = np.array([histogram.counts, channel.fitted(fitted.values, fitted.free).rows[0, 0]])
             starts = np.arange(0, rows.shape[1], max(rows.shape[1] // _TESTED_BINS, 1))
             merged = np.add.reduceat(rows + histogram.noise_between(histogram.edges), starts, axis=1)
-            deviance = (
-                2
-                * special.kl_div(*np.maximum(merged, np.array([[0], [1e-300]]))).sum()
-                / histogram.event_weight
-            )
+            counts, expected = np.maximum(merged[0], 0), np.maximum(merged[1], 1e-300)
+            deviance = 2 * special.kl_div(counts, expected).sum() / histogram.event_weight
             if not deviance < starts.size + 4 * math.sqrt(2 * starts.size):
                 return False
     return True

@@ -74,10 +74,7 @@ def read_loss(loss: Any) -> ReadLoss:
     is_chi_square, pairs = isinstance(loss, _CHI_SQUARES), list(zip(loss.data, loss.model, strict=True))
     names = ["data"] if len(pairs) == 1 else [f"data[{index}]" for index in range(len(pairs))]
     spectra = list(map(spectra_in, loss.data, loss.model, names, excluded_in(loss))) if pairs else []
-    doubts = [
-        doubt for model in loss.model for each in templates_in(model) for doubt in each._smoothing.doubts
-    ]
-
+    doubts = [doubt for each in templates_in(*loss.model) for doubt in each._smoothing.doubts]
     samples: list[Sample] = [
         _as_given(data) if is_chi_square else sample_of(data, model) for data, model in pairs
     ]

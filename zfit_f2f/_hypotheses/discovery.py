@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import make_read_only
 from .._diagnostics.doubts import about_failed_toys, about_negative_density
 from .._experiment.experiment import Expectation, Experiment
 from .._experiment.loss_reading import read_loss
@@ -31,7 +32,6 @@ from .significance import (
     p_value,
     significance_of,
     structure_range,
-    toy_fraction,
 )
 
 
@@ -99,8 +99,9 @@ def discovery(
                 "No toy is as extreme as the data, so p0 is only a bound. The chi-square law gives "
                 f"{significance_of(log_p):.1f} sigma."
             )
-        log_p = math.log(toy_fraction(failed + extreme, n_toys)[0])
-    toys.setflags(write=False)
+        # The data count as one more toy, so that p0 is never too small.
+        log_p = math.log((failed + extreme + 1) / (n_toys + 1))
+    make_read_only(toys)
     warn(doubts)
     return Discovery(
         q, float(p_value(log_p)), float(significance_of(log_p)), amplitudes.dof, valid, toys, tuple(doubts)

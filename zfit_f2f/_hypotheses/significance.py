@@ -36,12 +36,6 @@ def significance_of(log_p: Any) -> Any:
     return -special.ndtri_exp(np.minimum(log_p, -1e-24))
 
 
-def toy_fraction(at_least_as_extreme: int, n_toys: int) -> tuple[float, float]:
-    """Return a p-value from toys and its error. The data count as one more toy, so it is never too small."""
-    p = (at_least_as_extreme + 1) / (n_toys + 1)
-    return p, math.sqrt(max(p * (1 - p), 1 / n_toys) / n_toys)
-
-
 def corrected_for_weights(
     q: float, shift: np.ndarray, covariance: np.ndarray, curvature: np.ndarray
 ) -> float:

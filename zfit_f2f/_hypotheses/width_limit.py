@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import zfit
 
+from .._arrays import make_read_only
 from .._diagnostics.doubts import about_limits, about_negative_density
 from .._experiment.experiment import Expectation, Experiment
 from .._experiment.loss_reading import read_loss
@@ -21,7 +22,7 @@ from .._input.seeds import Seed, entropy_of
 from .._results.hypotheses.width_limit import WidthLimit
 from .._toys.execution import MAX_TOYS, check_executor, run_in_order
 from .._warnings import warn
-from ..loss._graph import curves_in
+from ..loss._graph import resonances_in
 from .calculators import Asymptotic, cls_curves
 from .width_grid import crossings, find_grid
 from .width_profile import WidthProfile
@@ -111,8 +112,7 @@ def width_limit(
     valid = observed.converged and asimov.converged
     doubts += about_negative_density(trial.went_negative and not valid)
     doubts += _about_the_limits(limit, expected[2], lowest, widths[-1], valid=valid)
-    for array in (widths, curves):
-        array.setflags(write=False)
+    make_read_only(widths, curves)
     warn(doubts)
     return WidthLimit(
         limit,
@@ -141,17 +141,8 @@ def _weight_correction(trial: Trial, observed: WidthProfile, index: int) -> floa
 
 
 def _resonances(experiment: Experiment, gamma: zfit.Parameter) -> list[Any]:
-    parts = (
-        each
-        for model in experiment.graph.models
-        for part in curves_in(model)
-        for each in getattr(part, "signals", [part])
-    )
-    return [
-        each
-        for each in parts
-        if "gamma" in each.params and gamma in each.params["gamma"].get_params(floating=None)
-    ]
+    found = (each for model in experiment.graph.models for each in resonances_in(model))
+    return [each for each in found if gamma in each.params["gamma"].get_params(floating=None)]
 
 
 def _free_the_width(experiment: Experiment, gamma: Any) -> tuple[int, float, float]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,17 +68,24 @@ class Tie(NamedTuple):
         pulls = self.whitening @ (true - self.centre) + rng.standard_normal(len(self.whitening))
         return self._replace(shift=inverse @ pulls)
 
-    def exactly(self, values: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """Return its own value above that at the centre, with the gradient and the curvature."""
+    def value_and_gradient(self, values: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return its own value above that at the centre, with the gradient."""
+        at, slopes_of = self._near(values)
+        with borrowed(self.sources):
+            return self.value(at) - self.value(self.centre), slopes_of(self.value, at)
+
+    def curvature(self, values: np.ndarray) -> np.ndarray:
+        """Return the second derivatives of its own value."""
+        at, slopes_of = self._near(values)
+        with borrowed(self.sources):
+            curvature = slopes_of(partial(slopes_of, self.value), at)
+        return (curvature + curvature.T) / 2
+
+    def _near(self, values: np.ndarray) -> tuple[np.ndarray, Callable[..., np.ndarray]]:
+        """Return where its own value is to be taken, and how to differentiate a function there."""
         limits, at = self.value.limits, values - self.shift
         steps = _STEP / (np.linalg.norm(self.whitening, axis=0) + _STEP / (100 * first_steps(at)))
-        with borrowed(self.sources):
-
-            def gradient(point: np.ndarray) -> np.ndarray:
-                return differences(self.value, point, steps, limits, range(at.size))
-
-            curvature = differences(gradient, at := limits.clip(at), steps, limits, range(at.size))
-            return self.value(at) - self.value(self.centre), gradient(at), (curvature + curvature.T) / 2
+        return limits.clip(at), partial(differences, steps=steps, limits=limits, indices=range(at.size))
 
 
 def as_ties(constraints: Any) -> tuple[Tie, ...]:

@@ -104,18 +104,10 @@ def _measure(
         before, minimum = minimum.values, find_minimum(problem, minimum.values, minimum.free)
         if (minimum.values - before) @ minimum.curvature @ (minimum.values - before) < 0.1:
             break
-    solved, method = (
-        Solved(problem, minimum, problem.errors(minimum), null, trials),
-        Method("coefficient", partial(_measure, n_modes=n_modes), _as_zfit),
-    )
-    return Measurement(
-        method,
-        arguments,
-        solved,
-        judge(solved),
-        f"modes 0 to {modes} of {data.describe()}",
-        {"n_modes": modes},
-    )
+    solved = Solved(problem, minimum, problem.errors(minimum), null, trials)
+    method = Method("coefficient", partial(_measure, n_modes=n_modes), _as_zfit)
+    title = f"modes 0 to {modes} of {data.describe()}"
+    return Measurement(solved, judge(solved), method, arguments, title, {"n_modes": modes})
 
 
 def fine_bins(data: Data, n_modes: int) -> Histogram:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
+from .._arrays import make_read_only
 from .._engine.start import Solved
 from .._results.conventions import MassAndWidth
 from .._results.estimate import Estimate
@@ -18,19 +19,34 @@ _STEP = 1e-4  # of the width
 _NARROWEST = 1e-6  # of the mass, for a step that rounding does not spoil
 
 
-def converted(solved: Solved, pole: int, running: Any = None, *, to_pole: bool) -> MassAndWidth:
-    """Return the position of one pole, or else the Breit-Wigner with a `running` width that has that pole."""
+def as_pole_position(solved: Solved, pole: int) -> MassAndWidth:
+    """Return the position of one pole."""
+    return _converted(solved, pole, _pole_position, "pole")
+
+
+def as_breit_wigner(solved: Solved, pole: int, running: Any) -> MassAndWidth:
+    """Return the Breit-Wigner with a `running` width that has one of the poles."""
+    m, gamma = solved.minimum.values[solved.problem.poles[pole]].tolist()
+    return _converted(solved, pole, _breit_wigner(running, _place(m, gamma), _step(m, gamma)), "Breit-Wigner")
+
+
+def _step(m: float, gamma: float) -> float:
+    return max(_STEP * gamma, _NARROWEST * m)
+
+
+def _converted(
+    solved: Solved, pole: int, convert: Callable[[float, float], np.ndarray], convention: str
+) -> MassAndWidth:
     places = solved.problem.poles[pole]
     m, gamma = solved.minimum.values[places].tolist()
-    step = _STEP * max(gamma, _NARROWEST * m / _STEP)
-    convert = _pole_position if to_pole else _breit_wigner(running, _place(m, gamma), step)
+    step = _step(m, gamma)
     slopes = np.transpose(
         [convert(m + dm, gamma + dg) - convert(m - dm, gamma - dg) for dm, dg in step * np.eye(2)]
     )
     covariance = slopes @ solved.errors.covariance[np.ix_(places, places)] @ slopes.T / (2 * step) ** 2
-    covariance.setflags(write=False)
+    make_read_only(covariance)
     mass, width = map(Estimate, convert(m, gamma).tolist(), np.sqrt(covariance.diagonal()).tolist())
-    return MassAndWidth(mass, width, covariance, "pole" if to_pole else "Breit-Wigner")
+    return MassAndWidth(mass, width, covariance, convention)
 
 
 def _place(m: float, gamma: float) -> complex:

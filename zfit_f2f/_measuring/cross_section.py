@@ -11,6 +11,7 @@ from scipy import special
 
 from .._diagnostics.buried import about_further_pole
 from .._diagnostics.verdict import judge
+from .._engine.prediction import POLE_PARTS
 from .._engine.problem import Problem
 from .._engine.setup import FitArguments
 from .._engine.start import Solved, solve
@@ -71,9 +72,7 @@ def fit_cross_section(
         For each doubt about the result.
     """
     points = SortedPoints.of(Points(x, y, error, widths=widths))
-    arguments = FitArguments(
-        SmoothBackground(points.window, 0, extended=0.0), resolution, m, gamma, signed=True
-    )
+    arguments = FitArguments(SmoothBackground(points.window, 0, extended=0.0), resolution, m, gamma)
 
     def measure(order: int) -> Measurement:
         return _measure(dataclasses.replace(arguments, remainder=order), points, None)
@@ -112,7 +111,7 @@ def _with_disagreement(chosen: Measurement, tried: list[Measurement]) -> Measure
     solved, valid = chosen.solved, [each for each in tried if each.solved.valid]
     if not solved.valid:
         return chosen
-    own = chosen.channel.places("m", "gamma", "n_sym", "n_asym")
+    own = chosen.channel.places(*POLE_PARTS)
     scores = np.array([_akaike(each)[1] for each in valid])
     shifts = np.array([each.solved.minimum.values[own] for each in valid]) - solved.minimum.values[own]
     # Between nested models, the variance of a shift is the difference of their variances. Akaike's
@@ -137,14 +136,8 @@ def _measure(arguments: FitArguments, points: SortedPoints, near: np.ndarray | N
     problem, degree = Problem([pole], [setup], [points]), arguments.remainder
     problem.require_enough(points.x.size, "points")
     solved, title = solve(problem, near), f"{points.describe()} over a polynomial of degree {degree}"
-    return Measurement(
-        Method("cross-section", _measure, _as_zfit),
-        arguments,
-        solved,
-        judge(solved),
-        title,
-        {"degree": degree},
-    )
+    method = Method("cross-section", _measure, _as_zfit)
+    return Measurement(solved, judge(solved), method, arguments, title, {"degree": degree})
 
 
 def _as_zfit(solved: Solved, models: list[F2FTotalPDF], constraints: list[Any]) -> Any:

@@ -89,6 +89,5 @@ def solve_counts(pole: PoleSlots, setup: Setup, data: Data, near: np.ndarray | N
 
 def _measure(arguments: FitArguments, data: Data, near: np.ndarray | None) -> Measurement:
     solved = solve_counts(*arguments.read(), data, near)
-    return Measurement(
-        Method("likelihood", _measure, likelihood_loss), arguments, solved, judge(solved), data.describe()
-    )
+    method = Method("likelihood", _measure, likelihood_loss)
+    return Measurement(solved, judge(solved), method, arguments, data.describe())

@@ -8,6 +8,7 @@ import numpy as np
 import zfit
 from scipy import linalg
 
+from .._arrays import blocks, make_read_only
 from .._input.arguments import ObsLike, as_count, as_window
 from .._input.data.forms import Data, Histogram
 from .._input.data.reading import read_data
@@ -65,8 +66,7 @@ def coefficients_of(data: Data, n_modes: int) -> FourierCoefficients:
     sums = doubled[: n_modes + 1] if squares is weights else _sums(x, weights, data.window, n_modes)
     factors = normalisation(data.window, n_modes).numpy()
     values, covariance = factors * sums, _products(doubled) * np.outer(factors, factors)
-    for array in (values, covariance):
-        array.setflags(write=False)
+    make_read_only(values, covariance)
     return FourierCoefficients(values, covariance, (data.window.low, data.window.high))
 
 
@@ -82,7 +82,5 @@ def _products(sums: np.ndarray) -> np.ndarray:
 
 
 def _sums(x: np.ndarray, weights: np.ndarray, window: Window, n_modes: int) -> np.ndarray:
-    blocks = (slice(start, start + _BLOCK) for start in range(0, x.size, _BLOCK))
-    return np.sum(
-        [cosine_sums(real(x[part]), real(weights[part]), window, n_modes) for part in blocks], axis=0
-    )
+    parts = blocks(x.size, _BLOCK)
+    return np.sum([cosine_sums(real(x[at]), real(weights[at]), window, n_modes) for at in parts], axis=0)

@@ -10,6 +10,7 @@ from typing import Any
 from .._engine.setup import FitArguments
 from .._input.constraints import as_ties
 from .._input.parameters import among
+from .._input.points.sorted import SortedPoints
 from .._results.estimate import Estimate
 from .._results.resonance_fit import ResonanceFit
 from .._results.stability import Stability, Variation
@@ -45,11 +46,12 @@ def stability_of(
     refits = [
         varied(None, arguments, Window(*ends)) for ends in ((above, high), (low, below), (above, below))
     ]
-    refits += [varied(label, other, data.window) for label, other in _backgrounds(arguments)]
+    others = _backgrounds(arguments, has_points=isinstance(data, SortedPoints))
+    refits += [varied(label, other, data.window) for label, other in others]
     return Stability(_variation("nominal", data.window, nominal), tuple(refits))
 
 
-def _backgrounds(arguments: FitArguments) -> Iterator[tuple[str, FitArguments]]:
+def _backgrounds(arguments: FitArguments, *, has_points: bool) -> Iterator[tuple[str, FitArguments]]:
     background = arguments.background
     is_free = type(background) is SmoothBackground and all(p.floating for p in background.params.values())
     # A copy of another degree would lose its constraints.
@@ -58,13 +60,13 @@ def _backgrounds(arguments: FitArguments) -> Iterator[tuple[str, FitArguments]]:
         for tie in as_ties(arguments.constraints)
         for p in tie.sources
     )
-    if is_free and not (arguments.signed or is_tied) and arguments.remainder is None:
+    if is_free and not (has_points or is_tied) and arguments.remainder is None:
         for degree in _neighbours(background.degree):
             other = background.copy(degree=degree, coeffs=None)
             yield f"background degree {degree}", dataclasses.replace(arguments, background=other)
     else:
         for degree in (0, 1, 2) if arguments.remainder is None else _neighbours(arguments.remainder):
-            label = "background" if arguments.signed else "remainder"
+            label = "background" if has_points else "remainder"
             yield f"{label} degree {degree}", dataclasses.replace(arguments, remainder=degree)
 
 

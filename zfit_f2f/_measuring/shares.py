@@ -47,6 +47,6 @@ def _of_constraint(
         yield SIMULATION, float(variances.sum())
         return
     if not tie.is_gaussian and variances.any():
-        variances *= max(along @ tie.exactly(values[constraint.indices])[2] @ along, 0) / variances.sum()
+        variances *= max(along @ tie.curvature(values[constraint.indices]) @ along, 0) / variances.sum()
     for name, variance in zip(tie.names, variances.tolist(), strict=True):
         yield unused_name(name, (STATISTICAL, SIMULATION, BACKGROUND_CHOICE), "parameter "), variance

@@ -12,6 +12,7 @@ import tensorflow as tf
 import zfit
 
 from .._engine.channel import ChannelFit
+from .._engine.prediction import POLE_PARTS
 from .._engine.start import Solved
 from .._input.parameters import Slot, borrowed, settable, unused_name
 from .._private_names import minimizer_holding
@@ -98,7 +99,7 @@ class ZfitObjects:
         }
         signals = [
             FourierEffectiveSignal(m, gamma, n_sym, n_asym, background.space, **options)
-            for m, gamma, n_sym, n_asym in zip(*map(behind, ("m", "gamma", "n_sym", "n_asym")), strict=True)
+            for m, gamma, n_sym, n_asym in zip(*map(behind, POLE_PARTS), strict=True)
         ]
         return F2FTotalPDF(signals, background, remainder=behind("remainder") or [0.0] * (not signals))
 

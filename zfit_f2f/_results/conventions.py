@@ -52,7 +52,7 @@ class Convertible:
     @property
     def pole(self) -> MassAndWidth:
         """The pole's position, at ``sqrt(s) = m - i gamma / 2``, as the PDG lists those."""
-        return self._measurement.converted(self._which, None, to_pole=True)
+        return self._measurement.pole_position(self._which)
 
     def breit_wigner(self, running: Callable[[complex], complex]) -> MassAndWidth:
         """Return the mass and width of a Breit-Wigner with a running width that has the same pole.
@@ -67,4 +67,4 @@ class Convertible:
         -------
         MassAndWidth
         """
-        return self._measurement.converted(self._which, running, to_pole=False)
+        return self._measurement.breit_wigner(self._which, running)

@@ -10,6 +10,8 @@ from .._warnings import warn
 from .breakdown import Breakdown
 from .estimate import Estimate
 
+POOR_FIT = 1e-3  # a p-value
+
 
 def checked_breakdown(result: Any, name: str) -> Breakdown:
     """Return the shares of one of a result's errors."""
@@ -42,7 +44,6 @@ def quality_notes(result: Any, chi2: float, dof: int) -> list[str]:
     return [
         "Fit: valid" if result.valid else "Fit: NOT VALID",
         f"Goodness of fit: {test}",
-        *(f"Warning: {sentence}" for sentence in result.warnings),
     ]
 
 

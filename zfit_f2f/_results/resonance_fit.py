@@ -182,4 +182,5 @@ class ResonanceFit(TableDisplay, Convertible):
             header=("parameter", "value", "error"),
             rows=[(name, *format_measurement(*estimate)) for name, estimate in self.parameters.items()],
             notes=[OWN_CONVENTION, *summary.notes, *quality_notes(self, summary.chi2, summary.dof)],
+            warnings=self.warnings,
         )

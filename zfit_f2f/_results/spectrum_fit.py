@@ -84,7 +84,7 @@ class Resonance(Convertible):
     _measurement: Any = field(repr=False)
 
     def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
-        return self._measurement.reduced(self._which)
+        return _resonance_in, (self._measurement.frozen(), self._which)
 
     def __str__(self) -> str:
         return f"m = {self.m}, gamma = {self.gamma}, {self.significance:.1f} sigma"
@@ -144,7 +144,9 @@ class SpectrumFit(TableDisplay):
     covariance: np.ndarray
     backgrounds: tuple[TriedBackground, ...]
     _channels: tuple[ChannelSummary, ...] = field(repr=False)
-    _facts: dict[str, Any] = field(repr=False)
+    _chi2: float = field(repr=False)
+    _dof: int = field(repr=False)
+    _false_alarm: float = field(repr=False)
     _measurement: Any = field(repr=False)  # it does all the computing
 
     def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
@@ -217,7 +219,7 @@ class SpectrumFit(TableDisplay):
         return {
             "format_version": SPECTRUM_FORMAT_VERSION,
             "method": "spectrum",
-            "false_alarm": self._facts["false_alarm"],
+            "false_alarm": self._false_alarm,
             "channels": [{"label": each.label, "window": list(each.window)} for each in self._channels],
             "resonances": [
                 {
@@ -229,7 +231,7 @@ class SpectrumFit(TableDisplay):
                 for each in self.resonances
             ],
             "backgrounds": [each._asdict() | with_estimates(each, "m", "gamma") for each in self.backgrounds],
-            **plain_quality(self, self._facts["chi2"], self._facts["dof"]),
+            **plain_quality(self, self._chi2, self._dof),
         }
 
     def _table(self) -> Table:
@@ -249,6 +251,11 @@ class SpectrumFit(TableDisplay):
             notes=[
                 *[OWN_CONVENTION] * bool(count),
                 *map(described, self._channels),
-                *quality_notes(self, self._facts["chi2"], self._facts["dof"]),
+                *quality_notes(self, self._chi2, self._dof),
             ],
+            warnings=self.warnings,
         )
+
+
+def _resonance_in(spectrum: SpectrumFit, which: int) -> Resonance:
+    return spectrum.resonances[which]

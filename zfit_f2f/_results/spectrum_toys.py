@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import make_read_only
 from .estimate import Estimate, fraction_of
 from .table import Table, TableDisplay
-from .toy_study import TOY_COLUMNS, ToyStudy, collect, summary_of
+from .toy_study import TOY_COLUMNS, ToyStudy, collect, coverage_of, summary_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,8 +75,7 @@ class SpectrumToys(TableDisplay):
         Estimate
             As for `ToyStudy.coverage`.
         """
-        pulls = self.pulls(name)
-        return fraction_of(np.abs(pulls) < 1) if np.isfinite(pulls).any() else Estimate(np.nan, np.nan)
+        return coverage_of(self.pulls(name))
 
     def _table(self) -> Table:
         found = ", ".join(
@@ -89,10 +89,8 @@ class SpectrumToys(TableDisplay):
                 for index, each in enumerate(self.resonances)
                 for name, *cells in each._table().rows
             ],
-            notes=[
-                f"The count is right in a fraction of {self.count_right}. Resonances found: {found}.",
-                *(f"Warning: {sentence}" for sentence in self.warnings),
-            ],
+            notes=[f"The count is right in a fraction of {self.count_right}. Resonances found: {found}."],
+            warnings=self.warnings,
         )
 
 
@@ -108,7 +106,6 @@ def collect_spectra(records: Sequence[dict[str, Any]], truths: np.ndarray, seed:
         for index, (m, gamma) in enumerate(truths.tolist())
     )
     counts, valid = (np.array([record[key] for record in records]) for key in ("count", "valid"))
-    for array in (counts, valid):
-        array.setflags(write=False)
+    make_read_only(counts, valid)
     each = tuple(tuple(record["warnings"]) for record in records)
     return SpectrumToys(counts, studies, valid, each, summary_of(each, valid), seed)

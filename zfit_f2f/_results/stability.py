@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .estimate import Estimate
+from .fitted import POOR_FIT
 from .table import Table, TableDisplay
-
-POOR_FIT = 1e-3  # a p-value
 
 
 class Variation(NamedTuple):

@@ -27,12 +27,17 @@ def format_measurement(value: float, error: float) -> tuple[str, str]:
 
 @dataclass(frozen=True)
 class Table:
-    """A titled table with notes below. The first column is set left and the others right."""
+    """A titled table with notes and warnings below. The first column is set left and the others right."""
 
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+    @property
+    def _below(self) -> list[str]:
+        return [*self.notes, *(f"Warning: {sentence}" for sentence in self.warnings)]
 
     def text(self) -> str:
         """Return the table as plain text."""
@@ -43,7 +48,7 @@ class Table:
             return "  ".join([cells[0].ljust(widths[0]), *others])
 
         rule = line(["-" * width for width in widths])
-        notes = (textwrap.fill(note, _TEXT_WIDTH, subsequent_indent="  ") for note in self.notes)
+        notes = (textwrap.fill(note, _TEXT_WIDTH, subsequent_indent="  ") for note in self._below)
         return "\n".join([self.title, rule, line(self.header), rule, *map(line, self.rows), rule, *notes])
 
     def html(self) -> str:
@@ -53,7 +58,7 @@ class Table:
             return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
         body = "".join(line(row, "td") for row in self.rows)
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._below)
         return (
             f"<div><p><b>{html.escape(self.title)}</b></p><table><thead>{line(self.header, 'th')}</thead>"
             f"<tbody>{body}</tbody></table>{notes}</div>"

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import make_read_only
 from .estimate import Estimate, fraction_of
 from .table import Table, TableDisplay
 
@@ -61,10 +62,8 @@ class ToyStudy(TableDisplay):
         """
         if name not in ("m", "gamma"):
             raise ValueError(f'name must be "m" or "gamma", not {name!r}.')
-        errors = getattr(self, f"{name}_error")
-        return (getattr(self, name) - getattr(self, f"true_{name}")) / np.where(
-            self.valid & (errors > 0), errors, np.nan
-        )
+        errors, shifts = getattr(self, f"{name}_error"), getattr(self, name) - getattr(self, f"true_{name}")
+        return shifts / np.where(self.valid & (errors > 0), errors, np.nan)
 
     def coverage(self, name: str) -> Estimate:
         """Return the fraction of toys within one error of the truth. A failed fit counts as a miss.
@@ -78,8 +77,7 @@ class ToyStudy(TableDisplay):
         Estimate
             With its binomial error; NaN if no toy has a pull. Errors that are right give 0.683.
         """
-        pulls = self.pulls(name)
-        return fraction_of(np.abs(pulls) < 1) if np.isfinite(pulls).any() else Estimate(math.nan, math.nan)
+        return coverage_of(self.pulls(name))
 
     def _moments(self, name: str) -> tuple[Estimate, Estimate]:
         pulls = self.pulls(name)
@@ -87,9 +85,8 @@ class ToyStudy(TableDisplay):
         if pulls.size < 2:
             return Estimate(math.nan, math.nan), Estimate(math.nan, math.nan)
         spread = float(pulls.std(ddof=1))
-        return Estimate(float(pulls.mean()), spread / pulls.size**0.5), Estimate(
-            spread, spread / (2 * pulls.size) ** 0.5
-        )
+        mean = Estimate(float(pulls.mean()), spread / pulls.size**0.5)
+        return mean, Estimate(spread, spread / (2 * pulls.size) ** 0.5)
 
     def _table(self) -> Table:
         def row(name: str) -> list[str]:
@@ -104,8 +101,13 @@ class ToyStudy(TableDisplay):
             title=f"{self.valid.size:,} toys, of which {self.valid.sum():,} have a valid fit",
             header=TOY_COLUMNS,
             rows=[row("m"), row("gamma")],
-            notes=[f"Warning: {sentence}" for sentence in self.warnings],
+            warnings=self.warnings,
         )
+
+
+def coverage_of(pulls: np.ndarray) -> Estimate:
+    """Return the fraction of pulls within one. One that is NaN counts as a miss."""
+    return fraction_of(np.abs(pulls) < 1) if np.isfinite(pulls).any() else Estimate(math.nan, math.nan)
 
 
 def collect(records: Sequence[dict[str, Any]], true_m: float, true_gamma: float, seed: int) -> ToyStudy:
@@ -115,8 +117,7 @@ def collect(records: Sequence[dict[str, Any]], true_m: float, true_gamma: float,
         for key in ("m", "gamma", "m_error", "gamma_error")
     }
     arrays["valid"] = np.array([record["valid"] for record in records], bool)
-    for array in arrays.values():
-        array.setflags(write=False)
+    make_read_only(*arrays.values())
     each = tuple(tuple(record["warnings"]) for record in records)
     summary = summary_of(each, arrays["valid"])
     return ToyStudy(

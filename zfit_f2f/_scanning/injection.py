@@ -8,11 +8,11 @@ done here only makes the weights more alike.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import blocks
 from .._input.parameters import Parameters, Slot
 from .._solver.minimiser import NEAR, Evaluation, minimise
 from .crossing import crossing
@@ -111,9 +111,8 @@ class Mixture:
             beyond = np.maximum(beyond, 2 * highest)
         return log_ratio, beyond
 
-    def _parts(self, count: int) -> Iterator[slice]:
-        size = max(_NUMBERS_AT_ONCE // max(self._model.background.size, 1024), 16)
-        return (slice(start, start + size) for start in range(0, count, size))
+    def _parts(self, count: int) -> list[slice]:
+        return blocks(count, max(_NUMBERS_AT_ONCE // max(self._model.background.size, 1024), 16))
 
     def _relative(self, signals: Signals, size: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the shifted background and the signal over the background alone, in the first entries."""

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import blocks
 from .._engine.costs import Terms, poisson_terms
 from .._engine.score_map import ScoreMap
 from .._input.parameters import Parameters, Slot
@@ -62,13 +63,12 @@ class Linearised(NamedTuple):
         slopes, factors = (self.basis * self.background)[:, :size], [v / self.level**2 for v in variances]
         inverted = np.linalg.pinv((slopes * factors[0]) @ slopes.T + ties.T @ ties, hermitian=True)
         found = np.empty((len(variances), len(self.shapes), 2, 2))
-        for start in range(0, len(self.shapes), _FITS_AT_ONCE):
-            shapes = self.shapes[start : start + _FITS_AT_ONCE, :, :size]
+        for group in blocks(len(self.shapes), _FITS_AT_ONCE):
+            shapes = self.shapes[group, :, :size]
             absorbed = shapes @ (slopes * factors[0]).T @ inverted
             left, pulls = shapes - absorbed @ slopes, absorbed @ ties.T
             for each, factor in zip(found, factors, strict=True):
-                each[start : start + _FITS_AT_ONCE] = (left * factor) @ left.swapaxes(1, 2)
-                each[start : start + _FITS_AT_ONCE] += pulls @ pulls.swapaxes(1, 2)
+                each[group] = (left * factor) @ left.swapaxes(1, 2) + pulls @ pulls.swapaxes(1, 2)
         return list(found)
 
 
@@ -116,9 +116,8 @@ class BinnedSearch:
             )
         gradient, curvature = terms.applied(slopes[..., :size])
         if exact:
-            curvature[:, :-2, :-2] += (slopes[:, :-2, :size] * terms.first[:, None]) @ self._model.basis[
-                :, :size
-            ].T
+            basis = self._model.basis[:, :size]
+            curvature[:, :-2, :-2] += (slopes[:, :-2, :size] * terms.first[:, None]) @ basis.T
         room = np.ones_like(total) if may_go_negative else total / parts
         walls = {
             at: [Wall(room[at], slopes[at] / parts[at])]
@@ -193,8 +192,7 @@ class BinnedSearch:
         goal: float | None,
     ) -> list[Minimum]:
         found = []
-        for start in range(0, points.size, _FITS_AT_ONCE):
-            group = slice(start, start + _FITS_AT_ONCE)
+        for group in blocks(points.size, _FITS_AT_ONCE):
             self._spectra, self._points = spectra[group], points[group]
             found += minimise(self, starts[group], free, goal=goal)
         return found

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from zfit.interface import ZfitPDF
 
+from .._arrays import make_read_only
 from .._diagnostics.doubts import about_background
 from .._diagnostics.gaps import about_channel_gaps
 from .._engine.problem import Problem
@@ -100,8 +101,7 @@ def scan(
         )
     sentences = (*doubts, *_about_points(masses, valid, sparse))
     arrays = masses, widths, q, p_value(log_p), significance_of(log_p), valid, sparse
-    for array in arrays:
-        array.setflags(write=False)
+    make_read_only(*arrays)
     warn(sentences)
     return Scan(*arrays, sentences, SearchToys(fits.toy_model()), SearchLimits(fits, tuple(doubts)))
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import zfit
 
+from .._arrays import blocks, make_read_only
 from .._hypotheses.significance import FEW_EVENTS
 from .._input.arguments import as_level, is_number
 from .._pickling import pickled
@@ -68,8 +69,7 @@ class SearchLimits:
         observed, expected = np.where(valid, observed, np.nan), np.where(valid, expected, np.nan)
         sparse = (fits.events_under < FEW_EVENTS) | (valid & found.doubtful.reshape(shape))
         sentences = (*self.doubts, *_about_limits(masses, valid, sparse))
-        for array in (observed, expected, valid, sparse):
-            array.setflags(write=False)
+        make_read_only(observed, expected, valid, sparse)
         warn(sentences)
         return StrengthLimits(masses, widths, phase, cl, observed, expected, valid, sparse, sentences)
 
@@ -82,10 +82,7 @@ class _Solver:
     def at(self, phases: np.ndarray) -> Limits:
         """Return the limits for a row of phases at each point."""
         points, directions = np.indices(phases.shape)[0].ravel(), direction_of(phases.ravel())
-        groups = [
-            self._solve(points[start : start + GROUP], directions[start : start + GROUP])
-            for start in range(0, points.size, GROUP)
-        ]
+        groups = [self._solve(points[group], directions[group]) for group in blocks(points.size, GROUP)]
         joined = (np.concatenate(each, axis=-1) for each in zip(*groups, strict=True))
         return Limits(*(each.reshape(*each.shape[:-1], *phases.shape) for each in joined))
 

@@ -6,6 +6,7 @@ that has none, it is learnt from the gradients. Minuit is the fallback.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import iminuit
@@ -13,7 +14,7 @@ import numpy as np
 
 from .._input.parameters import Parameters
 from .._series.total import BARRIER, MARGIN
-from .errors import inverse
+from .errors import Errors, inverse
 from .step import Parabolas, Wall, penalty_of
 
 # A vertical distance of 1e-4 to the minimum is 0.014 standard deviations; the last step then closes it.
@@ -76,9 +77,26 @@ class Minimum(NamedTuple):
         """Return a mask of the parameters that press against a limit."""
         near = _AT_LIMIT * self.scales
         at_lower = (self.values - parameters.lower < near) & ((self.gradient >= 0) | self.at_wall)
-        return self.free & (
-            at_lower | (parameters.upper - self.values < near) & ((self.gradient <= 0) | self.at_wall)
-        )
+        at_upper = (parameters.upper - self.values < near) & ((self.gradient <= 0) | self.at_wall)
+        return self.free & (at_lower | at_upper)
+
+    def errors(
+        self,
+        parameters: Parameters,
+        kept: np.ndarray,
+        information: Callable[[], np.ndarray],
+        spread: np.ndarray | None,
+    ) -> Errors:
+        """Return those of the `kept` parameters. `spread` is the gradient's covariance, if weights alter it.
+
+        On a boundary the second derivatives need not be positive, or are those of the wall. The expected
+        `information` then stands in for them.
+        """
+        block = np.ix_(kept, kept)
+        inverted = inverse(self.curvature[block])
+        if self.at_wall or (inverted is None and self.at_limit(parameters).any()):
+            inverted = inverse(information()[block])
+        return Errors.of(inverted, spread, self.free, kept)
 
 
 def find_minimum(
@@ -281,10 +299,8 @@ def _migrad(objective: Objective, start: Minimum) -> tuple[np.ndarray, bool]:
             )
             for room, slopes in walls.get(0, ()):
                 value += penalty_of(least := room.min())
-                gradient = (
-                    gradient
-                    + BARRIER * (1 / MARGIN - 1 / np.clip(least, 1e-100, MARGIN)) * slopes[:, room.argmin()]
-                )
+                force = BARRIER * (1 / MARGIN - 1 / np.clip(least, 1e-100, MARGIN))
+                gradient = gradient + force * slopes[:, room.argmin()]
             finite = np.isfinite(value + gradient.sum())
             known[point.tobytes()] = (
                 (value - start.value, (gradient * scales)[free]) if finite else (_UPHILL, 0 * point)

@@ -20,7 +20,7 @@ from .._engine.prediction import AMPLITUDES
 from .._engine.score_map import map_of
 from .._engine.start import Solved
 from .._input.radiation import about_unit, likely_radiation
-from .._results.stability import POOR_FIT
+from .._results.fitted import POOR_FIT
 from .request import Request
 from .searching.candidates import Candidate
 from .searching.search import Found
@@ -213,7 +213,7 @@ def about_fit(
             own += about_leftover(solved, channel) if n_reported else ()
         for m in minimum.values[problem.poles[:n_reported, 0]]:
             own += doubts.about_resolution(channel.core(m, minimum.values))
-        if channel.setup.signed:
+        if channel.has_points:
             own += [
                 *about_points(request, found, index),
                 *about_unit(channel.setup.radiation, spectrum.window),

@@ -6,7 +6,6 @@ from typing import Any
 
 from .._input.resolution.gaussian import ResolutionLike
 from .._results.spectrum_fit import SpectrumFit
-from .._warnings import warn
 from .arguments import Channel, read_request
 from .conclusion import conclude
 from .measurement import SpectrumMeasurement
@@ -69,7 +68,4 @@ def fit_spectrum(
         data, obs, resolution=resolution, background=background, radiation=radiation, exclude=exclude
     )
     conclusion = conclude(read_request(call, resonances, constraints, false_alarm))
-    warn(conclusion.verdict.doubts)
-    # Last, so that a warning turned into an error leaves the caller's parameters as they were.
-    conclusion.solved.problem.parameters.store(conclusion.solved.minimum.values)
-    return SpectrumMeasurement(conclusion).frozen()
+    return SpectrumMeasurement(conclusion.solved, conclusion.verdict, conclusion).publish()

@@ -17,6 +17,7 @@ from .._input.data.forms import Data, Events, Histogram
 from .._input.data.reading import read_columns
 from .._input.exclusion import Stretches, kept_shares
 from .._input.points.sorted import SortedPoints
+from .._input.resolution.gaussian import FWHM_PER_SIGMA
 from .._input.seeds import Seed, entropy_of, stream
 from .._results.spectrum_toys import SpectrumToys, collect_spectra
 from .._series.curve import SAMPLING_CELLS, Window
@@ -134,7 +135,8 @@ def toys_of(
     request, problem, values = conclusion.request, conclusion.solved.problem, conclusion.solved.minimum.values
     true = values[problem.poles[: len(conclusion.significances)]]
     extents = [
-        math.hypot(gamma, 2.355 * max(c.core(m, values).sigma for c in problem.channels)) for m, gamma in true
+        math.hypot(gamma, FWHM_PER_SIGMA * max(c.core(m, values).sigma for c in problem.channels))
+        for m, gamma in true
     ]
     light = request._replace(sources=tuple(each._replace(data=None) for each in request.sources))
     fitted = {id(slot.source): value for slot, value in zip(problem.parameters.slots, values, strict=True)}
@@ -142,7 +144,7 @@ def toys_of(
         light,
         [
             _ExpectedPoints.of(each, conclusion.solved.minimum)
-            if each.setup.signed
+            if each.has_points
             else _Expected.of(each, values)
             for each in problem.channels
         ],

@@ -11,7 +11,7 @@ import zfit
 from .._input.arguments import present_value, window_of
 from .._series.curve import SAMPLING_CELLS, Window, bin_integrals, resolving_mesh
 from .._series.piecewise import cell_integrals
-from ..loss._graph import curves_in
+from ..loss._graph import curves_in, resonances_in
 from ..loss._samples import is_binned
 from ..pdf import F2FTotalPDF
 from ..pdf._base import CurvePDF
@@ -85,10 +85,6 @@ def tabulate(pdf: Any, window: Window) -> Truth:
 
 def resonance_of(pdf: Any) -> tuple[float, float]:
     """Return the mass and the width within a PDF of ours, or NaN unless it holds just one resonance."""
-    parts = [each for part in curves_in(pdf) for each in getattr(part, "signals", [part])]
-    found = [part.params for part in parts if {"m", "gamma"} <= part.params.keys()]
-    return (
-        (present_value(found[0]["m"]), present_value(found[0]["gamma"]))
-        if len(found) == 1
-        else (math.nan,) * 2
-    )
+    if len(found := resonances_in(pdf)) != 1:
+        return math.nan, math.nan
+    return present_value(found[0].params["m"]), present_value(found[0].params["gamma"])

@@ -89,6 +89,12 @@ def curves_in(model: Any) -> list[CurvePDF]:
     return [found for part in getattr(model, "pdfs", ()) for found in curves_in(part)]
 
 
+def resonances_in(model: Any) -> list[CurvePDF]:
+    """Return those of our PDFs within a model that have a mass and a width."""
+    parts = (each for outer in curves_in(model) for each in getattr(outer, "signals", [outer]))
+    return [each for each in parts if {"m", "gamma"} <= each.params.keys()]
+
+
 def channel_term(
     model: Any,
     x: tf.Tensor,

@@ -134,9 +134,10 @@ class TemplateBackground(ShapePDF):
         )
 
 
-def templates_in(pdf: Any) -> list[TemplateBackground]:
-    """Return the templates that a PDF is made of, each once."""
-    if isinstance(pdf, TemplateBackground):
-        return [pdf]
-    parts = (*getattr(pdf, "pdfs", ()), *getattr(pdf, "_parts", ()))
-    return list({id(each): each for part in parts for each in templates_in(part)}.values())
+def templates_in(*pdfs: Any) -> list[TemplateBackground]:
+    """Return the templates that some PDFs are made of, each once."""
+    found = []
+    for pdf in pdfs:
+        parts = (*getattr(pdf, "pdfs", ()), *getattr(pdf, "_parts", ()))
+        found += [pdf] if isinstance(pdf, TemplateBackground) else templates_in(*parts)
+    return list({id(each): each for each in found}.values())

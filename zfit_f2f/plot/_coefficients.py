@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._results.resonance_fit import ResonanceFit
-from ._arrays import modes_of
+from ._curves import modes_of
 from ._style import GREY, LITERAL, POINTS, VERMILION, caption_of, legend, new_panels, pull_panel, require
 
 

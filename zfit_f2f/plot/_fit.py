@@ -15,7 +15,7 @@ from .._engine.channel import ChannelFit
 from .._input.arguments import as_count
 from .._results.resonance_fit import ResonanceFit
 from .._results.spectrum_fit import SpectrumFit
-from ._arrays import drawn_of
+from ._curves import drawn_of
 from ._style import (
     BLUE,
     GAMMA,
@@ -132,7 +132,7 @@ def _draw(
     (top, middle, bottom), (bins, xlabel, ylabel, unit, log) = panels, options
     window, spectrum = channel.data.window, drawn_of(channel, values, bins)
     centres, widths, x = spectrum.centres, spectrum.widths, spectrum.x
-    is_counted = not channel.setup.signed
+    is_counted = not channel.has_points
     # Even bins show counts. Uneven ones show a density, so that the curves pass through them.
     scale = widths[0] if is_counted and np.allclose(widths, widths[0], atol=0) else 1.0
     per = f"{scale:.3g} {unit}".strip() if scale != 1 else unit or "unit"

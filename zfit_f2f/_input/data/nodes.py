@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
+from ..._arrays import blocks
 from ..._series.piecewise import NODES_PER_CELL, UNIT_NODES
 from .forms import Events
-from .summary import SUMMARY_BINS, blocks, positions_in
+from .summary import EVENTS_AT_ONCE, SUMMARY_BINS, positions_in
 
 _FIRST_CELLS = 64
 _SPARSE = 2 * NODES_PER_CELL  # events
@@ -101,7 +102,7 @@ class Nodes:
             return
         found = [
             block.start + np.flatnonzero(bins[positions_in(events.x[block], events.window).astype(np.intp)])
-            for block in blocks(events.x.size)
+            for block in blocks(events.x.size, EVENTS_AT_ONCE)
         ]
         points = np.hstack(
             [self._points[:, ~bins[self._points[0].astype(np.intp)]], self._events_at(np.concatenate(found))]

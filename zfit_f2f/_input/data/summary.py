@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays import blocks
 from ..._series.curve import Window
 
 SUMMARY_BINS = 8192
-_BLOCK = 2**15  # events at a time, which stay in the processor's cache
+EVENTS_AT_ONCE = 2**15  # events at a time, which stay in the processor's cache
 _ORDERS = 3
 _NODES = np.polynomial.legendre.leggauss(_ORDERS)[0] / 2 + 0.5
 _MOMENTS_TO_WEIGHTS = np.linalg.inv(np.vander(_NODES, increasing=True))
@@ -42,15 +43,10 @@ def positions_in(x: np.ndarray, window: Window) -> np.ndarray:
     return np.minimum(positions, np.nextafter(SUMMARY_BINS, 0), out=positions)
 
 
-def blocks(size: int) -> list[slice]:
-    """Return slices that cover an array in pieces small enough to need no memory to speak of."""
-    return [slice(start, start + _BLOCK) for start in range(0, size, _BLOCK)]
-
-
 def summarise(x: np.ndarray, weights: np.ndarray | None, window: Window) -> EventSummary:
     """Return the summary of events that lie in the window."""
     counts, moments = np.zeros(SUMMARY_BINS), np.zeros((1 if weights is None else 2, _ORDERS, SUMMARY_BINS))
-    for block in blocks(x.size):
+    for block in blocks(x.size, EVENTS_AT_ONCE):
         offset = positions_in(x[block], window)
         index = offset.astype(np.intp)
         offset -= index

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._arrays import make_read_only
 from ..._warnings import warn
 from ..arguments import is_number
 from ..data.reading import read_array
@@ -55,8 +56,7 @@ class Points:
             "widths": widths.copy(),
             "covariance": _as_matrix(error, x.size),
         }
-        for array in arrays.values():
-            array.setflags(write=False)
+        make_read_only(*arrays.values())
         vars(self).update(arrays, _doubts=())
 
     def __repr__(self) -> str:

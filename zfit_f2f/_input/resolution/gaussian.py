@@ -14,7 +14,7 @@ import tensorflow as tf
 from zfit.interface import ZfitParameter, ZfitPDF
 
 from ..._differences import differences
-from ..._series.curve import real
+from ..._series.curve import Window, real
 from ..._series.gaussian import GaussianKernel, many_gaussian_shapes
 from ..._series.kernel import Kernel
 from ..._series.radiation import STRETCHES
@@ -24,6 +24,7 @@ from ..parameters import Parameters, Slot, among
 
 ResolutionLike: TypeAlias = ParameterLike | Callable[[Any], Any] | ZfitPDF | None
 
+FWHM_PER_SIGMA = 2.355
 _STEP = 1e-4  # of a mass or a parameter, for the change that it makes to the resolution
 _OFFSETS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(4)
 
@@ -59,6 +60,10 @@ class Core(NamedTuple):
     shift: float = 0.0
     height_at_ends: float = 0.0
     narrowing: float = 0.0
+
+    def seen(self, m: float, gamma: float, window: Window) -> tuple[float, float]:
+        """Return where a pole is seen through it, and its half width there, which is never zero."""
+        return m + self.shift, max(math.hypot(gamma / 2, self.sigma), 1e-6 * window.length)
 
 
 class Smeared(NamedTuple):

@@ -49,5 +49,5 @@ class Discovery(TableDisplay):
             title=f"Local test of no resonance, from {source}",
             header=("q", "p0", "significance"),
             rows=[(f"{self.q:.2f}", f"{self.p0:.3g}", f"{self.significance:.2f}")],
-            notes=[f"Warning: {sentence}" for sentence in self.warnings],
+            warnings=self.warnings,
         )

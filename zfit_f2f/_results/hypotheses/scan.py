@@ -151,8 +151,6 @@ class Scan(TableDisplay):
                 )
                 for at in order
             ],
-            notes=[
-                "These do not allow for looking everywhere; global_p0() does.",
-                *(f"Warning: {each}" for each in self.warnings),
-            ],
+            notes=["These do not allow for looking everywhere; global_p0() does."],
+            warnings=self.warnings,
         )

@@ -65,8 +65,6 @@ class StrengthLimits(TableDisplay):
                 )
                 for row, column in zip(*np.unravel_index(shown, self.observed.shape), strict=True)
             ],
-            notes=[
-                *([f"These are {shown.size} of the {size:,} points."] if shown.size < size else []),
-                *(f"Warning: {each}" for each in self.warnings),
-            ],
+            notes=[f"These are {shown.size} of the {size:,} points."] if shown.size < size else [],
+            warnings=self.warnings,
         )

@@ -61,5 +61,6 @@ class WidthLimit(TableDisplay):
             title=f"Upper limit on the width at {100 * self.cl:.4g}% CL (CLs, {source})",
             header=("", "limit"),
             rows=list(zip(labels, limits, strict=True)),
-            notes=[f"Fitted width: {self.best:.3g}", *(f"Warning: {sentence}" for sentence in self.warnings)],
+            notes=[f"Fitted width: {self.best:.3g}"],
+            warnings=self.warnings,
         )

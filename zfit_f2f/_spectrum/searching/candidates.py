@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._engine.prediction import POLE_PARTS
 from ..._engine.problem import Problem
 from ..._engine.setup import PoleSlots
 from ..._engine.start import fit_background, rank
+from ..._input.resolution.gaussian import FWHM_PER_SIGMA
 from ..._solver.minimiser import NEAR, Minimum, minimise
 from .alternatives import Alternative, alternatives
 from .spectra import Choice, Spectrum
 
-_POLE_PARTS = "m", "gamma", "n_sym", "n_asym"
 STEP = 2  # terms that a background gains at a time, while it is far from the data
 _FAR = 100.0  # in the score
-_FOR_A_POLE = 4  # terms, as many as it has parameters
 _ROUNDS = 2  # of the solver
 _MOST_REFUTED = 4  # backgrounds of a channel
 _AS_FORESEEN = 30.0  # in the score
@@ -92,7 +92,7 @@ class Candidate:
             )
             for pole, m in zip(self.poles, self.positions[:, 0], strict=True)
         ]
-        return np.hypot(self.positions[:, 1], 2.355 * np.array(sigmas))
+        return np.hypot(self.positions[:, 1], FWHM_PER_SIGMA * np.array(sigmas))
 
     @cached_property
     def alternatives(self) -> list[dict[Choice, Alternative]]:
@@ -134,9 +134,8 @@ class Candidate:
         """Return a fit with better backgrounds, or this one if none keeps its promise."""
         while (switches := self.switches(reach)) and len(self.refuted) < _MOST_REFUTED * len(self.spectra):
             other = self.switched(switches)
-            if (
-                not other.score < self.score and len(switches) > 1
-            ):  # one channel alone shows which is to blame
+            if not other.score < self.score and len(switches) > 1:
+                # One channel alone shows which is to blame.
                 switches = dict([min(switches.items(), key=lambda each: each[1].change)])
                 other = self.switched(switches)
             index = next(iter(switches))
@@ -161,11 +160,8 @@ class Candidate:
         foreseen = self.score + sum(each.change for each in switches.values())
         found = self._fitted(self.poles, choices, problem, starts[:1], rounds=0)
         if not found.score < foreseen + _AS_FORESEEN:
-            found = min(
-                found,
-                self._fitted(self.poles, choices, problem, starts[1:], rounds=0),
-                key=lambda each: each.score,
-            )
+            cautious = self._fitted(self.poles, choices, problem, starts[1:], rounds=0)
+            found = min(found, cautious, key=lambda each: each.score)
         if not refit or found.minimum.converged:
             return found
         return self._fitted(self.poles, choices, problem, found.minimum.values[None])
@@ -197,7 +193,8 @@ class Candidate:
         """Return the fit with one pole less, whose place some more terms of the backgrounds have taken."""
         kept = [index for index in range(len(self.poles)) if index != pole]
         choices = [
-            each.freer(choice, _FOR_A_POLE) for each, choice in zip(self.spectra, self.choices, strict=True)
+            each.freer(choice, len(POLE_PARTS))
+            for each, choice in zip(self.spectra, self.choices, strict=True)
         ]
         problem = problem_of(self.spectra, poles := [self.poles[index] for index in kept], choices)
         start = self.carried(problem, kept)
@@ -217,14 +214,7 @@ class Candidate:
 
     def carried(self, problem: Problem, kept: Sequence[int], values: np.ndarray | None = None) -> np.ndarray:
         """Return its values for another problem, whose first poles are those that are `kept`."""
-        values, start = self.minimum.values if values is None else values, problem.parameters.start.copy()
-        for old, new in zip(self.problem.channels, problem.channels, strict=True):
-            for part in _POLE_PARTS:
-                start[new.places(part)[: len(kept)]] = values[old.places(part)][list(kept)]
-            start[new.places("resolution")] = values[old.places("resolution")]
-            if old.setup.background is new.setup.background:
-                start[new.smooth] = values[old.smooth]
-        return start
+        return self.problem.carried(self.minimum.values if values is None else values, problem, kept)
 
     def _fitted(
         self,
@@ -249,14 +239,8 @@ class Candidate:
         (mass, width), (m, gamma) = self.poles[index].slots, self.positions[index]
         extent = self.extents[index]
         mass = mass._replace(lower=max(mass.lower, m - extent), upper=min(mass.upper, m + extent))
-        return self.poles[index]._replace(
-            slots=(
-                mass,
-                width._replace(
-                    lower=max(width.lower, gamma - extent / 2), upper=min(width.upper, gamma + 2 * extent)
-                ),
-            )
-        )
+        narrowest, widest = max(width.lower, gamma - extent / 2), min(width.upper, gamma + 2 * extent)
+        return self.poles[index]._replace(slots=(mass, width._replace(lower=narrowest, upper=widest)))
 
     def _seen_in(self, m: float, gamma: float) -> tuple[bool, ...]:
         """Tell which channels a pole comes near. In the others it is one with the background."""

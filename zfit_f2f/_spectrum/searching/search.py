@@ -298,13 +298,13 @@ class PoleSearch:
         price = self._price(larger)
         if self._request.has_points:
             share = _LARGE_SHARE * scatter_of(before.problem, before.minimum).chi2
-            roughness = _roughness([each for each in larger.problem.channels if each.setup.signed], larger)[0]
+            roughness = _roughness([each for each in larger.problem.channels if each.has_points], larger)[0]
             price = min(price, max(self._threshold, min(share, self._threshold * roughness)))
         return larger.score + price < before.score
 
     def _price(self, fit: Candidate) -> float:
         """Return what a pole must gain. Data that scatter more than their errors make more of chance."""
-        scatter, size = _roughness([each for each in fit.problem.channels if not each.setup.signed], fit)
+        scatter, size = _roughness([each for each in fit.problem.channels if not each.has_points], fit)
         # The median of n such squares is good to 2.8 / sqrt(n).
         in_bins = self._threshold * (scatter if scatter > math.exp(9 / math.sqrt(size + 1)) else 1.0)
         is_scaled = any(each.has_points and each.data.scale > 1 for each in self._request.sources)
@@ -354,7 +354,7 @@ def _roughness(channels: list[ChannelFit], fit: Candidate) -> tuple[float, int]:
         expected = channel.fitted(fit.minimum.values, fit.minimum.free).rows[0, 0]
         pulls = channel.cost.pulls(expected)
         steps.append(
-            np.diff(pulls if channel.setup.signed else pulls[expected > 10 * channel.cost.weight]) ** 2 / 2
+            np.diff(pulls if channel.has_points else pulls[expected > 10 * channel.cost.weight]) ** 2 / 2
         )
     squares = np.concatenate(steps)
     return float(np.median(squares)) / MEDIAN_CHI2 if squares.size else 1.0, squares.size

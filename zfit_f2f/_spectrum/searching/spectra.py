@@ -152,7 +152,7 @@ class PointSpectrum(Spectrum):
         """Return its model, whose polynomial is a remainder on no background."""
         terms = 0 if choice.is_own else choice.degree + 1
         setup = super().setup(choice, has_poles=has_poles)
-        return setup._replace(n_remainder=terms, envelope=False, signed=True, radiation=self.source.radiation)
+        return setup._replace(n_remainder=terms, envelope=False, radiation=self.source.radiation)
 
     def _new_background(self, choice: Choice) -> Background:
         return NoBackground(self.window)

@@ -68,7 +68,7 @@ def lone_points(
     for index, (before, after) in enumerate(
         zip(smaller.problem.channels, larger.problem.channels, strict=True)
     ):
-        if before.setup.signed and math.isfinite(gain := smaller.score - larger.score):
+        if before.has_points and math.isfinite(gain := smaller.score - larger.score):
             residuals, unit = Residuals(before, smaller.minimum), Residuals(after, larger.minimum).scatter
             # Other poles have leant toward a stray, so leaving it out gains more than the first order says.
             for worst in residuals.outliers(1) if smaller.poles else ():

@@ -13,7 +13,6 @@ from .._engine.channel import ChannelFit
 from .._engine.prediction import AMPLITUDES, NO_POLES
 from .._engine.sites import NOWHERE
 from .._input.data.forms import Data, Events, Histogram
-from .._input.points.sorted import SortedPoints
 from .._measuring.coefficient_fit import default_modes, fine_bins
 from .._measuring.fourier import checked_modes, coefficients_of, waves
 from .._measuring.measurement import Measurement
@@ -23,7 +22,7 @@ _ONE_SIGMA_TAIL = float(stats.norm.sf(1))
 
 
 class Drawn(NamedTuple):
-    """SortedPoints and curves, all per unit of x. `errors` has a row for below and one for above."""
+    """Points and curves, all per unit of x. `errors` has a row for below and one for above."""
 
     centres: np.ndarray
     widths: np.ndarray
@@ -63,7 +62,7 @@ def drawn_of(channel: ChannelFit, values: np.ndarray, n_bins: int | None) -> Dra
     """Bin the data, and evaluate the model at a fit's values."""
     data, x = channel.data, channel.resolving_mesh(values, _CURVE_CELLS)
     size = min((scale for _, scale in channel.scales(values)), default=0.0)
-    if isinstance(data, SortedPoints):
+    if channel.has_points:
         cost: Any = channel.cost
         fitted, below = cost.means(_predicted(channel, values, cost.edges, cost.x))
         errors, pulls = np.array([data.errors] * 2), (data.y - fitted) / data.errors
@@ -96,7 +95,7 @@ def drawn_of(channel: ChannelFit, values: np.ndarray, n_bins: int | None) -> Dra
 def modes_of(measurement: Measurement, n_modes: int | None) -> Modes:
     """Return the modes 1 to N. Data and model pass through the same bins."""
     data = measurement.channel.data
-    if isinstance(data, SortedPoints):
+    if measurement.channel.has_points:
         raise ValueError("result is a fit to measured points, which have no Fourier coefficients.")
     if n_modes is None:
         n_modes = measurement.settings.get("n_modes") or default_modes(

@@ -1,0 +1,104 @@
+"""What every finished fit does: it is published, and answers its result's later questions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from types import MappingProxyType
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import zfit
+
+from .._arrays import make_read_only
+from .._diagnostics.verdict import Verdict
+from .._engine.start import Solved
+from .._pickling import pickled
+from .._results.conventions import MassAndWidth
+from .._results.estimate import Estimate
+from .._results.resonance_fit import FitSummary, ResonanceFit
+from .._solver.errors import Errors
+from .._warnings import warn
+from .conversion import as_breit_wigner, as_pole_position
+from .profiles import contours_of, profile_interval
+from .shares import shares_of
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True, eq=False)
+class FinishedFit(Generic[Result]):
+    """A solved problem with the verdict on it. A subclass says which result it is `frozen` into."""
+
+    solved: Solved
+    verdict: Verdict
+
+    def frozen(self) -> Result:
+        """Return the result."""
+        raise NotImplementedError
+
+    def publish(self) -> Result:
+        """Issue the warnings, set the caller's parameters, and return the result."""
+        warn(self.verdict.doubts)
+        # Last, so that a warning turned into an error leaves the caller's parameters as they were.
+        self.solved.problem.parameters.store(self.solved.minimum.values)
+        return self.frozen()
+
+    def pole_position(self, pole: int) -> MassAndWidth:
+        """Return where one pole lies."""
+        return as_pole_position(self.solved, pole)
+
+    def breit_wigner(self, pole: int, running: Any) -> MassAndWidth:
+        """Return the Breit-Wigner with a running width that has one of the poles."""
+        return as_breit_wigner(self.solved, pole, running)
+
+    def interval(self, name: str, cl: float) -> tuple[float, float, tuple[str, ...]]:
+        """Return the ends of one parameter's profile interval, and any doubts about them."""
+        return profile_interval(self.solved, self._index_of(name), cl)
+
+    def contours(self, levels: list[float]) -> tuple[np.ndarray, tuple[str, ...]]:
+        """Return closed curves of the first mass and width, and any doubts about them."""
+        return contours_of(self.solved, levels)
+
+    def shares(self, name: str) -> dict[str, float]:
+        """Return the shares of one parameter's error."""
+        problem, minimum, errors, *_ = self.solved
+        index = self._index_of(name)
+        narrower = self._errors_without_choice(index)
+        own, widened = (errors, None) if narrower is None else (narrower, errors)
+        return shares_of(problem.parameters.constraints, minimum.values, own, index, widened)
+
+    def reduced(self) -> tuple[Any, tuple[bytes]]:
+        """Return how to pickle its result. Our zfit objects stay behind, since some cannot travel."""
+        return _unpickled, (pickled(replace(self), "The fit's model cannot be copied or sent"),)
+
+    def _errors_without_choice(self, index: int) -> Errors | None:
+        """Return the errors on the best background alone, if the choice among several has changed one."""
+        return None
+
+    def _index_of(self, name: str) -> int:
+        return self.solved.problem.parameters.names.index(name)
+
+    def _estimates(self, places: Any) -> tuple[Estimate, ...]:
+        values, errors = self.solved.minimum.values[places], self.solved.errors.standard[places]
+        return tuple(map(Estimate, values.tolist(), errors.tolist()))
+
+    def _listed(self, first: Sequence[int]) -> tuple[Mapping[str, Estimate], np.ndarray]:
+        """Return the parameters that a result shows, and their covariance. Some come `first`."""
+        parameters = self.solved.problem.parameters
+        shown = list(dict.fromkeys([*first, *np.flatnonzero(parameters.floating & parameters.shown)]))
+        covariance = self.solved.errors.covariance[np.ix_(shown, shown)]
+        make_read_only(covariance)
+        named = dict(zip((parameters.names[index] for index in shown), self._estimates(shown), strict=True))
+        return MappingProxyType(named), covariance
+
+    def _resonance_fit(self, own: list[int], summary: FitSummary) -> ResonanceFit:
+        """Return the result for the one resonance whose mass, width and amplitudes are at `own`."""
+        m, gamma, n_sym, n_asym = self._estimates(own)
+        parameters, covariance = self._listed(own)
+        quality = self.solved.valid, self.verdict.doubts, self.verdict.goodness.p_value
+        return ResonanceFit(m, gamma, n_sym, n_asym, *quality, parameters, covariance, summary, self)
+
+
+def _unpickled(payload: bytes) -> Any:
+    return zfit.dill.loads(payload).frozen()
