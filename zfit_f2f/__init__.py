@@ -101,3 +101,7 @@ def __getattr__(name: str) -> _typing.Any:
     if name in ("datasets", "plot"):
         return _importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -45,7 +45,8 @@ def second_derivatives(
     indices, steps, rows = list(indices), steps.copy(), []
     for index in indices:
         for _ in range(4):
-            row, step = differences(gradient, values, steps, limits, [index])[0], steps[index]
+            row = differences(gradient, values, steps, limits, [index])[0]
+            step = steps[index]
             if 0 < abs(row[index]) < math.inf:
                 steps[index] = min(_HESSIAN_STEP / math.sqrt(abs(row[index])), 1e3 * step)
             if 0.05 < step / steps[index] < 5:
@@ -57,7 +58,8 @@ def second_derivatives(
 
 def natural_scale(function: Function, values: np.ndarray, limits: Bounded, index: int) -> float:
     """Return the change in one parameter that would alter `function` by its own size, in any unit."""
-    size, scale = np.abs(function(values)).sum() + 1e-300, abs(values[index]) or 1.0
+    size = np.abs(function(values)).sum() + 1e-300
+    scale = abs(values[index]) or 1.0
     for _ in range(8):
         response = scale * np.abs(differences(function, values, 1e-5 * scale, limits, [index])).sum() / size
         if 1e-2 < response < 1e2:

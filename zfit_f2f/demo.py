@@ -39,7 +39,9 @@ class _Demo(NamedTuple):
 
 
 def _spectrum(seed: int) -> _Demo:
-    rng, x, sigma = np.random.default_rng(seed), np.arange(50.005, 210, 0.01), 0.8
+    rng = np.random.default_rng(seed)
+    x = np.arange(50.005, 210, 0.01)
+    sigma = 0.8
     # Each has a mass, a width, a height against the background's amplitude, and a phase.
     resonances = [
         (91.0, 4.0, 0.22, math.pi / 2),
@@ -111,7 +113,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--output", type=Path, help="the last figure's file (default: f2f_<data>.png)")
     parser.add_argument("--seed", type=int, default=1, help="the toys' random seed (default: 1)")
     options = parser.parse_args(arguments)
-    names, valid = [options.data] if options.data else ["spectrum", "toy"], True
+    names = [options.data] if options.data else ["spectrum", "toy"]
+    valid = True
     for name in names:
         output = Path(f"f2f_{name.replace('-', '_')}.png")
         if options.output:

@@ -76,7 +76,8 @@ class Composition:
 
     def __init__(self, experiment: Experiment, signal: FourierEffectiveSignal) -> None:
         self.experiment, models = experiment, experiment.graph.models
-        self.signals, self.size = signals_in([signal, *models]), len(experiment.variables)
+        self.signals = signals_in([signal, *models])
+        self.size = len(experiment.variables)
         self.templates = templates_in(*models)
         slots = list(experiment.parameters.slots)
         self._composed: list[Any] = []
@@ -98,7 +99,8 @@ class Composition:
 
     def _described(self, slots: list[Slot]) -> list[Slot]:
         """Return the slots with a name each, and with limits that keep a width positive."""
-        shapes, taken = [p for each in self.templates for p in each.params.values()], set(POLE_PARTS)
+        shapes = [p for each in self.templates for p in each.params.values()]
+        taken = set(POLE_PARTS)
         theirs = {slot.name for slot in slots}
         for index, slot in enumerate(slots):
             if index in self.places[0]:
@@ -108,7 +110,8 @@ class Composition:
                 slots[index] = slot._replace(name=name, shown=not among(slot.source, shapes))
                 taken.add(name)
         for signal, (m, gamma, *_) in zip(self.signals, self.places, strict=True):
-            slot, is_smeared = slots[gamma], signal._resolution.core(slots[m].start).sigma > 0
+            slot = slots[gamma]
+            is_smeared = signal._resolution.core(slots[m].start).sigma > 0
             floor = width_slot(None, signal._window, smeared=is_smeared or not slot.floating).lower
             lower = max(slot.lower, min(floor, slot.upper / 1e3))
             slots[gamma] = slot._replace(lower=lower, start=min(max(abs(slot.start), lower), slot.upper))
@@ -135,7 +138,8 @@ class Composition:
         poles, found = movers(range(len(self.signals)), "m", "gamma"), []
         for group in groups:
             amplitudes = movers(group, "n_sym", "n_asym") & ~(poles | self.in_background | self.constrained)
-            mass, width = loosest(movers(group[:1], "m")), loosest(movers(group, "gamma"))
+            mass = loosest(movers(group[:1], "m"))
+            width = loosest(movers(group, "gamma"))
             own = self.behind(*(self.signals[number] for number in group)) & ~self.in_background
             found.append(SignalGroup(group, mass, width & ~mass, amplitudes, own))
         return found

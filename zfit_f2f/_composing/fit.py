@@ -98,7 +98,8 @@ def _check(loss: Any, signal: Any) -> None:
 
 def _measure(loss: Any, signal: FourierEffectiveSignal, read: ReadLoss) -> LossMeasurement:
     composition = Composition(read.experiment, signal)
-    likelihood, sources = Likelihood(composition, read.data), projected_data(composition, loss, read.spectra)
+    likelihood = Likelihood(composition, read.data)
+    sources = projected_data(composition, loss, read.spectra)
     if not any(0 in source.signals for source in sources):
         raise ValueError(
             "signal cannot be searched for: its channel must have events, and at most 3 observables, each in "
@@ -109,10 +110,8 @@ def _measure(loss: Any, signal: FourierEffectiveSignal, read: ReadLoss) -> LossM
 
     def projected(minimum: Minimum) -> Any:
         parameters = composition.constraints(loss.constraints, minimum.values, only_gaussian=False)
-        quiet, all_signals = (
-            search.quiet(minimum.values, composition.resonances),
-            range(len(composition.signals)),
-        )
+        quiet = search.quiet(minimum.values, composition.resonances)
+        all_signals = range(len(composition.signals))
         return Projections(likelihood, sources, parameters, minimum.free, quiet, all_signals, minimum.values)
 
     minimum = search.finished(search.lowest())

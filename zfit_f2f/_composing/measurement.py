@@ -54,6 +54,12 @@ class LossMeasurement(FinishedFit[ResonanceFit]):
             key=lambda each: (each.source.channel, max(each.data.window.low - m, m - each.data.window.high)),
         )
 
+    @property
+    def labels(self) -> list[tuple[str, str]]:
+        """The label of each spectrum's model, and of its observable."""
+        channels: list[Any] = self.solved.problem.channels
+        return [each.labels for each in channels]
+
     @cached_property
     def zfit(self) -> ZfitObjects:
         """The same fit in zfit's terms."""

@@ -57,7 +57,8 @@ class Projection:
     ) -> None:
         self.source, self.data, self.signals, self.labels = source, source.data, source.signals, source.labels
         self._composition, self._values, self._offset = composition, values, 0.0
-        self.cost, self._curves = Cost(self.data.histogram, locally=True), Tabulated(mesh, densities[:2])
+        self.cost = Cost(self.data.histogram, locally=True)
+        self._curves = Tabulated(mesh, densities[:2])
         matters = densities[2:].any(axis=1)
         self.indices = np.flatnonzero(free)[matters]
         rows = Tabulated(mesh, densities[np.append([True, True], matters)]).between(
@@ -80,7 +81,8 @@ class Projection:
 
     def about(self, signals: Sequence[int]) -> Projection:
         """Return the same for some of the signals, with masses counted as the first of them does."""
-        other, masses = copy.copy(self), self._values[self._composition.places[:, M]]
+        other = copy.copy(self)
+        masses = self._values[self._composition.places[:, M]]
         other.signals = [number for number in signals if number in self.signals]
         other._offset = masses[other.signals[0]] - masses[signals[0]]
         return other
@@ -126,7 +128,7 @@ class Projection:
         mesh = self._curves.mesh
         return np.unique(mesh) if self._curves.degree else np.union1d(mesh, mesh[1:] - 1e-6 * np.diff(mesh))
 
-    def drawn(self, edges: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def drawn(self, values: np.ndarray, edges: np.ndarray = NOWHERE, x: np.ndarray = NOWHERE) -> np.ndarray:
         """Return the total in bins and then at points, and below it the same without the signals."""
         return np.hstack([self._curves.between(edges, self.data.excluded), self._curves.at(x)])
 
@@ -148,7 +150,8 @@ class Projections:
         off: Sequence[int],
         values: np.ndarray | None = None,
     ) -> None:
-        composition, at = likelihood.composition, quiet if values is None else values
+        composition = likelihood.composition
+        at = quiet if values is None else values
         self.parameters, self.poles = parameters, composition.places[:1, [M, GAMMA]]
         grid = DensityGrid(likelihood, sources, at)
         background = grid.densities(quiet) - grid.of_signals(quiet, off)
@@ -187,6 +190,7 @@ class Projections:
 
     def has_no_background(self, channel: Projection, minimum: Minimum) -> bool:
         """Tell whether a background is so small that its shape has no effect."""
-        events, bins = channel.fitted(minimum.values, minimum.free).background.sum(), channel.data.histogram
+        events = channel.fitted(minimum.values, minimum.free).background.sum()
+        bins = channel.data.histogram
         noise = np.sqrt(np.sum(bins.noise_between(bins.edges)) * bins.event_weight)
         return bool(events < max(3 * noise, bins.event_weight))

@@ -121,7 +121,8 @@ class LossSearch:
 
     def quiet(self, values: np.ndarray, resonances: Sequence[SignalGroup]) -> np.ndarray:
         """Return values with some resonances switched off, as far as they can be."""
-        before, movable = values, np.any([each.amplitudes for each in resonances], axis=0)
+        before = values
+        movable = np.any([each.amplitudes for each in resonances], axis=0)
         for resonance in resonances:
             values = silenced(self._composition, values, resonance)
         if not np.isfinite(self._likelihood(values)[0]):
@@ -130,7 +131,8 @@ class LossSearch:
         return self._composition.completed(self._parameters.clip(values))
 
     def _free(self, absent: Sequence[SignalGroup]) -> np.ndarray:
-        composition, held = self._composition, np.zeros_like(self._composition.free)
+        composition = self._composition
+        held = np.zeros_like(self._composition.free)
         for each in absent:
             held |= each.own & ~composition.constrained
         for each in composition.resonances:
@@ -146,7 +148,8 @@ class LossSearch:
         likelihood = self._likelihood
         for _ in range(rounds):
             likelihood.focus(values)
-            before, curvature = likelihood(values)[0], likelihood.metric(values, free).curvature
+            before = likelihood(values)[0]
+            curvature = likelihood.metric(values, free).curvature
             (found,) = minimise(likelihood, values[None], free, goal=NEAR / 10, curvature=curvature)
             values = self._composition.completed(found.values)
             if not np.isfinite(found.value) or (found.converged and before - found.value < 2):
@@ -180,7 +183,8 @@ class LossSearch:
 
         Limits on the amplitudes can keep a peak from its gain, and then lower ones get their turn.
         """
-        problem, free = self._projected(null, resonance, absent), self._free(absent)
+        problem = self._projected(null, resonance, absent)
+        free = self._free(absent)
         peaks = self._peaks(problem, null, resonance)[:most]
         for count, peak in enumerate(peaks):
             if best is not None:
@@ -220,7 +224,8 @@ class LossSearch:
     def _range(self, values: np.ndarray, resonance: SignalGroup, role: int) -> tuple[float, float]:
         """Return the lowest and the highest mass or width that are of use and can be reached."""
         windows = [self._composition.signals[number]._window for number in resonance.signals]
-        low, high = min(each.low for each in windows), max(each.high for each in windows)
+        low = min(each.low for each in windows)
+        high = max(each.high for each in windows)
         ends = (max(low, 1e-9 * (high - low)), high) if role == M else (0.0, high - low)
         place = self._composition.places[resonance.signals[0], role]
         lowest, highest = sorted(self._moved(values, resonance, role, end)[place] for end in ends)
@@ -252,7 +257,8 @@ class LossSearch:
             )
         ]
         for channel in problem.channels:
-            rows, bins = channel.fitted(null.values, null.free).rows[0], channel.data.histogram
+            rows = channel.fitted(null.values, null.free).rows[0]
+            bins = channel.data.histogram
             shapes = [channel.shapes(k, values) * (k in channel.signals) for k in numbers]
             changes = np.vstack(
                 [bins.counts - rows[0], *shapes, problem.slopes(channel, rows[1:])[null.free]]

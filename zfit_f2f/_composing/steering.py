@@ -29,8 +29,12 @@ class Steering:
         movable: np.ndarray,
         limits: Parameters | None = None,
     ) -> None:
-        self._composition, self._places, self._movable = composition, np.ravel(places), movable
-        self._matrix, self._target, self.parameters = matrix, target, limits or composition.parameters
+        self._composition = composition
+        self._places = np.ravel(places)
+        self._movable = movable
+        self._matrix = matrix
+        self._target = target
+        self.parameters = limits or composition.parameters
 
     def evaluate(
         self, values: np.ndarray, members: np.ndarray, free: np.ndarray, *, exact: bool

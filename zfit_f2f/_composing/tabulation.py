@@ -28,7 +28,9 @@ class Tabulated:
 
     def __init__(self, mesh: np.ndarray, densities: np.ndarray) -> None:
         densities = densities.reshape(len(densities), mesh.size - 1, -1)
-        self.mesh, self.degree, self._half = mesh, densities.shape[-1] - 1, np.diff(mesh) / 2
+        self.mesh = mesh
+        self.degree = densities.shape[-1] - 1
+        self._half = np.diff(mesh) / 2
         nodes = legendre.leggauss(self.degree + 1)[0]
         self._series = densities @ np.linalg.inv(legendre.legvander(nodes, self.degree)).T
         self._primitive = legendre.legint(self._series, lbnd=-1, axis=-1) * self._half[:, None]
@@ -89,7 +91,8 @@ class DensityGrid:
         self.meshes, self._rules = [], []
         self._points = [np.zeros(0) for _ in self._models]
         for channel, axis, data, *_ in sources:
-            model, first = self._models[channel], self._points[channel].size // self._models[channel].n_obs
+            model = self._models[channel]
+            first = self._points[channel].size // self._models[channel].n_obs
             if is_binned(model):
                 mesh, shape = data.histogram.edges, tuple(model.space.binning.size)
                 self._points[channel], first = np.arange(math.prod(shape), dtype=float), 0
@@ -100,10 +103,8 @@ class DensityGrid:
                 meshes[axis] = [mesh]
                 points, volumes = rule_on(meshes)
                 volumes = volumes.reshape([NODES_PER_CELL * sum(m.size - 1 for m in each) for each in meshes])
-                self._points[channel], lengths = (
-                    np.append(self._points[channel], points),
-                    rule_on([[mesh]])[1],
-                )
+                self._points[channel] = np.append(self._points[channel], points)
+                _, lengths = rule_on([[mesh]])
             self.meshes.append(mesh)
             self._rules.append((first, volumes, np.maximum(lengths, 1e-300)))
         self.cuts = np.cumsum([lengths.size for *_, lengths in self._rules])[:-1]

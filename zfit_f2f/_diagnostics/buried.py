@@ -27,7 +27,8 @@ def about_further_pole(tried: Sequence[Solved]) -> Iterator[str]:
     if not fits:
         return
     best = min(fits, key=lambda each: _akaike(each.minimum))
-    needed, found = needed_gain(best.problem, best.minimum.values, FALSE_NEIGHBOUR), []
+    needed = needed_gain(best.problem, best.minimum.values, FALSE_NEIGHBOUR)
+    found = []
     (channel,) = best.problem.channels
     for each in fits:
         n_free = int(each.minimum.free.sum())

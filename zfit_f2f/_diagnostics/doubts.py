@@ -26,7 +26,8 @@ def about_minimum(
     problem: Problem, minimum: Minimum, errors: np.ndarray, n_reported: int | None = None
 ) -> Iterator[str]:
     """Yield doubts about convergence and boundaries. Poles past the `n_reported` are no measurements."""
-    (masses, widths), at_limit = problem.poles[:n_reported].T.tolist(), minimum.at_limit(problem.parameters)
+    masses, widths = problem.poles[:n_reported].T.tolist()
+    at_limit = minimum.at_limit(problem.parameters)
     at_limit[problem.poles[len(masses) :]] = False
     if not minimum.converged:
         yield "The fit did not converge. Do not use its values."

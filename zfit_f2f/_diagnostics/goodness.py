@@ -33,10 +33,8 @@ def goodness_of(problem: Problem, minimum: Minimum) -> Goodness:
     """Return one test of all channels: of counts in bins, and of measured points by their own chi-square."""
     parameters, values = problem.parameters, minimum.values
     free, counted = minimum.free & ~minimum.at_limit(parameters), []
-    pulls, slopes = (
-        [parameters.pulls(values)[parameters.measured]],
-        [parameters.pull_slopes[parameters.measured][:, free]],
-    )
+    pulls = [parameters.pulls(values)[parameters.measured]]
+    slopes = [parameters.pull_slopes[parameters.measured][:, free]]
     for channel in problem.binned.channels:
         rows = channel.fitted(values, minimum.free).rows[0]
         if channel.has_points:
@@ -67,7 +65,8 @@ def pearson_test(
     )
     # A fit to events or finer bins does not minimise this chi-square, which then follows no chi-square law
     # (Chernoff and Lehmann, 1954). Taking out what the parameters could absorb restores it.
-    pulls, directions = rows[0], rows[1:] / (np.linalg.norm(rows[1:], axis=1, keepdims=True) + 1e-300)
+    pulls = rows[0]
+    directions = rows[1:] / (np.linalg.norm(rows[1:], axis=1, keepdims=True) + 1e-300)
     absorbed, _, rank, _ = np.linalg.lstsq(directions.T, pulls, rcond=1e-6)
     return Goodness(float(np.sum((pulls - absorbed @ directions) ** 2)), int(pulls.size - rank))
 
@@ -78,9 +77,9 @@ def _pulls_and_slopes(data: Data, expected: np.ndarray, slopes: np.ndarray) -> n
     fewest, edges = need * _FEWEST_EXPECTED, data.histogram.edges
     level = np.maximum(expected, 0) + data.histogram.noise_between(edges)
     cuts = _cuts(level / data.event_weight, edges, fewest)
-    observed, rows = (
-        data.histogram.merged(cuts),
-        np.add.reduceat(np.vstack([level if data.pedestal is None else expected, slopes]), cuts[:-1], axis=1),
+    observed = data.histogram.merged(cuts)
+    rows = np.add.reduceat(
+        np.vstack([level if data.pedestal is None else expected, slopes]), cuts[:-1], axis=1
     )
     variances = np.add.reduceat(level, cuts[:-1]) * data.event_weight
     if data.has_negative_weights:

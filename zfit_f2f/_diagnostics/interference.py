@@ -57,7 +57,8 @@ def _bias(solved: Solved, channel: ChannelFit, trend: np.ndarray) -> float:
     missing = root * 2 * m / (np.abs(x) + m) - (root if channel.setup.envelope else 1)
     leftover = (n_asym / np.pi * missing / (x - m)).sum(axis=0) * (edges[1:] - edges[:-1])
 
-    rows, free = channel.fitted(values, solved.minimum.free).rows[0], np.zeros(values.size, bool)
+    rows = channel.fitted(values, solved.minimum.free).rows[0]
+    free = np.zeros(values.size, bool)
     free[channel.indices] = errors[channel.indices] > 0
     pulls = channel.cost.whitened(np.vstack([leftover, problem.slopes(channel, rows[1:])[free]]), rows[0])
     # Not the fit's own second derivatives: most of the leftover is absorbed, which only these get exactly.

@@ -75,9 +75,11 @@ class Residuals:
         The pole's other parameters add to that by `chance`. Gains count in `unit`s. While it `is_early`, what
         seems scatter may be other resonances, and only a clear case counts.
         """
-        worst, slack = self.outliers(1 if is_early else 2), 1.0 if is_early else unit
+        worst = self.outliers(1 if is_early else 2)
+        slack = 1.0 if is_early else unit
         for count in range(1, len(worst) + 1):
-            places, gains = [each.place for each in worst[:count]], [each.gain for each in worst[:count]]
+            places = [each.place for each in worst[:count]]
+            gains = [each.gain for each in worst[:count]]
             if min(gains) < _NEARLY_STRAY * unit * self._needed(chance):
                 break
             is_resolved = count > 1 and extent > np.ptp(self._points.x[places])
@@ -96,7 +98,8 @@ def raised(threshold: float, left: Goodness, is_scaled: bool = False) -> float:
     """
     if left.dof < 1 or not math.isfinite(left.chi2):
         return threshold
-    scatter, heavier = left.chi2 / left.dof, math.expm1(min(threshold / left.dof, 50)) * left.dof / threshold
+    scatter = left.chi2 / left.dof
+    heavier = math.expm1(min(threshold / left.dof, 50)) * left.dof / threshold
     distrust = (scatter - 1) / (special.chdtri(left.dof, _DOUBTED) / left.dof - 1)
     return threshold * max(scatter * heavier ** (1 if is_scaled else np.clip(distrust, 0, 1)), 1.0)
 

@@ -36,7 +36,8 @@ def needed_gain(problem: Problem, values: np.ndarray, chance: float) -> float:
     lengths = (np.diff(edges) * np.sqrt((covered / blurs**2).sum(axis=0)))[kept] / np.sqrt(dof / 2)
     # A smeared pole's power at frequency k is exp(-gamma k - (sigma k)^2), and the variance of k is the
     # metric in mass and half width. At a width of zero it gives the boundary; over all widths, the area.
-    area, boundary = lengths / (2 * math.sqrt(math.pi)), lengths * math.sqrt(0.5 - 1 / math.pi)
+    area = lengths / (2 * math.sqrt(math.pi))
+    boundary = lengths * math.sqrt(0.5 - 1 / math.pi)
 
     def excess(gain: float) -> float:
         density = np.exp((dof / 2 - 1) * math.log(gain / 2) - gain / 2 - special.gammaln(dof / 2))

@@ -37,10 +37,8 @@ def about_what_is_left(solved: Solved) -> Iterator[str]:
     (channel,), window = problem.channels, problem.channels[0].data.window
     region, terms = anywhere(problem), _further_terms(channel, minimum)
     # A bend of the background would pass for a broad pole, so that is taken out first.
-    peak, bend = (
-        region.peaks(problem, minimum, coarse=True, further=[terms])[0],
-        _gain_of(problem, channel, minimum, terms),
-    )
+    peak = region.peaks(problem, minimum, coarse=True, further=[terms])[0]
+    bend = _gain_of(problem, channel, minimum, terms)
     if peak.gain + bend > _LOWEST_NEEDED:
         needed = needed_gain(problem, minimum.values, FALSE_NEIGHBOUR)
         if peak.gain < needed < peak.gain + bend:  # the bend may be what a neighbour leaves
@@ -94,11 +92,9 @@ def _about_bend(gain: float, advice: str) -> Iterator[str]:
 
 
 def _gain_of(problem: Problem, channel: ChannelFit, minimum: Minimum, terms: np.ndarray) -> float:
-    rows, cost, own = (
-        channel.fitted(minimum.values, minimum.free).rows[0],
-        channel.cost,
-        minimum.free[channel.indices],
-    )
+    rows = channel.fitted(minimum.values, minimum.free).rows[0]
+    cost = channel.cost
+    own = minimum.free[channel.indices]
     # A lone event, where none is expected, must not outweigh all.
     level = rows[0] if channel.has_points else np.abs(rows[0]) + cost.weight / rows[0].size
     fitted = np.hstack(

@@ -112,10 +112,8 @@ class Background:
     def _rows(self, function: Any, values: np.ndarray, x: np.ndarray) -> np.ndarray:
         found, floating = [], np.flatnonzero(self._limits.floating)
         for member, at in enumerate(values):
-            of_values, steps = (
-                partial(function, x=x[member % len(x)]),
-                _STEP * np.maximum(self._scales, 1e-3 * np.abs(at)),
-            )
+            of_values = partial(function, x=x[member % len(x)])
+            steps = _STEP * np.maximum(self._scales, 1e-3 * np.abs(at))
             centre = of_values(at)
             found.append(np.vstack([centre, np.zeros((at.size, centre.size))]))
             if floating.size:
@@ -144,7 +142,9 @@ class NoBackground(Background):
     order = 4
 
     def __init__(self, window: Window) -> None:
-        self.pdf, self.window, self.mesh = None, window, np.linspace(*window, SMOOTH_CELLS + 1)
+        self.pdf = None
+        self.window = window
+        self.mesh = np.linspace(*window, SMOOTH_CELLS + 1)
         self.slots, self.constraints, self.doubts = [], [], []
 
     def density(self, values: np.ndarray, sites: Sites, prepared: Any) -> Density:
@@ -169,7 +169,8 @@ class _Exponential(Background):
             [[self.window.low], (np.exp(cells) if log else cells)[1:-1], [self.window.high]]
         )
         whole = Sites(self.mesh[[0, -1]], self.mesh, self.mesh, self.order)
-        self._basis, self._weights = self.prepare(whole.nodes)[0], np.append(whole.weights, 0 * self.mesh)
+        self._basis = self.prepare(whole.nodes)[0]
+        self._weights = np.append(whole.weights, 0 * self.mesh)
 
     def density(self, values: np.ndarray, sites: Sites, prepared: Any) -> Density:
         exponent = values[:, 1:] @ self._basis
@@ -192,7 +193,8 @@ class _Exponential(Background):
 
 class _Polynomial(_Exponential):
     def __init__(self, pdf: Any, window: Window, slots: Sequence[Slot], *, log: bool) -> None:
-        self._range, self.exponents = Window(*np.log(window)) if log else window, range(1, len(slots))
+        self._range = Window(*np.log(window)) if log else window
+        self.exponents = range(1, len(slots))
         super().__init__(pdf, window, slots, np.linspace(*self._range, SMOOTH_CELLS + 1), log=log)
 
     @classmethod
@@ -225,7 +227,8 @@ class _Template(_Exponential):
     """The shape floats in the fit's own parameters, so that the caller's template does not change."""
 
     def __init__(self, pdf: TemplateBackground) -> None:
-        smoothing, ends = pdf._smoothing, np.log(pdf._window) if pdf._smoothing.log else pdf._window
+        smoothing = pdf._smoothing
+        ends = np.log(pdf._window) if pdf._smoothing.log else pdf._window
         slots = [Slot(f"template s{j}", value, shown=False) for j, value in enumerate(smoothing.coefficients)]
         knots = np.array([ends[0], *smoothing.knots, ends[1]])
         parts = max(4, SMOOTH_CELLS // (knots.size - 1))

@@ -118,6 +118,14 @@ class ChannelFit:
         cost: Any = self.cost
         return cost.means(self.fitted(minimum.values, minimum.free).rows[0, 0])
 
+    def drawn(self, values: np.ndarray, edges: np.ndarray = NOWHERE, x: np.ndarray = NOWHERE) -> np.ndarray:
+        """Return the total in bins and then at points, and below it the same without the poles."""
+        has_poles = bool(self.places("m"))
+        found = self.predictor(edges, x)(values[None, self.indices], AMPLITUDES if has_poles else NO_POLES)
+        total = found.rows[0, 0]
+        poles = found.signed[-1][0].sum(axis=0) if has_poles else 0.0
+        return np.array([total if self.may_go_negative else np.maximum(total, 0), total - poles])
+
     def batches(self, predictor: Predictor, n_members: int) -> list[slice]:
         """Return how to split a batch so that it needs little memory."""
         per_member = predictor.sites.nodes.shape[1] * (self.indices.size + 12 * self.setup.envelope)
@@ -126,7 +134,8 @@ class ChannelFit:
 
     def evaluate(self, values: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:
         """Return the cost for a batch of the channel's own vectors. If `exact`, there is one member."""
-        depth, parts = self._depth(values, free), self.batches(self.at_data, len(values))
+        depth = self._depth(values, free)
+        parts = self.batches(self.at_data, len(values))
         if len(parts) == 1:
             return self._evaluate(values, free, depth, exact)
         found = [self._evaluate(values[part], free, depth, exact) for part in parts]
@@ -158,7 +167,8 @@ class ChannelFit:
             return (seen, rows, terms, walls), checks
 
         seen, rows, terms, found = on_settled_nodes([] if cost.nodes is None else [cost.nodes], at_nodes)
-        (gradient, curvature), sizes = terms.applied(rows[:, 1:]), self._sizes(values, seen)
+        gradient, curvature = terms.applied(rows[:, 1:])
+        sizes = self._sizes(values, seen)
         # Against a wall, the wall's own bending would cancel most of the prediction's.
         if exact and not (found and found[0].room.min() < MARGIN):
             curvature += self._bending(values[0], free, depth, sizes[0], terms.first[0], gradient[0])
@@ -179,7 +189,8 @@ class ChannelFit:
         if (places := np.flatnonzero(curved)).size:
             steps = _STEP * sizes[places]
             steps[values[places] + steps > self._parameters.upper[self.indices[places]]] *= -1
-            moved, predictor = values + steps[:, None] * np.eye(free.size)[places], self.at_data
+            moved = values + steps[:, None] * np.eye(free.size)[places]
+            predictor = self.at_data
             slopes = [
                 self.cost.view(predictor(moved[part], depth).rows[:, 1:]) @ first
                 for part in self.batches(predictor, places.size)

@@ -59,12 +59,14 @@ class Cost:
     An effective event has one `weight`, or `locally` that of the events near it.
     """
 
-    x, nodes = NOWHERE, None
+    x = NOWHERE
+    nodes: Nodes | None = None
 
     def __init__(self, histogram: Histogram, *, locally: bool = False) -> None:
         self.edges, self._data = histogram.edges, histogram
         self.weight: Any = histogram.local_weights if locally else histogram.event_weight
-        self._counts, self._noise = histogram.counts / self.weight, histogram.noise_between(histogram.edges)
+        self._counts = histogram.counts / self.weight
+        self._noise = histogram.noise_between(histogram.edges)
         self._pedestal = 0.0 if histogram.pedestal is None else self._noise / self.weight
 
     def view(self, rows: np.ndarray) -> np.ndarray:
@@ -99,8 +101,10 @@ class EventsCost(Cost):
     """The extended likelihood of events. Its first term is their expected number."""
 
     def __init__(self, events: Events) -> None:
-        self.edges, self.weight, self._events = np.array(events.window), events.event_weight, events
-        self.nodes: Any = Nodes(events)
+        self.edges = np.array(events.window)
+        self.weight = events.event_weight
+        self._events = events
+        self.nodes: Nodes = Nodes(events)
         self._level = events.total / events.window.length / self.weight
 
     @property
@@ -115,7 +119,8 @@ class EventsCost(Cost):
 
     def terms(self, expected: np.ndarray, *, exact: bool) -> Terms:
         """Return the cost of viewed predictions."""
-        counts, floored = np.append(0.0, self.nodes.weights / self.weight), np.maximum(expected, _TINY)
+        counts = np.append(0.0, self.nodes.weights / self.weight)
+        floored = np.maximum(expected, _TINY)
         first = -counts / floored * (expected > _TINY)
         second = -first / floored
         first[:, 0] = 1

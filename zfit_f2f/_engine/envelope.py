@@ -64,11 +64,10 @@ class Envelope:
             axis=-1,
         )
         near_level, near_rates = self._logarithm(values, near.shape, self._prepared(near))
-        unit, unit_rates = (
-            (near_level[..., 3] + near_level[..., 4]) / 2,
-            (near_rates[..., 3] + near_rates[..., 4]) / 2,
-        )
-        near_factor, offset = _root(near_level[..., :3] - unit[..., None]), 1j * z.imag / step
+        unit = (near_level[..., 3] + near_level[..., 4]) / 2
+        unit_rates = (near_rates[..., 3] + near_rates[..., 4]) / 2
+        near_factor = _root(near_level[..., :3] - unit[..., None])
+        offset = 1j * z.imag / step
         residue, residue_slope = at_the_pole(np.moveaxis(near_factor, -1, 0), offset)
         residue, factor = residue[..., None], _root(level - unit[..., None, None])
 
@@ -92,11 +91,8 @@ class Envelope:
         ]
         if smeared.slope is not None:
             # A bare shape's slope is i pi times its square.
-            slope = (
-                1j
-                * np.pi
-                * (by_quadrature(weights, scaled * bare) - residue * by_quadrature(weights, bare * bare))
-            )
+            squares = by_quadrature(weights, scaled * bare) - residue * by_quadrature(weights, bare * bare)
+            slope = 1j * np.pi * squares
             slope += residue * smeared.slope - (residue_slope / step)[..., None] * missed
             by_unit = -shape * ((near_level[..., 4] - near_level[..., 3]) / (0.4 * least))[..., None]
             changes[0] = by_unit if changes[0] is None else changes[0] + by_unit

@@ -29,11 +29,10 @@ def walls_of(
     values, (low, high) = values[members], setup.background.window
     grids = np.broadcast_to(low + (high - low) * _PROBES, (len(members), 1, _PROBES.size))
     if seen.centre is not None:
-        centre, scale = (
-            seen.centre[members, :, None],
-            np.hypot(seen.h, seen.sigma)[members, :, None] + 1e-14 * high,
-        )
-        first, last = np.arcsinh((low - centre) / scale), np.arcsinh((high - centre) / scale)
+        centre = seen.centre[members, :, None]
+        scale = np.hypot(seen.h, seen.sigma)[members, :, None] + 1e-14 * high
+        first = np.arcsinh((low - centre) / scale)
+        last = np.arcsinh((high - centre) / scale)
         graded = centre + scale * np.sinh(first + (last - first) * _PROBES)
         grids = np.concatenate([grids, np.clip(graded, low, high)], axis=1)
 

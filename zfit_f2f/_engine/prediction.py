@@ -87,7 +87,8 @@ class Predictor:
         self._setup, self._layout, background = setup, layout, setup.background
         self._parts = None
         if excluded and edges.size:
-            whole, edges = edges, np.union1d(edges, np.clip(excluded, edges[0], edges[-1]))
+            whole = edges
+            edges = np.union1d(edges, np.clip(excluded, edges[0], edges[-1]))
             self._parts = np.searchsorted(edges, whole[:-1]), is_kept((edges[1:] + edges[:-1]) / 2, excluded)
         self.sites = sites = Sites(edges, x, background.mesh, background.order // (2 if rough else 1))
         self._prepared = background.prepare(sites.nodes)
@@ -145,20 +146,18 @@ class Predictor:
             smeared, by_background, at_mass = self._envelope(
                 smeared, m, amplitudes, values[:, layout.background]
             )
-            slopes[:, layout.background.stop - by_background.shape[1] : layout.background.stop] += (
-                by_background
-            )
+            end = layout.background.stop
+            slopes[:, end - by_background.shape[1] : end] += by_background
         amplitudes, (z, by_m, by_gamma) = amplitudes[..., None], smeared.poles
         signed.append((amplitudes * smeared.shape).real)
         total += signed[-1].sum(axis=1)
         slopes[:, layout.n_sym], slopes[:, layout.n_asym] = smeared.shape.real, smeared.shape.imag
         if depth >= POLES:
             # A shape depends on x - z, so moving the pole is moving x the other way.
-            by_z, (with_mass, *with_parameters) = -amplitudes * smeared.slope, smeared.changes
-            slopes[:, layout.m], slopes[:, layout.gamma] = (
-                (by_z * by_m[..., None]).real,
-                (by_z * by_gamma[..., None]).real,
-            )
+            by_z = -amplitudes * smeared.slope
+            with_mass, *with_parameters = smeared.changes
+            slopes[:, layout.m] = (by_z * by_m[..., None]).real
+            slopes[:, layout.gamma] = (by_z * by_gamma[..., None]).real
             if with_mass is not None:
                 slopes[:, layout.m] += (amplitudes * with_mass).real
             for index, change in enumerate(with_parameters, layout.resolution.start):

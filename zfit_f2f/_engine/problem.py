@@ -151,7 +151,9 @@ class Problem:
 
     def errors(self, minimum: Minimum) -> Errors:
         """Return the errors at a minimum that was confirmed."""
-        values, free, at_limit = minimum.values, minimum.free, minimum.at_limit(self.parameters)
+        values = minimum.values
+        free = minimum.free
+        at_limit = minimum.at_limit(self.parameters)
         # A nuisance parameter at its limit stays there. The poles' own parameters still need an error.
         kept = free & (~at_limit | self.mask(*POLE_PARTS))
         for channel in self.channels:

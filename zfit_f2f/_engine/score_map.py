@@ -39,9 +39,8 @@ class ScoreMap:
     def __init__(self, pulls: np.ndarray, directions: np.ndarray) -> None:
         directions = directions / (np.sqrt((directions * directions).sum(axis=-1, keepdims=True)) + 1e-300)
         lengths, mixing = np.linalg.eigh(directions @ directions.swapaxes(-1, -2))
-        axes = (mixing / np.sqrt(np.where(lengths > 1e-12, lengths, np.inf))[..., None, :]).swapaxes(
-            -1, -2
-        ) @ directions
+        mixing /= np.sqrt(np.where(lengths > 1e-12, lengths, np.inf))[..., None, :]
+        axes = mixing.swapaxes(-1, -2) @ directions
         pulls = pulls[..., None, :]
         # The residuals that no fitted direction explains, and then those directions, made orthonormal.
         self._rows = np.concatenate([pulls - (pulls @ axes.swapaxes(-1, -2)) @ axes, axes], axis=-2)
@@ -70,7 +69,8 @@ def _gains(overlaps: np.ndarray, products: np.ndarray) -> np.ndarray:
     """Return them from each shape's overlap with each row of a map, and the shapes' three products."""
     (sym, asym), (by_sym, by_asym), (ss, sa, aa) = overlaps[:, 0], overlaps[:, 1:], products
     ridge = 1e-9 * (ss + aa) + 1e-13 * (ss + aa).max(axis=-1, keepdims=True) + 1e-150
-    ss, aa = ss + ridge - (by_sym * by_sym).sum(axis=0), aa + ridge - (by_asym * by_asym).sum(axis=0)
+    ss = ss + ridge - (by_sym * by_sym).sum(axis=0)
+    aa = aa + ridge - (by_asym * by_asym).sum(axis=0)
     sa = sa - (by_sym * by_asym).sum(axis=0)
     return np.fmax((aa * sym * sym - 2 * sa * sym * asym + ss * asym * asym) / (ss * aa - sa * sa), 0)
 
@@ -78,12 +78,10 @@ def _gains(overlaps: np.ndarray, products: np.ndarray) -> np.ndarray:
 @lru_cache(maxsize=32)
 def _spectra(size: int, widths: tuple[float, ...], sigma: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the spectra, ready for correlating, of the two shapes and of their three products."""
-    gamma, edges = np.array([widths]), _FAR_MASS + np.arange(-size, size + 1) - 0.5
-    shape = (
-        Resolution(None, sigma)
-        .smear(0 * gamma + _FAR_MASS, gamma, NOWHERE[None], edges, NOWHERE[None], 0)
-        .shape[0]
-    )
+    gamma = np.array([widths])
+    edges = _FAR_MASS + np.arange(-size, size + 1) - 0.5
+    masses = np.full(gamma.shape, _FAR_MASS)
+    shape = Resolution(None, sigma).smear(masses, gamma, NOWHERE[None], edges, NOWHERE[None], 0).shape[0]
     sym, asym = np.fft.ifftshift([shape.real, shape.imag], axes=-1)
     return fft.rfft([sym, asym]).conj(), fft.rfft([sym * sym, sym * asym, asym * asym]).conj()
 
@@ -107,7 +105,8 @@ def map_of(
     for index, channel in enumerate(problem.binned.channels):
         rows, own = channel.fitted(values, free).rows[0], free[channel.indices]
         ties = problem.parameters.pull_slopes[:, channel.indices[own]]
-        tied, rows = ties.any(axis=1), np.vstack([rows[np.append(True, own)], *further[index : index + 1]])
+        tied = ties.any(axis=1)
+        rows = np.vstack([rows[np.append(True, own)], *further[index : index + 1]])
         constraints = np.vstack([-problem.parameters.pulls(values)[tied], ties[tied].T])
         constraints = np.vstack([constraints, np.zeros((len(rows) - len(constraints), tied.sum()))])
         search = _at_points if channel.has_points else partial(_in_even_cells, coarse=coarse)
@@ -132,7 +131,8 @@ def _in_even_cells(
     *,
     coarse: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    histogram, cores = channel.data.histogram, [channel.core(m, values) for m in span]
+    histogram = channel.data.histogram
+    cores = [channel.core(m, values) for m in span]
     window, sigma = histogram.window, min(core.sigma for core in cores)
     structures = np.hypot(widths, 2 * sigma)
     wanted = _CELLS_PER_STRUCTURE * window.length / max(structures.min(), 1e-6 * window.length)
@@ -140,7 +140,8 @@ def _in_even_cells(
     if coarse:
         bins = min(round(window.length / np.diff(histogram.edges).min()), FINE_BINS)
         size = min(size, bins if wanted < 2 * bins else 2 * bins)
-    edges, cell = np.linspace(window.low, window.high, size + 1), window.length / size
+    edges = np.linspace(window.low, window.high, size + 1)
+    cell = window.length / size
 
     # Data and model pass through the same bins, each taken as flat. Sums from above keep a tail precise.
     rows = np.vstack([rows[0], histogram.counts - rows[0], rows[1:]]) / channel.cost.weight

@@ -25,14 +25,17 @@ class Sites:
 
     def __init__(self, edges: np.ndarray, x: np.ndarray, mesh: np.ndarray, order: int) -> None:
         self.edges, self.x = edges, np.atleast_2d(x)
-        self.nodes, self.weights, self.n_bins = self.x, NOWHERE, max(edges.size - 1, 0)
+        self.nodes = self.x
+        self.weights = NOWHERE
+        self.n_bins = max(edges.size - 1, 0)
         if edges.size:
             cells = np.union1d(edges, mesh)
             widths = (cells[1:] - cells[:-1])[:, None]
             if _FINE * widths.max() <= mesh[1] - mesh[0]:
                 order //= 2
             places, weights = _rule(order)
-            self.weights, self._starts = (widths * weights).ravel(), order * np.searchsorted(cells, edges)
+            self.weights = (widths * weights).ravel()
+            self._starts = order * np.searchsorted(cells, edges)
             self.nodes = np.concatenate([(cells[:-1, None] + widths * places).ravel(), self.x[0]])[None]
 
     def collect(self, at_nodes: np.ndarray) -> np.ndarray:

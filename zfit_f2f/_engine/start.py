@@ -116,7 +116,8 @@ def solve(problem: Problem, near: np.ndarray | None = None) -> Solved:
     best = confirmed(problem, _with_poles(problem, null, regions))
     if has_peaked_background(problem.binned, best) or not _describes_data(problem.binned, best):
         # A flexible background can swallow a dominant peak and so hide it. Look again from a stiffer one.
-        flat, yields = _first_guess(problem), problem.parameters.only(_yields(problem))
+        flat = _first_guess(problem)
+        yields = problem.parameters.only(_yields(problem))
         for channel in problem.channels:
             exponents = [channel.places("background")[index] for index in channel.setup.background.exponents]
             flat[problem.parameters.only(exponents)] = 0
@@ -129,10 +130,8 @@ def solve(problem: Problem, near: np.ndarray | None = None) -> Solved:
 
 def fit_background(problem: Problem) -> Minimum:
     """Return a rough minimum with no poles, of the binned data."""
-    values, free = (
-        _first_guess(problem),
-        (problem.mask("background", "remainder") | problem.tied) & ~problem.mask("m", "gamma"),
-    )
+    values = _first_guess(problem)
+    free = (problem.mask("background", "remainder") | problem.tied) & ~problem.mask("m", "gamma")
     for _ in range(3):  # a steep spectrum is many steps from a flat start
         (found,) = minimise(problem.binned, values[None], free, goal=NEAR)
         if np.isnan(found.value):

@@ -24,7 +24,9 @@ class Auxiliary:
     """A copy of one of zfit's probability constraints, with parameters in place of its observations."""
 
     def __init__(self, original: Any) -> None:
-        self._original, self._kind, self._params = original, type(original), list(original.params.values())
+        self._original = original
+        self._kind = type(original)
+        self._params = list(original.params.values())
         numbers = self.observed()
         self.observations = [
             parameter_named(unique_name("observed"), number, floating=False) for number in numbers

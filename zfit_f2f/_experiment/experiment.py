@@ -52,7 +52,8 @@ class Experiment:
         chi_square: bool = False,
         bins: Sequence[tuple[float, ...] | None] = (),
     ) -> None:
-        own, floating = list(loss.get_params(floating=None)), set(loss.get_params())
+        own = list(loss.get_params(floating=None))
+        floating = set(loss.get_params())
         kind: dict[str, Any] = {
             "extended": bool(getattr(loss, "is_extended", False)),
             "chi_square": chi_square,
@@ -65,7 +66,8 @@ class Experiment:
                 *(each for each in loss.constraints if not Auxiliary.can_copy(each, own)),
             ]
             variables = [*own, *(p for each in auxiliaries for p in each.observations)]
-            models, signed = list(loss.model), [index for index, edges in enumerate(bins) if edges]
+            models = list(loss.model)
+            signed = [index for index, edges in enumerate(bins) if edges]
             for index in signed:
                 if not is_binned(model := models[index]):
                     models[index] = model.to_binned(
@@ -89,7 +91,8 @@ class Experiment:
 
         self.is_rebuilt, self._kind = bool(loss.model), type(loss).__name__
         self.numerical = bool(loss_option(loss, "numgrad"))
-        self.weighings, self.event_weights = list(weighings), [each.event_weight for each in weighings]
+        self.weighings = list(weighings)
+        self.event_weights = [each.event_weight for each in weighings]
         self._totals = [float(sample.weights.sum()) for sample in samples]
         self.has_unequal_weights = not all(
             np.allclose(sample.squares, weight * sample.weights, rtol=1e-6, atol=1e-9 * weight * abs(total))

@@ -71,7 +71,8 @@ def read_loss(loss: Any) -> ReadLoss:
         raise ValueError(
             "loss has a fit_range, which is not supported. Give the model and the data that range."
         )
-    is_chi_square, pairs = isinstance(loss, _CHI_SQUARES), list(zip(loss.data, loss.model, strict=True))
+    is_chi_square = isinstance(loss, _CHI_SQUARES)
+    pairs = list(zip(loss.data, loss.model, strict=True))
     names = ["data"] if len(pairs) == 1 else [f"data[{index}]" for index in range(len(pairs))]
     spectra = list(map(spectra_in, loss.data, loss.model, names, excluded_in(loss))) if pairs else []
     doubts = [doubt for each in templates_in(*loss.model) for doubt in each._smoothing.doubts]
@@ -155,10 +156,8 @@ def _is_rebuilt(own: OwnValue, experiment: Experiment, samples: list[Sample]) ->
     if not parameters.floating.any():
         return True
     with borrowed(experiment.variables):
-        metric, free = (
-            Trial(experiment, samples).metric(parameters.start, parameters.floating),
-            parameters.floating,
-        )
+        metric = Trial(experiment, samples).metric(parameters.start, parameters.floating)
+        free = parameters.floating
         scales = metric.scales[free]
         curvatures, axes = np.linalg.eigh(metric.curvature[np.ix_(free, free)] * np.outer(scales, scales))
         places = np.tile(parameters.start, (1 + free.sum(), 1))

@@ -39,7 +39,8 @@ class Trial:
 
     def __call__(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the value and the gradient."""
-        source, parameters = self._data if callable(self._data) else self.experiment.graph, self.parameters
+        source = self._data if callable(self._data) else self.experiment.graph
+        parameters = self.parameters
         return with_numerical_slopes(
             self._evaluate,
             values,
@@ -173,7 +174,8 @@ class Trial:
         )
 
     def _second_derivatives(self, values: np.ndarray, free: np.ndarray) -> np.ndarray:
-        hessian, steps = np.zeros((free.size, free.size)), np.minimum(self._steps, 0.01 * self._sizes(values))
+        hessian = np.zeros((free.size, free.size))
+        steps = np.minimum(self._steps, 0.01 * self._sizes(values))
         hessian[np.ix_(free, free)], self._steps = second_derivatives(
             lambda at: self(at)[1], values, steps, self.parameters, np.flatnonzero(free)
         )

@@ -70,10 +70,12 @@ def discovery(
     doubts = [] if n_toys is None else experiment.doubts_about_toys()
     n_toys = 0 if n_toys is None else as_count(n_toys, "n_toys", 1, MAX_TOYS)
     with borrowed(experiment.variables):
-        trial, amplitudes = Trial(experiment, data), find_amplitudes(experiment, signals)
+        trial = Trial(experiment, data)
+        amplitudes = find_amplitudes(experiment, signals)
         test, null = _Test.prepare(trial, amplitudes)
         best = test.with_signal(trial, null)
-        q, valid = max(2 * (null.value - best.value), 0.0), null.converged and best.converged
+        q = max(2 * (null.value - best.value), 0.0)
+        valid = null.converged and best.converged
         if (errors := trial.errors(best.values, test.signal_free)) is not None:
             tested = np.ix_(amplitudes.strengths, amplitudes.strengths)
             q = corrected_for_weights(
@@ -170,7 +172,8 @@ def _about_the_law(
             events.append(math.inf)
         for total in curves_in(model) if experiment.graph.extended and model.n_obs == 1 else ():
             for each in (s for s in getattr(total, "signals", ()) if any(s is other for other in signals)):
-                m, gamma = present_value(each.params["m"]), present_value(each.params["gamma"])
+                m = present_value(each.params["m"])
+                gamma = present_value(each.params["gamma"])
                 core = each._resolution.core(m)
                 limits = structure_range(m + core.shift, gamma, core.sigma, total._window)
                 events.append(

@@ -42,10 +42,8 @@ def crossings(widths: np.ndarray, curves: np.ndarray, alpha: float, floor: float
         if above.size and above[-1] == widths.size - 1:
             limits.append(math.inf)
             continue
-        x, deviations = (
-            np.append(0.0, widths),
-            -special.ndtri(np.clip(np.nan_to_num(np.append(1.0, curve), nan=1), floor, 1) / 2),
-        )
+        x = np.append(0.0, widths)
+        deviations = -special.ndtri(np.clip(np.nan_to_num(np.append(1.0, curve), nan=1), floor, 1) / 2)
         roots = interpolate.PchipInterpolator(x, deviations).solve(
             -special.ndtri(alpha / 2), extrapolate=False
         )

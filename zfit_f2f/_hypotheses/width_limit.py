@@ -153,7 +153,8 @@ def _free_the_width(experiment: Experiment, gamma: Any) -> tuple[int, float, flo
     if index is None:
         raise ValueError("gamma is not a parameter of the loss.")
     experiment.require_rebuilt()
-    slots, resonances = list(experiment.parameters.slots), _resonances(experiment, gamma)
+    slots = list(experiment.parameters.slots)
+    resonances = _resonances(experiment, gamma)
     lowest = max(slots[index].lower, 0.0)
     if lowest == 0 and any(
         hasattr(each, "_resolution") and each._resolution.core(present_value(each.params["m"])).sigma == 0

@@ -50,7 +50,8 @@ class WidthProfile:
 
         A weak signal has several minima, and a fit that follows the wrong one would make a limit too tight.
         """
-        before, widths = {width: fit.value for width, fit in self._fits.items()}, sorted(self._fits)
+        before = {width: fit.value for width, fit in self._fits.items()}
+        widths = sorted(self._fits)
         for order in (widths[::-1], widths):
             for neighbour, width in itertools.pairwise(order):
                 self._fit_from(self._fits[neighbour], width)
@@ -59,7 +60,8 @@ class WidthProfile:
     def _fit_from(self, other: Minimum, width: float) -> None:
         start = other.values.copy()
         start[self._index] = width
-        found, known = self._trial.fit(start, self._others, self.metric), self._fits.get(width)
+        found = self._trial.fit(start, self._others, self.metric)
+        known = self._fits.get(width)
         if known is not None and known.converged and not found.value < known.value - _BETTER:
             return
         if self._shared is None and found.value - self.best.value > _NEW_METRIC_BEYOND:

@@ -53,7 +53,8 @@ def curves_from_toys(
 ) -> tuple[np.ndarray, list[str]]:
     """Return the observed and expected CLs, and the doubts about them."""
     at_zero, at_width = toys.transpose(1, 2, 0)
-    doubts, failed = [], int(np.isnan(at_zero[0]).sum() + np.isnan(at_width).sum())
+    doubts = []
+    failed = int(np.isnan(at_zero[0]).sum() + np.isnan(at_width).sum())
     if failed:
         doubts.append(
             f"{failed} of {at_width.size + len(toys)} toys could not be fitted. They are counted so as "

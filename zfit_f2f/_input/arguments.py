@@ -68,9 +68,14 @@ def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
+def is_integer(value: Any) -> bool:
+    """Tell whether `value` is one whole number, of Python's or NumPy's; a bool is not."""
+    return not isinstance(value, bool) and isinstance(value, numbers.Integral)
+
+
 def as_count(value: Any, name: str, lowest: int, highest: int) -> int:
     """Return an integer argument that lies within its limits."""
-    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
+    if not is_integer(value):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
     if not lowest <= int(value) <= highest:
         raise ValueError(f"{name} must be between {lowest} and {highest}, not {value}.")

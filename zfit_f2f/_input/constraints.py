@@ -25,7 +25,9 @@ class _Value:
     """A constraint's value as a function of its parameters' values. Tracing makes it far faster."""
 
     def __init__(self, constraint: Any, sources: Sequence[zfit.Parameter]) -> None:
-        self._constraint, self._sources, self._traces = constraint, sources, Traces()
+        self._constraint = constraint
+        self._sources = sources
+        self._traces = Traces()
         self.limits = Parameters([Slot.of(each) for each in sources])
 
     def __call__(self, values: np.ndarray) -> float:
@@ -155,7 +157,8 @@ def _lowest_point(value: _Value, sources: Sequence[zfit.Parameter]) -> tuple[np.
             raise ValueError(
                 f"constraints holds one on {sources[0].name!r} that is not finite at its present value."
             )
-        bounds, options = list(zip(limits.lower, limits.upper, strict=True)), {"xatol": np.inf, "fatol": 1e-8}
+        bounds = list(zip(limits.lower, limits.upper, strict=True))
+        options = {"xatol": np.inf, "fatol": 1e-8}
         centre = optimize.minimize(
             value, limits.start, method="Nelder-Mead", bounds=bounds, options=options
         ).x

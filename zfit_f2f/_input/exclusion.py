@@ -37,7 +37,8 @@ def as_stretches(exclude: Any, window: Window | None = None) -> Stretches:
 def require_reach(stretch: Window, windows: Sequence[Window]) -> None:
     """Refuse a stretch that excludes nothing. In another unit than the data, it would fail to blind them."""
     if not any(stretch.low < window.high and stretch.high > window.low for window in windows):
-        low, high = min(each.low for each in windows), max(each.high for each in windows)
+        low = min(each.low for each in windows)
+        high = max(each.high for each in windows)
         raise ValueError(
             f"exclude holds ({stretch.low:g}, {stretch.high:g}), outside the window ({low:g}, {high:g}). Are "
             "both in the same unit?"

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import numbers
 from typing import TypeAlias
 
 import numpy as np
+
+from .arguments import is_integer
 
 Seed: TypeAlias = int | np.random.Generator | None
 
@@ -14,7 +15,7 @@ def entropy_of(seed: Seed) -> int:
     """Return the number that a study's streams derive from. A generator is advanced."""
     if seed is None or isinstance(seed, np.random.Generator):
         return int(np.random.default_rng(seed).integers(2**63))
-    if not isinstance(seed, numbers.Integral) or isinstance(seed, bool):
+    if not is_integer(seed):
         raise TypeError(f"seed must be an int, a numpy.random.Generator or None, not {type(seed).__name__}.")
     if seed < 0:
         raise ValueError(f"seed must be non-negative, not {seed}.")

@@ -86,10 +86,8 @@ def fit_coefficients(
 def _measure(
     arguments: FitArguments, data: Data, near: np.ndarray | None, *, n_modes: int | None
 ) -> Measurement:
-    (pole, setup), most = (
-        arguments.read(),
-        data.counts.size - 1 if isinstance(data, Histogram) else _MOST_MODES,
-    )
+    pole, setup = arguments.read()
+    most = data.counts.size - 1 if isinstance(data, Histogram) else _MOST_MODES
     counted = Problem([pole], [setup], [data.histogram])
     counted.require_enough(min(n_modes or most, most) + 1, "coefficients")
     _, minimum, _, null, trials = solve(counted, near)
@@ -101,7 +99,8 @@ def _measure(
     for _ in range(_REWEIGHTINGS):
         expected = predictor(minimum.values[None, channel.indices], AMPLITUDES).rows[0, 0]
         problem = Problem([pole], [setup], [data], [_chi_square(data, bins, modes, np.maximum(expected, 0))])
-        before, minimum = minimum.values, find_minimum(problem, minimum.values, minimum.free)
+        before = minimum.values
+        minimum = find_minimum(problem, minimum.values, minimum.free)
         if (minimum.values - before) @ minimum.curvature @ (minimum.values - before) < 0.1:
             break
     solved = Solved(problem, minimum, problem.errors(minimum), null, trials)
@@ -117,7 +116,8 @@ def fine_bins(data: Data, n_modes: int) -> Histogram:
 
 def default_modes(channel: ChannelFit, values: np.ndarray) -> int:
     """Return the mode by which the structure has died out."""
-    (m, gamma), histogram = values[channel.places("m", "gamma")], channel.data.histogram
+    m, gamma = values[channel.places("m", "gamma")]
+    histogram = channel.data.histogram
     # Half the fitted width, in case the true one is narrower.
     h, sigma = gamma / 4, channel.core(m, values).sigma
     frequency = 2 * _LAST_DAMPING / (h + math.sqrt(h**2 + 2 * _LAST_DAMPING * sigma**2))
@@ -130,7 +130,8 @@ def _chi_square(data: Data, bins: Histogram, n_modes: int, expected: np.ndarray)
 
     Data and model pass through the same bins and the same transform, so the bins cause no bias.
     """
-    weight, expected = data.event_weight, expected + data.histogram.noise_between(bins.edges)
+    weight = data.event_weight
+    expected = expected + data.histogram.noise_between(bins.edges)
     # A floor keeps the covariance invertible, and lone events from counting as many standard deviations.
     floor = _FEWEST_EVENTS * weight * n_modes * np.diff(bins.edges) / data.window.length
     transform = waves(np.arange(n_modes + 1), bins.centres, data.window)

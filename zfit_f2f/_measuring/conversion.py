@@ -88,7 +88,8 @@ def _breit_wigner(running: Any, place: complex, step: float) -> Callable[[float,
             return (mass - m) * (mass + m) + m * gamma * ratio.imag / ratio.real
 
         found = optimize.root_scalar(excess, x0=m, x1=m + step, xtol=1e-15 * m, rtol=1e-15)
-        mass, share = found.root, (at_pole / at(found.root)).real if math.isfinite(found.root) else 0.0
+        mass = found.root
+        share = (at_pole / at(found.root)).real if math.isfinite(found.root) else 0.0
         if not (found.converged and mass > 0 and share > 0):
             raise ValueError(
                 "No Breit-Wigner with this running has its pole where the fit has. Check running."

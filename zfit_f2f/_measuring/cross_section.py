@@ -108,7 +108,8 @@ def _one_above_the_best(tried: list[Measurement]) -> Measurement:
 
 def _with_disagreement(chosen: Measurement, tried: list[Measurement]) -> Measurement:
     """Add to the errors how much further the other degrees' results lie than their freedom explains."""
-    solved, valid = chosen.solved, [each for each in tried if each.solved.valid]
+    solved = chosen.solved
+    valid = [each for each in tried if each.solved.valid]
     if not solved.valid:
         return chosen
     own = chosen.channel.places(*POLE_PARTS)
@@ -135,7 +136,8 @@ def _measure(arguments: FitArguments, points: SortedPoints, near: np.ndarray | N
     pole, setup = arguments.read()
     problem, degree = Problem([pole], [setup], [points]), arguments.remainder
     problem.require_enough(points.x.size, "points")
-    solved, title = solve(problem, near), f"{points.describe()} over a polynomial of degree {degree}"
+    solved = solve(problem, near)
+    title = f"{points.describe()} over a polynomial of degree {degree}"
     method = Method("cross-section", _measure, _as_zfit)
     return Measurement(solved, judge(solved), method, arguments, title, {"degree": degree})
 

@@ -37,6 +37,11 @@ class FinishedFit(Generic[Result]):
         """Return the result."""
         raise NotImplementedError
 
+    @property
+    def labels(self) -> list[tuple[str, str]]:
+        """What a figure calls each channel, which may be nothing, and its observable."""
+        raise NotImplementedError
+
     def publish(self) -> Result:
         """Issue the warnings, set the caller's parameters, and return the result."""
         warn(self.verdict.doubts)

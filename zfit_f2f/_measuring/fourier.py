@@ -65,7 +65,8 @@ def coefficients_of(data: Data, n_modes: int) -> FourierCoefficients:
     doubled = _sums(x, squares, data.window, 2 * n_modes)
     sums = doubled[: n_modes + 1] if squares is weights else _sums(x, weights, data.window, n_modes)
     factors = normalisation(data.window, n_modes).numpy()
-    values, covariance = factors * sums, _products(doubled) * np.outer(factors, factors)
+    values = factors * sums
+    covariance = _products(doubled) * np.outer(factors, factors)
     make_read_only(values, covariance)
     return FourierCoefficients(values, covariance, (data.window.low, data.window.high))
 

@@ -42,6 +42,11 @@ class Measurement(FinishedFit[ResonanceFit]):
         """The model with its data."""
         return self.solved.problem.channels[0]
 
+    @property
+    def labels(self) -> list[tuple[str, str]]:
+        """No name, and the background's observable."""
+        return [("", self.arguments.background.space.labels[0])]
+
     @cached_property
     def zfit(self) -> ZfitObjects:
         """The same fit in zfit's terms."""

@@ -26,7 +26,10 @@ def profile_interval(solved: Solved, index: int, cl: float) -> tuple[float, floa
     inflation = errors.covariance[index, index] / errors.curvature[index, index]
     level = math.sqrt(stats.chi2.ppf(cl, 1) * (inflation if np.isfinite(inflation) else 1.0))
     error = math.sqrt(np.nan_to_num(errors.curvature[index, index])) or float(minimum.scales[index])
-    parameters, best, ends, doubts = problem.parameters, float(minimum.values[index]), [], []
+    parameters = problem.parameters
+    best = float(minimum.values[index])
+    ends = []
+    doubts = []
     for step, limit in ((-error, parameters.lower[index]), (error, parameters.upper[index])):
         profile = Profile(solved, [index], np.array([step]))
         distance = profile.crossing(level, reach=(limit - best) / step)
@@ -44,13 +47,15 @@ def contours_of(solved: Solved, levels: Sequence[float]) -> tuple[np.ndarray, tu
 
     Rays lead from the minimum out to each confidence level, or to a limit of the mass or the width.
     """
-    pair, parameters = solved.problem.poles[0].tolist(), solved.problem.parameters
+    pair = solved.problem.poles[0].tolist()
+    parameters = solved.problem.parameters
     if not parameters.floating[pair].all():
         raise ValueError("A contour needs a mass and a width that both floated.")
     covariance, curvature = (matrix[np.ix_(pair, pair)] for matrix in solved.errors)
     if not solved.valid:
         raise ValueError("The fit is not valid, so it has no contour.")
-    centre, heights = solved.minimum.values[pair], np.sqrt(stats.chi2.ppf(levels, 2))
+    centre = solved.minimum.values[pair]
+    heights = np.sqrt(stats.chi2.ppf(levels, 2))
     curves, doubts = [], []
     for angle in np.linspace(0, 2 * np.pi, _RAYS, endpoint=False):
         ray = np.linalg.cholesky(covariance) @ [np.cos(angle), np.sin(angle)]
@@ -109,13 +114,15 @@ class Profile:
                 return float(optimize.brentq(lambda at: self.height(at) - level, inside, trial, xtol=1e-3))
             if distance >= reach:
                 break
-            inside, distance = trial, distance * min(1.1 * level / max(height, 1e-9), 2.0)
+            inside = trial
+            distance = distance * min(1.1 * level / max(height, 1e-9), 2.0)
         return None
 
     def height(self, distance: float) -> float:
         """Return the profile in standard deviations, which is nearly linear and so easy to solve."""
         if distance not in self._known:
-            problem, nearest = self._problem, min(self._known, key=lambda known: abs(known - distance))
+            problem = self._problem
+            nearest = min(self._known, key=lambda known: abs(known - distance))
             starts = np.array(
                 [self._known[nearest][1] + f * (distance - nearest) * self._direction for f in (1, 0)]
             )

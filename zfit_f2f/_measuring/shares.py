@@ -23,7 +23,8 @@ def shares_of(
     widened: Errors | None = None,
 ) -> dict[str, float]:
     """Return those of one parameter. `widened` are the errors with the choice of background, if any."""
-    column, own = np.nan_to_num(errors.curvature[:, index]), errors.covariance[index, index]
+    column = np.nan_to_num(errors.curvature[:, index])
+    own = errors.covariance[index, index]
     variances: dict[str, float] = {}
     for constraint in (each for each in constraints if each.measurement):
         for source, variance in _of_constraint(constraint, values, column):

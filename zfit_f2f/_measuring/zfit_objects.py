@@ -130,9 +130,8 @@ def _as_zfit_data(channel: ChannelFit, model: F2FTotalPDF) -> tuple[Any, Any]:
         return model, zfit.Data(data.x, obs=model.space, weights=data.weights, guarantee_limits=True)
     bins = data.histogram
     space = model.space.with_binning(zfit.binned.VariableBinning(bins.edges, name=model.obs[0]))
-    return model.to_binned(space), zfit.data.BinnedData.from_tensor(
-        space, bins.counts, variances=bins.variances
-    )
+    counts = zfit.data.BinnedData.from_tensor(space, bins.counts, variances=bins.variances)
+    return model.to_binned(space), counts
 
 
 def simple_loss(half_chi2: Callable[[], tf.Tensor], model: F2FTotalPDF, constraints: list[Any]) -> Any:
@@ -148,10 +147,8 @@ def _new_parameter(slot: Slot, value: float, error: float, taken: set[str]) -> A
     if not slot.floating:
         return float(value)
     lower, upper = (None if np.isinf(limit) else limit for limit in (slot.lower, slot.upper))
-    name, value = (
-        unused_name(slot.name.replace(" ", "_"), taken, "f2f_"),
-        settable(value, slot.lower, slot.upper),
-    )
+    name = unused_name(slot.name.replace(" ", "_"), taken, "f2f_")
+    value = settable(value, slot.lower, slot.upper)
     return zfit.Parameter(name, value, lower, upper, stepsize=error if error > 0 else None)
 
 

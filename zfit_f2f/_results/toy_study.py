@@ -62,7 +62,8 @@ class ToyStudy(TableDisplay):
         """
         if name not in ("m", "gamma"):
             raise ValueError(f'name must be "m" or "gamma", not {name!r}.')
-        errors, shifts = getattr(self, f"{name}_error"), getattr(self, name) - getattr(self, f"true_{name}")
+        errors = getattr(self, f"{name}_error")
+        shifts = getattr(self, name) - getattr(self, f"true_{name}")
         return shifts / np.where(self.valid & (errors > 0), errors, np.nan)
 
     def coverage(self, name: str) -> Estimate:

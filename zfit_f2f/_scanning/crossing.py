@@ -23,17 +23,20 @@ def crossing(
     `below` holds a place and a rough value there, for the first secant. The last one is taken on trust, from
     a value `within` that fraction of the target.
     """
-    found, members = np.full(guess.size, np.nan), np.flatnonzero(np.isfinite(guess))
+    found = np.full(guess.size, np.nan)
+    members = np.flatnonzero(np.isfinite(guess))
     x, last, at_last = guess[members], below[0][members], below[1][members]
     low, high = 0 * x, np.full(x.size, np.inf)
     for _ in range(_MOST_STEPS):
         if not members.size:
             break
         value = function(members, x)
-        low, high = np.where(value < target, x, low), np.where(value >= target, x, high)
+        low = np.where(value < target, x, low)
+        high = np.where(value >= target, x, high)
         with np.errstate(all="ignore"):
             secant = x + (target - value) * (x - last) / (value - at_last)
-        inside, close = (secant > low) & (secant < high), np.abs(value - target) < within * target
+        inside = (secant > low) & (secant < high)
+        close = np.abs(value - target) < within * target
         ahead = np.minimum(np.where(inside, secant, (low + high) / 2), 4 * x)
         done = close | (high - low < _NARROW * x)
         found[members[done]] = np.where(inside, ahead, np.where(close, x, high))[done]

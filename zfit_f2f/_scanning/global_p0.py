@@ -41,7 +41,9 @@ class SearchToys:
             return _bound(log_bound, q.size, "The global p0 is below the smallest float")
 
         job = partial(self._search, Mixture(self.model, largest), largest, n_toys, entropy)
-        reached, log_weights = np.hstack(run_in_order(job, -(-n_toys // _TOYS_AT_ONCE), executor, batch=4))
+        reached, log_weights = np.hstack(
+            run_in_order(job, math.ceil(n_toys / _TOYS_AT_ONCE), executor, batch=4)
+        )
         counted = reached != 0
         if not counted.any():
             return _bound(log_bound, q.size, f"None of {n_toys} toys is as extreme as the data")

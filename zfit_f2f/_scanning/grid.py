@@ -50,12 +50,11 @@ class GridFits:
         fine = data.histogram
         is_coarser = isinstance(data, Histogram) or np.diff(edges).min() >= fine.edges[1] - fine.edges[0]
         self._bins = fine.merged(fine.cuts_near(edges)) if is_coarser else data.binned(edges)
-        (self.model, self._centres), self.pulls = self._linearised(edges), parameters.pulls(null.values)
+        self.model, self._centres = self._linearised(edges)
+        self.pulls = parameters.pulls(null.values)
         counts = self._bins.counts if self._channel.may_go_negative else np.maximum(self._bins.counts, 0)
-        search, points = (
-            BinnedSearch(self.model, counts[None] / data.event_weight, self.pulls[None]),
-            np.arange(len(self._grid)),
-        )
+        search = BinnedSearch(self.model, counts[None] / data.event_weight, self.pulls[None])
+        points = np.arange(len(self._grid))
         self._solutions = np.array([fit.values for fit in search.fit(0 * points, points)])
 
         totals = np.append(0, np.cumsum(self.model.level))
@@ -64,8 +63,10 @@ class GridFits:
 
     def __call__(self, group: int) -> list[tuple[float, bool]]:
         """Return the results of one group of points."""
-        problem, points = self.problem, np.arange(len(self._grid))[group * GROUP :][:GROUP]
-        solutions, free = self._solutions[points], self.null.free | problem.mask("n_sym", "n_asym")
+        problem = self.problem
+        points = np.arange(len(self._grid))[group * GROUP :][:GROUP]
+        solutions = self._solutions[points]
+        free = self.null.free | problem.mask("n_sym", "n_asym")
         smooth, signal, _ = self.model.rows(solutions, points)
         starts, weight = self.at_poles(points), self._channel.data.event_weight
         starts[:, self._smooth] += solutions[:, :-2] * self.null.sizes[self._smooth]
@@ -96,7 +97,8 @@ class GridFits:
 
     def goodness(self, point: int) -> Goodness:
         """Return the goodness of one fit in bins."""
-        (total, slopes, ties), weight = self._in_bins(point), self._channel.data.event_weight
+        total, slopes, ties = self._in_bins(point)
+        weight = self._channel.data.event_weight
         return pearson_test(
             [(self._bins, weight * total, weight * slopes)], self.pulls + ties @ self._solutions[point], ties
         )
@@ -129,7 +131,8 @@ class GridFits:
     def _corrected(self, q: float, point: int) -> float:
         """Allow for weights that are larger in some places than in others."""
         total, slopes, ties = self._in_bins(point)
-        level, free = np.maximum(total, 1e-100) + self.model.pedestal, np.ones(len(slopes), bool)
+        level = np.maximum(total, 1e-100) + self.model.pedestal
+        free = np.ones(len(slopes), bool)
         curvature, spread = (
             (slopes * factor) @ slopes.T + ties.T @ ties
             for factor in (1 / level, self._bins.variances / (self._channel.data.event_weight * level) ** 2)
@@ -157,7 +160,8 @@ class GridFits:
         """Return the model, and the middle of each of its entries."""
         # A wide bin with few events is cut into parts too, since the density may not go negative within it.
         channel, edges, weight = self._channel, self._bins.edges, self._channel.data.event_weight
-        null, predictor = self.null.values[None, channel.indices], channel.predictor(edges, rough=True)
+        null = self.null.values[None, channel.indices]
+        predictor = channel.predictor(edges, rough=True)
         parts = np.rint(np.diff(np.interp(edges, needed, np.arange(needed.size)))).astype(int)
         parts = np.where(predictor(null, NO_POLES).rows[0, 0] < _MAY_EMPTY * weight, np.maximum(parts, 1), 1)
         starts = np.append(0, np.cumsum(parts))
@@ -169,13 +173,12 @@ class GridFits:
             whole = np.add.reduceat(contents, starts[:-1], axis=-1)
             return np.concatenate([whole, contents[..., np.repeat(parts > 1, parts)]], axis=-1)
 
-        rows, sizes = predictor(null, NO_POLES).rows[0], self.null.sizes[self._smooth]
+        rows = predictor(null, NO_POLES).rows[0]
+        sizes = self.null.sizes[self._smooth]
         background = with_parts(np.maximum(rows[0], 1e-14 * rows[0].max()))
         basis = with_parts(self.problem.slopes(channel, rows[1:])[self._smooth]) * sizes[:, None] / background
-        shapes, values = (
-            np.empty((len(self._grid), 2, background.size)),
-            self.at_poles(np.arange(len(self._grid)))[:, channel.indices],
-        )
+        shapes = np.empty((len(self._grid), 2, background.size))
+        values = self.at_poles(np.arange(len(self._grid)))[:, channel.indices]
         for part in channel.batches(predictor, len(values)):
             slopes = predictor(values[part], AMPLITUDES).rows[:, 1:]
             shapes[part] = with_parts(slopes[:, channel.layout.amplitudes])
@@ -194,7 +197,10 @@ class _Expected(Cost):
     """The likelihood of expected counts, which keep the weight and the pedestal of the data."""
 
     def __init__(self, edges: np.ndarray, counts: np.ndarray, weight: float, pedestal: Any) -> None:
-        self.edges, self.weight, self._counts, self._pedestal = edges, weight, counts / weight, pedestal
+        self.edges = edges
+        self.weight = weight
+        self._counts = counts / weight
+        self._pedestal = pedestal
 
 
 def _needed_edges(data: Data, centres: np.ndarray, scales: np.ndarray, n_points: int) -> np.ndarray:

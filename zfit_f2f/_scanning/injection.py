@@ -61,12 +61,15 @@ class Mixture:
         self._model, self._q, self._level = model, max(q, 1.0), model.level
         self._with_parts = np.append(self._level, model.background[model.n_bins :] + np.max(model.pedestal))
         self._basis = model.basis * model.background / self._with_parts
-        (information,), points = model.information(self._level), np.arange(len(model.shapes))
+        (information,) = model.information(self._level)
+        points = np.arange(len(model.shapes))
         peaks, _ = self._reaching(points, unit_amplitudes(information, np.zeros(1))[:, 0])
         points = self._distinct(peaks)
         self._plain = points.size * math.exp(-q / 2) / 2  # a guess at the global p0
         if self._plain > _COMMON:
-            self._plain, self._signals, self._shares = 1.0, peaks.only(slice(0)), np.zeros(0)
+            self._plain = 1.0
+            self._signals = peaks.only(slice(0))
+            self._shares = np.zeros(0)
         else:
             count = max(math.ceil(2 * math.pi * math.sqrt(q) / _PHASES_APART), _FEWEST_PHASES)
             units = unit_amplitudes(information[points], 2 * np.pi * np.arange(count) / count)
@@ -81,10 +84,12 @@ class Mixture:
         """Return toys. Each is chosen among a few draws, preferring those that may just reach q."""
         shares, size = np.append(self._shares, self._plain), n_toys * _DRAWS
         sources = rng.choice(shares.size, size, p=shares / shares.sum())
-        logs, means = np.zeros((size, self._level.size)), np.zeros((size, len(self._model.pull_slopes)))
+        logs = np.zeros((size, self._level.size))
+        means = np.zeros((size, len(self._model.pull_slopes)))
         injected = sources < self._shares.size
         logs[injected], means[injected] = self._changes(self._signals.only(sources[injected]))
-        counts, pulls = rng.poisson(self._level * np.exp(logs)).astype(float), rng.normal(means)
+        counts = rng.poisson(self._level * np.exp(logs)).astype(float)
+        pulls = rng.normal(means)
 
         log_ratio, beyond = self._judge(np.hstack([counts - self._level, pulls]))
         # Draws far beyond q have next to no weight, and those far short of it seldom count.
@@ -122,7 +127,8 @@ class Mixture:
 
     def _changes(self, signals: Signals) -> tuple[np.ndarray, np.ndarray]:
         """Return the logarithm of what signals multiply the counts by, and the means of their pulls."""
-        ratios, powers = np.add(*self._relative(signals, self._level.size)), signals.powers[:, None]
+        ratios = np.add(*self._relative(signals, self._level.size))
+        powers = signals.powers[:, None]
         return (
             powers * np.log(np.maximum(ratios, _LEAST_RATIO)),
             -powers * (signals.shifts @ self._model.pull_slopes.T),
@@ -169,7 +175,9 @@ class Mixture:
     def _raise(self, signals: Signals) -> np.ndarray:
         """Set the powers at which toys favour the unraised signal by q. Return the rarity of those."""
         logs, means = self._changes(signals)
-        squares, powers, active = (means * means).sum(axis=1), signals.powers, np.arange(len(logs))
+        squares = (means * means).sum(axis=1)
+        powers = signals.powers
+        active = np.arange(len(logs))
         needed = self._q / 2 + np.expm1(logs) @ self._level + squares / 2
         for _ in range(_ROUNDS):
             own = logs[active]
@@ -192,7 +200,9 @@ class Mixture:
         for part in self._parts(len(places)):
             logs, means = self._changes(peaks.only(part))
             places[part] = np.hstack([2 * np.sqrt(self._level) * np.expm1(logs / 2), means])
-        squares, distances, kept = np.einsum("ij,ij->i", places, places), np.full(len(places), np.inf), []
+        squares = np.einsum("ij,ij->i", places, places)
+        distances = np.full(len(places), np.inf)
+        kept = []
         while distances.max() > _POINTS_APART**2:
             kept.append(new := int(distances.astype(np.float32).argmax()))
             distances = np.minimum(distances, squares + squares[new] - 2 * (places @ places[new]))
@@ -217,7 +227,8 @@ class _Hiding:
     def evaluate(
         self, values: np.ndarray, members: np.ndarray, free: np.ndarray, *, exact: bool
     ) -> Evaluation:
-        counts, forces = self._level * np.exp(values @ self._basis), values @ self._stiffness
+        counts = self._level * np.exp(values @ self._basis)
+        forces = values @ self._stiffness
         return Evaluation(
             counts.sum(axis=1) + (values * (forces / 2 - self._sums[members])).sum(axis=1),
             counts @ self._basis.T - self._sums[members] + forces,

@@ -42,7 +42,8 @@ class Linearised(NamedTuple):
 
     def rows(self, values: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the background, the signal and the total's slopes, for shifts followed by amplitudes."""
-        smooth, shapes = self.background * np.exp(values[:, :-2] @ self.basis), self.shapes[points]
+        smooth = self.background * np.exp(values[:, :-2] @ self.basis)
+        shapes = self.shapes[points]
         return (
             smooth,
             (values[:, None, -2:] @ shapes)[:, 0],
@@ -60,7 +61,8 @@ class Linearised(NamedTuple):
         The background is refitted, by the first of them. For `level` this is the Fisher information.
         """
         size, ties = self.n_bins, self.pull_slopes
-        slopes, factors = (self.basis * self.background)[:, :size], [v / self.level**2 for v in variances]
+        slopes = (self.basis * self.background)[:, :size]
+        factors = [v / self.level**2 for v in variances]
         inverted = np.linalg.pinv((slopes * factors[0]) @ slopes.T + ties.T @ ties, hermitian=True)
         found = np.empty((len(variances), len(self.shapes), 2, 2))
         for group in blocks(len(self.shapes), _FITS_AT_ONCE):
@@ -97,17 +99,22 @@ class BinnedSearch:
         self._sizes = np.append(
             np.ones(len(model.basis)), [model.background.sum() + np.sum(model.pedestal)] * 2
         )
-        spectra, free = np.arange(len(counts)), np.arange(self._sizes.size) < len(model.basis)
+        spectra = np.arange(len(counts))
+        free = np.arange(self._sizes.size) < len(model.basis)
         self.nulls = self._solve(spectra, 0 * spectra, np.zeros((spectra.size, free.size)), free, None)
 
     def evaluate(
         self, values: np.ndarray, members: np.ndarray, free: np.ndarray, *, exact: bool
     ) -> Evaluation:
         """Return the likelihood of the spectra and at the points that are being fitted."""
-        size, (smooth, signal, slopes) = self._model.n_bins, self._model.rows(values, self._points[members])
-        total, parts, spectra = smooth + signal, smooth + np.abs(signal), self._spectra[members]
+        size = self._model.n_bins
+        smooth, signal, slopes = self._model.rows(values, self._points[members])
+        total = smooth + signal
+        parts = smooth + np.abs(signal)
+        spectra = self._spectra[members]
         terms = self._terms(spectra, total[:, :size], exact)
-        pulls, may_go_negative = self._pulls[spectra] + values @ self._ties.T, np.ndim(self._model.pedestal)
+        pulls = self._pulls[spectra] + values @ self._ties.T
+        may_go_negative = np.ndim(self._model.pedestal)
         if not (self._has_walls or may_go_negative):
             # An empty bin's term goes on below zero as a parabola.
             below, may_go_negative = np.minimum(total[:, :size], 0), True
@@ -123,7 +130,8 @@ class BinnedSearch:
             at: [Wall(room[at], slopes[at] / parts[at])]
             for at in np.flatnonzero(room.min(axis=1) < _NEAR_WALL).tolist()
         }
-        value, sizes = terms.value + (pulls * pulls).sum(axis=1) / 2, np.tile(self._sizes, (len(values), 1))
+        value = terms.value + (pulls * pulls).sum(axis=1) / 2
+        sizes = np.tile(self._sizes, (len(values), 1))
         return Evaluation(
             value, gradient + pulls @ self._ties, curvature + self._ties.T @ self._ties, sizes, walls
         )
@@ -152,7 +160,8 @@ class BinnedSearch:
                     found[each] = 1
                 elif not fit.converged and found[each] != 1:
                     found[each] = np.nan
-            waiting, count = {each: points[count:] for each, points in waiting.items()}, 4 * count
+            waiting = {each: points[count:] for each, points in waiting.items()}
+            count = 4 * count
         return found
 
     def _contenders(self, spectrum: int, q: float) -> np.ndarray:

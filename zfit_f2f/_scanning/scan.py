@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from typing import Any
@@ -82,15 +83,13 @@ def scan(
     held = Slot("m", masses[0], floating=False), Slot("gamma", widths[0], floating=False)
     problem = Problem([held], [setup], [data])
     fits = GridFits(problem, masses, widths)
-    n_groups = -(-masses.size * widths.size // GROUP)
+    n_groups = math.ceil(masses.size * widths.size / GROUP)
     groups = run_in_order(fits, n_groups, executor, progress="Scan" if progress else None, batch=4)
     q, at_wall = np.concatenate(groups).T.reshape(2, masses.size, widths.size)
 
-    valid, sparse, log_p = (
-        np.isfinite(q),
-        (fits.events_under < FEW_EVENTS) | (at_wall > 0),
-        log_chi2_tail(q, 2),
-    )
+    valid = np.isfinite(q)
+    sparse = (fits.events_under < FEW_EVENTS) | (at_wall > 0)
+    log_p = log_chi2_tail(q, 2)
     doubts = [*data.doubts, *about_channel_gaps(problem.channels[0], fits.null), *setup.background.doubts]
     if valid.any():
         doubts += about_background(fits.goodness(int(np.nanargmax(q))))
@@ -135,6 +134,5 @@ def _about_points(masses: np.ndarray, valid: np.ndarray, sparse: np.ndarray) -> 
         yield (
             f"At {sparse.sum()} points, with masses from {affected.min():g} to {affected.max():g}, "
             "there are too few events for the chi-square law, and the local p0 is only a guide. "
-            "global_p0 uses toys and holds "
-            "there too."
+            "global_p0 uses toys and holds there too."
         )

@@ -64,9 +64,11 @@ class SearchLimits:
 
         solver, shape = _Solver(fits, cl), (masses.size, widths.size)
         found = solver.weakest() if phase is None else solver.at(np.full((math.prod(shape), 1), phase))
-        observed, expected = found.observed.reshape(shape), found.expected.reshape(BANDS.size, *shape)
+        observed = found.observed.reshape(shape)
+        expected = found.expected.reshape(BANDS.size, *shape)
         valid = np.isfinite(observed + expected.sum(axis=0)) & fits.null.converged
-        observed, expected = np.where(valid, observed, np.nan), np.where(valid, expected, np.nan)
+        observed = np.where(valid, observed, np.nan)
+        expected = np.where(valid, expected, np.nan)
         sparse = (fits.events_under < FEW_EVENTS) | (valid & found.doubtful.reshape(shape))
         sentences = (*self.doubts, *_about_limits(masses, valid, sparse))
         make_read_only(observed, expected, valid, sparse)
@@ -81,7 +83,8 @@ class _Solver:
 
     def at(self, phases: np.ndarray) -> Limits:
         """Return the limits for a row of phases at each point."""
-        points, directions = np.indices(phases.shape)[0].ravel(), direction_of(phases.ravel())
+        points = np.indices(phases.shape)[0].ravel()
+        directions = direction_of(phases.ravel())
         groups = [self._solve(points[group], directions[group]) for group in blocks(points.size, GROUP)]
         joined = (np.concatenate(each, axis=-1) for each in zip(*groups, strict=True))
         return Limits(*(each.reshape(*each.shape[:-1], *phases.shape) for each in joined))
@@ -105,7 +108,8 @@ class _Solver:
         )
         # Weights that differ from place to place change the statistic by this factor.
         factor, sigma = curvature / spread, np.sqrt(spread) / curvature
-        targets, weight = needed_separation(BANDS, self._cl), fits.problem.channels[0].data.event_weight
+        targets = needed_separation(BANDS, self._cl)
+        weight = fits.problem.channels[0].data.event_weight
         # A counting experiment gives the first guess, and the limits so far the next.
         guess = weight * targets[0] * (sigma + targets[0] / 3 * np.maximum(directions[:, 0], 0))
         if not fits.problem.channels[0].may_go_negative:

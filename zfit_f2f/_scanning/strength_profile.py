@@ -37,17 +37,20 @@ class StrengthProfile:
     ) -> None:
         self._problem, self._directions, self._scales, self._free = problem, directions, scales, free
         self._amplitudes = problem.channels[0].places("n_sym", "n_asym")
-        self._place, self._force = self._amplitudes[0], offsets @ problem.parameters.pull_slopes
+        self._place = self._amplitudes[0]
+        self._force = offsets @ problem.parameters.pull_slopes
         slots = list(problem.parameters.slots)
         slots[self._place] = slots[self._place]._replace(lower=0.0)
         self.parameters = Parameters(slots)
 
         fits = self._fit(np.arange(len(starts)), starts, free | self.parameters.only([self._place]))
         self._values, self._lowest, self._best_at_wall = _columns(fits)
-        self.best, self.at_wall = self._values[:, self._place].copy(), self._best_at_wall.copy()
+        self.best = self._values[:, self._place].copy()
+        self.at_wall = self._best_at_wall.copy()
         # A background that can grow at will makes room for any strength.
         index = problem.channels[0].yield_place
-        self._starts, self._yield = starts, index if index is not None and free[index] else None
+        self._starts = starts
+        self._yield = index if index is not None and free[index] else None
         self._is_bounded = self._yield is None or problem.parameters.upper[self._yield] < np.inf
         # How the other parameters follow the strength. It only gives the next fit its start.
         curvatures = np.nan_to_num([fit.curvature for fit in fits])

@@ -37,8 +37,10 @@ class Phases:
         """
         # The two scores are independent and Gaussian. A spiral gives equally likely outcomes of them.
         index = np.arange(_OUTCOMES)[:, None]
-        radii, angles = np.sqrt(-2 * np.log((index + 0.5) / _OUTCOMES)), index * np.pi * (3 - np.sqrt(5))
-        bands, coarse = radii * np.cos(angles - _ANGLES[::4]), self._log_between(expected)[..., ::4]
+        radii = np.sqrt(-2 * np.log((index + 0.5) / _OUTCOMES))
+        angles = index * np.pi * (3 - np.sqrt(5))
+        bands = radii * np.cos(angles - _ANGLES[::4])
+        coarse = self._log_between(expected)[..., ::4]
         # Beyond the outer bands the limit goes on as a power of the separation.
         nodes, places = (np.log(needed_separation(each, cl)) for each in (BANDS, bands))
         mixing = interpolate.make_interp_spline(nodes, np.eye(BANDS.size), k=1)(places.T)
@@ -49,6 +51,7 @@ class Phases:
         return np.maximum(np.exp(largest).T, expected.max(axis=-1))
 
     def _log_between(self, limits: np.ndarray) -> np.ndarray:
-        nodes, each = np.append(_ANGLES[::_BETWEEN], 2 * np.pi), np.eye(_TRIED)[[*range(_TRIED), 0]]
+        nodes = np.append(_ANGLES[::_BETWEEN], 2 * np.pi)
+        each = np.eye(_TRIED)[[*range(_TRIED), 0]]
         mixing = interpolate.CubicSpline(nodes, each, bc_type="periodic")(_ANGLES)
         return np.log(limits / self._errors[:, ::_BETWEEN]) @ mixing.T + np.log(self._errors)

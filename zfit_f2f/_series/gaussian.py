@@ -40,7 +40,8 @@ def _numerator(order: int) -> Polynomial:
     angles = np.pi * np.arange(1 - 2 * _TERMS, 2 * _TERMS) / (2 * _TERMS)
     t = _LENGTH * np.tan(angles / 2)
     terms = np.cos(np.outer(np.arange(1, _TERMS + 1), angles)) @ (np.exp(-(t**2)) * (_LENGTH**2 + t**2))
-    series, shifted = Polynomial(terms / (4 * _TERMS * _LENGTH * math.sqrt(math.pi))), Polynomial([1, 1])
+    series = Polynomial(terms / (4 * _TERMS * _LENGTH * math.sqrt(math.pi)))
+    shifted = Polynomial([1, 1])
     if order < 0:
         return series.integ(lbnd=-1)
     numerator = 1 / math.pi + shifted * series
@@ -113,7 +114,9 @@ def many_gaussian_shapes(
     `sigma` has an entry by "pole" or by "place", or else it is zero. A pole that is `radiated` has a row for
     each stretch.
     """
-    m, gamma, x = m[:, None], gamma[:, None], tf.reshape(x, [tf.cast(n_rows, tf.int32), -1])
+    m = m[:, None]
+    gamma = gamma[:, None]
+    x = tf.reshape(x, [tf.cast(n_rows, tf.int32), -1])
     pole = seen = Pole.of(m, gamma)
     if radiated:
         stretched = pole.stretched(real(STRETCHES.real), real(STRETCHES.imag))

@@ -69,7 +69,8 @@ class GriddedKernel:
     def __init__(self, values: tf.Tensor, support: Window, size: int) -> None:
         self._weights = tf.reshape(values / tf.reduce_sum(values), [size])
         self._size, self._layout = size, _layout(size)
-        self._step, self._centre = support.length / size, (support.low + support.high) / 2
+        self._step = support.length / size
+        self._centre = (support.low + support.high) / 2
 
     def quadrature(self) -> tuple[tf.Tensor, tf.Tensor]:
         """Return residuals and weights that smear a smooth function."""
@@ -125,7 +126,8 @@ def gridded_shapes(
     The kernel's quadrature weights and residuals follow, and then the width and the place of its core. The
     shape is that of the pole times `stretch`, which holds a real and an imaginary part.
     """
-    pole, kernel = Pole.of(m, gamma), GriddedKernel(values, Window(low, high), size)
+    pole = Pole.of(m, gamma)
+    kernel = GriddedKernel(values, Window(low, high), size)
     table, parts = kernel.tabulate(pole.stretched(stretch[0], stretch[1])), []
     for curve in SmearedPole(table, real(1.0), real(0.0)), SmearedPole(table, real(0.0), real(1.0)):
         at_edges = curve.density(edges)

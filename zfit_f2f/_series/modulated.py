@@ -87,7 +87,8 @@ class ModulatedPole:
         self.features = self._pole.features
 
         def rest(x: tf.Tensor) -> tf.Tensor:
-            here, (sym, asym) = terms(x), pole.bare_shapes(x)
+            here = terms(x)
+            sym, asym = pole.bare_shapes(x)
             return here.smooth + (here.n_sym - n_sym) * sym + (here.n_asym - n_asym) * asym
 
         # The rest is all but smooth at a narrow pole, so cells need not shrink with it without limit.

@@ -99,7 +99,8 @@ class ExponentialPolynomial:
         self._range = window.logarithmic() if log else window
         # The area is taken in t, where the nodes are constants whatever the window.
         t, weights = gauss_nodes(Window(-1.0, 1.0).grid(SMOOTH_CELLS))
-        terms, half = legendre_series(self._coefficients, t) + tf.math.log(weights), self._range.length / 2
+        terms = legendre_series(self._coefficients, t) + tf.math.log(weights)
+        half = self._range.length / 2
         if log:
             terms += self._range.low + half * (1 + t)
         self._log_area = tf.reduce_logsumexp(terms) + tf.math.log(real(half))
@@ -136,5 +137,6 @@ def _to_unit_range(x: tf.Tensor, window: Window) -> tf.Tensor:
 
 def _reaching(mesh: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
     """Add a few edges across the span of `x`, in case it reaches far outside the window."""
-    low, high = tf.stop_gradient(tf.reduce_min(x)), tf.stop_gradient(tf.reduce_max(x))
+    low = tf.stop_gradient(tf.reduce_min(x))
+    high = tf.stop_gradient(tf.reduce_max(x))
     return tf.concat([mesh, low + (high - low) * real(np.linspace(0, 1, 17)[1:-1])], axis=0)

@@ -145,19 +145,25 @@ class _Batch:
     def __init__(
         self, objective: Objective, starts: np.ndarray, free: np.ndarray, exact: bool, curvature: Any
     ) -> None:
-        self._objective, self._free, self._exact, self._learns = objective, free, exact, curvature is not None
-        self._values, self._active = objective.parameters.clip(starts), np.arange(len(starts))
+        self._objective = objective
+        self._free = free
+        self._exact = exact
+        self._learns = curvature is not None
+        self._values = objective.parameters.clip(starts)
+        self._active = np.arange(len(starts))
         self._here, self._penalty = self._evaluate(self._values, self._active)
         if self._learns:
             self._here = self._here._replace(curvature=np.tile(curvature, (len(starts), 1, 1)))
-        self._damping, self._edm = np.zeros(len(starts)), np.full(len(starts), np.inf)
+        self._damping = np.zeros(len(starts))
+        self._edm = np.full(len(starts), np.inf)
         self._least_edm = self._edm.copy()
         self._converged, self._pressed = np.zeros((2, len(starts)), bool)
 
     def advance(self, goal: float, stay: bool) -> bool:
         """Try one step of each active member. Tell whether any is left."""
         here, members = self._here, self._active
-        before, damping = here.value[members] + self._penalty[members], self._damping[members]
+        before = here.value[members] + self._penalty[members]
+        damping = self._damping[members]
         walls = {at: here.walls[member] for at, member in enumerate(members.tolist()) if member in here.walls}
         gradient, curvature, sizes = (each[members] for each in here[1:4])
         parabolas = Parabolas(
@@ -222,10 +228,8 @@ class _Batch:
         return list(map(Minimum._make, zip(*fields, strict=True)))
 
     def _evaluate(self, values: np.ndarray, members: np.ndarray) -> tuple[Evaluation, np.ndarray]:
-        found, penalty = (
-            self._objective.evaluate(values, members, self._free, exact=self._exact),
-            np.zeros(len(values)),
-        )
+        found = self._objective.evaluate(values, members, self._free, exact=self._exact)
+        penalty = np.zeros(len(values))
         for place, walls in found.walls.items():
             penalty[place] = sum(penalty_of(wall.room.min()) for wall in walls)
         sound = np.isfinite(
@@ -259,7 +263,8 @@ def _put(kept: Evaluation, places: np.ndarray, new: Evaluation, chosen: np.ndarr
 def _learnt(curvature: np.ndarray, steps: np.ndarray, changes: np.ndarray) -> np.ndarray:
     """Return curvatures that agree with the gradients' changes (BFGS, with Powell's damping)."""
     expected = (curvature @ steps[..., None])[..., 0]
-    before, seen = (expected * steps).sum(axis=1, keepdims=True), (changes * steps).sum(axis=1, keepdims=True)
+    before = (expected * steps).sum(axis=1, keepdims=True)
+    seen = (changes * steps).sum(axis=1, keepdims=True)
     # A step into a wall would teach a curvature that holds nowhere else.
     share = np.where(
         seen < 0.2 * before,

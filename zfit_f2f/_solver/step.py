@@ -53,28 +53,27 @@ class Parabolas:
         free: np.ndarray,
         walls: dict[int, list[Wall]],
     ) -> None:
-        self._values, self._sizes, self._limits, self._free = values, sizes, limits, np.flatnonzero(free)
-        lower, upper = (
-            np.maximum((limits.lower - values) / sizes, -1),
-            np.minimum((limits.upper - values) / sizes, 1),
-        )
+        self._values = values
+        self._sizes = sizes
+        self._limits = limits
+        self._free = np.flatnonzero(free)
+        lower = np.maximum((limits.lower - values) / sizes, -1)
+        upper = np.minimum((limits.upper - values) / sizes, 1)
         pushed_out = np.where(gradient > 0, lower, upper) == 0
         pushed_out[list(walls)] = False
-        units, free, damping = sizes * ~pushed_out, self._free, damping[:, None, None]
+        units = sizes * ~pushed_out
+        free = self._free
+        damping = damping[:, None, None]
         matrices = (curvature * units[:, None] * units[..., None])[:, free[:, None], free] * (1 + damping)
         self._roots = _inverse_root(matrices + (_STIFFNESS + _DAMPED_STIFFNESS * damping) * np.eye(free.size))
         downhill = -(gradient * units)[:, None, free] @ self._roots
-        self._steps, self.gain = (
-            (downhill * self._roots).sum(axis=2),
-            (downhill * downhill).sum(axis=(1, 2)) / 2,
-        )
+        self._steps = (downhill * self._roots).sum(axis=2)
+        self.gain = (downhill * downhill).sum(axis=(1, 2)) / 2
         self._lower, self._upper = lower[:, free], upper[:, free]
 
         self._planned: dict[int, list[float]] = {}
-        self.pressed, outside = (
-            np.zeros(len(values), bool),
-            ((self._steps < self._lower) | (self._steps > self._upper)).any(axis=1),
-        )
+        self.pressed = np.zeros(len(values), bool)
+        outside = ((self._steps < self._lower) | (self._steps > self._upper)).any(axis=1)
         for place in {*np.flatnonzero(outside).tolist(), *walls}:
             own, newton = self._scaled(place, walls.get(place, [])), self._steps[place]
             if outside[place] or any(wall.after(newton).room.min() < MARGIN for wall in own):
@@ -90,7 +89,9 @@ class Parabolas:
 
     def lead_back(self, place: int, walls: list[Wall]) -> bool:
         """Move a trial by the least that gives it the room it was meant to have. Tell whether it moved."""
-        root, step, walls = self._roots[place], self._steps[place], self._scaled(place, walls)
+        root = self._roots[place]
+        step = self._steps[place]
+        walls = self._scaled(place, walls)
         planned = min([MARGIN, *self._planned.get(place, ())])
         needs = [max(planned, -_OVERSHOOT * wall.room.min()) - wall.room for wall in walls]
         rows = np.vstack([root, -root, *(wall.slopes.T @ root for wall in walls)])
@@ -110,7 +111,8 @@ class Parabolas:
         steps, limits = np.zeros(self._values.shape), self._limits
         steps[:, self._free] = self._steps
         steps *= self._sizes
-        trial, rounding = self._values + steps, 1e-9 * np.abs(steps) + 1e-14 * self._sizes
+        trial = self._values + steps
+        rounding = 1e-9 * np.abs(steps) + 1e-14 * self._sizes
         # What ends on a limit does so exactly.
         return np.where(
             trial < limits.lower + rounding,
@@ -134,7 +136,8 @@ def _constrained_step(
     The step is ``newton + root @ y``, at the cost ``y^2 / 2``. Each wall's least room is one more variable,
     whose barrier is a parabola about the room that the force on that wall calls for.
     """
-    size, ends = newton.size, np.cumsum([2 * newton.size, *(wall.room.size for wall in walls)])
+    size = newton.size
+    ends = np.cumsum([2 * newton.size, *(wall.room.size for wall in walls)])
     rows = np.zeros((ends[-1], size + len(walls)))
     rows[:, :size] = np.vstack([root, -root, *(wall.slopes.T @ root for wall in walls)])
     needs = np.concatenate([lower - newton, newton - upper, *(-wall.after(newton).room for wall in walls)])
@@ -145,7 +148,8 @@ def _constrained_step(
             rows[ends[index] : ends[index + 1], size + index] = -room / math.sqrt(BARRIER)
             wanted[ends[index] : ends[index + 1]] += room * (2 - room / MARGIN)
         y, forces = _nearest_point(rows, wanted)
-        before, planned = planned, 1 / (1 / MARGIN + np.diff(np.cumsum(forces)[ends - 1]) / BARRIER)
+        before = planned
+        planned = 1 / (1 / MARGIN + np.diff(np.cumsum(forces)[ends - 1]) / BARRIER)
         if (np.abs(planned / before - 1) < 0.05).all():
             break
     return newton + root @ y[:size], y[:size] @ y[:size] / 2

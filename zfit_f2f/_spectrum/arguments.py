@@ -71,13 +71,8 @@ def read_request(call: Channel, resonances: Any, constraints: Any, false_alarm: 
     elsewhere = [each for entry in entries or () for each in entry]
     sources = []
     for index, channel in enumerate(channels):
-        label = (
-            channel.label
-            if channel.label is not None
-            else f"channel {index}"
-            if len(channels) > 1
-            else "Data"
-        )
+        unnamed = f"channel {index}" if len(channels) > 1 else "Data"
+        label = unnamed if channel.label is None else channel.label
         try:
             sources.append(_read_channel(channel, call, label, elsewhere, is_alone=len(channels) == 1))
         except (TypeError, ValueError) as error:
@@ -183,7 +178,8 @@ def _read_channel(
         )
     else:
         space = _space_of(channel.data, obs, background)
-        data, resolution = read_data(channel.data, as_window(space), space.obs[0], exclude=exclude), None
+        data = read_data(channel.data, as_window(space), space.obs[0], exclude=exclude)
+        resolution = None
     for stretch in own:
         require_reach(stretch, [as_window(space)])
     centre = mass_slot(None, data.window).start

@@ -50,10 +50,8 @@ def averaged(solved: Solved, best: Candidate, origins: np.ndarray) -> tuple[Erro
         for each, weight in zip(
             (each for each, kept in zip(found.values(), likely, strict=True) if kept), weights, strict=True
         ):
-            shift, relative = (
-                whitening @ (each.shift - present.shift)[known],
-                whitening @ each.covariance[block] @ whitening.T,
-            )
+            shift = whitening @ (each.shift - present.shift)[known]
+            relative = whitening @ each.covariance[block] @ whitening.T
             excess += weight * (relative + np.outer(shift, shift))
             variances = own.diagonal() + ((spread @ (relative - np.eye(places.size))) * spread).sum(axis=1)
             tried.append(

@@ -73,7 +73,8 @@ def conclude(request: Request) -> Conclusion:
 
 def _with_errors(request: Request, found: Found, reported: list[int], hidden: list[int]) -> _Final:
     """Return the first valid one of: the best fit, that with the hidden poles held, the next backgrounds."""
-    best, strays = found.best, [pole for pole in hidden if is_artefact(request, found, pole)]
+    best = found.best
+    strays = [pole for pole in hidden if is_artefact(request, found, pole)]
     if (first := _in_full(best, reported, hidden, strays)).solved.valid:
         return first
     if hidden != strays and (other := _in_full(best, reported, hidden, hidden)).solved.valid:

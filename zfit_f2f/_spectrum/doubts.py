@@ -69,10 +69,8 @@ def about_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
     larger, price = found.runner_up, found.next_price
     if larger is None:
         return
-    gain, new = (
-        best.score - larger.score,
-        [k for k in range(len(larger.poles)) if _is_missing(larger, k, best)],
-    )
+    gain = best.score - larger.score
+    new = [k for k in range(len(larger.poles)) if _is_missing(larger, k, best)]
     m, gamma = larger.positions[pole := new[-1] if new else -1]
     spared = sum(a.degree - b.degree for a, b in zip(best.choices, larger.choices, strict=True))
     if not (gain > price - NEARLY_AS_GOOD or (request.has_points and may_be_buried(gain, spared))):
@@ -103,7 +101,8 @@ def _about_rival(found: Found, count: int) -> Iterator[str]:
     """Yield a doubt about a polynomial under points whose degree is that of several broad resonances."""
     if (rival := found.rival) is None:
         return
-    best, degree = found.best, max(each.degree for each in found.best.choices if each.is_plain)
+    best = found.best
+    degree = max(each.degree for each in found.best.choices if each.is_plain)
     more = len(rival.poles) - len(best.poles)
     if more and rival.score + more * found.price < best.score + max(more, 1) * _BARELY:
         yield (
@@ -121,7 +120,8 @@ def about_neighbours(found: Found, reported: Sequence[int]) -> Iterator[str]:
     """Yield doubts about resonances that are too close to one another."""
     masses, extents = found.best.positions[:, 0], found.best.extents
     for pair in itertools.combinations(reported, 2):
-        (weak, strong), distance = sorted(pair, key=found.gain), np.ptp(masses[list(pair)])
+        weak, strong = sorted(pair, key=found.gain)
+        distance = np.ptp(masses[list(pair)])
         narrow, wide = sorted(extents[list(pair)])
         if distance < (narrow + wide) / 2 and (wide < _ALIKE * narrow or found.gain(weak) < _BEYOND_DOUBT):
             yield (
@@ -175,23 +175,19 @@ def about_radiation(request: Request, found: Found, reported: Sequence[int]) -> 
     is_plain = [each.has_points and each.radiation is None for each in request.sources]
     if not (reported and guessed and all(is_plain) and math.isfinite(best.score)):
         return
-    if isinstance(
-        request.sources[0].resolution.given, ZfitPDF
-    ):  # it may hold the tail, and is slow to radiate
+    # A resolution PDF may hold the tail, and is slow to radiate.
+    if any(isinstance(each.resolution.given, ZfitPDF) for each in request.sources):
         return
     spectra = [spectrum_of(each._replace(radiation=guessed)) for each in request.sources]
     options = [(other := best.on(spectra), 0.0)]
     weakest, strongest = (pick(range(len(best.poles)), key=found.gain) for pick in (min, max))
-    if request.wanted is None and found.gain(strongest) > _TAIL_WEAKNESS * found.gain(
-        weakest
-    ):  # it may be the tail
+    may_be_tail = found.gain(strongest) > _TAIL_WEAKNESS * found.gain(weakest)
+    if request.wanted is None and may_be_tail:
         options.append((other.without(weakest), found.price))
-    gain = max(
-        best.score
-        + spared
-        - (each.settled(1.0) if each.score - 1.2 * each.promise() < best.score + spared else each).score
-        for each, spared in options
-    )
+    gain = -math.inf
+    for each, spared in options:
+        is_promising = each.score - 1.2 * each.promise() < best.score + spared
+        gain = max(gain, best.score + spared - (each.settled(1.0) if is_promising else each).score)
     if gain > NEARLY_AS_GOOD * found.price / found.threshold:
         yield (
             f"The points fit better with initial-state radiation, by {gain:.0f} in the score. If they are a "
@@ -245,7 +241,8 @@ def _about_tails(channel: ChannelFit, values: np.ndarray, n_reported: int) -> It
     centres, scales = np.transpose(channel.scales(values)[:n_reported])
     x = np.clip(centres + _HUMP_REACH * np.outer([0, -1, 1], scales), *channel.data.window)
     seen = channel.predictor(x=x.ravel())(values[None, channel.indices], AMPLITUDES)
-    total, (under, *beside) = seen.rows[0, 0, :n_reported], seen.background[0, 0].reshape(3, -1)
+    total = seen.rows[0, 0, :n_reported]
+    under, *beside = seen.background[0, 0].reshape(3, -1)
     is_tall = (total > _TALL * under) & (x[0] == centres) & (channel.data.pedestal is None)
     for m in centres[is_tall & (under > _HUMP * np.sqrt(beside[0] * beside[1]))]:
         yield (
@@ -257,7 +254,8 @@ def _about_tails(channel: ChannelFit, values: np.ndarray, n_reported: int) -> It
 
 def _is_missing(fit: Candidate, pole: int, other: Candidate) -> bool:
     """Tell whether a pole is the one of a fit that another fit has no match for."""
-    (m, _), extent = fit.positions.T, fit.extents + 1e-300
+    m, _ = fit.positions.T
+    extent = fit.extents + 1e-300
     distances = np.abs(m[:, None] - other.positions[:, 0]) / extent[:, None]
     distances += np.abs(np.log((other.extents + 1e-300) / extent[:, None]))
     mismatch = distances.min(axis=1, initial=np.inf)

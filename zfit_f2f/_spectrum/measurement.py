@@ -23,6 +23,12 @@ class SpectrumMeasurement(FinishedFit[SpectrumFit]):
 
     conclusion: Conclusion
 
+    @property
+    def labels(self) -> list[tuple[str, str]]:
+        """Each channel's label if there are several, and its observable."""
+        sources = self.conclusion.request.sources
+        return [(each.label if len(sources) > 1 else "", each.space.labels[0]) for each in sources]
+
     @cached_property
     def zfit(self) -> ZfitObjects:
         """The same fit in zfit's terms."""

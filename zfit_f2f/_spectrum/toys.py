@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._engine.channel import ChannelFit
-from .._engine.prediction import AMPLITUDES, NO_POLES
 from .._input.arguments import as_count
 from .._input.data.containers import Columns
 from .._input.data.forms import Data, Events, Histogram
@@ -42,9 +41,7 @@ class _Expected(NamedTuple):
         data = channel.data
         in_bins = not (isinstance(data, Events) and data.has_equal_weights)
         edges = data.histogram.edges if in_bins else channel.resolving_mesh(values, SAMPLING_CELLS)
-        counts = channel.predictor(edges)(
-            values[None, channel.indices], AMPLITUDES if channel.places("m") else NO_POLES
-        ).rows[0, 0]
+        counts, _ = channel.drawn(values, edges)
         weight = data.histogram.local_weights
         pedestal = data.histogram.noise_between(edges) * kept_shares(edges[:-1], edges[1:], data.excluded)
         return cls(
@@ -80,8 +77,7 @@ class _ExpectedPoints(NamedTuple):
 class _Toy:
     """`request` holds no data, so that it travels light.
 
-    `truths` has each resonance's mass and extent,
-    and `tied` the true values behind each constraint.
+    `truths` has each resonance's mass and extent, and `tied` the true values behind each constraint.
     """
 
     request: Request
@@ -91,7 +87,8 @@ class _Toy:
     tied: list[np.ndarray]
 
     def __call__(self, index: int) -> dict[str, Any]:
-        rng, numbers = stream(self.entropy, index), np.full((len(self.truths), 4), math.nan)
+        rng = stream(self.entropy, index)
+        numbers = np.full((len(self.truths), 4), math.nan)
         try:
             pairs = zip(self.request.sources, self.expected, strict=True)
             ties = tuple(

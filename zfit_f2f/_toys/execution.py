@@ -72,7 +72,7 @@ def _remote(job: Job, indices: Sequence[int], executor: Any, most: int) -> Itera
     size = max(1, min(most, math.ceil(len(indices) / _BATCHES_WANTED)))
     batches = (list(indices[start : start + size]) for start in range(0, len(indices), size))
     most_pending = int(np.clip(_PENDING_BYTES // len(payload), *_PENDING_BATCHES))
-    pending: set[Future] = set()
+    pending: set[Future[Any]] = set()
     failure: BaseException | None = None
     quiet_since = time.monotonic()
     try:
@@ -103,7 +103,7 @@ def _remote(job: Job, indices: Sequence[int], executor: Any, most: int) -> Itera
             future.cancel()
 
 
-def _failure_of(future: Future) -> BaseException | None:
+def _failure_of(future: Future[Any]) -> BaseException | None:
     error = concurrent.futures.CancelledError() if future.cancelled() else future.exception()
     if isinstance(error, concurrent.futures.CancelledError):
         return _stopped("cancelled some of the work, as one does that is shut down", error)

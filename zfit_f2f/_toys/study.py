@@ -86,7 +86,8 @@ def toy_study(
         raise TypeError(f"{unknown[0]} is not an option of fit, which has {', '.join(_FIT_OPTIONS)}.")
     window = pdf_window(background, "background")
     exclude = as_stretches(fit_options.pop("exclude", ()), window)
-    table, (pole, setup) = tabulate(truth, window), FitArguments(background, **fit_options).read()
+    table = tabulate(truth, window)
+    pole, setup = FitArguments(background, **fit_options).read()
     if table.binned:
         expected = read_data((table.counts, table.edges), window, name="truth", exclude=exclude).histogram
         Problem([pole], [setup], [expected]).require_enough(expected.n_bins, "bins")
@@ -144,7 +145,9 @@ class _Toy:
             solved = solve_counts(self.pole, self.setup._replace(ties=ties), data)
             doubts = list(judge(solved).doubts)
         except (ValueError, ArithmeticError) as error:
-            numbers, valid, doubts = [math.nan] * 4, False, [f"The fit could not be made: {error}"]
+            numbers = [math.nan] * 4
+            valid = False
+            doubts = [f"The fit could not be made: {error}"]
         else:
             numbers = [
                 each[at]
@@ -175,10 +178,8 @@ def _settings(job: _Toy) -> dict[str, Any]:
             if slot.source is None or not among(slot.source, (other.source for other in before))
         ]
 
-    x, knots = (
-        np.linspace(*background.window, 17),
-        [Slot("knot", each, floating=False) for each in background.knots],
-    )
+    x = np.linspace(*background.window, 17)
+    knots = [Slot("knot", each, floating=False) for each in background.knots]
     shape: list[Any] = [described([*background.slots, *knots], pole, with_starts=False)]
     if type(background.pdf) is SmoothBackground:  # its fits do not depend on where it starts
         shape.insert(0, background.pdf.log)

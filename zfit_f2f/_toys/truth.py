@@ -63,7 +63,8 @@ def tabulate(pdf: Any, window: Window) -> Truth:
     if any(isinstance(part, F2FTotalPDF) and not part.is_physical for part in curves_in(pdf)):
         raise ValueError("truth has a negative density at its parameters' present values.")
     if is_binned(pdf):
-        counts, edges = np.asarray(pdf.counts()), np.ravel(pdf.space.binning.edges[0])
+        counts = np.asarray(pdf.counts())
+        edges = np.ravel(pdf.space.binning.edges[0])
     else:
         mesh = resolving_mesh(
             tuple(f for part in curves_in(pdf) for f in part._curve().features), window, SAMPLING_CELLS

@@ -42,7 +42,8 @@ def spectra_in(data: Any, model: Any, name: str, excluded: Stretches = ()) -> li
             AxisData(axis, replace(_projection(counts, variances, data.space, axis, name), excluded=excluded))
             for axis in axes
         ]
-    spectra, weights = [], None if data.weights is None else np.ravel(data.weights)
+    spectra = []
+    weights = None if data.weights is None else np.ravel(data.weights)
     for axis in axes:
         x = np.ravel(data.value(model.obs[axis]))
         for window in ranges_in(model, model.obs[axis]):
@@ -69,6 +70,7 @@ def _require_same_bins(data: Any, model: Any, name: str) -> None:
 
 
 def _projection(counts: np.ndarray, variances: Any, space: zfit.Space, axis: int, name: str) -> Data:
-    others, edges = tuple(set(range(counts.ndim)) - {axis}), np.ravel(space.binning.edges[axis])
+    others = tuple(set(range(counts.ndim)) - {axis})
+    edges = np.ravel(space.binning.edges[axis])
     bins = Bins(counts.sum(axis=others), None if variances is None else variances.sum(axis=others), edges)
     return read_bins(bins, Window(float(edges[0]), float(edges[-1])), name)

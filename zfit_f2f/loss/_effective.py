@@ -48,11 +48,8 @@ class EffectiveNLL(HookedLoss):
             else:
                 x = tf.reshape(data.value(model.obs), [-1])
                 weights = tf.ones(data.num_entries, tf.float64) if data.weights is None else data.weights
-                value -= (
-                    sum(model.ext_integrate(tuple(each))[0] for each in excluded) / real(weight)
-                    if excluded
-                    else 0
-                )
+                for each in excluded:
+                    value -= model.ext_integrate(tuple(each))[0] / real(weight)
             noise = real(pedestal / weight) if pedestal.size else None
             value += channel_term(model, x, weights / weight, real(weight), pedestal=noise, shares=shares)[0]
         return value

@@ -115,7 +115,8 @@ def channel_term(
     events = found.events / event_weight if extended else tf.reduce_sum(counts)
     expected = found.at_points / event_weight if extended else found.at_points * events / found.events
     if shares is not None:
-        events, expected = events - tf.reduce_sum(expected * (1 - shares)), expected * shares
+        events = events - tf.reduce_sum(expected * (1 - shares))
+        expected = expected * shares
     if variances is not None:
         value = tf.reduce_sum(tf.math.divide_no_nan((expected - counts) ** 2, variances)) / 2
     elif pedestal is not None:
@@ -152,8 +153,12 @@ class LikelihoodGraph:
         chi_square: bool = False,
         signed: Sequence[int] = (),
     ) -> None:
-        self.models, self.variables, self.extended = list(models), list(variables), extended
-        self._constraints, self.chi_square, self._signed = list(constraints), chi_square, signed
+        self.models = list(models)
+        self.variables = list(variables)
+        self.extended = extended
+        self._constraints = list(constraints)
+        self.chi_square = chi_square
+        self._signed = signed
         self.constraint_weight = 0.5 if chi_square else 1.0
         self._traces = Traces()
         # It grows while tracing, by the variables for which TensorFlow turns out to have no gradient.
@@ -182,7 +187,8 @@ class LikelihoodGraph:
 
     def expect(self, values: np.ndarray, points: Sequence[np.ndarray]) -> list[Intensity]:
         """Return each model's intensity at its points, as arrays."""
-        flat, size = self._traces.call(self._intensities, values, *points), len(Intensity._fields)
+        flat = self._traces.call(self._intensities, values, *points)
+        size = len(Intensity._fields)
         return [Intensity(*flat[start : start + size]) for start in range(0, len(flat), size)]
 
     def _assign(self, values: tf.Tensor) -> None:

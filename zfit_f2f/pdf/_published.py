@@ -80,7 +80,8 @@ class PublishedEffectiveSignal(EffectiveSignal):
         mass, low = present_value(params["m"]), window_of(space, "obs").low
         if mass <= low:
             raise ValueError(f"m ({mass:g}) must lie above the window's lower edge ({low:g}).")
-        self._n_modes, self._a = as_count(n_modes, "n_modes", 1, MAX_MODES), as_parameters(a, "a")
+        self._n_modes = as_count(n_modes, "n_modes", 1, MAX_MODES)
+        self._a = as_parameters(a, "a")
         super().__init__(
             space,
             params | {f"a{order}": value for order, value in enumerate(self._a)},

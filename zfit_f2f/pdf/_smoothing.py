@@ -108,7 +108,9 @@ def _fit(histogram: Histogram, edges: np.ndarray, cuts: np.ndarray, log: bool) -
     volumes = half * _WEIGHTS * (np.exp(nodes) if log else 1) / histogram.window.length * histogram.total
     basis = interpolate.BSpline.design_matrix(nodes.ravel(), knots, SPLINE_DEGREE).toarray()
     basis = basis.reshape(*nodes.shape, -1)
-    counts, weights, prior = histogram.counts, _local_weights(histogram, cuts), _bending(knots)
+    counts = histogram.counts
+    weights = _local_weights(histogram, cuts)
+    prior = _bending(knots)
 
     def cost(coefficients: np.ndarray) -> float:
         expected = (volumes * np.exp(np.clip(basis @ coefficients, -600, 600))).sum(axis=1)
@@ -154,7 +156,8 @@ def _knot_gains(
     histogram: Histogram, edges: np.ndarray, cuts: np.ndarray, expected: np.ndarray
 ) -> np.ndarray:
     """Return the chi-square that one more knot would gain in the middle of each cell."""
-    knots, centres = np.pad(edges[cuts], SPLINE_DEGREE, mode="edge"), (edges[1:] + edges[:-1]) / 2
+    knots = np.pad(edges[cuts], SPLINE_DEGREE, mode="edge")
+    centres = (edges[1:] + edges[:-1]) / 2
     weights = _local_weights(histogram, cuts)
     # One event more in each cell keeps a lone event from earning a knot.
     root = np.sqrt(weights * (expected + weights / np.repeat(np.diff(cuts), np.diff(cuts))))
@@ -178,7 +181,8 @@ def _knot_gains(
 def _goodness(histogram: Histogram, expected: np.ndarray, cuts: np.ndarray) -> float:
     """Return the p-value of a chi-square test in a few parts of each cell."""
     parts = np.unique(np.linspace(cuts[:-1], cuts[1:], _PARTS_TESTED + 1).round().astype(int))
-    observed, weights = histogram.merged(parts), _local_weights(histogram, cuts)[parts[:-1]]
+    observed = histogram.merged(parts)
+    weights = _local_weights(histogram, cuts)[parts[:-1]]
     expected = np.add.reduceat(expected, parts[:-1])
     # The larger variance, and one event more, keep sparse parts from failing by chance.
     variances = np.maximum(observed.variances, weights * expected) + weights**2
@@ -195,7 +199,8 @@ def _doubts(histogram: Histogram, edges: np.ndarray, p_value: float) -> Iterator
             "spikes. Narrow the window, or model the background by other means."
         )
     filled = np.flatnonzero(histogram.variances > 0)
-    starts, ends = np.append(0, filled + 1), np.append(filled, histogram.counts.size)
+    starts = np.append(0, filled + 1)
+    ends = np.append(filled, histogram.counts.size)
     widest = np.argmax(edges[ends] - edges[starts])
     if edges[ends[widest]] - edges[starts[widest]] > 0.2 * (edges[-1] - edges[0]):
         low, high = histogram.edges[[starts[widest], ends[widest]]]

@@ -33,7 +33,7 @@ _CLASSES: dict[str, type] = {}
 class _StoredPDF(PlainRepr):
     hs3_type: Literal["F2F"] = pydantic.Field("F2F", alias="type")
     format_version: int
-    arguments: dict
+    arguments: dict[str, Any]
 
     @classmethod
     def from_orm(cls, pdf: Any) -> _StoredPDF:
@@ -111,7 +111,8 @@ def _encode(value: Any, name: str) -> Any:
 
 def _encode_sum(pdf: zfit.pdf.SumPDF, name: str) -> dict[str, Any]:
     """Return a sum in a form of our own. zfit would pickle its fractions, and forget that it is extended."""
-    given, form = given_arguments(pdf), {"sum": pdf.pdfs, "obs": pdf.space, "title": pdf.name}
+    given = given_arguments(pdf)
+    form = {"sum": pdf.pdfs, "obs": pdf.space, "title": pdf.name}
     if given["fracs"] is not None:
         form["fracs"] = list(pdf.params.values())[: len(tf.nest.flatten(given["fracs"]))]
     takes_yield_of_parts = given["fracs"] is None and (given["extended"] is None or given["extended"] is True)

@@ -63,7 +63,8 @@ class F2FTotalPDF(EventsPDF):
         self._signals = tuple(signal) if isinstance(signal, list | tuple) else (signal,)
         for each in self._signals:
             _check_signal(each, background, window)
-        self._background, self._remainder = background, as_parameters(remainder, "remainder")
+        self._background = background
+        self._remainder = as_parameters(remainder, "remainder")
         if not (self._signals or self._remainder):
             raise ValueError("signal is an empty list; give at least one, or a remainder.")
         if len(self._remainder) > MAX_DEGREE + 1:

@@ -8,10 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from .._composing.projection import Projection
 from .._engine.channel import ChannelFit
-from .._engine.prediction import AMPLITUDES, NO_POLES
-from .._engine.sites import NOWHERE
 from .._input.data.forms import Data, Events, Histogram
 from .._measuring.coefficient_fit import default_modes, fine_bins
 from .._measuring.fourier import checked_modes, coefficients_of, waves
@@ -45,47 +42,35 @@ class Modes(NamedTuple):
     signal: np.ndarray
 
 
-def _predicted(
-    channel: ChannelFit, values: np.ndarray, edges: np.ndarray = NOWHERE, x: np.ndarray = NOWHERE
-) -> np.ndarray:
-    """Return the fitted total in bins and at points, and below it the same without the resonances."""
-    if isinstance(channel, Projection):
-        return channel.drawn(edges, x)
-    has_poles = bool(channel.places("m"))
-    found = channel.predictor(edges, x)(values[None, channel.indices], AMPLITUDES if has_poles else NO_POLES)
-    total = found.rows[0, 0]
-    poles = found.signed[-1][0].sum(axis=0) if has_poles else 0.0
-    return np.array([total if channel.may_go_negative else np.maximum(total, 0), total - poles])
-
-
 def drawn_of(channel: ChannelFit, values: np.ndarray, n_bins: int | None) -> Drawn:
     """Bin the data, and evaluate the model at a fit's values."""
     data, x = channel.data, channel.resolving_mesh(values, _CURVE_CELLS)
     size = min((scale for _, scale in channel.scales(values)), default=0.0)
     if channel.has_points:
         cost: Any = channel.cost
-        fitted, below = cost.means(_predicted(channel, values, cost.edges, cost.x))
-        errors, pulls = np.array([data.errors] * 2), (data.y - fitted) / data.errors
-        total, background = _predicted(channel, values, x=x)
+        fitted, below = cost.means(channel.drawn(values, cost.edges, cost.x))
+        errors = np.array([data.errors] * 2)
+        pulls = (data.y - fitted) / data.errors
+        total, background = channel.drawn(values, x=x)
         return Drawn(data.x, data.widths, data.y, errors, pulls, x, total, background, below)
 
     histogram = _rebinned(data, n_bins or _default_bins(data, size))
     x = np.union1d(x, histogram.edges)
-    (expected, below), (total, background) = (
-        _predicted(channel, values, histogram.edges),
-        _predicted(channel, values, x=x),
-    )
+    expected, below = channel.drawn(values, histogram.edges)
+    total, background = channel.drawn(values, x=x)
     counts, widths = histogram.counts, np.diff(histogram.edges)
     if data.is_weighted:
         spread = np.sqrt(
             np.where(histogram.variances > 0, histogram.variances, np.abs(expected) * data.event_weight)
         )
-        errors, pulls = np.sqrt([histogram.variances] * 2), (counts - expected) / (spread + 1e-300)
+        errors = np.sqrt([histogram.variances] * 2)
+        pulls = (counts - expected) / (spread + 1e-300)
     else:
         errors = poisson_errors(counts)
         pulls = np.sign(counts - expected) * np.sqrt(2 * np.abs(special.kl_div(counts, expected + 1e-300)))
     # A bin that is excluded in part shows the density in the rest of it.
-    shown, seen = histogram.shares > 0, (widths * histogram.shares)[histogram.shares > 0]
+    shown = histogram.shares > 0
+    seen = (widths * histogram.shares)[histogram.shares > 0]
     observed, errors, below = (each[..., shown] / seen for each in (counts, errors, below))
     return Drawn(
         histogram.centres[shown], widths[shown], observed, errors, pulls[shown], x, total, background, below
@@ -103,13 +88,14 @@ def modes_of(measurement: Measurement, n_modes: int | None) -> Modes:
         )
     n_modes = checked_modes(n_modes, data, 1, 1000)
     bins = fine_bins(data, n_modes)
-    total, background = _predicted(measurement.channel, measurement.solved.minimum.values, bins.edges)
+    total, background = measurement.channel.drawn(measurement.solved.minimum.values, bins.edges)
     k = np.linspace(1, n_modes, _CURVE_CELLS * 2)
 
     def transform(counts: np.ndarray, modes: np.ndarray) -> np.ndarray:
         return waves(modes, bins.centres, data.window) @ counts * (2 / data.window.length)
 
-    whole, errors = np.arange(1, n_modes + 1), coefficients_of(bins, n_modes).errors[1:]
+    whole = np.arange(1, n_modes + 1)
+    errors = coefficients_of(bins, n_modes).errors[1:]
     pulls = transform(bins.counts - total, whole) / errors
     return Modes(
         transform(bins.counts - background, whole), errors, pulls, k, transform(total - background, k)

@@ -10,7 +10,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._composing.measurement import LossMeasurement
 from .._engine.channel import ChannelFit
 from .._input.arguments import as_count
 from .._results.resonance_fit import ResonanceFit
@@ -25,6 +24,7 @@ from ._style import (
     POINTS,
     VERMILION,
     caption_of,
+    joined_caption,
     legend,
     new_panel_groups,
     pull_panel,
@@ -83,28 +83,15 @@ def fit(
     measurement = result._measurement
     channels, values = measurement.solved.problem.channels, measurement.solved.minimum.values
     figure, groups = new_panel_groups(len(channels), [3, 1.6, 1], height=7)
-    if isinstance(result, ResonanceFit):
-        labels = (
-            [each.labels for each in channels]
-            if isinstance(measurement, LossMeasurement)
-            else [("", measurement.arguments.background.space.labels[0])]
-        )
-        for panels, channel, (name, observable) in zip(groups, channels, labels, strict=True):
-            _draw(panels, channel, values, observable, options)
-            panels[0].set_title(": ".join(filter(None, [title, name])), loc="left", **LITERAL)
+    for panels, channel, (name, observable) in zip(groups, channels, measurement.labels, strict=True):
+        _draw(panels, channel, values, observable, options)
+        panels[0].set_title(": ".join(filter(None, [title, name])), loc="left", **LITERAL)
+        if isinstance(result, ResonanceFit):
             legend(panels[0], caption_of(result, unit) if channel is measurement.channel else "")
-    else:
-        for index, (panels, source) in enumerate(
-            zip(groups, measurement.conclusion.request.sources, strict=True)
-        ):
-            _draw(panels, channels[index], values, source.space.labels[0], options)
-            _mark(panels, channels[index].scales(values)[: len(result.resonances)])
-            heading = ": ".join(filter(None, [title, source.label if len(channels) > 1 else ""]))
-            panels[0].set_title(heading, loc="left", **LITERAL)
-            legend(
-                panels[0], "" if index else _caption(result, unit), fontsize="small", title_fontsize="small"
-            )
-    for panels in groups:
+        else:
+            _mark(panels, channel.scales(values)[: len(result.resonances)])
+            caption = _caption(result, unit) if channel is channels[0] else ""
+            legend(panels[0], caption, fontsize="small", title_fontsize="small")
         panels[0].figure.align_ylabels()
     return figure
 
@@ -113,11 +100,12 @@ def _caption(result: SpectrumFit, unit: str) -> str:
     lines = [f"#{k}: m = {r.m}, {GAMMA} = {r.gamma} {unit}" for k, r in enumerate(result.resonances)]
     if not 0 < len(lines) <= _MOST_IN_CAPTION:
         lines = [f"{len(lines)} resonances" if lines else "No resonance"]
-    return "\n".join(lines + ([] if result.valid else ["FIT NOT VALID"])).replace("+-", "\N{PLUS-MINUS SIGN}")
+    return joined_caption(lines, valid=result.valid)
 
 
 def _mark(panels: list[Axes], scales: list[tuple[float, float]]) -> None:
-    (low, high), middle = panels[-1].get_xlim(), panels[1]
+    low, high = panels[-1].get_xlim()
+    middle = panels[1]
     for number, (centre, _) in enumerate(scales):
         if low <= centre <= high:
             for panel in panels[1:]:
@@ -149,15 +137,8 @@ def _draw(
     if log:
         top.set_yscale("log")
         # A model goes on falling where the events have long run out.
-        top.set_ylim(
-            bottom=max(
-                top.get_ylim()[0],
-                0.03 * scale * spectrum.observed[spectrum.observed > 0].min(initial=math.inf)
-                if is_counted
-                else 0,
-            )
-        )
-
+        fewest = scale * spectrum.observed[spectrum.observed > 0].min(initial=math.inf)
+        top.set_ylim(bottom=max(top.get_ylim()[0], 0.03 * fewest if is_counted else 0))
     excess = spectrum.observed - spectrum.binned_background
     middle.axhline(0, color=ORANGE, linestyle="--")
     middle.errorbar(centres, scale * excess, scale * spectrum.errors, **POINTS)

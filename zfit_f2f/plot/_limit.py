@@ -13,7 +13,19 @@ from .._input.data.reading import read_array
 from .._results.hypotheses.strength_limits import StrengthLimits
 from .._results.hypotheses.width_limit import WidthLimit
 from ._scan import cell_edges
-from ._style import GAMMA, GREEN, GREY, LITERAL, VERMILION, YELLOW, legend, new_panels, require, with_unit
+from ._style import (
+    GAMMA,
+    GREEN,
+    GREY,
+    LITERAL,
+    VERMILION,
+    YELLOW,
+    joined_caption,
+    legend,
+    new_panels,
+    require,
+    with_unit,
+)
 
 _MOST_PANELS = 4
 _SIGMA = "\N{GREEK SMALL LETTER SIGMA}"
@@ -65,9 +77,8 @@ def _draw_bands(panel: Axes, x: np.ndarray, observed: np.ndarray, bands: Any) ->
 def _columns(scanned: np.ndarray, wanted: Any) -> list[int]:
     if wanted is None:
         _, columns = np.unique(scanned, return_index=True)
-        return columns[
-            np.linspace(0, columns.size - 1, min(columns.size, _MOST_PANELS)).round().astype(int)
-        ].tolist()
+        spread = np.linspace(0, columns.size - 1, min(columns.size, _MOST_PANELS))
+        return columns[spread.round().astype(int)].tolist()
     matches = np.isclose(read_array(np.atleast_1d(wanted), "widths")[:, None], scanned, rtol=1e-3, atol=0)
     if not (len(matches) and matches.any(axis=1).all()):
         listed = ", ".join(f"{each:.4g}" for each in scanned)
@@ -138,11 +149,9 @@ def _of_width(result: WidthLimit, unit: str) -> Figure:
     def worded(value: float) -> str:
         return f"{GAMMA} < {value:.3g} {unit}" if math.isfinite(value) else "no limit"
 
-    caption = (
-        f"{100 * result.cl:.4g}% CL\nObserved: {worded(result.observed)}\nExpected: "
-        f"{worded(result.expected[2])}"
-    )
-    legend(panel, caption if result.valid else f"{caption}\nFIT NOT VALID", loc="upper right")
+    lines = [f"Observed: {worded(result.observed)}", f"Expected: {worded(result.expected[2])}"]
+    caption = joined_caption([f"{100 * result.cl:.4g}% CL", *lines], valid=result.valid)
+    legend(panel, caption, loc="upper right")
     panel.set(xlim=(0, min(1.3 * max(result.observed, *result.expected), widths[-1])), ylim=(0, 1.05))
     panel.set_xlabel(with_unit(GAMMA, unit), loc="right", **LITERAL)
     panel.set_ylabel("CLs", loc="top")

@@ -81,9 +81,13 @@ def require(result: Any, *kinds: type) -> None:
 
 
 def caption_of(result: ResonanceFit, unit: str) -> str:
-    """Return the fitted mass and width, and say so if the fit is not valid."""
-    lines = [f"m = {result.m} {unit}", f"{GAMMA} = {result.gamma} {unit}"]
-    return "\n".join(lines + ([] if result.valid else ["FIT NOT VALID"])).replace("+-", "\N{PLUS-MINUS SIGN}")
+    """Return the fitted mass and width."""
+    return joined_caption([f"m = {result.m} {unit}", f"{GAMMA} = {result.gamma} {unit}"], valid=result.valid)
+
+
+def joined_caption(lines: list[str], *, valid: bool = True) -> str:
+    """Return a caption, which says so if its fit is not valid."""
+    return "\n".join(lines + ([] if valid else ["FIT NOT VALID"])).replace("+-", "\N{PLUS-MINUS SIGN}")
 
 
 def legend(panel: Axes, caption: str = "", **options: Any) -> None:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from .._results.toy_study import ToyStudy
-from ._style import BLUE, GAMMA, LITERAL, VERMILION, legend, new_grid, require, with_unit
+from ._style import BLUE, GAMMA, LITERAL, VERMILION, joined_caption, legend, new_grid, require, with_unit
 
 _PULL_EDGES = np.linspace(-5, 5, 31)
 
@@ -50,11 +50,7 @@ def toys(result: ToyStudy, *, unit: str = "", title: str = "") -> Figure:
             label="Unit Gaussian",
         )
         mean, width = result._moments(name)
-        caption = (
-            f"Mean {mean}\nWidth {width}".replace("+-", "\N{PLUS-MINUS SIGN}")
-            if pulls.size > 1
-            else "No pulls"
-        )
+        caption = joined_caption([f"Mean {mean}", f"Width {width}"] if pulls.size > 1 else ["No pulls"])
         legend(bottom, caption, loc="upper right", fontsize="small", title_fontsize="small")
         bottom.set_xlabel(f"Pull of {symbol}", loc="right")
     for panel in panels[:, 0]:

@@ -67,9 +67,8 @@ def _with_empty_bins(
     places, size = (centres - window.low) / width - 0.5, window.length / width
     if not _are_whole(np.append(places, size)):
         return None
-    return np.bincount(np.rint(places).astype(int), counts, round(size)), np.linspace(
-        *window, round(size) + 1
-    )
+    n_bins = round(size)
+    return np.bincount(np.rint(places).astype(int), counts, n_bins), np.linspace(*window, n_bins + 1)
 
 
 def _is_one_grid(steps: np.ndarray) -> bool:

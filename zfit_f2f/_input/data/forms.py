@@ -74,10 +74,9 @@ class Histogram:
             np.divide(self.counts**2, self.variances, 0 * self.counts, where=self.variances > 0)
         )
         even = np.linspace(0, self.counts.size, _MOST_WEIGHTS + 1).astype(int)
+        by_events = np.searchsorted(events, events[-1] * np.arange(1, n_cells) / n_cells)
         cuts = [0]
-        for cut in np.union1d(even, np.searchsorted(events, events[-1] * np.arange(1, n_cells) / n_cells))[
-            1:-1
-        ]:
+        for cut in np.union1d(even, by_events)[1:-1]:
             if min(events[cut] - events[cuts[-1]], events[-1] - events[cut]) > _EVENTS_FOR_A_WEIGHT / 4:
                 cuts.append(cut)
         cells = self.merged(np.array([*cuts, self.counts.size]))

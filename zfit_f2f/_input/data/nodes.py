@@ -67,7 +67,8 @@ class Nodes:
         finite = np.isfinite(nll)
         if not (self._cells.size and finite.any()):
             return False
-        nll, in_cells = nll[finite], np.atleast_2d(log_density)[finite, : self._cells.size * NODES_PER_CELL]
+        nll = nll[finite]
+        in_cells = np.atleast_2d(log_density)[finite, : self._cells.size * NODES_PER_CELL]
         # The two highest terms that the nodes can see bound the next, which they miss.
         highest = np.abs(in_cells.reshape(-1, NODES_PER_CELL) @ _VALUES_TO_LEGENDRE[-2:].T)
         errors = (highest[:, 0] + highest[:, 1]).reshape(nll.size, -1) * self._exposure
@@ -75,9 +76,8 @@ class Nodes:
         errors = errors[(errors * errors).sum(axis=1) > 1]
         coarse = (errors >= np.minimum(1 / 8, errors.max(axis=1, keepdims=True))).any(axis=0)
         distances = np.maximum(features[:, 1:], np.abs(self._in_x(self._centres) - features[:, :1]))
-        coarse |= self._widths * self._events.window.length / SUMMARY_BINS > 2 * distances.min(
-            axis=0, initial=np.inf
-        )
+        nearest = distances.min(axis=0, initial=np.inf)
+        coarse |= self._widths * self._events.window.length / SUMMARY_BINS > 2 * nearest
         if self._split(coarse):
             return True
         self._lowest = min(self._lowest, nll.min())
@@ -122,7 +122,8 @@ class Nodes:
 
     def _bins_of(self, cells: np.ndarray) -> np.ndarray:
         """Return a mask of the summary's bins that the chosen cells overlap."""
-        first, last = np.floor(self._edges[:-1][cells]), np.ceil(self._edges[1:][cells])
+        first = np.floor(self._edges[:-1][cells])
+        last = np.ceil(self._edges[1:][cells])
         opened, closed = (
             np.bincount(each.astype(np.intp), minlength=SUMMARY_BINS + 1) for each in (first, last)
         )
@@ -140,14 +141,13 @@ class Nodes:
         self._centres = self._edges[:-1][dense] + self._widths / 2
 
         is_packed, sizes = np.repeat(dense, sizes), sizes[dense]
-        packed, kept = (
-            np.compress(is_packed, self._points[:3], axis=1),
-            np.compress(~is_packed, self._points, axis=1),
-        )
+        packed = np.compress(is_packed, self._points[:3], axis=1)
+        kept = np.compress(~is_packed, self._points, axis=1)
         t = (packed[0] - np.repeat(self._centres, sizes)) * np.repeat(2 / self._widths, sizes)
         moments = _moments(t, packed[1], sizes)
         squared = moments if self._events.weights is None else _moments(t, packed[2], sizes)
-        missed, noise = np.abs(moments[:, NODES_PER_CELL:]).sum(axis=1), np.sqrt(np.abs(squared[:, 0])) / 2
+        missed = np.abs(moments[:, NODES_PER_CELL:]).sum(axis=1)
+        noise = np.sqrt(np.abs(squared[:, 0])) / 2
         self._is_lumpy = missed > _LUMPY * noise
         self._exposure = (missed + noise / 2) / self._events.event_weight
 

@@ -84,7 +84,8 @@ def read_columns(columns: Columns, window: Window, name: str, exclude: Stretches
     x, weights = read_array(columns.x, name), columns.weights
     if exclude:
         outside = is_kept(x, exclude)
-        x, weights = x[outside], weights if weights is None else np.ravel(weights)[outside]
+        x = x[outside]
+        weights = weights if weights is None else np.ravel(weights)[outside]
     if x.size == 0:
         raise ValueError(f"{name} is empty, so there are no events in the window.")
     lowest, highest = x.min(), x.max()
@@ -148,7 +149,8 @@ def read_bins(bins: Bins, window: Window, name: str, exclude: Stretches = ()) ->
             f"{edges[0]:g} to {edges[-1]:g}. Are both in the same unit?"
         )
     first, last = (_edge_index(edges, limit, window, name) for limit in window)
-    counts, edges = counts[first:last].copy(), np.array([window.low, *edges[first + 1 : last], window.high])
+    counts = counts[first:last].copy()
+    edges = np.array([window.low, *edges[first + 1 : last], window.high])
     excluded = cut_to(
         joined([Window(*edges[at : at + 2].tolist()) for at in np.flatnonzero(hidden[first:last])]), window
     )

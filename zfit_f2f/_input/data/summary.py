@@ -45,7 +45,8 @@ def positions_in(x: np.ndarray, window: Window) -> np.ndarray:
 
 def summarise(x: np.ndarray, weights: np.ndarray | None, window: Window) -> EventSummary:
     """Return the summary of events that lie in the window."""
-    counts, moments = np.zeros(SUMMARY_BINS), np.zeros((1 if weights is None else 2, _ORDERS, SUMMARY_BINS))
+    counts = np.zeros(SUMMARY_BINS)
+    moments = np.zeros((1 if weights is None else 2, _ORDERS, SUMMARY_BINS))
     for block in blocks(x.size, EVENTS_AT_ONCE):
         offset = positions_in(x[block], window)
         index = offset.astype(np.intp)

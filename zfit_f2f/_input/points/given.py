@@ -113,9 +113,8 @@ class Points:
         """
         kept = lying_between(self.x, low, high)
         covariance = self.covariance[np.ix_(kept, kept)]
-        return Points(self.x[kept], self.y[kept], covariance, widths=self.widths[kept])._with_doubts(
-            self._doubts
-        )
+        points = Points(self.x[kept], self.y[kept], covariance, widths=self.widths[kept])
+        return points._with_doubts(self._doubts)
 
     def _with_doubts(self, doubts: Sequence[str]) -> Points:
         vars(self)["_doubts"] = tuple(doubts)

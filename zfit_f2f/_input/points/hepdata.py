@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 import os
 import re
 import reprlib
@@ -14,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arguments import is_integer
 from .yaml_documents import USE_THE_DOWNLOAD, load_documents
 
 MAX_POINTS = 5000  # the covariance then takes 200 MB
@@ -55,7 +55,8 @@ class _Error(NamedTuple):
     @property
     def shift(self) -> float:
         """The mean of the sizes below and above the value, with the sign of the response to the source."""
-        down, up = max(0.0, -self.plus, -self.minus), max(0.0, self.plus, self.minus)
+        down = max(0.0, -self.plus, -self.minus)
+        up = max(0.0, self.plus, self.minus)
         return math.copysign((down + up) / 2, self.plus - self.minus or self.plus)
 
     @property
@@ -78,7 +79,7 @@ def read_hepdata(path: Any, column: Any, correlated: Any) -> HepTable:
     """Return one dependent variable against the independent one."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the name of a file, not {type(path).__name__}.")
-    if not isinstance(column, numbers.Integral) or isinstance(column, bool):
+    if not is_integer(column):
         raise TypeError(f"column must be an integer, which counts from 0, not {column!r}.")
     labels, name = _as_labels(correlated), os.fspath(path)
     try:

@@ -89,10 +89,8 @@ class PDFResolution(Resolution):
         changes, varied = [None], [None]
         if depth > 1:
             both = self._changes(lambda member, at: np.hstack(of_member(member, at)[1:4:2]), values)
-            changes, varied = (
-                [None, *both[..., : shape.shape[-1]]],
-                [None, *both[..., shape.shape[-1] :].real],
-            )
+            changes = [None, *both[..., : shape.shape[-1]]]
+            varied = [None, *both[..., shape.shape[-1] :].real]
         return Smeared(
             np.moveaxis(poles, -1, 0),
             shape,

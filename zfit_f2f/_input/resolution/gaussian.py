@@ -124,7 +124,8 @@ class Resolution:
 
         With the weights of a `radiator`, they are radiated before they are smeared.
         """
-        sigma, rates = self._sigmas(m, values), [None]
+        sigma = self._sigmas(m, values)
+        rates: list[Any] = [None]
         if depth and self._by_mass:
             above, below = (self._sigmas(m * (1 + step), values) for step in (_STEP, -_STEP))
             rates[0] = (above - below) / (2 * _STEP * m)
@@ -147,7 +148,8 @@ class Resolution:
             radiated=radiator is not None,
             sigma_by="place" if by_place is not None else "pole" if self.parts or sigma.any() else None,
         )
-        by_order, step = dict(zip(orders, found, strict=True)), 1 if by_place is None else 2
+        by_order = dict(zip(orders, found, strict=True))
+        step = 1 if by_place is None else 2
         shape, slope, bend = (
             radiated_sum(_joined(by_order, n, ends.size, step), radiator, n == 1).reshape(*m.shape, -1)
             if n <= highest
@@ -158,12 +160,8 @@ class Resolution:
         sigma = sigma[..., None]
         # The heat equation gives a shape's change with sigma, and Stein's lemma that of a smeared function.
         changes = [rate if rate is None else rate[..., None] * sigma * bend for rate in rates]
-        varied = [
-            rate
-            if rate is None
-            else rate[..., None] * (offsets**2 - 1) * weights / np.where(sigma, sigma, np.inf)
-            for rate in rates
-        ]
+        by_sigma = (offsets**2 - 1) * weights / np.where(sigma, sigma, np.inf)
+        varied = [rate if rate is None else rate[..., None] * by_sigma for rate in rates]
         return Smeared(
             poles.reshape(3, *m.shape),
             shape,
@@ -177,7 +175,8 @@ class Resolution:
 
     def held(self, ties: Sequence[Any] = ()) -> Resolution:
         """Return the same with its parameters fixed, but for those that are constrained."""
-        other, tied = copy.copy(self), [each for tie in ties for each in tie.sources]
+        other = copy.copy(self)
+        tied = [each for tie in ties for each in tie.sources]
         other.parameters = Parameters(
             [
                 slot if among(slot.source, tied) else slot._replace(floating=False)

@@ -15,7 +15,8 @@ class PointSpreads(Resolution):
     def __init__(self, x: np.ndarray, widths: np.ndarray, sigmas: np.ndarray) -> None:
         super().__init__(sigmas, 0.0)
         self._x, self._spreads, wide = x, sigmas, widths > 0
-        self._bare, self._bins = ~wide, np.array([x - widths / 2, x + widths / 2, sigmas])[:, wide]
+        self._bare = ~wide
+        self._bins = np.array([x - widths / 2, x + widths / 2, sigmas])[:, wide]
         low, high, own = self._bins
         overlaps = np.minimum.outer(high, high) - np.maximum.outer(low, low)
         if (
@@ -30,7 +31,8 @@ class PointSpreads(Resolution):
         # Two points at one energy may have different spreads, which no interpolation gives back.
         is_data = np.array_equal(x, self._x[self._bare])
         at_x = self._spreads[self._bare] if is_data else np.interp(x, self._x, self._spreads)
-        centres, (low, high, own) = (edges[1:] + edges[:-1])[:, None] / 2, self._bins
+        centres = (edges[1:] + edges[:-1])[:, None] / 2
+        low, high, own = self._bins
         in_bins = own[np.maximum(low - centres, centres - high).argmin(axis=1)] if edges.size else edges
         return np.repeat(edges, 2)[1:-1], np.concatenate([np.repeat(in_bins, 2), at_x])
 

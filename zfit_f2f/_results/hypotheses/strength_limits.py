@@ -50,7 +50,8 @@ class StrengthLimits(TableDisplay):
     warnings: tuple[str, ...]
 
     def _table(self) -> Table:
-        size, limits = self.observed.size, np.concatenate([self.observed[None], self.expected])
+        size = self.observed.size
+        limits = np.concatenate([self.observed[None], self.expected])
         shown = np.linspace(0, size - 1, min(size, _MOST_ROWS)).round().astype(int)
         phase = "the weakest of all phases" if self.phase is None else f"phase {self.phase:.3g}"
         return Table(

@@ -95,7 +95,8 @@ def _elsewhere(
     if others.any() and places.size:
         across = curvature[np.ix_(others, places)]
         following = np.linalg.solve(curvature[np.ix_(others, others)], across)
-        block, slope = block - across.T @ following, slope - gradient[others] @ following
+        block = block - across.T @ following
+        slope = slope - gradient[others] @ following
     values, axes = np.linalg.eigh(block)
     roots = np.sqrt(np.maximum(values, _REACH**-2))
     return (axes * roots).T, -(slope @ axes) / roots
@@ -114,7 +115,8 @@ def _of_counts(
     present = background.logarithm(values, background.prepare(spectrum.bins.centres[None]))[0][0]
     volumes = np.log(np.diff(spectrum.bins.edges))
     present -= np.average(present, weights=seen.by_logarithm**2 + 1e-300)
-    lifted, area = seen.by_logarithm * present, np.logaddexp.reduce(present + volumes)
+    lifted = seen.by_logarithm * present
+    area = np.logaddexp.reduce(present + volumes)
     tie = 1 / (_FREE_EXPONENT if spectrum.bins.pedestal is None else LOOSE_EXPONENT)
 
     highest = max(most_terms(values[0, 0] / spectrum.bins.event_weight), len(background.exponents))
@@ -174,8 +176,11 @@ def _by_degree(
     root: np.ndarray,
 ) -> Iterator[Alternative]:
     for degree in range(stiffest.degree, shapes.shape[1]):
-        size, last, choice = places.size, places.size + degree, stiffest._replace(degree=degree)
-        spread, background = root[:size, : last + 1], shapes[:, degree, : degree + 1]
+        size = places.size
+        last = places.size + degree
+        choice = stiffest._replace(degree=degree)
+        spread = root[:size, : last + 1]
+        background = shapes[:, degree, : degree + 1]
         yield Alternative(
             choice,
             choice.price - explained[last],

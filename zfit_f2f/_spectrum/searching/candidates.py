@@ -63,7 +63,9 @@ class Candidate:
         problem: Problem,
         minimum: Minimum,
     ) -> None:
-        self.spectra, self.poles, self.choices = spectra, tuple(poles), tuple(choices)
+        self.spectra = spectra
+        self.poles = tuple(poles)
+        self.choices = tuple(choices)
         self.problem, self.minimum = problem, minimum
         self.score = 2 * rank(minimum) + sum(choice.price for choice in choices)
         # What other backgrounds proved to add to the score, where that was not what was foreseen.
@@ -151,7 +153,8 @@ class Candidate:
         choices = [
             switches[index].choice if index in switches else own for index, own in enumerate(self.choices)
         ]
-        problem, moved = problem_of(self.spectra, self.poles, choices), self.minimum.values.copy()
+        problem = problem_of(self.spectra, self.poles, choices)
+        moved = self.minimum.values.copy()
         for each in switches.values():
             moved[each.places] += each.shift
         starts = np.array([self.carried(problem, range(len(self.poles)), at) for at in (moved, None)])
@@ -173,7 +176,8 @@ class Candidate:
 
         For this fit alone, some masses are `held` and the new width ends at `widest`.
         """
-        pole, (mass, width) = CandidatePole(slots, self._seen_in(*starts[0])), slots
+        pole = CandidatePole(slots, self._seen_in(*starts[0]))
+        mass, width = slots
         limited = pole._replace(slots=(mass, width._replace(upper=min(width.upper, widest))))
         problem = problem_of(self.spectra, (*self.poles, limited), self.choices)
         values = np.tile(self.carried(problem, range(len(self.poles))), (len(starts), 1))
@@ -239,7 +243,8 @@ class Candidate:
         (mass, width), (m, gamma) = self.poles[index].slots, self.positions[index]
         extent = self.extents[index]
         mass = mass._replace(lower=max(mass.lower, m - extent), upper=min(mass.upper, m + extent))
-        narrowest, widest = max(width.lower, gamma - extent / 2), min(width.upper, gamma + 2 * extent)
+        narrowest = max(width.lower, gamma - extent / 2)
+        widest = min(width.upper, gamma + 2 * extent)
         return self.poles[index]._replace(slots=(mass, width._replace(lower=narrowest, upper=widest)))
 
     def _seen_in(self, m: float, gamma: float) -> tuple[bool, ...]:

@@ -62,7 +62,8 @@ class PoleSearch:
 
     def __init__(self, request: Request, watch: Callable[[Candidate, Candidate], None]) -> None:
         self._watch = watch
-        self._request, self._spectra = request, list(map(spectrum_of, request.sources))
+        self._request = request
+        self._spectra = list(map(spectrum_of, request.sources))
         self._first = Candidate.first(self._spectra)
         chance = request.false_alarm * (_ASKED_OF_ONE if len(request.sources) == 1 else _ASKED_OF_SEVERAL)
         chance *= min(sum(each.events for each in self._spectra) / _SPARSE, 1) ** 0.25
@@ -164,7 +165,8 @@ class PoleSearch:
                 best, self._anywhere, self._region, is_patient=is_patient
             )
             if larger is None:
-                larger, best = self._larger(before, self._anywhere, peaks), before.settled(_FINE)
+                larger = self._larger(before, self._anywhere, peaks)
+                best = before.settled(_FINE)
                 larger = larger and larger.settled(_FINE)
                 if (
                     larger
@@ -197,7 +199,8 @@ class PoleSearch:
         background that came first would swallow part of each strong resonance, and mislead the search. If
         it `is_patient`, it also stops where any pole promises more than they do.
         """
-        widest, events = NARROW * self._request.window.length, sum(each.events for each in self._spectra)
+        widest = NARROW * self._request.window.length
+        events = sum(each.events for each in self._spectra)
         while True:
             promise, peaks = best.promise(STEP), None
             # A pole on a background that is still far too stiff would spread, and stand in for it.

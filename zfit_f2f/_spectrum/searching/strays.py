@@ -69,17 +69,17 @@ def lone_points(
         zip(smaller.problem.channels, larger.problem.channels, strict=True)
     ):
         if before.has_points and math.isfinite(gain := smaller.score - larger.score):
-            residuals, unit = Residuals(before, smaller.minimum), Residuals(after, larger.minimum).scatter
+            residuals = Residuals(before, smaller.minimum)
+            unit = Residuals(after, larger.minimum).scatter
             # Other poles have leant toward a stray, so leaving it out gains more than the first order says.
             for worst in residuals.outliers(1) if smaller.poles else ():
                 if gain / 2 < worst.gain < gain:
-                    gain -= max(
-                        smaller.score - _refitted_without(smaller, index, [worst.place]).score - worst.gain, 0
-                    )
+                    refitted = _refitted_without(smaller, index, [worst.place])
+                    gain -= max(smaller.score - refitted.score - worst.gain, 0)
             places = residuals.in_place_of_pole(gain, larger.extents[pole], chance, unit, is_early=is_early)
-            if places := places or (
-                [] if is_early else _under_spikes(larger, pole, index, -2 * unit * math.log(chance / 2))
-            ):
+            if not (places or is_early):
+                places = _under_spikes(larger, pole, index, -2 * unit * math.log(chance / 2))
+            if places:
                 found[index] = places
     return found
 
@@ -156,7 +156,8 @@ def _strays_at_the_end(request: Request, found: Found, channels: list[int]) -> d
 
 def _without(request: Request, places: dict[int, list[int]], trusted: set[tuple[int, int]]) -> Request | None:
     changes = {}
-    for index, source in ((index, request.sources[index]) for index in places):
+    for index in places:
+        source = request.sources[index]
         new = [each for each in places[index] if (index, each) not in trusted][: _room(source.data)]
         if new and _may_revise(request, source) and _are_apart([*source.data.strays, *new]):
             changes[index] = _revised(source, strays=(*source.data.strays, *new))
@@ -179,7 +180,8 @@ def _with_those_that_belong(
 
 def _scaled(request: Request, found: Found, channels: list[int]) -> Request | None:
     changes = {}
-    for index, source in ((index, request.sources[index]) for index in channels):
+    for index in channels:
+        source = request.sources[index]
         left = Residuals(found.best.problem.channels[index], found.best.minimum).goodness
         if left.p_value < _SCATTERED or (source.data.scale > 1 and left.p_value > 1 - _SCATTERED):
             changes[index] = _revised(
