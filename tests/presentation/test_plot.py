@@ -1,4 +1,5 @@
 import io
+import warnings
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -140,3 +141,21 @@ def test_measured_points_are_drawn_as_given():
     np.testing.assert_allclose(total, 5 + reference.signal(at, 1.5, 0.1, -0.3, 0.1), rtol=1e-5)
     with pytest.raises(ValueError, match="no Fourier coefficients"):
         f2f.plot.coefficients(result)
+
+
+@pytest.mark.parametrize("log", [False, True])
+@pytest.mark.parametrize("mass", [65, 125, 185])
+def test_no_legend_covers_the_data_or_a_curve(mass, log):
+    edges = np.linspace(50, 200, 151)
+    x = (edges[1:] + edges[:-1]) / 2
+    counts = np.random.default_rng(3).poisson(3000 + 1500 / (1 + ((x - mass) / 8) ** 2))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", f2f.F2FWarning)  # of a structure near an edge
+        spectrum = f2f.fit_spectrum((counts, edges), resonances=1, background=0)
+    figure = f2f.plot.fit(spectrum, unit="GeV", log=log)
+    figure.draw_without_rendering()
+    for panel in figure.axes[:2]:
+        box = panel.get_legend().get_window_extent()
+        curves = [line.get_xydata() for line in panel.lines if len(line.get_xdata()) > 2]
+        assert curves
+        assert box.count_contains(panel.transData.transform(np.vstack(curves))) == 0

@@ -7,7 +7,18 @@ from matplotlib.figure import Figure
 
 from .._results.resonance_fit import ResonanceFit
 from ._curves import modes_of
-from ._style import GREY, LITERAL, POINTS, VERMILION, caption_of, legend, new_panels, pull_panel, require
+from ._style import (
+    GREY,
+    LITERAL,
+    POINTS,
+    VERMILION,
+    caption_of,
+    lay_out,
+    legend_above_data,
+    new_panels,
+    pull_panel,
+    require,
+)
 
 
 def coefficients(
@@ -40,12 +51,10 @@ def coefficients(
     top.plot(modes.k, modes.signal, color=VERMILION, label="Effective signal")
     top.set_ylabel(f"Coefficient [events / {unit or 'unit'}]", loc="top", **LITERAL)
     top.set_title(title, loc="left", **LITERAL)
-    legend(top, caption_of(result, unit), loc="upper right")
-    low, high = top.get_ylim()
-    top.set_ylim(low, high + 0.25 * (high - low))
-
     pull_panel(bottom, k, modes.pulls, 1.0)
     bottom.set_xlim(0, k[-1] + 1)
     bottom.set_xlabel("Mode k", loc="right")
     figure.align_ylabels()
+    lay_out(figure)
+    legend_above_data(top, caption_of(result, unit))
     return figure

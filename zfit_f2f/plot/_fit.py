@@ -25,7 +25,8 @@ from ._style import (
     VERMILION,
     caption_of,
     joined_caption,
-    legend,
+    lay_out,
+    legend_above_data,
     new_panel_groups,
     pull_panel,
     require,
@@ -33,6 +34,7 @@ from ._style import (
 )
 
 _MOST_IN_CAPTION = 6  # resonances
+_CROWDED = 150  # points, which at their usual size would hide the curve
 
 
 class _Options(NamedTuple):
@@ -86,13 +88,16 @@ def fit(
     for panels, channel, (name, observable) in zip(groups, channels, measurement.labels, strict=True):
         _draw(panels, channel, values, observable, options)
         panels[0].set_title(": ".join(filter(None, [title, name])), loc="left", **LITERAL)
-        if isinstance(result, ResonanceFit):
-            legend(panels[0], caption_of(result, unit) if channel is measurement.channel else "")
-        else:
-            _mark(panels, channel.scales(values)[: len(result.resonances)])
-            caption = _caption(result, unit) if channel is channels[0] else ""
-            legend(panels[0], caption, fontsize="small", title_fontsize="small")
         panels[0].figure.align_ylabels()
+    lay_out(figure)
+    for (top, middle, bottom), channel in zip(groups, channels, strict=True):
+        legend_above_data(middle)
+        if isinstance(result, ResonanceFit):
+            legend_above_data(top, caption_of(result, unit) if channel is measurement.channel else "")
+        else:
+            caption = _caption(result, unit) if channel is channels[0] else ""
+            legend_above_data(top, caption, fontsize="small", title_fontsize="small")
+            _mark([top, middle, bottom], channel.scales(values)[: len(result.resonances)])
     return figure
 
 
@@ -125,7 +130,9 @@ def _draw(
     scale = widths[0] if is_counted and np.allclose(widths, widths[0], atol=0) else 1.0
     per = f"{scale:.3g} {unit}".strip() if scale != 1 else unit or "unit"
 
-    top.errorbar(centres, scale * spectrum.observed, scale * spectrum.errors, label="Data", **POINTS)
+    points = POINTS | {"markersize": 1.8} if centres.size > _CROWDED else POINTS
+
+    top.errorbar(centres, scale * spectrum.observed, scale * spectrum.errors, label="Data", **points)
     if not is_counted and (strays := list(channel.data.strays)):
         top.plot(
             centres[strays], spectrum.observed[strays], "x", color=VERMILION, markersize=9, label="Left out"
@@ -141,10 +148,9 @@ def _draw(
         top.set_ylim(bottom=max(top.get_ylim()[0], 0.03 * fewest if is_counted else 0))
     excess = spectrum.observed - spectrum.binned_background
     middle.axhline(0, color=ORANGE, linestyle="--")
-    middle.errorbar(centres, scale * excess, scale * spectrum.errors, **POINTS)
+    middle.errorbar(centres, scale * excess, scale * spectrum.errors, **points)
     middle.plot(x, scale * (spectrum.total - spectrum.background), color=VERMILION, label="Effective signal")
     middle.set_ylabel("Data \N{MINUS SIGN} background")
-    middle.legend(frameon=False)
 
     for panel, (low, high) in itertools.product(panels, channel.data.excluded):
         panel.axvspan(low, high, color=GREY, alpha=0.2, linewidth=0, zorder=0)

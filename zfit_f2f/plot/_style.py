@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from .._results.resonance_fit import ResonanceFit
 
@@ -21,6 +22,8 @@ GREEN, YELLOW = "#009E73", "#F0E442"
 POINTS: dict[str, Any] = {"fmt": "o", "color": "black", "markersize": 3, "linewidth": 0.8}
 # Users' text is drawn as it is, never read as mathematics or TeX.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+_LEGEND_MARGIN = 0.05  # of a panel
+_MOST_STRETCH = 3.0  # of an axis, to make room for a legend
 
 
 class NotebookFigure(Figure):
@@ -93,6 +96,30 @@ def joined_caption(lines: list[str], *, valid: bool = True) -> str:
 def legend(panel: Axes, caption: str = "", **options: Any) -> None:
     """Add a legend under a caption."""
     panel.legend(title=caption, frameon=False, alignment="left", **options).get_title().set(**LITERAL)
+
+
+def lay_out(figure: Figure) -> None:
+    """Give the panels their final sizes now, which matplotlib would leave until it draws them."""
+    ConstrainedLayoutEngine().execute(figure)
+
+
+def legend_above_data(panel: Axes, caption: str = "", **options: Any) -> None:
+    """Add a legend in the emptier top corner, and raise the axis until it covers nothing. `lay_out` first."""
+    legend(panel, caption, loc="upper right", **options)
+    box: Any = panel.get_legend()
+    width, height = box.get_window_extent().size / panel.bbox.size + _LEGEND_MARGIN
+    bottom, _ = panel.get_ylim()  # this also settles the limits that the transforms use
+    drawn = [line.get_xydata() for line in panel.lines if line.get_transform() == panel.transData]
+    drawn += [path.vertices for bars in panel.collections for path in bars.get_paths()]
+    to_fractions = panel.transData - panel.transAxes
+    x, y = to_fractions.transform(np.vstack(drawn)).T
+    heights = {
+        "upper right": np.nanmax(y[x > 1 - width], initial=0),
+        "upper left": np.nanmax(y[x < width], initial=0),
+    }
+    box.set_loc(corner := min(heights, key=heights.__getitem__))
+    stretch = np.clip(heights[corner] / max(1 - height, 1 / _MOST_STRETCH), 1, _MOST_STRETCH)
+    panel.set_ylim(bottom, to_fractions.inverted().transform([0, stretch])[1])
 
 
 def pull_panel(panel: Axes, x: np.ndarray, pulls: np.ndarray, widths: Any) -> None:
