@@ -239,3 +239,39 @@ def test_a_parameter_with_no_effect_and_a_template_with_no_constraint_are_doubte
         found = " ".join(f2f.fit_loss(loss, signal).warnings)
     assert "The loss does not depend on idle" in found
     assert "The shape of a template floats with no constraint" in found
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_phase_goes_on_from_its_other_limit(side):
+    best = reference.histogram_fit(COUNTS[1], EDGES, 2.0, [125, 5, 1500, -1500, 6e4, -0.004])
+    true = np.arctan2(-best.values[3], best.values[2])
+    # The minimum lies just inside one limit, so for one side the first guess lies just inside the other.
+    low, high = sorted(true - side * (0.005 - np.array([0, 2 * np.pi])))
+    strength, phase = zfit.Parameter("strength", 0, 0, 2e4), zfit.Parameter("phase", low + 3, low, high)
+    m, gamma = zfit.Parameter("m", 100, 55, 195), zfit.Parameter("gamma", 20, 0, 60)
+    signal = f2f.FourierEffectiveSignal.from_polar(m, gamma, strength, phase, OBS, resolution=2.0)
+    model = f2f.F2FTotalPDF(signal, f2f.SmoothBackground(OBS, 1)).to_binned(BINS)
+    loss = zfit.loss.ExtendedBinnedNLL(model, zfit.data.BinnedData.from_tensor(BINS, COUNTS[1]))
+    assert f2f.fit_loss(loss, signal).valid
+    assert float(phase) == pytest.approx(true, abs=0.003)
+
+
+def test_against_a_density_of_zero_the_errors_are_those_of_fisher_s_information():
+    edges, shape = np.linspace(50, 200, 76), {"m": 125, "gamma": 12, "n_sym": -950, "n_asym": 0, "level": 50}
+
+    def expected(m, gamma, n_sym, n_asym, level):
+        return reference.bin_integrals(lambda x: level + reference.signal(x, m, gamma, n_sym, n_asym), edges)
+
+    counts = np.random.default_rng(5).poisson(np.maximum(expected(**shape | {"n_sym": -1100}), 0))
+    parameters = [zfit.Parameter(name, shape[name]) for name in ("m", "gamma", "n_sym", "n_asym")]
+    signal, bins = f2f.FourierEffectiveSignal(*parameters, OBS), OBS.with_binning(75)
+    model = f2f.F2FTotalPDF(signal, f2f.SmoothBackground(OBS, 0, extended=zfit.Parameter("events", 7500.0)))
+    data = zfit.data.BinnedData.from_tensor(bins, counts.astype(float))
+    with pytest.warns(f2f.F2FWarning) as caught:
+        result = f2f.fit_loss(zfit.loss.ExtendedBinnedNLL(model.to_binned(bins), data), signal)
+    assert any("touches zero" in str(each.message) for each in caught)
+
+    best = np.array([each.value for each in result.parameters.values()]) / [1, 1, 1, 1, 150]
+    slopes = np.array([(expected(*best + step) - expected(*best - step)) / 2e-4 for step in 1e-4 * np.eye(5)])
+    errors = np.sqrt(np.diag(np.linalg.inv(slopes / expected(*best) @ slopes.T)))
+    assert [result.m.error, result.gamma.error] == pytest.approx(errors[:2], rel=0.03)

@@ -252,3 +252,24 @@ def test_the_z_with_its_tails(public_data):
 def test_atlas_s_dileptons_hold_nothing(public_data):
     channels = [f2f.Channel(f2f.datasets.atlas_dilepton(name)) for name in ("ee", "mumu")]
     assert f2f.fit_spectrum(channels).resonances == ()
+
+
+@pytest.mark.filterwarnings(CHANCE, reference.BY_CHANCE)
+@pytest.mark.parametrize("kind", ["ours", "zfit's"])
+def test_channels_that_take_the_call_s_background_have_a_yield_each(kind):
+    def density(x):
+        return 400 * np.exp(-x / 200) + reference.signal(x, 125, 6, 1500, -1000)
+
+    rng = np.random.default_rng(4)
+    counts = [rng.poisson(scale * reference.bin_integrals(density, EDGES)) for scale in (1, 5)]
+    background = f2f.SmoothBackground(WINDOW, 1)
+    if kind == "zfit's":
+        slope, events = zfit.Parameter("slope", -0.01), zfit.Parameter("events", 1e4)
+        background = zfit.pdf.Exponential(slope, zfit.Space("x", *WINDOW), extended=events)
+    channels = [f2f.Channel((each, EDGES)) for each in counts]
+    result = f2f.fit_spectrum(channels, background=background, resonances=1)
+
+    yields = [each for name, each in result.parameters.items() if "yield" in name]
+    true = 400 * 200 * (np.exp(-50 / 200) - np.exp(-200 / 200))
+    for (value, error), scale in zip(yields, (1, 5), strict=True):
+        assert abs(value - scale * true) < 3 * error < 0.05 * value

@@ -314,7 +314,10 @@ class LossSearch:
                     continue
                 values = parameters.clip(values)
                 if self._likelihood(values)[0] < best.value + 2:
-                    best = self._better(best, self._refined(self._composition.completed(values), best.free))
+                    other = self._refined(self._composition.completed(values), best.free)
+                    # Of two that are as good, the one that has come free of the limits is the minimum.
+                    is_stuck = other.at_limit(parameters)[index]
+                    best = self._better(best, other) if is_stuck else self._better(other, best)
         return best
 
 
