@@ -1,6 +1,7 @@
 import ast
 import collections
 import graphlib
+import inspect
 from pathlib import Path
 
 import pytest
@@ -60,6 +61,17 @@ def test_public_names():
 @pytest.mark.parametrize("module", [f2f, f2f.pdf, f2f.loss, f2f.plot, f2f.datasets])
 def test_public_names_are_documented(module):
     assert all(getattr(module, name).__doc__ for name in module.__all__)
+
+
+def test_help_shows_a_pdf_s_own_arguments():
+    assert list(inspect.signature(f2f.TemplateBackground).parameters) == [
+        "mc",
+        "obs",
+        "extended",
+        "name",
+        "label",
+    ]
+    assert {"plot", "datasets"} <= set(dir(f2f))
 
 
 def test_imports_run_one_way_through_the_rooms():

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pooch
 
-from ._input.arguments import as_count
+from ._input.arguments import as_count, as_option
 from ._input.points.given import CrossSections
 
 __all__ = [
@@ -215,8 +215,7 @@ def snd_phi(channel: str) -> CrossSections:
     -------
     CrossSections
     """
-    if not isinstance(channel, str) or channel not in _SND_CHANNELS:
-        raise ValueError(f"channel must be one of {list(_SND_CHANNELS)}, not {channel!r}.")
+    as_option(channel, "channel", _SND_CHANNELS)
     return _cross_sections("SND_2001_I533574.yoda", 1, 1 + _SND_CHANNELS.index(channel))
 
 
@@ -267,8 +266,7 @@ def atlas_dilepton(channel: str) -> tuple[np.ndarray, np.ndarray]:
     counts, edges : numpy.ndarray
         A histogram, with edges in GeV.
     """
-    if not isinstance(channel, str) or channel not in _CHANNELS:
-        raise ValueError(f'channel must be "ee" or "mumu", not {channel!r}.')
+    as_option(channel, "channel", _CHANNELS)
     x, below, above, per_10_gev, *_ = _yoda_table("ATLAS_2019_I1725190.yoda", _CHANNELS[channel])
     return np.rint(per_10_gev * (below + above) / 10), np.append(x - below, x[-1] + above[-1]).round(6)
 

@@ -1,4 +1,4 @@
-"""``python -m zfit_f2f.demo``: find the resonances of a toy spectrum, fit the paper's toy or real events."""
+"""``python -m zfit_f2f.demo``: find the resonances of a toy spectrum, or fit the paper's toy or real data."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import math
 import sys
 import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,6 +36,7 @@ class _Demo(NamedTuple):
     xlabel: str
     result: ResonanceFit | SpectrumFit
     comment: str
+    ylabel: str | None = None
 
 
 def _spectrum(seed: int) -> _Demo:
@@ -78,6 +79,17 @@ def _toy(seed: int) -> _Demo:
     return _Demo("The paper's toy: a resonance as a step", "Mass", result, comment)
 
 
+def _babar_pipi() -> _Demo:
+    result = fit_spectrum(datasets.babar_pipi(), (0.6, 0.95))
+    comment = (
+        "The fit was told only the window. It finds the broad rho, and the omega, which interference turns "
+        "into a step. BaBar's full model gives the omega a mass of 0.78191 +- 0.00024 and a width of "
+        "0.00813 +- 0.00045 GeV. The table's errors are correlated but come with no matrix, which is why the "
+        "chi-square is low. Data: BaBar Collaboration, INSPIRE 829441."
+    )
+    return _Demo("BaBar: e+ e- to two pions", "Energy", result, comment, "Cross section [nb]")
+
+
 def _cms_z() -> _Demo:
     result = fit(datasets.cms_z_mumu(), SmoothBackground((60, 120), degree=1), resolution=1.3)
     comment = (
@@ -108,7 +120,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         prog="python -m zfit_f2f.demo",
         description="Fit resonances, print the results and save their figures.",
     )
-    demos = {"spectrum": _spectrum, "toy": _toy, "cms-z": lambda _: _cms_z()}
+    demos: dict[str, Callable[[int], _Demo]] = {
+        "spectrum": _spectrum,
+        "toy": _toy,
+        "babar-pipi": lambda _: _babar_pipi(),
+        "cms-z": lambda _: _cms_z(),
+    }
     parser.add_argument("--data", choices=list(demos), help="what to fit (default: spectrum, then toy)")
     parser.add_argument("--output", type=Path, help="the last figure's file (default: f2f_<data>.png)")
     parser.add_argument("--seed", type=int, default=1, help="the toys' random seed (default: 1)")
@@ -124,7 +141,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 warnings.simplefilter("ignore", F2FWarning)  # the table shows them
                 demo = demos[name](options.seed)
             print(demo.title, demo.result, textwrap.fill(demo.comment, 100), sep="\n\n")
-            plot.fit(demo.result, xlabel=demo.xlabel, unit="GeV", title=demo.title).savefig(output)
+            figure = plot.fit(
+                demo.result, xlabel=demo.xlabel, ylabel=demo.ylabel, unit="GeV", title=demo.title
+            )
+            figure.savefig(output)
         except (OSError, ValueError) as error:
             print(f"error: {error}", file=sys.stderr)
             return 1

@@ -30,6 +30,13 @@ def test_the_cms_demo_explains_its_result(public_data, tmp_path, capsys):
     assert (tmp_path / "z.pdf").exists()
 
 
+def test_the_babar_demo_finds_the_omega_where_babar_does(public_data, tmp_path, capsys):
+    assert demo.main(["--data", "babar-pipi", "--output", str(tmp_path / "pions.png")]) == 0
+    _, omega = re.findall(r"^\d +(\S+) \+- \S+ +(\S+) \+- \S+ +\S+$", capsys.readouterr().out, re.MULTILINE)
+    assert (np.abs(np.array(omega, float) - [0.78191, 0.00813]) < [0.00024, 0.00045]).all()
+    assert (tmp_path / "pions.png").exists()
+
+
 def test_missing_data_give_one_line_and_no_traceback(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("ZFIT_F2F_DATA", str(tmp_path))
     assert demo.main(["--data", "cms-z"]) == 1

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import zfit
+from zfit.interface import ZfitLoss
 
 from .._diagnostics.goodness import goodness_of
 from .._diagnostics.verdict import Verdict
@@ -28,7 +29,7 @@ from .search import LossSearch
 from .tabulation import projected_data
 
 
-def fit_loss(loss: Any, signal: FourierEffectiveSignal) -> ResonanceFit:
+def fit_loss(loss: ZfitLoss, signal: FourierEffectiveSignal) -> ResonanceFit:
     """Measure a resonance in a zfit likelihood of your own. It needs no start values for the resonance.
 
     The floating mass, width and amplitudes are sought within their limits, as are those of the loss's other

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from zfit.interface import ZfitLoss
 
 from .._arrays import make_read_only
 from .._diagnostics.doubts import about_failed_toys, about_negative_density
@@ -36,7 +37,12 @@ from .significance import (
 
 
 def discovery(
-    loss: Any, signal: Any, *, n_toys: int | None = None, seed: Seed = None, executor: Executor | None = None
+    loss: ZfitLoss,
+    signal: FourierEffectiveSignal | Sequence[FourierEffectiveSignal],
+    *,
+    n_toys: int | None = None,
+    seed: Seed = None,
+    executor: Executor | None = None,
 ) -> Discovery:
     """Test ``n_sym = n_asym = 0`` at the signal's present mass and width. A dip counts as much as a peak.
 

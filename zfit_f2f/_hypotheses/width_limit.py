@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import zfit
+from zfit.interface import ZfitLoss
 
 from .._arrays import make_read_only
 from .._diagnostics.doubts import about_limits, about_negative_density
@@ -33,7 +34,7 @@ _FEW_SIGNAL_EVENTS = 100.0
 
 
 def width_limit(
-    loss: Any,
+    loss: ZfitLoss,
     gamma: zfit.Parameter,
     *,
     cl: float = 0.95,

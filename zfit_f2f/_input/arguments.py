@@ -6,7 +6,7 @@ import math
 import numbers
 import re
 import threading
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -80,6 +80,14 @@ def as_count(value: Any, name: str, lowest: int, highest: int) -> int:
     if not lowest <= int(value) <= highest:
         raise ValueError(f"{name} must be between {lowest} and {highest}, not {value}.")
     return int(value)
+
+
+def as_option(value: Any, name: str, options: Collection[str]) -> str:
+    """Return an argument that must be one of some words."""
+    if not (isinstance(value, str) and value in options):
+        *others, last = (f'"{each}"' for each in options)
+        raise ValueError(f"{name} must be {', '.join(others)} or {last}, not {value!r}.")
+    return value
 
 
 def as_level(cl: Any) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 from .._series.curve import Window
 from .arguments import is_number
 
+ExcludeLike: TypeAlias = Sequence[float] | Sequence[Sequence[float]] | np.ndarray | None
 Stretches: TypeAlias = tuple[Window, ...]
 _SLIVER = 1e-6  # of a bin
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import zfit
@@ -10,6 +11,8 @@ import zfit
 from .._series.curve import Window
 from .arguments import as_parameter, as_range
 from .parameters import Slot
+
+RangeLike: TypeAlias = Sequence[float] | np.ndarray | zfit.Parameter | None
 
 # With no resolution, a spike on any one event has an unbounded likelihood, so the width needs a floor.
 _NARROWEST_UNSMEARED = 1e-7  # of the window

@@ -11,6 +11,7 @@ import numpy as np
 from .._series.curve import Window
 from .._series.radiation import radiator
 from .._tracing import formulas
+from .arguments import as_option
 
 _IN_GEV = {"GeV": 1.0, "MeV": 1e-3}
 _LOWEST = 0.012  # GeV; the formula needs energies far above the electron's mass
@@ -33,8 +34,7 @@ class InitialStateRadiation:
     unit: str
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.unit, str) and self.unit in _IN_GEV):
-            raise ValueError(f'unit must be "GeV" or "MeV", not {self.unit!r}.')
+        as_option(self.unit, "unit", _IN_GEV)
 
 
 def as_radiation(given: Any, window: Window) -> InitialStateRadiation | None:

@@ -19,6 +19,7 @@ from .._engine.start import Solved, solve
 from .._input.arguments import pdf_window
 from .._input.data.forms import FINE_BINS, Data, Events, Histogram
 from .._input.data.reading import own_window, read_data
+from .._input.mass_and_width import RangeLike
 from .._input.resolution.gaussian import ResolutionLike
 from .._results.resonance_fit import ResonanceFit
 from .._series.curve import bin_integrals, real
@@ -41,8 +42,8 @@ def fit_coefficients(
     background: Any,
     *,
     resolution: ResolutionLike = None,
-    m: Any = None,
-    gamma: Any = None,
+    m: RangeLike = None,
+    gamma: RangeLike = None,
     remainder: int | None = None,
     n_modes: int | None = None,
     envelope: bool = False,

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 from scipy import special
 
 from .._diagnostics.buried import about_further_pole
@@ -16,6 +17,7 @@ from .._engine.problem import Problem
 from .._engine.setup import FitArguments
 from .._engine.start import Solved, solve
 from .._input.arguments import as_count
+from .._input.mass_and_width import RangeLike
 from .._input.points.given import Points
 from .._input.points.sorted import SortedPoints
 from .._input.resolution.gaussian import ResolutionLike
@@ -32,15 +34,15 @@ _DEGREES_PAST_THE_BEST = 3  # a symmetric background gains nothing from odd term
 
 
 def fit_cross_section(
-    x: Any,
-    y: Any,
-    error: Any,
+    x: ArrayLike,
+    y: ArrayLike,
+    error: ArrayLike,
     *,
-    widths: Any = None,
+    widths: ArrayLike | None = None,
     degree: int | None = None,
     resolution: ResolutionLike = None,
-    m: Any = None,
-    gamma: Any = None,
+    m: RangeLike = None,
+    gamma: RangeLike = None,
 ) -> ResonanceFit:
     """Measure a mass and a width from measured points, by a chi-square fit over a polynomial.
 

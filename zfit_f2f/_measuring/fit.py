@@ -14,7 +14,8 @@ from .._engine.start import Solved, solve
 from .._input.arguments import pdf_window
 from .._input.data.forms import Data, Histogram
 from .._input.data.reading import read_data
-from .._input.exclusion import as_stretches
+from .._input.exclusion import ExcludeLike, as_stretches
+from .._input.mass_and_width import RangeLike
 from .._input.resolution.gaussian import ResolutionLike
 from .._results.resonance_fit import ResonanceFit
 from .measurement import Measurement, Method
@@ -26,11 +27,11 @@ def fit(
     background: ZfitPDF,
     *,
     resolution: ResolutionLike = None,
-    m: Any = None,
-    gamma: Any = None,
+    m: RangeLike = None,
+    gamma: RangeLike = None,
     remainder: int | None = None,
     envelope: bool = False,
-    exclude: Any = (),
+    exclude: ExcludeLike = (),
     constraints: Any = None,
 ) -> ResonanceFit:
     """Measure the mass and width of a peak, dip or step by extended maximum likelihood.

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._input.arguments import as_option
 from .._input.seeds import Seed
 from .breakdown import Breakdown
 from .conventions import OWN_CONVENTION, Convertible
@@ -104,8 +105,7 @@ class Resonance(Convertible):
         Breakdown
             A mapping that prints as a table. The squares of the shares add up to that of the error.
         """
-        if name not in ("m", "gamma"):
-            raise ValueError(f'name must be "m" or "gamma", not {name!r}.')
+        as_option(name, "name", ("m", "gamma"))
         return checked_breakdown(self._measurement.frozen(), self._measurement.name_of(self._which, name))
 
     @property

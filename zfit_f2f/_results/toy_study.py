@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import make_read_only
+from .._input.arguments import as_option
 from .estimate import Estimate, fraction_of
 from .table import Table, TableDisplay
 
@@ -60,8 +61,7 @@ class ToyStudy(TableDisplay):
         -------
         numpy.ndarray
         """
-        if name not in ("m", "gamma"):
-            raise ValueError(f'name must be "m" or "gamma", not {name!r}.')
+        as_option(name, "name", ("m", "gamma"))
         errors = getattr(self, f"{name}_error")
         shifts = getattr(self, name) - getattr(self, f"true_{name}")
         return shifts / np.where(self.valid & (errors > 0), errors, np.nan)

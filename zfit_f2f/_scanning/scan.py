@@ -8,6 +8,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from zfit.interface import ZfitPDF
 
 from .._arrays import make_read_only
@@ -18,7 +19,7 @@ from .._engine.setup import FitArguments
 from .._hypotheses.significance import FEW_EVENTS, log_chi2_tail, p_value, significance_of
 from .._input.arguments import pdf_window
 from .._input.data.reading import read_array, read_data
-from .._input.exclusion import as_stretches, is_kept
+from .._input.exclusion import ExcludeLike, as_stretches, is_kept
 from .._input.parameters import Slot
 from .._input.resolution.gaussian import ResolutionLike
 from .._results.hypotheses.scan import Scan
@@ -35,12 +36,12 @@ MAX_POINTS = 20_000
 def scan(
     data: Any,
     background: ZfitPDF,
-    masses: Any,
-    widths: Any,
+    masses: ArrayLike,
+    widths: ArrayLike,
     *,
     resolution: ResolutionLike = None,
     envelope: bool = True,
-    exclude: Any = (),
+    exclude: ExcludeLike = (),
     constraints: Any = None,
     executor: Executor | None = None,
     progress: bool = True,

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 import zfit
+from zfit.interface import ZfitPDF
 
 from .._engine.backgrounds import background_of
 from .._input.arguments import (
+    ObsLike,
     as_count,
     as_number,
     as_space,
@@ -22,11 +24,19 @@ from .._input.arguments import (
 )
 from .._input.constraints import as_ties, require_known
 from .._input.data.reading import own_window, read_data
-from .._input.exclusion import Stretches, as_stretches, cut_to, is_kept, kept_shares, require_reach
+from .._input.exclusion import (
+    ExcludeLike,
+    Stretches,
+    as_stretches,
+    cut_to,
+    is_kept,
+    kept_shares,
+    require_reach,
+)
 from .._input.mass_and_width import mass_slot
 from .._input.points.given import CrossSections, Points, one_each, points_in
 from .._input.points.sorted import SortedPoints, order_within
-from .._input.radiation import as_radiation
+from .._input.radiation import InitialStateRadiation, as_radiation
 from .._input.resolution.gaussian import Resolution, ResolutionLike
 from .._input.resolution.reading import as_resolution, require_resolvable
 from .._input.resolution.spreads import PointSpreads
@@ -52,12 +62,12 @@ class Channel:
     """
 
     data: Any
-    obs: Any = None
+    obs: ObsLike | None = None
     _: KW_ONLY
     resolution: ResolutionLike = None
-    background: Any = None
-    radiation: Any = None
-    exclude: Any = ()
+    background: int | ZfitPDF | None = None
+    radiation: InitialStateRadiation | None = None
+    exclude: ExcludeLike = ()
     label: str | None = None
 
 

@@ -2,8 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+from zfit.interface import ZfitPDF
+
+from .._input.arguments import ObsLike
+from .._input.exclusion import ExcludeLike
+from .._input.radiation import InitialStateRadiation
 from .._input.resolution.gaussian import ResolutionLike
 from .._results.spectrum_fit import SpectrumFit
 from .arguments import Channel, read_request
@@ -13,13 +20,13 @@ from .measurement import SpectrumMeasurement
 
 def fit_spectrum(
     data: Any,
-    obs: Any = None,
+    obs: ObsLike | None = None,
     *,
     resolution: ResolutionLike = None,
-    resonances: Any = None,
-    background: Any = None,
-    radiation: Any = None,
-    exclude: Any = (),
+    resonances: int | Sequence[Sequence[Any]] | np.ndarray | None = None,
+    background: int | ZfitPDF | None = None,
+    radiation: InitialStateRadiation | None = None,
+    exclude: ExcludeLike = (),
     constraints: Any = None,
     false_alarm: float = 0.01,
 ) -> SpectrumFit:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -34,6 +35,12 @@ class CurvePDF(HookedPDF):
 
     `parts` are the PDFs and parameters that it depends on beside `params`, and `arguments` rebuild it.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # zfit's metaclass would show (*args, obs=None, **kwargs) in help() and in a notebook's tooltips.
+        _, *arguments = inspect.signature(cls.__init__).parameters.values()
+        cls.__signature__ = inspect.Signature([each for each in arguments if not each.name.startswith("_")])
 
     def __init__(
         self,

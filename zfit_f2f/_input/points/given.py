@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._arrays import make_read_only
 from ..._warnings import warn
@@ -42,7 +43,9 @@ class Points:
     covariance: np.ndarray
     _doubts: tuple[str, ...]
 
-    def __init__(self, x: Any, y: Any, error: Any, *, widths: Any = None) -> None:
+    def __init__(
+        self, x: ArrayLike, y: ArrayLike, error: ArrayLike, *, widths: ArrayLike | None = None
+    ) -> None:
         x = read_array(x, "x")
         if not 1 <= x.size <= MAX_POINTS:
             raise ValueError(f"x must hold between 2 and {MAX_POINTS} points, not {x.size}.")
