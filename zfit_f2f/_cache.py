@@ -5,11 +5,25 @@ from __future__ import annotations
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
+from functools import cached_property
+from typing import Any, Generic, TypeVar
 
 from ._private_names import GraphCache
 
 Kept = TypeVar("Kept")
+
+
+class cached_variant(cached_property[Kept]):
+    """A cached property that may return its own object.
+
+    That is not kept: an object that points to itself holds its events until the garbage collector comes.
+    """
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Kept:  # type: ignore[override]
+        found = super().__get__(instance, owner)
+        if found is instance:
+            vars(instance).pop(self.attrname, None)
+        return found
 
 
 class RecentlyUsed(GraphCache, Generic[Kept]):

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._arrays import blocks
+from .._cache import cached_variant
 from .._input.data.nodes import on_settled_nodes
 from .._input.parameters import Parameters
 from .._input.points.sorted import SortedPoints
@@ -46,7 +46,7 @@ class ChannelFit:
         self._x: Any = None
         self._last: tuple[bytes, Any] = b"", None
 
-    @cached_property
+    @cached_variant
     def binned(self) -> ChannelFit:
         """The same with counts in their finest histogram, under Poisson's law; or with its own points."""
         if self.has_points or type(self.cost) is Cost:

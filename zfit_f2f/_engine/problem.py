@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._cache import cached_variant
 from .._input.constraints import Tie
 from .._input.parameters import Constraint, Parameters, Slot, unused_name
 from .._input.points.sorted import SortedPoints
@@ -69,12 +69,12 @@ class Problem:
         ]
         self._is_one_vector = len(found) == 1 and np.array_equal(found[0][2], np.arange(len(vector.slots)))
 
-    @cached_property
+    @cached_variant
     def binned(self) -> Problem:
         """The same with each channel `binned`."""
         return self.with_channels([channel.binned for channel in self.channels])
 
-    @cached_property
+    @cached_variant
     def locally_weighted(self) -> Problem:
         """The same, which must be binned, with gains that hold where weights change across the window."""
         return self.with_channels(

@@ -111,7 +111,8 @@ class Profile:
             trial = min(distance, reach)
             height = self.height(trial)
             if height >= level:
-                return float(optimize.brentq(lambda at: self.height(at) - level, inside, trial, xtol=1e-3))
+                # SciPy keeps its function in a cycle, so that must not be what holds the events.
+                return float(optimize.brentq(_excess, inside, trial, args=(self, level), xtol=1e-3))
             if distance >= reach:
                 break
             inside = trial
@@ -137,3 +138,7 @@ class Profile:
                 self.doubts.append(f"The profile of {self._name} found a better minimum than the fit's.")
             self._known[distance] = (math.sqrt(max(2 * rise, 0.0)) if rise < math.inf else _FAR, found.values)
         return self._known[distance][0]
+
+
+def _excess(distance: float, profile: Profile, level: float) -> float:
+    return profile.height(distance) - level
