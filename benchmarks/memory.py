@@ -9,10 +9,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import zfit
-from toy_model import Toy
 
 import zfit_f2f as f2f
+
+# isort: split
+import zfit
+from toy_model import Toy
 
 
 def megabytes() -> float:

@@ -35,7 +35,7 @@ def main() -> None:
     tasks = {"the paper's toy, 300 bins": [partial(f2f.fit_spectrum, toy, resolution=3)] * 20}
     for count in range(4):
         spectra = [random_spectrum(rng, count) for _ in range(30)]
-        tasks[f"{count} resonances, 300 bins"] = [
+        tasks[f"{count} resonance{'s' * (count != 1)}, 300 bins"] = [
             partial(f2f.fit_spectrum, (rng.poisson(each.expected), each.edges), resolution=each.sigma)
             for each in spectra
         ]
