@@ -65,4 +65,4 @@ def toys(result: ToyStudy, *, unit: str = "", title: str = "") -> Figure:
 def _histogram(panel: Axes, values: np.ndarray, bins: Any) -> None:
     counts, edges = np.histogram(values, bins)
     panel.stairs(counts, edges, fill=True, color=BLUE, alpha=0.6)
-    panel.set_ylim(0, 1.5 * max(counts.max(), 1))  # room for the legend
+    panel.set_ylim(0, 1.5 * counts.max(initial=1))  # room for the legend

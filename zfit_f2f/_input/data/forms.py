@@ -197,7 +197,7 @@ class Events:
         """Return the events in a narrower window."""
         kept = (self.x >= window.low) & (self.x <= window.high)
         weights = None if self.weights is None else self.weights[kept]
-        _require_events(kept.sum() if weights is None else weights.sum(), window)
+        _require_events(float(kept.sum() if weights is None else weights.sum()), window)
         return Events(
             self.x[kept], weights, window, doubts=self.doubts, excluded=cut_to(self.excluded, window)
         )
