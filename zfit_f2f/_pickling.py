@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+import copyreg
 import gc
 import io
 import pickle
+import sys
 from functools import partial
 from typing import Any
 
 import dill
 import zfit
+from zfit.binned import Binnings
 
 from ._input.parameters import settable
+
+if sys.version_info < (3, 11):
+    # There `object` has no `__getstate__`, and a binning answers for that name with a tuple. A model that was
+    # once binned points to its binning, so `zfit.dill` needs this too.
+    copyreg.pickle(Binnings, lambda axes: (Binnings, (tuple(axes),)))
 
 
 class _Pickler(dill.Pickler):
