@@ -15,9 +15,6 @@ from scipy import optimize, stats
 import reference
 import zfit_f2f as f2f
 
-# zfit says this once, and pytest.warns would pass it on from whichever test comes first.
-pytestmark = pytest.mark.filterwarnings("ignore:rect_limits:DeprecationWarning")
-
 WINDOW = reference.PAPER_WINDOW
 OBS = zfit.Space("x", *WINDOW)
 EDGES = np.linspace(*WINDOW, 76)
