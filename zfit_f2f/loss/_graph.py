@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 import zfit
 
+from .._arrays import blocks
 from .._input.arguments import value_of
 from .._input.data.nodes import on_settled_nodes
 from .._input.resolution.function import TANGENT
@@ -188,8 +189,7 @@ class LikelihoodGraph:
     def expect(self, values: np.ndarray, points: Sequence[np.ndarray]) -> list[Intensity]:
         """Return each model's intensity at its points, as arrays."""
         flat = self._traces.call(self._intensities, values, *points)
-        size = len(Intensity._fields)
-        return [Intensity(*flat[start : start + size]) for start in range(0, len(flat), size)]
+        return [Intensity(*flat[block]) for block in blocks(len(flat), len(Intensity._fields))]
 
     def _assign(self, values: tf.Tensor) -> None:
         for variable, value in zip(self.variables, tf.unstack(values, len(self.variables)), strict=True):
