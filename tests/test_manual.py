@@ -12,7 +12,7 @@ import zfit_f2f as f2f
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("README.md"), *ROOT.glob("C*.md"), *ROOT.glob("docs/*.md")])
-NOTEBOOKS = runpy.run_path(str(ROOT / "docs" / "notebooks" / "build.py"))
+NOTEBOOKS = runpy.run_path(str(ROOT / "notebooks" / "build.py"))
 
 
 def blocks(page, language="python"):

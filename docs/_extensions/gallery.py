@@ -21,7 +21,7 @@ class _Gallery(SphinxDirective):
 
 def _figures(env: BuildEnvironment) -> Iterator[tuple[str, str, nodes.image]]:
     """Yield each figure's notebook, its section and itself."""
-    for notebook in sorted(name for name in env.found_docs if name.startswith("notebooks/")):
+    for notebook in sorted(name for name in env.found_docs if name.startswith("generated/notebooks/")):
         for image in env.get_doctree(notebook).findall(nodes.image):
             section = image.parent
             while not isinstance(section, nodes.section):

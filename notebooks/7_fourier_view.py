@@ -71,7 +71,7 @@ f2f.plot.coefficients(smeared, n_modes=50, unit="GeV", title="A resolution of 6 
 # ## Do the errors hold?
 #
 # We repeat the experiment a hundred times. A *pull* is the distance from the truth in units of the error, so
-# pulls should scatter about 0 with a width of 1. The manual has [the paper's tables](../paper.md) in full.
+# pulls should scatter about 0 with a width of 1. The manual has [the paper's tables](../docs/paper.md).
 
 # %%
 study = f2f.toy_study(truth(3), f2f.SmoothBackground(window, 1), 100, seed=1, resolution=3, progress=False)

@@ -3,7 +3,7 @@
 #
 # The Higgs boson is some 300 times narrower than the blur of the detector. Its peak therefore shows the
 # resolution, and all we can say of the width is that it is below some *upper limit*. This notebook runs
-# small; the manual has [the full study](../paper.md#table-iii-the-higgs-width).
+# small; the manual has [the full study](../docs/paper.md#table-iii-the-higgs-width).
 #
 # ## A toy study
 #
