@@ -52,7 +52,14 @@ def test_public_names():
     assert set(f2f.plot.__all__) == {"fit", "coefficients", "contour", "scan", "limit", "toys"}
     assert set(f2f.loss.__all__) == {"CompressedNLL"}
     assert set(f2f.datasets.__all__) == {
-        *("cms_z_mumu", "cms_four_lepton", "babar_pipi", "kloe_omega_pi", "atlas_dilepton"),
+        *(
+            "cms_z_mumu",
+            "cms_upsilon_mumu",
+            "cms_four_lepton",
+            "babar_pipi",
+            "kloe_omega_pi",
+            "atlas_dilepton",
+        ),
         *("babar_rb", "babar_three_pions", "besiii_psi2s_pipi", "snd_phi", "cmd3_kskl", "bes_jpsi"),
         "CrossSections",
     }

@@ -26,6 +26,7 @@ __all__ = [
     "besiii_psi2s_pipi",
     "cmd3_kskl",
     "cms_four_lepton",
+    "cms_upsilon_mumu",
     "cms_z_mumu",
     "kloe_omega_pi",
     "snd_phi",
@@ -62,6 +63,9 @@ _SOURCES = {
     ),
     "4mu_2012.csv": _Source(
         _CMS_EDUCATION, "0e0fb5a9159e30491b18b6b7888871e394386827f966d502a2e3cc40bf09065d"
+    ),
+    "peakdata3.csv": _Source(
+        _CMS_EDUCATION, "230c776ac457783ce2cf5c38807ff05e1e3c8f737e8b2386a765df2adebb7906"
     ),
     "Zmumu_Run2011A_masses.csv": _Source(
         _CMS_EDUCATION, "d98a77a17049d9e91eedd74c9824a714c7c98188095547cb7f6abf9a1e14c5bc"
@@ -117,6 +121,20 @@ def cms_z_mumu() -> np.ndarray:
         If its checksum is wrong.
     """
     return _masses("Zmumu_Run2011A_masses.csv")
+
+
+def cms_upsilon_mumu() -> np.ndarray:
+    """Return the masses, in GeV, of 19,519 muon pairs around the Upsilon(1S), recorded by CMS in 2011.
+
+    The data are the CMS Collaboration's, from CERN Open Data, as prepared by the CMS Open Data education
+    project (CC-BY-4.0).
+
+    Returns
+    -------
+    numpy.ndarray
+        One mass for each event, between 9.0 and 9.7 GeV.
+    """
+    return _masses("peakdata3.csv")
 
 
 def cms_four_lepton() -> np.ndarray:
@@ -272,7 +290,7 @@ def atlas_dilepton(channel: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _masses(filename: str) -> np.ndarray:
-    return np.array(np.genfromtxt(_locate(filename), delimiter=",", names=True)["M"])
+    return np.array(np.genfromtxt(_locate(filename), delimiter=",", names=True, usecols=["M"])["M"])
 
 
 def _cross_sections(filename: str, table: int, column: int = 1) -> CrossSections:
@@ -280,10 +298,10 @@ def _cross_sections(filename: str, table: int, column: int = 1) -> CrossSections
     return CrossSections(x + (above - below) / 2, y, (down + up) / 2, below + above)
 
 
-def _yoda_table(filename: str, table: int, column: int = 1) -> np.ndarray:
+def _yoda_table(filename: str, table: int, column: int = 1, source: _Source | None = None) -> np.ndarray:
     """Return the columns x, x-, x+, y, y-, y+ of one table."""
     block = (
-        _locate(filename)
+        _locate(filename, source)
         .read_text(encoding="utf-8")
         .split(f"/d{table:02d}-x01-y{column:02d}\n", 1)[1]
         .split("END YODA")[0]
@@ -291,8 +309,8 @@ def _yoda_table(filename: str, table: int, column: int = 1) -> np.ndarray:
     return np.loadtxt(block.split("\n---\n")[1].splitlines(), unpack=True)
 
 
-def _locate(filename: str) -> Path:
-    source = _SOURCES[filename]
+def _locate(filename: str, source: _Source | None = None) -> Path:
+    source = source or _SOURCES[filename]
     folder = os.environ.get(_FOLDER_VARIABLE)
     if not folder:
         return _fetch(filename, source)

@@ -68,6 +68,12 @@ def test_a_local_folder_is_checked_and_replaces_the_download(server, monkeypatch
     assert not server.requests
 
 
+def test_cms_upsilon_mumu(public_data):
+    masses = datasets.cms_upsilon_mumu()
+    assert masses.size == 19_519
+    assert 9.0 <= masses.min() < masses.max() <= 9.7
+
+
 def test_cms_z_mumu(public_data):
     masses = datasets.cms_z_mumu()
     assert masses.shape == (10851,)
