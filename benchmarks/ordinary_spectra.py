@@ -197,7 +197,7 @@ def outcome(index: int, name: str, seed: int, as_points: bool) -> Outcome:
     start = time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", f2f.F2FWarning)  # the result keeps them
-        result = f2f.fit_spectrum(data, resolution=truth.sigma * truth.is_told)
+        result = f2f.fit_spectrum(data, resolution=truth.sigma if truth.is_told else None)
     poles = np.reshape(
         [(m, gamma if gamma and truth.is_told else np.nan) for m, gamma, _ in truth.peaks], (-1, 2)
     )

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pooch
@@ -290,7 +290,8 @@ def atlas_dilepton(channel: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _masses(filename: str) -> np.ndarray:
-    return np.array(np.genfromtxt(_locate(filename), delimiter=",", names=True, usecols=["M"])["M"])
+    by_name: Any = ["M"]
+    return np.array(np.genfromtxt(_locate(filename), delimiter=",", names=True, usecols=by_name)["M"])
 
 
 def _cross_sections(filename: str, table: int, column: int = 1) -> CrossSections:

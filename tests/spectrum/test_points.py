@@ -152,7 +152,8 @@ def test_broad_resonances_are_not_buried_in_a_polynomial():
     broad = [(4.02, 0.12, 4.0, -2.0), (4.2, 0.15, -2.0, 5.0), (4.38, 0.11, 3.0, 2.0)]
     assert found(quietly(f2f.Points(X, curve(X, broad), 0.05)))[0] == pytest.approx(truth(broad), abs=1e-4)
     wavy = quietly(f2f.Points(X, 40 + 3 * np.sin(25 * X), 0.3))
-    assert any("can hide broad resonances" in each for each in wavy.warnings)
+    assert any("cannot be told from the background" in each for each in wavy.warnings)
+    assert not any("as large as the points" in each for each in wavy.warnings)
 
 
 def test_points_and_counts_share_a_resonance():

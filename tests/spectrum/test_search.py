@@ -51,7 +51,9 @@ def test_values_weights_and_errors_are_those_of_independent_fits_of_each_backgro
     assert sum(each.weight for each in result.backgrounds) == pytest.approx(1)
     assert [each.weight for each in tried] == pytest.approx(weights, abs=0.02)
     assert (np.abs(ours[:, 0] - values[0]) < 0.02 * errors[0]).all()
-    assert ours[:, 1] == pytest.approx(np.sqrt(weights @ (errors**2 + (values - values[0]) ** 2)), rel=0.05)
+    mixture = stats.norm(values - values[0], np.maximum(errors, errors[0]))
+    held = mixture.cdf(ours[:, 1]) - mixture.cdf(-ours[:, 1])
+    assert np.average(held, 0, weights[:, None] / mixture.var()) == pytest.approx(0.683, abs=0.015)
     listed = np.array([[each.m[0], each.gamma[0], each.m[1], each.gamma[1]] for each in tried])
     assert (np.abs(listed[..., 0] - values) < 0.15 * errors).all()
     assert listed[weights > 0.05, :, 1] == pytest.approx(errors[weights > 0.05], rel=0.12)
@@ -242,7 +244,7 @@ def test_a_resonance_just_below_the_threshold_is_named():
 
 
 def test_the_z_with_its_tails(public_data):
-    with pytest.warns(f2f.F2FWarning, match="hump under the peak near 91.* radiation"):
+    with pytest.warns(f2f.F2FWarning, match="near 91.* shape of one pole.* radiation"):
         (z,) = f2f.fit_spectrum(f2f.datasets.cms_z_mumu(), (60, 120), resolution=1.3).resonances
     assert z.m.value == pytest.approx(91.188, abs=0.3)  # the muons' scale is good to 0.2%
     assert abs(z.gamma.value - 2.4955) < 2 * z.gamma.error

@@ -14,7 +14,7 @@ from .._input.data.forms import Data
 from .._solver.minimiser import Minimum
 
 _MOST_BINS = 100
-_FEWEST_EXPECTED = 8.0  # effective events in a bin, for the chi-square law to hold
+FEWEST_EXPECTED = 8.0  # effective events in a bin, for the chi-square law to hold
 
 
 class Goodness(NamedTuple):
@@ -74,7 +74,7 @@ def pearson_test(
 def _pulls_and_slopes(data: Data, expected: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     # Variances taken from the data need more events than those taken from the model.
     need = 16 if data.pedestal is not None else 4 if data.has_negative_weights else 1
-    fewest, edges = need * _FEWEST_EXPECTED, data.histogram.edges
+    fewest, edges = need * FEWEST_EXPECTED, data.histogram.edges
     level = np.maximum(expected, 0) + data.histogram.noise_between(edges)
     cuts = _cuts(level / data.event_weight, edges, fewest)
     observed = data.histogram.merged(cuts)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +11,11 @@ from scipy import linalg, special
 
 from .._engine.channel import ChannelFit
 from .._engine.problem import Problem
+from .._results.fitted import POOR_FIT
 from .._solver.minimiser import Minimum
 from .goodness import Goodness
 
-MEDIAN_CHI2 = 0.455
+_MEDIAN_CHI2 = float(special.chdtri(1, 0.5))
 _DOUBTED = 0.05  # the goodness of fit from which the errors' scale counts as unknown
 _NEARLY_STRAY = 0.75  # of what a stray must gain
 
@@ -39,23 +41,32 @@ class Residuals:
         self.goodness = Goodness(float(self._pulls @ self._pulls), pulls.size - self._axes.shape[1])
 
     @property
-    def scatter(self) -> float:
-        """How many times more chance gains than the errors would let it. A few large pulls do not count."""
+    def variance(self) -> float:
+        """The pulls' variance. A few large ones do not count."""
         chi2, dof = self.goodness
-        typical = float(np.median(self._pulls**2)) * self._pulls.size / MEDIAN_CHI2
-        return max(min(chi2, typical) / dof, 1.0) if dof > 0 else 1.0
+        typical = float(np.median(self._pulls**2)) * self._pulls.size / _MEDIAN_CHI2
+        return min(chi2, typical) / dof if dof > 0 else 1.0
+
+    @property
+    def noise(self) -> float:
+        """The pulls' variance, without all that changes smoothly from point to point."""
+        return roughness_of([self._pulls], order=3)
 
     def outliers(self, count: int) -> list[Outlier]:
-        """Return the worst point, then the worst without that one, and so on."""
+        """Return the worst point that its neighbours do not bear out, then the next worst, and so on."""
         moves, axes, pulls, found = self._points.whitening, self._axes, self._pulls, []
         whole = np.einsum("ij,ij->j", moves, moves)
         lengths = whole - ((axes.T @ moves) ** 2).sum(axis=0)
         for dof in range(self.goodness.dof - 1, max(self.goodness.dof - 1 - count, -1), -1):
             gains = (pulls @ moves) ** 2 / np.where(lengths > 1e-9 * whole, lengths, np.inf)
-            if not gains[place := int(gains.argmax())] > 0:
+            for place in np.argsort(-gains)[: np.count_nonzero(gains > 0)].tolist():
+                axis = (moves[:, place] - axes @ (moves[:, place] @ axes)) / math.sqrt(lengths[place])
+                left, excess = pulls - axis * (pulls @ axis), pulls @ moves[:, place] / lengths[place]
+                if not self._is_borne_out(place, excess, left):
+                    break
+            else:
                 break
-            axis = (moves[:, place] - axes @ (moves[:, place] @ axes)) / math.sqrt(lengths[place])
-            axes, pulls = np.column_stack([axes, axis]), pulls - axis * (pulls @ axis)
+            axes, pulls = np.column_stack([axes, axis]), left
             lengths -= (axis @ moves) ** 2
             found.append(Outlier(place, float(gains[place]), Goodness(float(pulls @ pulls), dof)))
         return found
@@ -87,8 +98,44 @@ class Residuals:
                 return places
         return []
 
+    def _is_borne_out(self, place: int, excess: float, left: np.ndarray) -> bool:
+        """Tell whether a point's neighbours speak for it. It has an `excess` over a fit with pulls `left`.
+
+        They do if they rather share half of that excess than none, or if its value lies between theirs.
+        """
+        points = self._points
+        at = int(np.searchsorted(points.kept, place))
+        beside = np.append(points.kept[:at][-1:], points.kept[at + 1 :][:1])
+        if points.y[beside].min() < points.y[place] < points.y[beside].max():
+            return True
+        moves = points.whitening[:, [place, *beside]]
+        errors = 1 / np.linalg.norm(moves, axis=0)
+        pulls = np.append(excess / errors[0], left @ moves[:, 1:] * errors[1:])
+        bump = np.append(1, np.full(beside.size, 0.5)) / errors
+        return bool((pulls @ bump) ** 2 / (bump @ bump) > pulls[0] ** 2)
+
     def _needed(self, chance: float) -> float:
         return float(special.chdtri(1, chance / self._points.x.size))
+
+
+def roughness_of(pulls: Sequence[np.ndarray], order: int = 1) -> float:
+    """Return the variance of pulls from their typical difference, which a smooth misfit does not change."""
+    steps = np.concatenate([np.zeros(0), *(np.diff(each, order) for each in pulls)])
+    return float(np.median(steps**2)) / (math.comb(2 * order, order) * _MEDIAN_CHI2) if steps.size else 1.0
+
+
+def about_correlations(channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
+    """Yield a doubt about correlated points whose curve has sunk below nearly all of them."""
+    if not (channel.has_points and channel.data.is_correlated):
+        return
+    y = channel.data.y
+    above = int(np.sum((y - channel.at_points(minimum)) * np.sign(y) > 0))
+    if special.bdtrc(above - 1, y.size, 0.5) < POOR_FIT:
+        yield (
+            f"{above} of {y.size} points lie above the fitted curve. A covariance that holds a normalisation "
+            "error as a share of the measured values does that: it lowers yields and hides resonances. Leave "
+            "that error out of the matrix, and add it to the yields afterwards."
+        )
 
 
 def raised(threshold: float, left: Goodness, is_scaled: bool = False) -> float:

@@ -13,9 +13,9 @@ from .._engine.problem import Problem
 from .._engine.score_map import ScoreMap
 from .._engine.start import Peak, Region, Solved
 from .._input.mass_and_width import mass_slot, width_slot
+from .._series.curve import Window
 from .._series.smooth import legendre_basis
 from .._solver.minimiser import Minimum
-from .._tracing import formulas
 from .goodness import Goodness
 from .scatter import Residuals, raised
 from .threshold import needed_gain
@@ -114,5 +114,5 @@ def _further_terms(channel: ChannelFit, minimum: Minimum) -> np.ndarray:
     shape = [index for index, slot in enumerate(background.slots) if slot.floating and slot.shown]
     degree = max(len(shape) - (background.yield_index in shape), channel.setup.n_remainder - 1)
     x, ends = (np.log(each) if background.log else each for each in (bins.centres, np.array(bins.window)))
-    (basis,) = formulas.call(legendre_basis, x, *ends, degree=degree + _FURTHER_TERMS)
+    basis = legendre_basis(x, Window(*ends), degree + _FURTHER_TERMS)
     return basis[-_FURTHER_TERMS:] * channel.fitted(minimum.values, minimum.free).background[0, 0]

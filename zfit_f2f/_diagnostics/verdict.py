@@ -13,6 +13,7 @@ from . import doubts
 from .gaps import about_channel_gaps
 from .goodness import Goodness, goodness_of
 from .interference import about_leftover
+from .scatter import about_correlations
 from .unexplained import about_what_is_left
 
 _BEYOND_DOUBT = 60.0  # a gain; twice what chance gives in the largest search
@@ -37,6 +38,7 @@ def _doubts(solved: Solved, goodness: Goodness) -> Iterator[str]:
         yield from channel.data.doubts
         yield from about_channel_gaps(channel, minimum)
         yield from channel.setup.background.doubts
+        yield from about_correlations(channel, minimum)
     yield from doubts.about_minimum(problem, minimum, solved.errors.standard)
     yield from doubts.about_significance(_gain(solved), solved.trials)
     yield from doubts.about_goodness(goodness)

@@ -19,7 +19,6 @@ from .._input.traced_pdf import TracedPDF
 from .._series.curve import Window
 from .._series.piecewise import NODES_PER_CELL
 from .._series.smooth import SMOOTH_CELLS, UNKNOWN_SHAPE_CELLS, legendre_basis
-from .._tracing import formulas
 from ..pdf import SmoothBackground, TemplateBackground
 from ..pdf._background import WithYield
 from ..pdf._template import templates_in
@@ -203,10 +202,7 @@ class _Polynomial(_Exponential):
         return cls(pdf, pdf._window, [Slot.of(pdf.get_yield(), YIELD), *slots], log=pdf.log)
 
     def prepare(self, x: np.ndarray) -> Any:
-        (basis,) = formulas.call(
-            legendre_basis, np.log(x) if self.log else x, *self._range, degree=len(self.exponents)
-        )
-        return basis[1:].reshape(len(self.exponents), *x.shape).swapaxes(0, 1)
+        return legendre_basis(np.log(x) if self.log else x, self._range, len(self.exponents))[:, 1:]
 
 
 class FreePolynomial(_Polynomial):

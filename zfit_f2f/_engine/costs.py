@@ -189,10 +189,20 @@ class PointsCost(ChiSquare):
             (shares, columns, np.append(0, np.cumsum(size))), (wide.size, n_bins + self.x.size)
         )
         self._to_pulls = None if points.is_correlated else sparse.csr_array(self.whitening) @ self._averaging
+        self._shrunk = min(points.scale, 1.0)
         self.shapes: dict[Any, Any] = {}  # what the score map has tried here
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "shapes": {}}
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether the fit takes the errors at least as large as they were given."""
+        return self._shrunk == 1
+
+    def spread(self, rows: np.ndarray) -> np.ndarray:
+        """Return the covariance of the gradient. Errors that were shrunk for the search count in full."""
+        return super().spread(rows) / self._shrunk**2
 
     def means(self, rows: np.ndarray) -> np.ndarray:
         """Return predictions as the mean at each point."""

@@ -15,7 +15,6 @@ from .._input.exclusion import Stretches, is_kept
 from .._input.radiation import radiation_weights
 from .._series.curve import Window
 from .._series.smooth import legendre_basis
-from .._tracing import formulas
 from .envelope import Envelope
 from .setup import Setup
 from .sites import Sites
@@ -169,5 +168,4 @@ class Predictor:
 
 def polynomials(window: Window, n_terms: int, x: np.ndarray) -> np.ndarray:
     """Return the density of one event in each term of a remainder, for each row of `x`."""
-    (basis,) = formulas.call(legendre_basis, x, *window, degree=n_terms - 1)
-    return basis.reshape(-1, *x.shape).swapaxes(0, 1) / window.length
+    return legendre_basis(x, window, n_terms - 1) / window.length

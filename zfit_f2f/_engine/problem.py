@@ -165,7 +165,21 @@ class Problem:
             for channel in self.channels:
                 own = channel.cost.spread(channel.fitted(values, free).rows[0])
                 np.add.at(spread, np.ix_(channel.indices, channel.indices), own)
-        return minimum.errors(self.parameters, kept, lambda: information_of(self, minimum), spread)
+        errors = minimum.errors(self.parameters, kept, lambda: information_of(self, minimum), spread)
+        for channel in self.channels:
+            if channel.has_points and channel.data.normalisation:
+                errors = self._with_normalisation(errors, channel, minimum)
+        return errors
+
+    def _with_normalisation(self, errors: Errors, channel: ChannelFit, minimum: Minimum) -> Errors:
+        """Return errors that hold each source's whole shift, where the fit knew only of the rest."""
+        points, rows = channel.data, channel.fitted(minimum.values, minimum.free).rows[0, 1:]
+        response = np.nan_to_num(errors.curvature) @ self.slopes(channel, channel.cost.view(rows))
+        whole, rest = (
+            response @ points.whitening @ points.normalisation.shifts(share * channel.at_points(minimum))
+            for share in (1, 0)
+        )
+        return errors._replace(covariance=errors.covariance + whole @ whole.T - rest @ rest.T)
 
     def carried(self, values: np.ndarray, other: Problem, kept: Sequence[int]) -> np.ndarray:
         """Return its `values` as a start for another problem, whose first poles are those that are `kept`."""

@@ -30,11 +30,10 @@ def shares_of(
         for source, variance in _of_constraint(constraint, values, column):
             variances[source] = variances.get(source, 0.0) + variance
     variances = {STATISTICAL: max(own - sum(variances.values()), 0.0), **variances}
-    total = own
+    total = (errors if widened is None else widened).covariance[index, index]
     if widened is not None:
-        total = widened.covariance[index, index]
         variances[BACKGROUND_CHOICE] = max(total - own, 0.0)
-    # Stiffer backgrounds can leave the total below the best one's error. All shares then shrink alike.
+    # The constraints' shares are of first order, and may come to more than the whole.
     factor = total / (sum(variances.values()) or 1.0)
     return {source: math.sqrt(factor * variance) for source, variance in variances.items()}
 

@@ -28,9 +28,9 @@ def legendre_series(coefficients: Any, t: tf.Tensor, *, integrated: bool = False
     return value if len(to_powers) > 1 else value + tf.zeros_like(t)
 
 
-def legendre_basis(x: tf.Tensor, low: tf.Tensor, high: tf.Tensor, *, degree: int) -> list[tf.Tensor]:
-    """Return ``P_0 .. P_degree`` across a range, as rows: a series' derivatives in its coefficients."""
-    return [legendre_series(np.eye(degree + 1)[..., None], _to_unit_range(x, Window(low, high)))]
+def legendre_basis(x: np.ndarray, span: Window, degree: int) -> np.ndarray:
+    """Return ``P_0 .. P_degree`` across a span, along the second axis from the end."""
+    return np.polynomial.legendre.legvander(_to_unit_range(x, span), degree).swapaxes(-1, -2)
 
 
 class ShapeAndYield(NamedTuple):
@@ -131,7 +131,7 @@ class UnknownShape:
         return (values[2:] - values[0]) / (values[1] - values[0])
 
 
-def _to_unit_range(x: tf.Tensor, window: Window) -> tf.Tensor:
+def _to_unit_range(x: Any, window: Window) -> Any:
     return (x - (window.low + window.high) / 2) * (2 / window.length)
 
 

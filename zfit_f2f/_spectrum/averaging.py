@@ -1,6 +1,8 @@
-"""Errors that hold the doubt about the background (after Buckland et al., Biometrics 53 (1997) 603).
+"""Errors that hold the doubt about the background.
 
-Each background has the weight ``exp(-score / 2)``, and brings its own covariance and its shift from the best.
+Each background gives a Gaussian, with its own shift and error. Its weight is ``exp(-score / 2)``, and less by
+the ratio of variances if it is looser than the best, for it then says little. An error is the distance from
+the best value that holds 68.3% of that mixture.
 """
 
 from __future__ import annotations
@@ -31,40 +33,55 @@ class Weighted(NamedTuple):
 def averaged(solved: Solved, best: Candidate, origins: np.ndarray) -> tuple[Errors, list[Weighted]]:
     """Return the wider errors, and what went into them. `origins` are the parameters' places in `best`."""
     own, values = solved.errors.covariance, solved.minimum.values
-    covariance, tried, places_of = own.copy(), [], np.argsort(origins)
+    errors, places_of = solved.errors.standard, np.argsort(origins)
+    units = np.where(errors > 0, errors, np.inf)
+    correlation = np.nan_to_num(own / np.outer(units, units))
+    moments, widening, tried = correlation.copy(), np.ones(values.size), []
     for channel, found in enumerate(best.alternatives):
         if not found:
             continue
         present = found[best.choices[channel]]
-        changes = np.array(
-            [max(best.refuted.get((channel, key), each.change), 0) for key, each in found.items()]
+        others, weights = _likely(best, channel)
+        known = errors[places_of[present.places]] > 0
+        places = places_of[present.places][known]
+        # In units of the errors. What the channel does not hold follows by its correlations.
+        following = np.linalg.pinv(correlation[np.ix_(places, places)], hermitian=True) @ correlation[places]
+        shifts = (
+            np.array([(each.shift - present.shift)[known] / units[places] for each in others]) @ following
         )
-        likely = special.softmax(-np.nan_to_num(changes, nan=np.inf) / 2) >= _LEAST_WEIGHT
-        weights = special.softmax(-changes[likely] / 2)
-        known = own.diagonal()[places_of[present.places]] > 0
-        places, block = places_of[present.places][known], np.ix_(known, known)
-        # In units of the best fit's errors, which its curvature and its weights have corrected.
-        whitening = np.linalg.inv(_root(present.covariance[block]))
-        spread = np.nan_to_num(own[:, places]) @ np.linalg.inv(_root(own[np.ix_(places, places)])).T
-        excess = -np.eye(places.size)
-        for each, weight in zip(
-            (each for each, kept in zip(found.values(), likely, strict=True) if kept), weights, strict=True
-        ):
-            shift = whitening @ (each.shift - present.shift)[known]
-            relative = whitening @ each.covariance[block] @ whitening.T
-            excess += weight * (relative + np.outer(shift, shift))
-            variances = own.diagonal() + ((spread @ (relative - np.eye(places.size))) * spread).sum(axis=1)
-            tried.append(
-                Weighted(channel, each, float(weight), values + spread @ shift, np.sqrt(np.abs(variances)))
-            )
-        sizes, axes = np.linalg.eigh(excess)
-        # The channels together must not take away all of a variance.
-        covariance += (spread @ axes * np.maximum(sizes, -1 / (1 + len(best.spectra)))) @ (spread @ axes).T
+        ratios = np.ones_like(shifts)
+        ratios[:, places] = np.sqrt(
+            [each.covariance.diagonal() / present.covariance.diagonal() for each in others]
+        )[:, known]
+        moments += (weights * shifts.T) @ shifts
+        widening += _half_widths(shifts, np.maximum(ratios, 1), weights) ** 2 - 1
+        tried += [
+            Weighted(channel, each, weight, values + shift * np.nan_to_num(errors), ratio * errors)
+            for each, weight, shift, ratio in zip(others, weights.tolist(), shifts, ratios, strict=True)
+        ]
+    sizes = np.nan_to_num(errors) * np.sqrt(widening / np.maximum(moments.diagonal(), 1))
+    covariance = np.where(np.isnan(own), own, moments * np.outer(sizes, sizes))
     return solved.errors._replace(covariance=covariance), tried
 
 
-def _root(covariance: np.ndarray) -> np.ndarray:
-    """Return the symmetric root of the correlations, in the parameters' units."""
-    errors = np.sqrt(covariance.diagonal())
-    sizes, axes = np.linalg.eigh(covariance / np.outer(errors, errors))
-    return errors[:, None] * (axes * np.sqrt(np.maximum(sizes, 1e-12))) @ axes.T
+def _likely(best: Candidate, channel: int) -> tuple[list[Alternative], np.ndarray]:
+    """Return the admissible backgrounds of a channel that have some weight, and those weights."""
+    found = [
+        each
+        for choice, each in best.alternatives[channel].items()
+        if choice == best.choices[channel] or best.admits(channel, each)
+    ]
+    changes = np.array([max(best.refuted.get((channel, each.choice), each.change), 0) for each in found])
+    kept = np.flatnonzero(special.softmax(-np.nan_to_num(changes, nan=np.inf) / 2) >= _LEAST_WEIGHT)
+    return [found[index] for index in kept], special.softmax(-changes[kept] / 2)
+
+
+def _half_widths(shifts: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return for each column the distance from zero that holds 68.3% of its mixture. It is at least 1."""
+    shares = weights[:, None] / errors**2
+    low, step = np.ones(shifts.shape[1]), (np.abs(shifts) + errors - 1).max(axis=0)
+    while 1e-9 < step.max() < np.inf:
+        step = step / 2
+        held = special.ndtr((low + step - shifts) / errors) - special.ndtr((-low - step - shifts) / errors)
+        low += step * (np.average(held, axis=0, weights=shares) < special.erf(0.5**0.5))
+    return low

@@ -14,15 +14,14 @@ from .._engine.start import Solved
 from .._hypotheses.significance import log_chi2_tail, significance_of
 from .._solver.minimiser import NEAR, confirmed, minimise
 from .averaging import Weighted, averaged
-from .doubts import about_count, about_fit, about_neighbours, about_radiation, about_shapes
+from .detector import about_missing_resolution, about_radiation
+from .doubts import about_count, about_fit, about_neighbours, about_shapes
 from .request import Request
-from .searching.candidates import Candidate, CandidatePole, problem_of
+from .searching.candidates import Candidate, problem_of
 from .searching.search import Found
 from .searching.spectra import Choice
 from .searching.strays import searched
 from .unreported import is_artefact, why_not_reported
-
-_OTHER_TRIES = 3  # backgrounds, if the best has no errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +58,12 @@ def conclude(request: Request) -> Conclusion:
         *about_count(request, found, reported),
         *about_neighbours(found, reported),
         *about_shapes(request, found, reported),
+        *about_missing_resolution(request, found, reported),
         *about_radiation(request, found, reported),
         *filter(None, reasons),
     ]
     significances = tuple(
-        float(significance_of(log_chi2_tail(found.gain(pole), 2 * sum(search.poles[pole].seen_in))))
+        float(significance_of(log_chi2_tail(found.lead(pole), 2 * sum(search.poles[pole].seen_in))))
         for pole in reported
     )
     return Conclusion(
@@ -81,7 +81,9 @@ def _with_errors(request: Request, found: Found, reported: list[int], hidden: li
         return other
     others = [(index, each) for index, own in enumerate(best.alternatives) for each in own.values()]
     stiffer = [(index, each) for index, each in others if each.choice.price < best.choices[index].price]
-    for index, each in sorted(stiffer, key=lambda pair: pair[1].change)[:_OTHER_TRIES]:
+    for index, each in sorted(stiffer, key=lambda pair: pair[1].change):
+        if not each.change < found.price:
+            break
         switched = best.switched({index: each})
         if (
             switched.score < best.score + found.price
@@ -93,7 +95,7 @@ def _with_errors(request: Request, found: Found, reported: list[int], hidden: li
 
 def _in_full(best: Candidate, reported: list[int], hidden: list[int], held: Sequence[int]) -> _Final:
     order = [*reported, *hidden]
-    poles = [_held(best, pole) if pole in held else best.poles[pole] for pole in order]
+    poles = [best.tethered(pole, 0) if pole in held else best.poles[pole] for pole in order]
     suffixes = [
         *(f"_{k}" for k in range(len(reported))),
         *(f" of unreported pole {k}" for k in range(len(hidden))),
@@ -104,11 +106,3 @@ def _in_full(best: Candidate, reported: list[int], hidden: list[int], held: Sequ
     minimum = confirmed(problem, rough)
     origins = best.carried(problem, order, np.arange(start.size, dtype=float)).astype(int)
     return _Final(best, Solved(problem, minimum, problem.errors(minimum), minimum, 1.0), origins)
-
-
-def _held(fit: Candidate, pole: int) -> CandidatePole:
-    mass, width = (
-        slot._replace(start=value, floating=False, shown=False)
-        for slot, value in zip(fit.poles[pole].slots, fit.positions[pole], strict=True)
-    )
-    return fit.poles[pole]._replace(slots=(mass, width))

@@ -7,34 +7,34 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from zfit.interface import ZfitPDF
+from scipy import special
 
 from .._diagnostics import doubts
 from .._diagnostics.buried import may_be_buried
 from .._diagnostics.gaps import about_channel_gaps
 from .._diagnostics.goodness import Goodness
 from .._diagnostics.interference import about_leftover
-from .._diagnostics.unexplained import NARROW, NEARLY_AS_GOOD, about_stiffness
+from .._diagnostics.scatter import about_correlations
+from .._diagnostics.unexplained import FALSE_NEIGHBOUR, NARROW, NEARLY_AS_GOOD, about_stiffness
 from .._engine.channel import ChannelFit
-from .._engine.prediction import AMPLITUDES
 from .._engine.score_map import map_of
 from .._engine.start import Solved
-from .._input.radiation import about_unit, likely_radiation
+from .._input.radiation import about_unit
+from .._input.resolution.gaussian import FWHM_PER_SIGMA
 from .._results.fitted import POOR_FIT
+from .._solver.minimiser import Minimum
 from .request import Request
 from .searching.candidates import Candidate
-from .searching.search import Found
-from .searching.spectra import spectrum_of
+from .searching.peaked import FEET
+from .searching.search import Found, is_whole
 from .searching.strays import about_points, lone_points
-from .unreported import BROADEST, is_inside, is_lone
+from .unreported import is_lone, is_measurable
 
-_BARELY = 10.0  # in the score; so near the threshold, errors are not Gaussian either
-_SUSPECT_DEGREE = 7
-_TALL, _HUMP, _HUMP_REACH = 4.0, 1.5, 8.0  # over the background; over its level beside; in half widths
+_VALLEY = 0.8  # of the lower of two peaks
+_TURN_ON = 0.4  # twice what a peak keeps of its height, one width from its middle
 _BEYOND_DOUBT = 400.0  # a gain
-_SPLIT = 14.0  # a gain that chance gives within one resonance about once in a hundred times
 _ALIKE = 3.0  # a ratio of widths, below which two poles at one mass cannot be told apart
-_TAIL_REACH, _TAIL_WEAKNESS = 5.0, 20.0  # in the stronger one's widths, and as a ratio of gains
+_TAIL_REACH, TAIL_WEAKNESS = 5.0, 20.0  # in the stronger one's widths, and as a ratio of gains
 
 
 def about_count(request: Request, found: Found, reported: Sequence[int]) -> Iterator[str]:
@@ -43,7 +43,7 @@ def about_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
     if found.is_full:
         yield (
             f"The search stopped at {len(best.poles)} pole{'s' * (len(best.poles) != 1)}, and there may be "
-            "more. Narrow the window, or give more bins, events or points."
+            "more. Give more bins, events or points, or fit the spectrum in parts."
         )
     if price > found.threshold and not request.has_points:
         yield (
@@ -57,7 +57,7 @@ def about_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
         if request.wanted is not None and is_lone(request, found, pole):
             yield f"The resonance near {m:.5g} rests on one or two points, which may be strays. Check them."
         # A fit may leave out another pole, and move that one to this one's place.
-        if gain < price + _BARELY and _is_missing(best, pole, found.replaced[pole]):
+        if gain < price + NEARLY_AS_GOOD and best.is_missing(pole, found.replaced[pole]):
             verdict = "is not significant" if gain < price else "is only just significant"
             yield (
                 f"Another count is nearly as good: the resonance near {m:.5g} {verdict}. With the "
@@ -65,15 +65,15 @@ def about_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
                 f"{price:.0f}. Its errors may mislead. Check it with toys(), and compare with "
                 f"resonances={count - 1}."
             )
-    yield from _about_rival(found, count)
     larger, price = found.runner_up, found.next_price
     if larger is None:
         return
     gain = best.score - larger.score
-    new = [k for k in range(len(larger.poles)) if _is_missing(larger, k, best)]
-    m, gamma = larger.positions[pole := new[-1] if new else -1]
+    m, gamma = larger.positions[pole := larger.new_pole(best)]
     spared = sum(a.degree - b.degree for a, b in zip(best.choices, larger.choices, strict=True))
-    if not (gain > price - NEARLY_AS_GOOD or (request.has_points and may_be_buried(gain, spared))):
+    # A hint weighs more against "no resonance" than beside others.
+    is_near = gain > price - NEARLY_AS_GOOD / (2 if reported else 1)
+    if not (is_near or may_be_buried(gain, spared)):
         return
     if lone_points(request, best, larger, pole):
         return
@@ -82,9 +82,11 @@ def about_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
             f"There is another structure near {m:.5g}, which would gain {gain:.0f} in -2 ln L and biases "
             "this result. Leave resonances unset, to count them."
         )
-    elif not (is_inside(request, m) and gamma < BROADEST * request.window.length):
+    elif not is_measurable(request, m, gamma):
         return
-    elif gain < price - NEARLY_AS_GOOD:
+    elif is_near and (within := [k for k in reported if _is_within(best, k, m, larger.extents[pole])]):
+        yield _about_shape(best.positions[within[0], 0], count)
+    elif not is_near:
         yield (
             f"Another count is nearly as good: one more resonance, near {m:.5g}, could take the place of "
             f"{spared} terms of the background. Compare with resonances={count + 1}, and with a lower "
@@ -97,23 +99,12 @@ def about_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
         )
 
 
-def _about_rival(found: Found, count: int) -> Iterator[str]:
-    """Yield a doubt about a polynomial under points whose degree is that of several broad resonances."""
-    if (rival := found.rival) is None:
-        return
-    best = found.best
-    degree = max(each.degree for each in found.best.choices if each.is_plain)
-    more = len(rival.poles) - len(best.poles)
-    if more and rival.score + more * found.price < best.score + max(more, 1) * _BARELY:
-        yield (
-            f"Another count is nearly as good: {abs(more)} {'more' if more > 0 else 'fewer'}, on a "
-            f"background of another degree. Compare with resonances={max(count + more, 0)}."
-        )
-    if degree >= _SUSPECT_DEGREE:
-        yield (
-            f"The background needs degree {degree}, which can hide broad resonances and bend those that "
-            "were found. The count is not settled: compare with a lower degree, or narrow the window."
-        )
+def _about_shape(m: float, count: int) -> str:
+    return (
+        f"The resonance near {m:.5g} does not quite have the shape of one pole. It may be two that cannot be "
+        "told apart, or the resolution may be wrong, or radiation may give it a tail. Compare with "
+        f"resonances={count + 1}."
+    )
 
 
 def about_neighbours(found: Found, reported: Sequence[int]) -> Iterator[str]:
@@ -131,8 +122,9 @@ def about_neighbours(found: Found, reported: Sequence[int]) -> Iterator[str]:
             )
         elif (
             distance < _TAIL_REACH * extents[strong]
-            and wide < 1.001 * extents[weak] * _ALIKE
-            and (found.gain(strong) > _TAIL_WEAKNESS * found.gain(weak))
+            and wide < _ALIKE * extents[weak]
+            and (found.gain(strong) > TAIL_WEAKNESS * found.gain(weak))
+            and not _has_valley(found.best, weak, strong)
         ):
             yield (
                 f"The structure near {masses[weak]:.5g} lies in the tail of the far stronger one near "
@@ -142,26 +134,33 @@ def about_neighbours(found: Found, reported: Sequence[int]) -> Iterator[str]:
             )
 
 
+def _has_valley(fit: Candidate, weak: int, strong: int) -> bool:
+    """Tell whether the spectrum falls on the way from one pole to another, as no tail does."""
+    way = np.linspace(*fit.positions[[weak, strong], 0])
+    return any(total.min() < _VALLEY * min(total[0], total[-1]) for total, _ in fit.curves(weak, way))
+
+
 def about_shapes(request: Request, found: Found, reported: Sequence[int]) -> Iterator[str]:
     """Yield doubts about resonances that may be two, or part of a background that was given."""
     best, window = found.best, request.window
     if not (reported and math.isfinite(best.score)):
         return
-    extents = np.maximum(
-        best.extents[list(reported)], window.length / max(each.size for each in best.spectra)
-    )
-    widths = np.geomspace(
-        extents.min() / 3, 1.5 * extents.max(), math.ceil(math.log2(5 * extents.max() / extents.min()))
-    )
+    bin_width = window.length / max(each.size for each in best.spectra)
+    extents = np.maximum(best.extents[list(reported)], bin_width)
+    widths = 2.0 ** np.arange(math.log2(extents.min() / _ALIKE), math.log2(2 * extents.max()))
     masses, gains = map_of(best.problem, best.minimum.values, best.minimum.free, window, widths, coarse=True)
-    for (m, gamma), extent in zip(best.positions[list(reported)], extents, strict=True):
-        near = gains[np.ix_((widths > extent / 4) & (widths < 2 * extent), np.abs(masses - m) < extent)]
-        if near.max(initial=0) > _SPLIT * found.price / found.threshold + 3 * (len(best.spectra) - 1):
+    by_chance = special.chdtri(2 + 2 * len(best.spectra), FALSE_NEIGHBOUR) * found.price / found.threshold
+    for pole, extent in zip(reported, extents, strict=True):
+        m, gamma = best.positions[pole]
+        if request.wanted is None and _is_like_turn_on(best, pole):
             yield (
-                f"The resonance near {m:.5g} does not quite have the shape of one pole. It may be two that "
-                "cannot be told apart, or the resolution may be wrong. Compare with "
-                f"resonances={len(reported) + 1}."
+                f"The resonance near {m:.5g} sits where the spectrum rises from nearly nothing, and stays "
+                "up. The data cannot tell it from a threshold or an efficiency. If there is one, begin the "
+                "window above it, or give it as the background."
             )
+        near = gains[np.ix_((widths > extent / 4) & (widths < 2 * extent), np.abs(masses - m) < extent)]
+        if near.max(initial=0) > by_chance:
+            yield _about_shape(m, len(reported))
         if gamma > NARROW * window.length and not all(each.is_chosen for each in best.spectra):
             yield (
                 f"The resonance near {m:.5g} is broad, and may stand in for what the given background "
@@ -169,31 +168,15 @@ def about_shapes(request: Request, found: Found, reported: Sequence[int]) -> Ite
             )
 
 
-def about_radiation(request: Request, found: Found, reported: Sequence[int]) -> Iterator[str]:
-    """Yield a doubt about points that were given no radiation, and fit better with it."""
-    best, guessed = found.best, likely_radiation(request.window)
-    is_plain = [each.has_points and each.radiation is None for each in request.sources]
-    if not (reported and guessed and all(is_plain) and math.isfinite(best.score)):
-        return
-    # A resolution PDF may hold the tail, and is slow to radiate.
-    if any(isinstance(each.resolution.given, ZfitPDF) for each in request.sources):
-        return
-    spectra = [spectrum_of(each._replace(radiation=guessed)) for each in request.sources]
-    options = [(other := best.on(spectra), 0.0)]
-    weakest, strongest = (pick(range(len(best.poles)), key=found.gain) for pick in (min, max))
-    may_be_tail = found.gain(strongest) > _TAIL_WEAKNESS * found.gain(weakest)
-    if request.wanted is None and may_be_tail:
-        options.append((other.without(weakest), found.price))
-    gain = -math.inf
-    for each, spared in options:
-        is_promising = each.score - 1.2 * each.promise() < best.score + spared
-        gain = max(gain, best.score + spared - (each.settled(1.0) if is_promising else each).score)
-    if gain > NEARLY_AS_GOOD * found.price / found.threshold:
-        yield (
-            f"The points fit better with initial-state radiation, by {gain:.0f} in the score. If they are a "
-            "visible cross section in e+ e-, the masses and widths are wrong without it: pass "
-            "radiation=InitialStateRadiation(unit)."
-        )
+def _is_like_turn_on(fit: Candidate, pole: int) -> bool:
+    """Tell whether the spectrum is low all the way up to a pole, and still high after it."""
+    m, extent = fit.positions[pole, 0], fit.extents[pole]
+    below = np.linspace(min(each.window.low for each in fit.spectra), m - FEET * extent)
+    curves = fit.curves(pole, np.append(below, np.linspace(m, m + extent)))
+    return bool(curves) and all(
+        np.abs(before).max() < _TURN_ON * across[-1] and across[-1] > _TURN_ON * across.max()
+        for before, across in (np.split(total, 2) for total, _ in curves)
+    )
 
 
 def about_fit(
@@ -212,10 +195,10 @@ def about_fit(
         if channel.has_points:
             own += [
                 *about_points(request, found, index),
+                *about_correlations(channel, minimum),
+                *_about_negative_background(channel, minimum),
                 *about_unit(channel.setup.radiation, spectrum.window),
             ]
-        elif spectrum.is_chosen and n_reported:
-            own += _about_tails(channel, minimum.values, n_reported)
         yield from (own if len(spectra) == 1 else (f"In {spectrum.source.label}: {each}" for each in own))
     yield from doubts.about_minimum(problem, minimum, solved.errors.standard, n_reported)
     for m, gamma in minimum.values[problem.poles[:n_reported]].tolist():
@@ -223,40 +206,37 @@ def about_fit(
         at_edge = [
             list(doubts.about_position(m + core.shift, gamma, core.sigma, window)) for core, window in cores
         ]
-        yield from at_edge[0] if all(at_edge) else ()
+        # The errors hold what a chosen background does at an edge, if the peak's half height is seen.
+        is_cut = not all(each.is_chosen for each in spectra) or not any(
+            is_whole(m + core.shift, math.hypot(gamma, FWHM_PER_SIGMA * core.sigma), window)
+            for core, window in cores
+        )
+        yield from at_edge[0] if is_cut and all(at_edge) else ()
         hidden = [list(doubts.about_exclusion(m, each.data.excluded)) for each in problem.channels]
         yield from hidden[0] if all(hidden) else ()
     if goodness.p_value < POOR_FIT:
         yield (
             f"No model describes the data: the best has a goodness of fit of p = {goodness.p_value:.2g}. "
             "The count may be wrong, and masses and widths off by more than their errors. Check the "
-            "resolution and the variances, or narrow the window."
+            "resolution and the variances."
         )
     else:
         yield from doubts.about_goodness(goodness)
 
 
-def _about_tails(channel: ChannelFit, values: np.ndarray, n_reported: int) -> Iterator[str]:
-    """Yield a doubt about each tall peak that the chosen background has risen to meet."""
-    centres, scales = np.transpose(channel.scales(values)[:n_reported])
-    x = np.clip(centres + _HUMP_REACH * np.outer([0, -1, 1], scales), *channel.data.window)
-    seen = channel.predictor(x=x.ravel())(values[None, channel.indices], AMPLITUDES)
-    total = seen.rows[0, 0, :n_reported]
-    under, *beside = seen.background[0, 0].reshape(3, -1)
-    is_tall = (total > _TALL * under) & (x[0] == centres) & (channel.data.pedestal is None)
-    for m in centres[is_tall & (under > _HUMP * np.sqrt(beside[0] * beside[1]))]:
+def _about_negative_background(channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
+    """Yield a doubt about a background that falls far below zero, under points that do not."""
+    points = channel.data
+    total, background = channel.drawn(minimum.values, x=points.x)
+    lowest = int(background.argmin())
+    if background[lowest] < min(total.min(), 0) - np.abs(total).max() / 2:
         yield (
-            f"The background has a hump under the peak near {m:.5g}. It may have taken up tails of that "
-            "peak which the resolution lacks, as radiation leaves them. Those would shift the mass and the "
-            "width by more than their errors: give the resolution as a PDF with its tails."
+            f"The background falls to {background[lowest]:.3g} near {points.x[lowest]:.5g}, where the whole "
+            f"curve reaches only {total.max():.3g}. Poles and background cancel there, so the yields are no "
+            "cross sections, and the widths lean on the background's shape. Compare with a lower degree."
         )
 
 
-def _is_missing(fit: Candidate, pole: int, other: Candidate) -> bool:
-    """Tell whether a pole is the one of a fit that another fit has no match for."""
-    m, _ = fit.positions.T
-    extent = fit.extents + 1e-300
-    distances = np.abs(m[:, None] - other.positions[:, 0]) / extent[:, None]
-    distances += np.abs(np.log((other.extents + 1e-300) / extent[:, None]))
-    mismatch = distances.min(axis=1, initial=np.inf)
-    return bool(mismatch[pole] >= min(mismatch.max(), 1.0))
+def _is_within(fit: Candidate, pole: int, m: float, extent: float) -> bool:
+    """Tell whether a structure lies within a pole's half height, and is not far narrower."""
+    return bool(abs(m - fit.positions[pole, 0]) < fit.extents[pole] / 2 < _ALIKE * extent)

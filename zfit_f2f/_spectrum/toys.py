@@ -70,7 +70,7 @@ class _ExpectedPoints(NamedTuple):
     def draw(self, rng: np.random.Generator) -> SortedPoints:
         points = self.points
         noise = np.linalg.cholesky(points.covariance) @ rng.standard_normal(points.x.size)
-        return replace(points, y=points.y + points.scale * noise, doubts=(), strays=(), scale=1.0)
+        return replace(points, y=points.y + points.scatter * noise, doubts=(), strays=(), scale=1.0)
 
 
 @dataclass(frozen=True)

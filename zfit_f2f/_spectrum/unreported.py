@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from .._diagnostics.unexplained import NARROW
 from .._input.data.forms import Histogram
 from .request import Request
 from .searching.search import Found
 from .searching.strays import lone_points
 
-BROADEST = 0.5  # of the window
 _ONE_BIN = 0.9  # of a pole's gain
 
 
@@ -24,10 +24,10 @@ def why_not_reported(request: Request, found: Found, pole: int) -> str | None:
             f"The fit needs a pole near {m:.4g}, outside the window, which is not reported. If there is a "
             "resonance, widen the window to measure it."
         )
-    if gamma > BROADEST * request.window.length:
+    if not is_measurable(request, m, gamma):
         return (
-            f"The fit needs a pole near {m:.4g} that is {gamma:.2g} wide. It cannot be told from the "
-            "background and is not reported. If it is a resonance, widen the window."
+            f"The fit needs a pole near {m:.4g} that is {gamma:.2g} wide, and reaches beyond the window. It "
+            "cannot be told from the background and is not reported. If it is a resonance, widen the window."
         )
     if is_lone(request, found, pole):
         return (
@@ -80,6 +80,12 @@ def _is_one_bin(found: Found, pole: int) -> bool:
         ):
             return True
     return False
+
+
+def is_measurable(request: Request, m: float, gamma: float) -> bool:
+    """Tell whether the data hold a pole's mass and, if it is broad, both its sides down to half height."""
+    reach = gamma / 2 * (gamma > NARROW * request.window.length)
+    return all(is_inside(request, x) for x in (m - reach, m, m + reach))
 
 
 def is_inside(request: Request, m: float) -> bool:

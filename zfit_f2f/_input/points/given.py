@@ -42,6 +42,7 @@ class Points:
     widths: np.ndarray
     covariance: np.ndarray
     _doubts: tuple[str, ...]
+    _shifts: np.ndarray
 
     def __init__(
         self, x: ArrayLike, y: ArrayLike, error: ArrayLike, *, widths: ArrayLike | None = None
@@ -60,7 +61,7 @@ class Points:
             "covariance": _as_matrix(error, x.size),
         }
         make_read_only(*arrays.values())
-        vars(self).update(arrays, _doubts=())
+        vars(self).update(arrays, _doubts=(), _shifts=np.zeros((x.size, 0)))
 
     def __repr__(self) -> str:
         return f"<Points: {self.x.size:,} from {self.x.min():g} to {self.x.max():g}>"
@@ -79,7 +80,8 @@ class Points:
             Which dependent variable to read.
         correlated : list of str, optional
             The labels of errors that are fully correlated between the points, with their signs. All others
-            add in quadrature.
+            add in quadrature. One that is in proportion to the values is a normalisation: it widens the
+            errors of yields, and changes no count, mass or width.
 
         Returns
         -------
@@ -101,7 +103,7 @@ class Points:
         except ValueError as error:
             raise ValueError(f"In {os.fspath(path)}: {error}") from error
         warn(table.doubts)
-        return points._with_doubts(table.doubts)
+        return points._from_table(table.doubts, table.shifts)
 
     def between(self, low: float, high: float) -> Points:
         """Return the points with x from `low` to `high`.
@@ -117,10 +119,10 @@ class Points:
         kept = lying_between(self.x, low, high)
         covariance = self.covariance[np.ix_(kept, kept)]
         points = Points(self.x[kept], self.y[kept], covariance, widths=self.widths[kept])
-        return points._with_doubts(self._doubts)
+        return points._from_table(self._doubts, self._shifts[kept])
 
-    def _with_doubts(self, doubts: Sequence[str]) -> Points:
-        vars(self)["_doubts"] = tuple(doubts)
+    def _from_table(self, doubts: Sequence[str], shifts: np.ndarray) -> Points:
+        vars(self).update(_doubts=tuple(doubts), _shifts=shifts)
         return self
 
 

@@ -30,12 +30,16 @@ _NOT_A_NUMBER = frozenset({"nan", ".nan"})
 
 
 class HepTable(NamedTuple):
-    """Rows in the file's order. `error` is a vector or a covariance matrix, and `doubts` are sentences."""
+    """Rows in the file's order. `error` is a vector or a covariance matrix, and `doubts` are sentences.
+
+    `shifts` has a column for each correlated source in that matrix.
+    """
 
     x: np.ndarray
     y: np.ndarray
     error: np.ndarray
     widths: np.ndarray
+    shifts: np.ndarray
     doubts: tuple[str, ...]
 
 
@@ -85,12 +89,12 @@ def read_hepdata(path: Any, column: Any, correlated: Any) -> HepTable:
     try:
         table = _only_table(load_documents(Path(name).expanduser()))
         rows, left_out = _read_rows(*_columns(table, int(column)))
-        error = _combine_errors(rows, labels)
+        error, shifts = _combine_errors(rows, labels)
     except ValueError as refusal:
         raise ValueError(f"In {name}: {refusal}") from None
     doubts = [*left_out, *_doubts_about_places(rows), *_doubts_about_errors(rows)]
     x, y, widths = map(np.array, zip(*((row.place.x, row.y, row.place.width) for row in rows), strict=True))
-    return HepTable(x, y, error, widths, tuple(f"In {name}: {doubt}" for doubt in doubts))
+    return HepTable(x, y, error, widths, shifts, tuple(f"In {name}: {doubt}" for doubt in doubts))
 
 
 def _as_labels(correlated: Any) -> list[str]:
@@ -272,12 +276,12 @@ def _number(text: str, name: str) -> float:
     raise ValueError(f"{name} {reprlib.repr(text)} is {cause}.")
 
 
-def _combine_errors(rows: list[_Row], correlated: list[str]) -> np.ndarray:
-    """Return the errors or, with correlated sources, the covariance. Its diagonal is the same either way."""
+def _combine_errors(rows: list[_Row], correlated: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the errors or the covariance, whose diagonal is the same, and the correlated sources' shifts."""
     shared = set(correlated)
     own = np.array([math.hypot(*(e.shift for e in row.errors if e.label not in shared)) for row in rows])
     if not correlated:
-        return own
+        return own, np.zeros((len(rows), 0))
     shifts = _correlated_shifts(rows, correlated)
     bare = shifts[own == 0]
     if len(bare) and (
@@ -291,7 +295,7 @@ def _combine_errors(rows: list[_Row], correlated: list[str]) -> np.ndarray:
         )
     covariance = shifts @ shifts.T
     covariance[np.diag_indices(len(rows))] += own**2
-    return covariance
+    return covariance, shifts
 
 
 def _correlated_shifts(rows: list[_Row], correlated: list[str]) -> np.ndarray:

@@ -12,13 +12,17 @@ from ..._series.curve import Window
 from ..exclusion import Stretches, described
 from .given import Points, lying_between
 from .hepdata import MAX_POINTS
+from .normalisation import Normalisation, without_normalisation
+
+MOST_OVERSTATED = 2.0  # times the scatter; larger errors are no errors from point to point
 
 
 @dataclass(frozen=True, eq=False)
 class SortedPoints:
     """Points as a fit sees them: values `y`, each the mean over a bin about `x`, in order of x.
 
-    The fit leaves out those at the indices `strays`, and takes the others' errors times `scale`.
+    The fit leaves out those at the indices `strays`, and takes the others' errors times `scale`. Errors
+    of the `normalisation` are not in the `covariance`.
     """
 
     x: np.ndarray
@@ -29,6 +33,7 @@ class SortedPoints:
     strays: tuple[int, ...] = ()
     scale: float = 1.0
     excluded: Stretches = ()
+    normalisation: Normalisation | None = None
     is_weighted, pedestal = False, None
 
     @classmethod
@@ -40,7 +45,9 @@ class SortedPoints:
             raise ValueError(f"x must hold between 2 and {MAX_POINTS} points, not {x.size}.")
         if x[0] == x[-1]:
             raise ValueError(f"x must span a range, but every point is at {x[0]:g}.")
-        return cls(x, points.y[order], covariance, points.widths[order], points._doubts)
+        y = points.y[order]
+        covariance, normalisation = without_normalisation(y, covariance, points._shifts[order])
+        return cls(x, y, covariance, points.widths[order], points._doubts, normalisation=normalisation)
 
     @cached_property
     def window(self) -> Window:
@@ -61,6 +68,11 @@ class SortedPoints:
     def kept(self) -> np.ndarray:
         """The indices of the points that are fitted."""
         return np.delete(np.arange(self.x.size), self.strays)
+
+    @property
+    def scatter(self) -> float:
+        """How much the points scatter, in units of the errors that were given."""
+        return self.scale if self.scale >= 1 else self.scale / MOST_OVERSTATED
 
     @cached_property
     def is_correlated(self) -> bool:

@@ -217,6 +217,17 @@ class Resolution:
         return np.swapaxes(rows, 0, 1)
 
 
+class TrialResolution(Resolution):
+    """A Gaussian whose sigma is fitted, from a rough start. It is no caller's, and no PDF takes it."""
+
+    def __init__(self, start: float) -> None:
+        super().__init__(None, start)
+        self.parameters = Parameters([Slot("sigma", start, start / 100, 10 * start)])
+
+    def _sigmas(self, m: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return values + 0 * m
+
+
 def _joined(found: dict[int, np.ndarray], order: int, n_ends: int, step: int) -> np.ndarray:
     """Return a derivative's integral over each bin, then its values. At a `step` of 2, bins share no end."""
     parts = [found[order][:, n_ends:]] if order in found else []

@@ -5,32 +5,32 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._engine.prediction import POLE_PARTS
 from ..._engine.problem import Problem
 from ..._engine.setup import PoleSlots
-from ..._engine.start import fit_background, rank
+from ..._engine.start import Peak, fit_background, rank
 from ..._input.resolution.gaussian import FWHM_PER_SIGMA
 from ..._solver.minimiser import NEAR, Minimum, minimise
 from .alternatives import Alternative, alternatives
 from .spectra import Choice, Spectrum
 
-STEP = 2  # terms that a background gains at a time, while it is far from the data
-_FAR = 100.0  # in the score
+STEP = len(POLE_PARTS)  # terms that a background gains at a time: as many parameters as a pole has
 _ROUNDS = 2  # of the solver
-_MOST_REFUTED = 4  # backgrounds of a channel
 _AS_FORESEEN = 30.0  # in the score
+_BARRED = 1e10  # added to the score for a background that peaks, so that any other is better
 _REACH = 2.0  # widths from a window, within which a pole is more than a smooth tail there
 
 
 class CandidatePole(NamedTuple):
-    """A pole's slots, and whether each channel has amplitudes for it."""
+    """A pole's slots, and whether each channel has amplitudes for it. A `tether` stands in for the slots."""
 
     slots: PoleSlots
     seen_in: tuple[bool, ...]
+    tether: PoleSlots | None = None
 
 
 def problem_of(
@@ -43,7 +43,7 @@ def problem_of(
 ) -> Problem:
     """Return the problem in the search's bins, or on the data `in_full`."""
     return Problem(
-        [pole.slots for pole in poles],
+        [pole.tether or pole.slots for pole in poles],
         [each.setup(choice, has_poles=bool(poles)) for each, choice in zip(spectra, choices, strict=True)],
         [each.source.data if in_full else each.bins for each in spectra],
         None if in_full else [each.cost for each in spectra],
@@ -67,9 +67,14 @@ class Candidate:
         self.poles = tuple(poles)
         self.choices = tuple(choices)
         self.problem, self.minimum = problem, minimum
-        self.score = 2 * rank(minimum) + sum(choice.price for choice in choices)
+        self.peaked = [
+            each.is_peaked(choice, minimum.values[channel.smooth])
+            for each, choice, channel in zip(spectra, choices, problem.channels, strict=True)
+        ]
+        self.score = 2 * rank(minimum) + sum(choice.price for choice in choices) + _BARRED * sum(self.peaked)
         # What other backgrounds proved to add to the score, where that was not what was foreseen.
         self.refuted: dict[tuple[int, Choice], float] = {}
+        self._admitted: dict[tuple[int, Choice], bool] = {}
 
     @classmethod
     def first(cls, spectra: Sequence[Spectrum]) -> Candidate:
@@ -96,6 +101,26 @@ class Candidate:
         ]
         return np.hypot(self.positions[:, 1], FWHM_PER_SIGMA * np.array(sigmas))
 
+    def is_missing(self, pole: int, other: Candidate) -> bool:
+        """Tell whether a pole is the one that another fit has no match for."""
+        extents = self.extents[:, None] + 1e-300
+        distances = np.abs(self.positions[:, :1] - other.positions[:, 0]) / extents
+        distances += np.abs(np.log((other.extents + 1e-300) / extents))
+        mismatch = distances.min(axis=1, initial=np.inf)
+        return bool(mismatch[pole] >= min(mismatch.max(), 1.0))
+
+    def new_pole(self, smaller: Candidate) -> int:
+        """Return the last of its poles that a smaller fit has no match for."""
+        return max((pole for pole in range(len(self.poles)) if self.is_missing(pole, smaller)), default=-1)
+
+    def curves(self, pole: int, x: np.ndarray) -> list[np.ndarray]:
+        """Return the total and its background at places x, in each channel whose window holds a pole."""
+        return [
+            channel.drawn(self.minimum.values, x=np.clip(x, *channel.data.window))
+            for channel in self.problem.channels
+            if channel.data.window.low <= self.positions[pole, 0] <= channel.data.window.high
+        ]
+
     @cached_property
     def alternatives(self) -> list[dict[Choice, Alternative]]:
         """The other backgrounds of each channel."""
@@ -108,33 +133,45 @@ class Candidate:
         best = {}
         for index, found in enumerate(self.alternatives):
             highest = self.choices[index].degree + reach
-            allowed = (
-                each
-                for key, each in found.items()
-                if key.degree <= highest and (index, key) not in self.refuted
-            )
-            if (one := min(allowed, key=lambda each: each.change, default=None)) and one.change < 0:
-                best[index] = one
+            for each in sorted(found.values(), key=lambda each: each.change):
+                if not (each.change < 0 or self.peaked[index]):
+                    break
+                is_new = each.choice != self.choices[index] and (index, each.choice) not in self.refuted
+                if is_new and each.choice.degree <= highest and self.admits(index, each):
+                    best[index] = each
+                    break
         return best
 
     def promise(self, reach: float = math.inf) -> float:
         """Return how much lower the score would be with those backgrounds."""
-        return -sum(each.change for each in self.switches(reach).values())
+        return sum(_BARRED * self.peaked[index] - each.change for index, each in self.switches(reach).items())
+
+    def admits(self, index: int, other: Alternative) -> bool:
+        """Tell whether another background of a channel has no peak, as far as can be foreseen."""
+        if (key := (index, other.choice)) not in self._admitted:
+            self._admitted[key] = not self.spectra[index].is_peaked(other.choice, other.background[0])
+        return self._admitted[key] and self.refuted.get(key, 0) < _BARRED / 2
+
+    def admissible(self) -> Candidate:
+        """Return the fit itself, or that on other backgrounds if its own have come to peak."""
+        best = self
+        while any(best.peaked) and (other := best.improved()) is not best:
+            best = other
+        return best
 
     def settled(self, tolerance: float) -> Candidate:
         """Return the fit with the best backgrounds, or with ones that are within `tolerance` of them."""
         best = self
         while best.promise() > tolerance:
-            # Far from the data the first order fails, and small steps are safer.
-            other = best.improved(STEP) if best.promise(STEP) > _FAR else best
-            if other is best and (other := best.improved()) is best:
+            if (other := best.improved()) is best:
                 break
             best = other
         return best
 
     def improved(self, reach: float = math.inf) -> Candidate:
         """Return a fit with better backgrounds, or this one if none keeps its promise."""
-        while (switches := self.switches(reach)) and len(self.refuted) < _MOST_REFUTED * len(self.spectra):
+        most = math.inf if any(self.peaked) else STEP * len(self.spectra)
+        while (switches := self.switches(reach)) and len(self.refuted) < most:
             other = self.switched(switches)
             if not other.score < self.score and len(switches) > 1:
                 # One channel alone shows which is to blame.
@@ -148,8 +185,10 @@ class Candidate:
             self.refuted[index, switches[index].choice] = other.score - self.score
         return self
 
-    def switched(self, switches: dict[int, Alternative], *, refit: bool = True) -> Candidate:
-        """Return the fit with other backgrounds, or without `refit` the start of that fit."""
+    def switched(
+        self, switches: dict[int, Alternative], *, goal: float = NEAR, refit: bool = True
+    ) -> Candidate:
+        """Return the fit with other backgrounds to within a `goal`, or without `refit` its start."""
         choices = [
             switches[index].choice if index in switches else own for index, own in enumerate(self.choices)
         ]
@@ -161,60 +200,65 @@ class Candidate:
         for index, each in switches.items():
             starts[:, problem.channels[index].smooth] = each.background
         foreseen = self.score + sum(each.change for each in switches.values())
-        found = self._fitted(self.poles, choices, problem, starts[:1], rounds=0)
-        if not found.score < foreseen + _AS_FORESEEN:
-            cautious = self._fitted(self.poles, choices, problem, starts[1:], rounds=0)
+        found = self._fitted(self.poles, choices, problem, starts[:1], goal=goal, rounds=0)
+        if not found.score < foreseen - _BARRED * sum(self.peaked) + _AS_FORESEEN:
+            cautious = self._fitted(self.poles, choices, problem, starts[1:], goal=goal, rounds=0)
             found = min(found, cautious, key=lambda each: each.score)
         if not refit or found.minimum.converged:
             return found
-        return self._fitted(self.poles, choices, problem, found.minimum.values[None])
+        return self._fitted(self.poles, choices, problem, found.minimum.values[None], goal=goal)
 
-    def with_pole(
-        self, slots: PoleSlots, starts: Sequence[Any], held: Sequence[int] = (), widest: float = math.inf
-    ) -> Candidate:
-        """Return the best fit with one more pole, from some masses and widths.
-
-        For this fit alone, some masses are `held` and the new width ends at `widest`.
-        """
-        pole = CandidatePole(slots, self._seen_in(*starts[0]))
-        mass, width = slots
-        limited = pole._replace(slots=(mass, width._replace(upper=min(width.upper, widest))))
-        problem = problem_of(self.spectra, (*self.poles, limited), self.choices)
+    def with_pole(self, slots: PoleSlots, peaks: Sequence[Peak], held: Sequence[int] = ()) -> Candidate:
+        """Return the best fit with one more pole, from some starts. For this fit, some masses are `held`."""
+        starts = [peak[:2] for peak in peaks]
+        poles = (*self.poles, CandidatePole(slots, self._seen_in(*starts[0])))
+        problem = problem_of(self.spectra, poles, self.choices)
         values = np.tile(self.carried(problem, range(len(self.poles))), (len(starts), 1))
         values[:, problem.poles[-1]] = starts
         return self._fitted(
-            (*self.poles, pole), self.choices, problem, values, held=problem.poles[list(held), 0]
-        )
+            poles, self.choices, problem, values, held=problem.poles[list(held), 0]
+        ).admissible()
 
-    def without(self, pole: int) -> Candidate:
-        """Return the fit with one pole less, on the same backgrounds. No other may move to its place."""
-        kept = [index for index in range(len(self.poles)) if index != pole]
-        poles = [self.poles[index] for index in kept]
-        problem = problem_of(self.spectra, [self._tethered(index) for index in kept], self.choices)
-        return self._fitted(poles, self.choices, problem, self.carried(problem, kept)[None])
+    def without(self, pole: int, background: Candidate | None = None) -> Candidate:
+        """Return the fit with one pole less. No other may move to its place, until they are `released`.
 
-    def absorbing(self, pole: int) -> Candidate:
-        """Return the fit with one pole less, whose place some more terms of the backgrounds have taken."""
+        It keeps its backgrounds, or starts from those of a fit of the `background` alone, with poles held.
+        """
         kept = [index for index in range(len(self.poles)) if index != pole]
-        choices = [
-            each.freer(choice, len(POLE_PARTS))
-            for each, choice in zip(self.spectra, self.choices, strict=True)
-        ]
-        problem = problem_of(self.spectra, poles := [self.poles[index] for index in kept], choices)
-        start = self.carried(problem, kept)
-        for old, new in zip(self.problem.channels, problem.channels, strict=True):
-            known = self.minimum.values[old.smooth]
-            start[new.smooth[: known.size]] = known
-        return self._fitted(poles, choices, problem, start[None], held=problem.poles.ravel()).released()
+        if background is None:
+            poles = [self.tethered(index) for index in kept]
+            problem = problem_of(self.spectra, poles, self.choices)
+            return self._fitted(poles, self.choices, problem, self.carried(problem, kept)[None])
+        poles = [self.tethered(index, 0) for index in kept]
+        problem = problem_of(self.spectra, poles, background.choices)
+        start = background.carried(problem, [])
+        start[problem.poles] = self.positions[kept]
+        return self._fitted(poles, background.choices, problem, start[None])
 
     def on(self, spectra: Sequence[Spectrum]) -> Candidate:
         """Return the fit of channels that differ a little from its own."""
         return Candidate(spectra, self.poles, self.choices, self.problem, self.minimum).released()
 
-    def released(self) -> Candidate:
-        """Return the fit with nothing held."""
-        problem = problem_of(self.spectra, self.poles, self.choices)
-        return self._fitted(self.poles, self.choices, problem, self.minimum.values[None])
+    def released(self, *, tethered: bool = False) -> Candidate:
+        """Return the fit with no pole held: each is free, or `tethered` to where it is."""
+        poles = [
+            self.tethered(index) if tethered else pole._replace(tether=None)
+            for index, pole in enumerate(self.poles)
+        ]
+        problem = problem_of(self.spectra, poles, self.choices)
+        return self._fitted(poles, self.choices, problem, self.minimum.values[None])
+
+    def tethered(self, index: int, reach: float = 1.0) -> CandidatePole:
+        """Return a pole that may move, and change its width, by about `reach` times its extent."""
+        (mass, width), (m, gamma) = self.poles[index].slots, self.positions[index]
+        if reach := reach * self.extents[index]:
+            mass = mass._replace(lower=max(mass.lower, m - reach), upper=min(mass.upper, m + reach))
+            narrowest = max(width.lower, gamma - reach / 2)
+            width = width._replace(lower=narrowest, upper=min(width.upper, gamma + 2 * reach))
+        else:
+            mass = mass._replace(start=m, floating=False, shown=False)
+            width = width._replace(start=gamma, floating=False, shown=False)
+        return self.poles[index]._replace(tether=(mass, width))
 
     def carried(self, problem: Problem, kept: Sequence[int], values: np.ndarray | None = None) -> np.ndarray:
         """Return its values for another problem, whose first poles are those that are `kept`."""
@@ -228,24 +272,17 @@ class Candidate:
         starts: np.ndarray,
         *,
         held: Iterable[int] = (),
+        goal: float = NEAR,
         rounds: int = _ROUNDS,
     ) -> Candidate:
         free = problem.parameters.floating & ~problem.parameters.only(held)
-        found = min(minimise(problem, starts, free, goal=NEAR, stay=not rounds), key=rank)
+        found = min(minimise(problem, starts, free, goal=goal, stay=not rounds), key=rank)
         for _ in range(rounds - 1):
             if not found.converged and math.isfinite(before := found.value):
-                (found,) = minimise(problem, found.values[None], free, goal=NEAR)
+                (found,) = minimise(problem, found.values[None], free, goal=goal)
                 if before - found.value < 0.5:
                     break
         return Candidate(self.spectra, poles, choices, problem, found)
-
-    def _tethered(self, index: int) -> CandidatePole:
-        (mass, width), (m, gamma) = self.poles[index].slots, self.positions[index]
-        extent = self.extents[index]
-        mass = mass._replace(lower=max(mass.lower, m - extent), upper=min(mass.upper, m + extent))
-        narrowest = max(width.lower, gamma - extent / 2)
-        widest = min(width.upper, gamma + 2 * extent)
-        return self.poles[index]._replace(slots=(mass, width._replace(lower=narrowest, upper=widest)))
 
     def _seen_in(self, m: float, gamma: float) -> tuple[bool, ...]:
         """Tell which channels a pole comes near. In the others it is one with the background."""

@@ -7,12 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .candidates import Candidate
+from .candidates import STEP, Candidate
 
 _MOST_CHANNELS = 4
-_ABOVE_THE_BEST = 3  # degrees
 _HOPELESS = 60.0  # in the score
-_ROUNDS = 2
 
 
 def on_best_degrees(fit: Candidate) -> Candidate:
@@ -20,17 +18,13 @@ def on_best_degrees(fit: Candidate) -> Candidate:
     channels = [index for index, each in enumerate(fit.spectra) if each.source.has_points and each.is_chosen]
     if len(channels) > _MOST_CHANNELS or not np.isfinite(fit.score):
         return fit
-    for _ in range(_ROUNDS if len(channels) > 1 else 1):
-        before = fit
-        for index in channels:
-            rungs = _rungs(fit, index)
-            fit = min(
-                (each for each in rungs if each is fit or each.minimum.converged), key=lambda each: each.score
-            )
-            for other in rungs:
-                _record(fit, index, other)
-        if fit is before:
-            break
+    for index in channels:
+        rungs = _rungs(fit, index)
+        fit = min(
+            (each for each in rungs if each is fit or each.minimum.converged), key=lambda each: each.score
+        )
+        for other in rungs:
+            _record(fit, index, other)
     return fit
 
 
@@ -44,7 +38,7 @@ def _rungs(fit: Candidate, index: int) -> list[Candidate]:
             last = last.switched({index: alternative})
             rungs.append(last)
             best = min(best, last, key=lambda each: each.score)
-            is_far_up = last.choices[index].degree >= best.choices[index].degree + _ABOVE_THE_BEST
+            is_far_up = last.choices[index].degree >= best.choices[index].degree + STEP - 1
             if is_far_up or not last.score < best.score + _HOPELESS:
                 break
     return rungs

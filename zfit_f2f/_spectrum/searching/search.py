@@ -3,32 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._diagnostics.scatter import MEDIAN_CHI2, raised, scatter_of
+from ..._diagnostics.goodness import FEWEST_EXPECTED
+from ..._diagnostics.scatter import raised, roughness_of, scatter_of
 from ..._diagnostics.threshold import needed_gain
 from ..._diagnostics.unexplained import NARROW, NEARLY_AS_GOOD
-from ..._engine.channel import ChannelFit
 from ..._engine.setup import PoleSlots
 from ..._engine.start import Peak, Region
+from ..._series.curve import Window
+from ..._solver.minimiser import NEAR
 from ..request import MAX_RESONANCES, Request, Wanted
 from .candidates import STEP, Candidate
 from .ladder import on_best_degrees
-from .spectra import Choice, spectrum_of
+from .spectra import spectrum_of
 
-# The search misses some peaks that the formula counts, and each channel's choice of background adds some.
-_ASKED_OF_ONE, _ASKED_OF_SEVERAL = 1.15, 0.85  # times the chance of a false alarm
 _SPARSE = 3000  # events; with fewer, chance gains more than the chi-square law says
-_STIFF_START = 2  # the highest degree in a second search of points, which lets broad poles go first
+_ASKED_OF_SEVERAL = 0.85  # of false_alarm; the choice of each channel's background adds to chance
 _BEYOND_THE_WINDOW = 0.2  # of its length, for a pole that only lends its tail
-_ROUGH, _FINE = 3.0, 0.05  # gains of the score that a change of background is not worth a fit for
-_MAP_FALLS_SHORT = 1.5  # a fit gains at most about this much more than the score map says
-_STIFFER_FROM = 4  # the degree from which a background may have swallowed a pole
-_SUPPLE = 4  # the degree up to which a background goes first
-_DOMINANT = 0.1  # a gain for each event, from which a pole goes first all the same
+_FINE = 0.05  # a gain of the score that a change of background is not worth a fit for
 _LARGE_SHARE = 0.3  # of the chi-square of points; such a gain is followed up, and judged at the end
 _PASSES = 3
 
@@ -38,8 +35,7 @@ class Found(NamedTuple):
 
     For each pole there is the fit `without` it, and the one where all else has `replaced` it as best it can.
     A pole had to lower the score by `price`, which is the `threshold` unless the data scatter too much; and
-    one more by `next_price`. `is_full` tells that there was no room to try another. A `rival` is what a
-    search from another start has found.
+    one more by `next_price`. `is_full` tells that there was no room to try another.
     """
 
     best: Candidate
@@ -50,11 +46,14 @@ class Found(NamedTuple):
     next_price: float
     threshold: float
     is_full: bool
-    rival: Candidate | None = None
 
     def gain(self, pole: int) -> float:
-        """Return what a pole gains in -2 ln L."""
+        """Return what a pole gains in -2 ln L, on the same backgrounds."""
         return max(self.without[pole].score - self.best.score, 0.0)
+
+    def lead(self, pole: int) -> float:
+        """Return what a pole gains over the best fit without it, in units of the data's own scatter."""
+        return max(self.replaced[pole].score - self.best.score, 0.0) * self.threshold / self.price
 
 
 class PoleSearch:
@@ -62,14 +61,16 @@ class PoleSearch:
 
     def __init__(self, request: Request, watch: Callable[[Candidate, Candidate], None]) -> None:
         self._watch = watch
+        self._without, self._replaced = cache(Candidate.without), cache(self._best_without)
         self._request = request
         self._spectra = list(map(spectrum_of, request.sources))
         self._first = Candidate.first(self._spectra)
-        chance = request.false_alarm * (_ASKED_OF_ONE if len(request.sources) == 1 else _ASKED_OF_SEVERAL)
-        chance *= min(sum(each.events for each in self._spectra) / _SPARSE, 1) ** 0.25
+        chance = request.false_alarm * min(sum(each.events for each in self._spectra) / _SPARSE, 1) ** 0.25
+        if len(request.sources) > 1:
+            chance *= _ASKED_OF_SEVERAL
         if all(each.has_points for each in request.sources):
             # The guards against strays and scatter stop many a false alarm, and more of the rarer ones.
-            chance = request.false_alarm**0.75
+            chance = request.false_alarm**0.85
         self._threshold = needed_gain(self._first.problem, self._first.minimum.values, chance)
         mass, width = request.slots()
         reach = _BEYOND_THE_WINDOW * request.window.length
@@ -82,41 +83,28 @@ class PoleSearch:
     def run(self) -> Found:
         """Return what it finds."""
         wanted = self._request.wanted
-        found = self._counted(self._first) if wanted is None else self._placed(self._first, wanted)
-        if not any(
-            each.is_plain and each.degree > _STIFFER_FROM and own.is_chosen
-            for each, own in zip(found.best.choices, self._spectra, strict=True)
-        ):
-            return found
-        # Several broad poles gain little one at a time, once a polynomial has taken their place.
-        stiff = [each.up_to(_STIFF_START) for each in self._spectra]
-        if wanted is None:
-            other = self._counted(self._settled(self._grown(Candidate.first(stiff))[0].on(self._spectra)))
-        else:
-            other = self._judged(
-                self._settled(self._placed(Candidate.first(stiff), wanted).best.on(self._spectra)),
-                found.runner_up,
-            )
-        price = min(found.price, other.price)
-        found, other = sorted((found, other), key=lambda each: each.best.score + price * len(each.best.poles))
-        return found._replace(rival=other.best)
+        return self._counted(self._first) if wanted is None else self._placed(self._first, wanted)
 
     def _counted(self, best: Candidate) -> Found:
-        visited = set()
         for _ in range(_PASSES):
             best, runner_up = self._grown(best)
             grown = best = self._settled(best)
-            while True:
-                price = self._price(best)
-                without, replaced = self._each_without(best, price)
-                lowest = min(replaced, key=lambda each: each.score, default=None)
-                if lowest is None or lowest.score >= best.score + price:
-                    break
-                best, runner_up = self._settled(lowest.released()), best
-            if best is grown or round(best.score) in visited:
+            while (smaller := self._pruned(best)) is not None:
+                best, runner_up = self._settled(smaller.released()), best
+            if best is grown:
                 break
-            visited.add(round(best.score))
-        return self._found(best, runner_up, without, replaced, is_full=not self._has_room(best))
+        return self._found(
+            best, runner_up, is_full=len(best.poles) >= min(MAX_RESONANCES, self._most_poles(best))
+        )
+
+    def _pruned(self, best: Candidate) -> Candidate | None:
+        """Return the fit without a pole that does not pay, if there is one."""
+        poles = sorted(range(len(best.poles)), key=lambda pole: _foreseen(self._without(best, pole)))
+        most = best.score + self._price(best)
+        for pole in poles:
+            if (smaller := self._replaced(best, pole)).score < most + self._margin(best, pole):
+                return smaller
+        return None
 
     def _placed(self, best: Candidate, wanted: tuple[Wanted, ...]) -> Found:
         self._require_room(len(wanted))
@@ -125,11 +113,8 @@ class PoleSearch:
         for each in sorted(wanted, key=lambda w: (w.start[0] is None, w.slots[0].upper - w.slots[0].lower)):
             held += [len(best.poles)] * (each.start[0] is not None)
             region = Region(best.problem, each.slots, each.start)
-            best, peaks, larger = self._clear_step(best, each.slots, region, held)
-            if larger is None:
-                options = [best.with_pole(each.slots, [peak[:2] for peak in peaks], held)]
-                options += [] if held else self._from_stiffer(best, each.slots, region, math.inf)
-                larger = min(options, key=_foreseen)
+            best, larger = self._step(best, each.slots, region, held, is_wanted=True)
+            assert larger is not None
             if not each.is_placed(self._request.window):
                 self._watch(best, larger)
             best = larger
@@ -138,9 +123,8 @@ class PoleSearch:
         anywhere, runner_up = self._request.slots(), None
         for _ in range(_PASSES):
             if self._has_room(best):
-                runner_up = self._larger(
-                    best, anywhere, self._region.peaks(best.problem, best.minimum, coarse=True)
-                )
+                peaks = self._region.peaks(best.problem, best.minimum, coarse=True)
+                runner_up = self._larger(best, anywhere, self._region, peaks)
             # A pole that was placed early may have been the wrong one.
             free = [index for index, pole in enumerate(best.poles) if pole.slots == anywhere]
             if runner_up is None or not free or any(each.start != (None, None) for each in wanted):
@@ -152,81 +136,45 @@ class PoleSearch:
             if swapped.score > best.score - 1:
                 break
             best, runner_up = self._settled(swapped), None
-        return self._judged(best, runner_up)
-
-    def _judged(self, best: Candidate, runner_up: Candidate | None) -> Found:
-        return self._found(best, runner_up, *self._each_without(best, self._price(best)), is_full=False)
+        return self._found(best, runner_up, is_full=False)
 
     def _grown(self, best: Candidate) -> tuple[Candidate, Candidate | None]:
         """Return the fit with all poles that pay, and the one with a pole more."""
-        is_patient = True
         while self._has_room(best):
-            before, peaks, larger = self._clear_step(
-                best, self._anywhere, self._region, is_patient=is_patient
-            )
-            if larger is None:
-                larger = self._larger(before, self._anywhere, peaks)
-                best = before.settled(_FINE)
-                larger = larger and larger.settled(_FINE)
-                if (
-                    larger
-                    and larger.score + self._threshold / 2 < best.score
-                    and not self._pays(larger, best)
-                ):
-                    larger = self._settled(larger)
-                if larger is None or not self._pays(larger, best):
-                    if not (is_patient and before.score - best.score > self._threshold):
-                        return best, larger
-                    is_patient = False  # the background has changed much, so look once more
-                    continue
-                before = best
-            self._watch(before, larger)
-            best, is_patient = larger, True
+            best, larger = self._step(best, self._anywhere, self._region)
+            if larger is None or not self._pays(larger, best):
+                return best, larger
+            self._watch(best, larger)
+            best = larger
         return best, None
 
-    def _clear_step(
+    def _step(
         self,
         best: Candidate,
         slots: PoleSlots,
         region: Region,
         held: Sequence[int] = (),
         *,
-        is_patient: bool = False,
-    ) -> tuple[Candidate, list[Peak], Candidate | None]:
-        """Give the backgrounds more freedom until a narrow pole clearly gains more, or they gain nothing.
+        is_wanted: bool = False,
+    ) -> tuple[Candidate, Candidate | None]:
+        """Give the backgrounds more terms until a pole gains more than they would, or they gain nothing.
 
-        Return that fit, where a pole might be, and the fit with the clear one if there is one. A flexible
-        background that came first would swallow part of each strong resonance, and mislead the search. If
-        it `is_patient`, it also stops where any pole promises more than they do.
+        Return that fit, and the best with a pole more.
+        Whichever always went first would imitate the other.
         """
-        widest = NARROW * self._request.window.length
-        events = sum(each.events for each in self._spectra)
         while True:
-            promise, peaks = best.promise(STEP), None
-            # A pole on a background that is still far too stiff would spread, and stand in for it.
-            is_stiff = any(best.choices[index].degree < _SUPPLE for index in best.switches(STEP))
-            is_waiting = is_stiff and promise > self._threshold
-            if not is_waiting or 2 * best.minimum.value > _DOMINANT * events:
-                peaks = region.peaks(best.problem, best.minimum, coarse=True)
-                narrow = [each for each in peaks if each.gamma < widest]
-                if narrow and narrow[0].gain > max(
-                    promise, 2 * self._threshold, is_waiting * _DOMINANT * events
-                ):
-                    larger = best.with_pole(slots, [peak[:2] for peak in narrow], held, widest=1.1 * widest)
-                    if self._is_sharp(larger, -1) and self._pays(larger, best):
-                        return best, peaks, larger
-                if (
-                    is_patient
-                    and not is_waiting
-                    and narrow
-                    and narrow[0].gain > max(best.promise(), self._threshold)
-                ):
-                    return best, narrow, None
-            other = best.improved(STEP) if promise > _ROUGH else best
-            if other is best and best.promise() > _ROUGH:
-                other = best.improved()
+            peaks = region.peaks(best.problem, best.minimum, coarse=True)
+            if peaks[0].gain > max(promise := best.promise(STEP), 2 * self._threshold):
+                larger = best.with_pole(slots, peaks, held)
+                is_seen = is_whole(larger.positions[-1, 0], larger.positions[-1, 1], self._request.window)
+                is_first = self._is_sharp(larger, -1) or (is_seen and larger.score < best.score - promise)
+                if is_first and self._pays(larger, best):
+                    return best, larger
+            other = best.improved(STEP) if promise > self._threshold else best
             if other is best:
-                return best, peaks or region.peaks(best.problem, best.minimum, coarse=True), None
+                other = best.settled(_FINE)
+            if best.score - other.score < NEARLY_AS_GOOD:
+                return other, self._larger(other, slots, region, peaks, held, is_wanted=is_wanted)
             best = other
 
     def _settled(self, fit: Candidate) -> Candidate:
@@ -239,91 +187,84 @@ class PoleSearch:
     def _is_sharp(self, fit: Candidate, pole: int) -> bool:
         """Tell whether a pole is too narrow, and too far inside, for a background to stand in for it."""
         (m, gamma), window = fit.positions[pole], self._request.window
-        return bool(gamma < NARROW * window.length and window.low + gamma / 4 < m < window.high - gamma / 4)
+        return bool(gamma < NARROW * window.length and is_whole(m, gamma / 2, window))
 
-    def _larger(self, best: Candidate, slots: PoleSlots, peaks: list[Peak]) -> Candidate | None:
-        """Return the best fit with one pole more, if there is one that might nearly pay."""
-        enough, options = self._threshold - NEARLY_AS_GOOD, []
-        if _MAP_FALLS_SHORT * peaks[0].gain > enough:
-            options.append(best.with_pole(slots, [peak[:2] for peak in peaks]))
-        if not options or options[0].score > best.score - 2 * self._threshold:
-            goal = best.score - (0 if self._request.has_points else enough)
-            options += self._from_stiffer(best, slots, self._region, goal)
-        return min(options, key=_foreseen, default=None) if len(options) != 1 else options[0]
+    def _larger(
+        self,
+        best: Candidate,
+        slots: PoleSlots,
+        region: Region,
+        peaks: list[Peak],
+        held: Sequence[int] = (),
+        *,
+        is_wanted: bool = False,
+    ) -> Candidate | None:
+        """Return the best fit with one pole more, which may take the place of the backgrounds' high terms.
 
-    def _from_stiffer(
-        self, best: Candidate, slots: PoleSlots, region: Region, goal: float
-    ) -> list[Candidate]:
-        """Return fits in which a pole replaces a background's high terms, if it might reach `goal`."""
-        found, tried = [], set()
-        for share in (2 / 3, 1 / 3, 0) if self._request.has_points else (2 / 3, 1 / 3):
-            switches = {
-                index: min(
-                    (
-                        each
-                        for each in others.values()
-                        if each.choice.degree == max(round(share * own.degree), int(not own.is_plain))
-                    ),
-                    key=lambda each: each.change,
-                )
-                for index, (own, others) in enumerate(zip(best.choices, best.alternatives, strict=True))
-                if others and own.degree >= _STIFFER_FROM
-            }
-            key: tuple[Choice, ...] = tuple(each.choice for each in switches.values())
-            if switches and key not in tried:
-                tried.add(key)
-                stiffer = best.switched(switches, refit=False)
-                change = sum(each.change for each in switches.values())
-                if not stiffer.score - best.score < 4 * abs(change) + 300:  # the first order has failed
-                    continue
-                peaks = region.peaks(stiffer.problem, stiffer.minimum, coarse=True)
-                # Where points have a broad pole, it may have to share its place with the new one.
-                is_shared = self._request.has_points and not (share or self._is_linear(best))
-                if is_shared or min(stiffer.score, best.score + change) - 1.1 * peaks[0].gain < goal:
-                    found.append(stiffer.with_pole(slots, [peaks[0][:2]]))
-        return found
+        Unless it `is_wanted`, a start is fitted only if the score map foresees half of what a pole must gain.
+        """
+        goal = math.inf if is_wanted else best.score - self._threshold / 2
+        options = [best.with_pole(slots, peaks, held)] if best.score - peaks[0].gain < goal else []
+        for stiffer, score in () if held else _stiffer(best):
+            peak = region.peaks(stiffer.problem, stiffer.minimum, coarse=True)[0]
+            # In points, a broad pole may have to share its place with the new one, which no map foresees.
+            if score - peak.gain < goal or (self._request.has_points and not self._is_linear(best)):
+                options.append(stiffer.with_pole(slots, [peak]))
+        larger = min(options, key=_foreseen, default=None)
+        if larger is None or held:
+            return larger
+        larger = larger.settled(_FINE)
+        return self._settled(larger) if larger.score < goal else larger
 
-    def _each_without(self, best: Candidate, price: float) -> tuple[list[Candidate], list[Candidate]]:
-        """Return the fit without each pole; and that on its best backgrounds, where it might nearly do."""
-        without = [best.without(index) for index in range(len(best.poles))]
-        replaced = list(without)
-        for index, fit in enumerate(without):
-            if best.minimum.at_wall and fit.score > best.score + 4 * price:  # no first order holds there
-                continue
-            if not self._is_sharp(best, index):
-                replaced[index] = min(fit, best.absorbing(index).settled(_FINE), key=lambda each: each.score)
-            elif fit.score - 1.2 * fit.promise() < best.score + 2 * price:
-                replaced[index] = fit.settled(_FINE)
-        return without, replaced
+    def _best_without(self, best: Candidate, pole: int) -> Candidate:
+        """Return the best fit without a pole, with the backgrounds chosen anew."""
+        fit = self._without(best, pole)
+        if not self._is_sharp(best, pole):
+            anew = best.without(pole, self._first).settled(_FINE)
+            fit = min(fit, anew.released(tethered=True) if anew.poles else anew, key=lambda each: each.score)
+        # Far from the price, a few steps give a significance that is good to a per cent.
+        for reach in (math.inf, STEP):
+            while fit.promise(reach) > (tolerance := max((fit.score - best.score) / 50, _FINE)):
+                switches = fit.switches(reach)
+                other = fit.switched(switches, goal=NEAR if any(fit.peaked) else tolerance / 2)
+                if not other.score < fit.score:
+                    fit.refuted |= {
+                        (at, each.choice): other.score - fit.score for at, each in switches.items()
+                    }
+                    break
+                fit = other
+        fit = fit.admissible()
+        return fit.settled(_FINE) if fit.score - fit.promise() < best.score + 2 * self._threshold else fit
 
     def _pays(self, larger: Candidate, before: Candidate) -> bool:
         """Tell whether to go on with a pole. Points that seem to scatter may hold poles yet to be found."""
         price = self._price(larger)
         if self._request.has_points:
             share = _LARGE_SHARE * scatter_of(before.problem, before.minimum).chi2
-            roughness = _roughness([each for each in larger.problem.channels if each.has_points], larger)[0]
+            roughness = roughness_of(_pulls(larger, of_points=True))
             price = min(price, max(self._threshold, min(share, self._threshold * roughness)))
-        return larger.score + price < before.score
+        return larger.score + price + self._margin(larger, -1) < before.score
+
+    def _margin(self, fit: Candidate, pole: int) -> float:
+        """Return what more a pole must gain whose feet are cut off. A misfit at an edge adds to chance."""
+        m, gamma = fit.positions[pole]
+        return 0.0 if is_whole(m, 2 * gamma, self._request.window) else NEARLY_AS_GOOD
 
     def _price(self, fit: Candidate) -> float:
         """Return what a pole must gain. Data that scatter more than their errors make more of chance."""
-        scatter, size = _roughness([each for each in fit.problem.channels if not each.has_points], fit)
+        pulls = _pulls(fit, of_points=False)
+        scatter, size = roughness_of(pulls), sum(map(len, pulls))
         # The median of n such squares is good to 2.8 / sqrt(n).
         in_bins = self._threshold * (scatter if scatter > math.exp(9 / math.sqrt(size + 1)) else 1.0)
         is_scaled = any(each.has_points and each.data.scale > 1 for each in self._request.sources)
         return max(in_bins, raised(self._threshold, scatter_of(fit.problem, fit.minimum), is_scaled))
 
-    def _found(
-        self,
-        best: Candidate,
-        runner_up: Candidate | None,
-        without: list[Candidate],
-        replaced: list[Candidate],
-        *,
-        is_full: bool,
-    ) -> Found:
-        price = self._price(best)
-        next_price = price if runner_up is None else self._price(runner_up)
+    def _found(self, best: Candidate, runner_up: Candidate | None, *, is_full: bool) -> Found:
+        poles, price = range(len(best.poles)), self._price(best)
+        without, replaced = ([each(best, pole) for pole in poles] for each in (self._without, self._replaced))
+        next_price = price
+        if runner_up is not None:
+            next_price = self._price(runner_up) + self._margin(runner_up, runner_up.new_pole(best))
         return Found(best, runner_up, without, replaced, price, next_price, self._threshold, is_full)
 
     def _has_room(self, fit: Candidate) -> bool:
@@ -350,17 +291,34 @@ class PoleSearch:
             )
 
 
-def _roughness(channels: list[ChannelFit], fit: Candidate) -> tuple[float, int]:
-    """Return the pulls' variance as the steps between neighbours show it, and the number of those steps."""
-    steps = [np.zeros(0)]
-    for channel in channels:
+def is_whole(m: float, width: float, window: Window) -> bool:
+    """Tell whether a window holds both sides of a peak down to half its height."""
+    return bool(window.low + width / 2 < m < window.high - width / 2)
+
+
+def _pulls(fit: Candidate, *, of_points: bool) -> list[np.ndarray]:
+    """Return those of each channel of points, or else of the bins that expect enough for a Gaussian."""
+    found = []
+    for channel in (each for each in fit.problem.channels if each.has_points == of_points):
         expected = channel.fitted(fit.minimum.values, fit.minimum.free).rows[0, 0]
         pulls = channel.cost.pulls(expected)
-        steps.append(
-            np.diff(pulls if channel.has_points else pulls[expected > 10 * channel.cost.weight]) ** 2 / 2
-        )
-    squares = np.concatenate(steps)
-    return float(np.median(squares)) / MEDIAN_CHI2 if squares.size else 1.0, squares.size
+        found.append(pulls if of_points else pulls[expected > FEWEST_EXPECTED * channel.cost.weight])
+    return found
+
+
+def _stiffer(fit: Candidate) -> Iterator[tuple[Candidate, float]]:
+    """Yield it on backgrounds of ever half the degree, not refitted, with the score that each should get."""
+    last = fit.choices
+    for share in (2 / 3, 1 / 3, 0):
+        switches = {}
+        for index, (own, others) in enumerate(zip(fit.choices, fit.alternatives, strict=True)):
+            degree = max(round(share * own.degree), int(not own.is_plain))
+            if own.degree >= STEP and others and (share or own.is_plain):
+                alike = (each for each in others.values() if each.choice.degree == degree)
+                switches[index] = min(alike, key=lambda each: each.change)
+        if switches and (stiffer := fit.switched(switches, refit=False)).choices != last:
+            last, change = stiffer.choices, sum(each.change for each in switches.values())
+            yield stiffer, min(stiffer.score, fit.score + change)
 
 
 def _foreseen(fit: Candidate) -> float:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ..._engine.backgrounds import Background, FreePolynomial, NoBackground
 from ..._engine.costs import Cost, PointsCost
@@ -15,7 +15,9 @@ from ..._engine.setup import Setup
 from ..._engine.sites import Sites
 from ..._input.data.forms import Histogram
 from ..._input.data.stretches import empty_stretches
+from ..._input.exclusion import kept_shares
 from ..request import Source
+from .peaked import GRID, peaks_in
 
 _USUAL_DEGREE, _HIGHEST_DEGREE = 8, 14
 _USUAL_PLAIN_DEGREE = 4  # a scan covers little beside its resonances
@@ -23,7 +25,8 @@ _PER_TERM, _PER_HIGH_TERM = 2.0, 4.0  # Akaike's price; and more where terms beg
 _LOG_FROM = 1.2  # the ratio of a window's ends from which ln x differs from x
 _BINS_PER_SIGMA = 2.5
 _POINTS_PER_TERM = 5
-_FEWEST_BINS, _FEW_BINS = 200, 500
+_CLEAR_PEAK = 5.0  # sigmas; a lesser one in a background may be a ripple of its polynomial
+_FEWEST_BINS = 200
 
 
 class Choice(NamedTuple):
@@ -95,18 +98,29 @@ class Spectrum:
             for log in families
         }
 
-    def up_to(self, degree: int) -> Spectrum:
-        """Return the same with no background of a higher degree."""
-        other = copy.copy(self)
-        if self.is_chosen and self.source.has_points:
-            other.bases = {log: each[: degree + 1] for log, each in self.bases.items()}
-        return other
+    def is_peaked(self, choice: Choice, values: np.ndarray) -> bool:
+        """Tell whether one of our backgrounds, with these parameters, has a clear peak of its own."""
+        if not self.is_chosen or choice.degree < 2:
+            return False
+        density = self._on_grid(choice, values)
+        return bool(np.isfinite(density).all()) and any(
+            np.linalg.norm(self._pulls(peak, density)) > _CLEAR_PEAK for peak in peaks_in(density)
+        )
 
-    def freer(self, choice: Choice, terms: int) -> Choice:
-        """Return a background with more terms, as far as it may have them."""
-        if not self.is_chosen:
-            return choice
-        return choice._replace(degree=min(choice.degree + terms, len(self.bases[choice.log]) - 1))
+    @cached_property
+    def grid(self) -> np.ndarray:
+        """The places where a background's shape is judged."""
+        return self.window.low + self.window.length * GRID
+
+    def _on_grid(self, choice: Choice, values: np.ndarray) -> np.ndarray:
+        exponent = values[1:] @ self.background(choice).prepare(self.grid[None])[0]
+        return values[0] * special.softmax(exponent) * GRID.size / self.window.length
+
+    def _pulls(self, change: np.ndarray, density: np.ndarray) -> np.ndarray:
+        edges = self.bins.edges
+        widths = np.diff(edges) * kept_shares(edges[:-1], edges[1:], self.bins.excluded)
+        in_bins = (np.interp(self.bins.centres, self.grid, each) * widths for each in (change, density))
+        return self.cost.whitened(*in_bins)
 
     def background(self, choice: Choice) -> Background:
         """Return one of its backgrounds."""
@@ -157,6 +171,12 @@ class PointSpectrum(Spectrum):
     def _new_background(self, choice: Choice) -> Background:
         return NoBackground(self.window)
 
+    def _on_grid(self, choice: Choice, values: np.ndarray) -> np.ndarray:
+        return values @ polynomials(self.window, values.size, self.grid)
+
+    def _pulls(self, change: np.ndarray, density: np.ndarray) -> np.ndarray:
+        return self.bins.whitening @ np.interp(self.bins.x, self.grid, change)
+
 
 def spectrum_of(source: Source) -> Spectrum:
     """Return a channel as the search sees it."""
@@ -171,7 +191,11 @@ def most_terms(events: float) -> int:
 def _search_bins(source: Source) -> Histogram:
     """Return the finest histogram, less what the resolution makes needless."""
     fine, resolution = source.data.histogram, source.resolution
-    if fine.counts.size <= _FEW_BINS or fine.pedestal is not None or resolution.parameters.floating.any():
+    if (
+        fine.counts.size < 2 * _FEWEST_BINS
+        or fine.pedestal is not None
+        or resolution.parameters.floating.any()
+    ):
         return fine
     x = np.linspace(fine.window.low, fine.window.high, 9)
     sigmas = [

@@ -8,9 +8,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from ..._diagnostics.scatter import Residuals
-from ..._input.points.sorted import SortedPoints
+from ..._input.points.sorted import MOST_OVERSTATED, SortedPoints
+from ..._results.fitted import POOR_FIT
 from ..request import Request, Source
 from .candidates import Candidate
 from .search import Found, PoleSearch
@@ -18,9 +20,8 @@ from .spectra import spectrum_of
 
 _ROUNDS = 5  # of whole searches
 _POINTS_PER_STRAY = 12  # where more stand out, it is the model or the errors that are wrong
-_STRAY_BY_CHANCE = 0.005  # anywhere in a channel
-_BELONGS = 3.0  # errors from the fit, within which a point that was left out comes back
 _SCATTERED = 0.01  # the goodness of fit below which errors are scaled
+_COMPUTED = 1e-3  # a variance of pulls; points that scatter less were computed, not measured
 
 
 class _StrayMet(Exception):
@@ -70,44 +71,22 @@ def lone_points(
     ):
         if before.has_points and math.isfinite(gain := smaller.score - larger.score):
             residuals = Residuals(before, smaller.minimum)
-            unit = Residuals(after, larger.minimum).scatter
+            unit = max(Residuals(after, larger.minimum).variance, 1.0)
             # Other poles have leant toward a stray, so leaving it out gains more than the first order says.
             for worst in residuals.outliers(1) if smaller.poles else ():
                 if gain / 2 < worst.gain < gain:
-                    refitted = _refitted_without(smaller, index, [worst.place])
+                    refitted = _refitted(smaller, index, {*before.data.strays, worst.place})
                     gain -= max(smaller.score - refitted.score - worst.gain, 0)
-            places = residuals.in_place_of_pole(gain, larger.extents[pole], chance, unit, is_early=is_early)
-            if not (places or is_early):
-                places = _under_spikes(larger, pole, index, -2 * unit * math.log(chance / 2))
-            if places:
+            if places := residuals.in_place_of_pole(
+                gain, larger.extents[pole], chance, unit, is_early=is_early
+            ):
                 found[index] = places
     return found
 
 
-def _under_spikes(fit: Candidate, pole: int, index: int, allowed: float) -> list[int]:
-    """Return the strays beside a pole that falls between two points, if the fit does as well without both.
-
-    Other such poles nearby go with it, since together they can carve out any two points.
-    """
-    points, masses = fit.spectra[index].source.data, fit.positions[:, 0]
-    above = int(np.searchsorted(points.x[points.kept], masses[pole]))
-    if not 0 < above < points.kept.size:
-        return []
-    step = np.ptp(points.x[pair := points.kept[above - 1 : above + 1]])
-    spikes = np.flatnonzero((fit.extents < step) & (np.abs(masses - masses[pole]) < 2 * step)).tolist()
-    if pole not in spikes:
-        return []
-    other = fit
-    for each in reversed(spikes):
-        other = other.without(each)
-    other = _refitted_without(other, index, pair.tolist())
-    pulls = (points.y - other.problem.channels[index].at_points(other.minimum)) / points.errors / points.scale
-    return pair[np.abs(pulls[pair]) > _BELONGS].tolist() if other.score < fit.score + allowed else []
-
-
-def _refitted_without(fit: Candidate, index: int, places: list[int]) -> Candidate:
-    spectra, source = list(fit.spectra), fit.spectra[index].source
-    spectra[index] = spectrum_of(_revised(source, strays=(*source.data.strays, *places)))
+def _refitted(fit: Candidate, index: int, strays: set[int]) -> Candidate:
+    spectra = list(fit.spectra)
+    spectra[index] = spectrum_of(_revised(spectra[index].source, strays=tuple(sorted(strays))))
     return fit.on(spectra)
 
 
@@ -122,7 +101,7 @@ def about_points(request: Request, found: Found, index: int) -> Iterator[str]:
             "too low: name it in resonances. With both resonances and background given, all points are "
             "fitted."
         )
-    if (places := residuals.strays(max(_room(points), 1), _STRAY_BY_CHANCE)) and _are_apart(places):
+    if (places := residuals.strays(max(_room(points), 1), POOR_FIT)) and _are_apart(places):
         yield (
             f"Stray points are in the fit, at {_listed(points.x[sorted(places)])}, and may bias it. Check "
             "them, and compare with a fit that leaves them out."
@@ -132,6 +111,13 @@ def about_points(request: Request, found: Found, index: int) -> Iterator[str]:
             f"The points scatter {points.scale:.3g} times as much as their errors say. They were fitted with "
             "errors that much larger, which widens every error of the result. That does not mend a wrong "
             "model: check the energy spread, and whether the cross section needs radiation."
+        )
+    if points.scale < 1:
+        yield (
+            f"The errors are {1 / points.scatter:.2g} times as large as the points' scatter, so they are "
+            "mostly shared. Resonances were counted, and their significances taken, with errors "
+            f"{points.scale:.2g} times as large. The errors of the result are from yours in full. Give only "
+            "the errors that are independent from point to point, or mark the others as correlated."
         )
 
 
@@ -148,7 +134,7 @@ def _strays_at_the_end(request: Request, found: Found, channels: list[int]) -> d
             places |= lone_points(request, found.without[pole], best, pole)
     return places or {
         index: Residuals(best.problem.channels[index], best.minimum).strays(
-            _room(request.sources[index].data), _STRAY_BY_CHANCE
+            _room(request.sources[index].data), POOR_FIT
         )
         for index in channels
     }
@@ -170,11 +156,13 @@ def _with_those_that_belong(
     """Return the request with the points that only seemed to stray, while the fit was unfinished."""
     changes = {}
     for index in channels:
-        points = request.sources[index].data
-        pulls = (points.y - found.best.problem.channels[index].at_points(found.best.minimum)) / points.errors
-        if back := {each for each in points.strays if abs(pulls[each]) < _BELONGS * points.scale}:
+        strays = {*request.sources[index].data.strays}
+        most = found.best.score + special.chdtri(1, POOR_FIT)
+        if back := {
+            each for each in strays if _refitted(found.best, index, strays - {each}).settled(1).score < most
+        }:
             trusted.update((index, each) for each in back)
-            changes[index] = _revised(request.sources[index], strays=tuple(sorted({*points.strays} - back)))
+            changes[index] = _revised(request.sources[index], strays=tuple(sorted(strays - back)))
     return _with_sources(request, changes)
 
 
@@ -182,11 +170,16 @@ def _scaled(request: Request, found: Found, channels: list[int]) -> Request | No
     changes = {}
     for index in channels:
         source = request.sources[index]
-        left = Residuals(found.best.problem.channels[index], found.best.minimum).goodness
-        if left.p_value < _SCATTERED or (source.data.scale > 1 and left.p_value > 1 - _SCATTERED):
-            changes[index] = _revised(
-                source, scale=max(source.data.scale * math.sqrt(left.chi2 / left.dof), 1.0)
-            )
+        residuals = Residuals(found.best.problem.channels[index], found.best.minimum)
+        left, scale = residuals.goodness, source.data.scale
+        if left.dof < 1:
+            continue
+        scatter = scale * math.sqrt(left.chi2 / left.dof)
+        at_most = scale * math.sqrt(left.chi2 / special.chdtri(left.dof, 1 - _SCATTERED))
+        if left.p_value < _SCATTERED or (scale > 1 and left.p_value > 1 - _SCATTERED):
+            changes[index] = _revised(source, scale=max(scatter, 1.0))
+        elif scale == 1 and MOST_OVERSTATED * at_most < 1 and residuals.noise > _COMPUTED:
+            changes[index] = _revised(source, scale=MOST_OVERSTATED * math.sqrt(residuals.variance))
     return _with_sources(request, changes)
 
 
