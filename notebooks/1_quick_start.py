@@ -101,6 +101,21 @@ for found, (m, gamma, *_) in zip(spectrum.resonances, truth, strict=True):
 spectrum.toys(50, seed=1, progress=False)
 
 # %% [markdown]
+# ## Real collisions
+#
+# These masses are of pairs of muons, from the CMS Collaboration through CERN Open Data. Given only a window,
+# the same call finds the Z boson, at 91.2 GeV, and the Upsilon, at 9.46 GeV.
+
+# %%
+f2f.fit_spectrum(f2f.datasets.cms_z_mumu(), (80, 100))
+
+# %%
+f2f.fit_spectrum(f2f.datasets.cms_upsilon_mumu(), (9.0, 9.7))
+
+# %% [markdown]
+# We gave no resolution, so the widths hold the detector's blur. The Z's own is 2.5 GeV, and the Upsilon's is
+# far too small to see.
+#
 # ## Your own data
 #
 # Put your array in the place of `masses`. A histogram or a branch of a ROOT tree works too. The one thing you

@@ -39,7 +39,7 @@ class TriedBackground(NamedTuple):
     log : bool
         Whether that is a polynomial in ln x.
     weight : float
-        Its share in the errors. A channel's weights add up to 1.
+        How likely it is, by its score. A channel's weights add up to 1.
     m, gamma : tuple of Estimate
         One for each resonance.
     """
@@ -73,7 +73,7 @@ class Resonance(Convertible):
     n_sym, n_asym : tuple of Estimate
         The amplitudes in each channel. They are fixed at zero in one whose window is far away.
     significance : float
-        The local one, in Gaussian deviations, against the fit without it on the same backgrounds.
+        The local one, in Gaussian deviations, against the best fit without it, on backgrounds chosen anew.
     """
 
     m: Estimate
