@@ -9,7 +9,7 @@ import numpy as np
 from toy_model import Toy
 
 import zfit_f2f as f2f
-from zfit_f2f._scanning.linearised import BinnedSearch
+from zfit_f2f._fit.scanning.linearised import BinnedSearch
 
 THRESHOLDS = 15, 21, 25, 40, 78
 MASSES, WIDTHS = np.linspace(60, 190, 40), [0, 5, 15]

@@ -6,9 +6,9 @@ import warnings
 import numpy as np
 
 import zfit_f2f as f2f
-from zfit_f2f._experiment.loss_reading import read_loss
-from zfit_f2f._experiment.trial import Trial
-from zfit_f2f._hypotheses.width_profile import WidthProfile
+from zfit_f2f._zfit.hypotheses.width_profile import WidthProfile
+from zfit_f2f._zfit.losses.reading import read_loss
+from zfit_f2f._zfit.losses.trial import Trial
 
 # isort: split
 import zfit

@@ -7,13 +7,8 @@ import numpy as np
 from toy_model import Toy
 
 import zfit_f2f as f2f
-from zfit_f2f._diagnostics.verdict import judge
-from zfit_f2f._engine.problem import Problem
-from zfit_f2f._engine.setup import FitArguments
-from zfit_f2f._engine.start import solve
-from zfit_f2f._input.data.reading import read_data
 
-SIZES = [(300, 1), (3000, 1), (30_000, 1), (300, 3), (300, 10), (300, 30), (300, 100)]
+SIZES = [(300, 1), (3000, 1), (30_000, 1), (300, 3), (300, 10), (300, 30), (300, 50)]
 TURNS = 5
 
 
@@ -24,13 +19,9 @@ def main() -> None:
     for _ in range(TURNS + 1):
         for bins, channels in SIZES:
             expected, edges = toy.expected(bins)
-            histograms = [(rng.poisson(expected), edges) for _ in range(channels)]
-            arguments = [FitArguments(f2f.SmoothBackground(toy.window, 1), 3.0) for _ in histograms]
+            data = [f2f.Channel((rng.poisson(expected), edges)) for _ in range(channels)]
             began = time.perf_counter()
-            # No public function takes several channels, so this does what `fit` does.
-            poles, setups = zip(*(each.read() for each in arguments), strict=True)
-            data = [read_data(each, setups[0].background.window) for each in histograms]
-            judge(solve(Problem(poles[:1], setups, data)))
+            f2f.fit(data, 1, resolution=3.0)
             seconds[bins, channels].append(time.perf_counter() - began)
     print("| bins | channels | milliseconds | over the first |\n|---|---|---|---|")
     for (bins, channels), times in seconds.items():

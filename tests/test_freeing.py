@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import zfit_f2f as f2f
-from zfit_f2f._input.data.forms import Events
+from zfit_f2f._data.forms import Events
 
 WINDOW = (50, 200)
 

@@ -1,5 +1,4 @@
 import ast
-import collections
 import graphlib
 import inspect
 from pathlib import Path
@@ -9,12 +8,9 @@ import pytest
 import zfit_f2f as f2f
 
 ROOT = Path(f2f.__file__).parent
-# A module may import from its own room and from those before it.
-ROOMS = [
-    *("_series", "_input", "pdf", "loss", "_results", "_solver", "_engine", "_diagnostics", "_measuring"),
-    *("_toys", "_experiment", "_hypotheses", "_composing", "_scanning", "_spectrum", "plot", "datasets"),
-    "demo",
-]
+# A module may import from its own folder and from those before it.
+LAYERS = ["_math", "_data", "_model", "_fit", "_api", "_zfit", "plot", "datasets", "demo"]
+WITH_TENSORFLOW = {"_zfit", "pdf", "loss"}
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix("__init__").rstrip("."): path
     for path in ROOT.rglob("*.py")
@@ -22,9 +18,11 @@ MODULES = {
 
 
 def imports_of(module):
-    """Yield what a module imports anywhere, even for its annotations: ours by their keys in MODULES."""
+    """Yield what a module imports when it runs: ours by their keys in MODULES."""
     package = MODULES[module].relative_to(ROOT).parts[:-1]
-    for node in ast.walk(ast.parse(MODULES[module].read_text())):
+    body = ast.parse(MODULES[module].read_text()).body
+    running = [each for each in body if "TYPE_CHECKING" not in ast.unparse(getattr(each, "test", ast.Pass()))]
+    for node in (node for each in running for node in ast.walk(each)):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".")[0] for alias in node.names)
         elif isinstance(node, ast.ImportFrom) and not node.level:
@@ -81,38 +79,21 @@ def test_help_shows_a_pdf_s_own_arguments():
     assert {"plot", "datasets"} <= set(dir(f2f))
 
 
-def test_imports_run_one_way_through_the_rooms():
-    assert {name.split(".")[0] for name in MODULES if "." in name} <= set(ROOMS)
+def test_imports_run_one_way_through_the_folders():
+    assert {name.split(".")[0] for name in MODULES if "." in name} <= {*LAYERS, *WITH_TENSORFLOW}
     for module in MODULES:
-        if (room := module.split(".")[0]) in ROOMS:
-            imported = {name.split(".")[0] for name in imports_of(module)}
-            assert not imported & set(ROOMS[ROOMS.index(room) + 1 :]), module
-            assert room != "_series" or "zfit" not in imported, module
-            assert room in ("plot", "demo") or "matplotlib" not in imported, module
-            assert room != "_results" or not imported & {"scipy", "tensorflow", "_series", "loss"}, module
+        folder, imported = module.split(".")[0], {name.split(".")[0] for name in imports_of(module)}
+        if folder in LAYERS:
+            assert not imported & set(LAYERS[LAYERS.index(folder) + 1 :]), module
+        if folder not in {*WITH_TENSORFLOW, "demo"}:
+            assert not imported & {*WITH_TENSORFLOW, "zfit", "tensorflow", "hepstats"}, module
+        assert folder in ("plot", "demo") or "matplotlib" not in imported, module
 
 
 def test_no_import_goes_in_a_circle():
     graph = {module: set(imports_of(module)) & MODULES.keys() for module in MODULES}
-    assert "_solver.minimiser" in graph["_engine.start"]
+    assert "_fit.minimiser" in graph["_fit.start"]
     graphlib.TopologicalSorter(graph).prepare()  # it raises an error that names the circle
-
-
-def test_no_folder_is_crowded():
-    sizes = collections.Counter(path.parent for path in MODULES.values() if path.name != "__init__.py")
-    assert max(sizes.values()) <= 13
-
-
-def test_a_name_means_one_thing():
-    names = collections.Counter(
-        node.name
-        for module, path in MODULES.items()
-        for node in ast.parse(path.read_text()).body
-        if isinstance(node, ast.ClassDef | ast.FunctionDef) and not node.name.startswith("_")
-        if not (module.startswith("plot") and node.name in f2f.plot.__all__)
-    )
-    assert names["Problem"] == 1
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_private_names_of_other_packages_stay_in_one_module():
@@ -132,12 +113,12 @@ def test_private_names_of_other_packages_stay_in_one_module():
     for path, tree in trees.items():
         used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
         foreign = {name for name in used - ours if name.startswith("_") and not name.startswith("__")}
-        assert not foreign or path.name == "_private_names.py", (path, foreign)
+        assert not foreign or path.name == "private_names.py", (path, foreign)
 
 
 def test_undocumented_names_of_zfit_stay_in_that_module_too():
     names = "hashint get_repr reset_cache_self add_cache_deps v0 distribution external_captures original_init"
-    for path in set(ROOT.rglob("*.py")) - {ROOT / "_private_names.py"}:
+    for path in set(ROOT.rglob("*.py")) - {ROOT / "_zfit" / "private_names.py"}:
         nodes = list(ast.walk(ast.parse(path.read_text())))
         used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
         used |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}

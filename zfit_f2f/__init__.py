@@ -1,52 +1,41 @@
 """Mass and width of a resonance that interferes with its background, with no signal model."""
 
-from . import _quiet  # noqa: F401
-
-# isort: split
 import importlib as _importlib
 import importlib.metadata as _metadata
 import typing as _typing
 
-from . import loss, pdf
-from ._composing.fit import fit_loss
-from ._hypotheses.discovery import discovery
-from ._hypotheses.width_limit import width_limit
-from ._input.points.given import Points
-from ._input.radiation import InitialStateRadiation
-from ._measuring.coefficient_fit import fit_coefficients
-from ._measuring.cross_section import fit_cross_section
-from ._measuring.fit import fit
-from ._measuring.fourier import fourier_coefficients
-from ._results.breakdown import Breakdown
-from ._results.coefficients import FourierCoefficients
-from ._results.conventions import MassAndWidth
-from ._results.estimate import Estimate
-from ._results.hypotheses.discovery import Discovery
-from ._results.hypotheses.scan import GlobalP0, Scan
-from ._results.hypotheses.strength_limits import StrengthLimits
-from ._results.hypotheses.width_limit import WidthLimit
-from ._results.resonance_fit import ResonanceFit
-from ._results.spectrum_fit import Resonance, SpectrumFit, TriedBackground
-from ._results.spectrum_toys import SpectrumToys
-from ._results.stability import Stability, Variation
-from ._results.toy_study import ToyStudy
-from ._scanning.scan import scan
-from ._spectrum.arguments import Channel
-from ._spectrum.fit import fit_spectrum
-from ._toys.study import toy_study
+from ._api.channels import Channel
+from ._api.coefficients import fit_coefficients, fourier_coefficients
+from ._api.cross_section import fit_cross_section
+from ._api.fit import fit
+from ._api.results.estimates import Breakdown, Estimate, MassAndWidth
+from ._api.results.hypotheses import Discovery, WidthLimit
+from ._api.results.resonance_fit import FourierCoefficients, ResonanceFit, Stability, Variation
+from ._api.results.scan import GlobalP0, Scan, StrengthLimits
+from ._api.results.spectrum_fit import Resonance, SpectrumFit, TriedBackground
+from ._api.results.toys import SpectrumToys, ToyStudy
+from ._api.scan import scan
+from ._api.spectrum import fit_spectrum
+from ._api.toy_study import toy_study
+from ._data.points import Points
+from ._lazy import join_zfit as _join_zfit
+from ._model.radiation import InitialStateRadiation
+from ._model.resolution import RelativeResolution
 from ._warnings import F2FWarning
-from .pdf import (
-    ExplicitInterferencePDF,
-    F2FTotalPDF,
-    FourierEffectiveSignal,
-    PublishedEffectiveSignal,
-    RelativeResolution,
-    SmoothBackground,
-    TemplateBackground,
-)
 
 if _typing.TYPE_CHECKING:
-    from . import datasets, plot
+    from . import datasets, loss, pdf, plot
+    from ._zfit.composing.fit import fit_loss
+    from ._zfit.hypotheses.discovery import discovery
+    from ._zfit.hypotheses.width_limit import width_limit
+    from .pdf import (
+        ExplicitInterferencePDF,
+        F2FTotalPDF,
+        FourierEffectiveSignal,
+        PublishedEffectiveSignal,
+        SmoothBackground,
+        TemplateBackground,
+    )
 
 __version__ = _metadata.version("zfit-f2f")
 
@@ -96,12 +85,31 @@ __all__ = [
 ]
 
 
+# A fit should not wait for TensorFlow, nor for the drawing and download libraries.
+_LATE_MODULES = "datasets", "loss", "pdf", "plot"
+_LATE_NAMES = {
+    "ExplicitInterferencePDF": "pdf",
+    "F2FTotalPDF": "pdf",
+    "FourierEffectiveSignal": "pdf",
+    "PublishedEffectiveSignal": "pdf",
+    "SmoothBackground": "pdf",
+    "TemplateBackground": "pdf",
+    "discovery": "_zfit.hypotheses.discovery",
+    "fit_loss": "_zfit.composing.fit",
+    "width_limit": "_zfit.hypotheses.width_limit",
+}
+
+
 def __getattr__(name: str) -> _typing.Any:
-    # A fit should not wait for the drawing and download libraries to load.
-    if name in ("datasets", "plot"):
+    if name in _LATE_MODULES:
         return _importlib.import_module(f"{__name__}.{name}")
+    if name in _LATE_NAMES:
+        return getattr(_importlib.import_module(f"{__name__}.{_LATE_NAMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
+
+
+_join_zfit()

@@ -1,5 +1,7 @@
 """The package's warnings."""
 
+from __future__ import annotations
+
 import inspect
 import warnings
 from collections.abc import Iterable

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pooch
 
-from ._input.arguments import as_count, as_option
-from ._input.points.given import CrossSections
+from ._data.arguments import as_count, as_option
+from ._data.points import CrossSections
 
 __all__ = [
     "CrossSections",

@@ -16,15 +16,15 @@ import zfit_f2f as f2f  # noqa: E402
 IMPORT_SECONDS = time.perf_counter() - began
 
 
-def fit(events: Any, background: f2f.SmoothBackground | None = None) -> list[float]:
-    """Fit events or a histogram, by default with a new background."""
-    result = f2f.fit(events, background or f2f.SmoothBackground(WINDOW, 1), resolution=SIGMA)
+def fit(events: Any, background: Any = 1) -> list[float]:
+    """Fit events or a histogram."""
+    result = f2f.fit(events, background, obs=WINDOW, resolution=SIGMA)
     return [*result.m, *result.gamma]
 
 
 def scan(events: np.ndarray) -> list[float]:
     """Scan the grid, with the envelope."""
-    f2f.scan(events, f2f.SmoothBackground(WINDOW, 1), MASSES, WIDTHS, resolution=SIGMA, progress=False)
+    f2f.scan(events, 1, MASSES, WIDTHS, obs=WINDOW, resolution=SIGMA, progress=False)
     return []
 
 
@@ -33,7 +33,7 @@ def toys(events: np.ndarray, executor: Executor | None = None) -> list[float]:
     background = f2f.SmoothBackground(WINDOW, 1, coeffs=[-0.375], extended=events.size)
     truth = f2f.ExplicitInterferencePDF(125, 10, np.pi, 0.0122 * events.size, background, resolution=SIGMA)
     options = {"seed": 1, "executor": executor, "progress": False, "resolution": SIGMA}
-    f2f.toy_study(truth, f2f.SmoothBackground(WINDOW, 1), N_TOYS, **options)
+    f2f.toy_study(truth, 1, N_TOYS, **options)
     return []
 
 
@@ -43,8 +43,8 @@ if __name__ == "__main__":
         run(
             {
                 "fit": fit,
-                "bins": functools.partial(fit, background=f2f.SmoothBackground(WINDOW, 1)),
-                "bins, anew": fit,
+                "bins": fit,
+                "bins, anew": lambda bins: fit(bins, f2f.SmoothBackground(WINDOW, 1)),
                 "scan": scan,
                 "toys": toys,
                 "pool": functools.partial(toys, executor=pool),

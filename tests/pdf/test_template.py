@@ -7,8 +7,8 @@ from scipy import stats
 
 import reference
 import zfit_f2f as f2f
-from zfit_f2f._input.data.reading import read_data
-from zfit_f2f._series.curve import Window
+from zfit_f2f._data.reading import read_data
+from zfit_f2f._math.window import Window
 from zfit_f2f.pdf._smoothing import smooth
 
 WINDOW = reference.PAPER_WINDOW

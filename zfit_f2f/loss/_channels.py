@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import zfit
 
-from .._input.data.containers import Bins, Columns
-from .._input.data.forms import Data
-from .._input.data.reading import read_array, read_bins, read_columns
-from .._input.data.variances import stated_variances
-from .._input.exclusion import Stretches
-from .._series.curve import Window
+from .._data.containers import Bins, Columns
+from .._data.exclusion import Stretches
+from .._data.forms import Data
+from .._data.histogram_checks import stated_variances
+from .._data.reading import read_array, read_bins, read_columns
+from .._math.window import Window
 from ._graph import curves_in
 from ._samples import ExactSample, Weighing, events_outside, is_binned, ranges_in, require_same_cuts
 

@@ -11,11 +11,11 @@ import numpy as np
 import tensorflow as tf
 import zfit
 
-from .._differences import first_steps, second_derivatives, with_numerical_slopes
-from .._input.parameters import Parameters, Slot, borrowed
-from .._private_names import HookedUnbinnedNLL, loss_option, tensors_in, with_values
-from .._series.curve import real
+from .._math.differences import first_steps, second_derivatives, with_numerical_slopes
+from .._model.parameters import Parameters, Slot, borrowed
 from .._warnings import warn
+from .._zfit.curves.curve import real
+from .._zfit.private_names import HookedUnbinnedNLL, loss_option, tensors_in, with_values
 from ._graph import LikelihoodGraph
 from ._samples import Sample, Weighing, events_outside, require_same_cuts, sample_of
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._input.exclusion import Stretches, kept_shares
-from .._private_names import HookedLoss
-from .._series.curve import real
+from .._data.exclusion import Stretches, kept_shares
+from .._zfit.curves.curve import real
+from .._zfit.private_names import HookedLoss
 from ._channels import on_pedestal, spectra_in
 from ._graph import channel_term
 from ._samples import Weighing, is_binned, sample_of

@@ -9,13 +9,13 @@ import numpy as np
 import tensorflow as tf
 import zfit
 
-from .._arrays import blocks
-from .._input.arguments import value_of
-from .._input.data.nodes import on_settled_nodes
-from .._input.resolution.function import TANGENT
-from .._series.curve import Curve, bin_integrals, real
-from .._series.total import Total
-from .._tracing import Traces
+from .._data.nodes import on_settled_nodes
+from .._math.arrays import blocks
+from .._zfit.arguments import value_of
+from .._zfit.curves.curve import Curve, bin_integrals, real
+from .._zfit.curves.total import Total
+from .._zfit.resolution import TANGENT
+from .._zfit.tracing import Traces
 from ..pdf._base import CurvePDF
 from ..pdf._binned import BinnedCurvePDF
 from ._samples import Sample, Weighing, is_binned

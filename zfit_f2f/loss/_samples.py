@@ -7,13 +7,12 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import zfit
 
-from .._input.arguments import known_limits
-from .._input.data.centres import are_bin_centres
-from .._input.data.forms import Events
-from .._input.data.nodes import Nodes
-from .._input.data.reading import read_array, require_cover
-from .._input.data.variances import stated_variances
-from .._series.curve import Window
+from .._data.forms import Events
+from .._data.histogram_checks import are_bin_centres, stated_variances
+from .._data.nodes import Nodes
+from .._data.reading import read_array, require_cover
+from .._math.window import Window
+from .._zfit.arguments import known_limits
 
 
 class Sample(Protocol):

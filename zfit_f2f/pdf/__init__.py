@@ -1,6 +1,7 @@
 """The zfit PDFs."""
 
-from .._input.resolution.gaussian import RelativeResolution
+from .. import _zfit  # noqa: F401  (first, so that TensorFlow starts quietly)
+from .._model.resolution import RelativeResolution
 from ._background import SmoothBackground
 from ._background import WithYield as _WithYield
 from ._explicit import ExplicitInterferencePDF

@@ -9,10 +9,10 @@ import tensorflow as tf
 import zfit
 from zfit.interface import ZfitParameter, ZfitPDF
 
-from .._input.arguments import (
-    ObsLike,
-    ParameterLike,
-    as_count,
+from .._data.arguments import ObsLike, ParameterLike, as_count
+from .._math.bases import MAX_DEGREE
+from .._math.window import Window
+from .._zfit.arguments import (
     as_parameter,
     as_parameters,
     as_space,
@@ -21,12 +21,10 @@ from .._input.arguments import (
     value_of,
     window_of,
 )
-from .._private_names import parameter_named
-from .._series.curve import Curve, Window, real
-from .._series.smooth import ExponentialPolynomial, ShapeAndYield, UnknownShape
+from .._zfit.curves.curve import Curve, real
+from .._zfit.curves.smooth import ExponentialPolynomial, ShapeAndYield, UnknownShape
+from .._zfit.private_names import parameter_named
 from ._base import CurvePDF
-
-MAX_DEGREE = 20
 
 
 class ShapePDF(CurvePDF):

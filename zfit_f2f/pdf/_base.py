@@ -10,9 +10,10 @@ import tensorflow as tf
 import zfit
 from zfit.interface import ZfitParameter, ZfitPDF
 
-from .._input.arguments import is_one_range, known_limits, value_of, window_of
-from .._private_names import HookedPDF, with_values
-from .._series.curve import Curve, Window, integral, is_negative_somewhere, quantiles, real
+from .._math.window import Window
+from .._zfit.arguments import is_one_range, known_limits, value_of, window_of
+from .._zfit.curves.curve import Curve, integral, is_negative_somewhere, quantiles, real
+from .._zfit.private_names import HookedPDF, with_values
 from ._binned import BinnedCurvePDF
 from ._derived import Derived
 

@@ -8,9 +8,9 @@ import numpy as np
 import tensorflow as tf
 import zfit
 
-from .._input.arguments import is_one_range, value_of, window_of
-from .._series.curve import Curve, bin_integrals, real
-from .._series.total import penalised_counts
+from .._zfit.arguments import is_one_range, value_of, window_of
+from .._zfit.curves.curve import Curve, bin_integrals, real
+from .._zfit.curves.total import penalised_counts
 
 
 class BinnedCurvePDF(zfit.pdf.BaseBinnedFunctorPDF):

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from zfit.interface import ZfitParameter, ZfitPDF
 
-from .._input.arguments import ParameterLike, as_parameter, present_value, value_of
-from .._input.resolution.gaussian import ResolutionLike
-from .._input.resolution.reading import as_resolution, require_some_width
-from .._series.curve import Curve
-from .._series.modulated import explicit_interference
-from .._series.smooth import Scaled
+from .._data.arguments import ParameterLike
+from .._model.resolution import ResolutionLike, as_resolution
+from .._zfit.arguments import as_parameter, present_value, value_of
+from .._zfit.curves.curve import Curve
+from .._zfit.curves.modulated import explicit_interference
+from .._zfit.curves.smooth import Scaled
+from .._zfit.resolution import kernel_of, require_some_width
 from ._background import extended_window, shape_and_yield
 from ._base import EventsPDF
 
@@ -78,7 +79,7 @@ class ExplicitInterferencePDF(EventsPDF):
     def _curve(self) -> Curve:
         m, gamma, phase, n_signal = map(value_of, self.params.values())
         background = Scaled(*shape_and_yield(self._background, self._window)).density
-        kernel = self._resolution.kernel(m)
+        kernel = kernel_of(self._resolution, m)
         return explicit_interference(m, gamma, phase, n_signal, background, kernel, self._window)
 
     def _amplitudes(self) -> list[ZfitParameter]:

@@ -8,20 +8,10 @@ from typing import Any
 import tensorflow as tf
 from zfit.interface import ZfitParameter
 
-from .._input.arguments import (
-    ObsLike,
-    ParameterLike,
-    as_count,
-    as_parameter,
-    as_parameters,
-    as_space,
-    as_window,
-    present_value,
-    value_of,
-    window_of,
-)
-from .._series.curve import Curve
-from .._series.published import CosineSeries, published_modes
+from .._data.arguments import ObsLike, ParameterLike, as_count, as_window
+from .._zfit.arguments import as_parameter, as_parameters, as_space, present_value, value_of, window_of
+from .._zfit.curves.curve import Curve
+from .._zfit.curves.published import CosineSeries, published_modes
 from ._derived import Formula
 from ._signal import MAX_MODES, EffectiveSignal
 

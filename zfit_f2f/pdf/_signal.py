@@ -7,24 +7,13 @@ from typing import Any
 import tensorflow as tf
 from zfit.interface import ZfitParameter, ZfitPDF
 
-from .._input.arguments import (
-    ObsLike,
-    ParameterLike,
-    as_count,
-    as_parameter,
-    as_space,
-    pdf_window,
-    present_value,
-    require_same_observable,
-    require_same_window,
-    value_of,
-    window_of,
-)
-from .._input.resolution.gaussian import ResolutionLike
-from .._input.resolution.reading import as_resolution, require_some_width
-from .._series.cosine import curve_coefficients
-from .._series.curve import Curve
-from .._series.modulated import effective_signal
+from .._data.arguments import ObsLike, ParameterLike, as_count, require_same_observable, require_same_window
+from .._model.resolution import ResolutionLike, as_resolution
+from .._zfit.arguments import as_parameter, as_space, pdf_window, present_value, value_of, window_of
+from .._zfit.curves.curve import Curve
+from .._zfit.curves.modulated import effective_signal
+from .._zfit.curves.smooth import curve_coefficients
+from .._zfit.resolution import kernel_of, require_some_width
 from ._background import shape_of
 from ._base import EventsPDF
 from ._derived import Formula
@@ -163,7 +152,9 @@ class FourierEffectiveSignal(EffectiveSignal):
     def _curve(self) -> Curve:
         m, gamma, n_sym, n_asym = map(value_of, self.params.values())
         envelope = None if self._envelope is None else shape_of(self._envelope, self._window)
-        return effective_signal(m, gamma, n_sym, n_asym, self._resolution.kernel(m), envelope, self._window)
+        return effective_signal(
+            m, gamma, n_sym, n_asym, kernel_of(self._resolution, m), envelope, self._window
+        )
 
     def _amplitudes(self) -> list[ZfitParameter]:
         return [self.params["n_sym"], self.params["n_asym"]]

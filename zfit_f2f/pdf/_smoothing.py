@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate, stats
 
-from .._input.data.forms import Histogram
-from .._input.data.stretches import empty_stretches
-from .._series.curve import Window
-from .._series.spline import SPLINE_DEGREE
+from .._data.forms import Histogram
+from .._data.histogram_checks import empty_stretches
+from .._math.window import Window
+from .._zfit.curves.spline import SPLINE_DEGREE
 
 _FEWEST_IN_CELL = 25.0  # effective events, so that the coefficients' errors are Gaussian
 _MOST_FIRST_CELLS = 40
@@ -33,7 +33,7 @@ class Smoothing(NamedTuple):
     covariance: np.ndarray
     log: bool
     events: float
-    doubts: tuple[str, ...]
+    warnings: tuple[str, ...]
 
     def basis(self, x: np.ndarray, window: Window) -> np.ndarray:
         """Return the exponent's slope in each coefficient, with a column for each x."""
@@ -66,8 +66,8 @@ def smooth(histogram: Histogram) -> Smoothing:
             break
         cuts = np.union1d(cuts, ((cuts[:-1] + cuts[1:]) // 2)[wanted][:room])
     p_value = _goodness(histogram, expected, cuts)
-    doubts = (*histogram.doubts, *_doubts(histogram, edges, p_value))
-    return Smoothing(edges[cuts[1:-1]], coefficients, covariance, bool(log), histogram.total, doubts)
+    warnings = (*histogram.warnings, *_warnings(histogram, edges, p_value))
+    return Smoothing(edges[cuts[1:-1]], coefficients, covariance, bool(log), histogram.total, warnings)
 
 
 def _first_cuts(histogram: Histogram, edges: np.ndarray) -> np.ndarray:
@@ -192,7 +192,7 @@ def _goodness(histogram: Histogram, expected: np.ndarray, cuts: np.ndarray) -> f
     )
 
 
-def _doubts(histogram: Histogram, edges: np.ndarray, p_value: float) -> Iterator[str]:
+def _warnings(histogram: Histogram, edges: np.ndarray, p_value: float) -> Iterator[str]:
     if p_value < _POOR_FIT:
         yield (
             f"The template does not follow its simulation (p = {p_value:.2g}), which may have steps or "

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import copyreg
+import sys
 from typing import Any, Literal
 
 import numpy as np
 import tensorflow as tf
 import zfit
 from pydantic import v1 as pydantic
+from zfit.binned import Binnings
 from zfit.interface import ZfitParameter, ZfitPDF
 
-from .._input.arguments import is_number, is_unnamed, present_value, reserve_name, window_of
-from .._input.parameters import settable
-from .._input.resolution.gaussian import RelativeResolution
-from .._private_names import (
+from .._data.arguments import is_number, is_unnamed
+from .._model.parameters import settable
+from .._model.resolution import RelativeResolution
+from .._zfit.arguments import present_value, reserve_name, window_of
+from .._zfit.private_names import (
     PlainRepr,
     from_stored_form,
     given_arguments,
@@ -53,6 +57,12 @@ class _StoredPDF(PlainRepr):
         for parameter in pdf.get_params(floating=None, is_yield=None):
             reserve_name(parameter.name)
         return pdf
+
+
+if sys.version_info < (3, 11):
+    # There `object` has no `__getstate__`, and a binning answers for that name with a tuple. A model that was
+    # once binned points to its binning, so `zfit.dill` needs this too.
+    copyreg.pickle(Binnings, lambda axes: (Binnings, (tuple(axes),)))
 
 
 def make_storable(*classes: type) -> None:
@@ -174,7 +184,9 @@ def _decode(value: Any) -> Any:
     if "smoothing" in value:
         fields = value["smoothing"]
         arrays = {key: np.array(fields[key], float) for key in ("knots", "coefficients", "covariance")}
-        return Smoothing(**arrays, log=fields["log"], events=fields["events"], doubts=tuple(fields["doubts"]))
+        return Smoothing(
+            **arrays, log=fields["log"], events=fields["events"], warnings=tuple(fields["warnings"])
+        )
     if "formula" in value:
         return Formula(
             _decode(value["formula"]), [zfit.convert_to_parameter(each) for each in _decode(value["inputs"])]

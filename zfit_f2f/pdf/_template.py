@@ -10,21 +10,13 @@ import tensorflow as tf
 import zfit
 from zfit.interface import ZfitParameter
 
-from .._input.arguments import (
-    ObsLike,
-    ParameterLike,
-    as_parameter,
-    as_space,
-    present_value,
-    unique_name,
-    value_of,
-    window_of,
-)
-from .._input.data.reading import read_data
-from .._private_names import parameter_named
-from .._series.curve import Curve, real
-from .._series.spline import ExponentialSpline
+from .._data.arguments import ObsLike, ParameterLike
+from .._data.reading import read_data
 from .._warnings import warn
+from .._zfit.arguments import as_parameter, as_space, present_value, unique_name, value_of, window_of
+from .._zfit.curves.curve import Curve, real
+from .._zfit.curves.spline import ExponentialSpline
+from .._zfit.private_names import parameter_named
 from ._background import ShapePDF, new_yield
 from ._smoothing import Smoothing, smooth
 
@@ -67,7 +59,7 @@ class TemplateBackground(ShapePDF):
         window = window_of(space, "obs")
         if not isinstance(mc, Smoothing):
             mc = smooth(read_data(mc, window, space.obs[0], "mc").histogram)
-            warn(mc.doubts)
+            warn(mc.warnings)
         self._smoothing: Smoothing = mc
         coefficients = _coefficients or [
             parameter_named(f"{prefix}_s{j}", value, stepsize=np.sqrt(mc.covariance[j, j]), floating=False)

@@ -8,18 +8,13 @@ from typing import Any
 import tensorflow as tf
 from zfit.interface import ZfitParameter, ZfitPDF
 
-from .._input.arguments import (
-    ParameterLike,
-    as_parameters,
-    is_unnamed,
-    require_same_observable,
-    require_same_window,
-    value_of,
-)
-from .._series.curve import Window
-from .._series.smooth import Polynomial
-from .._series.total import Total
-from ._background import MAX_DEGREE, extended_window, shape_and_yield
+from .._data.arguments import ParameterLike, is_unnamed, require_same_observable, require_same_window
+from .._math.bases import MAX_DEGREE
+from .._math.window import Window
+from .._zfit.arguments import as_parameters, value_of
+from .._zfit.curves.smooth import Polynomial
+from .._zfit.curves.total import Total
+from ._background import extended_window, shape_and_yield
 from ._base import EventsPDF
 from ._signal import EffectiveSignal
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._results.resonance_fit import ResonanceFit
+from .._api.results.resonance_fit import ResonanceFit
 from ._curves import modes_of
 from ._style import (
     GREY,

@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from .._engine.channel import ChannelFit
-from .._input.data.forms import Data, Events, Histogram
-from .._measuring.coefficient_fit import default_modes, fine_bins
-from .._measuring.fourier import checked_modes, coefficients_of, waves
-from .._measuring.measurement import Measurement
+from .._api.coefficients import checked_modes, coefficients_of, default_modes, fine_bins, waves
+from .._api.measurement import Measurement
+from .._data.forms import Data, Events, Histogram
+from .._model.channel import ChannelFit
 
 _CURVE_CELLS = 400
 _ONE_SIGMA_TAIL = float(stats.norm.sf(1))

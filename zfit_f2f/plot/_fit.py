@@ -10,10 +10,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._engine.channel import ChannelFit
-from .._input.arguments import as_count
-from .._results.resonance_fit import ResonanceFit
-from .._results.spectrum_fit import SpectrumFit
+from .._api.results.resonance_fit import ResonanceFit
+from .._api.results.spectrum_fit import SpectrumFit
+from .._data.arguments import as_count
+from .._model.channel import ChannelFit
 from ._curves import drawn_of
 from ._style import (
     BLUE,

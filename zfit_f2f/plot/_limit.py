@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._input.data.reading import read_array
-from .._results.hypotheses.strength_limits import StrengthLimits
-from .._results.hypotheses.width_limit import WidthLimit
+from .._api.results.hypotheses import WidthLimit
+from .._api.results.scan import StrengthLimits
+from .._data.reading import read_array
 from ._scan import cell_edges
 from ._style import (
     GAMMA,

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
-from .._results.hypotheses.scan import Scan
+from .._api.results.scan import Scan
 from ._style import BLUE, GAMMA, GREY, LITERAL, VERMILION, legend, new_panels, require, with_unit
 
 

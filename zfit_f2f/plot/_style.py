@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from .._results.resonance_fit import ResonanceFit
+from .._api.results.resonance_fit import ResonanceFit
 
 GAMMA = "\N{GREEK CAPITAL LETTER GAMMA}"
 # From the palette of Okabe and Ito, which the colour-blind can tell apart.
@@ -58,7 +58,8 @@ def new_panel_groups(
     figure = NotebookFigure(figsize=(7 * columns, height * rows), dpi=110, layout="constrained")
     cells = [figure] if count == 1 else list(figure.subfigures(rows, columns, squeeze=False).flat)[:count]
     groups = [
-        list(cell.subplots(len(height_ratios), sharex=True, height_ratios=height_ratios)) for cell in cells
+        list(cell.subplots(len(height_ratios), sharex=True, squeeze=False, height_ratios=height_ratios).flat)
+        for cell in cells
     ]
     _tick_inward(figure.axes)
     return figure, groups

@@ -9,18 +9,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
-from .._results.toy_study import ToyStudy
+from .._api.results.toys import SpectrumToys, ToyStudy
 from ._style import BLUE, GAMMA, LITERAL, VERMILION, joined_caption, legend, new_grid, require, with_unit
 
 _PULL_EDGES = np.linspace(-5, 5, 31)
 
 
-def toys(result: ToyStudy, *, unit: str = "", title: str = "") -> Figure:
+def toys(result: ToyStudy | SpectrumToys, *, unit: str = "", title: str = "") -> Figure:
     """Draw the fitted masses and widths, and below them their pulls against a unit Gaussian.
 
     Parameters
     ----------
-    result : ToyStudy
+    result : ToyStudy or SpectrumToys
+        Each resonance of a spectrum gets two rows.
     unit : str, optional
         The unit of the observable, such as ``"GeV"``.
     title : str, optional
@@ -30,8 +31,18 @@ def toys(result: ToyStudy, *, unit: str = "", title: str = "") -> Figure:
     matplotlib.figure.Figure
         The outermost bins of the pulls hold all that lie beyond. The heading counts the failed fits.
     """
-    require(result, ToyStudy)
-    figure, panels = new_grid(2, 2, height=6)
+    require(result, ToyStudy, SpectrumToys)
+    studies = result.resonances if isinstance(result, SpectrumToys) else (result,)
+    if not studies:
+        raise ValueError("The toys are of a spectrum with no resonance, so there are no masses to draw.")
+    figure, panels = new_grid(2 * len(studies), 2, height=6 * len(studies))
+    for index, each in enumerate(studies):
+        heading = ": ".join(filter(None, [title, f"#{index}" * (len(studies) > 1)]))
+        _draw(panels[2 * index : 2 * index + 2], each, unit, heading)
+    return figure
+
+
+def _draw(panels: np.ndarray, result: ToyStudy, unit: str, title: str) -> None:
     for (top, bottom), name, symbol in zip(panels.T, ("m", "gamma"), ("m", GAMMA), strict=True):
         _histogram(top, getattr(result, name)[result.valid], 30)
         if np.isfinite(true := getattr(result, f"true_{name}")):
@@ -59,7 +70,6 @@ def toys(result: ToyStudy, *, unit: str = "", title: str = "") -> Figure:
     panels[0, 1].set_title(
         f"{result.valid.size:,} toys, {(~result.valid).sum():,} failed", loc="right", size="medium"
     )
-    return figure
 
 
 def _histogram(panel: Axes, values: np.ndarray, bins: Any) -> None:

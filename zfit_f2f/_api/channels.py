@@ -1,0 +1,271 @@
+"""The one reader of what a fit is given: its channels, its resonances and its constraints."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._data.arguments import Observable, ObsLike, as_count, as_number, is_number, is_parameter
+from .._data.exclusion import (
+    ExcludeLike,
+    Stretches,
+    as_stretches,
+    cut_to,
+    is_kept,
+    kept_shares,
+    require_reach,
+)
+from .._data.points import CrossSections, Points, one_each, points_in
+from .._data.reading import observable_of, read_data
+from .._data.sorted_points import SortedPoints, order_within
+from .._fit.spectrum.request import MAX_RESONANCES, Request, Wanted
+from .._lazy import is_zfit, zfit_side
+from .._math.bases import MAX_DEGREE
+from .._model.constraints import as_priors, require_known
+from .._model.parameters import Slot, mass_slot
+from .._model.radiation import InitialStateRadiation, as_radiation
+from .._model.resolution import PointSpreads, Resolution, ResolutionLike, as_resolution, require_resolvable
+from .._model.setup import FitArguments, Source, pole_slots
+
+if TYPE_CHECKING:
+    from zfit.interface import ZfitPDF
+
+MAX_CHANNELS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """One spectrum of several that share their masses and widths: a final state, a category or an experiment.
+
+    It has its own amplitudes and background. What it leaves unset comes from the call to `fit_spectrum`.
+
+    Parameters
+    ----------
+    data, obs, resolution, background, radiation, exclude
+        As for `fit_spectrum`. Pass ``resolution=0`` for none where the call gives one.
+    label : str, optional
+        Its name in tables, figures and messages.
+    """
+
+    data: Any
+    obs: ObsLike | None = None
+    _: KW_ONLY
+    resolution: ResolutionLike = None
+    background: int | ZfitPDF | None = None
+    radiation: InitialStateRadiation | None = None
+    exclude: ExcludeLike = ()
+    label: str | None = None
+
+
+def read_request(call: Channel, resonances: Any, constraints: Any, false_alarm: Any) -> Request:
+    """Return the request. `call` holds the arguments that channels may have of their own."""
+    if not (is_number(false_alarm) and 0 < false_alarm <= 0.5):
+        error = ValueError if is_number(false_alarm) else TypeError
+        raise error(f"false_alarm must be a number above 0 and at most 0.5, not {false_alarm!r}.")
+    entries = _as_entries(resonances)
+    sources = _read_channels(call, constraints, [each for entry in entries or () for each in entry])
+    request = Request(sources, None, float(false_alarm))
+    if entries is not None:
+        request = request._replace(wanted=tuple(_wanted(request, *each) for each in enumerate(entries)))
+    _require_known(sources, [slot for each in request.wanted or () for slot in each.slots])
+    return request
+
+
+def read_for_one(
+    call: Channel,
+    m: Any = None,
+    gamma: Any = None,
+    remainder: Any = None,
+    envelope: Any = False,
+    constraints: Any = None,
+) -> FitArguments:
+    """Return the arguments of a fit of one pole, with the values that their parameters have now."""
+    if not isinstance(envelope, bool | np.bool_):
+        raise TypeError("envelope must be True or False; the fit takes it from the background.")
+    if remainder is not None:
+        remainder = as_count(remainder, "remainder", 0, MAX_DEGREE)
+    if call.background is None and any(each.background is None for each in _as_channels(call.data)):
+        raise TypeError("background must be a zfit PDF or a degree, not None. fit_spectrum chooses one.")
+    sources = _read_channels(call, constraints, [m, gamma], m)
+    if envelope and any(each.has_points and isinstance(each.background, int) for each in sources):
+        raise ValueError("envelope needs a positive background, which a polynomial under points need not be.")
+    _require_known(sources, pole := pole_slots(sources, m, gamma))
+    return FitArguments(sources, pole, remainder, bool(envelope))
+
+
+def read_counts_for_one(call: Channel, *others: Any, **named: Any) -> FitArguments:
+    """Return the same for a function that takes only one spectrum of counts."""
+    if points_in(call.data) is not None:
+        raise TypeError("data holds measured points, and not counts. Fit those with fit or fit_spectrum.")
+    if [each.data is call.data for each in _as_channels(call.data)] != [True]:
+        raise TypeError("data holds channels, and not one spectrum. Fit those with fit or fit_spectrum.")
+    return read_for_one(call, *others, **named)
+
+
+def _read_channels(
+    call: Channel, constraints: Any, elsewhere: list[Any], m: Any = None
+) -> tuple[Source, ...]:
+    """Return them. Parameters that are used `elsewhere` belong to poles, and `m` is the only pole's range."""
+    priors, shared, channels = as_priors(constraints), as_stretches(call.exclude), _as_channels(call.data)
+    sources = []
+    for index, channel in enumerate(channels):
+        unnamed = f"channel {index}" if len(channels) > 1 else "Data"
+        label = unnamed if channel.label is None else channel.label
+        try:
+            sources.append(_read_channel(channel, call, label, elsewhere, m, is_alone=len(channels) == 1))
+        except (TypeError, ValueError) as error:
+            if channel.data is call.data:
+                raise
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(
+                f"In channel {index}{'' if channel.label is None else f' ({label!r})'}: {error}"
+            ) from error
+    for stretch in shared:
+        require_reach(stretch, [each.observable.window for each in sources])
+    return tuple(each._replace(priors=priors) for each in sources)
+
+
+def _require_known(sources: Sequence[Source], of_poles: Sequence[Slot]) -> None:
+    slots = list(of_poles)
+    for source in sources:
+        slots += [*source.resolution.parameters.slots, *getattr(source.background, "slots", ())]
+    require_known(sources[0].priors, slots)
+
+
+def _as_channels(data: Any) -> list[Channel]:
+    if isinstance(data, Channel):
+        return [data]
+    if not isinstance(data, list | tuple) or isinstance(data, CrossSections):
+        return [Channel(data)]
+    if not data:
+        raise ValueError(
+            "data is an empty list. Nothing can be fitted while data is empty: give events, a histogram or "
+            "at least one Channel."
+        )
+    kinds = set(map(type, data))
+    if kinds & {Points, CrossSections}:
+        raise TypeError(
+            "data is a list that holds points. Make each entry a Channel: [Channel(points), ...]."
+        )
+    if not any(issubclass(kind, Channel) for kind in kinds):
+        return [Channel(data)]
+    for index, each in enumerate(data):
+        if not isinstance(each, Channel):
+            raise TypeError(
+                f"data mixes channels with other things: data[{index}] is a {type(each).__name__}."
+            )
+    if len(data) > MAX_CHANNELS:
+        raise ValueError(f"data has {len(data)} channels; the limit is {MAX_CHANNELS}.")
+    return list(data)
+
+
+def _as_entries(resonances: Any) -> list[Any] | None:
+    if resonances is None:
+        return None
+    if isinstance(resonances, numbers.Integral):
+        return [(None, None)] * as_count(resonances, "resonances", 0, MAX_RESONANCES)
+    if not isinstance(resonances, list | tuple | np.ndarray):
+        raise TypeError(f"resonances must be None, an integer or a list of (m, gamma), not {resonances!r}.")
+    if len(resonances) == 0:
+        raise ValueError(
+            "resonances is an empty list. Pass 0 for the background alone, or None to count them."
+        )
+    if len(resonances) > MAX_RESONANCES:
+        raise ValueError(f"resonances has {len(resonances)} entries; the limit is {MAX_RESONANCES}.")
+    for index, each in enumerate(resonances):
+        if not (isinstance(each, list | tuple | np.ndarray) and len(each) == 2):
+            raise TypeError(f"resonances[{index}] must be a pair (m, gamma), not {each!r}.")
+    return list(resonances)
+
+
+def _wanted(request: Request, index: int, entry: Any) -> Wanted:
+    try:
+        slots = pole_slots(request.sources, *(None if is_number(each) else each for each in entry))
+        starts = [
+            as_number(each, slot.name) if is_number(each) else None if slot.source is None else slot.start
+            for each, slot in zip(entry, slots, strict=True)
+        ]
+        for start, slot in zip(starts, slots, strict=True):
+            if start is not None and not slot.lower <= start <= slot.upper:
+                raise ValueError(
+                    f"{slot.name} starts at {start:g}, outside ({slot.lower:g}, {slot.upper:g})."
+                )
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"In resonances[{index}]: {error}") from error
+    return Wanted(slots, (starts[0], starts[1]))
+
+
+def _read_channel(
+    channel: Channel, call: Channel, label: str, elsewhere: list[Any], m: Any, *, is_alone: bool
+) -> Source:
+    if not isinstance(label, str):
+        raise TypeError(f"label must be text, not {type(label).__name__}.")
+    own = as_stretches(channel.exclude)
+    exclude = own or as_stretches(call.exclude)
+    background, given, radiation = (
+        getattr(call if getattr(channel, name) is None else channel, name)
+        for name in ("background", "resolution", "radiation")
+    )
+    has_own_pdf = is_zfit(channel.background, "interface.ZfitPDF")
+    obs = call.obs if channel.obs is None and not has_own_pdf else channel.obs
+    if (points := points_in(channel.data)) is not None:
+        data, observable, resolution = _read_points(points, obs, background, given, exclude)
+        radiation = as_radiation(radiation, data.window)
+    elif radiation is not None:
+        raise ValueError(
+            "radiation is for Points that are a visible cross section, not for events or histograms. In a "
+            "measured mass, radiation is a tail of the resolution: give that as a PDF. If other channels "
+            "hold points, give radiation to those alone."
+        )
+    else:
+        observable = observable_of(channel.data, obs, background)
+        data = read_data(channel.data, observable.window, observable.name, exclude=exclude)
+        resolution = None
+    for stretch in own:
+        require_reach(stretch, [observable.window])
+    centre = mass_slot(m if is_alone else None, data.window).start
+    resolution = resolution or as_resolution(given, centre)
+    require_resolvable(resolution.core(centre, resolution.parameters.start).sigma, "resolution", data.window)
+    if isinstance(background, numbers.Integral):
+        background = as_count(background, "background", 0, MAX_DEGREE)
+    elif background is not None:
+        pdf = background if is_alone or has_own_pdf else zfit_side.for_one_of_several(background)
+        background = zfit_side.background_of(
+            pdf, [*elsewhere, *(slot.source for slot in resolution.parameters.slots)]
+        )
+    return Source(data, observable, resolution, background, label, radiation)
+
+
+def _read_points(
+    points: Points, obs: Any, background: Any, spread: Any, exclude: Stretches
+) -> tuple[Any, Observable, Resolution | None]:
+    """Return the points in the window, and their resolution if it is given for each."""
+    has_pdf = not (background is None or isinstance(background, numbers.Integral))
+    observable = observable_of(points, obs, background) if has_pdf or obs is not None else None
+    order = order_within(points.x, None if observable is None else observable.window)
+    whole = SortedPoints.of(points, order).window
+    x, half = points.x[order], points.widths[order] / 2
+    order = order[is_kept(x, exclude) & (kept_shares(x - half, x + half, exclude) == 1)]
+    if order.size < 2:
+        raise ValueError("exclude leaves fewer than two points in the window.")
+    data = replace(SortedPoints.of(points, order), excluded=cut_to(exclude, whole))
+    own = whole if observable is None else observable.window
+    if has_pdf and np.ptp([*data.window, *own]) > (1 + 1e-9) * own.length:
+        raise ValueError(
+            f"background ends within a bin: the points' bins cover ({data.window.low:g}, "
+            f"{data.window.high:g})."
+        )
+    if is_number(background) and background >= (places := np.unique(data.x).size):
+        raise ValueError(
+            f"background has degree {background}, but the window holds points at {places} places."
+        )
+    observable = Observable(whole) if observable is None else observable
+    if callable(spread) or is_parameter(spread) or isinstance(spread, str) or not np.ndim(spread):
+        return data, observable, None
+    if ((sigmas := one_each(spread, "resolution", points.x.size)) < 0).any():
+        raise ValueError(f"resolution must be non-negative, but the smallest is {sigmas.min():g}.")
+    return data, observable, PointSpreads(data.x, data.widths, sigmas[order])

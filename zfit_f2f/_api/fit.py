@@ -1,0 +1,123 @@
+"""The one-call likelihood fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._data.arguments import ObsLike
+from .._data.exclusion import ExcludeLike
+from .._data.forms import Events, Histogram
+from .._fit.checks.unexplained import check_further_pole
+from .._fit.checks.verdict import judge
+from .._fit.start import Solved, solve
+from .._model.backgrounds import NoBackground
+from .._model.parameters import RangeLike
+from .._model.problem import Problem
+from .._model.radiation import InitialStateRadiation
+from .._model.resolution import ResolutionLike
+from .._model.setup import FitArguments, PoleSlots, Setup
+from .channels import Channel, read_for_one
+from .measurement import Measurement, Method
+from .results.resonance_fit import ResonanceFit
+
+if TYPE_CHECKING:
+    from zfit.interface import ZfitPDF
+
+
+def fit(
+    data: Any,
+    background: ZfitPDF | int | None = None,
+    *,
+    obs: ObsLike | None = None,
+    resolution: ResolutionLike = None,
+    m: RangeLike = None,
+    gamma: RangeLike = None,
+    remainder: int | None = None,
+    envelope: bool = False,
+    radiation: InitialStateRadiation | None = None,
+    exclude: ExcludeLike = (),
+    constraints: Any = None,
+) -> ResonanceFit:
+    """Measure the mass and width of a peak, dip or step by extended maximum likelihood.
+
+    This is the paper's setup2. It needs no start values.
+
+    Parameters
+    ----------
+    data : array, zfit.Data, histogram, Points, or a list of Channel
+        Events, as a ``zfit.Data`` if they have weights; or a histogram: ``zfit.data.BinnedData``, any UHI
+        histogram, or numpy's ``(counts, edges)``. What lies outside the window is left out. Points get a
+        chi-square. Channels share the mass and the width; the result's amplitudes are the first one's.
+    background : int or zfit PDF
+        A degree is that of a polynomial for points, and of its exponential for counts; it loads no
+        TensorFlow. A PDF's space is the window. Its floating parameters are fitted, and left at their fitted
+        values. If it is not extended it gets a floating yield. Channels may each have their own.
+    obs : zfit.Space or (low, high), optional
+        The window, if the background is a degree. By default the data's own.
+    resolution : float, zfit parameter, callable or zfit PDF, optional
+        As for `FourierEffectiveSignal`. Floating parameters in it are fitted.
+    m, gamma : (low, high) or zfit.Parameter, optional
+        A range to search. By default the mass is sought across the window, and the width up to the
+        window's length. A parameter is used as it is: from its value, within its limits, or fixed.
+    remainder : int, optional
+        The degree of a polynomial that is added for what the background misses.
+    envelope : bool, default False
+        Scale the signal with the square root of the background, which steep spectra need.
+    radiation : InitialStateRadiation, optional
+        For points that are a visible e+ e- cross section.
+    exclude : (low, high) or a list of them, optional
+        Stretches that are vetoed or blinded. Data in them are ignored, as is all of a bin that reaches into
+        one, and the likelihood expects no events there. Yields still refer to the whole window.
+    constraints : zfit constraint or a list of them, optional
+        On parameters of the background or the resolution. `ResonanceFit.breakdown` gives their shares.
+
+    Returns
+    -------
+    ResonanceFit
+
+    Warns
+    -----
+    F2FWarning
+        For each warning about the result.
+
+    Examples
+    --------
+    >>> result = fit(masses, 1, obs=(60, 120), resolution=1.3)  # doctest: +SKIP
+    """
+    call = Channel(
+        data, obs, resolution=resolution, background=background, radiation=radiation, exclude=exclude
+    )
+    found = measure(read_for_one(call, m, gamma, remainder, envelope, constraints))
+    is_one_table = [each.has_points for each in found.arguments.sources] == [True]
+    return found.warned(*(check_further_pole([found.solved]) if is_one_table else ())).publish()
+
+
+def solve_one(
+    pole: PoleSlots, setups: Sequence[Setup], data: Sequence[Any], near: np.ndarray | None = None
+) -> Solved:
+    """Fit one pole to data that have been read."""
+    problem = Problem([pole], setups, data)
+    if not any(isinstance(each, Events) for each in data):
+        sizes = [each.n_bins if isinstance(each, Histogram) else each.x.size for each in data]
+        problem.require_enough(sum(sizes), "bins" if isinstance(data[0], Histogram) else "points")
+    return solve(problem, near)
+
+
+def measure(arguments: FitArguments, near: np.ndarray | None = None) -> Measurement:
+    """Fit one pole, anywhere or `near` the values of an earlier fit, and judge the result."""
+    sources, setups = arguments.sources, arguments.setups
+    solved = solve_one(arguments.pole, setups, [each.data for each in sources], near)
+    title, settings = (
+        "; ".join(each.data.describe() + " with radiation" * bool(each.radiation) for each in sources),
+        {},
+    )
+    if len(sources) == 1 and isinstance(setups[0].background, NoBackground):
+        settings = {"degree": setups[0].n_remainder - 1}
+        title += f" over a polynomial of degree {settings['degree']}"
+    method = Method("cross-section" if all(each.has_points for each in sources) else "likelihood", measure)
+    return Measurement(
+        solved, judge(solved, [each.label for each in sources]), method, arguments, title, settings
+    )

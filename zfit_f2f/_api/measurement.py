@@ -1,0 +1,153 @@
+"""A finished fit of one pole in one channel."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from .._lazy import zfit_side
+from .._math.bases import MAX_DEGREE
+from .._math.window import Window
+from .._model.channel import ChannelFit
+from .._model.minimum import Errors
+from .._model.prediction import POLE_PARTS
+from .._model.setup import FitArguments, span_of
+from .finished import FinishedFit, labels_of
+from .results.estimates import Estimate
+from .results.resonance_fit import FitSummary, ResonanceFit, Stability, Variation
+
+if TYPE_CHECKING:
+    from .._zfit.objects import ZfitObjects
+
+_TRIM = 0.25  # of the distance from the resonance to an edge
+
+
+class Method(NamedTuple):
+    """A kind of fit. `measure` repeats it on other arguments, at the values of an earlier fit or anywhere."""
+
+    name: str
+    measure: Callable[[FitArguments, np.ndarray | None], Measurement]
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement(FinishedFit[ResonanceFit]):
+    """`title` names the data, and `settings` holds what the fit may have chosen by itself."""
+
+    method: Method
+    arguments: FitArguments
+    title: str
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def channel(self) -> ChannelFit:
+        """The first model with its data."""
+        return self.solved.problem.channels[0]
+
+    @property
+    def labels(self) -> list[tuple[str, str]]:
+        """Each channel's label if there are several, and its observable."""
+        return labels_of(self.arguments.sources)
+
+    @cached_property
+    def zfit(self) -> ZfitObjects:
+        """The same fit in zfit's terms."""
+        return zfit_side.ZfitObjects(self.solved, self.method.name)
+
+    @property
+    def signal(self) -> Any:
+        """The resonance in zfit's terms."""
+        return self.zfit.models[0].signals[0]
+
+    def stability(self) -> Stability:
+        """Return the refits."""
+        return stability_of(self.frozen(), self.arguments, self._refit)
+
+    def frozen(self) -> ResonanceFit:
+        """Return the result."""
+        sources = self.arguments.sources
+        is_weighted = any(each.data.is_weighted for each in sources)
+        summary = FitSummary(
+            self.method.name, self.title, self.settings, span_of(sources), *self.verdict.goodness, is_weighted
+        )
+        return self._resonance_fit(self.channel.places(*POLE_PARTS), summary)
+
+    def warned(self, *warnings: str) -> Measurement:
+        """Return the same with more warnings."""
+        return replace(self, verdict=self.verdict._replace(warnings=(*self.verdict.warnings, *warnings)))
+
+    def _errors_without_choice(self, index: int) -> Errors | None:
+        own = self.solved.problem.errors(self.solved.minimum)
+        is_widened = self.solved.errors.covariance[index, index] > (1 + 1e-9) * own.covariance[index, index]
+        return own if is_widened else None
+
+    def _refit(self, arguments: FitArguments) -> ResonanceFit:
+        return self.method.measure(arguments, self.solved.minimum.values).frozen()
+
+
+def stability_of(
+    nominal: ResonanceFit, arguments: FitArguments, refit: Callable[[FitArguments], ResonanceFit]
+) -> Stability:
+    """Return a fit beside its variations."""
+
+    def trimmed(window: Window, sides: tuple[int, int]) -> Window:
+        ends = np.array(window)
+        return Window(*(ends + _TRIM * np.array(sides) * (np.clip(nominal.m.value, *ends) - ends)).tolist())
+
+    def varied(label: str | None, other: FitArguments, sides: tuple[int, int] = (0, 0)) -> Variation:
+        window = trimmed(span_of(other.sources), sides)
+        try:
+            if any(sides):
+                cut = (
+                    each._replace(data=each.data.within(trimmed(each.data.window, sides)))
+                    for each in other.sources
+                )
+                other = other._replace(sources=tuple(cut))
+            return _variation(label, window := span_of(other.sources), refit(other))
+        except ValueError as error:  # too few bins or points are left
+            unknown = Estimate(math.nan, math.nan)
+            return Variation(
+                label or _named(window), window, unknown, unknown, math.nan, False, (str(error),)
+            )
+
+    refits = [varied(None, arguments, sides) for sides in ((1, 0), (0, 1), (1, 1))]
+    refits += [varied(label, other) for label, other in _backgrounds(arguments)]
+    return Stability(_variation("nominal", span_of(arguments.sources), nominal), tuple(refits))
+
+
+def _backgrounds(arguments: FitArguments) -> Iterator[tuple[str, FitArguments]]:
+    source, *others = arguments.sources
+    own: Any = source.background
+    if others and any(each.background != own for each in others):
+        own = None
+    elif not isinstance(own, int):
+        own = zfit_side.free_degree(own.pdf, source.priors)
+    if own is None or arguments.remainder is not None:
+        for degree in (0, 1, 2) if arguments.remainder is None else _neighbours(arguments.remainder):
+            yield f"remainder degree {degree}", arguments._replace(remainder=degree)
+        return
+    for degree in _neighbours(own):
+        other = (
+            degree
+            if isinstance(source.background, int)
+            else zfit_side.of_other_degree(source.background, degree)
+        )
+        yield f"background degree {degree}", arguments.changed(background=other)
+
+
+def _neighbours(degree: int) -> list[int]:
+    return [other for other in (degree - 1, degree + 1, degree + 2) if 0 <= other <= MAX_DEGREE]
+
+
+def _named(window: Window) -> str:
+    return f"window {window.low:.6g} to {window.high:.6g}"
+
+
+def _variation(label: str | None, window: Window, fit: ResonanceFit) -> Variation:
+    return Variation(
+        label or _named(window), (window.low, window.high), fit.m, fit.gamma, fit.gof, fit.valid, fit.warnings
+    )

@@ -1,0 +1,110 @@
+"""The results of tests on a zfit loss."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .table import Table, TableDisplay
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Discovery(TableDisplay):
+    """A local test of no resonance. `discovery` returns it.
+
+    Attributes
+    ----------
+    q : float
+        Twice the log-likelihood that the resonance gains.
+    p0 : float
+        The chance of a larger `q` with no resonance. It stops at 2e-308, where `significance` goes on.
+    significance : float
+        The same as a one-sided Gaussian deviation. It is negative for `p0` above one half.
+    dof : int
+        The number of free amplitudes: 2 for one signal at any phase.
+    valid : bool
+        Whether both fits converged.
+    toys : numpy.ndarray
+        The `q` of each toy, with NaN for a failed one; empty if `p0` is asymptotic.
+    warnings : tuple of str
+        Warnings about the result. Each was also issued as an `F2FWarning`.
+    """
+
+    q: float
+    p0: float
+    significance: float
+    dof: int
+    valid: bool
+    toys: np.ndarray
+    warnings: tuple[str, ...]
+
+    def _table(self) -> Table:
+        source = (
+            f"{self.toys.size:,} toys"
+            if self.toys.size
+            else f"a chi-square with {self.dof} degrees of freedom"
+        )
+        return Table(
+            title=f"Local test of no resonance, from {source}",
+            header=("q", "p0", "significance"),
+            rows=[(f"{self.q:.2f}", f"{self.p0:.3g}", f"{self.significance:.2f}")],
+            warnings=self.warnings,
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WidthLimit(TableDisplay):
+    """An upper limit on a width by the CLs method. `width_limit` returns it.
+
+    Attributes
+    ----------
+    observed : float
+        The limit. It is infinite, with a warning, if no width up to the last of `widths` is excluded.
+    expected : tuple of float
+        The limits expected for a true width of zero, at -2, -1, 0, +1 and +2 sigma; infinite likewise.
+    cl : float
+        The confidence level.
+    best : float
+        The fitted width.
+    widths, cls : numpy.ndarray
+        The tested widths, and the observed CLs at each.
+    expected_cls : numpy.ndarray
+        The expected CLs, with a row for each entry of `expected`.
+    n_toys : int or None
+        The toys at each width; None for the asymptotic formulas.
+    valid : bool
+        Whether every fit to the data and to the Asimov data converged.
+    warnings : tuple of str
+        Warnings about the result. Each was also issued as an `F2FWarning`.
+    """
+
+    observed: float
+    expected: tuple[float, ...]
+    cl: float
+    best: float
+    widths: np.ndarray
+    cls: np.ndarray
+    expected_cls: np.ndarray
+    n_toys: int | None
+    valid: bool
+    warnings: tuple[str, ...]
+
+    def _table(self) -> Table:
+        labels = [
+            "observed",
+            *(f"expected{band}" for band in (", -2 sigma", ", -1 sigma", "", ", +1 sigma", ", +2 sigma")),
+        ]
+        limits = (
+            f"{limit:.3g}" if math.isfinite(limit) else "not reached"
+            for limit in (self.observed, *self.expected)
+        )
+        source = "asymptotic" if self.n_toys is None else f"from {self.n_toys:,} toys at each width"
+        return Table(
+            title=f"Upper limit on the width at {100 * self.cl:.4g}% CL (CLs, {source})",
+            header=("", "limit"),
+            rows=list(zip(labels, limits, strict=True)),
+            notes=[f"Fitted width: {self.best:.3g}"],
+            warnings=self.warnings,
+        )

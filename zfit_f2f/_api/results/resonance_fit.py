@@ -1,0 +1,311 @@
+"""The result of one measurement, its stability, and the cosine coefficients of data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..._fit.checks.goodness import POOR_FIT
+from ..._warnings import warn
+from .estimates import (
+    OWN_CONVENTION,
+    Breakdown,
+    Convertible,
+    Estimate,
+    checked_breakdown,
+    checked_interval,
+    plain_estimate,
+    plain_quality,
+    quality_notes,
+)
+from .table import Table, TableDisplay, format_measurement
+
+if TYPE_CHECKING:
+    from ...pdf import F2FTotalPDF, FourierEffectiveSignal
+
+RESULT_FORMAT_VERSION = 1
+_UNCORRECTED = (
+    "The data have weights. zfit's errors() does not correct for them, nor does its hesse() in bins. Take "
+    "errors from this fit's own estimates and interval()."
+)
+
+
+class FitSummary(NamedTuple):
+    """What a result's table and dictionary say of the fit beside its numbers."""
+
+    method: str
+    title: str
+    settings: dict[str, Any]
+    window: tuple[float, float]
+    chi2: float
+    dof: int
+    is_weighted: bool
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ResonanceFit(TableDisplay, Convertible):
+    """The mass and width of a resonance. The fit functions return it; it is not created directly.
+
+    Attributes
+    ----------
+    m, gamma, n_sym, n_asym : Estimate
+        The mass, the full width and the two amplitudes, with Hesse errors that are corrected for weights.
+    valid : bool
+        Whether the fit converged and has errors. A valid fit can still be a poor one: read `warnings`.
+    warnings : tuple of str
+        Warnings about the result, as sentences. Each was also issued as an `F2FWarning`.
+    gof : float
+        The p-value of a chi-square test of the fit; NaN if there are too few events for one.
+    parameters : mapping of str to Estimate
+        The four above, then the other floating parameters, except for a template's shape.
+    covariance : numpy.ndarray
+        The covariance matrix, in the order of `parameters`.
+    """
+
+    m: Estimate
+    gamma: Estimate
+    n_sym: Estimate
+    n_asym: Estimate
+    valid: bool
+    warnings: tuple[str, ...]
+    gof: float
+    parameters: Mapping[str, Estimate]
+    covariance: np.ndarray
+    _summary: FitSummary = field(repr=False)
+    _measurement: Any = field(repr=False)  # it does all the computing
+    _which = 0
+
+    def __reduce__(self) -> tuple[Any, tuple[bytes]]:
+        return self._measurement.reduced()
+
+    def interval(self, name: str, cl: float = 0.6827) -> tuple[float, float]:
+        """Return a profile-likelihood interval, which is the one to quote when errors are not symmetric.
+
+        Parameters
+        ----------
+        name : str
+            A key of `parameters`, such as ``"m"`` or ``"gamma"``.
+        cl : float, default 0.6827
+            The confidence level.
+
+        Returns
+        -------
+        low, high : float
+            The ends of the interval, not distances from the value. An end that reaches the parameter's
+            limit is that limit, with an `F2FWarning` unless it is a width of zero.
+        """
+        return checked_interval(self, name, cl)
+
+    def breakdown(self, name: str = "gamma") -> Breakdown:
+        """Return the shares of an error: statistical, from each constraint, and from a simulation.
+
+        A constraint's share is how far the result moves when its centre moves by its width.
+
+        Parameters
+        ----------
+        name : str, default "gamma"
+            A key of `parameters`.
+
+        Returns
+        -------
+        Breakdown
+            A mapping that prints as a table. The squares of the shares add up to that of the error.
+        """
+        return checked_breakdown(self, name)
+
+    def stability(self) -> Stability:
+        """Refit in three narrower windows and with up to three other backgrounds, and report the shifts.
+
+        Each edge moves a quarter of the way to the resonance, alone and with the other. A free
+        `SmoothBackground`, a `remainder` or a cross section's polynomial loses one degree and gains one and
+        two; any other background gains a remainder of degree 0, 1 and 2. No parameter is changed.
+        A result of `fit_loss` refuses, since its windows and backgrounds are the caller's to vary.
+
+        Returns
+        -------
+        Stability
+            It prints as a table. `m_shift` and `gamma_shift` are the largest shifts.
+        """
+        return self._measurement.stability()
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What the fit may have chosen by itself: ``n_modes`` or ``degree``."""
+        return dict(self._summary.settings)
+
+    @property
+    def model(self) -> F2FTotalPDF:
+        """The total zfit PDF; after `fit_loss`, the model of the first channel that holds the signal.
+
+        It holds the caller's background, whose parameters a later fit changes. ``result.update_params()``
+        on `result` puts this fit's values back.
+        """
+        return self._measurement.zfit.models[0]
+
+    @property
+    def signal(self) -> FourierEffectiveSignal:
+        """The effective signal within `model`."""
+        return self._measurement.signal
+
+    @property
+    def loss(self) -> Any:
+        """A zfit loss of `model` and the data, with the same minimum; after `fit_loss`, the caller's."""
+        return self._measurement.zfit.loss
+
+    @property
+    def result(self) -> Any:
+        """The minimum as a ``zfit.result.FitResult`` of `loss`. It warns if the data have weights."""
+        if self._summary.is_weighted:
+            warn([_UNCORRECTED])
+        return self._measurement.zfit.result
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the numbers and warnings as plain JSON types, with None for what is not finite.
+
+        Returns
+        -------
+        dict
+            With a ``"format_version"``; the manual lists the keys.
+        """
+        summary = self._summary
+        return {
+            "format_version": RESULT_FORMAT_VERSION,
+            "method": summary.method,
+            "settings": self.settings,
+            "window": list(summary.window),
+            **{name: plain_estimate(getattr(self, name)) for name in ("m", "gamma", "n_sym", "n_asym")},
+            **plain_quality(self, summary.chi2, summary.dof),
+        }
+
+    def _table(self) -> Table:
+        summary = self._summary
+        low, high = summary.window
+        return Table(
+            title=f"F2F {summary.method} fit on ({low:g}, {high:g}): {summary.title}",
+            header=("parameter", "value", "error"),
+            rows=[(name, *format_measurement(*estimate)) for name, estimate in self.parameters.items()],
+            notes=[OWN_CONVENTION, *summary.notes, *quality_notes(self, summary.chi2, summary.dof)],
+            warnings=self.warnings,
+        )
+
+
+class Variation(NamedTuple):
+    """One refit within a `Stability`.
+
+    Attributes
+    ----------
+    label : str
+        What was changed.
+    window : (float, float)
+    m, gamma : Estimate
+        NaN if the refit could not be made.
+    gof : float
+    valid : bool
+    warnings : tuple of str
+    """
+
+    label: str
+    window: tuple[float, float]
+    m: Estimate
+    gamma: Estimate
+    gof: float
+    valid: bool
+    warnings: tuple[str, ...]
+
+    @property
+    def counts(self) -> bool:
+        """Whether the refit is valid and not ruled out by its goodness of fit (p below 0.001)."""
+        return self.valid and not self.gof < POOR_FIT
+
+
+@dataclass(frozen=True, repr=False)
+class Stability(TableDisplay):
+    """Refits under other windows and backgrounds. `ResonanceFit.stability` returns it.
+
+    Attributes
+    ----------
+    nominal : Variation
+        The fit itself.
+    variations : tuple of Variation
+        Every refit, failed ones too.
+    """
+
+    nominal: Variation
+    variations: tuple[Variation, ...]
+
+    @property
+    def m_shift(self) -> float:
+        """The largest change of the mass, in size, among the refits that count; NaN if none does."""
+        return self._largest("m")
+
+    @property
+    def gamma_shift(self) -> float:
+        """The largest change of the width, in size, among the refits that count; NaN if none does."""
+        return self._largest("gamma")
+
+    def _shift(self, variation: Variation, name: str) -> float:
+        return getattr(variation, name).value - getattr(self.nominal, name).value
+
+    def _largest(self, name: str) -> float:
+        return max(
+            (abs(self._shift(each, name)) for each in self.variations if each.counts), default=math.nan
+        )
+
+    def _table(self) -> Table:
+        def row(each: Variation) -> list[str]:
+            m, gamma = (f"{self._shift(each, name):+.2g}" for name in ("m", "gamma"))
+            return [
+                each.label,
+                str(each.m),
+                m,
+                str(each.gamma),
+                gamma,
+                f"{each.gof:.2g}",
+                "yes" if each.counts else "NO",
+            ]
+
+        news = [
+            (each.label, w)
+            for each in self.variations
+            for w in each.warnings
+            if w not in self.nominal.warnings
+        ]
+        return Table(
+            title="Stability under other windows and backgrounds",
+            header=("fit", "m", "shift", "gamma", "shift", "gof", "counts"),
+            rows=[row(each) for each in (self.nominal, *self.variations)],
+            notes=[
+                f"Largest shifts: {self.m_shift:.2g} in m and {self.gamma_shift:.2g} in gamma. They "
+                "include the statistical scatter that comes with fewer events or more parameters.",
+                *(f"Warning ({label}): {sentence}" for label, sentence in news),
+            ],
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class FourierCoefficients:
+    """The cosine coefficients of a spectrum. `fourier_coefficients` returns it.
+
+    Attributes
+    ----------
+    values : numpy.ndarray
+        ``c_0 .. c_N``: the sum of weights, then ``(2/L) sum_i w_i cos(k pi (x_i - low) / L)``.
+    covariance : numpy.ndarray
+        Their covariance, for a total that is Poisson distributed.
+    window : (float, float)
+        The range that they refer to.
+    """
+
+    values: np.ndarray
+    covariance: np.ndarray
+    window: tuple[float, float]
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The standard error of each coefficient."""
+        return np.sqrt(np.diag(self.covariance))

@@ -1,0 +1,217 @@
+"""The results of a search: local and global p0, and upper limits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..._data.arguments import Seed
+from .estimates import Estimate
+from .table import Table, TableDisplay
+
+_MOST_ROWS = 12
+
+
+class GlobalP0(Estimate):
+    """A global p-value with the error from its toys. `Scan.global_p0` returns it.
+
+    Attributes
+    ----------
+    value, error : float
+        For a bound, the error is NaN.
+    is_bound : bool
+        Whether `value` is only an upper bound: it is below the smallest float, beyond 37 sigma, or the toys
+        were so few that none was as extreme as the data.
+    significance : float
+        `value` as a one-sided Gaussian deviation.
+    """
+
+    is_bound: bool
+    significance: float
+
+    def __str__(self) -> str:
+        if self.is_bound:
+            return f"below {self.value:.2g} (a bound: at least {self.significance:.1f} sigma)"
+        text = super().__str__()
+        if (power := math.floor(math.log10(self.value))) < -3:
+            text = f"({Estimate(self.value / 10.0**power, self.error / 10.0**power)})e{power}"
+        return f"{text} ({max(self.significance, 0):.1f} sigma)"
+
+    __repr__ = __str__
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scan(TableDisplay):
+    """Local tests of no resonance on a grid. `scan` returns it.
+
+    Attributes
+    ----------
+    masses, widths : numpy.ndarray
+        The grid. The arrays below have the shape (masses, widths).
+    q, p0, significance : numpy.ndarray
+        As in `Discovery`, with two degrees of freedom; NaN at a failed point.
+    valid : numpy.ndarray of bool
+        Whether each fit converged.
+    sparse : numpy.ndarray of bool
+        Where too few events make the chi-square law, and so `p0`, doubtful. `global_p0` does not need it.
+    warnings : tuple of str
+        Warnings about the result. Each was also issued as an `F2FWarning`.
+    """
+
+    masses: np.ndarray
+    widths: np.ndarray
+    q: np.ndarray
+    p0: np.ndarray
+    significance: np.ndarray
+    valid: np.ndarray
+    sparse: np.ndarray
+    warnings: tuple[str, ...]
+    _global_p0: Callable[..., GlobalP0] = field(repr=False)
+    _limits: Callable[..., StrengthLimits] = field(repr=False)
+
+    @property
+    def best(self) -> tuple[float, float]:
+        """The mass and the width of the largest `q`; NaN if every point failed."""
+        if not self.valid.any():
+            return math.nan, math.nan
+        row, column = np.unravel_index(np.nanargmax(self.q), self.q.shape)
+        return float(self.masses[row]), float(self.widths[column])
+
+    def global_p0(
+        self, n_toys: int = 1000, *, seed: Seed = None, executor: Executor | None = None
+    ) -> GlobalP0:
+        """Return the chance that background alone gives as large a `q` anywhere on the grid.
+
+        Toys are drawn from the fit with no signal, a template's simulation included, and each is searched.
+        Where `q` is rare they get a signal that just reaches it, and a weight that undoes that. So 1000 toys
+        give an error of about 5% from 2 to 8 sigma.
+
+        Parameters
+        ----------
+        n_toys : int, default 1000
+        seed : int or numpy.random.Generator, optional
+        executor : concurrent.futures.Executor, optional
+            Where the toys run; by default in this process.
+
+        Returns
+        -------
+        GlobalP0
+            An `Estimate`. Beyond 37 sigma, or if no toy is as extreme as the data, it is an upper bound: the
+            local p0 times the number of points.
+
+        Warns
+        -----
+        F2FWarning
+            If the result is a bound, rests on few toys, or if toys could not be fitted.
+        """
+        return self._global_p0(self.q, n_toys, seed, executor)
+
+    def limits(self, phase: float | None = 0.0, *, cl: float = 0.95) -> StrengthLimits:
+        """Return upper limits on a signal's strength at each point, by the CLs method.
+
+        The strength is that of `FourierEffectiveSignal.from_polar`. The statistic is the one-sided profile
+        likelihood ratio, with the strength bounded at zero, and its law is the asymptotic one.
+
+        Parameters
+        ----------
+        phase : float or None, default 0
+            In radians: 0 is a peak and pi a dip. None gives the weakest limit of all phases, which holds
+            whatever the phase is. Its bands are what background alone would give for that weakest limit.
+        cl : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        StrengthLimits
+            `plot.limit` draws them.
+
+        Warns
+        -----
+        F2FWarning
+            If points fail or have too few events for the asymptotic formulas, and for its warnings about
+            the data and the background.
+        """
+        return self._limits(self.masses, self.widths, phase, cl)
+
+    def _table(self) -> Table:
+        order = [np.unravel_index(at, self.q.shape) for at in np.argsort(-self.q, axis=None)[:5]]
+        return Table(
+            title=f"Largest local deviations among {self.masses.size} masses by {self.widths.size} widths",
+            header=("m", "gamma", "q", "local p0", "significance"),
+            rows=[
+                (
+                    f"{self.masses[at[0]]:g}",
+                    f"{self.widths[at[1]]:g}",
+                    f"{self.q[at]:.1f}",
+                    f"{self.p0[at]:.2g}",
+                    f"{self.significance[at]:.2f}",
+                )
+                for at in order
+            ],
+            notes=["These do not allow for looking everywhere; global_p0() does."],
+            warnings=self.warnings,
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StrengthLimits(TableDisplay):
+    """Upper limits on a signal's strength at each point of a grid, by CLs. `Scan.limits` returns them.
+
+    The strength is that of `FourierEffectiveSignal.from_polar`, in events or in their summed weights.
+
+    Attributes
+    ----------
+    masses, widths : numpy.ndarray
+        The grid.
+    phase : float or None
+        In radians; None for the weakest limit of all phases.
+    cl : float
+        The confidence level.
+    observed : numpy.ndarray
+        The limits, with the shape (masses, widths); NaN at a failed point.
+    expected : numpy.ndarray
+        What background alone would give for `observed`, at -2, -1, 0, +1 and +2 sigma, with the shape
+        (5, masses, widths).
+    valid : numpy.ndarray of bool
+        Whether the fits of each point converged.
+    sparse : numpy.ndarray of bool
+        Where the asymptotic formulas are in doubt and the limit may be too tight: there are too few events,
+        or the signal takes the density to zero.
+    warnings : tuple of str
+        Warnings about the result. Each was also issued as an `F2FWarning`.
+    """
+
+    masses: np.ndarray
+    widths: np.ndarray
+    phase: float | None
+    cl: float
+    observed: np.ndarray
+    expected: np.ndarray
+    valid: np.ndarray
+    sparse: np.ndarray
+    warnings: tuple[str, ...]
+
+    def _table(self) -> Table:
+        size = self.observed.size
+        limits = np.concatenate([self.observed[None], self.expected])
+        shown = np.linspace(0, size - 1, min(size, _MOST_ROWS)).round().astype(int)
+        phase = "the weakest of all phases" if self.phase is None else f"phase {self.phase:.3g}"
+        return Table(
+            title=f"Upper limits on the strength at {100 * self.cl:.4g}% CL (CLs, asymptotic, {phase})",
+            header=("m", "gamma", "observed", "-2 sigma", "-1 sigma", "expected", "+1 sigma", "+2 sigma", ""),
+            rows=[
+                (
+                    f"{self.masses[row]:g}",
+                    f"{self.widths[column]:g}",
+                    *(f"{float(f'{limit:.3g}'):g}" for limit in limits[:, row, column]),
+                    "failed" if not self.valid[row, column] else "sparse" * bool(self.sparse[row, column]),
+                )
+                for row, column in zip(*np.unravel_index(shown, self.observed.shape), strict=True)
+            ],
+            notes=[f"These are {shown.size} of the {size:,} points."] if shown.size < size else [],
+            warnings=self.warnings,
+        )

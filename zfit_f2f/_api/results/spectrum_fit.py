@@ -1,0 +1,275 @@
+"""The result of a fit of a whole spectrum."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..._data.arguments import Seed, as_option
+from .estimates import (
+    OWN_CONVENTION,
+    Breakdown,
+    Convertible,
+    Estimate,
+    checked_breakdown,
+    checked_interval,
+    plain,
+    plain_estimate,
+    plain_quality,
+    quality_notes,
+)
+from .table import Table, TableDisplay
+from .toys import SpectrumToys
+
+if TYPE_CHECKING:
+    from ...pdf import F2FTotalPDF, FourierEffectiveSignal
+
+SPECTRUM_FORMAT_VERSION = 1
+
+
+class TriedBackground(NamedTuple):
+    """One background within a `SpectrumFit`, and what it gives by itself.
+
+    All but a channel's best are mostly worked out to first order about that one. That gives their values to a
+    fraction of an error; the errors of those with little weight can be a quarter off.
+
+    Attributes
+    ----------
+    channel : int
+        The channel's place in the call. The other channels keep their best backgrounds.
+    degree : int or None
+        The degree of the polynomial, which for counts is its exponent; None for a PDF of yours.
+    log : bool
+        Whether that is a polynomial in ln x.
+    weight : float
+        How likely it is, by its score. A channel's weights add up to 1.
+    m, gamma : tuple of Estimate
+        One for each resonance.
+    """
+
+    channel: int
+    degree: int | None
+    log: bool
+    weight: float
+    m: tuple[Estimate, ...]
+    gamma: tuple[Estimate, ...]
+
+
+class ChannelSummary(NamedTuple):
+    """What a result's table and dictionary say of a channel."""
+
+    label: str
+    data: str
+    window: tuple[float, float]
+    degree: int | None
+    log: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Resonance(Convertible):
+    """One resonance of a `SpectrumFit`.
+
+    Attributes
+    ----------
+    m, gamma : Estimate
+        The mass and the full width. Their errors include the choice of the background.
+    n_sym, n_asym : tuple of Estimate
+        The amplitudes in each channel. They are fixed at zero in one whose window is far away.
+    significance : float
+        The local one, in Gaussian deviations, against the best fit without it, on backgrounds chosen anew.
+    """
+
+    m: Estimate
+    gamma: Estimate
+    n_sym: tuple[Estimate, ...]
+    n_asym: tuple[Estimate, ...]
+    significance: float
+    _which: int = field(repr=False)
+    _measurement: Any = field(repr=False)
+
+    def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
+        return _resonance_in, (self._measurement.frozen(), self._which)
+
+    def __str__(self) -> str:
+        return f"m = {self.m}, gamma = {self.gamma}, {self.significance:.1f} sigma"
+
+    def breakdown(self, name: str = "gamma") -> Breakdown:
+        """Return the shares of an error: statistical, from each constraint and from the background.
+
+        A constraint's share is how far the result moves when its centre moves by its width.
+
+        Parameters
+        ----------
+        name : str, default "gamma"
+            ``"m"`` or ``"gamma"``.
+
+        Returns
+        -------
+        Breakdown
+            A mapping that prints as a table. The squares of the shares add up to that of the error.
+        """
+        as_option(name, "name", ("m", "gamma"))
+        return checked_breakdown(self._measurement.frozen(), self._measurement.name_of(self._which, name))
+
+    @property
+    def signals(self) -> tuple[FourierEffectiveSignal, ...]:
+        """Its effective signal in each channel's model."""
+        return tuple(model.signals[self._which] for model in self._measurement.zfit.models)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SpectrumFit(TableDisplay):
+    """The resonances of a spectrum. `fit_spectrum` returns it; it is not created directly.
+
+    Attributes
+    ----------
+    resonances : tuple of Resonance
+        By mass; empty if there is none.
+    valid : bool
+        Whether the fit converged and has errors. A valid fit can still be a poor one: read `warnings`.
+    warnings : tuple of str
+        Warnings about the result, as sentences. Each was also issued as an `F2FWarning`.
+    gof : float
+        The p-value of a chi-square test of all channels; NaN if there are too few events for one.
+    parameters : mapping of str to Estimate
+        ``m_0``, ``gamma_0``, ``m_1`` and so on, then the other floating parameters.
+    covariance : numpy.ndarray
+        The covariance matrix, in the order of `parameters`. It includes the choice of the background.
+    backgrounds : tuple of TriedBackground
+        Those with a weight of at least 0.001, by channel and then from the best on.
+    """
+
+    resonances: tuple[Resonance, ...]
+    valid: bool
+    warnings: tuple[str, ...]
+    gof: float
+    parameters: Mapping[str, Estimate]
+    covariance: np.ndarray
+    backgrounds: tuple[TriedBackground, ...]
+    _channels: tuple[ChannelSummary, ...] = field(repr=False)
+    _chi2: float = field(repr=False)
+    _dof: int = field(repr=False)
+    _false_alarm: float = field(repr=False)
+    _measurement: Any = field(repr=False)  # it does all the computing
+
+    def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
+        return self._measurement.reduced()
+
+    @property
+    def models(self) -> tuple[F2FTotalPDF, ...]:
+        """The total zfit PDF of each channel, on its best background."""
+        return tuple(self._measurement.zfit.models)
+
+    @property
+    def loss(self) -> Any:
+        """A zfit loss of `models` and the data, with the same minimum. It knows of no other background."""
+        return self._measurement.zfit.loss
+
+    def interval(self, name: str, cl: float = 0.6827) -> tuple[float, float]:
+        """Return a profile-likelihood interval, widened for the choice of the background as the error is.
+
+        Parameters
+        ----------
+        name : str
+            A key of `parameters`, such as ``"gamma_0"``.
+        cl : float, default 0.6827
+            The confidence level.
+
+        Returns
+        -------
+        low, high : float
+            As for `ResonanceFit.interval`.
+        """
+        return checked_interval(self, name, cl)
+
+    def toys(
+        self,
+        n_toys: int,
+        *,
+        seed: Seed = None,
+        executor: Executor | None = None,
+        progress: bool = True,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> SpectrumToys:
+        """Repeat the whole procedure on toys of the fitted spectrum.
+
+        Data with unequal weights get toys in bins, whose events have the typical weight of those nearby.
+
+        Parameters
+        ----------
+        n_toys : int
+        seed, executor, progress, checkpoint
+            As for `toy_study`.
+
+        Returns
+        -------
+        SpectrumToys
+            How often the count is right, and the pulls and coverage of each resonance.
+
+        Warns
+        -----
+        F2FWarning
+            Once for each kind of warning that the fits gave, and if any fit failed.
+        """
+        return self._measurement.toys(n_toys, seed, executor, progress, checkpoint)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the numbers and warnings as plain JSON types, with None for what is not finite.
+
+        Returns
+        -------
+        dict
+            With a ``"format_version"``; the manual lists the keys.
+        """
+
+        def with_estimates(thing: Any, *names: str) -> dict[str, Any]:
+            return {name: list(map(plain_estimate, getattr(thing, name))) for name in names}
+
+        return {
+            "format_version": SPECTRUM_FORMAT_VERSION,
+            "method": "spectrum",
+            "false_alarm": self._false_alarm,
+            "channels": [{"label": each.label, "window": list(each.window)} for each in self._channels],
+            "resonances": [
+                {
+                    "m": plain_estimate(each.m),
+                    "gamma": plain_estimate(each.gamma),
+                    **with_estimates(each, "n_sym", "n_asym"),
+                    "significance": plain(each.significance),
+                }
+                for each in self.resonances
+            ],
+            "backgrounds": [each._asdict() | with_estimates(each, "m", "gamma") for each in self.backgrounds],
+            **plain_quality(self, self._chi2, self._dof),
+        }
+
+    def _table(self) -> Table:
+        def described(each: ChannelSummary) -> str:
+            shape = f"a background of degree {each.degree} in {'ln x' if each.log else 'x'}"
+            shape = "your background" if each.degree is None else shape
+            return f"{each.label}: {each.data} on ({each.window[0]:g}, {each.window[1]:g}), over {shape}"
+
+        count = len(self.resonances)
+        return Table(
+            title=f"F2F spectrum fit: {count or 'no'} resonance{'s' * (count > 1)}",
+            header=("resonance", "m", "gamma", "local significance"),
+            rows=[
+                (str(k), str(r.m), str(r.gamma), f"{r.significance:.1f}")
+                for k, r in enumerate(self.resonances)
+            ],
+            notes=[
+                *[OWN_CONVENTION] * bool(count),
+                *map(described, self._channels),
+                *quality_notes(self, self._chi2, self._dof),
+            ],
+            warnings=self.warnings,
+        )
+
+
+def _resonance_in(spectrum: SpectrumFit, which: int) -> Resonance:
+    return spectrum.resonances[which]

@@ -1,0 +1,209 @@
+"""The map of local p0 over mass and width, and its correction for having looked everywhere."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._data.arguments import ObsLike, Seed, as_count, entropy_of, stream
+from .._data.exclusion import ExcludeLike, is_kept
+from .._data.reading import read_array
+from .._fit.checks.common import check_background, check_channel_gaps, check_failed_toys
+from .._fit.parallel import MAX_TOYS, check_executor, run_in_order
+from .._fit.scanning.grid import GROUP, GridFits
+from .._fit.scanning.injection import Mixture
+from .._fit.scanning.linearised import BinnedSearch, Linearised
+from .._math.arrays import make_read_only
+from .._math.significance import FEW_EVENTS, SMALLEST_P, log_chi2_tail, p_value, significance_of
+from .._math.window import Window
+from .._model.parameters import Slot
+from .._model.problem import Problem
+from .._model.resolution import ResolutionLike
+from .._warnings import warn
+from .channels import Channel, read_counts_for_one
+from .results.scan import GlobalP0, Scan
+from .strength_limits import SearchLimits
+
+if TYPE_CHECKING:
+    from zfit.interface import ZfitPDF
+
+MAX_POINTS = 20_000
+
+_TOYS_AT_ONCE = 125  # they share a random stream, so a seed's numbers depend on this
+_ROUGH = 0.25  # a relative error from which the error itself is in doubt
+
+
+def scan(
+    data: Any,
+    background: ZfitPDF | int,
+    masses: ArrayLike,
+    widths: ArrayLike,
+    *,
+    obs: ObsLike | None = None,
+    resolution: ResolutionLike = None,
+    envelope: bool = True,
+    exclude: ExcludeLike = (),
+    constraints: Any = None,
+    executor: Executor | None = None,
+    progress: bool = True,
+) -> Scan:
+    """Search for a peak, dip or step at every mass and width of a grid, refitting the background at each.
+
+    Parameters
+    ----------
+    data, background, obs, resolution
+        As for `fit`. All parameters are left as they are, and those of the resolution are held fixed unless
+        they are constrained.
+    masses, widths : array
+        The grid: masses within the window, and full widths. To miss nothing, space the masses by no more
+        than the resolution or half the smallest width.
+    envelope : bool, default True
+        Scale the signal with the square root of the background.
+    exclude, constraints
+        As for `fit`. They hold in `Scan.global_p0` and `Scan.limits` too.
+    executor : concurrent.futures.Executor, optional
+        Where the fits run; by default in this process. It pays only for thousands of points.
+    progress : bool, default True
+        Show a progress bar.
+
+    Returns
+    -------
+    Scan
+
+    Warns
+    -----
+    F2FWarning
+        If points fail, have too few events for the chi-square law, or no fit describes the data.
+    """
+    check_executor(executor)
+    call = Channel(data, obs, resolution=resolution, background=background, exclude=exclude)
+    arguments = read_counts_for_one(call, envelope=envelope, constraints=constraints)
+    (setup,), data = arguments.setups, arguments.sources[0].data
+    masses, widths = _axis(masses, "masses"), _axis(widths, "widths")
+    _check_grid(masses, widths, data.window)
+    setup = setup._replace(resolution=setup.resolution.held(setup.priors))
+    held = Slot("m", masses[0], floating=False), Slot("gamma", widths[0], floating=False)
+    problem = Problem([held], [setup], [data])
+    fits = GridFits(problem, masses, widths)
+    n_groups = math.ceil(masses.size * widths.size / GROUP)
+    groups = run_in_order(fits, n_groups, executor, progress="Scan" if progress else None, batch=4)
+    q, at_wall = np.concatenate(groups).T.reshape(2, masses.size, widths.size)
+
+    valid = np.isfinite(q)
+    sparse = (fits.events_under < FEW_EVENTS) | (at_wall > 0)
+    log_p = log_chi2_tail(q, 2)
+    warnings = [
+        *data.warnings,
+        *check_channel_gaps(problem.channels[0], fits.null),
+        *setup.background.warnings,
+    ]
+    if valid.any():
+        warnings += check_background(fits.goodness(int(np.nanargmax(q))))
+    if (hidden := ~is_kept(masses, data.excluded)).any():
+        warnings.append(
+            f"{hidden.sum()} of the masses lie in an excluded stretch, where only a resonance's tails are "
+            "tested."
+        )
+    sentences = (*warnings, *_check_points(masses, valid, sparse))
+    arrays = masses, widths, q, p_value(log_p), significance_of(log_p), valid, sparse
+    make_read_only(*arrays)
+    warn(sentences)
+    return Scan(*arrays, sentences, SearchToys(fits.toy_model()), SearchLimits(fits, tuple(warnings)))
+
+
+def _axis(values: Any, name: str) -> np.ndarray:
+    array = read_array(np.atleast_1d(values), name).copy()
+    if array.size == 0:
+        raise ValueError(f"{name} is empty.")
+    return array
+
+
+def _check_grid(masses: np.ndarray, widths: np.ndarray, window: Window) -> None:
+    if masses.min() < window.low or masses.max() > window.high or masses.min() <= 0:
+        raise ValueError(
+            f"masses must be positive and within the window ({window.low:g}, {window.high:g}), but span "
+            f"{masses.min():g} to {masses.max():g}."
+        )
+    if widths.min() < 0:
+        raise ValueError(f"widths must be non-negative, but the smallest is {widths.min():g}.")
+    if masses.size * widths.size > MAX_POINTS:
+        raise ValueError(
+            f"masses and widths make {masses.size * widths.size:,} points; the limit is {MAX_POINTS:,}."
+        )
+
+
+def _check_points(masses: np.ndarray, valid: np.ndarray, sparse: np.ndarray) -> Iterator[str]:
+    if not valid.all():
+        yield f"The fit did not converge at {(~valid).sum()} of {valid.size} points, whose results are NaN."
+    if sparse.any():
+        affected = masses[sparse.any(axis=1)]
+        yield (
+            f"At {sparse.sum()} points, with masses from {affected.min():g} to {affected.max():g}, "
+            "there are too few events for the chi-square law, and the local p0 is only a guide. "
+            "global_p0 uses toys and holds there too."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class SearchToys:
+    """Toys of the model with no signal."""
+
+    model: Linearised
+
+    def __call__(self, q: np.ndarray, n_toys: int, seed: Seed, executor: Executor | None) -> GlobalP0:
+        """Return the global p0 of the scan that found `q`."""
+        n_toys, entropy = as_count(n_toys, "n_toys", 1, MAX_TOYS), entropy_of(seed)
+        check_executor(executor)
+        if np.isnan(q).all():
+            raise ValueError("No point of the scan is valid, so there is no global p0.")
+        largest = float(np.nanmax(q))
+        log_bound = min(math.log(q.size) + float(log_chi2_tail(largest, 2)), 0.0)
+        if log_bound < math.log(SMALLEST_P):
+            return _bound(log_bound, q.size, "The global p0 is below the smallest float")
+
+        job = partial(self._search, Mixture(self.model, largest), largest, n_toys, entropy)
+        reached, log_weights = np.hstack(
+            run_in_order(job, math.ceil(n_toys / _TOYS_AT_ONCE), executor, batch=4)
+        )
+        counted = reached != 0
+        if not counted.any():
+            return _bound(log_bound, q.size, f"None of {n_toys} toys is as extreme as the data")
+        unit = log_weights[counted].max()
+        terms = np.exp(np.where(counted, log_weights - unit, -np.inf))
+        log_p = min(unit + math.log(terms.mean()), 0.0)
+        relative = max(float(terms.std() / terms.mean()) / math.sqrt(max(n_toys - 1, 1)), 1 / n_toys)
+
+        warnings = list(check_failed_toys(int(np.isnan(reached).sum()), n_toys))
+        if relative > _ROUGH:
+            warnings.append(
+                f"The global p0 rests on few of the {n_toys} toys, so it is rough, and so is its error. "
+                "Use more toys."
+            )
+        warn(warnings)
+        return _result(log_p, relative)
+
+    def _search(self, mixture: Mixture, q: float, n_toys: int, entropy: int, group: int) -> np.ndarray:
+        """Return whether each toy of a group reaches `q`, and the logarithm of its weight."""
+        toys = mixture.draw(stream(entropy, group), min(_TOYS_AT_ONCE, n_toys - group * _TOYS_AT_ONCE))
+        reached = BinnedSearch(self.model, toys.counts, toys.pulls).reaches(q)
+        # The last digits of a matrix product depend on the number of threads, and so on the executor.
+        return np.array([reached, toys.log_weights.round(4)])
+
+
+def _bound(log_p: float, n_points: int, reason: str) -> GlobalP0:
+    warn([f"{reason}, so it is given as an upper bound: the local p0 times the {n_points} points."])
+    return _result(log_p, math.nan)
+
+
+def _result(log_p: float, relative_error: float) -> GlobalP0:
+    value = float(p_value(log_p))
+    result = GlobalP0(value, value * relative_error)
+    result.is_bound, result.significance = math.isnan(relative_error), float(significance_of(log_p))
+    return result

@@ -1,0 +1,176 @@
+"""The one call for a whole spectrum."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._data.arguments import ObsLike, Seed
+from .._data.exclusion import ExcludeLike
+from .._fit.spectrum.conclusion import Conclusion, conclude
+from .._lazy import zfit_side
+from .._model.minimum import Errors
+from .._model.radiation import InitialStateRadiation
+from .._model.resolution import ResolutionLike
+from .channels import Channel, read_request
+from .finished import FinishedFit, labels_of
+from .results.estimates import Estimate
+from .results.spectrum_fit import ChannelSummary, Resonance, SpectrumFit, TriedBackground
+from .results.toys import SpectrumToys
+from .spectrum_toys import toys_of
+
+if TYPE_CHECKING:
+    from zfit.interface import ZfitPDF
+
+    from .._zfit.objects import ZfitObjects
+
+
+def fit_spectrum(
+    data: Any,
+    obs: ObsLike | None = None,
+    *,
+    resolution: ResolutionLike = None,
+    resonances: int | Sequence[Sequence[Any]] | np.ndarray | None = None,
+    background: int | ZfitPDF | None = None,
+    radiation: InitialStateRadiation | None = None,
+    exclude: ExcludeLike = (),
+    constraints: Any = None,
+    false_alarm: float = 0.01,
+) -> SpectrumFit:
+    """Find the resonances in a spectrum, choose its background, and measure their masses and widths.
+
+    Peaks, dips and steps all count. The errors include the doubt about the background's choice.
+
+    Parameters
+    ----------
+    data : array, zfit.Data, histogram, Points, or a list of Channel
+        Whatever `fit` takes; measured points; or up to 50 channels, which share their masses and widths.
+    obs : zfit.Space or (low, high), optional
+        The window. By default that of a background PDF, or else of the histogram, ``zfit.Data`` or points.
+    resolution : float, zfit parameter, callable, zfit PDF or array, optional
+        As for `fit`. For points it is the energy spread, and an array gives a sigma for each, in their order.
+    resonances : int or list of (m, gamma), optional
+        By default they are counted, up to 20. An int finds that many. In a list, each mass and width is None
+        to search, a number to start from, a range ``(low, high)``, or a ``zfit.Parameter`` to use as it is.
+    background : int or zfit PDF, optional
+        By default the exponential of a polynomial is chosen, in x or in ln x. An int is the degree of one in
+        x. A PDF is used as `fit` uses it; each channel that takes it from here has a yield of its own.
+        Points take a plain polynomial. Unless this and `resonances` are both given, points that stray are
+        left out, and errors that the points scatter beyond are enlarged, each with a warning.
+    radiation : InitialStateRadiation, optional
+        For points that are a visible cross section.
+    exclude, constraints
+        As for `fit`. A channel's own `exclude` replaces that of the call.
+    false_alarm : float, default 0.01
+        The chance that a spectrum is given one resonance too many, anywhere in the window.
+
+    Returns
+    -------
+    SpectrumFit
+
+    Warns
+    -----
+    F2FWarning
+        For each warning about the result.
+
+    Examples
+    --------
+    >>> for resonance in fit_spectrum(masses, (50, 200), resolution=2).resonances:  # doctest: +SKIP
+    ...     print(resonance.m, resonance.gamma, resonance.significance)
+    """
+    call = Channel(
+        data, obs, resolution=resolution, background=background, radiation=radiation, exclude=exclude
+    )
+    conclusion = conclude(read_request(call, resonances, constraints, false_alarm))
+    return SpectrumMeasurement(conclusion.solved, conclusion.verdict, conclusion).publish()
+
+
+@dataclass(frozen=True, eq=False)
+class SpectrumMeasurement(FinishedFit[SpectrumFit]):
+    """The first poles of its problem are the resonances, by mass."""
+
+    conclusion: Conclusion
+
+    @property
+    def labels(self) -> list[tuple[str, str]]:
+        """Each channel's label if there are several, and its observable."""
+        return labels_of(self.conclusion.request.sources)
+
+    @cached_property
+    def zfit(self) -> ZfitObjects:
+        """The same fit in zfit's terms."""
+        return zfit_side.ZfitObjects(self.solved, "spectrum")
+
+    def name_of(self, pole: int, part: str) -> str:
+        """Return the key of a resonance's "m" or "gamma"."""
+        return self.solved.problem.parameters.names[self.solved.problem.poles[pole, int(part == "gamma")]]
+
+    def toys(
+        self, n_toys: int, seed: Seed, executor: Executor | None, progress: bool, checkpoint: Any
+    ) -> SpectrumToys:
+        """Return the study."""
+        return toys_of(self.conclusion, n_toys, seed, executor, progress, checkpoint)
+
+    def frozen(self) -> SpectrumFit:
+        """Return the result."""
+        conclusion, problem = self.conclusion, self.solved.problem
+        resonances = tuple(map(self._resonance, range(len(conclusion.significances))))
+        parameters, covariance = self._listed(problem.poles[: len(resonances)].ravel().tolist())
+        channels = tuple(
+            ChannelSummary(
+                source.label,
+                source.data.describe() + " with radiation" * bool(source.radiation),
+                source.data.window,
+                *choice.described,
+            )
+            for source, choice in zip(conclusion.request.sources, conclusion.choices, strict=True)
+        )
+        goodness, warnings = conclusion.verdict
+        return SpectrumFit(
+            resonances,
+            self.solved.valid,
+            warnings,
+            goodness.p_value,
+            parameters,
+            covariance,
+            self._backgrounds(),
+            channels,
+            goodness.chi2,
+            goodness.dof,
+            conclusion.request.false_alarm,
+            self,
+        )
+
+    def _errors_without_choice(self, index: int) -> Errors | None:
+        return self.solved.problem.errors(self.solved.minimum) if self.conclusion.tried else None
+
+    def _resonance(self, pole: int) -> Resonance:
+        problem = self.solved.problem
+        m, gamma = self._estimates(problem.poles[pole])
+        n_sym = self._estimates([each.places("n_sym")[pole] for each in problem.channels])
+        n_asym = self._estimates([each.places("n_asym")[pole] for each in problem.channels])
+        return Resonance(m, gamma, n_sym, n_asym, self.conclusion.significances[pole], pole, self)
+
+    def _backgrounds(self) -> tuple[TriedBackground, ...]:
+        conclusion, solved = self.conclusion, self.solved
+        poles = solved.problem.poles[: len(conclusion.significances)].T
+        found = [(each.channel, each.alternative.choice, *each[2:]) for each in conclusion.tried]
+        found += [
+            (channel, choice, 1.0, solved.minimum.values, solved.errors.standard)
+            for channel, choice in enumerate(conclusion.choices)
+            if not any(each.channel == channel for each in conclusion.tried)
+        ]
+        return tuple(
+            TriedBackground(
+                channel,
+                *choice.described,
+                weight,
+                *(tuple(map(Estimate, values[at].tolist(), errors[at].tolist())) for at in poles),
+            )
+            for channel, choice, weight, values, errors in sorted(found, key=lambda each: (each[0], -each[2]))
+        )

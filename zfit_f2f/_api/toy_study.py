@@ -1,0 +1,216 @@
+"""Fitting many toys."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import os
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._data.arguments import ObsLike, Seed, as_count, as_number, is_integer, stream
+from .._data.exclusion import Stretches, as_stretches, cut_to
+from .._data.reading import observable_of, read_data
+from .._fit.checks.verdict import judge
+from .._fit.parallel import MAX_TOYS, check_executor
+from .._lazy import zfit_side
+from .._model.parameters import Slot, among
+from .._model.problem import Problem
+from .._model.setup import PoleSlots, Setup
+from .._warnings import warn
+from .channels import Channel, read_for_one
+from .checkpoint import run_toys
+from .fit import solve_one
+from .results.estimates import plain
+from .results.toys import ToyStudy, collect
+from .spectrum_toys import Truth
+
+if TYPE_CHECKING:
+    from zfit.interface import ZfitPDF
+
+_FIT_OPTIONS = ("resolution", "m", "gamma", "remainder", "envelope", "exclude", "constraints")
+
+
+def toy_study(
+    truth: ZfitPDF,
+    background: ZfitPDF | int,
+    n_toys: int,
+    *,
+    obs: ObsLike | None = None,
+    seed: Seed = None,
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+    true_m: float | None = None,
+    true_gamma: float | None = None,
+    **fit_options: Any,
+) -> ToyStudy:
+    """Draw toys from a PDF and `fit` each, to see the bias, the pulls and the coverage.
+
+    Parameters
+    ----------
+    truth : zfit PDF
+        Any extended PDF that covers the window, at its present values. Each toy's size is Poisson
+        distributed. A binned PDF gives histograms.
+    background : int or zfit PDF
+        As for `fit`. Its parameters are left as they are. A template's simulation is not drawn anew.
+    n_toys : int
+    obs : zfit.Space or (low, high), optional
+        The window, if the background is a degree. By default that of `truth`.
+    seed : int or numpy.random.Generator, optional
+        A toy's numbers depend only on the seed and its index, not on the executor or on `n_toys`.
+    executor : concurrent.futures.Executor, optional
+        A process pool, or Dask's ``client.get_executor()``. By default the toys run in this process.
+    checkpoint : path, optional
+        A file that each finished toy is added to. The same call resumes from it, also with more toys. With
+        no `seed` it takes the file's.
+    progress : bool, default True
+        Show a progress bar.
+    true_m, true_gamma : float, optional
+        What pulls refer to. By default, the resonance in `truth` if that is one of our PDFs.
+    **fit_options
+        `resolution`, `m`, `gamma`, `remainder`, `envelope`, `exclude` and `constraints`, as for `fit`. Each
+        toy draws a constraint's centre anew: about the parameter's value if `truth` holds it, and else about
+        the centre that was given.
+
+    Returns
+    -------
+    ToyStudy
+
+    Warns
+    -----
+    F2FWarning
+        Once for each kind of warning that the fits gave, and if any fit failed.
+    """
+    n_toys = as_count(n_toys, "n_toys", 1, MAX_TOYS)
+    check_executor(executor)
+    if unknown := sorted(fit_options.keys() - set(_FIT_OPTIONS)):
+        raise TypeError(f"{unknown[0]} is not an option of fit, which has {', '.join(_FIT_OPTIONS)}.")
+    if obs is None and is_integer(background):
+        obs = zfit_side.space_of_truth(truth)
+    window = observable_of(None, obs, background).window
+    exclude = as_stretches(fit_options.pop("exclude", ()), window)
+    table = zfit_side.tabulate(truth, window)
+    # The model is read beside one stand-in for all toys.
+    call = Channel(
+        ([1.0], window), obs, resolution=fit_options.pop("resolution", None), background=background
+    )
+    arguments = read_for_one(call, **fit_options)
+    pole, (setup,) = arguments.pole, arguments.setups
+    if table.binned:
+        expected = read_data((table.counts, table.edges), window, name="truth", exclude=exclude).histogram
+        Problem([pole], [setup], [expected]).require_enough(expected.n_bins, "bins")
+    true_m, true_gamma = (
+        found if given is None else as_number(given, name)
+        for name, given, found in zip(
+            ("true_m", "true_gamma"), (true_m, true_gamma), zfit_side.resonance_of(truth), strict=True
+        )
+    )
+
+    in_truth = truth.get_params(floating=None, is_yield=None)
+    tied = [
+        np.array(
+            [
+                zfit_side.present_value(p) if among(p, in_truth) else centre
+                for p, centre in zip(prior.sources, prior.centre, strict=True)
+            ]
+        )
+        for prior in setup.priors
+    ]
+    job = _Toy(table, pole, setup, exclude, tied)
+
+    records, entropy = run_toys(job, n_toys, seed, executor, progress, checkpoint, lambda: _settings(job))
+    study = collect(records, true_m, true_gamma, entropy)
+    warn(study.warnings)
+    return study
+
+
+@dataclasses.dataclass(frozen=True)
+class _Toy:
+    truth: Truth
+    pole: PoleSlots
+    setup: Setup
+    exclude: Stretches
+    tied: list[np.ndarray]
+    entropy: int = 0
+    keys = "m", "m_error", "gamma", "gamma_error"
+
+    def __call__(self, index: int) -> dict[str, Any]:
+        drawn = self.truth.draw(rng := stream(self.entropy, index))
+        priors = tuple(
+            prior.drawn(true, rng) for prior, true in zip(self.setup.priors, self.tied, strict=True)
+        )
+        try:
+            data = read_data(drawn, self.setup.background.window, name="the toy", exclude=self.exclude)
+            solved = solve_one(self.pole, [self.setup._replace(priors=priors)], [data])
+            warnings = list(judge(solved).warnings)
+        except (ValueError, ArithmeticError) as error:
+            numbers = [math.nan] * 4
+            valid = False
+            warnings = [f"The fit could not be made: {error}"]
+        else:
+            numbers = [
+                each[at]
+                for at in solved.problem.poles[0]
+                for each in (solved.minimum.values, solved.errors.standard)
+            ]
+            valid = solved.valid
+        estimates = dict(zip(self.keys, map(plain, numbers), strict=True))
+        return {"toy": index, **estimates, "valid": valid, "warnings": warnings}
+
+
+def _settings(job: _Toy) -> dict[str, Any]:
+    """Return what decides a study's numbers. Parameters' names do not: they differ between programs."""
+    truth, pole, setup = job.truth, job.pole, job.setup
+    (mass, width), background, resolution = pole, setup.background, setup.resolution
+
+    def described(
+        slots: Sequence[Slot], before: Sequence[Slot] = (), *, with_starts: bool = True
+    ) -> list[Any]:
+        return [
+            [
+                bool(slot.floating),
+                plain(slot.lower),
+                plain(slot.upper),
+                float(slot.start) if with_starts or not slot.floating else None,
+            ]
+            for slot in slots
+            if slot.source is None or not among(slot.source, (other.source for other in before))
+        ]
+
+    x = np.linspace(*background.window, 17)
+    knots = [Slot("knot", each, floating=False) for each in background.knots]
+    shape: list[Any] = [described([*background.slots, *knots], pole, with_starts=False)]
+    if (
+        background.pdf is None or type(background.pdf) is zfit_side.SmoothBackground
+    ):  # no matter where these start
+        shape.insert(0, getattr(background.pdf, "log", False))
+    else:
+        shape.append(np.ravel(background.pdf.pdf(x)).tolist())
+        shape += [float(np.abs(each.whitening).sum()) for each in background.constraints]
+    cores = [resolution.core(m, resolution.parameters.start) for m in np.clip(x, mass.lower, mass.upper)]
+    optional = {
+        "exclude": [list(each) for each in cut_to(job.exclude, background.window)],
+        "constraints": [
+            np.hstack([true, prior.centre, prior.whitening.ravel()]).tolist()
+            for prior, true in zip(setup.priors, job.tied, strict=True)
+        ],
+    }
+    return {
+        "truth": truth.describe(),
+        "background": [*background.window, *shape],
+        "resolution": [
+            cores[0].shift,
+            described(resolution.parameters.slots, [*pole, *background.slots]),
+            [core.sigma for core in cores],
+            cores[0].height_at_ends,
+        ],
+        "m": described([mass]),
+        "gamma": described([width]),
+        "remainder": setup.n_remainder,
+        "envelope": setup.envelope,
+        **{name: value for name, value in optional.items() if value},
+    }

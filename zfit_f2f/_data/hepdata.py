@@ -1,0 +1,364 @@
+"""One table of a HEPData submission, read from its YAML or JSON file."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+import reprlib
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .arguments import is_integer
+from .yaml_documents import USE_THE_DOWNLOAD, load_documents
+
+MAX_ROWS = 5000  # the covariance then takes 200 MB
+MAX_CORRELATED = 5000
+
+_DECIMAL = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_NUMBER = re.compile(_DECIMAL)
+_RANGE = re.compile(rf"{_DECIMAL}\s*(?:-|\N{{EN DASH}}|to)\s*{_DECIMAL}", re.IGNORECASE)
+_LIMIT = re.compile(rf"(?:[<>]=?|[≤≥])\s*{_DECIMAL}")
+_INFINITY = re.compile(r"[+-]?\.?inf(?:inity)?", re.IGNORECASE)
+_TOTAL = re.compile(r"tot(?:al)?\.?(?:[ _,]*(?:err|unc)[a-z.]*)?|stat\.? ?\+ ?syst?\.?", re.IGNORECASE)
+_BLANKS = frozenset({"", "-", "--", "\N{EN DASH}", "\N{EM DASH}"})
+_NOT_A_NUMBER = frozenset({"nan", ".nan"})
+
+
+class HepTable(NamedTuple):
+    """Rows in the file's order. `error` is a vector or a covariance matrix, and `warnings` are sentences.
+
+    `shifts` has a column for each correlated source in that matrix.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    error: np.ndarray
+    widths: np.ndarray
+    shifts: np.ndarray
+    warnings: tuple[str, ...]
+
+
+class _Place(NamedTuple):
+    x: float
+    width: float
+    stated: float | None = None  # the `value` beside a bin's ends
+
+
+class _Error(NamedTuple):
+    """How far a value moves when one source of error is varied up (`plus`) and down (`minus`)."""
+
+    label: str
+    plus: float
+    minus: float
+
+    @property
+    def shift(self) -> float:
+        """The mean of the sizes below and above the value, with the sign of the response to the source."""
+        down = max(0.0, -self.plus, -self.minus)
+        up = max(0.0, self.plus, self.minus)
+        return math.copysign((down + up) / 2, self.plus - self.minus or self.plus)
+
+    @property
+    def has_one_sign(self) -> bool:
+        return min(self.plus, self.minus) > 0 or max(self.plus, self.minus) < 0
+
+
+class _Row(NamedTuple):
+    number: int
+    place: _Place
+    y: float
+    errors: list[_Error]
+
+
+class _LeftOutError(Exception):
+    """A row is no measured point. The argument names what it lacks."""
+
+
+def read_hepdata(path: Any, column: Any, correlated: Any) -> HepTable:
+    """Return one dependent variable against the independent one."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be the name of a file, not {type(path).__name__}.")
+    if not is_integer(column):
+        raise TypeError(f"column must be an integer, which counts from 0, not {column!r}.")
+    labels, name = _as_labels(correlated), os.fspath(path)
+    try:
+        table = _only_table(load_documents(Path(name).expanduser()))
+        rows, left_out = _read_rows(*_columns(table, int(column)))
+        error, shifts = _combine_errors(rows, labels)
+    except ValueError as refusal:
+        raise ValueError(f"In {name}: {refusal}") from None
+    warnings = [*left_out, *_check_places(rows), *_check_errors(rows)]
+    x, y, widths = map(np.array, zip(*((row.place.x, row.y, row.place.width) for row in rows), strict=True))
+    return HepTable(x, y, error, widths, shifts, tuple(f"In {name}: {warning}" for warning in warnings))
+
+
+def _as_labels(correlated: Any) -> list[str]:
+    is_collection = isinstance(correlated, Iterable) and not isinstance(correlated, str)
+    labels = list(correlated) if is_collection else [correlated]
+    if not all(isinstance(label, str) for label in labels):
+        raise TypeError(f"correlated must be an error's label or a list of labels, not {correlated!r}.")
+    return list(dict.fromkeys(label.strip() for label in labels))
+
+
+def _only_table(documents: list[Any]) -> dict[str, Any]:
+    mappings = [document for document in documents if isinstance(document, dict)]
+    tables = [each for each in mappings if each.keys() & {"independent_variables", "dependent_variables"}]
+    if len(tables) == 1:
+        return tables[0]
+    if tables:
+        raise ValueError(f"the file holds {len(tables)} tables. Save the one you need in a file of its own.")
+    if files := [each["data_file"] for each in mappings if isinstance(each.get("data_file"), str)]:
+        raise ValueError(
+            f"this is a submission.yaml, which only lists the tables. Pass one of {_listed(files)}."
+        )
+    if any(each.keys() >= {"headers", "values"} or "data_tables" in each for each in mappings):
+        raise ValueError(f'this is the web site\'s "JSON" download, in another layout. {USE_THE_DOWNLOAD}')
+    cause = "this is no table, for it has no dependent_variables" if documents else "the file is empty"
+    raise ValueError(f"{cause}. {USE_THE_DOWNLOAD}")
+
+
+def _columns(table: dict[str, Any], column: int) -> tuple[list[Any], list[Any]]:
+    """Return the entries of the independent variable and of one dependent variable."""
+    independent, dependent = (_variables(table, f"{kind}_variables") for kind in ("independent", "dependent"))
+    if not independent:
+        raise ValueError("the table has no independent variable to serve as x. Take one that has a spectrum.")
+    if len(independent) > 1:
+        raise ValueError(
+            f"the table has {len(independent)} independent variables, {_listed(map(_name_of, independent))}. "
+            "Take a table that has one, or pass a slice of this one to Points as arrays."
+        )
+    if not dependent:
+        raise ValueError("the table has no dependent variable to serve as y. Take one that has a spectrum.")
+    if not 0 <= column < len(dependent):
+        raise ValueError(
+            f"column must be between 0 and {len(dependent) - 1}, not {column}. "
+            f"The dependent variables are {_listed(map(_name_of, dependent))}."
+        )
+    places, values = independent[0]["values"], dependent[column]["values"]
+    if len(places) != len(values):
+        raise ValueError(
+            f"the independent variable has {len(places)} rows, but column {column} has {len(values)}. "
+            "Give each the same rows, with '-' for a missing value."
+        )
+    if len(values) > MAX_ROWS:
+        raise ValueError(f"the table has {len(values)} rows, over the limit of {MAX_ROWS}. Cut it down.")
+    return places, values
+
+
+def _variables(table: dict[str, Any], key: str) -> list[dict[str, Any]]:
+    variables = table.get(key) or []
+    if not all(isinstance(each, dict) and isinstance(each.get("values"), list) for each in variables):
+        raise ValueError(f"{key} must be a list of variables, each with a list of values. {USE_THE_DOWNLOAD}")
+    return variables
+
+
+def _name_of(variable: dict[str, Any]) -> str:
+    name = header.get("name") if isinstance(header := variable.get("header"), dict) else None
+    return name if isinstance(name, str) else ""
+
+
+def _read_rows(places: list[Any], values: list[Any]) -> tuple[list[_Row], list[str]]:
+    """Return the rows that are measured points, and sentences about the others."""
+    rows, lacking = [], defaultdict(list)
+    for number, (place, value) in enumerate(zip(places, values, strict=True), start=1):
+        try:
+            rows.append(_read_row(number, place, value))
+        except _LeftOutError as lack:
+            lacking[str(lack)].append(number)
+        except ValueError as refusal:
+            raise ValueError(f"in row {number}, {refusal}") from None
+    if not rows and "an error above zero" in lacking:
+        raise ValueError(
+            "the column has no errors, or only zeros. Take another column, or pass arrays with your own "
+            "errors to Points."
+        )
+    if not rows:
+        cause = f"every row lacks {' or '.join(lacking)}" if lacking else "the table has no rows"
+        raise ValueError(f"{cause}. Take another column or table.")
+    return rows, [
+        f"{len(lost)} of {len(values)} rows {'is' if len(lost) == 1 else 'are'} left out for want of {lack}: "
+        f"{_named_rows(lost)}."
+        for lack, lost in lacking.items()
+    ]
+
+
+def _read_row(number: int, place_entry: Any, entry: Any) -> _Row:
+    _require_keys(entry, {"value"}, {"errors"}, "{value: 1.5, errors: [...]}")
+    if _is_missing(text := _text(entry["value"])):
+        raise _LeftOutError("a value")
+    place, y = _read_place(place_entry), _number(text, "the value")
+    if not isinstance(listed := entry.get("errors") or [], list):
+        raise ValueError(f"errors is {reprlib.repr(listed)}. Write a list, as [{{symerror: 0.1}}].")
+    errors = [_read_error(each, y) for each in listed]
+    total = math.hypot(*(error.shift for error in errors))
+    if total == 0:
+        raise _LeftOutError("an error above zero")
+    if not 1e-150 < total < 1e150:
+        raise ValueError(f"the error of {total:g} cannot be squared in floating point. Use other units.")
+    return _Row(number, place, y, errors)
+
+
+def _read_place(entry: Any) -> _Place:
+    _require_keys(entry, set(), {"value", "low", "high"}, "{value: 1.5} or {low: 1, high: 2}")
+    value, *ends = (_text(entry.get(key, "")) for key in ("value", "low", "high"))
+    if all(map(_is_missing, ends)):
+        if _is_missing(value):
+            raise _LeftOutError("a value")
+        if _LIMIT.fullmatch(value) or _INFINITY.fullmatch(value):
+            raise _LeftOutError("a bin's end")
+        return _Place(_number(value, "x"), 0.0)
+    if any(_is_missing(end) or _INFINITY.fullmatch(end) for end in ends):
+        raise _LeftOutError("a bin's end")
+    low, high = (_number(end, "the bin's end") for end in ends)
+    if low > high:
+        raise ValueError(f"the bin's low ({low:g}) is above its high ({high:g}). Swap or mend them.")
+    # A model is averaged over x +- width / 2, so any x but the middle would move the bin.
+    return _Place((low + high) / 2, high - low, float(value) if _NUMBER.fullmatch(value) else None)
+
+
+def _read_error(entry: Any, y: float) -> _Error:
+    kind = "asymerror" if isinstance(entry, dict) and "asymerror" in entry else "symerror"
+    _require_keys(entry, {kind}, {"label"}, "{symerror: 0.1, label: 'a,b'}, or with asymerror in its place")
+    if not isinstance(label := entry.get("label", ""), str):
+        raise ValueError(f"the label {reprlib.repr(label)} is not text. Put it in quotes.")
+    if kind == "symerror":
+        plus = _absolute(entry[kind], y)
+        return _Error(label.strip(), plus, -plus)
+    _require_keys(
+        sides := entry[kind], {"plus", "minus"}, set(), "{plus: 0.2, minus: -0.1}, with '' for none"
+    )
+    return _Error(label.strip(), _absolute(sides["plus"], y), _absolute(sides["minus"], y))
+
+
+def _absolute(error: Any, y: float) -> float:
+    """Return an error in the units of y. A percentage takes the sign of y, as a normalisation does."""
+    if (text := _text(error)) in _BLANKS:
+        return 0.0
+    if text.endswith("%"):
+        return _number(text[:-1].rstrip(), "the percentage") * y / 100
+    return _number(text, "the error")
+
+
+def _require_keys(entry: Any, required: set[str], optional: set[str], form: str) -> None:
+    # A stray key is never harmless: {value: 1,5} is valid YAML for the value 1 and a key 5.
+    if not (isinstance(entry, dict) and required <= entry.keys() <= required | optional):
+        stray = [key for key in entry if key not in required | optional] if isinstance(entry, dict) else []
+        cause = f"has the stray key {_listed(stray[:1])}" if stray else "is not in HEPData's form"
+        raise ValueError(f"{reprlib.repr(entry)} {cause}. Write it as {form}.")
+
+
+def _text(scalar: Any) -> str:
+    if not isinstance(scalar, str):
+        raise ValueError(f"{reprlib.repr(scalar)} stands in place of a number. Write one number.")
+    return scalar.strip().replace("\N{MINUS SIGN}", "-")
+
+
+def _is_missing(text: str) -> bool:
+    return text in _BLANKS or text.lower() in _NOT_A_NUMBER
+
+
+def _number(text: str, name: str) -> float:
+    if _NUMBER.fullmatch(text) and math.isfinite(number := float(text)):
+        return number
+    if _LIMIT.fullmatch(text):
+        cause = "a limit, not a measurement. Write '-' for the row's value to leave it out"
+    elif name == "x" and _RANGE.fullmatch(text):
+        cause = "a range in words. Write a bin as {low: 1, high: 2}"
+    else:
+        cause = (
+            "not a finite number. Write one such as 1.5 or 2e-3, or '-' for the row's value to leave it out"
+        )
+    raise ValueError(f"{name} {reprlib.repr(text)} is {cause}.")
+
+
+def _combine_errors(rows: list[_Row], correlated: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the errors or the covariance, whose diagonal is the same, and the correlated sources' shifts."""
+    shared = set(correlated)
+    own = np.array([math.hypot(*(e.shift for e in row.errors if e.label not in shared)) for row in rows])
+    if not correlated:
+        return own, np.zeros((len(rows), 0))
+    shifts = _correlated_shifts(rows, correlated)
+    bare = shifts[own == 0]
+    if len(bare) and (
+        len(bare) > bare.shape[1]
+        or np.linalg.matrix_rank(bare / np.abs(bare).max(axis=1, keepdims=True)) < len(bare)
+    ):
+        bare_rows = [rows[index].number for index in np.flatnonzero(own == 0)]
+        raise ValueError(
+            f"all errors of {_named_rows(bare_rows)} are correlated, so the covariance matrix is singular. "
+            "Leave the statistical error out of correlated."
+        )
+    covariance = shifts @ shifts.T
+    covariance[np.diag_indices(len(rows))] += own**2
+    return covariance, shifts
+
+
+def _correlated_shifts(rows: list[_Row], correlated: list[str]) -> np.ndarray:
+    """Return a column for each source. A label that a row repeats stands for as many sources, in order."""
+    found: dict[str, dict[int, list[float]]] = {}
+    for index, row in enumerate(rows):
+        for error in row.errors:
+            if error.label:
+                found.setdefault(error.label, {}).setdefault(index, []).append(error.shift)
+    if unknown := [label for label in correlated if label not in found]:
+        known = f"Choose from {_listed(found, 40)}" if found else "The errors have no labels: add some"
+        raise ValueError(f"correlated names {_listed(unknown)}, but no error has such a label. {known}.")
+    blocks, sources = [], 0
+    for label in correlated:
+        count, *other_counts = {len(shifts) for shifts in found[label].values()}
+        if other_counts:
+            raise ValueError(
+                f"the label {label!r} occurs more often in some rows than in others, so its errors cannot be "
+                "paired. Give each source its own label."
+            )
+        if (sources := sources + count) > MAX_CORRELATED:
+            raise ValueError(f"correlated names over {MAX_CORRELATED} sources. Pass a covariance to Points.")
+        blocks.append(block := np.zeros((len(rows), count)))
+        block[list(found[label])] = list(found[label].values())
+    return np.hstack(blocks)
+
+
+def _check_places(rows: list[_Row]) -> Iterable[str]:
+    stated_in_bin: dict[tuple[float, float], float] = {}
+    at_odds = []
+    for number, (x, width, stated), _, _ in rows:
+        if stated is not None:
+            is_outside = abs(stated - x) > width / 2 + 4 * math.ulp(abs(x) + width)
+            if is_outside or stated_in_bin.setdefault((x, width), stated) != stated:
+                at_odds.append(number)
+    if at_odds:
+        yield (
+            f"the value of x lies outside its bin, or differs from another in the same bin, in "
+            f"{_named_rows(at_odds)}. The bins are used. If the values are meant, delete low and high."
+        )
+
+
+def _check_errors(rows: list[_Row]) -> Iterable[str]:
+    errors = [error for row in rows for error in row.errors]
+    if one_sign := dict.fromkeys(error.label for error in errors if error.has_one_sign):
+        where = [row.number for row in rows if any(error.has_one_sign for error in row.errors)]
+        yield (
+            f"plus and minus have the same sign in {_named_rows(where)}, for the errors labelled "
+            f"{_listed(one_sign)}. Such an error is one-sided, and enters with half its larger size. If "
+            "minus is meant as a size below the value, write it with a minus sign."
+        )
+    beside_others = dict.fromkeys(error.label for row in rows if len(row.errors) > 1 for error in row.errors)
+    if totals := [label for label in beside_others if _TOTAL.fullmatch(label)]:
+        yield (
+            f"the error {_listed(totals)} is added in quadrature to the others. If it is their sum, they "
+            "count twice: delete it from the file."
+        )
+
+
+def _named_rows(row_numbers: Sequence[int]) -> str:
+    return f"row{'s' * (len(row_numbers) > 1)} {_listed(row_numbers)}"
+
+
+def _listed(items: Iterable[str | int], most: int = 8) -> str:
+    shown = [repr(item[:200] if isinstance(item, str) else item) for item in items]
+    return ", ".join(shown[:most]) + f" and {len(shown) - most} more" * (len(shown) > most)

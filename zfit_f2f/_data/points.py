@@ -1,0 +1,232 @@
+"""Measured points, such as a table of cross sections."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._math.arrays import make_read_only
+from .._warnings import warn
+from .arguments import is_number
+from .hepdata import MAX_ROWS, read_hepdata
+from .reading import read_array
+
+MAX_POINTS = 100_000
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Points:
+    """Measured points, such as a cross section against the collision energy. `fit_spectrum` takes them.
+
+    Parameters
+    ----------
+    x, y : array
+        Up to 100,000 places and values, or 5000 with a covariance matrix. They keep their order, and a
+        place may occur twice.
+    error : array, (down, up) or matrix
+        Each point's error; a tuple of those below and above, whose mean is used; or a covariance matrix.
+    widths : float or array, optional
+        Full bin widths about `x`, over which a model is averaged. By default it is taken at `x`.
+
+    Attributes
+    ----------
+    x, y, widths : numpy.ndarray
+        Read-only copies. `widths` holds zeros where there are no bins.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    widths: np.ndarray
+    _spread: np.ndarray  # the variances if they are all there is, and else the covariance
+    _warnings: tuple[str, ...]
+    _shifts: np.ndarray
+
+    def __init__(
+        self, x: ArrayLike, y: ArrayLike, error: ArrayLike, *, widths: ArrayLike | None = None
+    ) -> None:
+        x = read_array(x, "x")
+        if not 1 <= x.size <= MAX_POINTS:
+            raise ValueError(f"x must hold between 2 and {MAX_POINTS} points, not {x.size}.")
+        y = one_each(y, "y", x.size)
+        widths = one_each(0.0 if widths is None else widths, "widths", x.size, shared=True)
+        if (widths < 0).any():
+            raise ValueError(f"widths must be non-negative, but the smallest is {widths.min():g}.")
+        arrays = {
+            "x": x.copy(),
+            "y": y.copy(),
+            "widths": widths.copy(),
+            "_spread": _spread_of(error, x.size),
+        }
+        make_read_only(*arrays.values())
+        vars(self).update(arrays, _warnings=(), _shifts=np.zeros((x.size, 0)))
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """The covariance matrix."""
+        make_read_only(matrix := np.diag(self._spread) if self._spread.ndim == 1 else self._spread)
+        return matrix
+
+    def __repr__(self) -> str:
+        return f"<Points: {self.x.size:,} from {self.x.min():g} to {self.x.max():g}>"
+
+    @classmethod
+    def from_hepdata(
+        cls, path: str | os.PathLike[str], *, column: int = 0, correlated: str | Sequence[str] = ()
+    ) -> Points:
+        """Read one table of a HEPData submission, as in its "YAML" download.
+
+        Parameters
+        ----------
+        path : str or path
+            The table's own file, in YAML or JSON.
+        column : int, default 0
+            Which dependent variable to read.
+        correlated : list of str, optional
+            The labels of errors that are fully correlated between the points, with their signs. All others
+            add in quadrature. One that is in proportion to the values is a normalisation: it widens the
+            errors of yields, and changes no count, mass or width.
+
+        Returns
+        -------
+        Points
+
+        Raises
+        ------
+        ValueError
+            If the file is no such table, or is too large. The message names the cause and the way out.
+
+        Warns
+        -----
+        F2FWarning
+            If rows are left out, for want of a value or of a bin's end. A fit of the points says so again.
+        """
+        table = read_hepdata(path, column, correlated)
+        try:
+            points = cls(table.x, table.y, table.error, widths=table.widths)
+        except ValueError as error:
+            raise ValueError(f"In {os.fspath(path)}: {error}") from error
+        warn(table.warnings)
+        return points._from_table(table.warnings, table.shifts)
+
+    def between(self, low: float, high: float) -> Points:
+        """Return the points with x from `low` to `high`.
+
+        Parameters
+        ----------
+        low, high : float
+
+        Returns
+        -------
+        Points
+        """
+        kept = lying_between(self.x, low, high)
+        spread = part_of(self._spread, kept)
+        error = np.sqrt(spread) if spread.ndim == 1 else spread
+        points = Points(self.x[kept], self.y[kept], error, widths=self.widths[kept])
+        return points._from_table(self._warnings, self._shifts[kept])
+
+    def _from_table(self, warnings: Sequence[str], shifts: np.ndarray) -> Points:
+        vars(self).update(_warnings=tuple(warnings), _shifts=shifts)
+        return self
+
+
+class CrossSections(NamedTuple):
+    """A table of measured points, named as the arguments of `fit_cross_section`. It serves as `Points` do.
+
+    Attributes
+    ----------
+    x, y, error, widths : numpy.ndarray
+        The energies, the cross sections, their errors and the full widths of the bins.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    error: np.ndarray
+    widths: np.ndarray
+
+    def between(self, low: float, high: float) -> CrossSections:
+        """Return the points with x from `low` to `high`."""
+        kept = lying_between(self.x, low, high)
+        return CrossSections(*(column[kept] for column in self))
+
+
+def part_of(spread: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Return the variances, or the covariance, of some points. A diagonal matrix becomes variances."""
+    part = spread[kept] if spread.ndim == 1 else spread[np.ix_(kept, kept)]
+    return part.diagonal() if part.ndim == 2 and np.count_nonzero(part) == len(part) else part
+
+
+def points_in(data: Any) -> Points | None:
+    """Return a caller's data as points, or None if they are something else."""
+    if isinstance(data, CrossSections):
+        return Points(data.x, data.y, data.error, widths=data.widths)
+    return data if isinstance(data, Points) else None
+
+
+def lying_between(x: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Return a mask that is not empty. A place that a change of unit has rounded off an end counts."""
+    if not (is_number(low) and is_number(high)):
+        raise TypeError(f"low and high must be numbers, not {low!r} and {high!r}.")
+    rounding = 4 * math.ulp(np.abs(x).max())
+    if not (kept := (x >= low - rounding) & (x <= high + rounding)).any():
+        raise ValueError(f"No point lies between {low:g} and {high:g}: x spans {x.min():g} to {x.max():g}.")
+    return kept
+
+
+def _spread_of(error: Any, size: int) -> np.ndarray:
+    if isinstance(error, tuple) and len(error) == 2 and (size != 2 or np.ndim(error[0]) == 1):
+        down, up = (one_each(each, f"error[{index}]", size, shared=True) for index, each in enumerate(error))
+        if (up < 0).any() or down.min() < 0 < down.max():
+            raise ValueError("error, a tuple (down, up), must hold the errors' sizes, but some are negative.")
+        errors = (np.abs(down) + up) / 2
+    elif not is_number(error) and np.ndim(error) == 2 and (np.shape(error)[1] != 1 or size == 1):
+        return _covariance(read_array(error, "error", ndim=2), size)
+    else:
+        errors = one_each(error, "error", size, shared=True)
+    if (errors <= 0).any():
+        raise ValueError(f"error must be positive, but is {errors.min():g} at index {errors.argmin()}.")
+    return errors**2
+
+
+def one_each(values: Any, name: str, size: int, *, shared: bool = False) -> np.ndarray:
+    """Return a number for each point. One that is `shared` may stand for all."""
+    array = read_array(np.full(size, values) if shared and is_number(values) else values, name)
+    if array.size != size:
+        raise ValueError(f"{name} has {array.size} entries, but x has {size}.")
+    return array
+
+
+def _covariance(matrix: np.ndarray, size: int) -> np.ndarray:
+    if matrix.shape != (size, size):
+        raise ValueError(
+            f"error must be a vector or a {size} by {size} covariance matrix, not of shape {matrix.shape}. "
+            "Give asymmetric errors as a tuple (down, up)."
+        )
+    if size > MAX_ROWS:
+        raise ValueError(f"error is a covariance matrix of {size} points; the limit is {MAX_ROWS}.")
+    variances = np.diag(matrix)
+    if (variances <= 0).any():
+        raise ValueError(
+            f"error, a covariance matrix, is not positive definite: variance {variances.argmin()} is "
+            f"{variances.min():g}."
+        )
+    if np.count_nonzero(matrix) == size:
+        return variances.copy()
+    correlation = matrix / np.outer(np.sqrt(variances), np.sqrt(variances))
+    if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-6):
+        raise ValueError("error, a covariance matrix, is not symmetric.")
+    try:
+        np.linalg.cholesky(correlation - 1e-12 * np.eye(size))
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "error, a covariance matrix, is not positive definite: its correlation matrix has the "
+            f"eigenvalue {np.linalg.eigvalsh(correlation)[0]:.2g}."
+        ) from None
+    return (matrix + matrix.T) / 2

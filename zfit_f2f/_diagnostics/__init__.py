@@ -1,1 +1,0 @@
-"""Doubts about a result. Each is a small function that yields sentences."""

@@ -1,0 +1,1 @@
+"""The solver, and all that drives it."""

@@ -1,0 +1,196 @@
+"""Checks that every kind of fit shares."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy import special
+
+from ..._data.exclusion import Stretches, is_kept
+from ..._data.forms import Histogram
+from ..._data.histogram_checks import empty_stretches
+from ..._math.window import Window
+from ..._model.channel import ChannelFit
+from ..._model.minimum import Minimum
+from ..._model.parameters import Parameters
+from ..._model.problem import Problem
+from ..._model.resolution import FWHM_PER_SIGMA, Core
+from .goodness import POOR_FIT, Goodness
+
+CHANCE_OF_FALSE_STRUCTURE = 0.01
+_CUT_RESOLUTION = 0.02
+_MOST_NARROWING = 6.0
+_LARGEST_SHIFT = 10.0  # sigmas of the resolution
+
+_EVENTS_MISSED_AT_AN_EDGE = 5.0
+
+
+def check_minimum(
+    problem: Problem, minimum: Minimum, errors: np.ndarray, n_reported: int | None = None
+) -> Iterator[str]:
+    """Yield warnings about convergence and boundaries. Poles past the `n_reported` are no measurements."""
+    masses, widths = problem.poles[:n_reported].T.tolist()
+    at_limit = minimum.at_limit(problem.parameters)
+    at_limit[problem.poles[len(masses) :]] = False
+    if not minimum.converged:
+        yield "The fit did not converge. Do not use its values."
+    if np.isnan(errors[problem.poles]).any():
+        yield "The data do not determine all parameters, so there are no errors."
+    if minimum.at_wall:
+        yield (
+            "The fitted density touches zero, where the fit holds it from going negative. The errors are "
+            "unreliable; check them with toys."
+        )
+    which = {
+        index: "" if n_reported is None else f" of resonance {pole}"
+        for pole, pair in enumerate(problem.poles.tolist())
+        for index in pair
+    }
+    for index in np.flatnonzero(at_limit).tolist():
+        name, value = problem.parameters.names[index], minimum.values[index]
+        if index in widths:
+            advice = f'Quote interval("{name}") and not its error'
+            yield f"The width{which[index]} is at its bound, {value:.4g}. {advice}."
+        elif index in masses:
+            yield f"The mass{which[index]} is at its bound, {value:.6g}, so its error has no meaning."
+        else:
+            yield f"The parameter {name} is at its bound, {value:.4g}; the errors take it as fixed there."
+    for index in widths:
+        if not at_limit[index] and minimum.values[index] < 2 * errors[index]:
+            advice = f'Quote interval("{problem.parameters.names[index]}")'
+            yield f"The width{which[index]} is within two errors of zero, where its error misleads. {advice}."
+
+
+def check_limits(parameters: Parameters, minimum: Minimum, tested: int) -> Iterator[str]:
+    """Yield a warning about each parameter of a test that ends on a limit, other than the tested one."""
+    for index in np.flatnonzero(minimum.at_limit(parameters)):
+        if index != tested:
+            yield (
+                f"The fit puts {parameters.names[index]} at its limit, {minimum.values[index]:.4g}, on which "
+                "the result then depends."
+            )
+
+
+def check_negative_density(is_negative: bool) -> Iterator[str]:
+    """Yield a warning about a test whose best fit would need a negative density."""
+    if is_negative:
+        yield (
+            "The loss falls toward a negative density, which is no minimum. Limit the yields to zero and "
+            "above, and add signals to a background with F2FTotalPDF."
+        )
+
+
+def check_failed_toys(failed: int, n_toys: int) -> Iterator[str]:
+    """Yield a warning about toys of a p-value that could not be fitted."""
+    if failed:
+        yield f"{failed} of {n_toys} toys could not be fitted. They count as more extreme than the data."
+
+
+def check_position(centre: float, gamma: float, sigma: float, window: Window) -> Iterator[str]:
+    """Yield a warning about a structure that the window cuts."""
+    # The sigma of a Gaussian that is as wide at half height as the resonance, with the resolution.
+    spread = math.hypot(sigma, gamma / FWHM_PER_SIGMA)
+    if min(centre - window.low, window.high - centre) < 2 * spread:
+        yield (
+            f"The structure at {centre:.6g} lies within 2 sigma ({2 * spread:.3g}, with the width) "
+            "of an edge of the window, so the result leans on the background's shape. Widen the window."
+        )
+
+
+def check_exclusion(centre: float, excluded: Stretches) -> Iterator[str]:
+    """Yield a warning about a structure whose middle is not seen."""
+    if not is_kept(np.array(centre), excluded):
+        yield (
+            f"The structure at {centre:.6g} lies in an excluded stretch, so only its tails are measured. "
+            "They say little of a mass and a width, and the errors may mislead."
+        )
+
+
+def check_resolution(core: Core) -> Iterator[str]:
+    """Yield warnings about a PDF of the residual that is far off centre, or that its space or grid cuts."""
+    if abs(core.shift) > _LARGEST_SHIFT * core.sigma:
+        yield (
+            f"The resolution peaks at {core.shift:.4g}, far from zero, and the mass is moved by as much. "
+            "It must describe the residual, measured minus true, and not the measured mass."
+        )
+    if core.height_at_ends > _CUT_RESOLUTION:
+        yield (
+            f"The resolution is still at {core.height_at_ends:.0%} of its peak where its space ends, "
+            "and is taken as zero beyond. Widen its space, unless that cut is meant."
+        )
+    if core.narrowing > _MOST_NARROWING:
+        yield (
+            "The resolution has become too narrow for the grid that was laid out at its start values, so the "
+            "line shape is imprecise. Fit again with a new resolution PDF that starts from the fitted values."
+        )
+
+
+def check_goodness(goodness: Goodness) -> Iterator[str]:
+    """Yield a warning about a model that does not describe the data, or that cannot be tested."""
+    if goodness.dof <= 0:
+        yield "There are too few events or points to test the goodness of fit, or to trust the errors."
+    elif goodness.p_value < POOR_FIT:
+        yield (
+            f"The goodness of fit is poor (p = {goodness.p_value:.2g}), so mass and width may be biased by "
+            "more than their errors. Check the resolution, the background and the window."
+        )
+
+
+def check_background(goodness: Goodness) -> Iterator[str]:
+    """Yield a warning about a search whose best fit does not describe the data."""
+    if goodness.p_value < POOR_FIT:
+        yield (
+            f"Even the best point fits the data poorly (p = {goodness.p_value:.2g}). A background that "
+            "is too stiff fakes structures, and so does a resonance between the grid's points."
+        )
+
+
+def check_significance(gain: float, trials: float, n_channels: int = 1) -> Iterator[str]:
+    """Yield a warning about a structure that chance could give somewhere among `trials` places."""
+    needed = special.chdtri(2 * n_channels, CHANCE_OF_FALSE_STRUCTURE / trials)
+    if not gain >= needed:
+        yield (
+            f"There is no significant structure: the resonance improves -2 ln L by {max(gain, 0):.1f}, and "
+            f"chance can give {needed:.0f} in a search of this size. The result may describe a fluctuation."
+        )
+
+
+def check_channel_gaps(channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
+    """Yield `check_gaps` for a channel at its minimum."""
+
+    def background(low: float, high: float) -> float:
+        counts = channel.binned.fitted(minimum.values, minimum.free).background[0, 0]
+        return counts[slice(*np.searchsorted(channel.data.histogram.edges, [low, high]))].sum()
+
+    if not channel.has_points:
+        yield from check_gaps(channel.data.histogram, background)
+
+
+def check_gaps(
+    histogram: Histogram, expected_between: Callable[[float, float], float], harmless_step: float = 0.0
+) -> Iterator[str]:
+    """Yield warnings about empty stretches beside well-filled ones, as blinding, cuts and rounding leave."""
+    gaps, at_edges, n_rounded, step = empty_stretches(histogram)
+    if step > harmless_step:
+        yield (
+            f"There are no events in {n_rounded} stretches that have many on both sides, as if the values "
+            "were rounded. That spoils the goodness of fit and may bias the result. Fit a histogram whose "
+            "bins each hold whole steps of the rounding."
+        )
+    for start, end in gaps:
+        yield (
+            f"There are no events between {start:.5g} and {end:.5g}, though there are many on both "
+            "sides. If that stretch was blinded or vetoed, the result is wrong: the fit takes it for a "
+            f"dip. Pass exclude=({start:.5g}, {end:.5g}), with its true ends, to fit, fit_spectrum or scan."
+        )
+    for start, end in at_edges:
+        # A background that ends at a threshold expects nothing there.
+        expected = expected_between(start, end)
+        if expected > _EVENTS_MISSED_AT_AN_EDGE * histogram.event_weight:
+            yield (
+                f"There are no events between {start:.5g} and {end:.5g}, at an edge of the window, where the "
+                f"background expects {expected:.3g}. If they were cut away, the result is biased. Narrow the "
+                "window to the range of the data."
+            )

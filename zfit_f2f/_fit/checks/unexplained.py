@@ -1,0 +1,181 @@
+"""Warnings about what a fit has left in its residuals: another resonance, or a bend of the background."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..._math.bases import legendre_basis
+from ..._math.window import Window
+from ..._model.channel import ChannelFit
+from ..._model.minimum import Minimum
+from ..._model.parameters import mass_slot, width_slot
+from ..._model.prediction import POLE_PARTS, polynomials
+from ..._model.problem import Problem
+from ..minimiser import NEAR, minimise
+from ..score_map import ScoreMap
+from ..start import Peak, Region, Solved
+from ..threshold import needed_gain
+from .goodness import Goodness
+from .scatter import Residuals, raised
+
+NEARLY_AS_GOOD = 4.5  # in the score; a tenth as likely
+NARROW = 0.125  # of the window; a background does not stand in for a narrower pole
+FALSE_NEIGHBOUR = 0.005
+_STIFF_FROM = -2 * math.log(0.01)  # the gain of two more terms
+_FURTHER_TERMS = 2
+_LOWEST_NEEDED = 14.0  # in any search; it spares most fits the calculation
+
+_PER_POLE = len(POLE_PARTS)
+_TERMS_FOR_A_POLE = 2  # the fewest that can hide much of one
+_REFITS = 3
+
+
+def check_what_is_left(solved: Solved) -> Iterator[str]:
+    """Yield a warning about another resonance in one spectrum of counts, or else about a stiff background."""
+    minimum = solved.minimum
+    if not minimum.converged or len(solved.problem.channels) > 1 or solved.problem.channels[0].has_points:
+        return
+    problem = solved.problem.binned.locally_weighted
+    (channel,), window = problem.channels, problem.channels[0].data.window
+    region, terms = anywhere(problem), _further_terms(channel, minimum)
+    # A bend of the background would pass for a broad pole, so that is taken out first.
+    peak = region.peaks(problem, minimum, coarse=True, further=[terms])[0]
+    bend = _gain_of(problem, channel, minimum, terms)
+    if peak.gain + bend > _LOWEST_NEEDED:
+        needed = needed_gain(problem, minimum.values, FALSE_NEIGHBOUR)
+        if peak.gain < needed < peak.gain + bend:  # the bend may be what a neighbour leaves
+            plain = region.peaks(problem, minimum, coarse=True)[0]
+            peak = (
+                plain
+                if plain.gamma < NARROW * window.length and plain.gain > bend + _LOWEST_NEEDED / 2
+                else peak
+            )
+        if peak.gain > needed:
+            yield check_neighbour(peak)
+            return
+    yield from _check_bend(bend, "Use fit_spectrum, which chooses it")
+
+
+def anywhere(problem: Problem) -> Region:
+    """Return all masses and widths that a further pole may have."""
+    window = problem.channels[0].data.window
+    return Region(problem, (mass_slot(None, window), width_slot(None, window, smeared=True)))
+
+
+def _left_after(before: Goodness, gain: float, parameters: int) -> Goodness:
+    return Goodness(max(before.chi2 - gain, 0.0), before.dof - parameters)
+
+
+def check_neighbour(peak: Peak) -> str:
+    """Return the sentence about a further pole."""
+    return (
+        f"There is another structure near {peak.m:.5g}, about {peak.gamma:.2g} wide, that would improve "
+        f"-2 ln L by about {peak.gain:.0f}. It biases this result. If it is a resonance, use fit_spectrum, "
+        "which finds them all."
+    )
+
+
+def check_stiffness(problem: Problem, channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
+    """Yield a warning about a background that was given for one binned channel of a spectrum."""
+    gain = _gain_of(problem, channel, minimum, _further_terms(channel, minimum))
+    if channel.has_points and gain < raised(
+        _STIFF_FROM, _left_after(Residuals(channel, minimum).goodness, gain, 2)
+    ):
+        return
+    yield from _check_bend(gain, "Leave background unset, to have it chosen")
+
+
+def _check_bend(gain: float, advice: str) -> Iterator[str]:
+    if gain > _STIFF_FROM:
+        yield (
+            f"The background needs more freedom: two more terms would improve -2 ln L by about {gain:.0f}, "
+            f"so masses and widths may be off by more than their errors. {advice}, or raise its degree."
+        )
+
+
+def _gain_of(problem: Problem, channel: ChannelFit, minimum: Minimum, terms: np.ndarray) -> float:
+    rows = channel.fitted(minimum.values, minimum.free).rows[0]
+    cost = channel.cost
+    own = minimum.free[channel.indices]
+    # A lone event, where none is expected, must not outweigh all.
+    level = rows[0] if channel.has_points else np.abs(rows[0]) + cost.weight / rows[0].size
+    fitted = np.hstack(
+        [cost.whitened(rows[1:][own], level), problem.parameters.pull_slopes[:, channel.indices[own]].T]
+    )
+    pulls = cost.pulls(level) + cost.whitened(level - rows[0], level)
+    score_map = ScoreMap(np.append(pulls, -problem.parameters.pulls(minimum.values)), fitted)
+    return float(score_map.gains(cost.whitened(terms, level)[None])[0])
+
+
+def _further_terms(channel: ChannelFit, minimum: Minimum) -> np.ndarray:
+    """Return how the data would change with two more terms of the background, or of its exponent."""
+    if channel.has_points:
+        known, sites = len(channel.smooth), channel.at_data.sites
+        return sites.collect(polynomials(channel.data.window, known + _FURTHER_TERMS, sites.nodes))[0, known:]
+    background, bins = channel.setup.background, channel.data.histogram
+    shape = [index for index, slot in enumerate(background.slots) if slot.floating and slot.shown]
+    degree = max(len(shape) - (background.yield_index in shape), channel.setup.n_remainder - 1)
+    x, ends = (np.log(each) if background.log else each for each in (bins.centres, np.array(bins.window)))
+    basis = legendre_basis(x, Window(*ends), degree + _FURTHER_TERMS)
+    return basis[-_FURTHER_TERMS:] * channel.fitted(minimum.values, minimum.free).background[0, 0]
+
+
+def check_further_pole(tried: Sequence[Solved]) -> Iterator[str]:
+    """Yield a warning about another resonance in points, from their fits over polynomials of several degrees.
+
+    A high degree buries a resonance. So a pole more on a lower one competes with it, by Akaike's criterion.
+    """
+    fits = [each for each in tried if each.minimum.converged]
+    if not fits:
+        return
+    best = min(fits, key=lambda each: _akaike(each.minimum))
+    needed = needed_gain(best.problem, best.minimum.values, FALSE_NEIGHBOUR)
+    found = []
+    (channel,) = best.problem.channels
+    for each in fits:
+        n_free = int(each.minimum.free.sum())
+        spared = int(best.minimum.free.sum()) - n_free
+        if (spared == 0 or spared >= _TERMS_FOR_A_POLE) and channel.data.x.size > n_free + _PER_POLE:
+            peak = anywhere(each.problem).peaks(each.problem, each.minimum)[0]
+            if spared or 1.5 * peak.gain > needed:
+                found.append((_akaike(each.minimum) - peak.gain, spared, peak, each))
+    known_mass = best.minimum.values[best.problem.poles[0, 0]]
+    for _, spared, peak, each in sorted(found, key=lambda one: one[0])[:_REFITS]:
+        larger, minimum = _with_further_pole(each, peak)
+        gain = _akaike(best.minimum) - _akaike(minimum) + 2 * _PER_POLE
+        price = raised(needed, Residuals(larger.channels[0], minimum).goodness)
+        m, gamma = max(minimum.values[larger.poles], key=lambda pole: abs(pole[0] - known_mass))
+        own_gain = 2 * (each.minimum.value - minimum.value)
+        residuals = Residuals(each.problem.channels[0], each.minimum)
+        if residuals.in_place_of_pole(own_gain, gamma, FALSE_NEIGHBOUR, price / needed):
+            continue
+        # A far broader pole does as well as the terms of any steep background.
+        is_narrow = gamma < 2 * NARROW * channel.data.window.length
+        if gain > price or (is_narrow and may_be_buried(gain, spared) and own_gain > price):
+            yield check_neighbour(Peak(m, gamma, gain))
+            return
+
+
+def may_be_buried(gain: float, spared: int) -> bool:
+    """Tell whether a pole does nearly as well as some terms of a polynomial, if it pays only as they do."""
+    return spared >= _PER_POLE and gain > 2 * _PER_POLE - NEARLY_AS_GOOD
+
+
+def _akaike(minimum: Minimum) -> float:
+    return 2 * (minimum.value + int(minimum.free.sum()))
+
+
+def _with_further_pole(solved: Solved, peak: Peak) -> tuple[Problem, Minimum]:
+    (old,), slots = solved.problem.channels, solved.problem.parameters.slots
+    first = slots[solved.problem.poles[0, 0]], slots[solved.problem.poles[0, 1]]
+    further = mass_slot(None, old.data.window), width_slot(None, old.data.window, smeared=False)
+    problem = Problem([first, further], [old.setup], [old.data], [old.cost])
+    start = solved.problem.carried(solved.minimum.values, problem, [0])
+    start[problem.poles[1]] = peak[:2]
+    for _ in range(2):
+        (found,) = minimise(problem, start[None], problem.parameters.floating, goal=NEAR)
+        start = found.values
+    return problem, found

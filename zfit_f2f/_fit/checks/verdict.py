@@ -1,0 +1,165 @@
+"""All that can be said against a solved problem."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._model.channel import ChannelFit
+from ..._model.minimum import Minimum, inverse
+from ..._model.problem import Problem
+from ..._model.radiation import check_unit
+from ..minimiser import NEAR, minimise
+from ..start import Solved
+from .common import (
+    check_channel_gaps,
+    check_exclusion,
+    check_goodness,
+    check_minimum,
+    check_position,
+    check_resolution,
+    check_significance,
+)
+from .goodness import Goodness, goodness_of
+from .scatter import check_correlations
+from .unexplained import check_what_is_left
+
+_BEYOND_DOUBT = 60.0  # a gain; twice what chance gives in the largest search
+
+_STEEP_BACKGROUND = 100.0
+_HARMFUL_BIAS = 0.3  # standard deviations
+_PLACES = (np.arange(256) + 0.5) / 256  # across the window
+_TO_CUBIC = np.linalg.pinv(np.vander(_PLACES, 4))
+
+
+class Verdict(NamedTuple):
+    """The goodness of fit, and the warnings as sentences."""
+
+    goodness: Goodness
+    warnings: tuple[str, ...]
+
+
+def judge(solved: Solved, labels: Sequence[str] = ()) -> Verdict:
+    """Return the verdict on a fit whose channels have those labels."""
+    goodness = goodness_of(solved.problem, solved.minimum)
+    labels = labels or [f"channel {index}" for index in range(len(solved.problem.channels))]
+    return Verdict(goodness, tuple(dict.fromkeys(_warnings(solved, goodness, labels))))
+
+
+def _warnings(solved: Solved, goodness: Goodness, labels: Sequence[str]) -> Iterator[str]:
+    problem, minimum = solved.problem, solved.minimum
+    poles = minimum.values[problem.poles]
+    own = [
+        [*check_channel(each, minimum, poles[:, 0]), *check_leftover(solved, each)]
+        for each in problem.channels
+    ]
+    yield from labelled(own, labels)
+    yield from check_minimum(problem, minimum, solved.errors.standard)
+    yield from check_significance(_gain(solved), solved.trials, len(problem.channels))
+    yield from check_goodness(goodness)
+    if goodness.dof > 0:
+        yield from check_what_is_left(solved)
+    for m, gamma in poles.tolist():
+        yield from check_place(problem, minimum, m, gamma)
+
+
+def labelled(warnings: Sequence[Sequence[str]], labels: Sequence[str]) -> Iterator[str]:
+    """Yield each channel's warnings, with its label if there are several."""
+    for own, label in zip(warnings, labels, strict=True):
+        yield from (f"In {label}: " * (len(labels) > 1) + each for each in own)
+
+
+def check_channel(channel: ChannelFit, minimum: Minimum, masses: np.ndarray) -> Iterator[str]:
+    """Yield the warnings about one channel's data, background and resolution, with resonances at `masses`."""
+    yield from channel.data.warnings
+    yield from check_channel_gaps(channel, minimum)
+    yield from channel.setup.background.warnings
+    yield from check_correlations(channel, minimum)
+    yield from check_unit(channel.setup.radiation, channel.data.window)
+    for m in masses:
+        yield from check_resolution(channel.core(m, minimum.values))
+
+
+def check_place(
+    problem: Problem, minimum: Minimum, m: float, gamma: float, *, minds_edges: bool = True
+) -> Iterator[str]:
+    """Yield warnings about a resonance that every channel sees at an edge, or in an excluded stretch."""
+    seen = [(each.core(m, minimum.values), each.data) for each in problem.channels]
+    at_edge = [list(check_position(m + core.shift, gamma, core.sigma, data.window)) for core, data in seen]
+    hidden = [list(check_exclusion(m + core.shift, data.excluded)) for core, data in seen]
+    yield from at_edge[0] if minds_edges and all(at_edge) else ()
+    yield from hidden[0] if all(hidden) else ()
+
+
+def _gain(solved: Solved) -> float:
+    """Return twice the log-likelihood that the poles gain over the background alone."""
+    problem, null, minimum = solved.problem, solved.null, solved.minimum
+    # Where the weights are larger than elsewhere, the likelihood overstates the evidence.
+    true, apparent = (np.diag(matrix)[problem.mask("n_sym", "n_asym")].sum() for matrix in solved.errors)
+    factor = 2 * (apparent / true if true > 0 else 1)
+    if null.converged and problem.binned is problem:
+        return factor * (null.value - minimum.value)
+    if null.converged and all(channel.cost.nodes is not None for channel in problem.channels):
+        # Events gain about as much as their bins do, which settles most cases at no cost.
+        fitted = [(c.cost, c.fitted(minimum.values, minimum.free)) for c in problem.binned.channels]
+        in_bins = sum(cost.terms(cost.view(seen.rows[:, 0]), exact=False).value[0] for cost, seen in fitted)
+        gain = factor * (null.value - in_bins - np.sum(problem.parameters.pulls(minimum.values) ** 2) / 2)
+        if gain > _BEYOND_DOUBT:
+            return gain
+    return factor * (minimise(problem, null.values[None], null.free, goal=NEAR)[0].value - minimum.value)
+
+
+def check_leftover(solved: Solved, channel: ChannelFit) -> Iterator[str]:
+    """Yield a warning about a background that is too steep, or too stiff for the data's precision."""
+    minimum, envelope, window = solved.minimum, channel.setup.envelope, channel.data.window
+    if channel.has_points or solved.problem.has_no_background(channel, minimum):
+        return
+    index = None if channel.data.pedestal is None else channel.yield_place
+    if index is not None and not minimum.values[index] > 3 * solved.errors.standard[index]:
+        return  # the weights have taken it away
+    channel = channel if channel.cost.nodes is None else channel.binned
+    on_mesh = np.log(np.maximum(channel.fitted(minimum.values, minimum.free).on_mesh[0], 1e-300))
+    level = np.interp(window.low + window.length * _PLACES, channel.setup.background.mesh, on_mesh)
+    if not envelope and np.ptp(level) > np.log(_STEEP_BACKGROUND):
+        yield (
+            f"The background varies by more than a factor of {_STEEP_BACKGROUND:.0f} across the window, and "
+            "interference varies with it. Fit with envelope=True, or narrow the window."
+        )
+    # Only the trend counts; a template's wiggles are noise.
+    elif level.min() > -600 and (bias := _bias(solved, channel, _TO_CUBIC @ level)) > _HARMFUL_BIAS:
+        yield (
+            "The background is too stiff to absorb the interference's long tails. For a relativistic "
+            f"Breit-Wigner, that biases the mass or the width by about {bias:.1f} of its error. Add a "
+            f"degree or a remainder{'' if envelope else ', try envelope=True'}, or narrow the window."
+        )
+
+
+def _bias(solved: Solved, channel: ChannelFit, trend: np.ndarray) -> float:
+    """Return the largest first-order shift of a mass or a width, in errors, as if this channel were alone.
+
+    True interference has the tails ``n_asym f(x) / (pi (x - m))``, where f is the root of the background
+    times the propagator's other factor, ``1 / (x + m)``, and is 1 at the pole.
+    """
+    problem, values, errors = solved.problem, solved.minimum.values, solved.errors.standard
+    edges, (low, high) = channel.cost.edges, channel.data.window
+    m, n_asym = (values[channel.places(part), None] for part in ("m", "n_asym"))
+    x = (edges[1:] + edges[:-1]) / 2
+    x = np.where(np.abs(x - m) < 1e-9 * (high - low), m + 1e-9 * (high - low), x)
+    level = np.polyval(trend, (np.hstack([m, x]) - low) / (high - low))
+    root = np.exp((level[:, 1:] - level[:, :1]) / 2)
+    missing = root * 2 * m / (np.abs(x) + m) - (root if channel.setup.envelope else 1)
+    leftover = (n_asym / np.pi * missing / (x - m)).sum(axis=0) * (edges[1:] - edges[:-1])
+
+    rows = channel.fitted(values, solved.minimum.free).rows[0]
+    free = np.zeros(values.size, bool)
+    free[channel.indices] = errors[channel.indices] > 0
+    pulls = channel.cost.whitened(np.vstack([leftover, problem.slopes(channel, rows[1:])[free]]), rows[0])
+    # Not the fit's own second derivatives: most of the leftover is absorbed, which only these get exactly.
+    curvature = inverse(pulls[1:] @ pulls[1:].T + problem.parameters.pull_curvature[free][:, free])
+    if curvature is None:
+        return 0.0
+    shifts = np.zeros(values.size)
+    shifts[free] = curvature @ (pulls[1:] @ pulls[0]) / errors[free]
+    return float(np.abs(shifts[problem.poles]).max(initial=0))

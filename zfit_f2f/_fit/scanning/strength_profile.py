@@ -1,0 +1,240 @@
+"""From the likelihood of a signal's strength to its CLs limit, for many points at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import interpolate, special
+
+from ..._model.minimum import Evaluation, Minimum
+from ..._model.parameters import Parameters
+from ..._model.problem import Problem
+from ..minimiser import find_minimum, minimise
+from .linearised import unit_amplitudes
+
+_GOAL = 1e-3
+_RAISES = 2.0, 8.0, 64.0
+_REACH = 100.0  # scales; where no event gives the likelihood a curvature, only this ends a step
+
+BANDS = np.arange(-2.0, 3.0)
+
+_NARROW = 1e-3
+_MOST_STEPS = 40
+
+_TRIED, _BETWEEN = 8, 16  # angles at which limits are fitted, and the steps from each to the next
+_OUTCOMES = 1597  # a Fibonacci number, so that they spread evenly
+_ANGLES = 2 * np.pi * np.arange(_TRIED * _BETWEEN) / (_TRIED * _BETWEEN)
+
+
+def direction_of(phases: np.ndarray) -> np.ndarray:
+    """Return `n_sym` and `n_asym` for a strength of one, as `from_polar` has them."""
+    return np.stack([np.cos(phases), -np.sin(phases)], axis=-1)
+
+
+class StrengthProfile:
+    """Each member has its own pole, given in `starts`, and its own direction of the two amplitudes.
+
+    The strength takes the place of `n_sym`, and `scales` say roughly how large it will be. The constraints'
+    centres move by `offsets`, in units of their widths. `at_wall` tells whether the density touched zero in a
+    member's best fit or in its latest one.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        starts: np.ndarray,
+        free: np.ndarray,
+        directions: np.ndarray,
+        scales: np.ndarray,
+        offsets: np.ndarray,
+    ) -> None:
+        self._problem, self._directions, self._scales, self._free = problem, directions, scales, free
+        self._amplitudes = problem.channels[0].places("n_sym", "n_asym")
+        self._place = self._amplitudes[0]
+        self._force = offsets @ problem.parameters.pull_slopes
+        slots = list(problem.parameters.slots)
+        slots[self._place] = slots[self._place]._replace(lower=0.0)
+        self.parameters = Parameters(slots)
+
+        fits = self._fit(np.arange(len(starts)), starts, free | self.parameters.only([self._place]))
+        self._values, self._lowest, self._best_at_wall = _columns(fits)
+        self.best = self._values[:, self._place].copy()
+        self.at_wall = self._best_at_wall.copy()
+        # A background that can grow at will makes room for any strength.
+        index = problem.channels[0].yield_place
+        self._starts = starts
+        self._yield = index if index is not None and free[index] else None
+        self._is_bounded = self._yield is None or problem.parameters.upper[self._yield] < np.inf
+        # How the other parameters follow the strength. It only gives the next fit its start.
+        curvatures = np.nan_to_num([fit.curvature for fit in fits])
+        units = np.nan_to_num([fit.scales[free] for fit in fits])
+        among_others = curvatures[:, free][:, :, free] * units[:, None] * units[..., None]
+        forces = (curvatures[:, free, self._place] * units)[..., None]
+        self._drift = np.zeros(starts.shape)
+        self._drift[:, free] = -units * (np.linalg.pinv(among_others, 1e-8, hermitian=True) @ forces)[..., 0]
+
+    def __call__(self, members: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+        """Return the statistic q-tilde (Cowan et al., arXiv:1007.1727), or NaN if a fit fails.
+
+        It is infinite for a strength that needs a negative density.
+        """
+        before = self._values[members]
+        steps = (strengths - before[:, self._place])[:, None]
+        starts = before + self._drift[members] * steps
+        starts[:, self._place] = strengths
+        values, heights, at_wall = _columns(self._fit(members, starts, self._free))
+        # From far beyond a wall the solver may find no way back. A higher background is one.
+        for factor in _RAISES if self._yield is not None else ():
+            if not (lost := heights == np.inf).any():
+                break
+            starts = self._starts[members[lost]]
+            starts[:, self._place], starts[:, self._yield] = strengths[lost], factor * starts[:, self._yield]
+            values[lost], heights[lost], _ = _columns(self._fit(members[lost], starts, self._free))
+        possible = heights < np.inf
+        learnt = possible & (np.abs(steps[:, 0]) > 0.05 * strengths)
+        self._drift[members[learnt]] = (values - before)[learnt] / steps[learnt]
+        self._values[members[possible]] = values[possible]
+        heights[~possible & (not self._is_bounded)] = np.nan
+        self.at_wall[members] = self._best_at_wall[members] | at_wall
+        return np.maximum(2 * (heights - self._lowest[members]), 0) * (strengths > self.best[members])
+
+    def evaluate(
+        self, values: np.ndarray, members: np.ndarray, free: np.ndarray, *, exact: bool
+    ) -> Evaluation:
+        """Return the problem's evaluation, with the strength in the place of the amplitudes."""
+        directions, (sym, asym) = self._directions[self._members[members]], self._amplitudes
+        own, free = values.copy(), free.copy()
+        own[:, self._amplitudes], free[self._amplitudes] = values[:, [sym]] * directions, True
+        found = self._problem.evaluate(own, members, free, exact=exact)
+        found.value[:] -= own @ self._force
+        found.gradient[:] -= self._force
+        cos, sin = directions.T
+        for rows in found.gradient[..., None], found.curvature, found.curvature.swapaxes(1, 2):
+            rows[:, sym] = cos[:, None] * rows[:, sym] + sin[:, None] * rows[:, asym]
+        for at, walls in found.walls.items():
+            for wall in walls:
+                wall.slopes[sym] = directions[at] @ wall.slopes[self._amplitudes]
+        found.sizes[:, sym] = np.minimum(
+            found.sizes[:, self._amplitudes].max(axis=1),
+            values[:, sym] + _REACH * self._scales[self._members[members]],
+        )
+        return found
+
+    def _fit(self, members: np.ndarray, starts: np.ndarray, free: np.ndarray) -> list[Minimum]:
+        self._members = members
+        fits = minimise(self, starts, free, goal=_GOAL)
+        for index, rough in enumerate(fits):
+            if not rough.converged and rough.value < np.inf:
+                self._members = members[[index]]
+                fits[index] = find_minimum(self, rough.values, free, confirm=False)
+        return fits
+
+
+def _columns(fits: list[Minimum]) -> list[np.ndarray]:
+    """Return the values, the heights without a wall's penalty, and whether each is at a wall."""
+    rows = (
+        (
+            fit.values,
+            fit.value - fit.penalty if fit.converged else np.inf if fit.value == np.inf else np.nan,
+            fit.at_wall,
+        )
+        for fit in fits
+    )
+    return [np.array(column) for column in zip(*rows, strict=True)]
+
+
+def needed_separation(bands: np.ndarray, cl: float) -> np.ndarray:
+    """Return the root of the Asimov statistic at which data that lie `bands` sigma high exclude a signal."""
+    return bands - special.ndtri_exp(np.log1p(-cl) + special.log_ndtr(bands))
+
+
+def cls_deviation(q: np.ndarray, asimov: np.ndarray) -> np.ndarray:
+    """Return CLs as a two-sided Gaussian deviation, which is nearly proportional to the strength.
+
+    hepstats' formulas are the same, but round to 0/0 where the data lie far below the background.
+    """
+    with np.errstate(invalid="ignore"):
+        separation = np.sqrt(np.maximum(asimov, 1e-12))
+        below = np.where(q > asimov, (q + asimov) / (2 * separation), np.sqrt(q))
+        log_cls = special.log_ndtr(-below) - special.log_ndtr(separation - below)
+        return np.where((q == np.inf) | (asimov == np.inf), np.inf, -special.ndtri_exp(log_cls - np.log(2)))
+
+
+def crossing(
+    function: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    target: float,
+    guess: np.ndarray,
+    below: tuple[np.ndarray, np.ndarray],
+    *,
+    within: float = 0.01,
+) -> np.ndarray:
+    """Return where each member's rising function reaches `target`, or NaN. Each call is a batch of fits.
+
+    `below` holds a place and a rough value there, for the first secant. The last one is taken on trust, from
+    a value `within` that fraction of the target.
+    """
+    found = np.full(guess.size, np.nan)
+    members = np.flatnonzero(np.isfinite(guess))
+    x, last, at_last = guess[members], below[0][members], below[1][members]
+    low, high = 0 * x, np.full(x.size, np.inf)
+    for _ in range(_MOST_STEPS):
+        if not members.size:
+            break
+        value = function(members, x)
+        low = np.where(value < target, x, low)
+        high = np.where(value >= target, x, high)
+        with np.errstate(all="ignore"):
+            secant = x + (target - value) * (x - last) / (value - at_last)
+        inside = (secant > low) & (secant < high)
+        close = np.abs(value - target) < within * target
+        ahead = np.minimum(np.where(inside, secant, (low + high) / 2), 4 * x)
+        done = close | (high - low < _NARROW * x)
+        found[members[done]] = np.where(inside, ahead, np.where(close, x, high))[done]
+        left = ~done & ~np.isnan(value)
+        members, x, last, at_last, low, high = (each[left] for each in (members, ahead, x, value, low, high))
+    return found
+
+
+class Phases:
+    """Phases at each point that the data find evenly spaced, given the amplitudes' scores.
+
+    In units of its error, a limit is then a smooth function of the angle, however unequal the errors are.
+    """
+
+    def __init__(self, curvature: np.ndarray, spread: np.ndarray) -> None:
+        units = unit_amplitudes(spread, _ANGLES)
+        self._phases = np.arctan2(-units[..., 1], units[..., 0])
+        stiffness = np.einsum("pai,pij,paj->pa", units, curvature, units)
+        self._errors = np.linalg.norm(units, axis=-1) / np.maximum(stiffness, 1e-100)
+        self.tried = self._phases[:, ::_BETWEEN]
+
+    def of_largest(self, limits: np.ndarray) -> np.ndarray:
+        """Return the phase at which the limit should be largest, given those at the phases `tried`."""
+        return self._phases[np.arange(len(limits)), self._log_between(limits).argmax(axis=1)]
+
+    def expected_largest(self, expected: np.ndarray, cl: float) -> np.ndarray:
+        """Return the quantiles of the largest limit, given the bands at the phases `tried`.
+
+        They lie above the largest of those bands, since the data lie high at some phase whatever they are.
+        """
+        # The two scores are independent and Gaussian. A spiral gives equally likely outcomes of them.
+        index = np.arange(_OUTCOMES)[:, None]
+        radii = np.sqrt(-2 * np.log((index + 0.5) / _OUTCOMES))
+        angles = index * np.pi * (3 - np.sqrt(5))
+        bands = radii * np.cos(angles - _ANGLES[::4])
+        coarse = self._log_between(expected)[..., ::4]
+        # Beyond the outer bands the limit goes on as a power of the separation.
+        nodes, places = (np.log(needed_separation(each, cl)) for each in (BANDS, bands))
+        mixing = interpolate.make_interp_spline(nodes, np.eye(BANDS.size), k=1)(places.T)
+        largest = [
+            np.quantile((mixing @ point.T[..., None]).max(axis=0), special.ndtr(BANDS))
+            for point in coarse.swapaxes(0, 1)
+        ]
+        return np.maximum(np.exp(largest).T, expected.max(axis=-1))
+
+    def _log_between(self, limits: np.ndarray) -> np.ndarray:
+        nodes = np.append(_ANGLES[::_BETWEEN], 2 * np.pi)
+        each = np.eye(_TRIED)[[*range(_TRIED), 0]]
+        mixing = interpolate.CubicSpline(nodes, each, bc_type="periodic")(_ANGLES)
+        return np.log(limits / self._errors[:, ::_BETWEEN]) @ mixing.T + np.log(self._errors)

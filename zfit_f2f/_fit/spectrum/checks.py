@@ -1,0 +1,298 @@
+"""What can be said against the resonances that were found."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import special
+
+from ..._lazy import is_zfit
+from ..._model.channel import ChannelFit
+from ..._model.minimum import Minimum
+from ..._model.radiation import likely_radiation
+from ..._model.resolution import FWHM_PER_SIGMA, TrialResolution
+from ..._model.setup import pole_slots
+from ..checks.common import check_goodness, check_minimum
+from ..checks.goodness import POOR_FIT, Goodness
+from ..checks.unexplained import FALSE_NEIGHBOUR, NARROW, NEARLY_AS_GOOD, check_stiffness, may_be_buried
+from ..checks.verdict import check_channel, check_leftover, check_place, labelled
+from ..score_map import map_of
+from ..start import Peak, Solved
+from .candidates import Candidate
+from .outliers import check_points, lone_points
+from .request import Request
+from .search import Found, is_whole
+from .spectra import FEET, spectrum_of
+from .unreported import is_lone, is_measurable
+
+_VALLEY = 0.8  # of the lower of two peaks
+_TURN_ON = 0.4  # twice what a peak keeps of its height, one width from its middle
+_BEYOND_DOUBT = 400.0  # a gain
+_ALIKE = 3.0  # a ratio of widths, below which two poles at one mass cannot be told apart
+_TAIL_REACH, TAIL_WEAKNESS = 5.0, 20.0  # in the stronger one's widths, and as a ratio of gains
+
+
+def check_count(request: Request, found: Found, reported: Sequence[int]) -> Iterator[str]:
+    """Yield warnings about the number of resonances."""
+    best, price, count = found.best, found.price, len(reported)
+    if found.is_full:
+        yield (
+            f"The search stopped at {len(best.poles)} pole{'s' * (len(best.poles) != 1)}, and there may be "
+            "more. Give more bins, events or points, or fit the spectrum in parts."
+        )
+    if price > found.threshold and not request.has_points:
+        yield (
+            f"The bins scatter {math.sqrt(price / found.threshold):.2g} times as much as their errors say. "
+            "A resonance had to be that much more significant, and the errors are too small. Check the "
+            "variances."
+        )
+    for pole in reported:
+        m, gain = best.positions[pole, 0], found.replaced[pole].score - best.score
+        # A pole that was counted is reported only if it has passed this test.
+        if request.wanted is not None and is_lone(request, found, pole):
+            yield f"The resonance near {m:.5g} rests on one or two points, which may be strays. Check them."
+        # A fit may leave out another pole, and move that one to this one's place.
+        if gain < price + NEARLY_AS_GOOD and best.is_missing(pole, found.replaced[pole]):
+            verdict = "is not significant" if gain < price else "is only just significant"
+            yield (
+                f"Another count is nearly as good: the resonance near {m:.5g} {verdict}. With the "
+                f"background chosen anew it gains {max(gain, 0):.0f} in -2 ln L, and chance can give "
+                f"{price:.0f}. Its errors may mislead. Check it with toys(), and compare with "
+                f"resonances={count - 1}."
+            )
+    larger, price = found.runner_up, found.next_price
+    if larger is None:
+        return
+    gain = best.score - larger.score
+    m, gamma = larger.positions[pole := larger.new_pole(best)]
+    spared = sum(a.degree - b.degree for a, b in zip(best.choices, larger.choices, strict=True))
+    # A hint weighs more against "no resonance" than beside others.
+    is_near = gain > price - NEARLY_AS_GOOD / (2 if reported else 1)
+    if not (is_near or may_be_buried(gain, spared)):
+        return
+    if lone_points(request, best, larger, pole):
+        return
+    if gain > price:
+        yield (
+            f"There is another structure near {m:.5g}, which would gain {gain:.0f} in -2 ln L and biases "
+            "this result. Leave resonances unset, to count them."
+        )
+    elif not is_measurable(request, m, gamma):
+        return
+    elif is_near and (within := [k for k in reported if _is_within(best, k, m, larger.extents[pole])]):
+        yield _check_shape(best.positions[within[0], 0], count)
+    elif not is_near:
+        yield (
+            f"Another count is nearly as good: one more resonance, near {m:.5g}, could take the place of "
+            f"{spared} terms of the background. Compare with resonances={count + 1}, and with a lower "
+            "degree."
+        )
+    else:
+        yield (
+            f"Another count is nearly as good: one more resonance, near {m:.5g}, would gain {gain:.1f} in "
+            f"-2 ln L, where {price:.1f} is needed. Compare with resonances={count + 1}."
+        )
+
+
+def _check_shape(m: float, count: int) -> str:
+    return (
+        f"The resonance near {m:.5g} does not quite have the shape of one pole. It may be two that cannot be "
+        "told apart, or the resolution may be wrong, or radiation may give it a tail. Compare with "
+        f"resonances={count + 1}."
+    )
+
+
+def check_neighbours(found: Found, reported: Sequence[int]) -> Iterator[str]:
+    """Yield warnings about resonances that are too close to one another."""
+    masses, extents = found.best.positions[:, 0], found.best.extents
+    for pair in itertools.combinations(reported, 2):
+        weak, strong = sorted(pair, key=found.gain)
+        distance = np.ptp(masses[list(pair)])
+        narrow, wide = sorted(extents[list(pair)])
+        if distance < (narrow + wide) / 2 and (wide < _ALIKE * narrow or found.gain(weak) < _BEYOND_DOUBT):
+            yield (
+                f"The resonances near {masses[pair[0]]:.5g} and {masses[pair[1]]:.5g} overlap, and cannot "
+                "be told apart with confidence. They may be one whose shape is not a pole's with this "
+                "resolution. Check the resolution, and the errors with toys()."
+            )
+        elif (
+            distance < _TAIL_REACH * extents[strong]
+            and wide < _ALIKE * extents[weak]
+            and (found.gain(strong) > TAIL_WEAKNESS * found.gain(weak))
+            and not _has_valley(found.best, weak, strong)
+        ):
+            yield (
+                f"The structure near {masses[weak]:.5g} lies in the tail of the far stronger one near "
+                f"{masses[strong]:.5g}. It may be no resonance, but radiation or a tail of the resolution. "
+                "Give the resolution as a PDF with that tail, or for a visible cross section give "
+                "radiation, and see whether it stays."
+            )
+
+
+def _has_valley(fit: Candidate, weak: int, strong: int) -> bool:
+    """Tell whether the spectrum falls on the way from one pole to another, as no tail does."""
+    way = np.linspace(*fit.positions[[weak, strong], 0])
+    return any(total.min() < _VALLEY * min(total[0], total[-1]) for total, _ in fit.curves(weak, way))
+
+
+def check_shapes(request: Request, found: Found, reported: Sequence[int]) -> Iterator[str]:
+    """Yield warnings about resonances that may be two, or part of a background that was given."""
+    best, window = found.best, request.window
+    if not (reported and math.isfinite(best.score)):
+        return
+    bin_width = window.length / max(each.size for each in best.spectra)
+    extents = np.maximum(best.extents[list(reported)], bin_width)
+    widths = 2.0 ** np.arange(math.log2(extents.min() / _ALIKE), math.log2(2 * extents.max()))
+    masses, gains = map_of(best.problem, best.minimum.values, best.minimum.free, window, widths, coarse=True)
+    by_chance = special.chdtri(2 + 2 * len(best.spectra), FALSE_NEIGHBOUR) * found.price / found.threshold
+    for pole, extent in zip(reported, extents, strict=True):
+        m, gamma = best.positions[pole]
+        if request.wanted is None and _is_like_turn_on(best, pole):
+            yield (
+                f"The resonance near {m:.5g} sits where the spectrum rises from nearly nothing, and stays "
+                "up. The data cannot tell it from a threshold or an efficiency. If there is one, begin the "
+                "window above it, or give it as the background."
+            )
+        near = gains[np.ix_((widths > extent / 4) & (widths < 2 * extent), np.abs(masses - m) < extent)]
+        if near.max(initial=0) > by_chance:
+            yield _check_shape(m, len(reported))
+        if gamma > NARROW * window.length and not all(each.is_chosen for each in best.spectra):
+            yield (
+                f"The resonance near {m:.5g} is broad, and may stand in for what the given background "
+                "lacks. Leave background unset, to have it chosen."
+            )
+
+
+def _is_like_turn_on(fit: Candidate, pole: int) -> bool:
+    """Tell whether the spectrum is low all the way up to a pole, and still high after it."""
+    m, extent = fit.positions[pole, 0], fit.extents[pole]
+    below = np.linspace(min(each.window.low for each in fit.spectra), m - FEET * extent)
+    curves = fit.curves(pole, np.append(below, np.linspace(m, m + extent)))
+    return bool(curves) and all(
+        np.abs(before).max() < _TURN_ON * across[-1] and across[-1] > _TURN_ON * across.max()
+        for before, across in (np.split(total, 2) for total, _ in curves)
+    )
+
+
+def check_fit(
+    request: Request, solved: Solved, found: Found, n_reported: int, goodness: Goodness
+) -> Iterator[str]:
+    """Yield the warnings that `fit` would have too. The reported poles come first in the problem."""
+    problem, minimum, spectra = solved.problem, solved.minimum, found.best.spectra
+    poles, warnings = minimum.values[problem.poles[:n_reported]], []
+    for index, (channel, spectrum) in enumerate(zip(problem.channels, spectra, strict=True)):
+        warnings.append(own := list(check_channel(channel, minimum, poles[:, 0])))
+        if not spectrum.is_chosen and minimum.converged and goodness.dof > 0:
+            search = found.best
+            own += check_stiffness(search.problem, search.problem.channels[index], search.minimum)
+            own += check_leftover(solved, channel) if n_reported else ()
+        if channel.has_points:
+            own += [*check_points(request, found, index), *_check_negative_background(channel, minimum)]
+    yield from labelled(warnings, [each.label for each in request.sources])
+    yield from check_minimum(problem, minimum, solved.errors.standard, n_reported)
+    for m, gamma in poles.tolist():
+        cores = [(each.core(m, minimum.values), each.data.window) for each in problem.channels]
+        # The errors hold what a chosen background does at an edge, if the peak's half height is seen.
+        is_cut = not all(each.is_chosen for each in spectra) or not any(
+            is_whole(m + core.shift, math.hypot(gamma, FWHM_PER_SIGMA * core.sigma), window)
+            for core, window in cores
+        )
+        yield from check_place(problem, minimum, m, gamma, minds_edges=is_cut)
+    if goodness.p_value < POOR_FIT:
+        yield (
+            f"No model describes the data: the best has a goodness of fit of p = {goodness.p_value:.2g}. "
+            "The count may be wrong, and masses and widths off by more than their errors. Check the "
+            "resolution and the variances."
+        )
+    else:
+        yield from check_goodness(goodness)
+
+
+def _check_negative_background(channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
+    """Yield a warning about a background that falls far below zero, under points that do not."""
+    points = channel.data
+    total, background = channel.drawn(minimum.values, x=points.x)
+    lowest = int(background.argmin())
+    if background[lowest] < min(total.min(), 0) - np.abs(total).max() / 2:
+        yield (
+            f"The background falls to {background[lowest]:.3g} near {points.x[lowest]:.5g}, where the whole "
+            f"curve reaches only {total.max():.3g}. Poles and background cancel there, so the yields are no "
+            "cross sections, and the widths lean on the background's shape. Compare with a lower degree."
+        )
+
+
+def _is_within(fit: Candidate, pole: int, m: float, extent: float) -> bool:
+    """Tell whether a structure lies within a pole's half height, and is not far narrower."""
+    return bool(abs(m - fit.positions[pole, 0]) < fit.extents[pole] / 2 < _ALIKE * extent)
+
+
+def check_missing_resolution(request: Request, found: Found, reported: Sequence[int]) -> Iterator[str]:
+    """Yield a warning about counts that were given no resolution, and fit better with a Gaussian one."""
+    best, is_bare = (
+        found.best,
+        [not each.has_points and each.resolution.given is None for each in request.sources],
+    )
+    if not (all(is_bare) and math.isfinite(best.score) and any(_is_tall(best, pole) for pole in reported)):
+        return
+    # Poles that overlap may be one Gaussian peak.
+    peaks: list[Peak] = []
+    for pole in sorted(range(len(best.poles)), key=found.gain, reverse=True):
+        m, gamma = best.positions[pole]
+        if all(abs(m - each.m) > (gamma + each.gamma) / 2 for each in peaks):
+            peaks.append(Peak(m, gamma, 0.0))
+    start = peaks[0].gamma / FWHM_PER_SIGMA
+    other = Candidate.first(
+        [spectrum_of(each._replace(resolution=TrialResolution(start))) for each in request.sources]
+    )
+    for peak in peaks:
+        other = other.with_pole(
+            pole_slots(request.sources, gamma=(0, request.window.length)),
+            [peak._replace(gamma=peak.gamma / 2)],
+        )
+    other = other.settled(1.0)
+    gain = best.score - other.score + found.price * (len(best.poles) - len(peaks))
+    if gain > 2 * NEARLY_AS_GOOD * found.price / found.threshold:
+        sigmas = [
+            f"{each.core(peaks[0].m, other.minimum.values).sigma:.3g}" for each in other.problem.channels
+        ]
+        yield (
+            f"The peak near {other.positions[0, 0]:.5g} fits better with a Gaussian resolution of about "
+            f"{' and '.join(sigmas)}, by {gain:.0f} in the score. Without one, the widths are not natural "
+            "widths, and the masses and the count may be wrong. Pass resolution, as a number or a zfit "
+            "parameter."
+        )
+
+
+def _is_tall(fit: Candidate, pole: int) -> bool:
+    """Tell whether a peak outweighs its background. Lower ones seldom show a resolution, and cost time."""
+    return any(total[0] > 2 * under[0] for total, under in fit.curves(pole, fit.positions[pole, :1]))
+
+
+def check_radiation(request: Request, found: Found, reported: Sequence[int]) -> Iterator[str]:
+    """Yield a warning about points that were given no radiation, and fit better with it."""
+    best, guessed = found.best, likely_radiation(request.window)
+    is_plain = [each.has_points and each.radiation is None for each in request.sources]
+    if not (reported and guessed and all(is_plain) and math.isfinite(best.score)):
+        return
+    # A resolution PDF may hold the tail, and is slow to radiate.
+    if any(is_zfit(each.resolution.given, "interface.ZfitPDF") for each in request.sources):
+        return
+    spectra = [spectrum_of(each._replace(radiation=guessed)) for each in request.sources]
+    options = [(other := best.on(spectra), 0.0)]
+    weakest, strongest = (pick(range(len(best.poles)), key=found.gain) for pick in (min, max))
+    may_be_tail = found.gain(strongest) > TAIL_WEAKNESS * found.gain(weakest)
+    if request.wanted is None and may_be_tail:
+        options.append((other.without(weakest), found.price))
+    gain = -math.inf
+    for each, spared in options:
+        is_promising = each.score - 1.2 * each.promise() < best.score + spared
+        gain = max(gain, best.score + spared - (each.settled(1.0) if is_promising else each).score)
+    if gain > NEARLY_AS_GOOD * found.price / found.threshold:
+        yield (
+            f"The points fit better with initial-state radiation, by {gain:.0f} in the score. If they are a "
+            "visible cross section in e+ e-, the masses and widths are wrong without it: pass "
+            "radiation=InitialStateRadiation(unit)."
+        )

@@ -1,0 +1,119 @@
+"""From the search's best fit to the result: the fit on the data in full, its errors and its warnings."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._math.significance import log_chi2_tail, significance_of
+from ..checks.goodness import goodness_of
+from ..checks.verdict import Verdict
+from ..minimiser import NEAR, confirmed, minimise
+from ..start import Solved
+from .averaging import Weighted, averaged
+from .candidates import Candidate, problem_of
+from .checks import (
+    check_count,
+    check_fit,
+    check_missing_resolution,
+    check_neighbours,
+    check_radiation,
+    check_shapes,
+)
+from .outliers import searched
+from .request import Request
+from .search import Found
+from .spectra import Choice
+from .unreported import is_artefact, why_not_reported
+
+
+@dataclass(frozen=True, eq=False)
+class Conclusion:
+    """The first poles of `solved` are the resonances, by mass, and there is a significance for each."""
+
+    request: Request
+    solved: Solved
+    verdict: Verdict
+    significances: tuple[float, ...]
+    choices: tuple[Choice, ...]
+    tried: list[Weighted]
+
+
+class _Final(NamedTuple):
+    search: Candidate
+    solved: Solved
+    origins: np.ndarray
+
+
+def conclude(request: Request) -> Conclusion:
+    """Run the whole procedure."""
+    request, found = searched(request)
+    reasons = [why_not_reported(request, found, pole) for pole in range(len(found.best.poles))]
+    reported = sorted(
+        (k for k, why in enumerate(reasons) if why is None), key=lambda k: found.best.positions[k, 0]
+    )
+    hidden = [pole for pole, why in enumerate(reasons) if why is not None]
+    search, solved, origins = _with_errors(request, found, reported, hidden)
+    errors, tried = averaged(solved, search, origins)
+    solved, goodness = solved._replace(errors=errors), goodness_of(solved.problem, solved.minimum)
+    warnings = [
+        *check_fit(request, solved, found, len(reported), goodness),
+        *check_count(request, found, reported),
+        *check_neighbours(found, reported),
+        *check_shapes(request, found, reported),
+        *check_missing_resolution(request, found, reported),
+        *check_radiation(request, found, reported),
+        *filter(None, reasons),
+    ]
+    significances = tuple(
+        float(significance_of(log_chi2_tail(found.lead(pole), 2 * sum(search.poles[pole].seen_in))))
+        for pole in reported
+    )
+    return Conclusion(
+        request,
+        solved,
+        Verdict(goodness, tuple(dict.fromkeys(warnings))),
+        significances,
+        search.choices,
+        tried,
+    )
+
+
+def _with_errors(request: Request, found: Found, reported: list[int], hidden: list[int]) -> _Final:
+    """Return the first valid one of: the best fit, that with the hidden poles held, the next backgrounds."""
+    best = found.best
+    strays = [pole for pole in hidden if is_artefact(request, found, pole)]
+    if (first := _in_full(best, reported, hidden, strays)).solved.valid:
+        return first
+    if hidden != strays and (other := _in_full(best, reported, hidden, hidden)).solved.valid:
+        return other
+    others = [(index, each) for index, own in enumerate(best.alternatives) for each in own.values()]
+    stiffer = [(index, each) for index, each in others if each.choice.price < best.choices[index].price]
+    for index, each in sorted(stiffer, key=lambda pair: pair[1].change):
+        if not each.change < found.price:
+            break
+        switched = best.switched({index: each})
+        if (
+            switched.score < best.score + found.price
+            and (other := _in_full(switched, reported, hidden, hidden)).solved.valid
+        ):
+            return other
+    return first
+
+
+def _in_full(best: Candidate, reported: list[int], hidden: list[int], held: Sequence[int]) -> _Final:
+    order = [*reported, *hidden]
+    poles = [best.tethered(pole, 0) if pole in held else best.poles[pole] for pole in order]
+    suffixes = [
+        *(f"_{k}" for k in range(len(reported))),
+        *(f" of unreported pole {k}" for k in range(len(hidden))),
+    ]
+    problem = problem_of(best.spectra, poles, best.choices, in_full=True, suffixes=suffixes)
+    start, free = best.carried(problem, order), problem.parameters.floating
+    (rough,) = minimise(problem, start[None], free, goal=NEAR)
+    minimum = confirmed(problem, rough)
+    origins = best.carried(problem, order, np.arange(start.size, dtype=float)).astype(int)
+    return _Final(best, Solved(problem, minimum, problem.errors(minimum), minimum, 1.0), origins)

@@ -1,0 +1,331 @@
+"""Finding the poles: add the best while it pays, choose backgrounds anew, and drop what does not pay."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._math.window import Window
+from ..._model.setup import PoleSlots, pole_slots
+from ..checks.goodness import FEWEST_EXPECTED
+from ..checks.scatter import raised, roughness_of, scatter_of
+from ..checks.unexplained import NARROW, NEARLY_AS_GOOD
+from ..minimiser import NEAR
+from ..start import Peak, Region
+from ..threshold import needed_gain
+from .candidates import STEP, Candidate, on_best_degrees
+from .request import MAX_RESONANCES, Request, Wanted
+from .spectra import spectrum_of
+
+_SPARSE = 3000  # events; with fewer, chance gains more than the chi-square law says
+_ASKED_OF_SEVERAL = 0.85  # of false_alarm; the choice of each channel's background adds to chance
+_BEYOND_THE_WINDOW = 0.2  # of its length, for a pole that only lends its tail
+_FINE = 0.05  # a gain of the score that a change of background is not worth a fit for
+_LARGE_SHARE = 0.3  # of the chi-square of points; such a gain is followed up, and judged at the end
+_PASSES = 3
+
+
+class Found(NamedTuple):
+    """The best fit, and the best with one pole more if that was worth a try.
+
+    For each pole there is the fit `without` it, and the one where all else has `replaced` it as best it can.
+    A pole had to lower the score by `price`, which is the `threshold` unless the data scatter too much; and
+    one more by `next_price`. `is_full` tells that there was no room to try another.
+    """
+
+    best: Candidate
+    runner_up: Candidate | None
+    without: list[Candidate]
+    replaced: list[Candidate]
+    price: float
+    next_price: float
+    threshold: float
+    is_full: bool
+
+    def gain(self, pole: int) -> float:
+        """Return what a pole gains in -2 ln L, on the same backgrounds."""
+        return max(self.without[pole].score - self.best.score, 0.0)
+
+    def lead(self, pole: int) -> float:
+        """Return what a pole gains over the best fit without it, in units of the data's own scatter."""
+        return max(self.replaced[pole].score - self.best.score, 0.0) * self.threshold / self.price
+
+
+class PoleSearch:
+    """One run of the procedure. `watch` sees each fit, and that with a pole more, and may end the run."""
+
+    def __init__(self, request: Request, watch: Callable[[Candidate, Candidate], None]) -> None:
+        self._watch = watch
+        self._without = cache(Candidate.without)
+        self._replacements: dict[tuple[Candidate, int], Candidate] = {}
+        self._request = request
+        self._spectra = list(map(spectrum_of, request.sources))
+        self._first = Candidate.first(self._spectra)
+        chance = request.false_alarm * min(sum(each.events for each in self._spectra) / _SPARSE, 1) ** 0.25
+        if len(request.sources) > 1:
+            chance *= _ASKED_OF_SEVERAL
+        if all(each.has_points for each in request.sources):
+            # The guards against strays and scatter stop many a false alarm, and more of the rarer ones.
+            chance = request.false_alarm**0.85
+        self._threshold = needed_gain(self._first.problem, self._first.minimum.values, chance)
+        mass, width = pole_slots(request.sources)
+        reach = _BEYOND_THE_WINDOW * request.window.length
+        self._anywhere: PoleSlots = (
+            mass._replace(lower=max(mass.lower - reach, mass.lower / 2), upper=mass.upper + reach),
+            width,
+        )
+        self._region = Region(self._first.problem, self._anywhere)
+
+    def run(self) -> Found:
+        """Return what it finds."""
+        wanted = self._request.wanted
+        return self._counted(self._first) if wanted is None else self._placed(self._first, wanted)
+
+    def _counted(self, best: Candidate) -> Found:
+        for _ in range(_PASSES):
+            best, runner_up = self._grown(best)
+            grown = best = self._settled(best)
+            while (smaller := self._pruned(best)) is not None:
+                best, runner_up = self._settled(smaller.released()), best
+            if best is grown:
+                break
+        return self._found(
+            best, runner_up, is_full=len(best.poles) >= min(MAX_RESONANCES, self._most_poles(best))
+        )
+
+    def _pruned(self, best: Candidate) -> Candidate | None:
+        """Return the fit without a pole that does not pay, if there is one."""
+        poles = sorted(range(len(best.poles)), key=lambda pole: _foreseen(self._without(best, pole)))
+        most = best.score + self._price(best)
+        for pole in poles:
+            if (smaller := self._replaced(best, pole)).score < most + self._margin(best, pole):
+                return smaller
+        return None
+
+    def _placed(self, best: Candidate, wanted: tuple[Wanted, ...]) -> Found:
+        self._require_room(len(wanted))
+        held: list[int] = []
+        # What is known best goes first, and stays at its mass until the others have found theirs.
+        for each in sorted(wanted, key=lambda w: (w.start[0] is None, w.slots[0].upper - w.slots[0].lower)):
+            held += [len(best.poles)] * (each.start[0] is not None)
+            region = Region(best.problem, each.slots, each.start)
+            best, larger = self._step(best, each.slots, region, held, is_wanted=True)
+            assert larger is not None
+            if not each.is_placed(self._request.window):
+                self._watch(best, larger)
+            best = larger
+        best = self._settled(best.released() if held else best)
+
+        anywhere, runner_up = pole_slots(self._request.sources), None
+        for _ in range(_PASSES):
+            if self._has_room(best):
+                peaks = self._region.peaks(best.problem, best.minimum, coarse=True)
+                runner_up = self._larger(best, anywhere, self._region, peaks)
+            # A pole that was placed early may have been the wrong one.
+            free = [index for index, pole in enumerate(best.poles) if pole.slots == anywhere]
+            if runner_up is None or not free or any(each.start != (None, None) for each in wanted):
+                break
+            swapped = min(
+                (runner_up.without(index).released().settled(_FINE) for index in free),
+                key=lambda one: one.score,
+            )
+            if swapped.score > best.score - 1:
+                break
+            best, runner_up = self._settled(swapped), None
+        return self._found(best, runner_up, is_full=False)
+
+    def _grown(self, best: Candidate) -> tuple[Candidate, Candidate | None]:
+        """Return the fit with all poles that pay, and the one with a pole more."""
+        while self._has_room(best):
+            best, larger = self._step(best, self._anywhere, self._region)
+            if larger is None or not self._pays(larger, best):
+                return best, larger
+            self._watch(best, larger)
+            best = larger
+        return best, None
+
+    def _step(
+        self,
+        best: Candidate,
+        slots: PoleSlots,
+        region: Region,
+        held: Sequence[int] = (),
+        *,
+        is_wanted: bool = False,
+    ) -> tuple[Candidate, Candidate | None]:
+        """Give the backgrounds more terms until a pole gains more than they would, or they gain nothing.
+
+        Return that fit, and the best with a pole more.
+        Whichever always went first would imitate the other.
+        """
+        while True:
+            peaks = region.peaks(best.problem, best.minimum, coarse=True)
+            if peaks[0].gain > max(promise := best.promise(STEP), 2 * self._threshold):
+                larger = best.with_pole(slots, peaks, held)
+                is_seen = is_whole(larger.positions[-1, 0], larger.positions[-1, 1], self._request.window)
+                is_first = self._is_sharp(larger, -1) or (is_seen and larger.score < best.score - promise)
+                if is_first and self._pays(larger, best):
+                    return best, larger
+            other = best.improved(STEP) if promise > self._threshold else best
+            if other is best:
+                other = best.settled(_FINE)
+            if best.score - other.score < NEARLY_AS_GOOD:
+                return other, self._larger(other, slots, region, peaks, held, is_wanted=is_wanted)
+            best = other
+
+    def _settled(self, fit: Candidate) -> Candidate:
+        fit = fit.settled(_FINE)
+        return fit if self._is_linear(fit) else on_best_degrees(fit)
+
+    def _is_linear(self, fit: Candidate) -> bool:
+        return all(self._is_sharp(fit, pole) for pole in range(len(fit.poles)))
+
+    def _is_sharp(self, fit: Candidate, pole: int) -> bool:
+        """Tell whether a pole is too narrow, and too far inside, for a background to stand in for it."""
+        (m, gamma), window = fit.positions[pole], self._request.window
+        return bool(gamma < NARROW * window.length and is_whole(m, gamma / 2, window))
+
+    def _larger(
+        self,
+        best: Candidate,
+        slots: PoleSlots,
+        region: Region,
+        peaks: list[Peak],
+        held: Sequence[int] = (),
+        *,
+        is_wanted: bool = False,
+    ) -> Candidate | None:
+        """Return the best fit with one pole more, which may take the place of the backgrounds' high terms.
+
+        Unless it `is_wanted`, a start is fitted only if the score map foresees half of what a pole must gain.
+        """
+        goal = math.inf if is_wanted else best.score - self._threshold / 2
+        options = [best.with_pole(slots, peaks, held)] if best.score - peaks[0].gain < goal else []
+        for stiffer, score in () if held else _stiffer(best):
+            peak = region.peaks(stiffer.problem, stiffer.minimum, coarse=True)[0]
+            # In points, a broad pole may have to share its place with the new one, which no map foresees.
+            if score - peak.gain < goal or (self._request.has_points and not self._is_linear(best)):
+                options.append(stiffer.with_pole(slots, [peak]))
+        larger = min(options, key=_foreseen, default=None)
+        if larger is None or held:
+            return larger
+        larger = larger.settled(_FINE)
+        return self._settled(larger) if larger.score < goal else larger
+
+    def _replaced(self, best: Candidate, pole: int) -> Candidate:
+        if (best, pole) not in self._replacements:
+            self._replacements[best, pole] = self._best_without(best, pole)
+        return self._replacements[best, pole]
+
+    def _best_without(self, best: Candidate, pole: int) -> Candidate:
+        """Return the best fit without a pole, with the backgrounds chosen anew."""
+        fit = self._without(best, pole)
+        if not self._is_sharp(best, pole):
+            anew = best.without(pole, self._first).settled(_FINE)
+            fit = min(fit, anew.released(tethered=True) if anew.poles else anew, key=lambda each: each.score)
+        # Far from the price, a few steps give a significance that is good to a per cent.
+        for reach in (math.inf, STEP):
+            while fit.promise(reach) > (tolerance := max((fit.score - best.score) / 50, _FINE)):
+                switches = fit.switches(reach)
+                other = fit.switched(switches, goal=NEAR if any(fit.peaked) else tolerance / 2)
+                if not other.score < fit.score:
+                    fit.refuted |= {
+                        (at, each.choice): other.score - fit.score for at, each in switches.items()
+                    }
+                    break
+                fit = other
+        fit = fit.admissible()
+        return fit.settled(_FINE) if fit.score - fit.promise() < best.score + 2 * self._threshold else fit
+
+    def _pays(self, larger: Candidate, before: Candidate) -> bool:
+        """Tell whether to go on with a pole. Points that seem to scatter may hold poles yet to be found."""
+        price = self._price(larger)
+        if self._request.has_points:
+            share = _LARGE_SHARE * scatter_of(before.problem, before.minimum).chi2
+            roughness = roughness_of(_pulls(larger, of_points=True))
+            price = min(price, max(self._threshold, min(share, self._threshold * roughness)))
+        return larger.score + price + self._margin(larger, -1) < before.score
+
+    def _margin(self, fit: Candidate, pole: int) -> float:
+        """Return what more a pole must gain whose feet are cut off. A misfit at an edge adds to chance."""
+        m, gamma = fit.positions[pole]
+        return 0.0 if is_whole(m, 2 * gamma, self._request.window) else NEARLY_AS_GOOD
+
+    def _price(self, fit: Candidate) -> float:
+        """Return what a pole must gain. Data that scatter more than their errors make more of chance."""
+        pulls = _pulls(fit, of_points=False)
+        scatter, size = roughness_of(pulls), sum(map(len, pulls))
+        # The median of n such squares is good to 2.8 / sqrt(n).
+        in_bins = self._threshold * (scatter if scatter > math.exp(9 / math.sqrt(size + 1)) else 1.0)
+        is_scaled = any(each.has_points and each.data.scale > 1 for each in self._request.sources)
+        return max(in_bins, raised(self._threshold, scatter_of(fit.problem, fit.minimum), is_scaled))
+
+    def _found(self, best: Candidate, runner_up: Candidate | None, *, is_full: bool) -> Found:
+        poles, price = range(len(best.poles)), self._price(best)
+        without, replaced = ([each(best, pole) for pole in poles] for each in (self._without, self._replaced))
+        next_price = price
+        if runner_up is not None:
+            next_price = self._price(runner_up) + self._margin(runner_up, runner_up.new_pole(best))
+        return Found(best, runner_up, without, replaced, price, next_price, self._threshold, is_full)
+
+    def _has_room(self, fit: Candidate) -> bool:
+        # Poles would go on carving out a stretch that was cut away, each more slowly than the last.
+        is_carving = fit.minimum.at_wall and any(each.has_gaps for each in self._spectra)
+        return len(fit.poles) < min(MAX_RESONANCES, self._most_poles(fit)) and not is_carving
+
+    def _most_poles(self, fit: Candidate) -> int:
+        """Return how many poles leave more bins, or events, than parameters."""
+        numbers = sum(
+            min(each.size, np.size(getattr(each.source.data, "x", range(each.size))))
+            for each in self._spectra
+        )
+        smooth = int(
+            fit.problem.mask("remainder", "background").sum() - fit.problem.parameters.measured.sum()
+        )
+        return (numbers - smooth) // (2 + 2 * len(self._spectra))
+
+    def _require_room(self, count: int) -> None:
+        if count > (most := max(self._most_poles(self._first), 0)):
+            raise ValueError(
+                f"resonances asks for {count}, but the data have only enough bins, events or points for "
+                f"{most}, beside the background."
+            )
+
+
+def is_whole(m: float, width: float, window: Window) -> bool:
+    """Tell whether a window holds both sides of a peak down to half its height."""
+    return bool(window.low + width / 2 < m < window.high - width / 2)
+
+
+def _pulls(fit: Candidate, *, of_points: bool) -> list[np.ndarray]:
+    """Return those of each channel of points, or else of the bins that expect enough for a Gaussian."""
+    found = []
+    for channel in (each for each in fit.problem.channels if each.has_points == of_points):
+        expected = channel.fitted(fit.minimum.values, fit.minimum.free).rows[0, 0]
+        pulls = channel.cost.pulls(expected)
+        found.append(pulls if of_points else pulls[expected > FEWEST_EXPECTED * channel.cost.weight])
+    return found
+
+
+def _stiffer(fit: Candidate) -> Iterator[tuple[Candidate, float]]:
+    """Yield it on backgrounds of ever half the degree, not refitted, with the score that each should get."""
+    last = fit.choices
+    for share in (2 / 3, 1 / 3, 0):
+        switches = {}
+        for index, (own, others) in enumerate(zip(fit.choices, fit.alternatives, strict=True)):
+            degree = max(round(share * own.degree), int(not own.is_plain))
+            if own.degree >= STEP and others and (share or own.is_plain):
+                alike = (each for each in others.values() if each.choice.degree == degree)
+                switches[index] = min(alike, key=lambda each: each.change)
+        if switches and (stiffer := fit.switched(switches, refit=False)).choices != last:
+            last, change = stiffer.choices, sum(each.change for each in switches.values())
+            yield stiffer, min(stiffer.score, fit.score + change)
+
+
+def _foreseen(fit: Candidate) -> float:
+    """Return the score that a fit should reach on its best backgrounds; far off, the first order fails."""
+    return fit.score - min(fit.promise(), 100.0)

@@ -1,0 +1,239 @@
+"""A channel as the search sees it: in bins that are fine enough, with the backgrounds that it may have."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from ..._data.exclusion import kept_shares
+from ..._data.forms import Histogram
+from ..._data.histogram_checks import empty_stretches
+from ..._model.backgrounds import Background, FreePolynomial, NoBackground
+from ..._model.costs import Cost, PointsCost
+from ..._model.prediction import polynomials
+from ..._model.setup import Setup, Source
+from ..._model.sites import Sites
+
+_USUAL_DEGREE, _HIGHEST_DEGREE = 8, 14
+_USUAL_PLAIN_DEGREE = 4  # a scan covers little beside its resonances
+_PER_TERM, _PER_HIGH_TERM = 2.0, 4.0  # Akaike's price; and more where terms begin to imitate resonances
+_LOG_FROM = 1.2  # the ratio of a window's ends from which ln x differs from x
+_BINS_PER_SIGMA = 2.5
+_POINTS_PER_TERM = 5
+_CLEAR_PEAK = 5.0  # sigmas; a lesser one in a background may be a ripple of its polynomial
+_FEWEST_BINS = 200
+
+GRID = np.linspace(0, 1, 129)  # in shares of the window
+_WIDEST = 0.36  # of the window, at half height
+FEET = 0.75  # full widths from a peak's middle, where it has fallen to about a quarter
+
+
+class Choice(NamedTuple):
+    """The exponential of a polynomial in x or ln x; for points a plain one. Or else the caller's PDF."""
+
+    degree: int
+    log: bool = False
+    is_own: bool = False
+    is_plain: bool = False
+
+    @property
+    def described(self) -> tuple[int | None, bool]:
+        """The degree, which is None for the caller's PDF, and whether it is in ln x."""
+        return None if self.is_own else self.degree, self.log
+
+    @property
+    def price(self) -> float:
+        """What its freedom adds to a score."""
+        usual = min(self.degree, _USUAL_PLAIN_DEGREE if self.is_plain else _USUAL_DEGREE)
+        return _PER_TERM * usual + _PER_HIGH_TERM * (self.degree - usual)
+
+
+class Spectrum:
+    """A channel of counts. `bins` are the data in the search, `size` their number, and `cost` judges them."""
+
+    stiffest = Choice(1)
+
+    def __init__(self, source: Source) -> None:
+        self.source, self.window = source, source.data.window
+        self._backgrounds: dict[Choice, Background] = {}
+        self._read()
+
+    def _read(self) -> None:
+        self.bins: Any = _search_bins(self.source)
+        self.size, self.events = self.bins.n_bins, self.bins.total / self.bins.event_weight
+        self.cost = Cost(self.bins, locally=True)
+
+    @property
+    def is_chosen(self) -> bool:
+        """Whether its background is ours to choose."""
+        return self.source.background is None
+
+    @cached_property
+    def has_gaps(self) -> bool:
+        """Whether a stretch is emptier than chance explains."""
+        gaps, at_edges, *_ = empty_stretches(self.bins)
+        return len(gaps) + len(at_edges) > 0
+
+    @property
+    def first_choice(self) -> Choice:
+        """The background to start from."""
+        given = self.source.background
+        if isinstance(given, Background):
+            return Choice(0, is_own=True)
+        return self.stiffest if given is None else self.stiffest._replace(degree=given)
+
+    @cached_property
+    def bases(self) -> dict[bool, np.ndarray]:
+        """The polynomials at the bins' centres, for x and perhaps for ln x, from degree 0 on."""
+        highest = min(
+            _HIGHEST_DEGREE, int(np.count_nonzero(self.bins.variances)) // 3, most_terms(self.events)
+        )
+        families = [False, True] if self.window.high > _LOG_FROM * self.window.low > 0 else [False]
+        centres = self.bins.centres[None]
+        return {
+            log: np.vstack(
+                [1 + 0 * centres, self.background(Choice(max(highest, 1), log)).prepare(centres)[0]]
+            )
+            for log in families
+        }
+
+    def is_peaked(self, choice: Choice, values: np.ndarray) -> bool:
+        """Tell whether one of our backgrounds, with these parameters, has a clear peak of its own."""
+        if not self.is_chosen or choice.degree < 2:
+            return False
+        density = self._on_grid(choice, values)
+        return bool(np.isfinite(density).all()) and any(
+            np.linalg.norm(self._pulls(peak, density)) > _CLEAR_PEAK for peak in peaks_in(density)
+        )
+
+    @cached_property
+    def grid(self) -> np.ndarray:
+        """The places where a background's shape is judged."""
+        return self.window.low + self.window.length * GRID
+
+    def _on_grid(self, choice: Choice, values: np.ndarray) -> np.ndarray:
+        exponent = values[1:] @ self.background(choice).prepare(self.grid[None])[0]
+        return values[0] * special.softmax(exponent) * GRID.size / self.window.length
+
+    def _pulls(self, change: np.ndarray, density: np.ndarray) -> np.ndarray:
+        edges = self.bins.edges
+        widths = np.diff(edges) * kept_shares(edges[:-1], edges[1:], self.bins.excluded)
+        in_bins = (np.interp(self.bins.centres, self.grid, each) * widths for each in (change, density))
+        return self.cost.whitened(*in_bins)
+
+    def background(self, choice: Choice) -> Background:
+        """Return one of its backgrounds."""
+        if isinstance(self.source.background, Background):
+            return self.source.background
+        if choice not in self._backgrounds:
+            self._backgrounds[choice] = self._new_background(choice)
+        return self._backgrounds[choice]
+
+    def setup(self, choice: Choice, *, has_poles: bool) -> Setup:
+        """Return its model. With no pole, nothing measures the resolution."""
+        resolution, priors = self.source.resolution, self.source.priors
+        return Setup(
+            self.background(choice),
+            resolution if has_poles else resolution.held(priors),
+            envelope=True,
+            priors=priors,
+        )
+
+    def _new_background(self, choice: Choice) -> Background:
+        return FreePolynomial(self.source.observable, choice.degree, log=choice.log)
+
+
+class PointSpectrum(Spectrum):
+    """A channel of measured points. Its `events` are as many as would give their precision."""
+
+    stiffest, has_gaps = Choice(0, is_plain=True), False
+
+    def _read(self) -> None:
+        points = self.bins = self.source.data
+        self.size, self.events = points.kept.size, float(np.sum((points.y / points.errors) ** 2))
+        self.cost = PointsCost(points)
+
+    @cached_property
+    def bases(self) -> dict[bool, np.ndarray]:
+        """The polynomials as pulls, from degree 0 on."""
+        highest = min(_HIGHEST_DEGREE, np.unique(self.bins.x[self.bins.kept]).size // _POINTS_PER_TERM)
+        background = self.background(self.first_choice)
+        sites = Sites(self.cost.edges, self.cost.x, background.mesh, background.order)
+        return {False: self.cost.view(sites.collect(polynomials(self.window, highest + 1, sites.nodes))[0])}
+
+    def setup(self, choice: Choice, *, has_poles: bool) -> Setup:
+        """Return its model, whose polynomial is a remainder on no background."""
+        terms = 0 if choice.is_own else choice.degree + 1
+        setup = super().setup(choice, has_poles=has_poles)
+        return setup._replace(n_remainder=terms, envelope=False, radiation=self.source.radiation)
+
+    def _new_background(self, choice: Choice) -> Background:
+        return NoBackground(self.window)
+
+    def _on_grid(self, choice: Choice, values: np.ndarray) -> np.ndarray:
+        return values @ polynomials(self.window, values.size, self.grid)
+
+    def _pulls(self, change: np.ndarray, density: np.ndarray) -> np.ndarray:
+        return self.bins.whitening @ np.interp(self.bins.x, self.grid, change)
+
+
+def spectrum_of(source: Source) -> Spectrum:
+    """Return a channel as the search sees it."""
+    return PointSpectrum(source) if source.has_points else Spectrum(source)
+
+
+def most_terms(events: float) -> int:
+    """Return the highest degree for a background. With few events, more terms could take any peak's shape."""
+    return max(int(max(events, 0) ** (1 / 3)), 1)
+
+
+def _search_bins(source: Source) -> Histogram:
+    """Return the finest histogram, less what the resolution makes needless."""
+    fine, resolution = source.data.histogram, source.resolution
+    if (
+        fine.counts.size < 2 * _FEWEST_BINS
+        or fine.pedestal is not None
+        or resolution.parameters.floating.any()
+    ):
+        return fine
+    x = np.linspace(fine.window.low, fine.window.high, 9)
+    sigmas = [
+        resolution.core(max(m, 1e-9 * fine.window.length), resolution.parameters.start).sigma for m in x
+    ]
+    wanted = np.clip(np.interp(fine.centres, x, sigmas) / _BINS_PER_SIGMA, np.diff(fine.edges), None)
+    progress = np.append(
+        0, np.cumsum(np.diff(fine.edges) / np.minimum(wanted, fine.window.length / _FEWEST_BINS))
+    )
+    if np.ptp(wanted) < 1e-6 * wanted[0]:  # even bins stay even
+        group = max(int(fine.counts.size / progress[-1] + 1e-6), 1)
+        group = next(size for size in range(group, 0, -1) if fine.counts.size % size == 0)
+        return fine.merged(np.arange(0, fine.counts.size + 1, group)) if group > 1 else fine
+    return fine.merged(fine.cuts_near(np.interp(np.arange(progress[-1]), progress, fine.edges)))
+
+
+def peaks_in(density: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield each peak of a density on the `GRID`, as its excess over the highest convex curve below."""
+    base = optimize.isotonic_regression(np.diff(density))
+    excess = np.append(0, np.cumsum(np.diff(density) - base.x))
+    for block in np.flatnonzero(np.diff(base.blocks) > 1):
+        start, stop = base.blocks[block : block + 2]
+        peak = np.zeros(GRID.size)
+        peak[start:stop] = excess[start:stop]
+        if not peak[top := int(peak.argmax())] > 0:
+            continue
+        low, high = (_half_height(peak, top, step) for step in (-1, 1))
+        left, right = (low + high) / 2 + FEET * (high - low) * np.array([-1, 1])
+        # A turn-on rises from less than it falls to.
+        is_turn_on = density[left >= GRID].max(initial=0) < np.interp(right, GRID, density) / 2
+        if high - low < _WIDEST and left > 0 and right < 1 and not is_turn_on:
+            yield peak
+
+
+def _half_height(peak: np.ndarray, top: int, step: int) -> float:
+    outside = top + step * int(np.argmax(peak[top::step] < peak[top] / 2))
+    pair = [outside, outside - step]
+    return float(np.interp(peak[top] / 2, peak[pair], GRID[pair]))

@@ -1,0 +1,189 @@
+"""Solving with no start values: fit the background, then add each pole where the score map peaks."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._data.forms import FINE_BINS
+from .._model.channel import ChannelFit
+from .._model.minimum import Errors, Minimum
+from .._model.prediction import POLE_PARTS
+from .._model.problem import Problem
+from .._model.setup import PoleSlots
+from .minimiser import NEAR, confirmed, minimise
+from .score_map import map_of
+
+_WIDTH_RATIO = 2.0  # between neighbouring widths of the search
+_MOST_CANDIDATES = 3
+_TESTED_BINS = 64
+_PEAKED = 10.0  # times a background's height at both ends
+
+
+class Solved(NamedTuple):
+    """A problem at its minimum. `null` is a rough one with no poles, and `trials` the places searched."""
+
+    problem: Problem
+    minimum: Minimum
+    errors: Errors
+    null: Minimum
+    trials: float
+
+    @property
+    def valid(self) -> bool:
+        """Whether the fit converged and has errors."""
+        return bool(self.minimum.converged and np.isfinite(self.errors.standard[self.problem.poles]).all())
+
+
+class Peak(NamedTuple):
+    """A place where the score map peaks, and the gain in -2 ln L that it foresees there."""
+
+    m: float
+    gamma: float
+    gain: float
+
+
+class Region:
+    """The masses and widths to search for one pole. A mass or a width in `near` holds it there."""
+
+    def __init__(self, problem: Problem, slots: PoleSlots, near: Any = (None, None)) -> None:
+        mass, width = slots
+        m, gamma = (slot.start if at is None else at for slot, at in zip(slots, near, strict=True))
+        ends = [end for channel in problem.channels for end in channel.data.window]
+        self.span = max(mass.lower, min(ends)), min(mass.upper, max(ends))
+        if mass.source is not None or near[0] is not None:
+            self.span = m, m
+        start = problem.parameters.start
+        self.sigma = min(
+            channel.core(at, start).sigma for channel in problem.channels for at in {*self.span, m}
+        )
+
+        widest = min(width.upper, max((max(ends) - min(ends)) / 2, width.lower))
+        finest = min(_finest(channel) for channel in problem.channels)
+        narrowest = min(max(width.lower, self.sigma, finest), widest)
+        self.widths = np.array([gamma])
+        if width.source is None and near[1] is None:
+            count = math.ceil(math.log(widest / narrowest, _WIDTH_RATIO))
+            self.widths = narrowest * (widest / narrowest) ** (np.arange(count + 1) / max(count, 1))
+        self.trials = 1 + 2 * (self.span[1] - self.span[0]) / max(self.widths[0], self.sigma)
+
+    def peaks(self, problem: Problem, fitted: Minimum, *, most: int = 0, **options: Any) -> list[Peak]:
+        """Return distinct ones that might be the best once refined, or the `most` highest of all."""
+        if self.span[0] == self.span[1] and self.widths.size == 1:
+            return [Peak(self.span[0], self.widths[0], math.inf)]
+        masses, gains = map_of(problem, fitted.values, fitted.free, self.span, self.widths, **options)
+        peaks = gains >= (0 if most else min(gains.max() - 6, 0.8 * gains.max()))
+        peaks[:, 1:] &= gains[:, 1:] > gains[:, :-1]
+        peaks[:, :-1] &= gains[:, :-1] >= gains[:, 1:]
+        rows, columns = np.nonzero(peaks)
+        order = np.argsort(-gains[rows, columns], kind="stable")[:100]
+        chosen: list[Peak] = []
+        rows, columns = rows[order], columns[order]
+        for pole in map(
+            Peak, masses[columns].tolist(), self.widths[rows].tolist(), gains[rows, columns].tolist()
+        ):
+            if len(chosen) < (most or _MOST_CANDIDATES) and not any(
+                self._alike(pole, other) for other in chosen
+            ):
+                chosen.append(pole)
+        return chosen
+
+    def _alike(self, one: Peak, other: Peak) -> bool:
+        narrow, wide = sorted(math.hypot(width, 2 * self.sigma) for _, width, _ in (one, other))
+        return wide < 3 * narrow and abs(one[0] - other[0]) < wide
+
+
+def _finest(channel: ChannelFit) -> float:
+    """Return the size below which a channel resolves nothing."""
+    data = channel.data
+    if channel.has_points:
+        return max(np.quantile(np.diff(np.unique(data.x)), 0.25), data.window.length / FINE_BINS)
+    edges = data.histogram.edges
+    return max((edges[1:] - edges[:-1]).min(), (edges[-1] - edges[0]) / FINE_BINS)
+
+
+def solve(problem: Problem, near: np.ndarray | None = None) -> Solved:
+    """Find the best poles, or those at the values of an earlier fit, with their errors."""
+    slots = problem.parameters.slots
+    regions = [
+        Region(problem, (slots[m], slots[gamma]), (None, None) if near is None else near[[m, gamma]])
+        for m, gamma in problem.poles.tolist()
+    ]
+    null = fit_background(problem)
+    best = confirmed(problem, _with_poles(problem, null, regions))
+    if has_peaked_background(problem.binned, best) or not _describes_data(problem.binned, best):
+        # A flexible background can swallow a dominant peak and so hide it. Look again from a stiffer one.
+        flat = _first_guess(problem)
+        yields = problem.parameters.only(_yields(problem))
+        for channel in problem.channels:
+            exponents = [channel.places("background")[index] for index in channel.setup.background.exponents]
+            flat[problem.parameters.only(exponents)] = 0
+        (stiffer,) = minimise(problem.binned, flat[None], yields, goal=NEAR)
+        other = _with_poles(problem, stiffer._replace(free=null.free), regions)
+        if rank(other) < rank(best) - 2 * NEAR:
+            best = min(best, confirmed(problem, other), key=rank)
+    return Solved(problem, best, problem.errors(best), null, sum(region.trials for region in regions))
+
+
+def fit_background(problem: Problem) -> Minimum:
+    """Return a rough minimum with no poles, of the binned data."""
+    values = _first_guess(problem)
+    free = (problem.mask("background", "remainder") | problem.tied) & ~problem.mask("m", "gamma")
+    for _ in range(3):  # a steep spectrum is many steps from a flat start
+        (found,) = minimise(problem.binned, values[None], free, goal=NEAR)
+        if np.isnan(found.value):
+            raise ValueError("background is not finite at its parameters' present values. Start from others.")
+        if found.converged:
+            break
+        values = found.values
+    return found
+
+
+def _yields(problem: Problem) -> dict[int, float]:
+    return {index: each.data.total for each in problem.channels if (index := each.yield_place) is not None}
+
+
+def _first_guess(problem: Problem) -> np.ndarray:
+    values = problem.parameters.start.copy()
+    for index, events in _yields(problem).items():
+        values[index] = events if problem.parameters.floating[index] else values[index]
+    return problem.parameters.clip(values)
+
+
+def _with_poles(problem: Problem, fitted: Minimum, regions: list[Region]) -> Minimum:
+    for pole, region in enumerate(regions):
+        candidates = [peak[:2] for peak in region.peaks(problem, fitted)]
+        starts = np.repeat(fitted.values[None], len(candidates), axis=0)
+        starts[:, problem.poles[pole]] = candidates
+        own = [channel.places(part)[pole] for channel in problem.channels for part in POLE_PARTS]
+        free = fitted.free | problem.parameters.only(own) | problem.mask("resolution")
+        fitted = min(minimise(problem, starts, free, goal=NEAR), key=rank)
+    return fitted
+
+
+def rank(minimum: Minimum) -> float:
+    """Return a key that sorts the best minimum first."""
+    return math.inf if math.isnan(minimum.value) else minimum.value
+
+
+def has_peaked_background(binned: Problem, fitted: Minimum) -> bool:
+    """Tell whether a background looks as if it had swallowed a peak."""
+    shapes = (channel.fitted(fitted.values, fitted.free).on_mesh[0] for channel in binned.channels)
+    return any(shape.max() > _PEAKED * max(shape[0], shape[-1]) for shape in shapes)
+
+
+def _describes_data(binned: Problem, fitted: Minimum) -> bool:
+    for channel in binned.channels:
+        if not channel.has_points:
+            histogram = channel.data.histogram
+            rows = np.array([histogram.counts, channel.fitted(fitted.values, fitted.free).rows[0, 0]])
+            starts = np.arange(0, rows.shape[1], max(rows.shape[1] // _TESTED_BINS, 1))
+            merged = np.add.reduceat(rows + histogram.noise_between(histogram.edges), starts, axis=1)
+            counts, expected = np.maximum(merged[0], 0), np.maximum(merged[1], 1e-300)
+            deviance = 2 * special.kl_div(counts, expected).sum() / histogram.event_weight
+            if not deviance < starts.size + 4 * math.sqrt(2 * starts.size):
+                return False
+    return True

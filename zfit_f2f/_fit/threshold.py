@@ -1,0 +1,72 @@
+"""What chance gains somewhere in a search for one pole.
+
+The gain is a chi-square field over mass and width. The chance that it exceeds a high level anywhere is the
+mean Euler characteristic of where it does (Worsley, Adv. Appl. Prob. 26 (1994) 13; for searches, Vitells and
+Gross, arXiv:1105.4355). A pole's shapes give that field's metric in closed form.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import optimize, special
+
+from .._data.exclusion import kept_shares
+from .._model.channel import ChannelFit
+from .._model.problem import Problem
+
+_CELLS = 64
+# Bins, and the gaps between sparse events, blur a pole as would a Gaussian of this share of their size.
+_BLUR_OF_BIN, _BLUR_OF_GAP = 0.4, 1.5
+_BLUR_OF_NARROWEST = 0.68  # of a bin or a step between points: no search starts from a narrower pole
+
+
+def needed_gain(problem: Problem, values: np.ndarray, chance: float) -> float:
+    """Return the gain in -2 ln L that one more pole reaches, anywhere, with that chance."""
+    windows = np.array([channel.data.window for channel in problem.channels])
+    shares = np.linspace(0, 1, _CELLS + 1)
+    edges = np.unique([np.quantile(_marks(channel), shares) for channel in problem.channels])
+    centres = (edges[1:] + edges[:-1]) / 2
+    covered = (windows[:, :1] < centres) & (centres < windows[:, 1:])
+    covered &= [kept_shares(edges[:-1], edges[1:], each.data.excluded) > 0 for each in problem.channels]
+    blurs = np.array([_blur(channel, values, centres) for channel in problem.channels])
+    kept = covered.any(axis=0)
+    dof = 2 * covered.sum(axis=0)[kept]
+    lengths = (np.diff(edges) * np.sqrt((covered / blurs**2).sum(axis=0)))[kept] / np.sqrt(dof / 2)
+    # A smeared pole's power at frequency k is exp(-gamma k - (sigma k)^2), and the variance of k is the
+    # metric in mass and half width. At a width of zero it gives the boundary; over all widths, the area.
+    area = lengths / (2 * math.sqrt(math.pi))
+    boundary = lengths * math.sqrt(0.5 - 1 / math.pi)
+
+    def excess(gain: float) -> float:
+        density = np.exp((dof / 2 - 1) * math.log(gain / 2) - gain / 2 - special.gammaln(dof / 2))
+        along = boundary / 2 * math.sqrt(gain / (2 * math.pi)) + area * np.maximum(gain - dof + 1, 0) / (
+            2 * math.pi
+        )
+        return float(density @ along + special.chdtrc(dof.max(), gain) + math.log1p(-chance))
+
+    return float(optimize.brentq(excess, dof.max() - 1, 2000 + 2 * dof.max(), xtol=1e-3))
+
+
+def _marks(channel: ChannelFit) -> np.ndarray:
+    """Return the places between which a channel resolves nothing."""
+    return np.unique(channel.data.x) if channel.has_points else channel.data.histogram.edges
+
+
+def _blur(channel: ChannelFit, values: np.ndarray, x: np.ndarray) -> np.ndarray:
+    window = channel.data.window
+    places = np.linspace(max(window.low, 1e-9 * window.length), window.high, 5)
+    sigma = np.interp(x, places, [channel.core(m, values).sigma for m in places])
+    if channel.has_points:
+        marks = _marks(channel)
+        return np.hypot(sigma, _BLUR_OF_NARROWEST * np.diff(marks)[np.searchsorted(marks[1:-1], x)])
+    bins = channel.data.histogram
+    # The gap between events is taken over the nearest ten.
+    noise = bins.variances / bins.event_weight**2 + 1e-9
+    totals = np.append(0, np.cumsum(noise))
+    around = np.interp(np.interp(x, bins.edges, totals) + np.array([[-5], [5]]), totals, bins.edges)
+    width = np.interp(x, bins.centres, np.diff(bins.edges))
+    gap = (around[1] - around[0]) / 10
+    blur = np.sqrt(sigma**2 + (_BLUR_OF_BIN * width) ** 2 + (_BLUR_OF_GAP * gap) ** 2)
+    return np.maximum(blur, _BLUR_OF_NARROWEST * width)

@@ -1,1 +1,0 @@
-"""Reading and checking what users pass in. Nothing else looks at raw input."""

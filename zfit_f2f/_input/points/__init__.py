@@ -1,1 +1,0 @@
-"""Measured points: as users give them, from HEPData's files, and as a fit sees them."""

@@ -1,1 +1,0 @@
-"""Every form of the `resolution` argument, read into one type."""

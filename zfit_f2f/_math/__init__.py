@@ -1,0 +1,1 @@
+"""The formulas that our fits and our PDFs share."""

@@ -1,0 +1,54 @@
+"""From a test statistic to a p-value and a significance, in logarithms so that neither runs out."""
+
+from __future__ import annotations
+
+import math
+import sys
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .window import Window
+
+SMALLEST_P = sys.float_info.min
+FEW_EVENTS = 10.0  # under a structure; with fewer, the chi-square law is in doubt
+
+
+def log_chi2_tail(q: Any, dof: int) -> Any:
+    """Return the logarithm of the chance that a chi-square exceeds `q`."""
+    half = np.maximum(np.asarray(q, float), 1e-24) / 2
+    # Each two degrees of freedom add one term to the tail of one or of none.
+    orders = np.arange(dof % 2 / 2, dof / 2)
+    terms = [order * np.log(half) - half - special.gammaln(order + 1) for order in orders]
+    if dof % 2:
+        terms.append(math.log(2) + special.log_ndtr(-np.sqrt(2 * half)))
+    return np.minimum(special.logsumexp(terms, axis=0), -1e-24)
+
+
+def p_value(log_p: Any) -> Any:
+    """Return the p-value, or the smallest float where it is below that."""
+    return np.maximum(np.exp(log_p), SMALLEST_P)
+
+
+def significance_of(log_p: Any) -> Any:
+    """Return the one-sided Gaussian significance; it is negative for p above one half."""
+    return -special.ndtri_exp(np.minimum(log_p, -1e-24))
+
+
+def corrected_for_weights(
+    q: float, shift: np.ndarray, covariance: np.ndarray, curvature: np.ndarray
+) -> float:
+    """Rescale a likelihood ratio by how much the true `covariance` of the `shift` exceeds its `curvature`."""
+    units = np.sqrt(np.diag(curvature))
+    true, apparent = (
+        (shift / units) @ np.linalg.pinv(matrix / np.outer(units, units)) @ (shift / units)
+        for matrix in (covariance, curvature)
+    )
+    return float(q * true / apparent) if apparent > 0 else q
+
+
+def structure_range(centre: Any, gamma: Any, sigma: Any, window: Window) -> tuple[Any, Any]:
+    """Return the range whose background events decide whether the chi-square law holds."""
+    reach = np.hypot(gamma, 2 * sigma)
+    return np.clip(centre - reach, *window), np.clip(centre + reach, *window)

@@ -1,1 +1,0 @@
-"""The public fits: read, build the problem, solve, diagnose and freeze."""

@@ -1,0 +1,1 @@
+"""Parameters, backgrounds, resolutions and costs, and the problem that they make."""

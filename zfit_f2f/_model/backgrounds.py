@@ -1,0 +1,156 @@
+"""A background's share of a fit: its parameters, and its density with the derivatives in them.
+
+Values have a row for each member of a batch. A function's *rows* are its value and then its derivatives.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from .._data.arguments import Observable
+from .._lazy import zfit_side
+from .._math.bases import NODES_PER_CELL, SMOOTH_CELLS, legendre_basis
+from .._math.window import Window
+from .parameters import Constraint, Slot
+from .sites import NOWHERE, Sites
+
+if TYPE_CHECKING:
+    from zfit.interface import ZfitPDF
+
+YIELD = "background yield"
+
+
+class Density(NamedTuple):
+    """Rows at some sites, the density on the mesh, and the changes that would alter it wholly."""
+
+    rows: np.ndarray
+    on_mesh: np.ndarray
+    sizes: np.ndarray
+
+
+class Background:
+    """`pdf` is the caller's, or None. Indices in `constraints` count from its first slot.
+
+    `order` nodes in each cell of `mesh` integrate it. `exponents` are the slots whose zeros make it flat.
+    """
+
+    order, knots, log = NODES_PER_CELL, NOWHERE, False
+    exponents: Sequence[int] = ()
+    pdf: Any
+    window: Window
+    mesh: np.ndarray
+    slots: list[Slot]
+    constraints: list[Constraint]
+    warnings: list[str]
+
+    @property
+    def yield_index(self) -> int | None:
+        """The place of the yield, if that is a parameter of its own."""
+        ours = [None if slot.named_by_caller else slot.name for slot in self.slots]
+        return ours.index(YIELD) if YIELD in ours else None
+
+    def prepare(self, x: np.ndarray) -> Any:
+        """Return what depends on the places alone. They have one row, or one for each member."""
+        return x
+
+    def density(self, values: np.ndarray, sites: Sites, prepared: Any) -> Density:
+        """Return the events at the sites, whose nodes were `prepared`."""
+        raise NotImplementedError
+
+    def logarithm(self, values: np.ndarray, prepared: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the density's logarithm and its derivatives, each up to a constant."""
+        raise NotImplementedError
+
+    def as_zfit(self, parameters: Sequence[Any]) -> ZfitPDF:
+        """Return the extended PDF, given the zfit parameter or number behind each slot."""
+        return self.pdf
+
+
+class NoBackground(Background):
+    """Nothing, for points whose whole background is the remainder."""
+
+    order = 4
+
+    def __init__(self, window: Window) -> None:
+        self.pdf = None
+        self.window = window
+        self.mesh = np.linspace(*window, SMOOTH_CELLS + 1)
+        self.slots, self.constraints, self.warnings = [], [], []
+
+    def density(self, values: np.ndarray, sites: Sites, prepared: Any) -> Density:
+        """Return zeros."""
+        size = len(values)
+        return Density(
+            np.zeros((size, 1, sites.n_bins + sites.x.shape[1])), np.zeros((size, self.mesh.size)), values
+        )
+
+    def as_zfit(self, parameters: Sequence[Any]) -> ZfitPDF:
+        """Return a PDF with no events."""
+        return zfit_side.SmoothBackground(self.window, 0, extended=0.0)
+
+
+class ExponentialBackground(Background):
+    """A yield times the normalised exponential of a series, whose derivatives are exact."""
+
+    order = 4
+
+    def __init__(
+        self, pdf: Any, window: Window, slots: Sequence[Slot], cells: np.ndarray, *, log: bool
+    ) -> None:
+        self.pdf, self.window, self.log = pdf, window, log
+        self.slots, self.constraints, self.warnings = list(slots), [], []
+        self.mesh = np.concatenate(
+            [[self.window.low], (np.exp(cells) if log else cells)[1:-1], [self.window.high]]
+        )
+        whole = Sites(self.mesh[[0, -1]], self.mesh, self.mesh, self.order)
+        self._basis = self.prepare(whole.nodes)[0]
+        self._weights = np.append(whole.weights, 0 * self.mesh)
+
+    def density(self, values: np.ndarray, sites: Sites, prepared: Any) -> Density:
+        exponent = values[:, 1:] @ self._basis
+        highest = exponent.max(axis=1, keepdims=True)
+        shape = np.exp(exponent - highest)
+        area = (shape @ self._weights)[:, None]
+        means = (shape * self._weights) @ self._basis.T / area
+
+        rows = np.empty((len(values), 1 + values.shape[1], prepared.shape[-1]))
+        rows[:, 1] = np.exp((values[:, None, 1:] @ prepared)[:, 0] - highest) / area
+        rows[:, 0] = rows[:, 1] * values[:, :1]
+        rows[:, 2:] = (prepared - means[..., None]) * rows[:, :1]
+        return Density(
+            sites.collect(rows), shape[:, -self.mesh.size :] * (values[:, :1] / area), np.ones(values.shape)
+        )
+
+    def logarithm(self, values: np.ndarray, prepared: Any) -> tuple[np.ndarray, np.ndarray]:
+        return (values[:, None, 1:] @ prepared)[:, 0], prepared
+
+
+class PolynomialBackground(ExponentialBackground):
+    """The exponential of a Legendre series in x, or in ln x."""
+
+    def __init__(self, pdf: Any, window: Window, slots: Sequence[Slot], *, log: bool) -> None:
+        self._range = Window(*np.log(window)) if log else window
+        self.exponents = range(1, len(slots))
+        super().__init__(pdf, window, slots, np.linspace(*self._range, SMOOTH_CELLS + 1), log=log)
+
+    def prepare(self, x: np.ndarray) -> Any:
+        return legendre_basis(np.log(x) if self.log else x, self._range, len(self.exponents))[:, 1:]
+
+
+class FreePolynomial(PolynomialBackground):
+    """A `SmoothBackground` whose parameters all float. The PDF is slow to make, and waits to be needed."""
+
+    def __init__(self, observable: Observable, degree: int, *, log: bool) -> None:
+        slots = [Slot(f"background c{order}", 0.0) for order in range(1, degree + 1)]
+        self._obs = observable.obs
+        super().__init__(None, observable.window, [Slot(YIELD, 1.0, lower=0.0), *slots], log=log)
+
+    def as_zfit(self, parameters: Sequence[Any]) -> ZfitPDF:
+        """Return the PDF, given the zfit parameter behind each slot."""
+        events, *coeffs = parameters
+        return zfit_side.SmoothBackground(
+            self._obs, len(coeffs), log=self.log, coeffs=coeffs, extended=events
+        )

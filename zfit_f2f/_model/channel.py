@@ -1,0 +1,227 @@
+"""One channel of a problem: its model against its data, in its own parameters."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._data.nodes import on_settled_nodes
+from .._data.sorted_points import SortedPoints
+from .._math.arrays import blocks, cached_variant
+from .._math.window import Feature, resolving_mesh
+from .costs import Cost
+from .minimum import MARGIN, Evaluation, Minimum, Wall
+from .parameters import Parameters
+from .positivity import walls_of
+from .prediction import AMPLITUDES, NO_POLES, POLES, RESOLUTION, Layout, Prediction, Predictor
+from .resolution import Core
+from .setup import Setup
+from .sites import NOWHERE
+
+_STEP = 1e-6  # of a parameter's size, for the change of exact derivatives
+_NUMBERS_AT_ONCE = 2**18  # members times rows times nodes, which then stay in the processor's cache
+
+
+class ChannelFit:
+    """`indices` are the places of its own parameters in the problem's vector."""
+
+    def __init__(
+        self, setup: Setup, layout: Layout, indices: np.ndarray, parameters: Parameters, data: Any, cost: Cost
+    ) -> None:
+        self.setup, self.layout, self.indices, self.data, self.cost = setup, layout, indices, data, cost
+        self.has_points = isinstance(data, SortedPoints)
+        self._parameters = parameters
+        self._x: Any = None
+        self._last: tuple[bytes, Any] = b"", None
+
+    @cached_variant
+    def binned(self) -> ChannelFit:
+        """The same with counts in their finest histogram, under Poisson's law; or with its own points."""
+        if self.has_points or type(self.cost) is Cost:
+            return self
+        return self.with_cost(Cost(self.data.histogram))
+
+    def with_cost(self, cost: Cost) -> ChannelFit:
+        """Return the same with another cost."""
+        return ChannelFit(self.setup, self.layout, self.indices, self._parameters, self.data, cost)
+
+    @property
+    def may_go_negative(self) -> bool:
+        """Whether the data can be negative, so that the model need not be held above zero."""
+        return self.has_points or self.data.pedestal is not None
+
+    def places(self, *parts: str) -> list[int]:
+        """Return where parts of the layout, such as "m", are in the problem's vector."""
+        return [index for part in parts for index in self.indices[getattr(self.layout, part)].tolist()]
+
+    @property
+    def smooth(self) -> list[int]:
+        """Where the parameters of all that is no pole are in the problem's vector."""
+        return self.places("remainder", "background")
+
+    @property
+    def yield_place(self) -> int | None:
+        """Where the background's yield is in the problem's vector, if it is a parameter of its own."""
+        own = self.setup.background.yield_index
+        return None if own is None else self.places("background")[own]
+
+    def core(self, m: float, values: np.ndarray) -> Core:
+        """Return the resolution's core at a mass, for the problem's values."""
+        return self.setup.resolution.core(m, values[self.indices[self.layout.resolution]])
+
+    def scales(self, values: np.ndarray) -> list[tuple[float, float]]:
+        """Return where each pole is seen and its half width there, with the resolution."""
+        poles = values[self.places("m", "gamma")].reshape(2, -1).T
+        return [self.core(m, values).seen(m, gamma, self.data.window) for m, gamma in poles]
+
+    def resolving_mesh(self, values: np.ndarray, cells: int) -> np.ndarray:
+        """Return points across the window that are dense around each pole."""
+        features = tuple(Feature(m, scale) for m, scale in self.scales(values))
+        return np.unique(resolving_mesh(features, self.data.window, cells))
+
+    def predictor(
+        self, edges: np.ndarray = NOWHERE, x: np.ndarray = NOWHERE, *, rough: bool = False
+    ) -> Predictor:
+        """Return the model at any sites."""
+        excluded = () if self.has_points else self.data.excluded  # no point's bin reaches into a stretch
+        return Predictor(self.setup, self.layout, edges, x, rough=rough, excluded=excluded)
+
+    @property
+    def at_data(self) -> Predictor:
+        """The model at the sites that the cost needs."""
+        if self._x is not self.cost.x:
+            self._x, self._predictor = self.cost.x, self.predictor(self.cost.edges, self.cost.x)
+        return self._predictor
+
+    def fitted(self, values: np.ndarray, free: np.ndarray) -> Prediction:
+        """Return the prediction of the data, for one vector of the problem. The last one is kept."""
+        values = values[None, self.indices]
+        key = values.tobytes() + bytes([1 + (depth := self._depth(values, free[self.indices]))])
+        if key != self._last[0] or self.cost.nodes is not None:
+            self._last = key, self.at_data(values, depth)
+        return self._last[1]
+
+    def at_points(self, minimum: Minimum) -> np.ndarray:
+        """Return what a fit predicts for each measured point."""
+        cost: Any = self.cost
+        return cost.means(self.fitted(minimum.values, minimum.free).rows[0, 0])
+
+    def drawn(self, values: np.ndarray, edges: np.ndarray = NOWHERE, x: np.ndarray = NOWHERE) -> np.ndarray:
+        """Return the total in bins and then at points, and below it the same without the poles."""
+        has_poles = bool(self.places("m"))
+        found = self.predictor(edges, x)(values[None, self.indices], AMPLITUDES if has_poles else NO_POLES)
+        total = found.rows[0, 0]
+        poles = found.signed[-1][0].sum(axis=0) if has_poles else 0.0
+        return np.array([total if self.may_go_negative else np.maximum(total, 0), total - poles])
+
+    def batches(self, predictor: Predictor, n_members: int) -> list[slice]:
+        """Return how to split a batch so that it needs little memory."""
+        per_member = predictor.sites.nodes.shape[1] * (self.indices.size + 12 * self.setup.envelope)
+        size = max(_NUMBERS_AT_ONCE // per_member, 8 if per_member < _NUMBERS_AT_ONCE else 1)
+        return blocks(n_members, size)
+
+    def evaluate(self, values: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:
+        """Return the cost for a batch of the channel's own vectors. If `exact`, there is one member."""
+        depth = self._depth(values, free)
+        parts = self.batches(self.at_data, len(values))
+        if len(parts) == 1:
+            return self._evaluate(values, free, depth, exact)
+        found = [self._evaluate(values[part], free, depth, exact) for part in parts]
+        walls = {
+            part.start + place: wall
+            for part, each in zip(parts, found, strict=True)
+            for place, wall in each.walls.items()
+        }
+        value, gradient, curvature, sizes = map(
+            np.concatenate, zip(*(each[:4] for each in found), strict=True)
+        )
+        return Evaluation(value, gradient, curvature, sizes, walls)
+
+    def _evaluate(self, values: np.ndarray, free: np.ndarray, depth: int, exact: bool) -> Evaluation:
+        cost, walls = self.cost, None
+
+        def at_nodes() -> tuple[Any, list[Any]]:
+            nonlocal walls
+            seen = self.at_data(values, depth)
+            rows = cost.view(seen.rows)
+            terms = cost.terms(rows[:, 0], exact=exact)
+            if walls is None:
+                walls = (
+                    {}
+                    if self.may_go_negative
+                    else walls_of(self.setup, self.layout, values, seen, depth, cost.edges)
+                )
+            checks: list[Any] = [] if cost.nodes is None else [_for_refining(seen, terms.value, walls)]
+            return (seen, rows, terms, walls), checks
+
+        seen, rows, terms, found = on_settled_nodes([] if cost.nodes is None else [cost.nodes], at_nodes)
+        gradient, curvature = terms.applied(rows[:, 1:])
+        sizes = self._sizes(values, seen)
+        # Against a wall, the wall's own bending would cancel most of the prediction's.
+        if exact and not (found and found[0].room.min() < MARGIN):
+            curvature += self._bending(values[0], free, depth, sizes[0], terms.first[0], gradient[0])
+        return Evaluation(terms.value, gradient, curvature, sizes, {at: [found[at]] for at in found})
+
+    def _bending(
+        self,
+        values: np.ndarray,
+        free: np.ndarray,
+        depth: int,
+        sizes: np.ndarray,
+        first: np.ndarray,
+        gradient: np.ndarray,
+    ) -> np.ndarray:
+        """Return what the prediction's own second derivatives add to the curvature."""
+        curved, bending = free.copy(), np.zeros((free.size, free.size))
+        curved[self.layout.n_sym.start : self.layout.remainder.stop] = False
+        if (places := np.flatnonzero(curved)).size:
+            steps = _STEP * sizes[places]
+            steps[values[places] + steps > self._parameters.upper[self.indices[places]]] *= -1
+            moved = values + steps[:, None] * np.eye(free.size)[places]
+            predictor = self.at_data
+            slopes = [
+                self.cost.view(predictor(moved[part], depth).rows[:, 1:]) @ first
+                for part in self.batches(predictor, places.size)
+            ]
+            bending[places] = (np.concatenate(slopes) - gradient) / steps[:, None]
+        return (bending + bending.T) / (1 + (curved[:, None] & curved))
+
+    def _depth(self, values: np.ndarray, free: np.ndarray) -> int:
+        layout = self.layout
+        if not (free[layout.amplitudes].any() or values[:, layout.amplitudes].any()):
+            return NO_POLES
+        return (
+            RESOLUTION
+            if free[layout.resolution].any()
+            else POLES
+            if free[: layout.gamma.stop].any()
+            else AMPLITUDES
+        )
+
+    def _sizes(self, values: np.ndarray, seen: Prediction) -> np.ndarray:
+        """Return the changes that would alter the model wholly."""
+        layout, background = self.layout, self.setup.background
+        sizes = np.abs(values) + self.data.total
+        in_events = sizes[:, layout.background].copy()
+        sizes[:, layout.background] = 2 * seen.sizes
+        if (index := background.yield_index) is not None:
+            sizes[:, layout.background.start + index] = in_events[:, index]
+        if seen.centre is not None:
+            structure = 2 * np.hypot(seen.h, seen.sigma) + 1e-12 * background.window.length
+            # A width that only the limit stopped would leave a spike, far from any parabola.
+            sizes[:, layout.m], sizes[:, layout.gamma] = 0.5 * structure, 0.7 * structure
+            if layout.resolution.stop > layout.resolution.start:
+                sizes[:, layout.resolution] = 0.7 * self.setup.resolution.sizes(
+                    values[:, layout.resolution], structure[:, :1]
+                )
+        return sizes
+
+
+def _for_refining(seen: Prediction, nll: np.ndarray, walls: dict[int, Wall]) -> tuple[np.ndarray, ...]:
+    """Return the arguments of `Nodes.refine`. What lies beyond a wall is refused, and needs no nodes."""
+    nll, features = nll.copy(), np.zeros((0, 2))
+    nll[[member for member, wall in walls.items() if not wall.room.min() > 0]] = np.inf
+    if seen.centre is not None:
+        features = np.stack([seen.centre, np.hypot(seen.h, seen.sigma)], axis=-1)[np.isfinite(nll)]
+    return np.log(np.maximum(seen.rows[:, 0, 1:], 1e-300)), features.reshape(-1, 2), nll

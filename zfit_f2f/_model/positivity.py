@@ -1,0 +1,92 @@
+"""Where a channel's density nears zero. `Total` guards the PDFs by the same measure, the room."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .minimum import INTERPOLATION_NOISE, MARGIN, Wall
+from .prediction import Layout, Prediction, Predictor, polynomials
+from .setup import Setup
+from .sites import NOWHERE
+
+_PROBES = np.linspace(0.0, 1.0, 129)
+_ZOOM = np.linspace(0.0, 1.0, 49)
+_ZOOM_BELOW = 0.2, 2e-3  # the room from which a first and a second closer look are needed
+_SAFE_ROOM, _FINE = 0.15, 50  # in each bin, if a window has at least that many
+_SAFE_DEPTH = 0.7  # of the background
+
+
+def walls_of(
+    setup: Setup, layout: Layout, values: np.ndarray, seen: Prediction, depth: int, edges: np.ndarray
+) -> dict[int, Wall]:
+    """Return the room, with its slopes, for the members that may run out of it. `seen` is between `edges`."""
+    members = np.flatnonzero(_may_be_low(setup, layout, values, seen))
+    if len(members) and edges.size > 2 and seen.centre is not None:
+        members = members[~_is_seen_to_be_high(setup, seen, edges)[members]]
+    if not len(members):
+        return {}
+    values, (low, high) = values[members], setup.background.window
+    grids = np.broadcast_to(low + (high - low) * _PROBES, (len(members), 1, _PROBES.size))
+    if seen.centre is not None:
+        centre = seen.centre[members, :, None]
+        scale = np.hypot(seen.h, seen.sigma)[members, :, None] + 1e-14 * high
+        first = np.arcsinh((low - centre) / scale)
+        last = np.arcsinh((high - centre) / scale)
+        graded = centre + scale * np.sinh(first + (last - first) * _PROBES)
+        grids = np.concatenate([grids, np.clip(graded, low, high)], axis=1)
+
+    rooms, slopes, noise = [], [], None
+    for threshold in (*_ZOOM_BELOW, -np.inf):
+        at = Predictor(setup, layout, NOWHERE, grids.reshape(len(members), -1))(values, depth)
+        signed = sum((np.abs(part).sum(axis=1) for part in at.signed), 0 * at.rows[:, 0])
+        if noise is None:
+            noise = INTERPOLATION_NOISE * signed.max(axis=1, keepdims=True) + 1e-100 / (high - low)
+        size = np.abs(at.background[:, 0]) + signed + noise
+        rooms.append((at.rows[:, 0] + noise) / size)
+        # Where the parts cancel, their summed size is twice the background less the total.
+        near = np.clip(rooms[-1], 0, MARGIN)[:, None]
+        change = at.rows[:, 1:] * (1 + near)
+        change[:, layout.background] -= 2 * near * at.background[:, 1:]
+        slopes.append(change / size[:, None])
+        if not 0 < rooms[-1].min(axis=1).clip(1e-300).min() < threshold:
+            break
+        lowest = rooms[-1].reshape(grids.shape).argmin(axis=2)[..., None]
+        ends = np.take_along_axis(grids, np.clip(lowest + np.array([-1, 1]), 0, grids.shape[2] - 1), axis=2)
+        grids = ends[..., :1] + (ends[..., 1:] - ends[..., :1]) * _ZOOM
+    pairs = zip(np.concatenate(rooms, axis=-1), np.concatenate(slopes, axis=-1), strict=True)
+    return {member: Wall(*pair) for member, pair in zip(members.tolist(), pairs, strict=True)}
+
+
+def _may_be_low(setup: Setup, layout: Layout, values: np.ndarray, seen: Prediction) -> np.ndarray:
+    """Tell from a bound on how far each pole can reach below zero, which costs no evaluation."""
+    mesh, room = setup.background.mesh, _SAFE_DEPTH * seen.on_mesh
+    if setup.n_remainder:
+        room = room + np.minimum(
+            values[:, layout.remainder]
+            @ polynomials(setup.background.window, setup.n_remainder, mesh[None])[0],
+            0,
+        )
+    if seen.centre is not None:
+        amplitude = 0.7 * np.abs(values[:, layout.n_asym]) - np.minimum(values[:, layout.n_sym], 0)
+        cells = np.concatenate([mesh[1:2], mesh[2:], mesh[-1:]]) - np.concatenate(
+            [mesh[:1], mesh[:-2], mesh[-2:-1]]
+        )
+        extent = np.hypot(np.pi * seen.h, 2.5 * seen.sigma)[..., None] + 1e-300
+        reach = amplitude[..., None] / np.maximum(
+            extent, 1.6 * np.abs(mesh - seen.centre[..., None]) - 0.5 * cells
+        )
+        if seen.at_mass is not None:
+            level = np.log(np.maximum(seen.on_mesh, 1e-300))[:, None]
+            reach = reach * np.exp(np.minimum(level - level[..., :1] - seen.at_mass[..., None], 400.0) / 2)
+        room = room - reach.sum(axis=1)
+    return ~(room > 0).all(axis=1)
+
+
+def _is_seen_to_be_high(setup: Setup, seen: Prediction, edges: np.ndarray) -> np.ndarray:
+    """Tell from bins that resolve the model, and in which its parts are far from cancelling."""
+    widest, size = np.diff(edges).max(), edges.size - 1
+    resolved = (np.hypot(seen.h, seen.sigma) > widest).all(axis=1) & (
+        widest * _FINE < setup.background.window.length
+    )
+    parts = np.abs(seen.background[:, 0]) + sum(np.abs(part).sum(axis=1) for part in seen.signed)
+    return resolved & (seen.rows[:, 0, :size] > _SAFE_ROOM * parts[:, :size]).all(axis=1)

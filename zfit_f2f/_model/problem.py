@@ -1,0 +1,300 @@
+"""Poles shared by channels, as one objective of one vector of parameters."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._data.sorted_points import SortedPoints
+from .._math.arrays import cached_variant
+from .channel import ChannelFit
+from .constraints import Prior
+from .costs import Cost, cost_of
+from .minimum import Errors, Evaluation, Minimum, Wall
+from .parameters import Constraint, Parameters, Slot, unused_name
+from .prediction import POLE_PARTS, Layout
+from .setup import PoleSlots, Setup
+
+LOOSE_EXPONENT = 5.0  # a coefficient this large changes a background by a factor of thousands
+
+
+class Problem:
+    """The vector holds each pole's mass and width, and then what each channel adds.
+
+    A zfit parameter has one place, however often it is used. `poles` has a row of two places for each pole.
+    `suffixes` end the names of each pole's parameters. A pole has no amplitudes in a channel that it is not
+    `seen_in`.
+    """
+
+    def __init__(
+        self,
+        poles: Sequence[PoleSlots],
+        setups: Sequence[Setup],
+        data: Sequence[Any],
+        costs: Sequence[Cost] | None = None,
+        *,
+        suffixes: Sequence[str] | None = None,
+        seen_in: Sequence[Sequence[bool]] | None = None,
+    ) -> None:
+        vector = _Vector()
+        numbers = suffixes or [f"_{k}" * (len(poles) > 1) for k in range(len(poles))]
+        places = [vector.place(pole, number) for pole, number in zip(poles, numbers, strict=True)]
+        self.poles = np.array(places, int).reshape(-1, 2)
+        constraints: list[Constraint] = []
+        found = []
+        for count, (setup, each) in enumerate(zip(setups, data, strict=True)):
+            own = [
+                Slot(name + number, 0.0, floating=seen_in is None or seen_in[pole][count])
+                for name in ("n_sym", "n_asym")
+                for pole, number in enumerate(numbers)
+            ]
+            own += [Slot(f"r{order}", 0.0) for order in range(setup.n_remainder)]
+            own += [*setup.background.slots, *setup.resolution.parameters.slots]
+            suffix = f" in channel {count}" * (len(setups) > 1)
+            indices = np.array([*self.poles.T.ravel(), *vector.place(own, suffix)], int)
+            layout = Layout.of(setup, len(poles))
+            found.append((setup, layout, indices))
+            constraints += _constraints_of(setup, layout, indices, each)
+        priors = {id(prior.given): prior for setup in setups for prior in setup.priors}.values()
+        constraints += [vector.tied(prior) for prior in priors if vector.holds(prior)]
+        self.parameters = Parameters(_named_apart(vector.slots, found), constraints)
+        self.channels = [
+            ChannelFit(*model, self.parameters, each, cost)
+            for model, each, cost in zip(found, data, costs or map(cost_of, data), strict=True)
+        ]
+        self._is_one_vector = len(found) == 1 and np.array_equal(found[0][2], np.arange(len(vector.slots)))
+
+    @cached_variant
+    def binned(self) -> Problem:
+        """The same with each channel `binned`."""
+        return self.with_channels([channel.binned for channel in self.channels])
+
+    @cached_variant
+    def locally_weighted(self) -> Problem:
+        """The same, which must be binned, with gains that hold where weights change across the window."""
+        return self.with_channels(
+            [
+                each
+                if each.data.has_equal_weights
+                else each.with_cost(Cost(each.data.histogram, locally=True))
+                for each in self.channels
+            ]
+        )
+
+    def with_channels(self, channels: list[ChannelFit]) -> Problem:
+        """Return the same with other channels, which have the same parameters."""
+        if all(new is old for new, old in zip(channels, self.channels, strict=True)):
+            return self
+        problem = copy.copy(self)
+        problem.channels = channels
+        for name in ("binned", "locally_weighted"):
+            vars(problem).pop(name, None)
+        return problem
+
+    def mask(self, *parts: str) -> np.ndarray:
+        """Return the floating parameters among some parts of the channels' layouts."""
+        return self.parameters.only(index for channel in self.channels for index in channel.places(*parts))
+
+    @property
+    def tied(self) -> np.ndarray:
+        """The floating parameters that the caller has constrained."""
+        return self.parameters.only(
+            i for each in self.parameters.constraints if each.prior for i in each.indices
+        )
+
+    def require_enough(self, size: int, what: str) -> None:
+        """Refuse data with fewer numbers than the parameters that they must determine."""
+        needed = int(self.parameters.floating.sum() - self.parameters.measured.sum())
+        if size < needed:
+            raise ValueError(f"data has {size} {what} in the window, fewer than the {needed} parameters.")
+
+    def evaluate(
+        self, values: np.ndarray, members: np.ndarray, free: np.ndarray, *, exact: bool
+    ) -> Evaluation:
+        """Return the sum of the channels' costs and the constraints."""
+        if self._is_one_vector:
+            total = self.channels[0].evaluate(values, free, exact=exact)
+        else:
+            shape = values.shape
+            total = Evaluation(
+                np.zeros(len(values)),
+                np.zeros(shape),
+                np.zeros((*shape, shape[1])),
+                np.full(shape, np.inf),
+                {},
+            )
+            for channel in self.channels:
+                own = channel.evaluate(values[:, channel.indices], free[channel.indices], exact=exact)
+                _add(total, own, channel.indices)
+        if self.parameters.constraints:
+            pulls = self.parameters.pulls(values)
+            total.value[:] += (pulls * pulls).sum(axis=1) / 2
+            total.gradient[:] += pulls @ self.parameters.pull_slopes
+            total.curvature[:] += self.parameters.pull_curvature
+        for each in self.parameters.constraints:
+            if each.prior is not None and not each.prior.is_gaussian:
+                _make_exact(total, each, values, exact)
+        return total
+
+    def slopes(self, channel: ChannelFit, rows: np.ndarray) -> np.ndarray:
+        """Return derivatives in a channel's own parameters as rows for all parameters."""
+        if self._is_one_vector:
+            return rows
+        spread = np.zeros((len(self.parameters.slots), rows.shape[-1]))
+        np.add.at(spread, channel.indices, rows)
+        return spread
+
+    def errors(self, minimum: Minimum) -> Errors:
+        """Return the errors at a minimum that was confirmed."""
+        values = minimum.values
+        free = minimum.free
+        at_limit = minimum.at_limit(self.parameters)
+        # A nuisance parameter at its limit stays there. The poles' own parameters still need an error.
+        kept = free & (~at_limit | self.mask(*POLE_PARTS))
+        for channel in self.channels:
+            if self.has_no_background(channel, minimum):
+                kept[channel.places("background")] = False
+        spread = None
+        if not all(channel.cost.is_calibrated for channel in self.channels):
+            spread = self.parameters.pull_curvature.copy()
+            for channel in self.channels:
+                own = channel.cost.spread(channel.fitted(values, free).rows[0])
+                np.add.at(spread, np.ix_(channel.indices, channel.indices), own)
+        errors = minimum.errors(self.parameters, kept, lambda: information_of(self, minimum), spread)
+        for channel in self.channels:
+            if channel.has_points and channel.data.normalisation:
+                errors = self._with_normalisation(errors, channel, minimum)
+        return errors
+
+    def _with_normalisation(self, errors: Errors, channel: ChannelFit, minimum: Minimum) -> Errors:
+        """Return errors that hold each source's whole shift, where the fit knew only of the rest."""
+        points, rows = channel.data, channel.fitted(minimum.values, minimum.free).rows[0, 1:]
+        response = np.nan_to_num(errors.curvature) @ self.slopes(channel, channel.cost.view(rows))
+        whole, rest = (
+            response @ points.whitening @ points.normalisation.shifts(share * channel.at_points(minimum))
+            for share in (1, 0)
+        )
+        return errors._replace(covariance=errors.covariance + whole @ whole.T - rest @ rest.T)
+
+    def carried(self, values: np.ndarray, other: Problem, kept: Sequence[int]) -> np.ndarray:
+        """Return its `values` as a start for another problem, whose first poles are those that are `kept`."""
+        start = other.parameters.start.copy()
+        for old, new in zip(self.channels, other.channels, strict=True):
+            for part in POLE_PARTS:
+                start[new.places(part)[: len(kept)]] = values[old.places(part)][list(kept)]
+            start[new.places("resolution")] = values[old.places("resolution")]
+            if old.setup.background is new.setup.background:
+                start[new.smooth] = values[old.smooth]
+        return start
+
+    def has_no_background(self, channel: ChannelFit, minimum: Minimum) -> bool:
+        """Tell whether a fit took a channel's background down to nothing, where its shape has no effect."""
+        if (index := channel.yield_place) is None:
+            return False
+        return bool(
+            minimum.values[index] < 0.1 * minimum.scales[index] and minimum.at_limit(self.parameters)[index]
+        )
+
+
+class _Vector:
+    """A problem's slots while they are being gathered. A zfit parameter gets one place."""
+
+    def __init__(self) -> None:
+        self.slots: list[Slot] = []
+        self._places: dict[int, int] = {}
+
+    def place(self, slots: Sequence[Slot], suffix: str) -> list[int]:
+        """Return the places of some slots. Those that are new are added, and ours gain the `suffix`."""
+        places = []
+        for slot in slots:
+            end = len(self.slots)
+            places.append(end if slot.source is None else self._places.setdefault(id(slot.source), end))
+            if places[-1] == end:
+                is_renamed = suffix and not slot.named_by_caller
+                self.slots.append(slot._replace(name=slot.name + suffix) if is_renamed else slot)
+        return places
+
+    def holds(self, prior: Prior) -> bool:
+        """Tell whether all of a constraint's parameters have a place."""
+        return bool(prior.sources) and all(id(each) in self._places for each in prior.sources)
+
+    def tied(self, prior: Prior) -> Constraint:
+        """Return a caller's constraint in these places, and start its parameters from its centre.
+
+        With no pole to measure it, a parameter must not pull on its constraint.
+        """
+        constraint = prior.on([self._places[id(each)] for each in prior.sources])
+        for index, centre, source in zip(constraint.indices, constraint.centre, prior.sources, strict=True):
+            if source.floating:
+                slot = self.slots[index]
+                self.slots[index] = slot._replace(start=min(max(centre, slot.lower), slot.upper))
+        return constraint
+
+
+def information_of(problem: Problem, minimum: Minimum) -> np.ndarray:
+    """Return the curvature that a fit's channels and constraints are expected to have."""
+    total = problem.parameters.pull_curvature.copy()
+    for each in problem.channels:
+        channel = each if each.cost.nodes is None else each.binned
+        rows = channel.fitted(minimum.values, minimum.free).rows[0]
+        pulls = problem.slopes(channel, channel.cost.whitened(rows[1:], rows[0]))
+        total += pulls @ pulls.T
+    return total
+
+
+def _constraints_of(setup: Setup, layout: Layout, indices: np.ndarray, data: Any) -> Iterator[Constraint]:
+    def loose_tie(places: np.ndarray, width: float) -> Constraint:
+        return Constraint(places, np.zeros(places.size), np.eye(places.size) / width, measurement=False)
+
+    background = indices[layout.background]
+    for each in setup.background.constraints:
+        yield each._replace(indices=background[list(each.indices)])
+    if setup.n_remainder and not isinstance(data, SortedPoints):
+        # It keeps a remainder from trading places with the background without end.
+        yield loose_tie(indices[layout.remainder], data.total)
+    exponents = [index for index in setup.background.exponents if setup.background.slots[index].floating]
+    if exponents and data.pedestal is not None:
+        # A background that weights have taken away has no shape, and would take that of the resonance.
+        yield loose_tie(background[exponents], LOOSE_EXPONENT)
+
+
+def _make_exact(total: Evaluation, constraint: Constraint, values: np.ndarray, exact: bool) -> None:
+    """Add what a constraint differs by from the Gaussian that stands for it."""
+    indices, whitening = constraint.indices, constraint.whitening
+    for member, at in enumerate(values[:, indices]):
+        value, gradient = constraint.prior.value_and_gradient(at)
+        pulls = whitening @ (at - constraint.centre)
+        total.value[member] += value - pulls @ pulls / 2
+        total.gradient[member, indices] += gradient - pulls @ whitening
+        if exact:
+            excess = constraint.prior.curvature(at) - whitening.T @ whitening
+            total.curvature[member][np.ix_(indices, indices)] += excess
+
+
+def _named_apart(slots: list[Slot], models: Sequence[tuple[Setup, Layout, np.ndarray]]) -> list[Slot]:
+    """Return the slots with a name each. Ours keep theirs, and a caller's that is taken gains its role."""
+    taken = {slot.name for slot in slots if not slot.named_by_caller}
+    in_background = {index for _, layout, indices in models for index in indices[layout.background].tolist()}
+    named = list(slots)
+    for index, slot in enumerate(slots):
+        if slot.named_by_caller:
+            name = unused_name(slot.name, taken, "background " if index in in_background else "resolution ")
+            named[index] = slot._replace(name=name)
+            taken.add(name)
+    return named
+
+
+def _add(total: Evaluation, own: Evaluation, indices: np.ndarray) -> None:
+    """Add a channel's evaluation, which may hold one parameter in several places."""
+    total.value[:] += own.value
+    columns: Any = slice(None), indices
+    np.add.at(total.gradient, columns, own.gradient)
+    np.add.at(total.curvature, (columns[0], indices[:, None], indices), own.curvature)
+    np.minimum.at(total.sizes, columns, own.sizes)
+    for member, (wall,) in own.walls.items():
+        slopes = np.zeros((total.gradient.shape[1], wall.room.size))
+        np.add.at(slopes, indices, wall.slopes)
+        total.walls.setdefault(member, []).append(Wall(wall.room, slopes))

@@ -1,1 +1,0 @@
-"""The model as pure TensorFlow in float64. Nothing here knows zfit."""

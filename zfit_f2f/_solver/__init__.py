@@ -1,1 +1,0 @@
-"""The one way to minimise: steps, convergence and errors, for any `Objective`."""

@@ -1,1 +1,0 @@
-"""A whole spectrum: counting its resonances, choosing its background, and errors that allow for both."""

@@ -1,1 +1,0 @@
-"""Pseudo-experiments: seeding, running them anywhere, and keeping what they found."""

@@ -1,0 +1,174 @@
+"""A caller's PDF as the background of one of our fits."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from zfit.interface import ZfitPDF
+
+from .._math.bases import SMOOTH_CELLS, UNKNOWN_SHAPE_CELLS
+from .._math.differences import differences, natural_scale
+from .._model.backgrounds import YIELD, Background, Density, ExponentialBackground, PolynomialBackground
+from .._model.constraints import Prior
+from .._model.parameters import Constraint, Parameters, Slot, among
+from .._model.sites import Sites
+from ..pdf import SmoothBackground, TemplateBackground
+from ..pdf._background import WithYield
+from ..pdf._template import templates_in
+from .arguments import pdf_window
+from .tracing import TracedPDF
+
+_STEP = 1e-4  # of the change that would alter a PDF wholly
+
+
+class _AnyPDF(Background):
+    """Any zfit PDF, with derivatives by differences."""
+
+    def __init__(self, pdf: ZfitPDF) -> None:
+        self.pdf, self.window = pdf, pdf_window(pdf, "background")
+        self.mesh = np.linspace(*self.window, UNKNOWN_SHAPE_CELLS + 1)
+        self._traced = TracedPDF(pdf, in_events=pdf.is_extended)
+        self.slots = [
+            slot._replace(name=YIELD, named_by_caller=False) if slot.source is pdf.get_yield() else slot
+            for slot in self._traced.parameters.slots
+        ]
+        if not pdf.is_extended:
+            self.slots.append(Slot(YIELD, 1.0, lower=0.0))
+        self.constraints: list[Constraint] = []
+        self.warnings: list[str] = []
+        for template in templates_in(pdf):
+            self._tie(template)
+        self._limits = limits = Parameters(self.slots)
+        self._scales = np.ones(len(self.slots))
+        for index in np.flatnonzero(limits.floating).tolist():
+            self._scales[index] = natural_scale(
+                lambda at: self._at(at, self.mesh)[0], limits.start, limits, index
+            )
+
+    def density(self, values: np.ndarray, sites: Sites, prepared: Any) -> Density:
+        """Return the events at the sites, whose nodes were `prepared`."""
+
+        def at_sites(at: np.ndarray, x: np.ndarray) -> np.ndarray:
+            density, events = self._at(at, np.concatenate([x, self.mesh]))
+            collected = sites.collect(density[: x.size])
+            if sites.n_bins and (area := density[: sites.weights.size] @ sites.weights):
+                collected[: sites.n_bins] *= events / area  # zfit's own integral may be a rough one
+            return np.concatenate([collected, density[x.size :]])
+
+        rows, on_mesh = np.split(self._rows(at_sites, values, prepared), [-self.mesh.size], axis=-1)
+        totals = np.abs(on_mesh).sum(axis=-1) + 1e-300
+        sizes = np.clip(
+            totals[:, :1] / totals[:, 1:], 1e-2 * self._scales, 1e2 * np.maximum(self._scales, np.abs(values))
+        )
+        return Density(rows, on_mesh[:, 0], sizes)
+
+    def logarithm(self, values: np.ndarray, prepared: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the density's logarithm and its derivatives, each up to a constant."""
+        rows = self._rows(lambda at, x: self._at(at, x)[0], values, prepared)
+        density = np.maximum(rows[:, 0], 1e-300)
+        return np.log(density), rows[:, 1:] * (rows[:, :1] > 1e-300) / density[:, None]
+
+    def as_zfit(self, parameters: Sequence[Any]) -> ZfitPDF:
+        """Return the extended PDF, given the zfit parameter or number behind each slot."""
+        return self.pdf if self.pdf.is_extended else WithYield(self.pdf, parameters[-1])
+
+    def _at(self, values: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, float]:
+        if self.pdf.is_extended:
+            return self._traced(values, x)
+        return values[-1] * self._traced(values[:-1], x)[0], values[-1]
+
+    def _rows(self, function: Any, values: np.ndarray, x: np.ndarray) -> np.ndarray:
+        found, floating = [], np.flatnonzero(self._limits.floating)
+        for member, at in enumerate(values):
+            of_values = partial(function, x=x[member % len(x)])
+            steps = _STEP * np.maximum(self._scales, 1e-3 * np.abs(at))
+            centre = of_values(at)
+            found.append(np.vstack([centre, np.zeros((at.size, centre.size))]))
+            if floating.size:
+                found[-1][1 + floating] = differences(of_values, at, steps, self._limits, floating)
+        return np.array(found)
+
+    def _tie(self, template: TemplateBackground) -> None:
+        self.warnings += template._smoothing.warnings
+        indices = [
+            i for p in template.params.values() for i, slot in enumerate(self.slots) if slot.source is p
+        ]
+        if all(self.slots[index].floating for index in indices):
+            self.constraints.append(_tie_to_simulation(template, indices))
+            for index in indices:
+                self.slots[index] = self.slots[index]._replace(shown=False)
+        else:
+            self.warnings.append(
+                "The errors leave out the statistical error of a template within the background. Call "
+                "its float_shape() before fitting to include it."
+            )
+
+
+class _Template(ExponentialBackground):
+    """The shape floats in the fit's own parameters, so that the caller's template does not change."""
+
+    def __init__(self, pdf: TemplateBackground) -> None:
+        smoothing = pdf._smoothing
+        ends = np.log(pdf._window) if pdf._smoothing.log else pdf._window
+        slots = [Slot(f"template s{j}", value, shown=False) for j, value in enumerate(smoothing.coefficients)]
+        knots = np.array([ends[0], *smoothing.knots, ends[1]])
+        parts = max(4, SMOOTH_CELLS // (knots.size - 1))
+        cells = np.interp(np.arange(parts * (knots.size - 1) + 1) / parts, np.arange(knots.size), knots)
+        super().__init__(
+            pdf, pdf._window, [Slot.of(pdf.get_yield(), YIELD), *slots], cells, log=smoothing.log
+        )
+        self.constraints = [_tie_to_simulation(pdf, range(1, len(slots) + 1))]
+        self.warnings, self.knots = list(smoothing.warnings), smoothing.knots
+
+    def prepare(self, x: np.ndarray) -> Any:
+        return self.pdf._smoothing.basis(x.ravel(), self.window).reshape(-1, *x.shape).swapaxes(0, 1)
+
+    def as_zfit(self, parameters: Sequence[Any]) -> ZfitPDF:
+        return self.pdf.copy(_coefficients=parameters[1:])
+
+
+def background_of(pdf: ZfitPDF, used_elsewhere: Sequence[Any]) -> Background:
+    """Return the fastest description of `pdf`."""
+    if type(pdf) in (SmoothBackground, TemplateBackground):
+        own = [pdf.get_yield(), *pdf.params.values()]
+        is_plain = all(p.independent or not p.params for p in own) and len(set(map(id, own))) == len(own)
+        if is_plain and not any(among(p, used_elsewhere) for p in own):
+            if type(pdf) is TemplateBackground:
+                return _Template(pdf)
+            slots = [Slot.of(p, f"background {key}") for key, p in pdf.params.items()]
+            return PolynomialBackground(
+                pdf, pdf._window, [Slot.of(pdf.get_yield(), YIELD), *slots], log=pdf.log
+            )
+    return _AnyPDF(pdf)
+
+
+def _tie_to_simulation(template: TemplateBackground, indices: Sequence[int]) -> Constraint:
+    smoothing = template._smoothing
+    whitening = np.linalg.inv(np.linalg.cholesky(smoothing.covariance))
+    return Constraint(indices, smoothing.coefficients, whitening, measurement=True)
+
+
+def for_one_of_several(pdf: Any) -> Any:
+    """Return the call's background with a yield, and if it is ours a shape, that no other channel shares."""
+    if type(pdf) is SmoothBackground:
+        return pdf.copy(extended=None, **({"coeffs": None} if pdf.get_params(is_yield=False) else {}))
+    if type(pdf) is TemplateBackground:
+        return pdf.copy(extended=None, _coefficients=None)
+    return WithYield(pdf) if pdf.is_extended else pdf
+
+
+def free_degree(pdf: ZfitPDF, priors: Sequence[Prior]) -> int | None:
+    """Return the degree of a `SmoothBackground` whose shape is free, so that another degree can stand in."""
+    if type(pdf) is not SmoothBackground or not all(p.floating for p in pdf.params.values()):
+        return None
+    # A copy of another degree would lose its constraints.
+    tied = [p for prior in priors for p in prior.sources]
+    return None if any(among(p, pdf.get_params(is_yield=False)) for p in tied) else pdf.degree
+
+
+def of_other_degree(background: Any, degree: int) -> Background:
+    """Return the background of a `SmoothBackground`, with a new shape of another degree."""
+    return background_of(background.pdf.copy(degree=degree, coeffs=None), [])

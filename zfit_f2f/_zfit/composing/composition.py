@@ -1,0 +1,214 @@
+"""Which resonances a caller's loss holds, and how their four quantities follow from its parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+import zfit
+
+from ..._math.differences import differences
+from ..._model.parameters import Constraint, Parameters, Slot, among, unused_name, width_slot
+from ..._model.prediction import POLE_PARTS
+from ..._model.resolution import Core
+from ...pdf import F2FTotalPDF, FourierEffectiveSignal
+from ...pdf._template import templates_in
+from ..arguments import RecentlyUsed, present_value, value_of
+from ..constraints import prior_of
+from ..losses.parsed import ParsedLoss
+from ..tracing import Traces
+
+M, GAMMA, AMPLITUDE_PAIR = 0, 1, slice(2, 4)
+
+_traces: RecentlyUsed[Traces] = RecentlyUsed(8)
+
+
+def parts_of(pdf: Any) -> list[Any]:
+    """Return the PDFs that one is put together from."""
+    if isinstance(pdf, F2FTotalPDF):
+        return [*pdf.signals, pdf.background]
+    return list(getattr(pdf, "pdfs", ()))
+
+
+def signals_in(pdfs: Iterable[Any]) -> list[FourierEffectiveSignal]:
+    """Return the effective signals within some PDFs, each once."""
+    found = (
+        signal
+        for pdf in pdfs
+        for signal in ([pdf] if isinstance(pdf, FourierEffectiveSignal) else signals_in(parts_of(pdf)))
+    )
+    return list({id(each): each for each in found}.values())
+
+
+def backgrounds_in(pdf: Any) -> Iterator[Any]:
+    """Yield the largest parts of a PDF that hold no signal."""
+    if not signals_in([pdf]):
+        yield pdf
+    else:
+        for part in parts_of(pdf):
+            yield from backgrounds_in(part)
+
+
+class SignalGroup(NamedTuple):
+    """The signals, by their numbers, that share a mass. The masks hold what moves each of its quantities.
+
+    `own` are all parameters that mean nothing without it.
+    """
+
+    signals: list[int]
+    mass: np.ndarray
+    width: np.ndarray
+    amplitudes: np.ndarray
+    own: np.ndarray
+
+
+class Composition:
+    """The experiment's vector, and after it one entry for each quantity that is no parameter of its own.
+
+    No fit moves those further entries; `completed` computes them. `places` has a row of four for each signal,
+    and the first signal is the one to report. The experiment's variables must be borrowed.
+    """
+
+    def __init__(self, experiment: ParsedLoss, signal: FourierEffectiveSignal) -> None:
+        self.experiment, models = experiment, experiment.graph.models
+        self.signals = signals_in([signal, *models])
+        self.size = len(experiment.variables)
+        self.templates = templates_in(*models)
+        slots = list(experiment.parameters.slots)
+        self._composed: list[Any] = []
+        places: list[int] = []
+        for quantity in (each.params[role] for each in self.signals for role in POLE_PARTS):
+            index = experiment.index_of(quantity)
+            if index is None or (len(places) < len(POLE_PARTS) and index in places):
+                floats = experiment.parameters.only(experiment.indices_behind(quantity)).any()
+                index = len(slots)
+                slots.append(Slot(quantity.name, present_value(quantity), floating=bool(floats), shown=False))
+                self._composed.append(quantity)
+            places.append(index)
+        self.places = np.reshape(places, (-1, len(POLE_PARTS)))
+        self.parameters = Parameters(self._described(slots))
+        self.free = self.parameters.only(range(self.size))
+        self.constrained = self.parameters.only(np.flatnonzero(experiment.constrained))
+        self.in_background = self.behind(*(part for model in models for part in backgrounds_in(model)))
+        self.resonances = self._grouped()
+
+    def _described(self, slots: list[Slot]) -> list[Slot]:
+        """Return the slots with a name each, and with limits that keep a width positive."""
+        shapes = [p for each in self.templates for p in each.params.values()]
+        taken = set(POLE_PARTS)
+        theirs = {slot.name for slot in slots}
+        for index, slot in enumerate(slots):
+            if index in self.places[0]:
+                slots[index] = slot._replace(name=POLE_PARTS[self.places[0].tolist().index(index)])
+            elif slot.source is not None:
+                name = unused_name(slot.name, taken | theirs - {slot.name}, "parameter ")
+                slots[index] = slot._replace(name=name, shown=not among(slot.source, shapes))
+                taken.add(name)
+        for signal, (m, gamma, *_) in zip(self.signals, self.places, strict=True):
+            slot = slots[gamma]
+            is_smeared = signal._resolution.core(slots[m].start).sigma > 0
+            floor = width_slot(None, signal._window, smeared=is_smeared or not slot.floating).lower
+            lower = max(slot.lower, min(floor, slot.upper / 1e3))
+            slots[gamma] = slot._replace(lower=lower, start=min(max(abs(slot.start), lower), slot.upper))
+        return slots
+
+    def _grouped(self) -> list[SignalGroup]:
+        def movers(numbers: Sequence[int], *roles: str) -> np.ndarray:
+            return self.behind(*(self.signals[number].params[role] for number in numbers for role in roles))
+
+        def loosest(mask: np.ndarray) -> np.ndarray:
+            return mask & ~self.constrained if (mask & ~self.constrained).any() else mask
+
+        def share_mass(one: int, other: int) -> bool:
+            first, second = (loosest(movers([each], "m")) for each in (one, other))
+            if first.any() or second.any():
+                return bool((first & second).any())
+            return bool(np.ptp(self.parameters.start[self.places[[one, other], M]]) == 0)
+
+        groups: list[list[int]] = []
+        for number in range(len(self.signals)):
+            if (group := next((each for each in groups if share_mass(each[0], number)), None)) is None:
+                groups.append(group := [])
+            group.append(number)
+        poles, found = movers(range(len(self.signals)), "m", "gamma"), []
+        for group in groups:
+            amplitudes = movers(group, "n_sym", "n_asym") & ~(poles | self.in_background | self.constrained)
+            mass = loosest(movers(group[:1], "m"))
+            width = loosest(movers(group, "gamma"))
+            own = self.behind(*(self.signals[number] for number in group)) & ~self.in_background
+            found.append(SignalGroup(group, mass, width & ~mass, amplitudes, own))
+        return found
+
+    def behind(self, *things: Any) -> np.ndarray:
+        """Return a mask of the floating parameters that PDFs or parameters are made of."""
+        return self.parameters.only(self.experiment.indices_behind(*things))
+
+    def completed(self, values: np.ndarray) -> np.ndarray:
+        """Return values whose further entries agree with the parameters."""
+        if not self.parameters.floating[self.size :].any():
+            return values
+        key = id(self.experiment.graph), *map(id, self._composed)
+        traces = _traces.get(key, lambda: Traces((self.experiment.graph, self._composed)))
+        values = np.concatenate([values[: self.size], *traces.call(self._quantities, values[: self.size])])
+        values[self.places[:, GAMMA]] = np.abs(values[self.places[:, GAMMA]])  # only its magnitude enters
+        return values
+
+    def _quantities(self, values: tf.Tensor) -> list[tf.Tensor]:
+        self.experiment.assign(tf.unstack(values, self.size))
+        return [tf.stack([tf.reshape(value_of(each), []) for each in self._composed])]
+
+    def slopes(self, values: np.ndarray, among_them: np.ndarray) -> np.ndarray:
+        """Return how all entries change with some parameters, with a column for each parameter."""
+        parameters, slopes = self.parameters, np.diag(among_them.astype(float))
+        moving = np.flatnonzero(among_them & self.behind(*self._composed))
+        if moving.size:
+            steps = 1e-6 * np.maximum(
+                np.abs(values), 1e-3 * np.minimum(parameters.upper - parameters.lower, 1)
+            )
+            rows = differences(self.completed, values, steps, parameters, moving)
+            slopes[self.size :, moving] = rows.T[self.size :]
+        return slopes
+
+    def core(self, number: int, m: float, values: np.ndarray) -> Core:
+        """Return the core of one signal's resolution at a mass."""
+        resolution = self.signals[number]._resolution
+        own = [
+            slot.start if (index := self.experiment.index_of(slot.source)) is None else values[index]
+            for slot in resolution.parameters.slots
+        ]
+        return resolution.core(m, np.array(own, float))
+
+    def constraints(self, given: Sequence[Any], values: np.ndarray, *, only_gaussian: bool) -> Parameters:
+        """Return the parameters with the loss's constraints, each as a Gaussian near `values`."""
+        self.experiment.assign(values[: self.size])
+        chosen = (
+            each
+            for each in given
+            if not only_gaussian
+            or (
+                type(each) is zfit.constraint.GaussianConstraint
+                and all(p.independent for p in each.params.values())
+            )
+        )
+        return Parameters(self.parameters.slots, [found for each in chosen if (found := self._placed(each))])
+
+    def _placed(self, constraint: Any) -> Constraint | None:
+        prior, weight = prior_of(constraint), self.experiment.graph.constraint_weight
+        indices = [self.experiment.index_of(each) for each in prior.sources]
+        known = np.array([index is not None for index in indices], bool)
+        if not (known.any() and prior.whitening.size):
+            return None
+        if weight != 1 or not known.all():
+            # zfit holds a parameter that is only in an observation, and halves a chi-square's constraints.
+            offsets = (np.array(list(map(present_value, prior.sources))) - prior.centre) * ~known
+            centre = (
+                prior.centre[known] - np.linalg.pinv(prior.whitening[:, known]) @ prior.whitening @ offsets
+            )
+            whitening = math.sqrt(weight) * prior.whitening[:, known]
+            prior = prior._replace(centre=centre, whitening=whitening, value=None)
+        placed = prior.on([index for index in indices if index is not None])
+        is_simulation = not self.parameters.shown[placed.indices].any()
+        return placed._replace(prior=None) if is_simulation else placed

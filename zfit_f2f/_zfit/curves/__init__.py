@@ -1,0 +1,1 @@
+"""Densities in TensorFlow, which our PDFs are made of."""

@@ -1,0 +1,146 @@
+"""A pole whose strength varies slowly with x, convolved with a resolution.
+
+The product is split into a pole of constant strength, which is smeared exactly however narrow it is, and
+a rest that is smooth enough to be smeared by quadrature.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from ..._math.line_shape import STEEPEST, Pole, at_the_pole, edge_points
+from ..._math.window import Feature, Window
+from .curve import Curve, as_complex, real
+from .piecewise import PiecewisePolynomial, gauss_nodes, on_grid
+from .poles import Kernel, line_shape
+
+Function = Callable[[tf.Tensor], tf.Tensor]
+
+_CELLS = 96
+
+
+def continued(density: Function, window: Window) -> Function:
+    """Extend a density beyond the window as an exponential with the value and the slope at each edge.
+
+    Smearing brings events in from outside, where a PDF may be zero or meaningless.
+    """
+    points, tiny = edge_points(window), real(1e-300)
+    edge = tf.math.log(tf.maximum(density(real(points)), tiny))
+    slopes = tf.stack([edge[1] - edge[0], edge[3] - edge[2]]) / (points[1] - points[0])
+    slopes = tf.clip_by_value(slopes, -STEEPEST / window.length, STEEPEST / window.length)
+
+    def extended(x: tf.Tensor) -> tf.Tensor:
+        inside = tf.clip_by_value(x, points[0], points[-1])
+        growth = tf.minimum(tf.where(x < points[0], slopes[0], slopes[1]) * (x - inside), real(200.0))
+        return tf.maximum(density(inside), tiny) * tf.exp(growth)
+
+    return extended
+
+
+class Strengths(NamedTuple):
+    """The parts of a `ModulatedPole` at some points. Real arrays cost far less than complex ones."""
+
+    n_sym: tf.Tensor
+    n_asym: tf.Tensor
+    smooth: tf.Tensor | float = 0.0
+
+
+class ModulatedPole:
+    """``Re[strength(x) (i/pi) / (x - z)] + smooth(x)``, smeared. It is tabulated on the window only.
+
+    `terms` maps x to the strength, which is ``n_sym - i n_asym``, and to the smooth part.
+    """
+
+    def __init__(
+        self,
+        pole: Pole,
+        terms: Callable[[tf.Tensor], Strengths],
+        kernel: Kernel | None,
+        window: Window,
+    ) -> None:
+        # The strength at the complex pole, from a parabola through three real points.
+        nearby = terms(pole.mu + pole.h * real([-1.0, 0.0, 1.0]))
+        strengths = tf.unstack(tf.complex(nearby.n_sym, -nearby.n_asym))
+        residue, _ = at_the_pole(strengths, tf.constant(-1j, tf.complex128))
+        n_sym, n_asym = tf.math.real(residue), -tf.math.imag(residue)
+        self._pole = line_shape(pole, n_sym, n_asym, kernel)
+        self.features = self._pole.features
+
+        def rest(x: tf.Tensor) -> tf.Tensor:
+            here = terms(x)
+            sym, asym = pole.bare_shapes(x)
+            return here.smooth + (here.n_sym - n_sym) * sym + (here.n_asym - n_asym) * asym
+
+        # The rest is all but smooth at a narrow pole, so cells need not shrink with it without limit.
+        centre, scale = self.features[0]
+        widened = Feature(centre, tf.maximum(scale, real(window.length / 200)))
+        mesh = widened.grid(window, _CELLS)
+        nodes, _ = gauss_nodes(mesh)
+        if kernel is None:
+            values = on_grid(rest, nodes)
+        else:
+            residuals, weights = kernel.quadrature()
+            values = tf.reduce_sum(on_grid(rest, nodes[..., None] - residuals) * weights, axis=-1)
+        self._rest = PiecewisePolynomial(mesh, values, partial(widened.locate, window, _CELLS))
+
+    def density(self, x: tf.Tensor) -> tf.Tensor:
+        """Return the density at `x`."""
+        return self._pole.density(x) + self._rest(x)
+
+    def cumulative(self, x: tf.Tensor) -> tf.Tensor:
+        """Return an antiderivative at `x`."""
+        return self._pole.cumulative(x) + self._rest.antiderivative(x)
+
+
+def effective_signal(
+    m: tf.Tensor,
+    gamma: tf.Tensor,
+    n_sym: tf.Tensor,
+    n_asym: tf.Tensor,
+    kernel: Kernel | None,
+    envelope: Curve | None,
+    window: Window,
+) -> Curve:
+    """Return the line shape, times ``sqrt(envelope(x) / envelope(m))`` if there is one, then smeared."""
+    if envelope is None:
+        return line_shape(Pole.of(m, gamma), n_sym, n_asym, kernel)
+    background = continued(envelope.density, window)
+    unit = tf.math.rsqrt(background(m[None])[0])
+
+    def terms(x: tf.Tensor) -> Strengths:
+        root = tf.sqrt(background(x))
+        return Strengths(n_sym * unit * root, n_asym * unit * root)
+
+    return ModulatedPole(Pole.of(m, gamma), terms, kernel, window)
+
+
+def explicit_interference(
+    m: tf.Tensor,
+    gamma: tf.Tensor,
+    phase: tf.Tensor,
+    n_signal: tf.Tensor,
+    background: Function,
+    kernel: Kernel | None,
+    window: Window,
+) -> ModulatedPole:
+    """Return ``|sqrt(background) + sqrt(k n_signal) exp(i phase) / (x^2 - m^2 + i m gamma)|^2``, smeared."""
+    pole = Pole.of(m, gamma)
+    background = continued(background, window)
+    # k / (m gamma), where k gives the relativistic Breit-Wigner unit area over positive x.
+    modulus = tf.square(pole.mu) + tf.square(pole.h)
+    peak = n_signal * 2 * modulus / (math.pi * pole.mu)
+    amplitude = tf.complex(tf.cos(phase), tf.sin(phase)) * as_complex(tf.sqrt(peak * 2 * pole.mu * pole.h))
+
+    def terms(x: tf.Tensor) -> Strengths:
+        # The square and the cross term share the factor 1 / (x^2 - z^2) = 1 / ((x - z)(x + z)).
+        level = background(x)
+        cross = tf.constant(-2j, tf.complex128) * amplitude * as_complex(tf.sqrt(level))
+        strength = math.pi * (as_complex(peak) + cross) / (as_complex(x) + pole.z)
+        return Strengths(tf.math.real(strength), -tf.math.imag(strength), level)
+
+    return ModulatedPole(pole, terms, kernel, window)

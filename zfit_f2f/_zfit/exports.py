@@ -1,0 +1,37 @@
+"""All that the rest of the package asks of zfit, through `zfit_side`."""
+
+from ..pdf._background import SmoothBackground
+from ..pdf._template import TemplateBackground
+from .arguments import as_parameter, known_limits, pdf_window, present_value, value_of, window_of
+from .backgrounds import background_of, for_one_of_several, free_degree, of_other_degree
+from .constraints import prior_of
+from .curves.curve import TENSORS
+from .objects import ZfitObjects
+from .private_names import is_constraint
+from .resolution import PDFResolution, parameter_resolution, traced_resolution
+from .truth import resonance_of, space_of_truth, tabulate
+
+__all__ = [
+    "TENSORS",
+    "PDFResolution",
+    "SmoothBackground",
+    "TemplateBackground",
+    "ZfitObjects",
+    "as_parameter",
+    "background_of",
+    "for_one_of_several",
+    "free_degree",
+    "is_constraint",
+    "known_limits",
+    "of_other_degree",
+    "parameter_resolution",
+    "pdf_window",
+    "present_value",
+    "prior_of",
+    "resonance_of",
+    "space_of_truth",
+    "tabulate",
+    "traced_resolution",
+    "value_of",
+    "window_of",
+]

@@ -1,0 +1,239 @@
+"""An upper limit on the width."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+import zfit
+from scipy import interpolate, special
+from zfit.interface import ZfitLoss
+
+from ..._api.results.hypotheses import WidthLimit
+from ..._data.arguments import Seed, as_count, as_level, entropy_of
+from ..._fit.checks.common import check_limits, check_negative_density
+from ..._fit.parallel import MAX_TOYS, check_executor, run_in_order
+from ..._math.arrays import make_read_only
+from ..._model.parameters import Parameters, borrowed
+from ..._warnings import warn
+from ...loss._graph import resonances_in
+from ..arguments import present_value
+from ..losses.objective import LossObjective
+from ..losses.parsed import Expectation, ParsedLoss
+from ..losses.reading import read_loss
+from .calculators import Asymptotic, cls_curves
+from .width_profile import WidthProfile, WidthToys, curves_from_toys, toy_grid
+
+_PASSES = 3
+_FEW_SIGNAL_EVENTS = 100.0
+
+_GROWTH = 1.5  # between the widths that look for the limits
+
+
+def width_limit(
+    loss: ZfitLoss,
+    gamma: zfit.Parameter,
+    *,
+    cl: float = 0.95,
+    n_toys: int | None = None,
+    seed: Seed = None,
+    executor: Executor | None = None,
+) -> WidthLimit:
+    """Set an upper limit on a width by the CLs method, with hepstats' calculators.
+
+    The statistic is the one-sided profile likelihood ratio, with the width bounded at zero. CLs compares
+    each width with a width of zero. The grid of widths and the Asimov data are chosen here.
+
+    Parameters
+    ----------
+    loss : zfit loss
+        Its parameters should be near their best values, as after a fit, and are left as they are.
+    gamma : zfit.Parameter
+        The width. The search ends at its upper limit, or at the window's length.
+    cl : float, default 0.95
+        The confidence level.
+    n_toys : int, optional
+        Use this many toys at each of 8 widths and at zero, in place of the asymptotic formulas. They
+        fluctuate the number of events and the constraints.
+    seed : int or numpy.random.Generator, optional
+    executor : concurrent.futures.Executor, optional
+        Where the toys run; by default in this process.
+
+    Returns
+    -------
+    WidthLimit
+
+    Warns
+    -----
+    F2FWarning
+        For what `fit` would say of the data, if no limit is reached, a fit fails, or there are
+        too few events for the asymptotic formulas.
+    """
+    cl, entropy = as_level(cl), entropy_of(seed)
+    check_executor(executor)
+    experiment, data, *_ = read = read_loss(loss)
+    warnings = [] if n_toys is None else experiment.check_toys()
+    if n_toys is not None:
+        n_toys = as_count(n_toys, "n_toys", math.ceil(1 / (1 - cl) - 1e-9), MAX_TOYS)
+    index, lowest, highest = _free_the_width(experiment, gamma)
+
+    with borrowed(experiment.variables):
+        trial = LossObjective(experiment, data)
+        observed = WidthProfile(trial, index, experiment.parameters.start)
+        for _ in range(_PASSES):
+            at_zero = experiment.expectation(observed.at(lowest).values)
+            asimov = _asimov_profile(experiment, at_zero, index)
+            calculator = Asymptotic(loss, observed, asimov, _weight_correction(trial, observed, index))
+            first = lowest + min(0.3 * asimov.metric.scales[index], (highest - lowest) / 100)
+            widths, curves = find_grid(
+                functools.partial(cls_curves, calculator, gamma), first, highest, 1 - cl
+            )
+            if not observed.settle():
+                break
+        warnings += read.check_data(observed.best.values)
+        if n_toys is not None:
+            widths = toy_grid(crossings(widths, curves, 1 - cl), widths)
+            truths = [at_zero, *(experiment.expectation(observed.at(width).values) for width in widths)]
+            metrics = [_asimov_profile(experiment, each, index).metric for each in truths]
+            statistic = observed(widths)
+        else:
+            warnings += _check_the_formulas(trial, gamma, observed)
+
+    if n_toys is not None:
+        toys = run_in_order(
+            WidthToys(experiment, index, widths, truths, metrics, entropy), n_toys, executor, batch=5
+        )
+        curves, failures = curves_from_toys(loss, gamma, widths, statistic, np.array(toys))
+        warnings += failures
+    limit, *expected = crossings(widths, curves, 1 - cl, floor=0.5 / n_toys if n_toys else 1e-12)
+    warnings += check_limits(experiment.parameters, observed.best, index)
+    valid = observed.converged and asimov.converged
+    warnings += check_negative_density(trial.went_negative and not valid)
+    warnings += _check_the_limits(limit, expected[2], lowest, widths[-1], valid=valid)
+    make_read_only(widths, curves)
+    warn(warnings)
+    return WidthLimit(
+        limit,
+        tuple(expected),
+        cl,
+        observed.best_width,
+        widths,
+        curves[0],
+        curves[1:],
+        n_toys,
+        valid,
+        tuple(warnings),
+    )
+
+
+def _asimov_profile(experiment: ParsedLoss, expectation: Expectation, index: int) -> WidthProfile:
+    trial = LossObjective(experiment, experiment.asimov(expectation))
+    return WidthProfile(
+        trial, index, expectation.values, trial.metric(expectation.values, experiment.parameters.floating)
+    )
+
+
+def _weight_correction(trial: LossObjective, observed: WidthProfile, index: int) -> float:
+    errors = trial.errors(observed.best.values, trial.parameters.floating)
+    return 1.0 if errors is None else errors.curvature[index, index] / errors.covariance[index, index]
+
+
+def _resonances(experiment: ParsedLoss, gamma: zfit.Parameter) -> list[Any]:
+    found = (each for model in experiment.graph.models for each in resonances_in(model))
+    return [each for each in found if gamma in each.params["gamma"].get_params(floating=None)]
+
+
+def _free_the_width(experiment: ParsedLoss, gamma: Any) -> tuple[int, float, float]:
+    """Let the width float from zero, whatever the caller's flag says. Return its place and its range."""
+    if not isinstance(gamma, zfit.Parameter):
+        raise TypeError(f"gamma must be a zfit.Parameter, not {type(gamma).__name__}.")
+    index = experiment.index_of(gamma)
+    if index is None:
+        raise ValueError("gamma is not a parameter of the loss.")
+    experiment.require_rebuilt()
+    slots = list(experiment.parameters.slots)
+    resonances = _resonances(experiment, gamma)
+    lowest = max(slots[index].lower, 0.0)
+    if lowest == 0 and any(
+        hasattr(each, "_resolution") and each._resolution.core(present_value(each.params["m"])).sigma == 0
+        for each in resonances
+    ):
+        raise ValueError("A limit compares with a width of zero, which needs a signal with a resolution.")
+    lengths = [each._window.length for each in resonances if each.params["gamma"] is gamma]
+    highest = min(slots[index].upper, max(lengths, default=1e4 * max(slots[index].start, 1.0)))
+    slots[index] = slots[index]._replace(start=abs(slots[index].start), lower=lowest, floating=True)
+    experiment.parameters = Parameters(slots)
+    return index, lowest, highest
+
+
+def _check_the_formulas(trial: LossObjective, gamma: zfit.Parameter, observed: WidthProfile) -> Iterator[str]:
+    experiment = trial.experiment
+    experiment.assign(observed.best.values)
+    amplitudes = [[present_value(p) for p in each._amplitudes()] for each in _resonances(experiment, gamma)]
+    events = sum(math.hypot(*each) for each in amplitudes) / max(experiment.event_weights)
+    if amplitudes and experiment.graph.extended and events < _FEW_SIGNAL_EVENTS:
+        yield (
+            f"The signal has only {events:.0f} events, too few to trust the asymptotic formulas. Pass n_toys."
+        )
+
+
+def _check_the_limits(
+    observed: float, median: float, lowest: float, highest: float, *, valid: bool
+) -> Iterator[str]:
+    if not valid:
+        yield "A fit did not converge, so the limits may be wrong."
+    if math.isinf(observed):
+        yield (
+            f"No limit is reached: the data do not exclude a width of {highest:.3g}, where the search ended."
+        )
+    elif math.isinf(median):
+        yield f"No limit is expected up to a width of {highest:.3g}, so the observed one is a stroke of luck."
+    if lowest > 0.01 * min(median, highest):
+        yield (
+            f"gamma cannot go below {lowest:.3g}, which stands in for a width of zero. Set its lower "
+            "limit to 0."
+        )
+
+
+def find_grid(
+    curves_at: Callable[[np.ndarray], np.ndarray], first: float, highest: float, alpha: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Climb until every curve is well below alpha, then add widths at and between the crossings."""
+    widths = [first]
+    for _ in range(20):
+        if (
+            curves_at(np.array(widths[:1])).min() > max(0.3, (1 + alpha) / 2) * 0.9
+            or widths[0] < 1e-6 * first
+        ):
+            break
+        widths.insert(0, widths[0] / _GROWTH**2)
+    while widths[-1] < highest and not curves_at(np.array(widths[-1:])).max() < alpha / 10:
+        widths.append(min(widths[-1] * _GROWTH, highest))
+    grid = np.array(widths)
+    for _ in range(2):
+        limits = np.array(crossings(grid, curves_at(grid), alpha))
+        grid = np.union1d(
+            grid, [each for each in limits[np.isfinite(limits)] if np.abs(grid / each - 1).min() > 2e-3]
+        )
+    return grid, curves_at(grid)
+
+
+def crossings(widths: np.ndarray, curves: np.ndarray, alpha: float, floor: float = 1e-12) -> list[float]:
+    """Return where each curve falls below alpha for good. As a Gaussian deviation it is nearly straight."""
+    limits = []
+    for curve in curves:
+        above = np.flatnonzero(~(curve < alpha))
+        if above.size and above[-1] == widths.size - 1:
+            limits.append(math.inf)
+            continue
+        x = np.append(0.0, widths)
+        deviations = -special.ndtri(np.clip(np.nan_to_num(np.append(1.0, curve), nan=1), floor, 1) / 2)
+        roots = interpolate.PchipInterpolator(x, deviations).solve(
+            -special.ndtri(alpha / 2), extrapolate=False
+        )
+        limits.append(float(np.nanmax(roots)))
+    return limits

@@ -1,0 +1,187 @@
+"""An experiment faced with one data set: the observed one, Asimov data or a toy."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._fit.minimiser import find_minimum
+from ..._math.differences import differences, first_steps, second_derivatives, with_numerical_slopes
+from ..._model.minimum import Errors, Evaluation, Minimum, inverse
+from ...loss._graph import Intensity
+from ...loss._samples import Sample
+from ..curves.total import PENALTY_AT_ZERO
+from .parsed import ParsedLoss
+
+_ROUNDS = 6
+_SETTLED = 1e-3  # the most that a last round may gain
+
+
+class Metric(NamedTuple):
+    """The shape of a minimum: each parameter's error with the others held, and a positive curvature."""
+
+    scales: np.ndarray
+    curvature: np.ndarray
+
+
+class LossObjective:
+    """A negative log-likelihood that the solver can work on. The experiment's variables must be borrowed.
+
+    `data` are samples, or a function that gives the value and the gradient by itself.
+    """
+
+    def __init__(self, experiment: ParsedLoss, data: Any) -> None:
+        self.experiment, self.parameters, self._data = experiment, experiment.parameters, data
+        self._steps = 10 * first_steps(self.parameters.start)
+        self._is_careful, self.went_negative = False, False
+
+    def __call__(self, values: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the value and the gradient."""
+        source = self._data if callable(self._data) else self.experiment.graph
+        parameters = self.parameters
+        return with_numerical_slopes(
+            self._evaluate,
+            values,
+            self._steps,
+            parameters,
+            lambda: np.flatnonzero(
+                parameters.floating if self.experiment.numerical else parameters.only(source.without_gradient)
+            ),
+        )
+
+    def evaluate(
+        self, values: np.ndarray, members: np.ndarray, free: np.ndarray, *, exact: bool
+    ) -> Evaluation:
+        """Return it for one member. No curvature is expected, so the solver learns one."""
+        value, gradient = self(values[0])
+        if self._is_careful and self.is_negative(values[0]):
+            value = np.inf
+        curvature = self._second_derivatives(values[0], free)[None] if exact else None
+        return Evaluation(np.array([value]), np.array([gradient]), curvature, self._sizes(values), {})
+
+    def metric(self, values: np.ndarray, free: np.ndarray) -> Metric:
+        """Measure the shape of the minimum. Nothing is known of the parameters, not even their units."""
+        hessian = np.nan_to_num(self._second_derivatives(values, free), posinf=0, neginf=0)
+        scales = (np.abs(np.diag(hessian)) + self._sizes(values) ** -2.0) ** -0.5
+        # Away from the minimum some curvatures are negative, but their sizes still tell how far to step.
+        curvatures, directions = np.linalg.eigh(hessian * np.outer(scales, scales))
+        return Metric(
+            scales,
+            (directions * np.maximum(np.abs(curvatures), 1e-4)) @ directions.T / np.outer(scales, scales),
+        )
+
+    def fit(self, start: np.ndarray, free: np.ndarray, metric: Metric | None = None) -> Minimum:
+        """Minimise. A minimum where a density is negative is none, and counts as not converged."""
+        found = self._settled(start, free, metric)
+        if not self.is_negative(found.values):
+            return found
+        if not self.is_negative(start):
+            self._is_careful = True  # a long step has crossed zero, so refuse those that do
+            found = self._settled(start, free, None)
+            self._is_careful = False
+            if found.converged and not self.is_negative(found.values):
+                return found
+        self.went_negative = True
+        return found._replace(converged=False)
+
+    def _settled(self, start: np.ndarray, free: np.ndarray, metric: Metric | None) -> Minimum:
+        """Minimise with a known metric if there is one, and with new ones until the minimum stays put."""
+        values = start
+        if metric is not None:
+            found = find_minimum(self, start, free, confirm=False, curvature=metric.curvature)
+            if found.converged:
+                return found
+            values = found.values
+        for _ in range(_ROUNDS):
+            before = self(values)[0]
+            found = find_minimum(
+                self, values, free, confirm=False, curvature=self.metric(values, free).curvature
+            )
+            if not before - found.value > _SETTLED:
+                return found
+            values = found.values
+        return found._replace(converged=False)
+
+    def is_at_wall(self, values: np.ndarray) -> bool:
+        """Tell whether a density is held back from going negative."""
+        return any(each.penalty > 0 for each in self._probed(values))
+
+    def is_negative(self, values: np.ndarray) -> bool:
+        """Tell whether a density is negative somewhere."""
+        return any(
+            each.penalty > PENALTY_AT_ZERO
+            or each.at_points.min(initial=0) < -1e-9 * each.at_points.max(initial=0)
+            for each, weighing in zip(self._probed(values), self.experiment.weighings, strict=True)
+            if not weighing.pedestal.size
+        )
+
+    def _probed(self, values: np.ndarray) -> list[Intensity]:
+        return self.expect(values, self.experiment.probes) if self.experiment.graph.models else []
+
+    def expect(self, values: np.ndarray, points: Sequence[np.ndarray]) -> list[Intensity]:
+        """Return each model's intensity at its points."""
+        return self.experiment.graph.expect(values, points)
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether the gradient's covariance is the curvature, so that the errors need no correction."""
+        return self.experiment.graph.chi_square or not self.experiment.has_unequal_weights
+
+    def errors(self, values: np.ndarray, free: np.ndarray) -> Errors | None:
+        """Return the true covariance and the inverse curvature, if unequal weights set them apart."""
+        if self.is_calibrated:
+            return None
+        curvature = self._second_derivatives(values, free)
+        if (inverted := inverse(curvature[np.ix_(free, free)])) is None:
+            raise ValueError(
+                "The data do not determine all parameters, so the test cannot be corrected for weights."
+            )
+        # The curvature is the spread that equal weights would give. This is what unequal ones add.
+        excess = [
+            (s.squares - w * (s.weights + (floor if floor.size else 0.0))) / w**2
+            for s, (w, floor) in zip(self.samples, self.experiment.weighings, strict=True)
+        ]
+        return Errors.of(inverted, curvature + self.squared_scores(values, free, excess), free, free)
+
+    @property
+    def samples(self) -> Sequence[Sample]:
+        """The data of each channel."""
+        return self._data.samples if callable(self._data) else self._data
+
+    def squared_scores(self, values: np.ndarray, free: np.ndarray, weights: list[np.ndarray]) -> np.ndarray:
+        """Return the products of the log-densities' slopes, summed over the samples with some weights."""
+        experiment, samples = self.experiment, self.samples
+        floors = [each.pedestal if each.pedestal.size else 0.0 for each in experiment.weighings]
+
+        def log_densities(at: np.ndarray) -> np.ndarray:
+            expected = self.expect(at, [sample.x for sample in samples])
+            shares = [
+                (each.at_points + floor) / (1 if experiment.graph.extended else each.events)
+                for each, floor in zip(expected, floors, strict=True)
+            ]
+            return np.log(np.maximum(np.concatenate(shares), 1e-300))
+
+        scores = differences(log_densities, values, 0.1 * self._steps, self.parameters, np.flatnonzero(free))
+        products = np.zeros((free.size, free.size))
+        products[np.ix_(free, free)] = (scores * np.concatenate(weights)) @ scores.T
+        return products
+
+    def _sizes(self, values: np.ndarray) -> np.ndarray:
+        return np.minimum(
+            self.parameters.upper - self.parameters.lower + 1e-100, 1e3 * np.maximum(np.abs(values), 1.0)
+        )
+
+    def _second_derivatives(self, values: np.ndarray, free: np.ndarray) -> np.ndarray:
+        hessian = np.zeros((free.size, free.size))
+        steps = np.minimum(self._steps, 0.01 * self._sizes(values))
+        hessian[np.ix_(free, free)], self._steps = second_derivatives(
+            lambda at: self(at)[1], values, steps, self.parameters, np.flatnonzero(free)
+        )
+        return hessian
+
+    def _evaluate(self, values: np.ndarray) -> tuple[float, np.ndarray]:
+        if callable(self._data):
+            return self._data(values)
+        return self.experiment.graph(values, self._data, self.experiment.weighings)

@@ -1,0 +1,310 @@
+"""A caller's zfit loss, taken apart so that the same model can face Asimov data and toys."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import zfit
+
+from ..._math.window import resolving_mesh
+from ..._model.parameters import Parameters, Slot, among
+from ...loss._graph import LikelihoodGraph, curves_in
+from ...loss._samples import ExactSample, Sample, Weighing, is_binned, ranges_in
+from ...pdf import F2FTotalPDF
+from ..arguments import RecentlyUsed, present_value, unique_name
+from ..constraints import parameters_in, parameters_of
+from ..curves.curve import real
+from ..curves.piecewise import gauss_nodes
+from ..private_names import given_arguments, loss_option, parameter_named
+
+# By the number of observables: cells along one that holds a resonance, and along any other.
+_CELLS = {1: (64, 256), 2: (12, 6), 3: (6, 2)}
+
+_KINDS = (
+    zfit.constraint.GaussianConstraint,
+    zfit.constraint.PoissonConstraint,
+    zfit.constraint.LogNormalConstraint,
+)
+
+_graphs: RecentlyUsed[tuple[list[Auxiliary], LikelihoodGraph]] = RecentlyUsed(8)
+
+
+class Expectation(NamedTuple):
+    """The events expected at points of each channel, and the values of the parameters that gave them.
+
+    The points are bins, or quadrature nodes so close that counting events at them loses nothing.
+    """
+
+    values: np.ndarray
+    points: list[np.ndarray]
+    counts: list[np.ndarray]
+
+
+class ParsedLoss:
+    """The models, parameters and constraints of a loss. It holds no data, and can be pickled.
+
+    `bins` holds the edges of each channel that has a pedestal, and None for the others.
+    """
+
+    def __init__(
+        self,
+        loss: Any,
+        samples: Sequence[Sample],
+        weighings: Sequence[Weighing],
+        *,
+        chi_square: bool = False,
+        bins: Sequence[tuple[float, ...] | None] = (),
+    ) -> None:
+        own = list(loss.get_params(floating=None))
+        floating = set(loss.get_params())
+        kind: dict[str, Any] = {
+            "extended": bool(getattr(loss, "is_extended", False)),
+            "chi_square": chi_square,
+        }
+
+        def trace() -> tuple[list[Auxiliary], LikelihoodGraph]:
+            auxiliaries = [Auxiliary(each) for each in loss.constraints if Auxiliary.can_copy(each, own)]
+            constraints = [
+                *(each.constraint for each in auxiliaries),
+                *(each for each in loss.constraints if not Auxiliary.can_copy(each, own)),
+            ]
+            variables = [*own, *(p for each in auxiliaries for p in each.observations)]
+            models = list(loss.model)
+            signed = [index for index, edges in enumerate(bins) if edges]
+            for index in signed:
+                if not is_binned(model := models[index]):
+                    models[index] = model.to_binned(
+                        zfit.binned.VariableBinning(bins[index], name=model.obs[0])
+                    )
+            return auxiliaries, LikelihoodGraph(models, constraints, variables, signed=signed, **kind)
+
+        # A graph holds the limits of the parameters that it reads, and its models' ranges, as constants.
+        limits = tuple((id(p), float(p.lower), float(p.upper)) for p in own)
+        ranges = tuple(tuple(ranges_in(m, each)) for m in loss.model if not is_binned(m) for each in m.obs)
+        key = tuple(map(id, (*loss.model, *loss.constraints))), limits, ranges, *kind.values(), *bins
+        self._auxiliaries, self.graph = _graphs.get(key, trace)
+        self.variables, self._n_own = self.graph.variables, len(own)
+        self.has_unknown_constraints = len(self._auxiliaries) < len(loss.constraints)
+        observed = [
+            Slot("observed", value, floating=False) for each in self._auxiliaries for value in each.observed()
+        ]
+        self.parameters = Parameters([*(Slot.of(p)._replace(floating=p in floating) for p in own), *observed])
+        constrained = {p for each in loss.constraints for p in parameters_of(each)}
+        self.constrained = np.array([p in constrained for p in self.variables])
+
+        self.is_rebuilt, self._kind = bool(loss.model), type(loss).__name__
+        self.numerical = bool(loss_option(loss, "numgrad"))
+        self.weighings = list(weighings)
+        self.event_weights = [each.event_weight for each in weighings]
+        self._totals = [float(sample.weights.sum()) for sample in samples]
+        self.has_unequal_weights = not all(
+            np.allclose(sample.squares, weight * sample.weights, rtol=1e-6, atol=1e-9 * weight * abs(total))
+            for sample, weight, total in zip(samples, self.event_weights, self._totals, strict=True)
+        )
+        # With unequal weights, only the data know the variances that a chi-square divides by.
+        self._variances = (
+            [each.squares for each in samples] if chi_square and self.has_unequal_weights else []
+        )
+
+    def index_of(self, parameter: Any) -> int | None:
+        """Return a parameter's place among the variables."""
+        return next((index for index, variable in enumerate(self.variables) if variable is parameter), None)
+
+    def indices_behind(self, *parameters: Any) -> list[int]:
+        """Return the places of the independent parameters that the given ones are made of."""
+        found = (self.index_of(p) for parameter in parameters for p in parameter.get_params(floating=None))
+        return sorted({index for index in found if index is not None})
+
+    def assign(self, values: np.ndarray) -> None:
+        """Set the variables, which must be borrowed."""
+        for variable, value in zip(self.variables, values, strict=True):
+            variable.assign(value)
+
+    def expectation(self, values: np.ndarray) -> Expectation:
+        """Return what the model expects, with the constraints' observations at their expected values too."""
+        self.require_rebuilt()
+        self.assign(values)
+        values = np.concatenate([values[: self._n_own], *(each.expected() for each in self._auxiliaries)])
+        points, counts = self._expected(values)
+        pairs = zip(counts, self.weighings, strict=True)
+        return Expectation(
+            values, points, [each if w.pedestal.size else np.maximum(each, 0) for each, w in pairs]
+        )
+
+    def expected_in_space(self, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return places in each channel's observables, with a row for each, and the events expected there."""
+        self.assign(values)
+        points, counts = self._expected(values)
+        for index, model in enumerate(self.graph.models):
+            if is_binned(model):
+                edges = map(np.ravel, model.space.binning.edges)
+                points[index] = _all_combinations([(each[1:] + each[:-1]) / 2 for each in edges])
+        return list(zip(points, counts, strict=True))
+
+    @functools.cached_property
+    def probes(self) -> list[np.ndarray]:
+        """Points to look for a negative density at. Our own totals look for themselves."""
+        return [
+            np.zeros(0) if type(model) is F2FTotalPDF or not can_cover(model) else _quadrature(model)[0]
+            for model in self.graph.models
+        ]
+
+    def require_rebuilt(self) -> None:
+        """Refuse a loss that we cannot put other data into."""
+        if not self.graph.models:
+            raise TypeError("loss has no model, so neither Asimov data nor toys can be made for it.")
+        if not self.is_rebuilt:
+            raise ValueError(
+                f"loss is a {self._kind} that computes a value of its own, so neither Asimov data nor toys "
+                "can be made for it. Use one of zfit's losses with its default options, and what yours adds "
+                "as a zfit.constraint.SimpleConstraint."
+            )
+
+    def asimov(self, expectation: Expectation) -> list[Sample]:
+        """Return data that equal their expectation."""
+        variances = self._variances or [
+            weight * counts for counts, weight in zip(expectation.counts, self.event_weights, strict=True)
+        ]
+        return list(map(ExactSample, expectation.points, expectation.counts, variances))
+
+    def _expected(self, values: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        points, volumes = zip(*map(_quadrature, self.graph.models), strict=True)
+        counts = [
+            each.at_points * volume
+            for each, volume in zip(self.graph.expect(values, points), volumes, strict=True)
+        ]
+        if not self.graph.extended:
+            counts = [each * total / each.sum() for each, total in zip(counts, self._totals, strict=True)]
+        return list(points), counts
+
+    def toy(self, expectation: Expectation, rng: np.random.Generator) -> tuple[np.ndarray, list[Sample]]:
+        """Return start values that hold new observations for the constraints, and new data."""
+        values, start = expectation.values.copy(), self._n_own
+        for each in self._auxiliaries:
+            part = slice(start, start := start + len(each.observations))
+            values[part] = each.draw(values[part], rng, self.graph.constraint_weight)
+        samples: list[Sample] = []
+        for x, counts, weight in zip(expectation.points, expectation.counts, self.event_weights, strict=True):
+            total = counts.sum() / weight
+            drawn = (
+                rng.poisson(counts / weight)
+                if self.graph.extended
+                else rng.multinomial(round(total), counts / counts.sum())
+            )
+            samples.append(ExactSample(x[drawn > 0], weight * drawn[drawn > 0], weight**2 * drawn[drawn > 0]))
+        return values, samples
+
+    def check_toys(self) -> list[str]:
+        """Refuse data that toys cannot imitate, and return the warnings about the rest."""
+        self.require_rebuilt()
+        if self.has_unequal_weights:
+            raise ValueError(
+                "n_toys cannot be used with unequal weights, since the model does not say how to draw them."
+            )
+        if self.has_unknown_constraints:
+            return [
+                "A constraint is not Gaussian, Poisson or log-normal about a fixed observation, so the toys "
+                "do not fluctuate it."
+            ]
+        return []
+
+
+def can_cover(model: Any) -> bool:
+    """Tell whether a model's space can be filled with points."""
+    return is_binned(model) or (
+        model.n_obs in _CELLS
+        and all(0 < sum(r.length for r in ranges_in(model, each)) < np.inf for each in model.obs)
+    )
+
+
+def _all_combinations(axes: Sequence[np.ndarray]) -> np.ndarray:
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def _quadrature(model: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return points that cover a channel, with a row for each, and the volume that each stands for."""
+    if is_binned(model):
+        size = int(np.prod(model.space.binning.size))
+        return np.arange(size, dtype=float)[:, None], np.ones(size)
+    if model.n_obs not in _CELLS:
+        raise ValueError(f"Asimov data and toys need at most 3 observables in a channel, not {model.n_obs}.")
+    return rule_on(meshes_of(model))
+
+
+def meshes_of(model: Any, finer: int = 1) -> list[list[np.ndarray]]:
+    """Return cells that resolve an unbinned model as it is now, for each range of each observable."""
+    meshes = []
+    for name in model.obs:
+        features = tuple(
+            f
+            for part in curves_in(model)
+            if part.obs == (name,) or model.n_obs == 1
+            for f in part._curve().features
+        )
+        cells = finer * _CELLS[model.n_obs][not features]
+        meshes.append([np.asarray(resolving_mesh(features, each, cells)) for each in ranges_in(model, name)])
+    return meshes
+
+
+def rule_on(meshes: Sequence[Sequence[np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """Return Gauss's points in such cells, with a row for each, and the volume that each stands for."""
+    rules = [[gauss_nodes(real(mesh)) for mesh in ranges] for ranges in meshes]
+    axes = [[np.concatenate([np.ravel(rule[part]) for rule in each]) for part in (0, 1)] for each in rules]
+    points = _all_combinations([nodes for nodes, _ in axes])
+    return points, np.ravel(functools.reduce(np.multiply.outer, (weights for _, weights in axes)))
+
+
+class Auxiliary:
+    """A copy of one of zfit's probability constraints, with parameters in place of its observations."""
+
+    def __init__(self, original: Any) -> None:
+        self._original = original
+        self._kind = type(original)
+        self._params = list(original.params.values())
+        numbers = self.observed()
+        self.observations = [
+            parameter_named(unique_name("observed"), number, floating=False) for number in numbers
+        ]
+        options: dict[str, Any] = {}
+        self._spread = np.zeros((len(numbers), len(numbers)))
+        if self._kind is zfit.constraint.GaussianConstraint:
+            options["cov"] = np.array(original.covariance)
+            self._spread = np.linalg.cholesky(options["cov"])
+        elif self._kind is zfit.constraint.LogNormalConstraint:
+            options["uncertainty"] = np.broadcast_to(
+                np.ravel(given_arguments(original)["uncertainty"]), len(numbers)
+            ).tolist()
+            self._spread = np.diag(options["uncertainty"])
+        self.constraint = self._kind(self._params, self.observations, **options)
+
+    @staticmethod
+    def can_copy(constraint: Any, variables: Sequence[Any]) -> bool:
+        """Tell whether a constraint's distribution is known, and does not move with a loss's `variables`."""
+        if type(constraint) not in _KINDS:
+            return False
+        spread = parameters_in(given_arguments(constraint).get("uncertainty"))
+        return not spread and not any(
+            among(each, variables) for each in parameters_in(constraint.observation)
+        )
+
+    def observed(self) -> list[float]:
+        """Return the caller's observations."""
+        return [present_value(zfit.convert_to_parameter(each)) for each in self._original.observation]
+
+    def expected(self) -> np.ndarray:
+        """Return the observations that would favour the parameters' present values."""
+        values = np.array([present_value(param) for param in self._params])
+        if self._kind is zfit.constraint.LogNormalConstraint:
+            return np.log(values) + np.diag(self._spread) ** 2  # its density peaks below exp(observation)
+        # zfit takes the parameter as the count and the observation as the rate, which peaks half a
+        # count lower.
+        return values + 0.5 * (self._kind is zfit.constraint.PoissonConstraint)
+
+    def draw(self, expected: np.ndarray, rng: np.random.Generator, weight: float) -> np.ndarray:
+        """Return the observations of one toy, for a constraint that enters its loss with that `weight`."""
+        if self._kind is zfit.constraint.PoissonConstraint:
+            return rng.poisson(weight * np.maximum(expected - 0.5, 0)) / weight + 0.5
+        return expected + self._spread @ rng.standard_normal(expected.size) / np.sqrt(weight)
