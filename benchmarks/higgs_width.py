@@ -7,8 +7,8 @@ import numpy as np
 
 import zfit_f2f as f2f
 from zfit_f2f._zfit.hypotheses.width_profile import WidthProfile
+from zfit_f2f._zfit.losses.objective import LossObjective
 from zfit_f2f._zfit.losses.reading import read_loss
-from zfit_f2f._zfit.losses.trial import Trial
 
 # isort: split
 import zfit
@@ -60,10 +60,12 @@ def study(window: tuple[float, float], interfering: bool, n_toys: int, limit_toy
     # `fit` cannot hold n_asym at zero, so both kinds of fit use the toy machinery behind `width_limit`.
     experiment, data, *_ = read_loss(loss)
     truth, rng = experiment.expectation(experiment.parameters.start), np.random.default_rng(1)
-    metric, rows = Trial(experiment, data).metric(truth.values, experiment.parameters.floating), []
+    metric, rows = LossObjective(experiment, data).metric(truth.values, experiment.parameters.floating), []
     for _ in range(n_toys):
         start, samples = experiment.toy(truth, rng)
-        best = WidthProfile(Trial(experiment, samples), experiment.index_of(gamma), start, metric).best
+        best = WidthProfile(
+            LossObjective(experiment, samples), experiment.index_of(gamma), start, metric
+        ).best
         rows.append(
             [
                 *best.values[[experiment.index_of(signal.params["m"]), experiment.index_of(gamma)]],

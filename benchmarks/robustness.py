@@ -9,6 +9,7 @@ run this file with its checkout first in PYTHONPATH::
 """
 
 import argparse
+import collections
 import json
 import time
 import warnings
@@ -100,15 +101,18 @@ def negative_log_likelihood(case: Case, values: list[float]) -> float:
 
 
 def run(path: Path, indices: range) -> None:
-    """Fit the toys, and write a line for each."""
+    """Fit the toys, write a line for each, and say how many are not valid."""
     import zfit_f2f as f2f
 
     warnings.simplefilter("ignore")
+    tally: collections.Counter[tuple[bool, bool]] = collections.Counter()
     with path.open("w") as file:
         for index in indices:
             case = draw(index)
-            background, began = f2f.SmoothBackground(WINDOW, case.degree), time.perf_counter()
-            result = f2f.fit(case.data, background, resolution=case.sigma, envelope=case.envelope)
+            began = time.perf_counter()
+            result = f2f.fit(
+                case.data, case.degree, obs=WINDOW, resolution=case.sigma, envelope=case.envelope
+            )
             seconds, values = time.perf_counter() - began, [each.value for each in result.parameters.values()]
             record = {
                 "toy": index,
@@ -121,6 +125,10 @@ def run(path: Path, indices: range) -> None:
                 "seconds": seconds,
             }
             print(json.dumps(record), file=file, flush=True)
+            tally[record["significant"], result.valid] += 1
+    for is_significant, name in (True, "With"), (False, "Without"):
+        failed, valid = tally[is_significant, False], tally[is_significant, True]
+        print(f"{name} a significant structure: {failed} of {failed + valid} are not valid.")
 
 
 def compare(new_path: Path, old_path: Path) -> None:

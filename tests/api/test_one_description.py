@@ -88,6 +88,17 @@ def test_two_halves_of_a_sample_are_the_whole():
     assert [each.get_title("left") for each in f2f.plot.fit(halves).axes[::3]] == ["a", "b"]
 
 
+def test_channels_are_checked_for_a_neighbour_and_for_a_stiff_background():
+    def warnings_with(extra):
+        spoilt = np.rint(EXPECTED + reference.bin_integrals(extra, EDGES))
+        channels = [f2f.Channel(table(), label="scan"), f2f.Channel((spoilt, EDGES), label="mass")]
+        with pytest.warns(f2f.F2FWarning):
+            return " ".join(f2f.fit(channels, 1, resolution=2, m=(110, 140)).warnings)
+
+    assert "another structure near 1" in warnings_with(lambda x: reference.signal(x, 170, 2, 400, 0, 2))
+    assert "In mass: The background needs more freedom" in warnings_with(lambda x: 0.01 * (x - 125) ** 2)
+
+
 def test_the_loss_of_points_gives_their_chi_square_to_discovery():
     spectrum = f2f.fit_spectrum(points := table(), resolution=2, resonances=1, background=1)
     (found,) = spectrum.resonances

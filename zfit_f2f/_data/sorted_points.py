@@ -33,7 +33,7 @@ class SortedPoints:
     scale: float = 1.0
     excluded: Stretches = ()
     normalisation: Normalisation | None = None
-    is_weighted, pedestal = False, None
+    is_weighted, has_equal_weights, pedestal = False, True, None
 
     @classmethod
     def of(cls, points: Points, order: np.ndarray | None = None) -> SortedPoints:

@@ -33,17 +33,20 @@ _TERMS_FOR_A_POLE = 2  # the fewest that can hide much of one
 _REFITS = 3
 
 
-def check_what_is_left(solved: Solved) -> Iterator[str]:
-    """Yield a warning about another resonance in one spectrum of counts, or else about a stiff background."""
+def check_what_is_left(solved: Solved, labels: Sequence[str]) -> Iterator[str]:
+    """Yield a warning about another resonance, or else about stiff backgrounds; but not for one table."""
     minimum = solved.minimum
-    if not minimum.converged or len(solved.problem.channels) > 1 or solved.problem.channels[0].has_points:
+    if not minimum.converged or [each.has_points for each in solved.problem.channels] == [True]:
         return
     problem = solved.problem.binned.locally_weighted
-    (channel,), window = problem.channels, problem.channels[0].data.window
-    region, terms = anywhere(problem), _further_terms(channel, minimum)
+    region, window = anywhere(problem), _span(problem)
+    terms = [_further_terms(channel, minimum) for channel in problem.channels]
     # A bend of the background would pass for a broad pole, so that is taken out first.
-    peak = region.peaks(problem, minimum, coarse=True, further=[terms])[0]
-    bend = _gain_of(problem, channel, minimum, terms)
+    peak = region.peaks(problem, minimum, coarse=True, further=terms)[0]
+    bends = [
+        _gain_of(problem, channel, minimum, own) for channel, own in zip(problem.channels, terms, strict=True)
+    ]
+    bend = sum(bends)
     if peak.gain + bend > _LOWEST_NEEDED:
         needed = needed_gain(problem, minimum.values, FALSE_NEIGHBOUR)
         if peak.gain < needed < peak.gain + bend:  # the bend may be what a neighbour leaves
@@ -54,14 +57,27 @@ def check_what_is_left(solved: Solved) -> Iterator[str]:
                 else peak
             )
         if peak.gain > needed:
-            yield check_neighbour(peak)
+            yield neighbour_sentence(peak)
             return
-    yield from _check_bend(bend, "Use fit_spectrum, which chooses it")
+    yield from labelled(
+        [list(_check_bend(each, "Use fit_spectrum, which chooses it")) for each in bends], labels
+    )
+
+
+def labelled(warnings: Sequence[Sequence[str]], labels: Sequence[str]) -> Iterator[str]:
+    """Yield each channel's warnings, with its label if there are several."""
+    for own, label in zip(warnings, labels, strict=True):
+        yield from (f"In {label}: " * (len(labels) > 1) + each for each in own)
+
+
+def _span(problem: Problem) -> Window:
+    ends = [end for channel in problem.channels for end in channel.data.window]
+    return Window(min(ends), max(ends))
 
 
 def anywhere(problem: Problem) -> Region:
     """Return all masses and widths that a further pole may have."""
-    window = problem.channels[0].data.window
+    window = _span(problem)
     return Region(problem, (mass_slot(None, window), width_slot(None, window, smeared=True)))
 
 
@@ -69,7 +85,7 @@ def _left_after(before: Goodness, gain: float, parameters: int) -> Goodness:
     return Goodness(max(before.chi2 - gain, 0.0), before.dof - parameters)
 
 
-def check_neighbour(peak: Peak) -> str:
+def neighbour_sentence(peak: Peak) -> str:
     """Return the sentence about a further pole."""
     return (
         f"There is another structure near {peak.m:.5g}, about {peak.gamma:.2g} wide, that would improve "
@@ -155,7 +171,7 @@ def check_further_pole(tried: Sequence[Solved]) -> Iterator[str]:
         # A far broader pole does as well as the terms of any steep background.
         is_narrow = gamma < 2 * NARROW * channel.data.window.length
         if gain > price or (is_narrow and may_be_buried(gain, spared) and own_gain > price):
-            yield check_neighbour(Peak(m, gamma, gain))
+            yield neighbour_sentence(Peak(m, gamma, gain))
             return
 
 

@@ -24,7 +24,7 @@ from .common import (
 )
 from .goodness import Goodness, goodness_of
 from .scatter import check_correlations
-from .unexplained import check_what_is_left
+from .unexplained import check_what_is_left, labelled
 
 _BEYOND_DOUBT = 60.0  # a gain; twice what chance gives in the largest search
 
@@ -60,15 +60,9 @@ def _warnings(solved: Solved, goodness: Goodness, labels: Sequence[str]) -> Iter
     yield from check_significance(_gain(solved), solved.trials, len(problem.channels))
     yield from check_goodness(goodness)
     if goodness.dof > 0:
-        yield from check_what_is_left(solved)
+        yield from check_what_is_left(solved, labels)
     for m, gamma in poles.tolist():
         yield from check_place(problem, minimum, m, gamma)
-
-
-def labelled(warnings: Sequence[Sequence[str]], labels: Sequence[str]) -> Iterator[str]:
-    """Yield each channel's warnings, with its label if there are several."""
-    for own, label in zip(warnings, labels, strict=True):
-        yield from (f"In {label}: " * (len(labels) > 1) + each for each in own)
 
 
 def check_channel(channel: ChannelFit, minimum: Minimum, masses: np.ndarray) -> Iterator[str]:

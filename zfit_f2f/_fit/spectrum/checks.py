@@ -17,8 +17,15 @@ from ..._model.resolution import FWHM_PER_SIGMA, TrialResolution
 from ..._model.setup import pole_slots
 from ..checks.common import check_goodness, check_minimum
 from ..checks.goodness import POOR_FIT, Goodness
-from ..checks.unexplained import FALSE_NEIGHBOUR, NARROW, NEARLY_AS_GOOD, check_stiffness, may_be_buried
-from ..checks.verdict import check_channel, check_leftover, check_place, labelled
+from ..checks.unexplained import (
+    FALSE_NEIGHBOUR,
+    NARROW,
+    NEARLY_AS_GOOD,
+    check_stiffness,
+    labelled,
+    may_be_buried,
+)
+from ..checks.verdict import check_channel, check_leftover, check_place
 from ..score_map import map_of
 from ..start import Peak, Solved
 from .candidates import Candidate
@@ -83,7 +90,7 @@ def check_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
     elif not is_measurable(request, m, gamma):
         return
     elif is_near and (within := [k for k in reported if _is_within(best, k, m, larger.extents[pole])]):
-        yield _check_shape(best.positions[within[0], 0], count)
+        yield _shape_sentence(best.positions[within[0], 0], count)
     elif not is_near:
         yield (
             f"Another count is nearly as good: one more resonance, near {m:.5g}, could take the place of "
@@ -97,7 +104,7 @@ def check_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
         )
 
 
-def _check_shape(m: float, count: int) -> str:
+def _shape_sentence(m: float, count: int) -> str:
     return (
         f"The resonance near {m:.5g} does not quite have the shape of one pole. It may be two that cannot be "
         "told apart, or the resolution may be wrong, or radiation may give it a tail. Compare with "
@@ -158,7 +165,7 @@ def check_shapes(request: Request, found: Found, reported: Sequence[int]) -> Ite
             )
         near = gains[np.ix_((widths > extent / 4) & (widths < 2 * extent), np.abs(masses - m) < extent)]
         if near.max(initial=0) > by_chance:
-            yield _check_shape(m, len(reported))
+            yield _shape_sentence(m, len(reported))
         if gamma > NARROW * window.length and not all(each.is_chosen for each in best.spectra):
             yield (
                 f"The resonance near {m:.5g} is broad, and may stand in for what the given background "
