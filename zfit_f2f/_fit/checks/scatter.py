@@ -73,7 +73,7 @@ class Residuals:
 
     def strays(self, most: int, chance: float) -> list[int]:
         """Return the points that stand out. As in Rosner's test, one does not hide another."""
-        worst, is_scaled = self.outliers(most, self._needed(chance) / 4), self._points.scale > 1
+        worst, is_scaled = self.outliers(most, self._needed(chance) / 2), self._points.scale > 1
         while worst and worst[-1].gain < raised(self._needed(chance), worst[-1].rest, is_scaled):
             worst.pop()
         return [each.place for each in worst]

@@ -33,7 +33,7 @@ _TERMS_FOR_A_POLE = 2  # the fewest that can hide much of one
 _REFITS = 3
 
 
-def check_what_is_left(solved: Solved, labels: Sequence[str]) -> Iterator[str]:
+def check_what_is_left(solved: Solved, labels: Sequence[str] = ("",)) -> Iterator[str]:
     """Yield a warning about another resonance, or else about stiff backgrounds; but not for one table."""
     minimum = solved.minimum
     if not minimum.converged or [each.has_points for each in solved.problem.channels] == [True]:

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from ..._data.exclusion import kept_shares
 from ..._data.forms import Histogram
@@ -115,9 +115,17 @@ class Spectrum:
         """The places where a background's shape is judged."""
         return self.window.low + self.window.length * GRID
 
+    @cached_property
+    def _grid_bases(self) -> dict[bool, np.ndarray]:
+        return {
+            log: self.background(Choice(_HIGHEST_DEGREE, log)).prepare(self.grid[None])[0]
+            for log in self.bases
+        }
+
     def _on_grid(self, choice: Choice, values: np.ndarray) -> np.ndarray:
-        exponent = values[1:] @ self.background(choice).prepare(self.grid[None])[0]
-        return values[0] * special.softmax(exponent) * GRID.size / self.window.length
+        exponent = values[1:] @ self._grid_bases[choice.log][: choice.degree]
+        shape = np.exp(exponent - exponent.max())
+        return values[0] * shape / (shape.mean() * self.window.length)
 
     def _pulls(self, change: np.ndarray, density: np.ndarray) -> np.ndarray:
         edges = self.bins.edges
