@@ -94,7 +94,7 @@ def _measure(arguments: FitArguments, near: np.ndarray | None, *, n_modes: int |
     most = data.counts.size - 1 if isinstance(data, Histogram) else _MOST_MODES
     counted = Problem([pole], [setup], [data.histogram])
     counted.require_enough(min(n_modes or most, most) + 1, "coefficients")
-    _, minimum, _, null, trials = solve(counted, near)
+    _, minimum, _, null, trials, *_ = solve(counted, near)
     channel = counted.channels[0]
     modes = min(n_modes or default_modes(channel, minimum.values), most)
     bins = fine_bins(data, modes)
@@ -110,7 +110,7 @@ def _measure(arguments: FitArguments, near: np.ndarray | None, *, n_modes: int |
     solved = Solved(problem, minimum, problem.errors(minimum), null, trials)
     method = Method("coefficient", partial(_measure, n_modes=n_modes))
     title = f"modes 0 to {modes} of {data.describe()}"
-    return Measurement(solved, judge(solved), method, arguments, title, {"n_modes": modes})
+    return Measurement(judge(solved), method, arguments, title, {"n_modes": modes})
 
 
 def fine_bins(data: Data, n_modes: int) -> Histogram:

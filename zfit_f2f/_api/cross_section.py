@@ -75,7 +75,7 @@ def fit_cross_section(
         given = of_degree(as_count(degree, "degree", 0, MAX_DEGREE))
         return given.warned(*check_further_pole([given.solved])).publish()
     tried = [of_degree(0)]
-    while len(tried) <= _HIGHEST_CHOSEN_DEGREE and tried[-1].verdict.goodness.dof > 2:
+    while len(tried) <= _HIGHEST_CHOSEN_DEGREE and tried[-1].solved.goodness.dof > 2:
         if len(tried) - 1 - tried.index(min(tried, key=_akaike)) >= _DEGREES_PAST_THE_BEST:
             break
         tried.append(of_degree(len(tried)))
@@ -119,4 +119,4 @@ def _with_disagreement(chosen: Measurement, tried: list[Measurement]) -> Measure
 
 def _akaike(measurement: Measurement) -> tuple[bool, float]:
     solved = measurement.solved
-    return not solved.valid, measurement.verdict.goodness.chi2 + 2 * solved.minimum.free.sum()
+    return not solved.valid, measurement.solved.goodness.chi2 + 2 * solved.minimum.free.sum()

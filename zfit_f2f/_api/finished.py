@@ -13,7 +13,6 @@ import dill
 import numpy as np
 from scipy import optimize
 
-from .._fit.checks.verdict import Verdict
 from .._fit.parallel import pickled
 from .._fit.profiles import contours_of, profile_interval
 from .._fit.shares import shares_of
@@ -33,10 +32,9 @@ _NARROWEST = 1e-6  # of the mass, for a step that rounding does not spoil
 
 @dataclass(frozen=True, eq=False)
 class FinishedFit(Generic[Result]):
-    """A solved problem with the verdict on it. A subclass says which result it is `frozen` into."""
+    """A solved problem that has been judged. A subclass says which result it is `frozen` into."""
 
     solved: Solved
-    verdict: Verdict
 
     def frozen(self) -> Result:
         """Return the result."""
@@ -49,7 +47,7 @@ class FinishedFit(Generic[Result]):
 
     def publish(self) -> Result:
         """Issue the warnings, set the caller's parameters, and return the result."""
-        warn(self.verdict.warnings)
+        warn(self.solved.warnings)
         # Last, so that a warning turned into an error leaves the caller's parameters as they were.
         self.solved.problem.parameters.store(self.solved.minimum.values)
         return self.frozen()
@@ -106,7 +104,7 @@ class FinishedFit(Generic[Result]):
         """Return the result for the one resonance whose mass, width and amplitudes are at `own`."""
         m, gamma, n_sym, n_asym = self._estimates(own)
         parameters, covariance = self._listed(own)
-        quality = self.solved.valid, self.verdict.warnings, self.verdict.goodness.p_value
+        quality = self.solved.valid, self.solved.warnings, self.solved.goodness.p_value
         return ResonanceFit(m, gamma, n_sym, n_asym, *quality, parameters, covariance, summary, self)
 
 

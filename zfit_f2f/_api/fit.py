@@ -118,6 +118,4 @@ def measure(arguments: FitArguments, near: np.ndarray | None = None) -> Measurem
         settings = {"degree": setups[0].n_remainder - 1}
         title += f" over a polynomial of degree {settings['degree']}"
     method = Method("cross-section" if all(each.has_points for each in sources) else "likelihood", measure)
-    return Measurement(
-        solved, judge(solved, [each.label for each in sources]), method, arguments, title, settings
-    )
+    return Measurement(judge(solved, [each.label for each in sources]), method, arguments, title, settings)

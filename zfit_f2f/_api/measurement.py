@@ -72,13 +72,13 @@ class Measurement(FinishedFit[ResonanceFit]):
         sources = self.arguments.sources
         is_weighted = any(each.data.is_weighted for each in sources)
         summary = FitSummary(
-            self.method.name, self.title, self.settings, span_of(sources), *self.verdict.goodness, is_weighted
+            self.method.name, self.title, self.settings, span_of(sources), *self.solved.goodness, is_weighted
         )
         return self._resonance_fit(self.channel.places(*POLE_PARTS), summary)
 
     def warned(self, *warnings: str) -> Measurement:
         """Return the same with more warnings."""
-        return replace(self, verdict=self.verdict._replace(warnings=(*self.verdict.warnings, *warnings)))
+        return replace(self, solved=self.solved.warned(*warnings))
 
     def _errors_without_choice(self, index: int) -> Errors | None:
         own = self.solved.problem.errors(self.solved.minimum)

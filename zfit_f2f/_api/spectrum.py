@@ -87,7 +87,7 @@ def fit_spectrum(
         data, obs, resolution=resolution, background=background, radiation=radiation, exclude=exclude
     )
     conclusion = conclude(read_request(call, resonances, constraints, false_alarm))
-    return SpectrumMeasurement(conclusion.solved, conclusion.verdict, conclusion).publish()
+    return SpectrumMeasurement(conclusion.solved, conclusion).publish()
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +130,7 @@ class SpectrumMeasurement(FinishedFit[SpectrumFit]):
             )
             for source, choice in zip(conclusion.request.sources, conclusion.choices, strict=True)
         )
-        goodness, warnings = conclusion.verdict
+        goodness, warnings = self.solved.goodness, self.solved.warnings
         return SpectrumFit(
             resonances,
             self.solved.valid,

@@ -113,7 +113,7 @@ class _Toy:
                 fitted[distances.argmin(axis=1)],
                 math.nan,
             )
-        return _record(index, count, numbers, solved.valid, found.verdict.warnings)
+        return _record(index, count, numbers, solved.valid, found.solved.warnings)
 
 
 def _record(

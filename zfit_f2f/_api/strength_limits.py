@@ -120,9 +120,10 @@ class _Solver:
         if not fits.problem.channels[0].may_go_negative:
             depths = -(directions[:, None] @ fits.model.shapes[points])[:, 0] / fits.model.background
             guess = np.minimum(guess, weight / np.maximum(depths.max(axis=1), 1e-100))
-        starts, free, pulls = fits.at_poles(points), fits.null.free, fits.pulls
-        data = StrengthProfile(fits.problem, starts, free, directions, guess, 0 * pulls)
-        asimov = StrengthProfile(self._asimov, starts, free, directions, guess, pulls)
+        starts, free = fits.at_poles(points), fits.null.free
+        force = fits.problem.constraint_forces(fits.null.values)
+        data = StrengthProfile(fits.problem, starts, free, directions, guess, 0 * force)
+        asimov = StrengthProfile(self._asimov, starts, free, directions, guess, force)
 
         def separation(members: np.ndarray, strengths: np.ndarray) -> np.ndarray:
             return np.sqrt(factor[members] * asimov(members, strengths))

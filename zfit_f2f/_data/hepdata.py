@@ -1,4 +1,4 @@
-"""One table of a HEPData submission, read from its YAML or JSON file."""
+"""One table of a HEPData submission, as rows of values and errors."""
 
 from __future__ import annotations
 
@@ -14,7 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .arguments import is_integer
-from .yaml_documents import USE_THE_DOWNLOAD, load_documents
+from .files import USE_THE_DOWNLOAD
+from .submission import listed, table_in
+from .totals import variances_once
 
 MAX_ROWS = 5000  # the covariance then takes 200 MB
 MAX_CORRELATED = 5000
@@ -24,7 +26,6 @@ _NUMBER = re.compile(_DECIMAL)
 _RANGE = re.compile(rf"{_DECIMAL}\s*(?:-|\N{{EN DASH}}|to)\s*{_DECIMAL}", re.IGNORECASE)
 _LIMIT = re.compile(rf"(?:[<>]=?|[≤≥])\s*{_DECIMAL}")
 _INFINITY = re.compile(r"[+-]?\.?inf(?:inity)?", re.IGNORECASE)
-_TOTAL = re.compile(r"tot(?:al)?\.?(?:[ _,]*(?:err|unc)[a-z.]*)?|stat\.? ?\+ ?syst?\.?", re.IGNORECASE)
 _BLANKS = frozenset({"", "-", "--", "\N{EN DASH}", "\N{EM DASH}"})
 _NOT_A_NUMBER = frozenset({"nan", ".nan"})
 
@@ -32,7 +33,8 @@ _NOT_A_NUMBER = frozenset({"nan", ".nan"})
 class HepTable(NamedTuple):
     """Rows in the file's order. `error` is a vector or a covariance matrix, and `warnings` are sentences.
 
-    `shifts` has a column for each correlated source in that matrix.
+    `shifts` has a column for each correlated source in that matrix. `empty` has the place and the width of
+    each row that holds zero and no error.
     """
 
     x: np.ndarray
@@ -40,6 +42,7 @@ class HepTable(NamedTuple):
     error: np.ndarray
     widths: np.ndarray
     shifts: np.ndarray
+    empty: np.ndarray
     warnings: tuple[str, ...]
 
 
@@ -55,6 +58,7 @@ class _Error(NamedTuple):
     label: str
     plus: float
     minus: float
+    is_unsigned: bool | None = None  # whether both are written with no minus sign, if they are two
 
     @property
     def shift(self) -> float:
@@ -76,25 +80,29 @@ class _Row(NamedTuple):
 
 
 class _LeftOutError(Exception):
-    """A row is no measured point. The argument names what it lacks."""
+    """A row is no measured point. The arguments name what it lacks, and place it if it is an empty bin."""
 
 
-def read_hepdata(path: Any, column: Any, correlated: Any) -> HepTable:
+def read_hepdata(path: Any, column: Any, correlated: Any, table: Any) -> HepTable:
     """Return one dependent variable against the independent one."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the name of a file, not {type(path).__name__}.")
     if not is_integer(column):
         raise TypeError(f"column must be an integer, which counts from 0, not {column!r}.")
+    if not (table is None or isinstance(table, str)):
+        raise TypeError(f'table must be a name, such as "Table 1", not {table!r}.')
     labels, name = _as_labels(correlated), os.fspath(path)
     try:
-        table = _only_table(load_documents(Path(name).expanduser()))
-        rows, left_out = _read_rows(*_columns(table, int(column)))
+        rows, empty, left_out = _read_rows(*_columns(table_in(Path(name).expanduser(), table), int(column)))
+        rows, about_totals = _without_totals(_with_sizes(rows), labels)
         error, shifts = _combine_errors(rows, labels)
     except ValueError as refusal:
         raise ValueError(f"In {name}: {refusal}") from None
-    warnings = [*left_out, *_check_places(rows), *_check_errors(rows)]
+    warnings = [*left_out, *_check_places(rows), *about_totals, *_check_errors(rows)]
     x, y, widths = map(np.array, zip(*((row.place.x, row.y, row.place.width) for row in rows), strict=True))
-    return HepTable(x, y, error, widths, shifts, tuple(f"In {name}: {warning}" for warning in warnings))
+    return HepTable(
+        x, y, error, widths, shifts, empty, tuple(f"In {name}: {warning}" for warning in warnings)
+    )
 
 
 def _as_labels(correlated: Any) -> list[str]:
@@ -105,31 +113,16 @@ def _as_labels(correlated: Any) -> list[str]:
     return list(dict.fromkeys(label.strip() for label in labels))
 
 
-def _only_table(documents: list[Any]) -> dict[str, Any]:
-    mappings = [document for document in documents if isinstance(document, dict)]
-    tables = [each for each in mappings if each.keys() & {"independent_variables", "dependent_variables"}]
-    if len(tables) == 1:
-        return tables[0]
-    if tables:
-        raise ValueError(f"the file holds {len(tables)} tables. Save the one you need in a file of its own.")
-    if files := [each["data_file"] for each in mappings if isinstance(each.get("data_file"), str)]:
-        raise ValueError(
-            f"this is a submission.yaml, which only lists the tables. Pass one of {_listed(files)}."
-        )
-    if any(each.keys() >= {"headers", "values"} or "data_tables" in each for each in mappings):
-        raise ValueError(f'this is the web site\'s "JSON" download, in another layout. {USE_THE_DOWNLOAD}')
-    cause = "this is no table, for it has no dependent_variables" if documents else "the file is empty"
-    raise ValueError(f"{cause}. {USE_THE_DOWNLOAD}")
-
-
 def _columns(table: dict[str, Any], column: int) -> tuple[list[Any], list[Any]]:
     """Return the entries of the independent variable and of one dependent variable."""
     independent, dependent = (_variables(table, f"{kind}_variables") for kind in ("independent", "dependent"))
+    if 0 <= column < len(dependent) and "independent_variables" in dependent[column]:
+        independent = _variables(dependent[column], "independent_variables")
     if not independent:
         raise ValueError("the table has no independent variable to serve as x. Take one that has a spectrum.")
     if len(independent) > 1:
         raise ValueError(
-            f"the table has {len(independent)} independent variables, {_listed(map(_name_of, independent))}. "
+            f"the table has {len(independent)} independent variables, {listed(map(_name_of, independent))}. "
             "Take a table that has one, or pass a slice of this one to Points as arrays."
         )
     if not dependent:
@@ -137,7 +130,7 @@ def _columns(table: dict[str, Any], column: int) -> tuple[list[Any], list[Any]]:
     if not 0 <= column < len(dependent):
         raise ValueError(
             f"column must be between 0 and {len(dependent) - 1}, not {column}. "
-            f"The dependent variables are {_listed(map(_name_of, dependent))}."
+            f"The dependent variables are {listed(map(_name_of, dependent))}."
         )
     places, values = independent[0]["values"], dependent[column]["values"]
     if len(places) != len(values):
@@ -158,18 +151,19 @@ def _variables(table: dict[str, Any], key: str) -> list[dict[str, Any]]:
 
 
 def _name_of(variable: dict[str, Any]) -> str:
-    name = header.get("name") if isinstance(header := variable.get("header"), dict) else None
+    name = dict.get(header, "name") if isinstance(header := dict.get(variable, "header"), dict) else None
     return name if isinstance(name, str) else ""
 
 
-def _read_rows(places: list[Any], values: list[Any]) -> tuple[list[_Row], list[str]]:
-    """Return the rows that are measured points, and sentences about the others."""
-    rows, lacking = [], defaultdict(list)
+def _read_rows(places: list[Any], values: list[Any]) -> tuple[list[_Row], np.ndarray, list[str]]:
+    """Return the rows that are measured points, the bins that are empty, and sentences about the others."""
+    rows, empty, lacking = [], [], defaultdict(list)
     for number, (place, value) in enumerate(zip(places, values, strict=True), start=1):
         try:
             rows.append(_read_row(number, place, value))
         except _LeftOutError as lack:
-            lacking[str(lack)].append(number)
+            lacking[lack.args[0]].append(number)
+            empty += lack.args[1:]
         except ValueError as refusal:
             raise ValueError(f"in row {number}, {refusal}") from None
     if not rows and "an error above zero" in lacking:
@@ -180,24 +174,30 @@ def _read_rows(places: list[Any], values: list[Any]) -> tuple[list[_Row], list[s
     if not rows:
         cause = f"every row lacks {' or '.join(lacking)}" if lacking else "the table has no rows"
         raise ValueError(f"{cause}. Take another column or table.")
-    return rows, [
-        f"{len(lost)} of {len(values)} rows {'is' if len(lost) == 1 else 'are'} left out for want of {lack}: "
-        f"{_named_rows(lost)}."
-        for lack, lost in lacking.items()
-    ]
+    return (
+        rows,
+        np.reshape(empty, (-1, 2)),
+        [
+            f"{len(lost)} of {len(values)} rows {'is' if len(lost) == 1 else 'are'} left out for want of "
+            f"{lack}: {_named_rows(lost)}."
+            for lack, lost in lacking.items()
+        ],
+    )
 
 
 def _read_row(number: int, place_entry: Any, entry: Any) -> _Row:
     _require_keys(entry, {"value"}, {"errors"}, "{value: 1.5, errors: [...]}")
     if _is_missing(text := _text(entry["value"])):
         raise _LeftOutError("a value")
+    if not isinstance(given := entry.get("errors") or [], list):
+        raise ValueError(f"errors is {reprlib.repr(given)}. Write a list, as [{{symerror: 0.1}}].")
+    if not _NUMBER.fullmatch(text) and not any(_read_error(each, 0.0).shift for each in given):
+        raise _LeftOutError("a value")
     place, y = _read_place(place_entry), _number(text, "the value")
-    if not isinstance(listed := entry.get("errors") or [], list):
-        raise ValueError(f"errors is {reprlib.repr(listed)}. Write a list, as [{{symerror: 0.1}}].")
-    errors = [_read_error(each, y) for each in listed]
+    errors = [_read_error(each, y) for each in given]
     total = math.hypot(*(error.shift for error in errors))
     if total == 0:
-        raise _LeftOutError("an error above zero")
+        raise _LeftOutError("an error above zero", *[place[:2]] * (y == 0))
     if not 1e-150 < total < 1e150:
         raise ValueError(f"the error of {total:g} cannot be squared in floating point. Use other units.")
     return _Row(number, place, y, errors)
@@ -232,7 +232,9 @@ def _read_error(entry: Any, y: float) -> _Error:
     _require_keys(
         sides := entry[kind], {"plus", "minus"}, set(), "{plus: 0.2, minus: -0.1}, with '' for none"
     )
-    return _Error(label.strip(), _absolute(sides["plus"], y), _absolute(sides["minus"], y))
+    plus, minus = sides["plus"], sides["minus"]
+    is_unsigned = min(_absolute(plus, 1.0), _absolute(minus, 1.0)) >= 0
+    return _Error(label.strip(), _absolute(plus, y), _absolute(minus, y), is_unsigned)
 
 
 def _absolute(error: Any, y: float) -> float:
@@ -248,7 +250,7 @@ def _require_keys(entry: Any, required: set[str], optional: set[str], form: str)
     # A stray key is never harmless: {value: 1,5} is valid YAML for the value 1 and a key 5.
     if not (isinstance(entry, dict) and required <= entry.keys() <= required | optional):
         stray = [key for key in entry if key not in required | optional] if isinstance(entry, dict) else []
-        cause = f"has the stray key {_listed(stray[:1])}" if stray else "is not in HEPData's form"
+        cause = f"has the stray key {listed(stray[:1])}" if stray else "is not in HEPData's form"
         raise ValueError(f"{reprlib.repr(entry)} {cause}. Write it as {form}.")
 
 
@@ -306,8 +308,8 @@ def _correlated_shifts(rows: list[_Row], correlated: list[str]) -> np.ndarray:
             if error.label:
                 found.setdefault(error.label, {}).setdefault(index, []).append(error.shift)
     if unknown := [label for label in correlated if label not in found]:
-        known = f"Choose from {_listed(found, 40)}" if found else "The errors have no labels: add some"
-        raise ValueError(f"correlated names {_listed(unknown)}, but no error has such a label. {known}.")
+        known = f"Choose from {listed(found, 40)}" if found else "The errors have no labels: add some"
+        raise ValueError(f"correlated names {listed(unknown)}, but no error has such a label. {known}.")
     blocks, sources = [], 0
     for label in correlated:
         count, *other_counts = {len(shifts) for shifts in found[label].values()}
@@ -344,21 +346,40 @@ def _check_errors(rows: list[_Row]) -> Iterable[str]:
         where = [row.number for row in rows if any(error.has_one_sign for error in row.errors)]
         yield (
             f"plus and minus have the same sign in {_named_rows(where)}, for the errors labelled "
-            f"{_listed(one_sign)}. Such an error is one-sided, and enters with half its larger size. If "
+            f"{listed(one_sign)}. Such an error is one-sided, and enters with half its larger size. If "
             "minus is meant as a size below the value, write it with a minus sign."
         )
-    beside_others = dict.fromkeys(error.label for row in rows if len(row.errors) > 1 for error in row.errors)
-    if totals := [label for label in beside_others if _TOTAL.fullmatch(label)]:
-        yield (
-            f"the error {_listed(totals)} is added in quadrature to the others. If it is their sum, they "
-            "count twice: delete it from the file."
+
+
+def _with_sizes(rows: list[_Row]) -> list[_Row]:
+    """Return the rows with `minus` as a size, for each label that has no minus sign in any row."""
+    signed = {error.label for row in rows for error in row.errors if error.is_unsigned is False}
+
+    def mended(error: _Error) -> _Error:
+        return (
+            error._replace(minus=-error.minus) if error.is_unsigned and error.label not in signed else error
         )
+
+    return [row._replace(errors=list(map(mended, row.errors))) for row in rows]
+
+
+def _without_totals(rows: list[_Row], correlated: Sequence[str]) -> tuple[list[_Row], list[str]]:
+    """Return the rows with no error counted twice, and warnings where that was not plain."""
+    labels = list(dict.fromkeys(error.label for row in rows for error in row.errors))
+    if len(labels) < 2:
+        return rows, []
+    variances = {label: np.zeros(len(rows)) for label in labels}
+    for index, row in enumerate(rows):
+        for error in row.errors:
+            variances[error.label][index] += error.shift**2
+    kept, warnings = variances_once(variances, correlated)
+
+    def scaled(index: int, error: _Error) -> _Error:
+        factor = math.sqrt(kept[error.label][index] / (variances[error.label][index] or 1.0))
+        return error._replace(plus=factor * error.plus, minus=factor * error.minus)
+
+    return [row._replace(errors=[scaled(at, e) for e in row.errors]) for at, row in enumerate(rows)], warnings
 
 
 def _named_rows(row_numbers: Sequence[int]) -> str:
-    return f"row{'s' * (len(row_numbers) > 1)} {_listed(row_numbers)}"
-
-
-def _listed(items: Iterable[str | int], most: int = 8) -> str:
-    shown = [repr(item[:200] if isinstance(item, str) else item) for item in items]
-    return ", ".join(shown[:most]) + f" and {len(shown) - most} more" * (len(shown) > most)
+    return f"row{'s' * (len(row_numbers) > 1)} {listed(row_numbers)}"

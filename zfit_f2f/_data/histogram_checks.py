@@ -30,6 +30,8 @@ _EVENTS_BESIDE = 30.0
 
 def stated_variances(counts: np.ndarray, variances: np.ndarray | None) -> np.ndarray | None:
     """Return the variances, or None if all that they say is that the counts are Poisson's."""
+    if variances is not None and not variances.any():  # zfit's to_hist() writes none as zeros
+        return None
     if variances is None or (counts < 0).any():
         return None if variances is not None and _filled_once(counts, variances) else variances
     is_poisson = _equal(variances, counts) or are_errors(counts, variances) or _filled_once(counts, variances)

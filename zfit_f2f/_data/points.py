@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 
 from .._math.arrays import make_read_only
 from .._warnings import warn
-from .arguments import is_number
+from .arguments import as_number, is_number
+from .densities import counts_in_table
 from .hepdata import MAX_ROWS, read_hepdata
 from .reading import read_array
 
@@ -47,6 +48,7 @@ class Points:
     _spread: np.ndarray  # the variances if they are all there is, and else the covariance
     _warnings: tuple[str, ...]
     _shifts: np.ndarray
+    _empty: np.ndarray  # the place and the width of a table's bins that hold zero and no error
 
     def __init__(
         self, x: ArrayLike, y: ArrayLike, error: ArrayLike, *, widths: ArrayLike | None = None
@@ -65,7 +67,7 @@ class Points:
             "_spread": _spread_of(error, x.size),
         }
         make_read_only(*arrays.values())
-        vars(self).update(arrays, _warnings=(), _shifts=np.zeros((x.size, 0)))
+        vars(self).update(arrays, _warnings=(), _shifts=np.zeros((x.size, 0)), _empty=np.zeros((0, 2)))
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -78,20 +80,27 @@ class Points:
 
     @classmethod
     def from_hepdata(
-        cls, path: str | os.PathLike[str], *, column: int = 0, correlated: str | Sequence[str] = ()
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        column: int = 0,
+        correlated: str | Sequence[str] = (),
+        table: str | None = None,
     ) -> Points:
-        """Read one table of a HEPData submission, as in its "YAML" download.
+        """Read one table of a HEPData submission, as in its "YAML" or "CSV" download.
 
         Parameters
         ----------
         path : str or path
-            The table's own file, in YAML or JSON.
+            The table's own file, in YAML, JSON or CSV; or the submission's folder, zip file or tar archive.
         column : int, default 0
             Which dependent variable to read.
         correlated : list of str, optional
             The labels of errors that are fully correlated between the points, with their signs. All others
             add in quadrature. One that is in proportion to the values is a normalisation: it widens the
             errors of yields, and changes no count, mass or width.
+        table : str, optional
+            The table's name, such as ``"Table 1"``, or that of its file, where there are several.
 
         Returns
         -------
@@ -107,13 +116,13 @@ class Points:
         F2FWarning
             If rows are left out, for want of a value or of a bin's end. A fit of the points says so again.
         """
-        table = read_hepdata(path, column, correlated)
+        read = read_hepdata(path, column, correlated, table)
         try:
-            points = cls(table.x, table.y, table.error, widths=table.widths)
+            points = cls(read.x, read.y, read.error, widths=read.widths)
         except ValueError as error:
             raise ValueError(f"In {os.fspath(path)}: {error}") from error
-        warn(table.warnings)
-        return points._from_table(table.warnings, table.shifts)
+        warn(read.warnings)
+        return points._from_table(read.warnings, read.shifts, read.empty)
 
     def between(self, low: float, high: float) -> Points:
         """Return the points with x from `low` to `high`.
@@ -130,10 +139,33 @@ class Points:
         spread = part_of(self._spread, kept)
         error = np.sqrt(spread) if spread.ndim == 1 else spread
         points = Points(self.x[kept], self.y[kept], error, widths=self.widths[kept])
-        return points._from_table(self._warnings, self._shifts[kept])
+        empty = self._empty[(self._empty[:, 0] >= low) & (self._empty[:, 0] <= high)]
+        return points._from_table(self._warnings, self._shifts[kept], empty)
 
-    def _from_table(self, warnings: Sequence[str], shifts: np.ndarray) -> Points:
-        vars(self).update(_warnings=tuple(warnings), _shifts=shifts)
+    def as_counts(self, per: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return a table of events as a histogram, which is fitted by Poisson's law. The errors are not used.
+
+        Parameters
+        ----------
+        per : float, optional
+            Give it if the values are events per that much of x. By default they are events per bin.
+
+        Returns
+        -------
+        counts, edges : numpy.ndarray
+            With the bins of a table that are empty and have no error.
+
+        Raises
+        ------
+        ValueError
+            If the values are no whole numbers of events, or the bins leave gaps.
+        """
+        x, widths = np.hstack([[self.x, self.widths], self._empty.T])
+        y = np.append(self.y, np.zeros(len(self._empty)))
+        return counts_in_table(x, y, widths, None if per is None else as_number(per, "per", "positive"))
+
+    def _from_table(self, warnings: Sequence[str], shifts: np.ndarray, empty: np.ndarray) -> Points:
+        vars(self).update(_warnings=tuple(warnings), _shifts=shifts, _empty=empty)
         return self
 
 

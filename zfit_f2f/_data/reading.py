@@ -12,6 +12,7 @@ from .._lazy import is_zfit, zfit_side
 from .._math.window import Window
 from .arguments import Observable, as_range, is_number, require_same_observable, require_same_window
 from .containers import EDGE_TOLERANCE, Bins, Columns, bins_in, columns_in, observable_in
+from .densities import check_histogram
 from .exclusion import Stretches, cut_to, is_kept, joined, kept_shares
 from .forms import Data, Events, Histogram
 from .histogram_checks import are_bin_centres, as_bins, check_counts, check_variances, stated_variances
@@ -163,14 +164,16 @@ def read_bins(bins: Bins, window: Window, name: str, exclude: Stretches = ()) ->
     if variances is not None:
         variances = read_array(variances, f"the variances of {name}")[first:last].copy()
     if (variances := stated_variances(counts, variances)) is not None:
-        if (variances < 0).any() or not variances.any():
-            raise ValueError(f"the variances of {name} must be non-negative, and not all zero.")
-        return Histogram(
-            counts, variances, edges, tuple(check_variances(counts, variances, edges, name)), excluded
-        )
-    if (counts < 0).any():
+        if (variances < 0).any():
+            raise ValueError(f"the variances of {name} must be non-negative.")
+        warnings = check_variances(counts, variances, edges, name)
+    elif (counts < 0).any():
         raise ValueError(f"{name} has negative counts but no variances. Pass a histogram that stores them.")
-    return Histogram(counts, counts, edges, tuple(check_counts(counts, edges, name)), excluded)
+    else:
+        variances, warnings = counts, check_counts(counts, edges, name)
+    return Histogram(
+        counts, variances, edges, (*check_histogram(counts, variances, edges, name), *warnings), excluded
+    )
 
 
 def _edge_index(edges: np.ndarray, limit: float, window: Window, name: str) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .._math.window import Window
+from .densities import check_table
 from .exclusion import Stretches, described
 from .points import MAX_POINTS, Points, lying_between, part_of
 
@@ -46,7 +47,8 @@ class SortedPoints:
             raise ValueError(f"x must span a range, but every point is at {x[0]:g}.")
         y = points.y[order]
         covariance, normalisation = without_normalisation(y, covariance, points._shifts[order])
-        return cls(x, y, covariance, points.widths[order], points._warnings, normalisation=normalisation)
+        found = cls(x, y, covariance, points.widths[order], normalisation=normalisation)
+        return replace(found, warnings=(*points._warnings, *check_table(x, y, found.errors, found.widths)))
 
     @cached_property
     def window(self) -> Window:

@@ -6,16 +6,16 @@ two equal keys in silence, and overflow the C stack on deep nesting.
 
 from __future__ import annotations
 
-import codecs
 import json
 import re
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Iterator, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import yaml
 
-MAX_BYTES = 20_000_000
+from .files import USE_THE_DOWNLOAD
+
 MAX_ENTRIES = 2_000_000  # keys, values, lists and mappings; an alias counts as all that it stands for
 MAX_DEPTH = 20
 
@@ -26,18 +26,24 @@ _PLAIN_TAGS = frozenset(
     {None, "!", *(f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "null", "seq", "map"))}
 )
 _SURROGATE_PAIR = re.compile(r"\\u[dD][89abAB][0-9a-fA-F]{2}\\u[dD][c-fC-F][0-9a-fA-F]{2}")
-_ARCHIVE = re.compile(rb"\x1f\x8b|PK\x03\x04|BZh\d1AY|\xfd7zXZ|.{257}ustar[\0 ][0 ][0\0]", re.DOTALL)
-_OTHER_FORMATS = {
-    "ROOT": re.compile(rb"\Aroot\0"),
-    "YODA": re.compile(rb"^(# )?BEGIN YODA_", re.MULTILINE),
-    "CSV": re.compile(rb"\A(\xef\xbb\xbf)?#: (table_doi|name|description|data_file):"),
-}
-USE_THE_DOWNLOAD = "Take the table's own file from HEPData's \"YAML\" download."
 
 
-def load_documents(path: Path) -> list[Any]:
+class _Mapping(dict[str, Any]):
+    """A key that it `repeats`, with another value, is refused only when it is read."""
+
+    repeats: Mapping[str, str] = MappingProxyType({})
+
+    def __getitem__(self, key: str) -> Any:
+        if key in self.repeats:
+            raise ValueError(self.repeats[key])
+        return super().__getitem__(key)
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return self[key] if key in self else default  # noqa: SIM401
+
+
+def load_documents(text: str) -> list[Any]:
     """Return a file's documents that are not empty. Every scalar stays text, and null becomes ''."""
-    text = _read_text(path)
     if text.lstrip().startswith("{"):
         # JSON escapes a character such as an italic mu in two halves, which libyaml refuses.
         text = _SURROGATE_PAIR.sub(lambda pair: json.loads(f'"{pair[0]}"'), text)
@@ -50,38 +56,6 @@ def load_documents(path: Path) -> list[Any]:
             f"this is not valid YAML or JSON ({_describe(error)}). Mend it, or download it again as YAML."
         ) from None
     return [document for document in documents if document]
-
-
-def _read_text(path: Path) -> str:
-    if path.is_dir():
-        raise ValueError("this is a folder. Pass the file of one table in it, such as Table1.yaml.")
-    with path.open("rb") as file:
-        content = file.read(MAX_BYTES + 1)
-    if _ARCHIVE.match(content):
-        raise ValueError("this is an archive, or compressed. Unpack it, and pass the YAML file of one table.")
-    for name, signature in _OTHER_FORMATS.items():
-        if signature.search(content[:4096]):
-            raise ValueError(f"this is a {name} file. {USE_THE_DOWNLOAD}")
-    if len(content) > MAX_BYTES:
-        raise ValueError(
-            f"the file is larger than the limit of {MAX_BYTES // 10**6} MB. Cut it down to the column you "
-            "need, or pass arrays to Points."
-        )
-    if "\0" in (text := _decode(content)):
-        raise ValueError(
-            f"this is not text in UTF-8, or in UTF-16 with a byte-order mark. {USE_THE_DOWNLOAD}"
-        )
-    return text
-
-
-def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", errors="replace")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        # A wrong guess can garble a name, but not a number.
-        return content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
 
 
 def _describe(error: yaml.YAMLError) -> str:
@@ -143,19 +117,22 @@ class _Builder:
         return items
 
     def mapping(self, depth: int) -> dict[str, Any]:
-        items: dict[str, Any] = {}
+        items = _Mapping()
         while type(event := next(self.events)) is not yaml.MappingEndEvent:
             key = self.node(event, depth)
             if not isinstance(key, str):
                 raise _refusal(event, f"has a list or a mapping for a key. {USE_THE_DOWNLOAD}")
-            if key in items:
-                raise _refusal(event, f"repeats the key {key[:80]!r}. Keep the one that is meant.")
-            items[key] = self.node(next(self.events), depth)
+            value = self.node(next(self.events), depth)
+            if items.setdefault(key, value) != value:
+                refusal = _refusal(event, f"repeats the key {key[:80]!r}. Keep the one that is meant.")
+                items.repeats = {**items.repeats, key: str(refusal)}
         if (merged := items.pop("<<", None)) is not None:
             for defaults in merged if isinstance(merged, list) else [merged]:
-                if not isinstance(defaults, dict):
+                if not isinstance(defaults, _Mapping):
                     raise _refusal(event, "ends a mapping whose << merges no mapping. Write it out in full.")
                 for key, value in defaults.items():
+                    if key not in items and key in defaults.repeats:
+                        items.repeats = {**items.repeats, key: defaults.repeats[key]}
                     items.setdefault(key, value)
         return items
 

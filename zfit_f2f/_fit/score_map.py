@@ -21,6 +21,7 @@ from .._model.channel import ChannelFit
 from .._model.problem import Problem
 from .._model.resolution import PointSpreads, Resolution
 from .._model.sites import NOWHERE
+from .linearisation import Linearisation, constraint_rows, gains_from
 
 # Added to the variance, for each width of the structure, so that a lone event is no discovery.
 _SPARSE_EVENTS = 2.0
@@ -31,49 +32,21 @@ _SHAPES_AT_ONCE, _SHAPES_KEPT = 2**15, 2**23  # numbers
 _FAR_MASS = 1e7  # in cells; there a pole's place is its mass
 
 
-class ScoreMap:
-    """Residuals and fitted directions, both whitened. Leading axes hold several maps.
+def _sliding_gains(
+    channel: ChannelFit, whitened: np.ndarray, factors: np.ndarray, widths: np.ndarray, sigma: float
+) -> np.ndarray:
+    """Return the gains of a pole in each of some even cells, with one fit for each width.
 
-    Constraints are further entries at the end, which no pole reaches.
+    `factors` whiten a shape, and lengths are in cells. The sums for all masses are then correlations.
     """
-
-    def __init__(self, pulls: np.ndarray, directions: np.ndarray) -> None:
-        directions = directions / (np.sqrt((directions * directions).sum(axis=-1, keepdims=True)) + 1e-300)
-        lengths, mixing = np.linalg.eigh(directions @ directions.swapaxes(-1, -2))
-        mixing /= np.sqrt(np.where(lengths > 1e-12, lengths, np.inf))[..., None, :]
-        axes = mixing.swapaxes(-1, -2) @ directions
-        pulls = pulls[..., None, :]
-        # The residuals that no fitted direction explains, and then those directions, made orthonormal.
-        self._rows = np.concatenate([pulls - (pulls @ axes.swapaxes(-1, -2)) @ axes, axes], axis=-2)
-
-    def gains(self, shapes: np.ndarray) -> np.ndarray:
-        """Return the gain of each pair of whitened shapes, given as (poles, 2, entries)."""
-        sym, asym = shapes[:, 0], shapes[:, 1]
-        overlaps = (shapes @ self._rows[:, : shapes.shape[-1]].T).transpose(1, 2, 0)
-        return _gains(overlaps, np.array([sym * sym, sym * asym, asym * asym]).sum(axis=-1))
-
-    def sliding_gains(self, factors: np.ndarray, widths: np.ndarray, sigma: float) -> np.ndarray:
-        """Return the gains of a pole in each of some even cells, with one map for each width.
-
-        `factors` whiten a shape, and lengths are in cells. The sums for all masses are then correlations.
-        """
-        size = factors.shape[-1]
-        shapes, products = _spectra(size, tuple(widths.tolist()), sigma)
-        rows = fft.rfft(self._rows[..., :size] * factors[:, None], 2 * size).swapaxes(0, 1)
-        return _gains(
-            fft.irfft(shapes[:, None] * rows)[..., :size],
-            fft.irfft(products * fft.rfft(factors**2, 2 * size))[..., :size],
-        )
-
-
-def _gains(overlaps: np.ndarray, products: np.ndarray) -> np.ndarray:
-    """Return them from each shape's overlap with each row of a map, and the shapes' three products."""
-    (sym, asym), (by_sym, by_asym), (ss, sa, aa) = overlaps[:, 0], overlaps[:, 1:], products
-    ridge = 1e-9 * (ss + aa) + 1e-13 * (ss + aa).max(axis=-1, keepdims=True) + 1e-150
-    ss = ss + ridge - (by_sym * by_sym).sum(axis=0)
-    aa = aa + ridge - (by_asym * by_asym).sum(axis=0)
-    sa = sa - (by_sym * by_asym).sum(axis=0)
-    return np.fmax((aa * sym * sym - 2 * sa * sym * asym + ss * asym * asym) / (ss * aa - sa * sa), 0)
+    size, rows = factors.shape[-1], Linearisation(whitened[:, 0], whitened[:, 1:]).rows
+    shapes, products = _spectra(size, tuple(np.maximum(widths, 1e-6).tolist()), sigma)
+    rows = fft.rfft(rows[..., :size] * factors[:, None], 2 * size).swapaxes(0, 1)
+    return gains_from(
+        fft.irfft(shapes[:, None] * rows)[..., :size],
+        fft.irfft(products * fft.rfft(factors**2, 2 * size))[..., :size],
+        False,
+    )
 
 
 @lru_cache(maxsize=32)
@@ -105,11 +78,9 @@ def map_of(
     maps = []
     for index, channel in enumerate(problem.binned.channels):
         rows, own = channel.fitted(values, free).rows[0], free[channel.indices]
-        ties = problem.parameters.pull_slopes[:, channel.indices[own]]
-        tied = ties.any(axis=1)
         rows = np.vstack([rows[np.append(True, own)], *further[index : index + 1]])
-        constraints = np.vstack([-problem.parameters.pulls(values)[tied], ties[tied].T])
-        constraints = np.vstack([constraints, np.zeros((len(rows) - len(constraints), tied.sum()))])
+        constraints = constraint_rows(problem, channel, values, free)
+        constraints = np.vstack([constraints, np.zeros((len(rows) - len(constraints), constraints.shape[1]))])
         search: Any = partial(_in_even_cells, coarse=coarse)
         if channel.has_points:
             is_plain = not (channel.data.is_correlated or isinstance(channel.setup.resolution, PointSpreads))
@@ -168,9 +139,7 @@ def _in_even_cells(
         factors = factors * kept_shares(edges[:-1], edges[1:], histogram.excluded)
     if channel.setup.envelope:
         factors = factors * np.sqrt(weights * expected / (expected.max() + 1e-300))
-    gains = ScoreMap(whitened[:, 0], whitened[:, 1:]).sliding_gains(
-        factors, np.maximum(widths / cell, 1e-6), sigma / cell
-    )
+    gains = _sliding_gains(channel, whitened, factors, widths / cell, sigma / cell)
     return (edges[1:] + edges[:-1]) / 2 - cores[0].shift, gains
 
 
@@ -191,9 +160,7 @@ def _of_many_points(
         np.bincount(cells, roots * each, FINE_BINS) for each in (cost.pulls(rows[0]), *cost.view(rows[1:]))
     ]
     whitened = np.hstack([sums / np.where(factors > 0, factors, np.inf), constraints])[None]
-    gains = ScoreMap(whitened[:, 0], whitened[:, 1:]).sliding_gains(
-        factors[None] / factors.max(), np.maximum(widths / cell, 1e-6), core.sigma / cell
-    )
+    gains = _sliding_gains(channel, whitened, factors[None] / factors.max(), widths / cell, core.sigma / cell)
     return points.window.low + cell * (np.arange(FINE_BINS) + 0.5) - core.shift, gains
 
 
@@ -210,12 +177,12 @@ def _at_points(
     between = np.interp(np.linspace(0, x.size - 1, number), np.arange(x.size), x)
     masses = np.unique(np.clip([*between - core.shift, *np.linspace(*span, 41)], *span))
     whitened = np.hstack([np.vstack([cost.pulls(rows[0]), cost.view(rows[1:])]), constraints])
-    score_map, gains = ScoreMap(whitened[0], whitened[1:]), []
+    fitted, gains = Linearisation(whitened[0], whitened[1:]), []
     for width in widths:
         spacing = math.hypot(width, 2 * core.sigma) / (2 * _CELLS_PER_STRUCTURE)
         tried = masses[np.unique(masses // spacing, return_index=True)[1]]
         parts = np.array_split(tried, math.ceil(tried.size * x.size / _SHAPES_AT_ONCE))
-        found = [score_map.gains(_whitened_shapes(channel, values, part, width)) for part in parts]
+        found = [fitted.gains(_whitened_shapes(channel, values, part, width)) for part in parts]
         gains.append(np.interp(masses, tried, np.concatenate(found)))
     return masses, np.array(gains)
 

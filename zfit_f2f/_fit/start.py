@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from .._model.minimum import Errors, Minimum
 from .._model.prediction import POLE_PARTS
 from .._model.problem import Problem
 from .._model.setup import PoleSlots
+from .checks.goodness import Goodness
 from .minimiser import NEAR, confirmed, minimise
 from .score_map import map_of
 
@@ -24,13 +26,22 @@ _PEAKED = 10.0  # times a background's height at both ends
 
 
 class Solved(NamedTuple):
-    """A problem at its minimum. `null` is a rough one with no poles, and `trials` the places searched."""
+    """A problem at its minimum. `null` is a rough one with no poles, and `trials` the places searched.
+
+    Once it has been judged, it has a `goodness` and its `warnings`.
+    """
 
     problem: Problem
     minimum: Minimum
     errors: Errors
     null: Minimum
     trials: float
+    goodness: Goodness = Goodness(math.nan, 0)
+    warnings: tuple[str, ...] = ()
+
+    def warned(self, *warnings: str) -> Solved:
+        """Return it with more warnings. None is kept twice."""
+        return self._replace(warnings=tuple(dict.fromkeys([*self.warnings, *warnings])))
 
     @property
     def valid(self) -> bool:
@@ -134,6 +145,9 @@ def fit_background(problem: Problem) -> Minimum:
     free = (problem.mask("background", "remainder") | problem.tied) & ~problem.mask("m", "gamma")
     for _ in range(3):  # a steep spectrum is many steps from a flat start
         (found,) = minimise(problem.binned, values[None], free, goal=NEAR)
+        if np.isnan(found.value):  # as it may be at a constraint's centre
+            values = np.where(problem.tied, problem.given_start, values)
+            (found,) = minimise(problem.binned, values[None], free, goal=NEAR)
         if np.isnan(found.value):
             raise ValueError("background is not finite at its parameters' present values. Start from others.")
         if found.converged:
@@ -155,13 +169,18 @@ def _first_guess(problem: Problem) -> np.ndarray:
 
 def _with_poles(problem: Problem, fitted: Minimum, regions: list[Region]) -> Minimum:
     for pole, region in enumerate(regions):
-        candidates = [peak[:2] for peak in region.peaks(problem, fitted)]
-        starts = np.repeat(fitted.values[None], len(candidates), axis=0)
-        starts[:, problem.poles[pole]] = candidates
+        starts = starts_at(problem, fitted.values, pole, region.peaks(problem, fitted))
         own = [channel.places(part)[pole] for channel in problem.channels for part in POLE_PARTS]
         free = fitted.free | problem.parameters.only(own) | problem.mask("resolution")
         fitted = min(minimise(problem, starts, free, goal=NEAR), key=rank)
     return fitted
+
+
+def starts_at(problem: Problem, values: np.ndarray, pole: int, peaks: Sequence[Peak]) -> np.ndarray:
+    """Return a row of start values for each peak, with a new pole there."""
+    starts = np.tile(values, (len(peaks), 1))
+    starts[:, problem.poles[pole]] = [peak[:2] for peak in peaks]
+    return starts
 
 
 def rank(minimum: Minimum) -> float:

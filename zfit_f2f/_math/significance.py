@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -36,16 +37,18 @@ def significance_of(log_p: Any) -> Any:
     return -special.ndtri_exp(np.minimum(log_p, -1e-24))
 
 
-def corrected_for_weights(
-    q: float, shift: np.ndarray, covariance: np.ndarray, curvature: np.ndarray
-) -> float:
-    """Rescale a likelihood ratio by how much the true `covariance` of the `shift` exceeds its `curvature`."""
-    units = np.sqrt(np.diag(curvature))
-    true, apparent = (
-        (shift / units) @ np.linalg.pinv(matrix / np.outer(units, units)) @ (shift / units)
-        for matrix in (covariance, curvature)
-    )
-    return float(q * true / apparent) if apparent > 0 else q
+def weight_factor(values: np.ndarray, errors: Sequence[np.ndarray], tested: np.ndarray) -> float:
+    """Return what unequal weights multiply a likelihood ratio by, when the `tested` values are set to zero.
+
+    `errors` are their true covariance, and the one that the likelihood's curvature gives.
+    """
+    blocks = [each[np.ix_(tested, tested)] for each in errors]
+    units = np.sqrt(np.abs(blocks[1].diagonal()))
+    if np.array_equal(*blocks) or not (np.isfinite(blocks).all() and units.all()):
+        return 1.0
+    shift = values[tested] / units
+    true, apparent = (shift @ np.linalg.pinv(each / np.outer(units, units)) @ shift for each in blocks)
+    return float(true / apparent) if apparent > 0 else 1.0
 
 
 def structure_range(centre: Any, gamma: Any, sigma: Any, window: Window) -> tuple[Any, Any]:

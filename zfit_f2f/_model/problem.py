@@ -17,6 +17,7 @@ from .minimum import Errors, Evaluation, Minimum, Wall
 from .parameters import Constraint, Parameters, Slot, unused_name
 from .prediction import POLE_PARTS, Layout
 from .setup import PoleSlots, Setup
+from .sites import NOWHERE
 
 LOOSE_EXPONENT = 5.0  # a coefficient this large changes a background by a factor of thousands
 
@@ -58,6 +59,7 @@ class Problem:
             layout = Layout.of(setup, len(poles))
             found.append((setup, layout, indices))
             constraints += _constraints_of(setup, layout, indices, each)
+        self.given_start = np.array([slot.start for slot in vector.slots])
         priors = {id(prior.given): prior for setup in setups for prior in setup.priors}.values()
         constraints += [vector.tied(prior) for prior in priors if vector.holds(prior)]
         self.parameters = Parameters(_named_apart(vector.slots, found), constraints)
@@ -129,6 +131,17 @@ class Problem:
             for channel in self.channels:
                 own = channel.evaluate(values[:, channel.indices], free[channel.indices], exact=exact)
                 _add(total, own, channel.indices)
+        self._add_constraints(total, values, exact)
+        return total
+
+    def constraint_forces(self, values: np.ndarray) -> np.ndarray:
+        """Return the gradient of all constraints at one vector."""
+        size = values.size
+        total = Evaluation(np.zeros(1), np.zeros((1, size)), np.zeros((1, size, size)), NOWHERE, {})
+        self._add_constraints(total, values[None], False)
+        return total.gradient[0]
+
+    def _add_constraints(self, total: Evaluation, values: np.ndarray, exact: bool) -> None:
         if self.parameters.constraints:
             pulls = self.parameters.pulls(values)
             total.value[:] += (pulls * pulls).sum(axis=1) / 2
@@ -137,7 +150,6 @@ class Problem:
         for each in self.parameters.constraints:
             if each.prior is not None and not each.prior.is_gaussian:
                 _make_exact(total, each, values, exact)
-        return total
 
     def slopes(self, channel: ChannelFit, rows: np.ndarray) -> np.ndarray:
         """Return derivatives in a channel's own parameters as rows for all parameters."""

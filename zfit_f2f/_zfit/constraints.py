@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import iminuit
 import numpy as np
 import tensorflow as tf
 import zfit
-from scipy import optimize
 
 from .._math.differences import differences, first_steps, second_derivatives
 from .._model.constraints import Prior
@@ -46,11 +47,13 @@ def prior_of(constraint: Any) -> Prior:
     is_plain = len(own) == len(sources) and all(among(each, sources) for each in own)
     if is_plain and type(constraint) is zfit.constraint.GaussianConstraint:
         centre = np.array([present_value(zfit.convert_to_parameter(each)) for each in constraint.observation])
-        whitening = _root(np.linalg.inv(np.asarray(constraint.covariance, float)))
+        whitening = _root(np.linalg.inv(np.asarray(constraint.covariance, float)), lambda _: True)
         return Prior(constraint, tuple(own), centre, whitening, tuple(each.name for each in own))
 
     centre, curvature = _lowest_point(value := _Value(constraint, sources), sources)
-    whitening = _root(curvature)
+    with borrowed(sources):
+        # Differences leave a small curvature where there is none. A real one shows in the value.
+        whitening = _root(curvature, lambda step: 0.25 < value(centre + step) - value(centre) < 1)
     if is_plain and len(whitening) == len(sources):
         names = tuple(each.name for each in sources)
     else:
@@ -79,11 +82,11 @@ def _lowest_point(value: _Value, sources: Sequence[zfit.Parameter]) -> tuple[np.
             raise ValueError(
                 f"constraints holds one on {sources[0].name!r} that is not finite at its present value."
             )
-        bounds = list(zip(limits.lower, limits.upper, strict=True))
-        options = {"xatol": np.inf, "fatol": 1e-8}
-        centre = optimize.minimize(
-            value, limits.start, method="Nelder-Mead", bounds=bounds, options=options
-        ).x
+        minuit = iminuit.Minuit(value, limits.start)
+        minuit.errordef, minuit.tol, minuit.print_level = iminuit.Minuit.LIKELIHOOD, 1e-6, 0
+        minuit.limits = list(zip(limits.lower, limits.upper, strict=True))
+        # On a limit, or where a constraint is flat, Migrad finds no slope. The simplex needs none.
+        centre = np.array(minuit.migrad().simplex().migrad().values)
         steps = 10 * first_steps(centre)
 
         def gradient(at: np.ndarray) -> np.ndarray:
@@ -92,9 +95,14 @@ def _lowest_point(value: _Value, sources: Sequence[zfit.Parameter]) -> tuple[np.
         return centre, second_derivatives(gradient, centre, steps, limits, range(size))[0]
 
 
-def _root(curvature: np.ndarray) -> np.ndarray:
-    """Return rows whose squares make up a curvature. Each stays as near to one parameter as it can."""
+def _root(curvature: np.ndarray, is_real: Callable[[np.ndarray], bool]) -> np.ndarray:
+    """Return rows whose squares make up a curvature. Each stays as near to one parameter as it can.
+
+    A direction that it hardly measures is kept if a step of one error along it `is_real`.
+    """
     units = np.sqrt(np.abs(curvature.diagonal())) + 1e-300
     sizes, axes = np.linalg.eigh(np.nan_to_num(curvature / np.outer(units, units)))
     rows = (axes * np.sqrt(np.maximum(sizes, 0))).T * units
-    return axes @ rows if (sizes > 1e-5).all() else rows[sizes > 1e-5]
+    pairs = zip(sizes, axes.T, strict=True)
+    kept = [size > 1e-5 or (size > 0 and is_real(axis / units / math.sqrt(size))) for size, axis in pairs]
+    return axes @ rows if all(kept) else rows[kept]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,10 +16,11 @@ from .._model.channel import ChannelFit
 from .._model.parameters import Slot, borrowed, settable, unused_name
 from .._model.prediction import POLE_PARTS
 from .._model.resolution import PointSpreads
-from ..loss._effective import EffectiveNLL, ExcludingNLL
-from ..loss._samples import is_binned
+from ..loss._effective import EffectiveNLL
+from ..loss._graph import constraints_value
+from ..loss._samples import Selection, is_binned
 from ..pdf import F2FTotalPDF, FourierEffectiveSignal
-from .curves.curve import bin_integrals, bin_means, real
+from .curves.curve import bin_integrals, real
 from .private_names import minimizer_holding
 
 
@@ -59,8 +60,6 @@ class ZfitObjects:
         ]
         if self._method == "coefficient":
             return _coefficient_loss(self._solved, self.models, constraints)
-        if any(each.has_points for each in self._solved.problem.channels):
-            return _loss_with_points(self._solved, self.models, constraints)
         return _likelihood_loss(
             self._solved.problem.channels, self.models, constraints, self._solved.minimum.at_wall
         )
@@ -117,13 +116,16 @@ class ZfitObjects:
 def _likelihood_loss(
     channels: Sequence[ChannelFit], models: Sequence[F2FTotalPDF], constraints: list[Any], at_wall: bool
 ) -> Any:
-    """Return the loss of events or bins: zfit's own, unless that would have another minimum."""
+    """Return the loss of events, bins or points: zfit's own, unless that would have another minimum."""
     pdfs, data = map(list, zip(*map(_as_zfit_data, channels, models), strict=True))
+    selections = [
+        Selection(points=each.data) if each.has_points else Selection(each.data.excluded) for each in channels
+    ]
+    if any(map(any, selections)):
+        return EffectiveNLL(pdfs, data, constraints, selections=selections)
     weights = [channel.data.event_weight for channel in channels]
     if constraints or at_wall:
         weights.append(1.0)  # that of a constraint, and of the guard against negative densities
-    if any(excluded := [channel.data.excluded for channel in channels]):
-        return ExcludingNLL(pdfs, data, constraints, excluded=excluded)
     kinds = set(map(is_binned, pdfs))
     if (
         len(kinds) > 1
@@ -137,6 +139,8 @@ def _likelihood_loss(
 
 def _as_zfit_data(channel: ChannelFit, model: F2FTotalPDF) -> tuple[Any, Any]:
     data = channel.data
+    if channel.has_points:
+        return model, zfit.Data(data.x, obs=model.space, weights=data.y, guarantee_limits=True)
     if channel.cost.nodes is not None:
         return model, zfit.Data(data.x, obs=model.space, weights=data.weights, guarantee_limits=True)
     bins = data.histogram
@@ -149,48 +153,18 @@ def _coefficient_loss(solved: Solved, models: list[F2FTotalPDF], constraints: li
     (channel,), (model,) = solved.problem.channels, models
     cost: Any = channel.cost
 
-    def half_chi2() -> tf.Tensor:
+    def value(params: Any) -> tf.Tensor:
         curve = model._curve()
         if channel.may_go_negative:
             curve.drop_guard()
         pulls = tf.linalg.matvec(real(cost.whitening), bin_integrals(curve, real(cost.edges)) - cost.observed)
-        return tf.reduce_sum(pulls**2) / 2 + curve.penalty(channel.data.event_weight)
+        return (
+            tf.reduce_sum(pulls**2) / 2
+            + curve.penalty(channel.data.event_weight)
+            + constraints_value(constraints)
+        )
 
-    return _simple_loss(half_chi2, models, constraints)
-
-
-def _loss_with_points(solved: Solved, models: list[F2FTotalPDF], constraints: list[Any]) -> Any:
-    pairs = list(zip(solved.problem.channels, models, strict=True))
-    tables = [(channel.data, model) for channel, model in pairs if channel.has_points]
-    counted = [
-        (*_as_zfit_data(each, model), each.data.excluded) for each, model in pairs if not each.has_points
-    ]
-    likelihoods = [ExcludingNLL([pdf], [data], excluded=[excluded]) for pdf, data, excluded in counted]
-
-    def value() -> tf.Tensor:
-        total = sum((each.value(full=True) for each in likelihoods), real(0.0))
-        for points, model in tables:
-            residuals = bin_means(model._curve().unguarded, real(points.x), real(points.widths)) - points.y
-            if points.is_correlated:
-                pulls = tf.linalg.matvec(real(points.whitening), residuals)
-            else:
-                pulls = residuals * points.whitening.sum(axis=0)
-            total += tf.reduce_sum(pulls**2) / 2
-        return total
-
-    return _simple_loss(value, models, constraints)
-
-
-def _simple_loss(
-    half_chi2: Callable[[], tf.Tensor], models: list[F2FTotalPDF], constraints: list[Any]
-) -> Any:
-    """Return a zfit loss for a chi-square that zfit has no class for."""
-
-    def value(params: Any) -> tf.Tensor:
-        return half_chi2() + sum(constraint.value() for constraint in constraints)
-
-    params = {id(each): each for model in models for each in model.get_params(is_yield=None)}
-    return zfit.loss.SimpleLoss(value, list(params.values()), errordef=0.5)
+    return zfit.loss.SimpleLoss(value, list(model.get_params(is_yield=None)), errordef=0.5)
 
 
 def _new_parameter(slot: Slot, value: float, error: float, taken: set[str]) -> Any:

@@ -31,7 +31,12 @@ class PackedFunction:
             )
 
         vector = tf.TensorSpec([None], tf.float64)
-        self._traced = tf.function(unpacking, autograph=False).get_concrete_function(vector)
+        try:
+            self._traced = tf.function(unpacking, autograph=False).get_concrete_function(vector)
+        except (TypeError, NotImplementedError):
+            # NumPy code, as zfit's eager mode allows. A fault of another kind comes up again at the call.
+            self._call: Any = lambda packed: list(map(np.asarray, unpacking(tf.constant(packed))))
+            return
         # Handing a graph this small to TensorFlow's threads costs as much as running it.
         route = call_in_this_thread if _is_self_contained(self._traced) else unchecked_call
         try:

@@ -10,15 +10,16 @@ import tensorflow as tf
 import zfit
 
 from .._data.nodes import on_settled_nodes
+from .._data.sorted_points import SortedPoints
 from .._math.arrays import blocks
 from .._zfit.arguments import value_of
-from .._zfit.curves.curve import Curve, bin_integrals, real
+from .._zfit.curves.curve import Curve, bin_integrals, bin_means, real
 from .._zfit.curves.total import Total
 from .._zfit.resolution import TANGENT
 from .._zfit.tracing import Traces
 from ..pdf._base import CurvePDF
 from ..pdf._binned import BinnedCurvePDF
-from ._samples import Sample, Weighing, is_binned
+from ._samples import Sample, Selection, Weighing, is_binned
 
 _TINY = 1e-300
 
@@ -33,11 +34,17 @@ class Intensity(NamedTuple):
 
 
 def intensity(
-    model: Any, x: tf.Tensor, *, extended: bool, hold_guard: bool = False, signed: bool = False
+    model: Any,
+    x: tf.Tensor,
+    *,
+    extended: bool,
+    hold_guard: bool = False,
+    signed: bool = False,
+    points: SortedPoints | None = None,
 ) -> Intensity:
     """Evaluate a model at points, given as a flat tensor. Our own PDFs build their curve only once.
 
-    A binned total of ours that is `signed` may go negative.
+    A binned total of ours that is `signed` may go negative. So may one at `points`, which `x` counts.
     """
     none, no_features = real(0.0), tf.zeros((0, 2), tf.float64)
 
@@ -47,6 +54,9 @@ def intensity(
             curve.hold_guard()
         return curve
 
+    if points is not None:
+        means = bin_means(model._curve().unguarded, real(points.x), real(points.widths))
+        return Intensity(tf.gather(means, tf.cast(x, tf.int32)), tf.reduce_sum(means), none, no_features)
     if is_binned(model):
         penalty = None
         if signed:
@@ -71,13 +81,13 @@ def intensity(
             features,
         )
     events = value_of(model.get_yield()) if extended else real(1.0)
-    points = zfit.Data.from_tensor(model.space, tf.reshape(x, [-1, model.n_obs]), guarantee_limits=True)
+    places = zfit.Data.from_tensor(model.space, tf.reshape(x, [-1, model.n_obs]), guarantee_limits=True)
     features = (
         [feature for part in curves_in(model) for feature in part._curve().features]
         if model.n_obs == 1
         else []
     )
-    density = tf.reshape(real(model.pdf(points)), [-1])
+    density = tf.reshape(real(model.pdf(places)), [-1])
     return Intensity(
         events * density, events, none, tf.convert_to_tensor(features) if features else no_features
     )
@@ -101,23 +111,35 @@ def channel_term(
     x: tf.Tensor,
     counts: tf.Tensor,
     event_weight: tf.Tensor,
+    selection: Selection,
     *,
     extended: bool = True,
     hold_guard: bool = False,
     pedestal: tf.Tensor | None = None,
     variances: tf.Tensor | None = None,
-    shares: Any = None,
 ) -> tuple[tf.Tensor, Intensity]:
     """Return a channel's negative log-likelihood, or with `variances` half its chi-square.
 
-    `counts`, `pedestal` and `variances` are in effective events. Only the `shares` of bins count, if given.
+    `counts`, `pedestal` and `variances` are in effective events.
     """
-    found = intensity(model, x, extended=extended, hold_guard=hold_guard, signed=pedestal is not None)
+    excluded, points = selection
+    found = intensity(
+        model, x, extended=extended, hold_guard=hold_guard, signed=pedestal is not None, points=points
+    )
+    if points is not None:
+        residuals = found.at_points - counts
+        if points.is_correlated:
+            return tf.reduce_sum(tf.linalg.matvec(real(points.whitening), residuals) ** 2) / 2, found
+        return tf.reduce_sum((residuals * points.whitening.sum(axis=0)) ** 2) / 2, found
     events = found.events / event_weight if extended else tf.reduce_sum(counts)
     expected = found.at_points / event_weight if extended else found.at_points * events / found.events
-    if shares is not None:
-        events = events - tf.reduce_sum(expected * (1 - shares))
-        expected = expected * shares
+    if excluded and is_binned(model):
+        shares = real(selection.shares(model))
+        all_bins = intensity(model, tf.range(shares.shape[0]), extended=True, signed=pedestal is not None)
+        events -= tf.reduce_sum(all_bins.at_points * (1 - shares)) / event_weight
+        expected *= tf.gather(shares, tf.cast(x, tf.int32))
+    elif excluded:
+        events -= sum(model.ext_integrate(tuple(each))[0] for each in excluded) / event_weight
     if variances is not None:
         value = tf.reduce_sum(tf.math.divide_no_nan((expected - counts) ** 2, variances)) / 2
     elif pedestal is not None:
@@ -130,8 +152,15 @@ def channel_term(
     return value + found.penalty, found
 
 
+def constraints_value(constraints: Sequence[Any]) -> tf.Tensor:
+    """Return the sum of some constraints. As in zfit's losses, one may give a vector."""
+    return sum((tf.reduce_sum(real(each.value())) for each in constraints), real(0.0))
+
+
 def calls_python(traced: tf.Tensor) -> bool:
     """Tell whether a graph calls a caller's NumPy code, whose share of a gradient TensorFlow leaves out."""
+    if tf.executing_eagerly():  # it could not be traced
+        return True
     graph = traced.graph.as_graph_def()
     nodes = [*graph.node, *(node for function in graph.library.function for node in function.node_def)]
     return any(node.op in ("PyFunc", "PyFuncStateless") and TANGENT not in node.name for node in nodes)
@@ -153,13 +182,15 @@ class LikelihoodGraph:
         extended: bool,
         chi_square: bool = False,
         signed: Sequence[int] = (),
+        selections: Sequence[Selection] = (),
     ) -> None:
         self.models = list(models)
         self.variables = list(variables)
         self.extended = extended
-        self._constraints = list(constraints)
+        self.constraints = list(constraints)
         self.chi_square = chi_square
         self._signed = signed
+        self.selections = list(selections) or [Selection()] * len(self.models)
         self.constraint_weight = 0.5 if chi_square else 1.0
         self._traces = Traces()
         # It grows while tracing, by the variables for which TensorFlow turns out to have no gradient.
@@ -199,7 +230,13 @@ class LikelihoodGraph:
         self._assign(values)
         parts: list[tf.Tensor] = []
         for index, (model, x) in enumerate(zip(self.models, points, strict=True)):
-            found = intensity(model, x, extended=self.extended, signed=index in self._signed)
+            found = intensity(
+                model,
+                x,
+                extended=self.extended,
+                signed=index in self._signed,
+                points=self.selections[index].points,
+            )
             if not isinstance(model, CurvePDF | BinnedCurvePDF):  # the totals within it have guards too
                 inner = [each._penalty(each._curve()) for each in curves_in(model)]
                 found = found._replace(penalty=sum((each for each in inner if each is not None), real(0.0)))
@@ -211,8 +248,7 @@ class LikelihoodGraph:
         seen, penalty = [], real(0.0)
         with tf.GradientTape() as tape:
             tape.watch(self.variables)
-            value = sum((tf.reshape(constraint.value(), []) for constraint in self._constraints), real(0.0))
-            value *= self.constraint_weight
+            value = self.constraint_weight * constraints_value(self.constraints)
             for index, model in enumerate(self.models):
                 x, counts, event_weight, noise = parts[4 * index : 4 * index + 4]
                 term, expected = channel_term(
@@ -220,6 +256,7 @@ class LikelihoodGraph:
                     x,
                     counts,
                     event_weight[0],
+                    self.selections[index],
                     extended=self.extended,
                     hold_guard=hold_guard,
                     pedestal=noise if index in self._signed else None,

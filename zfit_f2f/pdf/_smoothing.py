@@ -10,6 +10,7 @@ from scipy import interpolate, stats
 
 from .._data.forms import Histogram
 from .._data.histogram_checks import empty_stretches
+from .._fit.linearisation import Linearisation
 from .._math.window import Window
 from .._zfit.curves.spline import SPLINE_DEGREE
 
@@ -164,7 +165,7 @@ def _knot_gains(
     known = (
         interpolate.BSpline.design_matrix(centres, knots, SPLINE_DEGREE).toarray() * (root / weights)[:, None]
     )
-    known = np.linalg.qr(known)[0]
+    fitted = Linearisation((histogram.counts - expected) / root, known.T)
     gains = np.zeros(cuts.size - 1)
     for cell in np.flatnonzero(np.diff(cuts) > 1):
         around = np.insert(knots[cell + 2 : cell + 6], 2, edges[(cuts[cell] + cuts[cell + 1]) // 2])
@@ -173,8 +174,8 @@ def _knot_gains(
             * root
             / weights
         )
-        new -= known @ (new @ known)
-        gains[cell] = (new @ ((histogram.counts - expected) / root)) ** 2 / (new @ new + 1e-9)
+        new = fitted.unexplained(new)
+        gains[cell] = (new @ fitted.residuals) ** 2 / (new @ new + 1e-9)
     return gains
 
 

@@ -31,6 +31,7 @@ from ._smoothing import Smoothing
 MODEL_FORMAT_VERSION = 2  # it only adds to version 1, which therefore loads as it is
 # HS3 swaps any text that equals a parameter's name for that parameter, unless it is marked.
 _TEXT = "text:"
+_SMOOTHING_KEYS = "knots", "coefficients", "covariance", "log", "events", "doubts"
 _CLASSES: dict[str, type] = {}
 
 
@@ -95,7 +96,11 @@ def _encode(value: Any, name: str) -> Any:
     if isinstance(value, RelativeResolution):
         return {"fraction": _encode(value.fraction, name)}
     if isinstance(value, Smoothing):
-        return {"smoothing": {key: np.asarray(field).tolist() for key, field in value._asdict().items()}}
+        return {
+            "smoothing": dict(
+                zip(_SMOOTHING_KEYS, (np.asarray(each).tolist() for each in value), strict=True)
+            )
+        }
     if isinstance(value, Formula):
         return {"formula": _encode(value.key, name), "inputs": _encode(value.inputs, name)}
     if type(value) is zfit.pdf.SumPDF and value.norm == value.space:
@@ -185,7 +190,7 @@ def _decode(value: Any) -> Any:
         fields = value["smoothing"]
         arrays = {key: np.array(fields[key], float) for key in ("knots", "coefficients", "covariance")}
         return Smoothing(
-            **arrays, log=fields["log"], events=fields["events"], warnings=tuple(fields["warnings"])
+            **arrays, log=fields["log"], events=fields["events"], warnings=tuple(fields["doubts"])
         )
     if "formula" in value:
         return Formula(

@@ -5,18 +5,23 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
+import zfit
 from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._data.arguments import ParameterLike, is_unnamed, require_same_observable, require_same_window
 from .._math.bases import MAX_DEGREE
-from .._math.window import Window
+from .._math.window import Window, resolving_mesh
 from .._zfit.arguments import as_parameters, value_of
+from .._zfit.curves.curve import bin_integrals, real
 from .._zfit.curves.smooth import Polynomial
 from .._zfit.curves.total import Total
 from ._background import extended_window, shape_and_yield
 from ._base import EventsPDF
 from ._signal import EffectiveSignal
+
+_ASIMOV_CELLS = 256
 
 
 class F2FTotalPDF(EventsPDF):
@@ -89,6 +94,18 @@ class F2FTotalPDF(EventsPDF):
     def is_physical(self) -> bool:
         """Whether the components add up to a non-negative density at the present parameter values."""
         return not bool(self._is_negative(self._curve(), self._window))
+
+    def to_binneddata(self) -> zfit.data.BinnedData:
+        """Return the expected events in bins that resolve every signal. hepstats takes them as Asimov data.
+
+        Returns
+        -------
+        zfit.data.BinnedData
+        """
+        curve = self._curve()
+        edges = np.unique(resolving_mesh(curve.features, self._window, _ASIMOV_CELLS))
+        space = self.space.with_binning(zfit.binned.VariableBinning(edges, name=self.obs[0]))
+        return zfit.data.BinnedData.from_tensor(space, bin_integrals(curve.unguarded, real(edges)))
 
     def _curve(self) -> Total:
         signed = [signal._curve() for signal in self._signals]

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from ..._data.exclusion import Stretches, is_kept
-from ..._data.forms import Histogram
+from ..._data.forms import Events, Histogram
 from ..._data.histogram_checks import empty_stretches
+from ..._data.sorted_points import SortedPoints
 from ..._math.window import Window
 from ..._model.channel import ChannelFit
 from ..._model.minimum import Minimum
@@ -25,6 +28,7 @@ _MOST_NARROWING = 6.0
 _LARGEST_SHIFT = 10.0  # sigmas of the resolution
 
 _EVENTS_MISSED_AT_AN_EDGE = 5.0
+_FEWEST_ALIKE = 5  # equal values that chance does not explain
 
 
 def check_minimum(
@@ -155,6 +159,28 @@ def check_significance(gain: float, trials: float, n_channels: int = 1) -> Itera
             f"There is no significant structure: the resonance improves -2 ln L by {max(gain, 0):.1f}, and "
             f"chance can give {needed:.0f} in a search of this size. The result may describe a fluctuation."
         )
+
+
+def check_repeats(spectra: Sequence[Sequence[Any]], labels: Sequence[str]) -> Iterator[str]:
+    """Yield a warning about two channels that hold the same data, where their windows overlap."""
+
+    def contents(data: Any, window: Window) -> np.ndarray:
+        if isinstance(data, SortedPoints):
+            return data.y[(data.x >= window.low) & (data.x <= window.high)]
+        if isinstance(data, Events):
+            return np.sort(data.x[(data.x >= window.low) & (data.x <= window.high)])
+        return data.counts[(data.centres > window.low) & (data.centres < window.high)]
+
+    named = [(label, data) for label, own in zip(labels, spectra, strict=True) for data in own]
+    for (label, one), (other_label, other) in itertools.combinations(named, 2):
+        shared = Window(max(one.window.low, other.window.low), min(one.window.high, other.window.high))
+        first, second = contents(one, shared), contents(other, shared)
+        if np.count_nonzero(first) >= _FEWEST_ALIKE and np.array_equal(first, second):
+            yield (
+                f"{label} and {other_label} hold the same data from {shared.low:g} to {shared.high:g}. They "
+                "count twice, so errors are too small and significances too large. Give each just once."
+            ).replace("data[", "Data[", 1)
+            return
 
 
 def check_channel_gaps(channel: ChannelFit, minimum: Minimum) -> Iterator[str]:

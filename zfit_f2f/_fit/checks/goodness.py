@@ -12,6 +12,7 @@ from scipy import special
 from ..._data.forms import Data
 from ..._model.minimum import Minimum
 from ..._model.problem import Problem
+from ..linearisation import Linearisation
 
 _MOST_BINS = 100
 FEWEST_EXPECTED = 8.0  # effective events in a bin, for the chi-square law to hold
@@ -24,6 +25,11 @@ class Goodness(NamedTuple):
 
     chi2: float
     dof: int
+
+    @classmethod
+    def of(cls, fitted: Linearisation) -> Goodness:
+        """Return the test of what a fit leaves."""
+        return cls(float(fitted.residuals @ fitted.residuals), int(fitted.dof))
 
     @property
     def p_value(self) -> float:
@@ -67,10 +73,7 @@ def pearson_test(
     )
     # A fit to events or finer bins does not minimise this chi-square, which then follows no chi-square law
     # (Chernoff and Lehmann, 1954). Taking out what the parameters could absorb restores it.
-    pulls = rows[0]
-    directions = rows[1:] / (np.linalg.norm(rows[1:], axis=1, keepdims=True) + 1e-300)
-    absorbed, _, rank, _ = np.linalg.lstsq(directions.T, pulls, rcond=1e-6)
-    return Goodness(float(np.sum((pulls - absorbed @ directions) ** 2)), int(pulls.size - rank))
+    return Goodness.of(Linearisation(rows[0], rows[1:]))
 
 
 def _pulls_and_slopes(data: Data, expected: np.ndarray, slopes: np.ndarray) -> np.ndarray:

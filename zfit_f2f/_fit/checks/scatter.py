@@ -7,11 +7,12 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from ..._model.channel import ChannelFit
 from ..._model.minimum import Minimum
 from ..._model.problem import Problem
+from ..linearisation import Linearisation
 from .goodness import POOR_FIT, Goodness
 
 _MEDIAN_CHI2 = float(special.chdtri(1, 0.5))
@@ -33,11 +34,8 @@ class Residuals:
     def __init__(self, channel: ChannelFit, minimum: Minimum) -> None:
         rows = np.nan_to_num(channel.fitted(minimum.values, minimum.free).rows[0], posinf=0, neginf=0)
         slopes = channel.cost.view(rows[1:])[minimum.free[channel.indices]]
-        slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
-        self._axes = linalg.orth(slopes.T, rcond=1e-7) if len(slopes) else slopes.T
-        pulls, self._points = channel.cost.pulls(rows[0]), channel.data
-        self._pulls = pulls - self._axes @ (pulls @ self._axes)
-        self.goodness = Goodness(float(self._pulls @ self._pulls), pulls.size - self._axes.shape[1])
+        fitted, self._points = Linearisation(channel.cost.pulls(rows[0]), slopes), channel.data
+        self._axes, self._pulls, self.goodness = fitted.axes.T, fitted.residuals, Goodness.of(fitted)
 
     @property
     def variance(self) -> float:

@@ -14,9 +14,9 @@ from ..._model.minimum import Minimum
 from ..._model.parameters import mass_slot, width_slot
 from ..._model.prediction import POLE_PARTS, polynomials
 from ..._model.problem import Problem
+from ..linearisation import Linearisation, constraint_rows
 from ..minimiser import NEAR, minimise
-from ..score_map import ScoreMap
-from ..start import Peak, Region, Solved
+from ..start import Peak, Region, Solved, starts_at
 from ..threshold import needed_gain
 from .goodness import Goodness
 from .scatter import Residuals, raised
@@ -118,12 +118,10 @@ def _gain_of(problem: Problem, channel: ChannelFit, minimum: Minimum, terms: np.
     own = minimum.free[channel.indices]
     # A lone event, where none is expected, must not outweigh all.
     level = rows[0] if channel.has_points else np.abs(rows[0]) + cost.weight / rows[0].size
-    fitted = np.hstack(
-        [cost.whitened(rows[1:][own], level), problem.parameters.pull_slopes[:, channel.indices[own]].T]
-    )
     pulls = cost.pulls(level) + cost.whitened(level - rows[0], level)
-    score_map = ScoreMap(np.append(pulls, -problem.parameters.pulls(minimum.values)), fitted)
-    return float(score_map.gains(cost.whitened(terms, level)[None])[0])
+    whitened = np.vstack([pulls, cost.whitened(rows[1:][own], level)])
+    whitened = np.hstack([whitened, constraint_rows(problem, channel, minimum.values, minimum.free)])
+    return float(Linearisation(whitened[0], whitened[1:]).gains(cost.whitened(terms, level)[None])[0])
 
 
 def _further_terms(channel: ChannelFit, minimum: Minimum) -> np.ndarray:
@@ -190,7 +188,7 @@ def _with_further_pole(solved: Solved, peak: Peak) -> tuple[Problem, Minimum]:
     further = mass_slot(None, old.data.window), width_slot(None, old.data.window, smeared=False)
     problem = Problem([first, further], [old.setup], [old.data], [old.cost])
     start = solved.problem.carried(solved.minimum.values, problem, [0])
-    start[problem.poles[1]] = peak[:2]
+    (start,) = starts_at(problem, start, 1, [peak])
     for _ in range(2):
         (found,) = minimise(problem, start[None], problem.parameters.floating, goal=NEAR)
         start = found.values

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
+from ..._math.significance import weight_factor
 from ..._model.channel import ChannelFit
 from ..._model.minimum import Minimum, inverse
 from ..._model.problem import Problem
@@ -34,18 +34,11 @@ _PLACES = (np.arange(256) + 0.5) / 256  # across the window
 _TO_CUBIC = np.linalg.pinv(np.vander(_PLACES, 4))
 
 
-class Verdict(NamedTuple):
-    """The goodness of fit, and the warnings as sentences."""
-
-    goodness: Goodness
-    warnings: tuple[str, ...]
-
-
-def judge(solved: Solved, labels: Sequence[str] = ()) -> Verdict:
-    """Return the verdict on a fit whose channels have those labels."""
+def judge(solved: Solved, labels: Sequence[str] = ()) -> Solved:
+    """Return a fit with its goodness and its warnings. Its channels have those labels."""
     goodness = goodness_of(solved.problem, solved.minimum)
     labels = labels or [f"channel {index}" for index in range(len(solved.problem.channels))]
-    return Verdict(goodness, tuple(dict.fromkeys(_warnings(solved, goodness, labels))))
+    return solved._replace(goodness=goodness).warned(*_warnings(solved, goodness, labels))
 
 
 def _warnings(solved: Solved, goodness: Goodness, labels: Sequence[str]) -> Iterator[str]:
@@ -90,9 +83,7 @@ def check_place(
 def _gain(solved: Solved) -> float:
     """Return twice the log-likelihood that the poles gain over the background alone."""
     problem, null, minimum = solved.problem, solved.null, solved.minimum
-    # Where the weights are larger than elsewhere, the likelihood overstates the evidence.
-    true, apparent = (np.diag(matrix)[problem.mask("n_sym", "n_asym")].sum() for matrix in solved.errors)
-    factor = 2 * (apparent / true if true > 0 else 1)
+    factor = 2 * weight_factor(minimum.values, solved.errors, problem.mask("n_sym", "n_asym"))
     if null.converged and problem.binned is problem:
         return factor * (null.value - minimum.value)
     if null.converged and all(channel.cost.nodes is not None for channel in problem.channels):

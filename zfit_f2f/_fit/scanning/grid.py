@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._data.forms import Data, Histogram
-from ..._math.significance import corrected_for_weights, structure_range
+from ..._math.significance import structure_range, weight_factor
 from ..._model.costs import Cost
 from ..._model.minimum import Errors, inverse
 from ..._model.prediction import AMPLITUDES, NO_POLES
@@ -142,7 +142,7 @@ class GridFits:
         if (inverted := inverse(curvature)) is None:
             return math.nan
         errors = Errors.of(inverted, spread, free, free)
-        return corrected_for_weights(q, self._solutions[point, -2:], *(each[-2:, -2:] for each in errors))
+        return q * weight_factor(self._solutions[point], errors, np.arange(free.size) >= free.size - 2)
 
     def _in_bins(self, point: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return one fit's total and slopes in the data's bins, and its constraints' slopes."""

@@ -15,8 +15,8 @@ from ..._math.arrays import blocks
 from ..._model.costs import Terms, poisson_terms
 from ..._model.minimum import Evaluation, Minimum, Wall
 from ..._model.parameters import Parameters, Slot
+from ..linearisation import Linearisation
 from ..minimiser import NEAR, find_minimum, minimise
-from ..score_map import ScoreMap
 
 _SCORE_MARGIN = 2.2  # a deficit gains at most twice its score statistic
 _FITS_AT_ONCE = 256
@@ -171,7 +171,7 @@ class BinnedSearch:
         pulls = np.append(
             (self._counts[spectrum] - smooth[:size]) / root, -self._pulls[spectrum] - priors @ null[:-2]
         )
-        scores = ScoreMap(pulls, np.hstack([slopes[:-2, :size] / root, priors.T])).gains(
+        scores = Linearisation(pulls, np.hstack([slopes[:-2, :size] / root, priors.T])).gains(
             self._model.shapes[..., :size] / root
         )
         order = np.argsort(-scores)

@@ -35,8 +35,8 @@ def direction_of(phases: np.ndarray) -> np.ndarray:
 class StrengthProfile:
     """Each member has its own pole, given in `starts`, and its own direction of the two amplitudes.
 
-    The strength takes the place of `n_sym`, and `scales` say roughly how large it will be. The constraints'
-    centres move by `offsets`, in units of their widths. `at_wall` tells whether the density touched zero in a
+    The strength takes the place of `n_sym`, and `scales` say roughly how large it will be. A `force` moves
+    the constraints' centres. `at_wall` tells whether the density touched zero in a
     member's best fit or in its latest one.
     """
 
@@ -47,12 +47,12 @@ class StrengthProfile:
         free: np.ndarray,
         directions: np.ndarray,
         scales: np.ndarray,
-        offsets: np.ndarray,
+        force: np.ndarray,
     ) -> None:
         self._problem, self._directions, self._scales, self._free = problem, directions, scales, free
         self._amplitudes = problem.channels[0].places("n_sym", "n_asym")
         self._place = self._amplitudes[0]
-        self._force = offsets @ problem.parameters.pull_slopes
+        self._force = force
         slots = list(problem.parameters.slots)
         slots[self._place] = slots[self._place]._replace(lower=0.0)
         self.parameters = Parameters(slots)

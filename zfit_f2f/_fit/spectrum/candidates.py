@@ -15,7 +15,7 @@ from ..._model.problem import Problem
 from ..._model.resolution import FWHM_PER_SIGMA
 from ..._model.setup import PoleSlots
 from ..minimiser import NEAR, minimise
-from ..start import Peak, fit_background, rank
+from ..start import Peak, fit_background, rank, starts_at
 from .alternatives import Alternative, alternatives
 from .spectra import Choice, Spectrum
 
@@ -214,11 +214,9 @@ class Candidate:
 
     def with_pole(self, slots: PoleSlots, peaks: Sequence[Peak], held: Sequence[int] = ()) -> Candidate:
         """Return the best fit with one more pole, from some starts. For this fit, some masses are `held`."""
-        starts = [peak[:2] for peak in peaks]
-        poles = (*self.poles, CandidatePole(slots, self._seen_in(*starts[0])))
+        poles = (*self.poles, CandidatePole(slots, self._seen_in(*peaks[0][:2])))
         problem = problem_of(self.spectra, poles, self.choices)
-        values = np.tile(self.carried(problem, range(len(self.poles))), (len(starts), 1))
-        values[:, problem.poles[-1]] = starts
+        values = starts_at(problem, self.carried(problem, range(len(self.poles))), -1, peaks)
         return self._fitted(
             poles, self.choices, problem, values, held=problem.poles[list(held), 0]
         ).admissible()

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..._math.significance import log_chi2_tail, significance_of
 from ..checks.goodness import goodness_of
-from ..checks.verdict import Verdict
 from ..minimiser import NEAR, confirmed, minimise
 from ..start import Solved
 from .averaging import Weighted, averaged
@@ -36,7 +35,6 @@ class Conclusion:
 
     request: Request
     solved: Solved
-    verdict: Verdict
     significances: tuple[float, ...]
     choices: tuple[Choice, ...]
     tried: list[Weighted]
@@ -73,12 +71,7 @@ def conclude(request: Request) -> Conclusion:
         for pole in reported
     )
     return Conclusion(
-        request,
-        solved,
-        Verdict(goodness, tuple(dict.fromkeys(warnings))),
-        significances,
-        search.choices,
-        tried,
+        request, solved._replace(goodness=goodness).warned(*warnings), significances, search.choices, tried
     )
 
 

@@ -23,6 +23,7 @@ from ..._fit.checks.goodness import Goodness
 from ..._fit.checks.unexplained import NEARLY_AS_GOOD, check_what_is_left
 from ..._fit.checks.verdict import check_leftover
 from ..._fit.start import Solved, rank
+from ..._math.significance import weight_factor
 from ..._model.minimum import Minimum
 from ..._model.prediction import POLE_PARTS
 from ...loss._effective import EffectiveNLL
@@ -79,9 +80,7 @@ def check_rivals(likelihood: Likelihood, solved: Solved, visited: Sequence[Minim
 
 def _check_significance(composition: Composition, solved: Solved) -> Iterator[str]:
     amplitudes = composition.resonances[0].amplitudes
-    # Where the weights are larger than elsewhere, the likelihood overstates the evidence.
-    true, apparent = (matrix.diagonal()[amplitudes] for matrix in solved.errors)
-    factor = np.mean(apparent / true) if (true > 0).all() else 1.0
+    factor = weight_factor(solved.minimum.values, solved.errors, amplitudes)
     # Chance gains more with more than two amplitudes, as it would in a larger search.
     chance = CHANCE_OF_FALSE_STRUCTURE
     needed = special.chdtri(max(amplitudes.sum(), 2), chance / solved.trials)

@@ -10,7 +10,6 @@ from zfit.interface import ZfitLoss
 
 from ..._api.results.resonance_fit import ResonanceFit
 from ..._fit.checks.goodness import POOR_FIT, goodness_of
-from ..._fit.checks.verdict import Verdict
 from ..._fit.minimiser import NEAR
 from ..._fit.start import Solved, rank
 from ..._model.minimum import Errors, Minimum
@@ -129,8 +128,8 @@ def _measure(loss: Any, signal: FourierEffectiveSignal, read: ReadLoss) -> LossM
         *check_loss_fit(likelihood, solved, goodness),
     ]
     warnings += check_rivals(likelihood, solved, search.visited)
-    verdict = Verdict(goodness, tuple(dict.fromkeys(warnings)))
-    return LossMeasurement(solved, verdict, loss, likelihood, tuple(notes_on(composition, loss, sources)))
+    solved = solved._replace(goodness=goodness).warned(*warnings)
+    return LossMeasurement(solved, loss, likelihood, tuple(notes_on(composition, loss, sources)))
 
 
 def _errors(likelihood: Likelihood, problem: Projections, minimum: Minimum) -> Errors:
@@ -138,11 +137,7 @@ def _errors(likelihood: Likelihood, problem: Projections, minimum: Minimum) -> E
     composition, values, free = likelihood.composition, minimum.values, minimum.free
     own = composition.behind(*(each.params[role] for each in composition.signals for role in POLE_PARTS))
     kept = free & (own | ~minimum.at_limit(problem.parameters) & (minimum.curvature.diagonal() != 0))
-    spread = None
-    if not likelihood.is_calibrated:
-        pairs = zip(likelihood.samples, likelihood.experiment.event_weights, strict=True)
-        squares = [sample.squares / weight**2 for sample, weight in pairs]
-        spread = likelihood.squared_scores(values, free, squares) + problem.parameters.pull_curvature
+    spread = None if likelihood.is_calibrated else likelihood.spread(values, free)
     errors = minimum.errors(
         problem.parameters, kept, lambda: information_of(problem.independent(), minimum), spread
     )

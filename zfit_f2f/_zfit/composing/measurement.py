@@ -103,6 +103,6 @@ class LossMeasurement(FinishedFit[ResonanceFit]):
             title = self.channel.data.describe()
         is_weighted = any(each.data.is_weighted for each in channels)
         summary = FitSummary(
-            "loss", title, {}, self.signal._window, *self.verdict.goodness, is_weighted, self.notes
+            "loss", title, {}, self.signal._window, *self.solved.goodness, is_weighted, self.notes
         )
         return self._resonance_fit(self.likelihood.composition.places[0].tolist(), summary)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._fit.linearisation import Linearisation
 from ..._fit.minimiser import NEAR, confirmed, minimise
 from ..._fit.start import Peak, Region, has_peaked_background, rank
 from ..._model.minimum import Minimum
@@ -268,8 +269,7 @@ class LossSearch:
                 channel.cost.whitened(changes, np.abs(rows[0]) + 10 * bins.event_weight / rows[0].size)
             )
         wanted, fitted = np.split(np.hstack(blocks), [1 + 2 * len(numbers)])
-        fitted = fitted / (np.linalg.norm(fitted, axis=1, keepdims=True) + 1e-300)
-        wanted = wanted - np.linalg.lstsq(fitted.T, wanted.T, rcond=1e-6)[0].T @ fitted
+        wanted = Linearisation(wanted[0], fitted).unexplained(wanted)
         axes, matrix = np.linalg.qr(wanted[1:].T)
 
         # The whole amplitude may take the density below zero.

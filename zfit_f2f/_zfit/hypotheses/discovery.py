@@ -19,11 +19,11 @@ from ..._math.arrays import make_read_only
 from ..._math.differences import differences
 from ..._math.significance import (
     FEW_EVENTS,
-    corrected_for_weights,
     log_chi2_tail,
     p_value,
     significance_of,
     structure_range,
+    weight_factor,
 )
 from ..._model.minimum import Minimum
 from ..._model.parameters import borrowed
@@ -83,10 +83,7 @@ def discovery(
         q = max(2 * (null.value - best.value), 0.0)
         valid = null.converged and best.converged
         if (errors := trial.errors(best.values, test.signal_free)) is not None:
-            tested = np.ix_(amplitudes.strengths, amplitudes.strengths)
-            q = corrected_for_weights(
-                q, best.values[amplitudes.strengths], *(each[tested] for each in errors)
-            )
+            q *= weight_factor(best.values, errors, amplitudes.strengths)
         warnings += read.check_data(null.values)
         warnings += check_negative_density(trial.went_negative and not valid)
         if not valid:
@@ -177,8 +174,9 @@ def _check_the_law(
         yield "An amplitude ended at its limit, so q is too small. Widen its limits."
     experiment.assign(null.values)
     events = []
-    for model, (weight, pedestal) in zip(experiment.graph.models, experiment.weighings, strict=True):
-        if pedestal.size:  # it holds a hundred effective events in each cell
+    channels = zip(experiment.graph.models, experiment.event_weights, experiment.may_go_negative, strict=True)
+    for model, weight, is_gaussian in channels:
+        if is_gaussian:  # points are, and a pedestal holds a hundred effective events in each cell
             events.append(math.inf)
         for total in curves_in(model) if experiment.graph.extended and model.n_obs == 1 else ():
             for each in (s for s in getattr(total, "signals", ()) if any(s is other for other in signals)):

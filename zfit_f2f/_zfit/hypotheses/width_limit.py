@@ -132,6 +132,8 @@ def width_limit(
 
 def _asimov_profile(experiment: ParsedLoss, expectation: Expectation, index: int) -> WidthProfile:
     trial = LossObjective(experiment, experiment.asimov(expectation))
+    if experiment.has_unknown_constraints:
+        trial.centre_on(expectation.values)
     return WidthProfile(
         trial, index, expectation.values, trial.metric(expectation.values, experiment.parameters.floating)
     )
@@ -175,7 +177,8 @@ def _check_the_formulas(trial: LossObjective, gamma: zfit.Parameter, observed: W
     experiment.assign(observed.best.values)
     amplitudes = [[present_value(p) for p in each._amplitudes()] for each in _resonances(experiment, gamma)]
     events = sum(math.hypot(*each) for each in amplitudes) / max(experiment.event_weights)
-    if amplitudes and experiment.graph.extended and events < _FEW_SIGNAL_EVENTS:
+    has_points = any(each.points for each in experiment.graph.selections)
+    if amplitudes and experiment.graph.extended and not has_points and events < _FEW_SIGNAL_EVENTS:
         yield (
             f"The signal has only {events:.0f} events, too few to trust the asymptotic formulas. Pass n_toys."
         )

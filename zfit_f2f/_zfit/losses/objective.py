@@ -36,12 +36,17 @@ class LossObjective:
         self.experiment, self.parameters, self._data = experiment, experiment.parameters, data
         self._steps = 10 * first_steps(self.parameters.start)
         self._is_careful, self.went_negative = False, False
+        self._tilt: np.ndarray | None = None
+
+    def centre_on(self, values: np.ndarray) -> None:
+        """Make these values its minimum, for Asimov data beside constraints that we cannot move there."""
+        self._tilt = self(values)[1] * self.experiment.constrained
 
     def __call__(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the value and the gradient."""
         source = self._data if callable(self._data) else self.experiment.graph
         parameters = self.parameters
-        return with_numerical_slopes(
+        value, gradient = with_numerical_slopes(
             self._evaluate,
             values,
             self._steps,
@@ -50,6 +55,9 @@ class LossObjective:
                 parameters.floating if self.experiment.numerical else parameters.only(source.without_gradient)
             ),
         )
+        if self._tilt is None:
+            return value, gradient
+        return value - self._tilt @ values, gradient - self._tilt
 
     def evaluate(
         self, values: np.ndarray, members: np.ndarray, free: np.ndarray, *, exact: bool
@@ -113,8 +121,8 @@ class LossObjective:
         return any(
             each.penalty > PENALTY_AT_ZERO
             or each.at_points.min(initial=0) < -1e-9 * each.at_points.max(initial=0)
-            for each, weighing in zip(self._probed(values), self.experiment.weighings, strict=True)
-            if not weighing.pedestal.size
+            for each, signed in zip(self._probed(values), self.experiment.may_go_negative, strict=True)
+            if not signed
         )
 
     def _probed(self, values: np.ndarray) -> list[Intensity]:
@@ -138,20 +146,15 @@ class LossObjective:
             raise ValueError(
                 "The data do not determine all parameters, so the test cannot be corrected for weights."
             )
-        # The curvature is the spread that equal weights would give. This is what unequal ones add.
-        excess = [
-            (s.squares - w * (s.weights + (floor if floor.size else 0.0))) / w**2
-            for s, (w, floor) in zip(self.samples, self.experiment.weighings, strict=True)
-        ]
-        return Errors.of(inverted, curvature + self.squared_scores(values, free, excess), free, free)
+        return Errors.of(inverted, self.spread(values, free), free, free)
 
     @property
     def samples(self) -> Sequence[Sample]:
         """The data of each channel."""
         return self._data.samples if callable(self._data) else self._data
 
-    def squared_scores(self, values: np.ndarray, free: np.ndarray, weights: list[np.ndarray]) -> np.ndarray:
-        """Return the products of the log-densities' slopes, summed over the samples with some weights."""
+    def spread(self, values: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """Return the covariance of the gradient, which comes from the squared weights."""
         experiment, samples = self.experiment, self.samples
         floors = [each.pedestal if each.pedestal.size else 0.0 for each in experiment.weighings]
 
@@ -161,11 +164,21 @@ class LossObjective:
                 (each.at_points + floor) / (1 if experiment.graph.extended else each.events)
                 for each, floor in zip(expected, floors, strict=True)
             ]
-            return np.log(np.maximum(np.concatenate(shares), 1e-300))
+            return np.concatenate(
+                [
+                    each.points.whitening @ share if each.points else np.log(np.maximum(share, 1e-300))
+                    for share, each in zip(shares, experiment.graph.selections, strict=True)
+                ]
+            )
 
         scores = differences(log_densities, values, 0.1 * self._steps, self.parameters, np.flatnonzero(free))
-        products = np.zeros((free.size, free.size))
-        products[np.ix_(free, free)] = (scores * np.concatenate(weights)) @ scores.T
+        channels = zip(samples, experiment.event_weights, experiment.graph.selections, strict=True)
+        squares = [
+            np.ones(each.points.kept.size) if each.points else s.squares / w**2 for s, w, each in channels
+        ]
+        size = len(experiment.variables)
+        products = np.pad(experiment.constraint_curvature(values[:size]), (0, free.size - size))
+        products[np.ix_(free, free)] += (scores * np.concatenate(squares)) @ scores.T
         return products
 
     def _sizes(self, values: np.ndarray) -> np.ndarray:

@@ -9,13 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import zfit
 
+from ..._data.exclusion import is_kept
 from ..._math.window import resolving_mesh
 from ..._model.parameters import Parameters, Slot, among
+from ...loss._effective import selections_in
 from ...loss._graph import LikelihoodGraph, curves_in
-from ...loss._samples import ExactSample, Sample, Weighing, is_binned, ranges_in
+from ...loss._samples import ExactSample, Sample, Selection, Weighing, is_binned, ranges_in
 from ...pdf import F2FTotalPDF
 from ..arguments import RecentlyUsed, present_value, unique_name
-from ..constraints import parameters_in, parameters_of
+from ..constraints import parameters_in, parameters_of, prior_of
 from ..curves.curve import real
 from ..curves.piecewise import gauss_nodes
 from ..private_names import given_arguments, loss_option, parameter_named
@@ -59,7 +61,7 @@ class ParsedLoss:
         bins: Sequence[tuple[float, ...] | None] = (),
     ) -> None:
         own = list(loss.get_params(floating=None))
-        floating = set(loss.get_params())
+        floating, selections = set(loss.get_params()), selections_in(loss)
         kind: dict[str, Any] = {
             "extended": bool(getattr(loss, "is_extended", False)),
             "chi_square": chi_square,
@@ -79,12 +81,21 @@ class ParsedLoss:
                     models[index] = model.to_binned(
                         zfit.binned.VariableBinning(bins[index], name=model.obs[0])
                     )
-            return auxiliaries, LikelihoodGraph(models, constraints, variables, signed=signed, **kind)
+            return auxiliaries, LikelihoodGraph(
+                models, constraints, variables, signed=signed, selections=selections, **kind
+            )
 
         # A graph holds the limits of the parameters that it reads, and its models' ranges, as constants.
         limits = tuple((id(p), float(p.lower), float(p.upper)) for p in own)
         ranges = tuple(tuple(ranges_in(m, each)) for m in loss.model if not is_binned(m) for each in m.obs)
-        key = tuple(map(id, (*loss.model, *loss.constraints))), limits, ranges, *kind.values(), *bins
+        key = (
+            tuple(map(id, (*loss.model, *loss.constraints))),
+            limits,
+            ranges,
+            *kind.values(),
+            *bins,
+            *selections,
+        )
         self._auxiliaries, self.graph = _graphs.get(key, trace)
         self.variables, self._n_own = self.graph.variables, len(own)
         self.has_unknown_constraints = len(self._auxiliaries) < len(loss.constraints)
@@ -101,13 +112,35 @@ class ParsedLoss:
         self.event_weights = [each.event_weight for each in weighings]
         self._totals = [float(sample.weights.sum()) for sample in samples]
         self.has_unequal_weights = not all(
-            np.allclose(sample.squares, weight * sample.weights, rtol=1e-6, atol=1e-9 * weight * abs(total))
-            for sample, weight, total in zip(samples, self.event_weights, self._totals, strict=True)
+            selection.points
+            or np.allclose(
+                sample.squares, weight * sample.weights, rtol=1e-6, atol=1e-9 * weight * abs(total)
+            )
+            for sample, weight, total, selection in zip(
+                samples, self.event_weights, self._totals, selections, strict=True
+            )
         )
         # With unequal weights, only the data know the variances that a chi-square divides by.
         self._variances = (
             [each.squares for each in samples] if chi_square and self.has_unequal_weights else []
         )
+
+    @property
+    def may_go_negative(self) -> list[bool]:
+        """Whether each channel's data can be negative."""
+        pairs = zip(self.weighings, self.graph.selections, strict=True)
+        return [bool(weighing.pedestal.size or selection.points) for weighing, selection in pairs]
+
+    def constraint_curvature(self, values: np.ndarray) -> np.ndarray:
+        """Return the second derivatives of all constraints there. The variables must be borrowed."""
+        self.assign(values)
+        curvature = np.zeros((values.size, values.size))
+        for prior in map(prior_of, self.graph.constraints):
+            indices = [self.index_of(each) for each in prior.sources]
+            rows = prior.whitening[:, [index is not None for index in indices]]
+            places = [index for index in indices if index is not None]
+            curvature[np.ix_(places, places)] += self.graph.constraint_weight * rows.T @ rows
+        return curvature
 
     def index_of(self, parameter: Any) -> int | None:
         """Return a parameter's place among the variables."""
@@ -129,9 +162,13 @@ class ParsedLoss:
         self.assign(values)
         values = np.concatenate([values[: self._n_own], *(each.expected() for each in self._auxiliaries)])
         points, counts = self._expected(values)
-        pairs = zip(counts, self.weighings, strict=True)
         return Expectation(
-            values, points, [each if w.pedestal.size else np.maximum(each, 0) for each, w in pairs]
+            values,
+            points,
+            [
+                each if signed else np.maximum(each, 0)
+                for each, signed in zip(counts, self.may_go_negative, strict=True)
+            ],
         )
 
     def expected_in_space(self, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -148,7 +185,9 @@ class ParsedLoss:
     def probes(self) -> list[np.ndarray]:
         """Points to look for a negative density at. Our own totals look for themselves."""
         return [
-            np.zeros(0) if type(model) is F2FTotalPDF or not can_cover(model) else _quadrature(model)[0]
+            np.zeros(0)
+            if type(model) is F2FTotalPDF or not can_cover(model)
+            else _quadrature(model, Selection())[0]
             for model in self.graph.models
         ]
 
@@ -171,7 +210,7 @@ class ParsedLoss:
         return list(map(ExactSample, expectation.points, expectation.counts, variances))
 
     def _expected(self, values: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        points, volumes = zip(*map(_quadrature, self.graph.models), strict=True)
+        points, volumes = zip(*map(_quadrature, self.graph.models, self.graph.selections), strict=True)
         counts = [
             each.at_points * volume
             for each, volume in zip(self.graph.expect(values, points), volumes, strict=True)
@@ -187,7 +226,13 @@ class ParsedLoss:
             part = slice(start, start := start + len(each.observations))
             values[part] = each.draw(values[part], rng, self.graph.constraint_weight)
         samples: list[Sample] = []
-        for x, counts, weight in zip(expectation.points, expectation.counts, self.event_weights, strict=True):
+        channels = zip(
+            expectation.points, expectation.counts, self.event_weights, self.graph.selections, strict=True
+        )
+        for x, counts, weight, (_, points) in channels:
+            if points is not None:
+                samples.append(ExactSample(x, counts + points.scale * points.noise(rng), points.errors**2))
+                continue
             total = counts.sum() / weight
             drawn = (
                 rng.poisson(counts / weight)
@@ -224,14 +269,20 @@ def _all_combinations(axes: Sequence[np.ndarray]) -> np.ndarray:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
-def _quadrature(model: Any) -> tuple[np.ndarray, np.ndarray]:
+def _quadrature(model: Any, selection: Selection) -> tuple[np.ndarray, np.ndarray]:
     """Return points that cover a channel, with a row for each, and the volume that each stands for."""
-    if is_binned(model):
-        size = int(np.prod(model.space.binning.size))
-        return np.arange(size, dtype=float)[:, None], np.ones(size)
+    excluded, points = selection
+    if points or is_binned(model):
+        size = points.x.size if points else int(np.prod(model.space.binning.size))
+        return np.arange(size, dtype=float)[:, None], selection.shares(model) if excluded else np.ones(size)
     if model.n_obs not in _CELLS:
         raise ValueError(f"Asimov data and toys need at most 3 observables in a channel, not {model.n_obs}.")
-    return rule_on(meshes_of(model))
+    if not excluded:
+        return rule_on(meshes_of(model))
+    x, volumes = rule_on(
+        [[np.union1d(mesh, np.clip(excluded, *mesh[[0, -1]])) for mesh in meshes_of(model)[0]]]
+    )
+    return x, volumes * is_kept(x[:, 0], excluded)
 
 
 def meshes_of(model: Any, finer: int = 1) -> list[list[np.ndarray]]:

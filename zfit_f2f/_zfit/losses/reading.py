@@ -11,11 +11,11 @@ import tensorflow as tf
 import zfit
 
 from ..._data.histogram_checks import are_errors
-from ..._fit.checks.common import check_gaps
+from ..._fit.checks.common import check_gaps, check_repeats
 from ..._model.parameters import borrowed
 from ...loss._channels import AxisData, on_pedestal, spectra_in
 from ...loss._compressed import CompressedNLL
-from ...loss._effective import EffectiveNLL, ExcludingNLL, excluded_in
+from ...loss._effective import EffectiveNLL, selections_in
 from ...loss._graph import calls_python, curves_in
 from ...loss._samples import ExactSample, Sample, Weighing, is_binned, sample_of
 from ...pdf import F2FTotalPDF
@@ -75,14 +75,23 @@ def read_loss(loss: Any) -> ReadLoss:
     is_chi_square = isinstance(loss, _CHI_SQUARES)
     pairs = list(zip(loss.data, loss.model, strict=True))
     names = ["data"] if len(pairs) == 1 else [f"data[{index}]" for index in range(len(pairs))]
-    spectra = list(map(spectra_in, loss.data, loss.model, names, excluded_in(loss))) if pairs else []
-    warnings = [warning for each in templates_in(*loss.model) for warning in each._smoothing.warnings]
-    samples: list[Sample] = [
-        _as_given(data) if is_chi_square else sample_of(data, model) for data, model in pairs
+    selections = selections_in(loss)
+    spectra = [
+        [] if selection.points else spectra_in(*pair, name, selection.excluded)
+        for pair, name, selection in zip(pairs, names, selections, strict=True)
     ]
-    weighings = list(map(Weighing.of, samples))
+    warnings = [warning for each in templates_in(*loss.model) for warning in each._smoothing.warnings]
+    warnings += check_repeats([[each.data for each in own] for own in spectra], names)
+    samples: list[Sample] = [
+        _as_given(data) if is_chi_square else sample_of(data, model, selection)
+        for (data, model), selection in zip(pairs, selections, strict=True)
+    ]
+    weighings = [
+        Weighing() if each.points else Weighing.of(sample)
+        for sample, each in zip(samples, selections, strict=True)
+    ]
     experiment = ParsedLoss(loss, samples, weighings, chi_square=is_chi_square)
-    is_stock = type(loss) in (*_LIKELIHOODS, *_CHI_SQUARES, CompressedNLL, EffectiveNLL, ExcludingNLL)
+    is_stock = type(loss) in (*_LIKELIHOODS, *_CHI_SQUARES, CompressedNLL, EffectiveNLL)
     if is_chi_square:
         warnings += _check_chi_square(loss, names)
         is_stock &= loss_option(loss, "errors") == "data" and loss_option(loss, "empty") == "ignore"
@@ -112,9 +121,6 @@ def read_loss(loss: Any) -> ReadLoss:
                 )
     if any(bins):
         experiment = ParsedLoss(loss, samples, weighings, bins=bins)
-    if type(loss) is ExcludingNLL:  # it counts effective events by itself, and only it knows its stretches
-        experiment.is_rebuilt = False
-        return ReadLoss(experiment, OwnValue(loss, experiment, samples), spectra, warnings)
     return ReadLoss(experiment, samples, spectra, warnings)
 
 
