@@ -17,10 +17,14 @@ from ._api.results.toys import SpectrumToys, ToyStudy
 from ._api.scan import scan
 from ._api.spectrum import fit_spectrum
 from ._api.toy_study import toy_study
+from ._data.arguments import Fixed
 from ._data.points import Points
 from ._lazy import join_zfit as _join_zfit
-from ._model.radiation import InitialStateRadiation
+from ._model.factor import PhaseSpace
+from ._model.fitted_resolution import FittedResolution
+from ._model.radiation import FinalStateRadiation, InitialStateRadiation
 from ._model.resolution import RelativeResolution
+from ._model.response import Response
 from ._warnings import F2FWarning
 
 if _typing.TYPE_CHECKING:
@@ -47,16 +51,21 @@ __all__ = [
     "ExplicitInterferencePDF",
     "F2FTotalPDF",
     "F2FWarning",
+    "FinalStateRadiation",
+    "FittedResolution",
+    "Fixed",
     "FourierCoefficients",
     "FourierEffectiveSignal",
     "GlobalP0",
     "InitialStateRadiation",
     "MassAndWidth",
+    "PhaseSpace",
     "Points",
     "PublishedEffectiveSignal",
     "RelativeResolution",
     "Resonance",
     "ResonanceFit",
+    "Response",
     "Scan",
     "SmoothBackground",
     "SpectrumFit",

@@ -5,8 +5,9 @@ import zfit
 import reference
 import zfit_f2f as f2f
 from zfit_f2f._math.radiation import STRETCHES
+from zfit_f2f._model.detector import as_resolution
 from zfit_f2f._model.radiation import radiation_weights
-from zfit_f2f._model.resolution import PointSpreads, as_resolution
+from zfit_f2f._model.resolution import PointSpreads
 
 GEV, NONE = f2f.InitialStateRadiation("GeV"), np.zeros(0)
 

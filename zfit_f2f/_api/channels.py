@@ -9,26 +9,31 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data.arguments import Observable, ObsLike, as_count, as_number, is_number, is_parameter
+from .._data.arguments import Observable, ObsLike, as_count, as_flag, as_number, is_number, is_parameter
 from .._data.exclusion import (
     ExcludeLike,
     Stretches,
     as_stretches,
     cut_to,
     is_kept,
+    joined,
     kept_shares,
     require_reach,
 )
+from .._data.forms import Data
 from .._data.points import CrossSections, Points, one_each, points_in
-from .._data.reading import observable_of, read_data
+from .._data.reading import observable_of, own_window, read_data
 from .._data.sorted_points import SortedPoints, order_within
 from .._fit.spectrum.request import MAX_RESONANCES, Request, Wanted
 from .._lazy import is_zfit, zfit_side
 from .._math.bases import MAX_DEGREE
-from .._model.constraints import as_priors, require_known
+from .._model.constraints import Prior, as_priors, require_known
+from .._model.detector import as_resolution, as_scale
+from .._model.factor import FactorLike, as_factor
 from .._model.parameters import Slot, mass_slot
-from .._model.radiation import InitialStateRadiation, as_radiation
-from .._model.resolution import PointSpreads, Resolution, ResolutionLike, as_resolution, require_resolvable
+from .._model.radiation import Radiation, as_radiation
+from .._model.resolution import PointSpreads, Resolution, ResolutionLike, require_resolvable
+from .._model.response import Response
 from .._model.setup import FitArguments, Source, pole_slots
 
 if TYPE_CHECKING:
@@ -45,8 +50,8 @@ class Channel:
 
     Parameters
     ----------
-    data, obs, resolution, background, radiation, exclude
-        As for `fit_spectrum`. Pass ``resolution=0`` for none where the call gives one.
+    data, obs, resolution, background, radiation, exclude, factor, interference, scale_error
+        As for `fit_spectrum`. Pass ``resolution=0`` or ``factor=1`` for none where the call gives one.
     label : str, optional
         Its name in tables, figures and messages.
     """
@@ -56,9 +61,12 @@ class Channel:
     _: KW_ONLY
     resolution: ResolutionLike = None
     background: int | ZfitPDF | None = None
-    radiation: InitialStateRadiation | None = None
+    radiation: Radiation | None = None
     exclude: ExcludeLike = ()
     label: str | None = None
+    factor: FactorLike = None
+    interference: bool | None = None
+    scale_error: float | None = None
 
 
 def read_request(call: Channel, resonances: Any, constraints: Any, false_alarm: Any) -> Request:
@@ -116,7 +124,9 @@ def _read_channels(
         unnamed = f"channel {index}" if len(channels) > 1 else "Data"
         label = unnamed if channel.label is None else channel.label
         try:
-            sources.append(_read_channel(channel, call, label, elsewhere, m, is_alone=len(channels) == 1))
+            sources.append(
+                _read_channel(channel, call, label, elsewhere, m, priors, is_alone=len(channels) == 1)
+            )
         except (TypeError, ValueError) as error:
             if channel.data is call.data:
                 raise
@@ -126,6 +136,7 @@ def _read_channels(
             ) from error
     for stretch in shared:
         require_reach(stretch, [each.observable.window for each in sources])
+    priors += tuple(each.scale.prior for each in sources if each.scale is not None)
     return tuple(each._replace(priors=priors) for each in sources)
 
 
@@ -133,6 +144,7 @@ def _require_known(sources: Sequence[Source], of_poles: Sequence[Slot]) -> None:
     slots = list(of_poles)
     for source in sources:
         slots += [*source.resolution.parameters.slots, *getattr(source.background, "slots", ())]
+        slots += [*source.factor.slots, *([] if source.scale is None else [source.scale.slot])]
     require_known(sources[0].priors, slots)
 
 
@@ -186,7 +198,7 @@ def _wanted(request: Request, index: int, entry: Any) -> Wanted:
     try:
         slots = pole_slots(request.sources, *(None if is_number(each) else each for each in entry))
         starts = [
-            as_number(each, slot.name) if is_number(each) else None if slot.source is None else slot.start
+            as_number(each, slot.name) if is_number(each) else slot.start if slot.is_placed else None
             for each, slot in zip(entry, slots, strict=True)
         ]
         for start, slot in zip(starts, slots, strict=True):
@@ -200,50 +212,81 @@ def _wanted(request: Request, index: int, entry: Any) -> Wanted:
 
 
 def _read_channel(
-    channel: Channel, call: Channel, label: str, elsewhere: list[Any], m: Any, *, is_alone: bool
+    channel: Channel,
+    call: Channel,
+    label: str,
+    elsewhere: list[Any],
+    m: Any,
+    priors: Sequence[Prior],
+    *,
+    is_alone: bool,
 ) -> Source:
     if not isinstance(label, str):
         raise TypeError(f"label must be text, not {type(label).__name__}.")
     own = as_stretches(channel.exclude)
     exclude = own or as_stretches(call.exclude)
-    background, given, radiation = (
+    background, given, radiation, factor, interference, scale_error = (
         getattr(call if getattr(channel, name) is None else channel, name)
-        for name in ("background", "resolution", "radiation")
+        for name in ("background", "resolution", "radiation", "factor", "interference", "scale_error")
     )
     has_own_pdf = is_zfit(channel.background, "interface.ZfitPDF")
     obs = call.obs if channel.obs is None and not has_own_pdf else channel.obs
     if (points := points_in(channel.data)) is not None:
         data, observable, resolution = _read_points(points, obs, background, given, exclude)
-        radiation = as_radiation(radiation, data.window)
-    elif radiation is not None:
-        raise ValueError(
-            "radiation is for Points that are a visible cross section, not for events or histograms. In a "
-            "measured mass, radiation is a tail of the resolution: give that as a PDF. If other channels "
-            "hold points, give radiation to those alone."
-        )
     else:
-        observable = observable_of(channel.data, obs, background)
-        data = read_data(channel.data, observable.window, observable.name, exclude=exclude)
-        resolution = None
+        (data, observable), resolution = _read_counts(channel.data, obs, background, given, exclude), None
+    radiation = as_radiation(radiation, data.window, may_be_initial=points is not None)
     for stretch in own:
         require_reach(stretch, [observable.window])
     centre = mass_slot(m if is_alone else None, data.window).start
-    resolution = resolution or as_resolution(given, centre)
+    resolution = resolution or as_resolution(given, centre, data.window)
     require_resolvable(resolution.core(centre, resolution.parameters.start).sigma, "resolution", data.window)
+    factor = as_factor(factor, data.window, getattr(resolution.response, "window", None))
     if isinstance(background, numbers.Integral):
         background = as_count(background, "background", 0, MAX_DEGREE)
     elif background is not None:
         pdf = background if is_alone or has_own_pdf else zfit_side.for_one_of_several(background)
         background = zfit_side.background_of(
-            pdf, [*elsewhere, *(slot.source for slot in resolution.parameters.slots)]
+            pdf, [*elsewhere, *(slot.source for slot in (*resolution.parameters.slots, *factor.slots))]
         )
-    return Source(data, observable, resolution, background, label, radiation)
+    return Source(
+        resolution.binned(data),
+        observable,
+        resolution,
+        background,
+        label,
+        radiation,
+        factor=factor.for_fit(resolution, priors),
+        interference=interference is None or as_flag(interference, "interference"),
+        scale=as_scale(scale_error),
+    )
+
+
+def _read_counts(
+    given: Any, obs: Any, background: Any, resolution: Any, exclude: Stretches
+) -> tuple[Data, Observable]:
+    """Return the events or bins in the window. A gap that both they and their background have is excluded."""
+    has_pdf = is_zfit(background, "interface.ZfitPDF")
+    if obs is None and not has_pdf and isinstance(resolution, Response) and own_window(given, "data") is None:
+        obs = resolution.edges[[0, -1]]
+    observable = observable_of(given, obs, background)
+    data = read_data(given, observable.window, observable.name, exclude=exclude)
+    if has_pdf and (gaps := zfit_side.gaps_of(background)):
+        bins = data.histogram
+        if not bins.variances[kept_shares(bins.edges[:-1], bins.edges[1:], gaps) == 0].any():
+            data = read_data(given, observable.window, observable.name, exclude=joined([*exclude, *gaps]))
+    return data, observable
 
 
 def _read_points(
     points: Points, obs: Any, background: Any, spread: Any, exclude: Stretches
 ) -> tuple[Any, Observable, Resolution | None]:
     """Return the points in the window, and their resolution if it is given for each."""
+    if isinstance(spread, Response):
+        raise TypeError(
+            "A Response acts on events in bins, but data holds measured points. If they are counts, pass "
+            "points.as_counts()."
+        )
     has_pdf = not (background is None or isinstance(background, numbers.Integral))
     observable = observable_of(points, obs, background) if has_pdf or obs is not None else None
     order = order_within(points.x, None if observable is None else observable.window)

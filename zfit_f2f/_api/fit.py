@@ -14,9 +14,10 @@ from .._fit.checks.unexplained import check_further_pole
 from .._fit.checks.verdict import judge
 from .._fit.start import Solved, solve
 from .._model.backgrounds import NoBackground
+from .._model.factor import FactorLike
 from .._model.parameters import RangeLike
 from .._model.problem import Problem
-from .._model.radiation import InitialStateRadiation
+from .._model.radiation import Radiation
 from .._model.resolution import ResolutionLike
 from .._model.setup import FitArguments, PoleSlots, Setup
 from .channels import Channel, read_for_one
@@ -37,7 +38,10 @@ def fit(
     gamma: RangeLike = None,
     remainder: int | None = None,
     envelope: bool = False,
-    radiation: InitialStateRadiation | None = None,
+    radiation: Radiation | None = None,
+    factor: FactorLike = None,
+    interference: bool = True,
+    scale_error: float = 0.0,
     exclude: ExcludeLike = (),
     constraints: Any = None,
 ) -> ResonanceFit:
@@ -57,22 +61,33 @@ def fit(
         values. If it is not extended it gets a floating yield. Channels may each have their own.
     obs : zfit.Space or (low, high), optional
         The window, if the background is a degree. By default the data's own.
-    resolution : float, zfit parameter, callable or zfit PDF, optional
-        As for `FourierEffectiveSignal`. Floating parameters in it are fitted.
-    m, gamma : (low, high) or zfit.Parameter, optional
+    resolution : float, zfit parameter, callable, zfit PDF, FittedResolution or Response, optional
+        As for `FourierEffectiveSignal`, with each true mass smeared by its own. Floating parameters in it are
+        fitted.
+    m, gamma : (low, high), Fixed or zfit.Parameter, optional
         A range to search. By default the mass is sought across the window, and the width up to the
         window's length. A parameter is used as it is: from its value, within its limits, or fixed.
     remainder : int, optional
         The degree of a polynomial that is added for what the background misses.
     envelope : bool, default False
         Scale the signal with the square root of the background, which steep spectra need.
-    radiation : InitialStateRadiation, optional
-        For points that are a visible e+ e- cross section.
+    radiation : FinalStateRadiation or InitialStateRadiation, optional
+        For the masses of bare lepton pairs; or for points that are a visible e+ e- cross section.
+    factor : float, callable, (x, values), zfit.Parameter, PhaseSpace or a list of them, optional
+        What multiplies the spectrum before it is smeared: an efficiency, a luminosity, phase space.
+        Amplitudes are per unit of it. A background that is a PDF is taken as it is seen, and not multiplied.
+        A parameter is held, unless it is constrained.
+    interference : bool, default True
+        If False, a resonance is a plain peak: `n_asym` is zero, `n_sym` is not negative, and there is no
+        envelope.
+    scale_error : float, default 0
+        The relative error of the calibration of x, for each channel. It is ``"scale"`` in a breakdown.
     exclude : (low, high) or a list of them, optional
         Stretches that are vetoed or blinded. Data in them are ignored, as is all of a bin that reaches into
         one, and the likelihood expects no events there. Yields still refer to the whole window.
     constraints : zfit constraint or a list of them, optional
-        On parameters of the background or the resolution. `ResonanceFit.breakdown` gives their shares.
+        On parameters of the background, the resolution or the factor. `ResonanceFit.breakdown` gives their
+        shares.
 
     Returns
     -------
@@ -88,7 +103,15 @@ def fit(
     >>> result = fit(masses, 1, obs=(60, 120), resolution=1.3)  # doctest: +SKIP
     """
     call = Channel(
-        data, obs, resolution=resolution, background=background, radiation=radiation, exclude=exclude
+        data,
+        obs,
+        resolution=resolution,
+        background=background,
+        radiation=radiation,
+        exclude=exclude,
+        factor=factor,
+        interference=interference,
+        scale_error=scale_error,
     )
     found = measure(read_for_one(call, m, gamma, remainder, envelope, constraints))
     is_one_table = [each.has_points for each in found.arguments.sources] == [True]
@@ -111,7 +134,7 @@ def measure(arguments: FitArguments, near: np.ndarray | None = None) -> Measurem
     sources, setups = arguments.sources, arguments.setups
     solved = solve_one(arguments.pole, setups, [each.data for each in sources], near)
     title, settings = (
-        "; ".join(each.data.describe() + " with radiation" * bool(each.radiation) for each in sources),
+        "; ".join(each.describe() for each in sources),
         {},
     )
     if len(sources) == 1 and isinstance(setups[0].background, NoBackground):

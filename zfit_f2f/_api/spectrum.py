@@ -14,8 +14,9 @@ from .._data.arguments import ObsLike, Seed
 from .._data.exclusion import ExcludeLike
 from .._fit.spectrum.conclusion import Conclusion, conclude
 from .._lazy import zfit_side
+from .._model.factor import FactorLike
 from .._model.minimum import Errors
-from .._model.radiation import InitialStateRadiation
+from .._model.radiation import Radiation
 from .._model.resolution import ResolutionLike
 from .channels import Channel, read_request
 from .finished import FinishedFit, labels_of
@@ -37,7 +38,10 @@ def fit_spectrum(
     resolution: ResolutionLike = None,
     resonances: int | Sequence[Sequence[Any]] | np.ndarray | None = None,
     background: int | ZfitPDF | None = None,
-    radiation: InitialStateRadiation | None = None,
+    radiation: Radiation | None = None,
+    factor: FactorLike = None,
+    interference: bool = True,
+    scale_error: float = 0.0,
     exclude: ExcludeLike = (),
     constraints: Any = None,
     false_alarm: float = 0.01,
@@ -52,19 +56,18 @@ def fit_spectrum(
         Whatever `fit` takes; measured points; or up to 50 channels, which share their masses and widths.
     obs : zfit.Space or (low, high), optional
         The window. By default that of a background PDF, or else of the histogram, ``zfit.Data`` or points.
-    resolution : float, zfit parameter, callable, zfit PDF or array, optional
+    resolution : float, zfit parameter, callable, zfit PDF, FittedResolution, Response or array, optional
         As for `fit`. For points it is the energy spread, and an array gives a sigma for each, in their order.
     resonances : int or list of (m, gamma), optional
         By default they are counted, up to 20. An int finds that many. In a list, each mass and width is None
-        to search, a number to start from, a range ``(low, high)``, or a ``zfit.Parameter`` to use as it is.
+        to search, a number to start from, a range ``(low, high)``, `Fixed`, or a ``zfit.Parameter`` to use
+        as it is.
     background : int or zfit PDF, optional
         By default the exponential of a polynomial is chosen, in x or in ln x. An int is the degree of one in
         x. A PDF is used as `fit` uses it; each channel that takes it from here has a yield of its own.
         Points take a plain polynomial. Unless this and `resonances` are both given, points that stray are
         left out, and errors that the points scatter beyond are enlarged, each with a warning.
-    radiation : InitialStateRadiation, optional
-        For points that are a visible cross section.
-    exclude, constraints
+    radiation, factor, interference, scale_error, exclude, constraints
         As for `fit`. A channel's own `exclude` replaces that of the call.
     false_alarm : float, default 0.01
         The chance that a spectrum is given one resonance too many, anywhere in the window.
@@ -84,7 +87,15 @@ def fit_spectrum(
     ...     print(resonance.m, resonance.gamma, resonance.significance)
     """
     call = Channel(
-        data, obs, resolution=resolution, background=background, radiation=radiation, exclude=exclude
+        data,
+        obs,
+        resolution=resolution,
+        background=background,
+        radiation=radiation,
+        exclude=exclude,
+        factor=factor,
+        interference=interference,
+        scale_error=scale_error,
     )
     conclusion = conclude(read_request(call, resonances, constraints, false_alarm))
     return SpectrumMeasurement(conclusion.solved, conclusion).publish()
@@ -124,7 +135,7 @@ class SpectrumMeasurement(FinishedFit[SpectrumFit]):
         channels = tuple(
             ChannelSummary(
                 source.label,
-                source.data.describe() + " with radiation" * bool(source.radiation),
+                source.describe(),
                 source.data.window,
                 *choice.described,
             )

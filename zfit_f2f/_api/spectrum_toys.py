@@ -163,7 +163,7 @@ def toys_of(
         for m, gamma in true
     ]
     light = request._replace(sources=tuple(each._replace(data=None) for each in request.sources))
-    fitted = {id(slot.source): value for slot, value in zip(problem.parameters.slots, values, strict=True)}
+    fitted = {id(slot.identity): value for slot, value in zip(problem.parameters.slots, values, strict=True)}
     job = _Toy(
         light,
         [

@@ -17,8 +17,10 @@ from .._data.reading import observable_of, read_data
 from .._fit.checks.verdict import judge
 from .._fit.parallel import MAX_TOYS, check_executor
 from .._lazy import zfit_side
+from .._math.window import Window
 from .._model.parameters import Slot, among
 from .._model.problem import Problem
+from .._model.response import Response
 from .._model.setup import PoleSlots, Setup
 from .._warnings import warn
 from .channels import Channel, read_for_one
@@ -31,7 +33,8 @@ from .spectrum_toys import Truth
 if TYPE_CHECKING:
     from zfit.interface import ZfitPDF
 
-_FIT_OPTIONS = ("resolution", "m", "gamma", "remainder", "envelope", "exclude", "constraints")
+_OF_CHANNEL = "resolution", "radiation", "factor", "interference", "scale_error"
+_FIT_OPTIONS = (*_OF_CHANNEL, "m", "gamma", "remainder", "envelope", "exclude", "constraints")
 
 
 def toy_study(
@@ -72,9 +75,8 @@ def toy_study(
     true_m, true_gamma : float, optional
         What pulls refer to. By default, the resonance in `truth` if that is one of our PDFs.
     **fit_options
-        `resolution`, `m`, `gamma`, `remainder`, `envelope`, `exclude` and `constraints`, as for `fit`. Each
-        toy draws a constraint's centre anew: about the parameter's value if `truth` holds it, and else about
-        the centre that was given.
+        Any keyword of `fit`. Each toy draws a constraint's centre anew: about the parameter's value if
+        `truth` holds it, and else about the centre that was given. So it does for the scale.
 
     Returns
     -------
@@ -95,13 +97,15 @@ def toy_study(
     exclude = as_stretches(fit_options.pop("exclude", ()), window)
     table = zfit_side.tabulate(truth, window)
     # The model is read beside one stand-in for all toys.
-    call = Channel(
-        ([1.0], window), obs, resolution=fit_options.pop("resolution", None), background=background
-    )
+    detector = {name: fit_options.pop(name, None) for name in _OF_CHANNEL}
+    response = detector["resolution"]
+    edges = response.edges if isinstance(response, Response) else np.array(window)
+    call = Channel((np.ones(edges.size - 1), edges), obs, background=background, **detector)
     arguments = read_for_one(call, **fit_options)
     pole, (setup,) = arguments.pole, arguments.setups
     if table.binned:
         expected = read_data((table.counts, table.edges), window, name="truth", exclude=exclude).histogram
+        setup.resolution.binned(expected)
         Problem([pole], [setup], [expected]).require_enough(expected.n_bins, "bins")
     true_m, true_gamma = (
         found if given is None else as_number(given, name)
@@ -120,7 +124,7 @@ def toy_study(
         )
         for prior in setup.priors
     ]
-    job = _Toy(table, pole, setup, exclude, tied)
+    job = _Toy(table, pole, setup, window, exclude, tied)
 
     records, entropy = run_toys(job, n_toys, seed, executor, progress, checkpoint, lambda: _settings(job))
     study = collect(records, true_m, true_gamma, entropy)
@@ -133,6 +137,7 @@ class _Toy:
     truth: Truth
     pole: PoleSlots
     setup: Setup
+    window: Window
     exclude: Stretches
     tied: list[np.ndarray]
     entropy: int = 0
@@ -144,7 +149,9 @@ class _Toy:
             prior.drawn(true, rng) for prior, true in zip(self.setup.priors, self.tied, strict=True)
         )
         try:
-            data = read_data(drawn, self.setup.background.window, name="the toy", exclude=self.exclude)
+            data = self.setup.resolution.binned(
+                read_data(drawn, self.window, name="the toy", exclude=self.exclude)
+            )
             solved = solve_one(self.pole, [self.setup._replace(priors=priors)], [data])
             warnings = list(judge(solved).warnings)
         except (ValueError, ArithmeticError) as error:
@@ -192,7 +199,16 @@ def _settings(job: _Toy) -> dict[str, Any]:
         shape.append(np.ravel(background.pdf.pdf(x)).tolist())
         shape += [float(np.abs(each.whitening).sum()) for each in background.constraints]
     cores = [resolution.core(m, resolution.parameters.start) for m in np.clip(x, mass.lower, mass.upper)]
+    shape_of_factor = setup.factor.shape
     optional = {
+        "radiation": setup.radiation and repr(setup.radiation),
+        "no interference": not setup.interference,
+        "factor": bool(setup.factor.parts)
+        and [
+            setup.factor.size(np.array([[each.start for each in setup.factor.slots]]))[0].item(),
+            [] if shape_of_factor is None else shape_of_factor(x).tolist(),
+        ],
+        "response": resolution.response and resolution.response.matrix.sum(axis=1).tolist(),
         "exclude": [list(each) for each in cut_to(job.exclude, background.window)],
         "constraints": [
             np.hstack([true, prior.centre, prior.whitening.ravel()]).tolist()

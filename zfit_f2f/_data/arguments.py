@@ -6,6 +6,7 @@ import math
 import numbers
 import sys
 from collections.abc import Collection
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     import zfit
     from zfit.interface import ZfitParameter
 
-ParameterLike: TypeAlias = "float | ZfitParameter"
+ParameterLike: TypeAlias = "float | Fixed | ZfitParameter"
 ObsLike: TypeAlias = "zfit.Space | tuple[float, float]"
 Sign: TypeAlias = Literal["positive", "non-negative"]
 
@@ -26,6 +27,26 @@ Seed: TypeAlias = int | np.random.Generator | None
 
 class _Unnamed(str):
     """The observable of a window given as (low, high). zfit needs a name, but this one matches any other."""
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """A mass or a width that is held, wherever a fixed ``zfit.Parameter`` is taken.
+
+    Parameters
+    ----------
+    value : float
+    """
+
+    value: float
+
+    def __post_init__(self) -> None:
+        if not is_number(self.value):
+            raise TypeError(f"Fixed takes a number, not {type(self.value).__name__}.")
+        object.__setattr__(self, "value", as_number(self.value, "a Fixed value"))
+
+    def __float__(self) -> float:
+        return self.value
 
 
 def is_unnamed(observable: str | None) -> bool:
@@ -75,6 +96,13 @@ def as_option(value: Any, name: str, options: Collection[str]) -> str:
     return value
 
 
+def as_flag(value: Any, name: str) -> bool:
+    """Return an argument that must be True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def as_level(cl: Any) -> float:
     """Return a confidence level."""
     if not (is_number(cl) and 0 < cl < 1):
@@ -84,6 +112,7 @@ def as_level(cl: Any) -> float:
 
 def as_number(value: Any, name: str, sign: Sign | None = None) -> float:
     """Return a number, or a zfit parameter's present value, that is finite and has the given sign."""
+    value = value.value if isinstance(value, Fixed) else value
     if not (is_number(value) or is_parameter(value)):
         raise TypeError(f"{name} must be a number or a zfit parameter, not {type(value).__name__}.")
     number = float(value) if is_number(value) else zfit_side.present_value(value)

@@ -152,7 +152,7 @@ def read_bins(bins: Bins, window: Window, name: str, exclude: Stretches = ()) ->
             f"{name} has no events in the window ({window.low:g}, {window.high:g}): its bins span "
             f"{edges[0]:g} to {edges[-1]:g}. Are both in the same unit?"
         )
-    first, last = (_edge_index(edges, limit, window, name) for limit in window)
+    first, last = (edge_index(edges, limit, window, name) for limit in window)
     counts = counts[first:last].copy()
     edges = np.array([window.low, *edges[first + 1 : last], window.high])
     excluded = cut_to(
@@ -176,7 +176,8 @@ def read_bins(bins: Bins, window: Window, name: str, exclude: Stretches = ()) ->
     )
 
 
-def _edge_index(edges: np.ndarray, limit: float, window: Window, name: str) -> int:
+def edge_index(edges: np.ndarray, limit: float, window: Window, name: str) -> int:
+    """Return the index of the edge at one end of a window."""
     index = int(np.abs(edges - limit).argmin())
     width = np.diff(edges)[max(index - 1, 0) : index + 1].min()
     if abs(edges[index] - limit) <= max(EDGE_TOLERANCE * min(width, window.length), 1e-7 * abs(limit)):

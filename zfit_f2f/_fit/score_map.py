@@ -45,7 +45,7 @@ def _sliding_gains(
     return gains_from(
         fft.irfft(shapes[:, None] * rows)[..., :size],
         fft.irfft(products * fft.rfft(factors**2, 2 * size))[..., :size],
-        False,
+        not channel.setup.interference,
     )
 
 
@@ -139,6 +139,9 @@ def _in_even_cells(
         factors = factors * kept_shares(edges[:-1], edges[1:], histogram.excluded)
     if channel.setup.envelope:
         factors = factors * np.sqrt(weights * expected / (expected.max() + 1e-300))
+    if (shape := channel.setup.factor.shape) is not None:
+        # Under an envelope, the root of it is in the expected events already.
+        factors = factors * shape(edges[1:] - cell / 2) ** (0.5 if channel.setup.envelope else 1)
     gains = _sliding_gains(channel, whitened, factors, widths / cell, sigma / cell)
     return (edges[1:] + edges[:-1]) / 2 - cores[0].shift, gains
 
@@ -160,8 +163,10 @@ def _of_many_points(
         np.bincount(cells, roots * each, FINE_BINS) for each in (cost.pulls(rows[0]), *cost.view(rows[1:]))
     ]
     whitened = np.hstack([sums / np.where(factors > 0, factors, np.inf), constraints])[None]
+    centres, shape = points.window.low + cell * (np.arange(FINE_BINS) + 0.5), channel.setup.factor.shape
+    factors = factors if shape is None else factors * shape(centres)
     gains = _sliding_gains(channel, whitened, factors[None] / factors.max(), widths / cell, core.sigma / cell)
-    return points.window.low + cell * (np.arange(FINE_BINS) + 0.5) - core.shift, gains
+    return centres - core.shift, gains
 
 
 def _at_points(
@@ -182,7 +187,8 @@ def _at_points(
         spacing = math.hypot(width, 2 * core.sigma) / (2 * _CELLS_PER_STRUCTURE)
         tried = masses[np.unique(masses // spacing, return_index=True)[1]]
         parts = np.array_split(tried, math.ceil(tried.size * x.size / _SHAPES_AT_ONCE))
-        found = [fitted.gains(_whitened_shapes(channel, values, part, width)) for part in parts]
+        shapes = (_whitened_shapes(channel, values, part, width) for part in parts)
+        found = [fitted.gains(each, peak_only=not channel.setup.interference) for each in shapes]
         gains.append(np.interp(masses, tried, np.concatenate(found)))
     return masses, np.array(gains)
 
@@ -194,6 +200,8 @@ def _whitened_shapes(channel: ChannelFit, values: np.ndarray, masses: np.ndarray
     if (shapes := cost.shapes.get(key := (masses.tobytes(), width, own.tobytes()))) is None:
         m = masses[None]
         shape = channel.setup.resolution.smear(m, 0 * m + width, own, cost.edges, cost.x[None], 0).shape[0]
+        if (known := channel.setup.factor.shape) is not None:
+            shape = shape * known(np.append((cost.edges[1:] + cost.edges[:-1]) / 2, cost.x))
         shapes = np.ascontiguousarray(cost.view(np.stack([shape.real, shape.imag], axis=1)))
         if sum(each.size for each in cost.shapes.values()) < _SHAPES_KEPT:
             cost.shapes[key] = shapes

@@ -12,8 +12,10 @@ from scipy import special
 from .._data.forms import FINE_BINS
 from .._model.channel import ChannelFit
 from .._model.minimum import Errors, Minimum
+from .._model.parameters import Slot
 from .._model.prediction import POLE_PARTS
 from .._model.problem import Problem
+from .._model.resolution import FWHM_PER_SIGMA
 from .._model.setup import PoleSlots
 from .checks.goodness import Goodness
 from .minimiser import NEAR, confirmed, minimise
@@ -21,6 +23,7 @@ from .score_map import map_of
 
 _WIDTH_RATIO = 2.0  # between neighbouring widths of the search
 _MOST_CANDIDATES = 3
+_GAUSSIAN_SHARES = 0.9, 0.45
 _TESTED_BINS = 64
 _PEAKED = 10.0  # times a background's height at both ends
 
@@ -65,18 +68,21 @@ class Region:
         m, gamma = (slot.start if at is None else at for slot, at in zip(slots, near, strict=True))
         ends = [end for channel in problem.channels for end in channel.data.window]
         self.span = max(mass.lower, min(ends)), min(mass.upper, max(ends))
-        if mass.source is not None or near[0] is not None:
+        if mass.is_placed or near[0] is not None:
             self.span = m, m
         start = problem.parameters.start
         self.sigma = min(
             channel.core(at, start).sigma for channel in problem.channels for at in {*self.span, m}
         )
 
+        # A peak's width is needed to start a resolution from, whatever is known of the resonance's own.
+        if needs_width := any(channel.setup.resolution.is_unknown for channel in problem.channels):
+            width = Slot("gamma", 0.0, 0.0)
         widest = min(width.upper, max((max(ends) - min(ends)) / 2, width.lower))
         finest = min(_finest(channel) for channel in problem.channels)
         narrowest = min(max(width.lower, self.sigma, finest), widest)
         self.widths = np.array([gamma])
-        if width.source is None and near[1] is None:
+        if needs_width or (not width.is_placed and near[1] is None):
             count = math.ceil(math.log(widest / narrowest, _WIDTH_RATIO))
             self.widths = narrowest * (widest / narrowest) ** (np.arange(count + 1) / max(count, 1))
         self.trials = 1 + 2 * (self.span[1] - self.span[0]) / max(self.widths[0], self.sigma)
@@ -179,8 +185,18 @@ def _with_poles(problem: Problem, fitted: Minimum, regions: list[Region]) -> Min
 def starts_at(problem: Problem, values: np.ndarray, pole: int, peaks: Sequence[Peak]) -> np.ndarray:
     """Return a row of start values for each peak, with a new pole there."""
     starts = np.tile(values, (len(peaks), 1))
-    starts[:, problem.poles[pole]] = [peak[:2] for peak in peaks]
-    return starts
+    places, parameters = problem.poles[pole], problem.parameters
+    starts[:, places] = [peak[:2] for peak in peaks]
+    unknown = [each.places("resolution")[0] for each in problem.channels if each.setup.resolution.is_unknown]
+    if unknown and pole % len(problem.poles) == 0:
+        # The first peak may owe most of its width to the resolution, or little.
+        shares = np.repeat(_GAUSSIAN_SHARES, len(starts))[:, None]
+        starts = np.tile(starts, (len(_GAUSSIAN_SHARES), 1))
+        whole = np.hypot(
+            starts[:, places[1:]], FWHM_PER_SIGMA * starts[:, unknown].min(axis=1, keepdims=True)
+        )
+        starts[:, unknown], starts[:, places[1:]] = shares * whole / FWHM_PER_SIGMA, (1 - shares**2) * whole
+    return np.where(parameters.floating | ~np.isin(np.arange(values.size), places), starts, parameters.start)
 
 
 def rank(minimum: Minimum) -> float:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import optimize, special
 
 from .._data.exclusion import kept_shares
+from .._math.significance import log_tail
 from .._model.channel import ChannelFit
 from .._model.problem import Problem
 
@@ -20,6 +21,9 @@ _CELLS = 64
 # Bins, and the gaps between sparse events, blur a pole as would a Gaussian of this share of their size.
 _BLUR_OF_BIN, _BLUR_OF_GAP = 0.4, 1.5
 _BLUR_OF_NARROWEST = 0.68  # of a bin or a step between points: no search starts from a narrower pole
+
+
+_PLAIN_AREA = 1.57  # the integral over all widths with that metric, over the one with a free phase
 
 
 def needed_gain(problem: Problem, values: np.ndarray, chance: float) -> float:
@@ -32,21 +36,30 @@ def needed_gain(problem: Problem, values: np.ndarray, chance: float) -> float:
     covered &= [kept_shares(edges[:-1], edges[1:], each.data.excluded) > 0 for each in problem.channels]
     blurs = np.array([_blur(channel, values, centres) for channel in problem.channels])
     kept = covered.any(axis=0)
-    dof = 2 * covered.sum(axis=0)[kept]
-    lengths = (np.diff(edges) * np.sqrt((covered / blurs**2).sum(axis=0)))[kept] / np.sqrt(dof / 2)
+    interferes = np.array([channel.setup.interference for channel in problem.channels])
+    free, bounded = 2 * covered[interferes].sum(axis=0)[kept], covered[~interferes].sum(axis=0)[kept]
+    lengths = (np.diff(edges) * np.sqrt((covered / blurs**2).sum(axis=0)))[kept] / np.sqrt(free / 2 + bounded)
     # A smeared pole's power at frequency k is exp(-gamma k - (sigma k)^2), and the variance of k is the
     # metric in mass and half width. At a width of zero it gives the boundary; over all widths, the area.
-    area = lengths / (2 * math.sqrt(math.pi))
-    boundary = lengths * math.sqrt(0.5 - 1 / math.pi)
+    # With no phase to take up a shift, the metric in mass is the mean square of k.
+    area = lengths / (2 * math.sqrt(math.pi)) * np.where(free, 1, _PLAIN_AREA)
+    boundary = lengths * np.sqrt(0.5 - (free > 0) / math.pi)
+    # An amplitude that cannot be negative counts half of the time.
+    counts = np.arange(bounded.max() + 1)[:, None]
+    dof, chances = free + counts, special.binom(bounded, counts) / 2.0**bounded
+    possible = (dof > 0) & (chances > 0)
+    dof, area, boundary = dof[possible], (chances * area)[possible], (chances * boundary)[possible]
 
     def excess(gain: float) -> float:
         density = np.exp((dof / 2 - 1) * math.log(gain / 2) - gain / 2 - special.gammaln(dof / 2))
         along = boundary / 2 * math.sqrt(gain / (2 * math.pi)) + area * np.maximum(gain - dof + 1, 0) / (
             2 * math.pi
         )
-        return float(density @ along + special.chdtrc(dof.max(), gain) + math.log1p(-chance))
+        return float(
+            density @ along + math.exp(log_tail(gain, free.max(), bounded.max())) + math.log1p(-chance)
+        )
 
-    return float(optimize.brentq(excess, dof.max() - 1, 2000 + 2 * dof.max(), xtol=1e-3))
+    return float(optimize.brentq(excess, max(dof.max() - 1, 0.1), 2000 + 2 * dof.max(), xtol=1e-3))
 
 
 def _marks(channel: ChannelFit) -> np.ndarray:

@@ -49,13 +49,17 @@ def _complex(real: Any, imaginary: Any) -> np.ndarray:
     return joined
 
 
-_SAME = "arcsinh clip concatenate floor log ones_like real reshape shape sinh sort sqrt stack where"
+_SAME = (
+    "arcsinh clip concatenate conj exp floor imag interp log maximum ones_like real reshape shape sinh sort "
+    "sqrt stack sum where"
+)
 _NUMPY = SimpleNamespace(
     **{name: getattr(np, name) for name in _SAME.split()},
     constant=np.asarray,
     complex=_complex,
     fft=np.fft.fft,
     unstack=list,
+    join=lambda parts: np.concatenate(parts, axis=-1),
     stop_gradient=lambda value: value,
     divide_or_zero=lambda above, below: above / np.where(below == 0, np.inf, below),
     real_times=lambda matrix, rows: (matrix @ rows.view(float)).view(complex),

@@ -68,22 +68,23 @@ def _polynomials(z: Any, orders: tuple[int, ...]) -> list[Any]:
 
 
 def gaussian_shapes(
-    pole: Pole, sigma: Any, x: Any, orders: Sequence[int], n_edges: int | None = None
+    pole: Pole, sigma: Any, x: Any, orders: Sequence[int], n_edges: int | None = None, skew: Any = 0.0
 ) -> list[Any]:
     """Return derivatives of the complex line shape in x. All arguments broadcast, so poles may be many.
 
-    The order -1 is an antiderivative, and is given for the first `n_edges` columns of `x`.
+    The order -1 is an antiderivative, and is given for the first `n_edges` columns of `x`. A sigma that
+    grows with the true mass smears a pole as does its value at the complex pole, ``sigma (1 + i skew)``.
     """
     xp, shapes = namespace_of(*pole, x), []
     length = 0.0 if sigma is None else math.sqrt(2) * _LENGTH * magnitude(sigma)
-    distance = xp.complex(length + pole.h, pole.mu - x)
+    distance = xp.complex(length + pole.h, pole.mu + skew * length - x)
     inverse, i = 1 / distance, xp.constant(1j)
     # With no resolution Z is -1 everywhere, which saves most of the work.
-    z = xp.constant([[-1 + 0j]]) if sigma is None else xp.complex(2 * length, 0.0) * inverse - 1
+    z = xp.constant([[-1 + 0j]]) if sigma is None else xp.complex(2 * length, 2 * skew * length) * inverse - 1
     values = _polynomials(z, tuple(orders))
     for order, value in zip(orders, values, strict=True):
         if order < 0:
-            shapes.append(i * (xp.log(distance[:, :n_edges]) / math.pi - value[:, :n_edges]))
+            shapes.append(i * (xp.log(distance[..., :n_edges]) / math.pi - value[..., :n_edges]))
             continue
         for _ in range(order):
             value = value * (i * inverse)

@@ -27,6 +27,14 @@ def log_chi2_tail(q: Any, dof: int) -> Any:
     return np.minimum(special.logsumexp(terms, axis=0), -1e-24)
 
 
+def log_tail(q: Any, dof: int, one_sided: int = 0) -> Any:
+    """Return the same where further amplitudes cannot be negative, so that each counts half of the time."""
+    counts = np.arange(not dof, one_sided + 1)
+    chances = np.log(special.binom(one_sided, counts)) - one_sided * math.log(2)
+    terms = [chance + log_chi2_tail(q, dof + count) for count, chance in zip(counts, chances, strict=True)]
+    return special.logsumexp(terms, axis=0)
+
+
 def p_value(log_p: Any) -> Any:
     """Return the p-value, or the smallest float where it is below that."""
     return np.maximum(np.exp(log_p), SMALLEST_P)

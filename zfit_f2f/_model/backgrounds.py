@@ -6,6 +6,7 @@ Values have a row for each member of a batch. A function's *rows* are its value 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,9 @@ from .._data.arguments import Observable
 from .._lazy import zfit_side
 from .._math.bases import NODES_PER_CELL, SMOOTH_CELLS, legendre_basis
 from .._math.window import Window
+from .factor import Shape
 from .parameters import Constraint, Slot
+from .response import Folding
 from .sites import NOWHERE, Sites
 
 if TYPE_CHECKING:
@@ -35,9 +38,12 @@ class Background:
     """`pdf` is the caller's, or None. Indices in `constraints` count from its first slot.
 
     `order` nodes in each cell of `mesh` integrate it. `exponents` are the slots whose zeros make it flat.
+    One of our own `is_true`: it is multiplied by the `shape` of a factor, and folded by a response.
     """
 
     order, knots, log = NODES_PER_CELL, NOWHERE, False
+    is_true = False
+    shape: Shape | None = None
     exponents: Sequence[int] = ()
     pdf: Any
     window: Window
@@ -72,11 +78,10 @@ class Background:
 class NoBackground(Background):
     """Nothing, for points whose whole background is the remainder."""
 
-    order = 4
+    order, is_true = 4, True
 
-    def __init__(self, window: Window) -> None:
-        self.pdf = None
-        self.window = window
+    def __init__(self, window: Window, shape: Shape | None = None) -> None:
+        self.pdf, self.window, self.shape = None, window, shape
         self.mesh = np.linspace(*window, SMOOTH_CELLS + 1)
         self.slots, self.constraints, self.warnings = [], [], []
 
@@ -89,7 +94,10 @@ class NoBackground(Background):
 
     def as_zfit(self, parameters: Sequence[Any]) -> ZfitPDF:
         """Return a PDF with no events."""
-        return zfit_side.SmoothBackground(self.window, 0, extended=0.0)
+        flat = zfit_side.SmoothBackground(self.window, 0, extended=0.0)
+        if self.shape is None:
+            return flat
+        return zfit_side.SeenBackground(flat, self.window, factor=self.shape.parts, extended=0.0)
 
 
 class ExponentialBackground(Background):
@@ -105,9 +113,14 @@ class ExponentialBackground(Background):
         self.mesh = np.concatenate(
             [[self.window.low], (np.exp(cells) if log else cells)[1:-1], [self.window.high]]
         )
-        whole = Sites(self.mesh[[0, -1]], self.mesh, self.mesh, self.order)
-        self._basis = self.prepare(whole.nodes)[0]
-        self._weights = np.append(whole.weights, 0 * self.mesh)
+        nodes, weights = self._quadrature()
+        self._basis = self.prepare(np.append(nodes, self.mesh)[None])[0]
+        self._weights = np.append(weights, 0 * self.mesh)
+
+    def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nodes and weights that give the events in the window."""
+        whole = Sites(self.mesh[[0, -1]], NOWHERE, self.mesh, self.order)
+        return whole.nodes[0], whole.weights
 
     def density(self, values: np.ndarray, sites: Sites, prepared: Any) -> Density:
         exponent = values[:, 1:] @ self._basis
@@ -141,16 +154,39 @@ class PolynomialBackground(ExponentialBackground):
 
 
 class FreePolynomial(PolynomialBackground):
-    """A `SmoothBackground` whose parameters all float. The PDF is slow to make, and waits to be needed."""
+    """A `SmoothBackground` whose parameters all float. Its yield is the events that are seen in the window.
 
-    def __init__(self, observable: Observable, degree: int, *, log: bool) -> None:
+    The PDF is slow to make, and waits to be needed.
+    """
+
+    is_true = True
+
+    def __init__(
+        self, observable: Observable, degree: int, *, log: bool, shape: Shape | None, response: Folding | None
+    ) -> None:
         slots = [Slot(f"background c{order}", 0.0) for order in range(1, degree + 1)]
-        self._obs = observable.obs
-        super().__init__(None, observable.window, [Slot(YIELD, 1.0, lower=0.0), *slots], log=log)
+        self._obs, self.shape, self._response = observable.obs, shape, response
+        window = observable.window if response is None else response.window
+        super().__init__(None, window, [Slot(YIELD, 1.0, lower=0.0), *slots], log=log)
+
+    def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        edges = self.mesh[[0, -1]] if self._response is None else self._response.true_edges
+        whole = Sites(edges, NOWHERE, self.mesh, self.order, getattr(self.shape, "breaks", NOWHERE))
+        nodes, weights = whole.nodes[0], whole.weights
+        if self._response is not None:
+            weights = weights * self._response.efficiency[np.searchsorted(edges[1:-1], nodes)]
+        return nodes, weights if self.shape is None else weights * self.shape(nodes)
 
     def as_zfit(self, parameters: Sequence[Any]) -> ZfitPDF:
         """Return the PDF, given the zfit parameter behind each slot."""
         events, *coeffs = parameters
-        return zfit_side.SmoothBackground(
-            self._obs, len(coeffs), log=self.log, coeffs=coeffs, extended=events
+        smooth = partial(zfit_side.SmoothBackground, degree=len(coeffs), log=self.log, coeffs=coeffs)
+        if self.shape is None and self._response is None:
+            return smooth(self._obs, extended=events)
+        return zfit_side.SeenBackground(
+            smooth(self.window, extended=1.0),
+            self._obs,
+            factor=getattr(self.shape, "parts", None),
+            response=getattr(self._response, "given", None),
+            extended=events,
         )

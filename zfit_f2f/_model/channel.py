@@ -68,7 +68,10 @@ class ChannelFit:
 
     def core(self, m: float, values: np.ndarray) -> Core:
         """Return the resolution's core at a mass, for the problem's values."""
-        return self.setup.resolution.core(m, values[self.indices[self.layout.resolution]])
+        core = self.setup.resolution.core(m, values[self.indices[self.layout.resolution]])
+        if self.setup.scale is None:
+            return core
+        return core._replace(shift=core.shift + m * values[self.indices[self.layout.scale.start]])
 
     def scales(self, values: np.ndarray) -> list[tuple[float, float]]:
         """Return where each pole is seen and its half width there, with the resolution."""
@@ -117,7 +120,7 @@ class ChannelFit:
 
     def batches(self, predictor: Predictor, n_members: int) -> list[slice]:
         """Return how to split a batch so that it needs little memory."""
-        per_member = predictor.sites.nodes.shape[1] * (self.indices.size + 12 * self.setup.envelope)
+        per_member = predictor.work
         size = max(_NUMBERS_AT_ONCE // per_member, 8 if per_member < _NUMBERS_AT_ONCE else 1)
         return blocks(n_members, size)
 
@@ -195,7 +198,7 @@ class ChannelFit:
             RESOLUTION
             if free[layout.resolution].any()
             else POLES
-            if free[: layout.gamma.stop].any()
+            if free[: layout.gamma.stop].any() or free[layout.scale].any()
             else AMPLITUDES
         )
 
@@ -207,10 +210,16 @@ class ChannelFit:
         sizes[:, layout.background] = 2 * seen.sizes
         if (index := background.yield_index) is not None:
             sizes[:, layout.background.start + index] = in_events[:, index]
+        sizes[:, layout.factor], sizes[:, layout.scale] = np.abs(values[:, layout.factor]) / 2 + 1e-100, 0.1
         if seen.centre is not None:
+            sizes[:, layout.amplitudes] = np.abs(values[:, layout.amplitudes]) + self.data.total / np.abs(
+                seen.unit
+            )
             structure = 2 * np.hypot(seen.h, seen.sigma) + 1e-12 * background.window.length
             # A width that only the limit stopped would leave a spike, far from any parabola.
             sizes[:, layout.m], sizes[:, layout.gamma] = 0.5 * structure, 0.7 * structure
+            if self.setup.scale is not None:
+                sizes[:, layout.scale] = (0.5 * structure / np.abs(seen.centre)).min(axis=1, keepdims=True)
             if layout.resolution.stop > layout.resolution.start:
                 sizes[:, layout.resolution] = 0.7 * self.setup.resolution.sizes(
                     values[:, layout.resolution], structure[:, :1]

@@ -4,16 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._lazy import zfit_side
 from .._math.differences import differences, first_steps
 from .parameters import Constraint, Slot, among, borrowed
-
-if TYPE_CHECKING:
-    import zfit
 
 _STEP = 1e-2  # of a constraint's width
 
@@ -26,7 +23,7 @@ class Prior(NamedTuple):
     """
 
     given: Any
-    sources: tuple[zfit.Parameter, ...]
+    sources: tuple[Any, ...]
     centre: np.ndarray
     whitening: np.ndarray
     names: tuple[str, ...]
@@ -70,6 +67,25 @@ class Prior(NamedTuple):
         return limits.clip(at), partial(differences, steps=steps, limits=limits, indices=range(at.size))
 
 
+class Nuisance:
+    """What stands in a constraint for a parameter of ours, as a zfit parameter does for a caller's."""
+
+    floating = True
+
+    def __init__(self, name: str, error: float) -> None:
+        self.name, self.error = name, error
+
+    @property
+    def slot(self) -> Slot:
+        """The parameter."""
+        return Slot(self.name, 0.0, token=self)
+
+    @property
+    def prior(self) -> Prior:
+        """Its Gaussian constraint."""
+        return Prior(self, (self,), np.zeros(1), np.full((1, 1), 1 / self.error), (self.name,))
+
+
 def as_priors(constraints: Any) -> tuple[Prior, ...]:
     """Check the argument."""
     given = (
@@ -88,8 +104,8 @@ def as_priors(constraints: Any) -> tuple[Prior, ...]:
 def require_known(priors: Sequence[Prior], slots: Sequence[Slot]) -> None:
     """Refuse a constraint on a parameter that the model lacks."""
     for parameter in (each for prior in priors for each in prior.sources):
-        if not among(parameter, (slot.source for slot in slots)):
+        if not among(parameter, (slot.identity for slot in slots)):
             raise ValueError(
                 f"constraints holds one on {parameter.name!r}, which is no parameter of the model. It must "
-                "be the same zfit.Parameter as in the background or the resolution."
+                "be the same zfit.Parameter as in the background, the resolution or the factor."
             )

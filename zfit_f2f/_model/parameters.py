@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._data.arguments import as_range
+from .._data.arguments import Fixed, Sign, as_number, as_range
 from .._lazy import is_zfit, zfit_side
 from .._math.window import Window
 
@@ -21,14 +21,20 @@ if TYPE_CHECKING:
 # Other people's PDFs read nothing but their zfit parameters, which threads may share.
 _LOCK = threading.RLock()
 
-RangeLike: TypeAlias = "Sequence[float] | np.ndarray | zfit.Parameter | None"
+RangeLike: TypeAlias = "Sequence[float] | np.ndarray | Fixed | zfit.Parameter | None"
 
 # With no resolution, a spike on any one event has an unbounded likelihood, so the width needs a floor.
 _NARROWEST_UNSMEARED = 1e-7  # of the window
 
 
+ABOUT_DIFFERENCES = "If x is a difference of masses, add a constant that makes it the mass itself."
+
+
 class Slot(NamedTuple):
-    """One parameter. `source` is the caller's zfit parameter, if it is theirs."""
+    """One parameter. `source` is the caller's zfit parameter, if it is theirs.
+
+    Slots with one `token` are one parameter of ours, which a constraint can refer to.
+    """
 
     name: str
     start: float
@@ -38,6 +44,17 @@ class Slot(NamedTuple):
     source: zfit.Parameter | None = None
     shown: bool = True
     named_by_caller: bool = False
+    token: Any = None
+
+    @property
+    def identity(self) -> Any:
+        """What tells it from all other parameters, or None if it is used only once."""
+        return self.token if self.source is None else self.source
+
+    @property
+    def is_placed(self) -> bool:
+        """Whether its start is the caller's, so that no search is needed."""
+        return self.source is not None or not self.floating
 
     @classmethod
     def of(cls, parameter: zfit.Parameter, name: str | None = None) -> Slot:
@@ -154,15 +171,16 @@ def borrowed(variables: Sequence[zfit.Parameter]) -> Iterator[None]:
 def _given(argument: Any, name: str) -> Slot | Window | None:
     if argument is None:
         return None
+    sign: Sign = "positive" if name == "m" else "non-negative"
+    if isinstance(argument, Fixed):
+        return Slot(name, as_number(argument, name, sign), floating=False)
     if is_zfit(argument, "Parameter"):
-        return Slot.of(
-            zfit_side.as_parameter(argument, name, "positive" if name == "m" else "non-negative"), name
-        )
+        return Slot.of(zfit_side.as_parameter(argument, name, sign), name)
     if isinstance(argument, tuple | list | np.ndarray):
         return as_range(argument, name)
     raise TypeError(
         f"{name} must be None, (low, high) or a zfit.Parameter, not {type(argument).__name__}. "
-        f'To fix it, pass zfit.Parameter("{name}", value, floating=False).'
+        f'To fix it, pass Fixed(value), or zfit.Parameter("{name}", value, floating=False).'
     )
 
 
@@ -174,7 +192,7 @@ def mass_slot(argument: Any, window: Window) -> Slot:
         return given._replace(lower=max(given.lower, min(smallest, given.start)))
     low, high = given or window
     if high <= smallest:
-        raise ValueError(f"m must be positive, but its range is ({low:g}, {high:g}).")
+        raise ValueError(f"m must be positive, but its range is ({low:g}, {high:g}). {ABOUT_DIFFERENCES}")
     if high <= window.low or low >= window.high:
         raise ValueError(
             f"m is limited to ({low:g}, {high:g}), outside the window ({window.low:g}, {window.high:g})."

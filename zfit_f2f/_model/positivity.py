@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
+from .._math.window import Window
 from .minimum import INTERPOLATION_NOISE, MARGIN, Wall
 from .prediction import Layout, Prediction, Predictor, polynomials
 from .setup import Setup
@@ -20,6 +23,11 @@ def walls_of(
     setup: Setup, layout: Layout, values: np.ndarray, seen: Prediction, depth: int, edges: np.ndarray
 ) -> dict[int, Wall]:
     """Return the room, with its slopes, for the members that may run out of it. `seen` is between `edges`."""
+    if setup.resolution.response is not None:  # all that can be seen are the bins
+        room, slopes, _ = _room_of(layout, seen, None, setup.background.window)
+        return {
+            at: Wall(room[at], slopes[at]) for at in np.flatnonzero(room.min(axis=1) < _SAFE_ROOM).tolist()
+        }
     members = np.flatnonzero(_may_be_low(setup, layout, values, seen))
     if len(members) and edges.size > 2 and seen.centre is not None:
         members = members[~_is_seen_to_be_high(setup, seen, edges)[members]]
@@ -35,26 +43,33 @@ def walls_of(
         graded = centre + scale * np.sinh(first + (last - first) * _PROBES)
         grids = np.concatenate([grids, np.clip(graded, low, high)], axis=1)
 
-    rooms, slopes, noise = [], [], None
+    rooms, all_slopes, noise = [], [], None
     for threshold in (*_ZOOM_BELOW, -np.inf):
         at = Predictor(setup, layout, NOWHERE, grids.reshape(len(members), -1))(values, depth)
-        signed = sum((np.abs(part).sum(axis=1) for part in at.signed), 0 * at.rows[:, 0])
-        if noise is None:
-            noise = INTERPOLATION_NOISE * signed.max(axis=1, keepdims=True) + 1e-100 / (high - low)
-        size = np.abs(at.background[:, 0]) + signed + noise
-        rooms.append((at.rows[:, 0] + noise) / size)
-        # Where the parts cancel, their summed size is twice the background less the total.
-        near = np.clip(rooms[-1], 0, MARGIN)[:, None]
-        change = at.rows[:, 1:] * (1 + near)
-        change[:, layout.background] -= 2 * near * at.background[:, 1:]
-        slopes.append(change / size[:, None])
+        room, slopes, noise = _room_of(layout, at, noise, setup.background.window)
+        rooms.append(room)
+        all_slopes.append(slopes)
         if not 0 < rooms[-1].min(axis=1).clip(1e-300).min() < threshold:
             break
         lowest = rooms[-1].reshape(grids.shape).argmin(axis=2)[..., None]
         ends = np.take_along_axis(grids, np.clip(lowest + np.array([-1, 1]), 0, grids.shape[2] - 1), axis=2)
         grids = ends[..., :1] + (ends[..., 1:] - ends[..., :1]) * _ZOOM
-    pairs = zip(np.concatenate(rooms, axis=-1), np.concatenate(slopes, axis=-1), strict=True)
+    pairs = zip(np.concatenate(rooms, axis=-1), np.concatenate(all_slopes, axis=-1), strict=True)
     return {member: Wall(*pair) for member, pair in zip(members.tolist(), pairs, strict=True)}
+
+
+def _room_of(layout: Layout, at: Prediction, noise: Any, window: Window) -> tuple[np.ndarray, ...]:
+    """Return the room, its slopes, and the `noise` that counts as nothing, which None leaves to be found."""
+    signed = sum((np.abs(part).sum(axis=1) for part in at.signed), 0 * at.rows[:, 0])
+    if noise is None:
+        noise = INTERPOLATION_NOISE * signed.max(axis=1, keepdims=True) + 1e-100 / window.length
+    size = np.abs(at.background[:, 0]) + signed + noise
+    room = (at.rows[:, 0] + noise) / size
+    # Where the parts cancel, their summed size is twice the background less the total.
+    near = np.clip(room, 0, MARGIN)[:, None]
+    change = at.rows[:, 1:] * (1 + near)
+    change[:, layout.background] -= 2 * near * at.background[:, 1:]
+    return room, change / size[:, None], noise
 
 
 def _may_be_low(setup: Setup, layout: Layout, values: np.ndarray, seen: Prediction) -> np.ndarray:
@@ -68,6 +83,7 @@ def _may_be_low(setup: Setup, layout: Layout, values: np.ndarray, seen: Predicti
         )
     if seen.centre is not None:
         amplitude = 0.7 * np.abs(values[:, layout.n_asym]) - np.minimum(values[:, layout.n_sym], 0)
+        amplitude *= np.abs(seen.unit)
         cells = np.concatenate([mesh[1:2], mesh[2:], mesh[-1:]]) - np.concatenate(
             [mesh[:1], mesh[:-2], mesh[-2:-1]]
         )
@@ -78,6 +94,8 @@ def _may_be_low(setup: Setup, layout: Layout, values: np.ndarray, seen: Predicti
         if seen.at_mass is not None:
             level = np.log(np.maximum(seen.on_mesh, 1e-300))[:, None]
             reach = reach * np.exp(np.minimum(level - level[..., :1] - seen.at_mass[..., None], 400.0) / 2)
+        if setup.factor.shape is not None and not setup.background.is_true:
+            reach = reach * setup.factor.shape(mesh)
         room = room - reach.sum(axis=1)
     return ~(room > 0).all(axis=1)
 

@@ -47,13 +47,8 @@ class Problem:
         constraints: list[Constraint] = []
         found = []
         for count, (setup, each) in enumerate(zip(setups, data, strict=True)):
-            own = [
-                Slot(name + number, 0.0, floating=seen_in is None or seen_in[pole][count])
-                for name in ("n_sym", "n_asym")
-                for pole, number in enumerate(numbers)
-            ]
-            own += [Slot(f"r{order}", 0.0) for order in range(setup.n_remainder)]
-            own += [*setup.background.slots, *setup.resolution.parameters.slots]
+            own = setup.amplitudes(numbers, [seen_in is None or seen_in[k][count] for k in range(len(poles))])
+            own += [slot for part in setup.parts.values() for slot in part.slots]
             suffix = f" in channel {count}" * (len(setups) > 1)
             indices = np.array([*self.poles.T.ravel(), *vector.place(own, suffix)], int)
             layout = Layout.of(setup, len(poles))
@@ -197,7 +192,10 @@ class Problem:
         for old, new in zip(self.channels, other.channels, strict=True):
             for part in POLE_PARTS:
                 start[new.places(part)[: len(kept)]] = values[old.places(part)][list(kept)]
-            start[new.places("resolution")] = values[old.places("resolution")]
+            start[new.places("factor", "scale")] = values[old.places("factor", "scale")]
+            if type(old.setup.resolution) is type(new.setup.resolution):
+                size = min(len(each.places("resolution")) for each in (old, new))
+                start[new.places("resolution")[:size]] = values[old.places("resolution")[:size]]
             if old.setup.background is new.setup.background:
                 start[new.smooth] = values[old.smooth]
         return start
@@ -223,7 +221,7 @@ class _Vector:
         places = []
         for slot in slots:
             end = len(self.slots)
-            places.append(end if slot.source is None else self._places.setdefault(id(slot.source), end))
+            places.append(end if slot.identity is None else self._places.setdefault(id(slot.identity), end))
             if places[-1] == end:
                 is_renamed = suffix and not slot.named_by_caller
                 self.slots.append(slot._replace(name=slot.name + suffix) if is_renamed else slot)
@@ -262,8 +260,9 @@ def _constraints_of(setup: Setup, layout: Layout, indices: np.ndarray, data: Any
         return Constraint(places, np.zeros(places.size), np.eye(places.size) / width, measurement=False)
 
     background = indices[layout.background]
-    for each in setup.background.constraints:
-        yield each._replace(indices=background[list(each.indices)])
+    for name, part in setup.parts.items():
+        for each in part.constraints:
+            yield each._replace(indices=indices[getattr(layout, name)][list(each.indices)])
     if setup.n_remainder and not isinstance(data, SortedPoints):
         # It keeps a remainder from trading places with the background without end.
         yield loose_tie(indices[layout.remainder], data.total)
@@ -289,11 +288,16 @@ def _make_exact(total: Evaluation, constraint: Constraint, values: np.ndarray, e
 def _named_apart(slots: list[Slot], models: Sequence[tuple[Setup, Layout, np.ndarray]]) -> list[Slot]:
     """Return the slots with a name each. Ours keep theirs, and a caller's that is taken gains its role."""
     taken = {slot.name for slot in slots if not slot.named_by_caller}
-    in_background = {index for _, layout, indices in models for index in indices[layout.background].tolist()}
+    roles = {
+        index: name
+        for setup, layout, indices in models
+        for name in reversed(setup.parts)
+        for index in indices[getattr(layout, name)].tolist()
+    }
     named = list(slots)
     for index, slot in enumerate(slots):
         if slot.named_by_caller:
-            name = unused_name(slot.name, taken, "background " if index in in_background else "resolution ")
+            name = unused_name(slot.name, taken, roles.get(index, "parameter") + " ")
             named[index] = slot._replace(name=name)
             taken.add(name)
     return named

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
+from typing import Any, TypeAlias
 
 from .._data.arguments import as_option
-from .._math.radiation import radiator
+from .._math.arrays import namespace_of
+from .._math.line_shape import Pole
+from .._math.radiation import LEPTON_MASSES, STRETCHES, final_state, initial_state
 from .._math.window import Window
 
 _IN_GEV = {"GeV": 1.0, "MeV": 1e-3}
 _LOWEST = 0.012  # GeV; the formula needs energies far above the electron's mass
-_USUAL = Window(0.1, 400.0)  # GeV
+_USUAL = Window(0.1, 400.0)  # GeV, for a scan
+_HEAVIEST = 14_000.0  # GeV, for a pair of leptons
 
 
 @dataclass(frozen=True)
@@ -36,14 +37,52 @@ class InitialStateRadiation:
         as_option(self.unit, "unit", _IN_GEV)
 
 
-def as_radiation(given: Any, window: Window) -> InitialStateRadiation | None:
-    """Check the argument, for points in a window."""
+@dataclass(frozen=True)
+class FinalStateRadiation:
+    """Says that masses are those of bare lepton pairs, which have lost some energy to photons.
+
+    That gives each resonance a tail below it. The masses and widths that come out are those before radiation.
+    Leptons that were dressed with their photons need none.
+
+    Parameters
+    ----------
+    lepton : {"e", "mu"}
+    unit : {"GeV", "MeV"}
+        The unit of the masses.
+    """
+
+    lepton: str
+    unit: str
+
+    def __post_init__(self) -> None:
+        as_option(self.lepton, "lepton", LEPTON_MASSES)
+        as_option(self.unit, "unit", _IN_GEV)
+
+
+Radiation: TypeAlias = InitialStateRadiation | FinalStateRadiation
+
+
+def as_radiation(given: Any, window: Window, *, may_be_initial: bool = True) -> Radiation | None:
+    """Check the argument, for data in a window."""
     if given is None:
         return None
+    if isinstance(given, FinalStateRadiation):
+        if window.high * _IN_GEV[given.unit] < 2 * LEPTON_MASSES[given.lepton]:
+            raise ValueError(
+                f"radiation takes the window to end at {window.high:g} {given.unit}, below the mass of the "
+                "two leptons. Is that its unit?"
+            )
+        return given
     if not isinstance(given, InitialStateRadiation):
         raise TypeError(
-            f'radiation must be None or an InitialStateRadiation, such as InitialStateRadiation("GeV"), not '
-            f"{given!r}."
+            'radiation must be None or an InitialStateRadiation, such as InitialStateRadiation("GeV"), or a '
+            f"FinalStateRadiation, not {given!r}."
+        )
+    if not may_be_initial:
+        raise ValueError(
+            "InitialStateRadiation is for Points that are a visible cross section, not for events or "
+            "histograms. For the mass of a lepton pair, take FinalStateRadiation. If other channels hold "
+            "points, give radiation to those alone."
         )
     if window.low * _IN_GEV[given.unit] < _LOWEST:
         raise ValueError(
@@ -63,16 +102,29 @@ def likely_radiation(window: Window) -> InitialStateRadiation | None:
     return next(map(InitialStateRadiation, fitting), None)
 
 
-def check_unit(radiation: InitialStateRadiation | None, window: Window) -> Iterator[str]:
-    """Yield a warning about energies at which no scan has been made."""
-    if radiation is not None and not _USUAL.low < window.high * _IN_GEV[radiation.unit] < _USUAL.high:
+def check_unit(radiation: Radiation | None, window: Window) -> Iterator[str]:
+    """Yield a warning about energies that no collider has had."""
+    low, high = _USUAL if isinstance(radiation, InitialStateRadiation) else (0, _HEAVIEST)
+    if radiation is not None and not low < window.high * _IN_GEV[radiation.unit] < high:
         yield (
-            f"The radiation takes the points to lie at {window.low:g} to {window.high:g} {radiation.unit}. "
+            f"The radiation takes the data to lie at {window.low:g} to {window.high:g} {radiation.unit}. "
             "If that is not their unit, the masses and widths are wrong."
         )
 
 
-def radiation_weights(radiation: InitialStateRadiation, edges: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Return the radiator in bins and then at points. It changes so slowly that a bin's centre will do."""
-    energies = np.concatenate([(edges[1:] + edges[:-1]) / 2, x])
-    return radiator(energies * _IN_GEV[radiation.unit])
+class Radiator:
+    """Radiation as it is seen at some places `x`. It changes so slowly that a bin's centre will do."""
+
+    def __init__(self, radiation: Radiation, x: Any) -> None:
+        self.radiation, self._unit = radiation, _IN_GEV[radiation.unit]
+        if isinstance(radiation, InitialStateRadiation):
+            self._weights = initial_state(namespace_of(x).maximum(x * self._unit, _LOWEST))
+
+    def __call__(self, pole: Pole, sigma: Any) -> tuple[Any, Any]:
+        """Return the stretches of some poles along a new axis, and their weights with one more for x."""
+        xp = namespace_of(*pole)
+        if isinstance(self.radiation, InitialStateRadiation):
+            return xp.constant(STRETCHES), self._weights
+        width = xp.sqrt((pole.h * pole.h + sigma * sigma) / (pole.mu * pole.mu) + 1e-24)
+        stretches, weights = final_state(pole.mu * (self._unit / LEPTON_MASSES[self.radiation.lepton]), width)
+        return stretches, weights[..., None]

@@ -11,24 +11,25 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._data.arguments import ParameterLike, as_number, is_number, is_parameter
+from .._data.arguments import ParameterLike, as_number, is_parameter
 from .._data.hepdata import MAX_ROWS
-from .._lazy import is_loaded, is_zfit, zfit_side
-from .._math.differences import differences
+from .._lazy import zfit_side
 from .._math.line_shape import Pole, gaussian_shapes
-from .._math.radiation import STRETCHES
+from .._math.smearing import FEW_OFFSETS, PLAIN, components, skew_of, tangent
 from .._math.window import Window
-from .parameters import Parameters, Slot, among
+from .fitted_resolution import FittedResolution
+from .parameters import Parameters, among
+from .radiation import Radiator
+from .response import Folding, Response
 
 if TYPE_CHECKING:
     from zfit.interface import ZfitPDF
 
-ResolutionLike: TypeAlias = "ParameterLike | Callable[[Any], Any] | ZfitPDF | None"
+ResolutionLike: TypeAlias = (
+    "ParameterLike | Callable[[Any], Any] | ZfitPDF | FittedResolution | Response | None"
+)
 
 FWHM_PER_SIGMA = 2.355
-_STEP = 1e-4  # of a mass or a parameter, for the change that it makes to the resolution
-_OFFSETS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(4)
-
 _ROUNDED = 0.1  # of a bin: as far as the rounding of a table lets it overlap the next
 
 MAX_WINDOW_OVER_WIDTH = 1e10
@@ -41,7 +42,7 @@ class RelativeResolution:
     Parameters
     ----------
     fraction : float or zfit parameter
-        Sigma over mass: 0.02 for 2%. Sigma is taken at the resonance's mass.
+        Sigma over mass: 0.02 for 2%. Fits smear each true mass by its own sigma.
     """
 
     fraction: ParameterLike
@@ -51,7 +52,9 @@ class RelativeResolution:
 
     def __call__(self, m: Any) -> Any:
         """Return sigma at the mass `m`."""
-        return m * (zfit_side.value_of(self.fraction) if is_parameter(self.fraction) else self.fraction)
+        return m * (
+            zfit_side.value_of(self.fraction) if is_parameter(self.fraction) else float(self.fraction)
+        )
 
 
 class Core(NamedTuple):
@@ -74,17 +77,17 @@ class Core(NamedTuple):
 class Smeared(NamedTuple):
     """Complex line shapes in bins and then at points. The leading axes are members and poles, or 1.
 
-    `poles` holds z and its derivatives in mass and width, and `slope` is the derivative of `shape` in x.
-    `changes` are those of `shape` through the resolution: with the mass, or None, then with each parameter.
-    `residuals` smear a smooth function, with `weights` for the shape and then for each change.
+    `poles` holds z and its derivatives in mass and width, and `slope` is minus the derivative of `shape` in
+    z. `residuals` and `weights` smear any other function. `growth` is the slope of the logarithm of sigma in
+    the true mass, or None.
     """
 
     poles: np.ndarray
     shape: Any
     slope: Any
-    changes: list[Any]
     residuals: np.ndarray
-    weights: list[Any]
+    weights: np.ndarray
+    growth: Any
     sigma: np.ndarray
     shift: Any
 
@@ -92,13 +95,17 @@ class Smeared(NamedTuple):
 class Resolution:
     """A Gaussian whose sigma is a number, times the mass if it is `relative`.
 
-    Fits pass `values` for its `parameters`. `parts` are the zfit objects that a subclass reads.
+    Fits pass `values` for its `parameters`. `parts` are the zfit objects that a subclass reads. A subclass
+    may be a sum of `gaussians`, or leave the smearing to a `response`. If it `is_unknown`, the first peak
+    gives its start.
     """
 
     parts: tuple[Any, ...] = ()
     parameters = Parameters([])
+    gaussians, is_unknown = PLAIN, False
+    response: Folding | None = None
 
-    def __init__(self, given: ResolutionLike, factor: Any, *, relative: bool = False) -> None:
+    def __init__(self, given: Any, factor: Any, *, relative: bool = False) -> None:
         self.given, self.factor, self.by_mass = given, factor, relative
 
     def core(self, m: float, values: np.ndarray | None = None) -> Core:
@@ -118,62 +125,82 @@ class Resolution:
         edges: np.ndarray,
         x: np.ndarray,
         depth: int,
-        radiator: np.ndarray | None = None,
+        radiator: Radiator | None = None,
+        offsets: tuple[np.ndarray, np.ndarray] = FEW_OFFSETS,
     ) -> Smeared:
-        """Return the shapes of poles. A `depth` of 1 adds what moves with a pole, and of 2 all changes.
+        """Return the shapes of poles, radiated and then smeared. With any `depth`, add their slopes."""
+        # A solver may try a spike of no width, and then turns back from what is not finite.
+        with np.errstate(all="ignore"):
+            pole, growth = Pole.of(m, gamma), None
+            if self.by_mass:
+                sigma, rate = tangent(partial(self._sigmas, values=values), pole.mu)
+                growth = rate / np.where(sigma, sigma, np.inf)
+            else:
+                sigma = self._sigmas(m, values)
+            shape, slope = self._mixed(values, pole, sigma, growth, edges, x, min(depth, 1), radiator)
+            poles = pole.with_slopes(m, gamma)
+        residuals, weights = self._quadrature(values, offsets if sigma.any() else PLAIN)
+        return Smeared(poles, shape, slope, sigma[..., None] * residuals, weights, growth, np.abs(sigma), 0.0)
 
-        With the weights of a `radiator`, they are radiated before they are smeared.
-        """
-        sigma = self._sigmas(m, values)
-        rates: list[Any] = [None]
-        if depth and self.by_mass:
-            above, below = (self._sigmas(m * (1 + step), values) for step in (_STEP, -_STEP))
-            rates[0] = (above - below) / (2 * _STEP * m)
-        if depth > 1:
-            rates += list(self._changes(lambda member, at: self._sigmas(m[[member]], at[None])[0], values))
-        highest = 2 if any(rate is not None for rate in rates) else depth
+    def _mixed(self, values: np.ndarray, *arguments: Any) -> list[Any]:
+        """Return the shape and its slope, summed over its Gaussians."""
+        return [each if each is None else each[:, :, 0] for each in self._shapes(*arguments)]
+
+    def _quadrature(self, values: np.ndarray, offsets: tuple[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
+        return offsets
+
+    def _shapes(
+        self,
+        pole: Pole,
+        sigma: np.ndarray,
+        growth: Any,
+        edges: np.ndarray,
+        x: np.ndarray,
+        depth: int,
+        radiator: Radiator | None,
+    ) -> list[Any]:
+        """Return the shape and its slope, with the axes members, poles, Gaussians and sites."""
+        highest = depth * (1 if growth is None else 2)
         orders = tuple(range(-1 if edges.size else 0, highest + bool(x.size)))
-        if len(x) > 1:
-            x = np.repeat(x, m.shape[1], axis=0)
         ends, by_place = self._by_place(edges, x[0])
-        poles, found = _many_shapes(
-            m,
-            gamma,
-            by_place[None]
-            if by_place is not None
-            else (sigma + 0 * m).reshape(-1, 1)
-            if sigma.any()
-            else None,
-            np.concatenate([ends, x[0]])[None] if len(x) == 1 else x,
+        stretches, weights = (None, None) if radiator is None else radiator(pole, sigma)
+        poles, sigmas = components(pole, sigma, stretches, self.gaussians)
+        skew = 0.0 if growth is None else skew_of(pole, growth)[..., None, None, None]
+        found = gaussian_shapes(
+            poles,
+            by_place if by_place is not None else sigmas if sigma.any() else None,
+            np.concatenate([ends, x[0]]) if len(x) == 1 else x[:, None, None, None],
             orders,
             ends.size,
-            radiated=radiator is not None,
-            is_by_pole=by_place is None,
+            skew,
         )
-        by_order = dict(zip(orders, found, strict=True))
-        step = 1 if by_place is None else 2
-        shape, slope, bend = (
-            radiated_sum(_joined(by_order, n, ends.size, step), radiator, n == 1).reshape(*m.shape, -1)
-            if n <= highest
-            else None
-            for n in range(3)
-        )
-        offsets, weights = (_OFFSETS, _WEIGHTS / _WEIGHTS.sum()) if sigma.any() else (np.zeros(1), np.ones(1))
-        sigma = sigma[..., None]
-        # The heat equation gives a shape's change with sigma, and Stein's lemma that of a smeared function.
-        changes = [rate if rate is None else rate[..., None] * sigma * bend for rate in rates]
-        by_sigma = (offsets**2 - 1) * weights / np.where(sigma, sigma, np.inf)
-        varied = [rate if rate is None else rate[..., None] * by_sigma for rate in rates]
-        return Smeared(
-            poles.reshape(3, *m.shape),
-            shape,
-            slope,
-            changes,
-            sigma * offsets,
-            [weights, *varied],
-            np.abs(sigma[..., 0]),
-            0.0,
-        )
+        by_order, step = dict(zip(orders, found, strict=True)), 1 if by_place is None else 2
+        shape, *slopes = (_joined(by_order, order, ends.size, step) for order in range(highest + 1))
+        slope = slopes[0] if depth else None
+        if depth and stretches is not None:
+            slope = slope * stretches[..., None, None]
+        if highest > 1:  # by the heat equation, as sigma moves with the pole
+            slope = slope - growth[..., None, None, None] * sigmas**2 * (1 + 1j * skew) * slopes[1]
+        return [
+            each
+            if each is None
+            else each[:, :, 0]
+            if weights is None
+            else (each * weights[..., None, :]).sum(axis=2)
+            for each in (shape, slope)
+        ]
+
+    def as_argument(self, parameters: Sequence[Any]) -> Any:
+        """Return it for a PDF of ours, given the zfit parameter or number behind each slot."""
+        return self.given
+
+    def binned(self, data: Any) -> Any:
+        """Return data in the form that it can predict."""
+        return data
+
+    def steps(self, values: np.ndarray) -> np.ndarray:
+        """Return small changes of its parameters, for differences."""
+        return 1e-5 * np.maximum(np.abs(values), np.maximum(np.abs(self.parameters.start), 1e-3))
 
     def held(self, priors: Sequence[Any] = ()) -> Resolution:
         """Return the same with its parameters fixed, but for those that are constrained."""
@@ -183,7 +210,8 @@ class Resolution:
             [
                 slot if among(slot.source, tied) else slot._replace(floating=False)
                 for slot in self.parameters.slots
-            ]
+            ],
+            self.parameters.constraints,
         )
         return other
 
@@ -195,29 +223,12 @@ class Resolution:
         return self.factor * (m if self.by_mass else 1)
 
     def _sigmas(self, m: np.ndarray, values: np.ndarray) -> np.ndarray:
-        factor = values + 0 * m if values.size else np.array([[self.factor]])
+        factor = values[:, :1] + 0 * m if values.size else np.array([[self.factor]])
         return factor * m if self.by_mass else factor
 
     def sizes(self, values: np.ndarray, sigma: Any) -> np.ndarray:
         """Return the changes of its parameters that would alter it wholly, for a core of that sigma."""
         return np.maximum(np.abs(values), 0.1 * np.minimum(sigma, 1.0) + 1e-12)
-
-    def _changes(self, function: Callable[[int, np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
-        """Return the derivatives of a function of a member and its values, as (parameters, members, ...)."""
-        steps = _STEP * np.maximum(np.maximum(np.abs(values), np.abs(self.parameters.start)), 1e-4)
-        rows = [
-            differences(partial(function, member), at, steps[member], self.parameters, range(at.size))
-            for member, at in enumerate(values)
-        ]
-        return np.swapaxes(rows, 0, 1)
-
-
-class TrialResolution(Resolution):
-    """A Gaussian whose sigma is fitted, from a rough start. It is no caller's, and no PDF takes it."""
-
-    def __init__(self, start: float) -> None:
-        super().__init__(None, start)
-        self.parameters = Parameters([Slot("sigma", start, start / 100, 10 * start)])
 
 
 class FunctionResolution(Resolution):
@@ -238,18 +249,10 @@ class FunctionResolution(Resolution):
 
 def _joined(found: dict[int, np.ndarray], order: int, n_ends: int, step: int) -> np.ndarray:
     """Return a derivative's integral over each bin, then its values. At a `step` of 2, bins share no end."""
-    parts = [found[order][:, n_ends:]] if order in found else []
+    parts = [found[order][..., n_ends:]] if order in found else []
     if n_ends:
-        parts.insert(0, found[order - 1][:, 1:n_ends:step] - found[order - 1][:, : n_ends - 1 : step])
-    return np.concatenate(parts, axis=1)
-
-
-def radiated_sum(shapes: np.ndarray, radiator: np.ndarray | None, is_slope: bool) -> np.ndarray:
-    """Return the sum of each pole's rows. A slope stands for a move of the pole, which is stretched too."""
-    if radiator is None:
-        return shapes
-    weights = radiator * STRETCHES[:, None] if is_slope else radiator
-    return np.einsum("pjn,jn->pn", shapes.reshape(-1, *weights.shape), weights)
+        parts.insert(0, found[order - 1][..., 1:n_ends:step] - found[order - 1][..., : n_ends - 1 : step])
+    return np.concatenate(parts, axis=-1)
 
 
 class PointSpreads(Resolution):
@@ -281,34 +284,18 @@ class PointSpreads(Resolution):
         in_bins = own[np.maximum(low - centres, centres - high).argmin(axis=1)] if edges.size else edges
         return np.repeat(edges, 2)[1:-1], np.concatenate([np.repeat(in_bins, 2), at_x])
 
+    def as_argument(self, parameters: Sequence[Any]) -> Any:
+        """Refuse."""
+        raise ValueError(
+            "The fit holds points with a spread for each, which our zfit PDFs lack. So it has no models, "
+            "signals or loss. Give one spread or a function of the energy, or a channel for each spread."
+        )
+
     def _present_sigma(self, m: float) -> float:
         return float(np.interp(m, self._x, self._spreads))
 
     def _sigmas(self, m: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.interp(m, self._x, self._spreads)
-
-
-def as_resolution(given: ResolutionLike, m: float) -> Resolution:
-    """Check the `resolution` argument, trying it at the mass `m`."""
-    relative = type(given) is RelativeResolution
-    factor: Any = given.fraction if relative else 0.0 if given is None else given  # type: ignore[union-attr]
-    if is_number(factor):
-        return Resolution(given, as_number(factor, "resolution", "non-negative"), relative=relative)
-    if is_parameter(factor):
-        return zfit_side.parameter_resolution(given, factor, m, relative=relative)
-    if is_zfit(given, "interface.ZfitPDF"):
-        return zfit_side.PDFResolution(given)
-    if callable(given):
-        # With zfit loaded, a function may read its parameters.
-        resolution = (
-            zfit_side.traced_resolution(given, m) if is_loaded("zfit") else FunctionResolution(given, given)
-        )
-        resolution.core(m)
-        return resolution
-    raise TypeError(
-        "resolution must be None, a sigma, a function from mass to sigma or a zfit PDF of the residual, "
-        f"not {type(given).__name__}."
-    )
 
 
 def require_resolvable(width: float, what: str, window: Window) -> None:
@@ -319,26 +306,3 @@ def require_resolvable(width: float, what: str, window: Window) -> None:
             f"{what} is {width:.3g} wide, in a window that reaches {reach:.3g}. The limit on their ratio is "
             f"{MAX_WINDOW_OVER_WIDTH:.0e}. Are both in the same unit?"
         )
-
-
-def _many_shapes(
-    m: np.ndarray,
-    gamma: np.ndarray,
-    sigma: np.ndarray | None,
-    x: np.ndarray,
-    orders: tuple[int, ...],
-    n_edges: int,
-    *,
-    radiated: bool,
-    is_by_pole: bool,
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return poles with their slopes, and their shapes as rows. If `radiated`, each stretch has a row."""
-    m, gamma = m.reshape(-1, 1), gamma.reshape(-1, 1)
-    # A solver may try a spike of no width, and then turns back from what is not finite.
-    with np.errstate(all="ignore"):
-        pole = seen = Pole.of(m, gamma)
-        if radiated:
-            seen = Pole(*(part.reshape(-1, 1) for part in pole.stretched(STRETCHES.real, STRETCHES.imag)))
-            if is_by_pole and sigma is not None:
-                sigma = np.repeat(sigma, STRETCHES.size, axis=0)
-        return pole.with_slopes(m, gamma), gaussian_shapes(seen, sigma, x, orders, n_edges)

@@ -1,31 +1,65 @@
-"""What is fitted, apart from the data: the poles, and each channel's background, resolution and remainder."""
+"""What is fitted, apart from the data: the poles, and each channel's background and detector."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from .._data.arguments import Observable
 from .._data.sorted_points import SortedPoints
 from .._math.window import Window
 from .backgrounds import Background, FreePolynomial, NoBackground
-from .constraints import Prior
-from .parameters import Slot, mass_slot, width_slot
-from .radiation import InitialStateRadiation
+from .constraints import Nuisance, Prior
+from .factor import NO_FACTOR, Factor
+from .parameters import Constraint, Slot, mass_slot, width_slot
+from .radiation import Radiation
 from .resolution import Resolution
 
 PoleSlots = tuple[Slot, Slot]
 
 
+class Part(NamedTuple):
+    """What one part of a model adds to a fit. Indices in `constraints` count from its first slot."""
+
+    slots: Sequence[Slot]
+    constraints: Sequence[Constraint] = ()
+
+
 class Setup(NamedTuple):
-    """One channel's model. `priors` may be shared with other channels."""
+    """One channel's model. `priors` may be shared with other channels, and hold that of its `scale`."""
 
     background: Background
     resolution: Resolution
     n_remainder: int = 0
     envelope: bool = False
-    radiation: InitialStateRadiation | None = None
+    radiation: Radiation | None = None
     priors: tuple[Prior, ...] = ()
+    factor: Factor = NO_FACTOR
+    interference: bool = True
+    scale: Nuisance | None = None
+
+    @property
+    def parts(self) -> dict[str, Part]:
+        """All that has parameters beside the poles, in the order of a channel's vector."""
+        return {
+            "remainder": Part([Slot(f"r{order}", 0.0) for order in range(self.n_remainder)]),
+            "background": Part(self.background.slots, self.background.constraints),
+            "resolution": Part(self.resolution.parameters.slots, self.resolution.parameters.constraints),
+            "factor": Part(self.factor.slots),
+            "scale": Part([] if self.scale is None else [self.scale.slot]),
+        }
+
+    def amplitudes(self, suffixes: Sequence[str], floating: Sequence[bool]) -> list[Slot]:
+        """Return `n_sym` for each pole, and then `n_asym`. Without interference, a pole is a plain peak."""
+        pairs, lowest = list(zip(suffixes, floating, strict=True)), -math.inf if self.interference else 0.0
+        return [
+            *(Slot("n_sym" + suffix, 0.0, lowest, floating=is_free) for suffix, is_free in pairs),
+            *(
+                Slot("n_asym" + suffix, 0.0, floating=is_free and self.interference)
+                for suffix, is_free in pairs
+            ),
+        ]
 
 
 class Source(NamedTuple):
@@ -36,24 +70,43 @@ class Source(NamedTuple):
     resolution: Resolution
     background: Background | int | None
     label: str
-    radiation: InitialStateRadiation | None = None
+    radiation: Radiation | None = None
     priors: tuple[Prior, ...] = ()
+    factor: Factor = NO_FACTOR
+    interference: bool = True
+    scale: Nuisance | None = None
 
     @property
     def has_points(self) -> bool:
         """Whether its data are measured points, and not counts."""
         return isinstance(self.data, SortedPoints)
 
+    def describe(self) -> str:
+        """Return a few words for a table."""
+        return (
+            self.data.describe()
+            + " with radiation" * bool(self.radiation)
+            + ", no interference" * (not self.interference)
+        )
+
+    def polynomial(self, degree: int, *, log: bool = False) -> Background:
+        """Return a background of our own. For points there is none, since their polynomial is a remainder."""
+        shape = self.factor.under_background
+        if self.has_points:
+            return NoBackground(self.data.window, shape)
+        return FreePolynomial(
+            self.observable, degree, log=log, shape=shape, response=self.resolution.response
+        )
+
     def setup(self, remainder: int | None = None, envelope: bool = False) -> Setup:
         """Return its model. A degree is that of a polynomial for points, and of an exponent for counts."""
         background, terms = self.background, 0 if remainder is None else remainder + 1
-        if isinstance(background, int) and self.has_points:
-            terms = max(terms, background + 1)
-            background = NoBackground(self.data.window)
-        elif isinstance(background, int):
-            background = FreePolynomial(self.observable, background, log=False)
+        if isinstance(background, int):
+            terms = max(terms, (background + 1) * self.has_points)
+            background = self.polynomial(background)
         assert background is not None
-        return Setup(background, self.resolution, terms, envelope, self.radiation, self.priors)
+        detector = self.radiation, self.priors, self.factor, self.interference, self.scale
+        return Setup(background, self.resolution, terms, envelope and self.interference, *detector)
 
 
 class FitArguments(NamedTuple):
@@ -72,6 +125,12 @@ class FitArguments(NamedTuple):
     def changed(self, **changes: Any) -> FitArguments:
         """Return them with the same changes to every channel."""
         return self._replace(sources=tuple(each._replace(**changes) for each in self.sources))
+
+
+def dof_of(channels: Iterable[Setup | Source]) -> tuple[int, int]:
+    """Return how many amplitudes of a pole may have either sign, and how many cannot be negative."""
+    interferes = [each.interference for each in channels]
+    return 2 * sum(interferes), interferes.count(False)
 
 
 def span_of(sources: Sequence[Source]) -> Window:

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -16,20 +19,29 @@ def _rule(order: int) -> tuple[np.ndarray, np.ndarray]:
     return (1 + nodes) / 2, weights / 2
 
 
+def for_members(x: np.ndarray, count: int) -> np.ndarray:
+    """Return places for a batch that has been repeated, unless one row serves all members."""
+    return x if len(x) in (1, count) else np.tile(x, (count // len(x), 1))
+
+
 class Sites:
     """The bins between `edges`, followed by the points `x`, which have one row or one for each member.
 
     A smooth function is evaluated at `nodes`: `order` of them in each part that `mesh` cuts the bins into,
-    and then the points. The parts cover all of the mesh, even if the bins do not.
+    and then the points. The parts cover all of the mesh, even if the bins do not. They are also cut at
+    `breaks`.
     """
 
-    def __init__(self, edges: np.ndarray, x: np.ndarray, mesh: np.ndarray, order: int) -> None:
+    def __init__(
+        self, edges: np.ndarray, x: np.ndarray, mesh: np.ndarray, order: int, breaks: np.ndarray = NOWHERE
+    ) -> None:
+        self._gains: Any = None
         self.edges, self.x = edges, np.atleast_2d(x)
         self.nodes = self.x
         self.weights = NOWHERE
         self.n_bins = max(edges.size - 1, 0)
         if edges.size:
-            cells = np.union1d(edges, mesh)
+            cells = np.union1d(edges, np.append(mesh, breaks))
             widths = (cells[1:] - cells[:-1])[:, None]
             if _FINE * widths.max() <= mesh[1] - mesh[0]:
                 order //= 2
@@ -38,8 +50,18 @@ class Sites:
             self._starts = order * np.searchsorted(cells, edges)
             self.nodes = np.concatenate([(cells[:-1, None] + widths * places).ravel(), self.x[0]])[None]
 
+    def times(self, function: Callable[[np.ndarray], np.ndarray] | None) -> Sites:
+        """Return sites that multiply all that they collect by a function."""
+        if function is None:
+            return self
+        other = copy.copy(self)
+        other._gains = function(self.nodes)[:, None] if len(self.nodes) > 1 else function(self.nodes[0])
+        return other
+
     def collect(self, at_nodes: np.ndarray) -> np.ndarray:
         """Return functions' integrals over the bins, and their values at the points, along the last axis."""
+        if self._gains is not None:
+            at_nodes = at_nodes * self._gains
         if not self.n_bins:
             return at_nodes
         end = self._starts[-1]

@@ -13,7 +13,7 @@ import tensorflow as tf
 import zfit
 from zfit.interface import ZfitParameter, ZfitPDF
 
-from .._data.arguments import Observable, Sign, as_number, as_range, as_window, is_number
+from .._data.arguments import Fixed, Observable, Sign, as_number, as_range, as_window, is_number
 from .._math.arrays import Kept
 from .._math.window import Window
 from .curves.curve import real
@@ -61,7 +61,7 @@ def unique_name(stem: str) -> str:
 def reserve_name(name: str) -> None:
     """Keep later names clear of one that another program made, and that has been loaded."""
     global _last_number
-    if found := re.match(r"(?:background|template)(\d+)_", name):
+    if found := re.match(r"(?:background|template|resolution)(\d+)_", name):
         with _names:
             _last_number = max(_last_number, int(found[1]))
 
@@ -69,7 +69,7 @@ def reserve_name(name: str) -> None:
 def as_parameter(value: Any, name: str, sign: Sign | None = None) -> ZfitParameter:
     """Return a zfit parameter whose present value is finite and has the given sign."""
     number = as_number(value, name, sign)
-    return zfit.convert_to_parameter(number) if is_number(value) else value
+    return zfit.convert_to_parameter(number) if is_number(value) or isinstance(value, Fixed) else value
 
 
 def as_parameters(values: Any, name: str) -> tuple[ZfitParameter, ...]:

@@ -1,11 +1,13 @@
 """All that the rest of the package asks of zfit, through `zfit_side`."""
 
-from ..pdf._background import SmoothBackground
+from ..loss._samples import gaps_of
+from ..pdf._background import SeenBackground, SmoothBackground
 from ..pdf._template import TemplateBackground
 from .arguments import as_parameter, known_limits, pdf_window, present_value, value_of, window_of
 from .backgrounds import background_of, for_one_of_several, free_degree, of_other_degree
 from .constraints import prior_of
 from .curves.curve import TENSORS
+from .factor import Product
 from .objects import ZfitObjects
 from .private_names import is_constraint
 from .resolution import PDFResolution, parameter_resolution, traced_resolution
@@ -14,6 +16,8 @@ from .truth import resonance_of, space_of_truth, tabulate
 __all__ = [
     "TENSORS",
     "PDFResolution",
+    "Product",
+    "SeenBackground",
     "SmoothBackground",
     "TemplateBackground",
     "ZfitObjects",
@@ -21,6 +25,7 @@ __all__ = [
     "background_of",
     "for_one_of_several",
     "free_degree",
+    "gaps_of",
     "is_constraint",
     "known_limits",
     "of_other_degree",

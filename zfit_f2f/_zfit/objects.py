@@ -15,13 +15,13 @@ from .._fit.start import Solved
 from .._model.channel import ChannelFit
 from .._model.parameters import Slot, borrowed, settable, unused_name
 from .._model.prediction import POLE_PARTS
-from .._model.resolution import PointSpreads
 from ..loss._effective import EffectiveNLL
 from ..loss._graph import constraints_value
 from ..loss._samples import Selection, is_binned
 from ..pdf import F2FTotalPDF, FourierEffectiveSignal
+from ..pdf._background import SeenBackground
 from .curves.curve import bin_integrals, real
-from .private_names import minimizer_holding
+from .private_names import is_constraint, minimizer_holding
 
 
 class ZfitObjects:
@@ -34,7 +34,9 @@ class ZfitObjects:
         theirs = [slot.source for slot in problem.parameters.slots if slot.source is not None]
         for setup in (channel.setup for channel in problem.channels):
             for part in (
-                each for each in (setup.background.pdf, *setup.resolution.parts) if each is not None
+                each
+                for each in (setup.background.pdf, *setup.resolution.parts, *setup.factor.given)
+                if each is not None
             ):
                 theirs += [part, *part.get_params(floating=None, is_yield=None, extract_independent=None)]
         taken = {each.name for each in theirs}
@@ -50,7 +52,7 @@ class ZfitObjects:
         """The zfit loss."""
         constraints = [
             each.prior.given
-            if each.prior
+            if each.prior and is_constraint(each.prior.given)
             else zfit.constraint.GaussianConstraint(
                 [self._behind[index] for index in each.indices],
                 observation=each.centre,
@@ -96,15 +98,17 @@ class ZfitObjects:
             return [self._behind[index] for index in channel.places(part)]
 
         setup = channel.setup
-        if setup.radiation is not None or isinstance(setup.resolution, PointSpreads):
-            raise ValueError(
-                "The fit holds points with radiation, or with a spread for each, which our zfit PDFs lack. "
-                "So it has no models, signals or loss."
-            )
+        resolution = setup.resolution.as_argument(behind("resolution"))
         background = setup.background.as_zfit(behind("background"))
         options: dict[str, Any] = {
-            "resolution": setup.resolution.given,
-            "envelope": background if setup.envelope else None,
+            "resolution": resolution,
+            "envelope": (background.true if isinstance(background, SeenBackground) else background)
+            if setup.envelope
+            else None,
+            "radiation": setup.radiation,
+            "factor": setup.factor.as_argument(),
+            "per_mass": True,
+            "_scale": next(iter(behind("scale")), None),
         }
         signals = [
             FourierEffectiveSignal(m, gamma, n_sym, n_asym, background.space, **options)

@@ -2,6 +2,7 @@
 
 from .. import _zfit  # noqa: F401  (first, so that TensorFlow starts quietly)
 from .._model.resolution import RelativeResolution
+from ._background import SeenBackground as _SeenBackground
 from ._background import SmoothBackground
 from ._background import WithYield as _WithYield
 from ._explicit import ExplicitInterferencePDF
@@ -18,6 +19,7 @@ _make_storable(
     PublishedEffectiveSignal,
     SmoothBackground,
     TemplateBackground,
+    _SeenBackground,
     _WithYield,
 )
 

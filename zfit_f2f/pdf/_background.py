@@ -12,6 +12,8 @@ from zfit.interface import ZfitParameter, ZfitPDF
 from .._data.arguments import ObsLike, ParameterLike, as_count
 from .._math.bases import MAX_DEGREE
 from .._math.window import Window
+from .._model.factor import as_factor
+from .._model.response import Folding, Response
 from .._zfit.arguments import (
     as_parameter,
     as_parameters,
@@ -21,8 +23,9 @@ from .._zfit.arguments import (
     value_of,
     window_of,
 )
-from .._zfit.curves.curve import Curve, real
-from .._zfit.curves.smooth import ExponentialPolynomial, ShapeAndYield, UnknownShape
+from .._zfit.curves.curve import Curve, integral, real
+from .._zfit.curves.seen import Folded, Multiplied
+from .._zfit.curves.smooth import ExponentialPolynomial, Scaled, ShapeAndYield, UnknownShape
 from .._zfit.private_names import parameter_named
 from ._base import CurvePDF
 
@@ -131,6 +134,38 @@ class WithYield(ShapePDF):
 
     def _curve(self) -> Curve:
         return shape_of(self._shape, self._window)
+
+
+class SeenBackground(ShapePDF):
+    """A `true` background times a factor's shape, and through a response. Its yield is what is seen of it."""
+
+    def __init__(
+        self,
+        true: ZfitPDF,
+        obs: ObsLike,
+        *,
+        factor: Any = None,
+        response: Response | None = None,
+        extended: ParameterLike,
+        name: str | None = None,
+        label: str | None = None,
+    ) -> None:
+        space, events = as_space(obs), as_parameter(extended, "extended")
+        window, self.true, self._true_window = window_of(space, "obs"), true, pdf_window(true, "true")
+        self._shape = as_factor(factor, window, self._true_window).shape
+        self._folding = None if response is None else Folding(response, window)
+        arguments = {"true": true, "obs": space, "factor": factor, "response": response, "extended": events}
+        super().__init__(
+            space, {}, extended=events, parts=[true], arguments=arguments, name=name, label=label
+        )
+
+    def _seen(self, curve: Curve) -> Curve:
+        curve = curve if self._shape is None else Multiplied(curve, self._shape)
+        return curve if self._folding is None else Folded(curve, self._folding)
+
+    def _curve(self) -> Curve:
+        curve = self._seen(shape_of(self.true, self._true_window))
+        return Scaled(curve, 1 / integral(curve, *self._window))
 
 
 def new_yield(prefix: str, start: float = 1000.0) -> zfit.Parameter:

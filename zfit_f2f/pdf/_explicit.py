@@ -5,14 +5,16 @@ from __future__ import annotations
 from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._data.arguments import ParameterLike
-from .._model.resolution import ResolutionLike, as_resolution
-from .._zfit.arguments import as_parameter, present_value, value_of
+from .._model.factor import FactorLike
+from .._model.radiation import Radiation
+from .._model.resolution import ResolutionLike
+from .._zfit.arguments import as_parameter, value_of
 from .._zfit.curves.curve import Curve
-from .._zfit.curves.modulated import explicit_interference
+from .._zfit.curves.modulated import continued, explicit_interference
 from .._zfit.curves.smooth import Scaled
-from .._zfit.resolution import kernel_of, require_some_width
 from ._background import extended_window, shape_and_yield
 from ._base import EventsPDF
+from ._detector import Detector
 
 
 class ExplicitInterferencePDF(EventsPDF):
@@ -32,8 +34,8 @@ class ExplicitInterferencePDF(EventsPDF):
     background : zfit PDF
         Any extended, unbinned, one-dimensional PDF. Its space is the window. For smearing, it is continued
         beyond each edge as an exponential.
-    resolution : float, zfit parameter, callable or zfit PDF, optional
-        As for `FourierEffectiveSignal`. The background is smeared too.
+    resolution, radiation, factor, per_mass
+        As for `FourierEffectiveSignal`. The background is multiplied and smeared too, but not radiated.
     name, label : str, optional
         As for any zfit PDF.
     """
@@ -47,6 +49,9 @@ class ExplicitInterferencePDF(EventsPDF):
         background: ZfitPDF,
         *,
         resolution: ResolutionLike = None,
+        radiation: Radiation | None = None,
+        factor: FactorLike = None,
+        per_mass: bool = False,
         name: str | None = None,
         label: str | None = None,
     ) -> None:
@@ -59,14 +64,16 @@ class ExplicitInterferencePDF(EventsPDF):
             "n_signal": as_parameter(n_signal, "n_signal", "non-negative"),
         }
         self._background = background
-        self._resolution = as_resolution(resolution, present_value(params["m"]))
-        require_some_width(params["gamma"], self._resolution, params["m"], extended_window(background))
+        self._detector = Detector(
+            params, extended_window(background), resolution, radiation, factor, per_mass
+        )
+        self._resolution = self._detector.resolution
         super().__init__(
             background.space,
             params,
-            parts=self._resolution.parts,
+            parts=self._detector.parts,
             background=background,
-            arguments={**params, "background": background, "resolution": resolution},
+            arguments={**params, "background": background, **self._detector.arguments},
             name=name,
             label=label,
         )
@@ -78,9 +85,12 @@ class ExplicitInterferencePDF(EventsPDF):
 
     def _curve(self) -> Curve:
         m, gamma, phase, n_signal = map(value_of, self.params.values())
-        background = Scaled(*shape_and_yield(self._background, self._window)).density
-        kernel = kernel_of(self._resolution, m)
-        return explicit_interference(m, gamma, phase, n_signal, background, kernel, self._window)
+        background = continued(Scaled(*shape_and_yield(self._background, self._window)).density, self._window)
+        return self._detector.seen(
+            m,
+            gamma,
+            lambda *pole, smearing: explicit_interference(*pole, phase, n_signal, background, smearing),
+        )
 
     def _amplitudes(self) -> list[ZfitParameter]:
         return [self.params["n_signal"]]

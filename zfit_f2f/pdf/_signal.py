@@ -8,15 +8,17 @@ import tensorflow as tf
 from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._data.arguments import ObsLike, ParameterLike, as_count, require_same_observable, require_same_window
-from .._model.resolution import ResolutionLike, as_resolution
-from .._zfit.arguments import as_parameter, as_space, pdf_window, present_value, value_of, window_of
+from .._model.factor import FactorLike
+from .._model.radiation import Radiation
+from .._model.resolution import ResolutionLike
+from .._zfit.arguments import as_parameter, as_space, pdf_window, value_of, window_of
 from .._zfit.curves.curve import Curve
-from .._zfit.curves.modulated import effective_signal
+from .._zfit.curves.modulated import continued, effective_signal
 from .._zfit.curves.smooth import curve_coefficients
-from .._zfit.resolution import kernel_of, require_some_width
 from ._background import shape_of
 from ._base import EventsPDF
 from ._derived import Formula
+from ._detector import Detector
 
 MAX_MODES = 100_000
 
@@ -69,12 +71,18 @@ class FourierEffectiveSignal(EffectiveSignal):
         The size of the antisymmetric part, in events: positive for an excess above the mass.
     obs : zfit.Space or (low, high)
         The window.
-    resolution : float, zfit parameter, callable or zfit PDF, optional
-        A Gaussian sigma; a function from mass to sigma, such as `RelativeResolution`, which is taken at
-        `m`; or a PDF of the residual, measured minus true, which is taken as zero outside its own space.
+    resolution : float, zfit parameter, callable, zfit PDF, FittedResolution or Response, optional
+        A Gaussian sigma; a PDF of the residual, measured minus true, which is taken as zero outside its own
+        space; or a function from mass to either, such as `RelativeResolution`.
     envelope : zfit PDF, optional
         A background. The signal is multiplied by ``sqrt(envelope(x) / envelope(m))`` before smearing, as
         interference is on a steep spectrum. It is then defined within the window only.
+    radiation : FinalStateRadiation or InitialStateRadiation, optional
+        It acts on the resonance before the resolution does.
+    factor : float, callable, (x, values), zfit parameter, PhaseSpace or a list of them, optional
+        What multiplies the density before both. One that varies defines it within the window only.
+    per_mass : bool, default False
+        Smear each true mass by its own resolution, as the fit functions do, and not all by that at `m`.
     name, label : str, optional
         As for any zfit PDF.
     """
@@ -89,8 +97,12 @@ class FourierEffectiveSignal(EffectiveSignal):
         *,
         resolution: ResolutionLike = None,
         envelope: ZfitPDF | None = None,
+        radiation: Radiation | None = None,
+        factor: FactorLike = None,
+        per_mass: bool = False,
         name: str | None = None,
         label: str | None = None,
+        _scale: ParameterLike | None = None,
     ) -> None:
         space = as_space(obs)
         params = {
@@ -99,19 +111,20 @@ class FourierEffectiveSignal(EffectiveSignal):
             "n_sym": as_parameter(n_sym, "n_sym"),
             "n_asym": as_parameter(n_asym, "n_asym"),
         }
-        self._resolution = as_resolution(resolution, present_value(params["m"]))
-        require_some_width(params["gamma"], self._resolution, params["m"], window_of(space, "obs"))
+        window = window_of(space, "obs")
+        self._detector = Detector(params, window, resolution, radiation, factor, per_mass, _scale)
+        self._resolution = self._detector.resolution
         if envelope is not None:
-            require_same_window(
-                pdf_window(envelope, "envelope"), "envelope", window_of(space, "obs"), "the signal"
-            )
+            self._envelope_window = pdf_window(envelope, "envelope")
+            if self._resolution.response is None:  # with one, it may be on the true masses
+                require_same_window(self._envelope_window, "envelope", window, "the signal")
             require_same_observable(envelope.obs[0], "envelope", space.obs[0], "the signal")
         self._envelope = envelope
         super().__init__(
             space,
             params,
-            parts=[*self._resolution.parts, *([] if envelope is None else [envelope])],
-            arguments={**params, "obs": space, "resolution": resolution, "envelope": envelope},
+            parts=[*self._detector.parts, *([] if envelope is None else [envelope])],
+            arguments={**params, "obs": space, "envelope": envelope, **self._detector.arguments},
             name=name,
             label=label,
         )
@@ -140,7 +153,7 @@ class FourierEffectiveSignal(EffectiveSignal):
         phase : float or zfit parameter
             In radians: 0 is a peak and pi a dip.
         **options
-            `resolution`, `envelope`, `name` and `label`, as for the class.
+            `resolution` and the other keywords of the class.
 
         Returns
         -------
@@ -151,9 +164,13 @@ class FourierEffectiveSignal(EffectiveSignal):
 
     def _curve(self) -> Curve:
         m, gamma, n_sym, n_asym = map(value_of, self.params.values())
-        envelope = None if self._envelope is None else shape_of(self._envelope, self._window)
-        return effective_signal(
-            m, gamma, n_sym, n_asym, kernel_of(self._resolution, m), envelope, self._window
+        envelope = None
+        if self._envelope is not None:
+            envelope = continued(
+                shape_of(self._envelope, self._envelope_window).density, self._envelope_window
+            )
+        return self._detector.seen(
+            m, gamma, lambda *pole, smearing: effective_signal(*pole, n_sym, n_asym, envelope, smearing)
         )
 
     def _amplitudes(self) -> list[ZfitParameter]:

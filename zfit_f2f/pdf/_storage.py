@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import base64
 import copyreg
+import math
 import sys
+import zlib
 from typing import Any, Literal
 
 import numpy as np
@@ -13,9 +16,13 @@ from pydantic import v1 as pydantic
 from zfit.binned import Binnings
 from zfit.interface import ZfitParameter, ZfitPDF
 
-from .._data.arguments import is_number, is_unnamed
+from .._data.arguments import Fixed, is_number, is_unnamed
+from .._model.factor import PhaseSpace, Polyline
+from .._model.fitted_resolution import Tailed
 from .._model.parameters import settable
+from .._model.radiation import FinalStateRadiation, InitialStateRadiation
 from .._model.resolution import RelativeResolution
+from .._model.response import MAX_RESPONSE, Response
 from .._zfit.arguments import present_value, reserve_name, window_of
 from .._zfit.private_names import (
     PlainRepr,
@@ -28,10 +35,19 @@ from .._zfit.private_names import (
 from ._derived import Derived, Formula
 from ._smoothing import Smoothing
 
-MODEL_FORMAT_VERSION = 2  # it only adds to version 1, which therefore loads as it is
+MODEL_FORMAT_VERSION = 3  # each only adds to those before it, which therefore load as they are
 # HS3 swaps any text that equals a parameter's name for that parameter, unless it is marked.
 _TEXT = "text:"
 _SMOOTHING_KEYS = "knots", "coefficients", "covariance", "log", "events", "doubts"
+# Plain values, by the key that they are stored under and the names of their arguments.
+_VALUES: dict[str, tuple[type, tuple[str, ...]]] = {
+    "final state radiation": (FinalStateRadiation, ("lepton", "unit")),
+    "initial state radiation": (InitialStateRadiation, ("unit",)),
+    "phase space": (PhaseSpace, ("m1", "m2", "l")),
+    "polyline": (Polyline, ("x", "values")),
+    "response": (Response, ("matrix", "true_edges", "edges")),
+    "tailed": (Tailed, ("sigma", "tails")),
+}
 _CLASSES: dict[str, type] = {}
 
 
@@ -81,6 +97,15 @@ def _encode(value: Any, name: str) -> Any:
         return bool(value)
     if isinstance(value, str):
         return _TEXT + value
+    if isinstance(value, Fixed):
+        return value.value
+    for key, (kind, fields) in _VALUES.items():
+        if isinstance(value, kind):
+            return {"kind": _TEXT + key, "fields": [_encode(getattr(value, each), name) for each in fields]}
+    if isinstance(value, np.ndarray) and value.ndim:
+        # As text, since HS3 would walk through a list number by number.
+        packed = base64.b64encode(zlib.compress(np.ascontiguousarray(value, "<f8").tobytes()))
+        return {"array": _TEXT + packed.decode(), "shape": list(value.shape)}
     if is_number(value):
         return int(value) if isinstance(value, int | np.integer) else float(value)
     if isinstance(value, tuple | list) and not isinstance(value, Smoothing):
@@ -184,6 +209,12 @@ def _decode(value: Any) -> Any:
         return value.removeprefix(_TEXT) if isinstance(value, str) else value
     if "observable" in value:
         return zfit.Space(_decode(value["observable"]), *value["limits"], label=_decode(value["label"]))
+    if "kind" in value:
+        return _VALUES[_decode(value["kind"])][0](*_decode(value["fields"]))
+    if "array" in value:
+        size = 8 * min(math.prod(value["shape"]), MAX_RESPONSE)
+        content = zlib.decompressobj().decompress(base64.b64decode(_decode(value["array"])), max(size, 1))
+        return np.frombuffer(content, "<f8").reshape(value["shape"])
     if "fraction" in value:
         return RelativeResolution(_decode(value["fraction"]))
     if "smoothing" in value:

@@ -17,7 +17,7 @@ from .._zfit.arguments import as_parameters, value_of
 from .._zfit.curves.curve import bin_integrals, real
 from .._zfit.curves.smooth import Polynomial
 from .._zfit.curves.total import Total
-from ._background import extended_window, shape_and_yield
+from ._background import SeenBackground, extended_window, shape_and_yield
 from ._base import EventsPDF
 from ._signal import EffectiveSignal
 
@@ -110,7 +110,11 @@ class F2FTotalPDF(EventsPDF):
     def _curve(self) -> Total:
         signed = [signal._curve() for signal in self._signals]
         if self._remainder:
-            signed.append(Polynomial([value_of(value) for value in self._remainder], self._window))
+            coefficients, background = list(map(value_of, self._remainder)), self._background
+            if isinstance(background, SeenBackground):  # it shares the background's way through the detector
+                signed.append(background._seen(Polynomial(coefficients, background._true_window)))
+            else:
+                signed.append(Polynomial(coefficients, self._window))
         return Total(shape_and_yield(self._background, self._window), signed, self._window)
 
     def _area(self, curve: Any) -> tf.Tensor:

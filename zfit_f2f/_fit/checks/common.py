@@ -16,8 +16,9 @@ from ..._data.histogram_checks import empty_stretches
 from ..._data.sorted_points import SortedPoints
 from ..._math.window import Window
 from ..._model.channel import ChannelFit
+from ..._model.fitted_resolution import TAIL_NAMES
 from ..._model.minimum import Minimum
-from ..._model.parameters import Parameters
+from ..._model.parameters import ABOUT_DIFFERENCES, Parameters
 from ..._model.problem import Problem
 from ..._model.resolution import FWHM_PER_SIGMA, Core
 from .goodness import POOR_FIT, Goodness
@@ -54,6 +55,8 @@ def check_minimum(
     }
     for index in np.flatnonzero(at_limit).tolist():
         name, value = problem.parameters.names[index], minimum.values[index]
+        if value < 0.01 and name.startswith(TAIL_NAMES):  # no tail is no fault
+            continue
         if index in widths:
             advice = f'Quote interval("{name}") and not its error'
             yield f"The width{which[index]} is at its bound, {value:.4g}. {advice}."
@@ -100,6 +103,16 @@ def check_position(centre: float, gamma: float, sigma: float, window: Window) ->
         yield (
             f"The structure at {centre:.6g} lies within 2 sigma ({2 * spread:.3g}, with the width) "
             "of an edge of the window, so the result leans on the background's shape. Widen the window."
+        )
+
+
+def check_sign(window: Window, masses: np.ndarray) -> Iterator[str]:
+    """Yield a warning about a window that reaches places where no mass can be."""
+    if window.low < 0 or (window.low == 0 and (masses < window.length / 20).any()):
+        yield (
+            f"The window reaches {'below zero' if window.low else 'zero'}, but masses must be positive, and "
+            "far above their widths. A structure near zero or below is missed or mismeasured. "
+            f"{ABOUT_DIFFERENCES}"
         )
 
 
@@ -151,9 +164,9 @@ def check_background(goodness: Goodness) -> Iterator[str]:
         )
 
 
-def check_significance(gain: float, trials: float, n_channels: int = 1) -> Iterator[str]:
+def check_significance(gain: float, trials: float, dof: int = 2) -> Iterator[str]:
     """Yield a warning about a structure that chance could give somewhere among `trials` places."""
-    needed = special.chdtri(2 * n_channels, CHANCE_OF_FALSE_STRUCTURE / trials)
+    needed = special.chdtri(dof, CHANCE_OF_FALSE_STRUCTURE / trials)
     if not gain >= needed:
         yield (
             f"There is no significant structure: the resonance improves -2 ln L by {max(gain, 0):.1f}, and "
@@ -177,9 +190,14 @@ def check_repeats(spectra: Sequence[Sequence[Any]], labels: Sequence[str]) -> It
         first, second = contents(one, shared), contents(other, shared)
         if np.count_nonzero(first) >= _FEWEST_ALIKE and np.array_equal(first, second):
             yield (
-                f"{label} and {other_label} hold the same data from {shared.low:g} to {shared.high:g}. They "
-                "count twice, so errors are too small and significances too large. Give each just once."
-            ).replace("data[", "Data[", 1)
+                (
+                    f"{label} and {other_label} hold the same data from {shared.low:g} to {shared.high:g}. "
+                    "They count twice, so errors are too small and significances too large. Give each just "
+                    "once."
+                )
+                .replace("data[", "Data[", 1)
+                .replace("channel 0", "Channel 0", 1)
+            )
             return
 
 

@@ -44,7 +44,8 @@ def check_what_is_left(solved: Solved, labels: Sequence[str] = ("",)) -> Iterato
     # A bend of the background would pass for a broad pole, so that is taken out first.
     peak = region.peaks(problem, minimum, coarse=True, further=terms)[0]
     bends = [
-        _gain_of(problem, channel, minimum, own) for channel, own in zip(problem.channels, terms, strict=True)
+        gain_of_terms(problem, channel, minimum, own)
+        for channel, own in zip(problem.channels, terms, strict=True)
     ]
     bend = sum(bends)
     if peak.gain + bend > _LOWEST_NEEDED:
@@ -96,7 +97,7 @@ def neighbour_sentence(peak: Peak) -> str:
 
 def check_stiffness(problem: Problem, channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
     """Yield a warning about a background that was given for one binned channel of a spectrum."""
-    gain = _gain_of(problem, channel, minimum, _further_terms(channel, minimum))
+    gain = gain_of_terms(problem, channel, minimum, _further_terms(channel, minimum))
     if channel.has_points and gain < raised(
         _STIFF_FROM, _left_after(Residuals(channel, minimum).goodness, gain, 2)
     ):
@@ -112,7 +113,8 @@ def _check_bend(gain: float, advice: str) -> Iterator[str]:
         )
 
 
-def _gain_of(problem: Problem, channel: ChannelFit, minimum: Minimum, terms: np.ndarray) -> float:
+def gain_of_terms(problem: Problem, channel: ChannelFit, minimum: Minimum, terms: np.ndarray) -> float:
+    """Return about what one or two further terms would gain in -2 ln L."""
     rows = channel.fitted(minimum.values, minimum.free).rows[0]
     cost = channel.cost
     own = minimum.free[channel.indices]
@@ -121,7 +123,8 @@ def _gain_of(problem: Problem, channel: ChannelFit, minimum: Minimum, terms: np.
     pulls = cost.pulls(level) + cost.whitened(level - rows[0], level)
     whitened = np.vstack([pulls, cost.whitened(rows[1:][own], level)])
     whitened = np.hstack([whitened, constraint_rows(problem, channel, minimum.values, minimum.free)])
-    return float(Linearisation(whitened[0], whitened[1:]).gains(cost.whitened(terms, level)[None])[0])
+    pair = np.pad(cost.whitened(terms, level), ((0, 2 - len(terms)), (0, 0)))
+    return float(Linearisation(whitened[0], whitened[1:]).gains(pair[None])[0])
 
 
 def _further_terms(channel: ChannelFit, minimum: Minimum) -> np.ndarray:

@@ -6,11 +6,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..._data.exclusion import is_kept
 from ..._math.significance import weight_factor
 from ..._model.channel import ChannelFit
 from ..._model.minimum import Minimum, inverse
 from ..._model.problem import Problem
 from ..._model.radiation import check_unit
+from ..._model.response import check_true_bins
+from ..._model.setup import dof_of
 from ..minimiser import NEAR, minimise
 from ..start import Solved
 from .common import (
@@ -19,10 +22,13 @@ from .common import (
     check_goodness,
     check_minimum,
     check_position,
+    check_repeats,
     check_resolution,
+    check_sign,
     check_significance,
 )
 from .goodness import Goodness, goodness_of
+from .line_shapes import check_line_shapes, check_threshold
 from .scatter import check_correlations
 from .unexplained import check_what_is_left, labelled
 
@@ -49,11 +55,15 @@ def _warnings(solved: Solved, goodness: Goodness, labels: Sequence[str]) -> Iter
         for each in problem.channels
     ]
     yield from labelled(own, labels)
+    yield from check_repeats([[each.data] for each in problem.channels], labels)
     yield from check_minimum(problem, minimum, solved.errors.standard)
-    yield from check_significance(_gain(solved), solved.trials, len(problem.channels))
+    yield from check_significance(
+        _gain(solved), solved.trials, sum(dof_of(each.setup for each in problem.channels))
+    )
     yield from check_goodness(goodness)
     if goodness.dof > 0:
         yield from check_what_is_left(solved, labels)
+    yield from check_line_shapes(solved, len(poles), problem.binned)
     for m, gamma in poles.tolist():
         yield from check_place(problem, minimum, m, gamma)
 
@@ -65,8 +75,12 @@ def check_channel(channel: ChannelFit, minimum: Minimum, masses: np.ndarray) -> 
     yield from channel.setup.background.warnings
     yield from check_correlations(channel, minimum)
     yield from check_unit(channel.setup.radiation, channel.data.window)
-    for m in masses:
-        yield from check_resolution(channel.core(m, minimum.values))
+    yield from check_sign(channel.data.window, masses)
+    yield from check_threshold(channel)
+    for m, gamma in zip(masses, minimum.values[channel.places("gamma")], strict=False):
+        core = channel.setup.resolution.core(m, minimum.values[channel.places("resolution")])
+        yield from check_resolution(core)
+        yield from check_true_bins(channel.setup.resolution.response, m, gamma, core.sigma)
 
 
 def check_place(
@@ -99,14 +113,20 @@ def _gain(solved: Solved) -> float:
 def check_leftover(solved: Solved, channel: ChannelFit) -> Iterator[str]:
     """Yield a warning about a background that is too steep, or too stiff for the data's precision."""
     minimum, envelope, window = solved.minimum, channel.setup.envelope, channel.data.window
-    if channel.has_points or solved.problem.has_no_background(channel, minimum):
+    if (
+        channel.has_points
+        or not channel.setup.interference
+        or solved.problem.has_no_background(channel, minimum)
+    ):
         return
     index = None if channel.data.pedestal is None else channel.yield_place
     if index is not None and not minimum.values[index] > 3 * solved.errors.standard[index]:
         return  # the weights have taken it away
     channel = channel if channel.cost.nodes is None else channel.binned
     on_mesh = np.log(np.maximum(channel.fitted(minimum.values, minimum.free).on_mesh[0], 1e-300))
-    level = np.interp(window.low + window.length * _PLACES, channel.setup.background.mesh, on_mesh)
+    mesh = channel.setup.background.mesh
+    kept = is_kept(mesh, channel.data.excluded)
+    level = np.interp(window.low + window.length * _PLACES, mesh[kept], on_mesh[kept])
     if not envelope and np.ptp(level) > np.log(_STEEP_BACKGROUND):
         yield (
             f"The background varies by more than a factor of {_STEEP_BACKGROUND:.0f} across the window, and "
@@ -137,7 +157,9 @@ def _bias(solved: Solved, channel: ChannelFit, trend: np.ndarray) -> float:
     missing = root * 2 * m / (np.abs(x) + m) - (root if channel.setup.envelope else 1)
     leftover = (n_asym / np.pi * missing / (x - m)).sum(axis=0) * (edges[1:] - edges[:-1])
 
-    rows = channel.fitted(values, solved.minimum.free).rows[0]
+    seen = channel.fitted(values, solved.minimum.free)
+    rows, shape = seen.rows[0], channel.setup.factor.shape
+    leftover *= np.ravel(seen.unit) * (1.0 if shape is None else shape(x[0]))
     free = np.zeros(values.size, bool)
     free[channel.indices] = errors[channel.indices] > 0
     pulls = channel.cost.whitened(np.vstack([leftover, problem.slopes(channel, rows[1:])[free]]), rows[0])

@@ -83,7 +83,8 @@ def _whitened(problem: Problem, channel: ChannelFit, minimum: Minimum) -> _White
     seen = channel.fitted(minimum.values, minimum.free)
     rows, background = seen.rows[0], seen.background[0, 0]
     # The envelope makes the poles grow with the root of the background.
-    pulls = channel.cost.whitened(np.vstack([(rows[0] + background) / 2, rows[1:]]), rows[0])
+    by_logarithm = (rows[0] + background) / 2 if channel.setup.interference else background
+    pulls = channel.cost.whitened(np.vstack([by_logarithm, rows[1:]]), rows[0])
     return _Whitened(channel.cost.pulls(rows[0]), problem.slopes(channel, pulls[1:]), pulls[0])
 
 
@@ -114,6 +115,8 @@ def _of_counts(
     background, values = channel.setup.background, minimum.values[None, channel.places("background")]
     present = background.logarithm(values, background.prepare(spectrum.bins.centres[None]))[0][0]
     volumes = np.log(np.diff(spectrum.bins.edges))
+    if background.shape is not None:
+        volumes += np.log(background.shape(spectrum.bins.centres) + 1e-300)
     present -= np.average(present, weights=seen.by_logarithm**2 + 1e-300)
     lifted = seen.by_logarithm * present
     area = np.logaddexp.reduce(present + volumes)

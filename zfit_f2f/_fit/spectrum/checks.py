@@ -11,11 +11,12 @@ from scipy import special
 
 from ..._lazy import is_zfit
 from ..._model.channel import ChannelFit
+from ..._model.fitted_resolution import FittedResolution, FreeGaussian
 from ..._model.minimum import Minimum
 from ..._model.radiation import likely_radiation
-from ..._model.resolution import FWHM_PER_SIGMA, TrialResolution
+from ..._model.resolution import FWHM_PER_SIGMA
 from ..._model.setup import pole_slots
-from ..checks.common import check_goodness, check_minimum
+from ..checks.common import check_goodness, check_minimum, check_repeats
 from ..checks.goodness import POOR_FIT, Goodness
 from ..checks.unexplained import (
     FALSE_NEIGHBOUR,
@@ -134,8 +135,8 @@ def check_neighbours(found: Found, reported: Sequence[int]) -> Iterator[str]:
             yield (
                 f"The structure near {masses[weak]:.5g} lies in the tail of the far stronger one near "
                 f"{masses[strong]:.5g}. It may be no resonance, but radiation or a tail of the resolution. "
-                "Give the resolution as a PDF with that tail, or for a visible cross section give "
-                "radiation, and see whether it stays."
+                "Give radiation, or a resolution with that tail such as FittedResolution(tails=True), and "
+                "see whether it stays."
             )
 
 
@@ -199,6 +200,9 @@ def check_fit(
         if channel.has_points:
             own += [*check_points(request, found, index), *_check_negative_background(channel, minimum)]
     yield from labelled(warnings, [each.label for each in request.sources])
+    yield from check_repeats(
+        [[each.data] for each in request.sources], [each.label for each in request.sources]
+    )
     yield from check_minimum(problem, minimum, solved.errors.standard, n_reported)
     for m, gamma in poles.tolist():
         cores = [(each.core(m, minimum.values), each.data.window) for each in problem.channels]
@@ -250,9 +254,12 @@ def check_missing_resolution(request: Request, found: Found, reported: Sequence[
         m, gamma = best.positions[pole]
         if all(abs(m - each.m) > (gamma + each.gamma) / 2 for each in peaks):
             peaks.append(Peak(m, gamma, 0.0))
-    start = peaks[0].gamma / FWHM_PER_SIGMA
+    start = min(peaks[0].gamma / FWHM_PER_SIGMA, *(each.data.window.length for each in request.sources))
     other = Candidate.first(
-        [spectrum_of(each._replace(resolution=TrialResolution(start))) for each in request.sources]
+        [
+            spectrum_of(each._replace(resolution=FreeGaussian(FittedResolution(start), each.data.window)))
+            for each in request.sources
+        ]
     )
     for peak in peaks:
         other = other.with_pole(
@@ -268,8 +275,8 @@ def check_missing_resolution(request: Request, found: Found, reported: Sequence[
         yield (
             f"The peak near {other.positions[0, 0]:.5g} fits better with a Gaussian resolution of about "
             f"{' and '.join(sigmas)}, by {gain:.0f} in the score. Without one, the widths are not natural "
-            "widths, and the masses and the count may be wrong. Pass resolution, as a number or a zfit "
-            "parameter."
+            "widths, and the masses and the count may be wrong. Pass resolution, as a number or as "
+            "FittedResolution()."
         )
 
 

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._math.significance import log_chi2_tail, significance_of
+from ..._math.significance import log_tail, significance_of
+from ..._model.setup import dof_of
 from ..checks.goodness import goodness_of
+from ..checks.line_shapes import check_line_shapes
 from ..minimiser import NEAR, confirmed, minimise
 from ..start import Solved
 from .averaging import Weighted, averaged
@@ -64,10 +67,15 @@ def conclude(request: Request) -> Conclusion:
         *check_shapes(request, found, reported),
         *check_missing_resolution(request, found, reported),
         *check_radiation(request, found, reported),
+        *check_line_shapes(solved, len(reported), search.problem),
         *filter(None, reasons),
     ]
     significances = tuple(
-        float(significance_of(log_chi2_tail(found.lead(pole), 2 * sum(search.poles[pole].seen_in))))
+        float(
+            significance_of(
+                log_tail(found.lead(pole), *dof_of(compress(request.sources, search.poles[pole].seen_in)))
+            )
+        )
         for pole in reported
     )
     return Conclusion(

@@ -12,7 +12,7 @@ from scipy import optimize
 from ..._data.exclusion import kept_shares
 from ..._data.forms import Histogram
 from ..._data.histogram_checks import empty_stretches
-from ..._model.backgrounds import Background, FreePolynomial, NoBackground
+from ..._model.backgrounds import Background
 from ..._model.costs import Cost, PointsCost
 from ..._model.prediction import polynomials
 from ..._model.setup import Setup, Source
@@ -92,7 +92,8 @@ class Spectrum:
         highest = min(
             _HIGHEST_DEGREE, int(np.count_nonzero(self.bins.variances)) // 3, most_terms(self.events)
         )
-        families = [False, True] if self.window.high > _LOG_FROM * self.window.low > 0 else [False]
+        low, high = self.background(self.stiffest).window
+        families = [False, True] if high > _LOG_FROM * low > 0 else [False]
         centres = self.bins.centres[None]
         return {
             log: np.vstack(
@@ -138,21 +139,16 @@ class Spectrum:
         if isinstance(self.source.background, Background):
             return self.source.background
         if choice not in self._backgrounds:
-            self._backgrounds[choice] = self._new_background(choice)
+            self._backgrounds[choice] = self.source.polynomial(choice.degree, log=choice.log)
         return self._backgrounds[choice]
 
     def setup(self, choice: Choice, *, has_poles: bool) -> Setup:
         """Return its model. With no pole, nothing measures the resolution."""
-        resolution, priors = self.source.resolution, self.source.priors
-        return Setup(
-            self.background(choice),
-            resolution if has_poles else resolution.held(priors),
-            envelope=True,
-            priors=priors,
-        )
-
-    def _new_background(self, choice: Choice) -> Background:
-        return FreePolynomial(self.source.observable, choice.degree, log=choice.log)
+        source = self.source._replace(background=self.background(choice))
+        if not has_poles:
+            source = source._replace(resolution=source.resolution.held(source.priors))
+        # The polynomial under points is a remainder on no background.
+        return source.setup(choice.degree if choice.is_plain else None, envelope=not source.has_points)
 
 
 class PointSpectrum(Spectrum):
@@ -170,17 +166,11 @@ class PointSpectrum(Spectrum):
         """The polynomials as pulls, from degree 0 on."""
         highest = min(_HIGHEST_DEGREE, np.unique(self.bins.x[self.bins.kept]).size // _POINTS_PER_TERM)
         background = self.background(self.first_choice)
-        sites = Sites(self.cost.edges, self.cost.x, background.mesh, background.order)
+        sites = Sites(
+            self.cost.edges, self.cost.x, background.mesh, background.order, self.source.factor.breaks
+        )
+        sites = sites.times(background.shape)
         return {False: self.cost.view(sites.collect(polynomials(self.window, highest + 1, sites.nodes))[0])}
-
-    def setup(self, choice: Choice, *, has_poles: bool) -> Setup:
-        """Return its model, whose polynomial is a remainder on no background."""
-        terms = 0 if choice.is_own else choice.degree + 1
-        setup = super().setup(choice, has_poles=has_poles)
-        return setup._replace(n_remainder=terms, envelope=False, radiation=self.source.radiation)
-
-    def _new_background(self, choice: Choice) -> Background:
-        return NoBackground(self.window)
 
     def _on_grid(self, choice: Choice, values: np.ndarray) -> np.ndarray:
         return values @ polynomials(self.window, values.size, self.grid)

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._math.differences import differences
 from ..._model.costs import Cost
+from ..._model.factor import NO_FACTOR, Factor
 from ..._model.minimum import Minimum
 from ..._model.parameters import Parameters, Slot
 from ..._model.prediction import POLE_PARTS, Prediction
@@ -36,6 +37,9 @@ class _Setup(NamedTuple):
     background: _Background
     n_remainder: int
     envelope: bool
+    interference: bool = True
+    factor: Factor = NO_FACTOR
+    resolution: Resolution = Resolution(None, 0.0)
 
 
 class Projection:
@@ -117,7 +121,14 @@ class Projection:
         smeared = Resolution(None, core.sigma).smear(
             np.array([[m]]), np.array([[gamma]]), NOWHERE[None], bins.edges - core.shift, NOWHERE[None], 0
         )
-        shape = smeared.shape[0, 0] * bins.shares
+        factor = self._composition.signals[number]._detector.factor
+        shape = (
+            smeared.shape[0, 0]
+            * bins.shares
+            * factor.size(np.array([[each.start for each in factor.slots]]))[0].item()
+        )
+        if factor.shape is not None:
+            shape = shape * factor.shape(bins.centres)
         if self.setup.envelope:
             level = np.maximum(self._curves.at(np.append(m, bins.centres))[1], 1e-100)
             shape = shape * np.sqrt(level[1:] / level[0])

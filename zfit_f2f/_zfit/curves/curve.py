@@ -70,6 +70,16 @@ def is_negative_somewhere(curve: Curve, window: Window) -> tf.Tensor:
     return tf.reduce_min(density) < -1e-8 * tf.reduce_max(tf.abs(density))
 
 
+def interpolated(x: tf.Tensor, places: Any, values: Any) -> tf.Tensor:
+    """Return what ``numpy.interp`` does."""
+    places, values = real(places), real(values)
+    flat = tf.clip_by_value(tf.reshape(x, [-1]), places[0], places[-1])
+    cell = tf.searchsorted(places[1:-1], flat, side="right")
+    slopes = (values[1:] - values[:-1]) / (places[1:] - places[:-1])
+    found = tf.gather(values, cell) + tf.gather(slopes, cell) * (flat - tf.gather(places, cell))
+    return tf.reshape(found, tf.shape(x))
+
+
 def _real_times(matrix: np.ndarray, rows: tf.Tensor) -> tf.Tensor:
     # Two real products, since a complex one would wake other threads.
     return tf.complex(*(tf.matmul(real(matrix), part(rows)) for part in (tf.math.real, tf.math.imag)))
@@ -84,8 +94,15 @@ TENSORS = SimpleNamespace(
     arcsinh=tf.asinh,
     clip=tf.clip_by_value,
     concatenate=partial(tf.concat, axis=0),
+    join=partial(tf.concat, axis=-1),
     log=tf.math.log,
     real=tf.math.real,
+    imag=tf.math.imag,
+    conj=tf.math.conj,
+    exp=tf.exp,
+    sum=tf.reduce_sum,
+    maximum=lambda one, other: tf.maximum(real(one), real(other)),
+    interp=interpolated,
     constant=lambda value: tf.constant(np.asarray(value)),
     complex=lambda real_part, imaginary_part: tf.complex(real(real_part), real(imaginary_part)),
     fft=lambda values: tf.signal.fft(as_complex(values)),

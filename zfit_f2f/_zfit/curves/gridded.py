@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -17,7 +17,9 @@ import tensorflow as tf
 from ..._math.bases import NODES_PER_CELL, UNIT_NODES
 from ..._math.line_shape import Pole
 from ..._math.window import Feature, Window
-from .curve import as_complex, bin_integrals, real
+from ..._model.radiation import Radiation, Radiator
+from .curve import TENSORS, as_complex, bin_integrals, real
+from .piecewise import gauss_nodes
 from .poles import LineShapeTable, SmearedPole
 
 _STEPS_PER_CELL = 4
@@ -65,10 +67,15 @@ def _layout(size: int) -> _Layout:
 
 
 class GriddedKernel:
-    """A resolution given by `values` at `sample_points(support, size)`, and zero outside `support`."""
+    """A resolution given by `values` at `sample_points(support, size)`, and zero outside `support`.
 
-    def __init__(self, values: tf.Tensor, support: Window, size: int) -> None:
-        self._weights = tf.reshape(values / tf.reduce_sum(values), [size])
+    They add up to 1. `slopes` are their derivatives in the true mass, if each has its own.
+    """
+
+    def __init__(
+        self, values: tf.Tensor, support: Window, size: int, slopes: Any = None, growth: Any = None
+    ) -> None:
+        self._weights, self._slopes, self.growth = tf.reshape(values, [size]), slopes, growth
         self._size, self._layout = size, _layout(size)
         self._step = support.length / size
         self._centre = (support.low + support.high) / 2
@@ -83,55 +90,60 @@ class GriddedKernel:
         mode = (tf.cast(tf.argmax(self._weights), tf.float64) + 0.5 - self._size / 2) * self._step
         return self._step / (math.sqrt(2 * math.pi) * tf.reduce_max(self._weights)), mode + self._centre
 
-    def tabulate(self, pole: Pole) -> LineShapeTable:
+    def tabulate(self, pole: Pole, radiation: Radiation | None = None) -> LineShapeTable:
         """Tabulate the complex line shape of `pole`."""
         size, layout, step = self._size, self._layout, real(self._step)
-        origin = tf.stop_gradient(pole.mu)
-        z = Pole((pole.mu - origin) / step, pole.h / step).z
-
+        origin, (sigma, mode) = tf.stop_gradient(pole.mu), self.core()
+        weights = tf.complex(
+            self._weights, 0 * self._weights if self._slopes is None else -pole.h * self._slopes
+        )
+        poles, shares = Pole(pole.mu[None], pole.h[None]), None
+        if radiation is not None:
+            x = origin + self._centre + step * tf.reshape(gauss_nodes(real(layout.mesh))[0], [-1])
+            stretches, shares = Radiator(radiation, x)(pole, tf.stop_gradient(sigma))
+            poles = poles.stretched(tf.math.real(stretches), tf.math.imag(stretches))
+        z = Pole((poles.mu - origin) / step, poles.h / step).z[:, None, None]
         i_pi = tf.constant(1j * math.pi, tf.complex128)
         top_mode = tf.constant(np.exp(1j * np.pi * layout.lags)) * tf.exp(-i_pi * z)
         response = (top_mode - 1) / (i_pi * (as_complex(real(layout.lags)) - z))
-        characteristic = tf.signal.fft(as_complex(tf.pad(self._weights, [[0, 2 * size]])))
-        smeared = tf.signal.ifft(tf.signal.fft(response) * characteristic)
-        near = tf.transpose(smeared[:, size - 1 : 3 * size - 1 : _STEPS_PER_CELL])
+        smeared = tf.signal.ifft(tf.signal.fft(response) * tf.signal.fft(tf.pad(weights, [[0, 2 * size]])))
+        near = tf.transpose(smeared[..., size - 1 : 3 * size - 1 : _STEPS_PER_CELL], [0, 2, 1])
 
-        moments = tf.unstack(as_complex(tf.linalg.matvec(real(layout.to_moments), self._weights)))
-        inverse = tf.math.reciprocal(as_complex(real(layout.far_nodes)) - z)
+        moments = tf.unstack(TENSORS.real_times(layout.to_moments, weights[:, None])[:, 0])
+        inverse = tf.math.reciprocal(as_complex(real(layout.far_nodes))[:, None] - z)
         far = inverse * tf.math.polyval(moments[::-1], size * inverse) / -i_pi
 
-        sigma, mode = self.core()
+        values = tf.concat([far[0], near, far[1]], axis=1)
+        if shares is not None:
+            values = tf.reshape(tf.reshape(values, [values.shape[0], -1]) * shares, values.shape)
         core = pole.feature(sigma)
+        features = (Feature(core.centre + mode, core.scale),)
         return LineShapeTable(
-            Feature(origin + self._centre, step),
-            real(layout.mesh),
-            tf.concat([far[0], near, far[1]], axis=0),
-            (Feature(core.centre + mode, core.scale),),
+            Feature(origin + self._centre, step), real(layout.mesh), tf.reduce_sum(values, 0), features
         )
 
 
 def gridded_shapes(
-    m: tf.Tensor,
-    gamma: tf.Tensor,
-    stretch: tf.Tensor,
+    mu: tf.Tensor,
+    h: tf.Tensor,
     values: tf.Tensor,
+    slopes: tf.Tensor,
     low: tf.Tensor,
     high: tf.Tensor,
     edges: tf.Tensor,
     x: tf.Tensor,
     *,
     size: int,
+    radiation: Radiation | None,
 ) -> list[tf.Tensor]:
-    """Return one pole with its slopes, and its complex shape and that shape's slope, in bins and at `x`.
+    """Return one pole's complex shape and its slope in x, in bins and at `x`.
 
-    The kernel's quadrature weights and residuals follow, and then the width and the place of its core. The
-    shape is that of the pole times `stretch`, which holds a real and an imaginary part.
+    The kernel's residuals and their weights follow, and then the width and the place of its core.
     """
-    pole = Pole.of(m, gamma)
-    kernel = GriddedKernel(values, Window(low, high), size)
-    table, parts = kernel.tabulate(pole.stretched(stretch[0], stretch[1])), []
+    kernel = GriddedKernel(values, Window(low, high), size, tf.reshape(slopes, [size]))
+    table, parts = kernel.tabulate(Pole(mu, h), radiation), []
     for curve in SmearedPole(table, real(1.0), real(0.0)), SmearedPole(table, real(0.0), real(1.0)):
         at_edges = curve.density(edges)
         shape = tf.concat([bin_integrals(curve, edges), curve.density(x)], axis=0)
         parts.append([shape, tf.concat([at_edges[1:] - at_edges[:-1], curve.slope(x)], axis=0)])
-    return [pole.with_slopes(m, gamma), *map(tf.complex, *parts), *kernel.quadrature()[::-1], *kernel.core()]
+    return [*map(tf.complex, *parts), *kernel.quadrature(), *kernel.core()]

@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import tensorflow as tf
 
 from ..._math.bases import UNIT_NODES
 from ..._math.line_shape import Pole, gaussian_shapes
+from ..._math.smearing import MANY_OFFSETS, PLAIN, WITH_TAILS, components, skew_of, tail_shares
 from ..._math.window import Feature
-from .curve import Curve, real
+from ..._model.radiation import Radiation, Radiator
+from .curve import Curve, as_complex, real
 from .piecewise import Locator, PiecewisePolynomial
 
 _N_CELLS = 140  # of a table, on each side: out to 1e13 times hypot(sigma, h)
 _MESH_UNIT, _MESH_STEP = 1.5, 0.22
 _MESH = _MESH_UNIT * np.sinh(_MESH_STEP * np.arange(-_N_CELLS, _N_CELLS + 1))
 _NODES = _MESH[:-1, None] + np.diff(_MESH)[:, None] * (1 + UNIT_NODES) / 2
-
-# An even grid integrates a Gaussian times a smooth function to rounding error.
-_OFFSETS = np.linspace(-6.5, 6.5, 27)
-_OFFSET_WEIGHTS = np.exp(-(_OFFSETS**2) / 2) / np.exp(-(_OFFSETS**2) / 2).sum()
 
 
 class LineShapeTable(NamedTuple):
@@ -38,12 +37,17 @@ class LineShapeTable(NamedTuple):
 
 
 class Kernel(Protocol):
-    """A distribution of the residual, measured minus true."""
+    """A distribution of the residual, measured minus true, at a pole.
+
+    `growth` is the slope of the logarithm of its width in the true mass, or None.
+    """
+
+    growth: Any
 
     def quadrature(self) -> tuple[tf.Tensor, tf.Tensor]:
         """Return residuals and weights that smear a smooth function."""
 
-    def tabulate(self, pole: Pole) -> LineShapeTable:
+    def tabulate(self, pole: Pole, radiation: Radiation | None = None) -> LineShapeTable:
         """Tabulate the complex line shape of `pole`."""
 
 
@@ -69,11 +73,13 @@ class SmearedPole:
         return self._interpolant.antiderivative((x - self._origin) / self._unit)
 
 
-def line_shape(pole: Pole, n_sym: tf.Tensor, n_asym: tf.Tensor, kernel: Kernel | None) -> Curve:
-    """Return the effective signal: resonance plus interference, smeared if there is a kernel."""
-    if kernel is None:
+def line_shape(
+    pole: Pole, n_sym: tf.Tensor, n_asym: tf.Tensor, kernel: Kernel | None, radiation: Radiation | None = None
+) -> Curve:
+    """Return the effective signal: resonance plus interference, radiated and then smeared."""
+    if kernel is None and radiation is None:
         return BarePole(pole, n_sym, n_asym)
-    return SmearedPole(kernel.tabulate(pole), n_sym, n_asym)
+    return SmearedPole((kernel or GaussianKernel(real(0.0))).tabulate(pole, radiation), n_sym, n_asym)
 
 
 class BarePole:
@@ -99,20 +105,31 @@ class BarePole:
 
 
 class GaussianKernel:
-    """A centred Gaussian resolution; `sigma` may be zero."""
+    """A centred Gaussian resolution, with the parameters of its `tails` if it has any. `sigma` may be zero."""
 
-    def __init__(self, sigma: tf.Tensor) -> None:
-        self._sigma = sigma
+    def __init__(self, sigma: tf.Tensor, growth: Any = None, tails: Sequence[tf.Tensor] = ()) -> None:
+        self._sigma, self.growth, self._gaussians = sigma, growth, WITH_TAILS if tails else PLAIN
+        self._shares = tail_shares(*(each[None, None] for each in tails)) if tails else real([[1.0]])
 
     def quadrature(self) -> tuple[tf.Tensor, tf.Tensor]:
         """Return residuals and weights that smear a smooth function."""
-        return self._sigma * real(_OFFSETS), real(_OFFSET_WEIGHTS)
+        (shifts, widths), (offsets, weights) = self._gaussians, MANY_OFFSETS
+        residuals = np.ravel(shifts[:, None] + widths[:, None] * offsets)
+        return self._sigma * real(residuals), tf.reshape(self._shares * weights, [-1])
 
-    def tabulate(self, pole: Pole) -> LineShapeTable:
+    def tabulate(self, pole: Pole, radiation: Radiation | None = None) -> LineShapeTable:
         """Tabulate the complex line shape of `pole`."""
         feature = origin, unit = pole.feature(self._sigma)
-        seen = Pole((pole.mu - origin) / unit, pole.h / unit)
-        (values,) = gaussian_shapes(seen, self._sigma / unit, real(_NODES), (0,))
+        x, stretches, weights = real(_NODES.ravel()), None, as_complex(self._shares)[None]
+        if radiation is not None:
+            stretches, shares = Radiator(radiation, origin + unit * x)(pole, self._sigma)
+            weights = weights * shares[:, None]
+        poles, sigmas = components(pole, self._sigma, stretches, self._gaussians)
+        skew = 0.0 if self.growth is None else skew_of(pole, self.growth)
+        (values,) = gaussian_shapes(
+            Pole((poles.mu - origin) / unit, poles.h / unit), sigmas / unit, x, (0,), skew=skew
+        )
+        values = tf.reshape(tf.reduce_sum(values * weights, [0, 1]), _NODES.shape)
         return LineShapeTable(feature, real(_MESH), values, (feature,), _locate)
 
 

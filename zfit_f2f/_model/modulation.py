@@ -1,4 +1,4 @@
-"""Line shapes times the root of the background, with their derivatives.
+"""Line shapes times the root of the background and a known factor, with their derivatives.
 
 As in `ModulatedPole`, a factor that varies is smeared by quadrature. What the quadrature misses of the pole
 itself is known exactly, and is added with the factor's value at the complex pole.
@@ -12,90 +12,81 @@ import numpy as np
 
 from .._math.arrays import namespace_of
 from .._math.line_shape import STEEPEST, Pole, at_the_pole, edge_points
+from .._math.smearing import true_masses
 from .backgrounds import Background
+from .factor import Shape
 from .resolution import Smeared
-from .sites import Sites
+from .sites import Sites, for_members
 
 _STEP = 1e-4  # of the window: the least distance between the points that give the factor at a pole
 
 
 class Modulated(NamedTuple):
-    """The new shapes, the derivatives of their sum in the background's last parameters, and its logarithm.
+    """The new shapes, and what an envelope adds to them.
 
-    That is the logarithm of the background at each mass, less its value at the window's lower edge.
+    That is their derivative in the mass, where it is 1; the derivatives of their sum in the background's last
+    parameters; and the logarithm of the background at each mass, less its value at the window's lower edge.
     """
 
     smeared: Smeared
-    by_background: np.ndarray
-    at_mass: np.ndarray
+    by_mass: Any = None
+    by_background: Any = None
+    at_mass: Any = None
 
 
-class Envelope:
-    """The factor ``sqrt(background(x) / background(m))`` at some sites."""
+class Modulation:
+    """The envelope ``sqrt(background(x) / background(m))`` times a `shape`, at some sites, or either alone."""
 
-    def __init__(self, background: Background, sites: Sites) -> None:
-        self._background, self._sites = background, sites
+    def __init__(self, background: Background, sites: Sites, shape: Shape | None, *, envelope: bool) -> None:
+        self._background, self._sites, self._shape, self._has_envelope = background, sites, shape, envelope
         self._edge_points = np.array(edge_points(background.window))
-        self._kept: tuple[bytes, Any] = b"", None
+        self._kept: tuple[bytes, Any, Any] = b"", None, None
 
     def __call__(
         self, smeared: Smeared, m: np.ndarray, amplitudes: np.ndarray, values: np.ndarray
     ) -> Modulated:
         """Return the shapes. Arrays have the axes members, poles, residuals and nodes, where they apply."""
         z, collect = smeared.poles[0], self._sites.collect
-        true = self._sites.nodes[:, None, None] - smeared.residuals[..., None]
-        if self._kept[0] != (key := smeared.residuals.tobytes()):
-            self._kept = key, self._prepared(true)
-        level, rates = self._logarithm(values, true.shape, self._kept[1])
-
+        pole = Pole(z.real[..., None, None], -z.imag[..., None, None])
+        growth = None if smeared.growth is None else smeared.growth[..., None, None]
+        nodes = for_members(self._sites.nodes, len(m))[:, None, None]
+        true, stretch = true_masses(nodes, smeared.residuals[..., None], pole.mu, growth)
+        weights = (smeared.weights[..., None] / stretch)[..., 0]
+        key = smeared.residuals.tobytes() + (b"" if growth is None else growth.tobytes() + z.tobytes())
+        if self._kept[0] != (key := key + str(true.shape).encode()):
+            self._kept = key, self._has_envelope and self._prepared(true), self._known(true)
         # Three points around each pole, two around its mass, and the window's edge.
         least = _STEP * self._background.window.length
         step = np.maximum(-z.imag, least)
-        near = np.stack(
-            [
-                z.real - step,
-                z.real,
-                z.real + step,
-                m - least / 10,
-                m + least / 10,
-                0 * m + self._edge_points[0],
-            ],
-            axis=-1,
-        )
-        near_level, near_rates = self._logarithm(values, near.shape, self._prepared(near))
-        unit = (near_level[..., 3] + near_level[..., 4]) / 2
-        unit_rates = (near_rates[..., 3] + near_rates[..., 4]) / 2
-        near_factor = _root(near_level[..., :3] - unit[..., None])
+        around = [z.real - step, z.real, z.real + step, m - least / 10, m + least / 10]
+        near = np.stack([*around, 0 * m + self._edge_points[0]], axis=-1)
+        factor, near_factor = self._kept[2], self._known(near[..., :3])
+        if self._has_envelope:
+            level, rates = self._logarithm(values, true.shape, self._kept[1])
+            near_level, near_rates = self._logarithm(values, near.shape, self._prepared(near))
+            unit = (near_level[..., 3] + near_level[..., 4]) / 2
+            near_factor = near_factor * _root(near_level[..., :3] - unit[..., None])
+            factor = factor * _root(level - unit[..., None, None])
         offset = 1j * z.imag / step
         residue, residue_slope = at_the_pole(np.moveaxis(near_factor, -1, 0), offset)
-        residue, factor = residue[..., None], _root(level - unit[..., None, None])
-
-        pole = Pole(z.real[..., None, None], -z.imag[..., None, None])
+        residue = residue[..., None]
         bare = namespace_of(true).complex(*pole.bare_shapes(true))
         scaled = factor * bare
 
-        def by_quadrature(weights: np.ndarray, function: np.ndarray) -> np.ndarray:
+        def by_quadrature(function: np.ndarray) -> np.ndarray:
             return collect((weights[..., None, :] @ function.view(float))[..., 0, :].view(complex))
 
-        def modulated(exact: np.ndarray, weights: np.ndarray) -> np.ndarray:
-            return by_quadrature(weights, scaled) + residue * (exact - by_quadrature(weights, bare))
-
-        weights, *varied = smeared.weights
-        missed = smeared.shape - by_quadrature(weights, bare)
-        shape, slope = by_quadrature(weights, scaled) + residue * missed, None
-        changes = [
-            each if each is None else modulated(each, w)
-            for each, w in zip(smeared.changes, varied, strict=True)
-        ]
+        missed = smeared.shape - by_quadrature(bare)
+        shape, slope = by_quadrature(scaled) + residue * missed, None
         if smeared.slope is not None:
             # A bare shape's slope is i pi times its square.
-            squares = by_quadrature(weights, scaled * bare) - residue * by_quadrature(weights, bare * bare)
-            slope = 1j * np.pi * squares
+            slope = 1j * np.pi * (by_quadrature(scaled * bare) - residue * by_quadrature(bare * bare))
             slope += residue * smeared.slope - (residue_slope / step)[..., None] * missed
-            by_unit = -shape * ((near_level[..., 4] - near_level[..., 3]) / (0.4 * least))[..., None]
-            changes[0] = by_unit if changes[0] is None else changes[0] + by_unit
-
+        smeared = smeared._replace(shape=shape, slope=slope)
+        if not self._has_envelope:
+            return Modulated(smeared)
         shares = (amplitudes[..., None, None] * scaled).real * weights[..., None]
+        unit_rates = (near_rates[..., 3] + near_rates[..., 4]) / 2
         residue_rates = at_the_pole(
             np.moveaxis(near_factor[:, None] * near_rates[..., :3], -1, 0), offset[:, None]
         )[0]
@@ -103,11 +94,11 @@ class Envelope:
         by_background += (
             (amplitudes[:, None] * residue_rates) @ missed - (amplitudes[:, None] * unit_rates) @ shape
         ).real
-        return Modulated(
-            smeared._replace(shape=shape, slope=slope, changes=changes),
-            by_background / 2,
-            unit - near_level[..., 5],
-        )
+        by_mass = -shape * ((near_level[..., 4] - near_level[..., 3]) / (0.4 * least))[..., None]
+        return Modulated(smeared, by_mass, by_background / 2, unit - near_level[..., 5])
+
+    def _known(self, x: np.ndarray) -> Any:
+        return 1.0 if self._shape is None else self._shape(x)
 
     def _prepared(self, x: np.ndarray) -> tuple[Any, np.ndarray]:
         flat, points = x.reshape(len(x), -1), self._edge_points

@@ -1,0 +1,119 @@
+"""A resolution that is fitted along with the resonances."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._data.arguments import as_flag, as_number, is_number
+from .._math.line_shape import Pole
+from .._math.smearing import WITH_TAILS, tail_shares
+from .._math.window import Window
+from .parameters import Constraint, Parameters, Slot
+from .resolution import Resolution
+
+_LOWEST, _UNSTARTED = 1e-5, 2e-4  # of the window; the second is below all that a search resolves
+_USUAL_REACH = -0.7  # each of a tail's Gaussians holds half as much as the last
+_LARGEST_TAIL = 0.45
+TAIL_NAMES = "low tail", "low tail reach", "high tail", "high tail reach"
+
+
+@dataclass(frozen=True, eq=False)
+class FittedResolution:
+    """A Gaussian resolution whose width is fitted, as ``parameters["sigma"]``. It needs no start value.
+
+    Parameters
+    ----------
+    sigma : float, optional
+        A value to start from.
+    tails : bool, default False
+        Fit a tail on each side too. ``"low tail"`` and ``"high tail"`` are their shares of the events. The
+        ``"low tail reach"`` and ``"high tail reach"`` say how slowly they fall: at 0, as one over the
+        distance. The mass is that of the core.
+
+    Notes
+    -----
+    Given to PDFs, it becomes new floating zfit parameters, which all PDFs share that get this one object.
+    """
+
+    sigma: float | None = None
+    _: KW_ONLY
+    tails: bool = False
+
+    def __post_init__(self) -> None:
+        as_flag(self.tails, "tails")
+        if self.sigma is not None:
+            if not is_number(self.sigma):
+                raise TypeError(f"sigma must be a number to start from, not {type(self.sigma).__name__}.")
+            as_number(self.sigma, "sigma", "positive")
+
+
+class Tailed(NamedTuple):
+    """A `FittedResolution` with tails, as the zfit parameters or numbers that a PDF holds."""
+
+    sigma: Any
+    tails: tuple[Any, ...]
+
+
+class FreeGaussian(Resolution):
+    """The model behind a `FittedResolution`, in a window."""
+
+    def __init__(self, given: FittedResolution, window: Window) -> None:
+        self.is_unknown, self._length = given.sigma is None, window.length
+        super().__init__(given, start := float(given.sigma or _UNSTARTED * window.length))
+        if start > window.length:
+            raise ValueError(
+                f"resolution starts at {start:g}, which is wider than the window. Are both in the same unit?"
+            )
+        slots = [Slot("sigma", start, min(_LOWEST * window.length, start / 10), window.length)]
+        loose = []
+        if given.tails:
+            self.gaussians = WITH_TAILS
+            ranges = [(0.0, 0.0, _LARGEST_TAIL), (_USUAL_REACH, -np.inf, np.inf)] * 2
+            slots += [Slot(name, *each) for name, each in zip(TAIL_NAMES, ranges, strict=True)]
+            # Where there is no tail, nothing else holds its reach.
+            loose = [Constraint([2, 4], np.full(2, _USUAL_REACH), np.eye(2), measurement=False)]
+        self.parameters = Parameters(slots, loose)
+
+    def as_argument(self, parameters: Sequence[Any]) -> Any:
+        """Return it for a PDF of ours, given the zfit parameter or number behind each slot."""
+        return Tailed(parameters[0], tuple(parameters[1:])) if self.given.tails else parameters[0]
+
+    def steps(self, values: np.ndarray) -> np.ndarray:
+        """Return small changes of its parameters, for differences."""
+        return 1e-5 * self.sizes(values, 1e-2 * self._length)
+
+    def sizes(self, values: np.ndarray, sigma: Any) -> np.ndarray:
+        """Return the changes of its parameters that would alter it wholly, for a line of that width."""
+        sizes = np.tile(np.array([0.0, 0.15, 1.0, 0.15, 1.0])[: values.shape[1]], (len(values), 1))
+        sizes[:, :1] = np.maximum(values[:, :1], 0.2 * sigma)
+        return sizes
+
+    def _mixed(self, values: np.ndarray, *arguments: Any) -> list[Any]:
+        if not self.given.tails:
+            return super()._mixed(values, *arguments)
+        # Most members of a batch differ only in their tails or backgrounds, and so share their Gaussians.
+        pole, sigma, growth, edges, x, *others = arguments
+        keys = np.hstack([*pole, sigma, *[x] * (len(x) > 1)])
+        known: dict[bytes, int] = {}
+        twins = [known.setdefault(row.tobytes(), index) for index, row in enumerate(keys)]
+        first, members = np.unique(twins, return_inverse=True)
+        own = Pole(pole.mu[first], pole.h[first]), sigma[first], growth, edges, x[first] if len(x) > 1 else x
+        shares = self._shares(values)[..., None, :]
+        return [
+            each if each is None else (shares @ each[members])[:, :, 0]
+            for each in self._shapes(*own, *others)
+        ]
+
+    def _quadrature(self, values: np.ndarray, offsets: tuple[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
+        if not self.given.tails:
+            return offsets
+        shifts, widths = WITH_TAILS
+        weights = self._shares(values)[..., None] * offsets[1]
+        return np.ravel(shifts[:, None] + widths[:, None] * offsets[0]), weights.reshape(len(values), 1, -1)
+
+    def _shares(self, values: np.ndarray) -> np.ndarray:
+        return tail_shares(*values.T[1:, None]).T[:, None]
