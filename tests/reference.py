@@ -371,3 +371,35 @@ def visible(x, m, gamma, n_sym, n_asym, sigma=0.0, gev=1.0):
             for each, s in np.broadcast(x, sigma)
         ]
     )
+
+
+def chances(true, edges, cdf):
+    """The chance of each true mass to be seen in each bin. `cdf` takes a residual and a true mass."""
+    return np.diff(cdf(np.asarray(edges)[:, None] - true, true), axis=0)
+
+
+def gaussian_cdf(sigma):
+    return lambda residual, true: special.ndtr(residual / (sigma(true) if callable(sigma) else sigma))
+
+
+def folded(density, span, edges, cdf, centre, scale):
+    """Expected counts, with each true mass within a span smeared by itself."""
+    true, weights = nodes_around(*span, centre, scale, n_even=400)
+    return chances(true, edges, cdf) @ (weights * density(true))
+
+
+def after_final_radiation(density, x, mass_in_leptons):
+    """A density of lepton pairs after they have radiated, by quadrature over the share that is lost."""
+    beta = 2 / (137.035999 * np.pi) * (2 * np.log(mass_in_leptons) - 1)
+
+    def integrand(v):
+        u = v ** (1 / beta)
+        stretch = (1 - u) ** -0.5
+        return density(x * stretch) * stretch * (1 + 0.75 * beta - (1 - u / 2) * u ** (1 - beta))
+
+    return integrate.quad_vec(integrand, 0, 1 - 1e-12, epsrel=1e-8, points=np.linspace(0.3, 0.99, 70))[0]
+
+
+def phase_space(x, m1, m2, orbital):
+    kallen = x**4 + m1**4 + m2**4 - 2 * (x**2 * m1**2 + x**2 * m2**2 + m1**2 * m2**2)
+    return np.where(x > m1 + m2, np.sqrt(np.abs(kallen)) / (2 * x), 0) ** (2 * orbital + 1) / x

@@ -28,11 +28,11 @@ from .._fit.spectrum.request import MAX_RESONANCES, Request, Wanted
 from .._lazy import is_zfit, zfit_side
 from .._math.bases import MAX_DEGREE
 from .._model.constraints import Prior, as_priors, require_known
-from .._model.detector import as_resolution, as_scale
+from .._model.detector import ResolutionLike, as_resolution, as_scale
 from .._model.factor import FactorLike, as_factor
 from .._model.parameters import Slot, mass_slot
 from .._model.radiation import Radiation, as_radiation
-from .._model.resolution import PointSpreads, Resolution, ResolutionLike, require_resolvable
+from .._model.resolution import PointSpreads, Resolution, require_resolvable
 from .._model.response import Response
 from .._model.setup import FitArguments, Source, pole_slots
 

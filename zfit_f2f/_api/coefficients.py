@@ -21,10 +21,10 @@ from .._math.bases import cosine_sums, normalisation
 from .._math.window import Window
 from .._model.channel import ChannelFit
 from .._model.costs import ChiSquare, Cost
+from .._model.detector import ResolutionLike
 from .._model.parameters import RangeLike
 from .._model.prediction import AMPLITUDES
 from .._model.problem import Problem
-from .._model.resolution import ResolutionLike
 from .._model.setup import FitArguments
 from .._warnings import warn
 from .channels import Channel, read_counts_for_one

@@ -12,9 +12,9 @@ from .._data.arguments import as_count
 from .._data.points import Points
 from .._fit.checks.unexplained import check_further_pole
 from .._math.bases import MAX_DEGREE
+from .._model.detector import ResolutionLike
 from .._model.parameters import RangeLike
 from .._model.prediction import POLE_PARTS
-from .._model.resolution import ResolutionLike
 from .channels import Channel, read_for_one
 from .fit import measure
 from .measurement import Measurement

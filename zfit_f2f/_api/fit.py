@@ -14,11 +14,11 @@ from .._fit.checks.unexplained import check_further_pole
 from .._fit.checks.verdict import judge
 from .._fit.start import Solved, solve
 from .._model.backgrounds import NoBackground
+from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike
 from .._model.parameters import RangeLike
 from .._model.problem import Problem
 from .._model.radiation import Radiation
-from .._model.resolution import ResolutionLike
 from .._model.setup import FitArguments, PoleSlots, Setup
 from .channels import Channel, read_for_one
 from .measurement import Measurement, Method

@@ -23,9 +23,9 @@ from .._fit.scanning.linearised import BinnedSearch, Linearised
 from .._math.arrays import make_read_only
 from .._math.significance import FEW_EVENTS, SMALLEST_P, log_chi2_tail, p_value, significance_of
 from .._math.window import Window
+from .._model.detector import ResolutionLike
 from .._model.parameters import Slot
 from .._model.problem import Problem
-from .._model.resolution import ResolutionLike
 from .._warnings import warn
 from .channels import Channel, read_counts_for_one
 from .results.scan import GlobalP0, Scan

@@ -14,10 +14,10 @@ from .._data.arguments import ObsLike, Seed
 from .._data.exclusion import ExcludeLike
 from .._fit.spectrum.conclusion import Conclusion, conclude
 from .._lazy import zfit_side
+from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike
 from .._model.minimum import Errors
 from .._model.radiation import Radiation
-from .._model.resolution import ResolutionLike
 from .channels import Channel, read_request
 from .finished import FinishedFit, labels_of
 from .results.estimates import Estimate

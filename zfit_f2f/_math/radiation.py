@@ -38,7 +38,7 @@ _SECOND_ORDER = -4 * (2 - _X) * _LOG_X - (1 + 3 * (1 - _X) ** 2) * _LOG_REST / _
 _SECOND_ORDER_INTEGRAL = 2 * math.pi**2 / 3 - 9 / 4
 
 
-_FINAL_NODES, _FINAL_ANGLE = np.linspace(0.0, 1.0, 14), 0.42 * math.pi
+_FINAL_NODES, _FINAL_ANGLE = np.linspace(0.0, 1.0, 15), 0.36 * math.pi
 _SOFTEST, _HARDEST = 0.03, 3.5  # as a share of the line's width; and in ln t
 
 

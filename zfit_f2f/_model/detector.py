@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from .._data.arguments import Fixed, as_number, is_number, is_parameter
+from .._data.arguments import Fixed, ParameterLike, as_number, is_number, is_parameter
 from .._lazy import is_loaded, is_zfit, zfit_side
 from .._math.window import Window
 from .constraints import Nuisance
@@ -12,6 +13,12 @@ from .fitted_resolution import FittedResolution, FreeGaussian
 from .resolution import FunctionResolution, RelativeResolution, Resolution
 from .response import Folding, Response
 
+if TYPE_CHECKING:
+    from zfit.interface import ZfitPDF
+
+ResolutionLike: TypeAlias = (
+    "ParameterLike | Callable[[Any], Any] | ZfitPDF | FittedResolution | Response | None"
+)
 _LARGEST_SCALE_ERROR = 0.2
 
 

@@ -10,14 +10,14 @@ import numpy as np
 
 from .._data.arguments import as_flag, as_number, is_number
 from .._math.line_shape import Pole
-from .._math.smearing import WITH_TAILS, tail_shares
+from .._math.smearing import WITH_TAILS, quadrature, tail_shares
 from .._math.window import Window
 from .parameters import Constraint, Parameters, Slot
 from .resolution import Resolution
 
 _LOWEST, _UNSTARTED = 1e-5, 2e-4  # of the window; the second is below all that a search resolves
-_USUAL_REACH = -0.7  # each of a tail's Gaussians holds half as much as the last
-_LARGEST_TAIL = 0.45
+# The start and the limits of a Crystal Ball's exp(-alpha^2 / 2), and of its 1 / n.
+_HEIGHT, _REACH = (0.1, 1e-4, 0.85), (0.25, 0.01, 1.0)
 TAIL_NAMES = "low tail", "low tail reach", "high tail", "high tail reach"
 
 
@@ -30,9 +30,10 @@ class FittedResolution:
     sigma : float, optional
         A value to start from.
     tails : bool, default False
-        Fit a tail on each side too. ``"low tail"`` and ``"high tail"`` are their shares of the events. The
-        ``"low tail reach"`` and ``"high tail reach"`` say how slowly they fall: at 0, as one over the
-        distance. The mass is that of the core.
+        Fit a tail on each side too, which makes it a double-sided Crystal Ball. ``"low tail"`` and
+        ``"high tail"`` are the heights ``exp(-alpha^2 / 2)`` at which they take over from the core, and
+        ``"low tail reach"`` and ``"high tail reach"`` are ``1 / n``. Unlike alpha and n, these stay finite
+        where there is no tail.
 
     Notes
     -----
@@ -72,10 +73,9 @@ class FreeGaussian(Resolution):
         loose = []
         if given.tails:
             self.gaussians = WITH_TAILS
-            ranges = [(0.0, 0.0, _LARGEST_TAIL), (_USUAL_REACH, -np.inf, np.inf)] * 2
-            slots += [Slot(name, *each) for name, each in zip(TAIL_NAMES, ranges, strict=True)]
+            slots += [Slot(name, *each) for name, each in zip(TAIL_NAMES, [_HEIGHT, _REACH] * 2, strict=True)]
             # Where there is no tail, nothing else holds its reach.
-            loose = [Constraint([2, 4], np.full(2, _USUAL_REACH), np.eye(2), measurement=False)]
+            loose = [Constraint([2, 4], np.full(2, _REACH[0]), np.eye(2) / _REACH[0], measurement=False)]
         self.parameters = Parameters(slots, loose)
 
     def as_argument(self, parameters: Sequence[Any]) -> Any:
@@ -88,7 +88,7 @@ class FreeGaussian(Resolution):
 
     def sizes(self, values: np.ndarray, sigma: Any) -> np.ndarray:
         """Return the changes of its parameters that would alter it wholly, for a line of that width."""
-        sizes = np.tile(np.array([0.0, 0.15, 1.0, 0.15, 1.0])[: values.shape[1]], (len(values), 1))
+        sizes = np.tile(np.array([0.0, 0.25, 0.3, 0.25, 0.3])[: values.shape[1]], (len(values), 1))
         sizes[:, :1] = np.maximum(values[:, :1], 0.2 * sigma)
         return sizes
 
@@ -102,7 +102,7 @@ class FreeGaussian(Resolution):
         twins = [known.setdefault(row.tobytes(), index) for index, row in enumerate(keys)]
         first, members = np.unique(twins, return_inverse=True)
         own = Pole(pole.mu[first], pole.h[first]), sigma[first], growth, edges, x[first] if len(x) > 1 else x
-        shares = self._shares(values)[..., None, :]
+        shares = tail_shares(*values.T[1:, None]).T[:, None, None]
         return [
             each if each is None else (shares @ each[members])[:, :, 0]
             for each in self._shapes(*own, *others)
@@ -111,9 +111,5 @@ class FreeGaussian(Resolution):
     def _quadrature(self, values: np.ndarray, offsets: tuple[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
         if not self.given.tails:
             return offsets
-        shifts, widths = WITH_TAILS
-        weights = self._shares(values)[..., None] * offsets[1]
-        return np.ravel(shifts[:, None] + widths[:, None] * offsets[0]), weights.reshape(len(values), 1, -1)
-
-    def _shares(self, values: np.ndarray) -> np.ndarray:
-        return tail_shares(*values.T[1:, None]).T[:, None]
+        residuals, weights = quadrature(tail_shares(*values.T[1:, None]), offsets)
+        return residuals, weights.T[:, None]

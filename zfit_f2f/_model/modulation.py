@@ -35,7 +35,7 @@ class Modulated(NamedTuple):
 
 
 class Modulation:
-    """The envelope ``sqrt(background(x) / background(m))`` times a `shape`, at some sites, or either alone."""
+    """The envelope ``sqrt(background(x) / background(m))`` times a `shape`, or either alone."""
 
     def __init__(self, background: Background, sites: Sites, shape: Shape | None, *, envelope: bool) -> None:
         self._background, self._sites, self._shape, self._has_envelope = background, sites, shape, envelope

@@ -107,7 +107,7 @@ class Predictor:
         setup, n_poles = self._setup, self._layout.m.stop
         rows = len(setup.resolution.gaussians[0]) * (1 if setup.radiation is None else 15) - 1
         if self._modulation is not None:
-            rows += 3 * len(setup.factor.offsets[0]) * len(setup.resolution.gaussians[0])
+            rows += 3 * (len(setup.factor.offsets[0]) + 2 * len(setup.resolution.gaussians[0]) - 2)
         rows *= 1 + int(setup.resolution.parameters.floating.sum())
         return self._true.nodes.shape[1] * (self._layout.scale.stop + rows * bool(n_poles))
 

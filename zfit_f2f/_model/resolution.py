@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,17 +17,8 @@ from .._lazy import zfit_side
 from .._math.line_shape import Pole, gaussian_shapes
 from .._math.smearing import FEW_OFFSETS, PLAIN, components, skew_of, tangent
 from .._math.window import Window
-from .fitted_resolution import FittedResolution
 from .parameters import Parameters, among
 from .radiation import Radiator
-from .response import Folding, Response
-
-if TYPE_CHECKING:
-    from zfit.interface import ZfitPDF
-
-ResolutionLike: TypeAlias = (
-    "ParameterLike | Callable[[Any], Any] | ZfitPDF | FittedResolution | Response | None"
-)
 
 FWHM_PER_SIGMA = 2.355
 _ROUNDED = 0.1  # of a bin: as far as the rounding of a table lets it overlap the next
@@ -103,7 +94,7 @@ class Resolution:
     parts: tuple[Any, ...] = ()
     parameters = Parameters([])
     gaussians, is_unknown = PLAIN, False
-    response: Folding | None = None
+    response: Any = None
 
     def __init__(self, given: Any, factor: Any, *, relative: bool = False) -> None:
         self.given, self.factor, self.by_mass = given, factor, relative

@@ -114,7 +114,7 @@ class Folding(Resolution):
         self._cores = _cores_of(given)
 
     @property
-    def response(self) -> Folding:  # type: ignore[override]
+    def response(self) -> Folding:
         """Itself."""
         return self
 

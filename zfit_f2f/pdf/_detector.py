@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import tensorflow as tf
 from zfit.interface import ZfitParameter
 
@@ -90,9 +89,9 @@ def _parameters_of(given: FittedResolution, window: Window) -> Any:
         model = FreeGaussian(replace(given, sigma=given.sigma or _START * window.length), window)
         prefix, parameters = unique_name("resolution"), []
         for slot in model.parameters.slots:
-            # Nothing holds the reach of a tail here, but its limits.
-            low, high = (slot.lower, slot.upper) if slot.lower > -np.inf else (slot.start - 2, slot.start + 2)
-            name, start = f"{prefix}_{slot.name.replace(' ', '_')}", slot.start or high / 20
-            parameters.append(parameter_named(name, start, lower=low, upper=high, stepsize=abs(start) / 10))
+            limits = {"lower": slot.lower, "upper": slot.upper, "stepsize": slot.start / 10}
+            parameters.append(
+                parameter_named(f"{prefix}_{slot.name.replace(' ', '_')}", slot.start, **limits)
+            )
         _fitted[given] = model.as_argument(parameters)
     return _fitted[given]

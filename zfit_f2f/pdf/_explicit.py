@@ -5,9 +5,9 @@ from __future__ import annotations
 from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._data.arguments import ParameterLike
+from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike
 from .._model.radiation import Radiation
-from .._model.resolution import ResolutionLike
 from .._zfit.arguments import as_parameter, value_of
 from .._zfit.curves.curve import Curve
 from .._zfit.curves.modulated import continued, explicit_interference

@@ -8,9 +8,9 @@ import tensorflow as tf
 from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._data.arguments import ObsLike, ParameterLike, as_count, require_same_observable, require_same_window
+from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike
 from .._model.radiation import Radiation
-from .._model.resolution import ResolutionLike
 from .._zfit.arguments import as_parameter, as_space, pdf_window, value_of, window_of
 from .._zfit.curves.curve import Curve
 from .._zfit.curves.modulated import continued, effective_signal

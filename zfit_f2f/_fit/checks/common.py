@@ -55,7 +55,7 @@ def check_minimum(
     }
     for index in np.flatnonzero(at_limit).tolist():
         name, value = problem.parameters.names[index], minimum.values[index]
-        if value < 0.01 and name.startswith(TAIL_NAMES):  # no tail is no fault
+        if name.startswith(TAIL_NAMES) and value < 0.1:  # a tail may be absent, or exponential
             continue
         if index in widths:
             advice = f'Quote interval("{name}") and not its error'

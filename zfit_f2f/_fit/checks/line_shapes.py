@@ -37,7 +37,7 @@ def check_threshold(channel: ChannelFit) -> Iterator[str]:
         return
     bins = data.histogram
     closed = ~(shape(bins.edges[1:]) + shape(bins.centres) + shape(bins.edges[:-1]) > 0) & (bins.counts != 0)
-    if closed.any():
+    if bins.counts[closed].sum() > bins.event_weight / 2:
         yield (
             f"There are {bins.counts[closed].sum():.3g} events where factor is zero, up to "
             f"{bins.edges[1:][closed].max():.5g}. The background cannot hold them, which biases the fit. "

@@ -158,8 +158,12 @@ def _bias(solved: Solved, channel: ChannelFit, trend: np.ndarray) -> float:
     leftover = (n_asym / np.pi * missing / (x - m)).sum(axis=0) * (edges[1:] - edges[:-1])
 
     seen = channel.fitted(values, solved.minimum.free)
-    rows, shape = seen.rows[0], channel.setup.factor.shape
-    leftover *= np.ravel(seen.unit) * (1.0 if shape is None else shape(x[0]))
+    rows, background = seen.rows[0], channel.setup.background
+    if background.is_true:  # the tails take the background's way through the detector
+        true = np.interp(x[0], background.mesh, seen.on_mesh[0]) * np.diff(edges)
+        leftover *= np.ravel(seen.unit) * seen.background[0, 0] / (true + 1e-300)
+    else:
+        leftover *= np.ravel(seen.unit) * (channel.setup.factor.shape or np.ones_like)(x[0])
     free = np.zeros(values.size, bool)
     free[channel.indices] = errors[channel.indices] > 0
     pulls = channel.cost.whitened(np.vstack([leftover, problem.slopes(channel, rows[1:])[free]]), rows[0])

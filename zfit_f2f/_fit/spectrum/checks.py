@@ -36,6 +36,7 @@ from .search import Found, is_whole
 from .spectra import FEET, spectrum_of
 from .unreported import is_lone, is_measurable
 
+_LOW_PEAK = 10.0  # a ratio of heights
 _VALLEY = 0.8  # of the lower of two peaks
 _TURN_ON = 0.4  # twice what a peak keeps of its height, one width from its middle
 _BEYOND_DOUBT = 400.0  # a gain
@@ -129,7 +130,7 @@ def check_neighbours(found: Found, reported: Sequence[int]) -> Iterator[str]:
         elif (
             distance < _TAIL_REACH * extents[strong]
             and wide < _ALIKE * extents[weak]
-            and (found.gain(strong) > TAIL_WEAKNESS * found.gain(weak))
+            and _is_far_weaker(found, weak, strong)
             and not _has_valley(found.best, weak, strong)
         ):
             yield (
@@ -138,6 +139,16 @@ def check_neighbours(found: Found, reported: Sequence[int]) -> Iterator[str]:
                 "Give radiation, or a resolution with that tail such as FittedResolution(tails=True), and "
                 "see whether it stays."
             )
+
+
+def _is_far_weaker(found: Found, weak: int, strong: int) -> bool:
+    """Tell it from what two poles gain, or for plain peaks, which can stand in for each other, by height."""
+    best = found.best
+    plain = [each.places("n_sym") for each in best.problem.channels if not each.setup.interference]
+    heights = best.minimum.values[plain].sum(axis=0) / best.extents if plain else np.zeros(len(best.poles))
+    return bool(
+        found.gain(strong) > TAIL_WEAKNESS * found.gain(weak) or heights[strong] > _LOW_PEAK * heights[weak]
+    )
 
 
 def _has_valley(fit: Candidate, weak: int, strong: int) -> bool:
@@ -158,11 +169,12 @@ def check_shapes(request: Request, found: Found, reported: Sequence[int]) -> Ite
     by_chance = special.chdtri(2 + 2 * len(best.spectra), FALSE_NEIGHBOUR) * found.price / found.threshold
     for pole, extent in zip(reported, extents, strict=True):
         m, gamma = best.positions[pole]
-        if request.wanted is None and _is_like_turn_on(best, pole):
+        is_known = all(each.factor.shape is not None for each in request.sources)
+        if request.wanted is None and not is_known and _is_like_turn_on(best, pole):
             yield (
                 f"The resonance near {m:.5g} sits where the spectrum rises from nearly nothing, and stays "
                 "up. The data cannot tell it from a threshold or an efficiency. If there is one, begin the "
-                "window above it, or give it as the background."
+                "window above it, or give it as factor or as the background."
             )
         near = gains[np.ix_((widths > extent / 4) & (widths < 2 * extent), np.abs(masses - m) < extent)]
         if near.max(initial=0) > by_chance:

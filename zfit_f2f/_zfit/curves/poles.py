@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from ..._math.bases import UNIT_NODES
 from ..._math.line_shape import Pole, gaussian_shapes
-from ..._math.smearing import MANY_OFFSETS, PLAIN, WITH_TAILS, components, skew_of, tail_shares
+from ..._math.smearing import MANY_OFFSETS, PLAIN, WITH_TAILS, components, quadrature, skew_of, tail_shares
 from ..._math.window import Feature
 from ..._model.radiation import Radiation, Radiator
 from .curve import Curve, as_complex, real
@@ -105,7 +105,7 @@ class BarePole:
 
 
 class GaussianKernel:
-    """A centred Gaussian resolution, with the parameters of its `tails` if it has any. `sigma` may be zero."""
+    """A centred Gaussian resolution, with the parameters of any `tails`. `sigma` may be zero."""
 
     def __init__(self, sigma: tf.Tensor, growth: Any = None, tails: Sequence[tf.Tensor] = ()) -> None:
         self._sigma, self.growth, self._gaussians = sigma, growth, WITH_TAILS if tails else PLAIN
@@ -113,9 +113,10 @@ class GaussianKernel:
 
     def quadrature(self) -> tuple[tf.Tensor, tf.Tensor]:
         """Return residuals and weights that smear a smooth function."""
-        (shifts, widths), (offsets, weights) = self._gaussians, MANY_OFFSETS
-        residuals = np.ravel(shifts[:, None] + widths[:, None] * offsets)
-        return self._sigma * real(residuals), tf.reshape(self._shares * weights, [-1])
+        residuals, weights = (
+            MANY_OFFSETS if self._gaussians is PLAIN else quadrature(self._shares, MANY_OFFSETS)
+        )
+        return self._sigma * real(residuals), tf.reshape(real(weights), [-1])
 
     def tabulate(self, pole: Pole, radiation: Radiation | None = None) -> LineShapeTable:
         """Tabulate the complex line shape of `pole`."""
