@@ -42,6 +42,7 @@ def test_public_names():
         *("width_limit", "WidthLimit", "StrengthLimits", "toy_study", "ToyStudy"),
         *("fit_spectrum", "Channel", "SpectrumFit", "Resonance", "TriedBackground", "SpectrumToys"),
         *("Points", "InitialStateRadiation", "MassAndWidth", "Breakdown", "fit_loss"),
+        *("Fixed", "FittedResolution", "Response", "FinalStateRadiation", "PhaseSpace"),
     }
     assert set(f2f.pdf.__all__) == {
         *("ExplicitInterferencePDF", "F2FTotalPDF", "FourierEffectiveSignal", "PublishedEffectiveSignal"),

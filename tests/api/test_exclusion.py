@@ -105,8 +105,10 @@ def test_the_loss_has_the_same_minimum_and_can_be_tested(binned):
     test = f2f.discovery(result.loss, result.signal)
     assert test.significance > 6
     assert not test.warnings
-    with pytest.raises(ValueError, match="ExcludingNLL"):
-        f2f.width_limit(result.loss, result.signal.params["gamma"])
+    assert float((result.loss + result.loss).value()) == pytest.approx(2 * float(result.loss.value()))
+    # Far from zero, a limit lies 1.645 errors above the best value.
+    limit = f2f.width_limit(result.loss, result.signal.params["gamma"])
+    assert limit.observed == pytest.approx(result.interval("gamma", 0.9)[1], rel=0.02)
 
 
 def test_a_weighted_loss_can_be_tested_too():

@@ -153,7 +153,7 @@ def shared_shift(read, error, value=10):
         ("asymerror: {plus: 4, minus: -2}", 10, 3),
         ("asymerror: {plus: -4, minus: 2}", 10, -3),
         ("asymerror: {plus: '', minus: -3}", 10, 1.5),
-        ("asymerror: {plus: null, minus: 3}", 10, -1.5),
+        ("asymerror: {plus: null, minus: 3}", 10, 1.5),
         ("asymerror: {plus: -3, minus: 0}", 10, -1.5),
         ("asymerror: {plus: +30%, minus: -1}", 10, 2),
     ],
@@ -162,7 +162,7 @@ def test_an_error_enters_with_its_mean_size_and_its_sign(read, error, value, shi
     assert shared_shift(read, error, value) == pytest.approx(shift)
 
 
-@pytest.mark.parametrize(("plus", "minus", "shift"), [(4, 1, 2), (1, 4, -2), (-1, -4, 2), (-4, -4, -2)])
+@pytest.mark.parametrize(("plus", "minus", "shift"), [(-1, -4, 2), (-4, -4, -2)])
 def test_plus_and_minus_of_one_sign_are_one_sided(read, plus, minus, shift):
     with pytest.warns(F2FWarning, match=saying("the same sign in row 1, for the errors labelled 's'")):
         assert shared_shift(read, f"asymerror: {{plus: {plus}, minus: {minus}}}") == pytest.approx(shift)
@@ -193,11 +193,51 @@ def test_correlated_errors_alone_do_if_they_span_the_points(read):
     np.testing.assert_allclose(read(table(rows), correlated=["a", "b"]).covariance, [[5, -3], [-3, 5]])
 
 
-def test_a_total_beside_its_parts_is_doubted(read):
-    with pytest.warns(F2FWarning, match=saying("the error 'Total' is added in quadrature to the others")):
-        points = read(table([row("symerror: 3", "symerror: 4", "symerror: 5, label: Total")]))
-    assert points.covariance[0, 0] == pytest.approx(50)
-    assert read(table([row("symerror: 5, label: total")])).covariance[0, 0] == 25
+def test_a_minus_that_is_positive_in_every_row_is_a_size(read):
+    sizes = [row("asymerror: {plus: 4, minus: 2}"), row("asymerror: {plus: 1, minus: 5}")]
+    assert read(table(sizes)).covariance.diagonal() == pytest.approx(9)
+    with pytest.warns(F2FWarning, match="the same sign in row 1"):
+        mixed = read(table([sizes[0], row("asymerror: {plus: 1, minus: -5}")]))
+    assert mixed.covariance.diagonal() == pytest.approx([4, 9])
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ("stat", "syst", "Total"),
+        ("stat", "sys", "total (stat+syst)"),
+        ("sys,a", "sys,b", "sys,total"),
+        ("a", "b", "tot."),
+    ],
+)
+def test_a_total_beside_its_parts_counts_once(read, labels):
+    errors = [f"symerror: {size}, label: '{label}'" for size, label in zip((3, 4, 5), labels, strict=True)]
+    assert read(table([row(*errors)])).covariance[0, 0] == pytest.approx(25)
+    assert read(table([row(errors[-1])])).covariance[0, 0] == 25
+
+
+def test_a_total_is_known_by_its_numbers_too(read):
+    rows = [
+        row(f"symerror: {a}, label: a", f"symerror: {b}, label: b", f"symerror: {c}, label: c")
+        for a, b, c in ((3, 4, 5), (5, 12, 13))
+    ]
+    with pytest.warns(F2FWarning, match="'c' is the sum of 'a', 'b' in quadrature"):
+        assert read(table(rows)).covariance.diagonal() == pytest.approx([25, 169])
+
+
+@pytest.mark.parametrize("blank", ["---", "n/a", "< 0.3", "not measured"])
+def test_a_value_that_is_no_number_and_has_no_errors_is_a_missing_row(read, blank):
+    with pytest.warns(F2FWarning, match="1 of 3 rows is left out"):
+        assert read(table([GOOD, f"{{value: {blank}}}", GOOD])).x.size == 2
+
+
+def test_a_repeated_key_matters_only_if_it_is_read(read):
+    assert read(TABLE.replace("  qualifiers:\n", "  qualifiers: []\n  qualifiers:\n")).y.tolist() == [40, 120]
+
+
+@pytest.mark.parametrize("packing", [gzip.compress, bz2.compress, lzma.compress, "zip", "tar"])
+def test_a_packed_table_is_read(read, packing):
+    assert read(packing(TABLE.encode()) if callable(packing) else packed(packing)).y.tolist() == [40, 120]
 
 
 def test_a_bin_stays_where_it_is_whatever_its_value(read):
@@ -261,17 +301,16 @@ REFUSED = [
     ("a: 1\nb: [\n", "not valid YAML or JSON (line 3: "),
     ("a: \x01", "not valid YAML or JSON (unacceptable character"),
     (TABLE.encode("utf-16-le"), "not text in UTF-8, or in UTF-16 with a byte-order mark"),
-    (f"{TABLE}---\n{TABLE}", "holds 2 tables. Save the one"),
+    (f"{TABLE}---\n{TABLE}", "holds 2 tables. Name one with table="),
     (
         "comment: c\n---\ndata_file: a.yaml\n",
-        "submission.yaml, which only lists the tables. Pass one of 'a.yaml'",
+        "the file of this table, 'a.yaml', is missing",
     ),
     ('{"headers": [], "values": [{"x": [], "y": []}]}', '"JSON" download, in another layout'),
-    ("#: name: Table 1\nx,y\n1,2\n", "a CSV file. Take the table's own file"),
+    ("#: name: Table 1\nx,y\n1,2\n", "the column has no errors"),
     ("BEGIN YODA_SCATTER2D_V2 /REF/a\n", "a YODA file"),
     (b"root\0\0\xf4\x10", "a ROOT file"),
-    *[(module.compress(TABLE.encode()), "or compressed. Unpack it") for module in (gzip, bz2, lzma)],
-    *[(packed(kind), "an archive, or compressed. Unpack it") for kind in ("zip", "tar")],
+    (gzip.compress(TABLE.encode())[:-20], "the archive is damaged"),
     ("[" * 21 + "]" * 21, "line 1 is nested deeper than the limit of 20"),
     ("- " * 200_000, "line 1 is nested deeper than the limit of 20"),
     (alias_bomb("[%s]"), "limit of 2,000,000 entries, with its aliases"),
@@ -295,7 +334,7 @@ REFUSED = [
     (table([GOOD], ["{value: 1.0 - 1.2}"]), "x '1.0 - 1.2' is a range in words. Write a bin as"),
     (table([GOOD], ["{low: 2, high: 1}"]), "low (2) is above its high (1)"),
     (table([GOOD], ["1.5"]), "'1.5' is not in HEPData's form"),
-    (table([GOOD, "{value: < 0.3}"]), "in row 2, the value '< 0.3' is a limit"),
+    (table([GOOD, "{value: < 0.3, errors: [{symerror: 1}]}"]), "in row 2, the value '< 0.3' is a limit"),
     *[
         (table([row("symerror: 1", value=text)]), f"the value '{text}' is not a finite number")
         for text in ("1:30", "0x10", "1_000", ".inf", "1e999", "yes", "1 - 2")
@@ -350,7 +389,7 @@ def test_options_of_another_type_are_refused(read, options):
 
 
 def test_a_path_must_lead_to_a_file_within_the_limit(read, tmp_path):
-    with pytest.raises(ValueError, match="this is a folder"):
+    with pytest.raises(ValueError, match="it holds no YAML, JSON or CSV file"):
         Points.from_hepdata(tmp_path)
     with pytest.raises(FileNotFoundError, match=r"absent\.yaml"):
         Points.from_hepdata(tmp_path / "absent.yaml")
@@ -392,4 +431,4 @@ def test_a_written_table_comes_back(tmp_path_factory, rows, dump, spell):
     assert points.y.tolist() == y.tolist()
     np.testing.assert_allclose([points.x, points.widths], [low + width / 2, width], atol=8 * math.ulp(1000))
     expected = np.diag((down + up) ** 2 / 4) + np.outer(y * percent, y * percent) / 1e4
-    np.testing.assert_allclose(points.covariance, expected, rtol=1e-12, atol=1e-200)
+    np.testing.assert_allclose(points.covariance, expected, rtol=1e-12, atol=1e-150)

@@ -1,6 +1,5 @@
 """`result.model` is the model that was fitted, with exact gradients and a stored form."""
 
-import json
 import pickle
 from pathlib import Path
 
@@ -13,7 +12,7 @@ import zfit
 import reference
 import zfit_f2f as f2f
 
-pytestmark = pytest.mark.filterwarnings("ignore::zfit_f2f.F2FWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::zfit_f2f.F2FWarning", "ignore:.*is EXPERIMENTAL")
 EDGES = np.linspace(85, 112, 55)
 TRUE_EDGES = np.linspace(75, 122, 236)
 MUONS = f2f.FinalStateRadiation("mu", "GeV")
@@ -52,9 +51,7 @@ def test_the_model_is_the_one_that_was_fitted(name):
     solved = result._measurement.solved
     fitted = solved.problem.channels[0].drawn(solved.minimum.values, EDGES)[0]
     assert contents(result.model) == pytest.approx(fitted, rel=2e-5)
-    assert contents(
-        zfit.hs3.loads(zfit.hs3.dumps(result.model))["distributions"][result.model.name]
-    ) == pytest.approx(fitted, rel=2e-5)
+    assert contents(f2f.F2FTotalPDF.from_json(result.model.to_json())) == pytest.approx(fitted, rel=2e-5)
     assert pickle.loads(pickle.dumps(result)).m == result.m
     # TensorFlow's gradient vanishes where NumPy's does, and is that of the value.
     loss = result.loss
@@ -137,8 +134,7 @@ def test_points_with_radiation_have_a_loss():
 
 
 def test_a_model_of_format_3_opens_whole():
-    stored = json.loads((Path(__file__).parents[1] / "pdf" / "samples" / "model_v3.json").read_text())
-    (model,) = zfit.hs3.loads(stored)["distributions"].values()
+    model = f2f.F2FTotalPDF.from_json((Path(__file__).parents[1] / "pdf/samples/model_v3.json").read_text())
     edges, true_edges = np.linspace(85, 112, 4), np.linspace(80, 120, 5)
     (tailed, folded), (sigma,) = model.signals, [p for p in model.get_params() if p.name == "sigma"]
     assert float(sigma) == 1.5

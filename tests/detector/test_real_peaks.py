@@ -1,4 +1,4 @@
-"""CMS's dimuon peaks, against fits with RooFit-style models in 100 or 120 bins, and against the PDG."""
+"""CMS's dimuon peaks, against independent fits in 100 or 120 bins, and against the PDG."""
 
 import numpy as np
 import pytest

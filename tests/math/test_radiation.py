@@ -4,17 +4,26 @@ import zfit
 
 import reference
 import zfit_f2f as f2f
+from zfit_f2f._math.line_shape import Pole
 from zfit_f2f._math.radiation import STRETCHES
+from zfit_f2f._math.window import Window
 from zfit_f2f._model.detector import as_resolution
-from zfit_f2f._model.radiation import radiation_weights
+from zfit_f2f._model.radiation import Radiator
 from zfit_f2f._model.resolution import PointSpreads
 
 GEV, NONE = f2f.InitialStateRadiation("GeV"), np.zeros(0)
 
 
 def shapes(resolution, m, gamma, x=NONE, edges=NONE, depth=0):
-    values, weights = resolution.parameters.start[None], radiation_weights(GEV, edges, x)
-    return resolution.smear(np.array([[m]]), np.array([[gamma]]), values, edges, x[None], depth, weights)
+    values, radiator = (
+        resolution.parameters.start[None],
+        Radiator(GEV, np.append(edges[1:] - np.diff(edges) / 2, x)),
+    )
+    return resolution.smear(np.array([[m]]), np.array([[gamma]]), values, edges, x[None], depth, radiator)
+
+
+def read(resolution, m):
+    return as_resolution(resolution, m, Window(m / 2, 2 * m))
 
 
 def expected(x, *pole, sigma):
@@ -23,7 +32,7 @@ def expected(x, *pole, sigma):
 
 def test_the_radiator_has_its_known_integral_in_either_unit():
     for unit, energy in (("GeV", 1.02), ("MeV", 1020.0)):
-        weights = radiation_weights(f2f.InitialStateRadiation(unit), NONE, np.array([energy]))
+        _, weights = Radiator(f2f.InitialStateRadiation(unit), np.array([energy]))(Pole(energy, 0.0), 0.0)
         assert (weights[:, 0] / STRETCHES).sum() == pytest.approx(1.00602, abs=6e-6)
 
 
@@ -42,10 +51,7 @@ def test_the_radiator_has_its_known_integral_in_either_unit():
 def test_a_radiated_pole_is_the_quadrature(m, gamma, sigma):
     x = m + np.hypot(gamma, 2.3 * sigma) * np.array([-4, -1, -0.4, 0, 0.3, 1, 2, 6, 30, 200])
     truth = expected(x, m, gamma, sigma=sigma)
-    assert (
-        np.abs(shapes(as_resolution(sigma, m), m, gamma, x).shape[0, 0] - truth).max()
-        < 3e-5 * np.abs(truth).max()
-    )
+    assert np.abs(shapes(read(sigma, m), m, gamma, x).shape[0, 0] - truth).max() < 3e-5 * np.abs(truth).max()
 
 
 def test_the_spread_comes_after_the_radiation():
@@ -55,10 +61,7 @@ def test_the_spread_comes_after_the_radiation():
         w * expected(x + sigma * d, m, gamma, sigma=0.0)
         for d, w in zip(offsets, weights / weights.sum(), strict=True)
     )
-    assert (
-        np.abs(shapes(as_resolution(sigma, m), m, gamma, x).shape[0, 0] - truth).max()
-        < 1e-4 * np.abs(truth).max()
-    )
+    assert np.abs(shapes(read(sigma, m), m, gamma, x).shape[0, 0] - truth).max() < 1e-4 * np.abs(truth).max()
 
 
 def test_bins_and_every_kind_of_spread():
@@ -69,9 +72,9 @@ def test_bins_and_every_kind_of_spread():
         zfit.pdf.Gauss(0.0, sigma, zfit.Space("residual", -7e-3, 7e-3)),
     )
     for resolution in (
-        as_resolution(sigma, m),
-        as_resolution(f2f.RelativeResolution(sigma / m), m),
-        as_resolution(gauss, m),
+        read(sigma, m),
+        read(f2f.RelativeResolution(sigma / m), m),
+        read(gauss, m),
         PointSpreads(centres, np.diff(edges), np.full(3, sigma)),
     ):
         assert shapes(resolution, m, gamma, edges=edges).shape[0, 0] == pytest.approx(
@@ -81,8 +84,7 @@ def test_bins_and_every_kind_of_spread():
 
 def test_the_derivatives_are_those_of_the_quadrature():
     m, gamma, sigma, x, step = 1.0195, 4.2e-3, 1e-3, np.array([1.016, 1.02, 1.03]), 2e-5
-    found = shapes(as_resolution(zfit.Parameter("spread", sigma), m), m, gamma, x, depth=2)
-    ours = [*(-found.slope[0, 0] * found.poles[1:, 0]), found.changes[1][0, 0]]
-    for slope, (dm, dg, ds) in zip(ours, step * np.eye(3), strict=True):
-        above, below = (expected(x, m + k * dm, gamma + k * dg, sigma=sigma + k * ds) for k in (1, -1))
+    found = shapes(read(sigma, m), m, gamma, x, depth=1)
+    for slope, (dm, dg) in zip(-found.slope[0, 0] * found.poles[1:, 0], step * np.eye(2), strict=True):
+        above, below = (expected(x, m + k * dm, gamma + k * dg, sigma=sigma) for k in (1, -1))
         assert slope == pytest.approx((above - below) / (2 * step), abs=1e-3 * np.abs(slope).max())

@@ -88,7 +88,7 @@ def test_empty_stretches_are_doubted_in_events_and_in_bins(kept, text):
             "variances of data must be",
         ),
         (
-            lambda: zfit.loss.ExtendedBinnedNLL([BINNED] * 2, [histogram(), histogram(variances=0 * COUNTS)]),
+            lambda: zfit.loss.ExtendedBinnedNLL([BINNED] * 2, [histogram(), histogram(variances=-COUNTS)]),
             r"variances of data\[1\] must be",
         ),
     ],
