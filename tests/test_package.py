@@ -42,7 +42,15 @@ def test_public_names():
         *("width_limit", "WidthLimit", "StrengthLimits", "toy_study", "ToyStudy"),
         *("fit_spectrum", "Channel", "SpectrumFit", "Resonance", "TriedBackground", "SpectrumToys"),
         *("Points", "InitialStateRadiation", "MassAndWidth", "Breakdown", "fit_loss"),
-        *("Fixed", "FittedResolution", "Response", "FinalStateRadiation", "PhaseSpace"),
+        *(
+            "Fixed",
+            "FittedResolution",
+            "Response",
+            "FinalStateRadiation",
+            "PhaseSpace",
+            "upper_limit",
+            "UpperLimit",
+        ),
     }
     assert set(f2f.pdf.__all__) == {
         *("ExplicitInterferencePDF", "F2FTotalPDF", "FourierEffectiveSignal", "PublishedEffectiveSignal"),
@@ -74,6 +82,7 @@ def test_help_shows_a_pdf_s_own_arguments():
         "mc",
         "obs",
         "extended",
+        "variations",
         "name",
         "label",
     ]

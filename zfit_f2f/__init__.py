@@ -9,7 +9,7 @@ from ._api.coefficients import fit_coefficients, fourier_coefficients
 from ._api.cross_section import fit_cross_section
 from ._api.fit import fit
 from ._api.results.estimates import Breakdown, Estimate, MassAndWidth
-from ._api.results.hypotheses import Discovery, WidthLimit
+from ._api.results.hypotheses import Discovery, UpperLimit, WidthLimit
 from ._api.results.resonance_fit import FourierCoefficients, ResonanceFit, Stability, Variation
 from ._api.results.scan import GlobalP0, Scan, StrengthLimits
 from ._api.results.spectrum_fit import Resonance, SpectrumFit, TriedBackground
@@ -31,7 +31,7 @@ if _typing.TYPE_CHECKING:
     from . import datasets, loss, pdf, plot
     from ._zfit.composing.fit import fit_loss
     from ._zfit.hypotheses.discovery import discovery
-    from ._zfit.hypotheses.width_limit import width_limit
+    from ._zfit.hypotheses.width_limit import upper_limit, width_limit
     from .pdf import (
         ExplicitInterferencePDF,
         F2FTotalPDF,
@@ -75,6 +75,7 @@ __all__ = [
     "TemplateBackground",
     "ToyStudy",
     "TriedBackground",
+    "UpperLimit",
     "Variation",
     "WidthLimit",
     "datasets",
@@ -90,6 +91,7 @@ __all__ = [
     "plot",
     "scan",
     "toy_study",
+    "upper_limit",
     "width_limit",
 ]
 
@@ -105,6 +107,7 @@ _LATE_NAMES = {
     "TemplateBackground": "pdf",
     "discovery": "_zfit.hypotheses.discovery",
     "fit_loss": "_zfit.composing.fit",
+    "upper_limit": "_zfit.hypotheses.width_limit",
     "width_limit": "_zfit.hypotheses.width_limit",
 }
 

@@ -286,7 +286,8 @@ def packed(kind):
             archive.writestr("table.yaml", TABLE)
     else:
         with tarfile.open(fileobj=buffer, mode="w") as archive:
-            archive.addfile(tarfile.TarInfo("table.yaml"))
+            (member := tarfile.TarInfo("table.yaml")).size = len(TABLE.encode())
+            archive.addfile(member, io.BytesIO(TABLE.encode()))
     return buffer.getvalue()
 
 

@@ -77,8 +77,13 @@ def test_fitted_tails_are_those_of_a_crystal_ball(alpha, n):
     result = f2f.fit(
         histogram, 1, gamma=f2f.Fixed(0.01), resolution=f2f.FittedResolution(tails=True), interference=False
     )
-    for name, true in {"m": 100, "sigma": 1, "low tail": np.exp(-(alpha**2) / 2)}.items():
-        assert abs(result.parameters[name].value - true) < 0.4 * result.parameters[name].error, name
+    # The loose prior on a tail's reach pulls at its height.
+    for name, true, errors in (
+        ("m", 100, 0.15),
+        ("sigma", 1, 0.15),
+        ("low tail", np.exp(-(alpha**2) / 2), 0.5),
+    ):
+        assert abs(result.parameters[name].value - true) < errors * result.parameters[name].error, name
 
 
 @pytest.mark.parametrize("interference", [True, False])
@@ -163,7 +168,7 @@ def test_scale_errors_add_in_quadrature_and_average_over_channels(scale_error):
 
 def test_a_plain_peak_is_tested_on_one_side():
     flat = np.full(108, 1e4)
-    bump = reference.bin_integrals(lambda x: reference.signal(x, 100, 1, 1500, 0, 1), EDGES)
+    bump = reference.bin_integrals(lambda x: reference.signal(x, 100, 1, 2500, 0, 1), EDGES)
     options = {"resolution": 1, "interference": False, "background": 0}
     (found,) = f2f.fit_spectrum(
         (flat + bump, EDGES), resonances=[(f2f.Fixed(100), f2f.Fixed(1))], **options

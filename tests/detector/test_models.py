@@ -25,7 +25,7 @@ DETECTORS = {
     "radiation": {"radiation": MUONS, "resolution": f2f.FittedResolution(), "interference": False},
     "tails": {"resolution": f2f.FittedResolution(tails=True), "gamma": f2f.Fixed(2), "envelope": True},
     "per mass": {"resolution": f2f.RelativeResolution(0.01), "envelope": True, "scale_error": 0.001},
-    "factor": {"resolution": 1, "factor": [3, f2f.PhaseSpace(42, 42), np.sqrt], "remainder": 1},
+    "factor": {"resolution": 1, "factor": [3, f2f.PhaseSpace(40, 40), np.sqrt], "remainder": 1},
     "response": {
         "resolution": RESPONSE,
         "factor": f2f.PhaseSpace(40, 40, 1),
@@ -75,7 +75,9 @@ def test_toys_figures_and_spectra_take_every_part(name):
     result = f2f.fit_spectrum(toy(), resonances=[(None, f2f.Fixed(2))], **options)
     assert np.abs(result.toys(2, seed=1, progress=False).pulls("m")).max() < 4
     assert len(f2f.plot.fit(result).axes) == 3
-    study = f2f.toy_study(result.models[0], 3, 2, seed=1, progress=False, **DETECTORS[name])
+    study = f2f.toy_study(
+        result.models[0], 3, 2, seed=1, progress=False, **DETECTORS[name] | {"remainder": None}
+    )
     assert np.abs(study.pulls("m")).max() < 4
 
 
@@ -144,4 +146,4 @@ def test_a_model_of_format_3_opens_whole():
     )
     assert np.asarray(folded.ext_pdf([100.0]))[0] == pytest.approx(true[1:3].sum() * 0.4 / np.diff(edges)[1])
     assert tailed._arguments["radiation"] == MUONS
-    assert float(model.background.get_yield()) == 1e6
+    assert float(model.background.get_yield().value()) == 1e6

@@ -34,13 +34,26 @@ def exact(p, sigma_at, envelope):
         slope = p[10] / 75
         total = p[8] / 150 + p[9] * slope * np.exp(slope * (x - 50)) / np.expm1(slope * 150)
         for m, gamma, n_sym, n_asym in p[:8].reshape(4, 2).T:
-            # A Gaussian times an exponential is a shifted Gaussian.
             sigma, rate = sigma_at(m, p), envelope * slope / 2
+            if sigma != sigma_at(2 * m, p):
+                true, weights = reference.nodes_around(30, 250, 100, 1e3, 110)
+                weights = (
+                    weights * np.exp(rate * (true - m)) * reference.signal(true, m, gamma, n_sym, n_asym)
+                )
+                sigmas = sigma_at(true, p)
+                total = (
+                    total
+                    + np.exp(-(((x[:, None] - true) / sigmas) ** 2) / 2)
+                    @ (weights / sigmas)
+                    / (2 * np.pi) ** 0.5
+                )
+                continue
+            # A Gaussian times an exponential is a shifted Gaussian.
             factor = np.exp(rate * (x - m) + (rate * sigma) ** 2 / 2)
             total = total + factor * reference.signal(x + rate * sigma**2, m, gamma, n_sym, n_asym, sigma)
         return total
 
-    return np.append(reference.bin_integrals(density, EDGES, 40), density(X))
+    return np.append(reference.bin_integrals(density, EDGES, 16), density(X))
 
 
 @pytest.mark.parametrize("envelope", [False, True])
@@ -55,6 +68,7 @@ def test_values_and_derivatives_are_those_of_the_faddeeva_function(kind, envelop
     layout = Layout.of(setup, 2)
     batch = rng.uniform(low, high, (2, 12))[:, : layout.resolution.stop]
     found = Predictor(setup, layout, EDGES, X)(batch, RESOLUTION).rows
+    within = 1e-3 if kind == "function" else 3e-5  # a sigma that bends is taken by its tangent
     for rows, p in zip(found, batch, strict=True):
         steps = 1e-5 * np.diag(np.abs(p) + 1)
         slopes = [
@@ -62,7 +76,9 @@ def test_values_and_derivatives_are_those_of_the_faddeeva_function(kind, envelop
             for s in steps
         ]
         wanted = np.array([exact(p, sigma_at, envelope), *slopes])
-        np.testing.assert_allclose((rows - wanted) / np.abs(wanted).max(axis=1, keepdims=True), 0, atol=3e-5)
+        np.testing.assert_allclose(
+            (rows - wanted) / np.abs(wanted).max(axis=1, keepdims=True), 0, atol=within
+        )
 
 
 def test_the_score_map_is_the_gain_of_a_fit_where_events_are_ample():

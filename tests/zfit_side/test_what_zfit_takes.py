@@ -78,6 +78,7 @@ def test_a_constraint_may_return_a_vector():
     assert one == pytest.approx(other, abs=3e-3)
 
 
+@pytest.mark.filterwarnings("ignore:Name cannot be empty")
 def test_hepstats_asimov_data_keep_a_common_weight():
     def statistics(weight):
         sigma = zfit.Parameter("sigma", 2.0, 0.1, 10)

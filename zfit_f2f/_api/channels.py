@@ -90,16 +90,32 @@ def read_for_one(
     remainder: Any = None,
     envelope: Any = False,
     constraints: Any = None,
+    *,
+    may_choose: bool = False,
 ) -> FitArguments:
-    """Return the arguments of a fit of one pole, with the values that their parameters have now."""
+    """Return the arguments of a fit of one pole, with the values that their parameters have now.
+
+    If it `may_choose`, a background may be left open, and the envelope is for those channels that can have
+    one.
+    """
     if not isinstance(envelope, bool | np.bool_):
         raise TypeError("envelope must be True or False; the fit takes it from the background.")
     if remainder is not None:
         remainder = as_count(remainder, "remainder", 0, MAX_DEGREE)
-    if call.background is None and any(each.background is None for each in _as_channels(call.data)):
+    if (
+        not may_choose
+        and call.background is None
+        and any(each.background is None for each in _as_channels(call.data))
+    ):
         raise TypeError("background must be a zfit PDF or a degree, not None. fit_spectrum chooses one.")
     sources = _read_channels(call, constraints, [m, gamma], m)
-    if envelope and any(each.has_points and isinstance(each.background, int) for each in sources):
+    if (
+        envelope
+        and not may_choose
+        and any(
+            each.interference and each.has_points and isinstance(each.background, int) for each in sources
+        )
+    ):
         raise ValueError("envelope needs a positive background, which a polynomial under points need not be.")
     _require_known(sources, pole := pole_slots(sources, m, gamma))
     return FitArguments(sources, pole, remainder, bool(envelope))
@@ -119,13 +135,16 @@ def _read_channels(
 ) -> tuple[Source, ...]:
     """Return them. Parameters that are used `elsewhere` belong to poles, and `m` is the only pole's range."""
     priors, shared, channels = as_priors(constraints), as_stretches(call.exclude), _as_channels(call.data)
-    sources = []
+    sources: list[Source] = []
+    variations: dict[str, Prior] = {}
     for index, channel in enumerate(channels):
         unnamed = f"channel {index}" if len(channels) > 1 else "Data"
         label = unnamed if channel.label is None else channel.label
         try:
             sources.append(
-                _read_channel(channel, call, label, elsewhere, m, priors, is_alone=len(channels) == 1)
+                _read_channel(
+                    channel, call, label, elsewhere, m, priors, variations, is_alone=len(channels) == 1
+                )
             )
         except (TypeError, ValueError) as error:
             if channel.data is call.data:
@@ -136,6 +155,7 @@ def _read_channels(
             ) from error
     for stretch in shared:
         require_reach(stretch, [each.observable.window for each in sources])
+    priors += tuple(variations.values())
     priors += tuple(each.scale.prior for each in sources if each.scale is not None)
     return tuple(each._replace(priors=priors) for each in sources)
 
@@ -218,6 +238,7 @@ def _read_channel(
     elsewhere: list[Any],
     m: Any,
     priors: Sequence[Prior],
+    variations: dict[str, Prior],
     *,
     is_alone: bool,
 ) -> Source:
@@ -247,7 +268,9 @@ def _read_channel(
     elif background is not None:
         pdf = background if is_alone or has_own_pdf else zfit_side.for_one_of_several(background)
         background = zfit_side.background_of(
-            pdf, [*elsewhere, *(slot.source for slot in (*resolution.parameters.slots, *factor.slots))]
+            pdf,
+            [*elsewhere, *(slot.source for slot in (*resolution.parameters.slots, *factor.slots))],
+            variations,
         )
     return Source(
         resolution.binned(data),
@@ -259,6 +282,13 @@ def _read_channel(
         factor=factor.for_fit(resolution, priors),
         interference=interference is None or as_flag(interference, "interference"),
         scale=as_scale(scale_error),
+        given=None if channel.data is call.data else replace(channel, data=None),
+        places=points
+        and (
+            points
+            if obs is None and not is_zfit(background, "interface.ZfitPDF")
+            else points.between(*observable.window)
+        ),
     )
 
 

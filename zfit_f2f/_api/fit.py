@@ -9,7 +9,6 @@ import numpy as np
 
 from .._data.arguments import ObsLike
 from .._data.exclusion import ExcludeLike
-from .._data.forms import Events, Histogram
 from .._fit.checks.unexplained import check_further_pole
 from .._fit.checks.verdict import judge
 from .._fit.start import Solved, solve
@@ -123,9 +122,7 @@ def solve_one(
 ) -> Solved:
     """Fit one pole to data that have been read."""
     problem = Problem([pole], setups, data)
-    if not any(isinstance(each, Events) for each in data):
-        sizes = [each.n_bins if isinstance(each, Histogram) else each.x.size for each in data]
-        problem.require_enough(sum(sizes), "bins" if isinstance(data[0], Histogram) else "points")
+    problem.require_enough()
     return solve(problem, near)
 
 

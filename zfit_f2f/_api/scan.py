@@ -3,31 +3,41 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._data.arguments import ObsLike, Seed, as_count, entropy_of, stream
-from .._data.exclusion import ExcludeLike, is_kept
+from .._data.arguments import ObsLike, Seed, as_count, as_flag, entropy_of, stream
+from .._data.exclusion import ExcludeLike
 from .._data.reading import read_array
-from .._fit.checks.common import check_background, check_channel_gaps, check_failed_toys
+from .._fit.checks.common import check_background, check_failed_toys, check_repeats
+from .._fit.checks.unexplained import labelled
+from .._fit.checks.verdict import check_channel
 from .._fit.parallel import MAX_TOYS, check_executor, run_in_order
 from .._fit.scanning.grid import GROUP, GridFits
 from .._fit.scanning.injection import Mixture
 from .._fit.scanning.linearised import BinnedSearch, Linearised
+from .._fit.spectrum.outliers import searched
+from .._fit.spectrum.request import Request
 from .._math.arrays import make_read_only
-from .._math.significance import FEW_EVENTS, SMALLEST_P, log_chi2_tail, p_value, significance_of
+from .._math.significance import FEW_EVENTS, SMALLEST_P, p_value, significance_of
 from .._math.window import Window
+from .._model.constraints import Nuisance
 from .._model.detector import ResolutionLike
+from .._model.factor import FactorLike
+from .._model.fitted_resolution import FreeGaussian
 from .._model.parameters import Slot
 from .._model.problem import Problem
+from .._model.radiation import Radiation
+from .._model.setup import Setup, Source, span_of
+from .._model.sites import NOWHERE
 from .._warnings import warn
-from .channels import Channel, read_counts_for_one
+from .channels import Channel, read_for_one
 from .results.scan import GlobalP0, Scan
 from .strength_limits import SearchLimits
 
@@ -42,13 +52,18 @@ _ROUGH = 0.25  # a relative error from which the error itself is in doubt
 
 def scan(
     data: Any,
-    background: ZfitPDF | int,
+    background: ZfitPDF | int | None,
     masses: ArrayLike,
     widths: ArrayLike,
     *,
     obs: ObsLike | None = None,
+    relative: bool = False,
     resolution: ResolutionLike = None,
     envelope: bool = True,
+    radiation: Radiation | None = None,
+    factor: FactorLike = None,
+    interference: bool = True,
+    scale_error: float = 0.0,
     exclude: ExcludeLike = (),
     constraints: Any = None,
     executor: Executor | None = None,
@@ -58,12 +73,22 @@ def scan(
 
     Parameters
     ----------
-    data, background, obs, resolution
-        As for `fit`. All parameters are left as they are, and those of the resolution are held fixed unless
-        they are constrained.
+    data, obs, resolution, radiation, scale_error
+        As for `fit_spectrum`. All parameters are left as they are, and those of the resolution are held fixed
+        unless they are constrained.
+    background : int, zfit PDF or None
+        As for `fit`. With None it has one term more than `fit_spectrum` would choose, since a term that the
+        data just fail to ask for can still fake a signal.
     masses, widths : array
         The grid: masses within the window, and full widths. To miss nothing, space the masses by no more
         than the resolution or half the smallest width.
+    relative : bool, default False
+        Take the widths as fractions of each mass.
+    interference : bool, default True
+        If False, test for a plain peak, on one side only. Channels then share one amplitude, each times its
+        own `factor`. With interference each channel has two of its own.
+    factor : optional
+        As for `fit`. With a luminosity and an efficiency, amplitudes and limits are cross sections.
     envelope : bool, default True
         Scale the signal with the square root of the background.
     exclude, constraints
@@ -83,39 +108,86 @@ def scan(
         If points fail, have too few events for the chi-square law, or no fit describes the data.
     """
     check_executor(executor)
-    call = Channel(data, obs, resolution=resolution, background=background, exclude=exclude)
-    arguments = read_counts_for_one(call, envelope=envelope, constraints=constraints)
-    (setup,), data = arguments.setups, arguments.sources[0].data
-    masses, widths = _axis(masses, "masses"), _axis(widths, "widths")
-    _check_grid(masses, widths, data.window)
-    setup = setup._replace(resolution=setup.resolution.held(setup.priors))
-    held = Slot("m", masses[0], floating=False), Slot("gamma", widths[0], floating=False)
-    problem = Problem([held], [setup], [data])
-    fits = GridFits(problem, masses, widths)
-    n_groups = math.ceil(masses.size * widths.size / GROUP)
+    detector: dict[str, Any] = {
+        "radiation": radiation,
+        "factor": factor,
+        "interference": interference,
+        "scale_error": scale_error,
+    }
+    call = Channel(data, obs, resolution=resolution, background=background, exclude=exclude, **detector)
+    sources = read_for_one(call, envelope=envelope, constraints=constraints, may_choose=True).sources
+    masses, widths, relative = _axis(masses, "masses"), _axis(widths, "widths"), as_flag(relative, "relative")
+    _check_grid(masses, widths, span_of(sources), relative)
+    grid = np.stack(np.meshgrid(masses, widths, indexing="ij"), axis=-1).reshape(-1, 2)
+    grid[:, 1] *= grid[:, 0] if relative else 1
+    setups, notes = _setups(sources, envelope)
+    held = Slot("m", grid[0, 0], floating=False), Slot("gamma", grid[0, 1], floating=False)
+    problem = Problem([held], setups, [each.data for each in sources])
+    problem.require_enough()
+    fits = GridFits(problem, grid)
+    n_groups = math.ceil(len(grid) / GROUP)
     groups = run_in_order(fits, n_groups, executor, progress="Scan" if progress else None, batch=4)
-    q, at_wall = np.concatenate(groups).T.reshape(2, masses.size, widths.size)
+    q, at_wall, *amplitudes = np.concatenate(groups).T.reshape(-1, masses.size, widths.size)
+    valid, log_p = np.isfinite(q), fits.model.log_p(q)
+    sparse = (fits.events_under.reshape(q.shape) < FEW_EVENTS) | (at_wall > 0)
 
-    valid = np.isfinite(q)
-    sparse = (fits.events_under < FEW_EVENTS) | (at_wall > 0)
-    log_p = log_chi2_tail(q, 2)
-    warnings = [
-        *data.warnings,
-        *check_channel_gaps(problem.channels[0], fits.null),
-        *setup.background.warnings,
-    ]
+    labels = [each.label for each in sources]
+    warnings = list(
+        labelled([list(check_channel(each, fits.null, NOWHERE)) for each in problem.channels], labels)
+    )
+    warnings += check_repeats([[each.data] for each in sources], labels)
     if valid.any():
         warnings += check_background(fits.goodness(int(np.nanargmax(q))))
-    if (hidden := ~is_kept(masses, data.excluded)).any():
+    if (hidden := fits.is_excluded[:: widths.size]).any():
         warnings.append(
             f"{hidden.sum()} of the masses lie in an excluded stretch, where only a resonance's tails are "
             "tested."
         )
     sentences = (*warnings, *_check_points(masses, valid, sparse))
-    arrays = masses, widths, q, p_value(log_p), significance_of(log_p), valid, sparse
-    make_read_only(*arrays)
+    arrays = masses, widths, q, p_value(log_p), significance_of(log_p) + 0.0, valid, sparse
+    make_read_only(*arrays, *amplitudes)
     warn(sentences)
-    return Scan(*arrays, sentences, SearchToys(fits.toy_model()), SearchLimits(fits, tuple(warnings)))
+    has_factor = any(each.factor.parts for each in sources)
+    search = Search(SearchToys(fits.toy_model()), SearchLimits(fits, tuple(warnings)), progress)
+    return Scan(*arrays, sentences, *amplitudes, relative, setups[0].interference, notes, has_factor, search)
+
+
+class Search(NamedTuple):
+    """What a scan keeps of its data and its model, and whether it shows progress."""
+
+    global_p0: SearchToys
+    limits: SearchLimits
+    progress: bool
+
+
+def _setups(sources: Sequence[Source], envelope: bool) -> tuple[list[Setup], tuple[str, ...]]:
+    """Return each channel's model, and a note on each background that was chosen."""
+    if any(isinstance(each.resolution, FreeGaussian) for each in sources):
+        raise ValueError(
+            "scan cannot take a FittedResolution, which is undetermined where there is no signal. Give its "
+            "sigma as a number, or as a zfit.Parameter with a constraint."
+        )
+    if len({each.interference for each in sources}) > 1:
+        raise ValueError("interference must be the same in all channels of a scan.")
+    sources, notes = [each._replace(resolution=each.resolution.held(each.priors)) for each in sources], []
+    if any(each.background is None for each in sources):
+        # Resonances are fitted along, or the background would be chosen to hide them.
+        choices = searched(Request(tuple(sources), None, 0.01))[1].best.choices
+        for index, (source, choice) in enumerate(zip(sources, choices, strict=True)):
+            if source.background is None:
+                degree = choice.degree + 1
+                sources[index] = source._replace(
+                    background=degree if source.has_points else source.polynomial(degree, log=choice.log)
+                )
+                notes.append(
+                    f"{source.label}: over a background of degree {degree} in {'ln x' if choice.log else 'x'}"
+                )
+    shared = None if sources[0].interference else Nuisance("n_sym", math.inf)
+    setups = [
+        each.setup(None, envelope and not (each.has_points and isinstance(each.background, int)))
+        for each in sources
+    ]
+    return [each._replace(shared=shared) for each in setups], tuple(notes)
 
 
 def _axis(values: Any, name: str) -> np.ndarray:
@@ -125,7 +197,7 @@ def _axis(values: Any, name: str) -> np.ndarray:
     return array
 
 
-def _check_grid(masses: np.ndarray, widths: np.ndarray, window: Window) -> None:
+def _check_grid(masses: np.ndarray, widths: np.ndarray, window: Window, relative: bool) -> None:
     if masses.min() < window.low or masses.max() > window.high or masses.min() <= 0:
         raise ValueError(
             f"masses must be positive and within the window ({window.low:g}, {window.high:g}), but span "
@@ -133,6 +205,10 @@ def _check_grid(masses: np.ndarray, widths: np.ndarray, window: Window) -> None:
         )
     if widths.min() < 0:
         raise ValueError(f"widths must be non-negative, but the smallest is {widths.min():g}.")
+    if relative and widths.max() > 1:
+        raise ValueError(
+            f"With relative, widths are fractions of the mass, such as 0.03, but one is {widths.max():g}."
+        )
     if masses.size * widths.size > MAX_POINTS:
         raise ValueError(
             f"masses and widths make {masses.size * widths.size:,} points; the limit is {MAX_POINTS:,}."
@@ -164,10 +240,12 @@ class SearchToys:
         if np.isnan(q).all():
             raise ValueError("No point of the scan is valid, so there is no global p0.")
         largest = float(np.nanmax(q))
-        log_bound = min(math.log(q.size) + float(log_chi2_tail(largest, 2)), 0.0)
+        log_bound = min(math.log(q.size) + float(self.model.log_p(largest)), 0.0)
         if log_bound < math.log(SMALLEST_P):
             return _bound(log_bound, q.size, "The global p0 is below the smallest float")
 
+        if largest == 0:  # every toy reaches that
+            return _result(0.0, 1 / n_toys)
         job = partial(self._search, Mixture(self.model, largest), largest, n_toys, entropy)
         reached, log_weights = np.hstack(
             run_in_order(job, math.ceil(n_toys / _TOYS_AT_ONCE), executor, batch=4)

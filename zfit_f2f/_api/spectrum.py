@@ -18,6 +18,7 @@ from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike
 from .._model.minimum import Errors
 from .._model.radiation import Radiation
+from .asimov import asimov_of
 from .channels import Channel, read_request
 from .finished import FinishedFit, labels_of
 from .results.estimates import Estimate
@@ -120,6 +121,10 @@ class SpectrumMeasurement(FinishedFit[SpectrumFit]):
     def name_of(self, pole: int, part: str) -> str:
         """Return the key of a resonance's "m" or "gamma"."""
         return self.solved.problem.parameters.names[self.solved.problem.poles[pole, int(part == "gamma")]]
+
+    def asimov(self, resonances: bool) -> Any:
+        """Return the data that it expects."""
+        return asimov_of(self.solved, self.conclusion.request.sources, resonances)
 
     def toys(
         self, n_toys: int, seed: Seed, executor: Executor | None, progress: bool, checkpoint: Any

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import dill
 import numpy as np
 
-from .._data.arguments import as_level, is_number
-from .._fit.parallel import pickled
+from .._data.arguments import Seed, as_count, as_level, entropy_of, is_number, stream
+from .._fit.parallel import MAX_TOYS, check_executor, pickled, run_in_order
 from .._fit.scanning.grid import GROUP, GridFits
 from .._fit.scanning.strength_profile import (
     BANDS,
@@ -22,18 +23,28 @@ from .._fit.scanning.strength_profile import (
     direction_of,
     needed_separation,
 )
+from .._fit.scanning.toy_limits import PointModel, limits_from_toys
 from .._math.arrays import blocks, make_read_only
 from .._math.significance import FEW_EVENTS
 from .._warnings import warn
-from .results.scan import StrengthLimits
+from .results.scan import Scan, StrengthLimits
+
+# Background events under a structure. With fewer, the asymptotic limits were seen to cover too seldom.
+_FEW_FOR_LIMITS = 100.0
+_FEWEST_TOYS = 100
+_PEAK = np.array([1.0, 0.0])
 
 
 class Limits(NamedTuple):
-    """The observed limits, a row of expected ones for each band, and where the formulas are in doubt."""
+    """The observed limits, a row of expected ones for each band, and where the formulas are in doubt.
+
+    `phases` are those at which the observed limits were found.
+    """
 
     observed: np.ndarray
     expected: np.ndarray
     doubtful: np.ndarray
+    phases: np.ndarray
 
 
 @dataclass(eq=False)
@@ -56,43 +67,144 @@ class SearchLimits:
             fits = str(error)
         return SearchLimits, (fits, self.warnings)
 
-    def __call__(self, masses: np.ndarray, widths: np.ndarray, phase: Any, cl: float) -> StrengthLimits:
+    def __call__(
+        self,
+        scan: Scan,
+        phase: Any,
+        cl: float,
+        n_toys: Any,
+        seed: Seed,
+        executor: Executor | None,
+        progress: bool,
+    ) -> StrengthLimits:
         """Return the limits at one phase, or the weakest of all."""
         if not (phase is None or is_number(phase)):
             raise TypeError(f"phase must be a number in radians, or None, not {type(phase).__name__}.")
         if not (phase is None or math.isfinite(phase := float(phase))):
             raise ValueError(f"phase must be finite, not {phase}.")
-        cl = as_level(cl)
+        cl, entropy = as_level(cl), entropy_of(seed)
+        n_toys = None if n_toys is None else as_count(n_toys, "n_toys", _FEWEST_TOYS, MAX_TOYS)
+        check_executor(executor)
         if isinstance(self.fits, str):
             raise TypeError(self.fits)
         fits = self.fits = dill.loads(self.fits) if isinstance(self.fits, bytes) else self.fits
-
-        solver, shape = _Solver(fits, cl), (masses.size, widths.size)
-        found = solver.weakest() if phase is None else solver.at(np.full((math.prod(shape), 1), phase))
-        observed = found.observed.reshape(shape)
-        expected = found.expected.reshape(BANDS.size, *shape)
-        valid = np.isfinite(observed + expected.sum(axis=0)) & fits.null.converged
-        observed = np.where(valid, observed, np.nan)
-        expected = np.where(valid, expected, np.nan)
-        sparse = (fits.events_under < FEW_EVENTS) | (valid & found.doubtful.reshape(shape))
-        sentences = (*self.warnings, *_check_limits(masses, valid, sparse))
-        make_read_only(observed, expected, valid, sparse)
+        if fits.model.n_amplitudes == 1 and phase != 0:
+            raise ValueError(
+                f"With interference=False a resonance is a plain peak, so phase must be 0, not {phase}."
+            )
+        if fits.model.n_amplitudes > 2:
+            raise ValueError(
+                "With interference each channel has amplitudes of its own, so limits need one channel. Scan "
+                "each by itself, or all with interference=False."
+            )
+        hidden = fits.hidden(_PEAK if phase is None else direction_of(np.array(phase)))
+        solver = _Solver(fits, cl, hidden)
+        found = solver.weakest() if phase is None else solver.at(np.full((hidden.size, 1), phase))
+        limits = np.vstack([found.observed.ravel(), found.expected.reshape(BANDS.size, -1)])
+        is_few = fits.events_under < _FEW_FOR_LIMITS
+        sparse = ~hidden & (is_few | (np.isfinite(limits).all(axis=0) & found.doubtful.ravel()))
+        sentences = list(self.warnings)
+        if n_toys is not None and fits.null.converged:
+            job = _toys_for(
+                fits, np.flatnonzero(sparse), found.phases.ravel(), limits, phase is None, cl, n_toys, entropy
+            )
+            sentences += job.improve(limits, executor, progress)
+        valid = np.isfinite(limits).all(axis=0) & fits.null.converged & ~hidden
+        sentences += _check_limits(fits.grid[:, 0], valid, sparse & (n_toys is None), hidden)
+        limits = np.where(valid, limits, np.nan).reshape(-1, *scan.q.shape)
+        arrays = limits[0], limits[1:], valid.reshape(scan.q.shape), sparse.reshape(scan.q.shape)
+        make_read_only(*arrays)
         warn(sentences)
-        return StrengthLimits(masses, widths, phase, cl, observed, expected, valid, sparse, sentences)
+        return StrengthLimits(
+            scan.masses,
+            scan.widths,
+            phase,
+            cl,
+            *arrays,
+            tuple(sentences),
+            n_toys,
+            scan.relative,
+            scan._has_factor,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _ToyJob:
+    """Each task has a point, its model and guesses at its limits. If `is_weakest`, limits only rise."""
+
+    tasks: list[tuple[int, PointModel, np.ndarray]]
+    is_weakest: bool
+    cl: float
+    n_toys: int
+    entropy: int
+
+    def __call__(self, index: int) -> tuple[np.ndarray, int]:
+        point, model, guesses = self.tasks[index]
+        limits, unsure = limits_from_toys(model, guesses, self.cl, self.n_toys, stream(self.entropy, point))
+        # The last digits of a matrix product depend on the number of threads, and so on the executor.
+        return limits.astype(np.float32).astype(float), unsure
+
+    def improve(self, limits: np.ndarray, executor: Executor | None, progress: bool) -> list[str]:
+        """Put what the toys give in the place of some limits. Return the warnings."""
+        found = run_in_order(self, len(self.tasks), executor, progress="Toys" if progress else None, batch=1)
+        unreached = set()
+        for (point, model, _), (own, _) in zip(self.tasks, found, strict=True):
+            if not np.isfinite(own).all():
+                unreached.add(point)
+                # A dip can go no deeper than to zero, which the asymptotic limit knows.
+                own = np.where(
+                    np.isfinite(own), own, limits[:, point] if model.signal[0].min() < 0 else np.nan
+                )
+            limits[:, point] = np.fmax(limits[:, point], own) if self.is_weakest else own
+        warnings = []
+        if unsure := sum(count for _, count in found):
+            warnings.append(
+                f"In {unsure:,} of {len(found) * self.n_toys:,} toys a fit did not converge. Each counts "
+                "with the statistic that it reached, or else so as to raise the limit."
+            )
+        if unreached:
+            warnings.append(
+                f"At {len(unreached)} points the toys exclude no strength, for the data or for a band. A dip "
+                "then keeps the asymptotic limit, at which it takes the density to zero."
+            )
+        return warnings
+
+
+def _toys_for(
+    fits: GridFits,
+    points: np.ndarray,
+    phases: np.ndarray,
+    limits: np.ndarray,
+    is_weakest: bool,
+    *settings: Any,
+) -> _ToyJob:
+    """Return the job for some points. The weakest limit is tried at its own phase, and as a peak."""
+    tasks = []
+    for point in points.tolist():
+        for phase in {float(np.nan_to_num(phases[point])), *[0.0] * is_weakest}:
+            direction = direction_of(np.array(phase))
+            signal = direction[: fits.model.n_amplitudes] @ fits.model.shapes[point, :, : fits.model.n_bins]
+            # Few events make limits higher than the formulas say, by up to one event, and never below three.
+            event = 1 / (np.abs(signal).sum() + 1e-300)
+            guesses = np.fmax(limits[:, point] + event / 2, 3 * event)
+            tasks.append((point, PointModel.of(fits, point, direction, guesses[3]), guesses))
+    return _ToyJob(tasks, is_weakest, *settings)
 
 
 class _Solver:
-    def __init__(self, fits: GridFits, cl: float) -> None:
-        self._fits, self._cl, self._asimov = fits, cl, fits.asimov()
+    def __init__(self, fits: GridFits, cl: float, hidden: np.ndarray) -> None:
+        self._fits, self._cl, self._asimov, self._hidden = fits, cl, fits.asimov(), hidden
         self._curvature, self._spread = fits.scores()
 
     def at(self, phases: np.ndarray) -> Limits:
         """Return the limits for a row of phases at each point."""
         points = np.indices(phases.shape)[0].ravel()
         directions = direction_of(phases.ravel())
-        groups = [self._solve(points[group], directions[group]) for group in blocks(points.size, GROUP)]
-        joined = (np.concatenate(each, axis=-1) for each in zip(*groups, strict=True))
-        return Limits(*(each.reshape(*each.shape[:-1], *phases.shape) for each in joined))
+        rows, seen = np.full((BANDS.size + 2, points.size), np.nan), np.flatnonzero(~self._hidden[points])
+        for group in (seen[each] for each in blocks(seen.size, GROUP)):
+            rows[:, group] = np.vstack(self._solve(points[group], directions[group]))
+        rows = rows.reshape(-1, *phases.shape)
+        return Limits(rows[0], rows[1:-1], rows[-1] == 1, phases)
 
     def weakest(self) -> Limits:
         """Return the largest limit of all phases, and what background alone would give for that."""
@@ -103,23 +215,25 @@ class _Solver:
             np.maximum(tried.observed.max(axis=1), peak.observed[:, 0]),
             phases.expected_largest(tried.expected, self._cl),
             peak.doubtful[:, 0] | tried.doubtful[np.arange(len(phases.tried)), tried.observed.argmax(axis=1)],
+            peak.phases[:, 0],
         )
 
-    def _solve(self, points: np.ndarray, directions: np.ndarray) -> Limits:
-        fits, zeros = self._fits, np.zeros(points.size)
+    def _solve(self, points: np.ndarray, directions: np.ndarray) -> list[np.ndarray]:
+        fits, zeros, model = self._fits, np.zeros(points.size), self._fits.model
+        own = directions[:, : model.n_amplitudes]
         curvature, spread = (
-            np.maximum(np.einsum("pi,pij,pj->p", directions, each[points], directions), 1e-200)
+            np.maximum(np.einsum("pi,pij,pj->p", own, each[points], own), 1e-200)
             for each in (self._curvature, self._spread)
         )
         # Weights that differ from place to place change the statistic by this factor.
         factor, sigma = curvature / spread, np.sqrt(spread) / curvature
         targets = needed_separation(BANDS, self._cl)
-        weight = fits.problem.channels[0].data.event_weight
         # A counting experiment gives the first guess, and the limits so far the next.
-        guess = weight * targets[0] * (sigma + targets[0] / 3 * np.maximum(directions[:, 0], 0))
-        if not fits.problem.channels[0].may_go_negative:
-            depths = -(directions[:, None] @ fits.model.shapes[points])[:, 0] / fits.model.background
-            guess = np.minimum(guess, weight / np.maximum(depths.max(axis=1), 1e-100))
+        event = 1 / (np.abs(model.shapes[points, 0, : model.n_bins]).sum(axis=1) + 1e-100)
+        guess = targets[0] * (sigma + event * targets[0] / 3 * np.maximum(directions[:, 0], 0))
+        if not fits.may_go_negative:
+            depths = -(own[:, None] @ model.shapes[points])[:, 0] / model.background
+            guess = np.minimum(guess, 1 / np.maximum(depths.max(axis=1), 1e-100))
         starts, free = fits.at_poles(points), fits.null.free
         force = fits.problem.constraint_forces(fits.null.values)
         data = StrengthProfile(fits.problem, starts, free, directions, guess, 0 * force)
@@ -147,7 +261,7 @@ class _Solver:
         bent = np.abs(np.log(expected[-1] / targets[-1] / (expected[0] / targets[0])))
         allowed = np.diff(np.log(math.sqrt(FEW_EVENTS) + targets[[0, -1]] / 3))
         doubtful = at_wall | data.at_wall | asimov.at_wall | (bent > allowed)
-        return Limits(observed, expected, doubtful)
+        return [observed, expected, doubtful]
 
 
 def _strength_at(separation: float, known: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
@@ -157,13 +271,21 @@ def _strength_at(separation: float, known: list[tuple[np.ndarray, np.ndarray]]) 
     return last * (separation / at_last) ** power
 
 
-def _check_limits(masses: np.ndarray, valid: np.ndarray, sparse: np.ndarray) -> Iterator[str]:
-    if not valid.all():
-        yield f"A fit did not converge at {(~valid).sum()} of {valid.size} points, whose limits are NaN."
+def _check_limits(
+    masses: np.ndarray, valid: np.ndarray, sparse: np.ndarray, hidden: np.ndarray
+) -> Iterator[str]:
+    if hidden.any():
+        yield (
+            f"At {hidden.sum()} of {hidden.size} points the signal lies in an excluded stretch, where no "
+            "data are used. There is no limit there, but NaN. For expected limits while blind, scan the "
+            "asimov() of a fit."
+        )
+    if (failed := ~valid & ~hidden).any():
+        yield f"A fit did not converge at {failed.sum()} of {valid.size} points, whose limits are NaN."
     if sparse.any():
-        affected = masses[sparse.any(axis=1)]
+        affected = masses[sparse]
         yield (
             f"At {sparse.sum()} of {sparse.size} points, with masses from {affected.min():g} to "
             f"{affected.max():g}, there are too few events for the asymptotic formulas, or the signal takes "
-            "the density to zero. The limits there may be too tight; `sparse` marks them."
+            "the density to zero. The limits there may be too tight; `sparse` marks them. Pass n_toys."
         )

@@ -106,7 +106,7 @@ def toy_study(
     if table.binned:
         expected = read_data((table.counts, table.edges), window, name="truth", exclude=exclude).histogram
         setup.resolution.binned(expected)
-        Problem([pole], [setup], [expected]).require_enough(expected.n_bins, "bins")
+        Problem([pole], [setup], [expected]).require_enough()
     true_m, true_gamma = (
         found if given is None else as_number(given, name)
         for name, given, found in zip(

@@ -27,6 +27,17 @@ class Bins(NamedTuple):
     edges: Any
 
 
+class _CountsAndEdges(NamedTuple):
+    counts: np.ndarray
+    edges: np.ndarray
+
+
+class ExpectedCounts(_CountsAndEdges):
+    """NumPy's pair ``(counts, edges)``, which also knows its `variances`."""
+
+    variances: np.ndarray | None = None
+
+
 class Columns(NamedTuple):
     """Events as they were given, and the names of other columns that might have been meant as weights."""
 
@@ -50,7 +61,7 @@ def bins_in(data: Any, name: str) -> Bins | None:
                 f"{name} holds three arrays, but a histogram is (counts, edges). For one with variances, "
                 "pass a hist.Hist with Weight storage."
             )
-        return Bins(data[0], None, data[1])
+        return Bins(data[0], data.variances if isinstance(data, ExpectedCounts) else None, data[1])
     return _from_series(data, name) if hasattr(data, "value_counts") and np.ndim(data) == 1 else None
 
 

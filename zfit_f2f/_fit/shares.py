@@ -50,4 +50,9 @@ def _of_constraint(
     if not prior.is_gaussian and variances.any():
         variances *= max(along @ prior.curvature(values[constraint.indices]) @ along, 0) / variances.sum()
     for name, variance in zip(prior.names, variances.tolist(), strict=True):
-        yield unused_name(name, (STATISTICAL, SIMULATION, BACKGROUND_CHOICE), "parameter "), variance
+        yield (
+            SIMULATION
+            if name == ""
+            else unused_name(name, (STATISTICAL, SIMULATION, BACKGROUND_CHOICE), "parameter "),
+            variance,
+        )

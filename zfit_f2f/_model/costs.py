@@ -35,7 +35,7 @@ def poisson_terms(
         return _terms_on_pedestal(counts, expected, pedestal, exact)
     floored = np.maximum(expected, _TINY)
     ratio = counts / floored
-    value = (floored - counts).sum(axis=-1) - np.log(floored / np.where(counts > 0, counts, 1.0)) @ counts
+    value = (floored - counts - counts * np.log(floored / np.where(counts > 0, counts, 1.0))).sum(axis=-1)
     ratio *= expected > _TINY
     # Fisher's weight, 1 / expected, would hold still any bin that is emptying. This has the same mean.
     second = ratio / floored if exact else (np.maximum(ratio, 0) / floored + 1) / (1 + floored)

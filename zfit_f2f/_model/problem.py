@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.forms import Events, Histogram
 from .._data.sorted_points import SortedPoints
 from .._math.arrays import cached_variant
 from .channel import ChannelFit
@@ -102,8 +103,14 @@ class Problem:
             i for each in self.parameters.constraints if each.prior for i in each.indices
         )
 
-    def require_enough(self, size: int, what: str) -> None:
-        """Refuse data with fewer numbers than the parameters that they must determine."""
+    def require_enough(self, size: int | None = None, what: str = "") -> None:
+        """Refuse data with fewer numbers than the parameters that they must determine. Events are enough."""
+        if size is None:
+            data = [each.data for each in self.channels]
+            if any(isinstance(each, Events) for each in data):
+                return
+            size = sum(each.n_bins if isinstance(each, Histogram) else each.x.size for each in data)
+            what = "bins" if isinstance(data[0], Histogram) else "points"
         needed = int(self.parameters.floating.sum() - self.parameters.measured.sum())
         if size < needed:
             raise ValueError(f"data has {size} {what} in the window, fewer than the {needed} parameters.")

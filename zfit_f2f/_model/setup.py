@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from .._data.arguments import Observable
+from .._data.points import Points
 from .._data.sorted_points import SortedPoints
 from .._math.window import Window
 from .backgrounds import Background, FreePolynomial, NoBackground
@@ -27,7 +28,10 @@ class Part(NamedTuple):
 
 
 class Setup(NamedTuple):
-    """One channel's model. `priors` may be shared with other channels, and hold that of its `scale`."""
+    """One channel's model. `priors` may be shared with other channels, and hold that of its `scale`.
+
+    Channels with one `shared` token have one `n_sym`, as in a scan. It has no bound, so that a deficit shows.
+    """
 
     background: Background
     resolution: Resolution
@@ -38,6 +42,7 @@ class Setup(NamedTuple):
     factor: Factor = NO_FACTOR
     interference: bool = True
     scale: Nuisance | None = None
+    shared: Any = None
 
     @property
     def parts(self) -> dict[str, Part]:
@@ -52,9 +57,13 @@ class Setup(NamedTuple):
 
     def amplitudes(self, suffixes: Sequence[str], floating: Sequence[bool]) -> list[Slot]:
         """Return `n_sym` for each pole, and then `n_asym`. Without interference, a pole is a plain peak."""
-        pairs, lowest = list(zip(suffixes, floating, strict=True)), -math.inf if self.interference else 0.0
+        pairs = list(zip(suffixes, floating, strict=True))
+        lowest = -math.inf if self.interference or self.shared is not None else 0.0
         return [
-            *(Slot("n_sym" + suffix, 0.0, lowest, floating=is_free) for suffix, is_free in pairs),
+            *(
+                Slot("n_sym" + suffix, 0.0, lowest, floating=is_free, token=self.shared)
+                for suffix, is_free in pairs
+            ),
             *(
                 Slot("n_asym" + suffix, 0.0, floating=is_free and self.interference)
                 for suffix, is_free in pairs
@@ -63,7 +72,10 @@ class Setup(NamedTuple):
 
 
 class Source(NamedTuple):
-    """A channel that has been read. `background` is the caller's, a degree, or None to choose one."""
+    """A channel that has been read. `background` is the caller's, a degree, or None to choose one.
+
+    `given` is the caller's `Channel` with no events in it, and `places` are its points in the window.
+    """
 
     data: Any
     observable: Observable
@@ -75,6 +87,8 @@ class Source(NamedTuple):
     factor: Factor = NO_FACTOR
     interference: bool = True
     scale: Nuisance | None = None
+    given: Any = None
+    places: Points | None = None
 
     @property
     def has_points(self) -> bool:

@@ -11,8 +11,9 @@ from zfit.interface import ZfitPDF
 
 from .._math.bases import SMOOTH_CELLS, UNKNOWN_SHAPE_CELLS
 from .._math.differences import differences, natural_scale
+from .._math.morphing import morphed
 from .._model.backgrounds import YIELD, Background, Density, ExponentialBackground, PolynomialBackground
-from .._model.constraints import Prior
+from .._model.constraints import Nuisance, Prior
 from .._model.parameters import Constraint, Parameters, Slot, among
 from .._model.sites import Sites
 from ..pdf import SmoothBackground, TemplateBackground
@@ -27,7 +28,7 @@ _STEP = 1e-4  # of the change that would alter a PDF wholly
 class _AnyPDF(Background):
     """Any zfit PDF, with derivatives by differences."""
 
-    def __init__(self, pdf: ZfitPDF) -> None:
+    def __init__(self, pdf: ZfitPDF, variations: dict[str, Prior]) -> None:
         self.pdf, self.window = pdf, pdf_window(pdf, "background")
         self.mesh = np.linspace(*self.window, UNKNOWN_SHAPE_CELLS + 1)
         self._traced = TracedPDF(pdf, in_events=pdf.is_extended)
@@ -40,7 +41,7 @@ class _AnyPDF(Background):
         self.constraints: list[Constraint] = []
         self.warnings: list[str] = []
         for template in templates_in(pdf):
-            self._tie(template)
+            self._tie(template, variations)
         self._limits = limits = Parameters(self.slots)
         self._scales = np.ones(len(self.slots))
         for index in np.flatnonzero(limits.floating).tolist():
@@ -91,58 +92,91 @@ class _AnyPDF(Background):
                 found[-1][1 + floating] = differences(of_values, at, steps, self._limits, floating)
         return np.array(found)
 
-    def _tie(self, template: TemplateBackground) -> None:
+    def _tie(self, template: TemplateBackground, variations: dict[str, Prior]) -> None:
         self.warnings += template._smoothing.warnings
-        indices = [
-            i for p in template.params.values() for i, slot in enumerate(self.slots) if slot.source is p
-        ]
+        indices = [i for p in template._coefficients for i, slot in enumerate(self.slots) if slot.source is p]
+        for shift in (each for each in template._shifts if each.floating):
+            variations.setdefault(
+                f" {shift.name}", Nuisance(shift.name, 1.0).prior._replace(sources=(shift,))
+            )
         if all(self.slots[index].floating for index in indices):
             self.constraints.append(_tie_to_simulation(template, indices))
             for index in indices:
                 self.slots[index] = self.slots[index]._replace(shown=False)
         else:
             self.warnings.append(
-                "The errors leave out the statistical error of a template within the background. Call "
-                "its float_shape() before fitting to include it."
+                "The errors leave out the statistical error of a template within the background, and any "
+                "variations. Call its float_shape() before fitting to include them."
             )
 
 
 class _Template(ExponentialBackground):
-    """The shape floats in the fit's own parameters, so that the caller's template does not change."""
+    """The shape floats in the fit's own parameters, so that the caller's template does not change.
 
-    def __init__(self, pdf: TemplateBackground) -> None:
+    They are the yield, the coefficients, and one for each variation.
+    """
+
+    def __init__(self, pdf: TemplateBackground, variations: dict[str, Prior]) -> None:
         smoothing = pdf._smoothing
         ends = np.log(pdf._window) if pdf._smoothing.log else pdf._window
         slots = [Slot(f"template s{j}", value, shown=False) for j, value in enumerate(smoothing.coefficients)]
         knots = np.array([ends[0], *smoothing.knots, ends[1]])
         parts = max(4, SMOOTH_CELLS // (knots.size - 1))
         cells = np.interp(np.arange(parts * (knots.size - 1) + 1) / parts, np.arange(knots.size), knots)
-        super().__init__(
-            pdf, pdf._window, [Slot.of(pdf.get_yield(), YIELD), *slots], cells, log=smoothing.log
-        )
+        super().__init__(pdf, pdf._window, [Slot.of(pdf._events, YIELD), *slots], cells, log=smoothing.log)
         self.constraints = [_tie_to_simulation(pdf, range(1, len(slots) + 1))]
-        self.warnings, self.knots = list(smoothing.warnings), smoothing.knots
+        self.warnings, self.knots, self._size = list(smoothing.warnings), smoothing.knots, len(self.slots)
+        for each in pdf._variations:
+            prior = variations.setdefault(each.name, Nuisance(each.name, 1.0).prior)
+            self.slots.append(prior.given.slot._replace(named_by_caller=True))
+
+    def density(self, values: np.ndarray, sites: Sites, prepared: Any) -> Density:
+        if not self.pdf._variations:
+            return super().density(values, sites, prepared)
+        varied, slopes, growth = self._varied(values)
+        rows, on_mesh, _ = super().density(varied, sites, prepared)
+        by_variations = slopes[..., :1] * rows[:, :1] + slopes[..., 1:] @ rows[:, 2:]
+        rows[:, 1] *= growth
+        return Density(np.concatenate([rows, by_variations], axis=1), on_mesh, np.ones(values.shape))
+
+    def logarithm(self, values: np.ndarray, prepared: Any) -> tuple[np.ndarray, np.ndarray]:
+        if not self.pdf._variations:
+            return super().logarithm(values, prepared)
+        varied, slopes, _ = self._varied(values)
+        level, rates = super().logarithm(varied, prepared)
+        rates = np.broadcast_to(rates, (len(values), *rates.shape[1:]))
+        return level, np.concatenate([rates, slopes[..., 1:] @ rates], axis=1)
+
+    def _varied(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the varied yield and coefficients, the slopes of their changes, and the yield's factor."""
+        down, up = (
+            np.array([getattr(each, side) for each in self.pdf._variations]) for side in ("down", "up")
+        )
+        changes, slopes = morphed(values[:, self._size :, None], down, up)
+        changes = changes.sum(axis=1)
+        growth = np.exp(changes[:, :1])
+        return np.hstack([values[:, :1] * growth, values[:, 1 : self._size] + changes[:, 1:]]), slopes, growth
 
     def prepare(self, x: np.ndarray) -> Any:
         return self.pdf._smoothing.basis(x.ravel(), self.window).reshape(-1, *x.shape).swapaxes(0, 1)
 
     def as_zfit(self, parameters: Sequence[Any]) -> ZfitPDF:
-        return self.pdf.copy(_coefficients=parameters[1:])
+        return self.pdf.copy(_coefficients=parameters[1 : self._size], _shifts=parameters[self._size :])
 
 
-def background_of(pdf: ZfitPDF, used_elsewhere: Sequence[Any]) -> Background:
-    """Return the fastest description of `pdf`."""
+def background_of(pdf: ZfitPDF, used_elsewhere: Sequence[Any], variations: dict[str, Prior]) -> Background:
+    """Return the fastest description of `pdf`. The constraints of its `variations` are added by name."""
     if type(pdf) in (SmoothBackground, TemplateBackground):
-        own = [pdf.get_yield(), *pdf.params.values()]
+        own = [getattr(pdf, "_events", pdf.get_yield()), *pdf.params.values()]
         is_plain = all(p.independent or not p.params for p in own) and len(set(map(id, own))) == len(own)
         if is_plain and not any(among(p, used_elsewhere) for p in own):
             if type(pdf) is TemplateBackground:
-                return _Template(pdf)
+                return _Template(pdf, variations)
             slots = [Slot.of(p, f"background {key}") for key, p in pdf.params.items()]
             return PolynomialBackground(
                 pdf, pdf._window, [Slot.of(pdf.get_yield(), YIELD), *slots], log=pdf.log
             )
-    return _AnyPDF(pdf)
+    return _AnyPDF(pdf, variations)
 
 
 def _tie_to_simulation(template: TemplateBackground, indices: Sequence[int]) -> Constraint:
@@ -171,4 +205,4 @@ def free_degree(pdf: ZfitPDF, priors: Sequence[Prior]) -> int | None:
 
 def of_other_degree(background: Any, degree: int) -> Background:
     """Return the background of a `SmoothBackground`, with a new shape of another degree."""
-    return background_of(background.pdf.copy(degree=degree, coeffs=None), [])
+    return background_of(background.pdf.copy(degree=degree, coeffs=None), [], {})

@@ -13,7 +13,7 @@ import zfit
 
 from .._fit.start import Solved
 from .._model.channel import ChannelFit
-from .._model.parameters import Slot, borrowed, settable, unused_name
+from .._model.parameters import Slot, among, borrowed, settable, unused_name
 from .._model.prediction import POLE_PARTS
 from ..loss._effective import EffectiveNLL
 from ..loss._graph import constraints_value
@@ -39,7 +39,10 @@ class ZfitObjects:
                 if each is not None
             ):
                 theirs += [part, *part.get_params(floating=None, is_yield=None, extract_independent=None)]
-        taken = {each.name for each in theirs}
+        ours = [
+            shift for each in problem.channels for shift in getattr(each.setup.background.pdf, "_shifts", ())
+        ]
+        taken = {each.name for each in theirs if not among(each, ours)}  # the fit has those for itself
         triples = zip(problem.parameters.slots, solved.minimum.values, solved.errors.standard, strict=True)
         self._behind = [
             slot.source if slot.source is not None else _new_parameter(slot, value, error, taken)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -58,7 +59,7 @@ def smooth(histogram: Histogram) -> Smoothing:
     edges = np.log(histogram.edges) if log else histogram.edges
     cuts = _first_cuts(histogram, edges)
     while True:
-        coefficients, covariance, expected = _fit(histogram, edges, cuts, log)
+        coefficients, covariance, expected = _fit(histogram, edges, cuts, log, edges[cuts])
         gains = np.pad(_knot_gains(histogram, edges, cuts, expected), 1)
         # A feature that the knots miss makes the spline ring, so only the best of neighbours gets a knot.
         wanted = (gains[1:-1] > _KNOT_GAIN) & (gains[1:-1] >= np.maximum(gains[:-2], gains[2:]))
@@ -69,6 +70,15 @@ def smooth(histogram: Histogram) -> Smoothing:
     p_value = _goodness(histogram, expected, cuts)
     warnings = (*histogram.warnings, *_warnings(histogram, edges, p_value))
     return Smoothing(edges[cuts[1:-1]], coefficients, covariance, bool(log), histogram.total, warnings)
+
+
+def variation_of(nominal: Smoothing, histogram: Histogram) -> np.ndarray:
+    """Return how another simulation differs: in the logarithm of its size, and then in each coefficient."""
+    edges = np.log(histogram.edges) if nominal.log else histogram.edges
+    cuts = histogram.cuts_near(np.exp(nominal.knots) if nominal.log else nominal.knots)
+    knots = np.concatenate([edges[:1], nominal.knots, edges[-1:]])
+    coefficients, *_ = _fit(histogram, edges, cuts, nominal.log, knots)
+    return np.append(math.log(histogram.total / nominal.events), coefficients - nominal.coefficients)
 
 
 def _first_cuts(histogram: Histogram, edges: np.ndarray) -> np.ndarray:
@@ -101,9 +111,11 @@ def _local_weights(histogram: Histogram, cuts: np.ndarray) -> np.ndarray:
     return np.repeat(np.where(ratio > 0, ratio, histogram.event_weight), np.diff(cuts))
 
 
-def _fit(histogram: Histogram, edges: np.ndarray, cuts: np.ndarray, log: bool) -> tuple[np.ndarray, ...]:
+def _fit(
+    histogram: Histogram, edges: np.ndarray, cuts: np.ndarray, log: bool, knots: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Maximise the Poisson likelihood by Fisher scoring. Return coefficients, covariance and counts."""
-    knots = np.pad(edges[cuts], SPLINE_DEGREE, mode="edge")
+    knots = np.pad(knots, SPLINE_DEGREE, mode="edge")
     half = np.diff(edges)[:, None] / 2
     nodes = edges[:-1, None] + half * (1 + _NODES)
     volumes = half * _WEIGHTS * (np.exp(nodes) if log else 1) / histogram.window.length * histogram.total

@@ -34,6 +34,7 @@ from .._zfit.private_names import (
 )
 from ._derived import Derived, Formula
 from ._smoothing import Smoothing
+from ._template import TemplateVariation
 
 MODEL_FORMAT_VERSION = 3  # each only adds to those before it, which therefore load as they are
 # HS3 swaps any text that equals a parameter's name for that parameter, unless it is marked.
@@ -46,6 +47,7 @@ _VALUES: dict[str, tuple[type, tuple[str, ...]]] = {
     "phase space": (PhaseSpace, ("m1", "m2", "l")),
     "polyline": (Polyline, ("x", "values")),
     "response": (Response, ("matrix", "true_edges", "edges")),
+    "variation": (TemplateVariation, ("name", "down", "up")),
     "tailed": (Tailed, ("sigma", "tails")),
 }
 _CLASSES: dict[str, type] = {}

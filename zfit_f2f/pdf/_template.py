@@ -2,23 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+import weakref
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 import zfit
+from scipy import linalg
 from zfit.interface import ZfitParameter
 
 from .._data.arguments import ObsLike, ParameterLike
 from .._data.reading import read_data
+from .._math.morphing import morphed
+from .._math.window import Window
+from .._model.parameters import unused_name
 from .._warnings import warn
 from .._zfit.arguments import as_parameter, as_space, present_value, unique_name, value_of, window_of
 from .._zfit.curves.curve import Curve, real
 from .._zfit.curves.spline import ExponentialSpline
 from .._zfit.private_names import parameter_named
 from ._background import ShapePDF, new_yield
-from ._smoothing import Smoothing, smooth
+from ._derived import Derived
+from ._smoothing import Smoothing, smooth, variation_of
+
+# Templates share the parameter of a variation by its name, for as long as any of them lives.
+_shared: weakref.WeakValueDictionary[str, zfit.Parameter] = weakref.WeakValueDictionary()
+
+
+class TemplateVariation(NamedTuple):
+    """What a variation changes at -1 and at +1: the logarithm of the yield, and then each coefficient."""
+
+    name: str
+    down: np.ndarray
+    up: np.ndarray
 
 
 class TemplateBackground(ShapePDF):
@@ -36,6 +53,10 @@ class TemplateBackground(ShapePDF):
         The window.
     extended : float or zfit parameter, optional
         The yield in the window. By default it floats, from the simulation's sum of weights.
+    variations : dict of str to (down, up), optional
+        Simulations with a source of systematic error at -1 and +1 sigma, in any form that `mc` may have. They
+        change the shape and the yield. Each is one parameter of that name, with a unit Gaussian constraint,
+        which templates share by its name.
     name, label : str, optional
         As for any zfit PDF.
 
@@ -51,9 +72,11 @@ class TemplateBackground(ShapePDF):
         obs: ObsLike,
         *,
         extended: ParameterLike | None = None,
+        variations: Mapping[str, tuple[Any, Any]] | None = None,
         name: str | None = None,
         label: str | None = None,
         _coefficients: Sequence[ZfitParameter] | None = None,
+        _shifts: Sequence[ZfitParameter] | None = None,
     ) -> None:
         space, prefix = as_space(obs), unique_name("template")
         window = window_of(space, "obs")
@@ -70,29 +93,48 @@ class TemplateBackground(ShapePDF):
             if extended is None
             else as_parameter(extended, "extended", "non-negative")
         )
-        super().__init__(
-            space,
-            {f"s{j}": coefficient for j, coefficient in enumerate(coefficients)},
-            extended=events,
-            arguments={"mc": mc, "obs": space, "extended": events, "_coefficients": coefficients},
-            name=name,
-            label=label,
-        )
+        self._variations = _as_variations(variations, mc, window, space.obs[0])
+        self._events, self._coefficients = events, list(coefficients)
+        self._shifts = [as_parameter(each, "variations") for each in _shifts or ()] or [
+            _shared.setdefault(each.name, parameter_named(each.name, 0.0, stepsize=0.3, floating=False))
+            for each in self._variations
+        ]
+        params = {f"s{j}": coefficient for j, coefficient in enumerate(coefficients)}
+        arguments = {"mc": mc, "obs": space, "extended": events, "_coefficients": coefficients}
+        if self._variations:
+            for each, shift in zip(self._variations, self._shifts, strict=True):
+                params[unused_name(each.name, params, "variation ")] = shift
+            arguments |= {"variations": self._variations, "_shifts": self._shifts}
+            inputs = [each for part in (events, *self._shifts) for each in part.get_params(floating=None)]
+            events = Derived(
+                "template_yield", lambda: value_of(self._events) * tf.exp(self._changes()[0]), inputs
+            )
+        super().__init__(space, params, extended=events, arguments=arguments, name=name, label=label)
 
-    def float_shape(self) -> zfit.constraint.GaussianConstraint:
-        """Let the shape float, and return the constraint that holds it to the simulation.
+    def float_shape(self, *others: TemplateBackground) -> zfit.constraint.GaussianConstraint:
+        """Let the shape and the variations float, and return the constraint that holds them in place.
+
+        Parameters
+        ----------
+        *others : TemplateBackground
+            Further templates to do so for. Those that share a variation need one constraint together.
 
         Returns
         -------
         zfit.constraint.GaussianConstraint
             Every loss that holds this template needs it from now on. Without it the shape is free.
         """
-        for coefficient in self.params.values():
-            coefficient.floating = True
+        templates = templates_in(self, *others)
+        shifts = list({id(shift): shift for each in templates for shift in each._shifts}.values())
+        parameters = [*(coefficient for each in templates for coefficient in each._coefficients), *shifts]
+        for parameter in parameters:
+            parameter.floating = True
         return zfit.constraint.GaussianConstraint(
-            list(self.params.values()),
-            observation=self._smoothing.coefficients,
-            cov=self._smoothing.covariance,
+            parameters,
+            observation=np.concatenate(
+                [*(each._smoothing.coefficients for each in templates), np.zeros(len(shifts))]
+            ),
+            cov=linalg.block_diag(*(each._smoothing.covariance for each in templates), np.eye(len(shifts))),
         )
 
     def copy(self, **overrides: Any) -> TemplateBackground:
@@ -108,22 +150,56 @@ class TemplateBackground(ShapePDF):
         TemplateBackground
         """
         if "mc" in overrides:
-            overrides = {"_coefficients": None, **overrides}
+            overrides = {"_coefficients": None, "variations": None, **overrides}
         elif window_of(as_space(overrides.get("obs", self.space)), "obs") != self._window:
             raise ValueError("A template keeps no events, so a copy on another window needs `mc` again.")
-        return super().copy(**overrides)
+        return super().copy(**({"_shifts": None} if "variations" in overrides else {}) | overrides)
 
     def _stored_arguments(self) -> dict[str, Any]:
         # HS3 would turn fixed coefficients into constants, which could never float again.
-        pairs = zip(self.params.values(), self._smoothing.coefficients, strict=True)
-        is_nominal = all(not each.floating and present_value(each) == value for each, value in pairs)
-        return {**self._arguments, "_coefficients": None} if is_nominal else self._arguments
+        def is_nominal(parameters: Sequence[Any], values: np.ndarray) -> bool:
+            pairs = zip(parameters, values, strict=True)
+            return all(not each.floating and present_value(each) == value for each, value in pairs)
+
+        nominal = {
+            "_coefficients": is_nominal(self._coefficients, self._smoothing.coefficients),
+            "_shifts": is_nominal(self._shifts, np.zeros(len(self._shifts))),
+        }
+        return {key: value for key, value in self._arguments.items() if not nominal.get(key)}
+
+    def _changes(self) -> tf.Tensor:
+        pairs = zip(self._variations, self._shifts, strict=True)
+        return tf.add_n([morphed(value_of(shift), each.down, each.up)[0] for each, shift in pairs])
 
     def _curve(self) -> Curve:
-        coefficients = tf.stack([value_of(each) for each in self.params.values()])
+        coefficients = tf.stack([value_of(each) for each in self._coefficients])
+        if self._variations:
+            coefficients += self._changes()[1:]
         return ExponentialSpline(
             coefficients, real(self._smoothing.knots), self._window, log=self._smoothing.log
         )
+
+
+def _as_variations(
+    given: Any, nominal: Smoothing, window: Window, observable: str
+) -> list[TemplateVariation]:
+    if given is None or (
+        isinstance(given, list) and all(isinstance(each, TemplateVariation) for each in given)
+    ):
+        return given or []
+    if not (isinstance(given, Mapping) and all(isinstance(name, str) and name for name in given)):
+        raise TypeError('variations must be a dictionary from names to pairs, as {"jes": (down, up)}.')
+    found = []
+    for name, pair in given.items():
+        if not (isinstance(pair, tuple | list) and len(pair) == 2):
+            raise TypeError(f"variations[{name!r}] must be a pair (down, up) of simulations.")
+        sides = [
+            read_data(each, window, observable, f"the {side} variation of {name!r}").histogram
+            for side, each in zip(("down", "up"), pair, strict=True)
+        ]
+        warn([sentence for each in sides for sentence in each.warnings])
+        found.append(TemplateVariation(name, *(variation_of(nominal, each) for each in sides)))
+    return found
 
 
 def templates_in(*pdfs: Any) -> list[TemplateBackground]:

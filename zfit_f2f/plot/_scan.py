@@ -59,7 +59,7 @@ def scan(result: Scan, *, unit: str = "", title: str = "") -> Figure:
                 label=label,
             )
     top.plot(*result.best, "*", color="white", markeredgecolor="black", markersize=12, label="Largest")
-    top.set_ylabel(with_unit(GAMMA, unit), loc="top", **LITERAL)
+    top.set_ylabel(f"{GAMMA} / m" if result.relative else with_unit(GAMMA, unit), loc="top", **LITERAL)
     top.set_title(title, loc="left", **LITERAL)
     legend(
         top,

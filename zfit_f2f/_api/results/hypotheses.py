@@ -30,6 +30,9 @@ class Discovery(TableDisplay):
         The `q` of each toy, with NaN for a failed one; empty if `p0` is asymptotic.
     warnings : tuple of str
         Warnings about the result. Each was also issued as an `F2FWarning`.
+    interference : bool
+        If False, the amplitudes could not be negative, and each counts as a degree of freedom half of the
+        time.
     """
 
     q: float
@@ -39,6 +42,7 @@ class Discovery(TableDisplay):
     valid: bool
     toys: np.ndarray
     warnings: tuple[str, ...]
+    interference: bool = True
 
     def _table(self) -> Table:
         source = (
@@ -47,7 +51,7 @@ class Discovery(TableDisplay):
             else f"a chi-square with {self.dof} degrees of freedom"
         )
         return Table(
-            title=f"Local test of no resonance, from {source}",
+            title=f"Local {'one-sided ' * (not self.interference)}test of no resonance, from {source}",
             header=("q", "p0", "significance"),
             rows=[(f"{self.q:.2f}", f"{self.p0:.3g}", f"{self.significance:.2f}")],
             warnings=self.warnings,
@@ -91,6 +95,10 @@ class WidthLimit(TableDisplay):
     valid: bool
     warnings: tuple[str, ...]
 
+    @property
+    def _subject(self) -> str:
+        return "width"
+
     def _table(self) -> Table:
         labels = [
             "observed",
@@ -100,11 +108,33 @@ class WidthLimit(TableDisplay):
             f"{limit:.3g}" if math.isfinite(limit) else "not reached"
             for limit in (self.observed, *self.expected)
         )
-        source = "asymptotic" if self.n_toys is None else f"from {self.n_toys:,} toys at each width"
+        source = "asymptotic" if self.n_toys is None else f"from {self.n_toys:,} toys at each {self._subject}"
         return Table(
-            title=f"Upper limit on the width at {100 * self.cl:.4g}% CL (CLs, {source})",
+            title=f"Upper limit on the {self._subject} at {100 * self.cl:.4g}% CL (CLs, {source})",
             header=("", "limit"),
             rows=list(zip(labels, limits, strict=True)),
-            notes=[f"Fitted width: {self.best:.3g}"],
+            notes=[f"Fitted {self._subject}: {self.best:.3g}"],
             warnings=self.warnings,
         )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class UpperLimit(WidthLimit):
+    """An upper limit on any parameter. `upper_limit` returns it. It has all that a `WidthLimit` has.
+
+    Attributes
+    ----------
+    name : str
+        The parameter's.
+    """
+
+    name: str
+
+    @property
+    def values(self) -> np.ndarray:
+        """The tested values, which a `WidthLimit` calls its `widths`."""
+        return self.widths
+
+    @property
+    def _subject(self) -> str:
+        return f"value of {self.name}"

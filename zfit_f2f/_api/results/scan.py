@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +14,17 @@ from .estimates import Estimate
 from .table import Table, TableDisplay
 
 _MOST_ROWS = 12
+
+
+def width_name(relative: bool) -> str:
+    """Return what a table calls the widths."""
+    return "gamma / m" if relative else "gamma"
+
+
+def _part_shown(shown: int, size: int, arrays: str) -> list[str]:
+    return [f"These are {shown} of the {size:,} points. All are in {arrays}, and in to_dict()."] * (
+        shown < size
+    )
 
 
 class GlobalP0(Estimate):
@@ -53,13 +64,19 @@ class Scan(TableDisplay):
     masses, widths : numpy.ndarray
         The grid. The arrays below have the shape (masses, widths).
     q, p0, significance : numpy.ndarray
-        As in `Discovery`, with two degrees of freedom; NaN at a failed point.
+        As in `Discovery`; NaN at a failed point. There are two degrees of freedom for each channel. Without
+        interference there is one, and a deficit has a `q` and a significance of zero.
     valid : numpy.ndarray of bool
         Whether each fit converged.
     sparse : numpy.ndarray of bool
         Where too few events make the chi-square law, and so `p0`, doubtful. `global_p0` does not need it.
     warnings : tuple of str
         Warnings about the result. Each was also issued as an `F2FWarning`.
+    n_sym, n_asym, n_sym_error, n_asym_error : numpy.ndarray
+        The fitted amplitudes per unit of the factor, with no bound at zero. On a simulation with no signal
+        they are the spurious signal. With interference in several channels, they are the first one's.
+    relative, interference : bool
+        As they were given. With `relative`, `widths` are fractions of each mass.
     """
 
     masses: np.ndarray
@@ -70,8 +87,15 @@ class Scan(TableDisplay):
     valid: np.ndarray
     sparse: np.ndarray
     warnings: tuple[str, ...]
-    _global_p0: Callable[..., GlobalP0] = field(repr=False)
-    _limits: Callable[..., StrengthLimits] = field(repr=False)
+    n_sym: np.ndarray
+    n_asym: np.ndarray
+    n_sym_error: np.ndarray
+    n_asym_error: np.ndarray
+    relative: bool
+    interference: bool
+    _notes: tuple[str, ...]
+    _has_factor: bool
+    _measurement: Any = field(repr=False)  # it does all the computing
 
     @property
     def best(self) -> tuple[float, float]:
@@ -108,21 +132,36 @@ class Scan(TableDisplay):
         F2FWarning
             If the result is a bound, rests on few toys, or if toys could not be fitted.
         """
-        return self._global_p0(self.q, n_toys, seed, executor)
+        return self._measurement.global_p0(self.q, n_toys, seed, executor)
 
-    def limits(self, phase: float | None = 0.0, *, cl: float = 0.95) -> StrengthLimits:
+    def limits(
+        self,
+        phase: float | None = 0.0,
+        *,
+        cl: float = 0.95,
+        n_toys: int | None = None,
+        seed: Seed = None,
+        executor: Executor | None = None,
+    ) -> StrengthLimits:
         """Return upper limits on a signal's strength at each point, by the CLs method.
 
-        The strength is that of `FourierEffectiveSignal.from_polar`. The statistic is the one-sided profile
-        likelihood ratio, with the strength bounded at zero, and its law is the asymptotic one.
+        The strength is that of `FourierEffectiveSignal.from_polar`, per unit of the factor. The statistic is
+        the one-sided profile likelihood ratio, with the strength bounded at zero.
 
         Parameters
         ----------
         phase : float or None, default 0
             In radians: 0 is a peak and pi a dip. None gives the weakest limit of all phases, which holds
             whatever the phase is. Its bands are what background alone would give for that weakest limit.
+            Without interference it must be 0.
         cl : float, default 0.95
             The confidence level.
+        n_toys : int, optional
+            Take the limits and bands of each sparse point from this many toys, at least 100. They fluctuate
+            the counts and the constraints. All other points take the asymptotic formulas.
+        seed : int or numpy.random.Generator, optional
+        executor : concurrent.futures.Executor, optional
+            Where the toys run; by default in this process. They show their progress if the scan did.
 
         Returns
         -------
@@ -135,13 +174,13 @@ class Scan(TableDisplay):
             If points fail or have too few events for the asymptotic formulas, and for its warnings about
             the data and the background.
         """
-        return self._limits(self.masses, self.widths, phase, cl)
+        return self._measurement.limits(self, phase, cl, n_toys, seed, executor, self._measurement.progress)
 
     def _table(self) -> Table:
         order = [np.unravel_index(at, self.q.shape) for at in np.argsort(-self.q, axis=None)[:5]]
         return Table(
             title=f"Largest local deviations among {self.masses.size} masses by {self.widths.size} widths",
-            header=("m", "gamma", "q", "local p0", "significance"),
+            header=("m", width_name(self.relative), "q", "local p0", "significance"),
             rows=[
                 (
                     f"{self.masses[at[0]]:g}",
@@ -152,7 +191,12 @@ class Scan(TableDisplay):
                 )
                 for at in order
             ],
-            notes=["These do not allow for looking everywhere; global_p0() does."],
+            notes=[
+                *self._notes,
+                *["The test is for a plain peak, on one side."] * (not self.interference),
+                *_part_shown(len(order), self.q.size, "q, p0 and significance"),
+                "They do not allow for looking everywhere; global_p0() does.",
+            ],
             warnings=self.warnings,
         )
 
@@ -161,7 +205,8 @@ class Scan(TableDisplay):
 class StrengthLimits(TableDisplay):
     """Upper limits on a signal's strength at each point of a grid, by CLs. `Scan.limits` returns them.
 
-    The strength is that of `FourierEffectiveSignal.from_polar`, in events or in their summed weights.
+    The strength is that of `FourierEffectiveSignal.from_polar`, in events or in their summed weights, and per
+    unit of the factor.
 
     Attributes
     ----------
@@ -177,12 +222,15 @@ class StrengthLimits(TableDisplay):
         What background alone would give for `observed`, at -2, -1, 0, +1 and +2 sigma, with the shape
         (5, masses, widths).
     valid : numpy.ndarray of bool
-        Whether the fits of each point converged.
+        Whether each point has limits: its fits converged, and its signal is not all excluded.
     sparse : numpy.ndarray of bool
         Where the asymptotic formulas are in doubt and the limit may be too tight: there are too few events,
-        or the signal takes the density to zero.
+        or the signal takes the density to zero. With `n_toys`, these points have their limits from toys.
     warnings : tuple of str
         Warnings about the result. Each was also issued as an `F2FWarning`.
+    n_toys : int or None
+    relative : bool
+        Whether `widths` are fractions of each mass.
     """
 
     masses: np.ndarray
@@ -194,24 +242,39 @@ class StrengthLimits(TableDisplay):
     valid: np.ndarray
     sparse: np.ndarray
     warnings: tuple[str, ...]
+    n_toys: int | None
+    relative: bool
+    _has_factor: bool
 
     def _table(self) -> Table:
-        size = self.observed.size
+        size, mark = self.observed.size, "sparse" if self.n_toys is None else "toys"
+        source = "asymptotic" if self.n_toys is None else f"asymptotic or from {self.n_toys:,} toys"
         limits = np.concatenate([self.observed[None], self.expected])
         shown = np.linspace(0, size - 1, min(size, _MOST_ROWS)).round().astype(int)
         phase = "the weakest of all phases" if self.phase is None else f"phase {self.phase:.3g}"
         return Table(
-            title=f"Upper limits on the strength at {100 * self.cl:.4g}% CL (CLs, asymptotic, {phase})",
-            header=("m", "gamma", "observed", "-2 sigma", "-1 sigma", "expected", "+1 sigma", "+2 sigma", ""),
+            title=f"Upper limits on the strength{' per unit of the factor' * self._has_factor} at {100 * self.cl:.4g}% CL "
+            f"(CLs, {source}, {phase})",
+            header=(
+                "m",
+                width_name(self.relative),
+                "observed",
+                "-2 sigma",
+                "-1 sigma",
+                "expected",
+                "+1 sigma",
+                "+2 sigma",
+                "",
+            ),
             rows=[
                 (
                     f"{self.masses[row]:g}",
                     f"{self.widths[column]:g}",
                     *(f"{float(f'{limit:.3g}'):g}" for limit in limits[:, row, column]),
-                    "failed" if not self.valid[row, column] else "sparse" * bool(self.sparse[row, column]),
+                    "failed" if not self.valid[row, column] else mark * bool(self.sparse[row, column]),
                 )
                 for row, column in zip(*np.unravel_index(shown, self.observed.shape), strict=True)
             ],
-            notes=[f"These are {shown.size} of the {size:,} points."] if shown.size < size else [],
+            notes=_part_shown(shown.size, size, "observed and expected"),
             warnings=self.warnings,
         )

@@ -187,6 +187,24 @@ class SpectrumFit(TableDisplay):
         """
         return checked_interval(self, name, cl)
 
+    def asimov(self, resonances: bool = True) -> Any:
+        """Return the data that the fit expects, excluded stretches included.
+
+        Scan them for the limits that are expected, before a blinded stretch is opened.
+
+        Parameters
+        ----------
+        resonances : bool, default True
+            If False, they hold the fitted background alone.
+
+        Returns
+        -------
+        (counts, edges), Points, or a list of Channel
+            What every function takes as `data`. Events become fine bins, which keep their weight. A channel
+            keeps its own arguments, but for `exclude`.
+        """
+        return self._measurement.asimov(resonances)
+
     def toys(
         self,
         n_toys: int,

@@ -2,220 +2,264 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..._data.forms import Data, Histogram
-from ..._math.significance import structure_range, weight_factor
-from ..._model.costs import Cost
-from ..._model.minimum import Errors, inverse
-from ..._model.prediction import AMPLITUDES, NO_POLES
+from ..._data.exclusion import is_kept
+from ..._math.line_shape import Pole, gaussian_shapes
+from ..._math.significance import weight_factor
+from ..._model.minimum import Errors, Minimum, inverse
+from ..._model.prediction import AMPLITUDES, NO_POLES, RESOLUTION
 from ..._model.problem import Problem
-from ..._model.resolution import require_resolvable
-from ..checks.goodness import Goodness, pearson_test
+from ..checks.goodness import Goodness, goodness_of
 from ..minimiser import find_minimum, minimise
 from ..start import fit_background
+from .entries import Entries, PointEntries
 from .linearised import BinnedSearch, Linearised, gain_of
 
 GROUP = 256  # points that are taken to their minima together
-_FEWEST_BINS = 64
-_BINS_PER_SCALE = 4
-_MOST_ENTRIES = 50_000_000  # points times bins; the shapes then take 800 MB
-_MAY_EMPTY = 30.0  # expected events; a fit may take a bin with fewer down to zero
 _NEAR_WALL = 0.05  # of the background
 _CLOSE_ENOUGH = 0.01  # in the log-likelihood; a parabola gives the rest
+_LEAST_PEDESTAL = 1e-3  # events, for a channel beside one whose weights cancel
+_LEAST_SEEN = 0.01  # of a signal's area
 
 
 class GridFits:
-    """Called with a group's index, it returns q, NaN for a failure, and whether the density touches zero."""
+    """The fits at each row of a `grid` of masses and widths.
 
-    def __init__(self, problem: Problem, masses: np.ndarray, widths: np.ndarray) -> None:
-        self.problem, (self._channel,) = problem, problem.channels
-        self._grid = np.stack(np.meshgrid(masses, widths, indexing="ij"), axis=-1).reshape(-1, 2)
-        data, parameters = self._channel.data, problem.parameters
-        sigmas, shifts, *_ = np.transpose([self._channel.core(m, parameters.start) for m in masses])
-        centres, scales = masses + shifts, np.hypot(sigmas, widths.min() / 2)
-        if scales.min() == 0:
-            raise ValueError("widths holds a zero, which needs a resolution.")
-        require_resolvable(scales.min(), "the narrowest of the widths", data.window)
-        edges = _needed_edges(data, centres, scales, len(self._grid))
-        if isinstance(data, Histogram):
-            problem.require_enough(data.n_bins, "bins")
+    Called with a group's index, it returns a row for each point: q, or NaN for a failure; whether the density
+    touches zero; and the first channel's amplitudes, followed by their errors.
+    """
 
+    def __init__(self, problem: Problem, grid: np.ndarray) -> None:
+        self.problem, self.grid, parameters = problem, grid, problem.parameters
         rough = fit_background(problem)
         self.null = null = find_minimum(problem, rough.values, rough.free, confirm=False)
         self._smooth = null.free & (null.values > parameters.lower) & (null.values < parameters.upper)
-        fine = data.histogram
-        is_coarser = isinstance(data, Histogram) or np.diff(edges).min() >= fine.edges[1] - fine.edges[0]
-        self._bins = fine.merged(fine.cuts_near(edges)) if is_coarser else data.binned(edges)
-        self.model, self._centres = self._linearised(edges)
-        self.pulls = parameters.pulls(null.values)
-        counts = self._bins.counts if self._channel.may_go_negative else np.maximum(self._bins.counts, 0)
-        search = BinnedSearch(self.model, counts[None] / data.event_weight, self.pulls[None])
-        points = np.arange(len(self._grid))
+        own = [index for each in problem.channels for index in each.places("n_sym", "n_asym")]
+        self.amplitudes = [index for index in dict.fromkeys(own) if parameters.floating[index]]
+        self._free = null.free | parameters.only(self.amplitudes)
+        self.entries = [
+            (PointEntries if each.has_points else Entries)(each, null.values, grid, len(self.amplitudes))
+            for each in problem.channels
+        ]
+        self.model, self.pulls = self._linearised(), parameters.pulls(null.values)
+        self.counts = np.concatenate([each.counts for each in self.entries])
+        search, points = BinnedSearch(self.model, self.counts[None], self.pulls[None]), np.arange(len(grid))
         self._solutions = np.array([fit.values for fit in search.fit(0 * points, points)])
 
-        totals = np.append(0, np.cumsum(self.model.level))
-        ends = structure_range(centres[:, None], widths, sigmas[:, None], data.window)
-        self.events_under = np.diff(np.interp(ends, self._bins.edges, totals), axis=0)[0]
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether no weights call for a correction."""
+        return all(each.cost.is_calibrated for each in self.problem.channels)
 
-    def __call__(self, group: int) -> list[tuple[float, bool]]:
+    @property
+    def may_go_negative(self) -> bool:
+        """Whether no channel's density is held above zero."""
+        return all(each.may_go_negative for each in self.problem.channels)
+
+    @cached_property
+    def channel_bins(self) -> list[slice]:
+        """Where each channel's bins are among the model's entries."""
+        ends = itertools.accumulate((each.size for each in self.entries), initial=0)
+        return list(itertools.starmap(slice, itertools.pairwise(ends)))
+
+    @cached_property
+    def events_under(self) -> np.ndarray:
+        """The background events that decide at each point whether the asymptotic laws hold."""
+        events = np.array([each.events_under for each in self.entries]) + 1e-30
+        if len(events) == 1:
+            return events[0]
+        if self.model.n_amplitudes > 1:
+            inside = [
+                (each.centres >= low) & (each.centres <= high)
+                for each in self.entries
+                for low, high in [each.channel.data.window]
+            ]
+            return np.min(events, axis=0, where=inside, initial=events.max())
+        # As many as would give a single count the skewness of the channels' weighted sum.
+        signal = np.array([np.abs(self.model.shapes[:, 0, each]).sum(axis=1) for each in self.channel_bins])
+        ratios = np.where(events > 1e-30, signal / events, 0)
+        ratios /= ratios.max(axis=0) + 1e-300
+        return (events * ratios**2).sum(axis=0) ** 3 / ((events * ratios**3).sum(axis=0) ** 2 + 1e-300)
+
+    def hidden(self, direction: np.ndarray) -> np.ndarray:
+        """Return the points at which next to all of a signal lies in excluded stretches."""
+        hidden = np.ones(len(self.grid), bool)
+        for each in self.entries:
+            data, pole = each.channel.data, Pole.of(*self.grid.T[..., None])
+            edges = np.unique([*data.window, *np.ravel(data.excluded)])
+            x = edges - (each.centres - self.grid[:, 0])[:, None]
+            areas = np.diff(gaussian_shapes(pole, each.sigmas[:, None], x, (-1,))[0])
+            areas = np.abs(direction[0] * areas.real + direction[1] * areas.imag)
+            hidden &= areas @ is_kept((edges[1:] + edges[:-1]) / 2, data.excluded) < _LEAST_SEEN
+        return hidden & self.is_excluded
+
+    @property
+    def is_excluded(self) -> np.ndarray:
+        """Whether no channel has data at each point's mass."""
+        masses, data = self.grid[:, 0], [each.data for each in self.problem.channels]
+        seen = [
+            is_kept(masses, each.excluded) & (masses >= each.window.low) & (masses <= each.window.high)
+            for each in data
+        ]
+        return ~np.any(seen, axis=0)
+
+    def __call__(self, group: int) -> np.ndarray:
         """Return the results of one group of points."""
-        problem = self.problem
-        points = np.arange(len(self._grid))[group * GROUP :][:GROUP]
-        solutions = self._solutions[points]
-        free = self.null.free | problem.mask("n_sym", "n_asym")
-        smooth, signal, _ = self.model.rows(solutions, points)
-        starts, weight = self.at_poles(points), self._channel.data.event_weight
-        starts[:, self._smooth] += solutions[:, :-2] * self.null.sizes[self._smooth]
-        starts[:, self._channel.places("n_sym", "n_asym")] = weight * solutions[:, -2:]
-        if (index := self._channel.yield_place) is not None and self._smooth[index]:
-            starts[:, index] = (
-                self.null.values[index]
-                * smooth[:, : self.model.n_bins].sum(axis=1)
-                / self.model.background[: self.model.n_bins].sum()
-            )
-
-        results = []
-        for point, fit, lowest in zip(
-            points,
-            minimise(problem, starts, free, goal=_CLOSE_ENOUGH),
-            (signal / smooth).min(axis=1),
-            strict=True,
+        points = np.arange(len(self.grid))[group * GROUP :][:GROUP]
+        smooth, signal, _ = self.model.rows(self._solutions[points], points)
+        first, rows = self.problem.channels[0].places("n_sym", "n_asym"), []
+        for point, found, lowest in zip(
+            points, self._fitted(points), (signal / smooth).min(axis=1), strict=True
         ):
-            found = fit if fit.converged else find_minimum(problem, fit.values, free, confirm=False)
             q = gain_of(self.null, found) if found.converged and self.null.converged else math.nan
-            results.append(
-                (
-                    q if self._channel.cost.is_calibrated else self._corrected(q, point),
-                    found.at_wall or (1 + lowest < _NEAR_WALL and not self._channel.may_go_negative),
+            variances, factor = _variances(found)[first], 1.0
+            if not self.is_calibrated:
+                factor, widening = self._for_weights(point)
+                variances[: widening.size] *= widening
+            at_wall = found.at_wall or (1 + lowest < _NEAR_WALL and not self.may_go_negative)
+            if not self.model.counts(found.values[self.amplitudes]):
+                q, at_wall = 0 * q, False
+            rows.append([q * factor, at_wall, *(0 * q + np.append(found.values[first], np.sqrt(variances)))])
+        return np.array(rows)
+
+    def _fitted(self, points: np.ndarray) -> list[Minimum]:
+        problem, solutions, size = self.problem, self._solutions[points], len(self.model.basis)
+        starts, smooth = self.at_poles(points), self.model.rows(solutions, points)[0]
+        starts[:, self._smooth] += solutions[:, :size] * self.null.sizes[self._smooth]
+        starts[:, self.amplitudes] = solutions[:, size:]
+        for channel, bins in zip(problem.channels, self.channel_bins, strict=True):
+            if (index := channel.yield_place) is not None and self._smooth[index] and not channel.has_points:
+                starts[:, index] = (
+                    self.null.values[index] * smooth[:, bins].sum(axis=1) / self.model.background[bins].sum()
                 )
-            )
-        return results
+        return [
+            each if each.converged else find_minimum(problem, each.values, self._free, confirm=False)
+            for each in minimise(problem, starts, self._free, goal=_CLOSE_ENOUGH)
+        ]
 
     def goodness(self, point: int) -> Goodness:
-        """Return the goodness of one fit in bins."""
-        total, slopes, priors = self._in_bins(point)
-        weight = self._channel.data.event_weight
-        return pearson_test(
-            [(self._bins, weight * total, weight * slopes)],
-            self.pulls + priors @ self._solutions[point],
-            priors,
-        )
+        """Return the goodness of one fit."""
+        return goodness_of(self.problem, *self._fitted(np.array([point])))
+
+    @property
+    def local_factors(self) -> np.ndarray:
+        """What turns the model into the effective events of each place, where weights change."""
+        return self._joined([each.local_factors for each in self.entries])
 
     def toy_model(self) -> Linearised:
-        """Return the model in the effective events of each place, where weights change across the window."""
-        model, fine = self.model, self._channel.data.histogram
-        if np.ndim(fine.local_weights) == 0:
+        """Return the model in those."""
+        model, factors = self.model, self.local_factors
+        if (factors == 1).all():
             return model
-        factors = fine.event_weight / np.interp(self._centres, fine.centres, fine.local_weights)
         return model._replace(background=model.background * factors, shapes=model.shapes * factors)
 
     def asimov(self) -> Problem:
-        """Return the problem whose data are what the fit with no signal expects, in the bins."""
-        channel, edges = self._channel, self._bins.edges
-        expected = channel.predictor(edges)(self.null.values[None, channel.indices], NO_POLES).rows[0, 0]
-        cost = _Expected(edges, expected, channel.data.event_weight, self.model.pedestal)
-        return self.problem.with_channels([channel.with_cost(cost)])
+        """Return the problem whose data are what the fit with no signal expects."""
+        return self.problem.with_channels([each.channel.with_cost(each.asimov()) for each in self.entries])
 
     def scores(self) -> list[np.ndarray]:
         """Return the curvature in the amplitudes at each point, and the covariance of their gradient."""
-        if self._channel.cost.is_calibrated:
+        if self.is_calibrated:
             return 2 * self.model.information(self.model.level)
         # Both come from the data, so that their ratio tells of the weights and not of a fluctuation.
-        weight = self._channel.data.event_weight
-        return self.model.information(
-            self._bins.counts / weight + self.model.pedestal, self._bins.variances / weight**2
-        )
+        return self.model.information(self.counts + self.model.pedestal, self._variances)
 
-    def _corrected(self, q: float, point: int) -> float:
-        """Allow for weights that are larger in some places than in others."""
-        total, slopes, priors = self._in_bins(point)
-        level = np.maximum(total, 1e-100) + self.model.pedestal
-        free = np.ones(len(slopes), bool)
-        curvature, spread = (
-            (slopes * factor) @ slopes.T + priors.T @ priors
-            for factor in (1 / level, self._bins.variances / (self._channel.data.event_weight * level) ** 2)
-        )
-        if (inverted := inverse(curvature)) is None:
-            return math.nan
-        errors = Errors.of(inverted, spread, free, free)
-        return q * weight_factor(self._solutions[point], errors, np.arange(free.size) >= free.size - 2)
-
-    def _in_bins(self, point: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return one fit's total and slopes in the data's bins, and its constraints' slopes."""
-        smooth, signal, slopes = (
-            each[0, ..., : self.model.n_bins]
-            for each in self.model.rows(self._solutions[[point]], np.array([point]))
-        )
-        return smooth + signal, slopes, np.pad(self.model.pull_slopes, ((0, 0), (0, 2)))
+    def signal_rows(self, point: int, direction: np.ndarray, strength: float) -> np.ndarray:
+        """Return one unit of a signal in the bins, and its derivatives in the model's shifts."""
+        values, found = self.at_poles(np.array([point, point])), []
+        values[0, self.amplitudes] = strength * direction[: len(self.amplitudes)]
+        for each in self.entries:
+            with_it, without = each.predictor(values[:, each.channel.indices], RESOLUTION).rows
+            found.append(self._in_shifts(each, with_it - without)[:, : each.size])
+        return np.hstack(found) / strength
 
     def at_poles(self, points: np.ndarray) -> np.ndarray:
         """Return the fit with no signal, with the pole at each of some points."""
         values = np.tile(self.null.values, (points.size, 1))
-        values[:, self.problem.poles[0]] = self._grid[points]
+        values[:, self.problem.poles[0]] = self.grid[points]
         return values
 
-    def _linearised(self, needed: np.ndarray) -> tuple[Linearised, np.ndarray]:
-        """Return the model, and the middle of each of its entries."""
-        # A wide bin with few events is cut into parts too, since the density may not go negative within it.
-        channel, edges, weight = self._channel, self._bins.edges, self._channel.data.event_weight
-        null = self.null.values[None, channel.indices]
-        predictor = channel.predictor(edges, rough=True)
-        parts = np.rint(np.diff(np.interp(edges, needed, np.arange(needed.size)))).astype(int)
-        parts = np.where(predictor(null, NO_POLES).rows[0, 0] < _MAY_EMPTY * weight, np.maximum(parts, 1), 1)
-        starts = np.append(0, np.cumsum(parts))
-        cuts = np.interp(np.arange(starts[-1] + 1), starts, edges)
-        if parts.max() > 1:
-            predictor = channel.predictor(cuts, rough=True)
+    @property
+    def _variances(self) -> np.ndarray:
+        return np.concatenate([each.variances for each in self.entries])
 
-        def with_parts(contents: np.ndarray) -> np.ndarray:
-            whole = np.add.reduceat(contents, starts[:-1], axis=-1)
-            return np.concatenate([whole, contents[..., np.repeat(parts > 1, parts)]], axis=-1)
-
-        rows = predictor(null, NO_POLES).rows[0]
-        sizes = self.null.sizes[self._smooth]
-        background = with_parts(np.maximum(rows[0], 1e-14 * rows[0].max()))
-        basis = with_parts(self.problem.slopes(channel, rows[1:])[self._smooth]) * sizes[:, None] / background
-        shapes = np.empty((len(self._grid), 2, background.size))
-        values = self.at_poles(np.arange(len(self._grid)))[:, channel.indices]
-        for part in channel.batches(predictor, len(values)):
-            slopes = predictor(values[part], AMPLITUDES).rows[:, 1:]
-            shapes[part] = with_parts(slopes[:, channel.layout.amplitudes])
-        model = Linearised(
-            background / weight,
-            basis,
-            shapes,
-            self.problem.parameters.pull_slopes[:, self._smooth] * sizes,
-            parts.size,
-            channel.data.histogram.noise_between(edges) / weight,
+    def _for_weights(self, point: int) -> tuple[float, np.ndarray]:
+        """Return what weights that differ from place to place multiply q and the first variances by."""
+        model, solution = self.model, self._solutions[point]
+        smooth, signal, slopes = (
+            each[0, ..., : model.n_bins] for each in model.rows(solution[None], np.array([point]))
         )
-        return model, with_parts(np.diff(cuts**2) / 2) / with_parts(np.diff(cuts))
+        level, priors = (
+            np.maximum(smooth + signal, 1e-100) + model.pedestal,
+            np.pad(model.pull_slopes, ((0, 0), (0, model.n_amplitudes))),
+        )
+        curvature, spread = (
+            (slopes * factor) @ slopes.T + priors.T @ priors
+            for factor in (1 / level, self._variances / level**2)
+        )
+        # A parameter that only the signal depends on, and that is not constrained, has no curvature here.
+        kept, tested = curvature.diagonal() > 0, np.arange(len(slopes)) >= len(model.basis)
+        if (inverted := inverse(curvature[np.ix_(kept, kept)])) is None:
+            return math.nan, np.ones(0)
+        errors = Errors.of(inverted, spread, kept, kept)
+        widening = errors.covariance.diagonal()[tested] / (errors.curvature.diagonal()[tested] + 1e-300)
+        return weight_factor(solution, errors, tested), widening[:2]
 
+    def _in_shifts(self, entries: Entries, rows: np.ndarray) -> np.ndarray:
+        """Return a channel's prediction and its derivatives as entries, with a derivative for each shift."""
+        slopes = (
+            self.problem.slopes(entries.channel, rows[1:])[self._smooth] * self.null.sizes[self._smooth, None]
+        )
+        return entries.of(np.vstack([rows[0], slopes]))
 
-class _Expected(Cost):
-    """The likelihood of expected counts, which keep the weight and the pedestal of the data."""
+    def _joined(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the channels' entries side by side: all their bins, and then all parts."""
+        if len(arrays) == 1:
+            return arrays[0]
+        pairs = list(zip(arrays, self.entries, strict=True))
+        return np.concatenate(
+            [*(a[..., : e.size] for a, e in pairs), *(a[..., e.size :] for a, e in pairs)], axis=-1
+        )
 
-    def __init__(self, edges: np.ndarray, counts: np.ndarray, weight: float, pedestal: Any) -> None:
-        self.edges = edges
-        self.weight = weight
-        self._counts = counts / weight
-        self._pedestal = pedestal
-
-
-def _needed_edges(data: Data, centres: np.ndarray, scales: np.ndarray, n_points: int) -> np.ndarray:
-    """Return bins that are narrow wherever a structure of the grid needs them to be."""
-    window, edges = data.window, [data.window.low]
-    if isinstance(data, Histogram):
-        scales = np.maximum(scales, np.diff(data.edges).min())
-    while edges[-1] < window.high:
-        needed = np.maximum(scales, np.abs(centres - edges[-1]) / 2).min() / _BINS_PER_SCALE
-        edges.append(edges[-1] + min(needed, window.length / _FEWEST_BINS))
-        if len(edges) * n_points > _MOST_ENTRIES:
-            raise ValueError(
-                f"masses and widths make {n_points:,} points that need over {len(edges):,} bins; the limit "
-                f"on their product is {_MOST_ENTRIES:,}. Scan in parts, or with wider widths."
+    def _linearised(self) -> Linearised:
+        found = []
+        for each in self.entries:
+            channel, predictor = each.channel, each.predictor
+            rows = predictor(self.null.values[None, channel.indices], NO_POLES).rows[0]
+            background = each.background(rows[0])
+            shapes = np.zeros((len(self.grid), len(self.amplitudes), background.size))
+            own = [
+                self.amplitudes.index(at) for at in channel.places("n_sym", "n_asym") if at in self.amplitudes
+            ]
+            values = self.at_poles(np.arange(len(self.grid)))[:, channel.indices]
+            for part in channel.batches(predictor, len(values)):
+                slopes = predictor(values[part], AMPLITUDES).rows[:, 1:]
+                shapes[part, own] = each.of(slopes[:, channel.layout.amplitudes][:, : len(own)])
+            found.append((background, self._in_shifts(each, rows)[1:] / background, shapes))
+        pedestal: Any = 0.0
+        if any(np.ndim(each.pedestal) for each in self.entries):
+            pedestal = np.concatenate(
+                [
+                    each.pedestal if np.ndim(each.pedestal) else np.full(each.size, _LEAST_PEDESTAL)
+                    for each in self.entries
+                ]
             )
-    return np.array([*edges[:-2], window.high])
+        background, basis, shapes = map(self._joined, zip(*found, strict=True))
+        pull_slopes = self.problem.parameters.pull_slopes[:, self._smooth] * self.null.sizes[self._smooth]
+        return Linearised(
+            background, basis, shapes, pull_slopes, sum(each.size for each in self.entries), pedestal
+        )
+
+
+def _variances(fit: Minimum) -> np.ndarray:
+    """Return those of all parameters from the curvature that steered a fit, with zero for a fixed one."""
+    variances, inverted = np.zeros(fit.free.size), inverse(fit.curvature[np.ix_(fit.free, fit.free)])
+    variances[fit.free] = np.nan if inverted is None else inverted.diagonal()
+    return variances

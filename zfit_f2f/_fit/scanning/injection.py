@@ -16,11 +16,11 @@ from ..._math.arrays import blocks
 from ..._model.minimum import Evaluation
 from ..._model.parameters import Parameters, Slot
 from ..minimiser import NEAR, minimise
-from .linearised import Linearised, unit_amplitudes
+from .linearised import Linearised, on_circle, unit_amplitudes
 from .strength_profile import crossing
 
 _PHASES_APART, _POINTS_APART = 2.0, 1.2  # standard deviations between the signals of the mixture
-_FEWEST_PHASES = 8
+_FEWEST_PHASES, _MOST_DIRECTIONS = 8, 128
 _LEAST_RATIO = 0.02  # to the background alone, so that no bin is forbidden its events
 _COMMON = 0.4  # a chance from which plain toys do as well
 _ROUNDS = 12
@@ -64,17 +64,19 @@ class Mixture:
         self._basis = model.basis * model.background / self._with_parts
         (information,) = model.information(self._level)
         points = np.arange(len(model.shapes))
-        peaks, _ = self._reaching(points, unit_amplitudes(information, np.zeros(1))[:, 0])
+        in_all = (np.arange(model.n_amplitudes) % 2 == 0) / math.sqrt(math.ceil(model.n_amplitudes / 2))
+        peaks, _ = self._reaching(points, unit_amplitudes(information, in_all[None])[:, 0])
         points = self._distinct(peaks)
-        self._plain = points.size * math.exp(-q / 2) / 2  # a guess at the global p0
+        self._plain = points.size * math.exp(model.log_p(q)) / 2  # a guess at the global p0
         if self._plain > _COMMON:
             self._plain = 1.0
             self._signals = peaks.only(slice(0))
             self._shares = np.zeros(0)
         else:
-            count = max(math.ceil(2 * math.pi * math.sqrt(q) / _PHASES_APART), _FEWEST_PHASES)
-            units = unit_amplitudes(information[points], 2 * np.pi * np.arange(count) / count)
-            signals, rarity = self._reaching(np.repeat(points, count), units.reshape(-1, 2))
+            units = unit_amplitudes(information[points], _directions(points.size, model.n_amplitudes, q))
+            signals, rarity = self._reaching(
+                np.repeat(points, units.shape[1]), units.reshape(-1, units.shape[2])
+            )
             # The root of each signal's chance, since that is known only roughly.
             shares = np.exp((rarity.min() - rarity) / 2)
             kept = shares > _NEGLIGIBLE
@@ -209,6 +211,19 @@ class Mixture:
             distances = np.minimum(distances, squares + squares[new] - 2 * (places @ places[new]))
             distances[new] = 0
         return np.sort(kept)
+
+
+def _directions(n_points: int, n_amplitudes: int, q: float) -> np.ndarray:
+    """Return directions that cover those in which q can be reached. With many amplitudes, points share out."""
+    if n_amplitudes == 1:
+        return np.ones((1, 1))
+    count = max(math.ceil(2 * math.pi * math.sqrt(q) / _PHASES_APART), _FEWEST_PHASES)
+    if n_amplitudes == 2:
+        return on_circle(2 * np.pi * np.arange(count) / count)
+    normal = np.random.default_rng(0).standard_normal(
+        (n_points, min(count**2 // 2, _MOST_DIRECTIONS), n_amplitudes)
+    )
+    return normal / np.linalg.norm(normal, axis=-1, keepdims=True)
 
 
 class _Hiding:

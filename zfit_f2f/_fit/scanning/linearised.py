@@ -1,17 +1,17 @@
 """Fits at many fixed masses and widths at once, in bins.
 
-The signal is linear in its two amplitudes and the background's logarithm in its parameters, exactly so for
+The signal is linear in its amplitudes and the background's logarithm in its parameters, exactly so for
 our own backgrounds. The shapes come from the model, once; what follows is arithmetic on arrays.
 """
 
 from __future__ import annotations
 
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._math.arrays import blocks
+from ..._math.significance import log_chi2_tail, log_tail
 from ..._model.costs import Terms, poisson_terms
 from ..._model.minimum import Evaluation, Minimum, Wall
 from ..._model.parameters import Parameters, Slot
@@ -30,7 +30,8 @@ class Linearised(NamedTuple):
 
     Constraints on the background have the pulls ``pulls + pull_slopes @ shifts``. The first `n_bins` entries
     hold data. The others are parts of wide bins, and only have to stay positive. With a `pedestal` in the
-    bins, nothing has to.
+    bins, nothing has to. There are two amplitudes for each channel, or a single one that counts only if it is
+    positive.
     """
 
     background: np.ndarray
@@ -42,13 +43,26 @@ class Linearised(NamedTuple):
 
     def rows(self, values: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the background, the signal and the total's slopes, for shifts followed by amplitudes."""
-        smooth = self.background * np.exp(values[:, :-2] @ self.basis)
+        smooth = self.background * np.exp(values[:, : len(self.basis)] @ self.basis)
         shapes = self.shapes[points]
         return (
             smooth,
-            (values[:, None, -2:] @ shapes)[:, 0],
+            (values[:, None, len(self.basis) :] @ shapes)[:, 0],
             np.concatenate([self.basis * smooth[:, None], shapes], axis=1),
         )
+
+    @property
+    def n_amplitudes(self) -> int:
+        """The number of amplitudes."""
+        return self.shapes.shape[1]
+
+    def log_p(self, q: Any) -> Any:
+        """Return the logarithm of the local p0."""
+        return log_tail(q, 0, 1) if self.n_amplitudes == 1 else log_chi2_tail(q, self.n_amplitudes)
+
+    def counts(self, amplitudes: np.ndarray) -> bool:
+        """Tell whether a fit with these amplitudes counts as a signal."""
+        return self.n_amplitudes > 1 or bool(amplitudes[-1] > 0)
 
     @property
     def level(self) -> np.ndarray:
@@ -64,7 +78,7 @@ class Linearised(NamedTuple):
         slopes = (self.basis * self.background)[:, :size]
         factors = [v / self.level**2 for v in variances]
         inverted = np.linalg.pinv((slopes * factors[0]) @ slopes.T + priors.T @ priors, hermitian=True)
-        found = np.empty((len(variances), len(self.shapes), 2, 2))
+        found = np.empty((len(variances), len(self.shapes), self.n_amplitudes, self.n_amplitudes))
         for group in blocks(len(self.shapes), _FITS_AT_ONCE):
             shapes = self.shapes[group, :, :size]
             absorbed = shapes @ (slopes * factors[0]).T @ inverted
@@ -74,16 +88,21 @@ class Linearised(NamedTuple):
         return list(found)
 
 
-def unit_amplitudes(information: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """Return amplitudes of one standard deviation, as (points, angles, 2). An angle of zero is a peak.
+def unit_amplitudes(information: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """Return amplitudes of one standard deviation, as (points, directions, amplitudes).
 
-    Two of them are as alike to the data as the cosine between their angles says.
+    Two of them are as alike to the data as their unit `directions` are. The first axis is a peak.
     """
-    ss, sa, aa = (information[:, row, column, None] for row, column in ((0, 0), (0, 1), (1, 1)))
-    ridge = 1e-12 * (ss + aa) + 1e-200
-    ss = ss + ridge
-    asym = np.sin(angles) / np.sqrt(np.maximum(aa - sa * sa / ss, 0) + ridge)
-    return np.stack([np.cos(angles) / np.sqrt(ss) - asym * sa / ss, asym], axis=-1)
+    sizes = information.diagonal(0, 1, 2)
+    units = np.sqrt(np.maximum(sizes, 0) + 1e-12 * np.abs(sizes).sum(axis=1, keepdims=True) + 1e-200)
+    values, axes = np.linalg.eigh(information / units[:, None] / units[..., None])
+    sound = (axes * np.maximum(values, 1e-12)[:, None]) @ axes.swapaxes(1, 2)
+    return directions @ np.linalg.inv(np.linalg.cholesky(sound)) / units[:, None]
+
+
+def on_circle(angles: np.ndarray) -> np.ndarray:
+    """Return the directions of two amplitudes."""
+    return np.stack([np.cos(angles), np.sin(angles)], axis=-1)
 
 
 class BinnedSearch:
@@ -94,11 +113,13 @@ class BinnedSearch:
 
     def __init__(self, model: Linearised, counts: np.ndarray, pulls: np.ndarray) -> None:
         self._model, self._counts, self._pulls, self._has_walls = model, counts, pulls, True
-        self._ties = np.hstack([model.pull_slopes, np.zeros((pulls.shape[1], 2))])
-        self.parameters = Parameters([Slot("shift", 0.0)] * len(model.basis) + [Slot("amplitude", 0.0)] * 2)
-        self._sizes = np.append(
-            np.ones(len(model.basis)), [model.background.sum() + np.sum(model.pedestal)] * 2
+        self._n_shifts, count = len(model.basis), model.n_amplitudes
+        self._ties = np.pad(model.pull_slopes, ((0, 0), (0, count)))
+        self.parameters = Parameters([Slot("shift", 0.0)] * self._n_shifts + [Slot("amplitude", 0.0)] * count)
+        areas = (
+            np.abs(model.shapes[:: len(model.shapes) // 32 + 1, :, : model.n_bins]).sum(axis=2).max(axis=0)
         )
+        self._sizes = np.append(np.ones(self._n_shifts), model.level.sum() / (areas + 1e-100))
         spectra = np.arange(len(counts))
         free = np.arange(self._sizes.size) < len(model.basis)
         self.nulls = self._solve(spectra, 0 * spectra, np.zeros((spectra.size, free.size)), free, None)
@@ -112,7 +133,7 @@ class BinnedSearch:
         total = smooth + signal
         parts = smooth + np.abs(signal)
         spectra = self._spectra[members]
-        terms = self._terms(spectra, total[:, :size], exact)
+        terms = poisson_terms(self._counts[spectra], total[:, :size], self._model.pedestal, exact=exact)
         pulls = self._pulls[spectra] + values @ self._ties.T
         may_go_negative = np.ndim(self._model.pedestal)
         if not (self._has_walls or may_go_negative):
@@ -123,8 +144,8 @@ class BinnedSearch:
             )
         gradient, curvature = terms.applied(slopes[..., :size])
         if exact:
-            basis = self._model.basis[:, :size]
-            curvature[:, :-2, :-2] += (slopes[:, :-2, :size] * terms.first[:, None]) @ basis.T
+            basis, own = self._model.basis[:, :size], slice(self._n_shifts)
+            curvature[:, own, own] += (slopes[:, own, :size] * terms.first[:, None]) @ basis.T
         room = np.ones_like(total) if may_go_negative else total / parts
         walls = {
             at: [Wall(room[at], slopes[at] / parts[at])]
@@ -156,7 +177,7 @@ class BinnedSearch:
             points = np.concatenate(tried)
             close = self._may_reach(spectra, points, q)
             for each, fit in zip(spectra[close], self.fit(spectra[close], points[close]), strict=True):
-                if gain_of(self.nulls[each], fit) >= q:
+                if gain_of(self.nulls[each], fit) >= q and self._model.counts(fit.values):
                     found[each] = 1
                 elif not fit.converged and found[each] != 1:
                     found[each] = np.nan
@@ -165,15 +186,19 @@ class BinnedSearch:
         return found
 
     def _contenders(self, spectrum: int, q: float) -> np.ndarray:
-        size, null, priors = self._model.n_bins, self.nulls[spectrum].values, self._ties[:, :-2]
+        size, null, priors = self._model.n_bins, self.nulls[spectrum].values, self._model.pull_slopes
         (smooth,), _, (slopes,) = self._model.rows(null[None], np.zeros(1, int))
         root = np.sqrt(smooth[:size] + self._model.pedestal + 1e-100)
         pulls = np.append(
-            (self._counts[spectrum] - smooth[:size]) / root, -self._pulls[spectrum] - priors @ null[:-2]
+            (self._counts[spectrum] - smooth[:size]) / root,
+            -self._pulls[spectrum] - priors @ null[: self._n_shifts],
         )
-        scores = Linearisation(pulls, np.hstack([slopes[:-2, :size] / root, priors.T])).gains(
-            self._model.shapes[..., :size] / root
-        )
+        fitted = Linearisation(pulls, np.hstack([slopes[: self._n_shifts, :size] / root, priors.T]))
+        shapes = self._model.shapes[..., :size] / root
+        if self._model.n_amplitudes == 1:
+            scores = fitted.gains(shapes.repeat(2, axis=1), peak_only=True)
+        else:
+            scores = np.sum([fitted.gains(shapes[:, pair]) for pair in blocks(shapes.shape[1], 2)], axis=0)
         order = np.argsort(-scores)
         return order[_SCORE_MARGIN * scores[order] >= q]
 
@@ -220,14 +245,6 @@ class BinnedSearch:
                 self._spectra, self._points = spectra[[index]], points[[index]]
                 found[index] = find_minimum(self, rough.values, free, confirm=False)
         return found
-
-    def _terms(self, spectra: np.ndarray, totals: np.ndarray, exact: bool) -> Terms:
-        ends = [0, *(np.flatnonzero(np.diff(spectra)) + 1).tolist(), spectra.size]
-        runs = [
-            poisson_terms(self._counts[spectra[start]], totals[start:stop], self._model.pedestal, exact=exact)
-            for start, stop in itertools.pairwise(ends)
-        ]
-        return Terms(*map(np.concatenate, zip(*runs, strict=True)))
 
 
 def gain_of(null: Minimum, fit: Minimum) -> float:

@@ -11,7 +11,7 @@ from ..._model.minimum import Evaluation, Minimum
 from ..._model.parameters import Parameters
 from ..._model.problem import Problem
 from ..minimiser import find_minimum, minimise
-from .linearised import unit_amplitudes
+from .linearised import on_circle, unit_amplitudes
 
 _GOAL = 1e-3
 _RAISES = 2.0, 8.0, 64.0
@@ -203,7 +203,7 @@ class Phases:
     """
 
     def __init__(self, curvature: np.ndarray, spread: np.ndarray) -> None:
-        units = unit_amplitudes(spread, _ANGLES)
+        units = unit_amplitudes(spread, on_circle(_ANGLES))
         self._phases = np.arctan2(-units[..., 1], units[..., 0])
         stiffness = np.einsum("pai,pij,paj->pa", units, curvature, units)
         self._errors = np.linalg.norm(units, axis=-1) / np.maximum(stiffness, 1e-100)

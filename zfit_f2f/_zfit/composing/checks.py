@@ -116,7 +116,7 @@ def notes_on(composition: Composition, loss: Any, sources: Sequence[ProjectedDat
         if place >= composition.size and behind.size:
             yield f"Note: {role} is the signal's own, composed of {' and '.join(names[i] for i in behind)}."
     if any(not composition.behind(*each.params.values()).any() for each in composition.templates):
-        yield "Note: a template is taken as exact. Its float_shape() would add the simulation's error."
+        yield "Note: a template is taken as exact. Its float_shape() would add its error and its variations."
     if not (experiment.is_rebuilt or isinstance(loss, EffectiveNLL)):
         yield "Note: the goodness of fit and breakdown() know nothing of what this loss computes on its own."
     for channel in sorted(set(range(len(loss.model))) - {each.channel for each in sources}):

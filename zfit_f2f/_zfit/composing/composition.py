@@ -97,7 +97,7 @@ class Composition:
 
     def _described(self, slots: list[Slot]) -> list[Slot]:
         """Return the slots with a name each, and with limits that keep a width positive."""
-        shapes = [p for each in self.templates for p in each.params.values()]
+        shapes = [p for each in self.templates for p in each._coefficients]
         taken = set(POLE_PARTS)
         theirs = {slot.name for slot in slots}
         for index, slot in enumerate(slots):
@@ -210,5 +210,11 @@ class Composition:
             whitening = math.sqrt(weight) * prior.whitening[:, known]
             prior = prior._replace(centre=centre, whitening=whitening, value=None)
         placed = prior.on([index for index in indices if index is not None])
-        is_simulation = not self.parameters.shown[placed.indices].any()
-        return placed._replace(prior=None) if is_simulation else placed
+        shown = self.parameters.shown[placed.indices]
+        if shown.size == len(prior.names):  # a template's coefficients have no names of their own
+            placed = placed._replace(
+                prior=prior._replace(
+                    names=tuple(each * bool(own) for each, own in zip(prior.names, shown, strict=True))
+                )
+            )
+        return placed if shown.any() else placed._replace(prior=None)

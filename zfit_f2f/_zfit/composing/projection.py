@@ -31,6 +31,7 @@ class _Background(NamedTuple):
     mesh: np.ndarray
     log: bool
     yield_index: int = 0
+    is_true: bool = False
 
 
 class _Setup(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 from zfit.interface import ZfitLoss
 
 from ..._api.results.hypotheses import Discovery
-from ..._data.arguments import Seed, as_count, entropy_of, stream
+from ..._data.arguments import Seed, as_count, as_flag, entropy_of, stream
 from ..._fit.checks.common import check_failed_toys, check_negative_density
 from ..._fit.parallel import MAX_TOYS, check_executor, run_in_order
 from ..._math.arrays import make_read_only
@@ -20,13 +20,14 @@ from ..._math.differences import differences
 from ..._math.significance import (
     FEW_EVENTS,
     log_chi2_tail,
+    log_tail,
     p_value,
     significance_of,
     structure_range,
     weight_factor,
 )
 from ..._model.minimum import Minimum
-from ..._model.parameters import borrowed
+from ..._model.parameters import Parameters, borrowed
 from ..._warnings import warn
 from ...loss._graph import curves_in
 from ...pdf import FourierEffectiveSignal
@@ -40,6 +41,7 @@ def discovery(
     loss: ZfitLoss,
     signal: FourierEffectiveSignal | Sequence[FourierEffectiveSignal],
     *,
+    interference: bool = True,
     n_toys: int | None = None,
     seed: Seed = None,
     executor: Executor | None = None,
@@ -54,6 +56,9 @@ def discovery(
         It may have several channels, constraints and weights. Its parameters are left as they are.
     signal : FourierEffectiveSignal, or a list of them
         What is switched off. List the signals of all channels; each free amplitude is a degree of freedom.
+    interference : bool, default True
+        If False, test for a plain peak: `n_asym` is held at zero, and `n_sym` cannot be negative. For one
+        amplitude that is hepstats' q0, and a deficit has a `p0` of one half.
     n_toys : int, optional
         Take p0 from this many toys of the fit with no signal, in place of the chi-square law.
     seed : int or numpy.random.Generator, optional
@@ -76,8 +81,10 @@ def discovery(
     warnings = [] if n_toys is None else experiment.check_toys()
     n_toys = 0 if n_toys is None else as_count(n_toys, "n_toys", 1, MAX_TOYS)
     with borrowed(experiment.variables):
-        trial = LossObjective(experiment, data)
         amplitudes = find_amplitudes(experiment, signals)
+        if not as_flag(interference, "interference"):
+            amplitudes = _for_peaks(experiment, signals, amplitudes)
+        trial = LossObjective(experiment, data)
         test, null = _Test.prepare(trial, amplitudes)
         best = test.with_signal(trial, null)
         q = max(2 * (null.value - best.value), 0.0)
@@ -92,7 +99,10 @@ def discovery(
         if expectation is None:
             warnings += _check_the_law(trial, signals, amplitudes, null, best)
 
-    toys, log_p = np.zeros(0), float(log_chi2_tail(q, amplitudes.dof))
+    toys, log_p = (
+        np.zeros(0),
+        float(log_chi2_tail(q, amplitudes.dof) if interference else log_tail(q, 0, amplitudes.dof)),
+    )
     if expectation is not None:
         toys = np.array(
             run_in_order(_Toy(experiment, test, expectation, entropy), n_toys, executor, batch=50)
@@ -109,7 +119,14 @@ def discovery(
     make_read_only(toys)
     warn(warnings)
     return Discovery(
-        q, float(p_value(log_p)), float(significance_of(log_p)), amplitudes.dof, valid, toys, tuple(warnings)
+        q,
+        float(p_value(log_p)),
+        float(significance_of(log_p)) + 0.0,
+        amplitudes.dof,
+        valid,
+        toys,
+        tuple(warnings),
+        bool(interference),
     )
 
 
@@ -217,6 +234,40 @@ def as_signals(signal: Any) -> list[FourierEffectiveSignal]:
             f"signal must be a FourierEffectiveSignal or a list of them, not {type(signal).__name__}."
         )
     return signals
+
+
+def _for_peaks(
+    experiment: ParsedLoss, signals: Sequence[FourierEffectiveSignal], both: Amplitudes
+) -> Amplitudes:
+    """Hold at zero all that would make the signals lopsided, and keep the strengths from going negative."""
+    parameters = experiment.parameters
+    strengths = both.strengths & parameters.only(
+        experiment.indices_behind(*(each.params["n_sym"] for each in signals))
+    )
+    lopsided = parameters.only(experiment.indices_behind(*(each.params["n_asym"] for each in signals)))
+    lopsided &= ~strengths & ~experiment.constrained
+    experiment.assign(
+        np.where(lopsided, 0.0, np.where(strengths, np.minimum(parameters.upper / 2, 1), parameters.start))
+    )
+    if not strengths.any() or any(
+        present_value(each.params["n_asym"]) != 0 or present_value(each.params["n_sym"]) < 0
+        for each in signals
+    ):
+        raise ValueError(
+            "With interference=False, signal must be able to be a plain peak: with an n_sym that grows with "
+            "a floating parameter, and an n_asym or a phase that is zero or floats."
+        )
+    experiment.parameters = Parameters(
+        [
+            slot._replace(start=0.0, floating=False)
+            if is_held
+            else slot._replace(lower=0.0)
+            if is_strength
+            else slot
+            for slot, is_held, is_strength in zip(parameters.slots, lopsided, strengths, strict=True)
+        ]
+    )
+    return Amplitudes(strengths, both.phases & False, both.held, int(strengths.sum()))
 
 
 def find_amplitudes(experiment: ParsedLoss, signals: Sequence[FourierEffectiveSignal]) -> Amplitudes:

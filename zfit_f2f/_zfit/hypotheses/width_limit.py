@@ -1,10 +1,10 @@
-"""An upper limit on the width."""
+"""An upper limit on the width, or on any other parameter."""
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -13,10 +13,11 @@ import zfit
 from scipy import interpolate, special
 from zfit.interface import ZfitLoss
 
-from ..._api.results.hypotheses import WidthLimit
+from ..._api.results.hypotheses import UpperLimit, WidthLimit
 from ..._data.arguments import Seed, as_count, as_level, entropy_of
 from ..._fit.checks.common import check_limits, check_negative_density
 from ..._fit.parallel import MAX_TOYS, check_executor, run_in_order
+from ..._fit.scanning.strength_profile import BANDS, needed_separation
 from ..._math.arrays import make_read_only
 from ..._model.parameters import Parameters, borrowed
 from ..._warnings import warn
@@ -32,6 +33,40 @@ _PASSES = 3
 _FEW_SIGNAL_EVENTS = 100.0
 
 _GROWTH = 1.5  # between the widths that look for the limits
+
+
+_FURTHEST = 1e4  # errors from zero, for a parameter with no upper limit
+_BENT = 0.25  # in the logarithm of the outer bands' ratio
+
+
+def upper_limit(
+    loss: ZfitLoss,
+    parameter: zfit.Parameter,
+    *,
+    cl: float = 0.95,
+    n_toys: int | None = None,
+    seed: Seed = None,
+    executor: Executor | None = None,
+) -> UpperLimit:
+    """Set an upper limit on any parameter of a loss by the CLs method, as `width_limit` does on a width.
+
+    Parameters
+    ----------
+    loss, cl, n_toys, seed, executor
+        As for `width_limit`.
+    parameter : zfit.Parameter
+        Such as a cross section or a coupling. It is bounded at zero, and CLs compares each value with zero.
+
+    Returns
+    -------
+    UpperLimit
+
+    Warns
+    -----
+    F2FWarning
+        As `width_limit` does.
+    """
+    return UpperLimit(*_limit(loss, parameter, "parameter", cl, n_toys, seed, executor), parameter.name)
 
 
 def width_limit(
@@ -73,13 +108,26 @@ def width_limit(
         For what `fit` would say of the data, if no limit is reached, a fit fails, or there are
         too few events for the asymptotic formulas.
     """
+    return WidthLimit(*_limit(loss, gamma, "gamma", cl, n_toys, seed, executor))
+
+
+def _limit(
+    loss: ZfitLoss,
+    gamma: Any,
+    argument: str,
+    cl: float,
+    n_toys: int | None,
+    seed: Seed,
+    executor: Executor | None,
+) -> tuple[Any, ...]:
+    """Return the fields of the result. What is tested is called a width here, whatever it is."""
     cl, entropy = as_level(cl), entropy_of(seed)
     check_executor(executor)
     experiment, data, *_ = read = read_loss(loss)
     warnings = [] if n_toys is None else experiment.check_toys()
     if n_toys is not None:
         n_toys = as_count(n_toys, "n_toys", math.ceil(1 / (1 - cl) - 1e-9), MAX_TOYS)
-    index, lowest, highest = _free_the_width(experiment, gamma)
+    index, lowest, highest = _free_the_width(experiment, gamma, argument)
 
     with borrowed(experiment.variables):
         trial = LossObjective(experiment, data)
@@ -88,6 +136,11 @@ def width_limit(
             at_zero = experiment.expectation(observed.at(lowest).values)
             asimov = _asimov_profile(experiment, at_zero, index)
             calculator = Asymptotic(loss, observed, asimov, _weight_correction(trial, observed, index))
+            highest = (
+                highest
+                if highest < math.inf
+                else observed.best_width + _FURTHEST * asimov.metric.scales[index]
+            )
             first = lowest + min(0.3 * asimov.metric.scales[index], (highest - lowest) / 100)
             widths, curves = find_grid(
                 functools.partial(cls_curves, calculator, gamma), first, highest, 1 - cl
@@ -113,10 +166,13 @@ def width_limit(
     warnings += check_limits(experiment.parameters, observed.best, index)
     valid = observed.converged and asimov.converged
     warnings += check_negative_density(trial.went_negative and not valid)
-    warnings += _check_the_limits(limit, expected[2], lowest, widths[-1], valid=valid)
+    subject = "a width" if argument == "gamma" else "a value"
+    warnings += _check_the_limits(limit, expected[2], lowest, widths[-1], subject, valid=valid)
+    if n_toys is None and not _resonances(experiment, gamma):
+        warnings += _check_the_bands(expected, cl)
     make_read_only(widths, curves)
     warn(warnings)
-    return WidthLimit(
+    return (
         limit,
         tuple(expected),
         cl,
@@ -149,13 +205,13 @@ def _resonances(experiment: ParsedLoss, gamma: zfit.Parameter) -> list[Any]:
     return [each for each in found if gamma in each.params["gamma"].get_params(floating=None)]
 
 
-def _free_the_width(experiment: ParsedLoss, gamma: Any) -> tuple[int, float, float]:
+def _free_the_width(experiment: ParsedLoss, gamma: Any, argument: str) -> tuple[int, float, float]:
     """Let the width float from zero, whatever the caller's flag says. Return its place and its range."""
     if not isinstance(gamma, zfit.Parameter):
-        raise TypeError(f"gamma must be a zfit.Parameter, not {type(gamma).__name__}.")
+        raise TypeError(f"{argument} must be a zfit.Parameter, not {type(gamma).__name__}.")
     index = experiment.index_of(gamma)
     if index is None:
-        raise ValueError("gamma is not a parameter of the loss.")
+        raise ValueError(f"{argument} is not a parameter of the loss.")
     experiment.require_rebuilt()
     slots = list(experiment.parameters.slots)
     resonances = _resonances(experiment, gamma)
@@ -166,7 +222,9 @@ def _free_the_width(experiment: ParsedLoss, gamma: Any) -> tuple[int, float, flo
     ):
         raise ValueError("A limit compares with a width of zero, which needs a signal with a resolution.")
     lengths = [each._window.length for each in resonances if each.params["gamma"] is gamma]
-    highest = min(slots[index].upper, max(lengths, default=1e4 * max(slots[index].start, 1.0)))
+    furthest = 1e4 * max(slots[index].start, 1.0) if argument == "gamma" else math.inf
+    if (highest := min(slots[index].upper, max(lengths, default=furthest))) <= lowest:
+        raise ValueError(f"{argument} must be able to be positive, but its upper limit is {highest:g}.")
     slots[index] = slots[index]._replace(start=abs(slots[index].start), lower=lowest, floating=True)
     experiment.parameters = Parameters(slots)
     return index, lowest, highest
@@ -184,21 +242,32 @@ def _check_the_formulas(trial: LossObjective, gamma: zfit.Parameter, observed: W
         )
 
 
+def _check_the_bands(expected: Sequence[float], cl: float) -> Iterator[str]:
+    """With many events, and a model that is linear in the parameter, the bands keep fixed ratios."""
+    low, high = needed_separation(BANDS[[0, -1]], cl)
+    if math.isfinite(expected[-1]) and abs(math.log(expected[-1] / expected[0] * low / high)) > _BENT:
+        yield (
+            "The likelihood is far from a parabola in this parameter, as it is with few events. The "
+            "asymptotic formulas may then give too tight a limit. Pass n_toys."
+        )
+
+
 def _check_the_limits(
-    observed: float, median: float, lowest: float, highest: float, *, valid: bool
+    observed: float, median: float, lowest: float, highest: float, subject: str, *, valid: bool
 ) -> Iterator[str]:
     if not valid:
         yield "A fit did not converge, so the limits may be wrong."
     if math.isinf(observed):
         yield (
-            f"No limit is reached: the data do not exclude a width of {highest:.3g}, where the search ended."
+            f"No limit is reached: the data do not exclude {subject} of {highest:.3g}, where the search "
+            "ended."
         )
     elif math.isinf(median):
-        yield f"No limit is expected up to a width of {highest:.3g}, so the observed one is a stroke of luck."
+        yield f"No limit is expected up to {subject} of {highest:.3g}, so this one is a stroke of luck."
     if lowest > 0.01 * min(median, highest):
         yield (
-            f"gamma cannot go below {lowest:.3g}, which stands in for a width of zero. Set its lower "
-            "limit to 0."
+            f"{'gamma' if subject == 'a width' else 'The parameter'} cannot go below {lowest:.3g}, which "
+            f"stands in for {subject} of zero. Set its lower limit to 0."
         )
 
 

@@ -147,7 +147,7 @@ def curves_from_toys(
     unknown = np.isnan(curves[0])
     if unknown.any() and not (curves[0][: unknown.argmax()] == 0).any():
         warnings.append(
-            f"From a width of {widths[unknown][0]:.3g} on, no toy is as extreme as the data. CLs is "
+            f"From a value of {widths[unknown][0]:.3g} on, no toy is as extreme as the data. CLs is "
             "taken as zero there; use more toys."
         )
     return np.nan_to_num(curves), warnings

@@ -12,7 +12,7 @@ import zfit
 
 from ..._data.histogram_checks import are_errors
 from ..._fit.checks.common import check_gaps, check_repeats
-from ..._model.parameters import borrowed
+from ..._model.parameters import among, borrowed
 from ...loss._channels import AxisData, on_pedestal, spectra_in
 from ...loss._compressed import CompressedNLL
 from ...loss._effective import EffectiveNLL, selections_in
@@ -81,6 +81,12 @@ def read_loss(loss: Any) -> ReadLoss:
         for pair, name, selection in zip(pairs, names, selections, strict=True)
     ]
     warnings = [warning for each in templates_in(*loss.model) for warning in each._smoothing.warnings]
+    for shift in {id(shift): shift for each in templates_in(*loss.model) for shift in each._shifts}.values():
+        if sum(among(shift, each.params.values()) for each in loss.constraints) > 1:
+            warnings.append(
+                f"The variation {shift.name!r} is in several constraints, which makes its error too small. "
+                "Templates that share it need one together: first.float_shape(second)."
+            )
     warnings += check_repeats([[each.data for each in own] for own in spectra], names)
     samples: list[Sample] = [
         _as_given(data) if is_chi_square else sample_of(data, model, selection)

@@ -1,0 +1,71 @@
+"""The data that a fit expects."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._data.arguments import as_flag
+from .._data.containers import ExpectedCounts
+from .._data.forms import Events
+from .._data.points import Points
+from .._data.sorted_points import SortedPoints, order_within
+from .._fit.start import Solved
+from .._model.channel import ChannelFit
+from .._model.costs import PointsCost
+from .._model.prediction import AMPLITUDES, NO_POLES, Predictor
+from .._model.setup import Source
+from .._model.sites import NOWHERE
+
+_CELLS_AROUND_A_POLE = 256
+
+
+def asimov_of(solved: Solved, sources: Sequence[Source], resonances: bool) -> Any:
+    """Return them in the form of the fit's data: one spectrum, or the caller's channels."""
+    values = solved.minimum.values.copy()
+    if not as_flag(resonances, "resonances"):
+        values[solved.problem.mask("n_sym", "n_asym")] = 0
+    found = [
+        (_points if source.has_points else _counts)(channel, source, values)
+        for channel, source in zip(solved.problem.channels, sources, strict=True)
+    ]
+    if sources[0].given is None:
+        return found[0]
+    return [replace(source.given, data=each, exclude=()) for source, each in zip(sources, found, strict=True)]
+
+
+def _expected(channel: ChannelFit, values: np.ndarray, edges: np.ndarray, x: np.ndarray) -> np.ndarray:
+    predictor = Predictor(channel.setup, channel.layout, edges, x)
+    return predictor(values[None, channel.indices], AMPLITUDES if channel.places("m") else NO_POLES).rows[
+        0, 0
+    ]
+
+
+def _counts(channel: ChannelFit, source: Source, values: np.ndarray) -> ExpectedCounts:
+    bins = channel.data.histogram
+    edges, narrowest = (
+        bins.edges.copy(),
+        min((scale for _, scale in channel.scales(values)), default=math.inf),
+    )
+    if isinstance(channel.data, Events) and narrowest < 4 * (edges[1] - edges[0]):
+        edges = channel.resolving_mesh(values, _CELLS_AROUND_A_POLE)
+    counts = _expected(channel, values, edges, NOWHERE)
+    counts = counts if channel.may_go_negative else np.maximum(counts, 0)
+    weights = np.interp(edges[:-1], bins.centres, bins.local_weights + 0 * bins.counts)
+    expected = ExpectedCounts(counts, edges)
+    expected.variances = weights * (np.maximum(counts, 0) + bins.noise_between(edges))
+    return expected
+
+
+def _points(channel: ChannelFit, source: Source, values: np.ndarray) -> Points:
+    given = source.places
+    assert given is not None
+    order = order_within(given.x, None)
+    cost, y = PointsCost(SortedPoints.of(given, order)), np.empty(order.size)
+    y[order] = cost.means(_expected(channel, values, cost.edges, cost.x))
+    error = np.sqrt(given._spread) if given._spread.ndim == 1 else given._spread
+    return Points(given.x, y, error, widths=given.widths)._from_table((), given._shifts, np.zeros((0, 2)))
