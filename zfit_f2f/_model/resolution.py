@@ -21,6 +21,7 @@ from .parameters import Parameters, among
 from .radiation import Radiator
 
 FWHM_PER_SIGMA = 2.355
+_MOST_KNOWN = 60_000
 _ROUNDED = 0.1  # of a bin: as far as the rounding of a table lets it overlap the next
 
 MAX_WINDOW_OVER_WIDTH = 1e10
@@ -228,6 +229,7 @@ class FunctionResolution(Resolution):
     def __init__(self, given: Any, function: Callable[[float], Any]) -> None:
         super().__init__(given, None, relative=True)
         self.function = function
+        self._known: dict[float, float] = {}
 
     def _present_sigma(self, m: float) -> float:
         if np.size(sigma := self.function(m)) != 1:
@@ -235,7 +237,12 @@ class FunctionResolution(Resolution):
         return np.asarray(sigma, float).item()
 
     def _sigmas(self, m: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return np.array([list(map(self._present_sigma, row)) for row in m.tolist()])
+        # A scan asks for the same masses again and again.
+        if self.parts or len(self._known) > _MOST_KNOWN:
+            self._known = {}
+        known, masses = self._known, m.ravel().tolist()
+        known.update({each: self._present_sigma(each) for each in set(masses) - known.keys()})
+        return np.reshape([known[each] for each in masses], m.shape)
 
 
 def _joined(found: dict[int, np.ndarray], order: int, n_ends: int, step: int) -> np.ndarray:

@@ -248,13 +248,13 @@ class StrengthLimits(TableDisplay):
 
     def _table(self) -> Table:
         size, mark = self.observed.size, "sparse" if self.n_toys is None else "toys"
+        per = " per unit of the factor" * self._has_factor
         source = "asymptotic" if self.n_toys is None else f"asymptotic or from {self.n_toys:,} toys"
         limits = np.concatenate([self.observed[None], self.expected])
         shown = np.linspace(0, size - 1, min(size, _MOST_ROWS)).round().astype(int)
         phase = "the weakest of all phases" if self.phase is None else f"phase {self.phase:.3g}"
         return Table(
-            title=f"Upper limits on the strength{' per unit of the factor' * self._has_factor} at {100 * self.cl:.4g}% CL "
-            f"(CLs, {source}, {phase})",
+            title=f"Upper limits on the strength{per} at {100 * self.cl:.4g}% CL (CLs, {source}, {phase})",
             header=(
                 "m",
                 width_name(self.relative),

@@ -15,6 +15,7 @@ from ..._model.radiation import check_unit
 from ..._model.response import check_true_bins
 from ..._model.setup import dof_of
 from ..minimiser import NEAR, minimise
+from ..spectrum.spectra import GRID, peaks_in
 from ..start import Solved
 from .common import (
     check_channel_gaps,
@@ -77,10 +78,28 @@ def check_channel(channel: ChannelFit, minimum: Minimum, masses: np.ndarray) -> 
     yield from check_unit(channel.setup.radiation, channel.data.window)
     yield from check_sign(channel.data.window, masses)
     yield from check_threshold(channel)
+    yield from _check_swallowed(channel, minimum) if masses.size else ()
     for m, gamma in zip(masses, minimum.values[channel.places("gamma")], strict=False):
         core = channel.setup.resolution.core(m, minimum.values[channel.places("resolution")])
         yield from check_resolution(core)
         yield from check_true_bins(channel.setup.resolution.response, m, gamma, core.sigma)
+
+
+def _check_swallowed(channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
+    """Yield a warning about a free background that has become a peak, with a remainder in its place."""
+    background = channel.setup.background
+    if len(background.exponents) > 1 and channel.setup.n_remainder:
+        binned = channel.binned
+        density = np.interp(
+            background.window.grid(GRID.size - 1),
+            background.mesh,
+            binned.fitted(minimum.values, minimum.free).on_mesh[0],
+        )
+        if any(peak.max() > density.max() / 2 for peak in peaks_in(density)):
+            yield (
+                "The background has taken the shape of a peak, and may hold part of the resonance. Lower its "
+                "degree, or leave out the remainder."
+            )
 
 
 def check_place(

@@ -214,12 +214,13 @@ class Mixture:
 
 
 def _directions(n_points: int, n_amplitudes: int, q: float) -> np.ndarray:
-    """Return directions that cover those in which q can be reached. With many amplitudes, points share out."""
+    """Return directions that cover those in which q can be reached."""
     if n_amplitudes == 1:
         return np.ones((1, 1))
     count = max(math.ceil(2 * math.pi * math.sqrt(q) / _PHASES_APART), _FEWEST_PHASES)
     if n_amplitudes == 2:
         return on_circle(2 * np.pi * np.arange(count) / count)
+    # Too many would be needed, so each point has others, and its neighbours fill in.
     normal = np.random.default_rng(0).standard_normal(
         (n_points, min(count**2 // 2, _MOST_DIRECTIONS), n_amplitudes)
     )

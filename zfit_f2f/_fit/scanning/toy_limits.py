@@ -111,7 +111,10 @@ class _Fits:
         self, values: np.ndarray, members: np.ndarray, free: np.ndarray, *, exact: bool
     ) -> Evaluation:
         rows, (total, slopes) = self._rows[members], self._model.rows(values)
-        terms, pulls = poisson_terms(self._counts[rows], total), self._pulls[rows] + values @ self._ties.T
+        terms, pulls = (
+            poisson_terms(self._counts[rows], total, exact=exact),
+            self._pulls[rows] + values @ self._ties.T,
+        )
         gradient, curvature = terms.applied(slopes)
         value, sizes = terms.value + (pulls * pulls).sum(axis=1) / 2, np.tile(self._sizes, (len(values), 1))
         return Evaluation(
@@ -139,6 +142,13 @@ class _Fits:
     def _fitted(self, starts: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the values, the heights and the slopes in the strength."""
         found = minimise(self, starts, free, goal=_GOAL)
+        if slow := [at for at, each in enumerate(found) if not each.converged]:
+            rows, self._rows = self._rows, self._rows[slow]
+            again = minimise(
+                self, np.array([found[at].values for at in slow]), free, goal=3 * _GOAL, exact=True
+            )
+            self._rows, better = rows, dict(zip(slow, again, strict=True))
+            found = [better.get(at, each) for at, each in enumerate(found)]
         self.unsure[self._rows] |= [not each.converged for each in found]
         values, heights, slopes = zip(
             *((each.values, each.value, each.gradient[-1]) for each in found), strict=True
