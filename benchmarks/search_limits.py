@@ -72,6 +72,13 @@ def plain(events: float) -> Callable:
     return lambda signal: ((RNG.poisson(np.maximum(events * FALLING + signal, 0)), EDGES), LINE)
 
 
+def nearly_empty(signal: np.ndarray) -> tuple:
+    """Return a histogram with next to no background. One far event keeps it from being empty."""
+    counts = RNG.poisson(0.1 / 150 + signal)
+    counts[0] += 1
+    return (counts, EDGES), f2f.SmoothBackground(OBS, 0, extended=0.1)
+
+
 def with_template(signal: np.ndarray) -> tuple:
     """Return a histogram, and a template from a simulation of the same size."""
     return plain(15_000)(signal)[0], f2f.TemplateBackground((RNG.poisson(15_000 * FALLING), EDGES), OBS)
@@ -90,7 +97,7 @@ def cancelling(signal: np.ndarray) -> tuple:
     return zfit.Data(np.append(added, taken), obs=OBS, weights=weights), FLAT
 
 
-def coverage(name: str, make: Callable, phase: float | None, n_toys: int) -> None:
+def coverage(name: str, make: Callable, phase: float | None, n_toys: int, **options: Any) -> None:
     """Inject the median expected limit and that at +2 sigma, and count the toys that do not exclude them."""
     true = 2.0 if phase is None else phase
     # A background that is large enough to make the total positive is taken away again.
@@ -99,10 +106,12 @@ def coverage(name: str, make: Callable, phase: float | None, n_toys: int) -> Non
         f2f.FourierEffectiveSignal.from_polar(M, GAMMA, 1, true, OBS, resolution=SIGMA), flat
     )
     shape = np.asarray(total.ext_pdf(CENTRES)) - 1
-    expected = np.median([scan(*make(0 * shape)).limits(phase).expected.ravel() for _ in range(15)], axis=0)
+    expected = np.median(
+        [scan(*make(0 * shape)).limits(phase, **options).expected.ravel() for _ in range(15)], axis=0
+    )
     cells, flagged, failed = [], 0, 0
     for strength in expected[[2, 4]]:
-        toys = [scan(*make(strength * shape)).limits(phase) for _ in range(n_toys)]
+        toys = [scan(*make(strength * shape)).limits(phase, **options) for _ in range(n_toys)]
         covered = np.mean([each.observed.item() >= strength for each in toys])
         flagged, failed = (
             flagged + sum(each.sparse.item() for each in toys),
@@ -160,7 +169,7 @@ def main() -> None:
     if arguments.only in (None, "hepstats"):
         with_hepstats()
     if arguments.only in (None, "coverage"):
-        print("\n| data | median limit | covered | +2 sigma limit | covered | marked `sparse` | failed |")
+        print("\n| data | median limit | covered | +2 sigma limit | covered | from toys | failed |")
         print("|---" * 7 + "|")
         for name, make, phase, share in (
             ("15,000 events, a peak", plain(15_000), 0, 1),
@@ -169,11 +178,14 @@ def main() -> None:
             ("with a template", with_template, 0, 0.4),
             ("with weights", weighted, 0, 0.4),
             ("with weights that cancel", cancelling, 0, 0.3),
-            ("600 events, a dip", plain(600), np.pi, 0.5),
+            ("1,000,000 events, a peak", plain(1e6), 0, 1),
+            ("1500 events, a peak", plain(1500), 0, 2),
+            ("600 events, a dip", plain(600), np.pi, 0.3),
             ("200 events, a peak", plain(200), 0, 1),
-            ("10 events, a peak", plain(10), 0, 0.4),
+            ("20 events, a peak", plain(20), 0, 0.5),
+            ("a known background of 0.1 events", nearly_empty, 0, 0.5),
         ):
-            coverage(name, make, phase, round(share * arguments.toys))
+            coverage(name, make, phase, round(share * arguments.toys), n_toys=400, seed=RNG)
     if arguments.only in (None, "speed"):
         print()
         speed()

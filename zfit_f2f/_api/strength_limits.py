@@ -101,7 +101,7 @@ class SearchLimits:
         solver = _Solver(fits, cl, hidden)
         found = solver.weakest() if phase is None else solver.at(np.full((hidden.size, 1), phase))
         limits = np.vstack([found.observed.ravel(), found.expected.reshape(BANDS.size, -1)])
-        is_few = fits.events_under < _FEW_FOR_LIMITS
+        is_few = fits.events_under < (FEW_EVENTS if fits.may_go_negative else _FEW_FOR_LIMITS)
         sparse = ~hidden & (is_few | (np.isfinite(limits).all(axis=0) & found.doubtful.ravel()))
         sentences = list(self.warnings)
         if n_toys is not None and fits.null.converged:
@@ -260,7 +260,9 @@ class _Solver:
         # With many events a limit is proportional to its separation. This is how far off few events take it.
         bent = np.abs(np.log(expected[-1] / targets[-1] / (expected[0] / targets[0])))
         allowed = np.diff(np.log(math.sqrt(FEW_EVENTS) + targets[[0, -1]] / 3))
-        doubtful = at_wall | data.at_wall | asimov.at_wall | (bent > allowed)
+        # With ample events it is an error of the signal's size that bends them, which the formulas allow for.
+        is_bent = (bent > allowed) & (fits.events_under[points] < _FEW_FOR_LIMITS**2)
+        doubtful = at_wall | data.at_wall | asimov.at_wall | is_bent
         return [observed, expected, doubtful]
 
 

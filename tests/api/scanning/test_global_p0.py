@@ -105,7 +105,9 @@ def test_its_error_is_its_scatter(q):
 
 def test_no_point_that_is_passed_over_would_have_counted():
     rng = np.random.default_rng(4)
-    model = scan((rng.poisson(FALLING / 2000), EDGES), np.linspace(60, 190, 15), [0, 8])._global_p0.model
+    model = scan(
+        (rng.poisson(FALLING / 2000), EDGES), np.linspace(60, 190, 15), [0, 8]
+    )._measurement.global_p0.model
     search = BinnedSearch(model, rng.poisson(model.level, (30, model.n_bins)), np.zeros((30, 0)))
     spectra, points = np.indices((30, 30)).reshape(2, -1)
     gains = [

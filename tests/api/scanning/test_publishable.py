@@ -242,6 +242,7 @@ def test_asimov_data_with_and_without_the_resonances():
     assert fitted.asimov(resonances=False)[0] == pytest.approx(2e5 * FALLING, rel=1e-4)
 
 
+@FEW
 def test_there_is_no_limit_inside_a_blinded_stretch():
     with pytest.warns(f2f.F2FWarning, match="lie in an excluded stretch"):
         found = f2f.scan(
@@ -272,7 +273,7 @@ def template(events=None):
 
 def test_a_shifted_truth_is_recovered_with_its_variations():
     background, _ = template()
-    truth = 1e6 * varied(slope=0.05, bend=-0.03) + 8000 * line(gamma=4)
+    truth = 1e6 * varied(slope=0.05, bend=-0.03) + 4e4 * line(gamma=4)
     result = f2f.fit((truth, EDGES), background, resolution=3, envelope=True)
     for name, true in {"m": 125, "gamma": 4, "tilt": 1, "bump": -1}.items():
         assert abs(result.parameters[name].value - true) < 0.6 * result.parameters[name].error, name
@@ -280,9 +281,7 @@ def test_a_shifted_truth_is_recovered_with_its_variations():
     assert float(background.params["tilt"]) == 0
     again = f2f.TemplateBackground.from_json(result.model.background.to_json())
     space = again.space.with_binning(75)
-    assert np.asarray(again.to_binned(space).counts()) == pytest.approx(
-        truth - 8000 * line(gamma=4), rel=3e-3
-    )
+    assert np.asarray(again.to_binned(space).counts()) == pytest.approx(truth - 4e4 * line(gamma=4), rel=3e-3)
     parameters = list(result.loss.get_params())
     assert (
         np.abs(

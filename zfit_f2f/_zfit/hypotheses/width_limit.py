@@ -131,6 +131,8 @@ def _limit(
 
     with borrowed(experiment.variables):
         trial = LossObjective(experiment, data)
+        if argument != "gamma":
+            experiment.unit = max(_unit_of(trial, index, lowest, highest) / 100, 1.0)
         observed = WidthProfile(trial, index, experiment.parameters.start)
         for _ in range(_PASSES):
             at_zero = experiment.expectation(observed.at(lowest).values)
@@ -184,6 +186,16 @@ def _limit(
         valid,
         tuple(warnings),
     )
+
+
+def _unit_of(trial: LossObjective, index: int, lowest: float, highest: float) -> float:
+    """Return a change of a parameter, from 1 upward, that the loss notices."""
+    start, step = trial.parameters.start.copy(), 1.0
+    start[index] = lowest
+    before, along = trial(start)[0], np.arange(start.size) == index
+    while step < min(highest - lowest, 1e30) and abs(trial(start + step * along)[0] - before) < 1:
+        step *= 10
+    return step
 
 
 def _asimov_profile(experiment: ParsedLoss, expectation: Expectation, index: int) -> WidthProfile:

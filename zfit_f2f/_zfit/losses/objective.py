@@ -183,7 +183,8 @@ class LossObjective:
 
     def _sizes(self, values: np.ndarray) -> np.ndarray:
         return np.minimum(
-            self.parameters.upper - self.parameters.lower + 1e-100, 1e3 * np.maximum(np.abs(values), 1.0)
+            self.parameters.upper - self.parameters.lower + 1e-100,
+            1e3 * np.maximum(np.abs(values), self.experiment.unit),
         )
 
     def _second_derivatives(self, values: np.ndarray, free: np.ndarray) -> np.ndarray:

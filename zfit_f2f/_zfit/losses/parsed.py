@@ -109,6 +109,7 @@ class ParsedLoss:
         self.is_rebuilt, self._kind = bool(loss.model), type(loss).__name__
         self.numerical = bool(loss_option(loss, "numgrad"))
         self.weighings = list(weighings)
+        self.unit = 1.0  # the size that a parameter near zero is taken to have
         self.event_weights = [each.event_weight for each in weighings]
         self._totals = [float(sample.weights.sum()) for sample in samples]
         self.has_unequal_weights = not all(
