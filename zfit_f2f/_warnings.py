@@ -11,10 +11,10 @@ class F2FWarning(UserWarning):
     """A doubt about a result. The result keeps the same sentence in its `warnings`."""
 
 
-def warn(doubts: Iterable[str]) -> None:
+def warn(sentences: Iterable[str]) -> None:
     """Issue each doubt, at the first line outside this package."""
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
         level, frame = level + 1, frame.f_back
-    for doubt in doubts:
-        warnings.warn(doubt, F2FWarning, stacklevel=level)
+    for sentence in sentences:
+        warnings.warn(sentence, F2FWarning, stacklevel=level)

@@ -13,7 +13,7 @@ import reference
 import zfit_f2f as f2f
 from zfit_f2f._fit.minimiser import find_minimum
 from zfit_f2f._model.minimum import Evaluation
-from zfit_f2f._model.parameters import Parameters, Slot
+from zfit_f2f._model.parameters import Parameter, Parameters
 
 WINDOW = reference.PAPER_WINDOW
 EDGES = np.linspace(*WINDOW, 151)
@@ -24,7 +24,7 @@ class Valley:
     """Rosenbrock's function, which has no expected curvature."""
 
     def __init__(self, upper):
-        self.parameters = Parameters([Slot("x", -1.2, upper=upper), Slot("y", 1.0)])
+        self.parameters = Parameters([Parameter("x", -1.2, upper=upper), Parameter("y", 1.0)])
 
     def evaluate(self, values, members, free, *, exact):
         value, gradient = 100 * optimize.rosen(values[0]), 100 * optimize.rosen_der(values[0])

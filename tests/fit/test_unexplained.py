@@ -11,7 +11,7 @@ import reference
 import zfit_f2f as f2f
 from zfit_f2f._api.channels import read_for_one
 from zfit_f2f._data.forms import Histogram
-from zfit_f2f._fit.threshold import needed_gain
+from zfit_f2f._fit.threshold import needed_delta_chi2
 from zfit_f2f._model.problem import Problem
 
 WINDOW = reference.PAPER_WINDOW
@@ -61,7 +61,7 @@ def test_the_clean_toy_is_seldom_doubted():
 
 
 @pytest.mark.parametrize("n_channels", [1, 3])
-def test_the_needed_gain_is_that_of_a_simulated_search(n_channels):
+def test_the_needed_delta_chi2_is_that_of_a_simulated_search(n_channels):
     """White noise is searched with the Faddeeva function, at every mass and at many widths."""
     sigma, rng, edges = 4.0, np.random.default_rng(1), np.arange(1000.0, 1601)
     noise, largest = rng.standard_normal((1500, n_channels, 2599)), np.zeros(1500)
@@ -76,6 +76,6 @@ def test_the_needed_gain_is_that_of_a_simulated_search(n_channels):
     (setup,) = read_for_one(f2f.Channel((np.ones(600), edges), background=0, resolution=sigma)).setups
     flat = Histogram(*[np.full(600, 1e4)] * 2, edges)
     problem = Problem([], [setup] * n_channels, [flat] * n_channels)
-    assert np.mean(largest > needed_gain(problem, problem.parameters.start, 0.1)) == pytest.approx(
+    assert np.mean(largest > needed_delta_chi2(problem, problem.parameters.start, 0.1)) == pytest.approx(
         0.1, abs=0.03
     )

@@ -30,11 +30,11 @@ from .._math.bases import MAX_DEGREE
 from .._model.constraints import Prior, as_priors, require_known
 from .._model.detector import ResolutionLike, as_resolution, as_scale
 from .._model.factor import FactorLike, as_factor
-from .._model.parameters import Slot, mass_slot
+from .._model.parameters import Parameter, mass_parameter
 from .._model.radiation import Radiation, as_radiation
 from .._model.resolution import PointSpreads, Resolution, require_resolvable
 from .._model.response import Response
-from .._model.setup import FitArguments, Source, pole_slots
+from .._model.setup import FitArguments, Source, pole_parameters
 
 if TYPE_CHECKING:
     from zfit.interface import ZfitPDF
@@ -79,7 +79,7 @@ def read_request(call: Channel, resonances: Any, constraints: Any, false_alarm: 
     request = Request(sources, None, float(false_alarm))
     if entries is not None:
         request = request._replace(wanted=tuple(_wanted(request, *each) for each in enumerate(entries)))
-    _require_known(sources, [slot for each in request.wanted or () for slot in each.slots])
+    _require_known(sources, [parameter for each in request.wanted or () for parameter in each.parameters])
     return request
 
 
@@ -117,7 +117,7 @@ def read_for_one(
         )
     ):
         raise ValueError("envelope needs a positive background, which a polynomial under points need not be.")
-    _require_known(sources, pole := pole_slots(sources, m, gamma))
+    _require_known(sources, pole := pole_parameters(sources, m, gamma))
     return FitArguments(sources, pole, remainder, bool(envelope))
 
 
@@ -160,12 +160,12 @@ def _read_channels(
     return tuple(each._replace(priors=priors) for each in sources)
 
 
-def _require_known(sources: Sequence[Source], of_poles: Sequence[Slot]) -> None:
-    slots = list(of_poles)
+def _require_known(sources: Sequence[Source], of_poles: Sequence[Parameter]) -> None:
+    parameters = list(of_poles)
     for source in sources:
-        slots += [*source.resolution.parameters.slots, *getattr(source.background, "slots", ())]
-        slots += [*source.factor.slots, *([] if source.scale is None else [source.scale.slot])]
-    require_known(sources[0].priors, slots)
+        parameters += [*source.resolution.parameters, *getattr(source.background, "parameters", ())]
+        parameters += [*source.factor.parameters, *([] if source.scale is None else [source.scale.parameter])]
+    require_known(sources[0].priors, parameters)
 
 
 def _as_channels(data: Any) -> list[Channel]:
@@ -216,19 +216,24 @@ def _as_entries(resonances: Any) -> list[Any] | None:
 
 def _wanted(request: Request, index: int, entry: Any) -> Wanted:
     try:
-        slots = pole_slots(request.sources, *(None if is_number(each) else each for each in entry))
+        parameters = pole_parameters(request.sources, *(None if is_number(each) else each for each in entry))
         starts = [
-            as_number(each, slot.name) if is_number(each) else slot.start if slot.is_placed else None
-            for each, slot in zip(entry, slots, strict=True)
+            as_number(each, parameter.name)
+            if is_number(each)
+            else parameter.start
+            if parameter.is_placed
+            else None
+            for each, parameter in zip(entry, parameters, strict=True)
         ]
-        for start, slot in zip(starts, slots, strict=True):
-            if start is not None and not slot.lower <= start <= slot.upper:
+        for start, parameter in zip(starts, parameters, strict=True):
+            if start is not None and not parameter.lower <= start <= parameter.upper:
                 raise ValueError(
-                    f"{slot.name} starts at {start:g}, outside ({slot.lower:g}, {slot.upper:g})."
+                    f"{parameter.name} starts at {start:g}, outside ({parameter.lower:g}, "
+                    f"{parameter.upper:g})."
                 )
     except (TypeError, ValueError) as error:
         raise type(error)(f"In resonances[{index}]: {error}") from error
-    return Wanted(slots, (starts[0], starts[1]))
+    return Wanted(parameters, (starts[0], starts[1]))
 
 
 def _read_channel(
@@ -259,7 +264,7 @@ def _read_channel(
     radiation = as_radiation(radiation, data.window, may_be_initial=points is not None)
     for stretch in own:
         require_reach(stretch, [observable.window])
-    centre = mass_slot(m if is_alone else None, data.window).start
+    centre = mass_parameter(m if is_alone else None, data.window).start
     resolution = resolution or as_resolution(given, centre, data.window)
     require_resolvable(resolution.core(centre, resolution.parameters.start).sigma, "resolution", data.window)
     factor = as_factor(factor, data.window, getattr(resolution.response, "window", None))
@@ -269,7 +274,7 @@ def _read_channel(
         pdf = background if is_alone or has_own_pdf else zfit_side.for_one_of_several(background)
         background = zfit_side.background_of(
             pdf,
-            [*elsewhere, *(slot.source for slot in (*resolution.parameters.slots, *factor.slots))],
+            [*elsewhere, *(parameter.source for parameter in (*resolution.parameters, *factor.parameters))],
             variations,
         )
     return Source(

@@ -18,7 +18,7 @@ from .._model.factor import FactorLike
 from .._model.parameters import RangeLike
 from .._model.problem import Problem
 from .._model.radiation import Radiation
-from .._model.setup import FitArguments, PoleSlots, Setup
+from .._model.setup import FitArguments, PoleParameters, Setup
 from .channels import Channel, read_for_one
 from .measurement import Measurement, Method
 from .results.resonance_fit import ResonanceFit
@@ -118,7 +118,7 @@ def fit(
 
 
 def solve_one(
-    pole: PoleSlots, setups: Sequence[Setup], data: Sequence[Any], near: np.ndarray | None = None
+    pole: PoleParameters, setups: Sequence[Setup], data: Sequence[Any], near: np.ndarray | None = None
 ) -> Solved:
     """Fit one pole to data that have been read."""
     problem = Problem([pole], setups, data)

@@ -31,7 +31,7 @@ from .._model.constraints import Nuisance
 from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike
 from .._model.fitted_resolution import FreeGaussian
-from .._model.parameters import Slot
+from .._model.parameters import Parameter
 from .._model.problem import Problem
 from .._model.radiation import Radiation
 from .._model.setup import Setup, Source, span_of
@@ -121,15 +121,15 @@ def scan(
     grid = np.stack(np.meshgrid(masses, widths, indexing="ij"), axis=-1).reshape(-1, 2)
     grid[:, 1] *= grid[:, 0] if relative else 1
     setups, notes = _setups(sources, envelope)
-    held = Slot("m", grid[0, 0], floating=False), Slot("gamma", grid[0, 1], floating=False)
+    held = Parameter("m", grid[0, 0], floating=False), Parameter("gamma", grid[0, 1], floating=False)
     problem = Problem([held], setups, [each.data for each in sources])
     problem.require_enough()
     fits = GridFits(problem, grid)
     n_groups = math.ceil(len(grid) / GROUP)
     groups = run_in_order(fits, n_groups, executor, progress="Scan" if progress else None, batch=4)
-    q, at_wall, *amplitudes = np.concatenate(groups).T.reshape(-1, masses.size, widths.size)
+    q, touches_zero, *amplitudes = np.concatenate(groups).T.reshape(-1, masses.size, widths.size)
     valid, log_p = np.isfinite(q), fits.model.log_p(q)
-    sparse = (fits.events_under.reshape(q.shape) < FEW_EVENTS) | (at_wall > 0)
+    sparse = (fits.events_under.reshape(q.shape) < FEW_EVENTS) | (touches_zero > 0)
 
     labels = [each.label for each in sources]
     warnings = list(

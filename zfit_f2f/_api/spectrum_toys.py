@@ -71,20 +71,20 @@ class _ExpectedPoints(NamedTuple):
     def draw(self, rng: np.random.Generator) -> SortedPoints:
         points = self.points
         noise = points.noise(rng)
-        return replace(points, y=points.y + points.scatter * noise, warnings=(), strays=(), scale=1.0)
+        return replace(points, y=points.y + points.scatter * noise, warnings=(), outliers=(), scale=1.0)
 
 
 @dataclass(frozen=True)
 class _Toy:
     """`request` holds no data, so that it travels light.
 
-    `truths` has each resonance's mass and extent, and `tied` the true values behind each constraint.
+    `truths` has each resonance's mass and extent, and `constrained` the true values behind each constraint.
     """
 
     request: Request
     expected: list[_Expected | _ExpectedPoints]
     truths: np.ndarray
-    tied: list[np.ndarray]
+    constrained: list[np.ndarray]
     entropy: int = 0
     keys = "count", "numbers"
 
@@ -95,7 +95,7 @@ class _Toy:
             pairs = zip(self.request.sources, self.expected, strict=True)
             priors = tuple(
                 prior.drawn(true, rng)
-                for prior, true in zip(self.request.sources[0].priors, self.tied, strict=True)
+                for prior, true in zip(self.request.sources[0].priors, self.constrained, strict=True)
             )
             sources = tuple(source._replace(data=each.draw(rng), priors=priors) for source, each in pairs)
             found = conclude(self.request._replace(sources=sources))
@@ -139,7 +139,10 @@ def _settings(conclusion: Conclusion) -> dict[str, Any]:
         "resonances": None
         if request.wanted is None
         else [
-            [[plain(slot.lower), plain(slot.upper), bool(slot.floating)] for slot in each.slots]
+            [
+                [plain(parameter.lower), plain(parameter.upper), bool(parameter.floating)]
+                for parameter in each.parameters
+            ]
             for each in request.wanted
         ],
         "false_alarm": request.false_alarm,
@@ -163,7 +166,9 @@ def toys_of(
         for m, gamma in true
     ]
     light = request._replace(sources=tuple(each._replace(data=None) for each in request.sources))
-    fitted = {id(slot.identity): value for slot, value in zip(problem.parameters.slots, values, strict=True)}
+    fitted = {
+        id(parameter.identity): value for parameter, value in zip(problem.parameters, values, strict=True)
+    }
     job = _Toy(
         light,
         [

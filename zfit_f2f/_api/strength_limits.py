@@ -239,18 +239,20 @@ class _Solver:
         data = StrengthProfile(fits.problem, starts, free, directions, guess, 0 * force)
         asimov = StrengthProfile(self._asimov, starts, free, directions, guess, force)
 
-        def separation(members: np.ndarray, strengths: np.ndarray) -> np.ndarray:
-            return np.sqrt(factor[members] * asimov(members, strengths))
+        def separation(batch_indices: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+            return np.sqrt(factor[batch_indices] * asimov(batch_indices, strengths))
 
-        def deviation(members: np.ndarray, strengths: np.ndarray) -> np.ndarray:
-            return cls_deviation(*(factor[members] * each(members, strengths) for each in (data, asimov)))
+        def deviation(batch_indices: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+            return cls_deviation(
+                *(factor[batch_indices] * each(batch_indices, strengths) for each in (data, asimov))
+            )
 
-        known, at_wall = [(zeros, zeros)], np.zeros(points.size, bool)
+        known, touches_zero = [(zeros, zeros)], np.zeros(points.size, bool)
         for target in targets:
             if len(known) > 1:
                 guess = _strength_at(target, known)
             known.append((crossing(separation, target, guess, known[-1]), zeros + target))
-            at_wall |= asimov.at_wall
+            touches_zero |= asimov.touches_zero
         expected = np.array([strengths for strengths, _ in known[1:]])
 
         band = data.best / (expected[2] / targets[2])
@@ -262,7 +264,7 @@ class _Solver:
         allowed = np.diff(np.log(math.sqrt(FEW_EVENTS) + targets[[0, -1]] / 3))
         # With ample events it is an error of the signal's size that bends them, which the formulas allow for.
         is_bent = (bent > allowed) & (fits.events_under[points] < _FEW_FOR_LIMITS**2)
-        doubtful = at_wall | data.at_wall | asimov.at_wall | is_bent
+        doubtful = touches_zero | data.touches_zero | asimov.touches_zero | is_bent
         return [observed, expected, doubtful]
 
 

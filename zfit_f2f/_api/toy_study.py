@@ -18,10 +18,10 @@ from .._fit.checks.verdict import judge
 from .._fit.parallel import MAX_TOYS, check_executor
 from .._lazy import zfit_side
 from .._math.window import Window
-from .._model.parameters import Slot, among
+from .._model.parameters import Parameter, among
 from .._model.problem import Problem
 from .._model.response import Response
-from .._model.setup import PoleSlots, Setup
+from .._model.setup import PoleParameters, Setup
 from .._warnings import warn
 from .channels import Channel, read_for_one
 from .checkpoint import run_toys
@@ -115,7 +115,7 @@ def toy_study(
     )
 
     in_truth = truth.get_params(floating=None, is_yield=None)
-    tied = [
+    constrained = [
         np.array(
             [
                 zfit_side.present_value(p) if among(p, in_truth) else centre
@@ -124,7 +124,7 @@ def toy_study(
         )
         for prior in setup.priors
     ]
-    job = _Toy(table, pole, setup, window, exclude, tied)
+    job = _Toy(table, pole, setup, window, exclude, constrained)
 
     records, entropy = run_toys(job, n_toys, seed, executor, progress, checkpoint, lambda: _settings(job))
     study = collect(records, true_m, true_gamma, entropy)
@@ -135,18 +135,18 @@ def toy_study(
 @dataclasses.dataclass(frozen=True)
 class _Toy:
     truth: Truth
-    pole: PoleSlots
+    pole: PoleParameters
     setup: Setup
     window: Window
     exclude: Stretches
-    tied: list[np.ndarray]
+    constrained: list[np.ndarray]
     entropy: int = 0
     keys = "m", "m_error", "gamma", "gamma_error"
 
     def __call__(self, index: int) -> dict[str, Any]:
         drawn = self.truth.draw(rng := stream(self.entropy, index))
         priors = tuple(
-            prior.drawn(true, rng) for prior, true in zip(self.setup.priors, self.tied, strict=True)
+            prior.drawn(true, rng) for prior, true in zip(self.setup.priors, self.constrained, strict=True)
         )
         try:
             data = self.setup.resolution.binned(
@@ -175,22 +175,22 @@ def _settings(job: _Toy) -> dict[str, Any]:
     (mass, width), background, resolution = pole, setup.background, setup.resolution
 
     def described(
-        slots: Sequence[Slot], before: Sequence[Slot] = (), *, with_starts: bool = True
+        parameters: Sequence[Parameter], before: Sequence[Parameter] = (), *, with_starts: bool = True
     ) -> list[Any]:
         return [
             [
-                bool(slot.floating),
-                plain(slot.lower),
-                plain(slot.upper),
-                float(slot.start) if with_starts or not slot.floating else None,
+                bool(parameter.floating),
+                plain(parameter.lower),
+                plain(parameter.upper),
+                float(parameter.start) if with_starts or not parameter.floating else None,
             ]
-            for slot in slots
-            if slot.source is None or not among(slot.source, (other.source for other in before))
+            for parameter in parameters
+            if parameter.source is None or not among(parameter.source, (other.source for other in before))
         ]
 
     x = np.linspace(*background.window, 17)
-    knots = [Slot("knot", each, floating=False) for each in background.knots]
-    shape: list[Any] = [described([*background.slots, *knots], pole, with_starts=False)]
+    knots = [Parameter("knot", each, floating=False) for each in background.knots]
+    shape: list[Any] = [described([*background.parameters, *knots], pole, with_starts=False)]
     if (
         background.pdf is None or type(background.pdf) is zfit_side.SmoothBackground
     ):  # no matter where these start
@@ -205,14 +205,14 @@ def _settings(job: _Toy) -> dict[str, Any]:
         "no interference": not setup.interference,
         "factor": bool(setup.factor.parts)
         and [
-            setup.factor.size(np.array([[each.start for each in setup.factor.slots]]))[0].item(),
+            setup.factor.size(np.array([[each.start for each in setup.factor.parameters]]))[0].item(),
             [] if shape_of_factor is None else shape_of_factor(x).tolist(),
         ],
         "response": resolution.response and resolution.response.matrix.sum(axis=1).tolist(),
         "exclude": [list(each) for each in cut_to(job.exclude, background.window)],
         "constraints": [
             np.hstack([true, prior.centre, prior.whitening.ravel()]).tolist()
-            for prior, true in zip(setup.priors, job.tied, strict=True)
+            for prior, true in zip(setup.priors, job.constrained, strict=True)
         ],
     }
     return {
@@ -220,7 +220,7 @@ def _settings(job: _Toy) -> dict[str, Any]:
         "background": [*background.window, *shape],
         "resolution": [
             cores[0].shift,
-            described(resolution.parameters.slots, [*pole, *background.slots]),
+            described(resolution.parameters, [*pole, *background.parameters]),
             [core.sigma for core in cores],
             cores[0].height_at_ends,
         ],

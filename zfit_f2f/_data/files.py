@@ -88,9 +88,9 @@ def _is_tar(head: bytes) -> bool:
 
 def _unzipped(file: IO[bytes]) -> dict[str, bytes]:
     with zipfile.ZipFile(file) as archive:
-        _require_few(len(members := archive.infolist()))
-        tables = [each for each in members if _may_be_table(each.filename)]
-        _require_small(sum(each.file_size for each in tables))  # no member gives more than it states
+        _require_few(len(batch_indices := archive.infolist()))
+        tables = [each for each in batch_indices if _may_be_table(each.filename)]
+        _require_small(sum(each.file_size for each in tables))  # no fit gives more than it states
         if any(each.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for each in tables):
             raise ValueError("the archive is compressed in an unusual way. Unpack it, and pass its folder.")
         return {each.filename: archive.open(each).read(MAX_BYTES + 1) for each in tables}
@@ -103,10 +103,12 @@ def _unpacked(stream: IO[bytes], name: str) -> dict[str, bytes]:
     _require_small(len(whole := head + stream.read(MAX_UNPACKED)))
     contents = {}
     with tarfile.open(fileobj=io.BytesIO(whole), mode="r:") as archive:
-        for count, member in enumerate(archive, start=1):
+        for count, batch_index in enumerate(archive, start=1):
             _require_few(count)
-            if member.isreg() and not member.issparse() and _may_be_table(member.name):
-                contents[member.name] = whole[member.offset_data : member.offset_data + member.size]
+            if batch_index.isreg() and not batch_index.issparse() and _may_be_table(batch_index.name):
+                contents[batch_index.name] = whole[
+                    batch_index.offset_data : batch_index.offset_data + batch_index.size
+                ]
     return contents
 
 

@@ -157,7 +157,8 @@ def _name_of(variable: dict[str, Any]) -> str:
 
 def _read_rows(places: list[Any], values: list[Any]) -> tuple[list[_Row], np.ndarray, list[str]]:
     """Return the rows that are measured points, the bins that are empty, and sentences about the others."""
-    rows, empty, lacking = [], [], defaultdict(list)
+    empty: list[Any] = []
+    rows, lacking = [], defaultdict(list)
     for number, (place, value) in enumerate(zip(places, values, strict=True), start=1):
         try:
             rows.append(_read_row(number, place, value))
@@ -249,8 +250,8 @@ def _absolute(error: Any, y: float) -> float:
 def _require_keys(entry: Any, required: set[str], optional: set[str], form: str) -> None:
     # A stray key is never harmless: {value: 1,5} is valid YAML for the value 1 and a key 5.
     if not (isinstance(entry, dict) and required <= entry.keys() <= required | optional):
-        stray = [key for key in entry if key not in required | optional] if isinstance(entry, dict) else []
-        cause = f"has the stray key {listed(stray[:1])}" if stray else "is not in HEPData's form"
+        outlier = [key for key in entry if key not in required | optional] if isinstance(entry, dict) else []
+        cause = f"has the stray key {listed(outlier[:1])}" if outlier else "is not in HEPData's form"
         raise ValueError(f"{reprlib.repr(entry)} {cause}. Write it as {form}.")
 
 

@@ -21,7 +21,7 @@ MOST_OVERSTATED = 2.0  # times the scatter; larger errors are no errors from poi
 class SortedPoints:
     """Points as a fit sees them: values `y`, each the mean over a bin about `x`, in order of x.
 
-    The fit leaves out those at the indices `strays`, and takes the others' errors times `scale`. Errors
+    The fit leaves out those at the indices `outliers`, and takes the others' errors times `scale`. Errors
     of the `normalisation` are not in the `covariance`.
     """
 
@@ -30,7 +30,7 @@ class SortedPoints:
     covariance: np.ndarray  # or the variances, if the points are independent
     widths: np.ndarray
     warnings: tuple[str, ...] = ()
-    strays: tuple[int, ...] = ()
+    outliers: tuple[int, ...] = ()
     scale: float = 1.0
     excluded: Stretches = ()
     normalisation: Normalisation | None = None
@@ -68,7 +68,7 @@ class SortedPoints:
     @cached_property
     def kept(self) -> np.ndarray:
         """The indices of the points that are fitted."""
-        return np.delete(np.arange(self.x.size), self.strays)
+        return np.delete(np.arange(self.x.size), self.outliers)
 
     @property
     def scatter(self) -> float:
@@ -114,9 +114,8 @@ class SortedPoints:
 
     def describe(self) -> str:
         """Return a few words for a table's title."""
-        return (
-            f"{self.kept.size:,}{f' of {self.x.size:,}' * bool(self.strays)} points{described(self.excluded)}"
-        )
+        of_all = f" of {self.x.size:,}" * bool(self.outliers)
+        return f"{self.kept.size:,}{of_all} points{described(self.excluded)}"
 
 
 def order_within(x: np.ndarray, window: Window | None) -> np.ndarray:

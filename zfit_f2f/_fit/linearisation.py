@@ -32,14 +32,16 @@ class Linearisation:
         """The residuals, and then the axes."""
         return np.concatenate([self.residuals[..., None, :], self.axes], axis=-2)
 
-    def gains(self, shapes: np.ndarray, *, peak_only: bool = False) -> np.ndarray:
+    def delta_chi2s(self, shapes: np.ndarray, *, peak_only: bool = False) -> np.ndarray:
         """Return the chi-square that each pair of whitened shapes would gain, as (pairs, 2, entries)."""
         sym, asym = shapes[:, 0], shapes[:, 1]
         overlaps = (shapes @ self.rows[:, : shapes.shape[-1]].T).transpose(1, 2, 0)
-        return gains_from(overlaps, np.array([sym * sym, sym * asym, asym * asym]).sum(axis=-1), peak_only)
+        return delta_chi2s_from(
+            overlaps, np.array([sym * sym, sym * asym, asym * asym]).sum(axis=-1), peak_only
+        )
 
 
-def gains_from(overlaps: np.ndarray, products: np.ndarray, peak_only: bool) -> np.ndarray:
+def delta_chi2s_from(overlaps: np.ndarray, products: np.ndarray, peak_only: bool) -> np.ndarray:
     """Return them from each shape's overlap with each of the `rows`, and the shapes' three products."""
     (sym, asym), (by_sym, by_asym), (ss, sa, aa) = overlaps[:, 0], overlaps[:, 1:], products
     ridge = 1e-9 * (ss + aa) + 1e-13 * (ss + aa).max(axis=-1, keepdims=True) + 1e-150

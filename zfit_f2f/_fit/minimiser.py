@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from .._model.minimum import BARRIER, MARGIN, Evaluation, Minimum, Objective, inverse
+from .._model.minimum import BARRIER, BARRIER_MARGIN, Evaluation, Minimum, Objective, inverse
 from .._model.parameters import Parameters
-from .step import Parabolas, penalty_of
+from .step import Parabolas, barrier_of
 
 # A vertical distance of 1e-4 to the minimum is 0.014 standard deviations; the last step then closes it.
 _EDM_GOAL = 1e-4
 NEAR = 0.02  # a distance from where a parabola gives the rest
-_AT_WALL = 10  # times the goal
+_AT_BOUND = 10  # times the goal
 _MOST_STEPS = 60
 _SCORING_STEPS = 20  # scoring that needs more is slow because the expected curvature is not the true one
 _STUCK, _MOST_DAMPING = 1e2, 1e5
-_CORRECTIONS = 3  # of a step that ended beyond a curved wall
+_CORRECTIONS = 3  # of a step that ended beyond a curved bound
 _UPHILL = 1e12  # stands in for a value that is not finite
 
 
@@ -39,7 +39,9 @@ def confirmed(objective: Objective, rough: Minimum, *, strictly: bool = True) ->
     if not (found.converged and (not strictly or _is_hollow(found, objective.parameters))):
         values, valid = _migrad(objective, found)
         (found,) = minimise(objective, values[None], rough.free, exact=True)
-        if found.at_wall or not strictly:  # far from a parabola, Minuit's own verdict is the best there is
+        if (
+            found.touches_zero or not strictly
+        ):  # far from a parabola, Minuit's own verdict is the best there is
             return found._replace(converged=found.converged or valid)
         return found._replace(converged=found.converged and _is_hollow(found, objective.parameters))
     return found
@@ -77,7 +79,7 @@ class _Batch:
         self._learns = curvature is not None
         self._values = objective.parameters.clip(starts)
         self._active = np.arange(len(starts))
-        self._here, self._penalty = self._evaluate(self._values, self._active)
+        self._here, self._barrier = self._evaluate(self._values, self._active)
         if self._learns:
             self._here = self._here._replace(curvature=np.tile(curvature, (len(starts), 1, 1)))
         self._damping = np.zeros(len(starts))
@@ -86,104 +88,123 @@ class _Batch:
         self._converged, self._pressed = np.zeros((2, len(starts)), bool)
 
     def advance(self, goal: float, stay: bool) -> bool:
-        """Try one step of each active member. Tell whether any is left."""
-        here, members = self._here, self._active
-        before = here.value[members] + self._penalty[members]
-        damping = self._damping[members]
-        walls = {at: here.walls[member] for at, member in enumerate(members.tolist()) if member in here.walls}
-        gradient, curvature, sizes = (each[members] for each in here[1:4])
+        """Try one step of each active fit. Tell whether any is left."""
+        here, batch_indices = self._here, self._active
+        before = here.value[batch_indices] + self._barrier[batch_indices]
+        damping = self._damping[batch_indices]
+        bounds = {
+            at: here.bounds[batch_index]
+            for at, batch_index in enumerate(batch_indices.tolist())
+            if batch_index in here.bounds
+        }
+        gradient, curvature, sizes = (each[batch_indices] for each in here[1:4])
         parabolas = Parabolas(
-            self._values[members],
+            self._values[batch_indices],
             gradient,
             curvature,
             sizes,
             damping,
             self._objective.parameters,
             self._free,
-            walls,
+            bounds,
         )
-        gain = np.where(np.isnan(before), np.nan, np.abs(parabolas.gain + self._penalty[members]))
-        self._edm[members], self._pressed[members] = gain * (1 + damping), parabolas.pressed
-        done = self._edm[members] < np.where(parabolas.pressed, max(goal, _AT_WALL * _EDM_GOAL), goal)
+        gain = np.where(np.isnan(before), np.nan, np.abs(parabolas.gain + self._barrier[batch_indices]))
+        self._edm[batch_indices], self._pressed[batch_indices] = gain * (1 + damping), parabolas.pressed
+        done = self._edm[batch_indices] < np.where(parabolas.pressed, max(goal, _AT_BOUND * _EDM_GOAL), goal)
         # The lowest place of a density is known only so well, which can refuse every step that is left.
-        self._least_edm[members] = np.fmin(self._least_edm[members], self._edm[members])
-        done |= parabolas.pressed & (damping > _STUCK) & (self._least_edm[members] < NEAR)
+        self._least_edm[batch_indices] = np.fmin(self._least_edm[batch_indices], self._edm[batch_indices])
+        done |= parabolas.pressed & (damping > _STUCK) & (self._least_edm[batch_indices] < NEAR)
         if done.any():
-            self._finish(members[done], parabolas.trial[done], gain[done])
+            self._finish(batch_indices[done], parabolas.trial[done], gain[done])
         places = np.flatnonzero(~done & (damping < _MOST_DAMPING) & (gain >= 0))
-        self._active = members = members[places]
-        if stay or not members.size:
+        self._active = batch_indices = batch_indices[places]
+        if stay or not batch_indices.size:
             return False
 
         trial, before, damping = parabolas.trial[places], before[places], damping[places]
-        there, penalty = self._evaluate(trial, members)
-        for _ in range(_CORRECTIONS if there.walls else 0):
-            # A wall curves, so a step along it can end beyond it. Such a step is led back.
+        there, barrier = self._evaluate(trial, batch_indices)
+        for _ in range(_CORRECTIONS if there.bounds else 0):
+            # A bound curves, so a step along it can end beyond it. Such a step is led back.
             beyond = [
                 at
-                for at in there.walls
-                if penalty[at] > self._penalty[members[at]] and not there.value[at] + penalty[at] < before[at]
+                for at in there.bounds
+                if barrier[at] > self._barrier[batch_indices[at]]
+                and not there.value[at] + barrier[at] < before[at]
             ]
-            beyond = [at for at in beyond if parabolas.lead_back(places[at], there.walls[at])]
+            beyond = [at for at in beyond if parabolas.lead_back(places[at], there.bounds[at])]
             if not beyond:
                 break
             trial[beyond] = parabolas.trial[places[beyond]]
-            again, penalty[beyond] = self._evaluate(trial[beyond], members[beyond])
+            again, barrier[beyond] = self._evaluate(trial[beyond], batch_indices[beyond])
             _put(there, np.array(beyond), again, np.arange(len(beyond)))
         if self._learns:
-            changes = (there.gradient - here.gradient[members]) * self._free
-            here.curvature[members] = _learnt(here.curvature[members], trial - self._values[members], changes)
-            there = there._replace(curvature=here.curvature[members])
+            changes = (there.gradient - here.gradient[batch_indices]) * self._free
+            here.curvature[batch_indices] = _learnt(
+                here.curvature[batch_indices], trial - self._values[batch_indices], changes
+            )
+            there = there._replace(curvature=here.curvature[batch_indices])
 
-        after = there.value + penalty
+        after = there.value + barrier
         ratio = np.where(before == np.inf, 1.0, (before - after) / gain[places])
-        self._damping[members] = np.where(
+        self._damping[batch_indices] = np.where(
             ratio > 0.6, damping / 4 * (damping > 0.1), np.where(ratio > 0.25, damping, 4 * damping + 1)
         )
-        self._least_edm[members[before - after > NEAR]] = np.inf
+        self._least_edm[batch_indices[before - after > NEAR]] = np.inf
         better = np.flatnonzero((after <= before) & np.isfinite(there.value))
-        self._values[members[better]], self._penalty[members[better]] = trial[better], penalty[better]
-        _put(here, members[better], there, better)
+        self._values[batch_indices[better]], self._barrier[batch_indices[better]] = (
+            trial[better],
+            barrier[better],
+        )
+        _put(here, batch_indices[better], there, better)
         return True
 
     def minima(self) -> list[Minimum]:
-        """Return where each member stands."""
-        here, at_wall = self._here, self._pressed | (self._penalty > 0)
-        numbers = (here.value + self._penalty, self._converged, self._edm, self._penalty, at_wall)
-        fields = self._values, *(each.tolist() for each in numbers), [self._free] * len(at_wall), *here[1:4]
+        """Return where each fit stands."""
+        here, touches_zero = self._here, self._pressed | (self._barrier > 0)
+        numbers = (here.value + self._barrier, self._converged, self._edm, self._barrier, touches_zero)
+        fields = (
+            self._values,
+            *(each.tolist() for each in numbers),
+            [self._free] * len(touches_zero),
+            *here[1:4],
+        )
         return list(map(Minimum._make, zip(*fields, strict=True)))
 
-    def _evaluate(self, values: np.ndarray, members: np.ndarray) -> tuple[Evaluation, np.ndarray]:
-        found = self._objective.evaluate(values, members, self._free, exact=self._exact)
-        penalty = np.zeros(len(values))
-        for place, walls in found.walls.items():
-            penalty[place] = sum(penalty_of(wall.room.min()) for wall in walls)
+    def _evaluate(self, values: np.ndarray, batch_indices: np.ndarray) -> tuple[Evaluation, np.ndarray]:
+        found = self._objective.evaluate(values, batch_indices, self._free, exact=self._exact)
+        barrier = np.zeros(len(values))
+        for place, bounds in found.bounds.items():
+            barrier[place] = sum(barrier_of(bound.margin.min()) for bound in bounds)
         sound = np.isfinite(
             found.gradient.sum(axis=1) + (0 if found.curvature is None else found.curvature.sum(axis=(1, 2)))
         )
-        # Beyond a wall the slopes mean nothing, and the next step only looks for the way back.
-        if (lost := ~sound | (penalty == np.inf)).any():
+        # Beyond a bound the slopes mean nothing, and the next step only looks for the way back.
+        if (lost := ~sound | (barrier == np.inf)).any():
             found.value[~sound], found.gradient[lost] = np.nan, 0
             if found.curvature is not None:
                 found.curvature[lost] = 0
-        return found, penalty
+        return found, barrier
 
-    def _finish(self, members: np.ndarray, trial: np.ndarray, gain: np.ndarray) -> None:
+    def _finish(self, batch_indices: np.ndarray, trial: np.ndarray, gain: np.ndarray) -> None:
         """Take the last step on trust, if it is too short to go wrong."""
-        self._converged[members] = True
-        short = (np.abs(trial - self._values[members]) < 0.05 * self._here.sizes[members]).all(axis=1)
-        short &= ~self._pressed[members] & (self._penalty[members] == 0)
-        self._values[members[short]] = trial[short]
-        self._here.value[members[short]] -= gain[short]
+        self._converged[batch_indices] = True
+        short = (np.abs(trial - self._values[batch_indices]) < 0.05 * self._here.sizes[batch_indices]).all(
+            axis=1
+        )
+        short &= ~self._pressed[batch_indices] & (self._barrier[batch_indices] == 0)
+        self._values[batch_indices[short]] = trial[short]
+        self._here.value[batch_indices[short]] -= gain[short]
 
 
 def _put(kept: Evaluation, places: np.ndarray, new: Evaluation, chosen: np.ndarray) -> None:
     for old, fresh in zip(kept[:4], new[:4], strict=True):
         old[places] = fresh[chosen]
-    for place, other in zip(places.tolist(), chosen.tolist(), strict=True) if kept.walls or new.walls else ():
-        kept.walls.pop(place, None)
-        if other in new.walls:
-            kept.walls[place] = new.walls[other]
+    for place, other in (
+        zip(places.tolist(), chosen.tolist(), strict=True) if kept.bounds or new.bounds else ()
+    ):
+        kept.bounds.pop(place, None)
+        if other in new.bounds:
+            kept.bounds[place] = new.bounds[other]
 
 
 def _learnt(curvature: np.ndarray, steps: np.ndarray, changes: np.ndarray) -> np.ndarray:
@@ -191,7 +212,7 @@ def _learnt(curvature: np.ndarray, steps: np.ndarray, changes: np.ndarray) -> np
     expected = (curvature @ steps[..., None])[..., 0]
     before = (expected * steps).sum(axis=1, keepdims=True)
     seen = (changes * steps).sum(axis=1, keepdims=True)
-    # A step into a wall would teach a curvature that holds nowhere else.
+    # A step into a bound would teach a curvature that holds nowhere else.
     share = np.where(
         seen < 0.2 * before,
         0.8 * before / (before - seen),
@@ -206,9 +227,9 @@ def _learnt(curvature: np.ndarray, steps: np.ndarray, changes: np.ndarray) -> np
 
 
 def _is_hollow(found: Minimum, parameters: Parameters) -> bool:
-    """Tell whether the curvature is positive in all that the data measure. A wall has a shape of its own."""
+    """Tell whether the curvature is positive in all that the data measure. A bound has a shape of its own."""
     moving = found.free & ~found.at_limit(parameters) & (found.scales < 0.9999 * found.sizes)
-    return found.at_wall or inverse(found.curvature[np.ix_(moving, moving)]) is not None
+    return found.touches_zero or inverse(found.curvature[np.ix_(moving, moving)]) is not None
 
 
 def _migrad(objective: Objective, start: Minimum) -> tuple[np.ndarray, bool]:
@@ -225,13 +246,13 @@ def _migrad(objective: Objective, start: Minimum) -> tuple[np.ndarray, bool]:
 
     def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
         if point.tobytes() not in known:
-            (value,), (gradient,), _, _, walls = objective.evaluate(
+            (value,), (gradient,), _, _, bounds = objective.evaluate(
                 placed(point)[None], np.zeros(1, int), free, exact=False
             )
-            for room, slopes in walls.get(0, ()):
-                value += penalty_of(least := room.min())
-                force = BARRIER * (1 / MARGIN - 1 / np.clip(least, 1e-100, MARGIN))
-                gradient = gradient + force * slopes[:, room.argmin()]
+            for margin, slopes in bounds.get(0, ()):
+                value += barrier_of(least := margin.min())
+                force = BARRIER * (1 / BARRIER_MARGIN - 1 / np.clip(least, 1e-100, BARRIER_MARGIN))
+                gradient = gradient + force * slopes[:, margin.argmin()]
             finite = np.isfinite(value + gradient.sum())
             known[point.tobytes()] = (
                 (value - start.value, (gradient * scales)[free]) if finite else (_UPHILL, 0 * point)

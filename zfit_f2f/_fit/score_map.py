@@ -21,7 +21,7 @@ from .._model.channel import ChannelFit
 from .._model.problem import Problem
 from .._model.resolution import PointSpreads, Resolution
 from .._model.sites import NOWHERE
-from .linearisation import Linearisation, constraint_rows, gains_from
+from .linearisation import Linearisation, constraint_rows, delta_chi2s_from
 
 # Added to the variance, for each width of the structure, so that a lone event is no discovery.
 _SPARSE_EVENTS = 2.0
@@ -32,7 +32,7 @@ _SHAPES_AT_ONCE, _SHAPES_KEPT = 2**15, 2**23  # numbers
 _FAR_MASS = 1e7  # in cells; there a pole's place is its mass
 
 
-def _sliding_gains(
+def _sliding_delta_chi2s(
     channel: ChannelFit, whitened: np.ndarray, factors: np.ndarray, widths: np.ndarray, sigma: float
 ) -> np.ndarray:
     """Return the gains of a pole in each of some even cells, with one fit for each width.
@@ -42,7 +42,7 @@ def _sliding_gains(
     size, rows = factors.shape[-1], Linearisation(whitened[:, 0], whitened[:, 1:]).rows
     shapes, products = _spectra(size, tuple(np.maximum(widths, 1e-6).tolist()), sigma)
     rows = fft.rfft(rows[..., :size] * factors[:, None], 2 * size).swapaxes(0, 1)
-    return gains_from(
+    return delta_chi2s_from(
         fft.irfft(shapes[:, None] * rows)[..., :size],
         fft.irfft(products * fft.rfft(factors**2, 2 * size))[..., :size],
         not channel.setup.interference,
@@ -89,10 +89,10 @@ def map_of(
     masses = np.unique(np.clip(np.concatenate([own for own, _ in maps]), *span))
     masses = masses[:: masses.size // (2 * FINE_BINS) + 1]
     total = np.zeros((widths.size, masses.size))
-    for own, gains in maps:
+    for own, delta_chi2s in maps:
         reach = (own[-1] - own[0]) / own.size
         covered = (masses >= own[0] - reach) & (masses <= own[-1] + reach)
-        total += covered * np.array([np.interp(masses, own, row) for row in gains])
+        total += covered * np.array([np.interp(masses, own, row) for row in delta_chi2s])
     return masses, total
 
 
@@ -142,8 +142,8 @@ def _in_even_cells(
     if (shape := channel.setup.factor.shape) is not None:
         # Under an envelope, the root of it is in the expected events already.
         factors = factors * shape(edges[1:] - cell / 2) ** (0.5 if channel.setup.envelope else 1)
-    gains = _sliding_gains(channel, whitened, factors, widths / cell, sigma / cell)
-    return (edges[1:] + edges[:-1]) / 2 - cores[0].shift, gains
+    delta_chi2s = _sliding_delta_chi2s(channel, whitened, factors, widths / cell, sigma / cell)
+    return (edges[1:] + edges[:-1]) / 2 - cores[0].shift, delta_chi2s
 
 
 def _of_many_points(
@@ -165,8 +165,10 @@ def _of_many_points(
     whitened = np.hstack([sums / np.where(factors > 0, factors, np.inf), constraints])[None]
     centres, shape = points.window.low + cell * (np.arange(FINE_BINS) + 0.5), channel.setup.factor.shape
     factors = factors if shape is None else factors * shape(centres)
-    gains = _sliding_gains(channel, whitened, factors[None] / factors.max(), widths / cell, core.sigma / cell)
-    return centres - core.shift, gains
+    delta_chi2s = _sliding_delta_chi2s(
+        channel, whitened, factors[None] / factors.max(), widths / cell, core.sigma / cell
+    )
+    return centres - core.shift, delta_chi2s
 
 
 def _at_points(
@@ -182,15 +184,15 @@ def _at_points(
     between = np.interp(np.linspace(0, x.size - 1, number), np.arange(x.size), x)
     masses = np.unique(np.clip([*between - core.shift, *np.linspace(*span, 41)], *span))
     whitened = np.hstack([np.vstack([cost.pulls(rows[0]), cost.view(rows[1:])]), constraints])
-    fitted, gains = Linearisation(whitened[0], whitened[1:]), []
+    fitted, delta_chi2s = Linearisation(whitened[0], whitened[1:]), []
     for width in widths:
         spacing = math.hypot(width, 2 * core.sigma) / (2 * _CELLS_PER_STRUCTURE)
         tried = masses[np.unique(masses // spacing, return_index=True)[1]]
         parts = np.array_split(tried, math.ceil(tried.size * x.size / _SHAPES_AT_ONCE))
         shapes = (_whitened_shapes(channel, values, part, width) for part in parts)
-        found = [fitted.gains(each, peak_only=not channel.setup.interference) for each in shapes]
-        gains.append(np.interp(masses, tried, np.concatenate(found)))
-    return masses, np.array(gains)
+        found = [fitted.delta_chi2s(each, peak_only=not channel.setup.interference) for each in shapes]
+        delta_chi2s.append(np.interp(masses, tried, np.concatenate(found)))
+    return masses, np.array(delta_chi2s)
 
 
 def _whitened_shapes(channel: ChannelFit, values: np.ndarray, masses: np.ndarray, width: float) -> np.ndarray:

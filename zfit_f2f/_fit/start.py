@@ -12,11 +12,11 @@ from scipy import special
 from .._data.forms import FINE_BINS
 from .._model.channel import ChannelFit
 from .._model.minimum import Errors, Minimum
-from .._model.parameters import Slot
+from .._model.parameters import Parameter
 from .._model.prediction import POLE_PARTS
 from .._model.problem import Problem
 from .._model.resolution import FWHM_PER_SIGMA
-from .._model.setup import PoleSlots
+from .._model.setup import PoleParameters
 from .checks.goodness import Goodness
 from .minimiser import NEAR, confirmed, minimise
 from .score_map import map_of
@@ -57,15 +57,17 @@ class Peak(NamedTuple):
 
     m: float
     gamma: float
-    gain: float
+    delta_chi2: float
 
 
 class Region:
     """The masses and widths to search for one pole. A mass or a width in `near` holds it there."""
 
-    def __init__(self, problem: Problem, slots: PoleSlots, near: Any = (None, None)) -> None:
-        mass, width = slots
-        m, gamma = (slot.start if at is None else at for slot, at in zip(slots, near, strict=True))
+    def __init__(self, problem: Problem, parameters: PoleParameters, near: Any = (None, None)) -> None:
+        mass, width = parameters
+        m, gamma = (
+            parameter.start if at is None else at for parameter, at in zip(parameters, near, strict=True)
+        )
         ends = [end for channel in problem.channels for end in channel.data.window]
         self.span = max(mass.lower, min(ends)), min(mass.upper, max(ends))
         if mass.is_placed or near[0] is not None:
@@ -77,7 +79,7 @@ class Region:
 
         # A peak's width is needed to start a resolution from, whatever is known of the resonance's own.
         if needs_width := any(channel.setup.resolution.is_unknown for channel in problem.channels):
-            width = Slot("gamma", 0.0, 0.0)
+            width = Parameter("gamma", 0.0, 0.0)
         widest = min(width.upper, max((max(ends) - min(ends)) / 2, width.lower))
         finest = min(_finest(channel) for channel in problem.channels)
         narrowest = min(max(width.lower, self.sigma, finest), widest)
@@ -91,16 +93,16 @@ class Region:
         """Return distinct ones that might be the best once refined, or the `most` highest of all."""
         if self.span[0] == self.span[1] and self.widths.size == 1:
             return [Peak(self.span[0], self.widths[0], math.inf)]
-        masses, gains = map_of(problem, fitted.values, fitted.free, self.span, self.widths, **options)
-        peaks = gains >= (0 if most else min(gains.max() - 6, 0.8 * gains.max()))
-        peaks[:, 1:] &= gains[:, 1:] > gains[:, :-1]
-        peaks[:, :-1] &= gains[:, :-1] >= gains[:, 1:]
+        masses, delta_chi2s = map_of(problem, fitted.values, fitted.free, self.span, self.widths, **options)
+        peaks = delta_chi2s >= (0 if most else min(delta_chi2s.max() - 6, 0.8 * delta_chi2s.max()))
+        peaks[:, 1:] &= delta_chi2s[:, 1:] > delta_chi2s[:, :-1]
+        peaks[:, :-1] &= delta_chi2s[:, :-1] >= delta_chi2s[:, 1:]
         rows, columns = np.nonzero(peaks)
-        order = np.argsort(-gains[rows, columns], kind="stable")[:100]
+        order = np.argsort(-delta_chi2s[rows, columns], kind="stable")[:100]
         chosen: list[Peak] = []
         rows, columns = rows[order], columns[order]
         for pole in map(
-            Peak, masses[columns].tolist(), self.widths[rows].tolist(), gains[rows, columns].tolist()
+            Peak, masses[columns].tolist(), self.widths[rows].tolist(), delta_chi2s[rows, columns].tolist()
         ):
             if len(chosen) < (most or _MOST_CANDIDATES) and not any(
                 self._alike(pole, other) for other in chosen
@@ -124,9 +126,11 @@ def _finest(channel: ChannelFit) -> float:
 
 def solve(problem: Problem, near: np.ndarray | None = None) -> Solved:
     """Find the best poles, or those at the values of an earlier fit, with their errors."""
-    slots = problem.parameters.slots
+    parameters = problem.parameters
     regions = [
-        Region(problem, (slots[m], slots[gamma]), (None, None) if near is None else near[[m, gamma]])
+        Region(
+            problem, (parameters[m], parameters[gamma]), (None, None) if near is None else near[[m, gamma]]
+        )
         for m, gamma in problem.poles.tolist()
     ]
     null = fit_background(problem)
@@ -148,11 +152,11 @@ def solve(problem: Problem, near: np.ndarray | None = None) -> Solved:
 def fit_background(problem: Problem) -> Minimum:
     """Return a rough minimum with no poles, of the binned data."""
     values = _first_guess(problem)
-    free = (problem.mask("background", "remainder") | problem.tied) & ~problem.mask("m", "gamma")
+    free = (problem.mask("background", "remainder") | problem.constrained) & ~problem.mask("m", "gamma")
     for _ in range(3):  # a steep spectrum is many steps from a flat start
         (found,) = minimise(problem.binned, values[None], free, goal=NEAR)
         if np.isnan(found.value):  # as it may be at a constraint's centre
-            values = np.where(problem.tied, problem.given_start, values)
+            values = np.where(problem.constrained, problem.given_start, values)
             (found,) = minimise(problem.binned, values[None], free, goal=NEAR)
         if np.isnan(found.value):
             raise ValueError("background is not finite at its parameters' present values. Start from others.")

@@ -8,26 +8,30 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import optimize
 
-from .._model.minimum import BARRIER, MARGIN, Wall
+from .._model.minimum import BARRIER, BARRIER_MARGIN, PositivityBound
 from .._model.parameters import Parameters
 
 _ROUNDS = 8
 _STIFFNESS = 1e-2  # in units of the sizes; it holds still what the data do not measure
 _DAMPED_STIFFNESS = 2.0
-_OVERSHOOT = 0.15  # of the way back from beyond a wall, so that one correction is enough
+_OVERSHOOT = 0.15  # of the way back from beyond a bound, so that one correction is enough
 
 
-def penalty_of(room: float) -> float:
-    """Return the barrier that `Total` adds to a loss, for the least room of a channel."""
-    if room >= MARGIN:
+def barrier_of(margin: float) -> float:
+    """Return the barrier that `Total` adds to a loss, for the least margin of a channel."""
+    if margin >= BARRIER_MARGIN:
         return 0.0
-    return BARRIER * (room / MARGIN - 1 - math.log(room / MARGIN)) if room > 0 else math.inf
+    return (
+        BARRIER * (margin / BARRIER_MARGIN - 1 - math.log(margin / BARRIER_MARGIN))
+        if margin > 0
+        else math.inf
+    )
 
 
 class Parabolas:
-    """The next `trial` of each member of a batch, and its `gain` with the barriers there taken off.
+    """The next `trial` of each fit of a batch, and its `gain` with the barriers there taken off.
 
-    `pressed` marks the members that a wall holds back. Steps are in units of the sizes, and at most 1.
+    `pressed` marks the fits that a bound holds back. Steps are in units of the sizes, and at most 1.
     """
 
     def __init__(
@@ -39,7 +43,7 @@ class Parabolas:
         damping: np.ndarray,
         limits: Parameters,
         free: np.ndarray,
-        walls: dict[int, list[Wall]],
+        bounds: dict[int, list[PositivityBound]],
     ) -> None:
         self._values = values
         self._sizes = sizes
@@ -48,7 +52,7 @@ class Parabolas:
         lower = np.maximum((limits.lower - values) / sizes, -1)
         upper = np.minimum((limits.upper - values) / sizes, 1)
         pushed_out = np.where(gradient > 0, lower, upper) == 0
-        pushed_out[list(walls)] = False
+        pushed_out[list(bounds)] = False
         units = sizes * ~pushed_out
         free = self._free
         damping = damping[:, None, None]
@@ -62,27 +66,27 @@ class Parabolas:
         self._planned: dict[int, list[float]] = {}
         self.pressed = np.zeros(len(values), bool)
         outside = ((self._steps < self._lower) | (self._steps > self._upper)).any(axis=1)
-        for place in {*np.flatnonzero(outside).tolist(), *walls}:
-            own, newton = self._scaled(place, walls.get(place, [])), self._steps[place]
-            if outside[place] or any(wall.after(newton).room.min() < MARGIN for wall in own):
+        for place in {*np.flatnonzero(outside).tolist(), *bounds}:
+            own, newton = self._scaled(place, bounds.get(place, [])), self._steps[place]
+            if outside[place] or any(bound.after(newton).margin.min() < BARRIER_MARGIN for bound in own):
                 self._steps[place], cost = _constrained_step(
                     self._roots[place], newton, self._lower[place], self._upper[place], own
                 )
-                self._planned[place] = rooms = [
-                    max(wall.after(self._steps[place]).room.min(), 1e-12) for wall in own
+                self._planned[place] = margins = [
+                    max(bound.after(self._steps[place]).margin.min(), 1e-12) for bound in own
                 ]
-                self.gain[place] -= cost + sum(map(penalty_of, rooms))
-                self.pressed[place] = min(rooms, default=1) < 1.001 * MARGIN
+                self.gain[place] -= cost + sum(map(barrier_of, margins))
+                self.pressed[place] = min(margins, default=1) < 1.001 * BARRIER_MARGIN
         self.trial = self._placed()
 
-    def lead_back(self, place: int, walls: list[Wall]) -> bool:
-        """Move a trial by the least that gives it the room it was meant to have. Tell whether it moved."""
+    def lead_back(self, place: int, bounds: list[PositivityBound]) -> bool:
+        """Move a trial by the least that gives it the margin it was meant to have. Tell whether it moved."""
         root = self._roots[place]
         step = self._steps[place]
-        walls = self._scaled(place, walls)
-        planned = min([MARGIN, *self._planned.get(place, ())])
-        needs = [max(planned, -_OVERSHOOT * wall.room.min()) - wall.room for wall in walls]
-        rows = np.vstack([root, -root, *(wall.slopes.T @ root for wall in walls)])
+        bounds = self._scaled(place, bounds)
+        planned = min([BARRIER_MARGIN, *self._planned.get(place, ())])
+        needs = [max(planned, -_OVERSHOOT * bound.margin.min()) - bound.margin for bound in bounds]
+        rows = np.vstack([root, -root, *(bound.slopes.T @ root for bound in bounds)])
         y, _ = _nearest_point(
             rows, np.concatenate([self._lower[place] - step, step - self._upper[place], *needs])
         )
@@ -90,9 +94,10 @@ class Parabolas:
         self.trial = self._placed()
         return bool(y.any())
 
-    def _scaled(self, place: int, walls: list[Wall]) -> list[Wall]:
+    def _scaled(self, place: int, bounds: list[PositivityBound]) -> list[PositivityBound]:
         return [
-            Wall(wall.room, wall.slopes[self._free] * self._sizes[place, self._free, None]) for wall in walls
+            PositivityBound(bound.margin, bound.slopes[self._free] * self._sizes[place, self._free, None])
+            for bound in bounds
         ]
 
     def _placed(self) -> np.ndarray:
@@ -117,27 +122,38 @@ def _inverse_root(matrices: np.ndarray) -> np.ndarray:
 
 
 def _constrained_step(
-    root: np.ndarray, newton: np.ndarray, lower: np.ndarray, upper: np.ndarray, walls: Sequence[Wall]
+    root: np.ndarray,
+    newton: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    bounds: Sequence[PositivityBound],
 ) -> tuple[np.ndarray, float]:
     """Return the best step within limits, and how much more the parabola costs there.
 
-    The step is ``newton + root @ y``, at the cost ``y^2 / 2``. Each wall's least room is one more variable,
-    whose barrier is a parabola about the room that the force on that wall calls for.
+    The step is ``newton + root @ y``, at the cost ``y^2 / 2``. Each bound's least margin is one more
+    variable, whose barrier is a parabola about the margin that the force on that bound calls for.
     """
     size = newton.size
-    ends = np.cumsum([2 * newton.size, *(wall.room.size for wall in walls)])
-    rows = np.zeros((ends[-1], size + len(walls)))
-    rows[:, :size] = np.vstack([root, -root, *(wall.slopes.T @ root for wall in walls)])
-    needs = np.concatenate([lower - newton, newton - upper, *(-wall.after(newton).room for wall in walls)])
-    planned = np.array([min(room, MARGIN) if (room := wall.room.min()) > 0 else MARGIN / 2 for wall in walls])
+    ends = np.cumsum([2 * newton.size, *(bound.margin.size for bound in bounds)])
+    rows = np.zeros((ends[-1], size + len(bounds)))
+    rows[:, :size] = np.vstack([root, -root, *(bound.slopes.T @ root for bound in bounds)])
+    needs = np.concatenate(
+        [lower - newton, newton - upper, *(-bound.after(newton).margin for bound in bounds)]
+    )
+    planned = np.array(
+        [
+            min(margin, BARRIER_MARGIN) if (margin := bound.margin.min()) > 0 else BARRIER_MARGIN / 2
+            for bound in bounds
+        ]
+    )
     for _ in range(_ROUNDS):
         wanted = needs.copy()
-        for index, room in enumerate(planned):
-            rows[ends[index] : ends[index + 1], size + index] = -room / math.sqrt(BARRIER)
-            wanted[ends[index] : ends[index + 1]] += room * (2 - room / MARGIN)
+        for index, margin in enumerate(planned):
+            rows[ends[index] : ends[index + 1], size + index] = -margin / math.sqrt(BARRIER)
+            wanted[ends[index] : ends[index + 1]] += margin * (2 - margin / BARRIER_MARGIN)
         y, forces = _nearest_point(rows, wanted)
         before = planned
-        planned = 1 / (1 / MARGIN + np.diff(np.cumsum(forces)[ends - 1]) / BARRIER)
+        planned = 1 / (1 / BARRIER_MARGIN + np.diff(np.cumsum(forces)[ends - 1]) / BARRIER)
         if (np.abs(planned / before - 1) < 0.05).all():
             break
     return newton + root @ y[:size], y[:size] @ y[:size] / 2

@@ -26,7 +26,7 @@ _BLUR_OF_NARROWEST = 0.68  # of a bin or a step between points: no search starts
 _PLAIN_AREA = 1.57  # the integral over all widths with that metric, over the one with a free phase
 
 
-def needed_gain(problem: Problem, values: np.ndarray, chance: float) -> float:
+def needed_delta_chi2(problem: Problem, values: np.ndarray, chance: float) -> float:
     """Return the gain in -2 ln L that one more pole reaches, anywhere, with that chance."""
     windows = np.array([channel.data.window for channel in problem.channels])
     shares = np.linspace(0, 1, _CELLS + 1)
@@ -50,13 +50,13 @@ def needed_gain(problem: Problem, values: np.ndarray, chance: float) -> float:
     possible = (dof > 0) & (chances > 0)
     dof, area, boundary = dof[possible], (chances * area)[possible], (chances * boundary)[possible]
 
-    def excess(gain: float) -> float:
-        density = np.exp((dof / 2 - 1) * math.log(gain / 2) - gain / 2 - special.gammaln(dof / 2))
-        along = boundary / 2 * math.sqrt(gain / (2 * math.pi)) + area * np.maximum(gain - dof + 1, 0) / (
-            2 * math.pi
-        )
+    def excess(delta_chi2: float) -> float:
+        density = np.exp((dof / 2 - 1) * math.log(delta_chi2 / 2) - delta_chi2 / 2 - special.gammaln(dof / 2))
+        along = boundary / 2 * math.sqrt(delta_chi2 / (2 * math.pi)) + area * np.maximum(
+            delta_chi2 - dof + 1, 0
+        ) / (2 * math.pi)
         return float(
-            density @ along + math.exp(log_tail(gain, free.max(), bounded.max())) + math.log1p(-chance)
+            density @ along + math.exp(log_tail(delta_chi2, free.max(), bounded.max())) + math.log1p(-chance)
         )
 
     return float(optimize.brentq(excess, max(dof.max() - 1, 0.1), 2000 + 2 * dof.max(), xtol=1e-3))

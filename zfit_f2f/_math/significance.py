@@ -31,7 +31,7 @@ def log_tail(q: Any, dof: int, one_sided: int = 0) -> Any:
     """Return the same where further amplitudes cannot be negative, so that each counts half of the time."""
     counts = np.arange(not dof, one_sided + 1)
     chances = np.log(special.binom(one_sided, counts)) - one_sided * math.log(2)
-    terms = [chance + log_chi2_tail(q, dof + count) for count, chance in zip(counts, chances, strict=True)]
+    terms = [chance + log_chi2_tail(q, dof + int(n)) for n, chance in zip(counts, chances, strict=True)]
     return special.logsumexp(terms, axis=0)
 
 

@@ -1,6 +1,6 @@
 """A background's share of a fit: its parameters, and its density with the derivatives in them.
 
-Values have a row for each member of a batch. A function's *rows* are its value and then its derivatives.
+Values have a row for each fit of a batch. A function's *rows* are its value and then its derivatives.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from .._lazy import zfit_side
 from .._math.bases import NODES_PER_CELL, SMOOTH_CELLS, legendre_basis
 from .._math.window import Window
 from .factor import Shape
-from .parameters import Constraint, Slot
+from .parameters import Constraint, Parameter
 from .response import Folding
 from .sites import NOWHERE, Sites
 
@@ -35,10 +35,10 @@ class Density(NamedTuple):
 
 
 class Background:
-    """`pdf` is the caller's, or None. Indices in `constraints` count from its first slot.
+    """`pdf` is the caller's, or None. Indices in `constraints` count from its first parameter.
 
-    `order` nodes in each cell of `mesh` integrate it. `exponents` are the slots whose zeros make it flat.
-    One of our own `is_true`: it is multiplied by the `shape` of a factor, and folded by a response.
+    `order` nodes in each cell of `mesh` integrate it. `exponents` are the parameters whose zeros make it
+    flat. One of our own `is_true`: it is multiplied by the `shape` of a factor, and folded by a response.
     """
 
     order, knots, log = NODES_PER_CELL, NOWHERE, False
@@ -48,18 +48,18 @@ class Background:
     pdf: Any
     window: Window
     mesh: np.ndarray
-    slots: list[Slot]
+    parameters: list[Parameter]
     constraints: list[Constraint]
     warnings: list[str]
 
     @property
     def yield_index(self) -> int | None:
         """The place of the yield, if that is a parameter of its own."""
-        ours = [None if slot.named_by_caller else slot.name for slot in self.slots]
+        ours = [None if parameter.named_by_caller else parameter.name for parameter in self.parameters]
         return ours.index(YIELD) if YIELD in ours else None
 
     def prepare(self, x: np.ndarray) -> Any:
-        """Return what depends on the places alone. They have one row, or one for each member."""
+        """Return what depends on the places alone. They have one row, or one for each fit."""
         return x
 
     def density(self, values: np.ndarray, sites: Sites, prepared: Any) -> Density:
@@ -71,7 +71,7 @@ class Background:
         raise NotImplementedError
 
     def as_zfit(self, parameters: Sequence[Any]) -> ZfitPDF:
-        """Return the extended PDF, given the zfit parameter or number behind each slot."""
+        """Return the extended PDF, given the zfit parameter or number behind each parameter."""
         return self.pdf
 
 
@@ -83,7 +83,7 @@ class NoBackground(Background):
     def __init__(self, window: Window, shape: Shape | None = None) -> None:
         self.pdf, self.window, self.shape = None, window, shape
         self.mesh = np.linspace(*window, SMOOTH_CELLS + 1)
-        self.slots, self.constraints, self.warnings = [], [], []
+        self.parameters, self.constraints, self.warnings = [], [], []
 
     def density(self, values: np.ndarray, sites: Sites, prepared: Any) -> Density:
         """Return zeros."""
@@ -106,10 +106,10 @@ class ExponentialBackground(Background):
     order = 4
 
     def __init__(
-        self, pdf: Any, window: Window, slots: Sequence[Slot], cells: np.ndarray, *, log: bool
+        self, pdf: Any, window: Window, parameters: Sequence[Parameter], cells: np.ndarray, *, log: bool
     ) -> None:
         self.pdf, self.window, self.log = pdf, window, log
-        self.slots, self.constraints, self.warnings = list(slots), [], []
+        self.parameters, self.constraints, self.warnings = list(parameters), [], []
         self.mesh = np.concatenate(
             [[self.window.low], (np.exp(cells) if log else cells)[1:-1], [self.window.high]]
         )
@@ -144,10 +144,10 @@ class ExponentialBackground(Background):
 class PolynomialBackground(ExponentialBackground):
     """The exponential of a Legendre series in x, or in ln x."""
 
-    def __init__(self, pdf: Any, window: Window, slots: Sequence[Slot], *, log: bool) -> None:
+    def __init__(self, pdf: Any, window: Window, parameters: Sequence[Parameter], *, log: bool) -> None:
         self._range = Window(*np.log(window)) if log else window
-        self.exponents = range(1, len(slots))
-        super().__init__(pdf, window, slots, np.linspace(*self._range, SMOOTH_CELLS + 1), log=log)
+        self.exponents = range(1, len(parameters))
+        super().__init__(pdf, window, parameters, np.linspace(*self._range, SMOOTH_CELLS + 1), log=log)
 
     def prepare(self, x: np.ndarray) -> Any:
         return legendre_basis(np.log(x) if self.log else x, self._range, len(self.exponents))[:, 1:]
@@ -164,10 +164,10 @@ class FreePolynomial(PolynomialBackground):
     def __init__(
         self, observable: Observable, degree: int, *, log: bool, shape: Shape | None, response: Folding | None
     ) -> None:
-        slots = [Slot(f"background c{order}", 0.0) for order in range(1, degree + 1)]
+        parameters = [Parameter(f"background c{order}", 0.0) for order in range(1, degree + 1)]
         self._obs, self.shape, self._response = observable.obs, shape, response
         window = observable.window if response is None else response.window
-        super().__init__(None, window, [Slot(YIELD, 1.0, lower=0.0), *slots], log=log)
+        super().__init__(None, window, [Parameter(YIELD, 1.0, lower=0.0), *parameters], log=log)
 
     def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         edges = self.mesh[[0, -1]] if self._response is None else self._response.true_edges
@@ -178,7 +178,7 @@ class FreePolynomial(PolynomialBackground):
         return nodes, weights if self.shape is None else weights * self.shape(nodes)
 
     def as_zfit(self, parameters: Sequence[Any]) -> ZfitPDF:
-        """Return the PDF, given the zfit parameter behind each slot."""
+        """Return the PDF, given the zfit parameter behind each parameter."""
         events, *coeffs = parameters
         smooth = partial(zfit_side.SmoothBackground, degree=len(coeffs), log=self.log, coeffs=coeffs)
         if self.shape is None and self._response is None:

@@ -11,16 +11,16 @@ from .._data.sorted_points import SortedPoints
 from .._math.arrays import blocks, cached_variant
 from .._math.window import Feature, resolving_mesh
 from .costs import Cost
-from .minimum import MARGIN, Evaluation, Minimum, Wall
+from .minimum import BARRIER_MARGIN, Evaluation, Minimum, PositivityBound
 from .parameters import Parameters
-from .positivity import walls_of
+from .positivity import positivity_bounds
 from .prediction import AMPLITUDES, NO_POLES, POLES, RESOLUTION, Layout, Prediction, Predictor
 from .resolution import Core
 from .setup import Setup
 from .sites import NOWHERE
 
 _STEP = 1e-6  # of a parameter's size, for the change of exact derivatives
-_NUMBERS_AT_ONCE = 2**18  # members times rows times nodes, which then stay in the processor's cache
+_NUMBERS_AT_ONCE = 2**18  # fits times rows times nodes, which then stay in the processor's cache
 
 
 class ChannelFit:
@@ -118,51 +118,51 @@ class ChannelFit:
         poles = found.signed[-1][0].sum(axis=0) if has_poles else 0.0
         return np.array([total if self.may_go_negative else np.maximum(total, 0), total - poles])
 
-    def batches(self, predictor: Predictor, n_members: int) -> list[slice]:
+    def batches(self, predictor: Predictor, n_fits: int) -> list[slice]:
         """Return how to split a batch so that it needs little memory."""
-        per_member = predictor.work
-        size = max(_NUMBERS_AT_ONCE // per_member, 8 if per_member < _NUMBERS_AT_ONCE else 1)
-        return blocks(n_members, size)
+        per_fit = predictor.work
+        size = max(_NUMBERS_AT_ONCE // per_fit, 8 if per_fit < _NUMBERS_AT_ONCE else 1)
+        return blocks(n_fits, size)
 
     def evaluate(self, values: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:
-        """Return the cost for a batch of the channel's own vectors. If `exact`, there is one member."""
+        """Return the cost for a batch of the channel's own vectors. If `exact`, there is one fit."""
         depth = self._depth(values, free)
         parts = self.batches(self.at_data, len(values))
         if len(parts) == 1:
             return self._evaluate(values, free, depth, exact)
         found = [self._evaluate(values[part], free, depth, exact) for part in parts]
-        walls = {
-            part.start + place: wall
+        bounds = {
+            part.start + place: bound
             for part, each in zip(parts, found, strict=True)
-            for place, wall in each.walls.items()
+            for place, bound in each.bounds.items()
         }
         value, gradient, curvature, sizes = map(
             np.concatenate, zip(*(each[:4] for each in found), strict=True)
         )
-        return Evaluation(value, gradient, curvature, sizes, walls)
+        return Evaluation(value, gradient, curvature, sizes, bounds)
 
     def _evaluate(self, values: np.ndarray, free: np.ndarray, depth: int, exact: bool) -> Evaluation:
-        cost, walls = self.cost, None
+        cost, bounds = self.cost, None
 
         def at_nodes() -> tuple[Any, list[Any]]:
-            nonlocal walls
+            nonlocal bounds
             seen = self.at_data(values, depth)
             rows = cost.view(seen.rows)
             terms = cost.terms(rows[:, 0], exact=exact)
-            if walls is None:
-                walls = (
+            if bounds is None:
+                bounds = (
                     {}
                     if self.may_go_negative
-                    else walls_of(self.setup, self.layout, values, seen, depth, cost.edges)
+                    else positivity_bounds(self.setup, self.layout, values, seen, depth, cost.edges)
                 )
-            checks: list[Any] = [] if cost.nodes is None else [_for_refining(seen, terms.value, walls)]
-            return (seen, rows, terms, walls), checks
+            checks: list[Any] = [] if cost.nodes is None else [_for_refining(seen, terms.value, bounds)]
+            return (seen, rows, terms, bounds), checks
 
         seen, rows, terms, found = on_settled_nodes([] if cost.nodes is None else [cost.nodes], at_nodes)
         gradient, curvature = terms.applied(rows[:, 1:])
         sizes = self._sizes(values, seen)
-        # Against a wall, the wall's own bending would cancel most of the prediction's.
-        if exact and not (found and found[0].room.min() < MARGIN):
+        # Against a bound, the bound's own bending would cancel most of the prediction's.
+        if exact and not (found and found[0].margin.min() < BARRIER_MARGIN):
             curvature += self._bending(values[0], free, depth, sizes[0], terms.first[0], gradient[0])
         return Evaluation(terms.value, gradient, curvature, sizes, {at: [found[at]] for at in found})
 
@@ -227,10 +227,12 @@ class ChannelFit:
         return sizes
 
 
-def _for_refining(seen: Prediction, nll: np.ndarray, walls: dict[int, Wall]) -> tuple[np.ndarray, ...]:
-    """Return the arguments of `Nodes.refine`. What lies beyond a wall is refused, and needs no nodes."""
+def _for_refining(
+    seen: Prediction, nll: np.ndarray, bounds: dict[int, PositivityBound]
+) -> tuple[np.ndarray, ...]:
+    """Return the arguments of `Nodes.refine`. What lies beyond a bound is refused, and needs no nodes."""
     nll, features = nll.copy(), np.zeros((0, 2))
-    nll[[member for member, wall in walls.items() if not wall.room.min() > 0]] = np.inf
+    nll[[batch_index for batch_index, bound in bounds.items() if not bound.margin.min() > 0]] = np.inf
     if seen.centre is not None:
         features = np.stack([seen.centre, np.hypot(seen.h, seen.sigma)], axis=-1)[np.isfinite(nll)]
     return np.log(np.maximum(seen.rows[:, 0, 1:], 1e-300)), features.reshape(-1, 2), nll

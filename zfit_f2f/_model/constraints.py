@@ -10,7 +10,7 @@ import numpy as np
 
 from .._lazy import zfit_side
 from .._math.differences import differences, first_steps
-from .parameters import Constraint, Slot, among, borrowed
+from .parameters import Constraint, Parameter, among, borrowed
 
 _STEP = 1e-2  # of a constraint's width
 
@@ -76,9 +76,9 @@ class Nuisance:
         self.name, self.error = name, error
 
     @property
-    def slot(self) -> Slot:
+    def parameter(self) -> Parameter:
         """The parameter."""
-        return Slot(self.name, 0.0, token=self)
+        return Parameter(self.name, 0.0, token=self)
 
     @property
     def prior(self) -> Prior:
@@ -101,10 +101,10 @@ def as_priors(constraints: Any) -> tuple[Prior, ...]:
     return tuple(zfit_side.prior_of(each) for each in given)
 
 
-def require_known(priors: Sequence[Prior], slots: Sequence[Slot]) -> None:
+def require_known(priors: Sequence[Prior], parameters: Sequence[Parameter]) -> None:
     """Refuse a constraint on a parameter that the model lacks."""
     for parameter in (each for prior in priors for each in prior.sources):
-        if not among(parameter, (slot.identity for slot in slots)):
+        if not among(parameter, (each.identity for each in parameters)):
             raise ValueError(
                 f"constraints holds one on {parameter.name!r}, which is no parameter of the model. It must "
                 "be the same zfit.Parameter as in the background, the resolution or the factor."

@@ -21,7 +21,7 @@ from .._math.bases import SMOOTH_CELLS
 from .._math.smearing import FEW_OFFSETS, MANY_OFFSETS
 from .._math.window import Window
 from .constraints import Prior
-from .parameters import Slot, among
+from .parameters import Parameter, among
 from .resolution import Resolution
 from .sites import NOWHERE, Sites
 
@@ -121,7 +121,7 @@ class Factor:
         self.under_background, self.offsets = shape, FEW_OFFSETS
         self._starts = [as_number(each, "factor") for each in given]
         self._product = zfit_side.Product(given) if given else None
-        self.slots: list[Slot] = [] if self._product is None else self._product.slots
+        self.parameters: list[Parameter] = [] if self._product is None else self._product.parameters
 
     @property
     def breaks(self) -> np.ndarray:
@@ -134,7 +134,7 @@ class Factor:
         return [*[self.number] * (self.number != 1), *self.given, *getattr(self.shape, "parts", ())]
 
     def size(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return what multiplies the shape for each member, and its derivatives in the parameters."""
+        """Return what multiplies the shape for each fit, and its derivatives in the parameters."""
         constant = self.number * (1.0 if self.shape is None else self.shape.mean)
         if self._product is None:
             return np.full((len(values), 1), constant), values
@@ -143,9 +143,10 @@ class Factor:
 
     def for_fit(self, resolution: Resolution, priors: Sequence[Prior]) -> Factor:
         """Return it as a fit takes it: with its parameters held unless they are constrained."""
-        other, tied = copy.copy(self), [each for prior in priors for each in prior.sources]
-        other.slots = [
-            each if among(each.source, tied) else each._replace(floating=False) for each in self.slots
+        other, constrained = copy.copy(self), [each for prior in priors for each in prior.sources]
+        other.parameters = [
+            each if among(each.source, constrained) else each._replace(floating=False)
+            for each in self.parameters
         ]
         if (shape := self.shape) is None or resolution.response is not None:
             return other
@@ -171,7 +172,7 @@ class Factor:
             if not is_parameter(part):
                 return part
             behind = part.get_params(floating=None)
-            if any(slot.floating and among(slot.source, behind) for slot in self.slots):
+            if any(parameter.floating and among(parameter.source, behind) for parameter in self.parameters):
                 return part
             return next(start for each, start in zip(self.given, self._starts, strict=True) if each is part)
 

@@ -12,7 +12,7 @@ from .._data.arguments import as_flag, as_number, is_number
 from .._math.line_shape import Pole
 from .._math.smearing import WITH_TAILS, quadrature, tail_shares
 from .._math.window import Window
-from .parameters import Constraint, Parameters, Slot
+from .parameters import Constraint, Parameter, Parameters
 from .resolution import Resolution
 
 _LOWEST, _UNSTARTED = 1e-5, 2e-4  # of the window; the second is below all that a search resolves
@@ -69,17 +69,19 @@ class FreeGaussian(Resolution):
             raise ValueError(
                 f"resolution starts at {start:g}, which is wider than the window. Are both in the same unit?"
             )
-        slots = [Slot("sigma", start, min(_LOWEST * window.length, start / 10), window.length)]
+        parameters = [Parameter("sigma", start, min(_LOWEST * window.length, start / 10), window.length)]
         loose = []
         if given.tails:
             self.gaussians = WITH_TAILS
-            slots += [Slot(name, *each) for name, each in zip(TAIL_NAMES, [_HEIGHT, _REACH] * 2, strict=True)]
+            parameters += [
+                Parameter(name, *each) for name, each in zip(TAIL_NAMES, [_HEIGHT, _REACH] * 2, strict=True)
+            ]
             # Where there is no tail, nothing else holds its reach.
             loose = [Constraint([2, 4], np.full(2, _REACH[0]), np.eye(2) / _REACH[0], measurement=False)]
-        self.parameters = Parameters(slots, loose)
+        self.parameters = Parameters(parameters, loose)
 
     def as_argument(self, parameters: Sequence[Any]) -> Any:
-        """Return it for a PDF of ours, given the zfit parameter or number behind each slot."""
+        """Return it for a PDF of ours, given the zfit parameter or number behind each parameter."""
         return Tailed(parameters[0], tuple(parameters[1:])) if self.given.tails else parameters[0]
 
     def steps(self, values: np.ndarray) -> np.ndarray:
@@ -95,16 +97,16 @@ class FreeGaussian(Resolution):
     def _mixed(self, values: np.ndarray, *arguments: Any) -> list[Any]:
         if not self.given.tails:
             return super()._mixed(values, *arguments)
-        # Most members of a batch differ only in their tails or backgrounds, and so share their Gaussians.
+        # Most fits of a batch differ only in their tails or backgrounds, and so share their Gaussians.
         pole, sigma, growth, edges, x, *others = arguments
         keys = np.hstack([*pole, sigma, *[x] * (len(x) > 1)])
         known: dict[bytes, int] = {}
         twins = [known.setdefault(row.tobytes(), index) for index, row in enumerate(keys)]
-        first, members = np.unique(twins, return_inverse=True)
+        first, batch_indices = np.unique(twins, return_inverse=True)
         own = Pole(pole.mu[first], pole.h[first]), sigma[first], growth, edges, x[first] if len(x) > 1 else x
         shares = tail_shares(*values.T[1:, None]).T[:, None, None]
         return [
-            each if each is None else (shares @ each[members])[:, :, 0]
+            each if each is None else (shares @ each[batch_indices])[:, :, 0]
             for each in self._shapes(*own, *others)
         ]
 

@@ -9,37 +9,37 @@ import numpy as np
 
 from .parameters import Parameters
 
-# The penalty starts where the components cancel to this fraction of their summed sizes.
-MARGIN = 5e-3
-# The penalty is a logarithmic barrier this weak, so it moves no fit by more than about this many errors.
+# The barrier starts where the components cancel to this fraction of their summed sizes.
+BARRIER_MARGIN = 5e-3
+# The barrier is logarithmic and this weak, so it moves no fit by more than about this many errors.
 BARRIER = 0.05
 INTERPOLATION_NOISE = 1e-8  # relative to a signal's peak
 _AT_LIMIT = 0.02  # standard deviations
 
 
-class Wall(NamedTuple):
-    """A channel's room at some places, which is 0 where its density is, with a row of slopes a parameter."""
+class PositivityBound(NamedTuple):
+    """A channel's margin at some places, which is 0 where its density is, and its Jacobian."""
 
-    room: np.ndarray
+    margin: np.ndarray
     slopes: np.ndarray
 
-    def after(self, step: np.ndarray) -> Wall:
+    def after(self, step: np.ndarray) -> PositivityBound:
         """Return it to first order after a step."""
-        return Wall(self.room + step @ self.slopes, self.slopes)
+        return PositivityBound(self.margin + step @ self.slopes, self.slopes)
 
 
 class Evaluation(NamedTuple):
     """An objective at a batch of values. `value` rises by one half at one standard deviation.
 
     `sizes` are changes that would alter the model wholly, and no step exceeds them. The barriers of the
-    `walls` are in neither the value nor the derivatives.
+    `bounds` are in neither the value nor the derivatives.
     """
 
     value: np.ndarray
     gradient: np.ndarray
     curvature: Any
     sizes: np.ndarray
-    walls: dict[int, list[Wall]]
+    bounds: dict[int, list[PositivityBound]]
 
 
 class Objective(Protocol):
@@ -48,20 +48,20 @@ class Objective(Protocol):
     parameters: Parameters
 
     def evaluate(
-        self, values: np.ndarray, members: np.ndarray, free: np.ndarray, *, exact: bool
+        self, values: np.ndarray, batch_indices: np.ndarray, free: np.ndarray, *, exact: bool
     ) -> Evaluation:
-        """Return it at the values of some members. The curvature is the true one if `exact`."""
+        """Return it at the values of some fits. The curvature is the true one if `exact`."""
 
 
 class Minimum(NamedTuple):
-    """Where a minimisation ended. `value` includes the `penalty` for a density that touches zero."""
+    """Where a minimisation ended. `value` includes the `barrier` for a density that touches zero."""
 
     values: np.ndarray
     value: float
     converged: bool
     edm: float
-    penalty: float
-    at_wall: bool
+    barrier: float
+    touches_zero: bool
     free: np.ndarray
     gradient: np.ndarray
     curvature: np.ndarray
@@ -75,8 +75,8 @@ class Minimum(NamedTuple):
     def at_limit(self, parameters: Parameters) -> np.ndarray:
         """Return a mask of the parameters that press against a limit."""
         near = _AT_LIMIT * self.scales
-        at_lower = (self.values - parameters.lower < near) & ((self.gradient >= 0) | self.at_wall)
-        at_upper = (parameters.upper - self.values < near) & ((self.gradient <= 0) | self.at_wall)
+        at_lower = (self.values - parameters.lower < near) & ((self.gradient >= 0) | self.touches_zero)
+        at_upper = (parameters.upper - self.values < near) & ((self.gradient <= 0) | self.touches_zero)
         return self.free & (at_lower | at_upper)
 
     def errors(
@@ -88,12 +88,12 @@ class Minimum(NamedTuple):
     ) -> Errors:
         """Return those of the `kept` parameters. `spread` is the gradient's covariance, if weights alter it.
 
-        On a boundary the second derivatives need not be positive, or are those of the wall. The expected
+        On a boundary the second derivatives need not be positive, or are those of the bound. The expected
         `information` then stands in for them.
         """
         block = np.ix_(kept, kept)
         inverted = inverse(self.curvature[block])
-        if self.at_wall or (inverted is None and self.at_limit(parameters).any()):
+        if self.touches_zero or (inverted is None and self.at_limit(parameters).any()):
             inverted = inverse(information()[block])
         return Errors.of(inverted, spread, self.free, kept)
 

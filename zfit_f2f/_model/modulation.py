@@ -16,7 +16,7 @@ from .._math.smearing import true_masses
 from .backgrounds import Background
 from .factor import Shape
 from .resolution import Smeared
-from .sites import Sites, for_members
+from .sites import Sites, for_batch
 
 _STEP = 1e-4  # of the window: the least distance between the points that give the factor at a pole
 
@@ -45,11 +45,11 @@ class Modulation:
     def __call__(
         self, smeared: Smeared, m: np.ndarray, amplitudes: np.ndarray, values: np.ndarray
     ) -> Modulated:
-        """Return the shapes. Arrays have the axes members, poles, residuals and nodes, where they apply."""
+        """Return the shapes. Arrays have the axes fits, poles, residuals and nodes, where they apply."""
         z, collect = smeared.poles[0], self._sites.collect
         pole = Pole(z.real[..., None, None], -z.imag[..., None, None])
         growth = None if smeared.growth is None else smeared.growth[..., None, None]
-        nodes = for_members(self._sites.nodes, len(m))[:, None, None]
+        nodes = for_batch(self._sites.nodes, len(m))[:, None, None]
         true, stretch = true_masses(nodes, smeared.residuals[..., None], pole.mu, growth)
         weights = (smeared.weights[..., None] / stretch)[..., 0]
         key = smeared.residuals.tobytes() + (b"" if growth is None else growth.tobytes() + z.tobytes())

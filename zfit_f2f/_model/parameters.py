@@ -30,10 +30,10 @@ _NARROWEST_UNSMEARED = 1e-7  # of the window
 ABOUT_DIFFERENCES = "If x is a difference of masses, add a constant that makes it the mass itself."
 
 
-class Slot(NamedTuple):
+class Parameter(NamedTuple):
     """One parameter. `source` is the caller's zfit parameter, if it is theirs.
 
-    Slots with one `token` are one parameter of ours, which a constraint can refer to.
+    Parameters with one `token` are one parameter of ours, which a constraint can refer to.
     """
 
     name: str
@@ -57,7 +57,7 @@ class Slot(NamedTuple):
         return self.source is not None or not self.floating
 
     @classmethod
-    def of(cls, parameter: zfit.Parameter, name: str | None = None) -> Slot:
+    def of(cls, parameter: zfit.Parameter, name: str | None = None) -> Parameter:
         """Describe a caller's parameter or constant as it is now."""
         theirs, name = name is None, name or parameter.name
         if not parameter.independent:
@@ -93,23 +93,32 @@ class Constraint(NamedTuple):
     prior: Any = None
 
 
-class Parameters:
-    """Slots, with their fields as arrays, and their constraints."""
+class Parameters(Sequence[Parameter]):
+    """Parameters, with their fields as arrays, and their constraints."""
 
-    def __init__(self, slots: Sequence[Slot], constraints: Sequence[Constraint] = ()) -> None:
-        self.slots = tuple(slots)
-        self.names = tuple(slot.name for slot in slots)
-        self.start = np.array([slot.start for slot in slots])
-        self.lower = np.array([slot.lower for slot in slots])
-        self.upper = np.array([slot.upper for slot in slots])
-        self.floating = np.array([slot.floating for slot in slots], bool)
-        self.shown = np.array([slot.shown for slot in slots])
+    def __init__(self, parameters: Sequence[Parameter], constraints: Sequence[Constraint] = ()) -> None:
+        self._each = tuple(parameters)
+        self.names = tuple(parameter.name for parameter in parameters)
+        self.start = np.array([parameter.start for parameter in parameters])
+        self.lower = np.array([parameter.lower for parameter in parameters])
+        self.upper = np.array([parameter.upper for parameter in parameters])
+        self.floating = np.array([parameter.floating for parameter in parameters], bool)
+        self.shown = np.array([parameter.shown for parameter in parameters])
         self.constraints = tuple(constraints)
-        rows = [each.whitening @ np.eye(len(slots))[list(each.indices)] for each in constraints]
-        self.pull_slopes = np.vstack([np.zeros((0, len(slots))), *rows])
+        rows = [each.whitening @ np.eye(len(parameters))[list(each.indices)] for each in constraints]
+        self.pull_slopes = np.vstack([np.zeros((0, len(parameters))), *rows])
         self._pull_offsets = np.concatenate([[], *(each.whitening @ each.centre for each in constraints)])
         self.pull_curvature = self.pull_slopes.T @ self.pull_slopes
         self.measured = np.array([each.measurement for each in constraints for _ in each.whitening], bool)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._each[index]
+
+    def __iter__(self) -> Iterator[Parameter]:
+        return iter(self._each)
+
+    def __len__(self) -> int:
+        return len(self._each)
 
     def pulls(self, values: np.ndarray) -> np.ndarray:
         """Return the constraints' pulls; their squares add to twice the negative log-likelihood."""
@@ -127,9 +136,9 @@ class Parameters:
 
     def store(self, values: np.ndarray) -> None:
         """Set the caller's floating parameters, as a zfit minimiser would."""
-        for slot, value in zip(self.slots, values, strict=True):
-            if slot.source is not None and slot.floating:
-                slot.source.assign(settable(value, slot.source.lower, slot.source.upper))
+        for parameter, value in zip(self, values, strict=True):
+            if parameter.source is not None and parameter.floating:
+                parameter.source.assign(settable(value, parameter.source.lower, parameter.source.upper))
 
 
 def settable(value: float, lower: Any, upper: Any) -> float:
@@ -168,14 +177,14 @@ def borrowed(variables: Sequence[zfit.Parameter]) -> Iterator[None]:
                 variable.assign(value)
 
 
-def _given(argument: Any, name: str) -> Slot | Window | None:
+def _given(argument: Any, name: str) -> Parameter | Window | None:
     if argument is None:
         return None
     sign: Sign = "positive" if name == "m" else "non-negative"
     if isinstance(argument, Fixed):
-        return Slot(name, as_number(argument, name, sign), floating=False)
+        return Parameter(name, as_number(argument, name, sign), floating=False)
     if is_zfit(argument, "Parameter"):
-        return Slot.of(zfit_side.as_parameter(argument, name, sign), name)
+        return Parameter.of(zfit_side.as_parameter(argument, name, sign), name)
     if isinstance(argument, tuple | list | np.ndarray):
         return as_range(argument, name)
     raise TypeError(
@@ -184,11 +193,11 @@ def _given(argument: Any, name: str) -> Slot | Window | None:
     )
 
 
-def mass_slot(argument: Any, window: Window) -> Slot:
+def mass_parameter(argument: Any, window: Window) -> Parameter:
     """Return the `m` argument."""
     given = _given(argument, "m")
     smallest = 1e-9 * window.length
-    if isinstance(given, Slot):
+    if isinstance(given, Parameter):
         return given._replace(lower=max(given.lower, min(smallest, given.start)))
     low, high = given or window
     if high <= smallest:
@@ -198,14 +207,14 @@ def mass_slot(argument: Any, window: Window) -> Slot:
             f"m is limited to ({low:g}, {high:g}), outside the window ({window.low:g}, {window.high:g})."
         )
     low = max(low, smallest)
-    return Slot("m", (max(low, window.low) + min(high, window.high)) / 2, low, high)
+    return Parameter("m", (max(low, window.low) + min(high, window.high)) / 2, low, high)
 
 
-def width_slot(argument: Any, window: Window, *, smeared: bool) -> Slot:
+def width_parameter(argument: Any, window: Window, *, smeared: bool) -> Parameter:
     """Return the `gamma` argument."""
     given = _given(argument, "gamma")
     floor = 0.0 if smeared else _NARROWEST_UNSMEARED * window.length
-    if isinstance(given, Slot):
+    if isinstance(given, Parameter):
         if given.start == 0 and not smeared:
             raise ValueError("gamma and resolution are both zero, which leaves a spike of no width.")
         return given._replace(lower=max(given.lower, min(floor, given.start)))
@@ -213,4 +222,4 @@ def width_slot(argument: Any, window: Window, *, smeared: bool) -> Slot:
     if low < 0:
         raise ValueError(f"gamma must be non-negative, but its range starts at {low:g}.")
     low = max(low, min(floor, high / 1e3))
-    return Slot("gamma", (low + high) / 2, low, high)
+    return Parameter("gamma", (low + high) / 2, low, high)

@@ -1,4 +1,4 @@
-"""Where a channel's density nears zero. `Total` guards the PDFs by the same measure, the room."""
+"""Where a channel's density nears zero. `Total` guards the PDFs by the same measure, the margin."""
 
 from __future__ import annotations
 
@@ -7,76 +7,80 @@ from typing import Any
 import numpy as np
 
 from .._math.window import Window
-from .minimum import INTERPOLATION_NOISE, MARGIN, Wall
+from .minimum import BARRIER_MARGIN, INTERPOLATION_NOISE, PositivityBound
 from .prediction import Layout, Prediction, Predictor, polynomials
 from .setup import Setup
 from .sites import NOWHERE
 
 _PROBES = np.linspace(0.0, 1.0, 129)
 _ZOOM = np.linspace(0.0, 1.0, 49)
-_ZOOM_BELOW = 0.2, 2e-3  # the room from which a first and a second closer look are needed
-_SAFE_ROOM, _FINE = 0.15, 50  # in each bin, if a window has at least that many
+_ZOOM_BELOW = 0.2, 2e-3  # the margin from which a first and a second closer look are needed
+_SAFE_MARGIN, _FINE = 0.15, 50  # in each bin, if a window has at least that many
 _SAFE_DEPTH = 0.7  # of the background
 
 
-def walls_of(
+def positivity_bounds(
     setup: Setup, layout: Layout, values: np.ndarray, seen: Prediction, depth: int, edges: np.ndarray
-) -> dict[int, Wall]:
-    """Return the room, with its slopes, for the members that may run out of it. `seen` is between `edges`."""
+) -> dict[int, PositivityBound]:
+    """Return the margin, with its slopes, for the fits that may run out of it. `seen` is between `edges`."""
     if setup.resolution.response is not None:  # all that can be seen are the bins
-        room, slopes, _ = _room_of(layout, seen, None, setup.background.window)
+        margin, slopes, _ = _margin_of(layout, seen, None, setup.background.window)
         return {
-            at: Wall(room[at], slopes[at]) for at in np.flatnonzero(room.min(axis=1) < _SAFE_ROOM).tolist()
+            at: PositivityBound(margin[at], slopes[at])
+            for at in np.flatnonzero(margin.min(axis=1) < _SAFE_MARGIN).tolist()
         }
-    members = np.flatnonzero(_may_be_low(setup, layout, values, seen))
-    if len(members) and edges.size > 2 and seen.centre is not None:
-        members = members[~_is_seen_to_be_high(setup, seen, edges)[members]]
-    if not len(members):
+    batch_indices = np.flatnonzero(_may_be_low(setup, layout, values, seen))
+    if len(batch_indices) and edges.size > 2 and seen.centre is not None:
+        batch_indices = batch_indices[~_is_seen_to_be_high(setup, seen, edges)[batch_indices]]
+    if not len(batch_indices):
         return {}
-    values, (low, high) = values[members], setup.background.window
-    grids = np.broadcast_to(low + (high - low) * _PROBES, (len(members), 1, _PROBES.size))
+    values, (low, high) = values[batch_indices], setup.background.window
+    grids = np.broadcast_to(low + (high - low) * _PROBES, (len(batch_indices), 1, _PROBES.size))
     if seen.centre is not None:
-        centre = seen.centre[members, :, None]
-        scale = np.hypot(seen.h, seen.sigma)[members, :, None] + 1e-14 * high
+        centre = seen.centre[batch_indices, :, None]
+        scale = np.hypot(seen.h, seen.sigma)[batch_indices, :, None] + 1e-14 * high
         first = np.arcsinh((low - centre) / scale)
         last = np.arcsinh((high - centre) / scale)
         graded = centre + scale * np.sinh(first + (last - first) * _PROBES)
         grids = np.concatenate([grids, np.clip(graded, low, high)], axis=1)
 
-    rooms, all_slopes, noise = [], [], None
+    margins, all_slopes, noise = [], [], None
     for threshold in (*_ZOOM_BELOW, -np.inf):
-        at = Predictor(setup, layout, NOWHERE, grids.reshape(len(members), -1))(values, depth)
-        room, slopes, noise = _room_of(layout, at, noise, setup.background.window)
-        rooms.append(room)
+        at = Predictor(setup, layout, NOWHERE, grids.reshape(len(batch_indices), -1))(values, depth)
+        margin, slopes, noise = _margin_of(layout, at, noise, setup.background.window)
+        margins.append(margin)
         all_slopes.append(slopes)
-        if not 0 < rooms[-1].min(axis=1).clip(1e-300).min() < threshold:
+        if not 0 < margins[-1].min(axis=1).clip(1e-300).min() < threshold:
             break
-        lowest = rooms[-1].reshape(grids.shape).argmin(axis=2)[..., None]
+        lowest = margins[-1].reshape(grids.shape).argmin(axis=2)[..., None]
         ends = np.take_along_axis(grids, np.clip(lowest + np.array([-1, 1]), 0, grids.shape[2] - 1), axis=2)
         grids = ends[..., :1] + (ends[..., 1:] - ends[..., :1]) * _ZOOM
-    pairs = zip(np.concatenate(rooms, axis=-1), np.concatenate(all_slopes, axis=-1), strict=True)
-    return {member: Wall(*pair) for member, pair in zip(members.tolist(), pairs, strict=True)}
+    pairs = zip(np.concatenate(margins, axis=-1), np.concatenate(all_slopes, axis=-1), strict=True)
+    return {
+        batch_index: PositivityBound(*pair)
+        for batch_index, pair in zip(batch_indices.tolist(), pairs, strict=True)
+    }
 
 
-def _room_of(layout: Layout, at: Prediction, noise: Any, window: Window) -> tuple[np.ndarray, ...]:
-    """Return the room, its slopes, and the `noise` that counts as nothing, which None leaves to be found."""
+def _margin_of(layout: Layout, at: Prediction, noise: Any, window: Window) -> tuple[np.ndarray, ...]:
+    """Return the margin, its slopes, and the `noise` that counts as nothing, which is found if None."""
     signed = sum((np.abs(part).sum(axis=1) for part in at.signed), 0 * at.rows[:, 0])
     if noise is None:
         noise = INTERPOLATION_NOISE * signed.max(axis=1, keepdims=True) + 1e-100 / window.length
     size = np.abs(at.background[:, 0]) + signed + noise
-    room = (at.rows[:, 0] + noise) / size
+    margin = (at.rows[:, 0] + noise) / size
     # Where the parts cancel, their summed size is twice the background less the total.
-    near = np.clip(room, 0, MARGIN)[:, None]
+    near = np.clip(margin, 0, BARRIER_MARGIN)[:, None]
     change = at.rows[:, 1:] * (1 + near)
     change[:, layout.background] -= 2 * near * at.background[:, 1:]
-    return room, change / size[:, None], noise
+    return margin, change / size[:, None], noise
 
 
 def _may_be_low(setup: Setup, layout: Layout, values: np.ndarray, seen: Prediction) -> np.ndarray:
     """Tell from a bound on how far each pole can reach below zero, which costs no evaluation."""
-    mesh, room = setup.background.mesh, _SAFE_DEPTH * seen.on_mesh
+    mesh, margin = setup.background.mesh, _SAFE_DEPTH * seen.on_mesh
     if setup.n_remainder:
-        room = room + np.minimum(
+        margin = margin + np.minimum(
             values[:, layout.remainder]
             @ polynomials(setup.background.window, setup.n_remainder, mesh[None])[0],
             0,
@@ -96,8 +100,8 @@ def _may_be_low(setup: Setup, layout: Layout, values: np.ndarray, seen: Predicti
             reach = reach * np.exp(np.minimum(level - level[..., :1] - seen.at_mass[..., None], 400.0) / 2)
         if setup.factor.shape is not None and not setup.background.is_true:
             reach = reach * setup.factor.shape(mesh)
-        room = room - reach.sum(axis=1)
-    return ~(room > 0).all(axis=1)
+        margin = margin - reach.sum(axis=1)
+    return ~(margin > 0).all(axis=1)
 
 
 def _is_seen_to_be_high(setup: Setup, seen: Prediction, edges: np.ndarray) -> np.ndarray:
@@ -107,4 +111,4 @@ def _is_seen_to_be_high(setup: Setup, seen: Prediction, edges: np.ndarray) -> np
         widest * _FINE < setup.background.window.length
     )
     parts = np.abs(seen.background[:, 0]) + sum(np.abs(part).sum(axis=1) for part in seen.signed)
-    return resolved & (seen.rows[:, 0, :size] > _SAFE_ROOM * parts[:, :size]).all(axis=1)
+    return resolved & (seen.rows[:, 0, :size] > _SAFE_MARGIN * parts[:, :size]).all(axis=1)

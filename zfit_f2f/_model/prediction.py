@@ -1,7 +1,7 @@
 """What one channel expects at some sites, with the derivatives in its parameters.
 
 A channel's own vector holds the masses, the widths, `n_sym` and `n_asym` for each pole, and then the
-parameters of each of its setup's `parts`. A batch has a row for each of its members.
+parameters of each of its setup's `parts`. A batch has a row for each of its fits.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from .._math.window import Window
 from .modulation import Modulated, Modulation
 from .radiation import Radiator
 from .setup import Setup
-from .sites import NOWHERE, Sites, for_members
+from .sites import NOWHERE, Sites, for_batch
 
 # How far a prediction goes: no poles, or the derivatives up to their amplitudes, their places or all.
 NO_POLES, AMPLITUDES, POLES, RESOLUTION = -1, 0, 1, 2
@@ -33,7 +33,7 @@ class Layout(SimpleNamespace):
     def of(cls, setup: Setup, n_poles: int) -> Layout:
         """Return it for a number of poles. `amplitudes` are `n_sym` and `n_asym` together."""
         sizes = dict.fromkeys(POLE_PARTS, n_poles) | {
-            name: len(part.slots) for name, part in setup.parts.items()
+            name: len(part.parameters) for name, part in setup.parts.items()
         }
         ends = itertools.pairwise(itertools.accumulate(sizes.values(), initial=0))
         slices = dict(zip(sizes, itertools.starmap(slice, ends), strict=True))
@@ -103,7 +103,7 @@ class Predictor:
 
     @property
     def work(self) -> int:
-        """About how many numbers it holds at once for each member."""
+        """About how many numbers it holds at once for each fit."""
         setup, n_poles = self._setup, self._layout.m.stop
         rows = len(setup.resolution.gaussians[0]) * (1 if setup.radiation is None else 15) - 1
         if self._modulation is not None:
@@ -148,7 +148,7 @@ class Predictor:
         """Add the poles and their derivatives to some rows. Return each pole's share, and what it is like."""
         layout, resolution, size = self._layout, self._setup.resolution, len(values)
         total, slopes, own = rows[:, 0], rows[:, 1:], slice(size)
-        # A resolution's parameters get their derivatives from further members of the batch.
+        # A resolution's parameters get their derivatives from further fits of the batch.
         varied = np.flatnonzero(resolution.parameters.floating) if depth == RESOLUTION else np.zeros(0, int)
         if varied.size:
             steps = resolution.steps(at := values[:, layout.resolution])
@@ -160,7 +160,7 @@ class Predictor:
         stretch = 1 + values[:, layout.scale].sum(axis=1, keepdims=True)
         given = values[:, layout.n_sym] - 1j * values[:, layout.n_asym]
         m, gamma, amplitudes = values[:, layout.m] * stretch, values[:, layout.gamma] * stretch, given * unit
-        x, offsets = for_members(self._true.x, len(values)), self._setup.factor.offsets
+        x, offsets = for_batch(self._true.x, len(values)), self._setup.factor.offsets
         found = Modulated(
             resolution.smear(
                 m, gamma, values[:, layout.resolution], self._true.edges, x, depth, self._radiator, offsets

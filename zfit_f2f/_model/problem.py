@@ -14,10 +14,10 @@ from .._math.arrays import cached_variant
 from .channel import ChannelFit
 from .constraints import Prior
 from .costs import Cost, cost_of
-from .minimum import Errors, Evaluation, Minimum, Wall
-from .parameters import Constraint, Parameters, Slot, unused_name
+from .minimum import Errors, Evaluation, Minimum, PositivityBound
+from .parameters import Constraint, Parameter, Parameters, unused_name
 from .prediction import POLE_PARTS, Layout
-from .setup import PoleSlots, Setup
+from .setup import PoleParameters, Setup
 from .sites import NOWHERE
 
 LOOSE_EXPONENT = 5.0  # a coefficient this large changes a background by a factor of thousands
@@ -33,7 +33,7 @@ class Problem:
 
     def __init__(
         self,
-        poles: Sequence[PoleSlots],
+        poles: Sequence[PoleParameters],
         setups: Sequence[Setup],
         data: Sequence[Any],
         costs: Sequence[Cost] | None = None,
@@ -49,21 +49,23 @@ class Problem:
         found = []
         for count, (setup, each) in enumerate(zip(setups, data, strict=True)):
             own = setup.amplitudes(numbers, [seen_in is None or seen_in[k][count] for k in range(len(poles))])
-            own += [slot for part in setup.parts.values() for slot in part.slots]
+            own += [parameter for part in setup.parts.values() for parameter in part.parameters]
             suffix = f" in channel {count}" * (len(setups) > 1)
             indices = np.array([*self.poles.T.ravel(), *vector.place(own, suffix)], int)
             layout = Layout.of(setup, len(poles))
             found.append((setup, layout, indices))
             constraints += _constraints_of(setup, layout, indices, each)
-        self.given_start = np.array([slot.start for slot in vector.slots])
+        self.given_start = np.array([parameter.start for parameter in vector.parameters])
         priors = {id(prior.given): prior for setup in setups for prior in setup.priors}.values()
-        constraints += [vector.tied(prior) for prior in priors if vector.holds(prior)]
-        self.parameters = Parameters(_named_apart(vector.slots, found), constraints)
+        constraints += [vector.constrained(prior) for prior in priors if vector.holds(prior)]
+        self.parameters = Parameters(_named_apart(vector.parameters, found), constraints)
         self.channels = [
             ChannelFit(*model, self.parameters, each, cost)
             for model, each, cost in zip(found, data, costs or map(cost_of, data), strict=True)
         ]
-        self._is_one_vector = len(found) == 1 and np.array_equal(found[0][2], np.arange(len(vector.slots)))
+        self._is_one_vector = len(found) == 1 and np.array_equal(
+            found[0][2], np.arange(len(vector.parameters))
+        )
 
     @cached_variant
     def binned(self) -> Problem:
@@ -97,7 +99,7 @@ class Problem:
         return self.parameters.only(index for channel in self.channels for index in channel.places(*parts))
 
     @property
-    def tied(self) -> np.ndarray:
+    def constrained(self) -> np.ndarray:
         """The floating parameters that the caller has constrained."""
         return self.parameters.only(
             i for each in self.parameters.constraints if each.prior for i in each.indices
@@ -116,7 +118,7 @@ class Problem:
             raise ValueError(f"data has {size} {what} in the window, fewer than the {needed} parameters.")
 
     def evaluate(
-        self, values: np.ndarray, members: np.ndarray, free: np.ndarray, *, exact: bool
+        self, values: np.ndarray, batch_indices: np.ndarray, free: np.ndarray, *, exact: bool
     ) -> Evaluation:
         """Return the sum of the channels' costs and the constraints."""
         if self._is_one_vector:
@@ -157,7 +159,7 @@ class Problem:
         """Return derivatives in a channel's own parameters as rows for all parameters."""
         if self._is_one_vector:
             return rows
-        spread = np.zeros((len(self.parameters.slots), rows.shape[-1]))
+        spread = np.zeros((len(self.parameters), rows.shape[-1]))
         np.add.at(spread, channel.indices, rows)
         return spread
 
@@ -217,28 +219,32 @@ class Problem:
 
 
 class _Vector:
-    """A problem's slots while they are being gathered. A zfit parameter gets one place."""
+    """A problem's parameters while they are being gathered. A zfit parameter gets one place."""
 
     def __init__(self) -> None:
-        self.slots: list[Slot] = []
+        self.parameters: list[Parameter] = []
         self._places: dict[int, int] = {}
 
-    def place(self, slots: Sequence[Slot], suffix: str) -> list[int]:
-        """Return the places of some slots. Those that are new are added, and ours gain the `suffix`."""
+    def place(self, parameters: Sequence[Parameter], suffix: str) -> list[int]:
+        """Return the places of some parameters. Those that are new are added, and ours gain the `suffix`."""
         places = []
-        for slot in slots:
-            end = len(self.slots)
-            places.append(end if slot.identity is None else self._places.setdefault(id(slot.identity), end))
+        for parameter in parameters:
+            end = len(self.parameters)
+            places.append(
+                end if parameter.identity is None else self._places.setdefault(id(parameter.identity), end)
+            )
             if places[-1] == end:
-                is_renamed = suffix and not slot.named_by_caller
-                self.slots.append(slot._replace(name=slot.name + suffix) if is_renamed else slot)
+                is_renamed = suffix and not parameter.named_by_caller
+                self.parameters.append(
+                    parameter._replace(name=parameter.name + suffix) if is_renamed else parameter
+                )
         return places
 
     def holds(self, prior: Prior) -> bool:
         """Tell whether all of a constraint's parameters have a place."""
         return bool(prior.sources) and all(id(each) in self._places for each in prior.sources)
 
-    def tied(self, prior: Prior) -> Constraint:
+    def constrained(self, prior: Prior) -> Constraint:
         """Return a caller's constraint in these places, and start its parameters from its centre.
 
         With no pole to measure it, a parameter must not pull on its constraint.
@@ -246,8 +252,10 @@ class _Vector:
         constraint = prior.on([self._places[id(each)] for each in prior.sources])
         for index, centre, source in zip(constraint.indices, constraint.centre, prior.sources, strict=True):
             if source.floating:
-                slot = self.slots[index]
-                self.slots[index] = slot._replace(start=min(max(centre, slot.lower), slot.upper))
+                parameter = self.parameters[index]
+                self.parameters[index] = parameter._replace(
+                    start=min(max(centre, parameter.lower), parameter.upper)
+                )
         return constraint
 
 
@@ -263,7 +271,7 @@ def information_of(problem: Problem, minimum: Minimum) -> np.ndarray:
 
 
 def _constraints_of(setup: Setup, layout: Layout, indices: np.ndarray, data: Any) -> Iterator[Constraint]:
-    def loose_tie(places: np.ndarray, width: float) -> Constraint:
+    def loose_constraint(places: np.ndarray, width: float) -> Constraint:
         return Constraint(places, np.zeros(places.size), np.eye(places.size) / width, measurement=False)
 
     background = indices[layout.background]
@@ -272,40 +280,42 @@ def _constraints_of(setup: Setup, layout: Layout, indices: np.ndarray, data: Any
             yield each._replace(indices=indices[getattr(layout, name)][list(each.indices)])
     if setup.n_remainder and not isinstance(data, SortedPoints):
         # It keeps a remainder from trading places with the background without end.
-        yield loose_tie(indices[layout.remainder], data.total)
-    exponents = [index for index in setup.background.exponents if setup.background.slots[index].floating]
+        yield loose_constraint(indices[layout.remainder], data.total)
+    exponents = [index for index in setup.background.exponents if setup.background.parameters[index].floating]
     if exponents and data.pedestal is not None:
         # A background that weights have taken away has no shape, and would take that of the resonance.
-        yield loose_tie(background[exponents], LOOSE_EXPONENT)
+        yield loose_constraint(background[exponents], LOOSE_EXPONENT)
 
 
 def _make_exact(total: Evaluation, constraint: Constraint, values: np.ndarray, exact: bool) -> None:
     """Add what a constraint differs by from the Gaussian that stands for it."""
     indices, whitening = constraint.indices, constraint.whitening
-    for member, at in enumerate(values[:, indices]):
+    for batch_index, at in enumerate(values[:, indices]):
         value, gradient = constraint.prior.value_and_gradient(at)
         pulls = whitening @ (at - constraint.centre)
-        total.value[member] += value - pulls @ pulls / 2
-        total.gradient[member, indices] += gradient - pulls @ whitening
+        total.value[batch_index] += value - pulls @ pulls / 2
+        total.gradient[batch_index, indices] += gradient - pulls @ whitening
         if exact:
             excess = constraint.prior.curvature(at) - whitening.T @ whitening
-            total.curvature[member][np.ix_(indices, indices)] += excess
+            total.curvature[batch_index][np.ix_(indices, indices)] += excess
 
 
-def _named_apart(slots: list[Slot], models: Sequence[tuple[Setup, Layout, np.ndarray]]) -> list[Slot]:
-    """Return the slots with a name each. Ours keep theirs, and a caller's that is taken gains its role."""
-    taken = {slot.name for slot in slots if not slot.named_by_caller}
+def _named_apart(
+    parameters: list[Parameter], models: Sequence[tuple[Setup, Layout, np.ndarray]]
+) -> list[Parameter]:
+    """Return them with a name each. Ours keep theirs, and a caller's that is taken gains its role."""
+    taken = {parameter.name for parameter in parameters if not parameter.named_by_caller}
     roles = {
         index: name
         for setup, layout, indices in models
         for name in reversed(setup.parts)
         for index in indices[getattr(layout, name)].tolist()
     }
-    named = list(slots)
-    for index, slot in enumerate(slots):
-        if slot.named_by_caller:
-            name = unused_name(slot.name, taken, roles.get(index, "parameter") + " ")
-            named[index] = slot._replace(name=name)
+    named = list(parameters)
+    for index, parameter in enumerate(parameters):
+        if parameter.named_by_caller:
+            name = unused_name(parameter.name, taken, roles.get(index, "parameter") + " ")
+            named[index] = parameter._replace(name=name)
             taken.add(name)
     return named
 
@@ -317,7 +327,7 @@ def _add(total: Evaluation, own: Evaluation, indices: np.ndarray) -> None:
     np.add.at(total.gradient, columns, own.gradient)
     np.add.at(total.curvature, (columns[0], indices[:, None], indices), own.curvature)
     np.minimum.at(total.sizes, columns, own.sizes)
-    for member, (wall,) in own.walls.items():
-        slopes = np.zeros((total.gradient.shape[1], wall.room.size))
-        np.add.at(slopes, indices, wall.slopes)
-        total.walls.setdefault(member, []).append(Wall(wall.room, slopes))
+    for batch_index, (bound,) in own.bounds.items():
+        slopes = np.zeros((total.gradient.shape[1], bound.margin.size))
+        np.add.at(slopes, indices, bound.slopes)
+        total.bounds.setdefault(batch_index, []).append(PositivityBound(bound.margin, slopes))

@@ -67,7 +67,7 @@ class Core(NamedTuple):
 
 
 class Smeared(NamedTuple):
-    """Complex line shapes in bins and then at points. The leading axes are members and poles, or 1.
+    """Complex line shapes in bins and then at points. The leading axes are fits and poles, or 1.
 
     `poles` holds z and its derivatives in mass and width, and `slope` is minus the derivative of `shape` in
     z. `residuals` and `weights` smear any other function. `growth` is the slope of the logarithm of sigma in
@@ -151,7 +151,7 @@ class Resolution:
         depth: int,
         radiator: Radiator | None,
     ) -> list[Any]:
-        """Return the shape and its slope, with the axes members, poles, Gaussians and sites."""
+        """Return the shape and its slope, with the axes fits, poles, Gaussians and sites."""
         highest = depth * (1 if growth is None else 2)
         orders = tuple(range(-1 if edges.size else 0, highest + bool(x.size)))
         ends, by_place = self._by_place(edges, x[0])
@@ -183,7 +183,7 @@ class Resolution:
         ]
 
     def as_argument(self, parameters: Sequence[Any]) -> Any:
-        """Return it for a PDF of ours, given the zfit parameter or number behind each slot."""
+        """Return it for a PDF of ours, given the zfit parameter or number behind each parameter."""
         return self.given
 
     def binned(self, data: Any) -> Any:
@@ -197,11 +197,11 @@ class Resolution:
     def held(self, priors: Sequence[Any] = ()) -> Resolution:
         """Return the same with its parameters fixed, but for those that are constrained."""
         other = copy.copy(self)
-        tied = [each for prior in priors for each in prior.sources]
+        constrained = [each for prior in priors for each in prior.sources]
         other.parameters = Parameters(
             [
-                slot if among(slot.source, tied) else slot._replace(floating=False)
-                for slot in self.parameters.slots
+                parameter if among(parameter.source, constrained) else parameter._replace(floating=False)
+                for parameter in self.parameters
             ],
             self.parameters.constraints,
         )

@@ -13,17 +13,17 @@ from .._math.window import Window
 from .backgrounds import Background, FreePolynomial, NoBackground
 from .constraints import Nuisance, Prior
 from .factor import NO_FACTOR, Factor
-from .parameters import Constraint, Slot, mass_slot, width_slot
+from .parameters import Constraint, Parameter, mass_parameter, width_parameter
 from .radiation import Radiation
 from .resolution import Resolution
 
-PoleSlots = tuple[Slot, Slot]
+PoleParameters = tuple[Parameter, Parameter]
 
 
 class Part(NamedTuple):
-    """What one part of a model adds to a fit. Indices in `constraints` count from its first slot."""
+    """What one part of a model adds to a fit. Indices in `constraints` count from its first parameter."""
 
-    slots: Sequence[Slot]
+    parameters: Sequence[Parameter]
     constraints: Sequence[Constraint] = ()
 
 
@@ -48,24 +48,24 @@ class Setup(NamedTuple):
     def parts(self) -> dict[str, Part]:
         """All that has parameters beside the poles, in the order of a channel's vector."""
         return {
-            "remainder": Part([Slot(f"r{order}", 0.0) for order in range(self.n_remainder)]),
-            "background": Part(self.background.slots, self.background.constraints),
-            "resolution": Part(self.resolution.parameters.slots, self.resolution.parameters.constraints),
-            "factor": Part(self.factor.slots),
-            "scale": Part([] if self.scale is None else [self.scale.slot]),
+            "remainder": Part([Parameter(f"r{order}", 0.0) for order in range(self.n_remainder)]),
+            "background": Part(self.background.parameters, self.background.constraints),
+            "resolution": Part(self.resolution.parameters, self.resolution.parameters.constraints),
+            "factor": Part(self.factor.parameters),
+            "scale": Part([] if self.scale is None else [self.scale.parameter]),
         }
 
-    def amplitudes(self, suffixes: Sequence[str], floating: Sequence[bool]) -> list[Slot]:
+    def amplitudes(self, suffixes: Sequence[str], floating: Sequence[bool]) -> list[Parameter]:
         """Return `n_sym` for each pole, and then `n_asym`. Without interference, a pole is a plain peak."""
         pairs = list(zip(suffixes, floating, strict=True))
         lowest = -math.inf if self.interference or self.shared is not None else 0.0
         return [
             *(
-                Slot("n_sym" + suffix, 0.0, lowest, floating=is_free, token=self.shared)
+                Parameter("n_sym" + suffix, 0.0, lowest, floating=is_free, token=self.shared)
                 for suffix, is_free in pairs
             ),
             *(
-                Slot("n_asym" + suffix, 0.0, floating=is_free and self.interference)
+                Parameter("n_asym" + suffix, 0.0, floating=is_free and self.interference)
                 for suffix, is_free in pairs
             ),
         ]
@@ -127,7 +127,7 @@ class FitArguments(NamedTuple):
     """All that a fit of one pole is given, read and checked."""
 
     sources: tuple[Source, ...]
-    pole: PoleSlots
+    pole: PoleParameters
     remainder: int | None = None
     envelope: bool = False
 
@@ -153,9 +153,9 @@ def span_of(sources: Sequence[Source]) -> Window:
     return Window(min(ends), max(ends))
 
 
-def pole_slots(sources: Sequence[Source], m: Any = None, gamma: Any = None) -> PoleSlots:
-    """Return the slots of one pole, from arguments as `fit` takes them."""
-    mass = mass_slot(m, window := span_of(sources))
+def pole_parameters(sources: Sequence[Source], m: Any = None, gamma: Any = None) -> PoleParameters:
+    """Return the parameters of one pole, from arguments as `fit` takes them."""
+    mass = mass_parameter(m, window := span_of(sources))
     resolutions = (each.resolution for each in sources)
     smeared = all(each.core(mass.start, each.parameters.start).sigma > 0 for each in resolutions)
-    return mass, width_slot(gamma, window, smeared=smeared)
+    return mass, width_parameter(gamma, window, smeared=smeared)

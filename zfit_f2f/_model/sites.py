@@ -19,13 +19,13 @@ def _rule(order: int) -> tuple[np.ndarray, np.ndarray]:
     return (1 + nodes) / 2, weights / 2
 
 
-def for_members(x: np.ndarray, count: int) -> np.ndarray:
-    """Return places for a batch that has been repeated, unless one row serves all members."""
+def for_batch(x: np.ndarray, count: int) -> np.ndarray:
+    """Return places for a batch that has been repeated, unless one row serves all fits."""
     return x if len(x) in (1, count) else np.tile(x, (count // len(x), 1))
 
 
 class Sites:
-    """The bins between `edges`, followed by the points `x`, which have one row or one for each member.
+    """The bins between `edges`, followed by the points `x`, which have one row or one for each fit.
 
     A smooth function is evaluated at `nodes`: `order` of them in each part that `mesh` cuts the bins into,
     and then the points. The parts cover all of the mesh, even if the bins do not. They are also cut at

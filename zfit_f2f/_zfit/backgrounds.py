@@ -14,7 +14,7 @@ from .._math.differences import differences, natural_scale
 from .._math.morphing import morphed
 from .._model.backgrounds import YIELD, Background, Density, ExponentialBackground, PolynomialBackground
 from .._model.constraints import Nuisance, Prior
-from .._model.parameters import Constraint, Parameters, Slot, among
+from .._model.parameters import Constraint, Parameter, Parameters, among
 from .._model.sites import Sites
 from ..pdf import SmoothBackground, TemplateBackground
 from ..pdf._background import WithYield
@@ -32,18 +32,20 @@ class _AnyPDF(Background):
         self.pdf, self.window = pdf, pdf_window(pdf, "background")
         self.mesh = np.linspace(*self.window, UNKNOWN_SHAPE_CELLS + 1)
         self._traced = TracedPDF(pdf, in_events=pdf.is_extended)
-        self.slots = [
-            slot._replace(name=YIELD, named_by_caller=False) if slot.source is pdf.get_yield() else slot
-            for slot in self._traced.parameters.slots
+        self.parameters = [
+            parameter._replace(name=YIELD, named_by_caller=False)
+            if parameter.source is pdf.get_yield()
+            else parameter
+            for parameter in self._traced.parameters
         ]
         if not pdf.is_extended:
-            self.slots.append(Slot(YIELD, 1.0, lower=0.0))
+            self.parameters.append(Parameter(YIELD, 1.0, lower=0.0))
         self.constraints: list[Constraint] = []
         self.warnings: list[str] = []
         for template in templates_in(pdf):
-            self._tie(template, variations)
-        self._limits = limits = Parameters(self.slots)
-        self._scales = np.ones(len(self.slots))
+            self._constraint(template, variations)
+        self._limits = limits = Parameters(self.parameters)
+        self._scales = np.ones(len(self.parameters))
         for index in np.flatnonzero(limits.floating).tolist():
             self._scales[index] = natural_scale(
                 lambda at: self._at(at, self.mesh)[0], limits.start, limits, index
@@ -73,7 +75,7 @@ class _AnyPDF(Background):
         return np.log(density), rows[:, 1:] * (rows[:, :1] > 1e-300) / density[:, None]
 
     def as_zfit(self, parameters: Sequence[Any]) -> ZfitPDF:
-        """Return the extended PDF, given the zfit parameter or number behind each slot."""
+        """Return the extended PDF, given the zfit parameter or number behind each parameter."""
         return self.pdf if self.pdf.is_extended else WithYield(self.pdf, parameters[-1])
 
     def _at(self, values: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, float]:
@@ -83,8 +85,8 @@ class _AnyPDF(Background):
 
     def _rows(self, function: Any, values: np.ndarray, x: np.ndarray) -> np.ndarray:
         found, floating = [], np.flatnonzero(self._limits.floating)
-        for member, at in enumerate(values):
-            of_values = partial(function, x=x[member % len(x)])
+        for batch_index, at in enumerate(values):
+            of_values = partial(function, x=x[batch_index % len(x)])
             steps = _STEP * np.maximum(self._scales, 1e-3 * np.abs(at))
             centre = of_values(at)
             found.append(np.vstack([centre, np.zeros((at.size, centre.size))]))
@@ -92,17 +94,22 @@ class _AnyPDF(Background):
                 found[-1][1 + floating] = differences(of_values, at, steps, self._limits, floating)
         return np.array(found)
 
-    def _tie(self, template: TemplateBackground, variations: dict[str, Prior]) -> None:
+    def _constraint(self, template: TemplateBackground, variations: dict[str, Prior]) -> None:
         self.warnings += template._smoothing.warnings
-        indices = [i for p in template._coefficients for i, slot in enumerate(self.slots) if slot.source is p]
+        indices = [
+            i
+            for p in template._coefficients
+            for i, parameter in enumerate(self.parameters)
+            if parameter.source is p
+        ]
         for shift in (each for each in template._shifts if each.floating):
             variations.setdefault(
                 f" {shift.name}", Nuisance(shift.name, 1.0).prior._replace(sources=(shift,))
             )
-        if all(self.slots[index].floating for index in indices):
-            self.constraints.append(_tie_to_simulation(template, indices))
+        if all(self.parameters[index].floating for index in indices):
+            self.constraints.append(_constrain_to_simulation(template, indices))
             for index in indices:
-                self.slots[index] = self.slots[index]._replace(shown=False)
+                self.parameters[index] = self.parameters[index]._replace(shown=False)
         else:
             self.warnings.append(
                 "The errors leave out the statistical error of a template within the background, and any "
@@ -119,16 +126,24 @@ class _Template(ExponentialBackground):
     def __init__(self, pdf: TemplateBackground, variations: dict[str, Prior]) -> None:
         smoothing = pdf._smoothing
         ends = np.log(pdf._window) if pdf._smoothing.log else pdf._window
-        slots = [Slot(f"template s{j}", value, shown=False) for j, value in enumerate(smoothing.coefficients)]
+        parameters = [
+            Parameter(f"template s{j}", value, shown=False) for j, value in enumerate(smoothing.coefficients)
+        ]
         knots = np.array([ends[0], *smoothing.knots, ends[1]])
         parts = max(4, SMOOTH_CELLS // (knots.size - 1))
         cells = np.interp(np.arange(parts * (knots.size - 1) + 1) / parts, np.arange(knots.size), knots)
-        super().__init__(pdf, pdf._window, [Slot.of(pdf._events, YIELD), *slots], cells, log=smoothing.log)
-        self.constraints = [_tie_to_simulation(pdf, range(1, len(slots) + 1))]
-        self.warnings, self.knots, self._size = list(smoothing.warnings), smoothing.knots, len(self.slots)
+        super().__init__(
+            pdf, pdf._window, [Parameter.of(pdf._events, YIELD), *parameters], cells, log=smoothing.log
+        )
+        self.constraints = [_constrain_to_simulation(pdf, range(1, len(parameters) + 1))]
+        self.warnings, self.knots, self._size = (
+            list(smoothing.warnings),
+            smoothing.knots,
+            len(self.parameters),
+        )
         for each in pdf._variations:
             prior = variations.setdefault(each.name, Nuisance(each.name, 1.0).prior)
-            self.slots.append(prior.given.slot._replace(named_by_caller=True))
+            self.parameters.append(prior.given.parameter._replace(named_by_caller=True))
 
     def density(self, values: np.ndarray, sites: Sites, prepared: Any) -> Density:
         if not self.pdf._variations:
@@ -172,14 +187,14 @@ def background_of(pdf: ZfitPDF, used_elsewhere: Sequence[Any], variations: dict[
         if is_plain and not any(among(p, used_elsewhere) for p in own):
             if type(pdf) is TemplateBackground:
                 return _Template(pdf, variations)
-            slots = [Slot.of(p, f"background {key}") for key, p in pdf.params.items()]
+            parameters = [Parameter.of(p, f"background {key}") for key, p in pdf.params.items()]
             return PolynomialBackground(
-                pdf, pdf._window, [Slot.of(pdf.get_yield(), YIELD), *slots], log=pdf.log
+                pdf, pdf._window, [Parameter.of(pdf.get_yield(), YIELD), *parameters], log=pdf.log
             )
     return _AnyPDF(pdf, variations)
 
 
-def _tie_to_simulation(template: TemplateBackground, indices: Sequence[int]) -> Constraint:
+def _constrain_to_simulation(template: TemplateBackground, indices: Sequence[int]) -> Constraint:
     smoothing = template._smoothing
     whitening = np.linalg.inv(np.linalg.cholesky(smoothing.covariance))
     return Constraint(indices, smoothing.coefficients, whitening, measurement=True)
@@ -199,8 +214,8 @@ def free_degree(pdf: ZfitPDF, priors: Sequence[Prior]) -> int | None:
     if type(pdf) is not SmoothBackground or not all(p.floating for p in pdf.params.values()):
         return None
     # A copy of another degree would lose its constraints.
-    tied = [p for prior in priors for p in prior.sources]
-    return None if any(among(p, pdf.get_params(is_yield=False)) for p in tied) else pdf.degree
+    constrained = [p for prior in priors for p in prior.sources]
+    return None if any(among(p, pdf.get_params(is_yield=False)) for p in constrained) else pdf.degree
 
 
 def of_other_degree(background: Any, degree: int) -> Background:

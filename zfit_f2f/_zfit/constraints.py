@@ -13,7 +13,7 @@ import zfit
 
 from .._math.differences import differences, first_steps, second_derivatives
 from .._model.constraints import Prior
-from .._model.parameters import Parameters, Slot, among, borrowed
+from .._model.parameters import Parameter, Parameters, among, borrowed
 from .arguments import present_value
 from .curves.curve import real
 from .tracing import Traces
@@ -26,7 +26,7 @@ class _Value:
         self._constraint = constraint
         self._sources = sources
         self._traces = Traces()
-        self.limits = Parameters([Slot.of(each) for each in sources])
+        self.limits = Parameters([Parameter.of(each) for each in sources])
 
     def __call__(self, values: np.ndarray) -> float:
         """Return it. The parameters must be borrowed."""

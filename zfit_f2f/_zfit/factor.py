@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 from zfit.interface import ZfitParameter
 
-from .._model.parameters import Slot, borrowed
+from .._model.parameters import Parameter, borrowed
 from .arguments import value_of
 from .tracing import Traces
 
@@ -24,7 +24,7 @@ class Product:
             {id(p): p for each in parameters for p in each.get_params(floating=None)}.values()
         )
         with tf.init_scope():
-            self.slots = [Slot.of(each) for each in self._variables]
+            self.parameters = [Parameter.of(each) for each in self._variables]
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Return it for each row of values, followed by its derivatives."""
@@ -33,9 +33,11 @@ class Product:
         ):
             others = np.where(np.eye(values.shape[1], dtype=bool), 1.0, values[:, None]).prod(axis=2)
             return np.column_stack([values.prod(axis=1), others])
-        rows, members = np.unique(values, axis=0, return_inverse=True)
+        rows, batch_indices = np.unique(values, axis=0, return_inverse=True)
         with borrowed(self._variables):
-            return np.array([self._traces.call(self._with_slopes, row)[0] for row in rows])[members.ravel()]
+            return np.array([self._traces.call(self._with_slopes, row)[0] for row in rows])[
+                batch_indices.ravel()
+            ]
 
     def _with_slopes(self, values: tf.Tensor) -> list[tf.Tensor]:
         for index, variable in enumerate(self._variables):

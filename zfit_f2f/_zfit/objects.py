@@ -13,7 +13,7 @@ import zfit
 
 from .._fit.start import Solved
 from .._model.channel import ChannelFit
-from .._model.parameters import Slot, among, borrowed, settable, unused_name
+from .._model.parameters import Parameter, among, borrowed, settable, unused_name
 from .._model.prediction import POLE_PARTS
 from ..loss._effective import EffectiveNLL
 from ..loss._graph import constraints_value
@@ -31,7 +31,7 @@ class ZfitObjects:
         self._solved, self._method = solved, method
         problem = solved.problem
         # zfit refuses two parameters of one name, and it counts the composed ones too.
-        theirs = [slot.source for slot in problem.parameters.slots if slot.source is not None]
+        theirs = [parameter.source for parameter in problem.parameters if parameter.source is not None]
         for setup in (channel.setup for channel in problem.channels):
             for part in (
                 each
@@ -43,10 +43,12 @@ class ZfitObjects:
             shift for each in problem.channels for shift in getattr(each.setup.background.pdf, "_shifts", ())
         ]
         taken = {each.name for each in theirs if not among(each, ours)}  # the fit has those for itself
-        triples = zip(problem.parameters.slots, solved.minimum.values, solved.errors.standard, strict=True)
+        triples = zip(problem.parameters, solved.minimum.values, solved.errors.standard, strict=True)
         self._behind = [
-            slot.source if slot.source is not None else _new_parameter(slot, value, error, taken)
-            for slot, value, error in triples
+            parameter.source
+            if parameter.source is not None
+            else _new_parameter(parameter, value, error, taken)
+            for parameter, value, error in triples
         ]
         self.models = list(map(self._total, problem.channels))
 
@@ -66,7 +68,7 @@ class ZfitObjects:
         if self._method == "coefficient":
             return _coefficient_loss(self._solved, self.models, constraints)
         return _likelihood_loss(
-            self._solved.problem.channels, self.models, constraints, self._solved.minimum.at_wall
+            self._solved.problem.channels, self.models, constraints, self._solved.minimum.touches_zero
         )
 
     @cached_property
@@ -121,7 +123,7 @@ class ZfitObjects:
 
 
 def _likelihood_loss(
-    channels: Sequence[ChannelFit], models: Sequence[F2FTotalPDF], constraints: list[Any], at_wall: bool
+    channels: Sequence[ChannelFit], models: Sequence[F2FTotalPDF], constraints: list[Any], touches_zero: bool
 ) -> Any:
     """Return the loss of events, bins or points: zfit's own, unless that would have another minimum."""
     pdfs, data = map(list, zip(*map(_as_zfit_data, channels, models), strict=True))
@@ -131,7 +133,7 @@ def _likelihood_loss(
     if any(map(any, selections)):
         return EffectiveNLL(pdfs, data, constraints, selections=selections)
     weights = [channel.data.event_weight for channel in channels]
-    if constraints or at_wall:
+    if constraints or touches_zero:
         weights.append(1.0)  # that of a constraint, and of the guard against negative densities
     kinds = set(map(is_binned, pdfs))
     if (
@@ -174,12 +176,12 @@ def _coefficient_loss(solved: Solved, models: list[F2FTotalPDF], constraints: li
     return zfit.loss.SimpleLoss(value, list(model.get_params(is_yield=None)), errordef=0.5)
 
 
-def _new_parameter(slot: Slot, value: float, error: float, taken: set[str]) -> Any:
-    if not slot.floating:
+def _new_parameter(parameter: Parameter, value: float, error: float, taken: set[str]) -> Any:
+    if not parameter.floating:
         return float(value)
-    lower, upper = (None if np.isinf(limit) else limit for limit in (slot.lower, slot.upper))
-    name = unused_name(slot.name.replace(" ", "_"), taken, "f2f_")
-    value = settable(value, slot.lower, slot.upper)
+    lower, upper = (None if np.isinf(limit) else limit for limit in (parameter.lower, parameter.upper))
+    name = unused_name(parameter.name.replace(" ", "_"), taken, "f2f_")
+    value = settable(value, parameter.lower, parameter.upper)
     return zfit.Parameter(name, value, lower, upper, stepsize=error if error > 0 else None)
 
 

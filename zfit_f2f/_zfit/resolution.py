@@ -19,7 +19,7 @@ from .._math.line_shape import Pole
 from .._math.smearing import FEW_OFFSETS, tangent
 from .._math.window import Window
 from .._model.fitted_resolution import Tailed
-from .._model.parameters import Parameters, Slot, borrowed
+from .._model.parameters import Parameter, Parameters, borrowed
 from .._model.radiation import Radiator
 from .._model.resolution import Core, FunctionResolution, Resolution, Smeared, require_resolvable
 from .arguments import as_parameter, pdf_window, present_value, value_of
@@ -83,7 +83,7 @@ class _OfParts(Resolution):
         found = {id(p): p for part in parts for p in part.get_params(floating=None, is_yield=False)}
         self._variables = list(found.values())
         with tf.init_scope():
-            self.parameters = Parameters([Slot.of(each) for each in self._variables])
+            self.parameters = Parameters([Parameter.of(each) for each in self._variables])
 
 
 class _ParameterResolution(_OfParts):
@@ -277,12 +277,17 @@ class PDFResolution(_OfParts):
                 found[1] = (shapes(mu - step, h, *others)[0] - shapes(mu + step, h, *others)[0]) / (2 * step)
             return found
 
-        members = []
-        for member, at in enumerate(values):
-            others = self._rows_at(self._size, at), x[member % len(x)]
-            found = [of_pole(mu, h, *others) for mu, h in zip(pole.mu[member], pole.h[member], strict=True)]
-            members.append(list(map(np.array, zip(*found, strict=True))))
-        shape, slope, residuals, weights, sigma, shift, growth = map(np.array, zip(*members, strict=True))
+        batch_indices = []
+        for batch_index, at in enumerate(values):
+            others = self._rows_at(self._size, at), x[batch_index % len(x)]
+            found = [
+                of_pole(mu, h, *others)
+                for mu, h in zip(pole.mu[batch_index], pole.h[batch_index], strict=True)
+            ]
+            batch_indices.append(list(map(np.array, zip(*found, strict=True))))
+        shape, slope, residuals, weights, sigma, shift, growth = map(
+            np.array, zip(*batch_indices, strict=True)
+        )
         growth = growth if self.by_mass else None
         return Smeared(
             pole.with_slopes(m, gamma), shape, slope, residuals[:1, :1], weights, growth, sigma, shift

@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 from zfit.interface import ZfitPDF
 
-from .._model.parameters import Parameters, Slot, borrowed
+from .._model.parameters import Parameter, Parameters, borrowed
 from .arguments import RecentlyUsed, value_of
 from .curves.curve import real
 from .private_names import call_in_this_thread, unchecked_call
@@ -108,7 +108,7 @@ class TracedPDF:
     def __init__(self, pdf: ZfitPDF, *, in_events: bool) -> None:
         self._pdf, self._in_events = pdf, in_events
         self.variables = list(pdf.get_params(floating=None, is_yield=None if in_events else False))
-        self.parameters = Parameters([Slot.of(each) for each in self.variables])
+        self.parameters = Parameters([Parameter.of(each) for each in self.variables])
         # A graph holds the limits of the parameters that it reads as constants.
         key = id(pdf), in_events, self.parameters.lower.tobytes(), self.parameters.upper.tobytes()
         self._traces = _traces.get(key, lambda: Traces(keeping=pdf))

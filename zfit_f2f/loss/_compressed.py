@@ -12,7 +12,7 @@ import tensorflow as tf
 import zfit
 
 from .._math.differences import first_steps, second_derivatives, with_numerical_slopes
-from .._model.parameters import Parameters, Slot, borrowed
+from .._model.parameters import Parameter, Parameters, borrowed
 from .._warnings import warn
 from .._zfit.curves.curve import real
 from .._zfit.private_names import HookedUnbinnedNLL, loss_option, tensors_in, with_values
@@ -202,7 +202,9 @@ class CompressedNLL(HookedUnbinnedNLL):
         return found
 
     def _limits(self) -> Parameters:
-        return self._kept("limits", self._graph(), lambda: Parameters(list(map(Slot.of, self._variables))))
+        return self._kept(
+            "limits", self._graph(), lambda: Parameters(list(map(Parameter.of, self._variables)))
+        )
 
 
 class _Contents:

@@ -88,10 +88,10 @@ def _parameters_of(given: FittedResolution, window: Window) -> Any:
     if given not in _fitted:
         model = FreeGaussian(replace(given, sigma=given.sigma or _START * window.length), window)
         prefix, parameters = unique_name("resolution"), []
-        for slot in model.parameters.slots:
-            limits = {"lower": slot.lower, "upper": slot.upper, "stepsize": slot.start / 10}
+        for parameter in model.parameters:
+            limits = {"lower": parameter.lower, "upper": parameter.upper, "stepsize": parameter.start / 10}
             parameters.append(
-                parameter_named(f"{prefix}_{slot.name.replace(' ', '_')}", slot.start, **limits)
+                parameter_named(f"{prefix}_{parameter.name.replace(' ', '_')}", parameter.start, **limits)
             )
         _fitted[given] = model.as_argument(parameters)
     return _fitted[given]

@@ -60,13 +60,15 @@ def smooth(histogram: Histogram) -> Smoothing:
     cuts = _first_cuts(histogram, edges)
     while True:
         coefficients, covariance, expected = _fit(histogram, edges, cuts, log, edges[cuts])
-        gains = np.pad(_knot_gains(histogram, edges, cuts, expected), 1)
+        delta_chi2s = np.pad(_knot_gains(histogram, edges, cuts, expected), 1)
         # A feature that the knots miss makes the spline ring, so only the best of neighbours gets a knot.
-        wanted = (gains[1:-1] > _KNOT_GAIN) & (gains[1:-1] >= np.maximum(gains[:-2], gains[2:]))
-        room = min(_MOST_CELLS, histogram.counts.size - SPLINE_DEGREE) - wanted.size
-        if room <= 0 or not wanted.any():
+        wanted = (delta_chi2s[1:-1] > _KNOT_GAIN) & (
+            delta_chi2s[1:-1] >= np.maximum(delta_chi2s[:-2], delta_chi2s[2:])
+        )
+        margin = min(_MOST_CELLS, histogram.counts.size - SPLINE_DEGREE) - wanted.size
+        if margin <= 0 or not wanted.any():
             break
-        cuts = np.union1d(cuts, ((cuts[:-1] + cuts[1:]) // 2)[wanted][:room])
+        cuts = np.union1d(cuts, ((cuts[:-1] + cuts[1:]) // 2)[wanted][:margin])
     p_value = _goodness(histogram, expected, cuts)
     warnings = (*histogram.warnings, *_warnings(histogram, edges, p_value))
     return Smoothing(edges[cuts[1:-1]], coefficients, covariance, bool(log), histogram.total, warnings)
@@ -178,7 +180,7 @@ def _knot_gains(
         interpolate.BSpline.design_matrix(centres, knots, SPLINE_DEGREE).toarray() * (root / weights)[:, None]
     )
     fitted = Linearisation((histogram.counts - expected) / root, known.T)
-    gains = np.zeros(cuts.size - 1)
+    delta_chi2s = np.zeros(cuts.size - 1)
     for cell in np.flatnonzero(np.diff(cuts) > 1):
         around = np.insert(knots[cell + 2 : cell + 6], 2, edges[(cuts[cell] + cuts[cell + 1]) // 2])
         new = (
@@ -187,8 +189,8 @@ def _knot_gains(
             / weights
         )
         new = fitted.unexplained(new)
-        gains[cell] = (new @ fitted.residuals) ** 2 / (new @ new + 1e-9)
-    return gains
+        delta_chi2s[cell] = (new @ fitted.residuals) ** 2 / (new @ new + 1e-9)
+    return delta_chi2s
 
 
 def _goodness(histogram: Histogram, expected: np.ndarray, cuts: np.ndarray) -> float:

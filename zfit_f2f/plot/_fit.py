@@ -133,9 +133,14 @@ def _draw(
     points = POINTS | {"markersize": 1.8} if centres.size > _CROWDED else POINTS
 
     top.errorbar(centres, scale * spectrum.observed, scale * spectrum.errors, label="Data", **points)
-    if not is_counted and (strays := list(channel.data.strays)):
+    if not is_counted and (outliers := list(channel.data.outliers)):
         top.plot(
-            centres[strays], spectrum.observed[strays], "x", color=VERMILION, markersize=9, label="Left out"
+            centres[outliers],
+            spectrum.observed[outliers],
+            "x",
+            color=VERMILION,
+            markersize=9,
+            label="Left out",
         )
     top.plot(x, scale * spectrum.total, color=BLUE, label="Total")
     top.plot(x, scale * spectrum.background, color=ORANGE, linestyle="--", label="Background")

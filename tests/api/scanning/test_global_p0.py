@@ -10,7 +10,7 @@ from scipy import stats
 
 import reference
 import zfit_f2f as f2f
-from zfit_f2f._fit.scanning.linearised import BinnedSearch, gain_of
+from zfit_f2f._fit.scanning.linearised import BinnedSearch, delta_chi2_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:At .* too few events", "ignore:Even the best point")
 
@@ -111,7 +111,7 @@ def test_no_point_that_is_passed_over_would_have_counted():
     search = BinnedSearch(model, rng.poisson(model.level, (30, model.n_bins)), np.zeros((30, 0)))
     spectra, points = np.indices((30, 30)).reshape(2, -1)
     gains = [
-        gain_of(search.nulls[each], fit)
+        delta_chi2_of(search.nulls[each], fit)
         for each, fit in zip(spectra, search.fit(spectra, points), strict=True)
     ]
     largest = np.reshape(gains, (30, 30)).max(axis=1)

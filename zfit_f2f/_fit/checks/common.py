@@ -43,7 +43,7 @@ def check_minimum(
         yield "The fit did not converge. Do not use its values."
     if np.isnan(errors[problem.poles]).any():
         yield "The data do not determine all parameters, so there are no errors."
-    if minimum.at_wall:
+    if minimum.touches_zero:
         yield (
             "The fitted density touches zero, where the fit holds it from going negative. The errors are "
             "unreliable; check them with toys."
@@ -164,13 +164,13 @@ def check_background(goodness: Goodness) -> Iterator[str]:
         )
 
 
-def check_significance(gain: float, trials: float, dof: int = 2) -> Iterator[str]:
+def check_significance(delta_chi2: float, trials: float, dof: int = 2) -> Iterator[str]:
     """Yield a warning about a structure that chance could give somewhere among `trials` places."""
     needed = special.chdtri(dof, CHANCE_OF_FALSE_STRUCTURE / trials)
-    if not gain >= needed:
+    if not delta_chi2 >= needed:
         yield (
-            f"There is no significant structure: the resonance improves -2 ln L by {max(gain, 0):.1f}, and "
-            f"chance can give {needed:.0f} in a search of this size. The result may describe a fluctuation."
+            f"There is no significant structure: the resonance improves -2 ln L by {max(delta_chi2, "
+            f"0):.1f}, and chance can give {needed:.0f} in a search of this size. The result may describe a fluctuation."
         )
 
 

@@ -13,7 +13,7 @@ from ..._model.problem import Problem
 from ..._model.setup import Setup
 from ..minimiser import NEAR, minimise
 from ..start import Solved, rank
-from .unexplained import NEARLY_AS_GOOD, gain_of_terms
+from .unexplained import NEARLY_AS_GOOD, delta_chi2_of_terms
 
 _TRADING = 1.5  # times the error that a width would have if the resolution were known
 _MEASURED = 5.0  # errors from zero; nearer to it, a width and a sigma trade along a curve
@@ -47,7 +47,7 @@ def check_threshold(channel: ChannelFit) -> Iterator[str]:
 
 def _check_trade(solved: Solved, n_reported: int) -> Iterator[str]:
     problem, minimum, errors, *_ = solved
-    free = problem.mask("resolution") & ~problem.tied
+    free = problem.mask("resolution") & ~problem.constrained
     covariance = np.nan_to_num(errors.covariance)
     at_limit = minimum.at_limit(problem.parameters)
     for m, gamma in problem.poles[:n_reported].tolist() if free.any() else ():
@@ -107,9 +107,12 @@ def _check_tails(solved: Solved, n_reported: int, binned: Problem) -> Iterator[s
 def _refitted(solved: Solved, setups: Sequence[Setup], binned: Problem) -> float:
     """Return the least value of the same poles with other setups."""
     old, channels = solved.problem, binned.channels
-    slots = [(old.parameters.slots[m], old.parameters.slots[gamma]) for m, gamma in old.poles]
-    problem = Problem(slots, setups, [each.data for each in channels], [each.cost for each in channels])
-    free, start = problem.parameters.floating, old.carried(solved.minimum.values, problem, range(len(slots)))
+    parameters = [(old.parameters[m], old.parameters[gamma]) for m, gamma in old.poles]
+    problem = Problem(parameters, setups, [each.data for each in channels], [each.cost for each in channels])
+    free, start = (
+        problem.parameters.floating,
+        old.carried(solved.minimum.values, problem, range(len(parameters))),
+    )
     start = np.where(free, start, problem.parameters.start)
     for _ in range(2):
         (found,) = minimise(problem, start[None], free, goal=10 * NEAR)
@@ -131,11 +134,13 @@ def _check_symmetry(solved: Solved, n_reported: int) -> Iterator[str]:
         for pole in range(n_reported):
             lopsided = rows[1:][channel.layout.n_asym][pole]
             if (
-                gain := gain_of_terms(problem, channel, minimum._replace(free=free), lopsided[None])
+                delta_chi2 := delta_chi2_of_terms(
+                    problem, channel, minimum._replace(free=free), lopsided[None]
+                )
             ) > _NEEDS_ASYMMETRY:
                 yield (
                     f"The peak near {minimum.values[problem.poles[pole, 0]]:.5g} is lopsided: interference "
-                    f"would improve -2 ln L by about {gain:.0f}. Its mass and width are biased. Pass "
+                    f"would improve -2 ln L by about {delta_chi2:.0f}. Its mass and width are biased. Pass "
                     "radiation for bare leptons, a resolution with tails such as "
                     "FittedResolution(tails=True), or interference=True."
                 )

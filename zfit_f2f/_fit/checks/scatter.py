@@ -17,14 +17,14 @@ from .goodness import POOR_FIT, Goodness
 
 _MEDIAN_CHI2 = float(special.chdtri(1, 0.5))
 _DOUBTED = 0.05  # the goodness of fit from which the errors' scale counts as unknown
-_NEARLY_STRAY = 0.75  # of what a stray must gain
+_NEARLY_OUTLIER = 0.75  # of what an outlier must gain
 
 
 class Outlier(NamedTuple):
     """A point, the chi-square that leaving it out gains, and what is left then."""
 
     place: int
-    gain: float
+    delta_chi2: float
     rest: Goodness
 
 
@@ -49,14 +49,14 @@ class Residuals:
         """The pulls' variance, without all that changes smoothly from point to point."""
         return roughness_of([self._pulls], order=3)
 
-    def outliers(self, count: int, least: float = 0.0) -> list[Outlier]:
+    def worst_points(self, count: int, least: float = 0.0) -> list[Outlier]:
         """Return the worst point that its neighbours do not bear out, then the next worst, and so on."""
         moves, axes, pulls, found = self._points.whitening, self._axes, self._pulls, []
         whole = (moves * moves).sum(axis=0)
         lengths = whole - ((axes.T @ moves) ** 2).sum(axis=0)
         for dof in range(self.goodness.dof - 1, max(self.goodness.dof - 1 - count, -1), -1):
-            gains = (pulls @ moves) ** 2 / np.where(lengths > 1e-9 * whole, lengths, np.inf)
-            for place in np.argsort(-gains)[: np.count_nonzero(gains > least)].tolist():
+            delta_chi2s = (pulls @ moves) ** 2 / np.where(lengths > 1e-9 * whole, lengths, np.inf)
+            for place in np.argsort(-delta_chi2s)[: np.count_nonzero(delta_chi2s > least)].tolist():
                 move = self._points.moves(place)
                 axis = (move - axes @ (move @ axes)) / math.sqrt(lengths[place])
                 left, excess = pulls - axis * (pulls @ axis), pulls @ move / lengths[place]
@@ -66,33 +66,35 @@ class Residuals:
                 break
             axes, pulls = np.column_stack([axes, axis]), left
             lengths -= (axis @ moves) ** 2
-            found.append(Outlier(place, float(gains[place]), Goodness(float(pulls @ pulls), dof)))
+            found.append(Outlier(place, float(delta_chi2s[place]), Goodness(float(pulls @ pulls), dof)))
         return found
 
-    def strays(self, most: int, chance: float) -> list[int]:
+    def outliers(self, most: int, chance: float) -> list[int]:
         """Return the points that stand out. As in Rosner's test, one does not hide another."""
-        worst, is_scaled = self.outliers(most, self._needed(chance) / 2), self._points.scale > 1
-        while worst and worst[-1].gain < raised(self._needed(chance), worst[-1].rest, is_scaled):
+        worst, is_scaled = self.worst_points(most, self._needed(chance) / 2), self._points.scale > 1
+        while worst and worst[-1].delta_chi2 < raised(self._needed(chance), worst[-1].rest, is_scaled):
             worst.pop()
         return [each.place for each in worst]
 
     def in_place_of_pole(
-        self, gain: float, extent: float, chance: float, unit: float, *, is_early: bool = False
+        self, delta_chi2: float, extent: float, chance: float, unit: float, *, is_early: bool = False
     ) -> list[int]:
         """Return one stray point, or two that it lies between, which gain about as much as a pole would.
 
         The pole's other parameters add to that by `chance`. Gains count in `unit`s. While it `is_early`, what
         seems scatter may be other resonances, and only a clear case counts.
         """
-        worst = self.outliers(1 if is_early else 2)
+        worst = self.worst_points(1 if is_early else 2)
         slack = 1.0 if is_early else unit
         for count in range(1, len(worst) + 1):
             places = [each.place for each in worst[:count]]
-            gains = [each.gain for each in worst[:count]]
-            if min(gains) < _NEARLY_STRAY * unit * self._needed(chance):
+            delta_chi2s = [each.delta_chi2 for each in worst[:count]]
+            if min(delta_chi2s) < _NEARLY_OUTLIER * unit * self._needed(chance):
                 break
             is_resolved = count > 1 and extent > np.ptp(self._points.x[places])
-            if not is_resolved and gain - sum(gains) < slack * special.chdtri(4 - count, chance / 2):
+            if not is_resolved and delta_chi2 - sum(delta_chi2s) < slack * special.chdtri(
+                4 - count, chance / 2
+            ):
                 return places
         return []
 

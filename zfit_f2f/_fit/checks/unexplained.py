@@ -11,17 +11,17 @@ from ..._math.bases import legendre_basis
 from ..._math.window import Window
 from ..._model.channel import ChannelFit
 from ..._model.minimum import Minimum
-from ..._model.parameters import mass_slot, width_slot
+from ..._model.parameters import mass_parameter, width_parameter
 from ..._model.prediction import POLE_PARTS, polynomials
 from ..._model.problem import Problem
 from ..linearisation import Linearisation, constraint_rows
 from ..minimiser import NEAR, minimise
 from ..start import Peak, Region, Solved, starts_at
-from ..threshold import needed_gain
+from ..threshold import needed_delta_chi2
 from .goodness import Goodness
 from .scatter import Residuals, raised
 
-NEARLY_AS_GOOD = 4.5  # in the score; a tenth as likely
+NEARLY_AS_GOOD = 4.5  # in the criterion; a tenth as likely
 NARROW = 0.125  # of the window; a background does not stand in for a narrower pole
 FALSE_NEIGHBOUR = 0.005
 _STIFF_FROM = -2 * math.log(0.01)  # the gain of two more terms
@@ -44,20 +44,20 @@ def check_what_is_left(solved: Solved, labels: Sequence[str] = ("",)) -> Iterato
     # A bend of the background would pass for a broad pole, so that is taken out first.
     peak = region.peaks(problem, minimum, coarse=True, further=terms)[0]
     bends = [
-        gain_of_terms(problem, channel, minimum, own)
+        delta_chi2_of_terms(problem, channel, minimum, own)
         for channel, own in zip(problem.channels, terms, strict=True)
     ]
     bend = sum(bends)
-    if peak.gain + bend > _LOWEST_NEEDED:
-        needed = needed_gain(problem, minimum.values, FALSE_NEIGHBOUR)
-        if peak.gain < needed < peak.gain + bend:  # the bend may be what a neighbour leaves
+    if peak.delta_chi2 + bend > _LOWEST_NEEDED:
+        needed = needed_delta_chi2(problem, minimum.values, FALSE_NEIGHBOUR)
+        if peak.delta_chi2 < needed < peak.delta_chi2 + bend:  # the bend may be what a neighbour leaves
             plain = region.peaks(problem, minimum, coarse=True)[0]
             peak = (
                 plain
-                if plain.gamma < NARROW * window.length and plain.gain > bend + _LOWEST_NEEDED / 2
+                if plain.gamma < NARROW * window.length and plain.delta_chi2 > bend + _LOWEST_NEEDED / 2
                 else peak
             )
-        if peak.gain > needed:
+        if peak.delta_chi2 > needed:
             yield neighbour_sentence(peak)
             return
     yield from labelled(
@@ -79,41 +79,42 @@ def _span(problem: Problem) -> Window:
 def anywhere(problem: Problem) -> Region:
     """Return all masses and widths that a further pole may have."""
     window = _span(problem)
-    return Region(problem, (mass_slot(None, window), width_slot(None, window, smeared=True)))
+    return Region(problem, (mass_parameter(None, window), width_parameter(None, window, smeared=True)))
 
 
-def _left_after(before: Goodness, gain: float, parameters: int) -> Goodness:
-    return Goodness(max(before.chi2 - gain, 0.0), before.dof - parameters)
+def _left_after(before: Goodness, delta_chi2: float, parameters: int) -> Goodness:
+    return Goodness(max(before.chi2 - delta_chi2, 0.0), before.dof - parameters)
 
 
 def neighbour_sentence(peak: Peak) -> str:
     """Return the sentence about a further pole."""
     return (
         f"There is another structure near {peak.m:.5g}, about {peak.gamma:.2g} wide, that would improve "
-        f"-2 ln L by about {peak.gain:.0f}. It biases this result. If it is a resonance, use fit_spectrum, "
-        "which finds them all."
+        f"-2 ln L by about {peak.delta_chi2:.0f}. It biases this result. If it is a resonance, use "
+        "fit_spectrum, which finds them all."
     )
 
 
 def check_stiffness(problem: Problem, channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
     """Yield a warning about a background that was given for one binned channel of a spectrum."""
-    gain = gain_of_terms(problem, channel, minimum, _further_terms(channel, minimum))
-    if channel.has_points and gain < raised(
-        _STIFF_FROM, _left_after(Residuals(channel, minimum).goodness, gain, 2)
+    delta_chi2 = delta_chi2_of_terms(problem, channel, minimum, _further_terms(channel, minimum))
+    if channel.has_points and delta_chi2 < raised(
+        _STIFF_FROM, _left_after(Residuals(channel, minimum).goodness, delta_chi2, 2)
     ):
         return
-    yield from _check_bend(gain, "Leave background unset, to have it chosen")
+    yield from _check_bend(delta_chi2, "Leave background unset, to have it chosen")
 
 
-def _check_bend(gain: float, advice: str) -> Iterator[str]:
-    if gain > _STIFF_FROM:
+def _check_bend(delta_chi2: float, advice: str) -> Iterator[str]:
+    if delta_chi2 > _STIFF_FROM:
         yield (
-            f"The background needs more freedom: two more terms would improve -2 ln L by about {gain:.0f}, "
-            f"so masses and widths may be off by more than their errors. {advice}, or raise its degree."
+            "The background needs more freedom: two more terms would improve -2 ln L by about "
+            f"{delta_chi2:.0f}, so masses and widths may be off by more than their errors. {advice}, or "
+            "raise its degree."
         )
 
 
-def gain_of_terms(problem: Problem, channel: ChannelFit, minimum: Minimum, terms: np.ndarray) -> float:
+def delta_chi2_of_terms(problem: Problem, channel: ChannelFit, minimum: Minimum, terms: np.ndarray) -> float:
     """Return about what one or two further terms would gain in -2 ln L."""
     rows = channel.fitted(minimum.values, minimum.free).rows[0]
     cost = channel.cost
@@ -124,7 +125,7 @@ def gain_of_terms(problem: Problem, channel: ChannelFit, minimum: Minimum, terms
     whitened = np.vstack([pulls, cost.whitened(rows[1:][own], level)])
     whitened = np.hstack([whitened, constraint_rows(problem, channel, minimum.values, minimum.free)])
     pair = np.pad(cost.whitened(terms, level), ((0, 2 - len(terms)), (0, 0)))
-    return float(Linearisation(whitened[0], whitened[1:]).gains(pair[None])[0])
+    return float(Linearisation(whitened[0], whitened[1:]).delta_chi2s(pair[None])[0])
 
 
 def _further_terms(channel: ChannelFit, minimum: Minimum) -> np.ndarray:
@@ -133,7 +134,11 @@ def _further_terms(channel: ChannelFit, minimum: Minimum) -> np.ndarray:
         known, sites = len(channel.smooth), channel.at_data.sites
         return sites.collect(polynomials(channel.data.window, known + _FURTHER_TERMS, sites.nodes))[0, known:]
     background, bins = channel.setup.background, channel.data.histogram
-    shape = [index for index, slot in enumerate(background.slots) if slot.floating and slot.shown]
+    shape = [
+        index
+        for index, parameter in enumerate(background.parameters)
+        if parameter.floating and parameter.shown
+    ]
     degree = max(len(shape) - (background.yield_index in shape), channel.setup.n_remainder - 1)
     x, ends = (np.log(each) if background.log else each for each in (bins.centres, np.array(bins.window)))
     basis = legendre_basis(x, Window(*ends), degree + _FURTHER_TERMS)
@@ -149,7 +154,7 @@ def check_further_pole(tried: Sequence[Solved]) -> Iterator[str]:
     if not fits:
         return
     best = min(fits, key=lambda each: _akaike(each.minimum))
-    needed = needed_gain(best.problem, best.minimum.values, FALSE_NEIGHBOUR)
+    needed = needed_delta_chi2(best.problem, best.minimum.values, FALSE_NEIGHBOUR)
     found = []
     (channel,) = best.problem.channels
     for each in fits:
@@ -157,28 +162,30 @@ def check_further_pole(tried: Sequence[Solved]) -> Iterator[str]:
         spared = int(best.minimum.free.sum()) - n_free
         if (spared == 0 or spared >= _TERMS_FOR_A_POLE) and channel.data.x.size > n_free + _PER_POLE:
             peak = anywhere(each.problem).peaks(each.problem, each.minimum)[0]
-            if spared or 1.5 * peak.gain > needed:
-                found.append((_akaike(each.minimum) - peak.gain, spared, peak, each))
+            if spared or 1.5 * peak.delta_chi2 > needed:
+                found.append((_akaike(each.minimum) - peak.delta_chi2, spared, peak, each))
     known_mass = best.minimum.values[best.problem.poles[0, 0]]
     for _, spared, peak, each in sorted(found, key=lambda one: one[0])[:_REFITS]:
         larger, minimum = _with_further_pole(each, peak)
-        gain = _akaike(best.minimum) - _akaike(minimum) + 2 * _PER_POLE
-        price = raised(needed, Residuals(larger.channels[0], minimum).goodness)
+        delta_chi2 = _akaike(best.minimum) - _akaike(minimum) + 2 * _PER_POLE
+        penalty = raised(needed, Residuals(larger.channels[0], minimum).goodness)
         m, gamma = max(minimum.values[larger.poles], key=lambda pole: abs(pole[0] - known_mass))
-        own_gain = 2 * (each.minimum.value - minimum.value)
+        own_delta_chi2 = 2 * (each.minimum.value - minimum.value)
         residuals = Residuals(each.problem.channels[0], each.minimum)
-        if residuals.in_place_of_pole(own_gain, gamma, FALSE_NEIGHBOUR, price / needed):
+        if residuals.in_place_of_pole(own_delta_chi2, gamma, FALSE_NEIGHBOUR, penalty / needed):
             continue
         # A far broader pole does as well as the terms of any steep background.
         is_narrow = gamma < 2 * NARROW * channel.data.window.length
-        if gain > price or (is_narrow and may_be_buried(gain, spared) and own_gain > price):
-            yield neighbour_sentence(Peak(m, gamma, gain))
+        if delta_chi2 > penalty or (
+            is_narrow and may_be_buried(delta_chi2, spared) and own_delta_chi2 > penalty
+        ):
+            yield neighbour_sentence(Peak(m, gamma, delta_chi2))
             return
 
 
-def may_be_buried(gain: float, spared: int) -> bool:
+def may_be_buried(delta_chi2: float, spared: int) -> bool:
     """Tell whether a pole does nearly as well as some terms of a polynomial, if it pays only as they do."""
-    return spared >= _PER_POLE and gain > 2 * _PER_POLE - NEARLY_AS_GOOD
+    return spared >= _PER_POLE and delta_chi2 > 2 * _PER_POLE - NEARLY_AS_GOOD
 
 
 def _akaike(minimum: Minimum) -> float:
@@ -186,9 +193,9 @@ def _akaike(minimum: Minimum) -> float:
 
 
 def _with_further_pole(solved: Solved, peak: Peak) -> tuple[Problem, Minimum]:
-    (old,), slots = solved.problem.channels, solved.problem.parameters.slots
-    first = slots[solved.problem.poles[0, 0]], slots[solved.problem.poles[0, 1]]
-    further = mass_slot(None, old.data.window), width_slot(None, old.data.window, smeared=False)
+    (old,), parameters = solved.problem.channels, solved.problem.parameters
+    first = parameters[solved.problem.poles[0, 0]], parameters[solved.problem.poles[0, 1]]
+    further = mass_parameter(None, old.data.window), width_parameter(None, old.data.window, smeared=False)
     problem = Problem([first, further], [old.setup], [old.data], [old.cost])
     start = solved.problem.carried(solved.minimum.values, problem, [0])
     (start,) = starts_at(problem, start, 1, [peak])

@@ -59,7 +59,7 @@ def _warnings(solved: Solved, goodness: Goodness, labels: Sequence[str]) -> Iter
     yield from check_repeats([[each.data] for each in problem.channels], labels)
     yield from check_minimum(problem, minimum, solved.errors.standard)
     yield from check_significance(
-        _gain(solved), solved.trials, sum(dof_of(each.setup for each in problem.channels))
+        _delta_chi2(solved), solved.trials, sum(dof_of(each.setup for each in problem.channels))
     )
     yield from check_goodness(goodness)
     if goodness.dof > 0:
@@ -113,7 +113,7 @@ def check_place(
     yield from hidden[0] if all(hidden) else ()
 
 
-def _gain(solved: Solved) -> float:
+def _delta_chi2(solved: Solved) -> float:
     """Return twice the log-likelihood that the poles gain over the background alone."""
     problem, null, minimum = solved.problem, solved.null, solved.minimum
     factor = 2 * weight_factor(minimum.values, solved.errors, problem.mask("n_sym", "n_asym"))
@@ -123,9 +123,11 @@ def _gain(solved: Solved) -> float:
         # Events gain about as much as their bins do, which settles most cases at no cost.
         fitted = [(c.cost, c.fitted(minimum.values, minimum.free)) for c in problem.binned.channels]
         in_bins = sum(cost.terms(cost.view(seen.rows[:, 0]), exact=False).value[0] for cost, seen in fitted)
-        gain = factor * (null.value - in_bins - np.sum(problem.parameters.pulls(minimum.values) ** 2) / 2)
-        if gain > _BEYOND_DOUBT:
-            return gain
+        delta_chi2 = factor * (
+            null.value - in_bins - np.sum(problem.parameters.pulls(minimum.values) ** 2) / 2
+        )
+        if delta_chi2 > _BEYOND_DOUBT:
+            return delta_chi2
     return factor * (minimise(problem, null.values[None], null.free, goal=NEAR)[0].value - minimum.value)
 
 

@@ -20,10 +20,10 @@ from ..checks.goodness import Goodness, goodness_of
 from ..minimiser import find_minimum, minimise
 from ..start import fit_background
 from .entries import Entries, PointEntries
-from .linearised import BinnedSearch, Linearised, gain_of
+from .linearised import BinnedSearch, Linearised, delta_chi2_of
 
 GROUP = 256  # points that are taken to their minima together
-_NEAR_WALL = 0.05  # of the background
+_NEAR_BOUND = 0.05  # of the background
 _CLOSE_ENOUGH = 0.01  # in the log-likelihood; a parabola gives the rest
 _LEAST_PEDESTAL = 1e-3  # events, for a channel beside one whose weights cancel
 _LEAST_SEEN = 0.01  # of a signal's area
@@ -118,15 +118,17 @@ class GridFits:
         for point, found, lowest in zip(
             points, self._fitted(points), (signal / smooth).min(axis=1), strict=True
         ):
-            q = gain_of(self.null, found) if found.converged and self.null.converged else math.nan
+            q = delta_chi2_of(self.null, found) if found.converged and self.null.converged else math.nan
             variances, factor = _variances(found)[first], 1.0
             if not self.is_calibrated:
                 factor, widening = self._for_weights(point)
                 variances[: widening.size] *= widening
-            at_wall = found.at_wall or (1 + lowest < _NEAR_WALL and not self.may_go_negative)
+            touches_zero = found.touches_zero or (1 + lowest < _NEAR_BOUND and not self.may_go_negative)
             if not self.model.counts(found.values[self.amplitudes]):
-                q, at_wall = 0 * q, False
-            rows.append([q * factor, at_wall, *(0 * q + np.append(found.values[first], np.sqrt(variances)))])
+                q, touches_zero = 0 * q, False
+            rows.append(
+                [q * factor, touches_zero, *(0 * q + np.append(found.values[first], np.sqrt(variances)))]
+            )
         return np.array(rows)
 
     def _fitted(self, points: np.ndarray) -> list[Minimum]:

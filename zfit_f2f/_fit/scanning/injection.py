@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._math.arrays import blocks
 from ..._model.minimum import Evaluation
-from ..._model.parameters import Parameters, Slot
+from ..._model.parameters import Parameter, Parameters
 from ..minimiser import NEAR, minimise
 from .linearised import Linearised, on_circle, unit_amplitudes
 from .strength_profile import crossing
@@ -162,15 +162,15 @@ class Mixture:
         size, first = self._level.size, signals.amplitudes.copy()
         _, relative = self._relative(signals, self._with_parts.size)
 
-        def progress(members: np.ndarray, factors: np.ndarray) -> np.ndarray:
-            signals.amplitudes[members] = factors[:, None] * first[members]
-            signal = factors[:, None] * relative[members]
+        def progress(batch_indices: np.ndarray, factors: np.ndarray) -> np.ndarray:
+            signals.amplitudes[batch_indices] = factors[:, None] * first[batch_indices]
+            signal = factors[:, None] * relative[batch_indices]
             hiding = _Hiding(self._level, signal[:, :size], self._basis[:, :size], self._model.pull_slopes)
-            signals.shifts[members] = hiding.solve()
-            own = signals.only(members)
+            signals.shifts[batch_indices] = hiding.solve()
+            own = signals.only(batch_indices)
             smooth = np.maximum(self._relative(own, self._with_parts.size)[0], _LEAST_RATIO)
-            gains, _ = self._divergence(*self._changes(own))
-            return np.maximum(np.sqrt(2 * np.abs(gains) / self._q), (-signal / smooth).max(axis=1))
+            delta_chi2s, _ = self._divergence(*self._changes(own))
+            return np.maximum(np.sqrt(2 * np.abs(delta_chi2s) / self._q), (-signal / smooth).max(axis=1))
 
         zeros = np.zeros(len(first))
         crossing(progress, 1.0, 1 / np.maximum(-relative.min(axis=1), 1), (zeros, zeros), within=0.05)
@@ -233,7 +233,7 @@ class _Hiding:
     def __init__(self, level: np.ndarray, signals: np.ndarray, basis: np.ndarray, priors: np.ndarray) -> None:
         self._level, self._basis, self._stiffness = level, basis, priors.T @ priors
         self._sums = (1 - signals) @ (level * basis).T
-        self.parameters = Parameters([Slot("shift", 0.0)] * len(basis))
+        self.parameters = Parameters([Parameter("shift", 0.0)] * len(basis))
 
     def solve(self) -> np.ndarray:
         if not len(self._basis):
@@ -242,13 +242,13 @@ class _Hiding:
         return np.array([each.values for each in found])
 
     def evaluate(
-        self, values: np.ndarray, members: np.ndarray, free: np.ndarray, *, exact: bool
+        self, values: np.ndarray, batch_indices: np.ndarray, free: np.ndarray, *, exact: bool
     ) -> Evaluation:
         counts = self._level * np.exp(values @ self._basis)
         forces = values @ self._stiffness
         return Evaluation(
-            counts.sum(axis=1) + (values * (forces / 2 - self._sums[members])).sum(axis=1),
-            counts @ self._basis.T - self._sums[members] + forces,
+            counts.sum(axis=1) + (values * (forces / 2 - self._sums[batch_indices])).sum(axis=1),
+            counts @ self._basis.T - self._sums[batch_indices] + forces,
             (counts[:, None] * self._basis) @ self._basis.T + self._stiffness,
             np.ones(values.shape),
             {},

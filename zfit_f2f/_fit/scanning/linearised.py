@@ -13,14 +13,14 @@ import numpy as np
 from ..._math.arrays import blocks
 from ..._math.significance import log_chi2_tail, log_tail
 from ..._model.costs import Terms, poisson_terms
-from ..._model.minimum import Evaluation, Minimum, Wall
-from ..._model.parameters import Parameters, Slot
+from ..._model.minimum import Evaluation, Minimum, PositivityBound
+from ..._model.parameters import Parameter, Parameters
 from ..linearisation import Linearisation
 from ..minimiser import NEAR, find_minimum, minimise
 
 _SCORE_MARGIN = 2.2  # a deficit gains at most twice its score statistic
 _FITS_AT_ONCE = 256
-_NEAR_WALL = 0.5  # a room
+_NEAR_BOUND = 0.5  # a room
 _GOAL = 1e-3
 _SLACK = 1.0  # in q, for a fit that stops short
 
@@ -112,10 +112,12 @@ class BinnedSearch:
     """
 
     def __init__(self, model: Linearised, counts: np.ndarray, pulls: np.ndarray) -> None:
-        self._model, self._counts, self._pulls, self._has_walls = model, counts, pulls, True
+        self._model, self._counts, self._pulls, self._has_bounds = model, counts, pulls, True
         self._n_shifts, count = len(model.basis), model.n_amplitudes
-        self._ties = np.pad(model.pull_slopes, ((0, 0), (0, count)))
-        self.parameters = Parameters([Slot("shift", 0.0)] * self._n_shifts + [Slot("amplitude", 0.0)] * count)
+        self._constraints = np.pad(model.pull_slopes, ((0, 0), (0, count)))
+        self.parameters = Parameters(
+            [Parameter("shift", 0.0)] * self._n_shifts + [Parameter("amplitude", 0.0)] * count
+        )
         areas = (
             np.abs(model.shapes[:: len(model.shapes) // 32 + 1, :, : model.n_bins]).sum(axis=2).max(axis=0)
         )
@@ -125,18 +127,18 @@ class BinnedSearch:
         self.nulls = self._solve(spectra, 0 * spectra, np.zeros((spectra.size, free.size)), free, None)
 
     def evaluate(
-        self, values: np.ndarray, members: np.ndarray, free: np.ndarray, *, exact: bool
+        self, values: np.ndarray, batch_indices: np.ndarray, free: np.ndarray, *, exact: bool
     ) -> Evaluation:
         """Return the likelihood of the spectra and at the points that are being fitted."""
         size = self._model.n_bins
-        smooth, signal, slopes = self._model.rows(values, self._points[members])
+        smooth, signal, slopes = self._model.rows(values, self._points[batch_indices])
         total = smooth + signal
         parts = smooth + np.abs(signal)
-        spectra = self._spectra[members]
+        spectra = self._spectra[batch_indices]
         terms = poisson_terms(self._counts[spectra], total[:, :size], self._model.pedestal, exact=exact)
-        pulls = self._pulls[spectra] + values @ self._ties.T
+        pulls = self._pulls[spectra] + values @ self._constraints.T
         may_go_negative = np.ndim(self._model.pedestal)
-        if not (self._has_walls or may_go_negative):
+        if not (self._has_bounds or may_go_negative):
             # An empty bin's term goes on below zero as a parabola.
             below, may_go_negative = np.minimum(total[:, :size], 0), True
             terms = Terms(
@@ -146,15 +148,19 @@ class BinnedSearch:
         if exact:
             basis, own = self._model.basis[:, :size], slice(self._n_shifts)
             curvature[:, own, own] += (slopes[:, own, :size] * terms.first[:, None]) @ basis.T
-        room = np.ones_like(total) if may_go_negative else total / parts
-        walls = {
-            at: [Wall(room[at], slopes[at] / parts[at])]
-            for at in np.flatnonzero(room.min(axis=1) < _NEAR_WALL).tolist()
+        margin = np.ones_like(total) if may_go_negative else total / parts
+        bounds = {
+            at: [PositivityBound(margin[at], slopes[at] / parts[at])]
+            for at in np.flatnonzero(margin.min(axis=1) < _NEAR_BOUND).tolist()
         }
         value = terms.value + (pulls * pulls).sum(axis=1) / 2
         sizes = np.tile(self._sizes, (len(values), 1))
         return Evaluation(
-            value, gradient + pulls @ self._ties, curvature + self._ties.T @ self._ties, sizes, walls
+            value,
+            gradient + pulls @ self._constraints,
+            curvature + self._constraints.T @ self._constraints,
+            sizes,
+            bounds,
         )
 
     def fit(self, spectra: np.ndarray, points: np.ndarray) -> list[Minimum]:
@@ -177,7 +183,7 @@ class BinnedSearch:
             points = np.concatenate(tried)
             close = self._may_reach(spectra, points, q)
             for each, fit in zip(spectra[close], self.fit(spectra[close], points[close]), strict=True):
-                if gain_of(self.nulls[each], fit) >= q and self._model.counts(fit.values):
+                if delta_chi2_of(self.nulls[each], fit) >= q and self._model.counts(fit.values):
                     found[each] = 1
                 elif not fit.converged and found[each] != 1:
                     found[each] = np.nan
@@ -196,20 +202,22 @@ class BinnedSearch:
         fitted = Linearisation(pulls, np.hstack([slopes[: self._n_shifts, :size] / root, priors.T]))
         shapes = self._model.shapes[..., :size] / root
         if self._model.n_amplitudes == 1:
-            scores = fitted.gains(shapes.repeat(2, axis=1), peak_only=True)
+            scores = fitted.delta_chi2s(shapes.repeat(2, axis=1), peak_only=True)
         else:
-            scores = np.sum([fitted.gains(shapes[:, pair]) for pair in blocks(shapes.shape[1], 2)], axis=0)
+            scores = np.sum(
+                [fitted.delta_chi2s(shapes[:, pair]) for pair in blocks(shapes.shape[1], 2)], axis=0
+            )
         order = np.argsort(-scores)
         return order[_SCORE_MARGIN * scores[order] >= q]
 
     def _may_reach(self, spectra: np.ndarray, points: np.ndarray, q: float) -> np.ndarray:
         """Tell from fits that may go below zero. They gain at least as much, and cost far less."""
-        self._has_walls = False
+        self._has_bounds = False
         fits = self._in_groups(spectra, points, self._starts(spectra), self.parameters.floating, NEAR)
-        self._has_walls = True
+        self._has_bounds = True
         return np.array(
             [
-                not fit.converged or gain_of(self.nulls[each], fit) > q - _SLACK
+                not fit.converged or delta_chi2_of(self.nulls[each], fit) > q - _SLACK
                 for each, fit in zip(spectra, fits, strict=True)
             ]
         )
@@ -247,6 +255,6 @@ class BinnedSearch:
         return found
 
 
-def gain_of(null: Minimum, fit: Minimum) -> float:
-    """Return q, without the penalty that keeps a fit from crossing a wall."""
-    return max(2 * (null.value - null.penalty - fit.value + fit.penalty), 0.0)
+def delta_chi2_of(null: Minimum, fit: Minimum) -> float:
+    """Return q, without the penalty that keeps a fit from crossing a bound."""
+    return max(2 * (null.value - null.barrier - fit.value + fit.barrier), 0.0)

@@ -33,11 +33,11 @@ def direction_of(phases: np.ndarray) -> np.ndarray:
 
 
 class StrengthProfile:
-    """Each member has its own pole, given in `starts`, and its own direction of the two amplitudes.
+    """Each fit has its own pole, given in `starts`, and its own direction of the two amplitudes.
 
     The strength takes the place of `n_sym`, and `scales` say roughly how large it will be. A `force` moves
-    the constraints' centres. `at_wall` tells whether the density touched zero in a
-    member's best fit or in its latest one.
+    the constraints' centres. `touches_zero` tells whether the density touched zero in a
+    fit's best fit or in its latest one.
     """
 
     def __init__(
@@ -53,14 +53,14 @@ class StrengthProfile:
         self._amplitudes = problem.channels[0].places("n_sym", "n_asym")
         self._place = self._amplitudes[0]
         self._force = force
-        slots = list(problem.parameters.slots)
-        slots[self._place] = slots[self._place]._replace(lower=0.0)
-        self.parameters = Parameters(slots)
+        parameters = list(problem.parameters)
+        parameters[self._place] = parameters[self._place]._replace(lower=0.0)
+        self.parameters = Parameters(parameters)
 
         fits = self._fit(np.arange(len(starts)), starts, free | self.parameters.only([self._place]))
-        self._values, self._lowest, self._best_at_wall = _columns(fits)
+        self._values, self._lowest, self._best_touches_zero = _columns(fits)
         self.best = self._values[:, self._place].copy()
-        self.at_wall = self._best_at_wall.copy()
+        self.touches_zero = self._best_touches_zero.copy()
         # A background that can grow at will makes room for any strength.
         index = problem.channels[0].yield_place
         self._starts = starts
@@ -74,70 +74,72 @@ class StrengthProfile:
         self._drift = np.zeros(starts.shape)
         self._drift[:, free] = -units * (np.linalg.pinv(among_others, 1e-8, hermitian=True) @ forces)[..., 0]
 
-    def __call__(self, members: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+    def __call__(self, batch_indices: np.ndarray, strengths: np.ndarray) -> np.ndarray:
         """Return the statistic q-tilde (Cowan et al., arXiv:1007.1727), or NaN if a fit fails.
 
         It is infinite for a strength that needs a negative density.
         """
-        before = self._values[members]
+        before = self._values[batch_indices]
         steps = (strengths - before[:, self._place])[:, None]
-        starts = before + self._drift[members] * steps
+        starts = before + self._drift[batch_indices] * steps
         starts[:, self._place] = strengths
-        values, heights, at_wall = _columns(self._fit(members, starts, self._free))
-        # From far beyond a wall the solver may find no way back. A higher background is one.
+        values, heights, touches_zero = _columns(self._fit(batch_indices, starts, self._free))
+        # From far beyond a bound the solver may find no way back. A higher background is one.
         for factor in _RAISES if self._yield is not None else ():
             if not (lost := heights == np.inf).any():
                 break
-            starts = self._starts[members[lost]]
+            starts = self._starts[batch_indices[lost]]
             starts[:, self._place], starts[:, self._yield] = strengths[lost], factor * starts[:, self._yield]
-            values[lost], heights[lost], _ = _columns(self._fit(members[lost], starts, self._free))
+            values[lost], heights[lost], _ = _columns(self._fit(batch_indices[lost], starts, self._free))
         possible = heights < np.inf
         learnt = possible & (np.abs(steps[:, 0]) > 0.05 * strengths)
-        self._drift[members[learnt]] = (values - before)[learnt] / steps[learnt]
-        self._values[members[possible]] = values[possible]
+        self._drift[batch_indices[learnt]] = (values - before)[learnt] / steps[learnt]
+        self._values[batch_indices[possible]] = values[possible]
         heights[~possible & (not self._is_bounded)] = np.nan
-        self.at_wall[members] = self._best_at_wall[members] | at_wall
-        return np.maximum(2 * (heights - self._lowest[members]), 0) * (strengths > self.best[members])
+        self.touches_zero[batch_indices] = self._best_touches_zero[batch_indices] | touches_zero
+        return np.maximum(2 * (heights - self._lowest[batch_indices]), 0) * (
+            strengths > self.best[batch_indices]
+        )
 
     def evaluate(
-        self, values: np.ndarray, members: np.ndarray, free: np.ndarray, *, exact: bool
+        self, values: np.ndarray, batch_indices: np.ndarray, free: np.ndarray, *, exact: bool
     ) -> Evaluation:
         """Return the problem's evaluation, with the strength in the place of the amplitudes."""
-        directions, (sym, asym) = self._directions[self._members[members]], self._amplitudes
+        directions, (sym, asym) = self._directions[self._batch_indices[batch_indices]], self._amplitudes
         own, free = values.copy(), free.copy()
         own[:, self._amplitudes], free[self._amplitudes] = values[:, [sym]] * directions, True
-        found = self._problem.evaluate(own, members, free, exact=exact)
+        found = self._problem.evaluate(own, batch_indices, free, exact=exact)
         found.value[:] -= own @ self._force
         found.gradient[:] -= self._force
         cos, sin = directions.T
         for rows in found.gradient[..., None], found.curvature, found.curvature.swapaxes(1, 2):
             rows[:, sym] = cos[:, None] * rows[:, sym] + sin[:, None] * rows[:, asym]
-        for at, walls in found.walls.items():
-            for wall in walls:
-                wall.slopes[sym] = directions[at] @ wall.slopes[self._amplitudes]
+        for at, bounds in found.bounds.items():
+            for bound in bounds:
+                bound.slopes[sym] = directions[at] @ bound.slopes[self._amplitudes]
         found.sizes[:, sym] = np.minimum(
             found.sizes[:, self._amplitudes].max(axis=1),
-            values[:, sym] + _REACH * self._scales[self._members[members]],
+            values[:, sym] + _REACH * self._scales[self._batch_indices[batch_indices]],
         )
         return found
 
-    def _fit(self, members: np.ndarray, starts: np.ndarray, free: np.ndarray) -> list[Minimum]:
-        self._members = members
+    def _fit(self, batch_indices: np.ndarray, starts: np.ndarray, free: np.ndarray) -> list[Minimum]:
+        self._batch_indices = batch_indices
         fits = minimise(self, starts, free, goal=_GOAL)
         for index, rough in enumerate(fits):
             if not rough.converged and rough.value < np.inf:
-                self._members = members[[index]]
+                self._batch_indices = batch_indices[[index]]
                 fits[index] = find_minimum(self, rough.values, free, confirm=False)
         return fits
 
 
 def _columns(fits: list[Minimum]) -> list[np.ndarray]:
-    """Return the values, the heights without a wall's penalty, and whether each is at a wall."""
+    """Return the values, the heights without a bound's penalty, and whether each is at a bound."""
     rows = (
         (
             fit.values,
-            fit.value - fit.penalty if fit.converged else np.inf if fit.value == np.inf else np.nan,
-            fit.at_wall,
+            fit.value - fit.barrier if fit.converged else np.inf if fit.value == np.inf else np.nan,
+            fit.touches_zero,
         )
         for fit in fits
     )
@@ -169,19 +171,19 @@ def crossing(
     *,
     within: float = 0.01,
 ) -> np.ndarray:
-    """Return where each member's rising function reaches `target`, or NaN. Each call is a batch of fits.
+    """Return where each fit's rising function reaches `target`, or NaN. Each call is a batch of fits.
 
     `below` holds a place and a rough value there, for the first secant. The last one is taken on trust, from
     a value `within` that fraction of the target.
     """
     found = np.full(guess.size, np.nan)
-    members = np.flatnonzero(np.isfinite(guess))
-    x, last, at_last = guess[members], below[0][members], below[1][members]
+    batch_indices = np.flatnonzero(np.isfinite(guess))
+    x, last, at_last = guess[batch_indices], below[0][batch_indices], below[1][batch_indices]
     low, high = 0 * x, np.full(x.size, np.inf)
     for _ in range(_MOST_STEPS):
-        if not members.size:
+        if not batch_indices.size:
             break
-        value = function(members, x)
+        value = function(batch_indices, x)
         low = np.where(value < target, x, low)
         high = np.where(value >= target, x, high)
         with np.errstate(all="ignore"):
@@ -190,9 +192,11 @@ def crossing(
         close = np.abs(value - target) < within * target
         ahead = np.minimum(np.where(inside, secant, (low + high) / 2), 4 * x)
         done = close | (high - low < _NARROW * x)
-        found[members[done]] = np.where(inside, ahead, np.where(close, x, high))[done]
+        found[batch_indices[done]] = np.where(inside, ahead, np.where(close, x, high))[done]
         left = ~done & ~np.isnan(value)
-        members, x, last, at_last, low, high = (each[left] for each in (members, ahead, x, value, low, high))
+        batch_indices, x, last, at_last, low, high = (
+            each[left] for each in (batch_indices, ahead, x, value, low, high)
+        )
     return found
 
 

@@ -17,7 +17,7 @@ from scipy import interpolate, special
 from ..._math.arrays import blocks
 from ..._model.costs import poisson_terms
 from ..._model.minimum import Evaluation
-from ..._model.parameters import Parameters, Slot
+from ..._model.parameters import Parameter, Parameters
 from ..minimiser import minimise
 from .grid import GridFits
 from .strength_profile import BANDS
@@ -102,23 +102,29 @@ class _Fits:
         self, model: PointModel, counts: np.ndarray, pulls: np.ndarray, strengths: np.ndarray
     ) -> None:
         self._model, self._counts, self._pulls, self._strengths = model, counts, pulls, strengths
-        self._ties = np.pad(model.pull_slopes, ((0, 0), (0, 1)))
-        self.parameters = Parameters([Slot("shift", 0.0)] * len(model.basis) + [Slot("strength", 0.0, 0.0)])
+        self._constraints = np.pad(model.pull_slopes, ((0, 0), (0, 1)))
+        self.parameters = Parameters(
+            [Parameter("shift", 0.0)] * len(model.basis) + [Parameter("strength", 0.0, 0.0)]
+        )
         self._sizes = np.append(np.full(len(model.basis), _REACH), 3 * strengths[-1])
         self._rows, self.unsure = np.arange(len(counts)), np.zeros(len(counts), bool)
 
     def evaluate(
-        self, values: np.ndarray, members: np.ndarray, free: np.ndarray, *, exact: bool
+        self, values: np.ndarray, batch_indices: np.ndarray, free: np.ndarray, *, exact: bool
     ) -> Evaluation:
-        rows, (total, slopes) = self._rows[members], self._model.rows(values)
+        rows, (total, slopes) = self._rows[batch_indices], self._model.rows(values)
         terms, pulls = (
             poisson_terms(self._counts[rows], total, exact=exact),
-            self._pulls[rows] + values @ self._ties.T,
+            self._pulls[rows] + values @ self._constraints.T,
         )
         gradient, curvature = terms.applied(slopes)
         value, sizes = terms.value + (pulls * pulls).sum(axis=1) / 2, np.tile(self._sizes, (len(values), 1))
         return Evaluation(
-            value, gradient + pulls @ self._ties, curvature + self._ties.T @ self._ties, sizes, {}
+            value,
+            gradient + pulls @ self._constraints,
+            curvature + self._constraints.T @ self._constraints,
+            sizes,
+            {},
         )
 
     def statistics(self) -> tuple[np.ndarray, np.ndarray]:

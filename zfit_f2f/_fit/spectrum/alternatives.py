@@ -1,7 +1,7 @@
 """What every other background would give, to first order about one fit.
 
 Changing the background's logarithm by a little is linear, as is any change of the polynomial under points,
-and so are small changes of the poles. So one factorisation for each family gives the score, the poles and
+and so are small changes of the poles. So one factorisation for each family gives the criterion, the poles and
 their covariance for all its degrees.
 """
 
@@ -24,7 +24,7 @@ _FREE_POLYNOMIAL = 1e6  # times the area under the points
 
 
 class Alternative(NamedTuple):
-    """Another background for one channel, with its parameters' values and what it adds to the score.
+    """Another background for one channel, with its parameters' values and what it adds to the criterion.
 
     The parameters at `places`, which are the channel's others, would move by `shift`. The second row of
     `background` is the nearest to the present shape, for a start that needs no trust in the first order.
@@ -57,9 +57,9 @@ def alternatives(
     seen = [_whitened(problem, channel, minimum) for channel in problem.channels]
     # In units of the sizes: the curvature and the gradient of half the chi-square.
     shares = [((s := each.slopes * units[:, None]) @ s.T, -s @ each.pulls) for each in seen]
-    ties = parameters.pull_slopes * units
-    curvature = sum(each[0] for each in shares) + ties.T @ ties + np.eye(units.size) / _REACH**2
-    gradient = sum(each[1] for each in shares) + parameters.pulls(minimum.values) @ ties
+    constraints = parameters.pull_slopes * units
+    curvature = sum(each[0] for each in shares) + constraints.T @ constraints + np.eye(units.size) / _REACH**2
+    gradient = sum(each[1] for each in shares) + parameters.pulls(minimum.values) @ constraints
 
     found: list[dict[Choice, Alternative]] = []
     for channel, spectrum, choice, own, share in zip(
@@ -120,13 +120,13 @@ def _of_counts(
     present -= np.average(present, weights=seen.by_logarithm**2 + 1e-300)
     lifted = seen.by_logarithm * present
     area = np.logaddexp.reduce(present + volumes)
-    tie = 1 / (_FREE_EXPONENT if spectrum.bins.pedestal is None else LOOSE_EXPONENT)
+    constraint = 1 / (_FREE_EXPONENT if spectrum.bins.pedestal is None else LOOSE_EXPONENT)
 
     highest = max(most_terms(values[0, 0] / spectrum.bins.event_weight), len(background.exponents))
     for log, basis in ((log, each[: highest + 1]) for log, each in spectrum.bases.items()):
-        ties = np.diag(np.append(1 / _FREE_EXPONENT, np.full(len(basis) - 1, tie)))
+        constraints = np.diag(np.append(1 / _FREE_EXPONENT, np.full(len(basis) - 1, constraint)))
         shapes, solved = _with_basis(
-            seen, places, rows, targets, basis * seen.by_logarithm, ties, lifted, lifted
+            seen, places, rows, targets, basis * seen.by_logarithm, constraints, lifted, lifted
         )
         areas = np.logaddexp.reduce(shapes @ basis + volumes, axis=-1)
         shapes[..., 0] = np.exp(np.clip(areas - area, -30, 30)) * values[0, 0]
@@ -144,8 +144,10 @@ def _of_points(
 ) -> Iterator[Alternative]:
     basis, values = spectrum.bases[False], minimum.values[channel.smooth]
     present = values @ basis[: values.size]
-    ties = np.eye(len(basis)) / (_FREE_POLYNOMIAL * channel.data.total)
-    shapes, solved = _with_basis(seen, places, rows, targets, basis, ties, present, seen.pulls + present)
+    constraints = np.eye(len(basis)) / (_FREE_POLYNOMIAL * channel.data.total)
+    shapes, solved = _with_basis(
+        seen, places, rows, targets, basis, constraints, present, seen.pulls + present
+    )
     yield from _by_degree(spectrum.stiffest, shapes, places, *solved)
 
 
@@ -155,7 +157,7 @@ def _with_basis(
     rows: np.ndarray,
     targets: np.ndarray,
     basis: np.ndarray,
-    ties: np.ndarray,
+    constraints: np.ndarray,
     present: np.ndarray,
     unmoved: np.ndarray,
 ) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -164,9 +166,9 @@ def _with_basis(
     Return its coefficients, beside those that describe `unmoved` alone; and all that `_nested` found.
     """
     data = np.vstack([seen.slopes[places], basis, seen.pulls + present]).T
-    others = np.column_stack([linalg.block_diag(rows, ties), np.append(targets, np.zeros(len(basis)))])
+    others = np.column_stack([linalg.block_diag(rows, constraints), np.append(targets, np.zeros(len(basis)))])
     solved = _nested(data, others)
-    alone = _nested(np.vstack([basis, unmoved]).T, np.pad(ties, ((0, 0), (0, 1))))[0]
+    alone = _nested(np.vstack([basis, unmoved]).T, np.pad(constraints, ((0, 0), (0, 1))))[0]
     return np.array([solved[0][places.size :, places.size :].T, alone.T]), solved
 
 
@@ -186,7 +188,7 @@ def _by_degree(
         background = shapes[:, degree, : degree + 1]
         yield Alternative(
             choice,
-            choice.price - explained[last],
+            choice.penalty - explained[last],
             background,
             places,
             solutions[:size, last],

@@ -1,8 +1,8 @@
 """Errors that hold the doubt about the background.
 
-Each background gives a Gaussian, with its own shift and error. Its weight is ``exp(-score / 2)``, and less by
-the ratio of variances if it is looser than the best, for it then says little. An error is the distance from
-the best value that holds 68.3% of that mixture.
+Each background gives a Gaussian, with its own shift and error. Its weight is ``exp(-criterion / 2)``, and
+less by the ratio of variances if it is looser than the best, for it then says little. An error is the
+distance from the best value that holds 68.3% of that mixture.
 """
 
 from __future__ import annotations

@@ -13,7 +13,7 @@ from ..._model.minimum import Minimum
 from ..._model.prediction import POLE_PARTS
 from ..._model.problem import Problem
 from ..._model.resolution import FWHM_PER_SIGMA
-from ..._model.setup import PoleSlots
+from ..._model.setup import PoleParameters
 from ..minimiser import NEAR, minimise
 from ..start import Peak, fit_background, rank, starts_at
 from .alternatives import Alternative, alternatives
@@ -21,20 +21,20 @@ from .spectra import Choice, Spectrum
 
 STEP = len(POLE_PARTS)  # terms that a background gains at a time: as many parameters as a pole has
 _ROUNDS = 2  # of the solver
-_AS_FORESEEN = 30.0  # in the score
-_BARRED = 1e10  # added to the score for a background that peaks, so that any other is better
+_AS_FORESEEN = 30.0  # in the criterion
+_BARRED = 1e10  # added to the criterion for a background that peaks, so that any other is better
 _REACH = 2.0  # widths from a window, within which a pole is more than a smooth tail there
 
 _MOST_CHANNELS = 4
-_HOPELESS = 60.0  # in the score
+_HOPELESS = 60.0  # in the criterion
 
 
 class CandidatePole(NamedTuple):
-    """A pole's slots, and whether each channel has amplitudes for it. A `tether` stands in for the slots."""
+    """A pole's parameters, and whether each channel has amplitudes for it. A `tether` stands in for them."""
 
-    slots: PoleSlots
+    parameters: PoleParameters
     seen_in: tuple[bool, ...]
-    tether: PoleSlots | None = None
+    tether: PoleParameters | None = None
 
 
 def problem_of(
@@ -47,7 +47,7 @@ def problem_of(
 ) -> Problem:
     """Return the problem in the search's bins, or on the data `in_full`."""
     return Problem(
-        [pole.tether or pole.slots for pole in poles],
+        [pole.tether or pole.parameters for pole in poles],
         [each.setup(choice, has_poles=bool(poles)) for each, choice in zip(spectra, choices, strict=True)],
         [each.source.data if in_full else each.bins for each in spectra],
         None if in_full else [each.cost for each in spectra],
@@ -57,7 +57,7 @@ def problem_of(
 
 
 class Candidate:
-    """One fit in the search's bins. Its `score` is -2 ln L plus the price of its backgrounds."""
+    """One fit in the search's bins. Its `criterion` is -2 ln L plus the penalty of its backgrounds."""
 
     def __init__(
         self,
@@ -75,8 +75,10 @@ class Candidate:
             each.is_peaked(choice, minimum.values[channel.smooth])
             for each, choice, channel in zip(spectra, choices, problem.channels, strict=True)
         ]
-        self.score = 2 * rank(minimum) + sum(choice.price for choice in choices) + _BARRED * sum(self.peaked)
-        # What other backgrounds proved to add to the score, where that was not what was foreseen.
+        self.criterion = (
+            2 * rank(minimum) + sum(choice.penalty for choice in choices) + _BARRED * sum(self.peaked)
+        )
+        # What other backgrounds proved to add to the criterion, where that was not what was foreseen.
         self.refuted: dict[tuple[int, Choice], float] = {}
         self._admitted: dict[tuple[int, Choice], bool] = {}
 
@@ -128,7 +130,7 @@ class Candidate:
     @cached_property
     def alternatives(self) -> list[dict[Choice, Alternative]]:
         """The other backgrounds of each channel."""
-        if not math.isfinite(self.score):
+        if not math.isfinite(self.criterion):
             return [{} for _ in self.spectra]
         return alternatives(self.problem, self.minimum, self.spectra, self.choices)
 
@@ -147,7 +149,7 @@ class Candidate:
         return best
 
     def promise(self, reach: float = math.inf) -> float:
-        """Return how much lower the score would be with those backgrounds."""
+        """Return how much lower the criterion would be with those backgrounds."""
         return sum(_BARRED * self.peaked[index] - each.change for index, each in self.switches(reach).items())
 
     def admits(self, index: int, other: Alternative) -> bool:
@@ -177,16 +179,16 @@ class Candidate:
         most = math.inf if any(self.peaked) else STEP * len(self.spectra)
         while (switches := self.switches(reach)) and len(self.refuted) < most:
             other = self.switched(switches)
-            if not other.score < self.score and len(switches) > 1:
+            if not other.criterion < self.criterion and len(switches) > 1:
                 # One channel alone shows which is to blame.
                 switches = dict([min(switches.items(), key=lambda each: each[1].change)])
                 other = self.switched(switches)
             index = next(iter(switches))
-            if other.score < self.score:
+            if other.criterion < self.criterion:
                 if len(switches) == 1:
-                    other.refuted[index, self.choices[index]] = self.score - other.score
+                    other.refuted[index, self.choices[index]] = self.criterion - other.criterion
                 return other
-            self.refuted[index, switches[index].choice] = other.score - self.score
+            self.refuted[index, switches[index].choice] = other.criterion - self.criterion
         return self
 
     def switched(
@@ -203,18 +205,20 @@ class Candidate:
         starts = np.array([self.carried(problem, range(len(self.poles)), at) for at in (moved, None)])
         for index, each in switches.items():
             starts[:, problem.channels[index].smooth] = each.background
-        foreseen = self.score + sum(each.change for each in switches.values())
+        foreseen = self.criterion + sum(each.change for each in switches.values())
         found = self._fitted(self.poles, choices, problem, starts[:1], goal=goal, rounds=0)
-        if not found.score < foreseen - _BARRED * sum(self.peaked) + _AS_FORESEEN:
+        if not found.criterion < foreseen - _BARRED * sum(self.peaked) + _AS_FORESEEN:
             cautious = self._fitted(self.poles, choices, problem, starts[1:], goal=goal, rounds=0)
-            found = min(found, cautious, key=lambda each: each.score)
+            found = min(found, cautious, key=lambda each: each.criterion)
         if not refit or found.minimum.converged:
             return found
         return self._fitted(self.poles, choices, problem, found.minimum.values[None], goal=goal)
 
-    def with_pole(self, slots: PoleSlots, peaks: Sequence[Peak], held: Sequence[int] = ()) -> Candidate:
+    def with_pole(
+        self, parameters: PoleParameters, peaks: Sequence[Peak], held: Sequence[int] = ()
+    ) -> Candidate:
         """Return the best fit with one more pole, from some starts. For this fit, some masses are `held`."""
-        poles = (*self.poles, CandidatePole(slots, self._seen_in(*peaks[0][:2])))
+        poles = (*self.poles, CandidatePole(parameters, self._seen_in(*peaks[0][:2])))
         problem = problem_of(self.spectra, poles, self.choices)
         values = starts_at(problem, self.carried(problem, range(len(self.poles))), -1, peaks)
         return self._fitted(
@@ -252,7 +256,7 @@ class Candidate:
 
     def tethered(self, index: int, reach: float = 1.0) -> CandidatePole:
         """Return a pole that may move, and change its width, by about `reach` times its extent."""
-        (mass, width), (m, gamma) = self.poles[index].slots, self.positions[index]
+        (mass, width), (m, gamma) = self.poles[index].parameters, self.positions[index]
         if reach := reach * self.extents[index]:
             mass = mass._replace(lower=max(mass.lower, m - reach), upper=min(mass.upper, m + reach))
             narrowest = max(width.lower, gamma - reach / 2)
@@ -299,12 +303,12 @@ class Candidate:
 def on_best_degrees(fit: Candidate) -> Candidate:
     """Return the best of those fits. Its alternatives are the others, in place of their first order."""
     channels = [index for index, each in enumerate(fit.spectra) if each.source.has_points and each.is_chosen]
-    if len(channels) > _MOST_CHANNELS or not np.isfinite(fit.score):
+    if len(channels) > _MOST_CHANNELS or not np.isfinite(fit.criterion):
         return fit
     for index in channels:
         rungs = _rungs(fit, index)
         fit = min(
-            (each for each in rungs if each is fit or each.minimum.converged), key=lambda each: each.score
+            (each for each in rungs if each is fit or each.minimum.converged), key=lambda each: each.criterion
         )
         for other in rungs:
             _record(fit, index, other)
@@ -320,20 +324,20 @@ def _rungs(fit: Candidate, index: int) -> list[Candidate]:
         ):
             last = last.switched({index: alternative})
             rungs.append(last)
-            best = min(best, last, key=lambda each: each.score)
+            best = min(best, last, key=lambda each: each.criterion)
             is_far_up = last.choices[index].degree >= best.choices[index].degree + STEP - 1
-            if is_far_up or not last.score < best.score + _HOPELESS:
+            if is_far_up or not last.criterion < best.criterion + _HOPELESS:
                 break
     return rungs
 
 
 def _record(best: Candidate, index: int, other: Candidate) -> None:
     choice, known = other.choices[index], best.alternatives[index]
-    if other is best or not np.isfinite(other.score):
+    if other is best or not np.isfinite(other.criterion):
         return
-    best.refuted[index, choice] = other.score - best.score
+    best.refuted[index, choice] = other.criterion - best.criterion
     own = other.alternatives[index][choice]
     same_order = np.array_equal(best.positions[:, 0].argsort(), other.positions[:, 0].argsort())
     if same_order and other.minimum.converged and own.places.size == (places := known[choice].places).size:
         shift = (other.carried(best.problem, range(len(best.poles))) - best.minimum.values)[places]
-        known[choice] = own._replace(change=other.score - best.score, places=places, shift=shift)
+        known[choice] = own._replace(change=other.criterion - best.criterion, places=places, shift=shift)

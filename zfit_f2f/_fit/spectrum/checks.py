@@ -15,7 +15,7 @@ from ..._model.fitted_resolution import FittedResolution, FreeGaussian
 from ..._model.minimum import Minimum
 from ..._model.radiation import likely_radiation
 from ..._model.resolution import FWHM_PER_SIGMA
-from ..._model.setup import pole_slots
+from ..._model.setup import pole_parameters
 from ..checks.common import check_goodness, check_minimum, check_repeats
 from ..checks.goodness import POOR_FIT, Goodness
 from ..checks.unexplained import (
@@ -46,48 +46,48 @@ _TAIL_REACH, TAIL_WEAKNESS = 5.0, 20.0  # in the stronger one's widths, and as a
 
 def check_count(request: Request, found: Found, reported: Sequence[int]) -> Iterator[str]:
     """Yield warnings about the number of resonances."""
-    best, price, count = found.best, found.price, len(reported)
+    best, penalty, count = found.best, found.penalty, len(reported)
     if found.is_full:
         yield (
             f"The search stopped at {len(best.poles)} pole{'s' * (len(best.poles) != 1)}, and there may be "
             "more. Give more bins, events or points, or fit the spectrum in parts."
         )
-    if price > found.threshold and not request.has_points:
+    if penalty > found.threshold and not request.has_points:
         yield (
-            f"The bins scatter {math.sqrt(price / found.threshold):.2g} times as much as their errors say. "
+            f"The bins scatter {math.sqrt(penalty / found.threshold):.2g} times as much as their errors say. "
             "A resonance had to be that much more significant, and the errors are too small. Check the "
             "variances."
         )
     for pole in reported:
-        m, gain = best.positions[pole, 0], found.replaced[pole].score - best.score
+        m, delta_chi2 = best.positions[pole, 0], found.replaced[pole].criterion - best.criterion
         # A pole that was counted is reported only if it has passed this test.
         if request.wanted is not None and is_lone(request, found, pole):
             yield f"The resonance near {m:.5g} rests on one or two points, which may be strays. Check them."
         # A fit may leave out another pole, and move that one to this one's place.
-        if gain < price + NEARLY_AS_GOOD and best.is_missing(pole, found.replaced[pole]):
-            verdict = "is not significant" if gain < price else "is only just significant"
+        if delta_chi2 < penalty + NEARLY_AS_GOOD and best.is_missing(pole, found.replaced[pole]):
+            verdict = "is not significant" if delta_chi2 < penalty else "is only just significant"
             yield (
                 f"Another count is nearly as good: the resonance near {m:.5g} {verdict}. With the "
-                f"background chosen anew it gains {max(gain, 0):.0f} in -2 ln L, and chance can give "
-                f"{price:.0f}. Its errors may mislead. Check it with toys(), and compare with "
+                f"background chosen anew it gains {max(delta_chi2, 0):.0f} in -2 ln L, and chance can give "
+                f"{penalty:.0f}. Its errors may mislead. Check it with toys(), and compare with "
                 f"resonances={count - 1}."
             )
-    larger, price = found.runner_up, found.next_price
+    larger, penalty = found.runner_up, found.next_penalty
     if larger is None:
         return
-    gain = best.score - larger.score
+    delta_chi2 = best.criterion - larger.criterion
     m, gamma = larger.positions[pole := larger.new_pole(best)]
     spared = sum(a.degree - b.degree for a, b in zip(best.choices, larger.choices, strict=True))
     # A hint weighs more against "no resonance" than beside others.
-    is_near = gain > price - NEARLY_AS_GOOD / (2 if reported else 1)
-    if not (is_near or may_be_buried(gain, spared)):
+    is_near = delta_chi2 > penalty - NEARLY_AS_GOOD / (2 if reported else 1)
+    if not (is_near or may_be_buried(delta_chi2, spared)):
         return
     if lone_points(request, best, larger, pole):
         return
-    if gain > price:
+    if delta_chi2 > penalty:
         yield (
-            f"There is another structure near {m:.5g}, which would gain {gain:.0f} in -2 ln L and biases "
-            "this result. Leave resonances unset, to count them."
+            f"There is another structure near {m:.5g}, which would gain {delta_chi2:.0f} in -2 ln L and "
+            "biases this result. Leave resonances unset, to count them."
         )
     elif not is_measurable(request, m, gamma):
         return
@@ -101,8 +101,9 @@ def check_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
         )
     else:
         yield (
-            f"Another count is nearly as good: one more resonance, near {m:.5g}, would gain {gain:.1f} in "
-            f"-2 ln L, where {price:.1f} is needed. Compare with resonances={count + 1}."
+            f"Another count is nearly as good: one more resonance, near {m:.5g}, would gain "
+            f"{delta_chi2:.1f} in -2 ln L, where {penalty:.1f} is needed. Compare with resonances={count + "
+            "1}."
         )
 
 
@@ -118,10 +119,12 @@ def check_neighbours(found: Found, reported: Sequence[int]) -> Iterator[str]:
     """Yield warnings about resonances that are too close to one another."""
     masses, extents = found.best.positions[:, 0], found.best.extents
     for pair in itertools.combinations(reported, 2):
-        weak, strong = sorted(pair, key=found.gain)
+        weak, strong = sorted(pair, key=found.delta_chi2)
         distance = np.ptp(masses[list(pair)])
         narrow, wide = sorted(extents[list(pair)])
-        if distance < (narrow + wide) / 2 and (wide < _ALIKE * narrow or found.gain(weak) < _BEYOND_DOUBT):
+        if distance < (narrow + wide) / 2 and (
+            wide < _ALIKE * narrow or found.delta_chi2(weak) < _BEYOND_DOUBT
+        ):
             yield (
                 f"The resonances near {masses[pair[0]]:.5g} and {masses[pair[1]]:.5g} overlap, and cannot "
                 "be told apart with confidence. They may be one whose shape is not a pole's with this "
@@ -147,7 +150,8 @@ def _is_far_weaker(found: Found, weak: int, strong: int) -> bool:
     plain = [each.places("n_sym") for each in best.problem.channels if not each.setup.interference]
     heights = best.minimum.values[plain].sum(axis=0) / best.extents if plain else np.zeros(len(best.poles))
     return bool(
-        found.gain(strong) > TAIL_WEAKNESS * found.gain(weak) or heights[strong] > _LOW_PEAK * heights[weak]
+        found.delta_chi2(strong) > TAIL_WEAKNESS * found.delta_chi2(weak)
+        or heights[strong] > _LOW_PEAK * heights[weak]
     )
 
 
@@ -160,13 +164,15 @@ def _has_valley(fit: Candidate, weak: int, strong: int) -> bool:
 def check_shapes(request: Request, found: Found, reported: Sequence[int]) -> Iterator[str]:
     """Yield warnings about resonances that may be two, or part of a background that was given."""
     best, window = found.best, request.window
-    if not (reported and math.isfinite(best.score)):
+    if not (reported and math.isfinite(best.criterion)):
         return
     bin_width = window.length / max(each.size for each in best.spectra)
     extents = np.maximum(best.extents[list(reported)], bin_width)
     widths = 2.0 ** np.arange(math.log2(extents.min() / _ALIKE), math.log2(2 * extents.max()))
-    masses, gains = map_of(best.problem, best.minimum.values, best.minimum.free, window, widths, coarse=True)
-    by_chance = special.chdtri(2 + 2 * len(best.spectra), FALSE_NEIGHBOUR) * found.price / found.threshold
+    masses, delta_chi2s = map_of(
+        best.problem, best.minimum.values, best.minimum.free, window, widths, coarse=True
+    )
+    by_chance = special.chdtri(2 + 2 * len(best.spectra), FALSE_NEIGHBOUR) * found.penalty / found.threshold
     for pole, extent in zip(reported, extents, strict=True):
         m, gamma = best.positions[pole]
         is_known = all(each.factor.shape is not None for each in request.sources)
@@ -176,7 +182,7 @@ def check_shapes(request: Request, found: Found, reported: Sequence[int]) -> Ite
                 "up. The data cannot tell it from a threshold or an efficiency. If there is one, begin the "
                 "window above it, or give it as factor or as the background."
             )
-        near = gains[np.ix_((widths > extent / 4) & (widths < 2 * extent), np.abs(masses - m) < extent)]
+        near = delta_chi2s[np.ix_((widths > extent / 4) & (widths < 2 * extent), np.abs(masses - m) < extent)]
         if near.max(initial=0) > by_chance:
             yield _shape_sentence(m, len(reported))
         if gamma > NARROW * window.length and not all(each.is_chosen for each in best.spectra):
@@ -258,11 +264,13 @@ def check_missing_resolution(request: Request, found: Found, reported: Sequence[
         found.best,
         [not each.has_points and each.resolution.given is None for each in request.sources],
     )
-    if not (all(is_bare) and math.isfinite(best.score) and any(_is_tall(best, pole) for pole in reported)):
+    if not (
+        all(is_bare) and math.isfinite(best.criterion) and any(_is_tall(best, pole) for pole in reported)
+    ):
         return
     # Poles that overlap may be one Gaussian peak.
     peaks: list[Peak] = []
-    for pole in sorted(range(len(best.poles)), key=found.gain, reverse=True):
+    for pole in sorted(range(len(best.poles)), key=found.delta_chi2, reverse=True):
         m, gamma = best.positions[pole]
         if all(abs(m - each.m) > (gamma + each.gamma) / 2 for each in peaks):
             peaks.append(Peak(m, gamma, 0.0))
@@ -275,19 +283,19 @@ def check_missing_resolution(request: Request, found: Found, reported: Sequence[
     )
     for peak in peaks:
         other = other.with_pole(
-            pole_slots(request.sources, gamma=(0, request.window.length)),
+            pole_parameters(request.sources, gamma=(0, request.window.length)),
             [peak._replace(gamma=peak.gamma / 2)],
         )
     other = other.settled(1.0)
-    gain = best.score - other.score + found.price * (len(best.poles) - len(peaks))
-    if gain > 2 * NEARLY_AS_GOOD * found.price / found.threshold:
+    delta_chi2 = best.criterion - other.criterion + found.penalty * (len(best.poles) - len(peaks))
+    if delta_chi2 > 2 * NEARLY_AS_GOOD * found.penalty / found.threshold:
         sigmas = [
             f"{each.core(peaks[0].m, other.minimum.values).sigma:.3g}" for each in other.problem.channels
         ]
         yield (
             f"The peak near {other.positions[0, 0]:.5g} fits better with a Gaussian resolution of about "
-            f"{' and '.join(sigmas)}, by {gain:.0f} in the score. Without one, the widths are not natural "
-            "widths, and the masses and the count may be wrong. Pass resolution, as a number or as "
+            f"{' and '.join(sigmas)}, by {delta_chi2:.0f} in the score. Without one, the widths are not "
+            "natural widths, and the masses and the count may be wrong. Pass resolution, as a number or as "
             "FittedResolution()."
         )
 
@@ -301,24 +309,26 @@ def check_radiation(request: Request, found: Found, reported: Sequence[int]) -> 
     """Yield a warning about points that were given no radiation, and fit better with it."""
     best, guessed = found.best, likely_radiation(request.window)
     is_plain = [each.has_points and each.radiation is None for each in request.sources]
-    if not (reported and guessed and all(is_plain) and math.isfinite(best.score)):
+    if not (reported and guessed and all(is_plain) and math.isfinite(best.criterion)):
         return
     # A resolution PDF may hold the tail, and is slow to radiate.
     if any(is_zfit(each.resolution.given, "interface.ZfitPDF") for each in request.sources):
         return
     spectra = [spectrum_of(each._replace(radiation=guessed)) for each in request.sources]
     options = [(other := best.on(spectra), 0.0)]
-    weakest, strongest = (pick(range(len(best.poles)), key=found.gain) for pick in (min, max))
-    may_be_tail = found.gain(strongest) > TAIL_WEAKNESS * found.gain(weakest)
+    weakest, strongest = (pick(range(len(best.poles)), key=found.delta_chi2) for pick in (min, max))
+    may_be_tail = found.delta_chi2(strongest) > TAIL_WEAKNESS * found.delta_chi2(weakest)
     if request.wanted is None and may_be_tail:
-        options.append((other.without(weakest), found.price))
-    gain = -math.inf
+        options.append((other.without(weakest), found.penalty))
+    delta_chi2 = -math.inf
     for each, spared in options:
-        is_promising = each.score - 1.2 * each.promise() < best.score + spared
-        gain = max(gain, best.score + spared - (each.settled(1.0) if is_promising else each).score)
-    if gain > NEARLY_AS_GOOD * found.price / found.threshold:
+        is_promising = each.criterion - 1.2 * each.promise() < best.criterion + spared
+        delta_chi2 = max(
+            delta_chi2, best.criterion + spared - (each.settled(1.0) if is_promising else each).criterion
+        )
+    if delta_chi2 > NEARLY_AS_GOOD * found.penalty / found.threshold:
         yield (
-            f"The points fit better with initial-state radiation, by {gain:.0f} in the score. If they are a "
-            "visible cross section in e+ e-, the masses and widths are wrong without it: pass "
+            f"The points fit better with initial-state radiation, by {delta_chi2:.0f} in the score. If they "
+            "are a visible cross section in e+ e-, the masses and widths are wrong without it: pass "
             "radiation=InitialStateRadiation(unit)."
         )

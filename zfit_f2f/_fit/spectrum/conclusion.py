@@ -86,19 +86,19 @@ def conclude(request: Request) -> Conclusion:
 def _with_errors(request: Request, found: Found, reported: list[int], hidden: list[int]) -> _Final:
     """Return the first valid one of: the best fit, that with the hidden poles held, the next backgrounds."""
     best = found.best
-    strays = [pole for pole in hidden if is_artefact(request, found, pole)]
-    if (first := _in_full(best, reported, hidden, strays)).solved.valid:
+    outliers = [pole for pole in hidden if is_artefact(request, found, pole)]
+    if (first := _in_full(best, reported, hidden, outliers)).solved.valid:
         return first
-    if hidden != strays and (other := _in_full(best, reported, hidden, hidden)).solved.valid:
+    if hidden != outliers and (other := _in_full(best, reported, hidden, hidden)).solved.valid:
         return other
     others = [(index, each) for index, own in enumerate(best.alternatives) for each in own.values()]
-    stiffer = [(index, each) for index, each in others if each.choice.price < best.choices[index].price]
+    stiffer = [(index, each) for index, each in others if each.choice.penalty < best.choices[index].penalty]
     for index, each in sorted(stiffer, key=lambda pair: pair[1].change):
-        if not each.change < found.price:
+        if not each.change < found.penalty:
             break
         switched = best.switched({index: each})
         if (
-            switched.score < best.score + found.price
+            switched.criterion < best.criterion + found.penalty
             and (other := _in_full(switched, reported, hidden, hidden)).solved.valid
         ):
             return other

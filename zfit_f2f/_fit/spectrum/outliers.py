@@ -20,12 +20,12 @@ from .search import Found, PoleSearch
 from .spectra import spectrum_of
 
 _ROUNDS = 5  # of whole searches
-_POINTS_PER_STRAY = 12  # where more stand out, it is the model or the errors that are wrong
+_POINTS_PER_OUTLIER = 12  # where more stand out, it is the model or the errors that are wrong
 _SCATTERED = 0.01  # the goodness of fit below which errors are scaled
 _COMPUTED = 1e-3  # a variance of pulls; points that scatter less were computed, not measured
 
 
-class _StrayMet(Exception):
+class _OutlierMet(Exception):
     """It ends a search that would spend a pole on stray points, and carries the request without them."""
 
 
@@ -33,32 +33,32 @@ def searched(request: Request) -> tuple[Request, Found]:
     """Return what the search finds, and the request with the points as they were fitted in the end."""
     trusted: set[tuple[int, int]] = set()
     for _ in range(_ROUNDS):
-        request, found = _past_strays(request, trusted)
+        request, found = _past_outliers(request, trusted)
         best, larger = found.best, found.runner_up
         if (
             larger
-            and best.score - larger.score > found.next_price
+            and best.criterion - larger.criterion > found.next_penalty
             and not lone_points(request, best, larger, -1)
         ):
             return request, found  # what stands out is a resonance that was not asked for
         open_to_it = [index for index, each in enumerate(request.sources) if _may_revise(request, each)]
-        revised = _without(request, _strays_at_the_end(request, found, open_to_it), trusted)
+        revised = _without(request, _outliers_at_the_end(request, found, open_to_it), trusted)
         revised = revised or _with_those_that_belong(request, found, open_to_it, trusted)
         if (revised := revised or _scaled(request, found, open_to_it)) is None:
             return request, found
         request = revised
-    return _past_strays(request, trusted)
+    return _past_outliers(request, trusted)
 
 
-def _past_strays(request: Request, trusted: set[tuple[int, int]]) -> tuple[Request, Found]:
+def _past_outliers(request: Request, trusted: set[tuple[int, int]]) -> tuple[Request, Found]:
     def watch(before: Candidate, larger: Candidate) -> None:
         if revised := _without(request, lone_points(request, before, larger, -1, is_early=True), trusted):
-            raise _StrayMet(revised)
+            raise _OutlierMet(revised)
 
     while True:
         try:
             return request, PoleSearch(request, watch).run()
-        except _StrayMet as met:
+        except _OutlierMet as met:
             (request,) = met.args
 
 
@@ -70,24 +70,24 @@ def lone_points(
     for index, (before, after) in enumerate(
         zip(smaller.problem.channels, larger.problem.channels, strict=True)
     ):
-        if before.has_points and math.isfinite(gain := smaller.score - larger.score):
+        if before.has_points and math.isfinite(delta_chi2 := smaller.criterion - larger.criterion):
             residuals = Residuals(before, smaller.minimum)
             unit = max(Residuals(after, larger.minimum).variance, 1.0)
-            # Other poles have leant toward a stray, so leaving it out gains more than the first order says.
-            for worst in residuals.outliers(1) if smaller.poles else ():
-                if gain / 2 < worst.gain < gain:
-                    refitted = _refitted(smaller, index, {*before.data.strays, worst.place})
-                    gain -= max(smaller.score - refitted.score - worst.gain, 0)
+            # Other poles have leant toward an outlier, so leaving it out gains more than to first order.
+            for worst in residuals.worst_points(1) if smaller.poles else ():
+                if delta_chi2 / 2 < worst.delta_chi2 < delta_chi2:
+                    refitted = _refitted(smaller, index, {*before.data.outliers, worst.place})
+                    delta_chi2 -= max(smaller.criterion - refitted.criterion - worst.delta_chi2, 0)
             if places := residuals.in_place_of_pole(
-                gain, larger.extents[pole], chance, unit, is_early=is_early
+                delta_chi2, larger.extents[pole], chance, unit, is_early=is_early
             ):
                 found[index] = places
     return found
 
 
-def _refitted(fit: Candidate, index: int, strays: set[int]) -> Candidate:
+def _refitted(fit: Candidate, index: int, outliers: set[int]) -> Candidate:
     spectra = list(fit.spectra)
-    spectra[index] = spectrum_of(_revised(spectra[index].source, strays=tuple(sorted(strays))))
+    spectra[index] = spectrum_of(_revised(spectra[index].source, outliers=tuple(sorted(outliers))))
     return fit.on(spectra)
 
 
@@ -95,14 +95,14 @@ def check_points(request: Request, found: Found, index: int) -> Iterator[str]:
     """Yield warnings about points that stray or scatter, and say what was done about them."""
     points = request.sources[index].data
     residuals = Residuals(found.best.problem.channels[index], found.best.minimum)
-    if points.strays:
+    if points.outliers:
         yield (
-            f"Stray points were left out of the fit, at {_listed(points.x[sorted(points.strays)])}: each "
+            f"Stray points were left out of the fit, at {_listed(points.x[sorted(points.outliers)])}: each "
             "stands out by itself. If one is a resonance narrower than the points' spacing, the count is "
             "too low: name it in resonances. With both resonances and background given, all points are "
             "fitted."
         )
-    if (places := residuals.strays(max(_room(points), 1), POOR_FIT)) and _are_apart(places):
+    if (places := residuals.outliers(max(_room(points), 1), POOR_FIT)) and _are_apart(places):
         yield (
             f"Stray points are in the fit, at {_listed(points.x[sorted(places)])}, and may bias it. Check "
             "them, and compare with a fit that leaves them out."
@@ -127,14 +127,16 @@ def _may_revise(request: Request, source: Source) -> bool:
     return source.has_points and (request.wanted is None or source.background is None)
 
 
-def _strays_at_the_end(request: Request, found: Found, channels: list[int]) -> dict[int, list[int]]:
+def _outliers_at_the_end(request: Request, found: Found, channels: list[int]) -> dict[int, list[int]]:
     places: dict[int, list[int]] = {}
     best = found.best
-    for pole, (mass, _) in enumerate(each.slots for each in best.poles) if channels else ():
-        if not any(each.slots[0] is mass and each.is_placed(request.window) for each in request.wanted or ()):
+    for pole, (mass, _) in enumerate(each.parameters for each in best.poles) if channels else ():
+        if not any(
+            each.parameters[0] is mass and each.is_placed(request.window) for each in request.wanted or ()
+        ):
             places |= lone_points(request, found.without[pole], best, pole)
     return places or {
-        index: Residuals(best.problem.channels[index], best.minimum).strays(
+        index: Residuals(best.problem.channels[index], best.minimum).outliers(
             _room(request.sources[index].data), POOR_FIT
         )
         for index in channels
@@ -146,8 +148,8 @@ def _without(request: Request, places: dict[int, list[int]], trusted: set[tuple[
     for index in places:
         source = request.sources[index]
         new = [each for each in places[index] if (index, each) not in trusted][: _room(source.data)]
-        if new and _may_revise(request, source) and _are_apart([*source.data.strays, *new]):
-            changes[index] = _revised(source, strays=(*source.data.strays, *new))
+        if new and _may_revise(request, source) and _are_apart([*source.data.outliers, *new]):
+            changes[index] = _revised(source, outliers=(*source.data.outliers, *new))
     return _with_sources(request, changes)
 
 
@@ -157,13 +159,15 @@ def _with_those_that_belong(
     """Return the request with the points that only seemed to stray, while the fit was unfinished."""
     changes = {}
     for index in channels:
-        strays = {*request.sources[index].data.strays}
-        most = found.best.score + special.chdtri(1, POOR_FIT)
+        outliers = {*request.sources[index].data.outliers}
+        most = found.best.criterion + special.chdtri(1, POOR_FIT)
         if back := {
-            each for each in strays if _refitted(found.best, index, strays - {each}).settled(1).score < most
+            each
+            for each in outliers
+            if _refitted(found.best, index, outliers - {each}).settled(1).criterion < most
         }:
             trusted.update((index, each) for each in back)
-            changes[index] = _revised(request.sources[index], strays=tuple(sorted(strays - back)))
+            changes[index] = _revised(request.sources[index], outliers=tuple(sorted(outliers - back)))
     return _with_sources(request, changes)
 
 
@@ -194,13 +198,13 @@ def _with_sources(request: Request, changes: dict[int, Source]) -> Request | Non
 
 
 def _are_apart(places: list[int]) -> bool:
-    """Tell strays from a structure, which three points that are close together are."""
+    """Tell outliers from a structure, which three points that are close together are."""
     ordered = np.sort(places)
     return not (ordered[2:] - ordered[:-2] <= 3).any()
 
 
 def _room(points: SortedPoints) -> int:
-    return 1 + points.x.size // _POINTS_PER_STRAY - len(points.strays)
+    return 1 + points.x.size // _POINTS_PER_OUTLIER - len(points.outliers)
 
 
 def _listed(x: Iterable[float]) -> str:

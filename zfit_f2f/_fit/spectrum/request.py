@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..._math.window import Window
-from ..._model.setup import PoleSlots, Source, span_of
+from ..._model.setup import PoleParameters, Source, span_of
 
 MAX_RESONANCES = 20
 
@@ -13,12 +13,15 @@ MAX_RESONANCES = 20
 class Wanted(NamedTuple):
     """A resonance that the caller asks for. `start` holds a mass and a width, each None for a search."""
 
-    slots: PoleSlots
+    parameters: PoleParameters
     start: tuple[float | None, float | None] = (None, None)
 
     def is_placed(self, window: Window) -> bool:
         """Tell whether the caller has said where in a window it is."""
-        return self.start[0] is not None or self.slots[0].upper - self.slots[0].lower < 0.99 * window.length
+        return (
+            self.start[0] is not None
+            or self.parameters[0].upper - self.parameters[0].lower < 0.99 * window.length
+        )
 
 
 class Request(NamedTuple):

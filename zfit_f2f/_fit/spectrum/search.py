@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._math.window import Window
-from ..._model.setup import PoleSlots, pole_slots
+from ..._model.setup import PoleParameters, pole_parameters
 from ..checks.goodness import FEWEST_EXPECTED
 from ..checks.scatter import raised, roughness_of, scatter_of
 from ..checks.unexplained import NARROW, NEARLY_AS_GOOD
 from ..minimiser import NEAR
 from ..start import Peak, Region
-from ..threshold import needed_gain
+from ..threshold import needed_delta_chi2
 from .candidates import STEP, Candidate, on_best_degrees
 from .request import MAX_RESONANCES, Request, Wanted
 from .spectra import spectrum_of
@@ -24,7 +24,7 @@ from .spectra import spectrum_of
 _SPARSE = 3000  # events; with fewer, chance gains more than the chi-square law says
 _ASKED_OF_SEVERAL = 0.85  # of false_alarm; the choice of each channel's background adds to chance
 _BEYOND_THE_WINDOW = 0.2  # of its length, for a pole that only lends its tail
-_FINE = 0.05  # a gain of the score that a change of background is not worth a fit for
+_FINE = 0.05  # a gain of the criterion that a change of background is not worth a fit for
 _LARGE_SHARE = 0.3  # of the chi-square of points; such a gain is followed up, and judged at the end
 _PASSES = 3
 
@@ -33,26 +33,26 @@ class Found(NamedTuple):
     """The best fit, and the best with one pole more if that was worth a try.
 
     For each pole there is the fit `without` it, and the one where all else has `replaced` it as best it can.
-    A pole had to lower the score by `price`, which is the `threshold` unless the data scatter too much; and
-    one more by `next_price`. `is_full` tells that there was no room to try another.
+    A pole had to lower the criterion by `penalty`, which is the `threshold` unless the data scatter too much;
+    and one more by `next_penalty`. `is_full` tells that there was no room to try another.
     """
 
     best: Candidate
     runner_up: Candidate | None
     without: list[Candidate]
     replaced: list[Candidate]
-    price: float
-    next_price: float
+    penalty: float
+    next_penalty: float
     threshold: float
     is_full: bool
 
-    def gain(self, pole: int) -> float:
+    def delta_chi2(self, pole: int) -> float:
         """Return what a pole gains in -2 ln L, on the same backgrounds."""
-        return max(self.without[pole].score - self.best.score, 0.0)
+        return max(self.without[pole].criterion - self.best.criterion, 0.0)
 
     def lead(self, pole: int) -> float:
         """Return what a pole gains over the best fit without it, in units of the data's own scatter."""
-        return max(self.replaced[pole].score - self.best.score, 0.0) * self.threshold / self.price
+        return max(self.replaced[pole].criterion - self.best.criterion, 0.0) * self.threshold / self.penalty
 
 
 class PoleSearch:
@@ -69,12 +69,12 @@ class PoleSearch:
         if len(request.sources) > 1:
             chance *= _ASKED_OF_SEVERAL
         if all(each.has_points for each in request.sources):
-            # The guards against strays and scatter stop many a false alarm, and more of the rarer ones.
+            # The guards against outliers and scatter stop many a false alarm, and more of the rarer ones.
             chance = request.false_alarm**0.85
-        self._threshold = needed_gain(self._first.problem, self._first.minimum.values, chance)
-        mass, width = pole_slots(request.sources)
+        self._threshold = needed_delta_chi2(self._first.problem, self._first.minimum.values, chance)
+        mass, width = pole_parameters(request.sources)
         reach = _BEYOND_THE_WINDOW * request.window.length
-        self._anywhere: PoleSlots = (
+        self._anywhere: PoleParameters = (
             mass._replace(lower=max(mass.lower - reach, mass.lower / 2), upper=mass.upper + reach),
             width,
         )
@@ -100,9 +100,9 @@ class PoleSearch:
     def _pruned(self, best: Candidate) -> Candidate | None:
         """Return the fit without a pole that does not pay, if there is one."""
         poles = sorted(range(len(best.poles)), key=lambda pole: _foreseen(self._without(best, pole)))
-        most = best.score + self._price(best)
+        most = best.criterion + self._penalty(best)
         for pole in poles:
-            if (smaller := self._replaced(best, pole)).score < most + self._margin(best, pole):
+            if (smaller := self._replaced(best, pole)).criterion < most + self._margin(best, pole):
                 return smaller
         return None
 
@@ -110,30 +110,32 @@ class PoleSearch:
         self._require_room(len(wanted))
         held: list[int] = []
         # What is known best goes first, and stays at its mass until the others have found theirs.
-        for each in sorted(wanted, key=lambda w: (w.start[0] is None, w.slots[0].upper - w.slots[0].lower)):
+        for each in sorted(
+            wanted, key=lambda w: (w.start[0] is None, w.parameters[0].upper - w.parameters[0].lower)
+        ):
             held += [len(best.poles)] * (each.start[0] is not None)
-            region = Region(best.problem, each.slots, each.start)
-            best, larger = self._step(best, each.slots, region, held, is_wanted=True)
+            region = Region(best.problem, each.parameters, each.start)
+            best, larger = self._step(best, each.parameters, region, held, is_wanted=True)
             assert larger is not None
             if not each.is_placed(self._request.window):
                 self._watch(best, larger)
             best = larger
         best = self._settled(best.released() if held else best)
 
-        anywhere, runner_up = pole_slots(self._request.sources), None
+        anywhere, runner_up = pole_parameters(self._request.sources), None
         for _ in range(_PASSES):
             if self._has_room(best):
                 peaks = self._region.peaks(best.problem, best.minimum, coarse=True)
                 runner_up = self._larger(best, anywhere, self._region, peaks)
             # A pole that was placed early may have been the wrong one.
-            free = [index for index, pole in enumerate(best.poles) if pole.slots == anywhere]
+            free = [index for index, pole in enumerate(best.poles) if pole.parameters == anywhere]
             if runner_up is None or not free or any(each.start != (None, None) for each in wanted):
                 break
             swapped = min(
                 (runner_up.without(index).released().settled(_FINE) for index in free),
-                key=lambda one: one.score,
+                key=lambda one: one.criterion,
             )
-            if swapped.score > best.score - 1:
+            if swapped.criterion > best.criterion - 1:
                 break
             best, runner_up = self._settled(swapped), None
         return self._found(best, runner_up, is_full=False)
@@ -151,7 +153,7 @@ class PoleSearch:
     def _step(
         self,
         best: Candidate,
-        slots: PoleSlots,
+        parameters: PoleParameters,
         region: Region,
         held: Sequence[int] = (),
         *,
@@ -164,17 +166,19 @@ class PoleSearch:
         """
         while True:
             peaks = region.peaks(best.problem, best.minimum, coarse=True)
-            if peaks[0].gain > max(promise := best.promise(STEP), 2 * self._threshold):
-                larger = best.with_pole(slots, peaks, held)
+            if peaks[0].delta_chi2 > max(promise := best.promise(STEP), 2 * self._threshold):
+                larger = best.with_pole(parameters, peaks, held)
                 is_seen = is_whole(larger.positions[-1, 0], larger.positions[-1, 1], self._request.window)
-                is_first = self._is_sharp(larger, -1) or (is_seen and larger.score < best.score - promise)
+                is_first = self._is_sharp(larger, -1) or (
+                    is_seen and larger.criterion < best.criterion - promise
+                )
                 if is_first and self._pays(larger, best):
                     return best, larger
             other = best.improved(STEP) if promise > self._threshold else best
             if other is best:
                 other = best.settled(_FINE)
-            if best.score - other.score < NEARLY_AS_GOOD:
-                return other, self._larger(other, slots, region, peaks, held, is_wanted=is_wanted)
+            if best.criterion - other.criterion < NEARLY_AS_GOOD:
+                return other, self._larger(other, parameters, region, peaks, held, is_wanted=is_wanted)
             best = other
 
     def _settled(self, fit: Candidate) -> Candidate:
@@ -192,7 +196,7 @@ class PoleSearch:
     def _larger(
         self,
         best: Candidate,
-        slots: PoleSlots,
+        parameters: PoleParameters,
         region: Region,
         peaks: list[Peak],
         held: Sequence[int] = (),
@@ -203,18 +207,20 @@ class PoleSearch:
 
         Unless it `is_wanted`, a start is fitted only if the score map foresees half of what a pole must gain.
         """
-        goal = math.inf if is_wanted else best.score - self._threshold / 2
-        options = [best.with_pole(slots, peaks, held)] if best.score - peaks[0].gain < goal else []
-        for stiffer, score in () if held else _stiffer(best):
+        goal = math.inf if is_wanted else best.criterion - self._threshold / 2
+        options = (
+            [best.with_pole(parameters, peaks, held)] if best.criterion - peaks[0].delta_chi2 < goal else []
+        )
+        for stiffer, criterion in () if held else _stiffer(best):
             peak = region.peaks(stiffer.problem, stiffer.minimum, coarse=True)[0]
             # In points, a broad pole may have to share its place with the new one, which no map foresees.
-            if score - peak.gain < goal or (self._request.has_points and not self._is_linear(best)):
-                options.append(stiffer.with_pole(slots, [peak]))
+            if criterion - peak.delta_chi2 < goal or (self._request.has_points and not self._is_linear(best)):
+                options.append(stiffer.with_pole(parameters, [peak]))
         larger = min(options, key=_foreseen, default=None)
         if larger is None or held:
             return larger
         larger = larger.settled(_FINE)
-        return self._settled(larger) if larger.score < goal else larger
+        return self._settled(larger) if larger.criterion < goal else larger
 
     def _replaced(self, best: Candidate, pole: int) -> Candidate:
         if (best, pole) not in self._replacements:
@@ -226,36 +232,42 @@ class PoleSearch:
         fit = self._without(best, pole)
         if not self._is_sharp(best, pole):
             anew = best.without(pole, self._first).settled(_FINE)
-            fit = min(fit, anew.released(tethered=True) if anew.poles else anew, key=lambda each: each.score)
-        # Far from the price, a few steps give a significance that is good to a per cent.
+            fit = min(
+                fit, anew.released(tethered=True) if anew.poles else anew, key=lambda each: each.criterion
+            )
+        # Far from the penalty, a few steps give a significance that is good to a per cent.
         for reach in (math.inf, STEP):
-            while fit.promise(reach) > (tolerance := max((fit.score - best.score) / 50, _FINE)):
+            while fit.promise(reach) > (tolerance := max((fit.criterion - best.criterion) / 50, _FINE)):
                 switches = fit.switches(reach)
                 other = fit.switched(switches, goal=NEAR if any(fit.peaked) else tolerance / 2)
-                if not other.score < fit.score:
+                if not other.criterion < fit.criterion:
                     fit.refuted |= {
-                        (at, each.choice): other.score - fit.score for at, each in switches.items()
+                        (at, each.choice): other.criterion - fit.criterion for at, each in switches.items()
                     }
                     break
                 fit = other
         fit = fit.admissible()
-        return fit.settled(_FINE) if fit.score - fit.promise() < best.score + 2 * self._threshold else fit
+        return (
+            fit.settled(_FINE)
+            if fit.criterion - fit.promise() < best.criterion + 2 * self._threshold
+            else fit
+        )
 
     def _pays(self, larger: Candidate, before: Candidate) -> bool:
         """Tell whether to go on with a pole. Points that seem to scatter may hold poles yet to be found."""
-        price = self._price(larger)
+        penalty = self._penalty(larger)
         if self._request.has_points:
             share = _LARGE_SHARE * scatter_of(before.problem, before.minimum).chi2
             roughness = roughness_of(_pulls(larger, of_points=True))
-            price = min(price, max(self._threshold, min(share, self._threshold * roughness)))
-        return larger.score + price + self._margin(larger, -1) < before.score
+            penalty = min(penalty, max(self._threshold, min(share, self._threshold * roughness)))
+        return larger.criterion + penalty + self._margin(larger, -1) < before.criterion
 
     def _margin(self, fit: Candidate, pole: int) -> float:
         """Return what more a pole must gain whose feet are cut off. A misfit at an edge adds to chance."""
         m, gamma = fit.positions[pole]
         return 0.0 if is_whole(m, 2 * gamma, self._request.window) else NEARLY_AS_GOOD
 
-    def _price(self, fit: Candidate) -> float:
+    def _penalty(self, fit: Candidate) -> float:
         """Return what a pole must gain. Data that scatter more than their errors make more of chance."""
         pulls = _pulls(fit, of_points=False)
         scatter, size = roughness_of(pulls), sum(map(len, pulls))
@@ -265,16 +277,16 @@ class PoleSearch:
         return max(in_bins, raised(self._threshold, scatter_of(fit.problem, fit.minimum), is_scaled))
 
     def _found(self, best: Candidate, runner_up: Candidate | None, *, is_full: bool) -> Found:
-        poles, price = range(len(best.poles)), self._price(best)
+        poles, penalty = range(len(best.poles)), self._penalty(best)
         without, replaced = ([each(best, pole) for pole in poles] for each in (self._without, self._replaced))
-        next_price = price
+        next_penalty = penalty
         if runner_up is not None:
-            next_price = self._price(runner_up) + self._margin(runner_up, runner_up.new_pole(best))
-        return Found(best, runner_up, without, replaced, price, next_price, self._threshold, is_full)
+            next_penalty = self._penalty(runner_up) + self._margin(runner_up, runner_up.new_pole(best))
+        return Found(best, runner_up, without, replaced, penalty, next_penalty, self._threshold, is_full)
 
     def _has_room(self, fit: Candidate) -> bool:
         # Poles would go on carving out a stretch that was cut away, each more slowly than the last.
-        is_carving = fit.minimum.at_wall and any(each.has_gaps for each in self._spectra)
+        is_carving = fit.minimum.touches_zero and any(each.has_gaps for each in self._spectra)
         return len(fit.poles) < min(MAX_RESONANCES, self._most_poles(fit)) and not is_carving
 
     def _most_poles(self, fit: Candidate) -> int:
@@ -312,7 +324,7 @@ def _pulls(fit: Candidate, *, of_points: bool) -> list[np.ndarray]:
 
 
 def _stiffer(fit: Candidate) -> Iterator[tuple[Candidate, float]]:
-    """Yield it on backgrounds of ever half the degree, not refitted, with the score that each should get."""
+    """Yield it on backgrounds of ever half the degree, not refitted, with the criterion foreseen for each."""
     last = fit.choices
     for share in (2 / 3, 1 / 3, 0):
         switches = {}
@@ -323,9 +335,9 @@ def _stiffer(fit: Candidate) -> Iterator[tuple[Candidate, float]]:
                 switches[index] = min(alike, key=lambda each: each.change)
         if switches and (stiffer := fit.switched(switches, refit=False)).choices != last:
             last, change = stiffer.choices, sum(each.change for each in switches.values())
-            yield stiffer, min(stiffer.score, fit.score + change)
+            yield stiffer, min(stiffer.criterion, fit.criterion + change)
 
 
 def _foreseen(fit: Candidate) -> float:
-    """Return the score that a fit should reach on its best backgrounds; far off, the first order fails."""
-    return fit.score - min(fit.promise(), 100.0)
+    """Return the criterion foreseen for a fit on its best backgrounds; far off, the first order fails."""
+    return fit.criterion - min(fit.promise(), 100.0)

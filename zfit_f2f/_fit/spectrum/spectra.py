@@ -20,7 +20,7 @@ from ..._model.sites import Sites
 
 _USUAL_DEGREE, _HIGHEST_DEGREE = 8, 14
 _USUAL_PLAIN_DEGREE = 4  # a scan covers little beside its resonances
-_PER_TERM, _PER_HIGH_TERM = 2.0, 4.0  # Akaike's price; and more where terms begin to imitate resonances
+_PER_TERM, _PER_HIGH_TERM = 2.0, 4.0  # Akaike's penalty; and more where terms begin to imitate resonances
 _LOG_FROM = 1.2  # the ratio of a window's ends from which ln x differs from x
 _BINS_PER_SIGMA = 2.5
 _POINTS_PER_TERM = 5
@@ -46,8 +46,8 @@ class Choice(NamedTuple):
         return None if self.is_own else self.degree, self.log
 
     @property
-    def price(self) -> float:
-        """What its freedom adds to a score."""
+    def penalty(self) -> float:
+        """What its freedom adds to a criterion."""
         usual = min(self.degree, _USUAL_PLAIN_DEGREE if self.is_plain else _USUAL_DEGREE)
         return _PER_TERM * usual + _PER_HIGH_TERM * (self.degree - usual)
 

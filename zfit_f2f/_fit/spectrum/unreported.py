@@ -69,14 +69,14 @@ def _is_one_bin(found: Found, pole: int) -> bool:
             [bins.counts, channel.fitted(smaller.minimum.values, smaller.minimum.free).rows[0, 0]]
         )
         rows = channel.cost.view(rows + bins.noise_between(bins.edges))[:, max(at - 1, 0) : at + 2]
-        if 2 * special.kl_div(*np.maximum(rows, 1e-300)).max() > _ONE_BIN * found.gain(pole):
+        if 2 * special.kl_div(*np.maximum(rows, 1e-300)).max() > _ONE_BIN * found.delta_chi2(pole):
             return True
         seen = own.fitted(best.minimum.values, best.minimum.free)
         shares = own.cost.whitened(seen.signed[-1][0, pole], seen.rows[0, 0]) ** 2
         if (
             len(best.spectra) == 1
             and shares.max() > _ONE_BIN * shares.sum()
-            and shares.sum() - shares.max() < found.price
+            and shares.sum() - shares.max() < found.penalty
         ):
             return True
     return False

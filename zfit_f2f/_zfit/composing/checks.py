@@ -84,8 +84,8 @@ def _check_significance(composition: Composition, solved: Solved) -> Iterator[st
     # Chance gains more with more than two amplitudes, as it would in a larger search.
     chance = CHANCE_OF_FALSE_STRUCTURE
     needed = special.chdtri(max(amplitudes.sum(), 2), chance / solved.trials)
-    gain = 2 * factor * (solved.null.value - solved.minimum.value)
-    yield from check_significance(gain, chance * math.exp(needed / 2))
+    delta_chi2 = 2 * factor * (solved.null.value - solved.minimum.value)
+    yield from check_significance(delta_chi2, chance * math.exp(needed / 2))
 
 
 def _check_loss(composition: Composition, solved: Solved) -> Iterator[str]:

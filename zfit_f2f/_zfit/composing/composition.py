@@ -11,7 +11,7 @@ import tensorflow as tf
 import zfit
 
 from ..._math.differences import differences
-from ..._model.parameters import Constraint, Parameters, Slot, among, unused_name, width_slot
+from ..._model.parameters import Constraint, Parameter, Parameters, among, unused_name, width_parameter
 from ..._model.prediction import POLE_PARTS
 from ..._model.resolution import Core
 from ...pdf import F2FTotalPDF, FourierEffectiveSignal
@@ -77,43 +77,47 @@ class Composition:
         self.signals = signals_in([signal, *models])
         self.size = len(experiment.variables)
         self.templates = templates_in(*models)
-        slots = list(experiment.parameters.slots)
+        parameters = list(experiment.parameters)
         self._composed: list[Any] = []
         places: list[int] = []
         for quantity in (each.params[role] for each in self.signals for role in POLE_PARTS):
             index = experiment.index_of(quantity)
             if index is None or (len(places) < len(POLE_PARTS) and index in places):
                 floats = experiment.parameters.only(experiment.indices_behind(quantity)).any()
-                index = len(slots)
-                slots.append(Slot(quantity.name, present_value(quantity), floating=bool(floats), shown=False))
+                index = len(parameters)
+                parameters.append(
+                    Parameter(quantity.name, present_value(quantity), floating=bool(floats), shown=False)
+                )
                 self._composed.append(quantity)
             places.append(index)
         self.places = np.reshape(places, (-1, len(POLE_PARTS)))
-        self.parameters = Parameters(self._described(slots))
+        self.parameters = Parameters(self._described(parameters))
         self.free = self.parameters.only(range(self.size))
         self.constrained = self.parameters.only(np.flatnonzero(experiment.constrained))
         self.in_background = self.behind(*(part for model in models for part in backgrounds_in(model)))
         self.resonances = self._grouped()
 
-    def _described(self, slots: list[Slot]) -> list[Slot]:
-        """Return the slots with a name each, and with limits that keep a width positive."""
+    def _described(self, parameters: list[Parameter]) -> list[Parameter]:
+        """Return the parameters with a name each, and with limits that keep a width positive."""
         shapes = [p for each in self.templates for p in each._coefficients]
         taken = set(POLE_PARTS)
-        theirs = {slot.name for slot in slots}
-        for index, slot in enumerate(slots):
+        theirs = {parameter.name for parameter in parameters}
+        for index, parameter in enumerate(parameters):
             if index in self.places[0]:
-                slots[index] = slot._replace(name=POLE_PARTS[self.places[0].tolist().index(index)])
-            elif slot.source is not None:
-                name = unused_name(slot.name, taken | theirs - {slot.name}, "parameter ")
-                slots[index] = slot._replace(name=name, shown=not among(slot.source, shapes))
+                parameters[index] = parameter._replace(name=POLE_PARTS[self.places[0].tolist().index(index)])
+            elif parameter.source is not None:
+                name = unused_name(parameter.name, taken | theirs - {parameter.name}, "parameter ")
+                parameters[index] = parameter._replace(name=name, shown=not among(parameter.source, shapes))
                 taken.add(name)
         for signal, (m, gamma, *_) in zip(self.signals, self.places, strict=True):
-            slot = slots[gamma]
-            is_smeared = signal._resolution.core(slots[m].start).sigma > 0
-            floor = width_slot(None, signal._window, smeared=is_smeared or not slot.floating).lower
-            lower = max(slot.lower, min(floor, slot.upper / 1e3))
-            slots[gamma] = slot._replace(lower=lower, start=min(max(abs(slot.start), lower), slot.upper))
-        return slots
+            parameter = parameters[gamma]
+            is_smeared = signal._resolution.core(parameters[m].start).sigma > 0
+            floor = width_parameter(None, signal._window, smeared=is_smeared or not parameter.floating).lower
+            lower = max(parameter.lower, min(floor, parameter.upper / 1e3))
+            parameters[gamma] = parameter._replace(
+                lower=lower, start=min(max(abs(parameter.start), lower), parameter.upper)
+            )
+        return parameters
 
     def _grouped(self) -> list[SignalGroup]:
         def movers(numbers: Sequence[int], *roles: str) -> np.ndarray:
@@ -176,8 +180,10 @@ class Composition:
         """Return the core of one signal's resolution at a mass."""
         resolution = self.signals[number]._resolution
         own = [
-            slot.start if (index := self.experiment.index_of(slot.source)) is None else values[index]
-            for slot in resolution.parameters.slots
+            parameter.start
+            if (index := self.experiment.index_of(parameter.source)) is None
+            else values[index]
+            for parameter in resolution.parameters
         ]
         return resolution.core(m, np.array(own, float))
 
@@ -193,7 +199,7 @@ class Composition:
                 and all(p.independent for p in each.params.values())
             )
         )
-        return Parameters(self.parameters.slots, [found for each in chosen if (found := self._placed(each))])
+        return Parameters(self.parameters, [found for each in chosen if (found := self._placed(each))])
 
     def _placed(self, constraint: Any) -> Constraint | None:
         prior, weight = prior_of(constraint), self.experiment.graph.constraint_weight

@@ -67,11 +67,11 @@ class Profiled:
         self._likelihood, self._curvature = likelihood, solved.minimum.curvature
         self.parameters, self.poles = solved.problem.parameters, solved.problem.poles
         self.channels = solved.problem.channels
-        self._tied = [index for index in held if index >= likelihood.composition.size]
-        self._slack = _SLACK * np.sqrt(solved.errors.curvature.diagonal()[self._tied])
+        self._constrained = [index for index in held if index >= likelihood.composition.size]
+        self._slack = _SLACK * np.sqrt(solved.errors.curvature.diagonal()[self._constrained])
 
     def evaluate(
-        self, values: np.ndarray, members: np.ndarray, free: np.ndarray, *, exact: bool
+        self, values: np.ndarray, batch_indices: np.ndarray, free: np.ndarray, *, exact: bool
     ) -> Evaluation:
         """Return it for a batch. Unless it is `exact`, the curvature is that of the minimum."""
         rows = [self._at(each, free, exact) for each in values]
@@ -82,10 +82,10 @@ class Profiled:
         found = self._likelihood.evaluate(values[None], np.zeros(1, int), free, exact=exact)
         value, gradient = found.value[0], found.gradient[0]
         curvature = found.curvature[0] if exact else self._curvature
-        if self._tied:
+        if self._constrained:
             composition = self._likelihood.composition
-            pulls = (composition.completed(values) - values)[self._tied] / self._slack
-            slopes = composition.slopes(values, free)[self._tied] / self._slack[:, None]
+            pulls = (composition.completed(values) - values)[self._constrained] / self._slack
+            slopes = composition.slopes(values, free)[self._constrained] / self._slack[:, None]
             value, gradient = value + pulls @ pulls / 2, gradient + pulls @ slopes
             curvature = curvature + slopes.T @ slopes
         return value, gradient, curvature, found.sizes[0]

@@ -23,7 +23,7 @@ class _CallersObjects(ZfitObjects):
 
     def __init__(self, solved: Solved, loss: Any, model: Any) -> None:
         self._solved, self.loss, self.models = solved, loss, [model]
-        self._behind = [slot.source for slot in solved.problem.parameters.slots]
+        self._behind = [parameter.source for parameter in solved.problem.parameters]
 
 
 @dataclass(frozen=True, eq=False)

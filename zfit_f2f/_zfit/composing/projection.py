@@ -16,7 +16,7 @@ from ..._math.differences import differences
 from ..._model.costs import Cost
 from ..._model.factor import NO_FACTOR, Factor
 from ..._model.minimum import Minimum
-from ..._model.parameters import Parameters, Slot
+from ..._model.parameters import Parameter, Parameters
 from ..._model.prediction import POLE_PARTS, Prediction
 from ..._model.resolution import Core, Resolution
 from ..._model.sites import NOWHERE
@@ -27,7 +27,7 @@ from .tabulation import DensityGrid, ProjectedData, Tabulated
 
 
 class _Background(NamedTuple):
-    slots: list[Slot]
+    parameters: list[Parameter]
     mesh: np.ndarray
     log: bool
     yield_index: int = 0
@@ -77,9 +77,9 @@ class Projection:
         parts = [
             each for each in backgrounds_in(model) if model.n_obs == 1 or model.obs[source.axis] in each.obs
         ]
-        slots = [composition.parameters.slots[index] for index in np.flatnonzero(composition.behind(*parts))]
+        parameters = [composition.parameters[index] for index in np.flatnonzero(composition.behind(*parts))]
         self.setup = _Setup(
-            _Background(slots, centres, any(getattr(each, "log", None) is True for each in parts)),
+            _Background(parameters, centres, any(getattr(each, "log", None) is True for each in parts)),
             max((len(getattr(each, "_remainder", ())) for each in curves_in(model)), default=0),
             any(composition.signals[number]._envelope is not None for number in self.signals),
         )
@@ -126,7 +126,7 @@ class Projection:
         shape = (
             smeared.shape[0, 0]
             * bins.shares
-            * factor.size(np.array([[each.start for each in factor.slots]]))[0].item()
+            * factor.size(np.array([[each.start for each in factor.parameters]]))[0].item()
         )
         if factor.shape is not None:
             shape = shape * factor.shape(bins.centres)
@@ -196,7 +196,7 @@ class Projections:
 
     def slopes(self, channel: Projection, rows: np.ndarray) -> np.ndarray:
         """Return derivatives in a channel's own parameters as rows for all parameters."""
-        spread = np.zeros((len(self.parameters.slots), rows.shape[-1]))
+        spread = np.zeros((len(self.parameters), rows.shape[-1]))
         spread[channel.indices] = rows
         return spread
 

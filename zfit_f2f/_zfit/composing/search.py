@@ -14,7 +14,7 @@ from ..._fit.linearisation import Linearisation
 from ..._fit.minimiser import NEAR, confirmed, minimise
 from ..._fit.start import Peak, Region, has_peaked_background, rank
 from ..._model.minimum import Minimum
-from ..._model.parameters import Parameters, Slot
+from ..._model.parameters import Parameter, Parameters
 from ...pdf import SmoothBackground
 from ..losses.objective import Metric
 from .composition import AMPLITUDE_PAIR, GAMMA, M, SignalGroup, backgrounds_in
@@ -26,7 +26,7 @@ from .tabulation import ProjectedData
 _USUAL_CANDIDATES, _MOST_CANDIDATES = 3, 8
 _ROUNDS = 3
 _UNDERSTATED = 3.0
-_PULL = 5.0  # how far a search strays from a constraint's centre
+_PULL = 5.0  # how far a search outliers from a constraint's centre
 _TOLERANCE = 1e-7  # of the window, in steering a pole
 
 
@@ -106,12 +106,13 @@ class LossSearch:
         likelihood.focus(values)
         is_same = rough.converged and np.array_equal(values, rough.values)
         found = likelihood.fit(values, free, Metric(rough.scales, rough.curvature) if is_same else None)
-        if not (likelihood.is_at_wall(found.values) or likelihood.is_negative(found.values)):
+        if not (likelihood.is_touching_zero(found.values) or likelihood.is_negative(found.values)):
             exact = confirmed(likelihood, found)
             if not likelihood.is_negative(exact.values):
                 found = exact
         return found._replace(
-            values=self._composition.completed(found.values), at_wall=likelihood.is_at_wall(found.values)
+            values=self._composition.completed(found.values),
+            touches_zero=likelihood.is_touching_zero(found.values),
         )
 
     def null(self, best: Minimum) -> Minimum:
@@ -191,9 +192,9 @@ class LossSearch:
             if best is not None:
                 gained = 2 * (null.value - rank(best))
                 # The map is only a parabola, which may understate all gains alike.
-                needed = np.fmin(gained, peaks[0].gain) if count else gained / _UNDERSTATED
-                is_met = count >= _USUAL_CANDIDATES and gained > 0.8 * peaks[0].gain
-                if is_met or peak.gain < min(needed - 6, 0.8 * needed):
+                needed = np.fmin(gained, peaks[0].delta_chi2) if count else gained / _UNDERSTATED
+                is_met = count >= _USUAL_CANDIDATES and gained > 0.8 * peaks[0].delta_chi2
+                if is_met or peak.delta_chi2 < min(needed - 6, 0.8 * needed):
                     break
             values = self._placed(problem, null, resonance, peak)
             if waiting is not None:
@@ -210,14 +211,16 @@ class LossSearch:
 
     def _peaks(self, problem: Any, null: Minimum, resonance: SignalGroup) -> list[Peak]:
         now = null.values[self._composition.places[resonance.signals[0]]]
-        slots = [Slot("", now[role], *self._range(null.values, resonance, role)) for role in (M, GAMMA)]
+        parameters = [
+            Parameter("", now[role], *self._range(null.values, resonance, role)) for role in (M, GAMMA)
+        ]
         low, high = (
             pick(end for each in problem.channels for end in each.data.window) for pick in (min, max)
         )
-        near = [None if slot.lower < slot.upper else slot.start for slot in slots]
-        if not (slots[M].lower < high and slots[M].upper > low):
+        near = [None if parameter.lower < parameter.upper else parameter.start for parameter in parameters]
+        if not (parameters[M].lower < high and parameters[M].upper > low):
             near[M] = now[M]
-        region = Region(problem, (slots[M], slots[GAMMA]), near)
+        region = Region(problem, (parameters[M], parameters[GAMMA]), near)
         if resonance is self._resonances[0]:
             self.trials = region.trials
         return region.peaks(problem, null, most=_MOST_CANDIDATES) or [Peak(now[M], now[GAMMA], math.inf)]
@@ -239,7 +242,7 @@ class LossSearch:
         limits = Parameters(
             [
                 new if moves else old
-                for new, old, moves in zip(self._limits, self._parameters.slots, movable, strict=True)
+                for new, old, moves in zip(self._limits, self._parameters, movable, strict=True)
             ]
         )
         tolerance = _TOLERANCE * composition.signals[first]._window.length
@@ -278,7 +281,7 @@ class LossSearch:
             values = Steering(
                 composition, places, matrix, share * wanted[0] @ axes, resonance.amplitudes
             ).best(values)
-            if not self._likelihood.is_at_wall(values) and not self._likelihood.is_negative(values):
+            if not self._likelihood.is_touching_zero(values) and not self._likelihood.is_negative(values):
                 break
         return values
 
@@ -321,13 +324,15 @@ class LossSearch:
         return best
 
 
-def _near_constraints(parameters: Parameters) -> list[Slot]:
-    """Return the slots, with the limits of constrained ones narrowed to where the constraints allow them."""
-    slots = list(parameters.slots)
+def _near_constraints(parameters: Parameters) -> list[Parameter]:
+    """Return them with the limits of constrained ones narrowed to where the constraints allow them."""
+    narrowed = list(parameters)
     for each in parameters.constraints:
         spreads = np.linalg.norm(np.linalg.pinv(each.whitening), axis=1)
         for index, centre, spread in zip(each.indices, each.centre, spreads, strict=True):
-            slot = slots[index]
-            lower, upper = np.clip([centre - _PULL * spread, centre + _PULL * spread], slot.lower, slot.upper)
-            slots[index] = slot._replace(lower=lower, upper=upper)
-    return slots
+            parameter = narrowed[index]
+            lower, upper = np.clip(
+                [centre - _PULL * spread, centre + _PULL * spread], parameter.lower, parameter.upper
+            )
+            narrowed[index] = parameter._replace(lower=lower, upper=upper)
+    return narrowed

@@ -40,7 +40,7 @@ class Steering:
         self.parameters = limits or composition.parameters
 
     def evaluate(
-        self, values: np.ndarray, members: np.ndarray, free: np.ndarray, *, exact: bool
+        self, values: np.ndarray, batch_indices: np.ndarray, free: np.ndarray, *, exact: bool
     ) -> Evaluation:
         """Return it with the curvature of Gauss and Newton."""
         composition, places = self._composition, self._places

@@ -19,15 +19,15 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from ..._math.window import Window
-from ..._model.minimum import BARRIER, INTERPOLATION_NOISE, MARGIN
+from ..._model.minimum import BARRIER, BARRIER_MARGIN, INTERPOLATION_NOISE
 from .curve import Curve, integral, real
 from .piecewise import on_grid
 from .smooth import Scaled, ShapeAndYield, Sum
 
 _BARRIER_OFFSET = 1e-3  # of the margin; keeps the barrier finite at zero
-_LOWEST_ROOM = _BARRIER_OFFSET / (1 + _BARRIER_OFFSET)
+_LOWEST_MARGIN = _BARRIER_OFFSET / (1 + _BARRIER_OFFSET)
 # Only a sum that is negative somewhere has a larger penalty.
-PENALTY_AT_ZERO = BARRIER * (_LOWEST_ROOM - 1 - math.log(_LOWEST_ROOM)) + 1e-6
+PENALTY_AT_ZERO = BARRIER * (_LOWEST_MARGIN - 1 - math.log(_LOWEST_MARGIN)) + 1e-6
 _PROBE_CELLS = 256
 _ZOOM_CELLS = 128
 _LIFT_OVERSHOOT = 1.01  # above 1, so that an event at the lowest point keeps a finite logarithm
@@ -44,7 +44,7 @@ class _Probe(NamedTuple):
 class _Guard(NamedTuple):
     lift: tf.Tensor
     flat_lift: tf.Tensor
-    wall: tf.Tensor
+    bound: tf.Tensor
 
 
 class Total:
@@ -87,7 +87,7 @@ class Total:
 
     def penalty(self, event_weight: tf.Tensor | float = 1.0) -> tf.Tensor:
         """Return what a loss must add; zero unless the plain sum is negative or nearly so."""
-        return self._guard.wall + _PENALTY_PER_LIFTED_EVENT * self._guard.lift / event_weight
+        return self._guard.bound + _PENALTY_PER_LIFTED_EVENT * self._guard.lift / event_weight
 
     def hold_guard(self) -> None:
         """Let no gradient pass through the lift and the penalty from here on."""
@@ -117,9 +117,9 @@ class Total:
         deficit = -(seen.total + noise) / (seen.shape + flat_share / window.length)
         lift = _LIFT_OVERSHOOT * tf.nn.relu(tf.reduce_max(deficit))
 
-        room = tf.clip_by_value(tf.reduce_min(self._room(seen, noise)) / MARGIN, 0.0, 1.0)
-        room = (room + _BARRIER_OFFSET) / (1 + _BARRIER_OFFSET)
-        return _Guard(lift, lift * flat_share, wall=BARRIER * (room - 1 - tf.math.log(room)))
+        margin = tf.clip_by_value(tf.reduce_min(self._room(seen, noise)) / BARRIER_MARGIN, 0.0, 1.0)
+        margin = (margin + _BARRIER_OFFSET) / (1 + _BARRIER_OFFSET)
+        return _Guard(lift, lift * flat_share, bound=BARRIER * (margin - 1 - tf.math.log(margin)))
 
     def _probe(self, x: tf.Tensor) -> _Probe:
         shape = on_grid(self._background.shape.density, x)

@@ -209,7 +209,7 @@ def _check_the_law(
             f"Only {sum(events):.2g} background events lie under the structure, too few for the "
             "chi-square law. Pass n_toys."
         )
-    elif trial.is_at_wall(best.values):
+    elif trial.is_touching_zero(best.values):
         yield "The fitted density touches zero, where the chi-square law does not hold. Pass n_toys."
 
 
@@ -259,12 +259,12 @@ def _for_peaks(
         )
     experiment.parameters = Parameters(
         [
-            slot._replace(start=0.0, floating=False)
+            parameter._replace(start=0.0, floating=False)
             if is_held
-            else slot._replace(lower=0.0)
+            else parameter._replace(lower=0.0)
             if is_strength
-            else slot
-            for slot, is_held, is_strength in zip(parameters.slots, lopsided, strengths, strict=True)
+            else parameter
+            for parameter, is_held, is_strength in zip(parameters, lopsided, strengths, strict=True)
         ]
     )
     return Amplitudes(strengths, both.phases & False, both.held, int(strengths.sum()))

@@ -225,20 +225,22 @@ def _free_the_width(experiment: ParsedLoss, gamma: Any, argument: str) -> tuple[
     if index is None:
         raise ValueError(f"{argument} is not a parameter of the loss.")
     experiment.require_rebuilt()
-    slots = list(experiment.parameters.slots)
+    parameters = list(experiment.parameters)
     resonances = _resonances(experiment, gamma)
-    lowest = max(slots[index].lower, 0.0)
+    lowest = max(parameters[index].lower, 0.0)
     if lowest == 0 and any(
         hasattr(each, "_resolution") and each._resolution.core(present_value(each.params["m"])).sigma == 0
         for each in resonances
     ):
         raise ValueError("A limit compares with a width of zero, which needs a signal with a resolution.")
     lengths = [each._window.length for each in resonances if each.params["gamma"] is gamma]
-    furthest = 1e4 * max(slots[index].start, 1.0) if argument == "gamma" else math.inf
-    if (highest := min(slots[index].upper, max(lengths, default=furthest))) <= lowest:
+    furthest = 1e4 * max(parameters[index].start, 1.0) if argument == "gamma" else math.inf
+    if (highest := min(parameters[index].upper, max(lengths, default=furthest))) <= lowest:
         raise ValueError(f"{argument} must be able to be positive, but its upper limit is {highest:g}.")
-    slots[index] = slots[index]._replace(start=abs(slots[index].start), lower=lowest, floating=True)
-    experiment.parameters = Parameters(slots)
+    parameters[index] = parameters[index]._replace(
+        start=abs(parameters[index].start), lower=lowest, floating=True
+    )
+    experiment.parameters = Parameters(parameters)
     return index, lowest, highest
 
 

@@ -60,9 +60,9 @@ class LossObjective:
         return value - self._tilt @ values, gradient - self._tilt
 
     def evaluate(
-        self, values: np.ndarray, members: np.ndarray, free: np.ndarray, *, exact: bool
+        self, values: np.ndarray, batch_indices: np.ndarray, free: np.ndarray, *, exact: bool
     ) -> Evaluation:
-        """Return it for one member. No curvature is expected, so the solver learns one."""
+        """Return it for one fit. No curvature is expected, so the solver learns one."""
         value, gradient = self(values[0])
         if self._is_careful and self.is_negative(values[0]):
             value = np.inf
@@ -112,7 +112,7 @@ class LossObjective:
             values = found.values
         return found._replace(converged=False)
 
-    def is_at_wall(self, values: np.ndarray) -> bool:
+    def is_touching_zero(self, values: np.ndarray) -> bool:
         """Tell whether a density is held back from going negative."""
         return any(each.penalty > 0 for each in self._probed(values))
 

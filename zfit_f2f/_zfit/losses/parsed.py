@@ -11,7 +11,7 @@ import zfit
 
 from ..._data.exclusion import is_kept
 from ..._math.window import resolving_mesh
-from ..._model.parameters import Parameters, Slot, among
+from ..._model.parameters import Parameter, Parameters, among
 from ...loss._effective import selections_in
 from ...loss._graph import LikelihoodGraph, curves_in
 from ...loss._samples import ExactSample, Sample, Selection, Weighing, is_binned, ranges_in
@@ -100,9 +100,13 @@ class ParsedLoss:
         self.variables, self._n_own = self.graph.variables, len(own)
         self.has_unknown_constraints = len(self._auxiliaries) < len(loss.constraints)
         observed = [
-            Slot("observed", value, floating=False) for each in self._auxiliaries for value in each.observed()
+            Parameter("observed", value, floating=False)
+            for each in self._auxiliaries
+            for value in each.observed()
         ]
-        self.parameters = Parameters([*(Slot.of(p)._replace(floating=p in floating) for p in own), *observed])
+        self.parameters = Parameters(
+            [*(Parameter.of(p)._replace(floating=p in floating) for p in own), *observed]
+        )
         constrained = {p for each in loss.constraints for p in parameters_of(each)}
         self.constrained = np.array([p in constrained for p in self.variables])
 
