@@ -80,9 +80,9 @@ def as_radiation(given: Any, window: Window, *, may_be_initial: bool = True) -> 
         )
     if not may_be_initial:
         raise ValueError(
-            "InitialStateRadiation is for Points that are a visible cross section, not for events or "
-            "histograms. For the mass of a lepton pair, take FinalStateRadiation. If other channels hold "
-            "points, give radiation to those alone."
+            "radiation is InitialStateRadiation, which is for Points that are a visible cross section, not "
+            "for events or histograms. For the mass of a lepton pair, take FinalStateRadiation. If other "
+            "channels hold points, give radiation to those alone."
         )
     if window.low * _IN_GEV[given.unit] < _LOWEST:
         raise ValueError(

@@ -169,8 +169,9 @@ def check_significance(delta_chi2: float, trials: float, dof: int = 2) -> Iterat
     needed = special.chdtri(dof, CHANCE_OF_FALSE_STRUCTURE / trials)
     if not delta_chi2 >= needed:
         yield (
-            f"There is no significant structure: the resonance improves -2 ln L by {max(delta_chi2, "
-            f"0):.1f}, and chance can give {needed:.0f} in a search of this size. The result may describe a fluctuation."
+            "There is no significant structure: the resonance improves -2 ln L by "
+            f"{max(delta_chi2, 0):.1f}, and chance can give {needed:.0f} in a search of this size. The "
+            "result may describe a fluctuation."
         )
 
 

@@ -102,8 +102,8 @@ def check_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
     else:
         yield (
             f"Another count is nearly as good: one more resonance, near {m:.5g}, would gain "
-            f"{delta_chi2:.1f} in -2 ln L, where {penalty:.1f} is needed. Compare with resonances={count + "
-            "1}."
+            f"{delta_chi2:.1f} in -2 ln L, where {penalty:.1f} is needed. Compare with "
+            f"resonances={count + 1}."
         )
 
 
