@@ -147,3 +147,17 @@ def test_zfit_s_result_warns_that_its_errors_ignore_weights():
     m = weighted.signal.params["m"]
     ends = stock.errors([m])[0][m]
     assert ends["upper"] - ends["lower"] == pytest.approx(weighted.m.error, rel=0.05)  # half of two errors
+
+
+def test_a_format_applies_to_the_value_and_to_the_error():
+    estimate = f2f.Estimate(90.98512, 0.0372)
+    assert (
+        f"{estimate:.3f}, {estimate:+.1e}, {estimate}"
+        == f"90.985 +- 0.037, +9.1e+01 +- 3.7e-02, {estimate!s}"
+    )
+    assert f"{f2f.Estimate(10, 0):.1f}, {f2f.Estimate(10, np.nan):.1f}" == "10.0 (fixed), 10.0 +- unknown"
+    stored = {"format": "GlobalP0", "format_version": 1, "value": 2e-5, "significance": 4.1}
+    measured = f2f.from_dict({**stored, "error": 1e-6, "is_bound": False})
+    bound = f2f.from_dict({**stored, "error": None, "is_bound": True})
+    assert f"{measured:.1e}, {measured}" == "2.0e-05 +- 1.0e-06, (2.00 +- 0.10)e-5 (4.1 sigma)"
+    assert f"{bound:.1e}, {bound}" == "below 2.0e-05, below 2e-05 (a bound: at least 4.1 sigma)"

@@ -170,7 +170,8 @@ class SpectrumMeasurement(FinishedFit[SpectrumFit]):
         m, gamma = self._estimates(problem.poles[pole])
         n_sym = self._estimates([each.places("n_sym")[pole] for each in problem.channels])
         n_asym = self._estimates([each.places("n_asym")[pole] for each in problem.channels])
-        return Resonance(m, gamma, n_sym, n_asym, self.conclusion.significances[pole], pole, self)
+        covariance = self.solved.errors.covariance[np.ix_(problem.poles[pole], problem.poles[pole])]
+        return Resonance(m, gamma, n_sym, n_asym, self.conclusion.significances[pole], covariance, pole, self)
 
     def _backgrounds(self) -> tuple[TriedBackground, ...]:
         conclusion, solved = self.conclusion, self.solved

@@ -3,28 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..._data.arguments import as_level
 from ..._fit.shares import STATISTICAL
 from ..._warnings import warn
+from .storage import Shape, Stored, dictionary_of, readable
 from .table import Table, TableDisplay, format_measurement
 
-OWN_CONVENTION = (
-    "Convention: a constant width, with the pole at s = m^2 - i m gamma. See .pole and .breit_wigner()."
-)
-_TITLES = {
-    "pole": "The pole's position, at sqrt(s) = m - i gamma / 2",
-    "Breit-Wigner": "A Breit-Wigner with a running width, s - m^2 + i m gamma running(sqrt(s)) / running(m)",
-}
 
-
+@readable
 class Estimate(NamedTuple):
     """A value and its standard error.
+
+    ``str`` rounds to two digits of the error, and ``f"{estimate:.3f}"`` gives both in that format.
 
     Attributes
     ----------
@@ -37,8 +32,22 @@ class Estimate(NamedTuple):
     error: float
 
     def __str__(self) -> str:
+        return format(self)
+
+    def __format__(self, spec: str) -> str:
         value, error = format_measurement(*self)
+        if spec:
+            value = format(self.value, spec)
+            error = format(self.error, spec).removeprefix("+") if math.isfinite(self.error) else error
         return f"{value} (fixed)" if self.error == 0 else f"{value} +- {error}"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return it as plain JSON types, which `from_dict` reads."""
+        return dictionary_of(self)
+
+
+Parameters: TypeAlias = Annotated[Mapping[str, Estimate], Shape(("parameters",))]
+Covariance: TypeAlias = Annotated[np.ndarray, Shape(("parameters", "parameters"))]
 
 
 def fraction_of(outcomes: np.ndarray) -> Estimate:
@@ -81,88 +90,27 @@ def quality_notes(result: Any, chi2: float, dof: int) -> list[str]:
     ]
 
 
-def plain_quality(result: Any, chi2: float, dof: int) -> dict[str, Any]:
-    """Return the entries that end a result's dictionary."""
-    return {
-        "valid": result.valid,
-        "warnings": list(result.warnings),
-        "gof": plain(result.gof),
-        "chi2": plain(chi2),
-        "dof": dof,
-        "parameters": [{"name": name, **plain_estimate(each)} for name, each in result.parameters.items()],
-        "covariance": [[plain(entry) for entry in row] for row in result.covariance],
-    }
-
-
-def plain_estimate(estimate: Estimate) -> dict[str, float | None]:
-    """Return an estimate as JSON can hold it."""
-    return {"value": plain(estimate.value), "error": plain(estimate.error)}
-
-
 def plain(number: float) -> float | None:
     """Return a number as JSON can hold it."""
     return float(number) if math.isfinite(number) else None
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class MassAndWidth(TableDisplay):
-    """A resonance in another convention. ``.pole`` and ``.breit_wigner(running)`` of a result return it.
-
-    Attributes
-    ----------
-    m, gamma : Estimate
-        With the errors propagated from the fit's.
-    covariance : numpy.ndarray
-        Of the two.
-    convention : {"pole", "Breit-Wigner"}
-    """
-
-    m: Estimate
-    gamma: Estimate
-    covariance: np.ndarray
-    convention: str
-
-    def _table(self) -> Table:
-        rows = [(name, *format_measurement(*getattr(self, name))) for name in ("m", "gamma")]
-        return Table(_TITLES[self.convention], ("parameter", "value", "error"), rows)
-
-
-class Convertible:
-    """A fitted resonance, whose mass and width can be told in other conventions."""
-
-    _measurement: Any
-    _which: int
-
-    @property
-    def pole(self) -> MassAndWidth:
-        """The pole's position, at ``sqrt(s) = m - i gamma / 2``, as the PDG lists those."""
-        return self._measurement.pole_position(self._which)
-
-    def breit_wigner(self, running: Callable[[complex], complex]) -> MassAndWidth:
-        """Return the mass and width of a Breit-Wigner with a running width that has the same pole.
-
-        Parameters
-        ----------
-        running : callable
-            The denominator is ``s - m^2 + i m gamma running(sqrt(s)) / running(m)``. The function takes a
-            complex mass, in the unit of the data, and must be analytic. For the Z it is ``lambda e: e**2``.
-
-        Returns
-        -------
-        MassAndWidth
-        """
-        return self._measurement.breit_wigner(self._which, running)
-
-
-class Breakdown(TableDisplay, Mapping[str, float]):
+class Breakdown(TableDisplay, Stored, Mapping[str, float]):
     """A mapping from each source to its share of an error. ``breakdown()`` of a result returns it.
 
     The keys are ``"statistical"``, each constrained parameter's name, and where they apply ``"simulation"``
     and ``"background choice"``. The squares of the shares add up to the square of the error.
     """
 
+    _name: str
+    _estimate: Estimate
+    _shares: Mapping[str, float]
+
     def __init__(self, name: str, estimate: Estimate, shares: Mapping[str, float]) -> None:
         self._name, self._estimate, self._shares = name, estimate, dict(shares)
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Breakdown, (self._name, self._estimate, dict(self))
 
     def __getitem__(self, source: str) -> float:
         return self._shares[source]

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
+from .storage import Shape, Stored
 from .table import Table, TableDisplay
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Discovery(TableDisplay):
+class Discovery(TableDisplay, Stored):
     """A local test of no resonance. `discovery` returns it.
 
     Attributes
@@ -40,7 +42,7 @@ class Discovery(TableDisplay):
     significance: float
     dof: int
     valid: bool
-    toys: np.ndarray
+    toys: Annotated[np.ndarray, Shape(("toys",))]
     warnings: tuple[str, ...]
     interference: bool = True
 
@@ -59,7 +61,7 @@ class Discovery(TableDisplay):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class WidthLimit(TableDisplay):
+class WidthLimit(TableDisplay, Stored):
     """An upper limit on a width by the CLs method. `width_limit` returns it.
 
     Attributes
@@ -85,12 +87,12 @@ class WidthLimit(TableDisplay):
     """
 
     observed: float
-    expected: tuple[float, ...]
+    expected: Annotated[tuple[float, ...], Shape((5,))]
     cl: float
     best: float
-    widths: np.ndarray
-    cls: np.ndarray
-    expected_cls: np.ndarray
+    widths: Annotated[np.ndarray, Shape(("widths",))]
+    cls: Annotated[np.ndarray, Shape(("widths",))]
+    expected_cls: Annotated[np.ndarray, Shape((5, "widths"))]
     n_toys: int | None
     valid: bool
     warnings: tuple[str, ...]

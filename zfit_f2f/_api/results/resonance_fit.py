@@ -5,29 +5,28 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
 
 from ..._fit.checks.goodness import POOR_FIT
 from ..._warnings import warn
+from .conventions import OWN_CONVENTION, Convertible
 from .estimates import (
-    OWN_CONVENTION,
     Breakdown,
-    Convertible,
+    Covariance,
     Estimate,
+    Parameters,
     checked_breakdown,
     checked_interval,
-    plain_estimate,
-    plain_quality,
     quality_notes,
 )
+from .storage import INLINE, Shape, Stored, Unsaved, dictionary_of, needs_data, readable
 from .table import Table, TableDisplay, format_measurement
 
 if TYPE_CHECKING:
     from ...pdf import F2FTotalPDF, FourierEffectiveSignal
 
-RESULT_FORMAT_VERSION = 1
 _UNCORRECTED = (
     "The data have weights. zfit's errors() does not correct for them, nor does its hesse() in bins. Take "
     "errors from this fit's own estimates and interval()."
@@ -39,7 +38,7 @@ class FitSummary(NamedTuple):
 
     method: str
     title: str
-    settings: dict[str, Any]
+    settings: dict[str, int]
     window: tuple[float, float]
     chi2: float
     dof: int
@@ -48,7 +47,7 @@ class FitSummary(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ResonanceFit(TableDisplay, Convertible):
+class ResonanceFit(TableDisplay, Stored, Convertible):
     """The mass and width of a resonance. The fit functions return it; it is not created directly.
 
     Attributes
@@ -74,15 +73,16 @@ class ResonanceFit(TableDisplay, Convertible):
     valid: bool
     warnings: tuple[str, ...]
     gof: float
-    parameters: Mapping[str, Estimate]
-    covariance: np.ndarray
-    _summary: FitSummary = field(repr=False)
-    _measurement: Any = field(repr=False)  # it does all the computing
+    parameters: Parameters
+    covariance: Covariance
+    _summary: Annotated[FitSummary, INLINE] = field(repr=False)
+    _measurement: Unsaved = field(repr=False)  # it does all the computing
     _which = 0
 
     def __reduce__(self) -> tuple[Any, tuple[bytes]]:
         return self._measurement.reduced()
 
+    @needs_data
     def interval(self, name: str, cl: float = 0.6827) -> tuple[float, float]:
         """Return a profile-likelihood interval, which is the one to quote when errors are not symmetric.
 
@@ -101,6 +101,7 @@ class ResonanceFit(TableDisplay, Convertible):
         """
         return checked_interval(self, name, cl)
 
+    @needs_data
     def breakdown(self, name: str = "gamma") -> Breakdown:
         """Return the shares of an error: statistical, from each constraint, and from a simulation.
 
@@ -118,6 +119,7 @@ class ResonanceFit(TableDisplay, Convertible):
         """
         return checked_breakdown(self, name)
 
+    @needs_data
     def stability(self) -> Stability:
         """Refit in three narrower windows and with up to three other backgrounds, and report the shifts.
 
@@ -139,6 +141,7 @@ class ResonanceFit(TableDisplay, Convertible):
         return dict(self._summary.settings)
 
     @property
+    @needs_data
     def model(self) -> F2FTotalPDF:
         """The total zfit PDF; after `fit_loss`, the model of the first channel that holds the signal.
 
@@ -148,45 +151,37 @@ class ResonanceFit(TableDisplay, Convertible):
         return self._measurement.zfit.models[0]
 
     @property
+    @needs_data
     def signal(self) -> FourierEffectiveSignal:
         """The effective signal within `model`."""
         return self._measurement.signal
 
     @property
+    @needs_data
     def loss(self) -> Any:
         """A zfit loss of `model` and the data, with the same minimum; after `fit_loss`, the caller's."""
         return self._measurement.zfit.loss
 
     @property
+    @needs_data
     def result(self) -> Any:
         """The minimum as a ``zfit.result.FitResult`` of `loss`. It warns if the data have weights."""
         if self._summary.is_weighted:
             warn([_UNCORRECTED])
         return self._measurement.zfit.result
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return the numbers and warnings as plain JSON types, with None for what is not finite.
+    @classmethod
+    def _completed(cls, dictionary: Mapping[str, Any]) -> Mapping[str, Any]:
+        return {"settings": {}, "title": "", "is_weighted": False, "notes": [], **dictionary}
 
-        Returns
-        -------
-        dict
-            With a ``"format_version"``; the manual lists the keys.
-        """
-        summary = self._summary
-        return {
-            "format_version": RESULT_FORMAT_VERSION,
-            "method": summary.method,
-            "settings": self.settings,
-            "window": list(summary.window),
-            **{name: plain_estimate(getattr(self, name)) for name in ("m", "gamma", "n_sym", "n_asym")},
-            **plain_quality(self, summary.chi2, summary.dof),
-        }
+    def _pair_covariance(self) -> np.ndarray:
+        return self.covariance[:2, :2]
 
     def _table(self) -> Table:
         summary = self._summary
         low, high = summary.window
         return Table(
-            title=f"F2F {summary.method} fit on ({low:g}, {high:g}): {summary.title}",
+            title=f"F2F {summary.method} fit on ({low:g}, {high:g}): {summary.title}".removesuffix(": "),
             header=("parameter", "value", "error"),
             rows=[(name, *format_measurement(*estimate)) for name, estimate in self.parameters.items()],
             notes=[OWN_CONVENTION, *summary.notes, *quality_notes(self, summary.chi2, summary.dof)],
@@ -194,6 +189,7 @@ class ResonanceFit(TableDisplay, Convertible):
         )
 
 
+@readable
 class Variation(NamedTuple):
     """One refit within a `Stability`.
 
@@ -222,9 +218,13 @@ class Variation(NamedTuple):
         """Whether the refit is valid and not ruled out by its goodness of fit (p below 0.001)."""
         return self.valid and not self.gof < POOR_FIT
 
+    def to_dict(self) -> dict[str, Any]:
+        """Return it as plain JSON types, which `from_dict` reads."""
+        return dictionary_of(self)
+
 
 @dataclass(frozen=True, repr=False)
-class Stability(TableDisplay):
+class Stability(TableDisplay, Stored):
     """Refits under other windows and backgrounds. `ResonanceFit.stability` returns it.
 
     Attributes
@@ -288,7 +288,7 @@ class Stability(TableDisplay):
 
 
 @dataclass(frozen=True, eq=False)
-class FourierCoefficients:
+class FourierCoefficients(Stored):
     """The cosine coefficients of a spectrum. `fourier_coefficients` returns it.
 
     Attributes
@@ -301,8 +301,8 @@ class FourierCoefficients:
         The range that they refer to.
     """
 
-    values: np.ndarray
-    covariance: np.ndarray
+    values: Annotated[np.ndarray, Shape(("modes",))]
+    covariance: Annotated[np.ndarray, Shape(("modes", "modes"))]
     window: tuple[float, float]
 
     @property

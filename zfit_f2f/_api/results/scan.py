@@ -5,13 +5,19 @@ from __future__ import annotations
 import math
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, TypeAlias
 
 import numpy as np
 
 from ..._data.arguments import Seed
 from .estimates import Estimate
+from .storage import Shape, Stored, Unsaved, needs_data
 from .table import Table, TableDisplay
+
+_Masses: TypeAlias = Annotated[np.ndarray, Shape(("masses",))]
+_Widths: TypeAlias = Annotated[np.ndarray, Shape(("widths",))]
+_Grid: TypeAlias = Annotated[np.ndarray, Shape(("masses", "widths"))]
+_Flags: TypeAlias = Annotated[np.ndarray, Shape(("masses", "widths"), bool)]
 
 _MOST_ROWS = 12
 
@@ -27,7 +33,7 @@ def _part_shown(shown: int, size: int, arrays: str) -> list[str]:
     )
 
 
-class GlobalP0(Estimate):
+class GlobalP0(Estimate, Stored):
     """A global p-value with the error from its toys. `Scan.global_p0` returns it.
 
     Attributes
@@ -44,19 +50,22 @@ class GlobalP0(Estimate):
     is_bound: bool
     significance: float
 
-    def __str__(self) -> str:
+    def __format__(self, spec: str) -> str:
+        if spec:
+            return f"below {self.value:{spec}}" if self.is_bound else super().__format__(spec)
         if self.is_bound:
             return f"below {self.value:.2g} (a bound: at least {self.significance:.1f} sigma)"
-        text = super().__str__()
+        text = super().__format__("")
         if (power := math.floor(math.log10(self.value))) < -3:
             text = f"({Estimate(self.value / 10.0**power, self.error / 10.0**power)})e{power}"
         return f"{text} ({max(self.significance, 0):.1f} sigma)"
 
-    __repr__ = __str__
+    def __repr__(self) -> str:
+        return str(self)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Scan(TableDisplay):
+class Scan(TableDisplay, Stored):
     """Local tests of no resonance on a grid. `scan` returns it.
 
     Attributes
@@ -69,7 +78,7 @@ class Scan(TableDisplay):
     valid : numpy.ndarray of bool
         Whether each fit converged.
     sparse : numpy.ndarray of bool
-        Where too few events make the chi-square law, and so `p0`, doubtful. `global_p0` does not need it.
+        Where too few events make the chi-square law, and so `p0`, unreliable. `global_p0` does not need it.
     warnings : tuple of str
         Warnings about the result. Each was also issued as an `F2FWarning`.
     n_sym, n_asym, n_sym_error, n_asym_error : numpy.ndarray
@@ -79,23 +88,23 @@ class Scan(TableDisplay):
         As they were given. With `relative`, `widths` are fractions of each mass.
     """
 
-    masses: np.ndarray
-    widths: np.ndarray
-    q: np.ndarray
-    p0: np.ndarray
-    significance: np.ndarray
-    valid: np.ndarray
-    sparse: np.ndarray
+    masses: _Masses
+    widths: _Widths
+    q: _Grid
+    p0: _Grid
+    significance: _Grid
+    valid: _Flags
+    sparse: _Flags
     warnings: tuple[str, ...]
-    n_sym: np.ndarray
-    n_asym: np.ndarray
-    n_sym_error: np.ndarray
-    n_asym_error: np.ndarray
+    n_sym: _Grid
+    n_asym: _Grid
+    n_sym_error: _Grid
+    n_asym_error: _Grid
     relative: bool
     interference: bool
     _notes: tuple[str, ...]
     _has_factor: bool
-    _measurement: Any = field(repr=False)  # it does all the computing
+    _measurement: Unsaved = field(repr=False)  # it does all the computing
 
     @property
     def best(self) -> tuple[float, float]:
@@ -105,6 +114,7 @@ class Scan(TableDisplay):
         row, column = np.unravel_index(np.nanargmax(self.q), self.q.shape)
         return float(self.masses[row]), float(self.widths[column])
 
+    @needs_data
     def global_p0(
         self, n_toys: int = 1000, *, seed: Seed = None, executor: Executor | None = None
     ) -> GlobalP0:
@@ -134,6 +144,7 @@ class Scan(TableDisplay):
         """
         return self._measurement.global_p0(self.q, n_toys, seed, executor)
 
+    @needs_data
     def limits(
         self,
         phase: float | None = 0.0,
@@ -202,7 +213,7 @@ class Scan(TableDisplay):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class StrengthLimits(TableDisplay):
+class StrengthLimits(TableDisplay, Stored):
     """Upper limits on a signal's strength at each point of a grid, by CLs. `Scan.limits` returns them.
 
     The strength is that of `FourierEffectiveSignal.from_polar`, in events or in their summed weights, and per
@@ -224,7 +235,7 @@ class StrengthLimits(TableDisplay):
     valid : numpy.ndarray of bool
         Whether each point has limits: its fits converged, and its signal is not all excluded.
     sparse : numpy.ndarray of bool
-        Where the asymptotic formulas are in doubt and the limit may be too tight: there are too few events,
+        Where the asymptotic formulas may not hold and the limit may be too tight: there are too few events,
         or the signal takes the density to zero. With `n_toys`, these points have their limits from toys.
     warnings : tuple of str
         Warnings about the result. Each was also issued as an `F2FWarning`.
@@ -233,14 +244,14 @@ class StrengthLimits(TableDisplay):
         Whether `widths` are fractions of each mass.
     """
 
-    masses: np.ndarray
-    widths: np.ndarray
+    masses: _Masses
+    widths: _Widths
     phase: float | None
     cl: float
-    observed: np.ndarray
-    expected: np.ndarray
-    valid: np.ndarray
-    sparse: np.ndarray
+    observed: _Grid
+    expected: Annotated[np.ndarray, Shape((5, "masses", "widths"))]
+    valid: _Flags
+    sparse: _Flags
     warnings: tuple[str, ...]
     n_toys: int | None
     relative: bool

@@ -11,27 +11,25 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..._data.arguments import Seed, as_option
+from .conventions import OWN_CONVENTION, Convertible, PairCovariance
 from .estimates import (
-    OWN_CONVENTION,
     Breakdown,
-    Convertible,
+    Covariance,
     Estimate,
+    Parameters,
     checked_breakdown,
     checked_interval,
-    plain,
-    plain_estimate,
-    plain_quality,
     quality_notes,
 )
+from .storage import Stored, Unsaved, dictionary_of, needs_data, readable
 from .table import Table, TableDisplay
 from .toys import SpectrumToys
 
 if TYPE_CHECKING:
     from ...pdf import F2FTotalPDF, FourierEffectiveSignal
 
-SPECTRUM_FORMAT_VERSION = 1
 
-
+@readable
 class TriedBackground(NamedTuple):
     """One background within a `SpectrumFit`, and what it gives by itself.
 
@@ -59,6 +57,10 @@ class TriedBackground(NamedTuple):
     m: tuple[Estimate, ...]
     gamma: tuple[Estimate, ...]
 
+    def to_dict(self) -> dict[str, Any]:
+        """Return it as plain JSON types, which `from_dict` reads."""
+        return dictionary_of(self)
+
 
 class ChannelSummary(NamedTuple):
     """What a result's table and dictionary say of a channel."""
@@ -69,9 +71,17 @@ class ChannelSummary(NamedTuple):
     degree: int | None
     log: bool
 
+    def __str__(self) -> str:
+        window = f"({self.window[0]:g}, {self.window[1]:g})"
+        if not self.data:  # an earlier release's dictionary has neither the data nor the background
+            return f"{self.label}: on {window}"
+        shape = f"a background of degree {self.degree} in {'ln x' if self.log else 'x'}"
+        shape = "your background" if self.degree is None else shape
+        return f"{self.label}: {self.data} on {window}, over {shape}"
+
 
 @dataclass(frozen=True, eq=False)
-class Resonance(Convertible):
+class Resonance(Stored, Convertible):
     """One resonance of a `SpectrumFit`.
 
     Attributes
@@ -89,8 +99,9 @@ class Resonance(Convertible):
     n_sym: tuple[Estimate, ...]
     n_asym: tuple[Estimate, ...]
     significance: float
-    _which: int = field(repr=False)
-    _measurement: Any = field(repr=False)
+    _covariance: PairCovariance = field(repr=False)
+    _which: Unsaved = field(repr=False)
+    _measurement: Unsaved = field(repr=False)
 
     def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
         return _resonance_in, (self._measurement.frozen(), self._which)
@@ -98,6 +109,7 @@ class Resonance(Convertible):
     def __str__(self) -> str:
         return f"m = {self.m}, gamma = {self.gamma}, {self.significance:.1f} sigma"
 
+    @needs_data
     def breakdown(self, name: str = "gamma") -> Breakdown:
         """Return the shares of an error: statistical, from each constraint and from the background.
 
@@ -117,13 +129,17 @@ class Resonance(Convertible):
         return checked_breakdown(self._measurement.frozen(), self._measurement.name_of(self._which, name))
 
     @property
+    @needs_data
     def signals(self) -> tuple[FourierEffectiveSignal, ...]:
         """Its effective signal in each channel's model."""
         return tuple(model.signals[self._which] for model in self._measurement.zfit.models)
 
+    def _pair_covariance(self) -> np.ndarray:
+        return self._covariance
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SpectrumFit(TableDisplay):
+class SpectrumFit(TableDisplay, Stored):
     """The resonances of a spectrum. `fit_spectrum` returns it; it is not created directly.
 
     Attributes
@@ -148,28 +164,32 @@ class SpectrumFit(TableDisplay):
     valid: bool
     warnings: tuple[str, ...]
     gof: float
-    parameters: Mapping[str, Estimate]
-    covariance: np.ndarray
+    parameters: Parameters
+    covariance: Covariance
     backgrounds: tuple[TriedBackground, ...]
     _channels: tuple[ChannelSummary, ...] = field(repr=False)
     _chi2: float = field(repr=False)
     _dof: int = field(repr=False)
     _false_alarm: float = field(repr=False)
-    _measurement: Any = field(repr=False)  # it does all the computing
+    _measurement: Unsaved = field(repr=False)  # it does all the computing
+    _method: str = "spectrum"  # how programs tell its dictionary from a ResonanceFit's
 
     def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
         return self._measurement.reduced()
 
     @property
+    @needs_data
     def models(self) -> tuple[F2FTotalPDF, ...]:
         """The total zfit PDF of each channel, on its best background."""
         return tuple(self._measurement.zfit.models)
 
     @property
+    @needs_data
     def loss(self) -> Any:
         """A zfit loss of `models` and the data, with the same minimum. It knows of no other background."""
         return self._measurement.zfit.loss
 
+    @needs_data
     def interval(self, name: str, cl: float = 0.6827) -> tuple[float, float]:
         """Return a profile-likelihood interval, widened for the choice of the background as the error is.
 
@@ -187,6 +207,7 @@ class SpectrumFit(TableDisplay):
         """
         return checked_interval(self, name, cl)
 
+    @needs_data
     def asimov(self, resonances: bool = True) -> Any:
         """Return the data that the fit expects, excluded stretches included.
 
@@ -205,6 +226,7 @@ class SpectrumFit(TableDisplay):
         """
         return self._measurement.asimov(resonances)
 
+    @needs_data
     def toys(
         self,
         n_toys: int,
@@ -236,42 +258,26 @@ class SpectrumFit(TableDisplay):
         """
         return self._measurement.toys(n_toys, seed, executor, progress, checkpoint)
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return the numbers and warnings as plain JSON types, with None for what is not finite.
+    @classmethod
+    def _completed(cls, dictionary: Mapping[str, Any]) -> Mapping[str, Any]:
+        values = [each["value"] for each in dictionary["parameters"]]
 
-        Returns
-        -------
-        dict
-            With a ``"format_version"``; the manual lists the keys.
-        """
-
-        def with_estimates(thing: Any, *names: str) -> dict[str, Any]:
-            return {name: list(map(plain_estimate, getattr(thing, name))) for name in names}
+        def with_covariance(resonance: Mapping[str, Any]) -> dict[str, Any]:
+            places = [values.index(resonance[name]["value"]) for name in ("m", "gamma")]
+            return {
+                "covariance": [[dictionary["covariance"][i][j] for j in places] for i in places],
+                **resonance,
+            }
 
         return {
-            "format_version": SPECTRUM_FORMAT_VERSION,
-            "method": "spectrum",
-            "false_alarm": self._false_alarm,
-            "channels": [{"label": each.label, "window": list(each.window)} for each in self._channels],
-            "resonances": [
-                {
-                    "m": plain_estimate(each.m),
-                    "gamma": plain_estimate(each.gamma),
-                    **with_estimates(each, "n_sym", "n_asym"),
-                    "significance": plain(each.significance),
-                }
-                for each in self.resonances
+            **dictionary,
+            "resonances": list(map(with_covariance, dictionary["resonances"])),
+            "channels": [
+                {"data": "", "degree": None, "log": False, **each} for each in dictionary["channels"]
             ],
-            "backgrounds": [each._asdict() | with_estimates(each, "m", "gamma") for each in self.backgrounds],
-            **plain_quality(self, self._chi2, self._dof),
         }
 
     def _table(self) -> Table:
-        def described(each: ChannelSummary) -> str:
-            shape = f"a background of degree {each.degree} in {'ln x' if each.log else 'x'}"
-            shape = "your background" if each.degree is None else shape
-            return f"{each.label}: {each.data} on ({each.window[0]:g}, {each.window[1]:g}), over {shape}"
-
         count = len(self.resonances)
         return Table(
             title=f"F2F spectrum fit: {count or 'no'} resonance{'s' * (count > 1)}",
@@ -282,7 +288,7 @@ class SpectrumFit(TableDisplay):
             ],
             notes=[
                 *[OWN_CONVENTION] * bool(count),
-                *map(described, self._channels),
+                *map(str, self._channels),
                 *quality_notes(self, self._chi2, self._dof),
             ],
             warnings=self.warnings,

@@ -7,20 +7,25 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 
 from ..._data.arguments import as_option
 from ..._math.arrays import make_read_only
 from .estimates import Estimate, fraction_of
+from .storage import Shape, Stored
 from .table import Table, TableDisplay
+
+_Numbers: TypeAlias = Annotated[np.ndarray, Shape(("toys",))]
+_Flags: TypeAlias = Annotated[np.ndarray, Shape(("toys",), bool)]
+_Sentences: TypeAlias = Annotated[tuple[tuple[str, ...], ...], Shape(("toys",))]
 
 TOY_COLUMNS = "", "true", "median", "median error", "pull mean", "pull width", "coverage"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ToyStudy(TableDisplay):
+class ToyStudy(TableDisplay, Stored):
     """Fits to many toys. `toy_study` returns it. Every array has an entry for every toy, failed or not.
 
     Attributes
@@ -39,12 +44,12 @@ class ToyStudy(TableDisplay):
         The seed that repeats this study.
     """
 
-    m: np.ndarray
-    gamma: np.ndarray
-    m_error: np.ndarray
-    gamma_error: np.ndarray
-    valid: np.ndarray
-    toy_warnings: tuple[tuple[str, ...], ...]
+    m: _Numbers
+    gamma: _Numbers
+    m_error: _Numbers
+    gamma_error: _Numbers
+    valid: _Flags
+    toy_warnings: _Sentences
     warnings: tuple[str, ...]
     true_m: float
     true_gamma: float
@@ -143,7 +148,7 @@ def summary_of(each: Sequence[Sequence[str]], valid: np.ndarray) -> tuple[str, .
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SpectrumToys(TableDisplay):
+class SpectrumToys(TableDisplay, Stored):
     """The whole procedure, repeated on toys of a fitted spectrum. `SpectrumFit.toys` returns it.
 
     Attributes
@@ -158,10 +163,10 @@ class SpectrumToys(TableDisplay):
         As in `ToyStudy`.
     """
 
-    counts: np.ndarray
+    counts: Annotated[np.ndarray, Shape(("toys",), int)]
     resonances: tuple[ToyStudy, ...]
-    valid: np.ndarray
-    toy_warnings: tuple[tuple[str, ...], ...]
+    valid: _Flags
+    toy_warnings: _Sentences
     warnings: tuple[str, ...]
     seed: int
 

@@ -1,0 +1,149 @@
+"""A fitted mass and width in other conventions."""
+
+from __future__ import annotations
+
+import cmath
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any, TypeAlias
+
+import numpy as np
+from scipy import optimize
+
+from ..._math.arrays import make_read_only
+from .estimates import Estimate
+from .storage import Shape, Stored
+from .table import Table, TableDisplay, format_measurement
+
+PairCovariance: TypeAlias = Annotated[np.ndarray, Shape((2, 2))]
+
+OWN_CONVENTION = (
+    "Convention: a constant width, with the pole at s = m^2 - i m gamma. See .pole and .breit_wigner()."
+)
+_TITLES = {
+    "pole": "The pole's position, at sqrt(s) = m - i gamma / 2",
+    "Breit-Wigner": "A Breit-Wigner with a running width, s - m^2 + i m gamma running(sqrt(s)) / running(m)",
+}
+_STEP = 1e-4  # of the width
+_NARROWEST = 1e-6  # of the mass, for a step that rounding does not spoil
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MassAndWidth(TableDisplay, Stored):
+    """A resonance in another convention. ``.pole`` and ``.breit_wigner(running)`` of a result return it.
+
+    Attributes
+    ----------
+    m, gamma : Estimate
+        With the errors propagated from the fit's.
+    covariance : numpy.ndarray
+        Of the two.
+    convention : {"pole", "Breit-Wigner"}
+    """
+
+    m: Estimate
+    gamma: Estimate
+    covariance: PairCovariance
+    convention: str
+
+    def _table(self) -> Table:
+        rows = [(name, *format_measurement(*getattr(self, name))) for name in ("m", "gamma")]
+        return Table(_TITLES[self.convention], ("parameter", "value", "error"), rows)
+
+
+class Convertible:
+    """A fitted resonance, whose mass and width can be told in other conventions."""
+
+    m: Estimate
+    gamma: Estimate
+
+    def _pair_covariance(self) -> np.ndarray:
+        """Return the covariance of the mass and the width."""
+        raise NotImplementedError
+
+    @property
+    def pole(self) -> MassAndWidth:
+        """The pole's position, at ``sqrt(s) = m - i gamma / 2``, as the PDG lists those."""
+        return self._converted(_pole_position, "pole")
+
+    def breit_wigner(self, running: Callable[[complex], complex]) -> MassAndWidth:
+        """Return the mass and width of a Breit-Wigner with a running width that has the same pole.
+
+        Parameters
+        ----------
+        running : callable
+            The denominator is ``s - m^2 + i m gamma running(sqrt(s)) / running(m)``. The function takes a
+            complex mass, in the unit of the data, and must be analytic. For the Z it is ``lambda e: e**2``.
+
+        Returns
+        -------
+        MassAndWidth
+        """
+        m, gamma = self.m.value, self.gamma.value
+        return self._converted(_breit_wigner(running, _place(m, gamma), _step(m, gamma)), "Breit-Wigner")
+
+    def _converted(self, convert: Callable[[float, float], np.ndarray], convention: str) -> MassAndWidth:
+        m, gamma = self.m.value, self.gamma.value
+        step = _step(m, gamma)
+        slopes = np.transpose(
+            [convert(m + dm, gamma + dg) - convert(m - dm, gamma - dg) for dm, dg in step * np.eye(2)]
+        )
+        covariance = slopes @ self._pair_covariance() @ slopes.T / (2 * step) ** 2
+        make_read_only(covariance)
+        mass, width = map(Estimate, convert(m, gamma).tolist(), np.sqrt(covariance.diagonal()).tolist())
+        return MassAndWidth(mass, width, covariance, convention)
+
+
+def _step(m: float, gamma: float) -> float:
+    return max(_STEP * gamma, _NARROWEST * m)
+
+
+def _place(m: float, gamma: float) -> complex:
+    return cmath.sqrt(complex(m * m, -m * gamma))
+
+
+def _pole_position(m: float, gamma: float) -> np.ndarray:
+    return np.array([(z := _place(m, gamma)).real, -2 * z.imag + 0.0])
+
+
+def _breit_wigner(running: Any, place: complex, step: float) -> Callable[[float, float], np.ndarray]:
+    if not callable(running):
+        raise TypeError(f"running must be a function of the mass, such as lambda e: e**2, not {running!r}.")
+
+    def at(mass: complex) -> complex:
+        try:
+            value = complex(np.asarray(running(complex(mass))).item())
+        except TypeError as error:
+            raise TypeError(
+                f"running must take a complex mass and return a number; use numpy or cmath. It said: {error}"
+            ) from error
+        if value == 0 or not cmath.isfinite(value):
+            raise ValueError(f"running is {value:.3g} at the mass {mass:.6g}. Is it in the unit of the data?")
+        return value
+
+    # A function that drops the imaginary part would give our own convention back, without a word.
+    along, across = (at(place + each) - at(place - each) for each in (step, 1j * step))
+    if abs(across - 1j * along) > 1e-2 * abs(along) + 1e-13 * abs(at(place)):
+        raise ValueError(
+            "running is not analytic at the pole. It must carry a complex mass through: use no abs(), real "
+            "part or float() on it."
+        )
+
+    def convert(m: float, gamma: float) -> np.ndarray:
+        at_pole = at(_place(m, gamma))
+
+        def excess(mass: float) -> float:
+            ratio = at_pole / at(mass)
+            return (mass - m) * (mass + m) + m * gamma * ratio.imag / ratio.real
+
+        found = optimize.root_scalar(excess, x0=m, x1=m + step, xtol=1e-15 * m, rtol=1e-15)
+        mass = found.root
+        share = (at_pole / at(found.root)).real if math.isfinite(found.root) else 0.0
+        if not (found.converged and mass > 0 and share > 0):
+            raise ValueError(
+                "No Breit-Wigner with this running has its pole where the fit has. Check running."
+            )
+        return np.array([mass, m * gamma / (mass * share)])
+
+    return convert
