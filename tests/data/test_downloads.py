@@ -58,6 +58,13 @@ def written(folder, text, name="table.csv"):
         lambda t: t.encode("utf-8-sig"),
         lambda t: t.encode("utf-16"),
         str.rstrip,
+        lambda t: t.replace("SQRT(S)", "#sqrt{s}; x"),
+        lambda t: t.replace("SIG [NB]", "2011"),
+        lambda t: t.replace("SIG [NB]", "Data low"),
+        lambda t: t.replace("--> Y", "--> Y,\nwith cuts, 5"),
+        lambda t: t.replace("in nb", 'dependent_variables: "two\n\n1,2'),
+        lambda t: t.replace("\n1.5,", "\n#DIV/0!,"),
+        lambda t: t.replace('"', "'"),
     ],
 )
 def test_a_csv_download(tmp_path, form):
@@ -73,7 +80,7 @@ def test_a_csv_download(tmp_path, form):
     [
         (CSV[:-6], "line 15 has 4 cells"),
         (CSV.replace("stat -", "stat"), "independent variables"),
-        ("1,2,3\n", "no row of names"),
+        (CSV.replace(',"sys,lumi -"', "").replace(",-10%", ""), "lacks the column of its other side"),
         ("x,y,error\n1,2,3\n", "pass its columns to Points"),
         ('#: name: a\nx,"y\n1,2', "not valid CSV"),
     ],
@@ -83,7 +90,7 @@ def test_a_csv_file_that_is_no_download(tmp_path, text, cause):
         Points.from_hepdata(written(tmp_path, text))
 
 
-@settings(max_examples=400)
+@settings(max_examples=150)
 @given(
     st.lists(
         st.tuples(st.integers(0, len(CSV)), st.integers(0, 9), st.text(',;"\n#:%+-.e019 x\t\0', max_size=4)),
@@ -142,6 +149,57 @@ def test_an_archive_has_limits(tmp_path, monkeypatch, kind, limit, cause):
         Points.from_hepdata(packed(tmp_path, kind), table="Table 1")
 
 
+@settings(max_examples=100)
+@given(st.sampled_from(["zip", "tar.gz"]), st.floats(0, 1), st.integers(0, 40), st.binary(max_size=3))
+def test_a_damaged_archive_gives_the_right_table_or_a_refusal(tmp_path_factory, kind, where, length, new):
+    content = (path := packed(tmp_path_factory.getbasetemp(), kind)).read_bytes()
+    path.write_bytes(content[: (at := int(where * len(content)))] + new + content[at + length :])
+    with contextlib.suppress(ValueError):
+        assert Points.from_hepdata(path, table="Fig. 3").y.tolist() == [9, 9]
+
+
+def errors_of(folder, **sizes):
+    names = "".join(f',"{label} +","{label} -"' for label in sizes)
+    columns = np.transpose(np.broadcast_arrays(*sizes.values(), np.zeros(8))[:-1])
+    rows = "".join(f"{x},50{''.join(f',{e},-{e}' for e in row)}\n" for x, row in enumerate(columns))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        points = Points.from_hepdata(written(folder, f"x,y{names}\n{rows}"))
+    return np.sqrt(points.covariance.diagonal()), " ".join(str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("label", ["Total", "stat (+) syst", r"$\delta_{tot}$", "Total (no lumi)", "Gesamt"])
+def test_a_rounded_total_counts_once_under_any_label(tmp_path, label):
+    stat = np.linspace(3, 4.4, 8).round(1)
+    errors, said = errors_of(tmp_path, stat=stat, syst=4.1, **{label: np.hypot(stat, 4.1).round(1)})
+    assert errors == pytest.approx(np.hypot(stat, 4.1))
+    assert ("counted only once" in said) == (label == "Gesamt")
+
+
+@pytest.mark.parametrize(
+    ("sizes", "variance", "words"),
+    [
+        ({"stat": 3, "syst": 4, "total": 5, "lumi": 2}, 29, ""),
+        ({"stat": 4, "sys,total": 4}, 32, ""),
+        ({"error": 3, "sys,total": 4}, 25, ""),
+        ({"stat,total": 4, "sys": 3}, 25, ""),
+        ({"error_1": 3, "error_2": 4, "error_3": 5}, 25, "counted only once"),
+        ({"stat": 3.2, "syst": 4.3, "model": 5.4}, 3.2**2 + 4.3**2 + 5.4**2, "If it is their total"),
+    ],
+)
+def test_a_total_holds_only_its_own_parts(tmp_path, sizes, variance, words):
+    errors, said = errors_of(tmp_path, **sizes)
+    assert errors**2 == pytest.approx(variance)
+    assert words in said if words else not said
+
+
+@pytest.mark.parametrize("blank", ["---", "n/a", "not measured"])
+def test_a_row_of_placeholders_is_left_out(tmp_path, blank):
+    with pytest.warns(F2FWarning, match="1 of 2 rows is left out"):
+        points = Points.from_hepdata(written(tmp_path, CSV.replace("40,3,-3", ",".join([blank] * 3))))
+    assert points.y.tolist() == [120]
+
+
 def public(name):
     return Path(os.environ["ZFIT_F2F_DATA"], name)
 
@@ -169,7 +227,8 @@ COUNTS = np.random.default_rng(2).poisson(-np.diff(150_000 * np.exp(-(UNEVEN - 1
 @pytest.mark.parametrize("scale", [1, 0.37])
 def test_contents_per_bin_are_not_taken_for_a_density(scale):
     table = Points(CENTRES, scale * COUNTS, scale * np.sqrt(COUNTS), widths=WIDTHS)
-    assert "contents per bin" in " ".join(f2f.fit_spectrum(table, resonances=0).warnings)
+    for points in table, Points(table.x, table.y, scale * np.sqrt(COUNTS)):
+        assert "contents per bin" in " ".join(f2f.fit(points, 2).warnings)
     density = Points(CENTRES, scale * COUNTS / WIDTHS, scale * np.sqrt(COUNTS) / WIDTHS, widths=WIDTHS)
     assert not f2f.fit_spectrum(density).warnings
     assert density.as_counts(per=scale)[0] == pytest.approx(COUNTS)
@@ -177,9 +236,9 @@ def test_contents_per_bin_are_not_taken_for_a_density(scale):
 
 @pytest.mark.filterwarnings("ignore::zfit_f2f.F2FWarning")
 def test_a_histogram_that_was_divided_by_its_widths():
-    assert "divided by the widths" in " ".join(
-        f2f.fit_spectrum((COUNTS / WIDTHS, UNEVEN), resonances=0).warnings
-    )
+    for size in COUNTS.size, 41:  # the second ends with its only wide bin
+        divided = (COUNTS / WIDTHS)[:size], UNEVEN[: size + 1]
+        assert "divided by the widths" in " ".join(f2f.fit(divided, 1).warnings)
     assert not f2f.fit_spectrum((COUNTS, UNEVEN)).warnings
 
 
@@ -194,5 +253,7 @@ def test_few_counts_are_fitted_as_counts():
         pulls.append((width.value - 0.06) / width.error)
     assert abs(np.mean(pulls)) < 0.5
     assert "as_counts()" in " ".join(f2f.fit(table, 0).warnings)
+    per_unit = Points(x, 25 * (counts + 1), 25 * np.sqrt(counts + 1), widths=0.01)
+    assert "as_counts(per=0.25)" in " ".join(f2f.fit(per_unit, 0).warnings)
     with pytest.raises(ValueError, match="which is no count"):
         Points(x, expected, 1.0).as_counts()

@@ -308,7 +308,7 @@ REFUSED = [
         "the file of this table, 'a.yaml', is missing",
     ),
     ('{"headers": [], "values": [{"x": [], "y": []}]}', '"JSON" download, in another layout'),
-    ("#: name: Table 1\nx,y\n1,2\n", "the column has no errors"),
+    ("#: name: Table 1\nx,y\n1,2\n", "no row names columns of errors"),
     ("BEGIN YODA_SCATTER2D_V2 /REF/a\n", "a YODA file"),
     (b"root\0\0\xf4\x10", "a ROOT file"),
     (gzip.compress(TABLE.encode())[:-20], "the archive is damaged"),

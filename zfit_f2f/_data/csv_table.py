@@ -11,12 +11,14 @@ import io
 import itertools
 import operator
 import re
+import statistics
 from typing import Any
 
 from .files import USE_THE_DOWNLOAD
 
-_DELIMITERS = ",;\t"
-_COMMENT = re.compile(r'\s*"?#')
+# Neither a spreadsheet's #N/A nor a name such as #sqrt{s} starts a comment.
+_COMMENT = re.compile(r'\s*"?#(?![A-Za-z].*[,;\t])')
+_AFTER_PLUS = re.compile(r""" \+(['"]?) *([,;\t])""")
 _NAME = re.compile(r'^"?#: name: (.*?)[",;\s]*$', re.MULTILINE)
 _LAST_OF_DESCRIPTION = re.compile(r'^"?#: data_file:', re.MULTILINE)
 _NUMERIC = re.compile(r"[<>=\s+\N{MINUS SIGN}-]*[.,]?\d[\d.,eE+\s%-]*")
@@ -27,9 +29,9 @@ Row = tuple[int, list[str]]
 
 def is_csv(name: str, text: str) -> bool:
     """Tell it from YAML, by its name or by its first line."""
-    if re.search(r"dependent_variables\W?\s*:", text):
-        return False
-    return name.lower().endswith((".csv", ".tsv")) or text.lstrip().lstrip('"').startswith("#:")
+    if text.lstrip().lstrip('"').startswith("#: "):
+        return True
+    return name.lower().endswith((".csv", ".tsv")) and not re.search(r"dependent_variables\W?\s*:", text)
 
 
 def csv_name(text: str) -> str:
@@ -39,25 +41,24 @@ def csv_name(text: str) -> str:
 
 def csv_table(text: str) -> dict[str, Any]:
     """Return the table. Each dependent variable holds the independent ones of its own block."""
+    lines = _rows(text)
+    names_of_x = {cells[0] for _, cells in lines if _errors_among(cells)}
+    if not names_of_x:
+        raise ValueError(
+            "no row names columns of errors, as HEPData's CSV does in pairs such as 'stat +' and 'stat -'. "
+            "For a CSV file of your own, pass its columns to Points as arrays."
+        )
     blocks: list[list[Row]] = []
-    is_after_break = True
-    for number, cells in _rows(text):
-        if not any(cells):
-            is_after_break = True
-            continue
-        if is_after_break and not any(map(_NUMERIC.fullmatch, cells)):
-            if not any(cells[1:]):  # a title
-                continue
-            blocks.append([(number, list(itertools.dropwhile(operator.not_, cells[::-1]))[::-1])])
-        elif blocks:
-            blocks[-1].append((number, cells))
-        else:
-            raise ValueError(
-                f"line {number} has numbers, but no row of names stands above it. {USE_THE_DOWNLOAD}"
-            )
-        is_after_break = False
-    if not blocks:
-        raise ValueError(f"this CSV file holds no table. {USE_THE_DOWNLOAD}")
+    paragraphs = (list(group) for filled, group in itertools.groupby(lines, lambda r: any(r[1])) if filled)
+    for paragraph in paragraphs:
+        first = next((number for number, cells in paragraph if cells[0] in names_of_x), 0)
+        for number, cells in paragraph:
+            # Words above the names are a qualifier's further lines, and words alone are a title.
+            is_text = not _NUMERIC.fullmatch(cells[0]) and (number < first or not any(cells[1:]))
+            if cells[0] in names_of_x:
+                blocks.append([(number, list(itertools.dropwhile(operator.not_, cells[::-1]))[::-1])])
+            elif blocks and not is_text:
+                blocks[-1].append((number, cells))
     dependent = [each for names, *rows in blocks for each in _variables(names[1], rows)]
     return {"independent_variables": dependent[0]["independent_variables"], "dependent_variables": dependent}
 
@@ -68,11 +69,12 @@ def _rows(text: str) -> list[Row]:
     # A description may go on over lines that are not marked as comments.
     first = text.count("\n", 0, found.start()) if (found := _LAST_OF_DESCRIPTION.search(text)) else 0
     lines = ["" if at < first or _COMMENT.match(line) else line for at, line in enumerate(text.split("\n"))]
-    # The last lines hold numbers, where only a decimal comma can mislead.
-    last = "".join([line for line in lines if line.strip()][-3:])
-    delimiter = next((each for each in _DELIMITERS[1:] if each in last), ",")
+    # The names of the errors show how cells are set apart. Numbers could mislead, by their decimal commas.
+    marks = _AFTER_PLUS.findall(text := "\n".join(lines)) or [("", ",")]
+    delimiter = statistics.mode(each for _, each in marks)
+    quote = "'" if ("'", delimiter) in marks else '"'
     reader = csv.reader(
-        io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True, strict=True
+        io.StringIO(text), delimiter=delimiter, quotechar=quote, skipinitialspace=True, strict=True
     )
     try:
         rows = [(reader.line_num, [cell.strip().strip("'") for cell in cells]) for cells in reader]
@@ -101,14 +103,19 @@ def _variables(names: list[str], rows: list[Row]) -> list[dict[str, Any]]:
             )
     # Each quantity has a column, and may be followed by its bin's ends or by its errors.
     quantities: list[tuple[int, dict[str, int], list[int]]] = []
+    pluses = _errors_among(names)
     for at, name in enumerate(names):
-        stem, _, suffix = name.rpartition(" ")
-        if quantities and suffix.lower() in ("low", "high"):
-            quantities[-1][1][suffix.lower()] = at
-        elif quantities and suffix == "+" and names[at + 1 : at + 2] == [f"{stem} -".strip()]:
+        stem, _, suffix = name.lower().rpartition(" ")
+        if quantities and suffix in ("low", "high") and stem.strip() == names[quantities[-1][0]].lower():
+            quantities[-1][1][suffix] = at
+        elif at in pluses:
             quantities[-1][2].append(at)
-        elif not (quantities and at - 1 in quantities[-1][2]):
+        elif at - 1 not in pluses:
             quantities.append((at, {}, []))
+    first = next((index for index, each in enumerate(quantities) if each[2]), len(quantities) - 1)
+    for at, _, errors in quantities[first + 1 :]:
+        if names[at].endswith((" +", " -")) and not errors:
+            raise ValueError(f"the error {names[at][:200]!r} lacks the column of its other side.")
 
     def variable(at: int, ends: dict[str, int], errors: list[int]) -> dict[str, Any]:
         def entry(cells: list[str]) -> dict[str, Any]:
@@ -122,12 +129,11 @@ def _variables(names: list[str], rows: list[Row]) -> list[dict[str, Any]]:
 
         return {"header": {"name": names[at]}, "values": [entry(cells) for _, cells in rows]}
 
-    first = next((index for index, each in enumerate(quantities) if each[2]), None)
-    if first is None and len(quantities) > 2:
-        raise ValueError(
-            "no columns are errors, which HEPData names in pairs, as 'stat +' and 'stat -'. For a CSV file "
-            "of your own, pass its columns to Points as arrays."
-        )
     variables = [variable(*each) for each in quantities]
-    first = len(quantities) - 1 if first is None else first
     return [each | {"independent_variables": variables[:first]} for each in variables[first:]]
+
+
+def _errors_among(names: list[str]) -> set[int]:
+    """Return the places of the columns that start a pair, such as 'stat +' and 'stat -'."""
+    pairs = enumerate(itertools.pairwise(names[1:]), start=1)
+    return {at for at, (plus, minus) in pairs if plus.endswith("+") and minus == f"{plus[:-1]}-"}

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-_JUMP = 1.15  # a ratio of neighbouring widths
+_JUMP = 1.05  # a ratio of neighbouring widths
 _CLEARLY, _TIMES = 25.0, 4.0  # by which the chi-square of a smooth spectrum must be lower
 _FEW = 20.0  # events; an error that follows so few pulls a fit down
-_ROUNDING = 0.02  # of a bin's width
+_FEWEST = 5  # points that can tell
+_ROUNDING = 0.02  # of a bin's width, or of its content
 
 
 def counts_in_table(
@@ -24,7 +25,8 @@ def counts_in_table(
     if (apart := ~(np.abs(low[1:] - high[:-1]) < _ROUNDING * widths[1:])).any() or not widths.all():
         raise ValueError(
             f"The bins must follow one another, but do not near {high[np.append(apart, True).argmax()]:g}. "
-            "Give each point its width, and take one stretch with between()."
+            "Give each point its width, and take one stretch with between(). If empty bins were left out, "
+            "make (counts, edges) with them."
         )
     counts = y if per is None else y * widths / per
     if (odd := (counts < 0) | (np.abs(counts - np.rint(counts)) > 0.1 + _ROUNDING * counts)).any() or (
@@ -40,24 +42,43 @@ def counts_in_table(
 
 def check_table(x: np.ndarray, y: np.ndarray, errors: np.ndarray, widths: np.ndarray) -> Iterator[str]:
     """Yield warnings about sorted points that are counts, where that matters."""
+    if y.size < _FEWEST:
+        return
     roots = np.sqrt(np.abs(y))
-    are_counts = y.size > 4 and y.min() >= 0 and _are_whole(y) and np.ptp(y) > 0
-    are_counts = are_counts and bool(
-        ((errors > 0.9 * roots) & (errors < 1.05 * roots + np.where(y > 0, 0.7, 2))).all()
-    )
-    if widths.all() and (
-        (are_counts and widths.max() > _JUMP * widths.min()) or _is_smoother(x, y, errors, widths, 1 / widths)
-    ):
+    # The errors may be rounded, or be Poisson's intervals.
+    is_root = (errors > np.minimum(0.9 * roots, roots - 0.5)) & (errors < 1.05 * roots + np.where(y, 0.7, 2))
+    are_counts = bool(y.min() >= 0 and _are_whole(y) and np.ptp(y) > 0 and is_root.all())
+    is_uneven = widths.all() and widths.max() > _JUMP * widths.min()
+    widths = widths if widths.all() else _widths_about(x)
+    if (are_counts and is_uneven) or (widths.min() > 0 and _is_smoother(x, y, errors, widths, 1 / widths)):
         yield (
             "The values seem to be contents per bin, and the bins' widths are uneven. Points are fitted as "
             "densities, so the result is wrong, with false resonances where the widths change. Divide the "
             "values and errors by the widths, or for events fit points.as_counts()."
         )
-    elif are_counts and np.quantile(y, 0.1) < _FEW:
+        return
+    counts, per = (y, None) if are_counts else _scaled_counts(y, errors, widths)
+    if counts.size and np.quantile(counts, 0.1) < _FEW:
         yield (
             "The points are few counts with Poisson errors. A chi-square favours those that fluctuate down, "
-            "and makes peaks too narrow. Fit them as counts, with points.as_counts()."
+            f"and makes peaks too narrow. Fit them as counts, with points.as_counts({per or ''})."
         )
+
+
+def _scaled_counts(y: np.ndarray, errors: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, str | None]:
+    """Return the counts of which a density is one multiple, with the argument for them; or none."""
+    filled = y > 0
+    counts = np.rint((y / errors)[filled] ** 2)
+    if y.min() < 0 or counts.size < _FEWEST or min(counts.min(), np.ptp(counts), widths.min()) <= 0:
+        return np.zeros(0), None
+    per = np.median(units := (y * widths)[filled] / counts)
+    return counts[: counts.size * (np.ptp(units) < 2 * _ROUNDING * per)], f"per={per:.4g}"
+
+
+def _widths_about(x: np.ndarray) -> np.ndarray:
+    """Return the widths of bins with these centres, the first two alike. If none exist, some are negative."""
+    signs = (-1.0) ** np.arange(x.size)
+    return signs * np.cumsum(signs * np.append(x[1] - x[0], 2 * np.diff(x)))
 
 
 def check_histogram(counts: np.ndarray, variances: np.ndarray, edges: np.ndarray, name: str) -> Iterator[str]:
@@ -80,12 +101,13 @@ def _is_smoother(
 ) -> bool:
     """Tell whether steps where the bins' widths jump would go, if the values were multiplied by factors."""
     jumps = np.flatnonzero(np.abs(np.diff(np.log(widths))) > math.log(_JUMP))
-    around = jumps[(jumps > 0) & (jumps < x.size - 2), None] + np.arange(-1, 3)
-    around = around[(y[around] > 2 * errors[around]).all(axis=1) & (np.diff(x[around]) > 0).all(axis=1)]
-    if not around.size:
+    around = np.clip(jumps[:, None] - 1, 0, x.size - 4) + np.arange(4)
+    if x.size < _FEWEST or not jumps.size:
         return False
+    is_clear = (y[around] > 2 * errors[around]).all(axis=1) & (np.diff(x[around]) > 0).all(axis=1)
+    around, is_beyond = around[is_clear], (around > jumps[:, None])[is_clear]
     # Four values measure a step in the logarithm between two straight lines of one slope.
-    designs = np.stack(np.broadcast_arrays([0.0, 0, 1, 1], 1.0, x[around] - x[around[:, :1]]), axis=-1)
+    designs = np.stack(np.broadcast_arrays(is_beyond, 1.0, x[around] - x[around[:, :1]]), axis=-1)
     stencils = np.linalg.pinv(designs)[:, 0]
     spreads = np.linalg.norm(stencils * errors[around] / y[around], axis=1) + 1e-300
     given, other = (

@@ -6,7 +6,7 @@ import math
 import os
 import re
 import reprlib
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ import numpy as np
 from .arguments import is_integer
 from .files import USE_THE_DOWNLOAD
 from .submission import listed, table_in
-from .totals import variances_once
+from .totals import Source, variances_once
 
 MAX_ROWS = 5000  # the covariance then takes 200 MB
 MAX_CORRELATED = 5000
@@ -59,6 +59,11 @@ class _Error(NamedTuple):
     plus: float
     minus: float
     is_unsigned: bool | None = None  # whether both are written with no minus sign, if they are two
+    repeat: int = 0  # how often its row has had this label before
+
+    @property
+    def source(self) -> Source:
+        return self.label, self.repeat
 
     @property
     def shift(self) -> float:
@@ -192,16 +197,26 @@ def _read_row(number: int, place_entry: Any, entry: Any) -> _Row:
         raise _LeftOutError("a value")
     if not isinstance(given := entry.get("errors") or [], list):
         raise ValueError(f"errors is {reprlib.repr(given)}. Write a list, as [{{symerror: 0.1}}].")
-    if not _NUMBER.fullmatch(text) and not any(_read_error(each, 0.0).shift for each in given):
+    if not _NUMBER.fullmatch(text) and not any(map(_states_a_size, given)):
         raise _LeftOutError("a value")
     place, y = _read_place(place_entry), _number(text, "the value")
-    errors = [_read_error(each, y) for each in given]
+    errors, seen = [], Counter[str]()
+    for error in (_read_error(each, y) for each in given):
+        errors.append(error._replace(repeat=seen[error.label]))
+        seen[error.label] += 1
     total = math.hypot(*(error.shift for error in errors))
     if total == 0:
         raise _LeftOutError("an error above zero", *[place[:2]] * (y == 0))
     if not 1e-150 < total < 1e150:
         raise ValueError(f"the error of {total:g} cannot be squared in floating point. Use other units.")
     return _Row(number, place, y, errors)
+
+
+def _states_a_size(error: Any) -> bool:
+    """Tell an error from the zeros, percentages and placeholders that fill the row of a missing value."""
+    if isinstance(error, dict):
+        return any(_states_a_size(each) for key, each in error.items() if key != "label")
+    return not isinstance(error, str) or ("%" not in error and bool(re.search("[1-9]", error)))
 
 
 def _read_place(entry: Any) -> _Place:
@@ -353,12 +368,12 @@ def _check_errors(rows: list[_Row]) -> Iterable[str]:
 
 
 def _with_sizes(rows: list[_Row]) -> list[_Row]:
-    """Return the rows with `minus` as a size, for each label that has no minus sign in any row."""
-    signed = {error.label for row in rows for error in row.errors if error.is_unsigned is False}
+    """Return the rows with `minus` as a size, for each source that has no minus sign in any row."""
+    signed = {error.source for row in rows for error in row.errors if error.is_unsigned is False}
 
     def mended(error: _Error) -> _Error:
         return (
-            error._replace(minus=-error.minus) if error.is_unsigned and error.label not in signed else error
+            error._replace(minus=-error.minus) if error.is_unsigned and error.source not in signed else error
         )
 
     return [row._replace(errors=list(map(mended, row.errors))) for row in rows]
@@ -366,17 +381,14 @@ def _with_sizes(rows: list[_Row]) -> list[_Row]:
 
 def _without_totals(rows: list[_Row], correlated: Sequence[str]) -> tuple[list[_Row], list[str]]:
     """Return the rows with no error counted twice, and warnings where that was not plain."""
-    labels = list(dict.fromkeys(error.label for row in rows for error in row.errors))
-    if len(labels) < 2:
-        return rows, []
-    variances = {label: np.zeros(len(rows)) for label in labels}
+    variances: dict[Source, np.ndarray] = defaultdict(lambda: np.zeros(len(rows)))
     for index, row in enumerate(rows):
         for error in row.errors:
-            variances[error.label][index] += error.shift**2
+            variances[error.source][index] = error.shift**2
     kept, warnings = variances_once(variances, correlated)
 
     def scaled(index: int, error: _Error) -> _Error:
-        factor = math.sqrt(kept[error.label][index] / (variances[error.label][index] or 1.0))
+        factor = math.sqrt(kept[error.source][index] / (variances[error.source][index] or 1.0))
         return error._replace(plus=factor * error.plus, minus=factor * error.minus)
 
     return [row._replace(errors=[scaled(at, e) for e in row.errors]) for at, row in enumerate(rows)], warnings

@@ -3,45 +3,58 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from .submission import listed
 
-_TOTAL = re.compile(r"tot(al)?|combined|sum|stat[a-z.]*\s*(\+|and|&|plus)\s*sys[a-z.]*", re.IGNORECASE)
-_FILLER = re.compile(r"(sys|stat|err|unc|exp|quad)[a-z]*|\bin\b|[\W_\d]", re.IGNORECASE)
-_STATISTICAL, _SYSTEMATIC = (re.compile(stem, re.IGNORECASE) for stem in ("stat", "sys"))
+Source = tuple[str, int]  # an error's label, and how often a row has had that label before
+
+_TOTAL = re.compile(r"(?<![a-z])(tot(al)?|comb(ined)?|sum|full|stat[a-z]*(\W|_|and|o?plus)+sys[a-z]*)", re.I)
+_FILLER = re.compile(r"(sys|stat|err|unc|exp|quad)[a-z]*|\bin\b|\\[a-z]+|[\W_\d]", re.I)
+_STATISTICAL, _SYSTEMATIC = re.compile(r"stat|^(error(_1)?)?$", re.I), re.compile("sys", re.I)
 _ROUNDED = 0.06  # of an error, when it and its parts have two digits
+_BY_CHANCE, _SUSPECT = 4e-3, 0.05  # chances of numbers that add up so well
+_MOST_TRIED = 20  # a total is among the largest errors
 
 
 def variances_once(
-    variances: dict[str, np.ndarray], correlated: Sequence[str]
-) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Return each label's variance in each row, less what others hold too; and any warnings."""
+    variances: dict[Source, np.ndarray], correlated: Sequence[str]
+) -> tuple[dict[Source, np.ndarray], list[str]]:
+    """Return each source's variance in each row, less what others hold too; and any warnings."""
     kept, warnings = dict(variances), []
-    # A total of the systematic errors may itself be part of the whole.
-    for label in sorted(variances, key=lambda each: variances[each].sum()):
-        total, others = kept[label], [each for each in kept if each != label and kept[each].any()]
-        is_called_total = bool(_TOTAL.search(label)) and not _FILLER.sub("", _TOTAL.sub("", label))
-        systematic = [each for each in others if not (_STATISTICAL.search(each) or _TOTAL.search(each))]
-        is_of_all = _STATISTICAL.search(label) or not _SYSTEMATIC.search(label)
-        options = [others, systematic, [each for each in systematic if _SYSTEMATIC.search(each)]]
-        parts = next(
-            (each for each in options if _is_sum(total, [kept[one] for one in each], is_called_total)), None
-        )
-        if parts is not None:
+    # A total of the systematic errors may itself be part of the whole, so the smaller come first.
+    for source in sorted(variances, key=lambda each: variances[each].sum())[-_MOST_TRIED:]:
+        label, total = source[0], kept[source]
+        others = [each for each in kept if each != source and kept[each].any()]
+        if not (others and total.any()):
+            continue
+        is_named, covered = bool(_TOTAL.search(label)), _covered_by(label, others)
+        is_plain_total = is_named and not _FILLER.sub("", _TOTAL.sub("", label))
+        options = [each for each in _sets_of_parts(others, is_named) if len(each) > 1]
+        options += [covered] * (is_plain_total and len(covered) == 1)
+        chances = [_chance_of_sum(total, [kept[one] for one in each], is_plain_total) for each in options]
+        chance, parts = min(zip(chances, options, strict=True), key=lambda each: each[0], default=(1, []))
+        names = listed(each for each, _ in parts)
+        if chance < (_SUSPECT if is_named else _BY_CHANCE):
             # A total that is to be correlated stands for its parts.
-            kept |= dict.fromkeys(parts if label in correlated else [label], 0 * total)
-            warnings += [
-                f"the error {label!r} is the sum of {listed(parts)} in quadrature, and is counted only once."
-            ] * (not _TOTAL.search(label))
-        elif is_called_total and (parts := others if is_of_all else systematic):
-            rest = total - sum(kept[each] for each in parts)
-            if (rest > -2 * _ROUNDED * total)[total > 0].all():
-                kept[label] = np.maximum(rest, 0)
+            kept |= dict.fromkeys(parts if label in correlated else [source], 0 * total)
+            if not is_named:
                 warnings.append(
-                    f"the error {label!r} is taken to include {listed(parts)}. If it does not, rename it."
+                    f"the error {label!r} is the sum of {names} in quadrature, and is counted only once."
+                )
+        elif chance < (1 if is_named else _SUSPECT):
+            warnings.append(
+                f"the error {label!r} is added to the others, but is close to the sum of {names} in "
+                "quadrature. If it is their total, they count twice: label it 'total'."
+            )
+        elif is_plain_total and covered:
+            rest = total - sum(kept[each] for each in covered)
+            if (rest > -2 * _ROUNDED * total)[total > 0].all():
+                kept[source], names = np.maximum(rest, 0), listed(each for each, _ in covered)
+                warnings.append(
+                    f"the error {label!r} is taken to include {names}. If it does not, rename it."
                 )
             else:
                 warnings.append(
@@ -51,13 +64,32 @@ def variances_once(
     return kept, warnings
 
 
-def _is_sum(total: np.ndarray, parts: list[np.ndarray], is_called_total: bool) -> bool:
-    if len(parts) < 2 - is_called_total or not (stated := total > 0).any():
-        return False
-    ratios = np.sqrt(np.array(parts)[:, stated] / total[stated])
+def _covered_by(label: str, others: list[Source]) -> list[Source]:
+    """Return the errors that a total of this name would hold. One with no label is statistical."""
+    is_statistical, is_systematic = bool(_STATISTICAL.search(label)), bool(_SYSTEMATIC.search(label))
+    if is_statistical == is_systematic:
+        return others
+    own = (each for each in others if not _TOTAL.search(each[0]))
+    return [each for each in own if bool(_STATISTICAL.search(each[0])) == is_statistical]
+
+
+def _sets_of_parts(others: list[Source], is_named: bool) -> Iterator[list[Source]]:
+    systematic = _covered_by("sys", others)
+    yield from (others, systematic, [each for each in systematic if _SYSTEMATIC.search(each[0])])
+    if is_named and len(others) <= _MOST_TRIED:  # a total often leaves out the luminosity
+        for whole in (others, systematic):
+            yield from (whole[:at] + whole[at + 1 :] for at in range(len(whole)))
+
+
+def _chance_of_sum(total: np.ndarray, parts: list[np.ndarray], is_plain_total: bool) -> float:
+    """Return roughly the chance that unrelated errors add up so well. A plain name leaves none."""
+    ratios = np.sqrt(np.array(parts)[:, total > 0] / total[total > 0])
     misses = np.abs(np.sqrt((ratios**2).sum(axis=0)) - 1)
-    if is_called_total:
-        return bool(np.median(misses) < _ROUNDED and misses.max() < 5 * _ROUNDED)
-    # With no such name, only numbers that chance does not explain will do: closer, or in changing shares.
-    is_telling = misses.max() < 1e-3 or (misses.size > 4 and np.ptp(ratios, axis=1).max() > 3 * _ROUNDED)
-    return bool(is_telling and misses.max() < _ROUNDED and ratios.max(axis=0).min() < 1 - _ROUNDED)
+    if is_plain_total:
+        is_sum = np.median(misses) < _ROUNDED and misses.max() < 5 * _ROUNDED
+        return _BY_CHANCE * float(misses.mean()) if is_sum else 1.0
+    if misses.max() > _ROUNDED or ratios.max(axis=0).min() > 1 - _ROUNDED:  # or it merely equals one other
+        return 1.0
+    # Each set of shares that differs by more than the misses is a further coincidence.
+    width = 4 * max(float(misses.max()), 1e-9)
+    return width ** min(misses.size, 1 + np.ptp(ratios, axis=1).max() / width)
