@@ -41,6 +41,7 @@ def test_public_names():
         *("Stability", "Variation", "loss", "discovery", "Discovery", "scan", "Scan", "GlobalP0"),
         *("width_limit", "WidthLimit", "StrengthLimits", "toy_study", "ToyStudy"),
         *("fit_spectrum", "Channel", "SpectrumFit", "Resonance", "TriedBackground", "SpectrumToys"),
+        *("Solutions", "Solution"),
         *("Points", "InitialStateRadiation", "MassAndWidth", "Breakdown", "fit_loss", "from_dict"),
         *(
             "Fixed",

@@ -13,6 +13,7 @@ from ._api.results.estimates import Breakdown, Estimate
 from ._api.results.hypotheses import Discovery, UpperLimit, WidthLimit
 from ._api.results.resonance_fit import FourierCoefficients, ResonanceFit, Stability, Variation
 from ._api.results.scan import GlobalP0, Scan, StrengthLimits
+from ._api.results.solutions import Solution, Solutions
 from ._api.results.spectrum_fit import Resonance, SpectrumFit, TriedBackground
 from ._api.results.storage import from_dict
 from ._api.results.toys import SpectrumToys, ToyStudy
@@ -70,6 +71,8 @@ __all__ = [
     "Response",
     "Scan",
     "SmoothBackground",
+    "Solution",
+    "Solutions",
     "SpectrumFit",
     "SpectrumToys",
     "Stability",

@@ -10,18 +10,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data.arguments import ObsLike, Seed
+from .._data.arguments import ObsLike, Seed, as_count, as_flag
 from .._data.exclusion import ExcludeLike
+from .._fit.solutions import solutions_of
 from .._fit.spectrum.conclusion import Conclusion, conclude
 from .._lazy import zfit_side
+from .._math.arrays import make_read_only
 from .._model.detector import ResolutionLike
-from .._model.factor import FactorLike
+from .._model.factor import FactorLike, PhaseSpace
 from .._model.minimum import Errors
 from .._model.radiation import Radiation
+from .._warnings import warn
 from .asimov import asimov_of
 from .channels import Channel, read_request
 from .finished import FinishedFit, labels_of
 from .results.estimates import Estimate
+from .results.solutions import Solution, Solutions
 from .results.spectrum_fit import ChannelSummary, Resonance, SpectrumFit, TriedBackground
 from .results.toys import SpectrumToys
 from .spectrum_toys import toys_of
@@ -125,6 +129,35 @@ class SpectrumMeasurement(FinishedFit[SpectrumFit]):
     def asimov(self, resonances: bool) -> Any:
         """Return the data that it expects."""
         return asimov_of(self.solved, self.conclusion.request.sources, resonances)
+
+    def solutions(self, channel: int, coherent: bool) -> Solutions:
+        """Return the amplitudes that give one channel."""
+        sources, count = self.conclusion.request.sources, len(self.conclusion.significances)
+        index, coherent = as_count(channel, "channel", 0, len(sources) - 1), as_flag(coherent, "coherent")
+        if not self.solved.valid:
+            raise ValueError("The fit is not valid, so it has no solutions.")
+        if not count:
+            raise ValueError("The fit has no resonance, so it has no solutions.")
+        found, warnings = solutions_of(self.solved, sources[index], index, count, coherent=coherent)
+        warn(warnings)
+        source = sources[index]
+        is_in_events = not source.has_points and all(
+            isinstance(each, PhaseSpace) for each in source.factor.parts
+        )
+        made = []
+        for each in found:
+            make_read_only(each.covariance)
+            rows = (
+                tuple(map(Estimate, *pair))
+                for pair in zip(each.values.tolist(), each.errors.tolist(), strict=True)
+            )
+            n_signal, phase, m, gamma = rows
+            made.append(
+                Solution(
+                    n_signal, phase, m, gamma, each.covariance, each.delta_chi2, each.valid, is_in_events
+                )
+            )
+        return Solutions(made, coherent if source.interference else None, warnings)
 
     def toys(
         self, n_toys: int, seed: Seed, executor: Executor | None, progress: bool, checkpoint: Any

@@ -133,6 +133,10 @@ class Pole(NamedTuple):
         xp, z = namespace_of(*self), self.z
         return xp.stack([z, xp.complex(m, -gamma / 2) / z, xp.complex(0.0, -m / 2) / z])
 
+    def coupling(self, events: Any) -> Any:
+        """Return the c for which ``|c / (x^2 - z^2)|^2`` has an area of `events` over positive x."""
+        return namespace_of(*self).sqrt(events * 4 / math.pi * self.h * (self.mu * self.mu + self.h * self.h))
+
     def bare_shapes(self, x: Any) -> tuple[Any, Any]:
         """Return the symmetric and the antisymmetric shape with no resolution."""
         distance = x - self.mu

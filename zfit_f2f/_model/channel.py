@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
 
+from .._data.exclusion import Stretches
 from .._data.nodes import on_settled_nodes
 from .._data.sorted_points import SortedPoints
 from .._math.arrays import blocks, cached_variant
@@ -31,7 +33,7 @@ class ChannelFit:
     ) -> None:
         self.setup, self.layout, self.indices, self.data, self.cost = setup, layout, indices, data, cost
         self.has_points = isinstance(data, SortedPoints)
-        self._parameters = parameters
+        self.parameters = parameters
         self._x: Any = None
         self._last: tuple[bytes, Any] = b"", None
 
@@ -44,7 +46,25 @@ class ChannelFit:
 
     def with_cost(self, cost: Cost) -> ChannelFit:
         """Return the same with another cost."""
-        return ChannelFit(self.setup, self.layout, self.indices, self._parameters, self.data, cost)
+        other = copy.copy(self)
+        other.cost, other._x, other._last = cost, None, (b"", None)
+        vars(other).pop("binned", None)
+        return other
+
+    @property
+    def excluded(self) -> Stretches:
+        """What its bins lack. No point's bin reaches into a stretch."""
+        return () if self.has_points else self.data.excluded
+
+    @property
+    def linear(self) -> slice:
+        """Those of its own parameters that the prediction is linear in."""
+        return slice(self.layout.n_sym.start, self.layout.remainder.stop)
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether a fit must hold the density above zero."""
+        return not self.may_go_negative
 
     @property
     def may_go_negative(self) -> bool:
@@ -87,8 +107,7 @@ class ChannelFit:
         self, edges: np.ndarray = NOWHERE, x: np.ndarray = NOWHERE, *, rough: bool = False
     ) -> Predictor:
         """Return the model at any sites."""
-        excluded = () if self.has_points else self.data.excluded  # no point's bin reaches into a stretch
-        return Predictor(self.setup, self.layout, edges, x, rough=rough, excluded=excluded)
+        return Predictor(self.setup, self.layout, edges, x, rough=rough, excluded=self.excluded)
 
     @property
     def at_data(self) -> Predictor:
@@ -151,9 +170,9 @@ class ChannelFit:
             terms = cost.terms(rows[:, 0], exact=exact)
             if bounds is None:
                 bounds = (
-                    {}
-                    if self.may_go_negative
-                    else positivity_bounds(self.setup, self.layout, values, seen, depth, cost.edges)
+                    positivity_bounds(self.setup, self.layout, values, seen, depth, cost.edges)
+                    if self.is_bounded
+                    else {}
                 )
             checks: list[Any] = [] if cost.nodes is None else [_for_refining(seen, terms.value, bounds)]
             return (seen, rows, terms, bounds), checks
@@ -177,10 +196,10 @@ class ChannelFit:
     ) -> np.ndarray:
         """Return what the prediction's own second derivatives add to the curvature."""
         curved, bending = free.copy(), np.zeros((free.size, free.size))
-        curved[self.layout.n_sym.start : self.layout.remainder.stop] = False
+        curved[self.linear] = False
         if (places := np.flatnonzero(curved)).size:
             steps = _STEP * sizes[places]
-            steps[values[places] + steps > self._parameters.upper[self.indices[places]]] *= -1
+            steps[values[places] + steps > self.parameters.upper[self.indices[places]]] *= -1
             moved = values + steps[:, None] * np.eye(free.size)[places]
             predictor = self.at_data
             slopes = [

@@ -7,6 +7,7 @@ parameters of each of its setup's `parts`. A batch has a row for each of its fit
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from functools import partial
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -134,6 +135,11 @@ class Predictor:
             signed.append(poles)
         rows, background, *signed = map(self._as_seen, [rows, background, *signed])
         return Prediction(rows, background, signed, on_mesh, sizes, *about_poles)
+
+    def smooth_as_seen(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Return smooth terms of the true spectrum at its sites. They take the factor, but no smearing."""
+        rows = self._true.times(self._setup.factor.under_background).collect(function(self._true.nodes[0]))
+        return self._as_seen(self._fold(rows) if self._fold and self._is_seen_apart else rows)
 
     def _as_seen(self, rows: np.ndarray) -> np.ndarray:
         if self._fold is not None and not self._is_seen_apart:

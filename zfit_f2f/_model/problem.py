@@ -94,6 +94,17 @@ class Problem:
             vars(problem).pop(name, None)
         return problem
 
+    def with_setups(self, setups: Sequence[Setup], data_of: Problem | None = None) -> Problem:
+        """Return the same poles in other models of the channels, and perhaps on another problem's data."""
+        channels, floating = (data_of or self).channels, self.parameters.floating
+        return Problem(
+            [(self.parameters[m], self.parameters[gamma]) for m, gamma in self.poles],
+            setups,
+            [each.data for each in channels],
+            [each.cost for each in channels],
+            seen_in=np.transpose([floating[each.places("n_sym")] for each in self.channels]).tolist(),
+        )
+
     def mask(self, *parts: str) -> np.ndarray:
         """Return the floating parameters among some parts of the channels' layouts."""
         return self.parameters.only(index for channel in self.channels for index in channel.places(*parts))
@@ -259,15 +270,20 @@ class _Vector:
         return constraint
 
 
-def information_of(problem: Problem, minimum: Minimum) -> np.ndarray:
-    """Return the curvature that a fit's channels and constraints are expected to have."""
-    total = problem.parameters.pull_curvature.copy()
+def whitened_jacobian(problem: Problem, minimum: Minimum) -> np.ndarray:
+    """Return the slopes of all channels' pulls, with a row for each parameter. Events count in bins."""
+    found = []
     for each in problem.channels:
         channel = each if each.cost.nodes is None else each.binned
         rows = channel.fitted(minimum.values, minimum.free).rows[0]
-        pulls = problem.slopes(channel, channel.cost.whitened(rows[1:], rows[0]))
-        total += pulls @ pulls.T
-    return total
+        found.append(problem.slopes(channel, channel.cost.whitened(rows[1:], rows[0])))
+    return np.hstack(found)
+
+
+def information_of(problem: Problem, minimum: Minimum) -> np.ndarray:
+    """Return the curvature that a fit's channels and constraints are expected to have."""
+    jacobian = whitened_jacobian(problem, minimum)
+    return problem.parameters.pull_curvature + jacobian @ jacobian.T
 
 
 def _constraints_of(setup: Setup, layout: Layout, indices: np.ndarray, data: Any) -> Iterator[Constraint]:

@@ -21,6 +21,7 @@ from .estimates import (
     checked_interval,
     quality_notes,
 )
+from .solutions import Solutions
 from .storage import Stored, Unsaved, dictionary_of, needs_data, readable
 from .table import Table, TableDisplay
 from .toys import SpectrumToys
@@ -206,6 +207,35 @@ class SpectrumFit(TableDisplay, Stored):
             As for `ResonanceFit.interval`.
         """
         return checked_interval(self, name, cl)
+
+    @needs_data
+    def solutions(self, channel: int = 0, *, coherent: bool = True) -> Solutions:
+        """Return every set of yields and phases that gives the fitted spectrum.
+
+        K resonances have ``2^K`` with a coherent background, and half as many without. The data cannot tell
+        them apart. Unlike masses and widths, they assume a model: that of `ExplicitInterferencePDF`, with a
+        Breit-Wigner of constant width for each resonance. The limit is 6 poles.
+
+        Parameters
+        ----------
+        channel : int, default 0
+            Its place in the call. One that was fitted with ``interference=False`` has one solution, whose
+            phases are fixed at zero.
+        coherent : bool, default True
+            Whether the background is part of the amplitude. If not, the model has one parameter less. It is
+            then refitted, masses, widths and background included, with the first phase zero.
+
+        Returns
+        -------
+        Solutions
+            A tuple of `Solution`, which prints as a table.
+
+        Warns
+        -----
+        F2FWarning
+            If solutions merge or fail, or if no amplitude fits as well as the spectrum does.
+        """
+        return self._measurement.solutions(channel, coherent)
 
     @needs_data
     def asimov(self, resonances: bool = True) -> Any:

@@ -1,0 +1,150 @@
+"""The yields and phases behind a spectrum, in each of its solutions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Annotated, Any, TypeAlias
+
+import numpy as np
+
+from ..._data.units import HBAR_C_SQUARED, in_gev, in_millibarn
+from ..._math.line_shape import Pole
+from ..._warnings import warn
+from .estimates import Estimate
+from .storage import Shape, Stored
+from .table import Table, TableDisplay
+
+ForEach: TypeAlias = Annotated[tuple[Estimate, ...], Shape(("resonances",))]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution(TableDisplay, Stored):
+    """One amplitude that gives a fitted spectrum. `SpectrumFit.solutions` returns them.
+
+    Attributes
+    ----------
+    n_signal, phase : tuple of Estimate
+        One for each resonance, as `ExplicitInterferencePDF` takes them. A yield is what the resonance would
+        give alone: events, or for points the area under it. It includes a `PhaseSpace` at the resonance's
+        mass, and is per unit of any other factor. A phase is in radians, from -pi to pi.
+    m, gamma : tuple of Estimate
+        The masses and widths that go with them. On a coherent background these are the spectrum's, unless no
+        amplitude fits with those.
+    covariance : numpy.ndarray
+        Of all yields, then all phases, masses and widths.
+    delta_chi2 : float
+        How much higher -2 ln L is than in the spectrum's fit, which assumes no amplitude.
+    valid : bool
+        Whether its fit converged, has errors, and is not significantly worse than the spectrum's.
+    """
+
+    n_signal: ForEach
+    phase: ForEach
+    m: ForEach
+    gamma: ForEach
+    covariance: Annotated[np.ndarray, Shape(("numbers", "numbers"))]
+    delta_chi2: float
+    valid: bool
+    _is_in_events: bool = field(repr=False)
+
+    def gamma_ee(self, x_unit: str, y_unit: str) -> tuple[Estimate, ...]:
+        """Return each resonance's electronic width times its branching fraction, in eV.
+
+        The data must be an e+ e- cross section against the energy in the centre of mass, and the resonances
+        vectors. For a narrow one this is ``m^2 n_signal / (6 pi^2)``. Vacuum polarisation is left as it is in
+        the data.
+
+        Parameters
+        ----------
+        x_unit : {"eV", "keV", "MeV", "GeV", "TeV"}
+        y_unit : {"b", "mb", "ub", "nb", "pb", "fb", "ab"}
+            Of the cross section. For counts, it is the inverse unit of the luminosity that is their `factor`.
+
+        Returns
+        -------
+        tuple of Estimate
+        """
+        unit = 1e9 * in_gev(x_unit, "x_unit") ** 3 * in_millibarn(y_unit, "y_unit") / HBAR_C_SQUARED
+        if self._is_in_events:
+            raise ValueError(
+                "gamma_ee needs a cross section, but these yields are events. Fit Points, or give the "
+                "luminosity as factor."
+            )
+        if not self.valid:
+            warn(["This solution is not valid, so neither are its electronic widths."])
+        found = []
+        for index, (size, m, gamma) in enumerate(zip(self.n_signal, self.m, self.gamma, strict=True)):
+            # The Breit-Wigner's numerator, 12 pi gamma_ee B gamma, is the square of its coupling.
+            pole = Pole.of(m.value, gamma.value)
+            factor = float(unit * m.value * (pole.mu**2 + pole.h**2) / pole.mu / (6 * math.pi**2))
+            slopes = np.zeros((4, len(self.m)))
+            slopes[[0, 2], index] = factor, 2 * factor * size.value / m.value
+            used = np.flatnonzero(slopes)
+            variance = slopes.flat[used] @ self.covariance[np.ix_(used, used)] @ slopes.flat[used]
+            found.append(Estimate(factor * size.value, math.sqrt(variance)))
+        return tuple(found)
+
+    def _table(self) -> Table:
+        columns = self.m, self.gamma, self.n_signal, self.phase
+        return Table(
+            title="One solution" + ", NOT VALID" * (not self.valid),
+            header=("resonance", "m", "gamma", "n_signal", "phase"),
+            rows=[(str(index), *map(str, row)) for index, row in enumerate(zip(*columns, strict=True))],
+        )
+
+
+class Solutions(TableDisplay, Stored, tuple[Solution, ...]):
+    """A tuple of `Solution`, in the order of their yields. It prints with a column for each.
+
+    Attributes
+    ----------
+    coherent : bool or None
+        Whether the background is part of the amplitude; None if nothing interferes.
+    warnings : tuple of str
+        Warnings about them, beside those of the spectrum. Each was also issued as an `F2FWarning`.
+    """
+
+    coherent: bool | None
+    warnings: tuple[str, ...]
+
+    def __new__(
+        cls, solutions: Iterable[Solution], coherent: bool | None, warnings: Iterable[str]
+    ) -> Solutions:
+        """Return the tuple."""
+        made = super().__new__(cls, solutions)
+        made.coherent, made.warnings = coherent, tuple(warnings)
+        return made
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Solutions, (tuple(self), self.coherent, self.warnings)
+
+    def _table(self) -> Table:
+        # Masses and widths have rows only if they differ.
+        is_alike = all([m.value for m in each.m] == [m.value for m in self[0].m] for each in self)
+        names = ["n_signal", "phase"] if is_alike else ["m", "gamma", "n_signal", "phase"]
+        rows = [
+            (f"{name}_{index}", *(str(getattr(each, name)[index]) for each in self))
+            for index in range(len(self[0].m))
+            for name in names
+        ]
+        kind = {True: "a coherent background", False: "an incoherent background", None: "no interference"}
+        poles = "; ".join(
+            f"{k}: m = {m}, gamma = {g}"
+            for k, (m, g) in enumerate(zip(self[0].m, self[0].gamma, strict=True))
+        )
+        return Table(
+            title=f"{len(self)} solution{'s' * (len(self) > 1)}, with {kind[self.coherent]}",
+            header=("", *(f"solution {index}" for index in range(len(self)))),
+            rows=[
+                *rows,
+                ("delta chi2", *(f"{round(each.delta_chi2, 1) + 0.0:.1f}" for each in self)),
+                ("valid", *("yes" if each.valid else "NO" for each in self)),
+            ],
+            notes=[
+                *[f"Resonance {poles}"] * is_alike,
+                "Yields and phases assume Breit-Wigners of constant width. Phases are in radians.",
+            ],
+            warnings=self.warnings,
+        )
