@@ -43,6 +43,7 @@ def test_public_names():
         *("fit_spectrum", "Channel", "SpectrumFit", "Resonance", "TriedBackground", "SpectrumToys"),
         *("Solutions", "Solution"),
         *("Points", "InitialStateRadiation", "MassAndWidth", "Breakdown", "fit_loss", "from_dict"),
+        *("known", "KnownState"),
         *(
             "Fixed",
             "FittedResolution",

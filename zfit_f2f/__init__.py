@@ -8,6 +8,7 @@ from ._api.channels import Channel
 from ._api.coefficients import fit_coefficients, fourier_coefficients
 from ._api.cross_section import fit_cross_section
 from ._api.fit import fit
+from ._api.known import KnownState, known
 from ._api.results.conventions import MassAndWidth
 from ._api.results.estimates import Breakdown, Estimate
 from ._api.results.hypotheses import Discovery, UpperLimit, WidthLimit
@@ -61,6 +62,7 @@ __all__ = [
     "FourierEffectiveSignal",
     "GlobalP0",
     "InitialStateRadiation",
+    "KnownState",
     "MassAndWidth",
     "PhaseSpace",
     "Points",
@@ -92,6 +94,7 @@ __all__ = [
     "fit_spectrum",
     "fourier_coefficients",
     "from_dict",
+    "known",
     "loss",
     "pdf",
     "plot",

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import optimize
 
 from ..._math.arrays import make_read_only
+from ..known import KnownState, candidates_for
 from .estimates import Estimate
 from .storage import Shape, Stored
 from .table import Table, TableDisplay, format_measurement
@@ -53,7 +54,7 @@ class MassAndWidth(TableDisplay, Stored):
 
 
 class Convertible:
-    """A fitted resonance, whose mass and width can be told in other conventions."""
+    """A fitted resonance, whose mass and width can be told in other conventions, and looked up."""
 
     m: Estimate
     gamma: Estimate
@@ -82,6 +83,26 @@ class Convertible:
         """
         m, gamma = self.m.value, self.gamma.value
         return self._converted(_breit_wigner(running, _place(m, gamma), _step(m, gamma)), "Breit-Wigner")
+
+    def candidates(self, unit: str) -> tuple[KnownState, ...]:
+        """Return the known states that fit its mass and width, the best first.
+
+        This names a peak, and tests nothing. Beside the errors, it allows for 0.3% in the mass scale, for
+        half a width in the mass, and for a fitted width that is mostly a resolution of a few percent. It
+        knows nothing of the channel, so check the quantum numbers.
+
+        Parameters
+        ----------
+        unit : {"eV", "keV", "MeV", "GeV", "TeV"}
+            The unit of the data.
+
+        Returns
+        -------
+        tuple of KnownState
+            Empty if none fits. Those that are 100 times less likely than the best are left out, and charge
+            states that agree are listed once.
+        """
+        return candidates_for(self.m, self.gamma, unit)
 
     def _converted(self, convert: Callable[[float, float], np.ndarray], convention: str) -> MassAndWidth:
         m, gamma = self.m.value, self.gamma.value

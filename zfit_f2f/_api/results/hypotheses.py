@@ -8,6 +8,9 @@ from typing import Annotated
 
 import numpy as np
 
+from ..export import sheets
+from ..export.publishable import Publishable
+from ..export.sheet import Sheet
 from .storage import Shape, Stored
 from .table import Table, TableDisplay
 
@@ -61,7 +64,7 @@ class Discovery(TableDisplay, Stored):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class WidthLimit(TableDisplay, Stored):
+class WidthLimit(TableDisplay, Publishable):
     """An upper limit on a width by the CLs method. `width_limit` returns it.
 
     Attributes
@@ -100,6 +103,9 @@ class WidthLimit(TableDisplay, Stored):
     @property
     def _subject(self) -> str:
         return "width"
+
+    def _sheets(self, unit: str) -> list[Sheet]:
+        return sheets.of_width_limit(self, unit)
 
     def _table(self) -> Table:
         labels = [

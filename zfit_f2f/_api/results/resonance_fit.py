@@ -11,6 +11,9 @@ import numpy as np
 
 from ..._fit.checks.goodness import POOR_FIT
 from ..._warnings import warn
+from ..export import sheets
+from ..export.publishable import Publishable
+from ..export.sheet import Sheet
 from .conventions import OWN_CONVENTION, Convertible
 from .estimates import (
     Breakdown,
@@ -47,7 +50,7 @@ class FitSummary(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ResonanceFit(TableDisplay, Stored, Convertible):
+class ResonanceFit(TableDisplay, Publishable, Convertible):
     """The mass and width of a resonance. The fit functions return it; it is not created directly.
 
     Attributes
@@ -176,6 +179,9 @@ class ResonanceFit(TableDisplay, Stored, Convertible):
 
     def _pair_covariance(self) -> np.ndarray:
         return self.covariance[:2, :2]
+
+    def _sheets(self, unit: str) -> list[Sheet]:
+        return sheets.of_resonance_fit(self, unit)
 
     def _table(self) -> Table:
         summary = self._summary

@@ -5,14 +5,17 @@ from __future__ import annotations
 import math
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from typing import Annotated, TypeAlias
+from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 
 from ..._data.arguments import Seed
+from ..export import sheets
+from ..export.publishable import Publishable
+from ..export.sheet import Sheet
 from .estimates import Estimate
 from .storage import Shape, Stored, Unsaved, needs_data
-from .table import Table, TableDisplay
+from .table import Table, TableDisplay, grid_format
 
 _Masses: TypeAlias = Annotated[np.ndarray, Shape(("masses",))]
 _Widths: TypeAlias = Annotated[np.ndarray, Shape(("widths",))]
@@ -25,6 +28,12 @@ _MOST_ROWS = 12
 def width_name(relative: bool) -> str:
     """Return what a table calls the widths."""
     return "gamma / m" if relative else "gamma"
+
+
+def _point(result: Scan | StrengthLimits, row: Any, column: Any) -> list[str]:
+    return [
+        format(axis[at], grid_format(axis)) for axis, at in ((result.masses, row), (result.widths, column))
+    ]
 
 
 def _part_shown(shown: int, size: int, arrays: str) -> list[str]:
@@ -65,7 +74,7 @@ class GlobalP0(Estimate, Stored):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Scan(TableDisplay, Stored):
+class Scan(TableDisplay, Publishable):
     """Local tests of no resonance on a grid. `scan` returns it.
 
     Attributes
@@ -187,6 +196,9 @@ class Scan(TableDisplay, Stored):
         """
         return self._measurement.limits(self, phase, cl, n_toys, seed, executor, self._measurement.progress)
 
+    def _sheets(self, unit: str) -> list[Sheet]:
+        return sheets.of_scan(self, unit)
+
     def _table(self) -> Table:
         order = [np.unravel_index(at, self.q.shape) for at in np.argsort(-self.q, axis=None)[:5]]
         return Table(
@@ -194,8 +206,7 @@ class Scan(TableDisplay, Stored):
             header=("m", width_name(self.relative), "q", "local p0", "significance"),
             rows=[
                 (
-                    f"{self.masses[at[0]]:g}",
-                    f"{self.widths[at[1]]:g}",
+                    *_point(self, *at),
                     f"{self.q[at]:.1f}",
                     f"{self.p0[at]:.2g}",
                     f"{self.significance[at]:.2f}",
@@ -213,7 +224,7 @@ class Scan(TableDisplay, Stored):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class StrengthLimits(TableDisplay, Stored):
+class StrengthLimits(TableDisplay, Publishable):
     """Upper limits on a signal's strength at each point of a grid, by CLs. `Scan.limits` returns them.
 
     The strength is that of `FourierEffectiveSignal.from_polar`, in events or in their summed weights, and per
@@ -257,6 +268,9 @@ class StrengthLimits(TableDisplay, Stored):
     relative: bool
     _has_factor: bool
 
+    def _sheets(self, unit: str) -> list[Sheet]:
+        return sheets.of_strength_limits(self, unit)
+
     def _table(self) -> Table:
         size, mark = self.observed.size, "sparse" if self.n_toys is None else "toys"
         per = " per unit of the factor" * self._has_factor
@@ -279,8 +293,7 @@ class StrengthLimits(TableDisplay, Stored):
             ),
             rows=[
                 (
-                    f"{self.masses[row]:g}",
-                    f"{self.widths[column]:g}",
+                    *_point(self, row, column),
                     *(f"{float(f'{limit:.3g}'):g}" for limit in limits[:, row, column]),
                     "failed" if not self.valid[row, column] else mark * bool(self.sparse[row, column]),
                 )

@@ -11,6 +11,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..._data.arguments import Seed, as_option
+from ..export import sheets
+from ..export.publishable import Publishable
+from ..export.sheet import Sheet
 from .conventions import OWN_CONVENTION, Convertible, PairCovariance
 from .estimates import (
     Breakdown,
@@ -140,7 +143,7 @@ class Resonance(Stored, Convertible):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SpectrumFit(TableDisplay, Stored):
+class SpectrumFit(TableDisplay, Publishable):
     """The resonances of a spectrum. `fit_spectrum` returns it; it is not created directly.
 
     Attributes
@@ -306,6 +309,9 @@ class SpectrumFit(TableDisplay, Stored):
                 {"data": "", "degree": None, "log": False, **each} for each in dictionary["channels"]
             ],
         }
+
+    def _sheets(self, unit: str) -> list[Sheet]:
+        return sheets.of_spectrum_fit(self, unit)
 
     def _table(self) -> Table:
         count = len(self.resonances)

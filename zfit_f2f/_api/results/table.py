@@ -8,6 +8,8 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 _TEXT_WIDTH = 100
 
 
@@ -23,6 +25,13 @@ def format_measurement(value: float, error: float) -> tuple[str, str]:
         )
     digits = max(math.floor(math.log10(abs(value) or error)) - place, 1)
     return f"{value:.{digits}e}", f"{error:.1e}"
+
+
+def grid_format(values: np.ndarray) -> str:
+    """Return a format with six digits, or as many more as it takes to tell the values apart."""
+    distinct = np.unique(values).tolist()
+    specs = (f".{digits}g" for digits in range(6, 18))
+    return next(spec for spec in specs if len({format(each, spec) for each in distinct}) == len(distinct))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,137 @@
+import json
+import sys
+
+import numpy as np
+import pytest
+import yaml
+from hepdata_validator.full_submission_validator import FullSubmissionValidator
+
+import zfit_f2f as f2f
+
+pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")  # the validator leaves files open
+
+
+def submitted(dictionary, folder, unit="GeV"):
+    """Return the tables of a valid submission: each has its description, and its columns by name."""
+    assert f2f.from_dict(dictionary).to_hepdata(folder, unit=unit) == folder
+    validator = FullSubmissionValidator()
+    assert validator.validate(directory=str(folder)), [
+        each.message for messages in validator.get_messages().values() for each in messages
+    ]
+    tables = {}
+    for entry in list(yaml.safe_load_all((folder / "submission.yaml").read_text()))[1:]:
+        content = yaml.safe_load((folder / entry["data_file"]).read_text())
+        columns = content["independent_variables"] + content["dependent_variables"]
+        tables[entry["name"]] = entry | {each["header"]["name"]: each for each in columns}
+    return tables
+
+
+def values(column):
+    return [each["value"] for each in column["values"]]
+
+
+@pytest.mark.parametrize(
+    "name", ["ResonanceFit", "SpectrumFit", "Scan", "StrengthLimits", "WidthLimit", "UpperLimit"]
+)
+def test_it_is_valid_and_carries_the_warnings_and_the_result(samples, name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    dictionary = samples[name] | {"warnings": ["Take care."]}
+    tables = submitted(dictionary, folder := tmp_path / "new" / "folder")
+    assert all("Warning: Take care." in each["description"] for each in tables.values())
+    assert json.loads((folder / f"{name}.json").read_text()) == f2f.from_dict(dictionary).to_dict()
+    assert ([each.name for each in tmp_path.iterdir()], capsys.readouterr().out) == (["new"], "")
+
+
+def test_a_fit_keeps_the_digits_that_its_errors_need(samples, tmp_path):
+    dictionary = samples["SpectrumFit"]
+    dictionary["resonances"][0] |= {
+        "m": {"value": 3096.900217, "error": 0.0061234},
+        "gamma": {"value": 0.0926, "error": 0},
+    }
+    dictionary["resonances"][1]["gamma"]["error"] = None
+    tables = submitted(dictionary | {"valid": False}, tmp_path, "MeV")
+    found = tables["Resonances"]
+    assert found["m"]["header"]["units"] == "MeV"
+    assert found["m"]["values"][0] == {
+        "value": 3096.90022,
+        "errors": [{"label": "total", "symerror": 0.00612}],
+    }
+    assert found["gamma"]["values"][0] == {"value": 0.0926}
+    assert values(found["Remark on gamma"]) == ["fixed", "error unknown"]
+    assert "NOT VALID" in found["description"]
+    np.testing.assert_allclose(
+        values(tables["Covariance"]["Covariance"]), np.ravel(dictionary["covariance"]), rtol=1e-11
+    )
+
+
+def test_a_spectrum_with_no_resonance_has_no_empty_table(samples, tmp_path):
+    assert list(submitted(samples["SpectrumFit"] | {"resonances": []}, tmp_path)) == [
+        "Parameters",
+        "Covariance",
+    ]
+
+
+def test_failed_points_stay_and_are_marked(samples, tmp_path):
+    dictionary = samples["StrengthLimits"]
+    dictionary["observed"][0][1], dictionary["valid"][0][1] = None, False
+    table = submitted(dictionary | {"relative": True}, tmp_path / "limits")["Limits"]
+    assert (values(table["m"]), values(table["gamma / m"])) == ([70, 70, 90, 90, 110, 110], [2, 5] * 3)
+    assert values(table["Observed"])[:3] == [
+        pytest.approx(dictionary["observed"][0][0], rel=1e-5),
+        "-",
+        pytest.approx(dictionary["observed"][1][0], rel=1e-5),
+    ]
+    np.testing.assert_allclose(
+        values(table["Expected, -2 sigma"]), np.ravel(dictionary["expected"][0]), rtol=1e-5
+    )
+    assert values(table["Remark"]) == ["-", "no limit", "-", "-", "few events", "few events"]
+    table = submitted(samples["WidthLimit"], tmp_path / "width")["Upper limit"]
+    assert (values(table["Width"]), values(table["Remark"])[-1]) == (
+        [1.36, 0.5, 0.75, 1.5, 1.87, "-"],
+        "not reached",
+    )
+
+
+def test_labels_stay_text(samples, tmp_path):
+    dictionary, label = samples["ResonanceFit"], r"$x$ \(y\) <b>é" + "\n---\n"
+    for parameter, name in zip(dictionary["parameters"][2:], [label, "1-2", "-", "null"], strict=True):
+        parameter["name"] = name
+    table = submitted(dictionary | {"warnings": [label]}, tmp_path, "$u$")["Parameters"]
+    assert values(table["Parameter"])[1:] == [
+        r"gamma [\$u\$]",
+        r"\$x\$ \\(y\\) <b>é ---",
+        '"1-2"',
+        '"-"',
+        "null",
+    ]
+    assert table["description"].endswith(r"\$x\$ \\(y\\) &lt;b&gt;é ---")
+
+
+@pytest.mark.parametrize("name", ["submission.yaml", "limits.yaml"])
+def test_no_file_is_replaced(samples, tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(FileExistsError, match=f"already holds {name}. Nothing was written"):
+        f2f.from_dict(samples["StrengthLimits"]).to_hepdata(tmp_path, unit="GeV")
+    assert [(each.name, each.read_text()) for each in tmp_path.iterdir()] == [(name, "mine")]
+
+
+def test_other_files_stay_and_are_warned_of(samples, tmp_path):
+    (notes := tmp_path / "notes.txt").write_text("mine")
+    limits = f2f.from_dict(samples["StrengthLimits"])
+    with pytest.warns(f2f.F2FWarning, match="other files, such as notes.txt"):
+        limits.to_hepdata(tmp_path, unit="GeV")
+    with pytest.raises(NotADirectoryError, match="is a file"):
+        limits.to_hepdata(notes, unit="GeV")
+    assert (notes.read_text(), (tmp_path / "limits.yaml").exists()) == ("mine", True)
+
+
+def test_bad_arguments_and_a_missing_library_are_named(samples, tmp_path, monkeypatch):
+    scan = f2f.from_dict(samples["Scan"])
+    with pytest.raises(TypeError, match="unit must be text"):
+        scan.to_hepdata(tmp_path, unit=None)
+    with pytest.raises(TypeError, match="folder must be a path"):
+        scan.to_hepdata(None, unit="GeV")
+    monkeypatch.setitem(sys.modules, "hepdata_lib", None)
+    with pytest.raises(ImportError, match=r'pip install "zfit-f2f\[hepdata\]"'):
+        scan.to_hepdata(tmp_path / "new", unit="GeV")
+    assert not list(tmp_path.iterdir())

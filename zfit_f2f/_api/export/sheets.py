@@ -1,0 +1,153 @@
+"""The numbers that fits, scans and limits publish."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..._math.significance import SMALLEST_P
+from ..results.estimates import Estimate
+from ..results.table import grid_format
+from .sheet import Column, Name, Sheet, remarks
+
+if TYPE_CHECKING:
+    from ..results.hypotheses import WidthLimit
+    from ..results.resonance_fit import ResonanceFit
+    from ..results.scan import Scan, StrengthLimits
+    from ..results.spectrum_fit import SpectrumFit
+
+_CONVENTION = "Widths are constant, with the pole at s = m² \N{MINUS SIGN} i m Γ. Errors are total ones."
+_SYMBOLS = {"m": "m", "gamma": r"\Gamma", "n_sym": r"n_\mathrm{sym}", "n_asym": r"n_\mathrm{asym}"}
+_SIGNIFICANCE = Name("Local significance")
+_LIMITS = (
+    Name("Observed"),
+    *(Name(f"Expected, {n:+d} sigma", rf"{n:+d}\sigma") if n else Name("Expected") for n in range(-2, 3)),
+)
+
+
+def _name(key: str, unit: str = "") -> Name:
+    return Name(key, _SYMBOLS.get(key, ""), unit)
+
+
+def _sentences(*lines: str) -> list[str]:
+    return [each if each.endswith(".") else f"{each}." for each in lines]
+
+
+def of_resonance_fit(fit: ResonanceFit, unit: str) -> list[Sheet]:
+    """Return the parameters and their covariance."""
+    summary = fit._summary
+    notes = _sentences(
+        fit._table().title, _CONVENTION, *summary.notes, _goodness(fit, summary.chi2, summary.dof)
+    )
+    return _of_parameters(fit, notes, {"m": unit, "gamma": unit})
+
+
+def of_spectrum_fit(fit: SpectrumFit, unit: str) -> list[Sheet]:
+    """Return the resonances, then all parameters and their covariance."""
+    found, described = fit.resonances, map(str, fit._channels)
+    notes = _sentences(fit._table().title, _CONVENTION, *described, _goodness(fit, fit._chi2, fit._dof))
+    columns = [Column(_name(key, unit), [getattr(each, key) for each in found]) for key in ("m", "gamma")]
+    columns.append(Column(_SIGNIFICANCE, [each.significance for each in found], ".1f"))
+    units = {f"{key}_{index}": unit for index in range(len(found)) for key in ("m", "gamma")}
+    return [
+        Sheet("Resonances", notes, [Column(Name("Resonance"), range(len(found)), "d")], columns),
+        *_of_parameters(fit, notes, units),
+    ]
+
+
+def _goodness(fit: ResonanceFit | SpectrumFit, chi2: float, dof: int) -> str:
+    return (
+        f"χ² = {chi2:.1f} for {dof} degrees of freedom (p = {fit.gof:.2g})"
+        if dof > 0
+        else "The goodness of fit was not tested"
+    )
+
+
+def _of_parameters(fit: ResonanceFit | SpectrumFit, notes: list[str], units: dict[str, str]) -> list[Sheet]:
+    names = [_name(key, units.get(key, "")) for key in fit.parameters]
+    values = Column(Name("Value"), list(fit.parameters.values()))
+    pairs = [
+        Column(Name("First parameter"), [each for each in names for _ in names]),
+        Column(Name("Second parameter"), names * len(names)),
+    ]
+    covariance = Column(Name("Covariance"), fit.covariance.ravel().tolist(), digits=12)
+    return [
+        Sheet("Parameters", notes, [Column(Name("Parameter"), names)], [values]),
+        Sheet("Covariance", ["The covariance of the parameters.", *notes], pairs, [covariance]),
+    ]
+
+
+def _grid(result: Scan | StrengthLimits, unit: str) -> list[Column]:
+    names = _name("m", unit), Name("gamma / m", r"\Gamma / m") if result.relative else _name("gamma", unit)
+    points = np.meshgrid(result.masses, result.widths, indexing="ij")
+    return [
+        Column(name, each.ravel().tolist(), grid_format(each), digits=12)
+        for name, each in zip(names, points, strict=True)
+    ]
+
+
+def _marks(*kinds: tuple[str, np.ndarray]) -> list[Column]:
+    """Return each point's remark: the first that applies to it."""
+    return remarks(np.select([each for _, each in kinds], [word for word, _ in kinds], "").ravel().tolist())
+
+
+def of_scan(scan: Scan, unit: str) -> list[Sheet]:
+    """Return the tests at each point, and the fitted amplitudes."""
+    kind = "with interference" if scan.interference else "for a plain peak, on one side"
+    notes = _sentences(
+        f"Local tests of no resonance, {kind}. They do not allow for looking everywhere", *scan._notes
+    )
+    tests = [
+        Column(Name("q", "q"), scan.q.ravel().tolist(), ".1f"),
+        Column(Name("Local p0", "p_0"), scan.p0.ravel().tolist(), "#.2g"),
+        Column(_SIGNIFICANCE, scan.significance.ravel().tolist(), ".2f"),
+    ]
+    marks = _marks(
+        ("failed", ~scan.valid), ("few events", scan.sparse), ("p0 is a bound", scan.p0 <= SMALLEST_P)
+    )
+    amplitudes = [
+        Column(_name(key), _estimates(getattr(scan, key).flat, getattr(scan, f"{key}_error").flat))
+        for key in ("n_sym", "n_asym")[: 1 + scan.interference]
+    ]
+    title = f"The fitted amplitudes{' per unit of the factor' * scan._has_factor}, with no bound at zero."
+    grid = _grid(scan, unit)
+    return [
+        Sheet("Local tests", notes, grid, [*tests, *marks]),
+        Sheet("Amplitudes", [title, *notes[1:]], grid, [*amplitudes, *marks]),
+    ]
+
+
+def _estimates(values: Iterable[float], errors: Iterable[float]) -> Sequence[Estimate]:
+    return list(map(Estimate, map(float, values), map(float, errors)))
+
+
+def of_strength_limits(limits: StrengthLimits, unit: str) -> list[Sheet]:
+    """Return the limits at each point."""
+    rows = zip(_LIMITS, [limits.observed, *limits.expected], strict=True)
+    columns = [Column(name, each.ravel().tolist()) for name, each in rows]
+    marks = _marks(("no limit", ~limits.valid), ("toys" if limits.n_toys else "few events", limits.sparse))
+    return [Sheet("Limits", _sentences(limits._table().title), _grid(limits, unit), [*columns, *marks])]
+
+
+def of_width_limit(limit: WidthLimit, unit: str) -> list[Sheet]:
+    """Return the limits, and the CLs that they come from."""
+    table, values = limit._table(), [limit.observed, *limit.expected]
+    notes = _sentences(table.title, *table.notes)
+    missed = remarks(["" if math.isfinite(each) else "not reached" for each in values])
+    kinds = Column(Name("Limit"), [each.text for each in _LIMITS])
+    tested = Column(
+        Name(limit._subject[0].upper() + limit._subject[1:], unit=unit), limit.widths.tolist(), digits=12
+    )
+    rows = zip(_LIMITS, [limit.cls, *limit.expected_cls], strict=True)
+    return [
+        Sheet("Upper limit", notes, [kinds], [Column(tested.name, values), *missed]),
+        Sheet(
+            "CLs",
+            ["CLs at each tested value.", *notes],
+            [tested],
+            [Column(name, each.tolist()) for name, each in rows],
+        ),
+    ]
