@@ -96,8 +96,8 @@ def test_random_starts_find_no_other_solution_and_the_same_errors():
         density = spectrum_of(own, lambda x: falling(x) * np.exp(at[8] + at[9] * (x - 125) / 75))
         return (reference.bin_integrals(density, EDGES, 3) - counts) / counts**0.5
 
-    for _ in range(25):
-        start = [(m, gamma, 10 ** rng.uniform(1.5, 3.2), rng.uniform(-3, 3)) for m, gamma, *_ in truth]
+    for _ in range(40):
+        start = [(m, gamma, 10 ** rng.uniform(2, 3.3), rng.uniform(-3, 3)) for m, gamma, *_ in truth]
         fit = optimize.least_squares(
             residuals, np.append(start, [0, 0]), method="lm", x_scale="jac", max_nfev=600
         )
