@@ -36,6 +36,7 @@ def results():
         found = [one, one.m, one.pole, one.breakdown(), stability, stability.nominal]
         found += [spectrum, spectrum.resonances[1], spectrum.backgrounds[0], toys, toys.resonances[0]]
         found += [search, search.global_p0(20, seed=1), search.limits()]
+        found += [solutions := spectrum.solutions(), solutions[0]]
     widths = np.array([0.5, 1.0, 2.0])
     curves = np.exp(-widths * np.array([[2.2], [6], [4], [2], [1.6], [1]]))
     expected = 0.5, 0.75, 1.5, 1.87, np.inf

@@ -129,7 +129,7 @@ def test_conventions_need_no_data(results):
     ("name", "members"),
     [
         ("ResonanceFit", "interval breakdown stability model signal loss result"),
-        ("SpectrumFit", "interval asimov toys models loss"),
+        ("SpectrumFit", "interval asimov toys models loss solutions"),
         ("Resonance", "breakdown signals"),
         ("Scan", "global_p0 limits"),
     ],
