@@ -5,6 +5,8 @@ import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import rendered
+import spectra
 import zfit
 from scipy import stats
 
@@ -143,19 +145,38 @@ def test_measured_points_are_drawn_as_given():
         f2f.plot.coefficients(result)
 
 
-@pytest.mark.parametrize("log", [False, True])
-@pytest.mark.parametrize("mass", [65, 125, 185])
-def test_no_legend_covers_the_data_or_a_curve(mass, log):
+@pytest.mark.parametrize(("mass", "log"), [(65, True), (125, False), (185, False)])
+def test_no_legend_covers_a_peak_wherever_it_is(mass, log):
     edges = np.linspace(50, 200, 151)
     x = (edges[1:] + edges[:-1]) / 2
     counts = np.random.default_rng(3).poisson(3000 + 1500 / (1 + ((x - mass) / 8) ** 2))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", f2f.F2FWarning)  # of a structure near an edge
         spectrum = f2f.fit_spectrum((counts, edges), resonances=1, background=0)
-    figure = f2f.plot.fit(spectrum, unit="GeV", log=log)
-    figure.draw_without_rendering()
-    for panel in figure.axes[:2]:
-        box = panel.get_legend().get_window_extent()
-        curves = [line.get_xydata() for line in panel.lines if len(line.get_xdata()) > 2]
-        assert curves
-        assert box.count_contains(panel.transData.transform(np.vstack(curves))) == 0
+    assert rendered.faults(f2f.plot.fit(spectrum, unit="GeV", log=log)) == []
+
+
+def test_a_fit_through_a_response_and_a_factor_is_drawn_as_it_is_seen():
+    (counts, edges), matrix, true_edges = spectra.top_pairs(2.0)
+    factor = [spectra.efficiency, f2f.PhaseSpace(spectra.TOP / 2, spectra.TOP / 2)]
+    response = f2f.Response(matrix, true_edges, edges)
+    result = f2f.fit((counts, edges), 2, resolution=response, factor=factor, envelope=True)
+    total = curves(f2f.plot.fit(result, bins=100).axes[0])["Total"]
+    for share in (0.05, 0.95):  # it is flat within each bin
+        drawn = np.interp(edges[:-1] + share * np.diff(edges), *total)
+        assert (np.abs(drawn - counts) < np.sqrt(counts)).all()
+
+
+def test_a_plain_peak_with_a_fitted_resolution_and_a_fixed_width():
+    edges = np.linspace(70, 130, 102)[:-1]
+    counts, _ = spectra.peak(reference.gaussian_cdf(3), 2, 2e4, 2e4, edges)
+    options = {"resolution": f2f.FittedResolution(), "gamma": f2f.Fixed(2), "interference": False}
+    top, middle, _ = f2f.plot.fit(f2f.fit((counts, edges), 1, **options), unit="GeV").axes
+    assert top.get_legend().get_title().get_text().endswith("= 2 GeV (fixed)")
+    # The default bins are whole groups of the histogram's, so that they show counts.
+    centres, shown = top.containers[0][0].get_xydata().T
+    np.testing.assert_allclose(shown, counts.reshape(shown.size, -1).sum(axis=1))
+    assert shown.size >= 25
+    signal, _ = spectra.peak(reference.gaussian_cdf(3), 2, 2e4, 0, edges)
+    exact = signal.reshape(shown.size, -1).sum(axis=1)
+    np.testing.assert_allclose(np.interp(centres, *curves(middle)["Signal"]), exact, atol=0.02 * exact.max())

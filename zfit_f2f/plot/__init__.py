@@ -1,4 +1,8 @@
-"""Figures of results. Each function returns a matplotlib figure and changes no global state."""
+"""Figures of results. Each function returns a matplotlib figure and changes no global state.
+
+Each follows the style in force, and draws into your own axes if you pass `ax`. Only `xlabel` and `ylabel` may
+hold mathtext; all other text is drawn as it is.
+"""
 
 from ._coefficients import coefficients
 from ._contour import contour

@@ -7,22 +7,21 @@ from matplotlib.figure import Figure
 
 from .._api.results.resonance_fit import ResonanceFit
 from ._curves import modes_of
-from ._style import (
-    GREY,
-    LITERAL,
-    POINTS,
-    VERMILION,
-    caption_of,
-    lay_out,
-    legend_above_data,
-    new_panels,
-    pull_panel,
-    require,
-)
+from ._layout import AxesLike, Shape, figure_of, plots_in
+from ._style import GREY, VERMILION, caption_of, points_style, pull_panel, require, set_label, signal_name
+
+_SHAPE = Shape(0.75, (3, 1))
 
 
 def coefficients(
-    result: ResonanceFit, *, n_modes: int | None = None, unit: str = "", title: str = ""
+    result: ResonanceFit,
+    *,
+    n_modes: int | None = None,
+    unit: str = "",
+    title: str = "",
+    xlabel: str | None = None,
+    ylabel: str | None = None,
+    ax: AxesLike = None,
 ) -> Figure:
     """Draw the cosine coefficients of the data less the background, with the fitted damped oscillation.
 
@@ -35,6 +34,10 @@ def coefficients(
     unit : str, optional
         The unit of the observable, such as ``"GeV"``.
     title : str, optional
+    xlabel, ylabel : str, optional
+        They may hold mathtext.
+    ax : matplotlib.axes.Axes, optional
+        It becomes the top panel, and gives up its lower part for the pulls.
 
     Returns
     -------
@@ -45,16 +48,16 @@ def coefficients(
     modes = modes_of(result._measurement, n_modes)
     k = np.arange(1, modes.observed.size + 1)
 
-    figure, (top, bottom) = new_panels([3, 1], height=5)
-    top.axhline(0, color=GREY, linewidth=0.8)
-    top.errorbar(k, modes.observed, modes.errors, label="Data \N{MINUS SIGN} background", **POINTS)
-    top.plot(modes.k, modes.signal, color=VERMILION, label="Effective signal")
-    top.set_ylabel(f"Coefficient [events / {unit or 'unit'}]", loc="top", **LITERAL)
-    top.set_title(title, loc="left", **LITERAL)
-    pull_panel(bottom, k, modes.pulls, 1.0)
-    bottom.set_xlim(0, k[-1] + 1)
-    bottom.set_xlabel("Mode k", loc="right")
-    figure.align_ylabels()
-    lay_out(figure)
-    legend_above_data(top, caption_of(result, unit))
-    return figure
+    with plots_in(ax, _SHAPE) as (plot,):
+        top, bottom = plot.panels
+        top.axhline(0, color=GREY, linewidth=0.8)
+        label = "Data \N{MINUS SIGN} background"
+        top.errorbar(k, modes.observed, modes.errors, label=label, **points_style(k.size))
+        top.plot(modes.k, modes.signal, color=VERMILION, label=signal_name(result._measurement.channel))
+        set_label(top.yaxis, ylabel, f"Coefficient [events / {unit or 'unit'}]")
+        pull_panel(bottom, k, modes.pulls, 1.0)
+        bottom.set_xlim(0, k[-1] + 1)
+        set_label(bottom.xaxis, xlabel, "Mode k")
+        plot.title(title)
+        plot.legend(caption_of(result, unit, valid=result.valid))
+    return figure_of([plot])

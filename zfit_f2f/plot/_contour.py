@@ -13,7 +13,10 @@ from .._api.results.resonance_fit import ResonanceFit
 from .._api.results.spectrum_fit import Resonance, SpectrumFit
 from .._data.arguments import as_level
 from .._warnings import warn
-from ._style import BLUE, GAMMA, LITERAL, legend, new_panel_groups, require, with_unit
+from ._layout import AxesLike, Shape, figure_of, plots_in
+from ._style import BLUE, GAMMA, joined, marker_size, require, set_label
+
+_SHAPE = Shape(0.75)
 
 
 def contour(
@@ -22,6 +25,9 @@ def contour(
     cl: float | Sequence[float] = (0.6827, 0.9545),
     unit: str = "",
     title: str = "",
+    xlabel: str | None = None,
+    ylabel: str | None = None,
+    ax: AxesLike = None,
 ) -> Figure:
     """Draw joint confidence regions of mass and width, from the profile likelihood.
 
@@ -32,8 +38,12 @@ def contour(
     cl : float or sequence of float, default (0.6827, 0.9545)
         The chance that each region holds both true values. For 68% the region reaches 1.5 errors, not 1.
     unit : str, optional
-        The unit of the observable, such as ``"GeV"``.
+        The unit of the observable, such as ``"GeV"``. It is added to both labels.
     title : str, optional
+    xlabel, ylabel : str, optional
+        What to call the mass and the width. They may hold mathtext.
+    ax : matplotlib.axes.Axes or list of them, optional
+        Where to draw. Several resonances share its area, or take one axes each.
 
     Returns
     -------
@@ -51,24 +61,24 @@ def contour(
     resonances = result.resonances if isinstance(result, SpectrumFit) else (result,)
     if not resonances:
         raise ValueError("The fit found no resonance, so it has no contour.")
-    figure, groups = new_panel_groups(len(resonances), [1], height=5)
-    for (panel,), each in zip(groups, resonances, strict=True):
-        _draw(panel, each, levels, unit)
-        number = f"#{each._which}" * (len(resonances) > 1)
-        panel.set_title(": ".join(filter(None, [title, number])), loc="left", **LITERAL)
-    return figure
+    regions = [each._measurement.contours(levels, each._which) for each in resonances]
+    for _, warnings in regions:
+        warn(warnings)
+    with plots_in(ax, _SHAPE, len(resonances)) as plots:
+        for plot, each, (curves, _) in zip(plots, resonances, regions, strict=True):
+            _draw(plot.top, each, curves, levels)
+            set_label(plot.top.xaxis, xlabel, "m", unit)
+            set_label(plot.top.yaxis, ylabel, GAMMA, unit)
+            plot.title(joined(title, f"#{each._which}" * (len(resonances) > 1)))
+            plot.legend()
+    return figure_of(plots)
 
 
-def _draw(panel: Axes, result: ResonanceFit | Resonance, levels: list[float], unit: str) -> None:
-    curves, warnings = result._measurement.contours(levels, result._which)
-    warn(warnings)
+def _draw(panel: Axes, result: ResonanceFit | Resonance, curves: np.ndarray, levels: list[float]) -> None:
     for curve, level, style in zip(curves, levels, itertools.cycle(["-", "--", ":"])):
         panel.fill(*curve.T, color=BLUE, alpha=0.15, linewidth=0)
         panel.plot(*curve.T, color=BLUE, linestyle=style, label=f"{100 * level:.4g}% CL")
-    panel.plot(result.m.value, result.gamma.value, "+", color="black", markersize=10, label="Best fit")
+    best = result.m.value, result.gamma.value
+    (cross,) = panel.plot(*best, "+", color="black", markersize=marker_size(10), label="Best fit")
+    cross.sticky_edges.y.append(0)  # no margin reaches negative widths
     panel.margins(0.15)
-    panel.set_ylim(bottom=max(panel.get_ylim()[0], 0))
-    panel.ticklabel_format(useOffset=False)
-    panel.set_xlabel(with_unit("m", unit), loc="right", **LITERAL)
-    panel.set_ylabel(with_unit(GAMMA, unit), loc="top", **LITERAL)
-    legend(panel)

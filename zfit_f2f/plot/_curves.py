@@ -55,6 +55,8 @@ def drawn_of(channel: ChannelFit, values: np.ndarray, n_bins: int | None) -> Dra
 
     histogram = _rebinned(data, n_bins or _default_bins(data, size))
     x = np.union1d(x, histogram.edges)
+    if (steps := _steps_of(channel)) is not None:
+        x = np.union1d(steps, steps[1:] - 1e-6 * np.diff(steps))
     expected, below = channel.drawn(values, histogram.edges)
     total, background = channel.drawn(values, x=x)
     counts, widths = histogram.counts, np.diff(histogram.edges)
@@ -107,12 +109,25 @@ def poisson_errors(counts: np.ndarray) -> np.ndarray:
     return np.array([counts - low, stats.gamma.isf(_ONE_SIGMA_TAIL, counts + 1) - counts])
 
 
+def _steps_of(channel: Any) -> np.ndarray | None:
+    """Return the edges of a response's bins, within each of which the model is flat."""
+    response = channel.setup.resolution.response if isinstance(channel, ChannelFit) else None
+    return None if response is None else response.edges
+
+
 def _default_bins(data: Data, size: float) -> int:
     """Choose a round bin width that shows the structure, with enough events in a bin to see it."""
     length, events = data.window.length, data.total / data.event_weight
-    width = length / np.clip(min(2 * length / max(size, length / 1000), 2 * math.sqrt(events)), 10, 120)
+    resolving = max(2 * length / max(size, length / 1000), 40)
+    width = length / np.clip(min(resolving, 2 * math.sqrt(events)), 10, 120)
     candidates = 10 ** math.floor(math.log10(width)) * np.array([1, 2, 2.5, 5, 10])
-    return round(length / candidates[np.abs(np.log(candidates / width)).argmin()])
+    count = round(length / candidates[np.abs(np.log(candidates / width)).argmin()])
+    if isinstance(data, Events):
+        return count
+    # Groups that leave no bin over keep even bins even.
+    own = data.counts.size
+    whole = [each for each in range(math.ceil(count / 1.5), 2 * count) if own % each == 0]
+    return min(whole, key=lambda each: abs(math.log(each / count)), default=count)
 
 
 def _rebinned(data: Events | Histogram, n_bins: int) -> Histogram:

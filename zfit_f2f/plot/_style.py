@@ -1,79 +1,50 @@
-"""What all figures share."""
+"""The colours, words and numbers that all figures share."""
 
 from __future__ import annotations
 
-import io
 import math
-from collections.abc import Iterable
+import re
+from collections.abc import Sequence
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.axis import Axis
+from matplotlib.cbook import is_math_text
+from matplotlib.font_manager import FontProperties
+from matplotlib.ticker import ScalarFormatter
 
 from .._api.results.resonance_fit import ResonanceFit
+from .._api.results.spectrum_fit import Resonance
 
-GAMMA = "\N{GREEK CAPITAL LETTER GAMMA}"
+GAMMA, SIGMA = "\N{GREEK CAPITAL LETTER GAMMA}", "\N{GREEK SMALL LETTER SIGMA}"
 # From the palette of Okabe and Ito, which the colour-blind can tell apart.
 BLUE, ORANGE, VERMILION, GREY = "#0072B2", "#E69F00", "#D55E00", "#777777"
 # The field's bands, in shades that differ in lightness too.
 GREEN, YELLOW = "#009E73", "#F0E442"
-POINTS: dict[str, Any] = {"fmt": "o", "color": "black", "markersize": 3, "linewidth": 0.8}
 # Users' text is drawn as it is, never read as mathematics or TeX.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-_LEGEND_MARGIN = 0.05  # of a panel
-_MOST_STRETCH = 3.0  # of an axis, to make room for a legend
+SMALLEST_FONT = 5.0  # points, to which a text may shrink
+_CROWDED = 150  # points, which at their usual size would hide a curve
+_PLAIN = 1e-3, 1e6  # the range of the largest tick that needs no power of ten
+_DIGIT = 0.64  # of the font's size, in the widest of the usual fonts
 
 
-class NotebookFigure(Figure):
-    """A figure that pyplot does not keep, and that a notebook shows all the same."""
-
-    def _repr_png_(self) -> bytes:
-        image = io.BytesIO()
-        self.savefig(image, format="png")
-        return image.getvalue()
+def font_size(key: str) -> float:
+    """Return one of the style's font sizes, in points."""
+    return FontProperties(size=matplotlib.rcParams[key]).get_size_in_points()  # type: ignore[index]
 
 
-def new_panels(height_ratios: list[float], height: float) -> tuple[Figure, list[Axes]]:
-    """Return stacked axes that share x."""
-    figure, panels = new_grid(len(height_ratios), 1, height, sharex=True, height_ratios=height_ratios)
-    return figure, list(panels[:, 0])
+def marker_size(size: float) -> float:
+    """Return the size of a marker in this style, given that in matplotlib's own."""
+    return size * math.sqrt(font_size("axes.labelsize") / 10)
 
 
-def new_grid(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, np.ndarray]:
-    """Return a grid of axes with ticks drawn inward on all sides."""
-    figure = NotebookFigure(figsize=(7, height), dpi=110, layout="constrained")
-    panels = figure.subplots(rows, columns, squeeze=False, **options)
-    _tick_inward(panels.flat)
-    return figure, panels
-
-
-def new_panel_groups(
-    count: int, height_ratios: list[float], height: float
-) -> tuple[Figure, list[list[Axes]]]:
-    """Return several stacks of axes side by side, and in further rows if there are many."""
-    columns = count if count <= 3 else math.ceil(math.sqrt(count))
-    rows = math.ceil(count / columns)
-    figure = NotebookFigure(figsize=(7 * columns, height * rows), dpi=110, layout="constrained")
-    cells = [figure] if count == 1 else list(figure.subfigures(rows, columns, squeeze=False).flat)[:count]
-    groups = [
-        list(cell.subplots(len(height_ratios), sharex=True, squeeze=False, height_ratios=height_ratios).flat)
-        for cell in cells
-    ]
-    _tick_inward(figure.axes)
-    return figure, groups
-
-
-def _tick_inward(panels: Iterable[Axes]) -> None:
-    for panel in panels:
-        panel.minorticks_on()
-        panel.tick_params(which="both", direction="in", top=True, right=True)
-
-
-def with_unit(label: str, unit: str) -> str:
-    """Return an axis label."""
-    return f"{label} [{unit}]" if unit else label
+def points_style(count: int) -> dict[str, Any]:
+    """Return how to draw data with their errors."""
+    size = marker_size(1.8 if count > _CROWDED else 3)
+    return {"fmt": "o", "color": "black", "markersize": size, "linewidth": marker_size(0.8)}
 
 
 def require(result: Any, *kinds: type) -> None:
@@ -84,9 +55,40 @@ def require(result: Any, *kinds: type) -> None:
         )
 
 
-def caption_of(result: ResonanceFit, unit: str) -> str:
+def set_label(axis: Axis, given: str | None, default: str, unit: str = "") -> None:
+    """Label an axis. What the caller has `given` may hold mathtext, but the default and the unit never do."""
+    ending = f" [{unit}]" if unit else ""
+    if given is not None and any(map(is_math_text, str(given).splitlines())):
+        axis.set_label_text(str(given) + ending.replace("$", r"\$"), parse_math=True, usetex=False)
+        try:
+            axis.label.get_window_extent()
+        except (ValueError, RecursionError):
+            pass  # it is no mathtext after all
+        else:
+            return
+    axis.set_label_text(f"{default if given is None else given}{ending}", **LITERAL)
+
+
+def joined(*parts: str) -> str:
+    """Return a title of those parts that are not empty."""
+    return ": ".join(filter(None, parts))
+
+
+def signal_name(channel: Any) -> str:
+    """Return what to call the poles' part of a fit, which with interference is more than the resonances."""
+    return "Effective signal" if channel.setup.interference else "Signal"
+
+
+def caption_of(result: Resonance | ResonanceFit, unit: str, *, valid: bool) -> str:
     """Return the fitted mass and width."""
-    return joined_caption([f"m = {result.m} {unit}", f"{GAMMA} = {result.gamma} {unit}"], valid=result.valid)
+    lines = [f"m = {with_unit(result.m, unit)}", f"{GAMMA} = {with_unit(result.gamma, unit)}"]
+    return joined_caption(lines, valid=valid)
+
+
+def with_unit(estimate: Any, unit: str) -> str:
+    """Return a value and its error with their unit, which comes before the remark that it was fixed."""
+    number, bracket, remark = str(estimate).partition(" (")
+    return f"{number} {unit}".rstrip() + bracket + remark
 
 
 def joined_caption(lines: list[str], *, valid: bool = True) -> str:
@@ -94,42 +96,57 @@ def joined_caption(lines: list[str], *, valid: bool = True) -> str:
     return "\n".join(lines + ([] if valid else ["FIT NOT VALID"])).replace("+-", "\N{PLUS-MINUS SIGN}")
 
 
-def legend(panel: Axes, caption: str = "", **options: Any) -> None:
-    """Add a legend under a caption."""
-    panel.legend(title=caption, frameon=False, alignment="left", **options).get_title().set(**LITERAL)
-
-
-def lay_out(figure: Figure) -> None:
-    """Give the panels their final sizes now, which matplotlib would leave until it draws them."""
-    ConstrainedLayoutEngine().execute(figure)
-
-
-def legend_above_data(panel: Axes, caption: str = "", **options: Any) -> None:
-    """Add a legend in the emptier top corner, and raise the axis until it covers nothing. `lay_out` first."""
-    legend(panel, caption, loc="upper right", **options)
-    box: Any = panel.get_legend()
-    width, height = box.get_window_extent().size / panel.bbox.size + _LEGEND_MARGIN
-    bottom, _ = panel.get_ylim()  # this also settles the limits that the transforms use
-    drawn = [line.get_xydata() for line in panel.lines if line.get_transform() == panel.transData]
-    drawn += [path.vertices for bars in panel.collections for path in bars.get_paths()]
-    to_fractions = panel.transData - panel.transAxes
-    x, y = to_fractions.transform(np.vstack(drawn)).T
-    heights = {
-        "upper right": np.nanmax(y[x > 1 - width], initial=0),
-        "upper left": np.nanmax(y[x < width], initial=0),
-    }
-    box.set_loc(corner := min(heights, key=heights.__getitem__))
-    stretch = np.clip(heights[corner] / max(1 - height, 1 / _MOST_STRETCH), 1, _MOST_STRETCH)
-    panel.set_ylim(bottom, to_fractions.inverted().transform([0, stretch])[1])
-
-
 def pull_panel(panel: Axes, x: np.ndarray, pulls: np.ndarray, widths: Any) -> None:
     """Draw pulls as bars, or as points if they have no widths."""
     if widths is None:
-        panel.plot(x, pulls, "o", color=GREY, markersize=3)
+        panel.plot(x, pulls, "o", color=GREY, markersize=points_style(x.size)["markersize"])
     else:
         panel.bar(x, pulls, widths, color=GREY, linewidth=0)
     for level in (-2, 2):
         panel.axhline(level, color=GREY, linestyle=":", linewidth=0.8)
     reach = max(3.5, 1.1 * np.abs(pulls[np.isfinite(pulls)]).max(initial=0))
-    panel.set(ylabel="Pull", ylim=(-reach, reach))
+    tick = max(2, float(f"{0.6 * reach:.1g}"))
+    panel.set(ylabel="Pull", ylim=(-reach, reach), yticks=[-tick, 0, tick])
+
+
+class TickLabels(ScalarFormatter):
+    """Numbers that stand by themselves, at as many of the ticks as have room for one.
+
+    A common offset or power of ten would be written where a title, a label or the next panel is. If the axis
+    `is_below` another, its top is kept free for the lowest number of that one.
+    """
+
+    def __init__(self, *, is_below: bool = False) -> None:
+        super().__init__(useOffset=False, useMathText=False, usetex=False)
+        self.set_scientific(False)
+        self._is_below = is_below
+
+    def format_ticks(self, values: Sequence[float]) -> list[str]:
+        """Return the labels, of which some may be empty."""
+        labels = super().format_ticks(list(values))
+        axis: Any = self.axis
+        is_x = axis is axis.axes.xaxis
+        low, high = axis.get_view_interval()
+        if not _PLAIN[0] <= max(abs(low), abs(high)) < _PLAIN[1]:
+            labels = [_with_power(each, high - low) for each in values]
+        size = axis.majorTicks[0].label1.get_fontsize() * axis.figure.dpi / 72
+        length = axis.axes.bbox.size[0 if is_x else 1]
+        places = (np.asarray(values) - low) / (high - low) * length
+        longest = max((len(re.sub(r"\\mathdefault|imes|[\\${}^]", "", each)) for each in labels), default=0)
+        room = size * (_DIGIT * longest + 0.5 if is_x else 1.1)
+        last, end = -math.inf, length + 0.5 - 0.6 * size * self._is_below
+        for index in np.argsort(places):
+            if -0.5 <= places[index] <= end and places[index] - last >= room:
+                last = places[index]
+            else:
+                labels[index] = ""
+        return labels
+
+
+def _with_power(value: float, span: float) -> str:
+    if abs(value) < 1e-9 * abs(span):
+        return "0"
+    digits, power = f"{value:.9e}".split("e")
+    return (
+        ScalarFormatter.fix_minus(f"{float(digits):.10g}") + rf"$\mathdefault{{\times10^{{{int(power)}}}}}$"
+    )

@@ -10,12 +10,24 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from .._api.results.toys import SpectrumToys, ToyStudy
-from ._style import BLUE, GAMMA, LITERAL, VERMILION, joined_caption, legend, new_grid, require, with_unit
+from ._layout import AxesLike, Shape, figure_of, plots_in
+from ._plot import Plot
+from ._style import BLUE, GAMMA, VERMILION, joined, joined_caption, require, set_label
 
+_SHAPE = Shape(0.8, inches=4.2)
 _PULL_EDGES = np.linspace(-5, 5, 31)
+_SYMBOLS = {"m": "m", "gamma": GAMMA}
 
 
-def toys(result: ToyStudy | SpectrumToys, *, unit: str = "", title: str = "") -> Figure:
+def toys(
+    result: ToyStudy | SpectrumToys,
+    *,
+    unit: str = "",
+    title: str = "",
+    xlabel: str | tuple[str | None, str | None] | None = None,
+    ylabel: str | None = None,
+    ax: AxesLike = None,
+) -> Figure:
     """Draw the fitted masses and widths, and below them their pulls against a unit Gaussian.
 
     Parameters
@@ -23,8 +35,14 @@ def toys(result: ToyStudy | SpectrumToys, *, unit: str = "", title: str = "") ->
     result : ToyStudy or SpectrumToys
         Each resonance of a spectrum gets two rows.
     unit : str, optional
-        The unit of the observable, such as ``"GeV"``.
+        The unit of the observable, such as ``"GeV"``. It is added to the labels of the mass and the width.
     title : str, optional
+    xlabel : str or (str, str), optional
+        What to call the fitted mass, or that and the fitted width. They may hold mathtext.
+    ylabel : str, optional
+        It may hold mathtext.
+    ax : matplotlib.axes.Axes or list of them, optional
+        Where to draw. The histograms share its area, or take one axes each: four for each resonance.
 
     Returns
     -------
@@ -35,44 +53,45 @@ def toys(result: ToyStudy | SpectrumToys, *, unit: str = "", title: str = "") ->
     studies = result.resonances if isinstance(result, SpectrumToys) else (result,)
     if not studies:
         raise ValueError("The toys are of a spectrum with no resonance, so there are no masses to draw.")
-    figure, panels = new_grid(2 * len(studies), 2, height=6 * len(studies))
-    for index, each in enumerate(studies):
-        heading = ": ".join(filter(None, [title, f"#{index}" * (len(studies) > 1)]))
-        _draw(panels[2 * index : 2 * index + 2], each, unit, heading)
-    return figure
+    xlabels = list(xlabel) if isinstance(xlabel, tuple | list) else [xlabel, None]
+    if len(xlabels) != 2:
+        raise ValueError(f"xlabel must be one label, or two: of the mass and of the width. It is {xlabel!r}.")
+    with plots_in(ax, _SHAPE, 4 * len(studies), 2) as plots:
+        for index, study in enumerate(studies):
+            own = plots[4 * index : 4 * index + 4]
+            for top, bottom, name, label in zip(own[:2], own[2:], _SYMBOLS, xlabels, strict=True):
+                _draw_values(top, study, name)
+                set_label(top.top.xaxis, label, f"Fitted {_SYMBOLS[name]}", unit)
+                _draw_pulls(bottom, study, name)
+            own[0].title(joined(title, f"#{index}" * (len(studies) > 1)))
+            own[1].title(right=f"{study.valid.size:,} toys, {(~study.valid).sum():,} failed")
+        for plot in plots:
+            set_label(plot.top.yaxis, ylabel, "Toys")
+    return figure_of(plots)
 
 
-def _draw(panels: np.ndarray, result: ToyStudy, unit: str, title: str) -> None:
-    for (top, bottom), name, symbol in zip(panels.T, ("m", "gamma"), ("m", GAMMA), strict=True):
-        _histogram(top, getattr(result, name)[result.valid], 30)
-        if np.isfinite(true := getattr(result, f"true_{name}")):
-            top.axvline(true, color=VERMILION, linestyle="--", label="True")
-            legend(top, loc="upper right")
-        top.set_xlabel(with_unit(f"Fitted {symbol}", unit), loc="right", **LITERAL)
-
-        pulls = result.pulls(name)
-        pulls = np.clip(pulls[np.isfinite(pulls)], *_PULL_EDGES[[0, -1]])
-        _histogram(bottom, pulls, _PULL_EDGES)
-        x = np.linspace(_PULL_EDGES[0], _PULL_EDGES[-1], 200)
-        bottom.plot(
-            x,
-            pulls.size * (_PULL_EDGES[1] - _PULL_EDGES[0]) * stats.norm.pdf(x),
-            color=VERMILION,
-            label="Unit Gaussian",
-        )
-        mean, width = result._moments(name)
-        caption = joined_caption([f"Mean {mean}", f"Width {width}"] if pulls.size > 1 else ["No pulls"])
-        legend(bottom, caption, loc="upper right", fontsize="small", title_fontsize="small")
-        bottom.set_xlabel(f"Pull of {symbol}", loc="right")
-    for panel in panels[:, 0]:
-        panel.set_ylabel("Toys", loc="top")
-    panels[0, 0].set_title(title, loc="left", **LITERAL)
-    panels[0, 1].set_title(
-        f"{result.valid.size:,} toys, {(~result.valid).sum():,} failed", loc="right", size="medium"
-    )
+def _draw_values(plot: Plot, result: ToyStudy, name: str) -> None:
+    highest = _histogram(plot.top, getattr(result, name)[result.valid], 30)
+    if np.isfinite(true := getattr(result, f"true_{name}")):
+        plot.top.plot([true, true], [0, 1.1 * highest], color=VERMILION, linestyle="--", label="True")
+        plot.legend()
 
 
-def _histogram(panel: Axes, values: np.ndarray, bins: Any) -> None:
+def _draw_pulls(plot: Plot, result: ToyStudy, name: str) -> None:
+    panel, pulls, ends = plot.top, result.pulls(name), _PULL_EDGES[[0, -1]]
+    pulls = np.clip(pulls[np.isfinite(pulls)], *ends)
+    _histogram(panel, pulls, _PULL_EDGES)
+    x = np.linspace(ends[0], ends[1], 200)
+    expected = pulls.size * (_PULL_EDGES[1] - _PULL_EDGES[0]) * stats.norm.pdf(x)
+    panel.plot(x, expected, color=VERMILION, label="Unit Gaussian")
+    panel.set_xlim(*ends)
+    set_label(panel.xaxis, None, f"Pull of {_SYMBOLS[name]}")
+    mean, width = result._moments(name)
+    plot.legend(joined_caption([f"Mean {mean}", f"Width {width}"] if pulls.size > 1 else ["No pulls"]))
+
+
+def _histogram(panel: Axes, values: np.ndarray, bins: Any) -> int:
     counts, edges = np.histogram(values, bins)
     panel.stairs(counts, edges, fill=True, color=BLUE, alpha=0.6)
-    panel.set_ylim(0, 1.5 * counts.max(initial=1))  # room for the legend
+    panel.locator_params(axis="y", integer=True)
+    return counts.max(initial=1)

@@ -1,0 +1,168 @@
+"""One plot: panels that share x, with texts that fit them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.text import Annotation, Text
+from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import offset_copy
+
+from ._legend import Headroom, entries_of
+from ._style import GREY, LITERAL, SMALLEST_FONT, VERMILION, TickLabels, font_size
+
+_SPACE = 4.0  # points between two texts
+
+
+class Plot:
+    """`panels` run from the top down, and `bar` is for a colour bar beside the first."""
+
+    def __init__(self, panels: Sequence[Axes], bar: Axes | None) -> None:
+        self.panels, self.bar, self.top, self.bottom = list(panels), bar, panels[0], panels[-1]
+        self._headrooms = [Headroom(each) for each in panels]
+        self._titles: list[tuple[Text, Any]] = []
+        self._marks: list[Annotation] = []
+        self._fonts: dict[Text, tuple[float, float]] = {}  # the size that was asked for, and the one it got
+        for panel in panels:
+            panel.autoscale_view(tight=True)  # round limits would waste most of a low panel
+        for panel in panels[1:]:
+            panel.sharex(self.top)
+        for panel in panels[:-1]:
+            panel.tick_params(which="both", labelbottom=False)
+            panel.xaxis.label.set_visible(False)
+        axes = [(self.top.xaxis, False), *((each.yaxis, each is not self.top) for each in panels)]
+        for axis, is_below in axes:
+            if axis.get_scale() == "linear" and axis.isDefault_majfmt:
+                axis.set_major_formatter(TickLabels(is_below=is_below))
+            if axis.get_scale() == "linear" and axis.isDefault_majloc:
+                axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 2.5, 5, 10], min_n_ticks=3))
+        # The numbers of the two axes would meet in the corner.
+        pad = max(matplotlib.rcParams["xtick.major.pad"], 0.65 * font_size("ytick.labelsize"))
+        self.bottom.tick_params(axis="x", which="both", pad=pad)
+        self.top.figure.align_ylabels(self.panels)
+
+    @property
+    def axes(self) -> list[Axes]:
+        """The panels and the colour bar."""
+        return self.panels if self.bar is None else [*self.panels, self.bar]
+
+    def title(self, left: str = "", right: str = "") -> None:
+        """Write above the top panel."""
+        if left:
+            text = self.top.set_title(left, loc="left", y=1, **LITERAL)
+            self._titles.append((text, text.get_transform()))
+        if right:
+            text = self.top.set_title(right, loc="right", y=1, size="medium", **LITERAL)
+            self._titles.append((text, text.get_transform()))
+
+    def name(self, panel: Axes, name: str) -> None:
+        """Write in the top right corner of a panel."""
+        self._headrooms[self.panels.index(panel)].add_name(name)
+
+    def legend(self, caption: str = "", columns: int = 1) -> None:
+        """Give the top panel a legend of all that has a label."""
+        self._headrooms[0].add_legend(entries_of(*self.panels), caption, columns)
+
+    def mark(self, x: float, name: str) -> None:
+        """Draw a line through the lower panels, and name it at their top. Go from left to right."""
+        for panel in self.panels[1:]:
+            panel.axvline(x, color=GREY, linewidth=0.6, zorder=0)
+        panel = self.panels[1]
+        self._marks.append(
+            panel.annotate(
+                name,
+                (x, 1),
+                (0, -panel.xaxis.majorTicks[0].tick1line.get_markersize() - 1),
+                xycoords=("data", "axes fraction"),
+                textcoords="offset points",
+                ha="center",
+                va="top",
+                color=VERMILION,
+                size=0.8 * font_size("font.size"),
+                weight="bold",
+                bbox={"facecolor": panel.get_facecolor(), "linewidth": 0, "pad": 0.5},
+                **LITERAL,
+            )
+        )
+
+    def state(self) -> list[Any]:
+        """Return what the arrangement depends on, beside the size."""
+        return [
+            (
+                (each.get_xlim(), each.get_ylim(), each.get_xscale(), each.get_yscale()),
+                (len(each.get_children()), [text.get_position() for text in each.texts]),
+                [(text.get_text(), text.get_fontsize()) for text in (each.xaxis.label, each.yaxis.label)],
+                [each.get_title(side) for side in ("left", "center", "right")],
+            )
+            for each in self.axes
+        ]
+
+    def arrange(self, renderer: Any) -> None:
+        """Fit the texts and the legend to the panels as they now are."""
+        if self.top is not self.bottom and (label := self.top.xaxis.label).get_text():
+            # The caller holds the top panel, but means the plot's x.
+            self.bottom.xaxis.set_label_text(label.get_text(), parse_math=label.get_parse_math())
+            label.set_text("")
+        self._spread_marks(renderer)
+        for headroom in self._headrooms:
+            headroom.arrange(renderer)
+        for each in self.axes:
+            room, label = each.bbox.height, each.yaxis.label
+            if each is self.top and not any(lower.get_ylabel() for lower in self.panels[1:]):
+                room = each.bbox.y1 - self.bottom.bbox.y0  # it speaks for all panels
+                if label.get_horizontalalignment() == "center":
+                    label.set_y(1 - room / 2 / each.bbox.height)
+            self._shrink([label], room, renderer)
+        self._shrink([self.bottom.xaxis.label], self.bottom.bbox.width, renderer)
+        self._shrink([text for text, _ in self._titles], self.top.bbox.width, renderer)
+        self._lift_titles(renderer)
+
+    @property
+    def _point(self) -> float:
+        return self.top.figure.dpi / 72
+
+    def _shrink(self, texts: Sequence[Text], room: float, renderer: Any) -> None:
+        """Give texts the largest sizes, up to their own, at which they fit in a row."""
+        wanted, length = [], 0.0
+        for text in texts:
+            asked, got = self._fonts.get(text, (0.0, 0.0))
+            wanted.append(asked if text.get_fontsize() == got else float(text.get_fontsize()))
+            text.set_fontsize(wanted[-1])
+            length += text.get_window_extent(renderer).size[int(text.get_rotation() % 180 == 90)]
+        # Letters are set on whole pixels, so a text does not shrink quite as its font does.
+        scale = 0.96 * (room - _SPACE * self._point * (len(texts) - 1)) / length if length else 1.0
+        for text, size in zip(texts, wanted, strict=True):
+            text.set_fontsize(min(size, max(scale * size, SMALLEST_FONT)))
+            self._fonts[text] = size, float(text.get_fontsize())
+
+    def _lift_titles(self, renderer: Any) -> None:
+        """Put the titles above what else stands on the top panel, such as an experiment's label."""
+        panel = self.top
+        boxes = [each.get_window_extent(renderer) for each in panel.texts if each.get_visible()]
+        for text, transform in self._titles:
+            text.set_transform(transform)
+            own = text.get_window_extent(renderer).padded(_SPACE * self._point / 2)
+            lift = max((each.y1 - own.y0 for each in boxes if each.overlaps(own)), default=0.0)
+            root: Any = panel.get_figure(root=True)
+            text.set_transform(offset_copy(transform, root, y=lift / self._point, units="points"))
+
+    def _spread_marks(self, renderer: Any) -> None:
+        """Move the names of lines apart, and into the panel."""
+        if not self._marks:
+            return
+        panel = self.panels[1]
+        self._shrink(self._marks, panel.bbox.width - 2 * _SPACE * self._point, renderer)
+        lines = [panel.get_xaxis_transform().transform(each.xy)[0] for each in self._marks]
+        halves = [(each.get_window_extent(renderer).width + _SPACE * self._point) / 2 for each in self._marks]
+        places, edge = [], panel.bbox.x0
+        for line, half in zip(lines, halves, strict=True):
+            places.append(max(line, edge + half) if line >= panel.bbox.x0 else line)
+            edge = max(edge, places[-1] + half)
+        edge = panel.bbox.x1
+        for mark, line, half, place in list(zip(self._marks, lines, halves, places, strict=True))[::-1]:
+            if line <= panel.bbox.x1:
+                edge = min(place + half, edge) - 2 * half
+                mark.set_x((edge + half - line) / self._point)
