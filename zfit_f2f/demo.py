@@ -12,13 +12,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import zfit
 
 from . import (
-    ExplicitInterferencePDF,
     F2FWarning,
+    FinalStateRadiation,
+    FittedResolution,
     ResonanceFit,
-    SmoothBackground,
     SpectrumFit,
     datasets,
     fit,
@@ -64,6 +63,11 @@ def _spectrum(seed: int) -> _Demo:
 
 
 def _toy(seed: int) -> _Demo:
+    # Only this demo needs zfit's sampling, and so waits for TensorFlow.
+    import zfit
+
+    from .pdf import ExplicitInterferencePDF, SmoothBackground
+
     mass, width, tau, events, ratio, sigma = 125.0, 10.0, 200.0, 2e4, 0.005, 0.0
     low, high = window = (50.0, 200.0)
     in_window = events * (math.exp(-low / tau) - math.exp(-high / tau))
@@ -91,13 +95,20 @@ def _babar_pipi() -> _Demo:
 
 
 def _cms_z() -> _Demo:
-    result = fit(datasets.cms_z_mumu(), SmoothBackground((60, 120), degree=1), resolution=1.3)
+    result = fit(
+        datasets.cms_z_mumu(),
+        background=1,
+        obs=(60, 120),
+        interference=False,
+        resolution=FittedResolution(),
+        radiation=FinalStateRadiation("mu", "GeV"),
+        scale_error=0.001,
+    )
     comment = (
-        f"The fit gives m = {result.m} and gamma = {result.gamma} GeV, with statistical errors only. The "
-        f"world averages are {_Z_MASS} and {_Z_WIDTH} GeV. This simple model differs because it takes "
-        "the resolution as one Gaussian of 1.3 GeV. Muons radiate photons, which moves events to lower "
-        "masses, and the real resolution has tails and varies from event to event. Both make the peak look "
-        "wider. The mass also takes the muons' momentum scale on trust, where 0.2% is the whole difference. "
+        f"The fit gives m = {result.m} and gamma = {result.gamma} GeV. The world averages are {_Z_MASS} and "
+        f"{_Z_WIDTH} GeV, in a convention whose mass is 0.034 GeV higher. Muons radiate photons, which moves "
+        "events to lower masses: the fit allows for that, and finds the resolution by itself. Most of the "
+        "mass's error is from the muons' momentum scale, for which we assume 0.1%. "
         "Data: CMS Collaboration, CERN Open Data."
     )
     return _Demo("CMS open data: Z to two muons", "Dimuon mass", result, comment)

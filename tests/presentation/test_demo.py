@@ -26,7 +26,10 @@ def test_the_toy_demo_is_quiet_and_finds_the_truth(tmp_path):
 def test_the_cms_demo_explains_its_result(public_data, tmp_path, capsys):
     assert demo.main(["--data", "cms-z", "--output", str(tmp_path / "z.pdf")]) == 0
     printed = " ".join(capsys.readouterr().out.split())
-    assert all(text in printed for text in ("10,851 events", "90.985", "world averages", "radiate"))
+    assert all(text in printed for text in ("10,851 events", "world averages", "radiate"))
+    found = re.search(r"m = (\S+) \+- (\S+) and gamma = (\S+) \+- (\S+) GeV", printed).groups()
+    values, errors = np.array(found, float).reshape(2, 2).T
+    assert (np.abs(values - [91.154, 2.4955]) < 2 * errors).all()  # the PDG's, with a constant width
     assert (tmp_path / "z.pdf").exists()
 
 
