@@ -73,14 +73,14 @@ def nearest(solutions: f2f.Solutions, wanted: np.ndarray) -> f2f.Solution:
     return min(solutions, key=distance)
 
 
-def by_random_starts(truth: Truth, rng: np.random.Generator, n_starts: int) -> tuple[list[np.ndarray], int]:
-    """Return the distinct minima that describe the expected counts, and the starts until the last was found.
+def by_random_starts(truth: Truth, rng: np.random.Generator, n_starts: int) -> list[np.ndarray]:
+    """Return the distinct minima that describe the expected counts.
 
     The fits are helped: each holds the true masses and widths, and starts from the true background.
     """
     folding, count = truth.folding, truth.resonances.shape[1]
     counts = folding @ truth.density()
-    found, needed = [], 0
+    found = []
 
     def model(at: np.ndarray) -> Truth:
         phases = at[count : 2 * count] - at[count] * (not truth.coherent)
@@ -88,7 +88,7 @@ def by_random_starts(truth: Truth, rng: np.random.Generator, n_starts: int) -> t
             resonances=np.array([at[:count] ** 2, phases, *truth.resonances[2:]]), exponent=at[2 * count :]
         )
 
-    for start in range(n_starts):
+    for _ in range(n_starts):
         roots = np.sqrt(truth.resonances[0] * 10 ** rng.uniform(-1.5, 2, count))
         first = np.concatenate([roots, rng.uniform(-np.pi, np.pi, count), truth.exponent, [0, 0, 0]])
         with np.errstate(all="ignore"):
@@ -102,8 +102,7 @@ def by_random_starts(truth: Truth, rng: np.random.Generator, n_starts: int) -> t
         own = model(fit.x).resonances
         if fit.cost < 1 and not any(np.allclose(own[0], each[0], rtol=3e-3) for each in found):
             found.append(own)
-            needed = start + 1
-    return found, needed
+    return found
 
 
 def misfit(solution: f2f.Solution, truth: Truth) -> float:
@@ -121,41 +120,30 @@ def misfit(solution: f2f.Solution, truth: Truth) -> float:
 
 def on_expected_counts(n_spectra: int, rng: np.random.Generator) -> None:
     """Print what is found, beside random starts."""
-    print(
-        "| resonances | background | all found | truth's largest pull | largest chi-square | minima | "
-        "missing | by random starts | times as long |"
-    )
-    print("|---" * 9 + "|")
+    columns = "resonances, background, all found, truth's largest pull, largest chi-square, starts, "
+    columns += "their minima, we miss, they find all, `solutions` (s), they take, over our whole fit"
+    print(f"| {columns.replace(', ', ' | ')} |\n" + "|---" * 12 + "|")
     for coherent, count in [*((True, k) for k in (1, 2, 3, 4)), *((False, k) for k in (2, 3, 4))]:
-        rows = []
+        expected, rows = 2 ** (count - (not coherent)), []
         for _ in range(n_spectra):
-            truth, expected = random_truth(rng, count, coherent), 2 ** (count - (not coherent))
-            clock = time.process_time()
-            data = truth.folding @ truth.density(), EDGES
+            truth = random_truth(rng, count, coherent)
+            data, clock = (truth.folding @ truth.density(), EDGES), [time.process_time()]
             spectrum = f2f.fit_spectrum(data, resolution=truth.sigma or None, resonances=count)
+            clock.append(time.process_time())
             solutions = spectrum.solutions(coherent=coherent)
-            ours, clock = time.process_time() - clock, time.process_time()
-            minima, needed = by_random_starts(truth, rng.spawn(1)[0], n_starts := 20 + 8 * expected)
-            theirs = (time.process_time() - clock) * needed / n_starts
+            clock.append(time.process_time())
+            minima = by_random_starts(truth, rng.spawn(1)[0], n_starts := 20 + 8 * expected)
+            times = np.diff([*clock, time.process_time()])
             missing = sum(abs(pulls_of(nearest(solutions, each), each)).max() > 1 for each in minima)
             pull = abs(pulls_of(nearest(solutions, truth.resonances), truth.resonances)).max()
             worst = max(misfit(each, truth) for each in solutions)
-            rows.append(
-                [
-                    len(solutions) == expected,
-                    pull,
-                    worst,
-                    len(minima),
-                    missing,
-                    len(minima) >= expected,
-                    theirs / ours,
-                ]
-            )
-        whole, pull, worst, minima, missing, complete, ratio = np.transpose(rows)
+            rows.append([len(solutions), pull, worst, len(minima), missing, *times])
+        found, pull, worst, minima, missing, fitting, ours, theirs = np.transpose(rows)
         print(
-            f"| {count} | {'coherent' if coherent else 'incoherent'} | {whole.sum():.0f} of {n_spectra} | "
-            f"{pull.max():.2f} | {worst.max():.1f} | {minima.sum():.0f} | {missing.sum():.0f} | "
-            f"{complete.sum():.0f} of {n_spectra} | {np.median(ratio):.1f} |",
+            f"| {count} | {'coherent' if coherent else 'incoherent'} | {sum(found == expected)} of "
+            f"{n_spectra} | {pull.max():.2f} | {worst.max():.1f} | {n_starts} | {minima.sum():.0f} | "
+            f"{missing.sum():.0f} | {sum(minima >= expected)} of {n_spectra} | {np.median(ours):.2f} | "
+            f"{np.median(theirs / ours):.0f} times | {np.median(theirs / (ours + fitting)):.1f} |",
             flush=True,
         )
 

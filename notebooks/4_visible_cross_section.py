@@ -1,5 +1,5 @@
 # %% [markdown]
-# # An e+ e- scan of the phi
+# # An e+ e- scan: from a table to a paper
 #
 # A collider steps its energy through the phi meson, and counts at each step how often an electron and a
 # positron make two neutral kaons. That rate is the *visible cross section*. The data are the CMD-3
@@ -74,3 +74,45 @@ phi.breit_wigner(running)
 
 # %%
 f2f.fit_spectrum(f2f.datasets.cmd3_kskl()).resonances[0].breit_wigner(running)
+
+# %% [markdown]
+# ## The electronic width
+#
+# A paper gives the area under the resonance too, as its electronic width times its branching fraction. Unlike
+# the mass and the width, that needs a model of the amplitude, and `solutions` fits one. The world averages,
+# 1.27 keV times 0.339, make 430 eV. The phi has next to no background, so its two solutions are one.
+
+# %%
+(solution,) = spectrum.solutions()
+print(*solution.gamma_ee("MeV", "nb"), "eV")
+
+# %% [markdown]
+# ## Every solution
+#
+# Where resonances overlap, several sets of yields and phases give the very same curve, and no data can tell
+# them apart. These are the BESIII Collaboration's points for psi(2S) and two pions (INSPIRE 1933191), with
+# three resonances on a constant, since that is the count that they publish.
+
+# %% caption="BESIII: three resonances in psi(2S) pi pi"
+besiii = f2f.fit_spectrum(f2f.datasets.besiii_psi2s_pipi(), resonances=3, background=0)
+f2f.plot.fit(besiii, xlabel="Energy", ylabel="Cross section [pb]", unit="GeV", title="BESIII")
+
+# %% [markdown]
+# If only the resonances interfere, three of them have four solutions. They share their masses and widths, but
+# the yield of the narrow one differs by a factor of 150. The warnings matter: 35 points do not keep all four
+# well apart, and the constant comes out below zero.
+
+# %%
+solutions = besiii.solutions(coherent=False)
+solutions
+
+# %%
+for index, each in enumerate(solutions):
+    print(f"solution {index}:", *(f"{width} eV;" for width in each.gamma_ee("GeV", "pb")))
+
+# %% [markdown]
+# With the background in the amplitude there can be eight. Here some merge, which the table says.
+# `to_latex()` and `to_hepdata()` hand either table in.
+
+# %%
+besiii.solutions()

@@ -28,7 +28,7 @@ def _signature(
     app: Sphinx, what: str, name: str, thing: Any, options: Any, signature: str | None, returns: str | None
 ) -> tuple[str | None, str | None]:
     """Hide the arguments of a result, which users do not create."""
-    if what == "class" and thing.__module__.startswith(f"{_PACKAGE}._results"):
+    if what == "class" and thing.__module__.startswith(f"{_PACKAGE}._api.results"):
         return "", None
     # Sphinx leaves this wrapper around an alias that is part of a larger type.
     return signature and re.sub(r"TypeAliasForwardRef\('(\w+)'\)", r"\1", signature), returns

@@ -73,13 +73,15 @@ def test_fit_undoes_radiation(public_data):
     visible = f2f.datasets.cmd3_kskl(visible=True)
     phi = f2f.fit(visible, 1, radiation=f2f.InitialStateRadiation("MeV"))
     assert [phi.m.value, phi.gamma.value] == pytest.approx([1019.265, 4.172], abs=0.003)
-    with pytest.raises(ValueError, match="points with radiation"):
-        _ = phi.loss
+    assert float(phi.loss.value(full=True)) / phi.loss.errordef == pytest.approx(
+        phi.to_dict()["chi2"], rel=0.01
+    )
 
 
 def test_two_halves_of_a_sample_are_the_whole():
     counts = np.rint(EXPECTED)
-    halves = f2f.fit([f2f.Channel((counts, EDGES), label=each) for each in "ab"], 1, resolution=2)
+    with pytest.warns(f2f.F2FWarning, match="a and b hold the same data"):
+        halves = f2f.fit([f2f.Channel((counts, EDGES), label=each) for each in "ab"], 1, resolution=2)
     with pytest.warns(f2f.F2FWarning, match="multiples of 2"):
         whole = f2f.fit((2 * counts, EDGES), 1, resolution=2)
     assert [*halves.m, *halves.gamma] == pytest.approx([*whole.m, *whole.gamma], rel=1e-3)
@@ -123,8 +125,8 @@ def test_zfit_finds_the_same_minimum_of_points_and_counts_together():
         (lambda: f2f.fit(COUNTS, 1.5), TypeError, "integer degree"),
         (lambda: f2f.fit(table(), 1, envelope=True), ValueError, "envelope needs a positive"),
         (lambda: f2f.fit(COUNTS, 1, radiation=f2f.InitialStateRadiation("GeV")), ValueError, "for Points"),
-        (lambda: f2f.scan(table(), 1, [125], [6]), TypeError, "measured points"),
-        (lambda: f2f.scan([f2f.Channel(COUNTS)], 1, [125], [6]), TypeError, "holds channels"),
+        (lambda: f2f.fit_coefficients(table(), 1), TypeError, "measured points"),
+        (lambda: f2f.fit_coefficients([f2f.Channel(COUNTS)], 1), TypeError, "holds channels"),
     ],
 )
 def test_what_does_not_go_together_is_named(call, error, text):

@@ -12,6 +12,7 @@ from scipy import linalg
 from .._data.arguments import Observable, ObsLike, as_count
 from .._data.forms import FINE_BINS, Data, Events, Histogram
 from .._data.reading import own_window, read_data
+from .._fit.checks.goodness import goodness_of
 from .._fit.checks.verdict import judge
 from .._fit.minimiser import find_minimum
 from .._fit.start import Solved, solve
@@ -107,7 +108,7 @@ def _measure(arguments: FitArguments, near: np.ndarray | None, *, n_modes: int |
         minimum = find_minimum(problem, minimum.values, minimum.free)
         if (minimum.values - before) @ minimum.curvature @ (minimum.values - before) < 0.1:
             break
-    solved = Solved(problem, minimum, problem.errors(minimum), null, trials)
+    solved = Solved(problem, minimum, problem.errors(minimum), null, trials, goodness_of(problem, minimum))
     method = Method("coefficient", partial(_measure, n_modes=n_modes))
     title = f"modes 0 to {modes} of {data.describe()}"
     return Measurement(judge(solved), method, arguments, title, {"n_modes": modes})

@@ -10,13 +10,12 @@ from scipy import special
 
 from .._data.arguments import as_count
 from .._data.points import Points
-from .._fit.checks.unexplained import check_further_pole
 from .._math.bases import MAX_DEGREE
 from .._model.detector import ResolutionLike
 from .._model.parameters import RangeLike
 from .._model.prediction import POLE_PARTS
 from .channels import Channel, read_for_one
-from .fit import measure
+from .fit import measure, with_neighbours
 from .measurement import Measurement
 from .results.resonance_fit import ResonanceFit
 
@@ -73,14 +72,14 @@ def fit_cross_section(
 
     if degree is not None:
         given = of_degree(as_count(degree, "degree", 0, MAX_DEGREE))
-        return given.warned(*check_further_pole([given.solved])).publish()
+        return with_neighbours(given, given.arguments).publish()
     tried = [of_degree(0)]
     while len(tried) <= _HIGHEST_CHOSEN_DEGREE and tried[-1].solved.goodness.dof > 2:
         if len(tried) - 1 - tried.index(min(tried, key=_akaike)) >= _DEGREES_PAST_THE_BEST:
             break
         tried.append(of_degree(len(tried)))
     chosen = _with_disagreement(_one_above_the_best(tried), tried)
-    return chosen.warned(*check_further_pole([each.solved for each in tried])).publish()
+    return with_neighbours(chosen, arguments.changed(background=None)).publish()
 
 
 def _one_above_the_best(tried: list[Measurement]) -> Measurement:

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._data.arguments import ObsLike
 from .._data.exclusion import ExcludeLike
-from .._fit.checks.unexplained import check_further_pole
 from .._fit.checks.verdict import judge
+from .._fit.spectrum.conclusion import check_further_pole
 from .._fit.start import Solved, solve
 from .._model.backgrounds import NoBackground
 from .._model.detector import ResolutionLike
@@ -112,9 +112,17 @@ def fit(
         interference=interference,
         scale_error=scale_error,
     )
-    found = measure(read_for_one(call, m, gamma, remainder, envelope, constraints))
-    is_one_table = [each.has_points for each in found.arguments.sources] == [True]
-    return found.warned(*(check_further_pole([found.solved]) if is_one_table else ())).publish()
+    arguments = read_for_one(call, m, gamma, remainder, envelope, constraints)
+    return with_neighbours(measure(arguments), arguments).publish()
+
+
+def with_neighbours(found: Measurement, arguments: FitArguments) -> Measurement:
+    """Return a fit of one table with a warning of any other resonance. Other data were checked already."""
+    solved = found.solved
+    if [each.has_points for each in arguments.sources] != [True] or not solved.minimum.converged:
+        return found
+    sources = arguments.sources if arguments.remainder is None else arguments.changed(background=None).sources
+    return found.warned(*check_further_pole(sources, solved.minimum.values[solved.problem.poles[0, 0]]))
 
 
 def solve_one(
@@ -130,10 +138,7 @@ def measure(arguments: FitArguments, near: np.ndarray | None = None) -> Measurem
     """Fit one pole, anywhere or `near` the values of an earlier fit, and judge the result."""
     sources, setups = arguments.sources, arguments.setups
     solved = solve_one(arguments.pole, setups, [each.data for each in sources], near)
-    title, settings = (
-        "; ".join(each.describe() for each in sources),
-        {},
-    )
+    title, settings = "; ".join(each.describe() for each in sources), {}
     if len(sources) == 1 and isinstance(setups[0].background, NoBackground):
         settings = {"degree": setups[0].n_remainder - 1}
         title += f" over a polynomial of degree {settings['degree']}"

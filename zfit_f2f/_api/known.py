@@ -10,14 +10,14 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from .._data.arguments import Fixed, as_option
+from .._data.arguments import Fixed
+from .._data.units import in_gev
 from .._warnings import warn
 from .results.estimates import Estimate
 
 if TYPE_CHECKING:
     from particle import Particle
 
-_IN_MEV = {"eV": 1e-6, "keV": 1e-3, "MeV": 1.0, "GeV": 1e3, "TeV": 1e6}
 _RUNNING = 23, 24  # the Z and the W, which are listed for a width that grows as s
 _TOP = 6
 
@@ -119,7 +119,7 @@ def known(name: str, unit: str) -> KnownState:
     """
     if not isinstance(name, str):
         raise TypeError(f'name must be text, such as "J/psi", not {type(name).__name__}.')
-    as_option(unit, "unit", _IN_MEV)
+    in_gev(unit)
     state = _state(_named(name), unit)
     if state.gamma is None:
         warn([f"{state.name} has no known width, so gamma is None and is fitted. Or pass Fixed(0)."])
@@ -128,7 +128,7 @@ def known(name: str, unit: str) -> KnownState:
 
 def candidates_for(m: Estimate, gamma: Estimate, unit: str) -> tuple[KnownState, ...]:
     """Return the states that may be a fitted resonance, the likeliest first."""
-    as_option(unit, "unit", _IN_MEV)
+    in_gev(unit)
     states = (_state(each, unit) for charges in _multiplets().values() for each in _distinct(charges))
     scored = [(*_distance(m, gamma, each), each) for each in states]
     near = sorted(((cost, each) for chi2, cost, each in scored if chi2 < _LARGEST_CHI2), key=lambda x: x[0])
@@ -160,7 +160,7 @@ def _listed(particle: Particle, name: str, size: float = 1.0) -> Estimate:
 
 
 def _state(particle: Particle, unit: str) -> KnownState:
-    m, gamma = (_listed(particle, name, _IN_MEV[unit]) for name in ("mass", "width"))
+    m, gamma = (_listed(particle, name, 1e3 * in_gev(unit)) for name in ("mass", "width"))
     # s - m^2 + i s gamma / m has the pole of a constant width with both of them divided by this.
     factor = math.hypot(1, gamma.value / m.value) if abs(particle.pdgid) in _RUNNING else 1.0
     state = KnownState(

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from .._data.forms import FINE_BINS
 from .._model.channel import ChannelFit
@@ -16,22 +15,21 @@ from .._model.parameters import Parameter
 from .._model.prediction import POLE_PARTS
 from .._model.problem import Problem
 from .._model.resolution import FWHM_PER_SIGMA
-from .._model.setup import PoleParameters
-from .checks.goodness import Goodness
+from .._model.setup import PoleParameters, span_of
+from .checks.goodness import POOR_FIT, Goodness, goodness_of
 from .minimiser import NEAR, confirmed, minimise
 from .score_map import map_of
 
 _WIDTH_RATIO = 2.0  # between neighbouring widths of the search
 _MOST_CANDIDATES = 3
 _GAUSSIAN_SHARES = 0.9, 0.45
-_TESTED_BINS = 64
 _PEAKED = 10.0  # times a background's height at both ends
 
 
 class Solved(NamedTuple):
     """A problem at its minimum. `null` is a rough one with no poles, and `trials` the places searched.
 
-    Once it has been judged, it has a `goodness` and its `warnings`.
+    Once it has been judged, it has its `warnings`.
     """
 
     problem: Problem
@@ -68,8 +66,8 @@ class Region:
         m, gamma = (
             parameter.start if at is None else at for parameter, at in zip(parameters, near, strict=True)
         )
-        ends = [end for channel in problem.channels for end in channel.data.window]
-        self.span = max(mass.lower, min(ends)), min(mass.upper, max(ends))
+        window = span_of(problem.channels)
+        self.span = max(mass.lower, window.low), min(mass.upper, window.high)
         if mass.is_placed or near[0] is not None:
             self.span = m, m
         start = problem.parameters.start
@@ -80,7 +78,7 @@ class Region:
         # A peak's width is needed to start a resolution from, whatever is known of the resonance's own.
         if needs_width := any(channel.setup.resolution.is_unknown for channel in problem.channels):
             width = Parameter("gamma", 0.0, 0.0)
-        widest = min(width.upper, max((max(ends) - min(ends)) / 2, width.lower))
+        widest = min(width.upper, max(window.length / 2, width.lower))
         finest = min(_finest(channel) for channel in problem.channels)
         narrowest = min(max(width.lower, self.sigma, finest), widest)
         self.widths = np.array([gamma])
@@ -135,7 +133,9 @@ def solve(problem: Problem, near: np.ndarray | None = None) -> Solved:
     ]
     null = fit_background(problem)
     best = confirmed(problem, _with_poles(problem, null, regions))
-    if has_peaked_background(problem.binned, best) or not _describes_data(problem.binned, best):
+    goodness = goodness_of(problem, best)
+    is_poor = goodness.p_value < POOR_FIT or math.isnan(goodness.chi2)
+    if is_poor or has_peaked_background(problem.binned, best):
         # A flexible background can swallow a dominant peak and so hide it. Look again from a stiffer one.
         flat = _first_guess(problem)
         yields = problem.parameters.only(_yields(problem))
@@ -146,7 +146,10 @@ def solve(problem: Problem, near: np.ndarray | None = None) -> Solved:
         other = _with_poles(problem, stiffer._replace(free=null.free), regions)
         if rank(other) < rank(best) - 2 * NEAR:
             best = min(best, confirmed(problem, other), key=rank)
-    return Solved(problem, best, problem.errors(best), null, sum(region.trials for region in regions))
+            goodness = goodness_of(problem, best)
+    return Solved(
+        problem, best, problem.errors(best), null, sum(region.trials for region in regions), goodness
+    )
 
 
 def fit_background(problem: Problem) -> Minimum:
@@ -212,17 +215,3 @@ def has_peaked_background(binned: Problem, fitted: Minimum) -> bool:
     """Tell whether a background looks as if it had swallowed a peak."""
     shapes = (channel.fitted(fitted.values, fitted.free).on_mesh[0] for channel in binned.channels)
     return any(shape.max() > _PEAKED * max(shape[0], shape[-1]) for shape in shapes)
-
-
-def _describes_data(binned: Problem, fitted: Minimum) -> bool:
-    for channel in binned.channels:
-        if not channel.has_points:
-            histogram = channel.data.histogram
-            rows = np.array([histogram.counts, channel.fitted(fitted.values, fitted.free).rows[0, 0]])
-            starts = np.arange(0, rows.shape[1], max(rows.shape[1] // _TESTED_BINS, 1))
-            merged = np.add.reduceat(rows + histogram.noise_between(histogram.edges), starts, axis=1)
-            counts, expected = np.maximum(merged[0], 0), np.maximum(merged[1], 1e-300)
-            deviance = 2 * special.kl_div(counts, expected).sum() / histogram.event_weight
-            if not deviance < starts.size + 4 * math.sqrt(2 * starts.size):
-                return False
-    return True

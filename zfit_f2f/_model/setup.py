@@ -147,9 +147,9 @@ def dof_of(channels: Iterable[Setup | Source]) -> tuple[int, int]:
     return 2 * sum(interferes), interferes.count(False)
 
 
-def span_of(sources: Sequence[Source]) -> Window:
+def span_of(channels: Sequence[Any]) -> Window:
     """Return the range that some channels cover together."""
-    ends = [end for each in sources for end in each.data.window]
+    ends = [end for each in channels for end in each.data.window]
     return Window(min(ends), max(ends))
 
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import zfit_f2f as f2f
 from zfit_f2f._api.export.latex import as_text, rounded_as_pdg
 
-PUBLISHED = "ResonanceFit", "SpectrumFit", "Scan", "StrengthLimits", "WidthLimit", "UpperLimit"
+PUBLISHED = "ResonanceFit", "SpectrumFit", "Solutions", "Scan", "StrengthLimits", "WidthLimit", "UpperLimit"
 LABELS = [
     r"\undefined{x} $x^2$ 100% a_b & #1 ~ { ^^M \\",
     r"[2mm] * -- '' ?` <b>|" + '"',
@@ -89,7 +89,7 @@ def test_limits_keep_every_row_and_tell_close_masses_apart(samples):
 def test_a_restored_result_gives_the_same_table_with_its_warnings(results, name):
     dictionary = results[name].to_dict()
     assert f2f.from_dict(dictionary).to_latex() == results[name].to_latex()
-    failed = {"valid": False} if dictionary["valid"] is True else {}
+    failed = {"valid": False} if dictionary.get("valid") is True else {}
     latex = f2f.from_dict(dictionary | failed | {"warnings": ["Take 50% care."]}).to_latex()
     assert r"Warning: Take 50\% care." in latex
     assert ("NOT VALID" in latex) == bool(failed)

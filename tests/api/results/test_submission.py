@@ -31,7 +31,7 @@ def values(column):
 
 
 @pytest.mark.parametrize(
-    "name", ["ResonanceFit", "SpectrumFit", "Scan", "StrengthLimits", "WidthLimit", "UpperLimit"]
+    "name", ["ResonanceFit", "SpectrumFit", "Solutions", "Scan", "StrengthLimits", "WidthLimit", "UpperLimit"]
 )
 def test_it_is_valid_and_carries_the_warnings_and_the_result(samples, name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

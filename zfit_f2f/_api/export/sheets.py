@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._math.arrays import blocks
 from ..._math.significance import SMALLEST_P
 from ..results.estimates import Estimate
 from ..results.table import grid_format
@@ -17,10 +18,12 @@ if TYPE_CHECKING:
     from ..results.hypotheses import WidthLimit
     from ..results.resonance_fit import ResonanceFit
     from ..results.scan import Scan, StrengthLimits
+    from ..results.solutions import Solutions
     from ..results.spectrum_fit import SpectrumFit
 
 _CONVENTION = "Widths are constant, with the pole at s = m² \N{MINUS SIGN} i m Γ. Errors are total ones."
 _SYMBOLS = {"m": "m", "gamma": r"\Gamma", "n_sym": r"n_\mathrm{sym}", "n_asym": r"n_\mathrm{asym}"}
+_SOLUTIONS_A_SHEET = 4
 _SIGNIFICANCE = Name("Local significance")
 _LIMITS = (
     Name("Observed"),
@@ -55,6 +58,35 @@ def of_spectrum_fit(fit: SpectrumFit, unit: str) -> list[Sheet]:
     return [
         Sheet("Resonances", notes, [Column(Name("Resonance"), range(len(found)), "d")], columns),
         *_of_parameters(fit, notes, units),
+    ]
+
+
+def of_solutions(solutions: Solutions, unit: str) -> list[Sheet]:
+    """Return a column for each solution, on as many sheets as fit a page."""
+    symbols = {"m": "m", "gamma": r"\Gamma", "n_signal": "N", "phase": r"\phi"}
+    units = {"m": unit, "gamma": unit, "phase": "rad"}
+    keys = [(key, index) for index in range(len(solutions[0].m)) for key in symbols]
+    names = [Name(f"{key}_{index}", f"{symbols[key]}_{{{index}}}", units.get(key, "")) for key, index in keys]
+    columns = [
+        Column(
+            Name(f"Solution {at}" + ", not valid" * (not each.valid)),
+            [getattr(each, key)[k] for key, k in keys],
+        )
+        for at, each in enumerate(solutions)
+    ]
+    table = solutions._table()
+    notes, parts = (
+        _sentences(table.title, table.notes[-1], _CONVENTION),
+        blocks(len(columns), _SOLUTIONS_A_SHEET),
+    )
+    return [
+        Sheet(
+            "Solutions" + f" from {part.start}" * (len(parts) > 1),
+            notes,
+            [Column(Name("Parameter"), names)],
+            columns[part],
+        )
+        for part in parts
     ]
 
 

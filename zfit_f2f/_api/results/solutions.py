@@ -12,6 +12,9 @@ import numpy as np
 from ..._data.units import HBAR_C_SQUARED, in_gev, in_millibarn
 from ..._math.line_shape import Pole
 from ..._warnings import warn
+from ..export import sheets
+from ..export.publishable import Publishable
+from ..export.sheet import Sheet
 from .estimates import Estimate
 from .storage import Shape, Stored
 from .table import Table, TableDisplay
@@ -95,7 +98,7 @@ class Solution(TableDisplay, Stored):
         )
 
 
-class Solutions(TableDisplay, Stored, tuple[Solution, ...]):
+class Solutions(TableDisplay, Publishable, tuple[Solution, ...]):
     """A tuple of `Solution`, in the order of their yields. It prints with a column for each.
 
     Attributes
@@ -119,6 +122,9 @@ class Solutions(TableDisplay, Stored, tuple[Solution, ...]):
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return Solutions, (tuple(self), self.coherent, self.warnings)
+
+    def _sheets(self, unit: str) -> list[Sheet]:
+        return sheets.of_solutions(self, unit)
 
     def _table(self) -> Table:
         # Masses and widths have rows only if they differ.

@@ -12,11 +12,11 @@ from ..._math.window import Window
 from ..._model.channel import ChannelFit
 from ..._model.minimum import Minimum
 from ..._model.parameters import mass_parameter, width_parameter
-from ..._model.prediction import POLE_PARTS, polynomials
+from ..._model.prediction import polynomials
 from ..._model.problem import Problem
+from ..._model.setup import span_of
 from ..linearisation import Linearisation, constraint_rows
-from ..minimiser import NEAR, minimise
-from ..start import Peak, Region, Solved, starts_at
+from ..start import Peak, Region, Solved
 from ..threshold import needed_delta_chi2
 from .goodness import Goodness
 from .scatter import Residuals, raised
@@ -28,10 +28,6 @@ _STIFF_FROM = -2 * math.log(0.01)  # the gain of two more terms
 _FURTHER_TERMS = 2
 _LOWEST_NEEDED = 14.0  # in any search; it spares most fits the calculation
 
-_PER_POLE = len(POLE_PARTS)
-_TERMS_FOR_A_POLE = 2  # the fewest that can hide much of one
-_REFITS = 3
-
 
 def check_what_is_left(solved: Solved, labels: Sequence[str] = ("",)) -> Iterator[str]:
     """Yield a warning about another resonance, or else about stiff backgrounds; but not for one table."""
@@ -39,7 +35,8 @@ def check_what_is_left(solved: Solved, labels: Sequence[str] = ("",)) -> Iterato
     if not minimum.converged or [each.has_points for each in solved.problem.channels] == [True]:
         return
     problem = solved.problem.binned.locally_weighted
-    region, window = anywhere(problem), _span(problem)
+    window = span_of(problem.channels)
+    region = Region(problem, (mass_parameter(None, window), width_parameter(None, window, smeared=True)))
     terms = [_further_terms(channel, minimum) for channel in problem.channels]
     # A bend of the background would pass for a broad pole, so that is taken out first.
     peak = region.peaks(problem, minimum, coarse=True, further=terms)[0]
@@ -71,21 +68,6 @@ def labelled(warnings: Sequence[Sequence[str]], labels: Sequence[str]) -> Iterat
         yield from (f"In {label}: " * (len(labels) > 1) + each for each in own)
 
 
-def _span(problem: Problem) -> Window:
-    ends = [end for channel in problem.channels for end in channel.data.window]
-    return Window(min(ends), max(ends))
-
-
-def anywhere(problem: Problem) -> Region:
-    """Return all masses and widths that a further pole may have."""
-    window = _span(problem)
-    return Region(problem, (mass_parameter(None, window), width_parameter(None, window, smeared=True)))
-
-
-def _left_after(before: Goodness, delta_chi2: float, parameters: int) -> Goodness:
-    return Goodness(max(before.chi2 - delta_chi2, 0.0), before.dof - parameters)
-
-
 def neighbour_sentence(peak: Peak) -> str:
     """Return the sentence about a further pole."""
     return (
@@ -98,10 +80,10 @@ def neighbour_sentence(peak: Peak) -> str:
 def check_stiffness(problem: Problem, channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
     """Yield a warning about a background that was given for one binned channel of a spectrum."""
     delta_chi2 = delta_chi2_of_terms(problem, channel, minimum, _further_terms(channel, minimum))
-    if channel.has_points and delta_chi2 < raised(
-        _STIFF_FROM, _left_after(Residuals(channel, minimum).goodness, delta_chi2, 2)
-    ):
-        return
+    if channel.has_points:
+        chi2, dof = Residuals(channel, minimum).goodness
+        if delta_chi2 < raised(_STIFF_FROM, Goodness(max(chi2 - delta_chi2, 0.0), dof - _FURTHER_TERMS)):
+            return
     yield from _check_bend(delta_chi2, "Leave background unset, to have it chosen")
 
 
@@ -143,63 +125,3 @@ def _further_terms(channel: ChannelFit, minimum: Minimum) -> np.ndarray:
     x, ends = (np.log(each) if background.log else each for each in (bins.centres, np.array(bins.window)))
     basis = legendre_basis(x, Window(*ends), degree + _FURTHER_TERMS)
     return basis[-_FURTHER_TERMS:] * channel.fitted(minimum.values, minimum.free).background[0, 0]
-
-
-def check_further_pole(tried: Sequence[Solved]) -> Iterator[str]:
-    """Yield a warning about another resonance in points, from their fits over polynomials of several degrees.
-
-    A high degree buries a resonance. So a pole more on a lower one competes with it, by Akaike's criterion.
-    """
-    fits = [each for each in tried if each.minimum.converged]
-    if not fits:
-        return
-    best = min(fits, key=lambda each: _akaike(each.minimum))
-    needed = needed_delta_chi2(best.problem, best.minimum.values, FALSE_NEIGHBOUR)
-    found = []
-    (channel,) = best.problem.channels
-    for each in fits:
-        n_free = int(each.minimum.free.sum())
-        spared = int(best.minimum.free.sum()) - n_free
-        if (spared == 0 or spared >= _TERMS_FOR_A_POLE) and channel.data.x.size > n_free + _PER_POLE:
-            peak = anywhere(each.problem).peaks(each.problem, each.minimum)[0]
-            if spared or 1.5 * peak.delta_chi2 > needed:
-                found.append((_akaike(each.minimum) - peak.delta_chi2, spared, peak, each))
-    known_mass = best.minimum.values[best.problem.poles[0, 0]]
-    for _, spared, peak, each in sorted(found, key=lambda one: one[0])[:_REFITS]:
-        larger, minimum = _with_further_pole(each, peak)
-        delta_chi2 = _akaike(best.minimum) - _akaike(minimum) + 2 * _PER_POLE
-        penalty = raised(needed, Residuals(larger.channels[0], minimum).goodness)
-        m, gamma = max(minimum.values[larger.poles], key=lambda pole: abs(pole[0] - known_mass))
-        own_delta_chi2 = 2 * (each.minimum.value - minimum.value)
-        residuals = Residuals(each.problem.channels[0], each.minimum)
-        if residuals.in_place_of_pole(own_delta_chi2, gamma, FALSE_NEIGHBOUR, penalty / needed):
-            continue
-        # A far broader pole does as well as the terms of any steep background.
-        is_narrow = gamma < 2 * NARROW * channel.data.window.length
-        if delta_chi2 > penalty or (
-            is_narrow and may_be_buried(delta_chi2, spared) and own_delta_chi2 > penalty
-        ):
-            yield neighbour_sentence(Peak(m, gamma, delta_chi2))
-            return
-
-
-def may_be_buried(delta_chi2: float, spared: int) -> bool:
-    """Tell whether a pole does nearly as well as some terms of a polynomial, if it pays only as they do."""
-    return spared >= _PER_POLE and delta_chi2 > 2 * _PER_POLE - NEARLY_AS_GOOD
-
-
-def _akaike(minimum: Minimum) -> float:
-    return 2 * (minimum.value + int(minimum.free.sum()))
-
-
-def _with_further_pole(solved: Solved, peak: Peak) -> tuple[Problem, Minimum]:
-    (old,), parameters = solved.problem.channels, solved.problem.parameters
-    first = parameters[solved.problem.poles[0, 0]], parameters[solved.problem.poles[0, 1]]
-    further = mass_parameter(None, old.data.window), width_parameter(None, old.data.window, smeared=False)
-    problem = Problem([first, further], [old.setup], [old.data], [old.cost])
-    start = solved.problem.carried(solved.minimum.values, problem, [0])
-    (start,) = starts_at(problem, start, 1, [peak])
-    for _ in range(2):
-        (found,) = minimise(problem, start[None], problem.parameters.floating, goal=NEAR)
-        start = found.values
-    return problem, found

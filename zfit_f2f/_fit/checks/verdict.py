@@ -28,7 +28,6 @@ from .common import (
     check_sign,
     check_significance,
 )
-from .goodness import Goodness, goodness_of
 from .line_shapes import check_line_shapes, check_threshold
 from .scatter import check_correlations
 from .unexplained import check_what_is_left, labelled
@@ -42,14 +41,13 @@ _TO_CUBIC = np.linalg.pinv(np.vander(_PLACES, 4))
 
 
 def judge(solved: Solved, labels: Sequence[str] = ()) -> Solved:
-    """Return a fit with its goodness and its warnings. Its channels have those labels."""
-    goodness = goodness_of(solved.problem, solved.minimum)
+    """Return a fit with its warnings. Its channels have those labels."""
     labels = labels or [f"channel {index}" for index in range(len(solved.problem.channels))]
-    return solved._replace(goodness=goodness).warned(*_warnings(solved, goodness, labels))
+    return solved.warned(*_warnings(solved, labels))
 
 
-def _warnings(solved: Solved, goodness: Goodness, labels: Sequence[str]) -> Iterator[str]:
-    problem, minimum = solved.problem, solved.minimum
+def _warnings(solved: Solved, labels: Sequence[str]) -> Iterator[str]:
+    problem, minimum, goodness = solved.problem, solved.minimum, solved.goodness
     poles = minimum.values[problem.poles]
     own = [
         [*check_channel(each, minimum, poles[:, 0]), *check_leftover(solved, each)]

@@ -24,12 +24,11 @@ from ..checks.unexplained import (
     NEARLY_AS_GOOD,
     check_stiffness,
     labelled,
-    may_be_buried,
 )
 from ..checks.verdict import check_channel, check_leftover, check_place
 from ..score_map import map_of
 from ..start import Peak, Solved
-from .candidates import Candidate
+from .candidates import STEP, Candidate
 from .outliers import check_points, lone_points
 from .request import Request
 from .search import Found, is_whole
@@ -80,7 +79,8 @@ def check_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
     spared = sum(a.degree - b.degree for a, b in zip(best.choices, larger.choices, strict=True))
     # A hint weighs more against "no resonance" than beside others.
     is_near = delta_chi2 > penalty - NEARLY_AS_GOOD / (2 if reported else 1)
-    if not (is_near or may_be_buried(delta_chi2, spared)):
+    # A pole may do nearly as well as some terms of the background, if it pays only as they do.
+    if not (is_near or (spared >= STEP and delta_chi2 > 2 * STEP - NEARLY_AS_GOOD)):
         return
     if lone_points(request, best, larger, pole):
         return

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from typing import NamedTuple
@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._math.significance import log_tail, significance_of
-from ..._model.setup import dof_of
+from ..._model.setup import Source, dof_of
 from ..checks.goodness import goodness_of
 from ..checks.line_shapes import check_line_shapes
+from ..checks.unexplained import FALSE_NEIGHBOUR, neighbour_sentence
 from ..minimiser import NEAR, confirmed, minimise
-from ..start import Solved
+from ..start import Peak, Solved
 from .averaging import Weighted, averaged
 from .candidates import Candidate, problem_of
 from .checks import (
@@ -118,3 +119,19 @@ def _in_full(best: Candidate, reported: list[int], hidden: list[int], held: Sequ
     minimum = confirmed(problem, rough)
     origins = best.carried(problem, order, np.arange(start.size, dtype=float)).astype(int)
     return _Final(best, Solved(problem, minimum, problem.errors(minimum), minimum, 1.0), origins)
+
+
+def check_further_pole(sources: tuple[Source, ...], m: float) -> Iterator[str]:
+    """Yield a warning about a pole in measured points beside the one at `m`, if the whole search finds one.
+
+    A score map would not do: a polynomial of a high degree buries a resonance, and an outlier passes for one.
+    """
+    request, found = searched(Request(sources, None, FALSE_NEIGHBOUR))
+    positions, extents = found.best.positions, found.best.extents
+    poles = [pole for pole in range(len(positions)) if not is_artefact(request, found, pole)]
+    poles.sort(key=lambda pole: abs(positions[pole, 0] - m))
+    if poles and abs(positions[poles[0], 0] - m) < extents[poles[0]]:
+        del poles[0]
+    if poles:
+        pole = max(poles, key=found.lead)
+        yield neighbour_sentence(Peak(positions[pole, 0], positions[pole, 1], found.lead(pole)))

@@ -43,6 +43,7 @@ def why_not_reported(request: Request, found: Found, pole: int) -> str | None:
 
 
 def is_lone(request: Request, found: Found, pole: int) -> bool:
+    """Tell whether one or two points gain about as much as a pole."""
     return bool(lone_points(request, found.without[pole], found.best, pole))
 
 
