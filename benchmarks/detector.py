@@ -1,6 +1,7 @@
 """Fits through a detector: the bias on expected counts, coverage with a fitted resolution, and the cost."""
 
 import argparse
+import itertools
 import sys
 import time
 import warnings
@@ -8,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 import zfit_f2f as f2f
 
@@ -59,6 +60,11 @@ def bias() -> None:
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
+def covers(result: f2f.ResonanceFit, name: str, true: float) -> bool:
+    """Tell whether a fit is valid, and within one error of the truth."""
+    return result.valid and abs(result.parameters[name].value - true) < result.parameters[name].error
+
+
 def coverage(n_toys: int) -> None:
     """Print how often errors cover, for a sigma of 1. A fit that is not valid counts as a miss."""
     print("| truth | fitted | m | gamma | sigma | not valid | told to hold one fixed |\n" + "|---" * 7 + "|")
@@ -82,7 +88,7 @@ def coverage(n_toys: int) -> None:
         cells = [
             "fixed"
             if is_fixed and name == "gamma"
-            else f"{np.mean([abs(each.parameters[name].value - true) < each.parameters[name].error and each.valid for each in fits]):.1%}"
+            else f"{np.mean([covers(each, name, true) for each in fits]):.1%}"
             for name, true in {"m": 100, "gamma": gamma, "sigma": 1}.items()
         ]
         told = np.mean(["cannot tell the width" in " ".join(each.warnings) for each in fits])
@@ -96,51 +102,48 @@ def coverage(n_toys: int) -> None:
 
 
 def speed() -> None:
-    """Print each part's time over that of the plain fit, on a peak whose truth has that part."""
-    rng, edges, true_edges = np.random.default_rng(2), np.linspace(85, 112, 101), np.linspace(78, 119, 1001)
-    counts, _ = spectra.peak(GAUSSIAN, 2.5, 2e4, 2e4, edges)
-    matrix = np.diff(special.ndtr(edges[:, None] - (true_edges[1:] + true_edges[:-1]) / 2), axis=0)
-    histogram = rng.poisson(counts), edges
-    events = edges[:-1].repeat(histogram[0]) + np.diff(edges)[0] * rng.random(histogram[0].sum())
+    """Print each part's CPU time over that of the plain fit, on a peak whose truth has that part."""
+    rng, edges, true_edges = np.random.default_rng(2), np.linspace(70, 110, 101), np.linspace(60, 120, 1001)
+    cdf = spectra.reference.gaussian_cdf(1.2)
+    matrix = spectra.reference.chances((true_edges[1:] + true_edges[:-1]) / 2, edges, cdf)
+    plain, tailed = (spectra.peak(each, 2.4955, 2e4, 5e3, edges, 91.153)[0] for each in (cdf, crystal_ball))
+    radiation = {"radiation": f2f.FinalStateRadiation("mu", "GeV")}
     parts = {
-        "plain": {},
-        "`FittedResolution()`": {"resolution": f2f.FittedResolution()},
-        "the same with tails": {"resolution": f2f.FittedResolution(tails=True), "gamma": f2f.Fixed(2.5)},
-        "`FinalStateRadiation`": {"radiation": f2f.FinalStateRadiation("mu", "GeV")},
-        "a `Response` of 100 by 1000": {"resolution": f2f.Response(matrix, true_edges, edges)},
+        "none": (plain, {}),
+        "`FittedResolution()`": (plain, {"resolution": f2f.FittedResolution()}),
+        "`FinalStateRadiation`": (spectra.radiated_peak("mu", 2e4)[0], radiation),
+        "a `Response` of 100 by 1000": (plain, {"resolution": f2f.Response(matrix, true_edges, edges)}),
+        "`FittedResolution(tails=True)`": (tailed, {"resolution": f2f.FittedResolution(tails=True)}),
     }
 
-    def spectrum(data: object, gamma: object = None, **options: object) -> None:
-        f2f.fit_spectrum(data, (85, 112), resonances=[(None, gamma)], **options)
-
-    calls = [
-        partial(f2f.fit, histogram, 2),
-        partial(f2f.fit, events, 2, obs=(85, 112)),
-        partial(spectrum, histogram),
-        partial(spectrum, events),
-    ]
-    print(
-        "| part | `fit`, bins | `fit`, events | `fit_spectrum`, bins | `fit_spectrum`, events |\n"
-        + "|---" * 5
-        + "|"
-    )
-    plain = None
-    for name, options in parts.items():
-        seconds = []
-        for call in calls:
-            times = []
-            for _ in range(4):
-                start = time.process_time()
-                call(**{"resolution": 1.0, **options})
-                times.append(time.process_time() - start)
-            seconds.append(min(times))
-        cells = (
-            [f"{1e3 * each:.0f} ms" for each in seconds]
-            if plain is None
-            else [f"{each:.1f}" for each in seconds / plain]
+    def seconds(counts: np.ndarray, options: dict) -> np.ndarray:
+        gamma = f2f.Fixed(2.4955) if getattr(options.get("resolution"), "tails", False) else None
+        calls = (
+            partial(f2f.fit, background=1, gamma=gamma),
+            partial(f2f.fit_spectrum, resonances=[(None, gamma)]),
         )
-        plain = np.array(seconds) if plain is None else plain
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+        times = []
+        for toy in rng.poisson(counts, (5, counts.size)):
+            events = edges[:-1].repeat(toy) + np.diff(edges)[0] * rng.random(toy.sum())
+            for call, data in itertools.product(calls, [(toy, edges), events]):
+                start = time.process_time()
+                call(data, obs=(70, 110), **{"resolution": 1.2, **options})
+                times.append(time.process_time() - start)
+        return np.median(np.reshape(times, (-1, 4)), axis=0)
+
+    print("| part | interference | `fit`, bins | events | `fit_spectrum`, bins | events |")
+    print("|---" * 6 + "|")
+    for interference in False, True:
+        for name, (counts, options) in parts.items():
+            found = seconds(counts, options | {"interference": interference})
+            if not options:
+                unit = found
+            cells = (
+                [f"{each:.1f}" for each in found / unit]
+                if options
+                else [f"{1e3 * each:.0f} ms" for each in unit]
+            )
+            print(f"| {name} | {'yes' if interference else 'no'} | {' | '.join(cells)} |", flush=True)
 
 
 def main() -> None:

@@ -66,3 +66,18 @@ def peak(cdf, gamma, n_signal, n_background, edges, m=100.0):
     )
     background = -np.diff(np.exp(-edges / 30))
     return signal + n_background * background / background.sum(), edges
+
+
+def radiated_peak(lepton, n_signal, edges=None):
+    """The Z in bare leptons under a Gaussian of 1.2, on an exponential with a quarter of its events."""
+    edges = np.linspace(70, 110, 101) if edges is None else edges
+    ratio = 91.153 / {"e": 0.000511, "mu": 0.1056584}[lepton]
+
+    def density(x):
+        seen = reference.after_final_radiation(
+            lambda y: reference.signal(y, 91.153, 2.4955, n_signal, 0, 1.2), x.ravel(), ratio
+        )
+        return seen.reshape(x.shape)
+
+    background = -np.diff(np.exp(-edges / 30))
+    return reference.bin_integrals(density, edges, 2) + n_signal / 4 * background / background.sum(), edges

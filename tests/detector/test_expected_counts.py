@@ -1,5 +1,7 @@
 """Fits of what a fine, independent folding expects."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import spectra
@@ -12,6 +14,7 @@ import zfit_f2f as f2f
 pytestmark = pytest.mark.filterwarnings("ignore:The peak near .* was fitted as interference")
 PHASES = 1.6, 3.1, 4.7
 EDGES = np.linspace(85, 112, 109)
+LOPSIDED = partial(reference.signal, m=100, gamma=2, n_sym=1e5, n_asym=-5e4, sigma=1)
 
 
 def assert_near(found, m, gamma, errors):
@@ -195,3 +198,75 @@ def test_events_are_counted_in_a_response_s_bins():
     narrower = f2f.fit(seen, f2f.SmoothBackground((85, 115), 0), exclude=(88, 90.5), **options)
     assert_near(narrower, 100, 2, 3)
     assert result.stability().m_shift < result.m.error
+
+
+@pytest.mark.parametrize("n_true", [70, 1000])
+@pytest.mark.parametrize("gamma", [1e-4, 0.02, 0.3])
+def test_a_peak_that_is_narrower_than_a_response_s_true_bins(gamma, n_true):
+    true_edges = np.linspace(80.1, 117, n_true + 1)
+    matrix = reference.chances((true_edges[1:] + true_edges[:-1]) / 2, EDGES, reference.gaussian_cdf(1.2))
+    histogram = spectra.peak(reference.gaussian_cdf(1.2), gamma, 2e4, 2e4, EDGES)
+    found, known = (
+        f2f.fit(histogram, 1, gamma=f2f.Fixed(gamma), resolution=each, interference=False)
+        for each in (f2f.Response(matrix, true_edges, EDGES), 1.2)
+    )
+    assert found.m.value == pytest.approx(100, abs=0.1 * found.m.error)
+    assert found.m.error == pytest.approx(known.m.error, rel=0.02)
+
+
+def test_a_background_beside_a_smeared_threshold_has_no_ripples():
+    edges, threshold = np.linspace(310, 610, 101), f2f.PhaseSpace(173, 173)
+    counts = reference.folded(
+        lambda x: 1e5 * reference.phase_space(x, 173, 173, 0) * (1 + reference.signal(x, 500, 25, 20, 0)),
+        (346, 900),
+        edges,
+        reference.gaussian_cdf(lambda x: 0.05 * x),
+        346,
+        1,
+    )
+    resolution = f2f.RelativeResolution(0.05)
+    result = f2f.fit((counts, edges), 0, resolution=resolution, factor=threshold, interference=False)
+    assert_near(result, 500, 25, 0.1)
+
+
+@pytest.mark.filterwarnings("ignore::zfit_f2f.F2FWarning")
+def test_a_steep_spectrum_at_a_smeared_threshold_asks_for_a_response():
+    factor = [spectra.efficiency, f2f.PhaseSpace(173, 173)]
+    result = f2f.fit(spectra.top_pairs(1.6)[0], 3, resolution=f2f.RelativeResolution(0.05), factor=factor)
+    assert "as a Response" in " ".join(result.warnings)
+
+
+@pytest.mark.filterwarnings("ignore::zfit_f2f.F2FWarning")
+@pytest.mark.parametrize(
+    ("histogram", "gamma", "is_named"),
+    [
+        (lambda: spectra.radiated_peak("e", 2e6), None, True),
+        (lambda: spectra.radiated_peak("mu", 2e6), None, True),
+        (
+            lambda: spectra.peak(lambda r, _: stats.crystalball.cdf(r, 0.5, 2), 0.01, 2e4, 5e3, EDGES),
+            0.01,
+            True,
+        ),
+        (lambda: (1e4 + reference.bin_integrals(LOPSIDED, EDGES), EDGES), None, False),
+    ],
+    ids=["electrons", "muons", "a hard tail", "interference"],
+)
+def test_a_tail_that_is_fitted_as_interference_is_named(histogram, gamma, is_named):
+    known = [(None, gamma and f2f.Fixed(gamma))]
+    result = f2f.fit_spectrum(histogram(), resolution=f2f.FittedResolution(), resonances=known)
+    assert ("was fitted as interference" in " ".join(result.warnings)) == is_named
+
+
+def test_tails_in_many_bins_are_those_in_few():
+    def crystal_ball(residual, _):
+        return stats.crystalball.cdf(residual, 1.2, 3)
+
+    options = {
+        "gamma": f2f.Fixed(0.01),
+        "resolution": f2f.FittedResolution(tails=True),
+        "interference": False,
+    }
+    counts, edges = spectra.peak(crystal_ball, 0.01, 2e5, 2e4, np.linspace(85, 112, 451))
+    many, few = (f2f.fit((counts.reshape(-1, n).sum(axis=1), edges[::n]), 1, **options) for n in (1, 3))
+    assert many.m.value == pytest.approx(100, abs=0.1 * many.m.error)
+    assert many.m == pytest.approx(few.m, abs=0.02 * few.m.error)

@@ -30,6 +30,7 @@ _FIRST_POINTS, _MOST_POINTS = 2049, 30_000  # of a function's table
 _HALVINGS = 16
 _TABLE_ERROR, _CELL_ERROR = 1e-6, 3e-7  # of a function's largest value, and of a shape's area
 _SMOOTH_ENOUGH = 1e-4  # of a shape's largest value, for few residuals to smear it
+_OFFSETS = np.linspace(-6.5, 6.5, 79)  # in sigmas
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,27 @@ class Shape:
         """Return it under a Gaussian."""
         return self(x[:, None] - sigma[:, None] * offsets[0]) @ offsets[1]
 
+    def seen(self, x: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        """Return it with each true mass under its own Gaussian, which has a `sigma` at each of `x`.
+
+        It is summed over cells, since at a threshold its values at some offsets would leave ripples.
+        """
+        # Beyond the window a resolution need not be defined, so it goes on in a straight line.
+        reach, slopes = 2 * _OFFSETS[-1] * sigma.max(), np.gradient(sigma, x)[[0, -1]]
+        ends = np.maximum(sigma[[0, -1]] + slopes * [-reach, reach], 0)
+        places = np.array([x[0] - reach, *x, x[-1] + reach])
+        known = np.maximum([ends[0], *sigma, ends[1]], 1e-9 * self.window.length)
+        cells = np.union1d(np.linspace(*places[[0, -1]], 8 * x.size), self.breaks)
+        sites = Sites(cells, NOWHERE, cells, 4)
+        areas, sigmas = np.append(0, sites.collect(self(sites.nodes[0])).cumsum()), known[1:-1, None]
+        for _ in range(5):
+            sigmas = np.interp(true := x[:, None] + sigmas * _OFFSETS, places, known)
+        variance = 1 - (_OFFSETS[1] - _OFFSETS[0]) ** 2 / 12  # the cells add the rest
+        heights = np.exp(-((_OFFSETS[1:] + _OFFSETS[:-1]) ** 2) / (8 * variance)) / math.sqrt(
+            math.tau * variance
+        )
+        return np.abs(2 * np.diff(np.interp(true, cells, areas)) / (sigmas[:, 1:] + sigmas[:, :-1])) @ heights
+
 
 class Factor:
     """A `number`, times zfit's parameters, times a `shape` or None.
@@ -162,7 +184,7 @@ class Factor:
             other.offsets = MANY_OFFSETS
         # A background that ended at a threshold could not hold the events that are smeared across it.
         if sigma.any() and not shape(x - 3 * sigma).all():
-            other.under_background = Shape([Polyline(x, shape.smeared(x, sigma, MANY_OFFSETS))], shape.window)
+            other.under_background = Shape([Polyline(x, shape.seen(x, sigma))], shape.window)
         return other
 
     def as_argument(self) -> list[Any] | None:

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._data.arguments import as_flag, as_number, is_number
 from .._math.line_shape import Pole
-from .._math.smearing import WITH_TAILS, quadrature, tail_shares
+from .._math.smearing import WITH_TAILS, quadrature, tail_shares, through_table
 from .._math.window import Window
 from .parameters import Constraint, Parameter, Parameters
+from .radiation import Radiator
 from .resolution import Resolution
 
 _LOWEST, _UNSTARTED = 1e-5, 2e-4  # of the window; the second is below all that a search resolves
 # The start and the limits of a Crystal Ball's exp(-alpha^2 / 2), and of its 1 / n.
 _HEIGHT, _REACH = (0.1, 1e-4, 0.85), (0.25, 0.01, 1.0)
+_FEW_SITES = 160  # beyond them, a table of the line shape costs less than each Gaussian at each site
 TAIL_NAMES = "low tail", "low tail reach", "high tail", "high tail reach"
 
 
@@ -81,12 +85,13 @@ class FreeGaussian(Resolution):
         self.parameters = Parameters(parameters, loose)
 
     def as_argument(self, parameters: Sequence[Any]) -> Any:
-        """Return it for a PDF of ours, given the zfit parameter or number behind each parameter."""
+        """Return it for a PDF of ours, given the zfit parameters or numbers behind its own."""
         return Tailed(parameters[0], tuple(parameters[1:])) if self.given.tails else parameters[0]
 
     def steps(self, values: np.ndarray) -> np.ndarray:
         """Return small changes of its parameters, for differences."""
-        return 1e-5 * self.sizes(values, 1e-2 * self._length)
+        # The errors need differences of these differences, which rounding must not spoil.
+        return self.sizes(values, 1e-2 * self._length) * np.array([1e-4, *[1e-3] * 4])[: values.shape[1]]
 
     def sizes(self, values: np.ndarray, sigma: Any) -> np.ndarray:
         """Return the changes of its parameters that would alter it wholly, for a line of that width."""
@@ -94,21 +99,39 @@ class FreeGaussian(Resolution):
         sizes[:, :1] = np.maximum(values[:, :1], 0.2 * sigma)
         return sizes
 
-    def _mixed(self, values: np.ndarray, *arguments: Any) -> list[Any]:
+    def _mixed(self, values: np.ndarray, pole: Pole, sigma: np.ndarray, *arguments: Any) -> list[Any]:
         if not self.given.tails:
-            return super()._mixed(values, *arguments)
+            return super()._mixed(values, pole, sigma, *arguments)
+        _, edges, x, depth, radiator = arguments
+        shares, twins = tail_shares(*values.T[1:, None]).T, defaultdict(list)
         # Most fits of a batch differ only in their tails or backgrounds, and so share their Gaussians.
-        pole, sigma, growth, edges, x, *others = arguments
-        keys = np.hstack([*pole, sigma, *[x] * (len(x) > 1)])
-        known: dict[bytes, int] = {}
-        twins = [known.setdefault(row.tobytes(), index) for index, row in enumerate(keys)]
-        first, batch_indices = np.unique(twins, return_inverse=True)
-        own = Pole(pole.mu[first], pole.h[first]), sigma[first], growth, edges, x[first] if len(x) > 1 else x
-        shares = tail_shares(*values.T[1:, None]).T[:, None, None]
-        return [
-            each if each is None else (shares @ each[batch_indices])[:, :, 0]
-            for each in self._shapes(*own, *others)
-        ]
+        for index, k in np.ndindex(pole.mu.shape):
+            key = pole.mu[index, k], pole.h[index, k], sigma[index, k], k, x[index % len(x)].tobytes()
+            twins[key].append(index)
+        found = np.empty((1 + depth, *pole.mu.shape, max(edges.size - 1, 0) + x.shape[1]), complex)
+        # Initial-state radiation is known only at the sites themselves.
+        has_table = found.shape[-1] > _FEW_SITES and not (radiator and radiator.is_initial)
+        for (mu, h, width, k, _), rows in twins.items():
+            line = Pole(np.array([[mu]]), np.array([[h]])), np.array([[width]])
+            shapes = partial(self._with_shares, shares[rows], *line, depth, radiator)
+            if has_table and np.isfinite(mu + h + width):
+                shapes = partial(through_table, shapes, Pole(mu, h).feature(width))
+            found[:, rows, k] = shapes(edges, x[rows[0] % len(x)])
+        return [found[0], found[1] if depth else None]
+
+    def _with_shares(
+        self,
+        shares: np.ndarray,
+        pole: Pole,
+        sigma: np.ndarray,
+        depth: int,
+        radiator: Radiator | None,
+        edges: np.ndarray,
+        x: np.ndarray,
+    ) -> np.ndarray:
+        """Return one pole's shape and any slope, for each row of its Gaussians' shares."""
+        shapes = self._shapes(pole, sigma, None, edges, x[None], depth, radiator)
+        return np.array([shares @ each[0, 0] for each in shapes[: 1 + depth]])
 
     def _quadrature(self, values: np.ndarray, offsets: tuple[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
         if not self.given.tails:

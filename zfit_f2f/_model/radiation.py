@@ -117,7 +117,8 @@ class Radiator:
 
     def __init__(self, radiation: Radiation, x: Any) -> None:
         self.radiation, self._unit = radiation, _IN_GEV[radiation.unit]
-        if isinstance(radiation, InitialStateRadiation):
+        self.is_initial = isinstance(radiation, InitialStateRadiation)
+        if self.is_initial:
             self._weights = initial_state(namespace_of(x).maximum(x * self._unit, _LOWEST))
 
     def __call__(self, pole: Pole, sigma: Any) -> tuple[Any, Any]:

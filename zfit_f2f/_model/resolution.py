@@ -150,13 +150,14 @@ class Resolution:
         x: np.ndarray,
         depth: int,
         radiator: Radiator | None,
+        gaussians: tuple[Any, Any] | None = None,
     ) -> list[Any]:
         """Return the shape and its slope, with the axes fits, poles, Gaussians and sites."""
         highest = depth * (1 if growth is None else 2)
         orders = tuple(range(-1 if edges.size else 0, highest + bool(x.size)))
         ends, by_place = self._by_place(edges, x[0])
         stretches, weights = (None, None) if radiator is None else radiator(pole, sigma)
-        poles, sigmas = components(pole, sigma, stretches, self.gaussians)
+        poles, sigmas = components(pole, sigma, stretches, gaussians or self.gaussians)
         skew = 0.0 if growth is None else skew_of(pole, growth)[..., None, None, None]
         found = gaussian_shapes(
             poles,

@@ -16,13 +16,16 @@ from scipy import sparse, special
 from .._data.containers import Bins
 from .._data.forms import Events
 from .._data.reading import edge_index, read_array, read_bins
-from .._math.arrays import make_read_only
+from .._math.arrays import make_read_only, namespace_of
+from .._math.line_shape import Pole
+from .._math.smearing import SHARP, SHARP_SHARES
 from .._math.window import Window
 from .resolution import Core, Resolution, Smeared
 
 MAX_RESPONSE = 25_000_000
 _ROUNDED = 1e-4  # by which chances that were stored with few digits may add up to more than 1
 _NEGLIGIBLE = 1e-7  # of the largest chance to be seen in the window
+_BLUR, _UNSEEN = 0.6, 0.3  # of a true bin, which then leaves no steps; and at most of the resolution
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -128,6 +131,22 @@ class Folding(Resolution):
         sigma, shift = (np.interp(m, self._cores[0], each) for each in self._cores[1:])
         return super().smear(m, *arguments, **options)._replace(sigma=sigma, shift=shift)
 
+    def blur(self, pole: Pole) -> Any:
+        """Return the sigma of the `SHARP` kernel that spreads a pole over its true bin and the next ones.
+
+        A narrower pole would not move with its mass until it left its bin. One that fills its bin needs none.
+        """
+        xp, edges = namespace_of(*pole), self.true_edges
+        width = xp.interp(pole.mu, edges, np.gradient(edges))
+        least = np.minimum(_BLUR * np.gradient(edges), _UNSEEN * np.interp(edges, *self._cores[:2]))
+        return xp.interp(pole.mu, edges, least) * xp.maximum(1 - (pole.h / width) ** 2, 0.0)
+
+    def _mixed(self, values: np.ndarray, pole: Pole, sigma: np.ndarray, *arguments: Any) -> list[Any]:
+        if not (blur := self.blur(pole)).any():
+            return super()._mixed(values, pole, sigma, *arguments)
+        shapes = self._shapes(pole, blur, *arguments, gaussians=SHARP)
+        return [each if each is None else SHARP_SHARES @ each for each in shapes]
+
     def binned(self, data: Any) -> Any:
         """Return events in its bins, or a histogram that has them."""
         if isinstance(data, Events):
@@ -178,7 +197,7 @@ def _cores_of(response: Response) -> np.ndarray:
 
 
 def check_true_bins(response: Folding | None, m: float, gamma: float, sigma: float) -> Iterator[str]:
-    """Yield a warning about a resonance that a response's true bins do not resolve, or do not surround."""
+    """Yield a warning about a resonance that a response's true bins do not resolve."""
     if response is None:
         return
     edges = response.given.true_edges

@@ -25,7 +25,7 @@ from .._model.resolution import Core, FunctionResolution, Resolution, Smeared, r
 from .arguments import as_parameter, pdf_window, present_value, value_of
 from .curves.curve import real
 from .curves.gridded import GriddedKernel, gridded_shapes, sample_points
-from .curves.poles import GaussianKernel, Kernel
+from .curves.poles import GaussianKernel, Kernel, SharpKernel
 from .tracing import TracedPDF, formulas
 
 TANGENT = "f2f_tangent"  # names the one call of Python in our graphs, whose slope is exact
@@ -148,6 +148,8 @@ def kernel_of(resolution: Resolution, m: tf.Tensor, pole: Pole, *, per_mass: boo
     """Return what a PDF smears a resonance with, or None if there is nothing."""
     if isinstance(resolution, PDFResolution):
         return resolution.kernel(pole.mu if per_mass else m, per_mass=per_mass)
+    if resolution.response is not None:
+        return SharpKernel(resolution.response.blur(pole))
     if isinstance(given := resolution.given, Tailed):
         return GaussianKernel(value_of(given.sigma), tails=list(map(value_of, given.tails)))
     if isinstance(resolution, _TracedResolution):

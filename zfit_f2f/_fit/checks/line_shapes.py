@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
+from ..._math.radiation import LEPTON_MASSES
 from ..._math.smearing import WITH_TAILS
 from ..._model.channel import ChannelFit
+from ..._model.costs import Cost
 from ..._model.fitted_resolution import FittedResolution, FreeGaussian
 from ..._model.problem import Problem
+from ..._model.radiation import FinalStateRadiation, likely_radiation
 from ..._model.setup import Setup
 from ..minimiser import NEAR, minimise
 from ..start import Solved, rank
@@ -17,9 +21,11 @@ from .unexplained import NEARLY_AS_GOOD, delta_chi2_of_terms
 
 _TRADING = 1.5  # times the error that a width would have if the resolution were known
 _MEASURED = 5.0  # errors from zero; nearer to it, a width and a sigma trade along a curve
-_TAIL_SIZED = 0.35  # n_asym over n_sym; radiation and detectors give less
+_TAIL_SIZED = 0.7  # n_asym over n_sym; a tail that begins at half a sigma gives 0.55, electrons 0.2
+_CELLS = 32  # across the window, and as many around each pole, in which tails are tried
 _ASYMMETRIC = 2.5  # errors of n_asym
 _NEEDS_ASYMMETRY = 12.0  # in -2 ln L; chance gives it once in 2000 peaks
+_UNFOLLOWED = 100.0  # in chi-square; a polynomial takes up all but about a hundredth
 
 
 def check_line_shapes(solved: Solved, n_reported: int, binned: Problem) -> Iterator[str]:
@@ -28,10 +34,12 @@ def check_line_shapes(solved: Solved, n_reported: int, binned: Problem) -> Itera
         yield from _check_trade(solved, n_reported)
         yield from _check_tails(solved, n_reported, binned)
         yield from _check_symmetry(solved, n_reported)
+        for channel in solved.problem.channels:
+            yield from _check_smeared_threshold(channel, solved.minimum.values)
 
 
 def check_threshold(channel: ChannelFit) -> Iterator[str]:
-    """Yield a warning about data where a factor leaves nothing, or a fitted resolution beside a threshold."""
+    """Yield a warning about data where a factor leaves nothing."""
     shape, data = channel.setup.background.shape, channel.data
     if shape is None or channel.has_points or channel.setup.resolution.response is not None:
         return
@@ -42,6 +50,28 @@ def check_threshold(channel: ChannelFit) -> Iterator[str]:
             f"There are {bins.counts[closed].sum():.3g} events where factor is zero, up to "
             f"{bins.edges[1:][closed].max():.5g}. The background cannot hold them, which biases the fit. "
             "Check the threshold and the resolution, or begin the window above it."
+        )
+
+
+def _check_smeared_threshold(channel: ChannelFit, values: np.ndarray) -> Iterator[str]:
+    """Yield a warning about a background that is too steep for a smeared threshold to merely multiply it."""
+    shape, seen, window = channel.setup.factor.shape, channel.setup.background.shape, channel.data.window
+    if shape is None or seen is None or seen is shape or channel.has_points:
+        return
+    bins = channel.data.histogram
+    sigma = channel.core(max(window.low, 1e-9 * window.length), values).sigma
+    near = np.flatnonzero((shape(bins.centres - 3 * sigma) == 0) & (seen(bins.centres) > 0))
+    if not near.size:
+        return
+    end = bins.edges[near[-1] + 1]
+    x = np.clip(end + sigma * np.array([-1.0, 0.0]), *window)
+    with np.errstate(all="ignore"):
+        (change,) = np.diff(np.log(channel.drawn(values, x=x)[1] / seen(x)))
+    if change**2 * bins.counts[near].sum() / bins.event_weight > _UNFOLLOWED:
+        yield (
+            f"Near the threshold the background changes by {abs(np.expm1(change)):.0%} within one sigma. A "
+            "polynomial cannot follow what smearing makes of that, which biases the fit. Give the resolution "
+            f"as a Response, which folds the background too, or begin the window above {end:.4g}."
         )
 
 
@@ -73,7 +103,7 @@ def _check_trade(solved: Solved, n_reported: int) -> Iterator[str]:
 
 
 def _check_tails(solved: Solved, n_reported: int, binned: Problem) -> Iterator[str]:
-    """Yield a warning about a lopsided peak that a resolution with tails describes as well."""
+    """Yield a warning about a lopsided peak that radiation, or a resolution's tails, describe as well."""
     problem, minimum, errors, *_ = solved
     values, lopsided = minimum.values, {}
     for index, channel in enumerate(problem.channels):
@@ -84,29 +114,52 @@ def _check_tails(solved: Solved, n_reported: int, binned: Problem) -> Iterator[s
             np.reshape(channel.places("n_sym", "n_asym"), (2, -1)).T[:n_reported]
         ):
             if _ASYMMETRIC * errors.standard[asym] < abs(values[asym]) < _TAIL_SIZED * values[sym]:
-                lopsided[index] = pole
+                lopsided.setdefault(index, pole)
     if not lopsided:
         return
-    pole, setups = next(iter(lopsided.values())), [each.setup for each in problem.channels]
-    m, gamma = values[problem.poles[pole]]
+    channels = list(binned.channels)
     for index in lopsided:
-        channel = problem.channels[index]
-        start = min(max(channel.core(m, values).sigma, gamma / 5), channel.data.window.length)
-        resolution = FreeGaussian(FittedResolution(start, tails=True), channel.data.window)
-        setups[index] = setups[index]._replace(resolution=resolution, interference=False, envelope=False)
-    given = _refitted(solved, [each.setup for each in problem.channels], binned)
-    if 2 * (_refitted(solved, setups, binned) - given) < NEARLY_AS_GOOD:
-        yield (
-            f"The peak near {m:.5g} is lopsided, which was fitted as interference. A tail describes the data "
-            "as well, and would give another mass and width. If the background does not interfere, pass "
-            "interference=False, with radiation=FinalStateRadiation(lepton, unit) for bare leptons, or "
-            "resolution=FittedResolution(tails=True)."
-        )
+        fine = channels[index].data.histogram
+        bins = fine.merged(fine.cuts_near(problem.channels[index].resolving_mesh(values, _CELLS)))
+        channels[index] = channels[index].with_cost(Cost(bins))
+    setups = [each.setup for each in problem.channels]
+    given = _refitted(solved, setups, channels)
+    for changes in zip(*(_tails(solved, *each) for each in lopsided.items()), strict=True):
+        plain = {
+            index: setups[index]._replace(interference=False, envelope=False, **change)
+            for index, change in zip(lopsided, changes, strict=True)
+            if change
+        }
+        others = [plain.get(index, each) for index, each in enumerate(setups)]
+        # Radiation has no parameters to follow the noise with, as the asymmetry has, and as tails have.
+        allowed = NEARLY_AS_GOOD if "resolution" in changes[0] else _NEEDS_ASYMMETRY
+        if plain and 2 * (_refitted(solved, others, channels) - given) < allowed:
+            m = values[problem.poles[lopsided[next(iter(plain))], 0]]
+            yield (
+                f"The peak near {m:.5g} is lopsided, which was fitted as interference. A tail describes the "
+                "data as well, and would give another mass and width. If the background does not interfere, "
+                "pass interference=False, with radiation=FinalStateRadiation(lepton, unit) for bare leptons, "
+                "or resolution=FittedResolution(tails=True)."
+            )
+            return
 
 
-def _refitted(solved: Solved, setups: Sequence[Setup], binned: Problem) -> float:
-    """Return the least value of the same poles with other setups."""
-    old, channels = solved.problem, binned.channels
+def _tails(solved: Solved, index: int, pole: int) -> Iterator[dict[str, Any]]:
+    """Yield the changes to a channel that give a pole each kind of tail. One that cannot apply is empty."""
+    channel, values = solved.problem.channels[index], solved.minimum.values
+    window, (m, gamma) = channel.data.window, values[solved.problem.poles[pole]]
+    unit = getattr(likely_radiation(window), "unit", "GeV")  # radiation depends on it but weakly
+    sym, asym = (values[channel.places(part)[pole]] for part in ("n_sym", "n_asym"))
+    may_radiate = channel.setup.radiation is None and -_TAIL_SIZED / 2 * sym < asym < 0
+    for lepton in LEPTON_MASSES:
+        yield {"radiation": FinalStateRadiation(lepton, unit)} if may_radiate else {}
+    start = min(max(channel.core(m, values).sigma, gamma / 5), window.length)
+    yield {"resolution": FreeGaussian(FittedResolution(start, tails=True), window)}
+
+
+def _refitted(solved: Solved, setups: Sequence[Setup], channels: Sequence[ChannelFit]) -> float:
+    """Return the least value of the same poles with other setups, on the data of some channels."""
+    old = solved.problem
     parameters = [(old.parameters[m], old.parameters[gamma]) for m, gamma in old.poles]
     problem = Problem(parameters, setups, [each.data for each in channels], [each.cost for each in channels])
     free, start = (

@@ -11,7 +11,17 @@ import tensorflow as tf
 
 from ..._math.bases import UNIT_NODES
 from ..._math.line_shape import Pole, gaussian_shapes
-from ..._math.smearing import MANY_OFFSETS, PLAIN, WITH_TAILS, components, quadrature, skew_of, tail_shares
+from ..._math.smearing import (
+    MANY_OFFSETS,
+    PLAIN,
+    SHARP,
+    SHARP_SHARES,
+    WITH_TAILS,
+    components,
+    quadrature,
+    skew_of,
+    tail_shares,
+)
 from ..._math.window import Feature
 from ..._model.radiation import Radiation, Radiator
 from .curve import Curve, as_complex, real
@@ -132,6 +142,18 @@ class GaussianKernel:
         )
         values = tf.reshape(tf.reduce_sum(values * weights, [0, 1]), _NODES.shape)
         return LineShapeTable(feature, real(_MESH), values, (feature,), _locate)
+
+
+class SharpKernel(GaussianKernel):
+    """What smooths a pole over a response's true bins, and leaves all that is wider as it is."""
+
+    def __init__(self, sigma: tf.Tensor) -> None:
+        super().__init__(sigma)
+        self._gaussians, self._shares = SHARP, real(SHARP_SHARES[:, None])
+
+    def quadrature(self) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return one residual of zero."""
+        return real([0.0]), real([1.0])
 
 
 def _locate(x: tf.Tensor) -> tf.Tensor:
