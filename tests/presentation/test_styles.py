@@ -274,6 +274,14 @@ def test_mathtext_that_does_not_parse_is_drawn_as_it_is():
     assert r"$\nosuchcommand$ [$]" in appearing(figure)
 
 
+def test_the_names_of_close_resonances_stand_apart_and_around_them():
+    middle = draw("spectrum", ax=Figure((2.5, 5)).subplots()).axes[1]
+    boxes = drawn_texts(middle.figure)[0]
+    _, one, other = (boxes[each] for each in middle.texts)
+    assert one.x1 < other.x0
+    assert (one.x1 + other.x0) / 2 == pytest.approx(middle.transData.transform((155, 0))[0], abs=2)
+
+
 def test_an_upper_limit_is_named_by_its_parameter():
     texts = "\n".join(appearing(draw("upper limit")))
     assert "$coupling_ < 2.1" in texts
@@ -281,12 +289,12 @@ def test_an_upper_limit_is_named_by_its_parameter():
 
 
 def test_a_scan_is_drawn_from_its_numbers_alone():
-    texts = appearing(f2f.plot.scan(dataclasses.replace(result("scan"), _measurement=None), unit="GeV"))
+    texts = appearing(f2f.plot.scan(f2f.from_dict(result("scan").to_dict()), unit="GeV"))
     assert {"\N{GREEK CAPITAL LETTER GAMMA} / m", "Local significance, one-sided"} <= set(texts)
 
 
 def test_limits_name_relative_widths_and_their_factor_and_show_a_point_between_gaps():
-    limits = result("limits")
+    limits = f2f.from_dict(result("limits").to_dict())
     assert limits.valid[5:8, 0].tolist() == [False, True, False]
     figure = f2f.plot.limit(limits, unit="GeV")
     assert [each.get_title("right")[2:] for each in figure.axes] == ["/ m = 0%", "/ m = 2%", "/ m = 5%"]

@@ -14,7 +14,7 @@ from .._api.results.spectrum_fit import Resonance, SpectrumFit
 from .._data.arguments import as_level
 from .._warnings import warn
 from ._layout import AxesLike, Shape, figure_of, plots_in
-from ._style import BLUE, GAMMA, joined, marker_size, require, set_label
+from ._style import BLUE, GAMMA, ink, joined, marker_size, require, set_label
 
 _SHAPE = Shape(0.75)
 
@@ -79,6 +79,6 @@ def _draw(panel: Axes, result: ResonanceFit | Resonance, curves: np.ndarray, lev
         panel.fill(*curve.T, color=BLUE, alpha=0.15, linewidth=0)
         panel.plot(*curve.T, color=BLUE, linestyle=style, label=f"{100 * level:.4g}% CL")
     best = result.m.value, result.gamma.value
-    (cross,) = panel.plot(*best, "+", color="black", markersize=marker_size(10), label="Best fit")
+    (cross,) = panel.plot(*best, "+", color=ink(), markersize=marker_size(10), label="Best fit")
     cross.sticky_edges.y.append(0)  # no margin reaches negative widths
     panel.margins(0.15)

@@ -245,7 +245,5 @@ class _Area:
             gaps = np.array([whole.p0 - box.p1, box.p0 - whole.p1]) + 1e-6
             # Those in line with the host. The gap after it is for their labels, and that before it for its.
             is_next = (gaps >= 0) & (gaps < 0).all(axis=0)[::-1]
-            free = np.where(
-                is_next, np.minimum(free, gaps * [[1], [0]] + [[0], [2 * _PAD * self._point]]), free
-            )
+            free = np.where(is_next, np.minimum(free, gaps * [[1], [0]] + [[0], [_PAD * self._point]]), free)
         return free

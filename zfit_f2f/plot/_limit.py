@@ -22,6 +22,7 @@ from ._style import (
     SIGMA,
     VERMILION,
     YELLOW,
+    ink,
     joined_caption,
     marker_size,
     require,
@@ -115,8 +116,8 @@ def _columns(scanned: np.ndarray, wanted: Any) -> list[int]:
 
 def _draw_bands(panel: Axes, x: np.ndarray, observed: np.ndarray, bands: Any, marked: Any = None) -> None:
     points: dict[str, Any] = {"markersize": marker_size(3), "markevery": marked}
-    panel.plot(x, observed, "o-", color="black", label="Observed", zorder=4, **points)
-    panel.plot(x, bands[2], "--", color="black", label="Expected")
+    panel.plot(x, observed, "o-", color=ink(), label="Observed", zorder=4, **points)
+    panel.plot(x, bands[2], "--", color=ink(), label="Expected")
     for n, colour in (1, GREEN), (2, YELLOW):
         label = f"\N{PLUS-MINUS SIGN}{n}{SIGMA}"
         panel.fill_between(

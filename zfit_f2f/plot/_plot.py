@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.text import Annotation, Text
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
+from scipy import optimize
 
 from ._legend import Headroom, entries_of
 from ._style import GREY, LITERAL, SMALLEST_FONT, VERMILION, TickLabels, font_size
@@ -151,18 +153,17 @@ class Plot:
 
     def _spread_marks(self, renderer: Any) -> None:
         """Move the names of lines apart, and into the panel."""
-        if not self._marks:
+        low, high = sorted(self.top.get_xlim())
+        if not (marks := [each for each in self._marks if low <= each.xy[0] <= high]):
             return
         panel = self.panels[1]
-        self._shrink(self._marks, panel.bbox.width - 2 * _SPACE * self._point, renderer)
-        lines = [panel.get_xaxis_transform().transform(each.xy)[0] for each in self._marks]
-        halves = [(each.get_window_extent(renderer).width + _SPACE * self._point) / 2 for each in self._marks]
-        places, edge = [], panel.bbox.x0
-        for line, half in zip(lines, halves, strict=True):
-            places.append(max(line, edge + half) if line >= panel.bbox.x0 else line)
-            edge = max(edge, places[-1] + half)
-        edge = panel.bbox.x1
-        for mark, line, half, place in list(zip(self._marks, lines, halves, places, strict=True))[::-1]:
-            if line <= panel.bbox.x1:
-                edge = min(place + half, edge) - 2 * half
-                mark.set_x((edge + half - line) / self._point)
+        self._shrink(marks, panel.bbox.width - 2 * _SPACE * self._point, renderer)
+        lines = panel.get_xaxis_transform().transform([each.xy for each in marks])[:, 0]
+        widths = np.array([each.get_window_extent(renderer).width for each in marks])
+        widths += _SPACE * self._point
+        # Set side by side they would stand at `packed`. From there, none may move less than the one before.
+        packed = np.cumsum(widths) - widths / 2
+        moves = optimize.isotonic_regression(lines - packed).x
+        places = packed + np.clip(moves, panel.bbox.x0, panel.bbox.x1 - widths.sum())
+        for mark, shift in zip(marks, places - lines, strict=True):
+            mark.set_x(shift / self._point)

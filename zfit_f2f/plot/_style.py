@@ -41,10 +41,15 @@ def marker_size(size: float) -> float:
     return size * math.sqrt(font_size("axes.labelsize") / 10)
 
 
+def ink() -> Any:
+    """Return the colour of data, which is black unless the style is dark."""
+    return matplotlib.rcParams["text.color"]
+
+
 def points_style(count: int) -> dict[str, Any]:
     """Return how to draw data with their errors."""
     size = marker_size(1.8 if count > _CROWDED else 3)
-    return {"fmt": "o", "color": "black", "markersize": size, "linewidth": marker_size(0.8)}
+    return {"fmt": "o", "color": ink(), "markersize": size, "linewidth": marker_size(0.8)}
 
 
 def require(result: Any, *kinds: type) -> None:
