@@ -22,12 +22,12 @@ def assert_near(found, m, gamma, errors):
     assert abs(found.gamma.value - gamma) < errors * found.gamma.error
 
 
-@pytest.mark.parametrize("phase", PHASES)
+@pytest.mark.parametrize("phase", [0, *PHASES])
 @pytest.mark.parametrize("resolution", [f2f.RelativeResolution(0.06), lambda m: 0.06 * m])
 def test_each_true_mass_is_smeared_by_its_own_resolution(phase, resolution):
     histogram = spectra.wide_resolution(phase)
     assert_near(f2f.fit(histogram, 4, resolution=resolution, envelope=True), 1000, 50, 0.05)
-    assert_near(*f2f.fit_spectrum(histogram, resolution=resolution).resonances, 1000, 50, 0.5)
+    assert_near(*f2f.fit_spectrum(histogram, resolution=resolution).resonances, 1000, 50, 0.2)
 
 
 def test_a_function_of_the_mass_may_return_a_pdf():

@@ -71,6 +71,7 @@ def _likely(best: Candidate, channel: int) -> tuple[list[Alternative], np.ndarra
         for choice, each in best.alternatives[channel].items()
         if choice == best.choices[channel] or best.admits(channel, each)
     ]
+    found.sort(key=lambda each: each.choice != best.choices[channel])  # of equals, the fitted one leads
     changes = np.array([max(best.refuted.get((channel, each.choice), each.change), 0) for each in found])
     kept = np.flatnonzero(special.softmax(-np.nan_to_num(changes, nan=np.inf) / 2) >= _LEAST_WEIGHT)
     return [found[index] for index in kept], special.softmax(-changes[kept] / 2)

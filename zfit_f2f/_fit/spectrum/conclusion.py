@@ -86,7 +86,7 @@ def conclude(request: Request) -> Conclusion:
 
 def _with_errors(request: Request, found: Found, reported: list[int], hidden: list[int]) -> _Final:
     """Return the first valid one of: the best fit, that with the hidden poles held, the next backgrounds."""
-    best = found.best
+    best = _bent(found.best)
     outliers = [pole for pole in hidden if is_artefact(request, found, pole)]
     if (first := _in_full(best, reported, hidden, outliers)).solved.valid:
         return first
@@ -104,6 +104,25 @@ def _with_errors(request: Request, found: Found, reported: list[int], hidden: li
         ):
             return other
     return first
+
+
+def _bent(best: Candidate) -> Candidate:
+    """Return the fit with a second term in each exponential that is known to be seen bent.
+
+    A sigma that grows with the mass adds ``(slope sigma)^2 / 2`` to its logarithm. A term that is known to be
+    there need not earn its penalty.
+    """
+    changes, values = {}, best.minimum.values
+    for index, channel in enumerate(best.problem.channels):
+        other = best.alternatives[index].get(Choice(2)) if best.choices[index] == Choice(1) else None
+        window = channel.data.window
+        if other is not None and channel.setup.resolution.by_mass and window.low > 0:
+            variances = [channel.core(m, values).sigma ** 2 for m in window.grid(2)]
+            slope = 2 * values[channel.places("background")[1]] / window.length
+            term = slope**2 * np.diff(variances, 2)[0] / 6  # of P_2, whose mean square is 1 / 5
+            if best.spectra[index].events * term**2 / 5 > 1 and best.admits(index, other):
+                changes[index] = other
+    return best.switched(changes) if changes else best
 
 
 def _in_full(best: Candidate, reported: list[int], hidden: list[int], held: Sequence[int]) -> _Final:
