@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse, special
 
 from .arrays import namespace_of
-from .line_shape import Pole
-from .window import Feature
+from .line_shape import STEEPEST, Pole, edge_points
+from .window import Feature, Window
 
 # Residuals in sigmas, with their weights. A few smear a smooth function; many also one with a threshold.
 FEW_OFFSETS = (
@@ -129,6 +129,16 @@ def tangent(at: Callable[[Any], Any], mu: Any) -> tuple[Any, Any]:
     """Return a function of the mass at a pole's real part, and its slope."""
     below, value, above = (at(mu * (1 + side * MASS_STEP)) for side in (-1, 0, 1))
     return value, (above - below) / (2 * MASS_STEP * mu)
+
+
+def edge_slopes(logarithms: Any, window: Window) -> Any:
+    """Return the slopes with which a logarithm goes on below and above a window, from its `edge_points`.
+
+    Smearing brings events in from there, where a background may be zero or meaningless.
+    """
+    (first, second, *_), steepest = edge_points(window), STEEPEST / window.length
+    slopes = (logarithms[..., 1::2] - logarithms[..., ::2]) / (second - first)
+    return namespace_of(slopes).clip(slopes, -steepest, steepest)
 
 
 def skew_of(pole: Pole, growth: Any) -> Any:

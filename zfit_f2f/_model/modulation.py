@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._math.arrays import namespace_of
-from .._math.line_shape import STEEPEST, Pole, at_the_pole, edge_points
-from .._math.smearing import true_masses
+from .._math.line_shape import Pole, at_the_pole, edge_points
+from .._math.smearing import edge_slopes, true_masses
 from .backgrounds import Background
 from .factor import Shape
 from .resolution import Smeared
@@ -111,13 +111,10 @@ class Modulation:
 
     def _logarithm(self, values: np.ndarray, shape: tuple[int, ...], prepared: Any) -> list[np.ndarray]:
         """Return the logarithm and its derivatives, continued beyond the window as `continued` does."""
-        (places, beyond), points, found = prepared, self._edge_points, []
-        steepest = STEEPEST / self._background.window.length
+        (places, beyond), found = prepared, []
         level, rates = self._background.logarithm(values, places)
         for rows in level[:, None], rates:
-            slopes = np.clip(
-                (rows[..., -3::2] - rows[..., -4::2]) / (points[1] - points[0]), -steepest, steepest
-            )
+            slopes = edge_slopes(rows[..., -4:], self._background.window)
             found.append((rows[..., :-4] + slopes @ beyond).reshape(*rows.shape[:2], *shape[1:]))
         return [found[0][:, 0], found[1]]
 

@@ -16,7 +16,7 @@ from zfit.interface import ZfitParameter, ZfitPDF
 from .._data.arguments import as_number
 from .._math.arrays import namespace_of
 from .._math.line_shape import Pole
-from .._math.smearing import FEW_OFFSETS, tangent
+from .._math.smearing import tangent
 from .._math.window import Window
 from .._model.fitted_resolution import Tailed
 from .._model.parameters import Parameter, Parameters, borrowed
@@ -262,7 +262,7 @@ class PDFResolution(_OfParts):
         x: np.ndarray,
         depth: int,
         radiator: Radiator | None = None,
-        offsets: tuple[np.ndarray, np.ndarray] = FEW_OFFSETS,
+        offsets: Any = None,
     ) -> Smeared:
         pole, radiation = Pole.of(m, gamma), None if radiator is None else radiator.radiation
 

@@ -15,8 +15,8 @@ import numpy as np
 import tensorflow as tf
 
 from ..._math.bases import SMOOTH_CELLS
-from ..._math.line_shape import STEEPEST, Pole, at_the_pole, edge_points
-from ..._math.smearing import true_masses
+from ..._math.line_shape import Pole, at_the_pole, edge_points
+from ..._math.smearing import edge_slopes, true_masses
 from ..._math.window import Feature, Window
 from ..._model.factor import Shape
 from ..._model.radiation import Radiation
@@ -30,14 +30,9 @@ _CELLS = 96
 
 
 def continued(density: Function, window: Window) -> Function:
-    """Extend a density beyond the window as an exponential with the value and the slope at each edge.
-
-    Smearing brings events in from outside, where a PDF may be zero or meaningless.
-    """
+    """Extend a density beyond the window as an exponential with the value and the slope at each edge."""
     points, tiny = edge_points(window), real(1e-300)
-    edge = tf.math.log(tf.maximum(density(real(points)), tiny))
-    slopes = tf.stack([edge[1] - edge[0], edge[3] - edge[2]]) / (points[1] - points[0])
-    slopes = tf.clip_by_value(slopes, -STEEPEST / window.length, STEEPEST / window.length)
+    slopes = edge_slopes(tf.math.log(tf.maximum(density(real(points)), tiny)), window)
 
     def extended(x: tf.Tensor) -> tf.Tensor:
         inside = tf.clip_by_value(x, points[0], points[-1])
