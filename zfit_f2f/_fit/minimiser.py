@@ -181,6 +181,7 @@ class _Batch:
         # Beyond a bound the slopes mean nothing, and the next step only looks for the way back.
         if (lost := ~sound | (barrier == np.inf)).any():
             found.value[~sound], found.gradient[lost] = np.nan, 0
+            found.sizes[np.isnan(found.sizes)] = 1
             if found.curvature is not None:
                 found.curvature[lost] = 0
         return found, barrier
