@@ -178,18 +178,30 @@ def check_significance(delta_chi2: float, trials: float, dof: int = 2) -> Iterat
 def check_repeats(spectra: Sequence[Sequence[Any]], labels: Sequence[str]) -> Iterator[str]:
     """Yield a warning about two channels that hold the same data, where their windows overlap."""
 
-    def contents(data: Any, window: Window) -> np.ndarray:
+    def contents(data: Any, window: Window, bins: list[Histogram]) -> np.ndarray:
         if isinstance(data, SortedPoints):
             return data.y[(data.x >= window.low) & (data.x <= window.high)]
-        if isinstance(data, Events):
+        if not bins:
             return np.sort(data.x[(data.x >= window.low) & (data.x <= window.high)])
-        return data.counts[(data.centres > window.low) & (data.centres < window.high)]
+        # The same events may have been binned twice, or only once.
+        first, last = (
+            np.rint((each.edges - window.low) / window.length * 1e6) for each in (bins[0], bins[-1])
+        )
+        edges = bins[0].edges[np.isin(first, last) & (first >= 0) & (first <= 1e6)]
+        if isinstance(data, Events):
+            return np.histogram(data.x, edges, weights=data.weights)[0] if edges.size else edges
+        totals = np.append(0, np.cumsum(data.counts))
+        return np.diff(totals[np.rint(np.interp(edges, data.edges, np.arange(totals.size))).astype(int)])
 
     named = [(label, data) for label, own in zip(labels, spectra, strict=True) for data in own]
     for (label, one), (other_label, other) in itertools.combinations(named, 2):
         shared = Window(max(one.window.low, other.window.low), min(one.window.high, other.window.high))
-        first, second = contents(one, shared), contents(other, shared)
-        if np.count_nonzero(first) >= _FEWEST_ALIKE and np.array_equal(first, second):
+        if not shared.length > 0:
+            continue
+        bins = [each for each in (one, other) if isinstance(each, Histogram)]
+        first, second = contents(one, shared, bins), contents(other, shared, bins)
+        is_same = first.shape == second.shape and np.allclose(first, second, rtol=1e-9, atol=0)
+        if is_same and np.count_nonzero(first) >= _FEWEST_ALIKE:
             yield (
                 (
                     f"{label} and {other_label} hold the same data from {shared.low:g} to {shared.high:g}. "
@@ -228,7 +240,8 @@ def check_gaps(
         yield (
             f"There are no events between {start:.5g} and {end:.5g}, though there are many on both "
             "sides. If that stretch was blinded or vetoed, the result is wrong: the fit takes it for a "
-            f"dip. Pass exclude=({start:.5g}, {end:.5g}), with its true ends, to fit, fit_spectrum or scan."
+            f"dip. Pass exclude=({start:.5g}, {end:.5g}), with its true ends, to fit, fit_spectrum or scan. "
+            "In a loss, call to_truncated on the whole model."
         )
     for start, end in at_edges:
         # A background that ends at a threshold expects nothing there.
