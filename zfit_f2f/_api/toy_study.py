@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._data.arguments import ObsLike, Seed, as_count, as_number, is_integer, stream
-from .._data.exclusion import Stretches, as_stretches, cut_to
+from .._data.exclusion import Stretches, as_stretches, cut_to, joined, kept_shares
 from .._data.reading import observable_of, read_data
 from .._fit.checks.verdict import judge
 from .._fit.parallel import MAX_TOYS, check_executor
-from .._lazy import zfit_side
+from .._lazy import is_zfit, zfit_side
 from .._math.window import Window
 from .._model.parameters import Parameter, among
 from .._model.problem import Problem
@@ -96,10 +96,13 @@ def toy_study(
     window = observable_of(None, obs, background).window
     exclude = as_stretches(fit_options.pop("exclude", ()), window)
     table = zfit_side.tabulate(truth, window)
+    gaps = zfit_side.gaps_of(background) if is_zfit(background, "interface.ZfitPDF") else ()
+    if gaps and not table.counts[kept_shares(table.edges[:-1], table.edges[1:], gaps) == 0].any():
+        exclude = joined([*exclude, *gaps])  # as `fit` would find for each toy
     # The model is read beside one stand-in for all toys.
     detector = {name: fit_options.pop(name, None) for name in _OF_CHANNEL}
     response = detector["resolution"]
-    edges = response.edges if isinstance(response, Response) else np.array(window)
+    edges = response.edges if isinstance(response, Response) else np.union1d(window, gaps)
     call = Channel((np.ones(edges.size - 1), edges), obs, background=background, **detector)
     arguments = read_for_one(call, **fit_options)
     pole, (setup,) = arguments.pole, arguments.setups
