@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from .._zfit.objects import ZfitObjects
 
 _TRIM = 0.25  # of the distance from the resonance to an edge
+
+Trim = Callable[[Window], Window]
 
 
 class Method(NamedTuple):
@@ -94,29 +96,40 @@ def stability_of(
 ) -> Stability:
     """Return a fit beside its variations."""
 
-    def trimmed(window: Window, sides: tuple[int, int]) -> Window:
+    def narrowed(trim: Trim) -> tuple[Window, ResonanceFit]:
+        sources = tuple(
+            each._replace(data=each.data.within(trim(each.data.window))) for each in arguments.sources
+        )
+        return span_of(sources), refit(arguments._replace(sources=sources))
+
+    backgrounds = {label: partial(refit, other) for label, other in _backgrounds(arguments)}
+    return with_variations(nominal, span_of(arguments.sources), narrowed, backgrounds)
+
+
+def with_variations(
+    nominal: ResonanceFit,
+    span: Window,
+    narrowed: Callable[[Trim], tuple[Window, ResonanceFit]],
+    backgrounds: Mapping[str, Callable[[], ResonanceFit]],
+) -> Stability:
+    """Return a fit beside its refits in narrower windows, and on other backgrounds."""
+
+    def trimmed(sides: tuple[int, int], window: Window) -> Window:
         ends = np.array(window)
         return Window(*(ends + _TRIM * np.array(sides) * (np.clip(nominal.m.value, *ends) - ends)).tolist())
 
-    def varied(label: str | None, other: FitArguments, sides: tuple[int, int] = (0, 0)) -> Variation:
-        window = trimmed(span_of(other.sources), sides)
+    def varied(label: str | None, sides: tuple[int, int] = (0, 0)) -> Variation:
         try:
-            if any(sides):
-                cut = (
-                    each._replace(data=each.data.within(trimmed(each.data.window, sides)))
-                    for each in other.sources
-                )
-                other = other._replace(sources=tuple(cut))
-            return _variation(label, window := span_of(other.sources), refit(other))
-        except ValueError as error:  # too few bins or points are left
-            unknown = Estimate(math.nan, math.nan)
+            found = narrowed(partial(trimmed, sides)) if label is None else (span, backgrounds[label]())
+        except ValueError as error:  # such as too few bins or points
+            window, unknown = trimmed(sides, span), Estimate(math.nan, math.nan)
             return Variation(
                 label or _named(window), window, unknown, unknown, math.nan, False, (str(error),)
             )
+        return _variation(label, *found)
 
-    refits = [varied(None, arguments, sides) for sides in ((1, 0), (0, 1), (1, 1))]
-    refits += [varied(label, other) for label, other in _backgrounds(arguments)]
-    return Stability(_variation("nominal", span_of(arguments.sources), nominal), tuple(refits))
+    refits = *(varied(None, sides) for sides in ((1, 0), (0, 1), (1, 1))), *map(varied, backgrounds)
+    return Stability(_variation("nominal", span, nominal), refits)
 
 
 def _backgrounds(arguments: FitArguments) -> Iterator[tuple[str, FitArguments]]:
@@ -127,10 +140,10 @@ def _backgrounds(arguments: FitArguments) -> Iterator[tuple[str, FitArguments]]:
     elif not isinstance(own, int):
         own = zfit_side.free_degree(own.pdf, source.priors)
     if own is None or arguments.remainder is not None:
-        for degree in (0, 1, 2) if arguments.remainder is None else _neighbours(arguments.remainder):
+        for degree in (0, 1, 2) if arguments.remainder is None else degrees_beside(arguments.remainder):
             yield f"remainder degree {degree}", arguments._replace(remainder=degree)
         return
-    for degree in _neighbours(own):
+    for degree in degrees_beside(own):
         other = (
             degree
             if isinstance(source.background, int)
@@ -139,7 +152,8 @@ def _backgrounds(arguments: FitArguments) -> Iterator[tuple[str, FitArguments]]:
         yield f"background degree {degree}", arguments.changed(background=other)
 
 
-def _neighbours(degree: int) -> list[int]:
+def degrees_beside(degree: int) -> list[int]:
+    """Return the degrees that a background is varied to."""
     return [other for other in (degree - 1, degree + 1, degree + 2) if 0 <= other <= MAX_DEGREE]
 
 

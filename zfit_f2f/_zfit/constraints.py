@@ -87,7 +87,8 @@ def _lowest_point(value: _Value, sources: Sequence[zfit.Parameter]) -> tuple[np.
         minuit.limits = list(zip(limits.lower, limits.upper, strict=True))
         # On a limit, or where a constraint is flat, Migrad finds no slope. The simplex needs none.
         centre = np.array(minuit.migrad().simplex().migrad().values)
-        steps = 10 * first_steps(centre)
+        # A centre near zero says nothing of a wide constraint's scale.
+        steps = np.maximum(10 * first_steps(centre), 1e-3 * np.array(minuit.errors) * minuit.accurate)
 
         def gradient(at: np.ndarray) -> np.ndarray:
             return differences(value, at, steps, limits, range(size))

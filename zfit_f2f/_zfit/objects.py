@@ -140,6 +140,7 @@ def _likelihood_loss(
         len(kinds) > 1
         or np.ptp(weights) > 1e-9 * weights[0]
         or any(each.may_go_negative for each in channels)
+        or len({np.shape(each.value()) for each in constraints}) > 1  # zfit cannot stack those
     ):
         return EffectiveNLL(pdfs, data, constraints)
     stock = zfit.loss.ExtendedBinnedNLL if kinds.pop() else zfit.loss.ExtendedUnbinnedNLL

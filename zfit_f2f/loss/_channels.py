@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,8 +38,7 @@ def spectra_in(data: Any, model: Any, name: str, excluded: Stretches = ()) -> li
             return []
         variances = stated_variances(counts, None if given is None else np.asarray(given))
         return [
-            AxisData(axis, replace(_projection(counts, variances, data.space, axis, name), excluded=excluded))
-            for axis in axes
+            AxisData(axis, _projection(counts, variances, data.space, axis, name, excluded)) for axis in axes
         ]
     spectra = []
     weights = None if data.weights is None else np.ravel(data.weights)
@@ -69,8 +67,10 @@ def _require_same_bins(data: Any, model: Any, name: str) -> None:
             )
 
 
-def _projection(counts: np.ndarray, variances: Any, space: zfit.Space, axis: int, name: str) -> Data:
+def _projection(
+    counts: np.ndarray, variances: Any, space: zfit.Space, axis: int, name: str, excluded: Stretches
+) -> Data:
     others = tuple(set(range(counts.ndim)) - {axis})
     edges = np.ravel(space.binning.edges[axis])
     bins = Bins(counts.sum(axis=others), None if variances is None else variances.sum(axis=others), edges)
-    return read_bins(bins, Window(float(edges[0]), float(edges[-1])), name)
+    return read_bins(bins, Window(float(edges[0]), float(edges[-1])), name, excluded)

@@ -63,6 +63,14 @@ class CompressedNLL(HookedUnbinnedNLL):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_state": {}}
 
+    def __add__(self, other: Any) -> Any:
+        if type(other) not in (CompressedNLL, zfit.loss.ExtendedUnbinnedNLL):
+            return NotImplemented  # the loss of a fit takes over
+        return _joined(self, other)
+
+    def __radd__(self, other: Any) -> Any:
+        return _joined(other, self) if type(other) is zfit.loss.ExtendedUnbinnedNLL else NotImplemented
+
     def value(self, *, params: Any = None, full: bool | None = None) -> tf.Tensor:
         """Return the negative log-likelihood. The arguments are those of any zfit loss."""
         if not tf.executing_eagerly():
@@ -205,6 +213,14 @@ class CompressedNLL(HookedUnbinnedNLL):
         return self._kept(
             "limits", self._graph(), lambda: Parameters(list(map(Parameter.of, self._variables)))
         )
+
+
+def _joined(*losses: Any) -> CompressedNLL:
+    model, data, constraints, ranges = (
+        [each for loss in losses for each in getattr(loss, name)]
+        for name in ("model", "data", "constraints", "fit_range")
+    )
+    return CompressedNLL(model, data, constraints, fit_range=ranges)
 
 
 class _Contents:

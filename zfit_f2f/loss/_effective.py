@@ -20,6 +20,8 @@ from ._channels import on_pedestal, spectra_in
 from ._graph import channel_term, constraints_value
 from ._samples import Selection, Weighing, is_binned, sample_of
 
+_OWN = object()  # None would mean no constraints
+
 
 class EffectiveNLL(HookedLoss):
     """The extended likelihood of events, histograms and points together, each in its effective events.
@@ -49,7 +51,12 @@ class EffectiveNLL(HookedLoss):
         ]
 
     def create_new(
-        self, model: Any = None, data: Any = None, fit_range: Any = None, **others: Any
+        self,
+        model: Any = None,
+        data: Any = None,
+        fit_range: Any = None,
+        constraints: Any = _OWN,
+        options: Any = None,
     ) -> EffectiveNLL:
         """Return the same loss with another `model`, `data`, `constraints` or `options`.
 
@@ -57,7 +64,10 @@ class EffectiveNLL(HookedLoss):
         """
         if any(each is not None for each in tf.nest.flatten(fit_range)):
             raise ValueError("fit_range is not supported. Give the model and the data the range to fit.")
-        others = {"constraints": list(self.constraints), **others}
+        others = {
+            "constraints": list(self.constraints) if constraints is _OWN else constraints,
+            "options": options,
+        }
         models, sets = (
             list(own) if new is None else list(new) if isinstance(new, list | tuple) else [new]
             for new, own in ((model, self.model), (data, self.data))
@@ -86,6 +96,11 @@ class EffectiveNLL(HookedLoss):
             selections=[*self.selections, *selections_in(other)],
             weighings=[*self.weighings, *getattr(other, "weighings", ())],
         )
+
+    def __radd__(self, other: Any) -> EffectiveNLL:
+        if not isinstance(other, zfit.loss.ExtendedUnbinnedNLL):
+            return NotImplemented
+        return EffectiveNLL(other.model, other.data, other.constraints) + self
 
     def _renewed(self, index: int, model: Any, data: Any) -> tuple[Any, Any, Weighing | None]:
         """Return a channel's model, its data and, unless the data tell it, their weighing."""

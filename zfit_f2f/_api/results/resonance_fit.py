@@ -129,7 +129,7 @@ class ResonanceFit(TableDisplay, Publishable, Convertible):
         Each edge moves a quarter of the way to the resonance, alone and with the other. A free
         `SmoothBackground`, a `remainder` or a cross section's polynomial loses one degree and gains one and
         two; any other background gains a remainder of degree 0, 1 and 2. No parameter is changed.
-        A result of `fit_loss` refuses, since its windows and backgrounds are the caller's to vary.
+        After `fit_loss`, each channel in one observable that holds the signal is varied so.
 
         Returns
         -------

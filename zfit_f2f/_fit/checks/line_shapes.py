@@ -31,7 +31,7 @@ _UNFOLLOWED = 100.0  # in chi-square; a polynomial takes up all but about a hund
 def check_line_shapes(solved: Solved, n_reported: int, binned: Problem) -> Iterator[str]:
     """Yield them for a fit's first poles. `binned` is a problem that holds the same data in fewer numbers."""
     if solved.minimum.converged and n_reported:
-        yield from _check_trade(solved, n_reported)
+        yield from check_trade(solved, n_reported)
         yield from _check_tails(solved, n_reported, binned)
         yield from _check_symmetry(solved, n_reported)
         for channel in solved.problem.channels:
@@ -75,7 +75,8 @@ def _check_smeared_threshold(channel: ChannelFit, values: np.ndarray) -> Iterato
         )
 
 
-def _check_trade(solved: Solved, n_reported: int) -> Iterator[str]:
+def check_trade(solved: Solved, n_reported: int) -> Iterator[str]:
+    """Yield a warning about a width that the data cannot tell from a resolution with no constraint."""
     problem, minimum, errors, *_ = solved
     free = problem.mask("resolution") & ~problem.constrained
     covariance = np.nan_to_num(errors.covariance)

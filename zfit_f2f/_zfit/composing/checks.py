@@ -17,9 +17,11 @@ from ..._fit.checks.common import (
     check_negative_density,
     check_position,
     check_resolution,
+    check_sign,
     check_significance,
 )
 from ..._fit.checks.goodness import Goodness
+from ..._fit.checks.line_shapes import check_trade
 from ..._fit.checks.unexplained import NEARLY_AS_GOOD, check_what_is_left
 from ..._fit.checks.verdict import check_leftover
 from ..._fit.start import Solved, rank
@@ -32,6 +34,10 @@ from .likelihood import Likelihood
 from .tabulation import ProjectedData
 
 _APART = 3.0  # errors between the masses of two minima
+HALVED_CONSTRAINTS = (
+    "zfit adds constraints to a chi-square with no factor 2, so each acts as if it were sqrt(2) times wider, "
+    "in the errors and in their breakdown. Narrow them by as much, or use a likelihood."
+)
 
 
 def check_loss_fit(likelihood: Likelihood, solved: Solved, goodness: Goodness) -> Iterator[str]:
@@ -45,6 +51,7 @@ def check_loss_fit(likelihood: Likelihood, solved: Solved, goodness: Goodness) -
     yield from check_goodness(goodness)
     projections: Any = problem
     signals = composition.resonances[0].signals
+    yield from check_trade(solved._replace(problem=projections.about(signals)), int(minimum.converged))
     # The shift of a composed mass or width shows in the parameters behind it.
     movers = np.flatnonzero(composition.resonances[0].mass | composition.resonances[0].width)
     for channel in projections.about(signals).channels:
@@ -58,9 +65,9 @@ def check_loss_fit(likelihood: Likelihood, solved: Solved, goodness: Goodness) -
             core = composition.core(number, m, minimum.values)
             centre = m + core.shift
             window = windows[np.argmin([max(low - centre, centre - high) for low, high in windows])]
-            found += check_position(centre, gamma, core.sigma, window)
+            found += [*check_position(centre, gamma, core.sigma, window), *check_sign(window, np.array([m]))]
             found += [*check_exclusion(centre, channel.data.excluded), *check_resolution(core)]
-        name = channel.labels[0] if len(likelihood.experiment.graph.models) > 1 else ""
+        name = channel.labels[0] if len(likelihood.parsed.graph.models) > 1 else ""
         yield from (f"In {name}: {each}" if name else each for each in found)
 
 
@@ -89,17 +96,13 @@ def _check_significance(composition: Composition, solved: Solved) -> Iterator[st
 
 
 def _check_loss(composition: Composition, solved: Solved) -> Iterator[str]:
-    experiment, minimum, names = composition.experiment, solved.minimum, composition.parameters.names
+    parsed, minimum, names = composition.parsed, solved.minimum, composition.parameters.names
     idle = minimum.free & (minimum.curvature.diagonal() == 0) & ~minimum.at_limit(composition.parameters)
     if idle.any():
         listed = ", ".join(names[index] for index in np.flatnonzero(idle))
         yield f"The loss does not depend on {listed} at its minimum. Fix what the data cannot measure."
-    if experiment.graph.chi_square and solved.problem.parameters.constraints:
-        yield (
-            "zfit adds constraints to a chi-square with no factor 2, so each acts as if it were sqrt(2) "
-            "times wider, in the errors and in their breakdown. Narrow them by as much, or use a "
-            "likelihood."
-        )
+    if parsed.graph.chi_square and solved.problem.parameters.constraints:
+        yield HALVED_CONSTRAINTS
     for template in composition.templates:
         if (composition.behind(*template.params.values()) & ~composition.constrained).any():
             yield (
@@ -110,19 +113,19 @@ def _check_loss(composition: Composition, solved: Solved) -> Iterator[str]:
 
 def notes_on(composition: Composition, loss: Any, sources: Sequence[ProjectedData]) -> Iterator[str]:
     """Yield what a reader of the table must know about how the loss was read, though it is no fault."""
-    experiment, names = composition.experiment, composition.parameters.names
+    parsed, names = composition.parsed, composition.parameters.names
     for role, place in zip(POLE_PARTS[:2], composition.places[0], strict=False):
         behind = np.flatnonzero(composition.behind(composition.signals[0].params[role]))
         if place >= composition.size and behind.size:
             yield f"Note: {role} is the signal's own, composed of {' and '.join(names[i] for i in behind)}."
     if any(not composition.behind(*each.params.values()).any() for each in composition.templates):
         yield "Note: a template is taken as exact. Its float_shape() would add its error and its variations."
-    if not (experiment.is_rebuilt or isinstance(loss, EffectiveNLL)):
+    if not (parsed.is_rebuilt or isinstance(loss, EffectiveNLL)):
         yield "Note: the goodness of fit and breakdown() know nothing of what this loss computes on its own."
     for channel in sorted(set(range(len(loss.model))) - {each.channel for each in sources}):
         yield f"Note: channel {channel} is fitted, but has no spectrum to test or to draw."
-    weights = [*experiment.event_weights, *[1.0] * bool(loss.constraints)]
+    weights = [*parsed.event_weights, *[1.0] * bool(loss.constraints)]
     if np.ptp(weights) > 1e-6 * weights[0] and not (
-        experiment.graph.chi_square or isinstance(loss, EffectiveNLL)
+        parsed.graph.chi_square or isinstance(loss, EffectiveNLL)
     ):
         yield "Note: each channel counts in its effective events, where zfit's own losses count its weights."

@@ -66,24 +66,24 @@ class SignalGroup(NamedTuple):
 
 
 class Composition:
-    """The experiment's vector, and after it one entry for each quantity that is no parameter of its own.
+    """The loss's vector, and after it one entry for each quantity that is no parameter of its own.
 
     No fit moves those further entries; `completed` computes them. `places` has a row of four for each signal,
-    and the first signal is the one to report. The experiment's variables must be borrowed.
+    and the first signal is the one to report. The loss's variables must be borrowed.
     """
 
-    def __init__(self, experiment: ParsedLoss, signal: FourierEffectiveSignal) -> None:
-        self.experiment, models = experiment, experiment.graph.models
+    def __init__(self, parsed: ParsedLoss, signal: FourierEffectiveSignal) -> None:
+        self.parsed, models = parsed, parsed.graph.models
         self.signals = signals_in([signal, *models])
-        self.size = len(experiment.variables)
+        self.size = len(parsed.variables)
         self.templates = templates_in(*models)
-        parameters = list(experiment.parameters)
+        parameters = list(parsed.parameters)
         self._composed: list[Any] = []
         places: list[int] = []
         for quantity in (each.params[role] for each in self.signals for role in POLE_PARTS):
-            index = experiment.index_of(quantity)
+            index = parsed.index_of(quantity)
             if index is None or (len(places) < len(POLE_PARTS) and index in places):
-                floats = experiment.parameters.only(experiment.indices_behind(quantity)).any()
+                floats = parsed.parameters.only(parsed.indices_behind(quantity)).any()
                 index = len(parameters)
                 parameters.append(
                     Parameter(quantity.name, present_value(quantity), floating=bool(floats), shown=False)
@@ -93,7 +93,7 @@ class Composition:
         self.places = np.reshape(places, (-1, len(POLE_PARTS)))
         self.parameters = Parameters(self._described(parameters))
         self.free = self.parameters.only(range(self.size))
-        self.constrained = self.parameters.only(np.flatnonzero(experiment.constrained))
+        self.constrained = self.parameters.only(np.flatnonzero(parsed.constrained))
         self.in_background = self.behind(*(part for model in models for part in backgrounds_in(model)))
         self.resonances = self._grouped()
 
@@ -148,20 +148,20 @@ class Composition:
 
     def behind(self, *things: Any) -> np.ndarray:
         """Return a mask of the floating parameters that PDFs or parameters are made of."""
-        return self.parameters.only(self.experiment.indices_behind(*things))
+        return self.parameters.only(self.parsed.indices_behind(*things))
 
     def completed(self, values: np.ndarray) -> np.ndarray:
         """Return values whose further entries agree with the parameters."""
         if not self.parameters.floating[self.size :].any():
             return values
-        key = id(self.experiment.graph), *map(id, self._composed)
-        traces = _traces.get(key, lambda: Traces((self.experiment.graph, self._composed)))
+        key = id(self.parsed.graph), *map(id, self._composed)
+        traces = _traces.get(key, lambda: Traces((self.parsed.graph, self._composed)))
         values = np.concatenate([values[: self.size], *traces.call(self._quantities, values[: self.size])])
         values[self.places[:, GAMMA]] = np.abs(values[self.places[:, GAMMA]])  # only its magnitude enters
         return values
 
     def _quantities(self, values: tf.Tensor) -> list[tf.Tensor]:
-        self.experiment.assign(tf.unstack(values, self.size))
+        self.parsed.assign(tf.unstack(values, self.size))
         return [tf.stack([tf.reshape(value_of(each), []) for each in self._composed])]
 
     def slopes(self, values: np.ndarray, among_them: np.ndarray) -> np.ndarray:
@@ -180,16 +180,14 @@ class Composition:
         """Return the core of one signal's resolution at a mass."""
         resolution = self.signals[number]._resolution
         own = [
-            parameter.start
-            if (index := self.experiment.index_of(parameter.source)) is None
-            else values[index]
+            parameter.start if (index := self.parsed.index_of(parameter.source)) is None else values[index]
             for parameter in resolution.parameters
         ]
         return resolution.core(m, np.array(own, float))
 
     def constraints(self, given: Sequence[Any], values: np.ndarray, *, only_gaussian: bool) -> Parameters:
         """Return the parameters with the loss's constraints, each as a Gaussian near `values`."""
-        self.experiment.assign(values[: self.size])
+        self.parsed.assign(values[: self.size])
         chosen = (
             each
             for each in given
@@ -202,8 +200,8 @@ class Composition:
         return Parameters(self.parameters, [found for each in chosen if (found := self._placed(each))])
 
     def _placed(self, constraint: Any) -> Constraint | None:
-        prior, weight = prior_of(constraint), self.experiment.graph.constraint_weight
-        indices = [self.experiment.index_of(each) for each in prior.sources]
+        prior, weight = prior_of(constraint), self.parsed.graph.constraint_weight
+        indices = [self.parsed.index_of(each) for each in prior.sources]
         known = np.array([index is not None for index in indices], bool)
         if not (known.any() and prior.whitening.size):
             return None

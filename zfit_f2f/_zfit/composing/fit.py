@@ -2,29 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import zfit
 from zfit.interface import ZfitLoss
 
-from ..._api.results.resonance_fit import ResonanceFit
+from ..._api.finished import FinishedFit
+from ..._api.results.resonance_fit import FitSummary, ResonanceFit, Stability
 from ..._fit.checks.goodness import POOR_FIT, goodness_of
 from ..._fit.minimiser import NEAR
+from ..._fit.profiles import contours_of, profile_interval
 from ..._fit.start import Solved, rank
 from ..._model.minimum import Errors, Minimum
 from ..._model.parameters import among, borrowed
 from ..._model.prediction import POLE_PARTS
 from ..._model.problem import information_of
+from ...loss._samples import Selection
 from ...pdf import FourierEffectiveSignal
 from ..losses.reading import ReadLoss, read_loss
-from .checks import check_loss_fit, check_rivals, notes_on
+from ..objects import ZfitObjects
+from .checks import HALVED_CONSTRAINTS, check_loss_fit, check_rivals, notes_on
 from .composition import Composition, signals_in
-from .likelihood import Likelihood
-from .measurement import LossMeasurement
+from .likelihood import Likelihood, Profiled
 from .projection import Projections
 from .search import LossSearch
 from .tabulation import projected_data
+from .variations import LossVariations
 
 
 def fit_loss(loss: ZfitLoss, signal: FourierEffectiveSignal) -> ResonanceFit:
@@ -64,10 +72,7 @@ def fit_loss(loss: ZfitLoss, signal: FourierEffectiveSignal) -> ResonanceFit:
     >>> result.breakdown("gamma")  # doctest: +SKIP
     """
     _check(loss, signal)
-    read = read_loss(loss)
-    with borrowed(read.experiment.variables):
-        measurement = _measure(loss, signal, read)
-    return measurement.publish()
+    return _measure(loss, signal).publish()
 
 
 def _check(loss: Any, signal: Any) -> None:
@@ -95,14 +100,23 @@ def _check(loss: Any, signal: Any) -> None:
         raise ValueError("loss has no floating parameter, so there is nothing to fit.")
 
 
-def _measure(loss: Any, signal: FourierEffectiveSignal, read: ReadLoss) -> LossMeasurement:
-    composition = Composition(read.experiment, signal)
+def _measure(
+    loss: Any, signal: FourierEffectiveSignal, selections: Sequence[Selection] = (), *, is_near: bool = False
+) -> LossMeasurement:
+    """Fit a loss and judge the result. Its resonances are searched for, unless they are near already."""
+    read = read_loss(loss, selections)
+    with borrowed(read.parsed.variables):
+        return _judged(loss, signal, read, is_near)
+
+
+def _judged(loss: Any, signal: FourierEffectiveSignal, read: ReadLoss, is_near: bool) -> LossMeasurement:
+    composition = Composition(read.parsed, signal)
     likelihood = Likelihood(composition, read.data)
     sources = projected_data(composition, loss, read.spectra)
     if not any(0 in source.signals for source in sources):
         raise ValueError(
             "signal cannot be searched for: its channel must have events, and at most 3 observables, each in "
-            "a finite range."
+            "a finite range. Measured points are for fit and fit_spectrum."
         )
     gaussian = composition.constraints(loss.constraints, composition.parameters.start, only_gaussian=True)
     search = LossSearch(likelihood, sources, gaussian)
@@ -113,9 +127,9 @@ def _measure(loss: Any, signal: FourierEffectiveSignal, read: ReadLoss) -> LossM
         all_signals = range(len(composition.signals))
         return Projections(likelihood, sources, parameters, minimum.free, quiet, all_signals, minimum.values)
 
-    minimum = search.finished(search.lowest())
+    minimum = search.finished(search.nearest() if is_near else search.lowest())
     goodness = goodness_of((problem := projected(minimum)).independent(), minimum)
-    is_in_doubt = goodness.p_value < POOR_FIT or not minimum.converged
+    is_in_doubt = (goodness.p_value < POOR_FIT and not is_near) or not minimum.converged
     if is_in_doubt and rank(other := search.again(minimum)) < rank(minimum) - NEAR:
         minimum = search.finished(other)
         goodness = goodness_of((problem := projected(minimum)).independent(), minimum)
@@ -150,3 +164,101 @@ def _errors(likelihood: Likelihood, problem: Projections, minimum: Minimum) -> E
         return whole
 
     return Errors(*map(propagated, errors))
+
+
+class _CallersObjects(ZfitObjects):
+    """Nothing needs to be made but the result."""
+
+    def __init__(self, solved: Solved, loss: Any, model: Any) -> None:
+        self._solved, self.loss, self.models = solved, loss, [model]
+        self._behind = [parameter.source for parameter in solved.problem.parameters]
+
+
+@dataclass(frozen=True, eq=False)
+class LossMeasurement(FinishedFit[ResonanceFit]):
+    """The problem of `solved` is the `Projections` at the minimum."""
+
+    loss: Any
+    likelihood: Likelihood
+    notes: tuple[str, ...]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The fit chooses nothing by itself."""
+        return {}
+
+    @property
+    def signal(self) -> Any:
+        """The caller's signal."""
+        return self.likelihood.composition.signals[0]
+
+    @cached_property
+    def channel(self) -> Any:
+        """The first spectrum that holds the signal; of several ranges, the nearest to it."""
+        channels: list[Any] = self.solved.problem.channels
+        m = self.solved.minimum.values[self.solved.problem.poles[0, 0]]
+        return min(
+            (each for each in channels if 0 in each.signals),
+            key=lambda each: (each.source.channel, max(each.data.window.low - m, m - each.data.window.high)),
+        )
+
+    @property
+    def labels(self) -> list[tuple[str, str]]:
+        """The label of each spectrum's model, and of its observable."""
+        channels: list[Any] = self.solved.problem.channels
+        return [each.labels for each in channels]
+
+    @cached_property
+    def zfit(self) -> ZfitObjects:
+        """The same fit in zfit's terms."""
+        return _CallersObjects(self.solved, self.loss, self.loss.model[self.channel.source.channel])
+
+    def interval(self, name: str, cl: float) -> tuple[float, float, tuple[str, ...]]:
+        """Return the ends of one parameter's profile interval, and any warnings about them."""
+        index = self._index_of(name)
+        if index >= self.likelihood.composition.size and not self.solved.errors.curvature[index, index] > 0:
+            raise ValueError(f"{name} is composed and has no error, so it has no interval.")
+        with self._at_minimum():
+            return profile_interval(self._holding([index]), index, cl)
+
+    def contours(self, levels: list[float], pole: int) -> tuple[np.ndarray, tuple[str, ...]]:
+        """Return closed curves of mass and width, and any warnings about them."""
+        with self._at_minimum():
+            return contours_of(self._holding(self.solved.problem.poles[0].tolist()), levels, pole)
+
+    def _holding(self, indices: Sequence[int]) -> Solved:
+        problem: Any = Profiled(self.likelihood, self.solved, indices)
+        return self.solved._replace(problem=problem)
+
+    def shares(self, name: str) -> dict[str, float]:
+        """Return the shares of one parameter's error."""
+        with self._at_minimum():
+            return super().shares(name)
+
+    def stability(self) -> Stability:
+        """Return the refits."""
+
+        def refit(loss: Any, selections: Sequence[Selection]) -> ResonanceFit:
+            found = _measure(loss, self.signal, selections, is_near=True).frozen()
+            return replace(found, warnings=tuple(w for w in found.warnings if w != HALVED_CONSTRAINTS))
+
+        with self._at_minimum():
+            return LossVariations(self.loss, self.likelihood.composition, refit).stability(self.frozen())
+
+    @contextmanager
+    def _at_minimum(self) -> Iterator[None]:
+        with borrowed(self.likelihood.parsed.variables):
+            self.likelihood.parsed.assign(self.solved.minimum.values[: self.likelihood.composition.size])
+            yield
+
+    def frozen(self) -> ResonanceFit:
+        """Return the result."""
+        channels, count = self.solved.problem.channels, len(self.loss.model)
+        title = f"{count} channel{'s' * (count > 1)}"
+        if count == len(channels) == 1:
+            title = self.channel.data.describe()
+        is_weighted = any(each.data.is_weighted for each in channels)
+        summary = FitSummary(
+            "loss", title, {}, self.signal._window, *self.solved.goodness, is_weighted, self.notes
+        )
+        return self._resonance_fit(self.likelihood.composition.places[0].tolist(), summary)

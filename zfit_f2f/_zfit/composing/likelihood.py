@@ -22,7 +22,7 @@ class Likelihood(LossObjective):
     """The further entries of the vector have no slope in it."""
 
     def __init__(self, composition: Composition, data: Any) -> None:
-        super().__init__(composition.experiment, data)
+        super().__init__(composition.parsed, data)
         self.composition, self.parameters = composition, composition.parameters
         # A start that is zero but for rounding says nothing of a parameter's size.
         start = self.parameters.start

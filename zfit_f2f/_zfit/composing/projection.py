@@ -73,7 +73,7 @@ class Projection:
         self._fitted = Prediction(
             np.delete(rows, 1, axis=0)[None], rows[None, 1:2], [], self._curves.at(centres)[1:], NOWHERE
         )
-        model = composition.experiment.graph.models[source.channel]
+        model = composition.parsed.graph.models[source.channel]
         parts = [
             each for each in backgrounds_in(model) if model.n_obs == 1 or model.obs[source.axis] in each.obs
         ]
@@ -98,13 +98,17 @@ class Projection:
 
     def places(self, *roles: str) -> list[int]:
         """Return where the signals' quantities are in the vector."""
-        return [
-            int(self._composition.places[k, POLE_PARTS.index(role)]) for role in roles for k in self.signals
-        ]
+        composition = self._composition
+        if roles == ("resolution",):
+            sources = (
+                each.source for k in self.signals for each in composition.signals[k]._resolution.parameters
+            )
+            return [at for at in map(composition.parsed.index_of, sources) if at is not None]
+        return [int(composition.places[k, POLE_PARTS.index(role)]) for role in roles for k in self.signals]
 
     def core(self, m: float, values: np.ndarray) -> Core:
         """Return the core of the first signal's resolution."""
-        core = self._composition.core(self.signals[0], max(m + self._offset, 1e-300), self._values)
+        core = self._composition.core(self.signals[0], max(m + self._offset, 1e-300), values)
         return core._replace(shift=core.shift + self._offset)
 
     def scales(self, values: np.ndarray) -> list[tuple[float, float]]:
@@ -165,6 +169,7 @@ class Projections:
         composition = likelihood.composition
         at = quiet if values is None else values
         self.parameters, self.poles = parameters, composition.places[:1, [M, GAMMA]]
+        self.constrained = composition.constrained
         grid = DensityGrid(likelihood, sources, at)
         background = grid.densities(quiet) - grid.of_signals(quiet, off)
         slopes = differences(grid.densities, at, likelihood.steps, parameters, np.flatnonzero(free))
@@ -178,6 +183,10 @@ class Projections:
         return self
 
     locally_weighted = binned
+
+    def mask(self, *roles: str) -> np.ndarray:
+        """Return a mask of the floating parameters that have these roles."""
+        return self.parameters.only(at for each in self.channels for at in each.places(*roles))
 
     def only(self, channels: Sequence[Projection]) -> Any:
         """Return the same with other channels."""

@@ -31,7 +31,7 @@ _TOLERANCE = 1e-7  # of the window, in steering a pole
 
 
 class LossSearch:
-    """`parameters` hold the Gaussian constraints. The experiment's variables must be borrowed.
+    """`parameters` hold the Gaussian constraints. The loss's variables must be borrowed.
 
     `trials` counts the places that were searched for the first resonance, and `visited` holds every minimum
     that was reached on the way.
@@ -67,6 +67,10 @@ class LossSearch:
             best = self._better(self._refined(start, self._composition.free), best)
         return self._in_order(best)
 
+    def nearest(self) -> Minimum:
+        """Return the minimum that lies downhill of the start, roughly."""
+        return self._refined(self._parameters.start, self._composition.free, rounds=2 * _ROUNDS)
+
     def again(self, best: Minimum) -> Minimum:
         """Look from backgrounds that were not fitted alone, for a fit that leaves doubt."""
         best = self._better(best, self._from_stiff)
@@ -81,7 +85,7 @@ class LossSearch:
     @cached_property
     def _from_stiff(self) -> Minimum:
         """The minimum if backgrounds' shapes wait for the signals. A flexible one can swallow a peak."""
-        composition, models = self._composition, self._likelihood.experiment.graph.models
+        composition, models = self._composition, self._likelihood.parsed.graph.models
         parts = [part for model in models for part in backgrounds_in(model)]
         yields = composition.behind(*(part.get_yield() for part in parts if part.is_extended))
         shapes = composition.in_background & ~yields & ~composition.constrained

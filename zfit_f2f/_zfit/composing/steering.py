@@ -110,7 +110,7 @@ def with_usual_phases(likelihood: Likelihood, values: np.ndarray) -> np.ndarray:
     for amplitude in (each.params["n_sym"] for each in composition.signals):
         if getattr(amplitude, "key", None) != "polar_sym":
             continue
-        strength, phase = map(likelihood.experiment.index_of, amplitude.inputs)
+        strength, phase = map(likelihood.parsed.index_of, amplitude.inputs)
         if strength is None or phase is None or not composition.free[[strength, phase]].all():
             continue
         for other in _turned(composition.parameters, values, strength, phase):

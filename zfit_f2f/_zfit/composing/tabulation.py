@@ -85,9 +85,9 @@ class DensityGrid:
     """Points that resolve the models at some values. Densities come as one row, which `cuts` splits."""
 
     def __init__(self, likelihood: Likelihood, sources: Sequence[ProjectedData], values: np.ndarray) -> None:
-        self._likelihood, self._sources, experiment = likelihood, sources, likelihood.experiment
-        self._models = experiment.graph.models
-        experiment.assign(values[: likelihood.composition.size])
+        self._likelihood, self._sources, parsed = likelihood, sources, likelihood.parsed
+        self._models = parsed.graph.models
+        parsed.assign(values[: likelihood.composition.size])
         self.meshes, self._rules = [], []
         self._points = [np.zeros(0) for _ in self._models]
         for channel, axis, data, *_ in sources:
@@ -124,7 +124,7 @@ class DensityGrid:
     def of_signals(self, values: np.ndarray, numbers: Sequence[int]) -> np.ndarray:
         """Return the sum of some signals."""
         composition = self._likelihood.composition
-        composition.experiment.assign(values[: composition.size])
+        composition.parsed.assign(values[: composition.size])
         rows = [np.zeros(lengths.size) for *_, lengths in self._rules]
         for row, source, mesh in zip(rows, self._sources, self.meshes, strict=True):
             for number in (

@@ -5,16 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from zfit.interface import ZfitLoss
 
 from ..._api.results.hypotheses import Discovery
-from ..._data.arguments import Seed, as_count, as_flag, entropy_of, stream
+from ..._data.arguments import Seed, as_count, as_flag, entropy_of
 from ..._fit.checks.common import check_failed_toys, check_negative_density
-from ..._fit.parallel import MAX_TOYS, check_executor, run_in_order
+from ..._fit.parallel import MAX_TOYS, check_executor
 from ..._math.arrays import make_read_only
 from ..._math.differences import differences
 from ..._math.significance import (
@@ -24,7 +23,6 @@ from ..._math.significance import (
     p_value,
     significance_of,
     structure_range,
-    weight_factor,
 )
 from ..._model.minimum import Minimum
 from ..._model.parameters import Parameters, borrowed
@@ -33,8 +31,9 @@ from ...loss._graph import curves_in
 from ...pdf import FourierEffectiveSignal
 from ..arguments import present_value
 from ..losses.objective import LossObjective, Metric
-from ..losses.parsed import Expectation, ParsedLoss
+from ..losses.parsed import ParsedLoss
 from ..losses.reading import read_loss
+from .toys import toy_statistics
 
 
 def discovery(
@@ -77,36 +76,33 @@ def discovery(
     """
     signals, entropy = as_signals(signal), entropy_of(seed)
     check_executor(executor)
-    experiment, data, *_ = read = read_loss(loss)
-    warnings = [] if n_toys is None else experiment.check_toys()
+    parsed, data, *_ = read = read_loss(loss)
+    warnings = [] if n_toys is None else parsed.check_toys()
     n_toys = 0 if n_toys is None else as_count(n_toys, "n_toys", 1, MAX_TOYS)
-    with borrowed(experiment.variables):
-        amplitudes = find_amplitudes(experiment, signals)
+    with borrowed(parsed.variables):
+        amplitudes = find_amplitudes(parsed, signals)
         if not as_flag(interference, "interference"):
-            amplitudes = _for_peaks(experiment, signals, amplitudes)
-        trial = LossObjective(experiment, data)
-        test, null = _Test.prepare(trial, amplitudes)
-        best = test.with_signal(trial, null)
+            amplitudes = _for_peaks(parsed, signals, amplitudes)
+        objective = LossObjective(parsed, data)
+        test, null = _Test.prepare(objective, amplitudes)
+        best = test.with_signal(objective, null)
         q = max(2 * (null.value - best.value), 0.0)
         valid = null.converged and best.converged
-        if (errors := trial.errors(best.values, test.signal_free)) is not None:
-            q *= weight_factor(best.values, errors, amplitudes.strengths)
-        warnings += read.check_data(null.values)
-        warnings += check_negative_density(trial.went_negative and not valid)
+        q *= objective.weight_factor(best.values, test.signal_free, amplitudes.strengths)
+        warnings += [*read.check_data(null.values), *read.check_places(signals, null.values)]
+        warnings += check_negative_density(objective.went_negative and not valid)
         if not valid:
             warnings.append("A fit did not converge. Do not use this result.")
-        expectation = experiment.expectation(null.values) if n_toys else None
+        expectation = parsed.expectation(null.values) if n_toys else None
         if expectation is None:
-            warnings += _check_the_law(trial, signals, amplitudes, null, best)
+            warnings += _check_the_law(objective, signals, amplitudes, null, best)
 
     toys, log_p = (
         np.zeros(0),
         float(log_chi2_tail(q, amplitudes.dof) if interference else log_tail(q, 0, amplitudes.dof)),
     )
     if expectation is not None:
-        toys = np.array(
-            run_in_order(_Toy(experiment, test, expectation, entropy), n_toys, executor, batch=50)
-        )
+        toys = toy_statistics(parsed, [(expectation, test.statistic)], n_toys, entropy, executor)[:, 0]
         failed, extreme = int(np.isnan(toys).sum()), int((toys >= q - 1e-6).sum())
         warnings += check_failed_toys(failed, n_toys)
         if failed + extreme == 0:
@@ -139,63 +135,55 @@ class _Test(NamedTuple):
     metric: Metric
 
     @classmethod
-    def prepare(cls, trial: LossObjective, amplitudes: Amplitudes) -> tuple[_Test, Minimum]:
-        parameters = trial.parameters
+    def prepare(cls, objective: LossObjective, amplitudes: Amplitudes) -> tuple[_Test, Minimum]:
+        parameters = objective.parameters
         start = np.where(amplitudes.strengths, 0.0, parameters.start)
         null_free = parameters.floating & ~(amplitudes.strengths | amplitudes.phases | amplitudes.held)
         # What only the signal could measure, such as a free resolution, would be a further degree of freedom.
         steps = 1e-3 * np.maximum(np.abs(start), 1e-3)
         nearby = (parameters.clip(start + sign * steps * null_free) for sign in (-1, 1))
-        null_free &= np.any([trial(at)[1] != 0 for at in nearby], axis=0)
-        null_free |= parameters.floating & trial.experiment.constrained & ~amplitudes.held
-        null = trial.fit(start, null_free)
-        metric = trial.metric(null.values, null_free | amplitudes.strengths)
+        null_free &= np.any([objective(at)[1] != 0 for at in nearby], axis=0)
+        null_free |= parameters.floating & objective.parsed.constrained & ~amplitudes.held
+        null = objective.fit(start, null_free)
+        metric = objective.metric(null.values, null_free | amplitudes.strengths)
         return cls(amplitudes, null_free, null_free | amplitudes.strengths | amplitudes.phases, metric), null
 
-    def with_signal(self, trial: LossObjective, null: Minimum) -> Minimum:
+    def with_signal(self, objective: LossObjective, null: Minimum) -> Minimum:
         phases = self.amplitudes.phases
         if not phases.any():
-            return trial.fit(null.values, self.signal_free, self.metric)
+            return objective.fit(null.values, self.signal_free, self.metric)
         # At zero strength a phase has no slope, so find a strength at each of four phases first.
-        starts = (trial.parameters.clip(null.values + phases * turn * math.pi / 2) for turn in (0, 1, -1, 2))
-        fits = [trial.fit(start, self.signal_free & ~phases, self.metric) for start in starts]
-        return trial.fit(min(fits, key=lambda fit: fit.value).values, self.signal_free)
+        starts = (
+            objective.parameters.clip(null.values + phases * turn * math.pi / 2) for turn in (0, 1, -1, 2)
+        )
+        fits = [objective.fit(start, self.signal_free & ~phases, self.metric) for start in starts]
+        return objective.fit(min(fits, key=lambda fit: fit.value).values, self.signal_free)
 
-
-@dataclass(frozen=True)
-class _Toy:
-    experiment: ParsedLoss
-    test: _Test
-    expectation: Expectation
-    entropy: int
-
-    def __call__(self, index: int) -> float:
-        start, samples = self.experiment.toy(self.expectation, stream(self.entropy, index))
-        with borrowed(self.experiment.variables):
-            trial = LossObjective(self.experiment, samples)
-            null = trial.fit(start, self.test.null_free, self.test.metric)
-            best = self.test.with_signal(trial, null)
+    def statistic(self, objective: LossObjective, start: np.ndarray) -> float:
+        """Return q for a toy, or NaN if a fit fails."""
+        null = objective.fit(start, self.null_free, self.metric)
+        best = self.with_signal(objective, null)
         return max(2 * (null.value - best.value), 0.0) if null.converged and best.converged else math.nan
 
 
 def _check_the_law(
-    trial: LossObjective,
+    objective: LossObjective,
     signals: list[FourierEffectiveSignal],
     amplitudes: Amplitudes,
     null: Minimum,
     best: Minimum,
 ) -> Iterator[str]:
-    experiment, parameters = trial.experiment, trial.parameters
+    parsed, parameters = objective.parsed, objective.parameters
     at_limit = (best.values == parameters.lower) | (best.values == parameters.upper)
     if (at_limit & amplitudes.strengths & (best.values != 0)).any():
         yield "An amplitude ended at its limit, so q is too small. Widen its limits."
-    experiment.assign(null.values)
+    parsed.assign(null.values)
     events = []
-    channels = zip(experiment.graph.models, experiment.event_weights, experiment.may_go_negative, strict=True)
+    channels = zip(parsed.graph.models, parsed.event_weights, parsed.may_go_negative, strict=True)
     for model, weight, is_gaussian in channels:
         if is_gaussian:  # points are, and a pedestal holds a hundred effective events in each cell
             events.append(math.inf)
-        for total in curves_in(model) if experiment.graph.extended and model.n_obs == 1 else ():
+        for total in curves_in(model) if parsed.graph.extended and model.n_obs == 1 else ():
             for each in (s for s in getattr(total, "signals", ()) if any(s is other for other in signals)):
                 m = present_value(each.params["m"])
                 gamma = present_value(each.params["gamma"])
@@ -209,7 +197,7 @@ def _check_the_law(
             f"Only {sum(events):.2g} background events lie under the structure, too few for the "
             "chi-square law. Pass n_toys."
         )
-    elif trial.is_touching_zero(best.values):
+    elif objective.is_touching_zero(best.values):
         yield "The fitted density touches zero, where the chi-square law does not hold. Pass n_toys."
 
 
@@ -236,17 +224,15 @@ def as_signals(signal: Any) -> list[FourierEffectiveSignal]:
     return signals
 
 
-def _for_peaks(
-    experiment: ParsedLoss, signals: Sequence[FourierEffectiveSignal], both: Amplitudes
-) -> Amplitudes:
+def _for_peaks(parsed: ParsedLoss, signals: Sequence[FourierEffectiveSignal], both: Amplitudes) -> Amplitudes:
     """Hold at zero all that would make the signals lopsided, and keep the strengths from going negative."""
-    parameters = experiment.parameters
+    parameters = parsed.parameters
     strengths = both.strengths & parameters.only(
-        experiment.indices_behind(*(each.params["n_sym"] for each in signals))
+        parsed.indices_behind(*(each.params["n_sym"] for each in signals))
     )
-    lopsided = parameters.only(experiment.indices_behind(*(each.params["n_asym"] for each in signals)))
-    lopsided &= ~strengths & ~experiment.constrained
-    experiment.assign(
+    lopsided = parameters.only(parsed.indices_behind(*(each.params["n_asym"] for each in signals)))
+    lopsided &= ~strengths & ~parsed.constrained
+    parsed.assign(
         np.where(lopsided, 0.0, np.where(strengths, np.minimum(parameters.upper / 2, 1), parameters.start))
     )
     if not strengths.any() or any(
@@ -257,7 +243,7 @@ def _for_peaks(
             "With interference=False, signal must be able to be a plain peak: with an n_sym that grows with "
             "a floating parameter, and an n_asym or a phase that is zero or floats."
         )
-    experiment.parameters = Parameters(
+    parsed.parameters = Parameters(
         [
             parameter._replace(start=0.0, floating=False)
             if is_held
@@ -270,17 +256,17 @@ def _for_peaks(
     return Amplitudes(strengths, both.phases & False, both.held, int(strengths.sum()))
 
 
-def find_amplitudes(experiment: ParsedLoss, signals: Sequence[FourierEffectiveSignal]) -> Amplitudes:
+def find_amplitudes(parsed: ParsedLoss, signals: Sequence[FourierEffectiveSignal]) -> Amplitudes:
     """Try the parameters behind the amplitudes, which may be composed, as by `from_polar`."""
-    parameters = experiment.parameters
+    parameters = parsed.parameters
     amplitudes = [each.params[name] for each in signals for name in ("n_sym", "n_asym")]
-    if any(experiment.index_of(p) is None for each in amplitudes for p in each.get_params(floating=None)):
+    if any(parsed.index_of(p) is None for each in amplitudes for p in each.get_params(floating=None)):
         raise ValueError("signal is not part of the loss.")
-    behind = parameters.only(experiment.indices_behind(*amplitudes))
-    candidates = behind & ~experiment.constrained
+    behind = parameters.only(parsed.indices_behind(*amplitudes))
+    candidates = behind & ~parsed.constrained
 
     def evaluate(values: np.ndarray) -> np.ndarray:
-        experiment.assign(values)
+        parsed.assign(values)
         return np.array([present_value(each) for each in amplitudes])
 
     # At values of no special meaning, an amplitude is zero only if it always is.
@@ -319,6 +305,6 @@ def find_amplitudes(experiment: ParsedLoss, signals: Sequence[FourierEffectiveSi
     )
     phases = candidates & ~strengths & (dof > strengths.sum())
     poles = [each.params[name] for each in signals for name in ("m", "gamma")]
-    held = parameters.only(experiment.indices_behind(*poles)) & ~experiment.constrained
-    held |= parameters.only(experiment.indices_behind(*(each for each in poles if each.independent)))
+    held = parameters.only(parsed.indices_behind(*poles)) & ~parsed.constrained
+    held |= parameters.only(parsed.indices_behind(*(each for each in poles if each.independent)))
     return Amplitudes(strengths, phases, held, dof)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,10 @@ from zfit.interface import ZfitLoss
 from ..._api.results.hypotheses import UpperLimit, WidthLimit
 from ..._data.arguments import Seed, as_count, as_level, entropy_of
 from ..._fit.checks.common import check_limits, check_negative_density
-from ..._fit.parallel import MAX_TOYS, check_executor, run_in_order
+from ..._fit.parallel import MAX_TOYS, check_executor
 from ..._fit.scanning.strength_profile import BANDS, needed_separation
 from ..._math.arrays import make_read_only
-from ..._model.parameters import Parameters, borrowed
+from ..._model.parameters import Parameters, among, borrowed
 from ..._warnings import warn
 from ...loss._graph import resonances_in
 from ..arguments import present_value
@@ -27,14 +27,12 @@ from ..losses.objective import LossObjective
 from ..losses.parsed import Expectation, ParsedLoss
 from ..losses.reading import read_loss
 from .calculators import Asymptotic, cls_curves
-from .width_profile import WidthProfile, WidthToys, curves_from_toys, toy_grid
+from .toys import toy_statistics
+from .width_profile import WidthProfile, curves_from_toys, toy_grid, toy_statistic
 
 _PASSES = 3
 _FEW_SIGNAL_EVENTS = 100.0
-
 _GROWTH = 1.5  # between the widths that look for the limits
-
-
 _FURTHEST = 1e4  # errors from zero, for a parameter with no upper limit
 _BENT = 0.25  # in the logarithm of the outer bands' ratio
 
@@ -66,7 +64,7 @@ def upper_limit(
     F2FWarning
         As `width_limit` does.
     """
-    return UpperLimit(*_limit(loss, parameter, "parameter", cl, n_toys, seed, executor), parameter.name)
+    return UpperLimit(*_limit(loss, parameter, "parameter", cl, n_toys, seed, executor), name=parameter.name)
 
 
 def width_limit(
@@ -123,54 +121,55 @@ def _limit(
     """Return the fields of the result. What is tested is called a width here, whatever it is."""
     cl, entropy = as_level(cl), entropy_of(seed)
     check_executor(executor)
-    experiment, data, *_ = read = read_loss(loss)
-    warnings = [] if n_toys is None else experiment.check_toys()
+    parsed, data, *_ = read = read_loss(loss)
+    warnings = [] if n_toys is None else parsed.check_toys()
     if n_toys is not None:
         n_toys = as_count(n_toys, "n_toys", math.ceil(1 / (1 - cl) - 1e-9), MAX_TOYS)
-    index, lowest, highest = _free_the_width(experiment, gamma, argument)
+    index, lowest, highest = _free_the_width(parsed, gamma, argument)
 
-    with borrowed(experiment.variables):
-        trial = LossObjective(experiment, data)
+    with borrowed(parsed.variables):
+        objective, parameters = LossObjective(parsed, data), parsed.parameters
         if argument != "gamma":
-            experiment.unit = max(_unit_of(trial, index, lowest, highest) / 100, 1.0)
-        observed = WidthProfile(trial, index, experiment.parameters.start)
+            parsed.unit = max(_unit_of(objective, index, lowest, highest) / 100, 1.0)
+        observed = WidthProfile(objective, index, parsed.parameters.start)
         for _ in range(_PASSES):
-            at_zero = experiment.expectation(observed.at(lowest).values)
-            asimov = _asimov_profile(experiment, at_zero, index)
-            calculator = Asymptotic(loss, observed, asimov, _weight_correction(trial, observed, index))
-            highest = (
-                highest
-                if highest < math.inf
-                else observed.best_width + _FURTHEST * asimov.metric.scales[index]
+            at_zero = parsed.expectation(observed.at(lowest).values)
+            asimov = _asimov_profile(parsed, at_zero, index)
+            factor = objective.weight_factor(
+                observed.best.values, parameters.floating, parameters.only([index])
             )
+            calculator = Asymptotic(loss, observed, asimov, factor)
+            if highest == math.inf:
+                highest = observed.best_width + _FURTHEST * asimov.metric.scales[index]
             first = lowest + min(0.3 * asimov.metric.scales[index], (highest - lowest) / 100)
-            widths, curves = find_grid(
-                functools.partial(cls_curves, calculator, gamma), first, highest, 1 - cl
-            )
+            widths, curves = find_grid(partial(cls_curves, calculator, gamma), first, highest, 1 - cl)
             if not observed.settle():
                 break
+        signals = [each for each in _resonances(parsed) if among(gamma, each.get_params(floating=None))]
         warnings += read.check_data(observed.best.values)
+        warnings += read.check_places(signals, observed.best.values)
         if n_toys is not None:
             widths = toy_grid(crossings(widths, curves, 1 - cl), widths)
-            truths = [at_zero, *(experiment.expectation(observed.at(width).values) for width in widths)]
-            metrics = [_asimov_profile(experiment, each, index).metric for each in truths]
+            truths = [at_zero, *(parsed.expectation(observed.at(width).values) for width in widths)]
+            hypotheses = [
+                (truth, partial(toy_statistic, index, tested, _asimov_profile(parsed, truth, index).metric))
+                for truth, tested in zip(truths, [widths, *widths[:, None]], strict=True)
+            ]
             statistic = observed(widths)
         else:
-            warnings += _check_the_formulas(trial, gamma, observed)
+            warnings += _check_the_formulas(objective, gamma, observed)
 
     if n_toys is not None:
-        toys = run_in_order(
-            WidthToys(experiment, index, widths, truths, metrics, entropy), n_toys, executor, batch=5
-        )
-        curves, failures = curves_from_toys(loss, gamma, widths, statistic, np.array(toys))
+        toys = toy_statistics(parsed, hypotheses, n_toys, entropy, executor)
+        curves, failures = curves_from_toys(loss, gamma, widths, statistic, toys)
         warnings += failures
     limit, *expected = crossings(widths, curves, 1 - cl, floor=0.5 / n_toys if n_toys else 1e-12)
-    warnings += check_limits(experiment.parameters, observed.best, index)
+    warnings += check_limits(parsed.parameters, observed.best, index)
     valid = observed.converged and asimov.converged
-    warnings += check_negative_density(trial.went_negative and not valid)
+    warnings += check_negative_density(objective.went_negative and not valid)
     subject = "a width" if argument == "gamma" else "a value"
     warnings += _check_the_limits(limit, expected[2], lowest, widths[-1], subject, valid=valid)
-    if n_toys is None and not _resonances(experiment, gamma):
+    if n_toys is None and not _resonances(parsed, gamma):
         warnings += _check_the_bands(expected, cl)
     make_read_only(widths, curves)
     warn(warnings)
@@ -188,45 +187,41 @@ def _limit(
     )
 
 
-def _unit_of(trial: LossObjective, index: int, lowest: float, highest: float) -> float:
+def _unit_of(objective: LossObjective, index: int, lowest: float, highest: float) -> float:
     """Return a change of a parameter, from 1 upward, that the loss notices."""
-    start, step = trial.parameters.start.copy(), 1.0
+    start, step = objective.parameters.start.copy(), 1.0
     start[index] = lowest
-    before, along = trial(start)[0], np.arange(start.size) == index
-    while step < min(highest - lowest, 1e30) and abs(trial(start + step * along)[0] - before) < 1:
+    before, along = objective(start)[0], np.arange(start.size) == index
+    while step < min(highest - lowest, 1e30) and abs(objective(start + step * along)[0] - before) < 1:
         step *= 10
     return step
 
 
-def _asimov_profile(experiment: ParsedLoss, expectation: Expectation, index: int) -> WidthProfile:
-    trial = LossObjective(experiment, experiment.asimov(expectation))
-    if experiment.has_unknown_constraints:
-        trial.centre_on(expectation.values)
+def _asimov_profile(parsed: ParsedLoss, expectation: Expectation, index: int) -> WidthProfile:
+    objective = LossObjective(parsed, parsed.asimov(expectation))
+    if parsed.has_unknown_constraints:
+        objective.centre_on(expectation.values)
     return WidthProfile(
-        trial, index, expectation.values, trial.metric(expectation.values, experiment.parameters.floating)
+        objective, index, expectation.values, objective.metric(expectation.values, parsed.parameters.floating)
     )
 
 
-def _weight_correction(trial: LossObjective, observed: WidthProfile, index: int) -> float:
-    errors = trial.errors(observed.best.values, trial.parameters.floating)
-    return 1.0 if errors is None else errors.curvature[index, index] / errors.covariance[index, index]
+def _resonances(parsed: ParsedLoss, gamma: zfit.Parameter | None = None) -> list[Any]:
+    """Return all, or those whose width has this parameter behind it."""
+    found = [each for model in parsed.graph.models for each in resonances_in(model)]
+    return [e for e in found if gamma is None or among(gamma, e.params["gamma"].get_params(floating=None))]
 
 
-def _resonances(experiment: ParsedLoss, gamma: zfit.Parameter) -> list[Any]:
-    found = (each for model in experiment.graph.models for each in resonances_in(model))
-    return [each for each in found if gamma in each.params["gamma"].get_params(floating=None)]
-
-
-def _free_the_width(experiment: ParsedLoss, gamma: Any, argument: str) -> tuple[int, float, float]:
+def _free_the_width(parsed: ParsedLoss, gamma: Any, argument: str) -> tuple[int, float, float]:
     """Let the width float from zero, whatever the caller's flag says. Return its place and its range."""
     if not isinstance(gamma, zfit.Parameter):
         raise TypeError(f"{argument} must be a zfit.Parameter, not {type(gamma).__name__}.")
-    index = experiment.index_of(gamma)
+    index = parsed.index_of(gamma)
     if index is None:
         raise ValueError(f"{argument} is not a parameter of the loss.")
-    experiment.require_rebuilt()
-    parameters = list(experiment.parameters)
-    resonances = _resonances(experiment, gamma)
+    parsed.require_rebuilt()
+    parameters = list(parsed.parameters)
+    resonances = _resonances(parsed, gamma)
     lowest = max(parameters[index].lower, 0.0)
     if lowest == 0 and any(
         hasattr(each, "_resolution") and each._resolution.core(present_value(each.params["m"])).sigma == 0
@@ -240,17 +235,19 @@ def _free_the_width(experiment: ParsedLoss, gamma: Any, argument: str) -> tuple[
     parameters[index] = parameters[index]._replace(
         start=abs(parameters[index].start), lower=lowest, floating=True
     )
-    experiment.parameters = Parameters(parameters)
+    parsed.parameters = Parameters(parameters)
     return index, lowest, highest
 
 
-def _check_the_formulas(trial: LossObjective, gamma: zfit.Parameter, observed: WidthProfile) -> Iterator[str]:
-    experiment = trial.experiment
-    experiment.assign(observed.best.values)
-    amplitudes = [[present_value(p) for p in each._amplitudes()] for each in _resonances(experiment, gamma)]
-    events = sum(math.hypot(*each) for each in amplitudes) / max(experiment.event_weights)
-    has_points = any(each.points for each in experiment.graph.selections)
-    if amplitudes and experiment.graph.extended and not has_points and events < _FEW_SIGNAL_EVENTS:
+def _check_the_formulas(
+    objective: LossObjective, gamma: zfit.Parameter, observed: WidthProfile
+) -> Iterator[str]:
+    parsed = objective.parsed
+    parsed.assign(observed.best.values)
+    amplitudes = [[present_value(p) for p in each._amplitudes()] for each in _resonances(parsed, gamma)]
+    events = sum(math.hypot(*each) for each in amplitudes) / max(parsed.event_weights)
+    has_points = any(each.points for each in parsed.graph.selections)
+    if amplitudes and parsed.graph.extended and not has_points and events < _FEW_SIGNAL_EVENTS:
         yield (
             f"The signal has only {events:.0f} events, too few to trust the asymptotic formulas. Pass n_toys."
         )

@@ -3,17 +3,13 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import zfit
 
-from ..._data.arguments import stream
 from ..._model.minimum import Minimum
-from ..._model.parameters import borrowed
 from ..losses.objective import LossObjective, Metric
-from ..losses.parsed import Expectation, ParsedLoss
 from .calculators import FromToys, cls_curves
 
 _NEW_METRIC_BEYOND = 3.0  # a rise of the loss since the metric was measured
@@ -29,15 +25,17 @@ class WidthProfile:
     """
 
     def __init__(
-        self, trial: LossObjective, index: int, start: np.ndarray, metric: Metric | None = None
+        self, objective: LossObjective, index: int, start: np.ndarray, metric: Metric | None = None
     ) -> None:
-        self._trial, self._index, self._shared = trial, index, metric
-        self._all = trial.parameters.floating
+        self._trial, self._index, self._shared = objective, index, metric
+        self._all = objective.parameters.floating
         self._others = self._all & (np.arange(start.size) != index)
         if metric is None:
-            start = trial.fit(start, self._others).values  # the width means nothing until there is a signal
-        self.best = trial.fit(start, self._all, metric)
-        self.metric = metric or trial.metric(self.best.values, self._all)
+            start = objective.fit(
+                start, self._others
+            ).values  # the width means nothing until there is a signal
+        self.best = objective.fit(start, self._all, metric)
+        self.metric = metric or objective.metric(self.best.values, self._all)
         self._fits: dict[float, Minimum] = {float(self.best.values[index]): self.best}
 
     @property
@@ -100,36 +98,22 @@ def toy_grid(limits: list[float], widths: np.ndarray) -> np.ndarray:
     return np.geomspace(0.6 * min(*limits, widths[-1]), min(1.5 * max(limits), widths[-1]), _TOY_WIDTHS)
 
 
-@dataclass(frozen=True)
-class WidthToys:
-    """One toy at a width of zero, tested at every width, and one at each width, tested there."""
-
-    experiment: ParsedLoss
-    position: int
-    widths: np.ndarray
-    truths: list[Expectation]
-    metrics: list[Metric]
-    entropy: int
-
-    def __call__(self, index: int) -> np.ndarray:
-        """Return the statistics at each width: a row for each kind of toy, with NaN for a failure."""
-        rng, found = stream(self.entropy, index), []
-        with borrowed(self.experiment.variables):
-            for truth, metric, widths in zip(
-                self.truths, self.metrics, [self.widths, *self.widths[:, None]], strict=True
-            ):
-                start, samples = self.experiment.toy(truth, rng)
-                profile = WidthProfile(LossObjective(self.experiment, samples), self.position, start, metric)
-                statistic = profile(widths)
-                found.append(statistic if profile.converged else np.full(widths.size, np.nan))
-        return np.array([found[0], np.concatenate(found[1:])])
+def toy_statistic(
+    index: int, widths: np.ndarray, metric: Metric, objective: LossObjective, start: np.ndarray
+) -> np.ndarray:
+    """Return the statistic of a toy at each width, or NaN if a fit fails."""
+    statistic = (profile := WidthProfile(objective, index, start, metric))(widths)
+    return statistic if profile.converged else np.full(widths.size, np.nan)
 
 
 def curves_from_toys(
     loss: Any, gamma: zfit.Parameter, widths: np.ndarray, observed: np.ndarray, toys: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:
-    """Return the observed and expected CLs, and the warnings about them."""
-    at_zero, at_width = toys.transpose(1, 2, 0)
+    """Return the observed and expected CLs, and the warnings about them.
+
+    A row of `toys` holds one toy at zero, tested at every width, and then one at each width, tested there.
+    """
+    at_zero, at_width = np.split(toys.T, 2)
     warnings = []
     failed = int(np.isnan(at_zero[0]).sum() + np.isnan(at_width).sum())
     if failed:

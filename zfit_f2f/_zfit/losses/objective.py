@@ -1,4 +1,4 @@
-"""An experiment faced with one data set: the observed one, Asimov data or a toy."""
+"""A parsed loss faced with one data set: the observed one, Asimov data or a toy."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._fit.minimiser import find_minimum
 from ..._math.differences import differences, first_steps, second_derivatives, with_numerical_slopes
+from ..._math.significance import weight_factor
 from ..._model.minimum import Errors, Evaluation, Minimum, inverse
 from ...loss._graph import Intensity
 from ...loss._samples import Sample
@@ -27,24 +28,24 @@ class Metric(NamedTuple):
 
 
 class LossObjective:
-    """A negative log-likelihood that the solver can work on. The experiment's variables must be borrowed.
+    """A negative log-likelihood that the solver can work on. The loss's variables must be borrowed.
 
     `data` are samples, or a function that gives the value and the gradient by itself.
     """
 
-    def __init__(self, experiment: ParsedLoss, data: Any) -> None:
-        self.experiment, self.parameters, self._data = experiment, experiment.parameters, data
+    def __init__(self, parsed: ParsedLoss, data: Any) -> None:
+        self.parsed, self.parameters, self._data = parsed, parsed.parameters, data
         self._steps = 10 * first_steps(self.parameters.start)
         self._is_careful, self.went_negative = False, False
         self._tilt: np.ndarray | None = None
 
     def centre_on(self, values: np.ndarray) -> None:
         """Make these values its minimum, for Asimov data beside constraints that we cannot move there."""
-        self._tilt = self(values)[1] * self.experiment.constrained
+        self._tilt = self(values)[1] * self.parsed.constrained
 
     def __call__(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the value and the gradient."""
-        source = self._data if callable(self._data) else self.experiment.graph
+        source = self._data if callable(self._data) else self.parsed.graph
         parameters = self.parameters
         value, gradient = with_numerical_slopes(
             self._evaluate,
@@ -52,7 +53,7 @@ class LossObjective:
             self._steps,
             parameters,
             lambda: np.flatnonzero(
-                parameters.floating if self.experiment.numerical else parameters.only(source.without_gradient)
+                parameters.floating if self.parsed.numerical else parameters.only(source.without_gradient)
             ),
         )
         if self._tilt is None:
@@ -121,32 +122,34 @@ class LossObjective:
         return any(
             each.penalty > PENALTY_AT_ZERO
             or each.at_points.min(initial=0) < -1e-9 * each.at_points.max(initial=0)
-            for each, signed in zip(self._probed(values), self.experiment.may_go_negative, strict=True)
+            for each, signed in zip(self._probed(values), self.parsed.may_go_negative, strict=True)
             if not signed
         )
 
     def _probed(self, values: np.ndarray) -> list[Intensity]:
-        return self.expect(values, self.experiment.probes) if self.experiment.graph.models else []
+        return self.expect(values, self.parsed.probes) if self.parsed.graph.models else []
 
     def expect(self, values: np.ndarray, points: Sequence[np.ndarray]) -> list[Intensity]:
         """Return each model's intensity at its points."""
-        return self.experiment.graph.expect(values, points)
+        return self.parsed.graph.expect(values, points)
 
     @property
     def is_calibrated(self) -> bool:
         """Whether the gradient's covariance is the curvature, so that the errors need no correction."""
-        return self.experiment.graph.chi_square or not self.experiment.has_unequal_weights
+        return self.parsed.graph.chi_square or not self.parsed.has_unequal_weights
 
-    def errors(self, values: np.ndarray, free: np.ndarray) -> Errors | None:
-        """Return the true covariance and the inverse curvature, if unequal weights set them apart."""
+    def weight_factor(self, values: np.ndarray, free: np.ndarray, tested: np.ndarray) -> float:
+        """Return what unequal weights multiply a likelihood ratio in the `tested` parameters by."""
         if self.is_calibrated:
-            return None
+            return 1.0
         curvature = self._second_derivatives(values, free)
         if (inverted := inverse(curvature[np.ix_(free, free)])) is None:
             raise ValueError(
                 "The data do not determine all parameters, so the test cannot be corrected for weights."
             )
-        return Errors.of(inverted, self.spread(values, free), free, free)
+        errors = Errors.of(inverted, self.spread(values, free), free, free)
+        # One parameter has one direction, even where its value is zero.
+        return weight_factor(values if tested.sum() > 1 else np.ones(values.size), errors, tested)
 
     @property
     def samples(self) -> Sequence[Sample]:
@@ -155,36 +158,36 @@ class LossObjective:
 
     def spread(self, values: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Return the covariance of the gradient, which comes from the squared weights."""
-        experiment, samples = self.experiment, self.samples
-        floors = [each.pedestal if each.pedestal.size else 0.0 for each in experiment.weighings]
+        parsed, samples = self.parsed, self.samples
+        floors = [each.pedestal if each.pedestal.size else 0.0 for each in parsed.weighings]
 
         def log_densities(at: np.ndarray) -> np.ndarray:
             expected = self.expect(at, [sample.x for sample in samples])
             shares = [
-                (each.at_points + floor) / (1 if experiment.graph.extended else each.events)
+                (each.at_points + floor) / (1 if parsed.graph.extended else each.events)
                 for each, floor in zip(expected, floors, strict=True)
             ]
             return np.concatenate(
                 [
                     each.points.whitening @ share if each.points else np.log(np.maximum(share, 1e-300))
-                    for share, each in zip(shares, experiment.graph.selections, strict=True)
+                    for share, each in zip(shares, parsed.graph.selections, strict=True)
                 ]
             )
 
         scores = differences(log_densities, values, 0.1 * self._steps, self.parameters, np.flatnonzero(free))
-        channels = zip(samples, experiment.event_weights, experiment.graph.selections, strict=True)
+        channels = zip(samples, parsed.event_weights, parsed.graph.selections, strict=True)
         squares = [
             np.ones(each.points.kept.size) if each.points else s.squares / w**2 for s, w, each in channels
         ]
-        size = len(experiment.variables)
-        products = np.pad(experiment.constraint_curvature(values[:size]), (0, free.size - size))
+        size = len(parsed.variables)
+        products = np.pad(parsed.constraint_curvature(values[:size]), (0, free.size - size))
         products[np.ix_(free, free)] += (scores * np.concatenate(squares)) @ scores.T
         return products
 
     def _sizes(self, values: np.ndarray) -> np.ndarray:
         return np.minimum(
             self.parameters.upper - self.parameters.lower + 1e-100,
-            1e3 * np.maximum(np.abs(values), self.experiment.unit),
+            1e3 * np.maximum(np.abs(values), self.parsed.unit),
         )
 
     def _second_derivatives(self, values: np.ndarray, free: np.ndarray) -> np.ndarray:
@@ -198,4 +201,4 @@ class LossObjective:
     def _evaluate(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         if callable(self._data):
             return self._data(values)
-        return self.experiment.graph(values, self._data, self.experiment.weighings)
+        return self.parsed.graph(values, self._data, self.parsed.weighings)

@@ -12,7 +12,6 @@ import zfit
 from ..._data.exclusion import is_kept
 from ..._math.window import resolving_mesh
 from ..._model.parameters import Parameter, Parameters, among
-from ...loss._effective import selections_in
 from ...loss._graph import LikelihoodGraph, curves_in
 from ...loss._samples import ExactSample, Sample, Selection, Weighing, is_binned, ranges_in
 from ...pdf import F2FTotalPDF
@@ -56,12 +55,13 @@ class ParsedLoss:
         loss: Any,
         samples: Sequence[Sample],
         weighings: Sequence[Weighing],
+        selections: Sequence[Selection],
         *,
         chi_square: bool = False,
         bins: Sequence[tuple[float, ...] | None] = (),
     ) -> None:
         own = list(loss.get_params(floating=None))
-        floating, selections = set(loss.get_params()), selections_in(loss)
+        floating = set(loss.get_params())
         kind: dict[str, Any] = {
             "extended": bool(getattr(loss, "is_extended", False)),
             "chi_square": chi_square,

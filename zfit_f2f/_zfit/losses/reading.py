@@ -1,4 +1,4 @@
-"""Reading a caller's loss: what it computes, and what is to be doubted about its data."""
+"""Reading a caller's loss: what it computes, and what is wrong with its data."""
 
 from __future__ import annotations
 
@@ -11,16 +11,17 @@ import tensorflow as tf
 import zfit
 
 from ..._data.histogram_checks import are_errors
-from ..._fit.checks.common import check_gaps, check_repeats
+from ..._fit.checks.common import check_exclusion, check_gaps, check_repeats, check_sign
 from ..._model.parameters import among, borrowed
 from ...loss._channels import AxisData, on_pedestal, spectra_in
 from ...loss._compressed import CompressedNLL
 from ...loss._effective import EffectiveNLL, selections_in
-from ...loss._graph import calls_python, curves_in
-from ...loss._samples import ExactSample, Sample, Weighing, is_binned, sample_of
+from ...loss._graph import calls_python, curves_in, resonances_in
+from ...loss._samples import ExactSample, Sample, Selection, Weighing, is_binned, sample_of
 from ...pdf import F2FTotalPDF
 from ...pdf._binned import BinnedCurvePDF
 from ...pdf._template import templates_in
+from ..arguments import present_value
 from ..private_names import loss_option
 from ..tracing import Traces
 from .objective import LossObjective
@@ -37,20 +38,20 @@ _HARMLESS_STEP = 0.25  # of a structure's scale; a test has no goodness of fit f
 
 
 class ReadLoss(NamedTuple):
-    """A loss's experiment with its data: samples or, if we cannot rebuild it, its own function."""
+    """A parsed loss with its data: samples or, if we cannot rebuild it, its own function."""
 
-    experiment: ParsedLoss
+    parsed: ParsedLoss
     data: Any
     spectra: list[list[AxisData]]
     warnings: list[str]
 
     def check_data(self, values: np.ndarray) -> list[str]:
         """Return the warnings, given a fit's values. The variables must be borrowed."""
-        experiment, warnings = self.experiment, list(self.warnings)
-        expected = cache(lambda: experiment.expected_in_space(values))
-        experiment.assign(values)
+        parsed, warnings = self.parsed, list(self.warnings)
+        expected = cache(lambda: parsed.expected_in_space(values))
+        parsed.assign(values)
         for channel, spectra in enumerate(self.spectra):
-            parts = curves_in(experiment.graph.models[channel])
+            parts = curves_in(parsed.graph.models[channel])
             finest = min((float(scale) for part in parts for _, scale in part._curve().features), default=0.0)
             for axis, data in spectra:
 
@@ -61,9 +62,21 @@ class ReadLoss(NamedTuple):
                 warnings += [*data.warnings, *check_gaps(data.histogram, between, _HARMLESS_STEP * finest)]
         return list(dict.fromkeys(warnings))
 
+    def check_places(self, signals: Sequence[Any], values: np.ndarray) -> list[str]:
+        """Return warnings about signals that lie where no data are used, or where no mass can be."""
+        self.parsed.assign(values)
+        graph, warnings, hidden = self.parsed.graph, [], []
+        for model, spectra, selection in zip(graph.models, self.spectra, graph.selections, strict=True):
+            for m in (
+                present_value(each.params["m"]) for each in resonances_in(model) if among(each, signals)
+            ):
+                hidden.append(list(check_exclusion(m, selection.excluded)))
+                warnings += [w for _, data in spectra for w in check_sign(data.window, np.array([m]))]
+        return list(dict.fromkeys(warnings + (hidden[0] if hidden and all(hidden) else [])))
 
-def read_loss(loss: Any) -> ReadLoss:
-    """Check a loss as `fit` checks its data, and take it apart."""
+
+def read_loss(loss: Any, selections: Sequence[Selection] = ()) -> ReadLoss:
+    """Check a loss as `fit` checks its data, and take it apart. `selections` replace a stock loss's own."""
     if not isinstance(loss, zfit.interface.ZfitLoss):
         raise TypeError(
             f"loss must be a zfit loss, not {type(loss).__name__}. For a fit's result, pass result.loss."
@@ -75,7 +88,7 @@ def read_loss(loss: Any) -> ReadLoss:
     is_chi_square = isinstance(loss, _CHI_SQUARES)
     pairs = list(zip(loss.data, loss.model, strict=True))
     names = ["data"] if len(pairs) == 1 else [f"data[{index}]" for index in range(len(pairs))]
-    selections = selections_in(loss)
+    selections = selections or selections_in(loss)
     spectra = [
         [] if selection.points else spectra_in(*pair, name, selection.excluded)
         for pair, name, selection in zip(pairs, names, selections, strict=True)
@@ -89,25 +102,25 @@ def read_loss(loss: Any) -> ReadLoss:
             )
     warnings += check_repeats([[each.data for each in own] for own in spectra], names)
     samples: list[Sample] = [
-        _as_given(data) if is_chi_square else sample_of(data, model, selection)
+        (_as_given if is_chi_square else sample_of)(data, model, selection)
         for (data, model), selection in zip(pairs, selections, strict=True)
     ]
     weighings = [
         Weighing() if each.points else Weighing.of(sample)
         for sample, each in zip(samples, selections, strict=True)
     ]
-    experiment = ParsedLoss(loss, samples, weighings, chi_square=is_chi_square)
+    parsed = ParsedLoss(loss, samples, weighings, selections, chi_square=is_chi_square)
     is_stock = type(loss) in (*_LIKELIHOODS, *_CHI_SQUARES, CompressedNLL, EffectiveNLL)
     if is_chi_square:
         warnings += _check_chi_square(loss, names)
         is_stock &= loss_option(loss, "errors") == "data" and loss_option(loss, "empty") == "ignore"
     if not is_stock:
-        own = OwnValue(loss, experiment, samples)
-        experiment.is_rebuilt = bool(pairs) and _is_rebuilt(own, experiment, samples)
-        is_weighted = experiment.has_unequal_weights or any(abs(w - 1) > 1e-6 for w, _ in weighings)
+        own = OwnValue(loss, parsed, samples)
+        parsed.is_rebuilt = bool(pairs) and _is_rebuilt(own, parsed, samples)
+        is_weighted = parsed.has_unequal_weights or any(abs(w - 1) > 1e-6 for w, _ in weighings)
         if is_chi_square or not is_weighted:
-            return ReadLoss(experiment, own, spectra, warnings)
-        if not experiment.is_rebuilt:
+            return ReadLoss(parsed, own, spectra, warnings)
+        if not parsed.is_rebuilt:
             raise ValueError(
                 f"loss is a {type(loss).__name__} that computes a value of its own from weighted data, so "
                 "the result cannot be corrected for the weights. Use one of zfit's losses, with what yours "
@@ -117,7 +130,7 @@ def read_loss(loss: Any) -> ReadLoss:
     bins: list[Any] = [None] * len(pairs)
     for index, model in enumerate([] if is_chi_square else loss.model):
         if any(each.data.pedestal is not None for each in spectra[index]):
-            if experiment.graph.extended and _can_go_negative(model):
+            if parsed.graph.extended and _can_go_negative(model):
                 samples[index], weighings[index] = on_pedestal(data := spectra[index][0].data)
                 bins[index] = tuple(data.histogram.edges)
             else:
@@ -126,8 +139,8 @@ def read_loss(loss: Any) -> ReadLoss:
                     "no sound minimum. Use an F2FTotalPDF in an extended loss, or a chi-square."
                 )
     if any(bins):
-        experiment = ParsedLoss(loss, samples, weighings, bins=bins)
-    return ReadLoss(experiment, samples, spectra, warnings)
+        parsed = ParsedLoss(loss, samples, weighings, selections, bins=bins)
+    return ReadLoss(parsed, samples, spectra, warnings)
 
 
 def _can_go_negative(model: Any) -> bool:
@@ -139,12 +152,13 @@ def _can_go_negative(model: Any) -> bool:
     return type(model) is F2FTotalPDF and model._is_window(model.norm)
 
 
-def _as_given(data: Any) -> ExactSample:
+def _as_given(data: Any, model: Any, selection: Selection) -> ExactSample:
     """Return bins with the variances that zfit's chi-square divides by, whatever they are."""
     if data.variances() is None:
         raise ValueError("loss is a chi-square, but its data have no variances.")
-    counts = np.ravel(data.values())
-    return ExactSample(np.arange(counts.size, dtype=float), counts, np.ravel(data.variances()))
+    kept = selection.shares(model) > 0 if selection.excluded else 1.0
+    counts, variances = (kept * np.ravel(each) for each in (data.values(), data.variances()))
+    return ExactSample(np.arange(counts.size, dtype=float), counts, variances)
 
 
 def _check_chi_square(loss: Any, names: list[str]) -> Iterator[str]:
@@ -163,13 +177,13 @@ def _check_chi_square(loss: Any, names: list[str]) -> Iterator[str]:
             )
 
 
-def _is_rebuilt(own: OwnValue, experiment: ParsedLoss, samples: list[Sample]) -> bool:
+def _is_rebuilt(own: OwnValue, parsed: ParsedLoss, samples: list[Sample]) -> bool:
     """Tell whether a loss rises as zfit's would, one error away along each axis of its curvature."""
-    parameters, graph = experiment.parameters, experiment.graph
+    parameters, graph = parsed.parameters, parsed.graph
     if not parameters.floating.any():
         return True
-    with borrowed(experiment.variables):
-        metric = LossObjective(experiment, samples).metric(parameters.start, parameters.floating)
+    with borrowed(parsed.variables):
+        metric = LossObjective(parsed, samples).metric(parameters.start, parameters.floating)
         free = parameters.floating
         scales = metric.scales[free]
         curvatures, axes = np.linalg.eigh(metric.curvature[np.ix_(free, free)] * np.outer(scales, scales))
@@ -185,17 +199,17 @@ def _is_rebuilt(own: OwnValue, experiment: ParsedLoss, samples: list[Sample]) ->
 class OwnValue:
     """It gives the value and the gradient, scaled so that the value rises by one half at one error."""
 
-    def __init__(self, loss: Any, experiment: ParsedLoss, samples: Sequence[Sample]) -> None:
-        self._loss, self._experiment, self.samples = loss, experiment, samples
-        self.without_gradient = set(range(len(experiment.variables)))
+    def __init__(self, loss: Any, parsed: ParsedLoss, samples: Sequence[Sample]) -> None:
+        self._loss, self._experiment, self.samples = loss, parsed, samples
+        self.without_gradient = set(range(len(parsed.variables)))
         self._traces = None
-        if loss.model and not experiment.numerical:
+        if loss.model and not parsed.numerical:
             loss.value(full=False)  # sets its offset, which a graph cannot
-            self.without_gradient = set(experiment.graph.without_gradient)
+            self.without_gradient = set(parsed.graph.without_gradient)
             self._traces = Traces()
 
     def __call__(self, values: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return both. The experiment's variables must be borrowed."""
+        """Return both. The loss's variables must be borrowed."""
         if self._traces is None:
             self._experiment.assign(values)
             value, gradient = self._loss.value(full=False), np.zeros(values.size)
