@@ -88,7 +88,8 @@ def test_the_minimum_is_that_of_an_independent_likelihood(kind):
     assert ends == pytest.approx([minuit.merrors[0].lower, minuit.merrors[0].upper], rel=0.02)
 
     free = [each for each in result.loss.get_params() if each.name in ("sigma", "gamma")]
-    assert np.asarray(result.loss.gradient(free)) == pytest.approx([0, 0], abs=0.05)
+    with zfit.run.set_graph_mode(False):  # one evaluation is not worth a trace
+        assert np.asarray(result.loss.gradient(free)) == pytest.approx([0, 0], abs=0.05)
     assert math.hypot(*result.breakdown().values()) == pytest.approx(result.gamma.error)
 
 

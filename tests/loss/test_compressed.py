@@ -103,6 +103,20 @@ def test_value_gradient_and_hessian_are_zfit_s_for_two_channels_with_a_constrain
     )
 
 
+@pytest.fixture(scope="module")
+def one_channel():
+    x, (m, gamma) = events(), resonance()
+    loss = CompressedNLL(channel(m, gamma), zfit.Data(x, obs=OBS))
+    expected = reference.unbinned_fit([(x, 3)], WINDOW, [125, 10, 1500, -5000, 42000, -0.005]).minos("x1")
+    return loss, gamma, {each: float(each) for each in loss.get_params()}, expected
+
+
+def eager_value(loss):
+    """Return it without a trace, which one evaluation is not worth."""
+    with zfit.run.set_graph_mode(False):
+        return float(loss.value())
+
+
 @pytest.mark.parametrize(
     "minimiser",
     [zfit.minimize.Minuit(), zfit.minimize.Minuit(gradient="zfit"), zfit.minimize.ScipySLSQP()],
@@ -111,10 +125,10 @@ def test_value_gradient_and_hessian_are_zfit_s_for_two_channels_with_a_constrain
 @pytest.mark.filterwarnings(
     "ignore:The root finding did not converge"
 )  # zfit_errors says so of its own loss too
-def test_minimisers_and_error_methods(minimiser):
-    x, (m, gamma) = events(), resonance()
-    result = minimiser.minimize(CompressedNLL(channel(m, gamma), zfit.Data(x, obs=OBS)))
-    expected = reference.unbinned_fit([(x, 3)], WINDOW, [125, 10, 1500, -5000, 42000, -0.005]).minos("x1")
+def test_minimisers_and_error_methods(one_channel, minimiser):
+    loss, gamma, starts, expected = one_channel
+    zfit.param.set_values(list(starts), list(starts.values()))
+    result = minimiser.minimize(loss)
     assert float(gamma) == pytest.approx(expected.values[1], abs=0.05 * expected.errors[1])
     for method in ("minuit_hesse", "hesse_np"):
         assert result.hesse(gamma, method=method, name=method)[gamma]["error"] == pytest.approx(
@@ -132,7 +146,7 @@ def test_a_sampler_is_compressed_anew():
     ours, stock = CompressedNLL(model, sampler), zfit.loss.ExtendedUnbinnedNLL(model, sampler)
     for _ in range(2):
         sampler.resample()
-        assert float(ours.value()) == pytest.approx(float(stock.value()), abs=1e-3)
+        assert float(ours.value()) == pytest.approx(eager_value(stock), abs=1e-3)
 
 
 def test_a_narrow_peak_in_a_model_that_is_not_ours():
@@ -144,7 +158,7 @@ def test_a_narrow_peak_in_a_model_that_is_not_ours():
     ]
     model = zfit.pdf.SumPDF(parts)
     assert float(CompressedNLL(model, x).value()) == pytest.approx(
-        float(zfit.loss.ExtendedUnbinnedNLL(model, x).value()), abs=1e-3
+        eager_value(zfit.loss.ExtendedUnbinnedNLL(model, x)), abs=1e-3
     )
 
 
@@ -157,7 +171,7 @@ def test_a_model_that_is_not_extended_is_refused():
 def test_it_is_saved_as_the_stock_loss():
     loss = CompressedNLL(channel(*resonance()), zfit.Data(events(b=2e3), obs=OBS))
     (loaded,) = zfit.hs3.loads(zfit.hs3.dumps(loss))["loss"].values()
-    assert float(loaded.value()) == pytest.approx(float(loss.value()), abs=1e-3)
+    assert eager_value(loaded) == pytest.approx(float(loss.value()), abs=1e-3)
     assert float(zfit.dill.loads(zfit.dill.dumps(loss)).value()) == pytest.approx(
         float(loss.value()), abs=1e-3
     )
@@ -170,8 +184,8 @@ def test_a_limit_that_is_moved_later_holds():
     loss.value()
     gamma.upper = 100
     gamma.set_value(80)
-    expected = zfit.loss.ExtendedUnbinnedNLL(model, x).value(full=True)
-    assert float(loss.value(full=True)) == pytest.approx(float(expected), abs=0.05)
+    expected = eager_value(zfit.loss.ExtendedUnbinnedNLL(model, x))
+    assert float(loss.value(full=True)) == pytest.approx(expected, abs=0.05)
 
 
 def falling():
@@ -213,7 +227,7 @@ def test_it_follows_every_change_of_its_data():
 
 
 @pytest.mark.filterwarnings("ignore:Name cannot be empty")
-def test_events_beyond_the_model_s_range_are_doubted():
+def test_events_beyond_the_model_s_range_get_a_warning():
     with pytest.warns(f2f.F2FWarning, match="1 events outside the range"):
         CompressedNLL(falling(), zfit.Data(np.array([60.0, 70, 210]), obs=zfit.Space("x", 50, 250)))
 

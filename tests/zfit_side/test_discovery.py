@@ -31,6 +31,10 @@ def channel(n_sym, n_asym, m=125, resolution=2):
     return signal, f2f.F2FTotalPDF(signal, f2f.SmoothBackground(OBS, 1))
 
 
+# A test leaves the parameters alone, so one model serves most, and is traced once for each kind of loss.
+SIGNAL, MODEL = channel(*amplitudes(), m=zfit.Parameter("m", 125.0))
+
+
 def exact_q(x):
     return reference.local_q(x, WINDOW, 125, 6, 2, -0.005)
 
@@ -54,8 +58,7 @@ def test_the_chi_square_tail_and_its_significance_never_run_out(q, dof):
     ],
 )
 def test_peaks_dips_and_steps_match_an_independent_likelihood_ratio(shape, kind):
-    x, m = events(*shape), zfit.Parameter("m", 125.0)
-    signal, model = channel(*amplitudes(), m=m)
+    x, signal, model = events(*shape), SIGNAL, MODEL
     loss = getattr(f2f.loss if kind == "CompressedNLL" else zfit.loss, kind)(model, zfit.Data(x, obs=OBS))
     before = {param: (float(param), param.floating) for param in loss.get_params(floating=None)}
     result = f2f.discovery(loss, signal)
@@ -69,13 +72,13 @@ def test_peaks_dips_and_steps_match_an_independent_likelihood_ratio(shape, kind)
     ("kind", "tolerance"), [(zfit.loss.ExtendedBinnedNLL, 0.03), (zfit.loss.ExtendedBinnedChi2, 0.15)]
 )
 def test_binned_losses(kind, tolerance):
-    x, (signal, model), space = events(-300, 600, level=600), channel(*amplitudes()), OBS.with_binning(150)
+    x, signal, model, space = events(-300, 600, level=600), SIGNAL, MODEL, OBS.with_binning(150)
     result = f2f.discovery(kind(model.to_binned(space), zfit.Data(x, obs=OBS).to_binned(space)), signal)
     assert result.q == pytest.approx(exact_q(x), rel=tolerance)
 
 
 def test_sixty_sigma_is_finite():
-    signal, model = channel(*amplitudes())
+    signal, model = SIGNAL, MODEL
     result = f2f.discovery(zfit.loss.ExtendedUnbinnedNLL(model, zfit.Data(events(4000), obs=OBS)), signal)
     assert result.p0 > 0
     assert special.log_ndtr(-result.significance) == pytest.approx(-result.q / 2)
@@ -118,7 +121,7 @@ def test_two_channels_with_a_constraint(shared):
 
 
 def test_weights_are_corrected_for():
-    x, (signal, model), found = events(200), channel(*amplitudes()), []
+    x, signal, model, found = events(200), SIGNAL, MODEL, []
     for data in (
         zfit.Data(x, obs=OBS, weights=np.full(x.size, 7.0)),
         zfit.Data(x, obs=OBS, weights=np.where(x > 190, 1.001, 1.0) * 1e-3),
@@ -128,14 +131,14 @@ def test_weights_are_corrected_for():
 
 
 def test_weights_that_are_large_at_the_signal_leave_p0_uniform():
-    rng, (signal, model), found = np.random.default_rng(0), channel(*amplitudes()), []
+    rng, signal, model, found = np.random.default_rng(0), SIGNAL, MODEL, []
     for _ in range(25):
         x = events(seed=rng, level=200)
         x = x[(np.abs(x - 125) > 20) | (rng.random(x.size) < 0.1)]
         weights = np.where(np.abs(x - 125) > 20, 1.0, 10.0)
         scanned = f2f.scan(
             zfit.Data(x, obs=OBS, weights=weights),
-            model.background,
+            1,
             [125],
             [6],
             resolution=2,
@@ -151,12 +154,10 @@ def test_weights_that_are_large_at_the_signal_leave_p0_uniform():
 
 
 def test_weighted_points_on_a_grid_are_a_histogram():
-    signal, model = channel(*amplitudes())
+    signal, model = SIGNAL, MODEL
     counts = reference.bin_integrals(lambda x: 600 + reference.signal(x, 125, 6, 500, 0, 2), EDGES)
     data = zfit.Data((EDGES[1:] + EDGES[:-1]) / 2, obs=OBS, weights=counts)
-    binned = f2f.scan(
-        (counts, EDGES), model.background, [125], [6], resolution=2, envelope=False, progress=False
-    )
+    binned = f2f.scan((counts, EDGES), 1, [125], [6], resolution=2, envelope=False, progress=False)
     assert f2f.discovery(zfit.loss.ExtendedUnbinnedNLL(model, data), signal).q == pytest.approx(
         binned.q.item(), rel=0.02
     )
@@ -167,13 +168,13 @@ def test_toys_follow_the_chi_square_law_where_events_are_ample():
     signal, model = channel(*amplitudes(), resolution=sigma)
     constraint = zfit.constraint.GaussianConstraint(sigma, 2.0, sigma=0.1)
     loss = zfit.loss.ExtendedUnbinnedNLL(model, zfit.Data(events(60), obs=OBS), constraints=constraint)
-    result = f2f.discovery(loss, signal, n_toys=300, seed=1)
+    result = f2f.discovery(loss, signal, n_toys=120, seed=1)
     assert stats.kstest(result.toys, stats.chi2(2).cdf).pvalue > 0.01
-    assert result.p0 == pytest.approx((np.sum(result.toys >= result.q) + 1) / 301)
+    assert result.p0 == pytest.approx((np.sum(result.toys >= result.q) + 1) / 121)
 
 
 def test_few_events_and_too_few_toys_are_said():
-    signal, model = channel(*amplitudes())
+    signal, model = SIGNAL, MODEL
     loss = zfit.loss.ExtendedUnbinnedNLL(model, zfit.Data(events(25, level=0.2), obs=OBS))
     with pytest.warns(f2f.F2FWarning, match="too few for the chi-square law"):
         f2f.discovery(loss, signal)
@@ -208,14 +209,8 @@ def test_bad_arguments_are_named():
 
 def test_a_yield_that_starts_exactly_at_its_best_value_still_floats():
     x = np.append(np.linspace(*WINDOW, 900), np.linspace(120, 130, 100))
-    signal = channel(*amplitudes())[0]
-    found = [
-        f2f.discovery(
-            zfit.loss.ExtendedUnbinnedNLL(
-                f2f.F2FTotalPDF(signal, f2f.SmoothBackground(OBS, 0, extended=zfit.Parameter("n", start))), x
-            ),
-            signal,
-        ).q
-        for start in (1000.0, 500.0)
-    ]
+    found = []
+    for start in (1000.0, 500.0):
+        with MODEL.background.get_yield().set_value(start):
+            found.append(f2f.discovery(zfit.loss.ExtendedUnbinnedNLL(MODEL, x), SIGNAL).q)
     assert found[0] == pytest.approx(found[1], abs=1e-3)

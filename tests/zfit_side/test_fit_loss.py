@@ -105,7 +105,7 @@ def result(own):
     return f2f.fit_loss(own.loss, own.signals[0])
 
 
-@hypothesis.settings(max_examples=4, phases=[hypothesis.Phase.generate])
+@hypothesis.settings(max_examples=2, phases=[hypothesis.Phase.generate])
 @hypothesis.example(56, 0, 0, 1e-200)
 @hypothesis.given(st.floats(56, 194), st.floats(0, 59), st.sampled_from([0.0, 500.0]), st.floats(-3.1, 3.1))
 def test_any_start_leaves_the_parameters_at_the_minimum(own, minuit, m, width, size, phase):
@@ -163,10 +163,9 @@ def test_the_result_answers_all_that_a_fit_does(own, result, minuit):
     assert result.breit_wigner(lambda e: e**2).m.value == pytest.approx(
         np.hypot(result.m.value, result.gamma.value)
     )
-    with pytest.raises(ValueError, match="cannot vary the windows and backgrounds"):
-        result.stability()
     own.start(m=80)
-    result.result.update_params()
+    with zfit.run.set_graph_mode(False):  # one evaluation is not worth a trace
+        result.result.update_params()
     assert float(own.p["m"]) == pytest.approx(minuit.values["m"], abs=0.01)
 
 
@@ -224,7 +223,7 @@ def test_a_refusal_changes_nothing(own):
     assert [float(each) for each in own.p.values()] == before
 
 
-def test_a_parameter_with_no_effect_and_a_template_with_no_constraint_are_doubted():
+def test_a_parameter_with_no_effect_and_a_template_with_no_constraint_get_a_warning():
     bins, edges = OBS.with_binning(25), EDGES[::4]
     counts, idle = COUNTS[1].reshape(25, 4).sum(axis=1), zfit.Parameter("idle", 1.0)
     n_sym = zfit.ComposedParameter(

@@ -105,6 +105,20 @@ def test_a_chi_square():
     assert_agrees(result, by_hand.values, by_hand.errors)
     assert result.breakdown("apart")["apart"] == pytest.approx(np.sqrt(2), rel=1e-3)
 
+    *windows, flat, _, _ = result.stability().variations
+    first, last = np.searchsorted(EDGES, np.add(windows[2].window, -1e-6))
+    start = [*TRUTH[:4], counts[first:last].sum(), TRUTH[5]]
+    by_hand = reference.histogram_fit(counts[first:last], EDGES[first : last + 1], 0, start, chi2=True)
+    assert (last - first, flat.label, flat.counts, windows[2].counts) == (
+        75,
+        "remainder degree 0",
+        True,
+        True,
+    )
+    assert windows[2].gamma == pytest.approx(
+        (by_hand.values[1], by_hand.errors[1]), abs=0.03 * by_hand.errors[1]
+    )
+
 
 def test_limits_on_an_amplitude_lead_past_a_stronger_dip_and_a_fixed_width_stays():
     rng = np.random.default_rng(5)
@@ -172,3 +186,30 @@ def test_the_loss_of_a_fit_with_weights_and_a_template_gives_that_fit_again(excl
     assert result.warnings == first.warnings
     assert dict(result.breakdown()) == pytest.approx(dict(first.breakdown()), rel=0.03)
     assert result.gof == pytest.approx(first.gof, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::zfit_f2f.F2FWarning")
+def test_a_free_resolution_and_a_window_below_zero_are_named():
+    rng, obs = np.random.default_rng(1), zfit.Space("difference", -20, 140)
+    x = np.append(rng.uniform(-20, 140, 6000), rng.normal(125, 2, 3000) + 0.3 * rng.standard_cauchy(3000))
+    free = zfit.Parameter("m", 120, 100, 135), zfit.Parameter("gamma", 2, 0, 30), zfit.Parameter("n", 0)
+    signal = f2f.FourierEffectiveSignal(*free, 0, obs, resolution=zfit.Parameter("sigma", 2, 0.1, 9))
+    loss = zfit.loss.ExtendedUnbinnedNLL(f2f.F2FTotalPDF(signal, f2f.SmoothBackground(obs, 0)), x)
+    said = " ".join(f2f.fit_loss(loss, signal).warnings)
+    assert "cannot tell the width" in said
+    assert "add a constant" in said
+
+
+def test_stability_is_that_of_the_same_fit_in_numpy():
+    signal = lost_signal()
+    model = f2f.F2FTotalPDF(signal, f2f.SmoothBackground(OBS, 2))
+    result = f2f.fit_loss(zfit.loss.ExtendedUnbinnedNLL(model, zfit.Data(EVENTS, obs=OBS)), signal)
+    signal.params["m"].set_value(80)
+    before = [float(each) for each in model.get_params()]
+    ours, theirs = (each.stability().variations for each in (result, f2f.fit(EVENTS, 2, obs=WINDOW)))
+    assert [float(each) for each in model.get_params()] == before
+    assert [each.label for each in ours[3:]] == [each.label for each in theirs[3:]]
+    for one, other in zip(ours, theirs, strict=True):
+        assert one.counts
+        assert one.window == pytest.approx(other.window, abs=0.01)
+        assert one.gamma == pytest.approx(other.gamma, abs=0.02 * other.gamma.error)

@@ -59,7 +59,7 @@ def poisson(expected, _):
         (X < 146, r"no events between 146.*edge"),
     ],
 )
-def test_empty_stretches_are_doubted_in_events_and_in_bins(kept, text):
+def test_empty_stretches_get_a_warning_in_events_and_in_bins(kept, text):
     for loss in (
         zfit.loss.ExtendedUnbinnedNLL(MODEL, zfit.Data(X[kept], obs=OBS)),
         zfit.loss.ExtendedBinnedNLL(BINNED, histogram(np.histogram(X[kept], EDGES)[0])),
@@ -137,7 +137,7 @@ def test_a_chi_square_adds_its_constraints_as_zfit_does():
     assert found.q == pytest.approx(expected, abs=0.01)
 
 
-def test_a_chi_square_that_divides_by_errors_is_doubted():
+def test_a_chi_square_that_divides_by_errors_gets_a_warning():
     with pytest.warns(f2f.F2FWarning, match="square roots of its counts"):
         f2f.discovery(zfit.loss.ExtendedBinnedChi2(BINNED, histogram(variances=True)), SIGNAL)
 

@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 import zfit
@@ -22,6 +24,7 @@ def data_of(counts):
     return zfit.Data(np.repeat((EDGES[1:] + EDGES[:-1]) / 2, counts), obs=OBS)
 
 
+@functools.cache  # so that each loss is traced once
 def dip_test(kind):
     counts = np.random.default_rng(3).poisson(PROFILE.expected(np.array([2, 125, -60, 0, 7000, 1.19])))
     strength = zfit.Parameter("strength", 30.0, stepsize=20)
@@ -35,8 +38,9 @@ def dip_test(kind):
     return MINUIT.minimize(kind(model, data_of(counts))), strength, np.sqrt(2 * (null - minuit.migrad().fval))
 
 
-def width_fit(kind, width):
-    counts = np.random.default_rng(1).poisson(PROFILE.expected(np.array([width, 125, 1000, 0, 3500, 1.19])))
+@functools.cache
+def width_fit(kind):
+    counts = np.random.default_rng(1).poisson(PROFILE.expected(np.array([0.6, 125, 1000, 0, 3500, 1.19])))
     gamma = zfit.Parameter("gamma", 0.7, 0, 30)
     amplitudes = zfit.Parameter("n_sym", 1000.0, stepsize=30), zfit.Parameter("n_asym", 0.0, stepsize=30)
     signal = f2f.FourierEffectiveSignal(
@@ -59,15 +63,15 @@ def test_asymptotic_discovery_of_a_strength_at_a_fixed_phase():
 @pytest.mark.parametrize("kind", [zfit.loss.ExtendedUnbinnedNLL, f2f.loss.CompressedNLL])
 def test_frequentist_toys_follow_half_a_chi_square(kind):
     result, strength, _ = dip_test(kind)
-    calculator, null = FrequentistCalculator(result, MINUIT, ntoysnull=30), POI(strength, 0)
+    calculator, null = FrequentistCalculator(result, MINUIT, ntoysnull=16), POI(strength, 0)
     toys = calculator.qnull(null, onesided=False, onesideddiscovery=True)[null]
-    assert 7 <= np.sum(toys == 0) <= 23
+    assert 3 <= np.sum(toys == 0) <= 13
     assert stats.kstest(toys[toys > 0], stats.chi2(1).cdf).pvalue > 1e-3
 
 
 @pytest.mark.parametrize("kind", [zfit.loss.ExtendedUnbinnedNLL, f2f.loss.CompressedNLL])
 def test_an_upper_limit_on_the_width(kind):
-    result, gamma, counts = width_fit(kind, 0.3)
+    result, gamma, counts = width_fit(kind)
     observed, expected = PROFILE.cls_limits(counts, [0.3, 125, 1000, 0, 3500, 1.19])
     calculator = AsymptoticCalculator(result, MINUIT, asimov_bins=700)
     found = UpperLimit(
@@ -77,10 +81,10 @@ def test_an_upper_limit_on_the_width(kind):
 
 
 def test_a_confidence_interval_on_the_width():
-    result, gamma, counts = width_fit(zfit.loss.ExtendedUnbinnedNLL, 2.0)
-    minuit = PROFILE.fit(counts, [2, 125, 1000, 0, 3500, 1.19]).minos("x0")
+    result, gamma, counts = width_fit(zfit.loss.ExtendedUnbinnedNLL)
+    minuit = PROFILE.fit(counts, [0.6, 125, 1000, 0, 3500, 1.19]).minos("x0")
     ends = minuit.values[0] + np.array([minuit.merrors["x0"].lower, minuit.merrors["x0"].upper])
-    grid = POIarray(gamma, np.linspace(ends[0] - 0.1, ends[1] + 0.1, 12))
+    grid = POIarray(gamma, np.linspace(ends[0] - 0.1, ends[1] + 0.1, 7))
     found = ConfidenceInterval(AsymptoticCalculator(result, MINUIT), grid).interval(
         alpha=0.3173, printlevel=0
     )

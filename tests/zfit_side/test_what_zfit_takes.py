@@ -9,6 +9,7 @@ from hepstats.hypotests.parameters import POI
 
 import reference
 import zfit_f2f as f2f
+from zfit_f2f._zfit.constraints import prior_of
 
 pytestmark = pytest.mark.filterwarnings(reference.BY_CHANCE)
 WINDOW, OBS = (50, 200), zfit.Space("x", 50, 200)
@@ -45,9 +46,11 @@ def test_a_simple_constraint_gives_the_limits_of_the_gaussian_that_it_is(start, 
 def test_a_strongly_correlated_constraint_keeps_both_directions():
     sigma, events = zfit.Parameter("sigma", 2.0, 0.1, 10), zfit.Parameter("events", 6000.0)
     cross = 0.999995 * 0.1 * 5
-    tie = zfit.constraint.GaussianConstraint([sigma, events], [2.0, 6000.0], cov=[[0.01, cross], [cross, 25]])
+    constraint = zfit.constraint.GaussianConstraint(
+        [sigma, events], [2.0, 6000.0], cov=[[0.01, cross], [cross, 25]]
+    )
     result = f2f.fit(
-        HISTOGRAM, f2f.SmoothBackground(WINDOW, 0, extended=events), resolution=sigma, constraints=tie
+        HISTOGRAM, f2f.SmoothBackground(WINDOW, 0, extended=events), resolution=sigma, constraints=constraint
     )
     assert result.parameters["sigma"] == pytest.approx((2, 0.1), abs=0.03)
     assert np.hypot.reduce(list(result.breakdown("gamma").values())) == pytest.approx(result.gamma.error)
@@ -55,9 +58,21 @@ def test_a_strongly_correlated_constraint_keeps_both_directions():
 
 def test_a_constraint_s_centre_may_lie_where_the_pdf_is_not_finite():
     slope = zfit.Parameter("slope", -0.01, -0.1, 0.1)
-    tie = zfit.constraint.GaussianConstraint(slope, 0.0, sigma=0.05)
-    result = f2f.fit(HISTOGRAM, zfit.pdf.Exponential(slope, OBS), resolution=2, constraints=tie)
+    sigma = zfit.Parameter("sigma", 2.0, 0.1, 10)
+    constraints = [
+        zfit.constraint.GaussianConstraint(slope, 0.0, sigma=0.05),
+        zfit.constraint.SimpleConstraint(lambda: znp.stack([(sigma - 2) / 1e-3] * 2) ** 2 / 2, sigma),
+    ]
+    result = f2f.fit(HISTOGRAM, zfit.pdf.Exponential(slope, OBS), resolution=sigma, constraints=constraints)
     assert result.m == pytest.approx(f2f.fit(HISTOGRAM, 1, resolution=2).m, abs=0.01)
+    with zfit.run.set_graph_mode(False):
+        assert np.isfinite(float(result.loss.value()))
+
+
+def test_a_wide_simple_constraint_about_zero_has_its_width():
+    far = zfit.Parameter("far", 100.0)
+    prior = prior_of(zfit.constraint.SimpleConstraint(lambda: (far / 1e5) ** 2 / 2 + 1000, far))
+    assert prior.whitening.item() == pytest.approx(1e-5, rel=1e-3)
 
 
 def test_a_constraint_may_return_a_vector():
@@ -82,9 +97,11 @@ def test_a_constraint_may_return_a_vector():
 def test_hepstats_asimov_data_keep_a_common_weight():
     def statistics(weight):
         sigma = zfit.Parameter("sigma", 2.0, 0.1, 10)
-        tie = zfit.constraint.GaussianConstraint(sigma, 2.0, sigma=0.1)
+        constraint = zfit.constraint.GaussianConstraint(sigma, 2.0, sigma=0.1)
         data = zfit.Data(X[::3], obs=OBS, weights=np.full(X[::3].size, weight))
-        result = f2f.fit(data, 0, m=f2f.Fixed(125), gamma=f2f.Fixed(6), resolution=sigma, constraints=tie)
+        result = f2f.fit(
+            data, 0, m=f2f.Fixed(125), gamma=f2f.Fixed(6), resolution=sigma, constraints=constraint
+        )
         n_sym, sides = result.signal.params["n_sym"], {"onesided": True, "onesideddiscovery": False}
         calculator, tested = (
             AsymptoticCalculator(result.result, zfit.minimize.Minuit()),
@@ -97,6 +114,14 @@ def test_hepstats_asimov_data_keep_a_common_weight():
     assert weighted == pytest.approx(statistics(1.0), rel=0.05)
 
 
+@pytest.fixture
+def eagerly():
+    """A loss that is evaluated only once is not worth a trace."""
+    with zfit.run.set_graph_mode(False):
+        yield
+
+
+@pytest.mark.usefixtures("eagerly")
 def test_a_loss_of_events_and_bins_is_renewed_and_added():
     channels = [
         f2f.Channel(X[::2], WINDOW, exclude=(80, 90)),
@@ -104,7 +129,12 @@ def test_a_loss_of_events_and_bins_is_renewed_and_added():
     ]
     loss = f2f.fit(channels, 0, resolution=2).loss
     value = float(loss.value())
-    assert float(loss.create_new().value()) == pytest.approx(value)
+    assert float(loss.create_new(loss.model, loss.data, None, []).value()) == pytest.approx(value)
+    plain = [
+        kind(loss.model[0], loss.data[0]) for kind in (f2f.loss.CompressedNLL, zfit.loss.ExtendedUnbinnedNLL)
+    ]
+    assert type(plain[0] + plain[1]) is type(plain[1] + plain[0]) is f2f.loss.CompressedNLL
+    assert [each.excluded for each in (plain[0] + loss).selections] == [(), ((80, 90),), ()]
     assert float((loss + loss).value()) == pytest.approx(2 * value)
     vetoed = zfit.Data(np.append(X[::2], np.full(500, 85.0)), obs=loss.data[0].space)
     assert float(loss.create_new(data=[vetoed, loss.data[1]]).value()) == pytest.approx(value)
@@ -117,9 +147,12 @@ def test_a_truncated_pdf_is_an_excluded_stretch():
     signal = own_signal()
     model = f2f.F2FTotalPDF(signal, f2f.SmoothBackground(OBS, 0)).to_truncated(limits=ranges)
     own = f2f.fit_loss(zfit.loss.ExtendedUnbinnedNLL(model, zfit.Data(kept, obs=OBS)), signal)
-    given = f2f.fit(kept, zfit.pdf.Uniform(50, 200, OBS).to_truncated(limits=ranges), **held)
+    background = zfit.pdf.Uniform(50, 200, OBS).to_truncated(limits=ranges)
+    given = f2f.fit(kept, background, **held)
     for result in own, given:
         assert result.m == pytest.approx(excluded.m, abs=0.02)
+    study = f2f.toy_study(model, background, 4, seed=1, progress=False, true_m=own.m.value, **held)
+    assert np.abs(study.pulls("m")).max() < 3.5
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -152,14 +185,21 @@ def test_discovery_and_fit_correct_for_weights_alike():
     assert f2f.discovery(result.loss, result.signal).q == pytest.approx(wald, rel=0.06)
 
 
-def test_the_same_data_in_two_channels_are_named():
-    for fit in f2f.fit, f2f.fit_spectrum:
-        with pytest.warns(f2f.F2FWarning, match="a and b hold the same data"):
-            fit(
-                [f2f.Channel(HISTOGRAM, label="a"), f2f.Channel(HISTOGRAM, label="b")],
-                background=0,
-                resolution=2,
-            )
+@pytest.mark.parametrize("again", [HISTOGRAM, X, np.histogram(X, 20, (80, 170))])
+@pytest.mark.parametrize("fit", [f2f.fit, f2f.fit_spectrum])
+def test_the_same_data_in_two_channels_are_named(fit, again):
+    channels = [f2f.Channel(HISTOGRAM, label="a"), f2f.Channel(again, (80, 170), label="b")]
+    with pytest.warns(f2f.F2FWarning, match="a and b hold the same data"):
+        fit(channels, background=0, resolution=2)
+
+
+@pytest.mark.filterwarnings("ignore::zfit_f2f.F2FWarning")
+def test_tests_say_when_their_signal_is_in_an_excluded_stretch():
+    held = {"m": f2f.Fixed(80), "gamma": f2f.Fixed(1), "interference": False}
+    result = f2f.fit(HISTOGRAM, 0, exclude=(62, 98), **held)
+    limit = f2f.upper_limit(result.loss, result.signal.params["n_sym"])
+    for found in limit, f2f.discovery(result.loss, result.signal):
+        assert "lies in an excluded stretch" in " ".join(found.warnings)
 
 
 @pytest.mark.filterwarnings("ignore::zfit_f2f.F2FWarning")

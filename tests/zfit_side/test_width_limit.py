@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 import zfit
@@ -18,17 +20,23 @@ def counts_of(gamma, seed):
     )
 
 
-def loss_of(counts, *, binned=False, sigma_error=None, limits=(0, 30), n_sym=1000.0):
+@functools.cache  # so that each model is traced once
+def model_of(sigma_error, limits):
     gamma, sigma = (
         zfit.Parameter("gamma", 0.7, *limits),
         zfit.Parameter("sigma", 1.19, 0.3, 3, floating=bool(sigma_error)),
     )
-    amplitudes = zfit.Parameter("n_sym", n_sym), zfit.Parameter("n_asym", 0.0)
+    amplitudes = zfit.Parameter("n_sym", 1000.0), zfit.Parameter("n_asym", 0.0)
     signal = f2f.FourierEffectiveSignal(
         zfit.Parameter("m", 125.0, 120, 130), gamma, *amplitudes, OBS, resolution=sigma
     )
     model = f2f.F2FTotalPDF(signal, f2f.SmoothBackground(OBS, 0))
     constraints = [zfit.constraint.GaussianConstraint(sigma, 1.19, sigma=sigma_error)] if sigma_error else []
+    return model, constraints, gamma
+
+
+def loss_of(counts, *, binned=False, sigma_error=None, limits=(0, 30)):
+    model, constraints, gamma = model_of(sigma_error, limits)
     if binned:
         space = OBS.with_binning(700)
         return zfit.loss.ExtendedBinnedNLL(
@@ -102,7 +110,7 @@ def test_it_says_when_no_limit_is_reached():
 def test_a_width_that_is_fixed_or_has_no_limits_gives_the_same_limit():
     counts = counts_of(0, 2)
     loss, gamma = loss_of(counts, limits=())
-    gamma.floating = False
+    gamma.floating = False  # no other test has this model
     observed, _ = reference.BinnedProfile(EDGES, 1.19).cls_limits(counts, [0.3, *TRUTH[1:]])
     assert f2f.width_limit(loss, gamma).observed == pytest.approx(observed, rel=0.01)
     assert not gamma.floating
