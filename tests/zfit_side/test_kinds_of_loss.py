@@ -194,7 +194,9 @@ def test_a_free_resolution_and_a_window_below_zero_are_named():
     x = np.append(rng.uniform(-20, 140, 6000), rng.normal(125, 2, 3000) + 0.3 * rng.standard_cauchy(3000))
     free = zfit.Parameter("m", 120, 100, 135), zfit.Parameter("gamma", 2, 0, 30), zfit.Parameter("n", 0)
     signal = f2f.FourierEffectiveSignal(*free, 0, obs, resolution=zfit.Parameter("sigma", 2, 0.1, 9))
-    loss = zfit.loss.ExtendedUnbinnedNLL(f2f.F2FTotalPDF(signal, f2f.SmoothBackground(obs, 0)), x)
+    loss = zfit.loss.ExtendedUnbinnedNLL(
+        f2f.F2FTotalPDF(signal, f2f.SmoothBackground(obs, 0)), zfit.Data(x, obs=obs)
+    )
     said = " ".join(f2f.fit_loss(loss, signal).warnings)
     assert "cannot tell the width" in said
     assert "add a constant" in said

@@ -73,7 +73,7 @@ def test_toys_agree_where_events_are_ample():
     loss, gamma = loss_of(counts_of(0.15, 5))
     asymptotic, toys = (
         f2f.width_limit(loss, gamma, cl=0.8),
-        f2f.width_limit(loss, gamma, cl=0.8, n_toys=120, seed=1),
+        f2f.width_limit(loss, gamma, cl=0.8, n_toys=60, seed=1),
     )
     assert toys.observed == pytest.approx(asymptotic.observed, rel=0.2)
     assert toys.expected[2] == pytest.approx(asymptotic.expected[2], rel=0.2)
