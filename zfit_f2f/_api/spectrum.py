@@ -12,7 +12,7 @@ import numpy as np
 
 from .._data.arguments import ObsLike, Seed, as_count, as_flag
 from .._data.exclusion import ExcludeLike
-from .._fit.solutions import solutions_of
+from .._fit.solutions.search import solutions_of
 from .._fit.spectrum.conclusion import Conclusion, conclude
 from .._lazy import zfit_side
 from .._math.arrays import make_read_only

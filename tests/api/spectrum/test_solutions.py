@@ -123,6 +123,7 @@ def test_points_give_the_area_at_any_phase_and_in_any_unit(phase, power, unit):
     assert least_pull(spectrum.solutions(), [(0, 0, truth[2] * unit, phase)]) < 0.6
 
 
+@pytest.mark.filterwarnings("ignore:Near the threshold")
 def test_through_a_resolution_a_threshold_an_efficiency_and_a_luminosity():
     truth, edges = [(500, 25, 3e3, 2.0)], np.linspace(330, 800, 95)
     true = spectrum_of(truth, lambda x: 400 * np.exp(-(x - 500) / 120))

@@ -1,0 +1,1 @@
+"""The yields and phases behind a fitted spectrum."""

@@ -1,0 +1,201 @@
+"""Every explicit amplitude that gives one channel of a fitted spectrum.
+
+The fit's poles give the zeros of that amplitude, and each choice of their signs is one solution. That is
+exact on a flat background. On any other it is a start, so each is refitted.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._math.bases import MAX_DEGREE
+from ..._model.amplitude import AmplitudeChannel
+from ..._model.minimum import Minimum
+from ..._model.problem import Problem, information_of, whitened_jacobian
+from ..._model.setup import Source
+from ..minimiser import confirmed, minimise
+from ..start import Solved, rank
+from .amplitudes import WORSE, Amplitude, amplitude_at, check_solutions
+from .starts import from_amplitude, from_spectrum
+
+MAX_POLES = 6
+_AS_GOOD = 1.0  # in -2 ln L
+_PER_TERM, _MOST_TERMS = 2.0, 6  # what a further term of the background must gain, and how many are tried
+_SAME = 0.1  # errors between two fits of one solution
+_ROUNDS = 3  # of the solver
+
+
+class _Fit(NamedTuple):
+    problem: Problem
+    minimum: Minimum
+
+
+def solutions_of(
+    solved: Solved, source: Source, index: int, n_reported: int, *, coherent: bool
+) -> tuple[list[Amplitude], list[str]]:
+    """Return those of one channel, in the order of their yields, and the warnings about them."""
+    if not source.interference:
+        plain = amplitude_at(solved.problem, solved.minimum, solved.errors.covariance, index, n_reported, 0.0)
+        return [plain], []
+    search = _Search(solved, source, index, n_reported, coherent)
+    found = sorted(search.run(), key=lambda each: each.values[0].tolist())
+    reported, others = np.split(search.seen, [n_reported])
+    return found, list(check_solutions(found, int(reported.sum()), bool(others.any()), coherent))
+
+
+class _Search:
+    """The first `n_reported` poles are resonances. Those that the channel has `seen` are in its amplitude."""
+
+    def __init__(self, solved: Solved, source: Source, index: int, n_reported: int, coherent: bool) -> None:
+        self._solved, self._source, self._index = solved, source, index
+        self._n_reported, self._coherent = n_reported, coherent
+        self._plain = solved.problem.channels[index]
+        self.seen = solved.problem.parameters.floating[self._plain.places("n_sym")]
+        if not self.seen[:n_reported].any():
+            raise ValueError(
+                f"Channel {index} has no resonance in or near its window, so it has no solutions."
+            )
+        if self.seen.sum() > MAX_POLES:
+            raise ValueError(
+                f"The channel has {self.seen.sum()} poles, and each doubles the solutions. The limit is "
+                f"{MAX_POLES}: fit the spectrum in parts."
+            )
+        self._problems = [self._explicit(solved.problem)]
+        self._choice = solved.errors.covariance - solved.problem.errors(solved.minimum).covariance
+        self._jacobian = whitened_jacobian(solved.problem, solved.minimum)
+
+    def run(self) -> list[Amplitude]:
+        """Return the distinct solutions."""
+        problem, expected = self._problems[0], 2 ** (int(self.seen.sum()) - (not self._coherent))
+        starts = from_spectrum(self._channel(problem), self._solved.minimum.values, self.seen)
+        fits = self._distinct(self._fitted(problem, starts))
+        best = fits[0]
+        if self._excess(best) > _AS_GOOD:
+            # No amplitude has the spectrum's poles. They move once, and are then those of all solutions.
+            (best,) = self._fitted(problem, best.minimum.values[None], with_poles=True)
+            if self._source.background is None or self._excess(best) > WORSE:
+                best = self._improved(best, _AS_GOOD, with_poles=True)
+        if best is not fits[0] or len(fits) != expected or not self._coherent:
+            # The zeros of a fitted amplitude are known better than those of the spectrum.
+            starts = from_amplitude(self._channel(best.problem), best.minimum.values, self.seen)
+            fits = self._distinct([*fits * (best is fits[0]), *self._fitted(best.problem, starts)])
+        found: list[Amplitude] = []
+        goal = max(self._excess(best), 0) + _AS_GOOD
+        for fit in sorted((self._improved(each, goal) for each in fits), key=self._excess):
+            if len(found) < expected:
+                amplitude = self._finished(fit)
+                found += [amplitude] * all(amplitude.distance(each, np.fmin) > _SAME for each in found)
+        return found
+
+    def _distinct(self, fits: list[_Fit]) -> list[_Fit]:
+        """Return the best fit of those that ended in one place, from the best of all on."""
+        kept: dict[tuple[complex, ...], _Fit] = {}
+        channel = self._channel(fits[0].problem)
+        places = channel.places("n_sym")
+        for fit in sorted(fits, key=self._excess):
+            roots = channel.roots(fit.minimum.values)
+            if all((np.abs(roots - each) > _SAME * fit.minimum.scales[places]).any() for each in kept):
+                kept[tuple(roots)] = fit
+        return list(kept.values())
+
+    def _explicit(self, problem: Problem) -> Problem:
+        """Return a problem with the channel's poles as one amplitude."""
+        channels = list(problem.channels)
+        typical = self._carried(self._solved.problem, self._solved.minimum.values, problem)
+        own = channels[self._index]
+        channels[self._index] = AmplitudeChannel(own, typical[own.indices], coherent=self._coherent)
+        return problem.with_channels(channels)
+
+    def _with_more_terms(self, count: int) -> Problem | None:
+        """Return the problem with more terms in the background, if that is ours."""
+        old, setup = self._solved.problem, self._plain.setup
+        degree = max(setup.n_remainder - 1, len(setup.background.exponents)) + count
+        is_free = self._source.background is None or (self._coherent and setup.background.is_true)
+        if not is_free or degree > min(MAX_DEGREE, self._jacobian.shape[1] // 3):
+            return None
+        if count == len(self._problems):
+            setups = [each.setup for each in old.channels]
+            setups[self._index] = setup._replace(
+                background=self._source.polynomial(degree, log=setup.background.log),
+                n_remainder=setup.n_remainder and degree + 1,
+            )
+            self._problems.append(self._explicit(old.with_setups(setups)))
+        return self._problems[count]
+
+    def _carried(self, old: Problem, values: np.ndarray, new: Problem) -> np.ndarray:
+        start = old.carried(values, new, range(len(old.poles)))
+        before, after = old.channels[self._index].smooth, new.channels[self._index].smooth
+        start[after[: len(before)]] = values[before[: len(after)]]
+        return start
+
+    def _channel(self, problem: Problem) -> AmplitudeChannel:
+        channel = problem.channels[self._index]
+        assert isinstance(channel, AmplitudeChannel)
+        return channel
+
+    def _free(self, problem: Problem, *, with_poles: bool) -> np.ndarray:
+        free = problem.parameters.floating & (with_poles | ~problem.mask("m", "gamma"))
+        free[self._channel(problem).places("n_asym")[self.seen.argmax()]] = self._coherent
+        return free
+
+    def _fitted(self, problem: Problem, starts: np.ndarray, *, with_poles: bool = False) -> list[_Fit]:
+        """Return a fit from each start. A coherent one keeps the spectrum's masses and widths, if it can."""
+        free = self._free(problem, with_poles=with_poles or not self._coherent)
+        minima = minimise(problem, starts, free)
+        for _ in range(_ROUNDS - 1):
+            if left := [at for at, each in enumerate(minima) if not each.converged]:
+                again = minimise(problem, np.array([minima[at].values for at in left]), free)
+                for at, each in zip(left, again, strict=True):
+                    minima[at] = each
+        return [_Fit(problem, each) for each in minima]
+
+    def _excess(self, fit: _Fit) -> float:
+        """Return how much higher its -2 ln L is than the spectrum's."""
+        spectrum = self._solved.minimum
+        return 2 * (rank(fit.minimum) - fit.minimum.barrier - spectrum.value + spectrum.barrier)
+
+    def _improved(self, fit: _Fit, goal: float, *, with_poles: bool = False) -> _Fit:
+        """Return the fit with the further terms that pay, until its excess is within a `goal`."""
+        best = fit
+        own = count = self._problems.index(fit.problem)
+        while self._excess(best) > goal and count < min(own + 2, _MOST_TERMS):
+            if (problem := self._with_more_terms(count := count + 1)) is None:
+                break
+            start = self._carried(fit.problem, fit.minimum.values, problem)
+            (fit,) = self._fitted(problem, start[None], with_poles=with_poles)
+            if self._excess(fit) < self._excess(best) - _PER_TERM * (count - own):
+                best, own = fit, count
+        return best
+
+    def _finished(self, fit: _Fit) -> Amplitude:
+        """Return it with errors, which allow for free poles and for the choice of the background."""
+        problem, minimum = fit
+        minimum = minimum._replace(free=self._free(problem, with_poles=True))
+        minimum = minimum._replace(curvature=information_of(problem, minimum))
+        errors = problem.errors(minimum)
+        phases = errors.standard[self._channel(problem).places("n_asym")]
+        if not (minimum.converged and (phases < math.pi).all()):
+            # Where two solutions meet, the spectrum changes only to second order.
+            minimum = confirmed(problem, minimum, strictly=False)
+            errors = problem.errors(minimum)
+        covariance = errors.covariance + self._from_choice(problem, minimum, errors.curvature)
+        excess = self._excess(_Fit(problem, minimum))
+        found = amplitude_at(problem, minimum, covariance, self._index, self._n_reported, excess)
+        if self._coherent:
+            return found
+        channel = self._channel(problem)
+        level, slopes = np.split(channel.level(minimum.values[None, channel.indices])[0], [1])
+        variances = (slopes * (covariance[np.ix_(channel.indices, channel.indices)] @ slopes)).sum(axis=0)
+        is_negative = (level * np.abs(level) < -WORSE * variances).any()
+        return found._replace(has_negative_background=bool(is_negative))
+
+    def _from_choice(self, problem: Problem, minimum: Minimum, inverse_curvature: np.ndarray) -> np.ndarray:
+        """Return the covariance that the choice of background adds, as a fit would follow the spectrum."""
+        following = np.nan_to_num(inverse_curvature) @ whitened_jacobian(problem, minimum) @ self._jacobian.T
+        following /= minimum.scales[:, None]
+        added, axes = np.linalg.eigh(following @ np.nan_to_num(self._choice) @ following.T)
+        axes *= (minimum.scales * minimum.free)[:, None]
+        return (axes * np.maximum(added, 0)) @ axes.T
