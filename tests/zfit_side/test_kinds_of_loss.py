@@ -88,6 +88,7 @@ def test_a_product_and_a_control_channel_that_say_nothing_of_the_resonance(minui
     assert result.parameters["mean"] == pytest.approx((times.mean(), times.size**-0.5), abs=2e-4)
     assert result.gof > 0.01
     assert [each.get_xlabel() for each in f2f.plot.fit(result).axes[2::3]] == ["mass", "time"]
+    assert all("several observables" in each.warnings[0] for each in result.stability().variations)
 
 
 def test_a_chi_square():
