@@ -120,7 +120,7 @@ class Shape:
         ends = np.maximum(sigma[[0, -1]] + slopes * [-reach, reach], 0)
         places = np.array([x[0] - reach, *x, x[-1] + reach])
         known = np.maximum([ends[0], *sigma, ends[1]], 1e-9 * self.window.length)
-        cells = np.union1d(np.linspace(*places[[0, -1]], 8 * x.size), self.breaks)
+        cells = np.union1d(np.linspace(places[0], places[-1], 8 * x.size), self.breaks)
         sites = Sites(cells, NOWHERE, cells, 4)
         areas, sigmas = np.append(0, sites.collect(self(sites.nodes[0])).cumsum()), known[1:-1, None]
         for _ in range(5):
@@ -208,12 +208,13 @@ def as_factor(given: Any, window: Window, true: Window | None = None) -> Factor:
     """Check the argument in a window. It multiplies a spectrum there, or in a `true` range."""
     if given is None:
         return NO_FACTOR
-    number, parameters, curves = 1.0, [], []
+    curves: list[PhaseSpace | Polyline] = []
+    number, parameters = 1.0, []
     for part in given if isinstance(given, list | tuple) and not _is_table(given) else [given]:
         if isinstance(part, PhaseSpace):
             curves.append(part)
         elif _is_table(part):
-            curves.append(_read_table(*part, window))
+            curves.append(_read_table(part[0], part[1], window))
         elif is_parameter(part):
             as_number(part, "factor", "positive")
             parameters.append(part)

@@ -90,8 +90,10 @@ class FreeGaussian(Resolution):
 
     def steps(self, values: np.ndarray) -> np.ndarray:
         """Return small changes of its parameters, for differences."""
-        # The errors need differences of these differences, which rounding must not spoil.
-        return self.sizes(values, 1e-2 * self._length) * np.array([1e-4, *[1e-3] * 4])[: values.shape[1]]
+        # The errors need differences of these differences, which rounding must not spoil. But a low tail
+        # bends on the scale of its own height.
+        steps = self.sizes(values, 1e-2 * self._length) * np.array([1e-4, *[1e-3] * 4])[: values.shape[1]]
+        return np.minimum(steps, values / 50)
 
     def sizes(self, values: np.ndarray, sigma: Any) -> np.ndarray:
         """Return the changes of its parameters that would alter it wholly, for a line of that width."""

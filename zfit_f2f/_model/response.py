@@ -144,7 +144,8 @@ class Folding(Resolution):
     def _mixed(self, values: np.ndarray, pole: Pole, sigma: np.ndarray, *arguments: Any) -> list[Any]:
         if not (blur := self.blur(pole)).any():
             return super()._mixed(values, pole, sigma, *arguments)
-        shapes = self._shapes(pole, blur, *arguments, gaussians=SHARP)
+        _, edges, x, depth, radiator = arguments
+        shapes = self._shapes(pole, blur, None, edges, x, depth, radiator, SHARP)
         return [each if each is None else SHARP_SHARES @ each for each in shapes]
 
     def binned(self, data: Any) -> Any:

@@ -290,9 +290,15 @@ class PDFResolution(_OfParts):
         shape, slope, residuals, weights, sigma, shift, growth = map(
             np.array, zip(*batch_indices, strict=True)
         )
-        growth = growth if self.by_mass else None
         return Smeared(
-            pole.with_slopes(m, gamma), shape, slope, residuals[:1, :1], weights, growth, sigma, shift
+            pole.with_slopes(m, gamma),
+            shape,
+            slope,
+            residuals[:1, :1],
+            weights,
+            growth if self.by_mass else None,
+            sigma,
+            shift,
         )
 
 

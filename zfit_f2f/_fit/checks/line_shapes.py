@@ -106,7 +106,8 @@ def check_trade(solved: Solved, n_reported: int) -> Iterator[str]:
 def _check_tails(solved: Solved, n_reported: int, binned: Problem) -> Iterator[str]:
     """Yield a warning about a lopsided peak that radiation, or a resolution's tails, describe as well."""
     problem, minimum, errors, *_ = solved
-    values, lopsided = minimum.values, {}
+    values = minimum.values
+    lopsided: dict[int, int] = {}
     for index, channel in enumerate(problem.channels):
         resolution = channel.setup.resolution
         if channel.has_points or resolution.response is not None or resolution.gaussians is WITH_TAILS:
@@ -135,7 +136,7 @@ def _check_tails(solved: Solved, n_reported: int, binned: Problem) -> Iterator[s
         # Radiation has no parameters to follow the noise with, as the asymmetry has, and as tails have.
         allowed = NEARLY_AS_GOOD if "resolution" in changes[0] else _NEEDS_ASYMMETRY
         if plain and 2 * (_refitted(solved, others, channels) - given) < allowed:
-            m = values[problem.poles[lopsided[next(iter(plain))], 0]]
+            m, _ = values[problem.poles[lopsided[min(plain)]]]
             yield (
                 f"The peak near {m:.5g} is lopsided, which was fitted as interference. A tail describes the "
                 "data as well, and would give another mass and width. If the background does not interfere, "
