@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -92,6 +93,7 @@ def read_for_one(
     constraints: Any = None,
     *,
     may_choose: bool = False,
+    may_be_empty: bool = False,
 ) -> FitArguments:
     """Return the arguments of a fit of one pole, with the values that their parameters have now.
 
@@ -108,7 +110,7 @@ def read_for_one(
         and any(each.background is None for each in _as_channels(call.data))
     ):
         raise TypeError("background must be a zfit PDF or a degree, not None. fit_spectrum chooses one.")
-    sources = _read_channels(call, constraints, [m, gamma], m)
+    sources = _read_channels(call, constraints, [m, gamma], m, may_be_empty)
     if (
         envelope
         and not may_choose
@@ -131,7 +133,7 @@ def read_counts_for_one(call: Channel, *others: Any, **named: Any) -> FitArgumen
 
 
 def _read_channels(
-    call: Channel, constraints: Any, elsewhere: list[Any], m: Any = None
+    call: Channel, constraints: Any, elsewhere: list[Any], m: Any = None, may_be_empty: bool = False
 ) -> tuple[Source, ...]:
     """Return them. Parameters that are used `elsewhere` belong to poles, and `m` is the only pole's range."""
     priors, shared, channels = as_priors(constraints), as_stretches(call.exclude), _as_channels(call.data)
@@ -143,7 +145,15 @@ def _read_channels(
         try:
             sources.append(
                 _read_channel(
-                    channel, call, label, elsewhere, m, priors, variations, is_alone=len(channels) == 1
+                    channel,
+                    call,
+                    label,
+                    elsewhere,
+                    m,
+                    priors,
+                    variations,
+                    is_alone=len(channels) == 1,
+                    may_be_empty=may_be_empty,
                 )
             )
         except (TypeError, ValueError) as error:
@@ -246,6 +256,7 @@ def _read_channel(
     variations: dict[str, Prior],
     *,
     is_alone: bool,
+    may_be_empty: bool,
 ) -> Source:
     if not isinstance(label, str):
         raise TypeError(f"label must be text, not {type(label).__name__}.")
@@ -260,7 +271,8 @@ def _read_channel(
     if (points := points_in(channel.data)) is not None:
         data, observable, resolution = _read_points(points, obs, background, given, exclude)
     else:
-        (data, observable), resolution = _read_counts(channel.data, obs, background, given, exclude), None
+        data, observable = _read_counts(channel.data, obs, background, given, exclude, may_be_empty)
+        resolution = None
     radiation = as_radiation(radiation, data.window, may_be_initial=points is not None)
     for stretch in own:
         require_reach(stretch, [observable.window])
@@ -298,18 +310,19 @@ def _read_channel(
 
 
 def _read_counts(
-    given: Any, obs: Any, background: Any, resolution: Any, exclude: Stretches
+    given: Any, obs: Any, background: Any, resolution: Any, exclude: Stretches, may_be_empty: bool
 ) -> tuple[Data, Observable]:
     """Return the events or bins in the window. A gap that both they and their background have is excluded."""
     has_pdf = is_zfit(background, "interface.ZfitPDF")
     if obs is None and not has_pdf and isinstance(resolution, Response) and own_window(given, "data") is None:
         obs = resolution.edges[[0, -1]]
     observable = observable_of(given, obs, background)
-    data = read_data(given, observable.window, observable.name, exclude=exclude)
+    read = partial(read_data, given, observable.window, observable.name, may_be_empty=may_be_empty)
+    data = read(exclude=exclude)
     if has_pdf and (gaps := zfit_side.gaps_of(background)):
         bins = data.histogram
         if not bins.variances[kept_shares(bins.edges[:-1], bins.edges[1:], gaps) == 0].any():
-            data = read_data(given, observable.window, observable.name, exclude=joined([*exclude, *gaps]))
+            data = read(exclude=joined([*exclude, *gaps]))
     return data, observable
 
 

@@ -66,7 +66,9 @@ class Histogram:
     @cached_property
     def event_weight(self) -> float:
         """The weight that equal events would need to give the same total with the same variance."""
-        return float(self.variances.sum()) / self.total if self.pedestal is None else self.pedestal.weight
+        if self.pedestal is not None:
+            return self.pedestal.weight
+        return float(self.variances.sum()) / self.total if self.total else 1.0
 
     @cached_property
     def pedestal(self) -> Pedestal | None:

@@ -14,7 +14,7 @@ from .arguments import Observable, as_range, is_number, require_same_observable,
 from .containers import EDGE_TOLERANCE, Bins, Columns, bins_in, columns_in, observable_in
 from .densities import check_histogram
 from .exclusion import Stretches, cut_to, is_kept, joined, kept_shares
-from .forms import Data, Events, Histogram
+from .forms import FINE_BINS, Data, Events, Histogram
 from .histogram_checks import are_bin_centres, as_bins, check_counts, check_variances, stated_variances
 
 if TYPE_CHECKING:
@@ -22,17 +22,30 @@ if TYPE_CHECKING:
 
 
 def read_data(
-    data: Any, window: Window, observable: str | None = None, name: str = "data", exclude: Stretches = ()
+    data: Any,
+    window: Window,
+    observable: str | None = None,
+    name: str = "data",
+    exclude: Stretches = (),
+    *,
+    may_be_empty: bool = False,
 ) -> Data:
-    """Return a private copy of the part of `data` that lies in the window, and is not excluded."""
+    """Return a private copy of the part of `data` that lies in the window, and is not excluded.
+
+    If it `may_be_empty`, no events at all give a histogram of zeros.
+    """
     exclude = cut_to(exclude, window)
     if hasattr(data, "between") and hasattr(data, "widths"):
         raise TypeError(f"{name} holds measured points, and not counts. Fit those with fit or fit_spectrum.")
     if (bins := bins_in(data, name)) is not None:
-        return read_bins(bins, window, name, exclude)
+        return read_bins(bins, window, name, exclude, may_be_empty)
     if is_zfit(data, "interface.ZfitUnbinnedData"):
         require_cover(data.space.with_obs(observable_in(data, observable, name)), [window], name)
-    return read_columns(columns_in(data, observable, name), window, name, exclude)
+    columns = columns_in(data, observable, name)
+    if may_be_empty and not read_array(columns.x, name).size:
+        zeros = np.zeros(FINE_BINS)
+        return Histogram(zeros, zeros, np.linspace(*window, FINE_BINS + 1), (), exclude)
+    return read_columns(columns, window, name, exclude)
 
 
 def own_window(data: Any, name: str) -> Window | None:
@@ -127,7 +140,9 @@ def read_columns(columns: Columns, window: Window, name: str, exclude: Stretches
     return Events(kept, weights, window, x.size - kept.size, tuple(warnings), exclude)
 
 
-def read_bins(bins: Bins, window: Window, name: str, exclude: Stretches = ()) -> Histogram:
+def read_bins(
+    bins: Bins, window: Window, name: str, exclude: Stretches = (), may_be_empty: bool = False
+) -> Histogram:
     """Return the bins that tile the window. One that is excluded in part is so as a whole."""
     counts, variances, edges = bins
     # numpy and uproot mark flow bins by infinite edges.
@@ -158,6 +173,8 @@ def read_bins(bins: Bins, window: Window, name: str, exclude: Stretches = ()) ->
     excluded = cut_to(
         joined([Window(*edges[at : at + 2].tolist()) for at in np.flatnonzero(hidden[first:last])]), window
     )
+    if may_be_empty and not counts.any():
+        return Histogram(counts, counts, edges, (), excluded)
     if counts.sum() <= 0:
         raise ValueError(f"{name} has no events in the window: its counts there sum to {counts.sum():g}.")
 

@@ -224,16 +224,15 @@ class ChannelFit:
     def _sizes(self, values: np.ndarray, seen: Prediction) -> np.ndarray:
         """Return the changes that would alter the model wholly."""
         layout, background = self.layout, self.setup.background
-        sizes = np.abs(values) + self.data.total
+        events = self.data.total or 1.0
+        sizes = np.abs(values) + events
         in_events = sizes[:, layout.background].copy()
         sizes[:, layout.background] = 2 * seen.sizes
         if (index := background.yield_index) is not None:
             sizes[:, layout.background.start + index] = in_events[:, index]
         sizes[:, layout.factor], sizes[:, layout.scale] = np.abs(values[:, layout.factor]) / 2 + 1e-100, 0.1
         if seen.centre is not None:
-            sizes[:, layout.amplitudes] = np.abs(values[:, layout.amplitudes]) + self.data.total / np.abs(
-                seen.unit
-            )
+            sizes[:, layout.amplitudes] = np.abs(values[:, layout.amplitudes]) + events / np.abs(seen.unit)
             structure = 2 * np.hypot(seen.h, seen.sigma) + 1e-12 * background.window.length
             # A width that only the limit stopped would leave a spike, far from any parabola.
             sizes[:, layout.m], sizes[:, layout.gamma] = 0.5 * structure, 0.7 * structure
