@@ -19,7 +19,8 @@ from .._fit.checks.common import check_background, check_failed_toys, check_repe
 from .._fit.checks.unexplained import labelled
 from .._fit.checks.verdict import check_channel
 from .._fit.parallel import MAX_TOYS, check_executor, run_in_order
-from .._fit.scanning.grid import GROUP, GridFits
+from .._fit.scanning.batches import AT_ONCE
+from .._fit.scanning.grid import GridFits
 from .._fit.scanning.injection import Mixture
 from .._fit.scanning.linearised import BinnedSearch, Linearised
 from .._fit.spectrum.outliers import searched
@@ -27,6 +28,7 @@ from .._fit.spectrum.request import Request
 from .._math.arrays import make_read_only
 from .._math.significance import FEW_EVENTS, SMALLEST_P, p_value, significance_of
 from .._math.window import Window
+from .._model.backgrounds import YIELD, Background
 from .._model.constraints import Nuisance
 from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike
@@ -47,6 +49,7 @@ if TYPE_CHECKING:
 MAX_POINTS = 20_000
 
 _TOYS_AT_ONCE = 125  # they share a random stream, so a seed's numbers depend on this
+_NO_EVENTS = 1e-9  # a background of exactly zero has no logarithm
 _ROUGH = 0.25  # a relative error from which the error itself is in doubt
 
 
@@ -74,8 +77,8 @@ def scan(
     Parameters
     ----------
     data, obs, resolution, radiation, scale_error
-        As for `fit_spectrum`. All parameters are left as they are, and those of the resolution are held fixed
-        unless they are constrained.
+        As for `fit_spectrum`, but a channel may hold no events. All parameters are left as they are, and
+        those of the resolution are held fixed unless they are constrained.
     background : int, zfit PDF or None
         As for `fit`. With None it has one term more than `fit_spectrum` would choose, since a term that the
         data just fail to ask for can still fake a signal.
@@ -115,7 +118,9 @@ def scan(
         "scale_error": scale_error,
     }
     call = Channel(data, obs, resolution=resolution, background=background, exclude=exclude, **detector)
-    sources = read_for_one(call, envelope=envelope, constraints=constraints, may_choose=True).sources
+    sources = read_for_one(
+        call, envelope=envelope, constraints=constraints, may_choose=True, may_be_empty=True
+    ).sources
     masses, widths, relative = _axis(masses, "masses"), _axis(widths, "widths"), as_flag(relative, "relative")
     _check_grid(masses, widths, span_of(sources), relative)
     grid = np.stack(np.meshgrid(masses, widths, indexing="ij"), axis=-1).reshape(-1, 2)
@@ -125,7 +130,7 @@ def scan(
     problem = Problem([held], setups, [each.data for each in sources])
     problem.require_enough()
     fits = GridFits(problem, grid)
-    n_groups = math.ceil(len(grid) / GROUP)
+    n_groups = math.ceil(len(grid) / AT_ONCE)
     groups = run_in_order(fits, n_groups, executor, progress="Scan" if progress else None, batch=4)
     q, touches_zero, *amplitudes = np.concatenate(groups).T.reshape(-1, masses.size, widths.size)
     valid, log_p = np.isfinite(q), fits.model.log_p(q)
@@ -135,6 +140,7 @@ def scan(
     warnings = list(
         labelled([list(check_channel(each, fits.null, NOWHERE)) for each in problem.channels], labels)
     )
+    warnings += [f"{each.label} has no events." for each in sources if _is_empty(each)]
     warnings += check_repeats([[each.data] for each in sources], labels)
     if valid.any():
         warnings += check_background(fits.goodness(int(np.nanargmax(q))))
@@ -149,7 +155,9 @@ def scan(
     warn(sentences)
     has_factor = any(each.factor.parts for each in sources)
     search = Search(SearchToys(fits.toy_model()), SearchLimits(fits, tuple(warnings)), progress)
-    return Scan(*arrays, sentences, *amplitudes, relative, setups[0].interference, notes, has_factor, search)
+    settings = relative, setups[0].interference, notes, has_factor, search
+    fields: list[Any] = [*arrays, sentences, *amplitudes, *settings]
+    return Scan(*fields)
 
 
 class Search(NamedTuple):
@@ -170,10 +178,12 @@ def _setups(sources: Sequence[Source], envelope: bool) -> tuple[list[Setup], tup
     if len({each.interference for each in sources}) > 1:
         raise ValueError("interference must be the same in all channels of a scan.")
     sources, notes = [each._replace(resolution=each.resolution.held(each.priors)) for each in sources], []
+    sources = [_without_events(each) if _is_empty(each) else each for each in sources]
     if any(each.background is None for each in sources):
         # Resonances are fitted along, or the background would be chosen to hide them.
-        choices = searched(Request(tuple(sources), None, 0.01))[1].best.choices
-        for index, (source, choice) in enumerate(zip(sources, choices, strict=True)):
+        filled = {index: each for index, each in enumerate(sources) if not _is_empty(each)}
+        choices = searched(Request(tuple(filled.values()), None, 0.01))[1].best.choices
+        for (index, source), choice in zip(filled.items(), choices, strict=True):
             if source.background is None:
                 degree = choice.degree + 1
                 sources[index] = source._replace(
@@ -188,6 +198,22 @@ def _setups(sources: Sequence[Source], envelope: bool) -> tuple[list[Setup], tup
         for each in sources
     ]
     return [each._replace(shared=shared) for each in setups], tuple(notes)
+
+
+def _is_empty(source: Source) -> bool:
+    return not (source.has_points or source.data.total)
+
+
+def _without_events(source: Source) -> Source:
+    """Return an empty channel with the background that a fit finds: none, unless its yield is known."""
+    given = source.background
+    if isinstance(given, Background) and not (
+        (index := given.yield_index) is not None and given.parameters[index].floating
+    ):
+        return source
+    background = source.polynomial(0)
+    background.parameters = [Parameter(YIELD, _NO_EVENTS, floating=False)]
+    return source._replace(background=background)
 
 
 def _axis(values: Any, name: str) -> np.ndarray:

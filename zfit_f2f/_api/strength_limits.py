@@ -13,7 +13,8 @@ import numpy as np
 
 from .._data.arguments import Seed, as_count, as_level, entropy_of, is_number, stream
 from .._fit.parallel import MAX_TOYS, check_executor, pickled, run_in_order
-from .._fit.scanning.grid import GROUP, GridFits
+from .._fit.scanning.batches import AT_ONCE
+from .._fit.scanning.grid import GridFits
 from .._fit.scanning.strength_profile import (
     BANDS,
     Phases,
@@ -38,13 +39,14 @@ _PEAK = np.array([1.0, 0.0])
 class Limits(NamedTuple):
     """The observed limits, a row of expected ones for each band, and where the formulas are in doubt.
 
-    `phases` are those at which the observed limits were found.
+    `phases` are those at which the observed limits were found, and `best` the strengths fitted there.
     """
 
     observed: np.ndarray
     expected: np.ndarray
     doubtful: np.ndarray
     phases: np.ndarray
+    best: np.ndarray
 
 
 @dataclass(eq=False)
@@ -102,15 +104,16 @@ class SearchLimits:
         found = solver.weakest() if phase is None else solver.at(np.full((hidden.size, 1), phase))
         limits = np.vstack([found.observed.ravel(), found.expected.reshape(BANDS.size, -1)])
         is_few = fits.events_under < (FEW_EVENTS if fits.may_go_negative else _FEW_FOR_LIMITS)
-        sparse = ~hidden & (is_few | (np.isfinite(limits).all(axis=0) & found.doubtful.ravel()))
+        sparse = ~hidden & (is_few | (~np.isnan(limits).any(axis=0) & found.doubtful.ravel()))
         sentences = list(self.warnings)
         if n_toys is not None and fits.null.converged:
-            job = _toys_for(
-                fits, np.flatnonzero(sparse), found.phases.ravel(), limits, phase is None, cl, n_toys, entropy
+            tasks = _tasks(fits, np.flatnonzero(sparse), found, limits, phase is None)
+            sentences += _ToyJob(tasks, phase is None, cl, n_toys, entropy).improve(
+                limits, executor, progress
             )
-            sentences += job.improve(limits, executor, progress)
-        valid = np.isfinite(limits).all(axis=0) & fits.null.converged & ~hidden
+        valid = ~np.isnan(limits).any(axis=0) & fits.null.converged & ~hidden
         sentences += _check_limits(fits.grid[:, 0], valid, sparse & (n_toys is None), hidden)
+        sentences += _check_finite(limits[:, valid])
         limits = np.where(valid, limits, np.nan).reshape(-1, *scan.q.shape)
         arrays = limits[0], limits[1:], valid.reshape(scan.q.shape), sparse.reshape(scan.q.shape)
         make_read_only(*arrays)
@@ -128,83 +131,86 @@ class SearchLimits:
         )
 
 
+class _Task(NamedTuple):
+    """One point at one phase: its model, its fitted strength, and guesses at its limits."""
+
+    point: int
+    model: PointModel
+    best: float
+    guesses: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class _ToyJob:
-    """Each task has a point, its model and guesses at its limits. If `is_weakest`, limits only rise."""
+    """The toys of some tasks. If `is_weakest`, they only raise limits."""
 
-    tasks: list[tuple[int, PointModel, np.ndarray]]
+    tasks: list[_Task]
     is_weakest: bool
     cl: float
     n_toys: int
     entropy: int
 
     def __call__(self, index: int) -> tuple[np.ndarray, int]:
-        point, model, guesses = self.tasks[index]
-        limits, unsure = limits_from_toys(model, guesses, self.cl, self.n_toys, stream(self.entropy, point))
+        point, model, best, guesses = self.tasks[index]
+        limits, unsure = limits_from_toys(
+            model, best, guesses, self.cl, self.n_toys, stream(self.entropy, point)
+        )
         # The last digits of a matrix product depend on the number of threads, and so on the executor.
         return limits.astype(np.float32).astype(float), unsure
 
-    def improve(self, limits: np.ndarray, executor: Executor | None, progress: bool) -> list[str]:
-        """Put what the toys give in the place of some limits. Return the warnings."""
+    def improve(self, limits: np.ndarray, executor: Executor | None, progress: bool) -> Iterator[str]:
+        """Put what the toys give in the place of some limits, and yield the warnings."""
         found = run_in_order(self, len(self.tasks), executor, progress="Toys" if progress else None, batch=1)
-        unreached = set()
-        for (point, model, _), (own, _) in zip(self.tasks, found, strict=True):
-            if not np.isfinite(own).all():
-                unreached.add(point)
-                # A dip can go no deeper than to zero, which the asymptotic limit knows.
-                own = np.where(
-                    np.isfinite(own), own, limits[:, point] if model.signal[0].min() < 0 else np.nan
-                )
+        too_deep = set()
+        for (point, model, *_), (own, _) in zip(self.tasks, found, strict=True):
+            if model.has_dip and np.isinf(own).any():
+                too_deep.add(point)
+                own = np.where(np.isinf(own), limits[:, point], own)
             limits[:, point] = np.fmax(limits[:, point], own) if self.is_weakest else own
-        warnings = []
         if unsure := sum(count for _, count in found):
-            warnings.append(
+            yield (
                 f"In {unsure:,} of {len(found) * self.n_toys:,} toys a fit did not converge. Each counts "
                 "with the statistic that it reached, or else so as to raise the limit."
             )
-        if unreached:
-            warnings.append(
-                f"At {len(unreached)} points the toys exclude no strength, for the data or for a band. A dip "
+        if too_deep:
+            yield (
+                f"At {len(too_deep)} points the toys exclude no strength, for the data or for a band. A dip "
                 "then keeps the asymptotic limit, at which it takes the density to zero."
             )
-        return warnings
 
 
-def _toys_for(
-    fits: GridFits,
-    points: np.ndarray,
-    phases: np.ndarray,
-    limits: np.ndarray,
-    is_weakest: bool,
-    *settings: Any,
-) -> _ToyJob:
-    """Return the job for some points. The weakest limit is tried at its own phase, and as a peak."""
+def _tasks(
+    fits: GridFits, points: np.ndarray, found: Limits, limits: np.ndarray, is_weakest: bool
+) -> list[_Task]:
+    """Return those of some points. The weakest limit is tried at its own phase, and as a peak."""
     tasks = []
-    for point in points.tolist():
-        for phase in {float(np.nan_to_num(phases[point])), *[0.0] * is_weakest}:
+    for point in points[~np.isinf(limits[:, points]).all(axis=0)].tolist():
+        own, best = np.nan_to_num([found.phases.flat[point], found.best.flat[point]]).tolist()
+        for phase in {own, *[0.0] * is_weakest}:
             direction = direction_of(np.array(phase))
             signal = direction[: fits.model.n_amplitudes] @ fits.model.shapes[point, :, : fits.model.n_bins]
             # Few events make limits higher than the formulas say, by up to one event, and never below three.
             event = 1 / (np.abs(signal).sum() + 1e-300)
             guesses = np.fmax(limits[:, point] + event / 2, 3 * event)
-            tasks.append((point, PointModel.of(fits, point, direction, guesses[3]), guesses))
-    return _ToyJob(tasks, is_weakest, *settings)
+            model = PointModel.of(fits, point, direction, guesses.min())
+            tasks.append(_Task(point, model, best * (phase == own and best < guesses[0]), guesses))
+    return tasks
 
 
 class _Solver:
     def __init__(self, fits: GridFits, cl: float, hidden: np.ndarray) -> None:
         self._fits, self._cl, self._asimov, self._hidden = fits, cl, fits.asimov(), hidden
-        self._curvature, self._spread = fits.scores()
+        self._curvature, self._spread = fits.scores
 
     def at(self, phases: np.ndarray) -> Limits:
         """Return the limits for a row of phases at each point."""
         points = np.indices(phases.shape)[0].ravel()
         directions = direction_of(phases.ravel())
-        rows, seen = np.full((BANDS.size + 2, points.size), np.nan), np.flatnonzero(~self._hidden[points])
-        for group in (seen[each] for each in blocks(seen.size, GROUP)):
+        rows, seen = np.full((BANDS.size + 3, points.size), np.nan), np.flatnonzero(~self._hidden[points])
+        for group in (seen[each] for each in blocks(seen.size, AT_ONCE)):
             rows[:, group] = np.vstack(self._solve(points[group], directions[group]))
         rows = rows.reshape(-1, *phases.shape)
-        return Limits(rows[0], rows[1:-1], rows[-1] == 1, phases)
+        return Limits(rows[0], rows[1:-2], rows[-2] == 1, phases, rows[-1])
 
     def weakest(self) -> Limits:
         """Return the largest limit of all phases, and what background alone would give for that."""
@@ -216,6 +222,7 @@ class _Solver:
             phases.expected_largest(tried.expected, self._cl),
             peak.doubtful[:, 0] | tried.doubtful[np.arange(len(phases.tried)), tried.observed.argmax(axis=1)],
             peak.phases[:, 0],
+            peak.best[:, 0],
         )
 
     def _solve(self, points: np.ndarray, directions: np.ndarray) -> list[np.ndarray]:
@@ -239,13 +246,11 @@ class _Solver:
         data = StrengthProfile(fits.problem, starts, free, directions, guess, 0 * force)
         asimov = StrengthProfile(self._asimov, starts, free, directions, guess, force)
 
-        def separation(batch_indices: np.ndarray, strengths: np.ndarray) -> np.ndarray:
-            return np.sqrt(factor[batch_indices] * asimov(batch_indices, strengths))
+        def separation(cases: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+            return np.sqrt(factor[cases] * asimov(cases, strengths))
 
-        def deviation(batch_indices: np.ndarray, strengths: np.ndarray) -> np.ndarray:
-            return cls_deviation(
-                *(factor[batch_indices] * each(batch_indices, strengths) for each in (data, asimov))
-            )
+        def deviation(cases: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+            return cls_deviation(*(factor[cases] * each(cases, strengths) for each in (data, asimov)))
 
         known, touches_zero = [(zeros, zeros)], np.zeros(points.size, bool)
         for target in targets:
@@ -255,24 +260,27 @@ class _Solver:
             touches_zero |= asimov.touches_zero
         expected = np.array([strengths for strengths, _ in known[1:]])
 
-        band = data.best / (expected[2] / targets[2])
-        guess = np.maximum(needed_separation(band, self._cl) * expected[2] / targets[2], data.best)
+        error = np.where(expected[2] < np.inf, expected[2] / targets[2], expected[0] / targets[0])
+        band = data.best / error
+        guess = np.maximum(needed_separation(band, self._cl) * error, data.best)
         observed = crossing(deviation, targets[2], guess, (data.best, zeros + 0.6 * (band > 0.5)))
 
         # With many events a limit is proportional to its separation. This is how far off few events take it.
-        bent = np.abs(np.log(expected[-1] / targets[-1] / (expected[0] / targets[0])))
+        with np.errstate(invalid="ignore"):
+            bent = np.abs(np.log(expected[-1] / targets[-1] / (expected[0] / targets[0])))
         allowed = np.diff(np.log(math.sqrt(FEW_EVENTS) + targets[[0, -1]] / 3))
         # With ample events it is an error of the signal's size that bends them, which the formulas allow for.
         is_bent = (bent > allowed) & (fits.events_under[points] < _FEW_FOR_LIMITS**2)
         doubtful = touches_zero | data.touches_zero | asimov.touches_zero | is_bent
-        return [observed, expected, doubtful]
+        return [observed, expected, doubtful, data.best]
 
 
 def _strength_at(separation: float, known: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     """Continue the power law through the last two of some strengths and their separations."""
     (before, at_before), (last, at_last) = known[-2:]
-    power = np.log(last / before) / np.log(at_last / at_before) if len(known) > 2 else 1.0
-    return last * (separation / at_last) ** power
+    with np.errstate(invalid="ignore"):
+        power = np.log(last / before) / np.log(at_last / at_before) if len(known) > 2 else 1.0
+    return np.where(last == np.inf, np.inf, last * (separation / at_last) ** power)
 
 
 def _check_limits(
@@ -292,4 +300,14 @@ def _check_limits(
             f"At {sparse.sum()} of {sparse.size} points, with masses from {affected.min():g} to "
             f"{affected.max():g}, there are too few events for the asymptotic formulas, or the signal takes "
             "the density to zero. The limits there may be too tight; `sparse` marks them. Pass n_toys."
+        )
+
+
+def _check_finite(limits: np.ndarray) -> Iterator[str]:
+    bands, observed = np.isinf(limits[1:]).any(axis=0).sum(), np.isinf(limits[0]).sum()
+    if bands or observed:
+        yield (
+            f"At {bands} points a band is infinite, and at {observed} the observed limit: no strength is "
+            "excluded if the signal may vanish. A Gaussian constraint of 25% or more on a factor allows "
+            "that, and a log-normal one does not."
         )

@@ -17,12 +17,12 @@ from ..._model.minimum import Errors, Minimum, inverse
 from ..._model.prediction import AMPLITUDES, NO_POLES, RESOLUTION
 from ..._model.problem import Problem
 from ..checks.goodness import Goodness, goodness_of
-from ..minimiser import find_minimum, minimise
+from ..minimiser import find_minimum
 from ..start import fit_background
+from .batches import AT_ONCE, fit_each
 from .entries import Entries, PointEntries
 from .linearised import BinnedSearch, Linearised, delta_chi2_of
 
-GROUP = 256  # points that are taken to their minima together
 _NEAR_BOUND = 0.05  # of the background
 _CLOSE_ENOUGH = 0.01  # in the log-likelihood; a parabola gives the rest
 _LEAST_PEDESTAL = 1e-3  # events, for a channel beside one whose weights cancel
@@ -112,7 +112,7 @@ class GridFits:
 
     def __call__(self, group: int) -> np.ndarray:
         """Return the results of one group of points."""
-        points = np.arange(len(self.grid))[group * GROUP :][:GROUP]
+        points = np.arange(len(self.grid))[group * AT_ONCE :][:AT_ONCE]
         smooth, signal, _ = self.model.rows(self._solutions[points], points)
         first, rows = self.problem.channels[0].places("n_sym", "n_asym"), []
         for point, found, lowest in zip(
@@ -141,10 +141,7 @@ class GridFits:
                 starts[:, index] = (
                     self.null.values[index] * smooth[:, bins].sum(axis=1) / self.model.background[bins].sum()
                 )
-        return [
-            each if each.converged else find_minimum(problem, each.values, self._free, confirm=False)
-            for each in minimise(problem, starts, self._free, goal=_CLOSE_ENOUGH)
-        ]
+        return fit_each(problem, points, starts, self._free, _CLOSE_ENOUGH)
 
     def goodness(self, point: int) -> Goodness:
         """Return the goodness of one fit."""
@@ -166,12 +163,14 @@ class GridFits:
         """Return the problem whose data are what the fit with no signal expects."""
         return self.problem.with_channels([each.channel.with_cost(each.asimov()) for each in self.entries])
 
+    @cached_property
     def scores(self) -> list[np.ndarray]:
-        """Return the curvature in the amplitudes at each point, and the covariance of their gradient."""
+        """The curvature in the amplitudes at each point, and the covariance of their gradient."""
         if self.is_calibrated:
             return 2 * self.model.information(self.model.level)
         # Both come from the data, so that their ratio tells of the weights and not of a fluctuation.
-        return self.model.information(self.counts + self.model.pedestal, self._variances)
+        variances = np.concatenate([each.variances for each in self.entries])
+        return self.model.information(self.counts + self.model.pedestal, variances)
 
     def signal_rows(self, point: int, direction: np.ndarray, strength: float) -> np.ndarray:
         """Return one unit of a signal in the bins, and its derivatives in the model's shifts."""
@@ -188,31 +187,16 @@ class GridFits:
         values[:, self.problem.poles[0]] = self.grid[points]
         return values
 
-    @property
-    def _variances(self) -> np.ndarray:
-        return np.concatenate([each.variances for each in self.entries])
-
     def _for_weights(self, point: int) -> tuple[float, np.ndarray]:
         """Return what weights that differ from place to place multiply q and the first variances by."""
-        model, solution = self.model, self._solutions[point]
-        smooth, signal, slopes = (
-            each[0, ..., : model.n_bins] for each in model.rows(solution[None], np.array([point]))
-        )
-        level, priors = (
-            np.maximum(smooth + signal, 1e-100) + model.pedestal,
-            np.pad(model.pull_slopes, ((0, 0), (0, model.n_amplitudes))),
-        )
-        curvature, spread = (
-            (slopes * factor) @ slopes.T + priors.T @ priors
-            for factor in (1 / level, self._variances / level**2)
-        )
-        # A parameter that only the signal depends on, and that is not constrained, has no curvature here.
-        kept, tested = curvature.diagonal() > 0, np.arange(len(slopes)) >= len(model.basis)
+        curvature, spread = (each[point] for each in self.scores)
+        # The amplitudes of a channel that cannot see this point have no curvature.
+        kept = curvature.diagonal() > 0
         if (inverted := inverse(curvature[np.ix_(kept, kept)])) is None:
             return math.nan, np.ones(0)
         errors = Errors.of(inverted, spread, kept, kept)
-        widening = errors.covariance.diagonal()[tested] / (errors.curvature.diagonal()[tested] + 1e-300)
-        return weight_factor(solution, errors, tested), widening[:2]
+        widening = errors.covariance.diagonal() / (errors.curvature.diagonal() + 1e-300)
+        return weight_factor(self._solutions[point, -kept.size :], errors, kept), widening[:2]
 
     def _in_shifts(self, entries: Entries, rows: np.ndarray) -> np.ndarray:
         """Return a channel's prediction and its derivatives as entries, with a derivative for each shift."""

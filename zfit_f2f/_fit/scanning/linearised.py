@@ -15,12 +15,12 @@ from ..._math.significance import log_chi2_tail, log_tail
 from ..._model.costs import Terms, poisson_terms
 from ..._model.minimum import Evaluation, Minimum, PositivityBound
 from ..._model.parameters import Parameter, Parameters
-from ..linearisation import Linearisation
-from ..minimiser import NEAR, find_minimum, minimise
+from ..linearisation import Linearisation, delta_chi2s_from
+from ..minimiser import NEAR
+from .batches import AT_ONCE, constrained, fit_each, fit_roughly
 
 _SCORE_MARGIN = 2.2  # a deficit gains at most twice its score statistic
-_FITS_AT_ONCE = 256
-_NEAR_BOUND = 0.5  # a room
+_NEAR_BOUND = 0.5  # a margin
 _GOAL = 1e-3
 _SLACK = 1.0  # in q, for a fit that stops short
 
@@ -75,17 +75,17 @@ class Linearised(NamedTuple):
         The background is refitted, by the first of them. For `level` this is the Fisher information.
         """
         size, priors = self.n_bins, self.pull_slopes
-        slopes = (self.basis * self.background)[:, :size]
-        factors = [v / self.level**2 for v in variances]
-        inverted = np.linalg.pinv((slopes * factors[0]) @ slopes.T + priors.T @ priors, hermitian=True)
-        found = np.empty((len(variances), len(self.shapes), self.n_amplitudes, self.n_amplitudes))
-        for group in blocks(len(self.shapes), _FITS_AT_ONCE):
-            shapes = self.shapes[group, :, :size]
-            absorbed = shapes @ (slopes * factors[0]).T @ inverted
-            left, pulls = shapes - absorbed @ slopes, absorbed @ priors.T
-            for each, factor in zip(found, factors, strict=True):
-                each[group] = (left * factor) @ left.swapaxes(1, 2) + pulls @ pulls.swapaxes(1, 2)
-        return list(found)
+        first = np.maximum(variances[0], 1e-12 * self.level)
+        whitening = np.sqrt(first) / self.level
+        slopes = np.hstack([(self.basis * self.background)[:, :size] * whitening, priors.T])
+        fitted = Linearisation(np.zeros(slopes.shape[1]), slopes)
+        ratios = np.pad([each / first for each in variances], ((0, 0), (0, len(priors))), constant_values=1)
+        found = []
+        for group in blocks(len(self.shapes), AT_ONCE):
+            shapes = self.shapes[group, :, :size] * whitening
+            left = fitted.unexplained(np.pad(shapes, ((0, 0), (0, 0), (0, len(priors)))))
+            found.append([(left * ratio) @ left.swapaxes(1, 2) for ratio in ratios])
+        return list(np.concatenate(found, axis=1))
 
 
 def unit_amplitudes(information: np.ndarray, directions: np.ndarray) -> np.ndarray:
@@ -122,19 +122,16 @@ class BinnedSearch:
             np.abs(model.shapes[:: len(model.shapes) // 32 + 1, :, : model.n_bins]).sum(axis=2).max(axis=0)
         )
         self._sizes = np.append(np.ones(self._n_shifts), model.level.sum() / (areas + 1e-100))
-        spectra = np.arange(len(counts))
-        free = np.arange(self._sizes.size) < len(model.basis)
-        self.nulls = self._solve(spectra, 0 * spectra, np.zeros((spectra.size, free.size)), free, None)
+        cases = np.column_stack([np.arange(len(counts)), np.zeros(len(counts), int)])
+        free = np.arange(self._sizes.size) < self._n_shifts
+        self.nulls = fit_each(self, cases, np.zeros((len(counts), free.size)), free, None)
 
-    def evaluate(
-        self, values: np.ndarray, batch_indices: np.ndarray, free: np.ndarray, *, exact: bool
-    ) -> Evaluation:
-        """Return the likelihood of the spectra and at the points that are being fitted."""
-        size = self._model.n_bins
-        smooth, signal, slopes = self._model.rows(values, self._points[batch_indices])
+    def evaluate(self, values: np.ndarray, cases: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:
+        """Return the likelihood of some cases, each a spectrum and a point."""
+        size, (spectra, points) = self._model.n_bins, cases.T
+        smooth, signal, slopes = self._model.rows(values, points)
         total = smooth + signal
         parts = smooth + np.abs(signal)
-        spectra = self._spectra[batch_indices]
         terms = poisson_terms(self._counts[spectra], total[:, :size], self._model.pedestal, exact=exact)
         pulls = self._pulls[spectra] + values @ self._constraints.T
         may_go_negative = np.ndim(self._model.pedestal)
@@ -144,28 +141,20 @@ class BinnedSearch:
             terms = Terms(
                 terms.value + (below + below * below / 2).sum(axis=1), terms.first + below, terms.second
             )
-        gradient, curvature = terms.applied(slopes[..., :size])
+        found = constrained(terms, slopes[..., :size], pulls, self._constraints, self._sizes)
         if exact:
             basis, own = self._model.basis[:, :size], slice(self._n_shifts)
-            curvature[:, own, own] += (slopes[:, own, :size] * terms.first[:, None]) @ basis.T
+            found.curvature[:, own, own] += (slopes[:, own, :size] * terms.first[:, None]) @ basis.T
         margin = np.ones_like(total) if may_go_negative else total / parts
         bounds = {
             at: [PositivityBound(margin[at], slopes[at] / parts[at])]
             for at in np.flatnonzero(margin.min(axis=1) < _NEAR_BOUND).tolist()
         }
-        value = terms.value + (pulls * pulls).sum(axis=1) / 2
-        sizes = np.tile(self._sizes, (len(values), 1))
-        return Evaluation(
-            value,
-            gradient + pulls @ self._constraints,
-            curvature + self._constraints.T @ self._constraints,
-            sizes,
-            bounds,
-        )
+        return found._replace(bounds=bounds)
 
     def fit(self, spectra: np.ndarray, points: np.ndarray) -> list[Minimum]:
         """Fit each of the given spectra with a signal at its point."""
-        return self._solve(spectra, points, self._starts(spectra), self.parameters.floating, _GOAL)
+        return fit_each(self, *self._cases(spectra, points), _GOAL)
 
     def reaches(self, q: float) -> np.ndarray:
         """Return 1 for each spectrum that reaches `q` at some point, else 0, or NaN if a fit leaves it open.
@@ -201,19 +190,20 @@ class BinnedSearch:
         )
         fitted = Linearisation(pulls, np.hstack([slopes[: self._n_shifts, :size] / root, priors.T]))
         shapes = self._model.shapes[..., :size] / root
-        if self._model.n_amplitudes == 1:
-            scores = fitted.delta_chi2s(shapes.repeat(2, axis=1), peak_only=True)
-        else:
-            scores = np.sum(
-                [fitted.delta_chi2s(shapes[:, pair]) for pair in blocks(shapes.shape[1], 2)], axis=0
-            )
+        scores = _scores(fitted, shapes, np.zeros(shapes.shape[:2]))
+        if (empty := self._counts[spectrum] == 0).any():
+            # The score lets an empty bin with next to no background veto any excess, though it costs a fit
+            # only the signal in it. So take that cost for whatever is purer than all bins with events.
+            purest = np.abs(shapes[..., ~empty] / root[~empty]).max(axis=-1, keepdims=True, initial=0)
+            capped = np.clip(shapes, -purest * root, purest * root)
+            scores = np.maximum(scores, _scores(fitted, capped, np.abs(shapes - capped) @ root))
         order = np.argsort(-scores)
         return order[_SCORE_MARGIN * scores[order] >= q]
 
     def _may_reach(self, spectra: np.ndarray, points: np.ndarray, q: float) -> np.ndarray:
         """Tell from fits that may go below zero. They gain at least as much, and cost far less."""
         self._has_bounds = False
-        fits = self._in_groups(spectra, points, self._starts(spectra), self.parameters.floating, NEAR)
+        fits = fit_roughly(self, *self._cases(spectra, points), goal=NEAR)
         self._has_bounds = True
         return np.array(
             [
@@ -222,39 +212,25 @@ class BinnedSearch:
             ]
         )
 
-    def _starts(self, spectra: np.ndarray) -> np.ndarray:
-        return np.array([self.nulls[each].values for each in spectra])
+    def _cases(self, spectra: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the cases, their starts, and what is free."""
+        starts = np.array([self.nulls[each].values for each in spectra])
+        return np.column_stack([spectra, points]), starts, self.parameters.floating
 
-    def _in_groups(
-        self,
-        spectra: np.ndarray,
-        points: np.ndarray,
-        starts: np.ndarray,
-        free: np.ndarray,
-        goal: float | None,
-    ) -> list[Minimum]:
-        found = []
-        for group in blocks(points.size, _FITS_AT_ONCE):
-            self._spectra, self._points = spectra[group], points[group]
-            found += minimise(self, starts[group], free, goal=goal)
-        return found
 
-    def _solve(
-        self,
-        spectra: np.ndarray,
-        points: np.ndarray,
-        starts: np.ndarray,
-        free: np.ndarray,
-        goal: float | None,
-    ) -> list[Minimum]:
-        found = self._in_groups(spectra, points, starts, free, goal)
-        for index, rough in enumerate(found):
-            if not rough.converged:
-                self._spectra, self._points = spectra[[index]], points[[index]]
-                found[index] = find_minimum(self, rough.values, free, confirm=False)
-        return found
+def _scores(fitted: Linearisation, shapes: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """Return the score statistic of each point's whitened shapes, whose amplitudes have `costs` per unit."""
+    overlaps = (shapes @ fitted.rows[:, : shapes.shape[-1]].T).transpose(1, 2, 0)
+    overlaps[:, 0] -= np.clip(overlaps[:, 0], -costs.T, costs.T)
+    scores = np.zeros(len(shapes))
+    for sym in range(0, len(overlaps), 2):
+        asym = min(sym + 1, len(overlaps) - 1)
+        pairs = (sym, sym), (sym, asym), (asym, asym)
+        products = np.array([np.einsum("pi,pi->p", shapes[:, a], shapes[:, b]) for a, b in pairs])
+        scores += delta_chi2s_from(overlaps[[sym, asym]], products, sym == asym)
+    return scores
 
 
 def delta_chi2_of(null: Minimum, fit: Minimum) -> float:
-    """Return q, without the penalty that keeps a fit from crossing a bound."""
+    """Return q, without the barrier that keeps a fit from crossing a bound."""
     return max(2 * (null.value - null.barrier - fit.value + fit.barrier), 0.0)

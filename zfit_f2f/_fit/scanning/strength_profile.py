@@ -10,7 +10,7 @@ from scipy import interpolate, special
 from ..._model.minimum import Evaluation, Minimum
 from ..._model.parameters import Parameters
 from ..._model.problem import Problem
-from ..minimiser import find_minimum, minimise
+from .batches import fit_each
 from .linearised import on_circle, unit_amplitudes
 
 _GOAL = 1e-3
@@ -21,6 +21,7 @@ BANDS = np.arange(-2.0, 3.0)
 
 _NARROW = 1e-3
 _MOST_STEPS = 40
+_UNBOUNDED = 30.0  # guesses; a function that is still short of its target there is taken to level off
 
 _TRIED, _BETWEEN = 8, 16  # angles at which limits are fitted, and the steps from each to the next
 _OUTCOMES = 1597  # a Fibonacci number, so that they spread evenly
@@ -33,11 +34,11 @@ def direction_of(phases: np.ndarray) -> np.ndarray:
 
 
 class StrengthProfile:
-    """Each fit has its own pole, given in `starts`, and its own direction of the two amplitudes.
+    """Each case has its own pole, given in `starts`, and its own direction of the two amplitudes.
 
     The strength takes the place of `n_sym`, and `scales` say roughly how large it will be. A `force` moves
-    the constraints' centres. `touches_zero` tells whether the density touched zero in a
-    fit's best fit or in its latest one.
+    the constraints' centres. `touches_zero` tells whether the density touched zero in a case's best fit or
+    in its latest one.
     """
 
     def __init__(
@@ -57,7 +58,9 @@ class StrengthProfile:
         parameters[self._place] = parameters[self._place]._replace(lower=0.0)
         self.parameters = Parameters(parameters)
 
-        fits = self._fit(np.arange(len(starts)), starts, free | self.parameters.only([self._place]))
+        fits = fit_each(
+            self, np.arange(len(starts)), starts, free | self.parameters.only([self._place]), _GOAL
+        )
         self._values, self._lowest, self._best_touches_zero = _columns(fits)
         self.best = self._values[:, self._place].copy()
         self.touches_zero = self._best_touches_zero.copy()
@@ -74,41 +77,37 @@ class StrengthProfile:
         self._drift = np.zeros(starts.shape)
         self._drift[:, free] = -units * (np.linalg.pinv(among_others, 1e-8, hermitian=True) @ forces)[..., 0]
 
-    def __call__(self, batch_indices: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+    def __call__(self, cases: np.ndarray, strengths: np.ndarray) -> np.ndarray:
         """Return the statistic q-tilde (Cowan et al., arXiv:1007.1727), or NaN if a fit fails.
 
         It is infinite for a strength that needs a negative density.
         """
-        before = self._values[batch_indices]
+        before = self._values[cases]
         steps = (strengths - before[:, self._place])[:, None]
-        starts = before + self._drift[batch_indices] * steps
+        starts = before + self._drift[cases] * steps
         starts[:, self._place] = strengths
-        values, heights, touches_zero = _columns(self._fit(batch_indices, starts, self._free))
+        values, heights, touches_zero = _columns(fit_each(self, cases, starts, self._free, _GOAL))
         # From far beyond a bound the solver may find no way back. A higher background is one.
         for factor in _RAISES if self._yield is not None else ():
             if not (lost := heights == np.inf).any():
                 break
-            starts = self._starts[batch_indices[lost]]
+            starts = self._starts[cases[lost]]
             starts[:, self._place], starts[:, self._yield] = strengths[lost], factor * starts[:, self._yield]
-            values[lost], heights[lost], _ = _columns(self._fit(batch_indices[lost], starts, self._free))
+            values[lost], heights[lost], _ = _columns(fit_each(self, cases[lost], starts, self._free, _GOAL))
         possible = heights < np.inf
         learnt = possible & (np.abs(steps[:, 0]) > 0.05 * strengths)
-        self._drift[batch_indices[learnt]] = (values - before)[learnt] / steps[learnt]
-        self._values[batch_indices[possible]] = values[possible]
+        self._drift[cases[learnt]] = (values - before)[learnt] / steps[learnt]
+        self._values[cases[possible]] = values[possible]
         heights[~possible & (not self._is_bounded)] = np.nan
-        self.touches_zero[batch_indices] = self._best_touches_zero[batch_indices] | touches_zero
-        return np.maximum(2 * (heights - self._lowest[batch_indices]), 0) * (
-            strengths > self.best[batch_indices]
-        )
+        self.touches_zero[cases] = self._best_touches_zero[cases] | touches_zero
+        return np.maximum(2 * (heights - self._lowest[cases]), 0) * (strengths > self.best[cases])
 
-    def evaluate(
-        self, values: np.ndarray, batch_indices: np.ndarray, free: np.ndarray, *, exact: bool
-    ) -> Evaluation:
+    def evaluate(self, values: np.ndarray, cases: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:
         """Return the problem's evaluation, with the strength in the place of the amplitudes."""
-        directions, (sym, asym) = self._directions[self._batch_indices[batch_indices]], self._amplitudes
+        directions, (sym, asym) = self._directions[cases], self._amplitudes
         own, free = values.copy(), free.copy()
         own[:, self._amplitudes], free[self._amplitudes] = values[:, [sym]] * directions, True
-        found = self._problem.evaluate(own, batch_indices, free, exact=exact)
+        found = self._problem.evaluate(own, cases, free, exact=exact)
         found.value[:] -= own @ self._force
         found.gradient[:] -= self._force
         cos, sin = directions.T
@@ -119,22 +118,13 @@ class StrengthProfile:
                 bound.slopes[sym] = directions[at] @ bound.slopes[self._amplitudes]
         found.sizes[:, sym] = np.minimum(
             found.sizes[:, self._amplitudes].max(axis=1),
-            values[:, sym] + _REACH * self._scales[self._batch_indices[batch_indices]],
+            values[:, sym] + _REACH * self._scales[cases],
         )
         return found
 
-    def _fit(self, batch_indices: np.ndarray, starts: np.ndarray, free: np.ndarray) -> list[Minimum]:
-        self._batch_indices = batch_indices
-        fits = minimise(self, starts, free, goal=_GOAL)
-        for index, rough in enumerate(fits):
-            if not rough.converged and rough.value < np.inf:
-                self._batch_indices = batch_indices[[index]]
-                fits[index] = find_minimum(self, rough.values, free, confirm=False)
-        return fits
-
 
 def _columns(fits: list[Minimum]) -> list[np.ndarray]:
-    """Return the values, the heights without a bound's penalty, and whether each is at a bound."""
+    """Return the values, the heights without the barrier, and whether each density touches zero."""
     rows = (
         (
             fit.values,
@@ -171,19 +161,20 @@ def crossing(
     *,
     within: float = 0.01,
 ) -> np.ndarray:
-    """Return where each fit's rising function reaches `target`, or NaN. Each call is a batch of fits.
+    """Return where each case's rising function reaches `target`. Each call is a batch of fits.
 
+    That is infinite if the function levels off before, and NaN if a fit fails.
     `below` holds a place and a rough value there, for the first secant. The last one is taken on trust, from
     a value `within` that fraction of the target.
     """
-    found = np.full(guess.size, np.nan)
-    batch_indices = np.flatnonzero(np.isfinite(guess))
-    x, last, at_last = guess[batch_indices], below[0][batch_indices], below[1][batch_indices]
+    found = np.where(guess == np.inf, np.inf, np.nan)
+    cases = np.flatnonzero(np.isfinite(guess))
+    x, last, at_last = guess[cases], below[0][cases], below[1][cases]
     low, high = 0 * x, np.full(x.size, np.inf)
     for _ in range(_MOST_STEPS):
-        if not batch_indices.size:
+        if not cases.size:
             break
-        value = function(batch_indices, x)
+        value = function(cases, x)
         low = np.where(value < target, x, low)
         high = np.where(value >= target, x, high)
         with np.errstate(all="ignore"):
@@ -192,11 +183,11 @@ def crossing(
         close = np.abs(value - target) < within * target
         ahead = np.minimum(np.where(inside, secant, (low + high) / 2), 4 * x)
         done = close | (high - low < _NARROW * x)
-        found[batch_indices[done]] = np.where(inside, ahead, np.where(close, x, high))[done]
-        left = ~done & ~np.isnan(value)
-        batch_indices, x, last, at_last, low, high = (
-            each[left] for each in (batch_indices, ahead, x, value, low, high)
-        )
+        found[cases[done]] = np.where(inside, ahead, np.where(close, x, high))[done]
+        is_level = ~done & (value < target) & (high == np.inf) & (x > _UNBOUNDED * guess[cases])
+        found[cases[is_level]] = np.inf
+        left = ~done & ~is_level & ~np.isnan(value)
+        cases, x, last, at_last, low, high = (each[left] for each in (cases, ahead, x, value, low, high))
     return found
 
 
@@ -241,4 +232,6 @@ class Phases:
         nodes = np.append(_ANGLES[::_BETWEEN], 2 * np.pi)
         each = np.eye(_TRIED)[[*range(_TRIED), 0]]
         mixing = interpolate.CubicSpline(nodes, each, bc_type="periodic")(_ANGLES)
+        # An infinite limit is restored by the callers.
+        limits = np.where(limits == np.inf, _UNBOUNDED * self._errors[:, ::_BETWEEN], limits)
         return np.log(limits / self._errors[:, ::_BETWEEN]) @ mixing.T + np.log(self._errors)
