@@ -17,7 +17,7 @@ MASSES, WIDTHS = np.linspace(60, 190, 40), [0, 5, 15]
 
 def plain_toys(found: f2f.Scan, n_toys: int, rng: np.random.Generator) -> tuple[np.ndarray, int]:
     """Return how many unweighted toys of the background reach each threshold, and how many failed."""
-    model, reached, failed = found._global_p0.model, np.zeros(len(THRESHOLDS), int), 0
+    model, reached, failed = found._measurement.global_p0.model, np.zeros(len(THRESHOLDS), int), 0
     for _ in range(n_toys // 1000):
         counts = rng.poisson(model.level, (1000, model.n_bins)).astype(float)
         for index, q in enumerate(THRESHOLDS):

@@ -17,32 +17,43 @@ TWO_PERCENT = f2f.RelativeResolution(0.02)
 def uniformity(n_toys: int, rng: np.random.Generator) -> None:
     """Scan toys of background alone by brute force, and compare `global_p0` with their largest q."""
     toy, masses = Toy(ratio=0, sigma=3), np.linspace(62, 188, 10)
-    (expected, edges), background = toy.expected(), f2f.SmoothBackground(toy.window, 1)
+    (expected, edges), peak = toy.expected(75), {"interference": False}
+    x = (edges[1:] + edges[:-1]) / 2
 
     def few_events() -> np.ndarray:
         return stats.truncexpon(150 / toy.tau, 50, toy.tau).rvs(rng.poisson(60), random_state=rng)
 
-    print("| data | largest q | brute force | `global_p0` |\n|---|---|---|---|")
-    notes = []
-    for name, draw, envelope, size in (
-        (f"{expected.sum():,.0f} events in bins", lambda: (rng.poisson(expected), edges), False, n_toys),
-        ("60 events, with the envelope", few_events, True, n_toys // 4),
+    def channels() -> list[f2f.Channel]:
+        return [
+            f2f.Channel((rng.poisson(expected), edges), factor=0.7),
+            f2f.Channel((rng.poisson(expected / 4), edges), factor=0.4, resolution=6),
+        ]
+
+    print(
+        "| data | scans | local p0 below 0.05 | largest q | brute force | `global_p0` |\n" + "|---" * 6 + "|"
+    )
+    for name, draw, share, own in (
+        (f"{expected.sum():,.0f} events in bins", lambda: (rng.poisson(expected), edges), 1, {}),
+        ("60 events, with the envelope", few_events, 0.25, {"envelope": True, "obs": toy.window}),
+        ("two channels, one-sided", channels, 1, peak),
+        ("two channels, with interference", channels, 1, {}),
+        ("points, one-sided", lambda: f2f.Points(x, rng.normal(50 - x / 10, 2), 2), 1, peak),
     ):
-        options = {"resolution": toy.sigma, "envelope": envelope, "progress": False}
-        # Each scan holds its data and its model, so only its numbers are kept.
-        q = np.array([f2f.scan(draw(), background, masses, [5], **options).q[:, 0] for _ in range(size)])
-        p0, one = stats.chi2.sf(q[:, 4], 2), f2f.scan(draw(), background, masses, [5], **options)
-        notes.append(
-            f"{name}, {size} toys: at one point {np.mean(p0 < 0.05):.1%} have a local p0 below 0.05 and "
-            f"{np.mean(p0 < 0.01):.1%} below 0.01; Kolmogorov p = {stats.kstest(p0, 'uniform').pvalue:.2f}; "
-            f"{np.isnan(q).sum()} fits failed."
-        )
-        for fraction in (0.5, 0.1, 0.02):
-            largest = np.quantile(np.nanmax(q, axis=1), 1 - fraction)
-            found = dataclasses.replace(one, q=np.full(one.q.shape, largest)).global_p0(2000, seed=rng)
+        options = {"resolution": toy.sigma, "envelope": False, "progress": False} | own
+        size, q, p0 = round(share * n_toys), [], []
+        for _ in range(size):  # each scan holds its data and its model, so only its numbers are kept
+            one = f2f.scan(draw(), 1, masses, [5], **options)
+            q.append(one.q.max())
+            p0.append(one.p0)
+        for fraction in (0.1, 0.02):
+            largest = np.nanquantile(q, 1 - fraction)
+            found = dataclasses.replace(one, q=np.full(one.q.shape, largest)).global_p0(1000, seed=rng)
             counted = f2f.Estimate(fraction, (fraction * (1 - fraction) / size) ** 0.5)
-            print(f"| {name} | {largest:.1f} | {counted} | {f2f.Estimate(*found)} |", flush=True)
-    print("", *notes, sep="\n")
+            print(
+                f"| {name} | {size} | {np.mean(np.array(p0) < 0.05):.1%} | {largest:.1f} | {counted} "
+                f"| {f2f.Estimate(*found)} |" + f" {np.isnan(q).sum()} failed" * int(np.isnan(q).any()),
+                flush=True,
+            )
 
 
 def dilepton_toy(degrees: float | None, rng: np.random.Generator) -> np.ndarray:
@@ -75,7 +86,7 @@ def row(name: str, found: f2f.Scan) -> None:
 def main() -> None:
     """Print Markdown tables."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--toys", type=int, default=6000)
+    parser.add_argument("--toys", type=int, default=1000)
     n_toys, rng = parser.parse_args().toys, np.random.default_rng(1)
     warnings.simplefilter("ignore", f2f.F2FWarning)  # failures and bounds are printed
     uniformity(n_toys, rng)

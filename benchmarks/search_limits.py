@@ -1,4 +1,4 @@
-"""`Scan.limits`: against hepstats, how often they cover, and their time."""
+"""`Scan.limits`: how often they cover, and against hepstats."""
 
 import argparse
 import time
@@ -20,16 +20,15 @@ OBS = zfit.Space("x", 50, 200)
 EDGES = np.linspace(50, 200, 151)
 CENTRES = (EDGES[1:] + EDGES[:-1]) / 2
 FALLING = np.exp(-CENTRES / 200) / np.exp(-CENTRES / 200).sum()
-M, GAMMA, SIGMA = 125, 4, 2
+M, GAMMA, SIGMA, TOYS = 125, 4, 2, 300
 LINE, FLAT = f2f.SmoothBackground(OBS, 1), f2f.SmoothBackground(OBS, 0)
 RNG = np.random.default_rng(1)
 
 
-def scan(
-    data: Any, background: Any, masses: Any = M, widths: Any = GAMMA, envelope: bool = False
-) -> f2f.Scan:
+def scan(data: Any, background: Any, options: Any = (), masses: Any = M, widths: Any = GAMMA) -> f2f.Scan:
     """Return a scan, by default of one point."""
-    return f2f.scan(data, background, masses, widths, resolution=SIGMA, envelope=envelope, progress=False)
+    options = {"resolution": SIGMA, "envelope": False, "progress": False} | dict(options)
+    return f2f.scan(data, background, masses, widths, **options)
 
 
 def events_of(expected: np.ndarray) -> np.ndarray:
@@ -49,7 +48,7 @@ def with_hepstats() -> None:
     m, gamma, phase = (zfit.Parameter(name, 1.0, floating=False) for name in ("m", "gamma", "phase"))
     strength, background = zfit.Parameter("strength", 1.0, 0, 1000, stepsize=10), f2f.SmoothBackground(OBS, 1)
     for point in (80, 1, 0), (125, 10, np.pi / 2), (170, 4, np.pi):
-        ours = scan(x, background, *point[:2], envelope=True).limits(point[2])
+        ours = scan(x, background, {"envelope": True}, *point[:2]).limits(point[2])
         zfit.param.set_values([m, gamma, phase, strength], [*point, 1.0])
         signal = f2f.FourierEffectiveSignal.from_polar(
             m, gamma, strength, phase, OBS, resolution=SIGMA, envelope=background
@@ -72,11 +71,30 @@ def plain(events: float) -> Callable:
     return lambda signal: ((RNG.poisson(np.maximum(events * FALLING + signal, 0)), EDGES), LINE)
 
 
-def nearly_empty(signal: np.ndarray) -> tuple:
-    """Return a histogram with next to no background. One far event keeps it from being empty."""
-    counts = RNG.poisson(0.1 / 150 + signal)
-    counts[0] += 1
-    return (counts, EDGES), f2f.SmoothBackground(OBS, 0, extended=0.1)
+def empty_tail(signal: np.ndarray) -> tuple:
+    """Return 3000 events that fall so steeply that none is expected near the signal."""
+    return (RNG.poisson(600 * np.exp((50 - CENTRES) / 5) + signal), EDGES), LINE
+
+
+def no_background(signal: np.ndarray) -> tuple:
+    """Return the signal alone, over a background that is fitted all the same."""
+    return (RNG.poisson(signal), EDGES), FLAT
+
+
+def uncertain(events: float) -> Callable:
+    """Return what makes two channels, with a luminosity that is measured to 5% and efficiencies to 15%."""
+    sources = [zfit.Parameter(name, 1.0) for name in ("luminosity", "efficiency 0", "efficiency 1")]
+    errors = np.array([0.05, 0.15, 0.15])
+
+    def make(signal: np.ndarray) -> tuple:
+        channels = [
+            f2f.Channel(plain(events / 2)(share * signal)[0], factor=[share, sources[0], efficiency])
+            for share, efficiency in zip((0.6, 0.4), sources[1:], strict=True)
+        ]
+        measured = zfit.constraint.GaussianConstraint(sources, RNG.normal(1, errors), sigma=errors)
+        return channels, 1, {"constraints": measured, "interference": False}
+
+    return make
 
 
 def with_template(signal: np.ndarray) -> tuple:
@@ -97,98 +115,57 @@ def cancelling(signal: np.ndarray) -> tuple:
     return zfit.Data(np.append(added, taken), obs=OBS, weights=weights), FLAT
 
 
-def coverage(name: str, make: Callable, phase: float | None, n_toys: int, **options: Any) -> None:
-    """Inject the median expected limit and that at +2 sigma, and count the toys that do not exclude them."""
-    true = 2.0 if phase is None else phase
+def coverage(
+    name: str, make: Callable, phase: float | None, size: int, strength: float | None = None
+) -> None:
+    """Inject a signal, by default at the +2 sigma limit, and count the experiments that do not exclude it."""
+    true, start = 2.0 if phase is None else phase, time.process_time()
     # A background that is large enough to make the total positive is taken away again.
-    flat = f2f.SmoothBackground(OBS, 0, extended=150.0)
-    total = f2f.F2FTotalPDF(
-        f2f.FourierEffectiveSignal.from_polar(M, GAMMA, 1, true, OBS, resolution=SIGMA), flat
-    )
+    signal = f2f.FourierEffectiveSignal.from_polar(M, GAMMA, 1, true, OBS, resolution=SIGMA)
+    total = f2f.F2FTotalPDF(signal, f2f.SmoothBackground(OBS, 0, extended=150.0))
     shape = np.asarray(total.ext_pdf(CENTRES)) - 1
-    expected = np.median(
-        [scan(*make(0 * shape)).limits(phase, **options).expected.ravel() for _ in range(15)], axis=0
+
+    def limits(strength: float) -> f2f.StrengthLimits:
+        return scan(*make(strength * shape)).limits(phase, n_toys=TOYS, seed=RNG)
+
+    strength = strength or np.median([limits(0).expected[4] for _ in range(9)])
+    found = [limits(strength) for _ in range(size)]
+    covered = np.mean([each.observed.item() >= strength for each in found])
+    print(
+        f"| {name} | {strength:.3g} | {size} | {covered:.1%} +- {(0.95 * 0.05 / size) ** 0.5:.1%} "
+        f"| {np.mean([each.sparse for each in found]):.0%} | {sum(not each.valid.item() for each in found)} "
+        f"| {time.process_time() - start:.0f} |",
+        flush=True,
     )
-    cells, flagged, failed = [], 0, 0
-    for strength in expected[[2, 4]]:
-        toys = [scan(*make(strength * shape)).limits(phase, **options) for _ in range(n_toys)]
-        covered = np.mean([each.observed.item() >= strength for each in toys])
-        flagged, failed = (
-            flagged + sum(each.sparse.item() for each in toys),
-            failed + sum(not each.valid.item() for each in toys),
-        )
-        cells.append(f"{strength:.3g} | {covered:.1%} +- {(covered * (1 - covered) / n_toys) ** 0.5:.1%}")
-    print(f"| {name} | {' | '.join(cells)} | {flagged / n_toys / 2:.0%} | {failed} |", flush=True)
-
-
-def speed() -> None:
-    """Print the time of limits in units of that of their scan."""
-    counts, edges = f2f.datasets.atlas_dilepton("ee")
-    grid, x = (np.linspace(60, 190, 40), [0, 5, 15]), events_of(15_000 * FALLING)
-    many, few, template = plain(15_000)(0), plain(75)(0), with_template(0 * FALLING)
-    quartic, relative = (
-        f2f.SmoothBackground((edges[9], edges[79]), 4, log=True),
-        f2f.RelativeResolution(0.012),
-    )
-    searches = {
-        "15,000 events in bins": lambda: scan(*many, *grid),
-        "the same unbinned, with the envelope": lambda: scan(x, LINE, *grid, envelope=True),
-        "the same in bins, with a template": lambda: scan(*template, *grid),
-        "75 events": lambda: scan(*few, *grid),
-        "ATLAS dielectrons": lambda: f2f.scan(
-            (counts, edges),
-            quartic,
-            np.geomspace(350, 2700, 60),
-            [4, 23, 76],
-            resolution=relative,
-            progress=False,
-        ),
-    }
-
-    def seconds(call: Callable, *arguments: Any, repeats: int = 3) -> float:
-        start = time.process_time()
-        for _ in range(repeats):
-            call(*arguments)
-        return (time.process_time() - start) / repeats
-
-    print("| data | phase 0 | pi/2 | pi | None |\n" + "|---" * 5 + "|")
-    for name, search in searches.items():
-        found, unit = search(), seconds(search, repeats=5)
-        times = [seconds(found.limits, phase) for phase in (0, np.pi / 2, np.pi)]
-        times.append(seconds(found.limits, None, repeats=1))
-        print(f"| {name} | " + " | ".join(f"{each / unit:.1f}" for each in times) + " |", flush=True)
 
 
 def main() -> None:
     """Print Markdown tables."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--toys", type=int, default=600)
-    parser.add_argument("--only", choices=["hepstats", "coverage", "speed"])
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore")  # flags and failures are counted
-    if arguments.only in (None, "hepstats"):
-        with_hepstats()
-    if arguments.only in (None, "coverage"):
-        print("\n| data | median limit | covered | +2 sigma limit | covered | from toys | failed |")
-        print("|---" * 7 + "|")
-        for name, make, phase, share in (
-            ("15,000 events, a peak", plain(15_000), 0, 1),
-            ("15,000 events, a dip", plain(15_000), np.pi, 1),
-            ("15,000 events, any phase", plain(15_000), None, 0.3),
-            ("with a template", with_template, 0, 0.4),
-            ("with weights", weighted, 0, 0.4),
-            ("with weights that cancel", cancelling, 0, 0.3),
-            ("1,000,000 events, a peak", plain(1e6), 0, 1),
-            ("1500 events, a peak", plain(1500), 0, 2),
-            ("600 events, a dip", plain(600), np.pi, 0.3),
-            ("200 events, a peak", plain(200), 0, 1),
-            ("20 events, a peak", plain(20), 0, 0.5),
-            ("a known background of 0.1 events", nearly_empty, 0, 0.5),
-        ):
-            coverage(name, make, phase, round(share * arguments.toys), n_toys=400, seed=RNG)
-    if arguments.only in (None, "speed"):
-        print()
-        speed()
+    parser.add_argument("--experiments", type=int, default=500)
+    size = parser.parse_args().experiments
+    warnings.simplefilter("ignore")  # marks and failures are counted
+    print("| data | signal | experiments | covered | from toys | failed | seconds |\n" + "|---" * 7 + "|")
+    for name, make, phase, share, *strength in (
+        ("200 events", plain(200), 0, 2),
+        ("2000 events", plain(2000), 0, 4),
+        ("1,000,000 events", plain(1e6), 0, 2),
+        ("20 events", plain(20), 0, 1),
+        ("no background", no_background, 0, 0.6, 5),
+        ("an empty tail", empty_tail, 0, 0.6, 5),
+        ("20 events, and a large signal", plain(20), 0, 1, 300),
+        ("two channels of 100 events, with constraints", uncertain(200), 0, 0.6),
+        ("two channels of 10,000 events, with constraints", uncertain(20_000), 0, 1),
+        ("15,000 events with weights", weighted, 0, 0.8),
+        ("15,000 events with a template", with_template, 0, 0.5),
+        ("weights that cancel", cancelling, 0, 0.5),
+        ("15,000 events, a dip", plain(15_000), np.pi, 1),
+        ("600 events, a dip", plain(600), np.pi, 0.5),
+        ("15,000 events, any phase", plain(15_000), None, 0.5),
+    ):
+        coverage(name, make, phase, round(share * size), *strength)
+    print()
+    with_hepstats()
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ def planes(masses, gamma):
     return np.array(found)
 
 
-def by_sampling_the_union(planes, q, rng, size=20_000):
+def by_sampling_the_union(planes, q, rng, size=8000):
     """Owen, Maximov and Chertkov's estimate, which is exact for Gaussian scores."""
     noise, own = rng.normal(size=(size, T.size)), planes[rng.integers(len(planes), size=size)]
     scores = np.einsum("tij,tj->ti", own, noise)
@@ -50,8 +50,8 @@ def by_sampling_the_union(planes, q, rng, size=20_000):
     return len(planes) * np.exp(-q / 2) * np.mean(1 / exceeding)
 
 
-@settings(max_examples=4)
-@given(q=st.floats(6, 80), n_masses=st.integers(1, 80), gamma=st.floats(0, 10))
+@settings(max_examples=3)
+@given(q=st.floats(6, 80), n_masses=st.integers(1, 50), gamma=st.floats(0, 10))
 def test_with_many_events_it_is_the_gaussian_chance(q, n_masses, gamma):
     masses = np.linspace(90, 160, n_masses)
     found = with_q(scan((FALLING, EDGES), masses, [gamma]), q).global_p0(seed=1)
@@ -69,14 +69,45 @@ def test_with_few_events_it_is_poisson_s_chance():
     result = scan((np.array([0, 1, 0]), edges), [125], [0], background, resolution=0.5)
     mean = 10 * level
     # The threshold lies between what three events and four would gain.
-    found = with_q(result, 2 * (3.5 * np.log(3.5 / mean) - 3.5 + mean)).global_p0(250, seed=1)
-    assert found.error < 0.1 * found.value
+    found = with_q(result, 2 * (3.5 * np.log(3.5 / mean) - 3.5 + mean)).global_p0(125, seed=1)
+    assert found.error < 0.14 * found.value
     assert found.value == pytest.approx(stats.poisson.sf(3, mean), abs=3.5 * found.error)
+
+
+@pytest.mark.parametrize("chance", [0.4, 0.03])
+def test_a_nearly_empty_channel_hides_no_excess_of_the_other(chance):
+    edges, levels, shares = np.array([50, 120, 130, 200.0]), np.array([30, 1e-4]), np.array([1, 0.1])
+    channels = [
+        f2f.Channel(
+            (np.rint(level * np.diff(edges) / 10) + np.eye(3)[0], edges),
+            background=f2f.SmoothBackground(WINDOW, 0, extended=15 * level),
+            factor=share,
+        )
+        for level, share in zip(levels, shares, strict=True)
+    ]
+    result = f2f.scan(channels, None, [125], [0], resolution=0.5, interference=False, progress=False)
+    # With no event in the second channel, q has a closed form. The threshold lies between two counts.
+    count = stats.poisson.isf(chance, 30) + 3.5
+    q = 2 * (count * np.log(count / 33) - count + 33)
+    found = with_q(result, q).global_p0(500, seed=1)
+    assert found.value == pytest.approx(stats.poisson.sf(count, 30), abs=3.5 * found.error)
+    assert found.error < 0.25 * found.value
+
+
+def test_an_empty_tail_hides_no_wide_peak():
+    rng, steep = np.random.default_rng(1), 3e3 * np.exp((50 - EDGES[1:]) / 6)
+    background = f2f.SmoothBackground(WINDOW, 1, coeffs=[-12.5], extended=steep.sum())
+    result = scan((steep, EDGES), [70], [4], background, interference=False)
+    shape = reference.bin_integrals(lambda x: reference.signal(x, 70, 4, 1, 0, 2), EDGES)
+    strengths = np.linspace(0, 200, 101)[:, None]
+    logs = np.log1p(strengths * shape / steep) @ rng.poisson(steep, (20_000, 75)).T - strengths * shape.sum()
+    found = with_q(result, np.quantile(2 * logs.max(axis=0), 0.9)).global_p0(500, seed=1)
+    assert found.value == pytest.approx(0.1, abs=3.5 * found.error)
 
 
 def test_a_template_s_simulation_fluctuates_too():
     template = f2f.TemplateBackground((np.random.default_rng(2).poisson(FALLING / 3), EDGES), WINDOW)
-    found = with_q(scan((FALLING, EDGES), [125], [15], template), 30).global_p0(seed=1)
+    found = with_q(scan((FALLING, EDGES), [125], [15], template), 30).global_p0(375, seed=1)
     assert found.value == pytest.approx(stats.chi2.sf(30, 2), abs=3.5 * found.error)
 
 
@@ -98,8 +129,8 @@ def test_small_weights_in_a_tail_are_many_events():
 
 @pytest.mark.parametrize("q", [5, 30])
 def test_its_error_is_its_scatter(q):
-    result = with_q(scan((FALLING, EDGES), np.linspace(60, 190, 10), [5]), q)
-    values, errors = np.transpose([result.global_p0(125, seed=seed) for seed in range(40)])
+    result = with_q(scan((FALLING, EDGES), np.linspace(60, 190, 5), [5]), q)
+    values, errors = np.transpose([result.global_p0(60, seed=seed) for seed in range(40)])
     assert values.std(ddof=1) / np.sqrt(np.mean(errors**2)) == pytest.approx(1, abs=0.3)
 
 

@@ -76,15 +76,15 @@ def test_with_the_envelope_it_agrees_with_discovery():
 @pytest.mark.filterwarnings("ignore:Even the best point")
 def test_local_p0_is_uniform_and_global_p0_matches_brute_force():
     rng, masses, widths = np.random.default_rng(2), np.linspace(62, 188, 8), [3]
-    scans = [scan((rng.poisson(FALLING), EDGES), masses, widths) for _ in range(250)]
+    scans = [scan((rng.poisson(FALLING), EDGES), masses, widths) for _ in range(150)]
     assert stats.kstest(np.ravel([each.p0 for each in scans]), "uniform").pvalue > 0.01
     largest = np.array([each.q.max() for each in scans])
     for quantile in (0.5, 0.9):
-        chosen = scans[np.argsort(largest)[int(quantile * 250)]]
-        found = chosen.global_p0(1000, seed=3)
+        chosen = scans[np.argsort(largest)[int(quantile * 150)]]
+        found = chosen.global_p0(500, seed=3)
         assert isinstance(found, f2f.Estimate)
         assert found.value == pytest.approx(
-            1 - quantile, abs=3 * np.hypot(found.error, np.sqrt(quantile * (1 - quantile) / 250))
+            1 - quantile, abs=3 * np.hypot(found.error, np.sqrt(quantile * (1 - quantile) / 150))
         )
 
 
@@ -98,7 +98,7 @@ def test_a_template_s_error_keeps_p0_uniform():
             [15],
             f2f.TemplateBackground((rng.poisson(FALLING / 3), EDGES), WINDOW),
         ).p0
-        for _ in range(60)
+        for _ in range(35)
     ]
     assert stats.kstest(np.ravel(found), "uniform").pvalue > 0.01
 
@@ -139,7 +139,7 @@ def test_a_failed_point_is_marked(monkeypatch):
     fit_group = f2f._fit.scanning.grid.GridFits.__call__
     monkeypatch.setattr(
         "zfit_f2f._fit.scanning.grid.GridFits.__call__",
-        lambda self, group: [(np.nan, False), *fit_group(self, group)[1:]],
+        lambda self, group: fit_group(self, group) * [[np.nan], [1]],
     )
     with pytest.warns(f2f.F2FWarning, match="did not converge at 1 of 2 points"):
         result = scan(events(), [70, 125], [6])

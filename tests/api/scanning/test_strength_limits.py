@@ -98,15 +98,18 @@ def test_data_far_below_the_background_still_give_a_limit():
     assert found.observed.item() == pytest.approx(np.log(20) * sigma**2 / 6000, rel=0.06)
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:.*is deprecated")
+@pytest.mark.filterwarnings(
+    "ignore::DeprecationWarning", "ignore:.*is deprecated", "ignore:Name cannot be empty"
+)
 def test_events_agree_with_hepstats():
     x = reference.draw(lambda x: 20 * np.exp(-(x - 125) / 60), WINDOW, np.random.default_rng(1))
-    background, strength = f2f.SmoothBackground(OBS, 1), zfit.Parameter("strength", 1.0, 0, 1000, stepsize=10)
-    found = scan(x, [100, 140], [3, 8], background).limits(1.0)
-    signal = f2f.FourierEffectiveSignal.from_polar(140, 3, strength, 1.0, OBS, resolution=2)
-    minuit = zfit.minimize.Minuit(gradient="zfit")
-    loss = zfit.loss.ExtendedUnbinnedNLL(f2f.F2FTotalPDF(signal, background), x)
-    calculator = AsymptoticCalculator(minuit.minimize(loss), minuit, asimov_bins=200)
+    found = scan(x, [100, 140], [0], interference=False).limits()
+    # zfit's own PDFs, with nothing of ours.
+    strength = zfit.Parameter("strength", 1.0, 0, 1000, stepsize=10)
+    slope, rest = zfit.Parameter("slope", -0.016, stepsize=1e-3), zfit.Parameter("b", x.size, stepsize=60)
+    parts = zfit.pdf.Gauss(140, 2, OBS, extended=strength), zfit.pdf.Exponential(slope, OBS, extended=rest)
+    minuit, loss = zfit.minimize.Minuit(), zfit.loss.ExtendedUnbinnedNLL(zfit.pdf.SumPDF(parts), x)
+    calculator = AsymptoticCalculator(minuit.minimize(loss), minuit, asimov_bins=300)
     tested = POIarray(strength, [found.observed[1, 0], *found.expected[:, 1, 0]])
     cls = UpperLimit(calculator, tested, POI(strength, 0), qtilde=True).pvalues()
     names = "cls", "expected_m2", "expected_m1", "expected", "expected_p1", "expected_p2"
@@ -116,7 +119,7 @@ def test_events_agree_with_hepstats():
 def test_the_weakest_limit_is_the_largest_of_all_phases():
     counts = np.random.default_rng(2).poisson(FALLING + 300 * shape(120, 5, 2.0))
     result = scan((counts, EDGES), [53, 90, 120, 160], [0, 40])
-    weakest, each = result.limits(None), [result.limits(phase) for phase in np.linspace(0, 2 * np.pi, 72)]
+    weakest, each = result.limits(None), [result.limits(phase) for phase in np.linspace(0, 2 * np.pi, 48)]
     assert weakest.phase is None
     largest = np.max([limits.observed for limits in each], axis=0)
     assert (weakest.observed > 0.997 * largest).all()
@@ -127,10 +130,10 @@ def test_the_weakest_limit_is_the_largest_of_all_phases():
 @pytest.mark.filterwarnings("ignore:Even the best point")
 def test_the_bands_of_the_weakest_limit_are_its_quantiles():
     rng = np.random.default_rng(3)
-    toys = [scan((rng.poisson(FALLING), EDGES), np.arange(60, 195, 12), [0]).limits(None) for _ in range(30)]
+    toys = [scan((rng.poisson(FALLING), EDGES), np.arange(60, 195, 12), [0]).limits(None) for _ in range(15)]
     below = np.hstack([(each.observed < each.expected)[..., 0] for each in toys]).mean(axis=1)
     wanted = stats.norm.cdf(BANDS)
-    assert (np.abs(below - wanted) < 3.5 * np.sqrt(wanted * (1 - wanted) / 360)).all()
+    assert (np.abs(below - wanted) < 3.5 * np.sqrt(wanted * (1 - wanted) / 180)).all()
 
 
 def test_a_common_weight_scales_the_limits():

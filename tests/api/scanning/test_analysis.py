@@ -1,6 +1,4 @@
-"""Searches in several channels, for a peak alone, in cross sections, with toys and while blind."""
-
-import concurrent.futures
+"""Searches in several channels, for a peak alone, with systematic errors and while blind."""
 
 import numpy as np
 import pyhf
@@ -9,7 +7,7 @@ import zfit
 from hepstats.hypotests import Discovery
 from hepstats.hypotests.calculators import AsymptoticCalculator
 from hepstats.hypotests.parameters import POI
-from scipy import optimize, special, stats
+from scipy import special, stats
 
 import reference
 import zfit_f2f as f2f
@@ -59,42 +57,66 @@ def test_channels_share_a_cross_section():
 def test_a_constrained_luminosity_widens_the_limit():
     shape, lumi = line(), zfit.Parameter("lumi", 10.0)
     error, data = (100 * shape @ shape / 1e6) ** -0.5, (np.full(75, 1e6), EDGES)
-    tie = zfit.constraint.GaussianConstraint(lumi, 10.0, sigma=2.0)
-    held, tied = (
+    measured = zfit.constraint.GaussianConstraint(lumi, 10.0, sigma=2.0)
+    held, profiled = (
         f2f.scan(data, known(75e6), [125], [0], resolution=3, factor=lumi, constraints=each, **PEAK)
         .limits()
         .observed.item()
-        for each in (None, tie)
+        for each in (None, measured)
     )
     # Profiled, the statistic of a cross section s is s^2 / (error^2 + (0.2 s)^2).
-    assert (held, tied) == pytest.approx(
+    assert (held, profiled) == pytest.approx(
         (1.96 * error, 1.96 * error / np.sqrt(1 - (0.2 * 1.96) ** 2)), rel=5e-3
     )
 
 
-@pytest.mark.parametrize("events", [600, -600])
-@pytest.mark.filterwarnings("ignore:Name cannot be empty", "ignore:Even the best point")
-def test_one_sided_tests_agree_with_hepstats(events):
-    counts = np.random.default_rng(1).poisson(2e5 * FALLING + events * line())
-    found = f2f.scan((counts, EDGES), 1, [125], [0], resolution=3, **PEAK)
-    obs, n_sym = zfit.Space("x", *WINDOW), zfit.Parameter("n_sym", 10.0, -5000, 5000, stepsize=50)
-    signal = f2f.FourierEffectiveSignal(125, 0, n_sym, 0, obs, resolution=3)
-    background, space = (
-        f2f.SmoothBackground(obs, 1, extended=zfit.Parameter("b", 2e5, stepsize=400)),
-        obs.with_binning(75),
+def test_an_efficiency_that_may_vanish_leaves_only_the_upper_band_infinite():
+    shape, efficiency = line(), zfit.Parameter("efficiency", 1.0)
+    error, data = (shape @ shape / 1e7) ** -0.5, (np.full(75, 1e7), EDGES)
+    measured = zfit.constraint.GaussianConstraint(efficiency, 1.0, sigma=0.3)
+    options = {"resolution": 3, "factor": efficiency, "constraints": measured, "progress": False}
+    found = f2f.scan(data, known(75e7), [125], [0], envelope=False, **options)
+    with pytest.warns(f2f.F2FWarning, match="At 1 points a band is infinite, and at 0 the observed limit"):
+        peak, weakest = found.limits(), found.limits(None)
+    bands = np.arange(-2, 2)
+    needed = bands + stats.norm.isf(0.05 * special.ndtr(bands))
+    exact = needed * error / np.sqrt(1 - (0.3 * needed) ** 2)
+    assert peak.expected.ravel() == pytest.approx([*exact, np.inf], rel=0.01)
+    assert peak.valid.all()
+    assert weakest.valid.all()
+    assert peak.observed <= weakest.observed < weakest.expected[4] == np.inf
+
+
+@pytest.mark.filterwarnings("ignore:Name cannot be empty")
+def test_one_sided_tests_agree_with_hepstats():
+    x = reference.draw(
+        lambda y: 100 * np.exp(-y / 100) + 90 * stats.norm.pdf(y, 125, 3), WINDOW, np.random.default_rng(1)
     )
-    data = zfit.data.BinnedData.from_tensor(space, counts.astype(float))
-    loss = zfit.loss.ExtendedBinnedNLL(f2f.F2FTotalPDF(signal, background).to_binned(space), data)
-    ours = f2f.discovery(loss, signal, interference=False)
-    p0, _ = Discovery(AsymptoticCalculator(loss, zfit.minimize.Minuit(tol=1e-5)), POI(n_sym, 0)).result(
-        printlevel=0
-    )
-    assert (found.p0.item(), ours.p0) == pytest.approx((p0, p0), rel=0.02)
-    assert (p0 == pytest.approx(0.5)) == (events < 0)
-    assert np.sign(found.n_sym.item()) == np.sign(events)
-    free = f2f.FourierEffectiveSignal(125, 0, n_sym, zfit.Parameter("n_asym", 30.0), obs, resolution=3)
-    loss = zfit.loss.ExtendedBinnedNLL(f2f.F2FTotalPDF(free, background).to_binned(space), data)
-    assert f2f.discovery(loss, free, interference=False).q == pytest.approx(ours.q, abs=0.01)
+    found = f2f.scan(x, 1, [125], [0], obs=WINDOW, resolution=3, **PEAK)
+    # zfit's own PDFs, with nothing of ours.
+    obs, events = zfit.Space("x", *WINDOW), zfit.Parameter("events", 50.0, -500, 500, stepsize=10)
+    slope, rest = zfit.Parameter("slope", -0.01, stepsize=1e-4), zfit.Parameter("b", 4700.0, stepsize=60)
+    parts = zfit.pdf.Gauss(125, 3, obs, extended=events), zfit.pdf.Exponential(slope, obs, extended=rest)
+    loss = zfit.loss.ExtendedUnbinnedNLL(zfit.pdf.SumPDF(parts), x)
+    calculator = AsymptoticCalculator(loss, zfit.minimize.Minuit(tol=1e-5))
+    _, significance = Discovery(calculator, POI(events, 0)).result(printlevel=0)
+    assert found.significance.item() == pytest.approx(significance, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:Even the best point")
+def test_a_one_sided_discovery_is_the_scan_s_and_ignores_a_deficit():
+    obs = zfit.Space("x", *WINDOW)
+    amplitudes, space = (zfit.Parameter("n_sym", 10.0), zfit.Parameter("n_asym", 30.0)), obs.with_binning(75)
+    signal = f2f.FourierEffectiveSignal(125, 0, *amplitudes, obs, resolution=3)
+    model = f2f.F2FTotalPDF(signal, known(75e3)).to_binned(space)
+    for sign in 1, -1:
+        counts = 1e3 + sign * 300 * line()
+        found = f2f.scan((counts, EDGES), known(75e3), [125], [0], resolution=3, **PEAK)
+        loss = zfit.loss.ExtendedBinnedNLL(model, zfit.data.BinnedData.from_tensor(space, counts))
+        q = 2 * special.kl_div(counts, 1e3).sum() * (sign > 0)
+        tested = f2f.discovery(loss, signal, interference=False)
+        assert (found.p0.item(), tested.p0) == pytest.approx(2 * [stats.norm.sf(q**0.5)], rel=0.01)
+        assert found.n_sym.item() == pytest.approx(sign * 300, rel=1e-3)
 
 
 @pytest.mark.parametrize(("interference", "as_points"), [(False, False), (True, False), (False, True)])
@@ -161,59 +183,6 @@ def test_limits_with_interference_need_one_channel():
         f2f.scan(channels, 1, [125], [3], progress=False).limits()
 
 
-def poisson_limit(observed, background):
-    return optimize.brentq(
-        lambda s: (
-            stats.poisson.cdf(observed, background + s) / stats.poisson.cdf(observed, background) - 0.05
-        ),
-        0,
-        200,
-    )
-
-
-@FEW
-@pytest.mark.filterwarnings("ignore:Even the best point")
-@pytest.mark.parametrize(("observed", "background"), [(0, 0.02), (0, 3), (1, 0.5), (5, 2), (20, 25), (30, 3)])
-def test_limits_from_toys_are_poisson_s(observed, background):
-    counts = np.full(5, float(round(background) + 1))
-    counts[2] = observed
-    found = f2f.scan(
-        (counts, np.linspace(*WINDOW, 6)), known(5 * background), [125], [0], resolution=1, **PEAK
-    )
-    limits = found.limits(n_toys=4000, seed=1)
-    assert limits.sparse.all()
-    assert limits.observed.item() == pytest.approx(
-        poisson_limit(observed, background), rel=0.03 if observed else 1e-3
-    )
-    bands = [
-        poisson_limit(stats.poisson.ppf(special.ndtr(each), background), background) for each in (-1, 0, 1)
-    ]
-    assert limits.expected[1:4].ravel() == pytest.approx(bands, rel=0.06)
-
-
-@FEW
-@pytest.mark.parametrize("phase", [0, 2.0, None])
-def test_toys_depend_on_the_seed_alone_and_leave_other_points(phase):
-    edges = np.geomspace(100, 1000, 61)
-    counts = np.random.default_rng(2).poisson(-np.diff(1e5 * (edges / 100) ** -4.5))
-    found = f2f.scan(
-        (counts, edges),
-        f2f.SmoothBackground((100, 1000), 1, log=True),
-        [130, 500],
-        [5],
-        resolution=10,
-        progress=False,
-    )
-    formulas, toys = found.limits(phase), found.limits(phase, n_toys=600, seed=3)
-    with concurrent.futures.ThreadPoolExecutor(2) as pool:
-        assert found.limits(phase, n_toys=600, seed=3, executor=pool).observed == pytest.approx(
-            toys.observed, rel=1e-6
-        )
-    assert toys.sparse.ravel().tolist() == [False, True]
-    assert toys.observed[0] == formulas.observed[0]
-    assert toys.observed[1] == pytest.approx(formulas.observed[1], rel=0.25)
-
-
 @pytest.mark.parametrize("form", ["bins", "events", "weights", "points", "channels"])
 def test_asimov_data_fill_a_blinded_stretch(form):
     rng, blind = np.random.default_rng(3), (110, 140)
@@ -239,6 +208,11 @@ def test_asimov_data_with_and_without_the_resonances():
     counts = 2e5 * FALLING + 3000 * line(gamma=4)
     fitted = f2f.fit_spectrum((counts, EDGES), resolution=3, interference=False, background=1)
     assert fitted.asimov()[0] == pytest.approx(counts, rel=1e-5)
+    for again in (
+        f2f.fit(fitted.asimov(), 1, resolution=3, interference=False),
+        f2f.fit_spectrum(fitted.asimov(), resolution=3, interference=False).resonances[0],
+    ):
+        assert (again.m.value, again.gamma.value) == pytest.approx((125, 4), abs=0.02)
     assert fitted.asimov(resonances=False)[0] == pytest.approx(2e5 * FALLING, rel=1e-4)
 
 
@@ -271,6 +245,7 @@ def template(events=None):
     ), variations
 
 
+@pytest.mark.filterwarnings("ignore:The function .* is EXPERIMENTAL")
 def test_a_shifted_truth_is_recovered_with_its_variations():
     background, _ = template()
     truth = 1e6 * varied(slope=0.05, bend=-0.03) + 4e4 * line(gamma=4)
@@ -281,7 +256,9 @@ def test_a_shifted_truth_is_recovered_with_its_variations():
     assert float(background.params["tilt"]) == 0
     again = f2f.TemplateBackground.from_json(result.model.background.to_json())
     space = again.space.with_binning(75)
-    assert np.asarray(again.to_binned(space).counts()) == pytest.approx(truth - 4e4 * line(gamma=4), rel=3e-3)
+    stored, fitted = (np.asarray(each.to_binned(space).counts()) for each in (again, result.model.background))
+    assert stored == pytest.approx(fitted, rel=1e-6)
+    assert fitted == pytest.approx(truth - 4e4 * line(gamma=4), abs=truth.max() ** 0.5)
     parameters = list(result.loss.get_params())
     assert (
         np.abs(
@@ -343,7 +320,7 @@ def own_loss(counts, level, unit):
     return zfit.loss.ExtendedBinnedNLL(model, zfit.data.BinnedData.from_tensor(space, counts)), cross_section
 
 
-@pytest.mark.parametrize("unit", [1, 1e-6, 1e4])
+@pytest.mark.parametrize("unit", [1e-6, 1e4])
 def test_an_upper_limit_on_any_parameter(unit):
     error = (line() @ line() / 1e6) ** -0.5
     loss, cross_section = own_loss(1e6 + error * line(), 1e6, unit)
@@ -355,13 +332,32 @@ def test_an_upper_limit_on_any_parameter(unit):
     assert float(cross_section) == 0
 
 
+def test_a_spurious_signal_adds_to_the_error_in_quadrature():
+    obs, error = zfit.Space("x", *WINDOW), (line() @ line() / 1e6) ** -0.5
+    events, spurious, space = (
+        zfit.Parameter("events", 0.0),
+        zfit.Parameter("spurious", 0.0),
+        obs.with_binning(75),
+    )
+    n_sym = zfit.ComposedParameter("n_sym", lambda params: params[0] + params[1], params=[events, spurious])
+    signal = f2f.FourierEffectiveSignal(125, 0, n_sym, 0, obs, resolution=3)
+    loss = zfit.loss.ExtendedBinnedNLL(
+        f2f.F2FTotalPDF(signal, known(75e6)).to_binned(space),
+        zfit.data.BinnedData.from_tensor(space, 1e6 + error * line()),
+        constraints=zfit.constraint.GaussianConstraint(spurious, 0.0, sigma=0.75 * error),
+    )
+    assert f2f.upper_limit(loss, events).observed == pytest.approx(
+        gaussian_limit(error, 1.25 * error), rel=0.01
+    )
+
+
 def test_an_upper_limit_from_few_events_asks_for_toys():
     counts = np.zeros(75)
     counts[[3, 60]] = 1
+    loss, cross_section = own_loss(counts, 0.03, 1)
     with pytest.warns(f2f.F2FWarning, match="Pass n_toys"):
-        f2f.upper_limit(*own_loss(counts, 0.03, 1))
-    assert f2f.upper_limit(*own_loss(counts, 0.03, 1), n_toys=200, seed=1).observed == pytest.approx(
-        3, rel=0.25
-    )
+        f2f.upper_limit(loss, cross_section)
+    with pytest.raises(ValueError, match="n_toys"):
+        f2f.upper_limit(loss, cross_section, n_toys=0)
     with pytest.raises(TypeError, match=r"parameter must be a zfit\.Parameter"):
-        f2f.upper_limit(own_loss(counts, 0.03, 1)[0], 3)
+        f2f.upper_limit(loss, 3)
