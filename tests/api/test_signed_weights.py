@@ -34,7 +34,7 @@ def least_squares(data):
     ("measure", "degree", "options"),
     [(f2f.fit, 0, {}), (f2f.fit, 2, {"slope": -0.1, "n_background": 4e4}), (f2f.fit_coefficients, 1, {})],
 )
-@pytest.mark.filterwarnings("ignore:The (background varies|background is too stiff|goodness)")
+@pytest.mark.filterwarnings("ignore:The (background varies|background is too stiff|goodness|peak near)")
 def test_errors_cover(measure, degree, options):
     results = [
         measure(sweighted(seed, **options), f2f.SmoothBackground(OBS, degree), resolution=1.0)
@@ -42,6 +42,7 @@ def test_errors_cover(measure, degree, options):
     ]
     pulls = np.array([[(r.m.value - 125) / r.m.error, (r.gamma.value - 2) / r.gamma.error] for r in results])
     assert all(each.valid for each in results)
+    assert sum("lopsided" in " ".join(each.warnings) for each in results) <= 2  # as chance gives
     assert np.abs(pulls.mean(axis=0)).max() < 0.65
     assert pulls.std(axis=0) == pytest.approx([1, 1], abs=0.35)
     assert 0.35 < np.mean([each.gof for each in results]) < 0.65

@@ -83,18 +83,20 @@ def test_value_gradient_and_hessian_are_zfit_s_for_two_channels_with_a_constrain
         zfit.loss.ExtendedUnbinnedNLL(models, data, constraints=constraint),
     )
     assert ours.get_params() == stock.get_params()
-    value, gradient = stock.value_gradient()
+    with zfit.run.set_graph_mode(False):
+        value, gradient = stock.value_gradient()
+        above, below = (stock.value_gradient(paramvals={m: 124 + step})[1] for step in (1e-3, -1e-3))
+        moved = float(stock.value(params={m: 126}))
     assert float(ours.value()) == pytest.approx(float(value), abs=1e-4)
     np.testing.assert_allclose(ours.gradient(), gradient, rtol=1e-5, atol=1e-6)
-    assert float(tf.function(ours.value, autograph=False)()) == pytest.approx(float(value), abs=1e-6)
-    traced = tf.function(lambda: ours.value(full=False), autograph=False)
-    assert float(traced()) == pytest.approx(float(ours.value(full=False)), abs=1e-4)
+    whole, shifted = tf.function(lambda: (ours.value(), ours.value(full=False)), autograph=False)()
+    assert float(whole) == pytest.approx(float(value), abs=1e-6)
+    assert float(shifted) == pytest.approx(float(ours.value(full=False)), abs=1e-4)
 
-    above, below = (stock.value_gradient(paramvals={m: 124 + step})[1] for step in (1e-3, -1e-3))
     np.testing.assert_allclose(
         ours.hessian()[list(ours.get_params()).index(m)], (above - below) / 2e-3, rtol=2e-3, atol=1e-5
     )
-    assert float(ours.value(params={m: 126})) == pytest.approx(float(stock.value(params={m: 126})), abs=1e-3)
+    assert float(ours.value(params={m: 126})) == pytest.approx(moved, abs=1e-3)
     assert float(m) == 124
     assert (
         type(ours.create_new(constraints=None))

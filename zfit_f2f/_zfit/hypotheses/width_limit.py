@@ -64,7 +64,8 @@ def upper_limit(
     F2FWarning
         As `width_limit` does.
     """
-    return UpperLimit(*_limit(loss, parameter, "parameter", cl, n_toys, seed, executor), name=parameter.name)
+    fields = *_limit(loss, parameter, "parameter", cl, n_toys, seed, executor), parameter.name
+    return UpperLimit(*fields)
 
 
 def width_limit(
