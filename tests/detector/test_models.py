@@ -26,6 +26,7 @@ DETECTORS = {
     "tails": {"resolution": f2f.FittedResolution(tails=True), "gamma": f2f.Fixed(2), "envelope": True},
     "per mass": {"resolution": f2f.RelativeResolution(0.01), "envelope": True, "scale_error": 0.001},
     "factor": {"resolution": 1, "factor": [3, f2f.PhaseSpace(40, 40), np.sqrt], "remainder": 1},
+    "a narrow peak in a response": {"resolution": RESPONSE, "gamma": f2f.Fixed(0.1), "factor": np.sqrt},
     "response": {
         "resolution": RESPONSE,
         "factor": f2f.PhaseSpace(40, 40, 1),
@@ -54,17 +55,21 @@ def test_the_model_is_the_one_that_was_fitted(name):
     assert contents(f2f.F2FTotalPDF.from_json(result.model.to_json())) == pytest.approx(fitted, rel=2e-5)
     assert pickle.loads(pickle.dumps(result)).m == result.m
     # TensorFlow's gradient vanishes where NumPy's does, and is that of the value.
-    loss = result.loss
-    parameters = [each for each in loss.get_params() if each.lower + 1e-3 < each < each.upper - 1e-3]
-    for parameter, slope in zip(parameters, np.asarray(loss.gradient(parameters)), strict=True):
-        at, step = float(parameter), float(parameter.stepsize) / 1e3
-        values = []
-        for each in (at + step, at, at - step):
-            with parameter.set_value(each):
-                values.append(float(loss.value(full=False)))
-        error = step / np.sqrt(values[0] + values[2] - 2 * values[1])
-        assert abs(slope) * error < 0.02, parameter.name
-        assert abs(slope - (values[0] - values[2]) / (2 * step)) * error < 1e-3, parameter.name
+    loss, errors = result.loss, {}
+    for parameter in loss.get_params():
+        if parameter.lower + 1e-3 < parameter < parameter.upper - 1e-3:
+            errors[parameter] = float(parameter.stepsize)
+    with zfit.run.set_graph_mode(False):  # a few calls cost less than tracing
+        slopes = np.asarray(loss.gradient(list(errors))) * list(errors.values())
+        assert np.abs(slopes).max() < 0.02
+        at, direction = np.array(list(map(float, errors))), np.random.default_rng(0).normal(size=len(errors))
+        step = direction * list(errors.values()) / 100
+        zfit.param.set_values(list(errors), at + step)
+        slope, values = np.asarray(loss.gradient(list(errors))) @ step, []
+        for share in 0.99, 1.01:
+            zfit.param.set_values(list(errors), at + share * step)
+            values.append(float(loss.value(full=False)))
+    assert slope == pytest.approx((values[1] - values[0]) / 0.02, rel=2e-3)
 
 
 @pytest.mark.parametrize("name", DETECTORS)

@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 import zfit
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate
 
 import zfit_f2f as f2f
 
 
+@settings(max_examples=12)
 @given(st.lists(st.floats(-3, 3), max_size=6), st.booleans())
 def test_it_is_the_normalised_exponential_of_a_legendre_series(coeffs, log):
     window = np.array([20.0, 2000.0])

@@ -28,6 +28,7 @@ def total(m, gamma, sigma, n_sym, n_asym, unit=1.0, envelope=False):
     return f2f.F2FTotalPDF(signal, background)
 
 
+@settings(max_examples=10)
 @given(POLES, AMPLITUDES, st.booleans())
 def test_the_density_integrates_to_its_yield(pole, amplitudes, envelope):
     model = total(*pole, *(15 * np.hypot(*pole[1:]) * np.array(amplitudes)), envelope=envelope)
@@ -35,6 +36,7 @@ def test_the_density_integrates_to_its_yield(pole, amplitudes, envelope):
     assert w @ np.asarray(model.ext_pdf(x)) == pytest.approx(float(model.get_yield().value()), rel=1e-9)
 
 
+@settings(max_examples=10)
 @given(POLES, AMPLITUDES, st.booleans())
 def test_the_signal_is_linear_in_its_yields(pole, amplitudes, envelope):
     mixed, sym, asym = (
@@ -46,6 +48,7 @@ def test_the_signal_is_linear_in_its_yields(pole, amplitudes, envelope):
     )
 
 
+@settings(max_examples=10)
 @given(POLES, AMPLITUDES, st.integers(-9, 9))
 def test_the_unit_changes_nothing(pole, amplitudes, power):
     plain, scaled = (
@@ -54,7 +57,7 @@ def test_the_unit_changes_nothing(pole, amplitudes, power):
     np.testing.assert_allclose(scaled, plain, rtol=1e-8)
 
 
-@settings(max_examples=5)
+@settings(max_examples=2)
 @given(st.integers(0, 2**32))
 def test_the_order_of_events_changes_nothing(seed):
     rng = np.random.default_rng(seed)

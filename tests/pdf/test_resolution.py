@@ -61,6 +61,7 @@ def test_a_kde_is_a_sum_of_faddeeva_functions():
 
 
 @pytest.mark.parametrize("shift", [-7.0, 3.0])
+@pytest.mark.filterwarnings("ignore:The peak near .* was fitted as interference")
 def test_an_off_centre_resolution_moves_the_shape_its_own_way_and_the_fit_undoes_it(shift):
     resolution = zfit.pdf.Gauss(shift, 2.0, zfit.Space("residual", shift - 15, shift + 15))
     peak = f2f.FourierEffectiveSignal(125, 4, 900, 0, WINDOW, resolution=resolution)
@@ -89,12 +90,13 @@ def test_parameters_of_a_resolution_pdf_have_gradients_and_are_fitted():
     [f2f.RelativeResolution(0.02), lambda m: 0.02 * m, lambda m: float(np.interp(m, [0, 1000], [0, 20]))],
     ids=["relative", "tensorflow", "numpy"],
 )
-def test_a_sigma_that_depends_on_mass_is_taken_at_the_pole(resolution):
+def test_a_sigma_that_depends_on_mass_is_taken_at_the_pole_by_a_pdf_and_at_each_mass_by_a_fit(resolution):
     m, shape = zfit.Parameter("m", 100.0), (150, 4, 3000, -2000)
     signal = f2f.FourierEffectiveSignal(m, *shape[1:], WINDOW, resolution=resolution)
     m.set_value(150)
     assert_close(signal.ext_pdf(X), reference.signal(X, *shape, 3.0), 1e-7)
-    counts = reference.bin_integrals(lambda x: 400 + reference.signal(x, *shape, 3.0), X)
+    cdf = reference.gaussian_cdf(lambda x: 0.02 * x)
+    counts = 100 + reference.folded(lambda x: reference.signal(x, *shape), (30, 240), X, cdf, 150, 2)
     result = f2f.fit((counts, X), f2f.SmoothBackground(WINDOW, 0), resolution=resolution)
     assert [result.m.value, result.gamma.value] == pytest.approx([150, 4], abs=1e-3)
 

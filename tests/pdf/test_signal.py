@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 import zfit
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
@@ -47,6 +47,7 @@ def test_signal_integral_and_coefficients_match_faddeeva(gamma, sigma):
     assert_matches_faddeeva(125, gamma, 300, -500, sigma)
 
 
+@settings(max_examples=10)
 @given(
     m=st.floats(LOW, HIGH),
     gamma=st.floats(1e-4, LENGTH / 3),

@@ -93,25 +93,23 @@ def through(way, pdf, folder):
     return zfit.dill.loads(zfit.dill.dumps(pdf))
 
 
-@pytest.mark.parametrize("way", ["json", "dict", "asdf", "hs3", "dill"])
 @pytest.mark.parametrize("name", PDFS)
-def test_every_pdf_comes_back_the_same_and_alive(name, way, tmp_path):
+def test_every_pdf_comes_back_the_same_and_alive_in_every_way(name, tmp_path):
     pdf = PDFS[name]()
-    loaded = through(way, pdf, tmp_path)
-    assert (type(loaded), loaded.obs) == (type(pdf), pdf.obs)
-    np.testing.assert_allclose(loaded.ext_pdf(X), pdf.ext_pdf(X), rtol=1e-12)
-    ours, theirs = ({param.name: param for param in each.get_params()} for each in (pdf, loaded))
-    assert ours.keys() == theirs.keys()
-    assert len(loaded.get_params()) == len(theirs)
-    for key, param in ours.items():
-        assert theirs[key] is not param
-        assert (float(theirs[key].lower), float(theirs[key].upper)) == (
-            float(param.lower),
-            float(param.upper),
-        )
-        for each in (param, theirs[key]):
-            each.set_value(1.01 * float(each))
-    np.testing.assert_allclose(loaded.ext_pdf(X), pdf.ext_pdf(X), rtol=1e-12)
+    copies = {way: through(way, pdf, tmp_path) for way in ("json", "dict", "asdf", "hs3", "dill")}
+    ours, before = {param.name: param for param in pdf.get_params()}, pdf.ext_pdf(X)
+    for param in ours.values():
+        param.set_value(1.01 * float(param))
+    after = pdf.ext_pdf(X)
+    for way, loaded in copies.items():
+        assert (type(loaded), loaded.obs) == (type(pdf), pdf.obs), way
+        np.testing.assert_allclose(loaded.ext_pdf(X), before, rtol=1e-12, err_msg=way)
+        assert sorted(param.name for param in loaded.get_params()) == sorted(ours), way
+        for param in loaded.get_params():
+            own = ours[param.name]
+            assert (float(param.lower), float(param.upper)) == (float(own.lower), float(own.upper)), way
+            param.set_value(1.01 * float(param))
+        np.testing.assert_allclose(loaded.ext_pdf(X), after, rtol=1e-12, err_msg=way)
 
 
 @pytest.mark.parametrize("way", ["json", "hs3"])
@@ -151,7 +149,7 @@ def test_a_template_of_format_1_opens_whole():
 
 def test_a_newer_format_is_refused():
     with pytest.raises(ValueError, match="needs a newer"):
-        f2f.F2FTotalPDF.from_dict(json.loads(SAMPLE.read_text()) | {"format_version": 3})
+        f2f.F2FTotalPDF.from_dict(json.loads(SAMPLE.read_text()) | {"format_version": 99})
 
 
 def test_what_cannot_be_saved_is_refused_by_name():

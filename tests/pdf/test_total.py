@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import zfit
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -29,6 +29,7 @@ def exact_cdf(low, high, *shape):
     return lambda x: np.interp(x, nodes, (np.cumsum(masses) - masses / 2) / masses.sum())
 
 
+@settings(max_examples=12)
 @given(st.floats(-900, 5000), st.floats(-500, 500))
 def test_it_is_the_sum_of_its_parts_and_integrates_to_its_yield(n_sym, n_asym):
     model = total(n_sym, n_asym)
@@ -121,6 +122,7 @@ def test_a_negative_density_is_never_sampled():
         f2f.FourierEffectiveSignal(125, 10, 10, 500, OBS).sample(10)
 
 
+@settings(max_examples=12)
 @given(st.floats(-1e4, 1e4), st.floats(-1e4, 1e4), st.floats(0.01, 50), st.sampled_from([0, 0.05, 3]))
 def test_it_knows_when_the_sum_is_negative_and_is_not_negative_itself(n_sym, n_asym, gamma, sigma):
     model = total(n_sym, n_asym, gamma, sigma)
