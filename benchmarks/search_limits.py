@@ -73,7 +73,7 @@ def plain(events: float) -> Callable:
 
 def empty_tail(signal: np.ndarray) -> tuple:
     """Return 3000 events that fall so steeply that none is expected near the signal."""
-    return (RNG.poisson(600 * np.exp((50 - CENTRES) / 5) + signal), EDGES), LINE
+    return (RNG.poisson(600 * np.exp((50 - CENTRES) / 5) + signal), EDGES), LINE, {"interference": False}
 
 
 def no_background(signal: np.ndarray) -> tuple:
