@@ -4,18 +4,6 @@ import warnings
 
 import zfit_f2f as f2f
 
-# isort: split
-import zfit
-
-
-def crystal_ball(*, free_sigma: bool) -> zfit.pdf.CrystalBall:
-    """Return a resolution with a low tail, whose start floats."""
-    sigma, alpha = (
-        zfit.Parameter("sigma", 1.3, 0.5, 3, floating=free_sigma),
-        zfit.Parameter("alpha", 1.5, 0.3, 5),
-    )
-    return zfit.pdf.CrystalBall(0.0, sigma, alpha, 2.0, obs=zfit.Space("residual", -40, 10))
-
 
 def row(data: str, model: str, result: f2f.ResonanceFit) -> None:
     """Print one fit, with its warnings."""
@@ -28,18 +16,6 @@ def main() -> None:
     """Print a Markdown table."""
     warnings.simplefilter("ignore", f2f.F2FWarning)  # printed with each row
     print("| data | model | m | gamma | gof |\n" + "|---" * 5 + "|")
-    masses = f2f.datasets.cms_z_mumu()
-    for model, degree, resolution in [
-        ("exponential, Gaussian of 1.3", 1, 1.3),
-        ("exponential, Crystal Ball of 1.3", 1, crystal_ball(free_sigma=False)),
-        ("exponential, Crystal Ball of free sigma", 1, crystal_ball(free_sigma=True)),
-        ("degree 3, Gaussian of 1.3", 3, 1.3),
-    ]:
-        row(
-            "CMS Z (GeV)",
-            model,
-            f2f.fit(masses, f2f.SmoothBackground((60, 120), degree), resolution=resolution),
-        )
     x, y, error, widths = f2f.datasets.babar_pipi().between(0.74, 0.82)
     for degree, averaged in [(None, True), (3, False), (2, False)]:
         result = f2f.fit_cross_section(1e3 * x, y, error, widths=1e3 * widths * averaged, degree=degree)
