@@ -159,3 +159,18 @@ def test_an_empty_stretch_is_a_doubt_and_not_a_zero():
 def test_bad_simulations_are_named(mc, message):
     with pytest.raises(ValueError, match=message):
         f2f.TemplateBackground(mc, WINDOW)
+
+
+def test_a_variation_gets_the_knots_that_it_needs_or_a_warning():
+    def simulated(bump, bins=140):
+        edges = np.linspace(100, 170, bins + 1)
+        x = (edges[1:] + edges[:-1]) / 2
+        return 1e8 / bins * (1 + bump * np.exp(-(((x - 125) / 0.7) ** 2) / 2)), edges
+
+    variations = {"bump": (simulated(-0.2), simulated(0.2))}
+    template = f2f.TemplateBackground(simulated(0), (100, 170), variations=variations)
+    with template.params["bump"].set_value(1.0):
+        at_bump, beside = np.asarray(template.ext_pdf(np.array([125.0, 150.0])))
+    assert at_bump / beside == pytest.approx(1.2, abs=0.01)
+    with pytest.warns(f2f.F2FWarning, match="does not follow its variation 'bump'"):
+        f2f.TemplateBackground(simulated(0, 70), (100, 170), variations=variations)

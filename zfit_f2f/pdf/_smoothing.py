@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,8 +46,8 @@ class Smoothing(NamedTuple):
         return interpolate.BSpline(knots, np.eye(self.coefficients.size), SPLINE_DEGREE)(u).T
 
 
-def smooth(histogram: Histogram) -> Smoothing:
-    """Return the spline, with knots added wherever it fails to describe the histogram.
+def smooth(histogram: Histogram, variations: Sequence[Histogram] = ()) -> Smoothing:
+    """Return the spline, with knots added wherever it fails to describe the histogram or its variations.
 
     The first knots follow from the simulation's size, not from how simple its shape looks. Choosing the
     simplest shape that fits would hide the error from any structure that the simulation is too small to show.
@@ -58,9 +58,14 @@ def smooth(histogram: Histogram) -> Smoothing:
     log = low > 0 and high > _LOG_FROM_RATIO * low
     edges = np.log(histogram.edges) if log else histogram.edges
     cuts = _first_cuts(histogram, edges)
+    alike = [each for each in variations if np.array_equal(each.edges, histogram.edges)]
     while True:
         coefficients, covariance, expected = _fit(histogram, edges, cuts, log, edges[cuts])
-        delta_chi2s = np.pad(_knot_gains(histogram, edges, cuts, expected), 1)
+        fits = [
+            (histogram, expected),
+            *((each, _fit(each, edges, cuts, log, edges[cuts])[2]) for each in alike),
+        ]
+        delta_chi2s = np.pad(np.max([_knot_gains(each, edges, cuts, own) for each, own in fits], axis=0), 1)
         # A feature that the knots miss makes the spline ring, so only the best of neighbours gets a knot.
         wanted = (delta_chi2s[1:-1] > _KNOT_GAIN) & (
             delta_chi2s[1:-1] >= np.maximum(delta_chi2s[:-2], delta_chi2s[2:])
@@ -74,13 +79,17 @@ def smooth(histogram: Histogram) -> Smoothing:
     return Smoothing(edges[cuts[1:-1]], coefficients, covariance, bool(log), histogram.total, warnings)
 
 
-def variation_of(nominal: Smoothing, histogram: Histogram) -> np.ndarray:
-    """Return how another simulation differs: in the logarithm of its size, and then in each coefficient."""
+def variation_of(nominal: Smoothing, histogram: Histogram) -> tuple[np.ndarray, bool]:
+    """Return how another simulation differs, and whether the knots follow it.
+
+    The difference is in the logarithm of its size, and then in each coefficient.
+    """
     edges = np.log(histogram.edges) if nominal.log else histogram.edges
     cuts = histogram.cuts_near(np.exp(nominal.knots) if nominal.log else nominal.knots)
     knots = np.concatenate([edges[:1], nominal.knots, edges[-1:]])
-    coefficients, *_ = _fit(histogram, edges, cuts, nominal.log, knots)
-    return np.append(math.log(histogram.total / nominal.events), coefficients - nominal.coefficients)
+    coefficients, _, expected = _fit(histogram, edges, cuts, nominal.log, knots)
+    change = np.append(math.log(histogram.total / nominal.events), coefficients - nominal.coefficients)
+    return change, not _goodness(histogram, expected, cuts) < _POOR_FIT
 
 
 def _first_cuts(histogram: Histogram, edges: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from scipy import linalg
 from zfit.interface import ZfitParameter
 
 from .._data.arguments import ObsLike, ParameterLike
+from .._data.forms import Histogram
 from .._data.reading import read_data
 from .._math.morphing import morphed
 from .._math.window import Window
@@ -80,8 +81,11 @@ class TemplateBackground(ShapePDF):
     ) -> None:
         space, prefix = as_space(obs), unique_name("template")
         window = window_of(space, "obs")
+        is_stored = isinstance(variations, list) and all(isinstance(v, TemplateVariation) for v in variations)
+        sides = {} if is_stored else _read_variations(variations, window, space.obs[0])
         if not isinstance(mc, Smoothing):
-            mc = smooth(read_data(mc, window, space.obs[0], "mc").histogram)
+            others = [each for pair in sides.values() for each in pair]
+            mc = smooth(read_data(mc, window, space.obs[0], "mc").histogram, others)
             warn(mc.warnings)
         self._smoothing: Smoothing = mc
         coefficients = _coefficients or [
@@ -93,7 +97,8 @@ class TemplateBackground(ShapePDF):
             if extended is None
             else as_parameter(extended, "extended", "non-negative")
         )
-        self._variations = _as_variations(variations, mc, window, space.obs[0])
+        stored: Any = variations
+        self._variations: list[TemplateVariation] = stored if is_stored else _smoothed(sides, mc)
         self._events, self._coefficients = events, list(coefficients)
         self._shifts = [as_parameter(each, "variations") for each in _shifts or ()] or [
             _shared.setdefault(each.name, parameter_named(each.name, 0.0, stepsize=0.3, floating=False))
@@ -180,25 +185,34 @@ class TemplateBackground(ShapePDF):
         )
 
 
-def _as_variations(
-    given: Any, nominal: Smoothing, window: Window, observable: str
-) -> list[TemplateVariation]:
-    if given is None or (
-        isinstance(given, list) and all(isinstance(each, TemplateVariation) for each in given)
-    ):
-        return given or []
+def _read_variations(given: Any, window: Window, observable: str) -> dict[str, list[Histogram]]:
+    if given is None:
+        return {}
     if not (isinstance(given, Mapping) and all(isinstance(name, str) and name for name in given)):
         raise TypeError('variations must be a dictionary from names to pairs, as {"jes": (down, up)}.')
-    found = []
+    found = {}
     for name, pair in given.items():
         if not (isinstance(pair, tuple | list) and len(pair) == 2):
             raise TypeError(f"variations[{name!r}] must be a pair (down, up) of simulations.")
-        sides = [
+        found[name] = [
             read_data(each, window, observable, f"the {side} variation of {name!r}").histogram
             for side, each in zip(("down", "up"), pair, strict=True)
         ]
-        warn([sentence for each in sides for sentence in each.warnings])
-        found.append(TemplateVariation(name, *(variation_of(nominal, each) for each in sides)))
+        warn([sentence for each in found[name] for sentence in each.warnings])
+    return found
+
+
+def _smoothed(sides: Mapping[str, Sequence[Histogram]], nominal: Smoothing) -> list[TemplateVariation]:
+    found = []
+    for name, pair in sides.items():
+        changes, are_followed = zip(*(variation_of(nominal, each) for each in pair), strict=True)
+        if not all(are_followed):
+            sentence = (
+                f"The template does not follow its variation {name!r}, so that error may be too small. Give "
+                "it the bins of mc, and check it for steps or spikes."
+            )
+            warn([sentence])
+        found.append(TemplateVariation(name, *changes))
     return found
 
 

@@ -118,6 +118,9 @@ def _draw_bands(panel: Axes, x: np.ndarray, observed: np.ndarray, bands: Any, ma
     points: dict[str, Any] = {"markersize": marker_size(3), "markevery": marked}
     panel.plot(x, observed, "o-", color=ink(), label="Observed", zorder=4, **points)
     panel.plot(x, bands[2], "--", color=ink(), label="Expected")
+    # A band that has no upper end reaches above all else. Matplotlib would leave it out.
+    finite = np.append(observed, bands)[np.isfinite(np.append(observed, bands))]
+    bands = np.where(np.isposinf(bands), 2 * finite.max(initial=0), bands)
     for n, colour in (1, GREEN), (2, YELLOW):
         label = f"\N{PLUS-MINUS SIGN}{n}{SIGMA}"
         panel.fill_between(

@@ -275,3 +275,14 @@ def test_channels_that_take_the_call_s_background_have_a_yield_each(kind):
     true = 400 * 200 * (np.exp(-50 / 200) - np.exp(-200 / 200))
     for (value, error), scale in zip(yields, (1, 5), strict=True):
         assert abs(value - scale * true) < 3 * error < 0.05 * value
+
+
+def test_tall_peaks_stay_where_they_are_started():
+    def density(x):
+        peaks = reference.signal(x, 80, 4.4, 2e6, 0) + reference.signal(x, 150, 5.8, 1e7, 0)
+        return 9e4 * np.exp(-(x - 125) / 34) + peaks
+
+    counts = reference.bin_integrals(density, EDGES)
+    result = f2f.fit_spectrum((counts, EDGES), resonances=[(80, 4), (150, 6)], interference=False)
+    found = [(each.m.value, each.gamma.value) for each in result.resonances]
+    assert np.ravel(found) == pytest.approx([80, 4.4, 150, 5.8], abs=0.01)

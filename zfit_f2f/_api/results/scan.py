@@ -239,7 +239,8 @@ class StrengthLimits(TableDisplay, Publishable):
     cl : float
         The confidence level.
     observed : numpy.ndarray
-        The limits, with the shape (masses, widths); NaN at a failed point.
+        The limits, with the shape (masses, widths); NaN at a failed point. One that does not exist is
+        infinite, with a warning, here and in `expected`.
     expected : numpy.ndarray
         What background alone would give for `observed`, at -2, -1, 0, +1 and +2 sigma, with the shape
         (5, masses, widths).

@@ -215,15 +215,19 @@ class Candidate:
         return self._fitted(self.poles, choices, problem, found.minimum.values[None], goal=goal)
 
     def with_pole(
-        self, parameters: PoleParameters, peaks: Sequence[Peak], held: Sequence[int] = ()
+        self,
+        parameters: PoleParameters,
+        peaks: Sequence[Peak],
+        held: Sequence[int] = (),
+        *,
+        at_their_widths: bool = False,
     ) -> Candidate:
         """Return the best fit with one more pole, from some starts. For this fit, some masses are `held`."""
         poles = (*self.poles, CandidatePole(parameters, self._seen_in(*peaks[0][:2])))
         problem = problem_of(self.spectra, poles, self.choices)
         values = starts_at(problem, self.carried(problem, range(len(self.poles))), -1, peaks)
-        return self._fitted(
-            poles, self.choices, problem, values, held=problem.poles[list(held), 0]
-        ).admissible()
+        places = problem.poles[list(held), : 1 + at_their_widths].ravel()
+        return self._fitted(poles, self.choices, problem, values, held=places).admissible()
 
     def without(self, pole: int, background: Candidate | None = None) -> Candidate:
         """Return the fit with one pole less. No other may move to its place, until they are `released`.

@@ -108,10 +108,16 @@ class PoleSearch:
 
     def _placed(self, best: Candidate, wanted: tuple[Wanted, ...]) -> Found:
         self._require_room(len(wanted))
-        held: list[int] = []
-        # What is known best goes first, and stays at its mass until the others have found theirs.
+        # Poles that are given whole go in together. Alone, each would swell to stand in for the others.
+        for each in (each for each in wanted if None not in each.start):
+            peaks = Region(best.problem, each.parameters, each.start).peaks(best.problem, best.minimum)
+            best = best.with_pole(each.parameters, peaks, range(len(best.poles) + 1), at_their_widths=True)
+        if held := list(range(len(best.poles))):
+            best = best.released(tethered=True).settled(_FINE)
+        # Of the others, what is known best goes first, and stays at its mass until all have found theirs.
         for each in sorted(
-            wanted, key=lambda w: (w.start[0] is None, w.parameters[0].upper - w.parameters[0].lower)
+            (each for each in wanted if None in each.start),
+            key=lambda w: (w.start[0] is None, w.parameters[0].upper - w.parameters[0].lower),
         ):
             held += [len(best.poles)] * (each.start[0] is not None)
             region = Region(best.problem, each.parameters, each.start)
