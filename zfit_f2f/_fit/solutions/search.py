@@ -7,13 +7,16 @@ exact on a flat background. On any other it is a start, so each is refitted.
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ..._math.bases import MAX_DEGREE
 from ..._model.amplitude import AmplitudeChannel
-from ..._model.minimum import Minimum
+from ..._model.minimum import Minimum, inverse
+from ..._model.prediction import POLE_PARTS
 from ..._model.problem import Problem, information_of, whitened_jacobian
 from ..._model.setup import Source
 from ..minimiser import confirmed, minimise
@@ -64,8 +67,6 @@ class _Search:
                 f"{MAX_POLES}: fit the spectrum in parts."
             )
         self._problems = [self._explicit(solved.problem)]
-        self._choice = solved.errors.covariance - solved.problem.errors(solved.minimum).covariance
-        self._jacobian = whitened_jacobian(solved.problem, solved.minimum)
 
     def run(self) -> list[Amplitude]:
         """Return the distinct solutions."""
@@ -114,7 +115,9 @@ class _Search:
         old, setup = self._solved.problem, self._plain.setup
         degree = max(setup.n_remainder - 1, len(setup.background.exponents)) + count
         is_free = self._source.background is None or (self._coherent and setup.background.is_true)
-        if not is_free or degree > min(MAX_DEGREE, self._jacobian.shape[1] // 3):
+        data = self._plain.data
+        n_terms = (data.x.size if self._plain.has_points else data.histogram.n_bins) // 3
+        if not is_free or degree > min(MAX_DEGREE, n_terms):
             return None
         if count == len(self._problems):
             setups = [each.setup for each in old.channels]
@@ -181,7 +184,12 @@ class _Search:
             # Where two solutions meet, the spectrum changes only to second order.
             minimum = confirmed(problem, minimum, strictly=False)
             errors = problem.errors(minimum)
-        covariance = errors.covariance + self._from_choice(problem, minimum, errors.curvature)
+        # A coherent solution has the spectrum's poles, and so its choice of background. Others are refits.
+        covariance = errors.covariance + (
+            self._from_spectrum(problem, minimum, errors.curvature)
+            if self._coherent
+            else self._from_more_terms(problem, minimum)
+        )
         excess = self._excess(_Fit(problem, minimum))
         found = amplitude_at(problem, minimum, covariance, self._index, self._n_reported, excess)
         if self._coherent:
@@ -192,10 +200,37 @@ class _Search:
         is_negative = (level * np.abs(level) < -WORSE * variances).any()
         return found._replace(has_negative_background=bool(is_negative))
 
-    def _from_choice(self, problem: Problem, minimum: Minimum, inverse_curvature: np.ndarray) -> np.ndarray:
-        """Return the covariance that the choice of background adds, as a fit would follow the spectrum."""
-        following = np.nan_to_num(inverse_curvature) @ whitened_jacobian(problem, minimum) @ self._jacobian.T
+    def _from_spectrum(self, problem: Problem, minimum: Minimum, inverse_curvature: np.ndarray) -> np.ndarray:
+        """Return the covariance that the spectrum's choice of background adds, as the fit would follow it."""
+        jacobian, choice = self._spectrum_s_choice
+        following = np.nan_to_num(inverse_curvature) @ whitened_jacobian(problem, minimum) @ jacobian.T
         following /= minimum.scales[:, None]
-        added, axes = np.linalg.eigh(following @ np.nan_to_num(self._choice) @ following.T)
+        added, axes = np.linalg.eigh(following @ choice @ following.T)
         axes *= (minimum.scales * minimum.free)[:, None]
         return (axes * np.maximum(added, 0)) @ axes.T
+
+    @cached_property
+    def _spectrum_s_choice(self) -> tuple[np.ndarray, np.ndarray]:
+        problem, minimum, errors, *_ = self._solved
+        choice = errors.covariance - problem.errors(minimum).covariance
+        return whitened_jacobian(problem, minimum), np.nan_to_num(choice)
+
+    def _from_more_terms(self, problem: Problem, minimum: Minimum) -> np.ndarray:
+        """Return the covariance that one or two more terms would add, to first order and by their weights."""
+        added, own = np.zeros(minimum.curvature.shape), self._problems.index(problem)
+        shifts, criteria = [], []
+        for count in range(3) if self._source.background is None else ():
+            if (other := self._with_more_terms(own + count)) is None:
+                break
+            start, free = self._carried(problem, minimum.values, other), self._free(other, with_poles=True)
+            here = other.evaluate(start[None], np.zeros(1, int), free, exact=False)
+            if (inverted := inverse(here.curvature[0][np.ix_(free, free)])) is None:
+                break
+            step = np.zeros(free.size)
+            step[free] = -inverted @ here.gradient[0, free]
+            shifts.append(step[self._channel(other).places(*POLE_PARTS)])
+            criteria.append(step @ here.gradient[0] + _PER_TERM * count)
+        if shifts:
+            places, moves = self._channel(problem).places(*POLE_PARTS), np.subtract(shifts, shifts[0])
+            added[np.ix_(places, places)] = (special.softmax(-np.array(criteria) / 2) * moves.T) @ moves
+        return added
