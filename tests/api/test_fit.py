@@ -228,7 +228,7 @@ def test_errors_intervals_and_goodness_hold_over_weighted_toys(binned):
 
 def test_cms_z(public_data):
     events = f2f.datasets.cms_z_mumu()
-    with pytest.warns(f2f.F2FWarning, match="another structure near 89"):  # the radiative tail
+    with pytest.warns(f2f.F2FWarning, match="another structure near 89|lopsided"):  # the radiative tail
         result = f2f.fit(events, exponential((60, 120)), resolution=1.3)
     expected = reference.unbinned_fit([(events, 1.3)], (60, 120), [91, 2.5, 9000, -500, 1500, -0.03])
     assert_same(result, expected.values, expected.errors)

@@ -47,7 +47,7 @@ def check_table(x: np.ndarray, y: np.ndarray, errors: np.ndarray, widths: np.nda
     roots = np.sqrt(np.abs(y))
     # The errors may be rounded, or be Poisson's intervals.
     is_root = (errors > np.minimum(0.9 * roots, roots - 0.5)) & (errors < 1.05 * roots + np.where(y, 0.7, 2))
-    are_counts = bool(y.min() >= 0 and _are_whole(y) and np.ptp(y) > 0 and is_root.all())
+    are_counts = bool(y.min() >= 0 and _are_whole(y) and np.ptp(y) >= 1 and is_root.all())
     is_uneven = widths.all() and widths.max() > _JUMP * widths.min()
     widths = widths if widths.all() else _widths_about(x)
     if (are_counts and is_uneven) or (widths.min() > 0 and _is_smoother(x, y, errors, widths, 1 / widths)):

@@ -137,6 +137,14 @@ class ChannelFit:
         poles = found.signed[-1][0].sum(axis=0) if has_poles else 0.0
         return np.array([total if self.may_go_negative else np.maximum(total, 0), total - poles])
 
+    def is_tall(self, values: np.ndarray, pole: int) -> bool:
+        """Tell whether a pole lies in the window, and there outweighs its background."""
+        m = values[self.places("m")[pole]]
+        if not self.data.window.low <= m <= self.data.window.high:
+            return False
+        total, under = self.drawn(values, x=np.array([m]))[:, 0]
+        return bool(total > 2 * under)
+
     def batches(self, predictor: Predictor, n_fits: int) -> list[slice]:
         """Return how to split a batch so that it needs little memory."""
         per_fit = predictor.work

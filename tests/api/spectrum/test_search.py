@@ -92,7 +92,7 @@ def test_neither_the_unit_nor_a_common_weight_matters(power, weight):
     assert np.array(list(scaled.parameters.values())[:4]) / unit == pytest.approx(plain, abs=0.01)
 
 
-@pytest.mark.filterwarnings(CHANCE, "ignore:The width:zfit_f2f.F2FWarning")
+@pytest.mark.filterwarnings(CHANCE, "ignore:The (width|peak .* is lopsided):zfit_f2f.F2FWarning")
 def test_errors_cover_where_a_fixed_degree_does_not():
     truth = [(125, 8, 0.15, np.pi / 2)]
     chosen, fixed = [], []
@@ -244,7 +244,7 @@ def test_a_resonance_just_below_the_threshold_is_named():
 
 
 def test_the_z_with_its_tails(public_data):
-    with pytest.warns(f2f.F2FWarning, match="near 91.* shape of one pole.* radiation"):
+    with pytest.warns(f2f.F2FWarning, match="near 91.* (shape of one pole|lopsided).* radiation"):
         (z,) = f2f.fit_spectrum(f2f.datasets.cms_z_mumu(), (60, 120), resolution=1.3).resonances
     assert z.m.value == pytest.approx(91.188, abs=0.3)  # the muons' scale is good to 0.2%
     assert abs(z.gamma.value - 2.4955) < 2 * z.gamma.error

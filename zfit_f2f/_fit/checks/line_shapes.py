@@ -25,6 +25,9 @@ _TAIL_SIZED = 0.7  # n_asym over n_sym; a tail that begins at half a sigma gives
 _CELLS = 32  # across the window, and as many around each pole, in which tails are tried
 _ASYMMETRIC = 2.5  # errors of n_asym
 _NEEDS_ASYMMETRY = 12.0  # in -2 ln L; chance gives it once in 2000 peaks
+# How much worse in -2 ln L radiation, and fitted tails, may be, for a low peak and for a tall one. Radiation
+# has no parameters to follow the noise with. A low peak has much to interfere with, so tails pay for theirs.
+_AS_WELL = (NEARLY_AS_GOOD, _NEEDS_ASYMMETRY), (-4.0, 2.0)
 _UNFOLLOWED = 100.0  # in chi-square; a polynomial takes up all but about a hundredth
 
 
@@ -126,6 +129,7 @@ def _check_tails(solved: Solved, n_reported: int, binned: Problem) -> Iterator[s
         channels[index] = channels[index].with_cost(Cost(bins))
     setups = [each.setup for each in problem.channels]
     given = _refitted(solved, setups, channels)
+    is_tall = any(problem.channels[at].is_tall(values, pole) for at, pole in lopsided.items())
     for changes in zip(*(_tails(solved, *each) for each in lopsided.items()), strict=True):
         plain = {
             index: setups[index]._replace(interference=False, envelope=False, **change)
@@ -133,8 +137,7 @@ def _check_tails(solved: Solved, n_reported: int, binned: Problem) -> Iterator[s
             if change
         }
         others = [plain.get(index, each) for index, each in enumerate(setups)]
-        # Radiation has no parameters to follow the noise with, as the asymmetry has, and as tails have.
-        allowed = NEARLY_AS_GOOD if "resolution" in changes[0] else _NEEDS_ASYMMETRY
+        allowed = _AS_WELL[int("resolution" in changes[0])][int(is_tall)]
         if plain and 2 * (_refitted(solved, others, channels) - given) < allowed:
             m, _ = values[problem.poles[lopsided[min(plain)]]]
             yield (

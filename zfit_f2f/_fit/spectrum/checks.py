@@ -260,13 +260,11 @@ def _is_within(fit: Candidate, pole: int, m: float, extent: float) -> bool:
 
 def check_missing_resolution(request: Request, found: Found, reported: Sequence[int]) -> Iterator[str]:
     """Yield a warning about counts that were given no resolution, and fit better with a Gaussian one."""
-    best, is_bare = (
-        found.best,
-        [not each.has_points and each.resolution.given is None for each in request.sources],
-    )
-    if not (
-        all(is_bare) and math.isfinite(best.criterion) and any(_is_tall(best, pole) for pole in reported)
-    ):
+    best = found.best
+    is_bare = all(not each.has_points and each.resolution.given is None for each in request.sources)
+    # Peaks below their background seldom show a resolution, and cost time.
+    tall = (each.is_tall(best.minimum.values, pole) for each in best.problem.channels for pole in reported)
+    if not (is_bare and math.isfinite(best.criterion) and any(tall)):
         return
     # Poles that overlap may be one Gaussian peak.
     peaks: list[Peak] = []
@@ -298,11 +296,6 @@ def check_missing_resolution(request: Request, found: Found, reported: Sequence[
             "natural widths, and the masses and the count may be wrong. Pass resolution, as a number or as "
             "FittedResolution()."
         )
-
-
-def _is_tall(fit: Candidate, pole: int) -> bool:
-    """Tell whether a peak outweighs its background. Lower ones seldom show a resolution, and cost time."""
-    return any(total[0] > 2 * under[0] for total, under in fit.curves(pole, fit.positions[pole, :1]))
 
 
 def check_radiation(request: Request, found: Found, reported: Sequence[int]) -> Iterator[str]:
