@@ -123,3 +123,14 @@ def test_cms_s_peaks_are_found_from_a_window_alone(events, window, mass):
     (peak,) = quietly(getattr(f2f.datasets, events)(), window).resonances
     assert peak.m.value == pytest.approx(mass, rel=0.003)
     assert peak.significance > 10
+
+
+def test_a_relativistic_peak_s_own_asymmetry_is_no_tail():
+    edges = np.linspace(70, 130, 121)
+
+    def density(x):
+        return 2e5 * 800**2 / ((x**2 - 100**2) ** 2 + 800**2) + 5e3 * np.exp(-(x - 100) / 60)
+
+    result = f2f.fit_spectrum((reference.bin_integrals(density, edges), edges))
+    assert len(result.resonances) == 1
+    assert result.warnings == ()

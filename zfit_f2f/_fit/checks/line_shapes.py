@@ -129,10 +129,17 @@ def _check_tails(solved: Solved, n_reported: int, binned: Problem) -> Iterator[s
         channels[index] = channels[index].with_cost(Cost(bins))
     setups = [each.setup for each in problem.channels]
     given = _refitted(solved, setups, channels)
+    peaks = [
+        each._replace(interference=False, envelope=False) if index in lopsided else each
+        for index, each in enumerate(setups)
+    ]
+    for relativistic in False, True:
+        if 2 * (_refitted(solved, peaks, channels, relativistic=relativistic) - given) < _ASYMMETRIC**2:
+            return  # the asymmetry only undoes the envelope's slope, or is a Breit-Wigner's own
     is_tall = any(problem.channels[at].is_tall(values, pole) for at, pole in lopsided.items())
     for changes in zip(*(_tails(solved, *each) for each in lopsided.items()), strict=True):
         plain = {
-            index: setups[index]._replace(interference=False, envelope=False, **change)
+            index: peaks[index]._replace(**change)
             for index, change in zip(lopsided, changes, strict=True)
             if change
         }
@@ -162,8 +169,13 @@ def _tails(solved: Solved, index: int, pole: int) -> Iterator[dict[str, Any]]:
     yield {"resolution": FreeGaussian(FittedResolution(start, tails=True), window)}
 
 
-def _refitted(solved: Solved, setups: Sequence[Setup], channels: Sequence[ChannelFit]) -> float:
-    """Return the least value of the same poles with other setups, on the data of some channels."""
+def _refitted(
+    solved: Solved, setups: Sequence[Setup], channels: Sequence[ChannelFit], *, relativistic: bool = False
+) -> float:
+    """Return the least value of the same poles with other setups, on the data of some channels.
+
+    If `relativistic`, plain peaks are as lopsided as a Breit-Wigner is by itself.
+    """
     old = solved.problem
     parameters = [(old.parameters[m], old.parameters[gamma]) for m, gamma in old.poles]
     problem = Problem(parameters, setups, [each.data for each in channels], [each.cost for each in channels])
@@ -172,6 +184,9 @@ def _refitted(solved: Solved, setups: Sequence[Setup], channels: Sequence[Channe
         old.carried(solved.minimum.values, problem, range(len(parameters))),
     )
     start = np.where(free, start, problem.parameters.start)
+    for each in (each for each in problem.channels if relativistic and not each.setup.interference):
+        m, gamma, n_sym = start[each.places("m", "gamma", "n_sym")].reshape(3, -1)
+        start[each.places("n_asym")] = -n_sym * gamma / (2 * m)
     for _ in range(2):
         (found,) = minimise(problem, start[None], free, goal=10 * NEAR)
         if found.converged:
