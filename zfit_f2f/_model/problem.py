@@ -94,14 +94,14 @@ class Problem:
             vars(problem).pop(name, None)
         return problem
 
-    def with_setups(self, setups: Sequence[Setup], data_of: Problem | None = None) -> Problem:
-        """Return the same poles in other models of the channels, and perhaps on another problem's data."""
-        channels, floating = (data_of or self).channels, self.parameters.floating
+    def with_setups(self, setups: Sequence[Setup]) -> Problem:
+        """Return the same poles in other models of the channels."""
+        floating = self.parameters.floating
         return Problem(
             [(self.parameters[m], self.parameters[gamma]) for m, gamma in self.poles],
             setups,
-            [each.data for each in channels],
-            [each.cost for each in channels],
+            [each.data for each in self.channels],
+            [each.cost for each in self.channels],
             seen_in=np.transpose([floating[each.places("n_sym")] for each in self.channels]).tolist(),
         )
 

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from .._data.arguments import as_option
+from .._data.units import in_gev
 from .._math.arrays import namespace_of
 from .._math.line_shape import Pole
 from .._math.radiation import LEPTON_MASSES, STRETCHES, final_state, initial_state
 from .._math.window import Window
 
-_IN_GEV = {"GeV": 1.0, "MeV": 1e-3}
+_UNITS = "GeV", "MeV"
 _LOWEST = 0.012  # GeV; the formula needs energies far above the electron's mass
 _USUAL = Window(0.1, 400.0)  # GeV, for a scan
 _HEAVIEST = 14_000.0  # GeV, for a pair of leptons
@@ -34,7 +35,7 @@ class InitialStateRadiation:
     unit: str
 
     def __post_init__(self) -> None:
-        as_option(self.unit, "unit", _IN_GEV)
+        as_option(self.unit, "unit", _UNITS)
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class FinalStateRadiation:
 
     def __post_init__(self) -> None:
         as_option(self.lepton, "lepton", LEPTON_MASSES)
-        as_option(self.unit, "unit", _IN_GEV)
+        as_option(self.unit, "unit", _UNITS)
 
 
 Radiation: TypeAlias = InitialStateRadiation | FinalStateRadiation
@@ -67,7 +68,7 @@ def as_radiation(given: Any, window: Window, *, may_be_initial: bool = True) -> 
     if given is None:
         return None
     if isinstance(given, FinalStateRadiation):
-        if window.high * _IN_GEV[given.unit] < 2 * LEPTON_MASSES[given.lepton]:
+        if window.high * in_gev(given.unit) < 2 * LEPTON_MASSES[given.lepton]:
             raise ValueError(
                 f"radiation takes the window to end at {window.high:g} {given.unit}, below the mass of the "
                 "two leptons. Is that its unit?"
@@ -84,7 +85,7 @@ def as_radiation(given: Any, window: Window, *, may_be_initial: bool = True) -> 
             "for events or histograms. For the mass of a lepton pair, take FinalStateRadiation. If other "
             "channels hold points, give radiation to those alone."
         )
-    if window.low * _IN_GEV[given.unit] < _LOWEST:
+    if window.low * in_gev(given.unit) < _LOWEST:
         raise ValueError(
             f"radiation needs energies above {_LOWEST * 1e3:g} MeV, but the points begin at {window.low:g} "
             f"{given.unit}. Is that their unit? x must be the whole energy in the centre of mass."
@@ -96,8 +97,8 @@ def likely_radiation(window: Window) -> InitialStateRadiation | None:
     """Return the radiation of a window whose numbers could be a collider's energies."""
     fitting = (
         unit
-        for unit, size in _IN_GEV.items()
-        if _USUAL.low < window.low * size < window.high * size < _USUAL.high
+        for unit in _UNITS
+        if _USUAL.low < window.low * in_gev(unit) < window.high * in_gev(unit) < _USUAL.high
     )
     return next(map(InitialStateRadiation, fitting), None)
 
@@ -105,7 +106,7 @@ def likely_radiation(window: Window) -> InitialStateRadiation | None:
 def check_unit(radiation: Radiation | None, window: Window) -> Iterator[str]:
     """Yield a warning about energies that no collider has had."""
     low, high = _USUAL if isinstance(radiation, InitialStateRadiation) else (0, _HEAVIEST)
-    if radiation is not None and not low < window.high * _IN_GEV[radiation.unit] < high:
+    if radiation is not None and not low < window.high * in_gev(radiation.unit) < high:
         yield (
             f"The radiation takes the data to lie at {window.low:g} to {window.high:g} {radiation.unit}. "
             "If that is not their unit, the masses and widths are wrong."
@@ -116,7 +117,7 @@ class Radiator:
     """Radiation as it is seen at some places `x`. It changes so slowly that a bin's centre will do."""
 
     def __init__(self, radiation: Radiation, x: Any) -> None:
-        self.radiation, self._unit = radiation, _IN_GEV[radiation.unit]
+        self.radiation, self._unit = radiation, in_gev(radiation.unit)
         self.is_initial = isinstance(radiation, InitialStateRadiation)
         if self.is_initial:
             self._weights = initial_state(namespace_of(x).maximum(x * self._unit, _LOWEST))

@@ -146,7 +146,7 @@ def explicit_interference(
     # k / (m gamma), where k gives the relativistic Breit-Wigner unit area over positive x.
     modulus = tf.square(pole.mu) + tf.square(pole.h)
     peak = n_signal * 2 * modulus / (math.pi * pole.mu)
-    amplitude = tf.complex(tf.cos(phase), tf.sin(phase)) * as_complex(tf.sqrt(peak * 2 * pole.mu * pole.h))
+    amplitude = tf.complex(tf.cos(phase), tf.sin(phase)) * as_complex(pole.coupling(n_signal))
 
     def terms(x: tf.Tensor) -> Strengths:
         # The square and the cross term share the factor 1 / (x^2 - z^2) = 1 / ((x - z)(x + z)).
