@@ -288,7 +288,8 @@ def sweighted(rng, n_signal=3000, n_background=10_000, window=(100, 150), slope=
 def poles_fit(counts, edges, sigma, degree, start, log=False):
     """Fit poles with their envelope over the exponential of a polynomial, by Minuit.
 
-    `start` has m, gamma, n_sym and n_asym for each pole. The coefficients of plain powers follow them.
+    `start` has m, gamma, n_sym and n_asym for each pole. Legendre coefficients follow them: with plain powers
+    of a high degree, Hesse's errors would be noise.
     """
     size, centres = len(start), (edges[1:] + edges[:-1]) / 2
     u, w = np.polynomial.hermite_e.hermegauss(24 if sigma else 1)
@@ -299,7 +300,7 @@ def poles_fit(counts, edges, sigma, degree, start, log=False):
 
     def expected(p):
         def background(x):
-            return np.exp(np.polynomial.polynomial.polyval(t(x), p[size:]))
+            return np.exp(np.polynomial.legendre.legval(t(x), p[size:]))
 
         def density(x):
             true = x[..., None] - sigma * u
@@ -315,7 +316,7 @@ def poles_fit(counts, edges, sigma, degree, start, log=False):
         mean = np.maximum(expected(p), 1e-9)
         return np.sign(counts - mean) * np.sqrt(2 * np.abs(special.kl_div(counts, mean)))
 
-    smooth = np.polynomial.polynomial.polyfit(t(centres), np.log(counts / np.diff(edges)), degree)
+    smooth = np.polynomial.legendre.legfit(t(centres), np.log(counts / np.diff(edges)), degree)
     found = optimize.least_squares(pulls, [*start, *smooth], x_scale="jac")
     minuit = iminuit.Minuit(lambda p: np.sum(pulls(p) ** 2) / 2, found.x)
     minuit.errordef, minuit.errors = 0.5, np.sqrt(np.diag(np.linalg.inv(found.jac.T @ found.jac)))

@@ -56,7 +56,7 @@ def test_values_weights_and_errors_are_those_of_independent_fits_of_each_backgro
     assert np.average(held, 0, weights[:, None] / mixture.var()) == pytest.approx(0.683, abs=0.015)
     listed = np.array([[each.m[0], each.gamma[0], each.m[1], each.gamma[1]] for each in tried])
     assert (np.abs(listed[..., 0] - values) < 0.15 * errors).all()
-    assert listed[weights > 0.05, :, 1] == pytest.approx(errors[weights > 0.05], rel=0.12)
+    assert listed[..., 1] == pytest.approx(errors, rel=0.12)
 
 
 def test_a_given_degree_is_that_fit_and_the_significance_is_against_the_fit_without():
