@@ -18,8 +18,8 @@ from .._data.reading import read_array
 from .._fit.checks.common import check_background, check_failed_toys, check_repeats
 from .._fit.checks.unexplained import labelled
 from .._fit.checks.verdict import check_channel
+from .._fit.minimiser import AT_ONCE
 from .._fit.parallel import MAX_TOYS, check_executor, run_in_order
-from .._fit.scanning.batches import AT_ONCE
 from .._fit.scanning.grid import GridFits
 from .._fit.scanning.injection import Mixture
 from .._fit.scanning.linearised import BinnedSearch, Linearised

@@ -12,8 +12,8 @@ import dill
 import numpy as np
 
 from .._data.arguments import Seed, as_count, as_level, entropy_of, is_number, stream
+from .._fit.minimiser import AT_ONCE
 from .._fit.parallel import MAX_TOYS, check_executor, pickled, run_in_order
-from .._fit.scanning.batches import AT_ONCE
 from .._fit.scanning.grid import GridFits
 from .._fit.scanning.strength_profile import (
     BANDS,

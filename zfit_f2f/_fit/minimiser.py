@@ -6,10 +6,12 @@ that has none, it is learnt from the gradients. Minuit is the fallback.
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
+from .._math.arrays import blocks
 from .._model.minimum import BARRIER, BARRIER_MARGIN, Evaluation, Minimum, Objective, inverse
 from .._model.parameters import Parameters
 from .step import Parabolas, barrier_of
@@ -23,28 +25,7 @@ _SCORING_STEPS = 20  # scoring that needs more is slow because the expected curv
 _STUCK, _MOST_DAMPING = 1e2, 1e5
 _CORRECTIONS = 3  # of a step that ended beyond a curved bound
 _UPHILL = 1e12  # stands in for a value that is not finite
-
-
-def find_minimum(
-    objective: Objective, start: np.ndarray, free: np.ndarray, *, confirm: bool = True, curvature: Any = None
-) -> Minimum:
-    """Minimise from one start, by ever sturdier means. To `confirm` is to end with the true curvature."""
-    (found,) = minimise(objective, start[None], free, goal=NEAR if confirm else None, curvature=curvature)
-    return found if found.converged and not confirm else confirmed(objective, found, strictly=confirm)
-
-
-def confirmed(objective: Objective, rough: Minimum, *, strictly: bool = True) -> Minimum:
-    """Finish by Newton's method, or else with Minuit. To be confirmed `strictly`, it must not be a saddle."""
-    (found,) = minimise(objective, rough.values[None], rough.free, exact=True)
-    if not (found.converged and (not strictly or _is_hollow(found, objective.parameters))):
-        values, valid = _migrad(objective, found)
-        (found,) = minimise(objective, values[None], rough.free, exact=True)
-        if (
-            found.touches_zero or not strictly
-        ):  # far from a parabola, Minuit's own verdict is the best there is
-            return found._replace(converged=found.converged or valid)
-        return found._replace(converged=found.converged and _is_hollow(found, objective.parameters))
-    return found
+AT_ONCE = 256  # fits
 
 
 def minimise(
@@ -52,160 +33,184 @@ def minimise(
     starts: np.ndarray,
     free: np.ndarray,
     *,
+    cases: np.ndarray | None = None,
     goal: float | None = None,
     exact: bool = False,
     curvature: Any = None,
-    stay: bool = False,
+    rounds: int = 1,
 ) -> list[Minimum]:
     """Minimise from each start over the free parameters. A given `curvature` is updated by BFGS.
 
-    To `stay` is to take no step, and only see whether a start is at a minimum.
+    The objective is told the `cases` that it is fitted for, which by default count the starts. More `rounds`
+    allow a slow fit more steps, and with none it is only seen whether a start is at a minimum.
     """
+    steps = rounds * (_MOST_STEPS if exact or curvature is not None else _SCORING_STEPS)
+    cases, found = np.arange(len(starts)) if cases is None else cases, []
     with np.errstate(all="ignore"):  # a trial may overflow, and is then refused
-        batch = _Batch(objective, starts, free, exact, curvature)
-        for _ in range(_MOST_STEPS if exact or curvature is not None else _SCORING_STEPS):
-            if not batch.advance(_EDM_GOAL if goal is None else goal, stay):
-                break
-    return batch.minima()
+        for part in blocks(len(starts), AT_ONCE):
+            batch = _Batch(objective, starts[part], cases[part], free, exact, curvature)
+            found += batch.run(_EDM_GOAL if goal is None else goal, steps)
+    return found
+
+
+def lowest(
+    objective: Objective, starts: np.ndarray, free: np.ndarray, *, rounds: int = 1, **options: Any
+) -> Minimum:
+    """Return the best fit from one start or from several. Only that one gets the further `rounds`."""
+    best = min(minimise(objective, np.atleast_2d(starts), free, rounds=min(rounds, 1), **options), key=rank)
+    if rounds > 1 and not best.converged and math.isfinite(best.value):
+        (best,) = minimise(objective, best.values[None], free, rounds=rounds - 1, **options)
+    return best
+
+
+def rank(minimum: Minimum) -> float:
+    """Return a key that sorts the best minimum first."""
+    return math.inf if math.isnan(minimum.value) else minimum.value
+
+
+def fit_each(
+    objective: Objective, cases: np.ndarray, starts: np.ndarray, free: np.ndarray, **options: Any
+) -> list[Minimum]:
+    """Minimise, and go on by sturdier means with the cases that are possible but did not converge."""
+    return [
+        fit if fit.converged or fit.value == math.inf else confirmed(objective, fit, case, strictly=False)
+        for case, fit in zip(cases, minimise(objective, starts, free, cases=cases, **options), strict=True)
+    ]
+
+
+def find_minimum(
+    objective: Objective, start: np.ndarray, free: np.ndarray, *, confirm: bool = True, curvature: Any = None
+) -> Minimum:
+    """Minimise from one start, by ever sturdier means. To `confirm` is to end with the true curvature."""
+    found = lowest(objective, start, free, goal=NEAR if confirm else None, curvature=curvature)
+    return found if found.converged and not confirm else confirmed(objective, found, strictly=confirm)
+
+
+def confirmed(objective: Objective, rough: Minimum, case: Any = 0, *, strictly: bool = True) -> Minimum:
+    """Finish by Newton's method, or else with Minuit. To be confirmed `strictly`, it must not be a saddle."""
+    cases = np.array([case])
+    found = lowest(objective, rough.values, rough.free, cases=cases, exact=True)
+    if found.converged and (not strictly or _is_hollow(found, objective.parameters)):
+        return found
+    values, valid = _migrad(objective, found, cases)
+    found = lowest(objective, values, rough.free, cases=cases, exact=True)
+    if found.touches_zero or not strictly:  # far from a parabola, Minuit's own verdict is the best there is
+        return found._replace(converged=found.converged or valid)
+    return found._replace(converged=found.converged and _is_hollow(found, objective.parameters))
 
 
 class _Batch:
+    """Each of its arrays has a row for each fit that is still under way."""
+
     def __init__(
-        self, objective: Objective, starts: np.ndarray, free: np.ndarray, exact: bool, curvature: Any
+        self,
+        objective: Objective,
+        starts: np.ndarray,
+        cases: np.ndarray,
+        free: np.ndarray,
+        exact: bool,
+        curvature: Any,
     ) -> None:
-        self._objective = objective
-        self._free = free
-        self._exact = exact
+        self._objective, self._cases, self._free, self._exact = objective, cases, free, exact
         self._learns = curvature is not None
         self._values = objective.parameters.clip(starts)
-        self._active = np.arange(len(starts))
-        self._here, self._barrier = self._evaluate(self._values, self._active)
+        self._here, self._barrier = self._evaluate(self._values, cases)
         if self._learns:
             self._here = self._here._replace(curvature=np.tile(curvature, (len(starts), 1, 1)))
-        self._damping = np.zeros(len(starts))
-        self._edm = np.full(len(starts), np.inf)
-        self._least_edm = self._edm.copy()
-        self._converged, self._pressed = np.zeros((2, len(starts)), bool)
+        self._damping, self._least_edm = np.zeros(len(starts)), np.full(len(starts), np.inf)
 
-    def advance(self, goal: float, stay: bool) -> bool:
-        """Try one step of each active fit. Tell whether any is left."""
-        here, batch_indices = self._here, self._active
-        before = here.value[batch_indices] + self._barrier[batch_indices]
-        damping = self._damping[batch_indices]
-        bounds = {
-            at: here.bounds[batch_index]
-            for at, batch_index in enumerate(batch_indices.tolist())
-            if batch_index in here.bounds
-        }
-        gradient, curvature, sizes = (each[batch_indices] for each in here[1:4])
-        parabolas = Parabolas(
-            self._values[batch_indices],
-            gradient,
-            curvature,
-            sizes,
-            damping,
-            self._objective.parameters,
-            self._free,
-            bounds,
+    def run(self, goal: float, steps: int) -> list[Minimum]:
+        """Return where each fit ends."""
+        places, found = np.arange(len(self._values)), dict[int, Minimum]()
+        while True:
+            parabolas = Parabolas(
+                self._values, self._here, self._damping, self._objective.parameters, self._free
+            )
+            gain = np.where(np.isnan(self._here.value), np.nan, np.abs(parabolas.gain + self._barrier))
+            edm = gain * (1 + self._damping)
+            done, self._least_edm = edm < goal, np.fmin(self._least_edm, edm)
+            if self._here.bounds:
+                # The lowest place of a density is known only so well, which can refuse every step left.
+                is_stuck = (self._damping > _STUCK) & (self._least_edm < NEAR)
+                done |= parabolas.pressed & (is_stuck | (edm < _AT_BOUND * _EDM_GOAL))
+            going = ~done & (self._damping < _MOST_DAMPING) & (gain >= 0) & (steps > 0)
+            left = going.nonzero()[0]
+            if left.size < going.size:
+                ended = self._minima(parabolas, done, gain, edm, (~going).nonzero()[0].tolist())
+                found.update(zip(places[~going].tolist(), ended, strict=True))
+                if not left.size:
+                    return [found[place] for place in range(len(found))]
+                places = places[left]
+                self._keep(left)
+            self._try(parabolas, left, gain[left])
+            steps -= 1
+
+    def _minima(
+        self, parabolas: Parabolas, done: np.ndarray, gain: np.ndarray, edm: np.ndarray, rows: list[int]
+    ) -> list[Minimum]:
+        """Return some fits as they end. The last step is taken on trust, if it is too short to go wrong."""
+        here, touches_zero = self._here, parabolas.pressed | (self._barrier > 0)
+        short = (
+            done & ~touches_zero & (np.abs(parabolas.trial - self._values) < 0.05 * here.sizes).all(axis=1)
         )
-        gain = np.where(np.isnan(before), np.nan, np.abs(parabolas.gain + self._barrier[batch_indices]))
-        self._edm[batch_indices], self._pressed[batch_indices] = gain * (1 + damping), parabolas.pressed
-        done = self._edm[batch_indices] < np.where(parabolas.pressed, max(goal, _AT_BOUND * _EDM_GOAL), goal)
-        # The lowest place of a density is known only so well, which can refuse every step that is left.
-        self._least_edm[batch_indices] = np.fmin(self._least_edm[batch_indices], self._edm[batch_indices])
-        done |= parabolas.pressed & (damping > _STUCK) & (self._least_edm[batch_indices] < NEAR)
-        if done.any():
-            self._finish(batch_indices[done], parabolas.trial[done], gain[done])
-        places = np.flatnonzero(~done & (damping < _MOST_DAMPING) & (gain >= 0))
-        self._active = batch_indices = batch_indices[places]
-        if stay or not batch_indices.size:
-            return False
+        values = np.where(short[:, None], parabolas.trial, self._values)
+        heights = here.value + np.where(short, -gain, self._barrier)
+        numbers = [each.tolist() for each in (heights, done, edm, self._barrier, touches_zero)]
+        fields = values, *numbers, [self._free] * len(values), *here[1:4]
+        return [Minimum._make([field[row] for field in fields]) for row in rows]
 
-        trial, before, damping = parabolas.trial[places], before[places], damping[places]
-        there, barrier = self._evaluate(trial, batch_indices)
+    def _keep(self, rows: np.ndarray) -> None:
+        self._here, self._cases, self._values = self._here.only(rows), self._cases[rows], self._values[rows]
+        self._barrier, self._damping = self._barrier[rows], self._damping[rows]
+        self._least_edm = self._least_edm[rows]
+
+    def _try(self, parabolas: Parabolas, rows: np.ndarray, gain: np.ndarray) -> None:
+        """Take the steps of some of the parabolas where they lead downhill, and adjust the damping."""
+        here, trial, damping = self._here, parabolas.trial[rows], self._damping
+        before = here.value + self._barrier
+        there, barrier = self._evaluate(trial, self._cases)
         for _ in range(_CORRECTIONS if there.bounds else 0):
             # A bound curves, so a step along it can end beyond it. Such a step is led back.
+            is_beyond = (barrier > self._barrier) & ~(there.value + barrier < before)
             beyond = [
-                at
-                for at in there.bounds
-                if barrier[at] > self._barrier[batch_indices[at]]
-                and not there.value[at] + barrier[at] < before[at]
+                at for at, own in there.bounds.items() if is_beyond[at] and parabolas.lead_back(rows[at], own)
             ]
-            beyond = [at for at in beyond if parabolas.lead_back(places[at], there.bounds[at])]
             if not beyond:
                 break
-            trial[beyond] = parabolas.trial[places[beyond]]
-            again, barrier[beyond] = self._evaluate(trial[beyond], batch_indices[beyond])
-            _put(there, np.array(beyond), again, np.arange(len(beyond)))
+            trial[beyond] = parabolas.trial[rows[beyond]]
+            again, barrier[beyond] = self._evaluate(trial[beyond], self._cases[beyond])
+            there.put(np.array(beyond), again)
         if self._learns:
-            changes = (there.gradient - here.gradient[batch_indices]) * self._free
-            here.curvature[batch_indices] = _learnt(
-                here.curvature[batch_indices], trial - self._values[batch_indices], changes
-            )
-            there = there._replace(curvature=here.curvature[batch_indices])
+            changes = (there.gradient - here.gradient) * self._free
+            here = here._replace(curvature=_learnt(here.curvature, trial - self._values, changes))
+            there = there._replace(curvature=here.curvature)
 
         after = there.value + barrier
-        ratio = np.where(before == np.inf, 1.0, (before - after) / gain[places])
-        self._damping[batch_indices] = np.where(
+        ratio = np.where(before == np.inf, 1.0, (before - after) / gain)
+        self._damping = np.where(
             ratio > 0.6, damping / 4 * (damping > 0.1), np.where(ratio > 0.25, damping, 4 * damping + 1)
         )
-        self._least_edm[batch_indices[before - after > NEAR]] = np.inf
-        better = np.flatnonzero((after <= before) & np.isfinite(there.value))
-        self._values[batch_indices[better]], self._barrier[batch_indices[better]] = (
-            trial[better],
-            barrier[better],
-        )
-        _put(here, batch_indices[better], there, better)
-        return True
+        self._least_edm[before - after > NEAR] = np.inf
+        if (worse := (~((after <= before) & np.isfinite(there.value))).nonzero()[0]).size:
+            trial[worse], barrier[worse] = self._values[worse], self._barrier[worse]
+            there.put(worse, here.only(worse))
+        self._values, self._here, self._barrier = trial, there, barrier
 
-    def minima(self) -> list[Minimum]:
-        """Return where each fit stands."""
-        here, touches_zero = self._here, self._pressed | (self._barrier > 0)
-        numbers = (here.value + self._barrier, self._converged, self._edm, self._barrier, touches_zero)
-        fields = (
-            self._values,
-            *(each.tolist() for each in numbers),
-            [self._free] * len(touches_zero),
-            *here[1:4],
-        )
-        return list(map(Minimum._make, zip(*fields, strict=True)))
-
-    def _evaluate(self, values: np.ndarray, batch_indices: np.ndarray) -> tuple[Evaluation, np.ndarray]:
-        found = self._objective.evaluate(values, batch_indices, self._free, exact=self._exact)
+    def _evaluate(self, values: np.ndarray, cases: np.ndarray) -> tuple[Evaluation, np.ndarray]:
+        found = self._objective.evaluate(values, cases, self._free, exact=self._exact)
         barrier = np.zeros(len(values))
         for place, bounds in found.bounds.items():
             barrier[place] = sum(barrier_of(bound.margin.min()) for bound in bounds)
-        sound = np.isfinite(
-            found.gradient.sum(axis=1) + (0 if found.curvature is None else found.curvature.sum(axis=(1, 2)))
+        sums = found.gradient.sum(axis=1) + (
+            0 if found.curvature is None else found.curvature.sum(axis=(1, 2))
         )
         # Beyond a bound the slopes mean nothing, and the next step only looks for the way back.
-        if (lost := ~sound | (barrier == np.inf)).any():
-            found.value[~sound], found.gradient[lost] = np.nan, 0
+        if not (sound := np.isfinite(sums + barrier)).all():
+            found.value[~np.isfinite(sums)], found.gradient[~sound] = np.nan, 0
             found.sizes[np.isnan(found.sizes)] = 1
             if found.curvature is not None:
-                found.curvature[lost] = 0
+                found.curvature[~sound] = 0
         return found, barrier
-
-    def _finish(self, batch_indices: np.ndarray, trial: np.ndarray, gain: np.ndarray) -> None:
-        """Take the last step on trust, if it is too short to go wrong."""
-        self._converged[batch_indices] = True
-        short = (np.abs(trial - self._values[batch_indices]) < 0.05 * self._here.sizes[batch_indices]).all(
-            axis=1
-        )
-        short &= ~self._pressed[batch_indices] & (self._barrier[batch_indices] == 0)
-        self._values[batch_indices[short]] = trial[short]
-        self._here.value[batch_indices[short]] -= gain[short]
-
-
-def _put(kept: Evaluation, places: np.ndarray, new: Evaluation, chosen: np.ndarray) -> None:
-    for old, fresh in zip(kept[:4], new[:4], strict=True):
-        old[places] = fresh[chosen]
-    for place, other in (
-        zip(places.tolist(), chosen.tolist(), strict=True) if kept.bounds or new.bounds else ()
-    ):
-        kept.bounds.pop(place, None)
-        if other in new.bounds:
-            kept.bounds[place] = new.bounds[other]
 
 
 def _learnt(curvature: np.ndarray, steps: np.ndarray, changes: np.ndarray) -> np.ndarray:
@@ -233,7 +238,7 @@ def _is_hollow(found: Minimum, parameters: Parameters) -> bool:
     return found.touches_zero or inverse(found.curvature[np.ix_(moving, moving)]) is not None
 
 
-def _migrad(objective: Objective, start: Minimum) -> tuple[np.ndarray, bool]:
+def _migrad(objective: Objective, start: Minimum, cases: np.ndarray) -> tuple[np.ndarray, bool]:
     """Return Minuit's minimum and its verdict. It works in units of the errors, from a value of zero."""
     parameters, free, scales = objective.parameters, start.free, start.scales
     if not (free.any() and np.isfinite(start.value)):
@@ -248,7 +253,7 @@ def _migrad(objective: Objective, start: Minimum) -> tuple[np.ndarray, bool]:
     def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
         if point.tobytes() not in known:
             (value,), (gradient,), _, _, bounds = objective.evaluate(
-                placed(point)[None], np.zeros(1, int), free, exact=False
+                placed(point)[None], cases, free, exact=False
             )
             for margin, slopes in bounds.get(0, ()):
                 value += barrier_of(least := margin.min())

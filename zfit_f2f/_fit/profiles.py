@@ -9,8 +9,8 @@ import numpy as np
 from scipy import interpolate, optimize, special
 
 from .._model.minimum import inverse
-from .minimiser import confirmed, minimise
-from .start import Solved, rank
+from .minimiser import confirmed, minimise, rank
+from .start import Solved
 
 _MOST_STEPS = 25
 _RAYS = 40

@@ -17,7 +17,7 @@ from .._model.problem import Problem
 from .._model.resolution import FWHM_PER_SIGMA
 from .._model.setup import PoleParameters, span_of
 from .checks.goodness import POOR_FIT, Goodness, goodness_of
-from .minimiser import NEAR, confirmed, minimise
+from .minimiser import NEAR, confirmed, lowest, rank
 from .score_map import map_of
 
 _WIDTH_RATIO = 2.0  # between neighbouring widths of the search
@@ -142,7 +142,7 @@ def solve(problem: Problem, near: np.ndarray | None = None) -> Solved:
         for channel in problem.channels:
             exponents = [channel.places("background")[index] for index in channel.setup.background.exponents]
             flat[problem.parameters.only(exponents)] = 0
-        (stiffer,) = minimise(problem.binned, flat[None], yields, goal=NEAR)
+        stiffer = lowest(problem.binned, flat, yields, goal=NEAR)
         other = _with_poles(problem, stiffer._replace(free=null.free), regions)
         if rank(other) < rank(best) - 2 * NEAR:
             best = min(best, confirmed(problem, other), key=rank)
@@ -156,17 +156,11 @@ def fit_background(problem: Problem) -> Minimum:
     """Return a rough minimum with no poles, of the binned data."""
     values = _first_guess(problem)
     free = (problem.mask("background", "remainder") | problem.constrained) & ~problem.mask("m", "gamma")
-    for _ in range(3):  # a steep spectrum is many steps from a flat start
-        (found,) = minimise(problem.binned, values[None], free, goal=NEAR)
-        if np.isnan(found.value):  # as it may be at a constraint's centre
-            values = np.where(problem.constrained, problem.given_start, values)
-            (found,) = minimise(problem.binned, values[None], free, goal=NEAR)
-        if np.isnan(found.value):
-            raise ValueError("background is not finite at its parameters' present values. Start from others.")
-        if found.converged:
-            break
-        values = found.values
-    return found
+    # A steep spectrum is many steps from a flat start. At a constraint's centre it may not be finite.
+    for start in values, np.where(problem.constrained, problem.given_start, values):
+        if not math.isnan((found := lowest(problem.binned, start, free, goal=NEAR, rounds=3)).value):
+            return found
+    raise ValueError("background is not finite at its parameters' present values. Start from others.")
 
 
 def _yields(problem: Problem) -> dict[int, float]:
@@ -185,7 +179,7 @@ def _with_poles(problem: Problem, fitted: Minimum, regions: list[Region]) -> Min
         starts = starts_at(problem, fitted.values, pole, region.peaks(problem, fitted))
         own = [channel.places(part)[pole] for channel in problem.channels for part in POLE_PARTS]
         free = fitted.free | problem.parameters.only(own) | problem.mask("resolution")
-        fitted = min(minimise(problem, starts, free, goal=NEAR), key=rank)
+        fitted = lowest(problem, starts, free, goal=NEAR)
     return fitted
 
 
@@ -204,11 +198,6 @@ def starts_at(problem: Problem, values: np.ndarray, pole: int, peaks: Sequence[P
         )
         starts[:, unknown], starts[:, places[1:]] = shares * whole / FWHM_PER_SIGMA, (1 - shares**2) * whole
     return np.where(parameters.floating | ~np.isin(np.arange(values.size), places), starts, parameters.start)
-
-
-def rank(minimum: Minimum) -> float:
-    """Return a key that sorts the best minimum first."""
-    return math.inf if math.isnan(minimum.value) else minimum.value
 
 
 def has_peaked_background(binned: Problem, fitted: Minimum) -> bool:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
 
 import numpy as np
 from scipy import optimize
 
-from .._model.minimum import BARRIER, BARRIER_MARGIN, PositivityBound
+from .._model.minimum import BARRIER, BARRIER_MARGIN, Evaluation, PositivityBound
 from .._model.parameters import Parameters
 
 _ROUNDS = 8
@@ -35,38 +37,34 @@ class Parabolas:
     """
 
     def __init__(
-        self,
-        values: np.ndarray,
-        gradient: np.ndarray,
-        curvature: np.ndarray,
-        sizes: np.ndarray,
-        damping: np.ndarray,
-        limits: Parameters,
-        free: np.ndarray,
-        bounds: dict[int, list[PositivityBound]],
+        self, values: np.ndarray, here: Evaluation, damping: np.ndarray, limits: Parameters, free: np.ndarray
     ) -> None:
-        self._values = values
-        self._sizes = sizes
-        self._limits = limits
-        self._free = np.flatnonzero(free)
-        lower = np.maximum((limits.lower - values) / sizes, -1)
-        upper = np.minimum((limits.upper - values) / sizes, 1)
-        pushed_out = np.where(gradient > 0, lower, upper) == 0
-        pushed_out[list(bounds)] = False
-        units = sizes * ~pushed_out
-        free = self._free
-        damping = damping[:, None, None]
-        matrices = (curvature * units[:, None] * units[..., None])[:, free[:, None], free] * (1 + damping)
-        self._roots = _inverse_root(matrices + (_STIFFNESS + _DAMPED_STIFFNESS * damping) * np.eye(free.size))
-        downhill = -(gradient * units)[:, None, free] @ self._roots
+        self._all, bounds = values, here.bounds
+        self._free = free = free.nonzero()[0]
+        self._values, gradient, self._sizes = (
+            each.take(free, 1) for each in (values, here.gradient, here.sizes)
+        )
+        self._limits = limits.lower[free], limits.upper[free]
+        self._lower = np.maximum((self._limits[0] - self._values) / self._sizes, -1)
+        self._upper = np.minimum((self._limits[1] - self._values) / self._sizes, 1)
+        may_move = np.where(gradient > 0, self._lower, self._upper) != 0
+        if bounds:
+            may_move[list(bounds)] = True
+        units, damping = self._sizes * may_move, damping[:, None, None]
+        matrices = here.curvature.take(free, 1).take(free, 2) * (
+            units[:, None] * units[..., None] * (1 + damping)
+        )
+        self._roots = _inverse_root(
+            matrices + (_STIFFNESS + _DAMPED_STIFFNESS * damping) * _identity(free.size)
+        )
+        downhill = -(gradient * units)[:, None] @ self._roots
         self._steps = (downhill * self._roots).sum(axis=2)
         self.gain = (downhill * downhill).sum(axis=(1, 2)) / 2
-        self._lower, self._upper = lower[:, free], upper[:, free]
 
         self._planned: dict[int, list[float]] = {}
         self.pressed = np.zeros(len(values), bool)
         outside = ((self._steps < self._lower) | (self._steps > self._upper)).any(axis=1)
-        for place in {*np.flatnonzero(outside).tolist(), *bounds}:
+        for place in {*outside.nonzero()[0].tolist(), *bounds}:
             own, newton = self._scaled(place, bounds.get(place, [])), self._steps[place]
             if outside[place] or any(bound.after(newton).margin.min() < BARRIER_MARGIN for bound in own):
                 self._steps[place], cost = _constrained_step(
@@ -96,26 +94,28 @@ class Parabolas:
 
     def _scaled(self, place: int, bounds: list[PositivityBound]) -> list[PositivityBound]:
         return [
-            PositivityBound(bound.margin, bound.slopes[self._free] * self._sizes[place, self._free, None])
+            PositivityBound(bound.margin, bound.slopes[self._free] * self._sizes[place, :, None])
             for bound in bounds
         ]
 
     def _placed(self) -> np.ndarray:
-        steps, limits = np.zeros(self._values.shape), self._limits
-        steps[:, self._free] = self._steps
-        steps *= self._sizes
-        trial = self._values + steps
-        rounding = 1e-9 * np.abs(steps) + 1e-14 * self._sizes
+        steps, trial = self._steps * self._sizes, self._all.copy()
+        moved, rounding = self._values + steps, 1e-9 * np.abs(steps) + 1e-14 * self._sizes
+        lower, upper = self._limits
         # What ends on a limit does so exactly.
-        return np.where(
-            trial < limits.lower + rounding,
-            limits.lower,
-            np.where(trial > limits.upper - rounding, limits.upper, trial),
+        trial[:, self._free] = np.where(
+            moved < lower + rounding, lower, np.where(moved > upper - rounding, upper, moved)
         )
+        return trial
+
+
+_identity = cache(np.eye)
 
 
 def _inverse_root(matrices: np.ndarray) -> np.ndarray:
     """Return R with ``R R^T`` the inverse. A negative curvature counts by its size, which leads downhill."""
+    with suppress(np.linalg.LinAlgError):  # most are positive, and this is far faster
+        return np.linalg.inv(np.linalg.cholesky(matrices)).swapaxes(-1, -2)
     units = 1 / np.sqrt(np.abs(matrices.diagonal(0, -2, -1)) + 1e-300)
     curvatures, directions = np.linalg.eigh(matrices * units[..., None] * units[..., None, :])
     return units[..., None] * directions / np.sqrt(np.maximum(np.abs(curvatures), 1e-13))[..., None, :]

@@ -41,16 +41,30 @@ class Evaluation(NamedTuple):
     sizes: np.ndarray
     bounds: dict[int, list[PositivityBound]]
 
+    def only(self, rows: np.ndarray) -> Evaluation:
+        """Return that of some of the fits."""
+        bounds = {new: self.bounds[old] for new, old in enumerate(rows.tolist()) if old in self.bounds}
+        return Evaluation(
+            self.value[rows], self.gradient[rows], self.curvature[rows], self.sizes[rows], bounds
+        )
+
+    def put(self, rows: np.ndarray, other: Evaluation) -> None:
+        """Write another over some of its fits."""
+        for own, new in zip(self[:4], other[:4], strict=True):
+            own[rows] = new
+        for at, row in enumerate(rows.tolist()):
+            self.bounds.pop(row, None)
+            if at in other.bounds:
+                self.bounds[row] = other.bounds[at]
+
 
 class Objective(Protocol):
     """All that the solver needs."""
 
     parameters: Parameters
 
-    def evaluate(
-        self, values: np.ndarray, batch_indices: np.ndarray, free: np.ndarray, *, exact: bool
-    ) -> Evaluation:
-        """Return it at the values of some fits. The curvature is the true one if `exact`."""
+    def evaluate(self, values: np.ndarray, cases: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:
+        """Return it at the values of some cases, in new arrays. The curvature is the true one if `exact`."""
 
 
 class Minimum(NamedTuple):

@@ -128,9 +128,7 @@ class Problem:
         if size < needed:
             raise ValueError(f"data has {size} {what} in the window, fewer than the {needed} parameters.")
 
-    def evaluate(
-        self, values: np.ndarray, batch_indices: np.ndarray, free: np.ndarray, *, exact: bool
-    ) -> Evaluation:
+    def evaluate(self, values: np.ndarray, cases: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:
         """Return the sum of the channels' costs and the constraints."""
         if self._is_one_vector:
             total = self.channels[0].evaluate(values, free, exact=exact)

@@ -15,8 +15,8 @@ from ..._model.fitted_resolution import FittedResolution, FreeGaussian
 from ..._model.problem import Problem
 from ..._model.radiation import FinalStateRadiation, likely_radiation
 from ..._model.setup import Setup
-from ..minimiser import NEAR, minimise
-from ..start import Solved, rank
+from ..minimiser import NEAR, lowest, rank
+from ..start import Solved
 from .unexplained import NEARLY_AS_GOOD, delta_chi2_of_terms
 
 _TRADING = 1.5  # times the error that a width would have if the resolution were known
@@ -187,12 +187,7 @@ def _refitted(
     for each in (each for each in problem.channels if relativistic and not each.setup.interference):
         m, gamma, n_sym = start[each.places("m", "gamma", "n_sym")].reshape(3, -1)
         start[each.places("n_asym")] = -n_sym * gamma / (2 * m)
-    for _ in range(2):
-        (found,) = minimise(problem, start[None], free, goal=10 * NEAR)
-        if found.converged:
-            break
-        start = found.values
-    return rank(found)
+    return rank(lowest(problem, start, free, goal=10 * NEAR, rounds=2))
 
 
 def _check_symmetry(solved: Solved, n_reported: int) -> Iterator[str]:

@@ -14,7 +14,7 @@ from ..._model.problem import Problem
 from ..._model.radiation import check_unit
 from ..._model.response import check_true_bins
 from ..._model.setup import dof_of
-from ..minimiser import NEAR, minimise
+from ..minimiser import NEAR, lowest
 from ..spectrum.spectra import GRID, peaks_in
 from ..start import Solved
 from .common import (
@@ -126,7 +126,7 @@ def _delta_chi2(solved: Solved) -> float:
         )
         if delta_chi2 > _BEYOND_DOUBT:
             return delta_chi2
-    return factor * (minimise(problem, null.values[None], null.free, goal=NEAR)[0].value - minimum.value)
+    return factor * (lowest(problem, null.values, null.free, goal=NEAR).value - minimum.value)
 
 
 def check_leftover(solved: Solved, channel: ChannelFit) -> Iterator[str]:

@@ -17,9 +17,8 @@ from ..._model.minimum import Errors, Minimum, inverse
 from ..._model.prediction import AMPLITUDES, NO_POLES, RESOLUTION
 from ..._model.problem import Problem
 from ..checks.goodness import Goodness, goodness_of
-from ..minimiser import find_minimum
+from ..minimiser import AT_ONCE, find_minimum, fit_each
 from ..start import fit_background
-from .batches import AT_ONCE, fit_each
 from .entries import Entries, PointEntries
 from .linearised import BinnedSearch, Linearised, delta_chi2_of
 
@@ -141,7 +140,7 @@ class GridFits:
                 starts[:, index] = (
                     self.null.values[index] * smooth[:, bins].sum(axis=1) / self.model.background[bins].sum()
                 )
-        return fit_each(problem, points, starts, self._free, _CLOSE_ENOUGH)
+        return fit_each(problem, points, starts, self._free, goal=_CLOSE_ENOUGH)
 
     def goodness(self, point: int) -> Goodness:
         """Return the goodness of one fit."""

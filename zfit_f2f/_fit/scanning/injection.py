@@ -241,14 +241,12 @@ class _Hiding:
         found = minimise(self, 0 * self._sums, self.parameters.floating, goal=NEAR)
         return np.array([each.values for each in found])
 
-    def evaluate(
-        self, values: np.ndarray, batch_indices: np.ndarray, free: np.ndarray, *, exact: bool
-    ) -> Evaluation:
+    def evaluate(self, values: np.ndarray, cases: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:
         counts = self._level * np.exp(values @ self._basis)
         forces = values @ self._stiffness
         return Evaluation(
-            counts.sum(axis=1) + (values * (forces / 2 - self._sums[batch_indices])).sum(axis=1),
-            counts @ self._basis.T - self._sums[batch_indices] + forces,
+            counts.sum(axis=1) + (values * (forces / 2 - self._sums[cases])).sum(axis=1),
+            counts @ self._basis.T - self._sums[cases] + forces,
             (counts[:, None] * self._basis) @ self._basis.T + self._stiffness,
             np.ones(values.shape),
             {},

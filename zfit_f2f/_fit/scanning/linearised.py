@@ -16,8 +16,7 @@ from ..._model.costs import Terms, poisson_terms
 from ..._model.minimum import Evaluation, Minimum, PositivityBound
 from ..._model.parameters import Parameter, Parameters
 from ..linearisation import Linearisation, delta_chi2s_from
-from ..minimiser import NEAR
-from .batches import AT_ONCE, constrained, fit_each, fit_roughly
+from ..minimiser import AT_ONCE, NEAR, fit_each, minimise
 
 _SCORE_MARGIN = 2.2  # a deficit gains at most twice its score statistic
 _NEAR_BOUND = 0.5  # a margin
@@ -124,7 +123,7 @@ class BinnedSearch:
         self._sizes = np.append(np.ones(self._n_shifts), model.level.sum() / (areas + 1e-100))
         cases = np.column_stack([np.arange(len(counts)), np.zeros(len(counts), int)])
         free = np.arange(self._sizes.size) < self._n_shifts
-        self.nulls = fit_each(self, cases, np.zeros((len(counts), free.size)), free, None)
+        self.nulls = fit_each(self, cases, np.zeros((len(counts), free.size)), free)
 
     def evaluate(self, values: np.ndarray, cases: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:
         """Return the likelihood of some cases, each a spectrum and a point."""
@@ -154,7 +153,7 @@ class BinnedSearch:
 
     def fit(self, spectra: np.ndarray, points: np.ndarray) -> list[Minimum]:
         """Fit each of the given spectra with a signal at its point."""
-        return fit_each(self, *self._cases(spectra, points), _GOAL)
+        return fit_each(self, *self._cases(spectra, points), goal=_GOAL)
 
     def reaches(self, q: float) -> np.ndarray:
         """Return 1 for each spectrum that reaches `q` at some point, else 0, or NaN if a fit leaves it open.
@@ -203,7 +202,8 @@ class BinnedSearch:
     def _may_reach(self, spectra: np.ndarray, points: np.ndarray, q: float) -> np.ndarray:
         """Tell from fits that may go below zero. They gain at least as much, and cost far less."""
         self._has_bounds = False
-        fits = fit_roughly(self, *self._cases(spectra, points), goal=NEAR)
+        cases, starts, free = self._cases(spectra, points)
+        fits = minimise(self, starts, free, cases=cases, goal=NEAR)
         self._has_bounds = True
         return np.array(
             [
@@ -216,6 +216,20 @@ class BinnedSearch:
         """Return the cases, their starts, and what is free."""
         starts = np.array([self.nulls[each].values for each in spectra])
         return np.column_stack([spectra, points]), starts, self.parameters.floating
+
+
+def constrained(
+    terms: Terms, slopes: np.ndarray, pulls: np.ndarray, pull_slopes: np.ndarray, sizes: np.ndarray
+) -> Evaluation:
+    """Return the cost of some bins and of Gaussian constraints, from each one's slopes in the parameters."""
+    gradient, curvature = terms.applied(slopes)
+    return Evaluation(
+        terms.value + (pulls * pulls).sum(axis=1) / 2,
+        gradient + pulls @ pull_slopes,
+        curvature + pull_slopes.T @ pull_slopes,
+        np.tile(sizes, (len(pulls), 1)),
+        {},
+    )
 
 
 def _scores(fitted: Linearisation, shapes: np.ndarray, costs: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy import interpolate, special
 from ..._model.minimum import Evaluation, Minimum
 from ..._model.parameters import Parameters
 from ..._model.problem import Problem
-from .batches import fit_each
+from ..minimiser import fit_each
 from .linearised import on_circle, unit_amplitudes
 
 _GOAL = 1e-3
@@ -59,7 +59,7 @@ class StrengthProfile:
         self.parameters = Parameters(parameters)
 
         fits = fit_each(
-            self, np.arange(len(starts)), starts, free | self.parameters.only([self._place]), _GOAL
+            self, np.arange(len(starts)), starts, free | self.parameters.only([self._place]), goal=_GOAL
         )
         self._values, self._lowest, self._best_touches_zero = _columns(fits)
         self.best = self._values[:, self._place].copy()
@@ -86,14 +86,16 @@ class StrengthProfile:
         steps = (strengths - before[:, self._place])[:, None]
         starts = before + self._drift[cases] * steps
         starts[:, self._place] = strengths
-        values, heights, touches_zero = _columns(fit_each(self, cases, starts, self._free, _GOAL))
+        values, heights, touches_zero = _columns(fit_each(self, cases, starts, self._free, goal=_GOAL))
         # From far beyond a bound the solver may find no way back. A higher background is one.
         for factor in _RAISES if self._yield is not None else ():
             if not (lost := heights == np.inf).any():
                 break
             starts = self._starts[cases[lost]]
             starts[:, self._place], starts[:, self._yield] = strengths[lost], factor * starts[:, self._yield]
-            values[lost], heights[lost], _ = _columns(fit_each(self, cases[lost], starts, self._free, _GOAL))
+            values[lost], heights[lost], _ = _columns(
+                fit_each(self, cases[lost], starts, self._free, goal=_GOAL)
+            )
         possible = heights < np.inf
         learnt = possible & (np.abs(steps[:, 0]) > 0.05 * strengths)
         self._drift[cases[learnt]] = (values - before)[learnt] / steps[learnt]

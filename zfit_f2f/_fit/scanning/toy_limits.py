@@ -19,8 +19,9 @@ from ..._model.costs import poisson_terms
 from ..._model.minimum import Evaluation
 from ..._model.parameters import Parameter, Parameters
 from ..linearisation import Linearisation
-from .batches import constrained, fit_roughly
+from ..minimiser import minimise
 from .grid import GridFits
+from .linearised import constrained
 from .strength_profile import BANDS
 
 _CELLS = 32  # in each channel; toys calibrate any statistic, so merging bins costs only a little power
@@ -177,11 +178,11 @@ class _Fits:
 
     def _fitted(self, rows: np.ndarray, starts: np.ndarray, free: np.ndarray) -> list[np.ndarray]:
         """Return the values, the heights and the slopes in the strength."""
-        found = fit_roughly(self, rows, starts, free, goal=_GOAL)
+        found = minimise(self, starts, free, cases=rows, goal=_GOAL)
         # Minuit would be too slow for the few that are left.
         slow = [at for at, each in enumerate(found) if not each.converged]
         starts = np.array([found[at].values for at in slow])
-        again = fit_roughly(self, rows[slow], starts, free, goal=3 * _GOAL, exact=True)
+        again = minimise(self, starts, free, cases=rows[slow], goal=3 * _GOAL, exact=True)
         for at, each in zip(slow, again, strict=True):
             found[at] = each
             self.unsure[rows[at]] |= not each.converged

@@ -19,8 +19,8 @@ from ..._model.minimum import Minimum, inverse
 from ..._model.prediction import POLE_PARTS
 from ..._model.problem import Problem, information_of, whitened_jacobian
 from ..._model.setup import Source
-from ..minimiser import confirmed, minimise
-from ..start import Solved, rank
+from ..minimiser import confirmed, minimise, rank
+from ..start import Solved
 from .amplitudes import WORSE, Amplitude, amplitude_at, check_solutions
 from .starts import from_amplitude, from_spectrum
 
@@ -147,13 +147,7 @@ class _Search:
     def _fitted(self, problem: Problem, starts: np.ndarray, *, with_poles: bool = False) -> list[_Fit]:
         """Return a fit from each start. A coherent one keeps the spectrum's masses and widths, if it can."""
         free = self._free(problem, with_poles=with_poles or not self._coherent)
-        minima = minimise(problem, starts, free)
-        for _ in range(_ROUNDS - 1):
-            if left := [at for at, each in enumerate(minima) if not each.converged]:
-                again = minimise(problem, np.array([minima[at].values for at in left]), free)
-                for at, each in zip(left, again, strict=True):
-                    minima[at] = each
-        return [_Fit(problem, each) for each in minima]
+        return [_Fit(problem, each) for each in minimise(problem, starts, free, rounds=_ROUNDS)]
 
     def _excess(self, fit: _Fit) -> float:
         """Return how much higher its -2 ln L is than the spectrum's."""

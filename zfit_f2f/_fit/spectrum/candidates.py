@@ -14,8 +14,8 @@ from ..._model.prediction import POLE_PARTS
 from ..._model.problem import Problem
 from ..._model.resolution import FWHM_PER_SIGMA
 from ..._model.setup import PoleParameters
-from ..minimiser import NEAR, minimise
-from ..start import Peak, fit_background, rank, starts_at
+from ..minimiser import NEAR, lowest, rank
+from ..start import Peak, fit_background, starts_at
 from .alternatives import Alternative, alternatives
 from .spectra import Choice, Spectrum
 
@@ -286,12 +286,7 @@ class Candidate:
         rounds: int = _ROUNDS,
     ) -> Candidate:
         free = problem.parameters.floating & ~problem.parameters.only(held)
-        found = min(minimise(problem, starts, free, goal=goal, stay=not rounds), key=rank)
-        for _ in range(rounds - 1):
-            if not found.converged and math.isfinite(before := found.value):
-                (found,) = minimise(problem, found.values[None], free, goal=goal)
-                if before - found.value < 0.5:
-                    break
+        found = lowest(problem, starts, free, goal=goal, rounds=rounds)
         return Candidate(self.spectra, poles, choices, problem, found)
 
     def _seen_in(self, m: float, gamma: float) -> tuple[bool, ...]:

@@ -14,7 +14,7 @@ from ..._model.setup import Source, dof_of
 from ..checks.goodness import goodness_of
 from ..checks.line_shapes import check_line_shapes
 from ..checks.unexplained import FALSE_NEIGHBOUR, neighbour_sentence
-from ..minimiser import NEAR, confirmed, minimise
+from ..minimiser import find_minimum
 from ..start import Peak, Solved
 from .averaging import Weighted, averaged
 from .candidates import Candidate, problem_of
@@ -134,8 +134,7 @@ def _in_full(best: Candidate, reported: list[int], hidden: list[int], held: Sequ
     ]
     problem = problem_of(best.spectra, poles, best.choices, in_full=True, suffixes=suffixes)
     start, free = best.carried(problem, order), problem.parameters.floating
-    (rough,) = minimise(problem, start[None], free, goal=NEAR)
-    minimum = confirmed(problem, rough)
+    minimum = find_minimum(problem, start, free)
     origins = best.carried(problem, order, np.arange(start.size, dtype=float)).astype(int)
     return _Final(best, Solved(problem, minimum, problem.errors(minimum), minimum, 1.0), origins)
 

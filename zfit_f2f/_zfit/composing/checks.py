@@ -24,7 +24,8 @@ from ..._fit.checks.goodness import Goodness
 from ..._fit.checks.line_shapes import check_trade
 from ..._fit.checks.unexplained import NEARLY_AS_GOOD, check_what_is_left
 from ..._fit.checks.verdict import check_leftover
-from ..._fit.start import Solved, rank
+from ..._fit.minimiser import rank
+from ..._fit.start import Solved
 from ..._math.significance import weight_factor
 from ..._model.minimum import Minimum
 from ..._model.prediction import POLE_PARTS

@@ -70,9 +70,7 @@ class Profiled:
         self._constrained = [index for index in held if index >= likelihood.composition.size]
         self._slack = _SLACK * np.sqrt(solved.errors.curvature.diagonal()[self._constrained])
 
-    def evaluate(
-        self, values: np.ndarray, batch_indices: np.ndarray, free: np.ndarray, *, exact: bool
-    ) -> Evaluation:
+    def evaluate(self, values: np.ndarray, cases: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:
         """Return it for a batch. Unless it is `exact`, the curvature is that of the minimum."""
         rows = [self._at(each, free, exact) for each in values]
         value, gradient, curvature, sizes = map(np.array, zip(*rows, strict=True))

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..._fit.linearisation import Linearisation
-from ..._fit.minimiser import NEAR, confirmed, minimise
-from ..._fit.start import Peak, Region, has_peaked_background, rank
+from ..._fit.minimiser import NEAR, confirmed, minimise, rank
+from ..._fit.start import Peak, Region, has_peaked_background
 from ..._model.minimum import Minimum
 from ..._model.parameters import Parameter, Parameters
 from ...pdf import SmoothBackground

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._fit.minimiser import NEAR, minimise
-from ..._fit.start import rank
+from ..._fit.minimiser import NEAR, lowest, rank
 from ..._model.minimum import Evaluation, Minimum
 from ..._model.parameters import Parameters
 from .composition import AMPLITUDE_PAIR, Composition, SignalGroup
@@ -39,9 +38,7 @@ class Steering:
         self._target = target
         self.parameters = limits or composition.parameters
 
-    def evaluate(
-        self, values: np.ndarray, batch_indices: np.ndarray, free: np.ndarray, *, exact: bool
-    ) -> Evaluation:
+    def evaluate(self, values: np.ndarray, cases: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:
         """Return it with the curvature of Gauss and Newton."""
         composition, places = self._composition, self._places
         pulls = np.array([self._matrix @ composition.completed(at)[places] - self._target for at in values])
@@ -76,7 +73,7 @@ class Steering:
         return self._composition.completed(found.values)
 
     def _best(self, starts: list[np.ndarray]) -> Minimum:
-        return min(minimise(self, np.array(starts), self._movable), key=rank)
+        return lowest(self, np.array(starts), self._movable)
 
 
 def steered(

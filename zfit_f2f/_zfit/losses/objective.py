@@ -60,9 +60,7 @@ class LossObjective:
             return value, gradient
         return value - self._tilt @ values, gradient - self._tilt
 
-    def evaluate(
-        self, values: np.ndarray, batch_indices: np.ndarray, free: np.ndarray, *, exact: bool
-    ) -> Evaluation:
+    def evaluate(self, values: np.ndarray, cases: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:
         """Return it for one fit. No curvature is expected, so the solver learns one."""
         value, gradient = self(values[0])
         if self._is_careful and self.is_negative(values[0]):
