@@ -10,8 +10,10 @@ from zfit_f2f._api.channels import read_for_one
 from zfit_f2f._fit.score_map import map_of
 from zfit_f2f._fit.start import fit_background
 from zfit_f2f._math.window import Window
-from zfit_f2f._model.prediction import RESOLUTION, Layout, Predictor
+from zfit_f2f._model.poles import RESOLUTION
+from zfit_f2f._model.prediction import Predictor
 from zfit_f2f._model.problem import Problem
+from zfit_f2f._model.setup import Layout
 
 WINDOW = Window(*reference.PAPER_WINDOW)
 EDGES, X = np.linspace(*WINDOW, 31), np.linspace(51, 199, 23)
@@ -65,7 +67,7 @@ def test_values_and_derivatives_are_those_of_the_faddeeva_function(kind, envelop
     call = f2f.Channel(X, background=f2f.SmoothBackground(WINDOW, 1), resolution=resolution)
     (setup,) = read_for_one(call, remainder=0, envelope=envelope).setups
     low, high = [60, 60, 2, 2, *[-900] * 5, 5e3, -1.5, 1.8], [190, 190, 20, 20, *[900] * 5, 2e4, 1, 2.3]
-    layout = Layout.of(setup, 2)
+    layout = Layout.of(setup.parts, 2)
     batch = rng.uniform(low, high, (2, 12))[:, : layout.resolution.stop]
     found = Predictor(setup, layout, EDGES, X)(batch, RESOLUTION).rows
     within = 1e-3 if kind == "function" else 3e-5  # a sigma that bends is taken by its tangent

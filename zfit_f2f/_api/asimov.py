@@ -17,7 +17,8 @@ from .._data.sorted_points import SortedPoints, order_within
 from .._fit.start import Solved
 from .._model.channel import ChannelFit
 from .._model.costs import PointsCost
-from .._model.prediction import AMPLITUDES, NO_POLES, Predictor
+from .._model.poles import AMPLITUDES, NO_POLES
+from .._model.prediction import Predictor
 from .._model.setup import Source
 from .._model.sites import NOWHERE
 

@@ -24,7 +24,7 @@ from .._model.channel import ChannelFit
 from .._model.costs import ChiSquare, Cost
 from .._model.detector import ResolutionLike
 from .._model.parameters import RangeLike
-from .._model.prediction import AMPLITUDES
+from .._model.poles import AMPLITUDES
 from .._model.problem import Problem
 from .._model.setup import FitArguments
 from .._warnings import warn

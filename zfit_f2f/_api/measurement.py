@@ -15,8 +15,7 @@ from .._math.bases import MAX_DEGREE
 from .._math.window import Window
 from .._model.channel import ChannelFit
 from .._model.minimum import Errors
-from .._model.prediction import POLE_PARTS
-from .._model.setup import FitArguments, span_of
+from .._model.setup import POLE_PARTS, FitArguments, span_of
 from .finished import FinishedFit, labels_of
 from .results.estimates import Estimate
 from .results.resonance_fit import FitSummary, ResonanceFit, Stability, Variation

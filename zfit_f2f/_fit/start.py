@@ -12,10 +12,9 @@ from .._data.forms import FINE_BINS
 from .._model.channel import ChannelFit
 from .._model.minimum import Errors, Minimum
 from .._model.parameters import Parameter
-from .._model.prediction import POLE_PARTS
 from .._model.problem import Problem
 from .._model.resolution import FWHM_PER_SIGMA
-from .._model.setup import PoleParameters, span_of
+from .._model.setup import POLE_PARTS, PoleParameters, span_of
 from .checks.goodness import POOR_FIT, Goodness, goodness_of
 from .minimiser import NEAR, confirmed, lowest, rank
 from .score_map import map_of
@@ -155,7 +154,7 @@ def solve(problem: Problem, near: np.ndarray | None = None) -> Solved:
 def fit_background(problem: Problem) -> Minimum:
     """Return a rough minimum with no poles, of the binned data."""
     values = _first_guess(problem)
-    free = (problem.mask("background", "remainder") | problem.constrained) & ~problem.mask("m", "gamma")
+    free = (problem.smooth | problem.constrained) & ~problem.mask("m", "gamma")
     # A steep spectrum is many steps from a flat start. At a constraint's centre it may not be finite.
     for start in values, np.where(problem.constrained, problem.given_start, values):
         if not math.isnan((found := lowest(problem.binned, start, free, goal=NEAR, rounds=3)).value):
@@ -202,5 +201,5 @@ def starts_at(problem: Problem, values: np.ndarray, pole: int, peaks: Sequence[P
 
 def has_peaked_background(binned: Problem, fitted: Minimum) -> bool:
     """Tell whether a background looks as if it had swallowed a peak."""
-    shapes = (channel.fitted(fitted.values, fitted.free).on_mesh[0] for channel in binned.channels)
+    shapes = (channel.fitted(fitted.values, fitted.free).background.on_mesh[0] for channel in binned.channels)
     return any(shape.max() > _PEAKED * max(shape[0], shape[-1]) for shape in shapes)

@@ -11,6 +11,7 @@ import numpy as np
 from .._lazy import zfit_side
 
 Kept = TypeVar("Kept")
+_PLAIN = np.ndarray, np.generic, float, int
 
 
 def make_read_only(*arrays: np.ndarray) -> None:
@@ -39,8 +40,10 @@ class cached_variant(cached_property[Kept]):
 
 def namespace_of(*values: Any) -> Any:
     """Return NumPy's operations for its arrays and for numbers, or else TensorFlow's by the same names."""
-    is_plain = all(isinstance(each, np.ndarray | np.generic | float | int) for each in values)
-    return _NUMPY if is_plain else zfit_side.TENSORS
+    for each in values:
+        if not isinstance(each, _PLAIN):
+            return zfit_side.TENSORS
+    return _NUMPY
 
 
 def _complex(real: Any, imaginary: Any) -> np.ndarray:
@@ -50,12 +53,15 @@ def _complex(real: Any, imaginary: Any) -> np.ndarray:
 
 
 _SAME = (
-    "arcsinh clip concatenate conj exp floor imag interp log maximum ones_like real reshape shape sinh sort "
-    "sqrt stack sum where"
+    "arcsinh clip concatenate conj exp floor imag interp log maximum ones_like real shape sinh sort sqrt sum "
+    "where"
 )
 _NUMPY = SimpleNamespace(
     **{name: getattr(np, name) for name in _SAME.split()},
     constant=np.asarray,
+    magnitude=np.abs,
+    stack=np.array,
+    reshape=lambda values, shape: values.reshape(shape),
     complex=_complex,
     fft=np.fft.fft,
     unstack=list,

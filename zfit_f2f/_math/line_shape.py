@@ -76,7 +76,7 @@ def gaussian_shapes(
     grows with the true mass smears a pole as does its value at the complex pole, ``sigma (1 + i skew)``.
     """
     xp, shapes = namespace_of(*pole, x), []
-    length = 0.0 if sigma is None else math.sqrt(2) * _LENGTH * magnitude(sigma)
+    length = 0.0 if sigma is None else math.sqrt(2) * _LENGTH * namespace_of(sigma).magnitude(sigma)
     distance = xp.complex(length + pole.h, pole.mu + skew * length - x)
     inverse, i = 1 / distance, xp.constant(1j)
     # With no resolution Z is -1 everywhere, which saves most of the work.
@@ -92,11 +92,6 @@ def gaussian_shapes(
     return shapes
 
 
-def magnitude(value: Any) -> Any:
-    """Return the absolute value, with slope 1 at zero, so that a fit can leave a width of zero."""
-    return namespace_of(value).where(value < 0, -value, value)
-
-
 class Pole(NamedTuple):
     """The pole ``mu - i h``."""
 
@@ -106,7 +101,8 @@ class Pole(NamedTuple):
     @classmethod
     def of(cls, m: Any, gamma: Any) -> Pole:
         """Return ``sqrt(m^2 - i m gamma)`` for a mass and a full width."""
-        xp, gamma = namespace_of(m, gamma), magnitude(gamma)
+        xp = namespace_of(m, gamma)
+        gamma = xp.magnitude(gamma)
         ratio = gamma / m
         stretch = xp.sqrt((1 + xp.sqrt(1 + ratio * ratio)) / 2)
         return cls(mu=m * stretch, h=gamma / (2 * stretch))

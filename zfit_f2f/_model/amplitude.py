@@ -16,8 +16,9 @@ from scipy import interpolate
 from .._math.amplitude import residues_of_square
 from .._math.line_shape import Pole
 from .channel import ChannelFit
-from .prediction import Prediction, Predictor, polynomials
+from .prediction import Prediction, Predictor
 from .sites import NOWHERE, Sites
+from .terms import polynomials
 
 _STEP = 1e-5  # of a parameter's size
 _NARROWEST = 1e-12  # of the mass
@@ -30,7 +31,7 @@ class AmplitudeChannel(ChannelFit):
     `typical` is its own vector at some fit, which tells how much the resolution alters the background.
     """
 
-    is_bounded, linear = False, slice(0)
+    is_bounded, linear = False, np.zeros(1, bool)
 
     def __init__(self, channel: ChannelFit, typical: np.ndarray, *, coherent: bool) -> None:
         super().__init__(
@@ -41,7 +42,10 @@ class AmplitudeChannel(ChannelFit):
         mesh = background.mesh
         self.grid = np.interp(np.linspace(0, mesh.size - 1, _GRID_CELLS + 1), np.arange(mesh.size), mesh)
         self.spline = interpolate.CubicSpline(self.grid, np.eye(self.grid.size))
-        self._on_grid = Sites(NOWHERE, self.grid, mesh, background.order), background.prepare(self.grid[None])
+        sites = Sites(NOWHERE, self.grid, mesh, background.order)
+        self._on_grid = [
+            (getattr(self.layout, name), each.at(sites)) for name, each in self.setup.terms.items()
+        ]
         self._typical = typical
         self.root_of_level = (self.data.total / self.data.window.length) ** 0.5
 
@@ -52,11 +56,10 @@ class AmplitudeChannel(ChannelFit):
     def level(self, values: np.ndarray) -> np.ndarray:
         """Return the background on the `grid` as it is fitted, with its Jacobian, for some own vectors."""
         rows = np.zeros((len(values), 1 + values.shape[1], self.grid.size))
-        own = self.setup.background.density(values[:, self.layout.background], *self._on_grid).rows
-        rows[:, 0], rows[:, 1:][:, self.layout.background] = own[:, 0], own[:, 1:]
-        if terms := self.setup.n_remainder:
-            basis = rows[:, 1:][:, self.layout.remainder] = polynomials(self.data.window, terms, self.grid)
-            rows[:, 0] += values[:, self.layout.remainder] @ basis
+        for own, density in self._on_grid:
+            term = density(values[:, own]).rows
+            rows[:, 0] += term[:, 0]
+            rows[:, 1:][:, own] = term[:, 1:]
         return rows
 
     def background_amplitude(self, level: np.ndarray) -> np.ndarray:
@@ -113,14 +116,14 @@ class AmplitudeChannel(ChannelFit):
         """Return small changes of the parameters, for differences."""
         steps = _STEP * self._sizes(values, seen)
         steps[:, self.layout.gamma] = _STEP * values[:, self.layout.gamma] + 1e-300
-        if (index := self.setup.background.yield_index) is not None:
-            place = self.layout.background.start + index
+        if (place := self._own_yield) is not None:
             steps[:, place] = _STEP * (values[:, place] + _STEP * self.data.total)
         return steps
 
     def _sizes(self, values: np.ndarray, seen: Prediction) -> np.ndarray:
         sizes, layout = super()._sizes(values, seen), self.layout
-        sizes[:, layout.n_sym] = np.abs(values[:, layout.n_sym]) + 0.1 * np.sqrt(self.data.total / seen.unit)
+        unit = 1.0 if seen.lines is None else seen.lines.unit
+        sizes[:, layout.n_sym] = np.abs(values[:, layout.n_sym]) + 0.1 * np.sqrt(self.data.total / unit)
         sizes[:, layout.n_asym] = 1.0
         return sizes
 
@@ -183,6 +186,6 @@ class _AmplitudePredictor:
             seen.rows[:, 1:][:, layout.amplitudes] = 0
             rows += seen.rows
         for seen in found[1:]:  # each part holds the background
-            rows[:, 0] -= seen.background[:, 0]
-            rows[:, 1:][:, layout.background] -= seen.background[:, 1:]
+            rows[:, 0] -= seen.background.rows[:, 0]
+            rows[:, 1:][:, layout.background] -= seen.background.rows[:, 1:]
         return found[0]._replace(rows=rows)

@@ -1,13 +1,10 @@
-"""A background's share of a fit: its parameters, and its density with the derivatives in them.
-
-Values have a row for each fit of a batch. A function's *rows* are its value and then its derivatives.
-"""
+"""The term that is never negative, and that an envelope takes its shape from."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,9 +13,10 @@ from .._lazy import zfit_side
 from .._math.bases import NODES_PER_CELL, SMOOTH_CELLS, legendre_basis
 from .._math.window import Window
 from .factor import Shape
-from .parameters import Constraint, Parameter
+from .parameters import Parameter
 from .response import Folding
 from .sites import NOWHERE, Sites
+from .terms import Densities, Density, Term
 
 if TYPE_CHECKING:
     from zfit.interface import ZfitPDF
@@ -26,16 +24,8 @@ if TYPE_CHECKING:
 YIELD = "background yield"
 
 
-class Density(NamedTuple):
-    """Rows at some sites, the density on the mesh, and the changes that would alter it wholly."""
-
-    rows: np.ndarray
-    on_mesh: np.ndarray
-    sizes: np.ndarray
-
-
-class Background:
-    """`pdf` is the caller's, or None. Indices in `constraints` count from its first parameter.
+class Background(Term):
+    """`pdf` is the caller's, or None.
 
     `order` nodes in each cell of `mesh` integrate it. `exponents` are the parameters whose zeros make it
     flat. One of our own `is_true`: it is multiplied by the `shape` of a factor, and folded by a response.
@@ -48,8 +38,6 @@ class Background:
     pdf: Any
     window: Window
     mesh: np.ndarray
-    parameters: list[Parameter]
-    constraints: list[Constraint]
     warnings: list[str]
 
     @property
@@ -57,6 +45,15 @@ class Background:
         """The place of the yield, if that is a parameter of its own."""
         ours = [None if parameter.named_by_caller else parameter.name for parameter in self.parameters]
         return ours.index(YIELD) if YIELD in ours else None
+
+    @cached_property
+    def cell_widths(self) -> np.ndarray:
+        """How much of the window each point of the mesh stands for."""
+        return np.convolve(np.diff(self.mesh), [0.5, 0.5])
+
+    def at(self, sites: Sites) -> Densities:
+        """Return it at some sites."""
+        return partial(self.density, sites=sites, prepared=self.prepare(sites.nodes))
 
     def prepare(self, x: np.ndarray) -> Any:
         """Return what depends on the places alone. They have one row, or one for each fit."""
@@ -87,9 +84,8 @@ class NoBackground(Background):
 
     def density(self, values: np.ndarray, sites: Sites, prepared: Any) -> Density:
         """Return zeros."""
-        size = len(values)
         return Density(
-            np.zeros((size, 1, sites.n_bins + sites.x.shape[1])), np.zeros((size, self.mesh.size)), values
+            np.zeros((len(values), 1, sites.size)), np.zeros((len(values), self.mesh.size)), values
         )
 
     def as_zfit(self, parameters: Sequence[Any]) -> ZfitPDF:
@@ -115,7 +111,7 @@ class ExponentialBackground(Background):
         )
         nodes, weights = self._quadrature()
         self._basis = self.prepare(np.append(nodes, self.mesh)[None])[0]
-        self._weights = np.append(weights, 0 * self.mesh)
+        self._moments = np.vstack([weights, weights * self._basis[:, : weights.size]]).T
 
     def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the nodes and weights that give the events in the window."""
@@ -126,16 +122,18 @@ class ExponentialBackground(Background):
         exponent = values[:, 1:] @ self._basis
         highest = exponent.max(axis=1, keepdims=True)
         shape = np.exp(exponent - highest)
-        area = (shape @ self._weights)[:, None]
-        means = (shape * self._weights) @ self._basis.T / area
+        moments = shape[:, : len(self._moments)] @ self._moments
+        area, events = moments[:, :1], values[:, :1]
 
-        rows = np.empty((len(values), 1 + values.shape[1], prepared.shape[-1]))
-        rows[:, 1] = np.exp((values[:, None, 1:] @ prepared)[:, 0] - highest) / area
-        rows[:, 0] = rows[:, 1] * values[:, :1]
-        rows[:, 2:] = (prepared - means[..., None]) * rows[:, :1]
-        return Density(
-            sites.collect(rows), shape[:, -self.mesh.size :] * (values[:, :1] / area), np.ones(values.shape)
-        )
+        at_nodes = np.empty((len(values), values.shape[1], prepared.shape[-1]))
+        np.exp(values[:, None, 1:] @ prepared - highest[..., None], out=at_nodes[:, :1])
+        np.multiply(prepared, at_nodes[:, :1], out=at_nodes[:, 1:])
+        sums = sites.collect(at_nodes) / area[..., None]
+        rows = np.concatenate([sums[:, :1], sums], axis=1)
+        rows[:, 2:] -= (moments[:, 1:] / area)[..., None] * sums[:, :1]
+        rows *= events[..., None]
+        rows[:, 1] = sums[:, 0]
+        return Density(rows, shape[:, -self.mesh.size :] * (events / area), np.ones(values.shape))
 
     def logarithm(self, values: np.ndarray, prepared: Any) -> tuple[np.ndarray, np.ndarray]:
         return (values[:, None, 1:] @ prepared)[:, 0], prepared

@@ -15,10 +15,11 @@ from .._math.window import Feature, resolving_mesh
 from .costs import Cost
 from .minimum import BARRIER_MARGIN, Evaluation, Minimum, PositivityBound
 from .parameters import Parameters
+from .poles import AMPLITUDES, NO_POLES, POLES, RESOLUTION
 from .positivity import positivity_bounds
-from .prediction import AMPLITUDES, NO_POLES, POLES, RESOLUTION, Layout, Prediction, Predictor
+from .prediction import Prediction, Predictor
 from .resolution import Core
-from .setup import Setup
+from .setup import Layout, Setup
 from .sites import NOWHERE
 
 _STEP = 1e-6  # of a parameter's size, for the change of exact derivatives
@@ -34,6 +35,8 @@ class ChannelFit:
         self.setup, self.layout, self.indices, self.data, self.cost = setup, layout, indices, data, cost
         self.has_points = isinstance(data, SortedPoints)
         self.parameters = parameters
+        index = setup.background.yield_index
+        self._own_yield = None if index is None else layout.background.start + index
         self._x: Any = None
         self._last: tuple[bytes, Any] = b"", None
 
@@ -57,9 +60,9 @@ class ChannelFit:
         return () if self.has_points else self.data.excluded
 
     @property
-    def linear(self) -> slice:
-        """Those of its own parameters that the prediction is linear in."""
-        return slice(self.layout.n_sym.start, self.layout.remainder.stop)
+    def linear(self) -> np.ndarray:
+        """A mask of those of its own parameters that the prediction is linear in."""
+        return self.layout.linear
 
     @property
     def is_bounded(self) -> bool:
@@ -78,13 +81,12 @@ class ChannelFit:
     @property
     def smooth(self) -> list[int]:
         """Where the parameters of all that is no pole are in the problem's vector."""
-        return self.places("remainder", "background")
+        return self.places(*self.setup.terms)
 
     @property
     def yield_place(self) -> int | None:
         """Where the background's yield is in the problem's vector, if it is a parameter of its own."""
-        own = self.setup.background.yield_index
-        return None if own is None else self.places("background")[own]
+        return None if self._own_yield is None else int(self.indices[self._own_yield])
 
     def core(self, m: float, values: np.ndarray) -> Core:
         """Return the resolution's core at a mass, for the problem's values."""
@@ -134,7 +136,7 @@ class ChannelFit:
         has_poles = bool(self.places("m"))
         found = self.predictor(edges, x)(values[None, self.indices], AMPLITUDES if has_poles else NO_POLES)
         total = found.rows[0, 0]
-        poles = found.signed[-1][0].sum(axis=0) if has_poles else 0.0
+        poles = found.poles[0].sum(axis=0) if has_poles else 0.0
         return np.array([total if self.may_go_negative else np.maximum(total, 0), total - poles])
 
     def is_tall(self, values: np.ndarray, pole: int) -> bool:
@@ -203,8 +205,7 @@ class ChannelFit:
         gradient: np.ndarray,
     ) -> np.ndarray:
         """Return what the prediction's own second derivatives add to the curvature."""
-        curved, bending = free.copy(), np.zeros((free.size, free.size))
-        curved[self.linear] = False
+        curved, bending = free & ~self.linear, np.zeros((free.size, free.size))
         if (places := np.flatnonzero(curved)).size:
             steps = _STEP * sizes[places]
             steps[values[places] + steps > self.parameters.upper[self.indices[places]]] *= -1
@@ -218,38 +219,37 @@ class ChannelFit:
         return (bending + bending.T) / (1 + (curved[:, None] & curved))
 
     def _depth(self, values: np.ndarray, free: np.ndarray) -> int:
-        layout = self.layout
-        if not (free[layout.amplitudes].any() or values[:, layout.amplitudes].any()):
+        layout, is_free = self.layout, free.tolist()
+        if not (any(is_free[layout.amplitudes]) or values[:, layout.amplitudes].any()):
             return NO_POLES
-        return (
-            RESOLUTION
-            if free[layout.resolution].any()
-            else POLES
-            if free[: layout.gamma.stop].any() or free[layout.scale].any()
-            else AMPLITUDES
-        )
+        if any(is_free[layout.resolution]):
+            return RESOLUTION
+        return POLES if any(is_free[: layout.gamma.stop] + is_free[layout.scale]) else AMPLITUDES
 
     def _sizes(self, values: np.ndarray, seen: Prediction) -> np.ndarray:
         """Return the changes that would alter the model wholly."""
-        layout, background = self.layout, self.setup.background
+        layout, setup, lines = self.layout, self.setup, seen.lines
         events = self.data.total or 1.0
         sizes = np.abs(values) + events
-        in_events = sizes[:, layout.background].copy()
-        sizes[:, layout.background] = 2 * seen.sizes
-        if (index := background.yield_index) is not None:
-            sizes[:, layout.background.start + index] = in_events[:, index]
-        sizes[:, layout.factor], sizes[:, layout.scale] = np.abs(values[:, layout.factor]) / 2 + 1e-100, 0.1
-        if seen.centre is not None:
-            sizes[:, layout.amplitudes] = np.abs(values[:, layout.amplitudes]) + events / np.abs(seen.unit)
-            structure = 2 * np.hypot(seen.h, seen.sigma) + 1e-12 * background.window.length
-            # A width that only the limit stopped would leave a spike, far from any parabola.
-            sizes[:, layout.m], sizes[:, layout.gamma] = 0.5 * structure, 0.7 * structure
-            if self.setup.scale is not None:
-                sizes[:, layout.scale] = (0.5 * structure / np.abs(seen.centre)).min(axis=1, keepdims=True)
-            if layout.resolution.stop > layout.resolution.start:
-                sizes[:, layout.resolution] = 0.7 * self.setup.resolution.sizes(
-                    values[:, layout.resolution], structure[:, :1]
-                )
+        for name, term in seen.terms.items():
+            if term.sizes is not None:
+                sizes[:, getattr(layout, name)] = 2 * term.sizes
+        if (index := self._own_yield) is not None:
+            sizes[:, index] = np.abs(values[:, index]) + events
+        if setup.factor.parameters or setup.scale:
+            sizes[:, layout.factor] = np.abs(values[:, layout.factor]) / 2 + 1e-100
+            sizes[:, layout.scale] = 0.1
+        if lines is None:
+            return sizes
+        sizes[:, layout.amplitudes] = np.abs(values[:, layout.amplitudes]) + events / np.abs(lines.unit)
+        structure = 2 * lines.scale + 1e-12 * setup.background.window.length
+        # A width that only the limit stopped would leave a spike, far from any parabola.
+        sizes[:, layout.m], sizes[:, layout.gamma] = 0.5 * structure, 0.7 * structure
+        if setup.scale is not None:
+            sizes[:, layout.scale] = (0.5 * structure / np.abs(lines.centre)).min(axis=1, keepdims=True)
+        if len(setup.resolution.parameters):
+            own = values[:, layout.resolution]
+            sizes[:, layout.resolution] = 0.7 * setup.resolution.sizes(own, structure[:, :1])
         return sizes
 
 
@@ -259,6 +259,6 @@ def _for_refining(
     """Return the arguments of `Nodes.refine`. What lies beyond a bound is refused, and needs no nodes."""
     nll, features = nll.copy(), np.zeros((0, 2))
     nll[[batch_index for batch_index, bound in bounds.items() if not bound.margin.min() > 0]] = np.inf
-    if seen.centre is not None:
-        features = np.stack([seen.centre, np.hypot(seen.h, seen.sigma)], axis=-1)[np.isfinite(nll)]
+    if seen.lines is not None:
+        features = np.stack([seen.lines.centre, seen.lines.scale], axis=-1)[np.isfinite(nll)]
     return np.log(np.maximum(seen.rows[:, 0, 1:], 1e-300)), features.reshape(-1, 2), nll

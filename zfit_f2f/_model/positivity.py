@@ -8,8 +8,9 @@ import numpy as np
 
 from .._math.window import Window
 from .minimum import BARRIER_MARGIN, INTERPOLATION_NOISE, PositivityBound
-from .prediction import Layout, Prediction, Predictor, polynomials
-from .setup import Setup
+from .poles import Lines
+from .prediction import Prediction, Predictor
+from .setup import Layout, Setup
 from .sites import NOWHERE
 
 _PROBES = np.linspace(0.0, 1.0, 129)
@@ -30,15 +31,15 @@ def positivity_bounds(
             for at in np.flatnonzero(margin.min(axis=1) < _SAFE_MARGIN).tolist()
         }
     batch_indices = np.flatnonzero(_may_be_low(setup, layout, values, seen))
-    if len(batch_indices) and edges.size > 2 and seen.centre is not None:
-        batch_indices = batch_indices[~_is_seen_to_be_high(setup, seen, edges)[batch_indices]]
+    if len(batch_indices) and edges.size > 2 and seen.lines is not None:
+        batch_indices = batch_indices[~_is_seen_to_be_high(setup, seen, seen.lines, edges)[batch_indices]]
     if not len(batch_indices):
         return {}
     values, (low, high) = values[batch_indices], setup.background.window
     grids = np.broadcast_to(low + (high - low) * _PROBES, (len(batch_indices), 1, _PROBES.size))
-    if seen.centre is not None:
-        centre = seen.centre[batch_indices, :, None]
-        scale = np.hypot(seen.h, seen.sigma)[batch_indices, :, None] + 1e-14 * high
+    if seen.lines is not None:
+        centre = seen.lines.centre[batch_indices, :, None]
+        scale = seen.lines.scale[batch_indices, :, None] + 1e-14 * high
         first = np.arcsinh((low - centre) / scale)
         last = np.arcsinh((high - centre) / scale)
         graded = centre + scale * np.sinh(first + (last - first) * _PROBES)
@@ -64,51 +65,40 @@ def positivity_bounds(
 
 def _margin_of(layout: Layout, at: Prediction, noise: Any, window: Window) -> tuple[np.ndarray, ...]:
     """Return the margin, its slopes, and the `noise` that counts as nothing, which is found if None."""
-    signed = sum((np.abs(part).sum(axis=1) for part in at.signed), 0 * at.rows[:, 0])
+    signed, background = at.signed_size + 0 * at.rows[:, 0], at.background.rows
     if noise is None:
         noise = INTERPOLATION_NOISE * signed.max(axis=1, keepdims=True) + 1e-100 / window.length
-    size = np.abs(at.background[:, 0]) + signed + noise
+    size = np.abs(background[:, 0]) + signed + noise
     margin = (at.rows[:, 0] + noise) / size
     # Where the parts cancel, their summed size is twice the background less the total.
     near = np.clip(margin, 0, BARRIER_MARGIN)[:, None]
     change = at.rows[:, 1:] * (1 + near)
-    change[:, layout.background] -= 2 * near * at.background[:, 1:]
+    change[:, layout.background] -= 2 * near * background[:, 1:]
     return margin, change / size[:, None], noise
 
 
 def _may_be_low(setup: Setup, layout: Layout, values: np.ndarray, seen: Prediction) -> np.ndarray:
     """Tell from a bound on how far each pole can reach below zero, which costs no evaluation."""
-    mesh, margin = setup.background.mesh, _SAFE_DEPTH * seen.on_mesh
-    if setup.n_remainder:
-        margin = margin + np.minimum(
-            values[:, layout.remainder]
-            @ polynomials(setup.background.window, setup.n_remainder, mesh[None])[0],
-            0,
-        )
-    if seen.centre is not None:
+    mesh, on_mesh, lines = setup.background.mesh, seen.background.on_mesh, seen.lines
+    others = (np.minimum(each.on_mesh, 0) for name, each in seen.terms.items() if name != "background")
+    margin = sum(others, _SAFE_DEPTH * on_mesh)
+    if lines is not None:
         amplitude = 0.7 * np.abs(values[:, layout.n_asym]) - np.minimum(values[:, layout.n_sym], 0)
-        amplitude *= np.abs(seen.unit)
-        cells = np.concatenate([mesh[1:2], mesh[2:], mesh[-1:]]) - np.concatenate(
-            [mesh[:1], mesh[:-2], mesh[-2:-1]]
-        )
-        extent = np.hypot(np.pi * seen.h, 2.5 * seen.sigma)[..., None] + 1e-300
-        reach = amplitude[..., None] / np.maximum(
-            extent, 1.6 * np.abs(mesh - seen.centre[..., None]) - 0.5 * cells
-        )
-        if seen.at_mass is not None:
-            level = np.log(np.maximum(seen.on_mesh, 1e-300))[:, None]
-            reach = reach * np.exp(np.minimum(level - level[..., :1] - seen.at_mass[..., None], 400.0) / 2)
+        extent = np.hypot(np.pi * lines.h, 2.5 * lines.sigma)[..., None] + 1e-300
+        distance = 1.6 * np.abs(mesh - lines.centre[..., None]) - setup.background.cell_widths
+        reach = (amplitude * np.abs(lines.unit))[..., None] / np.maximum(extent, distance)
+        if lines.at_mass is not None:
+            level = np.log(np.maximum(on_mesh, 1e-300))[:, None]
+            reach = reach * np.exp(np.minimum(level - level[..., :1] - lines.at_mass[..., None], 400.0) / 2)
         if setup.factor.shape is not None and not setup.background.is_true:
             reach = reach * setup.factor.shape(mesh)
         margin = margin - reach.sum(axis=1)
     return ~(margin > 0).all(axis=1)
 
 
-def _is_seen_to_be_high(setup: Setup, seen: Prediction, edges: np.ndarray) -> np.ndarray:
+def _is_seen_to_be_high(setup: Setup, seen: Prediction, lines: Lines, edges: np.ndarray) -> np.ndarray:
     """Tell from bins that resolve the model, and in which its parts are far from cancelling."""
-    widest, size = np.diff(edges).max(), edges.size - 1
-    resolved = (np.hypot(seen.h, seen.sigma) > widest).all(axis=1) & (
-        widest * _FINE < setup.background.window.length
-    )
-    parts = np.abs(seen.background[:, 0]) + sum(np.abs(part).sum(axis=1) for part in seen.signed)
+    widest, size = (edges[1:] - edges[:-1]).max(), edges.size - 1
+    resolved = (lines.scale > widest).all(axis=1) & (widest * _FINE < setup.background.window.length)
+    parts = np.abs(seen.background.rows[:, 0]) + seen.signed_size
     return resolved & (seen.rows[:, 0, :size] > _SAFE_MARGIN * parts[:, :size]).all(axis=1)

@@ -16,9 +16,9 @@ from .constraints import Prior
 from .costs import Cost, cost_of
 from .minimum import Errors, Evaluation, Minimum, PositivityBound
 from .parameters import Constraint, Parameter, Parameters, unused_name
-from .prediction import POLE_PARTS, Layout
-from .setup import PoleParameters, Setup
+from .setup import POLE_PARTS, Layout, PoleParameters, Setup
 from .sites import NOWHERE
+from .terms import Part
 
 LOOSE_EXPONENT = 5.0  # a coefficient this large changes a background by a factor of thousands
 
@@ -49,12 +49,13 @@ class Problem:
         found = []
         for count, (setup, each) in enumerate(zip(setups, data, strict=True)):
             own = setup.amplitudes(numbers, [seen_in is None or seen_in[k][count] for k in range(len(poles))])
-            own += [parameter for part in setup.parts.values() for parameter in part.parameters]
+            parts = setup.parts
+            own += [parameter for part in parts.values() for parameter in part.parameters]
             suffix = f" in channel {count}" * (len(setups) > 1)
             indices = np.array([*self.poles.T.ravel(), *vector.place(own, suffix)], int)
-            layout = Layout.of(setup, len(poles))
+            layout = Layout.of(parts, len(poles))
             found.append((setup, layout, indices))
-            constraints += _constraints_of(setup, layout, indices, each)
+            constraints += _constraints_of(setup, parts, layout, indices, each)
         self.given_start = np.array([parameter.start for parameter in vector.parameters])
         priors = {id(prior.given): prior for setup in setups for prior in setup.priors}.values()
         constraints += [vector.constrained(prior) for prior in priors if vector.holds(prior)]
@@ -108,6 +109,11 @@ class Problem:
     def mask(self, *parts: str) -> np.ndarray:
         """Return the floating parameters among some parts of the channels' layouts."""
         return self.parameters.only(index for channel in self.channels for index in channel.places(*parts))
+
+    @property
+    def smooth(self) -> np.ndarray:
+        """The floating parameters of all terms but the poles."""
+        return self.parameters.only(index for channel in self.channels for index in channel.smooth)
 
     @property
     def constrained(self) -> np.ndarray:
@@ -284,12 +290,14 @@ def information_of(problem: Problem, minimum: Minimum) -> np.ndarray:
     return problem.parameters.pull_curvature + jacobian @ jacobian.T
 
 
-def _constraints_of(setup: Setup, layout: Layout, indices: np.ndarray, data: Any) -> Iterator[Constraint]:
+def _constraints_of(
+    setup: Setup, parts: dict[str, Part], layout: Layout, indices: np.ndarray, data: Any
+) -> Iterator[Constraint]:
     def loose_constraint(places: np.ndarray, width: float) -> Constraint:
         return Constraint(places, np.zeros(places.size), np.eye(places.size) / width, measurement=False)
 
     background = indices[layout.background]
-    for name, part in setup.parts.items():
+    for name, part in parts.items():
         for each in part.constraints:
             yield each._replace(indices=indices[getattr(layout, name)][list(each.indices)])
     if setup.n_remainder and not isinstance(data, SortedPoints):
@@ -319,6 +327,8 @@ def _named_apart(
 ) -> list[Parameter]:
     """Return them with a name each. Ours keep theirs, and a caller's that is taken gains its role."""
     taken = {parameter.name for parameter in parameters if not parameter.named_by_caller}
+    if not any(parameter.named_by_caller for parameter in parameters):
+        return parameters
     roles = {
         index: name
         for setup, layout, indices in models

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._data.arguments import Observable
 from .._data.points import Points
@@ -13,18 +17,35 @@ from .._math.window import Window
 from .backgrounds import Background, FreePolynomial, NoBackground
 from .constraints import Nuisance, Prior
 from .factor import NO_FACTOR, Factor
-from .parameters import Constraint, Parameter, mass_parameter, width_parameter
+from .parameters import Parameter, mass_parameter, width_parameter
 from .radiation import Radiation
 from .resolution import Resolution
+from .terms import Part, Remainder, Term
 
 PoleParameters = tuple[Parameter, Parameter]
 
 
-class Part(NamedTuple):
-    """What one part of a model adds to a fit. Indices in `constraints` count from its first parameter."""
+POLE_PARTS = "m", "gamma", "n_sym", "n_asym"
 
-    parameters: Sequence[Parameter]
-    constraints: Sequence[Constraint] = ()
+
+class Layout(SimpleNamespace):
+    """The slice of a channel's vector that each of the `POLE_PARTS`, and each of a setup's parts, has.
+
+    `amplitudes` are `n_sym` and `n_asym` together, and `linear` marks all that the model is linear in.
+    """
+
+    @classmethod
+    def of(cls, parts: Mapping[str, Part], n_poles: int) -> Layout:
+        """Return it for a number of poles."""
+        sizes = dict.fromkeys(POLE_PARTS, n_poles) | {
+            name: len(each.parameters) for name, each in parts.items()
+        }
+        ends = itertools.pairwise(itertools.accumulate(sizes.values(), initial=0))
+        slices = dict(zip(sizes, itertools.starmap(slice, ends), strict=True))
+        linear = np.repeat(
+            [False, False, True, True, *(each.is_linear for each in parts.values())], [*sizes.values()]
+        )
+        return cls(**slices, amplitudes=slice(2 * n_poles, 4 * n_poles), linear=linear, size=linear.size)
 
 
 class Setup(NamedTuple):
@@ -45,11 +66,19 @@ class Setup(NamedTuple):
     shared: Any = None
 
     @property
+    def terms(self) -> dict[str, Term]:
+        """What adds events beside the poles."""
+        remainder = (
+            {"remainder": Remainder(self.n_remainder, self.background.mesh)} if self.n_remainder else {}
+        )
+        return {**remainder, "background": self.background}
+
+    @property
     def parts(self) -> dict[str, Part]:
         """All that has parameters beside the poles, in the order of a channel's vector."""
         return {
-            "remainder": Part([Parameter(f"r{order}", 0.0) for order in range(self.n_remainder)]),
-            "background": Part(self.background.parameters, self.background.constraints),
+            "remainder": Part([]),
+            **self.terms,
             "resolution": Part(self.resolution.parameters, self.resolution.parameters.constraints),
             "factor": Part(self.factor.parameters),
             "scale": Part([] if self.scale is None else [self.scale.parameter]),

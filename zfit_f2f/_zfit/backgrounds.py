@@ -12,10 +12,11 @@ from zfit.interface import ZfitPDF
 from .._math.bases import SMOOTH_CELLS, UNKNOWN_SHAPE_CELLS
 from .._math.differences import differences, natural_scale
 from .._math.morphing import morphed
-from .._model.backgrounds import YIELD, Background, Density, ExponentialBackground, PolynomialBackground
+from .._model.backgrounds import YIELD, Background, ExponentialBackground, PolynomialBackground
 from .._model.constraints import Nuisance, Prior
 from .._model.parameters import Constraint, Parameter, Parameters, among
 from .._model.sites import Sites
+from .._model.terms import Density
 from ..pdf import SmoothBackground, TemplateBackground
 from ..pdf._background import WithYield
 from ..pdf._template import templates_in

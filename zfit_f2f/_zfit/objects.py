@@ -14,7 +14,7 @@ import zfit
 from .._fit.start import Solved
 from .._model.channel import ChannelFit
 from .._model.parameters import Parameter, among, borrowed, settable, unused_name
-from .._model.prediction import POLE_PARTS
+from .._model.setup import POLE_PARTS
 from ..loss._effective import EffectiveNLL
 from ..loss._graph import constraints_value
 from ..loss._samples import Selection, is_binned

@@ -218,7 +218,7 @@ def check_channel_gaps(channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
     """Yield `check_gaps` for a channel at its minimum."""
 
     def background(low: float, high: float) -> float:
-        counts = channel.binned.fitted(minimum.values, minimum.free).background[0, 0]
+        counts = channel.binned.fitted(minimum.values, minimum.free).background.rows[0, 0]
         return counts[slice(*np.searchsorted(channel.data.histogram.edges, [low, high]))].sum()
 
     if not channel.has_points:

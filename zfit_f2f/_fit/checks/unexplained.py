@@ -12,9 +12,9 @@ from ..._math.window import Window
 from ..._model.channel import ChannelFit
 from ..._model.minimum import Minimum
 from ..._model.parameters import mass_parameter, width_parameter
-from ..._model.prediction import polynomials
 from ..._model.problem import Problem
 from ..._model.setup import span_of
+from ..._model.terms import polynomials
 from ..linearisation import Linearisation, constraint_rows
 from ..start import Peak, Region, Solved
 from ..threshold import needed_delta_chi2
@@ -113,7 +113,7 @@ def delta_chi2_of_terms(problem: Problem, channel: ChannelFit, minimum: Minimum,
 def _further_terms(channel: ChannelFit, minimum: Minimum) -> np.ndarray:
     """Return how the data would change with two more terms of the background, or of its exponent."""
     if channel.has_points:
-        known, sites = len(channel.smooth), channel.at_data.sites
+        known, sites = len(channel.smooth), channel.at_data.readout.smooth
         return sites.collect(polynomials(channel.data.window, known + _FURTHER_TERMS, sites.nodes))[0, known:]
     background, bins = channel.setup.background, channel.data.histogram
     shape = [
@@ -124,4 +124,4 @@ def _further_terms(channel: ChannelFit, minimum: Minimum) -> np.ndarray:
     degree = max(len(shape) - (background.yield_index in shape), channel.setup.n_remainder - 1)
     x, ends = (np.log(each) if background.log else each for each in (bins.centres, np.array(bins.window)))
     basis = legendre_basis(x, Window(*ends), degree + _FURTHER_TERMS)
-    return basis[-_FURTHER_TERMS:] * channel.fitted(minimum.values, minimum.free).background[0, 0]
+    return basis[-_FURTHER_TERMS:] * channel.fitted(minimum.values, minimum.free).background.rows[0, 0]

@@ -91,7 +91,7 @@ def _check_swallowed(channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
         density = np.interp(
             background.window.grid(GRID.size - 1),
             background.mesh,
-            binned.fitted(minimum.values, minimum.free).on_mesh[0],
+            binned.fitted(minimum.values, minimum.free).background.on_mesh[0],
         )
         if any(peak.max() > density.max() / 2 for peak in peaks_in(density)):
             yield (
@@ -142,7 +142,7 @@ def check_leftover(solved: Solved, channel: ChannelFit) -> Iterator[str]:
     if index is not None and not minimum.values[index] > 3 * solved.errors.standard[index]:
         return  # the weights have taken it away
     channel = channel if channel.cost.nodes is None else channel.binned
-    on_mesh = np.log(np.maximum(channel.fitted(minimum.values, minimum.free).on_mesh[0], 1e-300))
+    on_mesh = np.log(np.maximum(channel.fitted(minimum.values, minimum.free).background.on_mesh[0], 1e-300))
     mesh = channel.setup.background.mesh
     kept = is_kept(mesh, channel.data.excluded)
     level = np.interp(window.low + window.length * _PLACES, mesh[kept], on_mesh[kept])
@@ -178,11 +178,12 @@ def _bias(solved: Solved, channel: ChannelFit, trend: np.ndarray) -> float:
 
     seen = channel.fitted(values, solved.minimum.free)
     rows, background = seen.rows[0], channel.setup.background
+    leftover *= 1.0 if seen.lines is None else seen.lines.unit[0]
     if background.is_true:  # the tails take the background's way through the detector
-        true = np.interp(x[0], background.mesh, seen.on_mesh[0]) * np.diff(edges)
-        leftover *= np.ravel(seen.unit) * seen.background[0, 0] / (true + 1e-300)
+        true = np.interp(x[0], background.mesh, seen.background.on_mesh[0]) * np.diff(edges)
+        leftover *= seen.background.rows[0, 0] / (true + 1e-300)
     else:
-        leftover *= np.ravel(seen.unit) * (channel.setup.factor.shape or np.ones_like)(x[0])
+        leftover *= (channel.setup.factor.shape or np.ones_like)(x[0])
     free = np.zeros(values.size, bool)
     free[channel.indices] = errors[channel.indices] > 0
     pulls = channel.cost.whitened(np.vstack([leftover, problem.slopes(channel, rows[1:])[free]]), rows[0])

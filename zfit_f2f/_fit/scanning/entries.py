@@ -12,7 +12,7 @@ from ..._data.forms import Data, Histogram
 from ..._math.significance import structure_range
 from ..._model.channel import ChannelFit
 from ..._model.costs import Cost, PointsCost
-from ..._model.prediction import NO_POLES
+from ..._model.poles import NO_POLES
 from ..._model.resolution import require_resolvable
 
 _FEWEST_BINS = 64

@@ -14,7 +14,7 @@ from ..._data.exclusion import is_kept
 from ..._math.line_shape import Pole, gaussian_shapes
 from ..._math.significance import weight_factor
 from ..._model.minimum import Errors, Minimum, inverse
-from ..._model.prediction import AMPLITUDES, NO_POLES, RESOLUTION
+from ..._model.poles import AMPLITUDES, NO_POLES, RESOLUTION
 from ..._model.problem import Problem
 from ..checks.goodness import Goodness, goodness_of
 from ..minimiser import AT_ONCE, find_minimum, fit_each

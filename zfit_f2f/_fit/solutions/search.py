@@ -16,9 +16,8 @@ from scipy import special
 from ..._math.bases import MAX_DEGREE
 from ..._model.amplitude import AmplitudeChannel
 from ..._model.minimum import Minimum, inverse
-from ..._model.prediction import POLE_PARTS
 from ..._model.problem import Problem, information_of, whitened_jacobian
-from ..._model.setup import Source
+from ..._model.setup import POLE_PARTS, Source
 from ..minimiser import confirmed, minimise, rank
 from ..start import Solved
 from .amplitudes import WORSE, Amplitude, amplitude_at, check_solutions

@@ -81,7 +81,7 @@ def alternatives(
 
 def _whitened(problem: Problem, channel: ChannelFit, minimum: Minimum) -> _Whitened:
     seen = channel.fitted(minimum.values, minimum.free)
-    rows, background = seen.rows[0], seen.background[0, 0]
+    rows, background = seen.rows[0], seen.background.rows[0, 0]
     # The envelope makes the poles grow with the root of the background.
     by_logarithm = (rows[0] + background) / 2 if channel.setup.interference else background
     pulls = channel.cost.whitened(np.vstack([by_logarithm, rows[1:]]), rows[0])

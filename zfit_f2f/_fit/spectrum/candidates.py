@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._model.minimum import Minimum
-from ..._model.prediction import POLE_PARTS
 from ..._model.problem import Problem
 from ..._model.resolution import FWHM_PER_SIGMA
-from ..._model.setup import PoleParameters
+from ..._model.setup import POLE_PARTS, PoleParameters
 from ..minimiser import NEAR, lowest, rank
 from ..start import Peak, fit_background, starts_at
 from .alternatives import Alternative, alternatives

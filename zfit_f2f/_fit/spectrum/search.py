@@ -301,9 +301,7 @@ class PoleSearch:
             min(each.size, np.size(getattr(each.source.data, "x", range(each.size))))
             for each in self._spectra
         )
-        smooth = int(
-            fit.problem.mask("remainder", "background").sum() - fit.problem.parameters.measured.sum()
-        )
+        smooth = int(fit.problem.smooth.sum() - fit.problem.parameters.measured.sum())
         return (numbers - smooth) // (2 + 2 * len(self._spectra))
 
     def _require_room(self, count: int) -> None:

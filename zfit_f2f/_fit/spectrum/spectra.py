@@ -14,9 +14,9 @@ from ..._data.forms import Histogram
 from ..._data.histogram_checks import empty_stretches
 from ..._model.backgrounds import Background
 from ..._model.costs import Cost, PointsCost
-from ..._model.prediction import polynomials
 from ..._model.setup import Setup, Source
 from ..._model.sites import Sites
+from ..._model.terms import polynomials
 
 _USUAL_DEGREE, _HIGHEST_DEGREE = 8, 14
 _USUAL_PLAIN_DEGREE = 4  # a scan covers little beside its resonances

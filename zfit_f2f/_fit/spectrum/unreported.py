@@ -73,7 +73,7 @@ def _is_one_bin(found: Found, pole: int) -> bool:
         if 2 * special.kl_div(*np.maximum(rows, 1e-300)).max() > _ONE_BIN * found.delta_chi2(pole):
             return True
         seen = own.fitted(best.minimum.values, best.minimum.free)
-        shares = own.cost.whitened(seen.signed[-1][0, pole], seen.rows[0, 0]) ** 2
+        shares = own.cost.whitened(seen.poles[0, pole], seen.rows[0, 0]) ** 2
         if (
             len(best.spectra) == 1
             and shares.max() > _ONE_BIN * shares.sum()

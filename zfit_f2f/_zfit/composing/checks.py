@@ -28,7 +28,7 @@ from ..._fit.minimiser import rank
 from ..._fit.start import Solved
 from ..._math.significance import weight_factor
 from ..._model.minimum import Minimum
-from ..._model.prediction import POLE_PARTS
+from ..._model.setup import POLE_PARTS
 from ...loss._effective import EffectiveNLL
 from .composition import GAMMA, Composition, M
 from .likelihood import Likelihood

@@ -12,8 +12,8 @@ import zfit
 
 from ..._math.differences import differences
 from ..._model.parameters import Constraint, Parameter, Parameters, among, unused_name, width_parameter
-from ..._model.prediction import POLE_PARTS
 from ..._model.resolution import Core
+from ..._model.setup import POLE_PARTS
 from ...pdf import F2FTotalPDF, FourierEffectiveSignal
 from ...pdf._template import templates_in
 from ..arguments import RecentlyUsed, present_value, value_of

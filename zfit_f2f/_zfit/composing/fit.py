@@ -20,8 +20,8 @@ from ..._fit.profiles import contours_of, profile_interval
 from ..._fit.start import Solved
 from ..._model.minimum import Errors, Minimum
 from ..._model.parameters import among, borrowed
-from ..._model.prediction import POLE_PARTS
 from ..._model.problem import information_of
+from ..._model.setup import POLE_PARTS
 from ...loss._samples import Selection
 from ...pdf import FourierEffectiveSignal
 from ..losses.reading import ReadLoss, read_loss

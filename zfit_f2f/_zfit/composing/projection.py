@@ -17,9 +17,11 @@ from ..._model.costs import Cost
 from ..._model.factor import NO_FACTOR, Factor
 from ..._model.minimum import Minimum
 from ..._model.parameters import Parameter, Parameters
-from ..._model.prediction import POLE_PARTS, Prediction
+from ..._model.prediction import Prediction
 from ..._model.resolution import Core, Resolution
+from ..._model.setup import POLE_PARTS
 from ..._model.sites import NOWHERE
+from ..._model.terms import Density
 from ...loss._graph import curves_in
 from .composition import GAMMA, Composition, M, backgrounds_in
 from .likelihood import Likelihood
@@ -70,9 +72,8 @@ class Projection:
             self.cost.edges, self.data.excluded
         )
         centres = (mesh[1:] + mesh[:-1]) / 2
-        self._fitted = Prediction(
-            np.delete(rows, 1, axis=0)[None], rows[None, 1:2], [], self._curves.at(centres)[1:], NOWHERE
-        )
+        background = Density(rows[None, 1:2], self._curves.at(centres)[1:])
+        self._fitted = Prediction(np.delete(rows, 1, axis=0)[None], {"background": background})
         model = composition.parsed.graph.models[source.channel]
         parts = [
             each for each in backgrounds_in(model) if model.n_obs == 1 or model.obs[source.axis] in each.obs
@@ -211,7 +212,7 @@ class Projections:
 
     def has_no_background(self, channel: Projection, minimum: Minimum) -> bool:
         """Tell whether a background is so small that its shape has no effect."""
-        events = channel.fitted(minimum.values, minimum.free).background.sum()
+        events = channel.fitted(minimum.values, minimum.free).background.rows.sum()
         bins = channel.data.histogram
         noise = np.sqrt(np.sum(bins.noise_between(bins.edges)) * bins.event_weight)
         return bool(events < max(3 * noise, bins.event_weight))

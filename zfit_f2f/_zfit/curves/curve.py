@@ -102,6 +102,7 @@ TENSORS = SimpleNamespace(
     exp=tf.exp,
     sum=tf.reduce_sum,
     maximum=lambda one, other: tf.maximum(real(one), real(other)),
+    magnitude=lambda value: tf.where(value < 0, -value, value),  # of slope 1 at zero, so a fit can leave it
     interp=interpolated,
     constant=lambda value: tf.constant(np.asarray(value)),
     complex=lambda real_part, imaginary_part: tf.complex(real(real_part), real(imaginary_part)),

@@ -9,9 +9,8 @@ import numpy as np
 import tensorflow as tf
 
 from ..._math.bases import UNIT_NODES
-from ..._math.line_shape import magnitude
 from ..._math.window import Feature, Window
-from .curve import as_complex, real
+from .curve import TENSORS, as_complex, real
 from .piecewise import PiecewisePolynomial
 
 
@@ -32,7 +31,7 @@ def published_modes(
     k = real(np.arange(1.0, n_modes + 1))
     frequency = k * (math.pi / window.length)
     shifted_mass = m - window.low
-    root = tf.sqrt(tf.complex(tf.square(shifted_mass), magnitude(shifted_mass * gamma)))
+    root = tf.sqrt(tf.complex(tf.square(shifted_mass), TENSORS.magnitude(shifted_mass * gamma)))
     damping = tf.exp(-tf.square(frequency * sigma) / 2 - frequency * tf.math.imag(root))
     return tf.math.polyval(list(a)[::-1], k) + b * damping * tf.cos(frequency * tf.math.real(root) - c)
 
