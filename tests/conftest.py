@@ -7,6 +7,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import hypothesis
 import pytest
+from hypothesis.internal.conjecture import providers
 
 import zfit_f2f  # noqa: F401  (first, so that TensorFlow starts quietly)
 
@@ -17,6 +18,8 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=30, database=None
 )
 hypothesis.settings.load_profile("seeded")
+# Hypothesis also draws the literals of whichever modules are loaded, so examples would depend on the order.
+providers.is_local_module_file = lambda _: False
 zfit.settings.advanced_warnings["all"] = False
 zfit.settings.changed_warnings["all"] = False
 

@@ -70,17 +70,17 @@ def test_values_and_derivatives_are_those_of_the_faddeeva_function(kind, envelop
     layout = Layout.of(setup.parts, 2)
     batch = rng.uniform(low, high, (2, 12))[:, : layout.resolution.stop]
     found = Predictor(setup, layout, EDGES, X)(batch, RESOLUTION).rows
-    within = 1e-3 if kind == "function" else 3e-5  # a sigma that bends is taken by its tangent
     for rows, p in zip(found, batch, strict=True):
+        within = np.full(len(rows), 5e-4 if kind == "function" else 3e-5)
+        if kind == "function":  # its tangent misses this share of a root's square at the complex pole
+            within[-1] += (p[2:4] / p[:2] / 4).max() ** 2
         steps = 1e-5 * np.diag(np.abs(p) + 1)
         slopes = [
             (exact(p + s, sigma_at, envelope) - exact(p - s, sigma_at, envelope)) / (2 * s.sum())
             for s in steps
         ]
         wanted = np.array([exact(p, sigma_at, envelope), *slopes])
-        np.testing.assert_allclose(
-            (rows - wanted) / np.abs(wanted).max(axis=1, keepdims=True), 0, atol=within
-        )
+        np.testing.assert_array_less(np.abs(rows - wanted).max(axis=1) / np.abs(wanted).max(axis=1), within)
 
 
 def test_the_score_map_is_the_gain_of_a_fit_where_events_are_ample():

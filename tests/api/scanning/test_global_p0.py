@@ -10,7 +10,8 @@ from scipy import stats
 
 import reference
 import zfit_f2f as f2f
-from zfit_f2f._fit.scanning.linearised import BinnedSearch, delta_chi2_of
+from zfit_f2f._fit.profile import delta_chi2_of
+from zfit_f2f._fit.scanning.linearised import BinnedSearch
 
 pytestmark = pytest.mark.filterwarnings("ignore:At .* too few events", "ignore:Even the best point")
 
