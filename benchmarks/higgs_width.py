@@ -65,7 +65,7 @@ def study(window: tuple[float, float], interfering: bool, n_toys: int, limit_toy
         start, samples = experiment.toy(truth, rng)
         best = WidthProfile(
             LossObjective(experiment, samples), experiment.index_of(gamma), start, metric
-        ).best
+        ).best[0]
         rows.append(
             [
                 *best.values[[experiment.index_of(signal.params["m"]), experiment.index_of(gamma)]],

@@ -10,8 +10,8 @@ from typing import Any, Generic, TypeVar
 import dill
 import numpy as np
 
+from .._fit.intervals import contours_of, profile_interval
 from .._fit.parallel import pickled
-from .._fit.profiles import contours_of, profile_interval
 from .._fit.shares import shares_of
 from .._fit.start import Solved
 from .._math.arrays import make_read_only

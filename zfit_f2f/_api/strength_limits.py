@@ -12,18 +12,12 @@ import dill
 import numpy as np
 
 from .._data.arguments import Seed, as_count, as_level, entropy_of, is_number, stream
+from .._fit.cls import BANDS, cls_deviation, needed_separation
 from .._fit.minimiser import AT_ONCE
 from .._fit.parallel import MAX_TOYS, check_executor, pickled, run_in_order
+from .._fit.profile import crossing
 from .._fit.scanning.grid import GridFits
-from .._fit.scanning.strength_profile import (
-    BANDS,
-    Phases,
-    StrengthProfile,
-    cls_deviation,
-    crossing,
-    direction_of,
-    needed_separation,
-)
+from .._fit.scanning.strength_profile import Phases, StrengthProfile, direction_of
 from .._fit.scanning.toy_limits import PointModel, limits_from_toys
 from .._math.arrays import blocks, make_read_only
 from .._math.significance import FEW_EVENTS
@@ -261,9 +255,10 @@ class _Solver:
         expected = np.array([strengths for strengths, _ in known[1:]])
 
         error = np.where(expected[2] < np.inf, expected[2] / targets[2], expected[0] / targets[0])
-        band = data.best / error
-        guess = np.maximum(needed_separation(band, self._cl) * error, data.best)
-        observed = crossing(deviation, targets[2], guess, (data.best, zeros + 0.6 * (band > 0.5)))
+        best = data.best_places
+        band = best / error
+        guess = np.maximum(needed_separation(band, self._cl) * error, best)
+        observed = crossing(deviation, targets[2], guess, (best, zeros + 0.6 * (band > 0.5)))
 
         # With many events a limit is proportional to its separation. This is how far off few events take it.
         with np.errstate(invalid="ignore"):
@@ -272,7 +267,7 @@ class _Solver:
         # With ample events it is an error of the signal's size that bends them, which the formulas allow for.
         is_bent = (bent > allowed) & (fits.events_under[points] < _FEW_FOR_LIMITS**2)
         doubtful = touches_zero | data.touches_zero | asimov.touches_zero | is_bent
-        return [observed, expected, doubtful, data.best]
+        return [observed, expected, doubtful, best]
 
 
 def _strength_at(separation: float, known: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import interpolate, optimize, special
+from scipy import interpolate, special
 
 from .._model.minimum import inverse
-from .minimiser import confirmed, minimise, rank
+from .profile import Profile, crossing
 from .start import Solved
 
-_MOST_STEPS = 25
 _RAYS = 40
 _RAY_STEP = 0.8  # standard deviations
 _MOST_RAY_STEPS = 15
 _FAR = 1e3  # standard deviations; it stands in for a profile that is not finite
+_FURTHEST = 1e7  # errors
 
 
 def profile_interval(solved: Solved, index: int, cl: float) -> tuple[float, float, tuple[str, ...]]:
@@ -28,18 +28,18 @@ def profile_interval(solved: Solved, index: int, cl: float) -> tuple[float, floa
     error = math.sqrt(np.nan_to_num(errors.curvature[index, index])) or float(minimum.scales[index])
     parameters = problem.parameters
     best = float(minimum.values[index])
-    ends = []
-    warnings = []
-    for step, limit in ((-error, parameters.lower[index]), (error, parameters.upper[index])):
-        profile = Profile(solved, [index], np.array([step]))
-        distance = profile.crossing(level, reach=(limit - best) / step)
-        ends.append(float(limit) if distance is None else best + distance * step)
-        warnings += profile.warnings
-        if distance is None and not (index in problem.poles[:, 1] and limit == 0):
-            warnings.append(
-                f"The interval of {parameters.names[index]} does not close before its limit, {limit:g}."
-            )
-    return ends[0], ends[1], tuple(dict.fromkeys(warnings))
+    steps, limits = np.array([-error, error]), np.array([parameters.lower[index], parameters.upper[index]])
+    profile, zeros = _AroundTheFit(solved, [index], steps[:, None]), np.zeros(2)
+    reach = np.minimum((limits - best) / steps, _FURTHEST)
+    distances = crossing(profile.height, level, zeros + 0.7 * level, (zeros, zeros), within=2e-3, reach=reach)
+    is_open = ~np.isfinite(distances)
+    low, high = np.where(is_open, limits, best + distances * steps).tolist()
+    warnings = [
+        f"The interval of {parameters.names[index]} does not close before its limit, {limit:g}."
+        for limit in limits[is_open]
+        if not (index in problem.poles[:, 1] and limit == 0)
+    ]
+    return low, high, (*profile.check(), *warnings)
 
 
 def contours_of(solved: Solved, levels: Sequence[float], pole: int) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -56,89 +56,61 @@ def contours_of(solved: Solved, levels: Sequence[float], pole: int) -> tuple[np.
         raise ValueError("The fit is not valid, so it has no contour.")
     centre = solved.minimum.values[pair]
     heights = np.sqrt(special.chdtri(2, 1 - np.array(levels)))
-    curves, warnings = [], []
-    for angle in np.linspace(0, 2 * np.pi, _RAYS, endpoint=False):
-        ray = np.linalg.cholesky(covariance) @ [np.cos(angle), np.sin(angle)]
-        profile = Profile(solved, pair, ray)
-        # With weights the profile is too steep or too shallow by the same factor as its curvature.
-        steepness = np.sqrt(ray @ np.linalg.solve(curvature, ray))
-        limits = np.where(ray < 0, parameters.lower[pair], parameters.upper[pair])
-        with np.errstate(divide="ignore", invalid="ignore"):
-            reaches = np.where(ray == 0, np.inf, (limits - centre) / ray)
-        distances, rises = _climb(profile, steepness, float(reaches.min()), heights.max())
-        is_zero_width = (
-            distances[-1] == reaches[1] and limits[1] < 1e-6 * solved.problem.channels[0].data.window.length
+    angles = np.linspace(0, 2 * np.pi, _RAYS, endpoint=False)
+    rays = np.transpose(np.linalg.cholesky(covariance) @ [np.cos(angles), np.sin(angles)])
+    profile = _AroundTheFit(solved, pair, rays)
+    # With weights the profile is too steep or too shallow by the same factor as its curvature.
+    steepness = np.sqrt((rays * np.linalg.solve(curvature, rays.T).T).sum(axis=1))
+    limits = np.where(rays < 0, parameters.lower[pair], parameters.upper[pair])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        reaches = np.where(rays == 0, np.inf, (limits - centre) / rays)
+    distances, rises = _climb(profile, steepness, reaches.min(axis=1), heights.max())
+
+    warnings, least = list(profile.check()), 1e-6 * solved.problem.channels[0].data.window.length
+    is_zero_width = (distances[:, -1] == reaches[:, 1]) & (limits[:, 1] < least)
+    if ((rises[:, -1] < heights.max()) & ~is_zero_width).any():
+        warnings.append("A contour does not close before a limit of the mass or the width.")
+    found = np.zeros((heights.size, _RAYS))
+    for ray in np.flatnonzero(rises[:, -1]):
+        own, steps = np.unique(rises[ray], return_index=True)
+        found[:, ray] = interpolate.PchipInterpolator(own, distances[ray, steps])(
+            np.minimum(heights, own[-1])
         )
-        if rises[-1] < heights.max() and not is_zero_width:
-            warnings.append("A contour does not close before a limit of the mass or the width.")
-        warnings += profile.warnings
-        found = np.zeros_like(heights)
-        if len(rises) > 1:
-            found = interpolate.PchipInterpolator(rises, distances)(np.minimum(heights, rises[-1]))
-        curves.append(centre + found[:, None] * ray)
-    return np.stack([*curves, curves[0]], axis=1), tuple(dict.fromkeys(warnings))
+    return (centre + found[..., None] * rays)[:, [*range(_RAYS), 0]], tuple(warnings)
 
 
-def _climb(profile: Profile, steepness: float, reach: float, top: float) -> tuple[list[float], list[float]]:
-    """Return distances along a ray, and the profile there in standard deviations, which only rises."""
-    distances, rises, step = [0.0], [0.0], _RAY_STEP
-    while rises[-1] < top and distances[-1] < reach and len(distances) <= _MOST_RAY_STEPS:
-        distances.append(min(distances[-1] + step, reach))
-        rises.append(max(profile.height(distances[-1]) / steepness, rises[-1] + 1e-9))
-        step *= min(_RAY_STEP / (rises[-1] - rises[-2]), 2.0)
-    return distances, rises
+def _climb(profile: _AroundTheFit, steepness: np.ndarray, reach: np.ndarray, top: float) -> np.ndarray:
+    """Return distances along each ray, and the profile there in standard deviations, which only rises."""
+    distances, rises = found = np.zeros((2, reach.size, _MOST_RAY_STEPS + 1))
+    steps = np.full(reach.size, _RAY_STEP)
+    for last in range(_MOST_RAY_STEPS):
+        found[..., last + 1] = found[..., last]
+        rays = np.flatnonzero((rises[:, last] < top) & (distances[:, last] < reach))
+        distances[rays, last + 1] = ahead = np.minimum(distances[:, last] + steps, reach)[rays]
+        gains = np.maximum(profile.height(rays, ahead) / steepness[rays] - rises[rays, last], 1e-9)
+        rises[rays, last + 1] += gains
+        steps[rays] *= np.minimum(_RAY_STEP / gains, 2.0)
+    return found
 
 
-class Profile:
-    """The minimum over all else, as the parameters at `indices` move from the best fit along `ray`."""
+class _AroundTheFit(Profile):
+    """A case for each of some rays from a fit's minimum."""
 
-    def __init__(self, solved: Solved, indices: list[int], ray: np.ndarray) -> None:
-        self._problem, self._minimum, self._indices, self._ray = solved.problem, solved.minimum, indices, ray
-        self._name = " and ".join(solved.problem.parameters.names[index] for index in indices)
-        self._free = solved.minimum.free & ~solved.problem.parameters.only(indices)
-        columns = np.nan_to_num(solved.errors.curvature[:, indices])
-        # Where the other parameters would go if the minimum were a parabola.
-        self._direction = (
-            columns @ np.linalg.solve(columns[indices], ray) if inverse(columns[indices]) is not None else 0
-        )
-        self._known = {0.0: (0.0, solved.minimum.values)}
-        self.warnings: list[str] = []
+    def __init__(self, solved: Solved, held: list[int], rays: np.ndarray) -> None:
+        columns = np.nan_to_num(solved.errors.curvature[:, held])
+        inverted, minimum = inverse(columns[held]), solved.minimum
+        slopes = rays @ (0 * columns[held] if inverted is None else inverted) @ columns.T
+        super().__init__(solved.problem, [minimum] * len(rays), held, slopes, minimum.values[held], rays)
 
-    def crossing(self, level: float, reach: float) -> float | None:
-        """Return the distance at which the profile reaches `level`, or None if that is beyond `reach`."""
-        inside, distance = 0.0, 0.7 * level
-        for _ in range(_MOST_STEPS):
-            trial = min(distance, reach)
-            height = self.height(trial)
-            if height >= level:
-                # SciPy keeps its function in a cycle, so that must not be what holds the events.
-                return float(optimize.brentq(_excess, inside, trial, args=(self, level), xtol=1e-3))
-            if distance >= reach:
-                break
-            inside = trial
-            distance = distance * min(1.1 * level / max(height, 1e-9), 2.0)
-        return None
+    def height(self, cases: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        """Return it in standard deviations, which is nearly linear and so easy to solve."""
+        return np.minimum(np.sqrt(self.q(cases, distances)), _FAR)
 
-    def height(self, distance: float) -> float:
-        """Return the profile in standard deviations, which is nearly linear and so easy to solve."""
-        if distance not in self._known:
-            problem = self._problem
-            nearest = min(self._known, key=lambda known: abs(known - distance))
-            starts = np.array(
-                [self._known[nearest][1] + f * (distance - nearest) * self._direction for f in (1, 0)]
-            )
-            starts[:, self._indices] = self._minimum.values[self._indices] + distance * self._ray
-            found = min(minimise(problem, starts, self._free), key=rank)
-            if not found.converged:
-                found = confirmed(problem, found, strictly=False)
-            rise = found.value - self._minimum.value
-            if not found.converged:
-                self.warnings.append(f"A fit along the profile of {self._name} did not converge.")
-            if rise < -0.01:
-                self.warnings.append(f"The profile of {self._name} found a better minimum than the fit's.")
-            self._known[distance] = (math.sqrt(max(2 * rise, 0.0)) if rise < math.inf else _FAR, found.values)
-        return self._known[distance][0]
-
-
-def _excess(distance: float, profile: Profile, level: float) -> float:
-    return profile.height(distance) - level
+    def check(self) -> Iterator[str]:
+        """Yield the warnings about its fits so far."""
+        name = " and ".join(self._objective.parameters.names[index] for index in self._held)
+        fits = [fit for own in self.fits for fit in own.values() if fit is not self.best[0]]
+        if not all(fit.converged for fit in fits):
+            yield f"A fit along the profile of {name} did not converge."
+        if any(fit.value < self.best[0].value - 0.01 for fit in fits):
+            yield f"The profile of {name} found a better minimum than the fit's."

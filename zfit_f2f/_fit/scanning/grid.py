@@ -18,9 +18,10 @@ from ..._model.poles import AMPLITUDES, NO_POLES, RESOLUTION
 from ..._model.problem import Problem
 from ..checks.goodness import Goodness, goodness_of
 from ..minimiser import AT_ONCE, find_minimum, fit_each
+from ..profile import delta_chi2_of
 from ..start import fit_background
 from .entries import Entries, PointEntries
-from .linearised import BinnedSearch, Linearised, delta_chi2_of
+from .linearised import BinnedSearch, Linearised
 
 _NEAR_BOUND = 0.05  # of the background
 _CLOSE_ENOUGH = 0.01  # in the log-likelihood; a parabola gives the rest

@@ -16,8 +16,8 @@ from ..._math.arrays import blocks
 from ..._model.minimum import Evaluation
 from ..._model.parameters import Parameter, Parameters
 from ..minimiser import NEAR, minimise
+from ..profile import crossing
 from .linearised import Linearised, on_circle, unit_amplitudes
-from .strength_profile import crossing
 
 _PHASES_APART, _POINTS_APART = 2.0, 1.2  # standard deviations between the signals of the mixture
 _FEWEST_PHASES, _MOST_DIRECTIONS = 8, 128

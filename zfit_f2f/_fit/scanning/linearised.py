@@ -17,6 +17,7 @@ from ..._model.minimum import Evaluation, Minimum, PositivityBound
 from ..._model.parameters import Parameter, Parameters
 from ..linearisation import Linearisation, delta_chi2s_from
 from ..minimiser import AT_ONCE, NEAR, fit_each, minimise
+from ..profile import delta_chi2_of
 
 _SCORE_MARGIN = 2.2  # a deficit gains at most twice its score statistic
 _NEAR_BOUND = 0.5  # a margin
@@ -243,8 +244,3 @@ def _scores(fitted: Linearisation, shapes: np.ndarray, costs: np.ndarray) -> np.
         products = np.array([np.einsum("pi,pi->p", shapes[:, a], shapes[:, b]) for a, b in pairs])
         scores += delta_chi2s_from(overlaps[[sym, asym]], products, sym == asym)
     return scores
-
-
-def delta_chi2_of(null: Minimum, fit: Minimum) -> float:
-    """Return q, without the barrier that keeps a fit from crossing a bound."""
-    return max(2 * (null.value - null.barrier - fit.value + fit.barrier), 0.0)

@@ -12,17 +12,17 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import interpolate, special
+from scipy import special
 
 from ..._math.arrays import blocks
 from ..._model.costs import poisson_terms
 from ..._model.minimum import Evaluation
 from ..._model.parameters import Parameter, Parameters
+from ..cls import BANDS, limit_of
 from ..linearisation import Linearisation
 from ..minimiser import minimise
 from .grid import GridFits
 from .linearised import constrained
-from .strength_profile import BANDS
 
 _CELLS = 32  # in each channel; toys calibrate any statistic, so merging bins costs only a little power
 _SHARES = 0.5, 0.4, 0.1  # of those cells: for what measures the signal, the background, and evenly
@@ -207,7 +207,12 @@ def limits_from_toys(
         strengths = np.union1d(about, others[(others < 0.9 * about[0]) | (others > 1.1 * about[-1])])
         curves, unsure = _cls_curves(model, strengths, np.isin(strengths, about), n_toys, rng)
         starts = best, *np.zeros(BANDS.size)
-        found = np.array([_crossing(strengths, *each, 1 - cl) for each in zip(curves, starts, strict=True)])
+        found = np.array(
+            [
+                limit_of(strengths, curve, 1 - cl, (1 - cl) / 10, start)
+                for curve, start in zip(curves, starts, strict=True)
+            ]
+        )
         if np.isfinite(found[wanted]).all():
             break
         limits = np.where(np.isfinite(found), found, np.where(wanted, 2 * strengths[-1], limits))
@@ -262,16 +267,3 @@ def _cls(q: np.ndarray, with_signal: np.ndarray, without: np.ndarray, at: np.nda
     ends = np.searchsorted(-q[order], _TIE - at, side="right")
     ends = np.maximum(ends, min(10 + failed.sum(), q.size)) - 1
     return np.minimum(tails[0, ends] / (tails[1, ends] + 1e-300), 1)
-
-
-def _crossing(strengths: np.ndarray, curve: np.ndarray, start: float, alpha: float) -> float:
-    """Return where CLs, which is 1 up to `start`, falls below alpha for good.
-
-    With no events its logarithm is straight. A value far below alpha may only mean that toys ran out.
-    """
-    if not curve[-1] < alpha:
-        return math.inf
-    beyond = strengths > start
-    logarithms = np.log(np.maximum(np.append(1.0, curve[beyond]), alpha / 10))
-    smooth = interpolate.PchipInterpolator(np.append(start, strengths[beyond]), logarithms)
-    return float(np.nanmax(smooth.solve(math.log(alpha), extrapolate=False)))

@@ -15,8 +15,8 @@ from zfit.interface import ZfitLoss
 from ..._api.finished import FinishedFit
 from ..._api.results.resonance_fit import FitSummary, ResonanceFit, Stability
 from ..._fit.checks.goodness import POOR_FIT, goodness_of
+from ..._fit.intervals import contours_of, profile_interval
 from ..._fit.minimiser import NEAR, rank
-from ..._fit.profiles import contours_of, profile_interval
 from ..._fit.start import Solved
 from ..._model.minimum import Errors, Minimum
 from ..._model.parameters import among, borrowed

@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 import zfit
-from scipy import interpolate, special
 from zfit.interface import ZfitLoss
 
 from ..._api.results.hypotheses import UpperLimit, WidthLimit
 from ..._data.arguments import Seed, as_count, as_level, entropy_of
 from ..._fit.checks.common import check_limits, check_negative_density
+from ..._fit.cls import BANDS, limit_of, needed_separation
 from ..._fit.parallel import MAX_TOYS, check_executor
-from ..._fit.scanning.strength_profile import BANDS, needed_separation
 from ..._math.arrays import make_read_only
 from ..._model.parameters import Parameters, among, borrowed
 from ..._warnings import warn
@@ -134,10 +133,10 @@ def _limit(
             parsed.unit = max(_unit_of(objective, index, lowest, highest) / 100, 1.0)
         observed = WidthProfile(objective, index, parsed.parameters.start)
         for _ in range(_PASSES):
-            at_zero = parsed.expectation(observed.at(lowest).values)
+            at_zero = parsed.expectation(observed.values_at(lowest))
             asimov = _asimov_profile(parsed, at_zero, index)
             factor = objective.weight_factor(
-                observed.best.values, parameters.floating, parameters.only([index])
+                observed.best[0].values, parameters.floating, parameters.only([index])
             )
             calculator = Asymptotic(loss, observed, asimov, factor)
             if highest == math.inf:
@@ -147,11 +146,11 @@ def _limit(
             if not observed.settle():
                 break
         signals = [each for each in _resonances(parsed) if among(gamma, each.get_params(floating=None))]
-        warnings += read.check_data(observed.best.values)
-        warnings += read.check_places(signals, observed.best.values)
+        warnings += read.check_data(observed.best[0].values)
+        warnings += read.check_places(signals, observed.best[0].values)
         if n_toys is not None:
-            widths = toy_grid(crossings(widths, curves, 1 - cl), widths)
-            truths = [at_zero, *(parsed.expectation(observed.at(width).values) for width in widths)]
+            widths = toy_grid(_limits_of(widths, curves, 1 - cl), widths)
+            truths = [at_zero, *(parsed.expectation(observed.values_at(width)) for width in widths)]
             hypotheses = [
                 (truth, partial(toy_statistic, index, tested, _asimov_profile(parsed, truth, index).metric))
                 for truth, tested in zip(truths, [widths, *widths[:, None]], strict=True)
@@ -164,8 +163,8 @@ def _limit(
         toys = toy_statistics(parsed, hypotheses, n_toys, entropy, executor)
         curves, failures = curves_from_toys(loss, gamma, widths, statistic, toys)
         warnings += failures
-    limit, *expected = crossings(widths, curves, 1 - cl, floor=0.5 / n_toys if n_toys else 1e-12)
-    warnings += check_limits(parsed.parameters, observed.best, index)
+    limit, *expected = _limits_of(widths, curves, 1 - cl, n_toys)
+    warnings += check_limits(parsed.parameters, observed.best[0], index)
     valid = observed.converged and asimov.converged
     warnings += check_negative_density(objective.went_negative and not valid)
     subject = "a width" if argument == "gamma" else "a value"
@@ -244,7 +243,7 @@ def _check_the_formulas(
     objective: LossObjective, gamma: zfit.Parameter, observed: WidthProfile
 ) -> Iterator[str]:
     parsed = objective.parsed
-    parsed.assign(observed.best.values)
+    parsed.assign(observed.best[0].values)
     amplitudes = [[present_value(p) for p in each._amplitudes()] for each in _resonances(parsed, gamma)]
     events = sum(math.hypot(*each) for each in amplitudes) / max(parsed.event_weights)
     has_points = any(each.points for each in parsed.graph.selections)
@@ -299,25 +298,14 @@ def find_grid(
         widths.append(min(widths[-1] * _GROWTH, highest))
     grid = np.array(widths)
     for _ in range(2):
-        limits = np.array(crossings(grid, curves_at(grid), alpha))
+        limits = np.array(_limits_of(grid, curves_at(grid), alpha))
         grid = np.union1d(
             grid, [each for each in limits[np.isfinite(limits)] if np.abs(grid / each - 1).min() > 2e-3]
         )
     return grid, curves_at(grid)
 
 
-def crossings(widths: np.ndarray, curves: np.ndarray, alpha: float, floor: float = 1e-12) -> list[float]:
-    """Return where each curve falls below alpha for good. As a Gaussian deviation it is nearly straight."""
-    limits = []
-    for curve in curves:
-        above = np.flatnonzero(~(curve < alpha))
-        if above.size and above[-1] == widths.size - 1:
-            limits.append(math.inf)
-            continue
-        x = np.append(0.0, widths)
-        deviations = -special.ndtri(np.clip(np.nan_to_num(np.append(1.0, curve), nan=1), floor, 1) / 2)
-        roots = interpolate.PchipInterpolator(x, deviations).solve(
-            -special.ndtri(alpha / 2), extrapolate=False
-        )
-        limits.append(float(np.nanmax(roots)))
-    return limits
+def _limits_of(
+    widths: np.ndarray, curves: np.ndarray, alpha: float, n_toys: int | None = None
+) -> list[float]:
+    return [limit_of(widths, curve, alpha, 0.5 / n_toys if n_toys else 1e-12) for curve in curves]

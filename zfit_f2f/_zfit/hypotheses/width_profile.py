@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 import zfit
 
+from ..._fit.minimiser import rank
+from ..._fit.profile import Profile
 from ..._model.minimum import Minimum
 from ..losses.objective import LossObjective, Metric
 from .calculators import FromToys, cls_curves
 
 _NEW_METRIC_BEYOND = 3.0  # a rise of the loss since the metric was measured
 _BETTER = 2e-3
-
+_ONE_CASE = np.zeros(1, int)
 _TOY_WIDTHS = 8
 
 
-class WidthProfile:
+class WidthProfile(Profile):
     """``q(width) = 2 (NLL(width) - NLL(best))``, and zero below the best width, which is never negative.
 
     The fits share `metric` if it is given, as toys do. Otherwise they measure it as they move.
@@ -27,70 +29,56 @@ class WidthProfile:
     def __init__(
         self, objective: LossObjective, index: int, start: np.ndarray, metric: Metric | None = None
     ) -> None:
-        self._trial, self._index, self._shared = objective, index, metric
-        self._all = objective.parameters.floating
-        self._others = self._all & (np.arange(start.size) != index)
-        if metric is None:
-            start = objective.fit(
-                start, self._others
-            ).values  # the width means nothing until there is a signal
-        self.best = objective.fit(start, self._all, metric)
-        self.metric = metric or objective.metric(self.best.values, self._all)
-        self._fits: dict[float, Minimum] = {float(self.best.values[index]): self.best}
+        self._loss, self._shared, free = objective, metric, objective.parameters.floating
+        if metric is None:  # the width means nothing until there is a signal
+            start = objective.fit(start, free & (np.arange(start.size) != index)).values
+        super().__init__(objective, [objective.fit(start, free, metric)], [index], np.zeros((1, start.size)))
+        self.metric = metric or objective.metric(self.best[0].values, free)
 
     @property
     def best_width(self) -> float:
         """The width at the minimum."""
-        return float(self.best.values[self._index])
+        return self.best_places.item()
 
     @property
     def converged(self) -> bool:
         """Whether every fit so far has converged."""
-        return all(fit.converged for fit in (self.best, *self._fits.values()))
+        return all(fit.converged for fit in (*self.best, *self.fits[0].values()))
 
-    def at(self, width: float) -> Minimum:
-        """Return the minimum over all else at one width."""
-        if width not in self._fits:
-            self._fit_from(self._fits[min(self._fits, key=lambda known: abs(known - width))], width)
-        return self._fits[width]
+    def values_at(self, width: float) -> np.ndarray:
+        """Return where the minimum is at one width."""
+        return self.at(_ONE_CASE, np.array([width]))[0].values
+
+    def __call__(self, widths: np.ndarray) -> np.ndarray:
+        """Return the statistic at each width."""
+        # One by one, since each fit starts from the last, and may find a new best width.
+        while missing := [w for w in sorted(widths) if w > self.best_width and w not in self.fits[0]]:
+            self.values_at(missing[0])
+        found, above = np.zeros(len(widths)), widths > self.best_width
+        found[above] = self.q(np.zeros(above.sum(), int), widths[above])
+        return found
 
     def settle(self) -> bool:
         """Refit each width from its neighbours, and tell whether that changed anything.
 
         A weak signal has several minima, and a fit that follows the wrong one would make a limit too tight.
         """
-        before = {width: fit.value for width, fit in self._fits.items()}
-        widths = sorted(self._fits)
-        for order in (widths[::-1], widths):
-            for neighbour, width in itertools.pairwise(order):
-                self._fit_from(self._fits[neighbour], width)
-        return any(self._fits[width].value < value - _BETTER for width, value in before.items())
+        before, widths = dict(self.fits[0]), sorted(self.fits[0])
+        for neighbour, width in (*itertools.pairwise(widths[::-1]), *itertools.pairwise(widths)):
+            self._fit_from(_ONE_CASE, np.array([width]), [neighbour])
+        return any(self.fits[0][width].value < fit.value - _BETTER for width, fit in before.items())
 
-    def _fit_from(self, other: Minimum, width: float) -> None:
-        start = other.values.copy()
-        start[self._index] = width
-        found = self._trial.fit(start, self._others, self.metric)
-        known = self._fits.get(width)
+    def _fitted(self, cases: np.ndarray, foreseen: np.ndarray, nearest: np.ndarray) -> list[Minimum]:
+        found, (best,) = self._loss.fit(nearest[0], self.free, self.metric), self.best
+        known = self.fits[0].get(nearest[0, self._held].item())
         if known is not None and known.converged and not found.value < known.value - _BETTER:
-            return
-        if self._shared is None and found.value - self.best.value > _NEW_METRIC_BEYOND:
-            found = self._trial.fit(found.values, self._others)
-        self._fits[width] = found
-        if found.value < self.best.value - 1e-4:
-            self.best = min(
-                self._trial.fit(found.values, self._all, self.metric), found, key=lambda fit: fit.value
-            )
-
-    def __call__(self, widths: np.ndarray) -> np.ndarray:
-        """Return the statistic at each width."""
-        while missing := [
-            w for w in sorted(map(float, widths)) if w > self.best_width and w not in self._fits
-        ]:
-            self.at(missing[0])
-        rises = [
-            self._fits[w].value - self.best.value if w > self.best_width else 0.0 for w in map(float, widths)
-        ]
-        return 2 * np.maximum(rises, 0)
+            return [known]
+        if self._shared is None and found.value - best.value > _NEW_METRIC_BEYOND:
+            found = self._loss.fit(found.values, self.free)
+        if found.value < best.value - 1e-4:
+            lower = self._loss.fit(found.values, self._loss.parameters.floating, self.metric)
+            self.best = [min(lower, found, key=rank)]
+        return [found]
 
 
 def toy_grid(limits: list[float], widths: np.ndarray) -> np.ndarray:

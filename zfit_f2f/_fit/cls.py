@@ -1,0 +1,40 @@
+"""The CLs method: its bands, its asymptotic formulas (Cowan et al., arXiv:1007.1727), and a curve's limit."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import interpolate, special
+
+BANDS = np.arange(-2.0, 3.0)
+
+
+def needed_separation(bands: np.ndarray, cl: float) -> np.ndarray:
+    """Return the root of the Asimov statistic at which data that lie `bands` sigma high exclude a signal."""
+    return bands - special.ndtri_exp(np.log1p(-cl) + special.log_ndtr(bands))
+
+
+def cls_deviation(q: np.ndarray, asimov: np.ndarray) -> np.ndarray:
+    """Return CLs as a two-sided Gaussian deviation, which is nearly proportional to the strength.
+
+    hepstats' formulas are the same, but round to 0/0 where the data lie far below the background.
+    """
+    with np.errstate(invalid="ignore"):
+        separation = np.sqrt(np.maximum(asimov, 1e-12))
+        below = np.where(q > asimov, (q + asimov) / (2 * separation), np.sqrt(q))
+        log_cls = special.log_ndtr(-below) - special.log_ndtr(separation - below)
+        return np.where((q == np.inf) | (asimov == np.inf), np.inf, -special.ndtri_exp(log_cls - np.log(2)))
+
+
+def limit_of(tested: np.ndarray, curve: np.ndarray, alpha: float, floor: float, start: float = 0.0) -> float:
+    """Return where CLs, which is 1 up to `start`, falls below alpha for good; or infinity.
+
+    With no events its logarithm is straight. A value below the `floor` may only mean that toys ran out.
+    """
+    if not curve[-1] < alpha:
+        return math.inf
+    beyond = tested > start
+    logarithms = np.log(np.clip(np.nan_to_num(np.append(1.0, curve[beyond]), nan=1), floor, 1))
+    smooth = interpolate.PchipInterpolator(np.append(start, tested[beyond]), logarithms)
+    return float(np.nanmax(smooth.solve(math.log(alpha), extrapolate=False)))
