@@ -136,8 +136,8 @@ def test_a_killed_study_resumes_and_loses_nothing(tmp_path, monkeypatch):
     done = path.read_bytes().count(b"\n") - 1
     whole = study(done + 2)
 
-    solve, fitted = f2f._api.toy_study.solve_one, []
-    monkeypatch.setattr("zfit_f2f._api.toy_study.solve_one", lambda *given: fitted.append(1) or solve(*given))
+    solve, fitted = f2f._api.toy_study.measure, []
+    monkeypatch.setattr("zfit_f2f._api.toy_study.measure", lambda *given: fitted.append(1) or solve(*given))
     np.testing.assert_allclose(
         numbers(study(done + 2, checkpoint=path, seed=None)), numbers(whole), rtol=1e-7
     )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +13,7 @@ from .._data.containers import ExpectedCounts
 from .._data.forms import Events
 from .._data.points import Points
 from .._data.sorted_points import SortedPoints, order_within
-from .._fit.start import Solved
+from .._fit.solved import Solved
 from .._model.channel import ChannelFit
 from .._model.costs import PointsCost
 from .._model.poles import AMPLITUDES, NO_POLES
@@ -25,9 +24,9 @@ from .._model.sites import NOWHERE
 _CELLS_AROUND_A_POLE = 256
 
 
-def asimov_of(solved: Solved, sources: Sequence[Source], resonances: bool) -> Any:
+def asimov_of(solved: Solved, resonances: bool) -> Any:
     """Return them in the form of the fit's data: one spectrum, or the caller's channels."""
-    values = solved.minimum.values.copy()
+    values, sources = solved.minimum.values.copy(), solved.sources
     if not as_flag(resonances, "resonances"):
         values[solved.problem.mask("n_sym", "n_asym")] = 0
     found = [

@@ -8,14 +8,9 @@ from __future__ import annotations
 import json
 import math
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
-
-from .._data.arguments import Seed, entropy_of
-from .._fit.parallel import run_all
 
 CHECKPOINT_FORMAT_VERSION = 1
 _FORMAT = "zfit-f2f toy study"
@@ -126,31 +121,3 @@ def _same(one: Any, other: Any) -> bool:
     if isinstance(one, float) and isinstance(other, float):
         return math.isclose(one, other, rel_tol=1e-7)
     return bool(one == other)
-
-
-def run_toys(
-    job: Any,
-    n_toys: int,
-    seed: Seed,
-    executor: Executor | None,
-    progress: bool,
-    checkpoint: Any,
-    settings: Callable[[], dict[str, Any]],
-    batch: int = 10,
-) -> tuple[list[dict[str, Any]], int]:
-    """Return each toy's record, from a checkpoint or else from the `job`, and the seed that it was given."""
-    file = None if checkpoint is None else Checkpoint(checkpoint, job.keys)
-    entropy = file.header["seed"] if seed is None and file and file.header else entropy_of(seed)
-    records = {}
-    if file:
-        file.agree_on(entropy, settings())
-        records = file.records
-    missing = [index for index in range(n_toys) if index not in records]
-    label = "Toys" if progress else None
-    for index, record in run_all(
-        replace(job, entropy=entropy), missing, executor, progress=label, batch=batch
-    ):
-        records[index] = record
-        if file:
-            file.append(record)
-    return [records[index] for index in range(n_toys)], entropy

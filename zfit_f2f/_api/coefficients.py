@@ -15,7 +15,8 @@ from .._data.reading import own_window, read_data
 from .._fit.checks.goodness import goodness_of
 from .._fit.checks.verdict import judge
 from .._fit.minimiser import find_minimum
-from .._fit.start import Solved, solve
+from .._fit.solved import Solved
+from .._fit.start import solve
 from .._lazy import zfit_side
 from .._math.arrays import blocks, make_read_only
 from .._math.bases import cosine_sums, normalisation
@@ -29,7 +30,7 @@ from .._model.problem import Problem
 from .._model.setup import FitArguments
 from .._warnings import warn
 from .channels import Channel, read_counts_for_one
-from .measurement import Measurement, Method
+from .measurement import Measurement
 from .results.resonance_fit import FourierCoefficients, ResonanceFit
 
 _MOST_MODES = 2000
@@ -109,9 +110,9 @@ def _measure(arguments: FitArguments, near: np.ndarray | None, *, n_modes: int |
         if (minimum.values - before) @ minimum.curvature @ (minimum.values - before) < 0.1:
             break
     solved = Solved(problem, minimum, problem.errors(minimum), null, trials, goodness_of(problem, minimum))
-    method = Method("coefficient", partial(_measure, n_modes=n_modes))
-    title = f"modes 0 to {modes} of {data.describe()}"
-    return Measurement(judge(solved), method, arguments, title, {"n_modes": modes})
+    title, again = f"modes 0 to {modes} of {data.describe()}", partial(_measure, n_modes=n_modes)
+    solved = judge(solved._replace(sources=arguments.sources))
+    return Measurement(solved, "coefficient", again, arguments, title, {"n_modes": modes})
 
 
 def fine_bins(data: Data, n_modes: int) -> Histogram:

@@ -111,9 +111,7 @@ def _with_disagreement(chosen: Measurement, tried: list[Measurement]) -> Measure
     )
     covariance = solved.errors.covariance.copy()
     covariance[own, own] += special.softmax(-scores / 2) @ np.fmax(shifts**2 - 2 * np.abs(expected), 0)
-    return dataclasses.replace(
-        chosen, solved=solved._replace(errors=solved.errors._replace(covariance=covariance))
-    )
+    return dataclasses.replace(chosen, solved=solved.widened(covariance))
 
 
 def _akaike(measurement: Measurement) -> tuple[bool, float]:

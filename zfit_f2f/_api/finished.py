@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from types import MappingProxyType
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import dill
 import numpy as np
@@ -13,13 +14,15 @@ import numpy as np
 from .._fit.intervals import contours_of, profile_interval
 from .._fit.parallel import pickled
 from .._fit.shares import shares_of
-from .._fit.start import Solved
+from .._fit.solved import Solved
+from .._lazy import zfit_side
 from .._math.arrays import make_read_only
-from .._model.minimum import Errors
-from .._model.setup import Source
 from .._warnings import warn
 from .results.estimates import Estimate
 from .results.resonance_fit import FitSummary, ResonanceFit
+
+if TYPE_CHECKING:
+    from .._zfit.objects import ZfitObjects
 
 Result = TypeVar("Result")
 
@@ -29,6 +32,7 @@ class FinishedFit(Generic[Result]):
     """A solved problem that has been judged. A subclass says which result it is `frozen` into."""
 
     solved: Solved
+    method: str
 
     def frozen(self) -> Result:
         """Return the result."""
@@ -37,7 +41,13 @@ class FinishedFit(Generic[Result]):
     @property
     def labels(self) -> list[tuple[str, str]]:
         """What a figure calls each channel, which may be nothing, and its observable."""
-        raise NotImplementedError
+        sources = self.solved.sources
+        return [(each.label if len(sources) > 1 else "", each.observable.label) for each in sources]
+
+    @cached_property
+    def zfit(self) -> ZfitObjects:
+        """The same fit in zfit's terms."""
+        return zfit_side.ZfitObjects(self.solved, self.method)
 
     def publish(self) -> Result:
         """Issue the warnings, set the caller's parameters, and return the result."""
@@ -56,19 +66,11 @@ class FinishedFit(Generic[Result]):
 
     def shares(self, name: str) -> dict[str, float]:
         """Return the shares of one parameter's error."""
-        problem, minimum, errors, *_ = self.solved
-        index = self._index_of(name)
-        narrower = self._errors_without_choice(index)
-        own, widened = (errors, None) if narrower is None else (narrower, errors)
-        return shares_of(problem.parameters.constraints, minimum.values, own, index, widened)
+        return shares_of(self.solved, self._index_of(name))
 
     def reduced(self) -> tuple[Any, tuple[bytes]]:
         """Return how to pickle its result. Our zfit objects stay behind, since some cannot travel."""
         return _unpickled, (pickled(replace(self), "The fit's model cannot be copied or sent"),)
-
-    def _errors_without_choice(self, index: int) -> Errors | None:
-        """Return the errors on the best background alone, if the choice among several has changed one."""
-        return None
 
     def _index_of(self, name: str) -> int:
         return self.solved.problem.parameters.names.index(name)
@@ -92,11 +94,6 @@ class FinishedFit(Generic[Result]):
         parameters, covariance = self._listed(own)
         quality = self.solved.valid, self.solved.warnings, self.solved.goodness.p_value
         return ResonanceFit(m, gamma, n_sym, n_asym, *quality, parameters, covariance, summary, self)
-
-
-def labels_of(sources: Sequence[Source]) -> list[tuple[str, str]]:
-    """Return each channel's label if there are several, and its observable's."""
-    return [(each.label if len(sources) > 1 else "", each.observable.label) for each in sources]
 
 
 def _unpickled(payload: bytes) -> Any:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,16 +10,16 @@ from .._data.arguments import ObsLike
 from .._data.exclusion import ExcludeLike
 from .._fit.checks.verdict import judge
 from .._fit.spectrum.conclusion import check_further_pole
-from .._fit.start import Solved, solve
+from .._fit.start import solve
 from .._model.backgrounds import NoBackground
 from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike
 from .._model.parameters import RangeLike
 from .._model.problem import Problem
 from .._model.radiation import Radiation
-from .._model.setup import FitArguments, PoleParameters, Setup
+from .._model.setup import FitArguments
 from .channels import Channel, read_for_one
-from .measurement import Measurement, Method
+from .measurement import Measurement
 from .results.resonance_fit import ResonanceFit
 
 if TYPE_CHECKING:
@@ -125,22 +124,15 @@ def with_neighbours(found: Measurement, arguments: FitArguments) -> Measurement:
     return found.warned(*check_further_pole(sources, solved.minimum.values[solved.problem.poles[0, 0]]))
 
 
-def solve_one(
-    pole: PoleParameters, setups: Sequence[Setup], data: Sequence[Any], near: np.ndarray | None = None
-) -> Solved:
-    """Fit one pole to data that have been read."""
-    problem = Problem([pole], setups, data)
-    problem.require_enough()
-    return solve(problem, near)
-
-
 def measure(arguments: FitArguments, near: np.ndarray | None = None) -> Measurement:
     """Fit one pole, anywhere or `near` the values of an earlier fit, and judge the result."""
     sources, setups = arguments.sources, arguments.setups
-    solved = solve_one(arguments.pole, setups, [each.data for each in sources], near)
+    problem = Problem([arguments.pole], setups, [each.data for each in sources])
+    problem.require_enough()
+    solved = judge(solve(problem, near)._replace(sources=sources))
     title, settings = "; ".join(each.describe() for each in sources), {}
     if len(sources) == 1 and isinstance(setups[0].background, NoBackground):
         settings = {"degree": setups[0].n_remainder - 1}
         title += f" over a polynomial of degree {settings['degree']}"
-    method = Method("cross-section" if all(each.has_points for each in sources) else "likelihood", measure)
-    return Measurement(judge(solved, [each.label for each in sources]), method, arguments, title, settings)
+    method = "cross-section" if all(each.has_points for each in sources) else "likelihood"
+    return Measurement(solved, method, measure, arguments, title, settings)

@@ -1,12 +1,12 @@
-"""A finished fit of one pole in one channel."""
+"""A finished fit of one pole, and its refits under other windows and backgrounds."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,32 +14,24 @@ from .._lazy import zfit_side
 from .._math.bases import MAX_DEGREE
 from .._math.window import Window
 from .._model.channel import ChannelFit
-from .._model.minimum import Errors
 from .._model.setup import POLE_PARTS, FitArguments, span_of
-from .finished import FinishedFit, labels_of
+from .finished import FinishedFit
 from .results.estimates import Estimate
 from .results.resonance_fit import FitSummary, ResonanceFit, Stability, Variation
-
-if TYPE_CHECKING:
-    from .._zfit.objects import ZfitObjects
 
 _TRIM = 0.25  # of the distance from the resonance to an edge
 
 Trim = Callable[[Window], Window]
 
 
-class Method(NamedTuple):
-    """A kind of fit. `measure` repeats it on other arguments, at the values of an earlier fit or anywhere."""
-
-    name: str
-    measure: Callable[[FitArguments, np.ndarray | None], Measurement]
-
-
 @dataclass(frozen=True, eq=False)
 class Measurement(FinishedFit[ResonanceFit]):
-    """`title` names the data, and `settings` holds what the fit may have chosen by itself."""
+    """`measure` repeats it on other arguments, at the values of an earlier fit or anywhere.
 
-    method: Method
+    `title` names the data, and `settings` holds what the fit may have chosen by itself.
+    """
+
+    measure: Callable[[FitArguments, np.ndarray | None], Measurement]
     arguments: FitArguments
     title: str
     settings: dict[str, Any] = field(default_factory=dict)
@@ -48,16 +40,6 @@ class Measurement(FinishedFit[ResonanceFit]):
     def channel(self) -> ChannelFit:
         """The first model with its data."""
         return self.solved.problem.channels[0]
-
-    @property
-    def labels(self) -> list[tuple[str, str]]:
-        """Each channel's label if there are several, and its observable."""
-        return labels_of(self.arguments.sources)
-
-    @cached_property
-    def zfit(self) -> ZfitObjects:
-        """The same fit in zfit's terms."""
-        return zfit_side.ZfitObjects(self.solved, self.method.name)
 
     @property
     def signal(self) -> Any:
@@ -73,7 +55,7 @@ class Measurement(FinishedFit[ResonanceFit]):
         sources = self.arguments.sources
         is_weighted = any(each.data.is_weighted for each in sources)
         summary = FitSummary(
-            self.method.name, self.title, self.settings, span_of(sources), *self.solved.goodness, is_weighted
+            self.method, self.title, self.settings, span_of(sources), *self.solved.goodness, is_weighted
         )
         return self._resonance_fit(self.channel.places(*POLE_PARTS), summary)
 
@@ -81,13 +63,8 @@ class Measurement(FinishedFit[ResonanceFit]):
         """Return the same with more warnings."""
         return replace(self, solved=self.solved.warned(*warnings))
 
-    def _errors_without_choice(self, index: int) -> Errors | None:
-        own = self.solved.problem.errors(self.solved.minimum)
-        is_widened = self.solved.errors.covariance[index, index] > (1 + 1e-9) * own.covariance[index, index]
-        return own if is_widened else None
-
     def _refit(self, arguments: FitArguments) -> ResonanceFit:
-        return self.method.measure(arguments, self.solved.minimum.values).frozen()
+        return self.measure(arguments, self.solved.minimum.values).frozen()
 
 
 def stability_of(

@@ -182,7 +182,7 @@ def _setups(sources: Sequence[Source], envelope: bool) -> tuple[list[Setup], tup
     if any(each.background is None for each in sources):
         # Resonances are fitted along, or the background would be chosen to hide them.
         filled = {index: each for index, each in enumerate(sources) if not _is_empty(each)}
-        choices = searched(Request(tuple(filled.values()), None, 0.01))[1].best.choices
+        choices = searched(Request(tuple(filled.values()), None, 0.01)).best.choices
         for (index, source), choice in zip(filled.items(), choices, strict=True):
             if source.background is None:
                 degree = choice.degree + 1

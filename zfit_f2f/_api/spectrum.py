@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,16 +13,14 @@ from .._data.arguments import ObsLike, Seed, as_count, as_flag
 from .._data.exclusion import ExcludeLike
 from .._fit.solutions.search import solutions_of
 from .._fit.spectrum.conclusion import Conclusion, conclude
-from .._lazy import zfit_side
 from .._math.arrays import make_read_only
 from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike, PhaseSpace
-from .._model.minimum import Errors
 from .._model.radiation import Radiation
 from .._warnings import warn
 from .asimov import asimov_of
 from .channels import Channel, read_request
-from .finished import FinishedFit, labels_of
+from .finished import FinishedFit
 from .results.estimates import Estimate
 from .results.solutions import Solution, Solutions
 from .results.spectrum_fit import ChannelSummary, Resonance, SpectrumFit, TriedBackground
@@ -32,8 +29,6 @@ from .spectrum_toys import toys_of
 
 if TYPE_CHECKING:
     from zfit.interface import ZfitPDF
-
-    from .._zfit.objects import ZfitObjects
 
 
 def fit_spectrum(
@@ -103,7 +98,7 @@ def fit_spectrum(
         scale_error=scale_error,
     )
     conclusion = conclude(read_request(call, resonances, constraints, false_alarm))
-    return SpectrumMeasurement(conclusion.solved, conclusion).publish()
+    return SpectrumMeasurement(conclusion.solved, "spectrum", conclusion).publish()
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,27 +107,17 @@ class SpectrumMeasurement(FinishedFit[SpectrumFit]):
 
     conclusion: Conclusion
 
-    @property
-    def labels(self) -> list[tuple[str, str]]:
-        """Each channel's label if there are several, and its observable."""
-        return labels_of(self.conclusion.request.sources)
-
-    @cached_property
-    def zfit(self) -> ZfitObjects:
-        """The same fit in zfit's terms."""
-        return zfit_side.ZfitObjects(self.solved, "spectrum")
-
     def name_of(self, pole: int, part: str) -> str:
         """Return the key of a resonance's "m" or "gamma"."""
         return self.solved.problem.parameters.names[self.solved.problem.poles[pole, int(part == "gamma")]]
 
     def asimov(self, resonances: bool) -> Any:
         """Return the data that it expects."""
-        return asimov_of(self.solved, self.conclusion.request.sources, resonances)
+        return asimov_of(self.solved, resonances)
 
     def solutions(self, channel: int, coherent: bool) -> Solutions:
         """Return the amplitudes that give one channel."""
-        sources, count = self.conclusion.request.sources, len(self.conclusion.significances)
+        sources, count = self.solved.sources, len(self.solved.reported)
         index, coherent = as_count(channel, "channel", 0, len(sources) - 1), as_flag(coherent, "coherent")
         if not self.solved.valid:
             raise ValueError("The fit is not valid, so it has no solutions.")
@@ -167,9 +152,9 @@ class SpectrumMeasurement(FinishedFit[SpectrumFit]):
 
     def frozen(self) -> SpectrumFit:
         """Return the result."""
-        conclusion, problem = self.conclusion, self.solved.problem
+        conclusion = self.conclusion
         resonances = tuple(map(self._resonance, range(len(conclusion.significances))))
-        parameters, covariance = self._listed(problem.poles[: len(resonances)].ravel().tolist())
+        parameters, covariance = self._listed(self.solved.reported.ravel().tolist())
         channels = tuple(
             ChannelSummary(
                 source.label,
@@ -195,9 +180,6 @@ class SpectrumMeasurement(FinishedFit[SpectrumFit]):
             self,
         )
 
-    def _errors_without_choice(self, index: int) -> Errors | None:
-        return self.solved.problem.errors(self.solved.minimum) if self.conclusion.tried else None
-
     def _resonance(self, pole: int) -> Resonance:
         problem = self.solved.problem
         m, gamma = self._estimates(problem.poles[pole])
@@ -208,7 +190,7 @@ class SpectrumMeasurement(FinishedFit[SpectrumFit]):
 
     def _backgrounds(self) -> tuple[TriedBackground, ...]:
         conclusion, solved = self.conclusion, self.solved
-        poles = solved.problem.poles[: len(conclusion.significances)].T
+        poles = solved.reported.T
         found = [(each.channel, each.alternative.choice, *each[2:]) for each in conclusion.tried]
         found += [
             (channel, choice, 1.0, solved.minimum.values, solved.errors.standard)

@@ -3,30 +3,32 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.arguments import Seed, as_count, stream
+from .._data.arguments import Seed, as_count
 from .._data.containers import Columns
 from .._data.exclusion import Stretches, kept_shares
 from .._data.forms import Data, Events, Histogram
 from .._data.reading import read_columns
 from .._data.sorted_points import SortedPoints
 from .._fit.parallel import MAX_TOYS
+from .._fit.solved import Solved
 from .._fit.spectrum.conclusion import Conclusion, conclude
 from .._fit.spectrum.request import Request
 from .._math.window import SAMPLING_CELLS, Window
 from .._model.channel import ChannelFit
 from .._model.minimum import Minimum
 from .._model.resolution import FWHM_PER_SIGMA
+from .._model.setup import Source
 from .._warnings import warn
-from .checkpoint import run_toys
 from .results.estimates import plain
 from .results.toys import SpectrumToys, collect_spectra
+from .toys import Toys, Truth
 
 
 class _Expected(NamedTuple):
@@ -74,53 +76,8 @@ class _ExpectedPoints(NamedTuple):
         return replace(points, y=points.y + points.scatter * noise, warnings=(), outliers=(), scale=1.0)
 
 
-@dataclass(frozen=True)
-class _Toy:
-    """`request` holds no data, so that it travels light.
-
-    `truths` has each resonance's mass and extent, and `constrained` the true values behind each constraint.
-    """
-
-    request: Request
-    expected: list[_Expected | _ExpectedPoints]
-    truths: np.ndarray
-    constrained: list[np.ndarray]
-    entropy: int = 0
-    keys = "count", "numbers"
-
-    def __call__(self, index: int) -> dict[str, Any]:
-        rng = stream(self.entropy, index)
-        numbers = np.full((len(self.truths), 4), math.nan)
-        try:
-            pairs = zip(self.request.sources, self.expected, strict=True)
-            priors = tuple(
-                prior.drawn(true, rng)
-                for prior, true in zip(self.request.sources[0].priors, self.constrained, strict=True)
-            )
-            sources = tuple(source._replace(data=each.draw(rng), priors=priors) for source, each in pairs)
-            found = conclude(self.request._replace(sources=sources))
-        except (ValueError, ArithmeticError) as error:
-            return _record(index, -1, numbers, False, [f"The fit could not be made: {error}"])
-        solved, count = found.solved, len(found.significances)
-        places = solved.problem.poles[:count]
-        fitted = np.hstack([solved.minimum.values[places], solved.errors.standard[places]])
-        if count == len(self.truths):
-            numbers = fitted
-        elif count:
-            distances = np.abs(self.truths[:, :1] - fitted[:, 0])
-            numbers = np.where(
-                distances.min(axis=1)[:, None] < self.truths[:, 1:],
-                fitted[distances.argmin(axis=1)],
-                math.nan,
-            )
-        return _record(index, count, numbers, solved.valid, found.solved.warnings)
-
-
-def _record(
-    index: int, count: int, numbers: np.ndarray, valid: bool, warnings: Sequence[str]
-) -> dict[str, Any]:
-    rows = [list(map(plain, row)) for row in numbers]
-    return {"toy": index, "count": count, "numbers": rows, "valid": valid, "warnings": list(warnings)}
+def _refit(request: Request, sources: tuple[Source, ...]) -> Solved:
+    return conclude(request._replace(sources=sources)).solved
 
 
 def _settings(conclusion: Conclusion) -> dict[str, Any]:
@@ -159,59 +116,26 @@ def toys_of(
 ) -> SpectrumToys:
     """Return the study."""
     n_toys = as_count(n_toys, "n_toys", 1, MAX_TOYS)
-    request, problem, values = conclusion.request, conclusion.solved.problem, conclusion.solved.minimum.values
-    true = values[problem.poles[: len(conclusion.significances)]]
+    request, solved = conclusion.request, conclusion.solved
+    channels, values = solved.problem.channels, solved.minimum.values
+    true = values[solved.reported]
     extents = [
-        math.hypot(gamma, FWHM_PER_SIGMA * max(c.core(m, values).sigma for c in problem.channels))
+        math.hypot(gamma, FWHM_PER_SIGMA * max(each.core(m, values).sigma for each in channels))
         for m, gamma in true
     ]
-    light = request._replace(sources=tuple(each._replace(data=None) for each in request.sources))
-    fitted = {
-        id(parameter.identity): value for parameter, value in zip(problem.parameters, values, strict=True)
-    }
-    job = _Toy(
-        light,
-        [
-            _ExpectedPoints.of(each, conclusion.solved.minimum)
-            if each.has_points
-            else _Expected.of(each, values)
-            for each in problem.channels
-        ],
-        np.column_stack([true[:, 0], extents]),
+    fitted = {id(each.identity): value for each, value in zip(solved.problem.parameters, values, strict=True)}
+    expected = [
+        _ExpectedPoints.of(each, solved.minimum) if each.has_points else _Expected.of(each, values)
+        for each in channels
+    ]
+    toys = Toys(
+        request.sources,
+        [each.draw for each in expected],
         [np.array([fitted[id(each)] for each in prior.sources]) for prior in request.sources[0].priors],
+        partial(_refit, request._replace(sources=())),
+        np.column_stack([true[:, 0], extents]),
     )
-    records, entropy = run_toys(
-        job, n_toys, seed, executor, progress, checkpoint, lambda: _settings(conclusion), batch=5
-    )
+    records, entropy = toys.run(n_toys, seed, executor, progress, checkpoint, partial(_settings, conclusion))
     study = collect_spectra(records, true, entropy)
     warn(study.warnings)
     return study
-
-
-class Truth(NamedTuple):
-    """Expected events in cells. A toy is those cells' counts if `binned`, and otherwise events."""
-
-    counts: np.ndarray
-    edges: np.ndarray
-    binned: bool
-
-    def draw(self, rng: np.random.Generator) -> Any:
-        """Return one toy, in a form that `fit` takes."""
-        if self.binned:
-            return rng.poisson(self.counts), self.edges
-        cell = np.repeat(np.arange(self.counts.size), rng.poisson(self.counts))
-        return self.edges[cell] + np.diff(self.edges)[cell] * rng.random(cell.size)
-
-    def describe(self) -> list[Any]:
-        """Return a few numbers that tell it from another."""
-        totals = np.interp(
-            np.linspace(self.edges[0], self.edges[-1], 65)[1:],
-            self.edges,
-            np.append(0, np.cumsum(self.counts)),
-        )
-        return [
-            self.counts.size if self.binned else None,
-            float(self.edges[0]),
-            float(self.edges[-1]),
-            *totals.tolist(),
-        ]

@@ -2,33 +2,33 @@
 
 from __future__ import annotations
 
-import dataclasses
-import math
 import os
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data.arguments import ObsLike, Seed, as_count, as_number, is_integer, stream
+from .._data.arguments import ObsLike, Seed, as_count, as_number, is_integer
 from .._data.exclusion import Stretches, as_stretches, cut_to, joined, kept_shares
+from .._data.forms import Data
 from .._data.reading import observable_of, read_data
-from .._fit.checks.verdict import judge
 from .._fit.parallel import MAX_TOYS, check_executor
+from .._fit.solved import Solved
 from .._lazy import is_zfit, zfit_side
 from .._math.window import Window
 from .._model.parameters import Parameter, among
 from .._model.problem import Problem
+from .._model.resolution import Resolution
 from .._model.response import Response
-from .._model.setup import PoleParameters, Setup
+from .._model.setup import FitArguments, PoleParameters, Setup, Source
 from .._warnings import warn
 from .channels import Channel, read_for_one
-from .checkpoint import run_toys
-from .fit import solve_one
+from .fit import measure
 from .results.estimates import plain
 from .results.toys import ToyStudy, collect
-from .spectrum_toys import Truth
+from .toys import Toys, Truth
 
 if TYPE_CHECKING:
     from zfit.interface import ZfitPDF
@@ -127,54 +127,33 @@ def toy_study(
         )
         for prior in setup.priors
     ]
-    job = _Toy(table, pole, setup, window, exclude, constrained)
-
-    records, entropy = run_toys(job, n_toys, seed, executor, progress, checkpoint, lambda: _settings(job))
+    toys = Toys(
+        [arguments.sources[0]._replace(background=setup.background)],
+        [partial(_drawn, table, window, exclude, setup.resolution)],
+        constrained,
+        partial(_refit, arguments._replace(sources=())),
+    )
+    settings = partial(_settings, table, pole, setup, exclude, constrained)
+    records, entropy = toys.run(n_toys, seed, executor, progress, checkpoint, settings)
     study = collect(records, true_m, true_gamma, entropy)
     warn(study.warnings)
     return study
 
 
-@dataclasses.dataclass(frozen=True)
-class _Toy:
-    truth: Truth
-    pole: PoleParameters
-    setup: Setup
-    window: Window
-    exclude: Stretches
-    constrained: list[np.ndarray]
-    entropy: int = 0
-    keys = "m", "m_error", "gamma", "gamma_error"
-
-    def __call__(self, index: int) -> dict[str, Any]:
-        drawn = self.truth.draw(rng := stream(self.entropy, index))
-        priors = tuple(
-            prior.drawn(true, rng) for prior, true in zip(self.setup.priors, self.constrained, strict=True)
-        )
-        try:
-            data = self.setup.resolution.binned(
-                read_data(drawn, self.window, name="the toy", exclude=self.exclude)
-            )
-            solved = solve_one(self.pole, [self.setup._replace(priors=priors)], [data])
-            warnings = list(judge(solved).warnings)
-        except (ValueError, ArithmeticError) as error:
-            numbers = [math.nan] * 4
-            valid = False
-            warnings = [f"The fit could not be made: {error}"]
-        else:
-            numbers = [
-                each[at]
-                for at in solved.problem.poles[0]
-                for each in (solved.minimum.values, solved.errors.standard)
-            ]
-            valid = solved.valid
-        estimates = dict(zip(self.keys, map(plain, numbers), strict=True))
-        return {"toy": index, **estimates, "valid": valid, "warnings": warnings}
+def _drawn(
+    truth: Truth, window: Window, exclude: Stretches, resolution: Resolution, rng: np.random.Generator
+) -> Data:
+    return resolution.binned(read_data(truth.draw(rng), window, name="the toy", exclude=exclude))
 
 
-def _settings(job: _Toy) -> dict[str, Any]:
+def _refit(arguments: FitArguments, sources: tuple[Source, ...]) -> Solved:
+    return measure(arguments._replace(sources=sources)).solved
+
+
+def _settings(
+    truth: Truth, pole: PoleParameters, setup: Setup, exclude: Stretches, constrained: list[np.ndarray]
+) -> dict[str, Any]:
     """Return what decides a study's numbers. Parameters' names do not: they differ between programs."""
-    truth, pole, setup = job.truth, job.pole, job.setup
     (mass, width), background, resolution = pole, setup.background, setup.resolution
 
     def described(
@@ -212,10 +191,10 @@ def _settings(job: _Toy) -> dict[str, Any]:
             [] if shape_of_factor is None else shape_of_factor(x).tolist(),
         ],
         "response": resolution.response and resolution.response.matrix.sum(axis=1).tolist(),
-        "exclude": [list(each) for each in cut_to(job.exclude, background.window)],
+        "exclude": [list(each) for each in cut_to(exclude, background.window)],
         "constraints": [
             np.hstack([true, prior.centre, prior.whitening.ravel()]).tolist()
-            for prior, true in zip(setup.priors, job.constrained, strict=True)
+            for prior, true in zip(setup.priors, constrained, strict=True)
         ],
     }
     return {

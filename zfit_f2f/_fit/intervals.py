@@ -10,7 +10,7 @@ from scipy import interpolate, special
 
 from .._model.minimum import inverse
 from .profile import Profile, crossing
-from .start import Solved
+from .solved import Solved
 
 _RAYS = 40
 _RAY_STEP = 0.8  # standard deviations

@@ -6,33 +6,28 @@ A constraint's share is how far the result moves when that constraint's centre m
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
-from .._model.minimum import Errors
 from .._model.parameters import Constraint, unused_name
+from .solved import Solved
 
 STATISTICAL, SIMULATION, BACKGROUND_CHOICE = "statistical", "simulation", "background choice"
 
 
-def shares_of(
-    constraints: Iterable[Constraint],
-    values: np.ndarray,
-    errors: Errors,
-    index: int,
-    widened: Errors | None = None,
-) -> dict[str, float]:
-    """Return those of one parameter. `widened` are the errors with the choice of background, if any."""
+def shares_of(solved: Solved, index: int) -> dict[str, float]:
+    """Return those of one parameter."""
+    errors, values = solved.unwidened or solved.errors, solved.minimum.values
     column = np.nan_to_num(errors.curvature[:, index])
     own = errors.covariance[index, index]
     variances: dict[str, float] = {}
-    for constraint in (each for each in constraints if each.measurement):
+    for constraint in (each for each in solved.problem.parameters.constraints if each.measurement):
         for source, variance in _of_constraint(constraint, values, column):
             variances[source] = variances.get(source, 0.0) + variance
     variances = {STATISTICAL: max(own - sum(variances.values()), 0.0), **variances}
-    total = (errors if widened is None else widened).covariance[index, index]
-    if widened is not None:
+    total = solved.errors.covariance[index, index]
+    if solved.unwidened and (solved.n_reported is not None or total > (1 + 1e-9) * own):
         variances[BACKGROUND_CHOICE] = max(total - own, 0.0)
     # The constraints' shares are of first order, and may come to more than the whole.
     factor = total / (sum(variances.values()) or 1.0)

@@ -10,43 +10,20 @@ import numpy as np
 
 from .._data.forms import FINE_BINS
 from .._model.channel import ChannelFit
-from .._model.minimum import Errors, Minimum
+from .._model.minimum import Minimum
 from .._model.parameters import Parameter
 from .._model.problem import Problem
 from .._model.resolution import FWHM_PER_SIGMA
 from .._model.setup import POLE_PARTS, PoleParameters, span_of
-from .checks.goodness import POOR_FIT, Goodness, goodness_of
+from .checks.goodness import POOR_FIT, goodness_of
 from .minimiser import NEAR, confirmed, lowest, rank
 from .score_map import map_of
+from .solved import Solved
 
 _WIDTH_RATIO = 2.0  # between neighbouring widths of the search
 _MOST_CANDIDATES = 3
 _GAUSSIAN_SHARES = 0.9, 0.45
 _PEAKED = 10.0  # times a background's height at both ends
-
-
-class Solved(NamedTuple):
-    """A problem at its minimum. `null` is a rough one with no poles, and `trials` the places searched.
-
-    Once it has been judged, it has its `warnings`.
-    """
-
-    problem: Problem
-    minimum: Minimum
-    errors: Errors
-    null: Minimum
-    trials: float
-    goodness: Goodness = Goodness(math.nan, 0)
-    warnings: tuple[str, ...] = ()
-
-    def warned(self, *warnings: str) -> Solved:
-        """Return it with more warnings. None is kept twice."""
-        return self._replace(warnings=tuple(dict.fromkeys([*self.warnings, *warnings])))
-
-    @property
-    def valid(self) -> bool:
-        """Whether the fit converged and has errors."""
-        return bool(self.minimum.converged and np.isfinite(self.errors.standard[self.problem.poles]).all())
 
 
 class Peak(NamedTuple):

@@ -63,3 +63,8 @@ def resolving_mesh(features: tuple[Feature, ...], window: Window, n_cells: int) 
     graded = [feature.grid(window, n_cells)[1:-1] for feature in features]
     xp = namespace_of(*graded)
     return xp.sort(xp.concatenate([window.grid(n_cells), *graded]))
+
+
+def is_whole(m: float, width: float, window: Window) -> bool:
+    """Tell whether a window holds both sides of a peak down to half its height."""
+    return bool(window.low + width / 2 < m < window.high - width / 2)

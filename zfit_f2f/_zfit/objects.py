@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 import zfit
 
-from .._fit.start import Solved
+from .._fit.solved import Solved
 from .._model.channel import ChannelFit
 from .._model.parameters import Parameter, among, borrowed, settable, unused_name
 from .._model.setup import POLE_PARTS

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import zfit
 
-from .._api.spectrum_toys import Truth
+from .._api.toys import Truth
 from .._math.window import SAMPLING_CELLS, Window, resolving_mesh
 from ..loss._graph import curves_in, resonances_in
 from ..loss._samples import is_binned

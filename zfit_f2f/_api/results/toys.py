@@ -21,6 +21,7 @@ _Numbers: TypeAlias = Annotated[np.ndarray, Shape(("toys",))]
 _Flags: TypeAlias = Annotated[np.ndarray, Shape(("toys",), bool)]
 _Sentences: TypeAlias = Annotated[tuple[tuple[str, ...], ...], Shape(("toys",))]
 
+TOY_NUMBERS = "m", "m_error", "gamma", "gamma_error"
 TOY_COLUMNS = "", "true", "median", "median error", "pull mean", "pull width", "coverage"
 
 
@@ -118,10 +119,7 @@ def coverage_of(pulls: np.ndarray) -> Estimate:
 
 def collect(records: Sequence[dict[str, Any]], true_m: float, true_gamma: float, seed: int) -> ToyStudy:
     """Freeze the toys' records, which are in order."""
-    arrays = {
-        key: np.array([record[key] for record in records], float)
-        for key in ("m", "gamma", "m_error", "gamma_error")
-    }
+    arrays = {key: np.array([record[key] for record in records], float) for key in TOY_NUMBERS}
     arrays["valid"] = np.array([record["valid"] for record in records], bool)
     make_read_only(*arrays.values())
     each = tuple(tuple(record["warnings"]) for record in records)
@@ -231,7 +229,7 @@ def collect_spectra(records: Sequence[dict[str, Any]], truths: np.ndarray, seed:
     """Freeze the toys' records, which are in order. `truths` has a mass and a width for each resonance."""
 
     def of_resonance(record: dict[str, Any], index: int) -> dict[str, Any]:
-        numbers = dict(zip(("m", "gamma", "m_error", "gamma_error"), record["numbers"][index], strict=True))
+        numbers = {key: record[key][index] for key in TOY_NUMBERS}
         return {**record, **numbers, "valid": record["valid"] and numbers["m"] is not None}
 
     studies = tuple(

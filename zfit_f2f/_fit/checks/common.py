@@ -19,11 +19,11 @@ from ..._model.channel import ChannelFit
 from ..._model.fitted_resolution import TAIL_NAMES
 from ..._model.minimum import Minimum
 from ..._model.parameters import ABOUT_DIFFERENCES, Parameters
-from ..._model.problem import Problem
 from ..._model.resolution import FWHM_PER_SIGMA, Core
+from ..solved import Solved
 from .goodness import POOR_FIT, Goodness
 
-CHANCE_OF_FALSE_STRUCTURE = 0.01
+_CHANCE_OF_FALSE_STRUCTURE = 0.01
 _CUT_RESOLUTION = 0.02
 _MOST_NARROWING = 6.0
 _LARGEST_SHIFT = 10.0  # sigmas of the resolution
@@ -32,11 +32,10 @@ _EVENTS_MISSED_AT_AN_EDGE = 5.0
 _FEWEST_ALIKE = 5  # equal values that chance does not explain
 
 
-def check_minimum(
-    problem: Problem, minimum: Minimum, errors: np.ndarray, n_reported: int | None = None
-) -> Iterator[str]:
-    """Yield warnings about convergence and boundaries. Poles past the `n_reported` are no measurements."""
-    masses, widths = problem.poles[:n_reported].T.tolist()
+def check_minimum(solved: Solved) -> Iterator[str]:
+    """Yield warnings about convergence and boundaries."""
+    problem, minimum, errors = solved.problem, solved.minimum, solved.errors.standard
+    masses, widths = solved.reported.T.tolist()
     at_limit = minimum.at_limit(problem.parameters)
     at_limit[problem.poles[len(masses) :]] = False
     if not minimum.converged:
@@ -49,7 +48,7 @@ def check_minimum(
             "unreliable; check them with toys."
         )
     which = {
-        index: "" if n_reported is None else f" of resonance {pole}"
+        index: "" if solved.n_reported is None else f" of resonance {pole}"
         for pole, pair in enumerate(problem.poles.tolist())
         for index in pair
     }
@@ -144,10 +143,17 @@ def check_resolution(core: Core) -> Iterator[str]:
         )
 
 
-def check_goodness(goodness: Goodness) -> Iterator[str]:
+def check_goodness(solved: Solved) -> Iterator[str]:
     """Yield a warning about a model that does not describe the data, or that cannot be tested."""
+    goodness = solved.goodness
     if goodness.dof <= 0:
         yield "There are too few events or points to test the goodness of fit, or to trust the errors."
+    elif goodness.p_value < POOR_FIT and solved.n_reported is not None:
+        yield (
+            f"No model describes the data: the best has a goodness of fit of p = {goodness.p_value:.2g}. "
+            "The count may be wrong, and masses and widths off by more than their errors. Check the "
+            "resolution and the variances."
+        )
     elif goodness.p_value < POOR_FIT:
         yield (
             f"The goodness of fit is poor (p = {goodness.p_value:.2g}), so mass and width may be biased by "
@@ -164,9 +170,9 @@ def check_background(goodness: Goodness) -> Iterator[str]:
         )
 
 
-def check_significance(delta_chi2: float, trials: float, dof: int = 2) -> Iterator[str]:
+def check_significance(delta_chi2: float, trials: float, dof: int) -> Iterator[str]:
     """Yield a warning about a structure that chance could give somewhere among `trials` places."""
-    needed = special.chdtri(dof, CHANCE_OF_FALSE_STRUCTURE / trials)
+    needed = special.chdtri(dof, _CHANCE_OF_FALSE_STRUCTURE / trials)
     if not delta_chi2 >= needed:
         yield (
             "There is no significant structure: the resonance improves -2 ln L by "

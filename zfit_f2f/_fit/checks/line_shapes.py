@@ -16,7 +16,7 @@ from ..._model.problem import Problem
 from ..._model.radiation import FinalStateRadiation, likely_radiation
 from ..._model.setup import Setup
 from ..minimiser import NEAR, lowest, rank
-from ..start import Solved
+from ..solved import Solved
 from .unexplained import NEARLY_AS_GOOD, delta_chi2_of_terms
 
 _TRADING = 1.5  # times the error that a width would have if the resolution were known
@@ -31,12 +31,12 @@ _AS_WELL = (NEARLY_AS_GOOD, _NEEDS_ASYMMETRY), (-4.0, 2.0)
 _UNFOLLOWED = 100.0  # in chi-square; a polynomial takes up all but about a hundredth
 
 
-def check_line_shapes(solved: Solved, n_reported: int, binned: Problem) -> Iterator[str]:
-    """Yield them for a fit's first poles. `binned` is a problem that holds the same data in fewer numbers."""
-    if solved.minimum.converged and n_reported:
-        yield from check_trade(solved, n_reported)
-        yield from _check_tails(solved, n_reported, binned)
-        yield from _check_symmetry(solved, n_reported)
+def check_line_shapes(solved: Solved) -> Iterator[str]:
+    """Yield them for a fit's resonances."""
+    if solved.minimum.converged and solved.reported.size:
+        yield from check_trade(solved)
+        yield from _check_tails(solved)
+        yield from _check_symmetry(solved)
         for channel in solved.problem.channels:
             yield from _check_smeared_threshold(channel, solved.minimum.values)
 
@@ -78,13 +78,13 @@ def _check_smeared_threshold(channel: ChannelFit, values: np.ndarray) -> Iterato
         )
 
 
-def check_trade(solved: Solved, n_reported: int) -> Iterator[str]:
+def check_trade(solved: Solved) -> Iterator[str]:
     """Yield a warning about a width that the data cannot tell from a resolution with no constraint."""
     problem, minimum, errors, *_ = solved
     free = problem.mask("resolution") & ~problem.constrained
     covariance = np.nan_to_num(errors.covariance)
     at_limit = minimum.at_limit(problem.parameters)
-    for m, gamma in problem.poles[:n_reported].tolist() if free.any() else ():
+    for m, gamma in solved.reported.tolist() if free.any() and minimum.converged else ():
         if not minimum.free[gamma]:
             continue
         error = errors.standard[gamma]
@@ -106,7 +106,7 @@ def check_trade(solved: Solved, n_reported: int) -> Iterator[str]:
                 return
 
 
-def _check_tails(solved: Solved, n_reported: int, binned: Problem) -> Iterator[str]:
+def _check_tails(solved: Solved) -> Iterator[str]:
     """Yield a warning about a lopsided peak that radiation, or a resolution's tails, describe as well."""
     problem, minimum, errors, *_ = solved
     values = minimum.values
@@ -116,13 +116,13 @@ def _check_tails(solved: Solved, n_reported: int, binned: Problem) -> Iterator[s
         if channel.has_points or resolution.response is not None or resolution.gaussians is WITH_TAILS:
             continue
         for pole, (sym, asym) in enumerate(
-            np.reshape(channel.places("n_sym", "n_asym"), (2, -1)).T[:n_reported]
+            np.reshape(channel.places("n_sym", "n_asym"), (2, -1)).T[: solved.n_reported]
         ):
             if _ASYMMETRIC * errors.standard[asym] < abs(values[asym]) < _TAIL_SIZED * values[sym]:
                 lopsided.setdefault(index, pole)
     if not lopsided:
         return
-    channels = list(binned.channels)
+    channels = list(problem.binned.channels)
     for index in lopsided:
         fine = channels[index].data.histogram
         bins = fine.merged(fine.cuts_near(problem.channels[index].resolving_mesh(values, _CELLS)))
@@ -190,7 +190,7 @@ def _refitted(
     return rank(lowest(problem, start, free, goal=10 * NEAR, rounds=2))
 
 
-def _check_symmetry(solved: Solved, n_reported: int) -> Iterator[str]:
+def _check_symmetry(solved: Solved) -> Iterator[str]:
     """Yield a warning about a plain peak that would gain much from being lopsided."""
     problem, minimum = solved.problem, solved.minimum
     if all(each.setup.interference for each in problem.channels):
@@ -199,7 +199,7 @@ def _check_symmetry(solved: Solved, n_reported: int) -> Iterator[str]:
     free = minimum.free & ~minimum.at_limit(problem.parameters)
     for channel in (each for each in problem.channels if not each.setup.interference):
         rows = channel.fitted(minimum.values, minimum.free).rows[0]
-        for pole in range(n_reported):
+        for pole in range(len(solved.reported)):
             lopsided = rows[1:][channel.layout.n_asym][pole]
             if (
                 delta_chi2 := delta_chi2_of_terms(

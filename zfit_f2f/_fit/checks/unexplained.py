@@ -16,7 +16,8 @@ from ..._model.problem import Problem
 from ..._model.setup import span_of
 from ..._model.terms import polynomials
 from ..linearisation import Linearisation, constraint_rows
-from ..start import Peak, Region, Solved
+from ..solved import Solved
+from ..start import Peak, Region
 from ..threshold import needed_delta_chi2
 from .goodness import Goodness
 from .scatter import Residuals, raised
@@ -29,10 +30,12 @@ _FURTHER_TERMS = 2
 _LOWEST_NEEDED = 14.0  # in any search; it spares most fits the calculation
 
 
-def check_what_is_left(solved: Solved, labels: Sequence[str] = ("",)) -> Iterator[str]:
+def check_what_is_left(solved: Solved) -> Iterator[str]:
     """Yield a warning about another resonance, or else about stiff backgrounds; but not for one table."""
     minimum = solved.minimum
-    if not minimum.converged or [each.has_points for each in solved.problem.channels] == [True]:
+    if not (minimum.converged and solved.goodness.dof > 0):
+        return
+    if [each.has_points for each in solved.problem.channels] == [True]:
         return
     problem = solved.problem.binned.locally_weighted
     window = span_of(problem.channels)
@@ -58,7 +61,7 @@ def check_what_is_left(solved: Solved, labels: Sequence[str] = ("",)) -> Iterato
             yield neighbour_sentence(peak)
             return
     yield from labelled(
-        [list(_check_bend(each, "Use fit_spectrum, which chooses it")) for each in bends], labels
+        [list(_check_bend(each, "Use fit_spectrum, which chooses it")) for each in bends], solved.labels
     )
 
 

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
 from ..._data.exclusion import is_kept
 from ..._math.significance import weight_factor
+from ..._math.window import is_whole
 from ..._model.channel import ChannelFit
 from ..._model.minimum import Minimum, inverse
-from ..._model.problem import Problem
 from ..._model.radiation import check_unit
+from ..._model.resolution import FWHM_PER_SIGMA
 from ..._model.response import check_true_bins
 from ..._model.setup import dof_of
 from ..minimiser import NEAR, lowest
+from ..solved import Solved
 from ..spectrum.spectra import GRID, peaks_in
-from ..start import Solved
 from .common import (
     check_channel_gaps,
     check_exclusion,
@@ -40,31 +42,21 @@ _PLACES = (np.arange(256) + 0.5) / 256  # across the window
 _TO_CUBIC = np.linalg.pinv(np.vander(_PLACES, 4))
 
 
-def judge(solved: Solved, labels: Sequence[str] = ()) -> Solved:
-    """Return a fit with its warnings. Its channels have those labels."""
-    labels = labels or [f"channel {index}" for index in range(len(solved.problem.channels))]
-    return solved.warned(*_warnings(solved, labels))
+Check = Callable[[Solved], Iterable[str]]
 
 
-def _warnings(solved: Solved, labels: Sequence[str]) -> Iterator[str]:
-    problem, minimum, goodness = solved.problem, solved.minimum, solved.goodness
-    poles = minimum.values[problem.poles]
-    own = [
-        [*check_channel(each, minimum, poles[:, 0]), *check_leftover(solved, each)]
-        for each in problem.channels
-    ]
-    yield from labelled(own, labels)
-    yield from check_repeats([[each.data] for each in problem.channels], labels)
-    yield from check_minimum(problem, minimum, solved.errors.standard)
-    yield from check_significance(
-        _delta_chi2(solved), solved.trials, sum(dof_of(each.setup for each in problem.channels))
-    )
-    yield from check_goodness(goodness)
-    if goodness.dof > 0:
-        yield from check_what_is_left(solved, labels)
-    yield from check_line_shapes(solved, len(poles), problem.binned)
-    for m, gamma in poles.tolist():
-        yield from check_place(problem, minimum, m, gamma)
+def judge(solved: Solved, checks: Sequence[Check] | None = None) -> Solved:
+    """Return a fit with the warnings of some checks, by default those `OF_ONE_POLE`."""
+    return solved.warned(*(warning for check in checks or OF_ONE_POLE for warning in check(solved)))
+
+
+def _check_channels(solved: Solved) -> Iterator[str]:
+    channels, masses = solved.problem.channels, solved.minimum.values[solved.reported[:, 0]]
+    own = [list(check_channel(each, solved.minimum, masses)) for each in channels]
+    for index, channel in enumerate(channels):
+        own[index] += check_leftover(solved, channel) if masses.size and not solved.is_chosen(index) else ()
+    yield from labelled(own, solved.labels)
+    yield from check_repeats([[each.data] for each in channels], solved.labels)
 
 
 def check_channel(channel: ChannelFit, minimum: Minimum, masses: np.ndarray) -> Iterator[str]:
@@ -100,15 +92,27 @@ def _check_swallowed(channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
             )
 
 
-def check_place(
-    problem: Problem, minimum: Minimum, m: float, gamma: float, *, minds_edges: bool = True
-) -> Iterator[str]:
+def _check_places(solved: Solved) -> Iterator[str]:
     """Yield warnings about a resonance that every channel sees at an edge, or in an excluded stretch."""
-    seen = [(each.core(m, minimum.values), each.data) for each in problem.channels]
-    at_edge = [list(check_position(m + core.shift, gamma, core.sigma, data.window)) for core, data in seen]
-    hidden = [list(check_exclusion(m + core.shift, data.excluded)) for core, data in seen]
-    yield from at_edge[0] if minds_edges and all(at_edge) else ()
-    yield from hidden[0] if all(hidden) else ()
+    channels, values = solved.problem.channels, solved.minimum.values
+    for m, gamma in values[solved.reported].tolist():
+        seen = [(each.core(m, values), each.data) for each in channels]
+        at_edge = [
+            list(check_position(m + core.shift, gamma, core.sigma, data.window)) for core, data in seen
+        ]
+        hidden = [list(check_exclusion(m + core.shift, data.excluded)) for core, data in seen]
+        # The errors hold what a chosen background does at an edge, if the peak's half height is seen.
+        is_allowed_for = all(map(solved.is_chosen, range(len(channels)))) and any(
+            is_whole(m + core.shift, math.hypot(gamma, FWHM_PER_SIGMA * core.sigma), data.window)
+            for core, data in seen
+        )
+        yield from at_edge[0] if all(at_edge) and not is_allowed_for else ()
+        yield from hidden[0] if all(hidden) else ()
+
+
+def _check_significance(solved: Solved) -> Iterator[str]:
+    dof = sum(dof_of(each.setup for each in solved.problem.channels))
+    return check_significance(_delta_chi2(solved), solved.trials, dof)
 
 
 def _delta_chi2(solved: Solved) -> float:
@@ -194,3 +198,8 @@ def _bias(solved: Solved, channel: ChannelFit, trend: np.ndarray) -> float:
     shifts = np.zeros(values.size)
     shifts[free] = curvature @ (pulls[1:] @ pulls[0]) / errors[free]
     return float(np.abs(shifts[problem.poles]).max(initial=0))
+
+
+OF_ANY_FIT: Sequence[Check] = _check_channels, check_minimum, check_goodness, check_line_shapes, _check_places
+# A search for a whole spectrum settles these two by itself.
+OF_ONE_POLE = *OF_ANY_FIT, _check_significance, check_what_is_left

@@ -19,7 +19,7 @@ from ..._model.minimum import Minimum, inverse
 from ..._model.problem import Problem, information_of, whitened_jacobian
 from ..._model.setup import POLE_PARTS, Source
 from ..minimiser import confirmed, minimise, rank
-from ..start import Solved
+from ..solved import Solved
 from .amplitudes import WORSE, Amplitude, amplitude_at, check_solutions
 from .starts import from_amplitude, from_spectrum
 

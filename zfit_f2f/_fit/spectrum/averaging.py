@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..._model.minimum import Errors
-from ..start import Solved
+from ..solved import Solved
 from .alternatives import Alternative
 from .candidates import Candidate
 
@@ -30,8 +29,8 @@ class Weighted(NamedTuple):
     errors: np.ndarray
 
 
-def averaged(solved: Solved, best: Candidate, origins: np.ndarray) -> tuple[Errors, list[Weighted]]:
-    """Return the wider errors, and what went into them. `origins` are the parameters' places in `best`."""
+def averaged(solved: Solved, best: Candidate, origins: np.ndarray) -> tuple[Solved, list[Weighted]]:
+    """Return it with wider errors, and what went into them. `origins` are its places in `best`."""
     own, values = solved.errors.covariance, solved.minimum.values
     errors, places_of = solved.errors.standard, np.argsort(origins)
     units = np.where(errors > 0, errors, np.inf)
@@ -61,7 +60,7 @@ def averaged(solved: Solved, best: Candidate, origins: np.ndarray) -> tuple[Erro
         ]
     sizes = np.nan_to_num(errors) * np.sqrt(widening / np.maximum(moments.diagonal(), 1))
     covariance = np.where(np.isnan(own), own, moments * np.outer(sizes, sizes))
-    return solved.errors._replace(covariance=covariance), tried
+    return solved.widened(covariance) if tried else solved, tried
 
 
 def _likely(best: Candidate, channel: int) -> tuple[list[Alternative], np.ndarray]:

@@ -16,8 +16,6 @@ from ..._model.minimum import Minimum
 from ..._model.radiation import likely_radiation
 from ..._model.resolution import FWHM_PER_SIGMA
 from ..._model.setup import pole_parameters
-from ..checks.common import check_goodness, check_minimum, check_repeats
-from ..checks.goodness import POOR_FIT, Goodness
 from ..checks.unexplained import (
     FALSE_NEIGHBOUR,
     NARROW,
@@ -25,13 +23,12 @@ from ..checks.unexplained import (
     check_stiffness,
     labelled,
 )
-from ..checks.verdict import check_channel, check_leftover, check_place
 from ..score_map import map_of
-from ..start import Peak, Solved
+from ..solved import Solved
+from ..start import Peak
 from .candidates import STEP, Candidate
 from .outliers import check_points, lone_points
-from .request import Request
-from .search import Found, is_whole
+from .search import Found
 from .spectra import FEET, spectrum_of
 from .unreported import is_lone, is_measurable
 
@@ -43,7 +40,7 @@ _ALIKE = 3.0  # a ratio of widths, below which two poles at one mass cannot be t
 _TAIL_REACH, TAIL_WEAKNESS = 5.0, 20.0  # in the stronger one's widths, and as a ratio of gains
 
 
-def check_count(request: Request, found: Found, reported: Sequence[int]) -> Iterator[str]:
+def check_count(found: Found, reported: Sequence[int]) -> Iterator[str]:
     """Yield warnings about the number of resonances."""
     best, penalty, count = found.best, found.penalty, len(reported)
     if found.is_full:
@@ -51,7 +48,7 @@ def check_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
             f"The search stopped at {len(best.poles)} pole{'s' * (len(best.poles) != 1)}, and there may be "
             "more. Give more bins, events or points, or fit the spectrum in parts."
         )
-    if penalty > found.threshold and not request.has_points:
+    if penalty > found.threshold and not found.request.has_points:
         yield (
             f"The bins scatter {math.sqrt(penalty / found.threshold):.2g} times as much as their errors say. "
             "A resonance had to be that much more significant, and the errors are too small. Check the "
@@ -60,7 +57,7 @@ def check_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
     for pole in reported:
         m, delta_chi2 = best.positions[pole, 0], found.replaced[pole].criterion - best.criterion
         # A pole that was counted is reported only if it has passed this test.
-        if request.wanted is not None and is_lone(request, found, pole):
+        if found.request.wanted is not None and is_lone(found, pole):
             yield f"The resonance near {m:.5g} rests on one or two points, which may be strays. Check them."
         # A fit may leave out another pole, and move that one to this one's place.
         if delta_chi2 < penalty + NEARLY_AS_GOOD and best.is_missing(pole, found.replaced[pole]):
@@ -82,14 +79,14 @@ def check_count(request: Request, found: Found, reported: Sequence[int]) -> Iter
     # A pole may do nearly as well as some terms of the background, if it pays only as they do.
     if not (is_near or (spared >= STEP and delta_chi2 > 2 * STEP - NEARLY_AS_GOOD)):
         return
-    if lone_points(request, best, larger, pole):
+    if lone_points(found.request, best, larger, pole):
         return
     if delta_chi2 > penalty:
         yield (
             f"There is another structure near {m:.5g}, which would gain {delta_chi2:.0f} in -2 ln L and "
             "biases this result. Leave resonances unset, to count them."
         )
-    elif not is_measurable(request, m, gamma):
+    elif not is_measurable(found.request, m, gamma):
         return
     elif is_near and (within := [k for k in reported if _is_within(best, k, m, larger.extents[pole])]):
         yield _shape_sentence(best.positions[within[0], 0], count)
@@ -161,9 +158,9 @@ def _has_valley(fit: Candidate, weak: int, strong: int) -> bool:
     return any(total.min() < _VALLEY * min(total[0], total[-1]) for total, _ in fit.curves(weak, way))
 
 
-def check_shapes(request: Request, found: Found, reported: Sequence[int]) -> Iterator[str]:
+def check_shapes(found: Found, reported: Sequence[int]) -> Iterator[str]:
     """Yield warnings about resonances that may be two, or part of a background that was given."""
-    best, window = found.best, request.window
+    best, window = found.best, found.request.window
     if not (reported and math.isfinite(best.criterion)):
         return
     bin_width = window.length / max(each.size for each in best.spectra)
@@ -175,8 +172,8 @@ def check_shapes(request: Request, found: Found, reported: Sequence[int]) -> Ite
     by_chance = special.chdtri(2 + 2 * len(best.spectra), FALSE_NEIGHBOUR) * found.penalty / found.threshold
     for pole, extent in zip(reported, extents, strict=True):
         m, gamma = best.positions[pole]
-        is_known = all(each.factor.shape is not None for each in request.sources)
-        if request.wanted is None and not is_known and _is_like_turn_on(best, pole):
+        is_known = all(each.factor.shape is not None for each in found.request.sources)
+        if found.request.wanted is None and not is_known and _is_like_turn_on(best, pole):
             yield (
                 f"The resonance near {m:.5g} sits where the spectrum rises from nearly nothing, and stays "
                 "up. The data cannot tell it from a threshold or an efficiency. If there is one, begin the "
@@ -203,41 +200,18 @@ def _is_like_turn_on(fit: Candidate, pole: int) -> bool:
     )
 
 
-def check_fit(
-    request: Request, solved: Solved, found: Found, n_reported: int, goodness: Goodness
-) -> Iterator[str]:
-    """Yield the warnings that `fit` would have too. The reported poles come first in the problem."""
-    problem, minimum, spectra = solved.problem, solved.minimum, found.best.spectra
-    poles, warnings = minimum.values[problem.poles[:n_reported]], []
-    for index, (channel, spectrum) in enumerate(zip(problem.channels, spectra, strict=True)):
-        warnings.append(own := list(check_channel(channel, minimum, poles[:, 0])))
-        if not spectrum.is_chosen and minimum.converged and goodness.dof > 0:
-            search = found.best
+def check_each_channel(found: Found, solved: Solved) -> Iterator[str]:
+    """Yield warnings about backgrounds that were given, and about measured points."""
+    search, warnings = found.best, [list[str]() for _ in found.request.sources]
+    for index, (channel, own) in enumerate(zip(solved.problem.channels, warnings, strict=True)):
+        if not solved.is_chosen(index) and solved.minimum.converged and solved.goodness.dof > 0:
             own += check_stiffness(search.problem, search.problem.channels[index], search.minimum)
-            own += check_leftover(solved, channel) if n_reported else ()
         if channel.has_points:
-            own += [*check_points(request, found, index), *_check_negative_background(channel, minimum)]
-    yield from labelled(warnings, [each.label for each in request.sources])
-    yield from check_repeats(
-        [[each.data] for each in request.sources], [each.label for each in request.sources]
-    )
-    yield from check_minimum(problem, minimum, solved.errors.standard, n_reported)
-    for m, gamma in poles.tolist():
-        cores = [(each.core(m, minimum.values), each.data.window) for each in problem.channels]
-        # The errors hold what a chosen background does at an edge, if the peak's half height is seen.
-        is_cut = not all(each.is_chosen for each in spectra) or not any(
-            is_whole(m + core.shift, math.hypot(gamma, FWHM_PER_SIGMA * core.sigma), window)
-            for core, window in cores
-        )
-        yield from check_place(problem, minimum, m, gamma, minds_edges=is_cut)
-    if goodness.p_value < POOR_FIT:
-        yield (
-            f"No model describes the data: the best has a goodness of fit of p = {goodness.p_value:.2g}. "
-            "The count may be wrong, and masses and widths off by more than their errors. Check the "
-            "resolution and the variances."
-        )
-    else:
-        yield from check_goodness(goodness)
+            own += [
+                *check_points(found, index),
+                *_check_negative_background(channel, solved.minimum),
+            ]
+    return labelled(warnings, solved.labels)
 
 
 def _check_negative_background(channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
@@ -258,10 +232,10 @@ def _is_within(fit: Candidate, pole: int, m: float, extent: float) -> bool:
     return bool(abs(m - fit.positions[pole, 0]) < fit.extents[pole] / 2 < _ALIKE * extent)
 
 
-def check_missing_resolution(request: Request, found: Found, reported: Sequence[int]) -> Iterator[str]:
+def check_missing_resolution(found: Found, reported: Sequence[int]) -> Iterator[str]:
     """Yield a warning about counts that were given no resolution, and fit better with a Gaussian one."""
     best = found.best
-    is_bare = all(not each.has_points and each.resolution.given is None for each in request.sources)
+    is_bare = all(not each.has_points and each.resolution.given is None for each in found.request.sources)
     # Peaks below their background seldom show a resolution, and cost time.
     tall = (each.is_tall(best.minimum.values, pole) for each in best.problem.channels for pole in reported)
     if not (is_bare and math.isfinite(best.criterion) and any(tall)):
@@ -272,16 +246,16 @@ def check_missing_resolution(request: Request, found: Found, reported: Sequence[
         m, gamma = best.positions[pole]
         if all(abs(m - each.m) > (gamma + each.gamma) / 2 for each in peaks):
             peaks.append(Peak(m, gamma, 0.0))
-    start = min(peaks[0].gamma / FWHM_PER_SIGMA, *(each.data.window.length for each in request.sources))
+    start = min(peaks[0].gamma / FWHM_PER_SIGMA, *(each.data.window.length for each in found.request.sources))
     other = Candidate.first(
         [
             spectrum_of(each._replace(resolution=FreeGaussian(FittedResolution(start), each.data.window)))
-            for each in request.sources
+            for each in found.request.sources
         ]
     )
     for peak in peaks:
         other = other.with_pole(
-            pole_parameters(request.sources, gamma=(0, request.window.length)),
+            pole_parameters(found.request.sources, gamma=(0, found.request.window.length)),
             [peak._replace(gamma=peak.gamma / 2)],
         )
     other = other.settled(1.0)
@@ -298,20 +272,20 @@ def check_missing_resolution(request: Request, found: Found, reported: Sequence[
         )
 
 
-def check_radiation(request: Request, found: Found, reported: Sequence[int]) -> Iterator[str]:
+def check_radiation(found: Found, reported: Sequence[int]) -> Iterator[str]:
     """Yield a warning about points that were given no radiation, and fit better with it."""
-    best, guessed = found.best, likely_radiation(request.window)
-    is_plain = [each.has_points and each.radiation is None for each in request.sources]
+    best, guessed = found.best, likely_radiation(found.request.window)
+    is_plain = [each.has_points and each.radiation is None for each in found.request.sources]
     if not (reported and guessed and all(is_plain) and math.isfinite(best.criterion)):
         return
     # A resolution PDF may hold the tail, and is slow to radiate.
-    if any(is_zfit(each.resolution.given, "interface.ZfitPDF") for each in request.sources):
+    if any(is_zfit(each.resolution.given, "interface.ZfitPDF") for each in found.request.sources):
         return
-    spectra = [spectrum_of(each._replace(radiation=guessed)) for each in request.sources]
+    spectra = [spectrum_of(each._replace(radiation=guessed)) for each in found.request.sources]
     options = [(other := best.on(spectra), 0.0)]
     weakest, strongest = (pick(range(len(best.poles)), key=found.delta_chi2) for pick in (min, max))
     may_be_tail = found.delta_chi2(strongest) > TAIL_WEAKNESS * found.delta_chi2(weakest)
-    if request.wanted is None and may_be_tail:
+    if found.request.wanted is None and may_be_tail:
         options.append((other.without(weakest), found.penalty))
     delta_chi2 = -math.inf
     for each, spared in options:
@@ -325,3 +299,6 @@ def check_radiation(request: Request, found: Found, reported: Sequence[int]) -> 
             "are a visible cross section in e+ e-, the masses and widths are wrong without it: pass "
             "radiation=InitialStateRadiation(unit)."
         )
+
+
+OF_A_SEARCH = check_count, check_neighbours, check_shapes, check_missing_resolution, check_radiation

@@ -12,20 +12,14 @@ import numpy as np
 from ..._math.significance import log_tail, significance_of
 from ..._model.setup import Source, dof_of
 from ..checks.goodness import goodness_of
-from ..checks.line_shapes import check_line_shapes
 from ..checks.unexplained import FALSE_NEIGHBOUR, neighbour_sentence
+from ..checks.verdict import OF_ANY_FIT, judge
 from ..minimiser import find_minimum
-from ..start import Peak, Solved
+from ..solved import Solved
+from ..start import Peak
 from .averaging import Weighted, averaged
 from .candidates import Candidate, problem_of
-from .checks import (
-    check_count,
-    check_fit,
-    check_missing_resolution,
-    check_neighbours,
-    check_radiation,
-    check_shapes,
-)
+from .checks import OF_A_SEARCH, check_each_channel
 from .outliers import searched
 from .request import Request
 from .search import Found
@@ -52,25 +46,19 @@ class _Final(NamedTuple):
 
 def conclude(request: Request) -> Conclusion:
     """Run the whole procedure."""
-    request, found = searched(request)
-    reasons = [why_not_reported(request, found, pole) for pole in range(len(found.best.poles))]
+    found = searched(request)
+    request = found.request
+    reasons = [why_not_reported(found, pole) for pole in range(len(found.best.poles))]
     reported = sorted(
         (k for k, why in enumerate(reasons) if why is None), key=lambda k: found.best.positions[k, 0]
     )
     hidden = [pole for pole, why in enumerate(reasons) if why is not None]
-    search, solved, origins = _with_errors(request, found, reported, hidden)
-    errors, tried = averaged(solved, search, origins)
-    solved, goodness = solved._replace(errors=errors), goodness_of(solved.problem, solved.minimum)
-    warnings = [
-        *check_fit(request, solved, found, len(reported), goodness),
-        *check_count(request, found, reported),
-        *check_neighbours(found, reported),
-        *check_shapes(request, found, reported),
-        *check_missing_resolution(request, found, reported),
-        *check_radiation(request, found, reported),
-        *check_line_shapes(solved, len(reported), search.problem),
-        *filter(None, reasons),
-    ]
+    search, solved, origins = _with_errors(found, reported, hidden)
+    goodness = goodness_of(solved.problem, solved.minimum)
+    solved = solved._replace(goodness=goodness, sources=request.sources, n_reported=len(reported))
+    solved, tried = averaged(solved, search, origins)
+    solved = judge(solved, OF_ANY_FIT).warned(*check_each_channel(found, solved))
+    solved = solved.warned(*(each for check in OF_A_SEARCH for each in check(found, reported)))
     significances = tuple(
         float(
             significance_of(
@@ -79,15 +67,13 @@ def conclude(request: Request) -> Conclusion:
         )
         for pole in reported
     )
-    return Conclusion(
-        request, solved._replace(goodness=goodness).warned(*warnings), significances, search.choices, tried
-    )
+    return Conclusion(request, solved.warned(*filter(None, reasons)), significances, search.choices, tried)
 
 
-def _with_errors(request: Request, found: Found, reported: list[int], hidden: list[int]) -> _Final:
+def _with_errors(found: Found, reported: list[int], hidden: list[int]) -> _Final:
     """Return the first valid one of: the best fit, that with the hidden poles held, the next backgrounds."""
     best = _bent(found.best)
-    outliers = [pole for pole in hidden if is_artefact(request, found, pole)]
+    outliers = [pole for pole in hidden if is_artefact(found, pole)]
     if (first := _in_full(best, reported, hidden, outliers)).solved.valid:
         return first
     if hidden != outliers and (other := _in_full(best, reported, hidden, hidden)).solved.valid:
@@ -144,9 +130,9 @@ def check_further_pole(sources: tuple[Source, ...], m: float) -> Iterator[str]:
 
     A score map would not do: a polynomial of a high degree buries a resonance, and an outlier passes for one.
     """
-    request, found = searched(Request(sources, None, FALSE_NEIGHBOUR))
+    found = searched(Request(sources, None, FALSE_NEIGHBOUR))
     positions, extents = found.best.positions, found.best.extents
-    poles = [pole for pole in range(len(positions)) if not is_artefact(request, found, pole)]
+    poles = [pole for pole in range(len(positions)) if not is_artefact(found, pole)]
     poles.sort(key=lambda pole: abs(positions[pole, 0] - m))
     if poles and abs(positions[poles[0], 0] - m) < extents[poles[0]]:
         del poles[0]

@@ -29,35 +29,35 @@ class _OutlierMet(Exception):
     """It ends a search that would spend a pole on stray points, and carries the request without them."""
 
 
-def searched(request: Request) -> tuple[Request, Found]:
-    """Return what the search finds, and the request with the points as they were fitted in the end."""
+def searched(request: Request) -> Found:
+    """Return what the search finds. Its request holds the points as they were fitted in the end."""
     trusted: set[tuple[int, int]] = set()
     for _ in range(_ROUNDS):
-        request, found = _past_outliers(request, trusted)
-        best, larger = found.best, found.runner_up
+        found = _past_outliers(request, trusted)
+        request, best, larger = found.request, found.best, found.runner_up
         if (
             larger
             and best.criterion - larger.criterion > found.next_penalty
             and not lone_points(request, best, larger, -1)
         ):
-            return request, found  # what stands out is a resonance that was not asked for
+            return found  # what stands out is a resonance that was not asked for
         open_to_it = [index for index, each in enumerate(request.sources) if _may_revise(request, each)]
-        revised = _without(request, _outliers_at_the_end(request, found, open_to_it), trusted)
-        revised = revised or _with_those_that_belong(request, found, open_to_it, trusted)
-        if (revised := revised or _scaled(request, found, open_to_it)) is None:
-            return request, found
+        revised = _without(request, _outliers_at_the_end(found, open_to_it), trusted)
+        revised = revised or _with_those_that_belong(found, open_to_it, trusted)
+        if (revised := revised or _scaled(found, open_to_it)) is None:
+            return found
         request = revised
     return _past_outliers(request, trusted)
 
 
-def _past_outliers(request: Request, trusted: set[tuple[int, int]]) -> tuple[Request, Found]:
+def _past_outliers(request: Request, trusted: set[tuple[int, int]]) -> Found:
     def watch(before: Candidate, larger: Candidate) -> None:
         if revised := _without(request, lone_points(request, before, larger, -1, is_early=True), trusted):
             raise _OutlierMet(revised)
 
     while True:
         try:
-            return request, PoleSearch(request, watch).run()
+            return PoleSearch(request, watch).run()
         except _OutlierMet as met:
             (request,) = met.args
 
@@ -91,9 +91,9 @@ def _refitted(fit: Candidate, index: int, outliers: set[int]) -> Candidate:
     return fit.on(spectra)
 
 
-def check_points(request: Request, found: Found, index: int) -> Iterator[str]:
+def check_points(found: Found, index: int) -> Iterator[str]:
     """Yield warnings about points that stray or scatter, and say what was done about them."""
-    points = request.sources[index].data
+    points = found.request.sources[index].data
     residuals = Residuals(found.best.problem.channels[index], found.best.minimum)
     if points.outliers:
         yield (
@@ -127,17 +127,18 @@ def _may_revise(request: Request, source: Source) -> bool:
     return source.has_points and (request.wanted is None or source.background is None)
 
 
-def _outliers_at_the_end(request: Request, found: Found, channels: list[int]) -> dict[int, list[int]]:
+def _outliers_at_the_end(found: Found, channels: list[int]) -> dict[int, list[int]]:
     places: dict[int, list[int]] = {}
     best = found.best
     for pole, (mass, _) in enumerate(each.parameters for each in best.poles) if channels else ():
         if not any(
-            each.parameters[0] is mass and each.is_placed(request.window) for each in request.wanted or ()
+            each.parameters[0] is mass and each.is_placed(found.request.window)
+            for each in found.request.wanted or ()
         ):
-            places |= lone_points(request, found.without[pole], best, pole)
+            places |= lone_points(found.request, found.without[pole], best, pole)
     return places or {
         index: Residuals(best.problem.channels[index], best.minimum).outliers(
-            _room(request.sources[index].data), POOR_FIT
+            _room(found.request.sources[index].data), POOR_FIT
         )
         for index in channels
     }
@@ -154,12 +155,12 @@ def _without(request: Request, places: dict[int, list[int]], trusted: set[tuple[
 
 
 def _with_those_that_belong(
-    request: Request, found: Found, channels: list[int], trusted: set[tuple[int, int]]
+    found: Found, channels: list[int], trusted: set[tuple[int, int]]
 ) -> Request | None:
     """Return the request with the points that only seemed to stray, while the fit was unfinished."""
     changes = {}
     for index in channels:
-        outliers = {*request.sources[index].data.outliers}
+        outliers = {*found.request.sources[index].data.outliers}
         most = found.best.criterion + special.chdtri(1, POOR_FIT)
         if back := {
             each
@@ -167,14 +168,14 @@ def _with_those_that_belong(
             if _refitted(found.best, index, outliers - {each}).settled(1).criterion < most
         }:
             trusted.update((index, each) for each in back)
-            changes[index] = _revised(request.sources[index], outliers=tuple(sorted(outliers - back)))
-    return _with_sources(request, changes)
+            changes[index] = _revised(found.request.sources[index], outliers=tuple(sorted(outliers - back)))
+    return _with_sources(found.request, changes)
 
 
-def _scaled(request: Request, found: Found, channels: list[int]) -> Request | None:
+def _scaled(found: Found, channels: list[int]) -> Request | None:
     changes = {}
     for index in channels:
-        source = request.sources[index]
+        source = found.request.sources[index]
         residuals = Residuals(found.best.problem.channels[index], found.best.minimum)
         left, scale = residuals.goodness, source.data.scale
         if left.dof < 1:
@@ -185,7 +186,7 @@ def _scaled(request: Request, found: Found, channels: list[int]) -> Request | No
             changes[index] = _revised(source, scale=max(scatter, 1.0))
         elif scale == 1 and MOST_OVERSTATED * at_most < 1 and residuals.noise > _COMPUTED:
             changes[index] = _revised(source, scale=MOST_OVERSTATED * math.sqrt(residuals.variance))
-    return _with_sources(request, changes)
+    return _with_sources(found.request, changes)
 
 
 def _revised(source: Source, **changes: Any) -> Source:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._math.window import Window
+from ..._math.window import is_whole
 from ..._model.setup import PoleParameters, pole_parameters
 from ..checks.goodness import FEWEST_EXPECTED
 from ..checks.scatter import raised, roughness_of, scatter_of
@@ -30,13 +30,14 @@ _PASSES = 3
 
 
 class Found(NamedTuple):
-    """The best fit, and the best with one pole more if that was worth a try.
+    """The best fit for a request, and the best with one pole more if that was worth a try.
 
     For each pole there is the fit `without` it, and the one where all else has `replaced` it as best it can.
     A pole had to lower the criterion by `penalty`, which is the `threshold` unless the data scatter too much;
     and one more by `next_penalty`. `is_full` tells that there was no room to try another.
     """
 
+    request: Request
     best: Candidate
     runner_up: Candidate | None
     without: list[Candidate]
@@ -288,7 +289,9 @@ class PoleSearch:
         next_penalty = penalty
         if runner_up is not None:
             next_penalty = self._penalty(runner_up) + self._margin(runner_up, runner_up.new_pole(best))
-        return Found(best, runner_up, without, replaced, penalty, next_penalty, self._threshold, is_full)
+        return Found(
+            self._request, best, runner_up, without, replaced, penalty, next_penalty, self._threshold, is_full
+        )
 
     def _has_room(self, fit: Candidate) -> bool:
         # Poles would go on carving out a stretch that was cut away, each more slowly than the last.
@@ -310,11 +313,6 @@ class PoleSearch:
                 f"resonances asks for {count}, but the data have only enough bins, events or points for "
                 f"{most}, beside the background."
             )
-
-
-def is_whole(m: float, width: float, window: Window) -> bool:
-    """Tell whether a window holds both sides of a peak down to half its height."""
-    return bool(window.low + width / 2 < m < window.high - width / 2)
 
 
 def _pulls(fit: Candidate, *, of_points: bool) -> list[np.ndarray]:

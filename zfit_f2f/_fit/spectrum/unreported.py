@@ -14,22 +14,22 @@ from .search import Found
 _ONE_BIN = 0.9  # of a pole's gain
 
 
-def why_not_reported(request: Request, found: Found, pole: int) -> str | None:
+def why_not_reported(found: Found, pole: int) -> str | None:
     """Return why a pole that the fit needs is no measurement of a resonance, if it is none."""
     m, gamma = found.best.positions[pole]
-    if request.wanted is not None:
+    if found.request.wanted is not None:
         return None
-    if not is_inside(request, m):
+    if not is_inside(found.request, m):
         return (
             f"The fit needs a pole near {m:.4g}, outside the window, which is not reported. If there is a "
             "resonance, widen the window to measure it."
         )
-    if not is_measurable(request, m, gamma):
+    if not is_measurable(found.request, m, gamma):
         return (
             f"The fit needs a pole near {m:.4g} that is {gamma:.2g} wide, and reaches beyond the window. It "
             "cannot be told from the background and is not reported. If it is a resonance, widen the window."
         )
-    if is_lone(request, found, pole):
+    if is_lone(found, pole):
         return (
             f"Stray points near {m:.5g} are fitted by a pole, which is not reported as a resonance. If it "
             "is a narrow one, name it in resonances."
@@ -42,14 +42,14 @@ def why_not_reported(request: Request, found: Found, pole: int) -> str | None:
     return None
 
 
-def is_lone(request: Request, found: Found, pole: int) -> bool:
+def is_lone(found: Found, pole: int) -> bool:
     """Tell whether one or two points gain about as much as a pole."""
-    return bool(lone_points(request, found.without[pole], found.best, pole))
+    return bool(lone_points(found.request, found.without[pole], found.best, pole))
 
 
-def is_artefact(request: Request, found: Found, pole: int) -> bool:
+def is_artefact(found: Found, pole: int) -> bool:
     """Tell whether all that a pole gains is in stray points, or in one bin where no line is expected."""
-    return is_lone(request, found, pole) or _is_one_bin(found, pole)
+    return is_lone(found, pole) or _is_one_bin(found, pole)
 
 
 def _is_one_bin(found: Found, pole: int) -> bool:

@@ -2,30 +2,24 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from ..._fit.checks.common import (
-    CHANCE_OF_FALSE_STRUCTURE,
     check_exclusion,
-    check_goodness,
-    check_minimum,
     check_negative_density,
     check_position,
     check_resolution,
     check_sign,
     check_significance,
 )
-from ..._fit.checks.goodness import Goodness
 from ..._fit.checks.line_shapes import check_trade
 from ..._fit.checks.unexplained import NEARLY_AS_GOOD, check_what_is_left
 from ..._fit.checks.verdict import check_leftover
 from ..._fit.minimiser import rank
-from ..._fit.start import Solved
+from ..._fit.solved import Solved
 from ..._math.significance import weight_factor
 from ..._model.minimum import Minimum
 from ..._model.setup import POLE_PARTS
@@ -41,24 +35,22 @@ HALVED_CONSTRAINTS = (
 )
 
 
-def check_loss_fit(likelihood: Likelihood, solved: Solved, goodness: Goodness) -> Iterator[str]:
-    """Yield the warnings that `fit` would have, and those that only a caller's loss can give cause for."""
-    composition, (problem, minimum, errors, *_) = likelihood.composition, solved
-    yield from check_minimum(problem, minimum, errors.standard)
-    yield from check_negative_density(likelihood.went_negative and not minimum.converged)
-    yield from _check_loss(composition, solved)
-    if composition.resonances[0].amplitudes.any():
-        yield from _check_significance(composition, solved)
-    yield from check_goodness(goodness)
-    projections: Any = problem
-    signals = composition.resonances[0].signals
-    yield from check_trade(solved._replace(problem=projections.about(signals)), int(minimum.converged))
+def check_signals(likelihood: Likelihood, solved: Solved) -> Iterator[str]:
+    """Yield what `fit` would say of its pole. Here it may be composed, and have a signal in each channel."""
+    composition, minimum = likelihood.composition, solved.minimum
+    projections: Any = solved.problem
+    signals, amplitudes = composition.resonances[0].signals, composition.resonances[0].amplitudes
+    if amplitudes.any():
+        factor = 2 * weight_factor(minimum.values, solved.errors, amplitudes)
+        delta_chi2 = factor * (solved.null.value - minimum.value)
+        yield from check_significance(delta_chi2, solved.trials, max(amplitudes.sum(), 2))
+    yield from check_trade(solved._replace(problem=projections.about(signals)))
     # The shift of a composed mass or width shows in the parameters behind it.
     movers = np.flatnonzero(composition.resonances[0].mass | composition.resonances[0].width)
     for channel in projections.about(signals).channels:
         single = projections.only([channel := channel.about(channel.signals)])
         single.poles, alone = movers, solved._replace(problem=single)
-        found = [*(check_what_is_left(alone) if goodness.dof > 0 else ()), *check_leftover(alone, channel)]
+        found = [*check_what_is_left(alone), *check_leftover(alone, channel)]
         # One of several ranges of a channel need not hold the structure.
         windows = [each.data.window for each in projections.channels if each.source[:2] == channel.source[:2]]
         for number in channel.signals:
@@ -72,7 +64,7 @@ def check_loss_fit(likelihood: Likelihood, solved: Solved, goodness: Goodness) -
         yield from (f"In {name}: {each}" if name else each for each in found)
 
 
-def check_rivals(likelihood: Likelihood, solved: Solved, visited: Sequence[Minimum]) -> Iterator[str]:
+def check_rivals(likelihood: Likelihood, visited: Sequence[Minimum], solved: Solved) -> Iterator[str]:
     """Yield a warning about a minimum at another mass that is nearly as good. Traded places are no other."""
     best, masses = solved.minimum, likelihood.composition.places[:, M]
     for other in sorted(visited, key=rank):
@@ -86,18 +78,11 @@ def check_rivals(likelihood: Likelihood, solved: Solved, visited: Sequence[Minim
             return
 
 
-def _check_significance(composition: Composition, solved: Solved) -> Iterator[str]:
-    amplitudes = composition.resonances[0].amplitudes
-    factor = weight_factor(solved.minimum.values, solved.errors, amplitudes)
-    # Chance gains more with more than two amplitudes, as it would in a larger search.
-    chance = CHANCE_OF_FALSE_STRUCTURE
-    needed = special.chdtri(max(amplitudes.sum(), 2), chance / solved.trials)
-    delta_chi2 = 2 * factor * (solved.null.value - solved.minimum.value)
-    yield from check_significance(delta_chi2, chance * math.exp(needed / 2))
-
-
-def _check_loss(composition: Composition, solved: Solved) -> Iterator[str]:
-    parsed, minimum, names = composition.parsed, solved.minimum, composition.parameters.names
+def check_loss(likelihood: Likelihood, solved: Solved) -> Iterator[str]:
+    """Yield the warnings that only a caller's loss can give cause for."""
+    composition, minimum = likelihood.composition, solved.minimum
+    parsed, names = composition.parsed, composition.parameters.names
+    yield from check_negative_density(likelihood.went_negative and not minimum.converged)
     idle = minimum.free & (minimum.curvature.diagonal() == 0) & ~minimum.at_limit(composition.parameters)
     if idle.any():
         listed = ", ".join(names[index] for index in np.flatnonzero(idle))

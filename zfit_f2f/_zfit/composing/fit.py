@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,12 @@ from zfit.interface import ZfitLoss
 
 from ..._api.finished import FinishedFit
 from ..._api.results.resonance_fit import FitSummary, ResonanceFit, Stability
+from ..._fit.checks.common import check_goodness, check_minimum
 from ..._fit.checks.goodness import POOR_FIT, goodness_of
+from ..._fit.checks.verdict import judge
 from ..._fit.intervals import contours_of, profile_interval
 from ..._fit.minimiser import NEAR, rank
-from ..._fit.start import Solved
+from ..._fit.solved import Solved
 from ..._model.minimum import Errors, Minimum
 from ..._model.parameters import among, borrowed
 from ..._model.problem import information_of
@@ -26,7 +28,7 @@ from ...loss._samples import Selection
 from ...pdf import FourierEffectiveSignal
 from ..losses.reading import ReadLoss, read_loss
 from ..objects import ZfitObjects
-from .checks import HALVED_CONSTRAINTS, check_loss_fit, check_rivals, notes_on
+from .checks import HALVED_CONSTRAINTS, check_loss, check_rivals, check_signals, notes_on
 from .composition import Composition, signals_in
 from .likelihood import Likelihood, Profiled
 from .projection import Projections
@@ -135,15 +137,12 @@ def _judged(loss: Any, signal: FourierEffectiveSignal, read: ReadLoss, is_near: 
         goodness = goodness_of((problem := projected(minimum)).independent(), minimum)
     likelihood.focus(minimum.values)
     errors = _errors(likelihood, problem, minimum)
-    solved = Solved(problem, minimum, errors, search.null(minimum), search.trials)
+    solved = Solved(problem, minimum, errors, search.null(minimum), search.trials, goodness)
     likelihood.focus(minimum.values)
-    warnings = [
-        *read.check_data(minimum.values[: composition.size]),
-        *check_loss_fit(likelihood, solved, goodness),
-    ]
-    warnings += check_rivals(likelihood, solved, search.visited)
-    solved = solved._replace(goodness=goodness).warned(*warnings)
-    return LossMeasurement(solved, loss, likelihood, tuple(notes_on(composition, loss, sources)))
+    own = partial(check_loss, likelihood), partial(check_signals, likelihood)
+    checks = check_minimum, check_goodness, *own, partial(check_rivals, likelihood, search.visited)
+    solved = judge(solved.warned(*read.check_data(minimum.values[: composition.size])), checks)
+    return LossMeasurement(solved, "loss", loss, likelihood, tuple(notes_on(composition, loss, sources)))
 
 
 def _errors(likelihood: Likelihood, problem: Projections, minimum: Minimum) -> Errors:
@@ -259,6 +258,6 @@ class LossMeasurement(FinishedFit[ResonanceFit]):
             title = self.channel.data.describe()
         is_weighted = any(each.data.is_weighted for each in channels)
         summary = FitSummary(
-            "loss", title, {}, self.signal._window, *self.solved.goodness, is_weighted, self.notes
+            self.method, title, {}, self.signal._window, *self.solved.goodness, is_weighted, self.notes
         )
         return self._resonance_fit(self.likelihood.composition.places[0].tolist(), summary)

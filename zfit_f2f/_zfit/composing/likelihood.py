@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._fit.start import Solved
+from ..._fit.solved import Solved
 from ..._math.differences import first_steps
 from ..._model.minimum import Evaluation
 from ...loss._graph import Intensity

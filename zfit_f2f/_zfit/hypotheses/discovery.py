@@ -33,7 +33,7 @@ from ..arguments import present_value
 from ..losses.objective import LossObjective, Metric
 from ..losses.parsed import ParsedLoss
 from ..losses.reading import read_loss
-from .toys import toy_statistics
+from .calculators import toy_statistics
 
 
 def discovery(

@@ -25,8 +25,7 @@ from ..arguments import present_value
 from ..losses.objective import LossObjective
 from ..losses.parsed import Expectation, ParsedLoss
 from ..losses.reading import read_loss
-from .calculators import Asymptotic, cls_curves
-from .toys import toy_statistics
+from .calculators import Asymptotic, cls_curves, toy_statistics
 from .width_profile import WidthProfile, curves_from_toys, toy_grid, toy_statistic
 
 _PASSES = 3

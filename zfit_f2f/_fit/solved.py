@@ -1,0 +1,61 @@
+"""The one record of a fit, which the checks read and the results are views of."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._model.minimum import Errors, Minimum
+from .._model.problem import Problem
+from .._model.setup import Source
+from .checks.goodness import Goodness
+
+
+class Solved(NamedTuple):
+    """A problem at its minimum, with the `sources` that it was made from, unless it is a caller's loss.
+
+    `null` is a rough minimum with no poles, and `trials` counts the places that were searched. Of a whole
+    spectrum's poles, only the first `n_reported` are measurements. Where the choice of a background has
+    widened the errors, `unwidened` are those on the chosen one alone.
+    """
+
+    problem: Problem
+    minimum: Minimum
+    errors: Errors
+    null: Minimum
+    trials: float
+    goodness: Goodness = Goodness(math.nan, 0)
+    sources: tuple[Source, ...] = ()
+    n_reported: int | None = None
+    unwidened: Errors | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def valid(self) -> bool:
+        """Whether the fit converged and has errors."""
+        return bool(self.minimum.converged and np.isfinite(self.errors.standard[self.problem.poles]).all())
+
+    @property
+    def reported(self) -> np.ndarray:
+        """Where the mass and the width of each resonance are in the problem's vector."""
+        return self.problem.poles[: self.n_reported]
+
+    @property
+    def labels(self) -> list[str]:
+        """What warnings call each channel."""
+        unnamed = [f"channel {index}" for index in range(len(self.problem.channels))]
+        return [each.label for each in self.sources] or unnamed
+
+    def is_chosen(self, channel: int) -> bool:
+        """Tell whether a channel's background was ours to choose."""
+        return bool(self.sources) and self.sources[channel].background is None
+
+    def widened(self, covariance: np.ndarray) -> Solved:
+        """Return it with a covariance that holds the choice of the background."""
+        return self._replace(errors=self.errors._replace(covariance=covariance), unwidened=self.errors)
+
+    def warned(self, *warnings: str) -> Solved:
+        """Return it with more warnings. None is kept twice."""
+        return self._replace(warnings=tuple(dict.fromkeys([*self.warnings, *warnings])))
