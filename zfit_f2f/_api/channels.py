@@ -25,7 +25,7 @@ from .._data.forms import Data
 from .._data.points import CrossSections, Points, one_each, points_in
 from .._data.reading import observable_of, own_window, read_data
 from .._data.sorted_points import SortedPoints, order_within
-from .._fit.spectrum.request import MAX_RESONANCES, Request, Wanted
+from .._fit.spectrum.spectra import MAX_RESONANCES, Request, Wanted
 from .._lazy import is_zfit, zfit_side
 from .._math.bases import MAX_DEGREE
 from .._model.constraints import Prior, as_priors, require_known

@@ -10,8 +10,7 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from .._data.arguments import Fixed
-from .._data.units import in_gev
+from .._data.arguments import Fixed, in_gev
 from .._warnings import warn
 from .results.estimates import Estimate
 

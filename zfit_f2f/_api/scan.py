@@ -24,7 +24,7 @@ from .._fit.scanning.grid import GridFits
 from .._fit.scanning.injection import Mixture
 from .._fit.scanning.linearised import BinnedSearch, Linearised
 from .._fit.spectrum.outliers import searched
-from .._fit.spectrum.request import Request
+from .._fit.spectrum.spectra import Request
 from .._math.arrays import make_read_only
 from .._math.significance import FEW_EVENTS, SMALLEST_P, p_value, significance_of
 from .._math.window import Window

@@ -19,7 +19,7 @@ from .._data.sorted_points import SortedPoints
 from .._fit.parallel import MAX_TOYS
 from .._fit.solved import Solved
 from .._fit.spectrum.conclusion import Conclusion, conclude
-from .._fit.spectrum.request import Request
+from .._fit.spectrum.spectra import Request
 from .._math.window import SAMPLING_CELLS, Window
 from .._model.channel import ChannelFit
 from .._model.minimum import Minimum

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import constants
 
 from .._lazy import is_zfit, zfit_side
 from .._math.window import Window
@@ -23,6 +24,10 @@ ObsLike: TypeAlias = "zfit.Space | tuple[float, float]"
 Sign: TypeAlias = Literal["positive", "non-negative"]
 
 Seed: TypeAlias = int | np.random.Generator | None
+
+HBAR_C_SQUARED = constants.value("reduced Planck constant times c in MeV fm") ** 2 * 1e-5  # in GeV^2 mb
+_IN_GEV = {"eV": 1e-9, "keV": 1e-6, "MeV": 1e-3, "GeV": 1.0, "TeV": 1e3}
+_IN_MILLIBARN = {"b": 1e3, "mb": 1.0, "ub": 1e-3, "nb": 1e-6, "pb": 1e-9, "fb": 1e-12, "ab": 1e-15}
 
 
 class _Unnamed(str):
@@ -192,3 +197,13 @@ def entropy_of(seed: Seed) -> int:
 def stream(entropy: int, index: int) -> np.random.Generator:
     """Return the generator of one toy."""
     return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(index,)))
+
+
+def in_gev(unit: Any, name: str = "unit") -> float:
+    """Return the size of an argument that is a unit of energy."""
+    return _IN_GEV[as_option(unit, name, _IN_GEV)]
+
+
+def in_millibarn(unit: Any, name: str) -> float:
+    """Return the size of an argument that is a unit of cross section."""
+    return _IN_MILLIBARN[as_option(unit, name, _IN_MILLIBARN)]

@@ -1,4 +1,4 @@
-"""Legendre polynomials and cosines on a window, and the nodes that integrate them."""
+"""Smooth functions: Legendre polynomials, cosines, a template's morphing, and nodes to integrate them."""
 
 from __future__ import annotations
 
@@ -55,3 +55,16 @@ def cosine_sums(x: Any, weights: Any, window: Window, n_modes: int) -> Any:
 def normalisation(window: Window, n_modes: int) -> np.ndarray:
     """Return the factors from cosine sums to coefficients: 1 for c_0 and 2/L for the others."""
     return np.array([1.0] + [2 / window.length] * n_modes)
+
+
+def morphed(alpha: Any, down: np.ndarray, up: np.ndarray) -> tuple[Any, Any]:
+    """Return the change that is `down` at -1, zero at 0 and `up` at 1, and its slope.
+
+    It is straight beyond those, and between them HistFactory's polynomial, which has no kink.
+    """
+    inner = namespace_of(alpha).clip(alpha, -1.0, 1.0)
+    squared = inner * inner
+    slope = inner * (30 - 40 * squared + 18 * squared * squared) / 8
+    size = squared * (15 - 10 * squared + 3 * squared * squared) / 8 + slope * (alpha - inner)
+    odd, even = (up - down) / 2, (up + down) / 2
+    return alpha * odd + size * even, odd + slope * even

@@ -30,16 +30,16 @@ def positivity_bounds(
             at: PositivityBound(margin[at], slopes[at])
             for at in np.flatnonzero(margin.min(axis=1) < _SAFE_MARGIN).tolist()
         }
-    batch_indices = np.flatnonzero(_may_be_low(setup, layout, values, seen))
-    if len(batch_indices) and edges.size > 2 and seen.lines is not None:
-        batch_indices = batch_indices[~_is_seen_to_be_high(setup, seen, seen.lines, edges)[batch_indices]]
-    if not len(batch_indices):
+    low_fits = np.flatnonzero(_may_be_low(setup, layout, values, seen))
+    if len(low_fits) and edges.size > 2 and seen.lines is not None:
+        low_fits = low_fits[~_is_seen_to_be_high(setup, seen, seen.lines, edges)[low_fits]]
+    if not len(low_fits):
         return {}
-    values, (low, high) = values[batch_indices], setup.background.window
-    grids = np.broadcast_to(low + (high - low) * _PROBES, (len(batch_indices), 1, _PROBES.size))
+    values, (low, high) = values[low_fits], setup.background.window
+    grids = np.broadcast_to(low + (high - low) * _PROBES, (len(low_fits), 1, _PROBES.size))
     if seen.lines is not None:
-        centre = seen.lines.centre[batch_indices, :, None]
-        scale = seen.lines.scale[batch_indices, :, None] + 1e-14 * high
+        centre = seen.lines.centre[low_fits, :, None]
+        scale = seen.lines.scale[low_fits, :, None] + 1e-14 * high
         first = np.arcsinh((low - centre) / scale)
         last = np.arcsinh((high - centre) / scale)
         graded = centre + scale * np.sinh(first + (last - first) * _PROBES)
@@ -47,7 +47,7 @@ def positivity_bounds(
 
     margins, all_slopes, noise = [], [], None
     for threshold in (*_ZOOM_BELOW, -np.inf):
-        at = Predictor(setup, layout, NOWHERE, grids.reshape(len(batch_indices), -1))(values, depth)
+        at = Predictor(setup, layout, NOWHERE, grids.reshape(len(low_fits), -1))(values, depth)
         margin, slopes, noise = _margin_of(layout, at, noise, setup.background.window)
         margins.append(margin)
         all_slopes.append(slopes)
@@ -59,7 +59,7 @@ def positivity_bounds(
     pairs = zip(np.concatenate(margins, axis=-1), np.concatenate(all_slopes, axis=-1), strict=True)
     return {
         batch_index: PositivityBound(*pair)
-        for batch_index, pair in zip(batch_indices.tolist(), pairs, strict=True)
+        for batch_index, pair in zip(low_fits.tolist(), pairs, strict=True)
     }
 
 

@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from .._data.arguments import as_option
-from .._data.units import in_gev
+from .._data.arguments import as_option, in_gev
 from .._math.arrays import namespace_of
 from .._math.line_shape import Pole
 from .._math.radiation import LEPTON_MASSES, STRETCHES, final_state, initial_state

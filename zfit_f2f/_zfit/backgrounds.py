@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from zfit.interface import ZfitPDF
 
-from .._math.bases import SMOOTH_CELLS, UNKNOWN_SHAPE_CELLS
+from .._math.bases import SMOOTH_CELLS, UNKNOWN_SHAPE_CELLS, morphed
 from .._math.differences import differences, natural_scale
-from .._math.morphing import morphed
 from .._model.backgrounds import YIELD, Background, ExponentialBackground, PolynomialBackground
 from .._model.constraints import Nuisance, Prior
 from .._model.parameters import Constraint, Parameter, Parameters, among
@@ -44,7 +43,7 @@ class _AnyPDF(Background):
         self.constraints: list[Constraint] = []
         self.warnings: list[str] = []
         for template in templates_in(pdf):
-            self._constraint(template, variations)
+            self._constrain(template, variations)
         self._limits = limits = Parameters(self.parameters)
         self._scales = np.ones(len(self.parameters))
         for index in np.flatnonzero(limits.floating).tolist():
@@ -95,7 +94,7 @@ class _AnyPDF(Background):
                 found[-1][1 + floating] = differences(of_values, at, steps, self._limits, floating)
         return np.array(found)
 
-    def _constraint(self, template: TemplateBackground, variations: dict[str, Prior]) -> None:
+    def _constrain(self, template: TemplateBackground, variations: dict[str, Prior]) -> None:
         self.warnings += template._smoothing.warnings
         indices = [
             i

@@ -33,11 +33,9 @@ class Product:
         ):
             others = np.where(np.eye(values.shape[1], dtype=bool), 1.0, values[:, None]).prod(axis=2)
             return np.column_stack([values.prod(axis=1), others])
-        rows, batch_indices = np.unique(values, axis=0, return_inverse=True)
+        rows, places = np.unique(values, axis=0, return_inverse=True)
         with borrowed(self._variables):
-            return np.array([self._traces.call(self._with_slopes, row)[0] for row in rows])[
-                batch_indices.ravel()
-            ]
+            return np.array([self._traces.call(self._with_slopes, row)[0] for row in rows])[places.ravel()]
 
     def _with_slopes(self, values: tf.Tensor) -> list[tf.Tensor]:
         for index, variable in enumerate(self._variables):

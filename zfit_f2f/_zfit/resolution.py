@@ -279,17 +279,15 @@ class PDFResolution(_OfParts):
                 found[1] = (shapes(mu - step, h, *others)[0] - shapes(mu + step, h, *others)[0]) / (2 * step)
             return found
 
-        batch_indices = []
+        of_fits = []
         for batch_index, at in enumerate(values):
             others = self._rows_at(self._size, at), x[batch_index % len(x)]
             found = [
                 of_pole(mu, h, *others)
                 for mu, h in zip(pole.mu[batch_index], pole.h[batch_index], strict=True)
             ]
-            batch_indices.append(list(map(np.array, zip(*found, strict=True))))
-        shape, slope, residuals, weights, sigma, shift, growth = map(
-            np.array, zip(*batch_indices, strict=True)
-        )
+            of_fits.append(list(map(np.array, zip(*found, strict=True))))
+        shape, slope, residuals, weights, sigma, shift, growth = map(np.array, zip(*of_fits, strict=True))
         return Smeared(
             pole.with_slopes(m, gamma),
             shape,

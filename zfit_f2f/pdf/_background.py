@@ -24,8 +24,14 @@ from .._zfit.arguments import (
     window_of,
 )
 from .._zfit.curves.curve import Curve, integral, real
-from .._zfit.curves.seen import Folded, Multiplied
-from .._zfit.curves.smooth import ExponentialPolynomial, Scaled, ShapeAndYield, UnknownShape
+from .._zfit.curves.smooth import (
+    ExponentialPolynomial,
+    Folded,
+    Multiplied,
+    Scaled,
+    ShapeAndYield,
+    UnknownShape,
+)
 from .._zfit.private_names import parameter_named
 from ._base import CurvePDF
 

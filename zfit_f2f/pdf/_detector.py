@@ -21,8 +21,7 @@ from .._model.radiation import as_radiation
 from .._zfit.arguments import as_parameter, present_value, unique_name, value_of
 from .._zfit.curves.curve import Curve, real
 from .._zfit.curves.modulated import Smearing
-from .._zfit.curves.seen import Folded
-from .._zfit.curves.smooth import Scaled
+from .._zfit.curves.smooth import Folded, Scaled
 from .._zfit.private_names import parameter_named
 from .._zfit.resolution import kernel_of, require_some_width, tailed_resolution
 

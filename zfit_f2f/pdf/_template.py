@@ -15,13 +15,13 @@ from zfit.interface import ZfitParameter
 from .._data.arguments import ObsLike, ParameterLike
 from .._data.forms import Histogram
 from .._data.reading import read_data
-from .._math.morphing import morphed
+from .._math.bases import morphed
 from .._math.window import Window
 from .._model.parameters import unused_name
 from .._warnings import warn
 from .._zfit.arguments import as_parameter, as_space, present_value, unique_name, value_of, window_of
 from .._zfit.curves.curve import Curve, real
-from .._zfit.curves.spline import ExponentialSpline
+from .._zfit.curves.smooth import ExponentialSpline
 from .._zfit.private_names import parameter_named
 from ._background import ShapePDF, new_yield
 from ._derived import Derived

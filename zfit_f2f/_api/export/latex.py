@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from decimal import Decimal
 
 from ..results.estimates import Estimate
-from .sheet import Cell, Name, Sheet, code_of, printable
+from .sheets import Cell, Name, Sheet, code_of, printable
 
 _ROWS_ON_A_PAGE = 30  # a tabular does not break, so a longer one would run off the page unseen
 _MOST_COLUMNS = 5  # at full size

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..results.storage import Stored
 from .latex import latex_of
-from .sheet import Sheet
+from .sheets import Sheet
 from .submission import write_submission
 
 

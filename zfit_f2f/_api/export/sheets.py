@@ -1,10 +1,10 @@
-"""The numbers that fits, scans and limits publish."""
+"""The numbers that fits, scans and limits publish, in tables that each output rounds in its own way."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from ..._math.arrays import blocks
 from ..._math.significance import SMALLEST_P
 from ..results.estimates import Estimate
 from ..results.table import grid_format
-from .sheet import Column, Name, Sheet, remarks
 
 if TYPE_CHECKING:
     from ..results.hypotheses import WidthLimit
@@ -20,6 +19,51 @@ if TYPE_CHECKING:
     from ..results.scan import Scan, StrengthLimits
     from ..results.solutions import Solutions
     from ..results.spectrum_fit import SpectrumFit
+
+
+class Name(NamedTuple):
+    """What a quantity is called. Only `symbol` is LaTeX, so it must never come from a user."""
+
+    text: str
+    symbol: str = ""
+    unit: str = ""
+
+
+Cell: TypeAlias = Estimate | Name | float | str
+
+
+class Column(NamedTuple):
+    """Plain numbers go into a paper in the format `spec`, and to HEPData with so many `digits`."""
+
+    name: Name
+    cells: Sequence[Cell]
+    spec: str = "#.3g"
+    digits: int = 6
+
+
+class Sheet(NamedTuple):
+    """`keys` tell the rows apart. `name` is short and ours, since it names a file. `notes` are sentences."""
+
+    name: str
+    notes: Sequence[str]
+    keys: Sequence[Column]
+    columns: Sequence[Column]
+
+
+def remarks(cells: Sequence[str], name: str = "Remark") -> list[Column]:
+    """Return a column of remarks, unless all are empty."""
+    return [Column(Name(name), cells)] * any(cells)
+
+
+def code_of(letter: str) -> str:
+    """Return what stands for a character that cannot be shown."""
+    return f"[U+{ord(letter):04X}]"
+
+
+def printable(text: str) -> str:
+    """Return text on one line, with no control characters."""
+    return "".join(each if each.isprintable() else code_of(each) for each in " ".join(text.split()))
+
 
 _CONVENTION = "Widths are constant, with the pole at s = m² \N{MINUS SIGN} i m Γ. Errors are total ones."
 _SYMBOLS = {"m": "m", "gamma": r"\Gamma", "n_sym": r"n_\mathrm{sym}", "n_asym": r"n_\mathrm{asym}"}

@@ -15,7 +15,7 @@ from typing import Any
 
 from ..._warnings import warn
 from ..results.estimates import Estimate
-from .sheet import Cell, Column, Name, Sheet, printable, remarks
+from .sheets import Cell, Column, Name, Sheet, printable, remarks
 
 _MISSING = "-"  # as HEPData writes it
 _ERROR_DIGITS = 3

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..export import sheets
 from ..export.publishable import Publishable
-from ..export.sheet import Sheet
+from ..export.sheets import Sheet
 from .storage import Shape, Stored
 from .table import Table, TableDisplay
 

@@ -13,7 +13,7 @@ from ..._fit.checks.goodness import POOR_FIT
 from ..._warnings import warn
 from ..export import sheets
 from ..export.publishable import Publishable
-from ..export.sheet import Sheet
+from ..export.sheets import Sheet
 from .conventions import OWN_CONVENTION, Convertible
 from .estimates import (
     Breakdown,

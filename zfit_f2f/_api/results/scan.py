@@ -12,7 +12,7 @@ import numpy as np
 from ..._data.arguments import Seed
 from ..export import sheets
 from ..export.publishable import Publishable
-from ..export.sheet import Sheet
+from ..export.sheets import Sheet
 from .estimates import Estimate
 from .storage import Shape, Stored, Unsaved, needs_data
 from .table import Table, TableDisplay, grid_format

@@ -9,12 +9,12 @@ from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 
-from ..._data.units import HBAR_C_SQUARED, in_gev, in_millibarn
+from ..._data.arguments import HBAR_C_SQUARED, in_gev, in_millibarn
 from ..._math.line_shape import Pole
 from ..._warnings import warn
 from ..export import sheets
 from ..export.publishable import Publishable
-from ..export.sheet import Sheet
+from ..export.sheets import Sheet
 from .estimates import Estimate
 from .storage import Shape, Stored
 from .table import Table, TableDisplay

@@ -13,7 +13,7 @@ import numpy as np
 from ..._data.arguments import Seed, as_option
 from ..export import sheets
 from ..export.publishable import Publishable
-from ..export.sheet import Sheet
+from ..export.sheets import Sheet
 from .conventions import OWN_CONVENTION, Convertible, PairCovariance
 from .estimates import (
     Breakdown,

@@ -162,12 +162,12 @@ class Mixture:
         size, first = self._level.size, signals.amplitudes.copy()
         _, relative = self._relative(signals, self._with_parts.size)
 
-        def progress(batch_indices: np.ndarray, factors: np.ndarray) -> np.ndarray:
-            signals.amplitudes[batch_indices] = factors[:, None] * first[batch_indices]
-            signal = factors[:, None] * relative[batch_indices]
+        def progress(cases: np.ndarray, factors: np.ndarray) -> np.ndarray:
+            signals.amplitudes[cases] = factors[:, None] * first[cases]
+            signal = factors[:, None] * relative[cases]
             hiding = _Hiding(self._level, signal[:, :size], self._basis[:, :size], self._model.pull_slopes)
-            signals.shifts[batch_indices] = hiding.solve()
-            own = signals.only(batch_indices)
+            signals.shifts[cases] = hiding.solve()
+            own = signals.only(cases)
             smooth = np.maximum(self._relative(own, self._with_parts.size)[0], _LEAST_RATIO)
             delta_chi2s, _ = self._divergence(*self._changes(own))
             return np.maximum(np.sqrt(2 * np.abs(delta_chi2s) / self._q), (-signal / smooth).max(axis=1))

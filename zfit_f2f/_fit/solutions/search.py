@@ -20,8 +20,7 @@ from ..._model.problem import Problem, information_of, whitened_jacobian
 from ..._model.setup import POLE_PARTS, Source
 from ..minimiser import confirmed, minimise, rank
 from ..solved import Solved
-from .amplitudes import WORSE, Amplitude, amplitude_at, check_solutions
-from .starts import from_amplitude, from_spectrum
+from .amplitudes import WORSE, Amplitude, amplitude_at, check_solutions, from_amplitude, from_spectrum
 
 MAX_POLES = 6
 _AS_GOOD = 1.0  # in -2 ln L

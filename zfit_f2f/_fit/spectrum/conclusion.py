@@ -21,9 +21,8 @@ from .averaging import Weighted, averaged
 from .candidates import Candidate, problem_of
 from .checks import OF_A_SEARCH, check_each_channel
 from .outliers import searched
-from .request import Request
 from .search import Found
-from .spectra import Choice
+from .spectra import Choice, Request
 from .unreported import is_artefact, why_not_reported
 
 

@@ -15,9 +15,8 @@ from ..._model.setup import Source
 from ..checks.goodness import POOR_FIT
 from ..checks.scatter import Residuals
 from .candidates import Candidate
-from .request import Request
 from .search import Found, PoleSearch
-from .spectra import spectrum_of
+from .spectra import Request, spectrum_of
 
 _ROUNDS = 5  # of whole searches
 _POINTS_PER_OUTLIER = 12  # where more stand out, it is the model or the errors that are wrong

@@ -18,8 +18,7 @@ from ..minimiser import NEAR
 from ..start import Peak, Region
 from ..threshold import needed_delta_chi2
 from .candidates import STEP, Candidate, on_best_degrees
-from .request import MAX_RESONANCES, Request, Wanted
-from .spectra import spectrum_of
+from .spectra import MAX_RESONANCES, Request, Wanted, spectrum_of
 
 _SPARSE = 3000  # events; with fewer, chance gains more than the chi-square law says
 _ASKED_OF_SEVERAL = 0.85  # of false_alarm; the choice of each channel's background adds to chance

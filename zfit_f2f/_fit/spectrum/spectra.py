@@ -1,4 +1,4 @@
-"""A channel as the search sees it: in bins that are fine enough, with the backgrounds that it may have."""
+"""What the search is asked, and each channel as it sees it: in fine enough bins, with its backgrounds."""
 
 from __future__ import annotations
 
@@ -12,9 +12,10 @@ from scipy import optimize
 from ..._data.exclusion import kept_shares
 from ..._data.forms import Histogram
 from ..._data.histogram_checks import empty_stretches
+from ..._math.window import Window
 from ..._model.backgrounds import Background
 from ..._model.costs import Cost, PointsCost
-from ..._model.setup import Setup, Source
+from ..._model.setup import PoleParameters, Setup, Source, span_of
 from ..._model.sites import Sites
 from ..._model.terms import polynomials
 
@@ -30,6 +31,8 @@ _FEWEST_BINS = 200
 GRID = np.linspace(0, 1, 129)  # in shares of the window
 _WIDEST = 0.36  # of the window, at half height
 FEET = 0.75  # full widths from a peak's middle, where it has fallen to about a quarter
+
+MAX_RESONANCES = 20
 
 
 class Choice(NamedTuple):
@@ -235,3 +238,35 @@ def _half_height(peak: np.ndarray, top: int, step: int) -> float:
     outside = top + step * int(np.argmax(peak[top::step] < peak[top] / 2))
     pair = [outside, outside - step]
     return float(np.interp(peak[top] / 2, peak[pair], GRID[pair]))
+
+
+class Wanted(NamedTuple):
+    """A resonance that the caller asks for. `start` holds a mass and a width, each None for a search."""
+
+    parameters: PoleParameters
+    start: tuple[float | None, float | None] = (None, None)
+
+    def is_placed(self, window: Window) -> bool:
+        """Tell whether the caller has said where in a window it is."""
+        return (
+            self.start[0] is not None
+            or self.parameters[0].upper - self.parameters[0].lower < 0.99 * window.length
+        )
+
+
+class Request(NamedTuple):
+    """All arguments. `wanted` is None if the resonances are to be counted."""
+
+    sources: tuple[Source, ...]
+    wanted: tuple[Wanted, ...] | None
+    false_alarm: float
+
+    @property
+    def window(self) -> Window:
+        """The range that the channels span together."""
+        return span_of(self.sources)
+
+    @property
+    def has_points(self) -> bool:
+        """Whether any channel holds measured points."""
+        return any(each.has_points for each in self.sources)

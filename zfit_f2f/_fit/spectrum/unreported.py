@@ -8,8 +8,8 @@ from scipy import special
 from ..._data.forms import Histogram
 from ..checks.unexplained import NARROW
 from .outliers import lone_points
-from .request import Request
 from .search import Found
+from .spectra import Request
 
 _ONE_BIN = 0.9  # of a pole's gain
 

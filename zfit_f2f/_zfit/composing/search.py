@@ -26,7 +26,7 @@ from .tabulation import ProjectedData
 _USUAL_CANDIDATES, _MOST_CANDIDATES = 3, 8
 _ROUNDS = 3
 _UNDERSTATED = 3.0
-_PULL = 5.0  # how far a search outliers from a constraint's centre
+_PULL = 5.0  # how far a search goes from a constraint's centre
 _TOLERANCE = 1e-7  # of the window, in steering a pole
 
 

@@ -1,4 +1,4 @@
-"""Slowly varying curves: backgrounds and the polynomial remainder."""
+"""Slowly varying curves, such as backgrounds, and the sums, products and foldings of any curve."""
 
 from __future__ import annotations
 
@@ -8,10 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..._math.bases import SMOOTH_CELLS, UNKNOWN_SHAPE_CELLS, cosine_sums, normalisation, to_unit_range
+from ..._math.bases import (
+    NODES_PER_CELL,
+    SMOOTH_CELLS,
+    UNKNOWN_SHAPE_CELLS,
+    cosine_sums,
+    normalisation,
+    to_unit_range,
+)
 from ..._math.window import Feature, Window
-from .curve import Curve, real
-from .piecewise import cumulative_by_quadrature, gauss_nodes, on_grid
+from ..._model.factor import Shape
+from ..._model.response import Folding
+from .curve import Curve, bin_integrals, interpolated, real
+from .piecewise import PiecewisePolynomial, cumulative_by_quadrature, gauss_nodes, on_grid
+
+SPLINE_DEGREE = 3
+_PARTS_PER_CELL = 4
 
 
 def legendre_series(coefficients: Any, t: tf.Tensor, *, integrated: bool = False) -> tf.Tensor:
@@ -139,3 +151,89 @@ def curve_coefficients(curve: Curve, window: Window, n_modes: int) -> tf.Tensor:
     weights *= on_grid(curve.density, nodes)
     sums = cosine_sums(tf.reshape(nodes, [-1]), tf.reshape(weights, [-1]), window, n_modes)
     return sums * normalisation(window, n_modes)
+
+
+class Multiplied:
+    """A smooth curve times a shape."""
+
+    def __init__(self, curve: Curve, shape: Shape) -> None:
+        self._curve, self._shape, self.features = curve, shape, curve.features
+
+    def density(self, x: tf.Tensor) -> tf.Tensor:
+        """Return the density at `x`."""
+        return self._shape(x) * self._curve.density(x)
+
+    def cumulative(self, x: tf.Tensor) -> tf.Tensor:
+        """Return an antiderivative at `x`."""
+        mesh = np.union1d(self._shape.window.grid(SMOOTH_CELLS), self._shape.breaks)
+        return cumulative_by_quadrature(self.density, x, real(mesh))
+
+
+class Folded:
+    """The bins that a response makes of a true curve. Each is flat, and beyond them there is nothing."""
+
+    def __init__(self, curve: Curve, folding: Folding) -> None:
+        self._edges, self.features = folding.edges, curve.features
+        self._contents = tf.linalg.matvec(
+            real(folding.matrix), bin_integrals(curve, real(folding.true_edges))
+        )
+
+    def density(self, x: tf.Tensor) -> tf.Tensor:
+        """Return the density at `x`."""
+        bins = tf.searchsorted(real(self._edges[1:-1]), x, side="right")
+        inside = (x >= self._edges[0]) & (x <= self._edges[-1])
+        return tf.where(inside, tf.gather(self._contents / np.diff(self._edges), bins), real(0.0))
+
+    def cumulative(self, x: tf.Tensor) -> tf.Tensor:
+        """Return an antiderivative at `x`."""
+        return interpolated(x, self._edges, tf.concat([real([0.0]), tf.cumsum(self._contents)], axis=0))
+
+
+class ExponentialSpline:
+    """``exp(sum_j coefficients[j] B_j(u))`` with unit area, where u is x or ln x.
+
+    `knots` are the inner knots, in u; there are four more B-splines. Beyond the window it is level.
+    """
+
+    features: tuple[Feature, ...] = ()
+
+    def __init__(self, coefficients: tf.Tensor, knots: tf.Tensor, window: Window, *, log: bool) -> None:
+        self._window, self._log = window, log
+        low, high = window.logarithmic() if log else window
+        cells = tf.concat([real([low]), knots, real([high])], axis=0)
+        self._exponent = PiecewisePolynomial(cells, _de_boor(coefficients, cells, gauss_nodes(cells)[0]))
+
+        fractions = real(np.arange(_PARTS_PER_CELL) / _PARTS_PER_CELL)
+        parts = tf.reshape(cells[:-1, None] + (cells[1:] - cells[:-1])[:, None] * fractions, [-1])[1:]
+        self._mesh = tf.concat([real([window.low]), tf.exp(parts) if log else parts, real([window.high])], 0)
+        nodes, weights = (tf.reshape(each, [-1]) for each in gauss_nodes(self._mesh))
+        exponent = self._log_density(nodes)
+        self._log_area = tf.reduce_logsumexp(exponent + tf.math.log(weights))
+        self._at_nodes = tf.reshape(tf.exp(exponent - self._log_area), [-1, NODES_PER_CELL])
+
+    def density(self, x: tf.Tensor) -> tf.Tensor:
+        """Return the density at `x`."""
+        return tf.exp(self._log_density(x) - self._log_area)
+
+    def cumulative(self, x: tf.Tensor) -> tf.Tensor:
+        """Return an antiderivative at `x`."""
+        beyond = x - tf.clip_by_value(x, *self._window)
+        below, above = tf.unstack(self.density(real(list(self._window))))
+        inside = PiecewisePolynomial(self._mesh, self._at_nodes).antiderivative(x)
+        return inside + beyond * tf.where(beyond < 0, below, above)
+
+    def _log_density(self, x: tf.Tensor) -> tf.Tensor:
+        inside = tf.clip_by_value(x, *self._window)
+        return self._exponent(tf.math.log(inside) if self._log else inside)
+
+
+def _de_boor(coefficients: tf.Tensor, cells: tf.Tensor, points: tf.Tensor) -> tf.Tensor:
+    """Evaluate a clamped B-spline at points of shape (cells, any), each row within its own cell."""
+    degree, size = SPLINE_DEGREE, int(cells.shape[0]) - 1
+    knots = tf.concat([cells[:1]] * degree + [cells] + [cells[-1:]] * degree, axis=0)[:, None]
+    values = [coefficients[j : j + size, None] for j in range(degree + 1)]
+    for level in range(1, degree + 1):
+        for j in range(degree, level - 1, -1):
+            left, right = knots[j : j + size], knots[j + degree + 1 - level :][:size]
+            values[j] = values[j - 1] + (values[j] - values[j - 1]) * (points - left) / (right - left)
+    return values[degree]
