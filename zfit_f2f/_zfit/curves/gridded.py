@@ -99,7 +99,7 @@ class GriddedKernel:
         )
         poles, shares = Pole(pole.mu[None], pole.h[None]), None
         if radiation is not None:
-            x = origin + self._centre + step * tf.reshape(gauss_nodes(real(layout.mesh))[0], [-1])
+            x = origin + self._centre + step * gauss_nodes(layout.mesh)[0].ravel()
             stretches, shares = Radiator(radiation, x)(pole, tf.stop_gradient(sigma))
             poles = poles.stretched(tf.math.real(stretches), tf.math.imag(stretches))
         z = Pole((poles.mu - origin) / step, poles.h / step).z[:, None, None]

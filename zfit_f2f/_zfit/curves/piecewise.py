@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -20,10 +21,10 @@ _VALUES_TO_POWERS = np.linalg.inv(np.vander(UNIT_NODES, increasing=True))
 _POWERS_TO_INTEGRAL = np.polynomial.polynomial.polyint(np.eye(NODES_PER_CELL), lbnd=-1)
 
 
-def gauss_nodes(mesh: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Return Gauss-Legendre nodes and weights, both of shape (cells, nodes per cell)."""
-    half = (mesh[1:] - mesh[:-1])[:, None] / 2
-    return mesh[:-1][:, None] + half * real(1 + UNIT_NODES), half * real(UNIT_WEIGHTS)
+def gauss_nodes(mesh: Any) -> tuple[Any, Any]:
+    """Return Gauss-Legendre nodes and weights, as (cells, nodes per cell), for an array or a tensor."""
+    low, high = mesh[:-1, None], mesh[1:, None]
+    return low + (high - low) * ((1 + UNIT_NODES) / 2), (high - low) * (UNIT_WEIGHTS / 2)
 
 
 def on_grid(function: Callable[[tf.Tensor], tf.Tensor], points: tf.Tensor) -> tf.Tensor:
@@ -55,27 +56,33 @@ class PiecewisePolynomial:
     """
 
     def __init__(self, mesh: tf.Tensor, values: tf.Tensor, locate: Locator | None = None) -> None:
-        self._mesh, self._locate = mesh, locate
-        self._powers = tf.matmul(real(_VALUES_TO_POWERS), values, transpose_b=True)
+        self._mesh, self._locate, self._starts = mesh, locate, mesh[:-1, None]
+        self._rates = 2 / (mesh[1:, None] - self._starts)
+        self._powers = tf.matmul(values, real(_VALUES_TO_POWERS.T))
 
     def __call__(self, x: tf.Tensor) -> tf.Tensor:
         """Interpolate at `x`."""
         # Compiling pays for one large sample in a traced loss; it would be repeated for each new size.
         if not tf.executing_eagerly() and (x.shape[0] or 0) >= _COMPILE_FROM and _has_compiler():
-            return _interpolate_compiled(self._mesh, self._powers, x)
-        return _horner(self._mesh, self._powers, x, self._cell(x))
+            return _interpolate_compiled(self._mesh, self._table(self._powers), x)
+        return self._at(x, self._powers)
 
     def derivative(self, x: tf.Tensor) -> tf.Tensor:
         """Differentiate at `x`."""
-        powers = self._powers[1:] * real(np.arange(2.0, 2 * NODES_PER_CELL, 2)[:, None])
-        return _horner(self._mesh, powers / (self._mesh[1:] - self._mesh[:-1]), x, self._cell(x))
+        return self._at(x, self._powers[:, 1:] * np.arange(1.0, NODES_PER_CELL) * self._rates)
 
     def antiderivative(self, x: tf.Tensor) -> tf.Tensor:
         """Integrate from the start of the mesh to `x`."""
-        powers = tf.matmul(real(_POWERS_TO_INTEGRAL), self._powers) * (self._mesh[1:] - self._mesh[:-1]) / 2
-        before = tf.cumsum(tf.reduce_sum(powers, axis=0), exclusive=True)
-        cell = self._cell(x)
-        return tf.gather(before, cell) + _horner(self._mesh, powers, x, cell)
+        powers = tf.matmul(self._powers, real(_POWERS_TO_INTEGRAL.T)) / self._rates
+        before = tf.cumsum(tf.reduce_sum(powers, axis=1, keepdims=True), exclusive=True)
+        return self._at(x, powers + before * np.eye(1, NODES_PER_CELL + 1))
+
+    def _at(self, x: tf.Tensor, powers: tf.Tensor) -> tf.Tensor:
+        # One gather for all columns, since each costs as much to trace as the rest of the sum.
+        return _horner(x, *tf.unstack(tf.gather(self._table(powers), self._cell(x)), axis=1))
+
+    def _table(self, powers: tf.Tensor) -> tf.Tensor:
+        return tf.concat([self._starts, self._rates, powers], axis=1)
 
     def _cell(self, x: tf.Tensor) -> tf.Tensor:
         if self._locate is None:
@@ -85,25 +92,19 @@ class PiecewisePolynomial:
         return tf.clip_by_value(tf.cast(index, tf.int32), 0, last)  # again, since x may be NaN
 
 
-def _horner(mesh: tf.Tensor, powers: tf.Tensor, x: tf.Tensor, cell: tf.Tensor) -> tf.Tensor:
-    position = (x - tf.gather(mesh, cell)) * tf.gather(2 / (mesh[1:] - mesh[:-1]), cell) - 1
-    position = tf.clip_by_value(position, -1.0, 1.0)
-    highest, *others = reversed(tf.unstack(powers))
-    value = tf.gather(highest, cell)
-    for row in others:
-        value = value * position + tf.gather(row, cell)
-    return value
+def _horner(x: tf.Tensor, start: tf.Tensor, rate: tf.Tensor, *powers: tf.Tensor) -> tf.Tensor:
+    return tf.math.polyval(list(powers)[::-1], tf.clip_by_value((x - start) * rate - 1, -1.0, 1.0))
 
 
 @tf.function(jit_compile=True, autograph=False)
-def _interpolate_compiled(mesh: tf.Tensor, powers: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+def _interpolate_compiled(mesh: tf.Tensor, table: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
     # A bisection without branches; XLA's own search compares each point with every edge.
     last = int(mesh.shape[0]) - 2
     cell = tf.zeros(tf.shape(x), tf.int32)
     for bit in reversed(range(last.bit_length())):
         trial = tf.minimum(cell + 2**bit, last)
         cell = tf.where(tf.gather(mesh, trial) <= x, trial, cell)
-    return _horner(mesh, powers, x, cell)
+    return _horner(x, *(tf.gather(column, cell) for column in tf.unstack(table, axis=1)))
 
 
 @cache

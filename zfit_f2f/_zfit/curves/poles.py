@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import tensorflow as tf
 
-from ..._math.bases import UNIT_NODES
 from ..._math.line_shape import Pole, gaussian_shapes
 from ..._math.smearing import (
     MANY_OFFSETS,
@@ -25,12 +24,12 @@ from ..._math.smearing import (
 from ..._math.window import Feature
 from ..._model.radiation import Radiation, Radiator
 from .curve import Curve, as_complex, real
-from .piecewise import Locator, PiecewisePolynomial
+from .piecewise import Locator, PiecewisePolynomial, gauss_nodes
 
 _N_CELLS = 140  # of a table, on each side: out to 1e13 times hypot(sigma, h)
 _MESH_UNIT, _MESH_STEP = 1.5, 0.22
 _MESH = _MESH_UNIT * np.sinh(_MESH_STEP * np.arange(-_N_CELLS, _N_CELLS + 1))
-_NODES = _MESH[:-1, None] + np.diff(_MESH)[:, None] * (1 + UNIT_NODES) / 2
+_NODES = gauss_nodes(_MESH)[0]
 
 
 class LineShapeTable(NamedTuple):

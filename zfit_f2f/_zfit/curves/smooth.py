@@ -104,12 +104,10 @@ class ExponentialPolynomial:
         self._coefficients, self._log = [real(0.0), *coefficients], log
         self._range = window.logarithmic() if log else window
         # The area is taken in t, where the nodes are constants whatever the window.
-        t, weights = gauss_nodes(real(Window(-1.0, 1.0).grid(SMOOTH_CELLS)))
-        terms = legendre_series(self._coefficients, t) + tf.math.log(weights)
+        t, weights = gauss_nodes(Window(-1.0, 1.0).grid(SMOOTH_CELLS))
         half = self._range.length / 2
-        if log:
-            terms += self._range.low + half * (1 + t)
-        self._log_area = tf.reduce_logsumexp(terms) + tf.math.log(real(half))
+        volumes = np.log(half * weights) + (self._range.low + half * (1 + t) if log else 0.0)
+        self._log_area = tf.reduce_logsumexp(legendre_series(self._coefficients, real(t)) + volumes)
 
     def density(self, x: tf.Tensor) -> tf.Tensor:
         """Return the density at `x`."""
@@ -118,8 +116,8 @@ class ExponentialPolynomial:
 
     def cumulative(self, x: tf.Tensor) -> tf.Tensor:
         """Return an antiderivative at `x`."""
-        mesh = real(self._range.grid(SMOOTH_CELLS))
-        return cumulative_by_quadrature(self.density, x, _reaching(tf.exp(mesh) if self._log else mesh, x))
+        mesh = self._range.grid(SMOOTH_CELLS)
+        return cumulative_by_quadrature(self.density, x, _reaching(np.exp(mesh) if self._log else mesh, x))
 
 
 class UnknownShape:
@@ -137,11 +135,11 @@ class UnknownShape:
         return (values[2:] - values[0]) / (values[1] - values[0])
 
 
-def _reaching(mesh: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+def _reaching(mesh: np.ndarray, x: tf.Tensor) -> tf.Tensor:
     """Add a few edges across the span of `x`, in case it reaches far outside the window."""
     low = tf.stop_gradient(tf.reduce_min(x))
     high = tf.stop_gradient(tf.reduce_max(x))
-    return tf.concat([mesh, low + (high - low) * real(np.linspace(0, 1, 17)[1:-1])], axis=0)
+    return tf.concat([real(mesh), low + (high - low) * real(np.linspace(0, 1, 17)[1:-1])], axis=0)
 
 
 def curve_coefficients(curve: Curve, window: Window, n_modes: int) -> tf.Tensor:
