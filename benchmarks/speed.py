@@ -22,6 +22,7 @@ PEERS = Path(__file__).parent / "peers"
 CONTENDERS = {
     "zfit-f2f": ("with_f2f.py", None),
     "zfit-f2f, new zfit PDF": ("with_f2f.py", "bins, anew"),
+    "zfit-f2f, solver alone": ("with_f2f.py", "bins, solver"),
     "zfit-f2f, two processes": ("with_f2f.py", "pool"),
     "RooFit unbinned": ("with_roofit.py", None),
     "RooFit binned": ("with_roofit.py", "binned"),
@@ -33,7 +34,13 @@ HAND_BINNED = ["by hand, binned", "by hand, binned and tuned"]
 UNPINNED = ["zfit-f2f, two processes"]
 # The title, the task, the events, the turns and the contenders.
 WORK = [
-    ("fit, 300 bins", "bins", 42_000, 7, ["zfit-f2f", "zfit-f2f, new zfit PDF", *HAND_BINNED]),
+    (
+        "fit, 300 bins",
+        "bins",
+        42_000,
+        7,
+        ["zfit-f2f", "zfit-f2f, solver alone", "zfit-f2f, new zfit PDF", *HAND_BINNED],
+    ),
     (
         "fit, 1e4 events",
         "fit",

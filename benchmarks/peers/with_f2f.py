@@ -1,4 +1,4 @@
-"""Whole calls of zfit-f2f, with no start values."""
+"""Whole calls of zfit-f2f, with no start values; and its solver alone, from the true ones."""
 
 import functools
 import multiprocessing
@@ -12,6 +12,9 @@ from harness import MASSES, N_TOYS, SIGMA, WIDTHS, WINDOW, run
 
 began = time.perf_counter()
 import zfit_f2f as f2f  # noqa: E402
+from zfit_f2f._api.channels import read_for_one  # noqa: E402
+from zfit_f2f._fit.minimiser import find_minimum  # noqa: E402
+from zfit_f2f._model.problem import Problem  # noqa: E402
 
 IMPORT_SECONDS = time.perf_counter() - began
 
@@ -20,6 +23,18 @@ def fit(events: Any, background: Any = 1) -> list[float]:
     """Fit events or a histogram."""
     result = f2f.fit(events, background, obs=WINDOW, resolution=SIGMA)
     return [*result.m, *result.gamma]
+
+
+def solve(histogram: tuple[np.ndarray, np.ndarray]) -> list[float]:
+    """Do what a fit by hand does: minimise from the true values and take the errors, with no checks."""
+    arguments = read_for_one(f2f.Channel(histogram, background=1, resolution=SIGMA))
+    problem, total = (
+        Problem([arguments.pole], arguments.setups, [arguments.sources[0].data]),
+        histogram[0].sum(),
+    )
+    start = np.array([125, 10, 0.012 * total, -0.07 * total, total, -0.375])
+    minimum = find_minimum(problem, start, problem.parameters.floating)
+    return np.column_stack([minimum.values, problem.errors(minimum).standard])[:2].ravel().tolist()
 
 
 def scan(events: np.ndarray) -> list[float]:
@@ -45,6 +60,7 @@ if __name__ == "__main__":
                 "fit": fit,
                 "bins": fit,
                 "bins, anew": lambda bins: fit(bins, f2f.SmoothBackground(WINDOW, 1)),
+                "bins, solver": solve,
                 "scan": scan,
                 "toys": toys,
                 "pool": functools.partial(toys, executor=pool),

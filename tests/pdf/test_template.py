@@ -106,7 +106,7 @@ def test_a_fit_leaves_the_template_s_shape_and_agrees_with_a_constrained_zfit_lo
     )
     stock, gamma = zfit.minimize.Minuit(gradient="zfit").minimize(loss), result.signal.params["gamma"]
     assert float(gamma) == pytest.approx(result.gamma.value, abs=0.05 * result.gamma.error)
-    assert stock.hesse(gamma, method="minuit_hesse")[gamma]["error"] == pytest.approx(
+    assert stock.hesse(gamma, method="hesse_np")[gamma]["error"] == pytest.approx(
         result.gamma.error, rel=0.03
     )
 

@@ -17,7 +17,7 @@ from .._fit.minimiser import AT_ONCE
 from .._fit.parallel import MAX_TOYS, check_executor, pickled, run_in_order
 from .._fit.profile import crossing
 from .._fit.scanning.grid import GridFits
-from .._fit.scanning.strength_profile import Phases, StrengthProfile, direction_of
+from .._fit.scanning.strength_profile import InStrength, Phases, StrengthProfile, direction_of
 from .._fit.scanning.toy_limits import PointModel, limits_from_toys
 from .._math.arrays import blocks, make_read_only
 from .._math.significance import FEW_EVENTS
@@ -237,8 +237,8 @@ class _Solver:
             guess = np.minimum(guess, 1 / np.maximum(depths.max(axis=1), 1e-100))
         starts, free = fits.at_poles(points), fits.null.free
         force = fits.problem.constraint_forces(fits.null.values)
-        data = StrengthProfile(fits.problem, starts, free, directions, guess, 0 * force)
-        asimov = StrengthProfile(self._asimov, starts, free, directions, guess, force)
+        data = StrengthProfile(InStrength(fits.problem, directions, guess, 0 * force), starts, free)
+        asimov = StrengthProfile(InStrength(self._asimov, directions, guess, force), starts, free)
 
         def separation(cases: np.ndarray, strengths: np.ndarray) -> np.ndarray:
             return np.sqrt(factor[cases] * asimov(cases, strengths))

@@ -24,7 +24,7 @@ def log_chi2_tail(q: Any, dof: int) -> Any:
     terms = [order * np.log(half) - half - special.gammaln(order + 1) for order in orders]
     if dof % 2:
         terms.append(math.log(2) + special.log_ndtr(-np.sqrt(2 * half)))
-    return np.minimum(np.logaddexp.reduce(terms), -1e-24)
+    return np.minimum(_log_of_sum(terms), -1e-24)
 
 
 def log_tail(q: Any, dof: int, one_sided: int = 0) -> Any:
@@ -32,7 +32,13 @@ def log_tail(q: Any, dof: int, one_sided: int = 0) -> Any:
     counts = np.arange(not dof, one_sided + 1)
     chances = np.log(special.binom(one_sided, counts)) - one_sided * math.log(2)
     terms = [chance + log_chi2_tail(q, dof + int(n)) for n, chance in zip(counts, chances, strict=True)]
-    return np.logaddexp.reduce(terms)
+    return _log_of_sum(terms)
+
+
+def _log_of_sum(logarithms: Sequence[Any]) -> Any:
+    # SciPy's logsumexp is far slower for so few. A failed fit's NaN passes through.
+    with np.errstate(invalid="ignore"):
+        return np.logaddexp.reduce(logarithms)
 
 
 def p_value(log_p: Any) -> Any:

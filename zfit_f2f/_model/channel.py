@@ -22,7 +22,7 @@ from .resolution import Core
 from .setup import Layout, Setup
 from .sites import NOWHERE
 
-_STEP = 1e-6  # of a parameter's size, for the change of exact derivatives
+_STEP = 1e-5  # of a parameter's size, for the change of derivatives, some of which are differences themselves
 _NUMBERS_AT_ONCE = 2**18  # fits times rows times nodes, which then stay in the processor's cache
 
 

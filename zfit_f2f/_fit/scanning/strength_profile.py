@@ -28,70 +28,21 @@ def direction_of(phases: np.ndarray) -> np.ndarray:
     return np.stack([np.cos(phases), -np.sin(phases)], axis=-1)
 
 
-class StrengthProfile(Profile):
-    """Each case has its own pole, given in `starts`, and its own direction of the two amplitudes.
+class InStrength:
+    """A problem with a strength in the `place` of `n_sym`, and for each case a direction of the amplitudes.
 
-    The strength takes the place of `n_sym`, and `scales` say roughly how large it will be. A `force` moves
-    the constraints' centres. `touches_zero` tells whether the density touched zero in a case's best fit or
-    in its latest one.
+    `scales` say roughly how large the strengths will be. A `force` moves the constraints' centres.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        starts: np.ndarray,
-        free: np.ndarray,
-        directions: np.ndarray,
-        scales: np.ndarray,
-        force: np.ndarray,
+        self, problem: Problem, directions: np.ndarray, scales: np.ndarray, force: np.ndarray
     ) -> None:
-        self._problem, self._directions, self._scales = problem, directions, scales
+        self._problem, self._directions, self._scales, self._force = problem, directions, scales, force
         self._amplitudes = problem.channels[0].places("n_sym", "n_asym")
-        self._place = self._amplitudes[0]
-        self._force = force
+        self.place, self.yield_place = self._amplitudes[0], problem.channels[0].yield_place
         parameters = list(problem.parameters)
-        parameters[self._place] = parameters[self._place]._replace(lower=0.0)
+        parameters[self.place] = parameters[self.place]._replace(lower=0.0)
         self.parameters = Parameters(parameters)
-
-        fits = fit_each(
-            self, np.arange(len(starts)), starts, free | self.parameters.only([self._place]), goal=_GOAL
-        )
-        self.touches_zero = np.array([fit.touches_zero for fit in fits])
-        # A background that can grow at will makes room for any strength.
-        index = problem.channels[0].yield_place
-        self._at_poles = starts
-        self._yield = index if index is not None and free[index] else None
-        self._is_bounded = self._yield is None or problem.parameters.upper[self._yield] < np.inf
-        curvatures = np.nan_to_num([fit.curvature for fit in fits])
-        units = np.nan_to_num([fit.scales[free] for fit in fits])
-        among_others = curvatures[:, free][:, :, free] * units[:, None] * units[..., None]
-        forces = (curvatures[:, free, self._place] * units)[..., None]
-        slopes = np.zeros(starts.shape)
-        slopes[:, free] = -units * (np.linalg.pinv(among_others, 1e-8, hermitian=True) @ forces)[..., 0]
-        super().__init__(self, fits, [self._place], slopes)
-
-    def __call__(self, cases: np.ndarray, strengths: np.ndarray) -> np.ndarray:
-        """Return q-tilde, or NaN if a fit fails. It is infinite where a density would be negative."""
-        pairs = list(zip(self.at(cases, strengths), (self.best[case] for case in cases), strict=True))
-        self.touches_zero[cases] = [fit.touches_zero or best.touches_zero for fit, best in pairs]
-        is_known = [
-            best.converged and (fit.converged or (fit.value == np.inf and self._is_bounded))
-            for fit, best in pairs
-        ]
-        return np.where(is_known, self.q(cases, strengths) * (strengths > self.best_places[cases]), np.nan)
-
-    def _fitted(self, cases: np.ndarray, foreseen: np.ndarray, nearest: np.ndarray) -> list[Minimum]:
-        """Return the fits from one start, since a model that is linear in the strength has one minimum."""
-        fits = fit_each(self, cases, foreseen, self.free, goal=_GOAL)
-        # From far beyond a bound the solver may find no way back. A higher background is one.
-        for factor in _RAISES if self._yield is not None else ():
-            lost = [at for at, fit in enumerate(fits) if fit.value == np.inf]
-            starts = self._at_poles[cases[lost]]
-            starts[:, self._place] = foreseen[lost, self._place]
-            starts[:, self._yield] *= factor
-            for at, fit in zip(lost, fit_each(self, cases[lost], starts, self.free, goal=_GOAL), strict=True):
-                fits[at] = fit
-        return fits
 
     def evaluate(self, values: np.ndarray, cases: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:
         """Return the problem's evaluation, with the strength in the place of the amplitudes."""
@@ -112,6 +63,56 @@ class StrengthProfile(Profile):
             values[:, sym] + _REACH * self._scales[cases],
         )
         return found
+
+
+class StrengthProfile(Profile):
+    """Each case has its own pole, given in `starts`.
+
+    `touches_zero` tells whether the density touched zero in a case's best fit or in its latest one.
+    """
+
+    def __init__(self, objective: InStrength, starts: np.ndarray, free: np.ndarray) -> None:
+        self._place, parameters = objective.place, objective.parameters
+        with_strength = free | parameters.only([self._place])
+        fits = fit_each(objective, np.arange(len(starts)), starts, with_strength, goal=_GOAL)
+        self.touches_zero = np.array([fit.touches_zero for fit in fits])
+        # A background that can grow at will makes room for any strength.
+        index = objective.yield_place
+        self._at_poles = starts
+        self._yield = index if index is not None and free[index] else None
+        self._is_bounded = self._yield is None or parameters.upper[self._yield] < np.inf
+        curvatures = np.nan_to_num([fit.curvature for fit in fits])
+        units = np.nan_to_num([fit.scales[free] for fit in fits])
+        among_others = curvatures[:, free][:, :, free] * units[:, None] * units[..., None]
+        forces = (curvatures[:, free, self._place] * units)[..., None]
+        slopes = np.zeros(starts.shape)
+        slopes[:, free] = -units * (np.linalg.pinv(among_others, 1e-8, hermitian=True) @ forces)[..., 0]
+        super().__init__(objective, fits, [self._place], slopes)
+
+    def __call__(self, cases: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+        """Return q-tilde, or NaN if a fit fails. It is infinite where a density would be negative."""
+        pairs = list(zip(self.at(cases, strengths), (self.best[case] for case in cases), strict=True))
+        self.touches_zero[cases] = [fit.touches_zero or best.touches_zero for fit, best in pairs]
+        is_known = [
+            best.converged and (fit.converged or (fit.value == np.inf and self._is_bounded))
+            for fit, best in pairs
+        ]
+        return np.where(is_known, self.q(cases, strengths) * (strengths > self.best_places[cases]), np.nan)
+
+    def _fitted(self, cases: np.ndarray, foreseen: np.ndarray, nearest: np.ndarray) -> list[Minimum]:
+        """Return the fits from one start, since a model that is linear in the strength has one minimum."""
+        fits = fit_each(self._objective, cases, foreseen, self.free, goal=_GOAL)
+        # From far beyond a bound the solver may find no way back. A higher background is one.
+        for factor in _RAISES if self._yield is not None else ():
+            lost = [at for at, fit in enumerate(fits) if fit.value == np.inf]
+            starts = self._at_poles[cases[lost]]
+            starts[:, self._place] = foreseen[lost, self._place]
+            starts[:, self._yield] *= factor
+            for at, fit in zip(
+                lost, fit_each(self._objective, cases[lost], starts, self.free, goal=_GOAL), strict=True
+            ):
+                fits[at] = fit
+        return fits
 
 
 class Phases:
