@@ -8,6 +8,7 @@ import numpy as np
 from scipy import interpolate, special
 
 BANDS = np.arange(-2.0, 3.0)
+TIE = 2e-3  # in q. With few events, many toys are alike but for the rounding of their fits.
 
 
 def needed_separation(bands: np.ndarray, cl: float) -> np.ndarray:
@@ -38,3 +39,9 @@ def limit_of(tested: np.ndarray, curve: np.ndarray, alpha: float, floor: float, 
     logarithms = np.log(np.clip(np.nan_to_num(np.append(1.0, curve[beyond]), nan=1), floor, 1))
     smooth = interpolate.PchipInterpolator(np.append(start, tested[beyond]), logarithms)
     return float(np.nanmax(smooth.solve(math.log(alpha), extrapolate=False)))
+
+
+def in_order(bands: np.ndarray) -> np.ndarray:
+    """Return limits that rise from band to band. Where toys disagree, the inner band has more of them."""
+    middle = BANDS.size // 2
+    return np.append(np.minimum.accumulate(bands[middle::-1])[:0:-1], np.maximum.accumulate(bands[middle:]))

@@ -361,3 +361,12 @@ def test_an_upper_limit_from_few_events_asks_for_toys():
         f2f.upper_limit(loss, cross_section, n_toys=0)
     with pytest.raises(TypeError, match=r"parameter must be a zfit\.Parameter"):
         f2f.upper_limit(loss, 3)
+
+
+def test_toys_give_poisson_s_limit_for_no_events():
+    """CLs is then exp(-s), and most toys with no signal tie with the data. 100 toys know s to 0.15."""
+    loss, cross_section = own_loss(np.zeros(75), 0.01, 1e4)
+    limit = f2f.upper_limit(loss, cross_section, cl=0.7, n_toys=100, seed=1)
+    assert limit.observed / 1e4 == pytest.approx(-np.log(0.3), abs=0.3)
+    assert limit.expected[:3] == pytest.approx([limit.observed] * 3)
+    assert sorted(limit.expected) == list(limit.expected)

@@ -18,7 +18,7 @@ from ..._math.arrays import blocks
 from ..._model.costs import poisson_terms
 from ..._model.minimum import Evaluation
 from ..._model.parameters import Parameter, Parameters
-from ..cls import BANDS, limit_of
+from ..cls import BANDS, TIE, in_order, limit_of
 from ..linearisation import Linearisation
 from ..minimiser import minimise
 from .grid import GridFits
@@ -29,7 +29,7 @@ _SHARES = 0.5, 0.4, 0.1  # of those cells: for what measures the signal, the bac
 _MOST_SHIFTS = 8
 _FLOOR = 0.05  # of its nominal value; below it, a peak or the density in a dip is eased off
 _TOYS_AT_ONCE = 1024
-_GOAL, _TIE = 3e-3, 2e-3  # in the log-likelihood, and in q
+_GOAL = 3e-3  # in the log-likelihood
 _APART = 1.45  # the ratio of neighbouring strengths that are tried for the bands
 _ABOUT_THE_LIMIT = np.array([0.8, 1.05, 1.35])  # strengths, in distances from the best fit to the guess
 _WIDENINGS = 3
@@ -220,7 +220,7 @@ def limits_from_toys(
         # With an uncertain efficiency, toys with no events differ in its measurement alone. CLs can then
         # exclude less than it does for a known one, and an error should not buy a tighter limit.
         found = np.maximum(found, -math.log1p(-cl) / (model.signal[0].sum() + 1e-300))
-    return np.append(found[0], np.maximum.accumulate(found[1:])), unsure
+    return np.append(found[0], in_order(found[1:])), unsure
 
 
 def _cls_curves(
@@ -264,6 +264,6 @@ def _cls(q: np.ndarray, with_signal: np.ndarray, without: np.ndarray, at: np.nda
     if at is None:
         at = q[order][np.searchsorted(tails[1], special.ndtr(BANDS) * tails[1, -1])]
     # Data beyond all toys take the ratio of the most extreme ones, which errs toward a higher limit.
-    ends = np.searchsorted(-q[order], _TIE - at, side="right")
+    ends = np.searchsorted(-q[order], TIE - at, side="right")
     ends = np.maximum(ends, min(10 + failed.sum(), q.size)) - 1
     return np.minimum(tails[0, ends] / (tails[1, ends] + 1e-300), 1)

@@ -5,7 +5,7 @@ Their own would use 100 Asimov bins, toys of a fixed size with fixed constraints
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
@@ -17,6 +17,7 @@ from hepstats.hypotests.calculators import AsymptoticCalculator, FrequentistCalc
 from hepstats.hypotests.parameters import POI, POIarray
 
 from ..._data.arguments import stream
+from ..._fit.cls import TIE
 from ..._fit.parallel import run_in_order
 from ..._model.parameters import borrowed
 from ..losses.objective import LossObjective
@@ -47,32 +48,32 @@ class Asymptotic(AsymptoticCalculator):
 
 
 class FromToys(FrequentistCalculator):
-    """Tail fractions of toys, given for each width under that width and under a width of zero."""
+    """Tail fractions of toys. Each of `widths` has a row of them under that width, and one under zero."""
 
-    def __init__(
-        self,
-        loss: Any,
-        observed: Statistic,
-        at_width: Mapping[float, np.ndarray],
-        at_zero: Mapping[float, np.ndarray],
-    ) -> None:
+    def __init__(self, loss: Any, widths: POIarray, at_width: np.ndarray, at_zero: np.ndarray) -> None:
         super().__init__(loss, zfit.minimize.Minuit())
-        self._observed, self._at_width, self._at_zero = observed, at_width, at_zero
+        self._widths, self._at_width, self._at_zero = widths, at_width, at_zero
 
-    def qobs(self, poinull: POIarray, *_: Any, **__: Any) -> np.ndarray:
-        """Return the observed statistic."""
-        return self._observed(poinull.values)
+    def cls(self, statistic: np.ndarray) -> np.ndarray:
+        """Return CLs for a statistic at each width, or NaN where no toy of either kind reaches it."""
+        self._statistic = statistic - TIE
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.minimum(np.divide(*self.pvalue(self._widths, POI(self._widths.parameter, 0.0))), 1.0)
 
-    def qnull(self, poinull: POIarray, *_: Any, **__: Any) -> dict[POI, np.ndarray]:
+    def qobs(self, *_: Any, **__: Any) -> np.ndarray:
+        """Return the statistic that is being tested."""
+        return self._statistic
+
+    def qnull(self, *_: Any, **__: Any) -> dict[POI, np.ndarray]:
         """Return the statistics of toys drawn at each tested width."""
-        return {poi: self._at_width[poi.value] for poi in poinull}
+        return dict(zip(self._widths, self._at_width, strict=True))
 
-    def qalt(self, poinull: POIarray, *_: Any, **__: Any) -> dict[POI, np.ndarray]:
+    def qalt(self, *_: Any, **__: Any) -> dict[POI, np.ndarray]:
         """Return the statistics of toys drawn at a width of zero."""
-        return {poi: self._at_zero[poi.value] for poi in poinull}
+        return dict(zip(self._widths, self._at_zero, strict=True))
 
 
-def cls_curves(calculator: Any, gamma: zfit.Parameter, widths: np.ndarray) -> np.ndarray:
+def cls_curves(calculator: Asymptotic, gamma: zfit.Parameter, widths: np.ndarray) -> np.ndarray:
     """Return CLs at each width: a row for the observed, then the expected from -2 to +2 sigma."""
     with np.errstate(invalid="ignore", divide="ignore"):
         found = UpperLimit(calculator, POIarray(gamma, widths), POI(gamma, 0.0), qtilde=True).pvalues(

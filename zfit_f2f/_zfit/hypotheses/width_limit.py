@@ -15,7 +15,7 @@ from zfit.interface import ZfitLoss
 from ..._api.results.hypotheses import UpperLimit, WidthLimit
 from ..._data.arguments import Seed, as_count, as_level, entropy_of
 from ..._fit.checks.common import check_limits, check_negative_density
-from ..._fit.cls import BANDS, limit_of, needed_separation
+from ..._fit.cls import BANDS, in_order, limit_of, needed_separation
 from ..._fit.parallel import MAX_TOYS, check_executor
 from ..._math.arrays import make_read_only
 from ..._model.parameters import Parameters, among, borrowed
@@ -162,7 +162,8 @@ def _limit(
         toys = toy_statistics(parsed, hypotheses, n_toys, entropy, executor)
         curves, failures = curves_from_toys(loss, gamma, widths, statistic, toys)
         warnings += failures
-    limit, *expected = _limits_of(widths, curves, 1 - cl, n_toys)
+    limit, *bands = _limits_of(widths, curves, 1 - cl, n_toys)
+    expected = in_order(np.array(bands)).tolist()
     warnings += check_limits(parsed.parameters, observed.best[0], index)
     valid = observed.converged and asimov.converged
     warnings += check_negative_density(objective.went_negative and not valid)

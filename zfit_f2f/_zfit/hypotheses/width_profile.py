@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 import zfit
+from hepstats.hypotests.parameters import POIarray
+from scipy import special
 
+from ..._fit.cls import BANDS
 from ..._fit.minimiser import rank
 from ..._fit.profile import Profile
 from ..._model.minimum import Minimum
 from ..losses.objective import LossObjective, Metric
-from .calculators import FromToys, cls_curves
+from .calculators import FromToys
 
 _NEW_METRIC_BEYOND = 3.0  # a rise of the loss since the metric was measured
 _BETTER = 2e-3
@@ -109,11 +112,10 @@ def curves_from_toys(
             f"{failed} of {at_width.size + len(toys)} toys could not be fitted. They are counted so as "
             "to raise the limit."
         )
-    tables = (
-        dict(zip(widths, np.nan_to_num(each, nan=fill), strict=True))
-        for each, fill in ((at_width, 1e300), (at_zero, 0.0))
-    )
-    curves = cls_curves(FromToys(loss, lambda _: observed, *tables), gamma, widths)
+    at_width, at_zero = np.nan_to_num(at_width, nan=1e300), np.nan_to_num(at_zero)
+    bands = np.quantile(at_zero, special.ndtr(-BANDS), axis=1, method="nearest")
+    calculator = FromToys(loss, POIarray(gamma, widths), at_width, at_zero)
+    curves = np.array([calculator.cls(each) for each in (observed, *bands)])
     # Where no toy of either kind reaches the data, the ratio is unknown. Far above the limit that
     # is harmless.
     unknown = np.isnan(curves[0])
