@@ -42,6 +42,8 @@ def join_zfit() -> None:
     """Make our PDFs known to zfit's loaders: now, or as soon as it has been imported."""
     # Unset, zfit silences TensorFlow too, but warns that it does. A user's own setting wins.
     os.environ.setdefault("ZFIT_DISABLE_TF_WARNINGS", "1")
+    # Importing this package afresh, as a notebook's reload does, leaves the finder of the earlier import.
+    sys.meta_path[:] = [finder for finder in sys.meta_path if type(finder).__module__ != __name__]
     if is_loaded("zfit"):
         importlib.import_module(".pdf", __package__)
     else:
@@ -49,13 +51,14 @@ def join_zfit() -> None:
 
 
 class _AfterZfit:
-    """A finder that leaves zfit to the others, and imports our PDFs once it has run."""
+    """A finder that leaves zfit to the finders after it, and imports our PDFs once zfit has run."""
 
     def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
         if name != "zfit":
             return None
-        others = (each for each in sys.meta_path if not isinstance(each, _AfterZfit))
-        spec = next(filter(None, (each.find_spec(name, path, target) for each in others)), None)
+        later = sys.meta_path[sys.meta_path.index(self) + 1 :]
+        specs = (finder.find_spec(name, path, target) for finder in later if hasattr(finder, "find_spec"))
+        spec = next(filter(None, specs), None)
         if spec is not None:
             spec.loader = _ThenOurPDFs(spec.loader)  # type: ignore[assignment]
         return spec

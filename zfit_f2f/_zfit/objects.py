@@ -166,7 +166,7 @@ def _coefficient_loss(solved: Solved, models: list[F2FTotalPDF], constraints: li
     def value(params: Any) -> tf.Tensor:
         curve = model._curve()
         if channel.may_go_negative:
-            curve.drop_guard()
+            curve = curve.with_guard_off()
         pulls = tf.linalg.matvec(real(cost.whitening), bin_integrals(curve, real(cost.edges)) - cost.observed)
         return (
             tf.reduce_sum(pulls**2) / 2

@@ -5,18 +5,23 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, ForwardRef, Literal
 
 import iminuit
 import numpy as np
 import tensorflow as tf
 import zfit
+from pydantic import v1 as pydantic
 from tensorflow.core.protobuf import config_pb2
+from tensorflow.python.ops import gradients_util
 from zfit.core.constraint import BaseConstraint
 from zfit.core.serialmixin import SerializableMixin
 from zfit.serialization import Serializer
 from zfit.serialization.serializer import BaseRepr
 from zfit.util.cache import GraphCachable
+from zfit.util.plotter import PDFPlotter, ZfitPDFPlotter
+
+MANY_TAPES = gradients_util.POSSIBLE_GRADIENT_TYPES_HIGHER_ORDER
 
 
 class HookedPDF(zfit.pdf.BasePDF, SerializableMixin):
@@ -30,6 +35,10 @@ class HookedPDF(zfit.pdf.BasePDF, SerializableMixin):
 
     def _depend_on(self, parts: Iterable[Any]) -> None:
         self.add_cache_deps(list(parts))
+
+    def _plot_with(self, components: Callable[[], Iterable[Any]]) -> None:
+        """Give it the ``plot.comp`` of a ``SumPDF``, for extended PDFs that add up to it."""
+        self._plot = PDFPlotter(self, componentplotter=_ComponentPlotter(self, components))
 
     def _checked_spaces(self, limits: Any, norm: Any) -> tuple[zfit.Space, Any]:
         return self._check_input_limits(limits=limits), self._check_input_norm(norm)
@@ -50,6 +59,20 @@ class HookedPDF(zfit.pdf.BasePDF, SerializableMixin):
         params = super()._get_params(floating, is_yield, extract_independent, autograd=autograd)
         options = {"floating": floating, "extract_independent": extract_independent, "autograd": autograd}
         return params.union(*self._further_params(is_yield, **options))
+
+
+class _ComponentPlotter(ZfitPDFPlotter):
+    """zfit's own takes only a ``SumPDF``, and divides by each component's yield, which may be zero here."""
+
+    def __init__(self, pdf: Any, components: Callable[[], Iterable[Any]]) -> None:
+        self.pdf, self._components = pdf, components
+
+    def _plotpdf(self, *, depth: int, extended: bool, scale: Any, ax: Any, **options: Any) -> Any:
+        if not extended:
+            scale = scale / self.pdf.get_yield().value()
+        for component in self._components():
+            ax = component.plot.plotpdf(depth=max(depth - 1, 0), extended=True, scale=scale, ax=ax, **options)
+        return ax
 
 
 class GraphCache(GraphCachable):
@@ -95,7 +118,7 @@ class HookedUnbinnedNLL(zfit.loss.ExtendedUnbinnedNLL):
 
 
 class StoredByName(zfit.ComposedParameter):
-    """A composed parameter whose stored form is its name. HS3 lists every one, and would pickle our code."""
+    """A composed parameter that HS3's list of variables holds by its name alone, and not as pickled code."""
 
     @classmethod
     def get_repr(cls) -> Any:
@@ -160,11 +183,49 @@ class PlainRepr(BaseRepr):
         return self.build()
 
 
-def register_repr(
-    cls: type, base: type[PlainRepr], fields: dict[str, Any], annotations: dict[str, Any]
-) -> None:
-    """Make a subclass of `base` the stored form of `cls`."""
-    type(f"{cls.__name__}Repr", (base,), {"_implementation": cls, "__annotations__": annotations, **fields})
+def register_repr(cls: type, base: type[PlainRepr], name: str) -> None:
+    """Make a subclass of `base` the stored form of `cls`, under a type's `name`.
+
+    It replaces one of that name, which is left from an earlier import of this package.
+    """
+    if (earlier := Serializer.type_repr.pop(name, None)) is not None:
+        del Serializer.constructor_repr[earlier._implementation]
+        for forms in Serializer.types._pdf_repr, Serializer.types._param_repr:
+            forms[:] = [form for form in forms if form is not earlier]
+    namespace = {
+        "_implementation": cls,
+        "__annotations__": {"hs3_type": Literal[name]},
+        "hs3_type": pydantic.Field(name, alias="type"),
+    }
+    type(f"{name}Repr", (base,), namespace)
+    if Serializer.is_initialized:
+        _reopen_forms()
+
+
+def _reopen_forms() -> None:
+    """Let zfit's wrappers hold the types that are known now. zfit fixes them when it first saves or loads."""
+    for form in Serializer.type_repr.values():
+        for name, field in form.__fields__.items():
+            if isinstance(field.annotation, ForwardRef):
+                form.__fields__[name] = pydantic.fields.ModelField(
+                    name=name,
+                    type_=ForwardRef(field.annotation.__forward_arg__),
+                    class_validators=field.class_validators,
+                    model_config=field.model_config,
+                    default=field.default,
+                    alias=field.alias,
+                    field_info=field.field_info,
+                    required=field.required,
+                )
+    Serializer.is_initialized = False
+
+
+def once_per_load(key: str, build: Callable[[], Any]) -> Any:
+    """Return what this call of zfit's loader has built for a key, as it does for a parameter's name."""
+    built = Serializer._existing_params
+    if key not in built:
+        built[key] = build()
+    return built[key]
 
 
 def stored_form(thing: Any) -> dict[str, Any] | None:
@@ -206,6 +267,11 @@ def call_in_this_thread(traced: Any) -> Callable[[np.ndarray], list[np.ndarray]]
     feed, fetch = ([tensor.name for tensor in tensors] for tensors in (traced.inputs, traced.outputs))
     session = tf.compat.v1.Session(graph=traced.graph, config=config)
     return session._make_callable_from_options(config_pb2.CallableOptions(feed=feed, fetch=fetch))
+
+
+def tapes_watching(tensors: Iterable[tf.Tensor]) -> list[int]:
+    """Return for each tensor whether no gradient tape records it (0), one does (1), or `MANY_TAPES` may."""
+    return [gradients_util.PossibleTapeGradientTypes([tensor]) for tensor in tensors]
 
 
 def is_constraint(thing: Any) -> bool:

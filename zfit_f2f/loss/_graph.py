@@ -50,9 +50,7 @@ def intensity(
 
     def curve_of(pdf: CurvePDF) -> Curve:
         curve = pdf._curve()
-        if hold_guard and isinstance(curve, Total):
-            curve.hold_guard()
-        return curve
+        return curve.with_guard_held() if hold_guard and isinstance(curve, Total) else curve
 
     if points is not None:
         means = bin_means(model._curve().unguarded, real(points.x), real(points.widths))
@@ -60,8 +58,7 @@ def intensity(
     if is_binned(model):
         penalty = None
         if signed:
-            (total := model._unbinned._curve()).drop_guard()
-            counts = bin_integrals(total, real(model._edges))
+            counts = bin_integrals(model._unbinned._curve().with_guard_off(), real(model._edges))
         elif isinstance(model, BinnedCurvePDF) and model._is_plain():
             curve = curve_of(model._unbinned)
             counts = model._contents(curve) * model._unbinned._events_per_area(curve)

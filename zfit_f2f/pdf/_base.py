@@ -91,6 +91,10 @@ class CurvePDF(HookedPDF):
     def _normalisation(self, curve: Curve, norm: Any) -> tf.Tensor:
         return self._integral(curve, norm) if _is_set(norm) else real(1.0)
 
+    @zfit.supports()
+    def _unnormalized_pdf(self, x: zfit.Data) -> tf.Tensor:
+        return self._pdf(x, False)
+
     @zfit.supports(norm=True, multiple_limits=True)
     def _pdf(self, x: zfit.Data, norm: Any) -> tf.Tensor:
         curve = self._curve()
@@ -135,6 +139,20 @@ class CurvePDF(HookedPDF):
         with with_values(self, params):
             curve = self._curve()
             return tf.reshape(self._integral(curve, limits) * self._events_per_area(curve, norm), [1])
+
+    def log_normalization(self, norm: Any, *, options: Any = None, params: Any = None) -> tf.Tensor:
+        """Return the logarithm of `normalization`. zfit's own method leaves the logarithm out.
+
+        Parameters
+        ----------
+        norm, options, params
+            As for any zfit PDF.
+
+        Returns
+        -------
+        tensor
+        """
+        return tf.math.log(self.normalization(norm, options=options, params=params))
 
     def sample(self, n: Any = None, limits: Any = None, *, x: Any = None, params: Any = None) -> zfit.Data:
         """Draw events.
@@ -223,6 +241,11 @@ class CurvePDF(HookedPDF):
         -------
         PDF of the same class
         """
+        if "obs" in overrides and "obs" not in self._arguments:
+            raise TypeError(
+                f"{type(self).__name__} takes its window from its parts. Copy those with obs=, and pass "
+                "them to copy(); or use to_truncated()."
+            )
         return type(self)(**{**self._arguments, **overrides})
 
     def _stored_arguments(self) -> dict[str, Any]:
@@ -235,7 +258,10 @@ class CurvePDF(HookedPDF):
 
 
 class EventsPDF(CurvePDF):
-    """A PDF whose curve is in events, so that its yield follows from its parameters and may have any sign."""
+    """A PDF whose curve is in events, so that its yield follows from its parameters and may have any sign.
+
+    That yield is named after the PDF's name or label, or else after `title`, since sWeights are keyed by it.
+    """
 
     def __init__(
         self,
@@ -244,6 +270,7 @@ class EventsPDF(CurvePDF):
         *,
         parts: Iterable[ZfitPDF | ZfitParameter] = (),
         background: ZfitPDF | None = None,
+        title: str,
         **options: Any,
     ) -> None:
         self._yield_source = background
@@ -253,7 +280,8 @@ class EventsPDF(CurvePDF):
             # The yield of a PDF that only lends its shape must not float along.
             is_yield = None if part is background else False
             inputs |= dict.fromkeys(part.get_params(floating=None, is_yield=is_yield))
-        extended = Derived("f2f_yield", self._penalised_area, inputs)
+        title = options["name"] or options["label"] or title
+        extended = Derived(f"{title}_yield", self._penalised_area, inputs, owner=self)
         super().__init__(obs, params, extended=extended, parts=parts, **options)
 
     def _amplitudes(self) -> list[ZfitParameter]:

@@ -8,9 +8,13 @@ import numpy as np
 import tensorflow as tf
 import zfit
 
-from .._zfit.arguments import is_one_range, value_of, window_of
+from .._warnings import warn
+from .._zfit.arguments import is_one_range, present_value, value_of, window_of
 from .._zfit.curves.curve import Curve, bin_integrals, real
 from .._zfit.curves.total import penalised_counts
+from .._zfit.private_names import with_values
+
+_BY_CHANCE = 5.0  # standard deviations, within which a Poisson number may have been drawn about a mean
 
 
 class BinnedCurvePDF(zfit.pdf.BaseBinnedFunctorPDF):
@@ -38,6 +42,27 @@ class BinnedCurvePDF(zfit.pdf.BaseBinnedFunctorPDF):
             name=name or f"Binned{pdf.name}",
             label=label or pdf.label,
         )
+
+    def sample(self, n: Any = None, limits: Any = None, *, params: Any = None) -> zfit.data.BinnedData:
+        """Draw a histogram. zfit would draw the total about the yield before `params` are set."""
+        with with_values(self, params):
+            return super().sample(n, limits)
+
+    def create_sampler(self, n: Any = None, limits: Any = None, **options: Any) -> Any:
+        """Return a histogram that can be resampled. With no `n`, each has a Poisson total of its own."""
+        sampler = super().create_sampler(n, limits, **options)
+        n_bins, events = self._edges.size - 1, present_value(self.get_yield())
+        if n is None:
+            sampler.n = None  # zfit would keep the first total for good
+        elif _may_be_drawn(n, n_bins) and not _may_be_drawn(n, events):
+            warn(
+                [
+                    f"These toys have {int(n)} events in {n_bins} bins, where the model expects {events:.0f}. "
+                    "hepstats takes the number of bins for the number of events, which makes its result "
+                    "wrong. Pass its calculator sampler=lambda models, _: [m.create_sampler() for m in models]."
+                ]
+            )
+        return sampler
 
     @zfit.supports(norm=True, multiple_limits=True)
     def _counts(self, x: Any, norm: Any) -> tf.Tensor:
@@ -85,3 +110,8 @@ class BinnedCurvePDF(zfit.pdf.BaseBinnedFunctorPDF):
             if self._spans_all_bins(norm)
             else self._unbinned._normalisation(curve, norm)
         )
+
+
+def _may_be_drawn(count: Any, mean: float) -> bool:
+    """Tell whether a count can be a Poisson number of that mean."""
+    return bool(abs(count - mean) <= _BY_CHANCE * np.sqrt(max(mean, 1.0)))

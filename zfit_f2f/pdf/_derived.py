@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 
 import tensorflow as tf
-from zfit.interface import ZfitParameter
+from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._zfit.arguments import unique_name, value_of
 from .._zfit.private_names import StoredByName
@@ -18,9 +18,19 @@ FORMULAS: dict[str, Callable[..., tf.Tensor]] = {
 
 
 class Derived(StoredByName):
-    """A composed parameter with a name of its own, which its PDF makes anew when it is loaded."""
+    """A composed parameter with a name of its own.
 
-    def __init__(self, stem: str, function: Callable[[], tf.Tensor], inputs: Iterable[ZfitParameter]) -> None:
+    If it is the yield of a PDF, its `owner`, it is stored as that PDF and made anew with it.
+    """
+
+    def __init__(
+        self,
+        stem: str,
+        function: Callable[[], tf.Tensor],
+        inputs: Iterable[ZfitParameter],
+        owner: ZfitPDF | None = None,
+    ) -> None:
+        self.owner = owner
         super().__init__(
             unique_name(stem), lambda params: function(), params=list(inputs), unpack_params=False
         )

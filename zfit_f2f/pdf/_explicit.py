@@ -12,6 +12,7 @@ from .._zfit.arguments import as_parameter, value_of
 from .._zfit.curves.curve import Curve
 from .._zfit.curves.modulated import continued, explicit_interference
 from .._zfit.curves.smooth import Scaled
+from .._zfit.sharing import once_per_graph
 from ._background import extended_window, shape_and_yield
 from ._base import EventsPDF
 from ._detector import Detector
@@ -73,6 +74,7 @@ class ExplicitInterferencePDF(EventsPDF):
             params,
             parts=self._detector.parts,
             background=background,
+            title="total",
             arguments={**params, "background": background, **self._detector.arguments},
             name=name,
             label=label,
@@ -83,6 +85,7 @@ class ExplicitInterferencePDF(EventsPDF):
         """The background."""
         return self._background
 
+    @once_per_graph
     def _curve(self) -> Curve:
         m, gamma, phase, n_signal = map(value_of, self.params.values())
         background = continued(Scaled(*shape_and_yield(self._background, self._window)).density, self._window)

@@ -75,6 +75,7 @@ class PublishedEffectiveSignal(EffectiveSignal):
         super().__init__(
             space,
             params | {f"a{order}": value for order, value in enumerate(self._a)},
+            title=self._title_of(params["b"]),
             arguments={**params, "obs": space, "n_modes": n_modes, "a": self._a},
             name=name,
             label=label,

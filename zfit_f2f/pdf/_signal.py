@@ -11,10 +11,11 @@ from .._data.arguments import ObsLike, ParameterLike, as_count, require_same_obs
 from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike
 from .._model.radiation import Radiation
-from .._zfit.arguments import as_parameter, as_space, pdf_window, value_of, window_of
+from .._zfit.arguments import as_parameter, as_space, pdf_window, present_value, value_of, window_of
 from .._zfit.curves.curve import Curve
 from .._zfit.curves.modulated import continued, effective_signal
 from .._zfit.curves.smooth import curve_coefficients
+from .._zfit.sharing import once_per_graph
 from ._background import shape_of
 from ._base import EventsPDF
 from ._derived import Formula
@@ -25,6 +26,15 @@ MAX_MODES = 100_000
 
 class EffectiveSignal(EventsPDF):
     """What `F2FTotalPDF` takes as a signal."""
+
+    @staticmethod
+    def _title_of(amplitude: ZfitParameter) -> str:
+        """Return what to name the yield of a signal that has no name: after its amplitude's parameter."""
+        return next((parameter.name for parameter in amplitude.get_params(floating=None)), "signal")
+
+    def _is_plain_peak(self) -> bool:
+        """Tell whether its present shape shows no interference, so that it can be a class of events."""
+        return False
 
     def coefficients(self, n_modes: int) -> tf.Tensor:
         """Return the cosine coefficients on the window, in the paper's normalisation.
@@ -124,6 +134,7 @@ class FourierEffectiveSignal(EffectiveSignal):
             space,
             params,
             parts=[*self._detector.parts, *([] if envelope is None else [envelope])],
+            title=self._title_of(params["n_sym"]),
             arguments={**params, "obs": space, "envelope": envelope, **self._detector.arguments},
             name=name,
             label=label,
@@ -162,6 +173,7 @@ class FourierEffectiveSignal(EffectiveSignal):
         polar = as_parameter(strength, "strength"), as_parameter(phase, "phase")
         return cls(m, gamma, Formula("polar_sym", polar), Formula("polar_asym", polar), obs=obs, **options)
 
+    @once_per_graph
     def _curve(self) -> Curve:
         m, gamma, n_sym, n_asym = map(value_of, self.params.values())
         envelope = None
@@ -172,6 +184,9 @@ class FourierEffectiveSignal(EffectiveSignal):
         return self._detector.seen(
             m, gamma, lambda m, gamma, smearing: effective_signal(m, gamma, n_sym, n_asym, envelope, smearing)
         )
+
+    def _is_plain_peak(self) -> bool:
+        return present_value(self.params["n_asym"]) == 0 and present_value(self.params["n_sym"]) >= 0
 
     def _amplitudes(self) -> list[ZfitParameter]:
         return [self.params["n_sym"], self.params["n_asym"]]

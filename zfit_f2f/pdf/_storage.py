@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import copyreg
+import json
 import math
 import sys
 import zlib
@@ -29,6 +30,7 @@ from .._zfit.private_names import (
     from_stored_form,
     given_arguments,
     loading_apart,
+    once_per_load,
     register_repr,
     stored_form,
 )
@@ -37,6 +39,7 @@ from ._smoothing import Smoothing
 from ._template import TemplateVariation
 
 MODEL_FORMAT_VERSION = 3  # each only adds to those before it, which therefore load as they are
+DERIVED_FORMAT_VERSION = 1
 # HS3 swaps any text that equals a parameter's name for that parameter, unless it is marked.
 _TEXT = "text:"
 _SMOOTHING_KEYS = "knots", "coefficients", "covariance", "log", "events", "doubts"
@@ -68,14 +71,45 @@ class _StoredPDF(PlainRepr):
 
     def build(self) -> ZfitPDF:
         """Return the PDF."""
-        if not 1 <= self.format_version <= MODEL_FORMAT_VERSION:
-            raise ValueError(
-                f"This {self.hs3_type} has format version {self.format_version}; it needs a newer zfit-f2f."
-            )
+        _require_readable(self.hs3_type, self.format_version, MODEL_FORMAT_VERSION)
+        # A PDF may be stored twice, as within a product and as the owner of that product's yield.
+        key = json.dumps(self.dict(), sort_keys=True, default=lambda array: np.asarray(array).tolist())
+        return once_per_load(key, self._new_pdf)
+
+    def _new_pdf(self) -> ZfitPDF:
         pdf = _CLASSES[self.hs3_type](**{key: _decode(value) for key, value in self.arguments.items()})
         for parameter in pdf.get_params(floating=None, is_yield=None):
             reserve_name(parameter.name)
         return pdf
+
+
+class _StoredDerived(PlainRepr):
+    """One of our composed parameters within one of zfit's objects, which would pickle its function."""
+
+    hs3_type: Literal["F2F"] = pydantic.Field("F2F", alias="type")
+    format_version: int
+    origin: dict[str, Any]
+
+    @classmethod
+    def from_orm(cls, parameter: Derived) -> _StoredDerived:
+        """Return the stored form: the PDF whose yield it is, or its formula."""
+        if isinstance(parameter, Formula):
+            origin = _encode(parameter, parameter.name)
+        elif parameter.owner is not None:
+            origin = {"yield_of": _encode(parameter.owner, parameter.name)}
+        else:
+            raise TypeError(f"{parameter.name} is the yield of a binned PDF. Save that with zfit.dill.")
+        return cls(format_version=DERIVED_FORMAT_VERSION, origin=origin)
+
+    def build(self) -> ZfitParameter:
+        """Return the parameter."""
+        _require_readable(self.hs3_type, self.format_version, DERIVED_FORMAT_VERSION)
+        return _decode(self.origin)
+
+
+def _require_readable(kind: str, version: int, newest: int) -> None:
+    if not 1 <= version <= newest:
+        raise ValueError(f"This {kind} has format version {version}; it needs a newer zfit-f2f.")
 
 
 if sys.version_info < (3, 11):
@@ -85,13 +119,11 @@ if sys.version_info < (3, 11):
 
 
 def make_storable(*classes: type) -> None:
-    """Register PDFs with zfit under their own names."""
+    """Register PDFs with zfit under their own names, and the parameters that they compose."""
     for cls in classes:
-        name = cls.__name__
-        _CLASSES[name] = cls
-        register_repr(
-            cls, _StoredPDF, {"hs3_type": pydantic.Field(name, alias="type")}, {"hs3_type": Literal[name]}
-        )
+        _CLASSES[cls.__name__] = cls
+        register_repr(cls, _StoredPDF, cls.__name__)
+    register_repr(Derived, _StoredDerived, "F2FDerived")
 
 
 def _encode(value: Any, name: str) -> Any:
@@ -134,18 +166,14 @@ def _encode(value: Any, name: str) -> Any:
         return _encode_sum(value, name)
     if isinstance(value, zfit.param.ConstantParameter):
         return present_value(value)
-    form = (
-        stored_form(value)
-        if isinstance(value, ZfitPDF | ZfitParameter) and not isinstance(value, Derived)
-        else None
-    )
+    form = stored_form(value) if isinstance(value, ZfitPDF | ZfitParameter) else None
     if form is None:
         what = getattr(value, "__qualname__", type(value).__name__)
         raise TypeError(
             f"{name} cannot be saved: zfit has no stored form for {what}. Use numbers, zfit parameters, "
             "RelativeResolution or zfit's own PDFs, or save with zfit.dill."
         )
-    form = _marked(form)
+    form = _marked(form, is_yield=name == "extended")
     if isinstance(value, ZfitPDF):
         _require_faithful(form, value, name)
     return form
@@ -160,21 +188,25 @@ def _encode_sum(pdf: zfit.pdf.SumPDF, name: str) -> dict[str, Any]:
     takes_yield_of_parts = given["fracs"] is None and (given["extended"] is None or given["extended"] is True)
     if pdf.is_extended and not takes_yield_of_parts:
         form["extended"] = pdf.get_yield()
-    return {key: _encode(each, name) for key, each in form.items()}
+    return {key: _encode(each, key if key == "extended" else name) for key, each in form.items()}
 
 
-def _marked(form: Any) -> Any:
+def _marked(form: Any, *, is_yield: bool) -> Any:
     """Return one of zfit's stored forms so that it loads again, with its text marked.
 
     That also hides constants and composed parameters from HS3, which would keep only the names of some.
     """
     if isinstance(form, dict) and form.get("type") == "Parameter":
         # zfit writes a value that is on its limit, but does not read it.
-        return {**form, "value": settable(form["value"], form.get("min", -np.inf), form.get("max", np.inf))}
+        form = {**form, "value": settable(form["value"], form.get("min", -np.inf), form.get("max", np.inf))}
+        if not is_yield:
+            return form
+        # HS3 lists no yield that a wrapper ignores. It knows a parameter by these keys, which zfit reads too.
+        form = {{"min": "lower", "max": "upper"}.get(key, key): each for key, each in form.items()}
     if isinstance(form, dict) and "format_version" not in form:
-        return {key: _marked(each) for key, each in form.items()}
+        return {key: _marked(each, is_yield=is_yield or key == "extended") for key, each in form.items()}
     if isinstance(form, list | tuple):
-        return [_marked(each) for each in form]
+        return [_marked(each, is_yield=is_yield) for each in form]
     return _TEXT + form if isinstance(form, str) else form
 
 
@@ -229,6 +261,8 @@ def _decode(value: Any) -> Any:
         return Formula(
             _decode(value["formula"]), [zfit.convert_to_parameter(each) for each in _decode(value["inputs"])]
         )
+    if "yield_of" in value:
+        return _decode(value["yield_of"]).get_yield()
     if "sum" in value:
         pdfs, fracs, obs, extended, title = (
             _decode(value.get(key)) for key in ("sum", "fracs", "obs", "extended", "title")

@@ -112,7 +112,10 @@ class TemplateBackground(ShapePDF):
             arguments |= {"variations": self._variations, "_shifts": self._shifts}
             inputs = [each for part in (events, *self._shifts) for each in part.get_params(floating=None)]
             events = Derived(
-                "template_yield", lambda: value_of(self._events) * tf.exp(self._changes()[0]), inputs
+                f"{name or label or 'template'}_yield",
+                lambda: value_of(self._events) * tf.exp(self._changes()[0]),
+                inputs,
+                owner=self,
             )
         super().__init__(space, params, extended=events, arguments=arguments, name=name, label=label)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,12 @@ from zfit.interface import ZfitParameter, ZfitPDF
 from .._data.arguments import ParameterLike, is_unnamed, require_same_observable, require_same_window
 from .._math.bases import MAX_DEGREE
 from .._math.window import Window, resolving_mesh
+from .._warnings import warn
 from .._zfit.arguments import as_parameters, value_of
 from .._zfit.curves.curve import bin_integrals, real
 from .._zfit.curves.smooth import Polynomial
 from .._zfit.curves.total import Total
+from .._zfit.sharing import once_per_graph
 from ._background import SeenBackground, extended_window, shape_and_yield
 from ._base import EventsPDF
 from ._signal import EffectiveSignal
@@ -75,10 +78,13 @@ class F2FTotalPDF(EventsPDF):
             {f"r{order}": value for order, value in enumerate(self._remainder)},
             parts=self._signals,
             background=background,
+            title="total" if self._signals else "background",
             arguments={"signal": self._signals, "background": background, "remainder": self._remainder},
             name=name,
             label=label,
         )
+        if self._signals:
+            self._plot_with(self._components)
 
     @property
     def signals(self) -> tuple[EffectiveSignal, ...]:
@@ -95,6 +101,46 @@ class F2FTotalPDF(EventsPDF):
         """Whether the components add up to a non-negative density at the present parameter values."""
         return not bool(self._is_negative(self._curve(), self._window))
 
+    def get_models(self, names: None = None) -> list[ZfitPDF]:
+        """Return the extended PDFs that add up to it, as a ``SumPDF`` does. ``compute_sweights`` needs them.
+
+        hepstats keys its sWeights by their yields, such as ``signal.get_yield()``. That is the number of
+        events in the window, where `n_sym` counts the tails beyond it too.
+
+        Parameters
+        ----------
+        names : None
+            As in zfit, which supports no other value.
+
+        Returns
+        -------
+        list of zfit PDF
+            The signals, and then the background. With a remainder, the last is the sum of both.
+
+        Warns
+        -----
+        F2FWarning
+            If a signal holds interference, since its sWeights then have no meaning.
+        """
+        if names is not None:
+            raise ValueError("names is not supported. Use the attributes signals and background.")
+        warn(
+            f"The signal with the yield {signal.get_yield().name} is no plain peak. Interference belongs to "
+            "neither signal nor background, so sWeights from this model have no meaning. Take them from a "
+            "variable with no interference, such as a B mass. To draw the parts, use plot.comp."
+            for signal in self._signals
+            if not signal._is_plain_peak()
+        )
+        return self._components()
+
+    def _components(self) -> list[ZfitPDF]:
+        return [*self._signals, self._without_signals if self._remainder else self._background]
+
+    @cached_property
+    def _without_signals(self) -> F2FTotalPDF:
+        """The background with the remainder, which alone may have no yield. It is kept, as its yield is a key."""
+        return self.copy(signal=[], name=None, label=None) if self._signals else self
+
     def to_binneddata(self) -> zfit.data.BinnedData:
         """Return the expected events in bins that resolve every signal. hepstats takes them as Asimov data.
 
@@ -107,6 +153,7 @@ class F2FTotalPDF(EventsPDF):
         space = self.space.with_binning(zfit.binned.VariableBinning(edges, name=self.obs[0]))
         return zfit.data.BinnedData.from_tensor(space, bin_integrals(curve.unguarded, real(edges)))
 
+    @once_per_graph
     def _curve(self) -> Total:
         signed = [signal._curve() for signal in self._signals]
         if self._remainder:

@@ -89,13 +89,18 @@ class Total:
         """Return what a loss must add; zero unless the plain sum is negative or nearly so."""
         return self._guard.bound + _PENALTY_PER_LIFTED_EVENT * self._guard.lift / event_weight
 
-    def hold_guard(self) -> None:
-        """Let no gradient pass through the lift and the penalty from here on."""
-        self._guard = _Guard(*map(tf.stop_gradient, self._guard))
+    def with_guard_held(self) -> Total:
+        """Return the same curve, with no gradient through the lift and the penalty."""
+        return self._with_guard(_Guard(*map(tf.stop_gradient, self._guard)))
 
-    def drop_guard(self) -> None:
-        """Let the integrals go negative from here on, as sums of signed weights may."""
-        self._guard = _Guard(*[real(0.0)] * 3)
+    def with_guard_off(self) -> Total:
+        """Return the curve with no lift, whose integrals may go negative as sums of signed weights may."""
+        return self._with_guard(_Guard(*[real(0.0)] * 3))
+
+    def _with_guard(self, guard: _Guard) -> Total:
+        other = Total(self._background, self.signed, self._window)
+        other._guard = guard
+        return other
 
     @cached_property
     def _guard(self) -> _Guard:
