@@ -31,7 +31,9 @@ one.interval("m"), one.stability(), one.breakdown(), str(one), spectrum.to_dict(
 f2f.fourier_coefficients(masses, (50, 150), 10)
 search = f2f.scan(masses, 1, [80, 100], [4], obs=(50, 150), resolution=1, progress=False)
 search.global_p0(20, seed=1)
-f2f.plot.fit(spectrum), f2f.plot.contour(one)
+f2f.plot.fit(spectrum), f2f.plot.contour(one), f2f.plot.profile(one, "m")
+spectrum.curves([100]), one.to_pandas()
+assert "matplotlib.pyplot" not in sys.modules
 with ProcessPoolExecutor(1) as pool:
     assert spectrum.toys(2, seed=1, executor=pool, progress=False).valid.all()
 assert not {"tensorflow", "zfit"} & sys.modules.keys()
@@ -59,4 +61,23 @@ def test_zfit_loads_our_pdfs_after_either_order_of_imports(imports):
         "whole = {'metadata': {'HS3': {'version': 'experimental'}}, 'variables': {}, 'loss': {}}\n"
         "whole |= {'distributions': {'total': stored}, 'data': {}, 'constraints': {}}\n"
         "assert type(zfit.hs3.loads(whole)['distributions']['total']).__name__ == 'F2FTotalPDF'"
+    )
+
+
+AFRESH = (
+    "[sys.modules.pop(name) for name in list(sys.modules) if name.startswith('zfit_f2f')]; import zfit_f2f\n"
+)
+
+
+def test_the_package_can_be_imported_afresh_before_and_after_zfit_has_saved_something():
+    run(
+        f"import importlib, sys, zfit_f2f\nimportlib.reload(zfit_f2f)\n{AFRESH}"
+        "import zfit\n"
+        "obs = zfit.Space('x', 1, 2)\n"
+        f"zfit.pdf.Gauss(0, 1, obs).to_json()\n{AFRESH}"
+        "signal = zfit_f2f.FourierEffectiveSignal.from_polar(1.5, 0.1, zfit.Parameter('n', 5), 0, obs)\n"
+        "total = zfit_f2f.F2FTotalPDF(signal, zfit_f2f.SmoothBackground(obs, 0))\n"
+        "other = zfit.pdf.Gauss(0, 1, zfit.Space('y', 0, 1))\n"
+        "stored = zfit.pdf.ProductPDF([total, other], extended=total.get_yield()).to_json()\n"
+        "assert type(zfit.pdf.ProductPDF.from_json(stored).pdfs[0]) is zfit_f2f.F2FTotalPDF"
     )

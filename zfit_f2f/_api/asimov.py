@@ -68,4 +68,5 @@ def _points(channel: ChannelFit, source: Source, values: np.ndarray) -> Points:
     cost, y = PointsCost(SortedPoints.of(given, order)), np.empty(order.size)
     y[order] = cost.means(_expected(channel, values, cost.edges, cost.x))
     error = np.sqrt(given._spread) if given._spread.ndim == 1 else given._spread
-    return Points(given.x, y, error, widths=given.widths)._from_table((), given._shifts, np.zeros((0, 2)))
+    expected = Points(given.x, y, error, widths=given.widths)
+    return expected._from_table((), given._shifts, np.zeros((0, 2)), given._axes)

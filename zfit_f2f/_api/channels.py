@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._data.arguments import Observable, ObsLike, as_count, as_flag, as_number, is_number, is_parameter
+from .._data.containers import label_in
 from .._data.exclusion import (
     ExcludeLike,
     Stretches,
@@ -22,6 +23,7 @@ from .._data.exclusion import (
     require_reach,
 )
 from .._data.forms import Data
+from .._data.labels import AxisLabels
 from .._data.points import CrossSections, Points, one_each, points_in
 from .._data.reading import observable_of, own_window, read_data
 from .._data.sorted_points import SortedPoints, order_within
@@ -306,6 +308,7 @@ def _read_channel(
             if obs is None and not is_zfit(background, "interface.ZfitPDF")
             else points.between(*observable.window)
         ),
+        own_axes=AxisLabels(label_in(channel.data)) if points is None else points._axes,
     )
 
 

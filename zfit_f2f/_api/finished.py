@@ -5,18 +5,23 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import dill
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._fit.intervals import contours_of, profile_interval
+from .._data.arguments import as_count
+from .._data.labels import AxisLabels
+from .._data.reading import read_array
+from .._fit.intervals import ProfileCurve, contours_of, profile_curves, profile_interval
 from .._fit.parallel import pickled
 from .._fit.shares import shares_of
 from .._fit.solved import Solved
 from .._lazy import zfit_side
-from .._math.arrays import make_read_only
+from .._math.arrays import blocks, make_read_only
+from .._math.window import Window
+from .._model.terms import TOTAL
 from .._warnings import warn
 from .results.estimates import Estimate
 from .results.resonance_fit import FitSummary, ResonanceFit
@@ -25,6 +30,28 @@ if TYPE_CHECKING:
     from .._zfit.objects import ZfitObjects
 
 Result = TypeVar("Result")
+
+_ROUNDING = 1e-9  # of the window
+_PLACES_AT_ONCE = 4096
+
+
+class FittedSpectrum(NamedTuple):
+    """The data and the model of the channel with that `number`, along one observable.
+
+    `name` is what a figure calls it, which may be nothing, and the model is defined across `extent`.
+    """
+
+    number: int
+    channel: Any
+    name: str
+    axes: AxisLabels
+    extent: Window
+
+
+def require_observable(obs: str | None, known: Sequence[str]) -> None:
+    """Refuse the name of an observable that no channel has."""
+    if obs is not None and obs not in known:
+        raise ValueError(f"obs must be one of {list(dict.fromkeys(map(str, known)))}, not {obs!r}.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +65,52 @@ class FinishedFit(Generic[Result]):
         """Return the result."""
         raise NotImplementedError
 
-    @property
-    def labels(self) -> list[tuple[str, str]]:
-        """What a figure calls each channel, which may be nothing, and its observable."""
+    def spectra(self, obs: str | None = None) -> list[FittedSpectrum]:
+        """Return each channel as it is drawn. `obs` names the observable, of which a channel has only one."""
         sources = self.solved.sources
-        return [(each.label if len(sources) > 1 else "", each.observable.label) for each in sources]
+        require_observable(obs, [source.observable.name for source in sources])
+        return [
+            FittedSpectrum(
+                number, channel, source.label if len(sources) > 1 else "", source.axes, source.extent
+            )
+            for number, (channel, source) in enumerate(
+                zip(self.solved.problem.channels, sources, strict=True)
+            )
+        ]
+
+    def curves(self, x: ArrayLike, channel: int) -> dict[str, np.ndarray]:
+        """Return the total and its parts in one channel, each with the shape of `x`."""
+        spectra = self._spectra_of(channel)
+        places = read_array(np.ravel(x), "x")
+        low, high = min(each.extent.low for each in spectra), max(each.extent.high for each in spectra)
+        outside = np.abs(places - np.clip(places, low, high)) > _ROUNDING * (high - low)
+        if outside.any():
+            raise ValueError(
+                f"x must lie in the fit's window, ({low:g}, {high:g}), but holds {places[outside][0]:g}."
+            )
+        places = np.clip(places, low, high)
+        parts: dict[str, np.ndarray] = {}
+        for spectrum in spectra:  # a truncated model has one for each range, and is zero between them
+            inside = np.flatnonzero((places >= spectrum.extent.low) & (places <= spectrum.extent.high))
+            for block in blocks(inside.size, _PLACES_AT_ONCE):
+                for label, density in self.parts(spectrum, places[inside[block]]).items():
+                    parts.setdefault(label, np.zeros(places.size))[inside[block]] = density
+        if not parts:
+            parts = {label: np.zeros(places.size) for label in self.parts(spectra[0], np.array([low]))}
+        curves = {TOTAL: np.sum(list(parts.values()), axis=0), **parts}
+        return {label: curve.reshape(np.shape(x)) for label, curve in curves.items()}
+
+    def parts(self, spectrum: FittedSpectrum, x: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the curves that add up to the total of one of the `spectra`."""
+        return spectrum.channel.parts(self.solved.minimum.values, x, self.solved.n_reported)
+
+    def _spectra_of(self, channel: int) -> list[FittedSpectrum]:
+        spectra = self.spectra()
+        return [spectra[as_count(channel, "channel", 0, len(spectra) - 1)]]
+
+    def signals_of(self, pole: int) -> list[Any]:
+        """Return one resonance's zfit signal in each channel."""
+        return [model.signals[pole] for model in self.zfit.models]
 
     @cached_property
     def zfit(self) -> ZfitObjects:
@@ -59,6 +127,10 @@ class FinishedFit(Generic[Result]):
     def interval(self, name: str, cl: float) -> tuple[float, float, tuple[str, ...]]:
         """Return the ends of one parameter's profile interval, and any warnings about them."""
         return profile_interval(self.solved, self._index_of(name), cl)
+
+    def profiles(self, name: str) -> tuple[list[ProfileCurve], tuple[str, ...]]:
+        """Return one parameter's profile, then that with the constraints held; and any warnings."""
+        return profile_curves(self.solved, self._index_of(name))
 
     def contours(self, levels: list[float], pole: int) -> tuple[np.ndarray, tuple[str, ...]]:
         """Return closed curves of one pole's mass and width, and any warnings about them."""
@@ -86,7 +158,7 @@ class FinishedFit(Generic[Result]):
         covariance = self.solved.errors.covariance[np.ix_(shown, shown)]
         make_read_only(covariance)
         named = dict(zip((parameters.names[index] for index in shown), self._estimates(shown), strict=True))
-        return MappingProxyType(named), covariance
+        return named, covariance
 
     def _resonance_fit(self, own: list[int], summary: FitSummary) -> ResonanceFit:
         """Return the result for the one resonance whose mass, width and amplitudes are at `own`."""

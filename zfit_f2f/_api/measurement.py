@@ -98,14 +98,22 @@ def with_variations(
         try:
             found = narrowed(partial(trimmed, sides)) if label is None else (span, backgrounds[label]())
         except ValueError as error:  # such as too few bins or points
-            window, unknown = trimmed(sides, span), Estimate(math.nan, math.nan)
-            return Variation(
-                label or _named(window), window, unknown, unknown, math.nan, False, (str(error),)
-            )
+            window = trimmed(sides, span)
+            return _not_made(label or _named(window), window, str(error))
         return _variation(label, *found)
 
     refits = *(varied(None, sides) for sides in ((1, 0), (0, 1), (1, 1))), *map(varied, backgrounds)
     return Stability(_variation("nominal", span, nominal), refits)
+
+
+def without_variations(nominal: ResonanceFit, span: Window, reason: str) -> Stability:
+    """Return a fit beside the one reason why it cannot be varied."""
+    return Stability(_variation("nominal", span, nominal), (_not_made("any other", span, reason),))
+
+
+def _not_made(label: str, window: Window, reason: str) -> Variation:
+    unknown = Estimate(math.nan, math.nan)
+    return Variation(label, window, unknown, unknown, math.nan, False, (reason,))
 
 
 def _backgrounds(arguments: FitArguments) -> Iterator[tuple[str, FitArguments]]:

@@ -12,7 +12,7 @@ import dill
 import numpy as np
 
 from .._data.arguments import Seed, as_count, as_level, entropy_of, is_number, stream
-from .._fit.cls import BANDS, cls_deviation, needed_separation
+from .._fit.cls import BANDS, cls_deviation, is_far_below, needed_separation
 from .._fit.minimiser import AT_ONCE
 from .._fit.parallel import MAX_TOYS, check_executor, pickled, run_in_order
 from .._fit.profile import crossing
@@ -108,6 +108,7 @@ class SearchLimits:
         valid = ~np.isnan(limits).any(axis=0) & fits.null.converged & ~hidden
         sentences += _check_limits(fits.grid[:, 0], valid, sparse & (n_toys is None), hidden)
         sentences += _check_finite(limits[:, valid])
+        sentences += _check_deficits(fits.grid[valid, 0], limits[:, valid], cl)
         limits = np.where(valid, limits, np.nan).reshape(-1, *scan.q.shape)
         arrays = limits[0], limits[1:], valid.reshape(scan.q.shape), sparse.reshape(scan.q.shape)
         make_read_only(*arrays)
@@ -295,6 +296,17 @@ def _check_limits(
             f"At {sparse.sum()} of {sparse.size} points, with masses from {affected.min():g} to "
             f"{affected.max():g}, there are too few events for the asymptotic formulas, or the signal takes "
             "the density to zero. The limits there may be too tight; `sparse` marks them. Pass n_toys."
+        )
+
+
+def _check_deficits(masses: np.ndarray, limits: np.ndarray, cl: float) -> Iterator[str]:
+    affected = masses[is_far_below(limits[0], limits[1], cl)]
+    if affected.size:
+        yield (
+            f"At {affected.size} of {masses.size} points, with masses from {affected.min():g} to "
+            f"{affected.max():g}, the limit is far below its lowest band: the data lie over 3 sigma below "
+            "the background, even allowing for so many points. Such a limit is too tight if the background "
+            "is wrong there, or if the signal has another phase."
         )
 
 

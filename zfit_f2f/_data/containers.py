@@ -10,6 +10,7 @@ import numpy as np
 
 from .._lazy import is_zfit
 from .arguments import require_same_observable
+from .labels import Label
 
 if TYPE_CHECKING:
     import zfit
@@ -38,6 +39,12 @@ class ExpectedCounts(_CountsAndEdges):
     variances: np.ndarray | None = None
 
 
+class TableCounts(tuple[np.ndarray, np.ndarray]):
+    """NumPy's pair ``(counts, edges)``, with the `label` of x in the table that it came from."""
+
+    label: Label
+
+
 class Columns(NamedTuple):
     """Events as they were given, and the names of other columns that might have been meant as weights."""
 
@@ -52,7 +59,7 @@ def bins_in(data: Any, name: str) -> Bins | None:
         if data.n_obs != 1:
             raise ValueError(f"{name} must be one-dimensional, but has the observables {data.obs}.")
         return Bins(np.asarray(data.values()), data.variances(), np.ravel(data.space.binning.edges[0]))
-    if all(hasattr(data, attribute) for attribute in ("axes", "values", "variances")):
+    if _is_uhi(data):
         return _from_uhi(data, name)
     if _starts_with_two_arrays(data):
         # matplotlib's hist adds its patches, and its stairs their baseline.
@@ -63,6 +70,21 @@ def bins_in(data: Any, name: str) -> Bins | None:
             )
         return Bins(data[0], data.variances if isinstance(data, ExpectedCounts) else None, data[1])
     return _from_series(data, name) if hasattr(data, "value_counts") and np.ndim(data) == 1 else None
+
+
+def label_in(data: Any) -> Label:
+    """Return what a histogram or a table's column calls its observable, which may be nothing."""
+    if isinstance(data, TableCounts):
+        return data.label
+    if is_zfit(data, "interface.ZfitData", "interface.ZfitBinnedData"):
+        return Label()  # their space has the label
+    if _is_uhi(data):
+        axis = data.axes[0]
+        return Label.of(getattr(axis, "label", None) or getattr(axis, "name", None))
+    if hasattr(data, "value_counts") and np.ndim(data) == 1:
+        return Label.of(data.name if bins_in(data, "data") is None else data.index.name)
+    names = [name for name in _column_names(data) if name != _ZFIT_WEIGHTS]
+    return Label.of(names[0]) if len(names) == 1 else Label()
 
 
 def columns_in(data: Any, observable: str | None, name: str) -> Columns:
@@ -99,6 +121,10 @@ def observable_in(data: zfit.Data, observable: str | None, name: str) -> str:
     column = data.obs[0] if data.n_obs == 1 else observable
     require_same_observable(column, name, observable, "the model")
     return str(column)
+
+
+def _is_uhi(data: Any) -> bool:
+    return all(hasattr(data, attribute) for attribute in ("axes", "values", "variances"))
 
 
 def _starts_with_two_arrays(data: Any) -> bool:

@@ -15,6 +15,7 @@ import numpy as np
 
 from .arguments import is_integer
 from .files import USE_THE_DOWNLOAD
+from .labels import AxisLabels, Label
 from .submission import listed, table_in
 from .totals import Source, variances_once
 
@@ -44,6 +45,7 @@ class HepTable(NamedTuple):
     shifts: np.ndarray
     empty: np.ndarray
     warnings: tuple[str, ...]
+    axes: AxisLabels
 
 
 class _Place(NamedTuple):
@@ -98,16 +100,17 @@ def read_hepdata(path: Any, column: Any, correlated: Any, table: Any) -> HepTabl
         raise TypeError(f'table must be a name, such as "Table 1", not {table!r}.')
     labels, name = _as_labels(correlated), os.fspath(path)
     try:
-        rows, empty, left_out = _read_rows(*_columns(table_in(Path(name).expanduser(), table), int(column)))
+        independent, dependent = _columns(table_in(Path(name).expanduser(), table), int(column))
+        rows, empty, left_out = _read_rows(independent["values"], dependent["values"])
         rows, about_totals = _without_totals(_with_sizes(rows), labels)
         error, shifts = _combine_errors(rows, labels)
     except ValueError as refusal:
         raise ValueError(f"In {name}: {refusal}") from None
     warnings = [*left_out, *_check_places(rows), *about_totals, *_check_errors(rows)]
     x, y, widths = map(np.array, zip(*((row.place.x, row.y, row.place.width) for row in rows), strict=True))
-    return HepTable(
-        x, y, error, widths, shifts, empty, tuple(f"In {name}: {warning}" for warning in warnings)
-    )
+    named = tuple(f"In {name}: {warning}" for warning in warnings)
+    axes = AxisLabels(_label_of(independent), _label_of(dependent))
+    return HepTable(x, y, error, widths, shifts, empty, named, axes)
 
 
 def _as_labels(correlated: Any) -> list[str]:
@@ -118,8 +121,8 @@ def _as_labels(correlated: Any) -> list[str]:
     return list(dict.fromkeys(label.strip() for label in labels))
 
 
-def _columns(table: dict[str, Any], column: int) -> tuple[list[Any], list[Any]]:
-    """Return the entries of the independent variable and of one dependent variable."""
+def _columns(table: dict[str, Any], column: int) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the independent variable and one dependent variable, which have equally many values."""
     independent, dependent = (_variables(table, f"{kind}_variables") for kind in ("independent", "dependent"))
     if 0 <= column < len(dependent) and "independent_variables" in dependent[column]:
         independent = _variables(dependent[column], "independent_variables")
@@ -145,7 +148,7 @@ def _columns(table: dict[str, Any], column: int) -> tuple[list[Any], list[Any]]:
         )
     if len(values) > MAX_ROWS:
         raise ValueError(f"the table has {len(values)} rows, over the limit of {MAX_ROWS}. Cut it down.")
-    return places, values
+    return independent[0], dependent[column]
 
 
 def _variables(table: dict[str, Any], key: str) -> list[dict[str, Any]]:
@@ -155,9 +158,18 @@ def _variables(table: dict[str, Any], key: str) -> list[dict[str, Any]]:
     return variables
 
 
+def _header_of(variable: dict[str, Any], key: str) -> str:
+    header = dict.get(variable, "header")
+    text = dict.get(header, key) if isinstance(header, dict) else None
+    return text if isinstance(text, str) else ""
+
+
 def _name_of(variable: dict[str, Any]) -> str:
-    name = dict.get(header, "name") if isinstance(header := dict.get(variable, "header"), dict) else None
-    return name if isinstance(name, str) else ""
+    return _header_of(variable, "name")
+
+
+def _label_of(variable: dict[str, Any]) -> Label:
+    return Label.of(_name_of(variable), _header_of(variable, "units"))
 
 
 def _read_rows(places: list[Any], values: list[Any]) -> tuple[list[_Row], np.ndarray, list[str]]:

@@ -15,11 +15,14 @@ from numpy.typing import ArrayLike
 from .._math.arrays import make_read_only
 from .._warnings import warn
 from .arguments import as_number, is_number
+from .containers import TableCounts
 from .densities import counts_in_table
 from .hepdata import MAX_ROWS, read_hepdata
+from .labels import AxisLabels
 from .reading import read_array
 
 MAX_POINTS = 100_000
+_NO_LABELS = AxisLabels()
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -49,6 +52,7 @@ class Points:
     _warnings: tuple[str, ...]
     _shifts: np.ndarray
     _empty: np.ndarray  # the place and the width of a table's bins that hold zero and no error
+    _axes: AxisLabels = _NO_LABELS
 
     def __init__(
         self, x: ArrayLike, y: ArrayLike, error: ArrayLike, *, widths: ArrayLike | None = None
@@ -105,6 +109,7 @@ class Points:
         Returns
         -------
         Points
+            `plot.fit` labels its axes with the names and the units in the table's header.
 
         Raises
         ------
@@ -122,7 +127,7 @@ class Points:
         except ValueError as error:
             raise ValueError(f"In {os.fspath(path)}: {error}") from error
         warn(read.warnings)
-        return points._from_table(read.warnings, read.shifts, read.empty)
+        return points._from_table(read.warnings, read.shifts, read.empty, read.axes)
 
     def between(self, low: float, high: float) -> Points:
         """Return the points with x from `low` to `high`.
@@ -140,7 +145,7 @@ class Points:
         error = np.sqrt(spread) if spread.ndim == 1 else spread
         points = Points(self.x[kept], self.y[kept], error, widths=self.widths[kept])
         empty = self._empty[(self._empty[:, 0] >= low) & (self._empty[:, 0] <= high)]
-        return points._from_table(self._warnings, self._shifts[kept], empty)
+        return points._from_table(self._warnings, self._shifts[kept], empty, self._axes)
 
     def as_counts(self, per: float | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return a table of events as a histogram, which is fitted by Poisson's law. The errors are not used.
@@ -162,10 +167,15 @@ class Points:
         """
         x, widths = np.hstack([[self.x, self.widths], self._empty.T])
         y = np.append(self.y, np.zeros(len(self._empty)))
-        return counts_in_table(x, y, widths, None if per is None else as_number(per, "per", "positive"))
+        per = None if per is None else as_number(per, "per", "positive")
+        histogram = TableCounts(counts_in_table(x, y, widths, per))
+        histogram.label = self._axes.x
+        return histogram
 
-    def _from_table(self, warnings: Sequence[str], shifts: np.ndarray, empty: np.ndarray) -> Points:
-        vars(self).update(_warnings=tuple(warnings), _shifts=shifts, _empty=empty)
+    def _from_table(
+        self, warnings: Sequence[str], shifts: np.ndarray, empty: np.ndarray, axes: AxisLabels
+    ) -> Points:
+        vars(self).update(_warnings=tuple(warnings), _shifts=shifts, _empty=empty, _axes=axes)
         return self
 
 

@@ -8,12 +8,24 @@ import numpy as np
 from scipy import interpolate, special
 
 BANDS = np.arange(-2.0, 3.0)
+BAND_NAMES = "expected_m2", "expected_m1", "expected", "expected_p1", "expected_p2"  # as hepstats has them
 TIE = 2e-3  # in q. With few events, many toys are alike but for the rounding of their fits.
+_RARE = float(special.ndtr(-3.0))  # the chance of a deficit that is warned of
 
 
 def needed_separation(bands: np.ndarray, cl: float) -> np.ndarray:
     """Return the root of the Asimov statistic at which data that lie `bands` sigma high exclude a signal."""
     return bands - special.ndtri_exp(np.log1p(-cl) + special.log_ndtr(bands))
+
+
+def is_far_below(observed: np.ndarray, lowest_band: np.ndarray, cl: float) -> np.ndarray:
+    """Tell which limits lie below what a deficit of 3 sigma would give, anywhere among so many limits.
+
+    A band is in proportion to its `needed_separation`, which carries the lowest one on to that deficit.
+    """
+    deficit = special.ndtri(_RARE / max(np.size(observed), 1))
+    far, lowest = needed_separation(np.array([deficit, BANDS[0]]), cl)
+    return np.isfinite(lowest_band) & (observed < lowest_band * far / lowest)
 
 
 def cls_deviation(q: np.ndarray, asimov: np.ndarray) -> np.ndarray:

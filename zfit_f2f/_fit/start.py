@@ -93,7 +93,7 @@ def _finest(channel: ChannelFit) -> float:
     """Return the size below which a channel resolves nothing."""
     data = channel.data
     if channel.has_points:
-        return max(np.quantile(np.diff(np.unique(data.x)), 0.25), data.window.length / FINE_BINS)
+        return max(float(np.quantile(np.diff(np.unique(data.x)), 0.25)), data.window.length / FINE_BINS)
     edges = data.histogram.edges
     return max((edges[1:] - edges[:-1]).min(), (edges[-1] - edges[0]) / FINE_BINS)
 

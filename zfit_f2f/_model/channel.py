@@ -21,6 +21,7 @@ from .prediction import Prediction, Predictor
 from .resolution import Core
 from .setup import Layout, Setup
 from .sites import NOWHERE
+from .terms import BACKGROUND, RESONANCE, UNREPORTED
 
 _STEP = 1e-5  # of a parameter's size, for the change of derivatives, some of which are differences themselves
 _NUMBERS_AT_ONCE = 2**18  # fits times rows times nodes, which then stay in the processor's cache
@@ -138,6 +139,16 @@ class ChannelFit:
         total = found.rows[0, 0]
         poles = found.poles[0].sum(axis=0) if has_poles else 0.0
         return np.array([total if self.may_go_negative else np.maximum(total, 0), total - poles])
+
+    def parts(self, values: np.ndarray, x: np.ndarray, n_reported: int | None) -> dict[str, np.ndarray]:
+        """Return the density at `x` of each term and each pole. The first `n_reported` are resonances."""
+        n_poles = len(self.places("m"))
+        seen = self.predictor(x=x)(values[None, self.indices], AMPLITUDES if n_poles else NO_POLES)
+        labels = [f"{RESONANCE} {number}" for number in range(n_poles)][:n_reported]
+        labels += [f"{UNREPORTED} {number}" for number in range(n_poles - len(labels))]
+        poles = {label: seen.poles[0, number] for number, label in enumerate(labels)}
+        terms = {name: term.rows[0, 0] for name, term in seen.terms.items()}
+        return {BACKGROUND: terms.pop(BACKGROUND), **poles, **terms}
 
     def is_tall(self, values: np.ndarray, pole: int) -> bool:
         """Tell whether a pole lies in the window, and there outweighs its background."""

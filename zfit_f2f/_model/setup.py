@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.arguments import Observable
+from .._data.arguments import Observable, is_unnamed
+from .._data.labels import AxisLabels, Label
 from .._data.points import Points
 from .._data.sorted_points import SortedPoints
 from .._math.window import Window
@@ -104,6 +105,7 @@ class Source(NamedTuple):
     """A channel that has been read. `background` is the caller's, a degree, or None to choose one.
 
     `given` is the caller's `Channel` with no events in it, and `places` are its points in the window.
+    `own_axes` are the labels that came with the data.
     """
 
     data: Any
@@ -118,6 +120,21 @@ class Source(NamedTuple):
     scale: Nuisance | None = None
     given: Any = None
     places: Points | None = None
+    own_axes: AxisLabels = AxisLabels()
+
+    @property
+    def axes(self) -> AxisLabels:
+        """What a figure calls its axes. A zfit space of the caller's comes before the data's own label."""
+        is_named = self.observable.space is not None and not is_unnamed(self.observable.name)
+        if self.own_axes.x.name and not is_named:
+            return self.own_axes
+        return self.own_axes._replace(x=Label(self.observable.label))
+
+    @property
+    def extent(self) -> Window:
+        """The range that was asked for, together with that which the bins or the points cover."""
+        asked, covered = self.observable.window, self.data.window
+        return Window(min(asked.low, covered.low), max(asked.high, covered.high))
 
     @property
     def has_points(self) -> bool:

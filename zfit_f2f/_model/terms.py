@@ -16,6 +16,16 @@ from .._math.window import Window
 from .parameters import Constraint, Parameter
 from .sites import Sites
 
+# The keys of a fit's curves. Each term has its name in `Setup.terms`, and each pole a number after its kind.
+TOTAL, BACKGROUND, RESONANCE, UNREPORTED = "total", "background", "resonance", "unreported pole"
+# Along another observable, such as a B mass, a resonance has no curve of its own.
+WITH_RESONANCE = "terms with a resonance"
+
+
+def is_signal(label: str) -> bool:
+    """Tell whether the key of a curve is that of a pole, or of terms that hold one."""
+    return label == WITH_RESONANCE or label.rpartition(" ")[0] in (RESONANCE, UNREPORTED)
+
 
 class Part:
     """Whatever adds parameters to a channel. Indices in `constraints` count from its first one."""

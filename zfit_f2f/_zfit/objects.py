@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -77,14 +78,7 @@ class ZfitObjects:
         minimum, loss = self._solved.minimum, self.loss
         free = np.flatnonzero(minimum.free)
         params = [self._behind[index] for index in free]
-        settings = {
-            each: settable(value, each.lower, each.upper)
-            for each, value in zip(self._behind, minimum.values, strict=True)
-            if isinstance(each, zfit.Parameter)
-        }
-        with borrowed(list(settings)):
-            for parameter, value in settings.items():
-                parameter.assign(value)
+        with self.at_minimum() as settings:
             lowest = float(loss.value(full=False))
             return zfit.result.FitResult(
                 loss=loss,
@@ -97,6 +91,23 @@ class ZfitObjects:
                 criterion=None,
                 approx={"inv_hessian": self._solved.errors.curvature[np.ix_(free, free)]},
             )
+
+    @contextmanager
+    def at_minimum(self) -> Iterator[dict[zfit.Parameter, float]]:
+        """Lend the zfit parameters at this fit's values, whatever a later fit did, and yield those."""
+        settings = {
+            each: settable(value, each.lower, each.upper)
+            for each, value in zip(self._behind, self._solved.minimum.values, strict=True)
+            if isinstance(each, zfit.Parameter)
+        }
+        with borrowed(list(settings)):
+            for parameter, value in settings.items():
+                parameter.assign(value)
+            yield settings
+
+    def parameter(self, name: str) -> Any:
+        """Return the zfit parameter behind a name: perhaps a number if it is fixed, and None if composed."""
+        return self._behind[self._solved.problem.parameters.names.index(name)]
 
     def _total(self, channel: ChannelFit) -> F2FTotalPDF:
         def behind(part: str) -> list[Any]:

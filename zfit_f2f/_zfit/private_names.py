@@ -209,7 +209,7 @@ def _reopen_forms() -> None:
             if isinstance(field.annotation, ForwardRef):
                 form.__fields__[name] = pydantic.fields.ModelField(
                     name=name,
-                    type_=ForwardRef(field.annotation.__forward_arg__),
+                    type_=ForwardRef(field.annotation.__forward_arg__),  # type: ignore[arg-type]
                     class_validators=field.class_validators,
                     model_config=field.model_config,
                     default=field.default,
@@ -220,9 +220,9 @@ def _reopen_forms() -> None:
     Serializer.is_initialized = False
 
 
-def once_per_load(key: str, build: Callable[[], Any]) -> Any:
-    """Return what this call of zfit's loader has built for a key, as it does for a parameter's name."""
-    built = Serializer._existing_params
+def once_per_call(key: str, build: Callable[[], Any]) -> Any:
+    """Return what this call of zfit's saver or loader has built for a key, as it does for parameters."""
+    built = {} if Serializer._existing_params is None else Serializer._existing_params
     if key not in built:
         built[key] = build()
     return built[key]

@@ -24,13 +24,16 @@ class AxisData(NamedTuple):
     data: Data
 
 
-def spectra_in(data: Any, model: Any, name: str, excluded: Stretches = ()) -> list[AxisData]:
-    """Check a channel, and return its data in each observable that may hold a resonance."""
+def spectra_in(
+    data: Any, model: Any, name: str, excluded: Stretches = (), obs: str | None = None
+) -> list[AxisData]:
+    """Check a channel, and return its data in `obs`, or else in each observable that may hold a resonance."""
     require_same_cuts(data, model, name)
     if (sentence := events_outside(data, model, name)) is not None:
         raise ValueError(sentence)
     ours = {part.obs[0] for part in curves_in(model)}
-    axes = [axis for axis, observable in enumerate(model.obs) if observable in ours or model.n_obs == 1]
+    wanted = {obs} if obs is not None else ours if model.n_obs > 1 else set(model.obs)
+    axes = [axis for axis, observable in enumerate(model.obs) if observable in wanted]
     if is_binned(model):
         _require_same_bins(data, model, name)
         counts, given = np.asarray(data.values()), data.variances()

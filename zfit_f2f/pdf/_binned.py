@@ -55,13 +55,12 @@ class BinnedCurvePDF(zfit.pdf.BaseBinnedFunctorPDF):
         if n is None:
             sampler.n = None  # zfit would keep the first total for good
         elif _may_be_drawn(n, n_bins) and not _may_be_drawn(n, events):
-            warn(
-                [
-                    f"These toys have {int(n)} events in {n_bins} bins, where the model expects {events:.0f}. "
-                    "hepstats takes the number of bins for the number of events, which makes its result "
-                    "wrong. Pass its calculator sampler=lambda models, _: [m.create_sampler() for m in models]."
-                ]
+            sentence = (
+                f"These toys have {int(n)} events in {n_bins} bins, where the model expects {events:.0f}. "
+                "hepstats takes the number of bins for the number of events, which makes its result wrong. "
+                "Pass its calculator sampler=lambda models, _: [m.create_sampler() for m in models]."
             )
+            warn([sentence])
         return sampler
 
     @zfit.supports(norm=True, multiple_limits=True)

@@ -30,7 +30,7 @@ from .._zfit.private_names import (
     from_stored_form,
     given_arguments,
     loading_apart,
-    once_per_load,
+    once_per_call,
     register_repr,
     stored_form,
 )
@@ -64,9 +64,13 @@ class _StoredPDF(PlainRepr):
     @classmethod
     def from_orm(cls, pdf: Any) -> _StoredPDF:
         """Return the stored form of a PDF."""
-        arguments = {
-            key: _encode(value, key) for key, value in pdf._stored_arguments().items() if value is not None
-        }
+
+        def encoded() -> dict[str, Any]:
+            given = pdf._stored_arguments().items()
+            return {key: _encode(value, key) for key, value in given if value is not None}
+
+        # A sum asks again for each fraction that holds the PDF's yield.
+        arguments = once_per_call(f"arguments of {id(pdf)}", encoded)
         return cls(format_version=MODEL_FORMAT_VERSION, arguments=arguments)
 
     def build(self) -> ZfitPDF:
@@ -74,7 +78,7 @@ class _StoredPDF(PlainRepr):
         _require_readable(self.hs3_type, self.format_version, MODEL_FORMAT_VERSION)
         # A PDF may be stored twice, as within a product and as the owner of that product's yield.
         key = json.dumps(self.dict(), sort_keys=True, default=lambda array: np.asarray(array).tolist())
-        return once_per_load(key, self._new_pdf)
+        return once_per_call(key, self._new_pdf)
 
     def _new_pdf(self) -> ZfitPDF:
         pdf = _CLASSES[self.hs3_type](**{key: _decode(value) for key, value in self.arguments.items()})

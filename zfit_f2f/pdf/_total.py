@@ -138,7 +138,7 @@ class F2FTotalPDF(EventsPDF):
 
     @cached_property
     def _without_signals(self) -> F2FTotalPDF:
-        """The background with the remainder, which alone may have no yield. It is kept, as its yield is a key."""
+        """The background with the remainder, which alone may have no yield. Its yield is a lasting key."""
         return self.copy(signal=[], name=None, label=None) if self._signals else self
 
     def to_binneddata(self) -> zfit.data.BinnedData:

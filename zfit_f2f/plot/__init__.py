@@ -1,4 +1,6 @@
-"""Figures of results. Each function returns a matplotlib figure and changes no global state.
+"""Figures of results. Each function returns a matplotlib figure.
+
+In a script it changes no global state. In a notebook the figure is one of pyplot's, and shows exactly once.
 
 Each follows the style in force, and draws into your own axes if you pass `ax`. Only `xlabel` and `ylabel` may
 hold mathtext; all other text is drawn as it is.
@@ -8,7 +10,8 @@ from ._coefficients import coefficients
 from ._contour import contour
 from ._fit import fit
 from ._limit import limit
+from ._profile import profile
 from ._scan import scan
 from ._toys import toys
 
-__all__ = ["coefficients", "contour", "fit", "limit", "scan", "toys"]
+__all__ = ["coefficients", "contour", "fit", "limit", "profile", "scan", "toys"]

@@ -14,6 +14,7 @@ from .._data.forms import Data, Events, Histogram
 from .._model.channel import ChannelFit
 
 _CURVE_CELLS = 400
+_MOST_OWN_BINS = 200  # a histogram with no more is drawn in its own bins
 _ONE_SIGMA_TAIL = float(stats.norm.sf(1))
 
 
@@ -116,7 +117,9 @@ def _steps_of(channel: Any) -> np.ndarray | None:
 
 
 def _default_bins(data: Data, size: float) -> int:
-    """Choose a round bin width that shows the structure, with enough events in a bin to see it."""
+    """Keep a histogram's bins, or choose a round width with enough events that shows the structure."""
+    if isinstance(data, Histogram) and data.counts.size <= _MOST_OWN_BINS:
+        return data.counts.size
     length, events = data.window.length, data.total / data.event_weight
     resolving = max(2 * length / max(size, length / 1000), 40)
     width = length / np.clip(min(resolving, 2 * math.sqrt(events)), 10, 120)

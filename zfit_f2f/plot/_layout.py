@@ -7,7 +7,6 @@ So they follow any layout or change of size, move no other axes, and make room f
 from __future__ import annotations
 
 import contextlib
-import io
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,11 +14,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine, TightLayoutEngine
 from matplotlib.transforms import Bbox
 
+from ._notebook import new_figure, show_only_once
 from ._plot import Plot
 from ._style import font_size
 
@@ -39,30 +38,17 @@ class Shape(NamedTuple):
     inches: float = 7.0  # the least width of a new one
 
 
-class NotebookFigure(Figure):
-    """A figure that pyplot does not keep, and that a notebook shows all the same."""
-
-    def _repr_png_(self) -> bytes:
-        image = io.BytesIO()
-        self.savefig(image, format="png")
-        return image.getvalue()
-
-
 @contextlib.contextmanager
 def plots_in(ax: AxesLike, shape: Shape, count: int = 1, columns: int = 0) -> Iterator[list[Plot]]:
     """Yield empty plots, and arrange them once they are drawn. `ax` is one axes for all, or one for each."""
     columns = columns or (count if count <= 3 else math.ceil(math.sqrt(count)))
-    hosts = [_new_axes(shape, count, columns)] if ax is None else _checked(ax, count)
-    areas = [_Area(each, shape, count // len(hosts), columns if len(hosts) == 1 else 1) for each in hosts]
-    plots = [plot for area in areas for plot in area.plots]
-    if ax is None:
-        for panel in (panel for plot in plots for panel in plot.panels):
-            panel.minorticks_on()
-            panel.tick_params(which="both", direction="in", top=True, right=True)
-            panel.set_xlabel("", loc="right")
-        for plot in plots:
-            plot.top.set_ylabel("", loc="top")
-    yield plots
+    with _hosts(ax, shape, count, columns) as hosts:
+        per_host = count // len(hosts), columns if len(hosts) == 1 else 1
+        areas = [_Area(host, shape, *per_host) for host in hosts]
+        plots = [plot for area in areas for plot in area.plots]
+        if ax is None:
+            _set_ticks_and_labels(plots)
+        yield plots
     for area in areas:
         area.is_busy = False
     # mplhep measures the axes when it adds a label, so they need their sizes before they are first drawn.
@@ -71,6 +57,7 @@ def plots_in(ax: AxesLike, shape: Shape, count: int = 1, columns: int = 0) -> It
         engine.execute(figure)
     for area in areas:
         area.arrange(None)
+    show_only_once(figure)
 
 
 def figure_of(plots: Sequence[Plot]) -> Figure:
@@ -79,11 +66,26 @@ def figure_of(plots: Sequence[Plot]) -> Figure:
     return figure
 
 
-def _new_axes(shape: Shape, count: int, columns: int) -> Axes:
+@contextlib.contextmanager
+def _hosts(ax: AxesLike, shape: Shape, count: int, columns: int) -> Iterator[list[Axes]]:
+    """Yield the caller's axes, or else the one axes of a new figure."""
+    if ax is not None:
+        yield _checked(ax, count)
+        return
     width = max(shape.inches, _WIDTH_IN_LABELS * font_size("axes.labelsize") / 72)
     size = width * columns, width * shape.aspect * math.ceil(count / columns)
-    FigureCanvasAgg(figure := NotebookFigure(figsize=size, dpi=110, layout="constrained"))
-    return figure.add_subplot()
+    with new_figure(figsize=size, dpi=110, layout="constrained") as figure:
+        yield [figure.add_subplot()]
+
+
+def _set_ticks_and_labels(plots: Sequence[Plot]) -> None:
+    """Give a new figure the field's look: ticks inside on all sides, and labels at the ends of the axes."""
+    for panel in (panel for plot in plots for panel in plot.panels):
+        panel.minorticks_on()
+        panel.tick_params(which="both", direction="in", top=True, right=True)
+        panel.set_xlabel("", loc="right")
+    for plot in plots:
+        plot.top.set_ylabel("", loc="top")
 
 
 def _checked(ax: Any, count: int) -> list[Axes]:

@@ -21,6 +21,7 @@ from .._api.results.spectrum_fit import Resonance
 GAMMA, SIGMA = "\N{GREEK CAPITAL LETTER GAMMA}", "\N{GREEK SMALL LETTER SIGMA}"
 # From the palette of Okabe and Ito, which the colour-blind can tell apart.
 BLUE, ORANGE, VERMILION, GREY = "#0072B2", "#E69F00", "#D55E00", "#777777"
+PURPLE, SKY_BLUE = "#CC79A7", "#56B4E9"
 # The field's bands, in shades that differ in lightness too.
 GREEN, YELLOW = "#009E73", "#F0E442"
 # Users' text is drawn as it is, never read as mathematics or TeX.

@@ -9,6 +9,7 @@ from typing import Annotated, Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ..._data.arguments import as_level
+from ..._fit.intervals import ProfileCurve
 from ..._fit.shares import STATISTICAL
 from ..._warnings import warn
 from .storage import Shape, Stored, dictionary_of, readable
@@ -77,6 +78,14 @@ def checked_interval(result: Any, name: str, cl: float) -> tuple[float, float]:
     low, high, warnings = result._measurement.interval(name, as_level(cl))
     warn(warnings if result.valid else ("The fit is not valid, so neither is this interval.", *warnings))
     return low, high
+
+
+def checked_profiles(result: Any, name: str) -> list[ProfileCurve]:
+    """Return a result's profile, then that with any constraints held, and issue the warnings."""
+    _require_floating(result, name, "profile")
+    curves, warnings = result._measurement.profiles(name)
+    warn(warnings if result.valid else ("The fit is not valid, so neither is this profile.", *warnings))
+    return curves
 
 
 def quality_notes(result: Any, chi2: float, dof: int) -> list[str]:

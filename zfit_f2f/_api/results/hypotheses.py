@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 
+from ..._fit.cls import BAND_NAMES
 from ..export import sheets
 from ..export.publishable import Publishable
 from ..export.sheets import Sheet
+from .listings import data_frame
 from .storage import Shape, Stored
 from .table import Table, TableDisplay
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,7 +89,7 @@ class WidthLimit(TableDisplay, Publishable):
     n_toys : int or None
         The toys at each width; None for the asymptotic formulas.
     valid : bool
-        Whether every fit to the data and to the Asimov data converged.
+        Whether every fit to the data and to the Asimov data converged, and that at zero kept the resonance.
     warnings : tuple of str
         Warnings about the result. Each was also issued as an `F2FWarning`.
     """
@@ -99,6 +104,18 @@ class WidthLimit(TableDisplay, Publishable):
     n_toys: int | None
     valid: bool
     warnings: tuple[str, ...]
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return the CLs curves as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each tested ``value``, with the observed ``cls``. The expected ones are named as in
+            hepstats: ``expected_m2``, ``expected_m1``, ``expected``, ``expected_p1`` and ``expected_p2``.
+        """
+        bands = dict(zip(BAND_NAMES, self.expected_cls, strict=True))
+        return data_frame({"value": self.widths, "cls": self.cls, **bands})
 
     @property
     def _subject(self) -> str:

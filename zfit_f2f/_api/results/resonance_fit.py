@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
@@ -24,8 +24,10 @@ from .estimates import (
     checked_interval,
     quality_notes,
 )
+from .fitted import Fitted
+from .listings import ParameterListing
 from .storage import INLINE, Shape, Stored, Unsaved, dictionary_of, needs_data, readable
-from .table import Table, TableDisplay, format_measurement
+from .table import Table, TableDisplay
 
 if TYPE_CHECKING:
     from ...pdf import F2FTotalPDF, FourierEffectiveSignal
@@ -50,7 +52,7 @@ class FitSummary(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ResonanceFit(TableDisplay, Publishable, Convertible):
+class ResonanceFit(TableDisplay, Fitted, Publishable, Convertible):
     """The mass and width of a resonance. The fit functions return it; it is not created directly.
 
     Attributes
@@ -66,7 +68,7 @@ class ResonanceFit(TableDisplay, Publishable, Convertible):
     parameters : mapping of str to Estimate
         The four above, then the other floating parameters, except for a template's shape.
     covariance : numpy.ndarray
-        The covariance matrix, in the order of `parameters`.
+        The covariance matrix, in the order of `parameters`. Both show as tables.
     """
 
     m: Estimate
@@ -129,7 +131,8 @@ class ResonanceFit(TableDisplay, Publishable, Convertible):
         Each edge moves a quarter of the way to the resonance, alone and with the other. A free
         `SmoothBackground`, a `remainder` or a cross section's polynomial loses one degree and gains one and
         two; any other background gains a remainder of degree 0, 1 and 2. No parameter is changed.
-        After `fit_loss`, each channel in one observable that holds the signal is varied so.
+        After `fit_loss`, each channel in one observable that holds the signal is varied so. If the loss
+        cannot be varied, there is a single variation, whose warning gives the reason.
 
         Returns
         -------
@@ -186,10 +189,9 @@ class ResonanceFit(TableDisplay, Publishable, Convertible):
     def _table(self) -> Table:
         summary = self._summary
         low, high = summary.window
-        return Table(
+        return replace(
+            ParameterListing(self.parameters)._table(),
             title=f"F2F {summary.method} fit on ({low:g}, {high:g}): {summary.title}".removesuffix(": "),
-            header=("parameter", "value", "error"),
-            rows=[(name, *format_measurement(*estimate)) for name, estimate in self.parameters.items()],
             notes=[OWN_CONVENTION, *summary.notes, *quality_notes(self, summary.chi2, summary.dof)],
             warnings=self.warnings,
         )
@@ -264,6 +266,8 @@ class Stability(TableDisplay, Stored):
 
     def _table(self) -> Table:
         def row(each: Variation) -> list[str]:
+            if math.isnan(each.m.value):  # a note below says why it could not be made
+                return [each.label, *["-"] * 5, "NO"]
             m, gamma = (f"{self._shift(each, name):+.2g}" for name in ("m", "gamma"))
             return [
                 each.label,
@@ -286,7 +290,9 @@ class Stability(TableDisplay, Stored):
             header=("fit", "m", "shift", "gamma", "shift", "gof", "counts"),
             rows=[row(each) for each in (self.nominal, *self.variations)],
             notes=[
-                f"Largest shifts: {self.m_shift:.2g} in m and {self.gamma_shift:.2g} in gamma. They "
+                "No refit counts, so there are no shifts."
+                if math.isnan(self.m_shift)
+                else f"Largest shifts: {self.m_shift:.2g} in m and {self.gamma_shift:.2g} in gamma. They "
                 "include the statistical scatter that comes with fewer events or more parameters.",
                 *(f"Warning ({label}): {sentence}" for label, sentence in news),
             ],

@@ -5,17 +5,22 @@ from __future__ import annotations
 import math
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from typing import Annotated, Any, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 import numpy as np
 
 from ..._data.arguments import Seed
+from ..._fit.cls import BAND_NAMES
 from ..export import sheets
 from ..export.publishable import Publishable
 from ..export.sheets import Sheet
 from .estimates import Estimate
+from .listings import data_frame
 from .storage import Shape, Stored, Unsaved, needs_data
 from .table import Table, TableDisplay, grid_format
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _Masses: TypeAlias = Annotated[np.ndarray, Shape(("masses",))]
 _Widths: TypeAlias = Annotated[np.ndarray, Shape(("widths",))]
@@ -34,6 +39,15 @@ def _point(result: Scan | StrengthLimits, row: Any, column: Any) -> list[str]:
     return [
         format(axis[at], grid_format(axis)) for axis, at in ((result.masses, row), (result.widths, column))
     ]
+
+
+def _grid_frame(result: Scan | StrengthLimits, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    """Return a row for each point, from columns of the shape (masses, widths)."""
+    masses, widths = np.meshgrid(result.masses, result.widths, indexing="ij")
+    grid = {"m": masses, "gamma": widths * masses if result.relative else widths}
+    if result.relative:
+        grid[width_name(relative=True)] = widths
+    return data_frame({name: column.ravel() for name, column in (grid | columns).items()})
 
 
 def _part_shown(shown: int, size: int, arrays: str) -> list[str]:
@@ -196,6 +210,18 @@ class Scan(TableDisplay, Publishable):
         """
         return self._measurement.limits(self, phase, cl, n_toys, seed, executor, self._measurement.progress)
 
+    def to_pandas(self) -> pd.DataFrame:
+        """Return the whole grid as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each point, with ``m``, ``gamma`` and a column for each array. With `relative` widths,
+            those are in ``gamma / m``.
+        """
+        names = "q", "p0", "significance", "n_sym", "n_sym_error", "n_asym", "n_asym_error", "valid", "sparse"
+        return _grid_frame(self, {name: getattr(self, name) for name in names})
+
     def _sheets(self, unit: str) -> list[Sheet]:
         return sheets.of_scan(self, unit)
 
@@ -268,6 +294,21 @@ class StrengthLimits(TableDisplay, Publishable):
     n_toys: int | None
     relative: bool
     _has_factor: bool
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return all limits as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each point, with ``m``, ``gamma``, ``observed``, ``valid`` and ``sparse``. The bands are
+            named as in hepstats: ``expected_m2``, ``expected_m1``, ``expected``, ``expected_p1`` and
+            ``expected_p2``.
+        """
+        bands = dict(zip(BAND_NAMES, self.expected, strict=True))
+        return _grid_frame(
+            self, {"observed": self.observed, **bands, "valid": self.valid, "sparse": self.sparse}
+        )
 
     def _sheets(self, unit: str) -> list[Sheet]:
         return sheets.of_strength_limits(self, unit)

@@ -16,6 +16,7 @@ from ..export import sheets
 from ..export.publishable import Publishable
 from ..export.sheets import Sheet
 from .estimates import Estimate
+from .listings import CovarianceMatrix
 from .storage import Shape, Stored
 from .table import Table, TableDisplay
 
@@ -51,6 +52,11 @@ class Solution(TableDisplay, Stored):
     delta_chi2: float
     valid: bool
     _is_in_events: bool = field(repr=False)
+
+    def __post_init__(self) -> None:
+        numbers = range(len(self.m))
+        names = [f"{name}_{number}" for name in ("n_signal", "phase", "m", "gamma") for number in numbers]
+        vars(self).update(covariance=CovarianceMatrix.of(self.covariance, names))
 
     def gamma_ee(self, x_unit: str, y_unit: str) -> tuple[Estimate, ...]:
         """Return each resonance's electronic width times its branching fraction, in eV.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,8 @@ from .estimates import (
     checked_interval,
     quality_notes,
 )
+from .fitted import Fitted
+from .listings import BackgroundListing, ResonanceListing
 from .solutions import Solutions
 from .storage import Stored, Unsaved, dictionary_of, needs_data, readable
 from .table import Table, TableDisplay
@@ -113,6 +115,10 @@ class Resonance(Stored, Convertible):
     def __str__(self) -> str:
         return f"m = {self.m}, gamma = {self.gamma}, {self.significance:.1f} sigma"
 
+    def _repr_html_(self) -> str:
+        row = str(self.m), str(self.gamma), f"{self.significance:.1f}"
+        return Table("Resonance", ("m", "gamma", "local significance"), [row]).html()
+
     @needs_data
     def breakdown(self, name: str = "gamma") -> Breakdown:
         """Return the shares of an error: statistical, from each constraint and from the background.
@@ -143,8 +149,10 @@ class Resonance(Stored, Convertible):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SpectrumFit(TableDisplay, Publishable):
+class SpectrumFit(TableDisplay, Fitted, Publishable):
     """The resonances of a spectrum. `fit_spectrum` returns it; it is not created directly.
+
+    Its `resonances`, `parameters`, `covariance` and `backgrounds` each show as a table too.
 
     Attributes
     ----------
@@ -177,6 +185,12 @@ class SpectrumFit(TableDisplay, Publishable):
     _false_alarm: float = field(repr=False)
     _measurement: Unsaved = field(repr=False)  # it does all the computing
     _method: str = "spectrum"  # how programs tell its dictionary from a ResonanceFit's
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self).update(
+            resonances=ResonanceListing(self.resonances), backgrounds=BackgroundListing(self.backgrounds)
+        )
 
     def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
         return self._measurement.reduced()
@@ -314,16 +328,12 @@ class SpectrumFit(TableDisplay, Publishable):
         return sheets.of_spectrum_fit(self, unit)
 
     def _table(self) -> Table:
-        count = len(self.resonances)
-        return Table(
-            title=f"F2F spectrum fit: {count or 'no'} resonance{'s' * (count > 1)}",
-            header=("resonance", "m", "gamma", "local significance"),
-            rows=[
-                (str(k), str(r.m), str(r.gamma), f"{r.significance:.1f}")
-                for k, r in enumerate(self.resonances)
-            ],
+        resonances = ResonanceListing(self.resonances)._table()
+        return replace(
+            resonances,
+            title=f"F2F spectrum fit: {resonances.title}",
             notes=[
-                *[OWN_CONVENTION] * bool(count),
+                *[OWN_CONVENTION] * bool(self.resonances),
                 *map(str, self._channels),
                 *quality_notes(self, self._chi2, self._dof),
             ],

@@ -345,6 +345,8 @@ class _Reader:
             record = object.__new__(cls)
         for name, each in attributes.items():
             object.__setattr__(record, name, each)
+        if hasattr(record, "__post_init__"):  # it labels the parts that show as tables
+            record.__post_init__()
         return record
 
 

@@ -7,15 +7,19 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 import numpy as np
 
 from ..._data.arguments import as_option
 from ..._math.arrays import make_read_only
 from .estimates import Estimate, fraction_of
+from .listings import data_frame
 from .storage import Shape, Stored
 from .table import Table, TableDisplay
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _Numbers: TypeAlias = Annotated[np.ndarray, Shape(("toys",))]
 _Flags: TypeAlias = Annotated[np.ndarray, Shape(("toys",), bool)]
@@ -86,6 +90,25 @@ class ToyStudy(TableDisplay, Stored):
         """
         return coverage_of(self.pulls(name))
 
+    def to_pandas(self) -> pd.DataFrame:
+        """Return all toys as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each toy, failed or not, with ``m``, ``m_error``, ``m_pull``, the same for ``gamma``,
+            ``valid`` and ``warnings``.
+        """
+        return _toy_frame(self, self._columns(""))
+
+    def _columns(self, suffix: str) -> dict[str, np.ndarray]:
+        columns = {}
+        for name in "m", "gamma":
+            columns[f"{name}{suffix}"] = getattr(self, name)
+            columns[f"{name}{suffix}_error"] = getattr(self, f"{name}_error")
+            columns[f"{name}{suffix}_pull"] = self.pulls(name)
+        return columns
+
     def _moments(self, name: str) -> tuple[Estimate, Estimate]:
         pulls = self.pulls(name)
         pulls = pulls[np.isfinite(pulls)]
@@ -110,6 +133,11 @@ class ToyStudy(TableDisplay, Stored):
             rows=[row("m"), row("gamma")],
             warnings=self.warnings,
         )
+
+
+def _toy_frame(toys: ToyStudy | SpectrumToys, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    warnings = [" ".join(sentences) for sentences in toys.toy_warnings]
+    return data_frame({**columns, "valid": toys.valid, "warnings": warnings}, index_name="toy")
 
 
 def coverage_of(pulls: np.ndarray) -> Estimate:
@@ -207,6 +235,20 @@ class SpectrumToys(TableDisplay, Stored):
             As for `ToyStudy.coverage`.
         """
         return coverage_of(self.pulls(name))
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return all toys as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each toy, failed or not, with the ``count`` of resonances, ``valid`` and ``warnings``.
+            Each true resonance has ``m_0``, ``m_0_error`` and ``m_0_pull``, and the same for ``gamma_0``.
+        """
+        columns = {"count": self.counts}
+        for number, study in enumerate(self.resonances):
+            columns |= study._columns(f"_{number}")
+        return _toy_frame(self, columns)
 
     def _table(self) -> Table:
         found = ", ".join(

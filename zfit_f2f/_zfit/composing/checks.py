@@ -24,6 +24,7 @@ from ..._math.significance import weight_factor
 from ..._model.minimum import Minimum
 from ..._model.setup import POLE_PARTS
 from ...loss._effective import EffectiveNLL
+from ..units import RIGHT_FORM
 from .composition import GAMMA, Composition, M
 from .likelihood import Likelihood
 from .tabulation import ProjectedData
@@ -97,13 +98,24 @@ def check_loss(likelihood: Likelihood, solved: Solved) -> Iterator[str]:
             )
 
 
-def notes_on(composition: Composition, loss: Any, sources: Sequence[ProjectedData]) -> Iterator[str]:
+def notes_on(
+    composition: Composition, loss: Any, sources: Sequence[ProjectedData], minimum: Minimum
+) -> Iterator[str]:
     """Yield what a reader of the table must know about how the loss was read, though it is no fault."""
     parsed, names = composition.parsed, composition.parameters.names
     for role, place in zip(POLE_PARTS[:2], composition.places[0], strict=False):
         behind = np.flatnonzero(composition.behind(composition.signals[0].params[role]))
         if place >= composition.size and behind.size:
             yield f"Note: {role} is the signal's own, composed of {' and '.join(names[i] for i in behind)}."
+    parsed.assign(minimum.values[: composition.size])
+    for unit in {id(unit.part): unit for unit in composition.hidden_units if unit is not None}.values():
+        sized = [variable.name for variable in parsed.variables if unit.sizes(variable)]
+        if sized:
+            yield (
+                f"Note: the model has a yield of its own, so one unit of your {' and '.join(sized)} is "
+                f"{float(unit.events()):.4g} events. The result's n_sym and n_asym are in events. "
+                + RIGHT_FORM
+            )
     if any(not composition.behind(*each.params.values()).any() for each in composition.templates):
         yield "Note: a template is taken as exact. Its float_shape() would add its error and its variations."
     if not (parsed.is_rebuilt or isinstance(loss, EffectiveNLL)):

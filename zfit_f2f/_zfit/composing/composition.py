@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from ..arguments import RecentlyUsed, present_value, value_of
 from ..constraints import prior_of
 from ..losses.parsed import ParsedLoss
 from ..tracing import Traces
+from ..units import RIGHT_FORM, Unit, hidden_unit_of
 
 M, GAMMA, AMPLITUDE_PAIR = 0, 1, slice(2, 4)
 
@@ -52,6 +54,26 @@ def backgrounds_in(pdf: Any) -> Iterator[Any]:
             yield from backgrounds_in(part)
 
 
+def _quantities_of(signal: FourierEffectiveSignal, hidden: Unit | None) -> list[Any]:
+    """Return a signal's mass and width, and its two amplitudes in events."""
+    m, gamma, *amplitudes = (signal.params[role] for role in POLE_PARTS)
+    if hidden is None:
+        return [m, gamma, *amplitudes]
+    if not hidden.is_known:
+        raise ValueError(
+            f"A {type(hidden.model).__name__} gives the signal a yield of its own and changes its shape, so "
+            f"the amplitudes cannot be given in events. {RIGHT_FORM} An efficiency can be the "
+            "signal's factor."
+        )
+    are_zero = [not amplitude.get_params() and present_value(amplitude) == 0 for amplitude in amplitudes]
+    pairs = zip(amplitudes, are_zero, strict=True)
+    return [
+        m,
+        gamma,
+        *(amplitude if is_zero else hidden.in_events(amplitude) for amplitude, is_zero in pairs),
+    ]
+
+
 class SignalGroup(NamedTuple):
     """The signals, by their numbers, that share a mass. The masks hold what moves each of its quantities.
 
@@ -69,7 +91,8 @@ class Composition:
     """The loss's vector, and after it one entry for each quantity that is no parameter of its own.
 
     No fit moves those further entries; `completed` computes them. `places` has a row of four for each signal,
-    and the first signal is the one to report. The loss's variables must be borrowed.
+    and the first signal is the one to report. Amplitudes count events there, also for a signal that has one
+    of the `hidden_units`. The loss's variables must be borrowed.
     """
 
     def __init__(self, parsed: ParsedLoss, signal: FourierEffectiveSignal) -> None:
@@ -80,7 +103,8 @@ class Composition:
         parameters = list(parsed.parameters)
         self._composed: list[Any] = []
         places: list[int] = []
-        for quantity in (each.params[role] for each in self.signals for role in POLE_PARTS):
+        self.hidden_units = [hidden_unit_of(signal, models) for signal in self.signals]
+        for quantity in itertools.chain(*map(_quantities_of, self.signals, self.hidden_units)):
             index = parsed.index_of(quantity)
             if index is None or (len(places) < len(POLE_PARTS) and index in places):
                 floats = parsed.parameters.only(parsed.indices_behind(quantity)).any()

@@ -12,28 +12,32 @@ import numpy as np
 import zfit
 from zfit.interface import ZfitLoss
 
-from ..._api.finished import FinishedFit
+from ..._api.finished import FinishedFit, FittedSpectrum, require_observable
 from ..._api.results.resonance_fit import FitSummary, ResonanceFit, Stability
+from ..._data.arguments import as_count
+from ..._data.labels import AxisLabels, Label
 from ..._fit.checks.common import check_goodness, check_minimum
 from ..._fit.checks.goodness import POOR_FIT, goodness_of
 from ..._fit.checks.verdict import judge
-from ..._fit.intervals import contours_of, profile_interval
+from ..._fit.intervals import ProfileCurve, contours_of, profile_curves, profile_interval
 from ..._fit.minimiser import NEAR, rank
 from ..._fit.solved import Solved
 from ..._model.minimum import Errors, Minimum
 from ..._model.parameters import among, borrowed
 from ..._model.problem import information_of
 from ..._model.setup import POLE_PARTS
+from ...loss._channels import spectra_in
 from ...loss._samples import Selection
 from ...pdf import FourierEffectiveSignal
 from ..losses.reading import ReadLoss, read_loss
 from ..objects import ZfitObjects
 from .checks import HALVED_CONSTRAINTS, check_loss, check_rivals, check_signals, notes_on
+from .components import drawn_channels
 from .composition import Composition, signals_in
 from .likelihood import Likelihood, Profiled
-from .projection import Projections
+from .projection import Projection, Projections
 from .search import LossSearch
-from .tabulation import projected_data
+from .tabulation import ProjectedData, projected_data
 from .variations import LossVariations
 
 
@@ -50,7 +54,8 @@ def fit_loss(loss: ZfitLoss, signal: FourierEffectiveSignal) -> ResonanceFit:
         constraints, weights and PDFs of your own. Each channel counts in its effective events.
     signal : FourierEffectiveSignal
         The one to report, as it is in one of the loss's models. The result's `m`, `gamma`, `n_sym` and
-        `n_asym` are its own, whether they are parameters or composed of others.
+        `n_asym` are its own, whether they are parameters or composed of others. The amplitudes count
+        events, also within a product or a sum that has a yield of its own.
 
     Returns
     -------
@@ -74,7 +79,10 @@ def fit_loss(loss: ZfitLoss, signal: FourierEffectiveSignal) -> ResonanceFit:
     >>> result.breakdown("gamma")  # doctest: +SKIP
     """
     _check(loss, signal)
-    return _measure(loss, signal).publish()
+    measurement = _measure(loss, signal)
+    if any(measurement.likelihood.composition.hidden_units):
+        measurement.spectra()  # they depend on a yield that is not in the loss, and that may change later
+    return measurement.publish()
 
 
 def _check(loss: Any, signal: Any) -> None:
@@ -142,7 +150,8 @@ def _judged(loss: Any, signal: FourierEffectiveSignal, read: ReadLoss, is_near: 
     own = partial(check_loss, likelihood), partial(check_signals, likelihood)
     checks = check_minimum, check_goodness, *own, partial(check_rivals, likelihood, search.visited)
     solved = judge(solved.warned(*read.check_data(minimum.values[: composition.size])), checks)
-    return LossMeasurement(solved, "loss", loss, likelihood, tuple(notes_on(composition, loss, sources)))
+    notes = tuple(notes_on(composition, loss, sources, minimum))
+    return LossMeasurement(solved, "loss", loss, likelihood, notes)
 
 
 def _errors(likelihood: Likelihood, problem: Projections, minimum: Minimum) -> Errors:
@@ -163,6 +172,13 @@ def _errors(likelihood: Likelihood, problem: Projections, minimum: Minimum) -> E
         return whole
 
     return Errors(*map(propagated, errors))
+
+
+def _as_spectrum(channel: Projection) -> FittedSpectrum:
+    name, observable = channel.labels
+    return FittedSpectrum(
+        channel.source.channel, channel, name, AxisLabels(Label(observable)), channel.data.window
+    )
 
 
 class _CallersObjects(ZfitObjects):
@@ -201,11 +217,48 @@ class LossMeasurement(FinishedFit[ResonanceFit]):
             key=lambda each: (each.source.channel, max(each.data.window.low - m, m - each.data.window.high)),
         )
 
-    @property
-    def labels(self) -> list[tuple[str, str]]:
-        """The label of each spectrum's model, and of its observable."""
+    def spectra(self, obs: str | None = None) -> list[FittedSpectrum]:
+        """Return each channel along `obs`, or else along each observable that may hold a resonance."""
+        require_observable(obs, [name for model in self.loss.model for name in model.obs])
+        if obs not in self._drawn:
+            with self._at_minimum():
+                channels = drawn_channels(
+                    self.likelihood, self._sources_along(obs), self.solved.minimum.values
+                )
+            self._drawn[obs] = [_as_spectrum(channel) for channel in channels]
+        return self._drawn[obs]
+
+    @cached_property
+    def _drawn(self) -> dict[str | None, list[FittedSpectrum]]:
+        return {}
+
+    def _sources_along(self, obs: str | None) -> list[ProjectedData]:
         channels: list[Any] = self.solved.problem.channels
-        return [each.labels for each in channels]
+        if obs is None:
+            return [channel.source for channel in channels]
+        spectra = [
+            [] if selection.points else spectra_in(data, model, "data", selection.excluded, obs)
+            for data, model, selection in zip(
+                self.loss.data, self.loss.model, self.likelihood.parsed.graph.selections, strict=True
+            )
+        ]
+        sources = projected_data(self.likelihood.composition, self.loss, spectra)
+        if not sources:
+            raise ValueError(f"No channel can be drawn in {obs!r}: it needs events, and finite ranges.")
+        return sources
+
+    def _spectra_of(self, channel: int) -> list[FittedSpectrum]:
+        number = as_count(channel, "channel", 0, len(self.loss.model) - 1)
+        spectra = [spectrum for spectrum in self.spectra() if spectrum.number == number]
+        if not spectra:
+            raise ValueError(f"Channel {number} has no spectrum: it needs events, and an observable of ours.")
+        axis = min(spectra, key=lambda spectrum: not spectrum.channel.signals).channel.source.axis
+        return [spectrum for spectrum in spectra if spectrum.channel.source.axis == axis]
+
+    def signals_of(self, pole: int) -> list[Any]:
+        """Return the caller's signals that share the mass."""
+        composition = self.likelihood.composition
+        return [composition.signals[number] for number in composition.resonances[pole].signals]
 
     @cached_property
     def zfit(self) -> ZfitObjects:
@@ -214,11 +267,21 @@ class LossMeasurement(FinishedFit[ResonanceFit]):
 
     def interval(self, name: str, cl: float) -> tuple[float, float, tuple[str, ...]]:
         """Return the ends of one parameter's profile interval, and any warnings about them."""
-        index = self._index_of(name)
-        if index >= self.likelihood.composition.size and not self.solved.errors.curvature[index, index] > 0:
-            raise ValueError(f"{name} is composed and has no error, so it has no interval.")
+        index = self._profiled_index(name, "interval")
         with self._at_minimum():
             return profile_interval(self._holding([index]), index, cl)
+
+    def profiles(self, name: str) -> tuple[list[ProfileCurve], tuple[str, ...]]:
+        """Return one parameter's profile, then that with the constraints held; and any warnings."""
+        index = self._profiled_index(name, "profile")
+        with self._at_minimum():
+            return profile_curves(self._holding([index]), index)
+
+    def _profiled_index(self, name: str, what: str) -> int:
+        index = self._index_of(name)
+        if index >= self.likelihood.composition.size and not self.solved.errors.curvature[index, index] > 0:
+            raise ValueError(f"{name} is composed and has no error, so it has no {what}.")
+        return index
 
     def contours(self, levels: list[float], pole: int) -> tuple[np.ndarray, tuple[str, ...]]:
         """Return closed curves of mass and width, and any warnings about them."""

@@ -7,7 +7,7 @@ the warnings and the figures read those. They hold only arrays, taken at one poi
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +49,7 @@ class Projection:
     """One source with its model. `signals` are those that the score map and the warnings are about.
 
     The rows of `densities` are the total, the background and the total's slopes in the `free` parameters.
+    One that is drawn also has the `components` of the total, by their labels.
     """
 
     yield_place, has_points = None, False
@@ -61,7 +62,10 @@ class Projection:
         free: np.ndarray,
         mesh: np.ndarray,
         densities: np.ndarray,
+        *,
+        components: Mapping[str, np.ndarray] | None = None,
     ) -> None:
+        self._parts = {label: Tabulated(mesh, row[None]) for label, row in (components or {}).items()}
         self.source, self.data, self.signals, self.labels = source, source.data, source.signals, source.labels
         self._composition, self._values, self._offset = composition, values, 0.0
         self.cost = Cost(self.data.histogram, locally=True)
@@ -149,6 +153,10 @@ class Projection:
         """Return the total in bins and then at points, and below it the same without the signals."""
         return np.hstack([self._curves.between(edges, self.data.excluded), self._curves.at(x)])
 
+    def parts(self, values: np.ndarray, x: np.ndarray, n_reported: int | None) -> dict[str, np.ndarray]:
+        """Return the density at `x` of each part of the total."""
+        return {label: table.at(x)[0] for label, table in self._parts.items()}
+
 
 class Projections:
     """All sources at `values`, with slopes in the `free` parameters. The variables must be borrowed.
@@ -172,10 +180,12 @@ class Projections:
         self.parameters, self.poles = parameters, composition.places[:1, [M, GAMMA]]
         self.constrained = composition.constrained
         grid = DensityGrid(likelihood, sources, at)
-        background = grid.densities(quiet) - grid.of_signals(quiet, off)
+        # Under a wrapper's own yield, the background would grow to replace a signal that is switched off.
+        base = at if any(unit is not None for unit in composition.hidden_units) else quiet
+        background = grid.densities(base) - grid.of_signals(base, off)
         slopes = differences(grid.densities, at, likelihood.steps, parameters, np.flatnonzero(free))
         rows = np.vstack([background if values is None else grid.densities(at), background, *slopes])
-        parts = zip(sources, grid.meshes, np.split(np.nan_to_num(rows), grid.cuts, axis=1), strict=True)
+        parts = zip(sources, grid.meshes, grid.split(rows), strict=True)
         self.channels = [Projection(composition, source, at, free, *tables) for source, *tables in parts]
 
     @property

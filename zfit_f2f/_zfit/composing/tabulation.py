@@ -15,7 +15,9 @@ from ..._math.bases import NODES_PER_CELL
 from ...loss._channels import AxisData
 from ...loss._samples import is_binned, ranges_in
 from ..curves.curve import bin_integrals, real
-from ..losses.parsed import can_cover, meshes_of, rule_on
+from ..curves.smooth import Scaled
+from ..losses.quadrature import can_cover, halved, rule_on
+from ..units import events_per_unit
 from .composition import Composition, signals_in
 from .likelihood import Likelihood
 from .steering import is_silent
@@ -82,7 +84,7 @@ def projected_data(
 
 
 class DensityGrid:
-    """Points that resolve the models at some values. Densities come as one row, which `cuts` splits."""
+    """Points that resolve the models at some values. Densities come as one row, for all sources."""
 
     def __init__(self, likelihood: Likelihood, sources: Sequence[ProjectedData], values: np.ndarray) -> None:
         self._likelihood, self._sources, parsed = likelihood, sources, likelihood.parsed
@@ -90,7 +92,7 @@ class DensityGrid:
         parsed.assign(values[: likelihood.composition.size])
         self.meshes, self._rules = [], []
         self._points = [np.zeros(0) for _ in self._models]
-        for channel, axis, data, *_ in sources:
+        for channel, axis, data, signals, _ in sources:
             model = self._models[channel]
             first = self._points[channel].size // self._models[channel].n_obs
             if is_binned(model):
@@ -98,7 +100,11 @@ class DensityGrid:
                 self._points[channel], first = np.arange(math.prod(shape), dtype=float), 0
                 lengths, volumes = np.diff(mesh), np.ones(shape)
             else:
-                meshes = meshes_of(model, _FINER if model.n_obs == 1 else 1)
+                meshes = parsed.meshes(model, values[: likelihood.composition.size], _FINER)
+                if (
+                    model.n_obs > 1 and not signals
+                ):  # cells that give its integral are too wide to draw a peak
+                    meshes = halved(halved(meshes, axis), axis)
                 mesh = meshes[axis][ranges_in(model, model.obs[axis]).index(data.window)]
                 meshes[axis] = [mesh]
                 points, volumes = rule_on(meshes)
@@ -107,19 +113,33 @@ class DensityGrid:
                 _, lengths = rule_on([[mesh]])
             self.meshes.append(mesh)
             self._rules.append((first, volumes, np.maximum(lengths, 1e-300)))
-        self.cuts = np.cumsum([lengths.size for *_, lengths in self._rules])[:-1]
+        self._cuts = np.cumsum([lengths.size for *_, lengths in self._rules])[:-1]
 
     def densities(self, values: np.ndarray) -> np.ndarray:
         """Return the models, summed over their other observables."""
         expected, rows = self._likelihood.expect(values, self._points), []
-        for (channel, axis, *_), (first, volumes, lengths) in zip(self._sources, self._rules, strict=True):
-            counts = (
-                expected[channel].at_points[first : first + volumes.size].reshape(volumes.shape) * volumes
-            )
-            if volumes.ndim > 1 and volumes.size == expected[channel].at_points.size:
-                counts *= expected[channel].events / counts.sum()  # few points cover the other observables
-            rows.append(np.moveaxis(counts, axis, 0).reshape(lengths.size, -1).sum(axis=1) / lengths)
+        for index, (source, (first, volumes, _)) in enumerate(zip(self._sources, self._rules, strict=True)):
+            at_points, events, *_ = expected[source.channel]
+            rows.append(self.along(index, at_points[first : first + volumes.size], events))
         return np.concatenate(rows)
+
+    def points_of(self, index: int) -> np.ndarray:
+        """Return the points of one source, flat, as a model's intensity takes them."""
+        channel, (first, volumes, _) = self._sources[index].channel, self._rules[index]
+        n_columns = 1 if is_binned(self._models[channel]) else self._models[channel].n_obs
+        return self._points[channel][first * n_columns : (first + volumes.size) * n_columns]
+
+    def along(self, index: int, at_points: np.ndarray, events: float) -> np.ndarray:
+        """Sum a density at one source's points over its other observables. `events` is its whole integral."""
+        source, (_, volumes, lengths) = self._sources[index], self._rules[index]
+        counts = at_points.reshape(volumes.shape) * volumes
+        if volumes.ndim > 1 and self.points_of(index).size == self._points[source.channel].size:
+            counts *= events / (counts.sum() or 1.0)  # few points cover the other observables
+        return np.moveaxis(counts, source.axis, 0).reshape(lengths.size, -1).sum(axis=1) / lengths
+
+    def split(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Return each source's part of some rows of densities."""
+        return np.split(np.nan_to_num(rows), self._cuts, axis=-1)
 
     def of_signals(self, values: np.ndarray, numbers: Sequence[int]) -> np.ndarray:
         """Return the sum of some signals."""
@@ -130,8 +150,9 @@ class DensityGrid:
             for number in (
                 k for k in source.signals if k in numbers and not is_silent(composition, values, k)
             ):
-                curve = composition.signals[number]._curve()
-                if is_binned(self._models[source.channel]):
+                signal, model = composition.signals[number], self._models[source.channel]
+                curve = Scaled(signal._curve(), real(events_per_unit(signal, [model])))
+                if is_binned(model):
                     row += bin_integrals(curve, real(mesh)).numpy() / np.diff(mesh)
                 else:
                     row += curve.density(real(rule_on([[mesh]])[0].ravel())).numpy()

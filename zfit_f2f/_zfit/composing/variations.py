@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import zfit
 
-from ..._api.measurement import Trim, degrees_beside, with_variations
+from ..._api.measurement import Trim, degrees_beside, with_variations, without_variations
 from ..._api.results.resonance_fit import ResonanceFit, Stability
 from ..._data.exclusion import cut_to, joined
 from ..._math.window import Window
@@ -43,7 +43,11 @@ class LossVariations:
 
     def stability(self, nominal: ResonanceFit) -> Stability:
         """Return the fit beside its refits."""
-        span = _span([*map(_window_of, self._varied.values())] or [self._composition.signals[0]._window])
+        if not (self._varied and self._composition.parsed.is_rebuilt):
+            cause = "computes a value of its own" if self._varied else "has the signal in several observables"
+            reason = f"The loss {cause}. Vary it yourself, and call fit_loss on each."
+            return without_variations(nominal, self._composition.signals[0]._window, reason)
+        span = _span([*map(_window_of, self._varied.values())])
         backgrounds = {label: partial(self._changed, change) for label, change in self._backgrounds()}
         return with_variations(nominal, span, self._narrowed, backgrounds)
 
@@ -71,9 +75,6 @@ class LossVariations:
         self, changed: Mapping[int, Any], selections: Sequence[Selection], added: list[Any]
     ) -> ResonanceFit:
         loss, parsed = self._loss, self._composition.parsed
-        if not (self._varied and parsed.is_rebuilt):
-            cause = "computes a value of its own" if self._varied else "has the signal in several observables"
-            raise ValueError(f"The loss {cause}. Vary it yourself, and call fit_loss on each.")
         kind = zfit.loss.ExtendedBinnedChi2 if parsed.graph.chi_square else EffectiveNLL
         models = [changed.get(index, model) for index, model in enumerate(loss.model)]
         constraints, options = [*loss.constraints, *added], {"numgrad": parsed.numerical}

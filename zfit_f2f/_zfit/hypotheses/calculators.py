@@ -17,7 +17,7 @@ from hepstats.hypotests.calculators import AsymptoticCalculator, FrequentistCalc
 from hepstats.hypotests.parameters import POI, POIarray
 
 from ..._data.arguments import stream
-from ..._fit.cls import TIE
+from ..._fit.cls import BAND_NAMES, TIE
 from ..._fit.parallel import run_in_order
 from ..._model.parameters import borrowed
 from ..losses.objective import LossObjective
@@ -25,7 +25,6 @@ from ..losses.parsed import Expectation, ParsedLoss
 
 Statistic = Callable[[np.ndarray], np.ndarray]
 
-_BANDS = ("expected_m2", "expected_m1", "expected", "expected_p1", "expected_p2")
 _FAR = 49.0  # hepstats takes 1 - cdf, which rounds to zero a little beyond 8 sigma
 
 
@@ -79,7 +78,7 @@ def cls_curves(calculator: Asymptotic, gamma: zfit.Parameter, widths: np.ndarray
         found = UpperLimit(calculator, POIarray(gamma, widths), POI(gamma, 0.0), qtilde=True).pvalues(
             CLs=True
         )
-    return np.minimum([found["cls"], *(found[band] for band in _BANDS)], 1.0)
+    return np.minimum([found["cls"], *(found[band] for band in BAND_NAMES)], 1.0)
 
 
 # What toys are drawn from, and the statistics to take from each, given its start values.

@@ -11,6 +11,8 @@ import numpy as np
 from zfit.interface import ZfitLoss
 
 from ..._api.results.hypotheses import Discovery
+from ..._api.results.resonance_fit import ResonanceFit
+from ..._api.results.spectrum_fit import Resonance, SpectrumFit
 from ..._data.arguments import Seed, as_count, as_flag, entropy_of
 from ..._fit.checks.common import check_failed_toys, check_negative_density
 from ..._fit.parallel import MAX_TOYS, check_executor
@@ -32,13 +34,14 @@ from ...pdf import FourierEffectiveSignal
 from ..arguments import present_value
 from ..losses.objective import LossObjective, Metric
 from ..losses.parsed import ParsedLoss
-from ..losses.reading import read_loss
+from ..units import events_per_unit
 from .calculators import toy_statistics
+from .results import check_test_on_one_background, read_tested, signals_of
 
 
 def discovery(
-    loss: ZfitLoss,
-    signal: FourierEffectiveSignal | Sequence[FourierEffectiveSignal],
+    loss: ZfitLoss | ResonanceFit | SpectrumFit,
+    signal: FourierEffectiveSignal | Sequence[FourierEffectiveSignal] | Resonance | int | None = None,
     *,
     interference: bool = True,
     n_toys: int | None = None,
@@ -51,10 +54,12 @@ def discovery(
 
     Parameters
     ----------
-    loss : zfit loss
-        It may have several channels, constraints and weights. Its parameters are left as they are.
-    signal : FourierEffectiveSignal, or a list of them
+    loss : zfit loss, ResonanceFit or SpectrumFit
+        It may have several channels, constraints and weights. Its parameters are left as they are. A fit
+        stands for its loss, at its fitted mass and width.
+    signal : FourierEffectiveSignal, a list of them, Resonance or int
         What is switched off. List the signals of all channels; each free amplitude is a degree of freedom.
+        A fit needs it only to say which of several resonances, and then tests that in all channels.
     interference : bool, default True
         If False, test for a plain peak: `n_asym` is held at zero, and `n_sym` cannot be negative. For one
         amplitude that is hepstats' q0, and a deficit has a `p0` of one half.
@@ -74,9 +79,10 @@ def discovery(
         For the warnings that `fit` would have about the data, if a fit fails, if the chi-square law is in
         doubt, or if no toy is as extreme as the data.
     """
-    signals, entropy = as_signals(signal), entropy_of(seed)
+    signals, entropy = as_signals(signals_of(loss, signal)), entropy_of(seed)
     check_executor(executor)
-    parsed, data, *_ = read = read_loss(loss)
+    _, read = read_tested(loss)
+    parsed, data, *_ = read
     warnings = [] if n_toys is None else parsed.check_toys()
     n_toys = 0 if n_toys is None else as_count(n_toys, "n_toys", 1, MAX_TOYS)
     with borrowed(parsed.variables):
@@ -112,6 +118,7 @@ def discovery(
             )
         # The data count as one more toy, so that p0 is never too small.
         log_p = math.log((failed + extreme + 1) / (n_toys + 1))
+    warnings += check_test_on_one_background(loss, signal, float(significance_of(log_p)))
     make_read_only(toys)
     warn(warnings)
     return Discovery(
@@ -189,9 +196,8 @@ def _check_the_law(
                 gamma = present_value(each.params["gamma"])
                 core = each._resolution.core(m)
                 limits = structure_range(m + core.shift, gamma, core.sigma, total._window)
-                events.append(
-                    float(total.ext_integrate(limits)[0]) / weight if limits[0] < limits[1] else 0.0
-                )
+                under = float(total.ext_integrate(limits)[0]) if limits[0] < limits[1] else 0.0
+                events.append(under * events_per_unit(each, [model]) / weight)
     if events and sum(events) < FEW_EVENTS:
         yield (
             f"Only {sum(events):.2g} background events lie under the structure, too few for the "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
@@ -13,31 +13,39 @@ import zfit
 from zfit.interface import ZfitLoss
 
 from ..._api.results.hypotheses import UpperLimit, WidthLimit
+from ..._api.results.resonance_fit import ResonanceFit
+from ..._api.results.spectrum_fit import Resonance, SpectrumFit
 from ..._data.arguments import Seed, as_count, as_level, entropy_of
 from ..._fit.checks.common import check_limits, check_negative_density
-from ..._fit.cls import BANDS, in_order, limit_of, needed_separation
+from ..._fit.cls import in_order, limit_of
 from ..._fit.parallel import MAX_TOYS, check_executor
 from ..._math.arrays import make_read_only
 from ..._model.parameters import Parameters, among, borrowed
 from ..._warnings import warn
-from ...loss._graph import resonances_in
 from ..arguments import present_value
 from ..losses.objective import LossObjective
 from ..losses.parsed import Expectation, ParsedLoss
-from ..losses.reading import read_loss
 from .calculators import Asymptotic, cls_curves, toy_statistics
-from .width_profile import WidthProfile, curves_from_toys, toy_grid, toy_statistic
+from .limit_checks import (
+    check_for_a_deficit,
+    check_the_bands,
+    check_the_formulas,
+    check_the_limits,
+    check_the_resonance,
+    check_the_unit,
+    require_events,
+    resonances_of,
+)
+from .results import check_limit_on_one_background, parameter_of, read_tested, width_of
+from .width_profile import GROWTH, WidthProfile, curves_from_toys, toy_grid, toy_statistic
 
 _PASSES = 3
-_FEW_SIGNAL_EVENTS = 100.0
-_GROWTH = 1.5  # between the widths that look for the limits
 _FURTHEST = 1e4  # errors from zero, for a parameter with no upper limit
-_BENT = 0.25  # in the logarithm of the outer bands' ratio
 
 
 def upper_limit(
-    loss: ZfitLoss,
-    parameter: zfit.Parameter,
+    loss: ZfitLoss | ResonanceFit | SpectrumFit,
+    parameter: zfit.Parameter | str,
     *,
     cl: float = 0.95,
     n_toys: int | None = None,
@@ -50,8 +58,9 @@ def upper_limit(
     ----------
     loss, cl, n_toys, seed, executor
         As for `width_limit`.
-    parameter : zfit.Parameter
-        Such as a cross section or a coupling. It is bounded at zero, and CLs compares each value with zero.
+    parameter : zfit.Parameter or str
+        Such as a cross section or a coupling; for a fit, a key of its `parameters`. It is bounded at zero,
+        and CLs compares each value with zero.
 
     Returns
     -------
@@ -61,14 +70,21 @@ def upper_limit(
     -----
     F2FWarning
         As `width_limit` does.
+
+    Raises
+    ------
+    ValueError
+        For an amplitude within a product or a sum that has a yield of its own, where it counts no events.
     """
-    fields = *_limit(loss, parameter, "parameter", cl, n_toys, seed, executor), parameter.name
-    return UpperLimit(*fields)
+    fields = _limit(loss, parameter_of(loss, parameter), "parameter", cl, n_toys, seed, executor)
+    name: Any = parameter if isinstance(parameter, str) else parameter.name
+    named = *fields, name
+    return UpperLimit(*named)
 
 
 def width_limit(
-    loss: ZfitLoss,
-    gamma: zfit.Parameter,
+    loss: ZfitLoss | ResonanceFit | SpectrumFit,
+    gamma: zfit.Parameter | Resonance | int | str | None = None,
     *,
     cl: float = 0.95,
     n_toys: int | None = None,
@@ -82,10 +98,12 @@ def width_limit(
 
     Parameters
     ----------
-    loss : zfit loss
-        Its parameters should be near their best values, as after a fit, and are left as they are.
-    gamma : zfit.Parameter
-        The width. The search ends at its upper limit, or at the window's length.
+    loss : zfit loss, ResonanceFit or SpectrumFit
+        A loss's parameters should be near their best values, as after a fit. They are left as they are. A
+        fit stands for its loss at its own values.
+    gamma : zfit.Parameter, Resonance, int or str
+        The width. The search ends at its upper limit, or at the window's length. A fit needs it only to say
+        which of several resonances: that resonance, its number, or a name such as ``"gamma_1"``.
     cl : float, default 0.95
         The confidence level.
     n_toys : int, optional
@@ -102,14 +120,14 @@ def width_limit(
     Warns
     -----
     F2FWarning
-        For what `fit` would say of the data, if no limit is reached, a fit fails, or there are
-        too few events for the asymptotic formulas.
+        For what `fit` would say of the data, if no limit is reached, a fit fails, there are too few events
+        for the asymptotic formulas, or the limit lies far below its lowest band.
     """
-    return WidthLimit(*_limit(loss, gamma, "gamma", cl, n_toys, seed, executor))
+    return WidthLimit(*_limit(loss, width_of(loss, gamma), "gamma", cl, n_toys, seed, executor))
 
 
 def _limit(
-    loss: ZfitLoss,
+    tested: ZfitLoss | ResonanceFit | SpectrumFit,
     gamma: Any,
     argument: str,
     cl: float,
@@ -120,11 +138,14 @@ def _limit(
     """Return the fields of the result. What is tested is called a width here, whatever it is."""
     cl, entropy = as_level(cl), entropy_of(seed)
     check_executor(executor)
-    parsed, data, *_ = read = read_loss(loss)
+    loss, read = read_tested(tested)
+    parsed, data, *_ = read
     warnings = [] if n_toys is None else parsed.check_toys()
     if n_toys is not None:
         n_toys = as_count(n_toys, "n_toys", math.ceil(1 / (1 - cl) - 1e-9), MAX_TOYS)
     index, lowest, highest = _free_the_width(parsed, gamma, argument)
+    require_events(parsed, gamma)
+    is_a_width = bool(resonances_of(parsed, gamma))
 
     with borrowed(parsed.variables):
         objective, parameters = LossObjective(parsed, data), parsed.parameters
@@ -132,7 +153,9 @@ def _limit(
             parsed.unit = max(_unit_of(objective, index, lowest, highest) / 100, 1.0)
         observed = WidthProfile(objective, index, parsed.parameters.start)
         for _ in range(_PASSES):
-            at_zero = parsed.expectation(observed.values_at(lowest))
+            at_zero = parsed.expectation(
+                observed.descend_to(lowest) if is_a_width else observed.values_at(lowest)
+            )
             asimov = _asimov_profile(parsed, at_zero, index)
             factor = objective.weight_factor(
                 observed.best[0].values, parameters.floating, parameters.only([index])
@@ -144,19 +167,21 @@ def _limit(
             widths, curves = find_grid(partial(cls_curves, calculator, gamma), first, highest, 1 - cl)
             if not observed.settle():
                 break
-        signals = [each for each in _resonances(parsed) if among(gamma, each.get_params(floating=None))]
+        signals = [each for each in resonances_of(parsed) if among(gamma, each.get_params(floating=None))]
         warnings += read.check_data(observed.best[0].values)
         warnings += read.check_places(signals, observed.best[0].values)
+        warnings += check_the_unit(parsed, gamma, observed.best[0].values)
+        strayed = list(check_the_resonance(parsed, gamma, observed.best[0].values, at_zero.values))
         if n_toys is not None:
             widths = toy_grid(_limits_of(widths, curves, 1 - cl), widths)
             truths = [at_zero, *(parsed.expectation(observed.values_at(width)) for width in widths)]
             hypotheses = [
-                (truth, partial(toy_statistic, index, tested, _asimov_profile(parsed, truth, index).metric))
-                for truth, tested in zip(truths, [widths, *widths[:, None]], strict=True)
+                (truth, partial(toy_statistic, index, places, _asimov_profile(parsed, truth, index).metric))
+                for truth, places in zip(truths, [widths, *widths[:, None]], strict=True)
             ]
             statistic = observed(widths)
         else:
-            warnings += _check_the_formulas(objective, gamma, observed)
+            warnings += check_the_formulas(parsed, gamma, observed.best[0].values)
 
     if n_toys is not None:
         toys = toy_statistics(parsed, hypotheses, n_toys, entropy, executor)
@@ -165,12 +190,14 @@ def _limit(
     limit, *bands = _limits_of(widths, curves, 1 - cl, n_toys)
     expected = in_order(np.array(bands)).tolist()
     warnings += check_limits(parsed.parameters, observed.best[0], index)
-    valid = observed.converged and asimov.converged
-    warnings += check_negative_density(objective.went_negative and not valid)
+    converged = observed.converged and asimov.converged
+    warnings += [*check_negative_density(objective.went_negative and not converged), *strayed]
     subject = "a width" if argument == "gamma" else "a value"
-    warnings += _check_the_limits(limit, expected[2], lowest, widths[-1], subject, valid=valid)
-    if n_toys is None and not _resonances(parsed, gamma):
-        warnings += _check_the_bands(expected, cl)
+    warnings += check_the_limits(limit, expected[2], lowest, widths[-1], subject, valid=converged)
+    warnings += check_for_a_deficit(limit, expected[0], cl, is_a_width=is_a_width)
+    if n_toys is None and not is_a_width:
+        warnings += check_the_bands(expected, cl)
+    warnings += check_limit_on_one_background(tested, gamma)
     make_read_only(widths, curves)
     warn(warnings)
     return (
@@ -182,7 +209,7 @@ def _limit(
         curves[0],
         curves[1:],
         n_toys,
-        valid,
+        converged and not strayed,
         tuple(warnings),
     )
 
@@ -206,12 +233,6 @@ def _asimov_profile(parsed: ParsedLoss, expectation: Expectation, index: int) ->
     )
 
 
-def _resonances(parsed: ParsedLoss, gamma: zfit.Parameter | None = None) -> list[Any]:
-    """Return all, or those whose width has this parameter behind it."""
-    found = [each for model in parsed.graph.models for each in resonances_in(model)]
-    return [e for e in found if gamma is None or among(gamma, e.params["gamma"].get_params(floating=None))]
-
-
 def _free_the_width(parsed: ParsedLoss, gamma: Any, argument: str) -> tuple[int, float, float]:
     """Let the width float from zero, whatever the caller's flag says. Return its place and its range."""
     if not isinstance(gamma, zfit.Parameter):
@@ -221,7 +242,7 @@ def _free_the_width(parsed: ParsedLoss, gamma: Any, argument: str) -> tuple[int,
         raise ValueError(f"{argument} is not a parameter of the loss.")
     parsed.require_rebuilt()
     parameters = list(parsed.parameters)
-    resonances = _resonances(parsed, gamma)
+    resonances = resonances_of(parsed, gamma)
     lowest = max(parameters[index].lower, 0.0)
     if lowest == 0 and any(
         hasattr(each, "_resolution") and each._resolution.core(present_value(each.params["m"])).sigma == 0
@@ -239,49 +260,6 @@ def _free_the_width(parsed: ParsedLoss, gamma: Any, argument: str) -> tuple[int,
     return index, lowest, highest
 
 
-def _check_the_formulas(
-    objective: LossObjective, gamma: zfit.Parameter, observed: WidthProfile
-) -> Iterator[str]:
-    parsed = objective.parsed
-    parsed.assign(observed.best[0].values)
-    amplitudes = [[present_value(p) for p in each._amplitudes()] for each in _resonances(parsed, gamma)]
-    events = sum(math.hypot(*each) for each in amplitudes) / max(parsed.event_weights)
-    has_points = any(each.points for each in parsed.graph.selections)
-    if amplitudes and parsed.graph.extended and not has_points and events < _FEW_SIGNAL_EVENTS:
-        yield (
-            f"The signal has only {events:.0f} events, too few to trust the asymptotic formulas. Pass n_toys."
-        )
-
-
-def _check_the_bands(expected: Sequence[float], cl: float) -> Iterator[str]:
-    """With many events, and a model that is linear in the parameter, the bands keep fixed ratios."""
-    low, high = needed_separation(BANDS[[0, -1]], cl)
-    if math.isfinite(expected[-1]) and abs(math.log(expected[-1] / expected[0] * low / high)) > _BENT:
-        yield (
-            "The likelihood is far from a parabola in this parameter, as it is with few events. The "
-            "asymptotic formulas may then give too tight a limit. Pass n_toys."
-        )
-
-
-def _check_the_limits(
-    observed: float, median: float, lowest: float, highest: float, subject: str, *, valid: bool
-) -> Iterator[str]:
-    if not valid:
-        yield "A fit did not converge, so the limits may be wrong."
-    if math.isinf(observed):
-        yield (
-            f"No limit is reached: the data do not exclude {subject} of {highest:.3g}, where the search "
-            "ended."
-        )
-    elif math.isinf(median):
-        yield f"No limit is expected up to {subject} of {highest:.3g}, so this one is a stroke of luck."
-    if lowest > 0.01 * min(median, highest):
-        yield (
-            f"{'gamma' if subject == 'a width' else 'The parameter'} cannot go below {lowest:.3g}, which "
-            f"stands in for {subject} of zero. Set its lower limit to 0."
-        )
-
-
 def find_grid(
     curves_at: Callable[[np.ndarray], np.ndarray], first: float, highest: float, alpha: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -293,9 +271,9 @@ def find_grid(
             or widths[0] < 1e-6 * first
         ):
             break
-        widths.insert(0, widths[0] / _GROWTH**2)
+        widths.insert(0, widths[0] / GROWTH**2)
     while widths[-1] < highest and not curves_at(np.array(widths[-1:])).max() < alpha / 10:
-        widths.append(min(widths[-1] * _GROWTH, highest))
+        widths.append(min(widths[-1] * GROWTH, highest))
     grid = np.array(widths)
     for _ in range(2):
         limits = np.array(_limits_of(grid, curves_at(grid), alpha))

@@ -18,9 +18,12 @@ from ..losses.objective import LossObjective, Metric
 from .calculators import FromToys
 
 _NEW_METRIC_BEYOND = 3.0  # a rise of the loss since the metric was measured
+_SMALL_STEP = 12.5  # a rise of the loss by 5 standard deviations
 _BETTER = 2e-3
 _ONE_CASE = np.zeros(1, int)
 _TOY_WIDTHS = 8
+GROWTH = 1.5  # between neighbouring widths, so that the fit at one is a good start at the next
+_MOST_DESCENTS = 20
 
 
 class WidthProfile(Profile):
@@ -51,6 +54,22 @@ class WidthProfile(Profile):
     def values_at(self, width: float) -> np.ndarray:
         """Return where the minimum is at one width."""
         return self.at(_ONE_CASE, np.array([width]))[0].values
+
+    def descend_to(self, lowest: float) -> np.ndarray:
+        """Return where the minimum is at the lowest width, reached in steps from the best one.
+
+        Amplitudes that suit a broad dip make a narrow one far too deep. A fit that started there would drop
+        the resonance and take some fluctuation. So the width shrinks in steps until the rest is a small one.
+        """
+        width = self.best_width
+        for _ in range(_MOST_DESCENTS):
+            reached = self.values_at(width)
+            jumped = reached.copy()
+            jumped[self._held] = lowest
+            if self._loss(jumped)[0] - self._loss(reached)[0] < _SMALL_STEP:
+                break
+            width = lowest + (width - lowest) / GROWTH
+        return self.values_at(lowest)
 
     def __call__(self, widths: np.ndarray) -> np.ndarray:
         """Return the statistic at each width."""

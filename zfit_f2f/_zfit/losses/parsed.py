@@ -9,20 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import zfit
 
-from ..._data.exclusion import is_kept
-from ..._math.window import resolving_mesh
 from ..._model.parameters import Parameter, Parameters, among
-from ...loss._graph import LikelihoodGraph, curves_in
+from ...loss._graph import LikelihoodGraph
 from ...loss._samples import ExactSample, Sample, Selection, Weighing, is_binned, ranges_in
 from ...pdf import F2FTotalPDF
 from ..arguments import RecentlyUsed, present_value, unique_name
 from ..constraints import parameters_in, parameters_of, prior_of
-from ..curves.curve import real
-from ..curves.piecewise import gauss_nodes
 from ..private_names import given_arguments, loss_option, parameter_named
-
-# By the number of observables: cells along one that holds a resonance, and along any other.
-_CELLS = {1: (64, 256), 2: (12, 6), 3: (6, 2)}
+from .quadrature import Meshes, all_combinations, can_cover, meshes_of, quadrature_of, resolved
 
 _KINDS = (
     zfit.constraint.GaussianConstraint,
@@ -115,14 +109,14 @@ class ParsedLoss:
         self.weighings = list(weighings)
         self.unit = 1.0  # the size that a parameter near zero is taken to have
         self.event_weights = [each.event_weight for each in weighings]
-        self._totals = [float(sample.weights.sum()) for sample in samples]
+        self.totals = [float(sample.weights.sum()) for sample in samples]
         self.has_unequal_weights = not all(
             selection.points
             or np.allclose(
                 sample.squares, weight * sample.weights, rtol=1e-6, atol=1e-9 * weight * abs(total)
             )
             for sample, weight, total, selection in zip(
-                samples, self.event_weights, self._totals, selections, strict=True
+                samples, self.event_weights, self.totals, selections, strict=True
             )
         )
         # With unequal weights, only the data know the variances that a chi-square divides by.
@@ -183,7 +177,7 @@ class ParsedLoss:
         for index, model in enumerate(self.graph.models):
             if is_binned(model):
                 edges = map(np.ravel, model.space.binning.edges)
-                points[index] = _all_combinations([(each[1:] + each[:-1]) / 2 for each in edges])
+                points[index] = all_combinations([(each[1:] + each[:-1]) / 2 for each in edges])
         return list(zip(points, counts, strict=True))
 
     @functools.cached_property
@@ -192,7 +186,7 @@ class ParsedLoss:
         return [
             np.zeros(0)
             if type(model) is F2FTotalPDF or not can_cover(model)
-            else _quadrature(model, Selection())[0]
+            else quadrature_of(model, Selection(), meshes_of)[0]
             for model in self.graph.models
         ]
 
@@ -214,14 +208,31 @@ class ParsedLoss:
         ]
         return list(map(ExactSample, expectation.points, expectation.counts, variances))
 
+    def meshes(self, model: Any, values: np.ndarray, finer: int = 1) -> Meshes:
+        """Return cells that resolve one of its unbinned models. Those of one observable may be `finer`."""
+        self.assign(values)
+        if model.n_obs == 1:
+            return meshes_of(model, finer)
+
+        def density(points: np.ndarray) -> np.ndarray:
+            models = self.graph.models
+            expected = self.graph.expect(values, [points if m is model else np.zeros(0) for m in models])
+            return expected[models.index(model)].at_points
+
+        return resolved(meshes_of(model), density)
+
     def _expected(self, values: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        points, volumes = zip(*map(_quadrature, self.graph.models, self.graph.selections), strict=True)
+        rules = [
+            quadrature_of(model, selection, lambda model: self.meshes(model, values))
+            for model, selection in zip(self.graph.models, self.graph.selections, strict=True)
+        ]
+        points, volumes = zip(*rules, strict=True)
         counts = [
             each.at_points * volume
             for each, volume in zip(self.graph.expect(values, points), volumes, strict=True)
         ]
         if not self.graph.extended:
-            counts = [each * total / each.sum() for each, total in zip(counts, self._totals, strict=True)]
+            counts = [each * total / each.sum() for each, total in zip(counts, self.totals, strict=True)]
         return list(points), counts
 
     def toy(self, expectation: Expectation, rng: np.random.Generator) -> tuple[np.ndarray, list[Sample]]:
@@ -260,57 +271,6 @@ class ParsedLoss:
                 "do not fluctuate it."
             ]
         return []
-
-
-def can_cover(model: Any) -> bool:
-    """Tell whether a model's space can be filled with points."""
-    return is_binned(model) or (
-        model.n_obs in _CELLS
-        and all(0 < sum(r.length for r in ranges_in(model, each)) < np.inf for each in model.obs)
-    )
-
-
-def _all_combinations(axes: Sequence[np.ndarray]) -> np.ndarray:
-    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
-
-
-def _quadrature(model: Any, selection: Selection) -> tuple[np.ndarray, np.ndarray]:
-    """Return points that cover a channel, with a row for each, and the volume that each stands for."""
-    excluded, points = selection
-    if points or is_binned(model):
-        size = points.x.size if points else int(np.prod(model.space.binning.size))
-        return np.arange(size, dtype=float)[:, None], selection.shares(model) if excluded else np.ones(size)
-    if model.n_obs not in _CELLS:
-        raise ValueError(f"Asimov data and toys need at most 3 observables in a channel, not {model.n_obs}.")
-    if not excluded:
-        return rule_on(meshes_of(model))
-    x, volumes = rule_on(
-        [[np.union1d(mesh, np.clip(excluded, *mesh[[0, -1]])) for mesh in meshes_of(model)[0]]]
-    )
-    return x, volumes * is_kept(x[:, 0], excluded)
-
-
-def meshes_of(model: Any, finer: int = 1) -> list[list[np.ndarray]]:
-    """Return cells that resolve an unbinned model as it is now, for each range of each observable."""
-    meshes = []
-    for name in model.obs:
-        features = tuple(
-            f
-            for part in curves_in(model)
-            if part.obs == (name,) or model.n_obs == 1
-            for f in part._curve().features
-        )
-        cells = finer * _CELLS[model.n_obs][not features]
-        meshes.append([np.asarray(resolving_mesh(features, each, cells)) for each in ranges_in(model, name)])
-    return meshes
-
-
-def rule_on(meshes: Sequence[Sequence[np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    """Return Gauss's points in such cells, with a row for each, and the volume that each stands for."""
-    rules = [[gauss_nodes(real(mesh)) for mesh in ranges] for ranges in meshes]
-    axes = [[np.concatenate([np.ravel(rule[part]) for rule in each]) for part in (0, 1)] for each in rules]
-    points = _all_combinations([nodes for nodes, _ in axes])
-    return points, np.ravel(functools.reduce(np.multiply.outer, (weights for _, weights in axes)))
 
 
 class Auxiliary:

@@ -78,9 +78,7 @@ class ReadLoss(NamedTuple):
 def read_loss(loss: Any, selections: Sequence[Selection] = ()) -> ReadLoss:
     """Check a loss as `fit` checks its data, and take it apart. `selections` replace a stock loss's own."""
     if not isinstance(loss, zfit.interface.ZfitLoss):
-        raise TypeError(
-            f"loss must be a zfit loss, not {type(loss).__name__}. For a fit's result, pass result.loss."
-        )
+        raise TypeError(f"loss must be a zfit loss, not {type(loss).__name__}. That of a fit is result.loss.")
     if any(each is not None for each in loss.fit_range):
         raise ValueError(
             "loss has a fit_range, which is not supported. Give the model and the data that range."
