@@ -1,4 +1,4 @@
-"""hepstats' tutorials with our PDFs put in: a peak at 1.2 on an exponential, against a likelihood in NumPy."""
+"""hepstats' tutorials on our PDFs: a peak at 1.2 on an exponential, against a likelihood in NumPy."""
 
 import functools
 

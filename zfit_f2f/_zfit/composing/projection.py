@@ -147,7 +147,8 @@ class Projection:
     def resolving_mesh(self, values: np.ndarray, cells: int) -> np.ndarray:
         """Return points to draw the model through. A binned one is drawn in steps."""
         mesh = self._curves.mesh
-        return np.unique(mesh) if self._curves.degree else np.union1d(mesh, mesh[1:] - 1e-6 * np.diff(mesh))
+        between = self.data.window.grid(cells) if self._curves.degree else mesh[1:] - 1e-6 * np.diff(mesh)
+        return np.union1d(mesh, between)
 
     def drawn(self, values: np.ndarray, edges: np.ndarray = NOWHERE, x: np.ndarray = NOWHERE) -> np.ndarray:
         """Return the total in bins and then at points, and below it the same without the signals."""
