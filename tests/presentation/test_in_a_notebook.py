@@ -96,7 +96,10 @@ def test_curves_of_points_are_in_their_unit_and_each_channel_has_its_own():
 
     result = f2f.fit([f2f.Channel(points(1)), f2f.Channel(points(1e-3))], 0)
     for channel, scale in enumerate([1, 1e-3]):
-        np.testing.assert_allclose(result.curves(X, channel)["total"], points(scale).y, rtol=1e-3)
+        curves = result.curves(X, channel)
+        assert list(curves) == ["total", "background", "resonance 0"]
+        np.testing.assert_allclose(curves["total"], points(scale).y, rtol=1e-3)
+        np.testing.assert_allclose(curves["background"], 5 * scale, rtol=1e-3)
 
 
 def test_bad_arguments_of_curves_are_named():

@@ -90,7 +90,7 @@ def test_users_text_stays_text(events):
 @pytest.mark.parametrize("draw", [getattr(f2f.plot, name) for name in f2f.plot.__all__])
 def test_each_plot_refuses_what_is_not_its_result(draw):
     with pytest.raises(TypeError, match="result must be a"):
-        draw({"m": 125})
+        draw({"m": 125}, *["m"] * (draw is f2f.plot.profile))
 
 
 def test_coefficients_show_the_data_and_a_damped_oscillation(events):

@@ -12,6 +12,7 @@ from .._data.nodes import on_settled_nodes
 from .._data.sorted_points import SortedPoints
 from .._math.arrays import blocks, cached_variant
 from .._math.window import Feature, resolving_mesh
+from .backgrounds import NoBackground
 from .costs import Cost
 from .minimum import BARRIER_MARGIN, Evaluation, Minimum, PositivityBound
 from .parameters import Parameters
@@ -148,6 +149,8 @@ class ChannelFit:
         labels += [f"{UNREPORTED} {number}" for number in range(n_poles - len(labels))]
         poles = {label: seen.poles[0, number] for number, label in enumerate(labels)}
         terms = {name: term.rows[0, 0] for name, term in seen.terms.items()}
+        if isinstance(self.setup.background, NoBackground):  # a plain polynomial under points
+            terms[BACKGROUND] = terms[BACKGROUND] + terms.pop("remainder", 0.0)
         return {BACKGROUND: terms.pop(BACKGROUND), **poles, **terms}
 
     def is_tall(self, values: np.ndarray, pole: int) -> bool:

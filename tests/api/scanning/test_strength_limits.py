@@ -78,7 +78,7 @@ def by_brute_force(counts, signal, cl):
     injected=st.floats(-400, 400),
     cl=st.sampled_from([0.68, 0.9, 0.95, 0.99]),
 )
-@pytest.mark.filterwarnings("ignore:Even the best point")
+@pytest.mark.filterwarnings("ignore:Even the best point", "ignore:.*the limit is far below its lowest band")
 def test_limits_are_those_of_independent_fits(m, gamma, phase, injected, cl):
     signal = shape(m, gamma, phase)
     counts = np.random.default_rng(1).poisson(FALLING + injected * signal)
@@ -91,7 +91,8 @@ def test_limits_are_those_of_independent_fits(m, gamma, phase, injected, cl):
 def test_data_far_below_the_background_still_give_a_limit():
     signal = shape(125, 6, 0)
     counts = 30 * FALLING - 6000 * signal
-    found = scan((counts, EDGES), [125], [6]).limits()
+    with pytest.warns(f2f.F2FWarning, match="far below its lowest band"):
+        found = scan((counts, EDGES), [125], [6]).limits()
     assert found.observed.item() < 0.5 * found.expected.min()
     # Far below, CLs falls as exp(-strength * deficit / sigma^2).
     sigma = found.expected[2].item() / 1.96
@@ -116,6 +117,9 @@ def test_events_agree_with_hepstats():
     np.testing.assert_allclose([cls[name][at] for at, name in enumerate(names)], 0.05, rtol=0.04)
 
 
+@pytest.mark.filterwarnings(
+    "ignore:.*the limit is far below its lowest band"
+)  # at the phase opposite to the signal's
 def test_the_weakest_limit_is_the_largest_of_all_phases():
     counts = np.random.default_rng(2).poisson(FALLING + 300 * shape(120, 5, 2.0))
     result = scan((counts, EDGES), [53, 90, 120, 160], [0, 40])
@@ -248,8 +252,10 @@ def test_a_fit_that_fails_is_marked(monkeypatch):
 def test_a_scan_s_doubt_about_the_background_is_one_about_its_limits():
     with pytest.warns(f2f.F2FWarning, match="Even the best point"):
         result = scan((100 * FALLING, EDGES), [125], [6], f2f.SmoothBackground(WINDOW, 0))
-    with pytest.warns(f2f.F2FWarning, match="Even the best point fits the data poorly"):
-        assert result.limits().warnings == result.warnings
+    with pytest.warns(f2f.F2FWarning, match="Even the best point fits the data poorly|far below"):
+        *inherited, own = result.limits().warnings
+    assert tuple(inherited) == result.warnings
+    assert "far below its lowest band" in own  # a flat background is too high there
 
 
 @pytest.mark.parametrize("send", [copy.deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))])

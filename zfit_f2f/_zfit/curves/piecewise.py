@@ -64,7 +64,7 @@ class PiecewisePolynomial:
         """Interpolate at `x`."""
         # Compiling pays for one large sample in a traced loss; it would be repeated for each new size.
         if not tf.executing_eagerly() and (x.shape[0] or 0) >= _COMPILE_FROM and _has_compiler():
-            return _interpolate_compiled(self._mesh, self._table(self._powers), x)
+            return _interpolate_compiled(self._table(self._powers), self._cell(x), x)
         return self._at(x, self._powers)
 
     def derivative(self, x: tf.Tensor) -> tf.Tensor:
@@ -78,8 +78,7 @@ class PiecewisePolynomial:
         return self._at(x, powers + before * np.eye(1, NODES_PER_CELL + 1))
 
     def _at(self, x: tf.Tensor, powers: tf.Tensor) -> tf.Tensor:
-        # One gather for all columns, since each costs as much to trace as the rest of the sum.
-        return _horner(x, *tf.unstack(tf.gather(self._table(powers), self._cell(x)), axis=1))
+        return _interpolate(self._table(powers), self._cell(x), x)
 
     def _table(self, powers: tf.Tensor) -> tf.Tensor:
         return tf.concat([self._starts, self._rates, powers], axis=1)
@@ -92,19 +91,15 @@ class PiecewisePolynomial:
         return tf.clip_by_value(tf.cast(index, tf.int32), 0, last)  # again, since x may be NaN
 
 
-def _horner(x: tf.Tensor, start: tf.Tensor, rate: tf.Tensor, *powers: tf.Tensor) -> tf.Tensor:
-    return tf.math.polyval(list(powers)[::-1], tf.clip_by_value((x - start) * rate - 1, -1.0, 1.0))
+def _interpolate(table: tf.Tensor, cells: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+    """Evaluate each point's polynomial. A row of the `table` has a cell's start, its rate and its powers."""
+    # One gather for all columns, since each costs as much to trace as the rest of the sum.
+    start, rate, *powers = tf.unstack(tf.gather(table, cells), axis=1)
+    return tf.math.polyval(powers[::-1], tf.clip_by_value((x - start) * rate - 1, -1.0, 1.0))
 
 
-@tf.function(jit_compile=True, autograph=False)
-def _interpolate_compiled(mesh: tf.Tensor, table: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-    # A bisection without branches; XLA's own search compares each point with every edge.
-    last = int(mesh.shape[0]) - 2
-    cell = tf.zeros(tf.shape(x), tf.int32)
-    for bit in reversed(range(last.bit_length())):
-        trial = tf.minimum(cell + 2**bit, last)
-        cell = tf.where(tf.gather(mesh, trial) <= x, trial, cell)
-    return _horner(x, *(tf.gather(column, cell) for column in tf.unstack(table, axis=1)))
+# The search for the cells stays outside: it would treble the time to compile, and run no faster.
+_interpolate_compiled = tf.function(_interpolate, jit_compile=True, autograph=False)
 
 
 @cache
