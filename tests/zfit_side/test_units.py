@@ -166,6 +166,19 @@ def test_asimov_data_resolve_a_narrow_peak_in_another_observable():
     assert np.sqrt(np.average((b_mass - 5280) ** 2, weights=counts)) == pytest.approx(6, rel=2e-3)
 
 
+@pytest.mark.parametrize(("sigma", "is_warned_of"), [(None, False), (0.001, True)])
+def test_a_step_in_another_observable_is_taken_and_too_narrow_a_peak_is_warned_of(sigma, is_warned_of):
+    total = total_of()
+    narrow = zfit.pdf.Gauss(5280.0, sigma, B_MASS) if sigma else zfit.pdf.Uniform(5213, 5351, B_MASS)
+    other = zfit.pdf.SumPDF([narrow, zfit.pdf.Gauss(5280.0, 50.0, B_MASS)], 0.5)
+    model = zfit.pdf.ProductPDF([other, total], extended=total.get_yield())
+    read = read_loss(zfit.loss.ExtendedUnbinnedNLL(model, PAIRS))
+    (counts,) = read.parsed.expectation(read.parsed.parameters.start).counts
+    warnings = read.check_data(read.parsed.parameters.start)
+    assert any("too narrow a structure" in warning for warning in warnings) == is_warned_of
+    assert is_warned_of or counts.sum() == pytest.approx(float(total.get_yield().value()), rel=2e-3)
+
+
 def test_the_fit_at_zero_width_keeps_a_deep_dip():
     edges, truth = np.linspace(*WINDOW, 141), np.array([3.5, 125, -810, -760, 15000, 0.9])
     exact = reference.BinnedProfile(edges, 0.9)

@@ -10,13 +10,21 @@ import numpy as np
 import zfit
 
 from ..._model.parameters import Parameter, Parameters, among
-from ...loss._graph import LikelihoodGraph
+from ...loss._graph import Intensity, LikelihoodGraph
 from ...loss._samples import ExactSample, Sample, Selection, Weighing, is_binned, ranges_in
 from ...pdf import F2FTotalPDF
 from ..arguments import RecentlyUsed, present_value, unique_name
 from ..constraints import parameters_in, parameters_of, prior_of
 from ..private_names import given_arguments, loss_option, parameter_named
-from .quadrature import Meshes, all_combinations, can_cover, meshes_of, quadrature_of, resolved
+from .quadrature import (
+    Meshes,
+    all_combinations,
+    can_cover,
+    check_integral,
+    meshes_of,
+    quadrature_of,
+    resolved,
+)
 
 _KINDS = (
     zfit.constraint.GaussianConstraint,
@@ -107,6 +115,7 @@ class ParsedLoss:
         self.is_rebuilt, self._kind = bool(loss.model), type(loss).__name__
         self.numerical = bool(loss_option(loss, "numgrad"))
         self.weighings = list(weighings)
+        self.mesh_warnings: dict[int, list[str]] = {}  # by channel, about its latest `meshes`
         self.unit = 1.0  # the size that a parameter near zero is taken to have
         self.event_weights = [each.event_weight for each in weighings]
         self.totals = [float(sample.weights.sum()) for sample in samples]
@@ -214,12 +223,15 @@ class ParsedLoss:
         if model.n_obs == 1:
             return meshes_of(model, finer)
 
-        def density(points: np.ndarray) -> np.ndarray:
-            models = self.graph.models
-            expected = self.graph.expect(values, [points if m is model else np.zeros(0) for m in models])
-            return expected[models.index(model)].at_points
+        models = self.graph.models
+        channel = models.index(model)
 
-        return resolved(meshes_of(model), density)
+        def expected(points: np.ndarray) -> Intensity:
+            return self.graph.expect(values, [points if m is model else np.zeros(0) for m in models])[channel]
+
+        meshes, integral = resolved(meshes_of(model), lambda points: expected(points).at_points)
+        self.mesh_warnings[channel] = list(check_integral(integral, float(expected(np.zeros(0)).events)))
+        return meshes
 
     def _expected(self, values: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
         rules = [

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,7 +21,8 @@ Meshes: TypeAlias = list[list[np.ndarray]]
 # By the number of observables: cells along one that holds a resonance, and along any other.
 _CELLS = {1: (64, 256), 2: (12, 6), 3: (6, 2)}
 _RESOLVED = 1e-4  # the relative change of a model's integral, when its cells are halved
-_MOST_POINTS = 2_000_000
+_MISMATCH = 0.01  # relative, between that integral and the yield
+_MOST_POINTS = 500_000
 
 
 def can_cover(model: Any) -> bool:
@@ -70,30 +71,34 @@ def meshes_of(model: Any, finer: int = 1) -> Meshes:
     return meshes
 
 
-def resolved(meshes: Meshes, density: Callable[[np.ndarray], np.ndarray]) -> Meshes:
-    """Halve the cells along each observable until that no longer changes the integral of a density.
+def resolved(meshes: Meshes, density: Callable[[np.ndarray], np.ndarray]) -> tuple[Meshes, float]:
+    """Halve the cells along each observable in turn, until that no longer changes the integral of a density.
 
-    Several observables start with few cells each, between whose points a narrow B peak could hide.
+    Several observables start with few cells each, between whose points a narrow B peak could hide. At a
+    step the points may run out first. Return the cells, and the integral over them.
     """
+    points, volumes = rule_on(meshes)
+    integral = density(points) @ volumes
+    unresolved = list(range(len(meshes)))
+    while unresolved and 2 * volumes.size <= _MOST_POINTS:
+        axis = unresolved.pop(0)
+        finer = halved(meshes, axis)
+        points, finer_volumes = rule_on(finer)
+        finer_integral = density(points) @ finer_volumes
+        if abs(finer_integral - integral) > _RESOLVED * abs(finer_integral):
+            unresolved.append(axis)
+            meshes, volumes, integral = finer, finer_volumes, finer_integral
+    return meshes, float(integral)
 
-    def integral(trial: Meshes) -> float:
-        points, volumes = rule_on(trial)
-        if volumes.size > _MOST_POINTS:
-            raise ValueError(
-                f"The model has a structure too narrow for {_MOST_POINTS:,} points across its observables. "
-                "Narrow their ranges, or bin the model."
-            )
-        return float(density(points) @ volumes)
 
-    before = integral(meshes)
-    for axis in range(len(meshes)):
-        while True:
-            finer = halved(meshes, axis)
-            after = integral(finer)
-            if not abs(after - before) > _RESOLVED * abs(after):
-                break
-            meshes, before = finer, after
-    return meshes
+def check_integral(integral: float, events: float) -> Iterator[str]:
+    """Yield a warning if a model's integral over its cells is not its number of events."""
+    if abs(integral - events) > _MISMATCH * abs(events):
+        yield (
+            f"Across its observables the model adds up to {integral:.4g}, where it should have {events:.4g}. "
+            "It may have too narrow a structure, or be a conditional PDF. Asimov data, toys, the goodness "
+            "of fit and figures may then be wrong. Narrow the observables' ranges, or bin the model."
+        )
 
 
 def halved(meshes: Meshes, axis: int) -> Meshes:

@@ -60,6 +60,7 @@ class ReadLoss(NamedTuple):
                     return float(counts[(places[:, axis] > low) & (places[:, axis] < high)].sum())
 
                 warnings += [*data.warnings, *check_gaps(data.histogram, between, _HARMLESS_STEP * finest)]
+        warnings += [warning for of_channel in parsed.mesh_warnings.values() for warning in of_channel]
         return list(dict.fromkeys(warnings))
 
     def check_places(self, signals: Sequence[Any], values: np.ndarray) -> list[str]:
