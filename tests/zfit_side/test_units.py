@@ -123,8 +123,8 @@ def test_a_ratio_to_the_background_has_no_unit():
     n_sym = zfit.ComposedParameter("n_sym", lambda ratio, events: ratio * events, params=[ratio, events])
     signal = f2f.FourierEffectiveSignal(125, 4, n_sym, 0, OBS)
     (unit,) = units_in([product(f2f.F2FTotalPDF(signal, f2f.SmoothBackground(OBS, 0, extended=events)), 10)])
-    assert not unit.sizes(ratio)
-    assert unit.sizes(events)
+    assert not unit.applies_to(ratio)
+    assert unit.applies_to(events)
 
 
 def peak_search(masses, n_background, kind=zfit.loss.ExtendedUnbinnedNLL):

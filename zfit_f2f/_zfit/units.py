@@ -105,7 +105,7 @@ class Unit(NamedTuple):
             among(parameter, factor.get_params(floating=None)) for factor in self._factors()
         )
 
-    def sizes(self, parameter: ZfitParameter) -> bool:
+    def applies_to(self, parameter: ZfitParameter) -> bool:
         """Tell whether a parameter is in this unit: as an amplitude, a factor or the background's yield.
 
         One that multiplies the background's yield to make an amplitude is a ratio, and has no unit.

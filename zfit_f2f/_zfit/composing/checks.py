@@ -109,7 +109,7 @@ def notes_on(
             yield f"Note: {role} is the signal's own, composed of {' and '.join(names[i] for i in behind)}."
     parsed.assign(minimum.values[: composition.size])
     for unit in {id(unit.part): unit for unit in composition.hidden_units if unit is not None}.values():
-        sized = [variable.name for variable in parsed.variables if unit.sizes(variable)]
+        sized = [variable.name for variable in parsed.variables if unit.applies_to(variable)]
         if sized:
             yield (
                 f"Note: the model has a yield of its own, so one unit of your {' and '.join(sized)} is "

@@ -101,9 +101,8 @@ class DensityGrid:
                 lengths, volumes = np.diff(mesh), np.ones(shape)
             else:
                 meshes = parsed.meshes(model, values[: likelihood.composition.size], _FINER)
-                if (
-                    model.n_obs > 1 and not signals
-                ):  # cells that give its integral are too wide to draw a peak
+                if model.n_obs > 1 and not signals:
+                    # Cells that give a peak's integral are still too wide to draw it.
                     meshes = halved(halved(meshes, axis), axis)
                 mesh = meshes[axis][ranges_in(model, model.obs[axis]).index(data.window)]
                 meshes[axis] = [mesh]

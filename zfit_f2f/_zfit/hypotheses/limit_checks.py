@@ -48,7 +48,7 @@ def check_the_formulas(parsed: ParsedLoss, gamma: zfit.Parameter, best: np.ndarr
 def require_events(parsed: ParsedLoss, parameter: zfit.Parameter) -> None:
     """Refuse a parameter that seems to count events, but that a wrapper's own yield has made a ratio."""
     for unit in units_in(parsed.graph.models) if parsed.graph.extended else ():
-        if unit.sizes(parameter) and not unit.follows(parameter):
+        if unit.applies_to(parameter) and not unit.follows(parameter):
             raise ValueError(
                 f"{parameter.name} does not count events: the {type(unit.model).__name__} has a yield or "
                 f"fractions of its own, so a limit would be in an arbitrary unit. {RIGHT_FORM}"
@@ -61,7 +61,7 @@ def check_the_unit(parsed: ParsedLoss, parameter: zfit.Parameter, best: np.ndarr
         return
     parsed.assign(best)
     for model, n_events in zip(parsed.graph.models, parsed.totals, strict=True):
-        for unit in (unit for unit in units_in([model]) if unit.sizes(parameter)):
+        for unit in (unit for unit in units_in([model]) if unit.applies_to(parameter)):
             events = float(unit.events(n_events)) if unit.is_known else math.nan
             if not math.isclose(events, 1, rel_tol=_LIMIT_PRECISION):
                 yield (

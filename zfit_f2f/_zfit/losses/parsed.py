@@ -218,7 +218,7 @@ class ParsedLoss:
         return list(map(ExactSample, expectation.points, expectation.counts, variances))
 
     def meshes(self, model: Any, values: np.ndarray, finer: int = 1) -> Meshes:
-        """Return cells that resolve one of its unbinned models. Those of one observable may be `finer`."""
+        """Return cells that resolve an unbinned model. `finer` counts only if it has one observable."""
         self.assign(values)
         if model.n_obs == 1:
             return meshes_of(model, finer)
