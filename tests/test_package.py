@@ -1,6 +1,9 @@
 import ast
+import dataclasses
 import graphlib
 import inspect
+import textwrap
+import typing
 from pathlib import Path
 
 import pytest
@@ -8,9 +11,16 @@ import pytest
 import zfit_f2f as f2f
 
 ROOT = Path(f2f.__file__).parent
-# A module may import from its own folder and from those before it.
-LAYERS = ["_math", "_data", "_model", "_fit", "_api", "_zfit", "plot", "datasets", "demo"]
-WITH_TENSORFLOW = {"_zfit", "pdf", "loss"}
+# Every folder, and each module at the top. A module may import from its own entry and from those before it.
+LAYERS = [
+    *("_warnings", "_lazy", "_math", "_data", "_model"),
+    *("_fit", "_fit.checks", "_fit.scanning", "_fit.solutions", "_fit.spectrum"),
+    *("_api.records", "_api.export", "_api.results", "_api"),
+    *("_pdf_parts.curves", "_pdf_parts", "pdf", "loss"),
+    *("_zfit", "_zfit.losses", "_zfit.composing", "_zfit.hypotheses"),
+    *("plot", "datasets", "", "demo"),
+]
+WITH_TENSORFLOW = {"_pdf_parts", "pdf", "loss", "_zfit"}
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix("__init__").rstrip("."): path
     for path in ROOT.rglob("*.py")
@@ -76,7 +86,28 @@ def test_public_names():
 
 @pytest.mark.parametrize("module", [f2f, f2f.pdf, f2f.loss, f2f.plot, f2f.datasets])
 def test_public_names_are_documented(module):
-    assert all(getattr(module, name).__doc__ for name in module.__all__)
+    assert not [name for name in module.__all__ if not has_written_docstring(getattr(module, name))]
+
+
+def has_written_docstring(thing):
+    """Tell it from the source, since a dataclass or a named tuple makes a ``__doc__`` of its signature."""
+    tree = ast.parse(textwrap.dedent(inspect.getsource(thing)))
+    return bool(ast.get_docstring(tree if inspect.ismodule(thing) else tree.body[0]))
+
+
+@dataclasses.dataclass
+class BareDataclass:
+    value: float
+
+
+class BareTuple(typing.NamedTuple):
+    value: float
+
+
+@pytest.mark.parametrize("bare", [BareDataclass, BareTuple])
+def test_a_generated_docstring_does_not_count(bare):
+    assert bare.__doc__
+    assert not has_written_docstring(bare)
 
 
 def test_help_shows_a_pdf_s_own_arguments():
@@ -91,12 +122,22 @@ def test_help_shows_a_pdf_s_own_arguments():
     assert {"plot", "datasets"} <= set(dir(f2f))
 
 
+def layer_of(module):
+    """Return the folder that holds a module, or the module itself if it stands at the top."""
+    return ".".join(MODULES[module].relative_to(ROOT).parts[:-1]) or module
+
+
 def test_imports_run_one_way_through_the_folders():
-    assert {name.split(".")[0] for name in MODULES if "." in name} <= {*LAYERS, *WITH_TENSORFLOW}
+    assert {layer_of(module) for module in MODULES} == set(LAYERS)
+    for module in MODULES:
+        allowed = LAYERS[: LAYERS.index(layer_of(module)) + 1]
+        upward = [name for name in imports_of(module) if name in MODULES and layer_of(name) not in allowed]
+        assert not upward, module
+
+
+def test_only_some_folders_load_tensorflow_or_matplotlib():
     for module in MODULES:
         folder, imported = module.split(".")[0], {name.split(".")[0] for name in imports_of(module)}
-        if folder in LAYERS:
-            assert not imported & set(LAYERS[LAYERS.index(folder) + 1 :]), module
         if folder not in {*WITH_TENSORFLOW, "demo"}:
             assert not imported & {*WITH_TENSORFLOW, "zfit", "tensorflow", "hepstats"}, module
         assert folder in ("plot", "demo") or "matplotlib" not in imported, module
@@ -130,7 +171,7 @@ def test_private_names_of_other_packages_stay_in_one_module():
 
 def test_undocumented_names_of_zfit_stay_in_that_module_too():
     names = "hashint get_repr reset_cache_self add_cache_deps v0 distribution external_captures original_init"
-    for path in set(ROOT.rglob("*.py")) - {ROOT / "_zfit" / "private_names.py"}:
+    for path in set(ROOT.rglob("*.py")) - {ROOT / "_pdf_parts" / "private_names.py"}:
         nodes = list(ast.walk(ast.parse(path.read_text())))
         used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
         used |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}

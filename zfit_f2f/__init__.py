@@ -8,15 +8,15 @@ from ._api.channels import Channel
 from ._api.coefficients import fit_coefficients, fourier_coefficients
 from ._api.cross_section import fit_cross_section
 from ._api.fit import fit
-from ._api.known import KnownState, known
+from ._api.records.estimates import Breakdown, Estimate
+from ._api.records.storage import from_dict
 from ._api.results.conventions import MassAndWidth
-from ._api.results.estimates import Breakdown, Estimate
 from ._api.results.hypotheses import Discovery, UpperLimit, WidthLimit
+from ._api.results.known import KnownState, known
 from ._api.results.resonance_fit import FourierCoefficients, ResonanceFit, Stability, Variation
 from ._api.results.scan import GlobalP0, Scan, StrengthLimits
 from ._api.results.solutions import Solution, Solutions
 from ._api.results.spectrum_fit import Resonance, SpectrumFit, TriedBackground
-from ._api.results.storage import from_dict
 from ._api.results.toys import SpectrumToys, ToyStudy
 from ._api.scan import scan
 from ._api.spectrum import fit_spectrum

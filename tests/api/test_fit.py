@@ -350,7 +350,7 @@ def test_new_events_with_the_same_zfit_background_trace_nothing(monkeypatch, res
     background = zfit.pdf.Exponential(zfit.Parameter("slope", -0.002), zfit.Space("x", *WINDOW))
     f2f.fit(toy(), background, resolution=resolution)
     monkeypatch.setattr(
-        "zfit_f2f._zfit.tracing.PackedFunction.__init__", lambda *_: pytest.fail("traced again")
+        "zfit_f2f._pdf_parts.tracing.PackedFunction.__init__", lambda *_: pytest.fail("traced again")
     )
     assert f2f.fit(toy(6, b=1e5), background, resolution=resolution).valid
 
@@ -360,7 +360,7 @@ def test_a_new_window_traces_nothing_and_is_fitted_rightly(monkeypatch, window):
     events = toy()
     f2f.fit(events, exponential(), resolution=2.5)
     monkeypatch.setattr(
-        "zfit_f2f._zfit.tracing.PackedFunction.__init__", lambda *_: pytest.fail("traced again")
+        "zfit_f2f._pdf_parts.tracing.PackedFunction.__init__", lambda *_: pytest.fail("traced again")
     )
     inside = events[(events > window[0]) & (events < window[1])]
     expected = reference.unbinned_fit([(inside, 3)], window, [*START[:4], inside.size, START[5]])

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from zfit_f2f._math.line_shape import Pole, gaussian_shapes
-from zfit_f2f._zfit.curves.curve import real
-from zfit_f2f._zfit.curves.poles import GaussianKernel, line_shape
+from zfit_f2f._pdf_parts.curves.curve import real
+from zfit_f2f._pdf_parts.curves.poles import GaussianKernel, line_shape
 
 
 @pytest.mark.parametrize(("m", "gamma"), [(125, 10), (125, 4e-3), (0.77, 0.15), (1, 30), (1e5, 1e-9)])

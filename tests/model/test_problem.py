@@ -153,7 +153,7 @@ def test_any_number_of_poles_shares_one_trace(monkeypatch):
     channel = counting((reference.bin_integrals(density, EDGES), EDGES), resolution=1)
     solved([channel], 1)
     monkeypatch.setattr(
-        "zfit_f2f._zfit.tracing.PackedFunction.__init__", lambda *_: pytest.fail("traced again")
+        "zfit_f2f._pdf_parts.tracing.PackedFunction.__init__", lambda *_: pytest.fail("traced again")
     )
     np.testing.assert_allclose(poles_of(solved([channel], 3))[0], [80, 3, 120, 3, 170, 3], atol=1e-3)
 

@@ -12,7 +12,7 @@ from scipy import stats
 
 import reference
 import zfit_f2f as f2f
-from zfit_f2f._api.results.table import Table
+from zfit_f2f._api.records.table import Table
 
 WINDOW = reference.PAPER_WINDOW
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from zfit_f2f._zfit.tracing import PackedFunction, Traces
+from zfit_f2f._pdf_parts.tracing import PackedFunction, Traces
 
 OFFSET = tf.Variable(5.0, dtype=tf.float64)
 TABLE = tf.constant(np.full(1000, 5.0))
@@ -24,7 +24,7 @@ TABLE = tf.constant(np.full(1000, 5.0))
 @pytest.mark.parametrize("shortcuts", [True, False])
 def test_any_graph_takes_scalars_and_vectors_of_any_length(five, shortcuts, monkeypatch):
     for name in () if shortcuts else ("call_in_this_thread", "unchecked_call"):
-        monkeypatch.setattr(f"zfit_f2f._zfit.tracing.{name}", lambda traced: traced.a_name_that_is_gone)
+        monkeypatch.setattr(f"zfit_f2f._pdf_parts.tracing.{name}", lambda traced: traced.a_name_that_is_gone)
     function = PackedFunction(lambda a, x: [a * x + five(a), tf.reduce_sum(x)], [0, 1])
     for x in (np.arange(3.0), np.arange(7.0), np.zeros(0)):
         line, total = function(2.0, x)

@@ -9,7 +9,7 @@ from hepstats.hypotests.parameters import POI
 
 import reference
 import zfit_f2f as f2f
-from zfit_f2f._zfit.constraints import prior_of
+from zfit_f2f._pdf_parts.constraints import prior_of
 
 pytestmark = pytest.mark.filterwarnings(reference.BY_CHANCE)
 WINDOW, OBS = (50, 200), zfit.Space("x", 50, 200)

@@ -12,8 +12,8 @@ from scipy import linalg
 from .._data.arguments import Observable, ObsLike, as_count
 from .._data.forms import FINE_BINS, Data, Events, Histogram
 from .._data.reading import own_window, read_data
-from .._fit.checks.goodness import goodness_of
 from .._fit.checks.verdict import judge
+from .._fit.goodness import goodness_of
 from .._fit.minimiser import find_minimum
 from .._fit.solved import Solved
 from .._fit.start import solve

@@ -23,7 +23,7 @@ from .._math.arrays import blocks, make_read_only
 from .._math.window import Window
 from .._model.terms import TOTAL
 from .._warnings import warn
-from .results.estimates import Estimate
+from .records.estimates import Estimate
 from .results.resonance_fit import FitSummary, ResonanceFit
 
 if TYPE_CHECKING:

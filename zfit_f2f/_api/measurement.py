@@ -16,7 +16,7 @@ from .._math.window import Window
 from .._model.channel import ChannelFit
 from .._model.setup import POLE_PARTS, FitArguments, span_of
 from .finished import FinishedFit
-from .results.estimates import Estimate
+from .records.estimates import Estimate
 from .results.resonance_fit import FitSummary, ResonanceFit, Stability, Variation
 
 _TRIM = 0.25  # of the distance from the resonance to an edge

@@ -21,7 +21,7 @@ from .._warnings import warn
 from .asimov import asimov_of
 from .channels import Channel, read_request
 from .finished import FinishedFit
-from .results.estimates import Estimate
+from .records.estimates import Estimate
 from .results.solutions import Solution, Solutions
 from .results.spectrum_fit import ChannelSummary, Resonance, SpectrumFit, TriedBackground
 from .results.toys import SpectrumToys

@@ -26,7 +26,7 @@ from .._model.minimum import Minimum
 from .._model.resolution import FWHM_PER_SIGMA
 from .._model.setup import Source
 from .._warnings import warn
-from .results.estimates import plain
+from .records.estimates import plain
 from .results.toys import SpectrumToys, collect_spectra
 from .toys import Toys, Truth
 

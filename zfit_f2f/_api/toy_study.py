@@ -26,7 +26,7 @@ from .._model.setup import FitArguments, PoleParameters, Setup, Source
 from .._warnings import warn
 from .channels import Channel, read_for_one
 from .fit import measure
-from .results.estimates import plain
+from .records.estimates import plain
 from .results.toys import ToyStudy, collect
 from .toys import Toys, Truth
 

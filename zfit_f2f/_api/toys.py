@@ -15,7 +15,7 @@ from .._fit.parallel import run_all
 from .._fit.solved import Solved
 from .._model.setup import Source
 from .checkpoint import Checkpoint
-from .results.estimates import plain
+from .records.estimates import plain
 from .results.toys import TOY_NUMBERS
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._model.minimum import Errors, Minimum
 from .._model.problem import Problem
 from .._model.setup import Source
-from .checks.goodness import Goodness
+from .goodness import Goodness
 
 
 class Solved(NamedTuple):

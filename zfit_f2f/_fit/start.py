@@ -15,7 +15,7 @@ from .._model.parameters import Parameter
 from .._model.problem import Problem
 from .._model.resolution import FWHM_PER_SIGMA
 from .._model.setup import POLE_PARTS, PoleParameters, span_of
-from .checks.goodness import POOR_FIT, goodness_of
+from .goodness import POOR_FIT, goodness_of
 from .minimiser import NEAR, confirmed, lowest, rank
 from .score_map import map_of
 from .solved import Solved

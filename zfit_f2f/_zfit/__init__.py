@@ -1,4 +1,3 @@
-"""Whatever reads or makes a zfit object. Only this folder, `pdf` and `loss` load TensorFlow."""
+"""What is built on our PDFs and losses: a fit as zfit's objects, `fit_loss`, and tests with hepstats."""
 
-# Before TensorFlow, since only then can zfit silence its start-up log.
-import zfit  # noqa: F401
+from .. import _pdf_parts  # noqa: F401  (first, so that TensorFlow starts quietly)

@@ -16,11 +16,11 @@ from .._model.constraints import Nuisance, Prior
 from .._model.parameters import Constraint, Parameter, Parameters, among
 from .._model.sites import Sites
 from .._model.terms import Density
+from .._pdf_parts.arguments import pdf_window
+from .._pdf_parts.tracing import TracedPDF
 from ..pdf import SmoothBackground, TemplateBackground
 from ..pdf._background import WithYield
 from ..pdf._template import templates_in
-from .arguments import pdf_window
-from .tracing import TracedPDF
 
 _STEP = 1e-4  # of the change that would alter a PDF wholly
 

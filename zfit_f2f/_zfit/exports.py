@@ -1,16 +1,16 @@
 """All that the rest of the package asks of zfit, through `zfit_side`."""
 
+from .._pdf_parts.arguments import as_parameter, known_limits, pdf_window, present_value, value_of, window_of
+from .._pdf_parts.constraints import prior_of
+from .._pdf_parts.curves.curve import TENSORS
+from .._pdf_parts.factor import Product
+from .._pdf_parts.private_names import is_constraint
+from .._pdf_parts.resolution import PDFResolution, parameter_resolution, traced_resolution
 from ..loss._samples import gaps_of
 from ..pdf._background import SeenBackground, SmoothBackground
 from ..pdf._template import TemplateBackground
-from .arguments import as_parameter, known_limits, pdf_window, present_value, value_of, window_of
 from .backgrounds import background_of, for_one_of_several, free_degree, of_other_degree
-from .constraints import prior_of
-from .curves.curve import TENSORS
-from .factor import Product
 from .objects import ZfitObjects
-from .private_names import is_constraint
-from .resolution import PDFResolution, parameter_resolution, traced_resolution
 from .truth import resonance_of, space_of_truth, tabulate
 
 __all__ = [

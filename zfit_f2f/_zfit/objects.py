@@ -16,13 +16,13 @@ from .._fit.solved import Solved
 from .._model.channel import ChannelFit
 from .._model.parameters import Parameter, among, borrowed, settable, unused_name
 from .._model.setup import POLE_PARTS
+from .._pdf_parts.curves.curve import bin_integrals, real
+from .._pdf_parts.private_names import is_constraint, minimizer_holding
 from ..loss._effective import EffectiveNLL
 from ..loss._graph import constraints_value
 from ..loss._samples import Selection, is_binned
 from ..pdf import F2FTotalPDF, FourierEffectiveSignal
 from ..pdf._background import SeenBackground
-from .curves.curve import bin_integrals, real
-from .private_names import is_constraint, minimizer_holding
 
 
 class ZfitObjects:

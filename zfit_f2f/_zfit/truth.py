@@ -10,13 +10,13 @@ import zfit
 
 from .._api.toys import Truth
 from .._math.window import SAMPLING_CELLS, Window, resolving_mesh
+from .._pdf_parts.arguments import present_value, window_of
+from .._pdf_parts.curves.curve import bin_integrals, real
+from .._pdf_parts.curves.piecewise import cell_integrals
 from ..loss._graph import curves_in, resonances_in
 from ..loss._samples import is_binned
 from ..pdf import F2FTotalPDF
 from ..pdf._base import CurvePDF
-from .arguments import present_value, window_of
-from .curves.curve import bin_integrals, real
-from .curves.piecewise import cell_integrals
 
 _MOST_EVENTS = 1e8
 

@@ -22,13 +22,13 @@ import zfit
 from zfit.interface import ZfitParameter
 
 from .._model.parameters import among
+from .._pdf_parts.arguments import value_of
+from .._pdf_parts.curves.curve import real
 from ..loss._graph import curves_in, resonances_in
 from ..loss._samples import is_binned
 from ..pdf._base import EventsPDF
 from ..pdf._binned import BinnedCurvePDF
 from ..pdf._derived import Derived
-from .arguments import value_of
-from .curves.curve import real
 
 SUMS = zfit.pdf.SumPDF, zfit.pdf.BinnedSumPDF
 _CUTS = zfit.pdf.TruncatedPDF, zfit.pdf.CachedPDF, zfit.pdf.BinnedFromUnbinnedPDF, BinnedCurvePDF

@@ -1,6 +1,6 @@
 """The zfit losses."""
 
-from .. import _zfit  # noqa: F401  (first, so that TensorFlow starts quietly)
+from .. import _pdf_parts  # noqa: F401  (first, so that TensorFlow starts quietly)
 from ._compressed import CompressedNLL
 
 __all__ = ["CompressedNLL"]

@@ -13,9 +13,9 @@ import zfit
 
 from .._math.differences import first_steps, second_derivatives, with_numerical_slopes
 from .._model.parameters import Parameter, Parameters, borrowed
+from .._pdf_parts.curves.curve import real
+from .._pdf_parts.private_names import HookedUnbinnedNLL, loss_option, tensors_in, with_values
 from .._warnings import warn
-from .._zfit.curves.curve import real
-from .._zfit.private_names import HookedUnbinnedNLL, loss_option, tensors_in, with_values
 from ._graph import LikelihoodGraph
 from ._samples import Sample, Weighing, events_outside, require_same_cuts, sample_of
 

@@ -14,8 +14,8 @@ from scipy import interpolate
 
 from .._data.histogram_checks import stated_variances
 from .._data.sorted_points import SortedPoints
-from .._zfit.curves.curve import real
-from .._zfit.private_names import HookedLoss
+from .._pdf_parts.curves.curve import real
+from .._pdf_parts.private_names import HookedLoss
 from ._channels import on_pedestal, spectra_in
 from ._graph import channel_term, constraints_value
 from ._samples import Selection, Weighing, is_binned, sample_of

@@ -12,11 +12,11 @@ import zfit
 from .._data.nodes import on_settled_nodes
 from .._data.sorted_points import SortedPoints
 from .._math.arrays import blocks
-from .._zfit.arguments import value_of
-from .._zfit.curves.curve import Curve, bin_integrals, bin_means, real
-from .._zfit.curves.total import Total
-from .._zfit.resolution import TANGENT
-from .._zfit.tracing import Traces
+from .._pdf_parts.arguments import value_of
+from .._pdf_parts.curves.curve import Curve, bin_integrals, bin_means, real
+from .._pdf_parts.curves.total import Total
+from .._pdf_parts.resolution import TANGENT
+from .._pdf_parts.tracing import Traces
 from ..pdf._base import CurvePDF
 from ..pdf._binned import BinnedCurvePDF
 from ._samples import Sample, Selection, Weighing, is_binned

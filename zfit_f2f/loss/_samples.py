@@ -14,7 +14,7 @@ from .._data.nodes import Nodes
 from .._data.reading import read_array, require_cover
 from .._data.sorted_points import SortedPoints
 from .._math.window import Window
-from .._zfit.arguments import known_limits, pdf_window
+from .._pdf_parts.arguments import known_limits, pdf_window
 
 
 class Sample(Protocol):

@@ -1,6 +1,6 @@
 """The zfit PDFs."""
 
-from .. import _zfit  # noqa: F401  (first, so that TensorFlow starts quietly)
+from .. import _pdf_parts  # noqa: F401  (first, so that TensorFlow starts quietly)
 from .._model.resolution import RelativeResolution
 from ._background import SeenBackground as _SeenBackground
 from ._background import SmoothBackground

@@ -14,7 +14,7 @@ from .._math.bases import MAX_DEGREE
 from .._math.window import Window
 from .._model.factor import as_factor
 from .._model.response import Folding, Response
-from .._zfit.arguments import (
+from .._pdf_parts.arguments import (
     as_parameter,
     as_parameters,
     as_space,
@@ -23,8 +23,8 @@ from .._zfit.arguments import (
     value_of,
     window_of,
 )
-from .._zfit.curves.curve import Curve, integral, real
-from .._zfit.curves.smooth import (
+from .._pdf_parts.curves.curve import Curve, integral, real
+from .._pdf_parts.curves.smooth import (
     ExponentialPolynomial,
     Folded,
     Multiplied,
@@ -32,7 +32,7 @@ from .._zfit.curves.smooth import (
     ShapeAndYield,
     UnknownShape,
 )
-from .._zfit.private_names import parameter_named
+from .._pdf_parts.private_names import parameter_named
 from ._base import CurvePDF
 
 

@@ -11,9 +11,9 @@ import zfit
 from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._math.window import Window
-from .._zfit.arguments import is_one_range, known_limits, value_of, window_of
-from .._zfit.curves.curve import Curve, integral, is_negative_somewhere, quantiles, real
-from .._zfit.private_names import HookedPDF, with_values
+from .._pdf_parts.arguments import is_one_range, known_limits, value_of, window_of
+from .._pdf_parts.curves.curve import Curve, integral, is_negative_somewhere, quantiles, real
+from .._pdf_parts.private_names import HookedPDF, with_values
 from ._binned import BinnedCurvePDF
 from ._derived import Derived
 

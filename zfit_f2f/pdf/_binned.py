@@ -8,11 +8,11 @@ import numpy as np
 import tensorflow as tf
 import zfit
 
+from .._pdf_parts.arguments import is_one_range, present_value, value_of, window_of
+from .._pdf_parts.curves.curve import Curve, bin_integrals, real
+from .._pdf_parts.curves.total import penalised_counts
+from .._pdf_parts.private_names import with_values
 from .._warnings import warn
-from .._zfit.arguments import is_one_range, present_value, value_of, window_of
-from .._zfit.curves.curve import Curve, bin_integrals, real
-from .._zfit.curves.total import penalised_counts
-from .._zfit.private_names import with_values
 
 _BY_CHANCE = 5.0  # standard deviations, within which a Poisson number may have been drawn about a mean
 

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Sequence
 import tensorflow as tf
 from zfit.interface import ZfitParameter, ZfitPDF
 
-from .._zfit.arguments import unique_name, value_of
-from .._zfit.private_names import StoredByName
+from .._pdf_parts.arguments import unique_name, value_of
+from .._pdf_parts.private_names import StoredByName
 
 FORMULAS: dict[str, Callable[..., tf.Tensor]] = {
     "polar_sym": lambda strength, phase: strength * tf.cos(phase),

@@ -18,12 +18,12 @@ from .._model.detector import as_resolution
 from .._model.factor import as_factor
 from .._model.fitted_resolution import FittedResolution, FreeGaussian, Tailed
 from .._model.radiation import as_radiation
-from .._zfit.arguments import as_parameter, present_value, unique_name, value_of
-from .._zfit.curves.curve import Curve, real
-from .._zfit.curves.modulated import Smearing
-from .._zfit.curves.smooth import Folded, Scaled
-from .._zfit.private_names import parameter_named
-from .._zfit.resolution import kernel_of, require_some_width, tailed_resolution
+from .._pdf_parts.arguments import as_parameter, present_value, unique_name, value_of
+from .._pdf_parts.curves.curve import Curve, real
+from .._pdf_parts.curves.modulated import Smearing
+from .._pdf_parts.curves.smooth import Folded, Scaled
+from .._pdf_parts.private_names import parameter_named
+from .._pdf_parts.resolution import kernel_of, require_some_width, tailed_resolution
 
 _fitted: weakref.WeakKeyDictionary[FittedResolution, Any] = weakref.WeakKeyDictionary()
 _START = 0.01  # of the window, for a sigma

@@ -8,11 +8,11 @@ from .._data.arguments import ParameterLike
 from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike
 from .._model.radiation import Radiation
-from .._zfit.arguments import as_parameter, value_of
-from .._zfit.curves.curve import Curve
-from .._zfit.curves.modulated import continued, explicit_interference
-from .._zfit.curves.smooth import Scaled
-from .._zfit.sharing import once_per_graph
+from .._pdf_parts.arguments import as_parameter, value_of
+from .._pdf_parts.curves.curve import Curve
+from .._pdf_parts.curves.modulated import continued, explicit_interference
+from .._pdf_parts.curves.smooth import Scaled
+from .._pdf_parts.sharing import once_per_graph
 from ._background import extended_window, shape_and_yield
 from ._base import EventsPDF
 from ._detector import Detector

@@ -9,9 +9,9 @@ import tensorflow as tf
 from zfit.interface import ZfitParameter
 
 from .._data.arguments import ObsLike, ParameterLike, as_count, as_window
-from .._zfit.arguments import as_parameter, as_parameters, as_space, present_value, value_of, window_of
-from .._zfit.curves.curve import Curve
-from .._zfit.curves.published import CosineSeries, published_modes
+from .._pdf_parts.arguments import as_parameter, as_parameters, as_space, present_value, value_of, window_of
+from .._pdf_parts.curves.curve import Curve
+from .._pdf_parts.curves.published import CosineSeries, published_modes
 from ._derived import Formula
 from ._signal import MAX_MODES, EffectiveSignal
 

@@ -11,11 +11,11 @@ from .._data.arguments import ObsLike, ParameterLike, as_count, require_same_obs
 from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike
 from .._model.radiation import Radiation
-from .._zfit.arguments import as_parameter, as_space, pdf_window, present_value, value_of, window_of
-from .._zfit.curves.curve import Curve
-from .._zfit.curves.modulated import continued, effective_signal
-from .._zfit.curves.smooth import curve_coefficients
-from .._zfit.sharing import once_per_graph
+from .._pdf_parts.arguments import as_parameter, as_space, pdf_window, present_value, value_of, window_of
+from .._pdf_parts.curves.curve import Curve
+from .._pdf_parts.curves.modulated import continued, effective_signal
+from .._pdf_parts.curves.smooth import curve_coefficients
+from .._pdf_parts.sharing import once_per_graph
 from ._background import shape_of
 from ._base import EventsPDF
 from ._derived import Formula

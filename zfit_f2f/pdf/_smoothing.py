@@ -13,7 +13,7 @@ from .._data.forms import Histogram
 from .._data.histogram_checks import empty_stretches
 from .._fit.linearisation import Linearisation
 from .._math.window import Window
-from .._zfit.curves.smooth import SPLINE_DEGREE
+from .._pdf_parts.curves.smooth import SPLINE_DEGREE
 
 _FEWEST_IN_CELL = 25.0  # effective events, so that the coefficients' errors are Gaussian
 _MOST_FIRST_CELLS = 40

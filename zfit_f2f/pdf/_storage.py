@@ -24,8 +24,8 @@ from .._model.parameters import settable
 from .._model.radiation import FinalStateRadiation, InitialStateRadiation
 from .._model.resolution import RelativeResolution
 from .._model.response import MAX_RESPONSE, Response
-from .._zfit.arguments import present_value, reserve_name, window_of
-from .._zfit.private_names import (
+from .._pdf_parts.arguments import present_value, reserve_name, window_of
+from .._pdf_parts.private_names import (
     PlainRepr,
     from_stored_form,
     given_arguments,

@@ -18,11 +18,11 @@ from .._data.reading import read_data
 from .._math.bases import morphed
 from .._math.window import Window
 from .._model.parameters import unused_name
+from .._pdf_parts.arguments import as_parameter, as_space, present_value, unique_name, value_of, window_of
+from .._pdf_parts.curves.curve import Curve, real
+from .._pdf_parts.curves.smooth import ExponentialSpline
+from .._pdf_parts.private_names import parameter_named
 from .._warnings import warn
-from .._zfit.arguments import as_parameter, as_space, present_value, unique_name, value_of, window_of
-from .._zfit.curves.curve import Curve, real
-from .._zfit.curves.smooth import ExponentialSpline
-from .._zfit.private_names import parameter_named
 from ._background import ShapePDF, new_yield
 from ._derived import Derived
 from ._smoothing import Smoothing, smooth, variation_of

@@ -14,12 +14,12 @@ from zfit.interface import ZfitParameter, ZfitPDF
 from .._data.arguments import ParameterLike, is_unnamed, require_same_observable, require_same_window
 from .._math.bases import MAX_DEGREE
 from .._math.window import Window, resolving_mesh
+from .._pdf_parts.arguments import as_parameters, value_of
+from .._pdf_parts.curves.curve import bin_integrals, real
+from .._pdf_parts.curves.smooth import Polynomial
+from .._pdf_parts.curves.total import Total
+from .._pdf_parts.sharing import once_per_graph
 from .._warnings import warn
-from .._zfit.arguments import as_parameters, value_of
-from .._zfit.curves.curve import bin_integrals, real
-from .._zfit.curves.smooth import Polynomial
-from .._zfit.curves.total import Total
-from .._zfit.sharing import once_per_graph
 from ._background import SeenBackground, extended_window, shape_and_yield
 from ._base import EventsPDF
 from ._signal import EffectiveSignal

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import interpolate
 
-from .._api.results.estimates import checked_profiles
+from .._api.records.estimates import checked_profiles
 from .._api.results.resonance_fit import ResonanceFit
 from .._api.results.spectrum_fit import SpectrumFit
 from .._fit.intervals import PROFILE_HEIGHT, ProfileCurve

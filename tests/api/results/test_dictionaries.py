@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import zfit_f2f as f2f
-from zfit_f2f._api.results.storage import Stored
+from zfit_f2f._api.records.storage import Stored
 
 API = Path(__file__).parents[1]
 SAMPLES = json.loads((API / "samples" / "results_v1.json").read_text())

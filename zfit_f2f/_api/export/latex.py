@@ -11,7 +11,7 @@ import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
 
-from ..results.estimates import Estimate
+from ..records.estimates import Estimate
 from .sheets import Cell, Name, Sheet, code_of, printable
 
 _ROWS_ON_A_PAGE = 30  # a tabular does not break, so a longer one would run off the page unseen

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..results.storage import Stored
+from ..records.storage import Stored
 from .latex import latex_of
 from .sheets import Sheet
 from .submission import write_submission

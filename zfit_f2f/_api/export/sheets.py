@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._math.arrays import blocks
 from ..._math.significance import SMALLEST_P
-from ..results.estimates import Estimate
-from ..results.table import grid_format
+from ..records.estimates import Estimate
+from ..records.table import grid_format
 
 if TYPE_CHECKING:
     from ..results.hypotheses import WidthLimit

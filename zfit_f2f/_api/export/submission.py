@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from ..._warnings import warn
-from ..results.estimates import Estimate
+from ..records.estimates import Estimate
 from .sheets import Cell, Column, Name, Sheet, printable, remarks
 
 _MISSING = "-"  # as HEPData writes it

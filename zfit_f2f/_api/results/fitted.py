@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .listings import CovarianceMatrix, ParameterListing, data_frame
-from .storage import needs_data
+from ..records.listings import CovarianceMatrix, ParameterListing, data_frame
+from ..records.storage import needs_data
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,9 +12,9 @@ from ..._fit.cls import BAND_NAMES
 from ..export import sheets
 from ..export.publishable import Publishable
 from ..export.sheets import Sheet
-from .listings import data_frame
-from .storage import Shape, Stored
-from .table import Table, TableDisplay
+from ..records.listings import data_frame
+from ..records.storage import Shape, Stored
+from ..records.table import Table, TableDisplay
 
 if TYPE_CHECKING:
     import pandas as pd

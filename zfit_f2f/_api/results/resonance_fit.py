@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
 
-from ..._fit.checks.goodness import POOR_FIT
+from ..._fit.goodness import POOR_FIT
 from ..._warnings import warn
 from ..export import sheets
 from ..export.publishable import Publishable
 from ..export.sheets import Sheet
-from .conventions import OWN_CONVENTION, Convertible
-from .estimates import (
+from ..records.estimates import (
     Breakdown,
     Covariance,
     Estimate,
@@ -24,10 +23,11 @@ from .estimates import (
     checked_interval,
     quality_notes,
 )
+from ..records.listings import ParameterListing
+from ..records.storage import INLINE, Shape, Stored, Unsaved, dictionary_of, needs_data, readable
+from ..records.table import Table, TableDisplay
+from .conventions import OWN_CONVENTION, Convertible
 from .fitted import Fitted
-from .listings import ParameterListing
-from .storage import INLINE, Shape, Stored, Unsaved, dictionary_of, needs_data, readable
-from .table import Table, TableDisplay
 
 if TYPE_CHECKING:
     from ...pdf import F2FTotalPDF, FourierEffectiveSignal

@@ -14,10 +14,10 @@ from ..._fit.cls import BAND_NAMES
 from ..export import sheets
 from ..export.publishable import Publishable
 from ..export.sheets import Sheet
-from .estimates import Estimate
-from .listings import data_frame
-from .storage import Shape, Stored, Unsaved, needs_data
-from .table import Table, TableDisplay, grid_format
+from ..records.estimates import Estimate
+from ..records.listings import data_frame
+from ..records.storage import Shape, Stored, Unsaved, needs_data
+from ..records.table import Table, TableDisplay, grid_format
 
 if TYPE_CHECKING:
     import pandas as pd

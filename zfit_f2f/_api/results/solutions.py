@@ -15,10 +15,10 @@ from ..._warnings import warn
 from ..export import sheets
 from ..export.publishable import Publishable
 from ..export.sheets import Sheet
-from .estimates import Estimate
-from .listings import CovarianceMatrix
-from .storage import Shape, Stored
-from .table import Table, TableDisplay
+from ..records.estimates import Estimate
+from ..records.listings import CovarianceMatrix
+from ..records.storage import Shape, Stored
+from ..records.table import Table, TableDisplay
 
 ForEach: TypeAlias = Annotated[tuple[Estimate, ...], Shape(("resonances",))]
 

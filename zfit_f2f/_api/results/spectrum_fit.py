@@ -14,8 +14,7 @@ from ..._data.arguments import Seed, as_option
 from ..export import sheets
 from ..export.publishable import Publishable
 from ..export.sheets import Sheet
-from .conventions import OWN_CONVENTION, Convertible, PairCovariance
-from .estimates import (
+from ..records.estimates import (
     Breakdown,
     Covariance,
     Estimate,
@@ -24,11 +23,12 @@ from .estimates import (
     checked_interval,
     quality_notes,
 )
+from ..records.listings import BackgroundListing, ResonanceListing
+from ..records.storage import Stored, Unsaved, dictionary_of, needs_data, readable
+from ..records.table import Table, TableDisplay
+from .conventions import OWN_CONVENTION, Convertible, PairCovariance
 from .fitted import Fitted
-from .listings import BackgroundListing, ResonanceListing
 from .solutions import Solutions
-from .storage import Stored, Unsaved, dictionary_of, needs_data, readable
-from .table import Table, TableDisplay
 from .toys import SpectrumToys
 
 if TYPE_CHECKING:

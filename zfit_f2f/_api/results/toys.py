@@ -13,10 +13,10 @@ import numpy as np
 
 from ..._data.arguments import as_option
 from ..._math.arrays import make_read_only
-from .estimates import Estimate, fraction_of
-from .listings import data_frame
-from .storage import Shape, Stored
-from .table import Table, TableDisplay
+from ..records.estimates import Estimate, fraction_of
+from ..records.listings import data_frame
+from ..records.storage import Shape, Stored
+from ..records.table import Table, TableDisplay
 
 if TYPE_CHECKING:
     import pandas as pd

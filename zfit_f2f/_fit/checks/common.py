@@ -20,8 +20,8 @@ from ..._model.fitted_resolution import TAIL_NAMES
 from ..._model.minimum import Minimum
 from ..._model.parameters import ABOUT_DIFFERENCES, Parameters
 from ..._model.resolution import FWHM_PER_SIGMA, Core
+from ..goodness import POOR_FIT, Goodness
 from ..solved import Solved
-from .goodness import POOR_FIT, Goodness
 
 _CHANCE_OF_FALSE_STRUCTURE = 0.01
 _CUT_RESOLUTION = 0.02

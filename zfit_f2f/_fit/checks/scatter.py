@@ -12,8 +12,8 @@ from scipy import special
 from ..._model.channel import ChannelFit
 from ..._model.minimum import Minimum
 from ..._model.problem import Problem
+from ..goodness import POOR_FIT, Goodness
 from ..linearisation import Linearisation
-from .goodness import POOR_FIT, Goodness
 
 _MEDIAN_CHI2 = float(special.chdtri(1, 0.5))
 _DOUBTED = 0.05  # the goodness of fit from which the errors' scale counts as unknown

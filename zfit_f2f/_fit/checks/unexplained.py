@@ -15,11 +15,11 @@ from ..._model.parameters import mass_parameter, width_parameter
 from ..._model.problem import Problem
 from ..._model.setup import span_of
 from ..._model.terms import polynomials
+from ..goodness import Goodness
 from ..linearisation import Linearisation, constraint_rows
 from ..solved import Solved
 from ..start import Peak, Region
 from ..threshold import needed_delta_chi2
-from .goodness import Goodness
 from .scatter import Residuals, raised
 
 NEARLY_AS_GOOD = 4.5  # in the criterion; a tenth as likely

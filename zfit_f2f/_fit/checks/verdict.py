@@ -16,9 +16,9 @@ from ..._model.radiation import check_unit
 from ..._model.resolution import FWHM_PER_SIGMA
 from ..._model.response import check_true_bins
 from ..._model.setup import dof_of
+from ..background_peaks import GRID, peaks_in
 from ..minimiser import NEAR, lowest
 from ..solved import Solved
-from ..spectrum.spectra import GRID, peaks_in
 from .common import (
     check_channel_gaps,
     check_exclusion,

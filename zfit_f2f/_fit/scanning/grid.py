@@ -16,7 +16,7 @@ from ..._math.significance import weight_factor
 from ..._model.minimum import Errors, Minimum, inverse
 from ..._model.poles import AMPLITUDES, NO_POLES, RESOLUTION
 from ..._model.problem import Problem
-from ..checks.goodness import Goodness, goodness_of
+from ..goodness import Goodness, goodness_of
 from ..minimiser import AT_ONCE, find_minimum, fit_each
 from ..profile import delta_chi2_of
 from ..start import fit_background

@@ -16,6 +16,7 @@ from ..._model.minimum import Minimum
 from ..._model.radiation import likely_radiation
 from ..._model.resolution import FWHM_PER_SIGMA
 from ..._model.setup import pole_parameters
+from ..background_peaks import FEET
 from ..checks.unexplained import (
     FALSE_NEIGHBOUR,
     NARROW,
@@ -29,7 +30,7 @@ from ..start import Peak
 from .candidates import STEP, Candidate
 from .outliers import check_points, lone_points
 from .search import Found
-from .spectra import FEET, spectrum_of
+from .spectra import spectrum_of
 from .unreported import is_lone, is_measurable
 
 _LOW_PEAK = 10.0  # a ratio of heights

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..._math.significance import log_tail, significance_of
 from ..._model.setup import Source, dof_of
-from ..checks.goodness import goodness_of
 from ..checks.unexplained import FALSE_NEIGHBOUR, neighbour_sentence
 from ..checks.verdict import OF_ANY_FIT, judge
+from ..goodness import goodness_of
 from ..minimiser import find_minimum
 from ..solved import Solved
 from ..start import Peak

@@ -12,8 +12,8 @@ from scipy import special
 
 from ..._data.sorted_points import MOST_OVERSTATED, SortedPoints
 from ..._model.setup import Source
-from ..checks.goodness import POOR_FIT
 from ..checks.scatter import Residuals
+from ..goodness import POOR_FIT
 from .candidates import Candidate
 from .search import Found, PoleSearch
 from .spectra import Request, spectrum_of

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..._math.window import is_whole
 from ..._model.setup import PoleParameters, pole_parameters
-from ..checks.goodness import FEWEST_EXPECTED
 from ..checks.scatter import raised, roughness_of, scatter_of
 from ..checks.unexplained import NARROW, NEARLY_AS_GOOD
+from ..goodness import FEWEST_EXPECTED
 from ..minimiser import NEAR
 from ..start import Peak, Region
 from ..threshold import needed_delta_chi2

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from ..._data.exclusion import kept_shares
 from ..._data.forms import Histogram
@@ -18,6 +16,7 @@ from ..._model.costs import Cost, PointsCost
 from ..._model.setup import PoleParameters, Setup, Source, span_of
 from ..._model.sites import Sites
 from ..._model.terms import polynomials
+from ..background_peaks import GRID, peaks_in
 
 _USUAL_DEGREE, _HIGHEST_DEGREE = 8, 14
 _USUAL_PLAIN_DEGREE = 4  # a scan covers little beside its resonances
@@ -27,10 +26,6 @@ _BINS_PER_SIGMA = 2.5
 _POINTS_PER_TERM = 5
 _CLEAR_PEAK = 5.0  # sigmas; a lesser one in a background may be a ripple of its polynomial
 _FEWEST_BINS = 200
-
-GRID = np.linspace(0, 1, 129)  # in shares of the window
-_WIDEST = 0.36  # of the window, at half height
-FEET = 0.75  # full widths from a peak's middle, where it has fallen to about a quarter
 
 MAX_RESONANCES = 20
 
@@ -214,30 +209,6 @@ def _search_bins(source: Source) -> Histogram:
         group = next(size for size in range(group, 0, -1) if fine.counts.size % size == 0)
         return fine.merged(np.arange(0, fine.counts.size + 1, group)) if group > 1 else fine
     return fine.merged(fine.cuts_near(np.interp(np.arange(progress[-1]), progress, fine.edges)))
-
-
-def peaks_in(density: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield each peak of a density on the `GRID`, as its excess over the highest convex curve below."""
-    base = optimize.isotonic_regression(np.diff(density))
-    excess = np.append(0, np.cumsum(np.diff(density) - base.x))
-    for block in np.flatnonzero(np.diff(base.blocks) > 1):
-        start, stop = base.blocks[block : block + 2]
-        peak = np.zeros(GRID.size)
-        peak[start:stop] = excess[start:stop]
-        if not peak[top := int(peak.argmax())] > 0:
-            continue
-        low, high = (_half_height(peak, top, step) for step in (-1, 1))
-        left, right = (low + high) / 2 + FEET * (high - low) * np.array([-1, 1])
-        # A turn-on rises from less than it falls to.
-        is_turn_on = density[left >= GRID].max(initial=0) < np.interp(right, GRID, density) / 2
-        if high - low < _WIDEST and left > 0 and right < 1 and not is_turn_on:
-            yield peak
-
-
-def _half_height(peak: np.ndarray, top: int, step: int) -> float:
-    outside = top + step * int(np.argmax(peak[top::step] < peak[top] / 2))
-    pair = [outside, outside - step]
-    return float(np.interp(peak[top] / 2, peak[pair], GRID[pair]))
 
 
 class Wanted(NamedTuple):

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..._model.parameters import unused_name
 from ..._model.terms import BACKGROUND, RESONANCE, TOTAL, WITH_RESONANCE, is_signal
+from ..._pdf_parts.arguments import present_value
+from ..._pdf_parts.curves.curve import real
 from ...loss._graph import curves_in, intensity
 from ...pdf import F2FTotalPDF
-from ..arguments import present_value
-from ..curves.curve import real
 from ..units import SUMS, unit_of
 from .composition import SignalGroup, signals_in
 from .likelihood import Likelihood

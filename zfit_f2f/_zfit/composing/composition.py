@@ -15,12 +15,12 @@ from ..._math.differences import differences
 from ..._model.parameters import Constraint, Parameter, Parameters, among, unused_name, width_parameter
 from ..._model.resolution import Core
 from ..._model.setup import POLE_PARTS
+from ..._pdf_parts.arguments import RecentlyUsed, present_value, value_of
+from ..._pdf_parts.constraints import prior_of
+from ..._pdf_parts.tracing import Traces
 from ...pdf import F2FTotalPDF, FourierEffectiveSignal
 from ...pdf._template import templates_in
-from ..arguments import RecentlyUsed, present_value, value_of
-from ..constraints import prior_of
 from ..losses.parsed import ParsedLoss
-from ..tracing import Traces
 from ..units import RIGHT_FORM, Unit, hidden_unit_of
 
 M, GAMMA, AMPLITUDE_PAIR = 0, 1, slice(2, 4)

@@ -17,8 +17,8 @@ from ..._api.results.resonance_fit import FitSummary, ResonanceFit, Stability
 from ..._data.arguments import as_count
 from ..._data.labels import AxisLabels, Label
 from ..._fit.checks.common import check_goodness, check_minimum
-from ..._fit.checks.goodness import POOR_FIT, goodness_of
 from ..._fit.checks.verdict import judge
+from ..._fit.goodness import POOR_FIT, goodness_of
 from ..._fit.intervals import ProfileCurve, contours_of, profile_curves, profile_interval
 from ..._fit.minimiser import NEAR, rank
 from ..._fit.solved import Solved

@@ -12,10 +12,10 @@ from numpy.polynomial import legendre
 from ..._data.exclusion import Stretches
 from ..._data.forms import Data
 from ..._math.bases import NODES_PER_CELL
+from ..._pdf_parts.curves.curve import bin_integrals, real
+from ..._pdf_parts.curves.smooth import Scaled
 from ...loss._channels import AxisData
 from ...loss._samples import is_binned, ranges_in
-from ..curves.curve import bin_integrals, real
-from ..curves.smooth import Scaled
 from ..losses.quadrature import can_cover, halved, rule_on
 from ..units import events_per_unit
 from .composition import Composition, signals_in

@@ -14,13 +14,13 @@ from ..._api.results.resonance_fit import ResonanceFit, Stability
 from ..._data.exclusion import cut_to, joined
 from ..._math.window import Window
 from ..._model.parameters import among
+from ..._pdf_parts.arguments import present_value, unique_name
+from ..._pdf_parts.constraints import prior_of
+from ..._pdf_parts.private_names import parameter_named
 from ...loss._effective import EffectiveNLL
 from ...loss._samples import Selection, is_binned, ranges_in
 from ...pdf import F2FTotalPDF
-from ..arguments import present_value, unique_name
 from ..backgrounds import free_degree
-from ..constraints import prior_of
-from ..private_names import parameter_named
 from .composition import Composition, signals_in
 
 

@@ -28,10 +28,10 @@ from ..._math.significance import (
 )
 from ..._model.minimum import Minimum
 from ..._model.parameters import Parameters, borrowed
+from ..._pdf_parts.arguments import present_value
 from ..._warnings import warn
 from ...loss._graph import curves_in
 from ...pdf import FourierEffectiveSignal
-from ..arguments import present_value
 from ..losses.objective import LossObjective, Metric
 from ..losses.parsed import ParsedLoss
 from ..units import events_per_unit

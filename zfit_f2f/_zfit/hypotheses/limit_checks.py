@@ -12,8 +12,8 @@ import zfit
 from ..._fit.cls import BANDS, is_far_below, needed_separation
 from ..._model.parameters import among
 from ..._model.resolution import FWHM_PER_SIGMA
+from ..._pdf_parts.arguments import present_value
 from ...loss._graph import resonances_in
-from ..arguments import present_value
 from ..losses.parsed import ParsedLoss
 from ..units import RIGHT_FORM, events_per_unit, units_in
 

@@ -21,8 +21,8 @@ from ..._fit.cls import in_order, limit_of
 from ..._fit.parallel import MAX_TOYS, check_executor
 from ..._math.arrays import make_read_only
 from ..._model.parameters import Parameters, among, borrowed
+from ..._pdf_parts.arguments import present_value
 from ..._warnings import warn
-from ..arguments import present_value
 from ..losses.objective import LossObjective
 from ..losses.parsed import Expectation, ParsedLoss
 from .calculators import Asymptotic, cls_curves, toy_statistics

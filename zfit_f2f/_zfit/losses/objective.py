@@ -11,9 +11,9 @@ from ..._fit.minimiser import find_minimum
 from ..._math.differences import differences, first_steps, second_derivatives, with_numerical_slopes
 from ..._math.significance import weight_factor
 from ..._model.minimum import Errors, Evaluation, Minimum, inverse
+from ..._pdf_parts.curves.total import PENALTY_AT_ZERO
 from ...loss._graph import Intensity
 from ...loss._samples import Sample
-from ..curves.total import PENALTY_AT_ZERO
 from .parsed import ParsedLoss
 
 _ROUNDS = 6

@@ -10,12 +10,12 @@ import numpy as np
 import zfit
 
 from ..._model.parameters import Parameter, Parameters, among
+from ..._pdf_parts.arguments import RecentlyUsed, present_value, unique_name
+from ..._pdf_parts.constraints import parameters_in, parameters_of, prior_of
+from ..._pdf_parts.private_names import given_arguments, loss_option, parameter_named
 from ...loss._graph import Intensity, LikelihoodGraph
 from ...loss._samples import ExactSample, Sample, Selection, Weighing, is_binned, ranges_in
 from ...pdf import F2FTotalPDF
-from ..arguments import RecentlyUsed, present_value, unique_name
-from ..constraints import parameters_in, parameters_of, prior_of
-from ..private_names import given_arguments, loss_option, parameter_named
 from .quadrature import (
     Meshes,
     all_combinations,

@@ -10,10 +10,10 @@ import numpy as np
 
 from ..._data.exclusion import is_kept
 from ..._math.window import resolving_mesh
+from ..._pdf_parts.curves.curve import real
+from ..._pdf_parts.curves.piecewise import gauss_nodes
 from ...loss._graph import curves_in
 from ...loss._samples import Selection, is_binned, ranges_in
-from ..curves.curve import real
-from ..curves.piecewise import gauss_nodes
 
 # The edges of cells: a list for each observable, with an array for each of its ranges.
 Meshes: TypeAlias = list[list[np.ndarray]]

@@ -13,6 +13,9 @@ import zfit
 from ..._data.histogram_checks import are_errors
 from ..._fit.checks.common import check_exclusion, check_gaps, check_repeats, check_sign
 from ..._model.parameters import among, borrowed
+from ..._pdf_parts.arguments import present_value
+from ..._pdf_parts.private_names import loss_option
+from ..._pdf_parts.tracing import Traces
 from ...loss._channels import AxisData, on_pedestal, spectra_in
 from ...loss._compressed import CompressedNLL
 from ...loss._effective import EffectiveNLL, selections_in
@@ -21,9 +24,6 @@ from ...loss._samples import ExactSample, Sample, Selection, Weighing, is_binned
 from ...pdf import F2FTotalPDF
 from ...pdf._binned import BinnedCurvePDF
 from ...pdf._template import templates_in
-from ..arguments import present_value
-from ..private_names import loss_option
-from ..tracing import Traces
 from .objective import LossObjective
 from .parsed import ParsedLoss
 

@@ -12,8 +12,8 @@ from .table import Table, TableDisplay, format_measurement
 if TYPE_CHECKING:
     import pandas as pd
 
+    from ..results.spectrum_fit import Resonance, TriedBackground
     from .estimates import Estimate
-    from .spectrum_fit import Resonance, TriedBackground
 
 
 def data_frame(columns: Mapping[str, Any], index: Any = None, index_name: str | None = None) -> pd.DataFrame:

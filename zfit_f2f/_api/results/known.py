@@ -10,9 +10,9 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from .._data.arguments import Fixed, in_gev
-from .._warnings import warn
-from .results.estimates import Estimate
+from ..._data.arguments import Fixed, in_gev
+from ..._warnings import warn
+from ..records.estimates import Estimate
 
 if TYPE_CHECKING:
     from particle import Particle

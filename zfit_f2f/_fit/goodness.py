@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..._data.forms import Data
-from ..._model.minimum import Minimum
-from ..._model.problem import Problem
-from ..linearisation import Linearisation
+from .._data.forms import Data
+from .._model.minimum import Minimum
+from .._model.problem import Problem
+from .linearisation import Linearisation
 
 _MOST_BINS = 100
 FEWEST_EXPECTED = 8.0  # effective events in a bin, for the chi-square law to hold

@@ -1,0 +1,48 @@
+"""Peaks in a fitted background, which show that the background has absorbed a resonance.
+
+The baseline of a density is its convex envelope: the highest convex curve that lies nowhere above it. A peak
+is a stretch in which the density exceeds that baseline, and which is narrow and lies inside the window.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import optimize
+
+GRID = np.linspace(0, 1, 129)  # places in the window, from 0 at its lower edge to 1 at its upper edge
+FEET = 0.75  # full widths from a peak's middle, where it has fallen to about a quarter
+_WIDEST = 0.36  # the largest full width at half height that counts as a peak, as a fraction of the window
+
+
+def peaks_in(density: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield each peak of a density, as its excess over the convex envelope. Both are given on `GRID`."""
+    # The envelope's slopes are the rising sequence that lies nearest to the density's slopes. Within each
+    # block of equal slopes, the envelope is a straight line that passes under the density.
+    slopes = np.diff(density)
+    envelope_slopes = optimize.isotonic_regression(slopes)
+    excess = np.append(0, np.cumsum(slopes - envelope_slopes.x))
+    for block in np.flatnonzero(np.diff(envelope_slopes.blocks) > 1):
+        start, stop = envelope_slopes.blocks[block : block + 2]
+        peak = np.zeros(GRID.size)
+        peak[start:stop] = excess[start:stop]
+        top = int(peak.argmax())
+        if not peak[top] > 0:
+            continue
+        low = _place_of_half_height(peak, top, direction=-1)
+        high = _place_of_half_height(peak, top, direction=1)
+        full_width = high - low
+        left_foot, right_foot = (low + high) / 2 + FEET * full_width * np.array([-1, 1])
+        # A spectrum that turns on and then falls is no peak: it rises from far less than it falls to.
+        highest_before = density[left_foot >= GRID].max(initial=0)
+        is_turn_on = highest_before < np.interp(right_foot, GRID, density) / 2
+        if full_width < _WIDEST and left_foot > 0 and right_foot < 1 and not is_turn_on:
+            yield peak
+
+
+def _place_of_half_height(peak: np.ndarray, top: int, direction: int) -> float:
+    """Return where a peak has fallen to half, going from the index `top` downward (-1) or upward (1)."""
+    first_below = top + direction * int(np.argmax(peak[top::direction] < peak[top] / 2))
+    bracket = [first_below, first_below - direction]
+    return float(np.interp(peak[top] / 2, peak[bracket], GRID[bracket]))
