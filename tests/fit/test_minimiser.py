@@ -26,7 +26,7 @@ class Valley:
     def __init__(self, upper):
         self.parameters = Parameters([Parameter("x", -1.2, upper=upper), Parameter("y", 1.0)])
 
-    def evaluate(self, values, members, free, *, exact):
+    def evaluate(self, values, cases, free, *, exact):
         value, gradient = 100 * optimize.rosen(values[0]), 100 * optimize.rosen_der(values[0])
         curvature = 100 * optimize.rosen_hess(values[0])[None] if exact else None
         return Evaluation(np.array([value]), gradient[None], curvature, np.ones((1, 2)), {})

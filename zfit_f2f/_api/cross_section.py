@@ -102,7 +102,7 @@ def _with_disagreement(chosen: Measurement, tried: list[Measurement]) -> Measure
     if not solved.valid:
         return chosen
     own = chosen.channel.places(*POLE_PARTS)
-    scores = np.array([_akaike(each)[1] for each in valid])
+    criteria = np.array([_akaike(each)[1] for each in valid])
     shifts = np.array([each.solved.minimum.values[own] for each in valid]) - solved.minimum.values[own]
     # Between nested models, the variance of a shift is the difference of their variances. Akaike's
     # criterion takes twice that for chance.
@@ -110,7 +110,7 @@ def _with_disagreement(chosen: Measurement, tried: list[Measurement]) -> Measure
         np.array([each.solved.errors.standard[own] ** 2 for each in valid]) - solved.errors.standard[own] ** 2
     )
     covariance = solved.errors.covariance.copy()
-    covariance[own, own] += special.softmax(-scores / 2) @ np.fmax(shifts**2 - 2 * np.abs(expected), 0)
+    covariance[own, own] += special.softmax(-criteria / 2) @ np.fmax(shifts**2 - 2 * np.abs(expected), 0)
     return dataclasses.replace(chosen, solved=solved.widened(covariance))
 
 

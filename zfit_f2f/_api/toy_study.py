@@ -118,7 +118,7 @@ def toy_study(
     )
 
     in_truth = truth.get_params(floating=None, is_yield=None)
-    constrained = [
+    true_centres = [
         np.array(
             [
                 zfit_side.present_value(p) if among(p, in_truth) else centre
@@ -130,10 +130,10 @@ def toy_study(
     toys = Toys(
         [arguments.sources[0]._replace(background=setup.background)],
         [partial(_drawn, table, window, exclude, setup.resolution)],
-        constrained,
+        true_centres,
         partial(_refit, arguments._replace(sources=())),
     )
-    settings = partial(_settings, table, pole, setup, exclude, constrained)
+    settings = partial(_settings, table, pole, setup, exclude, true_centres)
     records, entropy = toys.run(n_toys, seed, executor, progress, checkpoint, settings)
     study = collect(records, true_m, true_gamma, entropy)
     warn(study.warnings)
@@ -151,7 +151,7 @@ def _refit(arguments: FitArguments, sources: tuple[Source, ...]) -> Solved:
 
 
 def _settings(
-    truth: Truth, pole: PoleParameters, setup: Setup, exclude: Stretches, constrained: list[np.ndarray]
+    truth: Truth, pole: PoleParameters, setup: Setup, exclude: Stretches, true_centres: list[np.ndarray]
 ) -> dict[str, Any]:
     """Return what decides a study's numbers. Parameters' names do not: they differ between programs."""
     (mass, width), background, resolution = pole, setup.background, setup.resolution
@@ -194,7 +194,7 @@ def _settings(
         "exclude": [list(each) for each in cut_to(exclude, background.window)],
         "constraints": [
             np.hstack([true, prior.centre, prior.whitening.ravel()]).tolist()
-            for prior, true in zip(setup.priors, constrained, strict=True)
+            for prior, true in zip(setup.priors, true_centres, strict=True)
         ],
     }
     return {

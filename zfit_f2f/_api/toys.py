@@ -21,7 +21,7 @@ from .results.toys import TOY_NUMBERS
 
 @dataclass(frozen=True)
 class Toys:
-    """`draws` give each source new data, and `constrained` has the true values behind each constraint.
+    """`draws` give each source new data, and `true_centres` has the true values behind each constraint.
 
     `refit` fits such sources. A record has the numbers of its one resonance, or else the count, and lists of
     numbers for the resonances that match the `truths`, each of which is a mass and an extent.
@@ -29,7 +29,7 @@ class Toys:
 
     sources: Sequence[Source]
     draws: Sequence[Callable[[np.random.Generator], Any]]
-    constrained: Sequence[np.ndarray]
+    true_centres: Sequence[np.ndarray]
     refit: Callable[[tuple[Source, ...]], Solved]
     truths: np.ndarray | None = None
 
@@ -64,7 +64,7 @@ class Toys:
         rng = stream(entropy, index)
         try:
             data = [draw(rng) for draw in self.draws]
-            pairs = zip(self.sources[0].priors, self.constrained, strict=True)
+            pairs = zip(self.sources[0].priors, self.true_centres, strict=True)
             priors = tuple(prior.drawn(true, rng) for prior, true in pairs)
             solved = self.refit(
                 tuple(

@@ -277,8 +277,8 @@ def _absolute(error: Any, y: float) -> float:
 def _require_keys(entry: Any, required: set[str], optional: set[str], form: str) -> None:
     # A stray key is never harmless: {value: 1,5} is valid YAML for the value 1 and a key 5.
     if not (isinstance(entry, dict) and required <= entry.keys() <= required | optional):
-        outlier = [key for key in entry if key not in required | optional] if isinstance(entry, dict) else []
-        cause = f"has the stray key {listed(outlier[:1])}" if outlier else "is not in HEPData's form"
+        unknown = [key for key in entry if key not in required | optional] if isinstance(entry, dict) else []
+        cause = f"has the stray key {listed(unknown[:1])}" if unknown else "is not in HEPData's form"
         raise ValueError(f"{reprlib.repr(entry)} {cause}. Write it as {form}.")
 
 

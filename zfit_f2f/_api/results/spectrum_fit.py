@@ -51,7 +51,8 @@ class TriedBackground(NamedTuple):
     log : bool
         Whether that is a polynomial in ln x.
     weight : float
-        How likely it is, by its score. A channel's weights add up to 1.
+        How likely it is, by the search's criterion: -2 ln L plus a penalty for each term. A channel's
+        weights add up to 1.
     m, gamma : tuple of Estimate
         One for each resonance.
     """

@@ -57,9 +57,13 @@ def alternatives(
     seen = [_whitened(problem, channel, minimum) for channel in problem.channels]
     # In units of the sizes: the curvature and the gradient of half the chi-square.
     shares = [((s := each.slopes * units[:, None]) @ s.T, -s @ each.pulls) for each in seen]
-    constraints = parameters.pull_slopes * units
-    curvature = sum(each[0] for each in shares) + constraints.T @ constraints + np.eye(units.size) / _REACH**2
-    gradient = sum(each[1] for each in shares) + parameters.pulls(minimum.values) @ constraints
+    constraint_slopes = parameters.pull_slopes * units
+    curvature = (
+        sum(each[0] for each in shares)
+        + constraint_slopes.T @ constraint_slopes
+        + np.eye(units.size) / _REACH**2
+    )
+    gradient = sum(each[1] for each in shares) + parameters.pulls(minimum.values) @ constraint_slopes
 
     found: list[dict[Choice, Alternative]] = []
     for channel, spectrum, choice, own, share in zip(
@@ -120,13 +124,13 @@ def _of_counts(
     present -= np.average(present, weights=seen.by_logarithm**2 + 1e-300)
     lifted = seen.by_logarithm * present
     area = np.logaddexp.reduce(present + volumes)
-    constraint = 1 / (_FREE_EXPONENT if spectrum.bins.pedestal is None else LOOSE_EXPONENT)
+    inverse_width = 1 / (_FREE_EXPONENT if spectrum.bins.pedestal is None else LOOSE_EXPONENT)
 
     highest = max(most_terms(values[0, 0] / spectrum.bins.event_weight), len(background.exponents))
     for log, basis in ((log, each[: highest + 1]) for log, each in spectrum.bases.items()):
-        constraints = np.diag(np.append(1 / _FREE_EXPONENT, np.full(len(basis) - 1, constraint)))
+        constraint_slopes = np.diag(np.append(1 / _FREE_EXPONENT, np.full(len(basis) - 1, inverse_width)))
         shapes, solved = _with_basis(
-            seen, places, rows, targets, basis * seen.by_logarithm, constraints, lifted, lifted
+            seen, places, rows, targets, basis * seen.by_logarithm, constraint_slopes, lifted, lifted
         )
         areas = np.logaddexp.reduce(shapes @ basis + volumes, axis=-1)
         shapes[..., 0] = np.exp(np.clip(areas - area, -30, 30)) * values[0, 0]
@@ -144,9 +148,9 @@ def _of_points(
 ) -> Iterator[Alternative]:
     basis, values = spectrum.bases[False], minimum.values[channel.smooth]
     present = values @ basis[: values.size]
-    constraints = np.eye(len(basis)) / (_FREE_POLYNOMIAL * channel.data.total)
+    constraint_slopes = np.eye(len(basis)) / (_FREE_POLYNOMIAL * channel.data.total)
     shapes, solved = _with_basis(
-        seen, places, rows, targets, basis, constraints, present, seen.pulls + present
+        seen, places, rows, targets, basis, constraint_slopes, present, seen.pulls + present
     )
     yield from _by_degree(spectrum.stiffest, shapes, places, *solved)
 
@@ -157,7 +161,7 @@ def _with_basis(
     rows: np.ndarray,
     targets: np.ndarray,
     basis: np.ndarray,
-    constraints: np.ndarray,
+    constraint_slopes: np.ndarray,
     present: np.ndarray,
     unmoved: np.ndarray,
 ) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -166,9 +170,11 @@ def _with_basis(
     Return its coefficients, beside those that describe `unmoved` alone; and all that `_nested` found.
     """
     data = np.vstack([seen.slopes[places], basis, seen.pulls + present]).T
-    others = np.column_stack([linalg.block_diag(rows, constraints), np.append(targets, np.zeros(len(basis)))])
+    others = np.column_stack(
+        [linalg.block_diag(rows, constraint_slopes), np.append(targets, np.zeros(len(basis)))]
+    )
     solved = _nested(data, others)
-    alone = _nested(np.vstack([basis, unmoved]).T, np.pad(constraints, ((0, 0), (0, 1))))[0]
+    alone = _nested(np.vstack([basis, unmoved]).T, np.pad(constraint_slopes, ((0, 0), (0, 1))))[0]
     return np.array([solved[0][places.size :, places.size :].T, alone.T]), solved
 
 

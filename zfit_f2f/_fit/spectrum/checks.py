@@ -267,9 +267,9 @@ def check_missing_resolution(found: Found, reported: Sequence[int]) -> Iterator[
         ]
         yield (
             f"The peak near {other.positions[0, 0]:.5g} fits better with a Gaussian resolution of about "
-            f"{' and '.join(sigmas)}, by {delta_chi2:.0f} in the score. Without one, the widths are not "
-            "natural widths, and the masses and the count may be wrong. Pass resolution, as a number or as "
-            "FittedResolution()."
+            f"{' and '.join(sigmas)}, by {delta_chi2:.0f} in the penalised -2 ln L. Without one, the widths "
+            "are not natural widths, and the masses and the count may be wrong. Pass resolution, as a number "
+            "or as FittedResolution()."
         )
 
 
@@ -296,9 +296,9 @@ def check_radiation(found: Found, reported: Sequence[int]) -> Iterator[str]:
         )
     if delta_chi2 > NEARLY_AS_GOOD * found.penalty / found.threshold:
         yield (
-            f"The points fit better with initial-state radiation, by {delta_chi2:.0f} in the score. If they "
-            "are a visible cross section in e+ e-, the masses and widths are wrong without it: pass "
-            "radiation=InitialStateRadiation(unit)."
+            f"The points fit better with initial-state radiation, by {delta_chi2:.0f} in the penalised "
+            "-2 ln L. If they are a visible cross section in e+ e-, the masses and widths are wrong without "
+            "it: pass radiation=InitialStateRadiation(unit)."
         )
 
 

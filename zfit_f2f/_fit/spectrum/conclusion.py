@@ -72,10 +72,10 @@ def conclude(request: Request) -> Conclusion:
 def _with_errors(found: Found, reported: list[int], hidden: list[int]) -> _Final:
     """Return the first valid one of: the best fit, that with the hidden poles held, the next backgrounds."""
     best = _bent(found.best)
-    outliers = [pole for pole in hidden if is_artefact(found, pole)]
-    if (first := _in_full(best, reported, hidden, outliers)).solved.valid:
+    artefacts = [pole for pole in hidden if is_artefact(found, pole)]
+    if (first := _in_full(best, reported, hidden, artefacts)).solved.valid:
         return first
-    if hidden != outliers and (other := _in_full(best, reported, hidden, hidden)).solved.valid:
+    if hidden != artefacts and (other := _in_full(best, reported, hidden, hidden)).solved.valid:
         return other
     others = [(index, each) for index, own in enumerate(best.alternatives) for each in own.values()]
     stiffer = [(index, each) for index, each in others if each.choice.penalty < best.choices[index].penalty]

@@ -72,7 +72,7 @@ def lone_points(
         if before.has_points and math.isfinite(delta_chi2 := smaller.criterion - larger.criterion):
             residuals = Residuals(before, smaller.minimum)
             unit = max(Residuals(after, larger.minimum).variance, 1.0)
-            # Other poles have leant toward an outlier, so leaving it out gains more than to first order.
+            # Other poles have leant toward an outlier, so leaving it out gains more than first order says.
             for worst in residuals.worst_points(1) if smaller.poles else ():
                 if delta_chi2 / 2 < worst.delta_chi2 < delta_chi2:
                     refitted = _refitted(smaller, index, {*before.data.outliers, worst.place})

@@ -23,7 +23,7 @@ from .spectra import MAX_RESONANCES, Request, Wanted, spectrum_of
 _SPARSE = 3000  # events; with fewer, chance gains more than the chi-square law says
 _ASKED_OF_SEVERAL = 0.85  # of false_alarm; the choice of each channel's background adds to chance
 _BEYOND_THE_WINDOW = 0.2  # of its length, for a pole that only lends its tail
-_FINE = 0.05  # a gain of the criterion that a change of background is not worth a fit for
+_FINE = 0.05  # a change of background that would lower the criterion by less is not worth a fit
 _LARGE_SHARE = 0.3  # of the chi-square of points; such a gain is followed up, and judged at the end
 _PASSES = 3
 
@@ -325,7 +325,7 @@ def _pulls(fit: Candidate, *, of_points: bool) -> list[np.ndarray]:
 
 
 def _stiffer(fit: Candidate) -> Iterator[tuple[Candidate, float]]:
-    """Yield it on backgrounds of ever half the degree, not refitted, with the criterion foreseen for each."""
+    """Yield the fit on backgrounds of ever lower degree, not refitted, each with its predicted criterion."""
     last = fit.choices
     for share in (2 / 3, 1 / 3, 0):
         switches = {}
@@ -340,5 +340,5 @@ def _stiffer(fit: Candidate) -> Iterator[tuple[Candidate, float]]:
 
 
 def _foreseen(fit: Candidate) -> float:
-    """Return the criterion foreseen for a fit on its best backgrounds; far off, the first order fails."""
+    """Predict a fit's criterion on its best backgrounds. First order fails far off, hence the cap."""
     return fit.criterion - min(fit.promise(), 100.0)
