@@ -1,13 +1,14 @@
 """Coverage of fit_cross_section when it chooses the degree, over spectra of many shapes and precisions."""
 
-import argparse
 import math
 import warnings
 
 import numpy as np
-from toy_model import Toy
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.tables import print_header
+from benchmarks.shared.toy_model import Toy
 
 POINTS = 50
 
@@ -45,14 +46,15 @@ def print_rows(widths: tuple[float, float], n_toys: int) -> None:
         print(f"| {widths[0]}-{widths[1]} | {name} | {np.isnan(m).sum()} | {' | '.join(cells)} |", flush=True)
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     """Print a Markdown table."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--toys", type=int, default=1000)
-    n_toys = parser.parse_args().toys
+    command_line = CommandLine(__doc__)
+    command_line.add_size("--toys", "toys for each row", full=1000, smallest=2)
+    n_toys = command_line.read(arguments).toys
     warnings.simplefilter("ignore", f2f.F2FWarning)
-    print("| gamma | degree | not valid | m: pull width | error covers | gamma: pull width | error covers |")
-    print("|---" * 7 + "|")
+    print_header(
+        "| gamma | degree | not valid | m: pull width | error covers | gamma: pull width | error covers |"
+    )
     for widths in ((5, 15), (15, 30)):
         print_rows(widths, n_toys)
 

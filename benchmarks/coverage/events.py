@@ -1,31 +1,31 @@
 """Pulls, coverage and goodness of fit of `fit` over toys of the explicit model."""
 
-import argparse
 import warnings
 
 import numpy as np
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.tables import print_header
+from benchmarks.shared.toy_model import Toy
 
 # isort: split
 import zfit
-from toy_model import Toy
 
 CASES = [Toy(b=2e4), Toy(b=2e4, sigma=3), Toy(b=1e5, sigma=3, phase=np.pi / 2)]
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     """Print a Markdown table. Every toy counts, whether its fit is valid or not."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--toys", type=int, default=2000)
-    n_toys = parser.parse_args().toys
+    command_line = CommandLine(__doc__)
+    command_line.add_size("--toys", "toys for each row", full=2000, smallest=2)
+    n_toys = command_line.read(arguments).toys
     warnings.simplefilter("ignore", f2f.F2FWarning)  # counted below
     zfit.settings.set_seed(1)
-    print(
+    print_header(
         "| b | sigma | phase | not valid | gof < 0.05 | of | pull mean | pull width "
         "| error covers | interval covers |"
     )
-    print("|---" * 10 + "|")
     for toy in CASES:
         truth, rows = toy.truth(), []
         for _ in range(n_toys):

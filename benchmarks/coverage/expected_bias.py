@@ -3,9 +3,11 @@
 import warnings
 
 import numpy as np
-from toy_model import Toy
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.tables import print_header
+from benchmarks.shared.toy_model import Toy
 
 # The toy, its b, the envelope and the background's degree.
 CASES = [
@@ -20,16 +22,19 @@ CASES = [
 ]
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     """Print a Markdown table."""
+    command_line = CommandLine(__doc__)
+    command_line.add_size("--phases", "evenly spaced phases for each row", full=8, smallest=1)
+    n_phases = command_line.read(arguments).phases
     warnings.simplefilter("ignore", f2f.F2FWarning)  # validity is checked below
-    print(
+    print_header(
         "| window | m | gamma | sigma | b | envelope | degree | bias / error: m | gamma "
-        "| error / explicit: m | gamma | phases warned |\n" + "|---" * 12 + "|"
+        "| error / explicit: m | gamma | phases warned |"
     )
     for toy, b, envelope, degree in CASES:
         biases, ratios, warned = [], [], 0
-        for phase in np.arange(8) * np.pi / 4:
+        for phase in np.arange(n_phases) * 2 * np.pi / n_phases:
             case = toy._replace(phase=phase, b=b)
             background = f2f.SmoothBackground(toy.window, degree)
             result = f2f.fit(case.expected(), background, resolution=toy.sigma, envelope=envelope)

@@ -1,13 +1,14 @@
 """The coverage of errors with excluded stretches and with constraints, on the paper's toy in 300 bins."""
 
-import argparse
 import warnings
 from typing import Any
 
 import numpy as np
-from toy_model import Toy
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.tables import print_header
+from benchmarks.shared.toy_model import Toy
 
 # isort: split
 import zfit
@@ -22,18 +23,16 @@ CASES: dict[str, tuple[Any, float, bool]] = {
 }
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     """Print a Markdown table. A fit that is not valid, or has another count, covers nothing."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--toys", type=int, default=1500)
-    n_toys, rng = parser.parse_args().toys, np.random.default_rng(2026)
+    command_line = CommandLine(__doc__)
+    command_line.add_size("--toys", "toys for each row; `fit_spectrum` gets half", full=1500, smallest=2)
+    n_toys, rng = command_line.read(arguments).toys, np.random.default_rng(2026)
     warnings.simplefilter("ignore", f2f.F2FWarning)
     (expected, edges), background = Toy(sigma=SIGMA, b=1e6).expected(), f2f.SmoothBackground((50, 200), 1)
     sigma, centre = zfit.Parameter("sigma", SIGMA, 0, 10), zfit.Parameter("centre", SIGMA, floating=False)
-    print(
-        "| case | toys | no result | m covers | gamma covers | systematic share of gamma's variance |\n"
-        + "|---" * 6
-        + "|"
+    print_header(
+        "| case | toys | no result | m covers | gamma covers | systematic share of gamma's variance |"
     )
     for name, (exclude, known_to, is_whole) in CASES.items():
         options: dict[str, Any] = {"exclude": exclude, "resolution": sigma if known_to else SIGMA}

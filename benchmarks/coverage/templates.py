@@ -1,12 +1,13 @@
-"""Pulls of both setups when each toy has a new simulation, no larger than the data."""
+"""Pulls of `fit` and `fit_coefficients` when each toy has a new simulation, no larger than the data."""
 
-import argparse
 import warnings
 
 import numpy as np
-from toy_model import Toy
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.tables import print_header
+from benchmarks.shared.toy_model import Toy
 
 CASES = [(Toy(b=1e5, sigma=3), 1.0), (Toy(b=2e5, phase=np.pi / 2), 0.3)]
 
@@ -18,16 +19,15 @@ def draw(counts: np.ndarray, edges: np.ndarray, rng: np.random.Generator) -> np.
     )
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     """Print a Markdown table. Every toy counts, whether its fit is valid or not."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--toys", type=int, default=500)
-    n_toys, rng = parser.parse_args().toys, np.random.default_rng(1)
+    command_line = CommandLine(__doc__)
+    command_line.add_size("--toys", "toys for each row", full=500, smallest=2)
+    n_toys, rng = command_line.read(arguments).toys, np.random.default_rng(1)
     warnings.simplefilter("ignore", f2f.F2FWarning)  # validity is counted below
-    print(
+    print_header(
         "| b | sigma | phase | simulation / data | fit | not valid | m: mean | width | gamma: mean | width |"
     )
-    print("|---" * 10 + "|")
     for toy, size in CASES:
         (expected, edges), background = toy.expected(3000), toy.smeared_background(3000)
         rows: dict = {f2f.fit: [], f2f.fit_coefficients: []}

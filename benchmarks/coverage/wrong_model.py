@@ -1,12 +1,13 @@
 """How often `fit` and `fit_coefficients` warn of a bent background or of a neighbour, on the paper's toy."""
 
-import argparse
 import warnings
 
 import numpy as np
-from toy_model import Toy
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.tables import print_header
+from benchmarks.shared.toy_model import Toy
 
 
 def spectra() -> dict[str, np.ndarray]:
@@ -40,17 +41,13 @@ def covers(result: f2f.Resonance | f2f.ResonanceFit) -> list[bool]:
     return [abs(value - truth) < error for (value, error), truth in ((result.m, 125), (result.gamma, 10))]
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     """Print a Markdown table."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--toys", type=int, default=1000)
-    n_toys, edges = parser.parse_args().toys, np.linspace(50, 200, 301)
+    command_line = CommandLine(__doc__)
+    command_line.add_size("--toys", "toys for each row", full=1000, smallest=1)
+    n_toys, edges = command_line.read(arguments).toys, np.linspace(50, 200, 301)
     warnings.simplefilter("ignore", f2f.F2FWarning)
-    print(
-        "| the toy | function | another structure | more freedom | m covers | gamma covers |\n"
-        + "|---" * 6
-        + "|"
-    )
+    print_header("| the toy | function | another structure | more freedom | m covers | gamma covers |")
     for name, expected in spectra().items():
         for function in (f2f.fit, f2f.fit_coefficients, f2f.fit_spectrum):
             rng, rows = np.random.default_rng(1), []

@@ -1,16 +1,16 @@
-"""Fit hard toys, and compare the minima that two versions of the package find.
+"""Fit hard toys, count the fits that are not valid, and compare the minima that two versions find.
 
-Each minimum is judged by a likelihood that is written here with scipy.special.wofz. For the other version,
-run this file with its checkout first in PYTHONPATH::
+Each minimum is judged by a likelihood that is written here with scipy.special.wofz. Python takes the package
+from the folder that it starts in, so the other version runs in its own checkout::
 
-    python benchmarks/robustness.py run new.jsonl
-    PYTHONPATH=../older python benchmarks/robustness.py run old.jsonl
-    python benchmarks/robustness.py compare new.jsonl old.jsonl
+    python -m benchmarks.minima.hard_fits --save new.jsonl
+    (cd ../older && PYTHONPATH="$OLDPWD" python -m benchmarks.minima.hard_fits --save old.jsonl)
+    python -m benchmarks.minima.hard_fits --compare new.jsonl ../older/old.jsonl
 """
 
-import argparse
 import collections
 import json
+import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -18,6 +18,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
+
+import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.tables import print_header
 
 LOW, HIGH = WINDOW = (50.0, 200.0)
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(6)
@@ -102,8 +106,6 @@ def negative_log_likelihood(case: Case, values: list[float]) -> float:
 
 def run(path: Path, indices: range) -> None:
     """Fit the toys, write a line for each, and say how many are not valid."""
-    import zfit_f2f as f2f
-
     warnings.simplefilter("ignore")
     tally: collections.Counter[tuple[bool, bool]] = collections.Counter()
     with path.open("w") as file:
@@ -155,7 +157,7 @@ def compare(new_path: Path, old_path: Path) -> None:
         "valid, and better by over 0.1": new["valid"] & (rise < -0.1),
         "valid, and better by over 1": new["valid"] & (rise < -1),
     }
-    print("| | a significant structure in either fit | none in both |\n|---|---|---|")
+    print_header("| | a significant structure in either fit | none in both |")
     for name, chosen in rows.items():
         print(f"| {name} | {(chosen & significant).sum()} | {(chosen & ~significant).sum()} |")
     medians = np.median([new["seconds"], old["seconds"]], axis=1)
@@ -163,17 +165,28 @@ def compare(new_path: Path, old_path: Path) -> None:
     print("Worse, with a structure:", np.array(toys)[new["valid"] & (rise > 0.1) & significant].tolist())
 
 
-def main() -> None:
-    """Run or compare."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("task", choices=["run", "compare"])
-    parser.add_argument("files", type=Path, nargs="+")
-    parser.add_argument("--toys", type=int, nargs=2, default=[0, 20_000], metavar=("FIRST", "END"))
-    options = parser.parse_args()
-    if options.task == "run":
-        run(options.files[0], range(*options.toys))
-    else:
-        compare(*options.files)
+def main(arguments: list[str] | None = None) -> None:
+    """Fit the toys, or compare two saved runs."""
+    command_line = CommandLine(__doc__)
+    command_line.add_size("--toys", "toys to fit", full=20_000, smallest=4)
+    command_line.add_argument("--first", type=int, default=0, help="the number of the first toy")
+    command_line.add_argument("--save", type=Path, metavar="FILE", help="keep a line of JSON for each fit")
+    command_line.add_argument(
+        "--compare",
+        type=Path,
+        nargs=2,
+        metavar=("NEW", "OLD"),
+        help="fit nothing, and compare two saved runs",
+    )
+    options = command_line.read(arguments)
+    if options.compare:
+        compare(*options.compare)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        path = options.save or Path(folder, "fits.jsonl")
+        run(path, range(options.first, options.first + options.toys))
+        if options.smallest:  # there is no other version at hand, so the run is compared with itself
+            compare(path, path)
 
 
 if __name__ == "__main__":

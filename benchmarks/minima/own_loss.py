@@ -1,12 +1,9 @@
 """Start `fit_loss` anywhere, and compare its minimum with that of zfit's Minuit started at the truth.
 
 Each toy starts from a random mass in the window, a random width, and amplitudes that are zero or random. Both
-minima are judged by the loss's own value. The pulls of the width check the errors::
-
-    python benchmarks/own_loss.py --toys 100 [kind ...]
+minima are judged by the loss's own value. The pulls of the width check the errors.
 """
 
-import argparse
 import time
 import warnings
 from collections.abc import Callable
@@ -15,6 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.tables import print_header
 
 # isort: split
 import zfit
@@ -184,15 +183,23 @@ def run(kind: str, n_toys: int, seed: int, budget: float) -> None:
     )
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kinds", nargs="*", default=list(KINDS))
-    parser.add_argument("--toys", type=int, default=100)
-    parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--seconds", type=float, default=np.inf, help="of CPU, for each kind")
-    arguments = parser.parse_args()
+def main(arguments: list[str] | None = None) -> None:
+    """Print a Markdown table."""
+    command_line = CommandLine(__doc__)
+    command_line.add_argument("kinds", nargs="*", help=f"by default all of: {', '.join(KINDS)}")
+    command_line.add_size("--toys", "toys of each kind", full=100, smallest=1)
+    command_line.add_argument("--seed", type=int, default=1)
+    command_line.add_argument("--seconds", type=float, default=np.inf, help="of CPU, for each kind")
+    options = command_line.read(arguments)
     warnings.simplefilter("ignore")
-    print("| loss | toys | reached | lower | valid | width within 1 error | first fit, s | later fits, s |")
-    print("|---|---|---|---|---|---|---|---|")
-    for name in arguments.kinds:
-        run(name, arguments.toys, arguments.seed, arguments.seconds)
+    print_header(
+        "| loss | toys | reached | lower | valid | width within 1 error | first fit, s | later fits, s |"
+    )
+    # Each kind takes seconds to trace its loss, so the smallest run has only one.
+    default_kinds = ["polar"] if options.smallest else KINDS
+    for kind in options.kinds or default_kinds:
+        run(kind, options.toys, options.seed, options.seconds)
+
+
+if __name__ == "__main__":
+    main()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import time
 import warnings
 from typing import NamedTuple
@@ -11,10 +10,14 @@ import numpy as np
 from scipy import optimize, sparse, special
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.tables import print_header
 
 EDGES = np.linspace(50, 200, 301)
 X = np.linspace(40, 210, 1701)[:-1] + 0.05
 U = (X - 125) / 75
+# Whether the background is coherent with the resonances, and how many those are.
+CASES = [(True, 1), (True, 2), (True, 3), (True, 4), (False, 2), (False, 3), (False, 4)]
 
 
 class Truth(NamedTuple):
@@ -118,12 +121,13 @@ def misfit(solution: f2f.Solution, truth: Truth) -> float:
     return 2 * optimize.least_squares(pulls, np.append(truth.exponent, np.zeros(6)), method="lm").cost
 
 
-def on_expected_counts(n_spectra: int, rng: np.random.Generator) -> None:
+def on_expected_counts(cases: list[tuple[bool, int]], n_spectra: int, rng: np.random.Generator) -> None:
     """Print what is found, beside random starts."""
-    columns = "resonances, background, all found, truth's largest pull, largest chi-square, starts, "
-    columns += "their minima, we miss, they find all, `solutions` (s), they take, over our whole fit"
-    print(f"| {columns.replace(', ', ' | ')} |\n" + "|---" * 12 + "|")
-    for coherent, count in [*((True, k) for k in (1, 2, 3, 4)), *((False, k) for k in (2, 3, 4))]:
+    print_header(
+        "| resonances | background | all found | truth's largest pull | largest chi-square | starts "
+        "| their minima | we miss | they find all | `solutions` (s) | they take | over our whole fit |"
+    )
+    for coherent, count in cases:
         expected, rows = 2 ** (count - (not coherent)), []
         for _ in range(n_spectra):
             truth = random_truth(rng, count, coherent)
@@ -150,8 +154,9 @@ def on_expected_counts(n_spectra: int, rng: np.random.Generator) -> None:
 
 def on_toys(n_toys: int, rng: np.random.Generator) -> None:
     """Print the coverage of the true solution. Each toy is another spectrum; one that fails is a miss."""
-    print("| background | toys | yields cover | phases cover | warned of | failed | cover if unwarned |")
-    print("|---" * 7 + "|")
+    print_header(
+        "| background | toys | yields cover | phases cover | warned of | failed | cover if unwarned |"
+    )
     for coherent in (True, False):
         covered, warned, failed = [], [], 0
         for toy in range(n_toys):
@@ -174,16 +179,17 @@ def on_toys(n_toys: int, rng: np.random.Generator) -> None:
         )
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     """Print Markdown tables."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--spectra", type=int, default=5, help="of expected counts, for each row")
-    parser.add_argument("--toys", type=int, default=600)
-    parser.add_argument("--seed", type=int, default=1)
-    options = parser.parse_args()
+    command_line = CommandLine(__doc__)
+    command_line.add_size("--spectra", "spectra of expected counts for each row", full=5, smallest=1)
+    command_line.add_size("--toys", "toys for each row", full=600, smallest=2)
+    command_line.add_argument("--seed", type=int, default=1)
+    options = command_line.read(arguments)
     warnings.simplefilter("ignore", f2f.F2FWarning)
     if options.spectra:
-        on_expected_counts(options.spectra, np.random.default_rng(options.seed))
+        cases = CASES[:1] if options.smallest else CASES
+        on_expected_counts(cases, options.spectra, np.random.default_rng(options.seed))
     if options.toys:
         on_toys(options.toys, np.random.default_rng(options.seed))
 

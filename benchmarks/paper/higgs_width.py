@@ -1,11 +1,12 @@
 """The paper's Higgs study on a parametric four-muon spectrum, and a limit from CMS's four-lepton events."""
 
-import argparse
 import warnings
 
 import numpy as np
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.tables import print_header
 from zfit_f2f._zfit.hypotheses.width_profile import WidthProfile
 from zfit_f2f._zfit.losses.objective import LossObjective
 from zfit_f2f._zfit.losses.reading import read_loss
@@ -99,19 +100,20 @@ def cms_limit(n_toys: int) -> None:
         print(f2f.width_limit(loss, signal.params["gamma"], n_toys=n, seed=1), flush=True)
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     """Print a Markdown table, then the limits from real events."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--toys", type=int, default=1000)
-    parser.add_argument("--limit-toys", type=int, default=200)
-    options = parser.parse_args()
+    command_line = CommandLine(__doc__)
+    command_line.add_size("--toys", "toys for the fitted masses and widths", full=1000, smallest=2)
+    command_line.add_size("--limit-toys", "toys at each width for a limit", full=200, smallest=20)
+    options = command_line.read(arguments)
+    fits = FITS[1:2] if options.smallest else FITS
     warnings.simplefilter("ignore", f2f.F2FWarning)  # printed with each limit
     columns = [
-        study(window, interfering, options.toys, options.limit_toys) for _, window, interfering in FITS
+        study(window, interfering, options.toys, options.limit_toys) for _, window, interfering in fits
     ]
     labels = ["fitted mass", "68.3% of fitted widths lie below", "90% of fitted widths lie below"]
     labels += ["expected 95% CLs limit, asymptotic", "expected 95% CLs limit, toys", "failed fits"]
-    print("| | " + " | ".join(name for name, *_ in FITS) + " |\n" + "|---" * 4 + "|")
+    print_header("| | " + " | ".join(name for name, *_ in fits) + " |")
     for cells in zip(labels, *columns, strict=True):
         print("| " + " | ".join(cells) + " |", flush=True)
     cms_limit(options.limit_toys)

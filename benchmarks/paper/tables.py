@@ -1,6 +1,5 @@
 """The paper's Tables I and II over many toys, and its figure of the edge effect."""
 
-import argparse
 import math
 import warnings
 from collections.abc import Callable
@@ -9,9 +8,11 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import optimize, special, stats
-from toy_model import Toy
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.tables import print_header
+from benchmarks.shared.toy_model import Toy
 
 # isort: split
 import tensorflow as tf
@@ -141,17 +142,17 @@ def edge_effect() -> Figure:
     return figure
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     """Print a Markdown table. Bias and error are medians; a failed fit counts as not covering."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--toys", type=int, default=200)
-    parser.add_argument("--figure", type=Path, default=Path("edge_effect.png"))
-    options = parser.parse_args()
+    command_line = CommandLine(__doc__)
+    command_line.add_size("--toys", "toys for each row", full=200, smallest=1)
+    command_line.add_argument("--figure", type=Path, default=Path("edge_effect.png"))
+    options = command_line.read(arguments)
     edge_effect().savefig(options.figure)
     warnings.simplefilter("ignore", f2f.F2FWarning)  # failures are counted below
-    print("| phase | sigma | fit | m: bias | error | covers | gamma: bias | error | covers | failed |")
-    print("|---" * 10 + "|")
-    for index, toy in enumerate(CASES):
+    print_header("| phase | sigma | fit | m: bias | error | covers | gamma: bias | error | covers | failed |")
+    # Each case takes seconds to trace its models, so the smallest run has only one.
+    for index, toy in enumerate([Toy(sigma=3)] if options.smallest else CASES):
         for name, rows in study(toy, options.toys, np.random.default_rng(index)).items():
             cells = [f"{math.degrees(toy.phase):.0f}", f"{toy.sigma:g}", name]
             for offsets, errors in ((rows[:, 0] - toy.m, rows[:, 1]), (rows[:, 2] - toy.gamma, rows[:, 3])):

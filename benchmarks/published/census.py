@@ -7,7 +7,6 @@ and INSPIRE number make a file's name. They are fetched as `zfit_f2f.datasets` f
 
 from __future__ import annotations
 
-import argparse
 import csv
 import math
 import warnings
@@ -17,6 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.tables import print_header
 from zfit_f2f import datasets
 
 State = tuple[float, float]
@@ -106,14 +107,15 @@ def tables() -> list[Table]:
     return list(map(Table.of, _rows("tables")))
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     """Print each table's result, and then a Markdown table."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="tables or sets; by default all")
-    names = parser.parse_args().names
+    command_line = CommandLine(__doc__)
+    command_line.add_argument("names", nargs="*", help="tables or sets; by default all")
+    command_line.add_size("--every", "fit only one table in so many", full=1, smallest=20)
+    options = command_line.read(arguments)
     verdicts: dict[str, list[tuple[bool, bool, list[bool]]]] = {}
-    for table in tables():
-        if names and not {table.name, table.group} & {*names}:
+    for table in tables()[:: options.every]:
+        if options.names and not {table.name, table.group} & {*options.names}:
             continue
         is_right = table.is_right(result := table.fitted())
         cuts = filter(table.keeps_states, [(0.1, 0.0), (0.0, 0.1)])
@@ -123,10 +125,10 @@ def main() -> None:
         print(
             *(f"    {each}\n" for each in (*result.resonances, *result.warnings)), sep="", end="", flush=True
         )
-    print(
-        "\n| set | tables | right | wrong, unwarned | right, warned | verdicts changed by cutting a tenth |"
+    print()
+    print_header(
+        "| set | tables | right | wrong, unwarned | right, warned | verdicts changed by cutting a tenth |"
     )
-    print("|---" * 6 + "|")
     for group, found in verdicts.items():
         right, warned = np.array([each[:2] for each in found]).T
         changed = [one for each in found for one in each[2]]

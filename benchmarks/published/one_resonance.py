@@ -1,8 +1,10 @@
-"""Masses and widths from the public data sets."""
+"""`fit_cross_section` on BaBar's omega and on KLOE's phi."""
 
 import warnings
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.tables import print_header
 
 
 def row(data: str, model: str, result: f2f.ResonanceFit) -> None:
@@ -12,10 +14,11 @@ def row(data: str, model: str, result: f2f.ResonanceFit) -> None:
     )
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     """Print a Markdown table."""
+    CommandLine(__doc__).read(arguments)  # the whole study is small
     warnings.simplefilter("ignore", f2f.F2FWarning)  # printed with each row
-    print("| data | model | m | gamma | gof |\n" + "|---" * 5 + "|")
+    print_header("| data | model | m | gamma | gof |")
     x, y, error, widths = f2f.datasets.babar_pipi().between(0.74, 0.82)
     for degree, averaged in [(None, True), (3, False), (2, False)]:
         result = f2f.fit_cross_section(1e3 * x, y, error, widths=1e3 * widths * averaged, degree=degree)

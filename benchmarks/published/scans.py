@@ -10,6 +10,8 @@ import numpy as np
 from scipy import optimize
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.tables import print_header
 from zfit_f2f import datasets
 
 # isort: split
@@ -73,13 +75,12 @@ def rows(name: str, data: Any, published: list[tuple[str, Convention, str]], **o
 NOTES: list[str] = []
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     """Print a Markdown table, and then the warnings."""
+    CommandLine(__doc__).read(arguments)  # the whole study is small
     warnings.simplefilter("ignore", f2f.F2FWarning)
     radiation, cmd3 = f2f.InitialStateRadiation("MeV"), [("phi", KAONS, "1019.457 +- 0.061 | 4.240")]
-    print(
-        "| resonance | data | convention | m | gamma | published m | published gamma |\n" + "|---" * 7 + "|"
-    )
+    print_header("| resonance | data | convention | m | gamma | published m | published gamma |")
     rows("CMD-3 K_S K_L, visible", datasets.cmd3_kskl(visible=True), cmd3, radiation=radiation)
     rows("CMD-3 K_S K_L, Born", datasets.cmd3_kskl(), cmd3)
     snd = [f2f.Channel(datasets.snd_phi(each)) for each in ("K+K-", "KSKL 1", "KSKL 2", "3pi")]

@@ -1,14 +1,15 @@
 """`Scan.global_p0` against plain toys and against its own scatter, from 2 to 8 sigma, and its time."""
 
-import argparse
 import dataclasses
 import time
 import warnings
 
 import numpy as np
-from toy_model import Toy
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.tables import print_header
+from benchmarks.shared.toy_model import Toy
 from zfit_f2f._fit.scanning.linearised import BinnedSearch
 
 THRESHOLDS = 15, 21, 25, 40, 78
@@ -18,8 +19,9 @@ MASSES, WIDTHS = np.linspace(60, 190, 40), [0, 5, 15]
 def plain_toys(found: f2f.Scan, n_toys: int, rng: np.random.Generator) -> tuple[np.ndarray, int]:
     """Return how many unweighted toys of the background reach each threshold, and how many failed."""
     model, reached, failed = found._measurement.global_p0.model, np.zeros(len(THRESHOLDS), int), 0
-    for _ in range(n_toys // 1000):
-        counts = rng.poisson(model.level, (1000, model.n_bins)).astype(float)
+    batch = min(n_toys, 1000)
+    for _ in range(n_toys // batch):
+        counts = rng.poisson(model.level, (batch, model.n_bins)).astype(float)
         for index, q in enumerate(THRESHOLDS):
             if len(counts):
                 outcomes = BinnedSearch(model, counts, np.zeros((len(counts), 0))).reaches(q)
@@ -28,7 +30,7 @@ def plain_toys(found: f2f.Scan, n_toys: int, rng: np.random.Generator) -> tuple[
     return reached, failed
 
 
-def rows(events: float, n_plain: int, n_seeds: int) -> None:
+def rows(events: float, n_plain: int, n_seeds: int, p0_toys: int) -> None:
     """Print the rows for a spectrum of about so many events."""
     rng, toy = np.random.default_rng(1), Toy(ratio=0, sigma=2)
     expected, edges = toy.expected(150)
@@ -46,7 +48,7 @@ def rows(events: float, n_plain: int, n_seeds: int) -> None:
     reached, failed = plain_toys(found, n_plain, rng)
     for q, count in zip(THRESHOLDS, reached, strict=True):
         there, start = dataclasses.replace(found, q=np.full(found.q.shape, q)), time.process_time()
-        results = [there.global_p0(1000, seed=rng) for _ in range(n_seeds)]
+        results = [there.global_p0(p0_toys, seed=rng) for _ in range(n_seeds)]
         scans = (time.process_time() - start) / n_seeds / np.median(seconds)
         (values, errors), sigma = np.transpose(results), np.mean([each.significance for each in results])
         mean, scatter = values.mean(), values.std(ddof=1)
@@ -61,19 +63,21 @@ def rows(events: float, n_plain: int, n_seeds: int) -> None:
         print(f"{failed} plain toys failed.")
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     """Print a Markdown table."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--plain", type=int, default=100_000)
-    parser.add_argument("--seeds", type=int, default=12)
-    arguments = parser.parse_args()
+    command_line = CommandLine(__doc__)
+    command_line.add_size(
+        "--plain", "plain toys: at most 1000, or whole thousands", full=100_000, smallest=20
+    )
+    command_line.add_size("--seeds", "calls of `global_p0` for each row", full=12, smallest=2)
+    command_line.add_size("--p0-toys", "toys for each of those calls", full=1000, smallest=10)
+    options = command_line.read(arguments)
     warnings.filterwarnings("ignore", "At .* too few events", f2f.F2FWarning)
-    print(
+    print_header(
         "| events | q | sigma | plain toys | our mean | its error | at most | its scatter | time in scans |"
     )
-    print("|---" * 9 + "|")
-    for events in (15_000, 75):
-        rows(events, arguments.plain, arguments.seeds)
+    for events in (15_000,) if options.smallest else (15_000, 75):
+        rows(events, options.plain, options.seeds, options.p0_toys)
 
 
 if __name__ == "__main__":

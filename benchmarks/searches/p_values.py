@@ -1,20 +1,21 @@
-"""The law of local p0, the paper's search, and the ATLAS dilepton spectra."""
+"""Local and global p0 against whole scans of background; then the paper's search, and ATLAS's electrons."""
 
-import argparse
 import dataclasses
 import warnings
 
 import numpy as np
 from scipy import stats
-from toy_model import Toy
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.tables import print_header
+from benchmarks.shared.toy_model import Toy
 
 WINDOW = (100, 2000)
 TWO_PERCENT = f2f.RelativeResolution(0.02)
 
 
-def uniformity(n_toys: int, rng: np.random.Generator) -> None:
+def uniformity(n_toys: int, p0_toys: int, rng: np.random.Generator) -> None:
     """Scan toys of background alone by brute force, and compare `global_p0` with their largest q."""
     toy, masses = Toy(ratio=0, sigma=3), np.linspace(62, 188, 10)
     (expected, edges), peak = toy.expected(75), {"interference": False}
@@ -29,9 +30,7 @@ def uniformity(n_toys: int, rng: np.random.Generator) -> None:
             f2f.Channel((rng.poisson(expected / 4), edges), factor=0.4, resolution=6),
         ]
 
-    print(
-        "| data | scans | local p0 below 0.05 | largest q | brute force | `global_p0` |\n" + "|---" * 6 + "|"
-    )
+    print_header("| data | scans | local p0 below 0.05 | largest q | brute force | `global_p0` |")
     for name, draw, share, own in (
         (f"{expected.sum():,.0f} events in bins", lambda: (rng.poisson(expected), edges), 1, {}),
         ("60 events, with the envelope", few_events, 0.25, {"envelope": True, "obs": toy.window}),
@@ -47,7 +46,7 @@ def uniformity(n_toys: int, rng: np.random.Generator) -> None:
             p0.append(one.p0)
         for fraction in (0.1, 0.02):
             largest = np.nanquantile(q, 1 - fraction)
-            found = dataclasses.replace(one, q=np.full(one.q.shape, largest)).global_p0(1000, seed=rng)
+            found = dataclasses.replace(one, q=np.full(one.q.shape, largest)).global_p0(p0_toys, seed=rng)
             counted = f2f.Estimate(fraction, (fraction * (1 - fraction) / size) ** 0.5)
             print(
                 f"| {name} | {size} | {np.mean(np.array(p0) < 0.05):.1%} | {largest:.1f} | {counted} "
@@ -73,25 +72,28 @@ def dilepton_toy(degrees: float | None, rng: np.random.Generator) -> np.ndarray:
     return true * rng.normal(1, 0.02, true.size)
 
 
-def row(name: str, found: f2f.Scan) -> None:
+def row(name: str, found: f2f.Scan, p0_toys: int) -> None:
     """Print the best point of a scan."""
     m, gamma = found.best
     print(
         f"| {name} | {m:.0f} | {gamma:.0f} | {np.nanmax(found.q):.1f} | {np.nanmax(found.significance):.1f} "
-        f"| {found.global_p0(1000, seed=1)} | {(~found.valid).sum()} |",
+        f"| {found.global_p0(p0_toys, seed=1)} | {(~found.valid).sum()} |",
         flush=True,
     )
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     """Print Markdown tables."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--toys", type=int, default=1000)
-    n_toys, rng = parser.parse_args().toys, np.random.default_rng(1)
+    command_line = CommandLine(__doc__)
+    command_line.add_size("--toys", "scans of background alone for each kind of data", full=1000, smallest=4)
+    command_line.add_size("--p0-toys", "toys for each call of `global_p0`", full=1000, smallest=20)
+    options = command_line.read(arguments)
+    rng = np.random.default_rng(1)
     warnings.simplefilter("ignore", f2f.F2FWarning)  # failures and bounds are printed
-    uniformity(n_toys, rng)
-    print("\n| data | m | gamma | q | local sigma | global p0 | failed points |\n" + "|---" * 7 + "|")
-    for degrees in (0, 90, 180, 270, None):
+    uniformity(options.toys, options.p0_toys, rng)
+    print()
+    print_header("| data | m | gamma | q | local sigma | global p0 | failed points |")
+    for degrees in (0,) if options.smallest else (0, 90, 180, 270, None):
         background, grid = (
             f2f.SmoothBackground(WINDOW, 1, log=True),
             (np.arange(200, 2000, 100), np.linspace(5, 100, 10)),
@@ -99,7 +101,7 @@ def main() -> None:
         found = f2f.scan(
             dilepton_toy(degrees, rng), background, *grid, resolution=TWO_PERCENT, progress=False
         )
-        row("toy, no resonance" if degrees is None else f"toy, phase {degrees}", found)
+        row("toy, no resonance" if degrees is None else f"toy, phase {degrees}", found, options.p0_toys)
     counts, edges = f2f.datasets.atlas_dilepton("ee")
     background, grid = (
         f2f.SmoothBackground((edges[9], edges[79]), 4, log=True),
@@ -110,6 +112,7 @@ def main() -> None:
         f2f.scan(
             (counts, edges), background, *grid, resolution=f2f.RelativeResolution(0.012), progress=False
         ),
+        options.p0_toys,
     )
 
 

@@ -1,6 +1,5 @@
 """`Scan.limits`: how often they cover, and against hepstats."""
 
-import argparse
 import time
 import warnings
 from collections.abc import Callable
@@ -9,6 +8,8 @@ from typing import Any
 import numpy as np
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.tables import print_header
 
 # isort: split
 import zfit
@@ -20,7 +21,9 @@ OBS = zfit.Space("x", 50, 200)
 EDGES = np.linspace(50, 200, 151)
 CENTRES = (EDGES[1:] + EDGES[:-1]) / 2
 FALLING = np.exp(-CENTRES / 200) / np.exp(-CENTRES / 200).sum()
-M, GAMMA, SIGMA, TOYS = 125, 4, 2, 300
+M, GAMMA, SIGMA = 125, 4, 2
+# The mass, width and phase at which hepstats checks our limits.
+HEPSTATS_POINTS = [(80, 1, 0), (125, 10, np.pi / 2), (170, 4, np.pi)]
 LINE, FLAT = f2f.SmoothBackground(OBS, 1), f2f.SmoothBackground(OBS, 0)
 RNG = np.random.default_rng(1)
 
@@ -37,17 +40,13 @@ def events_of(expected: np.ndarray) -> np.ndarray:
     return EDGES[:-1].repeat(counts) + RNG.random(counts.sum())
 
 
-def with_hepstats() -> None:
+def with_hepstats(points: list[tuple[float, float, float]]) -> None:
     """Print hepstats' CLs at our six limits, for 3000 events with the envelope."""
-    print(
-        "| m | gamma | phase | our limit | hepstats' CLs there | at our five expected limits |\n"
-        + "|---" * 6
-        + "|"
-    )
+    print_header("| m | gamma | phase | our limit | hepstats' CLs there | at our five expected limits |")
     x, minuit = events_of(3000 * FALLING), zfit.minimize.Minuit(gradient="zfit")
     m, gamma, phase = (zfit.Parameter(name, 1.0, floating=False) for name in ("m", "gamma", "phase"))
     strength, background = zfit.Parameter("strength", 1.0, 0, 1000, stepsize=10), f2f.SmoothBackground(OBS, 1)
-    for point in (80, 1, 0), (125, 10, np.pi / 2), (170, 4, np.pi):
+    for point in points:
         ours = scan(x, background, {"envelope": True}, *point[:2]).limits(point[2])
         zfit.param.set_values([m, gamma, phase, strength], [*point, 1.0])
         signal = f2f.FourierEffectiveSignal.from_polar(
@@ -116,7 +115,14 @@ def cancelling(signal: np.ndarray) -> tuple:
 
 
 def coverage(
-    name: str, make: Callable, phase: float | None, size: int, strength: float | None = None
+    name: str,
+    make: Callable,
+    phase: float | None,
+    size: int,
+    strength: float | None = None,
+    *,
+    n_trials: int,
+    n_toys: int,
 ) -> None:
     """Inject a signal, by default at the +2 sigma limit, and count the experiments that do not exclude it."""
     true, start = 2.0 if phase is None else phase, time.process_time()
@@ -126,9 +132,9 @@ def coverage(
     shape = np.asarray(total.ext_pdf(CENTRES)) - 1
 
     def limits(strength: float) -> f2f.StrengthLimits:
-        return scan(*make(strength * shape)).limits(phase, n_toys=TOYS, seed=RNG)
+        return scan(*make(strength * shape)).limits(phase, n_toys=n_toys, seed=RNG)
 
-    strength = strength or np.median([limits(0).expected[4] for _ in range(9)])
+    strength = strength or np.median([limits(0).expected[4] for _ in range(n_trials)])
     found = [limits(strength) for _ in range(size)]
     covered = np.mean([each.observed.item() >= strength for each in found])
     print(
@@ -139,13 +145,17 @@ def coverage(
     )
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     """Print Markdown tables."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--experiments", type=int, default=500)
-    size = parser.parse_args().experiments
+    command_line = CommandLine(__doc__)
+    command_line.add_size(
+        "--experiments", "experiments for a row, times that row's share", full=500, smallest=1
+    )
+    command_line.add_size("--trials", "experiments with no signal, which set the signal", full=9, smallest=1)
+    command_line.add_size("--toys", "toys for a limit at a sparse point", full=300, smallest=100)
+    options = command_line.read(arguments)
     warnings.simplefilter("ignore")  # marks and failures are counted
-    print("| data | signal | experiments | covered | from toys | failed | seconds |\n" + "|---" * 7 + "|")
+    print_header("| data | signal | experiments | covered | from toys | failed | seconds |")
     for name, make, phase, share, *strength in (
         ("200 events", plain(200), 0, 2),
         ("2000 events", plain(2000), 0, 4),
@@ -163,9 +173,10 @@ def main() -> None:
         ("600 events, a dip", plain(600), np.pi, 0.5),
         ("15,000 events, any phase", plain(15_000), None, 0.5),
     ):
-        coverage(name, make, phase, round(share * size), *strength)
+        size = max(round(share * options.experiments), 1)
+        coverage(name, make, phase, size, *strength, n_trials=options.trials, n_toys=options.toys)
     print()
-    with_hepstats()
+    with_hepstats(HEPSTATS_POINTS[:1] if options.smallest else HEPSTATS_POINTS)
 
 
 if __name__ == "__main__":

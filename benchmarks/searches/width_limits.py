@@ -1,22 +1,28 @@
-"""How often the asymptotic limit lies above the true width, and how it compares with toys."""
+"""`width_limit`: how often the asymptotic limit lies above the true width, and how it compares with toys."""
 
 import warnings
 
 import numpy as np
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.tables import print_header
 
 # isort: split
 import zfit
 
 WINDOW = (100, 170)
 # Near zero CLs covers more than it must. Far from it there is no margin, and more toys are needed to tell.
-CASES = [(0.25, 300), (1.0, 1500)]
-LIMIT_TOYS = 500
+# The true width, and how many times the usual number of toys.
+CASES = [(0.25, 1), (1.0, 5)]
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     """Print Markdown tables for a peak of sigma 1.19 over 3.5 times as much flat background."""
+    command_line = CommandLine(__doc__)
+    command_line.add_size("--toys", "toys for the first row of the coverage", full=300, smallest=1)
+    command_line.add_size("--limit-toys", "toys at each width for the limit from toys", full=500, smallest=20)
+    options = command_line.read(arguments)
     warnings.simplefilter("ignore", f2f.F2FWarning)  # validity is counted below
     zfit.settings.set_seed(1)
     m, gamma = zfit.Parameter("m", 125.0, 120, 130), zfit.Parameter("gamma", 0.0001, 0, 30)
@@ -27,8 +33,9 @@ def main() -> None:
         signal, f2f.SmoothBackground(WINDOW, 0, extended=zfit.Parameter("events", 3500.0))
     )
 
-    print("| true width | toys | 95% limit covers | not valid |\n|---|---|---|---|")
-    for true, n_toys in CASES:
+    print_header("| true width | toys | 95% limit covers | not valid |")
+    for true, multiple in CASES[:1] if options.smallest else CASES:
+        n_toys = multiple * options.toys
         gamma.set_value(true)
         limits = [
             f2f.width_limit(zfit.loss.ExtendedUnbinnedNLL(model, model.sample()), gamma)
@@ -44,8 +51,9 @@ def main() -> None:
 
     gamma.set_value(0.1)
     loss = zfit.loss.ExtendedUnbinnedNLL(model, model.sample())
-    print("\n| | observed | -1 sigma | expected | +1 sigma |\n" + "|---" * 5 + "|")
-    for name, count in (("asymptotic", None), (f"{LIMIT_TOYS} toys", LIMIT_TOYS)):
+    print()
+    print_header("| | observed | -1 sigma | expected | +1 sigma |")
+    for name, count in (("asymptotic", None), (f"{options.limit_toys} toys", options.limit_toys)):
         limit = f2f.width_limit(loss, gamma, n_toys=count, seed=1)
         print(
             f"| {name} | "

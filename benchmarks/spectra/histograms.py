@@ -1,26 +1,30 @@
-"""The blind challenge: `fit_spectrum` on random spectra, beside the same search on a fixed degree."""
+"""`fit_spectrum` on random histograms, of which it is told only the resolution.
+
+blind        0 to 3 clear resonances, whose count and background the fit must find
+fixed        1 to 3 resonances, with the count given and the background's degree held
+beyond       resonances that are weaker, closer, more numerous or wider
+false-alarm  background alone
+"""
 
 from __future__ import annotations
 
-import argparse
-import collections
-import multiprocessing
-import re
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Executor
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from random_spectra import random_spectrum
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.outcomes import HEADER, Outcome, print_warnings, row
+from benchmarks.shared.processes import new_processes
+from benchmarks.shared.random_spectra import random_spectrum
+from benchmarks.shared.tables import print_header
 
-# isort: split
-import zfit
-
-# Each study: the numbers of resonances that it cycles through, and how its spectra differ from the usual.
+STUDIES = "blind", "fixed", "beyond", "false-alarm"
+# Each row of "beyond": the numbers of resonances that it cycles through, and how its spectra differ.
 BEYOND: dict[str, tuple[tuple[int, ...], dict[str, Any]]] = {
     "4 to 7 sigma": ((1, 2), {"significances": (4, 7)}),
     "two that overlap, 0.3 to 1.5 widths apart": ((2,), {"apart": (0.3, 1.5)}),
@@ -42,36 +46,6 @@ FALSE_ALARMS = [
         )
     ),
 ]
-HEADER = (
-    "| spectra | number | count right | m covers | gamma covers | values 3 errors off, unwarned | "
-    "spectra wrong, unwarned | right ones with no warning | median seconds |"
-)
-
-
-class Outcome(NamedTuple):
-    """One fit. `pulls` has a row of mass and width for each resonance, if the count is right."""
-
-    count: int
-    found: int
-    pulls: np.ndarray
-    warnings: tuple[str, ...]
-    seconds: float
-
-    @classmethod
-    def of(cls, result: f2f.SpectrumFit, poles: np.ndarray, seconds: float) -> Outcome:
-        """Compare a result with the true masses and widths."""
-        fitted = np.reshape([[r.m, r.gamma] for r in result.resonances], (-1, 2, 2))
-        pulls = (
-            (fitted[..., 0] - poles[:, :2]) / fitted[..., 1]
-            if len(fitted) == len(poles)
-            else np.zeros((0, 2))
-        )
-        return cls(len(poles), len(fitted), pulls, result.warnings, seconds)
-
-    @property
-    def is_right(self) -> bool:
-        """Whether the count is right, and no value is over three errors off."""
-        return self.found == self.count and bool((np.abs(self.pulls) <= 3).all())
 
 
 def outcome(
@@ -108,6 +82,8 @@ def is_false_alarm(index: int, seed: int, kind: str, chance: float) -> bool:
             for each in others
         ]
     elif kind == "weights of 10 in the lower third":
+        import zfit  # only here, so that the workers of the other studies need not load TensorFlow
+
         weights = np.where(np.arange(counts.size) < counts.size / 3, 10.0, 1.0)
         kept, space = (
             rng.poisson(truth.expected / weights),
@@ -119,65 +95,55 @@ def is_false_alarm(index: int, seed: int, kind: str, chance: float) -> bool:
         return bool(f2f.fit_spectrum(data, window, resolution=truth.sigma, **options).resonances)
 
 
-def row(name: str, outcomes: list[Outcome]) -> str:
-    """Return a row of the table. A fit with no errors covers nothing."""
-    pulls = np.abs(np.concatenate([each.pulls for each in outcomes]))
-    quiet = np.abs(np.concatenate([each.pulls * (not each.warnings) for each in outcomes]))
-    shares = [
-        np.mean([each.found == each.count for each in outcomes]),
-        *((pulls < 1).mean(axis=0) if pulls.size else [np.nan] * 2),
-        np.mean(quiet > 3) if pulls.size else np.nan,
-        np.mean([not (each.is_right or each.warnings) for each in outcomes]),
-        np.mean([not each.warnings for each in outcomes if each.is_right] or [np.nan]),
-    ]
-    cells = ["" if np.isnan(each) else f"{each:.1%}" for each in shares]
-    seconds = np.median([each.seconds for each in outcomes])
-    return f"| {name} | {len(outcomes)} | {' | '.join(cells)} | {seconds:.2f} |"
+def print_false_alarms(pool: Executor, n_spectra: int, seed: int) -> None:
+    """Print how often background alone is given a resonance."""
+    print_header("| background alone | spectra | false_alarm | given a resonance |")
+    for kind, chance, size in FALSE_ALARMS:
+        job = partial(is_false_alarm, seed=seed, kind=kind, chance=chance)
+        number = round(size * n_spectra)
+        share = np.mean(list(pool.map(job, range(number), chunksize=10)))
+        error = np.sqrt(share * (1 - share) / number)
+        print(f"| {kind} | {number} | {chance} | {share:.4f} +- {error:.4f} |", flush=True)
 
 
-def main() -> None:
-    """Print Markdown tables."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["blind", "fixed", "beyond", "false-alarm"])
-    parser.add_argument("--spectra", type=int, default=2000)
-    parser.add_argument("--seed", type=int, default=2027)
-    parser.add_argument("--workers", type=int, default=2)
-    given = parser.parse_args()
-    with ProcessPoolExecutor(given.workers, multiprocessing.get_context("spawn")) as pool:
+def print_study(study: str, pool: Executor, n_spectra: int, seed: int) -> None:
+    """Print the table of one of the `STUDIES`."""
 
-        def run(counts: tuple[int, ...], spectra: dict[str, Any], **options: Any) -> list[Outcome]:
-            job = partial(outcome, seed=given.seed, counts=counts, spectra=spectra, **options)
-            return list(pool.map(job, range(given.spectra), chunksize=10))
+    def run(counts: tuple[int, ...], spectra: dict[str, Any], **options: Any) -> list[Outcome]:
+        job = partial(outcome, seed=seed, counts=counts, spectra=spectra, **options)
+        return list(pool.map(job, range(n_spectra), chunksize=10))
 
-        if given.study == "false-alarm":
-            print("| background alone | spectra | false_alarm | given a resonance |\n|---|---|---|---|")
-            for kind, chance, size in FALSE_ALARMS:
-                job, number = (
-                    partial(is_false_alarm, seed=given.seed, kind=kind, chance=chance),
-                    round(size * given.spectra),
-                )
-                share = np.mean(list(pool.map(job, range(number), chunksize=10)))
-                print(
-                    f"| {kind} | {number} | {chance} | {share:.4f} +- "
-                    f"{np.sqrt(share * (1 - share) / number):.4f} |",
-                    flush=True,
-                )
-            return
-        print(HEADER + "\n" + "|---" * 9 + "|")
-        if given.study == "blind":
-            outcomes = run((0, 1, 2, 3), {})
-            print(row("all", outcomes))
-            for count in range(4):
-                print(row(f"{count} resonances", [each for each in outcomes if each.count == count]))
-            kinds = collections.Counter(
-                re.sub(r"-?\d[\d.e+-]*", "#", w)[:70] for each in outcomes for w in each.warnings
-            )
-            print("", *(f"{number} warnings: {kind}" for kind, number in kinds.most_common()), sep="\n")
-            print(f"Mean time: {np.mean([each.seconds for each in outcomes]):.2f} s")
-        for degree in (1, 2, 3, 5) if given.study == "fixed" else ():
+    if study == "false-alarm":
+        print_false_alarms(pool, n_spectra, seed)
+        return
+    print_header(HEADER)
+    if study == "blind":
+        outcomes = run((0, 1, 2, 3), {})
+        print(row("all", outcomes))
+        for count in range(min(4, n_spectra)):
+            print(row(f"{count} resonances", [each for each in outcomes if each.count == count]))
+        print_warnings(outcomes)
+        print(f"Mean time: {np.mean([each.seconds for each in outcomes]):.2f} s")
+    elif study == "fixed":
+        for degree in 1, 2, 3, 5:
             print(row(f"degree {degree}, count given", run((1, 2, 3), {}, background=degree)), flush=True)
-        for name, (counts, spectra) in BEYOND.items() if given.study == "beyond" else ():
+    else:
+        for name, (counts, spectra) in BEYOND.items():
             print(row(name, run(counts, spectra)), flush=True)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Print Markdown tables."""
+    command_line = CommandLine(__doc__)
+    command_line.add_argument("--only", choices=STUDIES)
+    command_line.add_size("--spectra", "spectra for each row", full=2000, smallest=2)
+    command_line.add_size("--workers", "processes that share the fits", full=2, smallest=0)
+    command_line.add_argument("--seed", type=int, default=2027)
+    options = command_line.read(arguments)
+    with new_processes(options.workers) as pool:
+        for study in [options.only] if options.only else STUDIES:
+            print_study(study, pool, options.spectra, options.seed)
+            print()
 
 
 if __name__ == "__main__":

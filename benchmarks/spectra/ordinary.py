@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import argparse
-import collections
-import multiprocessing
-import re
 import time
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, special
-from spectrum_challenge import Outcome
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.outcomes import Outcome, print_warnings
+from benchmarks.shared.processes import new_processes
+from benchmarks.shared.tables import print_header
 
 Shape = Callable[[np.ndarray], np.ndarray]
 Rng = np.random.Generator
@@ -220,27 +218,26 @@ def row(name: str, outcomes: list[Outcome]) -> str:
     return f"| {name} | {cells} | {np.median([each.seconds for each in outcomes]):.2f} |"
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     """Print a Markdown table."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("shapes", nargs="*", help=f"by default all of: {', '.join(SHAPES)}")
-    parser.add_argument("--spectra", type=int, default=400)
-    parser.add_argument("--points", action="store_true", help="measured points in place of histograms")
-    parser.add_argument("--seed", type=int, default=2028)
-    parser.add_argument("--workers", type=int, default=2)
-    given = parser.parse_args()
-    print(
+    command_line = CommandLine(__doc__)
+    command_line.add_argument("shapes", nargs="*", help=f"by default all of: {', '.join(SHAPES)}")
+    command_line.add_argument("--points", action="store_true", help="measured points in place of histograms")
+    command_line.add_size("--spectra", "spectra of each shape", full=400, smallest=1)
+    command_line.add_size("--workers", "processes that share the fits", full=2, smallest=1)
+    command_line.add_argument("--seed", type=int, default=2028)
+    options = command_line.read(arguments)
+    print_header(
         "| shape | count right | wrong, unwarned | right, warned | m covers | gamma covers | median seconds |"
     )
-    print("|---" * 7 + "|")
-    kinds: collections.Counter[str] = collections.Counter()
-    with ProcessPoolExecutor(given.workers, multiprocessing.get_context("spawn")) as pool:
-        for name in given.shapes or SHAPES:
-            job = partial(outcome, name=name, seed=given.seed, as_points=given.points)
-            outcomes = list(pool.map(job, range(given.spectra), chunksize=5))
+    all_outcomes = []
+    with new_processes(options.workers) as pool:
+        for name in options.shapes or SHAPES:
+            job = partial(outcome, name=name, seed=options.seed, as_points=options.points)
+            outcomes = list(pool.map(job, range(options.spectra), chunksize=5))
             print(row(name, outcomes), flush=True)
-            kinds.update(re.sub(r"-?\d[\d.e+-]*", "#", w)[:70] for each in outcomes for w in each.warnings)
-    print("", *(f"{number} warnings: {kind}" for kind, number in kinds.most_common(12)), sep="\n")
+            all_outcomes += outcomes
+    print_warnings(all_outcomes, 12)
 
 
 if __name__ == "__main__":

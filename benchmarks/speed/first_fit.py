@@ -4,12 +4,12 @@ The data are 40,000 events with a plain peak, which both models describe. The fi
 model and tracing it. Each measurement has a process of its own, and the two models take turns.
 """
 
-import multiprocessing
-import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.processes import new_processes
+from benchmarks.shared.tables import print_header
 
 # isort: split
 import numpy as np
@@ -18,7 +18,8 @@ import zfit
 WINDOW = (100.0, 170.0)
 MASS, WIDTH, SIGMA = 125.0, 3.0, 1.5
 N_EVENTS, N_PEAK = 40_000, 4000
-N_LATER_FITS = 3
+# zfit's name for each kind of gradient, and the table's.
+GRADIENTS = [(None, "Minuit's"), ("zfit", "exact")]
 
 
 def masses() -> np.ndarray:
@@ -43,7 +44,7 @@ def model_of(kind: str, obs: zfit.Space) -> zfit.pdf.BasePDF:
     return f2f.F2FTotalPDF(f2f.FourierEffectiveSignal(m, gamma, n_peak, 0, obs, resolution=SIGMA), background)
 
 
-def measure(kind: str, gradient: str | None) -> tuple[float, float]:
+def measure(kind: str, gradient: str | None, n_later_fits: int) -> tuple[float, float]:
     """Return the seconds of the first fit, and of the fastest later one from the same start."""
     obs = zfit.Space("mass", *WINDOW)
     data = zfit.Data(masses(), obs=obs)
@@ -51,7 +52,7 @@ def measure(kind: str, gradient: str | None) -> tuple[float, float]:
     loss = zfit.loss.ExtendedUnbinnedNLL(model_of(kind, obs), data)
     start = {parameter: float(parameter) for parameter in loss.get_params()}
     seconds = []
-    for _ in range(1 + N_LATER_FITS):
+    for _ in range(1 + n_later_fits):
         if not zfit.minimize.Minuit(gradient=gradient).minimize(loss).valid:
             raise RuntimeError(f"The fit of {kind} is not valid.")
         seconds.append(time.perf_counter() - began)
@@ -60,18 +61,27 @@ def measure(kind: str, gradient: str | None) -> tuple[float, float]:
     return seconds[0], min(seconds[1:])
 
 
-def in_new_process(kind: str, gradient: str | None) -> tuple[float, float]:
-    """Measure where nothing has been traced yet."""
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure, kind, gradient).result()
+def main(arguments: list[str] | None = None) -> None:
+    """Print a Markdown table."""
+    command_line = CommandLine(__doc__)
+    command_line.add_size("--rounds", "measurements of each model, whose median counts", full=5, smallest=1)
+    command_line.add_size("--later-fits", "fits after the first in each measurement", full=3, smallest=1)
+    options = command_line.read(arguments)
 
+    def in_new_process(kind: str, gradient: str | None) -> tuple[float, float]:
+        """Measure where nothing has been traced yet. Only the smallest run stays in this process."""
+        with new_processes(0 if options.smallest else 1) as pool:
+            return pool.submit(measure, kind, gradient, options.later_fits).result()
 
-if __name__ == "__main__":
-    n_rounds = int(sys.argv[1]) if len(sys.argv) > 1 else 5
-    print("| gradient | fit | Voigt (s) | F2F (s) | ratio |")
-    print("|---" * 5 + "|")
-    for gradient, name in (None, "Minuit's"), ("zfit", "exact"):
-        rounds = [[in_new_process(kind, gradient) for kind in ("Voigt", "F2F")] for _ in range(n_rounds)]
+    print_header("| gradient | fit | Voigt (s) | F2F (s) | ratio |")
+    for gradient, name in GRADIENTS[:1] if options.smallest else GRADIENTS:
+        rounds = [
+            [in_new_process(kind, gradient) for kind in ("Voigt", "F2F")] for _ in range(options.rounds)
+        ]
         medians = np.median(rounds, axis=0)  # (model, first or later)
         for fit, (voigt, ours) in zip(("first", "later"), medians.T, strict=True):
             print(f"| {name} | {fit} | {voigt:.2f} | {ours:.2f} | {ours / voigt:.2f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

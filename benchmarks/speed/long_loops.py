@@ -11,10 +11,12 @@ from pathlib import Path
 import numpy as np
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.tables import print_header
+from benchmarks.shared.toy_model import Toy
 
 # isort: split
 import zfit
-from toy_model import Toy
 
 
 def megabytes() -> float:
@@ -23,8 +25,13 @@ def megabytes() -> float:
     return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e6
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     """Print a Markdown table."""
+    command_line = CommandLine(__doc__)
+    command_line.add_size(
+        "--fits", "fits of the warm-up; the loops have 1 to 10 times as many", full=100, smallest=1
+    )
+    n_fits = command_line.read(arguments).fits
     warnings.simplefilter("ignore", f2f.F2FWarning)
     toy, rng = Toy(sigma=3, b=2.4e4), np.random.default_rng(1)
     (expected, edges), truth = toy.expected(3000), toy.truth()
@@ -46,14 +53,14 @@ def main() -> None:
 
     kept = zfit_s()
     loops = (
-        ("fits, each with a new `SmoothBackground` on a new window", partial(fits, ours), 300),
-        ("toys", toys, 1000),
-        ("fits with one `zfit.pdf.Exponential`", partial(fits, lambda: kept), 300),
-        ("fits, each with a new `zfit.pdf.Exponential`", partial(fits, zfit_s), 100),
+        ("fits, each with a new `SmoothBackground` on a new window", partial(fits, ours), 3 * n_fits),
+        ("toys", toys, 10 * n_fits),
+        ("fits with one `zfit.pdf.Exponential`", partial(fits, lambda: kept), 3 * n_fits),
+        ("fits, each with a new `zfit.pdf.Exponential`", partial(fits, zfit_s), n_fits),
     )
-    print("| work | seconds for each | MB after a warm-up of 100 | MB after the work |\n|---|---|---|---|")
+    print_header(f"| work | seconds for each | MB after a warm-up of {n_fits} | MB after the work |")
     for name, work, count in loops:
-        work(100)
+        work(n_fits)
         before, began = megabytes(), time.perf_counter()
         work(count)
         seconds = (time.perf_counter() - began) / count

@@ -4,17 +4,18 @@ import subprocess
 import sys
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.processes import REPOSITORY
 
 FIRST_FIT = """
 import sys
 import numpy as np
 import zfit_f2f as f2f
-from harness import peak_megabytes
+from benchmarks.shared.processes import peak_megabytes
 edges = np.linspace(50, 200, 301)
 x = edges[1:]
 counts = np.random.default_rng(0).poisson(2000 * np.exp(-x / 80) + 3000 / ((x - 120) ** 2 + 9))
@@ -31,15 +32,16 @@ def points(size: int, seed: int) -> f2f.Points:
     return f2f.Points(x, np.random.default_rng(seed).normal(y, error), error)
 
 
-def main() -> None:
-    """Print the medians of five turns."""
+def main(arguments: list[str] | None = None) -> None:
+    """Print the median times."""
+    command_line = CommandLine(__doc__)
+    command_line.add_size("--turns", "turns", full=5, smallest=1)
+    options = command_line.read(arguments)
     warnings.simplefilter("ignore", f2f.F2FWarning)
     starts, seconds = [], {size: [] for size in SIZES}
-    for turn in range(5):
+    for turn in range(options.turns):
         began = time.perf_counter()
-        said = subprocess.check_output(
-            [sys.executable, "-c", FIRST_FIT], cwd=Path(__file__).with_name("peers")
-        )
+        said = subprocess.check_output([sys.executable, "-c", FIRST_FIT], cwd=REPOSITORY)
         starts.append(time.perf_counter() - began)
         for size in SIZES:
             began = time.perf_counter()

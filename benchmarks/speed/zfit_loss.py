@@ -1,28 +1,24 @@
 """Time and memory of a fit in zfit's own unbinned loss. Each row runs in a process of its own."""
 
-import multiprocessing
-import resource
-import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
 
 import zfit_f2f as f2f
+from benchmarks.shared.command_line import CommandLine
+from benchmarks.shared.processes import new_processes, peak_megabytes
+from benchmarks.shared.tables import print_header
+from benchmarks.shared.toy_model import Toy
 
 # isort: split
 import zfit
-from toy_model import Toy
 
+# The events, the modes of the paper's printed series (None for our default signal), and the gradient.
 CASES = [(10**5, None, "Minuit's"), (10**5, None, "exact"), (10**6, None, "exact")]
 CASES += [(10**5, 100, "exact"), (10**5, 3000, "exact")]
+SMALLEST_CASES = [(5000, None, "Minuit's"), (5000, 100, "Minuit's")]
 
 
-def peak_megabytes() -> float:
-    """Return the most memory that this process has held."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-
-
-def measure(n_events: int, n_modes: int | None, gradient: str) -> str:
-    """Fit from the same start four times. The first includes tracing, and the best of the rest counts."""
+def measure(n_events: int, n_modes: int | None, gradient: str, n_later_fits: int) -> str:
+    """Fit from the same start several times. The first includes tracing, and the best of the rest counts."""
     zfit.settings.set_seed(1)
     toy = Toy(sigma=3)
     data, background = toy.truth().sample(n_events), f2f.SmoothBackground(toy.window, 1)
@@ -40,7 +36,7 @@ def measure(n_events: int, n_modes: int | None, gradient: str) -> str:
     loss = zfit.loss.ExtendedUnbinnedNLL(f2f.F2FTotalPDF(signal, background), data)
     params, before = list(loss.get_params()), peak_megabytes()
     start, seconds = [float(param) for param in params], []
-    for _ in range(4):
+    for _ in range(1 + n_later_fits):
         zfit.param.set_values(params, start)
         began = time.perf_counter()
         result = zfit.minimize.Minuit(gradient="zfit" if gradient == "exact" else None).minimize(loss)
@@ -51,9 +47,18 @@ def measure(n_events: int, n_modes: int | None, gradient: str) -> str:
     )
 
 
+def main(arguments: list[str] | None = None) -> None:
+    """Print a Markdown table. Only the smallest run stays in this process."""
+    command_line = CommandLine(__doc__)
+    command_line.add_size("--later-fits", "fits after the first in each row", full=3, smallest=1)
+    options = command_line.read(arguments)
+    print_header(
+        "| signal | events | gradient | valid | first fit (s) | later fits (s) | added memory (MB) |"
+    )
+    for case in SMALLEST_CASES if options.smallest else CASES:
+        with new_processes(0 if options.smallest else 1) as pool:
+            print(pool.submit(measure, *case, options.later_fits).result(), flush=True)
+
+
 if __name__ == "__main__":
-    print("| signal | events | gradient | valid | first fit (s) | later fits (s) | added memory (MB) |")
-    print("|---" * 7 + "|")
-    for case in CASES:
-        with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-            print(pool.submit(measure, *case).result(), flush=True)
+    main()

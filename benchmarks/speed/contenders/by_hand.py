@@ -4,7 +4,8 @@ import functools
 import time
 
 import numpy as np
-from harness import SIGMA, WINDOW, run
+
+from benchmarks.speed.contenders.harness import SIGMA, WINDOW, run
 
 began = time.perf_counter()
 import iminuit  # noqa: E402

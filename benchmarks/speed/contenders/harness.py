@@ -1,27 +1,25 @@
-"""What the contenders share. Each runs as ``python <contender>.py <task> <events.npy>``."""
+"""What the contenders share: the task's settings, and the loop that times it.
+
+A contender runs as ``python -m benchmarks.speed.contenders.<name> <task> <events.npy> [--smallest]``.
+"""
 
 import json
-import re
-import resource
 import sys
 import time
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from benchmarks.shared.processes import peak_megabytes
+
 WINDOW, SIGMA = (50.0, 200.0), 3.0
 MASSES, WIDTHS = np.linspace(65, 185, 18), np.linspace(2, 20, 10)
-N_TOYS, N_BINS = 100, 300
+N_BINS = 300
 MARK = "benchmark: "
-
-
-def peak_megabytes() -> float:
-    """Return the most memory that this process has held."""
-    if sys.platform == "linux":  # there, getrusage would include what the parent held
-        return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e3
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+IS_SMALLEST = "--smallest" in sys.argv
+N_TOYS = 1 if IS_SMALLEST else 100
+SECONDS_OF_A_TURN = 0 if IS_SMALLEST else 1
 
 
 def run(tasks: dict[str, Callable[[Any], Sequence[float]]], import_seconds: float) -> None:
@@ -36,7 +34,7 @@ def run(tasks: dict[str, Callable[[Any], Sequence[float]]], import_seconds: floa
     report(**{"import": import_seconds, "first": time.perf_counter() - began})
     for _ in sys.stdin:
         seconds: list[float] = []
-        while sum(seconds) < 1:
+        while not seconds or sum(seconds) < SECONDS_OF_A_TURN:
             began = time.perf_counter()
             values = task(events)
             seconds.append(time.perf_counter() - began)

@@ -1,14 +1,15 @@
 """Whole calls of zfit-f2f, with no start values; and its solver alone, from the true ones."""
 
 import functools
-import multiprocessing
 import time
 import warnings
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
-from harness import MASSES, N_TOYS, SIGMA, WIDTHS, WINDOW, run
+
+from benchmarks.shared.processes import new_processes
+from benchmarks.speed.contenders.harness import MASSES, N_TOYS, SIGMA, WIDTHS, WINDOW, run
 
 began = time.perf_counter()
 import zfit_f2f as f2f  # noqa: E402
@@ -54,7 +55,7 @@ def toys(events: np.ndarray, executor: Executor | None = None) -> list[float]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", f2f.F2FWarning)
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+    with new_processes(2) as pool:
         run(
             {
                 "fit": fit,

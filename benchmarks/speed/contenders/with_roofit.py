@@ -3,7 +3,8 @@
 import time
 
 import numpy as np
-from harness import N_TOYS, SIGMA, WINDOW, run
+
+from benchmarks.speed.contenders.harness import N_TOYS, SIGMA, WINDOW, run
 
 began = time.perf_counter()
 import ROOT  # noqa: E402
@@ -75,4 +76,5 @@ def toys(events: np.ndarray) -> list[float]:
     return []
 
 
-run({"fit": fit, "binned": binned, "toys": toys}, IMPORT_SECONDS)
+if __name__ == "__main__":
+    run({"fit": fit, "binned": binned, "toys": toys}, IMPORT_SECONDS)

@@ -1,0 +1,1 @@
+"""Whether a fit finds the best minimum of its likelihood, and every solution."""

@@ -1,0 +1,1 @@
+"""The studies of the paper (Xia, arXiv:1908.04048), over many toys."""

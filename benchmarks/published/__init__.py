@@ -1,0 +1,1 @@
+"""Fits to published measurements, which all need the public data."""

@@ -1,0 +1,1 @@
+"""The p-values and the limits of a search."""

@@ -1,0 +1,1 @@
+"""Whether `fit_spectrum` counts and measures the resonances of random spectra."""

@@ -1,0 +1,1 @@
+"""The programs that `benchmarks.speed.peers` starts and times. None is a benchmark itself."""
