@@ -18,7 +18,7 @@ CASES = [Toy(b=2e4), Toy(b=2e4, sigma=3), Toy(b=1e5, sigma=3, phase=np.pi / 2)]
 def main(arguments: list[str] | None = None) -> None:
     """Print a Markdown table. Every toy counts, whether its fit is valid or not."""
     command_line = CommandLine(__doc__)
-    command_line.add_size("--toys", "toys for each row", full=2000, smallest=2)
+    command_line.add_size("--toys", "toys for each row", full=2000, smallest=1)
     n_toys = command_line.read(arguments).toys
     warnings.simplefilter("ignore", f2f.F2FWarning)  # counted below
     zfit.settings.set_seed(1)

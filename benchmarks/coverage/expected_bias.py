@@ -26,15 +26,15 @@ def main(arguments: list[str] | None = None) -> None:
     """Print a Markdown table."""
     command_line = CommandLine(__doc__)
     command_line.add_size("--phases", "evenly spaced phases for each row", full=8, smallest=1)
-    n_phases = command_line.read(arguments).phases
+    options = command_line.read(arguments)
     warnings.simplefilter("ignore", f2f.F2FWarning)  # validity is checked below
     print_header(
         "| window | m | gamma | sigma | b | envelope | degree | bias / error: m | gamma "
         "| error / explicit: m | gamma | phases warned |"
     )
-    for toy, b, envelope, degree in CASES:
+    for toy, b, envelope, degree in CASES[-3:] if options.smallest else CASES:
         biases, ratios, warned = [], [], 0
-        for phase in np.arange(n_phases) * 2 * np.pi / n_phases:
+        for phase in np.arange(options.phases) * 2 * np.pi / options.phases:
             case = toy._replace(phase=phase, b=b)
             background = f2f.SmoothBackground(toy.window, degree)
             result = f2f.fit(case.expected(), background, resolution=toy.sigma, envelope=envelope)

@@ -83,8 +83,11 @@ def study(window: tuple[float, float], interfering: bool, n_toys: int, limit_toy
     ]
 
 
-def cms_limit(n_toys: int) -> None:
-    """Print limits from the real events, with one constrained resolution for all three channels."""
+def cms_limit(toy_counts: list[int | None]) -> None:
+    """Print limits from the real events, with one constrained resolution for all three channels.
+
+    There is a limit for each number of toys, and None stands for the asymptotic formulas.
+    """
     obs, sigma = zfit.Space("x", 105, 160), zfit.Parameter("sigma", 1.7, 0.5, 4)
     signal = resonance(obs, sigma, interfering=True)
     signal.params["m"].floating = False  # so few events cannot find both the mass and the phase
@@ -96,7 +99,7 @@ def cms_limit(n_toys: int) -> None:
         model, data, constraints=zfit.constraint.GaussianConstraint(sigma, 1.7, sigma=0.3)
     )
     print(f"\nCMS four-lepton events: {int(data.num_entries)} of 278 lie between 105 and 160 GeV")
-    for n in (None, n_toys):
+    for n in toy_counts:
         print(f2f.width_limit(loss, signal.params["gamma"], n_toys=n, seed=1), flush=True)
 
 
@@ -106,7 +109,7 @@ def main(arguments: list[str] | None = None) -> None:
     command_line.add_size("--toys", "toys for the fitted masses and widths", full=1000, smallest=2)
     command_line.add_size("--limit-toys", "toys at each width for a limit", full=200, smallest=20)
     options = command_line.read(arguments)
-    fits = FITS[1:2] if options.smallest else FITS
+    fits = FITS[:1] if options.smallest else FITS
     warnings.simplefilter("ignore", f2f.F2FWarning)  # printed with each limit
     columns = [
         study(window, interfering, options.toys, options.limit_toys) for _, window, interfering in fits
@@ -116,7 +119,7 @@ def main(arguments: list[str] | None = None) -> None:
     print_header("| | " + " | ".join(name for name, *_ in fits) + " |")
     for cells in zip(labels, *columns, strict=True):
         print("| " + " | ".join(cells) + " |", flush=True)
-    cms_limit(options.limit_toys)
+    cms_limit([None] if options.smallest else [None, options.limit_toys])
 
 
 if __name__ == "__main__":
