@@ -1,10 +1,49 @@
-"""One step of the solver: the minimum of a damped parabola, within limits and short of negative densities."""
+"""One step of the solver: the minimum of a damped parabola, within limits and short of negative densities.
+
+`minimiser.py` evaluates the objective, a negative log-likelihood, and chooses the damping. This module turns
+one such `Evaluation` into the next values to try, for each fit of a batch. It never calls the objective.
+
+The parabola
+------------
+Only the free parameters take part. Each is measured in units of its *size*, the change that would alter the
+model wholly, which the objective supplies. With the gradient g and the curvature H in those units, a step s
+is predicted to change the objective by
+
+    f(s) = g . s + s^T M s / 2,        M = (1 + damping) H + (0.01 + 2 damping) I.
+
+This is the damping of Levenberg and Marquardt. The factor shortens the step, and the multiple of the identity
+holds back the directions that the data hardly measure. With a root R of the inverse, ``R R^T = M^-1``, the
+parabola is lowest at the Newton step ``s_N = -R R^T g``, where it has fallen by ``|R^T g|^2 / 2``. Most steps
+are just that, and are computed for the whole batch at once.
+
+The constraints
+---------------
+*Limits* are the ranges of the parameters. Besides, no parameter may change by more than its size in one step.
+Together these make a box for s.
+
+*Bounds* keep each channel's density positive. A `PositivityBound` holds the channel's *margin* at some
+places, with its Jacobian. The margin is the density divided by the summed magnitudes of its components, so it
+is 0 where they cancel. A least margin below `BARRIER_MARGIN` costs a logarithmic barrier (`barrier_of`).
+
+If a Newton step leaves the box or enters a barrier, that fit is solved again on its own. Any step can be
+written as ``s = s_N + R y``, and then ``f(s) = f(s_N) + |y|^2 / 2``. The box is linear in y, and so are the
+margins to first order. The best step is therefore the shortest y that satisfies some linear inequalities.
+That is least-distance programming, which reduces to non-negative least squares (Lawson and Hanson, Solving
+Least Squares Problems, ch. 23). `_constrained_step` explains how the barriers are given the same form.
+
+The true margins are not linear, so a step along a bound can still end beyond it. `TrialSteps.correct` then
+moves the step back, using the margins that were found at its end.
+
+Axes
+----
+*fits* is the batch, *parameters* are all of the objective's, and *free* are the free ones among them. These
+arrays are so small that the time goes into Python and into calling NumPy, and not into arithmetic.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -13,163 +52,270 @@ from scipy import optimize
 from .._model.minimum import BARRIER, BARRIER_MARGIN, Evaluation, PositivityBound
 from .._model.parameters import Parameters
 
-_ROUNDS = 8
-_STIFFNESS = 1e-2  # in units of the sizes; it holds still what the data do not measure
-_DAMPED_STIFFNESS = 2.0
-_OVERSHOOT = 0.15  # of the way back from beyond a bound, so that one correction is enough
+# The multiple of the identity in M: its constant part, and its part for each unit of damping.
+_RIDGE = 1e-2
+_RIDGE_PER_DAMPING = 2.0
+_LEAST_EIGENVALUE = 1e-13  # of a curvature whose diagonal is scaled to 1
 
-
-def barrier_of(margin: float) -> float:
-    """Return the barrier that `Total` adds to a loss, for the least margin of a channel."""
-    if margin >= BARRIER_MARGIN:
-        return 0.0
-    return (
-        BARRIER * (margin / BARRIER_MARGIN - 1 - math.log(margin / BARRIER_MARGIN))
-        if margin > 0
-        else math.inf
-    )
-
-
-class Parabolas:
-    """The next `trial` of each fit of a batch, and its `gain` with the barriers there taken off.
-
-    `pressed` marks the fits that a bound holds back. Steps are in units of the sizes, and at most 1.
-    """
-
-    def __init__(
-        self, values: np.ndarray, here: Evaluation, damping: np.ndarray, limits: Parameters, free: np.ndarray
-    ) -> None:
-        self._all, bounds = values, here.bounds
-        self._free = free = free.nonzero()[0]
-        self._values, gradient, self._sizes = (
-            each.take(free, 1) for each in (values, here.gradient, here.sizes)
-        )
-        self._limits = limits.lower[free], limits.upper[free]
-        self._lower = np.maximum((self._limits[0] - self._values) / self._sizes, -1)
-        self._upper = np.minimum((self._limits[1] - self._values) / self._sizes, 1)
-        may_move = np.where(gradient > 0, self._lower, self._upper) != 0
-        if bounds:
-            may_move[list(bounds)] = True
-        units, damping = self._sizes * may_move, damping[:, None, None]
-        matrices = here.curvature.take(free, 1).take(free, 2) * (
-            units[:, None] * units[..., None] * (1 + damping)
-        )
-        self._roots = _inverse_root(
-            matrices + (_STIFFNESS + _DAMPED_STIFFNESS * damping) * _identity(free.size)
-        )
-        downhill = -(gradient * units)[:, None] @ self._roots
-        self._steps = (downhill * self._roots).sum(axis=2)
-        self.gain = (downhill * downhill).sum(axis=(1, 2)) / 2
-
-        self._planned: dict[int, list[float]] = {}
-        self.pressed = np.zeros(len(values), bool)
-        outside = ((self._steps < self._lower) | (self._steps > self._upper)).any(axis=1)
-        for place in {*outside.nonzero()[0].tolist(), *bounds}:
-            own, newton = self._scaled(place, bounds.get(place, [])), self._steps[place]
-            if outside[place] or any(bound.after(newton).margin.min() < BARRIER_MARGIN for bound in own):
-                self._steps[place], cost = _constrained_step(
-                    self._roots[place], newton, self._lower[place], self._upper[place], own
-                )
-                self._planned[place] = margins = [
-                    max(bound.after(self._steps[place]).margin.min(), 1e-12) for bound in own
-                ]
-                self.gain[place] -= cost + sum(map(barrier_of, margins))
-                self.pressed[place] = min(margins, default=1) < 1.001 * BARRIER_MARGIN
-        self.trial = self._placed()
-
-    def lead_back(self, place: int, bounds: list[PositivityBound]) -> bool:
-        """Move a trial by the least that gives it the margin it was meant to have. Tell whether it moved."""
-        root = self._roots[place]
-        step = self._steps[place]
-        bounds = self._scaled(place, bounds)
-        planned = min([BARRIER_MARGIN, *self._planned.get(place, ())])
-        needs = [max(planned, -_OVERSHOOT * bound.margin.min()) - bound.margin for bound in bounds]
-        rows = np.vstack([root, -root, *(bound.slopes.T @ root for bound in bounds)])
-        y, _ = _nearest_point(
-            rows, np.concatenate([self._lower[place] - step, step - self._upper[place], *needs])
-        )
-        self._steps[place] += root @ y
-        self.trial = self._placed()
-        return bool(y.any())
-
-    def _scaled(self, place: int, bounds: list[PositivityBound]) -> list[PositivityBound]:
-        return [
-            PositivityBound(bound.margin, bound.slopes[self._free] * self._sizes[place, :, None])
-            for bound in bounds
-        ]
-
-    def _placed(self) -> np.ndarray:
-        steps, trial = self._steps * self._sizes, self._all.copy()
-        moved, rounding = self._values + steps, 1e-9 * np.abs(steps) + 1e-14 * self._sizes
-        lower, upper = self._limits
-        # What ends on a limit does so exactly.
-        trial[:, self._free] = np.where(
-            moved < lower + rounding, lower, np.where(moved > upper - rounding, upper, moved)
-        )
-        return trial
-
+_MOST_BARRIER_ITERATIONS = 8
+_MARGIN_TOLERANCE = 0.05  # the relative change in the margins at which those iterations stop
+_LEAST_MARGIN = 1e-12  # keeps a predicted barrier finite
+_ON_BOUND = 1.001 * BARRIER_MARGIN  # a step that ends below this margin was held back by the bound
+# A step that ended beyond a bound is aimed this fraction of its excess inside, so that one correction is
+# usually enough.
+_OVERSHOOT = 0.15
 
 _identity = cache(np.eye)
 
 
+def barrier_of(margin: float) -> float:
+    """Return what a channel's least margin adds to the negative log-likelihood.
+
+    With ``r = margin / BARRIER_MARGIN``, that is ``BARRIER (r - 1 - ln r)``. It starts at r = 1 with no value
+    and no slope, and is infinite from r = 0 down. `F2FTotalPDF` adds the same barrier to a zfit loss, but
+    keeps it finite.
+    """
+    if margin >= BARRIER_MARGIN:
+        return 0.0
+    if margin > 0:
+        ratio = margin / BARRIER_MARGIN
+        return BARRIER * (ratio - 1 - math.log(ratio))
+    return math.inf
+
+
+class TrialSteps:
+    """The next step of each fit of a batch.
+
+    Parameters
+    ----------
+    values
+        Where the fits stand, as (fits, parameters).
+    evaluation
+        The objective at those values.
+    damping
+        One for each fit. With 0 the step is nearly Newton's.
+    parameters
+        Their limits are read.
+    free
+        A mask of the parameters that may change.
+
+    Attributes
+    ----------
+    trial
+        The values after the step, as (fits, parameters).
+    decrease
+        How far each parabola falls in the step, less the barriers that are predicted at its end.
+    is_on_bound
+        A mask of the fits whose step a positivity bound holds back.
+    """
+
+    def __init__(
+        self,
+        values: np.ndarray,
+        evaluation: Evaluation,
+        damping: np.ndarray,
+        parameters: Parameters,
+        free: np.ndarray,
+    ) -> None:
+        bounds = evaluation.bounds
+        self._all_values = values
+        self._free_indices = indices = free.nonzero()[0]
+        self._lower_limits = parameters.lower[indices]
+        self._upper_limits = parameters.upper[indices]
+
+        # These are all (fits, free). The box and the steps are in units of the sizes.
+        self._values = values.take(indices, 1)
+        self._sizes = evaluation.sizes.take(indices, 1)
+        self._box_lower = np.maximum((self._lower_limits - self._values) / self._sizes, -1)
+        self._box_upper = np.minimum((self._upper_limits - self._values) / self._sizes, 1)
+        gradient = evaluation.gradient.take(indices, 1)
+
+        # A parameter that the gradient pushes against its limit stays there for this step, which often spares
+        # the constrained solution. Near a bound it must stay free, since the bound may push it the other way.
+        may_move = np.where(gradient > 0, self._box_lower, self._box_upper) != 0
+        if bounds:
+            may_move[list(bounds)] = True
+        units = self._sizes * may_move  # a unit of zero takes a parameter out of g and H
+
+        # M and its inverse root R, as (fits, free, free).
+        damping = damping[:, None, None]
+        curvature = evaluation.curvature.take(indices, 1).take(indices, 2)
+        scaling = units[:, None] * units[..., None] * (1 + damping)
+        ridge = (_RIDGE + _RIDGE_PER_DAMPING * damping) * _identity(indices.size)
+        self._roots = _inverse_root(curvature * scaling + ridge)
+
+        downhill = -(gradient * units)[:, None] @ self._roots  # -R^T g, as (fits, 1, free)
+        self._steps = (downhill * self._roots).sum(axis=2)
+        self.decrease = (downhill * downhill).sum(axis=(1, 2)) / 2
+
+        # For each fit whose step is constrained, the least margin that each bound should have after the step.
+        self._predicted_margins: dict[int, list[float]] = {}
+        self.is_on_bound = np.zeros(len(values), bool)
+        leaves_box = ((self._steps < self._box_lower) | (self._steps > self._box_upper)).any(axis=1)
+        for fit in {*leaves_box.nonzero()[0].tolist(), *bounds}:
+            self._constrain(fit, bounds.get(fit, []), leaves_box[fit])
+        self.trial = self._trial_values()
+
+    def correct(self, fit: int, bounds_at_trial: list[PositivityBound]) -> bool:
+        """Move one fit's `trial` back from a bound that it came too near, and tell whether it moved.
+
+        This is a second-order correction. It is the shortest move, as M measures length, that stays in the
+        box and restores the margin which the step was predicted to leave.
+        """
+        root = self._roots[fit]
+        step = self._steps[fit]
+        bounds = self._in_step_units(fit, bounds_at_trial)
+        predicted_margin = min([BARRIER_MARGIN, *self._predicted_margins.get(fit, ())])
+
+        thresholds = [self._box_lower[fit] - step, step - self._box_upper[fit]]
+        for bound in bounds:
+            target_margin = max(predicted_margin, -_OVERSHOOT * bound.margin.min())
+            thresholds.append(target_margin - bound.margin)
+        y, _ = _least_distance(_inequality_matrix(root, bounds), np.concatenate(thresholds))
+
+        self._steps[fit] += root @ y
+        self.trial = self._trial_values()
+        return bool(y.any())
+
+    def _constrain(self, fit: int, bounds: list[PositivityBound], leaves_box: bool) -> None:
+        """Replace one fit's Newton step by the constrained step, if it leaves the box or enters a barrier."""
+        bounds = self._in_step_units(fit, bounds)
+        newton = self._steps[fit]
+        if not leaves_box and not any(bound.after(newton).margin.min() < BARRIER_MARGIN for bound in bounds):
+            return
+        step, rise = _constrained_step(
+            self._roots[fit], newton, self._box_lower[fit], self._box_upper[fit], bounds
+        )
+        margins = [max(bound.after(step).margin.min(), _LEAST_MARGIN) for bound in bounds]
+        self._steps[fit] = step
+        self._predicted_margins[fit] = margins
+        self.decrease[fit] -= rise + sum(map(barrier_of, margins))
+        self.is_on_bound[fit] = min(margins, default=1) < _ON_BOUND
+
+    def _in_step_units(self, fit: int, bounds: list[PositivityBound]) -> list[PositivityBound]:
+        """Return one fit's bounds with Jacobians in the free parameters alone, and in units of the sizes."""
+        return [
+            PositivityBound(bound.margin, bound.slopes[self._free_indices] * self._sizes[fit, :, None])
+            for bound in bounds
+        ]
+
+    def _trial_values(self) -> np.ndarray:
+        """Return the values after the steps, in the parameters' own units, as (fits, parameters)."""
+        changes = self._steps * self._sizes
+        moved = self._values + changes
+
+        # A value that ends within rounding of a limit is put exactly on it, as the next `may_move` needs.
+        rounding = 1e-9 * np.abs(changes) + 1e-14 * self._sizes
+        lower, upper = self._lower_limits, self._upper_limits
+        capped = np.where(moved > upper - rounding, upper, moved)
+        trial = self._all_values.copy()
+        trial[:, self._free_indices] = np.where(moved < lower + rounding, lower, capped)
+        return trial
+
+
 def _inverse_root(matrices: np.ndarray) -> np.ndarray:
-    """Return R with ``R R^T`` the inverse. A negative curvature counts by its size, which leads downhill."""
-    with suppress(np.linalg.LinAlgError):  # most are positive, and this is far faster
+    """Return R with ``R R^T = M^-1`` for each symmetric matrix M. Both are (fits, free, free).
+
+    Away from a minimum a true Hessian can have negative eigenvalues. Their magnitudes are used in their
+    place, so that the step still leads downhill.
+    """
+    try:  # most matrices are positive definite, and Cholesky's factor is far faster than eigenvectors
         return np.linalg.inv(np.linalg.cholesky(matrices)).swapaxes(-1, -2)
+    except np.linalg.LinAlgError:
+        pass
     units = 1 / np.sqrt(np.abs(matrices.diagonal(0, -2, -1)) + 1e-300)
-    curvatures, directions = np.linalg.eigh(matrices * units[..., None] * units[..., None, :])
-    return units[..., None] * directions / np.sqrt(np.maximum(np.abs(curvatures), 1e-13))[..., None, :]
+    eigenvalues, eigenvectors = np.linalg.eigh(matrices * units[..., None] * units[..., None, :])
+    magnitudes = np.maximum(np.abs(eigenvalues), _LEAST_EIGENVALUE)
+    return units[..., None] * eigenvectors / np.sqrt(magnitudes)[..., None, :]
+
+
+def _inequality_matrix(root: np.ndarray, bounds: Sequence[PositivityBound]) -> np.ndarray:
+    """Return how a move of ``root @ y`` changes each constrained quantity, as (inequalities, free).
+
+    The rows are the distances to the box's lower faces, those to its upper faces, and each bound's margins.
+    """
+    return np.vstack([root, -root, *(bound.slopes.T @ root for bound in bounds)])
 
 
 def _constrained_step(
     root: np.ndarray,
     newton: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
+    box_lower: np.ndarray,
+    box_upper: np.ndarray,
     bounds: Sequence[PositivityBound],
 ) -> tuple[np.ndarray, float]:
-    """Return the best step within limits, and how much more the parabola costs there.
+    """Return one fit's step in the box that minimises parabola plus barriers, and the parabola's rise there.
 
-    The step is ``newton + root @ y``, at the cost ``y^2 / 2``. Each bound's least margin is one more
-    variable, whose barrier is a parabola about the margin that the force on that bound calls for.
+    The step is ``newton + root @ y``, where the parabola lies ``|y|^2 / 2`` above its own minimum.
+
+    Each bound adds one variable t, its least margin, and one inequality ``margin >= t`` for each of its
+    places. Write b for `BARRIER` and u for `BARRIER_MARGIN`. To second order about an estimate p of t, the
+    barrier is a constant plus ``z^2 / 2``, where
+
+        t = p (2 - p / u) + z p / sqrt(b).
+
+    So z is just one more component of y. At the true solution the barrier's slope, ``b (1 / u - 1 / t)``,
+    balances the sum F of the bound's Lagrange multipliers. That gives the next estimate,
+
+        1 / p = 1 / u + F / b,
+
+    and the problem is solved again until the estimates stop changing.
     """
-    size = newton.size
-    ends = np.cumsum([2 * newton.size, *(bound.margin.size for bound in bounds)])
-    rows = np.zeros((ends[-1], size + len(bounds)))
-    rows[:, :size] = np.vstack([root, -root, *(bound.slopes.T @ root for bound in bounds)])
-    needs = np.concatenate(
-        [lower - newton, newton - upper, *(-bound.after(newton).margin for bound in bounds)]
-    )
-    planned = np.array(
-        [
-            min(margin, BARRIER_MARGIN) if (margin := bound.margin.min()) > 0 else BARRIER_MARGIN / 2
-            for bound in bounds
-        ]
-    )
-    for _ in range(_ROUNDS):
-        wanted = needs.copy()
-        for index, margin in enumerate(planned):
-            rows[ends[index] : ends[index + 1], size + index] = -margin / math.sqrt(BARRIER)
-            wanted[ends[index] : ends[index + 1]] += margin * (2 - margin / BARRIER_MARGIN)
-        y, forces = _nearest_point(rows, wanted)
-        before = planned
-        planned = 1 / (1 / BARRIER_MARGIN + np.diff(np.cumsum(forces)[ends - 1]) / BARRIER)
-        if (np.abs(planned / before - 1) < 0.05).all():
+    n_free = newton.size
+    # The box has the rows up to ends[0], and bound k has those from ends[k] to ends[k + 1].
+    ends = np.cumsum([2 * n_free, *(bound.margin.size for bound in bounds)])
+    matrix = np.zeros((ends[-1], n_free + len(bounds)))  # its columns are y, and then a z for each bound
+    matrix[:, :n_free] = _inequality_matrix(root, bounds)
+    margin_deficits = [-bound.after(newton).margin for bound in bounds]
+    thresholds_at_zero_margin = np.concatenate([box_lower - newton, newton - box_upper, *margin_deficits])
+
+    estimates = np.array([_first_margin_estimate(bound) for bound in bounds])
+    for _ in range(_MOST_BARRIER_ITERATIONS):
+        thresholds = thresholds_at_zero_margin.copy()
+        for k, estimate in enumerate(estimates):
+            rows = slice(ends[k], ends[k + 1])
+            matrix[rows, n_free + k] = -estimate / math.sqrt(BARRIER)
+            thresholds[rows] += estimate * (2 - estimate / BARRIER_MARGIN)
+        solution, multipliers = _least_distance(matrix, thresholds)
+
+        summed_multipliers = np.diff(np.cumsum(multipliers)[ends - 1])  # F of each bound
+        previous = estimates
+        estimates = 1 / (1 / BARRIER_MARGIN + summed_multipliers / BARRIER)
+        if (np.abs(estimates / previous - 1) < _MARGIN_TOLERANCE).all():
             break
-    return newton + root @ y[:size], y[:size] @ y[:size] / 2
+    y = solution[:n_free]
+    return newton + root @ y, y @ y / 2
 
 
-def _nearest_point(rows: np.ndarray, needs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the shortest y with ``rows @ y >= needs``, and each row's force (Lawson and Hanson, ch. 23)."""
-    lengths = np.sqrt((rows * rows).sum(axis=1)) + 1e-300
-    distance = (needs / lengths).max()
-    forces = np.zeros(needs.size)
+def _first_margin_estimate(bound: PositivityBound) -> float:
+    """Return the margin about which a barrier is first expanded: the nearest to the present least margin.
+
+    From beyond the bound, where the barrier is infinite, it is the middle of the barrier's range.
+    """
+    least_margin = bound.margin.min()
+    return min(least_margin, BARRIER_MARGIN) if least_margin > 0 else BARRIER_MARGIN / 2
+
+
+def _least_distance(matrix: np.ndarray, thresholds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the shortest y with ``matrix @ y >= thresholds``, and each inequality's Lagrange multiplier.
+
+    Write G for the `matrix`, which is (inequalities, variables), and h for the `thresholds`. Lawson and
+    Hanson find the weights w >= 0 that minimise ``|G^T w|^2 + (h . w - 1)^2``. The multipliers are then
+    ``w / (1 - h . w)``, and y is G^T times the multipliers.
+    """
+    row_lengths = np.sqrt((matrix * matrix).sum(axis=1)) + 1e-300
+    distance = (thresholds / row_lengths).max()  # from y = 0 to the inequality that it violates most
+    multipliers = np.zeros(thresholds.size)
     if 0 < distance < np.inf:
-        columns = np.vstack([rows.T, needs / distance])
-        lengths = np.hypot(lengths, columns[-1])
+        # For precision, y is counted in units of that distance, and each column is scaled to a length of 1.
+        scaled_thresholds = thresholds / distance
+        columns = np.vstack([matrix.T, scaled_thresholds])
+        column_lengths = np.hypot(row_lengths, scaled_thresholds)
+        last_axis = np.eye(len(columns))[-1]
         try:
-            shares = optimize.nnls(columns / lengths, np.eye(len(columns))[-1], maxiter=1000)[0] / lengths
-        except RuntimeError:  # the step then fails, and the solver damps it
-            shares = forces
-        forces = shares * distance / max(1 - shares @ columns[-1], 1e-14)
-    return forces @ rows, forces
+            weights = optimize.nnls(columns / column_lengths, last_axis, maxiter=1000)[0] / column_lengths
+        except RuntimeError:  # no convergence: the step stays as it was, and is damped if it fails
+            weights = multipliers
+        residual = max(1 - weights @ columns[-1], 1e-14)  # it vanishes if the inequalities conflict
+        multipliers = weights * distance / residual
+    return multipliers @ matrix, multipliers
