@@ -1,4 +1,4 @@
-"""The zfit losses."""
+"""The zfit losses. `CompressedNLL` is the public one."""
 
 from .. import _pdf_parts  # noqa: F401  (first, so that TensorFlow starts quietly)
 from ._compressed import CompressedNLL

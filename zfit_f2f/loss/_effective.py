@@ -1,16 +1,32 @@
-"""The loss that weighs and selects its channels as `fit` does."""
+"""The zfit loss that weighs and selects its channels as `fit` does.
+
+A fit hands its likelihood to the caller as ``result.loss``. That is one of zfit's own losses where one will
+do, and otherwise an `EffectiveNLL`. Its value is the sum of the constraints and of one term for each
+*channel*, which is one model with its data. For events or bins with weights n_i, that term is
+
+    (nu - sum_i n_i ln nu_i) / w,    w = sum(weight^2) / sum(weight),
+
+where the model expects nu_i at point i, and nu in all. Dividing by w makes the channel count with its
+effective number of events, whatever the scale of its weights. Measured points with errors add half their
+chi-square. `channel_term`, in `_graph.py`, computes each term, and also treats weights that cancel.
+
+Each channel has a `Selection`, which holds its excluded stretches or its measured points, and a `Weighing`,
+which holds w and any pedestal. Most of this module carries those two along when zfit or hepstats makes a new
+loss from an old one, by adding losses or by putting in toys or Asimov data.
+"""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import tensorflow as tf
 import zfit
 from hepstats.hypotests.calculators import AsymptoticCalculator
 from scipy import interpolate
+from zfit.interface import ZfitBinnedData, ZfitLoss, ZfitPDF
 
 from .._data.histogram_checks import stated_variances
 from .._data.sorted_points import SortedPoints
@@ -18,27 +34,42 @@ from .._pdf_parts.curves.curve import real
 from .._pdf_parts.private_names import HookedLoss
 from ._channels import on_pedestal, spectra_in
 from ._graph import channel_term, constraints_value
-from ._samples import Selection, Weighing, is_binned, sample_of
+from ._samples import DataSet, Selection, Weighing, is_binned, sample_of
 
-_OWN = object()  # None would mean no constraints
+Entry = TypeVar("Entry")
+
+_SAME_CONSTRAINTS = object()  # a default, where None would mean no constraints
+_NARROWEST_BIN = 1e-7  # of the window; a point with no width is averaged over this
+
+
+class _Channel(NamedTuple):
+    """A channel for a new loss. With no `weighing`, that loss finds one from the data."""
+
+    model: ZfitPDF
+    data: DataSet
+    weighing: Weighing | None
 
 
 class EffectiveNLL(HookedLoss):
     """The extended likelihood of events, histograms and points together, each in its effective events.
 
-    zfit's own losses cannot mix these, know no excluded stretches, and let a channel's weights set its say
-    against all else. Points are a ``zfit.Data`` of their places, with their values as its weights.
+    zfit's own losses cannot mix these kinds of data, and know no excluded stretches. In them, the scale of a
+    channel's weights also sets how much it counts against the other channels and the constraints.
+
+    Measured points are a ``zfit.Data`` of their places, with their values as its weights. `selections` and
+    `weighings` have an entry for each channel. A weighing that is missing or None is found from the data.
     """
 
-    is_extended, errordef = True, 0.5
+    is_extended = True
+    errordef = 0.5
     is_weighted = False  # so that zfit does not correct for the weights again
 
     def __init__(
         self,
-        model: Any,
-        data: Any,
+        model: ZfitPDF | Sequence[ZfitPDF],
+        data: DataSet | Sequence[DataSet],
         constraints: Any = None,
-        options: Any = None,
+        options: Mapping[str, object] | None = None,
         *,
         selections: Sequence[Selection] = (),
         weighings: Sequence[Weighing | None] = (),
@@ -47,44 +78,49 @@ class EffectiveNLL(HookedLoss):
         self.selections = list(selections) or [Selection()] * len(self.data)
         channels = zip(self.data, self.model, self.selections, strict=True)
         self.weighings = [
-            given or _weighing_of(*channel) for channel, given in itertools.zip_longest(channels, weighings)
+            _weighing_of(*channel) if weighing is None else weighing
+            for channel, weighing in itertools.zip_longest(channels, weighings)
         ]
 
     def create_new(
         self,
-        model: Any = None,
-        data: Any = None,
+        model: ZfitPDF | Sequence[ZfitPDF] | None = None,
+        data: DataSet | Sequence[DataSet] | None = None,
         fit_range: Any = None,
-        constraints: Any = _OWN,
-        options: Any = None,
+        constraints: Any = _SAME_CONSTRAINTS,
+        options: Mapping[str, object] | None = None,
     ) -> EffectiveNLL:
         """Return the same loss with another `model`, `data`, `constraints` or `options`.
 
         Each channel keeps its excluded stretches. Expected counts also keep the weight of its events.
         """
-        if any(each is not None for each in tf.nest.flatten(fit_range)):
+        if any(limits is not None for limits in tf.nest.flatten(fit_range)):
             raise ValueError("fit_range is not supported. Give the model and the data the range to fit.")
-        others = {
-            "constraints": list(self.constraints) if constraints is _OWN else constraints,
-            "options": options,
-        }
-        models, sets = (
-            list(own) if new is None else list(new) if isinstance(new, list | tuple) else [new]
-            for new, own in ((model, self.model), (data, self.data))
-        )
-        if len(sets) != len(self.data) or len(models) != len(sets):
-            if any(map(any, self.selections)):
+        if constraints is _SAME_CONSTRAINTS:
+            constraints = list(self.constraints)
+        models = _as_list(model, default=self.model)
+        data_sets = _as_list(data, default=self.data)
+
+        if not len(models) == len(data_sets) == len(self.data):
+            # Nothing tells which of the new channels is which of the old ones.
+            if any(selection.excluded or selection.points for selection in self.selections):
                 raise ValueError(
                     f"The loss has {len(self.data)} channels, with excluded stretches or points, so model "
                     "and data need as many entries. To join losses, add them."
                 )
-            return EffectiveNLL(models, sets, **others)
-        models, sets, weighings = map(
-            list, zip(*map(self._renewed, itertools.count(), models, sets), strict=True)
-        )
-        return EffectiveNLL(models, sets, **others, selections=self.selections, weighings=weighings)
+            return EffectiveNLL(models, data_sets, constraints, options)
 
-    def __add__(self, other: Any) -> EffectiveNLL:
+        channels = [self._new_channel(index, models[index], data_sets[index]) for index in range(len(models))]
+        return EffectiveNLL(
+            [channel.model for channel in channels],
+            [channel.data for channel in channels],
+            constraints,
+            options,
+            selections=self.selections,
+            weighings=[channel.weighing for channel in channels],
+        )
+
+    def __add__(self, other: ZfitLoss) -> EffectiveNLL:
         if not isinstance(other, EffectiveNLL | zfit.loss.ExtendedUnbinnedNLL | zfit.loss.ExtendedBinnedNLL):
             raise TypeError(
                 f"Only an extended likelihood can be added to this loss, not {type(other).__name__}."
@@ -97,52 +133,59 @@ class EffectiveNLL(HookedLoss):
             weighings=[*self.weighings, *getattr(other, "weighings", ())],
         )
 
-    def __radd__(self, other: Any) -> EffectiveNLL:
+    def __radd__(self, other: ZfitLoss) -> EffectiveNLL:
         if not isinstance(other, zfit.loss.ExtendedUnbinnedNLL):
             return NotImplemented
         return EffectiveNLL(other.model, other.data, other.constraints) + self
 
-    def _renewed(self, index: int, model: Any, data: Any) -> tuple[Any, Any, Weighing | None]:
-        """Return a channel's model, its data and, unless the data tell it, their weighing."""
-        selection, weighing = self.selections[index], self.weighings[index]
+    def _new_channel(self, index: int, model: ZfitPDF, data: DataSet) -> _Channel:
+        """Adapt a model and data that are to replace the channel with this index."""
+        points = self.selections[index].points
         if data is self.data[index]:
-            return model, data, weighing
-        if not isinstance(data, zfit.interface.ZfitBinnedData):
-            if selection.points and (data.weights is None or data.num_entries != selection.points.x.size):
-                raise ValueError(
-                    "New points must be a zfit.Data of the same places, with their values as weights."
-                )
-            return model, data, None
-        counts, edges = np.ravel(data.values()), np.ravel(data.space.binning.edges[0])
+            return _Channel(model, data, self.weighings[index])
+        if isinstance(data, ZfitBinnedData):
+            return self._new_channel_from_histogram(index, model, data)
+        if points is not None and (data.weights is None or data.num_entries != points.x.size):
+            raise ValueError(
+                "New points must be a zfit.Data of the same places, with their values as weights."
+            )
+        return _Channel(model, data, None)
+
+    def _new_channel_from_histogram(self, index: int, model: ZfitPDF, data: ZfitBinnedData) -> _Channel:
+        """Adapt a histogram, which is the form of hepstats' Asimov data for every kind of channel."""
+        selection = self.selections[index]
+        weighing = self.weighings[index]
+        counts = np.ravel(data.values())
         if selection.points is not None:
-            return model, self.data[index].with_weights(_means_at(selection.points, counts, edges)), weighing
-        model = model if is_binned(model) else model.to_binned(data.space)
+            edges = np.ravel(data.space.binning.edges[0])
+            means = _means_at(selection.points, counts, edges)
+            return _Channel(model, self.data[index].with_weights(means), weighing)
+
+        if not is_binned(model):
+            model = model.to_binned(data.space)
         variances = None if data.variances() is None else np.ravel(data.variances())
         if stated_variances(counts, variances) is not None or np.array_equal(counts, np.rint(counts)):
-            return model, data, None
+            return _Channel(model, data, None)  # observed data or a toy, which tell their own weights
+
+        # Fractional counts with no variances of their own are a model's expectation. They cover the excluded
+        # stretches too, and know nothing of the weight of the channel's events.
         counts = counts * selection.shares(model)
-        expected = zfit.data.BinnedData.from_tensor(
+        asimov = zfit.data.BinnedData.from_tensor(
             data.space, counts, variances=weighing.event_weight * counts
         )
-        return model, expected, weighing
+        return _Channel(model, asimov, weighing)
 
     def _without_offset(self) -> tf.Tensor:
+        """Return the negative log-likelihood. `HookedLoss` adds the constant that zfit may ask for."""
         value = constraints_value(self.constraints)
         channels = zip(self.model, self.data, self.weighings, self.selections, strict=True)
-        for model, data, (weight, pedestal), selection in channels:
-            if selection.points is not None:
-                weights, x = data.weights, tf.range(selection.points.x.size)
-            elif is_binned(model):
-                weights = tf.reshape(real(data.values()), [-1])
-                weights *= np.ceil(selection.shares(model)) if selection.excluded else 1.0
-                x = tf.range(tf.size(weights))
-            else:
-                x = tf.reshape(data.value(model.obs), [-1])
-                weights = tf.ones(data.num_entries, tf.float64) if data.weights is None else data.weights
-                for low, high in selection.excluded:
-                    weights = tf.where((x >= low) & (x <= high), real(0.0), weights)
-            noise = real(pedestal / weight) if pedestal.size else None
-            value += channel_term(model, x, weights / weight, real(weight), selection, pedestal=noise)[0]
+        for model, data, weighing, selection in channels:
+            x, weights = _as_tensors(data, model, selection)
+            event_weight = weighing.event_weight
+            pedestal = real(weighing.pedestal / event_weight) if weighing.pedestal.size else None
+            counts = weights / event_weight
+            term, _ = channel_term(model, x, counts, real(event_weight), selection, pedestal=pedestal)
+            value += term
         return value
 
 
@@ -150,22 +193,56 @@ class EffectiveNLL(HookedLoss):
 AsymptoticCalculator.UNBINNED_TO_BINNED_LOSS[HookedLoss] = EffectiveNLL
 
 
-def selections_in(loss: Any) -> list[Selection]:
-    """Return what each channel of any loss measures."""
-    return loss.selections if isinstance(loss, EffectiveNLL) else [Selection()] * len(loss.data)
+def selections_in(loss: ZfitLoss) -> list[Selection]:
+    """Return what each channel of any loss measures. In zfit's own losses, that is the whole model."""
+    if isinstance(loss, EffectiveNLL):
+        return loss.selections
+    return [Selection()] * len(loss.data)
+
+
+def _as_list(argument: Entry | Sequence[Entry] | None, default: Sequence[Entry]) -> list[Entry]:
+    """Return an argument that is one entry, several entries or None as a list."""
+    if argument is None:
+        return list(default)
+    if isinstance(argument, list | tuple):
+        return list(argument)
+    return [argument]
+
+
+def _as_tensors(data: DataSet, model: ZfitPDF, selection: Selection) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return the places or indices of a channel's data, and their weights, which are zero where excluded.
+
+    Unlike `sample_of` it stays in TensorFlow, so that a traced loss follows a sampler's changing data.
+    """
+    if selection.points is not None:
+        return tf.range(selection.points.x.size), data.weights
+    if is_binned(model):
+        counts = tf.reshape(real(data.values()), [-1])
+        if selection.excluded:
+            counts *= np.ceil(selection.shares(model))  # a bin that is excluded in part keeps its content
+        return tf.range(tf.size(counts)), counts
+    x = tf.reshape(data.value(model.obs), [-1])
+    weights = tf.ones(data.num_entries, tf.float64) if data.weights is None else data.weights
+    for low, high in selection.excluded:
+        weights = tf.where((x >= low) & (x <= high), real(0.0), weights)
+    return x, weights
 
 
 def _means_at(points: SortedPoints, counts: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    totals = interpolate.CubicSpline(edges, np.append(0, np.cumsum(counts)))
-    half = np.maximum(points.widths, 1e-7 * points.window.length) / 2
-    return (totals(points.x + half) - totals(points.x - half)) / (2 * half)
+    """Return a histogram's mean density over the bin of each point, from a spline of its cumulative sum."""
+    cumulative = interpolate.CubicSpline(edges, np.append(0, np.cumsum(counts)))
+    half_widths = np.maximum(points.widths, _NARROWEST_BIN * points.window.length) / 2
+    contents = cumulative(points.x + half_widths) - cumulative(points.x - half_widths)
+    return contents / (2 * half_widths)
 
 
-def _weighing_of(data: Any, model: Any, selection: Selection) -> Weighing:
+def _weighing_of(data: DataSet, model: ZfitPDF, selection: Selection) -> Weighing:
+    """Return the weight of a channel's effective event, with a pedestal for a histogram that needs one."""
     if selection.points is not None:
         return Weighing()
     if is_binned(model) and model.n_obs == 1:
-        for spectrum in spectra_in(data, model, "data"):
-            if spectrum.data.pedestal is not None:
-                return on_pedestal(spectrum.data)[1]
+        for _, spectrum in spectra_in(data, model, "data"):
+            if spectrum.pedestal is not None:
+                _, weighing = on_pedestal(spectrum)
+                return weighing
     return Weighing.of(sample_of(data, model, selection))

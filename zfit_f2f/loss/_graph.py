@@ -1,4 +1,28 @@
-"""The likelihood of any zfit PDFs as one traced function, with the data as its arguments."""
+"""The negative log-likelihood of any zfit PDFs as one TensorFlow graph, with the data as its arguments.
+
+Tracing a graph is slow. Ours takes the parameters' values and the data as arguments, so one trace serves the
+observed data, Asimov data and every toy. Its value is the sum of the constraints and of one term for each
+*channel*, which is one model with its data.
+
+Data are a `Sample`: points x_i with weights, which stand for events or bins. Each channel counts in effective
+events, so its data and its model are divided by w = sum(weight^2) / sum(weight). After that division, n_i is
+the weight of point i, nu_i what the model expects there (a density of events, or a bin's content), and nu
+what it expects in all. Up to a constant, a channel's term is one of:
+
+    extended likelihood       nu - sum_i n_i ln nu_i
+    likelihood of the shape   -sum_i n_i ln(nu_i / nu)
+    bins on a pedestal p_i    sum_i (nu_i + p_i) - (n_i + p_i) ln(nu_i + p_i)
+    chi-square of bins        sum_i (nu_i - n_i)^2 / variance_i / 2
+    measured points           r^T C^-1 r / 2, for the residuals r and their covariance C
+
+The pedestal is for weights that cancel; see "Weights that cancel" in docs/method.md.
+
+A `CurvePDF` is one of our own PDFs, and its `Curve` is its shape, with a density and an integral. A `Total`
+is the curve of a background plus signals, which may be negative. It has a *guard*, which raises the
+background wherever the sum would be negative, and gives a *penalty* that is added to the channel's term.
+
+`intensity` evaluates a model, `channel_term` compares it with data, and `LikelihoodGraph` traces their sum.
+"""
 
 from __future__ import annotations
 
@@ -8,10 +32,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 import zfit
+from zfit.interface import ZfitBinnedPDF, ZfitPDF
 
 from .._data.nodes import on_settled_nodes
 from .._data.sorted_points import SortedPoints
 from .._math.arrays import blocks
+from .._math.window import Feature
+from .._model.parameters import among
 from .._pdf_parts.arguments import value_of
 from .._pdf_parts.curves.curve import Curve, bin_integrals, bin_means, real
 from .._pdf_parts.curves.total import Total
@@ -21,20 +48,35 @@ from ..pdf._base import CurvePDF
 from ..pdf._binned import BinnedCurvePDF
 from ._samples import Sample, Selection, Weighing, is_binned
 
-_TINY = 1e-300
+_TINY = 1e-300  # keeps the logarithm finite where a density is zero
+
+
+def curves_in(model: ZfitPDF) -> list[CurvePDF]:
+    """Return the outermost of our own PDFs within a model, looking through zfit's sums and other wrappers."""
+    if isinstance(model, CurvePDF):
+        return [model]
+    return [pdf for part in getattr(model, "pdfs", ()) for pdf in curves_in(part)]
+
+
+def resonances_in(model: ZfitPDF) -> list[CurvePDF]:
+    """Return those of our PDFs within a model that have a mass and a width. A total gives its signals."""
+    pdfs: list[CurvePDF] = []
+    for outer in curves_in(model):
+        pdfs += getattr(outer, "signals", [outer])
+    return [pdf for pdf in pdfs if {"m", "gamma"} <= pdf.params.keys()]
 
 
 class Intensity(NamedTuple):
-    """What one model expects: events per unit volume or per bin at some points, and in all."""
+    """What one model expects. The fields are tensors, or arrays if from `LikelihoodGraph.expect`."""
 
-    at_points: tf.Tensor
-    events: tf.Tensor
-    penalty: tf.Tensor
-    features: tf.Tensor
+    at_points: tf.Tensor  # events per unit volume, or per bin, at each point
+    events: tf.Tensor  # in all
+    penalty: tf.Tensor  # of the guard; zero unless the density is negative or nearly so
+    features: tf.Tensor  # (structures, 2): the centre and the scale of each peak, which nodes must resolve
 
 
 def intensity(
-    model: Any,
+    model: ZfitPDF,
     x: tf.Tensor,
     *,
     extended: bool,
@@ -42,69 +84,92 @@ def intensity(
     signed: bool = False,
     points: SortedPoints | None = None,
 ) -> Intensity:
-    """Evaluate a model at points, given as a flat tensor. Our own PDFs build their curve only once.
+    """Evaluate a model at `x`: the flattened (points, observables), or indices of bins or of `points`.
 
-    A binned total of ours that is `signed` may go negative. So may one at `points`, which `x` counts.
+    Unless `extended`, only the ratio of `at_points` to `events` has a meaning. With `hold_guard`, no gradient
+    passes through the guard, which saves time. A binned total of ours that is `signed` has no guard and may
+    go negative. Neither has one that is compared with measured `points`.
     """
-    none, no_features = real(0.0), tf.zeros((0, 2), tf.float64)
-
-    def curve_of(pdf: CurvePDF) -> Curve:
-        curve = pdf._curve()
-        return curve.with_guard_held() if hold_guard and isinstance(curve, Total) else curve
-
     if points is not None:
-        means = bin_means(model._curve().unguarded, real(points.x), real(points.widths))
-        return Intensity(tf.gather(means, tf.cast(x, tf.int32)), tf.reduce_sum(means), none, no_features)
+        return _intensity_at_measured_points(model, x, points)
     if is_binned(model):
-        penalty = None
-        if signed:
-            counts = bin_integrals(model._unbinned._curve().with_guard_off(), real(model._edges))
-        elif isinstance(model, BinnedCurvePDF) and model._is_plain():
-            curve = curve_of(model._unbinned)
-            counts = model._contents(curve) * model._unbinned._events_per_area(curve)
-            penalty = model._unbinned._penalty(curve)
-        else:
-            counts = tf.reshape(real(model.counts() if extended else model.rel_counts()), [-1])
-        at_points = tf.gather(counts, tf.cast(x, tf.int32))
-        return Intensity(at_points, tf.reduce_sum(counts), none if penalty is None else penalty, no_features)
+        return _intensity_in_bins(model, x, extended=extended, hold_guard=hold_guard, signed=signed)
     if isinstance(model, CurvePDF) and model._is_window(model.norm):
-        curve = curve_of(model)
-        scale, penalty = model._events_per_area(curve), model._penalty(curve)
-        features = tf.convert_to_tensor(curve.features) if curve.features else no_features
-        return Intensity(
-            scale * curve.density(x),
-            scale * model._area(curve),
-            none if penalty is None else penalty,
-            features,
-        )
+        return _intensity_of_curve(model, x, hold_guard=hold_guard)
+    return _intensity_of_any_pdf(model, x, extended=extended)
+
+
+def _intensity_at_measured_points(model: ZfitPDF, indices: tf.Tensor, points: SortedPoints) -> Intensity:
+    """Return the mean of an `F2FTotalPDF`'s density, with no guard, over the bin of each measured point."""
+    means = bin_means(model._curve().unguarded, real(points.x), real(points.widths))
+    at_points = tf.gather(means, tf.cast(indices, tf.int32))
+    return Intensity(at_points, tf.reduce_sum(means), real(0.0), _as_table([]))
+
+
+def _intensity_in_bins(
+    model: ZfitBinnedPDF, indices: tf.Tensor, *, extended: bool, hold_guard: bool, signed: bool
+) -> Intensity:
+    """Return the expected contents of some bins, and the sum over all bins."""
+    penalty = None
+    if signed:
+        counts = bin_integrals(model._unbinned._curve().with_guard_off(), real(model._edges))
+    elif isinstance(model, BinnedCurvePDF) and model._is_plain():
+        # It has the yield and the norm of the unbinned PDF, so its contents are integrals of that curve.
+        curve = _curve_of(model._unbinned, hold_guard=hold_guard)
+        counts = model._contents(curve) * model._unbinned._events_per_area(curve)
+        penalty = model._unbinned._penalty(curve)
+    else:
+        contents = model.counts() if extended else model.rel_counts()
+        counts = tf.reshape(real(contents), [-1])
+    at_points = tf.gather(counts, tf.cast(indices, tf.int32))
+    return Intensity(at_points, tf.reduce_sum(counts), _zero_if_none(penalty), _as_table([]))
+
+
+def _intensity_of_curve(model: CurvePDF, x: tf.Tensor, *, hold_guard: bool) -> Intensity:
+    """Evaluate one of our PDFs that is normalised on its window, building its curve only once."""
+    curve = _curve_of(model, hold_guard=hold_guard)
+    events_per_area = model._events_per_area(curve)
+    penalty = model._penalty(curve)
+    features = _as_table(curve.features)
+    at_points = events_per_area * curve.density(x)
+    events = events_per_area * model._area(curve)
+    return Intensity(at_points, events, _zero_if_none(penalty), features)
+
+
+def _intensity_of_any_pdf(model: ZfitPDF, x: tf.Tensor, *, extended: bool) -> Intensity:
+    """Evaluate an unbinned PDF through zfit's interface.
+
+    The penalty is returned as zero: a total of ours within the model has put it into its yield and density.
+    """
     events = value_of(model.get_yield()) if extended else real(1.0)
     places = zfit.Data.from_tensor(model.space, tf.reshape(x, [-1, model.n_obs]), guarantee_limits=True)
-    features = (
-        [feature for part in curves_in(model) for feature in part._curve().features]
-        if model.n_obs == 1
-        else []
-    )
+    features: list[Feature] = []
+    if model.n_obs == 1:  # only then are events replaced by nodes
+        for pdf in curves_in(model):
+            features += pdf._curve().features
     density = tf.reshape(real(model.pdf(places)), [-1])
-    return Intensity(
-        events * density, events, none, tf.convert_to_tensor(features) if features else no_features
-    )
+    return Intensity(events * density, events, real(0.0), _as_table(features))
 
 
-def curves_in(model: Any) -> list[CurvePDF]:
-    """Return the outermost of our own PDFs within a model."""
-    if isinstance(model, CurvePDF):
-        return [model]
-    return [found for part in getattr(model, "pdfs", ()) for found in curves_in(part)]
+def _curve_of(pdf: CurvePDF, *, hold_guard: bool) -> Curve:
+    """Return a PDF's curve. With `hold_guard`, no gradient passes through its guard, if it has one."""
+    curve = pdf._curve()
+    if hold_guard and isinstance(curve, Total):
+        return curve.with_guard_held()
+    return curve
 
 
-def resonances_in(model: Any) -> list[CurvePDF]:
-    """Return those of our PDFs within a model that have a mass and a width."""
-    parts = (each for outer in curves_in(model) for each in getattr(outer, "signals", [outer]))
-    return [each for each in parts if {"m", "gamma"} <= each.params.keys()]
+def _as_table(features: Sequence[Feature]) -> tf.Tensor:
+    """Return the centres and scales of some peaks as (structures, 2), even if there are none."""
+    return tf.convert_to_tensor(features) if features else tf.zeros((0, 2), tf.float64)
+
+
+def _zero_if_none(scalar: tf.Tensor | None) -> tf.Tensor:
+    return real(0.0) if scalar is None else scalar
 
 
 def channel_term(
-    model: Any,
+    model: ZfitPDF,
     x: tf.Tensor,
     counts: tf.Tensor,
     event_weight: tf.Tensor,
@@ -115,64 +180,118 @@ def channel_term(
     pedestal: tf.Tensor | None = None,
     variances: tf.Tensor | None = None,
 ) -> tuple[tf.Tensor, Intensity]:
-    """Return a channel's negative log-likelihood, or with `variances` half its chi-square.
+    """Return a channel's term of the loss, as the module's docstring gives it, and the model's intensity.
 
-    `counts`, `pedestal` and `variances` are in effective events.
+    `counts` are the data at `x`. With `variances` the term is half a chi-square. `counts`, `pedestal` and
+    `variances` are in effective events already, and the model is divided by `event_weight` here.
     """
-    excluded, points = selection
-    found = intensity(
-        model, x, extended=extended, hold_guard=hold_guard, signed=pedestal is not None, points=points
+    predicted = intensity(
+        model,
+        x,
+        extended=extended,
+        hold_guard=hold_guard,
+        signed=pedestal is not None,
+        points=selection.points,
     )
-    if points is not None:
-        residuals = found.at_points - counts
-        if points.is_correlated:
-            return tf.reduce_sum(tf.linalg.matvec(real(points.whitening), residuals) ** 2) / 2, found
-        return tf.reduce_sum((residuals * points.whitening.sum(axis=0)) ** 2) / 2, found
-    events = found.events / event_weight if extended else tf.reduce_sum(counts)
-    expected = found.at_points / event_weight if extended else found.at_points * events / found.events
-    if excluded and is_binned(model):
+    if selection.points is not None:
+        return _half_chi_square_of_points(predicted.at_points - counts, selection.points), predicted
+
+    if extended:
+        events = predicted.events / event_weight
+        expected = predicted.at_points / event_weight
+    else:  # the model takes its normalisation from the data
+        events = tf.reduce_sum(counts)
+        expected = predicted.at_points * events / predicted.events
+
+    # What the model expects in the excluded stretches does not count.
+    if selection.excluded and is_binned(model):
         shares = real(selection.shares(model))
         all_bins = intensity(model, tf.range(shares.shape[0]), extended=True, signed=pedestal is not None)
         events -= tf.reduce_sum(all_bins.at_points * (1 - shares)) / event_weight
         expected *= tf.gather(shares, tf.cast(x, tf.int32))
-    elif excluded:
-        events -= sum(model.ext_integrate(tuple(each))[0] for each in excluded) / event_weight
+    elif selection.excluded:
+        excluded_events = sum(model.ext_integrate(tuple(stretch))[0] for stretch in selection.excluded)
+        events -= excluded_events / event_weight
+
     if variances is not None:
+        # A bin with no variance is left out, as by zfit's empty="ignore".
         value = tf.reduce_sum(tf.math.divide_no_nan((expected - counts) ** 2, variances)) / 2
     elif pedestal is not None:
-        below, raised = tf.minimum(expected, 0), tf.maximum(expected, 0) + pedestal
-        terms = raised - (counts + pedestal) * tf.math.log(raised) + below * (below / 2 - counts) / pedestal
-        value = tf.reduce_sum(terms)
+        value = _nll_on_pedestal(expected, counts, pedestal)
     else:
-        value = events if extended else events * tf.math.log(found.events)
-        value -= tf.reduce_sum(counts * tf.math.log(found.at_points + _TINY))
-    return value + found.penalty, found
+        # Within the logarithm, the event weight and the shares of bins would only add a constant.
+        value = events if extended else events * tf.math.log(predicted.events)
+        value -= tf.reduce_sum(counts * tf.math.log(predicted.at_points + _TINY))
+    return value + predicted.penalty, predicted
+
+
+def _half_chi_square_of_points(residuals: tf.Tensor, points: SortedPoints) -> tf.Tensor:
+    """Return half the sum of squared pulls. `points.whitening` is the matrix from residuals to pulls."""
+    if points.is_correlated:
+        pulls = tf.linalg.matvec(real(points.whitening), residuals)
+    else:
+        # The matrix is sparse, with 1 / error in each point's column, and nothing in that of an outlier.
+        pulls = residuals * points.whitening.sum(axis=0)
+    return tf.reduce_sum(pulls**2) / 2
+
+
+def _nll_on_pedestal(expected: tf.Tensor, counts: tf.Tensor, pedestal: tf.Tensor) -> tf.Tensor:
+    """Return Poisson's negative log-likelihood of bins, with a pedestal p added to counts n and model nu.
+
+    Below nu = 0 a bin's term goes on as ((nu - n)^2 - n^2) / 2p, a chi-square with the same slope there.
+    """
+    negative_part = tf.minimum(expected, 0)
+    raised = tf.maximum(expected, 0) + pedestal
+    poisson_terms = raised - (counts + pedestal) * tf.math.log(raised)
+    continuation = negative_part * (negative_part / 2 - counts) / pedestal
+    return tf.reduce_sum(poisson_terms + continuation)
 
 
 def constraints_value(constraints: Sequence[Any]) -> tf.Tensor:
-    """Return the sum of some constraints. As in zfit's losses, one may give a vector."""
-    return sum((tf.reduce_sum(real(each.value())) for each in constraints), real(0.0))
+    """Return the sum of some zfit constraints. As in zfit's losses, one may give a vector."""
+    total = real(0.0)
+    for constraint in constraints:
+        total += tf.reduce_sum(real(constraint.value()))
+    return total
 
 
 def calls_python(traced: tf.Tensor) -> bool:
-    """Tell whether a graph calls a caller's NumPy code, whose share of a gradient TensorFlow leaves out."""
-    if tf.executing_eagerly():  # it could not be traced
+    """Tell whether a graph calls a caller's NumPy code, whose share of a gradient TensorFlow leaves out.
+
+    `traced` is any tensor of the graph. Our own calls of NumPy that are named `TANGENT` have a gradient.
+    """
+    if tf.executing_eagerly():  # the function could not be traced
         return True
     graph = traced.graph.as_graph_def()
-    nodes = [*graph.node, *(node for function in graph.library.function for node in function.node_def)]
-    return any(node.op in ("PyFunc", "PyFuncStateless") and TANGENT not in node.name for node in nodes)
+    operations = list(graph.node)
+    for function in graph.library.function:
+        operations += function.node_def
+    return any(
+        operation.op in ("PyFunc", "PyFuncStateless") and TANGENT not in operation.name
+        for operation in operations
+    )
+
+
+class _ChannelData(NamedTuple):
+    """One channel's data in effective events: four vectors, which enter the graph as arrays."""
+
+    x: tf.Tensor
+    counts: tf.Tensor
+    event_weight: tf.Tensor  # with one entry
+    noise: tf.Tensor  # the variances for a chi-square, and otherwise the pedestal, which may be empty
 
 
 class LikelihoodGraph:
     """The negative log-likelihood of some channels with their constraints, up to a constant.
 
-    As a `chi_square` it is half of zfit's, which adds the constraints as they are. The channels in `signed`
-    have a pedestal. Each call assigns its values to `variables`, since zfit PDFs read nothing else.
+    As a `chi_square` it is half of zfit's, which adds the constraints as they are. `signed` holds the indices
+    of the channels that have a pedestal. Each call assigns its values to `variables`, the independent
+    parameters, and leaves them so, since zfit PDFs read nothing else.
     """
 
     def __init__(
         self,
-        models: Sequence[Any],
+        models: Sequence[ZfitPDF],
         constraints: Sequence[Any],
         variables: Sequence[zfit.Parameter],
         *,
@@ -190,80 +309,117 @@ class LikelihoodGraph:
         self.selections = list(selections) or [Selection()] * len(self.models)
         self.constraint_weight = 0.5 if chi_square else 1.0
         self._traces = Traces()
-        # It grows while tracing, by the variables for which TensorFlow turns out to have no gradient.
-        declared = [
-            p for model in models for p in model.get_params(floating=None, is_yield=None, autograd=False)
-        ]
+
+        # The indices of the variables whose derivatives the caller must find by differences. At first they
+        # are those that the models declare. Tracing adds those for which TensorFlow has no gradient.
+        declared: list[zfit.Parameter] = []
+        for model in models:
+            declared += model.get_params(floating=None, is_yield=None, autograd=False)
         self.without_gradient = {
-            i for i, variable in enumerate(variables) if any(variable is p for p in declared)
+            index for index, variable in enumerate(variables) if among(variable, declared)
         }
 
     def __call__(
         self, values: np.ndarray, samples: Sequence[Sample], weighings: Sequence[Weighing]
     ) -> tuple[float, np.ndarray]:
-        """Return the value and TensorFlow's gradient. Each channel counts in its effective events."""
+        """Return the value and TensorFlow's gradient, whose entries `without_gradient` are not to be used.
 
-        def evaluate() -> tuple[Any, list[Any]]:
-            parts = [
-                part
-                for s, (w, pedestal) in zip(samples, weighings, strict=True)
-                for part in (s.x, s.weights / w, [w], s.squares / w**2 if self.chi_square else pedestal / w)
+        Samples of nodes are refined, and the graph is run again, until they resolve the models.
+        """
+
+        def evaluate() -> tuple[tuple[float, np.ndarray], list[tuple[np.ndarray, ...]]]:
+            vectors: list[np.ndarray] = []
+            for sample, weighing in zip(samples, weighings, strict=True):
+                vectors += self._in_effective_events(sample, weighing)
+            value, gradient, *shapes = self._traces.call_guarded(self._traced_nll, values, *vectors)
+            # These are the arguments of each sample's `refine`.
+            refinements: list[tuple[np.ndarray, ...]] = [
+                (log_density, features, value)
+                for log_density, features in zip(shapes[::2], shapes[1::2], strict=True)
             ]
-            value, gradient, *seen = self._traces.call_guarded(self._nll, values, *parts)
-            return (float(value), gradient), [(*seen[i : i + 2], value) for i in range(0, len(seen), 2)]
+            return (float(value), gradient), refinements
 
         return on_settled_nodes(samples, evaluate)
 
     def expect(self, values: np.ndarray, points: Sequence[np.ndarray]) -> list[Intensity]:
-        """Return each model's intensity at its points, as arrays."""
-        flat = self._traces.call(self._intensities, values, *points)
-        return [Intensity(*flat[block]) for block in blocks(len(flat), len(Intensity._fields))]
+        """Return each model's intensity at its points, as arrays. `points` has an array for each channel."""
+        outputs = self._traces.call(self._traced_intensities, values, *points)
+        return [Intensity(*outputs[block]) for block in blocks(len(outputs), len(Intensity._fields))]
+
+    def _in_effective_events(self, sample: Sample, weighing: Weighing) -> _ChannelData:
+        """Divide a channel's data by the weight of one effective event."""
+        weight = weighing.event_weight
+        noise = sample.squares / weight**2 if self.chi_square else weighing.pedestal / weight
+        return _ChannelData(sample.x, sample.weights / weight, [weight], noise)
 
     def _assign(self, values: tf.Tensor) -> None:
         for variable, value in zip(self.variables, tf.unstack(values, len(self.variables)), strict=True):
             variable.assign(value)
 
-    def _intensities(self, values: tf.Tensor, *points: tf.Tensor) -> list[tf.Tensor]:
+    def _traced_intensities(self, values: tf.Tensor, *points: tf.Tensor) -> list[tf.Tensor]:
+        """Return the fields of each channel's `Intensity`, in one flat list."""
         self._assign(values)
-        parts: list[tf.Tensor] = []
-        for index, (model, x) in enumerate(zip(self.models, points, strict=True)):
-            found = intensity(
+        outputs: list[tf.Tensor] = []
+        for channel, (model, x) in enumerate(zip(self.models, points, strict=True)):
+            predicted = intensity(
                 model,
                 x,
                 extended=self.extended,
-                signed=index in self._signed,
-                points=self.selections[index].points,
+                signed=channel in self._signed,
+                points=self.selections[channel].points,
             )
-            if not isinstance(model, CurvePDF | BinnedCurvePDF):  # the totals within it have guards too
-                inner = [each._penalty(each._curve()) for each in curves_in(model)]
-                found = found._replace(penalty=sum((each for each in inner if each is not None), real(0.0)))
-            parts += found
-        return parts
+            if not isinstance(model, CurvePDF | BinnedCurvePDF):
+                predicted = predicted._replace(penalty=_penalty_within(model))
+            outputs += predicted
+        return outputs
 
-    def _nll(self, values: tf.Tensor, *parts: tf.Tensor, hold_guard: bool) -> list[tf.Tensor]:
+    def _traced_nll(self, values: tf.Tensor, *vectors: tf.Tensor, hold_guard: bool) -> list[tf.Tensor]:
+        """Return the penalty, the value, the gradient, and then each channel's log-density and features.
+
+        `Traces.call_guarded` runs it with the guard held, and again in full if the penalty is not zero.
+        """
         self._assign(values)
-        seen, penalty = [], real(0.0)
+        channels = [
+            _ChannelData(*vectors[block]) for block in blocks(len(vectors), len(_ChannelData._fields))
+        ]
+        penalty = real(0.0)
+        shapes = []
         with tf.GradientTape() as tape:
             tape.watch(self.variables)
             value = self.constraint_weight * constraints_value(self.constraints)
-            for index, model in enumerate(self.models):
-                x, counts, event_weight, noise = parts[4 * index : 4 * index + 4]
-                term, expected = channel_term(
+            for channel, model in enumerate(self.models):
+                data = channels[channel]
+                term, predicted = channel_term(
                     model,
-                    x,
-                    counts,
-                    event_weight[0],
-                    self.selections[index],
+                    data.x,
+                    data.counts,
+                    data.event_weight[0],
+                    self.selections[channel],
                     extended=self.extended,
                     hold_guard=hold_guard,
-                    pedestal=noise if index in self._signed else None,
-                    variances=noise if self.chi_square else None,
+                    pedestal=data.noise if channel in self._signed else None,
+                    variances=data.noise if self.chi_square else None,
                 )
-                value, penalty = value + term, penalty + expected.penalty
-                seen += [tf.math.log(expected.at_points + _TINY), expected.features]
-        gradient = (
-            [None] * len(self.variables) if calls_python(value) else tape.gradient(value, self.variables)
-        )
-        self.without_gradient |= {index for index, entry in enumerate(gradient) if entry is None}
-        gradient = tf.stack([real(0.0) if entry is None else entry for entry in gradient])
-        return [penalty, value, gradient, *seen]
+                value += term
+                penalty += predicted.penalty
+                shapes += [tf.math.log(predicted.at_points + _TINY), predicted.features]
+        return [penalty, value, self._gradient(tape, value), *shapes]
+
+    def _gradient(self, tape: tf.GradientTape, value: tf.Tensor) -> tf.Tensor:
+        """Return the gradient, with zeros where TensorFlow has none. Note those in `without_gradient`."""
+        if calls_python(value):
+            derivatives = [None] * len(self.variables)
+        else:
+            derivatives = tape.gradient(value, self.variables)
+        self.without_gradient |= {index for index, entry in enumerate(derivatives) if entry is None}
+        return tf.stack([_zero_if_none(entry) for entry in derivatives])
+
+
+def _penalty_within(model: ZfitPDF) -> tf.Tensor:
+    """Return the summed penalties of our totals within a caller's sum, product or other wrapper."""
+    total = real(0.0)
+    for pdf in curves_in(model):
+        penalty = pdf._penalty(pdf._curve())
+        if penalty is not None:
+            total += penalty
+    return total
