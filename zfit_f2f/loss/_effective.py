@@ -200,8 +200,8 @@ def selections_in(loss: ZfitLoss) -> list[Selection]:
     return [Selection()] * len(loss.data)
 
 
-def _as_list(argument: Entry | Sequence[Entry] | None, default: Sequence[Entry]) -> list[Entry]:
-    """Return an argument that is one entry, several entries or None as a list."""
+def _as_list(argument: Any, default: Sequence[Entry]) -> list[Entry]:
+    """Return a caller's argument that is one entry, several entries or None as a list."""
     if argument is None:
         return list(default)
     if isinstance(argument, list | tuple):

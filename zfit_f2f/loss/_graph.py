@@ -407,6 +407,7 @@ class LikelihoodGraph:
 
     def _gradient(self, tape: tf.GradientTape, value: tf.Tensor) -> tf.Tensor:
         """Return the gradient, with zeros where TensorFlow has none. Note those in `without_gradient`."""
+        derivatives: list[tf.Tensor | None]
         if calls_python(value):
             derivatives = [None] * len(self.variables)
         else:

@@ -128,7 +128,7 @@ class LossObjective:
         return np.minimum(ranges, 1e3 * magnitudes)
 
     def _hessian(self, values: np.ndarray, free: np.ndarray) -> np.ndarray:
-        """Return the Hessian as (parameters, parameters), with zeros outside `free`. Adapt the steps to it."""
+        """Return the Hessian, (parameters, parameters) and zero outside `free`. Adapt the steps to it."""
 
         def gradient_at(trial_values: np.ndarray) -> np.ndarray:
             return self(trial_values)[1]
@@ -164,7 +164,7 @@ class LossObjective:
         if not self.is_negative(minimum.values):
             return minimum
         if not self.is_negative(start):
-            # A long step has crossed zero. Try again, and pay for a check of the density at every step.
+            # A long step has crossed zero. Try again, with a check of the density at every step.
             self._refuses_negative = True
             minimum = self._minimise(start, free, None)
             self._refuses_negative = False
@@ -174,7 +174,7 @@ class LossObjective:
         return minimum._replace(converged=False)
 
     def _minimise(self, start: np.ndarray, free: np.ndarray, metric: Metric | None) -> Minimum:
-        """Minimise with a known metric if there is one, and then with new ones until the value stops falling."""
+        """Try a known metric first, and then measure new ones until the value stops falling."""
         values = start
         if metric is not None:
             minimum = find_minimum(self, start, free, confirm=False, curvature=metric.curvature)
@@ -198,7 +198,7 @@ class LossObjective:
         return self.parsed.graph.expect(values, points)
 
     def is_touching_zero(self, values: np.ndarray) -> bool:
-        """Tell whether a total of ours pays a penalty, for a density that is near zero or below."""
+        """Tell whether a total of ours has a penalty, for a density that is near zero or below."""
         return any(predicted.penalty > 0 for predicted in self._at_probes(values))
 
     def is_negative(self, values: np.ndarray) -> bool:
@@ -246,8 +246,8 @@ class LossObjective:
         return weight_factor(direction, errors, tested)
 
     def spread(self, values: np.ndarray, free: np.ndarray) -> np.ndarray:
-        """Return J, the covariance of the gradient, as (parameters, parameters). See the module's docstring."""
-        # (free parameters, points of all channels)
+        """Return J of the module's docstring, the gradient's covariance, as (parameters, parameters)."""
+        # The scores are (free parameters, points of all channels).
         scores = differences(
             self._log_densities, values, 0.1 * self._steps, self.parameters, np.flatnonzero(free)
         )

@@ -150,7 +150,7 @@ class ParsedLoss:
         self.assign(values)
         curvature = np.zeros((values.size, values.size))
         for constraint in self.graph.constraints:
-            # A `Prior` has the pulls ``whitening @ (sources - centre)``, whose Hessian is whitening^T whitening.
+            # A `Prior` has the pulls ``whitening @ (sources - centre)``, and half their squares as value.
             prior = prior_of(constraint)
             indices = [self.index_of(source) for source in prior.sources]
             is_variable = [index is not None for index in indices]
@@ -276,7 +276,7 @@ class ParsedLoss:
         return []
 
     def asimov(self, expectation: Expectation) -> list[Sample]:
-        """Return data that equal their expectation. Counts nu of events that weigh w have the variance w nu."""
+        """Return data that equal their expectation nu. Events that weigh w give it the variance w nu."""
         samples: list[Sample] = []
         for channel, (points, counts) in enumerate(zip(expectation.points, expectation.counts, strict=True)):
             variances = self._variances[channel] if self._variances else self.event_weights[channel] * counts
@@ -302,7 +302,7 @@ class ParsedLoss:
     def _draw_channel(
         self, channel: int, x: np.ndarray, expected: np.ndarray, rng: np.random.Generator
     ) -> Sample:
-        """Return one channel's toy data, about what is `expected` at `x`. Points with no event are left out."""
+        """Draw one channel's data about what is `expected` at `x`. Points with no event are left out."""
         measured = self.graph.selections[channel].points
         if measured is not None:
             return ExactSample(x, expected + measured.scale * measured.noise(rng), measured.errors**2)

@@ -60,9 +60,8 @@ _CHI_SQUARES = (zfit.loss.BinnedChi2, zfit.loss.ExtendedBinnedChi2)
 # Data may be rounded in steps of this fraction of the narrowest peak's scale. Finer rounding would spoil only
 # a goodness of fit, which a hypothesis test does not have.
 _HARMLESS_STEP = 0.25
-_SMALLEST_EIGENVALUE = (
-    1e-2  # of a curvature with a unit diagonal, so that no trial point is over 10 scales away
-)
+# A floor for a curvature with a unit diagonal. It keeps trial points near, where the likelihood is flat.
+_SMALLEST_EIGENVALUE = 1e-2
 
 
 class ReadLoss(NamedTuple):
@@ -171,15 +170,27 @@ def read_loss(loss: Any, selections: Sequence[Selection] = ()) -> ReadLoss:
                 "the result cannot be corrected for the weights. Use one of zfit's losses, with what yours "
                 "adds as a zfit.constraint.SimpleConstraint."
             )
-    if is_chi_square:  # it divides by the true variances, so weights that cancel do no harm
-        return ReadLoss(parsed, samples, spectra, warnings)
 
-    bins: list[PedestalEdges] = [None] * n_channels
-    for channel, model in enumerate(loss.model):
-        if all(data.pedestal is None for _, data in spectra[channel]):
+    read = ReadLoss(parsed, samples, spectra, warnings)
+    if is_chi_square:  # it divides by the true variances, so weights that cancel do no harm
+        return read
+    return _with_pedestals(read, loss, samples, selections, names)
+
+
+def _with_pedestals(
+    read: ReadLoss, loss: ZfitLoss, samples: list[Sample], selections: Sequence[Selection], names: list[str]
+) -> ReadLoss:
+    """Bin each channel whose weights cancel, on a pedestal, or warn if its model forbids that."""
+    parsed = read.parsed
+    samples = list(samples)
+    weighings = list(parsed.weighings)
+    warnings = list(read.warnings)
+    bins: list[PedestalEdges] = [None] * len(samples)
+    for channel, (model, spectra) in enumerate(zip(loss.model, read.spectra, strict=True)):
+        if all(data.pedestal is None for _, data in spectra):
             continue
         if parsed.graph.extended and _can_go_negative(model):
-            spectrum = spectra[channel][0].data  # such a model has one range of one observable
+            spectrum = spectra[0].data  # such a model has one range of one observable
             samples[channel], weighings[channel] = on_pedestal(spectrum)
             bins[channel] = tuple(spectrum.histogram.edges)
         else:
@@ -189,7 +200,7 @@ def read_loss(loss: Any, selections: Sequence[Selection] = ()) -> ReadLoss:
             )
     if any(bins):
         parsed = ParsedLoss(loss, samples, weighings, selections, bins=bins)
-    return ReadLoss(parsed, samples, spectra, warnings)
+    return ReadLoss(parsed, samples, read.spectra, warnings)
 
 
 def _require_supported(loss: Any) -> None:
