@@ -1,15 +1,31 @@
-"""A pole smeared by a resolution of any shape, known on an even grid.
+"""The line shape of a pole convolved with a resolution of any shape, which is known on an even grid.
 
-The line shape is the Fourier integral of the pole's modes times the resolution's characteristic function,
-up to the grid's highest frequency. For one grid point that integral has a closed form, so the whole is a
-discrete convolution: an FFT does it, and there are no periodic images. Lengths are in grid steps.
+The pole is at ``z = mu - i h``. Its complex line shape, whose real and imaginary parts are the symmetric and
+the antisymmetric shape (see `poles.py`), is the Fourier integral
+
+    F(x) = (1/pi) int_0^inf exp(i t (x - z)) dt = (i / pi) / (x - z).
+
+The resolution is given by weights w_j at `size` evenly spaced residuals r_j, measured minus true. From here
+on, lengths are in steps of that grid, and r is measured from the grid's centre. The grid says nothing of
+frequencies above t = pi, so the integral is cut there. The smeared line shape is then
+
+    sum_j w_j G(x - r_j),    with    G(u) = (exp(i pi (u - z)) - 1) / (i pi (u - z)).
+
+G is no narrower than a step, so this holds however small h is. The sum is tabulated in two regions:
+
+* *Near* the pole, within `size` steps of it, the sum is a discrete convolution, which an FFT does. G is
+  known at every lag that is needed, so there are no periodic images.
+* *Far* from the pole, the oscillating term of G averages out over a smooth resolution. The rest is expanded
+  in the resolution's moments, ``M_k = sum_j w_j r_j^k``, to ``(i / pi) sum_k M_k / (x - z)^(k + 1)``.
+
+The table has its values at the Gauss-Legendre *nodes* of each *cell* of a mesh (see `piecewise.py`).
 """
 
 from __future__ import annotations
 
 import math
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -22,18 +38,38 @@ from .curve import TENSORS, as_complex, bin_integrals, real
 from .piecewise import gauss_nodes
 from .poles import LineShapeTable, SmearedPole
 
-_STEPS_PER_CELL = 4
-_N_FAR_CELLS = 120  # on each side, each 1.28 times the last: out to 1e13 times the resolution's range
-_N_MOMENTS = 20  # beyond twice the half range, each term is at most half the last
-_QUADRATURE_CELLS = 8
+_STEPS_PER_NEAR_CELL = 4
+_FAR_CELL_GROWTH = 1.28  # the ratio of the lengths of neighbouring far cells
+_FAR_CELLS_PER_SIDE = 120  # they reach to about 1e13 times the resolution's range
+_N_MOMENTS = 20  # in the far region |r| < |x| / 2, so each term is at most half of the one before it
+_QUADRATURE_CELLS = 8  # across the resolution's range, for smearing a smooth function
 
 
 def sample_points(support: Window, size: int) -> np.ndarray:
-    """Return the centres of `size` even cells, at which the resolution must be given."""
+    """Return the residuals at which a resolution must be given: the centres of `size` even cells."""
     return support.low + support.length * (np.arange(size) + 0.5) / size
 
 
 class _Layout(NamedTuple):
+    """The constants of the calculation, in grid steps. They depend on the grid's `size` alone.
+
+    Attributes
+    ----------
+    mesh
+        The edges of the table: far cells below the pole, near cells, and far cells above it.
+    far_nodes
+        The nodes of the far cells, as (2 sides, cells, nodes).
+    lags
+        All distances ``x - r_j`` from a grid point to a near node, as (nodes, 3 size). A node has the same
+        place in every near cell, so its distances are whole steps apart.
+    to_moments
+        The matrix from the weights to the moments ``M_k / size^k``, as (moments, size).
+    quadrature_nodes
+        The residuals at which a smooth function is taken when it is smeared.
+    to_quadrature
+        The matrix from the grid's weights to the weights of those residuals, as (residuals, size).
+    """
+
     mesh: np.ndarray
     far_nodes: np.ndarray
     lags: np.ndarray
@@ -45,82 +81,148 @@ class _Layout(NamedTuple):
 @lru_cache(maxsize=8)
 def _layout(size: int) -> _Layout:
     """Return the constants for a grid of `size` points, centred on zero."""
-    points = np.arange(size) + 0.5 - size / 2
-    far = size * 1.28 ** np.arange(_N_FAR_CELLS + 1)
-    right = far[:-1, None] + np.diff(far)[:, None] * (1 + UNIT_NODES) / 2
-    near = np.arange(-size, size + 1, _STEPS_PER_CELL)
-    # From each grid point to each near node; one row for each node's place in its cell.
-    lags = _STEPS_PER_CELL * (1 + UNIT_NODES[:, None]) / 2 + np.arange(3 * size) - size - points[-1]
+    residuals = np.arange(size) + 0.5 - size / 2
 
-    per_cell = size // _QUADRATURE_CELLS
-    within = (2 * np.arange(per_cell) + 1) / per_cell - 1
-    lagrange = np.linalg.solve(np.vander(UNIT_NODES).T, np.vander(within, NODES_PER_CELL).T)
-    nodes = (np.arange(_QUADRATURE_CELLS)[:, None] + (1 + UNIT_NODES) / 2) * per_cell - size / 2
+    far_edges = size * _FAR_CELL_GROWTH ** np.arange(_FAR_CELLS_PER_SIDE + 1)
+    nodes_above = far_edges[:-1, None] + np.diff(far_edges)[:, None] * (1 + UNIT_NODES) / 2
+    nodes_below = -nodes_above[::-1, ::-1]
+
+    near_edges = np.arange(-size, size + 1, _STEPS_PER_NEAR_CELL)
+    nodes_within_cell = _STEPS_PER_NEAR_CELL * (1 + UNIT_NODES[:, None]) / 2
+    # The lowest lag is from the last grid point to the first near cell, which starts at -size.
+    lags = nodes_within_cell + np.arange(3 * size) - size - residuals[-1]
+
+    quadrature_nodes, to_quadrature = _quadrature_rule(size)
     return _Layout(
-        mesh=np.concatenate([-far[:0:-1], near, far[1:]]),
-        far_nodes=np.stack([-right[::-1, ::-1], right]),
+        mesh=np.concatenate([-far_edges[:0:-1], near_edges, far_edges[1:]]),
+        far_nodes=np.stack([nodes_below, nodes_above]),
         lags=lags,
-        to_moments=np.vander(points / size, _N_MOMENTS, increasing=True).T,
-        quadrature_nodes=nodes.ravel(),
-        to_quadrature=np.kron(np.eye(_QUADRATURE_CELLS), lagrange),
+        to_moments=np.vander(residuals / size, _N_MOMENTS, increasing=True).T,
+        quadrature_nodes=quadrature_nodes,
+        to_quadrature=to_quadrature,
     )
 
 
-class GriddedKernel:
-    """A resolution given by `values` at `sample_points(support, size)`, and zero outside `support`.
+def _quadrature_rule(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a few residuals, and the matrix that moves the grid's weights to them, as (residuals, size).
 
-    They add up to 1. `slopes` are their derivatives in the true mass, if each has its own.
+    The grid is divided into cells. In each cell, a smooth function is close to its interpolant through the
+    cell's nodes, ``f(r) = sum_k f(node_k) l_k(r)`` with Lagrange's polynomials l_k. So node k takes the
+    weight ``sum_j w_j l_k(r_j)``.
+    """
+    points_per_cell = size // _QUADRATURE_CELLS
+    unit_points = (2 * np.arange(points_per_cell) + 1) / points_per_cell - 1  # a cell is from -1 to 1
+    powers_at_nodes = np.vander(UNIT_NODES).T
+    powers_at_points = np.vander(unit_points, NODES_PER_CELL).T
+    lagrange = np.linalg.solve(powers_at_nodes, powers_at_points)  # (nodes, points of a cell)
+
+    nodes_in_cells = np.arange(_QUADRATURE_CELLS)[:, None] + (1 + UNIT_NODES) / 2
+    nodes = nodes_in_cells * points_per_cell - size / 2
+    return nodes.ravel(), np.kron(np.eye(_QUADRATURE_CELLS), lagrange)
+
+
+class GriddedKernel:
+    """A `Kernel` with the weights `values` at ``sample_points(support, size)``, and zero outside `support`.
+
+    The weights add up to 1. If the resolution changes with the true mass, `slopes` are the weights'
+    derivatives in that mass, and `growth` is the derivative of the logarithm of the resolution's width.
     """
 
     def __init__(
-        self, values: tf.Tensor, support: Window, size: int, slopes: Any = None, growth: Any = None
+        self,
+        values: tf.Tensor,
+        support: Window,
+        size: int,
+        slopes: tf.Tensor | None = None,
+        growth: tf.Tensor | None = None,
     ) -> None:
-        self._weights, self._slopes, self.growth = tf.reshape(values, [size]), slopes, growth
-        self._size, self._layout = size, _layout(size)
+        self._weights = tf.reshape(values, [size])
+        self._slopes = slopes
+        self.growth = growth
+        self._size = size
+        self._layout = _layout(size)
         self._step = support.length / size
         self._centre = (support.low + support.high) / 2
 
     def quadrature(self) -> tuple[tf.Tensor, tf.Tensor]:
         """Return residuals and weights that smear a smooth function."""
         residuals = real(self._centre + self._step * self._layout.quadrature_nodes)
-        return residuals, tf.linalg.matvec(real(self._layout.to_quadrature), self._weights)
+        weights = tf.linalg.matvec(real(self._layout.to_quadrature), self._weights)
+        return residuals, weights
 
     def core(self) -> tuple[tf.Tensor, tf.Tensor]:
-        """Return the sigma of a Gaussian that is as high, and the most likely residual."""
-        mode = (tf.cast(tf.argmax(self._weights), tf.float64) + 0.5 - self._size / 2) * self._step
-        return self._step / (math.sqrt(2 * math.pi) * tf.reduce_max(self._weights)), mode + self._centre
+        """Return the sigma of a Gaussian that is as high as the resolution, and the most likely residual."""
+        highest = tf.cast(tf.argmax(self._weights), tf.float64)
+        from_centre = (highest + 0.5 - self._size / 2) * self._step
+        sigma = self._step / (math.sqrt(2 * math.pi) * tf.reduce_max(self._weights))
+        return sigma, from_centre + self._centre
 
     def tabulate(self, pole: Pole, radiation: Radiation | None = None) -> LineShapeTable:
-        """Tabulate the complex line shape of `pole`."""
-        size, layout, step = self._size, self._layout, real(self._step)
-        origin, (sigma, mode) = tf.stop_gradient(pole.mu), self.core()
-        weights = tf.complex(
-            self._weights, 0 * self._weights if self._slopes is None else -pole.h * self._slopes
-        )
-        poles, shares = Pole(pole.mu[None], pole.h[None]), None
+        """Tabulate the complex line shape of `pole`, radiated and then smeared.
+
+        Radiation replaces the pole by a weighted sum of poles, each at z times a complex *stretch*.
+        """
+        step = real(self._step)
+        origin = tf.stop_gradient(pole.mu)  # the table follows the pole, and the gradient goes through z
+        sigma, mode = self.core()
+        weights = self._weights_at_pole(pole)
+
+        poles = Pole(pole.mu[None], pole.h[None])
+        radiation_weights = None
         if radiation is not None:
-            x = origin + self._centre + step * gauss_nodes(layout.mesh)[0].ravel()
-            stretches, shares = Radiator(radiation, x)(pole, tf.stop_gradient(sigma))
+            nodes, _ = gauss_nodes(self._layout.mesh)
+            radiator = Radiator(radiation, origin + self._centre + step * nodes.ravel())
+            stretches, radiation_weights = radiator(pole, tf.stop_gradient(sigma))
             poles = poles.stretched(tf.math.real(stretches), tf.math.imag(stretches))
-        z = Pole((poles.mu - origin) / step, poles.h / step).z[:, None, None]
+        poles_in_steps = Pole((poles.mu - origin) / step, poles.h / step)
+        z = poles_in_steps.z[:, None, None]
+
         i_pi = tf.constant(1j * math.pi, tf.complex128)
-        top_mode = tf.constant(np.exp(1j * np.pi * layout.lags)) * tf.exp(-i_pi * z)
-        response = (top_mode - 1) / (i_pi * (as_complex(real(layout.lags)) - z))
-        smeared = tf.signal.ifft(tf.signal.fft(response) * tf.signal.fft(tf.pad(weights, [[0, 2 * size]])))
-        near = tf.transpose(smeared[..., size - 1 : 3 * size - 1 : _STEPS_PER_CELL], [0, 2, 1])
+        near = self._near_values(z, weights, i_pi)
+        far = self._far_values(z, weights, i_pi)
+        values = tf.concat([far[0], near, far[1]], axis=1)  # (poles, cells, nodes)
+        if radiation_weights is not None:
+            by_pole = tf.reshape(values, [values.shape[0], -1])
+            values = tf.reshape(by_pole * radiation_weights, values.shape)
 
-        moments = tf.unstack(TENSORS.real_times(layout.to_moments, weights[:, None])[:, 0])
-        inverse = tf.math.reciprocal(as_complex(real(layout.far_nodes))[:, None] - z)
-        far = inverse * tf.math.polyval(moments[::-1], size * inverse) / -i_pi
-
-        values = tf.concat([far[0], near, far[1]], axis=1)
-        if shares is not None:
-            values = tf.reshape(tf.reshape(values, [values.shape[0], -1]) * shares, values.shape)
-        core = pole.feature(sigma)
-        features = (Feature(core.centre + mode, core.scale),)
+        peak = pole.feature(sigma)
         return LineShapeTable(
-            Feature(origin + self._centre, step), real(layout.mesh), tf.reduce_sum(values, 0), features
+            frame=Feature(origin + self._centre, step),
+            mesh=real(self._layout.mesh),
+            values=tf.reduce_sum(values, 0),
+            features=(Feature(peak.centre + mode, peak.scale),),
         )
+
+    def _weights_at_pole(self, pole: Pole) -> tf.Tensor:
+        """Return the weights at the complex mass z, to first order: ``w(mu - i h) = w - i h dw/dm``.
+
+        That is how a resolution that changes with the true mass enters the line shape.
+        """
+        if self._slopes is None:
+            return tf.complex(self._weights, 0 * self._weights)
+        return tf.complex(self._weights, -pole.h * self._slopes)
+
+    def _near_values(self, z: tf.Tensor, weights: tf.Tensor, i_pi: tf.Tensor) -> tf.Tensor:
+        """Return ``sum_j w_j G(x - r_j)`` as (poles, near cells, nodes). `z` is (poles, 1, 1), in steps."""
+        size = self._size
+        lags = self._layout.lags
+        oscillation = tf.constant(np.exp(1j * np.pi * lags)) * tf.exp(-i_pi * z)
+        g = (oscillation - 1) / (i_pi * (as_complex(real(lags)) - z))  # (poles, nodes, lags)
+
+        padded_weights = tf.pad(weights, [[0, 2 * size]])
+        convolution = tf.signal.ifft(tf.signal.fft(g) * tf.signal.fft(padded_weights))
+        # The first size - 1 entries have wrapped around. The next one belongs to the first near cell.
+        by_cell = convolution[..., size - 1 : 3 * size - 1 : _STEPS_PER_NEAR_CELL]
+        return tf.transpose(by_cell, [0, 2, 1])
+
+    def _far_values(self, z: tf.Tensor, weights: tf.Tensor, i_pi: tf.Tensor) -> tf.Tensor:
+        """Return the series in the moments as (2 sides, poles, far cells, nodes). `z` is as above."""
+        scaled_moments = TENSORS.real_times(self._layout.to_moments, weights[:, None])[:, 0]
+        highest_first = tf.unstack(scaled_moments)[::-1]
+        far_nodes = as_complex(real(self._layout.far_nodes))[:, None]
+        inverse_distance = tf.math.reciprocal(far_nodes - z)
+        series = tf.math.polyval(highest_first, self._size * inverse_distance)
+        return inverse_distance * series / -i_pi
 
 
 def gridded_shapes(
@@ -136,14 +238,34 @@ def gridded_shapes(
     size: int,
     radiation: Radiation | None,
 ) -> list[tf.Tensor]:
-    """Return one pole's complex shape and its slope in x, in bins and at `x`.
+    """Smear one pole for our NumPy fits, which trace this function and so pass it plain tensors.
 
-    The kernel's residuals and their weights follow, and then the width and the place of its core.
+    `values` and `slopes` are those of a `GriddedKernel` whose support is from `low` to `high`. The *sites*
+    are the bins between `edges`, over which a shape is integrated, and then the points `x`.
+
+    Returns
+    -------
+    shape, derivative
+        The complex line shape and its derivative in x, at the sites.
+    residuals, weights
+        The kernel's `quadrature`.
+    sigma, mode
+        The kernel's `core`.
     """
     kernel = GriddedKernel(values, Window(low, high), size, tf.reshape(slopes, [size]))
-    table, parts = kernel.tabulate(Pole(mu, h), radiation), []
-    for curve in SmearedPole(table, real(1.0), real(0.0)), SmearedPole(table, real(0.0), real(1.0)):
-        at_edges = curve.density(edges)
-        shape = tf.concat([bin_integrals(curve, edges), curve.density(x)], axis=0)
-        parts.append([shape, tf.concat([at_edges[1:] - at_edges[:-1], curve.slope(x)], axis=0)])
-    return [*map(tf.complex, *parts), *kernel.quadrature(), *kernel.core()]
+    table = kernel.tabulate(Pole(mu, h), radiation)
+    symmetric = SmearedPole(table, n_sym=real(1.0), n_asym=real(0.0))
+    antisymmetric = SmearedPole(table, n_sym=real(0.0), n_asym=real(1.0))
+    sym, sym_derivative = _at_sites(symmetric, edges, x)
+    asym, asym_derivative = _at_sites(antisymmetric, edges, x)
+    shape = tf.complex(sym, asym)
+    derivative = tf.complex(sym_derivative, asym_derivative)
+    return [shape, derivative, *kernel.quadrature(), *kernel.core()]
+
+
+def _at_sites(curve: SmearedPole, edges: tf.Tensor, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return a curve and its derivative in x, each integrated over the bins and then taken at the points."""
+    at_edges = curve.density(edges)
+    shape = tf.concat([bin_integrals(curve, edges), curve.density(x)], axis=0)
+    derivative = tf.concat([at_edges[1:] - at_edges[:-1], curve.slope(x)], axis=0)
+    return shape, derivative

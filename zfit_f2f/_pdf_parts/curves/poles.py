@@ -1,10 +1,29 @@
-"""A pole as a curve: bare, or smeared by a kernel."""
+"""The line shape of a resonance with its interference, bare or convolved with a resolution.
+
+A resonance of mass m and full width gamma has its `Pole` at ``z = mu - i h = sqrt(m^2 - i m gamma)``. Its
+*complex line shape* is
+
+    F(x) = (i / pi) / (x - z) = (h + i (x - mu)) / (pi ((x - mu)^2 + h^2)).
+
+The real part is the symmetric shape, a Breit-Wigner of unit area. The imaginary part is the antisymmetric
+shape, which interference adds. The effective signal is ``n_sym Re F + n_asym Im F``, in events per unit of x
+("One pole, any shape" in docs/method.md). `line_shape` returns it as a `Curve`: a density with its
+antiderivative.
+
+With no resolution and no radiation, `BarePole` has both in closed form. Otherwise a `Kernel`, which stands
+for the resolution, convolves F and tabulates the result, and `SmearedPole` interpolates that table. The
+kernels here are sums of Gaussians, for which the convolution is a sum of Faddeeva functions
+(`_math/line_shape.py`). `gridded.py` has the kernel for a resolution of any shape.
+
+Radiation turns one pole into a weighted sum of poles, each at z times a complex *stretch*
+(`_math/radiation.py`). A `Radiator` supplies the stretches and their weights.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import tensorflow as tf
@@ -26,16 +45,37 @@ from ..._model.radiation import Radiation, Radiator
 from .curve import Curve, as_complex, real
 from .piecewise import Locator, PiecewisePolynomial, gauss_nodes
 
-_N_CELLS = 140  # of a table, on each side: out to 1e13 times hypot(sigma, h)
-_MESH_UNIT, _MESH_STEP = 1.5, 0.22
-_MESH = _MESH_UNIT * np.sinh(_MESH_STEP * np.arange(-_N_CELLS, _N_CELLS + 1))
-_NODES = gauss_nodes(_MESH)[0]
+# The mesh of a `GaussianKernel`'s table, in u = (x - mu) / hypot(sigma, h). Its cells are even near the pole,
+# and grow geometrically in the tails, out to |u| = 1e13. So one mesh serves every width and every window.
+_CELLS_PER_SIDE = 140
+_MESH_UNIT = 1.5
+_MESH_STEP = 0.22
+_MESH = _MESH_UNIT * np.sinh(_MESH_STEP * np.arange(-_CELLS_PER_SIDE, _CELLS_PER_SIDE + 1))
+_NODES = gauss_nodes(_MESH)[0]  # (cells, nodes)
+
+_NEARLY_INFINITE = 1e100  # times a line shape's width; its square is still finite
+
+
+def _position_in_mesh(u: tf.Tensor) -> tf.Tensor:
+    """Invert the formula of `_MESH`, so that each edge gives its index."""
+    return tf.asinh(u / _MESH_UNIT) / _MESH_STEP + _CELLS_PER_SIDE
 
 
 class LineShapeTable(NamedTuple):
-    """The complex line shape at the Gauss nodes of `mesh`, all in the coordinate set by `frame`.
+    """The smeared complex line shape, tabulated in the coordinate ``u = (x - frame.centre) / frame.scale``.
 
-    The real part is the symmetric shape, of unit area, and the imaginary part the antisymmetric one.
+    Attributes
+    ----------
+    frame
+        The origin and the unit of u.
+    mesh
+        The edges of the table's cells, in u.
+    values
+        The line shape per unit of u at the Gauss-Legendre nodes of the mesh, as (cells, nodes).
+    features
+        The position and the width of the smeared peak, in x.
+    locate
+        A formula for the cell that holds a given u, if the mesh has one.
     """
 
     frame: Feature
@@ -46,40 +86,18 @@ class LineShapeTable(NamedTuple):
 
 
 class Kernel(Protocol):
-    """A distribution of the residual, measured minus true, at a pole.
+    """A resolution: the distribution of the residual, measured minus true x, for a true x at the pole.
 
-    `growth` is the slope of the logarithm of its width in the true mass, or None.
+    If the resolution changes with the true mass, `growth` is ``d ln(width) / d(mass)``. Otherwise it is None.
     """
 
-    growth: Any
+    growth: tf.Tensor | None
 
     def quadrature(self) -> tuple[tf.Tensor, tf.Tensor]:
-        """Return residuals and weights that smear a smooth function."""
+        """Return residuals r and weights w, with which ``sum_i w_i f(x - r_i)`` smears a smooth f."""
 
     def tabulate(self, pole: Pole, radiation: Radiation | None = None) -> LineShapeTable:
-        """Tabulate the complex line shape of `pole`."""
-
-
-class SmearedPole:
-    """The line shape convolved with a resolution."""
-
-    def __init__(self, table: LineShapeTable, n_sym: tf.Tensor, n_asym: tf.Tensor) -> None:
-        self._origin, self._unit = table.frame
-        values = n_sym * tf.math.real(table.values) + n_asym * tf.math.imag(table.values)
-        self._interpolant = PiecewisePolynomial(table.mesh, values, table.locate)
-        self.features = table.features
-
-    def density(self, x: tf.Tensor) -> tf.Tensor:
-        """Return the density at `x`."""
-        return self._interpolant((x - self._origin) / self._unit) / self._unit
-
-    def slope(self, x: tf.Tensor) -> tf.Tensor:
-        """Return the density's derivative at `x`."""
-        return self._interpolant.derivative((x - self._origin) / self._unit) / self._unit**2
-
-    def cumulative(self, x: tf.Tensor) -> tf.Tensor:
-        """Return an antiderivative at `x`."""
-        return self._interpolant.antiderivative((x - self._origin) / self._unit)
+        """Tabulate the complex line shape of `pole`, radiated and then smeared."""
 
 
 def line_shape(
@@ -88,72 +106,128 @@ def line_shape(
     """Return the effective signal: resonance plus interference, radiated and then smeared."""
     if kernel is None and radiation is None:
         return BarePole(pole, n_sym, n_asym)
-    return SmearedPole((kernel or GaussianKernel(real(0.0))).tabulate(pole, radiation), n_sym, n_asym)
+    if kernel is None:
+        kernel = GaussianKernel(sigma=real(0.0))  # radiation alone needs a table too
+    return SmearedPole(kernel.tabulate(pole, radiation), n_sym, n_asym)
 
 
 class BarePole:
-    """The line shape with no resolution. Its Fourier series is geometric, and this is the sum."""
+    """The effective signal with no resolution and no radiation, in closed form."""
 
     def __init__(self, pole: Pole, n_sym: tf.Tensor, n_asym: tf.Tensor) -> None:
-        self._pole, self._n_sym, self._n_asym = pole, n_sym, n_asym
+        self._pole = pole
+        self._n_sym = n_sym
+        self._n_asym = n_asym
         self.features = (pole.feature(),)
 
     def density(self, x: tf.Tensor) -> tf.Tensor:
-        """Return the density at `x`."""
+        """Return ``n_sym Re F(x) + n_asym Im F(x)``."""
         sym, asym = self._pole.bare_shapes(x)
         return self._n_sym * sym + self._n_asym * asym
 
     def cumulative(self, x: tf.Tensor) -> tf.Tensor:
-        """Return an antiderivative at `x`."""
+        """Return the antiderivative ``(n_sym arctan((x - mu) / h) + n_asym ln|x - z|) / pi``."""
         mu, h = self._pole
-        # Finite stand-ins for infinite limits, which give the principal value.
-        far = 1e100 * self.features[0].scale
-        distance = tf.clip_by_value(x, -far, far) - mu
+        # The logarithm diverges at infinite limits. At equal finite ones it cancels, which gives the
+        # principal value.
+        farthest = _NEARLY_INFINITE * self.features[0].scale
+        distance = tf.clip_by_value(x, -farthest, farthest) - mu
         logarithm = tf.math.log(tf.square(distance) + tf.square(h)) / 2
-        return (self._n_sym * tf.atan2(distance, h) + self._n_asym * logarithm) / math.pi
+        angle = tf.atan2(distance, h)
+        return (self._n_sym * angle + self._n_asym * logarithm) / math.pi
+
+
+class SmearedPole:
+    """The effective signal, interpolated from a table of the smeared complex line shape."""
+
+    def __init__(self, table: LineShapeTable, n_sym: tf.Tensor, n_asym: tf.Tensor) -> None:
+        self._origin, self._unit = table.frame
+        values = n_sym * tf.math.real(table.values) + n_asym * tf.math.imag(table.values)
+        self._interpolant = PiecewisePolynomial(table.mesh, values, table.locate)
+        self.features = table.features
+
+    def density(self, x: tf.Tensor) -> tf.Tensor:
+        """Return the density per unit of x; the table has it per unit of u."""
+        return self._interpolant(self._to_u(x)) / self._unit
+
+    def slope(self, x: tf.Tensor) -> tf.Tensor:
+        """Return the density's derivative in x."""
+        return self._interpolant.derivative(self._to_u(x)) / self._unit**2
+
+    def cumulative(self, x: tf.Tensor) -> tf.Tensor:
+        """Return the integral from the start of the table to `x`."""
+        return self._interpolant.antiderivative(self._to_u(x))
+
+    def _to_u(self, x: tf.Tensor) -> tf.Tensor:
+        """Return x in the coordinate of the table."""
+        return (x - self._origin) / self._unit
 
 
 class GaussianKernel:
-    """A centred Gaussian resolution, with the parameters of any `tails`. `sigma` may be zero."""
+    """A centred Gaussian resolution, with Crystal Ball tails if `tails` are given. `sigma` may be zero.
 
-    def __init__(self, sigma: tf.Tensor, growth: Any = None, tails: Sequence[tf.Tensor] = ()) -> None:
-        self._sigma, self.growth, self._gaussians = sigma, growth, WITH_TAILS if tails else PLAIN
-        self._shares = tail_shares(*(each[None, None] for each in tails)) if tails else real([[1.0]])
+    The tails are approximated by a fixed row of further Gaussians on each side, so the kernel is always a
+    sum of Gaussians. `tails` are the four arguments of `tail_shares`, which gives each Gaussian its share of
+    the area. `growth` is as for any `Kernel`.
+    """
+
+    def __init__(
+        self, sigma: tf.Tensor, growth: tf.Tensor | None = None, tails: Sequence[tf.Tensor] = ()
+    ) -> None:
+        self._sigma = sigma
+        self.growth = growth
+        # `_gaussians` holds their shifts and their widths, in units of sigma. `_shares` is (Gaussians, 1).
+        if tails:
+            self._gaussians = WITH_TAILS
+            self._shares = tail_shares(*(parameter[None, None] for parameter in tails))
+        else:
+            self._gaussians = PLAIN
+            self._shares = real([[1.0]])
 
     def quadrature(self) -> tuple[tf.Tensor, tf.Tensor]:
         """Return residuals and weights that smear a smooth function."""
-        residuals, weights = (
-            MANY_OFFSETS if self._gaussians is PLAIN else quadrature(self._shares, MANY_OFFSETS)
-        )
-        return self._sigma * real(residuals), tf.reshape(real(weights), [-1])
+        if self._gaussians is PLAIN:
+            residuals_in_sigmas, weights = MANY_OFFSETS
+        else:
+            residuals_in_sigmas, weights = quadrature(self._shares, MANY_OFFSETS)
+        return self._sigma * real(residuals_in_sigmas), tf.reshape(real(weights), [-1])
 
     def tabulate(self, pole: Pole, radiation: Radiation | None = None) -> LineShapeTable:
-        """Tabulate the complex line shape of `pole`."""
-        feature = origin, unit = pole.feature(self._sigma)
-        x, stretches, weights = real(_NODES.ravel()), None, as_complex(self._shares)[None]
+        """Tabulate the complex line shape, as a weighted sum over the stretched poles and the Gaussians."""
+        frame = pole.feature(self._sigma)
+        origin, unit = frame
+        u = real(_NODES.ravel())
+
+        # The terms of the sum have the axes (stretches, Gaussians, nodes). With no radiation there is one
+        # stretch. Under initial-state radiation, the weights depend on the node too.
+        weights = as_complex(self._shares)[None]
+        stretches = None
         if radiation is not None:
-            stretches, shares = Radiator(radiation, origin + unit * x)(pole, self._sigma)
-            weights = weights * shares[:, None]
+            radiator = Radiator(radiation, origin + unit * u)
+            stretches, radiation_weights = radiator(pole, self._sigma)
+            weights = weights * radiation_weights[:, None]
         poles, sigmas = components(pole, self._sigma, stretches, self._gaussians)
+
+        # A sigma that grows with the mass enters by its value at the complex pole, sigma (1 + i skew).
         skew = 0.0 if self.growth is None else skew_of(pole, self.growth)
-        (values,) = gaussian_shapes(
-            Pole((poles.mu - origin) / unit, poles.h / unit), sigmas / unit, x, (0,), skew=skew
-        )
-        values = tf.reshape(tf.reduce_sum(values * weights, [0, 1]), _NODES.shape)
-        return LineShapeTable(feature, real(_MESH), values, (feature,), _locate)
+        poles_in_u = Pole((poles.mu - origin) / unit, poles.h / unit)
+        (terms,) = gaussian_shapes(poles_in_u, sigmas / unit, u, (0,), skew=skew)  # 0: no derivative
+        values = tf.reshape(tf.reduce_sum(terms * weights, [0, 1]), _NODES.shape)
+        return LineShapeTable(frame, real(_MESH), values, features=(frame,), locate=_position_in_mesh)
 
 
 class SharpKernel(GaussianKernel):
-    """What smooths a pole over a response's true bins, and leaves all that is wider as it is."""
+    """The kernel that prepares a pole for a response matrix: ``2 Gauss(sigma) - Gauss(sqrt(2) sigma)``.
+
+    A pole that is narrower than the matrix's true bins must be spread over them. This kernel has unit area
+    and zero variance, so it smooths what is narrower than sigma, and leaves wider structures as they are.
+    """
 
     def __init__(self, sigma: tf.Tensor) -> None:
         super().__init__(sigma)
-        self._gaussians, self._shares = SHARP, real(SHARP_SHARES[:, None])
+        self._gaussians = SHARP
+        self._shares = real(SHARP_SHARES[:, None])
 
     def quadrature(self) -> tuple[tf.Tensor, tf.Tensor]:
-        """Return one residual of zero."""
+        """Return one residual of zero, since this kernel leaves a smooth function unchanged."""
         return real([0.0]), real([1.0])
-
-
-def _locate(x: tf.Tensor) -> tf.Tensor:
-    return tf.asinh(x / _MESH_UNIT) / _MESH_STEP + _N_CELLS

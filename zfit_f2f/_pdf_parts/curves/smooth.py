@@ -1,9 +1,22 @@
-"""Slowly varying curves, such as backgrounds, and the sums, products and foldings of any curve."""
+"""Slowly varying curves, such as backgrounds, and the sums, products and foldings of any curve.
+
+Each class here is a `Curve`: a density in x with its antiderivative, as tensors. Its `features` are its
+narrow structures, of which a smooth curve has none.
+
+* The shapes are `Polynomial`, `ExponentialPolynomial`, `ExponentialSpline`, and `UnknownShape` for a density
+  that someone else computes. All but the first have unit area on the window.
+* `Scaled`, `Sum`, `Multiplied` and `Folded` make new curves of others.
+* `curve_coefficients` gives the cosine coefficients of any curve.
+
+The `Window` is the fitted range of x, and L is its length. P_j are Legendre polynomials, of a variable t
+that runs from -1 to 1 across the window. Integrals with no closed form are taken by Gauss-Legendre
+quadrature, at the *nodes* in each *cell* of a *mesh* of edges (see `piecewise.py`).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -23,20 +36,9 @@ from .curve import Curve, bin_integrals, interpolated, real
 from .piecewise import PiecewisePolynomial, cumulative_by_quadrature, gauss_nodes, on_grid
 
 SPLINE_DEGREE = 3
-_PARTS_PER_CELL = 4
-
-
-def legendre_series(coefficients: Any, t: tf.Tensor, *, integrated: bool = False) -> tf.Tensor:
-    """Return ``sum_j coefficients[j] P_j(t)``, or an antiderivative of it. Each term broadcasts with t."""
-    size = len(coefficients)
-    to_powers: np.ndarray = np.zeros((size, size))
-    for order in range(size):
-        to_powers[: order + 1, order] = np.polynomial.legendre.leg2poly([0] * order + [1])
-    if integrated:
-        to_powers = np.polynomial.polynomial.polyint(to_powers)
-    powers = tf.tensordot(real(to_powers), tf.stack(list(coefficients)), 1)
-    value = tf.math.polyval(tf.unstack(powers)[::-1], t)
-    return value if len(to_powers) > 1 else value + tf.zeros_like(t)
+_CELLS_BETWEEN_KNOTS = 4  # for integrating the exponential of a spline
+_CELLS_ACROSS_LIMITS = 16  # for an integral whose limits may lie outside the window
+_CELLS_FOR_COEFFICIENTS = 256  # the fewest across the window, and as many again around each feature
 
 
 class ShapeAndYield(NamedTuple):
@@ -46,11 +48,199 @@ class ShapeAndYield(NamedTuple):
     events: tf.Tensor
 
 
+def legendre_series(
+    coefficients: Sequence[tf.Tensor], t: tf.Tensor, *, integrated: bool = False
+) -> tf.Tensor:
+    """Return ``sum_j coefficients[j] P_j(t)``, or with `integrated` its integral from 0 to t.
+
+    The series is converted to powers of t, and summed by Horner's rule.
+    """
+    n_terms = len(coefficients)
+    to_powers: np.ndarray = np.zeros((n_terms, n_terms))  # (powers of t, orders j)
+    for order in range(n_terms):
+        only_this_order = [0] * order + [1]
+        to_powers[: order + 1, order] = np.polynomial.legendre.leg2poly(only_this_order)
+    if integrated:
+        to_powers = np.polynomial.polynomial.polyint(to_powers)
+    power_coefficients = tf.tensordot(real(to_powers), tf.stack(list(coefficients)), 1)
+    value = tf.math.polyval(tf.unstack(power_coefficients)[::-1], t)
+    if len(to_powers) == 1:
+        return value + tf.zeros_like(t)  # for a constant, `polyval` does not take the shape of t
+    return value
+
+
+class Polynomial:
+    """The signed density ``(1/L) sum_j coefficients[j] P_j(t)``. Its area is ``coefficients[0]``."""
+
+    features: tuple[Feature, ...] = ()
+
+    def __init__(self, coefficients: Sequence[tf.Tensor], window: Window) -> None:
+        self._coefficients = coefficients
+        self._window = window
+
+    def density(self, x: tf.Tensor) -> tf.Tensor:
+        """Return the density at `x`."""
+        t = to_unit_range(x, self._window)
+        return legendre_series(self._coefficients, t) / self._window.length
+
+    def cumulative(self, x: tf.Tensor) -> tf.Tensor:
+        """Return an antiderivative in closed form, with ``dx / L = dt / 2``."""
+        t = to_unit_range(x, self._window)
+        return legendre_series(self._coefficients, t, integrated=True) / 2
+
+
+class ExponentialPolynomial:
+    """``exp(sum_j c_j P_j(t))``, divided by its area. `coefficients` are c_1, c_2 and so on.
+
+    t is linear in u, which is x, or with `log` ln x. Either way the density is per unit of x.
+    """
+
+    features: tuple[Feature, ...] = ()
+
+    def __init__(self, coefficients: Sequence[tf.Tensor], window: Window, *, log: bool) -> None:
+        self._coefficients = [real(0.0), *coefficients]  # the normalisation takes the place of c_0
+        self._log = log
+        self._range_of_u = window.logarithmic() if log else window
+
+        # The area is integrated in t, where the nodes are the same for every window. It is summed in
+        # logarithms, so that a steep exponent cannot overflow.
+        t, weights = gauss_nodes(Window(-1.0, 1.0).grid(SMOOTH_CELLS))
+        du_dt = self._range_of_u.length / 2
+        log_weights = np.log(du_dt * weights)
+        if log:
+            u = self._range_of_u.low + du_dt * (1 + t)
+            log_weights = log_weights + u  # dx = exp(u) du
+        exponent = legendre_series(self._coefficients, real(t))
+        self._log_area = tf.reduce_logsumexp(exponent + log_weights)
+
+    def density(self, x: tf.Tensor) -> tf.Tensor:
+        """Return the density at `x`. The formula goes on beyond the window."""
+        u = tf.math.log(x) if self._log else x
+        t = to_unit_range(u, self._range_of_u)
+        return tf.exp(legendre_series(self._coefficients, t) - self._log_area)
+
+    def cumulative(self, x: tf.Tensor) -> tf.Tensor:
+        """Return an antiderivative, by quadrature on cells that are even in u."""
+        mesh_in_u = self._range_of_u.grid(SMOOTH_CELLS)
+        mesh = np.exp(mesh_in_u) if self._log else mesh_in_u
+        return cumulative_by_quadrature(self.density, x, _with_edges_across(mesh, x))
+
+
+def _with_edges_across(mesh: np.ndarray, x: tf.Tensor) -> tf.Tensor:
+    """Append even edges across the span of `x`, in case it reaches far outside the mesh."""
+    low = tf.stop_gradient(tf.reduce_min(x))
+    high = tf.stop_gradient(tf.reduce_max(x))
+    fractions = np.linspace(0, 1, _CELLS_ACROSS_LIMITS + 1)[1:-1]
+    return tf.concat([real(mesh), low + (high - low) * real(fractions)], axis=0)
+
+
+class ExponentialSpline:
+    """``exp(sum_j coefficients[j] B_j(u))``, divided by its area. u is x, or with `log` ln x.
+
+    B_j are the cubic B-splines that are clamped at the window's ends. `knots` are the inner knots, in u, and
+    there are four more coefficients than those. Beyond the window the density stays as it is at the edge.
+    """
+
+    features: tuple[Feature, ...] = ()
+
+    def __init__(self, coefficients: tf.Tensor, knots: tf.Tensor, window: Window, *, log: bool) -> None:
+        self._window = window
+        self._log = log
+
+        # The exponent is a cubic between neighbouring knots, so a piecewise polynomial holds it exactly.
+        low, high = window.logarithmic() if log else window
+        all_knots = tf.concat([real([low]), knots, real([high])], axis=0)
+        nodes_in_u, _ = gauss_nodes(all_knots)
+        self._exponent = PiecewisePolynomial(all_knots, _de_boor(coefficients, all_knots, nodes_in_u))
+
+        # Its exponential is no polynomial, and is integrated on a finer mesh, in x.
+        self._mesh = self._subdivided(all_knots)
+        nodes, weights = gauss_nodes(self._mesh)
+        exponent = self._exponent_at(tf.reshape(nodes, [-1]))
+        log_weights = tf.math.log(tf.reshape(weights, [-1]))
+        self._log_area = tf.reduce_logsumexp(exponent + log_weights)
+        self._density_at_nodes = tf.reshape(tf.exp(exponent - self._log_area), [-1, NODES_PER_CELL])
+
+    def density(self, x: tf.Tensor) -> tf.Tensor:
+        """Return the density at `x`."""
+        return tf.exp(self._exponent_at(x) - self._log_area)
+
+    def cumulative(self, x: tf.Tensor) -> tf.Tensor:
+        """Return the integral from the window's lower edge to `x`."""
+        overhang = x - tf.clip_by_value(x, *self._window)  # negative below the window, and zero within it
+        density_below, density_above = tf.unstack(self.density(real(list(self._window))))
+        within_window = PiecewisePolynomial(self._mesh, self._density_at_nodes).antiderivative(x)
+        return within_window + overhang * tf.where(overhang < 0, density_below, density_above)
+
+    def _exponent_at(self, x: tf.Tensor) -> tf.Tensor:
+        """Return the spline at `x`, or at the nearer edge for a point outside the window."""
+        inside = tf.clip_by_value(x, *self._window)
+        u = tf.math.log(inside) if self._log else inside
+        return self._exponent(u)
+
+    def _subdivided(self, all_knots: tf.Tensor) -> tf.Tensor:
+        """Return a mesh in x that divides each interval between the knots into cells of equal length in u."""
+        fractions = real(np.arange(_CELLS_BETWEEN_KNOTS) / _CELLS_BETWEEN_KNOTS)
+        lengths = all_knots[1:] - all_knots[:-1]
+        cell_starts = all_knots[:-1, None] + lengths[:, None] * fractions  # (intervals, cells)
+        inner_edges = tf.reshape(cell_starts, [-1])[1:]
+        if self._log:
+            inner_edges = tf.exp(inner_edges)
+        return tf.concat([real([self._window.low]), inner_edges, real([self._window.high])], 0)
+
+
+def _de_boor(coefficients: tf.Tensor, all_knots: tf.Tensor, points: tf.Tensor) -> tf.Tensor:
+    """Evaluate a clamped spline by de Boor's algorithm, in all intervals between the knots at once.
+
+    `all_knots` includes each end once. `points` and the result are (intervals, points), and each row of
+    points must lie within its own interval.
+    """
+    degree = SPLINE_DEGREE
+    n_intervals = int(all_knots.shape[0]) - 1
+    # A clamped spline repeats its first and its last knot.
+    repeated_first = [all_knots[:1]] * degree
+    repeated_last = [all_knots[-1:]] * degree
+    knots = tf.concat([*repeated_first, all_knots, *repeated_last], axis=0)[:, None]
+
+    # Interval i depends on the coefficients i .. i + degree. Each level interpolates between neighbouring
+    # values, and leaves one fewer.
+    values = [coefficients[j : j + n_intervals, None] for j in range(degree + 1)]
+    for level in range(1, degree + 1):
+        for j in range(degree, level - 1, -1):
+            left = knots[j : j + n_intervals]
+            right = knots[j + degree + 1 - level :][:n_intervals]
+            values[j] = values[j - 1] + (values[j] - values[j - 1]) * (points - left) / (right - left)
+    return values[degree]
+
+
+class UnknownShape:
+    """A shape of unit area that is known only point by point, such as a user's zfit PDF."""
+
+    features: tuple[Feature, ...] = ()
+
+    def __init__(self, density: Callable[[tf.Tensor], tf.Tensor], window: Window) -> None:
+        self.density = density
+        self._window = window
+
+    def cumulative(self, x: tf.Tensor) -> tf.Tensor:
+        """Return the integral from the window's lower edge to `x`, by quadrature.
+
+        It is divided by the integral over the window, so that bins across the window add up to exactly one.
+        """
+        ends_and_x = tf.concat([real(list(self._window)), x], axis=0)
+        mesh = real(self._window.grid(UNKNOWN_SHAPE_CELLS))
+        cumulative = cumulative_by_quadrature(self.density, ends_and_x, mesh)
+        up_to_x = cumulative[2:] - cumulative[0]
+        over_window = cumulative[1] - cumulative[0]
+        return up_to_x / over_window
+
+
 class Scaled:
     """A curve times a number."""
 
     def __init__(self, curve: Curve, factor: tf.Tensor) -> None:
-        self._curve, self._factor = curve, factor
+        self._curve = curve
+        self._factor = factor
         self.features = curve.features
 
     def density(self, x: tf.Tensor) -> tf.Tensor:
@@ -63,7 +253,7 @@ class Scaled:
 
 
 class Sum:
-    """A plain sum of curves, which may go negative."""
+    """A plain sum of curves, which may go negative. `Total`, in `total.py`, is the sum that may not."""
 
     def __init__(self, signed: Sequence[Curve]) -> None:
         self.signed = signed
@@ -78,160 +268,63 @@ class Sum:
         return tf.add_n([curve.cumulative(x) for curve in self.signed])
 
 
-class Polynomial:
-    """``(1/L) sum_j coefficients[j] P_j(t)``, with t from -1 to 1. Only the first term has an area."""
-
-    features: tuple[Feature, ...] = ()
-
-    def __init__(self, coefficients: Sequence[tf.Tensor], window: Window) -> None:
-        self._coefficients, self._window = coefficients, window
-
-    def density(self, x: tf.Tensor) -> tf.Tensor:
-        """Return the density at `x`."""
-        return legendre_series(self._coefficients, to_unit_range(x, self._window)) / self._window.length
-
-    def cumulative(self, x: tf.Tensor) -> tf.Tensor:
-        """Return an antiderivative at `x`."""
-        return legendre_series(self._coefficients, to_unit_range(x, self._window), integrated=True) / 2
-
-
-class ExponentialPolynomial:
-    """``exp(sum_j coefficients[j - 1] P_j(t))`` with unit area; t runs from -1 to 1 in x, or in ln x."""
-
-    features: tuple[Feature, ...] = ()
-
-    def __init__(self, coefficients: Sequence[tf.Tensor], window: Window, *, log: bool) -> None:
-        self._coefficients, self._log = [real(0.0), *coefficients], log
-        self._range = window.logarithmic() if log else window
-        # The area is taken in t, where the nodes are constants whatever the window.
-        t, weights = gauss_nodes(Window(-1.0, 1.0).grid(SMOOTH_CELLS))
-        half = self._range.length / 2
-        volumes = np.log(half * weights) + (self._range.low + half * (1 + t) if log else 0.0)
-        self._log_area = tf.reduce_logsumexp(legendre_series(self._coefficients, real(t)) + volumes)
-
-    def density(self, x: tf.Tensor) -> tf.Tensor:
-        """Return the density at `x`."""
-        t = to_unit_range(tf.math.log(x) if self._log else x, self._range)
-        return tf.exp(legendre_series(self._coefficients, t) - self._log_area)
-
-    def cumulative(self, x: tf.Tensor) -> tf.Tensor:
-        """Return an antiderivative at `x`."""
-        mesh = self._range.grid(SMOOTH_CELLS)
-        return cumulative_by_quadrature(self.density, x, _reaching(np.exp(mesh) if self._log else mesh, x))
-
-
-class UnknownShape:
-    """A shape of unit area that is known only point by point."""
-
-    features: tuple[Feature, ...] = ()
-
-    def __init__(self, density: Callable[[tf.Tensor], tf.Tensor], window: Window) -> None:
-        self.density, self._window = density, window
-
-    def cumulative(self, x: tf.Tensor) -> tf.Tensor:
-        """Return an antiderivative at `x`, scaled so that bins across the window add up to exactly one."""
-        points = tf.concat([real(list(self._window)), x], axis=0)
-        values = cumulative_by_quadrature(self.density, points, real(self._window.grid(UNKNOWN_SHAPE_CELLS)))
-        return (values[2:] - values[0]) / (values[1] - values[0])
-
-
-def _reaching(mesh: np.ndarray, x: tf.Tensor) -> tf.Tensor:
-    """Add a few edges across the span of `x`, in case it reaches far outside the window."""
-    low = tf.stop_gradient(tf.reduce_min(x))
-    high = tf.stop_gradient(tf.reduce_max(x))
-    return tf.concat([real(mesh), low + (high - low) * real(np.linspace(0, 1, 17)[1:-1])], axis=0)
-
-
-def curve_coefficients(curve: Curve, window: Window, n_modes: int) -> tf.Tensor:
-    """Return c_0 .. c_N of a curve, cut to the window."""
-    graded = [feature.grid(window, 256) for feature in curve.features]
-    nodes, weights = gauss_nodes(tf.sort(tf.concat([window.grid(max(2 * n_modes, 256)), *graded], axis=0)))
-    weights *= on_grid(curve.density, nodes)
-    sums = cosine_sums(tf.reshape(nodes, [-1]), tf.reshape(weights, [-1]), window, n_modes)
-    return sums * normalisation(window, n_modes)
-
-
 class Multiplied:
-    """A smooth curve times a shape."""
+    """A smooth curve times a `Shape`: a fixed function of x, such as an efficiency or a phase space."""
 
     def __init__(self, curve: Curve, shape: Shape) -> None:
-        self._curve, self._shape, self.features = curve, shape, curve.features
+        self._curve = curve
+        self._shape = shape
+        self.features = curve.features
 
     def density(self, x: tf.Tensor) -> tf.Tensor:
         """Return the density at `x`."""
         return self._shape(x) * self._curve.density(x)
 
     def cumulative(self, x: tf.Tensor) -> tf.Tensor:
-        """Return an antiderivative at `x`."""
-        mesh = np.union1d(self._shape.window.grid(SMOOTH_CELLS), self._shape.breaks)
+        """Return an antiderivative, by quadrature with further edges where the shape is not smooth."""
+        even_mesh = self._shape.window.grid(SMOOTH_CELLS)
+        mesh = np.union1d(even_mesh, self._shape.breaks)
         return cumulative_by_quadrature(self.density, x, real(mesh))
 
 
 class Folded:
-    """The bins that a response makes of a true curve. Each is flat, and beyond them there is nothing."""
+    """A true curve as a detector measures it: ``content_i = sum_j matrix_ij (integral over true bin j)``.
 
-    def __init__(self, curve: Curve, folding: Folding) -> None:
-        self._edges, self.features = folding.edges, curve.features
-        self._contents = tf.linalg.matvec(
-            real(folding.matrix), bin_integrals(curve, real(folding.true_edges))
-        )
-
-    def density(self, x: tf.Tensor) -> tf.Tensor:
-        """Return the density at `x`."""
-        bins = tf.searchsorted(real(self._edges[1:-1]), x, side="right")
-        inside = (x >= self._edges[0]) & (x <= self._edges[-1])
-        return tf.where(inside, tf.gather(self._contents / np.diff(self._edges), bins), real(0.0))
-
-    def cumulative(self, x: tf.Tensor) -> tf.Tensor:
-        """Return an antiderivative at `x`."""
-        return interpolated(x, self._edges, tf.concat([real([0.0]), tf.cumsum(self._contents)], axis=0))
-
-
-class ExponentialSpline:
-    """``exp(sum_j coefficients[j] B_j(u))`` with unit area, where u is x or ln x.
-
-    `knots` are the inner knots, in u; there are four more B-splines. Beyond the window it is level.
+    `folding` holds that response matrix, as (measured bins, true bins), and the edges of both sets of bins.
+    The density is flat within each measured bin, and zero beyond those bins.
     """
 
-    features: tuple[Feature, ...] = ()
-
-    def __init__(self, coefficients: tf.Tensor, knots: tf.Tensor, window: Window, *, log: bool) -> None:
-        self._window, self._log = window, log
-        low, high = window.logarithmic() if log else window
-        cells = tf.concat([real([low]), knots, real([high])], axis=0)
-        self._exponent = PiecewisePolynomial(cells, _de_boor(coefficients, cells, gauss_nodes(cells)[0]))
-
-        fractions = real(np.arange(_PARTS_PER_CELL) / _PARTS_PER_CELL)
-        parts = tf.reshape(cells[:-1, None] + (cells[1:] - cells[:-1])[:, None] * fractions, [-1])[1:]
-        self._mesh = tf.concat([real([window.low]), tf.exp(parts) if log else parts, real([window.high])], 0)
-        nodes, weights = (tf.reshape(each, [-1]) for each in gauss_nodes(self._mesh))
-        exponent = self._log_density(nodes)
-        self._log_area = tf.reduce_logsumexp(exponent + tf.math.log(weights))
-        self._at_nodes = tf.reshape(tf.exp(exponent - self._log_area), [-1, NODES_PER_CELL])
+    def __init__(self, curve: Curve, folding: Folding) -> None:
+        self._edges = folding.edges
+        self.features = curve.features
+        true_contents = bin_integrals(curve, real(folding.true_edges))
+        self._contents = tf.linalg.matvec(real(folding.matrix), true_contents)
 
     def density(self, x: tf.Tensor) -> tf.Tensor:
-        """Return the density at `x`."""
-        return tf.exp(self._log_density(x) - self._log_area)
+        """Return the content of the bin that holds each x, over that bin's width."""
+        bins = tf.searchsorted(real(self._edges[1:-1]), x, side="right")
+        is_inside = (x >= self._edges[0]) & (x <= self._edges[-1])
+        bin_densities = self._contents / np.diff(self._edges)
+        return tf.where(is_inside, tf.gather(bin_densities, bins), real(0.0))
 
     def cumulative(self, x: tf.Tensor) -> tf.Tensor:
-        """Return an antiderivative at `x`."""
-        beyond = x - tf.clip_by_value(x, *self._window)
-        below, above = tf.unstack(self.density(real(list(self._window))))
-        inside = PiecewisePolynomial(self._mesh, self._at_nodes).antiderivative(x)
-        return inside + beyond * tf.where(beyond < 0, below, above)
-
-    def _log_density(self, x: tf.Tensor) -> tf.Tensor:
-        inside = tf.clip_by_value(x, *self._window)
-        return self._exponent(tf.math.log(inside) if self._log else inside)
+        """Return the integral from the first edge to `x`, which is linear within each bin."""
+        at_edges = tf.concat([real([0.0]), tf.cumsum(self._contents)], axis=0)
+        return interpolated(x, self._edges, at_edges)
 
 
-def _de_boor(coefficients: tf.Tensor, cells: tf.Tensor, points: tf.Tensor) -> tf.Tensor:
-    """Evaluate a clamped B-spline at points of shape (cells, any), each row within its own cell."""
-    degree, size = SPLINE_DEGREE, int(cells.shape[0]) - 1
-    knots = tf.concat([cells[:1]] * degree + [cells] + [cells[-1:]] * degree, axis=0)[:, None]
-    values = [coefficients[j : j + size, None] for j in range(degree + 1)]
-    for level in range(1, degree + 1):
-        for j in range(degree, level - 1, -1):
-            left, right = knots[j : j + size], knots[j + degree + 1 - level :][:size]
-            values[j] = values[j - 1] + (values[j] - values[j - 1]) * (points - left) / (right - left)
-    return values[degree]
+def curve_coefficients(curve: Curve, window: Window, n_modes: int) -> tf.Tensor:
+    """Return the cosine coefficients c_0 .. c_N of a curve s on the window, for N = `n_modes`.
+
+    As in the paper (Xia, arXiv:1908.04048), c_0 is the integral of s, and
+    ``c_k = (2/L) int s(x) cos(k pi (x - low) / L) dx``.
+    """
+    # The mesh resolves each narrow feature, and has at least two cells in a half wave of the highest mode.
+    graded_meshes = [feature.grid(window, _CELLS_FOR_COEFFICIENTS) for feature in curve.features]
+    even_mesh = window.grid(max(2 * n_modes, _CELLS_FOR_COEFFICIENTS))
+    mesh = tf.sort(tf.concat([even_mesh, *graded_meshes], axis=0))
+
+    nodes, weights = gauss_nodes(mesh)
+    contents = weights * on_grid(curve.density, nodes)
+    sums = cosine_sums(tf.reshape(nodes, [-1]), tf.reshape(contents, [-1]), window, n_modes)
+    return sums * normalisation(window, n_modes)
