@@ -1,9 +1,19 @@
-"""Backgrounds: our smooth one, and the view that the model takes of any zfit PDF."""
+"""Backgrounds as zfit PDFs, and the way in which any zfit PDF becomes the background of our models.
+
+A background is a shape of unit area on the window, the fitted range of x, times a yield.
+
+* `SmoothBackground` is the public one: ``exp(sum_j c_j P_j(t))``, normalised, with Legendre polynomials P_j.
+* `WithYield` and `SeenBackground` wrap another PDF, for the models that our fits return. The first gives it a
+  yield, and the second takes it through a detector.
+* `shape_of` and `shape_and_yield` turn any zfit PDF into the `Curve` that `F2FTotalPDF` adds to its signals.
+
+A `Curve` is a density with its antiderivative, as tensors. Each class here only checks its arguments and
+builds its curve; the formulas are in `_pdf_parts/curves/smooth.py`, and `CurvePDF` does the rest.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import tensorflow as tf
 import zfit
@@ -12,7 +22,7 @@ from zfit.interface import ZfitParameter, ZfitPDF
 from .._data.arguments import ObsLike, ParameterLike, as_count
 from .._math.bases import MAX_DEGREE
 from .._math.window import Window
-from .._model.factor import as_factor
+from .._model.factor import FactorLike, as_factor
 from .._model.response import Folding, Response
 from .._pdf_parts.arguments import (
     as_parameter,
@@ -35,11 +45,17 @@ from .._pdf_parts.curves.smooth import (
 from .._pdf_parts.private_names import parameter_named
 from ._base import CurvePDF
 
+_DEFAULT_YIELD = 1000.0  # where a new yield starts
+# The first steps that a minimiser takes in the parameters that are made here
+_COEFFICIENT_STEP = 0.05
+_RELATIVE_YIELD_STEP = 0.03
+
 
 class ShapePDF(CurvePDF):
-    """A PDF whose curve has unit area, with a yield of its own."""
+    """A PDF whose curve has unit area on the window, and whose yield is a parameter of its own."""
 
     def _area(self, curve: Curve) -> tf.Tensor:
+        """Return 1, with no need to integrate."""
         return real(1.0)
 
 
@@ -78,23 +94,26 @@ class SmoothBackground(ShapePDF):
         name: str | None = None,
         label: str | None = None,
     ) -> None:
-        space, degree = as_space(obs), as_count(degree, "degree", 0, MAX_DEGREE)
+        space = as_space(obs)
+        degree = as_count(degree, "degree", 0, MAX_DEGREE)
         if log and window_of(space, "obs").low <= 0:
             raise ValueError("log=True needs a window above zero.")
+        self._log = bool(log)
+
         prefix = unique_name("background")
+        orders = range(1, degree + 1)
         if coeffs is None:
-            coeffs = [parameter_named(f"{prefix}_c{j}", 0.0, stepsize=0.05) for j in range(1, degree + 1)]
+            coeffs = [parameter_named(f"{prefix}_c{j}", 0.0, stepsize=_COEFFICIENT_STEP) for j in orders]
         coeffs = as_parameters(coeffs, "coeffs")
         if len(coeffs) != degree:
             raise ValueError(
                 f"coeffs must hold one value for each degree, {degree}, but holds {len(coeffs)}."
             )
-        events = new_yield(prefix) if extended is None else as_parameter(extended, "extended", "non-negative")
+        events = yield_parameter(extended, prefix)
 
-        self._log = bool(log)
         super().__init__(
             space,
-            {f"c{j}": coefficient for j, coefficient in enumerate(coeffs, start=1)},
+            {f"c{j}": coefficient for j, coefficient in zip(orders, coeffs, strict=True)},
             extended=events,
             arguments={"obs": space, "degree": degree, "log": log, "coeffs": coeffs, "extended": events},
             name=name,
@@ -112,11 +131,15 @@ class SmoothBackground(ShapePDF):
         return self._log
 
     def _curve(self) -> Curve:
-        return ExponentialPolynomial(list(map(value_of, self.params.values())), self._window, log=self._log)
+        coefficients = [value_of(parameter) for parameter in self.params.values()]
+        return ExponentialPolynomial(coefficients, self._window, log=self._log)
 
 
 class WithYield(ShapePDF):
-    """Any PDF, given a floating yield. zfit's `create_extended` fails for PDFs that it cannot copy."""
+    """The shape of any `pdf`, with the yield `extended` or else with a new floating one.
+
+    zfit's `create_extended` would do the same, but fails for PDFs that it cannot copy.
+    """
 
     def __init__(
         self,
@@ -126,14 +149,14 @@ class WithYield(ShapePDF):
         label: str | None = None,
     ) -> None:
         self._shape = pdf
-        extended = new_yield(unique_name("background")) if extended is None else extended
-        arguments = {"pdf": pdf, "extended": extended}
+        if extended is None:
+            extended = new_yield(unique_name("background"))
         super().__init__(
             pdf.space,
             {},
             extended=extended,
             parts=[pdf],
-            arguments=arguments,
+            arguments={"pdf": pdf, "extended": extended},
             name=name,
             label=label or pdf.label,
         )
@@ -143,46 +166,91 @@ class WithYield(ShapePDF):
 
 
 class SeenBackground(ShapePDF):
-    """A `true` background times a factor's shape, and through a response. Its yield is what is seen of it."""
+    """A background as the detector sees it: multiplied by a factor, and then folded with a response matrix.
+
+    Parameters
+    ----------
+    true
+        The background before the detector, on the range of true x. Only its shape enters.
+    obs
+        The window of the measured x.
+    factor
+        An efficiency, a phase space or the like. Only its variation with x enters, since the result is
+        normalised.
+    response
+        The matrix from bins of true x to bins of measured x.
+    extended
+        The yield after the detector, in the window.
+    name, label
+        As for any zfit PDF.
+    """
 
     def __init__(
         self,
         true: ZfitPDF,
         obs: ObsLike,
         *,
-        factor: Any = None,
+        factor: FactorLike = None,
         response: Response | None = None,
         extended: ParameterLike,
         name: str | None = None,
         label: str | None = None,
     ) -> None:
-        space, events = as_space(obs), as_parameter(extended, "extended")
-        window, self.true, self._true_window = window_of(space, "obs"), true, pdf_window(true, "true")
-        self._shape = as_factor(factor, window, self._true_window).shape
+        space = as_space(obs)
+        events = as_parameter(extended, "extended")
+        window = window_of(space, "obs")
+        self.true = true
+        self._true_window = pdf_window(true, "true")
+        self._shape = as_factor(factor, window, self._true_window).shape  # None if the factor is constant
         self._folding = None if response is None else Folding(response, window)
-        arguments = {"true": true, "obs": space, "factor": factor, "response": response, "extended": events}
         super().__init__(
-            space, {}, extended=events, parts=[true], arguments=arguments, name=name, label=label
+            space,
+            {},
+            extended=events,
+            parts=[true],
+            arguments={
+                "true": true,
+                "obs": space,
+                "factor": factor,
+                "response": response,
+                "extended": events,
+            },
+            name=name,
+            label=label,
         )
 
     def _seen(self, curve: Curve) -> Curve:
-        curve = curve if self._shape is None else Multiplied(curve, self._shape)
-        return curve if self._folding is None else Folded(curve, self._folding)
+        """Take a curve in true x through the detector, and do not normalise it."""
+        if self._shape is not None:
+            curve = Multiplied(curve, self._shape)
+        if self._folding is not None:
+            curve = Folded(curve, self._folding)
+        return curve
 
     def _curve(self) -> Curve:
-        curve = self._seen(shape_of(self.true, self._true_window))
-        return Scaled(curve, 1 / integral(curve, *self._window))
+        measured = self._seen(shape_of(self.true, self._true_window))
+        area = integral(measured, *self._window)
+        return Scaled(measured, 1 / area)
 
 
-def new_yield(prefix: str, start: float = 1000.0) -> zfit.Parameter:
+def new_yield(prefix: str, start: float = _DEFAULT_YIELD) -> zfit.Parameter:
     """Return a floating yield that cannot go negative."""
-    events = parameter_named(f"{prefix}_yield", start, stepsize=0.03 * start)
+    events = parameter_named(f"{prefix}_yield", start, stepsize=_RELATIVE_YIELD_STEP * start)
     events.lower = 0.0  # set afterwards, which spares zfit's slow check of the start
     return events
 
 
-def extended_window(background: Any) -> Window:
-    """Return the window of a background that must be extended."""
+def yield_parameter(
+    extended: ParameterLike | None, prefix: str, start: float = _DEFAULT_YIELD
+) -> ZfitParameter:
+    """Return a user's argument `extended` as a checked parameter, or a `new_yield` if there is none."""
+    if extended is None:
+        return new_yield(prefix, start)
+    return as_parameter(extended, "extended", "non-negative")
+
+
+def extended_window(background: ZfitPDF) -> Window:
+    """Return the window of a user's background, after checking that it is an extended, unbinned PDF."""
     window = pdf_window(background, "background")
     if not background.is_extended:
         raise ValueError("background must be extended: create it with `extended=` and a yield.")
@@ -190,12 +258,20 @@ def extended_window(background: Any) -> Window:
 
 
 def shape_of(pdf: ZfitPDF, window: Window) -> Curve:
-    """Return a PDF as a curve of unit area."""
+    """Return a PDF as a curve of unit area on `window`, which must be the PDF's own range.
+
+    Our backgrounds have such a curve. Any other PDF is evaluated point by point, and integrated numerically.
+    """
     if isinstance(pdf, ShapePDF):
         return pdf._curve()
-    return UnknownShape(lambda x: tf.reshape(real(pdf.pdf(x[:, None])), tf.shape(x)), window)
+
+    def density(x: tf.Tensor) -> tf.Tensor:
+        values = real(pdf.pdf(x[:, None]))  # zfit takes (events, observables)
+        return tf.reshape(values, tf.shape(x))
+
+    return UnknownShape(density, window)
 
 
 def shape_and_yield(pdf: ZfitPDF, window: Window) -> ShapeAndYield:
-    """Return an extended PDF as a shape and a yield."""
+    """Return an extended PDF as its `shape_of`, and the present value of its yield."""
     return ShapeAndYield(shape_of(pdf, window), value_of(pdf.get_yield()))

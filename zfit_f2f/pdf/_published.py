@@ -1,4 +1,10 @@
-"""The effective signal as the paper prints it."""
+"""The zfit PDF of the effective signal as the paper prints it (Xia, arXiv:1908.04048).
+
+The effective signal is a resonance together with its interference. The paper writes it as a cosine series
+on the window, the fitted range of x, which starts at `low` and has the length L. The class's docstring has
+the formula, and `_pdf_parts/curves/published.py` computes it. This module checks the arguments, and holds the
+parameters. "Where we depart from the paper", in docs/method.md, says why this is not the default signal.
+"""
 
 from __future__ import annotations
 
@@ -67,14 +73,16 @@ class PublishedEffectiveSignal(EffectiveSignal):
             "sigma": as_parameter(sigma, "sigma", "non-negative"),
             "c0": as_parameter(c0, "c0"),
         }
-        mass, low = present_value(params["m"]), window_of(space, "obs").low
+        mass = present_value(params["m"])
+        low = window_of(space, "obs").low
         if mass <= low:
             raise ValueError(f"m ({mass:g}) must lie above the window's lower edge ({low:g}).")
         self._n_modes = as_count(n_modes, "n_modes", 1, MAX_MODES)
         self._a = as_parameters(a, "a")
+        polynomial_params = {f"a{order}": coefficient for order, coefficient in enumerate(self._a)}
         super().__init__(
             space,
-            params | {f"a{order}": value for order, value in enumerate(self._a)},
+            params | polynomial_params,
             title=self._title_of(params["b"]),
             arguments={**params, "obs": space, "n_modes": n_modes, "a": self._a},
             name=name,
@@ -106,28 +114,41 @@ class PublishedEffectiveSignal(EffectiveSignal):
         -------
         PublishedEffectiveSignal
         """
-        b = Formula(
-            "product", [as_parameter(strength, "strength"), as_parameter(2 / as_window(obs).length, "obs")]
-        )
-        return cls(m, gamma, b, as_parameter(phase, "phase"), obs=obs, **options)
+        strength = as_parameter(strength, "strength")
+        two_over_length = as_parameter(2 / as_window(obs).length, "obs")
+        b = Formula("product", [strength, two_over_length])
+        c = as_parameter(phase, "phase")
+        return cls(m, gamma, b, c, obs=obs, **options)
 
     def _modes(self) -> tf.Tensor:
-        m, gamma, b, c, sigma = (value_of(self.params[key]) for key in ("m", "gamma", "b", "c", "sigma"))
+        """Return c_1 .. c_N at the present parameter values."""
         return published_modes(
-            m, gamma, b, c, sigma, list(map(value_of, self._a)), self._window, self._n_modes
+            m=value_of(self.params["m"]),
+            gamma=value_of(self.params["gamma"]),
+            b=value_of(self.params["b"]),
+            c=value_of(self.params["c"]),
+            sigma=value_of(self.params["sigma"]),
+            a=[value_of(coefficient) for coefficient in self._a],
+            window=self._window,
+            n_modes=self._n_modes,
         )
 
     def _curve(self) -> Curve:
-        return CosineSeries(
-            value_of(self.params["c0"]), self._modes(), self._window, value_of(self.params["m"])
-        )
+        """Return the series as a density in events, with its antiderivative."""
+        c0 = value_of(self.params["c0"])
+        return CosineSeries(c0, self._modes(), self._window, centre=value_of(self.params["m"]))
 
     def _area(self, curve: Curve) -> tf.Tensor:
+        """Return c0, since each cosine integrates to zero over the window."""
         return value_of(self.params["c0"])
 
     def _coefficients(self, n_modes: int) -> tf.Tensor:
-        series = tf.concat([value_of(self.params["c0"])[None], self._modes()], axis=0)
-        return tf.pad(series, [[0, max(n_modes - self._n_modes, 0)]])[: n_modes + 1]
+        """Return the series' own coefficients from c_0 on, cut off or filled with zeros to `n_modes`."""
+        c0 = value_of(self.params["c0"])
+        coefficients = tf.concat([c0[None], self._modes()], axis=0)
+        n_missing = max(n_modes - self._n_modes, 0)
+        return tf.pad(coefficients, [[0, n_missing]])[: n_modes + 1]
 
     def _amplitudes(self) -> list[ZfitParameter]:
+        """Return the parameters that scale with the number of events."""
         return [self.params["b"], self.params["c0"], *self._a]

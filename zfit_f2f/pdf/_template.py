@@ -1,16 +1,32 @@
-"""A background from simulation."""
+"""A background whose shape comes from simulation, with its statistical and systematic errors.
+
+`_smoothing.py` fits the simulated histogram with ``exp(sum_j s_j B_j)``, where B_j are cubic B-splines in x
+or in ln x. Its result, a `Smoothing`, holds the knots, the coefficients s_j and their covariance. This module
+makes a zfit PDF of that, with two kinds of nuisance parameter:
+
+* The coefficients s_j. Their Gaussian constraint, with the fitted covariance, is the statistical error.
+* One *shift* alpha_v for each *variation* v, which is a pair of simulations with a source of systematic
+  error at -1 and +1 sigma. A shift has a unit Gaussian constraint.
+
+The shifts change the coefficients to ``s_j + sum_v d_vj(alpha_v)``, and multiply the yield by
+``exp(sum_v d_v(alpha_v))``. Each d is zero at alpha = 0, and at -1 and +1 it is the difference that was
+fitted to that simulation. `morphed` interpolates it as HistFactory does.
+
+Both kinds of parameter are fixed until `float_shape` frees them, since a zfit loss without their constraint
+would leave the shape free. See also "How a template is made" in docs/method.md.
+"""
 
 from __future__ import annotations
 
 import weakref
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeGuard, TypeVar
 
 import numpy as np
 import tensorflow as tf
 import zfit
 from scipy import linalg
-from zfit.interface import ZfitParameter
+from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._data.arguments import ObsLike, ParameterLike
 from .._data.forms import Histogram
@@ -23,16 +39,23 @@ from .._pdf_parts.curves.curve import Curve, real
 from .._pdf_parts.curves.smooth import ExponentialSpline
 from .._pdf_parts.private_names import parameter_named
 from .._warnings import warn
-from ._background import ShapePDF, new_yield
+from ._background import ShapePDF, yield_parameter
 from ._derived import Derived
 from ._smoothing import Smoothing, smooth, variation_of
 
-# Templates share the parameter of a variation by its name, for as long as any of them lives.
-_shared: weakref.WeakValueDictionary[str, zfit.Parameter] = weakref.WeakValueDictionary()
+Item = TypeVar("Item")
+
+_SHIFT_STEP = 0.3  # a minimiser's first step, in standard deviations
+
+# Templates share the shift of a variation by its name, for as long as any of them lives.
+_shifts_by_name: weakref.WeakValueDictionary[str, zfit.Parameter] = weakref.WeakValueDictionary()
 
 
 class TemplateVariation(NamedTuple):
-    """What a variation changes at -1 and at +1: the logarithm of the yield, and then each coefficient."""
+    """What a variation changes at -1 sigma (`down`) and at +1 sigma (`up`).
+
+    Each array holds the change in the logarithm of the yield, and then that in each spline coefficient.
+    """
 
     name: str
     down: np.ndarray
@@ -79,45 +102,65 @@ class TemplateBackground(ShapePDF):
         _coefficients: Sequence[ZfitParameter] | None = None,
         _shifts: Sequence[ZfitParameter] | None = None,
     ) -> None:
-        space, prefix = as_space(obs), unique_name("template")
+        # `copy` and the storage pass what has been fitted already: a `Smoothing` as `mc`, and a list of
+        # `TemplateVariation` as `variations`. With `_coefficients` and `_shifts` they pass the parameters.
+        space = as_space(obs)
+        prefix = unique_name("template")
         window = window_of(space, "obs")
-        is_stored = isinstance(variations, list) and all(isinstance(v, TemplateVariation) for v in variations)
-        sides = {} if is_stored else _read_variations(variations, window, space.obs[0])
-        if not isinstance(mc, Smoothing):
-            others = [each for pair in sides.values() for each in pair]
-            mc = smooth(read_data(mc, window, space.obs[0], "mc").histogram, others)
-            warn(mc.warnings)
-        self._smoothing: Smoothing = mc
-        coefficients = _coefficients or [
-            parameter_named(f"{prefix}_s{j}", value, stepsize=np.sqrt(mc.covariance[j, j]), floating=False)
-            for j, value in enumerate(mc.coefficients)
-        ]
-        events = (
-            new_yield(prefix, mc.events)
-            if extended is None
-            else as_parameter(extended, "extended", "non-negative")
+        observable = space.obs[0]
+
+        varied_histograms = (
+            {} if _are_fitted(variations) else _read_variations(variations, window, observable)
         )
-        stored: Any = variations
-        self._variations: list[TemplateVariation] = stored if is_stored else _smoothed(sides, mc)
-        self._events, self._coefficients = events, list(coefficients)
-        self._shifts = [as_parameter(each, "variations") for each in _shifts or ()] or [
-            _shared.setdefault(each.name, parameter_named(each.name, 0.0, stepsize=0.3, floating=False))
-            for each in self._variations
-        ]
+        if isinstance(mc, Smoothing):
+            self._smoothing = mc
+        else:
+            histogram = read_data(mc, window, observable, "mc").histogram
+            all_varied = [side for pair in varied_histograms.values() for side in pair]
+            self._smoothing = smooth(histogram, all_varied)
+            warn(self._smoothing.warnings)
+
+        coefficients = _coefficients or _new_coefficients(self._smoothing, prefix)
+        self._coefficients = list(coefficients)
+        self._events = yield_parameter(extended, prefix, self._smoothing.events)  # at shifts of zero
+
+        self._variations: list[TemplateVariation]
+        if _are_fitted(variations):
+            self._variations = variations
+        else:
+            self._variations = _fit_variations(varied_histograms, self._smoothing)
+        if _shifts:
+            self._shifts = [as_parameter(shift, "variations") for shift in _shifts]
+        else:
+            self._shifts = [_shared_shift(variation.name) for variation in self._variations]
+
         params = {f"s{j}": coefficient for j, coefficient in enumerate(coefficients)}
-        arguments = {"mc": mc, "obs": space, "extended": events, "_coefficients": coefficients}
+        arguments = {
+            "mc": self._smoothing,
+            "obs": space,
+            "extended": self._events,
+            "_coefficients": coefficients,
+        }
+        events = self._events
         if self._variations:
-            for each, shift in zip(self._variations, self._shifts, strict=True):
-                params[unused_name(each.name, params, "variation ")] = shift
+            for variation, shift in zip(self._variations, self._shifts, strict=True):
+                key = unused_name(variation.name, params, "variation ")  # a variation may be named "s0"
+                params[key] = shift
             arguments |= {"variations": self._variations, "_shifts": self._shifts}
-            inputs = [each for part in (events, *self._shifts) for each in part.get_params(floating=None)]
-            events = Derived(
-                f"{name or label or 'template'}_yield",
-                lambda: value_of(self._events) * tf.exp(self._changes()[0]),
-                inputs,
-                owner=self,
-            )
+            events = self._varied_yield(name or label or "template")
         super().__init__(space, params, extended=events, arguments=arguments, name=name, label=label)
+
+    def _varied_yield(self, stem: str) -> Derived:
+        """Return the yield as a parameter that follows the shifts, and is named after `stem`."""
+        inputs = []
+        for parameter in (self._events, *self._shifts):
+            inputs.extend(parameter.get_params(floating=None))
+        return Derived(
+            f"{stem}_yield",
+            lambda: value_of(self._events) * tf.exp(self._changes()[0]),
+            inputs,
+            owner=self,
+        )
 
     def float_shape(self, *others: TemplateBackground) -> zfit.constraint.GaussianConstraint:
         """Let the shape and the variations float, and return the constraint that holds them in place.
@@ -133,16 +176,19 @@ class TemplateBackground(ShapePDF):
             Every loss that holds this template needs it from now on. Without it the shape is free.
         """
         templates = templates_in(self, *others)
-        shifts = list({id(shift): shift for each in templates for shift in each._shifts}.values())
-        parameters = [*(coefficient for each in templates for coefficient in each._coefficients), *shifts]
+        coefficients = [coefficient for template in templates for coefficient in template._coefficients]
+        shifts = _distinct(shift for template in templates for shift in template._shifts)
+        parameters = [*coefficients, *shifts]
         for parameter in parameters:
             parameter.floating = True
+
+        # The simulations are independent of each other, and each shift is a unit Gaussian about zero.
+        means = [template._smoothing.coefficients for template in templates]
+        covariances = [template._smoothing.covariance for template in templates]
         return zfit.constraint.GaussianConstraint(
             parameters,
-            observation=np.concatenate(
-                [*(each._smoothing.coefficients for each in templates), np.zeros(len(shifts))]
-            ),
-            cov=linalg.block_diag(*(each._smoothing.covariance for each in templates), np.eye(len(shifts))),
+            observation=np.concatenate([*means, np.zeros(len(shifts))]),
+            cov=linalg.block_diag(*covariances, np.eye(len(shifts))),
         )
 
     def copy(self, **overrides: Any) -> TemplateBackground:
@@ -158,71 +204,119 @@ class TemplateBackground(ShapePDF):
         TemplateBackground
         """
         if "mc" in overrides:
+            # The coefficients and the variations belong to the spline of the old simulation.
             overrides = {"_coefficients": None, "variations": None, **overrides}
-        elif window_of(as_space(overrides.get("obs", self.space)), "obs") != self._window:
-            raise ValueError("A template keeps no events, so a copy on another window needs `mc` again.")
-        return super().copy(**({"_shifts": None} if "variations" in overrides else {}) | overrides)
+        else:
+            space = as_space(overrides.get("obs", self.space))
+            if window_of(space, "obs") != self._window:
+                raise ValueError("A template keeps no events, so a copy on another window needs `mc` again.")
+        if "variations" in overrides:
+            overrides = {"_shifts": None, **overrides}
+        return super().copy(**overrides)
 
-    def _stored_arguments(self) -> dict[str, Any]:
-        # HS3 would turn fixed coefficients into constants, which could never float again.
-        def is_nominal(parameters: Sequence[Any], values: np.ndarray) -> bool:
-            pairs = zip(parameters, values, strict=True)
-            return all(not each.floating and present_value(each) == value for each, value in pairs)
+    def _stored_arguments(self) -> dict[str, object]:
+        """Return the arguments to save, without nuisance parameters that the constructor would make alike.
 
-        nominal = {
-            "_coefficients": is_nominal(self._coefficients, self._smoothing.coefficients),
-            "_shifts": is_nominal(self._shifts, np.zeros(len(self._shifts))),
-        }
-        return {key: value for key, value in self._arguments.items() if not nominal.get(key)}
+        HS3, zfit's format for models, would turn fixed parameters into constants, which could never float.
+        """
+        arguments = dict(self._arguments)
+        if _are_fixed_at(self._coefficients, self._smoothing.coefficients):
+            arguments.pop("_coefficients")
+        if _are_fixed_at(self._shifts, np.zeros(len(self._shifts))):
+            arguments.pop("_shifts", None)
+        return arguments
 
     def _changes(self) -> tf.Tensor:
-        pairs = zip(self._variations, self._shifts, strict=True)
-        return tf.add_n([morphed(value_of(shift), each.down, each.up)[0] for each, shift in pairs])
+        """Return what all shifts together add to the logarithm of the yield, and then to each coefficient."""
+        changes = []
+        for variation, shift in zip(self._variations, self._shifts, strict=True):
+            change, _slope = morphed(value_of(shift), variation.down, variation.up)
+            changes.append(change)
+        return tf.add_n(changes)
 
     def _curve(self) -> Curve:
-        coefficients = tf.stack([value_of(each) for each in self._coefficients])
+        """Return the shape, of unit area, at the present coefficients and shifts."""
+        coefficients = tf.stack([value_of(coefficient) for coefficient in self._coefficients])
         if self._variations:
             coefficients += self._changes()[1:]
-        return ExponentialSpline(
-            coefficients, real(self._smoothing.knots), self._window, log=self._smoothing.log
-        )
+        knots = real(self._smoothing.knots)
+        return ExponentialSpline(coefficients, knots, self._window, log=self._smoothing.log)
 
 
-def _read_variations(given: Any, window: Window, observable: str) -> dict[str, list[Histogram]]:
-    if given is None:
+def _new_coefficients(smoothing: Smoothing, prefix: str) -> list[zfit.Parameter]:
+    """Return a fixed parameter for each coefficient of the spline, with its error as the step size."""
+    parameters = []
+    for j, value in enumerate(smoothing.coefficients):
+        error = np.sqrt(smoothing.covariance[j, j])
+        parameters.append(parameter_named(f"{prefix}_s{j}", value, stepsize=error, floating=False))
+    return parameters
+
+
+def _shared_shift(name: str) -> zfit.Parameter:
+    """Return the shift that other templates have for a variation of this name, or a new one, fixed at 0."""
+    new_shift = parameter_named(name, 0.0, stepsize=_SHIFT_STEP, floating=False)
+    return _shifts_by_name.setdefault(name, new_shift)
+
+
+def _are_fixed_at(parameters: Sequence[ZfitParameter], values: np.ndarray) -> bool:
+    """Tell whether all parameters are fixed, each exactly at its entry of `values`."""
+    pairs = zip(parameters, values, strict=True)
+    return all(not parameter.floating and present_value(parameter) == value for parameter, value in pairs)
+
+
+def _are_fitted(variations: object) -> TypeGuard[list[TemplateVariation]]:
+    """Tell whether the argument `variations` comes from another template, and not from a user."""
+    return isinstance(variations, list) and all(isinstance(item, TemplateVariation) for item in variations)
+
+
+def _read_variations(variations: object, window: Window, observable: str) -> dict[str, list[Histogram]]:
+    """Check a user's `variations`, and return the histograms at -1 and at +1 sigma for each name."""
+    if variations is None:
         return {}
-    if not (isinstance(given, Mapping) and all(isinstance(name, str) and name for name in given)):
+    if not (isinstance(variations, Mapping) and all(isinstance(name, str) and name for name in variations)):
         raise TypeError('variations must be a dictionary from names to pairs, as {"jes": (down, up)}.')
-    found = {}
-    for name, pair in given.items():
+    histograms_by_name = {}
+    for name, pair in variations.items():
         if not (isinstance(pair, tuple | list) and len(pair) == 2):
             raise TypeError(f"variations[{name!r}] must be a pair (down, up) of simulations.")
-        found[name] = [
-            read_data(each, window, observable, f"the {side} variation of {name!r}").histogram
-            for side, each in zip(("down", "up"), pair, strict=True)
-        ]
-        warn([sentence for each in found[name] for sentence in each.warnings])
-    return found
+        down = read_data(pair[0], window, observable, f"the down variation of {name!r}").histogram
+        up = read_data(pair[1], window, observable, f"the up variation of {name!r}").histogram
+        warn([*down.warnings, *up.warnings])
+        histograms_by_name[name] = [down, up]
+    return histograms_by_name
 
 
-def _smoothed(sides: Mapping[str, Sequence[Histogram]], nominal: Smoothing) -> list[TemplateVariation]:
-    found = []
-    for name, pair in sides.items():
-        changes, are_followed = zip(*(variation_of(nominal, each) for each in pair), strict=True)
-        if not all(are_followed):
+def _fit_variations(
+    histograms_by_name: Mapping[str, Sequence[Histogram]], nominal: Smoothing
+) -> list[TemplateVariation]:
+    """Fit both sides of each variation on the nominal knots, and warn where those cannot describe one."""
+    variations = []
+    for name, (down, up) in histograms_by_name.items():
+        change_down, describes_down = variation_of(nominal, down)
+        change_up, describes_up = variation_of(nominal, up)
+        if not (describes_down and describes_up):
             sentence = (
                 f"The template does not follow its variation {name!r}, so that error may be too small. Give "
                 "it the bins of mc, and check it for steps or spikes."
             )
             warn([sentence])
-        found.append(TemplateVariation(name, *changes))
-    return found
+        variations.append(TemplateVariation(name, change_down, change_up))
+    return variations
 
 
-def templates_in(*pdfs: Any) -> list[TemplateBackground]:
-    """Return the templates that some PDFs are made of, each once."""
-    found = []
+def templates_in(*pdfs: ZfitPDF) -> list[TemplateBackground]:
+    """Return the templates that some PDFs are made of, at any depth, each once."""
+    templates = []
     for pdf in pdfs:
-        parts = (*getattr(pdf, "pdfs", ()), *getattr(pdf, "_parts", ()))
-        found += [pdf] if isinstance(pdf, TemplateBackground) else templates_in(*parts)
-    return list({id(each): each for each in found}.values())
+        if isinstance(pdf, TemplateBackground):
+            templates.append(pdf)
+        else:
+            # zfit's sums and wrappers keep their components in `pdfs`, and our PDFs keep theirs in `_parts`.
+            components = (*getattr(pdf, "pdfs", ()), *getattr(pdf, "_parts", ()))
+            templates.extend(templates_in(*components))
+    return _distinct(templates)
+
+
+def _distinct(items: Iterable[Item]) -> list[Item]:
+    """Return each object once, in order. It goes by identity, since ``==`` compares parameters' values."""
+    return list({id(item): item for item in items}.values())
