@@ -1,4 +1,8 @@
-"""One curve for all that a traced graph asks of a PDF.
+"""Building a PDF's curve only once in each TensorFlow graph.
+
+A *curve* is the object that one of our PDFs builds from its parameters, and that then gives its density and
+its integrals. To *trace* a function is to run it once on symbolic tensors, so that TensorFlow records its
+operations as a graph.
 
 An extended loss asks a PDF for its density and then for its yield, and a ``SumPDF`` asks for the yield again
 in each of its fractions. Each answer needs the same curve, which is most of the cost of tracing. So a graph
@@ -13,53 +17,81 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import tensorflow as tf
+from zfit.interface import ZfitPDF
 
 from .private_names import MANY_TAPES, tapes_watching
 
-Built = TypeVar("Built")
+CurveType = TypeVar("CurveType")
 
 # TensorFlow calls these operations stateful, but they change nothing.
 _READ_ONLY = frozenset({"ReadVariableOp", "Assert"})
 
 
 @dataclass
-class _Kept(Generic[Built]):
-    """A curve, with the parameters as they were read for it and the tapes that recorded each.
+class _CachedCurve(Generic[CurveType]):
+    """A curve in a graph, with what is needed to tell whether it can be used again.
 
-    The first `n_checked` operations of the graph are known to leave it valid.
+    Attributes
+    ----------
+    curve
+        What the PDF built.
+    readings
+        The tensors of the PDF's parameters, read just before the curve was built.
+    tapes
+        For each reading, what `tapes_watching` then said of the gradient tapes that recorded it.
+    n_checked
+        How many of the graph's operations, from its first, are known to leave the curve valid.
     """
 
-    curve: Built
+    curve: CurveType
     readings: list[tf.Tensor]
     tapes: list[int]
     n_checked: int
 
     def is_valid(self, graph: tf.Graph, tapes_now: list[int]) -> bool:
-        """Tell whether a curve that was built now would have the same value and the same gradients."""
-        if MANY_TAPES in tapes_now or not tapes_now == self.tapes == tapes_watching(self.readings):
+        """Tell whether a new curve would have the same value and the same gradients.
+
+        `tapes_now` is what `tapes_watching` says of new readings of the parameters.
+        """
+        # TensorFlow counts tapes only as none, one or many, so two sets of many cannot be compared.
+        if MANY_TAPES in tapes_now or tapes_now != self.tapes:
             return False
-        later = graph.get_operations()[self.n_checked :]
-        self.n_checked += len(later)
-        return not any(step.op_def.is_stateful and step.type not in _READ_ONLY for step in later)
+        # A tape that has taken the place of the earlier one watches the new readings, but not the old.
+        if tapes_watching(self.readings) != self.tapes:
+            return False
+        new_operations = graph.get_operations()[self.n_checked :]
+        self.n_checked += len(new_operations)
+        return not any(map(_changes_state, new_operations))
 
 
-def once_per_graph(build: Callable[[Any], Built]) -> Callable[[Any], Built]:
-    """Let a PDF's method that builds its curve return the same one, where that is safe. Do not change it."""
+def _changes_state(operation: tf.Operation) -> bool:
+    """Tell whether an operation might change a variable, and with it a parameter."""
+    return operation.op_def.is_stateful and operation.type not in _READ_ONLY
+
+
+def once_per_graph(build: Callable[[ZfitPDF], CurveType]) -> Callable[[ZfitPDF], CurveType]:
+    """Decorate the method that builds a PDF's curve, so that a graph reuses the curve where that is safe.
+
+    Callers then share one curve, and must never change it. Outside a graph, each call builds a new curve.
+    """
 
     @functools.wraps(build)
-    def shared(pdf: Any) -> Built:
+    def build_or_reuse(pdf: ZfitPDF) -> CurveType:
         if tf.executing_eagerly():
             return build(pdf)
         graph = tf.compat.v1.get_default_graph()
-        readings = [parameter.read_value() for parameter in pdf.get_params(floating=None, is_yield=None)]
+        parameters = pdf.get_params(floating=None, is_yield=None)
+        readings = [parameter.read_value() for parameter in parameters]
         tapes = tapes_watching(readings)
-        kept: list[_Kept[Built]] = graph.get_collection_ref(pdf)  # it lives as long as the graph does
-        if not (kept and kept[0].is_valid(graph, tapes)):
-            curve = build(pdf)
-            kept[:] = [_Kept(curve, readings, tapes, len(graph.get_operations()))]
-        return kept[0].curve
 
-    return shared
+        # A collection is a list that lives as long as the graph does. This one holds at most one curve.
+        cache: list[_CachedCurve[CurveType]] = graph.get_collection_ref(pdf)
+        if not (cache and cache[0].is_valid(graph, tapes)):
+            curve = build(pdf)
+            cache[:] = [_CachedCurve(curve, readings, tapes, n_checked=len(graph.get_operations()))]
+        return cache[0].curve
+
+    return build_or_reuse
