@@ -1,4 +1,10 @@
-"""The distribution that a toy study draws from, as plain arrays."""
+"""The `truth` of a toy study: a user's zfit PDF, tabulated so that toys can be drawn without zfit.
+
+The table, a `Truth`, holds the expected events in each of many cells: the integral of the extended density
+over that cell. A toy draws a Poisson count in each. For a binned PDF the cells are its bins, and the counts
+are the toy. For an unbinned PDF the events are then spread evenly within their cells, so the cells are fine,
+and finer still around each resonance.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import zfit
+from zfit.interface import ZfitPDF
 
 from .._api.toys import Truth
 from .._math.window import SAMPLING_CELLS, Window, resolving_mesh
@@ -18,54 +25,71 @@ from ..loss._samples import is_binned
 from ..pdf import F2FTotalPDF
 from ..pdf._base import CurvePDF
 
-_MOST_EVENTS = 1e8
+_MOST_EVENTS = 1e8  # in an unbinned toy, which holds each of them in memory
+_EDGE_ROUNDING = 1e-12  # of the window; the truth may fall short of an edge by this much
+_COUNT_ROUNDING = 1e-9  # of all events; a cell may be negative by this much
 
 
 def space_of_truth(pdf: Any) -> zfit.Space:
-    """Return the space of the `truth` argument."""
-    if not isinstance(pdf, zfit.interface.ZfitPDF):
+    """Check that the user's `truth` is a zfit PDF, and return its space."""
+    if not isinstance(pdf, ZfitPDF):
         raise TypeError(f"truth must be a zfit PDF, not {type(pdf).__name__}.")
     return pdf.space
 
 
-def tabulate(pdf: Any, window: Window) -> Truth:
-    """Return an extended PDF at its present parameter values. It must cover the fit's window."""
-    own = window_of(space_of_truth(pdf), "truth")
-    if not pdf.is_extended:
-        raise ValueError("truth must be extended, since its yield sets the size of a toy.")
-    if own.low > window.low + 1e-12 * window.length or own.high < window.high - 1e-12 * window.length:
-        raise ValueError(
-            f"truth is defined on ({own.low:g}, {own.high:g}), which does not cover the background's window "
-            f"({window.low:g}, {window.high:g})."
-        )
-    if any(isinstance(part, F2FTotalPDF) and not part.is_physical for part in curves_in(pdf)):
-        raise ValueError("truth has a negative density at its parameters' present values.")
+def tabulate(pdf: ZfitPDF, window: Window) -> Truth:
+    """Return the table of an extended PDF at its present parameter values. It must cover the fit's window."""
+    _require_usable(pdf, window)
     if is_binned(pdf):
         counts = np.asarray(pdf.counts())
         edges = np.ravel(pdf.space.binning.edges[0])
     else:
-        mesh = real(
-            resolving_mesh(
-                tuple(f for part in curves_in(pdf) for f in part._curve().features), window, SAMPLING_CELLS
-            )
-        )
-        edges = mesh.numpy()
-        if isinstance(pdf, CurvePDF):
-            counts = np.asarray(bin_integrals(curve := pdf._curve(), mesh) * pdf._events_per_area(curve))
-        else:
-            counts = np.asarray(cell_integrals(lambda x: pdf.ext_pdf(x[:, None]), mesh))
-    if not (np.isfinite(counts).all() and counts.sum() > 0 and counts.min() >= -1e-9 * counts.sum()):
+        counts, edges = _integrate_over_cells(pdf, window)
+
+    total = counts.sum() if np.isfinite(counts).all() else math.nan
+    if not (total > 0 and counts.min() >= -_COUNT_ROUNDING * total):
         raise ValueError("truth must be finite and non-negative in the window, with a positive yield.")
-    if counts.sum() > _MOST_EVENTS and not is_binned(pdf):
+    if total > _MOST_EVENTS and not is_binned(pdf):
         raise ValueError(
-            f"truth gives {counts.sum():.3g} events in a toy; the limit is {_MOST_EVENTS:.0e}. Pass "
+            f"truth gives {total:.3g} events in a toy; the limit is {_MOST_EVENTS:.0e}. Pass "
             "truth.to_binned(...)."
         )
     return Truth(np.maximum(counts, 0), edges, is_binned(pdf))
 
 
-def resonance_of(pdf: Any) -> tuple[float, float]:
-    """Return the mass and the width within a PDF of ours, or NaN unless it holds just one resonance."""
-    if len(found := resonances_in(pdf)) != 1:
+def resonance_of(pdf: ZfitPDF) -> tuple[float, float]:
+    """Return the true mass and width, or NaN for both unless the PDF holds just one resonance of ours."""
+    resonances = resonances_in(pdf)
+    if len(resonances) != 1:
         return math.nan, math.nan
-    return present_value(found[0].params["m"]), present_value(found[0].params["gamma"])
+    params = resonances[0].params
+    return present_value(params["m"]), present_value(params["gamma"])
+
+
+def _require_usable(pdf: ZfitPDF, window: Window) -> None:
+    """Refuse a truth that has no yield, does not cover the window, or holds a total that is negative."""
+    covered = window_of(space_of_truth(pdf), "truth")
+    if not pdf.is_extended:
+        raise ValueError("truth must be extended, since its yield sets the size of a toy.")
+    tolerance = _EDGE_ROUNDING * window.length
+    if covered.low > window.low + tolerance or covered.high < window.high - tolerance:
+        raise ValueError(
+            f"truth is defined on ({covered.low:g}, {covered.high:g}), which does not cover the background's "
+            f"window ({window.low:g}, {window.high:g})."
+        )
+    # A total would hide this from the table, since it raises its background until it is not negative.
+    if any(isinstance(part, F2FTotalPDF) and not part.is_physical for part in curves_in(pdf)):
+        raise ValueError("truth has a negative density at its parameters' present values.")
+
+
+def _integrate_over_cells(pdf: ZfitPDF, window: Window) -> tuple[np.ndarray, np.ndarray]:
+    """Return an unbinned PDF's expected events in cells that resolve it, and the edges of those cells."""
+    # A feature is the position and the scale of a narrow structure. Only our own PDFs report theirs.
+    features = tuple(feature for part in curves_in(pdf) for feature in part._curve().features)
+    edges = real(resolving_mesh(features, window, SAMPLING_CELLS))
+    if isinstance(pdf, CurvePDF):  # one of ours, whose curve knows its integrals
+        curve = pdf._curve()
+        counts = bin_integrals(curve, edges) * pdf._events_per_area(curve)
+    else:
+        counts = cell_integrals(lambda x: pdf.ext_pdf(x[:, None]), edges)
+    return np.asarray(counts), edges.numpy()
