@@ -1,4 +1,21 @@
-"""The test for a resonance at one mass and width."""
+"""The local test for a resonance at one mass and width, by a profile likelihood ratio.
+
+With NLL the negative log-likelihood at its minimum over the nuisance parameters, the test statistic is
+
+    q = 2 (NLL with no signal - NLL with free amplitudes),
+
+and p0 is the chance of a larger q if there is no signal. By Wilks' theorem, q then follows a chi-square with
+a degree of freedom for each of the n free amplitudes. For plain peaks the amplitudes cannot be negative, so
+each counts half of the time:
+
+    p0 = sum_{k=1..n} binomial(n, k) 2^-n P(chi2_k > q).
+
+With toys, which are drawn from the fit with no signal, ``p0 = (1 + toys that reach q) / (1 + toys)``.
+
+`parsed` is the user's loss, taken apart into models, parameters and constraints. An `objective` is its NLL
+for one data set, and can be minimised. Evaluating either assigns to the user's zfit parameters, so that is
+done within `borrowed`, which restores them. A *mask* has a boolean for each parameter.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +25,7 @@ from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import numpy as np
-from zfit.interface import ZfitLoss
+from zfit.interface import ZfitLoss, ZfitPDF
 
 from ..._api.results.hypotheses import Discovery
 from ..._api.results.resonance_fit import ResonanceFit
@@ -17,7 +34,6 @@ from ..._data.arguments import Seed, as_count, as_flag, entropy_of
 from ..._fit.checks.common import check_failed_toys, check_negative_density
 from ..._fit.parallel import MAX_TOYS, check_executor
 from ..._math.arrays import make_read_only
-from ..._math.differences import differences
 from ..._math.significance import (
     FEW_EVENTS,
     log_chi2_tail,
@@ -27,7 +43,7 @@ from ..._math.significance import (
     structure_range,
 )
 from ..._model.minimum import Minimum
-from ..._model.parameters import Parameters, borrowed
+from ..._model.parameters import among, borrowed
 from ..._pdf_parts.arguments import present_value
 from ..._warnings import warn
 from ...loss._graph import curves_in
@@ -35,8 +51,12 @@ from ...pdf import FourierEffectiveSignal
 from ..losses.objective import LossObjective, Metric
 from ..losses.parsed import ParsedLoss
 from ..units import events_per_unit
-from .calculators import toy_statistics
-from .results import check_test_on_one_background, read_tested, signals_of
+from .amplitudes import Amplitudes, find_amplitudes, restrict_to_peaks
+from .calculators import Hypothesis, toy_statistics
+from .from_fit import check_test_on_one_background, read_tested, signals_of
+
+_Q_ROUNDING = 1e-6  # a toy this little below the observed q counts as reaching it
+_QUARTER_TURNS = (0, 1, -1, 2)  # by which the phases are moved, to start the fit with a signal
 
 
 def discovery(
@@ -79,62 +99,83 @@ def discovery(
         For the warnings that `fit` would have about the data, if a fit fails, if the chi-square law is in
         doubt, or if no toy is as extreme as the data.
     """
-    signals, entropy = as_signals(signals_of(loss, signal)), entropy_of(seed)
+    signals = _as_signals(signals_of(loss, signal))
+    entropy = entropy_of(seed)
     check_executor(executor)
     _, read = read_tested(loss)
-    parsed, data, *_ = read
-    warnings = [] if n_toys is None else parsed.check_toys()
-    n_toys = 0 if n_toys is None else as_count(n_toys, "n_toys", 1, MAX_TOYS)
+    parsed = read.parsed
+    warnings = []
+    if n_toys is not None:
+        warnings += parsed.check_toys()
+        n_toys = as_count(n_toys, "n_toys", 1, MAX_TOYS)
+
     with borrowed(parsed.variables):
         amplitudes = find_amplitudes(parsed, signals)
         if not as_flag(interference, "interference"):
-            amplitudes = _for_peaks(parsed, signals, amplitudes)
-        objective = LossObjective(parsed, data)
-        test, null = _Test.prepare(objective, amplitudes)
-        best = test.with_signal(objective, null)
-        q = max(2 * (null.value - best.value), 0.0)
-        valid = null.converged and best.converged
-        q *= objective.weight_factor(best.values, test.signal_free, amplitudes.strengths)
-        warnings += [*read.check_data(null.values), *read.check_places(signals, null.values)]
+            amplitudes = restrict_to_peaks(parsed, signals, amplitudes)
+        objective = LossObjective(parsed, read.data)
+        test, null_fit = _LikelihoodRatio.prepare(objective, amplitudes)
+        signal_fit = test.fit_with_signal(objective, null_fit)
+        # With unequal weights the NLL's curvature is not its gradient's covariance, and q needs rescaling.
+        weight_factor = objective.weight_factor(signal_fit.values, test.signal_free, amplitudes.strengths)
+        q = _q_of(null_fit, signal_fit) * weight_factor
+
+        valid = null_fit.converged and signal_fit.converged
+        warnings += read.check_data(null_fit.values)
+        warnings += read.check_places(signals, null_fit.values)
         warnings += check_negative_density(objective.went_negative and not valid)
         if not valid:
             warnings.append("A fit did not converge. Do not use this result.")
-        expectation = parsed.expectation(null.values) if n_toys else None
-        if expectation is None:
-            warnings += _check_the_law(objective, signals, amplitudes, null, best)
+        if n_toys is None:
+            warnings += _check_wilks_theorem(objective, signals, amplitudes, null_fit, signal_fit)
+        else:
+            no_signal = Hypothesis(parsed.expectation(null_fit.values), test.q_of_toy)
 
-    toys, log_p = (
-        np.zeros(0),
-        float(log_chi2_tail(q, amplitudes.dof) if interference else log_tail(q, 0, amplitudes.dof)),
-    )
-    if expectation is not None:
-        toys = toy_statistics(parsed, [(expectation, test.statistic)], n_toys, entropy, executor)[:, 0]
-        failed, extreme = int(np.isnan(toys).sum()), int((toys >= q - 1e-6).sum())
-        warnings += check_failed_toys(failed, n_toys)
-        if failed + extreme == 0:
-            warnings.append(
-                "No toy is as extreme as the data, so p0 is only a bound. The chi-square law gives "
-                f"{significance_of(log_p):.1f} sigma."
-            )
-        # The data count as one more toy, so that p0 is never too small.
-        log_p = math.log((failed + extreme + 1) / (n_toys + 1))
-    warnings += check_test_on_one_background(loss, signal, float(significance_of(log_p)))
+    log_p = _asymptotic_log_p(q, amplitudes.dof, interference=interference)
+    toys = np.zeros(0)
+    if n_toys is not None:
+        toys = toy_statistics(parsed, [no_signal], n_toys, entropy, executor)[:, 0]
+        log_p, toy_warnings = _log_p_from_toys(q, toys, asymptotic_log_p=log_p)
+        warnings += toy_warnings
+    significance = float(significance_of(log_p)) + 0.0  # turns -0.0 into 0.0
+    warnings += check_test_on_one_background(loss, signal, significance)
+
     make_read_only(toys)
     warn(warnings)
     return Discovery(
-        q,
-        float(p_value(log_p)),
-        float(significance_of(log_p)) + 0.0,
-        amplitudes.dof,
-        valid,
-        toys,
-        tuple(warnings),
-        bool(interference),
+        q=q,
+        p0=float(p_value(log_p)),
+        significance=significance,
+        dof=amplitudes.dof,
+        valid=valid,
+        toys=toys,
+        warnings=tuple(warnings),
+        interference=bool(interference),
     )
 
 
-class _Test(NamedTuple):
-    """The two fits, with what the observed data taught about their shapes."""
+def _as_signals(signal: Any) -> list[FourierEffectiveSignal]:
+    """Check the user's `signal` argument, and return it as a list."""
+    signals = list(signal) if isinstance(signal, list | tuple) else [signal]
+    if not signals or not all(isinstance(entry, FourierEffectiveSignal) for entry in signals):
+        raise TypeError(
+            f"signal must be a FourierEffectiveSignal or a list of them, not {type(signal).__name__}."
+        )
+    return signals
+
+
+class _LikelihoodRatio(NamedTuple):
+    """How to make the two fits of the test, to the observed data or to a toy.
+
+    Attributes
+    ----------
+    amplitudes
+        Which parameters are the signal's strengths and phases.
+    null_free, signal_free
+        Masks of the parameters that float in the fit with no signal, and in the fit with one.
+    metric
+        The Hessian at the observed fit with no signal. Later fits start from it, and need not measure theirs.
+    """
 
     amplitudes: Amplitudes
     null_free: np.ndarray
@@ -142,175 +183,138 @@ class _Test(NamedTuple):
     metric: Metric
 
     @classmethod
-    def prepare(cls, objective: LossObjective, amplitudes: Amplitudes) -> tuple[_Test, Minimum]:
-        parameters = objective.parameters
-        start = np.where(amplitudes.strengths, 0.0, parameters.start)
-        null_free = parameters.floating & ~(amplitudes.strengths | amplitudes.phases | amplitudes.held)
-        # What only the signal could measure, such as a free resolution, would be a further degree of freedom.
-        steps = 1e-3 * np.maximum(np.abs(start), 1e-3)
-        nearby = (parameters.clip(start + sign * steps * null_free) for sign in (-1, 1))
-        null_free &= np.any([objective(at)[1] != 0 for at in nearby], axis=0)
-        null_free |= parameters.floating & objective.parsed.constrained & ~amplitudes.held
-        null = objective.fit(start, null_free)
-        metric = objective.metric(null.values, null_free | amplitudes.strengths)
-        return cls(amplitudes, null_free, null_free | amplitudes.strengths | amplitudes.phases, metric), null
+    def prepare(cls, objective: LossObjective, amplitudes: Amplitudes) -> tuple[_LikelihoodRatio, Minimum]:
+        """Fit the observed data with no signal. Return the test, and that fit."""
+        start = np.where(amplitudes.strengths, 0.0, objective.parameters.start)
+        null_free = _nuisance_parameters(objective, amplitudes, start)
+        null_fit = objective.fit(start, null_free)
+        metric = objective.metric(null_fit.values, null_free | amplitudes.strengths)
+        signal_free = null_free | amplitudes.strengths | amplitudes.phases
+        return cls(amplitudes, null_free, signal_free, metric), null_fit
 
-    def with_signal(self, objective: LossObjective, null: Minimum) -> Minimum:
+    def fit_with_signal(self, objective: LossObjective, null_fit: Minimum) -> Minimum:
+        """Free the amplitudes, starting from the fit with no signal."""
         phases = self.amplitudes.phases
         if not phases.any():
-            return objective.fit(null.values, self.signal_free, self.metric)
-        # At zero strength a phase has no slope, so find a strength at each of four phases first.
-        starts = (
-            objective.parameters.clip(null.values + phases * turn * math.pi / 2) for turn in (0, 1, -1, 2)
+            return objective.fit(null_fit.values, self.signal_free, self.metric)
+        # At zero strength the NLL has no slope in a phase, so first fit the strength at four fixed phases.
+        fits = []
+        for turns in _QUARTER_TURNS:
+            start = objective.parameters.clip(null_fit.values + phases * turns * math.pi / 2)
+            fits.append(objective.fit(start, self.signal_free & ~phases, self.metric))
+        best_fit = min(fits, key=lambda fit: fit.value)
+        return objective.fit(best_fit.values, self.signal_free)
+
+    def q_of_toy(self, objective: LossObjective, start: np.ndarray) -> float:
+        """Make both fits to a toy. Return its q, or NaN if either fails."""
+        null_fit = objective.fit(start, self.null_free, self.metric)
+        signal_fit = self.fit_with_signal(objective, null_fit)
+        if not (null_fit.converged and signal_fit.converged):
+            return math.nan
+        return _q_of(null_fit, signal_fit)
+
+
+def _nuisance_parameters(objective: LossObjective, amplitudes: Amplitudes, start: np.ndarray) -> np.ndarray:
+    """Return a mask of the parameters that float in both fits. At `start` there is no signal.
+
+    A parameter that only the signal could measure, such as a free resolution, is held: it would be a further
+    degree of freedom. It shows itself by a gradient of exactly zero. That is tested a little to either side
+    of `start`, where any parameter might happen to be at its minimum.
+    """
+    parameters = objective.parameters
+    candidates = parameters.floating & ~(amplitudes.strengths | amplitudes.phases | amplitudes.held)
+    steps = 1e-3 * np.maximum(np.abs(start), 1e-3)
+    has_slope = np.zeros_like(candidates)
+    for sign in (-1, 1):
+        _, gradient = objective(parameters.clip(start + sign * steps * candidates))
+        has_slope |= gradient != 0
+    constrained = parameters.floating & objective.parsed.constrained & ~amplitudes.held
+    return (candidates & has_slope) | constrained
+
+
+def _q_of(null_fit: Minimum, signal_fit: Minimum) -> float:
+    """Return twice the fall of the NLL. Only the fits' imprecision could make it negative."""
+    return max(2 * (null_fit.value - signal_fit.value), 0.0)
+
+
+def _asymptotic_log_p(q: float, dof: int, *, interference: bool) -> float:
+    """Return ln p0 from the chi-square or, for plain peaks, from the mixture of chi-squares."""
+    if interference:
+        return float(log_chi2_tail(q, dof))
+    return float(log_tail(q, 0, dof))  # none of the amplitudes is two-sided, and all are one-sided
+
+
+def _log_p_from_toys(q: float, toys: np.ndarray, asymptotic_log_p: float) -> tuple[float, list[str]]:
+    """Return ln p0 from the toys' q, and the warnings about it.
+
+    Failed toys, whose q is NaN, count as reaching the observed q, and the data count as one more toy. Both
+    keep p0 from being too small.
+    """
+    n_failed = int(np.isnan(toys).sum())
+    n_extreme = n_failed + int((toys >= q - _Q_ROUNDING).sum())
+    warnings = list(check_failed_toys(n_failed, toys.size))
+    if n_extreme == 0:
+        warnings.append(
+            "No toy is as extreme as the data, so p0 is only a bound. The chi-square law gives "
+            f"{significance_of(asymptotic_log_p):.1f} sigma."
         )
-        fits = [objective.fit(start, self.signal_free & ~phases, self.metric) for start in starts]
-        return objective.fit(min(fits, key=lambda fit: fit.value).values, self.signal_free)
-
-    def statistic(self, objective: LossObjective, start: np.ndarray) -> float:
-        """Return q for a toy, or NaN if a fit fails."""
-        null = objective.fit(start, self.null_free, self.metric)
-        best = self.with_signal(objective, null)
-        return max(2 * (null.value - best.value), 0.0) if null.converged and best.converged else math.nan
+    return math.log((n_extreme + 1) / (toys.size + 1)), warnings
 
 
-def _check_the_law(
+def _check_wilks_theorem(
     objective: LossObjective,
-    signals: list[FourierEffectiveSignal],
+    signals: Sequence[FourierEffectiveSignal],
     amplitudes: Amplitudes,
-    null: Minimum,
-    best: Minimum,
+    null_fit: Minimum,
+    signal_fit: Minimum,
 ) -> Iterator[str]:
-    parsed, parameters = objective.parsed, objective.parameters
-    at_limit = (best.values == parameters.lower) | (best.values == parameters.upper)
-    if (at_limit & amplitudes.strengths & (best.values != 0)).any():
+    """Yield warnings where q need not follow a chi-square: at a boundary, or with few events."""
+    parameters = objective.parameters
+    values = signal_fit.values
+    is_at_limit = (values == parameters.lower) | (values == parameters.upper)
+    if (is_at_limit & amplitudes.strengths & (values != 0)).any():
         yield "An amplitude ended at its limit, so q is too small. Widen its limits."
-    parsed.assign(null.values)
-    events = []
-    channels = zip(parsed.graph.models, parsed.event_weights, parsed.may_go_negative, strict=True)
-    for model, weight, is_gaussian in channels:
-        if is_gaussian:  # points are, and a pedestal holds a hundred effective events in each cell
-            events.append(math.inf)
-        for total in curves_in(model) if parsed.graph.extended and model.n_obs == 1 else ():
-            for each in (s for s in getattr(total, "signals", ()) if any(s is other for other in signals)):
-                m = present_value(each.params["m"])
-                gamma = present_value(each.params["gamma"])
-                core = each._resolution.core(m)
-                limits = structure_range(m + core.shift, gamma, core.sigma, total._window)
-                under = float(total.ext_integrate(limits)[0]) if limits[0] < limits[1] else 0.0
-                events.append(under * events_per_unit(each, [model]) / weight)
+
+    events = _background_events(objective.parsed, signals, null_fit.values)
     if events and sum(events) < FEW_EVENTS:
         yield (
             f"Only {sum(events):.2g} background events lie under the structure, too few for the "
             "chi-square law. Pass n_toys."
         )
-    elif objective.is_touching_zero(best.values):
+    elif objective.is_touching_zero(values):
         yield "The fitted density touches zero, where the chi-square law does not hold. Pass n_toys."
 
 
-class Amplitudes(NamedTuple):
-    """Masks over the parameters.
+def _background_events(
+    parsed: ParsedLoss, signals: Sequence[FourierEffectiveSignal], null_values: np.ndarray
+) -> list[float]:
+    """Return the effective background events under each signal, in the channels where they can be counted.
 
-    With `strengths` at zero there is no signal. `phases` are the others that only the signal determines,
-    and `held` are those of the mass and the width.
+    Effective events are the sum of the weights over the weight of one event. A channel whose errors are
+    Gaussian in any case adds an infinite entry.
     """
-
-    strengths: np.ndarray
-    phases: np.ndarray
-    held: np.ndarray
-    dof: int
-
-
-def as_signals(signal: Any) -> list[FourierEffectiveSignal]:
-    """Return the `signal` argument as a list."""
-    signals = list(signal) if isinstance(signal, list | tuple) else [signal]
-    if not signals or not all(isinstance(each, FourierEffectiveSignal) for each in signals):
-        raise TypeError(
-            f"signal must be a FourierEffectiveSignal or a list of them, not {type(signal).__name__}."
-        )
-    return signals
+    parsed.assign(null_values)
+    events = []
+    channels = zip(parsed.graph.models, parsed.event_weights, parsed.may_go_negative, strict=True)
+    for model, event_weight, is_gaussian in channels:
+        # Data that may go negative are measured points, or weights that cancel. Those are fitted on a
+        # pedestal, which holds a hundred effective events in each cell.
+        if is_gaussian:
+            events.append(math.inf)
+        if parsed.graph.extended and model.n_obs == 1:
+            events += [weights / event_weight for weights in _events_under_signals(model, signals)]
+    return events
 
 
-def _for_peaks(parsed: ParsedLoss, signals: Sequence[FourierEffectiveSignal], both: Amplitudes) -> Amplitudes:
-    """Hold at zero all that would make the signals lopsided, and keep the strengths from going negative."""
-    parameters = parsed.parameters
-    strengths = both.strengths & parameters.only(
-        parsed.indices_behind(*(each.params["n_sym"] for each in signals))
-    )
-    lopsided = parameters.only(parsed.indices_behind(*(each.params["n_asym"] for each in signals)))
-    lopsided &= ~strengths & ~parsed.constrained
-    parsed.assign(
-        np.where(lopsided, 0.0, np.where(strengths, np.minimum(parameters.upper / 2, 1), parameters.start))
-    )
-    if not strengths.any() or any(
-        present_value(each.params["n_asym"]) != 0 or present_value(each.params["n_sym"]) < 0
-        for each in signals
-    ):
-        raise ValueError(
-            "With interference=False, signal must be able to be a plain peak: with an n_sym that grows with "
-            "a floating parameter, and an n_asym or a phase that is zero or floats."
-        )
-    parsed.parameters = Parameters(
-        [
-            parameter._replace(start=0.0, floating=False)
-            if is_held
-            else parameter._replace(lower=0.0)
-            if is_strength
-            else parameter
-            for parameter, is_held, is_strength in zip(parameters, lopsided, strengths, strict=True)
-        ]
-    )
-    return Amplitudes(strengths, both.phases & False, both.held, int(strengths.sum()))
-
-
-def find_amplitudes(parsed: ParsedLoss, signals: Sequence[FourierEffectiveSignal]) -> Amplitudes:
-    """Try the parameters behind the amplitudes, which may be composed, as by `from_polar`."""
-    parameters = parsed.parameters
-    amplitudes = [each.params[name] for each in signals for name in ("n_sym", "n_asym")]
-    if any(parsed.index_of(p) is None for each in amplitudes for p in each.get_params(floating=None)):
-        raise ValueError("signal is not part of the loss.")
-    behind = parameters.only(parsed.indices_behind(*amplitudes))
-    candidates = behind & ~parsed.constrained
-
-    def evaluate(values: np.ndarray) -> np.ndarray:
-        parsed.assign(values)
-        return np.array([present_value(each) for each in amplitudes])
-
-    # At values of no special meaning, an amplitude is zero only if it always is.
-    generic = np.where(
-        behind,
-        parameters.clip(parameters.start + 0.37 + 0.1 * np.arange(candidates.size)),
-        parameters.start,
-    )
-    generic = np.where(candidates & (generic == 0), parameters.lower / 2, generic)
-    strengths = np.zeros_like(candidates)
-    may_vanish = candidates & (parameters.lower <= 0) & (parameters.upper >= 0)
-    for index in range(len(amplitudes)):
-        if evaluate(np.where(strengths, 0.0, generic))[index] != 0:
-            # A phase of zero silences one amplitude and a strength of zero both, so take what silences most.
-            silenced = {
-                i: evaluate(np.where(strengths | (np.arange(generic.size) == i), 0.0, generic)) == 0
-                for i in np.flatnonzero(may_vanish)
-            }
-            best = max(
-                (i for i in silenced if silenced[i][index]), key=lambda i: silenced[i].sum(), default=None
-            )
-            if best is None:
-                raise ValueError(
-                    "signal cannot be switched off: n_sym and n_asym must each be zero, or have a floating "
-                    "parameter behind them that is not constrained, and whose limits allow it to be."
-                )
-            strengths[best] = True
-    if not strengths.any():
-        raise ValueError("signal has no floating amplitude, so there is nothing to test.")
-
-    slopes = differences(
-        evaluate, generic, 1e-6 * np.maximum(np.abs(generic), 1), parameters, np.flatnonzero(candidates)
-    )
-    dof = int(
-        np.linalg.matrix_rank(slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300), tol=1e-6)
-    )
-    phases = candidates & ~strengths & (dof > strengths.sum())
-    poles = [each.params[name] for each in signals for name in ("m", "gamma")]
-    held = parameters.only(parsed.indices_behind(*poles)) & ~parsed.constrained
-    held |= parameters.only(parsed.indices_behind(*(each for each in poles if each.independent)))
-    return Amplitudes(strengths, phases, held, dof)
+def _events_under_signals(model: ZfitPDF, signals: Sequence[FourierEffectiveSignal]) -> Iterator[float]:
+    """Yield the events that a model expects around each of the `signals` that one of its totals holds."""
+    for total in curves_in(model):
+        for signal in getattr(total, "signals", ()):
+            if not among(signal, signals):
+                continue
+            m = present_value(signal.params["m"])
+            gamma = present_value(signal.params["gamma"])
+            core = signal._resolution.core(m)  # the Gaussian that describes the resolution's peak
+            low, high = structure_range(m + core.shift, gamma, core.sigma, total._window)
+            integral = float(total.ext_integrate((low, high))[0]) if low < high else 0.0
+            yield integral * events_per_unit(signal, [model])

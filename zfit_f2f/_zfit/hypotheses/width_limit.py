@@ -1,12 +1,31 @@
-"""An upper limit on the width, or on any other parameter."""
+"""An upper limit on a width, or on any other parameter, by the CLs method.
+
+A value is excluded if ``CLs < 1 - cl``, where
+
+    CLs = P(q >= q_observed | that value) / P(q >= q_observed | zero),
+
+and q is the one-sided profile likelihood ratio, q-tilde (Cowan et al., arXiv:1007.1727). The steps are:
+
+1. Fit the data. A `WidthProfile` then gives the observed q at any value (`width_profile.py`).
+2. Make the Asimov data: what the fit at a value of zero expects, with no fluctuations.
+3. Turn q of both data sets into CLs by the asymptotic formulas (`calculators.py`), on a grid of values that
+   covers all the limits (`limit_grid.py`).
+4. With `n_toys`, compute CLs again from toys, on a new grid around those limits (`limit_toys.py`).
+5. Interpolate each curve to ``1 - cl``, and add the warnings (`limit_checks.py`).
+
+The *curves* are ``(6, values)``: the observed CLs, and then the CLs expected from -2 to +2 sigma if the true
+value is zero. `parsed` is the user's loss, taken apart into models, parameters and constraints. An
+`objective` is its negative log-likelihood (NLL) for one data set. Evaluating either assigns to the user's
+zfit parameters, so that is done within `borrowed`, which restores them.
+"""
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import zfit
@@ -17,15 +36,18 @@ from ..._api.results.resonance_fit import ResonanceFit
 from ..._api.results.spectrum_fit import Resonance, SpectrumFit
 from ..._data.arguments import Seed, as_count, as_level, entropy_of
 from ..._fit.checks.common import check_limits, check_negative_density
-from ..._fit.cls import in_order, limit_of
+from ..._fit.cls import in_order
 from ..._fit.parallel import MAX_TOYS, check_executor
 from ..._math.arrays import make_read_only
 from ..._model.parameters import Parameters, among, borrowed
 from ..._pdf_parts.arguments import present_value
 from ..._warnings import warn
+from ...pdf._base import CurvePDF
 from ..losses.objective import LossObjective
 from ..losses.parsed import Expectation, ParsedLoss
+from ..losses.reading import ReadLoss
 from .calculators import Asymptotic, cls_curves, toy_statistics
+from .from_fit import check_limit_on_one_background, parameter_of, read_tested, width_of
 from .limit_checks import (
     check_for_a_deficit,
     check_the_bands,
@@ -36,11 +58,18 @@ from .limit_checks import (
     require_events,
     resonances_of,
 )
-from .results import check_limit_on_one_background, parameter_of, read_tested, width_of
-from .width_profile import GROWTH, WidthProfile, curves_from_toys, toy_grid, toy_statistic
+from .limit_grid import find_grid, limits_of, toy_grid
+from .limit_toys import curves_from_toys, toy_hypotheses
+from .width_profile import WidthProfile, asimov_profile
 
-_PASSES = 3
-_FURTHEST = 1e4  # errors from zero, for a parameter with no upper limit
+# The name of the public function's argument that holds the tested parameter.
+Argument = Literal["gamma", "parameter"]
+
+_FIRST_VALUE = 0.3  # where the grid starts, in errors above the lowest value
+_MOST_PASSES = 3  # through steps 2 and 3, which are repeated if refitting finds lower minima
+# Where a search ends that has no upper limit and no window to end it.
+_FURTHEST_WIDTH = 1e4  # times the present value, or times 1 if that is larger
+_FURTHEST_VALUE = 1e4  # errors above the best value, for `upper_limit`
 
 
 def upper_limit(
@@ -76,10 +105,9 @@ def upper_limit(
     ValueError
         For an amplitude within a product or a sum that has a yield of its own, where it counts no events.
     """
-    fields = _limit(loss, parameter_of(loss, parameter), "parameter", cl, n_toys, seed, executor)
-    name: Any = parameter if isinstance(parameter, str) else parameter.name
-    named = *fields, name
-    return UpperLimit(*named)
+    limit = _cls_limit(loss, parameter_of(loss, parameter), "parameter", cl, n_toys, seed, executor)
+    fields = {field.name: getattr(limit, field.name) for field in dataclasses.fields(limit)}
+    return UpperLimit(**fields, name=parameter if isinstance(parameter, str) else parameter.name)
 
 
 def width_limit(
@@ -123,167 +151,213 @@ def width_limit(
         For what `fit` would say of the data, if no limit is reached, a fit fails, there are too few events
         for the asymptotic formulas, or the limit lies far below its lowest band.
     """
-    return WidthLimit(*_limit(loss, width_of(loss, gamma), "gamma", cl, n_toys, seed, executor))
+    return _cls_limit(loss, width_of(loss, gamma), "gamma", cl, n_toys, seed, executor)
 
 
-def _limit(
-    tested: ZfitLoss | ResonanceFit | SpectrumFit,
-    gamma: Any,
-    argument: str,
+class _ParameterOfInterest(NamedTuple):
+    """The parameter that the limit is set on.
+
+    Attributes
+    ----------
+    parameter
+        The user's zfit parameter.
+    position
+        Its index among the loss's parameters.
+    lowest, highest
+        The range of the search. `lowest` stands for zero, and is above it only if the lower limit is.
+        `highest` is infinite if nothing is known yet to end the search.
+    is_a_width
+        Whether it lies behind the width of one of our resonances, whichever public function was called.
+    """
+
+    parameter: zfit.Parameter
+    position: int
+    lowest: float
+    highest: float
+    is_a_width: bool
+
+
+class _AsymptoticScan(NamedTuple):
+    """The asymptotic `curves` at the tested `values`; the Asimov data, `at_zero`, and their profile."""
+
+    values: np.ndarray
+    curves: np.ndarray
+    at_zero: Expectation
+    asimov: WidthProfile
+
+
+def _cls_limit(
+    loss_or_fit: ZfitLoss | ResonanceFit | SpectrumFit,
+    parameter: zfit.Parameter,
+    argument: Argument,
     cl: float,
     n_toys: int | None,
     seed: Seed,
     executor: Executor | None,
-) -> tuple[Any, ...]:
-    """Return the fields of the result. What is tested is called a width here, whatever it is."""
-    cl, entropy = as_level(cl), entropy_of(seed)
+) -> WidthLimit:
+    """Check the arguments of either public function, and take the steps that the module describes."""
+    cl = as_level(cl)
+    alpha = 1 - cl
+    entropy = entropy_of(seed)
     check_executor(executor)
-    loss, read = read_tested(tested)
-    parsed, data, *_ = read
-    warnings = [] if n_toys is None else parsed.check_toys()
+    loss, read = read_tested(loss_or_fit)
+    parsed = read.parsed
+    warnings = []
     if n_toys is not None:
-        n_toys = as_count(n_toys, "n_toys", math.ceil(1 / (1 - cl) - 1e-9), MAX_TOYS)
-    index, lowest, highest = _free_the_width(parsed, gamma, argument)
-    require_events(parsed, gamma)
-    is_a_width = bool(resonances_of(parsed, gamma))
+        warnings += parsed.check_toys()
+        fewest_toys = math.ceil(1 / alpha - 1e-9)  # for one toy to be a fraction alpha, but for rounding
+        n_toys = as_count(n_toys, "n_toys", fewest_toys, MAX_TOYS)
+    poi = _free_the_parameter(parsed, parameter, argument)
+    require_events(parsed, parameter)
 
     with borrowed(parsed.variables):
-        objective, parameters = LossObjective(parsed, data), parsed.parameters
-        if argument != "gamma":
-            parsed.unit = max(_unit_of(objective, index, lowest, highest) / 100, 1.0)
-        observed = WidthProfile(objective, index, parsed.parameters.start)
-        for _ in range(_PASSES):
-            at_zero = parsed.expectation(
-                observed.descend_to(lowest) if is_a_width else observed.values_at(lowest)
-            )
-            asimov = _asimov_profile(parsed, at_zero, index)
-            factor = objective.weight_factor(
-                observed.best[0].values, parameters.floating, parameters.only([index])
-            )
-            calculator = Asymptotic(loss, observed, asimov, factor)
-            if highest == math.inf:
-                highest = observed.best_width + _FURTHEST * asimov.metric.scales[index]
-            first = lowest + min(0.3 * asimov.metric.scales[index], (highest - lowest) / 100)
-            widths, curves = find_grid(partial(cls_curves, calculator, gamma), first, highest, 1 - cl)
-            if not observed.settle():
-                break
-        signals = [each for each in resonances_of(parsed) if among(gamma, each.get_params(floating=None))]
-        warnings += read.check_data(observed.best[0].values)
-        warnings += read.check_places(signals, observed.best[0].values)
-        warnings += check_the_unit(parsed, gamma, observed.best[0].values)
-        strayed = list(check_the_resonance(parsed, gamma, observed.best[0].values, at_zero.values))
-        if n_toys is not None:
-            widths = toy_grid(_limits_of(widths, curves, 1 - cl), widths)
-            truths = [at_zero, *(parsed.expectation(observed.values_at(width)) for width in widths)]
-            hypotheses = [
-                (truth, partial(toy_statistic, index, places, _asimov_profile(parsed, truth, index).metric))
-                for truth, places in zip(truths, [widths, *widths[:, None]], strict=True)
-            ]
-            statistic = observed(widths)
-        else:
-            warnings += check_the_formulas(parsed, gamma, observed.best[0].values)
+        objective = LossObjective(parsed, read.data)
+        if argument == "parameter":
+            # The solver takes a parameter near zero to be of the size `unit`, but a yield may be far larger.
+            parsed.unit = max(_noticeable_change(objective, poi) / 100, 1.0)
+        observed = WidthProfile(objective, poi.position, parsed.parameters.start)
+        values, curves, at_zero, asimov = _scan_asymptotically(loss, objective, observed, poi, alpha)
 
+        best_values = observed.best_fit.values
+        warnings += _check_the_data(read, parameter, best_values)
+        lost_resonance = list(check_the_resonance(parsed, parameter, best_values, at_zero.values))
+        if n_toys is None:
+            warnings += check_the_formulas(parsed, parameter, best_values)
+        else:
+            values = toy_grid(limits_of(values, curves, alpha), values[-1])
+            hypotheses = toy_hypotheses(parsed, observed, at_zero, poi.position, values)
+            q_observed = observed(values)
+
+    # Each toy borrows the parameters itself, perhaps in another thread, so they must be given back first.
     if n_toys is not None:
         toys = toy_statistics(parsed, hypotheses, n_toys, entropy, executor)
-        curves, failures = curves_from_toys(loss, gamma, widths, statistic, toys)
-        warnings += failures
-    limit, *bands = _limits_of(widths, curves, 1 - cl, n_toys)
+        curves, toy_warnings = curves_from_toys(loss, parameter, values, q_observed, toys)
+        warnings += toy_warnings
+
+    limit, *bands = limits_of(values, curves, alpha, n_toys)
     expected = in_order(np.array(bands)).tolist()
-    warnings += check_limits(parsed.parameters, observed.best[0], index)
+    lowest_band, _, median, _, _ = expected
     converged = observed.converged and asimov.converged
-    warnings += [*check_negative_density(objective.went_negative and not converged), *strayed]
     subject = "a width" if argument == "gamma" else "a value"
-    warnings += check_the_limits(limit, expected[2], lowest, widths[-1], subject, valid=converged)
-    warnings += check_for_a_deficit(limit, expected[0], cl, is_a_width=is_a_width)
-    if n_toys is None and not is_a_width:
+
+    warnings += check_limits(parsed.parameters, observed.best_fit, poi.position)
+    warnings += check_negative_density(objective.went_negative and not converged)
+    warnings += lost_resonance
+    warnings += check_the_limits(limit, median, poi.lowest, values[-1], subject, valid=converged)
+    warnings += check_for_a_deficit(limit, lowest_band, cl, is_a_width=poi.is_a_width)
+    if n_toys is None and not poi.is_a_width:
         warnings += check_the_bands(expected, cl)
-    warnings += check_limit_on_one_background(tested, gamma)
-    make_read_only(widths, curves)
+    warnings += check_limit_on_one_background(loss_or_fit, parameter)
+
+    make_read_only(values, curves)
     warn(warnings)
-    return (
-        limit,
-        tuple(expected),
-        cl,
-        observed.best_width,
-        widths,
-        curves[0],
-        curves[1:],
-        n_toys,
-        converged and not strayed,
-        tuple(warnings),
+    return WidthLimit(
+        observed=limit,
+        expected=tuple(expected),
+        cl=cl,
+        best=observed.best_width,
+        widths=values,
+        cls=curves[0],
+        expected_cls=curves[1:],
+        n_toys=n_toys,
+        valid=converged and not lost_resonance,
+        warnings=tuple(warnings),
     )
 
 
-def _unit_of(objective: LossObjective, index: int, lowest: float, highest: float) -> float:
-    """Return a change of a parameter, from 1 upward, that the loss notices."""
-    start, step = objective.parameters.start.copy(), 1.0
-    start[index] = lowest
-    before, along = objective(start)[0], np.arange(start.size) == index
-    while step < min(highest - lowest, 1e30) and abs(objective(start + step * along)[0] - before) < 1:
+def _free_the_parameter(parsed: ParsedLoss, parameter: Any, argument: Argument) -> _ParameterOfInterest:
+    """Check the user's parameter, and let it float from zero upward in `parsed`, even if it is fixed."""
+    if not isinstance(parameter, zfit.Parameter):
+        raise TypeError(f"{argument} must be a zfit.Parameter, not {type(parameter).__name__}.")
+    position = parsed.index_of(parameter)
+    if position is None:
+        raise ValueError(f"{argument} is not a parameter of the loss.")
+    parsed.require_rebuilt()
+    original = parsed.parameters[position]
+    resonances = resonances_of(parsed, parameter)
+
+    lowest = max(original.lower, 0.0)
+    if lowest == 0 and any(map(_is_unsmeared, resonances)):
+        raise ValueError("A limit compares with a width of zero, which needs a signal with a resolution.")
+
+    window_lengths = [signal._window.length for signal in resonances if signal.params["gamma"] is parameter]
+    if window_lengths:
+        furthest = max(window_lengths)
+    elif argument == "gamma":
+        furthest = _FURTHEST_WIDTH * max(original.start, 1.0)
+    else:
+        furthest = math.inf
+    highest = min(original.upper, furthest)
+    if highest <= lowest:
+        raise ValueError(f"{argument} must be able to be positive, but its upper limit is {highest:g}.")
+
+    parameters = list(parsed.parameters)
+    parameters[position] = original._replace(start=abs(original.start), lower=lowest, floating=True)
+    parsed.parameters = Parameters(parameters)
+    return _ParameterOfInterest(parameter, position, lowest, highest, is_a_width=bool(resonances))
+
+
+def _is_unsmeared(signal: CurvePDF) -> bool:
+    """Tell whether a signal has a resolution of zero, so that at zero width it would be a spike."""
+    if not hasattr(signal, "_resolution"):
+        return False
+    return signal._resolution.core(present_value(signal.params["m"])).sigma == 0
+
+
+def _noticeable_change(objective: LossObjective, poi: _ParameterOfInterest) -> float:
+    """Return the first of 1, 10, 100, ... that changes the NLL by 1, as a step up from the lowest value."""
+    start = objective.parameters.start.copy()
+    start[poi.position] = poi.lowest
+    nll_at_start, _ = objective(start)
+    direction = np.arange(start.size) == poi.position
+    longest_step = min(poi.highest - poi.lowest, 1e30)  # finite, in case the parameter has no effect
+    step = 1.0
+    while step < longest_step:
+        nll, _ = objective(start + step * direction)
+        if not abs(nll - nll_at_start) < 1:  # NaN ends the search too
+            break
         step *= 10
     return step
 
 
-def _asimov_profile(parsed: ParsedLoss, expectation: Expectation, index: int) -> WidthProfile:
-    objective = LossObjective(parsed, parsed.asimov(expectation))
-    if parsed.has_unknown_constraints:
-        objective.centre_on(expectation.values)
-    return WidthProfile(
-        objective, index, expectation.values, objective.metric(expectation.values, parsed.parameters.floating)
-    )
+def _scan_asymptotically(
+    loss: ZfitLoss, objective: LossObjective, observed: WidthProfile, poi: _ParameterOfInterest, alpha: float
+) -> _AsymptoticScan:
+    """Make the Asimov data, and compute the asymptotic CLs on a grid that covers all limits.
 
-
-def _free_the_width(parsed: ParsedLoss, gamma: Any, argument: str) -> tuple[int, float, float]:
-    """Let the width float from zero, whatever the caller's flag says. Return its place and its range."""
-    if not isinstance(gamma, zfit.Parameter):
-        raise TypeError(f"{argument} must be a zfit.Parameter, not {type(gamma).__name__}.")
-    index = parsed.index_of(gamma)
-    if index is None:
-        raise ValueError(f"{argument} is not a parameter of the loss.")
-    parsed.require_rebuilt()
-    parameters = list(parsed.parameters)
-    resonances = resonances_of(parsed, gamma)
-    lowest = max(parameters[index].lower, 0.0)
-    if lowest == 0 and any(
-        hasattr(each, "_resolution") and each._resolution.core(present_value(each.params["m"])).sigma == 0
-        for each in resonances
-    ):
-        raise ValueError("A limit compares with a width of zero, which needs a signal with a resolution.")
-    lengths = [each._window.length for each in resonances if each.params["gamma"] is gamma]
-    furthest = 1e4 * max(parameters[index].start, 1.0) if argument == "gamma" else math.inf
-    if (highest := min(parameters[index].upper, max(lengths, default=furthest))) <= lowest:
-        raise ValueError(f"{argument} must be able to be positive, but its upper limit is {highest:g}.")
-    parameters[index] = parameters[index]._replace(
-        start=abs(parameters[index].start), lower=lowest, floating=True
-    )
-    parsed.parameters = Parameters(parameters)
-    return index, lowest, highest
-
-
-def find_grid(
-    curves_at: Callable[[np.ndarray], np.ndarray], first: float, highest: float, alpha: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Climb until every curve is well below alpha, then add widths at and between the crossings."""
-    widths = [first]
-    for _ in range(20):
-        if (
-            curves_at(np.array(widths[:1])).min() > max(0.3, (1 + alpha) / 2) * 0.9
-            or widths[0] < 1e-6 * first
-        ):
-            break
-        widths.insert(0, widths[0] / GROWTH**2)
-    while widths[-1] < highest and not curves_at(np.array(widths[-1:])).max() < alpha / 10:
-        widths.append(min(widths[-1] * GROWTH, highest))
-    grid = np.array(widths)
-    for _ in range(2):
-        limits = np.array(_limits_of(grid, curves_at(grid), alpha))
-        grid = np.union1d(
-            grid, [each for each in limits[np.isfinite(limits)] if np.abs(grid / each - 1).min() > 2e-3]
+    `objective` and `observed` are the NLL and the profile of the observed data.
+    """
+    parsed = objective.parsed
+    parameters = parsed.parameters
+    highest = poi.highest
+    for _ in range(_MOST_PASSES):
+        values_at_zero = observed.descend_to(poi.lowest) if poi.is_a_width else observed.values_at(poi.lowest)
+        at_zero = parsed.expectation(values_at_zero)
+        asimov = asimov_profile(parsed, at_zero, poi.position)
+        weight_factor = objective.weight_factor(
+            observed.best_fit.values, parameters.floating, parameters.only([poi.position])
         )
-    return grid, curves_at(grid)
+        calculator = Asymptotic(loss, observed, asimov, weight_factor)
+
+        error = asimov.metric.scales[poi.position]  # with the other parameters held
+        if highest == math.inf:
+            highest = observed.best_width + _FURTHEST_VALUE * error
+        first = poi.lowest + min(_FIRST_VALUE * error, (highest - poi.lowest) / 100)
+        values, curves = find_grid(partial(cls_curves, calculator, poi.parameter), first, highest, alpha)
+
+        has_lower_minima = observed.refit_from_neighbours()
+        if not has_lower_minima:
+            break
+    return _AsymptoticScan(values, curves, at_zero, asimov)
 
 
-def _limits_of(
-    widths: np.ndarray, curves: np.ndarray, alpha: float, n_toys: int | None = None
-) -> list[float]:
-    return [limit_of(widths, curve, alpha, 0.5 / n_toys if n_toys else 1e-12) for curve in curves]
+def _check_the_data(read: ReadLoss, parameter: zfit.Parameter, best_values: np.ndarray) -> list[str]:
+    """Return the warnings about the data, the masses of the parameter's signals, and the parameter's unit."""
+    signals = [
+        signal for signal in resonances_of(read.parsed) if among(parameter, signal.get_params(floating=None))
+    ]
+    return [
+        *read.check_data(best_values),
+        *read.check_places(signals, best_values),
+        *check_the_unit(read.parsed, parameter, best_values),
+    ]
