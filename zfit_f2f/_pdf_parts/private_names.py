@@ -179,7 +179,7 @@ class StoredByName(zfit.ComposedParameter):
 # 2. What zfit's objects hold privately
 
 
-def loss_option(loss: ZfitLoss, name: str) -> object:
+def loss_option(loss: ZfitLoss, name: str) -> Any:
     """Return one of the `options` that a loss was given, or zfit's default for it."""
     return getattr(loss, "_options", {}).get(name)
 
