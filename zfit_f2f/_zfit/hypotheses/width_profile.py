@@ -142,11 +142,11 @@ class WidthProfile(Profile):
             self._fit_from(_ONLY_CASE, np.array([width]), [neighbour])
         return any(_is_lower(self._fits_by_width[width], fit) for width, fit in earlier_fits.items())
 
-    def _fitted(self, cases: np.ndarray, foreseen: np.ndarray, nearest: np.ndarray) -> list[Minimum]:
+    def _fitted(self, cases: np.ndarray, extrapolated: np.ndarray, nearest: np.ndarray) -> list[Minimum]:
         """Return the fit to keep at one width, as a list of one. The base class calls this for each fit.
 
         It offers two starts, ``(1, parameters)``, with the width already set. Only `nearest` is used, which
-        has the values of a fit at another width. `foreseen` is extrapolated from those.
+        has the values of a fit at another width. `extrapolated` moves those along their slopes.
         """
         start = nearest[0]
         fit = self._nll.fit(start, self.free, self.metric)
