@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 from .csv_table import csv_name, csv_table, is_csv
-from .files import USE_THE_DOWNLOAD, Files, files_in, text_of
+from .files import USE_THE_DOWNLOAD, Files, decoded, files_in, text_of
 from .yaml_documents import load_documents
 
 _SUBMISSION = "submission.yaml"
@@ -58,7 +58,7 @@ def _plain(name: str) -> str:
 
 def _names_of(file: str, files: Files, stated: Any = "") -> tuple[str, ...]:
     if file.lower().endswith(".csv") and file in files:
-        stated = csv_name(files[file]()[:10_000].decode("utf-8-sig", "replace"))
+        stated = csv_name(decoded(files[file]()))
     path = PurePosixPath(file)
     return *[stated] * (isinstance(stated, str) and bool(stated)), path.stem, path.name, file
 
