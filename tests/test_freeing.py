@@ -8,6 +8,8 @@ import pytest
 import zfit_f2f as f2f
 from zfit_f2f._data.forms import Events
 
+pytestmark = pytest.mark.tensorflow
+
 WINDOW = (50, 200)
 
 

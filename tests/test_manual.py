@@ -26,6 +26,7 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", each.lower()).replace(" ", "-") for each in headings}
 
 
+@pytest.mark.tensorflow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning", "ignore:.*experimental")
 @pytest.mark.filterwarnings(
     "ignore:The width is (at its bound|within two errors)"
@@ -66,6 +67,7 @@ def test_links_lead_somewhere_on_a_git_host(page):
         assert not anchor or anchor in anchors(target), link
 
 
+@pytest.mark.tensorflow
 def test_the_api_reference_lists_every_public_name():
     listed = re.findall(r"^   ([\w.]+)$", (ROOT / "docs" / "reference.md").read_text(), re.MULTILINE)
     inner = [
@@ -80,6 +82,7 @@ def test_the_citation_and_the_changelog_have_the_package_s_version():
     assert re.findall(r"^## (\d.*)", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)[0] == version
 
 
+@pytest.mark.tensorflow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
 @pytest.mark.parametrize("source", NOTEBOOKS["SOURCES"], ids=lambda source: source.stem)
 def test_a_notebook_runs_and_is_stored_with_its_figures(source, request):

@@ -10,6 +10,8 @@ import pytest
 
 import zfit_f2f as f2f
 
+pytestmark = pytest.mark.tensorflow
+
 ROOT = Path(f2f.__file__).parent
 # Every folder, and each module at the top. A module may import from its own entry and from those before it.
 LAYERS = [

@@ -5,6 +5,8 @@ import sys
 
 import pytest
 
+pytestmark = pytest.mark.tensorflow
+
 PROGRAM = """
 import resource, sys
 import numpy as np

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.tensorflow
+
 MODEL = Path(__file__).parent / "pdf" / "samples" / "model_v1.json"
 PLAIN_USE = """
 import pickle, sys, warnings

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 import reference
 import zfit_f2f as f2f
 
+pytestmark = pytest.mark.tensorflow
+
 WINDOW = reference.PAPER_WINDOW
 SPACE = zfit.Space("x", *WINDOW)
 

@@ -12,7 +12,10 @@ from scipy import special
 import reference
 import zfit_f2f as f2f
 
-pytestmark = pytest.mark.filterwarnings(reference.BY_CHANCE, "ignore:.*nearly as good")
+pytestmark = [
+    pytest.mark.tensorflow,
+    pytest.mark.filterwarnings(reference.BY_CHANCE, "ignore:.*nearly as good"),
+]
 WINDOW, EDGES = (100.0, 150.0), np.linspace(100, 150, 101)
 
 

@@ -44,6 +44,7 @@ def test_a_resonance_far_narrower_than_its_bins_is_averaged_exactly():
     assert [result.m.value, result.gamma.value] == pytest.approx(shape[:2], abs=2e-6)
 
 
+@pytest.mark.tensorflow
 def test_points_may_be_negative_and_the_zfit_loss_is_the_same_chi_square():
     result = f2f.fit_cross_section(X, curve(X) - 40, 0.5, degree=1)
     assert [estimate.value for estimate in result.parameters.values()][:4] == pytest.approx(SHAPE, rel=1e-4)

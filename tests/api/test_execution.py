@@ -69,6 +69,7 @@ def lose(executor, future):
         refuse(executor, future)
 
 
+@pytest.mark.tensorflow
 @pytest.mark.parametrize(
     ("fate", "text"),
     [

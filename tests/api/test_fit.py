@@ -13,6 +13,8 @@ from scipy import stats
 import reference
 import zfit_f2f as f2f
 
+pytestmark = pytest.mark.tensorflow
+
 WINDOW = reference.PAPER_WINDOW
 START = [125, 10, 500, -1000, 12000, -0.005]
 

@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 import reference
 import zfit_f2f as f2f
 
+pytestmark = pytest.mark.tensorflow
+
 WINDOW = (100, 150)
 OBS = zfit.Space("mass", *WINDOW)
 X = reference.draw(

@@ -4,11 +4,11 @@ import warnings
 
 import numpy as np
 import pytest
-import zfit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
+import lazy_zfit as zfit
 import reference
 import zfit_f2f as f2f
 
@@ -33,6 +33,7 @@ def chi_square(points, m, gamma):
     return [np.linalg.lstsq(columns[:, :size], points.y / 0.15)[1][0] for size in (4, 2)]
 
 
+@pytest.mark.tensorflow
 def test_a_degree_is_the_exponential_of_a_polynomial():
     result = f2f.fit(COUNTS, 2, resolution=2)
     pdf = f2f.fit(COUNTS, f2f.SmoothBackground(WINDOW, 2), resolution=2)
@@ -45,6 +46,7 @@ def test_a_degree_is_the_exponential_of_a_polynomial():
     assert result.model.background.degree == 2
 
 
+@pytest.mark.tensorflow
 def test_a_scan_and_toys_take_a_degree_too(tmp_path):
     truth = f2f.fit(COUNTS, 1, resolution=2).model
     options = {"resolution": 2, "progress": False}
@@ -69,6 +71,7 @@ def test_any_number_of_points_has_the_minimum_of_an_independent_fit(size, seed):
     assert result.to_dict()["chi2"] == pytest.approx(best.fun, abs=0.01)
 
 
+@pytest.mark.tensorflow
 def test_fit_undoes_radiation(public_data):
     visible = f2f.datasets.cmd3_kskl(visible=True)
     phi = f2f.fit(visible, 1, radiation=f2f.InitialStateRadiation("MeV"))
@@ -101,6 +104,7 @@ def test_channels_are_checked_for_a_neighbour_and_for_a_stiff_background():
     assert "In mass: The background needs more freedom" in warnings_with(lambda x: 0.01 * (x - 125) ** 2)
 
 
+@pytest.mark.tensorflow
 def test_the_loss_of_points_gives_their_chi_square_to_discovery():
     spectrum = f2f.fit_spectrum(points := table(), resolution=2, resonances=1, background=1)
     (found,) = spectrum.resonances
@@ -109,6 +113,7 @@ def test_the_loss_of_points_gives_their_chi_square_to_discovery():
     assert f2f.discovery(spectrum.loss, found.signals).q == pytest.approx(without - with_it, rel=1e-4)
 
 
+@pytest.mark.tensorflow
 def test_zfit_finds_the_same_minimum_of_points_and_counts_together():
     result = f2f.fit([f2f.Channel(table()), f2f.Channel(COUNTS, exclude=(60, 70))], 1, resolution=2)
     m = result.signal.params["m"]

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import zfit
 
+import lazy_zfit as zfit
 import reference
 import zfit_f2f as f2f
 
@@ -24,6 +24,7 @@ def result():
     return f2f.fit(events(), f2f.SmoothBackground(WINDOW, 1))
 
 
+@pytest.mark.tensorflow
 def test_it_is_frozen(result):
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.m = f2f.Estimate(1.0, 1.0)
@@ -31,6 +32,7 @@ def test_it_is_frozen(result):
         result.covariance[0, 0] = 0
 
 
+@pytest.mark.tensorflow
 def test_a_later_fit_with_the_same_background_changes_no_number():
     background = f2f.SmoothBackground(WINDOW, 1)
     first = f2f.fit(events(), background)
@@ -43,6 +45,7 @@ def test_a_later_fit_with_the_same_background_changes_no_number():
     assert float(background.get_yield()) == first.parameters["background yield"].value
 
 
+@pytest.mark.tensorflow
 @pytest.mark.parametrize("binned", [False, True])
 def test_the_zfit_objects_are_at_the_same_minimum(binned):
     data = np.histogram(events(), 100, WINDOW) if binned else events()
@@ -63,6 +66,7 @@ def structure(value):
     return [structure(entry) for entry in value[:1]] if isinstance(value, list) else type(value)
 
 
+@pytest.mark.tensorflow
 def test_to_dict_is_plain_json_in_the_stored_format(result):
     stored = json.loads((Path(__file__).parent / "samples" / "resonance_fit_v1.json").read_text())
     written = json.loads(json.dumps(result.to_dict(), allow_nan=False))
@@ -75,6 +79,7 @@ def test_to_dict_is_plain_json_in_the_stored_format(result):
     )
 
 
+@pytest.mark.tensorflow
 def test_tables_show_the_numbers(result):
     value, error = str(result.gamma).split(" +- ")
     for table in (str(result), result._repr_html_()):
@@ -97,6 +102,7 @@ def test_estimates_round_to_their_error(value, error, text):
     assert str(f2f.Estimate(value, error)) == text
 
 
+@pytest.mark.tensorflow
 @pytest.mark.parametrize(
     ("arguments", "message"), [(("mass",), "name must be one of"), (("m", 68), "cl must")]
 )
@@ -105,6 +111,7 @@ def test_bad_interval_arguments_are_named(result, arguments, message):
         result.interval(*arguments)
 
 
+@pytest.mark.tensorflow
 @pytest.mark.parametrize("kind", ["ours", "zfit", "coefficients", "points"])
 @pytest.mark.parametrize("send", [copy.deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))])
 def test_it_can_travel_between_processes_and_still_answers(kind, send):
@@ -127,6 +134,7 @@ def test_it_can_travel_between_processes_and_still_answers(kind, send):
     assert sent.signal.params["m"] is not original.signal.params["m"]
 
 
+@pytest.mark.tensorflow
 def test_a_model_that_cannot_travel_is_refused_by_cause():
     sigmas = (0.1 for _ in iter(int, 1))
     result = f2f.fit(events(), f2f.SmoothBackground(WINDOW, 1), resolution=lambda m: next(sigmas))
@@ -134,6 +142,7 @@ def test_a_model_that_cannot_travel_is_refused_by_cause():
         pickle.dumps(result)
 
 
+@pytest.mark.tensorflow
 def test_zfit_s_result_warns_that_its_errors_ignore_weights():
     x = events()
     weighted = f2f.fit(

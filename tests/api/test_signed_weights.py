@@ -10,7 +10,10 @@ import zfit_f2f as f2f
 
 WINDOW = (100, 150)
 OBS = zfit.Space("mass", *WINDOW)
-pytestmark = pytest.mark.filterwarnings("ignore:The parameter background yield is at its bound")
+pytestmark = [
+    pytest.mark.tensorflow,
+    pytest.mark.filterwarnings("ignore:The parameter background yield is at its bound"),
+]
 
 
 def sweighted(seed, **options):

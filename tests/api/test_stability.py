@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
-import zfit
 
+import lazy_zfit as zfit
 import reference
 import zfit_f2f as f2f
 
 WINDOW = reference.PAPER_WINDOW
 
 
+@pytest.mark.tensorflow
 def test_each_window_is_an_independent_fit_of_the_events_in_it():
     events = reference.draw(lambda x: reference.explicit(x, b=2e4, r=0.05), WINDOW, np.random.default_rng(5))
     background = f2f.SmoothBackground(WINDOW, 1)
@@ -39,6 +40,7 @@ def test_a_stiff_background_shows_as_a_shift_of_the_size_of_its_bias():
     assert result.stability().gamma_shift == pytest.approx(abs(result.gamma.value - 0.02), rel=0.01)
 
 
+@pytest.mark.tensorflow
 @pytest.mark.parametrize("fit", [f2f.fit, f2f.fit_coefficients])
 def test_any_other_background_gains_a_remainder(fit):
     background = zfit.pdf.Exponential(-0.005, zfit.Space("x", *WINDOW))

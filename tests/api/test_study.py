@@ -17,6 +17,8 @@ import zfit_f2f as f2f
 from zfit_f2f._math.window import Window
 from zfit_f2f._zfit.truth import tabulate
 
+pytestmark = pytest.mark.tensorflow
+
 WINDOW = reference.PAPER_WINDOW
 SAMPLE = Path(__file__).parent / "samples" / "checkpoint_v1.jsonl"
 

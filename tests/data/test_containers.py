@@ -17,7 +17,10 @@ from zfit_f2f._math.window import Window
 
 WINDOW = Window(100.0, 150.0)
 OBS = zfit.Space("mass", *WINDOW)
-pytestmark = pytest.mark.filterwarnings("ignore:Name cannot be empty")  # zfit warns about itself
+pytestmark = [
+    pytest.mark.tensorflow,
+    pytest.mark.filterwarnings("ignore:Name cannot be empty"),  # zfit warns about itself
+]
 RNG = np.random.default_rng(3)
 X = np.append(RNG.uniform(*WINDOW, 20_000), np.clip(125 + RNG.standard_cauchy(2000), 101, 149))
 WEIGHTS = RNG.uniform(0.2, 1.8, X.size)

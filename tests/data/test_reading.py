@@ -12,6 +12,8 @@ import zfit_f2f as f2f
 from zfit_f2f._data.reading import read_data
 from zfit_f2f._math.window import Window
 
+pytestmark = pytest.mark.tensorflow
+
 WINDOW = Window(2.0, 8.0)
 EVENTS = np.array([1.0, 2.0, 3.5, 3.75, 7.0, 8.0, 9.5])
 WEIGHTS = np.array([1.0, 2.0, -0.5, 3.0, 4.0, 1.0, 9.0])

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 import pytest
 import spectra
-import zfit
 from scipy import special, stats
 
+import lazy_zfit as zfit
 import reference
 import zfit_f2f as f2f
 
@@ -30,6 +30,7 @@ def test_each_true_mass_is_smeared_by_its_own_resolution(phase, resolution):
     assert_near(*f2f.fit_spectrum(histogram, resolution=resolution).resonances, 1000, 50, 0.2)
 
 
+@pytest.mark.tensorflow
 def test_a_function_of_the_mass_may_return_a_pdf():
     def residual(m):
         return zfit.pdf.Gauss(0.0, 0.06 * m, zfit.Space("residual", -0.36 * m, 0.36 * m))
@@ -101,6 +102,7 @@ def test_a_fitted_resolution_needs_no_start(gamma, sigma, interference):
         assert result.parameters["sigma"].value == pytest.approx(sigma, rel=0.01)
 
 
+@pytest.mark.tensorflow
 @pytest.mark.parametrize(
     ("m", "gamma", "sigma", "lepton", "within"),
     [
@@ -123,6 +125,7 @@ def test_final_state_radiation_is_the_quadrature(m, gamma, sigma, lepton, within
     assert 1e3 * np.asarray(signal.ext_pdf(1e3 * x)) == pytest.approx(true, abs=within * true.max())
 
 
+@pytest.mark.tensorflow
 def test_amplitudes_are_per_unit_of_a_factor_in_any_form():
     x = np.linspace(80, 120, 9)
     efficiency = 0.2 + 0.01 * (x - 80)
@@ -183,6 +186,7 @@ def test_a_plain_peak_is_tested_on_one_side():
     assert not f2f.fit_spectrum((flat - bump, EDGES), **options).resonances
 
 
+@pytest.mark.tensorflow
 def test_events_are_counted_in_a_response_s_bins():
     rng, edges, true_edges = np.random.default_rng(3), np.linspace(80, 120, 41), np.linspace(70, 130, 301)
     true = np.append(rng.uniform(70, 130, 30_000), 100 + rng.standard_cauchy(5000))

@@ -12,7 +12,10 @@ import zfit
 import reference
 import zfit_f2f as f2f
 
-pytestmark = pytest.mark.filterwarnings("ignore::zfit_f2f.F2FWarning", "ignore:.*is EXPERIMENTAL")
+pytestmark = [
+    pytest.mark.tensorflow,
+    pytest.mark.filterwarnings("ignore::zfit_f2f.F2FWarning", "ignore:.*is EXPERIMENTAL"),
+]
 EDGES = np.linspace(85, 112, 55)
 TRUE_EDGES = np.linspace(75, 122, 236)
 MUONS = f2f.FinalStateRadiation("mu", "GeV")

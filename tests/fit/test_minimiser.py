@@ -17,7 +17,7 @@ from zfit_f2f._model.parameters import Parameter, Parameters
 
 WINDOW = reference.PAPER_WINDOW
 EDGES = np.linspace(*WINDOW, 151)
-pytestmark = pytest.mark.filterwarnings("ignore::zfit_f2f.F2FWarning")
+pytestmark = [pytest.mark.tensorflow, pytest.mark.filterwarnings("ignore::zfit_f2f.F2FWarning")]
 
 
 class Valley:

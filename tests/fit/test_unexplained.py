@@ -32,6 +32,7 @@ def exponential(x):
     return 500 * np.exp(-x / 200)
 
 
+@pytest.mark.tensorflow
 @pytest.mark.parametrize("measure", [f2f.fit, f2f.fit_coefficients])
 def test_a_bent_background_is_announced(measure):
     found = texts(
@@ -40,6 +41,7 @@ def test_a_bent_background_is_announced(measure):
     assert sum(bool(re.search("needs more freedom.*fit_spectrum", each)) for each in found) >= 26
 
 
+@pytest.mark.tensorflow
 @pytest.mark.parametrize("measure", [f2f.fit, f2f.fit_coefficients])
 def test_a_neighbour_is_announced_with_its_place(measure):
     def density(x):
@@ -56,6 +58,7 @@ def test_a_neighbour_is_announced_with_its_place(measure):
     assert sum(bool(each) and abs(float(each[1]) - 150) < 10 for each in places) >= 18
 
 
+@pytest.mark.tensorflow
 def test_the_clean_toy_is_seldom_doubted():
     assert sum("fit_spectrum" in each for each in texts(reference.explicit, f2f.fit, 150)) <= 6
 

@@ -8,6 +8,8 @@ import zfit
 import reference
 import zfit_f2f as f2f
 
+pytestmark = pytest.mark.tensorflow
+
 WINDOW = reference.PAPER_WINDOW
 EDGES = np.linspace(*WINDOW, 301)
 

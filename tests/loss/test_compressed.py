@@ -9,6 +9,8 @@ import reference
 import zfit_f2f as f2f
 from zfit_f2f.loss import CompressedNLL
 
+pytestmark = pytest.mark.tensorflow
+
 WINDOW = reference.PAPER_WINDOW
 OBS = zfit.Space("x", *WINDOW)
 

@@ -6,6 +6,8 @@ from zfit_f2f._math.line_shape import Pole, gaussian_shapes
 from zfit_f2f._pdf_parts.curves.curve import real
 from zfit_f2f._pdf_parts.curves.poles import GaussianKernel, line_shape
 
+pytestmark = pytest.mark.tensorflow
+
 
 @pytest.mark.parametrize(("m", "gamma"), [(125, 10), (125, 4e-3), (0.77, 0.15), (1, 30), (1e5, 1e-9)])
 def test_the_pole_is_the_complex_square_root(m, gamma):

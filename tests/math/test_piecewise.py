@@ -9,6 +9,8 @@ from zfit_f2f._math.window import Feature, Window
 from zfit_f2f._pdf_parts.curves.curve import real
 from zfit_f2f._pdf_parts.curves.piecewise import PiecewisePolynomial, cumulative_by_quadrature, gauss_nodes
 
+pytestmark = pytest.mark.tensorflow
+
 MESH = real(np.array([-1.0, -0.7, -0.1, 0.0, 0.4, 0.5, 1.0]))
 
 

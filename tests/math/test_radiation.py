@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-import zfit
 
+import lazy_zfit as zfit
 import reference
 import zfit_f2f as f2f
 from zfit_f2f._math.line_shape import Pole
@@ -64,6 +64,7 @@ def test_the_spread_comes_after_the_radiation():
     assert np.abs(shapes(read(sigma, m), m, gamma, x).shape[0, 0] - truth).max() < 1e-4 * np.abs(truth).max()
 
 
+@pytest.mark.tensorflow
 def test_bins_and_every_kind_of_spread():
     m, gamma, sigma, edges = 3.0969, 9.26e-5, 1e-3, np.array([3.094, 3.096, 3.0975, 3.1])
     truth = reference.bin_integrals(lambda x: expected(x, m, gamma, sigma=sigma), edges, order=6)

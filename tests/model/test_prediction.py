@@ -15,6 +15,8 @@ from zfit_f2f._model.prediction import Predictor
 from zfit_f2f._model.problem import Problem
 from zfit_f2f._model.setup import Layout
 
+pytestmark = pytest.mark.tensorflow
+
 WINDOW = Window(*reference.PAPER_WINDOW)
 EDGES, X = np.linspace(*WINDOW, 31), np.linspace(51, 199, 23)
 SIGMA = zfit.Parameter("sigma", 2.0, 0.1, 9)

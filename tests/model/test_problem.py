@@ -3,9 +3,9 @@
 import iminuit
 import numpy as np
 import pytest
-import zfit
 from scipy import special, stats
 
+import lazy_zfit as zfit
 import reference
 import zfit_f2f as f2f
 from zfit_f2f._api.channels import read_for_one
@@ -71,6 +71,7 @@ def test_babar_s_rho_and_omega(public_data):
     np.testing.assert_array_less(np.abs(poles_of(solution)[0][2:] - [781.91, 8.13]), [0.24, 0.45])
 
 
+@pytest.mark.tensorflow
 def test_one_pole_in_two_channels_of_events():
     rng, shapes = np.random.default_rng(1), [(400, -300, 2.0), (-250, -200, 4.0)]
     samples = [
@@ -91,6 +92,7 @@ def test_one_pole_in_two_channels_of_events():
     assert judge(solution).warnings == ()
 
 
+@pytest.mark.tensorflow
 def test_two_poles_in_bins_and_points_at_once():
     def shape(x, p, sigma):
         return reference.signal(x, *p[:2], *p[4:6], sigma) + reference.signal(x, *p[2:4], *p[6:8], sigma)
@@ -115,6 +117,7 @@ def test_two_poles_in_bins_and_points_at_once():
     assert_same(solution, values[:4], errors[:4])
 
 
+@pytest.mark.tensorflow
 def test_channels_that_share_a_parameter_are_one_larger_sample():
     counts = reference.bin_integrals(lambda x: 300 + reference.signal(x, 125, 4, 3000, -900, 3), EDGES)
     sigma = zfit.Parameter("sigma", 2.0, 0.1, 10)
@@ -123,6 +126,7 @@ def test_channels_that_share_a_parameter_are_one_larger_sample():
     assert_same(halves, np.array([125, 4]), poles_of(whole)[1])
 
 
+@pytest.mark.tensorflow
 def test_a_pole_that_no_channel_shows_alone_is_found_in_their_sum():
     rng = np.random.default_rng(3)
     phases = rng.uniform(0, 2 * np.pi, 12)
@@ -146,6 +150,7 @@ def test_a_pole_that_no_channel_shows_alone_is_found_in_their_sum():
     assert errors[0] < 1
 
 
+@pytest.mark.tensorflow
 def test_any_number_of_poles_shares_one_trace(monkeypatch):
     def density(x):
         return 400 + sum(reference.signal(x, m, 3, 2000, -800, 1) for m in (80, 120, 170))

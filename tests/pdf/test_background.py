@@ -7,6 +7,8 @@ from scipy import integrate
 
 import zfit_f2f as f2f
 
+pytestmark = pytest.mark.tensorflow
+
 
 @settings(max_examples=12)
 @given(st.lists(st.floats(-3, 3), max_size=6), st.booleans())

@@ -7,6 +7,8 @@ from scipy import integrate, stats
 import reference
 import zfit_f2f as f2f
 
+pytestmark = pytest.mark.tensorflow
+
 WINDOW = reference.PAPER_WINDOW
 OBS = zfit.Space("mass", *WINDOW)
 X = np.linspace(*WINDOW, 301)

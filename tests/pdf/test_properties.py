@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 import reference
 import zfit_f2f as f2f
 
+pytestmark = pytest.mark.tensorflow
+
 WINDOW = reference.PAPER_WINDOW
 X = np.linspace(*WINDOW, 41)
 POLES = st.tuples(st.floats(55, 195), st.floats(0.01, 40), st.just(0.0) | st.floats(0.1, 10))

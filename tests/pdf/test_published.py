@@ -5,6 +5,8 @@ import zfit
 
 import zfit_f2f as f2f
 
+pytestmark = pytest.mark.tensorflow
+
 LOW, HIGH = WINDOW = (50.0, 200.0)
 LENGTH = HIGH - LOW
 

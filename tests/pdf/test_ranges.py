@@ -8,7 +8,7 @@ import zfit
 import reference
 import zfit_f2f as f2f
 
-pytestmark = pytest.mark.filterwarnings("ignore:__add__ .* is deprecated")
+pytestmark = [pytest.mark.tensorflow, pytest.mark.filterwarnings("ignore:__add__ .* is deprecated")]
 
 WINDOW = reference.PAPER_WINDOW
 OBS = zfit.Space("x", *WINDOW)

@@ -6,6 +6,8 @@ import zfit
 import reference
 import zfit_f2f as f2f
 
+pytestmark = pytest.mark.tensorflow
+
 WINDOW = reference.PAPER_WINDOW
 RESIDUAL = zfit.Space("residual", -40, 40)
 X = np.linspace(*WINDOW, 601)

@@ -11,6 +11,8 @@ from scipy import optimize
 import reference
 import zfit_f2f as f2f
 
+pytestmark = pytest.mark.tensorflow
+
 LOW, HIGH = WINDOW = reference.PAPER_WINDOW
 LENGTH = HIGH - LOW
 WIDTHS = [0, 1e-7, 1e-3, 0.3, 10, LENGTH / 3]

@@ -11,6 +11,8 @@ from scipy import stats
 import reference
 import zfit_f2f as f2f
 
+pytestmark = pytest.mark.tensorflow
+
 WINDOW = reference.PAPER_WINDOW
 OBS = zfit.Space("mass", *WINDOW)
 BINNED = OBS.with_binning(150)

@@ -11,9 +11,12 @@ import zfit
 import reference
 import zfit_f2f as f2f
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*[Ee]xperimental", "ignore:Name cannot be empty", "ignore:.*EXPERIMENTAL"
-)
+pytestmark = [
+    pytest.mark.tensorflow,
+    pytest.mark.filterwarnings(
+        "ignore:.*[Ee]xperimental", "ignore:Name cannot be empty", "ignore:.*EXPERIMENTAL"
+    ),
+]
 
 WINDOW = reference.PAPER_WINDOW
 OBS = zfit.Space("mass", *WINDOW, label="m")

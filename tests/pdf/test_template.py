@@ -11,6 +11,8 @@ from zfit_f2f._data.reading import read_data
 from zfit_f2f._math.window import Window
 from zfit_f2f.pdf._smoothing import smooth
 
+pytestmark = pytest.mark.tensorflow
+
 WINDOW = reference.PAPER_WINDOW
 SPACE = zfit.Space("x", *WINDOW)
 EDGES = np.linspace(*WINDOW, 301)

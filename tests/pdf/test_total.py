@@ -8,6 +8,8 @@ from scipy import stats
 import reference
 import zfit_f2f as f2f
 
+pytestmark = pytest.mark.tensorflow
+
 WINDOW = reference.PAPER_WINDOW
 OBS = zfit.Space("mass", *WINDOW)
 X = np.linspace(*WINDOW, 601)

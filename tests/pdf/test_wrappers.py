@@ -13,9 +13,12 @@ from scipy import stats
 import reference
 import zfit_f2f as f2f
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*[Ee]xperimental", "ignore:Name cannot be empty", "ignore:.*EXPERIMENTAL"
-)
+pytestmark = [
+    pytest.mark.tensorflow,
+    pytest.mark.filterwarnings(
+        "ignore:.*[Ee]xperimental", "ignore:Name cannot be empty", "ignore:.*EXPERIMENTAL"
+    ),
+]
 
 WINDOW = (100.0, 170.0)
 OBS, OTHER = zfit.Space("x", *WINDOW), zfit.Space("b", -8, 8)

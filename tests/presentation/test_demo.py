@@ -4,10 +4,12 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from zfit_f2f import demo
 
 
+@pytest.mark.tensorflow
 def test_the_toy_demo_is_quiet_and_finds_the_truth(tmp_path):
     environment = {key: value for key, value in os.environ.items() if not key.startswith(("TF_", "ZFIT_"))}
     command = [sys.executable, "-m", "zfit_f2f.demo"]

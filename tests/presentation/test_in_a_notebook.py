@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import rendered
-import zfit
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
+import lazy_zfit as zfit
 import reference
 import zfit_f2f as f2f
 
@@ -46,6 +46,7 @@ def constrained():
     return f2f.fit((COUNTS, EDGES), 0, resolution=sigma, constraints=constraint)
 
 
+@pytest.mark.tensorflow
 def test_the_parts_of_a_result_show_as_rounded_tables_and_stay_what_they_were():
     for result in spectrum(), f2f.from_dict(json.loads(json.dumps(spectrum().to_dict()))):
         first = result.resonances[0]
@@ -143,6 +144,7 @@ def test_data_frames():
     np.testing.assert_array_equal(toys.resonances[0].to_pandas()["m"], toys.resonances[0].m)
 
 
+@pytest.mark.tensorflow
 @pytest.mark.parametrize("name", ["gamma", "m"])
 def test_the_profile_is_that_of_an_independent_fit_with_and_without_the_constraint(name):
     figure = f2f.plot.profile(constrained(), name, unit="GeV")
@@ -159,6 +161,7 @@ def test_the_profile_is_that_of_an_independent_fit_with_and_without_the_constrai
     assert rendered.faults(figure) == []
 
 
+@pytest.mark.tensorflow
 def test_the_profile_of_weighted_data_crosses_one_at_the_interval():
     rng = np.random.default_rng(3)
     masses = reference.draw(lambda x: 200 + reference.signal(x, 125, 4, 2000, 0), WINDOW, rng)
@@ -172,6 +175,7 @@ def test_the_profile_of_weighted_data_crosses_one_at_the_interval():
         f2f.plot.profile(result, "mass")
 
 
+@pytest.mark.tensorflow
 def test_tests_take_a_fit_at_its_own_values_whatever_was_changed_since():
     result = f2f.fit((COUNTS, EDGES), 0, resolution=1.2)
     result.signal.params["m"].set_value(160)
@@ -189,6 +193,7 @@ def test_tests_take_a_fit_at_its_own_values_whatever_was_changed_since():
     assert float(result.signal.params["m"]) == 160
 
 
+@pytest.mark.tensorflow
 def test_a_spectrum_says_which_resonance():
     result = spectrum()
     second = result.resonances[1]
@@ -208,6 +213,7 @@ def test_a_spectrum_says_which_resonance():
             call()
 
 
+@pytest.mark.tensorflow
 def test_a_test_says_where_the_choice_of_the_background_matters():
     counts = reference.bin_integrals(lambda x: 800 + reference.signal(x, 135, 14, 6000, 0, 1), EDGES)
     result = f2f.fit_spectrum((counts, EDGES), resolution=1)
@@ -215,6 +221,7 @@ def test_a_test_says_where_the_choice_of_the_background_matters():
         f2f.discovery(result)
 
 
+@pytest.mark.tensorflow
 def test_a_fit_in_two_observables_is_drawn_in_each():
     rng, P = np.random.default_rng(5), zfit.Parameter
     obs, b_mass = zfit.Space("x", *WINDOW), zfit.Space("mB", 5000, 5600, label="B mass")

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import rendered
 import spectra
-import zfit
 from scipy import stats
 
+import lazy_zfit as zfit
 import reference
 import zfit_f2f as f2f
 from zfit_f2f._api.records.table import Table
@@ -26,6 +26,7 @@ def curves(axes):
     return {line.get_label(): line.get_xydata().T for line in axes.lines}
 
 
+@pytest.mark.tensorflow
 def test_it_draws_the_data_and_the_fit_even_after_a_later_fit(events):
     background = f2f.SmoothBackground(WINDOW, 1)
     result = f2f.fit(events, background)
@@ -64,6 +65,7 @@ def test_it_draws_the_data_and_the_fit_even_after_a_later_fit(events):
     )
 
 
+@pytest.mark.tensorflow
 def test_weighted_and_uneven_bins_are_drawn_as_a_density(events):
     edges = np.geomspace(*WINDOW, 41)
     space = zfit.Space("x", binning=zfit.binned.VariableBinning(edges, name="x"))
@@ -78,6 +80,7 @@ def test_weighted_and_uneven_bins_are_drawn_as_a_density(events):
     )
 
 
+@pytest.mark.tensorflow
 def test_users_text_stays_text(events):
     text = r"$\nosuchcommand{$ <b>"
     result = f2f.fit(events, f2f.SmoothBackground(zfit.Space("x", *WINDOW, label=text), 1))
@@ -93,6 +96,7 @@ def test_each_plot_refuses_what_is_not_its_result(draw):
         draw({"m": 125}, *["m"] * (draw is f2f.plot.profile))
 
 
+@pytest.mark.tensorflow
 def test_coefficients_show_the_data_and_a_damped_oscillation(events):
     result = f2f.fit_coefficients(events, f2f.SmoothBackground(WINDOW, 1), n_modes=40)
     top = f2f.plot.coefficients(result).axes[0]
@@ -112,6 +116,7 @@ def test_coefficients_show_the_data_and_a_damped_oscillation(events):
     )
 
 
+@pytest.mark.tensorflow
 def test_a_contour_lies_where_an_independent_profile_rises_by_its_level(events):
     result = f2f.fit(events, f2f.SmoothBackground(WINDOW, 1))
     minuit = reference.unbinned_fit(
@@ -123,6 +128,7 @@ def test_a_contour_lies_where_an_independent_profile_rises_by_its_level(events):
         assert 2 * (minuit.migrad().fval - lowest) == pytest.approx(stats.chi2.ppf(0.9, 2), abs=0.03)
 
 
+@pytest.mark.tensorflow
 def test_a_contour_stops_at_a_width_of_zero():
     edges = np.linspace(*WINDOW, 151)
     counts = reference.bin_integrals(lambda x: 400 + reference.signal(x, 125, 0.2, 900, 0, 3), edges)

@@ -10,6 +10,8 @@ import reference
 import zfit_f2f as f2f
 from zfit_f2f._math.significance import log_chi2_tail, significance_of
 
+pytestmark = pytest.mark.tensorflow
+
 WINDOW = reference.PAPER_WINDOW
 OBS = zfit.Space("x", *WINDOW)
 EDGES = np.linspace(*WINDOW, 151)

@@ -15,7 +15,7 @@ from scipy import special, stats
 import reference
 import zfit_f2f as f2f
 
-pytestmark = pytest.mark.filterwarnings(reference.BY_CHANCE)
+pytestmark = [pytest.mark.tensorflow, pytest.mark.filterwarnings(reference.BY_CHANCE)]
 
 OBS = zfit.Space("mass", 50, 200)
 EDGES = np.linspace(50, 200, 101)

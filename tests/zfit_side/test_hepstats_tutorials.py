@@ -16,7 +16,10 @@ import reference
 import zfit_f2f as f2f
 
 # With NumPy 2.3, hepstats' float() of an array of one root is deprecated. With 2.4 it fails.
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:.*is deprecated")
+pytestmark = [
+    pytest.mark.tensorflow,
+    pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:.*is deprecated"),
+]
 
 WINDOW = (0.1, 3.0)
 OBS = zfit.Space("x", *WINDOW)

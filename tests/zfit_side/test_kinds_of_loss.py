@@ -11,7 +11,10 @@ import reference
 import zfit_f2f as f2f
 
 # pytest.warns issues again what zfit says while it traces, past the filter for its module.
-pytestmark = pytest.mark.filterwarnings(reference.BY_CHANCE, "ignore:Name cannot be empty")
+pytestmark = [
+    pytest.mark.tensorflow,
+    pytest.mark.filterwarnings(reference.BY_CHANCE, "ignore:Name cannot be empty"),
+]
 
 WINDOW = (50, 200)
 OBS = zfit.Space("mass", *WINDOW)

@@ -10,6 +10,8 @@ from scipy import optimize
 import reference
 import zfit_f2f as f2f
 
+pytestmark = pytest.mark.tensorflow
+
 WINDOW = (100, 150)
 OBS = zfit.Space("mass", *WINDOW)
 BINS = OBS.with_binning(50)

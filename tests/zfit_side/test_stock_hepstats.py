@@ -11,7 +11,10 @@ from scipy import stats
 import reference
 import zfit_f2f as f2f
 
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:.*is deprecated")
+pytestmark = [
+    pytest.mark.tensorflow,
+    pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:.*is deprecated"),
+]
 
 WINDOW = (100.0, 170.0)
 OBS = zfit.Space("x", *WINDOW)

@@ -6,6 +6,8 @@ import tensorflow as tf
 
 from zfit_f2f._pdf_parts.tracing import PackedFunction, Traces
 
+pytestmark = pytest.mark.tensorflow
+
 OFFSET = tf.Variable(5.0, dtype=tf.float64)
 TABLE = tf.constant(np.full(1000, 5.0))
 

@@ -14,7 +14,10 @@ from zfit_f2f._zfit.hypotheses.limit_checks import check_the_resonance
 from zfit_f2f._zfit.losses.reading import read_loss
 from zfit_f2f._zfit.units import events_per_unit, units_in
 
-pytestmark = pytest.mark.filterwarnings(reference.BY_CHANCE, "ignore:Name cannot be empty")
+pytestmark = [
+    pytest.mark.tensorflow,
+    pytest.mark.filterwarnings(reference.BY_CHANCE, "ignore:Name cannot be empty"),
+]
 
 P, WINDOW = zfit.Parameter, (100.0, 170.0)
 OBS, B_MASS = zfit.Space("x", *WINDOW), zfit.Space("mB", 5000, 5600)

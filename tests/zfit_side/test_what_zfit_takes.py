@@ -11,7 +11,7 @@ import reference
 import zfit_f2f as f2f
 from zfit_f2f._pdf_parts.constraints import prior_of
 
-pytestmark = pytest.mark.filterwarnings(reference.BY_CHANCE)
+pytestmark = [pytest.mark.tensorflow, pytest.mark.filterwarnings(reference.BY_CHANCE)]
 WINDOW, OBS = (50, 200), zfit.Space("x", 50, 200)
 RNG = np.random.default_rng(4)
 X = np.append(RNG.uniform(*WINDOW, 6000), 125 + 3 * RNG.standard_cauchy(900) + RNG.normal(0, 2, 900))

@@ -8,6 +8,8 @@ import reference
 import zfit_f2f as f2f
 from zfit_f2f._zfit.losses.reading import read_loss
 
+pytestmark = pytest.mark.tensorflow
+
 WINDOW = (100.0, 170.0)
 OBS = zfit.Space("x", *WINDOW)
 EDGES = np.linspace(*WINDOW, 701)

@@ -3,12 +3,9 @@
 import numpy as np
 import pyhf
 import pytest
-import zfit
-from hepstats.hypotests import Discovery
-from hepstats.hypotests.calculators import AsymptoticCalculator
-from hepstats.hypotests.parameters import POI
 from scipy import special, stats
 
+import lazy_zfit as zfit
 import reference
 import zfit_f2f as f2f
 
@@ -31,6 +28,7 @@ def gaussian_limit(best, error):
     return best + error * special.ndtri(1 - 0.05 * special.ndtr(best / error))
 
 
+@pytest.mark.tensorflow
 def test_channels_share_a_cross_section():
     efficiencies, sigmas, levels = (0.7, 0.4), (2, 5), (4e5, 1e5)
     shapes = [139 * each * line(sigma=sigma) for each, sigma in zip(efficiencies, sigmas, strict=True)]
@@ -54,6 +52,7 @@ def test_channels_share_a_cross_section():
         found.limits(None)
 
 
+@pytest.mark.tensorflow
 def test_a_constrained_luminosity_widens_the_limit():
     shape, lumi = line(), zfit.Parameter("lumi", 10.0)
     error, data = (100 * shape @ shape / 1e6) ** -0.5, (np.full(75, 1e6), EDGES)
@@ -70,6 +69,7 @@ def test_a_constrained_luminosity_widens_the_limit():
     )
 
 
+@pytest.mark.tensorflow
 def test_an_efficiency_that_may_vanish_leaves_only_the_upper_band_infinite():
     shape, efficiency = line(), zfit.Parameter("efficiency", 1.0)
     error, data = (shape @ shape / 1e7) ** -0.5, (np.full(75, 1e7), EDGES)
@@ -87,8 +87,13 @@ def test_an_efficiency_that_may_vanish_leaves_only_the_upper_band_infinite():
     assert peak.observed <= weakest.observed < weakest.expected[4] == np.inf
 
 
+@pytest.mark.tensorflow
 @pytest.mark.filterwarnings("ignore:Name cannot be empty")
 def test_one_sided_tests_agree_with_hepstats():
+    from hepstats.hypotests import Discovery
+    from hepstats.hypotests.calculators import AsymptoticCalculator
+    from hepstats.hypotests.parameters import POI
+
     x = reference.draw(
         lambda y: 100 * np.exp(-y / 100) + 90 * stats.norm.pdf(y, 125, 3), WINDOW, np.random.default_rng(1)
     )
@@ -103,6 +108,7 @@ def test_one_sided_tests_agree_with_hepstats():
     assert found.significance.item() == pytest.approx(significance, abs=0.01)
 
 
+@pytest.mark.tensorflow
 @pytest.mark.filterwarnings("ignore:Even the best point")
 def test_a_one_sided_discovery_is_the_scan_s_and_ignores_a_deficit():
     obs = zfit.Space("x", *WINDOW)
@@ -119,6 +125,7 @@ def test_a_one_sided_discovery_is_the_scan_s_and_ignores_a_deficit():
         assert found.n_sym.item() == pytest.approx(sign * 300, rel=1e-3)
 
 
+@pytest.mark.tensorflow
 @pytest.mark.parametrize(("interference", "as_points"), [(False, False), (True, False), (False, True)])
 def test_the_global_p0_of_independent_places(interference, as_points):
     masses, counts = [70, 125, 180], 1e5 + 1900 * line(sigma=2)
@@ -183,6 +190,7 @@ def test_limits_with_interference_need_one_channel():
         f2f.scan(channels, 1, [125], [3], progress=False).limits()
 
 
+@pytest.mark.tensorflow
 @pytest.mark.parametrize("form", ["bins", "events", "weights", "points", "channels"])
 def test_asimov_data_fill_a_blinded_stretch(form):
     rng, blind = np.random.default_rng(3), (110, 140)
@@ -245,6 +253,7 @@ def template(events=None):
     ), variations
 
 
+@pytest.mark.tensorflow
 @pytest.mark.filterwarnings("ignore:The function .* is EXPERIMENTAL")
 def test_a_shifted_truth_is_recovered_with_its_variations():
     background, _ = template()
@@ -268,6 +277,7 @@ def test_a_shifted_truth_is_recovered_with_its_variations():
     )
 
 
+@pytest.mark.tensorflow
 def test_channels_share_a_variation_by_its_name():
     counts = [size * varied(slope=0.025) + size / 10 * line(gamma=4) for size in (4000, 4001)]
     channels = [f2f.Channel((each, EDGES), background=template()[0]) for each in counts]
@@ -280,6 +290,7 @@ def test_channels_share_a_variation_by_its_name():
         parameter.floating = False
 
 
+@pytest.mark.tensorflow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_limits_with_variations_are_pyhf_s():
     background, variations = template(1e5)
@@ -320,6 +331,7 @@ def own_loss(counts, level, unit):
     return zfit.loss.ExtendedBinnedNLL(model, zfit.data.BinnedData.from_tensor(space, counts)), cross_section
 
 
+@pytest.mark.tensorflow
 @pytest.mark.parametrize("unit", [1e-6, 1e4])
 def test_an_upper_limit_on_any_parameter(unit):
     error = (line() @ line() / 1e6) ** -0.5
@@ -332,6 +344,7 @@ def test_an_upper_limit_on_any_parameter(unit):
     assert float(cross_section) == 0
 
 
+@pytest.mark.tensorflow
 def test_a_spurious_signal_adds_to_the_error_in_quadrature():
     obs, error = zfit.Space("x", *WINDOW), (line() @ line() / 1e6) ** -0.5
     events, spurious, space = (
@@ -351,6 +364,7 @@ def test_a_spurious_signal_adds_to_the_error_in_quadrature():
     )
 
 
+@pytest.mark.tensorflow
 def test_an_upper_limit_from_few_events_asks_for_toys():
     counts = np.zeros(75)
     counts[[3, 60]] = 1
@@ -363,6 +377,7 @@ def test_an_upper_limit_from_few_events_asks_for_toys():
         f2f.upper_limit(loss, 3)
 
 
+@pytest.mark.tensorflow
 def test_toys_give_poisson_s_limit_for_no_events():
     """CLs is then exp(-s), and most toys with no signal tie with the data. 100 toys know s to 0.15."""
     loss, cross_section = own_loss(np.zeros(75), 0.01, 1e4)

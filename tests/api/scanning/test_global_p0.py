@@ -13,7 +13,10 @@ import zfit_f2f as f2f
 from zfit_f2f._fit.profile import delta_chi2_of
 from zfit_f2f._fit.scanning.linearised import BinnedSearch
 
-pytestmark = pytest.mark.filterwarnings("ignore:At .* too few events", "ignore:Even the best point")
+pytestmark = [
+    pytest.mark.tensorflow,
+    pytest.mark.filterwarnings("ignore:At .* too few events", "ignore:Even the best point"),
+]
 
 WINDOW = reference.PAPER_WINDOW
 EDGES = np.linspace(*WINDOW, 76)

@@ -6,6 +6,8 @@ from scipy import stats
 import reference
 import zfit_f2f as f2f
 
+pytestmark = pytest.mark.tensorflow
+
 WINDOW = reference.PAPER_WINDOW
 EDGES = np.linspace(*WINDOW, 151)
 FALLING = reference.bin_integrals(lambda x: 100 * np.exp(-(x - 125) / 200), EDGES)

@@ -15,6 +15,8 @@ from scipy import optimize, stats
 import reference
 import zfit_f2f as f2f
 
+pytestmark = pytest.mark.tensorflow
+
 WINDOW = reference.PAPER_WINDOW
 OBS = zfit.Space("x", *WINDOW)
 EDGES = np.linspace(*WINDOW, 76)

@@ -4,9 +4,9 @@ import concurrent.futures
 
 import numpy as np
 import pytest
-import zfit
 from scipy import optimize, special, stats
 
+import lazy_zfit as zfit
 import zfit_f2f as f2f
 from zfit_f2f._api import strength_limits
 
@@ -41,6 +41,7 @@ def efficiency(error):
     }
 
 
+@pytest.mark.tensorflow
 @pytest.mark.parametrize(
     ("observed", "background"), [(0, 0.02), (0, 3), (1, 0.5), (5, 2), (20, 25), (500, 3)]
 )
@@ -75,12 +76,14 @@ def test_an_empty_channel_adds_its_efficiency():
     assert limits.observed.item() == pytest.approx(NONE_SEEN / 0.75, rel=1e-3)
 
 
+@pytest.mark.tensorflow
 def test_no_uncertainty_takes_a_limit_below_three_events():
     limits = scan((STEEP, EDGES), 1, 130, scale_error=0.02, **efficiency(0.2)).limits(n_toys=400, seed=1)
     assert all_six(limits)[:3] == pytest.approx(NONE_SEEN, rel=2e-3)
     assert NONE_SEEN < limits.expected[4].item() < 4
 
 
+@pytest.mark.tensorflow
 @pytest.mark.parametrize("case", ["a steep cubic", "a template", "constraints", "a step"])
 def test_with_many_events_toys_give_the_formulas(case, monkeypatch):
     falling, options, phase = 3e4 * np.exp((50 - EDGES[1:]) / 20), {}, 0.0
@@ -112,6 +115,7 @@ def test_the_bands_do_not_follow_an_excess():
     assert with_it.expected == pytest.approx(without.expected, rel=0.1)
 
 
+@pytest.mark.tensorflow
 @pytest.mark.parametrize("phase", [0, None])
 def test_toys_depend_on_the_seed_alone_and_leave_other_points(phase):
     edges = np.geomspace(100, 1000, 61)

@@ -9,6 +9,8 @@ from scipy import special, stats
 import reference
 import zfit_f2f as f2f
 
+pytestmark = pytest.mark.tensorflow
+
 WINDOW, EDGES, VETO = (100.0, 150.0), np.linspace(100, 150, 101), (112.0, 120.0)
 USED = (EDGES[1:] <= VETO[0]) | (EDGES[:-1] >= VETO[1])
 MASSES, WIDTHS = [106.0, 124.0, 135.0], [0.5, 3.0]

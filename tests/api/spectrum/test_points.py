@@ -5,11 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-import zfit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
+import lazy_zfit as zfit
 import reference
 import zfit_f2f as f2f
 
@@ -174,6 +174,7 @@ def test_points_and_counts_share_a_resonance():
         assert result.toys(2, seed=rng, progress=False).valid.all()
 
 
+@pytest.mark.tensorflow
 def test_a_background_of_one_s_own():
     slope = zfit.Parameter("slope", -1.0)
     y = 30 * np.exp(-3 * (X - 4.2)) + reference.signal(X, *POLES[0])
@@ -190,6 +191,7 @@ def j_psi():
     return f2f.Points(x, y, 0.002 * y)
 
 
+@pytest.mark.tensorflow
 def test_a_visible_cross_section_gives_the_born_pole(j_psi):
     spread = zfit.Parameter("spread", 1.5, 0.1, 5)
     result = f2f.fit_spectrum(j_psi, resolution=spread, radiation=f2f.InitialStateRadiation("MeV"))
@@ -220,6 +222,7 @@ def test_forgotten_radiation_and_a_wrong_unit_are_noticed(j_psi):
     )
 
 
+@pytest.mark.tensorflow
 def test_points_with_a_spread_each_have_no_zfit_model():
     with pytest.raises(ValueError, match="a spread for each"):
         quietly(f2f.Points(X, curve(X), 0.3), resolution=np.full(X.size, 1e-3)).models  # noqa: B018
@@ -254,6 +257,7 @@ def test_bad_input_is_named(data, options, error, text):
         f2f.fit_spectrum(data, **options)
 
 
+@pytest.mark.tensorflow
 def test_other_functions_say_where_points_go():
     with pytest.raises(ValueError, match='unit must be "GeV" or "MeV"'):
         f2f.InitialStateRadiation("gev")

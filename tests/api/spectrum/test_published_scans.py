@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 import pytest
-import zfit
 
+import lazy_zfit as zfit
 import zfit_f2f as f2f
 from zfit_f2f import datasets
 
@@ -89,6 +89,7 @@ def test_the_phi_s_breit_wigner_mass_is_cmd3_s():
     assert (phi.m.value, phi.gamma.value) == pytest.approx((1019.457, 4.240), abs=0.025)
 
 
+@pytest.mark.tensorflow
 def test_the_j_psi_under_ten_times_its_width_of_spread():
     spread, width = (
         zfit.Parameter("spread", 2e-3, 1e-4, 5e-3),

@@ -4,11 +4,11 @@ import re
 
 import numpy as np
 import pytest
-import zfit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
+import lazy_zfit as zfit
 import reference
 import zfit_f2f as f2f
 
@@ -81,6 +81,7 @@ def test_any_number_is_found_at_any_phase(phases, sigma):
     assert (np.abs(pulls(result, truth)) < 3.5).all()
 
 
+@pytest.mark.tensorflow
 @pytest.mark.filterwarnings(CHANCE)
 @settings(max_examples=5)
 @given(power=st.floats(-3, 6), weight=st.floats(-3, 3))
@@ -113,6 +114,7 @@ def test_false_alarms_come_as_often_as_asked():
     assert 0.17 < np.mean(found) < 0.42
 
 
+@pytest.mark.tensorflow
 @pytest.mark.parametrize(
     "wanted",
     [
@@ -128,6 +130,7 @@ def test_numbers_starts_ranges_and_parameters_lead_to_the_same_fit(wanted):
     )
 
 
+@pytest.mark.tensorflow
 def test_a_parameter_is_used_as_it_is():
     fixed, width = zfit.Parameter("a", 150.0, floating=False), zfit.Parameter("b", 3.0, 0, 30)
     result = f2f.fit_spectrum(histogram(), resonances=[(fixed, width), (None, None)])
@@ -148,6 +151,7 @@ def test_channels_find_together_what_none_shows_alone():
     assert len(result.resonances[0].n_sym) == 6
 
 
+@pytest.mark.tensorflow
 def test_channels_have_their_own_windows_forms_and_backgrounds():
     rng = np.random.default_rng(2)
     events = reference.draw(lambda x: reference.coherent(x, TWO, reference.turn_on), (60, 120), rng)
@@ -164,6 +168,7 @@ def test_channels_have_their_own_windows_forms_and_backgrounds():
             assert float(result.loss.value()) > lowest
 
 
+@pytest.mark.tensorflow
 def test_a_background_from_the_call_is_each_channel_s_own():
     result = f2f.fit_spectrum(
         [f2f.Channel(histogram(scale=scale)) for scale in (1, 3)], background=f2f.SmoothBackground(WINDOW, 6)
@@ -172,6 +177,7 @@ def test_a_background_from_the_call_is_each_channel_s_own():
     assert yields[1] / yields[0] == pytest.approx(3, rel=0.03)
 
 
+@pytest.mark.tensorflow
 def test_weights_that_change_across_the_window_fake_nothing():
     counts, edges = histogram([], scale=0.05)
     weights = np.where(edges[1:] < 100, 20.0, 1.0)
@@ -256,6 +262,7 @@ def test_atlas_s_dileptons_hold_nothing(public_data):
     assert f2f.fit_spectrum(channels).resonances == ()
 
 
+@pytest.mark.tensorflow
 @pytest.mark.filterwarnings(CHANCE, reference.BY_CHANCE)
 @pytest.mark.parametrize("kind", ["ours", "zfit's"])
 def test_channels_that_take_the_call_s_background_have_a_yield_each(kind):

@@ -199,6 +199,7 @@ def test_each_channel_has_its_own_and_a_far_resonance_has_no_yield():
         spectrum.solutions(2)
 
 
+@pytest.mark.tensorflow
 def test_events_on_a_caller_s_background():
     truth = [(125, 6, 2e3, 1.0)]
     density = spectrum_of(truth, lambda x: falling(x) / 20)

@@ -13,6 +13,8 @@ import zfit
 import reference
 import zfit_f2f as f2f
 
+pytestmark = pytest.mark.tensorflow
+
 WINDOW = reference.PAPER_WINDOW
 EDGES = np.linspace(*WINDOW, 101)
 TRUTH = [(90, 5, 0.12, 2.0), (150, 7, 0.2, 4.5)]
