@@ -19,7 +19,8 @@ def shapes(resolution, m, gamma, x=NONE, edges=NONE, depth=0):
         resolution.parameters.start[None],
         Radiator(GEV, np.append(edges[1:] - np.diff(edges) / 2, x)),
     )
-    return resolution.smear(np.array([[m]]), np.array([[gamma]]), values, edges, x[None], depth, radiator)
+    m, gamma = np.array([[m]]), np.array([[gamma]])
+    return resolution.smear(Pole.of(m, gamma), m, values, edges, x[None], depth, radiator)
 
 
 def read(resolution, m):
@@ -86,6 +87,7 @@ def test_bins_and_every_kind_of_spread():
 def test_the_derivatives_are_those_of_the_quadrature():
     m, gamma, sigma, x, step = 1.0195, 4.2e-3, 1e-3, np.array([1.016, 1.02, 1.03]), 2e-5
     found = shapes(read(sigma, m), m, gamma, x, depth=1)
-    for slope, (dm, dg) in zip(-found.slope[0, 0] * found.poles[1:, 0], step * np.eye(2), strict=True):
+    pole_slopes = Pole.of(m, gamma).with_slopes(m, gamma)[1:, None]
+    for slope, (dm, dg) in zip(-found.slope[0, 0] * pole_slopes, step * np.eye(2), strict=True):
         above, below = (expected(x, m + k * dm, gamma + k * dg, sigma=sigma) for k in (1, -1))
         assert slope == pytest.approx((above - below) / (2 * step), abs=1e-3 * np.abs(slope).max())

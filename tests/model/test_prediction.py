@@ -10,10 +10,10 @@ from zfit_f2f._api.channels import read_for_one
 from zfit_f2f._fit.score_map import map_of
 from zfit_f2f._fit.start import fit_background
 from zfit_f2f._math.window import Window
-from zfit_f2f._model.poles import RESOLUTION
+from zfit_f2f._model.layout import Layout
 from zfit_f2f._model.prediction import Predictor
 from zfit_f2f._model.problem import Problem
-from zfit_f2f._model.setup import Layout
+from zfit_f2f._model.resonance import RESOLUTION
 
 pytestmark = pytest.mark.tensorflow
 
@@ -67,9 +67,10 @@ def exact(p, sigma_at, envelope):
 def test_values_and_derivatives_are_those_of_the_faddeeva_function(kind, envelope, seed):
     (resolution, sigma_at), rng = RESOLUTIONS[kind], np.random.default_rng(seed)
     call = f2f.Channel(X, background=f2f.SmoothBackground(WINDOW, 1), resolution=resolution)
-    (setup,) = read_for_one(call, remainder=0, envelope=envelope).setups
+    arguments = read_for_one(call, remainder=0, envelope=envelope)
+    (setup,) = arguments.setups
     low, high = [60, 60, 2, 2, *[-900] * 5, 5e3, -1.5, 1.8], [190, 190, 20, 20, *[900] * 5, 2e4, 1, 2.3]
-    layout = Layout.of(setup.parts, 2)
+    layout = Layout([arguments.pole] * 2, setup.parts)
     batch = rng.uniform(low, high, (2, 12))[:, : layout.resolution.stop]
     found = Predictor(setup, layout, EDGES, X)(batch, RESOLUTION).rows
     for rows, p in zip(found, batch, strict=True):

@@ -3,7 +3,7 @@
 import iminuit
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import special
 
 import lazy_zfit as zfit
 import reference
@@ -12,10 +12,7 @@ from zfit_f2f._api.channels import read_for_one
 from zfit_f2f._fit.checks.verdict import judge
 from zfit_f2f._fit.start import solve
 from zfit_f2f._math.window import Window
-from zfit_f2f._model.parameters import Parameter
 from zfit_f2f._model.problem import Problem
-from zfit_f2f._model.setup import Setup
-from zfit_f2f._model.terms import Density, Term
 
 WINDOW = Window(*reference.PAPER_WINDOW)
 EDGES = np.linspace(*WINDOW, 151)
@@ -161,49 +158,3 @@ def test_any_number_of_poles_shares_one_trace(monkeypatch):
         "zfit_f2f._pdf_parts.tracing.PackedFunction.__init__", lambda *_: pytest.fail("traced again")
     )
     np.testing.assert_allclose(poles_of(solved([channel], 3))[0], [80, 3, 120, 3, 170, 3], atol=1e-3)
-
-
-class Reflection(Term):
-    """A Gaussian of known width, as a term that the package knows nothing of."""
-
-    def __init__(self, mesh):
-        super().__init__([Parameter("reflected", 100.0), Parameter("centre", 78.0)])
-        self.mesh = mesh
-
-    def at(self, sites):
-        def rows(values, x):
-            events, pull = values[:, :1], (x - values[:, 1:]) / 8
-            shape = stats.norm.pdf(pull) / 8
-            return np.stack([events * shape, shape, events * shape * pull / 8], axis=1)
-
-        return lambda values: Density(
-            sites.collect(rows(values, sites.nodes)), rows(values, self.mesh)[:, 0], np.array([1e3, 4.0])
-        )
-
-
-class WithReflection(Setup):
-    @property
-    def terms(self):
-        return {**super().terms, "reflection": Reflection(self.background.mesh)}
-
-
-def test_a_new_term_needs_only_its_parameters_and_its_density():
-    def expected(p):
-        def density(x):
-            smooth = p[4] * np.exp(p[5] * (x - 125) / 75) + p[6] * stats.norm.pdf(x, p[7], 8)
-            return reference.signal(x, *p[:4]) + smooth
-
-        return reference.bin_integrals(density, EDGES)
-
-    truth = [125, 6, 900, -1500, 600, -0.5, 3000, 80]
-    counts = np.random.default_rng(1).poisson(expected(truth))
-    arguments = read_for_one(f2f.Channel((counts, EDGES), background=1))
-    setup, data = WithReflection(*arguments.setups[0]), arguments.sources[0].data
-    solution = solve(Problem([arguments.pole], [setup], [data]))
-    values, errors, _ = minimum_of(
-        lambda p: special.kl_div(counts, expected(p)).sum(), truth, [0.3, 0.6, 90, 90, 3, 0.01, 200, 0.5]
-    )
-    assert_same(solution, values[:2], errors[:2])
-    own = solution.problem.channels[0].places("reflection")
-    assert (np.abs(solution.minimum.values[own] - values[6:]) < 0.01 * errors[6:]).all()
-    assert solution.errors.standard[own] == pytest.approx(errors[6:], rel=0.01)

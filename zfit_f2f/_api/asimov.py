@@ -16,8 +16,8 @@ from .._data.sorted_points import SortedPoints, order_within
 from .._fit.solved import Solved
 from .._model.channel import ChannelFit
 from .._model.costs import PointsCost
-from .._model.poles import AMPLITUDES, NO_POLES
 from .._model.prediction import Predictor
+from .._model.resonance import AMPLITUDES, NO_POLES
 from .._model.setup import Source
 from .._model.sites import NOWHERE
 
@@ -28,7 +28,7 @@ def asimov_of(solved: Solved, resonances: bool) -> Any:
     """Return them in the form of the fit's data: one spectrum, or the caller's channels."""
     values, sources = solved.minimum.values.copy(), solved.sources
     if not as_flag(resonances, "resonances"):
-        values[solved.problem.mask("n_sym", "n_asym")] = 0
+        values[solved.problem.mask("amplitudes")] = 0
     found = [
         (_points if source.has_points else _counts)(channel, source, values)
         for channel, source in zip(solved.problem.channels, sources, strict=True)

@@ -82,7 +82,9 @@ def read_request(call: Channel, resonances: Any, constraints: Any, false_alarm: 
     request = Request(sources, None, float(false_alarm))
     if entries is not None:
         request = request._replace(wanted=tuple(_wanted(request, *each) for each in enumerate(entries)))
-    _require_known(sources, [parameter for each in request.wanted or () for parameter in each.parameters])
+    _require_known(
+        sources, [parameter for each in request.wanted or () for parameter in each.model.parameters]
+    )
     return request
 
 
@@ -121,7 +123,8 @@ def read_for_one(
         )
     ):
         raise ValueError("envelope needs a positive background, which a polynomial under points need not be.")
-    _require_known(sources, pole := pole_parameters(sources, m, gamma))
+    pole = pole_parameters(sources, m, gamma)
+    _require_known(sources, pole.parameters)
     return FitArguments(sources, pole, remainder, bool(envelope))
 
 
@@ -228,7 +231,8 @@ def _as_entries(resonances: Any) -> list[Any] | None:
 
 def _wanted(request: Request, index: int, entry: Any) -> Wanted:
     try:
-        parameters = pole_parameters(request.sources, *(None if is_number(each) else each for each in entry))
+        pole = pole_parameters(request.sources, *(None if is_number(each) else each for each in entry))
+        parameters = pole.parameters
         starts = [
             as_number(each, parameter.name)
             if is_number(each)
@@ -245,7 +249,7 @@ def _wanted(request: Request, index: int, entry: Any) -> Wanted:
                 )
     except (TypeError, ValueError) as error:
         raise type(error)(f"In resonances[{index}]: {error}") from error
-    return Wanted(parameters, (starts[0], starts[1]))
+    return Wanted(pole, (starts[0], starts[1]))
 
 
 def _read_channel(

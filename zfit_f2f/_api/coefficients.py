@@ -25,8 +25,8 @@ from .._model.channel import ChannelFit
 from .._model.costs import ChiSquare, Cost
 from .._model.detector import ResolutionLike
 from .._model.parameters import RangeLike
-from .._model.poles import AMPLITUDES
 from .._model.problem import Problem
+from .._model.resonance import AMPLITUDES
 from .._model.setup import FitArguments
 from .._warnings import warn
 from .channels import Channel, read_counts_for_one

@@ -13,7 +13,7 @@ from .._data.points import Points
 from .._math.bases import MAX_DEGREE
 from .._model.detector import ResolutionLike
 from .._model.parameters import RangeLike
-from .._model.setup import POLE_PARTS
+from .._model.resonance import POLE_PARTS
 from .channels import Channel, read_for_one
 from .fit import measure, with_neighbours
 from .measurement import Measurement

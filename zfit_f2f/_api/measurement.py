@@ -14,7 +14,8 @@ from .._lazy import zfit_side
 from .._math.bases import MAX_DEGREE
 from .._math.window import Window
 from .._model.channel import ChannelFit
-from .._model.setup import POLE_PARTS, FitArguments, span_of
+from .._model.resonance import POLE_PARTS
+from .._model.setup import FitArguments, span_of
 from .finished import FinishedFit
 from .records.estimates import Estimate
 from .results.resonance_fit import FitSummary, ResonanceFit, Stability, Variation

@@ -37,6 +37,7 @@ from .._model.parameters import Parameter
 from .._model.problem import Problem
 from .._model.radiation import Radiation
 from .._model.setup import Setup, Source, span_of
+from .._model.simple_pole import SimplePole
 from .._model.sites import NOWHERE
 from .._warnings import warn
 from .channels import Channel, read_for_one
@@ -126,7 +127,9 @@ def scan(
     grid = np.stack(np.meshgrid(masses, widths, indexing="ij"), axis=-1).reshape(-1, 2)
     grid[:, 1] *= grid[:, 0] if relative else 1
     setups, notes = _setups(sources, envelope)
-    held = Parameter("m", grid[0, 0], floating=False), Parameter("gamma", grid[0, 1], floating=False)
+    held = SimplePole(
+        Parameter("m", grid[0, 0], floating=False), Parameter("gamma", grid[0, 1], floating=False)
+    )
     problem = Problem([held], setups, [each.data for each in sources])
     problem.require_enough()
     fits = GridFits(problem, grid)

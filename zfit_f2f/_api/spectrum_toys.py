@@ -98,7 +98,7 @@ def _settings(conclusion: Conclusion) -> dict[str, Any]:
         else [
             [
                 [plain(parameter.lower), plain(parameter.upper), bool(parameter.floating)]
-                for parameter in each.parameters
+                for parameter in each.model.parameters
             ]
             for each in request.wanted
         ],

@@ -21,8 +21,9 @@ from .._math.window import Window
 from .._model.parameters import Parameter, among
 from .._model.problem import Problem
 from .._model.resolution import Resolution
+from .._model.resonance import ResonanceModel
 from .._model.response import Response
-from .._model.setup import FitArguments, PoleParameters, Setup, Source
+from .._model.setup import FitArguments, Setup, Source
 from .._warnings import warn
 from .channels import Channel, read_for_one
 from .fit import measure
@@ -151,10 +152,11 @@ def _refit(arguments: FitArguments, sources: tuple[Source, ...]) -> Solved:
 
 
 def _settings(
-    truth: Truth, pole: PoleParameters, setup: Setup, exclude: Stretches, true_centres: list[np.ndarray]
+    truth: Truth, pole: ResonanceModel, setup: Setup, exclude: Stretches, true_centres: list[np.ndarray]
 ) -> dict[str, Any]:
     """Return what decides a study's numbers. Parameters' names do not: they differ between programs."""
-    (mass, width), background, resolution = pole, setup.background, setup.resolution
+    mass, width = pole.mass, pole.width
+    background, resolution = setup.background, setup.resolution
 
     def described(
         parameters: Sequence[Parameter], before: Sequence[Parameter] = (), *, with_starts: bool = True
@@ -172,7 +174,7 @@ def _settings(
 
     x = np.linspace(*background.window, 17)
     knots = [Parameter("knot", each, floating=False) for each in background.knots]
-    shape: list[Any] = [described([*background.parameters, *knots], pole, with_starts=False)]
+    shape: list[Any] = [described([*background.parameters, *knots], pole.parameters, with_starts=False)]
     if (
         background.pdf is None or type(background.pdf) is zfit_side.SmoothBackground
     ):  # no matter where these start
@@ -202,7 +204,7 @@ def _settings(
         "background": [*background.window, *shape],
         "resolution": [
             cores[0].shift,
-            described(resolution.parameters, [*pole, *background.parameters]),
+            described(resolution.parameters, [*pole.parameters, *background.parameters]),
             [core.sigma for core in cores],
             cores[0].height_at_ends,
         ],

@@ -20,7 +20,7 @@ from .._data.forms import FINE_BINS
 from .._model.channel import ChannelFit
 from .._model.problem import Problem
 from .._model.resolution import PointSpreads, Resolution
-from .._model.sites import NOWHERE
+from .._model.simple_pole import trial_shapes
 from .linearisation import Linearisation, constraint_rows, delta_chi2s_from
 
 # Added to the variance, for each width of the structure, so that a lone event is no discovery.
@@ -52,10 +52,8 @@ def _sliding_delta_chi2s(
 @lru_cache(maxsize=32)
 def _spectra(size: int, widths: tuple[float, ...], sigma: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the spectra, ready for correlating, of the two shapes and of their three products."""
-    gamma = np.array([widths])
     edges = _FAR_MASS + np.arange(-size, size + 1) - 0.5
-    masses = np.full(gamma.shape, _FAR_MASS)
-    shape = Resolution(None, sigma).smear(masses, gamma, NOWHERE[None], edges, NOWHERE[None], 0).shape[0]
+    shape = trial_shapes(Resolution(None, sigma), np.full(len(widths), _FAR_MASS), np.array(widths), edges)
     sym, asym = np.fft.ifftshift([shape.real, shape.imag], axes=-1)
     return fft.rfft([sym, asym]).conj(), fft.rfft([sym * sym, sym * asym, asym * asym]).conj()
 
@@ -198,10 +196,10 @@ def _at_points(
 def _whitened_shapes(channel: ChannelFit, values: np.ndarray, masses: np.ndarray, width: float) -> np.ndarray:
     """Return both shapes of some poles. Radiation is left out: it mostly turns one into the other."""
     cost: Any = channel.cost
-    own = values[None, channel.places("resolution")]
+    own = values[channel.places("resolution")]
     if (shapes := cost.shapes.get(key := (masses.tobytes(), width, own.tobytes()))) is None:
-        m = masses[None]
-        shape = channel.setup.resolution.smear(m, 0 * m + width, own, cost.edges, cost.x[None], 0).shape[0]
+        widths = np.full(masses.size, width)
+        shape = trial_shapes(channel.setup.resolution, masses, widths, cost.edges, cost.x, own)
         if (known := channel.setup.factor.shape) is not None:
             shape = shape * known(np.append((cost.edges[1:] + cost.edges[:-1]) / 2, cost.x))
         shapes = np.ascontiguousarray(cost.view(np.stack([shape.real, shape.imag], axis=1)))

@@ -14,7 +14,8 @@ from .._model.minimum import Minimum
 from .._model.parameters import Parameter
 from .._model.problem import Problem
 from .._model.resolution import FWHM_PER_SIGMA
-from .._model.setup import POLE_PARTS, PoleParameters, span_of
+from .._model.resonance import ResonanceModel
+from .._model.setup import span_of
 from .goodness import POOR_FIT, goodness_of
 from .minimiser import NEAR, confirmed, lowest, rank
 from .score_map import map_of
@@ -37,11 +38,10 @@ class Peak(NamedTuple):
 class Region:
     """The masses and widths to search for one pole. A mass or a width in `near` holds it there."""
 
-    def __init__(self, problem: Problem, parameters: PoleParameters, near: Any = (None, None)) -> None:
-        mass, width = parameters
-        m, gamma = (
-            parameter.start if at is None else at for parameter, at in zip(parameters, near, strict=True)
-        )
+    def __init__(self, problem: Problem, resonance: ResonanceModel, near: Any = (None, None)) -> None:
+        mass, width = resonance.mass, resonance.width
+        m = mass.start if near[0] is None else near[0]
+        gamma = width.start if near[1] is None else near[1]
         window = span_of(problem.channels)
         self.span = max(mass.lower, window.low), min(mass.upper, window.high)
         if mass.is_placed or near[0] is not None:
@@ -100,12 +100,9 @@ def _finest(channel: ChannelFit) -> float:
 
 def solve(problem: Problem, near: np.ndarray | None = None) -> Solved:
     """Find the best poles, or those at the values of an earlier fit, with their errors."""
-    parameters = problem.parameters
     regions = [
-        Region(
-            problem, (parameters[m], parameters[gamma]), (None, None) if near is None else near[[m, gamma]]
-        )
-        for m, gamma in problem.poles.tolist()
+        Region(problem, resonance, (None, None) if near is None else near[places])
+        for resonance, places in zip(problem.resonances, problem.poles, strict=True)
     ]
     null = fit_background(problem)
     best = confirmed(problem, _with_poles(problem, null, regions))
@@ -131,7 +128,7 @@ def solve(problem: Problem, near: np.ndarray | None = None) -> Solved:
 def fit_background(problem: Problem) -> Minimum:
     """Return a rough minimum with no poles, of the binned data."""
     values = _first_guess(problem)
-    free = (problem.smooth | problem.constrained) & ~problem.mask("m", "gamma")
+    free = (problem.smooth | problem.constrained) & ~problem.mask("line_shape")
     # A steep spectrum is many steps from a flat start. At a constraint's centre it may not be finite.
     for start in values, np.where(problem.constrained, problem.given_start, values):
         if not math.isnan((found := lowest(problem.binned, start, free, goal=NEAR, rounds=3)).value):
@@ -153,7 +150,7 @@ def _first_guess(problem: Problem) -> np.ndarray:
 def _with_poles(problem: Problem, fitted: Minimum, regions: list[Region]) -> Minimum:
     for pole, region in enumerate(regions):
         starts = starts_at(problem, fitted.values, pole, region.peaks(problem, fitted))
-        own = [channel.places(part)[pole] for channel in problem.channels for part in POLE_PARTS]
+        own = [place for channel in problem.channels for place in channel.places_of(pole)]
         free = fitted.free | problem.parameters.only(own) | problem.mask("resolution")
         fitted = lowest(problem, starts, free, goal=NEAR)
     return fitted

@@ -43,9 +43,7 @@ class AmplitudeChannel(ChannelFit):
         self.grid = np.interp(np.linspace(0, mesh.size - 1, _GRID_CELLS + 1), np.arange(mesh.size), mesh)
         self.spline = interpolate.CubicSpline(self.grid, np.eye(self.grid.size))
         sites = Sites(NOWHERE, self.grid, mesh, background.order)
-        self._on_grid = [
-            (getattr(self.layout, name), each.at(sites)) for name, each in self.setup.terms.items()
-        ]
+        self._on_grid = [(self.layout[name], each.at(sites)) for name, each in self.setup.terms.items()]
         self._typical = typical
         self.root_of_level = (self.data.total / self.data.window.length) ** 0.5
 

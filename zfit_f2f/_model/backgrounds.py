@@ -16,7 +16,7 @@ from .factor import Shape
 from .parameters import Parameter
 from .response import Folding
 from .sites import NOWHERE, Sites
-from .terms import Densities, Density, Term
+from .terms import Densities, Density, Term, ZfitTerms
 
 if TYPE_CHECKING:
     from zfit.interface import ZfitPDF
@@ -70,6 +70,10 @@ class Background(Term):
     def as_zfit(self, parameters: Sequence[Any]) -> ZfitPDF:
         """Return the extended PDF, given the zfit parameter or number behind each parameter."""
         return self.pdf
+
+    def enter(self, total: ZfitTerms, parameters: Sequence[Any]) -> None:
+        """Give `F2FTotalPDF` its background."""
+        total.background = self.as_zfit(parameters)
 
 
 class NoBackground(Background):

@@ -14,13 +14,14 @@ from .._math.arrays import blocks, cached_variant
 from .._math.window import Feature, resolving_mesh
 from .backgrounds import NoBackground
 from .costs import Cost
+from .layout import Layout
 from .minimum import BARRIER_MARGIN, Evaluation, Minimum, PositivityBound
 from .parameters import Parameters
-from .poles import AMPLITUDES, NO_POLES, POLES, RESOLUTION
 from .positivity import positivity_bounds
 from .prediction import Prediction, Predictor
 from .resolution import Core
-from .setup import Layout, Setup
+from .resonance import AMPLITUDES, NO_POLES, POLES, RESOLUTION
+from .setup import Setup
 from .sites import NOWHERE
 from .terms import BACKGROUND, RESONANCE, UNREPORTED
 
@@ -78,7 +79,12 @@ class ChannelFit:
 
     def places(self, *parts: str) -> list[int]:
         """Return where parts of the layout, such as "m", are in the problem's vector."""
-        return [index for part in parts for index in self.indices[getattr(self.layout, part)].tolist()]
+        return [index for part in parts for index in self.indices[self.layout[part]].tolist()]
+
+    def places_of(self, pole: int) -> list[int]:
+        """Return where one resonance's line-shape parameters and amplitudes are in the problem's vector."""
+        line_shape, amplitudes = self.layout.columns_of(pole)
+        return self.indices[line_shape + amplitudes].tolist()
 
     @property
     def smooth(self) -> list[int]:
@@ -238,7 +244,7 @@ class ChannelFit:
             return NO_POLES
         if any(is_free[layout.resolution]):
             return RESOLUTION
-        return POLES if any(is_free[: layout.gamma.stop] + is_free[layout.scale]) else AMPLITUDES
+        return POLES if any(is_free[layout.line_shape] + is_free[layout.scale]) else AMPLITUDES
 
     def _sizes(self, values: np.ndarray, seen: Prediction) -> np.ndarray:
         """Return the changes that would alter the model wholly."""
@@ -247,7 +253,7 @@ class ChannelFit:
         sizes = np.abs(values) + events
         for name, term in seen.terms.items():
             if term.sizes is not None:
-                sizes[:, getattr(layout, name)] = 2 * term.sizes
+                sizes[:, layout[name]] = 2 * term.sizes
         if (index := self._own_yield) is not None:
             sizes[:, index] = np.abs(values[:, index]) + events
         if setup.factor.parameters or setup.scale:
@@ -259,6 +265,8 @@ class ChannelFit:
         structure = 2 * lines.scale + 1e-12 * setup.background.window.length
         # A width that only the limit stopped would leave a spike, far from any parabola.
         sizes[:, layout.m], sizes[:, layout.gamma] = 0.5 * structure, 0.7 * structure
+        if layout.further.stop > layout.further.start:
+            sizes[:, layout.further] = np.abs(values[:, layout.further]) / 2 + 1e-100
         if setup.scale is not None:
             sizes[:, layout.scale] = (0.5 * structure / np.abs(lines.centre)).min(axis=1, keepdims=True)
         if len(setup.resolution.parameters):

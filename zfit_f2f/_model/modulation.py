@@ -43,10 +43,10 @@ class Modulation:
         self._kept: tuple[bytes, Any, Any] = b"", None, None
 
     def __call__(
-        self, smeared: Smeared, m: np.ndarray, amplitudes: np.ndarray, values: np.ndarray
+        self, smeared: Smeared, z: np.ndarray, m: np.ndarray, amplitudes: np.ndarray, values: np.ndarray
     ) -> Modulated:
         """Return the shapes. Arrays have the axes fits, poles, residuals and nodes, where they apply."""
-        z, collect = smeared.poles[0], self._sites.collect
+        collect = self._sites.collect
         pole = Pole(z.real[..., None, None], -z.imag[..., None, None])
         growth = None if smeared.growth is None else smeared.growth[..., None, None]
         nodes = for_batch(self._sites.nodes, len(m))[:, None, None]

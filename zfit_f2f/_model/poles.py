@@ -1,109 +1,178 @@
-"""A channel's poles at true masses: scaled, times their factors, radiated and smeared."""
+"""The sum of a channel's resonances, with its derivative in each of the channel's parameters.
+
+Each kind of resonance gives its linear shapes S (see `resonance.py`), at the *sites*: some bins, and then
+some points. This module adds what is alike for all kinds::
+
+    signal(x) = u  sum_k sum_j  n_kj  S_kj(x; (1 + e) m_k, (1 + e) gamma_k, ...)
+
+Here k counts the resonances and n_kj are their amplitudes. u is the size of the channel's factor, such as a
+luminosity, and e is the relative error of its mass scale. The derivatives in n, u, e and the line-shape
+parameters follow by the chain rule. Those in the resolution's parameters are forward differences.
+"""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from .modulation import Modulated, Modulation
-from .radiation import Radiator
-from .setup import Layout, Setup
-from .sites import Sites, for_batch
-
-# How far a prediction goes: no poles, or the derivatives up to their amplitudes, their places or all.
-NO_POLES, AMPLITUDES, POLES, RESOLUTION = -1, 0, 1, 2
+from .layout import Group, Layout
+from .resonance import POLES, RESOLUTION, LinearShapes, ResonanceValues
+from .setup import Setup
+from .sites import Sites
 
 
 class Lines(NamedTuple):
-    """Where each pole is seen, its half width, its resolution, and the `scale` that those two make.
+    """Where the resonances are seen, and how large they are. Each field broadcasts to (fits, poles).
 
-    `unit` is what a factor multiplies the amplitudes by. With an envelope, `at_mass` is the logarithm of the
-    background at each pole.
+    Most fields are those of `LinearShapes`. `scale` is the half width with the resolution,
+    ``hypot(half_width, sigma)``, and `unit` is u, the size of the factor.
     """
 
     centre: np.ndarray
-    h: np.ndarray
+    half_width: np.ndarray
     sigma: np.ndarray
     scale: np.ndarray
     unit: np.ndarray
-    at_mass: Any
+    log_background: np.ndarray | None
+    dip_area: np.ndarray | None
+
+
+class Signal(NamedTuple):
+    """What all resonances add to a channel."""
+
+    rows: np.ndarray  # their sum, and then its derivative in each parameter: (fits, 1 + parameters, sites)
+    poles: np.ndarray  # each resonance alone: (fits, poles, sites)
+    lines: Lines
+
+
+class _Variations(NamedTuple):
+    """A batch of fits, followed by a copy of it for each floating parameter of the resolution."""
+
+    values: np.ndarray  # (copies * fits, parameters); in each further copy one parameter has taken a step
+    columns: np.ndarray  # the parameter that each further copy varies
+    steps: np.ndarray  # (further copies, fits)
 
 
 class Poles:
-    """The one term that is sharp. It has derivatives in the other parts' parameters too."""
+    """A channel's resonances at fixed sites. `setup` is the channel's model, and `layout` its vector's."""
 
     def __init__(self, setup: Setup, layout: Layout, sites: Sites) -> None:
-        self._setup, self._layout, self._sites = setup, layout, sites
-        self._modulation = self._radiator = None
-        if setup.envelope or setup.factor.shape is not None:
-            self._modulation = Modulation(
-                setup.background, sites, setup.factor.shape, envelope=setup.envelope
-            )
-        if setup.radiation is not None:
-            centres = (sites.edges[1:] + sites.edges[:-1]) / 2
-            self._radiator = Radiator(setup.radiation, np.append(centres, sites.x[0]))
+        self._setup = setup
+        self._layout = layout
+        self._n_sites = sites.size
+        self._shapes_of_groups = [group.model.at(setup, sites) for group in layout.groups]
 
     @property
     def work(self) -> int:
-        """About how many more rows it holds at once than it returns."""
-        setup, n_gaussians = self._setup, len(self._setup.resolution.gaussians[0])
-        rows = n_gaussians * (1 if setup.radiation is None else 15) - 1
-        if self._modulation is not None:
-            rows += 3 * (len(setup.factor.offsets[0]) + 2 * n_gaussians - 2)
-        return rows * (1 + int(setup.resolution.parameters.floating.sum())) * bool(self._layout.m.stop)
+        """About how many arrays over the sites' nodes it holds for each fit, beside the rows it returns."""
+        n_copies = 1 + int(self._setup.resolution.parameters.floating.sum())
+        return n_copies * sum(shapes.work for shapes in self._shapes_of_groups)
 
-    def __call__(self, values: np.ndarray, depth: int) -> tuple[np.ndarray, np.ndarray, Lines]:
-        """Return the rows of their sum, each one's share of it, and what they are like."""
-        (layout, setup, sites), own = (self._layout, self._setup, self._sites), slice(len(values))
-        rows = np.zeros((len(values), 1 + values.shape[1], sites.size))
-        slopes, varied, steps = rows[:, 1:], None, None
-        if depth == RESOLUTION:
-            values, varied, steps = self._with_resolution_varied(values)
-        unit, unit_slopes = setup.factor.size(values[:, layout.factor])
-        stretch = 1.0 if setup.scale is None else 1 + values[:, layout.scale]
-        given = values[:, layout.n_sym] - 1j * values[:, layout.n_asym]
-        m, gamma, amplitudes = values[:, layout.m] * stretch, values[:, layout.gamma] * stretch, given * unit
-        places = sites.edges, for_batch(sites.x, len(values))
-        found = Modulated(
-            setup.resolution.smear(
-                m, gamma, values[:, layout.resolution], *places, depth, self._radiator, setup.factor.offsets
-            )
+    def __call__(self, values: np.ndarray, depth: int) -> Signal:
+        """Return the signal for `values` of shape (fits, parameters). Derivatives beyond `depth` are zero."""
+        layout = self._layout
+        n_fits = len(values)
+        rows = np.zeros((n_fits, 1 + layout.size, self._n_sites))
+        slopes = rows[:, 1:]
+
+        # The copies for the resolution's differences are computed in the same call, after the fits proper.
+        variations = self._resolution_variations(values) if depth == RESOLUTION else None
+        batch = values if variations is None else variations.values
+        unit, unit_slopes = self._setup.factor.size(batch[:, layout.factor])
+
+        shapes_of_groups = []
+        for group, shapes_at_sites in zip(layout.groups, self._shapes_of_groups, strict=True):
+            shapes = shapes_at_sites(self._values_of(group, batch, unit), depth)
+            shapes_of_groups.append(shapes)
+
+            sums = shapes.signals.sum(axis=1).reshape(-1, n_fits, self._n_sites)  # (copies, fits, sites)
+            rows[:, 0] += sums[0]
+            if variations is not None:
+                differences = (sums[1:] - sums[0]) / variations.steps[..., None]
+                slopes[:, variations.columns] += differences.swapaxes(0, 1)
+            for columns, shape in zip(group.amplitudes, shapes.shapes, strict=True):
+                slopes[:, columns] = shape[:n_fits] * unit[:n_fits, :, None]
+                if unit_slopes.size:
+                    per_unit = values[:, None, columns] @ shape[:n_fits]
+                    slopes[:, layout.factor] += unit_slopes[:n_fits, :, None] * per_unit
+            if depth >= POLES:
+                for columns, slope in zip(group.line_shape, shapes.slopes, strict=True):
+                    slopes[:, columns] = slope[:n_fits]
+            if shapes.by_background is not None:
+                end = layout.background.stop
+                slopes[:, end - shapes.by_background.shape[1] : end] += shapes.by_background[:n_fits]
+
+        if depth >= POLES and self._setup.scale is not None:
+            # So far the slopes are in the stretched masses and widths, (1 + e) m and (1 + e) gamma.
+            stretched = slice(layout.gamma.stop)
+            slopes[:, layout.scale] = values[:, None, stretched] @ slopes[:, stretched]
+            slopes[:, stretched] *= 1 + values[:, layout.scale, None]
+        return self._signal(rows, shapes_of_groups, unit[:n_fits])
+
+    def _values_of(self, group: Group, batch: np.ndarray, unit: np.ndarray) -> ResonanceValues:
+        """Return a group's parameters as its shapes need them: with the mass scale and the factor's size."""
+        layout = self._layout
+        m, gamma, *further = [batch[:, columns] for columns in group.line_shape]
+        if self._setup.scale is not None:
+            stretch = 1 + batch[:, layout.scale]
+            m = m * stretch
+            gamma = gamma * stretch
+        amplitudes = [batch[:, columns] * unit for columns in group.amplitudes]
+        return ResonanceValues(
+            [m, gamma, *further], amplitudes, batch[:, layout.resolution], batch[:, layout.background]
         )
-        if self._modulation is not None:
-            found = self._modulation(found.smeared, m, amplitudes, values[:, layout.background])
 
-        smeared, (z, by_m, by_gamma) = found.smeared, found.smeared.poles[:, own]
-        shares, shape = (amplitudes[..., None] * smeared.shape).real, smeared.shape[own]
-        sums = shares.sum(axis=1).reshape(-1, len(rows), sites.size)
-        per_unit = shape * unit[own, :, None]
-        rows[:, 0], slopes[:, layout.n_sym], slopes[:, layout.n_asym] = sums[0], per_unit.real, per_unit.imag
-        if steps is not None:
-            slopes[:, varied] = ((sums[1:] - sums[0]) / steps[..., None]).swapaxes(0, 1)
-        if unit_slopes.size:
-            slopes[:, layout.factor] = unit_slopes[own, :, None] * (given[own, None] @ shape).real
-        if found.by_background is not None:
-            end = layout.background.stop
-            slopes[:, end - found.by_background.shape[1] : end] = found.by_background[own]
-        if depth >= POLES:
-            for part, by_part in (layout.m, by_m), (layout.gamma, by_gamma):
-                slopes[:, part] = ((-amplitudes[own] * by_part)[..., None] * smeared.slope[own]).real
-            if found.by_mass is not None:
-                slopes[:, layout.m] += (amplitudes[own, :, None] * found.by_mass[own]).real
-            if setup.scale is not None:
-                both = slice(layout.gamma.stop)
-                slopes[:, layout.scale] = values[own, None, both] @ slopes[:, both]
-                slopes[:, both] *= 1 + values[own, layout.scale, None]
+    def _resolution_variations(self, values: np.ndarray) -> _Variations:
+        """Return the batch for forward differences. A step that would pass a limit goes the other way."""
+        resolution = self._setup.resolution
+        present = values[:, self._layout.resolution]
+        steps = resolution.steps(present)
+        steps = np.where(present + steps > resolution.parameters.upper, -steps, steps)
 
-        centre = z.real + (smeared.shift if isinstance(smeared.shift, float) else smeared.shift[own])
-        h, sigma, at_mass = -z.imag, smeared.sigma[own], None if found.at_mass is None else found.at_mass[own]
-        return rows, shares[own], Lines(centre, h, sigma, np.hypot(h, sigma), unit[own], at_mass)
+        floating = np.flatnonzero(resolution.parameters.floating)
+        steps = steps.T[floating]
+        columns = self._layout.resolution.start + floating
+        copies = np.tile(values, (1 + floating.size, 1, 1))
+        copies[1 + np.arange(floating.size), :, columns] += steps
+        return _Variations(copies.reshape(-1, values.shape[1]), columns, steps)
 
-    def _with_resolution_varied(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the batch, then copies with a step in each parameter of the resolution; and those steps."""
-        resolution, at = self._setup.resolution, values[:, self._layout.resolution]
-        varied, steps = np.flatnonzero(resolution.parameters.floating), resolution.steps(at)
-        steps = np.where(at + steps > resolution.parameters.upper, -steps, steps).T[varied]
-        batch, places = np.tile(values, (1 + varied.size, 1, 1)), self._layout.resolution.start + varied
-        batch[1 + np.arange(varied.size), :, places] += steps
-        return batch.reshape(-1, values.shape[1]), places, steps
+    def _signal(self, rows: np.ndarray, groups: Sequence[LinearShapes], unit: np.ndarray) -> Signal:
+        """Gather what the groups say of each resonance, for the fits proper."""
+        n_fits = len(rows)
+        shapes = groups[0] if len(groups) == 1 else self._merged(groups)
+        half_width = shapes.half_width[:n_fits]
+        sigma = shapes.sigma[:n_fits]
+        lines = Lines(
+            centre=shapes.centre[:n_fits],
+            half_width=half_width,
+            sigma=sigma,
+            scale=np.hypot(half_width, sigma),
+            unit=unit,
+            log_background=None if shapes.log_background is None else shapes.log_background[:n_fits],
+            dip_area=None if shapes.dip_area is None else shapes.dip_area[:n_fits],
+        )
+        return Signal(rows, shapes.signals[:n_fits], lines)
+
+    def _merged(self, groups: Sequence[LinearShapes]) -> LinearShapes:
+        """Return several groups as one, in the order of the resonances, and without their derivatives."""
+        order = np.argsort([number for group in self._layout.groups for number in group.members])
+
+        def side_by_side(field: str) -> np.ndarray:
+            arrays = [np.broadcast_to(getattr(shapes, field), shapes.signals.shape[:2]) for shapes in groups]
+            return np.hstack(arrays)[:, order]
+
+        def if_all_have(field: str) -> np.ndarray | None:
+            return None if any(getattr(shapes, field) is None for shapes in groups) else side_by_side(field)
+
+        return LinearShapes(
+            signals=np.hstack([shapes.signals for shapes in groups])[:, order],
+            shapes=(),
+            slopes=(),
+            centre=side_by_side("centre"),
+            half_width=side_by_side("half_width"),
+            sigma=side_by_side("sigma"),
+            log_background=if_all_have("log_background"),
+            dip_area=if_all_have("dip_area"),
+        )

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._math.window import Window
+from .layout import Layout
 from .minimum import BARRIER_MARGIN, INTERPOLATION_NOISE, PositivityBound
 from .poles import Lines
 from .prediction import Prediction, Predictor
-from .setup import Layout, Setup
+from .setup import Setup
 from .sites import NOWHERE
 
 _PROBES = np.linspace(0.0, 1.0, 129)
@@ -30,7 +31,7 @@ def positivity_bounds(
             at: PositivityBound(margin[at], slopes[at])
             for at in np.flatnonzero(margin.min(axis=1) < _SAFE_MARGIN).tolist()
         }
-    low_fits = np.flatnonzero(_may_be_low(setup, layout, values, seen))
+    low_fits = np.flatnonzero(_may_be_low(setup, seen))
     if len(low_fits) and edges.size > 2 and seen.lines is not None:
         low_fits = low_fits[~_is_seen_to_be_high(setup, seen, seen.lines, edges)[low_fits]]
     if not len(low_fits):
@@ -77,19 +78,22 @@ def _margin_of(layout: Layout, at: Prediction, noise: Any, window: Window) -> tu
     return margin, change / size[:, None], noise
 
 
-def _may_be_low(setup: Setup, layout: Layout, values: np.ndarray, seen: Prediction) -> np.ndarray:
+def _may_be_low(setup: Setup, seen: Prediction) -> np.ndarray:
     """Tell from a bound on how far each pole can reach below zero, which costs no evaluation."""
     mesh, on_mesh, lines = setup.background.mesh, seen.background.on_mesh, seen.lines
     others = (np.minimum(each.on_mesh, 0) for name, each in seen.terms.items() if name != "background")
     margin = sum(others, _SAFE_DEPTH * on_mesh)
     if lines is not None:
-        amplitude = 0.7 * np.abs(values[:, layout.n_asym]) - np.minimum(values[:, layout.n_sym], 0)
-        extent = np.hypot(np.pi * lines.h, 2.5 * lines.sigma)[..., None] + 1e-300
+        if lines.dip_area is None:
+            return np.ones(len(on_mesh), bool)
+        extent = np.hypot(np.pi * lines.half_width, 2.5 * lines.sigma)[..., None] + 1e-300
         distance = 1.6 * np.abs(mesh - lines.centre[..., None]) - setup.background.cell_widths
-        reach = (amplitude * np.abs(lines.unit))[..., None] / np.maximum(extent, distance)
-        if lines.at_mass is not None:
+        reach = lines.dip_area[..., None] / np.maximum(extent, distance)
+        if lines.log_background is not None:
             level = np.log(np.maximum(on_mesh, 1e-300))[:, None]
-            reach = reach * np.exp(np.minimum(level - level[..., :1] - lines.at_mass[..., None], 400.0) / 2)
+            reach = reach * np.exp(
+                np.minimum(level - level[..., :1] - lines.log_background[..., None], 400.0) / 2
+            )
         if setup.factor.shape is not None and not setup.background.is_true:
             reach = reach * setup.factor.shape(mesh)
         margin = margin - reach.sum(axis=1)

@@ -10,8 +10,10 @@ import numpy as np
 
 from .._data.exclusion import Stretches, is_kept
 from .._math.bases import SMOOTH_CELLS
-from .poles import NO_POLES, Lines, Poles
-from .setup import Layout, Setup
+from .layout import Layout
+from .poles import Lines, Poles
+from .resonance import NO_POLES
+from .setup import Setup
 from .sites import NOWHERE, Sites
 from .terms import Density
 
@@ -99,7 +101,7 @@ class Predictor:
         self._setup, self.readout = setup, Readout(setup, edges, x, excluded, rough)
         self._poles = Poles(setup, layout, self.readout.true)
         self._terms = [
-            (name, getattr(layout, name), term.at(self.readout.smooth)) for name, term in setup.terms.items()
+            (name, layout[name], term.at(self.readout.smooth)) for name, term in setup.terms.items()
         ]
         self.work = self.readout.true.nodes.shape[1] * (layout.size + self._poles.work)
 
@@ -107,8 +109,8 @@ class Predictor:
         """Return the prediction for a batch of the channel's vectors. Derivatives beyond `depth` are zero."""
         readout, terms = self.readout, {}
         for name, own, density in self._terms:
-            rows, *others = density(values[:, own])
-            terms[name] = Density(readout.of_smooth(rows), *others)
+            rows, on_mesh, sizes = density(values[:, own])
+            terms[name] = Density(readout.of_smooth(rows), on_mesh, sizes)
         if depth == NO_POLES:
             size = terms["background"].rows.shape[-1]
             found = Prediction(np.zeros((len(values), 1 + values.shape[1], size)), terms)

@@ -14,9 +14,11 @@ from .._math.arrays import cached_variant
 from .channel import ChannelFit
 from .constraints import Prior
 from .costs import Cost, cost_of
+from .layout import Layout
 from .minimum import Errors, Evaluation, Minimum, PositivityBound
 from .parameters import Constraint, Parameter, Parameters, unused_name
-from .setup import POLE_PARTS, Layout, PoleParameters, Setup
+from .resonance import ResonanceModel
+from .setup import Setup
 from .sites import NOWHERE
 from .terms import Part
 
@@ -33,7 +35,7 @@ class Problem:
 
     def __init__(
         self,
-        poles: Sequence[PoleParameters],
+        poles: Sequence[ResonanceModel],
         setups: Sequence[Setup],
         data: Sequence[Any],
         costs: Sequence[Cost] | None = None,
@@ -43,17 +45,20 @@ class Problem:
     ) -> None:
         vector = _Vector()
         numbers = suffixes or [f"_{k}" * (len(poles) > 1) for k in range(len(poles))]
-        places = [vector.place(pole, number) for pole, number in zip(poles, numbers, strict=True)]
-        self.poles = np.array(places, int).reshape(-1, 2)
+        places = [vector.place(pole.parameters, number) for pole, number in zip(poles, numbers, strict=True)]
+        self._resonances = list(zip(poles, places, strict=True))
+        self.poles = np.array([own[:2] for own in places], int).reshape(-1, 2)
+        line_shapes = [*self.poles.T.ravel(), *(place for own in places for place in own[2:])]
         constraints: list[Constraint] = []
         found = []
         for count, (setup, each) in enumerate(zip(setups, data, strict=True)):
-            own = setup.amplitudes(numbers, [seen_in is None or seen_in[k][count] for k in range(len(poles))])
+            are_seen = [seen_in is None or seen_in[k][count] for k in range(len(poles))]
+            own = setup.amplitudes(poles, numbers, are_seen)
             parts = setup.parts
             own += [parameter for part in parts.values() for parameter in part.parameters]
             suffix = f" in channel {count}" * (len(setups) > 1)
-            indices = np.array([*self.poles.T.ravel(), *vector.place(own, suffix)], int)
-            layout = Layout.of(parts, len(poles))
+            indices = np.array([*line_shapes, *vector.place(own, suffix)], int)
+            layout = Layout(poles, parts)
             found.append((setup, layout, indices))
             constraints += _constraints_of(setup, parts, layout, indices, each)
         self.given_start = np.array([parameter.start for parameter in vector.parameters])
@@ -67,6 +72,14 @@ class Problem:
         self._is_one_vector = len(found) == 1 and np.array_equal(
             found[0][2], np.arange(len(vector.parameters))
         )
+
+    @property
+    def resonances(self) -> list[ResonanceModel]:
+        """The resonances, with their parameters as this problem names and starts them."""
+        return [
+            model.with_parameters(*(self.parameters[place] for place in places))
+            for model, places in self._resonances
+        ]
 
     @cached_variant
     def binned(self) -> Problem:
@@ -99,7 +112,7 @@ class Problem:
         """Return the same poles in other models of the channels."""
         floating = self.parameters.floating
         return Problem(
-            [(self.parameters[m], self.parameters[gamma]) for m, gamma in self.poles],
+            self.resonances,
             setups,
             [each.data for each in self.channels],
             [each.cost for each in self.channels],
@@ -184,7 +197,7 @@ class Problem:
         free = minimum.free
         at_limit = minimum.at_limit(self.parameters)
         # A nuisance parameter at its limit stays there. The poles' own parameters still need an error.
-        kept = free & (~at_limit | self.mask(*POLE_PARTS))
+        kept = free & (~at_limit | self.mask("line_shape", "amplitudes"))
         for channel in self.channels:
             if self.has_no_background(channel, minimum):
                 kept[channel.places("background")] = False
@@ -214,8 +227,8 @@ class Problem:
         """Return its `values` as a start for another problem, whose first poles are those that are `kept`."""
         start = other.parameters.start.copy()
         for old, new in zip(self.channels, other.channels, strict=True):
-            for part in POLE_PARTS:
-                start[new.places(part)[: len(kept)]] = values[old.places(part)][list(kept)]
+            new_places = [place for pole in range(len(kept)) for place in new.places_of(pole)]
+            start[new_places] = values[[place for pole in kept for place in old.places_of(pole)]]
             start[new.places("factor", "scale")] = values[old.places("factor", "scale")]
             if type(old.setup.resolution) is type(new.setup.resolution):
                 size = min(len(each.places("resolution")) for each in (old, new))
@@ -299,7 +312,7 @@ def _constraints_of(
     background = indices[layout.background]
     for name, part in parts.items():
         for each in part.constraints:
-            yield each._replace(indices=indices[getattr(layout, name)][list(each.indices)])
+            yield each._replace(indices=indices[layout[name]][list(each.indices)])
     if setup.n_remainder and not isinstance(data, SortedPoints):
         # It keeps a remainder from trading places with the background without end.
         yield loose_constraint(indices[layout.remainder], data.total)
@@ -333,7 +346,7 @@ def _named_apart(
         index: name
         for setup, layout, indices in models
         for name in reversed(setup.parts)
-        for index in indices[getattr(layout, name)].tolist()
+        for index in indices[layout[name]].tolist()
     }
     named = list(parameters)
     for index, parameter in enumerate(parameters):

@@ -69,12 +69,11 @@ class Core(NamedTuple):
 class Smeared(NamedTuple):
     """Complex line shapes in bins and then at points. The leading axes are fits and poles, or 1.
 
-    `poles` holds z and its derivatives in mass and width, and `slope` is minus the derivative of `shape` in
+    `slope` is minus the derivative of `shape` in the pole
     z. `residuals` and `weights` smear any other function. `growth` is the slope of the logarithm of sigma in
     the true mass, or None.
     """
 
-    poles: np.ndarray
     shape: Any
     slope: Any
     residuals: np.ndarray
@@ -111,8 +110,8 @@ class Resolution:
 
     def smear(
         self,
+        pole: Pole,
         m: np.ndarray,
-        gamma: np.ndarray,
         values: np.ndarray,
         edges: np.ndarray,
         x: np.ndarray,
@@ -123,16 +122,15 @@ class Resolution:
         """Return the shapes of poles, radiated and then smeared. With any `depth`, add their slopes."""
         # A solver may try a spike of no width, and then turns back from what is not finite.
         with np.errstate(all="ignore"):
-            pole, growth = Pole.of(m, gamma), None
+            growth = None
             if self.by_mass:
                 sigma, rate = tangent(partial(self._sigmas, values=values), pole.mu)
                 growth = rate / np.where(sigma, sigma, np.inf)
             else:
                 sigma = self._sigmas(m, values)
             shape, slope = self._mixed(values, pole, sigma, growth, edges, x, min(depth, 1), radiator)
-            poles = pole.with_slopes(m, gamma)
         residuals, weights = self._quadrature(values, offsets if sigma.any() else PLAIN)
-        return Smeared(poles, shape, slope, sigma[..., None] * residuals, weights, growth, np.abs(sigma), 0.0)
+        return Smeared(shape, slope, sigma[..., None] * residuals, weights, growth, np.abs(sigma), 0.0)
 
     def _mixed(self, values: np.ndarray, *arguments: Any) -> list[Any]:
         """Return the shape and its slope, summed over its Gaussians."""

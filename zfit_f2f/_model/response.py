@@ -126,10 +126,10 @@ class Folding(Resolution):
         centres, *columns = self._cores
         return Core(*(float(np.interp(m, centres, each)) for each in columns))
 
-    def smear(self, m: np.ndarray, *arguments: Any, **options: Any) -> Smeared:
+    def smear(self, pole: Pole, m: np.ndarray, *arguments: Any, **options: Any) -> Smeared:
         """Return the true shapes, with the sigma and the shift that they will be seen with."""
         sigma, shift = (np.interp(m, self._cores[0], each) for each in self._cores[1:])
-        return super().smear(m, *arguments, **options)._replace(sigma=sigma, shift=shift)
+        return super().smear(pole, m, *arguments, **options)._replace(sigma=sigma, shift=shift)
 
     def blur(self, pole: Pole) -> Any:
         """Return the sigma of the `SHARP` kernel that spreads a pole over its true bin and the next ones.

@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from types import SimpleNamespace
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from .._data.arguments import Observable, is_unnamed
 from .._data.labels import AxisLabels, Label
@@ -21,32 +17,9 @@ from .factor import NO_FACTOR, Factor
 from .parameters import Parameter, mass_parameter, width_parameter
 from .radiation import Radiation
 from .resolution import Resolution
+from .resonance import ResonanceModel
+from .simple_pole import SimplePole
 from .terms import Part, Remainder, Term
-
-PoleParameters = tuple[Parameter, Parameter]
-
-
-POLE_PARTS = "m", "gamma", "n_sym", "n_asym"
-
-
-class Layout(SimpleNamespace):
-    """The slice of a channel's vector that each of the `POLE_PARTS`, and each of a setup's parts, has.
-
-    `amplitudes` are `n_sym` and `n_asym` together, and `linear` marks all that the model is linear in.
-    """
-
-    @classmethod
-    def of(cls, parts: Mapping[str, Part], n_poles: int) -> Layout:
-        """Return it for a number of poles."""
-        sizes = dict.fromkeys(POLE_PARTS, n_poles) | {
-            name: len(each.parameters) for name, each in parts.items()
-        }
-        ends = itertools.pairwise(itertools.accumulate(sizes.values(), initial=0))
-        slices = dict(zip(sizes, itertools.starmap(slice, ends), strict=True))
-        linear = np.repeat(
-            [False, False, True, True, *(each.is_linear for each in parts.values())], [*sizes.values()]
-        )
-        return cls(**slices, amplitudes=slice(2 * n_poles, 4 * n_poles), linear=linear, size=linear.size)
 
 
 class Setup(NamedTuple):
@@ -85,20 +58,23 @@ class Setup(NamedTuple):
             "scale": Part([] if self.scale is None else [self.scale.parameter]),
         }
 
-    def amplitudes(self, suffixes: Sequence[str], floating: Sequence[bool]) -> list[Parameter]:
-        """Return `n_sym` for each pole, and then `n_asym`. Without interference, a pole is a plain peak."""
-        pairs = list(zip(suffixes, floating, strict=True))
+    def amplitudes(
+        self, resonances: Sequence[ResonanceModel], suffixes: Sequence[str], are_seen: Sequence[bool]
+    ) -> list[Parameter]:
+        """Return the channel's amplitudes in the order of a `Layout`: all n_sym, all n_asym, then the rest.
+
+        Those of a resonance that is not seen here are fixed at zero. With no interference a resonance is a
+        plain peak: its n_sym cannot be negative, and its other amplitudes are zero.
+        """
         lowest = -math.inf if self.interference or self.shared is not None else 0.0
-        return [
-            *(
-                Parameter("n_sym" + suffix, 0.0, lowest, floating=is_free, token=self.shared)
-                for suffix, is_free in pairs
-            ),
-            *(
-                Parameter("n_asym" + suffix, 0.0, floating=is_free and self.interference)
-                for suffix, is_free in pairs
-            ),
-        ]
+        symmetric, antisymmetric, further = [], [], []
+        for resonance, suffix, is_seen in zip(resonances, suffixes, are_seen, strict=True):
+            interferes = is_seen and self.interference
+            symmetric.append(Parameter("n_sym" + suffix, 0.0, lowest, floating=is_seen, token=self.shared))
+            antisymmetric.append(Parameter("n_asym" + suffix, 0.0, floating=interferes))
+            for name in resonance.further_amplitudes:
+                further.append(Parameter(name + suffix, 0.0, floating=interferes))
+        return [*symmetric, *antisymmetric, *further]
 
 
 class Source(NamedTuple):
@@ -173,7 +149,7 @@ class FitArguments(NamedTuple):
     """All that a fit of one pole is given, read and checked."""
 
     sources: tuple[Source, ...]
-    pole: PoleParameters
+    pole: ResonanceModel
     remainder: int | None = None
     envelope: bool = False
 
@@ -199,9 +175,9 @@ def span_of(channels: Sequence[Any]) -> Window:
     return Window(min(ends), max(ends))
 
 
-def pole_parameters(sources: Sequence[Source], m: Any = None, gamma: Any = None) -> PoleParameters:
-    """Return the parameters of one pole, from arguments as `fit` takes them."""
+def pole_parameters(sources: Sequence[Source], m: Any = None, gamma: Any = None) -> SimplePole:
+    """Return one pole with its parameters, from arguments as `fit` takes them."""
     mass = mass_parameter(m, window := span_of(sources))
     resolutions = (each.resolution for each in sources)
     smeared = all(each.core(mass.start, each.parameters.start).sigma > 0 for each in resolutions)
-    return mass, width_parameter(gamma, window, smeared=smeared)
+    return SimplePole(mass, width_parameter(gamma, window, smeared=smeared))

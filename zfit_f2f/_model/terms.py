@@ -1,13 +1,23 @@
-"""What a channel's model is made of: ``readout(factor * (background + other terms + poles))``.
+"""The smooth terms of a channel's model, and what a new one must provide.
 
-Values have a row for each fit of a batch. A function's *rows* are its value and then its derivatives.
+A channel expects ``background + other terms + resonances``. The resonances are sharp, and are radiated and
+smeared (see `resonance.py`). A `Term` is smooth, and is neither. Every term takes the background's way
+through the detector: if the background is one of our polynomials, the terms are multiplied by the shape of a
+factor and folded by a `Response`; if it is a caller's PDF, they are taken as they are seen.
+
+To add a term, subclass `Term` with its parameters, its density `at` some sites and its form `as_zfit`, and
+list it in `Setup.terms`. It is then fitted, and appears in ``result.model`` and in ``result.curves``.
+
+Parameter values are (fits, parameters), with one row for each fit of a batch. The *rows* of a function are
+its value and then its derivative in each parameter. *Sites* are some bins, followed by some points.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,8 +26,14 @@ from .._math.window import Window
 from .parameters import Constraint, Parameter
 from .sites import Sites
 
+if TYPE_CHECKING:
+    from zfit.interface import ZfitPDF
+
 # The keys of a fit's curves. Each term has its name in `Setup.terms`, and each pole a number after its kind.
-TOTAL, BACKGROUND, RESONANCE, UNREPORTED = "total", "background", "resonance", "unreported pole"
+TOTAL = "total"
+BACKGROUND = "background"
+RESONANCE = "resonance"
+UNREPORTED = "unreported pole"
 # Along another observable, such as a B mass, a resonance has no curve of its own.
 WITH_RESONANCE = "terms with a resonance"
 
@@ -28,38 +44,65 @@ def is_signal(label: str) -> bool:
 
 
 class Part:
-    """Whatever adds parameters to a channel. Indices in `constraints` count from its first one."""
+    """Whatever adds parameters to a channel. Indices in `constraints` count from its first parameter.
+
+    If it `is_linear`, the prediction is linear in all its parameters, and the solver makes use of that.
+    """
 
     is_linear = False
 
     def __init__(self, parameters: Sequence[Parameter], constraints: Sequence[Constraint] = ()) -> None:
-        self.parameters, self.constraints = list(parameters), list(constraints)
+        self.parameters = list(parameters)
+        self.constraints = list(constraints)
 
 
 class Density(NamedTuple):
-    """A term's rows at some sites, and its density on the background's mesh.
+    """What one term expects, for a batch of fits."""
 
-    `sizes` are the changes of its parameters that would alter it wholly, or None if they count events.
-    """
-
-    rows: np.ndarray
-    on_mesh: np.ndarray
-    sizes: Any = None
+    rows: np.ndarray  # events in bins, then densities at points: (fits, 1 + its parameters, sites)
+    on_mesh: np.ndarray  # the density on the background's mesh, for the test of positivity: (fits, mesh)
+    # The change of each parameter that would alter the term wholly, which limits the solver's steps. It
+    # broadcasts to (fits, its parameters), and is None if the parameters count events.
+    sizes: np.ndarray | None = None
 
 
 Densities = Callable[[np.ndarray], Density]
+
+
+@dataclass
+class ZfitTerms:
+    """A channel's terms as the arguments of an `F2FTotalPDF`. Each term enters itself here."""
+
+    background: ZfitPDF = None
+    remainder: Sequence[Any] = ()
+    further: list[ZfitPDF] = field(default_factory=list)
 
 
 class Term(Part):
     """A part that adds events, and is too smooth to need smearing."""
 
     def at(self, sites: Sites) -> Densities:
-        """Return it at some sites, as a function of its own parameters."""
+        """Return the term at some sites, as a function of its own parameters' values."""
         raise NotImplementedError
+
+    def as_zfit(self, parameters: Sequence[Any]) -> ZfitPDF:
+        """Return the term as an extended PDF, given the zfit parameter or number behind each parameter.
+
+        The PDF's space is the range of the background's mesh.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no zfit form, so the fit has no zfit model.")
+
+    def enter(self, total: ZfitTerms, parameters: Sequence[Any]) -> None:
+        """Add the term to the arguments of the channel's zfit model."""
+        total.further.append(self.as_zfit(parameters))
 
 
 class Remainder(Term):
-    """A Legendre series of either sign across a background's `mesh`, with parameters in events."""
+    """A polynomial of either sign, for what the background misses: ``sum_j r_j P_j(t) / L``.
+
+    The P_j are Legendre polynomials, and t runs from -1 to 1 across the background's `mesh`, of length L. So
+    the r_j count events, and r_0 is the remainder's yield.
+    """
 
     is_linear = True
 
@@ -68,17 +111,33 @@ class Remainder(Term):
         self._mesh = mesh
 
     def at(self, sites: Sites) -> Densities:
-        """Return it at some sites."""
-        basis = partial(polynomials, Window(*self._mesh[[0, -1]]), len(self.parameters))
-        return partial(_linear, sites.collect(basis(sites.nodes)), basis(self._mesh))
+        """Tabulate each polynomial once. The density is then one matrix product."""
+        window = Window(*self._mesh[[0, -1]])
+        n_terms = len(self.parameters)
+        at_sites = sites.collect(polynomials(window, n_terms, sites.nodes))
+        on_mesh = polynomials(window, n_terms, self._mesh)
+        return partial(_linear_density, at_sites, on_mesh)
+
+    def enter(self, total: ZfitTerms, parameters: Sequence[Any]) -> None:
+        """Give `F2FTotalPDF` the coefficients, for which it has an argument."""
+        total.remainder = parameters
 
 
-def _linear(at_sites: np.ndarray, on_mesh: np.ndarray, values: np.ndarray) -> Density:
-    rows = np.empty((len(values), 1 + values.shape[1], at_sites.shape[-1]))
-    rows[:, :1], rows[:, 1:] = values[:, None] @ at_sites, at_sites
+def _linear_density(at_sites: np.ndarray, on_mesh: np.ndarray, values: np.ndarray) -> Density:
+    """Return a sum of fixed shapes, which are also its derivatives.
+
+    The shapes are `at_sites`, (1 or fits, terms, sites), and `on_mesh`, (terms, mesh).
+    """
+    n_fits, n_terms = values.shape
+    rows = np.empty((n_fits, 1 + n_terms, at_sites.shape[-1]))
+    rows[:, :1] = values[:, None] @ at_sites
+    rows[:, 1:] = at_sites
     return Density(rows, values @ on_mesh)
 
 
 def polynomials(window: Window, n_terms: int, x: np.ndarray) -> np.ndarray:
-    """Return the density of one event in each term of a remainder, for each row of `x`."""
+    """Return ``P_j(t) / L``, the density of one event in each term of a remainder.
+
+    For `x` of shape (..., places), the result is (..., terms, places).
+    """
     return legendre_basis(x, window, n_terms - 1) / window.length

@@ -255,8 +255,8 @@ class PDFResolution(_OfParts):
 
     def smear(
         self,
+        pole: Pole,
         m: np.ndarray,
-        gamma: np.ndarray,
         values: np.ndarray,
         edges: np.ndarray,
         x: np.ndarray,
@@ -264,7 +264,7 @@ class PDFResolution(_OfParts):
         radiator: Radiator | None = None,
         offsets: Any = None,
     ) -> Smeared:
-        pole, radiation = Pole.of(m, gamma), None if radiator is None else radiator.radiation
+        radiation = None if radiator is None else radiator.radiation
 
         def shapes(mu: float, h: float, rows: np.ndarray, at: np.ndarray) -> list[Any]:
             weights, slopes = tangent(partial(self._mixed_at, rows=rows), mu)
@@ -289,7 +289,6 @@ class PDFResolution(_OfParts):
             of_fits.append(list(map(np.array, zip(*found, strict=True))))
         shape, slope, residuals, weights, sigma, shift, growth = map(np.array, zip(*of_fits, strict=True))
         return Smeared(
-            pole.with_slopes(m, gamma),
             shape,
             slope,
             residuals[:1, :1],

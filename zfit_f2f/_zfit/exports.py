@@ -8,6 +8,7 @@ from .._pdf_parts.private_names import is_constraint
 from .._pdf_parts.resolution import PDFResolution, parameter_resolution, traced_resolution
 from ..loss._samples import gaps_of
 from ..pdf._background import SeenBackground, SmoothBackground
+from ..pdf._signal import FourierEffectiveSignal
 from ..pdf._template import TemplateBackground
 from .backgrounds import background_of, for_one_of_several, free_degree, of_other_degree
 from .objects import ZfitObjects
@@ -15,6 +16,7 @@ from .truth import resonance_of, space_of_truth, tabulate
 
 __all__ = [
     "TENSORS",
+    "FourierEffectiveSignal",
     "PDFResolution",
     "Product",
     "SeenBackground",

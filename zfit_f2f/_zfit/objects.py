@@ -15,13 +15,13 @@ import zfit
 from .._fit.solved import Solved
 from .._model.channel import ChannelFit
 from .._model.parameters import Parameter, among, borrowed, settable, unused_name
-from .._model.setup import POLE_PARTS
+from .._model.terms import ZfitTerms
 from .._pdf_parts.curves.curve import bin_integrals, real
 from .._pdf_parts.private_names import is_constraint, minimizer_holding
 from ..loss._effective import EffectiveNLL
 from ..loss._graph import constraints_value
 from ..loss._samples import Selection, is_binned
-from ..pdf import F2FTotalPDF, FourierEffectiveSignal
+from ..pdf import F2FTotalPDF
 from ..pdf._background import SeenBackground
 
 
@@ -115,7 +115,10 @@ class ZfitObjects:
 
         setup = channel.setup
         resolution = setup.resolution.as_argument(behind("resolution"))
-        background = setup.background.as_zfit(behind("background"))
+        terms = ZfitTerms()
+        for name, term in setup.terms.items():
+            term.enter(terms, behind(name))
+        background = terms.background
         options: dict[str, Any] = {
             "resolution": resolution,
             "envelope": (background.true if isinstance(background, SeenBackground) else background)
@@ -127,10 +130,14 @@ class ZfitObjects:
             "_scale": next(iter(behind("scale")), None),
         }
         signals = [
-            FourierEffectiveSignal(m, gamma, n_sym, n_asym, background.space, **options)
-            for m, gamma, n_sym, n_asym in zip(*map(behind, POLE_PARTS), strict=True)
+            resonance.as_zfit(
+                [self._behind[at] for at in channel.places_of(number)], background.space, options
+            )
+            for number, resonance in enumerate(channel.layout.resonances)
         ]
-        return F2FTotalPDF(signals, background, remainder=behind("remainder") or [0.0] * (not signals))
+        # A total must have a signal or a remainder.
+        remainder = terms.remainder or ([] if signals else [0.0])
+        return F2FTotalPDF(signals, background, remainder=remainder, _terms=terms.further)
 
 
 def _likelihood_loss(

@@ -67,15 +67,15 @@ class Detector:
             **({} if scale is None else {"_scale": self._scale}),
         }
 
-    def seen(self, m: tf.Tensor, gamma: tf.Tensor, curve_of: Callable[..., Curve]) -> Curve:
-        """Return the curve that a function makes of a mass, a width and what acts on them."""
+    def seen(
+        self, m: tf.Tensor, gamma: tf.Tensor, curve_of: Callable[[tf.Tensor, Pole, Smearing], Curve]
+    ) -> Curve:
+        """Return the curve that a function makes of a mass, its pole and what acts on them."""
         if self._scale is not None:
             m, gamma = (each * (1 + value_of(self._scale)) for each in (m, gamma))
-        kernel, shape = (
-            kernel_of(self.resolution, m, Pole.of(m, gamma), per_mass=self._per_mass),
-            self.factor.shape,
-        )
-        curve = curve_of(m, gamma, smearing=Smearing(self._window, shape, self._radiation, kernel))
+        pole, shape = Pole.of(m, gamma), self.factor.shape
+        kernel = kernel_of(self.resolution, m, pole, per_mass=self._per_mass)
+        curve = curve_of(m, pole, Smearing(self._window, shape, self._radiation, kernel))
         if self.factor.parts:
             size = self.factor.number * getattr(shape, "mean", 1.0)
             curve = Scaled(curve, math.prod(map(value_of, self.factor.given), start=real(size)))

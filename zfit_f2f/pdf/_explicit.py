@@ -92,7 +92,7 @@ class ExplicitInterferencePDF(EventsPDF):
         return self._detector.seen(
             m,
             gamma,
-            lambda m, gamma, smearing: explicit_interference(m, gamma, phase, n_signal, background, smearing),
+            lambda m, pole, smearing: explicit_interference(pole, phase, n_signal, background, smearing),
         )
 
     def _amplitudes(self) -> list[ZfitParameter]:

@@ -182,7 +182,7 @@ class FourierEffectiveSignal(EffectiveSignal):
                 shape_of(self._envelope, self._envelope_window).density, self._envelope_window
             )
         return self._detector.seen(
-            m, gamma, lambda m, gamma, smearing: effective_signal(m, gamma, n_sym, n_asym, envelope, smearing)
+            m, gamma, lambda m, pole, smearing: effective_signal(m, pole, n_sym, n_asym, envelope, smearing)
         )
 
     def _is_plain_peak(self) -> bool:

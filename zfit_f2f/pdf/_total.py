@@ -15,8 +15,8 @@ from .._data.arguments import ParameterLike, is_unnamed, require_same_observable
 from .._math.bases import MAX_DEGREE
 from .._math.window import Window, resolving_mesh
 from .._pdf_parts.arguments import as_parameters, value_of
-from .._pdf_parts.curves.curve import bin_integrals, real
-from .._pdf_parts.curves.smooth import Polynomial
+from .._pdf_parts.curves.curve import Curve, bin_integrals, real
+from .._pdf_parts.curves.smooth import Polynomial, Scaled
 from .._pdf_parts.curves.total import Total
 from .._pdf_parts.sharing import once_per_graph
 from .._warnings import warn
@@ -61,6 +61,7 @@ class F2FTotalPDF(EventsPDF):
         remainder: Sequence[ParameterLike] = (),
         name: str | None = None,
         label: str | None = None,
+        _terms: Sequence[ZfitPDF] = (),
     ) -> None:
         window = extended_window(background)
         self._signals = tuple(signal) if isinstance(signal, list | tuple) else (signal,)
@@ -68,6 +69,7 @@ class F2FTotalPDF(EventsPDF):
             _check_signal(each, background, window)
         self._background = background
         self._remainder = as_parameters(remainder, "remainder")
+        self._terms = tuple(_terms)  # extended PDFs: a fit's terms beside its background and its remainder
         if not (self._signals or self._remainder):
             raise ValueError("signal is an empty list; give at least one, or a remainder.")
         if len(self._remainder) > MAX_DEGREE + 1:
@@ -76,10 +78,11 @@ class F2FTotalPDF(EventsPDF):
         super().__init__(
             named[0] if named else background.space,
             {f"r{order}": value for order, value in enumerate(self._remainder)},
-            parts=self._signals,
+            parts=[*self._signals, *self._terms, *(term.get_yield() for term in self._terms)],
             background=background,
             title="total" if self._signals else "background",
-            arguments={"signal": self._signals, "background": background, "remainder": self._remainder},
+            arguments={"signal": self._signals, "background": background, "remainder": self._remainder}
+            | ({"_terms": self._terms} if self._terms else {}),
             name=name,
             label=label,
         )
@@ -134,12 +137,15 @@ class F2FTotalPDF(EventsPDF):
         return self._components()
 
     def _components(self) -> list[ZfitPDF]:
-        return [*self._signals, self._without_signals if self._remainder else self._background]
+        is_background_alone = not (self._remainder or self._terms)
+        return [*self._signals, self._background if is_background_alone else self._without_signals]
 
     @cached_property
     def _without_signals(self) -> F2FTotalPDF:
         """The background with the remainder, which alone may have no yield. Its yield is a lasting key."""
-        return self.copy(signal=[], name=None, label=None) if self._signals else self
+        if not self._signals:
+            return self
+        return self.copy(signal=[], remainder=self._remainder or [0.0], name=None, label=None)
 
     def to_binneddata(self) -> zfit.data.BinnedData:
         """Return the expected events in bins that resolve every signal. hepstats takes them as Asimov data.
@@ -155,14 +161,17 @@ class F2FTotalPDF(EventsPDF):
 
     @once_per_graph
     def _curve(self) -> Total:
-        signed = [signal._curve() for signal in self._signals]
+        # The other smooth terms take the background's way through the detector.
+        background = self._background
+        is_seen = isinstance(background, SeenBackground)
+        window = background._true_window if is_seen else self._window
+        signals = [signal._curve() for signal in self._signals]
+        smooth: list[Curve] = [Scaled(*shape_and_yield(term, window)) for term in self._terms]
         if self._remainder:
-            coefficients, background = list(map(value_of, self._remainder)), self._background
-            if isinstance(background, SeenBackground):  # it shares the background's way through the detector
-                signed.append(background._seen(Polynomial(coefficients, background._true_window)))
-            else:
-                signed.append(Polynomial(coefficients, self._window))
-        return Total(shape_and_yield(self._background, self._window), signed, self._window)
+            smooth.append(Polynomial(list(map(value_of, self._remainder)), window))
+        if is_seen:
+            smooth = [background._seen(curve) for curve in smooth]
+        return Total(shape_and_yield(background, self._window), [*signals, *smooth], self._window)
 
     def _area(self, curve: Any) -> tf.Tensor:
         return curve.events
@@ -174,7 +183,8 @@ class F2FTotalPDF(EventsPDF):
         return curve.lift > 1e-9 * curve.events
 
     def _amplitudes(self) -> list[ZfitParameter]:
-        return [*(value for signal in self._signals for value in signal._amplitudes()), *self._remainder]
+        of_signals = [value for signal in self._signals for value in signal._amplitudes()]
+        return [*of_signals, *self._remainder, *(term.get_yield() for term in self._terms)]
 
 
 def _check_signal(signal: Any, background: ZfitPDF, window: Window) -> None:

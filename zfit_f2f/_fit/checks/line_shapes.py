@@ -177,11 +177,12 @@ def _refitted(
     If `relativistic`, plain peaks are as lopsided as a Breit-Wigner is by itself.
     """
     old = solved.problem
-    parameters = [(old.parameters[m], old.parameters[gamma]) for m, gamma in old.poles]
-    problem = Problem(parameters, setups, [each.data for each in channels], [each.cost for each in channels])
+    problem = Problem(
+        old.resonances, setups, [each.data for each in channels], [each.cost for each in channels]
+    )
     free, start = (
         problem.parameters.floating,
-        old.carried(solved.minimum.values, problem, range(len(parameters))),
+        old.carried(solved.minimum.values, problem, range(len(old.poles))),
     )
     start = np.where(free, start, problem.parameters.start)
     for each in (each for each in problem.channels if relativistic and not each.setup.interference):

@@ -14,6 +14,7 @@ from ..._model.minimum import Minimum
 from ..._model.parameters import mass_parameter, width_parameter
 from ..._model.problem import Problem
 from ..._model.setup import span_of
+from ..._model.simple_pole import SimplePole
 from ..._model.terms import polynomials
 from ..goodness import Goodness
 from ..linearisation import Linearisation, constraint_rows
@@ -39,7 +40,9 @@ def check_what_is_left(solved: Solved) -> Iterator[str]:
         return
     problem = solved.problem.binned.locally_weighted
     window = span_of(problem.channels)
-    region = Region(problem, (mass_parameter(None, window), width_parameter(None, window, smeared=True)))
+    region = Region(
+        problem, SimplePole(mass_parameter(None, window), width_parameter(None, window, smeared=True))
+    )
     terms = [_further_terms(channel, minimum) for channel in problem.channels]
     # A bend of the background would pass for a broad pole, so that is taken out first.
     peak = region.peaks(problem, minimum, coarse=True, further=terms)[0]

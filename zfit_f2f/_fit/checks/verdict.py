@@ -118,7 +118,7 @@ def _check_significance(solved: Solved) -> Iterator[str]:
 def _delta_chi2(solved: Solved) -> float:
     """Return twice the log-likelihood that the poles gain over the background alone."""
     problem, null, minimum = solved.problem, solved.null, solved.minimum
-    factor = 2 * weight_factor(minimum.values, solved.errors, problem.mask("n_sym", "n_asym"))
+    factor = 2 * weight_factor(minimum.values, solved.errors, problem.mask("amplitudes"))
     if null.converged and problem.binned is problem:
         return factor * (null.value - minimum.value)
     if null.converged and all(channel.cost.nodes is not None for channel in problem.channels):

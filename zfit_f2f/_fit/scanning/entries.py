@@ -12,8 +12,8 @@ from ..._data.forms import Data, Histogram
 from ..._math.significance import structure_range
 from ..._model.channel import ChannelFit
 from ..._model.costs import Cost, PointsCost
-from ..._model.poles import NO_POLES
 from ..._model.resolution import require_resolvable
+from ..._model.resonance import NO_POLES
 
 _FEWEST_BINS = 64
 _BINS_PER_SCALE = 4

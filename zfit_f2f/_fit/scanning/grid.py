@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from ..._data.exclusion import is_kept
-from ..._math.line_shape import Pole, gaussian_shapes
 from ..._math.significance import weight_factor
 from ..._model.minimum import Errors, Minimum, inverse
-from ..._model.poles import AMPLITUDES, NO_POLES, RESOLUTION
 from ..._model.problem import Problem
+from ..._model.resonance import AMPLITUDES, NO_POLES, RESOLUTION
+from ..._model.simple_pole import areas_between
 from ..goodness import Goodness, goodness_of
 from ..minimiser import AT_ONCE, find_minimum, fit_each
 from ..profile import delta_chi2_of
@@ -92,10 +92,10 @@ class GridFits:
         """Return the points at which next to all of a signal lies in excluded stretches."""
         hidden = np.ones(len(self.grid), bool)
         for each in self.entries:
-            data, pole = each.channel.data, Pole.of(*self.grid.T[..., None])
+            data = each.channel.data
             edges = np.unique([*data.window, *np.ravel(data.excluded)])
             x = edges - (each.centres - self.grid[:, 0])[:, None]
-            areas = np.diff(gaussian_shapes(pole, each.sigmas[:, None], x, (-1,))[0])
+            areas = areas_between(self.grid[:, 0], self.grid[:, 1], each.sigmas, x)
             areas = np.abs(direction[0] * areas.real + direction[1] * areas.imag)
             hidden &= areas @ is_kept((edges[1:] + edges[:-1]) / 2, data.excluded) < _LEAST_SEEN
         return hidden & self.is_excluded

@@ -17,7 +17,8 @@ from ..._math.bases import MAX_DEGREE
 from ..._model.amplitude import AmplitudeChannel
 from ..._model.minimum import Minimum, inverse
 from ..._model.problem import Problem, information_of, whitened_jacobian
-from ..._model.setup import POLE_PARTS, Source
+from ..._model.resonance import POLE_PARTS
+from ..._model.setup import Source
 from ..minimiser import confirmed, minimise, rank
 from ..solved import Solved
 from .amplitudes import WORSE, Amplitude, amplitude_at, check_solutions, from_amplitude, from_spectrum

@@ -12,7 +12,7 @@ import numpy as np
 from ..._model.minimum import Minimum
 from ..._model.problem import Problem
 from ..._model.resolution import FWHM_PER_SIGMA
-from ..._model.setup import POLE_PARTS, PoleParameters
+from ..._model.resonance import POLE_PARTS, ResonanceModel
 from ..minimiser import NEAR, lowest, rank
 from ..start import Peak, fit_background, starts_at
 from .alternatives import Alternative, alternatives
@@ -31,9 +31,9 @@ _HOPELESS = 60.0  # in the criterion
 class CandidatePole(NamedTuple):
     """A pole's parameters, and whether each channel has amplitudes for it. A `tether` stands in for them."""
 
-    parameters: PoleParameters
+    model: ResonanceModel
     seen_in: tuple[bool, ...]
-    tether: PoleParameters | None = None
+    tether: ResonanceModel | None = None
 
 
 def problem_of(
@@ -46,7 +46,7 @@ def problem_of(
 ) -> Problem:
     """Return the problem in the search's bins, or on the data `in_full`."""
     return Problem(
-        [pole.tether or pole.parameters for pole in poles],
+        [pole.tether or pole.model for pole in poles],
         [each.setup(choice, has_poles=bool(poles)) for each, choice in zip(spectra, choices, strict=True)],
         [each.source.data if in_full else each.bins for each in spectra],
         None if in_full else [each.cost for each in spectra],
@@ -215,7 +215,7 @@ class Candidate:
 
     def with_pole(
         self,
-        parameters: PoleParameters,
+        parameters: ResonanceModel,
         peaks: Sequence[Peak],
         held: Sequence[int] = (),
         *,
@@ -259,7 +259,8 @@ class Candidate:
 
     def tethered(self, index: int, reach: float = 1.0) -> CandidatePole:
         """Return a pole that may move, and change its width, by about `reach` times its extent."""
-        (mass, width), (m, gamma) = self.poles[index].parameters, self.positions[index]
+        model, (m, gamma) = self.poles[index].model, self.positions[index]
+        mass, width = model.mass, model.width
         if reach := reach * self.extents[index]:
             mass = mass._replace(lower=max(mass.lower, m - reach), upper=min(mass.upper, m + reach))
             narrowest = max(width.lower, gamma - reach / 2)
@@ -267,7 +268,7 @@ class Candidate:
         else:
             mass = mass._replace(start=m, floating=False, shown=False)
             width = width._replace(start=gamma, floating=False, shown=False)
-        return self.poles[index]._replace(tether=(mass, width))
+        return self.poles[index]._replace(tether=model.with_parameters(mass, width))
 
     def carried(self, problem: Problem, kept: Sequence[int], values: np.ndarray | None = None) -> np.ndarray:
         """Return its values for another problem, whose first poles are those that are `kept`."""

@@ -129,9 +129,9 @@ def _may_revise(request: Request, source: Source) -> bool:
 def _outliers_at_the_end(found: Found, channels: list[int]) -> dict[int, list[int]]:
     places: dict[int, list[int]] = {}
     best = found.best
-    for pole, (mass, _) in enumerate(each.parameters for each in best.poles) if channels else ():
+    for pole, mass in enumerate(each.model.mass for each in best.poles) if channels else ():
         if not any(
-            each.parameters[0] is mass and each.is_placed(found.request.window)
+            each.model.mass is mass and each.is_placed(found.request.window)
             for each in found.request.wanted or ()
         ):
             places |= lone_points(found.request, found.without[pole], best, pole)

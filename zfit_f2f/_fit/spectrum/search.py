@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._math.window import is_whole
-from ..._model.setup import PoleParameters, pole_parameters
+from ..._model.resonance import ResonanceModel
+from ..._model.setup import pole_parameters
 from ..checks.scatter import raised, roughness_of, scatter_of
 from ..checks.unexplained import NARROW, NEARLY_AS_GOOD
 from ..goodness import FEWEST_EXPECTED
@@ -72,11 +73,11 @@ class PoleSearch:
             # The guards against outliers and scatter stop many a false alarm, and more of the rarer ones.
             chance = request.false_alarm**0.85
         self._threshold = needed_delta_chi2(self._first.problem, self._first.minimum.values, chance)
-        mass, width = pole_parameters(request.sources)
-        reach = _BEYOND_THE_WINDOW * request.window.length
-        self._anywhere: PoleParameters = (
+        inside = pole_parameters(request.sources)
+        mass, reach = inside.mass, _BEYOND_THE_WINDOW * request.window.length
+        self._anywhere = inside.with_parameters(
             mass._replace(lower=max(mass.lower - reach, mass.lower / 2), upper=mass.upper + reach),
-            width,
+            inside.width,
         )
         self._region = Region(self._first.problem, self._anywhere)
 
@@ -110,18 +111,18 @@ class PoleSearch:
         self._require_room(len(wanted))
         # Poles that are given whole go in together. Alone, each would swell to stand in for the others.
         for each in (each for each in wanted if None not in each.start):
-            peaks = Region(best.problem, each.parameters, each.start).peaks(best.problem, best.minimum)
-            best = best.with_pole(each.parameters, peaks, range(len(best.poles) + 1), at_their_widths=True)
+            peaks = Region(best.problem, each.model, each.start).peaks(best.problem, best.minimum)
+            best = best.with_pole(each.model, peaks, range(len(best.poles) + 1), at_their_widths=True)
         if held := list(range(len(best.poles))):
             best = best.released(tethered=True).settled(_FINE)
         # Of the others, what is known best goes first, and stays at its mass until all have found theirs.
         for each in sorted(
             (each for each in wanted if None in each.start),
-            key=lambda w: (w.start[0] is None, w.parameters[0].upper - w.parameters[0].lower),
+            key=lambda w: (w.start[0] is None, w.model.mass.upper - w.model.mass.lower),
         ):
             held += [len(best.poles)] * (each.start[0] is not None)
-            region = Region(best.problem, each.parameters, each.start)
-            best, larger = self._step(best, each.parameters, region, held, is_wanted=True)
+            region = Region(best.problem, each.model, each.start)
+            best, larger = self._step(best, each.model, region, held, is_wanted=True)
             assert larger is not None
             if not each.is_placed(self._request.window):
                 self._watch(best, larger)
@@ -134,7 +135,7 @@ class PoleSearch:
                 peaks = self._region.peaks(best.problem, best.minimum, coarse=True)
                 runner_up = self._larger(best, anywhere, self._region, peaks)
             # A pole that was placed early may have been the wrong one.
-            free = [index for index, pole in enumerate(best.poles) if pole.parameters == anywhere]
+            free = [index for index, pole in enumerate(best.poles) if pole.model == anywhere]
             if runner_up is None or not free or any(each.start != (None, None) for each in wanted):
                 break
             swapped = min(
@@ -159,7 +160,7 @@ class PoleSearch:
     def _step(
         self,
         best: Candidate,
-        parameters: PoleParameters,
+        parameters: ResonanceModel,
         region: Region,
         held: Sequence[int] = (),
         *,
@@ -202,7 +203,7 @@ class PoleSearch:
     def _larger(
         self,
         best: Candidate,
-        parameters: PoleParameters,
+        parameters: ResonanceModel,
         region: Region,
         peaks: list[Peak],
         held: Sequence[int] = (),

@@ -13,7 +13,8 @@ from ..._data.histogram_checks import empty_stretches
 from ..._math.window import Window
 from ..._model.backgrounds import Background
 from ..._model.costs import Cost, PointsCost
-from ..._model.setup import PoleParameters, Setup, Source, span_of
+from ..._model.resonance import ResonanceModel
+from ..._model.setup import Setup, Source, span_of
 from ..._model.sites import Sites
 from ..._model.terms import polynomials
 from ..background_peaks import GRID, peaks_in
@@ -214,14 +215,13 @@ def _search_bins(source: Source) -> Histogram:
 class Wanted(NamedTuple):
     """A resonance that the caller asks for. `start` holds a mass and a width, each None for a search."""
 
-    parameters: PoleParameters
+    model: ResonanceModel
     start: tuple[float | None, float | None] = (None, None)
 
     def is_placed(self, window: Window) -> bool:
         """Tell whether the caller has said where in a window it is."""
         return (
-            self.start[0] is not None
-            or self.parameters[0].upper - self.parameters[0].lower < 0.99 * window.length
+            self.start[0] is not None or self.model.mass.upper - self.model.mass.lower < 0.99 * window.length
         )
 
 

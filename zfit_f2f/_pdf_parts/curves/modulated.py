@@ -114,7 +114,7 @@ class ModulatedPole:
 
 def effective_signal(
     m: tf.Tensor,
-    gamma: tf.Tensor,
+    pole: Pole,
     n_sym: tf.Tensor,
     n_asym: tf.Tensor,
     envelope: Function | None,
@@ -122,7 +122,7 @@ def effective_signal(
 ) -> Curve:
     """Return the line shape, times ``sqrt(envelope(x) / envelope(m))`` if there is one, then smeared."""
     if envelope is None and smearing.shape is None:
-        return line_shape(Pole.of(m, gamma), n_sym, n_asym, smearing.kernel, smearing.radiation)
+        return line_shape(pole, n_sym, n_asym, smearing.kernel, smearing.radiation)
     background = envelope or tf.ones_like
     unit = tf.math.rsqrt(background(m[None])[0])
 
@@ -130,19 +130,17 @@ def effective_signal(
         root = tf.sqrt(background(x))
         return Strengths(n_sym * unit * root, n_asym * unit * root)
 
-    return ModulatedPole(Pole.of(m, gamma), terms, smearing)
+    return ModulatedPole(pole, terms, smearing)
 
 
 def explicit_interference(
-    m: tf.Tensor,
-    gamma: tf.Tensor,
+    pole: Pole,
     phase: tf.Tensor,
     n_signal: tf.Tensor,
     background: Function,
     smearing: Smearing,
 ) -> ModulatedPole:
     """Return ``|sqrt(background) + sqrt(k n_signal) exp(i phase) / (x^2 - m^2 + i m gamma)|^2``, smeared."""
-    pole = Pole.of(m, gamma)
     # k / (m gamma), where k gives the relativistic Breit-Wigner unit area over positive x.
     modulus = tf.square(pole.mu) + tf.square(pole.h)
     peak = n_signal * 2 * modulus / (math.pi * pole.mu)

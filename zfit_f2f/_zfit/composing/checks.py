@@ -22,7 +22,7 @@ from ..._fit.minimiser import rank
 from ..._fit.solved import Solved
 from ..._math.significance import weight_factor
 from ..._model.minimum import Minimum
-from ..._model.setup import POLE_PARTS
+from ..._model.resonance import POLE_PARTS
 from ...loss._effective import EffectiveNLL
 from ..units import RIGHT_FORM
 from .composition import GAMMA, Composition, M

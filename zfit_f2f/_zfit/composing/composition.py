@@ -14,7 +14,7 @@ import zfit
 from ..._math.differences import differences
 from ..._model.parameters import Constraint, Parameter, Parameters, among, unused_name, width_parameter
 from ..._model.resolution import Core
-from ..._model.setup import POLE_PARTS
+from ..._model.resonance import POLE_PARTS
 from ..._pdf_parts.arguments import RecentlyUsed, present_value, value_of
 from ..._pdf_parts.constraints import prior_of
 from ..._pdf_parts.tracing import Traces

@@ -25,7 +25,7 @@ from ..._fit.solved import Solved
 from ..._model.minimum import Errors, Minimum
 from ..._model.parameters import among, borrowed
 from ..._model.problem import information_of
-from ..._model.setup import POLE_PARTS
+from ..._model.resonance import POLE_PARTS
 from ...loss._channels import spectra_in
 from ...loss._samples import Selection
 from ...pdf import FourierEffectiveSignal

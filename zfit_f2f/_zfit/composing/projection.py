@@ -19,7 +19,8 @@ from ..._model.minimum import Minimum
 from ..._model.parameters import Parameter, Parameters
 from ..._model.prediction import Prediction
 from ..._model.resolution import Core, Resolution
-from ..._model.setup import POLE_PARTS
+from ..._model.resonance import POLE_PARTS
+from ..._model.simple_pole import trial_shapes
 from ..._model.sites import NOWHERE
 from ..._model.terms import Density
 from ...loss._graph import curves_in
@@ -128,12 +129,12 @@ class Projection:
         """Return roughly what one event in each amplitude of a signal would add to the finest bins."""
         m, gamma = values[self._composition.places[number, [M, GAMMA]]]
         core, bins = self._composition.core(number, m, values), self.data.histogram
-        smeared = Resolution(None, core.sigma).smear(
-            np.array([[m]]), np.array([[gamma]]), NOWHERE[None], bins.edges - core.shift, NOWHERE[None], 0
+        smeared = trial_shapes(
+            Resolution(None, core.sigma), np.array([m]), np.array([gamma]), bins.edges - core.shift
         )
         factor = self._composition.signals[number]._detector.factor
         shape = (
-            smeared.shape[0, 0]
+            smeared[0]
             * bins.shares
             * factor.size(np.array([[each.start for each in factor.parameters]]))[0].item()
         )

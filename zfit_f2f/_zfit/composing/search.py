@@ -15,6 +15,7 @@ from ..._fit.minimiser import NEAR, confirmed, minimise, rank
 from ..._fit.start import Peak, Region, has_peaked_background
 from ..._model.minimum import Minimum
 from ..._model.parameters import Parameter, Parameters
+from ..._model.simple_pole import SimplePole
 from ...pdf import SmoothBackground
 from ..losses.objective import Metric
 from .composition import AMPLITUDE_PAIR, GAMMA, M, SignalGroup, backgrounds_in
@@ -224,7 +225,7 @@ class LossSearch:
         near = [None if parameter.lower < parameter.upper else parameter.start for parameter in parameters]
         if not (parameters[M].lower < high and parameters[M].upper > low):
             near[M] = now[M]
-        region = Region(problem, (parameters[M], parameters[GAMMA]), near)
+        region = Region(problem, SimplePole(parameters[M], parameters[GAMMA]), near)
         if resonance is self._resonances[0]:
             self.trials = region.trials
         return region.peaks(problem, null, most=_MOST_CANDIDATES) or [Peak(now[M], now[GAMMA], math.inf)]
