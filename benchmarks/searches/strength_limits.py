@@ -132,7 +132,7 @@ def coverage(
     shape = np.asarray(total.ext_pdf(CENTRES)) - 1
 
     def limits(strength: float) -> f2f.StrengthLimits:
-        return scan(*make(strength * shape)).limits(phase, n_toys=n_toys or None, seed=RNG)
+        return scan(*make(strength * shape)).limits(phase, n_toys=n_toys, seed=RNG)
 
     strength = strength or np.median([limits(0).expected[4] for _ in range(n_trials)])
     found = [limits(strength) for _ in range(size)]
@@ -152,7 +152,7 @@ def main(arguments: list[str] | None = None) -> None:
         "--experiments", "experiments for a row, times that row's share", full=500, smallest=1
     )
     command_line.add_size("--trials", "experiments with no signal, which set the signal", full=9, smallest=1)
-    command_line.add_size("--toys", "toys at a sparse point, or 0 for the formulas", full=300, smallest=0)
+    command_line.add_size("--toys", "toys for a limit at a sparse point", full=300, smallest=100)
     options = command_line.read(arguments)
     warnings.simplefilter("ignore")  # marks and failures are counted
     print_header("| data | signal | experiments | covered | from toys | failed | seconds |")
