@@ -9,7 +9,7 @@ import lazy_zfit as zfit
 import reference
 import zfit_f2f as f2f
 from zfit_f2f._api.channels import read_for_one
-from zfit_f2f._fit.checks.verdict import judge
+from zfit_f2f._fit.checks.verdict import OF_ONE_POLE, judge
 from zfit_f2f._fit.start import solve
 from zfit_f2f._math.window import Window
 from zfit_f2f._model.problem import Problem
@@ -63,7 +63,7 @@ def test_babar_s_rho_and_omega(public_data):
 
     values, errors, lowest = minimum_of(half_chi2, [760, 140, 782, 8], [1, 1, 0.2, 0.3])
     assert_same(solution, values, errors)
-    assert judge(solution).goodness == (pytest.approx(2 * lowest, abs=1e-3), x.size - 11)
+    assert judge(solution, OF_ONE_POLE).goodness == (pytest.approx(2 * lowest, abs=1e-3), x.size - 11)
     # BaBar's own model gives the omega as 781.91 +- 0.24 and 8.13 +- 0.45 MeV.
     np.testing.assert_array_less(np.abs(poles_of(solution)[0][2:] - [781.91, 8.13]), [0.24, 0.45])
 
@@ -86,7 +86,7 @@ def test_one_pole_in_two_channels_of_events():
         [nll(at + a + b) - nll(at + a - b) - nll(at - a + b) + nll(at - a - b) for a in steps] for b in steps
     ]
     assert_same(solution, at[:2], (2 * np.sqrt(np.diag(np.linalg.inv(hessian))) * np.diag(steps))[:2])
-    assert judge(solution).warnings == ()
+    assert judge(solution, OF_ONE_POLE).warnings == ()
 
 
 @pytest.mark.tensorflow

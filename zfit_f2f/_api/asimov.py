@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
 
 from .._data.arguments import as_flag
+from .._data.channel_data import ChannelData
 from .._data.containers import ExpectedCounts
-from .._data.forms import Events
+from .._data.forms import Events, Histogram
 from .._data.points import Points
 from .._data.sorted_points import SortedPoints, order_within
 from .._fit.solved import Solved
@@ -30,7 +32,7 @@ def asimov_of(solved: Solved, resonances: bool) -> Any:
     if not as_flag(resonances, "resonances"):
         values[solved.problem.mask("amplitudes")] = 0
     found = [
-        (_points if source.has_points else _counts)(channel, source, values)
+        _expected_data(channel.data, channel, source, values)
         for channel, source in zip(solved.problem.channels, sources, strict=True)
     ]
     if sources[0].given is None:
@@ -45,23 +47,36 @@ def _expected(channel: ChannelFit, values: np.ndarray, edges: np.ndarray, x: np.
     ]
 
 
-def _counts(channel: ChannelFit, source: Source, values: np.ndarray) -> ExpectedCounts:
-    bins = channel.data.histogram
+@singledispatch
+def _expected_data(
+    data: ChannelData, channel: ChannelFit, source: Source, values: np.ndarray
+) -> ExpectedCounts | Points:
+    """Return what one channel expects, in the form that its kind of data is given in."""
+    raise NotImplementedError(f"{type(data).__name__} has no expected data.")
+
+
+@_expected_data.register(Events)
+@_expected_data.register(Histogram)
+def _counts(
+    data: Events | Histogram, channel: ChannelFit, source: Source, values: np.ndarray
+) -> ExpectedCounts:
+    bins = data.histogram
     edges, narrowest = (
         bins.edges.copy(),
         min((scale for _, scale in channel.scales(values)), default=math.inf),
     )
-    if isinstance(channel.data, Events) and narrowest < 4 * (edges[1] - edges[0]):
+    if isinstance(data, Events) and narrowest < 4 * (edges[1] - edges[0]):
         edges = channel.resolving_mesh(values, _CELLS_AROUND_A_POLE)
     counts = _expected(channel, values, edges, NOWHERE)
-    counts = counts if channel.may_go_negative else np.maximum(counts, 0)
+    counts = counts if data.may_go_negative else np.maximum(counts, 0)
     weights = np.interp(edges[:-1], bins.centres, bins.local_weights + 0 * bins.counts)
     expected = ExpectedCounts(counts, edges)
     expected.variances = weights * (np.maximum(counts, 0) + bins.noise_between(edges))
     return expected
 
 
-def _points(channel: ChannelFit, source: Source, values: np.ndarray) -> Points:
+@_expected_data.register(SortedPoints)
+def _points(data: SortedPoints, channel: ChannelFit, source: Source, values: np.ndarray) -> Points:
     given = source.places
     assert given is not None
     order = order_within(given.x, None)

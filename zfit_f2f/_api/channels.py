@@ -118,9 +118,7 @@ def read_for_one(
     if (
         envelope
         and not may_choose
-        and any(
-            each.interference and each.has_points and isinstance(each.background, int) for each in sources
-        )
+        and any(each.interference and each.has_plain_polynomial for each in sources)
     ):
         raise ValueError("envelope needs a positive background, which a polynomial under points need not be.")
     pole = pole_parameters(sources, m, gamma)

@@ -10,9 +10,10 @@ import numpy as np
 from scipy import linalg
 
 from .._data.arguments import Observable, ObsLike, as_count
+from .._data.channel_data import ChannelData
 from .._data.forms import FINE_BINS, Data, Events, Histogram
 from .._data.reading import own_window, read_data
-from .._fit.checks.verdict import judge
+from .._fit.checks.verdict import OF_ONE_POLE, judge
 from .._fit.goodness import goodness_of
 from .._fit.minimiser import find_minimum
 from .._fit.solved import Solved
@@ -87,12 +88,19 @@ def fit_coefficients(
         Channel(data, resolution=resolution, background=background), m, gamma, remainder, envelope
     )
     if n_modes is not None:
-        n_modes = checked_modes(n_modes, arguments.sources[0].data, 1, _MOST_MODES)
+        n_modes = checked_modes(n_modes, counts_of(arguments.sources[0].data), 1, _MOST_MODES)
     return _measure(arguments, None, n_modes=n_modes).publish()
 
 
+def counts_of(data: ChannelData) -> Data:
+    """Return a fit's events or histogram. Other data have no coefficients, and are refused."""
+    if not isinstance(data, Data):
+        raise ValueError("result is a fit to measured points, which have no Fourier coefficients.")
+    return data
+
+
 def _measure(arguments: FitArguments, near: np.ndarray | None, *, n_modes: int | None) -> Measurement:
-    pole, (setup,), data = arguments.pole, arguments.setups, arguments.sources[0].data
+    pole, (setup,), data = arguments.pole, arguments.setups, counts_of(arguments.sources[0].data)
     most = data.counts.size - 1 if isinstance(data, Histogram) else _MOST_MODES
     counted = Problem([pole], [setup], [data.histogram])
     counted.require_enough(min(n_modes or most, most) + 1, "coefficients")
@@ -111,7 +119,7 @@ def _measure(arguments: FitArguments, near: np.ndarray | None, *, n_modes: int |
             break
     solved = Solved(problem, minimum, problem.errors(minimum), null, trials, goodness_of(problem, minimum))
     title, again = f"modes 0 to {modes} of {data.describe()}", partial(_measure, n_modes=n_modes)
-    solved = judge(solved._replace(sources=arguments.sources))
+    solved = judge(solved._replace(sources=arguments.sources), OF_ONE_POLE)
     return Measurement(solved, "coefficient", again, arguments, title, {"n_modes": modes})
 
 
@@ -123,7 +131,7 @@ def fine_bins(data: Data, n_modes: int) -> Histogram:
 def default_modes(channel: ChannelFit, values: np.ndarray) -> int:
     """Return the mode by which the structure has died out."""
     m, gamma = values[channel.places("m", "gamma")]
-    histogram = channel.data.histogram
+    histogram = counts_of(channel.data).histogram
     # Half the fitted width, in case the true one is narrower.
     h, sigma = gamma / 4, channel.core(m, values).sigma
     frequency = 2 * _LAST_DAMPING / (h + math.sqrt(h**2 + 2 * _LAST_DAMPING * sigma**2))

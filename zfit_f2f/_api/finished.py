@@ -17,10 +17,12 @@ from .._data.reading import read_array
 from .._fit.intervals import ProfileCurve, contours_of, profile_curves, profile_interval
 from .._fit.parallel import pickled
 from .._fit.shares import shares_of
-from .._fit.solved import Solved
+from .._fit.solved import ProblemType, Solved
 from .._lazy import zfit_side
 from .._math.arrays import blocks, make_read_only
 from .._math.window import Window
+from .._model.fitted import FittedChannel
+from .._model.problem import Problem
 from .._model.terms import TOTAL
 from .._warnings import warn
 from .records.estimates import Estimate
@@ -42,7 +44,7 @@ class FittedSpectrum(NamedTuple):
     """
 
     number: int
-    channel: Any
+    channel: FittedChannel
     name: str
     axes: AxisLabels
     extent: Window
@@ -55,10 +57,10 @@ def require_observable(obs: str | None, known: Sequence[str]) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class FinishedFit(Generic[Result]):
+class FinishedFit(Generic[Result, ProblemType]):
     """A solved problem that has been judged. A subclass says which result it is `frozen` into."""
 
-    solved: Solved
+    solved: Solved[ProblemType]
     method: str
 
     def frozen(self) -> Result:
@@ -115,7 +117,7 @@ class FinishedFit(Generic[Result]):
     @cached_property
     def zfit(self) -> ZfitObjects:
         """The same fit in zfit's terms."""
-        return zfit_side.ZfitObjects(self.solved, self.method)
+        raise NotImplementedError
 
     def publish(self) -> Result:
         """Issue the warnings, set the caller's parameters, and return the result."""
@@ -126,15 +128,15 @@ class FinishedFit(Generic[Result]):
 
     def interval(self, name: str, cl: float) -> tuple[float, float, tuple[str, ...]]:
         """Return the ends of one parameter's profile interval, and any warnings about them."""
-        return profile_interval(self.solved, self._index_of(name), cl)
+        raise NotImplementedError
 
     def profiles(self, name: str) -> tuple[list[ProfileCurve], tuple[str, ...]]:
         """Return one parameter's profile, then that with the constraints held; and any warnings."""
-        return profile_curves(self.solved, self._index_of(name))
+        raise NotImplementedError
 
     def contours(self, levels: list[float], pole: int) -> tuple[np.ndarray, tuple[str, ...]]:
         """Return closed curves of one pole's mass and width, and any warnings about them."""
-        return contours_of(self.solved, levels, pole)
+        raise NotImplementedError
 
     def shares(self, name: str) -> dict[str, float]:
         """Return the shares of one parameter's error."""
@@ -166,6 +168,28 @@ class FinishedFit(Generic[Result]):
         parameters, covariance = self._listed(own)
         quality = self.solved.valid, self.solved.warnings, self.solved.goodness.p_value
         return ResonanceFit(m, gamma, n_sym, n_asym, *quality, parameters, covariance, summary, self)
+
+
+@dataclass(frozen=True, eq=False)
+class FinishedProblem(FinishedFit[Result, Problem]):
+    """A finished fit of one of our own `Problem`s."""
+
+    @cached_property
+    def zfit(self) -> ZfitObjects:
+        """The same fit in zfit's terms."""
+        return zfit_side.ZfitObjects(self.solved, self.method)
+
+    def interval(self, name: str, cl: float) -> tuple[float, float, tuple[str, ...]]:
+        """Return the ends of one parameter's profile interval, and any warnings about them."""
+        return profile_interval(self.solved, self._index_of(name), cl)
+
+    def profiles(self, name: str) -> tuple[list[ProfileCurve], tuple[str, ...]]:
+        """Return one parameter's profile, then that with the constraints held; and any warnings."""
+        return profile_curves(self.solved, self._index_of(name))
+
+    def contours(self, levels: list[float], pole: int) -> tuple[np.ndarray, tuple[str, ...]]:
+        """Return closed curves of one pole's mass and width, and any warnings about them."""
+        return contours_of(self.solved, levels, pole)
 
 
 def _unpickled(payload: bytes) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._data.arguments import ObsLike
 from .._data.exclusion import ExcludeLike
-from .._fit.checks.verdict import judge
+from .._fit.checks.verdict import OF_ONE_POLE, judge
 from .._fit.spectrum.conclusion import check_further_pole
 from .._fit.start import solve
 from .._model.backgrounds import NoBackground
@@ -118,7 +118,7 @@ def fit(
 def with_neighbours(found: Measurement, arguments: FitArguments) -> Measurement:
     """Return a fit of one table with a warning of any other resonance. Other data were checked already."""
     solved = found.solved
-    if [each.has_points for each in arguments.sources] != [True] or not solved.minimum.converged:
+    if [each.data.has_quoted_errors for each in arguments.sources] != [True] or not solved.minimum.converged:
         return found
     sources = arguments.sources if arguments.remainder is None else arguments.changed(background=None).sources
     return found.warned(*check_further_pole(sources, solved.minimum.values[solved.problem.poles[0, 0]]))
@@ -129,10 +129,10 @@ def measure(arguments: FitArguments, near: np.ndarray | None = None) -> Measurem
     sources, setups = arguments.sources, arguments.setups
     problem = Problem([arguments.pole], setups, [each.data for each in sources])
     problem.require_enough()
-    solved = judge(solve(problem, near)._replace(sources=sources))
+    solved = judge(solve(problem, near)._replace(sources=sources), OF_ONE_POLE)
     title, settings = "; ".join(each.describe() for each in sources), {}
     if len(sources) == 1 and isinstance(setups[0].background, NoBackground):
         settings = {"degree": setups[0].n_remainder - 1}
         title += f" over a polynomial of degree {settings['degree']}"
-    method = "cross-section" if all(each.has_points for each in sources) else "likelihood"
+    method = "cross-section" if all(each.data.is_cross_section for each in sources) else "likelihood"
     return Measurement(solved, method, measure, arguments, title, settings)

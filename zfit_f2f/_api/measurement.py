@@ -16,7 +16,7 @@ from .._math.window import Window
 from .._model.channel import ChannelFit
 from .._model.resonance import POLE_PARTS
 from .._model.setup import FitArguments, span_of
-from .finished import FinishedFit
+from .finished import FinishedProblem
 from .records.estimates import Estimate
 from .results.resonance_fit import FitSummary, ResonanceFit, Stability, Variation
 
@@ -26,7 +26,7 @@ Trim = Callable[[Window], Window]
 
 
 @dataclass(frozen=True, eq=False)
-class Measurement(FinishedFit[ResonanceFit]):
+class Measurement(FinishedProblem[ResonanceFit]):
     """`measure` repeats it on other arguments, at the values of an earlier fit or anywhere.
 
     `title` names the data, and `settings` holds what the fit may have chosen by itself.

@@ -190,21 +190,18 @@ def _setups(sources: Sequence[Source], envelope: bool) -> tuple[list[Setup], tup
             if source.background is None:
                 degree = choice.degree + 1
                 sources[index] = source._replace(
-                    background=degree if source.has_points else source.polynomial(degree, log=choice.log)
+                    background=degree if choice.is_plain else source.polynomial(degree, log=choice.log)
                 )
                 notes.append(
                     f"{source.label}: over a background of degree {degree} in {'ln x' if choice.log else 'x'}"
                 )
     shared = None if sources[0].interference else Nuisance("n_sym", math.inf)
-    setups = [
-        each.setup(None, envelope and not (each.has_points and isinstance(each.background, int)))
-        for each in sources
-    ]
+    setups = [each.setup(None, envelope and not each.has_plain_polynomial) for each in sources]
     return [each._replace(shared=shared) for each in setups], tuple(notes)
 
 
 def _is_empty(source: Source) -> bool:
-    return not (source.has_points or source.data.total)
+    return not source.data.total
 
 
 def _without_events(source: Source) -> Source:

@@ -20,7 +20,7 @@ from .._model.radiation import Radiation
 from .._warnings import warn
 from .asimov import asimov_of
 from .channels import Channel, read_request
-from .finished import FinishedFit
+from .finished import FinishedProblem
 from .records.estimates import Estimate
 from .results.solutions import Solution, Solutions
 from .results.spectrum_fit import ChannelSummary, Resonance, SpectrumFit, TriedBackground
@@ -102,7 +102,7 @@ def fit_spectrum(
 
 
 @dataclass(frozen=True, eq=False)
-class SpectrumMeasurement(FinishedFit[SpectrumFit]):
+class SpectrumMeasurement(FinishedProblem[SpectrumFit]):
     """The first poles of its problem are the resonances, by mass."""
 
     conclusion: Conclusion
@@ -126,7 +126,7 @@ class SpectrumMeasurement(FinishedFit[SpectrumFit]):
         found, warnings = solutions_of(self.solved, sources[index], index, count, coherent=coherent)
         warn(warnings)
         source = sources[index]
-        is_in_events = not source.has_points and all(
+        is_in_events = not source.data.is_cross_section and all(
             isinstance(each, PhaseSpace) for each in source.factor.parts
         )
         made = []

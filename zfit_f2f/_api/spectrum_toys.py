@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import partial
+from functools import partial, singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._data.arguments import Seed, as_count
+from .._data.channel_data import ChannelData
 from .._data.containers import Columns
 from .._data.exclusion import Stretches, kept_shares
 from .._data.forms import Data, Events, Histogram
@@ -40,8 +41,8 @@ class _Expected(NamedTuple):
     excluded: Stretches
 
     @classmethod
-    def of(cls, channel: ChannelFit, values: np.ndarray) -> _Expected:
-        data = channel.data
+    def of(cls, data: Data, channel: ChannelFit, minimum: Minimum) -> _Expected:
+        values = minimum.values
         in_bins = not (isinstance(data, Events) and data.has_equal_weights)
         edges = data.histogram.edges if in_bins else channel.resolving_mesh(values, SAMPLING_CELLS)
         counts, _ = channel.drawn(values, edges)
@@ -67,13 +68,24 @@ class _ExpectedPoints(NamedTuple):
     points: SortedPoints
 
     @classmethod
-    def of(cls, channel: ChannelFit, minimum: Minimum) -> _ExpectedPoints:
-        return cls(replace(channel.data, y=channel.at_points(minimum)))
+    def of(cls, data: SortedPoints, channel: ChannelFit, minimum: Minimum) -> _ExpectedPoints:
+        return cls(replace(data, y=channel.at_points(minimum)))
 
     def draw(self, rng: np.random.Generator) -> SortedPoints:
         points = self.points
         noise = points.noise(rng)
         return replace(points, y=points.y + points.scatter * noise, warnings=(), outliers=(), scale=1.0)
+
+
+@singledispatch
+def _expected(data: ChannelData, channel: ChannelFit, minimum: Minimum) -> _Expected | _ExpectedPoints:
+    """Return what a channel's toys are drawn from, which depends on its kind of data."""
+    raise NotImplementedError(f"{type(data).__name__} has no toys.")
+
+
+_expected.register(Events, _Expected.of)
+_expected.register(Histogram, _Expected.of)
+_expected.register(SortedPoints, _ExpectedPoints.of)
 
 
 def _refit(request: Request, sources: tuple[Source, ...]) -> Solved:
@@ -124,10 +136,7 @@ def toys_of(
         for m, gamma in true
     ]
     fitted = {id(each.identity): value for each, value in zip(solved.problem.parameters, values, strict=True)}
-    expected = [
-        _ExpectedPoints.of(each, solved.minimum) if each.has_points else _Expected.of(each, values)
-        for each in channels
-    ]
+    expected = [_expected(each.data, each, solved.minimum) for each in channels]
     toys = Toys(
         request.sources,
         [each.draw for each in expected],

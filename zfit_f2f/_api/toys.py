@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.arguments import Seed, entropy_of, stream
+from .._data.forms import Events
 from .._fit.parallel import run_all
 from .._fit.solved import Solved
 from .._model.setup import Source
@@ -35,7 +36,8 @@ class Toys:
 
     def __post_init__(self) -> None:
         # They travel to the workers, which need none of the observed data.
-        object.__setattr__(self, "sources", [each._replace(data=None) for each in self.sources])
+        emptied = [each._replace(data=Events(np.zeros(0), None, each.data.window)) for each in self.sources]
+        object.__setattr__(self, "sources", emptied)
 
     def run(
         self,

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._math.arrays import blocks
 from .._math.window import Window
+from .channel_data import BLUR_OF_NARROWEST
 from .exclusion import Stretches, cut_to, described, kept_shares
 
 # Fine enough to place a resonance and to judge a fit; the fit itself uses the data as given.
@@ -20,6 +21,10 @@ _MOST_CELLS = 16  # a pedestal that followed the data more closely would follow 
 _SIGNIFICANT = 5.0  # errors of a cell's content
 _GAUSSIAN = 100.0  # effective events that a cell of mere noise is given
 
+# Bins, and the gaps between sparse events, blur a pole as would a Gaussian of this share of their size.
+_BLUR_OF_BIN = 0.4
+_BLUR_OF_GAP = 1.5
+
 SUMMARY_BINS = 8192
 
 EVENTS_AT_ONCE = 2**15  # events at a time, which stay in the processor's cache
@@ -28,8 +33,54 @@ _NODES = np.polynomial.legendre.leggauss(_ORDERS)[0] / 2 + 0.5
 _MOMENTS_TO_WEIGHTS = np.linalg.inv(np.vander(_NODES, increasing=True))
 
 
+class _Counts:
+    """What `Events` and a `Histogram` answer alike. `ChannelData` says what each member means."""
+
+    is_cross_section = False
+    has_quoted_errors = False
+    takes_plain_polynomial = False
+
+    @property
+    def histogram(self) -> Histogram:
+        """The finest histogram of the data."""
+        raise NotImplementedError
+
+    @property
+    def cut_from_bins(self) -> Stretches:
+        """All excluded stretches, since a bin may lie partly in one."""
+        return self.histogram.excluded
+
+    @property
+    def n_places(self) -> int:
+        """The number of the finest bins that are fitted."""
+        return self.histogram.n_bins
+
+    @property
+    def marks(self) -> np.ndarray:
+        """The edges of the finest bins."""
+        return self.histogram.edges
+
+    @property
+    def finest_step(self) -> float:
+        """The narrowest bin, but no less than one of `FINE_BINS` across the window."""
+        edges = self.histogram.edges
+        return max((edges[1:] - edges[:-1]).min(), (edges[-1] - edges[0]) / FINE_BINS)
+
+    def blur(self, x: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        """Return `sigma` widened by the bins at `x`, and by the gaps between sparse events."""
+        bins = self.histogram
+        # The mean gap between effective events, over the nearest ten.
+        events_below = np.append(0, np.cumsum(bins.variances / bins.event_weight**2 + 1e-9))
+        ranks = np.interp(x, bins.edges, events_below) + np.array([[-5], [5]])
+        fifth_below, fifth_above = np.interp(ranks, events_below, bins.edges)
+        gap = (fifth_above - fifth_below) / 10
+        width = np.interp(x, bins.centres, np.diff(bins.edges))
+        blur = np.sqrt(sigma**2 + (_BLUR_OF_BIN * width) ** 2 + (_BLUR_OF_GAP * gap) ** 2)
+        return np.maximum(blur, BLUR_OF_NARROWEST * width)
+
+
 @dataclass(frozen=True, eq=False)
-class Histogram:
+class Histogram(_Counts):
     """Bin contents that tile the window, with their variances. They hold nothing of what is `excluded`."""
 
     counts: np.ndarray
@@ -37,6 +88,7 @@ class Histogram:
     edges: np.ndarray
     warnings: tuple[str, ...] = ()
     excluded: Stretches = ()
+    entry_name = "bins"
 
     @property
     def window(self) -> Window:
@@ -122,6 +174,17 @@ class Histogram:
         """The finest histogram of the data."""
         return self
 
+    @property
+    def may_go_negative(self) -> bool:
+        """Whether weights cancel, so that a bin can be negative."""
+        return self.pedestal is not None
+
+    def contents_in(self, window: Window, edges: np.ndarray | None) -> np.ndarray:
+        """Return the counts between `edges`, which are some of its own."""
+        counts_below = np.append(0, np.cumsum(self.counts))
+        cuts = np.interp(self.edges if edges is None else edges, self.edges, np.arange(counts_below.size))
+        return np.diff(counts_below[np.rint(cuts).astype(int)])
+
     def merged(self, cuts: np.ndarray) -> Histogram:
         """Return the histogram that keeps only the edges at the indices `cuts`, which include both ends."""
         counts, variances = (np.add.reduceat(values, cuts[:-1]) for values in (self.counts, self.variances))
@@ -151,7 +214,7 @@ class Histogram:
 
 
 @dataclass(frozen=True, eq=False)
-class Events:
+class Events(_Counts):
     """The events within the window. `weights` is None if all are 1."""
 
     x: np.ndarray
@@ -160,6 +223,7 @@ class Events:
     n_outside: int = 0
     warnings: tuple[str, ...] = ()
     excluded: Stretches = ()
+    entry_name = "events"
 
     @property
     def total(self) -> float:
@@ -213,6 +277,17 @@ class Events:
         return Events(
             self.x[kept], weights, window, warnings=self.warnings, excluded=cut_to(self.excluded, window)
         )
+
+    @property
+    def may_go_negative(self) -> bool:
+        """Whether weights cancel, so that a bin can be negative."""
+        return self.pedestal is not None
+
+    def contents_in(self, window: Window, edges: np.ndarray | None) -> np.ndarray:
+        """Return the counts between `edges`, or with no edges the events in the window, in order."""
+        if edges is None:
+            return np.sort(self.x[(self.x >= window.low) & (self.x <= window.high)])
+        return np.histogram(self.x, edges, weights=self.weights)[0] if edges.size else edges
 
     def binned(self, bins: Any) -> Histogram:
         """Return the events in a number of even bins, or between given edges."""

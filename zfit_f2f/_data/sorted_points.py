@@ -10,8 +10,10 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .._math.window import Window
+from .channel_data import BLUR_OF_NARROWEST
 from .densities import check_table
 from .exclusion import Stretches, described
+from .forms import FINE_BINS
 from .points import MAX_POINTS, Points, lying_between, part_of
 
 MOST_OVERSTATED = 2.0  # times the scatter; larger errors are no errors from point to point
@@ -34,7 +36,20 @@ class SortedPoints:
     scale: float = 1.0
     excluded: Stretches = ()
     normalisation: Normalisation | None = None
-    is_weighted, has_equal_weights, pedestal = False, True, None
+
+    # `ChannelData` says what these mean.
+    entry_name = "points"
+    histogram = None
+    pedestal = None
+    event_weight = 1.0
+    is_weighted = False
+    has_equal_weights = True
+    has_negative_weights = False
+    may_go_negative = True
+    is_cross_section = True
+    has_quoted_errors = True
+    takes_plain_polynomial = True
+    cut_from_bins = ()  # a point whose bin reaches into an excluded stretch is left out whole
 
     @classmethod
     def of(cls, points: Points, order: np.ndarray | None = None) -> SortedPoints:
@@ -93,6 +108,31 @@ class SortedPoints:
             self.scale * errors
         )
         return matrix
+
+    @property
+    def n_places(self) -> int:
+        """The number of points."""
+        return self.x.size
+
+    @property
+    def marks(self) -> np.ndarray:
+        """The distinct values of x."""
+        return np.unique(self.x)
+
+    @property
+    def finest_step(self) -> float:
+        """The lower quartile of the steps between points, but no less than one of `FINE_BINS`."""
+        return max(float(np.quantile(np.diff(self.marks), 0.25)), self.window.length / FINE_BINS)
+
+    def blur(self, x: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        """Return `sigma` widened by the step between the points on either side of `x`."""
+        marks = self.marks
+        steps = np.diff(marks)[np.searchsorted(marks[1:-1], x)]
+        return np.hypot(sigma, BLUR_OF_NARROWEST * steps)
+
+    def contents_in(self, window: Window, edges: np.ndarray | None) -> np.ndarray:
+        """Return the values of the points in the window."""
+        return self.y[(self.x >= window.low) & (self.x <= window.high)]
 
     def moves(self, places: Any) -> np.ndarray:
         """Return how the pulls move with each of some points, as columns."""

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._data.forms import Data
+from .._data.channel_data import ChannelData
+from .._data.forms import Histogram
+from .._model.fitted import FittedProblem
 from .._model.minimum import Minimum
-from .._model.problem import Problem
 from .linearisation import Linearisation
 
 _MOST_BINS = 100
@@ -37,7 +38,7 @@ class Goodness(NamedTuple):
         return float(special.chdtrc(self.dof, max(self.chi2, 0))) if self.dof > 0 else math.nan
 
 
-def goodness_of(problem: Problem, minimum: Minimum) -> Goodness:
+def goodness_of(problem: FittedProblem, minimum: Minimum) -> Goodness:
     """Return one test of all channels: of counts in bins, and of measured points by their own chi-square."""
     parameters, values = problem.parameters, minimum.values
     free, counted = minimum.free & ~minimum.at_limit(parameters), []
@@ -45,19 +46,22 @@ def goodness_of(problem: Problem, minimum: Minimum) -> Goodness:
     slopes = [parameters.pull_slopes[parameters.measured][:, free]]
     for channel in problem.binned.channels:
         rows = channel.fitted(values, minimum.free).rows[0]
-        if channel.has_points:
-            scale = channel.data.scale  # the test is of the errors as they were given
+        histogram = channel.data.histogram
+        if histogram is None:
+            scale = channel.cost.error_scale  # the test is of the errors as they were given
             pulls.append(-scale * channel.cost.pulls(rows[0]))
             slopes.append(scale * problem.slopes(channel, channel.cost.view(rows[1:]))[free].T)
         else:
-            counted.append((channel.data, rows[0], problem.slopes(channel, rows[1:])[free]))
+            counted.append((channel.data, histogram, rows[0], problem.slopes(channel, rows[1:])[free]))
     if not counted:
         return Goodness(sum(float(each @ each) for each in pulls), sum(map(len, pulls)) - int(free.sum()))
     return pearson_test(counted, np.concatenate(pulls), np.vstack(slopes))
 
 
 def pearson_test(
-    counted: Sequence[tuple[Data, np.ndarray, np.ndarray]], other_pulls: np.ndarray, other_slopes: np.ndarray
+    counted: Sequence[tuple[ChannelData, Histogram, np.ndarray, np.ndarray]],
+    other_pulls: np.ndarray,
+    other_slopes: np.ndarray,
 ) -> Goodness:
     """Return Pearson's chi-square, in bins that the model chooses and the data do not.
 
@@ -65,7 +69,7 @@ def pearson_test(
     are those of constraints and points.
     """
     if not all(
-        0 < expected.sum() < math.inf and np.isfinite(slopes).all() for _, expected, slopes in counted
+        0 < expected.sum() < math.inf and np.isfinite(slopes).all() for _, _, expected, slopes in counted
     ):
         return Goodness(math.nan, 0)
     rows = np.hstack(
@@ -76,13 +80,15 @@ def pearson_test(
     return Goodness.of(Linearisation(rows[0], rows[1:]))
 
 
-def _pulls_and_slopes(data: Data, expected: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+def _pulls_and_slopes(
+    data: ChannelData, histogram: Histogram, expected: np.ndarray, slopes: np.ndarray
+) -> np.ndarray:
     # Variances taken from the data need more events than those taken from the model.
     need = 16 if data.pedestal is not None else 4 if data.has_negative_weights else 1
-    fewest, edges = need * FEWEST_EXPECTED, data.histogram.edges
-    level = np.maximum(expected, 0) + data.histogram.noise_between(edges)
+    fewest, edges = need * FEWEST_EXPECTED, histogram.edges
+    level = np.maximum(expected, 0) + histogram.noise_between(edges)
     cuts = _cuts(level / data.event_weight, edges, fewest)
-    observed = data.histogram.merged(cuts)
+    observed = histogram.merged(cuts)
     rows = np.add.reduceat(
         np.vstack([level if data.pedestal is None else expected, slopes]), cuts[:-1], axis=1
     )

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._model.channel import ChannelFit
-from .._model.problem import Problem
+from .._model.fitted import FittedChannel, FittedProblem
 
 
 class Linearisation:
@@ -54,7 +53,7 @@ def delta_chi2s_from(overlaps: np.ndarray, products: np.ndarray, peak_only: bool
 
 
 def constraint_rows(
-    problem: Problem, channel: ChannelFit, values: np.ndarray, free: np.ndarray
+    problem: FittedProblem, channel: FittedChannel, values: np.ndarray, free: np.ndarray
 ) -> np.ndarray:
     """Return the residuals of the constraints on a channel, and their slopes in its free parameters."""
     slopes = problem.parameters.pull_slopes[:, channel.indices[free[channel.indices]]]

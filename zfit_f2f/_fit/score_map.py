@@ -9,16 +9,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import lru_cache, singledispatch
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
+from .._data.channel_data import ChannelData
 from .._data.exclusion import kept_shares
-from .._data.forms import FINE_BINS
-from .._model.channel import ChannelFit
-from .._model.problem import Problem
+from .._data.forms import FINE_BINS, Events, Histogram
+from .._data.sorted_points import SortedPoints
+from .._model.fitted import FittedChannel, FittedProblem
 from .._model.resolution import PointSpreads, Resolution
 from .._model.simple_pole import trial_shapes
 from .linearisation import Linearisation, constraint_rows, delta_chi2s_from
@@ -33,7 +34,7 @@ _FAR_MASS = 1e7  # in cells; there a pole's place is its mass
 
 
 def _sliding_delta_chi2s(
-    channel: ChannelFit, whitened: np.ndarray, factors: np.ndarray, widths: np.ndarray, sigma: float
+    channel: FittedChannel, whitened: np.ndarray, factors: np.ndarray, widths: np.ndarray, sigma: float
 ) -> np.ndarray:
     """Return the gains of a pole in each of some even cells, with one fit for each width.
 
@@ -59,7 +60,7 @@ def _spectra(size: int, widths: tuple[float, ...], sigma: float) -> tuple[np.nda
 
 
 def map_of(
-    problem: Problem,
+    problem: FittedProblem,
     values: np.ndarray,
     free: np.ndarray,
     span: tuple[float, float],
@@ -79,11 +80,7 @@ def map_of(
         rows = np.vstack([rows[np.append(True, own)], *further[index : index + 1]])
         constraints = constraint_rows(problem, channel, values, free)
         constraints = np.vstack([constraints, np.zeros((len(rows) - len(constraints), constraints.shape[1]))])
-        search: Any = partial(_in_even_cells, coarse=coarse)
-        if channel.has_points:
-            is_plain = not (channel.data.is_correlated or isinstance(channel.setup.resolution, PointSpreads))
-            search = _of_many_points if is_plain and channel.data.x.size > _MANY_POINTS else _at_points
-        maps.append(search(channel, values, rows, constraints, span, widths))
+        maps.append(_channel_map(channel.data, channel, values, rows, constraints, span, widths, coarse))
     masses = np.unique(np.clip(np.concatenate([own for own, _ in maps]), *span))
     masses = masses[:: masses.size // (2 * FINE_BINS) + 1]
     total = np.zeros((widths.size, masses.size))
@@ -94,17 +91,50 @@ def map_of(
     return masses, total
 
 
-def _in_even_cells(
-    channel: ChannelFit,
+@singledispatch
+def _channel_map(
+    data: ChannelData,
+    channel: FittedChannel,
     values: np.ndarray,
     rows: np.ndarray,
     constraints: np.ndarray,
     span: tuple[float, float],
     widths: np.ndarray,
-    *,
     coarse: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    histogram = channel.data.histogram
+    """Return one channel's masses and its map on them, by the method that suits its kind of data."""
+    raise NotImplementedError(f"{type(data).__name__} has no score map.")
+
+
+@_channel_map.register(SortedPoints)
+def _of_points(
+    points: SortedPoints,
+    channel: FittedChannel,
+    values: np.ndarray,
+    rows: np.ndarray,
+    constraints: np.ndarray,
+    span: tuple[float, float],
+    widths: np.ndarray,
+    coarse: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    is_plain = not (points.is_correlated or isinstance(channel.setup.resolution, PointSpreads))
+    search = _of_many_points if is_plain and points.x.size > _MANY_POINTS else _at_points
+    return search(points, channel, values, rows, constraints, span, widths)
+
+
+@_channel_map.register(Events)
+@_channel_map.register(Histogram)
+def _in_even_cells(
+    data: Events | Histogram,
+    channel: FittedChannel,
+    values: np.ndarray,
+    rows: np.ndarray,
+    constraints: np.ndarray,
+    span: tuple[float, float],
+    widths: np.ndarray,
+    coarse: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    histogram = data.histogram
     cores = [channel.core(m, values) for m in span]
     window, sigma = histogram.window, min(core.sigma for core in cores)
     structures = np.hypot(widths, 2 * sigma)
@@ -145,7 +175,8 @@ def _in_even_cells(
 
 
 def _of_many_points(
-    channel: ChannelFit,
+    points: SortedPoints,
+    channel: FittedChannel,
     values: np.ndarray,
     rows: np.ndarray,
     constraints: np.ndarray,
@@ -153,7 +184,7 @@ def _of_many_points(
     widths: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the map of independent points from their weighted means in even cells, at a linear cost."""
-    points, cost, core = channel.data, channel.cost, channel.core(span[0], values)
+    cost, core = channel.cost, channel.core(span[0], values)
     cell, roots = points.window.length / FINE_BINS, 1 / points.errors[points.kept]
     cells = np.minimum((points.x[points.kept] - points.window.low) // cell, FINE_BINS - 1).astype(int)
     factors = np.sqrt(np.bincount(cells, roots**2, FINE_BINS))
@@ -170,14 +201,15 @@ def _of_many_points(
 
 
 def _at_points(
-    channel: ChannelFit,
+    points: SortedPoints,
+    channel: FittedChannel,
     values: np.ndarray,
     rows: np.ndarray,
     constraints: np.ndarray,
     span: tuple[float, float],
     widths: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    cost, x, core = channel.cost, channel.data.x, channel.core(span[0], values)
+    cost, x, core = channel.cost, points.x, channel.core(span[0], values)
     number = min(4 * x.size, max(x.size, _USUAL_MASSES), _MOST_MASSES)
     between = np.interp(np.linspace(0, x.size - 1, number), np.arange(x.size), x)
     masses = np.unique(np.clip([*between - core.shift, *np.linspace(*span, 41)], *span))
@@ -193,7 +225,9 @@ def _at_points(
     return masses, np.array(delta_chi2s)
 
 
-def _whitened_shapes(channel: ChannelFit, values: np.ndarray, masses: np.ndarray, width: float) -> np.ndarray:
+def _whitened_shapes(
+    channel: FittedChannel, values: np.ndarray, masses: np.ndarray, width: float
+) -> np.ndarray:
     """Return both shapes of some poles. Radiation is left out: it mostly turns one into the other."""
     cost: Any = channel.cost
     own = values[channel.places("resolution")]

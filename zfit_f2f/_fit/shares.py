@@ -18,7 +18,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._model.parameters import Constraint, unused_name
-from .solved import Solved
+from .solved import AnySolved
 
 STATISTICAL = "statistical"
 SIMULATION = "simulation"  # the statistical error of the simulation that a template was made from
@@ -26,7 +26,7 @@ BACKGROUND_CHOICE = "background choice"
 _RESERVED_NAMES = STATISTICAL, SIMULATION, BACKGROUND_CHOICE
 
 
-def shares_of(solved: Solved, index: int) -> dict[str, float]:
+def shares_of(solved: AnySolved, index: int) -> dict[str, float]:
     """Return each source's share of the error of the parameter at `index`, as a standard deviation.
 
     `solved` is the record of a finished fit. If the choice of a background has widened its errors, the

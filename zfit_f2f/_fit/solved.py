@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Generic
 
 import numpy as np
+from typing_extensions import NamedTuple, TypeVar
 
+from .._model.fitted import FittedProblem
 from .._model.minimum import Errors, Minimum
 from .._model.problem import Problem
 from .._model.setup import Source
 from .goodness import Goodness
 
+# A bare `Solved` is one of our own fits. Code that also serves `fit_loss` takes an `AnySolved`.
+ProblemType = TypeVar("ProblemType", covariant=True, bound=FittedProblem, default=Problem)
 
-class Solved(NamedTuple):
+
+class Solved(NamedTuple, Generic[ProblemType]):
     """A problem at its minimum, with the `sources` that it was made from, unless it is a caller's loss.
 
     `null` is a rough minimum with no poles, and `trials` counts the places that were searched. Of a whole
@@ -21,7 +26,7 @@ class Solved(NamedTuple):
     widened the errors, `unwidened` are those on the chosen one alone.
     """
 
-    problem: Problem
+    problem: ProblemType
     minimum: Minimum
     errors: Errors
     null: Minimum
@@ -52,10 +57,13 @@ class Solved(NamedTuple):
         """Tell whether a channel's background was ours to choose."""
         return bool(self.sources) and self.sources[channel].background is None
 
-    def widened(self, covariance: np.ndarray) -> Solved:
+    def widened(self, covariance: np.ndarray) -> Solved[ProblemType]:
         """Return it with a covariance that holds the choice of the background."""
         return self._replace(errors=self.errors._replace(covariance=covariance), unwidened=self.errors)
 
-    def warned(self, *warnings: str) -> Solved:
+    def warned(self, *warnings: str) -> Solved[ProblemType]:
         """Return it with more warnings. None is kept twice."""
         return self._replace(warnings=tuple(dict.fromkeys([*self.warnings, *warnings])))
+
+
+AnySolved = Solved[FittedProblem]

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.forms import FINE_BINS
-from .._model.channel import ChannelFit
+from .._model.fitted import FittedProblem
 from .._model.minimum import Minimum
 from .._model.parameters import Parameter
 from .._model.problem import Problem
@@ -38,7 +37,7 @@ class Peak(NamedTuple):
 class Region:
     """The masses and widths to search for one pole. A mass or a width in `near` holds it there."""
 
-    def __init__(self, problem: Problem, resonance: ResonanceModel, near: Any = (None, None)) -> None:
+    def __init__(self, problem: FittedProblem, resonance: ResonanceModel, near: Any = (None, None)) -> None:
         mass, width = resonance.mass, resonance.width
         m = mass.start if near[0] is None else near[0]
         gamma = width.start if near[1] is None else near[1]
@@ -55,7 +54,7 @@ class Region:
         if needs_width := any(channel.setup.resolution.is_unknown for channel in problem.channels):
             width = Parameter("gamma", 0.0, 0.0)
         widest = min(width.upper, max(window.length / 2, width.lower))
-        finest = min(_finest(channel) for channel in problem.channels)
+        finest = min(channel.data.finest_step for channel in problem.channels)
         narrowest = min(max(width.lower, self.sigma, finest), widest)
         self.widths = np.array([gamma])
         if needs_width or (not width.is_placed and near[1] is None):
@@ -63,7 +62,7 @@ class Region:
             self.widths = narrowest * (widest / narrowest) ** (np.arange(count + 1) / max(count, 1))
         self.trials = 1 + 2 * (self.span[1] - self.span[0]) / max(self.widths[0], self.sigma)
 
-    def peaks(self, problem: Problem, fitted: Minimum, *, most: int = 0, **options: Any) -> list[Peak]:
+    def peaks(self, problem: FittedProblem, fitted: Minimum, *, most: int = 0, **options: Any) -> list[Peak]:
         """Return distinct ones that might be the best once refined, or the `most` highest of all."""
         if self.span[0] == self.span[1] and self.widths.size == 1:
             return [Peak(self.span[0], self.widths[0], math.inf)]
@@ -87,15 +86,6 @@ class Region:
     def _alike(self, one: Peak, other: Peak) -> bool:
         narrow, wide = sorted(math.hypot(width, 2 * self.sigma) for _, width, _ in (one, other))
         return wide < 3 * narrow and abs(one[0] - other[0]) < wide
-
-
-def _finest(channel: ChannelFit) -> float:
-    """Return the size below which a channel resolves nothing."""
-    data = channel.data
-    if channel.has_points:
-        return max(float(np.quantile(np.diff(np.unique(data.x)), 0.25)), data.window.length / FINE_BINS)
-    edges = data.histogram.edges
-    return max((edges[1:] - edges[:-1]).min(), (edges[-1] - edges[0]) / FINE_BINS)
 
 
 def solve(problem: Problem, near: np.ndarray | None = None) -> Solved:
@@ -173,7 +163,7 @@ def starts_at(problem: Problem, values: np.ndarray, pole: int, peaks: Sequence[P
     return np.where(parameters.floating | ~np.isin(np.arange(values.size), places), starts, parameters.start)
 
 
-def has_peaked_background(binned: Problem, fitted: Minimum) -> bool:
+def has_peaked_background(binned: FittedProblem, fitted: Minimum) -> bool:
     """Tell whether a background looks as if it had swallowed a peak."""
     shapes = (channel.fitted(fitted.values, fitted.free).background.on_mesh[0] for channel in binned.channels)
     return any(shape.max() > _PEAKED * max(shape[0], shape[-1]) for shape in shapes)

@@ -14,23 +14,17 @@ from scipy import optimize, special
 
 from .._data.exclusion import kept_shares
 from .._math.significance import log_tail
-from .._model.channel import ChannelFit
-from .._model.problem import Problem
+from .._model.fitted import FittedChannel, FittedProblem
 
 _CELLS = 64
-# Bins, and the gaps between sparse events, blur a pole as would a Gaussian of this share of their size.
-_BLUR_OF_BIN, _BLUR_OF_GAP = 0.4, 1.5
-_BLUR_OF_NARROWEST = 0.68  # of a bin or a step between points: no search starts from a narrower pole
-
-
 _PLAIN_AREA = 1.57  # the integral over all widths with that metric, over the one with a free phase
 
 
-def needed_delta_chi2(problem: Problem, values: np.ndarray, chance: float) -> float:
+def needed_delta_chi2(problem: FittedProblem, values: np.ndarray, chance: float) -> float:
     """Return the gain in -2 ln L that one more pole reaches, anywhere, with that chance."""
     windows = np.array([channel.data.window for channel in problem.channels])
     shares = np.linspace(0, 1, _CELLS + 1)
-    edges = np.unique([np.quantile(_marks(channel), shares) for channel in problem.channels])
+    edges = np.unique([np.quantile(channel.data.marks, shares) for channel in problem.channels])
     centres = (edges[1:] + edges[:-1]) / 2
     covered = (windows[:, :1] < centres) & (centres < windows[:, 1:])
     covered &= [kept_shares(edges[:-1], edges[1:], each.data.excluded) > 0 for each in problem.channels]
@@ -62,24 +56,8 @@ def needed_delta_chi2(problem: Problem, values: np.ndarray, chance: float) -> fl
     return float(optimize.brentq(excess, max(dof.max() - 1, 0.1), 2000 + 2 * dof.max(), xtol=1e-3))
 
 
-def _marks(channel: ChannelFit) -> np.ndarray:
-    """Return the places between which a channel resolves nothing."""
-    return np.unique(channel.data.x) if channel.has_points else channel.data.histogram.edges
-
-
-def _blur(channel: ChannelFit, values: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _blur(channel: FittedChannel, values: np.ndarray, x: np.ndarray) -> np.ndarray:
     window = channel.data.window
     places = np.linspace(max(window.low, 1e-9 * window.length), window.high, 5)
     sigma = np.interp(x, places, [channel.core(m, values).sigma for m in places])
-    if channel.has_points:
-        marks = _marks(channel)
-        return np.hypot(sigma, _BLUR_OF_NARROWEST * np.diff(marks)[np.searchsorted(marks[1:-1], x)])
-    bins = channel.data.histogram
-    # The gap between events is taken over the nearest ten.
-    noise = bins.variances / bins.event_weight**2 + 1e-9
-    totals = np.append(0, np.cumsum(noise))
-    around = np.interp(np.interp(x, bins.edges, totals) + np.array([[-5], [5]]), totals, bins.edges)
-    width = np.interp(x, bins.centres, np.diff(bins.edges))
-    gap = (around[1] - around[0]) / 10
-    blur = np.sqrt(sigma**2 + (_BLUR_OF_BIN * width) ** 2 + (_BLUR_OF_GAP * gap) ** 2)
-    return np.maximum(blur, _BLUR_OF_NARROWEST * width)
+    return channel.data.blur(x, sigma)

@@ -150,7 +150,9 @@ class _AmplitudePredictor:
         self._channel, setup = channel, channel.setup
         is_enveloped = [False, True] if channel.coherent and not channel.has_polynomial else [False]
         self._parts = [
-            Predictor(setup._replace(envelope=each), channel.layout, edges, x, excluded=channel.excluded)
+            Predictor(
+                setup._replace(envelope=each), channel.layout, edges, x, excluded=channel.data.cut_from_bins
+            )
             for each in is_enveloped
         ]
         ends = channel.grid[[0, -1]]

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._data.exclusion import Stretches
+from .._data.channel_data import ChannelData
 from .._data.nodes import on_settled_nodes
-from .._data.sorted_points import SortedPoints
 from .._math.arrays import blocks, cached_variant
 from .._math.window import Feature, resolving_mesh
 from .backgrounds import NoBackground
-from .costs import Cost
+from .costs import Cost, PoissonCost
 from .layout import Layout
 from .minimum import BARRIER_MARGIN, Evaluation, Minimum, PositivityBound
 from .parameters import Parameters
@@ -23,7 +22,7 @@ from .resolution import Core
 from .resonance import AMPLITUDES, NO_POLES, POLES, RESOLUTION
 from .setup import Setup
 from .sites import NOWHERE
-from .terms import BACKGROUND, RESONANCE, UNREPORTED
+from .terms import BACKGROUND, RESONANCE, UNREPORTED, polynomials
 
 _STEP = 1e-5  # of a parameter's size, for the change of derivatives, some of which are differences themselves
 _NUMBERS_AT_ONCE = 2**18  # fits times rows times nodes, which then stay in the processor's cache
@@ -33,10 +32,15 @@ class ChannelFit:
     """`indices` are the places of its own parameters in the problem's vector."""
 
     def __init__(
-        self, setup: Setup, layout: Layout, indices: np.ndarray, parameters: Parameters, data: Any, cost: Cost
+        self,
+        setup: Setup,
+        layout: Layout,
+        indices: np.ndarray,
+        parameters: Parameters,
+        data: ChannelData,
+        cost: Cost,
     ) -> None:
         self.setup, self.layout, self.indices, self.data, self.cost = setup, layout, indices, data, cost
-        self.has_points = isinstance(data, SortedPoints)
         self.parameters = parameters
         index = setup.background.yield_index
         self._own_yield = None if index is None else layout.background.start + index
@@ -46,9 +50,10 @@ class ChannelFit:
     @cached_variant
     def binned(self) -> ChannelFit:
         """The same with counts in their finest histogram, under Poisson's law; or with its own points."""
-        if self.has_points or type(self.cost) is Cost:
+        histogram = self.data.histogram
+        if histogram is None or self.cost.follows_places:
             return self
-        return self.with_cost(Cost(self.data.histogram))
+        return self.with_cost(PoissonCost(histogram))
 
     def with_cost(self, cost: Cost) -> ChannelFit:
         """Return the same with another cost."""
@@ -58,11 +63,6 @@ class ChannelFit:
         return other
 
     @property
-    def excluded(self) -> Stretches:
-        """What its bins lack. No point's bin reaches into a stretch."""
-        return () if self.has_points else self.data.excluded
-
-    @property
     def linear(self) -> np.ndarray:
         """A mask of those of its own parameters that the prediction is linear in."""
         return self.layout.linear
@@ -70,12 +70,7 @@ class ChannelFit:
     @property
     def is_bounded(self) -> bool:
         """Whether a fit must hold the density above zero."""
-        return not self.may_go_negative
-
-    @property
-    def may_go_negative(self) -> bool:
-        """Whether the data can be negative, so that the model need not be held above zero."""
-        return self.has_points or self.data.pedestal is not None
+        return not self.data.may_go_negative
 
     def places(self, *parts: str) -> list[int]:
         """Return where parts of the layout, such as "m", are in the problem's vector."""
@@ -117,7 +112,7 @@ class ChannelFit:
         self, edges: np.ndarray = NOWHERE, x: np.ndarray = NOWHERE, *, rough: bool = False
     ) -> Predictor:
         """Return the model at any sites."""
-        return Predictor(self.setup, self.layout, edges, x, rough=rough, excluded=self.excluded)
+        return Predictor(self.setup, self.layout, edges, x, rough=rough, excluded=self.data.cut_from_bins)
 
     @property
     def at_data(self) -> Predictor:
@@ -136,8 +131,7 @@ class ChannelFit:
 
     def at_points(self, minimum: Minimum) -> np.ndarray:
         """Return what a fit predicts for each measured point."""
-        cost: Any = self.cost
-        return cost.means(self.fitted(minimum.values, minimum.free).rows[0, 0])
+        return self.cost.means(self.fitted(minimum.values, minimum.free).rows[0, 0])
 
     def drawn(self, values: np.ndarray, edges: np.ndarray = NOWHERE, x: np.ndarray = NOWHERE) -> np.ndarray:
         """Return the total in bins and then at points, and below it the same without the poles."""
@@ -145,7 +139,7 @@ class ChannelFit:
         found = self.predictor(edges, x)(values[None, self.indices], AMPLITUDES if has_poles else NO_POLES)
         total = found.rows[0, 0]
         poles = found.poles[0].sum(axis=0) if has_poles else 0.0
-        return np.array([total if self.may_go_negative else np.maximum(total, 0), total - poles])
+        return np.array([total if self.data.may_go_negative else np.maximum(total, 0), total - poles])
 
     def parts(self, values: np.ndarray, x: np.ndarray, n_reported: int | None) -> dict[str, np.ndarray]:
         """Return the density at `x` of each term and each pole. The first `n_reported` are resonances."""
@@ -158,6 +152,11 @@ class ChannelFit:
         if isinstance(self.setup.background, NoBackground):  # a plain polynomial under points
             terms[BACKGROUND] = terms[BACKGROUND] + terms.pop("remainder", 0.0)
         return {BACKGROUND: terms.pop(BACKGROUND), **poles, **terms}
+
+    def next_polynomials(self, count: int) -> np.ndarray:
+        """Return what polynomials of the next degrees beyond the smooth terms would add: (count, sites)."""
+        n_present, sites = len(self.smooth), self.at_data.readout.smooth
+        return sites.collect(polynomials(self.data.window, n_present + count, sites.nodes))[0, n_present:]
 
     def is_tall(self, values: np.ndarray, pole: int) -> bool:
         """Tell whether a pole lies in the window, and there outweighs its background."""

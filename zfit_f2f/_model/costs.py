@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from functools import singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from .._data.channel_data import ChannelData
 from .._data.forms import Events, Histogram
 from .._data.nodes import Nodes
 from .._data.sorted_points import SortedPoints
@@ -53,25 +55,80 @@ def _terms_on_pedestal(counts: np.ndarray, expected: np.ndarray, pedestal: np.nd
 
 
 class Cost:
-    """Poisson's likelihood of a histogram, in effective events; the base of the others.
+    """The negative log-likelihood of one channel's data. `cost_of` picks the subclass.
 
     The prediction is needed between `edges` and at `x`. The `nodes`, if any, replace `x` as they refine.
-    An effective event has one `weight`, or `locally` that of the events near it.
+    An effective event has the `weight`. A cost that `follows_places` has one term for each bin or point.
     """
 
+    edges: np.ndarray
     x = NOWHERE
     nodes: Nodes | None = None
-
-    def __init__(self, histogram: Histogram, *, locally: bool = False) -> None:
-        self.edges, self._data = histogram.edges, histogram
-        self.weight: Any = histogram.local_weights if locally else histogram.event_weight
-        self._counts = histogram.counts / self.weight
-        self._noise = histogram.noise_between(histogram.edges)
-        self._pedestal = 0.0 if histogram.pedestal is None else self._noise / self.weight
+    weight: float | np.ndarray = 1.0
+    follows_places = False
+    error_scale = 1.0  # what the errors of the data were multiplied by
 
     def view(self, rows: np.ndarray) -> np.ndarray:
         """Return predictions, or their derivatives, as what the terms depend on. This is linear."""
         return rows if np.ndim(self.weight) == 0 and self.weight == 1 else rows / self.weight
+
+    def means(self, rows: np.ndarray) -> np.ndarray:
+        """Return predictions, or their derivatives, as the values that were measured."""
+        return rows
+
+    def terms(self, expected: np.ndarray, *, exact: bool) -> Terms:
+        """Return the cost of viewed predictions."""
+        raise NotImplementedError
+
+    def whitened(self, changes: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        """Return changes to the `expected` prediction as independent pulls."""
+        raise NotImplementedError
+
+    def pulls(self, expected: np.ndarray) -> np.ndarray:
+        """Return the data less the `expected` prediction as independent pulls."""
+        raise NotImplementedError
+
+    def floored(self, expected: np.ndarray) -> np.ndarray:
+        """Return a prediction near `expected`, against which no single pull can outweigh all others."""
+        return expected
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether the gradient's covariance is the curvature, so that the errors need no correction."""
+        raise NotImplementedError
+
+    def spread(self, rows: np.ndarray) -> np.ndarray:
+        """Return the covariance of the gradient, from a prediction and its derivatives."""
+        raise NotImplementedError
+
+    @property
+    def omits_normalisation(self) -> bool:
+        """Whether the data have errors of normalisation, which the cost leaves out."""
+        return False
+
+    def normalisation_pulls(self, expected: np.ndarray) -> np.ndarray:
+        """Return how one sigma of each such error would move the pulls of data that lie on `expected`."""
+        raise NotImplementedError
+
+
+class PoissonCost(Cost):
+    """Poisson's likelihood of a histogram, in effective events.
+
+    An effective event has one `weight`, or `locally` that of the events near it.
+    """
+
+    follows_places = True
+
+    def __init__(self, histogram: Histogram, *, locally: bool = False) -> None:
+        self.edges, self._data = histogram.edges, histogram
+        self.weight = histogram.local_weights if locally else histogram.event_weight
+        self._counts = histogram.counts / self.weight
+        self._noise = histogram.noise_between(histogram.edges)
+        self._pedestal = 0.0 if histogram.pedestal is None else self._noise / self.weight
+
+    def floored(self, expected: np.ndarray) -> np.ndarray:
+        """Add one effective event, spread over all bins, for a lone event where none is expected."""
+        return np.abs(expected) + self.weight / expected.size
 
     def terms(self, expected: np.ndarray, *, exact: bool) -> Terms:
         """Return the cost of viewed predictions."""
@@ -175,7 +232,10 @@ class ChiSquare(Cost):
 class PointsCost(ChiSquare):
     """The chi-square of measured points. Their bins may overlap, and a width of zero takes the density."""
 
+    follows_places = True
+
     def __init__(self, points: SortedPoints) -> None:
+        self._points, self.error_scale = points, points.scale
         wide = points.widths > 0
         low, high = ((points.x + sign * points.widths / 2)[wide] for sign in (-1, 1))
         super().__init__(np.union1d(low, high), points.whitening, points.y)
@@ -204,6 +264,16 @@ class PointsCost(ChiSquare):
         """Return the covariance of the gradient. Errors that were shrunk for the search count in full."""
         return super().spread(rows) / self._shrunk**2
 
+    @property
+    def omits_normalisation(self) -> bool:
+        """Whether a table's sources of error hold a normalisation."""
+        return self._points.normalisation is not None
+
+    def normalisation_pulls(self, expected: np.ndarray) -> np.ndarray:
+        """Return how one sigma of each source would move the pulls: (pulls, sources)."""
+        assert self._points.normalisation is not None
+        return self.whitening @ self._points.normalisation.shifts(self.means(expected))
+
     def means(self, rows: np.ndarray) -> np.ndarray:
         """Return predictions as the mean at each point."""
         return _applied(self._averaging, rows)
@@ -217,11 +287,20 @@ def _applied(matrix: Any, rows: np.ndarray) -> np.ndarray:
     return (matrix @ rows.reshape(-1, rows.shape[-1]).T).T.reshape(*rows.shape[:-1], -1)
 
 
-def cost_of(data: Events | Histogram | SortedPoints) -> Cost:
+@singledispatch
+def cost_of(data: ChannelData) -> Cost:
     """Return the likelihood of data that have been read."""
-    if isinstance(data, SortedPoints):
-        return PointsCost(data)
-    return EventsCost(data) if isinstance(data, Events) and data.pedestal is None else Cost(data.histogram)
+    raise NotImplementedError(f"{type(data).__name__} has no cost.")
+
+
+cost_of.register(Histogram, PoissonCost)
+cost_of.register(SortedPoints, PointsCost)
+
+
+@cost_of.register
+def _cost_of_events(data: Events) -> Cost:
+    """Events whose weights cancel have no likelihood of their own, and are fitted in bins."""
+    return EventsCost(data) if data.pedestal is None else PoissonCost(data.histogram)
 
 
 def _weighted_scores(level: np.ndarray, slopes: np.ndarray, squares: np.ndarray) -> np.ndarray:

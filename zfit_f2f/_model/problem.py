@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._data.forms import Events, Histogram
-from .._data.sorted_points import SortedPoints
+from .._data.channel_data import ChannelData
+from .._data.forms import Events
 from .._math.arrays import cached_variant
 from .channel import ChannelFit
 from .constraints import Prior
-from .costs import Cost, cost_of
+from .costs import Cost, PoissonCost, cost_of
+from .fitted import FittedChannel, FittedProblem
 from .layout import Layout
 from .minimum import Errors, Evaluation, Minimum, PositivityBound
 from .parameters import Constraint, Parameter, Parameters, unused_name
@@ -37,7 +38,7 @@ class Problem:
         self,
         poles: Sequence[ResonanceModel],
         setups: Sequence[Setup],
-        data: Sequence[Any],
+        data: Sequence[ChannelData],
         costs: Sequence[Cost] | None = None,
         *,
         suffixes: Sequence[str] | None = None,
@@ -92,8 +93,8 @@ class Problem:
         return self.with_channels(
             [
                 each
-                if each.data.has_equal_weights
-                else each.with_cost(Cost(each.data.histogram, locally=True))
+                if each.data.has_equal_weights or each.data.histogram is None
+                else each.with_cost(PoissonCost(each.data.histogram, locally=True))
                 for each in self.channels
             ]
         )
@@ -141,8 +142,7 @@ class Problem:
             data = [each.data for each in self.channels]
             if any(isinstance(each, Events) for each in data):
                 return
-            size = sum(each.n_bins if isinstance(each, Histogram) else each.x.size for each in data)
-            what = "bins" if isinstance(data[0], Histogram) else "points"
+            size, what = sum(each.n_places for each in data), data[0].entry_name
         needed = int(self.parameters.floating.sum() - self.parameters.measured.sum())
         if size < needed:
             raise ValueError(f"data has {size} {what} in the window, fewer than the {needed} parameters.")
@@ -183,7 +183,7 @@ class Problem:
             if each.prior is not None and not each.prior.is_gaussian:
                 _make_exact(total, each, values, exact)
 
-    def slopes(self, channel: ChannelFit, rows: np.ndarray) -> np.ndarray:
+    def slopes(self, channel: FittedChannel, rows: np.ndarray) -> np.ndarray:
         """Return derivatives in a channel's own parameters as rows for all parameters."""
         if self._is_one_vector:
             return rows
@@ -209,18 +209,15 @@ class Problem:
                 np.add.at(spread, np.ix_(channel.indices, channel.indices), own)
         errors = minimum.errors(self.parameters, kept, lambda: information_of(self, minimum), spread)
         for channel in self.channels:
-            if channel.has_points and channel.data.normalisation:
+            if channel.cost.omits_normalisation:
                 errors = self._with_normalisation(errors, channel, minimum)
         return errors
 
     def _with_normalisation(self, errors: Errors, channel: ChannelFit, minimum: Minimum) -> Errors:
         """Return errors that hold each source's whole shift, where the fit knew only of the rest."""
-        points, rows = channel.data, channel.fitted(minimum.values, minimum.free).rows[0, 1:]
-        response = np.nan_to_num(errors.curvature) @ self.slopes(channel, channel.cost.view(rows))
-        whole, rest = (
-            response @ points.whitening @ points.normalisation.shifts(share * channel.at_points(minimum))
-            for share in (1, 0)
-        )
+        rows = channel.fitted(minimum.values, minimum.free).rows[0]
+        response = np.nan_to_num(errors.curvature) @ self.slopes(channel, channel.cost.view(rows[1:]))
+        whole, rest = (response @ channel.cost.normalisation_pulls(share * rows[0]) for share in (1, 0))
         return errors._replace(covariance=errors.covariance + whole @ whole.T - rest @ rest.T)
 
     def carried(self, values: np.ndarray, other: Problem, kept: Sequence[int]) -> np.ndarray:
@@ -237,7 +234,7 @@ class Problem:
                 start[new.smooth] = values[old.smooth]
         return start
 
-    def has_no_background(self, channel: ChannelFit, minimum: Minimum) -> bool:
+    def has_no_background(self, channel: FittedChannel, minimum: Minimum) -> bool:
         """Tell whether a fit took a channel's background down to nothing, where its shape has no effect."""
         if (index := channel.yield_place) is None:
             return False
@@ -287,7 +284,7 @@ class _Vector:
         return constraint
 
 
-def whitened_jacobian(problem: Problem, minimum: Minimum) -> np.ndarray:
+def whitened_jacobian(problem: FittedProblem, minimum: Minimum) -> np.ndarray:
     """Return the slopes of all channels' pulls, with a row for each parameter. Events count in bins."""
     found = []
     for each in problem.channels:
@@ -297,14 +294,14 @@ def whitened_jacobian(problem: Problem, minimum: Minimum) -> np.ndarray:
     return np.hstack(found)
 
 
-def information_of(problem: Problem, minimum: Minimum) -> np.ndarray:
+def information_of(problem: FittedProblem, minimum: Minimum) -> np.ndarray:
     """Return the curvature that a fit's channels and constraints are expected to have."""
     jacobian = whitened_jacobian(problem, minimum)
     return problem.parameters.pull_curvature + jacobian @ jacobian.T
 
 
 def _constraints_of(
-    setup: Setup, parts: dict[str, Part], layout: Layout, indices: np.ndarray, data: Any
+    setup: Setup, parts: dict[str, Part], layout: Layout, indices: np.ndarray, data: ChannelData
 ) -> Iterator[Constraint]:
     def loose_constraint(places: np.ndarray, width: float) -> Constraint:
         return Constraint(places, np.zeros(places.size), np.eye(places.size) / width, measurement=False)
@@ -313,7 +310,7 @@ def _constraints_of(
     for name, part in parts.items():
         for each in part.constraints:
             yield each._replace(indices=indices[layout[name]][list(each.indices)])
-    if setup.n_remainder and not isinstance(data, SortedPoints):
+    if setup.n_remainder and not data.takes_plain_polynomial:
         # It keeps a remainder from trading places with the background without end.
         yield loose_constraint(indices[layout.remainder], data.total)
     exponents = [index for index in setup.background.exponents if setup.background.parameters[index].floating]

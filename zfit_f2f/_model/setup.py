@@ -7,9 +7,9 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from .._data.arguments import Observable, is_unnamed
+from .._data.channel_data import ChannelData
 from .._data.labels import AxisLabels, Label
 from .._data.points import Points
-from .._data.sorted_points import SortedPoints
 from .._math.window import Window
 from .backgrounds import Background, FreePolynomial, NoBackground
 from .constraints import Nuisance, Prior
@@ -84,7 +84,7 @@ class Source(NamedTuple):
     `own_axes` are the labels that came with the data.
     """
 
-    data: Any
+    data: ChannelData
     observable: Observable
     resolution: Resolution
     background: Background | int | None
@@ -113,9 +113,9 @@ class Source(NamedTuple):
         return Window(min(asked.low, covered.low), max(asked.high, covered.high))
 
     @property
-    def has_points(self) -> bool:
-        """Whether its data are measured points, and not counts."""
-        return isinstance(self.data, SortedPoints)
+    def has_plain_polynomial(self) -> bool:
+        """Whether its background is a polynomial of a given degree and of either sign, with no envelope."""
+        return self.data.takes_plain_polynomial and isinstance(self.background, int)
 
     def describe(self) -> str:
         """Return a few words for a table."""
@@ -128,7 +128,7 @@ class Source(NamedTuple):
     def polynomial(self, degree: int, *, log: bool = False) -> Background:
         """Return a background of our own. For points there is none, since their polynomial is a remainder."""
         shape = self.factor.under_background
-        if self.has_points:
+        if self.data.takes_plain_polynomial:
             return NoBackground(self.data.window, shape)
         return FreePolynomial(
             self.observable, degree, log=log, shape=shape, response=self.resolution.response
@@ -138,7 +138,7 @@ class Source(NamedTuple):
         """Return its model. A degree is that of a polynomial for points, and of an exponent for counts."""
         background, terms = self.background, 0 if remainder is None else remainder + 1
         if isinstance(background, int):
-            terms = max(terms, (background + 1) * self.has_points)
+            terms = max(terms, (background + 1) * self.has_plain_polynomial)
             background = self.polynomial(background)
         assert background is not None
         detector = self.radiation, self.priors, self.factor, self.interference, self.scale

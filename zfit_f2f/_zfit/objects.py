@@ -4,16 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
-from typing import Any
+from functools import cached_property, singledispatch
+from typing import Any, NamedTuple
 
 import iminuit
 import numpy as np
 import tensorflow as tf
 import zfit
 
+from .._data.channel_data import ChannelData
+from .._data.forms import Events, Histogram
+from .._data.sorted_points import SortedPoints
 from .._fit.solved import Solved
 from .._model.channel import ChannelFit
+from .._model.costs import Cost
 from .._model.parameters import Parameter, among, borrowed, settable, unused_name
 from .._model.terms import ZfitTerms
 from .._pdf_parts.curves.curve import bin_integrals, real
@@ -144,10 +148,12 @@ def _likelihood_loss(
     channels: Sequence[ChannelFit], models: Sequence[F2FTotalPDF], constraints: list[Any], touches_zero: bool
 ) -> Any:
     """Return the loss of events, bins or points: zfit's own, unless that would have another minimum."""
-    pdfs, data = map(list, zip(*map(_as_zfit_data, channels, models), strict=True))
-    selections = [
-        Selection(points=each.data) if each.has_points else Selection(each.data.excluded) for each in channels
+    forms = [
+        _zfit_form(channel.data, channel.cost, model) for channel, model in zip(channels, models, strict=True)
     ]
+    pdfs = [form.pdf for form in forms]
+    data = [form.data for form in forms]
+    selections = [form.selection for form in forms]
     if any(map(any, selections)):
         return EffectiveNLL(pdfs, data, constraints, selections=selections)
     weights = [channel.data.event_weight for channel in channels]
@@ -157,7 +163,7 @@ def _likelihood_loss(
     if (
         len(kinds) > 1
         or np.ptp(weights) > 1e-9 * weights[0]
-        or any(each.may_go_negative for each in channels)
+        or any(each.data.may_go_negative for each in channels)
         or len({np.shape(each.value()) for each in constraints}) > 1  # zfit cannot stack those
     ):
         return EffectiveNLL(pdfs, data, constraints)
@@ -165,16 +171,39 @@ def _likelihood_loss(
     return stock(pdfs, data, constraints=constraints)
 
 
-def _as_zfit_data(channel: ChannelFit, model: F2FTotalPDF) -> tuple[Any, Any]:
-    data = channel.data
-    if channel.has_points:
-        return model, zfit.Data(data.x, obs=model.space, weights=data.y, guarantee_limits=True)
-    if channel.cost.nodes is not None:
-        return model, zfit.Data(data.x, obs=model.space, weights=data.weights, guarantee_limits=True)
-    bins = data.histogram
-    space = model.space.with_binning(zfit.binned.VariableBinning(bins.edges, name=model.obs[0]))
-    counts = zfit.data.BinnedData.from_tensor(space, bins.counts, variances=bins.variances)
-    return model.to_binned(space), counts
+class _ZfitForm(NamedTuple):
+    """One channel as a zfit loss takes it. The `selection` holds what zfit's data cannot."""
+
+    pdf: Any
+    data: Any
+    selection: Selection
+
+
+@singledispatch
+def _zfit_form(data: ChannelData, cost: Cost, model: F2FTotalPDF) -> _ZfitForm:
+    """Return a channel's data as zfit's, with the form of its model that suits them."""
+    raise NotImplementedError(f"{type(data).__name__} has no zfit form.")
+
+
+@_zfit_form.register(SortedPoints)
+def _of_points(data: SortedPoints, cost: Cost, model: F2FTotalPDF) -> _ZfitForm:
+    places = zfit.Data(data.x, obs=model.space, weights=data.y, guarantee_limits=True)
+    return _ZfitForm(model, places, Selection(points=data))
+
+
+@_zfit_form.register(Events)
+def _of_events(data: Events, cost: Cost, model: F2FTotalPDF) -> _ZfitForm:
+    if cost.nodes is None:  # they were fitted in bins
+        return _of_histogram(data.histogram, cost, model)
+    events = zfit.Data(data.x, obs=model.space, weights=data.weights, guarantee_limits=True)
+    return _ZfitForm(model, events, Selection(data.excluded))
+
+
+@_zfit_form.register(Histogram)
+def _of_histogram(data: Histogram, cost: Cost, model: F2FTotalPDF) -> _ZfitForm:
+    space = model.space.with_binning(zfit.binned.VariableBinning(data.edges, name=model.obs[0]))
+    counts = zfit.data.BinnedData.from_tensor(space, data.counts, variances=data.variances)
+    return _ZfitForm(model.to_binned(space), counts, Selection(data.excluded))
 
 
 def _coefficient_loss(solved: Solved, models: list[F2FTotalPDF], constraints: list[Any]) -> Any:
@@ -183,7 +212,7 @@ def _coefficient_loss(solved: Solved, models: list[F2FTotalPDF], constraints: li
 
     def value(params: Any) -> tf.Tensor:
         curve = model._curve()
-        if channel.may_go_negative:
+        if channel.data.may_go_negative:
             curve = curve.with_guard_off()
         pulls = tf.linalg.matvec(real(cost.whitening), bin_integrals(curve, real(cost.edges)) - cost.observed)
         return (

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from functools import singledispatch
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
 
-from .._api.coefficients import checked_modes, coefficients_of, default_modes, fine_bins, waves
+from .._api.coefficients import checked_modes, coefficients_of, counts_of, default_modes, fine_bins, waves
 from .._api.measurement import Measurement
+from .._data.channel_data import ChannelData
 from .._data.forms import Data, Events, Histogram
-from .._model.channel import ChannelFit
+from .._data.sorted_points import SortedPoints
+from .._model.fitted import FittedChannel
 
 _CURVE_CELLS = 400
 _MOST_OWN_BINS = 200  # a histogram with no more is drawn in its own bins
@@ -30,6 +33,7 @@ class Drawn(NamedTuple):
     total: np.ndarray
     background: np.ndarray
     binned_background: np.ndarray
+    outliers: tuple[int, ...] = ()  # the points that the fit left out
 
 
 class Modes(NamedTuple):
@@ -42,18 +46,29 @@ class Modes(NamedTuple):
     signal: np.ndarray
 
 
-def drawn_of(channel: ChannelFit, values: np.ndarray, n_bins: int | None) -> Drawn:
-    """Bin the data, and evaluate the model at a fit's values."""
-    data, x = channel.data, channel.resolving_mesh(values, _CURVE_CELLS)
-    size = min((scale for _, scale in channel.scales(values)), default=0.0)
-    if channel.has_points:
-        cost: Any = channel.cost
-        fitted, below = cost.means(channel.drawn(values, cost.edges, cost.x))
-        errors = np.array([data.errors] * 2)
-        pulls = (data.y - fitted) / data.errors
-        total, background = channel.drawn(values, x=x)
-        return Drawn(data.x, data.widths, data.y, errors, pulls, x, total, background, below)
+@singledispatch
+def drawn_of(data: ChannelData, channel: FittedChannel, values: np.ndarray, n_bins: int | None) -> Drawn:
+    """Return a channel's data as they are drawn, and its model at a fit's values."""
+    raise NotImplementedError(f"{type(data).__name__} cannot be drawn.")
 
+
+@drawn_of.register(SortedPoints)
+def _drawn_points(
+    data: SortedPoints, channel: FittedChannel, values: np.ndarray, n_bins: int | None
+) -> Drawn:
+    cost, x = channel.cost, channel.resolving_mesh(values, _CURVE_CELLS)
+    fitted, below = cost.means(channel.drawn(values, cost.edges, cost.x))
+    errors = np.array([data.errors] * 2)
+    pulls = (data.y - fitted) / data.errors
+    total, background = channel.drawn(values, x=x)
+    return Drawn(data.x, data.widths, data.y, errors, pulls, x, total, background, below, data.outliers)
+
+
+@drawn_of.register(Events)
+@drawn_of.register(Histogram)
+def _drawn_counts(data: Data, channel: FittedChannel, values: np.ndarray, n_bins: int | None) -> Drawn:
+    x = channel.resolving_mesh(values, _CURVE_CELLS)
+    size = min((scale for _, scale in channel.scales(values)), default=0.0)
     histogram = _rebinned(data, n_bins or _default_bins(data, size))
     x = np.union1d(x, histogram.edges)
     if (steps := _steps_of(channel)) is not None:
@@ -81,9 +96,7 @@ def drawn_of(channel: ChannelFit, values: np.ndarray, n_bins: int | None) -> Dra
 
 def modes_of(measurement: Measurement, n_modes: int | None) -> Modes:
     """Return the modes 1 to N. Data and model pass through the same bins."""
-    data = measurement.channel.data
-    if measurement.channel.has_points:
-        raise ValueError("result is a fit to measured points, which have no Fourier coefficients.")
+    data = counts_of(measurement.channel.data)
     if n_modes is None:
         n_modes = measurement.settings.get("n_modes") or default_modes(
             measurement.channel, measurement.solved.minimum.values
@@ -110,9 +123,9 @@ def poisson_errors(counts: np.ndarray) -> np.ndarray:
     return np.array([counts - low, stats.gamma.isf(_ONE_SIGMA_TAIL, counts + 1) - counts])
 
 
-def _steps_of(channel: Any) -> np.ndarray | None:
+def _steps_of(channel: FittedChannel) -> np.ndarray | None:
     """Return the edges of a response's bins, within each of which the model is flat."""
-    response = channel.setup.resolution.response if isinstance(channel, ChannelFit) else None
+    response = channel.setup.resolution.response
     return None if response is None else response.edges
 
 

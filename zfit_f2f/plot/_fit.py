@@ -14,7 +14,7 @@ from .._api.results.resonance_fit import ResonanceFit
 from .._api.results.spectrum_fit import Resonance, SpectrumFit
 from .._data.arguments import as_count, as_flag
 from .._lazy import is_zfit
-from .._model.channel import ChannelFit
+from .._model.fitted import FittedChannel
 from .._model.terms import BACKGROUND, WITH_RESONANCE, is_signal
 from ._curves import Drawn, drawn_of
 from ._layout import AxesLike, Shape, figure_of, plots_in
@@ -101,7 +101,7 @@ def fit(
     components = as_flag(components, "components")
     measurement = result._measurement
     spectra, values = measurement.spectra(_name_of(obs)), measurement.solved.minimum.values
-    drawings = [drawn_of(spectrum.channel, values, bins) for spectrum in spectra]
+    drawings = [drawn_of(spectrum.channel.data, spectrum.channel, values, bins) for spectrum in spectra]
     captioned = _with_the_resonance(result, spectra)
     with plots_in(ax, _SHAPE, len(spectra)) as plots:
         for plot, spectrum, drawn in zip(plots, spectra, drawings, strict=True):
@@ -132,7 +132,7 @@ def _with_the_resonance(
     return next((spectrum for spectrum in spectra if spectrum.channel.data is data), spectra[0])
 
 
-def _mark_resonances(plot: Plot, channel: ChannelFit, values: np.ndarray, count: int) -> None:
+def _mark_resonances(plot: Plot, channel: FittedChannel, values: np.ndarray, count: int) -> None:
     for number, (centre, _) in enumerate(channel.scales(values)[:count]):
         if channel.data.window.low <= centre <= channel.data.window.high:
             plot.mark(centre, f"#{number}")
@@ -157,14 +157,14 @@ def _draw(
     if xlabel is None:
         unit = unit or x_axis.unit
     window, centres, widths, x = channel.data.window, spectrum.centres, spectrum.widths, spectrum.x
-    is_counted = not channel.has_points
+    is_counted = not channel.data.is_cross_section
     # Even bins show counts. Uneven ones show a density, so that the curves pass through them.
     scale = widths[0] if is_counted and np.allclose(widths, widths[0], atol=0) else 1.0
     per = f"{scale:.3g} {unit}".strip() if scale != 1 else unit or "unit"
     points = points_style(centres.size)
 
     top.errorbar(centres, scale * spectrum.observed, scale * spectrum.errors, label="Data", **points)
-    if not is_counted and (outliers := list(channel.data.outliers)):
+    if outliers := list(spectrum.outliers):
         left_out = centres[outliers], spectrum.observed[outliers]
         top.plot(*left_out, "x", color=VERMILION, markersize=marker_size(9), label="Left out")
     top.plot(x, scale * spectrum.total, color=BLUE, label="Total")

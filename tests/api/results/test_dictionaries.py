@@ -60,9 +60,7 @@ def changed(dictionary, path, value):
 
 
 def test_every_result_class_has_a_sample():
-    classes = [
-        each for each in vars(f2f).values() if inspect.isclass(each) and ".results." in each.__module__
-    ]
+    classes = [each for each in vars(f2f).values() if inspect.isclass(each) and hasattr(each, "to_dict")]
     assert sorted(each.__name__ for each in classes) == sorted(NAMES)
 
 

@@ -5,23 +5,22 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from scipy import special
 
+from ..._data.channel_data import ChannelData
 from ..._data.exclusion import Stretches, is_kept
-from ..._data.forms import Events, Histogram
+from ..._data.forms import Histogram
 from ..._data.histogram_checks import empty_stretches
-from ..._data.sorted_points import SortedPoints
 from ..._math.window import Window
-from ..._model.channel import ChannelFit
+from ..._model.fitted import FittedChannel
 from ..._model.fitted_resolution import TAIL_NAMES
 from ..._model.minimum import Minimum
 from ..._model.parameters import ABOUT_DIFFERENCES, Parameters
 from ..._model.resolution import FWHM_PER_SIGMA, Core
 from ..goodness import POOR_FIT, Goodness
-from ..solved import Solved
+from ..solved import AnySolved
 
 _CHANCE_OF_FALSE_STRUCTURE = 0.01
 _CUT_RESOLUTION = 0.02
@@ -32,7 +31,7 @@ _EVENTS_MISSED_AT_AN_EDGE = 5.0
 _FEWEST_ALIKE = 5  # equal values that chance does not explain
 
 
-def check_minimum(solved: Solved) -> Iterator[str]:
+def check_minimum(solved: AnySolved) -> Iterator[str]:
     """Yield warnings about convergence and boundaries."""
     problem, minimum, errors = solved.problem, solved.minimum, solved.errors.standard
     masses, widths = solved.reported.T.tolist()
@@ -143,7 +142,7 @@ def check_resolution(core: Core) -> Iterator[str]:
         )
 
 
-def check_goodness(solved: Solved) -> Iterator[str]:
+def check_goodness(solved: AnySolved) -> Iterator[str]:
     """Yield a warning about a model that does not describe the data, or that cannot be tested."""
     goodness = solved.goodness
     if goodness.dof <= 0:
@@ -181,31 +180,15 @@ def check_significance(delta_chi2: float, trials: float, dof: int) -> Iterator[s
         )
 
 
-def check_repeats(spectra: Sequence[Sequence[Any]], labels: Sequence[str]) -> Iterator[str]:
+def check_repeats(spectra: Sequence[Sequence[ChannelData]], labels: Sequence[str]) -> Iterator[str]:
     """Yield a warning about two channels that hold the same data, where their windows overlap."""
-
-    def contents(data: Any, window: Window, bins: list[Histogram]) -> np.ndarray:
-        if isinstance(data, SortedPoints):
-            return data.y[(data.x >= window.low) & (data.x <= window.high)]
-        if not bins:
-            return np.sort(data.x[(data.x >= window.low) & (data.x <= window.high)])
-        # The same events may have been binned twice, or only once.
-        first, last = (
-            np.rint((each.edges - window.low) / window.length * 1e6) for each in (bins[0], bins[-1])
-        )
-        edges = bins[0].edges[np.isin(first, last) & (first >= 0) & (first <= 1e6)]
-        if isinstance(data, Events):
-            return np.histogram(data.x, edges, weights=data.weights)[0] if edges.size else edges
-        totals = np.append(0, np.cumsum(data.counts))
-        return np.diff(totals[np.rint(np.interp(edges, data.edges, np.arange(totals.size))).astype(int)])
-
     named = [(label, data) for label, own in zip(labels, spectra, strict=True) for data in own]
     for (label, one), (other_label, other) in itertools.combinations(named, 2):
         shared = Window(max(one.window.low, other.window.low), min(one.window.high, other.window.high))
         if not shared.length > 0:
             continue
-        bins = [each for each in (one, other) if isinstance(each, Histogram)]
-        first, second = contents(one, shared, bins), contents(other, shared, bins)
+        edges = _common_edges([each for each in (one, other) if isinstance(each, Histogram)], shared)
+        first, second = one.contents_in(shared, edges), other.contents_in(shared, edges)
         is_same = first.shape == second.shape and np.allclose(first, second, rtol=1e-9, atol=0)
         if is_same and np.count_nonzero(first) >= _FEWEST_ALIKE:
             yield (
@@ -220,15 +203,25 @@ def check_repeats(spectra: Sequence[Sequence[Any]], labels: Sequence[str]) -> It
             return
 
 
-def check_channel_gaps(channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
+def _common_edges(bins: Sequence[Histogram], window: Window) -> np.ndarray | None:
+    """Return the edges in a window that one or two histograms share, or None if there is no histogram."""
+    if not bins:
+        return None
+    first, last = (np.rint((each.edges - window.low) / window.length * 1e6) for each in (bins[0], bins[-1]))
+    return bins[0].edges[np.isin(first, last) & (first >= 0) & (first <= 1e6)]
+
+
+def check_channel_gaps(channel: FittedChannel, minimum: Minimum) -> Iterator[str]:
     """Yield `check_gaps` for a channel at its minimum."""
+    histogram = channel.data.histogram
+    if histogram is None:
+        return
 
     def background(low: float, high: float) -> float:
         counts = channel.binned.fitted(minimum.values, minimum.free).background.rows[0, 0]
-        return counts[slice(*np.searchsorted(channel.data.histogram.edges, [low, high]))].sum()
+        return counts[slice(*np.searchsorted(histogram.edges, [low, high]))].sum()
 
-    if not channel.has_points:
-        yield from check_gaps(channel.data.histogram, background)
+    yield from check_gaps(histogram, background)
 
 
 def check_gaps(

@@ -10,13 +10,13 @@ import numpy as np
 from ..._math.radiation import LEPTON_MASSES
 from ..._math.smearing import WITH_TAILS
 from ..._model.channel import ChannelFit
-from ..._model.costs import Cost
+from ..._model.costs import PoissonCost
 from ..._model.fitted_resolution import FittedResolution, FreeGaussian
 from ..._model.problem import Problem
 from ..._model.radiation import FinalStateRadiation, likely_radiation
 from ..._model.setup import Setup
 from ..minimiser import NEAR, lowest, rank
-from ..solved import Solved
+from ..solved import AnySolved, Solved
 from .unexplained import NEARLY_AS_GOOD, delta_chi2_of_terms
 
 _TRADING = 1.5  # times the error that a width would have if the resolution were known
@@ -43,10 +43,9 @@ def check_line_shapes(solved: Solved) -> Iterator[str]:
 
 def check_threshold(channel: ChannelFit) -> Iterator[str]:
     """Yield a warning about data where a factor leaves nothing."""
-    shape, data = channel.setup.background.shape, channel.data
-    if shape is None or channel.has_points or channel.setup.resolution.response is not None:
+    shape, bins = channel.setup.background.shape, channel.data.histogram
+    if shape is None or bins is None or channel.setup.resolution.response is not None:
         return
-    bins = data.histogram
     closed = ~(shape(bins.edges[1:]) + shape(bins.centres) + shape(bins.edges[:-1]) > 0) & (bins.counts != 0)
     if bins.counts[closed].sum() > bins.event_weight / 2:
         yield (
@@ -59,9 +58,9 @@ def check_threshold(channel: ChannelFit) -> Iterator[str]:
 def _check_smeared_threshold(channel: ChannelFit, values: np.ndarray) -> Iterator[str]:
     """Yield a warning about a background that is too steep for a smeared threshold to merely multiply it."""
     shape, seen, window = channel.setup.factor.shape, channel.setup.background.shape, channel.data.window
-    if shape is None or seen is None or seen is shape or channel.has_points:
-        return
     bins = channel.data.histogram
+    if shape is None or seen is None or seen is shape or bins is None:
+        return
     sigma = channel.core(max(window.low, 1e-9 * window.length), values).sigma
     near = np.flatnonzero((shape(bins.centres - 3 * sigma) == 0) & (seen(bins.centres) > 0))
     if not near.size:
@@ -78,7 +77,7 @@ def _check_smeared_threshold(channel: ChannelFit, values: np.ndarray) -> Iterato
         )
 
 
-def check_trade(solved: Solved) -> Iterator[str]:
+def check_trade(solved: AnySolved) -> Iterator[str]:
     """Yield a warning about a width that the data cannot tell from a resolution with no constraint."""
     problem, minimum, errors, *_ = solved
     free = problem.mask("resolution") & ~problem.constrained
@@ -113,7 +112,11 @@ def _check_tails(solved: Solved) -> Iterator[str]:
     lopsided: dict[int, int] = {}
     for index, channel in enumerate(problem.channels):
         resolution = channel.setup.resolution
-        if channel.has_points or resolution.response is not None or resolution.gaussians is WITH_TAILS:
+        if (
+            channel.data.histogram is None
+            or resolution.response is not None
+            or resolution.gaussians is WITH_TAILS
+        ):
             continue
         for pole, (sym, asym) in enumerate(
             np.reshape(channel.places("n_sym", "n_asym"), (2, -1)).T[: solved.n_reported]
@@ -125,8 +128,9 @@ def _check_tails(solved: Solved) -> Iterator[str]:
     channels = list(problem.binned.channels)
     for index in lopsided:
         fine = channels[index].data.histogram
+        assert fine is not None
         bins = fine.merged(fine.cuts_near(problem.channels[index].resolving_mesh(values, _CELLS)))
-        channels[index] = channels[index].with_cost(Cost(bins))
+        channels[index] = channels[index].with_cost(PoissonCost(bins))
     setups = [each.setup for each in problem.channels]
     given = _refitted(solved, setups, channels)
     peaks = [

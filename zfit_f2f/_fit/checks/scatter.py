@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..._model.channel import ChannelFit
+from ..._data.channel_data import ChannelData
+from ..._data.sorted_points import SortedPoints
+from ..._model.fitted import FittedChannel, FittedProblem
 from ..._model.minimum import Minimum
-from ..._model.problem import Problem
 from ..goodness import POOR_FIT, Goodness
 from ..linearisation import Linearisation
 
@@ -28,13 +29,19 @@ class Outlier(NamedTuple):
     rest: Goodness
 
 
+def points_of(data: ChannelData) -> SortedPoints:
+    """Return data that `has_quoted_errors` as the points that they are."""
+    assert isinstance(data, SortedPoints)
+    return data
+
+
 class Residuals:
     """One channel's points about a fit, to first order, with all of that channel's parameters free."""
 
-    def __init__(self, channel: ChannelFit, minimum: Minimum) -> None:
+    def __init__(self, channel: FittedChannel, minimum: Minimum) -> None:
         rows = np.nan_to_num(channel.fitted(minimum.values, minimum.free).rows[0], posinf=0, neginf=0)
         slopes = channel.cost.view(rows[1:])[minimum.free[channel.indices]]
-        fitted, self._points = Linearisation(channel.cost.pulls(rows[0]), slopes), channel.data
+        fitted, self._points = Linearisation(channel.cost.pulls(rows[0]), slopes), points_of(channel.data)
         self._axes, self._pulls, self.goodness = fitted.axes.T, fitted.residuals, Goodness.of(fitted)
 
     @property
@@ -126,12 +133,13 @@ def roughness_of(pulls: Sequence[np.ndarray], order: int = 1) -> float:
     return float(np.median(steps**2)) / (math.comb(2 * order, order) * _MEDIAN_CHI2) if steps.size else 1.0
 
 
-def check_correlations(channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
+def check_correlations(channel: FittedChannel, minimum: Minimum) -> Iterator[str]:
     """Yield a warning about correlated points whose curve has sunk below nearly all of them."""
-    if not (channel.has_points and channel.data.is_correlated):
+    if not (channel.data.has_quoted_errors and points_of(channel.data).is_correlated):
         return
-    y = channel.data.y
-    above = int(np.sum((y - channel.at_points(minimum)) * np.sign(y) > 0))
+    y = points_of(channel.data).y
+    curve = channel.cost.means(channel.fitted(minimum.values, minimum.free).rows[0, 0])
+    above = int(np.sum((y - curve) * np.sign(y) > 0))
     if special.bdtrc(above - 1, y.size, 0.5) < POOR_FIT:
         yield (
             f"{above} of {y.size} points lie above the fitted curve. A covariance that holds a normalisation "
@@ -153,7 +161,7 @@ def raised(threshold: float, left: Goodness, is_scaled: bool = False) -> float:
     return threshold * max(scatter * heavier ** (1 if is_scaled else np.clip(distrust, 0, 1)), 1.0)
 
 
-def scatter_of(problem: Problem, minimum: Minimum) -> Goodness:
+def scatter_of(problem: FittedProblem, minimum: Minimum) -> Goodness:
     """Return the chi-square of all channels of points together."""
-    parts = [Residuals(each, minimum).goodness for each in problem.channels if each.has_points]
+    parts = [Residuals(each, minimum).goodness for each in problem.channels if each.data.has_quoted_errors]
     return Goodness(sum(each.chi2 for each in parts), sum(each.dof for each in parts))

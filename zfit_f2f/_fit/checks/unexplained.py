@@ -9,16 +9,14 @@ import numpy as np
 
 from ..._math.bases import legendre_basis
 from ..._math.window import Window
-from ..._model.channel import ChannelFit
+from ..._model.fitted import FittedChannel, FittedProblem
 from ..._model.minimum import Minimum
 from ..._model.parameters import mass_parameter, width_parameter
-from ..._model.problem import Problem
 from ..._model.setup import span_of
 from ..._model.simple_pole import SimplePole
-from ..._model.terms import polynomials
 from ..goodness import Goodness
 from ..linearisation import Linearisation, constraint_rows
-from ..solved import Solved
+from ..solved import AnySolved
 from ..start import Peak, Region
 from ..threshold import needed_delta_chi2
 from .scatter import Residuals, raised
@@ -31,12 +29,12 @@ _FURTHER_TERMS = 2
 _LOWEST_NEEDED = 14.0  # in any search; it spares most fits the calculation
 
 
-def check_what_is_left(solved: Solved) -> Iterator[str]:
+def check_what_is_left(solved: AnySolved) -> Iterator[str]:
     """Yield a warning about another resonance, or else about stiff backgrounds; but not for one table."""
     minimum = solved.minimum
     if not (minimum.converged and solved.goodness.dof > 0):
         return
-    if [each.has_points for each in solved.problem.channels] == [True]:
+    if [each.data.has_quoted_errors for each in solved.problem.channels] == [True]:
         return
     problem = solved.problem.binned.locally_weighted
     window = span_of(problem.channels)
@@ -83,10 +81,10 @@ def neighbour_sentence(peak: Peak) -> str:
     )
 
 
-def check_stiffness(problem: Problem, channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
+def check_stiffness(problem: FittedProblem, channel: FittedChannel, minimum: Minimum) -> Iterator[str]:
     """Yield a warning about a background that was given for one binned channel of a spectrum."""
     delta_chi2 = delta_chi2_of_terms(problem, channel, minimum, _further_terms(channel, minimum))
-    if channel.has_points:
+    if channel.data.has_quoted_errors:
         chi2, dof = Residuals(channel, minimum).goodness
         if delta_chi2 < raised(_STIFF_FROM, Goodness(max(chi2 - delta_chi2, 0.0), dof - _FURTHER_TERMS)):
             return
@@ -102,13 +100,14 @@ def _check_bend(delta_chi2: float, advice: str) -> Iterator[str]:
         )
 
 
-def delta_chi2_of_terms(problem: Problem, channel: ChannelFit, minimum: Minimum, terms: np.ndarray) -> float:
+def delta_chi2_of_terms(
+    problem: FittedProblem, channel: FittedChannel, minimum: Minimum, terms: np.ndarray
+) -> float:
     """Return about what one or two further terms would gain in -2 ln L."""
     rows = channel.fitted(minimum.values, minimum.free).rows[0]
     cost = channel.cost
     own = minimum.free[channel.indices]
-    # A lone event, where none is expected, must not outweigh all.
-    level = rows[0] if channel.has_points else np.abs(rows[0]) + cost.weight / rows[0].size
+    level = cost.floored(rows[0])
     pulls = cost.pulls(level) + cost.whitened(level - rows[0], level)
     whitened = np.vstack([pulls, cost.whitened(rows[1:][own], level)])
     whitened = np.hstack([whitened, constraint_rows(problem, channel, minimum.values, minimum.free)])
@@ -116,12 +115,11 @@ def delta_chi2_of_terms(problem: Problem, channel: ChannelFit, minimum: Minimum,
     return float(Linearisation(whitened[0], whitened[1:]).delta_chi2s(pair[None])[0])
 
 
-def _further_terms(channel: ChannelFit, minimum: Minimum) -> np.ndarray:
+def _further_terms(channel: FittedChannel, minimum: Minimum) -> np.ndarray:
     """Return how the data would change with two more terms of the background, or of its exponent."""
-    if channel.has_points:
-        known, sites = len(channel.smooth), channel.at_data.readout.smooth
-        return sites.collect(polynomials(channel.data.window, known + _FURTHER_TERMS, sites.nodes))[0, known:]
     background, bins = channel.setup.background, channel.data.histogram
+    if bins is None:
+        return channel.next_polynomials(_FURTHER_TERMS)
     shape = [
         index
         for index, parameter in enumerate(background.parameters)

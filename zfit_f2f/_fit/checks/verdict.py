@@ -11,6 +11,7 @@ from ..._data.exclusion import is_kept
 from ..._math.significance import weight_factor
 from ..._math.window import is_whole
 from ..._model.channel import ChannelFit
+from ..._model.fitted import FittedChannel
 from ..._model.minimum import Minimum, inverse
 from ..._model.radiation import check_unit
 from ..._model.resolution import FWHM_PER_SIGMA
@@ -18,7 +19,7 @@ from ..._model.response import check_true_bins
 from ..._model.setup import dof_of
 from ..background_peaks import GRID, peaks_in
 from ..minimiser import NEAR, lowest
-from ..solved import Solved
+from ..solved import AnySolved, ProblemType, Solved
 from .common import (
     check_channel_gaps,
     check_exclusion,
@@ -42,12 +43,12 @@ _PLACES = (np.arange(256) + 0.5) / 256  # across the window
 _TO_CUBIC = np.linalg.pinv(np.vander(_PLACES, 4))
 
 
-Check = Callable[[Solved], Iterable[str]]
+Check = Callable[[Solved[ProblemType]], Iterable[str]]
 
 
-def judge(solved: Solved, checks: Sequence[Check] | None = None) -> Solved:
-    """Return a fit with the warnings of some checks, by default those `OF_ONE_POLE`."""
-    return solved.warned(*(warning for check in checks or OF_ONE_POLE for warning in check(solved)))
+def judge(solved: Solved[ProblemType], checks: Sequence[Check[ProblemType]]) -> Solved[ProblemType]:
+    """Return a fit with the warnings of some checks, such as those `OF_ONE_POLE`."""
+    return solved.warned(*(warning for check in checks for warning in check(solved)))
 
 
 def _check_channels(solved: Solved) -> Iterator[str]:
@@ -133,11 +134,11 @@ def _delta_chi2(solved: Solved) -> float:
     return factor * (lowest(problem, null.values, null.free, goal=NEAR).value - minimum.value)
 
 
-def check_leftover(solved: Solved, channel: ChannelFit) -> Iterator[str]:
+def check_leftover(solved: AnySolved, channel: FittedChannel) -> Iterator[str]:
     """Yield a warning about a background that is too steep, or too stiff for the data's precision."""
     minimum, envelope, window = solved.minimum, channel.setup.envelope, channel.data.window
     if (
-        channel.has_points
+        channel.data.histogram is None
         or not channel.setup.interference
         or solved.problem.has_no_background(channel, minimum)
     ):
@@ -164,7 +165,7 @@ def check_leftover(solved: Solved, channel: ChannelFit) -> Iterator[str]:
         )
 
 
-def _bias(solved: Solved, channel: ChannelFit, trend: np.ndarray) -> float:
+def _bias(solved: AnySolved, channel: FittedChannel, trend: np.ndarray) -> float:
     """Return the largest first-order shift of a mass or a width, in errors, as if this channel were alone.
 
     True interference has the tails ``n_asym f(x) / (pi (x - m))``, where f is the root of the background

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
+from functools import singledispatch
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from ..._data.forms import Data, Histogram
+from ..._data.channel_data import ChannelData
+from ..._data.forms import Data, Events, Histogram
+from ..._data.sorted_points import SortedPoints
 from ..._math.significance import structure_range
 from ..._model.channel import ChannelFit
-from ..._model.costs import Cost, PointsCost
+from ..._model.costs import Cost, PointsCost, PoissonCost
+from ..._model.prediction import Predictor
 from ..._model.resolution import require_resolvable
 from ..._model.resonance import NO_POLES
 
@@ -21,16 +25,27 @@ _MOST_ENTRIES = 50_000_000  # points times bins; the shapes then take 800 MB
 _MAY_EMPTY = 30.0  # expected events; a fit may take a bin with fewer down to zero
 _GAUSSIAN = 1e8  # events; a measured point enters as a bin that holds so many, and is as Gaussian
 
+DataType = TypeVar("DataType", bound=ChannelData, covariant=True)
 
-class Entries:
+
+class Entries(Generic[DataType]):
     """Counts in bins that resolve every point of a `grid`, and then the parts of wide bins.
 
     All is in effective events. `predictor` gives what `of` turns into entries. The first `size` hold the
     data's `counts`, `variances` and `pedestal`.
     """
 
-    def __init__(self, channel: ChannelFit, null: np.ndarray, grid: np.ndarray, n_shapes: int) -> None:
-        self.channel, self._null, data = channel, null[None, channel.indices], channel.data
+    count_events = True
+    predictor: Predictor
+    size: int
+    counts: np.ndarray
+    variances: np.ndarray
+    pedestal: float | np.ndarray
+
+    def __init__(
+        self, data: DataType, channel: ChannelFit, null: np.ndarray, grid: np.ndarray, n_shapes: int
+    ) -> None:
+        self.channel, self._null, self._data = channel, null[None, channel.indices], data
         masses, which = np.unique(grid[:, 0], return_inverse=True)
         sigmas, shifts = np.transpose([channel.core(m, null)[:2] for m in masses])[:, which]
         self.centres, self.sigmas, self._grid = grid[:, 0] + shifts, sigmas, grid
@@ -40,17 +55,48 @@ class Entries:
         self._read(scales, len(grid) * n_shapes // 2 or 1)
 
     def _read(self, scales: np.ndarray, n_points: int) -> None:
-        channel, data = self.channel, self.channel.data
+        raise NotImplementedError
+
+    def of(self, contents: np.ndarray) -> np.ndarray:
+        """Return the entries for a prediction, or for a change of it."""
+        raise NotImplementedError
+
+    def background(self, predicted: np.ndarray) -> np.ndarray:
+        """Return the entries of the fit with no signal."""
+        raise NotImplementedError
+
+    @property
+    def local_factors(self) -> np.ndarray:
+        """What turns the entries into the effective events of each place, where weights change."""
+        raise NotImplementedError
+
+    @property
+    def events_under(self) -> np.ndarray:
+        """The background under each point's structure."""
+        raise NotImplementedError
+
+    def asimov(self) -> Cost:
+        """Return the cost of the data that the fit with no signal expects."""
+        raise NotImplementedError
+
+
+class CountEntries(Entries[Data]):
+    """Counts in bins, and then the parts of wide bins."""
+
+    def _read(self, scales: np.ndarray, n_points: int) -> None:
+        channel, data = self.channel, self._data
         needed, fine, self._weight = (
             _needed_edges(data, self.centres, scales, n_points),
             data.histogram,
             data.event_weight,
         )
-        is_coarser = isinstance(data, Histogram) or np.diff(needed).min() >= fine.edges[1] - fine.edges[0]
-        bins = fine.merged(fine.cuts_near(needed)) if is_coarser else data.binned(needed)
+        if isinstance(data, Events) and np.diff(needed).min() < fine.edges[1] - fine.edges[0]:
+            bins = data.binned(needed)
+        else:
+            bins = fine.merged(fine.cuts_near(needed))
         self._edges = edges = bins.edges
         self.size, self.variances = bins.counts.size, bins.variances / self._weight**2
-        self.counts = (bins.counts if channel.may_go_negative else np.maximum(bins.counts, 0)) / self._weight
+        self.counts = (bins.counts if data.may_go_negative else np.maximum(bins.counts, 0)) / self._weight
         self.pedestal = fine.noise_between(edges) / self._weight
         # A wide bin with few events is cut into parts too, since the density may not go negative within it.
         self.predictor = channel.predictor(edges, rough=True)
@@ -76,7 +122,7 @@ class Entries:
     @property
     def local_factors(self) -> Any:
         """What turns the entries into the effective events of each place, where weights change."""
-        fine = self.channel.data.histogram
+        fine = self._data.histogram
         if np.ndim(fine.local_weights) == 0:
             return np.ones(self._middles.size)
         return fine.event_weight / np.interp(self._middles, fine.centres, fine.local_weights)
@@ -94,8 +140,10 @@ class Entries:
         return _Expected(self._edges, expected, self._weight, self.pedestal)
 
 
-class PointEntries(Entries):
+class PointEntries(Entries[SortedPoints]):
     """The pulls of measured points."""
+
+    count_events = False
 
     def _read(self, scales: np.ndarray, n_points: int) -> None:
         self.predictor, self.pedestal = self.channel.at_data, 0.0
@@ -125,12 +173,26 @@ class PointEntries(Entries):
 
     def asimov(self) -> Cost:
         """Return the cost of the points that the fit with no signal expects."""
-        cost: Any = self.channel.cost
-        return PointsCost(replace(self.channel.data, y=cost.means(self._expected)))
+        return PointsCost(replace(self._data, y=self.channel.cost.means(self._expected)))
 
 
-class _Expected(Cost):
+@singledispatch
+def entries_of(
+    data: ChannelData, channel: ChannelFit, null: np.ndarray, grid: np.ndarray, n_shapes: int
+) -> Entries[ChannelData]:
+    """Return a channel's entries, in the form that suits its kind of data."""
+    raise NotImplementedError(f"{type(data).__name__} cannot be scanned.")
+
+
+entries_of.register(Events, CountEntries)
+entries_of.register(Histogram, CountEntries)
+entries_of.register(SortedPoints, PointEntries)
+
+
+class _Expected(PoissonCost):
     """The likelihood of expected counts, which keep the weight and the pedestal of the data."""
+
+    follows_places = False
 
     def __init__(self, edges: np.ndarray, counts: np.ndarray, weight: float, pedestal: Any) -> None:
         self.edges = edges

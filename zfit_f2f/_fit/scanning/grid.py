@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._data.channel_data import ChannelData
 from ..._data.exclusion import is_kept
 from ..._math.significance import weight_factor
 from ..._model.minimum import Errors, Minimum, inverse
@@ -20,7 +21,7 @@ from ..goodness import Goodness, goodness_of
 from ..minimiser import AT_ONCE, find_minimum, fit_each
 from ..profile import delta_chi2_of
 from ..start import fit_background
-from .entries import Entries, PointEntries
+from .entries import Entries, entries_of
 from .linearised import BinnedSearch, Linearised
 
 _NEAR_BOUND = 0.05  # of the background
@@ -45,8 +46,7 @@ class GridFits:
         self.amplitudes = [index for index in dict.fromkeys(own) if parameters.floating[index]]
         self._free = null.free | parameters.only(self.amplitudes)
         self.entries = [
-            (PointEntries if each.has_points else Entries)(each, null.values, grid, len(self.amplitudes))
-            for each in problem.channels
+            entries_of(each.data, each, null.values, grid, len(self.amplitudes)) for each in problem.channels
         ]
         self.model, self.pulls = self._linearised(), parameters.pulls(null.values)
         self.counts = np.concatenate([each.counts for each in self.entries])
@@ -61,7 +61,7 @@ class GridFits:
     @property
     def may_go_negative(self) -> bool:
         """Whether no channel's density is held above zero."""
-        return all(each.may_go_negative for each in self.problem.channels)
+        return all(each.data.may_go_negative for each in self.problem.channels)
 
     @cached_property
     def channel_bins(self) -> list[slice]:
@@ -136,8 +136,12 @@ class GridFits:
         starts, smooth = self.at_poles(points), self.model.rows(solutions, points)[0]
         starts[:, self._smooth] += solutions[:, :size] * self.null.sizes[self._smooth]
         starts[:, self.amplitudes] = solutions[:, size:]
-        for channel, bins in zip(problem.channels, self.channel_bins, strict=True):
-            if (index := channel.yield_place) is not None and self._smooth[index] and not channel.has_points:
+        for entries, bins in zip(self.entries, self.channel_bins, strict=True):
+            if (
+                (index := entries.channel.yield_place) is not None
+                and self._smooth[index]
+                and entries.count_events
+            ):
                 starts[:, index] = (
                     self.null.values[index] * smooth[:, bins].sum(axis=1) / self.model.background[bins].sum()
                 )
@@ -198,7 +202,7 @@ class GridFits:
         widening = errors.covariance.diagonal() / (errors.curvature.diagonal() + 1e-300)
         return weight_factor(self._solutions[point, -kept.size :], errors, kept), widening[:2]
 
-    def _in_shifts(self, entries: Entries, rows: np.ndarray) -> np.ndarray:
+    def _in_shifts(self, entries: Entries[ChannelData], rows: np.ndarray) -> np.ndarray:
         """Return a channel's prediction and its derivatives as entries, with a derivative for each shift."""
         slopes = (
             self.problem.slopes(entries.channel, rows[1:])[self._smooth] * self.null.sizes[self._smooth, None]

@@ -114,8 +114,7 @@ class _Search:
         old, setup = self._solved.problem, self._plain.setup
         degree = max(setup.n_remainder - 1, len(setup.background.exponents)) + count
         is_free = self._source.background is None or (self._coherent and setup.background.is_true)
-        data = self._plain.data
-        n_terms = (data.x.size if self._plain.has_points else data.histogram.n_bins) // 3
+        n_terms = self._plain.data.n_places // 3
         if not is_free or degree > min(MAX_DEGREE, n_terms):
             return None
         if count == len(self._problems):

@@ -75,7 +75,7 @@ def alternatives(
         inside = np.isin(np.arange(units.size), channel.indices)
         places = np.setdiff1d(np.flatnonzero(moving & inside), channel.smooth)
         rows, targets = _elsewhere(curvature - share[0], gradient - share[1], places, moving & ~inside)
-        tried = _of_points if channel.has_points else _of_counts
+        tried = _of_points if spectrum.stiffest.is_plain else _of_counts
         each = tried(channel, minimum, spectrum, own, places, rows / units[places], targets)
         by_choice = {one.choice: one for one in each}
         zero = by_choice[choice].change

@@ -301,7 +301,7 @@ class Candidate:
 
 def on_best_degrees(fit: Candidate) -> Candidate:
     """Return the best of those fits. Its alternatives are the others, in place of their first order."""
-    channels = [index for index, each in enumerate(fit.spectra) if each.source.has_points and each.is_chosen]
+    channels = [index for index, each in enumerate(fit.spectra) if each.stiffest.is_plain and each.is_chosen]
     if len(channels) > _MOST_CHANNELS or not np.isfinite(fit.criterion):
         return fit
     for index in channels:

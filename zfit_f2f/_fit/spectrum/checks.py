@@ -17,6 +17,7 @@ from ..._model.radiation import likely_radiation
 from ..._model.resolution import FWHM_PER_SIGMA
 from ..._model.setup import pole_parameters
 from ..background_peaks import FEET
+from ..checks.scatter import points_of
 from ..checks.unexplained import (
     FALSE_NEIGHBOUR,
     NARROW,
@@ -49,7 +50,7 @@ def check_count(found: Found, reported: Sequence[int]) -> Iterator[str]:
             f"The search stopped at {len(best.poles)} pole{'s' * (len(best.poles) != 1)}, and there may be "
             "more. Give more bins, events or points, or fit the spectrum in parts."
         )
-    if penalty > found.threshold and not found.request.has_points:
+    if penalty > found.threshold and not found.request.has_quoted_errors:
         yield (
             f"The bins scatter {math.sqrt(penalty / found.threshold):.2g} times as much as their errors say. "
             "A resonance had to be that much more significant, and the errors are too small. Check the "
@@ -207,7 +208,7 @@ def check_each_channel(found: Found, solved: Solved) -> Iterator[str]:
     for index, (channel, own) in enumerate(zip(solved.problem.channels, warnings, strict=True)):
         if not solved.is_chosen(index) and solved.minimum.converged and solved.goodness.dof > 0:
             own += check_stiffness(search.problem, search.problem.channels[index], search.minimum)
-        if channel.has_points:
+        if channel.data.has_quoted_errors:
             own += [
                 *check_points(found, index),
                 *_check_negative_background(channel, solved.minimum),
@@ -217,7 +218,7 @@ def check_each_channel(found: Found, solved: Solved) -> Iterator[str]:
 
 def _check_negative_background(channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
     """Yield a warning about a background that falls far below zero, under points that do not."""
-    points = channel.data
+    points = points_of(channel.data)
     total, background = channel.drawn(minimum.values, x=points.x)
     lowest = int(background.argmin())
     if background[lowest] < min(total.min(), 0) - np.abs(total).max() / 2:
@@ -236,7 +237,9 @@ def _is_within(fit: Candidate, pole: int, m: float, extent: float) -> bool:
 def check_missing_resolution(found: Found, reported: Sequence[int]) -> Iterator[str]:
     """Yield a warning about counts that were given no resolution, and fit better with a Gaussian one."""
     best = found.best
-    is_bare = all(not each.has_points and each.resolution.given is None for each in found.request.sources)
+    is_bare = all(
+        not each.data.is_cross_section and each.resolution.given is None for each in found.request.sources
+    )
     # Peaks below their background seldom show a resolution, and cost time.
     tall = (each.is_tall(best.minimum.values, pole) for each in best.problem.channels for pole in reported)
     if not (is_bare and math.isfinite(best.criterion) and any(tall)):
@@ -276,7 +279,7 @@ def check_missing_resolution(found: Found, reported: Sequence[int]) -> Iterator[
 def check_radiation(found: Found, reported: Sequence[int]) -> Iterator[str]:
     """Yield a warning about points that were given no radiation, and fit better with it."""
     best, guessed = found.best, likely_radiation(found.request.window)
-    is_plain = [each.has_points and each.radiation is None for each in found.request.sources]
+    is_plain = [each.data.is_cross_section and each.radiation is None for each in found.request.sources]
     if not (reported and guessed and all(is_plain) and math.isfinite(best.criterion)):
         return
     # A resolution PDF may hold the tail, and is slow to radiate.

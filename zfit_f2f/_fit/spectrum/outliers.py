@@ -12,7 +12,7 @@ from scipy import special
 
 from ..._data.sorted_points import MOST_OVERSTATED, SortedPoints
 from ..._model.setup import Source
-from ..checks.scatter import Residuals
+from ..checks.scatter import Residuals, points_of
 from ..goodness import POOR_FIT
 from .candidates import Candidate
 from .search import Found, PoleSearch
@@ -69,13 +69,14 @@ def lone_points(
     for index, (before, after) in enumerate(
         zip(smaller.problem.channels, larger.problem.channels, strict=True)
     ):
-        if before.has_points and math.isfinite(delta_chi2 := smaller.criterion - larger.criterion):
+        delta_chi2 = smaller.criterion - larger.criterion
+        if before.data.has_quoted_errors and math.isfinite(delta_chi2):
             residuals = Residuals(before, smaller.minimum)
             unit = max(Residuals(after, larger.minimum).variance, 1.0)
             # Other poles have leant toward an outlier, so leaving it out gains more than first order says.
             for worst in residuals.worst_points(1) if smaller.poles else ():
                 if delta_chi2 / 2 < worst.delta_chi2 < delta_chi2:
-                    refitted = _refitted(smaller, index, {*before.data.outliers, worst.place})
+                    refitted = _refitted(smaller, index, {*points_of(before.data).outliers, worst.place})
                     delta_chi2 -= max(smaller.criterion - refitted.criterion - worst.delta_chi2, 0)
             if places := residuals.in_place_of_pole(
                 delta_chi2, larger.extents[pole], chance, unit, is_early=is_early
@@ -92,7 +93,7 @@ def _refitted(fit: Candidate, index: int, outliers: set[int]) -> Candidate:
 
 def check_points(found: Found, index: int) -> Iterator[str]:
     """Yield warnings about points that stray or scatter, and say what was done about them."""
-    points = found.request.sources[index].data
+    points = points_of(found.request.sources[index].data)
     residuals = Residuals(found.best.problem.channels[index], found.best.minimum)
     if points.outliers:
         yield (
@@ -123,7 +124,7 @@ def check_points(found: Found, index: int) -> Iterator[str]:
 
 def _may_revise(request: Request, source: Source) -> bool:
     """Tell whether a channel's points may be judged. A model given whole gets the plain chi-square."""
-    return source.has_points and (request.wanted is None or source.background is None)
+    return source.data.has_quoted_errors and (request.wanted is None or source.background is None)
 
 
 def _outliers_at_the_end(found: Found, channels: list[int]) -> dict[int, list[int]]:
@@ -137,7 +138,7 @@ def _outliers_at_the_end(found: Found, channels: list[int]) -> dict[int, list[in
             places |= lone_points(found.request, found.without[pole], best, pole)
     return places or {
         index: Residuals(best.problem.channels[index], best.minimum).outliers(
-            _room(found.request.sources[index].data), POOR_FIT
+            _room(points_of(found.request.sources[index].data)), POOR_FIT
         )
         for index in channels
     }
@@ -147,9 +148,11 @@ def _without(request: Request, places: dict[int, list[int]], trusted: set[tuple[
     changes = {}
     for index in places:
         source = request.sources[index]
-        new = [each for each in places[index] if (index, each) not in trusted][: _room(source.data)]
-        if new and _may_revise(request, source) and _are_apart([*source.data.outliers, *new]):
-            changes[index] = _revised(source, outliers=(*source.data.outliers, *new))
+        new = [each for each in places[index] if (index, each) not in trusted][
+            : _room(points_of(source.data))
+        ]
+        if new and _may_revise(request, source) and _are_apart([*points_of(source.data).outliers, *new]):
+            changes[index] = _revised(source, outliers=(*points_of(source.data).outliers, *new))
     return _with_sources(request, changes)
 
 
@@ -159,7 +162,7 @@ def _with_those_that_belong(
     """Return the request with the points that only seemed to stray, while the fit was unfinished."""
     changes = {}
     for index in channels:
-        outliers = {*found.request.sources[index].data.outliers}
+        outliers = {*points_of(found.request.sources[index].data).outliers}
         most = found.best.criterion + special.chdtri(1, POOR_FIT)
         if back := {
             each
@@ -176,7 +179,7 @@ def _scaled(found: Found, channels: list[int]) -> Request | None:
     for index in channels:
         source = found.request.sources[index]
         residuals = Residuals(found.best.problem.channels[index], found.best.minimum)
-        left, scale = residuals.goodness, source.data.scale
+        left, scale = residuals.goodness, points_of(source.data).scale
         if left.dof < 1:
             continue
         scatter = scale * math.sqrt(left.chi2 / left.dof)
@@ -189,7 +192,7 @@ def _scaled(found: Found, channels: list[int]) -> Request | None:
 
 
 def _revised(source: Source, **changes: Any) -> Source:
-    return source._replace(data=replace(source.data, **changes))
+    return source._replace(data=replace(points_of(source.data), **changes))
 
 
 def _with_sources(request: Request, changes: dict[int, Source]) -> Request | None:

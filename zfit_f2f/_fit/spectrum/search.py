@@ -69,7 +69,7 @@ class PoleSearch:
         chance = request.false_alarm * min(sum(each.events for each in self._spectra) / _SPARSE, 1) ** 0.25
         if len(request.sources) > 1:
             chance *= _ASKED_OF_SEVERAL
-        if all(each.has_points for each in request.sources):
+        if all(each.data.has_quoted_errors for each in request.sources):
             # The guards against outliers and scatter stop many a false alarm, and more of the rarer ones.
             chance = request.false_alarm**0.85
         self._threshold = needed_delta_chi2(self._first.problem, self._first.minimum.values, chance)
@@ -218,10 +218,11 @@ class PoleSearch:
         options = (
             [best.with_pole(parameters, peaks, held)] if best.criterion - peaks[0].delta_chi2 < goal else []
         )
+        is_plain = any(each.stiffest.is_plain for each in self._spectra)
         for stiffer, criterion in () if held else _stiffer(best):
             peak = region.peaks(stiffer.problem, stiffer.minimum, coarse=True)[0]
             # In points, a broad pole may have to share its place with the new one, which no map foresees.
-            if criterion - peak.delta_chi2 < goal or (self._request.has_points and not self._is_linear(best)):
+            if criterion - peak.delta_chi2 < goal or (is_plain and not self._is_linear(best)):
                 options.append(stiffer.with_pole(parameters, [peak]))
         larger = min(options, key=_foreseen, default=None)
         if larger is None or held:
@@ -263,7 +264,7 @@ class PoleSearch:
     def _pays(self, larger: Candidate, before: Candidate) -> bool:
         """Tell whether to go on with a pole. Points that seem to scatter may hold poles yet to be found."""
         penalty = self._penalty(larger)
-        if self._request.has_points:
+        if self._request.has_quoted_errors:
             share = _LARGE_SHARE * scatter_of(before.problem, before.minimum).chi2
             roughness = roughness_of(_pulls(larger, of_points=True))
             penalty = min(penalty, max(self._threshold, min(share, self._threshold * roughness)))
@@ -280,7 +281,7 @@ class PoleSearch:
         scatter, size = roughness_of(pulls), sum(map(len, pulls))
         # The median of n such squares is good to 2.8 / sqrt(n).
         in_bins = self._threshold * (scatter if scatter > math.exp(9 / math.sqrt(size + 1)) else 1.0)
-        is_scaled = any(each.has_points and each.data.scale > 1 for each in self._request.sources)
+        is_scaled = any(each.cost.error_scale > 1 for each in self._spectra)
         return max(in_bins, raised(self._threshold, scatter_of(fit.problem, fit.minimum), is_scaled))
 
     def _found(self, best: Candidate, runner_up: Candidate | None, *, is_full: bool) -> Found:
@@ -318,7 +319,7 @@ class PoleSearch:
 def _pulls(fit: Candidate, *, of_points: bool) -> list[np.ndarray]:
     """Return those of each channel of points, or else of the bins that expect enough for a Gaussian."""
     found = []
-    for channel in (each for each in fit.problem.channels if each.has_points == of_points):
+    for channel in (each for each in fit.problem.channels if each.data.has_quoted_errors == of_points):
         expected = channel.fitted(fit.minimum.values, fit.minimum.free).rows[0, 0]
         pulls = channel.cost.pulls(expected)
         found.append(pulls if of_points else pulls[expected > FEWEST_EXPECTED * channel.cost.weight])

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._data.channel_data import ChannelData
 from ..._data.exclusion import kept_shares
-from ..._data.forms import Histogram
+from ..._data.forms import Events, Histogram
 from ..._data.histogram_checks import empty_stretches
+from ..._data.sorted_points import SortedPoints
 from ..._math.window import Window
 from ..._model.backgrounds import Background
-from ..._model.costs import Cost, PointsCost
+from ..._model.costs import Cost, PointsCost, PoissonCost
 from ..._model.resonance import ResonanceModel
 from ..._model.setup import Setup, Source, span_of
 from ..._model.sites import Sites
 from ..._model.terms import polynomials
 from ..background_peaks import GRID, peaks_in
+from ..checks.scatter import points_of
 
 _USUAL_DEGREE, _HIGHEST_DEGREE = 8, 14
 _USUAL_PLAIN_DEGREE = 4  # a scan covers little beside its resonances
@@ -64,7 +67,7 @@ class Spectrum:
     def _read(self) -> None:
         self.bins: Any = _search_bins(self.source)
         self.size, self.events = self.bins.n_bins, self.bins.total / self.bins.event_weight
-        self.cost = Cost(self.bins, locally=True)
+        self.cost: Cost = PoissonCost(self.bins, locally=True)
 
     @property
     def is_chosen(self) -> bool:
@@ -147,7 +150,7 @@ class Spectrum:
         if not has_poles:
             source = source._replace(resolution=source.resolution.held(source.priors))
         # The polynomial under points is a remainder on no background.
-        return source.setup(choice.degree if choice.is_plain else None, envelope=not source.has_points)
+        return source.setup(choice.degree if choice.is_plain else None, envelope=not self.stiffest.is_plain)
 
 
 class PointSpectrum(Spectrum):
@@ -156,7 +159,7 @@ class PointSpectrum(Spectrum):
     stiffest, has_gaps = Choice(0, is_plain=True), False
 
     def _read(self) -> None:
-        points = self.bins = self.source.data
+        points = self.bins = points_of(self.source.data)
         self.size, self.events = points.kept.size, float(np.sum((points.y / points.errors) ** 2))
         self.cost = PointsCost(points)
 
@@ -178,9 +181,19 @@ class PointSpectrum(Spectrum):
         return self.bins.whitening @ np.interp(self.bins.x, self.grid, change)
 
 
+@singledispatch
+def _class_for(data: ChannelData) -> type[Spectrum]:
+    raise NotImplementedError(f"{type(data).__name__} cannot be searched.")
+
+
+_class_for.register(Events, lambda _: Spectrum)
+_class_for.register(Histogram, lambda _: Spectrum)
+_class_for.register(SortedPoints, lambda _: PointSpectrum)
+
+
 def spectrum_of(source: Source) -> Spectrum:
     """Return a channel as the search sees it."""
-    return PointSpectrum(source) if source.has_points else Spectrum(source)
+    return _class_for(source.data)(source)
 
 
 def most_terms(events: float) -> int:
@@ -191,6 +204,7 @@ def most_terms(events: float) -> int:
 def _search_bins(source: Source) -> Histogram:
     """Return the finest histogram, less what the resolution makes needless."""
     fine, resolution = source.data.histogram, source.resolution
+    assert fine is not None
     if (
         fine.counts.size < 2 * _FEWEST_BINS
         or fine.pedestal is not None
@@ -238,6 +252,6 @@ class Request(NamedTuple):
         return span_of(self.sources)
 
     @property
-    def has_points(self) -> bool:
-        """Whether any channel holds measured points."""
-        return any(each.has_points for each in self.sources)
+    def has_quoted_errors(self) -> bool:
+        """Whether any channel's errors are the caller's, and may be misjudged."""
+        return any(each.data.has_quoted_errors for each in self.sources)

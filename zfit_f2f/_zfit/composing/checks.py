@@ -27,6 +27,7 @@ from ...loss._effective import EffectiveNLL
 from ..units import RIGHT_FORM
 from .composition import GAMMA, Composition, M
 from .likelihood import Likelihood
+from .projection import Projections
 from .tabulation import ProjectedData
 
 _APART = 3.0  # errors between the masses of two minima
@@ -36,10 +37,10 @@ HALVED_CONSTRAINTS = (
 )
 
 
-def check_signals(likelihood: Likelihood, solved: Solved) -> Iterator[str]:
+def check_signals(likelihood: Likelihood, solved: Solved[Projections]) -> Iterator[str]:
     """Yield what `fit` would say of its pole. Here it may be composed, and have a signal in each channel."""
     composition, minimum = likelihood.composition, solved.minimum
-    projections: Any = solved.problem
+    projections = solved.problem
     signals, amplitudes = composition.resonances[0].signals, composition.resonances[0].amplitudes
     if amplitudes.any():
         factor = 2 * weight_factor(minimum.values, solved.errors, amplitudes)
@@ -65,7 +66,9 @@ def check_signals(likelihood: Likelihood, solved: Solved) -> Iterator[str]:
         yield from (f"In {name}: {each}" if name else each for each in found)
 
 
-def check_rivals(likelihood: Likelihood, visited: Sequence[Minimum], solved: Solved) -> Iterator[str]:
+def check_rivals(
+    likelihood: Likelihood, visited: Sequence[Minimum], solved: Solved[Projections]
+) -> Iterator[str]:
     """Yield a warning about a minimum at another mass that is nearly as good. Traded places are no other."""
     best, masses = solved.minimum, likelihood.composition.places[:, M]
     for other in sorted(visited, key=rank):
@@ -79,7 +82,7 @@ def check_rivals(likelihood: Likelihood, visited: Sequence[Minimum], solved: Sol
             return
 
 
-def check_loss(likelihood: Likelihood, solved: Solved) -> Iterator[str]:
+def check_loss(likelihood: Likelihood, solved: Solved[Projections]) -> Iterator[str]:
     """Yield the warnings that only a caller's loss can give cause for."""
     composition, minimum = likelihood.composition, solved.minimum
     parsed, names = composition.parsed, composition.parameters.names

@@ -131,7 +131,7 @@ def _judged(loss: Any, signal: FourierEffectiveSignal, read: ReadLoss, is_near: 
     gaussian = composition.constraints(loss.constraints, composition.parameters.start, only_gaussian=True)
     search = LossSearch(likelihood, sources, gaussian)
 
-    def projected(minimum: Minimum) -> Any:
+    def projected(minimum: Minimum) -> Projections:
         parameters = composition.constraints(loss.constraints, minimum.values, only_gaussian=False)
         quiet = search.quiet(minimum.values, composition.resonances)
         all_signals = range(len(composition.signals))
@@ -184,13 +184,13 @@ def _as_spectrum(channel: Projection) -> FittedSpectrum:
 class _CallersObjects(ZfitObjects):
     """Nothing needs to be made but the result."""
 
-    def __init__(self, solved: Solved, loss: Any, model: Any) -> None:
+    def __init__(self, solved: Any, loss: Any, model: Any) -> None:
         self._solved, self.loss, self.models = solved, loss, [model]
         self._behind = [parameter.source for parameter in solved.problem.parameters]
 
 
 @dataclass(frozen=True, eq=False)
-class LossMeasurement(FinishedFit[ResonanceFit]):
+class LossMeasurement(FinishedFit[ResonanceFit, Projections]):
     """The problem of `solved` is the `Projections` at the minimum."""
 
     loss: Any
@@ -208,9 +208,9 @@ class LossMeasurement(FinishedFit[ResonanceFit]):
         return self.likelihood.composition.signals[0]
 
     @cached_property
-    def channel(self) -> Any:
+    def channel(self) -> Projection:
         """The first spectrum that holds the signal; of several ranges, the nearest to it."""
-        channels: list[Any] = self.solved.problem.channels
+        channels = self.solved.problem.channels
         m = self.solved.minimum.values[self.solved.problem.poles[0, 0]]
         return min(
             (each for each in channels if 0 in each.signals),
@@ -233,7 +233,7 @@ class LossMeasurement(FinishedFit[ResonanceFit]):
         return {}
 
     def _sources_along(self, obs: str | None) -> list[ProjectedData]:
-        channels: list[Any] = self.solved.problem.channels
+        channels = self.solved.problem.channels
         if obs is None:
             return [channel.source for channel in channels]
         spectra = [
@@ -252,8 +252,9 @@ class LossMeasurement(FinishedFit[ResonanceFit]):
         spectra = [spectrum for spectrum in self.spectra() if spectrum.number == number]
         if not spectra:
             raise ValueError(f"Channel {number} has no spectrum: it needs events, and an observable of ours.")
-        axis = min(spectra, key=lambda spectrum: not spectrum.channel.signals).channel.source.axis
-        return [spectrum for spectrum in spectra if spectrum.channel.source.axis == axis]
+        sources = [source for source in self._sources_along(None) if source.channel == number]
+        axis = min(sources, key=lambda source: not source.signals).axis
+        return [spectrum for spectrum, source in zip(spectra, sources, strict=True) if source.axis == axis]
 
     def signals_of(self, pole: int) -> list[Any]:
         """Return the caller's signals that share the mass."""
@@ -288,7 +289,7 @@ class LossMeasurement(FinishedFit[ResonanceFit]):
         with self._at_minimum():
             return contours_of(self._holding(self.solved.problem.poles[0].tolist()), levels, pole)
 
-    def _holding(self, indices: Sequence[int]) -> Solved:
+    def _holding(self, indices: Sequence[int]) -> Any:
         problem: Any = Profiled(self.likelihood, self.solved, indices)
         return self.solved._replace(problem=problem)
 

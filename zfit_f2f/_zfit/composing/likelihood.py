@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._fit.solved import Solved
+from ..._fit.solved import AnySolved
 from ..._math.differences import first_steps
 from ..._model.minimum import Evaluation
 from ...loss._graph import Intensity
@@ -63,7 +63,7 @@ class Profiled:
     A composed quantity cannot be fixed, so a stiff spring ties it to its entry.
     """
 
-    def __init__(self, likelihood: Likelihood, solved: Solved, held: Sequence[int]) -> None:
+    def __init__(self, likelihood: Likelihood, solved: AnySolved, held: Sequence[int]) -> None:
         self._likelihood, self._curvature = likelihood, solved.minimum.curvature
         self.parameters, self.poles = solved.problem.parameters, solved.problem.poles
         self.channels = solved.problem.channels

@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._math.differences import differences
-from ..._model.costs import Cost
+from ..._model.costs import PoissonCost
 from ..._model.factor import NO_FACTOR, Factor
+from ..._model.fitted import FittedChannel
 from ..._model.minimum import Minimum
 from ..._model.parameters import Parameter, Parameters
 from ..._model.prediction import Prediction
@@ -22,7 +23,7 @@ from ..._model.resolution import Core, Resolution
 from ..._model.resonance import POLE_PARTS
 from ..._model.simple_pole import trial_shapes
 from ..._model.sites import NOWHERE
-from ..._model.terms import Density
+from ..._model.terms import Density, polynomials
 from ...loss._graph import curves_in
 from .composition import GAMMA, Composition, M, backgrounds_in
 from .likelihood import Likelihood
@@ -53,7 +54,7 @@ class Projection:
     One that is drawn also has the `components` of the total, by their labels.
     """
 
-    yield_place, has_points = None, False
+    yield_place = None
 
     def __init__(
         self,
@@ -69,7 +70,7 @@ class Projection:
         self._parts = {label: Tabulated(mesh, row[None]) for label, row in (components or {}).items()}
         self.source, self.data, self.signals, self.labels = source, source.data, source.signals, source.labels
         self._composition, self._values, self._offset = composition, values, 0.0
-        self.cost = Cost(self.data.histogram, locally=True)
+        self.cost = PoissonCost(self.data.histogram, locally=True)
         self._curves = Tabulated(mesh, densities[:2])
         matters = densities[2:].any(axis=1)
         self.indices = np.flatnonzero(free)[matters]
@@ -101,6 +102,17 @@ class Projection:
     def fitted(self, values: np.ndarray, free: np.ndarray) -> Prediction:
         """Return the prediction of the finest bins."""
         return self._fitted
+
+    @property
+    def binned(self) -> Projection:
+        """Itself, since it is in bins already."""
+        return self
+
+    def next_polynomials(self, count: int) -> np.ndarray:
+        """Return what polynomials of the next degrees beyond the smooth terms would add to the bins."""
+        n_present = len(self.setup.background.parameters) + self.setup.n_remainder
+        bins = self.data.histogram
+        return polynomials(bins.window, n_present + count, bins.centres)[n_present:] * np.diff(bins.edges)
 
     def places(self, *roles: str) -> list[int]:
         """Return where the signals' quantities are in the vector."""
@@ -195,36 +207,40 @@ class Projections:
         """These are in bins already."""
         return self
 
-    locally_weighted = binned
+    @property
+    def locally_weighted(self) -> Projections:
+        """Their costs follow the local weights already."""
+        return self
 
     def mask(self, *roles: str) -> np.ndarray:
         """Return a mask of the floating parameters that have these roles."""
         return self.parameters.only(at for each in self.channels for at in each.places(*roles))
 
-    def only(self, channels: Sequence[Projection]) -> Any:
+    def only(self, channels: Sequence[Projection]) -> Projections:
         """Return the same with other channels."""
         other = copy.copy(self)
         other.channels = list(channels)
         return other
 
-    def about(self, signals: Sequence[int]) -> Any:
+    def about(self, signals: Sequence[int]) -> Projections:
         """Return the channels that hold any of some signals."""
         return self.only([each.about(signals) for each in self.channels if set(signals) & set(each.signals)])
 
-    def independent(self) -> Any:
+    def independent(self) -> Projections:
         """Return the channels that count each event once."""
         axes = {each.source.channel: each.source.axis for each in reversed(self.channels)}
         return self.only([each for each in self.channels if each.source.axis == axes[each.source.channel]])
 
-    def slopes(self, channel: Projection, rows: np.ndarray) -> np.ndarray:
+    def slopes(self, channel: FittedChannel, rows: np.ndarray) -> np.ndarray:
         """Return derivatives in a channel's own parameters as rows for all parameters."""
         spread = np.zeros((len(self.parameters), rows.shape[-1]))
         spread[channel.indices] = rows
         return spread
 
-    def has_no_background(self, channel: Projection, minimum: Minimum) -> bool:
+    def has_no_background(self, channel: FittedChannel, minimum: Minimum) -> bool:
         """Tell whether a background is so small that its shape has no effect."""
         events = channel.fitted(minimum.values, minimum.free).background.rows.sum()
         bins = channel.data.histogram
+        assert bins is not None
         noise = np.sqrt(np.sum(bins.noise_between(bins.edges)) * bins.event_weight)
         return bool(events < max(3 * noise, bins.event_weight))
