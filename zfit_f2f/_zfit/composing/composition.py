@@ -1,51 +1,79 @@
-"""Which resonances a caller's loss holds, and how their four quantities follow from its parameters."""
+"""Which resonances a caller's loss holds, and how their four quantities follow from its parameters.
+
+A *signal* is one `FourierEffectiveSignal` within the loss's models. It has four *quantities*: the mass `m`,
+the width `gamma`, and the amplitudes `n_sym` and `n_asym`. A *resonance* is a group of signals that share a
+mass, such as one particle seen in several channels.
+
+In a loss of the caller's own, a quantity need not be a parameter. It may be *composed*: any function q(theta)
+of the loss's variables theta, such as ``m = m_0 + shift`` or ``n_sym = strength * cos(phase)``. The search,
+the errors and the result still need to find each quantity at an index of one vector. So a `Composition`
+extends the loss's vector:
+
+    values = [theta_0, ..., theta_(size - 1), q_0(theta), q_1(theta), ...].
+
+The *composed entries* at its end are not fitted. `Composition.completed` computes them from theta, and
+`Composition.slopes` gives the Jacobian that propagates errors to them. `steering.py` goes the other way, from
+wanted quantities to theta.
+
+A *mask* is a boolean array over that extended vector. The parameters *behind* a PDF or a quantity are the
+floating variables that it depends on. The loss itself comes as a `ParsedLoss`, which holds its models, its
+zfit `variables`, and their names, starts and limits as plain `Parameters`. zfit's objects can be evaluated
+only by assigning to those variables, so call all of this within ``with borrowed(parsed.variables)``, which
+restores them afterwards.
+"""
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 import zfit
+from zfit.interface import ZfitParameter, ZfitPDF
 
 from ..._math.differences import differences
+from ..._model.constraints import Prior
 from ..._model.parameters import Constraint, Parameter, Parameters, among, unused_name, width_parameter
 from ..._model.resolution import Core
 from ..._model.resonance import POLE_PARTS
 from ..._pdf_parts.arguments import RecentlyUsed, present_value, value_of
 from ..._pdf_parts.constraints import prior_of
+from ..._pdf_parts.private_names import ZfitConstraint
 from ..._pdf_parts.tracing import Traces
 from ...pdf import F2FTotalPDF, FourierEffectiveSignal
 from ...pdf._template import templates_in
 from ..losses.parsed import ParsedLoss
 from ..units import RIGHT_FORM, Unit, hidden_unit_of
 
-M, GAMMA, AMPLITUDE_PAIR = 0, 1, slice(2, 4)
+# The columns of `Composition.places`, in the order of `POLE_PARTS`: m, gamma, n_sym, n_asym.
+M = 0
+GAMMA = 1
+AMPLITUDE_PAIR = slice(2, 4)
 
+# Tracing is slow, so the traced functions q(theta) of the last few losses are kept.
 _traces: RecentlyUsed[Traces] = RecentlyUsed(8)
 
 
-def parts_of(pdf: Any) -> list[Any]:
-    """Return the PDFs that one is put together from."""
+def parts_of(pdf: ZfitPDF) -> list[ZfitPDF]:
+    """Return the PDFs one level down: a total's signals and background, or those of a sum or a wrapper."""
     if isinstance(pdf, F2FTotalPDF):
         return [*pdf.signals, pdf.background]
     return list(getattr(pdf, "pdfs", ()))
 
 
-def signals_in(pdfs: Iterable[Any]) -> list[FourierEffectiveSignal]:
-    """Return the effective signals within some PDFs, each once."""
-    found = (
-        signal
-        for pdf in pdfs
-        for signal in ([pdf] if isinstance(pdf, FourierEffectiveSignal) else signals_in(parts_of(pdf)))
-    )
-    return list({id(each): each for each in found}.values())
+def signals_in(pdfs: Iterable[ZfitPDF]) -> list[FourierEffectiveSignal]:
+    """Return the signals at any depth within some PDFs, each once, in the order of their first appearance."""
+    signals_by_id: dict[int, FourierEffectiveSignal] = {}
+    for pdf in pdfs:
+        signals = [pdf] if isinstance(pdf, FourierEffectiveSignal) else signals_in(parts_of(pdf))
+        for signal in signals:
+            signals_by_id[id(signal)] = signal
+    return list(signals_by_id.values())
 
 
-def backgrounds_in(pdf: Any) -> Iterator[Any]:
+def backgrounds_in(pdf: ZfitPDF) -> Iterator[ZfitPDF]:
     """Yield the largest parts of a PDF that hold no signal."""
     if not signals_in([pdf]):
         yield pdf
@@ -54,195 +82,327 @@ def backgrounds_in(pdf: Any) -> Iterator[Any]:
             yield from backgrounds_in(part)
 
 
-def _quantities_of(signal: FourierEffectiveSignal, hidden: Unit | None) -> list[Any]:
-    """Return a signal's mass and width, and its two amplitudes in events."""
-    m, gamma, *amplitudes = (signal.params[role] for role in POLE_PARTS)
-    if hidden is None:
-        return [m, gamma, *amplitudes]
-    if not hidden.is_known:
-        raise ValueError(
-            f"A {type(hidden.model).__name__} gives the signal a yield of its own and changes its shape, so "
-            f"the amplitudes cannot be given in events. {RIGHT_FORM} An efficiency can be the "
-            "signal's factor."
-        )
-    are_zero = [not amplitude.get_params() and present_value(amplitude) == 0 for amplitude in amplitudes]
-    pairs = zip(amplitudes, are_zero, strict=True)
-    return [
-        m,
-        gamma,
-        *(amplitude if is_zero else hidden.in_events(amplitude) for amplitude, is_zero in pairs),
-    ]
-
-
 class SignalGroup(NamedTuple):
-    """The signals, by their numbers, that share a mass. The masks hold what moves each of its quantities.
+    """One resonance: the signals that share a mass, and masks of the parameters that move its quantities.
 
-    `own` are all parameters that mean nothing without it.
+    Attributes
+    ----------
+    signals
+        The numbers of its signals, which are their indices in `Composition.signals`.
+    mass
+        The parameters behind the first signal's mass. Constrained ones, such as a mass scale, are left out
+        unless there are no others.
+    width
+        The same for the widths of all its signals, without those in `mass`.
+    amplitudes
+        The parameters behind its amplitudes that are not constrained, and that change no background and no
+        signal's mass or width. A search may set them freely.
+    signal_only
+        All parameters behind its signals that no background depends on.
     """
 
     signals: list[int]
     mass: np.ndarray
     width: np.ndarray
     amplitudes: np.ndarray
-    own: np.ndarray
+    signal_only: np.ndarray
 
 
 class Composition:
-    """The loss's vector, and after it one entry for each quantity that is no parameter of its own.
+    """The signals of a loss, and the extended vector in which each of their quantities has an entry.
 
-    No fit moves those further entries; `completed` computes them. `places` has a row of four for each signal,
-    and the first signal is the one to report. Amplitudes count events there, also for a signal that has one
-    of the `hidden_units`. The loss's variables must be borrowed.
+    Attributes
+    ----------
+    signals
+        All signals of the loss. The first is the one to report.
+    resonances
+        Those signals, grouped by their mass. The first group holds the first signal.
+    size
+        The number of the loss's variables. The composed entries start at this index.
+    parameters
+        The name, start and limits of each entry, with no constraints. A composed entry counts as floating if
+        any parameter behind it floats.
+    places
+        (signals, 4). The index of each signal's m, gamma, n_sym and n_asym. These amplitudes count events.
+    hidden_units
+        For each signal, None if its own amplitudes count events. If a wrapper's yield rescales them, it is
+        the `Unit` that converts them, and their entries are composed.
+    templates
+        The `TemplateBackground` PDFs within the models.
+    free, constrained, in_background
+        Masks of the loss's floating variables: all of them, those that a constraint reads, and those behind a
+        background.
     """
 
     def __init__(self, parsed: ParsedLoss, signal: FourierEffectiveSignal) -> None:
-        self.parsed, models = parsed, parsed.graph.models
-        self.signals = signals_in([signal, *models])
+        models = parsed.graph.models
+        self.parsed = parsed
         self.size = len(parsed.variables)
+        self.signals = signals_in([signal, *models])
         self.templates = templates_in(*models)
-        parameters = list(parsed.parameters)
-        self._composed: list[Any] = []
-        places: list[int] = []
         self.hidden_units = [hidden_unit_of(signal, models) for signal in self.signals]
-        for quantity in itertools.chain(*map(_quantities_of, self.signals, self.hidden_units)):
-            index = parsed.index_of(quantity)
-            if index is None or (len(places) < len(POLE_PARTS) and index in places):
-                floats = parsed.parameters.only(parsed.indices_behind(quantity)).any()
-                index = len(parameters)
-                parameters.append(
-                    Parameter(quantity.name, present_value(quantity), floating=bool(floats), shown=False)
-                )
-                self._composed.append(quantity)
-            places.append(index)
-        self.places = np.reshape(places, (-1, len(POLE_PARTS)))
-        self.parameters = Parameters(self._described(parameters))
+
+        self.places, self._composed = self._assign_places()
+        parameters = [*parsed.parameters, *map(self._composed_entry, self._composed)]
+        parameters = self._with_result_names(parameters)
+        self.parameters = Parameters(self._with_positive_widths(parameters))
+
         self.free = self.parameters.only(range(self.size))
         self.constrained = self.parameters.only(np.flatnonzero(parsed.constrained))
-        self.in_background = self.behind(*(part for model in models for part in backgrounds_in(model)))
-        self.resonances = self._grouped()
+        backgrounds = [part for model in models for part in backgrounds_in(model)]
+        self.in_background = self.behind(*backgrounds)
+        self.resonances = [self._resonance_of(numbers) for numbers in self._grouped_by_mass()]
 
-    def _described(self, parameters: list[Parameter]) -> list[Parameter]:
-        """Return the parameters with a name each, and with limits that keep a width positive."""
-        shapes = [p for each in self.templates for p in each._coefficients]
-        taken = set(POLE_PARTS)
-        theirs = {parameter.name for parameter in parameters}
+    # Laying out the vector
+
+    def _assign_places(self) -> tuple[np.ndarray, list[ZfitParameter]]:
+        """Return each quantity's index, as (signals, 4), and the quantities that need a composed entry."""
+        places: list[int] = []
+        composed: list[ZfitParameter] = []
+        for number, (signal, unit) in enumerate(zip(self.signals, self.hidden_units, strict=True)):
+            for quantity in _quantities_of(signal, unit):
+                index = self.parsed.index_of(quantity)
+                # The reported quantities need four entries for their four names, even if one parameter
+                # serves as two of them.
+                is_reported_twice = number == 0 and index in places
+                if index is None or is_reported_twice:
+                    index = self.size + len(composed)
+                    composed.append(quantity)
+                places.append(index)
+        return np.reshape(places, (-1, len(POLE_PARTS))), composed
+
+    def _composed_entry(self, quantity: ZfitParameter) -> Parameter:
+        """Describe a composed quantity as an entry with no limits, at its present value."""
+        floating_inputs = self.parsed.parameters.only(self.parsed.indices_behind(quantity))
+        floating = bool(floating_inputs.any())
+        return Parameter(quantity.name, present_value(quantity), floating=floating, shown=False)
+
+    def _with_result_names(self, parameters: list[Parameter]) -> list[Parameter]:
+        """Return the parameters under the names that a result gives them.
+
+        The first signal's quantities are called m, gamma, n_sym and n_asym. The caller's other parameters
+        keep their names, with a prefix where a name is taken. A template's coefficients are not shown.
+        """
+        reported_names = dict(zip(self.places[0].tolist(), POLE_PARTS, strict=True))
+        coefficients = [coefficient for template in self.templates for coefficient in template._coefficients]
+        original_names = {parameter.name for parameter in parameters}
+        assigned_names = set(POLE_PARTS)
+
+        renamed = list(parameters)
         for index, parameter in enumerate(parameters):
-            if index in self.places[0]:
-                parameters[index] = parameter._replace(name=POLE_PARTS[self.places[0].tolist().index(index)])
+            if index in reported_names:
+                renamed[index] = parameter._replace(name=reported_names[index])
             elif parameter.source is not None:
-                name = unused_name(parameter.name, taken | theirs - {parameter.name}, "parameter ")
-                parameters[index] = parameter._replace(name=name, shown=not among(parameter.source, shapes))
-                taken.add(name)
-        for signal, (m, gamma, *_) in zip(self.signals, self.places, strict=True):
-            parameter = parameters[gamma]
-            is_smeared = signal._resolution.core(parameters[m].start).sigma > 0
-            floor = width_parameter(None, signal._window, smeared=is_smeared or not parameter.floating).lower
-            lower = max(parameter.lower, min(floor, parameter.upper / 1e3))
-            parameters[gamma] = parameter._replace(
-                lower=lower, start=min(max(abs(parameter.start), lower), parameter.upper)
-            )
-        return parameters
+                taken = assigned_names | (original_names - {parameter.name})
+                name = unused_name(parameter.name, taken, "parameter ")
+                assigned_names.add(name)
+                is_coefficient = among(parameter.source, coefficients)
+                renamed[index] = parameter._replace(name=name, shown=not is_coefficient)
+        return renamed
 
-    def _grouped(self) -> list[SignalGroup]:
-        def movers(numbers: Sequence[int], *roles: str) -> np.ndarray:
-            return self.behind(*(self.signals[number].params[role] for number in numbers for role in roles))
+    def _with_positive_widths(self, parameters: list[Parameter]) -> list[Parameter]:
+        """Return the parameters with each width's lower limit raised to the floor that `fit` gives it.
 
-        def loosest(mask: np.ndarray) -> np.ndarray:
-            return mask & ~self.constrained if (mask & ~self.constrained).any() else mask
+        The floor is zero, except for a floating width with no resolution: a spike on one event would then
+        have an unbounded likelihood.
+        """
+        limited = list(parameters)
+        for signal, places in zip(self.signals, self.places, strict=True):
+            mass = limited[places[M]]
+            width = limited[places[GAMMA]]
+            is_smeared = signal._resolution.core(mass.start).sigma > 0
+            may_be_zero = is_smeared or not width.floating
+            floor = width_parameter(None, signal._window, smeared=may_be_zero).lower
+            floor = min(floor, width.upper / 1e3)  # it must not swallow a range of very narrow widths
+            lower = max(width.lower, floor)
+            start = min(max(abs(width.start), lower), width.upper)
+            limited[places[GAMMA]] = width._replace(lower=lower, start=start)
+        return limited
 
-        def share_mass(one: int, other: int) -> bool:
-            first, second = (loosest(movers([each], "m")) for each in (one, other))
-            if first.any() or second.any():
-                return bool((first & second).any())
-            return bool(np.ptp(self.parameters.start[self.places[[one, other], M]]) == 0)
+    # Grouping signals into resonances
 
+    def _grouped_by_mass(self) -> list[list[int]]:
+        """Return the signals' numbers in groups. A signal joins the first group whose mass it shares."""
         groups: list[list[int]] = []
         for number in range(len(self.signals)):
-            if (group := next((each for each in groups if share_mass(each[0], number)), None)) is None:
-                groups.append(group := [])
-            group.append(number)
-        poles, found = movers(range(len(self.signals)), "m", "gamma"), []
-        for group in groups:
-            amplitudes = movers(group, "n_sym", "n_asym") & ~(poles | self.in_background | self.constrained)
-            mass = loosest(movers(group[:1], "m"))
-            width = loosest(movers(group, "gamma"))
-            own = self.behind(*(self.signals[number] for number in group)) & ~self.in_background
-            found.append(SignalGroup(group, mass, width & ~mass, amplitudes, own))
-        return found
+            for group in groups:
+                if self._share_mass(group[0], number):
+                    group.append(number)
+                    break
+            else:
+                groups.append([number])
+        return groups
 
-    def behind(self, *things: Any) -> np.ndarray:
-        """Return a mask of the floating parameters that PDFs or parameters are made of."""
+    def _share_mass(self, first: int, second: int) -> bool:
+        """Tell whether one parameter moves the masses of two signals, or both are fixed at one value."""
+        behind_first = self._preferring_unconstrained(self._behind_quantities([first], "m"))
+        behind_second = self._preferring_unconstrained(self._behind_quantities([second], "m"))
+        if behind_first.any() or behind_second.any():
+            return bool((behind_first & behind_second).any())
+        masses = self.parameters.start[self.places[[first, second], M]]
+        return bool(np.ptp(masses) == 0)
+
+    def _resonance_of(self, numbers: list[int]) -> SignalGroup:
+        """Return a group of signals with the masks that `SignalGroup` defines."""
+        mass = self._preferring_unconstrained(self._behind_quantities(numbers[:1], "m"))
+        width = self._preferring_unconstrained(self._behind_quantities(numbers, "gamma"))
+
+        behind_any_pole = self._behind_quantities(range(len(self.signals)), "m", "gamma")
+        has_another_role = behind_any_pole | self.in_background | self.constrained
+        amplitudes = self._behind_quantities(numbers, "n_sym", "n_asym") & ~has_another_role
+
+        signals = [self.signals[number] for number in numbers]
+        signal_only = self.behind(*signals) & ~self.in_background
+        return SignalGroup(numbers, mass, width & ~mass, amplitudes, signal_only)
+
+    def _behind_quantities(self, numbers: Sequence[int], *names: str) -> np.ndarray:
+        """Return a mask of the parameters behind the named quantities of some signals."""
+        quantities = [self.signals[number].params[name] for number in numbers for name in names]
+        return self.behind(*quantities)
+
+    def _preferring_unconstrained(self, mask: np.ndarray) -> np.ndarray:
+        """Return a mask without its constrained parameters, unless that would leave none.
+
+        Two particles may share a constrained mass scale, and that must not make them one resonance.
+        """
+        unconstrained = mask & ~self.constrained
+        return unconstrained if unconstrained.any() else mask
+
+    def behind(self, *things: ZfitPDF | ZfitParameter) -> np.ndarray:
+        """Return a mask of the floating variables that some PDFs or zfit parameters depend on."""
         return self.parameters.only(self.parsed.indices_behind(*things))
 
+    # Functions of the vector
+
     def completed(self, values: np.ndarray) -> np.ndarray:
-        """Return values whose further entries agree with the parameters."""
+        """Return the vector with its composed entries set to q(theta). If none can change, it is `values`."""
         if not self.parameters.floating[self.size :].any():
             return values
         key = id(self.parsed.graph), *map(id, self._composed)
-        traces = _traces.get(key, lambda: Traces((self.parsed.graph, self._composed)))
-        values = np.concatenate([values[: self.size], *traces.call(self._quantities, values[: self.size])])
-        values[self.places[:, GAMMA]] = np.abs(values[self.places[:, GAMMA]])  # only its magnitude enters
+        traces = _traces.get(key, lambda: Traces(keeping=(self.parsed.graph, self._composed)))
+        theta = values[: self.size]
+        (quantities,) = traces.call(self._composed_quantities, theta)
+        values = np.concatenate([theta, quantities])
+        widths = self.places[:, GAMMA]
+        values[widths] = np.abs(values[widths])  # a signal depends only on its width's magnitude
         return values
 
-    def _quantities(self, values: tf.Tensor) -> list[tf.Tensor]:
-        self.parsed.assign(tf.unstack(values, self.size))
-        return [tf.stack([tf.reshape(value_of(each), []) for each in self._composed])]
+    def _composed_quantities(self, theta: tf.Tensor) -> list[tf.Tensor]:
+        """Assign theta to the loss's variables, and return q(theta) as the one output of a trace."""
+        self.parsed.assign(tf.unstack(theta, self.size))
+        scalars = [tf.reshape(value_of(quantity), []) for quantity in self._composed]
+        return [tf.stack(scalars)]
 
-    def slopes(self, values: np.ndarray, among_them: np.ndarray) -> np.ndarray:
-        """Return how all entries change with some parameters, with a column for each parameter."""
-        parameters, slopes = self.parameters, np.diag(among_them.astype(float))
-        moving = np.flatnonzero(among_them & self.behind(*self._composed))
-        if moving.size:
-            steps = 1e-6 * np.maximum(
-                np.abs(values), 1e-3 * np.minimum(parameters.upper - parameters.lower, 1)
-            )
-            rows = differences(self.completed, values, steps, parameters, moving)
-            slopes[self.size :, moving] = rows.T[self.size :]
-        return slopes
+    def slopes(self, values: np.ndarray, varied: np.ndarray) -> np.ndarray:
+        """Return the Jacobian ``d values[i] / d values[j]`` of the completed vector, as (entries, entries).
+
+        Only the columns j that the mask `varied` marks are filled. Each has 1 on the diagonal, and central
+        differences in the rows of the composed entries.
+        """
+        jacobian = np.diag(varied.astype(float))
+        inputs = np.flatnonzero(varied & self.behind(*self._composed))
+        if inputs.size:
+            # A value near zero says nothing of a parameter's scale, so its range sets a least one.
+            ranges = self.parameters.upper - self.parameters.lower
+            least_scales = 1e-3 * np.minimum(ranges, 1)
+            steps = 1e-6 * np.maximum(np.abs(values), least_scales)
+            derivatives = differences(self.completed, values, steps, self.parameters, inputs)
+            jacobian[self.size :, inputs] = derivatives.T[self.size :]
+        return jacobian
 
     def core(self, number: int, m: float, values: np.ndarray) -> Core:
-        """Return the core of one signal's resolution at a mass."""
+        """Return the width and the shift of the peak of one signal's resolution, at a mass and `values`."""
         resolution = self.signals[number]._resolution
-        own = [
-            parameter.start if (index := self.parsed.index_of(parameter.source)) is None else values[index]
-            for parameter in resolution.parameters
-        ]
-        return resolution.core(m, np.array(own, float))
+        resolution_values = []
+        for parameter in resolution.parameters:
+            index = self.parsed.index_of(parameter.source)
+            resolution_values.append(parameter.start if index is None else values[index])
+        return resolution.core(m, np.array(resolution_values, float))
 
-    def constraints(self, given: Sequence[Any], values: np.ndarray, *, only_gaussian: bool) -> Parameters:
-        """Return the parameters with the loss's constraints, each as a Gaussian near `values`."""
+    # The loss's constraints
+
+    def constraints(
+        self, constraints: Sequence[ZfitConstraint], values: np.ndarray, *, only_gaussian: bool
+    ) -> Parameters:
+        """Return the `parameters` together with the Gaussian approximations of some zfit constraints.
+
+        Each is expanded about its own minimum, which is sought from `values`. With `only_gaussian`, those
+        that would need such a search are left out.
+        """
         self.parsed.assign(values[: self.size])
-        chosen = (
-            each
-            for each in given
-            if not only_gaussian
-            or (
-                type(each) is zfit.constraint.GaussianConstraint
-                and all(p.independent for p in each.params.values())
-            )
-        )
-        return Parameters(self.parameters, [found for each in chosen if (found := self._placed(each))])
+        gaussians = []
+        for constraint in constraints:
+            if only_gaussian and not _is_plain_gaussian(constraint):
+                continue
+            gaussian = self._as_gaussian(constraint)
+            if gaussian is not None:
+                gaussians.append(gaussian)
+        return Parameters(self.parameters, gaussians)
 
-    def _placed(self, constraint: Any) -> Constraint | None:
-        prior, weight = prior_of(constraint), self.parsed.graph.constraint_weight
-        indices = [self.parsed.index_of(each) for each in prior.sources]
-        known = np.array([index is not None for index in indices], bool)
-        if not (known.any() and prior.whitening.size):
+    def _as_gaussian(self, constraint: ZfitConstraint) -> Constraint | None:
+        """Return a zfit constraint as pulls on entries of the vector, or None if it measures none of them.
+
+        Its `Prior` has the pulls ``whitening @ (sources - centre)``, and a name for each.
+        """
+        prior = prior_of(constraint)
+        indices = [self.parsed.index_of(source) for source in prior.sources]
+        is_variable = np.array([index is not None for index in indices], bool)
+        if not (is_variable.any() and prior.whitening.size):
             return None
-        if weight != 1 or not known.all():
-            # zfit holds a parameter that is only in an observation, and halves a chi-square's constraints.
-            offsets = (np.array(list(map(present_value, prior.sources))) - prior.centre) * ~known
-            centre = (
-                prior.centre[known] - np.linalg.pinv(prior.whitening[:, known]) @ prior.whitening @ offsets
-            )
-            whitening = math.sqrt(weight) * prior.whitening[:, known]
-            prior = prior._replace(centre=centre, whitening=whitening, value=None)
-        placed = prior.on([index for index in indices if index is not None])
-        shown = self.parameters.shown[placed.indices]
-        if shown.size == len(prior.names):  # a template's coefficients have no names of their own
-            placed = placed._replace(
-                prior=prior._replace(
-                    names=tuple(each * bool(own) for each, own in zip(prior.names, shown, strict=True))
-                )
-            )
-        return placed if shown.any() else placed._replace(prior=None)
+        weight = self.parsed.graph.constraint_weight
+        if weight != 1 or not is_variable.all():
+            prior = _as_in_loss(prior, is_variable, weight)
+        gaussian = prior.on([index for index in indices if index is not None])
+
+        # A breakdown of the errors takes its labels from the prior. A template's coefficients give none.
+        is_shown = self.parameters.shown[gaussian.indices]
+        if not is_shown.any():
+            return gaussian._replace(prior=None)
+        if is_shown.size == len(prior.names):
+            names = tuple(name if shown else "" for name, shown in zip(prior.names, is_shown, strict=True))
+            return gaussian._replace(prior=prior._replace(names=names))
+        return gaussian
+
+
+def _quantities_of(signal: FourierEffectiveSignal, hidden_unit: Unit | None) -> list[ZfitParameter]:
+    """Return a signal's mass and width, and its two amplitudes in events."""
+    m, gamma, *amplitudes = (signal.params[name] for name in POLE_PARTS)
+    if hidden_unit is None:
+        return [m, gamma, *amplitudes]
+    if not hidden_unit.is_known:
+        raise ValueError(
+            f"A {type(hidden_unit.model).__name__} gives the signal a yield of its own and changes its "
+            f"shape, so the amplitudes cannot be given in events. {RIGHT_FORM} An efficiency can be the "
+            "signal's factor."
+        )
+    quantities = [m, gamma]
+    for amplitude in amplitudes:
+        # Zero is zero in any unit. Converted, it would seem to float with the parameters behind the unit.
+        is_fixed_at_zero = not amplitude.get_params() and present_value(amplitude) == 0
+        quantities.append(amplitude if is_fixed_at_zero else hidden_unit.in_events(amplitude))
+    return quantities
+
+
+def _is_plain_gaussian(constraint: ZfitConstraint) -> bool:
+    """Tell whether a constraint is zfit's Gaussian one, on parameters that are not composed."""
+    if type(constraint) is not zfit.constraint.GaussianConstraint:
+        return False
+    return all(parameter.independent for parameter in constraint.params.values())
+
+
+def _as_in_loss(prior: Prior, is_variable: np.ndarray, weight: float) -> Prior:
+    """Return a prior as it acts in the loss: on the sources that are variables, and times a `weight`.
+
+    zfit holds a source constant if it appears only in a constraint's observation. Split the whitening into
+    its columns W_v for the variables and W_h for such held sources h. The pulls are then least at
+
+        centre_v - pinv(W_v) W_h (h - centre_h).
+
+    The weight is 1/2 for a chi-square, to which zfit adds the constraints with no factor 2. It scales the
+    pulls by its root. The result is purely Gaussian. Its `sources` are left as they were.
+    """
+    source_values = np.array([present_value(source) for source in prior.sources])
+    held_offsets = (source_values - prior.centre) * ~is_variable
+    whitening = prior.whitening[:, is_variable]
+    centre = prior.centre[is_variable] - np.linalg.pinv(whitening) @ prior.whitening @ held_offsets
+    return prior._replace(centre=centre, whitening=math.sqrt(weight) * whitening, value=None)

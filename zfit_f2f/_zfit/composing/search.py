@@ -141,10 +141,10 @@ class LossSearch:
         composition = self._composition
         held = np.zeros_like(self._composition.free)
         for each in absent:
-            held |= each.own & ~composition.constrained
+            held |= each.signal_only & ~composition.constrained
         for each in composition.resonances:
             if not any(each is other for other in absent):
-                held &= ~each.own
+                held &= ~each.signal_only
         return composition.free & ~held
 
     def _without(self, values: np.ndarray, absent: Sequence[SignalGroup]) -> Minimum:
