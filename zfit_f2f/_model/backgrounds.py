@@ -1,10 +1,29 @@
-"""The term that is never negative, and that an envelope takes its shape from."""
+"""A channel's background: the smooth term that is never negative, and that gives an envelope its shape.
+
+`Background` says what a fit needs of one. Most backgrounds are the exponential of a series ("The background
+and the remainder" in docs/method.md)::
+
+    B(x) = N f(x) b(x) / A,      b(x) = exp(sum_j c_j P_j(x)),      A = integral of f b
+
+The parameters are the yield N and then the coefficients c_j. The P_j are fixed basis functions, and f is the
+shape of a known *factor*, such as an efficiency, or else 1. The derivatives are exact::
+
+    dB/dN = B / N,      dB/dc_j = B (P_j - <P_j>),      <P_j> = (integral of f b P_j) / A
+
+`ExponentialBackground` computes these for any basis. `PolynomialBackground` takes Legendre polynomials, and
+`FreePolynomial` is the one that we make if the user gives only a degree, or leaves the choice to us.
+`_zfit/backgrounds.py` adds templates, and users' own zfit PDFs.
+
+On the axes of arrays, *fits* is the batch of fits that are computed together. *Sites* are the bins and then
+the points at which the model is predicted, and *nodes* are the values of x that they need (see `sites.py`).
+A function's *rows* are its value, and then its derivative in each parameter.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,81 +38,124 @@ from .sites import NOWHERE, Sites
 from .terms import Densities, Density, Term, ZfitTerms
 
 if TYPE_CHECKING:
-    from zfit.interface import ZfitPDF
+    from zfit.interface import ZfitParameter, ZfitPDF
 
-YIELD = "background yield"
+YIELD = "background yield"  # the name of the parameter N
+_NODES_PER_SMOOTH_CELL = 4  # fewer than for a PDF of unknown shape
 
 
 class Background(Term):
-    """`pdf` is the caller's, or None.
+    """What a fit needs of a background. A subclass gives `density` and `logarithm`, and may `prepare` them.
 
-    `order` nodes in each cell of `mesh` integrate it. `exponents` are the parameters whose zeros make it
-    flat. One of our own `is_true`: it is multiplied by the `shape` of a factor, and folded by a response.
+    Attributes
+    ----------
+    pdf
+        The user's zfit PDF, or None if the background is one that we made.
+    window
+        The range of x on which it is defined.
+    mesh, order
+        The edges of cells across the window, and the number of quadrature nodes that integrate it in each.
+    is_true
+        Whether it is a function of the true mass, as those that we make are. It is then multiplied by the
+        factor, and folded by any response matrix. A user's PDF describes the background as it is measured.
+    shape
+        The function f if it takes one, and otherwise None.
+    exponents
+        The indices of the coefficients of a polynomial exponent. With all of them at zero, b is flat.
+    log
+        Whether its basis functions are functions of ln x.
+    knots
+        Those of a template's spline.
+    warnings
+        What the fit's result must tell the user about it.
     """
 
-    order, knots, log = NODES_PER_CELL, NOWHERE, False
+    pdf: ZfitPDF
+    window: Window
+    mesh: np.ndarray
+    order = NODES_PER_CELL
     is_true = False
     shape: Shape | None = None
     exponents: Sequence[int] = ()
-    pdf: Any
-    window: Window
-    mesh: np.ndarray
+    log = False
+    knots = NOWHERE
     warnings: list[str]
 
     @property
     def yield_index(self) -> int | None:
-        """The place of the yield, if that is a parameter of its own."""
-        ours = [None if parameter.named_by_caller else parameter.name for parameter in self.parameters]
-        return ours.index(YIELD) if YIELD in ours else None
+        """The index of the yield among its parameters, or None if no single parameter is the yield."""
+        for index, parameter in enumerate(self.parameters):
+            if parameter.name == YIELD and not parameter.named_by_caller:
+                return index
+        return None
 
     @cached_property
     def cell_widths(self) -> np.ndarray:
-        """How much of the window each point of the mesh stands for."""
+        """The length that each point of the mesh stands for: half of the cell on either side of it."""
         return np.convolve(np.diff(self.mesh), [0.5, 0.5])
 
     def at(self, sites: Sites) -> Densities:
-        """Return it at some sites."""
+        """Return `density` at some sites, as a function of the parameters' values alone."""
         return partial(self.density, sites=sites, prepared=self.prepare(sites.nodes))
 
-    def prepare(self, x: np.ndarray) -> Any:
-        """Return what depends on the places alone. They have one row, or one for each fit."""
+    def prepare(self, x: np.ndarray) -> np.ndarray:
+        """Return what can be computed from `x`, (1 or fits, places), without the parameters.
+
+        `density` and `logarithm` get the result in the place of x. For a series it is the basis functions.
+        """
         return x
 
-    def density(self, values: np.ndarray, sites: Sites, prepared: Any) -> Density:
-        """Return the events at the sites, whose nodes were `prepared`."""
+    def density(self, values: np.ndarray, sites: Sites, prepared: np.ndarray) -> Density:
+        """Return B and its derivatives at the `sites`, whose nodes were `prepared`, and B / f on the mesh.
+
+        `values` are (fits, parameters). The `sites` multiply by f when they collect a function.
+        """
         raise NotImplementedError
 
-    def logarithm(self, values: np.ndarray, prepared: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Return the density's logarithm and its derivatives, each up to a constant."""
+    def logarithm(self, values: np.ndarray, prepared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return ln b, (fits, places), and its derivatives, (1 or fits, parameters, places).
+
+        An envelope needs only ratios of b, so each may be off by a constant. The derivatives are those in
+        the last parameters: leading ones that do not change the shape, as the yield, may be left out.
+        """
         raise NotImplementedError
 
-    def as_zfit(self, parameters: Sequence[Any]) -> ZfitPDF:
-        """Return the extended PDF, given the zfit parameter or number behind each parameter."""
+    def as_zfit(self, parameters: Sequence[ZfitParameter | float]) -> ZfitPDF:
+        """Return the extended PDF, given a zfit parameter or a number for each of `self.parameters`."""
         return self.pdf
 
-    def enter(self, total: ZfitTerms, parameters: Sequence[Any]) -> None:
+    def enter(self, total: ZfitTerms, parameters: Sequence[ZfitParameter | float]) -> None:
         """Give `F2FTotalPDF` its background."""
         total.background = self.as_zfit(parameters)
 
 
 class NoBackground(Background):
-    """Nothing, for points whose whole background is the remainder."""
+    """B = 0, for measured points on a plain polynomial.
 
-    order, is_true = 4, True
+    That polynomial may have either sign, so it is the channel's remainder. This class gives the remainder its
+    mesh, and the factor's `shape`.
+    """
+
+    order = _NODES_PER_SMOOTH_CELL
+    is_true = True
 
     def __init__(self, window: Window, shape: Shape | None = None) -> None:
-        self.pdf, self.window, self.shape = None, window, shape
+        super().__init__(parameters=[])
+        self.pdf = None
+        self.window = window
+        self.shape = shape
         self.mesh = np.linspace(*window, SMOOTH_CELLS + 1)
-        self.parameters, self.constraints, self.warnings = [], [], []
+        self.warnings = []
 
-    def density(self, values: np.ndarray, sites: Sites, prepared: Any) -> Density:
-        """Return zeros."""
-        return Density(
-            np.zeros((len(values), 1, sites.size)), np.zeros((len(values), self.mesh.size)), values
-        )
+    def density(self, values: np.ndarray, sites: Sites, prepared: np.ndarray) -> Density:
+        """Return zeros. There are no parameters, so the empty `values` serve as their sizes."""
+        n_fits = len(values)
+        rows = np.zeros((n_fits, 1, sites.size))
+        on_mesh = np.zeros((n_fits, self.mesh.size))
+        return Density(rows, on_mesh, values)
 
-    def as_zfit(self, parameters: Sequence[Any]) -> ZfitPDF:
-        """Return a PDF with no events."""
+    def as_zfit(self, parameters: Sequence[ZfitParameter | float]) -> ZfitPDF:
+        """Return a PDF with no events, which still carries the factor."""
         flat = zfit_side.SmoothBackground(self.window, 0, extended=0.0)
         if self.shape is None:
             return flat
@@ -101,64 +163,97 @@ class NoBackground(Background):
 
 
 class ExponentialBackground(Background):
-    """A yield times the normalised exponential of a series, whose derivatives are exact."""
+    """The B of the module's equations, for the basis that a subclass gives.
 
-    order = 4
+    The subclass's `prepare` must return the P_j as (1 or fits, coefficients, places). `parameters` are N and
+    then the c_j. `cells` are the edges of the mesh, in ln x if `log`.
+    """
+
+    order = _NODES_PER_SMOOTH_CELL
 
     def __init__(
-        self, pdf: Any, window: Window, parameters: Sequence[Parameter], cells: np.ndarray, *, log: bool
+        self, pdf: ZfitPDF, window: Window, parameters: Sequence[Parameter], cells: np.ndarray, *, log: bool
     ) -> None:
-        self.pdf, self.window, self.log = pdf, window, log
-        self.parameters, self.constraints, self.warnings = list(parameters), [], []
-        self.mesh = np.concatenate(
-            [[self.window.low], (np.exp(cells) if log else cells)[1:-1], [self.window.high]]
-        )
-        nodes, weights = self._quadrature()
+        super().__init__(parameters)
+        self.pdf = pdf
+        self.window = window
+        self.log = log
+        self.warnings = []
+        cell_edges = np.exp(cells) if log else cells
+        # The ends are the window's own, which exp(ln x) could miss by rounding.
+        self.mesh = np.concatenate([[window.low], cell_edges[1:-1], [window.high]])
+
+        nodes, weights = self._normalising_quadrature()
+        # The P_j at those nodes and then on the mesh: (coefficients, nodes + mesh).
         self._basis = self.prepare(np.append(nodes, self.mesh)[None])[0]
-        self._moments = np.vstack([weights, weights * self._basis[:, : weights.size]]).T
+        # b at the nodes, times this matrix, is A and then each A <P_j>: (nodes, 1 + coefficients).
+        self._moment_weights = np.vstack([weights, weights * self._basis[:, : weights.size]]).T
 
-    def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the nodes and weights that give the events in the window."""
-        whole = Sites(self.mesh[[0, -1]], NOWHERE, self.mesh, self.order)
-        return whole.nodes[0], whole.weights
+    def _normalising_quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nodes x_i and the weights w_i with which ``A = sum_i w_i b(x_i)``."""
+        whole_window = Sites(self.mesh[[0, -1]], NOWHERE, self.mesh, self.order)
+        return whole_window.nodes[0], whole_window.weights
 
-    def density(self, values: np.ndarray, sites: Sites, prepared: Any) -> Density:
-        exponent = values[:, 1:] @ self._basis
+    def density(self, values: np.ndarray, sites: Sites, prepared: np.ndarray) -> Density:
+        """Return B and its derivatives in N and the c_j, given the P_j at the nodes of the `sites`."""
+        n_fits, n_parameters = values.shape
+        events = values[:, :1]
+        coefficients = values[:, 1:]
+
+        # The normalisation. b is divided by its largest value, which cancels in B, so it cannot overflow.
+        exponent = coefficients @ self._basis
         highest = exponent.max(axis=1, keepdims=True)
-        shape = np.exp(exponent - highest)
-        moments = shape[:, : len(self._moments)] @ self._moments
-        area, events = moments[:, :1], values[:, :1]
+        b = np.exp(exponent - highest)  # (fits, normalising nodes + mesh)
+        moments = b[:, : len(self._moment_weights)] @ self._moment_weights
+        area = moments[:, :1]
+        basis_means = moments[:, 1:] / area
 
-        at_nodes = np.empty((len(values), values.shape[1], prepared.shape[-1]))
-        np.exp(values[:, None, 1:] @ prepared - highest[..., None], out=at_nodes[:, :1])
+        # b and then each b P_j at the nodes. At the sites they become B / N and each B P_j / N.
+        at_nodes = np.empty((n_fits, n_parameters, prepared.shape[-1]))
+        np.exp(coefficients[:, None] @ prepared - highest[..., None], out=at_nodes[:, :1])
         np.multiply(prepared, at_nodes[:, :1], out=at_nodes[:, 1:])
-        sums = sites.collect(at_nodes) / area[..., None]
-        rows = np.concatenate([sums[:, :1], sums], axis=1)
-        rows[:, 2:] -= (moments[:, 1:] / area)[..., None] * sums[:, :1]
-        rows *= events[..., None]
-        rows[:, 1] = sums[:, 0]
-        return Density(rows, shape[:, -self.mesh.size :] * (events / area), np.ones(values.shape))
+        per_event = sites.collect(at_nodes) / area[..., None]
 
-    def logarithm(self, values: np.ndarray, prepared: Any) -> tuple[np.ndarray, np.ndarray]:
-        return (values[:, None, 1:] @ prepared)[:, 0], prepared
+        # The rows are B, dB/dN and the dB/dc_j. All but dB/dN are proportional to N.
+        rows = np.concatenate([per_event[:, :1], per_event], axis=1)
+        rows[:, 2:] -= basis_means[..., None] * per_event[:, :1]
+        rows *= events[..., None]
+        rows[:, 1] = per_event[:, 0]
+
+        on_mesh = b[:, -self.mesh.size :] * (events / area)
+        return Density(rows, on_mesh, np.ones(values.shape))
+
+    def logarithm(self, values: np.ndarray, prepared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return ``sum_j c_j P_j``, and its derivatives in the c_j, which are the `prepared` P_j."""
+        exponent = values[:, None, 1:] @ prepared
+        return exponent[:, 0], prepared
 
 
 class PolynomialBackground(ExponentialBackground):
-    """The exponential of a Legendre series in x, or in ln x."""
+    """The exponential of a Legendre series in x, or in ln x if `log`.
 
-    def __init__(self, pdf: Any, window: Window, parameters: Sequence[Parameter], *, log: bool) -> None:
-        self._range = Window(*np.log(window)) if log else window
+    The series starts at the degree 1, since a constant would cancel in the normalisation.
+    """
+
+    def __init__(self, pdf: ZfitPDF, window: Window, parameters: Sequence[Parameter], *, log: bool) -> None:
+        self._span = Window(*np.log(window)) if log else window  # the polynomials' range from -1 to 1
         self.exponents = range(1, len(parameters))
-        super().__init__(pdf, window, parameters, np.linspace(*self._range, SMOOTH_CELLS + 1), log=log)
+        cells = np.linspace(*self._span, SMOOTH_CELLS + 1)
+        super().__init__(pdf, window, parameters, cells, log=log)
 
-    def prepare(self, x: np.ndarray) -> Any:
-        return legendre_basis(np.log(x) if self.log else x, self._range, len(self.exponents))[:, 1:]
+    def prepare(self, x: np.ndarray) -> np.ndarray:
+        """Return the Legendre polynomials from the degree 1 on, as (1 or fits, coefficients, places)."""
+        variable = np.log(x) if self.log else x
+        return legendre_basis(variable, self._span, len(self.exponents))[:, 1:]
 
 
 class FreePolynomial(PolynomialBackground):
-    """A `SmoothBackground` whose parameters all float. Its yield is the events that are seen in the window.
+    """A polynomial background that we make ourselves, in the true mass. All its parameters float.
 
-    The PDF is slow to make, and waits to be needed.
+    It is multiplied by the factor's `shape`. With a `response` matrix it spans the matrix's true bins, and is
+    folded. Either way its yield counts the events that are measured in the window.
+
+    It has no `pdf`: one is slow to make and loads TensorFlow, so `as_zfit` makes it on demand.
     """
 
     is_true = True
@@ -166,21 +261,30 @@ class FreePolynomial(PolynomialBackground):
     def __init__(
         self, observable: Observable, degree: int, *, log: bool, shape: Shape | None, response: Folding | None
     ) -> None:
-        parameters = [Parameter(f"background c{order}", 0.0) for order in range(1, degree + 1)]
-        self._obs, self.shape, self._response = observable.obs, shape, response
+        self.shape = shape
+        self._obs = observable.obs
+        self._response = response
         window = observable.window if response is None else response.window
-        super().__init__(None, window, [Parameter(YIELD, 1.0, lower=0.0), *parameters], log=log)
+        events = Parameter(YIELD, 1.0, lower=0.0)
+        coefficients = [Parameter(f"background c{j}", 0.0) for j in range(1, degree + 1)]
+        super().__init__(None, window, [events, *coefficients], log=log)
 
-    def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+    def _normalising_quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return nodes and weights for A. The weights hold f, and the chance to be measured in the window."""
         edges = self.mesh[[0, -1]] if self._response is None else self._response.true_edges
-        whole = Sites(edges, NOWHERE, self.mesh, self.order, getattr(self.shape, "breaks", NOWHERE))
-        nodes, weights = whole.nodes[0], whole.weights
+        breaks = NOWHERE if self.shape is None else self.shape.breaks
+        sites = Sites(edges, NOWHERE, self.mesh, self.order, breaks)
+        nodes = sites.nodes[0]
+        weights = sites.weights
         if self._response is not None:
-            weights = weights * self._response.efficiency[np.searchsorted(edges[1:-1], nodes)]
-        return nodes, weights if self.shape is None else weights * self.shape(nodes)
+            true_bins = np.searchsorted(edges[1:-1], nodes)
+            weights = weights * self._response.efficiency[true_bins]
+        if self.shape is not None:
+            weights = weights * self.shape(nodes)
+        return nodes, weights
 
-    def as_zfit(self, parameters: Sequence[Any]) -> ZfitPDF:
-        """Return the PDF, given the zfit parameter behind each parameter."""
+    def as_zfit(self, parameters: Sequence[ZfitParameter | float]) -> ZfitPDF:
+        """Return a `SmoothBackground`, within a `SeenBackground` if a factor or a response acts on it."""
         events, *coeffs = parameters
         smooth = partial(zfit_side.SmoothBackground, degree=len(coeffs), log=self.log, coeffs=coeffs)
         if self.shape is None and self._response is None:
@@ -188,7 +292,7 @@ class FreePolynomial(PolynomialBackground):
         return zfit_side.SeenBackground(
             smooth(self.window, extended=1.0),
             self._obs,
-            factor=getattr(self.shape, "parts", None),
-            response=getattr(self._response, "given", None),
+            factor=None if self.shape is None else self.shape.parts,
+            response=None if self._response is None else self._response.given,
             extended=events,
         )

@@ -1,12 +1,48 @@
-"""Line shapes times the root of the background and a known factor, with their derivatives.
+"""A pole's line shape times a slowly varying function, convolved with the resolution, and its derivatives.
 
-As in `ModulatedPole`, a factor that varies is smeared by quadrature. What the quadrature misses of the pole
-itself is known exactly, and is added with the factor's value at the complex pole.
+In the true mass y, a resonance with its pole at ``z = mu - i h`` has the complex line shape
+``F(y) = (i / pi) / (y - z)``. Before the detector smears F, it is multiplied by the *modulation*::
+
+    E(y) = f(y) sqrt(b(y) / b(m))
+
+f is the shape of a known *factor*, such as an efficiency or phase space. The root is the *envelope*: b is the
+background's density and m the resonance's mass, and interference grows with the background's amplitude.
+Either f or the envelope may be absent. See "Steep spectra" and "How the signal is computed" in
+docs/method.md.
+
+Write K[g] for a function g convolved with the resolution, and Q[g] for the same by a quadrature rule,
+``Q[g](x) = sum_q w_q g(x - r_q)``, with a few *residuals* r_q (measured minus true mass). We need K[E F]. The
+`Resolution` gives K[F] however narrow the pole is, whereas Q is accurate only for smooth functions. So we
+subtract the singularity: ``(E(y) - E(z)) F(y)`` has no pole, and Q can smear it. The *modulated shape* is::
+
+    G = E(z) K[F] + Q[(E - E(z)) F]  =  Q[E F] + E(z) D,       D = K[F] - Q[F]                 (1)
+
+D is what the quadrature misses of the pole. Any radiation is in K[F], and so acts on the pole alone. E is
+known only for real y, so E(z) is taken from the parabola through E at mu - h, mu and mu + h.
+
+The resonances add ``s = sum_k Re[a_k G_k]`` to the spectrum, with the amplitudes ``a = n_sym - i n_asym``. A
+fit needs three derivatives of (1). Since ``-dF/dz = i pi F^2``, that in the pole is::
+
+    -dG/dz = i pi (Q[E F^2] - E(z) Q[F^2]) + E(z) (-dK[F]/dz) - E'(z) D                        (2)
+
+At a fixed pole, the mass still enters through b(m)::
+
+    dG/dm = -(G / 2) d ln b(m) / dm                                                            (3)
+
+A parameter t of the background has ``dE/dt = E(y) (L(y) - L(m)) / 2``, where ``L = d ln b / dt``. So::
+
+    ds/dt = (1/2) sum_k Re[a_k (Q[E L F] + (E L)(z) D - L(m) G)]                               (4)
+
+On the axes of arrays, *fits* is the batch of fits that are computed together. *Sites* are the bins and then
+the points at which the model is predicted, and *nodes* are the measured masses x at which a function must be
+known to give its value at the sites. An axis has length 1 if the array does not depend on it.
+
+`_pdf_parts/curves/modulated.py` computes (1) in TensorFlow, so a change to E belongs in both files.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,106 +54,232 @@ from .factor import Shape
 from .resolution import Smeared
 from .sites import Sites, for_batch
 
-_STEP = 1e-4  # of the window: the least distance between the points that give the factor at a pole
+# The parabola's points are at least this fraction of the window apart, or rounding would spoil its curvature.
+_LEAST_STEP = 1e-4
+_LARGEST_LOG_RATIO = 400.0  # caps ln(b(y) / b(m)), so that the envelope cannot overflow
+_NO_FACTOR = np.array(1.0)
+_N_EDGE_POINTS = 4  # `edge_points` has two just within each edge of the window
+
+# Each pole has six *probes*: true masses at which E or b is needed, apart from those of the quadrature.
+_AROUND_POLE = slice(0, 3)  # the three points of the parabola
+_BELOW_MASS = 3  # this and the next give ln b(m) by their mean, and its slope by their difference
+_ABOVE_MASS = 4
+_LOWER_EDGE = 5  # of the window
 
 
 class Modulated(NamedTuple):
-    """The new shapes, and what an envelope adds to them.
+    """The modulated shapes, with their derivatives. Without an envelope, all but `smeared` are None."""
 
-    That is their derivative in the mass, where it is 1; the derivatives of their sum in the background's last
-    parameters; and the logarithm of the background at each mass, less its value at the window's lower edge.
-    """
+    smeared: Smeared  # its `shape` is G and its `slope` is -dG/dz, both (fits, poles, sites)
+    by_mass: np.ndarray | None = None  # equation (3): (fits, poles, sites)
+    # Equation (4), for the background's last parameters, which set its shape: (fits, parameters, sites).
+    by_background: np.ndarray | None = None
+    at_mass: np.ndarray | None = None  # ln(b(m) / b(the window's lower edge)): (fits, poles)
 
-    smeared: Smeared
-    by_mass: Any = None
-    by_background: Any = None
-    at_mass: Any = None
+
+class _Places(NamedTuple):
+    """Some true masses, made ready for `Modulation._log_background`."""
+
+    # What `Background.prepare` makes of the masses, once clipped to the window, and of the edge points.
+    prepared: np.ndarray
+    overshoot: np.ndarray  # what the clipping took off, below and above the window: (fits, 2, masses)
+    shape: tuple[int, ...]  # of the array of masses before it was flattened, without the axis of fits
+
+
+class _LogBackground(NamedTuple):
+    """ln b at some true masses, up to a constant that cancels in the envelope."""
+
+    value: np.ndarray  # (fits, *the masses' axes)
+    slopes: np.ndarray  # L: (fits, parameters, *the masses' axes)
+
+
+class _Table(NamedTuple):
+    """What depends only on the quadrature's true masses. It serves for as long as those stay the same."""
+
+    key: bytes  # identifies the true masses
+    factor: np.ndarray  # f: (fits, poles, residuals, nodes)
+    places: _Places | None  # None without an envelope
+
+
+class _Split(NamedTuple):
+    """The pieces of equation (1), which its derivatives use again."""
+
+    weights: np.ndarray  # w: (fits, poles, residuals)
+    bare: np.ndarray  # F: (fits, poles, residuals, nodes)
+    product: np.ndarray  # E F, likewise
+    around_pole: np.ndarray  # E at the parabola's points: (fits, poles, 3)
+    offset: np.ndarray  # z - mu, in units of the parabola's step: (fits, poles)
+    at_pole: np.ndarray  # E(z): (fits, poles, 1)
+    slope_at_pole: np.ndarray  # E'(z) times the parabola's step: (fits, poles)
+    missed: np.ndarray  # D: (fits, poles, sites)
 
 
 class Modulation:
-    """The envelope ``sqrt(background(x) / background(m))`` times a `shape`, or either alone."""
+    """Turns K[F] into the modulated shape G, at fixed `sites`.
+
+    `shape` is the function f, or None. If there is an `envelope`, its b is the `background`.
+    """
 
     def __init__(self, background: Background, sites: Sites, shape: Shape | None, *, envelope: bool) -> None:
-        self._background, self._sites, self._shape, self._has_envelope = background, sites, shape, envelope
+        self._background = background
+        self._sites = sites
+        self._factor_shape = shape
+        self._has_envelope = envelope
         self._edge_points = np.array(edge_points(background.window))
-        self._kept: tuple[bytes, Any, Any] = b"", None, None
+        self._least_step = _LEAST_STEP * background.window.length
+        self._table = _Table(b"", _NO_FACTOR, None)
 
     def __call__(
         self, smeared: Smeared, z: np.ndarray, m: np.ndarray, amplitudes: np.ndarray, values: np.ndarray
     ) -> Modulated:
-        """Return the shapes. Arrays have the axes fits, poles, residuals and nodes, where they apply."""
-        collect = self._sites.collect
+        """Return G and its derivatives, by equations (1) to (4).
+
+        `smeared` holds K[F] as its `shape`, ``-dK[F]/dz`` as its `slope`, and the residuals and weights of Q.
+        If that slope is None, (2) is skipped. `z`, `m` and the complex `amplitudes` are (fits, poles), and
+        `values` are (fits, the background's parameters).
+        """
+        # The quadrature's true masses y, as (fits, poles, residuals, nodes). A resolution that grows with the
+        # mass stretches the residuals, and the weights are then divided by that Jacobian.
         pole = Pole(z.real[..., None, None], -z.imag[..., None, None])
         growth = None if smeared.growth is None else smeared.growth[..., None, None]
         nodes = for_batch(self._sites.nodes, len(m))[:, None, None]
-        true, stretch = true_masses(nodes, smeared.residuals[..., None], pole.mu, growth)
+        y, stretch = true_masses(nodes, smeared.residuals[..., None], pole.mu, growth)
         weights = (smeared.weights[..., None] / stretch)[..., 0]
-        key = smeared.residuals.tobytes() + (b"" if growth is None else growth.tobytes() + z.tobytes())
-        if self._kept[0] != (key := key + str(true.shape).encode()):
-            self._kept = key, self._has_envelope and self._prepared(true), self._known(true)
-        # Three points around each pole, two around its mass, and the window's edge.
-        least = _STEP * self._background.window.length
-        step = np.maximum(-z.imag, least)
-        around = [z.real - step, z.real, z.real + step, m - least / 10, m + least / 10]
-        near = np.stack([*around, 0 * m + self._edge_points[0]], axis=-1)
-        factor, near_factor = self._kept[2], self._known(near[..., :3])
-        if self._has_envelope:
-            level, rates = self._logarithm(values, true.shape, self._kept[1])
-            near_level, near_rates = self._logarithm(values, near.shape, self._prepared(near))
-            unit = (near_level[..., 3] + near_level[..., 4]) / 2
-            near_factor = near_factor * _root(near_level[..., :3] - unit[..., None])
-            factor = factor * _root(level - unit[..., None, None])
-        offset = 1j * z.imag / step
-        residue, residue_slope = at_the_pole(np.moveaxis(near_factor, -1, 0), offset)
-        residue = residue[..., None]
-        bare = namespace_of(true).complex(*pole.bare_shapes(true))
-        scaled = factor * bare
 
-        def by_quadrature(function: np.ndarray) -> np.ndarray:
-            return collect((weights[..., None, :] @ function.view(float))[..., 0, :].view(complex))
-
-        missed = smeared.shape - by_quadrature(bare)
-        shape, slope = by_quadrature(scaled) + residue * missed, None
-        if smeared.slope is not None:
-            # A bare shape's slope is i pi times its square.
-            slope = 1j * np.pi * (by_quadrature(scaled * bare) - residue * by_quadrature(bare * bare))
-            slope += residue * smeared.slope - (residue_slope / step)[..., None] * missed
-        smeared = smeared._replace(shape=shape, slope=slope)
-        if not self._has_envelope:
-            return Modulated(smeared)
-        shares = (amplitudes[..., None, None] * scaled).real * weights[..., None]
-        unit_rates = (near_rates[..., 3] + near_rates[..., 4]) / 2
-        residue_rates = at_the_pole(
-            np.moveaxis(near_factor[:, None] * near_rates[..., :3], -1, 0), offset[:, None]
-        )[0]
-        by_background = collect(np.einsum("bkqn,bjkqn->bjn", shares, rates))
-        by_background += (
-            (amplitudes[:, None] * residue_rates) @ missed - (amplitudes[:, None] * unit_rates) @ shape
-        ).real
-        by_mass = -shape * ((near_level[..., 4] - near_level[..., 3]) / (0.4 * least))[..., None]
-        return Modulated(smeared, by_mass, by_background / 2, unit - near_level[..., 5])
-
-    def _known(self, x: np.ndarray) -> Any:
-        return 1.0 if self._shape is None else self._shape(x)
-
-    def _prepared(self, x: np.ndarray) -> tuple[Any, np.ndarray]:
-        flat, points = x.reshape(len(x), -1), self._edge_points
-        inside = np.clip(flat, points[0], points[-1])
-        places = np.concatenate([inside, np.broadcast_to(points, (len(x), points.size))], axis=1)
-        beyond = flat - inside
-        return self._background.prepare(places), np.stack(
-            [np.minimum(beyond, 0), np.maximum(beyond, 0)], axis=1
+        # The probes, as (fits, poles, 6).
+        step = np.maximum(-z.imag, self._least_step)
+        mass_step = self._least_step / 10
+        lower_edge = 0 * m + self._edge_points[0]
+        probes = np.stack(
+            [z.real - step, z.real, z.real + step, m - mass_step, m + mass_step, lower_edge], axis=-1
         )
 
-    def _logarithm(self, values: np.ndarray, shape: tuple[int, ...], prepared: Any) -> list[np.ndarray]:
-        """Return the logarithm and its derivatives, continued beyond the window as `continued` does."""
-        (places, beyond), found = prepared, []
-        level, rates = self._background.logarithm(values, places)
-        for rows in level[:, None], rates:
-            slopes = edge_slopes(rows[..., -4:], self._background.window)
-            found.append((rows[..., :-4] + slopes @ beyond).reshape(*rows.shape[:2], *shape[1:]))
-        return [found[0][:, 0], found[1]]
+        # E, at the true masses and at the parabola's points.
+        table = self._table_at(y, smeared, z)
+        modulation = table.factor
+        around_pole = self._factor_at(probes[..., _AROUND_POLE])
+        if table.places is not None:
+            log_at_y = self._log_background(values, table.places)
+            log_at_probes = self._log_background(values, self._places(probes))
+            log_b = log_at_probes.value
+            log_at_mass = (log_b[..., _BELOW_MASS] + log_b[..., _ABOVE_MASS]) / 2
+            around_pole = around_pole * _envelope(log_b[..., _AROUND_POLE] - log_at_mass[..., None])
+            modulation = modulation * _envelope(log_at_y.value - log_at_mass[..., None, None])
+
+        # Equation (1).
+        offset = 1j * z.imag / step
+        at_pole, slope_at_pole = at_the_pole(np.moveaxis(around_pole, -1, 0), offset)
+        at_pole = at_pole[..., None]
+        bare = namespace_of(y).complex(*pole.bare_shapes(y))
+        product = modulation * bare
+        missed = smeared.shape - self._quadrature(weights, bare)
+        shape = self._quadrature(weights, product) + at_pole * missed
+
+        split = _Split(weights, bare, product, around_pole, offset, at_pole, slope_at_pole, missed)
+        slope = None if smeared.slope is None else self._slope_in_pole(split, smeared.slope, step)
+        smeared = smeared._replace(shape=shape, slope=slope)
+        if table.places is None:
+            return Modulated(smeared)
+
+        # Equation (3), by a central difference. The divisor is four times `mass_step`.
+        half_log_slope = (log_b[..., _ABOVE_MASS] - log_b[..., _BELOW_MASS]) / (0.4 * self._least_step)
+        return Modulated(
+            smeared,
+            by_mass=-shape * half_log_slope[..., None],
+            by_background=self._slopes_in_background(
+                split, shape, amplitudes, log_at_y.slopes, log_at_probes.slopes
+            ),
+            at_mass=log_at_mass - log_b[..., _LOWER_EDGE],
+        )
+
+    def _quadrature(self, weights: np.ndarray, function: np.ndarray) -> np.ndarray:
+        """Return Q[function] as (fits, poles, sites), from complex (fits, poles, residuals, nodes)."""
+        # The weights are real. Seen as pairs of floats, the function needs only a real matrix product.
+        pairs = weights[..., None, :] @ function.view(float)
+        at_nodes = pairs[..., 0, :].view(complex)
+        return self._sites.collect(at_nodes)
+
+    def _slope_in_pole(self, split: _Split, unmodulated_slope: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Return equation (2) as (fits, poles, sites), given ``-dK[F]/dz`` and the parabola's `step`."""
+        modulated_square = self._quadrature(split.weights, split.product * split.bare)
+        bare_square = self._quadrature(split.weights, split.bare * split.bare)
+        slope = 1j * np.pi * (modulated_square - split.at_pole * bare_square)
+        modulation_slope = (split.slope_at_pole / step)[..., None]
+        slope += split.at_pole * unmodulated_slope - modulation_slope * split.missed
+        return slope
+
+    def _slopes_in_background(
+        self,
+        split: _Split,
+        shape: np.ndarray,
+        amplitudes: np.ndarray,
+        log_slopes_at_y: np.ndarray,
+        log_slopes_at_probes: np.ndarray,
+    ) -> np.ndarray:
+        """Return equation (4) as (fits, parameters, sites), given the modulated `shape` G.
+
+        L is given at the true masses, as (fits, parameters, poles, residuals, nodes), and at the probes, as
+        (fits, parameters, poles, 6).
+        """
+        # Re[a Q[E L F]], summed over the poles k and the residuals q, for each fit f, parameter t and node n.
+        weighted_signal = (amplitudes[..., None, None] * split.product).real * split.weights[..., None]
+        slopes = self._sites.collect(np.einsum("fkqn,ftkqn->ftn", weighted_signal, log_slopes_at_y))
+
+        # (E L)(z) from its own parabola, and L(m). Both are (fits, parameters, poles).
+        around_pole = split.around_pole[:, None] * log_slopes_at_probes[..., _AROUND_POLE]
+        at_pole, _ = at_the_pole(np.moveaxis(around_pole, -1, 0), split.offset[:, None])
+        at_mass = (log_slopes_at_probes[..., _BELOW_MASS] + log_slopes_at_probes[..., _ABOVE_MASS]) / 2
+
+        # The matrix products sum over the poles.
+        from_pole = (amplitudes[:, None] * at_pole) @ split.missed
+        from_normalisation = (amplitudes[:, None] * at_mass) @ shape
+        slopes += (from_pole - from_normalisation).real
+        return slopes / 2
+
+    def _table_at(self, y: np.ndarray, smeared: Smeared, z: np.ndarray) -> _Table:
+        """Return f and the background's basis at the true masses `y`, computed anew only if those moved.
+
+        With a fixed resolution they never move. They follow the poles `z` if it changes with the mass.
+        """
+        key = smeared.residuals.tobytes()
+        if smeared.growth is not None:
+            key += smeared.growth.tobytes() + z.tobytes()
+        key += str(y.shape).encode()
+        if key != self._table.key:
+            places = self._places(y) if self._has_envelope else None
+            self._table = _Table(key, self._factor_at(y), places)
+        return self._table
+
+    def _factor_at(self, y: np.ndarray) -> np.ndarray:
+        """Return f(y), or a single 1 if the factor has no shape."""
+        return _NO_FACTOR if self._factor_shape is None else self._factor_shape(y)
+
+    def _places(self, y: np.ndarray) -> _Places:
+        """Do the part of `_log_background` that needs no parameters, for true masses of shape (fits, ...)."""
+        edges = self._edge_points
+        flat = y.reshape(len(y), -1)
+        inside = np.clip(flat, edges[0], edges[-1])
+        edges_of_each_fit = np.broadcast_to(edges, (len(y), _N_EDGE_POINTS))
+        prepared = self._background.prepare(np.concatenate([inside, edges_of_each_fit], axis=1))
+        beyond = flat - inside
+        overshoot = np.stack([np.minimum(beyond, 0), np.maximum(beyond, 0)], axis=1)
+        return _Places(prepared, overshoot, y.shape[1:])
+
+    def _log_background(self, values: np.ndarray, places: _Places) -> _LogBackground:
+        """Return ln b and L at some true masses, for the background's parameter `values`.
+
+        Smearing brings events in from beyond the window, where the background need not be defined. There both
+        functions go on as straight lines, with the slopes that they have at the edges.
+        """
+        logarithm, slopes = self._background.logarithm(values, places.prepared)
+        continued = []
+        for functions in logarithm[:, None], slopes:  # each is (fits, functions, masses + edge points)
+            slopes_at_edges = edge_slopes(functions[..., -_N_EDGE_POINTS:], self._background.window)
+            flat = functions[..., :-_N_EDGE_POINTS] + slopes_at_edges @ places.overshoot
+            continued.append(flat.reshape(*functions.shape[:2], *places.shape))
+        return _LogBackground(continued[0][:, 0], continued[1])
 
 
-def _root(logarithm: np.ndarray) -> np.ndarray:
-    return np.exp(np.minimum(logarithm, 400.0) / 2)
+def _envelope(log_ratio: np.ndarray) -> np.ndarray:
+    """Return ``sqrt(b(y) / b(m))``, given ``ln b(y) - ln b(m)``."""
+    return np.exp(np.minimum(log_ratio, _LARGEST_LOG_RATIO) / 2)

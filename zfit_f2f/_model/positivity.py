@@ -1,8 +1,34 @@
-"""Where a channel's density nears zero. `Total` guards the PDFs by the same measure, the margin."""
+"""Finds where a channel's density comes near zero, so that the solver can keep it positive.
+
+A channel's density is ``nu = B + sum_k s_k``. The background B is never negative, but the *signed terms* s_k
+may be: they are the resonances with their interference, and smooth terms such as the remainder. An extended
+likelihood gains without end from a density that is negative between the events. So fits watch the *margin*::
+
+    rho(x) = (nu + noise) / (|B| + sum_k |s_k| + noise)                                        (1)
+
+It is 1 where no term is negative, and 0 where the terms cancel. The tiny `noise` keeps a rounding error from
+counting as a negative density. The solver adds a logarithmic barrier once the least margin falls below
+`BARRIER_MARGIN` (see `minimum.py`, and "A density that cannot go negative" in docs/method.md). This module
+gives the solver a `PositivityBound`: the margin and its Jacobian, at places that include the lowest one.
+
+A dip may be far narrower than the data's bins, so finding it takes further evaluations of the model. Most
+fits are nowhere near zero, and two tests that need no evaluation spare them that search:
+
+1. `_may_reach_zero` compares the background with a generous estimate of the depth of each dip.
+2. `_bins_show_high_margin` clears a fit whose bins resolve the model, and all have a high margin.
+3. For the fits that are left, `_search_margin` evaluates (1) on grids, and zooms in on their minima.
+
+On the axes of arrays, *fits* is the batch of fits that are computed together, and *sites* are the bins and
+then the points of a `Prediction`. The `rows` of a prediction are nu and then its derivative in each
+parameter, and its `lines` tell where the resonances are, and how wide. A `Setup` is the channel's model, and
+a `Layout` says where each parameter stands in its vector. The *mesh* is the background's grid on the window.
+
+`_pdf_parts/curves/total.py` guards the zfit PDFs by the same margin.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,96 +39,192 @@ from .poles import Lines
 from .prediction import Prediction, Predictor
 from .setup import Setup
 from .sites import NOWHERE
+from .terms import BACKGROUND
 
-_PROBES = np.linspace(0.0, 1.0, 129)
-_ZOOM = np.linspace(0.0, 1.0, 49)
-_ZOOM_BELOW = 0.2, 2e-3  # the margin from which a first and a second closer look are needed
-_SAFE_MARGIN, _FINE = 0.15, 50  # in each bin, if a window has at least that many
-_SAFE_DEPTH = 0.7  # of the background
+# The first test.
+_SAFE_DEPTH = 0.7  # dips that together take less than this share of the background need no search
+_GAUSSIAN_WIDTH = 2.5  # a Gaussian's area over its height, in sigmas: about sqrt(2 pi)
+# A dip of unit area is taken to be at most 1 / (1.6 d) deep at a distance d from its centre. That leaves
+# room: a Lorentzian stays below 1 / (2 pi d), and a Gaussian below 1 / (4 d).
+_TAIL_FALL = 1.6
+_LARGEST_LOG_RATIO = 400.0  # caps ln(B(x) / B(m)), so that the envelope cannot overflow
+
+# The second test.
+_SAFE_MARGIN = 0.15  # a bin with a higher margin is far from zero
+_FEWEST_BINS = 50  # bins resolve the smooth terms if more than this many of the widest would fit the window
+
+# The search. The points of a grid are given as fractions of its range.
+_FIRST_GRID = np.linspace(0.0, 1.0, 129)
+_ZOOMED_GRID = np.linspace(0.0, 1.0, 49)
+# After each round, the search zooms in if a margin is below that round's entry. The third round is the last.
+_ZOOM_BELOW = 0.2, 2e-3, -np.inf
+_SMALLEST_RELATIVE_SCALE = 1e-14  # keeps a grid finite for a resonance with no width and no resolution
+
+_LEAST_NOISE = 1e-100  # events in the window; it keeps (1) defined where all terms are zero
+_TINY = 1e-300  # stands in for zero in a logarithm or a denominator
+
+
+class _Margin(NamedTuple):
+    """Equation (1) at the sites of a prediction."""
+
+    value: np.ndarray  # (fits, sites)
+    slopes: np.ndarray  # (fits, parameters, sites)
+    noise: np.ndarray  # (fits, 1)
 
 
 def positivity_bounds(
     setup: Setup, layout: Layout, values: np.ndarray, seen: Prediction, depth: int, edges: np.ndarray
 ) -> dict[int, PositivityBound]:
-    """Return the margin, with its slopes, for the fits that may run out of it. `seen` is between `edges`."""
-    if setup.resolution.response is not None:  # all that can be seen are the bins
-        margin, slopes, _ = _margin_of(layout, seen, None, setup.background.window)
-        return {
-            at: PositivityBound(margin[at], slopes[at])
-            for at in np.flatnonzero(margin.min(axis=1) < _SAFE_MARGIN).tolist()
-        }
-    low_fits = np.flatnonzero(_may_be_low(setup, seen))
-    if len(low_fits) and edges.size > 2 and seen.lines is not None:
-        low_fits = low_fits[~_is_seen_to_be_high(setup, seen, seen.lines, edges)[low_fits]]
+    """Return a bound for each fit whose density may come near zero, by the fit's index in the batch.
+
+    `values` are (fits, parameters). `seen` is their prediction for the data, whose bins have these `edges`.
+    `depth` says which derivatives are needed (see `resonance.py`).
+    """
+    if setup.resolution.response is not None:
+        # A response matrix predicts nothing finer than its bins, so there is nothing to search.
+        margin = _margin_of(seen, layout, setup.background.window)
+        low_fits = np.flatnonzero(margin.value.min(axis=1) < _SAFE_MARGIN)
+        return {fit: PositivityBound(margin.value[fit], margin.slopes[fit]) for fit in low_fits.tolist()}
+
+    low_fits = np.flatnonzero(_may_reach_zero(setup, seen))
+    has_several_bins = edges.size > 2
+    if len(low_fits) and has_several_bins and seen.lines is not None:
+        is_cleared = _bins_show_high_margin(seen, seen.lines, edges, setup.background.window)
+        low_fits = low_fits[~is_cleared[low_fits]]
     if not len(low_fits):
         return {}
-    values, (low, high) = values[low_fits], setup.background.window
-    grids = np.broadcast_to(low + (high - low) * _PROBES, (len(low_fits), 1, _PROBES.size))
-    if seen.lines is not None:
-        centre = seen.lines.centre[low_fits, :, None]
-        scale = seen.lines.scale[low_fits, :, None] + 1e-14 * high
-        first = np.arcsinh((low - centre) / scale)
-        last = np.arcsinh((high - centre) / scale)
-        graded = centre + scale * np.sinh(first + (last - first) * _PROBES)
-        grids = np.concatenate([grids, np.clip(graded, low, high)], axis=1)
 
-    margins, all_slopes, noise = [], [], None
-    for threshold in (*_ZOOM_BELOW, -np.inf):
-        at = Predictor(setup, layout, NOWHERE, grids.reshape(len(low_fits), -1))(values, depth)
-        margin, slopes, noise = _margin_of(layout, at, noise, setup.background.window)
-        margins.append(margin)
-        all_slopes.append(slopes)
-        if not 0 < margins[-1].min(axis=1).clip(1e-300).min() < threshold:
-            break
-        lowest = margins[-1].reshape(grids.shape).argmin(axis=2)[..., None]
-        ends = np.take_along_axis(grids, np.clip(lowest + np.array([-1, 1]), 0, grids.shape[2] - 1), axis=2)
-        grids = ends[..., :1] + (ends[..., 1:] - ends[..., :1]) * _ZOOM
-    pairs = zip(np.concatenate(margins, axis=-1), np.concatenate(all_slopes, axis=-1), strict=True)
-    return {
-        batch_index: PositivityBound(*pair)
-        for batch_index, pair in zip(low_fits.tolist(), pairs, strict=True)
-    }
+    grids = _first_grids(setup.background.window, seen.lines, low_fits)
+    margins, slopes = _search_margin(setup, layout, values[low_fits], depth, grids)
+    return {fit: PositivityBound(margins[row], slopes[row]) for row, fit in enumerate(low_fits.tolist())}
 
 
-def _margin_of(layout: Layout, at: Prediction, noise: Any, window: Window) -> tuple[np.ndarray, ...]:
-    """Return the margin, its slopes, and the `noise` that counts as nothing, which is found if None."""
-    signed, background = at.signed_size + 0 * at.rows[:, 0], at.background.rows
+def _margin_of(
+    prediction: Prediction, layout: Layout, window: Window, noise: np.ndarray | None = None
+) -> _Margin:
+    """Return the margin (1) and its Jacobian. By default the `noise` is set by the signed terms' peak.
+
+    The Jacobian matters only near zero, where we take every signed term to be negative. The denominator of
+    (1) is then ``2 B - nu``, so that::
+
+        d rho = ((1 + rho) d nu - 2 rho d B) / denominator
+
+    That does not hold at a high margin, so rho is limited here to the range in which the barrier acts.
+    """
+    density = prediction.rows[:, 0]
+    background_rows = prediction.background.rows
+    signed_size = prediction.signed_size + 0 * density  # an array, even if there are no signed terms
     if noise is None:
-        noise = INTERPOLATION_NOISE * signed.max(axis=1, keepdims=True) + 1e-100 / window.length
-    size = np.abs(background[:, 0]) + signed + noise
-    margin = (at.rows[:, 0] + noise) / size
-    # Where the parts cancel, their summed size is twice the background less the total.
-    near = np.clip(margin, 0, BARRIER_MARGIN)[:, None]
-    change = at.rows[:, 1:] * (1 + near)
-    change[:, layout.background] -= 2 * near * background[:, 1:]
-    return margin, change / size[:, None], noise
+        noise = INTERPOLATION_NOISE * signed_size.max(axis=1, keepdims=True) + _LEAST_NOISE / window.length
+    denominator = np.abs(background_rows[:, 0]) + signed_size + noise
+    margin = (density + noise) / denominator
+
+    limited_margin = np.clip(margin, 0, BARRIER_MARGIN)[:, None]
+    numerator = prediction.rows[:, 1:] * (1 + limited_margin)
+    numerator[:, layout.background] -= 2 * limited_margin * background_rows[:, 1:]
+    return _Margin(margin, numerator / denominator[:, None], noise)
 
 
-def _may_be_low(setup: Setup, seen: Prediction) -> np.ndarray:
-    """Tell from a bound on how far each pole can reach below zero, which costs no evaluation."""
-    mesh, on_mesh, lines = setup.background.mesh, seen.background.on_mesh, seen.lines
-    others = (np.minimum(each.on_mesh, 0) for name, each in seen.terms.items() if name != "background")
-    margin = sum(others, _SAFE_DEPTH * on_mesh)
+def _may_reach_zero(setup: Setup, prediction: Prediction) -> np.ndarray:
+    """Tell for each fit whether its negative terms may take `_SAFE_DEPTH` of the background, on the mesh."""
+    background = prediction.background.on_mesh
+    headroom = _SAFE_DEPTH * background  # a density: (fits, mesh)
+    for name, term in prediction.terms.items():
+        if name != BACKGROUND:
+            headroom = headroom + np.minimum(term.on_mesh, 0)
+
+    lines = prediction.lines
     if lines is not None:
-        if lines.dip_area is None:
-            return np.ones(len(on_mesh), bool)
-        extent = np.hypot(np.pi * lines.half_width, 2.5 * lines.sigma)[..., None] + 1e-300
-        distance = 1.6 * np.abs(mesh - lines.centre[..., None]) - setup.background.cell_widths
-        reach = lines.dip_area[..., None] / np.maximum(extent, distance)
-        if lines.log_background is not None:
-            level = np.log(np.maximum(on_mesh, 1e-300))[:, None]
-            reach = reach * np.exp(
-                np.minimum(level - level[..., :1] - lines.log_background[..., None], 400.0) / 2
-            )
-        if setup.factor.shape is not None and not setup.background.is_true:
-            reach = reach * setup.factor.shape(mesh)
-        margin = margin - reach.sum(axis=1)
-    return ~(margin > 0).all(axis=1)
+        if lines.dip_area is None:  # this kind of resonance gives no estimate of its dip
+            return np.ones(len(background), bool)
+        headroom = headroom - _dip_depths(setup, lines, lines.dip_area, background).sum(axis=1)
+    return ~(headroom > 0).all(axis=1)  # in this form, a NaN also calls for the search
 
 
-def _is_seen_to_be_high(setup: Setup, seen: Prediction, lines: Lines, edges: np.ndarray) -> np.ndarray:
-    """Tell from bins that resolve the model, and in which its parts are far from cancelling."""
-    widest, size = (edges[1:] - edges[:-1]).max(), edges.size - 1
-    resolved = (lines.scale > widest).all(axis=1) & (widest * _FINE < setup.background.window.length)
-    parts = np.abs(seen.background.rows[:, 0]) + seen.signed_size
-    return resolved & (seen.rows[:, 0, :size] > _SAFE_MARGIN * parts[:, :size]).all(axis=1)
+def _dip_depths(setup: Setup, lines: Lines, dip_area: np.ndarray, background: np.ndarray) -> np.ndarray:
+    """Estimate from above how far each resonance goes below zero near each point of the mesh.
+
+    `dip_area` is (fits, poles), the `background` is (fits, mesh), and the result is (fits, poles, mesh). For
+    a dip with the half width h, under a resolution sigma, and at a distance d from its centre::
+
+        depth = area / max(hypot(pi h, 2.5 sigma), 1.6 d - width of the mesh's cell)
+
+    The first entry gives the depth at the centre: ``area / (pi h)`` for a Lorentzian, and
+    ``area / (2.5 sigma)`` for a Gaussian. The second gives the tails. The cell's width is taken off so that a
+    narrow dip cannot hide between two points of the mesh.
+    """
+    mesh = setup.background.mesh
+    core = np.hypot(np.pi * lines.half_width, _GAUSSIAN_WIDTH * lines.sigma)[..., None] + _TINY
+    tail = _TAIL_FALL * np.abs(mesh - lines.centre[..., None]) - setup.background.cell_widths
+    depths = dip_area[..., None] / np.maximum(core, tail)
+
+    if lines.log_background is not None:
+        # The envelope sqrt(B(x) / B(m)) multiplies the resonance. `lines` has ln(B(m) / B(lower edge)).
+        logarithm = np.log(np.maximum(background, _TINY))[:, None]
+        log_ratio = logarithm - logarithm[..., :1] - lines.log_background[..., None]
+        depths = depths * np.exp(np.minimum(log_ratio, _LARGEST_LOG_RATIO) / 2)
+    # So does the shape of a factor, such as an efficiency. If the background `is_true`, it takes that shape
+    # too, but its values on the mesh leave the shape out. The comparison is then fair without it.
+    if setup.factor.shape is not None and not setup.background.is_true:
+        depths = depths * setup.factor.shape(mesh)
+    return depths
+
+
+def _bins_show_high_margin(
+    prediction: Prediction, lines: Lines, edges: np.ndarray, window: Window
+) -> np.ndarray:
+    """Tell for each fit whether the bins are too fine to hide a dip, and all have a safe margin."""
+    widest_bin = (edges[1:] - edges[:-1]).max()
+    resolves_resonances = (lines.scale > widest_bin).all(axis=1)
+    resolves_smooth_terms = widest_bin * _FEWEST_BINS < window.length
+
+    n_bins = edges.size - 1
+    summed_sizes = np.abs(prediction.background.rows[:, 0]) + prediction.signed_size
+    is_high = prediction.rows[:, 0, :n_bins] > _SAFE_MARGIN * summed_sizes[:, :n_bins]
+    return resolves_resonances & resolves_smooth_terms & is_high.all(axis=1)
+
+
+def _first_grids(window: Window, lines: Lines | None, fits: np.ndarray) -> np.ndarray:
+    """Return the grids that the search starts from for some `fits`, as (fits, 1 + poles, points).
+
+    Each spans the window. The first is even in x. The others are even in ``arcsinh((x - centre) / scale)``,
+    so each is dense at one resonance, whose half width with the resolution is that scale.
+    """
+    low, high = window
+    even = np.broadcast_to(low + (high - low) * _FIRST_GRID, (len(fits), 1, _FIRST_GRID.size))
+    if lines is None:
+        return even
+    centre = lines.centre[fits, :, None]
+    scale = lines.scale[fits, :, None] + _SMALLEST_RELATIVE_SCALE * high
+    first = np.arcsinh((low - centre) / scale)
+    last = np.arcsinh((high - centre) / scale)
+    graded = centre + scale * np.sinh(first + (last - first) * _FIRST_GRID)
+    return np.concatenate([even, np.clip(graded, low, high)], axis=1)
+
+
+def _search_margin(
+    setup: Setup, layout: Layout, values: np.ndarray, depth: int, grids: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Evaluate the margin on `grids`, (fits, grids, points), and on finer ones around their minima.
+
+    Return the margins, (fits, places), and their Jacobian, (fits, parameters, places). The places are the
+    points of all rounds. If one fit needs a further round, the whole batch takes it.
+    """
+    margins = []
+    slopes = []
+    noise = None  # the first round sets it, since only its grids span the window
+    for zoom_below in _ZOOM_BELOW:
+        points = grids.reshape(len(values), -1)
+        prediction = Predictor(setup, layout, NOWHERE, points)(values, depth)
+        margin, margin_slopes, noise = _margin_of(prediction, layout, setup.background.window, noise)
+        margins.append(margin)
+        slopes.append(margin_slopes)
+        if not margin.min() < zoom_below:  # in this form, a NaN also ends the search
+            break
+
+        # Each grid's successor runs between the two neighbours of its lowest point.
+        lowest = margin.reshape(grids.shape).argmin(axis=2)[..., None]
+        neighbours = np.clip(lowest + np.array([-1, 1]), 0, grids.shape[2] - 1)
+        ends = np.take_along_axis(grids, neighbours, axis=2)
+        grids = ends[..., :1] + (ends[..., 1:] - ends[..., :1]) * _ZOOMED_GRID
+    return np.concatenate(margins, axis=-1), np.concatenate(slopes, axis=-1)

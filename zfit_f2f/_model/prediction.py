@@ -1,9 +1,23 @@
-"""What one channel expects at some sites: the sum of its terms, each taken through the readout."""
+"""What one channel expects in some bins and at some points, with the derivative in each parameter.
+
+The expected density is ("The model" in docs/method.md)::
+
+    nu(x) = sum_k S_k(x) + B(x) + R(x)
+
+The S_k are the resonances with their interference, which `poles.py` computes. The background B, the remainder
+R and any further *smooth terms* each compute themselves (`terms.py`). A `Predictor` adds them all up, and its
+`Readout` does what is left of the measurement: it folds with a response matrix, and cuts out the stretches of
+x that the user excluded. Both steps are linear, so they act on derivatives as they do on values.
+
+A `Setup` is the channel's model, and a `Layout` says where each parameter stands in the channel's vector.
+On the axes of arrays, *fits* is a batch of such vectors. *Sites* are the bins, which hold integrals of nu,
+and then the points, which hold nu itself. A function's *rows* are its value, and then its derivative in each
+parameter.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,78 +29,115 @@ from .poles import Lines, Poles
 from .resonance import NO_POLES
 from .setup import Setup
 from .sites import NOWHERE, Sites
-from .terms import Density
+from .terms import BACKGROUND, Density
 
 
 class Prediction(NamedTuple):
-    """`rows` hold the total and then its derivatives, and `terms` the same of each smooth term alone.
+    """A channel's model for a batch of fits. The last two fields are None if the resonances were left out."""
 
-    `poles` has each pole's share of the total.
-    """
-
-    rows: np.ndarray
-    terms: dict[str, Density]
-    poles: Any = None
-    lines: Lines | None = None
+    rows: np.ndarray  # nu and its derivatives: (fits, 1 + parameters, sites)
+    terms: dict[str, Density]  # each smooth term by name, with the derivatives in its own parameters only
+    poles: Any = None  # an array of the S_k: (fits, poles, sites)
+    lines: Lines | None = None  # where the resonances are seen, and how wide they are
 
     @property
     def background(self) -> Density:
-        """The term that is never negative."""
-        return self.terms["background"]
+        """B, the one term that is never negative."""
+        return self.terms[BACKGROUND]
 
     @property
-    def signed_size(self) -> Any:
-        """The summed sizes of all the others."""
+    def signed_size(self) -> np.ndarray | float:
+        """The summed magnitudes of all terms but B, as (fits, sites). It is a plain 0 if there are none."""
         size = 0.0 if self.poles is None else np.abs(self.poles).sum(axis=1)
-        return sum(
-            (np.abs(each.rows[:, 0]) for name, each in self.terms.items() if name != "background"), size
-        )
+        for name, term in self.terms.items():
+            if name != BACKGROUND:
+                size = size + np.abs(term.rows[:, 0])
+        return size
+
+
+class _Pieces(NamedTuple):
+    """The pieces into which the ends of the excluded stretches cut the bins."""
+
+    starts: np.ndarray  # the index of each bin's first piece
+    is_kept: np.ndarray  # for each piece, whether it lies outside the stretches
 
 
 class Readout:
-    """What takes a spectrum to bins and points: a response matrix, if any, and cutting what is `excluded`.
+    """Says where the terms must be computed, and takes them from there to the bins `edges` and points `x`.
 
-    Poles are given at the `true` sites and other terms at the `smooth` ones, which differ only for a
-    background that is as it is seen. `rough` sites have half the nodes.
+    The resonances are computed at the sites `true`, and the smooth terms at the sites `smooth`:
+
+    ================================================  ===========================  ======================
+    the channel has                                   `true`                       `smooth`
+    ================================================  ===========================  ======================
+    no response matrix                                the bins and points          the same
+    a matrix, and a background in the true mass       the matrix's true bins       the same
+    a matrix, and a background as it is measured      the matrix's true bins       the bins and points
+    ================================================  ===========================  ======================
+
+    The `smooth` sites also multiply by the shape of a factor, such as an efficiency, if the background takes
+    one. A bin that is partly `excluded` is computed in pieces, of which only the kept ones are added up.
+    `rough` halves the number of quadrature nodes, for speed.
     """
 
     def __init__(
         self, setup: Setup, edges: np.ndarray, x: np.ndarray, excluded: Stretches, rough: bool
     ) -> None:
-        background, response = setup.background, setup.resolution.response
-        self._kept: Any = None
+        background = setup.background
+        response = setup.resolution.response
+
+        self._pieces: _Pieces | None = None
         if excluded and edges.size:
-            whole, edges = edges, np.union1d(edges, np.clip(excluded, edges[0], edges[-1]))
-            self._kept = np.searchsorted(edges, whole[:-1]), is_kept((edges[1:] + edges[:-1]) / 2, excluded)
-        sites = partial(Sites, order=background.order // (2 if rough else 1), breaks=setup.factor.breaks)
-        self._fold, self._folds_all = response and response.onto(edges, x), background.is_true
+            bin_starts = edges[:-1]
+            edges = np.union1d(edges, np.clip(excluded, edges[0], edges[-1]))  # from here on, of the pieces
+            centres = (edges[1:] + edges[:-1]) / 2
+            self._pieces = _Pieces(np.searchsorted(edges, bin_starts), is_kept(centres, excluded))
+
+        self._fold = None if response is None else response.onto(edges, x)
+        self._folds_smooth_terms = background.is_true
+
+        order = background.order // 2 if rough else background.order
+        breaks = setup.factor.breaks
         if response is None:
-            smooth = self.true = sites(edges, x, background.mesh)
+            self.true = Sites(edges, x, background.mesh, order, breaks)
+            smooth = self.true
         elif background.is_true:
-            smooth = self.true = sites(response.true_edges, NOWHERE, background.mesh)
+            self.true = Sites(response.true_edges, NOWHERE, background.mesh, order, breaks)
+            smooth = self.true
         else:
-            self.true = sites(response.true_edges, NOWHERE, response.window.grid(SMOOTH_CELLS))
+            true_mesh = response.window.grid(SMOOTH_CELLS)
+            self.true = Sites(response.true_edges, NOWHERE, true_mesh, order, breaks)
             smooth = Sites(edges, x, background.mesh, background.order)
         self.smooth = smooth.times(background.shape)
 
     def of_true(self, rows: np.ndarray) -> np.ndarray:
-        """Return what is seen of functions at the true sites."""
-        return self._cut(self._fold(rows) if self._fold else rows)
+        """Take functions from (..., the `true` sites) to (..., the bins and points)."""
+        if self._fold is not None:
+            rows = self._fold(rows)
+        return self._without_excluded(rows)
 
     def of_smooth(self, rows: np.ndarray) -> np.ndarray:
-        """Return what is seen of functions at the smooth sites."""
-        return self.of_true(rows) if self._folds_all else self._cut(rows)
+        """Take functions from (..., the `smooth` sites) to (..., the bins and points)."""
+        if self._folds_smooth_terms:
+            return self.of_true(rows)
+        return self._without_excluded(rows)
 
-    def _cut(self, rows: np.ndarray) -> np.ndarray:
-        if self._kept is None:
+    def _without_excluded(self, rows: np.ndarray) -> np.ndarray:
+        """Add up the kept pieces of each bin, along the last axis. The points after them stay as they are."""
+        pieces = self._pieces
+        if pieces is None:
             return rows
-        starts, kept = self._kept
-        bins = np.add.reduceat(rows[..., : kept.size] * kept, starts, axis=-1)
-        return np.concatenate([bins, rows[..., kept.size :]], axis=-1)
+        n_pieces = pieces.is_kept.size
+        bins = np.add.reduceat(rows[..., :n_pieces] * pieces.is_kept, pieces.starts, axis=-1)
+        return np.concatenate([bins, rows[..., n_pieces:]], axis=-1)
 
 
 class Predictor:
-    """One channel's model at fixed sites. `work` is about how many numbers it holds at once for each fit."""
+    """One channel's model as a function of its parameters, in the bins between `edges` and at the points `x`.
+
+    Whatever depends on the sites alone is computed once, here. `rough` and `excluded` are for the `Readout`.
+    `work` is about how many numbers a call holds at once for each fit, which sets the size of batches.
+    """
 
     def __init__(
         self,
@@ -98,32 +149,51 @@ class Predictor:
         rough: bool = False,
         excluded: Stretches = (),
     ) -> None:
-        self._setup, self.readout = setup, Readout(setup, edges, x, excluded, rough)
+        self._setup = setup
+        self.readout = Readout(setup, edges, x, excluded, rough)
         self._poles = Poles(setup, layout, self.readout.true)
+        # For each smooth term: its name, its columns in the vector, and its density as a function of those.
         self._terms = [
             (name, layout[name], term.at(self.readout.smooth)) for name, term in setup.terms.items()
         ]
-        self.work = self.readout.true.nodes.shape[1] * (layout.size + self._poles.work)
+        n_nodes = self.readout.true.nodes.shape[1]
+        self.work = n_nodes * (layout.size + self._poles.work)
 
     def __call__(self, values: np.ndarray, depth: int) -> Prediction:
-        """Return the prediction for a batch of the channel's vectors. Derivatives beyond `depth` are zero."""
-        readout, terms = self.readout, {}
-        for name, own, density in self._terms:
-            rows, on_mesh, sizes = density(values[:, own])
-            terms[name] = Density(readout.of_smooth(rows), on_mesh, sizes)
+        """Return the prediction for `values` of shape (fits, parameters).
+
+        `depth` says which derivatives of the resonances are computed (see `resonance.py`). The rest are zero.
+        """
+        readout = self.readout
+        terms = {}
+        for name, columns, density_of in self._terms:
+            density = density_of(values[:, columns])
+            terms[name] = Density(readout.of_smooth(density.rows), density.on_mesh, density.sizes)
+
         if depth == NO_POLES:
-            size = terms["background"].rows.shape[-1]
-            found = Prediction(np.zeros((len(values), 1 + values.shape[1], size)), terms)
+            n_fits, n_parameters = values.shape
+            n_sites = terms[BACKGROUND].rows.shape[-1]
+            prediction = Prediction(np.zeros((n_fits, 1 + n_parameters, n_sites)), terms)
         else:
-            rows, shares, lines = self._poles(values, depth)
-            found = Prediction(readout.of_true(rows), terms, readout.of_true(shares), lines)
-        total, slopes = found.rows[:, 0], found.rows[:, 1:]
-        for name, own, _ in self._terms:
-            total += terms[name].rows[:, 0]
-            slopes[:, own] += terms[name].rows[:, 1:]
-        return found
+            signal = self._poles(values, depth)
+            rows = readout.of_true(signal.rows)
+            prediction = Prediction(rows, terms, readout.of_true(signal.poles), signal.lines)
+
+        # So far the rows hold only the resonances. The smooth terms are added in place, through these views.
+        total = prediction.rows[:, 0]
+        slopes = prediction.rows[:, 1:]
+        for name, columns, _ in self._terms:
+            term_rows = terms[name].rows
+            total += term_rows[:, 0]
+            slopes[:, columns] += term_rows[:, 1:]
+        return prediction
 
     def smooth_as_seen(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """Return smooth terms of the true spectrum at its sites. They take the factor, but no smearing."""
-        true = self.readout.true.times(self._setup.factor.under_background)
-        return self.readout.of_true(true.collect(function(true.nodes[0])))
+        """Return some smooth functions of the true mass as they are measured, (..., sites).
+
+        `function` maps (nodes,) to (..., nodes). The result is multiplied by the factor's shape and folded by
+        any response matrix, but is not convolved with a resolution.
+        """
+        sites = self.readout.true.times(self._setup.factor.under_background)
+        at_true_sites = sites.collect(function(sites.nodes[0]))
+        return self.readout.of_true(at_true_sites)

@@ -1,7 +1,22 @@
-"""A pole whose strength varies slowly with x, convolved with a resolution.
+"""A pole whose strength varies slowly with the mass, convolved with a resolution, in TensorFlow.
 
-The product is split into a pole of constant strength, which is smeared exactly however narrow it is, and
-a rest that is smooth enough to be smeared by quadrature.
+A resonance with its pole at ``z = mu - i h`` has the complex line shape ``F(y) = (i / pi) / (y - z)`` in the
+true mass y. This module smears any true spectrum of the form::
+
+    T(y) = Re[A(y) F(y)] + C(y)
+
+The complex *strength* ``A = n_sym - i n_asym`` and the *smooth part* C both vary slowly. A quadrature rule
+cannot smear a narrow pole, so we subtract the singularity ("How the signal is computed" in docs/method.md)::
+
+    T(y) = Re[A(z) F(y)] + rest(y),        rest(y) = Re[(A(y) - A(z)) F(y)] + C(y)
+
+The first term is a pole of constant strength, which `poles.py` radiates and smears however narrow it is. The
+*rest* has no pole. It is smeared by quadrature, is not radiated, and is tabulated as a piecewise polynomial.
+A is known only for real y, so A(z) is taken from the parabola through A at mu - h, mu and mu + h.
+
+`effective_signal` and `explicit_interference` each define an A and a C, and return a `Curve`: a density with
+its antiderivative. `_model/modulation.py` computes the effective signal in NumPy, for our own fits, so a
+change to it belongs in both files.
 """
 
 from __future__ import annotations
@@ -26,24 +41,34 @@ from .poles import Kernel, line_shape
 
 Function = Callable[[tf.Tensor], tf.Tensor]
 
-_CELLS = 96
+_CELLS = 96  # of the rest's table; they are narrowest at the pole
+# The rest is all but smooth at a narrow pole, so its cells need not shrink with the pole without limit.
+_WINDOW_OVER_LEAST_SCALE = 200
+_LARGEST_LOG_GROWTH = 200.0  # keeps a density from overflowing far beyond the window
+_TINY = 1e-300  # stands in for zero in a logarithm or a root
 
 
 def continued(density: Function, window: Window) -> Function:
-    """Extend a density beyond the window as an exponential with the value and the slope at each edge."""
-    points, tiny = edge_points(window), real(1e-300)
-    slopes = edge_slopes(tf.math.log(tf.maximum(density(real(points)), tiny)), window)
+    """Extend a density beyond the window, as an exponential with the value and the slope at each edge.
+
+    Smearing brings events in from there, where a background need not be defined. The result is never zero.
+    """
+    edges = edge_points(window)
+    tiny = real(_TINY)
+    log_at_edges = tf.math.log(tf.maximum(density(real(edges)), tiny))
+    slopes = edge_slopes(log_at_edges, window)  # below the window, and above it
 
     def extended(x: tf.Tensor) -> tf.Tensor:
-        inside = tf.clip_by_value(x, points[0], points[-1])
-        growth = tf.minimum(tf.where(x < points[0], slopes[0], slopes[1]) * (x - inside), real(200.0))
-        return tf.maximum(density(inside), tiny) * tf.exp(growth)
+        inside = tf.clip_by_value(x, edges[0], edges[-1])
+        slope = tf.where(x < edges[0], slopes[0], slopes[1])
+        log_growth = tf.minimum(slope * (x - inside), real(_LARGEST_LOG_GROWTH))
+        return tf.maximum(density(inside), tiny) * tf.exp(log_growth)
 
     return extended
 
 
 class Strengths(NamedTuple):
-    """The parts of a `ModulatedPole` at some points. Real arrays cost far less than complex ones."""
+    """``A = n_sym - i n_asym`` and C at some true masses. Real tensors cost far less than complex ones."""
 
     n_sym: tf.Tensor
     n_asym: tf.Tensor
@@ -51,65 +76,88 @@ class Strengths(NamedTuple):
 
 
 class Smearing(NamedTuple):
-    """What acts on a true spectrum in a window: a factor's shape, then radiation, then a kernel."""
+    """What the detector does to a true spectrum, in this order. A step that is None is skipped."""
 
-    window: Window
-    shape: Shape | None
+    window: Window  # the range in which the result is needed
+    shape: Shape | None  # a known function that multiplies the spectrum, such as an efficiency
     radiation: Radiation | None
-    kernel: Kernel | None
+    kernel: Kernel | None  # the resolution
 
 
 class ModulatedPole:
-    """``Re[strength(x) (i/pi) / (x - z)] + smooth(x)``, smeared. It is tabulated on the window only.
+    """The `Curve` of the spectrum T, as it is measured. It is valid only within the window.
 
-    `terms` maps x to the strength, which is ``n_sym - i n_asym``, and to the smooth part.
+    `unscaled` gives A and C at any true masses, before the `smearing` multiplies both by its shape.
     """
 
     def __init__(self, pole: Pole, unscaled: Callable[[tf.Tensor], Strengths], smearing: Smearing) -> None:
-        window, shape, radiation, kernel = smearing
+        shape = smearing.shape
 
-        def terms(x: tf.Tensor) -> Strengths:
-            return unscaled(x) if shape is None else Strengths(*(shape(x) * each for each in unscaled(x)))
+        def strengths_at(y: tf.Tensor) -> Strengths:
+            if shape is None:
+                return unscaled(y)
+            return Strengths(*(shape(y) * part for part in unscaled(y)))
 
-        # The strength at the complex pole, from a parabola through three real points.
-        nearby = terms(pole.mu + pole.h * real([-1.0, 0.0, 1.0]))
-        strengths = tf.unstack(tf.complex(nearby.n_sym, -nearby.n_asym))
-        residue, _ = at_the_pole(strengths, tf.constant(-1j, tf.complex128))
-        n_sym, n_asym = tf.math.real(residue), -tf.math.imag(residue)
-        self._pole = line_shape(pole, n_sym, n_asym, kernel, radiation)
+        n_sym, n_asym = _strength_at_pole(pole, strengths_at)
+        self._pole = line_shape(pole, n_sym, n_asym, smearing.kernel, smearing.radiation)
         self.features = self._pole.features
 
-        def rest(x: tf.Tensor) -> tf.Tensor:
-            here = terms(x)
-            sym, asym = pole.bare_shapes(x)
-            return here.smooth + (here.n_sym - n_sym) * sym + (here.n_asym - n_asym) * asym
+        def rest(y: tf.Tensor) -> tf.Tensor:
+            at_y = strengths_at(y)
+            symmetric, antisymmetric = pole.bare_shapes(y)  # Re F and Im F
+            return at_y.smooth + (at_y.n_sym - n_sym) * symmetric + (at_y.n_asym - n_asym) * antisymmetric
 
-        # The rest is all but smooth at a narrow pole, so cells need not shrink with it without limit.
-        centre, scale = self.features[0]
-        widened = Feature(centre, tf.maximum(scale, real(window.length / 200)))
-        mesh, locate = widened.grid(window, _CELLS), partial(widened.locate, window, _CELLS)
-        if shape is not None:
-            mesh = tf.sort(
-                tf.concat([mesh, real(np.append(shape.breaks, window.grid(SMOOTH_CELLS)[1:-1]))], 0)
-            )
-        nodes, _ = gauss_nodes(mesh)
-        if kernel is None:
-            values = on_grid(rest, nodes)
-        else:
-            residuals, weights = kernel.quadrature()
-            true, stretch = true_masses(nodes[..., None], residuals, pole.mu, kernel.growth)
-            values = tf.reduce_sum(on_grid(rest, true) * (weights / stretch), axis=-1)
-        self._rest = PiecewisePolynomial(mesh, values, locate if shape is None else None)
-        # Below a threshold the two parts cancel, which no table would have them do.
-        self._rest_at: Function = rest if shape is not None and kernel is None else self._rest
+        self._rest_table = _smeared_table(rest, pole, self.features[0], smearing)
+        # Below a shape's threshold, the pole and the rest must cancel exactly, which no table achieves. With
+        # no resolution, the density can do without the table.
+        is_exact = shape is not None and smearing.kernel is None
+        self._rest_density: Function = rest if is_exact else self._rest_table
 
     def density(self, x: tf.Tensor) -> tf.Tensor:
-        """Return the density at `x`."""
-        return self._pole.density(x) + self._rest_at(x)
+        """Return the density at the measured masses `x`."""
+        return self._pole.density(x) + self._rest_density(x)
 
     def cumulative(self, x: tf.Tensor) -> tf.Tensor:
-        """Return an antiderivative at `x`."""
-        return self._pole.cumulative(x) + self._rest.antiderivative(x)
+        """Return an antiderivative of the density at `x`."""
+        return self._pole.cumulative(x) + self._rest_table.antiderivative(x)
+
+
+def _strength_at_pole(
+    pole: Pole, strengths_at: Callable[[tf.Tensor], Strengths]
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return the n_sym and the n_asym of A(z), from the parabola through mu - h, mu and mu + h."""
+    around_pole = strengths_at(pole.mu + pole.h * real([-1.0, 0.0, 1.0]))
+    strengths = tf.unstack(tf.complex(around_pole.n_sym, -around_pole.n_asym))
+    offset = tf.constant(-1j, tf.complex128)  # z - mu, in units of h
+    at_pole, _ = at_the_pole(strengths, offset)
+    return tf.math.real(at_pole), -tf.math.imag(at_pole)
+
+
+def _smeared_table(rest: Function, pole: Pole, peak: Feature, smearing: Smearing) -> PiecewisePolynomial:
+    """Convolve the `rest` with the resolution, and tabulate it on cells that are narrowest at the `peak`."""
+    window = smearing.window
+    least_scale = real(window.length / _WINDOW_OVER_LEAST_SCALE)
+    widened_peak = Feature(peak.centre, tf.maximum(peak.scale, least_scale))
+    mesh = widened_peak.grid(window, _CELLS)
+    if smearing.shape is None:
+        locate = partial(widened_peak.locate, window, _CELLS)
+    else:
+        # The shape needs cells of its own. No formula then gives the cell of a point, so the table searches.
+        edges_for_shape = np.append(smearing.shape.breaks, window.grid(SMOOTH_CELLS)[1:-1])
+        mesh = tf.sort(tf.concat([mesh, real(edges_for_shape)], 0))
+        locate = None
+
+    nodes, _ = gauss_nodes(mesh)  # (cells, nodes)
+    kernel = smearing.kernel
+    if kernel is None:
+        return PiecewisePolynomial(mesh, on_grid(rest, nodes), locate)
+
+    # The true masses are (cells, nodes, residuals), where a residual is the measured minus the true mass. A
+    # resolution that grows with the mass stretches the residuals, and the weights take that Jacobian.
+    residuals, weights = kernel.quadrature()
+    y, stretch = true_masses(nodes[..., None], residuals, pole.mu, kernel.growth)
+    smeared = tf.reduce_sum(on_grid(rest, y) * (weights / stretch), axis=-1)
+    return PiecewisePolynomial(mesh, smeared, locate)
 
 
 def effective_signal(
@@ -120,17 +168,24 @@ def effective_signal(
     envelope: Function | None,
     smearing: Smearing,
 ) -> Curve:
-    """Return the line shape, times ``sqrt(envelope(x) / envelope(m))`` if there is one, then smeared."""
-    if envelope is None and smearing.shape is None:
+    """Return F2F's effective signal, as it is measured.
+
+    With the background's density b as the `envelope`, its strength and its smooth part are::
+
+        A(y) = (n_sym - i n_asym) sqrt(b(y) / b(m)),        C = 0
+
+    Without an envelope the root is 1.
+    """
+    if envelope is None and smearing.shape is None:  # the strength is constant, so there is no rest
         return line_shape(pole, n_sym, n_asym, smearing.kernel, smearing.radiation)
     background = envelope or tf.ones_like
-    unit = tf.math.rsqrt(background(m[None])[0])
+    normalisation = tf.math.rsqrt(background(m[None])[0])
 
-    def terms(x: tf.Tensor) -> Strengths:
-        root = tf.sqrt(background(x))
-        return Strengths(n_sym * unit * root, n_asym * unit * root)
+    def strengths_at(y: tf.Tensor) -> Strengths:
+        root = tf.sqrt(background(y))
+        return Strengths(n_sym * normalisation * root, n_asym * normalisation * root)
 
-    return ModulatedPole(pole, terms, smearing)
+    return ModulatedPole(pole, strengths_at, smearing)
 
 
 def explicit_interference(
@@ -140,17 +195,26 @@ def explicit_interference(
     background: Function,
     smearing: Smearing,
 ) -> ModulatedPole:
-    """Return ``|sqrt(background) + sqrt(k n_signal) exp(i phase) / (x^2 - m^2 + i m gamma)|^2``, smeared."""
-    # k / (m gamma), where k gives the relativistic Breit-Wigner unit area over positive x.
-    modulus = tf.square(pole.mu) + tf.square(pole.h)
-    peak = n_signal * 2 * modulus / (math.pi * pole.mu)
-    amplitude = tf.complex(tf.cos(phase), tf.sin(phase)) * as_complex(pole.coupling(n_signal))
+    """Return a relativistic Breit-Wigner that interferes with a `background` density b, as it is measured.
 
-    def terms(x: tf.Tensor) -> Strengths:
-        # The square and the cross term share the factor 1 / (x^2 - z^2) = 1 / ((x - z)(x + z)).
-        level = background(x)
-        cross = tf.constant(-2j, tf.complex128) * amplitude * as_complex(tf.sqrt(level))
-        strength = math.pi * (as_complex(peak) + cross) / (as_complex(x) + pole.z)
-        return Strengths(tf.math.real(strength), -tf.math.imag(strength), level)
+    With ``z^2 = m^2 - i m gamma``, the true spectrum is::
 
-    return ModulatedPole(pole, terms, smearing)
+        T(y) = |sqrt(b(y)) + c exp(i phase) / (y^2 - z^2)|^2
+
+    The coupling c gives the resonance alone an area of `n_signal` over positive y. Its square is
+    ``c^2 Re[i / (y^2 - z^2)] / (m gamma)``, so the square and the cross term share the factor
+    ``i / (y^2 - z^2) = pi F(y) / (y + z)``. That gives T the module's form, with::
+
+        A(y) = pi (c^2 / (m gamma) - 2 i c exp(i phase) sqrt(b(y))) / (y + z),        C = b
+    """
+    squared_modulus = tf.square(pole.mu) + tf.square(pole.h)
+    square_term = n_signal * 2 * squared_modulus / (math.pi * pole.mu)  # this is c^2 / (m gamma)
+    coupling = tf.complex(tf.cos(phase), tf.sin(phase)) * as_complex(pole.coupling(n_signal))
+
+    def strengths_at(y: tf.Tensor) -> Strengths:
+        b = background(y)
+        cross_term = tf.constant(-2j, tf.complex128) * coupling * as_complex(tf.sqrt(b))
+        strength = math.pi * (as_complex(square_term) + cross_term) / (as_complex(y) + pole.z)
+        return Strengths(tf.math.real(strength), -tf.math.imag(strength), b)
+
+    return ModulatedPole(pole, strengths_at, smearing)
