@@ -1,12 +1,38 @@
-"""Fits at many fixed masses and widths at once, in bins.
+"""A scan's model as plain arrays, and the binned likelihood fits that test it for a signal at each point.
 
-The signal is linear in its amplitudes and the background's logarithm in its parameters, exactly so for
-our own backgrounds. The shapes come from the model, once; what follows is arithmetic on arrays.
+A scan fits a resonance at every *point* of a grid of masses and widths, and its global p0 repeats that for
+thousands of toys. The full model would be too slow for this. So `grid.py` evaluates the full model once, and
+stores it as a `Linearised`, whose expected counts are
+
+    mu = background * exp(shifts @ basis) + amplitudes @ shapes[point].
+
+The *shifts* are the nuisance parameters, measured from the fit of the data with no signal. The *amplitudes*
+are the yields `n_sym` and `n_asym` of the symmetric and the antisymmetric line shape. A signal is exactly
+linear in its amplitudes. The logarithm of a background is taken as linear in the shifts, which is exact for
+the exponential of a polynomial, and otherwise holds to first order.
+
+A *spectrum* is one set of data, real or toy: the counts n in the bins, and the pulls u of the Gaussian
+constraints at zero shifts. `BinnedSearch` minimises its negative log-likelihood,
+
+    NLL = sum over bins of (mu - n ln mu) + |u + pull_slopes @ shifts|^2 / 2.
+
+The test statistic at a point is the likelihood ratio ``q = 2 [NLL(no signal) - NLL(signal at that point)]``,
+with the shifts fitted in both terms.
+
+Counts are *effective events*: sums of weights, scaled so that their variance is Poisson's. Where weights
+cancel, the variance exceeds the count, and a known *pedestal* is added to both n and mu to make up for that
+(`poisson_terms`).
+
+Axes
+----
+*entries* are the *bins* of all channels, followed by the parts into which wide bins with few events are cut.
+Only the bins hold data. The parts are there because the density must stay positive within a bin, too.
+*parameters* are the shifts followed by the amplitudes, and *fits* is the solver's batch.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,19 +45,43 @@ from ..linearisation import Linearisation, delta_chi2s_from
 from ..minimiser import AT_ONCE, NEAR, fit_each, minimise
 from ..profile import delta_chi2_of
 
-_SCORE_MARGIN = 2.2  # a deficit gains at most twice its score statistic
-_NEAR_BOUND = 0.5  # a margin
-_GOAL = 1e-3
-_SLACK = 1.0  # in q, for a fit that stops short
+_EDM_GOAL = 1e-3  # a fit ends when its NLL is estimated to be this near the minimum
+_NEAR_BOUND = 0.5  # the margin below which the solver is told of the positivity bound
+_SAMPLED_POINTS = 32  # at most so many points of the grid set the amplitudes' sizes
+
+# q is taken to be at most this many times the score statistic. The worst case is a deficit: no events on a
+# background of b give a score statistic of b, and q = 2 b.
+_MOST_Q_PER_SCORE = 2.2
+_ROUGH_FIT_SLACK = 1.0  # in q; allows for a rough fit that stops short of its minimum
+_ROUND_GROWTH = 4  # each round of a search fits this many times more points than the round before
+
+
+class Expectation(NamedTuple):
+    """The two terms of mu, each as (fits, entries), and its Jacobian, as (fits, parameters, entries)."""
+
+    background: np.ndarray
+    signal: np.ndarray
+    jacobian: np.ndarray
 
 
 class Linearised(NamedTuple):
-    """Counts ``background * exp(shifts @ basis) + amplitudes @ shapes[point]``, in effective events.
+    """The arrays of the model ``mu = background * exp(shifts @ basis) + amplitudes @ shapes[point]``.
 
-    Constraints on the background have the pulls ``pulls + pull_slopes @ shifts``. The first `n_bins` entries
-    hold data. The others are parts of wide bins, and only have to stay positive. With a `pedestal` in the
-    bins, nothing has to. There are two amplitudes for each channel, or a single one that counts only if it is
-    positive.
+    Attributes
+    ----------
+    background
+        (entries,). The counts that the fit with no signal expects.
+    basis
+        (shifts, entries). The derivatives of the background's logarithm.
+    shapes
+        (points, amplitudes, entries). The counts for one unit of each amplitude. With interference each
+        channel has its `n_sym` and then its `n_asym`. Without it, all channels share a single amplitude.
+    pull_slopes
+        (pulls, shifts). The Jacobian of the constraints' pulls.
+    n_bins
+        How many of the entries are bins.
+    pedestal
+        (bins,), or the scalar 0 if no weights cancel. With a pedestal, mu is allowed to be negative.
     """
 
     background: np.ndarray
@@ -39,208 +89,326 @@ class Linearised(NamedTuple):
     shapes: np.ndarray
     pull_slopes: np.ndarray
     n_bins: int
-    pedestal: Any
+    pedestal: np.ndarray | float
 
-    def rows(self, values: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the background, the signal and the total's slopes, for shifts followed by amplitudes."""
-        smooth = self.background * np.exp(values[:, : len(self.basis)] @ self.basis)
+    def rows(self, values: np.ndarray, points: np.ndarray) -> Expectation:
+        """Return the model for `values`, as (fits, parameters), with each fit's signal at its own point."""
+        n_shifts = len(self.basis)
+        shifts = values[:, :n_shifts]
+        amplitudes = values[:, None, n_shifts:]
+        background = self.background * np.exp(shifts @ self.basis)
         shapes = self.shapes[points]
-        return (
-            smooth,
-            (values[:, None, len(self.basis) :] @ shapes)[:, 0],
-            np.concatenate([self.basis * smooth[:, None], shapes], axis=1),
-        )
+        signal = (amplitudes @ shapes)[:, 0]
+        jacobian = np.concatenate([self.basis * background[:, None], shapes], axis=1)
+        return Expectation(background, signal, jacobian)
 
     @property
     def n_amplitudes(self) -> int:
-        """The number of amplitudes."""
+        """The number of signal parameters: two for each channel, or one in all without interference."""
         return self.shapes.shape[1]
 
-    def log_p(self, q: Any) -> Any:
-        """Return the logarithm of the local p0."""
-        return log_tail(q, 0, 1) if self.n_amplitudes == 1 else log_chi2_tail(q, self.n_amplitudes)
+    def log_p(self, q: np.ndarray | float) -> np.ndarray:
+        """Return the logarithm of the asymptotic local p0 of `q`.
+
+        That is the tail of a chi-square with a degree of freedom for each amplitude. A single amplitude
+        counts only if it is positive, which halves the tail.
+        """
+        if self.n_amplitudes == 1:
+            return log_tail(q, 0, 1)
+        return log_chi2_tail(q, self.n_amplitudes)
 
     def counts(self, amplitudes: np.ndarray) -> bool:
-        """Tell whether a fit with these amplitudes counts as a signal."""
+        """Tell whether a fit counts as a signal. All fits do, but for a deficit without interference.
+
+        Only the last of the `amplitudes` is read, so the shifts may precede them.
+        """
         return self.n_amplitudes > 1 or bool(amplitudes[-1] > 0)
 
     @property
     def level(self) -> np.ndarray:
-        """What the bins hold with no signal, with the pedestal. It is also their variance."""
+        """The background plus the pedestal, as (bins,). This is the variance of the counts with no signal."""
         return self.background[: self.n_bins] + self.pedestal
 
     def information(self, *variances: np.ndarray) -> list[np.ndarray]:
-        """Return the covariance of the amplitudes' scores at each point, for some variances of the bins.
+        """Return the covariance of the amplitudes' scores, for each of some `variances` of the counts.
 
-        The background is refitted, by the first of them. For `level` this is the Fisher information.
+        The *scores* are the gradient of the NLL at no signal. If the counts have the variances V, then
+
+            covariance[i, j] = sum over bins of s_i s_j V / level^2 + the constraints' share,
+
+        where s is a signal's shape, less the part that a refit of the shifts would absorb. That refit always
+        uses the first of the `variances`. With ``V = level`` the result is the Fisher information.
+
+        Each of the `variances` is (bins,), and each result is (points, amplitudes, amplitudes).
         """
-        size, priors = self.n_bins, self.pull_slopes
-        first = np.maximum(variances[0], 1e-12 * self.level)
-        whitening = np.sqrt(first) / self.level
-        slopes = np.hstack([(self.basis * self.background)[:, :size] * whitening, priors.T])
-        fitted = Linearisation(np.zeros(slopes.shape[1]), slopes)
-        ratios = np.pad([each / first for each in variances], ((0, 0), (0, len(priors))), constant_values=1)
-        found = []
-        for group in blocks(len(self.shapes), AT_ONCE):
-            shapes = self.shapes[group, :, :size] * whitening
-            left = fitted.unexplained(np.pad(shapes, ((0, 0), (0, 0), (0, len(priors)))))
-            found.append([(left * ratio) @ left.swapaxes(1, 2) for ratio in ratios])
-        return list(np.concatenate(found, axis=1))
+        n_bins = self.n_bins
+        refit_variances = np.maximum(variances[0], 1e-12 * self.level)
+        whitening = np.sqrt(refit_variances) / self.level
+
+        # Each constraint acts as one more bin, which has a variance of 1 and holds no signal.
+        padding = (0, len(self.pull_slopes))
+        background_slopes = (self.basis * self.background)[:, :n_bins] * whitening
+        directions = np.hstack([background_slopes, self.pull_slopes.T])
+        refit = Linearisation(np.zeros(directions.shape[1]), directions)
+        ratios_in_bins = [variance / refit_variances for variance in variances]
+        variance_ratios = np.pad(ratios_in_bins, ((0, 0), padding), constant_values=1)
+
+        covariances = []
+        for block in blocks(len(self.shapes), AT_ONCE):
+            shapes = self.shapes[block, :, :n_bins] * whitening
+            unabsorbed = refit.unexplained(np.pad(shapes, ((0, 0), (0, 0), padding)))
+            transposed = unabsorbed.swapaxes(1, 2)
+            covariances.append([(unabsorbed * ratio) @ transposed for ratio in variance_ratios])
+        return list(np.concatenate(covariances, axis=1))
 
 
 def unit_amplitudes(information: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """Return amplitudes of one standard deviation, as (points, directions, amplitudes).
+    """Return the amplitudes of signals of one standard deviation, as (points, directions, amplitudes).
 
-    Two of them are as alike to the data as their unit `directions` are. The first axis is a peak.
+    The `information` I is (points, amplitudes, amplitudes). With its Cholesky factor, ``I = L L^T``, a unit
+    vector d gives the amplitudes ``a = d L^-1``, so that ``a I a^T = 1``. Evenly spaced `directions` thus
+    give signals that the data find evenly spaced. L is triangular, so ``d = (1, 0, ...)`` is a pure `n_sym`.
+
+    The `directions` are (directions, amplitudes), or have a leading axis of points.
     """
-    sizes = information.diagonal(0, 1, 2)
-    units = np.sqrt(np.maximum(sizes, 0) + 1e-12 * np.abs(sizes).sum(axis=1, keepdims=True) + 1e-200)
-    values, axes = np.linalg.eigh(information / units[:, None] / units[..., None])
-    sound = (axes * np.maximum(values, 1e-12)[:, None]) @ axes.swapaxes(1, 2)
-    return directions @ np.linalg.inv(np.linalg.cholesky(sound)) / units[:, None]
+    # An amplitude that the data cannot see makes I singular. So its diagonal is floored and scaled to 1, and
+    # then its eigenvalues are floored.
+    diagonal = information.diagonal(0, 1, 2)
+    trace = np.abs(diagonal).sum(axis=1, keepdims=True)
+    scales = np.sqrt(np.maximum(diagonal, 0) + 1e-12 * trace + 1e-200)
+    eigenvalues, eigenvectors = np.linalg.eigh(information / scales[:, None] / scales[..., None])
+    floored = np.maximum(eigenvalues, 1e-12)
+    positive_definite = (eigenvectors * floored[:, None]) @ eigenvectors.swapaxes(1, 2)
+    inverse_factor = np.linalg.inv(np.linalg.cholesky(positive_definite))
+    return directions @ inverse_factor / scales[:, None]
 
 
 def on_circle(angles: np.ndarray) -> np.ndarray:
-    """Return the directions of two amplitudes."""
+    """Return the unit vectors at some angles, as (angles, 2), to serve as directions of two amplitudes."""
     return np.stack([np.cos(angles), np.sin(angles)], axis=-1)
 
 
 class BinnedSearch:
-    """A linearised model against some spectra, which are rows of `counts` and of `pulls`.
+    """The NLL of a linearised model for several spectra, and its fits with a signal at chosen points.
 
-    `nulls` are their fits of the background alone.
+    This is an `Objective` for the solver in `minimiser.py`. A *case*, which tells the solver's fits apart, is
+    a pair of indices: a spectrum and a point.
+
+    Parameters
+    ----------
+    model
+        The model, which all spectra share.
+    counts
+        (spectra, bins), without the pedestal.
+    pulls
+        (spectra, pulls), at zero shifts.
+
+    Attributes
+    ----------
+    nulls
+        Each spectrum's fit with no signal. These fits are made at once.
     """
 
     def __init__(self, model: Linearised, counts: np.ndarray, pulls: np.ndarray) -> None:
-        self._model, self._counts, self._pulls, self._has_bounds = model, counts, pulls, True
-        self._n_shifts, count = len(model.basis), model.n_amplitudes
-        self._constraints = np.pad(model.pull_slopes, ((0, 0), (0, count)))
-        self.parameters = Parameters(
-            [Parameter("shift", 0.0)] * self._n_shifts + [Parameter("amplitude", 0.0)] * count
-        )
-        areas = (
-            np.abs(model.shapes[:: len(model.shapes) // 32 + 1, :, : model.n_bins]).sum(axis=2).max(axis=0)
-        )
+        self._model = model
+        self._counts = counts
+        self._pulls = pulls
+        self._keeps_positive = True  # but for the rough fits of `_may_reach`
+        self._n_shifts = len(model.basis)
+        self._pull_jacobian = np.pad(model.pull_slopes, ((0, 0), (0, model.n_amplitudes)))
+        shifts = [Parameter("shift", 0.0)] * self._n_shifts
+        amplitudes = [Parameter("amplitude", 0.0)] * model.n_amplitudes
+        self.parameters = Parameters(shifts + amplitudes)
+
+        # A parameter's size is the solver's longest step. An amplitude's size moves as many events as the
+        # whole background has.
+        stride = len(model.shapes) // _SAMPLED_POINTS + 1
+        areas = np.abs(model.shapes[::stride, :, : model.n_bins]).sum(axis=2).max(axis=0)
         self._sizes = np.append(np.ones(self._n_shifts), model.level.sum() / (areas + 1e-100))
-        cases = np.column_stack([np.arange(len(counts)), np.zeros(len(counts), int)])
-        free = np.arange(self._sizes.size) < self._n_shifts
-        self.nulls = fit_each(self, cases, np.zeros((len(counts), free.size)), free)
+
+        n_spectra = len(counts)
+        any_point = np.zeros(n_spectra, int)  # with no signal, the point does not matter
+        cases = np.column_stack([np.arange(n_spectra), any_point])
+        is_shift = np.arange(self._sizes.size) < self._n_shifts
+        self.nulls = fit_each(self, cases, np.zeros((n_spectra, is_shift.size)), is_shift)
 
     def evaluate(self, values: np.ndarray, cases: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:
-        """Return the likelihood of some cases, each a spectrum and a point."""
-        size, (spectra, points) = self._model.n_bins, cases.T
-        smooth, signal, slopes = self._model.rows(values, points)
-        total = smooth + signal
-        parts = smooth + np.abs(signal)
-        terms = poisson_terms(self._counts[spectra], total[:, :size], self._model.pedestal, exact=exact)
-        pulls = self._pulls[spectra] + values @ self._constraints.T
-        may_go_negative = np.ndim(self._model.pedestal)
-        if not (self._has_bounds or may_go_negative):
-            # An empty bin's term goes on below zero as a parabola.
-            below, may_go_negative = np.minimum(total[:, :size], 0), True
-            terms = Terms(
-                terms.value + (below + below * below / 2).sum(axis=1), terms.first + below, terms.second
-            )
-        found = constrained(terms, slopes[..., :size], pulls, self._constraints, self._sizes)
-        if exact:
-            basis, own = self._model.basis[:, :size], slice(self._n_shifts)
-            found.curvature[:, own, own] += (slopes[:, own, :size] * terms.first[:, None]) @ basis.T
-        margin = np.ones_like(total) if may_go_negative else total / parts
-        bounds = {
-            at: [PositivityBound(margin[at], slopes[at] / parts[at])]
-            for at in np.flatnonzero(margin.min(axis=1) < _NEAR_BOUND).tolist()
-        }
-        return found._replace(bounds=bounds)
+        """Return the NLL and its derivatives. `values` are (fits, parameters), and `cases` are (fits, 2)."""
+        model = self._model
+        n_bins = model.n_bins
+        spectra, points = cases.T
+        background, signal, jacobian = model.rows(values, points)
+        total = background + signal
+
+        terms = poisson_terms(self._counts[spectra], total[:, :n_bins], model.pedestal, exact=exact)
+        has_pedestal = np.ndim(model.pedestal) > 0
+        if not self._keeps_positive and not has_pedestal:
+            terms = _continued_below_zero(terms, total[:, :n_bins])
+        pulls = self._pulls[spectra] + values @ self._pull_jacobian.T
+        evaluation = with_constraints(terms, jacobian[..., :n_bins], pulls, self._pull_jacobian, self._sizes)
+
+        if exact:  # the true Hessian also has mu's own second derivatives, which only the shifts have
+            shifts = slice(self._n_shifts)
+            weighted_slopes = jacobian[:, shifts, :n_bins] * terms.first[:, None]
+            evaluation.curvature[:, shifts, shifts] += weighted_slopes @ model.basis[:, :n_bins].T
+        if has_pedestal or not self._keeps_positive:
+            return evaluation
+
+        # The positivity bound, mu >= 0. Its margin is 1 where the signal adds events, and 0 where mu is 0.
+        magnitude = background + np.abs(signal)
+        margin = total / magnitude
+        near_zero = np.flatnonzero(margin.min(axis=1) < _NEAR_BOUND).tolist()
+        bounds = {fit: [PositivityBound(margin[fit], jacobian[fit] / magnitude[fit])] for fit in near_zero}
+        return evaluation._replace(bounds=bounds)
 
     def fit(self, spectra: np.ndarray, points: np.ndarray) -> list[Minimum]:
-        """Fit each of the given spectra with a signal at its point."""
-        return fit_each(self, *self._cases(spectra, points), goal=_GOAL)
+        """Fit the shifts and the amplitudes for each pair of a spectrum's index and a point's index."""
+        cases = np.column_stack([spectra, points])
+        return fit_each(self, cases, self._starts(spectra), self.parameters.floating, goal=_EDM_GOAL)
 
     def reaches(self, q: float) -> np.ndarray:
         """Return 1 for each spectrum that reaches `q` at some point, else 0, or NaN if a fit leaves it open.
 
-        Only contenders are fitted, the likeliest first.
+        To fit every point would be slow, so a point must pass three tests of rising cost: the score test of
+        `_candidate_points`, the rough fit of `_may_reach`, and the full fit. The points are tried in rounds,
+        the likeliest first, and a spectrum drops out as soon as one of its points reaches q.
         """
-        found = np.array([0.0 if null.converged else np.nan for null in self.nulls])
-        waiting = {each: self._contenders(each, q) for each in np.flatnonzero(found == 0).tolist()}
-        count = 1
-        while waiting := {
-            each: points for each, points in waiting.items() if points.size and found[each] != 1
-        }:
-            tried = [points[:count] for points in waiting.values()]
-            spectra = np.repeat(list(waiting), [points.size for points in tried])
-            points = np.concatenate(tried)
-            close = self._may_reach(spectra, points, q)
-            for each, fit in zip(spectra[close], self.fit(spectra[close], points[close]), strict=True):
-                if delta_chi2_of(self.nulls[each], fit) >= q and self._model.counts(fit.values):
-                    found[each] = 1
-                elif not fit.converged and found[each] != 1:
-                    found[each] = np.nan
-            waiting = {each: points[count:] for each, points in waiting.items()}
-            count = 4 * count
-        return found
+        outcomes = np.array([0.0 if null.converged else np.nan for null in self.nulls])
+        searched = np.flatnonzero(outcomes == 0).tolist()
+        untried = {spectrum: self._candidate_points(spectrum, q) for spectrum in searched}
+        points_per_round = 1
+        while True:
+            undecided = [spectrum for spectrum in untried if outcomes[spectrum] != 1]
+            untried = {spectrum: untried[spectrum] for spectrum in undecided if untried[spectrum].size}
+            if not untried:
+                return outcomes
 
-    def _contenders(self, spectrum: int, q: float) -> np.ndarray:
-        size, null, priors = self._model.n_bins, self.nulls[spectrum].values, self._model.pull_slopes
-        (smooth,), _, (slopes,) = self._model.rows(null[None], np.zeros(1, int))
-        root = np.sqrt(smooth[:size] + self._model.pedestal + 1e-100)
-        pulls = np.append(
-            (self._counts[spectrum] - smooth[:size]) / root,
-            -self._pulls[spectrum] - priors @ null[: self._n_shifts],
-        )
-        fitted = Linearisation(pulls, np.hstack([slopes[: self._n_shifts, :size] / root, priors.T]))
-        shapes = self._model.shapes[..., :size] / root
-        scores = _scores(fitted, shapes, np.zeros(shapes.shape[:2]))
-        if (empty := self._counts[spectrum] == 0).any():
-            # The score lets an empty bin with next to no background veto any excess, though it costs a fit
-            # only the signal in it. So take that cost for whatever is purer than all bins with events.
-            purest = np.abs(shapes[..., ~empty] / root[~empty]).max(axis=-1, keepdims=True, initial=0)
-            capped = np.clip(shapes, -purest * root, purest * root)
-            scores = np.maximum(scores, _scores(fitted, capped, np.abs(shapes - capped) @ root))
-        order = np.argsort(-scores)
-        return order[_SCORE_MARGIN * scores[order] >= q]
+            this_round = [candidates[:points_per_round] for candidates in untried.values()]
+            spectra = np.repeat(list(untried), [candidates.size for candidates in this_round])
+            points = np.concatenate(this_round)
+            may_reach = self._may_reach(spectra, points, q)
+            fits = self.fit(spectra[may_reach], points[may_reach])
+            for spectrum, fit in zip(spectra[may_reach], fits, strict=True):
+                if delta_chi2_of(self.nulls[spectrum], fit) >= q and self._model.counts(fit.values):
+                    outcomes[spectrum] = 1
+                elif not fit.converged and outcomes[spectrum] != 1:
+                    outcomes[spectrum] = np.nan
+
+            untried = {spectrum: candidates[points_per_round:] for spectrum, candidates in untried.items()}
+            points_per_round *= _ROUND_GROWTH
+
+    def _candidate_points(self, spectrum: int, q: float) -> np.ndarray:
+        """Return the points at which a spectrum's score statistic is near enough to `q`, the highest first.
+
+        The score statistic is the q of a linear least-squares fit about the fit with no signal.
+        """
+        model = self._model
+        n_bins = model.n_bins
+        counts = self._counts[spectrum]
+        null_values = self.nulls[spectrum].values
+        (background,), _, (jacobian,) = model.rows(null_values[None], np.zeros(1, int))
+
+        # Everything is whitened: divided by the bins' errors. The constraints follow as further bins.
+        errors = np.sqrt(background[:n_bins] + model.pedestal + 1e-100)
+        bin_residuals = (counts - background[:n_bins]) / errors
+        constraint_residuals = -self._pulls[spectrum] - model.pull_slopes @ null_values[: self._n_shifts]
+        directions = np.hstack([jacobian[: self._n_shifts, :n_bins] / errors, model.pull_slopes.T])
+        null_fit = Linearisation(np.append(bin_residuals, constraint_residuals), directions)
+        shapes = model.shapes[..., :n_bins] / errors
+        statistics = _score_statistics(null_fit, shapes, np.zeros(shapes.shape[:2]))
+
+        is_empty = counts == 0
+        if is_empty.any():
+            # In least squares, an empty bin with next to no background has a tiny error, and vetoes any
+            # signal that reaches into it. In the likelihood, it costs only the signal events put there. So
+            # test again with the signal-to-background ratio capped at its largest value in a bin with events,
+            # and charge for the events that the cap removes.
+            has_events = ~is_empty
+            ratios = np.abs(shapes[..., has_events] / errors[has_events])
+            largest_ratio = ratios.max(axis=-1, keepdims=True, initial=0)
+            capped = np.clip(shapes, -largest_ratio * errors, largest_ratio * errors)
+            removed_events = np.abs(shapes - capped) @ errors
+            statistics = np.maximum(statistics, _score_statistics(null_fit, capped, removed_events))
+
+        order = np.argsort(-statistics)
+        return order[_MOST_Q_PER_SCORE * statistics[order] >= q]
 
     def _may_reach(self, spectra: np.ndarray, points: np.ndarray, q: float) -> np.ndarray:
-        """Tell from fits that may go below zero. They gain at least as much, and cost far less."""
-        self._has_bounds = False
-        cases, starts, free = self._cases(spectra, points)
-        fits = minimise(self, starts, free, cases=cases, goal=NEAR)
-        self._has_bounds = True
+        """Return a mask of the pairs of a spectrum and a point for which a rough fit does not rule out `q`.
+
+        The rough fit ignores the positivity bound. That makes it far cheaper, and can only raise its q.
+        """
+        cases = np.column_stack([spectra, points])
+        self._keeps_positive = False
+        fits = minimise(self, self._starts(spectra), self.parameters.floating, cases=cases, goal=NEAR)
+        self._keeps_positive = True
         return np.array(
             [
-                not fit.converged or delta_chi2_of(self.nulls[each], fit) > q - _SLACK
-                for each, fit in zip(spectra, fits, strict=True)
+                not fit.converged or delta_chi2_of(self.nulls[spectrum], fit) > q - _ROUGH_FIT_SLACK
+                for spectrum, fit in zip(spectra, fits, strict=True)
             ]
         )
 
-    def _cases(self, spectra: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the cases, their starts, and what is free."""
-        starts = np.array([self.nulls[each].values for each in spectra])
-        return np.column_stack([spectra, points]), starts, self.parameters.floating
+    def _starts(self, spectra: np.ndarray) -> np.ndarray:
+        """Return the values of some spectra's fits with no signal, as (fits, parameters)."""
+        return np.array([self.nulls[spectrum].values for spectrum in spectra])
 
 
-def constrained(
-    terms: Terms, slopes: np.ndarray, pulls: np.ndarray, pull_slopes: np.ndarray, sizes: np.ndarray
+def with_constraints(
+    terms: Terms, jacobian: np.ndarray, pulls: np.ndarray, pull_jacobian: np.ndarray, sizes: np.ndarray
 ) -> Evaluation:
-    """Return the cost of some bins and of Gaussian constraints, from each one's slopes in the parameters."""
-    gradient, curvature = terms.applied(slopes)
+    """Return the NLL of some bins plus ``|pulls|^2 / 2``, with its derivatives in the parameters.
+
+    Parameters
+    ----------
+    terms
+        The bins' NLL, with its first two derivatives in each bin's expected count.
+    jacobian
+        (fits, parameters, bins), of the expected counts.
+    pulls, pull_jacobian
+        (fits, pulls) and (pulls, parameters), of the Gaussian constraints.
+    sizes
+        (parameters,). The solver's longest step in each.
+    """
+    gradient, curvature = terms.applied(jacobian)
     return Evaluation(
-        terms.value + (pulls * pulls).sum(axis=1) / 2,
-        gradient + pulls @ pull_slopes,
-        curvature + pull_slopes.T @ pull_slopes,
-        np.tile(sizes, (len(pulls), 1)),
-        {},
+        value=terms.value + (pulls * pulls).sum(axis=1) / 2,
+        gradient=gradient + pulls @ pull_jacobian,
+        curvature=curvature + pull_jacobian.T @ pull_jacobian,
+        sizes=np.tile(sizes, (len(pulls), 1)),
+        bounds={},
     )
 
 
-def _scores(fitted: Linearisation, shapes: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """Return the score statistic of each point's whitened shapes, whose amplitudes have `costs` per unit."""
-    overlaps = (shapes @ fitted.rows[:, : shapes.shape[-1]].T).transpose(1, 2, 0)
-    overlaps[:, 0] -= np.clip(overlaps[:, 0], -costs.T, costs.T)
-    scores = np.zeros(len(shapes))
-    for sym in range(0, len(overlaps), 2):
-        asym = min(sym + 1, len(overlaps) - 1)
+def _continued_below_zero(terms: Terms, expected: np.ndarray) -> Terms:
+    """Return Poisson `terms` that go on smoothly where the `expected` counts, as (fits, bins), are negative.
+
+    An empty bin's term is mu. Below zero it becomes the parabola ``mu + mu^2 / 2``, so that a fit without the
+    positivity bound still has a minimum.
+    """
+    below = np.minimum(expected, 0)
+    value = terms.value + (below + below * below / 2).sum(axis=1)
+    return Terms(value, terms.first + below, terms.second)
+
+
+def _score_statistics(null_fit: Linearisation, shapes: np.ndarray, penalties: np.ndarray) -> np.ndarray:
+    """Return the score statistic at each point: the fall in chi-square if its shapes join a linear fit.
+
+    The `shapes` are whitened, and are (points, amplitudes, bins). The `penalties`, as (points, amplitudes),
+    are what one unit of an amplitude, of either sign, adds to the NLL besides. The channels' statistics are
+    summed as if the channels were independent.
+    """
+    n_points, n_amplitudes, n_bins = shapes.shape
+    # As (amplitudes, 1 + shifts, points): the overlap with the residuals, which is the amplitude's score, and
+    # then the overlaps with the directions in which the shifts can move the model.
+    overlaps = (shapes @ null_fit.rows[:, :n_bins].T).transpose(1, 2, 0)
+    overlaps[:, 0] -= np.clip(overlaps[:, 0], -penalties.T, penalties.T)  # each score shrinks toward zero
+
+    statistics = np.zeros(n_points)
+    for sym in range(0, n_amplitudes, 2):
+        asym = min(sym + 1, n_amplitudes - 1)
+        is_plain_peak = sym == asym
         pairs = (sym, sym), (sym, asym), (asym, asym)
         products = np.array([np.einsum("pi,pi->p", shapes[:, a], shapes[:, b]) for a, b in pairs])
-        scores += delta_chi2s_from(overlaps[[sym, asym]], products, sym == asym)
-    return scores
+        statistics += delta_chi2s_from(overlaps[[sym, asym]], products, is_plain_peak)
+    return statistics

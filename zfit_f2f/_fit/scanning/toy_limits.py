@@ -1,15 +1,41 @@
-"""CLs limits from toys, at one point of a scan.
+"""CLs limits on a signal's strength from toys, at one mass, width and phase of a scan.
 
-Toys are drawn with no signal and at several strengths, and every toy is tested at every strength. Weighted by
-their likelihoods, all of them serve each hypothesis. That is far more precise than a sample for each, and
-gives the limit of no events exactly.
+With few events the asymptotic formulas of `cls.py` fail, and toys must give the distribution of the test
+statistic. That is the one-sided profile likelihood ratio q-tilde (Cowan et al., arXiv:1007.1727). For a
+strength a, with the fitted strength a_hat >= 0 and the nuisance parameters fitted in both terms,
+
+    q(a) = 2 [NLL(a) - NLL(a_hat)] if a > a_hat, and otherwise 0,
+    CLs(a) = P(q >= observed q | strength a) / P(q >= observed q | no signal).
+
+The limit is the strength at which CLs falls to ``1 - cl``. The five *bands* are the limits that background
+alone would give, at its median and at one and two standard deviations to either side.
+
+The steps
+---------
+1. `PointModel.of` reduces the scan's model to a few merged bins, the *cells*, and to a few nuisance
+   parameters, the *shifts*, so that thousands of toys can be fitted.
+2. `limits_from_toys` chooses the strengths to test, about rough guesses at the limits.
+3. `_cls_curves` draws toys of the counts and of the constraints' pulls, computes q for every toy at every
+   strength (`_QTilde`), and from that CLs.
+4. The limits are interpolated between the strengths. If one lies beyond them, steps 2 to 4 are repeated.
+
+All toys serve every hypothesis
+-------------------------------
+A *hypothesis* is a strength, with the shifts fitted at that strength: to the data for the observed limit, and
+for the bands to the *Asimov data*, which are the expected counts with no signal. If N_k toys are drawn from
+the hypothesis k, whose likelihood is L_k, then a toy x has under any hypothesis h the weight
+
+    w_h(x) = L_h(x) / sum over k of N_k L_k(x).
+
+A probability under h is the sum of these weights (multiple importance sampling). That is far more precise
+than a separate sample for each hypothesis, and it gives the limit for no events exactly.
 """
 
 from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -22,25 +48,55 @@ from ..cls import BANDS, TIE, in_order, limit_of
 from ..linearisation import Linearisation
 from ..minimiser import minimise
 from .grid import GridFits
-from .linearised import constrained
+from .linearised import with_constraints
 
-_CELLS = 32  # in each channel; toys calibrate any statistic, so merging bins costs only a little power
-_SHARES = 0.5, 0.4, 0.1  # of those cells: for what measures the signal, the background, and evenly
+_MOST_CELLS = 32  # in each channel; toys calibrate any statistic, so merging bins costs only a little power
+# The shares of the cells that go where the signal is measured, where the background is, and evenly.
+_CELL_SHARES = 0.5, 0.4, 0.1
 _MOST_SHIFTS = 8
-_FLOOR = 0.05  # of its nominal value; below it, a peak or the density in a dip is eased off
+_LEAST_CURVATURE = 1e-2  # gives a finite error to a shift that nothing measures
+_EASING_START = 0.05  # of its nominal value; below this, a peak's size or a cell's count is kept from zero
+
 _TOYS_AT_ONCE = 1024
-_GOAL = 3e-3  # in the log-likelihood
-_APART = 1.45  # the ratio of neighbouring strengths that are tried for the bands
-_ABOUT_THE_LIMIT = np.array([0.8, 1.05, 1.35])  # strengths, in distances from the best fit to the guess
-_WIDENINGS = 3
-_REACH = 30.0  # errors of a nuisance parameter, for one step
+_EDM_GOAL = 3e-3  # a fit ends when its NLL is estimated to be this near the minimum
+_LONGEST_SHIFT_STEP = 30.0  # errors
+
+# The strengths that are tested. Those for the observed limit are in units of the distance from the fitted
+# strength to the guessed limit. Those for the bands form a geometric series.
+_ABOUT_THE_LIMIT = np.array([0.8, 1.05, 1.35])
+_SERIES_START = 0.75  # times the lowest guess
+_SERIES_END = 1.3  # times the highest guess at a band
+_SERIES_RATIO = 1.45  # between neighbours, at most
+_MOST_ATTEMPTS = 3
+_FEWEST_IN_TAIL = 10  # toys from which a value of CLs is computed
 
 
 class PointModel(NamedTuple):
-    """Counts ``background * exp(shifts @ basis) + strength * (signal[0] + shifts @ signal[1:])`` in cells.
+    """A small model of one signal and its background, together with the data.
 
-    The shifts are about one error each. `counts` and `pulls` are the data, the first with the `pedestal`.
-    A signal that `has_dip` takes events away somewhere. For any other, that form holds to first order.
+    With the signal taken to first order in the shifts, the expected counts are
+
+        background * exp(shifts @ basis) + pedestal + strength * (signal[0] + shifts @ signal[1:]).
+
+    `rows` has the exact form, which stays positive. The shifts are zero at the data's fit with no signal, and
+    are uncorrelated, with errors of about 1. Counts are in effective events, as in `linearised.py`.
+
+    Attributes
+    ----------
+    background
+        (cells,). The counts that the fit with no signal expects.
+    basis
+        (shifts, cells). The derivatives of the background's logarithm.
+    signal
+        (1 + shifts, cells). The counts for a strength of 1, and then their derivatives.
+    pedestal
+        (cells,). Known events, added to the model and the data to supply the variance of weights that cancel.
+    pull_slopes
+        (pulls, shifts). The Gaussian constraints have the pulls ``pulls + pull_slopes @ shifts``.
+    counts, pulls
+        (cells,) and (pulls,). The data. The counts include the pedestal.
+    has_dip
+        Whether the signal takes events away from some cell.
     """
 
     background: np.ndarray
@@ -54,216 +110,405 @@ class PointModel(NamedTuple):
 
     @classmethod
     def of(cls, fits: GridFits, point: int, direction: np.ndarray, strength: float) -> PointModel:
-        """Return it for one point and phase. `strength` says roughly how large the limit will be."""
-        model, size, signal = fits.model, fits.model.n_bins, fits.signal_rows(point, direction, strength)
-        factors = fits.local_factors[:size]
-        level = model.background[:size] * factors
-        slopes = model.basis[:, :size] * level / np.sqrt(level + model.pedestal)
-        leverage = (Linearisation(0 * level, slopes).axes ** 2).sum(axis=0)
-        information = signal[0] ** 2 / (level + model.pedestal + strength * np.abs(signal[0]))
-        starts = [_cuts(information[each], leverage[each]) + each.start for each in fits.channel_bins]
-        merged = partial(np.add.reduceat, indices=np.concatenate(starts), axis=-1)
-        background, pedestal = merged(level), merged(model.pedestal + 0 * level)
-        basis, signal = merged(model.basis[:, :size] * level) / background, merged(signal * factors)
-        curvature = (
-            basis * background**2 / (background + pedestal)
-        ) @ basis.T + model.pull_slopes.T @ model.pull_slopes
-        values, axes = np.linalg.eigh(curvature + 1e-2 * np.eye(len(basis)))
-        to_shifts = axes / np.sqrt(np.maximum(values, 1e-2))
+        """Return the model at one `point` of a scan, whose `fits` hold the binned model and the data.
+
+        `direction` holds `n_sym` and `n_asym` for a strength of 1, and so sets the phase. `strength` is a
+        guess at the limit. The cells and the shifts are chosen to suit a signal of that strength.
+        """
+        model = fits.model
+        n_bins = model.n_bins
+        signal_in_bins = fits.signal_rows(point, direction, strength)
+        # Where the events' weights change along the spectrum, these give each bin its own effective events.
+        factors = fits.local_factors[:n_bins]
+        background_in_bins = model.background[:n_bins] * factors
+        slopes_in_bins = model.basis[:, :n_bins] * background_in_bins
+
+        # A bin's leverage is its share in measuring the background: the diagonal of the fit's hat matrix.
+        variances = background_in_bins + model.pedestal
+        background_fit = Linearisation(0 * background_in_bins, slopes_in_bins / np.sqrt(variances))
+        leverage = (background_fit.axes**2).sum(axis=0)
+        information = signal_in_bins[0] ** 2 / (variances + strength * np.abs(signal_in_bins[0]))
+        starts = [_cell_starts(information[bins], leverage[bins]) + bins.start for bins in fits.channel_bins]
+
+        in_cells = partial(np.add.reduceat, indices=np.concatenate(starts), axis=-1)
+        background = in_cells(background_in_bins)
+        pedestal = in_cells(model.pedestal + 0 * background_in_bins)  # the model's may be a scalar
+        basis = in_cells(slopes_in_bins) / background
+        signal = in_cells(signal_in_bins * factors)
+        counts = np.maximum(in_cells(fits.counts * factors) + pedestal, 0)
+
+        # The columns of `combinations` give this model's shifts in terms of the scan's.
+        bins_information = (basis * background**2 / (background + pedestal)) @ basis.T
+        combinations = _whitening(bins_information + model.pull_slopes.T @ model.pull_slopes)
         if len(basis) > _MOST_SHIFTS:
-            shares = strength * signal[0] / (background + pedestal + strength * np.abs(signal[0]))
-            to_shifts = _most_like(to_shifts, basis * background * shares, strength * signal[1:] * shares)
+            purity = strength * signal[0] / (background + pedestal + strength * np.abs(signal[0]))
+            overlaps = np.hstack([basis * background * purity, strength * signal[1:] * purity])
+            combinations = _most_like_signal(combinations, overlaps)
+
         rounding = 1e-9 * np.abs(signal[0]).max() + 1e-300
         has_dip = bool(signal[0].min() < -rounding)
+        nominal = signal[0] if has_dip else np.maximum(signal[0], rounding)  # `_unit_signal` divides by it
         return cls(
-            background,
-            to_shifts.T @ basis,
-            np.vstack([signal[0] if has_dip else np.maximum(signal[0], rounding), to_shifts.T @ signal[1:]]),
-            pedestal,
-            model.pull_slopes @ to_shifts,
-            np.maximum(merged(fits.counts * factors) + pedestal, 0),
-            fits.pulls,
-            has_dip,
+            background=background,
+            basis=combinations.T @ basis,
+            signal=np.vstack([nominal, combinations.T @ signal[1:]]),
+            pedestal=pedestal,
+            pull_slopes=model.pull_slopes @ combinations,
+            counts=counts,
+            pulls=fits.pulls,
+            has_dip=has_dip,
         )
 
     def rows(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the expected counts and their derivatives, for shifts followed by a strength."""
-        shifts, strength = values[:, :-1], values[:, -1:]
-        smooth = self.background * np.exp(shifts @ self.basis)
-        unit, changes = self._signal(shifts)
-        level = smooth + self.pedestal
-        ratio = 1 + strength * unit / level
-        eased, slope = _eased(ratio)
-        slopes = np.empty((len(values), values.shape[1], level.shape[1]))
-        np.multiply(self.basis, (smooth * (eased - (ratio - 1) * slope))[:, None], out=slopes[:, :-1])
-        slopes[:, :-1] += changes * (strength * slope)[:, None]
-        slopes[:, -1] = unit * slope
-        return level * eased, slopes
+        """Return the expected counts, as (fits, cells), and their Jacobian, as (fits, parameters, cells).
 
-    def _signal(self, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return one unit of the signal and its derivatives. A peak's size and shape each stay positive."""
-        nominal, changes = self.signal[0], self.signal[1:]
-        if self.has_dip or not changes.any():
-            return nominal + shifts @ changes, changes
-        growth = changes.sum(axis=1, keepdims=True) / nominal.sum()
-        size, by_growth = _eased(1 + shifts @ growth)
-        # To second order this is an exponential tilt, which moves a Gaussian exactly.
-        tilts = changes / nominal - growth
-        shape = nominal * np.exp(np.arcsinh(tilt := shifts @ tilts))
+        `values` are (fits, parameters), and hold the shifts and then the strength a. With the background plus
+        the pedestal b and the signal s, the counts are ``b * eased(1 + a s / b)``. That is ``b + a s`` unless
+        a dip nearly empties the cell, and it is always positive, so that the fits need no positivity bound.
+        """
+        shifts = values[:, :-1]
+        strength = values[:, -1:]
+        background = self.background * np.exp(shifts @ self.basis)
+        signal, signal_slopes = self._unit_signal(shifts)
+        level = background + self.pedestal
+        ratio = 1 + strength * signal / level
+        eased_ratio, easing_slope = _eased(ratio)
+
+        jacobian = np.empty((*values.shape, level.shape[1]))
+        slope_in_level = eased_ratio - (ratio - 1) * easing_slope
+        np.multiply(self.basis, (background * slope_in_level)[:, None], out=jacobian[:, :-1])
+        jacobian[:, :-1] += signal_slopes * (strength * easing_slope)[:, None]
+        jacobian[:, -1] = signal * easing_slope
+        return level * eased_ratio, jacobian
+
+    def _unit_signal(self, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the signal for a strength of 1, as (fits, cells), and its derivatives in the shifts.
+
+        The derivatives are (fits, shifts, cells), or (shifts, cells) if all fits share them. A signal with a
+        dip is linear in the shifts. A peak must not turn negative, so it is the product of a positive size
+        and a positive, normalised shape, which agrees with the linear form to first order.
+        """
+        nominal = self.signal[0]
+        slopes = self.signal[1:]
+        if self.has_dip or not slopes.any():
+            return nominal + shifts @ slopes, slopes
+
+        growth_rates = slopes.sum(axis=1, keepdims=True) / nominal.sum()  # of the total, as (shifts, 1)
+        size, size_slope = _eased(1 + shifts @ growth_rates)
+
+        # To second order exp(arcsinh(t)) is the exponential tilt exp(t), which moves a Gaussian exactly. But
+        # it grows only linearly, where the far tails have a large t.
+        tilt_rates = slopes / nominal - growth_rates
+        tilt = shifts @ tilt_rates
+        shape = nominal * np.exp(np.arcsinh(tilt))
         shape /= shape.sum(axis=1, keepdims=True)
-        slopes = tilts / np.hypot(1, tilt)[:, None]
-        slopes += growth * (by_growth / size)[:, None] - slopes @ shape[..., None]
-        unit = nominal.sum() * size * shape
-        return unit, slopes * unit[:, None]
+        signal = nominal.sum() * size * shape
+
+        # The derivatives of ln(signal) come from the tilt, from the size and from the shape's normalisation.
+        log_slopes = tilt_rates / np.hypot(1, tilt)[:, None]
+        log_slopes += growth_rates * (size_slope / size)[:, None] - log_slopes @ shape[..., None]
+        return signal, log_slopes * signal[:, None]
 
 
-def _most_like(shifts: np.ndarray, *overlaps: np.ndarray) -> np.ndarray:
-    """Return the mixtures of `shifts` that best imitate the signal, from their overlaps in each cell.
+def _cell_starts(information: np.ndarray, leverage: np.ndarray) -> np.ndarray:
+    """Return the index of each cell's first bin, in one channel.
 
-    With many events one would be enough, the sum over the cells. No other then changes the statistic.
+    A bin's importance mixes its `information` on the strength, its `leverage` on the background, and a
+    constant, in the proportions `_CELL_SHARES`. The cells hold about equal importance.
     """
-    columns = np.hstack([*overlaps, np.hstack(overlaps).sum(axis=1, keepdims=True)])
-    return shifts @ np.linalg.svd(shifts.T @ columns)[0][:, :_MOST_SHIFTS]
+    criteria = np.array([information, leverage, 0 * information]) + 1e-300  # so the last row is constant
+    importance = _CELL_SHARES @ (criteria / criteria.sum(axis=1, keepdims=True))
+    cell_of_bin = np.floor(_MOST_CELLS * (np.cumsum(importance) - importance / 2))
+    _, first_bins = np.unique(cell_of_bin, return_index=True)
+    return first_bins
+
+
+def _whitening(information: np.ndarray) -> np.ndarray:
+    """Return, as columns, the uncorrelated changes of the shifts that are about one standard deviation each.
+
+    The Fisher `information` and the result are both (shifts, shifts).
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(information + _LEAST_CURVATURE * np.eye(len(information)))
+    return eigenvectors / np.sqrt(np.maximum(eigenvalues, _LEAST_CURVATURE))
+
+
+def _most_like_signal(whitening: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
+    """Return the `_MOST_SHIFTS` combinations of the columns of `whitening` that best imitate the signal.
+
+    `overlaps` are (shifts, 2 * cells): each cell's term of the Fisher information between a shift and the
+    signal, through the background and then through the signal. With many events only their sum would change
+    the statistic. With few, the single cells matter too. So the combinations are the leading singular vectors
+    of the terms and their sum together.
+    """
+    columns = np.hstack([overlaps, overlaps.sum(axis=1, keepdims=True)])
+    singular_vectors = np.linalg.svd(whitening.T @ columns)[0]
+    return whitening @ singular_vectors[:, :_MOST_SHIFTS]
 
 
 def _eased(ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a ratio that bends away smoothly before it reaches zero, and its slope."""
-    slope = np.exp(np.clip(ratio / _FLOOR - 1, -50, 0))
-    return np.where(ratio > _FLOOR, ratio, _FLOOR * slope), slope
+    """Return a `ratio` r that is kept above zero, and its derivative in r.
+
+    Above ``e = _EASING_START`` it is r itself. Below, it is ``e exp(r / e - 1)``, which joins on smoothly.
+    """
+    slope = np.exp(np.clip(ratio / _EASING_START - 1, -50, 0))
+    return np.where(ratio > _EASING_START, ratio, _EASING_START * slope), slope
 
 
-def _cuts(signal: np.ndarray, leverage: np.ndarray) -> np.ndarray:
-    """Return where each cell begins."""
-    needs = np.array([signal, leverage, 0 * signal]) + 1e-300
-    shares = _SHARES @ (needs / needs.sum(axis=1, keepdims=True))
-    return np.unique(np.floor(_CELLS * (np.cumsum(shares) - shares / 2)), return_index=True)[1]
+class _Fits(NamedTuple):
+    """Some fits' values, as (fits, parameters), their NLL, and its derivative in the strength."""
+
+    values: np.ndarray
+    nll: np.ndarray
+    slope: np.ndarray
 
 
-class _Fits:
-    """A model against rows of counts and of pulls, which is fitted with no signal and at some strengths.
+class _QTilde:
+    """The statistic q-tilde of several spectra at several strengths. All fits are made at once.
 
-    `q` is q-tilde, as (strengths, rows). `values` are the fits, and `unsure` the rows with a poor one.
+    A *spectrum* is one set of data, real or toy. This is also the `Objective` of its own fits: Poisson's
+    negative log-likelihood (NLL) in the cells, plus half the sum of the squared pulls.
+
+    Parameters
+    ----------
+    model
+        The model. Its own data are not used.
+    counts, pulls
+        (spectra, cells) and (spectra, pulls).
+    strengths
+        The strengths to test, which are positive and rising.
+
+    Attributes
+    ----------
+    q
+        (strengths, spectra).
+    values
+        (1 + strengths, spectra, parameters). The fits with no signal, and then at each strength.
+    has_poor_fit
+        A mask of the spectra for which some fit did not converge.
     """
 
     def __init__(
         self, model: PointModel, counts: np.ndarray, pulls: np.ndarray, strengths: np.ndarray
     ) -> None:
-        self._model, self._counts, self._pulls = model, counts, pulls
-        self._constraints = np.pad(model.pull_slopes, ((0, 0), (0, 1)))
-        self.parameters = Parameters(
-            [Parameter("shift", 0.0)] * len(model.basis) + [Parameter("strength", 0.0, 0.0)]
-        )
-        self._sizes = np.append(np.full(len(model.basis), _REACH), 3 * strengths[-1])
-        self.unsure = np.zeros(len(counts), bool)
+        self._model = model
+        self._counts = counts
+        self._pulls = pulls
+        self._pull_jacobian = np.pad(model.pull_slopes, ((0, 0), (0, 1)))
+        n_shifts = len(model.basis)
+        shifts = [Parameter("shift", 0.0)] * n_shifts
+        self.parameters = Parameters([*shifts, Parameter("strength", 0.0, lower=0.0)])
+        self._longest_steps = np.append(np.full(n_shifts, _LONGEST_SHIFT_STEP), 3 * strengths[-1])
+        self.has_poor_fit = np.zeros(len(counts), bool)
 
-        rows, shifts = np.arange(len(counts)), np.arange(self._sizes.size) < len(model.basis)
-        values, found = np.zeros((rows.size, shifts.size)), []
+        # Fit the shifts at each fixed strength, starting from the fit at the strength before.
+        spectra = np.arange(len(counts))
+        is_shift = np.arange(n_shifts + 1) < n_shifts
+        values = np.zeros((spectra.size, n_shifts + 1))
+        profile = []
         for strength in (0.0, *strengths):
-            found.append(self._fitted(rows, np.where(shifts, values, strength), shifts))
-            values = found[-1][0]
-        self.values, heights, slopes = map(np.array, zip(*found, strict=True))
-        nearest = np.nan_to_num(heights, nan=np.inf).argmin(axis=0)
-        best, lowest = self.values[nearest, rows], heights[nearest, rows]
-        if (rows := rows[(slopes[0] < 0) & (slopes[-1] > 0)]).size:
-            best[rows, -1] = np.maximum(best[rows, -1], strengths[0] / 3)
-            best[rows], height, _ = self._fitted(rows, best[rows], self.parameters.floating)
-            lowest[rows] = np.fmin(lowest[rows], height)
-        self.q = 2 * (heights[1:] - lowest) * (strengths[:, None] > best[:, -1])
+            profile.append(self._fit(spectra, np.where(is_shift, values, strength), is_shift))
+            values = profile[-1].values
+        self.values = np.array([fits.values for fits in profile])
+        nll = np.array([fits.nll for fits in profile])
 
-    def evaluate(self, values: np.ndarray, rows: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:
-        total, slopes = self._model.rows(values)
-        terms = poisson_terms(self._counts[rows], total, exact=exact)
-        pulls = self._pulls[rows] + values @ self._constraints.T
-        return constrained(terms, slopes, pulls, self._constraints, self._sizes)
+        # The lowest of those serves as the best fit, unless the slopes put the minimum between the two ends.
+        # A minimum beyond the highest strength need not be found, since q is then 0 at all of them.
+        lowest = np.nan_to_num(nll, nan=np.inf).argmin(axis=0)
+        best_values = self.values[lowest, spectra]
+        best_nll = nll[lowest, spectra]
+        interior = spectra[(profile[0].slope < 0) & (profile[-1].slope > 0)]
+        if interior.size:
+            starts = best_values[interior]
+            starts[:, -1] = np.maximum(starts[:, -1], strengths[0] / 3)  # off the strength's limit at 0
+            free_fits = self._fit(interior, starts, self.parameters.floating)
+            best_values[interior] = free_fits.values
+            best_nll[interior] = np.fmin(best_nll[interior], free_fits.nll)
 
-    def _fitted(self, rows: np.ndarray, starts: np.ndarray, free: np.ndarray) -> list[np.ndarray]:
-        """Return the values, the heights and the slopes in the strength."""
-        found = minimise(self, starts, free, cases=rows, goal=_GOAL)
-        # Minuit would be too slow for the few that are left.
-        slow = [at for at, each in enumerate(found) if not each.converged]
-        starts = np.array([found[at].values for at in slow])
-        again = minimise(self, starts, free, cases=rows[slow], goal=3 * _GOAL, exact=True)
-        for at, each in zip(slow, again, strict=True):
-            found[at] = each
-            self.unsure[rows[at]] |= not each.converged
-        columns = zip(*((each.values, each.value, each.gradient[-1]) for each in found), strict=True)
-        return [np.array(column) for column in columns]
+        is_above_best = strengths[:, None] > best_values[:, -1]
+        self.q = 2 * (nll[1:] - best_nll) * is_above_best
+
+    def evaluate(self, values: np.ndarray, cases: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:
+        """Return the NLL and its derivatives. `values` are (fits, parameters), and `cases` index spectra."""
+        expected, jacobian = self._model.rows(values)
+        terms = poisson_terms(self._counts[cases], expected, exact=exact)
+        pulls = self._pulls[cases] + values @ self._pull_jacobian.T
+        return with_constraints(terms, jacobian, pulls, self._pull_jacobian, self._longest_steps)
+
+    def _fit(self, spectra: np.ndarray, starts: np.ndarray, free: np.ndarray) -> _Fits:
+        """Fit some spectra from `starts`, which are (fits, parameters), and update `has_poor_fit`."""
+        minima = minimise(self, starts, free, cases=spectra, goal=_EDM_GOAL)
+
+        # The few that did not converge go on with the observed curvature. Minuit would be too slow.
+        slow = [index for index, minimum in enumerate(minima) if not minimum.converged]
+        restarts = np.array([minima[index].values for index in slow])
+        retries = minimise(self, restarts, free, cases=spectra[slow], goal=3 * _EDM_GOAL, exact=True)
+        for index, retry in zip(slow, retries, strict=True):
+            minima[index] = retry
+            self.has_poor_fit[spectra[index]] |= not retry.converged
+        return _Fits(
+            values=np.array([minimum.values for minimum in minima]),
+            nll=np.array([minimum.value for minimum in minima]),
+            slope=np.array([minimum.gradient[-1] for minimum in minima]),
+        )
 
 
 def limits_from_toys(
     model: PointModel, best: float, guesses: np.ndarray, cl: float, n_toys: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, int]:
-    """Return the observed limit followed by the bands, and how many toys had a poor fit.
+    """Return the observed limit followed by the five bands, and the number of toys that had a poor fit.
 
-    `best` is the fitted strength, and `guesses` are rough limits. A limit that is not reached is infinite,
-    and one whose guess is infinite is not looked for.
+    `best` is the strength fitted to the data, and `guesses` are rough values of the six limits. A limit that
+    lies beyond all tested strengths is infinite. The toys are then drawn anew at higher strengths, a few
+    times at most, unless that limit's guess was infinite too.
     """
-    wanted = np.isfinite(guesses)
-    limits = np.where(wanted, guesses, guesses[wanted].max())
-    low = 0.75 * limits.min()
-    for _ in range(_WIDENINGS):
-        about, high = best + (limits[0] - best) * _ABOUT_THE_LIMIT, 1.3 * limits[1:].max()
-        others = np.geomspace(low, high, math.ceil(math.log(high / low, _APART)) + 1)
-        strengths = np.union1d(about, others[(others < 0.9 * about[0]) | (others > 1.1 * about[-1])])
-        curves, unsure = _cls_curves(model, strengths, np.isin(strengths, about), n_toys, rng)
-        starts = best, *np.zeros(BANDS.size)
-        found = np.array(
+    alpha = 1 - cl
+    is_wanted = np.isfinite(guesses)
+    guesses = np.where(is_wanted, guesses, guesses[is_wanted].max())
+    lowest_strength = _SERIES_START * guesses.min()
+    curve_starts = best, *np.zeros(BANDS.size)  # up to these strengths, CLs counts as 1
+
+    for _ in range(_MOST_ATTEMPTS):
+        strengths, is_for_data = _strengths_to_test(best, guesses, lowest_strength)
+        curves, n_poor_fits = _cls_curves(model, strengths, is_for_data, n_toys, rng)
+        limits = np.array(
             [
-                limit_of(strengths, curve, 1 - cl, (1 - cl) / 10, start)
-                for curve, start in zip(curves, starts, strict=True)
+                limit_of(strengths, curve, alpha, floor=alpha / 10, start=start)
+                for curve, start in zip(curves, curve_starts, strict=True)
             ]
         )
-        if np.isfinite(found[wanted]).all():
+        if np.isfinite(limits[is_wanted]).all():
             break
-        limits = np.where(np.isfinite(found), found, np.where(wanted, 2 * strengths[-1], limits))
+        raised_guesses = np.where(is_wanted, 2 * strengths[-1], guesses)
+        guesses = np.where(np.isfinite(limits), limits, raised_guesses)
+
     if not model.has_dip:
         # With an uncertain efficiency, toys with no events differ in its measurement alone. CLs can then
-        # exclude less than it does for a known one, and an error should not buy a tighter limit.
-        found = np.maximum(found, -math.log1p(-cl) / (model.signal[0].sum() + 1e-300))
-    return np.append(found[0], in_order(found[1:])), unsure
+        # give a lower limit than for a known efficiency, and an uncertainty should not tighten a limit. So no
+        # limit is put below Poisson's for no events, which is -ln(alpha) signal events.
+        limit_for_no_events = -math.log1p(-cl) / (model.signal[0].sum() + 1e-300)
+        limits = np.maximum(limits, limit_for_no_events)
+    return np.append(limits[0], in_order(limits[1:])), n_poor_fits
+
+
+def _strengths_to_test(best: float, guesses: np.ndarray, lowest: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return rising strengths that span the `guesses`, and a mask of those about the observed limit."""
+    for_data = best + (guesses[0] - best) * _ABOUT_THE_LIMIT
+    highest = _SERIES_END * guesses[1:].max()
+    n_steps = math.ceil(math.log(highest / lowest, _SERIES_RATIO))
+    series = np.geomspace(lowest, highest, n_steps + 1)
+    # Each strength costs a fit of every toy, so the series leaves out the range that is covered already.
+    is_needed = (series < 0.9 * for_data[0]) | (series > 1.1 * for_data[-1])
+    strengths = np.union1d(for_data, series[is_needed])
+    return strengths, np.isin(strengths, for_data)
 
 
 def _cls_curves(
-    model: PointModel, strengths: np.ndarray, for_data: np.ndarray, n_toys: int, rng: np.random.Generator
+    model: PointModel, strengths: np.ndarray, is_for_data: np.ndarray, n_toys: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, int]:
-    """Return CLs at each strength: a row for the data, and one for each band.
+    """Return CLs as (1 + bands, strengths), with the data's first, and the number of toys with a poor fit.
 
-    The nuisance parameters of each hypothesis are fitted to the data for the first, and to the Asimov data
-    for the bands. Toys are drawn from the first kind at the strengths `for_data`, and else from the second.
+    The mask `is_for_data` marks the strengths about the observed limit.
     """
-    spectra = np.array([model.counts, model.background + model.pedestal])
-    given = _Fits(model, spectra, np.array([model.pulls, 0 * model.pulls]), strengths)
-    truths = np.concatenate(given.values.swapaxes(0, 1))
-    expected, centres = np.maximum(model.rows(truths)[0], 1e-300), -truths[:, :-1] @ model.pull_slopes.T
-    # A third of the toys have no signal, a third serve the observed limit, and a third the bands.
-    own = 1 + np.arange(strengths.size)
-    kinds = [0], own[for_data], own[~for_data | for_data.all()] + strengths.size + 1
-    sources = np.concatenate([np.resize(each, len(range(at, n_toys, 3))) for at, each in enumerate(kinds)])
-    counts, pulls = rng.poisson(expected[sources]).astype(float), rng.normal(centres[sources])
-    logs = np.log(expected / expected[0]) @ counts.T - (expected - expected[0]).sum(axis=1, keepdims=True)
-    logs += centres @ pulls.T - (centres * centres).sum(axis=1, keepdims=True) / 2
-    drawn, sizes = np.unique(sources, return_counts=True)
-    mixture = special.logsumexp(logs[drawn], axis=0, b=sizes[:, None])
-    of_data, of_asimov = np.split(np.exp(logs - mixture), 2)
+    asimov_counts = model.background + model.pedestal
+    data_and_asimov = _QTilde(
+        model, np.array([model.counts, asimov_counts]), np.array([model.pulls, 0 * model.pulls]), strengths
+    )
+    # As (hypotheses, parameters): the data's fits with no signal and at each strength, and then Asimov's.
+    hypotheses = np.concatenate(data_and_asimov.values.swapaxes(0, 1))
+    toys = _draw_toys(model, hypotheses, _toy_sources(is_for_data, n_toys), rng)
+    data_weights, asimov_weights = np.split(toys.weights, 2)
 
-    fits = (_Fits(model, counts[each], pulls[each], strengths) for each in blocks(n_toys, _TOYS_AT_ONCE))
-    toys, unsure = map(np.hstack, zip(*((each.q, each.unsure) for each in fits), strict=True))
-    curves = []
-    for index, q in enumerate(toys):
-        observed = _cls(q, of_data[index + 1], of_data[0], given.q[index, :1])
-        curves.append(np.append(observed, _cls(q, of_asimov[index + 1], of_asimov[0])))
-    return np.transpose(curves), int(unsure.sum())
+    q_blocks = []
+    n_poor_fits = 0
+    for block in blocks(n_toys, _TOYS_AT_ONCE):
+        fitted_toys = _QTilde(model, toys.counts[block], toys.pulls[block], strengths)
+        q_blocks.append(fitted_toys.q)
+        n_poor_fits += int(fitted_toys.has_poor_fit.sum())
+
+    cls_by_strength = []
+    for index, toy_q in enumerate(np.hstack(q_blocks)):
+        observed_q = data_and_asimov.q[index, :1]
+        observed = _cls(toy_q, data_weights[index + 1], data_weights[0], observed_q)
+        bands = _cls(toy_q, asimov_weights[index + 1], asimov_weights[0])
+        cls_by_strength.append(np.append(observed, bands))
+    return np.transpose(cls_by_strength), n_poor_fits
 
 
-def _cls(q: np.ndarray, with_signal: np.ndarray, without: np.ndarray, at: np.ndarray | None = None) -> Any:
-    """Return CLs from the toys' statistics and their two weights: `at` some values, or for the bands."""
-    # A toy that failed counts only where it raises the limit.
-    failed, q = np.isnan(q), np.nan_to_num(q, nan=np.inf)
-    order = np.argsort(-q)
-    tails = np.cumsum([with_signal[order], (without * ~failed)[order]], axis=1)
-    if at is None:
-        at = q[order][np.searchsorted(tails[1], special.ndtr(BANDS) * tails[1, -1])]
-    # Data beyond all toys take the ratio of the most extreme ones, which errs toward a higher limit.
-    ends = np.searchsorted(-q[order], TIE - at, side="right")
-    ends = np.maximum(ends, min(10 + failed.sum(), q.size)) - 1
-    return np.minimum(tails[0, ends] / (tails[1, ends] + 1e-300), 1)
+def _toy_sources(is_for_data: np.ndarray, n_toys: int) -> np.ndarray:
+    """Return the hypothesis from which each toy is drawn, as an index into those of `_cls_curves`.
+
+    A third of the toys have no signal. A third serve the observed limit, and come from the data's fits at the
+    strengths about it. A third serve the bands, and come from the Asimov fits at the remaining strengths, or
+    at all strengths if none remain.
+    """
+    n_strengths = is_for_data.size
+    data_hypotheses = 1 + np.arange(n_strengths)
+    asimov_hypotheses = data_hypotheses + n_strengths + 1
+    is_for_bands = ~is_for_data | is_for_data.all()
+    groups = np.array([0]), data_hypotheses[is_for_data], asimov_hypotheses[is_for_bands]
+
+    sources = []
+    for index, group in enumerate(groups):
+        third = len(range(index, n_toys, 3))  # rounded so that the three add up to n_toys
+        sources.append(np.resize(group, third))  # cycles through the group
+    return np.concatenate(sources)
+
+
+class _WeightedToys(NamedTuple):
+    """The toys' counts, as (toys, cells), their pulls, as (toys, pulls), and w_h, as (hypotheses, toys)."""
+
+    counts: np.ndarray
+    pulls: np.ndarray
+    weights: np.ndarray
+
+
+def _draw_toys(
+    model: PointModel, hypotheses: np.ndarray, sources: np.ndarray, rng: np.random.Generator
+) -> _WeightedToys:
+    """Draw a toy for each of the `sources`, and weight it under each of the `hypotheses`.
+
+    The `hypotheses` are (hypotheses, parameters), and the `sources` are indices into them.
+    """
+    expected = np.maximum(model.rows(hypotheses)[0], 1e-300)
+    # Pulls are given at zero shifts. With these means, they are standard normal at the true shifts.
+    pull_means = -hypotheses[:, :-1] @ model.pull_slopes.T
+    counts = rng.poisson(expected[sources]).astype(float)
+    pulls = rng.normal(pull_means[sources])
+
+    # ln L as (hypotheses, toys), up to a term that all hypotheses share.
+    added_events = (expected - expected[0]).sum(axis=1, keepdims=True)
+    log_likelihoods = np.log(expected / expected[0]) @ counts.T - added_events
+    log_likelihoods += pull_means @ pulls.T - (pull_means * pull_means).sum(axis=1, keepdims=True) / 2
+
+    sampled, sample_sizes = np.unique(sources, return_counts=True)
+    log_mixture = special.logsumexp(log_likelihoods[sampled], axis=0, b=sample_sizes[:, None])
+    return _WeightedToys(counts, pulls, np.exp(log_likelihoods - log_mixture))
+
+
+def _cls(
+    toy_q: np.ndarray,
+    signal_weights: np.ndarray,
+    background_weights: np.ndarray,
+    observed_q: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return CLs at one strength, from the toys' q and their weights with that signal and with none.
+
+    There is a value for each `observed_q`. By default these are the five bands' quantiles of q, under
+    background alone.
+    """
+    # A toy whose q is NaN counts in the signal's tail and never in the background's, which raises the limit.
+    failed = np.isnan(toy_q)
+    toy_q = np.nan_to_num(toy_q, nan=np.inf)
+    order = np.argsort(-toy_q)
+    falling_q = toy_q[order]
+    signal_tail = np.cumsum(signal_weights[order])
+    background_tail = np.cumsum((background_weights * ~failed)[order])
+    if observed_q is None:
+        band_tails = special.ndtr(BANDS) * background_tail[-1]
+        observed_q = falling_q[np.searchsorted(background_tail, band_tails)]
+
+    n_in_tail = np.searchsorted(-falling_q, TIE - observed_q, side="right")  # toys with q >= observed - TIE
+    # Data beyond nearly all toys take the ratio of the most extreme ones, which errs toward a higher limit.
+    fewest = min(_FEWEST_IN_TAIL + failed.sum(), toy_q.size)
+    last = np.maximum(n_in_tail, fewest) - 1
+    return np.minimum(signal_tail[last] / (background_tail[last] + 1e-300), 1)
