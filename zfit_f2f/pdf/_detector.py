@@ -1,4 +1,20 @@
-"""What stands between a resonance and its PDF: a factor, radiation and a resolution."""
+"""What stands between a true resonance and the spectrum that is measured, for our zfit PDFs.
+
+A resonance's density s(y) in the true mass y passes through these steps ("Through a detector" in
+docs/method.md). A step whose argument is not given is skipped.
+
+1. The mass scale delta multiplies the mass and the width by ``1 + delta``.
+2. The factor f(y), such as an efficiency or a phase space, multiplies s.
+3. Radiation gives the line a tail.
+4. The resolution smears it. A response matrix may take its place, and folds true bins into measured ones.
+
+`Detector` checks those arguments and turns them into tensors. It does step 1, multiplies by the factor's
+overall size, and folds. The rest depends on the form of s, so the PDF does that, with the formulas of
+`_pdf_parts/curves/modulated.py`. For them `Detector` prepares a `Smearing`: the factor's variation with y,
+the radiation, and the resolution's kernel.
+
+The result is a `Curve`: a density with its antiderivative, as tensors.
+"""
 
 from __future__ import annotations
 
@@ -6,18 +22,17 @@ import math
 import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import tensorflow as tf
 from zfit.interface import ZfitParameter
 
-from .._data.arguments import as_flag
+from .._data.arguments import ParameterLike, as_flag
 from .._math.line_shape import Pole
 from .._math.window import Window
-from .._model.detector import as_resolution
-from .._model.factor import as_factor
+from .._model.detector import ResolutionLike, as_resolution
+from .._model.factor import FactorLike, as_factor
 from .._model.fitted_resolution import FittedResolution, FreeGaussian, Tailed
-from .._model.radiation import as_radiation
+from .._model.radiation import Radiation, as_radiation
 from .._pdf_parts.arguments import as_parameter, present_value, unique_name, value_of
 from .._pdf_parts.curves.curve import Curve, real
 from .._pdf_parts.curves.modulated import Smearing
@@ -25,72 +40,125 @@ from .._pdf_parts.curves.smooth import Folded, Scaled
 from .._pdf_parts.private_names import parameter_named
 from .._pdf_parts.resolution import kernel_of, require_some_width, tailed_resolution
 
-_fitted: weakref.WeakKeyDictionary[FittedResolution, Any] = weakref.WeakKeyDictionary()
-_START = 0.01  # of the window, for a sigma
+# The zfit parameters that each `FittedResolution` has become, so that all PDFs that get it share them.
+_parameters_by_resolution: weakref.WeakKeyDictionary[FittedResolution, ZfitParameter | Tailed] = (
+    weakref.WeakKeyDictionary()
+)
+_DEFAULT_SIGMA = 0.01  # of the window's length: where a fitted sigma starts if the user gives no start
 
 
 class Detector:
-    """A PDF's arguments of those names, checked. `parts` are the zfit objects in them."""
+    """The mass scale, factor, radiation and resolution of one PDF.
+
+    Parameters
+    ----------
+    params
+        The PDF's parameters. The present values of ``"m"`` and ``"gamma"`` serve to check the resolution.
+    window
+        The range of the measured mass.
+    resolution, radiation, factor, per_mass
+        The user's arguments, as for `FourierEffectiveSignal`. A fitted or a loaded model may also pass a
+        `Tailed`, which holds the parameters of a Gaussian with Crystal Ball tails.
+    scale
+        The mass scale delta. Only the models that our fits return have one.
+
+    Attributes
+    ----------
+    resolution : Resolution
+    factor : Factor
+        The checked arguments, in the form that the NumPy fits use too.
+    parts : list
+        The zfit parameters and PDFs within the arguments. The PDF must declare that it depends on them.
+    arguments : dict
+        The keywords with which the PDF's constructor would make this detector again.
+    """
 
     def __init__(
         self,
-        pole: Mapping[str, ZfitParameter],
+        params: Mapping[str, ZfitParameter],
         window: Window,
-        resolution: Any,
-        radiation: Any,
-        factor: Any,
-        per_mass: Any,
-        scale: Any = None,
+        resolution: ResolutionLike | Tailed,
+        radiation: Radiation | None,
+        factor: FactorLike,
+        per_mass: bool,
+        scale: ParameterLike | None = None,
     ) -> None:
-        m = present_value(pole["m"])
+        m = present_value(params["m"])
         if isinstance(resolution, FittedResolution):
             resolution = _parameters_of(resolution, window)
-        is_tailed = isinstance(resolution, Tailed)
-        self.resolution = (
-            tailed_resolution(resolution, m) if is_tailed else as_resolution(resolution, m, window)
-        )
-        require_some_width(pole["gamma"], self.resolution, pole["m"], window)
-        self._window = getattr(self.resolution.response, "window", window)
-        self._radiation, self.factor = (
-            as_radiation(radiation, window),
-            as_factor(factor, window, self._window),
-        )
+        if isinstance(resolution, Tailed):
+            self.resolution = tailed_resolution(resolution, m)
+        else:
+            self.resolution = as_resolution(resolution, m, window)
+        require_some_width(params["gamma"], self.resolution, params["m"], window)
+
+        # Under a response matrix, the true curve is needed on the true bins that feed the window.
+        response = self.resolution.response
+        self._true_window = window if response is None else response.window
+        self._radiation = as_radiation(radiation, window)
+        self.factor = as_factor(factor, window, self._true_window)
         self._per_mass = as_flag(per_mass, "per_mass")
         self._scale = None if scale is None else as_parameter(scale, "scale")
-        self.parts = [*self.resolution.parts, *self.factor.given, *([] if scale is None else [self._scale])]
-        # A function in a factor is kept as its table, which can be stored.
-        self.arguments = {
+
+        self.parts = [*self.resolution.parts, *self.factor.given]
+        self.arguments: dict[str, object] = {
             "resolution": resolution,
             "radiation": radiation,
-            "factor": self.factor.parts or None,
+            "factor": self.factor.parts or None,  # a function is there as its table, which can be stored
             "per_mass": self._per_mass,
-            **({} if scale is None else {"_scale": self._scale}),
         }
-
-    def seen(
-        self, m: tf.Tensor, gamma: tf.Tensor, curve_of: Callable[[tf.Tensor, Pole, Smearing], Curve]
-    ) -> Curve:
-        """Return the curve that a function makes of a mass, its pole and what acts on them."""
         if self._scale is not None:
-            m, gamma = (each * (1 + value_of(self._scale)) for each in (m, gamma))
-        pole, shape = Pole.of(m, gamma), self.factor.shape
+            self.parts.append(self._scale)
+            self.arguments["_scale"] = self._scale
+
+    def measured_curve(
+        self, m: tf.Tensor, gamma: tf.Tensor, smeared_curve: Callable[[tf.Tensor, Pole, Smearing], Curve]
+    ) -> Curve:
+        """Return a resonance of mass `m` and full width `gamma` as it is measured.
+
+        ``smeared_curve(m, pole, smearing)`` must build the PDF's own density, with the `smearing` applied.
+        The mass and the pole, ``sqrt(m^2 - i m gamma)``, reach it with the mass scale in them.
+        """
+        if self._scale is not None:
+            m = m * (1 + value_of(self._scale))
+            gamma = gamma * (1 + value_of(self._scale))
+        pole = Pole.of(m, gamma)
         kernel = kernel_of(self.resolution, m, pole, per_mass=self._per_mass)
-        curve = curve_of(m, pole, Smearing(self._window, shape, self._radiation, kernel))
+        smearing = Smearing(self._true_window, self.factor.shape, self._radiation, kernel)
+
+        curve = smeared_curve(m, pole, smearing)
         if self.factor.parts:
-            size = self.factor.number * getattr(shape, "mean", 1.0)
-            curve = Scaled(curve, math.prod(map(value_of, self.factor.given), start=real(size)))
-        return curve if self.resolution.response is None else Folded(curve, self.resolution.response)
+            curve = Scaled(curve, self._factor_size())
+        if self.resolution.response is not None:
+            curve = Folded(curve, self.resolution.response)
+        return curve
+
+    def _factor_size(self) -> tf.Tensor:
+        """Return all of the factor that does not vary with the mass. Its `shape`, the rest, has mean 1."""
+        shape = self.factor.shape
+        constant = self.factor.number * (1.0 if shape is None else shape.mean)
+        return math.prod(map(value_of, self.factor.given), start=real(constant))
 
 
-def _parameters_of(given: FittedResolution, window: Window) -> Any:
-    """Return a fitted resolution as floating parameters, which are made when it is first used."""
-    if given not in _fitted:
-        model = FreeGaussian(replace(given, sigma=given.sigma or _START * window.length), window)
-        prefix, parameters = unique_name("resolution"), []
-        for parameter in model.parameters:
-            limits = {"lower": parameter.lower, "upper": parameter.upper, "stepsize": parameter.start / 10}
-            parameters.append(
-                parameter_named(f"{prefix}_{parameter.name.replace(' ', '_')}", parameter.start, **limits)
+def _parameters_of(resolution: FittedResolution, window: Window) -> ZfitParameter | Tailed:
+    """Return a fitted resolution as floating zfit parameters: a sigma, or a sigma with tails.
+
+    They are made when the resolution is first used, with the limits that our own fits would give them.
+    """
+    if resolution not in _parameters_by_resolution:
+        start = resolution.sigma or _DEFAULT_SIGMA * window.length
+        gaussian = FreeGaussian(replace(resolution, sigma=start), window)
+        prefix = unique_name("resolution")
+        variables = []
+        for parameter in gaussian.parameters:
+            suffix = parameter.name.replace(" ", "_")
+            variable = parameter_named(
+                f"{prefix}_{suffix}",
+                parameter.start,
+                lower=parameter.lower,
+                upper=parameter.upper,
+                stepsize=parameter.start / 10,
             )
-        _fitted[given] = model.as_argument(parameters)
-    return _fitted[given]
+            variables.append(variable)
+        _parameters_by_resolution[resolution] = gaussian.as_argument(variables)
+    return _parameters_by_resolution[resolution]

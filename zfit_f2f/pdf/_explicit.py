@@ -1,16 +1,32 @@
-"""The paper's explicit model of a resonance that interferes with its background."""
+"""The paper's explicit model of a resonance that interferes with its background (Xia, arXiv:1908.04048).
+
+The effective signal assumes no amplitudes. This model does: a background amplitude that is real, and a
+relativistic Breit-Wigner of constant width. With B(y) the background in events per unit of the true mass y,
+the true spectrum is::
+
+    | sqrt(B(y)) + sqrt(k n_signal) exp(i phase) / (y^2 - m^2 + i m gamma) |^2
+
+k gives the Breit-Wigner's square the area n_signal over all positive y. A `Detector` then adds a factor,
+radiation and the resolution.
+
+The class only checks its arguments and assembles a `Curve`, which is a density with its antiderivative, as
+tensors. The formula is `explicit_interference`, in `_pdf_parts/curves/modulated.py`, and the base class
+`EventsPDF` answers all of zfit's calls from the curve.
+"""
 
 from __future__ import annotations
 
+import tensorflow as tf
 from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._data.arguments import ParameterLike
+from .._math.line_shape import Pole
 from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike
 from .._model.radiation import Radiation
 from .._pdf_parts.arguments import as_parameter, value_of
 from .._pdf_parts.curves.curve import Curve
-from .._pdf_parts.curves.modulated import continued, explicit_interference
+from .._pdf_parts.curves.modulated import Smearing, continued, explicit_interference
 from .._pdf_parts.curves.smooth import Scaled
 from .._pdf_parts.sharing import once_per_graph
 from ._background import extended_window, shape_and_yield
@@ -56,7 +72,8 @@ class ExplicitInterferencePDF(EventsPDF):
         name: str | None = None,
         label: str | None = None,
     ) -> None:
-        if extended_window(background).low < 0:
+        window = extended_window(background)
+        if window.low < 0:
             raise ValueError("background must be on a window that does not reach below zero.")
         params = {
             "m": as_parameter(m, "m", "positive"),
@@ -65,9 +82,7 @@ class ExplicitInterferencePDF(EventsPDF):
             "n_signal": as_parameter(n_signal, "n_signal", "non-negative"),
         }
         self._background = background
-        self._detector = Detector(
-            params, extended_window(background), resolution, radiation, factor, per_mass
-        )
+        self._detector = Detector(params, window, resolution, radiation, factor, per_mass)
         self._resolution = self._detector.resolution
         super().__init__(
             background.space,
@@ -82,18 +97,22 @@ class ExplicitInterferencePDF(EventsPDF):
 
     @property
     def background(self) -> ZfitPDF:
-        """The background."""
+        """The background as it was given: before the interference and the detector."""
         return self._background
 
     @once_per_graph
     def _curve(self) -> Curve:
+        """Build the whole spectrum as it is measured, at the present parameter values."""
         m, gamma, phase, n_signal = map(value_of, self.params.values())
-        background = continued(Scaled(*shape_and_yield(self._background, self._window)).density, self._window)
-        return self._detector.seen(
-            m,
-            gamma,
-            lambda m, pole, smearing: explicit_interference(pole, phase, n_signal, background, smearing),
-        )
+        shape, events = shape_and_yield(self._background, self._window)
+        # Smearing brings events in from beyond the window, so the background is needed there too.
+        background = continued(Scaled(shape, events).density, self._window)
+
+        def smeared_curve(_m: tf.Tensor, pole: Pole, smearing: Smearing) -> Curve:
+            return explicit_interference(pole, phase, n_signal, background, smearing)
+
+        return self._detector.measured_curve(m, gamma, smeared_curve)
 
     def _amplitudes(self) -> list[ZfitParameter]:
+        """Return the one parameter, beside the background's yield, that counts events."""
         return [self.params["n_signal"]]

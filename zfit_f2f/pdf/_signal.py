@@ -1,4 +1,19 @@
-"""The effective signal: a resonance together with its interference."""
+"""The effective signal as a zfit PDF: a resonance together with its interference with the background.
+
+A resonance of mass m and full width gamma has its *pole* at ``z = mu - i h = sqrt(m^2 - i m gamma)``. Near
+the pole, its own square and its cross term with any smooth background add up to (Xia, arXiv:1908.04048)::
+
+    s(y) = (n_sym h + n_asym (y - mu)) / (pi ((y - mu)^2 + h^2))
+
+in events per unit of the true mass y. The *amplitudes* n_sym and n_asym may have either sign, and so may s.
+On a steep background b, s may be multiplied by the *envelope* ``sqrt(b(y) / b(m))``. A `Detector` then adds
+a factor, radiation and the resolution. See "The model" in docs/method.md.
+
+`FourierEffectiveSignal` is this s. It only checks its arguments and assembles a `Curve`, which is a density
+with its antiderivative, as tensors. The formulas are in `_pdf_parts/curves/poles.py` and `modulated.py`, and
+the base class `EventsPDF` answers all of zfit's calls from the curve. `EffectiveSignal` says what another
+kind of resonance must provide.
+"""
 
 from __future__ import annotations
 
@@ -8,12 +23,13 @@ import tensorflow as tf
 from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._data.arguments import ObsLike, ParameterLike, as_count, require_same_observable, require_same_window
+from .._math.line_shape import Pole
 from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike
 from .._model.radiation import Radiation
 from .._pdf_parts.arguments import as_parameter, as_space, pdf_window, present_value, value_of, window_of
 from .._pdf_parts.curves.curve import Curve
-from .._pdf_parts.curves.modulated import continued, effective_signal
+from .._pdf_parts.curves.modulated import Smearing, continued, effective_signal
 from .._pdf_parts.curves.smooth import curve_coefficients
 from .._pdf_parts.sharing import once_per_graph
 from ._background import shape_of
@@ -21,19 +37,45 @@ from ._base import EventsPDF
 from ._derived import Formula
 from ._detector import Detector
 
-MAX_MODES = 100_000
+MAX_MODES = 100_000  # the highest cosine mode that may be asked for
 
 
 class EffectiveSignal(EventsPDF):
-    """What `F2FTotalPDF` takes as a signal."""
+    """The base of all that `F2FTotalPDF` takes as a signal: a signed density in events, on a window.
+
+    A new kind of resonance is a subclass with three methods. `HumpSignal`, in
+    tests/model/test_extensions.py, is a complete example.
+
+    ``__init__``
+        Passes to that of `EventsPDF` the window as a ``zfit.Space``, and the zfit parameters by name. Any
+        other zfit objects that the curve reads go into `parts`, or a fit would miss their parameters.
+    ``_curve()``
+        Returns an object with ``density(x)``, an antiderivative ``cumulative(x)``, and ``features``, which
+        hold the centre and the scale of each narrow peak (see `Curve`). The density is in events per unit of
+        x, as measured, and its integral over the window becomes the yield. Read the parameters by
+        `value_of` at each call, and use only TensorFlow's operations, since zfit traces and differentiates
+        the method. Decorate it with `once_per_graph` if it is costly. A `Detector` can supply the factor,
+        the radiation and the resolution.
+    ``_amplitudes()``
+        Returns the parameters that count events. The density must be doubled when they all are.
+
+    A subclass may also override `_is_plain_peak`, and `_area` or `_coefficients` if it has a closed form for
+    them. `copy` and the storage call the constructor with the `arguments` that ``__init__`` passed on, and
+    the storage needs the class in the call of `make_storable` in `pdf/__init__.py`.
+
+    Our own fits do not evaluate this PDF. They need the same shapes in NumPy, as a `ResonanceModel`
+    (`_model/resonance.py`), whose `as_zfit` returns the subclass. `fit_loss` and `discovery` take only a
+    `FourierEffectiveSignal` as the signal to measure or to test.
+    """
 
     @staticmethod
     def _title_of(amplitude: ZfitParameter) -> str:
-        """Return what to name the yield of a signal that has no name: after its amplitude's parameter."""
-        return next((parameter.name for parameter in amplitude.get_params(floating=None)), "signal")
+        """Return what to name the yield after, if a signal has no name: the amplitude's first parameter."""
+        names = (parameter.name for parameter in amplitude.get_params(floating=None))
+        return next(names, "signal")  # a constant has no parameters
 
     def _is_plain_peak(self) -> bool:
-        """Tell whether its present shape shows no interference, so that it can be a class of events."""
+        """Tell whether the present shape has no interference. Only then do its sWeights have a meaning."""
         return False
 
     def coefficients(self, n_modes: int) -> tf.Tensor:
@@ -54,6 +96,7 @@ class EffectiveSignal(EventsPDF):
         return self._coefficients(as_count(n_modes, "n_modes", 0, MAX_MODES))
 
     def _coefficients(self, n_modes: int) -> tf.Tensor:
+        """Compute c_0 .. c_N by quadrature of the curve, for a checked `n_modes`."""
         return curve_coefficients(self._curve(), self._window, n_modes)
 
 
@@ -90,7 +133,8 @@ class FourierEffectiveSignal(EffectiveSignal):
     radiation : FinalStateRadiation or InitialStateRadiation, optional
         It acts on the resonance before the resolution does.
     factor : float, callable, (x, values), zfit parameter, PhaseSpace or a list of them, optional
-        What multiplies the density before both. One that varies defines it within the window only.
+        It multiplies the density before radiation and resolution. If it varies with x, the signal is
+        defined within the window only.
     per_mass : bool, default False
         Smear each true mass by its own resolution, as the fit functions do, and not all by that at `m`.
     name, label : str, optional
@@ -112,7 +156,7 @@ class FourierEffectiveSignal(EffectiveSignal):
         per_mass: bool = False,
         name: str | None = None,
         label: str | None = None,
-        _scale: ParameterLike | None = None,
+        _scale: ParameterLike | None = None,  # the mass scale of a fit with `scale_error`; see `Detector`
     ) -> None:
         space = as_space(obs)
         params = {
@@ -123,17 +167,22 @@ class FourierEffectiveSignal(EffectiveSignal):
         }
         window = window_of(space, "obs")
         self._detector = Detector(params, window, resolution, radiation, factor, per_mass, _scale)
-        self._resolution = self._detector.resolution
+        self._resolution = self._detector.resolution  # `fit_loss` and the hypothesis tests read it
+        parts = list(self._detector.parts)
+
+        self._envelope = envelope
         if envelope is not None:
             self._envelope_window = pdf_window(envelope, "envelope")
-            if self._resolution.response is None:  # with one, it may be on the true masses
+            # Under a response matrix, the envelope may be on the range of the true masses.
+            if self._resolution.response is None:
                 require_same_window(self._envelope_window, "envelope", window, "the signal")
             require_same_observable(envelope.obs[0], "envelope", space.obs[0], "the signal")
-        self._envelope = envelope
+            parts.append(envelope)
+
         super().__init__(
             space,
             params,
-            parts=[*self._detector.parts, *([] if envelope is None else [envelope])],
+            parts=parts,
             title=self._title_of(params["n_sym"]),
             arguments={**params, "obs": space, "envelope": envelope, **self._detector.arguments},
             name=name,
@@ -171,22 +220,29 @@ class FourierEffectiveSignal(EffectiveSignal):
         FourierEffectiveSignal
         """
         polar = as_parameter(strength, "strength"), as_parameter(phase, "phase")
-        return cls(m, gamma, Formula("polar_sym", polar), Formula("polar_asym", polar), obs=obs, **options)
+        n_sym = Formula("polar_sym", polar)
+        n_asym = Formula("polar_asym", polar)
+        return cls(m, gamma, n_sym, n_asym, obs=obs, **options)
 
     @once_per_graph
     def _curve(self) -> Curve:
+        """Build the signal as it is measured, at the present parameter values."""
         m, gamma, n_sym, n_asym = map(value_of, self.params.values())
-        envelope = None
+        background = None
         if self._envelope is not None:
-            envelope = continued(
-                shape_of(self._envelope, self._envelope_window).density, self._envelope_window
-            )
-        return self._detector.seen(
-            m, gamma, lambda m, pole, smearing: effective_signal(m, pole, n_sym, n_asym, envelope, smearing)
-        )
+            shape = shape_of(self._envelope, self._envelope_window)
+            # Smearing brings events in from beyond the window, so the envelope is needed there too.
+            background = continued(shape.density, self._envelope_window)
+
+        def smeared_curve(scaled_m: tf.Tensor, pole: Pole, smearing: Smearing) -> Curve:
+            return effective_signal(scaled_m, pole, n_sym, n_asym, background, smearing)
+
+        return self._detector.measured_curve(m, gamma, smeared_curve)
 
     def _is_plain_peak(self) -> bool:
+        """Tell whether the signal is at present symmetric, and no dip."""
         return present_value(self.params["n_asym"]) == 0 and present_value(self.params["n_sym"]) >= 0
 
     def _amplitudes(self) -> list[ZfitParameter]:
+        """Return the two parameters that count events."""
         return [self.params["n_sym"], self.params["n_asym"]]
