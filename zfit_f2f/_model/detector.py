@@ -1,4 +1,19 @@
-"""Reading what a channel's detector is."""
+"""Reading the arguments `resolution` and `scale_error`, which describe a channel's detector.
+
+Callers may give a resolution in many forms. `as_resolution` turns each into a `Resolution`, the object that
+smears a resonance's line shape in a fit:
+
+    the argument                                 the class             its module
+    None, a sigma or a RelativeResolution        Resolution            resolution.py
+    a function from mass to sigma                FunctionResolution    resolution.py
+    a FittedResolution                           FreeGaussian          fitted_resolution.py
+    a Response                                   Folding               response.py
+    a zfit parameter or PDF, or a function       several               _pdf_parts/resolution.py
+    once zfit is loaded
+
+The classes of the last row need TensorFlow. They are reached through `zfit_side`, which loads it on first
+use. A new form needs a branch in `as_resolution`, and a place in `ResolutionLike` and in the error message.
+"""
 
 from __future__ import annotations
 
@@ -22,37 +37,46 @@ ResolutionLike: TypeAlias = (
 _LARGEST_SCALE_ERROR = 0.2
 
 
-def as_resolution(given: Any, m: float, window: Window) -> Resolution:
-    """Check the `resolution` argument for a window, trying it at the mass `m`."""
-    if isinstance(given, FittedResolution):
-        return FreeGaussian(given, window)
-    if isinstance(given, Response):
-        return Folding(given, window)
-    relative = type(given) is RelativeResolution
-    factor: Any = given.fraction if relative else 0.0 if given is None else given
+def as_resolution(argument: Any, m: float, window: Window) -> Resolution:
+    """Check a caller's `resolution`, and return it as a fit in the range `window` uses it.
+
+    A function is tried at the mass `m`, so that a faulty one fails here and not in the middle of a fit.
+    """
+    if isinstance(argument, FittedResolution):
+        return FreeGaussian(argument, window)
+    if isinstance(argument, Response):
+        return Folding(argument, window)
+
+    # A subclass may have its own law for sigma, and so is treated as any other function.
+    relative = type(argument) is RelativeResolution
+    factor = argument.fraction if relative else argument  # sigma over mass, or sigma
+    if argument is None:
+        factor = 0.0
     if is_number(factor) or isinstance(factor, Fixed):
-        return Resolution(given, as_number(factor, "resolution", "non-negative"), relative=relative)
+        return Resolution(argument, as_number(factor, "resolution", "non-negative"), relative=relative)
     if is_parameter(factor):
-        return zfit_side.parameter_resolution(given, factor, m, relative=relative)
-    if is_zfit(given, "interface.ZfitPDF"):
-        return zfit_side.PDFResolution(given, [given])
-    if callable(given):
-        # With zfit loaded, a function may read its parameters, or return its PDFs.
-        resolution = (
-            zfit_side.traced_resolution(given, m, window)
-            if is_loaded("zfit")
-            else FunctionResolution(given, given)
-        )
-        resolution.core(m)
+        return zfit_side.parameter_resolution(argument, factor, m, relative=relative)
+
+    if is_zfit(argument, "interface.ZfitPDF"):
+        return zfit_side.PDFResolution(argument, [argument])
+    if callable(argument):
+        if is_loaded("zfit"):  # then the function may read zfit's parameters, or return its PDFs
+            resolution = zfit_side.traced_resolution(argument, m, window)
+        else:
+            resolution = FunctionResolution(argument, argument)
+        resolution.core(m)  # raises unless sigma is finite and non-negative
         return resolution
     raise TypeError(
         "resolution must be None, a sigma, a function from mass to sigma or a zfit PDF of the residual, a "
-        f"FittedResolution or a Response, not {type(given).__name__}."
+        f"FittedResolution or a Response, not {type(argument).__name__}."
     )
 
 
 def as_scale(error: Any) -> Nuisance | None:
-    """Return the parameter that a `scale_error` calls for."""
+    """Check a caller's `scale_error`, and return the nuisance parameter of the mass scale, if one is needed.
+
+    That parameter, delta, is constrained to ``0 +- error``. Masses and widths are multiplied by 1 + delta.
+    """
     if error is None:
         return None
     if not is_number(error):

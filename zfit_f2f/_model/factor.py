@@ -1,36 +1,60 @@
-"""The `factor` argument: what is known to multiply a spectrum before it is smeared."""
+"""The `factor` argument: a known function f of the true mass that multiplies a spectrum before it is smeared.
+
+It may hold a luminosity, an efficiency or phase space. A caller gives it as a list of parts, whose product is
+split into a *size*, which does not depend on x, and a *shape*, which has no parameters::
+
+    f(x) = size * shape(x),     size  = (the numbers) (the zfit parameters) mean
+                                shape = (the curves at x) / mean
+
+A *curve* is a `PhaseSpace`, or a `Polyline` that `factor_tables.py` made of a table or a function. *mean* is
+the average of the curves' product over the *window*, the range of x that is fitted. So the shape averages 1.
+
+`poles.py` multiplies the resonances' amplitudes by the size, and `modulation.py` multiplies their line shapes
+by the shape. A background that we build ourselves takes the shape alone.
+
+A new kind of curve must be callable on NumPy's arrays and on TensorFlow's tensors. It needs a branch in
+`as_factor`, and an entry in `pdf/_storage.py` if PDFs that hold it are to be stored.
+"""
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import math
 import numbers
-import reprlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._data.arguments import Fixed, ParameterLike, as_count, as_number, is_number, is_parameter
-from .._data.reading import read_array
 from .._lazy import is_zfit, zfit_side
 from .._math.arrays import namespace_of
 from .._math.bases import SMOOTH_CELLS
 from .._math.smearing import FEW_OFFSETS, MANY_OFFSETS
 from .._math.window import Window
 from .constraints import Prior
+from .factor_tables import is_table, read_table, tabulate
 from .parameters import Parameter, among
-from .resolution import Resolution
+from .resolution import Quadrature, Resolution
 from .sites import NOWHERE, Sites
 
+if TYPE_CHECKING:
+    import tensorflow as tf
+    from zfit.interface import ZfitParameter
+
 FactorLike: TypeAlias = "ParameterLike | Callable[[Any], Any] | Sequence[Any] | None"
-_FIRST_POINTS, _MOST_POINTS = 2049, 30_000  # of a function's table
-_HALVINGS = 16
-_TABLE_ERROR, _CELL_ERROR = 1e-6, 3e-7  # of a function's largest value, and of a shape's area
-_SMOOTH_ENOUGH = 1e-4  # of a shape's largest value, for few residuals to smear it
-_OFFSETS = np.linspace(-6.5, 6.5, 79)  # in sigmas
+
+# For integrating a shape: cells are halved until the integral over each is good enough.
+_GAUSS_ORDER = 4
+_CELL_TOLERANCE = 3e-7  # of the shape's whole area
+_MAX_HALVINGS = 16
+
+# For smearing a shape.
+_GRID_CELLS = 2049  # across the window
+_SIGMA_CELLS = 8  # across the window; the resolution is interpolated within them
+_SMEARING_TOLERANCE = 1e-4  # of the smeared shape's largest value, for `FEW_OFFSETS` to be enough
+_RESIDUAL_EDGES = np.linspace(-6.5, 6.5, 79)  # in sigmas
 
 
 @dataclass(frozen=True)
@@ -54,260 +78,278 @@ class PhaseSpace:
             object.__setattr__(self, name, as_number(getattr(self, name), name, "non-negative"))
         object.__setattr__(self, "l", as_count(self.l, "l", 0, 10))
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Any) -> np.ndarray | tf.Tensor:
         """Return the factor at the masses `x`."""
-        x = np.asarray(x, float) if isinstance(x, list | tuple | np.ndarray | numbers.Real) else x
-        xp, threshold = namespace_of(x), self.m1 + self.m2
+        if isinstance(x, list | tuple | np.ndarray | numbers.Real):
+            x = np.asarray(x, float)
+        xp = namespace_of(x)
+        threshold = self.m1 + self.m2
         is_open = x > threshold
-        x = xp.where(is_open, x, 1 + 2 * threshold + 0 * x)  # which keeps the root's gradient finite
-        squared = (x - threshold) * (x + threshold) * (x * x - (self.m1 - self.m2) ** 2) / (4 * x * x)
-        return xp.where(is_open, squared ** (self.l + 0.5) / x, 0 * x)
+        # Below the threshold, any mass above it stands in. That keeps the gradient of the root finite.
+        x = xp.where(is_open, x, 1 + 2 * threshold + 0 * x)
+        p_squared = (x - threshold) * (x + threshold) * (x * x - (self.m1 - self.m2) ** 2) / (4 * x * x)
+        return xp.where(is_open, p_squared ** (self.l + 0.5) / x, 0 * x)
 
 
 class Polyline(NamedTuple):
-    """Values that are joined by straight lines, and level beyond."""
+    """A table whose values are joined by straight lines, and stay constant beyond its ends."""
 
     x: np.ndarray
     values: np.ndarray
 
-    def __call__(self, x: Any) -> Any:
-        """Return them at `x`."""
+    def __call__(self, x: np.ndarray | tf.Tensor) -> np.ndarray | tf.Tensor:
+        """Interpolate the table at `x`."""
         return namespace_of(x).interp(x, self.x, self.values)
 
 
 class Shape:
-    """The product of the `parts` of a factor that vary with x, divided by its `mean` in a window.
+    """The product of a factor's curves, divided by its mean.
 
-    Quadrature needs cells that end at its `breaks`.
+    Attributes
+    ----------
+    parts
+        The curves.
+    window, mean
+        The range of true masses, and the mean of the curves' product over it.
+    breaks
+        Where a quadrature must end cells, beside those of an even mesh, to follow thresholds and kinks.
     """
 
     def __init__(self, parts: Sequence[PhaseSpace | Polyline], window: Window) -> None:
-        self.parts, self.window, self.mean = tuple(parts), window, 1.0
-        thresholds = [each.m1 + each.m2 for each in parts if isinstance(each, PhaseSpace)]
+        self.parts = tuple(parts)
+        self.window = window
+        thresholds = [part.m1 + part.m2 for part in parts if isinstance(part, PhaseSpace)]
         if thresholds and max(thresholds) >= window.high:
             raise ValueError(
                 f"The window ({window.low:g}, {window.high:g}) lies wholly below the threshold of factor, "
                 f"{max(thresholds):g}. Are both in the same unit?"
             )
-        even = window.grid(SMOOTH_CELLS)
-        cells = np.union1d(even, np.clip(thresholds, *window))
-        for _ in range(_HALVINGS):
-            middles = (cells[1:] + cells[:-1]) / 2
-            areas = Sites(cells, NOWHERE, cells, 4), Sites(cells, NOWHERE, cells, 4, middles)
-            rough, fine = (each.collect(self(each.nodes[0])) for each in areas)
-            if not (coarse := np.abs(rough - fine) > _CELL_ERROR * fine.sum()).any():
-                break
-            cells = np.union1d(cells, middles[coarse])
-        if not fine.sum() > 0:
+
+        self.mean = 1.0  # so that it is the plain product which is integrated
+        even_edges = window.grid(SMOOTH_CELLS)
+        first_edges = np.union1d(even_edges, np.clip(thresholds, window.low, window.high))
+        area, edges = self._adaptive_integral(first_edges)
+        if not area > 0:
             raise ValueError(f"factor is zero in all of the window ({window.low:g}, {window.high:g}).")
-        self.mean, self.breaks = float(fine.sum() / window.length), np.setdiff1d(cells, even)
+        self.mean = float(area / window.length)
+        self.breaks = np.setdiff1d(edges, even_edges)
 
-    def __call__(self, x: Any) -> Any:
-        """Return it at `x`."""
-        return math.prod((each(x) for each in self.parts), start=1 / self.mean)
+    def __call__(self, x: np.ndarray | tf.Tensor) -> np.ndarray | tf.Tensor:
+        """Return the shape at the true masses `x`."""
+        return math.prod((part(x) for part in self.parts), start=1 / self.mean)
 
-    def smeared(self, x: np.ndarray, sigma: np.ndarray, offsets: tuple[Any, Any]) -> np.ndarray:
-        """Return it under a Gaussian."""
-        return self(x[:, None] - sigma[:, None] * offsets[0]) @ offsets[1]
+    def smeared_by_quadrature(self, x: np.ndarray, sigma: np.ndarray, offsets: Quadrature) -> np.ndarray:
+        """Return the shape under a Gaussian with a `sigma` for each of `x`, by the rule that a fit would use.
 
-    def seen(self, x: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-        """Return it with each true mass under its own Gaussian, which has a `sigma` at each of `x`.
-
-        It is summed over cells, since at a threshold its values at some offsets would leave ripples.
+        `offsets` are that rule's residuals in sigmas, and its weights.
         """
-        # Beyond the window a resolution need not be defined, so it goes on in a straight line.
-        reach, slopes = 2 * _OFFSETS[-1] * sigma.max(), np.gradient(sigma, x)[[0, -1]]
-        ends = np.maximum(sigma[[0, -1]] + slopes * [-reach, reach], 0)
-        places = np.array([x[0] - reach, *x, x[-1] + reach])
-        known = np.maximum([ends[0], *sigma, ends[1]], 1e-9 * self.window.length)
-        cells = np.union1d(np.linspace(places[0], places[-1], 8 * x.size), self.breaks)
-        sites = Sites(cells, NOWHERE, cells, 4)
-        areas, sigmas = np.append(0, sites.collect(self(sites.nodes[0])).cumsum()), known[1:-1, None]
+        residuals, weights = offsets
+        return self(x[:, None] - sigma[:, None] * residuals) @ weights
+
+    def smeared_by_cells(self, x: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        """Return the shape as it is measured at `x`, if each true mass y is smeared by its own Gaussian.
+
+        `sigma` is the resolution at each of `x`. With phi the standard normal density, the result is::
+
+            integral shape(y) phi(t) / sigma(y) dy,        t = (y - x) / sigma(y)
+
+        The integral is a sum over even cells in t, each with the shape's area in it. At a threshold, the
+        shape's values at single nodes would leave ripples.
+        """
+        masses, mass_sigmas = self._continued_resolution(x, sigma)
+        mesh = np.union1d(np.linspace(masses[0], masses[-1], 8 * x.size), self.breaks)
+        cumulative_area = np.append(0, self._areas(mesh).cumsum())
+
+        # Solve y = x + t sigma(y) by iteration, at the edges of the cells. Arrays are (x, edges in t).
+        sigmas = mass_sigmas[1:-1, None]
         for _ in range(5):
-            sigmas = np.interp(true := x[:, None] + sigmas * _OFFSETS, places, known)
-        variance = 1 - (_OFFSETS[1] - _OFFSETS[0]) ** 2 / 12  # the cells add the rest
-        heights = np.exp(-((_OFFSETS[1:] + _OFFSETS[:-1]) ** 2) / (8 * variance)) / math.sqrt(
-            math.tau * variance
-        )
-        return np.abs(2 * np.diff(np.interp(true, cells, areas)) / (sigmas[:, 1:] + sigmas[:, :-1])) @ heights
+            true_masses = x[:, None] + sigmas * _RESIDUAL_EDGES
+            sigmas = np.interp(true_masses, masses, mass_sigmas)
+        areas = np.diff(np.interp(true_masses, mesh, cumulative_area))
+        areas_over_sigma = np.abs(2 * areas / (sigmas[:, 1:] + sigmas[:, :-1]))
+
+        # Cells add their width^2 / 12 to the variance (Sheppard's correction), so phi is narrowed by as much.
+        cell_width = _RESIDUAL_EDGES[1] - _RESIDUAL_EDGES[0]
+        variance = 1 - cell_width**2 / 12
+        t = (_RESIDUAL_EDGES[1:] + _RESIDUAL_EDGES[:-1]) / 2
+        phi = np.exp(-(t**2) / (2 * variance)) / math.sqrt(math.tau * variance)
+        return areas_over_sigma @ phi
+
+    def _continued_resolution(self, x: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return `x` with a distant mass added at each end, and a positive sigma at each of those masses.
+
+        Beyond the window a resolution need not be defined, so sigma goes on in a straight line.
+        """
+        reach = 2 * _RESIDUAL_EDGES[-1] * sigma.max()
+        end_slopes = np.gradient(sigma, x)[[0, -1]]
+        below, above = sigma[[0, -1]] + end_slopes * [-reach, reach]
+        masses = np.array([x[0] - reach, *x, x[-1] + reach])
+        return masses, np.maximum([below, *sigma, above], 1e-9 * self.window.length)
+
+    def _areas(self, edges: np.ndarray, cuts: np.ndarray = NOWHERE) -> np.ndarray:
+        """Return the shape's integral over each cell, by a Gauss rule in each piece that the `cuts` leave."""
+        cells = Sites(edges, NOWHERE, edges, _GAUSS_ORDER, cuts)
+        return cells.collect(self(cells.nodes[0]))
+
+    def _adaptive_integral(self, edges: np.ndarray) -> tuple[float, np.ndarray]:
+        """Halve each cell whose integral changes on halving. Return the whole area, and the final edges."""
+        for _ in range(_MAX_HALVINGS):
+            middles = (edges[1:] + edges[:-1]) / 2
+            rough = self._areas(edges)
+            fine = self._areas(edges, middles)
+            area = fine.sum()
+            is_too_wide = np.abs(rough - fine) > _CELL_TOLERANCE * area
+            if not is_too_wide.any():
+                break
+            edges = np.union1d(edges, middles[is_too_wide])
+        return area, edges
 
 
 class Factor:
-    """A `number`, times zfit's parameters, times a `shape` or None.
+    """A checked `factor` argument, with its parts sorted by kind.
 
-    `under_background` is the shape that a background of ours takes, and `offsets` smear the shape.
+    Attributes
+    ----------
+    number
+        The product of the plain numbers.
+    given
+        The caller's zfit parameters, which may be composed of others.
+    parameters
+        The independent parameters behind `given`, as entries of a fit's vector.
+    shape
+        The `Shape`, or None if there are no curves.
+    under_background
+        The shape that multiplies a background of ours. It differs from `shape` only at a threshold.
+    offsets
+        The quadrature rule by which a Gaussian resolution smears the shape: residuals in sigmas, and weights.
     """
 
-    def __init__(self, number: float = 1.0, given: Sequence[Any] = (), shape: Shape | None = None) -> None:
-        self.number, self.given, self.shape = number, tuple(given), shape
-        self.under_background, self.offsets = shape, FEW_OFFSETS
-        self._starts = [as_number(each, "factor") for each in given]
-        self._product = zfit_side.Product(given) if given else None
+    def __init__(
+        self, number: float = 1.0, zfit_parameters: Sequence[ZfitParameter] = (), shape: Shape | None = None
+    ) -> None:
+        self.number = number
+        self.given = tuple(zfit_parameters)
+        self.shape = shape
+        self.under_background = shape
+        self.offsets: Quadrature = FEW_OFFSETS
+        self._starts = [as_number(parameter, "factor") for parameter in zfit_parameters]
+        self._product = zfit_side.Product(zfit_parameters) if zfit_parameters else None
         self.parameters: list[Parameter] = [] if self._product is None else self._product.parameters
 
     @property
     def breaks(self) -> np.ndarray:
-        """Where quadrature must end its cells."""
+        """Where a quadrature must end its cells to follow the shape."""
         return NOWHERE if self.shape is None else self.shape.breaks
 
     @property
-    def parts(self) -> list[Any]:
-        """It as an argument, in which each function has become a table."""
-        return [*[self.number] * (self.number != 1), *self.given, *getattr(self.shape, "parts", ())]
+    def parts(self) -> list[float | ZfitParameter | PhaseSpace | Polyline]:
+        """The same factor as an argument, in which functions have become tables. It is empty if f is 1."""
+        plain_numbers = [] if self.number == 1 else [self.number]
+        curves = () if self.shape is None else self.shape.parts
+        return [*plain_numbers, *self.given, *curves]
 
     def size(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return what multiplies the shape for each fit, and its derivatives in the parameters."""
+        """Return the size as (fits, 1), and its gradient. That and `values` are (fits, parameters)."""
         constant = self.number * (1.0 if self.shape is None else self.shape.mean)
         if self._product is None:
-            return np.full((len(values), 1), constant), values
+            return np.full((len(values), 1), constant), values  # both `values` and the gradient are empty
         rows = constant * self._product(values)
         return rows[:, :1], rows[:, 1:]
 
     def for_fit(self, resolution: Resolution, priors: Sequence[Prior]) -> Factor:
-        """Return it as a fit takes it: with its parameters held unless they are constrained."""
-        other, constrained = copy.copy(self), [each for prior in priors for each in prior.sources]
-        other.parameters = [
-            each if among(each.source, constrained) else each._replace(floating=False)
-            for each in self.parameters
-        ]
-        if (shape := self.shape) is None or resolution.response is not None:
-            return other
-        x, knots = shape.window.grid(_FIRST_POINTS), shape.window.grid(8)
-        sigmas = [
-            resolution.core(max(m, 1e-9 * shape.window.length), resolution.parameters.start).sigma
-            for m in knots
-        ]
-        sigma = np.interp(x, knots, sigmas)
-        widest = np.maximum(sigma, shape.window.length / 50 * resolution.is_unknown)
-        few, many = (shape.smeared(x, widest, each) for each in (FEW_OFFSETS, MANY_OFFSETS))
-        if np.abs(few - many).max() > _SMOOTH_ENOUGH * many.max():
-            other.offsets = MANY_OFFSETS
-        # A background that ended at a threshold could not hold the events that are smeared across it.
+        """Return a copy that is ready for a fit with this `resolution`, and with the constraints `priors`.
+
+        The data cannot tell the size from the amplitudes that it multiplies. So a parameter stays floating
+        only if it is constrained.
+        """
+        constrained_parameters = [source for prior in priors for source in prior.sources]
+        factor = copy.copy(self)
+        factor.parameters = []
+        for parameter in self.parameters:
+            is_constrained = among(parameter.source, constrained_parameters)
+            factor.parameters.append(parameter if is_constrained else parameter._replace(floating=False))
+
+        shape = self.shape
+        if shape is None or resolution.response is not None:  # a response matrix does all smearing itself
+            return factor
+        x = shape.window.grid(_GRID_CELLS)
+        sigma = _starting_sigmas(resolution, shape.window, x)
+
+        # A resolution with no start value may turn out much wider than it is so far.
+        least_sigma = shape.window.length / 50 if resolution.is_unknown else 0.0
+        if _needs_many_offsets(shape, x, np.maximum(sigma, least_sigma)):
+            factor.offsets = MANY_OFFSETS
+
+        # A background is not smeared. If it ended at a threshold, it could not hold the events that the
+        # resolution moves across. So it takes a smeared shape.
         if sigma.any() and not shape(x - 3 * sigma).all():
-            other.under_background = Shape([Polyline(x, shape.seen(x, sigma))], shape.window)
-        return other
+            smeared = Polyline(x, shape.smeared_by_cells(x, sigma))
+            factor.under_background = Shape([smeared], shape.window)
+        return factor
 
-    def as_argument(self) -> list[Any] | None:
-        """Return it for a PDF of ours. Parameters that the fit held become numbers."""
+    def as_argument(self) -> list[float | ZfitParameter | PhaseSpace | Polyline] | None:
+        """Return the `factor` for one of our zfit PDFs. Parameters that the fit held become numbers."""
+        parts = [self._as_fitted(part) if is_parameter(part) else part for part in self.parts]
+        return parts or None
 
-        def kept(part: Any) -> Any:
-            if not is_parameter(part):
-                return part
-            behind = part.get_params(floating=None)
-            if any(parameter.floating and among(parameter.source, behind) for parameter in self.parameters):
-                return part
-            return next(start for each, start in zip(self.given, self._starts, strict=True) if each is part)
-
-        return list(map(kept, self.parts)) or None
+    def _as_fitted(self, zfit_parameter: ZfitParameter) -> ZfitParameter | float:
+        """Return one of `given` itself if the fit varies it, and otherwise the value that it was held at."""
+        variables = zfit_parameter.get_params(floating=None)
+        if any(parameter.floating and among(parameter.source, variables) for parameter in self.parameters):
+            return zfit_parameter
+        index = [id(parameter) for parameter in self.given].index(id(zfit_parameter))  # == compares values
+        return self._starts[index]
 
 
 NO_FACTOR = Factor()
 
 
-def as_factor(given: Any, window: Window, true: Window | None = None) -> Factor:
-    """Check the argument in a window. It multiplies a spectrum there, or in a `true` range."""
-    if given is None:
+def _starting_sigmas(resolution: Resolution, window: Window, x: np.ndarray) -> np.ndarray:
+    """Return the sigma of a resolution's core at the masses `x`, for the start values of its parameters."""
+    knots = window.grid(_SIGMA_CELLS)
+    lowest_mass = 1e-9 * window.length  # a resolution need only be defined for positive masses
+    sigmas = [resolution.core(max(m, lowest_mass), resolution.parameters.start).sigma for m in knots]
+    return np.interp(x, knots, sigmas)
+
+
+def _needs_many_offsets(shape: Shape, x: np.ndarray, sigma: np.ndarray) -> bool:
+    """Tell whether a shape varies too fast within a `sigma` for the quadrature rule with few nodes."""
+    rough = shape.smeared_by_quadrature(x, sigma, FEW_OFFSETS)
+    fine = shape.smeared_by_quadrature(x, sigma, MANY_OFFSETS)
+    return np.abs(rough - fine).max() > _SMEARING_TOLERANCE * fine.max()
+
+
+def as_factor(argument: Any, window: Window, true_range: Window | None = None) -> Factor:
+    """Check a caller's `factor`, whose curves must cover the `window`, and sort its parts by kind.
+
+    With a response matrix, the factor acts on the `true_range` of the matrix's true bins. The shape then
+    averages 1 over that range, and not over the window.
+    """
+    if argument is None:
         return NO_FACTOR
+    true_range = true_range or window
+    is_list_of_parts = isinstance(argument, list | tuple) and not is_table(argument)
+    parts = argument if is_list_of_parts else [argument]
+
+    number = 1.0
+    zfit_parameters = []
     curves: list[PhaseSpace | Polyline] = []
-    number, parameters = 1.0, []
-    for part in given if isinstance(given, list | tuple) and not _is_table(given) else [given]:
+    for part in parts:
         if isinstance(part, PhaseSpace):
             curves.append(part)
-        elif _is_table(part):
-            curves.append(_read_table(part[0], part[1], window))
+        elif is_table(part):
+            curves.append(Polyline(*read_table(part[0], part[1], window)))
         elif is_parameter(part):
             as_number(part, "factor", "positive")
-            parameters.append(part)
+            zfit_parameters.append(part)
         elif is_number(part) or isinstance(part, Fixed):
             number *= as_number(part, "factor", "positive")
         elif callable(part) and not is_zfit(part, "interface.ZfitPDF"):
-            curves.append(_tabulated(part, window, true or window))
+            curves.append(Polyline(*tabulate(part, window, true_range)))
         else:
             raise TypeError(
                 "factor must be a number, a function of x, (x, values), a zfit.Parameter or a list of these, "
                 f"but holds {type(part).__name__}."
             )
-    return Factor(number, parameters, Shape(curves, true or window) if curves else None)
-
-
-def _is_table(part: Any) -> bool:
-    def is_column(each: Any) -> bool:
-        return (
-            hasattr(each, "__len__")
-            and not is_parameter(each)
-            and not is_number(each)
-            and not _is_table(each)
-        )
-
-    return isinstance(part, list | tuple) and len(part) == 2 and all(map(is_column, part))
-
-
-def _read_table(x: Any, values: Any, window: Window) -> Polyline:
-    x, values = read_array(x, "the x of factor"), read_array(values, "factor")
-    if x.size != values.size or x.size < 2:
-        raise ValueError(
-            f"factor has {x.size} places and {values.size} values, but needs a value for each of at least "
-            "two. For bins, give their centres."
-        )
-    x, values = x[order := np.argsort(x)], values[order]
-    if not (steps := np.diff(x)).all():
-        raise ValueError(f"factor has two values at x = {x[steps.argmin()]:g}.")
-    if (
-        x[0] - steps[0] > window.low + 1e-9 * window.length
-        or x[-1] + steps[-1] < window.high - 1e-9 * window.length
-    ):
-        raise ValueError(
-            f"factor is given from {x[0]:g} to {x[-1]:g}, which does not cover the window ({window.low:g}, "
-            f"{window.high:g}). Are both in the same unit?"
-        )
-    _require_sound(x, values)
-    return Polyline(x, values)
-
-
-def _require_sound(x: np.ndarray, values: np.ndarray) -> None:
-    if (unsound := ~((values >= 0) & (values < np.inf))).any():
-        raise ValueError(
-            f"factor must be finite and non-negative, but is {values[unsound][0]:g} at x = {x[unsound][0]:g}."
-        )
-
-
-def _tabulated(function: Callable[[Any], Any], window: Window, true: Window) -> Polyline:
-    """Return a function as a table. Events are smeared in from beyond the window, if it holds there too."""
-
-    def values_at(x: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            try:
-                found = np.asarray(function(x.copy()))
-            except (TypeError, ValueError):  # written for one number; a fault of its own comes up again
-                found = np.array([function(each) for each in x.tolist()])
-        if found.dtype.kind not in "fiub" or found.size not in (1, x.size):
-            raise ValueError(f"factor must return a real number for each x, not {reprlib.repr(found)}.")
-        return np.broadcast_to(found.astype(float).ravel(), x.shape)
-
-    x = window.grid(_FIRST_POINTS)
-    _require_sound(x, values := values_at(x))
-    outside = max(true.length, window.length) * np.linspace(0, 1, _FIRST_POINTS // 4)[1:] ** 2
-    for places in window.low - outside, window.high + outside:
-        with contextlib.suppress(Exception):  # it need not be defined there
-            found = values_at(beyond := places[(places > 0) | (window.low < 0)])
-            sound = np.logical_and.accumulate((found >= 0) & (found < np.inf))
-            x, values = np.append(x, beyond[sound]), np.append(values, found[sound])
-    x, values = x[order := np.argsort(x)], values[order]
-    tolerance, unsure = (
-        _TABLE_ERROR * values[(x >= window.low) & (x <= window.high)].max(),
-        np.ones(x.size - 1, bool),
-    )
-    for _ in range(_HALVINGS):
-        if not unsure.any() or x.size + unsure.sum() > _MOST_POINTS:
-            break
-        cells = np.flatnonzero(unsure)
-        found = values_at(middles := (x[cells] + x[cells + 1]) / 2)
-        _require_sound(middles, found)
-        new = np.abs(found - (values[cells] + values[cells + 1]) / 2) > tolerance
-        x, values = (
-            np.insert(*each)
-            for each in ((x, cells[new] + 1, middles[new]), (values, cells[new] + 1, found[new]))
-        )
-        is_new = np.isin(x, middles[new])
-        unsure = is_new[1:] | is_new[:-1]
-    return Polyline(x, values)
+    shape = Shape(curves, true_range) if curves else None
+    return Factor(number, zfit_parameters, shape)

@@ -1,10 +1,25 @@
-"""The `radiation` argument."""
+"""The `radiation` argument, and how photon radiation changes the line shape of a pole.
+
+Photons carry off a share of the energy. In the *initial state* they leave the beams of an e+ e- collider, and
+a resonance gains a tail above its mass. In the *final state* they leave a pair of leptons, and the tail lies
+below. Either way the line shape is folded with a radiator function (Kuraev and Fadin, Sov. J. Nucl. Phys. 41
+(1985) 466). `docs/method.md` gives the functions.
+
+For the line shape ``F(x; z) = (i / pi) / (x - z)`` of a complex pole ``z = mu - i h``, `_math/radiation.py`
+turns that integral into a sum of poles::
+
+    F_radiated(x) = sum_k  w_k  F(x; s_k z)
+
+The *stretches* s_k and the *weights* w_k are complex. `Radiator` provides them, and the resolution then
+smears each term. The formulas hold the lepton's mass, so the caller must say what unit x has. The rest of
+this module checks that unit against the *window*, which is the range of x that is fitted.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from .._data.arguments import as_option, in_gev
 from .._math.arrays import namespace_of
@@ -12,10 +27,16 @@ from .._math.line_shape import Pole
 from .._math.radiation import LEPTON_MASSES, STRETCHES, final_state, initial_state
 from .._math.window import Window
 
+if TYPE_CHECKING:
+    import numpy as np
+    import tensorflow as tf
+
 _UNITS = "GeV", "MeV"
-_LOWEST = 0.012  # GeV; the formula needs energies far above the electron's mass
-_USUAL = Window(0.1, 400.0)  # GeV, for a scan
-_HEAVIEST = 14_000.0  # GeV, for a pair of leptons
+
+# These are in GeV.
+_LOWEST_ENERGY = 0.012  # the initial-state formula needs energies far above the electron's mass
+_COLLIDER_ENERGIES = Window(0.1, 400.0)  # what is plausible for an e+ e- scan
+_LEPTON_PAIR_MASSES = Window(0.0, 14_000.0)  # and for the mass of a pair of leptons
 
 
 @dataclass(frozen=True)
@@ -62,21 +83,24 @@ class FinalStateRadiation:
 Radiation: TypeAlias = InitialStateRadiation | FinalStateRadiation
 
 
-def as_radiation(given: Any, window: Window, *, may_be_initial: bool = True) -> Radiation | None:
-    """Check the argument, for data in a window."""
-    if given is None:
+def as_radiation(argument: Any, window: Window, *, may_be_initial: bool = True) -> Radiation | None:
+    """Check a caller's `radiation`, and refuse a unit that puts the window where the formulas do not hold.
+
+    `may_be_initial` is false for events and histograms, since they are not a visible cross section.
+    """
+    if argument is None:
         return None
-    if isinstance(given, FinalStateRadiation):
-        if window.high * in_gev(given.unit) < 2 * LEPTON_MASSES[given.lepton]:
+    if isinstance(argument, FinalStateRadiation):
+        if window.high * in_gev(argument.unit) < 2 * LEPTON_MASSES[argument.lepton]:
             raise ValueError(
-                f"radiation takes the window to end at {window.high:g} {given.unit}, below the mass of the "
-                "two leptons. Is that its unit?"
+                f"radiation takes the window to end at {window.high:g} {argument.unit}, below the mass of "
+                "the two leptons. Is that its unit?"
             )
-        return given
-    if not isinstance(given, InitialStateRadiation):
+        return argument
+    if not isinstance(argument, InitialStateRadiation):
         raise TypeError(
             'radiation must be None or an InitialStateRadiation, such as InitialStateRadiation("GeV"), or a '
-            f"FinalStateRadiation, not {given!r}."
+            f"FinalStateRadiation, not {argument!r}."
         )
     if not may_be_initial:
         raise ValueError(
@@ -84,28 +108,34 @@ def as_radiation(given: Any, window: Window, *, may_be_initial: bool = True) -> 
             "for events or histograms. For the mass of a lepton pair, take FinalStateRadiation. If other "
             "channels hold points, give radiation to those alone."
         )
-    if window.low * in_gev(given.unit) < _LOWEST:
+    if window.low * in_gev(argument.unit) < _LOWEST_ENERGY:
         raise ValueError(
-            f"radiation needs energies above {_LOWEST * 1e3:g} MeV, but the points begin at {window.low:g} "
-            f"{given.unit}. Is that their unit? x must be the whole energy in the centre of mass."
+            f"radiation needs energies above {_LOWEST_ENERGY * 1e3:g} MeV, but the points begin at "
+            f"{window.low:g} {argument.unit}. Is that their unit? x must be the whole energy in the centre "
+            "of mass."
         )
-    return given
+    return argument
 
 
 def likely_radiation(window: Window) -> InitialStateRadiation | None:
-    """Return the radiation of a window whose numbers could be a collider's energies."""
-    fitting = (
-        unit
-        for unit in _UNITS
-        if _USUAL.low < window.low * in_gev(unit) < window.high * in_gev(unit) < _USUAL.high
-    )
-    return next(map(InitialStateRadiation, fitting), None)
+    """Return initial-state radiation in the first unit that makes the window an e+ e- collider's, or None.
+
+    Checks use this guess to try radiation on data that came without any, in case the caller forgot it.
+    """
+    for unit in _UNITS:
+        low = window.low * in_gev(unit)
+        high = window.high * in_gev(unit)
+        if _COLLIDER_ENERGIES.low < low < high < _COLLIDER_ENERGIES.high:
+            return InitialStateRadiation(unit)
+    return None
 
 
 def check_unit(radiation: Radiation | None, window: Window) -> Iterator[str]:
-    """Yield a warning about energies that no collider has had."""
-    low, high = _USUAL if isinstance(radiation, InitialStateRadiation) else (0, _HEAVIEST)
-    if radiation is not None and not low < window.high * in_gev(radiation.unit) < high:
+    """Yield a warning if the radiation's unit puts the window's upper edge at an implausible energy."""
+    if radiation is None:
+        return
+    plausible = _COLLIDER_ENERGIES if isinstance(radiation, InitialStateRadiation) else _LEPTON_PAIR_MASSES
+    if not plausible.low < window.high * in_gev(radiation.unit) < plausible.high:
         yield (
             f"The radiation takes the data to lie at {window.low:g} to {window.high:g} {radiation.unit}. "
             "If that is not their unit, the masses and widths are wrong."
@@ -113,19 +143,35 @@ def check_unit(radiation: Radiation | None, window: Window) -> Iterator[str]:
 
 
 class Radiator:
-    """Radiation as it is seen at some places `x`. It changes so slowly that a bin's centre will do."""
+    """The stretches s_k and the weights w_k of radiated poles, at some places `x`, in NumPy or TensorFlow.
 
-    def __init__(self, radiation: Radiation, x: Any) -> None:
-        self.radiation, self._unit = radiation, in_gev(radiation.unit)
+    In the initial state the stretches are constants, and the weights depend only on x. They change so slowly
+    that a bin's centre will do for the bin. In the final state both depend on the pole, and neither on x.
+    """
+
+    def __init__(self, radiation: Radiation, x: np.ndarray | tf.Tensor) -> None:
+        self.radiation = radiation
         self.is_initial = isinstance(radiation, InitialStateRadiation)
+        self._gev_per_unit = in_gev(radiation.unit)
         if self.is_initial:
-            self._weights = initial_state(namespace_of(x).maximum(x * self._unit, _LOWEST))
+            energies = namespace_of(x).maximum(x * self._gev_per_unit, _LOWEST_ENERGY)
+            self._initial_weights = initial_state(energies)
 
-    def __call__(self, pole: Pole, sigma: Any) -> tuple[Any, Any]:
-        """Return the stretches of some poles along a new axis, and their weights with one more for x."""
+    def __call__(
+        self, pole: Pole, sigma: np.ndarray | tf.Tensor
+    ) -> tuple[np.ndarray | tf.Tensor, np.ndarray | tf.Tensor]:
+        """Return the stretches and the weights, for poles that a resolution of `sigma` will smear.
+
+        In the initial state their axes are (stretches,) and (stretches, x). In the final state they are
+        (..., stretches) and (..., stretches, 1), where the dots are the axes of the poles.
+        """
         xp = namespace_of(*pole)
         if isinstance(self.radiation, InitialStateRadiation):
-            return xp.constant(STRETCHES), self._weights
-        width = xp.sqrt((pole.h * pole.h + sigma * sigma) / (pole.mu * pole.mu) + 1e-24)
-        stretches, weights = final_state(pole.mu * (self._unit / LEPTON_MASSES[self.radiation.lepton]), width)
+            return xp.constant(STRETCHES), self._initial_weights
+
+        # The smeared line's width says how soft a photon can still matter. Its logarithm is taken, so the
+        # 1e-24 keeps it above zero.
+        relative_width = xp.sqrt((pole.h * pole.h + sigma * sigma) / (pole.mu * pole.mu) + 1e-24)
+        in_lepton_masses = pole.mu * (self._gev_per_unit / LEPTON_MASSES[self.radiation.lepton])
+        stretches, weights = final_state(in_lepton_masses, relative_width)
         return stretches, weights[..., None]
