@@ -1,10 +1,27 @@
-"""Poles shared by channels, as one objective of one vector of parameters."""
+"""The joint likelihood of spectra that share resonances, and the covariance of its parameters.
+
+A *channel* is one spectrum with its model (a `ChannelFit`), and a *pole* is a resonance. A `Problem` offers
+the solver one function of one vector of parameters::
+
+    -ln L  =  sum over channels of C   +   sum over constraints of |pulls|^2 / 2
+
+C is the channel's *cost*, the negative log-likelihood of its data (see `costs.py`). A *constraint* is a
+Gaussian term for some nuisance parameters, whose pulls are ``whitening @ (values - centre)``. A caller's
+constraint that is not Gaussian adds its own value instead.
+
+The vector holds each pole's line-shape parameters, mass and width first, which all channels share. Then it
+holds each channel's amplitudes, background and detector parameters. A *place* is an index into the vector,
+and ``channel.indices`` are the places of one channel's parameters. `vector.py` assigns them.
+
+At the minimum, the covariance is the inverse Hessian ``H^-1``. If some cost is not a true likelihood, as for
+events of unequal weights, it is the sandwich estimate ``H^-1 G H^-1``, where G is the gradient's covariance.
+Normalisation errors of measured points are kept out of the fit, and are propagated to the covariance after.
+"""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -17,21 +34,44 @@ from .costs import Cost, PoissonCost, cost_of
 from .fitted import FittedChannel, FittedProblem
 from .layout import Layout
 from .minimum import Errors, Evaluation, Minimum, PositivityBound
-from .parameters import Constraint, Parameter, Parameters, unused_name
+from .parameters import Constraint, Parameters
 from .resonance import ResonanceModel
 from .setup import Setup
 from .sites import NOWHERE
 from .terms import Part
+from .vector import PlacedModel, Vector
 
-LOOSE_EXPONENT = 5.0  # a coefficient this large changes a background by a factor of thousands
+# The width of the loose constraint on each coefficient in a background's exponent. A coefficient this large
+# changes the background by a factor of thousands across the window.
+LOOSE_EXPONENT = 5.0
+_NEGLIGIBLE_YIELD = 0.1  # of the yield's error with all other parameters held
 
 
 class Problem:
-    """The vector holds each pole's mass and width, and then what each channel adds.
+    """Some poles in some channels, as an `Objective` for the solver.
 
-    A zfit parameter has one place, however often it is used. `poles` has a row of two places for each pole.
-    `suffixes` end the names of each pole's parameters. A pole has no amplitudes in a channel that it is not
-    `seen_in`.
+    Parameters
+    ----------
+    poles
+        The resonances, each with its line-shape parameters.
+    setups, data, costs
+        Each channel's model, its data and their likelihood. By default a cost is the usual one for its data.
+    suffixes
+        What ends the names of each pole's parameters. The default for several poles is "_0", "_1" and so on.
+    seen_in
+        Pole k has amplitudes in channel c only if ``seen_in[k][c]``. By default it has them in all channels.
+
+    Attributes
+    ----------
+    parameters
+        The entries of the vector, with their constraints.
+    channels
+        A `ChannelFit` for each channel.
+    poles
+        The places of each pole's mass and width: (poles, 2).
+    given_start
+        The start values as they were given. In ``parameters.start``, a parameter with an auxiliary
+        measurement has been moved to that measurement's centre.
     """
 
     def __init__(
@@ -44,324 +84,353 @@ class Problem:
         suffixes: Sequence[str] | None = None,
         seen_in: Sequence[Sequence[bool]] | None = None,
     ) -> None:
-        vector = _Vector()
-        numbers = suffixes or [f"_{k}" * (len(poles) > 1) for k in range(len(poles))]
-        places = [vector.place(pole.parameters, number) for pole, number in zip(poles, numbers, strict=True)]
-        self._resonances = list(zip(poles, places, strict=True))
-        self.poles = np.array([own[:2] for own in places], int).reshape(-1, 2)
-        line_shapes = [*self.poles.T.ravel(), *(place for own in places for place in own[2:])]
+        n_poles = len(poles)
+        if not suffixes:
+            suffixes = [""] if n_poles == 1 else [f"_{number}" for number in range(n_poles)]
+        vector = Vector()
+        line_shape_places = self._place_poles(vector, poles, suffixes)
+
+        models = []
         constraints: list[Constraint] = []
-        found = []
-        for count, (setup, each) in enumerate(zip(setups, data, strict=True)):
-            are_seen = [seen_in is None or seen_in[k][count] for k in range(len(poles))]
-            own = setup.amplitudes(poles, numbers, are_seen)
+        for number, (setup, channel_data) in enumerate(zip(setups, data, strict=True)):
+            are_seen = [seen_in is None or seen_in[pole][number] for pole in range(n_poles)]
             parts = setup.parts
-            own += [parameter for part in parts.values() for parameter in part.parameters]
-            suffix = f" in channel {count}" * (len(setups) > 1)
-            indices = np.array([*line_shapes, *vector.place(own, suffix)], int)
-            layout = Layout(poles, parts)
-            found.append((setup, layout, indices))
-            constraints += _constraints_of(setup, parts, layout, indices, each)
+            channel_parameters = setup.amplitudes(poles, suffixes, are_seen)
+            for part in parts.values():
+                channel_parameters += part.parameters
+            channel_suffix = f" in channel {number}" if len(setups) > 1 else ""
+            indices = np.array(line_shape_places + vector.place(channel_parameters, channel_suffix), int)
+            model = PlacedModel(setup, Layout(poles, parts), indices)
+            models.append(model)
+            constraints += _channel_constraints(model, parts, channel_data)
+
         self.given_start = np.array([parameter.start for parameter in vector.parameters])
-        priors = {id(prior.given): prior for setup in setups for prior in setup.priors}.values()
-        constraints += [vector.constrained(prior) for prior in priors if vector.holds(prior)]
-        self.parameters = Parameters(_named_apart(vector.parameters, found), constraints)
+        # Several channels may list the same auxiliary measurement, which must count once.
+        priors = {id(prior.given): prior for setup in setups for prior in setup.priors}
+        constraints += [vector.constraint_of(prior) for prior in priors.values() if vector.holds(prior)]
+        self.parameters = Parameters(vector.with_unique_names(models), constraints)
+
+        costs = costs or [cost_of(channel_data) for channel_data in data]
         self.channels = [
-            ChannelFit(*model, self.parameters, each, cost)
-            for model, each, cost in zip(found, data, costs or map(cost_of, data), strict=True)
+            ChannelFit(model.setup, model.layout, model.indices, self.parameters, channel_data, cost)
+            for model, channel_data, cost in zip(models, data, costs, strict=True)
         ]
-        self._is_one_vector = len(found) == 1 and np.array_equal(
-            found[0][2], np.arange(len(vector.parameters))
+        # Often the only channel's vector is the problem's, and derivatives need no rearranging.
+        self._is_one_vector = len(models) == 1 and np.array_equal(
+            models[0].indices, np.arange(len(vector.parameters))
         )
+
+    def _place_poles(
+        self, vector: Vector, poles: Sequence[ResonanceModel], suffixes: Sequence[str]
+    ) -> list[int]:
+        """Put the line-shape parameters into the `vector`, and return their places as a `Layout` orders them.
+
+        That is all masses, then all widths, and then any further parameters of each pole.
+        """
+        places_by_pole = [
+            vector.place(pole.parameters, suffix) for pole, suffix in zip(poles, suffixes, strict=True)
+        ]
+        self._resonances = list(zip(poles, places_by_pole, strict=True))
+        self.poles = np.array([places[:2] for places in places_by_pole], int).reshape(-1, 2)
+        further = [place for places in places_by_pole for place in places[2:]]
+        return [*self.poles.T.ravel(), *further]
 
     @property
     def resonances(self) -> list[ResonanceModel]:
         """The resonances, with their parameters as this problem names and starts them."""
         return [
-            model.with_parameters(*(self.parameters[place] for place in places))
-            for model, places in self._resonances
+            resonance.with_parameters(*(self.parameters[place] for place in places))
+            for resonance, places in self._resonances
         ]
+
+    # Related problems.
 
     @cached_variant
     def binned(self) -> Problem:
-        """The same with each channel `binned`."""
+        """The same problem with all counts in their finest histograms, which is fast to evaluate."""
         return self.with_channels([channel.binned for channel in self.channels])
 
     @cached_variant
     def locally_weighted(self) -> Problem:
-        """The same, which must be binned, with gains that hold where weights change across the window."""
-        return self.with_channels(
-            [
-                each
-                if each.data.has_equal_weights or each.data.histogram is None
-                else each.with_cost(PoissonCost(each.data.histogram, locally=True))
-                for each in self.channels
-            ]
-        )
+        """The same problem, which must be binned, with each bin scaled by the weight of the events near it.
+
+        A likelihood ratio then keeps its usual distribution, even if the weights change across the window.
+        """
+        channels = []
+        for channel in self.channels:
+            if channel.data.has_equal_weights or channel.data.histogram is None:
+                channels.append(channel)
+            else:
+                channels.append(channel.with_cost(PoissonCost(channel.data.histogram, locally=True)))
+        return self.with_channels(channels)
 
     def with_channels(self, channels: list[ChannelFit]) -> Problem:
-        """Return the same with other channels, which have the same parameters."""
+        """Return the problem with other channels, which must have the same parameters in the same places."""
         if all(new is old for new, old in zip(channels, self.channels, strict=True)):
             return self
         problem = copy.copy(self)
         problem.channels = channels
-        for name in ("binned", "locally_weighted"):
-            vars(problem).pop(name, None)
+        for cached in ("binned", "locally_weighted"):
+            vars(problem).pop(cached, None)
         return problem
 
     def with_setups(self, setups: Sequence[Setup]) -> Problem:
-        """Return the same poles in other models of the channels."""
+        """Return a problem with the same poles, data and costs, and another model for each channel."""
+        # A pole is seen in the channels where its n_sym floats.
         floating = self.parameters.floating
+        seen_by_channel = [floating[channel.places("n_sym")] for channel in self.channels]
         return Problem(
             self.resonances,
             setups,
-            [each.data for each in self.channels],
-            [each.cost for each in self.channels],
-            seen_in=np.transpose([floating[each.places("n_sym")] for each in self.channels]).tolist(),
+            [channel.data for channel in self.channels],
+            [channel.cost for channel in self.channels],
+            seen_in=np.transpose(seen_by_channel).tolist(),
         )
 
+    def carried(self, values: np.ndarray, other: Problem, kept: Sequence[int]) -> np.ndarray:
+        """Return a start for an `other` problem of the same channels, with as much as fits of our `values`.
+
+        The first poles of that problem are those of ours whose numbers are `kept`, in that order. The
+        resolution is carried over only to one of the same kind, and the smooth terms to the same background.
+        """
+        start = other.parameters.start.copy()
+        for old, new in zip(self.channels, other.channels, strict=True):
+            old_places = [place for pole in kept for place in old.places_of(pole)]
+            new_places = [place for pole in range(len(kept)) for place in new.places_of(pole)]
+            start[new_places] = values[old_places]
+            start[new.places("factor", "scale")] = values[old.places("factor", "scale")]
+            if type(old.setup.resolution) is type(new.setup.resolution):
+                old_places = old.places("resolution")
+                new_places = new.places("resolution")
+                n_common = min(len(old_places), len(new_places))  # one may have tails, and the other none
+                start[new_places[:n_common]] = values[old_places[:n_common]]
+            if old.setup.background is new.setup.background:
+                start[new.smooth] = values[old.smooth]
+        return start
+
+    # The parameters.
+
     def mask(self, *parts: str) -> np.ndarray:
-        """Return the floating parameters among some parts of the channels' layouts."""
-        return self.parameters.only(index for channel in self.channels for index in channel.places(*parts))
+        """Return a mask of the floating parameters in some parts of the channels' layouts, such as "m"."""
+        return self.parameters.only(place for channel in self.channels for place in channel.places(*parts))
 
     @property
     def smooth(self) -> np.ndarray:
-        """The floating parameters of all terms but the poles."""
-        return self.parameters.only(index for channel in self.channels for index in channel.smooth)
+        """A mask of the floating parameters of the backgrounds and the other smooth terms."""
+        return self.parameters.only(place for channel in self.channels for place in channel.smooth)
 
     @property
     def constrained(self) -> np.ndarray:
-        """The floating parameters that the caller has constrained."""
-        return self.parameters.only(
-            i for each in self.parameters.constraints if each.prior for i in each.indices
-        )
+        """A mask of the floating parameters that have a `Prior`, such as a caller's constraint."""
+        with_prior = [constraint for constraint in self.parameters.constraints if constraint.prior]
+        return self.parameters.only(place for constraint in with_prior for place in constraint.indices)
 
     def require_enough(self, size: int | None = None, what: str = "") -> None:
-        """Refuse data with fewer numbers than the parameters that they must determine. Events are enough."""
+        """Refuse data that have fewer entries than there are parameters for them to determine.
+
+        The entries are the bins or points of all channels, and unbinned events are always enough. To count
+        something else, give its number as `size`, and say `what` it is.
+        """
         if size is None:
-            data = [each.data for each in self.channels]
-            if any(isinstance(each, Events) for each in data):
+            data = [channel.data for channel in self.channels]
+            if any(isinstance(channel_data, Events) for channel_data in data):
                 return
-            size, what = sum(each.n_places for each in data), data[0].entry_name
+            size = sum(channel_data.n_places for channel_data in data)
+            what = data[0].entry_name
+        # Each pull of an auxiliary measurement determines one parameter.
         needed = int(self.parameters.floating.sum() - self.parameters.measured.sum())
         if size < needed:
             raise ValueError(f"data has {size} {what} in the window, fewer than the {needed} parameters.")
 
+    # The likelihood.
+
     def evaluate(self, values: np.ndarray, cases: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:
-        """Return the sum of the channels' costs and the constraints."""
+        """Return -ln L with its gradient and Hessian, for a batch of `values` of shape (fits, parameters).
+
+        `free` and `exact` are as for `ChannelFit.evaluate`. `cases` would choose among several data sets,
+        and is ignored, since a problem has one.
+        """
         if self._is_one_vector:
             total = self.channels[0].evaluate(values, free, exact=exact)
         else:
-            shape = values.shape
+            n_fits, n_parameters = values.shape
             total = Evaluation(
-                np.zeros(len(values)),
-                np.zeros(shape),
-                np.zeros((*shape, shape[1])),
-                np.full(shape, np.inf),
-                {},
+                value=np.zeros(n_fits),
+                gradient=np.zeros(values.shape),
+                curvature=np.zeros((n_fits, n_parameters, n_parameters)),
+                sizes=np.full(values.shape, np.inf),
+                bounds={},
             )
             for channel in self.channels:
-                own = channel.evaluate(values[:, channel.indices], free[channel.indices], exact=exact)
-                _add(total, own, channel.indices)
+                indices = channel.indices
+                evaluation = channel.evaluate(values[:, indices], free[indices], exact=exact)
+                _add_channel(total, evaluation, indices)
         self._add_constraints(total, values, exact)
         return total
 
     def constraint_forces(self, values: np.ndarray) -> np.ndarray:
-        """Return the gradient of all constraints at one vector."""
+        """Return the gradient of the constraints' part of -ln L, at one vector."""
         size = values.size
         total = Evaluation(np.zeros(1), np.zeros((1, size)), np.zeros((1, size, size)), NOWHERE, {})
-        self._add_constraints(total, values[None], False)
+        self._add_constraints(total, values[None], exact=False)
         return total.gradient[0]
 
     def _add_constraints(self, total: Evaluation, values: np.ndarray, exact: bool) -> None:
-        if self.parameters.constraints:
-            pulls = self.parameters.pulls(values)
-            total.value[:] += (pulls * pulls).sum(axis=1) / 2
-            total.gradient[:] += pulls @ self.parameters.pull_slopes
-            total.curvature[:] += self.parameters.pull_curvature
-        for each in self.parameters.constraints:
-            if each.prior is not None and not each.prior.is_gaussian:
-                _make_exact(total, each, values, exact)
+        """Add all constraints to the `total` as Gaussians, and then correct those that are not Gaussian."""
+        parameters = self.parameters
+        if not parameters.constraints:
+            return
+        pulls = parameters.pulls(values)  # (fits, pulls)
+        total.value[:] += (pulls * pulls).sum(axis=1) / 2
+        total.gradient[:] += pulls @ parameters.pull_slopes
+        total.curvature[:] += parameters.pull_curvature
+        for constraint in parameters.constraints:
+            prior = constraint.prior
+            if prior is not None and not prior.is_gaussian:
+                _add_non_gaussian_part(total, constraint, prior, values, exact)
 
     def slopes(self, channel: FittedChannel, rows: np.ndarray) -> np.ndarray:
-        """Return derivatives in a channel's own parameters as rows for all parameters."""
+        """Turn a Jacobian of shape (the channel's parameters, sites) into one of (all parameters, sites)."""
         if self._is_one_vector:
             return rows
-        spread = np.zeros((len(self.parameters), rows.shape[-1]))
-        np.add.at(spread, channel.indices, rows)
-        return spread
+        jacobian = np.zeros((len(self.parameters), rows.shape[-1]))
+        np.add.at(jacobian, channel.indices, rows)
+        return jacobian
+
+    # The errors.
 
     def errors(self, minimum: Minimum) -> Errors:
-        """Return the errors at a minimum that was confirmed."""
-        values = minimum.values
-        free = minimum.free
+        """Return the covariance of all parameters, at a minimum whose curvature is the exact Hessian."""
+        # A nuisance parameter at its limit is held there. The poles' own parameters still need an error.
         at_limit = minimum.at_limit(self.parameters)
-        # A nuisance parameter at its limit stays there. The poles' own parameters still need an error.
-        kept = free & (~at_limit | self.mask("line_shape", "amplitudes"))
+        gets_error = minimum.free & (~at_limit | self.mask("line_shape", "amplitudes"))
         for channel in self.channels:
             if self.has_no_background(channel, minimum):
-                kept[channel.places("background")] = False
-        spread = None
-        if not all(channel.cost.is_calibrated for channel in self.channels):
-            spread = self.parameters.pull_curvature.copy()
-            for channel in self.channels:
-                own = channel.cost.spread(channel.fitted(values, free).rows[0])
-                np.add.at(spread, np.ix_(channel.indices, channel.indices), own)
-        errors = minimum.errors(self.parameters, kept, lambda: information_of(self, minimum), spread)
+                gets_error[channel.places("background")] = False
+
+        gradient_covariance = self._gradient_covariance(minimum)
+        errors = minimum.errors(
+            self.parameters, gets_error, lambda: information_of(self, minimum), gradient_covariance
+        )
         for channel in self.channels:
             if channel.cost.omits_normalisation:
                 errors = self._with_normalisation(errors, channel, minimum)
         return errors
 
-    def _with_normalisation(self, errors: Errors, channel: ChannelFit, minimum: Minimum) -> Errors:
-        """Return errors that hold each source's whole shift, where the fit knew only of the rest."""
-        rows = channel.fitted(minimum.values, minimum.free).rows[0]
-        response = np.nan_to_num(errors.curvature) @ self.slopes(channel, channel.cost.view(rows[1:]))
-        whole, rest = (response @ channel.cost.normalisation_pulls(share * rows[0]) for share in (1, 0))
-        return errors._replace(covariance=errors.covariance + whole @ whole.T - rest @ rest.T)
-
-    def carried(self, values: np.ndarray, other: Problem, kept: Sequence[int]) -> np.ndarray:
-        """Return its `values` as a start for another problem, whose first poles are those that are `kept`."""
-        start = other.parameters.start.copy()
-        for old, new in zip(self.channels, other.channels, strict=True):
-            new_places = [place for pole in range(len(kept)) for place in new.places_of(pole)]
-            start[new_places] = values[[place for pole in kept for place in old.places_of(pole)]]
-            start[new.places("factor", "scale")] = values[old.places("factor", "scale")]
-            if type(old.setup.resolution) is type(new.setup.resolution):
-                size = min(len(each.places("resolution")) for each in (old, new))
-                start[new.places("resolution")[:size]] = values[old.places("resolution")[:size]]
-            if old.setup.background is new.setup.background:
-                start[new.smooth] = values[old.smooth]
-        return start
-
     def has_no_background(self, channel: FittedChannel, minimum: Minimum) -> bool:
         """Tell whether a fit took a channel's background down to nothing, where its shape has no effect."""
-        if (index := channel.yield_place) is None:
+        place = channel.yield_place
+        if place is None:
             return False
-        return bool(
-            minimum.values[index] < 0.1 * minimum.scales[index] and minimum.at_limit(self.parameters)[index]
-        )
+        is_negligible = minimum.values[place] < _NEGLIGIBLE_YIELD * minimum.scales[place]
+        return bool(is_negligible and minimum.at_limit(self.parameters)[place])
 
+    def _gradient_covariance(self, minimum: Minimum) -> np.ndarray | None:
+        """Return G of the sandwich estimate, (parameters, parameters), or None if G equals the Hessian."""
+        if all(channel.cost.is_calibrated for channel in self.channels):
+            return None
+        covariance = self.parameters.pull_curvature.copy()
+        for channel in self.channels:
+            rows = channel.fitted(minimum.values, minimum.free).rows[0]
+            np.add.at(covariance, np.ix_(channel.indices, channel.indices), channel.cost.spread(rows))
+        return covariance
 
-class _Vector:
-    """A problem's parameters while they are being gathered. A zfit parameter gets one place."""
+    def _with_normalisation(self, errors: Errors, channel: ChannelFit, minimum: Minimum) -> Errors:
+        """Return the `errors` with the normalisation errors of a channel's points propagated to them.
 
-    def __init__(self) -> None:
-        self.parameters: list[Parameter] = []
-        self._places: dict[int, int] = {}
-
-    def place(self, parameters: Sequence[Parameter], suffix: str) -> list[int]:
-        """Return the places of some parameters. Those that are new are added, and ours gain the `suffix`."""
-        places = []
-        for parameter in parameters:
-            end = len(self.parameters)
-            places.append(
-                end if parameter.identity is None else self._places.setdefault(id(parameter.identity), end)
-            )
-            if places[-1] == end:
-                is_renamed = suffix and not parameter.named_by_caller
-                self.parameters.append(
-                    parameter._replace(name=parameter.name + suffix) if is_renamed else parameter
-                )
-        return places
-
-    def holds(self, prior: Prior) -> bool:
-        """Tell whether all of a constraint's parameters have a place."""
-        return bool(prior.sources) and all(id(each) in self._places for each in prior.sources)
-
-    def constrained(self, prior: Prior) -> Constraint:
-        """Return a caller's constraint in these places, and start its parameters from its centre.
-
-        With no pole to measure it, a parameter must not pull on its constraint.
+        Each source of error shifts the points by a multiple of the curve, plus a rest. The fit knew only of
+        the rest. To first order, a shift d of the pulls moves the parameters by ``H^-1 J d``, where J is the
+        pulls' Jacobian. So the rest's variance is taken out, and that of the whole shift is put in.
         """
-        constraint = prior.on([self._places[id(each)] for each in prior.sources])
-        for index, centre, source in zip(constraint.indices, constraint.centre, prior.sources, strict=True):
-            if source.floating:
-                parameter = self.parameters[index]
-                self.parameters[index] = parameter._replace(
-                    start=min(max(centre, parameter.lower), parameter.upper)
-                )
-        return constraint
+        cost = channel.cost
+        rows = channel.fitted(minimum.values, minimum.free).rows[0]
+        curve = rows[0]
+        inverse_hessian = np.nan_to_num(errors.curvature)
+        response = inverse_hessian @ self.slopes(channel, cost.view(rows[1:]))  # (parameters, pulls)
+        whole = response @ cost.normalisation_pulls(curve)  # (parameters, sources)
+        rest = response @ cost.normalisation_pulls(0 * curve)
+        return errors._replace(covariance=errors.covariance + whole @ whole.T - rest @ rest.T)
 
 
 def whitened_jacobian(problem: FittedProblem, minimum: Minimum) -> np.ndarray:
-    """Return the slopes of all channels' pulls, with a row for each parameter. Events count in bins."""
-    found = []
-    for each in problem.channels:
-        channel = each if each.cost.nodes is None else each.binned
+    """Return J, the derivatives of the prediction in units of the data's errors: (parameters, pulls).
+
+    The pulls of all channels stand side by side. Unbinned events have none, and are counted in bins for this.
+    """
+    jacobians = []
+    for channel in problem.channels:
+        if channel.cost.nodes is not None:
+            channel = channel.binned
         rows = channel.fitted(minimum.values, minimum.free).rows[0]
-        found.append(problem.slopes(channel, channel.cost.whitened(rows[1:], rows[0])))
-    return np.hstack(found)
+        whitened = channel.cost.whitened(rows[1:], rows[0])
+        jacobians.append(problem.slopes(channel, whitened))
+    return np.hstack(jacobians)
 
 
 def information_of(problem: FittedProblem, minimum: Minimum) -> np.ndarray:
-    """Return the curvature that a fit's channels and constraints are expected to have."""
+    """Return the Fisher information, or expected Hessian: ``J J^T`` plus the Hessian of the constraints."""
     jacobian = whitened_jacobian(problem, minimum)
     return problem.parameters.pull_curvature + jacobian @ jacobian.T
 
 
-def _constraints_of(
-    setup: Setup, parts: dict[str, Part], layout: Layout, indices: np.ndarray, data: ChannelData
+def _channel_constraints(
+    model: PlacedModel, parts: dict[str, Part], data: ChannelData
 ) -> Iterator[Constraint]:
-    def loose_constraint(places: np.ndarray, width: float) -> Constraint:
-        return Constraint(places, np.zeros(places.size), np.eye(places.size) / width, measurement=False)
-
-    background = indices[layout.background]
+    """Yield the constraints that the `parts` of a channel bring, and loose ones that keep a fit finite."""
+    setup, layout, indices = model
     for name, part in parts.items():
-        for each in part.constraints:
-            yield each._replace(indices=indices[layout[name]][list(each.indices)])
+        for constraint in part.constraints:
+            places_of_part = indices[layout[name]]
+            yield constraint._replace(indices=places_of_part[list(constraint.indices)])
+
     if setup.n_remainder and not data.takes_plain_polynomial:
-        # It keeps a remainder from trading places with the background without end.
-        yield loose_constraint(indices[layout.remainder], data.total)
-    exponents = [index for index in setup.background.exponents if setup.background.parameters[index].floating]
+        # The background, and the polynomial that is added to it, could grow without end with opposite signs.
+        yield _loose_constraint(indices[layout.remainder], data.total)
+
+    background = setup.background
+    exponents = [index for index in background.exponents if background.parameters[index].floating]
     if exponents and data.pedestal is not None:
-        # A background that weights have taken away has no shape, and would take that of the resonance.
-        yield loose_constraint(background[exponents], LOOSE_EXPONENT)
+        # A background that sWeights have subtracted has no shape, and would take that of the resonance.
+        yield _loose_constraint(indices[layout.background][exponents], LOOSE_EXPONENT)
 
 
-def _make_exact(total: Evaluation, constraint: Constraint, values: np.ndarray, exact: bool) -> None:
-    """Add what a constraint differs by from the Gaussian that stands for it."""
-    indices, whitening = constraint.indices, constraint.whitening
-    for batch_index, at in enumerate(values[:, indices]):
-        value, gradient = constraint.prior.value_and_gradient(at)
-        pulls = whitening @ (at - constraint.centre)
-        total.value[batch_index] += value - pulls @ pulls / 2
-        total.gradient[batch_index, indices] += gradient - pulls @ whitening
+def _loose_constraint(places: np.ndarray, width: float) -> Constraint:
+    """Return independent Gaussians about zero, which count as no measurement in the goodness of fit."""
+    return Constraint(places, np.zeros(places.size), np.eye(places.size) / width, measurement=False)
+
+
+def _add_non_gaussian_part(
+    total: Evaluation, constraint: Constraint, prior: Prior, values: np.ndarray, exact: bool
+) -> None:
+    """Add the difference between a `prior`'s own function and the Gaussian `constraint` that stands for it.
+
+    Unless the `exact` Hessian is asked for, the Gaussian's is kept.
+    """
+    indices = constraint.indices
+    whitening = constraint.whitening
+    for fit, constrained_values in enumerate(values[:, indices]):
+        value, gradient = prior.value_and_gradient(constrained_values)
+        pulls = whitening @ (constrained_values - constraint.centre)
+        total.value[fit] += value - pulls @ pulls / 2
+        total.gradient[fit, indices] += gradient - pulls @ whitening
         if exact:
-            excess = constraint.prior.curvature(at) - whitening.T @ whitening
-            total.curvature[batch_index][np.ix_(indices, indices)] += excess
+            excess = prior.curvature(constrained_values) - whitening.T @ whitening
+            total.curvature[fit][np.ix_(indices, indices)] += excess
 
 
-def _named_apart(
-    parameters: list[Parameter], models: Sequence[tuple[Setup, Layout, np.ndarray]]
-) -> list[Parameter]:
-    """Return them with a name each. Ours keep theirs, and a caller's that is taken gains its role."""
-    taken = {parameter.name for parameter in parameters if not parameter.named_by_caller}
-    if not any(parameter.named_by_caller for parameter in parameters):
-        return parameters
-    roles = {
-        index: name
-        for setup, layout, indices in models
-        for name in reversed(setup.parts)
-        for index in indices[layout[name]].tolist()
-    }
-    named = list(parameters)
-    for index, parameter in enumerate(parameters):
-        if parameter.named_by_caller:
-            name = unused_name(parameter.name, taken, roles.get(index, "parameter") + " ")
-            named[index] = parameter._replace(name=name)
-            taken.add(name)
-    return named
+def _add_channel(total: Evaluation, channel: Evaluation, indices: np.ndarray) -> None:
+    """Add one channel's evaluation to the `total`, in which its parameters have the places `indices`.
 
+    A place occurs twice if the channel uses one parameter twice. ``np.add.at`` then adds both derivatives,
+    where ``+=`` would drop one. Of a parameter's sizes, which limit the solver's steps, the smallest counts.
+    """
+    total.value[:] += channel.value
+    np.add.at(total.gradient, np.s_[:, indices], channel.gradient)
+    np.add.at(total.curvature, np.s_[:, indices[:, None], indices], channel.curvature)
+    np.minimum.at(total.sizes, np.s_[:, indices], channel.sizes)
 
-def _add(total: Evaluation, own: Evaluation, indices: np.ndarray) -> None:
-    """Add a channel's evaluation, which may hold one parameter in several places."""
-    total.value[:] += own.value
-    columns: Any = slice(None), indices
-    np.add.at(total.gradient, columns, own.gradient)
-    np.add.at(total.curvature, (columns[0], indices[:, None], indices), own.curvature)
-    np.minimum.at(total.sizes, columns, own.sizes)
-    for batch_index, (bound,) in own.bounds.items():
-        slopes = np.zeros((total.gradient.shape[1], bound.margin.size))
+    n_parameters = total.gradient.shape[1]
+    for fit, (bound,) in channel.bounds.items():
+        slopes = np.zeros((n_parameters, bound.margin.size))
         np.add.at(slopes, indices, bound.slopes)
-        total.bounds.setdefault(batch_index, []).append(PositivityBound(bound.margin, slopes))
+        total.bounds.setdefault(fit, []).append(PositivityBound(bound.margin, slopes))

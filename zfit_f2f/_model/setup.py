@@ -1,10 +1,26 @@
-"""What is fitted, apart from the data: the poles, and each channel's background and detector."""
+"""The records that say what is to be fitted, on the way from a caller's arguments to a `Problem`.
+
+A *channel* is one spectrum, and a *pole* is a resonance. A channel's model is::
+
+    density  =  sum of the poles, as the detector sees them  +  background  +  remainder
+
+The *remainder* is an optional polynomial of either sign, for what the background misses.
+
+- A `Source` is one channel as the caller gave it, read and checked: its data, its detector and its options.
+  Its background may still be open, since a search tries many.
+- A `Setup` is one definite model of a channel, with no data. `Source.setup` makes one.
+- `FitArguments` holds the sources and the pole of a fit of one resonance.
+
+Channels share the poles' masses and widths, so those are in neither a source nor a setup. Each channel has
+its own *amplitudes* of a pole: ``n_sym`` of the symmetric peak, and ``n_asym`` of the antisymmetric shape
+that interference adds.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from .._data.arguments import Observable, is_unnamed
 from .._data.channel_data import ChannelData
@@ -23,9 +39,31 @@ from .terms import Part, Remainder, Term
 
 
 class Setup(NamedTuple):
-    """One channel's model. `priors` may be shared with other channels, and hold that of its `scale`.
+    """One channel's model, apart from the poles' line shapes.
 
-    Channels with one `shared` token have one `n_sym`, as in a scan. It has no bound, so that a deficit shows.
+    Attributes
+    ----------
+    background
+        The smooth term that is never negative.
+    resolution
+        What smears the poles.
+    n_remainder
+        The number of terms of the remainder, which is its degree plus one; or 0 for no remainder.
+    envelope
+        Whether a pole is multiplied by ``sqrt(b(x) / b(m))``, where b is the background's shape.
+    radiation
+        The initial- or final-state radiation that gives the poles a tail, if any.
+    priors
+        Auxiliary measurements of nuisance parameters, that of the `scale` among them. Channels may share one.
+    factor
+        What multiplies the true spectrum, such as a luminosity or an efficiency.
+    interference
+        Whether the poles may interfere. If not, each is a plain peak.
+    scale
+        The relative error of the mass scale as a nuisance parameter, if there is one.
+    shared
+        Channels that hold the same object here have one ``n_sym`` between them, as in a scan for a plain
+        peak. That ``n_sym`` may be negative, so that a deficit shows.
     """
 
     background: Background
@@ -37,21 +75,22 @@ class Setup(NamedTuple):
     factor: Factor = NO_FACTOR
     interference: bool = True
     scale: Nuisance | None = None
-    shared: Any = None
+    shared: Nuisance | None = None
 
     @property
     def terms(self) -> dict[str, Term]:
-        """What adds events beside the poles."""
-        remainder = (
-            {"remainder": Remainder(self.n_remainder, self.background.mesh)} if self.n_remainder else {}
-        )
-        return {**remainder, "background": self.background}
+        """The smooth terms that are added to the poles, by name. List a new kind of `Term` here to fit it."""
+        terms: dict[str, Term] = {}
+        if self.n_remainder:
+            terms["remainder"] = Remainder(self.n_remainder, self.background.mesh)
+        terms["background"] = self.background
+        return terms
 
     @property
     def parts(self) -> dict[str, Part]:
-        """All that has parameters beside the poles, in the order of a channel's vector."""
+        """All that has parameters beside the poles, by name, in the order of the channel's vector."""
         return {
-            "remainder": Part([]),
+            "remainder": Part([]),  # a `Layout` always needs this entry, and `terms` may replace it
             **self.terms,
             "resolution": Part(self.resolution.parameters, self.resolution.parameters.constraints),
             "factor": Part(self.factor.parameters),
@@ -63,14 +102,17 @@ class Setup(NamedTuple):
     ) -> list[Parameter]:
         """Return the channel's amplitudes in the order of a `Layout`: all n_sym, all n_asym, then the rest.
 
-        Those of a resonance that is not seen here are fixed at zero. With no interference a resonance is a
-        plain peak: its n_sym cannot be negative, and its other amplitudes are zero.
+        `suffixes` end the names of each resonance's amplitudes. Those of a resonance that is not seen here
+        are fixed at zero. With no interference a resonance is a plain peak: its n_sym cannot be negative,
+        unless it is `shared`, and its other amplitudes are zero.
         """
-        lowest = -math.inf if self.interference or self.shared is not None else 0.0
+        may_be_negative = self.interference or self.shared is not None
+        lower_limit = -math.inf if may_be_negative else 0.0
         symmetric, antisymmetric, further = [], [], []
         for resonance, suffix, is_seen in zip(resonances, suffixes, are_seen, strict=True):
             interferes = is_seen and self.interference
-            symmetric.append(Parameter("n_sym" + suffix, 0.0, lowest, floating=is_seen, token=self.shared))
+            n_sym = Parameter("n_sym" + suffix, 0.0, lower_limit, floating=is_seen, token=self.shared)
+            symmetric.append(n_sym)
             antisymmetric.append(Parameter("n_asym" + suffix, 0.0, floating=interferes))
             for name in resonance.further_amplitudes:
                 further.append(Parameter(name + suffix, 0.0, floating=interferes))
@@ -78,10 +120,26 @@ class Setup(NamedTuple):
 
 
 class Source(NamedTuple):
-    """A channel that has been read. `background` is the caller's, a degree, or None to choose one.
+    """One channel as the caller gave it, read and checked.
 
-    `given` is the caller's `Channel` with no events in it, and `places` are its points in the window.
-    `own_axes` are the labels that came with the data.
+    Attributes
+    ----------
+    data
+        The events, the histogram or the measured points.
+    observable
+        The axis: the range that was asked for, its name, and the caller's zfit space if there is one.
+    background
+        A definite background; or the degree of a polynomial; or None if it is still to be chosen.
+    label
+        What messages and tables call the channel.
+    resolution, radiation, priors, factor, interference, scale
+        As in a `Setup`.
+    given
+        The caller's `Channel` with its data taken out, or None if the caller passed bare data.
+    places
+        For measured points, the caller's `Points` that lie in the window. Otherwise None.
+    own_axes
+        The labels that came with the data.
     """
 
     data: ChannelData
@@ -100,17 +158,18 @@ class Source(NamedTuple):
 
     @property
     def axes(self) -> AxisLabels:
-        """What a figure calls its axes. A zfit space of the caller's comes before the data's own label."""
-        is_named = self.observable.space is not None and not is_unnamed(self.observable.name)
-        if self.own_axes.x.name and not is_named:
+        """What a figure calls its axes. A caller's named zfit space comes before the data's own label."""
+        has_named_space = self.observable.space is not None and not is_unnamed(self.observable.name)
+        if self.own_axes.x.name and not has_named_space:
             return self.own_axes
         return self.own_axes._replace(x=Label(self.observable.label))
 
     @property
     def extent(self) -> Window:
-        """The range that was asked for, together with that which the bins or the points cover."""
-        asked, covered = self.observable.window, self.data.window
-        return Window(min(asked.low, covered.low), max(asked.high, covered.high))
+        """The smallest range that holds both the one that was asked for and all bins or points."""
+        requested = self.observable.window
+        covered = self.data.window
+        return Window(min(requested.low, covered.low), max(requested.high, covered.high))
 
     @property
     def has_plain_polynomial(self) -> bool:
@@ -118,15 +177,20 @@ class Source(NamedTuple):
         return self.data.takes_plain_polynomial and isinstance(self.background, int)
 
     def describe(self) -> str:
-        """Return a few words for a table."""
-        return (
-            self.data.describe()
-            + " with radiation" * bool(self.radiation)
-            + ", no interference" * (not self.interference)
-        )
+        """Return a few words for a table, such as "60 points with radiation"."""
+        description = self.data.describe()
+        if self.radiation:
+            description += " with radiation"
+        if not self.interference:
+            description += ", no interference"
+        return description
 
     def polynomial(self, degree: int, *, log: bool = False) -> Background:
-        """Return a background of our own. For points there is none, since their polynomial is a remainder."""
+        """Return our own background of a degree: the exponential of a polynomial in x, or in ln x if `log`.
+
+        Measured points take the polynomial itself, which may be negative. `setup` fits that as a remainder,
+        so their background is empty.
+        """
         shape = self.factor.under_background
         if self.data.takes_plain_polynomial:
             return NoBackground(self.data.window, shape)
@@ -135,18 +199,33 @@ class Source(NamedTuple):
         )
 
     def setup(self, remainder: int | None = None, envelope: bool = False) -> Setup:
-        """Return its model. A degree is that of a polynomial for points, and of an exponent for counts."""
-        background, terms = self.background, 0 if remainder is None else remainder + 1
-        if isinstance(background, int):
-            terms = max(terms, (background + 1) * self.has_plain_polynomial)
-            background = self.polynomial(background)
+        """Return the channel's model, with a `remainder` of that degree or with none.
+
+        The background must have been chosen. A plain peak gets no `envelope`, even if one is asked for.
+        """
+        n_remainder = 0 if remainder is None else remainder + 1
+        background = self.background
         assert background is not None
-        detector = self.radiation, self.priors, self.factor, self.interference, self.scale
-        return Setup(background, self.resolution, terms, envelope and self.interference, *detector)
+        if isinstance(background, int):
+            degree = background
+            background = self.polynomial(degree)
+            if self.has_plain_polynomial:
+                n_remainder = max(n_remainder, degree + 1)
+        return Setup(
+            background=background,
+            resolution=self.resolution,
+            n_remainder=n_remainder,
+            envelope=envelope and self.interference,
+            radiation=self.radiation,
+            priors=self.priors,
+            factor=self.factor,
+            interference=self.interference,
+            scale=self.scale,
+        )
 
 
 class FitArguments(NamedTuple):
-    """All that a fit of one pole is given, read and checked."""
+    """All that a fit of one pole is given, read and checked. `remainder` is a degree, or None for none."""
 
     sources: tuple[Source, ...]
     pole: ResonanceModel
@@ -155,29 +234,47 @@ class FitArguments(NamedTuple):
 
     @property
     def setups(self) -> list[Setup]:
-        """Each channel's model."""
-        return [each.setup(self.remainder, self.envelope) for each in self.sources]
+        """Each channel's model, built anew."""
+        return [source.setup(self.remainder, self.envelope) for source in self.sources]
 
     def changed(self, **changes: Any) -> FitArguments:
-        """Return them with the same changes to every channel."""
-        return self._replace(sources=tuple(each._replace(**changes) for each in self.sources))
+        """Return the arguments with some fields of every `Source` replaced: ``changed(background=3)``."""
+        return self._replace(sources=tuple(source._replace(**changes) for source in self.sources))
+
+
+class _HasData(Protocol):
+    """A channel in any form, such as a `Source` or a `ChannelFit`."""
+
+    @property
+    def data(self) -> ChannelData:
+        """What was measured."""
 
 
 def dof_of(channels: Iterable[Setup | Source]) -> tuple[int, int]:
-    """Return how many amplitudes of a pole may have either sign, and how many cannot be negative."""
-    interferes = [each.interference for each in channels]
+    """Return the degrees of freedom of a pole's amplitudes: those of either sign, and the one-sided ones.
+
+    A channel with interference adds two of either sign, n_sym and n_asym. A plain peak adds its n_sym >= 0.
+    """
+    interferes = [channel.interference for channel in channels]
     return 2 * sum(interferes), interferes.count(False)
 
 
-def span_of(channels: Sequence[Any]) -> Window:
-    """Return the range that some channels cover together."""
-    ends = [end for each in channels for end in each.data.window]
+def span_of(channels: Sequence[_HasData]) -> Window:
+    """Return the smallest range of x that holds the data of all channels."""
+    ends = [end for channel in channels for end in channel.data.window]
     return Window(min(ends), max(ends))
 
 
 def pole_parameters(sources: Sequence[Source], m: Any = None, gamma: Any = None) -> SimplePole:
-    """Return one pole with its parameters, from arguments as `fit` takes them."""
-    mass = mass_parameter(m, window := span_of(sources))
-    resolutions = (each.resolution for each in sources)
-    smeared = all(each.core(mass.start, each.parameters.start).sigma > 0 for each in resolutions)
-    return SimplePole(mass, width_parameter(gamma, window, smeared=smeared))
+    """Return one pole with its mass and width, from a caller's `m` and `gamma` as `fit` takes them.
+
+    The width may reach zero only if every channel has a resolution, which keeps the peak from being a spike.
+    """
+    window = span_of(sources)
+    mass = mass_parameter(m, window)
+    resolutions = [source.resolution for source in sources]
+    is_smeared = all(
+        resolution.core(mass.start, resolution.parameters.start).sigma > 0 for resolution in resolutions
+    )
+    width = width_parameter(gamma, window, smeared=is_smeared)
+    return SimplePole(mass, width)
