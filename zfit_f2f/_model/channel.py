@@ -23,8 +23,8 @@ The *positivity bounds* say how near the density is to zero, below which it must
 
 Parameters are counted in two ways. The *channel's vector* holds those of this channel, and a *column* is an
 index into it. The *problem's vector* holds those of all channels of a `Problem`, and a *place* is an index
-into that. `evaluate` and the private methods take the channel's vectors. All other methods take one vector of
-the problem; they give the fitted curves to the checks and the figures.
+into that. In `evaluate` and the private methods, `values` are the channel's vectors. In the other methods,
+which give the fitted curves to the checks and the figures, `values` is one vector of the problem.
 """
 
 from __future__ import annotations

@@ -80,7 +80,8 @@ def poisson_terms(
     else:
         # Fisher's 1 / nu diverges in a bin that is emptying, and would hold the fit still. This stand-in,
         # (n / nu^2 + 1) / (1 + nu), has the same mean over n, and stays finite in an empty bin.
-        second = (np.maximum(ratio, 0) / floored + 1) / (1 + floored)
+        observed_second = np.maximum(ratio, 0) / floored
+        second = (observed_second + 1) / (1 + floored)
     return Terms(value, 1 - ratio, second[..., None, :])
 
 

@@ -15,13 +15,14 @@ and ``channel.indices`` are the places of one channel's parameters. `vector.py` 
 
 At the minimum, the covariance is the inverse Hessian ``H^-1``. If some cost is not a true likelihood, as for
 events of unequal weights, it is the sandwich estimate ``H^-1 G H^-1``, where G is the gradient's covariance.
-Normalisation errors of measured points are kept out of the fit, and are propagated to the covariance after.
+Normalisation errors of measured points are kept out of the fit, and then propagated to the covariance.
 """
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -188,7 +189,7 @@ class Problem:
         )
 
     def carried(self, values: np.ndarray, other: Problem, kept: Sequence[int]) -> np.ndarray:
-        """Return a start for an `other` problem of the same channels, with as much as fits of our `values`.
+        """Return a start for an `other` problem of the same channels, with what applies of our `values`.
 
         The first poles of that problem are those of ours whose numbers are `kept`, in that order. The
         resolution is carried over only to one of the same kind, and the smooth terms to the same background.
@@ -425,9 +426,10 @@ def _add_channel(total: Evaluation, channel: Evaluation, indices: np.ndarray) ->
     where ``+=`` would drop one. Of a parameter's sizes, which limit the solver's steps, the smallest counts.
     """
     total.value[:] += channel.value
-    np.add.at(total.gradient, np.s_[:, indices], channel.gradient)
-    np.add.at(total.curvature, np.s_[:, indices[:, None], indices], channel.curvature)
-    np.minimum.at(total.sizes, np.s_[:, indices], channel.sizes)
+    all_fits: Any = slice(None)  # NumPy's annotations of `at` admit no slice, though it takes one
+    np.add.at(total.gradient, (all_fits, indices), channel.gradient)
+    np.add.at(total.curvature, (all_fits, indices[:, None], indices), channel.curvature)
+    np.minimum.at(total.sizes, (all_fits, indices), channel.sizes)
 
     n_parameters = total.gradient.shape[1]
     for fit, (bound,) in channel.bounds.items():
