@@ -1,4 +1,18 @@
-"""A fit to first order: its residuals, and what its parameters could still absorb of them."""
+"""A fit to first order, as a linear least-squares problem, and what two more shapes would gain in it.
+
+Everything here is *whitened*: divided by its error, so that the entries are independent with a variance of 1.
+The entries are a channel's bins or points, followed by the pulls of its constraints. Let r be the residuals,
+and let the rows of J be the model's derivatives in the fitted parameters. A refit removes the part of any
+vector that lies in the span of J. With the rows of Q as an orthonormal basis of that span, what is left is::
+
+    v' = v - Q^T Q v
+
+Now add two shapes s and a with free amplitudes, and refit. The chi-square falls by Rao's score statistic::
+
+    delta chi2 = b^T G^-1 b,     b = (s.r', a.r'),     G = [[s'.s', s'.a'], [s'.a', a'.a']]
+
+For a plain peak there is only s, and its amplitude cannot be negative: ``max(s.r', 0)^2 / s'.s'``.
+"""
 
 from __future__ import annotations
 
@@ -6,56 +20,105 @@ import numpy as np
 
 from .._model.fitted import FittedChannel, FittedProblem
 
+_INDEPENDENT = 1e-12  # the least eigenvalue, among unit vectors, of a direction that does not repeat others
+
 
 class Linearisation:
-    """Residuals and fitted directions, both whitened. Leading axes hold several fits.
+    """The residuals of one or several fits, with the directions that their parameters can move them in.
 
-    Constraints are further entries at the end. `axes` are the directions made orthonormal, with zeros for
-    those that repeat others, and `residuals` are what none of them explains.
+    Parameters
+    ----------
+    pulls
+        r, the whitened residuals: (..., entries).
+    directions
+        J, the whitened derivatives: (..., parameters, entries).
+
+    Attributes
+    ----------
+    axes
+        Q, with the shape of J. A direction that repeats others gives a row of zeros.
+    residuals
+        r', which no refit can explain.
+    dof
+        The degrees of freedom: the entries less the independent directions.
     """
 
     def __init__(self, pulls: np.ndarray, directions: np.ndarray) -> None:
-        directions = directions / (np.sqrt((directions * directions).sum(axis=-1, keepdims=True)) + 1e-300)
-        lengths, mixing = np.linalg.eigh(directions @ directions.swapaxes(-1, -2))
-        mixing /= np.sqrt(np.where(lengths > 1e-12, lengths, np.inf))[..., None, :]
+        lengths = np.sqrt((directions * directions).sum(axis=-1, keepdims=True))
+        directions = directions / (lengths + 1e-300)
+        eigenvalues, mixing = np.linalg.eigh(directions @ directions.swapaxes(-1, -2))
+        is_independent = eigenvalues > _INDEPENDENT
+        mixing /= np.sqrt(np.where(is_independent, eigenvalues, np.inf))[..., None, :]
         self.axes = mixing.swapaxes(-1, -2) @ directions
-        self.dof = pulls.shape[-1] - (lengths > 1e-12).sum(axis=-1)
+        self.dof = pulls.shape[-1] - is_independent.sum(axis=-1)
         self.residuals = self.unexplained(pulls[..., None, :])[..., 0, :]
 
     def unexplained(self, changes: np.ndarray) -> np.ndarray:
-        """Return rows of whitened changes, less what a refit would absorb."""
+        """Return v' for each whitened vector v in `changes`, which are (..., vectors, entries)."""
         return changes - (changes @ self.axes.swapaxes(-1, -2)) @ self.axes
 
     @property
     def rows(self) -> np.ndarray:
-        """The residuals, and then the axes."""
+        """r', followed by the rows of Q: (..., 1 + parameters, entries)."""
         return np.concatenate([self.residuals[..., None, :], self.axes], axis=-2)
 
     def delta_chi2s(self, shapes: np.ndarray, *, peak_only: bool = False) -> np.ndarray:
-        """Return the chi-square that each pair of whitened shapes would gain, as (pairs, 2, entries)."""
+        """Return the score statistic of each pair of whitened shapes, for a single fit.
+
+        `shapes` are (pairs, 2, bins or points). They do not move the constraints, and have no such entries.
+        """
         sym, asym = shapes[:, 0], shapes[:, 1]
-        overlaps = (shapes @ self.rows[:, : shapes.shape[-1]].T).transpose(1, 2, 0)
-        return delta_chi2s_from(
-            overlaps, np.array([sym * sym, sym * asym, asym * asym]).sum(axis=-1), peak_only
-        )
+        rows = self.rows[:, : shapes.shape[-1]]
+        overlaps = (shapes @ rows.T).transpose(1, 2, 0)
+        products = np.array([sym * sym, sym * asym, asym * asym]).sum(axis=-1)
+        return delta_chi2s_from(overlaps, products, peak_only)
 
 
 def delta_chi2s_from(overlaps: np.ndarray, products: np.ndarray, peak_only: bool) -> np.ndarray:
-    """Return them from each shape's overlap with each of the `rows`, and the shapes' three products."""
-    (sym, asym), (by_sym, by_asym), (ss, sa, aa) = overlaps[:, 0], overlaps[:, 1:], products
-    ridge = 1e-9 * (ss + aa) + 1e-13 * (ss + aa).max(axis=-1, keepdims=True) + 1e-150
-    ss = ss + ridge - (by_sym * by_sym).sum(axis=0)
+    """Return the score statistic from the sums that it needs, so that a caller may find those faster.
+
+    Parameters
+    ----------
+    overlaps
+        The dot products of s and of a with each of `Linearisation.rows`: (2, 1 + parameters, ..., pairs).
+    products
+        s.s, s.a and a.a: (3, ..., pairs).
+    peak_only
+        Whether only s is added, with an amplitude that is not negative.
+    """
+    score_sym, score_asym = overlaps[:, 0]
+    sym_on_axes, asym_on_axes = overlaps[:, 1:]
+    sym_sym, sym_asym, asym_asym = products
+
+    # A refit may absorb a shape wholly. A small ridge keeps the rounding of what is left from being a gain.
+    size = sym_sym + asym_asym
+    ridge = 1e-9 * size + 1e-13 * size.max(axis=-1, keepdims=True) + 1e-150
+    # The entries of G, since u'.v' = u.v - (Q u).(Q v).
+    g_sym = sym_sym + ridge - (sym_on_axes * sym_on_axes).sum(axis=0)
     if peak_only:
-        return np.fmax(sym * np.abs(sym) / ss, 0)
-    aa = aa + ridge - (by_asym * by_asym).sum(axis=0)
-    sa = sa - (by_sym * by_asym).sum(axis=0)
-    return np.fmax((aa * sym * sym - 2 * sa * sym * asym + ss * asym * asym) / (ss * aa - sa * sa), 0)
+        return np.fmax(score_sym * np.abs(score_sym) / g_sym, 0)
+    g_asym = asym_asym + ridge - (asym_on_axes * asym_on_axes).sum(axis=0)
+    g_mixed = sym_asym - (sym_on_axes * asym_on_axes).sum(axis=0)
+
+    numerator = (
+        g_asym * score_sym * score_sym
+        - 2 * g_mixed * score_sym * score_asym
+        + g_sym * score_asym * score_asym
+    )
+    determinant = g_sym * g_asym - g_mixed * g_mixed
+    return np.fmax(numerator / determinant, 0)
 
 
 def constraint_rows(
     problem: FittedProblem, channel: FittedChannel, values: np.ndarray, free: np.ndarray
 ) -> np.ndarray:
-    """Return the residuals of the constraints on a channel, and their slopes in its free parameters."""
-    slopes = problem.parameters.pull_slopes[:, channel.indices[free[channel.indices]]]
-    own = slopes.any(axis=1)
-    return np.vstack([-problem.parameters.pulls(values)[own], slopes[own].T])
+    """Return the entries that constraints add to one channel's linearised fit.
+
+    The result is (1 + the channel's free parameters, constraints' pulls): the residuals, and then their
+    derivatives. Constraints that none of those parameters moves are left out.
+    """
+    free_places = channel.indices[free[channel.indices]]
+    slopes = problem.parameters.pull_slopes[:, free_places]
+    is_moved = slopes.any(axis=1)
+    residuals = -problem.parameters.pulls(values)[is_moved]
+    return np.vstack([residuals, slopes[is_moved].T])

@@ -1,8 +1,23 @@
-"""What a further pole would gain at each mass and width, with no fit.
+"""The score map: what one more pole would gain at each mass and width, with no further fit.
 
-At a fixed mass and width the model is linear in the two amplitudes, and nearly so in what was fitted. So the
-gain in chi-square is the squared length of the residuals within the plane of the pole's two shapes, once the
-fitted directions are taken out of those.
+At a fixed mass m and width gamma, a pole adds two known shapes with free amplitudes, n_sym and n_asym. To
+first order the model is linear in its fitted parameters too. So the fall of the chi-square, or of -2 ln L,
+is Rao's score statistic of those two shapes::
+
+    delta chi2(m, gamma) = b^T G^-1 b
+
+Here b holds each shape's dot product with the fit's residuals, and G the shapes' dot products with each
+other, after all is divided by the errors and the fitted directions are projected out (`linearisation.py`).
+Each channel has its own amplitudes, so the maps of several channels add.
+
+The map only proposes start values and warnings, so it makes approximations. It takes the resolution as one
+Gaussian where it can, and it leaves out radiation, which mostly turns one shape into the other. There are
+three ways to compute it:
+
+- Counts are spread over even cells. A pole's shapes are then the same at each mass, only shifted. So the
+  dot products for all masses are one cross-correlation, which a fast Fourier transform gives.
+- Many independent points are averaged in even cells, and then treated in the same way.
+- For other points, the shapes are computed at each trial mass.
 """
 
 from __future__ import annotations
@@ -10,7 +25,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import lru_cache, singledispatch
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -19,44 +34,44 @@ from .._data.channel_data import ChannelData
 from .._data.exclusion import kept_shares
 from .._data.forms import FINE_BINS, Events, Histogram
 from .._data.sorted_points import SortedPoints
+from .._model.costs import PointsCost
 from .._model.fitted import FittedChannel, FittedProblem
 from .._model.resolution import PointSpreads, Resolution
 from .._model.simple_pole import trial_shapes
 from .linearisation import Linearisation, constraint_rows, delta_chi2s_from
 
-# Added to the variance, for each width of the structure, so that a lone event is no discovery.
-_SPARSE_EVENTS = 2.0
+# A pole's *structure* is its full width as it is seen, hypot(gamma, 2 sigma).
 _CELLS_PER_STRUCTURE = 4
-_USUAL_MASSES, _MOST_MASSES = 400, 1500  # for points
-_MANY_POINTS = 600
-_SHAPES_AT_ONCE, _SHAPES_KEPT = 2**15, 2**23  # numbers
-_FAR_MASS = 1e7  # in cells; there a pole's place is its mass
+_FEWEST_CELLS = 128
+# Events added to the variance within each structure, so that a lone event is no discovery.
+_SPARSE_EVENTS = 2.0
+_FAR_MASS = 1e7  # in cells; so far from zero, a pole lies at its mass, and its shapes do not depend on that
+
+_MANY_POINTS = 600  # from here on, independent points are averaged in cells
+_USUAL_MASSES = 400  # trial masses for points: four to a point up to this, and one to a point beyond
+_MOST_MASSES = 1500
+_EVEN_MASSES = 41  # further trial masses, spread evenly, for the gaps between points
+_SHAPES_AT_ONCE = 2**15  # numbers that are computed in one call
+_SHAPES_KEPT = 2**23  # numbers that are kept for later maps of the same points
 
 
-def _sliding_delta_chi2s(
-    channel: FittedChannel, whitened: np.ndarray, factors: np.ndarray, widths: np.ndarray, sigma: float
-) -> np.ndarray:
-    """Return the gains of a pole in each of some even cells, with one fit for each width.
+class ScoreMap(NamedTuple):
+    """The gains in -2 ln L, as (widths, masses), and the trial masses."""
 
-    `factors` whiten a shape, and lengths are in cells. The sums for all masses are then correlations.
-    """
-    size, rows = factors.shape[-1], Linearisation(whitened[:, 0], whitened[:, 1:]).rows
-    shapes, products = _spectra(size, tuple(np.maximum(widths, 1e-6).tolist()), sigma)
-    rows = fft.rfft(rows[..., :size] * factors[:, None], 2 * size).swapaxes(0, 1)
-    return delta_chi2s_from(
-        fft.irfft(shapes[:, None] * rows)[..., :size],
-        fft.irfft(products * fft.rfft(factors**2, 2 * size))[..., :size],
-        not channel.setup.interference,
-    )
+    masses: np.ndarray
+    delta_chi2s: np.ndarray
 
 
-@lru_cache(maxsize=32)
-def _spectra(size: int, widths: tuple[float, ...], sigma: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the spectra, ready for correlating, of the two shapes and of their three products."""
-    edges = _FAR_MASS + np.arange(-size, size + 1) - 0.5
-    shape = trial_shapes(Resolution(None, sigma), np.full(len(widths), _FAR_MASS), np.array(widths), edges)
-    sym, asym = np.fft.ifftshift([shape.real, shape.imag], axes=-1)
-    return fft.rfft([sym, asym]).conj(), fft.rfft([sym * sym, sym * asym, asym * asym]).conj()
+class _ChannelTask(NamedTuple):
+    """One channel's fit, and the poles that are to be tried on it."""
+
+    channel: FittedChannel
+    values: np.ndarray  # the problem's fitted parameters
+    rows: np.ndarray  # the prediction, then the directions to project out: (1 + directions, sites)
+    constraints: np.ndarray  # the constraints' residuals, then the same directions: (1 + directions, pulls)
+    span: tuple[float, float]  # of the masses
+    widths: np.ndarray
+    coarse: bool
 
 
 def map_of(
@@ -68,175 +83,262 @@ def map_of(
     *,
     coarse: bool = False,
     further: Sequence[np.ndarray] = (),
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return masses within `span`, and the gains there as (widths, masses), added over the channels.
+) -> ScoreMap:
+    """Return the score map of a fit, summed over its channels.
 
-    A `coarse` map takes no more than two masses in a bin. `further` holds, for each channel, changes of its
-    counts to take out beside those that were fitted.
+    Parameters
+    ----------
+    problem, values, free
+        The fit: its channels, its vector of parameters, and a mask of those that were fitted.
+    span, widths
+        The range of the trial masses, and the trial widths.
+    coarse
+        Whether to try no more than two masses in a bin.
+    further
+        For each channel, more directions to project out beside the fitted ones: (directions, sites).
     """
     maps = []
     for index, channel in enumerate(problem.binned.channels):
-        rows, own = channel.fitted(values, free).rows[0], free[channel.indices]
-        rows = np.vstack([rows[np.append(True, own)], *further[index : index + 1]])
+        rows = channel.fitted(values, free).rows[0]
+        rows = rows[np.append(True, free[channel.indices])]
         constraints = constraint_rows(problem, channel, values, free)
-        constraints = np.vstack([constraints, np.zeros((len(rows) - len(constraints), constraints.shape[1]))])
-        maps.append(_channel_map(channel.data, channel, values, rows, constraints, span, widths, coarse))
-    masses = np.unique(np.clip(np.concatenate([own for own, _ in maps]), *span))
-    masses = masses[:: masses.size // (2 * FINE_BINS) + 1]
-    total = np.zeros((widths.size, masses.size))
-    for own, delta_chi2s in maps:
-        reach = (own[-1] - own[0]) / own.size
-        covered = (masses >= own[0] - reach) & (masses <= own[-1] + reach)
-        total += covered * np.array([np.interp(masses, own, row) for row in delta_chi2s])
-    return masses, total
+        if further:
+            rows = np.vstack([rows, further[index]])
+            constraints = np.vstack([constraints, np.zeros((len(further[index]), constraints.shape[1]))])
+        task = _ChannelTask(channel, values, rows, constraints, span, widths, coarse)
+        maps.append(_channel_map(channel.data, task))
+    return _summed(maps, span)
+
+
+def _summed(maps: Sequence[ScoreMap], span: tuple[float, float]) -> ScoreMap:
+    """Return the sum of the channels' maps on all their masses. A channel adds nothing beyond its range."""
+    masses = np.concatenate([channel_map.masses for channel_map in maps])
+    masses = np.unique(np.clip(masses, *span))
+    stride = masses.size // (2 * FINE_BINS) + 1
+    masses = masses[::stride]
+
+    total = np.zeros((len(maps[0].delta_chi2s), masses.size))
+    for tried, delta_chi2s in maps:
+        step = (tried[-1] - tried[0]) / tried.size
+        is_covered = (masses >= tried[0] - step) & (masses <= tried[-1] + step)
+        total += is_covered * np.array([np.interp(masses, tried, row) for row in delta_chi2s])
+    return ScoreMap(masses, total)
 
 
 @singledispatch
-def _channel_map(
-    data: ChannelData,
-    channel: FittedChannel,
-    values: np.ndarray,
-    rows: np.ndarray,
-    constraints: np.ndarray,
-    span: tuple[float, float],
-    widths: np.ndarray,
-    coarse: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return one channel's masses and its map on them, by the method that suits its kind of data."""
+def _channel_map(data: ChannelData, task: _ChannelTask) -> ScoreMap:
+    """Return one channel's map, by the method that suits its kind of data."""
     raise NotImplementedError(f"{type(data).__name__} has no score map.")
-
-
-@_channel_map.register(SortedPoints)
-def _of_points(
-    points: SortedPoints,
-    channel: FittedChannel,
-    values: np.ndarray,
-    rows: np.ndarray,
-    constraints: np.ndarray,
-    span: tuple[float, float],
-    widths: np.ndarray,
-    coarse: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    is_plain = not (points.is_correlated or isinstance(channel.setup.resolution, PointSpreads))
-    search = _of_many_points if is_plain and points.x.size > _MANY_POINTS else _at_points
-    return search(points, channel, values, rows, constraints, span, widths)
 
 
 @_channel_map.register(Events)
 @_channel_map.register(Histogram)
-def _in_even_cells(
-    data: Events | Histogram,
-    channel: FittedChannel,
-    values: np.ndarray,
-    rows: np.ndarray,
-    constraints: np.ndarray,
-    span: tuple[float, float],
-    widths: np.ndarray,
-    coarse: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    histogram = data.histogram
-    cores = [channel.core(m, values) for m in span]
-    window, sigma = histogram.window, min(core.sigma for core in cores)
-    structures = np.hypot(widths, 2 * sigma)
-    wanted = _CELLS_PER_STRUCTURE * window.length / max(structures.min(), 1e-6 * window.length)
-    size = min(max(2 ** math.ceil(math.log2(wanted)), 128), FINE_BINS)
-    if coarse:
-        bins = min(round(window.length / np.diff(histogram.edges).min()), FINE_BINS)
-        size = min(size, bins if wanted < 2 * bins else 2 * bins)
-    edges = np.linspace(window.low, window.high, size + 1)
-    cell = window.length / size
+def _map_of_counts(data: Events | Histogram, task: _ChannelTask) -> ScoreMap:
+    """Return the map of counts, with a trial mass in each of some even cells."""
+    channel, histogram, window = task.channel, data.histogram, data.histogram.window
+    cores = [channel.core(m, task.values) for m in task.span]
+    sigma = min(core.sigma for core in cores)
+    structures = np.hypot(task.widths, 2 * sigma)
+    n_cells = _number_of_cells(histogram, structures.min(), task.coarse)
+    edges = np.linspace(window.low, window.high, n_cells + 1)
+    cell = window.length / n_cells
 
-    # Data and model pass through the same bins, each taken as flat. Sums from above keep a tail precise.
-    rows = np.vstack([rows[0], histogram.counts - rows[0], rows[1:]]) / channel.cost.weight
-    above = np.concatenate([np.cumsum(rows[:, ::-1], axis=1)[:, ::-1], np.zeros((len(rows), 1))], axis=1)
-    rows = -np.diff([np.interp(edges, histogram.edges, row) for row in above])
-    expected = np.maximum(rows[0], 0)
-    # Events where no background is expected would outweigh all others.
-    variances = np.where(expected > 1e-12 * expected.max(), expected, np.abs(rows[1]))
-    if histogram.pedestal is not None:
+    # In effective events and in the cells: the expected counts, the residuals, and then the directions.
+    residuals = histogram.counts - task.rows[0]
+    in_bins = np.vstack([task.rows[0], residuals, task.rows[1:]]) / channel.cost.weight
+    in_cells = _rebinned(in_bins, histogram.edges, edges)
+    expected = np.maximum(in_cells[0], 0)
+
+    if histogram.pedestal is None:
+        # Events where no background is expected would outweigh all others, so they are their own variance.
+        variances = np.where(expected > 1e-12 * expected.max(), expected, np.abs(in_cells[1]))
+    else:
         variances = expected + histogram.pedestal.between(edges) / histogram.event_weight
-    factors = (variances + _SPARSE_EVENTS / np.maximum(structures / cell, 1.0)[:, None]) ** -0.5
-    whitened = np.concatenate(
-        [rows[1:] * factors[:, None], np.broadcast_to(constraints, (widths.size, *constraints.shape))],
-        axis=-1,
-    )
-    weights = np.interp(edges[1:] - cell / 2, histogram.centres, channel.cost.weight + 0 * histogram.counts)
-    weights /= weights.max()
-    factors = factors / weights
+    cells_per_structure = np.maximum(structures / cell, 1.0)
+    inverse_errors = (variances + _SPARSE_EVENTS / cells_per_structure[:, None]) ** -0.5  # (widths, cells)
+
+    constraints = np.broadcast_to(task.constraints, (task.widths.size, *task.constraints.shape))
+    whitened = np.concatenate([in_cells[1:] * inverse_errors[:, None], constraints], axis=-1)
+    shape_factors = _shape_factors(channel, histogram, edges, expected, inverse_errors)
+    delta_chi2s = _sliding_scores(channel, whitened, shape_factors, task.widths / cell, sigma / cell)
+    centres = (edges[1:] + edges[:-1]) / 2
+    return ScoreMap(centres - cores[0].shift, delta_chi2s)
+
+
+def _number_of_cells(histogram: Histogram, narrowest: float, coarse: bool) -> int:
+    """Return enough cells for the `narrowest` structure: a power of two, or if `coarse` 1 or 2 to a bin."""
+    length = histogram.window.length
+    wanted = _CELLS_PER_STRUCTURE * length / max(narrowest, 1e-6 * length)
+    n_cells = min(max(2 ** math.ceil(math.log2(wanted)), _FEWEST_CELLS), FINE_BINS)
+    if not coarse:
+        return n_cells
+    n_bins = min(round(length / np.diff(histogram.edges).min()), FINE_BINS)
+    return min(n_cells, n_bins if wanted < 2 * n_bins else 2 * n_bins)
+
+
+def _rebinned(contents: np.ndarray, old_edges: np.ndarray, new_edges: np.ndarray) -> np.ndarray:
+    """Return rows of bin contents in other bins, with each old bin taken as flat.
+
+    Data and model both pass through this, so the approximation leaves no residual.
+    """
+    # Summing from the top keeps the tail of a falling spectrum precise.
+    above_edges = np.zeros((len(contents), old_edges.size))
+    above_edges[:, :-1] = np.cumsum(contents[:, ::-1], axis=1)[:, ::-1]
+    return -np.diff([np.interp(new_edges, old_edges, row) for row in above_edges])
+
+
+def _shape_factors(
+    channel: FittedChannel,
+    histogram: Histogram,
+    edges: np.ndarray,
+    expected: np.ndarray,
+    inverse_errors: np.ndarray,
+) -> np.ndarray:
+    """Return what turns a bare shape in each cell into a whitened signal: (widths, cells).
+
+    The amplitudes are free, so any constant factor is of no account.
+    """
+    centres = edges[1:] - histogram.window.length / expected.size / 2
+    weight_in_bins = np.broadcast_to(channel.cost.weight, histogram.counts.shape)
+    event_weights = np.interp(centres, histogram.centres, weight_in_bins)
+    event_weights /= event_weights.max()
+
+    factors = inverse_errors / event_weights
     if histogram.excluded:
         factors = factors * kept_shares(edges[:-1], edges[1:], histogram.excluded)
-    if channel.setup.envelope:
-        factors = factors * np.sqrt(weights * expected / (expected.max() + 1e-300))
-    if (shape := channel.setup.factor.shape) is not None:
-        # Under an envelope, the root of it is in the expected events already.
-        factors = factors * shape(edges[1:] - cell / 2) ** (0.5 if channel.setup.envelope else 1)
-    delta_chi2s = _sliding_delta_chi2s(channel, whitened, factors, widths / cell, sigma / cell)
-    return (edges[1:] + edges[:-1]) / 2 - cores[0].shift, delta_chi2s
+    if channel.setup.envelope:  # the root of the background, for which the expected counts stand in
+        factors = factors * np.sqrt(event_weights * expected / (expected.max() + 1e-300))
+    factor_shape = channel.setup.factor.shape
+    if factor_shape is not None:
+        # Under an envelope, the root of the factor has come in with the expected counts already.
+        factors = factors * factor_shape(centres) ** (0.5 if channel.setup.envelope else 1)
+    return factors
 
 
-def _of_many_points(
-    points: SortedPoints,
-    channel: FittedChannel,
-    values: np.ndarray,
-    rows: np.ndarray,
-    constraints: np.ndarray,
-    span: tuple[float, float],
-    widths: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the map of independent points from their weighted means in even cells, at a linear cost."""
-    cost, core = channel.cost, channel.core(span[0], values)
-    cell, roots = points.window.length / FINE_BINS, 1 / points.errors[points.kept]
-    cells = np.minimum((points.x[points.kept] - points.window.low) // cell, FINE_BINS - 1).astype(int)
-    factors = np.sqrt(np.bincount(cells, roots**2, FINE_BINS))
-    sums = [
-        np.bincount(cells, roots * each, FINE_BINS) for each in (cost.pulls(rows[0]), *cost.view(rows[1:]))
-    ]
-    whitened = np.hstack([sums / np.where(factors > 0, factors, np.inf), constraints])[None]
-    centres, shape = points.window.low + cell * (np.arange(FINE_BINS) + 0.5), channel.setup.factor.shape
-    factors = factors if shape is None else factors * shape(centres)
-    delta_chi2s = _sliding_delta_chi2s(
-        channel, whitened, factors[None] / factors.max(), widths / cell, core.sigma / cell
+def _sliding_scores(
+    channel: FittedChannel, whitened: np.ndarray, shape_factors: np.ndarray, widths: np.ndarray, sigma: float
+) -> np.ndarray:
+    """Return the score statistic of a pole in each of some even cells: (widths, cells).
+
+    For a pole in cell j, a whitened shape is ``f[i] S[i - j]``, with f the `shape_factors`. Its dot product
+    with a vector v is ``sum_i f[i] v[i] S[i - j]``, which is a cross-correlation in j.
+
+    Parameters
+    ----------
+    whitened
+        The residuals and then the directions: (widths or 1, 1 + directions, cells + constraints' pulls).
+    shape_factors
+        (widths or 1, cells).
+    widths, sigma
+        In units of a cell.
+    """
+    n_cells = shape_factors.shape[-1]
+    padded = 2 * n_cells  # so that the correlation does not wrap around
+    shapes, products = _shape_transforms(n_cells, tuple(np.maximum(widths, 1e-6).tolist()), sigma)
+
+    rows = Linearisation(whitened[:, 0], whitened[:, 1:]).rows[..., :n_cells]
+    row_transforms = fft.rfft(rows * shape_factors[:, None], padded).swapaxes(0, 1)
+    overlaps = fft.irfft(shapes[:, None] * row_transforms)[..., :n_cells]
+    shape_products = fft.irfft(products * fft.rfft(shape_factors**2, padded))[..., :n_cells]
+    return delta_chi2s_from(overlaps, shape_products, peak_only=not channel.setup.interference)
+
+
+@lru_cache(maxsize=32)
+def _shape_transforms(n_cells: int, widths: tuple[float, ...], sigma: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the conjugate Fourier transforms of a pole's shapes s and a, and of s s, s a and a a.
+
+    They are (2, widths, frequencies) and (3, widths, frequencies), for `n_cells` on each side of the pole.
+    """
+    edges = _FAR_MASS + np.arange(-n_cells, n_cells + 1) - 0.5
+    masses = np.full(len(widths), _FAR_MASS)
+    shape = trial_shapes(Resolution(None, sigma), masses, np.array(widths), edges)
+    sym, asym = np.fft.ifftshift([shape.real, shape.imag], axes=-1)
+    return fft.rfft([sym, asym]).conj(), fft.rfft([sym * sym, sym * asym, asym * asym]).conj()
+
+
+@_channel_map.register(SortedPoints)
+def _map_of_points(points: SortedPoints, task: _ChannelTask) -> ScoreMap:
+    """Return the map of measured points. Only independent points with one resolution can be averaged."""
+    has_spread_by_point = isinstance(task.channel.setup.resolution, PointSpreads)
+    if points.is_correlated or has_spread_by_point or points.x.size <= _MANY_POINTS:
+        return _map_point_by_point(points, task)
+    return _map_of_averaged_points(points, task)
+
+
+def _map_of_averaged_points(points: SortedPoints, task: _ChannelTask) -> ScoreMap:
+    """Return the map from the points' weighted means in even cells, at a cost linear in the points."""
+    channel, window = task.channel, points.window
+    cell = window.length / FINE_BINS
+    centres = window.low + cell * (np.arange(FINE_BINS) + 0.5)
+    cell_of_point = np.minimum((points.x[points.kept] - window.low) // cell, FINE_BINS - 1).astype(int)
+
+    # The pull of a weighted mean is sum(pull / error) / sqrt(sum(1 / error^2)).
+    inverse_errors = 1 / points.errors[points.kept]
+    inverse_errors_of_means = np.sqrt(np.bincount(cell_of_point, inverse_errors**2, FINE_BINS))
+    at_points = channel.cost.pulls(task.rows[0]), *channel.cost.view(task.rows[1:])
+    sums = [np.bincount(cell_of_point, inverse_errors * row, FINE_BINS) for row in at_points]
+    in_cells = sums / np.where(inverse_errors_of_means > 0, inverse_errors_of_means, np.inf)
+    whitened = np.hstack([in_cells, task.constraints])
+
+    shape_factors = inverse_errors_of_means
+    if channel.setup.factor.shape is not None:
+        shape_factors = shape_factors * channel.setup.factor.shape(centres)
+    shape_factors = shape_factors / shape_factors.max()
+    core = channel.core(task.span[0], task.values)
+    delta_chi2s = _sliding_scores(
+        channel, whitened[None], shape_factors[None], task.widths / cell, core.sigma / cell
     )
-    return centres - core.shift, delta_chi2s
+    return ScoreMap(centres - core.shift, delta_chi2s)
 
 
-def _at_points(
-    points: SortedPoints,
-    channel: FittedChannel,
-    values: np.ndarray,
-    rows: np.ndarray,
-    constraints: np.ndarray,
-    span: tuple[float, float],
-    widths: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    cost, x, core = channel.cost, points.x, channel.core(span[0], values)
-    number = min(4 * x.size, max(x.size, _USUAL_MASSES), _MOST_MASSES)
-    between = np.interp(np.linspace(0, x.size - 1, number), np.arange(x.size), x)
-    masses = np.unique(np.clip([*between - core.shift, *np.linspace(*span, 41)], *span))
-    whitened = np.hstack([np.vstack([cost.pulls(rows[0]), cost.view(rows[1:])]), constraints])
-    fitted, delta_chi2s = Linearisation(whitened[0], whitened[1:]), []
-    for width in widths:
+def _map_point_by_point(points: SortedPoints, task: _ChannelTask) -> ScoreMap:
+    """Return the map from the shapes of each trial pole at the points themselves."""
+    channel, x = task.channel, points.x
+    core = channel.core(task.span[0], task.values)
+    # The trial masses are dense where the points are.
+    n_masses = min(4 * x.size, max(x.size, _USUAL_MASSES), _MOST_MASSES)
+    among_points = np.interp(np.linspace(0, x.size - 1, n_masses), np.arange(x.size), x)
+    masses = np.append(among_points - core.shift, np.linspace(*task.span, _EVEN_MASSES))
+    masses = np.unique(np.clip(masses, *task.span))
+
+    at_points = np.vstack([channel.cost.pulls(task.rows[0]), channel.cost.view(task.rows[1:])])
+    whitened = np.hstack([at_points, task.constraints])
+    linearised = Linearisation(whitened[0], whitened[1:])
+
+    delta_chi2s = []
+    for width in task.widths:
+        # A wide pole needs fewer masses: the first in each step of `spacing`. The rest are interpolated.
         spacing = math.hypot(width, 2 * core.sigma) / (2 * _CELLS_PER_STRUCTURE)
-        tried = masses[np.unique(masses // spacing, return_index=True)[1]]
-        parts = np.array_split(tried, math.ceil(tried.size * x.size / _SHAPES_AT_ONCE))
-        shapes = (_whitened_shapes(channel, values, part, width) for part in parts)
-        found = [fitted.delta_chi2s(each, peak_only=not channel.setup.interference) for each in shapes]
-        delta_chi2s.append(np.interp(masses, tried, np.concatenate(found)))
-    return masses, np.array(delta_chi2s)
+        _, first_in_step = np.unique(masses // spacing, return_index=True)
+        tried = masses[first_in_step]
+        scores = []
+        for block in np.array_split(tried, math.ceil(tried.size * x.size / _SHAPES_AT_ONCE)):
+            shapes = _whitened_shapes(channel, task.values, block, width)
+            scores.append(linearised.delta_chi2s(shapes, peak_only=not channel.setup.interference))
+        delta_chi2s.append(np.interp(masses, tried, np.concatenate(scores)))
+    return ScoreMap(masses, np.array(delta_chi2s))
 
 
 def _whitened_shapes(
     channel: FittedChannel, values: np.ndarray, masses: np.ndarray, width: float
 ) -> np.ndarray:
-    """Return both shapes of some poles. Radiation is left out: it mostly turns one into the other."""
-    cost: Any = channel.cost
-    own = values[channel.places("resolution")]
-    if (shapes := cost.shapes.get(key := (masses.tobytes(), width, own.tobytes()))) is None:
-        widths = np.full(masses.size, width)
-        shape = trial_shapes(channel.setup.resolution, masses, widths, cost.edges, cost.x, own)
-        if (known := channel.setup.factor.shape) is not None:
-            shape = shape * known(np.append((cost.edges[1:] + cost.edges[:-1]) / 2, cost.x))
-        shapes = np.ascontiguousarray(cost.view(np.stack([shape.real, shape.imag], axis=1)))
-        if sum(each.size for each in cost.shapes.values()) < _SHAPES_KEPT:
-            cost.shapes[key] = shapes
+    """Return both shapes of some poles of one width, as pulls of the points: (masses, 2, pulls).
+
+    A search asks for the same poles again and again, so the points' cost keeps them.
+    """
+    cost = channel.cost
+    assert isinstance(cost, PointsCost)
+    resolution_values = values[channel.places("resolution")]
+    key = masses.tobytes(), width, resolution_values.tobytes()
+    if key in cost.shapes:
+        return cost.shapes[key]
+
+    widths = np.full(masses.size, width)
+    shape = trial_shapes(channel.setup.resolution, masses, widths, cost.edges, cost.x, resolution_values)
+    if channel.setup.factor.shape is not None:
+        bin_centres = (cost.edges[1:] + cost.edges[:-1]) / 2
+        shape = shape * channel.setup.factor.shape(np.append(bin_centres, cost.x))
+    shapes = np.ascontiguousarray(cost.view(np.stack([shape.real, shape.imag], axis=1)))
+    if sum(kept.size for kept in cost.shapes.values()) < _SHAPES_KEPT:
+        cost.shapes[key] = shapes
     return shapes
