@@ -1,4 +1,19 @@
-"""Warnings about what a fit has left in its residuals: another resonance, or a bend of the background."""
+"""Checks for what a fit has left in its residuals: another resonance, or a bend of the background.
+
+Either would bias the mass and the width, and may be too small for the goodness of fit to notice. Both are
+found by score tests, which need no refit. A *gain* is the fall of -2 ln L that further terms of the model
+would bring. Let r be the pulls of the data, and let the rows of T be the further terms in units of the
+errors, less what the fitted parameters can absorb of them. To first order,
+
+    gain = (T r)' (T T')^-1 (T r).
+
+- A *neighbour* is a further resonance. Its terms are a pole's two shapes, and the score map (`score_map.py`)
+  gives their gain at every mass and width.
+- A *bend* is the two next higher terms of the background.
+
+A `Solved` is the record of a finished fit, and a *channel* is one spectrum with its model. The tests need
+bins or measured points, the *sites*, so events are binned first.
+"""
 
 from __future__ import annotations
 
@@ -21,59 +36,72 @@ from ..start import Peak, Region
 from ..threshold import needed_delta_chi2
 from .scatter import Residuals, raised
 
-NEARLY_AS_GOOD = 4.5  # in the criterion; a tenth as likely
-NARROW = 0.125  # of the window; a background does not stand in for a narrower pole
-FALSE_NEIGHBOUR = 0.005
-_STIFF_FROM = -2 * math.log(0.01)  # the gain of two more terms
-_FURTHER_TERMS = 2
-_LOWEST_NEEDED = 14.0  # in any search; it spares most fits the calculation
+NEARLY_AS_GOOD = 4.5  # a rise of -2 ln L, or of a search's criterion, that makes a fit a tenth as likely
+NARROW = 0.125  # of the window; a background cannot imitate a pole that is narrower
+FALSE_NEIGHBOUR = 0.005  # the accepted chance of a false warning about a neighbour, anywhere in the window
+
+_FURTHER_TERMS = 2  # in a bend
+_SIGNIFICANT_BEND = -2 * math.log(0.01)  # 9.2, which two needless terms gain in 1% of fits
+_LOWEST_THRESHOLD = 14.0  # for a neighbour in any search; it spares most fits the threshold's calculation
 
 
 def check_what_is_left(solved: AnySolved) -> Iterator[str]:
-    """Yield a warning about another resonance, or else about stiff backgrounds; but not for one table."""
+    """Yield a warning about a neighbour, or else about each channel whose background needs a bend.
+
+    A neighbour must gain more than chance gives, anywhere in the window, in 0.5% of fits. A bend must gain
+    over 9.2. There is no test of a fit that failed or has no degree of freedom, or of one table of points.
+    """
     minimum = solved.minimum
     if not (minimum.converged and solved.goodness.dof > 0):
         return
-    if [each.data.has_quoted_errors for each in solved.problem.channels] == [True]:
+    channels = solved.problem.channels
+    if len(channels) == 1 and channels[0].data.has_quoted_errors:
         return
+
     problem = solved.problem.binned.locally_weighted
-    window = span_of(problem.channels)
-    region = Region(
-        problem, SimplePole(mass_parameter(None, window), width_parameter(None, window, smeared=True))
-    )
-    terms = [_further_terms(channel, minimum) for channel in problem.channels]
-    # A bend of the background would pass for a broad pole, so that is taken out first.
-    peak = region.peaks(problem, minimum, coarse=True, further=terms)[0]
-    bends = [
-        delta_chi2_of_terms(problem, channel, minimum, own)
-        for channel, own in zip(problem.channels, terms, strict=True)
+    bends = [_bend_terms(channel, minimum) for channel in problem.channels]
+    bend_gains = [
+        delta_chi2_of_terms(problem, channel, minimum, bend)
+        for channel, bend in zip(problem.channels, bends, strict=True)
     ]
-    bend = sum(bends)
-    if peak.delta_chi2 + bend > _LOWEST_NEEDED:
-        needed = needed_delta_chi2(problem, minimum.values, FALSE_NEIGHBOUR)
-        if peak.delta_chi2 < needed < peak.delta_chi2 + bend:  # the bend may be what a neighbour leaves
-            plain = region.peaks(problem, minimum, coarse=True)[0]
-            peak = (
-                plain
-                if plain.gamma < NARROW * window.length and plain.delta_chi2 > bend + _LOWEST_NEEDED / 2
-                else peak
-            )
-        if peak.delta_chi2 > needed:
-            yield neighbour_sentence(peak)
-            return
-    yield from labelled(
-        [list(_check_bend(each, "Use fit_spectrum, which chooses it")) for each in bends], solved.labels
-    )
+    neighbour = _significant_neighbour(problem, minimum, bends, sum(bend_gains))
+    if neighbour is not None:
+        yield neighbour_sentence(neighbour)
+        return
+    warnings = [list(_check_bend(gain, "Use fit_spectrum, which chooses it")) for gain in bend_gains]
+    yield from labelled(warnings, solved.labels)
 
 
-def labelled(warnings: Sequence[Sequence[str]], labels: Sequence[str]) -> Iterator[str]:
-    """Yield each channel's warnings, with its label if there are several."""
-    for own, label in zip(warnings, labels, strict=True):
-        yield from (f"In {label}: " * (len(labels) > 1) + each for each in own)
+def _significant_neighbour(
+    problem: FittedProblem, minimum: Minimum, bends: Sequence[np.ndarray], bend_gain: float
+) -> Peak | None:
+    """Return the highest peak of the score map, if its gain passes the threshold for a neighbour.
+
+    `bends` holds each channel's `_bend_terms`, and `bend_gain` is what they gain together.
+    """
+    window = span_of(problem.channels)
+    any_pole = SimplePole(mass_parameter(None, window), width_parameter(None, window, smeared=True))
+    region = Region(problem, any_pole)
+
+    # A bend would pass for a broad pole, so the pole counts only with what it gains beyond the bends.
+    peak = region.peaks(problem, minimum, coarse=True, further=bends)[0]
+    joint_gain = peak.delta_chi2 + bend_gain
+    if not joint_gain > _LOWEST_THRESHOLD:
+        return None
+    threshold = needed_delta_chi2(problem, minimum.values, FALSE_NEIGHBOUR)
+
+    # But the bends may have taken up part of a true neighbour. If only the two together pass, then a pole
+    # with no bends counts, provided that it is narrow and gains clearly more than the bends do.
+    if peak.delta_chi2 < threshold < joint_gain:
+        without_bends = region.peaks(problem, minimum, coarse=True)[0]
+        is_narrow = without_bends.gamma < NARROW * window.length
+        if is_narrow and without_bends.delta_chi2 > bend_gain + _LOWEST_THRESHOLD / 2:
+            peak = without_bends
+    return peak if peak.delta_chi2 > threshold else None
 
 
 def neighbour_sentence(peak: Peak) -> str:
-    """Return the sentence about a further pole."""
+    """Return the warning about a neighbour, with the mass, the width and the gain of its `peak`."""
     return (
         f"There is another structure near {peak.m:.5g}, about {peak.gamma:.2g} wide, that would improve "
         f"-2 ln L by about {peak.delta_chi2:.0f}. It biases this result. If it is a resonance, use "
@@ -81,21 +109,35 @@ def neighbour_sentence(peak: Peak) -> str:
     )
 
 
+def labelled(warnings: Sequence[Sequence[str]], labels: Sequence[str]) -> Iterator[str]:
+    """Yield each channel's warnings. If there are several channels, each warning begins with the label."""
+    for channel_warnings, label in zip(warnings, labels, strict=True):
+        prefix = f"In {label}: " if len(labels) > 1 else ""
+        for warning in channel_warnings:
+            yield prefix + warning
+
+
 def check_stiffness(problem: FittedProblem, channel: FittedChannel, minimum: Minimum) -> Iterator[str]:
-    """Yield a warning about a background that was given for one binned channel of a spectrum."""
-    delta_chi2 = delta_chi2_of_terms(problem, channel, minimum, _further_terms(channel, minimum))
+    """Yield a warning if a background that the caller gave to `fit_spectrum` needs a bend.
+
+    The `channel` must be binned. The bend must gain over 9.2, and more in measured points that would still
+    scatter beyond their errors.
+    """
+    gain = delta_chi2_of_terms(problem, channel, minimum, _bend_terms(channel, minimum))
     if channel.data.has_quoted_errors:
         chi2, dof = Residuals(channel, minimum).goodness
-        if delta_chi2 < raised(_STIFF_FROM, Goodness(max(chi2 - delta_chi2, 0.0), dof - _FURTHER_TERMS)):
+        with_bend = Goodness(max(chi2 - gain, 0.0), dof - _FURTHER_TERMS)
+        if gain < raised(_SIGNIFICANT_BEND, with_bend):
             return
-    yield from _check_bend(delta_chi2, "Leave background unset, to have it chosen")
+    yield from _check_bend(gain, "Leave background unset, to have it chosen")
 
 
-def _check_bend(delta_chi2: float, advice: str) -> Iterator[str]:
-    if delta_chi2 > _STIFF_FROM:
+def _check_bend(gain: float, advice: str) -> Iterator[str]:
+    """Yield a warning if the `gain` of a bend is significant. `advice` says how to get a freer background."""
+    if gain > _SIGNIFICANT_BEND:
         yield (
             "The background needs more freedom: two more terms would improve -2 ln L by about "
-            f"{delta_chi2:.0f}, so masses and widths may be off by more than their errors. {advice}, or "
+            f"{gain:.0f}, so masses and widths may be off by more than their errors. {advice}, or "
             "raise its degree."
         )
 
@@ -103,29 +145,53 @@ def _check_bend(delta_chi2: float, advice: str) -> Iterator[str]:
 def delta_chi2_of_terms(
     problem: FittedProblem, channel: FittedChannel, minimum: Minimum, terms: np.ndarray
 ) -> float:
-    """Return about what one or two further terms would gain in -2 ln L."""
-    rows = channel.fitted(minimum.values, minimum.free).rows[0]
+    """Return the gain of one or two further terms in one binned channel, by the formula at the top.
+
+    `terms` are the changes that they make to the prediction, as (terms, sites), in any normalisation. The
+    channel's floating parameters follow within their constraints, and the other channels are ignored.
+    """
     cost = channel.cost
-    own = minimum.free[channel.indices]
-    level = cost.floored(rows[0])
-    pulls = cost.pulls(level) + cost.whitened(level - rows[0], level)
-    whitened = np.vstack([pulls, cost.whitened(rows[1:][own], level)])
-    whitened = np.hstack([whitened, constraint_rows(problem, channel, minimum.values, minimum.free)])
-    pair = np.pad(cost.whitened(terms, level), ((0, 2 - len(terms)), (0, 0)))
-    return float(Linearisation(whitened[0], whitened[1:]).delta_chi2s(pair[None])[0])
+    rows = channel.fitted(minimum.values, minimum.free).rows[0]
+    expected = rows[0]
+    jacobian = rows[1:][minimum.free[channel.indices]]
+
+    # The errors come from a prediction with a floor, or a lone event where none is expected would outweigh
+    # all others. The second term takes that floor out of the residuals again.
+    floored = cost.floored(expected)
+    pulls = cost.pulls(floored) + cost.whitened(floored - expected, floored)
+    data_rows = np.vstack([pulls, cost.whitened(jacobian, floored)])  # (1 + floating parameters, pulls)
+    all_rows = np.hstack([data_rows, constraint_rows(problem, channel, minimum.values, minimum.free)])
+    linear_fit = Linearisation(all_rows[0], all_rows[1:])
+
+    # `delta_chi2s` takes a batch of pairs, so a single term is paired with a row of zeros.
+    pair = np.pad(cost.whitened(terms, floored), ((0, 2 - len(terms)), (0, 0)))
+    return float(linear_fit.delta_chi2s(pair[None])[0])
 
 
-def _further_terms(channel: FittedChannel, minimum: Minimum) -> np.ndarray:
-    """Return how the data would change with two more terms of the background, or of its exponent."""
-    background, bins = channel.setup.background, channel.data.histogram
-    if bins is None:
+def _bend_terms(channel: FittedChannel, minimum: Minimum) -> np.ndarray:
+    """Return how the two next terms of a channel's background would change the prediction: (2, sites).
+
+    For measured points they are the next two Legendre polynomials. For counts those polynomials are added to
+    the background's logarithm, so the changes are the polynomials times the fitted background.
+    """
+    histogram = channel.data.histogram
+    if histogram is None:
         return channel.next_polynomials(_FURTHER_TERMS)
-    shape = [
-        index
+
+    # The background may be any PDF, so each floating parameter of its shape counts as one degree.
+    background = channel.setup.background
+    n_shape_parameters = sum(
+        1
         for index, parameter in enumerate(background.parameters)
-        if parameter.floating and parameter.shown
-    ]
-    degree = max(len(shape) - (background.yield_index in shape), channel.setup.n_remainder - 1)
-    x, ends = (np.log(each) if background.log else each for each in (bins.centres, np.array(bins.window)))
-    basis = legendre_basis(x, Window(*ends), degree + _FURTHER_TERMS)
-    return basis[-_FURTHER_TERMS:] * channel.fitted(minimum.values, minimum.free).background.rows[0, 0]
+        if parameter.floating and parameter.shown and index != background.yield_index
+    )
+    remainder_degree = channel.setup.n_remainder - 1
+    degree = max(n_shape_parameters, remainder_degree)
+
+    x = histogram.centres
+    ends = np.array(histogram.window)
+    if background.log:
+        x, ends = np.log(x), np.log(ends)
+    polynomials = legendre_basis(x, Window(*ends), degree + _FURTHER_TERMS)[-_FURTHER_TERMS:]
+    fitted_background = channel.fitted(minimum.values, minimum.free).background.rows[0, 0]
+    return polynomials * fitted_background
