@@ -22,7 +22,7 @@ BENCHMARKS = sorted(
 )
 
 # The benchmarks count the warnings that matter, and a mean over so few toys may be one of nothing.
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.tensorflow, pytest.mark.filterwarnings("ignore")]
 
 
 @pytest.fixture(autouse=True)
