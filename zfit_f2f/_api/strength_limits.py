@@ -17,8 +17,9 @@ from .._fit.minimiser import AT_ONCE
 from .._fit.parallel import MAX_TOYS, check_executor, pickled, run_in_order
 from .._fit.profile import crossing
 from .._fit.scanning.grid import GridFits
-from .._fit.scanning.strength_profile import InStrength, Phases, StrengthProfile, direction_of
-from .._fit.scanning.toy_limits import PointModel, limits_from_toys
+from .._fit.scanning.point_model import PointModel
+from .._fit.scanning.strength_profile import PhaseSearch, StrengthObjective, StrengthProfile, direction_of
+from .._fit.scanning.toy_limits import limits_from_toys
 from .._math.arrays import blocks, make_read_only
 from .._math.significance import FEW_EVENTS
 from .._warnings import warn
@@ -209,7 +210,7 @@ class _Solver:
 
     def weakest(self) -> Limits:
         """Return the largest limit of all phases, and what background alone would give for that."""
-        phases = Phases(self._curvature, self._spread)
+        phases = PhaseSearch(self._curvature, self._spread)
         tried = self.at(phases.tried)
         peak = self.at(phases.of_largest(tried.observed)[:, None])
         return Limits(
@@ -238,8 +239,8 @@ class _Solver:
             guess = np.minimum(guess, 1 / np.maximum(depths.max(axis=1), 1e-100))
         starts, free = fits.at_poles(points), fits.null.free
         force = fits.problem.constraint_forces(fits.null.values)
-        data = StrengthProfile(InStrength(fits.problem, directions, guess, 0 * force), starts, free)
-        asimov = StrengthProfile(InStrength(self._asimov, directions, guess, force), starts, free)
+        data = StrengthProfile(StrengthObjective(fits.problem, directions, guess, 0 * force), starts, free)
+        asimov = StrengthProfile(StrengthObjective(self._asimov, directions, guess, force), starts, free)
 
         def separation(cases: np.ndarray, strengths: np.ndarray) -> np.ndarray:
             return np.sqrt(factor[cases] * asimov(cases, strengths))

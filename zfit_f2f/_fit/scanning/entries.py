@@ -1,11 +1,32 @@
-"""A channel of a scan as the entries of its linearised model."""
+"""Each channel of a scan as Poisson counts in a few bins, whatever the form of its data.
+
+A scan tests for a resonance at every *point* of a grid of masses and widths. Its fast model, the `Linearised`
+of `linearised.py`, knows only one kind of data: Poisson counts. A *channel* is one spectrum with its model,
+and may hold events, a histogram or measured points. An `Entries` makes the translation for one channel. It
+chooses the bins, counts the data in them, and maps the full model's predictions to the same bins. `grid.py`
+then joins the channels.
+
+The *entries* are the bins, which hold the data, followed by the *parts* into which some wide bins are cut.
+The parts hold no data. They let a fit see whether the density would turn negative within a bin.
+
+Events and histograms (`CountEntries`)
+    The bins are narrow near the masses of the grid, and widen away from them (`_needed_edges`). Contents are
+    in *effective events*: sums of weights divided by ``w = sum w_i^2 / sum w_i``, so that their variance is
+    Poisson's. Where weights cancel, the variance exceeds the count, and a *pedestal* of known events supplies
+    the rest.
+Measured points (`PointEntries`)
+    Each pull u of the data against the fit with no signal becomes a bin that expects N events and holds
+    ``N + sqrt(N) u``. N is so large that Poisson's -2 ln L is the points' chi-square.
+
+To scan another kind of data, subclass `Entries` and register the subclass with `entries_of`.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
 from functools import singledispatch
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -19,168 +40,240 @@ from ..._model.prediction import Predictor
 from ..._model.resolution import require_resolvable
 from ..._model.resonance import NO_POLES
 
-_FEWEST_BINS = 64
-_BINS_PER_SCALE = 4
-_MOST_ENTRIES = 50_000_000  # points times bins; the shapes then take 800 MB
-_MAY_EMPTY = 30.0  # expected events; a fit may take a bin with fewer down to zero
-_GAUSSIAN = 1e8  # events; a measured point enters as a bin that holds so many, and is as Gaussian
+_FEWEST_BINS = 64  # across the window, if the data's own bins allow it
+_BINS_PER_SCALE = 4  # across the half width of a resonance, with the resolution
+_MOST_ENTRIES = 50_000_000  # points times bins; the signal's shapes then take 800 MB
+_MAY_EMPTY = 30.0  # expected events; in a bin with fewer, a fit may take the density down to zero
+_LEAST_BACKGROUND = 1e-14  # of the largest prediction; the linearised model divides by the background
+_GAUSSIAN_COUNT = 1e8  # N, the events expected in the bin that stands for a measured point
 
 DataType = TypeVar("DataType", bound=ChannelData, covariant=True)
 
 
 class Entries(Generic[DataType]):
-    """Counts in bins that resolve every point of a `grid`, and then the parts of wide bins.
+    """One channel's data and predictions as the entries of a scan's linearised model.
 
-    All is in effective events. `predictor` gives what `of` turns into entries. The first `size` hold the
-    data's `counts`, `variances` and `pedestal`.
+    Parameters
+    ----------
+    data, channel
+        The channel's data, and the `ChannelFit` that holds its model and its likelihood.
+    null_values
+        The parameters of all channels, at the fit with no signal.
+    grid
+        (points, 2). The mass and the width of each point.
+    n_amplitudes
+        The number of the signal's free amplitudes, in all channels together.
+
+    Attributes
+    ----------
+    centres, sigmas
+        (points,). Where each point's resonance appears, which is its mass plus the detector's shift, and the
+        resolution there.
+    predictor
+        Computes the full model at the *sites*: the bins or places from which `of` makes the entries.
+    n_bins
+        How many of the entries are bins.
+    counts, variances
+        (bins,). The data and their variances, in effective events.
+    pedestal
+        (bins,), or the scalar 0 if no weights cancel.
+    holds_events
+        Whether the entries count real events, so that their sum follows the background's yield.
     """
 
-    count_events = True
+    holds_events = True
     predictor: Predictor
-    size: int
+    n_bins: int
     counts: np.ndarray
     variances: np.ndarray
     pedestal: float | np.ndarray
 
     def __init__(
-        self, data: DataType, channel: ChannelFit, null: np.ndarray, grid: np.ndarray, n_shapes: int
+        self,
+        data: DataType,
+        channel: ChannelFit,
+        null_values: np.ndarray,
+        grid: np.ndarray,
+        n_amplitudes: int,
     ) -> None:
-        self.channel, self._null, self._data = channel, null[None, channel.indices], data
-        masses, which = np.unique(grid[:, 0], return_inverse=True)
-        sigmas, shifts = np.transpose([channel.core(m, null)[:2] for m in masses])[:, which]
-        self.centres, self.sigmas, self._grid = grid[:, 0] + shifts, sigmas, grid
-        if (scales := np.hypot(sigmas, grid[:, 1] / 2)).min() == 0:
+        self.channel = channel
+        self._data = data
+        self._null_values = null_values[None, channel.indices]  # the channel's own, as a batch of one fit
+        self._widths = grid[:, 1]
+
+        # Many points share a mass, and the resolution depends on nothing else.
+        masses, mass_of_point = np.unique(grid[:, 0], return_inverse=True)
+        cores = [channel.core(m, null_values) for m in masses]
+        self.sigmas = np.array([core.sigma for core in cores], float)[mass_of_point]
+        mass_shifts = np.array([core.shift for core in cores], float)[mass_of_point]
+        self.centres = grid[:, 0] + mass_shifts
+
+        scales = np.hypot(self.sigmas, self._widths / 2)
+        if scales.min() == 0:
             raise ValueError("widths holds a zero, which needs a resolution.")
         require_resolvable(scales.min(), "the narrowest of the widths", data.window)
-        self._read(scales, len(grid) * n_shapes // 2 or 1)
+        n_shape_pairs = max(len(grid) * n_amplitudes // 2, 1)
+        self._read_data(scales, n_shape_pairs)
 
-    def _read(self, scales: np.ndarray, n_points: int) -> None:
+    def _read_data(self, scales: np.ndarray, n_shape_pairs: int) -> None:
+        """Choose the entries, and set `predictor`, `n_bins`, `counts`, `variances` and `pedestal`.
+
+        `scales` are (points,): each resonance's half width, with the resolution added in quadrature.
+        `n_shape_pairs` is for `_require_room`.
+        """
         raise NotImplementedError
 
+    def _null_prediction(self, predictor: Predictor) -> np.ndarray:
+        """Return what the fit with no signal expects at the sites of a `predictor`, as (sites,)."""
+        return predictor(self._null_values, NO_POLES).rows[0, 0]
+
     def of(self, contents: np.ndarray) -> np.ndarray:
-        """Return the entries for a prediction, or for a change of it."""
+        """Map a signal or a derivative of the model from (..., sites) to (..., entries). This is linear."""
         raise NotImplementedError
 
     def background(self, predicted: np.ndarray) -> np.ndarray:
-        """Return the entries of the fit with no signal."""
+        """Return the positive entries of the fit with no signal, from its `predicted` values, (sites,)."""
         raise NotImplementedError
 
     @property
     def local_factors(self) -> np.ndarray:
-        """What turns the entries into the effective events of each place, where weights change."""
+        """The channel's weight w over that of the events near each entry, as (entries,).
+
+        Where weights change along the spectrum, an entry times its factor has Poisson's variance.
+        """
         raise NotImplementedError
 
     @property
     def events_under(self) -> np.ndarray:
-        """The background under each point's structure."""
+        """The effective events of background and pedestal under each point's resonance, as (points,).
+
+        They are counted within ``sqrt(width^2 + (2 sigma)^2)`` to either side of its centre.
+        """
         raise NotImplementedError
 
     def asimov(self) -> Cost:
-        """Return the cost of the data that the fit with no signal expects."""
+        """Return the likelihood of the *Asimov data*, which equal what the fit with no signal expects."""
         raise NotImplementedError
 
 
 class CountEntries(Entries[Data]):
-    """Counts in bins, and then the parts of wide bins."""
+    """The entries of events or of a histogram. The sites are all parts, and an uncut bin is a single part."""
 
-    def _read(self, scales: np.ndarray, n_points: int) -> None:
-        channel, data = self.channel, self._data
-        needed, fine, self._weight = (
-            _needed_edges(data, self.centres, scales, n_points),
-            data.histogram,
-            data.event_weight,
-        )
-        if isinstance(data, Events) and np.diff(needed).min() < fine.edges[1] - fine.edges[0]:
-            bins = data.binned(needed)
-        else:
-            bins = fine.merged(fine.cuts_near(needed))
-        self._edges = edges = bins.edges
-        self.size, self.variances = bins.counts.size, bins.variances / self._weight**2
-        self.counts = (bins.counts if data.may_go_negative else np.maximum(bins.counts, 0)) / self._weight
-        self.pedestal = fine.noise_between(edges) / self._weight
-        # A wide bin with few events is cut into parts too, since the density may not go negative within it.
-        self.predictor = channel.predictor(edges, rough=True)
-        self._expected = self.predictor(self._null, NO_POLES).rows[0, 0]
-        parts = np.rint(np.diff(np.interp(edges, needed, np.arange(needed.size)))).astype(int)
-        self._parts = np.where(self._expected < _MAY_EMPTY * self._weight, np.maximum(parts, 1), 1)
-        starts = np.append(0, np.cumsum(self._parts))
-        cuts = np.interp(np.arange(starts[-1] + 1), starts, edges)
-        if self._parts.max() > 1:
-            self.predictor = channel.predictor(cuts, rough=True)
-        self._middles = self.of(np.diff(cuts**2) / 2) / self.of(np.diff(cuts))
+    def _read_data(self, scales: np.ndarray, n_shape_pairs: int) -> None:
+        data = self._data
+        needed_edges = _needed_edges(data, self.centres, scales, n_shape_pairs)
+        histogram = _rebinned(data, needed_edges)
+        self._edges = histogram.edges
+        self._weight = data.event_weight
+
+        contents = histogram.counts if data.may_go_negative else np.maximum(histogram.counts, 0)
+        self.n_bins = contents.size
+        self.counts = contents / self._weight
+        self.variances = histogram.variances / self._weight**2
+        self.pedestal = data.histogram.noise_between(self._edges) / self._weight
+
+        self.predictor = self.channel.predictor(self._edges, rough=True)
+        self._expected = self._null_prediction(self.predictor)  # (bins,), as sums of weights
+        self._cut_into_parts(needed_edges)
+
+    def _cut_into_parts(self, needed_edges: np.ndarray) -> None:
+        """Cut each bin that expects few events into equal parts, one for each needed bin that it spans.
+
+        The density may not be negative anywhere, and the sum over a wide bin would hide a narrow dip.
+        """
+        edges_in_needed_bins = np.interp(self._edges, needed_edges, np.arange(needed_edges.size))
+        n_spanned = np.rint(np.diff(edges_in_needed_bins)).astype(int)
+        may_empty = self._expected < _MAY_EMPTY * self._weight
+        self._n_parts = np.where(may_empty, np.maximum(n_spanned, 1), 1)  # (bins,)
+
+        parts_below_edge = np.append(0, np.cumsum(self._n_parts))
+        part_edges = np.interp(np.arange(parts_below_edge[-1] + 1), parts_below_edge, self._edges)
+        if self._n_parts.max() > 1:
+            self.predictor = self.channel.predictor(part_edges, rough=True)
+
+        # The middle of an entry is the integral of x over it, divided by its length.
+        self._middles = self.of(np.diff(part_edges**2) / 2) / self.of(np.diff(part_edges))
 
     def of(self, contents: np.ndarray) -> np.ndarray:
-        """Return the entries for a prediction, or for a change of it."""
-        parts = self._parts
-        whole = np.add.reduceat(contents, np.cumsum(parts) - parts, axis=-1)
-        return np.concatenate([whole, contents[..., np.repeat(parts > 1, parts)]], axis=-1) / self._weight
+        """Sum each bin's parts, append the parts of the bins that are cut, and divide by the weight w."""
+        n_parts = self._n_parts
+        first_parts = np.cumsum(n_parts) - n_parts
+        in_bins = np.add.reduceat(contents, first_parts, axis=-1)
+        is_in_cut_bin = np.repeat(n_parts > 1, n_parts)
+        return np.concatenate([in_bins, contents[..., is_in_cut_bin]], axis=-1) / self._weight
 
     def background(self, predicted: np.ndarray) -> np.ndarray:
-        """Return the entries of the fit with no signal."""
-        return self.of(np.maximum(predicted, 1e-14 * predicted.max()))
+        """Return the entries of the prediction, with a floor where that is zero, as in an excluded bin."""
+        floor = _LEAST_BACKGROUND * predicted.max()
+        return self.of(np.maximum(predicted, floor))
 
     @property
-    def local_factors(self) -> Any:
-        """What turns the entries into the effective events of each place, where weights change."""
-        fine = self._data.histogram
-        if np.ndim(fine.local_weights) == 0:
+    def local_factors(self) -> np.ndarray:
+        """The ratio of the weights, with the finest histogram's local weight at each entry's middle."""
+        finest = self._data.histogram
+        if np.ndim(finest.local_weights) == 0:
             return np.ones(self._middles.size)
-        return fine.event_weight / np.interp(self._middles, fine.centres, fine.local_weights)
+        return finest.event_weight / np.interp(self._middles, finest.centres, finest.local_weights)
 
     @property
     def events_under(self) -> np.ndarray:
-        """The background under each point's structure."""
-        totals = np.append(0, np.cumsum(self._expected / self._weight + self.pedestal))
-        ends = structure_range(self.centres, self._grid[:, 1], self.sigmas, self.channel.data.window)
-        return np.diff(np.interp(ends, self._edges, totals), axis=0)[0]
+        """The events under each resonance, interpolated in the running sum of the bins."""
+        in_bins = self._expected / self._weight + self.pedestal
+        below_edges = np.append(0, np.cumsum(in_bins))
+        ends = structure_range(self.centres, self._widths, self.sigmas, self.channel.data.window)
+        below_start, below_end = np.interp(ends, self._edges, below_edges)
+        return below_end - below_start
 
     def asimov(self) -> Cost:
-        """Return the cost of the data that the fit with no signal expects."""
-        expected = self.channel.predictor(self._edges)(self._null, NO_POLES).rows[0, 0]
-        return _Expected(self._edges, expected, self._weight, self.pedestal)
+        """Return Poisson's likelihood of the expected counts, integrated precisely over the scan's bins."""
+        expected = self._null_prediction(self.channel.predictor(self._edges))
+        return _AsimovCost(self._edges, expected, self._weight, self.pedestal)
 
 
 class PointEntries(Entries[SortedPoints]):
-    """The pulls of measured points."""
+    """The entries of measured points: a bin of N expected events for each independent pull, and no parts."""
 
-    count_events = False
+    holds_events = False
 
-    def _read(self, scales: np.ndarray, n_points: int) -> None:
-        self.predictor, self.pedestal = self.channel.at_data, 0.0
-        self._expected = self.predictor(self._null, NO_POLES).rows[0, 0]
+    def _read_data(self, scales: np.ndarray, n_shape_pairs: int) -> None:
+        self.predictor = self.channel.at_data
+        self._expected = self._null_prediction(self.predictor)
         pulls = self.channel.cost.pulls(self._expected)
-        _require_few(n_points, pulls.size)
-        self.size, self.counts = pulls.size, np.maximum(_GAUSSIAN + math.sqrt(_GAUSSIAN) * pulls, 0)
+        _require_room(n_shape_pairs, pulls.size)
+        self.n_bins = pulls.size
+        self.counts = np.maximum(_GAUSSIAN_COUNT + math.sqrt(_GAUSSIAN_COUNT) * pulls, 0)
         self.variances = self.counts
+        self.pedestal = 0.0
 
     def of(self, contents: np.ndarray) -> np.ndarray:
-        """Return the entries for a change of the prediction."""
-        return self.channel.cost.view(contents) * math.sqrt(_GAUSSIAN)
+        """Express a change of the prediction in units of the errors, and multiply it by sqrt(N)."""
+        return self.channel.cost.view(contents) * math.sqrt(_GAUSSIAN_COUNT)
 
     def background(self, predicted: np.ndarray) -> np.ndarray:
-        """Return the entries of the fit with no signal."""
-        return np.full(self.size, _GAUSSIAN)
+        """Return N for every bin, since the pulls are measured from the fit with no signal."""
+        return np.full(self.n_bins, _GAUSSIAN_COUNT)
 
     @property
-    def local_factors(self) -> Any:
-        """Ones."""
-        return np.ones(self.size)
+    def local_factors(self) -> np.ndarray:
+        """Ones, since measured points have no weights."""
+        return np.ones(self.n_bins)
 
     @property
     def events_under(self) -> np.ndarray:
-        """As many as make any point Gaussian."""
-        return np.full(self.centres.size, _GAUSSIAN)
+        """N at every point of the grid, since Gaussian errors never count as too few events."""
+        return np.full(self.centres.size, _GAUSSIAN_COUNT)
 
     def asimov(self) -> Cost:
-        """Return the cost of the points that the fit with no signal expects."""
-        return PointsCost(replace(self._data, y=self.channel.cost.means(self._expected)))
+        """Return the chi-square of points that lie on the fit with no signal, with the data's errors."""
+        expected_y = self.channel.cost.means(self._expected)
+        return PointsCost(replace(self._data, y=expected_y))
 
 
 @singledispatch
 def entries_of(
-    data: ChannelData, channel: ChannelFit, null: np.ndarray, grid: np.ndarray, n_shapes: int
+    data: ChannelData, channel: ChannelFit, null_values: np.ndarray, grid: np.ndarray, n_amplitudes: int
 ) -> Entries[ChannelData]:
-    """Return a channel's entries, in the form that suits its kind of data."""
+    """Return a channel's entries, in the form that suits its data. The arguments are those of `Entries`."""
     raise NotImplementedError(f"{type(data).__name__} cannot be scanned.")
 
 
@@ -189,33 +282,68 @@ entries_of.register(Histogram, CountEntries)
 entries_of.register(SortedPoints, PointEntries)
 
 
-class _Expected(PoissonCost):
-    """The likelihood of expected counts, which keep the weight and the pedestal of the data."""
+class _AsimovCost(PoissonCost):
+    """Poisson's likelihood of expected `counts`, with the weight w and the pedestal of the real data.
 
-    follows_places = False
+    The `counts` are sums of weights, and the `pedestal` is in effective events. There is no histogram behind
+    this cost, so it can be minimised, but gives no pulls and no covariance of its gradient.
+    """
 
-    def __init__(self, edges: np.ndarray, counts: np.ndarray, weight: float, pedestal: Any) -> None:
+    follows_places = False  # the bins are the scan's, and not the data's own
+
+    def __init__(
+        self, edges: np.ndarray, counts: np.ndarray, weight: float, pedestal: float | np.ndarray
+    ) -> None:
         self.edges = edges
         self.weight = weight
         self._counts = counts / weight
         self._pedestal = pedestal
 
 
-def _needed_edges(data: Data, centres: np.ndarray, scales: np.ndarray, n_points: int) -> np.ndarray:
-    """Return bins that are narrow wherever a structure of the grid needs them to be."""
-    window, edges = data.window, [data.window.low]
+def _needed_edges(data: Data, centres: np.ndarray, scales: np.ndarray, n_shape_pairs: int) -> np.ndarray:
+    """Return the edges of bins that resolve every resonance of the grid.
+
+    A line shape changes over its `scale` near its `centre`, and in its tails over half the distance from the
+    centre. So the bin that starts at x has the width
+
+        min over points of max(scale, |centre - x| / 2) / _BINS_PER_SCALE,
+
+    but at most the window's length over `_FEWEST_BINS`. No scale counts as less than a histogram's narrowest
+    bin.
+    """
+    window = data.window
     if isinstance(data, Histogram):
         scales = np.maximum(scales, np.diff(data.edges).min())
+    widest = window.length / _FEWEST_BINS
+
+    edges = [window.low]
     while edges[-1] < window.high:
-        needed = np.maximum(scales, np.abs(centres - edges[-1]) / 2).min() / _BINS_PER_SCALE
-        edges.append(edges[-1] + min(needed, window.length / _FEWEST_BINS))
-        _require_few(n_points, len(edges))
+        shortest_scale = np.maximum(scales, np.abs(centres - edges[-1]) / 2).min()
+        edges.append(edges[-1] + min(shortest_scale / _BINS_PER_SCALE, widest))
+        _require_room(n_shape_pairs, len(edges))
+    # The last bin overshoots the window, and what remains of it could be a sliver. It joins the bin before.
     return np.array([*edges[:-2], window.high])
 
 
-def _require_few(n_points: int, n_bins: int) -> None:
-    if n_bins * n_points > _MOST_ENTRIES:
+def _rebinned(data: Data, needed_edges: np.ndarray) -> Histogram:
+    """Return the data in bins that are as near to the needed ones as the data allow.
+
+    Merging the bins of the finest histogram is fast. Events are counted anew only if that is too coarse.
+    """
+    finest = data.histogram
+    if isinstance(data, Events) and np.diff(needed_edges).min() < finest.edges[1] - finest.edges[0]:
+        return data.binned(needed_edges)
+    return finest.merged(finest.cuts_near(needed_edges))
+
+
+def _require_room(n_shape_pairs: int, n_bins: int) -> None:
+    """Refuse a scan whose signal shapes would take too much memory.
+
+    A shape is stored for each point and each amplitude. `n_shape_pairs` is half their number, which for one
+    channel with interference is the number of points.
+    """
+    if n_bins * n_shape_pairs > _MOST_ENTRIES:
         raise ValueError(
-            f"masses, widths and channels make {n_points:,} points that need over {n_bins:,} bins; the limit "
-            f"on their product is {_MOST_ENTRIES:,}. Scan in parts, or with wider widths."
+            f"masses, widths and channels make {n_shape_pairs:,} points that need over {n_bins:,} bins; the "
+            f"limit on their product is {_MOST_ENTRIES:,}. Scan in parts, or with wider widths."
         )

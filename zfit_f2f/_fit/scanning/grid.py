@@ -1,4 +1,36 @@
-"""The fits of a scan: first all points at once in bins, then each taken to its minimum on the data."""
+"""The likelihood ratio for a resonance at each *point* of a grid of masses and widths.
+
+At a point, the mass and the width are fixed. The signal's *amplitudes* are fitted: the yields `n_sym` and
+`n_asym` of the symmetric and the antisymmetric line shape in each channel, or without interference a single
+`n_sym` that all channels share. The test statistic is
+
+    q = 2 [NLL(no signal) - NLL(signal at that point)],
+
+with the negative log-likelihood (NLL) minimised over the nuisance parameters in both terms. A fit of the full
+model is slow unless it starts near its minimum. So `GridFits` goes in these steps:
+
+1. Fit the data with no signal. That is the *null fit*.
+2. Put each channel into bins (`entries.py`), and expand the model about the null fit. The result is a
+   `Linearised`, a few plain arrays whose expected counts are
+
+       mu = background * exp(shifts @ basis) + amplitudes @ shapes[point].
+
+3. Fit that model at all points (`BinnedSearch`).
+4. Start from each of those fits, and minimise the full likelihood of the data. This gives q.
+5. If the events have unequal weights, correct q and the errors with the sandwich covariance.
+
+The constructor takes steps 1 to 3. A call takes steps 4 and 5 for one group of points, so that groups can run
+in parallel. The other methods serve the scan's warnings, its global p0 and its limits.
+
+Terms
+-----
+A *channel* is one spectrum with its model. A *place* is an index into the parameters of all channels. A
+*shift* is a nuisance parameter's distance from the null fit, in units of its *size*, which is the solver's
+longest step in it. The *entries* are the bins of all channels, followed by the *parts* into which some wide
+bins are cut. They count *effective events*: sums of weights, scaled to have Poisson's variance. Where weights
+cancel, a *pedestal* of known events adds to that variance. The *rows* of a prediction are its value and then
+its derivative in each parameter.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +38,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,232 +56,392 @@ from ..start import fit_background
 from .entries import Entries, entries_of
 from .linearised import BinnedSearch, Linearised
 
-_NEAR_BOUND = 0.05  # of the background
-_CLOSE_ENOUGH = 0.01  # in the log-likelihood; a parabola gives the rest
-_LEAST_PEDESTAL = 1e-3  # events, for a channel beside one whose weights cancel
-_LEAST_SEEN = 0.01  # of a signal's area
+_NEAR_ZERO = 0.05  # a density below this fraction of the background counts as touching zero
+_EDM_GOAL = (
+    0.01  # a fit ends when its NLL is estimated to be this near the minimum; a parabola gives the rest
+)
+_LEAST_PEDESTAL = 1e-3  # events, for a channel with no pedestal beside a channel that has one
+_LEAST_VISIBLE_AREA = 0.01  # of a line shape, whose symmetric part has a whole area of 1
+_NO_EVENTS = 1e-30  # stands in for zero background events, which must be divided by
+
+
+class ScoreMatrices(NamedTuple):
+    """The NLL's Hessian in the amplitudes at no signal, and the covariance of its gradient, the *scores*.
+
+    Each is (points, amplitudes, amplitudes), and allows for a refit of the nuisance parameters. They are
+    equal for a true likelihood, and differ if the events have unequal weights.
+    """
+
+    curvature: np.ndarray
+    spread: np.ndarray
 
 
 class GridFits:
-    """The fits at each row of a `grid` of masses and widths.
+    """The fits of a scan. Call it with the index of a group of points to get their results.
 
-    Called with a group's index, it returns a row for each point: q, or NaN for a failure; whether the density
-    touches zero; and the first channel's amplitudes, followed by their errors.
+    Parameters
+    ----------
+    problem
+        The full NLL of all channels, with one resonance whose mass and width are fixed.
+    grid
+        (points, 2). The mass and the width of each point.
+
+    Attributes
+    ----------
+    null
+        The fit with no signal.
+    entries
+        Each channel's `Entries`: its data in bins, and the map from its predictions to those bins.
+    model
+        The linearised model of all channels.
+    counts, pulls
+        (bins,) and (pulls,). That model's data: the counts, and the constraints' pulls at the null fit.
     """
 
     def __init__(self, problem: Problem, grid: np.ndarray) -> None:
-        self.problem, self.grid, parameters = problem, grid, problem.parameters
-        rough = fit_background(problem)
-        self.null = null = find_minimum(problem, rough.values, rough.free, confirm=False)
-        self._smooth = null.free & (null.values > parameters.lower) & (null.values < parameters.upper)
-        own = [index for each in problem.channels for index in each.places("n_sym", "n_asym")]
-        self.amplitudes = [index for index in dict.fromkeys(own) if parameters.floating[index]]
-        self._free = null.free | parameters.only(self.amplitudes)
+        self.problem = problem
+        self.grid = grid
+        parameters = problem.parameters
+        rough_null = fit_background(problem)
+        null = find_minimum(problem, rough_null.values, rough_null.free, confirm=False)
+        self.null = null
+
+        # Shifts have no limits, so a parameter that the null fit left on a limit gets no shift.
+        self._has_shift = null.free & (null.values > parameters.lower) & (null.values < parameters.upper)
+        self._shift_units = null.sizes[self._has_shift]
+        self._amplitude_places = _free_amplitudes(problem)
+        self._free = null.free | parameters.only(self._amplitude_places)
+
+        n_amplitudes = len(self._amplitude_places)
         self.entries = [
-            entries_of(each.data, each, null.values, grid, len(self.amplitudes)) for each in problem.channels
+            entries_of(channel.data, channel, null.values, grid, n_amplitudes) for channel in problem.channels
         ]
-        self.model, self.pulls = self._linearised(), parameters.pulls(null.values)
-        self.counts = np.concatenate([each.counts for each in self.entries])
-        search, points = BinnedSearch(self.model, self.counts[None], self.pulls[None]), np.arange(len(grid))
-        self._solutions = np.array([fit.values for fit in search.fit(0 * points, points)])
+        self.model = self._linearised()
+        self.pulls = parameters.pulls(null.values)
+        self.counts = np.concatenate([entries.counts for entries in self.entries])
 
-    @property
-    def is_calibrated(self) -> bool:
-        """Whether no weights call for a correction."""
-        return all(each.cost.is_calibrated for each in self.problem.channels)
+        search = BinnedSearch(self.model, self.counts[None], self.pulls[None])
+        points = np.arange(len(grid))
+        binned_fits = search.fit(spectra=np.zeros_like(points), points=points)
+        # As (points, shifts + amplitudes).
+        self._binned_values = np.array([fit.values for fit in binned_fits])
 
-    @property
-    def may_go_negative(self) -> bool:
-        """Whether no channel's density is held above zero."""
-        return all(each.data.may_go_negative for each in self.problem.channels)
+    # The linearised model.
+
+    def _linearised(self) -> Linearised:
+        """Expand the full model of all channels about the null fit."""
+        backgrounds = []
+        bases = []
+        shapes = []
+        for entries in self.entries:
+            null_values = self.null.values[None, entries.channel.indices]
+            rows = entries.predictor(null_values, NO_POLES).rows[0]
+            background = entries.background(rows[0])
+            backgrounds.append(background)
+            shapes.append(self._signal_shapes(entries, background.size))
+            bases.append(self._in_shifts(entries, rows)[1:] / background)
+        return Linearised(
+            background=self._joined(backgrounds),
+            basis=self._joined(bases),
+            shapes=self._joined(shapes),
+            pull_slopes=self.problem.parameters.pull_slopes[:, self._has_shift] * self._shift_units,
+            n_bins=sum(entries.n_bins for entries in self.entries),
+            pedestal=_joined_pedestals(self.entries),
+        )
+
+    def _signal_shapes(self, entries: Entries[ChannelData], n_entries: int) -> np.ndarray:
+        """Return one channel's counts for one unit of each amplitude, as (points, amplitudes, entries).
+
+        The model is linear in the amplitudes, so these are its derivatives. Those in the amplitudes of other
+        channels are zero.
+        """
+        channel = entries.channel
+        free_places = self._amplitude_places
+        places = channel.places("n_sym", "n_asym")
+        amplitudes = [free_places.index(place) for place in places if place in free_places]
+
+        n_points = len(self.grid)
+        shapes = np.zeros((n_points, len(free_places), n_entries))
+        values = self.at_poles(np.arange(n_points))[:, channel.indices]
+        for block in channel.batches(entries.predictor, n_points):
+            jacobian = entries.predictor(values[block], AMPLITUDES).rows[:, 1:]
+            line_shapes = jacobian[:, channel.layout.amplitudes]
+            # Without interference only the first line shape, the symmetric one, has a free amplitude.
+            shapes[block, amplitudes] = entries.of(line_shapes[:, : len(amplitudes)])
+        return shapes
+
+    def _in_shifts(self, entries: Entries[ChannelData], rows: np.ndarray) -> np.ndarray:
+        """Turn a channel's predicted `rows`, as (1 + its parameters, sites), into (1 + shifts, entries)."""
+        jacobian = self.problem.slopes(entries.channel, rows[1:])
+        shift_slopes = jacobian[self._has_shift] * self._shift_units[:, None]
+        return entries.of(np.vstack([rows[0], shift_slopes]))
+
+    def _joined(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        """Join an array for each channel, as (..., its entries): first all their bins, and then all parts."""
+        if len(arrays) == 1:
+            return arrays[0]
+        bins = []
+        parts = []
+        for array, entries in zip(arrays, self.entries, strict=True):
+            bins.append(array[..., : entries.n_bins])
+            parts.append(array[..., entries.n_bins :])
+        return np.concatenate(bins + parts, axis=-1)
 
     @cached_property
     def channel_bins(self) -> list[slice]:
         """Where each channel's bins are among the model's entries."""
-        ends = itertools.accumulate((each.size for each in self.entries), initial=0)
-        return list(itertools.starmap(slice, itertools.pairwise(ends)))
+        ends = itertools.accumulate((entries.n_bins for entries in self.entries), initial=0)
+        return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
 
-    @cached_property
-    def events_under(self) -> np.ndarray:
-        """The background events that decide at each point whether the asymptotic laws hold."""
-        events = np.array([each.events_under for each in self.entries]) + 1e-30
-        if len(events) == 1:
-            return events[0]
-        if self.model.n_amplitudes > 1:
-            inside = [
-                (each.centres >= low) & (each.centres <= high)
-                for each in self.entries
-                for low, high in [each.channel.data.window]
-            ]
-            return np.min(events, axis=0, where=inside, initial=events.max())
-        # As many as would give a single count the skewness of the channels' weighted sum.
-        signal = np.array([np.abs(self.model.shapes[:, 0, each]).sum(axis=1) for each in self.channel_bins])
-        ratios = np.where(events > 1e-30, signal / events, 0)
-        ratios /= ratios.max(axis=0) + 1e-300
-        return (events * ratios**2).sum(axis=0) ** 3 / ((events * ratios**3).sum(axis=0) ** 2 + 1e-300)
-
-    def hidden(self, direction: np.ndarray) -> np.ndarray:
-        """Return the points at which next to all of a signal lies in excluded stretches."""
-        hidden = np.ones(len(self.grid), bool)
-        for each in self.entries:
-            data = each.channel.data
-            edges = np.unique([*data.window, *np.ravel(data.excluded)])
-            x = edges - (each.centres - self.grid[:, 0])[:, None]
-            areas = areas_between(self.grid[:, 0], self.grid[:, 1], each.sigmas, x)
-            areas = np.abs(direction[0] * areas.real + direction[1] * areas.imag)
-            hidden &= areas @ is_kept((edges[1:] + edges[:-1]) / 2, data.excluded) < _LEAST_SEEN
-        return hidden & self.is_excluded
-
-    @property
-    def is_excluded(self) -> np.ndarray:
-        """Whether no channel has data at each point's mass."""
-        masses, data = self.grid[:, 0], [each.data for each in self.problem.channels]
-        seen = [
-            is_kept(masses, each.excluded) & (masses >= each.window.low) & (masses <= each.window.high)
-            for each in data
-        ]
-        return ~np.any(seen, axis=0)
+    # The fits of the full model.
 
     def __call__(self, group: int) -> np.ndarray:
-        """Return the results of one group of points."""
-        points = np.arange(len(self.grid))[group * AT_ONCE :][:AT_ONCE]
-        smooth, signal, _ = self.model.rows(self._solutions[points], points)
-        first, rows = self.problem.channels[0].places("n_sym", "n_asym"), []
-        for point, found, lowest in zip(
-            points, self._fitted(points), (signal / smooth).min(axis=1), strict=True
-        ):
-            q = delta_chi2_of(self.null, found) if found.converged and self.null.converged else math.nan
-            variances, factor = _variances(found)[first], 1.0
-            if not self.is_calibrated:
-                factor, widening = self._for_weights(point)
-                variances[: widening.size] *= widening
-            touches_zero = found.touches_zero or (1 + lowest < _NEAR_BOUND and not self.may_go_negative)
-            if not self.model.counts(found.values[self.amplitudes]):
-                q, touches_zero = 0 * q, False
-            rows.append(
-                [q * factor, touches_zero, *(0 * q + np.append(found.values[first], np.sqrt(variances)))]
-            )
-        return np.array(rows)
+        """Fit one `group` of `AT_ONCE` consecutive points, and return their results, as (points, 6).
 
-    def _fitted(self, points: np.ndarray) -> list[Minimum]:
-        problem, solutions, size = self.problem, self._solutions[points], len(self.model.basis)
-        starts, smooth = self.at_poles(points), self.model.rows(solutions, points)[0]
-        starts[:, self._smooth] += solutions[:, :size] * self.null.sizes[self._smooth]
-        starts[:, self.amplitudes] = solutions[:, size:]
+        The columns are q; whether the density touches zero; the first channel's `n_sym` and `n_asym`; and the
+        errors of these two. If a fit failed, its q, amplitudes and errors are NaN.
+        """
+        first_point = group * AT_ONCE
+        points = np.arange(len(self.grid))[first_point : first_point + AT_ONCE]
+        background, signal, _ = self.model.expectation(self._binned_values[points], points)
+        lowest_densities = 1 + (signal / background).min(axis=1)
+        fits = self._full_fits(points)
+        return np.array(
+            [
+                self._result(point, fit, lowest_density)
+                for point, fit, lowest_density in zip(points, fits, lowest_densities, strict=True)
+            ]
+        )
+
+    def _result(self, point: int, fit: Minimum, lowest_density: float) -> list[float]:
+        """Return one row of `__call__`. `lowest_density` is the binned fit's, relative to its background."""
+        has_converged = fit.converged and self.null.converged
+        q = delta_chi2_of(self.null, fit) if has_converged else math.nan
+        nan_if_failed = 0 * q
+
+        reported_places = self.problem.channels[0].places("n_sym", "n_asym")
+        variances = _variances(fit)[reported_places]
+        q_factor = 1.0
+        if not self.is_calibrated:
+            q_factor, variance_factors = self._weight_corrections(point)
+            variances[: variance_factors.size] *= variance_factors
+        amplitudes_and_errors = nan_if_failed + np.append(fit.values[reported_places], np.sqrt(variances))
+
+        is_near_zero = lowest_density < _NEAR_ZERO and not self.may_go_negative
+        touches_zero = fit.touches_zero or is_near_zero
+        if not self.model.is_signal(fit.values[self._amplitude_places]):
+            # Without interference the test is one-sided, and a deficit has q = 0.
+            q = nan_if_failed
+            touches_zero = False
+        return [q * q_factor, touches_zero, *amplitudes_and_errors]
+
+    def _full_fits(self, points: np.ndarray) -> list[Minimum]:
+        """Minimise the full likelihood at some points, starting from the linearised model's fits there."""
+        binned_values = self._binned_values[points]
+        n_shifts = len(self.model.basis)
+        starts = self.at_poles(points)
+        starts[:, self._has_shift] += binned_values[:, :n_shifts] * self._shift_units
+        starts[:, self._amplitude_places] = binned_values[:, n_shifts:]
+
+        # The linearised background is exponential in a yield's shift, and the full one is linear in the
+        # yield. So a better start scales the yield as the binned fit scaled the channel's whole background.
+        fitted_background = self.model.expectation(binned_values, points).background
         for entries, bins in zip(self.entries, self.channel_bins, strict=True):
-            if (
-                (index := entries.channel.yield_place) is not None
-                and self._smooth[index]
-                and entries.count_events
-            ):
-                starts[:, index] = (
-                    self.null.values[index] * smooth[:, bins].sum(axis=1) / self.model.background[bins].sum()
-                )
-        return fit_each(problem, points, starts, self._free, goal=_CLOSE_ENOUGH)
+            place = entries.channel.yield_place
+            if place is not None and self._has_shift[place] and entries.holds_events:
+                fitted_totals = fitted_background[:, bins].sum(axis=1)
+                null_total = self.model.background[bins].sum()
+                starts[:, place] = self.null.values[place] * fitted_totals / null_total
+        return fit_each(self.problem, points, starts, self._free, goal=_EDM_GOAL)
+
+    def at_poles(self, points: np.ndarray) -> np.ndarray:
+        """Return the null fit's values with the masses and widths of some points: (points, parameters)."""
+        values = np.tile(self.null.values, (points.size, 1))
+        values[:, self.problem.poles[0]] = self.grid[points]
+        return values
 
     def goodness(self, point: int) -> Goodness:
-        """Return the goodness of one fit."""
-        return goodness_of(self.problem, *self._fitted(np.array([point])))
+        """Repeat the fit at one point, and return its goodness of fit."""
+        (fit,) = self._full_fits(np.array([point]))
+        return goodness_of(self.problem, fit)
+
+    # Weighted events.
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether each channel's NLL is a true likelihood, so that q and the errors need no correction."""
+        return all(channel.cost.is_calibrated for channel in self.problem.channels)
+
+    @cached_property
+    def scores(self) -> ScoreMatrices:
+        """The Hessian in the amplitudes and the covariance of their scores, from the linearised model."""
+        if self.is_calibrated:
+            (information,) = self.model.information(self.model.level)
+            return ScoreMatrices(information, information)
+        # Both come from the data, so that their ratio tells of the weights and not of a fluctuation.
+        variances = np.concatenate([entries.variances for entries in self.entries])
+        curvature, spread = self.model.information(self.counts + self.model.pedestal, variances)
+        return ScoreMatrices(curvature, spread)
+
+    def _weight_corrections(self, point: int) -> tuple[float, np.ndarray]:
+        """Return the factors that correct q, and the first channel's free amplitudes' variances, for weights.
+
+        With the Hessian H and the scores' covariance S, the amplitudes a have the covariance
+        ``V = H^-1 S H^-1``. A variance is multiplied by ``V_ii / (H^-1)_ii``, and q by the ratio of two Wald
+        statistics, ``(a V^-1 a) / (a H a)``. If H has no inverse, q's factor is NaN and there are no others.
+        """
+        curvature = self.scores.curvature[point]
+        # The amplitudes of a channel that cannot see this point have no curvature.
+        is_measured = curvature.diagonal() > 0
+        inverse_hessian = inverse(curvature[np.ix_(is_measured, is_measured)])
+        if inverse_hessian is None:
+            return math.nan, np.ones(0)
+
+        errors = Errors.of(inverse_hessian, self.scores.spread[point], is_measured, is_measured)
+        amplitudes = self._binned_values[point, -is_measured.size :]
+        variance_factors = errors.covariance.diagonal() / (errors.curvature.diagonal() + 1e-300)
+        return weight_factor(amplitudes, errors, is_measured), variance_factors[:2]
 
     @property
     def local_factors(self) -> np.ndarray:
-        """What turns the model into the effective events of each place, where weights change."""
-        return self._joined([each.local_factors for each in self.entries])
+        """A channel's effective weight over that of the events near each entry, as (entries,).
+
+        Where weights change along the spectrum, an entry times its factor has Poisson's variance.
+        """
+        return self._joined([entries.local_factors for entries in self.entries])
+
+    # Where the results hold.
+
+    @property
+    def may_go_negative(self) -> bool:
+        """Whether no channel's density is held above zero."""
+        return all(channel.data.may_go_negative for channel in self.problem.channels)
+
+    @cached_property
+    def events_under(self) -> np.ndarray:
+        """The background events under each point's resonance, as (points,). Asymptotic formulas need many.
+
+        With interference each channel has its own amplitudes, so the channel with the fewest events decides,
+        of those whose window holds the resonance. Otherwise the channels combine as in `_equivalent_events`.
+        """
+        events = np.array([entries.events_under for entries in self.entries]) + _NO_EVENTS
+        if len(events) == 1:
+            return events[0]
+        if self.model.n_amplitudes == 1:
+            peaks = self.model.shapes[:, 0]
+            signals = np.array([np.abs(peaks[:, bins]).sum(axis=1) for bins in self.channel_bins])
+            return _equivalent_events(signals, events)
+
+        is_in_window = []
+        for entries in self.entries:
+            low, high = entries.channel.data.window
+            is_in_window.append((entries.centres >= low) & (entries.centres <= high))
+        return np.min(events, axis=0, where=is_in_window, initial=events.max())
+
+    @property
+    def is_excluded(self) -> np.ndarray:
+        """A mask of the points whose mass is, in every channel, in an excluded stretch or off the window."""
+        masses = self.grid[:, 0]
+        has_data = np.zeros(masses.size, bool)
+        for channel in self.problem.channels:
+            low, high = channel.data.window
+            has_data |= is_kept(masses, channel.data.excluded) & (masses >= low) & (masses <= high)
+        return ~has_data
+
+    def hidden(self, direction: np.ndarray) -> np.ndarray:
+        """Return a mask of the excluded points at which next to none of a signal reaches any channel's data.
+
+        `direction` holds `n_sym` and `n_asym` for a strength of 1. The resolution is taken as a Gaussian.
+        """
+        masses, widths = self.grid.T
+        is_hidden = self.is_excluded
+        for entries in self.entries:
+            # Cut the window into stretches that are wholly kept or wholly excluded.
+            data = entries.channel.data
+            edges = np.unique([*data.window, *np.ravel(data.excluded)])
+            has_data = is_kept((edges[1:] + edges[:-1]) / 2, data.excluded)
+
+            # The areas are (points, stretches). The symmetric line shape is the real part of a complex one.
+            mass_shifts = entries.centres - masses
+            complex_areas = areas_between(masses, widths, entries.sigmas, edges - mass_shifts[:, None])
+            areas = np.abs(direction[0] * complex_areas.real + direction[1] * complex_areas.imag)
+            is_hidden &= areas @ has_data < _LEAST_VISIBLE_AREA
+        return is_hidden
+
+    # Models for the global p0 and for limits.
 
     def toy_model(self) -> Linearised:
-        """Return the model in those."""
-        model, factors = self.model, self.local_factors
+        """Return the linearised model times the `local_factors`, so that toys can be Poisson counts."""
+        model = self.model
+        factors = self.local_factors
         if (factors == 1).all():
             return model
         return model._replace(background=model.background * factors, shapes=model.shapes * factors)
 
     def asimov(self) -> Problem:
-        """Return the problem whose data are what the fit with no signal expects."""
-        return self.problem.with_channels([each.channel.with_cost(each.asimov()) for each in self.entries])
-
-    @cached_property
-    def scores(self) -> list[np.ndarray]:
-        """The curvature in the amplitudes at each point, and the covariance of their gradient."""
-        if self.is_calibrated:
-            return 2 * self.model.information(self.model.level)
-        # Both come from the data, so that their ratio tells of the weights and not of a fluctuation.
-        variances = np.concatenate([each.variances for each in self.entries])
-        return self.model.information(self.counts + self.model.pedestal, variances)
+        """Return the full NLL for the *Asimov data*, which equal what the null fit expects."""
+        channels = [entries.channel.with_cost(entries.asimov()) for entries in self.entries]
+        return self.problem.with_channels(channels)
 
     def signal_rows(self, point: int, direction: np.ndarray, strength: float) -> np.ndarray:
-        """Return one unit of a signal in the bins, and its derivatives in the model's shifts."""
-        values, found = self.at_poles(np.array([point, point])), []
-        values[0, self.amplitudes] = strength * direction[: len(self.amplitudes)]
-        for each in self.entries:
-            with_it, without = each.predictor(values[:, each.channel.indices], RESOLUTION).rows
-            found.append(self._in_shifts(each, with_it - without)[:, : each.size])
-        return np.hstack(found) / strength
+        """Return a signal of unit strength and its derivatives in the shifts, as (1 + shifts, bins).
 
-    def at_poles(self, points: np.ndarray) -> np.ndarray:
-        """Return the fit with no signal, with the pole at each of some points."""
-        values = np.tile(self.null.values, (points.size, 1))
-        values[:, self.problem.poles[0]] = self.grid[points]
-        return values
+        `direction` holds `n_sym` and `n_asym` for a strength of 1. The linearised model leaves out how the
+        signal depends on nuisance parameters, such as an efficiency or the resolution, but limits need that.
+        So this is the full model with a signal of some `strength`, less that with none, over the strength.
+        """
+        values = self.at_poles(np.array([point, point]))
+        values[0, self._amplitude_places] = strength * direction[: len(self._amplitude_places)]
+        signals = []
+        for entries in self.entries:
+            with_signal, without_signal = entries.predictor(
+                values[:, entries.channel.indices], RESOLUTION
+            ).rows
+            signal = self._in_shifts(entries, with_signal - without_signal)
+            signals.append(signal[:, : entries.n_bins])
+        return np.hstack(signals) / strength
 
-    def _for_weights(self, point: int) -> tuple[float, np.ndarray]:
-        """Return what weights that differ from place to place multiply q and the first variances by."""
-        curvature, spread = (each[point] for each in self.scores)
-        # The amplitudes of a channel that cannot see this point have no curvature.
-        kept = curvature.diagonal() > 0
-        if (inverted := inverse(curvature[np.ix_(kept, kept)])) is None:
-            return math.nan, np.ones(0)
-        errors = Errors.of(inverted, spread, kept, kept)
-        widening = errors.covariance.diagonal() / (errors.curvature.diagonal() + 1e-300)
-        return weight_factor(self._solutions[point, -kept.size :], errors, kept), widening[:2]
 
-    def _in_shifts(self, entries: Entries[ChannelData], rows: np.ndarray) -> np.ndarray:
-        """Return a channel's prediction and its derivatives as entries, with a derivative for each shift."""
-        slopes = (
-            self.problem.slopes(entries.channel, rows[1:])[self._smooth] * self.null.sizes[self._smooth, None]
-        )
-        return entries.of(np.vstack([rows[0], slopes]))
+def _free_amplitudes(problem: Problem) -> list[int]:
+    """Return the places of the floating amplitudes, channel by channel. A shared one is listed once."""
+    places = [place for channel in problem.channels for place in channel.places("n_sym", "n_asym")]
+    return [place for place in dict.fromkeys(places) if problem.parameters.floating[place]]
 
-    def _joined(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the channels' entries side by side: all their bins, and then all parts."""
-        if len(arrays) == 1:
-            return arrays[0]
-        pairs = list(zip(arrays, self.entries, strict=True))
-        return np.concatenate(
-            [*(a[..., : e.size] for a, e in pairs), *(a[..., e.size :] for a, e in pairs)], axis=-1
-        )
 
-    def _linearised(self) -> Linearised:
-        found = []
-        for each in self.entries:
-            channel, predictor = each.channel, each.predictor
-            rows = predictor(self.null.values[None, channel.indices], NO_POLES).rows[0]
-            background = each.background(rows[0])
-            shapes = np.zeros((len(self.grid), len(self.amplitudes), background.size))
-            own = [
-                self.amplitudes.index(at) for at in channel.places("n_sym", "n_asym") if at in self.amplitudes
-            ]
-            values = self.at_poles(np.arange(len(self.grid)))[:, channel.indices]
-            for part in channel.batches(predictor, len(values)):
-                slopes = predictor(values[part], AMPLITUDES).rows[:, 1:]
-                shapes[part, own] = each.of(slopes[:, channel.layout.amplitudes][:, : len(own)])
-            found.append((background, self._in_shifts(each, rows)[1:] / background, shapes))
-        pedestal: Any = 0.0
-        if any(np.ndim(each.pedestal) for each in self.entries):
-            pedestal = np.concatenate(
-                [
-                    each.pedestal if np.ndim(each.pedestal) else np.full(each.size, _LEAST_PEDESTAL)
-                    for each in self.entries
-                ]
-            )
-        background, basis, shapes = map(self._joined, zip(*found, strict=True))
-        pull_slopes = self.problem.parameters.pull_slopes[:, self._smooth] * self.null.sizes[self._smooth]
-        return Linearised(
-            background, basis, shapes, pull_slopes, sum(each.size for each in self.entries), pedestal
-        )
+def _joined_pedestals(channels: Sequence[Entries[ChannelData]]) -> np.ndarray | float:
+    """Return the pedestal of all channels, as (bins,), or the scalar 0 if no channel has one.
+
+    The likelihood on a pedestal divides by it, so if one channel has a pedestal, all need one.
+    """
+    if not any(np.ndim(entries.pedestal) for entries in channels):
+        return 0.0
+    pedestals = [
+        entries.pedestal if np.ndim(entries.pedestal) else np.full(entries.n_bins, _LEAST_PEDESTAL)
+        for entries in channels
+    ]
+    return np.concatenate(pedestals)
+
+
+def _equivalent_events(signals: np.ndarray, backgrounds: np.ndarray) -> np.ndarray:
+    """Return the mean of the one Poisson count that is as skewed as the channels' combined score: (points,).
+
+    The `signals` s and the `backgrounds` b are (channels, points). The score of a shared amplitude sums the
+    channels' counts with the weights ``r = s / b``, so its skewness is ``sum b r^3 / (sum b r^2)^(3/2)``. A
+    single count of mean B has the skewness ``1 / sqrt(B)``. Hence ``B = (sum b r^2)^3 / (sum b r^3)^2``.
+    """
+    weights = np.where(backgrounds > _NO_EVENTS, signals / backgrounds, 0)
+    weights /= weights.max(axis=0) + 1e-300  # their scale cancels, and their powers could overflow
+    variance = (backgrounds * weights**2).sum(axis=0)
+    third_moment = (backgrounds * weights**3).sum(axis=0)
+    return variance**3 / (third_moment**2 + 1e-300)
 
 
 def _variances(fit: Minimum) -> np.ndarray:
-    """Return those of all parameters from the curvature that steered a fit, with zero for a fixed one."""
-    variances, inverted = np.zeros(fit.free.size), inverse(fit.curvature[np.ix_(fit.free, fit.free)])
-    variances[fit.free] = np.nan if inverted is None else inverted.diagonal()
+    """Return each parameter's variance, from the inverse of the curvature that steered a fit.
+
+    It is zero for a fixed parameter, and NaN for all free ones if the curvature has no inverse.
+    """
+    covariance = inverse(fit.curvature[np.ix_(fit.free, fit.free)])
+    variances = np.zeros(fit.free.size)
+    variances[fit.free] = np.nan if covariance is None else covariance.diagonal()
     return variances

@@ -91,7 +91,7 @@ class Linearised(NamedTuple):
     n_bins: int
     pedestal: np.ndarray | float
 
-    def rows(self, values: np.ndarray, points: np.ndarray) -> Expectation:
+    def expectation(self, values: np.ndarray, points: np.ndarray) -> Expectation:
         """Return the model for `values`, as (fits, parameters), with each fit's signal at its own point."""
         n_shifts = len(self.basis)
         shifts = values[:, :n_shifts]
@@ -117,7 +117,7 @@ class Linearised(NamedTuple):
             return log_tail(q, 0, 1)
         return log_chi2_tail(q, self.n_amplitudes)
 
-    def counts(self, amplitudes: np.ndarray) -> bool:
+    def is_signal(self, amplitudes: np.ndarray) -> bool:
         """Tell whether a fit counts as a signal. All fits do, but for a deficit without interference.
 
         Only the last of the `amplitudes` is read, so the shifts may precede them.
@@ -237,7 +237,7 @@ class BinnedSearch:
         model = self._model
         n_bins = model.n_bins
         spectra, points = cases.T
-        background, signal, jacobian = model.rows(values, points)
+        background, signal, jacobian = model.expectation(values, points)
         total = background + signal
 
         terms = poisson_terms(self._counts[spectra], total[:, :n_bins], model.pedestal, exact=exact)
@@ -289,7 +289,7 @@ class BinnedSearch:
             may_reach = self._may_reach(spectra, points, q)
             fits = self.fit(spectra[may_reach], points[may_reach])
             for spectrum, fit in zip(spectra[may_reach], fits, strict=True):
-                if delta_chi2_of(self.nulls[spectrum], fit) >= q and self._model.counts(fit.values):
+                if delta_chi2_of(self.nulls[spectrum], fit) >= q and self._model.is_signal(fit.values):
                     outcomes[spectrum] = 1
                 elif not fit.converged and outcomes[spectrum] != 1:
                     outcomes[spectrum] = np.nan
@@ -306,7 +306,7 @@ class BinnedSearch:
         n_bins = model.n_bins
         counts = self._counts[spectrum]
         null_values = self.nulls[spectrum].values
-        (background,), _, (jacobian,) = model.rows(null_values[None], np.zeros(1, int))
+        (background,), _, (jacobian,) = model.expectation(null_values[None], np.zeros(1, int))
 
         # Everything is whitened: divided by the bins' errors. The constraints follow as further bins.
         errors = np.sqrt(background[:n_bins] + model.pedestal + 1e-100)

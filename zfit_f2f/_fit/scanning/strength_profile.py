@@ -13,10 +13,10 @@ al., arXiv:1007.1727). With the nuisance parameters fitted in both terms,
 where a_hat >= 0 is the fitted strength. This module supplies three pieces, which `_api/strength_limits.py`
 combines with the formulas of `cls.py`:
 
-- `InStrength` rewrites a fit's negative log-likelihood (NLL) as a function of the strength.
+- `StrengthObjective` rewrites a fit's negative log-likelihood (NLL) as a function of the strength.
 - `StrengthProfile` fits that NLL, and returns q at any strength.
-- `Phases` serves the weakest limit of all phases. It chooses the phases to try, and interpolates between
-  them.
+- `PhaseSearch` serves the weakest limit of all phases. It chooses the phases to try, and interpolates
+  between them.
 
 A *case* is one point with one phase. The solver fits many cases in one batch, whose axis is *fits*.
 """
@@ -53,7 +53,7 @@ def direction_of(phases: np.ndarray) -> np.ndarray:
     return np.stack([np.cos(phases), -np.sin(phases)], axis=-1)
 
 
-class InStrength:
+class StrengthObjective:
     """A fit's NLL as a function of the strength, at a fixed phase for each case. It is an `Objective`.
 
     The vector of parameters stays that of the `problem`. The strength takes the entry of `n_sym`, and the
@@ -149,7 +149,7 @@ class StrengthProfile(Profile):
         asymptotic formulas are then in doubt.
     """
 
-    def __init__(self, objective: InStrength, starts: np.ndarray, free: np.ndarray) -> None:
+    def __init__(self, objective: StrengthObjective, starts: np.ndarray, free: np.ndarray) -> None:
         parameters = objective.parameters
         self._strength_index = objective.place
         self._null_starts = starts
@@ -216,7 +216,7 @@ def _nuisance_slopes(fits: list[Minimum], free: np.ndarray, strength_index: int)
     return -units * (inverse @ mixed_column)[..., 0]
 
 
-class Phases:
+class PhaseSearch:
     """The search for the largest limit of all phases, at each point of a scan.
 
     The errors of the two amplitudes can be very unequal, and a limit then peaks sharply in the phase. So the

@@ -12,8 +12,8 @@ alone would give, at its median and at one and two standard deviations to either
 
 The steps
 ---------
-1. `PointModel.of` reduces the scan's model to a few merged bins, the *cells*, and to a few nuisance
-   parameters, the *shifts*, so that thousands of toys can be fitted.
+1. `PointModel.of`, in `point_model.py`, reduces the scan's model to a few merged bins, the *cells*, and to a
+   few nuisance parameters, the *shifts*, so that thousands of toys can be fitted.
 2. `limits_from_toys` chooses the strengths to test, about rough guesses at the limits.
 3. `_cls_curves` draws toys of the counts and of the constraints' pulls, computes q for every toy at every
    strength (`_QTilde`), and from that CLs.
@@ -34,7 +34,6 @@ than a separate sample for each hypothesis, and it gives the limit for no events
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -45,17 +44,9 @@ from ..._model.costs import poisson_terms
 from ..._model.minimum import Evaluation
 from ..._model.parameters import Parameter, Parameters
 from ..cls import BANDS, TIE, in_order, limit_of
-from ..linearisation import Linearisation
 from ..minimiser import minimise
-from .grid import GridFits
 from .linearised import with_constraints
-
-_MOST_CELLS = 32  # in each channel; toys calibrate any statistic, so merging bins costs only a little power
-# The shares of the cells that go where the signal is measured, where the background is, and evenly.
-_CELL_SHARES = 0.5, 0.4, 0.1
-_MOST_SHIFTS = 8
-_LEAST_CURVATURE = 1e-2  # gives a finite error to a shift that nothing measures
-_EASING_START = 0.05  # of its nominal value; below this, a peak's size or a cell's count is kept from zero
+from .point_model import PointModel
 
 _TOYS_AT_ONCE = 1024
 _EDM_GOAL = 3e-3  # a fit ends when its NLL is estimated to be this near the minimum
@@ -69,189 +60,6 @@ _SERIES_END = 1.3  # times the highest guess at a band
 _SERIES_RATIO = 1.45  # between neighbours, at most
 _MOST_ATTEMPTS = 3
 _FEWEST_IN_TAIL = 10  # toys from which a value of CLs is computed
-
-
-class PointModel(NamedTuple):
-    """A small model of one signal and its background, together with the data.
-
-    With the signal taken to first order in the shifts, the expected counts are
-
-        background * exp(shifts @ basis) + pedestal + strength * (signal[0] + shifts @ signal[1:]).
-
-    `rows` has the exact form, which stays positive. The shifts are zero at the data's fit with no signal, and
-    are uncorrelated, with errors of about 1. Counts are in effective events, as in `linearised.py`.
-
-    Attributes
-    ----------
-    background
-        (cells,). The counts that the fit with no signal expects.
-    basis
-        (shifts, cells). The derivatives of the background's logarithm.
-    signal
-        (1 + shifts, cells). The counts for a strength of 1, and then their derivatives.
-    pedestal
-        (cells,). Known events, added to the model and the data to supply the variance of weights that cancel.
-    pull_slopes
-        (pulls, shifts). The Gaussian constraints have the pulls ``pulls + pull_slopes @ shifts``.
-    counts, pulls
-        (cells,) and (pulls,). The data. The counts include the pedestal.
-    has_dip
-        Whether the signal takes events away from some cell.
-    """
-
-    background: np.ndarray
-    basis: np.ndarray
-    signal: np.ndarray
-    pedestal: np.ndarray
-    pull_slopes: np.ndarray
-    counts: np.ndarray
-    pulls: np.ndarray
-    has_dip: bool
-
-    @classmethod
-    def of(cls, fits: GridFits, point: int, direction: np.ndarray, strength: float) -> PointModel:
-        """Return the model at one `point` of a scan, whose `fits` hold the binned model and the data.
-
-        `direction` holds `n_sym` and `n_asym` for a strength of 1, and so sets the phase. `strength` is a
-        guess at the limit. The cells and the shifts are chosen to suit a signal of that strength.
-        """
-        model = fits.model
-        n_bins = model.n_bins
-        signal_in_bins = fits.signal_rows(point, direction, strength)
-        # Where the events' weights change along the spectrum, these give each bin its own effective events.
-        factors = fits.local_factors[:n_bins]
-        background_in_bins = model.background[:n_bins] * factors
-        slopes_in_bins = model.basis[:, :n_bins] * background_in_bins
-
-        # A bin's leverage is its share in measuring the background: the diagonal of the fit's hat matrix.
-        variances = background_in_bins + model.pedestal
-        background_fit = Linearisation(0 * background_in_bins, slopes_in_bins / np.sqrt(variances))
-        leverage = (background_fit.axes**2).sum(axis=0)
-        information = signal_in_bins[0] ** 2 / (variances + strength * np.abs(signal_in_bins[0]))
-        starts = [_cell_starts(information[bins], leverage[bins]) + bins.start for bins in fits.channel_bins]
-
-        in_cells = partial(np.add.reduceat, indices=np.concatenate(starts), axis=-1)
-        background = in_cells(background_in_bins)
-        pedestal = in_cells(model.pedestal + 0 * background_in_bins)  # the model's may be a scalar
-        basis = in_cells(slopes_in_bins) / background
-        signal = in_cells(signal_in_bins * factors)
-        counts = np.maximum(in_cells(fits.counts * factors) + pedestal, 0)
-
-        # The columns of `combinations` give this model's shifts in terms of the scan's.
-        bins_information = (basis * background**2 / (background + pedestal)) @ basis.T
-        combinations = _whitening(bins_information + model.pull_slopes.T @ model.pull_slopes)
-        if len(basis) > _MOST_SHIFTS:
-            purity = strength * signal[0] / (background + pedestal + strength * np.abs(signal[0]))
-            overlaps = np.hstack([basis * background * purity, strength * signal[1:] * purity])
-            combinations = _most_like_signal(combinations, overlaps)
-
-        rounding = 1e-9 * np.abs(signal[0]).max() + 1e-300
-        has_dip = bool(signal[0].min() < -rounding)
-        nominal = signal[0] if has_dip else np.maximum(signal[0], rounding)  # `_unit_signal` divides by it
-        return cls(
-            background=background,
-            basis=combinations.T @ basis,
-            signal=np.vstack([nominal, combinations.T @ signal[1:]]),
-            pedestal=pedestal,
-            pull_slopes=model.pull_slopes @ combinations,
-            counts=counts,
-            pulls=fits.pulls,
-            has_dip=has_dip,
-        )
-
-    def rows(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the expected counts, as (fits, cells), and their Jacobian, as (fits, parameters, cells).
-
-        `values` are (fits, parameters), and hold the shifts and then the strength a. With the background plus
-        the pedestal b and the signal s, the counts are ``b * eased(1 + a s / b)``. That is ``b + a s`` unless
-        a dip nearly empties the cell, and it is always positive, so that the fits need no positivity bound.
-        """
-        shifts = values[:, :-1]
-        strength = values[:, -1:]
-        background = self.background * np.exp(shifts @ self.basis)
-        signal, signal_slopes = self._unit_signal(shifts)
-        level = background + self.pedestal
-        ratio = 1 + strength * signal / level
-        eased_ratio, easing_slope = _eased(ratio)
-
-        jacobian = np.empty((*values.shape, level.shape[1]))
-        slope_in_level = eased_ratio - (ratio - 1) * easing_slope
-        np.multiply(self.basis, (background * slope_in_level)[:, None], out=jacobian[:, :-1])
-        jacobian[:, :-1] += signal_slopes * (strength * easing_slope)[:, None]
-        jacobian[:, -1] = signal * easing_slope
-        return level * eased_ratio, jacobian
-
-    def _unit_signal(self, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the signal for a strength of 1, as (fits, cells), and its derivatives in the shifts.
-
-        The derivatives are (fits, shifts, cells), or (shifts, cells) if all fits share them. A signal with a
-        dip is linear in the shifts. A peak must not turn negative, so it is the product of a positive size
-        and a positive, normalised shape, which agrees with the linear form to first order.
-        """
-        nominal = self.signal[0]
-        slopes = self.signal[1:]
-        if self.has_dip or not slopes.any():
-            return nominal + shifts @ slopes, slopes
-
-        growth_rates = slopes.sum(axis=1, keepdims=True) / nominal.sum()  # of the total, as (shifts, 1)
-        size, size_slope = _eased(1 + shifts @ growth_rates)
-
-        # To second order exp(arcsinh(t)) is the exponential tilt exp(t), which moves a Gaussian exactly. But
-        # it grows only linearly, where the far tails have a large t.
-        tilt_rates = slopes / nominal - growth_rates
-        tilt = shifts @ tilt_rates
-        shape = nominal * np.exp(np.arcsinh(tilt))
-        shape /= shape.sum(axis=1, keepdims=True)
-        signal = nominal.sum() * size * shape
-
-        # The derivatives of ln(signal) come from the tilt, from the size and from the shape's normalisation.
-        log_slopes = tilt_rates / np.hypot(1, tilt)[:, None]
-        log_slopes += growth_rates * (size_slope / size)[:, None] - log_slopes @ shape[..., None]
-        return signal, log_slopes * signal[:, None]
-
-
-def _cell_starts(information: np.ndarray, leverage: np.ndarray) -> np.ndarray:
-    """Return the index of each cell's first bin, in one channel.
-
-    A bin's importance mixes its `information` on the strength, its `leverage` on the background, and a
-    constant, in the proportions `_CELL_SHARES`. The cells hold about equal importance.
-    """
-    criteria = np.array([information, leverage, 0 * information]) + 1e-300  # so the last row is constant
-    importance = _CELL_SHARES @ (criteria / criteria.sum(axis=1, keepdims=True))
-    cell_of_bin = np.floor(_MOST_CELLS * (np.cumsum(importance) - importance / 2))
-    _, first_bins = np.unique(cell_of_bin, return_index=True)
-    return first_bins
-
-
-def _whitening(information: np.ndarray) -> np.ndarray:
-    """Return, as columns, the uncorrelated changes of the shifts that are about one standard deviation each.
-
-    The Fisher `information` and the result are both (shifts, shifts).
-    """
-    eigenvalues, eigenvectors = np.linalg.eigh(information + _LEAST_CURVATURE * np.eye(len(information)))
-    return eigenvectors / np.sqrt(np.maximum(eigenvalues, _LEAST_CURVATURE))
-
-
-def _most_like_signal(whitening: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
-    """Return the `_MOST_SHIFTS` combinations of the columns of `whitening` that best imitate the signal.
-
-    `overlaps` are (shifts, 2 * cells): each cell's term of the Fisher information between a shift and the
-    signal, through the background and then through the signal. With many events only their sum would change
-    the statistic. With few, the single cells matter too. So the combinations are the leading singular vectors
-    of the terms and their sum together.
-    """
-    columns = np.hstack([overlaps, overlaps.sum(axis=1, keepdims=True)])
-    singular_vectors = np.linalg.svd(whitening.T @ columns)[0]
-    return whitening @ singular_vectors[:, :_MOST_SHIFTS]
-
-
-def _eased(ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a `ratio` r that is kept above zero, and its derivative in r.
-
-    Above ``e = _EASING_START`` it is r itself. Below, it is ``e exp(r / e - 1)``, which joins on smoothly.
-    """
-    slope = np.exp(np.clip(ratio / _EASING_START - 1, -50, 0))
-    return np.where(ratio > _EASING_START, ratio, _EASING_START * slope), slope
 
 
 class _Fits(NamedTuple):
@@ -329,7 +137,7 @@ class _QTilde:
 
     def evaluate(self, values: np.ndarray, cases: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:
         """Return the NLL and its derivatives. `values` are (fits, parameters), and `cases` index spectra."""
-        expected, jacobian = self._model.rows(values)
+        expected, jacobian = self._model.expectation(values)
         terms = poisson_terms(self._counts[cases], expected, exact=exact)
         pulls = self._pulls[cases] + values @ self._pull_jacobian.T
         return with_constraints(terms, jacobian, pulls, self._pull_jacobian, self._longest_steps)
@@ -469,7 +277,7 @@ def _draw_toys(
 
     The `hypotheses` are (hypotheses, parameters), and the `sources` are indices into them.
     """
-    expected = np.maximum(model.rows(hypotheses)[0], 1e-300)
+    expected = np.maximum(model.expectation(hypotheses)[0], 1e-300)
     # Pulls are given at zero shifts. With these means, they are standard normal at the true shifts.
     pull_means = -hypotheses[:, :-1] @ model.pull_slopes.T
     counts = rng.poisson(expected[sources]).astype(float)
