@@ -1,6 +1,6 @@
 """Peaks in a fitted background, which show that the background has absorbed a resonance.
 
-The baseline of a density is its convex envelope: the highest convex curve that lies nowhere above it. A peak
+The baseline of a density is its convex minorant: the highest convex curve that lies nowhere above it. A peak
 is a stretch in which the density exceeds that baseline, and which is narrow and lies inside the window.
 """
 
@@ -17,14 +17,14 @@ _WIDEST = 0.36  # the largest full width at half height that counts as a peak, a
 
 
 def peaks_in(density: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield each peak of a density, as its excess over the convex envelope. Both are given on `GRID`."""
-    # The envelope's slopes are the rising sequence that lies nearest to the density's slopes. Within each
-    # block of equal slopes, the envelope is a straight line that passes under the density.
+    """Yield each peak of a density, as its excess over the baseline. Both are given on `GRID`."""
+    # The baseline's slopes are the rising sequence that lies nearest to the density's slopes. Within each
+    # block of equal slopes, the baseline is a straight line that passes under the density.
     slopes = np.diff(density)
-    envelope_slopes = optimize.isotonic_regression(slopes)
-    excess = np.append(0, np.cumsum(slopes - envelope_slopes.x))
-    for block in np.flatnonzero(np.diff(envelope_slopes.blocks) > 1):
-        start, stop = envelope_slopes.blocks[block : block + 2]
+    baseline_slopes = optimize.isotonic_regression(slopes)
+    excess = np.append(0, np.cumsum(slopes - baseline_slopes.x))
+    for block in np.flatnonzero(np.diff(baseline_slopes.blocks) > 1):
+        start, stop = baseline_slopes.blocks[block : block + 2]
         peak = np.zeros(GRID.size)
         peak[start:stop] = excess[start:stop]
         top = int(peak.argmax())

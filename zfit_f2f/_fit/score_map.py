@@ -18,6 +18,17 @@ three ways to compute it:
   dot products for all masses are one cross-correlation, which a fast Fourier transform gives.
 - Many independent points are averaged in even cells, and then treated in the same way.
 - For other points, the shapes are computed at each trial mass.
+
+A model may multiply the shapes by two functions of x, and the map then does so too. One is the shape of the
+channel's *factor*, such as an efficiency. The other is the *envelope*, the root of the background, for which
+the fit's expected counts stand in. Points get no envelope here, since their usual background is a polynomial
+that may be negative. To give them one, multiply it in where the factor is: in `_map_of_averaged_points`, and
+after the call of `_whitened_shapes`, whose cache must not depend on the fit.
+
+A prediction is given at *sites*: the bins between ``cost.edges``, and then the places ``cost.x``. For counts
+those are the histogram's bins. A measured point with a width is a mean over some of those bins, and one with
+no width is one of ``cost.x``. ``cost.means`` takes values at the sites to values at the measured points, and
+``cost.view`` takes them on to independent pulls, one for each point that is fitted.
 """
 
 from __future__ import annotations
@@ -68,7 +79,7 @@ class _ChannelTask(NamedTuple):
     channel: FittedChannel
     values: np.ndarray  # the problem's fitted parameters
     rows: np.ndarray  # the prediction, then the directions to project out: (1 + directions, sites)
-    constraints: np.ndarray  # the constraints' residuals, then the same directions: (1 + directions, pulls)
+    constraints: np.ndarray  # residuals, then the same directions: (1 + directions, constraints' pulls)
     span: tuple[float, float]  # of the masses
     widths: np.ndarray
     coarse: bool
@@ -159,8 +170,8 @@ def _map_of_counts(data: Events | Histogram, task: _ChannelTask) -> ScoreMap:
 
     constraints = np.broadcast_to(task.constraints, (task.widths.size, *task.constraints.shape))
     whitened = np.concatenate([in_cells[1:] * inverse_errors[:, None], constraints], axis=-1)
-    shape_factors = _shape_factors(channel, histogram, edges, expected, inverse_errors)
-    delta_chi2s = _sliding_scores(channel, whitened, shape_factors, task.widths / cell, sigma / cell)
+    multipliers = _whitening_of_shapes(channel, histogram, edges, expected, inverse_errors)
+    delta_chi2s = _sliding_scores(channel, whitened, multipliers, task.widths / cell, sigma / cell)
     centres = (edges[1:] + edges[:-1]) / 2
     return ScoreMap(centres - cores[0].shift, delta_chi2s)
 
@@ -187,7 +198,7 @@ def _rebinned(contents: np.ndarray, old_edges: np.ndarray, new_edges: np.ndarray
     return -np.diff([np.interp(new_edges, old_edges, row) for row in above_edges])
 
 
-def _shape_factors(
+def _whitening_of_shapes(
     channel: FittedChannel,
     histogram: Histogram,
     edges: np.ndarray,
@@ -203,43 +214,43 @@ def _shape_factors(
     event_weights = np.interp(centres, histogram.centres, weight_in_bins)
     event_weights /= event_weights.max()
 
-    factors = inverse_errors / event_weights
+    multipliers = inverse_errors / event_weights
     if histogram.excluded:
-        factors = factors * kept_shares(edges[:-1], edges[1:], histogram.excluded)
+        multipliers = multipliers * kept_shares(edges[:-1], edges[1:], histogram.excluded)
     if channel.setup.envelope:  # the root of the background, for which the expected counts stand in
-        factors = factors * np.sqrt(event_weights * expected / (expected.max() + 1e-300))
+        multipliers = multipliers * np.sqrt(event_weights * expected / (expected.max() + 1e-300))
     factor_shape = channel.setup.factor.shape
     if factor_shape is not None:
-        # Under an envelope, the root of the factor has come in with the expected counts already.
-        factors = factors * factor_shape(centres) ** (0.5 if channel.setup.envelope else 1)
-    return factors
+        # The expected counts hold the factor, so their root has brought in half of its power already.
+        multipliers = multipliers * factor_shape(centres) ** (0.5 if channel.setup.envelope else 1)
+    return multipliers
 
 
 def _sliding_scores(
-    channel: FittedChannel, whitened: np.ndarray, shape_factors: np.ndarray, widths: np.ndarray, sigma: float
+    channel: FittedChannel, whitened: np.ndarray, multipliers: np.ndarray, widths: np.ndarray, sigma: float
 ) -> np.ndarray:
     """Return the score statistic of a pole in each of some even cells: (widths, cells).
 
-    For a pole in cell j, a whitened shape is ``f[i] S[i - j]``, with f the `shape_factors`. Its dot product
+    For a pole in cell j, a whitened shape is ``f[i] S[i - j]``, with f the `multipliers`. Its dot product
     with a vector v is ``sum_i f[i] v[i] S[i - j]``, which is a cross-correlation in j.
 
     Parameters
     ----------
     whitened
         The residuals and then the directions: (widths or 1, 1 + directions, cells + constraints' pulls).
-    shape_factors
+    multipliers
         (widths or 1, cells).
     widths, sigma
         In units of a cell.
     """
-    n_cells = shape_factors.shape[-1]
+    n_cells = multipliers.shape[-1]
     padded = 2 * n_cells  # so that the correlation does not wrap around
     shapes, products = _shape_transforms(n_cells, tuple(np.maximum(widths, 1e-6).tolist()), sigma)
 
     rows = Linearisation(whitened[:, 0], whitened[:, 1:]).rows[..., :n_cells]
-    row_transforms = fft.rfft(rows * shape_factors[:, None], padded).swapaxes(0, 1)
+    row_transforms = fft.rfft(rows * multipliers[:, None], padded).swapaxes(0, 1)
     overlaps = fft.irfft(shapes[:, None] * row_transforms)[..., :n_cells]
-    shape_products = fft.irfft(products * fft.rfft(shape_factors**2, padded))[..., :n_cells]
+    shape_products = fft.irfft(products * fft.rfft(multipliers**2, padded))[..., :n_cells]
     return delta_chi2s_from(overlaps, shape_products, peak_only=not channel.setup.interference)
 
 
@@ -280,13 +291,13 @@ def _map_of_averaged_points(points: SortedPoints, task: _ChannelTask) -> ScoreMa
     in_cells = sums / np.where(inverse_errors_of_means > 0, inverse_errors_of_means, np.inf)
     whitened = np.hstack([in_cells, task.constraints])
 
-    shape_factors = inverse_errors_of_means
+    multipliers = inverse_errors_of_means
     if channel.setup.factor.shape is not None:
-        shape_factors = shape_factors * channel.setup.factor.shape(centres)
-    shape_factors = shape_factors / shape_factors.max()
+        multipliers = multipliers * channel.setup.factor.shape(centres)
+    multipliers = multipliers / multipliers.max()
     core = channel.core(task.span[0], task.values)
     delta_chi2s = _sliding_scores(
-        channel, whitened[None], shape_factors[None], task.widths / cell, core.sigma / cell
+        channel, whitened[None], multipliers[None], task.widths / cell, core.sigma / cell
     )
     return ScoreMap(centres - core.shift, delta_chi2s)
 
@@ -322,7 +333,7 @@ def _map_point_by_point(points: SortedPoints, task: _ChannelTask) -> ScoreMap:
 def _whitened_shapes(
     channel: FittedChannel, values: np.ndarray, masses: np.ndarray, width: float
 ) -> np.ndarray:
-    """Return both shapes of some poles of one width, as pulls of the points: (masses, 2, pulls).
+    """Return both shapes of some poles of one width, as pulls of the points: (masses, 2, points).
 
     A search asks for the same poles again and again, so the points' cost keeps them.
     """

@@ -11,15 +11,21 @@ searches, Vitells and Gross, arXiv:1105.4355)::
 
 A is the area of the searched region of masses and widths, and B the length of its boundary at a width of
 zero. Both are measured in the field's own metric, in which a unit distance leaves two poles' shapes
-substantially different. That metric has a closed form. A smeared pole's power at the frequency f is
-``exp(-gamma f - (sigma f)^2)``, and the variance of f is the metric in the mass and in the half width. With N
-the integral of dm / sigma across the window::
+substantially different. That metric has a closed form. With h = gamma / 2, a smeared pole's power at the
+frequency f > 0 is ``exp(-2 h f - (sigma f)^2)``. With a free phase, the metric is V (dm^2 + dh^2), where V is
+the variance of f under that power. Let N be the integral of dm / sigma across the window. Then::
 
-    A = N / (2 sqrt(pi)),     B = N sqrt(1/2 - 1/pi)
+    A = int dm int_0^inf V dh = N / (2 sqrt(pi)),     B = int sqrt(V) dm at h = 0 = N sqrt(1/2 - 1/pi)
 
-For a plain peak no phase takes up a shift, so the metric in the mass is the mean square of f. Then A is 1.57
-times larger, and B is ``N sqrt(1/2)``. Its amplitude cannot be negative, and so counts only half of the time.
-The formula is applied to each cell of the window, since the channels that cover the cells may differ.
+A free phase can imitate a small shift of the mass, which takes the mean of f out of the metric. A plain peak
+has no phase, so its metric in the mass is the mean square of f. Then B is ``N sqrt(1/2)``, and A is 1.57
+times larger. A plain peak's amplitude cannot be negative, and so counts only half of the time.
+
+The channels that cover a mass may differ across the window, and k with them. So the terms in A and B are
+summed over cells of the window. The first term is counted once, with the most amplitudes of any cell.
+
+All this holds for a simple pole, with two amplitudes in each channel that interferes. A resonance with other
+shapes spans another space, so it needs its own A and B, from its own metric or from toys, beside a new k.
 """
 
 from __future__ import annotations
@@ -35,6 +41,7 @@ from .._math.significance import log_tail
 from .._model.fitted import FittedChannel, FittedProblem
 
 _CELLS = 64  # for each channel, with equally many of its bins or points in each
+_FREE_AMPLITUDES = 2  # in a channel that interferes: n_sym and n_asym
 _PLAIN_AREA = 1.57  # A for a plain peak, over A for a free phase
 
 
@@ -90,11 +97,11 @@ def _cells_of(problem: FittedProblem, values: np.ndarray) -> _Cells:
 
     is_covered = covers.any(axis=0)
     interferes = np.array([channel.setup.interference for channel in channels])
-    n_free = 2 * covers[interferes].sum(axis=0)[is_covered]
+    n_free = _FREE_AMPLITUDES * covers[interferes].sum(axis=0)[is_covered]
     n_bounded = covers[~interferes].sum(axis=0)[is_covered]
     # Where several channels cover a cell, 1 / sigma is their root mean square.
     summed_in_quadrature = np.diff(edges) * np.sqrt((covers / sigmas**2).sum(axis=0))
-    n_channels = n_free / 2 + n_bounded
+    n_channels = n_free / _FREE_AMPLITUDES + n_bounded
     return _Cells(summed_in_quadrature[is_covered] / np.sqrt(n_channels), n_free, n_bounded)
 
 

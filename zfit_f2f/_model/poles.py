@@ -8,6 +8,12 @@ some points. This module adds what is alike for all kinds::
 Here k counts the resonances and n_kj are their amplitudes. u is the size of the channel's factor, such as a
 luminosity, and e is the relative error of its mass scale. The derivatives in n, u, e and the line-shape
 parameters follow by the chain rule. Those in the resolution's parameters are forward differences.
+
+A `Layout` gives each group of parameters as a slice of the channel's vector, even the single e, which is
+``layout.scale``. The vector begins with all masses, and then all widths. A prediction's `depth` says which
+derivatives are wanted: those in the amplitudes always, from `POLES` on also those in the line shapes and in
+e, and at `RESOLUTION` all. Under an envelope, which is the root of the background, the shapes also depend on
+the parameters of the background's shape. Those come after its yield, and so are its last.
 """
 
 from __future__ import annotations
@@ -26,8 +32,8 @@ from .sites import Sites
 class Lines(NamedTuple):
     """Where the resonances are seen, and how large they are. Each field broadcasts to (fits, poles).
 
-    Most fields are those of `LinearShapes`. `scale` is the half width with the resolution,
-    ``hypot(half_width, sigma)``, and `unit` is u, the size of the factor.
+    Most fields are those of `LinearShapes`. `scale` is not the mass scale, but the size of the structure in
+    x, ``hypot(half_width, sigma)``. `unit` is u, the size of the factor.
     """
 
     centre: np.ndarray
@@ -106,7 +112,7 @@ class Poles:
 
         if depth >= POLES and self._setup.scale is not None:
             # So far the slopes are in the stretched masses and widths, (1 + e) m and (1 + e) gamma.
-            stretched = slice(layout.gamma.stop)
+            stretched = slice(layout.m.start, layout.gamma.stop)
             slopes[:, layout.scale] = values[:, None, stretched] @ slopes[:, stretched]
             slopes[:, stretched] *= 1 + values[:, layout.scale, None]
         return self._signal(rows, shapes_of_groups, unit[:n_fits])
