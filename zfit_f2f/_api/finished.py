@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
@@ -22,6 +23,7 @@ from .._lazy import zfit_side
 from .._math.arrays import blocks, make_read_only
 from .._math.window import Window
 from .._model.fitted import FittedChannel
+from .._model.minimum import Objective
 from .._model.problem import Problem
 from .._model.terms import TOTAL
 from .._warnings import warn
@@ -29,7 +31,7 @@ from .records.estimates import Estimate
 from .results.resonance_fit import FitSummary, ResonanceFit
 
 if TYPE_CHECKING:
-    from .._zfit.objects import ZfitObjects
+    from .._zfit.objects import BaseZfitObjects
 
 Result = TypeVar("Result")
 
@@ -115,7 +117,7 @@ class FinishedFit(Generic[Result, ProblemType]):
         return [model.signals[pole] for model in self.zfit.models]
 
     @cached_property
-    def zfit(self) -> ZfitObjects:
+    def zfit(self) -> BaseZfitObjects:
         """The same fit in zfit's terms."""
         raise NotImplementedError
 
@@ -128,15 +130,29 @@ class FinishedFit(Generic[Result, ProblemType]):
 
     def interval(self, name: str, cl: float) -> tuple[float, float, tuple[str, ...]]:
         """Return the ends of one parameter's profile interval, and any warnings about them."""
-        raise NotImplementedError
+        index = self._profiled_index(name, "interval")
+        with self._objective_holding([index]) as objective:
+            return profile_interval(self.solved, objective, index, cl)
 
     def profiles(self, name: str) -> tuple[list[ProfileCurve], tuple[str, ...]]:
         """Return one parameter's profile, then that with the constraints held; and any warnings."""
-        raise NotImplementedError
+        index = self._profiled_index(name, "profile")
+        with self._objective_holding([index]) as objective:
+            return profile_curves(self.solved, objective, index)
 
     def contours(self, levels: list[float], pole: int) -> tuple[np.ndarray, tuple[str, ...]]:
         """Return closed curves of one pole's mass and width, and any warnings about them."""
+        mass_and_width = self.solved.problem.poles[pole].tolist()
+        with self._objective_holding(mass_and_width) as objective:
+            return contours_of(self.solved, objective, levels, pole)
+
+    def _objective_holding(self, held: Sequence[int]) -> AbstractContextManager[Objective]:
+        """Lend the negative log-likelihood, for a profile in the parameters with the indices `held`."""
         raise NotImplementedError
+
+    def _profiled_index(self, name: str, request: str) -> int:
+        """Return the index of a parameter to profile. A subclass may refuse, and name the `request`."""
+        return self._index_of(name)
 
     def shares(self, name: str) -> dict[str, float]:
         """Return the shares of one parameter's error."""
@@ -175,21 +191,13 @@ class FinishedProblem(FinishedFit[Result, Problem]):
     """A finished fit of one of our own `Problem`s."""
 
     @cached_property
-    def zfit(self) -> ZfitObjects:
+    def zfit(self) -> BaseZfitObjects:
         """The same fit in zfit's terms."""
         return zfit_side.ZfitObjects(self.solved, self.method)
 
-    def interval(self, name: str, cl: float) -> tuple[float, float, tuple[str, ...]]:
-        """Return the ends of one parameter's profile interval, and any warnings about them."""
-        return profile_interval(self.solved, self._index_of(name), cl)
-
-    def profiles(self, name: str) -> tuple[list[ProfileCurve], tuple[str, ...]]:
-        """Return one parameter's profile, then that with the constraints held; and any warnings."""
-        return profile_curves(self.solved, self._index_of(name))
-
-    def contours(self, levels: list[float], pole: int) -> tuple[np.ndarray, tuple[str, ...]]:
-        """Return closed curves of one pole's mass and width, and any warnings about them."""
-        return contours_of(self.solved, levels, pole)
+    def _objective_holding(self, held: Sequence[int]) -> AbstractContextManager[Objective]:
+        """Lend the problem, which is its own likelihood and can hold any parameter."""
+        return nullcontext(self.solved.problem)
 
 
 def _unpickled(payload: bytes) -> Any:

@@ -12,9 +12,11 @@ then too steep by their ratio, and c is that ratio in the direction that is foll
 All searches follow *rays* outward from the minimum, and use the *height* ``sqrt(q)``. The height counts
 standard deviations and is nearly linear in the distance along a ray, so few fits are needed.
 
-Each function takes a `Solved`, the record of a finished fit: its `problem` (the likelihood), its `minimum`
-and its `errors`. In the errors, `covariance` is the true covariance and `curvature` is the inverse Hessian.
-An `index` is a parameter's position in the fit's vector.
+Each function takes a `Solved`, the record of a finished fit: its `problem` (the parameters and the channels),
+its `minimum` and its `errors`. In the errors, `covariance` is the true covariance and `curvature` is the
+inverse Hessian. The `objective` is the negative log-likelihood that is refitted. For our own fits that is the
+problem itself, and for `fit_loss` it is the caller's loss. An `index` is a parameter's position in the fit's
+vector.
 """
 
 from __future__ import annotations
@@ -26,9 +28,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate, special
 
-from .._model.minimum import Errors, inverse
+from .._model.minimum import Errors, Objective, inverse
 from .profile import Profile, crossing
-from .solved import Solved
+from .solved import AnySolved
 
 _LARGEST_HEIGHT = 1e3  # standard deviations; it stands in for a profile that is not finite
 _BETTER_MINIMUM = 0.01  # a profile that falls this far below the fit's log-likelihood is warned of
@@ -60,7 +62,7 @@ class _RayProfile(Profile):
     `rays` are (rays, held parameters): the change in the held parameters for a distance of 1.
     """
 
-    def __init__(self, solved: Solved, held: list[int], rays: np.ndarray) -> None:
+    def __init__(self, solved: AnySolved, objective: Objective, held: list[int], rays: np.ndarray) -> None:
         # In a Gaussian of covariance C, moving the held parameters h by d moves all by C[:, h] C[h, h]^-1 d.
         columns = np.nan_to_num(solved.errors.curvature[:, held])
         precision = inverse(columns[held])
@@ -68,7 +70,7 @@ class _RayProfile(Profile):
             precision = 0 * columns[held]
         slopes = rays @ precision @ columns.T
         minimum = solved.minimum
-        super().__init__(solved.problem, [minimum] * len(rays), held, slopes, minimum.values[held], rays)
+        super().__init__(objective, [minimum] * len(rays), held, slopes, minimum.values[held], rays)
 
     def height(self, cases: np.ndarray, distances: np.ndarray) -> np.ndarray:
         """Return ``sqrt(q)`` on some rays, at a distance for each. The factor c is not yet taken out."""
@@ -100,7 +102,7 @@ class _TwoSidedProfile:
         The height at one true standard deviation, which is the square root of the factor c.
     """
 
-    def __init__(self, solved: Solved, index: int) -> None:
+    def __init__(self, solved: AnySolved, objective: Objective, index: int) -> None:
         parameters = solved.problem.parameters
         hessian_variance = solved.errors.curvature[index, index]
         with np.errstate(invalid="ignore"):
@@ -113,7 +115,7 @@ class _TwoSidedProfile:
         self.best = float(solved.minimum.values[index])
         self.units = np.array([-error, error])
         self.limits = np.array([parameters.lower[index], parameters.upper[index]])
-        self.profile = _RayProfile(solved, [index], self.units[:, None])
+        self.profile = _RayProfile(solved, objective, [index], self.units[:, None])
 
     def reach(self, furthest: float) -> np.ndarray:
         """Return the distances to the parameter's limits, but no more than the `furthest`."""
@@ -145,13 +147,15 @@ class _TwoSidedProfile:
         return ProfileCurve(sorted_values, np.square(deviations)[order])
 
 
-def profile_interval(solved: Solved, index: int, cl: float) -> tuple[float, float, tuple[str, ...]]:
+def profile_interval(
+    solved: AnySolved, objective: Objective, index: int, cl: float
+) -> tuple[float, float, tuple[str, ...]]:
     """Return the lower and the upper end of one parameter's interval, and any warnings about it.
 
     The interval is the connected range about the minimum. A side that does not close ends at the limit.
     """
     problem = solved.problem
-    sides = _TwoSidedProfile(solved, index)
+    sides = _TwoSidedProfile(solved, objective, index)
     deviations = math.sqrt(special.chdtri(1, 1 - cl))
     distances = sides.distances_to(deviations, sides.reach(_INTERVAL_REACH))
     is_open = ~np.isfinite(distances)
@@ -166,7 +170,9 @@ def profile_interval(solved: Solved, index: int, cl: float) -> tuple[float, floa
     return low, high, tuple(warnings)
 
 
-def profile_curves(solved: Solved, index: int) -> tuple[list[ProfileCurve], tuple[str, ...]]:
+def profile_curves(
+    solved: AnySolved, objective: Objective, index: int
+) -> tuple[list[ProfileCurve], tuple[str, ...]]:
     """Return one or two curves of a parameter's profile, and any warnings about them.
 
     The first is the full profile. If the fit has constrained nuisance parameters, the second has those held
@@ -178,20 +184,20 @@ def profile_curves(solved: Solved, index: int) -> tuple[list[ProfileCurve], tupl
     nuisances &= solved.minimum.free
     nuisances[index] = False
 
-    profiles = [_TwoSidedProfile(solved, index)]
+    profiles = [_TwoSidedProfile(solved, objective, index)]
     if nuisances.any():
         statistical = _with_held(solved, nuisances)
         # A quantity that is composed of constrained parameters alone cannot move while they are held.
         is_frozen = statistical.errors.curvature[index, index] < 1e-9 * solved.errors.curvature[index, index]
         if not is_frozen:
-            profiles.append(_TwoSidedProfile(statistical, index))
+            profiles.append(_TwoSidedProfile(statistical, objective, index))
 
     curves = [sides.curve() for sides in profiles]
     warnings = [warning for sides in profiles for warning in sides.profile.warnings()]
     return curves, tuple(dict.fromkeys(warnings))
 
 
-def _with_held(solved: Solved, held: np.ndarray) -> Solved:
+def _with_held(solved: AnySolved, held: np.ndarray) -> AnySolved:
     """Return the same minimum with the parameters in the mask `held` fixed there, and the errors that remain.
 
     With C the inverse Hessian, fixing the parameters h takes each covariance V to ``A V A^T``. The projection
@@ -210,7 +216,9 @@ def _with_held(solved: Solved, held: np.ndarray) -> Solved:
     return solved._replace(minimum=minimum, errors=errors)
 
 
-def contours_of(solved: Solved, levels: Sequence[float], pole: int) -> tuple[np.ndarray, tuple[str, ...]]:
+def contours_of(
+    solved: AnySolved, objective: Objective, levels: Sequence[float], pole: int
+) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return closed curves of one pole's mass and width, as (levels, points, 2), and any warnings about them.
 
     Rays lead from the minimum out to the highest confidence level, or to a limit of the mass or the width.
@@ -238,7 +246,7 @@ def contours_of(solved: Solved, levels: Sequence[float], pole: int) -> tuple[np.
     with np.errstate(divide="ignore", invalid="ignore"):
         reaches = np.where(rays == 0, np.inf, (limits - centre) / rays)
 
-    profile = _RayProfile(solved, pair, rays)
+    profile = _RayProfile(solved, objective, pair, rays)
     distances, heights = _climb(profile, steepness, reaches.min(axis=1), level_heights.max())
 
     warnings = list(profile.warnings())

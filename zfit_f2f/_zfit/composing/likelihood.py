@@ -1,10 +1,31 @@
-"""A caller's loss as the solver's objective, in the vector of its `Composition`."""
+"""A caller's zfit loss as the negative log-likelihood that `fit_loss` minimises and profiles.
+
+A `LossObjective` gives the value and the derivatives of a loss in the loss's own parameters. `fit_loss` works
+on a longer vector, which a `Composition` lays out:
+
+    values = (the loss's parameters, then the composed entries).
+
+A *composed entry* is a signal's mass, width or amplitude that is no parameter itself, but a function f of the
+parameters, such as ``m = m_0 + delta``. `Likelihood` is the loss on that longer vector. It does not depend on
+the composed entries, and no fit moves them.
+
+A profile must hold a quantity at a value v while all else is refitted. For a composed entry that is a
+nonlinear condition, f(parameters) = v. `ProfiledLikelihood` imposes it by the penalty method: it adds
+
+    pull^2 / 2,        pull = (f(parameters) - v) / (s sigma),
+
+where sigma is the entry's error by the Hessian and s is small. For a parabolic likelihood, that widens an
+interval by the factor sqrt(1 + s^2).
+
+Evaluating either one sets the caller's zfit parameters. Do it within ``with borrowed(parsed.variables)``,
+which puts them back.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,78 +33,122 @@ from ..._fit.solved import AnySolved
 from ..._math.differences import first_steps
 from ..._model.minimum import Evaluation
 from ...loss._graph import Intensity
-from ..losses.objective import LossObjective
+from ..losses.objective import LossData, LossObjective
 from .composition import Composition
 
-_SLACK = 0.03  # of a quantity's error; it widens an interval by less than one part in 2000
+_SLACK = 0.03  # s above; it widens an interval by less than one part in 2000
+_LONGEST_POLE_STEP = 0.7  # of a structure's width; a longer step of a mass could lose the peak
+_SHORTEST_STEP = 1e-11  # of a parameter's value; a shorter finite difference would be mostly rounding
 
 
 class Likelihood(LossObjective):
-    """The further entries of the vector have no slope in it."""
+    """The negative log-likelihood of a caller's loss and its `data`, on the vector of a `Composition`."""
 
-    def __init__(self, composition: Composition, data: Any) -> None:
+    def __init__(self, composition: Composition, data: LossData) -> None:
         super().__init__(composition.parsed, data)
-        self.composition, self.parameters = composition, composition.parameters
-        # A start that is zero but for rounding says nothing of a parameter's size.
+        self.composition = composition
+        self.parameters = composition.parameters
+
+        # The first steps scale with the starts. A start that is zero but for rounding would make its step
+        # vanish, so it is raised to a floor. `first_steps` has its own rule for an exact zero.
         start = self.parameters.start
-        least = 1e-6 * np.minimum(self.parameters.upper - self.parameters.lower, 1)
-        self._steps = 10 * first_steps(np.where(np.abs(start) > least, start, least * (start != 0)))
-        self._reach = np.full(self._steps.size, np.inf)
+        floor = 1e-6 * np.minimum(self.parameters.upper - self.parameters.lower, 1)
+        magnitudes = np.where(np.abs(start) > floor, start, floor * (start != 0))
+        self._steps = 10 * first_steps(magnitudes)
+        self._longest_steps = np.full(self._steps.size, np.inf)  # of the solver; `focus` sets them
 
     @property
     def steps(self) -> np.ndarray:
-        """Steps for differences, which suit the curvature where it was last measured."""
+        """Each entry's step for finite differences, which suits the Hessian where that was last measured."""
         return self._steps
 
     def focus(self, values: np.ndarray) -> None:
-        """Keep each step of a pole within the size that its structure has at these values."""
+        """Limit the solver's steps, so that none moves a mass or a width by more than its peak is wide.
+
+        The width of a structure is taken as ``sqrt(gamma^2 + (2 sigma)^2)``, with sigma the resolution at
+        these `values`. Call this before a fit or a Hessian in a new place.
+        """
         composition = self.composition
-        slopes = np.abs(composition.slopes(values, composition.free)) + 1e-100
-        self._reach[:], self._steps = np.inf, np.maximum(self._steps, 1e-11 * np.abs(values))
-        for number, (m, gamma, *_) in enumerate(composition.places):
-            structure = math.hypot(values[gamma], 2 * composition.core(number, values[m], values).sigma)
-            structure += 1e-12 * composition.signals[number]._window.length
-            self._reach = np.minimum(self._reach, 0.7 * structure / np.maximum(slopes[m], slopes[gamma]))
+        self._steps = np.maximum(self._steps, _SHORTEST_STEP * np.abs(values))
+
+        # How fast each entry changes with each parameter, as (entries, parameters); never exactly zero.
+        rates = np.abs(composition.slopes(values, composition.free)) + 1e-100
+        longest_steps = np.full(self._steps.size, np.inf)
+        for number, (mass_index, width_index, *_) in enumerate(composition.places):
+            sigma = composition.core(number, values[mass_index], values).sigma
+            structure_width = math.hypot(values[width_index], 2 * sigma)
+            structure_width += 1e-12 * composition.signals[number]._window.length  # never zero either
+            fastest_rates = np.maximum(rates[mass_index], rates[width_index])
+            longest_steps = np.minimum(longest_steps, _LONGEST_POLE_STEP * structure_width / fastest_rates)
+        self._longest_steps = longest_steps
 
     def expect(self, values: np.ndarray, points: Sequence[np.ndarray]) -> list[Intensity]:
-        """Return each model's intensity at its points."""
+        """Return what each channel's model expects at its points, with its yield and its penalty."""
         return super().expect(values[: self.composition.size], points)
 
     def _sizes(self, values: np.ndarray) -> np.ndarray:
-        return np.minimum(super()._sizes(values), self._reach)
+        """Return each parameter's longest step, within the limits that `focus` has set."""
+        return np.minimum(super()._sizes(values), self._longest_steps)
 
     def _evaluate(self, values: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the value and the gradient, which is zero in the composed entries."""
         value, gradient = super()._evaluate(values[: self.composition.size])
-        return value, np.append(gradient, np.zeros(values.size - gradient.size))
+        n_composed = values.size - gradient.size
+        return value, np.append(gradient, np.zeros(n_composed))
 
 
-class Profiled:
-    """The likelihood near its minimum, for a profile in the `held` entries. It stands for a `Problem`.
+class _SingleEvaluation(NamedTuple):
+    """The fields of an `Evaluation` for one fit, without the axis of fits."""
 
-    A composed quantity cannot be fixed, so a stiff spring ties it to its entry.
+    value: float
+    gradient: np.ndarray
+    curvature: np.ndarray  # (entries, entries)
+    sizes: np.ndarray
+
+
+class ProfiledLikelihood:
+    """The `Objective` for a profile: a likelihood near its minimum, with a penalty for held composed entries.
+
+    `solved` is the finished fit, and `held` are the indices of the entries that the profile holds. One that
+    is a parameter needs no penalty, since the solver leaves it where it is.
     """
 
     def __init__(self, likelihood: Likelihood, solved: AnySolved, held: Sequence[int]) -> None:
-        self._likelihood, self._curvature = likelihood, solved.minimum.curvature
-        self.parameters, self.poles = solved.problem.parameters, solved.problem.poles
-        self.channels = solved.problem.channels
-        self._constrained = [index for index in held if index >= likelihood.composition.size]
-        self._slack = _SLACK * np.sqrt(solved.errors.curvature.diagonal()[self._constrained])
+        self.parameters = solved.problem.parameters
+        self._likelihood = likelihood
+        self._hessian_at_minimum = solved.minimum.curvature
+        self._held_composed = [index for index in held if index >= likelihood.composition.size]
+        variances = solved.errors.curvature.diagonal()[self._held_composed]
+        self._penalty_widths = _SLACK * np.sqrt(variances)
 
     def evaluate(self, values: np.ndarray, cases: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:
-        """Return it for a batch. Unless it is `exact`, the curvature is that of the minimum."""
-        rows = [self._at(each, free, exact) for each in values]
-        value, gradient, curvature, sizes = map(np.array, zip(*rows, strict=True))
-        return Evaluation(value, gradient, curvature, sizes, {})
+        """Answer the solver for a batch of `values`, as (fits, entries). `cases` is not used.
 
-    def _at(self, values: np.ndarray, free: np.ndarray, exact: bool) -> tuple[Any, ...]:
-        found = self._likelihood.evaluate(values[None], np.zeros(1, int), free, exact=exact)
-        value, gradient = found.value[0], found.gradient[0]
-        curvature = found.curvature[0] if exact else self._curvature
-        if self._constrained:
+        The Hessian is costly, so that of the minimum stands in for it unless it must be `exact`.
+        """
+        fits = [self._evaluate_one(fit_values, free, exact) for fit_values in values]
+        return Evaluation(
+            value=np.array([fit.value for fit in fits]),
+            gradient=np.array([fit.gradient for fit in fits]),
+            curvature=np.array([fit.curvature for fit in fits]),
+            sizes=np.array([fit.sizes for fit in fits]),
+            bounds={},
+        )
+
+    def _evaluate_one(self, values: np.ndarray, free: np.ndarray, exact: bool) -> _SingleEvaluation:
+        """Return the loss plus the penalty at one vector. The penalty's Hessian is that of Gauss-Newton."""
+        plain = self._likelihood.evaluate(values[None], np.zeros(1, int), free, exact=exact)
+        value = plain.value[0]
+        gradient = plain.gradient[0]
+        curvature = plain.curvature[0] if exact else self._hessian_at_minimum
+
+        if self._held_composed:
             composition = self._likelihood.composition
-            pulls = (composition.completed(values) - values)[self._constrained] / self._slack
-            slopes = composition.slopes(values, free)[self._constrained] / self._slack[:, None]
-            value, gradient = value + pulls @ pulls / 2, gradient + pulls @ slopes
-            curvature = curvature + slopes.T @ slopes
-        return value, gradient, curvature, found.sizes[0]
+            mismatches = composition.completed(values) - values  # f(parameters) - v
+            pulls = mismatches[self._held_composed] / self._penalty_widths
+            # The Jacobian of the pulls: (held composed entries, entries).
+            jacobian = composition.slopes(values, free)[self._held_composed] / self._penalty_widths[:, None]
+            value = value + pulls @ pulls / 2
+            gradient = gradient + pulls @ jacobian
+            curvature = curvature + jacobian.T @ jacobian
+        return _SingleEvaluation(value, gradient, curvature, plain.sizes[0])
