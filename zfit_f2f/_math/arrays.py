@@ -4,11 +4,20 @@ from __future__ import annotations
 
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from .._lazy import zfit_side
+
+if TYPE_CHECKING:
+    import tensorflow as tf
+
+# Our own fits give a formula NumPy's arrays, and our zfit PDFs give it TensorFlow's tensors. The result is a
+# tensor if an argument is one.
+ArrayOrTensor: TypeAlias = "np.ndarray | tf.Tensor"
+# The same, where a single number will do too.
+Numeric: TypeAlias = "float | np.ndarray | tf.Tensor"
 
 Kept = TypeVar("Kept")
 _PLAIN = np.ndarray, np.generic, float, int
@@ -38,7 +47,7 @@ class cached_variant(cached_property[Kept]):
         return found
 
 
-def namespace_of(*values: Any) -> Any:
+def namespace_of(*values: Numeric) -> SimpleNamespace:
     """Return NumPy's operations for its arrays and for numbers, or else TensorFlow's by the same names."""
     for each in values:
         if not isinstance(each, _PLAIN):
@@ -46,7 +55,7 @@ def namespace_of(*values: Any) -> Any:
     return _NUMPY
 
 
-def _complex(real: Any, imaginary: Any) -> np.ndarray:
+def _complex(real: float | np.ndarray, imaginary: float | np.ndarray) -> np.ndarray:
     joined = np.empty(np.broadcast(real, imaginary).shape, complex)
     joined.real, joined.imag = real, imaginary
     return joined

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
-from .arrays import namespace_of
+from .arrays import ArrayOrTensor, Numeric, namespace_of
 from .window import Window
 
 NODES_PER_CELL = 8
@@ -26,12 +25,12 @@ def legendre_basis(x: np.ndarray, span: Window, degree: int) -> np.ndarray:
     return np.polynomial.legendre.legvander(to_unit_range(x, span), degree).swapaxes(-1, -2)
 
 
-def to_unit_range(x: Any, window: Window) -> Any:
+def to_unit_range(x: ArrayOrTensor, window: Window) -> ArrayOrTensor:
     """Return x on a scale from -1 to 1 across the window."""
     return (x - (window.low + window.high) / 2) * (2 / window.length)
 
 
-def cosine_sums(x: Any, weights: Any, window: Window, n_modes: int) -> Any:
+def cosine_sums(x: ArrayOrTensor, weights: ArrayOrTensor, window: Window, n_modes: int) -> ArrayOrTensor:
     """Return ``sum_i weights_i cos(k pi (x_i - low) / L)`` for k = 0 .. `n_modes`.
 
     Points move to the centres of even cells, where an FFT does the sum, and a Taylor series in the distance
@@ -57,7 +56,7 @@ def normalisation(window: Window, n_modes: int) -> np.ndarray:
     return np.array([1.0] + [2 / window.length] * n_modes)
 
 
-def morphed(alpha: Any, down: np.ndarray, up: np.ndarray) -> tuple[Any, Any]:
+def morphed(alpha: Numeric, down: np.ndarray, up: np.ndarray) -> tuple[ArrayOrTensor, ArrayOrTensor]:
     """Return the change that is `down` at -1, zero at 0 and `up` at 1, and its slope.
 
     It is straight beyond those, and between them HistFactory's polynomial, which has no kink.

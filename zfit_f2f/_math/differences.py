@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
-Function = Callable[[np.ndarray], Any]
+Function = Callable[[np.ndarray], float | np.ndarray]
 
 _HESSIAN_STEP = 0.01  # of a parameter's error
 
@@ -21,7 +21,7 @@ class Bounded(Protocol):
 
 
 def differences(
-    function: Function, values: np.ndarray, steps: Any, limits: Bounded, indices: Iterable[int]
+    function: Function, values: np.ndarray, steps: float | np.ndarray, limits: Bounded, indices: Iterable[int]
 ) -> np.ndarray:
     """Return a row of central differences for each index."""
     rows, steps = [], np.broadcast_to(steps, values.shape)

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from .arrays import namespace_of
+from .arrays import ArrayOrTensor, Numeric, namespace_of
 from .window import Feature, Window
 
 _BLOCK = 6  # powers of Z that one matrix product sums (Paterson and Stockmeyer, 1973)
@@ -54,7 +54,7 @@ def _coefficients(orders: tuple[int, ...]) -> np.ndarray:
     return np.stack([_NUMERATORS[order][::-1] for order in orders], axis=1).reshape(-1, _BLOCK)
 
 
-def _polynomials(z: Any, orders: tuple[int, ...]) -> list[Any]:
+def _polynomials(z: ArrayOrTensor, orders: tuple[int, ...]) -> list[ArrayOrTensor]:
     xp = namespace_of(z)
     flat = xp.reshape(z, [-1])
     powers = [xp.ones_like(flat), flat]
@@ -68,8 +68,13 @@ def _polynomials(z: Any, orders: tuple[int, ...]) -> list[Any]:
 
 
 def gaussian_shapes(
-    pole: Pole, sigma: Any, x: Any, orders: Sequence[int], n_edges: int | None = None, skew: Any = 0.0
-) -> list[Any]:
+    pole: Pole,
+    sigma: Numeric | None,
+    x: ArrayOrTensor,
+    orders: Sequence[int],
+    n_edges: int | None = None,
+    skew: Numeric = 0.0,
+) -> list[ArrayOrTensor]:
     """Return derivatives of the complex line shape in x. All arguments broadcast, so poles may be many.
 
     The order -1 is an antiderivative, and is given for the first `n_edges` columns of `x`. A sigma that
@@ -95,11 +100,12 @@ def gaussian_shapes(
 class Pole(NamedTuple):
     """The pole ``mu - i h``."""
 
+    # Both are `Numeric`. They are left unchecked, since callers index the poles that hold arrays.
     mu: Any
     h: Any
 
     @classmethod
-    def of(cls, m: Any, gamma: Any) -> Pole:
+    def of(cls, m: Numeric, gamma: Numeric) -> Pole:
         """Return ``sqrt(m^2 - i m gamma)`` for a mass and a full width."""
         xp = namespace_of(m, gamma)
         gamma = xp.magnitude(gamma)
@@ -107,33 +113,33 @@ class Pole(NamedTuple):
         stretch = xp.sqrt((1 + xp.sqrt(1 + ratio * ratio)) / 2)
         return cls(mu=m * stretch, h=gamma / (2 * stretch))
 
-    def stretched(self, real_part: Any, imaginary_part: Any) -> Pole:
+    def stretched(self, real_part: Numeric, imaginary_part: Numeric) -> Pole:
         """Return the pole times a complex factor."""
         return Pole(
             self.mu * real_part + self.h * imaginary_part, self.h * real_part - self.mu * imaginary_part
         )
 
-    def feature(self, sigma: Any = 0.0) -> Feature:
+    def feature(self, sigma: Numeric = 0.0) -> Feature:
         """Return the position and the scale of the line shape, smeared by `sigma`."""
         xp, least = namespace_of(*self), _SMALLEST_RELATIVE_SCALE * self.mu
         scale = xp.sqrt(self.h * self.h + sigma * sigma + least * least)
         return Feature(xp.stop_gradient(self.mu), xp.stop_gradient(scale))
 
     @property
-    def z(self) -> Any:
+    def z(self) -> ArrayOrTensor:
         """The pole as a complex number."""
         return namespace_of(*self).complex(self.mu, -self.h)
 
-    def with_slopes(self, m: Any, gamma: Any) -> Any:
+    def with_slopes(self, m: Numeric, gamma: Numeric) -> ArrayOrTensor:
         """Return z and its derivatives in the mass and the width that it was made from, as rows."""
         xp, z = namespace_of(*self), self.z
         return xp.stack([z, xp.complex(m, -gamma / 2) / z, xp.complex(0.0, -m / 2) / z])
 
-    def coupling(self, events: Any) -> Any:
+    def coupling(self, events: ArrayOrTensor) -> ArrayOrTensor:
         """Return the c for which ``|c / (x^2 - z^2)|^2`` has an area of `events` over positive x."""
         return namespace_of(*self).sqrt(events * 4 / math.pi * self.h * (self.mu * self.mu + self.h * self.h))
 
-    def bare_shapes(self, x: Any) -> tuple[Any, Any]:
+    def bare_shapes(self, x: ArrayOrTensor) -> tuple[ArrayOrTensor, ArrayOrTensor]:
         """Return the symmetric and the antisymmetric shape with no resolution."""
         distance = x - self.mu
         weight = namespace_of(distance).divide_or_zero(1 / math.pi, distance * distance + self.h * self.h)
@@ -146,7 +152,9 @@ def edge_points(window: Window) -> list[float]:
     return [window.low + step, window.low + 2 * step, window.high - 2 * step, window.high - step]
 
 
-def at_the_pole(values: Any, offset: Any) -> tuple[Any, Any]:
+def at_the_pole(
+    values: ArrayOrTensor | Sequence[ArrayOrTensor], offset: ArrayOrTensor
+) -> tuple[ArrayOrTensor, ArrayOrTensor]:
     """Return the value and the slope, at a complex `offset`, of a parabola through -1, 0 and 1."""
     below, middle, above = values
     slope, bend = (above - below) / 2, above + below - 2 * middle

@@ -12,12 +12,11 @@ the ray passes above the axis.
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy import constants, special
 
-from .arrays import namespace_of
+from .arrays import ArrayOrTensor, Numeric, namespace_of
 
 LEPTON_MASSES = {  # in GeV
     "e": constants.value("electron mass energy equivalent in MeV") / 1e3,
@@ -42,7 +41,7 @@ _FINAL_NODES, _FINAL_ANGLE = np.linspace(0.0, 1.0, 15), 0.36 * math.pi
 _SOFTEST, _HARDEST = 0.03, 3.5  # as a share of the line's width; and in ln t
 
 
-def initial_state(energy: Any) -> Any:
+def initial_state(energy: ArrayOrTensor) -> ArrayOrTensor:
     """Return the weight of each of the `STRETCHES`, as (stretches, energies). Energies are in GeV."""
     xp = namespace_of(energy)
     logarithm = 2 * xp.log(energy / LEPTON_MASSES["e"])
@@ -57,7 +56,7 @@ def initial_state(energy: Any) -> Any:
     return xp.concatenate([(whole - xp.sum(shares, 0))[None], shares]) * STRETCHES[:, None]
 
 
-def final_state(mass: Any, width: Any) -> tuple[Any, Any]:
+def final_state(mass: Numeric, width: Numeric) -> tuple[ArrayOrTensor, ArrayOrTensor]:
     """Return the stretches of a line and their weights, along a new last axis.
 
     Its `mass` is in lepton masses, and its half `width` as it is seen is a share of that mass.

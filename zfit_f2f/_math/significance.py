@@ -5,18 +5,21 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import special
 
 from .window import Window
 
+# A number gives a number, and an array gives an array.
+Values = TypeVar("Values", float, np.ndarray)
+
 SMALLEST_P = sys.float_info.min
 FEW_EVENTS = 10.0  # under a structure; with fewer, the chi-square law is in doubt
 
 
-def log_chi2_tail(q: Any, dof: int) -> Any:
+def log_chi2_tail(q: float | np.ndarray, dof: int) -> Any:
     """Return the logarithm of the chance that a chi-square exceeds `q`."""
     half = np.maximum(np.asarray(q, float), 1e-24) / 2
     # Each two degrees of freedom add one term to the tail of one or of none.
@@ -27,7 +30,7 @@ def log_chi2_tail(q: Any, dof: int) -> Any:
     return np.minimum(_log_of_sum(terms), -1e-24)
 
 
-def log_tail(q: Any, dof: int, one_sided: int = 0) -> Any:
+def log_tail(q: float | np.ndarray, dof: int, one_sided: int = 0) -> Any:
     """Return the same where further amplitudes cannot be negative, so that each counts half of the time."""
     counts = np.arange(not dof, one_sided + 1)
     chances = np.log(special.binom(one_sided, counts)) - one_sided * math.log(2)
@@ -35,18 +38,18 @@ def log_tail(q: Any, dof: int, one_sided: int = 0) -> Any:
     return _log_of_sum(terms)
 
 
-def _log_of_sum(logarithms: Sequence[Any]) -> Any:
+def _log_of_sum(logarithms: Sequence[Values]) -> Values:
     # SciPy's logsumexp is far slower for so few. A failed fit's NaN passes through.
     with np.errstate(invalid="ignore"):
         return np.logaddexp.reduce(logarithms)
 
 
-def p_value(log_p: Any) -> Any:
+def p_value(log_p: Values) -> Values:
     """Return the p-value, or the smallest float where it is below that."""
     return np.maximum(np.exp(log_p), SMALLEST_P)
 
 
-def significance_of(log_p: Any) -> Any:
+def significance_of(log_p: Values) -> Values:
     """Return the one-sided Gaussian significance; it is negative for p above one half."""
     return -special.ndtri_exp(np.minimum(log_p, -1e-24))
 
@@ -65,7 +68,7 @@ def weight_factor(values: np.ndarray, errors: Sequence[np.ndarray], tested: np.n
     return float(true / apparent) if apparent > 0 else 1.0
 
 
-def structure_range(centre: Any, gamma: Any, sigma: Any, window: Window) -> tuple[Any, Any]:
+def structure_range(centre: Values, gamma: Values, sigma: Values, window: Window) -> tuple[Values, Values]:
     """Return the range whose background events decide whether the chi-square law holds."""
     reach = np.hypot(gamma, 2 * sigma)
     return np.clip(centre - reach, *window), np.clip(centre + reach, *window)

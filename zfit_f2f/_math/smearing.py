@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from .arrays import namespace_of
+from .arrays import ArrayOrTensor, Numeric, namespace_of
 from .line_shape import STEEPEST, Pole, edge_points
 from .window import Feature, Window
 
@@ -54,7 +54,9 @@ def _to_shares() -> np.ndarray:
     return np.linalg.pinv(gaussians * weights) * weights.T
 
 
-def tail_shares(low: Any, low_reach: Any, high: Any, high_reach: Any) -> Any:
+def tail_shares(
+    low: ArrayOrTensor, low_reach: ArrayOrTensor, high: ArrayOrTensor, high_reach: ArrayOrTensor
+) -> ArrayOrTensor:
     """Return the share of each Gaussian `WITH_TAILS`, along the first axis. Arguments have one row.
 
     A tail takes over at the height ``exp(-alpha^2 / 2)``, and its reach is one over its power.
@@ -69,7 +71,9 @@ def tail_shares(low: Any, low_reach: Any, high: Any, high_reach: Any) -> Any:
     return whole / xp.sum(whole, 0)
 
 
-def quadrature(shares: Any, offsets: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, Any]:
+def quadrature(
+    shares: ArrayOrTensor, offsets: tuple[np.ndarray, np.ndarray]
+) -> tuple[np.ndarray, ArrayOrTensor]:
     """Return residuals in sigmas, and a column of weights for each of some `tail_shares`."""
     residuals, weights = _residuals_with_tails(few=offsets[0].size < _EVEN.size)
     return residuals, namespace_of(shares).constant(weights) @ shares
@@ -88,7 +92,12 @@ def _residuals_with_tails(few: bool) -> tuple[np.ndarray, np.ndarray]:
     return residuals, np.column_stack([np.pad(weights, (0, residuals.size - core.size)), of_tails @ halves])
 
 
-def components(pole: Pole, sigma: Any, stretches: Any, gaussians: tuple[Any, Any]) -> tuple[Pole, Any]:
+def components(
+    pole: Pole,
+    sigma: ArrayOrTensor,
+    stretches: ArrayOrTensor | None,
+    gaussians: tuple[ArrayOrTensor, ArrayOrTensor],
+) -> tuple[Pole, ArrayOrTensor]:
     """Return poles and sigmas with three more axes: for the stretches, for the Gaussians and for x."""
     xp, (shifts, widths) = namespace_of(*pole), gaussians
     pole = Pole(pole.mu[..., None], pole.h[..., None])
@@ -125,13 +134,13 @@ def through_table(
     )
 
 
-def tangent(at: Callable[[Any], Any], mu: Any) -> tuple[Any, Any]:
+def tangent(at: Callable[[Any], ArrayOrTensor], mu: Numeric) -> tuple[ArrayOrTensor, ArrayOrTensor]:
     """Return a function of the mass at a pole's real part, and its slope."""
     below, value, above = (at(mu * (1 + side * MASS_STEP)) for side in (-1, 0, 1))
     return value, (above - below) / (2 * MASS_STEP * mu)
 
 
-def edge_slopes(logarithms: Any, window: Window) -> Any:
+def edge_slopes(logarithms: ArrayOrTensor, window: Window) -> ArrayOrTensor:
     """Return the slopes with which a logarithm goes on below and above a window, from its `edge_points`.
 
     Smearing brings events in from there, where a background may be zero or meaningless.
@@ -141,12 +150,14 @@ def edge_slopes(logarithms: Any, window: Window) -> Any:
     return namespace_of(slopes).clip(slopes, -steepest, steepest)
 
 
-def skew_of(pole: Pole, growth: Any) -> Any:
+def skew_of(pole: Pole, growth: ArrayOrTensor) -> ArrayOrTensor:
     """Return the imaginary part of sigma at a pole over its real part, given the slope of its logarithm."""
     return namespace_of(*pole).clip(-pole.h * growth, -_STEEPEST_SKEW, _STEEPEST_SKEW)
 
 
-def true_masses(x: Any, residuals: Any, mu: Any, growth: Any) -> tuple[Any, Any]:
+def true_masses(
+    x: ArrayOrTensor, residuals: ArrayOrTensor, mu: Numeric, growth: Numeric | None
+) -> tuple[ArrayOrTensor, Numeric]:
     """Return the true masses that some residuals take to x, and what their weights are divided by.
 
     The residuals are those at `mu`, and grow in proportion to the distance from there.

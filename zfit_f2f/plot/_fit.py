@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -40,6 +40,9 @@ from ._style import (
     with_unit,
 )
 
+if TYPE_CHECKING:
+    import zfit
+
 _SHAPE = Shape(1, (3.4, 1.5, 1))
 _MOST_IN_CAPTION = 6  # resonances
 _PART_COLOURS = GREEN, PURPLE, SKY_BLUE, GREY
@@ -58,7 +61,7 @@ def fit(
     *,
     bins: int | None = None,
     components: bool = False,
-    obs: Any = None,
+    obs: str | zfit.Space | None = None,
     xlabel: str | None = None,
     ylabel: str | None = None,
     unit: str = "",

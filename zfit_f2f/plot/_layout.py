@@ -14,7 +14,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
 from matplotlib.layout_engine import ConstrainedLayoutEngine, TightLayoutEngine
 from matplotlib.transforms import Bbox
 
@@ -88,7 +90,7 @@ def _set_ticks_and_labels(plots: Sequence[Plot]) -> None:
         plot.top.set_ylabel("", loc="top")
 
 
-def _checked(ax: Any, count: int) -> list[Axes]:
+def _checked(ax: AxesLike, count: int) -> list[Axes]:
     hosts = list(np.ravel(np.array(ax, object)))
     for each in hosts:
         if not isinstance(each, Axes) or each.name != "rectilinear":
@@ -107,11 +109,11 @@ class _Locator:
 
     area: _Area
 
-    def __call__(self, panel: Any, renderer: Any) -> Bbox:
+    def __call__(self, panel: Any, renderer: RendererBase | None) -> Bbox:
         self.area.arrange(renderer)
         return self.area.places[panel]
 
-    def get_subplotspec(self) -> Any:
+    def get_subplotspec(self) -> SubplotSpec | None:
         """Return the cell that all panels share, for `tight_layout`."""
         return self.area.host.get_subplotspec()
 
@@ -128,7 +130,7 @@ class _Area:
         self._font = font_size("ytick.labelsize")
         self._spacing = np.zeros((3, 2))  # in points and for x and y: before, between and after the plots
         self.is_busy = True  # until the plots are drawn, and while they are measured
-        self._arranged: list[Any] = []
+        self._arranged: list[object] = []
         self.places: dict[Axes, Bbox] = {}
         self.plots: list[Plot] = []
         current = host.figure.gca()
@@ -158,7 +160,7 @@ class _Area:
         panel.tick_params(which="both", labelbottom=True)
         panel.xaxis.label.set_visible(True)
 
-    def arrange(self, renderer: Any) -> None:
+    def arrange(self, renderer: RendererBase | None) -> None:
         """Place the panels, and fit their texts unless nothing has changed."""
         if self.is_busy:
             return
@@ -185,13 +187,13 @@ class _Area:
     def _point(self) -> float:
         return self.host.figure.dpi / 72
 
-    def _whole(self, renderer: Any) -> Bbox:
+    def _whole(self, renderer: RendererBase | None) -> Bbox:
         """Return the pixels that the host would have by itself."""
         host = self.host
         whole = self._outer(host, renderer) if self._outer else host.get_position(original=True)
         return whole.transformed(host.figure.transSubfigure)
 
-    def _state(self, whole: Bbox) -> list[Any]:
+    def _state(self, whole: Bbox) -> list[object]:
         # Letters are set on whole pixels, so their sizes in points depend on the resolution too.
         place = np.round(whole.get_points() / self._point).tolist()
         return [place, self._point, *(plot.state() for plot in self.plots)]
@@ -218,7 +220,7 @@ class _Area:
                 )
                 panel.apply_aspect(self.places[panel])
 
-    def _needed(self, whole: Bbox, renderer: Any) -> np.ndarray:
+    def _needed(self, whole: Bbox, renderer: RendererBase | None) -> np.ndarray:
         """Return the spacing at which no label reaches another plot, another axes or the figure's edge."""
         free = self._free_around(whole)
         if len(self.plots) == 1 and np.isinf(free).all():

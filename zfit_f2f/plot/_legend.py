@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.collections import QuadMesh
 from matplotlib.container import ErrorbarContainer
 from matplotlib.path import Path
@@ -52,7 +53,9 @@ class Headroom:
         size = font_size("legend.fontsize")
         self._names.append(self.panel.set_title(name, loc="right", y=1, va="top", size=size, **LITERAL))
 
-    def add_legend(self, entries: dict[str, Any], caption: str = "", columns: int = 1) -> None:
+    def add_legend(
+        self, entries: dict[str, Artist | ErrorbarContainer], caption: str = "", columns: int = 1
+    ) -> None:
         """Add a legend under a caption, with as many of the `columns` as are likely to fit."""
         fitting = self.panel.bbox.width // _pixels(self.panel, _COLUMN_WIDTH * font_size("legend.fontsize"))
         self._legend = self.panel.legend(
@@ -72,7 +75,7 @@ class Headroom:
         for text in self._legend.get_title(), *self._legend.get_texts():
             text.set(**LITERAL)
 
-    def arrange(self, renderer: Any) -> None:
+    def arrange(self, renderer: RendererBase | None) -> None:
         """Place the legend, and stretch the axis."""
         panel = self.panel
         x, y = -np.add(_tick_lengths(panel), _CLEARANCE / 2)
@@ -91,7 +94,9 @@ class Headroom:
             top = (panel.transAxes - panel.transData).transform([0, min(stretch, _MOST_STRETCH)])[1]
             panel.set_ylim(bottom, top, auto=None)
 
-    def _place(self, heights: np.ndarray, labels: list[Bbox], least: float | None, renderer: Any) -> float:
+    def _place(
+        self, heights: np.ndarray, labels: list[Bbox], least: float | None, renderer: RendererBase | None
+    ) -> float:
         """Choose the legend's font and place. Return the stretch, whose `least` is None on a held axis."""
         panel, tried = self.panel, list[_Place]()
         side, above = _pixels(panel, np.add(_tick_lengths(panel), _CLEARANCE / 2)) / panel.bbox.size
@@ -120,14 +125,14 @@ class Headroom:
             text.set_fontsize(size)
 
 
-def entries_of(*panels: Axes) -> dict[str, Any]:
+def entries_of(*panels: Axes) -> dict[str, Artist | ErrorbarContainer]:
     """Return all that has a label in some panels, by that label and with the data first."""
     found = (zip(*panel.get_legend_handles_labels(), strict=True) for panel in panels)
     ordered = sorted(itertools.chain(*found), key=lambda entry: not isinstance(entry[0], ErrorbarContainer))
     return {_WORDING.get(label, label): handle for handle, label in ordered}
 
 
-def _pixels(panel: Axes, points: Any) -> Any:
+def _pixels(panel: Axes, points: float | np.ndarray) -> Any:
     return points * panel.figure.dpi / 72
 
 
@@ -145,7 +150,7 @@ def _moves_with_data(artist: Artist, panel: Axes) -> bool:
     return artist.get_transform().contains_branch(panel.transData)
 
 
-def _fixed_labels(panel: Axes, names: list[Artist], renderer: Any) -> list[Bbox]:
+def _fixed_labels(panel: Axes, names: list[Artist], renderer: RendererBase | None) -> list[Bbox]:
     """Return the boxes of the texts that are fixed in the upper half of a panel, in fractions of it."""
     boxes = (
         each.get_window_extent(renderer).transformed(panel.transAxes.inverted())

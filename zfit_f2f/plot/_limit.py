@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from .._api.results.hypotheses import UpperLimit, WidthLimit
 from .._api.results.scan import StrengthLimits
@@ -39,7 +41,7 @@ def limit(
     *,
     unit: str = "",
     title: str = "",
-    widths: Any = None,
+    widths: ArrayLike | None = None,
     xlabel: str | None = None,
     ylabel: str | None = None,
     ax: AxesLike = None,
@@ -102,7 +104,7 @@ def limit(
     return figure_of(plots)
 
 
-def _columns(scanned: np.ndarray, wanted: Any) -> list[int]:
+def _columns(scanned: np.ndarray, wanted: ArrayLike | None) -> list[int]:
     if wanted is None:
         _, columns = np.unique(scanned, return_index=True)
         spread = np.linspace(0, columns.size - 1, min(columns.size, _MOST_PANELS))
@@ -114,7 +116,13 @@ def _columns(scanned: np.ndarray, wanted: Any) -> list[int]:
     return np.abs(np.reshape(wanted, (-1, 1)) - scanned).argmin(axis=1).tolist()
 
 
-def _draw_bands(panel: Axes, x: np.ndarray, observed: np.ndarray, bands: Any, marked: Any = None) -> None:
+def _draw_bands(
+    panel: Axes,
+    x: np.ndarray,
+    observed: np.ndarray,
+    bands: np.ndarray | Sequence[np.ndarray],
+    marked: list[bool] | None = None,
+) -> None:
     points: dict[str, Any] = {"markersize": marker_size(3), "markevery": marked}
     panel.plot(x, observed, "o-", color=ink(), label="Observed", zorder=4, **points)
     panel.plot(x, bands[2], "--", color=ink(), label="Expected")

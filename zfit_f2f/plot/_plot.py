@@ -8,9 +8,10 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.text import Annotation, Text
 from matplotlib.ticker import MaxNLocator
-from matplotlib.transforms import offset_copy
+from matplotlib.transforms import Transform, offset_copy
 from scipy import optimize
 
 from ._legend import Headroom, entries_of
@@ -25,7 +26,7 @@ class Plot:
     def __init__(self, panels: Sequence[Axes], bar: Axes | None) -> None:
         self.panels, self.bar, self.top, self.bottom = list(panels), bar, panels[0], panels[-1]
         self._headrooms = [Headroom(each) for each in panels]
-        self._titles: list[tuple[Text, Any]] = []
+        self._titles: list[tuple[Text, Transform]] = []
         self._marks: list[Annotation] = []
         self._fonts: dict[Text, tuple[float, float]] = {}  # the size that was asked for, and the one it got
         for panel in panels:
@@ -90,7 +91,7 @@ class Plot:
             )
         )
 
-    def state(self) -> list[Any]:
+    def state(self) -> list[object]:
         """Return what the arrangement depends on, beside the size."""
         return [
             (
@@ -102,7 +103,7 @@ class Plot:
             for each in self.axes
         ]
 
-    def arrange(self, renderer: Any) -> None:
+    def arrange(self, renderer: RendererBase | None) -> None:
         """Fit the texts and the legend to the panels as they now are."""
         if self.top is not self.bottom and (label := self.top.xaxis.label).get_text():
             # The caller holds the top panel, but means the plot's x.
@@ -126,7 +127,7 @@ class Plot:
     def _point(self) -> float:
         return self.top.figure.dpi / 72
 
-    def _shrink(self, texts: Sequence[Text], room: float, renderer: Any) -> None:
+    def _shrink(self, texts: Sequence[Text], room: float, renderer: RendererBase | None) -> None:
         """Give texts the largest sizes, up to their own, at which they fit in a row."""
         wanted, length = [], 0.0
         for text in texts:
@@ -140,7 +141,7 @@ class Plot:
             text.set_fontsize(min(size, max(scale * size, SMALLEST_FONT)))
             self._fonts[text] = size, float(text.get_fontsize())
 
-    def _lift_titles(self, renderer: Any) -> None:
+    def _lift_titles(self, renderer: RendererBase | None) -> None:
         """Put the titles above what else stands on the top panel, such as an experiment's label."""
         panel = self.top
         boxes = [each.get_window_extent(renderer) for each in panel.texts if each.get_visible()]
@@ -151,7 +152,7 @@ class Plot:
             root: Any = panel.get_figure(root=True)
             text.set_transform(offset_copy(transform, root, y=lift / self._point, units="points"))
 
-    def _spread_marks(self, renderer: Any) -> None:
+    def _spread_marks(self, renderer: RendererBase | None) -> None:
         """Move the names of lines apart, and into the panel."""
         low, high = sorted(self.top.get_xlim())
         if not (marks := [each for each in self._marks if low <= each.xy[0] <= high]):

@@ -14,9 +14,12 @@ from matplotlib.axis import Axis
 from matplotlib.cbook import is_math_text
 from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import ScalarFormatter
+from matplotlib.typing import ColorType
 
+from .._api.records.estimates import Estimate
 from .._api.results.resonance_fit import ResonanceFit
 from .._api.results.spectrum_fit import Resonance
+from .._model.fitted import FittedChannel
 
 GAMMA, SIGMA = "\N{GREEK CAPITAL LETTER GAMMA}", "\N{GREEK SMALL LETTER SIGMA}"
 # From the palette of Okabe and Ito, which the colour-blind can tell apart.
@@ -42,7 +45,7 @@ def marker_size(size: float) -> float:
     return size * math.sqrt(font_size("axes.labelsize") / 10)
 
 
-def ink() -> Any:
+def ink() -> ColorType:
     """Return the colour of data, which is black unless the style is dark."""
     return matplotlib.rcParams["text.color"]
 
@@ -53,7 +56,7 @@ def points_style(count: int) -> dict[str, Any]:
     return {"fmt": "o", "color": ink(), "markersize": size, "linewidth": marker_size(0.8)}
 
 
-def require(result: Any, *kinds: type) -> None:
+def require(result: object, *kinds: type) -> None:
     """Refuse to draw a result of another kind."""
     if not isinstance(result, kinds):
         raise TypeError(
@@ -80,7 +83,7 @@ def joined(*parts: str) -> str:
     return ": ".join(filter(None, parts))
 
 
-def signal_name(channel: Any) -> str:
+def signal_name(channel: FittedChannel) -> str:
     """Return what to call the poles' part of a fit, which with interference is more than the resonances."""
     return "Effective signal" if channel.setup.interference else "Signal"
 
@@ -91,7 +94,7 @@ def caption_of(result: Resonance | ResonanceFit, unit: str, *, valid: bool) -> s
     return joined_caption(lines, valid=valid)
 
 
-def with_unit(estimate: Any, unit: str) -> str:
+def with_unit(estimate: Estimate, unit: str) -> str:
     """Return a value and its error with their unit, which comes before the remark that it was fixed."""
     number, bracket, remark = str(estimate).partition(" (")
     return f"{number} {unit}".rstrip() + bracket + remark
@@ -102,7 +105,7 @@ def joined_caption(lines: list[str], *, valid: bool = True) -> str:
     return "\n".join(lines + ([] if valid else ["FIT NOT VALID"])).replace("+-", "\N{PLUS-MINUS SIGN}")
 
 
-def pull_panel(panel: Axes, x: np.ndarray, pulls: np.ndarray, widths: Any) -> None:
+def pull_panel(panel: Axes, x: np.ndarray, pulls: np.ndarray, widths: float | np.ndarray | None) -> None:
     """Draw pulls as bars, or as points if they have no widths."""
     if widths is None:
         panel.plot(x, pulls, "o", color=GREY, markersize=points_style(x.size)["markersize"])

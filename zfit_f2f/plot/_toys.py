@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -90,7 +88,7 @@ def _draw_pulls(plot: Plot, result: ToyStudy, name: str) -> None:
     plot.legend(joined_caption([f"Mean {mean}", f"Width {width}"] if pulls.size > 1 else ["No pulls"]))
 
 
-def _histogram(panel: Axes, values: np.ndarray, bins: Any) -> int:
+def _histogram(panel: Axes, values: np.ndarray, bins: int | np.ndarray) -> int:
     counts, edges = np.histogram(values, bins)
     panel.stairs(counts, edges, fill=True, color=BLUE, alpha=0.6)
     panel.locator_params(axis="y", integer=True)
