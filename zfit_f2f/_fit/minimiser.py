@@ -1,8 +1,13 @@
 """The solver of every fit: Fisher scoring with Levenberg-Marquardt damping, on a batch of starts at once.
 
 It minimises an `Objective`: a negative log-likelihood that returns its value, gradient and curvature for a
-whole batch of parameter vectors (see `_model/minimum.py`). Near a density of zero the objective also returns
-*bounds*. The solver adds a logarithmic *barrier* for each of those, and minimises the sum.
+whole batch of parameter vectors (see `_model/minimum.py`). It also returns each parameter's *size*: the
+change that would alter the model wholly, which is the solver's unit and its longest step.
+
+Two things confine a fit. *Limits* are the parameters' own ranges. *Bounds* keep the density positive, and the
+objective returns them only near a density of zero. A bound holds the *margin* at some masses: the density
+over the summed magnitudes of its components. For a low margin the solver adds a logarithmic *barrier*, which
+is never negative and is infinite at a margin of zero, and it minimises the sum.
 
 The algorithm
 -------------
@@ -86,7 +91,8 @@ def minimise(
     cases
         The objective's case for each start. By default they count the starts.
     goal
-        The EDM below which a fit has converged; by default `_EDM_GOAL`.
+        The EDM below which a fit has converged; by default `_EDM_GOAL`. A fit that a bound holds back may
+        also pass by `_has_converged_on_bound`, whose tests are the same for any goal.
     exact
         Whether to use the true Hessian in place of the expected curvature.
     curvature
@@ -152,7 +158,8 @@ def fit_each(
 ) -> list[Minimum]:
     """Fit each case from its start by scoring, and pass those that did not converge on to `confirmed`.
 
-    A fit whose value is infinite found no values that the model allows, and is returned as it is.
+    The `goal` is for the scoring alone, since `confirmed` always has the default one. A fit whose value is
+    infinite found no values that the model allows, and is returned as it is.
     """
     fits = minimise(objective, starts, free, cases=cases, goal=goal)
     for index, fit in enumerate(fits):
@@ -203,7 +210,9 @@ def _has_positive_curvature(fit: Minimum, parameters: Parameters) -> bool:
     A minimum on a boundary needs no positive curvature. So parameters at a limit are left out, and a fit
     against a positivity bound always passes.
     """
-    is_measured = fit.scales < 0.9999 * fit.sizes  # with no curvature at all, a scale equals the size
+    # A scale is a parameter's error with all others held, 1 / sqrt(|curvature| + 1 / size^2). So it equals
+    # the size if there is no curvature at all.
+    is_measured = fit.scales < 0.9999 * fit.sizes
     tested = fit.free & ~fit.at_limit(parameters) & is_measured
     return fit.touches_zero or inverse(fit.curvature[np.ix_(tested, tested)]) is not None
 
@@ -246,7 +255,9 @@ class _Batch:
             steps = TrialSteps(
                 self._values, self._evaluation, self._damping, self._objective.parameters, self._free
             )
-            # The step leaves the present barrier behind; `steps.decrease` allows for the one at its end.
+            # The predicted fall of objective plus barrier. `steps.decrease` is the parabola's fall less the
+            # barrier after the step, so the barrier before the step is added. A constrained step is only
+            # approximate and may predict a rise, which without `abs` would pass as an EDM below the goal.
             decrease = np.abs(steps.decrease + self._barrier)
             decrease = np.where(np.isnan(self._evaluation.value), np.nan, decrease)
             edm = decrease * (1 + self._damping)

@@ -21,9 +21,17 @@ The constraints
 *Limits* are the ranges of the parameters. Besides, no parameter may change by more than its size in one step.
 Together these make a box for s.
 
-*Bounds* keep each channel's density positive. A `PositivityBound` holds the channel's *margin* at some
-places, with its Jacobian. The margin is the density divided by the summed magnitudes of its components, so it
-is 0 where they cancel. A least margin below `BARRIER_MARGIN` costs a logarithmic barrier (`barrier_of`).
+*Bounds* keep each channel's density positive. The *margin* is the density divided by the summed magnitudes of
+its components: 1 where none is negative, and 0 where they cancel. A `PositivityBound` holds one channel's
+`margin` at some *places*, the masses or bins where it may be lowest, and its Jacobian `slopes`, as
+(parameters, places). ``bound.after(s)`` is the bound with ``margin + s @ slopes``, as predicted after a step.
+
+`Evaluation.bounds` is a dict from a fit's index in the batch to its bounds, one for each channel at risk. The
+objective lists a fit only if its density may be near zero at the present values (`_model/positivity.py`).
+Most fits are absent, and only the box holds their steps. A caller's zfit loss lists none.
+
+A least margin below `BARRIER_MARGIN` (0.005) costs a logarithmic barrier of the strength `BARRIER` (0.05, in
+log-likelihood); see `barrier_of`. Both are set in `_model/minimum.py`, and the zfit PDFs share them.
 
 If a Newton step leaves the box or enters a barrier, that fit is solved again on its own. Any step can be
 written as ``s = s_N + R y``, and then ``f(s) = f(s_N) + |y|^2 / 2``. The box is linear in y, and so are the
@@ -33,6 +41,17 @@ Least Squares Problems, ch. 23). `_constrained_step` explains how the barriers a
 
 The true margins are not linear, so a step along a bound can still end beyond it. `TrialSteps.correct` then
 moves the step back, using the margins that were found at its end.
+
+How near a step gets to a bound
+-------------------------------
+A step may use up all of the margin above `BARRIER_MARGIN` at once. Below that, it ends where the barrier
+balances the parabola: at the margin ``1 / (1 / BARRIER_MARGIN + F / BARRIER)``, if the parabola falls by F
+for each unit of margin that is given up. Raising either constant keeps steps farther away, but also moves the
+minimum of a fit that ends on a bound.
+
+To shorten the steps alone, for example so that each keeps half of the present least margin, add that floor in
+three places: to the test in `TrialSteps._constrain` that lets a Newton step stand, as further inequalities
+``margin >= floor`` in `_constrained_step`, and to the `target_margin` of `TrialSteps.correct`.
 
 Axes
 ----
@@ -61,8 +80,8 @@ _MOST_BARRIER_ITERATIONS = 8
 _MARGIN_TOLERANCE = 0.05  # the relative change in the margins at which those iterations stop
 _LEAST_MARGIN = 1e-12  # keeps a predicted barrier finite
 _ON_BOUND = 1.001 * BARRIER_MARGIN  # a step that ends below this margin was held back by the bound
-# A step that ended beyond a bound is aimed this fraction of its excess inside, so that one correction is
-# usually enough.
+# A step that ended at a negative margin -e is aimed back at a margin of at least this times e, so that one
+# correction is usually enough.
 _OVERSHOOT = 0.15
 
 _identity = cache(np.eye)
@@ -160,7 +179,9 @@ class TrialSteps:
         """Move one fit's `trial` back from a bound that it came too near, and tell whether it moved.
 
         This is a second-order correction. It is the shortest move, as M measures length, that stays in the
-        box and restores the margin which the step was predicted to leave.
+        box and raises each bound's margins to a target. The target is the least margin that the step was
+        predicted to leave, capped at `BARRIER_MARGIN`. It is higher if the step ended so far below zero that
+        `_OVERSHOOT` asks for more.
         """
         root = self._roots[fit]
         step = self._steps[fit]
@@ -248,18 +269,20 @@ def _constrained_step(
 
     The step is ``newton + root @ y``, where the parabola lies ``|y|^2 / 2`` above its own minimum.
 
-    Each bound adds one variable t, its least margin, and one inequality ``margin >= t`` for each of its
-    places. Write b for `BARRIER` and u for `BARRIER_MARGIN`. To second order about an estimate p of t, the
-    barrier is a constant plus ``z^2 / 2``, where
+    The barriers are brought into the same form, a sum of squares under linear inequalities:
 
-        t = p (2 - p / u) + z p / sqrt(b).
+    1. Each bound adds one variable t, its least margin, and an inequality ``margin >= t`` for each place.
+    2. The barrier of t is replaced by its parabola about an `estimate` of t. That parabola is a constant plus
+       ``z^2 / 2``, so z is just one more component of y, if z is defined by
 
-    So z is just one more component of y. At the true solution the barrier's slope, ``b (1 / u - 1 / t)``,
-    balances the sum F of the bound's Lagrange multipliers. That gives the next estimate,
+           t = estimate (2 - estimate / BARRIER_MARGIN) + z estimate / sqrt(BARRIER).
 
-        1 / p = 1 / u + F / b,
+    3. The solution gives the force F with which the step presses on the bound: the sum of the bound's
+       Lagrange multipliers. The next estimate is the t at which the true barrier's slope balances F,
 
-    and the problem is solved again until the estimates stop changing.
+           1 / estimate = 1 / BARRIER_MARGIN + F / BARRIER.
+
+    Steps 2 and 3 are repeated until the estimates stop changing.
     """
     n_free = newton.size
     # The box has the rows up to ends[0], and bound k has those from ends[k] to ends[k + 1].

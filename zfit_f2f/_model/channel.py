@@ -1,14 +1,15 @@
 """The negative log-likelihood of one *channel*, which is one spectrum with its model, and its derivatives.
 
-The model nu is a sum of smooth terms, such as the background, and of resonances, which are also called
-*poles*. A `ChannelFit` joins these objects:
+The model nu is a sum of *smooth terms*, such as the background, and of resonances, which are also called
+*poles*. ``setup.terms`` and ``prediction.terms`` hold the smooth terms. A `ChannelFit` joins these objects:
 
 - a `Setup`, which says what the model is made of, and a `Layout`, which gives the order of its parameters;
 - a `Predictor`, built from both, which computes nu at some *sites*: its integral over some bins, and then its
   density at some points. It returns a `Prediction`, whose *rows* are nu and then its derivative in each
   parameter, as (fits, 1 + parameters, sites). *Fits* counts the parameter vectors that are evaluated at once;
-- a `Cost` C, the negative log-likelihood of the data. It is a sum of terms C_i, each a function of one number
-  v_i that is linear in nu. For example, v_i is the expected count in a bin, and C_i is Poisson's term.
+- a `Cost` C, the negative log-likelihood of the data. It is a sum of *cost terms* C_i, which ``cost.terms``
+  computes. Each is a function of one number v_i that is linear in nu. For example, v_i is the expected count
+  in a bin, and C_i is Poisson's term.
 
 The solver calls `ChannelFit.evaluate`, which applies the chain rule for the parameters a and b::
 
@@ -17,6 +18,7 @@ The solver calls `ChannelFit.evaluate`, which applies the chain rule for the par
 
 The first part of the Hessian is the Gauss-Newton approximation, which is enough to steer a fit. The second
 part needs finite differences. It is added only when the `exact` Hessian is asked for, as it is for errors.
+`exact` also changes the first part: without it, a cost may replace C_i'' by a stand-in that steers better.
 
 An evaluation tells the solver two more things. The *sizes* are the longest step that each parameter may take.
 The *positivity bounds* say how near the density is to zero, below which it must not go (see `minimum.py`).
@@ -106,7 +108,8 @@ class ChannelFit:
     def binned(self) -> ChannelFit:
         """The same channel with Poisson's likelihood of its finest histogram, which is fast to evaluate.
 
-        Measured points, and counts that are fitted in their bins already, stay as they are.
+        Measured points, and counts that are fitted in their bins already, stay as they are. Such a cost
+        `follows_places`: it has one term for each of the data's own points or bins.
         """
         histogram = self.data.histogram
         if histogram is None or self.cost.follows_places:
@@ -273,8 +276,11 @@ class ChannelFit:
     def evaluate(self, values: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:
         """Return the cost with its gradient and Hessian, for `values` of shape (fits, parameters).
 
-        Only the derivatives in the parameters that the mask `free` marks need be right. The `exact` Hessian
-        is computed for a batch of one fit only. Otherwise the Hessian is the Gauss-Newton approximation.
+        Only the derivatives in the parameters that the mask `free` marks need be right. Without `exact`, the
+        Hessian is the Gauss-Newton approximation, perhaps with stand-ins for the C_i''.
+
+        With `exact`, `values` must hold exactly one fit. That is not checked: in a larger batch, the first
+        fit's second derivatives would be added to the Hessians of the others.
         """
         depth = self._depth(values, free)
         slices = self.batches(self.at_data, len(values))
@@ -317,14 +323,14 @@ class ChannelFit:
         # are refined and the cost is computed again. Bins and points need one pass.
         while True:
             prediction = self.at_data(values, depth)
-            rows = cost.view(prediction.rows)  # the v_i and their derivatives: (fits, 1 + parameters, terms)
-            terms = cost.terms(rows[:, 0], exact=exact)  # C, with each C_i' and C_i''
+            rows = cost.view(prediction.rows)  # the v_i and their derivatives: (fits, 1 + parameters, i)
+            cost_terms = cost.terms(rows[:, 0], exact=exact)  # C, with each C_i' and C_i''
             if bounds is None:  # they do not depend on the nodes, so the first pass will do
                 bounds = positivity_bounds(self.setup, self.layout, values, prediction, depth, cost.edges)
-            if cost.nodes is None or not _refine_nodes(cost.nodes, prediction, terms.value, bounds):
+            if cost.nodes is None or not _refine_nodes(cost.nodes, prediction, cost_terms.value, bounds):
                 break
 
-        gradient, hessian = terms.applied(rows[:, 1:])
+        gradient, hessian = cost_terms.applied(rows[:, 1:])
         sizes = self._sizes(values, prediction)
         if exact:
             # The solver takes a positivity bound as linear. Where the bound holds the fit back, the bound's
@@ -332,11 +338,11 @@ class ChannelFit:
             is_held_back = bool(bounds) and bounds[0].margin.min() < BARRIER_MARGIN
             if not is_held_back:
                 hessian += self._second_order_part(
-                    values[0], free, depth, sizes[0], terms.first[0], gradient[0]
+                    values[0], free, depth, sizes[0], cost_terms.first[0], gradient[0]
                 )
         # An evaluation lists a bound for each channel, and this is one channel.
         listed_bounds = {fit: [bound] for fit, bound in bounds.items()}
-        return Evaluation(terms.value, gradient, hessian, sizes, listed_bounds)
+        return Evaluation(cost_terms.value, gradient, hessian, sizes, listed_bounds)
 
     def _second_order_part(
         self,

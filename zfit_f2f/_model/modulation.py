@@ -34,8 +34,10 @@ A parameter t of the background has ``dE/dt = E(y) (L(y) - L(m)) / 2``, where ``
     ds/dt = (1/2) sum_k Re[a_k (Q[E L F] + (E L)(z) D - L(m) G)]                               (4)
 
 On the axes of arrays, *fits* is the batch of fits that are computed together. *Sites* are the bins and then
-the points at which the model is predicted, and *nodes* are the measured masses x at which a function must be
-known to give its value at the sites. An axis has length 1 if the array does not depend on it.
+the points at which the model is predicted. *Nodes* are the measured masses x at which a function must be
+known for that: several quadrature points in each bin, and then the points themselves. `Sites.collect` takes a
+last axis of nodes to one of sites, by integrating over each bin. An axis has length 1 if the array does not
+depend on it.
 
 `_pdf_parts/curves/modulated.py` computes (1) in TensorFlow, so a change to E belongs in both files.
 """
@@ -72,9 +74,12 @@ class Modulated(NamedTuple):
 
     smeared: Smeared  # its `shape` is G and its `slope` is -dG/dz, both (fits, poles, sites)
     by_mass: np.ndarray | None = None  # equation (3): (fits, poles, sites)
-    # Equation (4), for the background's last parameters, which set its shape: (fits, parameters, sites).
+    # Equation (4): (fits, parameters, sites). Leading parameters of the background that do not change its
+    # shape, such as the yield, may be left out. So the caller aligns these with the background's last ones.
     by_background: np.ndarray | None = None
-    at_mass: np.ndarray | None = None  # ln(b(m) / b(the window's lower edge)): (fits, poles)
+    # ln(b(m) / b(the window's lower edge)): (fits, poles). From it `positivity.py` rebuilds the envelope, to
+    # estimate how deep a dip may be.
+    at_mass: np.ndarray | None = None
 
 
 class _Places(NamedTuple):
@@ -138,8 +143,10 @@ class Modulation:
         If that slope is None, (2) is skipped. `z`, `m` and the complex `amplitudes` are (fits, poles), and
         `values` are (fits, the background's parameters).
         """
-        # The quadrature's true masses y, as (fits, poles, residuals, nodes). A resolution that grows with the
-        # mass stretches the residuals, and the weights are then divided by that Jacobian.
+        # The quadrature's true masses y, as (fits, poles, residuals, nodes). `growth` is d ln(sigma) / dy, or
+        # None for a constant resolution. A residual r at the pole grows to r (1 + growth (y - mu)) at y, so
+        # the weights are divided by the Jacobian `stretch`, dx/dy = 1 + growth r. That is the same at all
+        # nodes, so the last axis, which [..., 0] drops, has length 1.
         pole = Pole(z.real[..., None, None], -z.imag[..., None, None])
         growth = None if smeared.growth is None else smeared.growth[..., None, None]
         nodes = for_batch(self._sites.nodes, len(m))[:, None, None]
@@ -181,8 +188,9 @@ class Modulation:
         if table.places is None:
             return Modulated(smeared)
 
-        # Equation (3), by a central difference. The divisor is four times `mass_step`.
-        half_log_slope = (log_b[..., _ABOVE_MASS] - log_b[..., _BELOW_MASS]) / (0.4 * self._least_step)
+        # Equation (3), by a central difference over 2 `mass_step`. Dividing by twice that gives the 1/2.
+        four_mass_steps = 0.4 * self._least_step
+        half_log_slope = (log_b[..., _ABOVE_MASS] - log_b[..., _BELOW_MASS]) / four_mass_steps
         return Modulated(
             smeared,
             by_mass=-shape * half_log_slope[..., None],
@@ -228,11 +236,13 @@ class Modulation:
         # (E L)(z) from its own parabola, and L(m). Both are (fits, parameters, poles).
         around_pole = split.around_pole[:, None] * log_slopes_at_probes[..., _AROUND_POLE]
         at_pole, _ = at_the_pole(np.moveaxis(around_pole, -1, 0), split.offset[:, None])
-        at_mass = (log_slopes_at_probes[..., _BELOW_MASS] + log_slopes_at_probes[..., _ABOVE_MASS]) / 2
+        below_mass = log_slopes_at_probes[..., _BELOW_MASS]
+        above_mass = log_slopes_at_probes[..., _ABOVE_MASS]
+        log_slopes_at_mass = (below_mass + above_mass) / 2
 
         # The matrix products sum over the poles.
         from_pole = (amplitudes[:, None] * at_pole) @ split.missed
-        from_normalisation = (amplitudes[:, None] * at_mass) @ shape
+        from_normalisation = (amplitudes[:, None] * log_slopes_at_mass) @ shape
         slopes += (from_pole - from_normalisation).real
         return slopes / 2
 

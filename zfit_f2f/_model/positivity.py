@@ -23,6 +23,10 @@ then the points of a `Prediction`. The `rows` of a prediction are nu and then it
 parameter, and its `lines` tell where the resonances are, and how wide. A `Setup` is the channel's model, and
 a `Layout` says where each parameter stands in its vector. The *mesh* is the background's grid on the window.
 
+Two slowly varying functions may multiply a resonance of mass m (see `modulation.py`). The *envelope* is
+``sqrt(B(x) / B(m))``, since interference grows with the background's amplitude. The *factor* is a known
+function of the mass, such as an efficiency or phase space.
+
 `_pdf_parts/curves/total.py` guards the zfit PDFs by the same margin.
 """
 
@@ -73,29 +77,29 @@ class _Margin(NamedTuple):
 
 
 def positivity_bounds(
-    setup: Setup, layout: Layout, values: np.ndarray, seen: Prediction, depth: int, edges: np.ndarray
+    setup: Setup, layout: Layout, values: np.ndarray, at_data: Prediction, derivatives: int, edges: np.ndarray
 ) -> dict[int, PositivityBound]:
     """Return a bound for each fit whose density may come near zero, by the fit's index in the batch.
 
-    `values` are (fits, parameters). `seen` is their prediction for the data, whose bins have these `edges`.
-    `depth` says which derivatives are needed (see `resonance.py`).
+    `values` are (fits, parameters). `at_data` is their prediction for the data, whose bins have these
+    `edges`. `derivatives` tells a `Predictor` which ones to compute, by a level from `resonance.py`.
     """
     if setup.resolution.response is not None:
         # A response matrix predicts nothing finer than its bins, so there is nothing to search.
-        margin = _margin_of(seen, layout, setup.background.window)
+        margin = _margin_of(at_data, layout, setup.background.window)
         low_fits = np.flatnonzero(margin.value.min(axis=1) < _SAFE_MARGIN)
         return {fit: PositivityBound(margin.value[fit], margin.slopes[fit]) for fit in low_fits.tolist()}
 
-    low_fits = np.flatnonzero(_may_reach_zero(setup, seen))
+    low_fits = np.flatnonzero(_may_reach_zero(setup, at_data))
     has_several_bins = edges.size > 2
-    if len(low_fits) and has_several_bins and seen.lines is not None:
-        is_cleared = _bins_show_high_margin(seen, seen.lines, edges, setup.background.window)
+    if len(low_fits) and has_several_bins and at_data.lines is not None:
+        is_cleared = _bins_show_high_margin(at_data, at_data.lines, edges, setup.background.window)
         low_fits = low_fits[~is_cleared[low_fits]]
     if not len(low_fits):
         return {}
 
-    grids = _first_grids(setup.background.window, seen.lines, low_fits)
-    margins, slopes = _search_margin(setup, layout, values[low_fits], depth, grids)
+    grids = _first_grids(setup.background.window, at_data.lines, low_fits)
+    margins, slopes = _search_margin(setup, layout, values[low_fits], derivatives, grids)
     return {fit: PositivityBound(margins[row], slopes[row]) for row, fit in enumerate(low_fits.tolist())}
 
 
@@ -163,8 +167,9 @@ def _dip_depths(setup: Setup, lines: Lines, dip_area: np.ndarray, background: np
         logarithm = np.log(np.maximum(background, _TINY))[:, None]
         log_ratio = logarithm - logarithm[..., :1] - lines.log_background[..., None]
         depths = depths * np.exp(np.minimum(log_ratio, _LARGEST_LOG_RATIO) / 2)
-    # So does the shape of a factor, such as an efficiency. If the background `is_true`, it takes that shape
-    # too, but its values on the mesh leave the shape out. The comparison is then fair without it.
+    # So does the factor's shape. A background that `is_true` is a function of the true mass, and is
+    # multiplied by that shape too. Its values on the mesh leave the shape out, so the dips must as well. Any
+    # other background describes the spectrum as it is measured, with the shape already in it.
     if setup.factor.shape is not None and not setup.background.is_true:
         depths = depths * setup.factor.shape(mesh)
     return depths
@@ -203,7 +208,7 @@ def _first_grids(window: Window, lines: Lines | None, fits: np.ndarray) -> np.nd
 
 
 def _search_margin(
-    setup: Setup, layout: Layout, values: np.ndarray, depth: int, grids: np.ndarray
+    setup: Setup, layout: Layout, values: np.ndarray, derivatives: int, grids: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Evaluate the margin on `grids`, (fits, grids, points), and on finer ones around their minima.
 
@@ -215,7 +220,7 @@ def _search_margin(
     noise = None  # the first round sets it, since only its grids span the window
     for zoom_below in _ZOOM_BELOW:
         points = grids.reshape(len(values), -1)
-        prediction = Predictor(setup, layout, NOWHERE, points)(values, depth)
+        prediction = Predictor(setup, layout, NOWHERE, points)(values, derivatives)
         margin, margin_slopes, noise = _margin_of(prediction, layout, setup.background.window, noise)
         margins.append(margin)
         slopes.append(margin_slopes)

@@ -17,7 +17,7 @@ To add a kind of resolution, subclass `Resolution`, and return it from `as_resol
 the subclass must provide depends on its kernel:
 
 - A Gaussian with another law for sigma overrides `_sigmas` and `_present_sigma`, as `FunctionResolution`
-  does. It passes ``relative=True`` if sigma depends on the true mass.
+  does. It passes ``relative=True`` if sigma depends on the true mass in any way, which sets `by_mass`.
 - A sum of Gaussians sets `gaussians`, and overrides `_sum_of_gaussians` and `_quadrature`, as `FreeGaussian`
   in `fitted_resolution.py` does.
 - Any other kernel overrides `smear` and `core`, as `PDFResolution` in `_pdf_parts/resolution.py` does.
@@ -146,7 +146,9 @@ class Resolution:
     factor
         Sigma, or sigma over mass. If there are `parameters`, a fit takes the first of them in its place.
     by_mass
-        Whether the kernel changes with the true mass across a line shape.
+        Whether the kernel changes with the true mass across a line shape, by any law. The argument `relative`
+        sets it. Only `_sigmas` and `_present_sigma` here take the law to be ``sigma = factor * y``, and a
+        subclass with another law overrides them.
     parameters
         What a fit may vary. Methods get their `values` in this order.
     parts
@@ -214,9 +216,11 @@ class Resolution:
         # A solver may try a spike of no width, and then turns back from what is not finite.
         with np.errstate(all="ignore"):
             if self.by_mass:
+                # Sigma is taken as linear in y about the line shape's centre, which is mu and not quite m.
+                # `tangent` returns a function's value there, and its slope by a central difference.
                 sigma, sigma_slope = tangent(partial(self._sigmas, values=values), pole.mu)
                 growth = sigma_slope / np.where(sigma, sigma, np.inf)  # zero where sigma is
-            else:
+            else:  # nothing is expanded about mu, so the sigma at the mass itself serves
                 sigma = self._sigmas(m, values)
                 growth = None
             shape, slope = self._sum_of_gaussians(values, pole, sigma, growth, request)
@@ -316,11 +320,16 @@ class Resolution:
         highest_order = 0
         if with_slope:
             highest_order = 1 if growth is None else 2
-        # A derivative's integral over a bin comes from the order below it. The order -1 is an antiderivative.
-        orders = tuple(range(-1 if edges.size else 0, highest_order + 1 if x.size else highest_order))
+        # Points need the derivatives in x of the orders 0 to `highest_order`. Bins need their integrals,
+        # which come from one order lower. The order -1 is the antiderivative of F.
+        first_order = -1 if edges.size else 0
+        last_order = highest_order if x.size else highest_order - 1
+        orders = tuple(range(first_order, last_order + 1))
 
         # From here on, arrays broadcast to (fits, poles, stretches, Gaussians, positions).
         bin_ends, site_sigmas = self._sigmas_of_sites(edges, x[0])
+        # The positions are the bins' ends and then the points, as (positions,), if all fits share them. If
+        # each fit has its own points, there are no bins, and they are (fits, 1, 1, 1, points).
         positions = np.concatenate([bin_ends, x[0]]) if len(x) == 1 else x[:, None, None, None]
         stretches, radiation_weights = (None, None) if radiator is None else radiator(pole, sigma)
         poles, sigmas = components(pole, sigma, stretches, gaussians)

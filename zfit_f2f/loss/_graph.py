@@ -15,7 +15,14 @@ what it expects in all. Up to a constant, a channel's term is one of:
     chi-square of bins        sum_i (nu_i - n_i)^2 / variance_i / 2
     measured points           r^T C^-1 r / 2, for the residuals r and their covariance C
 
-The pedestal is for weights that cancel; see "Weights that cancel" in docs/method.md.
+The pedestal is for weights that cancel; see "Weights that cancel" in docs/method.md. *Measured points* are a
+kind of data: values with errors, such as cross sections. They come as a `SortedPoints`, and are not to be
+confused with the points x_i that every sample has. For events in one observable the x_i are *nodes*: a few
+hundred weighted quadrature points that give the same sum as the events, and are refined as the model needs.
+
+A channel's `Selection` holds its measured `points`, if it has any, and the stretches of x that are `excluded`
+from its data. What the model expects in those stretches is taken out of nu and of each bin's nu_i. Only
+extended losses have exclusions, and the likelihood of the shape would not be right with them.
 
 A `CurvePDF` is one of our own PDFs, and its `Curve` is its shape, with a density and an integral. A `Total`
 is the curve of a background plus signals, which may be negative. It has a *guard*, which raises the
@@ -84,11 +91,21 @@ def intensity(
     signed: bool = False,
     points: SortedPoints | None = None,
 ) -> Intensity:
-    """Evaluate a model at `x`: the flattened (points, observables), or indices of bins or of `points`.
+    """Evaluate a model at the points of a sample.
 
-    Unless `extended`, only the ratio of `at_points` to `events` has a meaning. With `hold_guard`, no gradient
-    passes through the guard, which saves time. A binned total of ours that is `signed` has no guard and may
-    go negative. Neither has one that is compared with measured `points`.
+    Parameters
+    ----------
+    x
+        For an unbinned model, the coordinates as (points, observables), flattened. For a binned model, the
+        indices of bins. For measured points, their indices.
+    extended
+        Whether the model's yield counts. If not, only the ratio of `at_points` to `events` has a meaning.
+    hold_guard
+        Whether to let no gradient pass through the guard, which saves time.
+    signed
+        Whether to switch the guard off, so that the model may go negative. It must be a binned total of ours.
+    points
+        The measured points, if the data are of that kind. The guard is then off too.
     """
     if points is not None:
         return _intensity_at_measured_points(model, x, points)
@@ -203,9 +220,9 @@ def channel_term(
         events = tf.reduce_sum(counts)
         expected = predicted.at_points * events / predicted.events
 
-    # What the model expects in the excluded stretches does not count.
+    # What the model expects in the excluded stretches does not count. This takes the loss to be extended.
     if selection.excluded and is_binned(model):
-        shares = real(selection.shares(model))
+        shares = real(selection.shares(model))  # the fraction of each bin that is not excluded
         all_bins = intensity(model, tf.range(shares.shape[0]), extended=True, signed=pedestal is not None)
         events -= tf.reduce_sum(all_bins.at_points * (1 - shares)) / event_weight
         expected *= tf.gather(shares, tf.cast(x, tf.int32))
@@ -284,9 +301,11 @@ class _ChannelData(NamedTuple):
 class LikelihoodGraph:
     """The negative log-likelihood of some channels with their constraints, up to a constant.
 
-    As a `chi_square` it is half of zfit's, which adds the constraints as they are. `signed` holds the indices
-    of the channels that have a pedestal. Each call assigns its values to `variables`, the independent
-    parameters, and leaves them so, since zfit PDFs read nothing else.
+    zfit's chi-square losses are ``chi2 + constraints``. With `chi_square`, the graph is half of that whole
+    sum, so `constraint_weight`, the factor on the constraints, is 1/2 in place of 1.
+
+    `signed` holds the indices of the channels that have a pedestal. Each call assigns its values to
+    `variables`, the independent parameters, and leaves them so, since zfit PDFs read nothing else.
     """
 
     def __init__(

@@ -11,7 +11,9 @@ The coefficients c minimise a Poisson likelihood that is scaled for weighted eve
 
 n_b is the bin's content. w_b is the typical weight of an event near the bin, so that n_b has the variance
 ``w_b nu_b``. P is the prior's precision matrix, which keeps the spline from bending where there are no
-events. The *effective number of events* of a sample is ``(sum w)^2 / sum w^2``.
+events. The *effective number of events* of a sample is ``(sum w)^2 / sum w^2``. A histogram's `event_weight`
+is the weight of one such event, ``sum w^2 / sum w`` over all bins. (If weights cancel, `Histogram` estimates
+it apart from their noise.)
 
 Knots lie on bin edges. *Cuts* are the indices of those edges, with both ends of the histogram, and a *cell*
 holds the bins between two neighbouring cuts. `smooth` works in three steps:
@@ -130,8 +132,9 @@ def smooth(histogram: Histogram, variations: Sequence[Histogram] = ()) -> Smooth
             of_variation = _delta_chi2s_of_knots(variation, u_edges, cuts, varied.expected)
             delta_chi2s = np.maximum(delta_chi2s, of_variation)
 
-        needs_knot = _cells_to_split(delta_chi2s)
-        n_spare_cells = most_cells - needs_knot.size
+        needs_knot = _cells_to_split(delta_chi2s)  # a mask of the cells
+        n_cells = cuts.size - 1
+        n_spare_cells = most_cells - n_cells
         if n_spare_cells <= 0 or not needs_knot.any():
             break
         middles = (cuts[:-1] + cuts[1:]) // 2
@@ -280,7 +283,8 @@ def _fit_spline(
 
     if not histogram.has_equal_weights:
         # The variance w_b nu_b is then only approximate. The sandwich estimator, H^-1 Var(gradient) H^-1,
-        # uses the variances that the bins really have.
+        # uses the variances that the bins really have. The prior counts as one more measurement, whose
+        # gradient has the variance P. So the result is H^-1 again if the variances are w_b nu_b.
         gradient_variance = (jacobian * histogram.variances / weights**2) @ jacobian.T + prior
         covariance = covariance @ gradient_variance @ covariance
     symmetric_covariance = (covariance + covariance.T) / 2
@@ -334,7 +338,8 @@ def _delta_chi2s_of_knots(
     errors = np.sqrt(weights * (expected + extra_events))
     pulls = (histogram.counts - expected) / errors
 
-    # A unit of c_j changes nu_b by nu_b B_j. In units of the bin's error, that is B_j error / w_b.
+    # A unit of c_j changes nu_b by about nu_b B_j, with B_j at the bin's centre. In units of the bin's error
+    # that is nearly B_j error / w_b, since error^2 = w_b nu_b but for the extra event.
     basis = interpolate.BSpline.design_matrix(centres, knots, SPLINE_DEGREE).toarray()
     jacobian = basis * (errors / weights)[:, None]  # (bins, coefficients)
     # `Linearisation` projects the Jacobian's directions out of the pulls, and out of any other vector.

@@ -8,8 +8,12 @@ toy x gets the weight
     w(x) = 1 / [f_0 + sum over signals k of f_k exp(L_k(x))].
 
 Here f_k is the signal's *share* of the mixture, f_0 is the share of background alone, and L_k is the
-log-likelihood ratio of the signal to background alone. The caller searches each toy. Its estimate of p0 is
-the mean over all toys of w, with zero for those that fall short of q.
+log-likelihood ratio of the signal to background alone.
+
+A second stage of selection follows, since a draw costs far less than a search. Each toy is chosen from
+several draws of the mixture, with a preference for those that come near q, and w is corrected for that choice
+(see `Mixture.draw`). The caller searches each toy. Its estimate of p0 is the mean over all toys of the
+weight, with zero for those that fall short of q.
 
 That estimate is unbiased for any mixture. Only `Mixture.draw` and what it calls must be exact. The choice of
 the signals and of their shares, and every constant in this file, affect the variance alone.
@@ -35,7 +39,9 @@ The choice of the mixture
 4. A power makes up for what the scaling could not reach (`_solve_powers`).
 5. The shares are in proportion to ``exp(-D / 2)``.
 
-*entries* are the model's bins, followed by the parts of wide bins, in which the density must stay positive.
+A wide bin with few events could hide a negative density, so the model also cuts it into narrower *parts*.
+They hold no data, and only limit how deep a dip may be. *entries* are the model's bins, followed by those
+parts.
 """
 
 from __future__ import annotations
@@ -110,7 +116,8 @@ class Toys(NamedTuple):
 class Mixture:
     """The distribution from which toys are drawn: signals that just reach `q`, and background alone.
 
-    The share of background alone is a guess at the global p0. If that is large, the mixture has no signals.
+    The share f_0 of background alone is set to a guess at the global p0. If that guess is large, plain toys
+    do as well, so f_0 is 1 and the mixture has no signals.
     """
 
     def __init__(self, model: Linearised, q: float) -> None:
@@ -123,6 +130,7 @@ class Mixture:
         self._basis = model.basis * model.background / self._level_in_entries
 
         # Points are compared by a plain peak in all channels. The amplitudes at even indices are `n_sym`.
+        # The Fisher information of the amplitudes is (points, amplitudes, amplitudes).
         (information,) = model.information(self._level)
         is_symmetric = np.arange(model.n_amplitudes) % 2 == 0
         peak_direction = is_symmetric / math.sqrt(math.ceil(model.n_amplitudes / 2))
@@ -131,12 +139,14 @@ class Mixture:
         points = self._distinct_points(peaks)
 
         # Neighbouring points are still correlated, so take half of their number as the trials factor.
-        self._background_share = points.size * math.exp(model.log_p(q)) / 2
-        if self._background_share > _COMMON_P0:
+        local_p0 = math.exp(model.log_p(q))  # the asymptotic chance of reaching q at one point
+        global_p0_guess = points.size * local_p0 / 2
+        if global_p0_guess > _COMMON_P0:
             self._background_share = 1.0
             self._signals = peaks.only(slice(0))
             self._shares = np.zeros(0)
             return
+        self._background_share = global_p0_guess
 
         directions = _directions(points.size, model.n_amplitudes, q)
         units = unit_amplitudes(information[points], directions)
@@ -161,7 +171,10 @@ class Mixture:
         log_ratio, excess_q = self._log_ratio_and_excess(np.hstack([counts - self._level, pulls]))
 
         closeness = 1 / (1 + (excess_q / _PREFERRED_RANGE) ** 2)
-        preference = (self._background_share + closeness).reshape(n_toys, _DRAWS_PER_TOY)
+        # f_0 also serves as a floor, so the choice is more even where the global p0 is large. With no signals
+        # every closeness is zero, and all draws are equally likely.
+        least_preference = self._background_share
+        preference = (least_preference + closeness).reshape(n_toys, _DRAWS_PER_TOY)
         cumulative = preference.cumsum(axis=1)
         thresholds = rng.random((n_toys, 1)) * cumulative[:, -1:]
         chosen = _DRAWS_PER_TOY * np.arange(n_toys) + (cumulative < thresholds).sum(axis=1)

@@ -19,6 +19,12 @@ G is no narrower than a step, so this holds however small h is. The sum is tabul
   in the resolution's moments, ``M_k = sum_j w_j r_j^k``, to ``(i / pi) sum_k M_k / (x - z)^(k + 1)``.
 
 The table has its values at the Gauss-Legendre *nodes* of each *cell* of a mesh (see `piecewise.py`).
+
+`size` is chosen by `PDFResolution`, in `_pdf_parts/resolution.py`. It is the least power of 2, from 256 up to
+32768, that puts 8 points within one sigma of the resolution's core. So it is 256 for a range of up to 32
+sigmas. For a finer grid, raise `_POINTS_PER_CORE_WIDTH` or `_FEWEST_POINTS` there; nothing here need change.
+This module needs, and does not check, that `size` is a multiple of `_QUADRATURE_CELLS`, and that ``2 size``
+is a multiple of `_STEPS_PER_NEAR_CELL`.
 """
 
 from __future__ import annotations
@@ -89,7 +95,8 @@ def _layout(size: int) -> _Layout:
 
     near_edges = np.arange(-size, size + 1, _STEPS_PER_NEAR_CELL)
     nodes_within_cell = _STEPS_PER_NEAR_CELL * (1 + UNIT_NODES[:, None]) / 2
-    # The lowest lag is from the last grid point to the first near cell, which starts at -size.
+    # Near cell c starts at 4 c - size, for 4 steps in a cell, and r_j is size - 1 - j steps below the last
+    # residual. So the lag from r_j to cell c has the index k = 4 c + size - 1 - j, which is below 3 size.
     lags = nodes_within_cell + np.arange(3 * size) - size - residuals[-1]
 
     quadrature_nodes, to_quadrature = _quadrature_rule(size)
@@ -185,6 +192,8 @@ class GriddedKernel:
             by_pole = tf.reshape(values, [values.shape[0], -1])
             values = tf.reshape(by_pole * radiation_weights, values.shape)
 
+        # A `Feature` is a pair of a centre and a scale in x. As the `frame` it gives the origin and the unit
+        # of the mesh. In `features` it gives the smeared peak's position and width, where grids must be fine.
         peak = pole.feature(sigma)
         return LineShapeTable(
             frame=Feature(origin + self._centre, step),
@@ -211,7 +220,8 @@ class GriddedKernel:
 
         padded_weights = tf.pad(weights, [[0, 2 * size]])
         convolution = tf.signal.ifft(tf.signal.fft(g) * tf.signal.fft(padded_weights))
-        # The first size - 1 entries have wrapped around. The next one belongs to the first near cell.
+        # Entry n is sum_j w_j g[n - j]. By the order of the lags (see `_layout`), near cell c is therefore at
+        # n = size - 1 + 4 c, and the cells span 2 size steps. Only entries before those have wrapped around.
         by_cell = convolution[..., size - 1 : 3 * size - 1 : _STEPS_PER_NEAR_CELL]
         return tf.transpose(by_cell, [0, 2, 1])
 

@@ -10,10 +10,14 @@ where q are the quantities, A is a matrix of weights and b is the target. The so
 likelihoods, here with the Gauss-Newton curvature. The data take no part. If the limits keep the target out of
 reach, the result is as near as they allow.
 
-A `Composition` lays out the vector `values`: the loss's parameters, and then an entry for each composed
-quantity. Its `places` are the indices of each signal's m, gamma, n_sym and n_asym. Its `completed` recomputes
-the composed entries, and its `slopes` gives their Jacobian. A `SignalGroup` is one resonance: the signals
-that share a mass, with masks of the parameters that move its mass, width and amplitudes.
+A `Composition` lays out the vector `values`. The first ``composition.size`` entries are the loss's
+parameters, and the rest, up to ``values.size``, are the composed quantities. Its `places` are the indices of
+each signal's m, gamma, n_sym and n_asym. Its `completed` recomputes the composed entries, and its `slopes`
+gives their Jacobian. A `SignalGroup` is one resonance: the signals that share a mass, with masks of the
+parameters that move its mass, width and amplitudes.
+
+Steering never reports a failure: it returns the best values that it reached. `Steering._lowest_from` sets
+when one minimisation gives up, and the loop in `Steering.best` sets how many more are tried.
 
 `with_usual_phases` solves a related problem: of the many strengths and phases that give the same amplitudes,
 it picks the pair to report.
@@ -35,6 +39,10 @@ from .likelihood import Likelihood
 _AMPLITUDE_TOLERANCE = 1e-4  # events; how near to zero an amplitude is steered to switch its signal off
 _NEGLIGIBLE_AMPLITUDE = 100 * _AMPLITUDE_TOLERANCE
 _SAME_LIKELIHOOD = 1e-6  # a difference in the negative log-likelihood that is only rounding
+
+# A parameter's longest step, in units of its magnitude. It is generous, since the target may be far away, but
+# keeps the step finite for a parameter without limits.
+_LONGEST_RELATIVE_STEP = 1e3
 
 # Jumps that free a phase. It has no slope at zero strength, and a limit may bar the way to its best value.
 _PHASE_JUMPS = math.pi * np.array([0.5, -0.5, 1, -1, 2, -2])
@@ -75,11 +83,11 @@ class Steering:
         gradient = (pulls[:, None] @ jacobian)[:, 0]
         curvature = jacobian.swapaxes(1, 2) @ jacobian
 
-        # A parameter's longest step is its range, or 1000 times its magnitude if that is less.
+        # The solver takes the `sizes` as each parameter's unit and longest step.
         ranges = self.parameters.upper - self.parameters.lower + 1e-100  # never zero, as sizes are inverted
         magnitudes = np.maximum(np.abs(values), 1.0)
-        sizes = np.minimum(ranges, 1e3 * magnitudes)
-        return Evaluation(value, gradient, curvature, sizes, {})
+        sizes = np.minimum(ranges, _LONGEST_RELATIVE_STEP * magnitudes)
+        return Evaluation(value, gradient, curvature, sizes, bounds={})  # no density must be kept positive
 
     def _pulls(self, values: np.ndarray) -> np.ndarray:
         """Return ``A q - b`` for one vector."""
@@ -113,19 +121,26 @@ class Steering:
         solution = self._lowest_from([values, callers_start])
         directions = np.eye(values.size)[self._movable]
         jumps = [jump * direction for direction in directions for jump in _PHASE_JUMPS]
-        for _ in range(len(directions)):
+        most_rounds = len(directions)  # a round keeps the jump of one parameter, and each may need one
+        for _ in range(most_rounds):
             value_before = solution.value
-            if value_before < NEAR:  # the target is met, to the precision of a rough fit
+            if value_before < NEAR:  # `NEAR` is 0.02, so no pull exceeds 0.2 and the target is met
                 break
             after_jumps = self._lowest_from([solution.values + jump for jump in jumps])
-            solution = min(solution, after_jumps, key=rank)
+            solution = min(solution, after_jumps, key=rank)  # `rank` is the value, with NaN as the worst
             has_improved = solution.value < value_before - NEAR
             if not has_improved:
                 break
         return self._composition.completed(solution.values)
 
     def _lowest_from(self, starts: list[np.ndarray]) -> Minimum:
-        """Minimise from each start, and return the lowest minimum. Its composed entries are out of date."""
+        """Minimise from each start, and return the lowest result. Its composed entries are out of date.
+
+        A fit stops once it expects to gain less than 1e-4; pass `lowest` a larger `goal` to stop sooner. It
+        gives up after 20 steps (`_SCORING_STEPS` in `_fit/minimiser.py`, which all fits share), after about
+        ten poor steps in a row, or at a value of NaN. `lowest` then raises nothing, and returns where the fit
+        stood with ``converged=False``, which this class does not read.
+        """
         return lowest(self, np.array(starts), self._movable)
 
 

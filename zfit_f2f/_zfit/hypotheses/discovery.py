@@ -12,6 +12,12 @@ each counts half of the time:
 
 With toys, which are drawn from the fit with no signal, ``p0 = (1 + toys that reach q) / (1 + toys)``.
 
+The amplitudes `n_sym` and `n_asym` may be composed of other parameters, so `Amplitudes` has a mask for each
+role. *Strengths* leave no signal when they are all zero, and *phases* then have no effect. If `n_sym` and
+`n_asym` are themselves parameters, both are strengths and there is no phase. In the polar form,
+``n_sym - i n_asym = strength exp(i phase)``, there is one of each. The *held* parameters are those behind the
+mass and the width, which neither fit varies.
+
 `parsed` is the user's loss, taken apart into models, parameters and constraints. An `objective` is its NLL
 for one data set, and can be minimised. Evaluating either assigns to the user's zfit parameters, so that is
 done within `borrowed`, which restores them. A *mask* has a boolean for each parameter.
@@ -82,7 +88,8 @@ def discovery(
         A fit needs it only to say which of several resonances, and then tests that in all channels.
     interference : bool, default True
         If False, test for a plain peak: `n_asym` is held at zero, and `n_sym` cannot be negative. For one
-        amplitude that is hepstats' q0, and a deficit has a `p0` of one half.
+        amplitude that is hepstats' q0. A deficit then has ``q = 0``, and a `p0` of one half. With `n_toys`
+        its `p0` is 1, since every toy reaches that q.
     n_toys : int, optional
         Take p0 from this many toys of the fit with no signal, in place of the chi-square law.
     seed : int or numpy.random.Generator, optional
@@ -206,7 +213,11 @@ class _LikelihoodRatio(NamedTuple):
         return objective.fit(best_fit.values, self.signal_free)
 
     def q_of_toy(self, objective: LossObjective, start: np.ndarray) -> float:
-        """Make both fits to a toy. Return its q, or NaN if either fails."""
+        """Make both fits to a toy. Return its q, or NaN if either fails.
+
+        This q needs no rescaling for weights. `check_toys` refuses unequal ones, and equal ones give a
+        factor of 1, for the data too.
+        """
         null_fit = objective.fit(start, self.null_free, self.metric)
         signal_fit = self.fit_with_signal(objective, null_fit)
         if not (null_fit.converged and signal_fit.converged):
@@ -297,8 +308,9 @@ def _background_events(
     events = []
     channels = zip(parsed.graph.models, parsed.event_weights, parsed.may_go_negative, strict=True)
     for model, event_weight, is_gaussian in channels:
-        # Data that may go negative are measured points, or weights that cancel. Those are fitted on a
-        # pedestal, which holds a hundred effective events in each cell.
+        # Data that may go negative are measured points, or weights that cancel. The latter are fitted on
+        # a pedestal, a known count that is added to data and model to stand for the noise. Even a stretch of
+        # mere noise is given a hundred effective events by it, so its errors are Gaussian.
         if is_gaussian:
             events.append(math.inf)
         if parsed.graph.extended and model.n_obs == 1:

@@ -12,11 +12,30 @@ A zfit loss is tied to its data. A `ParsedLoss` keeps only its models, parameter
 
 So the cost of neither depends on the number of events.
 
+Two kinds of data are special. *Measured points*, held in ``selection.points``, are values with errors, such
+as cross sections; any other `points` here are the x_i. Data whose weights cancel, as sWeights do, are fitted
+in bins on a *pedestal*: a known count that is added to the data and the model alike, to stand for their
+noise.
+
 A vector of `values` has an entry for each of the `variables`. First come the loss's independent parameters,
 floating or not. Then come the observations of its constraints, which are fixed in a fit but differ from toy
-to toy (see `auxiliary.py`). zfit's PDFs read nothing but their parameters, so most methods assign to those.
+to toy (see below). zfit's PDFs read nothing but their parameters, so most methods assign to those.
 The variables must therefore be *borrowed*: call within ``with borrowed(parsed.variables)``, which locks them
 against other threads and puts their values back.
+
+Constraints
+-----------
+A constraint is the likelihood of another measurement, whose result is its *observation*. Toys and Asimov data
+must replace that result, but the caller's constraint holds it fixed. So `_graph_of` puts an `Auxiliary` in
+the constraint's place: a copy whose observations are zfit parameters. It can do so for zfit's Gaussian,
+Poisson and log-normal constraints, if their observations and widths are fixed.
+
+Any other zfit constraint can be fitted as it is. The graph needs only its ``value()``, and `prior_of` finds
+its minimum and curvature numerically. But its observation stays fixed, of which `check_toys` warns.
+
+To let toys fluctuate a new kind, add its class to `_KNOWN_CLASSES` in `auxiliary.py`, and give it a branch in
+three methods of `Auxiliary`: `__init__` builds the copy, `expected` gives the Asimov observations, and `draw`
+gives a toy's. Here, only the list of kinds in the warning of `check_toys` changes.
 """
 
 from __future__ import annotations
@@ -145,7 +164,9 @@ class ParsedLoss:
     def constraint_curvature(self, values: np.ndarray) -> np.ndarray:
         """Return the Hessian of all constraints together, as (variables, variables).
 
-        Each constraint is taken as Gaussian about its own minimum. The variables must be borrowed.
+        Each constraint is taken as Gaussian about its own minimum. It counts with the `constraint_weight`,
+        its factor in the graph's value: 1 in a likelihood, and 1/2 in a chi-square, where the graph is half
+        of zfit's loss. The variables must be borrowed.
         """
         self.assign(values)
         curvature = np.zeros((values.size, values.size))
