@@ -1,6 +1,7 @@
 import ast
 import dataclasses
 import graphlib
+import importlib
 import inspect
 import textwrap
 import typing
@@ -9,6 +10,9 @@ from pathlib import Path
 import pytest
 
 import zfit_f2f as f2f
+from zfit_f2f._data.forms import Events, Histogram
+from zfit_f2f._data.sorted_points import SortedPoints
+from zfit_f2f._model.costs import cost_of
 
 pytestmark = pytest.mark.tensorflow
 
@@ -143,6 +147,22 @@ def test_only_some_folders_load_tensorflow_or_matplotlib():
         if folder not in {*WITH_TENSORFLOW, "demo"}:
             assert not imported & {*WITH_TENSORFLOW, "zfit", "tensorflow", "hepstats"}, module
         assert folder in ("plot", "demo") or "matplotlib" not in imported, module
+
+
+def test_each_algorithm_that_differs_by_kind_of_data_knows_every_kind_and_refuses_others():
+    dispatching = [
+        getattr(importlib.import_module(f"zfit_f2f.{module}"), node.name)
+        for module, path in MODULES.items()
+        for node in ast.parse(path.read_text()).body
+        if "singledispatch" in map(ast.unparse, getattr(node, "decorator_list", ()))
+    ]
+    assert cost_of in dispatching
+    architecture = (ROOT.parent / "docs" / "architecture.md").read_text(encoding="utf-8")
+    for function in dispatching:
+        assert set(function.registry) == {object, Events, Histogram, SortedPoints}, function
+        with pytest.raises(NotImplementedError, match=r"^str "):
+            function(*["other data"] * len(inspect.signature(function).parameters))
+        assert function.__module__.removeprefix("zfit_f2f.").replace(".", "/") + ".py" in architecture
 
 
 def test_no_import_goes_in_a_circle():

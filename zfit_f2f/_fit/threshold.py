@@ -18,8 +18,8 @@ the variance of f under that power. Let N be the integral of dm / sigma across t
     A = int dm int_0^inf V dh = N / (2 sqrt(pi)),     B = int sqrt(V) dm at h = 0 = N sqrt(1/2 - 1/pi)
 
 A free phase can imitate a small shift of the mass, which takes the mean of f out of the metric. A plain peak
-has no phase, so its metric in the mass is the mean square of f. Then B is ``N sqrt(1/2)``, and A is 1.57
-times larger. A plain peak's amplitude cannot be negative, and so counts only half of the time.
+has no phase, so its metric in the mass is the mean square of f. Then B is ``N sqrt(1/2)``, and A is about
+1.5 times larger. A plain peak's amplitude cannot be negative, and so counts only half of the time.
 
 The channels that cover a mass may differ across the window, and k with them. So the terms in A and B are
 summed over cells of the window. The first term is counted once, with the most amplitudes of any cell.
@@ -42,7 +42,7 @@ from .._model.fitted import FittedChannel, FittedProblem
 
 _CELLS = 64  # for each channel, with equally many of its bins or points in each
 _FREE_AMPLITUDES = 2  # in a channel that interferes: n_sym and n_asym
-_PLAIN_AREA = 1.57  # A for a plain peak, over A for a free phase
+_PLAIN_AREA = 1.57  # A for a plain peak over A for a free phase; quadrature gives 1.51, so this is cautious
 
 
 class _Cells(NamedTuple):
