@@ -287,7 +287,7 @@ def _read_channel(
     if isinstance(background, numbers.Integral):
         background = as_count(background, "background", 0, MAX_DEGREE)
     elif background is not None:
-        pdf = background if is_alone or has_own_pdf else zfit_side.for_one_of_several(background)
+        pdf = background if is_alone or has_own_pdf else zfit_side.background_for_channel(background)
         background = zfit_side.background_of(
             pdf,
             [*elsewhere, *(parameter.source for parameter in (*resolution.parameters, *factor.parameters))],

@@ -132,7 +132,7 @@ def _backgrounds(arguments: FitArguments) -> Iterator[tuple[str, FitArguments]]:
         other = (
             degree
             if isinstance(source.background, int)
-            else zfit_side.of_other_degree(source.background, degree)
+            else zfit_side.background_with_degree(source.background, degree)
         )
         yield f"background degree {degree}", arguments.changed(background=other)
 

@@ -15,10 +15,10 @@ from numpy.typing import ArrayLike
 from .._data.arguments import ObsLike, Seed, as_count, as_flag, entropy_of, stream
 from .._data.exclusion import ExcludeLike
 from .._data.reading import read_array
-from .._fit.checks.common import check_background, check_failed_toys, check_repeats
+from .._fit.checks.common import check_failed_toys, check_repeats, check_scan_goodness
 from .._fit.checks.unexplained import labelled
 from .._fit.checks.verdict import check_channel
-from .._fit.minimiser import AT_ONCE
+from .._fit.minimiser import FITS_PER_BATCH
 from .._fit.parallel import MAX_TOYS, check_executor, run_in_order
 from .._fit.scanning.grid import GridFits
 from .._fit.scanning.injection import Mixture
@@ -133,7 +133,7 @@ def scan(
     problem = Problem([held], setups, [each.data for each in sources])
     problem.require_enough()
     fits = GridFits(problem, grid)
-    n_groups = math.ceil(len(grid) / AT_ONCE)
+    n_groups = math.ceil(len(grid) / FITS_PER_BATCH)
     groups = run_in_order(fits, n_groups, executor, progress="Scan" if progress else None, batch=4)
     q, touches_zero, *amplitudes = np.concatenate(groups).T.reshape(-1, masses.size, widths.size)
     valid, log_p = np.isfinite(q), fits.model.log_p(q)
@@ -146,7 +146,7 @@ def scan(
     warnings += [f"{each.label} has no events." for each in sources if _is_empty(each)]
     warnings += check_repeats([[each.data] for each in sources], labels)
     if valid.any():
-        warnings += check_background(fits.goodness(int(np.nanargmax(q))))
+        warnings += check_scan_goodness(fits.goodness(int(np.nanargmax(q))))
     if (hidden := fits.is_excluded[:: widths.size]).any():
         warnings.append(
             f"{hidden.sum()} of the masses lie in an excluded stretch, where only a resonance's tails are "

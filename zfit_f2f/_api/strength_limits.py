@@ -13,7 +13,7 @@ import numpy as np
 
 from .._data.arguments import Seed, as_count, as_level, entropy_of, is_number, stream
 from .._fit.cls import BANDS, cls_deviation, is_far_below, needed_separation
-from .._fit.minimiser import AT_ONCE
+from .._fit.minimiser import FITS_PER_BATCH
 from .._fit.parallel import MAX_TOYS, check_executor, pickled, run_in_order
 from .._fit.profile import crossing
 from .._fit.scanning.grid import GridFits
@@ -203,7 +203,7 @@ class _Solver:
         points = np.indices(phases.shape)[0].ravel()
         directions = direction_of(phases.ravel())
         rows, seen = np.full((BANDS.size + 3, points.size), np.nan), np.flatnonzero(~self._hidden[points])
-        for group in (seen[each] for each in blocks(seen.size, AT_ONCE)):
+        for group in (seen[each] for each in blocks(seen.size, FITS_PER_BATCH)):
             rows[:, group] = np.vstack(self._solve(points[group], directions[group]))
         rows = rows.reshape(-1, *phases.shape)
         return Limits(rows[0], rows[1:-2], rows[-2] == 1, phases, rows[-1])
@@ -238,7 +238,7 @@ class _Solver:
             depths = -(own[:, None] @ model.shapes[points])[:, 0] / model.background
             guess = np.minimum(guess, 1 / np.maximum(depths.max(axis=1), 1e-100))
         starts, free = fits.at_poles(points), fits.null.free
-        force = fits.problem.constraint_forces(fits.null.values)
+        force = fits.problem.constraint_gradient(fits.null.values)
         data = StrengthProfile(StrengthObjective(fits.problem, directions, guess, 0 * force), starts, free)
         asimov = StrengthProfile(StrengthObjective(self._asimov, directions, guess, force), starts, free)
 

@@ -31,7 +31,7 @@ _POWERS_TO_LEGENDRE = np.transpose(
 )
 
 
-def on_settled_nodes(samples: Sequence[Any], evaluate: Callable[[], tuple[Any, Sequence[Any]]]) -> Any:
+def refine_until_precise(samples: Sequence[Any], evaluate: Callable[[], tuple[Any, Sequence[Any]]]) -> Any:
     """Evaluate until no sample adds nodes. `evaluate` gives its outcome, then each `refine`'s arguments."""
     while True:
         outcome, seen = evaluate()

@@ -1,7 +1,7 @@
 """Peaks in a fitted background, which show that the background has absorbed a resonance.
 
-The baseline of a density is its convex minorant: the highest convex curve that lies nowhere above it. A peak
-is a stretch in which the density exceeds that baseline, and which is narrow and lies inside the window.
+The baseline of a density is its lower convex hull: the highest convex curve that lies nowhere above it.
+A peak is a narrow stretch inside the window in which the density exceeds that baseline.
 """
 
 from __future__ import annotations

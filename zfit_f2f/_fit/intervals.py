@@ -64,7 +64,7 @@ class _RayProfile(Profile):
 
     def __init__(self, solved: AnySolved, objective: Objective, held: list[int], rays: np.ndarray) -> None:
         # In a Gaussian of covariance C, moving the held parameters h by d moves all by C[:, h] C[h, h]^-1 d.
-        columns = np.nan_to_num(solved.errors.curvature[:, held])
+        columns = np.nan_to_num(solved.errors.inverse_hessian[:, held])
         precision = inverse(columns[held])
         if precision is None:
             precision = 0 * columns[held]
@@ -104,7 +104,7 @@ class _TwoSidedProfile:
 
     def __init__(self, solved: AnySolved, objective: Objective, index: int) -> None:
         parameters = solved.problem.parameters
-        hessian_variance = solved.errors.curvature[index, index]
+        hessian_variance = solved.errors.inverse_hessian[index, index]
         with np.errstate(invalid="ignore"):
             variance_ratio = solved.errors.covariance[index, index] / hessian_variance
         self.steepness = math.sqrt(variance_ratio) if np.isfinite(variance_ratio) else 1.0
@@ -188,7 +188,10 @@ def profile_curves(
     if nuisances.any():
         statistical = _with_held(solved, nuisances)
         # A quantity that is composed of constrained parameters alone cannot move while they are held.
-        is_frozen = statistical.errors.curvature[index, index] < 1e-9 * solved.errors.curvature[index, index]
+        is_frozen = (
+            statistical.errors.inverse_hessian[index, index]
+            < 1e-9 * solved.errors.inverse_hessian[index, index]
+        )
         if not is_frozen:
             profiles.append(_TwoSidedProfile(statistical, objective, index))
 
@@ -231,7 +234,7 @@ def contours_of(
     if not solved.valid:
         raise ValueError("The fit is not valid, so it has no contour.")
     covariance = solved.errors.covariance[np.ix_(pair, pair)]
-    inverse_hessian = solved.errors.curvature[np.ix_(pair, pair)]
+    inverse_hessian = solved.errors.inverse_hessian[np.ix_(pair, pair)]
     centre = solved.minimum.values[pair]
     level_heights = np.sqrt(special.chdtri(2, 1 - np.array(levels)))
 

@@ -54,11 +54,11 @@ from .._model.parameters import Parameters
 from .migrad import migrad
 from .step import TrialSteps, barrier_of
 
-AT_ONCE = 256  # the most fits in one batch
+FITS_PER_BATCH = 256  # the most fits in one batch
 
 # An EDM of 1e-4 is 0.014 standard deviations from the minimum, and the last step then closes that gap.
 _EDM_GOAL = 1e-4
-NEAR = 0.02  # the goal of a rough fit: 0.2 standard deviations, from where a parabola gives the rest
+ROUGH_EDM = 0.02  # the goal of a rough fit: 0.2 standard deviations, from where a parabola gives the rest
 _LOOSE_GOAL_FACTOR = 10  # times `_EDM_GOAL` is enough against a bound, and from Minuit
 
 _MOST_STEPS = 60  # with the true curvature, or with BFGS
@@ -110,7 +110,7 @@ def minimise(
 
     minima = []
     with np.errstate(all="ignore"):  # a trial may overflow, and is then rejected
-        for block in blocks(len(starts), AT_ONCE):
+        for block in blocks(len(starts), FITS_PER_BATCH):
             batch = _Batch(objective, starts[block], cases[block], free, exact, curvature)
             minima += batch.run(goal, most_steps)
     return minima
@@ -181,7 +181,7 @@ def find_minimum(
     With `confirm`, Newton's method always runs, so that the result holds the true Hessian and is no saddle.
     Without it, Newton's method runs only if the first stage fails.
     """
-    rough = lowest(objective, start, free, goal=NEAR if confirm else None, curvature=curvature)
+    rough = lowest(objective, start, free, goal=ROUGH_EDM if confirm else None, curvature=curvature)
     if rough.converged and not confirm:
         return rough
     return confirmed(objective, rough, strictly=confirm)
@@ -245,7 +245,7 @@ class _Batch:
         if curvature is not None:
             self._evaluation = self._evaluation._replace(curvature=np.tile(curvature, (n_fits, 1, 1)))
         self._damping = np.zeros(n_fits)
-        self._least_edm = np.full(n_fits, np.inf)  # since the value last fell by more than `NEAR`
+        self._least_edm = np.full(n_fits, np.inf)  # since the value last fell by more than `ROUGH_EDM`
 
     def run(self, goal: float, steps_left: int) -> list[Minimum]:
         """Iterate until every fit has converged or failed, and return them in the order of their starts."""
@@ -286,9 +286,10 @@ class _Batch:
         """Return a mask of the fits that a positivity bound holds back, and that can get no closer.
 
         The lowest place of a density is known only so well, and its error can make every remaining step fail.
-        So a looser goal holds, and a fit whose steps keep failing passes if it has been `NEAR` the minimum.
+        So a looser goal holds, and a fit whose steps keep failing passes if its EDM has been below
+        `ROUGH_EDM`.
         """
-        is_stuck = (self._damping > _STUCK_DAMPING) & (self._least_edm < NEAR)
+        is_stuck = (self._damping > _STUCK_DAMPING) & (self._least_edm < ROUGH_EDM)
         return steps.is_on_bound & (is_stuck | (edm < _LOOSE_GOAL_FACTOR * _EDM_GOAL))
 
     def _minima(
@@ -355,7 +356,7 @@ class _Batch:
         lowered = np.where(damping > _NEGLIGIBLE_DAMPING, damping / 4, 0.0)
         kept_or_raised = np.where(ratio > _POOR_RATIO, damping, 4 * damping + 1)
         self._damping = np.where(ratio > _GOOD_RATIO, lowered, kept_or_raised)
-        self._least_edm[actual_decrease > NEAR] = np.inf
+        self._least_edm[actual_decrease > ROUGH_EDM] = np.inf
 
         is_accepted = (value_after <= value_before) & np.isfinite(at_trial.value)
         rejected = (~is_accepted).nonzero()[0]

@@ -35,7 +35,7 @@ def shares_of(solved: AnySolved, index: int) -> dict[str, float]:
     errors = solved.unwidened or solved.errors
     unwidened_variance = errors.covariance[index, index]
     total_variance = solved.errors.covariance[index, index]
-    inverse_hessian_column = np.nan_to_num(errors.curvature[:, index])
+    inverse_hessian_column = np.nan_to_num(errors.inverse_hessian[:, index])
 
     systematic: dict[str, float] = {}
     for constraint in solved.problem.parameters.constraints:

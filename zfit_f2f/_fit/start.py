@@ -29,7 +29,7 @@ from .._model.resolution import FWHM_PER_SIGMA
 from .._model.resonance import ResonanceModel
 from .._model.setup import span_of
 from .goodness import POOR_FIT, goodness_of
-from .minimiser import NEAR, confirmed, lowest, rank
+from .minimiser import ROUGH_EDM, confirmed, lowest, rank
 from .score_map import map_of
 from .solved import Solved
 
@@ -174,7 +174,7 @@ def solve(problem: Problem, near: np.ndarray | None = None) -> Solved:
         # A flexible background can absorb a dominant peak, and so hide it from the score map.
         flat = _fit_flat_background(problem)._replace(free=null.free)
         second = _add_resonances(problem, flat, regions)
-        if rank(second) < rank(best) - 2 * NEAR:
+        if rank(second) < rank(best) - 2 * ROUGH_EDM:
             best = min(best, confirmed(problem, second), key=rank)
             goodness = goodness_of(problem, best)
     trials = sum(region.trials for region in regions)
@@ -190,7 +190,7 @@ def fit_background(problem: Problem) -> Minimum:
     at_callers_values = np.where(problem.constrained, problem.given_start, at_centres)
     for start in at_centres, at_callers_values:
         # A steep spectrum is many steps from a flat start, so the solver gets three rounds.
-        minimum = lowest(problem.binned, start, free, goal=NEAR, rounds=3)
+        minimum = lowest(problem.binned, start, free, goal=ROUGH_EDM, rounds=3)
         if not math.isnan(minimum.value):
             return minimum
     raise ValueError("background is not finite at its parameters' present values. Start from others.")
@@ -204,7 +204,7 @@ def _fit_flat_background(problem: Problem) -> Minimum:
         exponents = [places[index] for index in channel.setup.background.exponents]
         start[problem.parameters.only(exponents)] = 0
     yields = problem.parameters.only(_events_by_yield(problem))
-    return lowest(problem.binned, start, yields, goal=NEAR)
+    return lowest(problem.binned, start, yields, goal=ROUGH_EDM)
 
 
 def _events_by_yield(problem: Problem) -> dict[int, float]:
@@ -231,7 +231,7 @@ def _add_resonances(problem: Problem, fitted: Minimum, regions: Sequence[Region]
         starts = starts_at(problem, fitted.values, pole, region.peaks(problem, fitted))
         places = [place for channel in problem.channels for place in channel.places_of(pole)]
         free = fitted.free | problem.parameters.only(places) | problem.mask("resolution")
-        fitted = lowest(problem, starts, free, goal=NEAR)
+        fitted = lowest(problem, starts, free, goal=ROUGH_EDM)
     return fitted
 
 

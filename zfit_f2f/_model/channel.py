@@ -109,10 +109,10 @@ class ChannelFit:
         """The same channel with Poisson's likelihood of its finest histogram, which is fast to evaluate.
 
         Measured points, and counts that are fitted in their bins already, stay as they are. Such a cost
-        `follows_places`: it has one term for each of the data's own points or bins.
+        `has_term_per_datum`: it has one term for each of the data's own points or bins.
         """
         histogram = self.data.histogram
-        if histogram is None or self.cost.follows_places:
+        if histogram is None or self.cost.has_term_per_datum:
             return self
         return self.with_cost(PoissonCost(histogram))
 

@@ -118,7 +118,7 @@ class Cost:
         For unbinned events, the weighted points that stand in for them. `x` changes when they are refined.
     weight
         w, the weight of an effective event. It may differ from bin to bin.
-    follows_places
+    has_term_per_datum
         Whether there is one term for each of the data's own bins or points.
     error_scale
         What the errors of measured points were multiplied by.
@@ -128,7 +128,7 @@ class Cost:
     x = NOWHERE
     nodes: Nodes | None = None
     weight: float | np.ndarray = 1.0
-    follows_places = False
+    has_term_per_datum = False
     error_scale = 1.0
 
     def view(self, rows: np.ndarray) -> np.ndarray:
@@ -195,7 +195,7 @@ class PoissonCost(Cost):
     pedestal p, and a bin's variance is about ``w (nu + p)``. Otherwise p is zero.
     """
 
-    follows_places = True
+    has_term_per_datum = True
 
     def __init__(self, histogram: Histogram, *, locally: bool = False) -> None:
         self.edges = histogram.edges
@@ -338,7 +338,7 @@ class PointsCost(ChiSquare):
     overlap. So the sites are the pieces between the ends of all bins, and then the points of no width.
     """
 
-    follows_places = True
+    has_term_per_datum = True
 
     def __init__(self, points: SortedPoints) -> None:
         edges, x, averaging = _sites_of(points)

@@ -183,14 +183,14 @@ class Errors(NamedTuple):
     Attributes
     ----------
     covariance
-        (parameters, parameters). The one to report. It equals `curvature`, unless weights, a normalisation
-        error or the choice of a background alter it.
-    curvature
-        (parameters, parameters). The *inverse* of the Hessian, which gives the shape of the likelihood.
+        (parameters, parameters). The one to report. It equals `inverse_hessian`, unless weights, a
+        normalisation error or the choice of a background alter it.
+    inverse_hessian
+        (parameters, parameters). The inverse of the Hessian, which gives the shape of the likelihood.
     """
 
     covariance: np.ndarray
-    curvature: np.ndarray
+    inverse_hessian: np.ndarray
 
     @classmethod
     def of(

@@ -58,7 +58,7 @@ from .sites import Sites, for_batch
 
 # The parabola's points are at least this fraction of the window apart, or rounding would spoil its curvature.
 _LEAST_STEP = 1e-4
-_LARGEST_LOG_RATIO = 400.0  # caps ln(b(y) / b(m)), so that the envelope cannot overflow
+LARGEST_LOG_RATIO = 400.0  # caps ln(b(y) / b(m)), so that the envelope cannot overflow
 _NO_FACTOR = np.array(1.0)
 _N_EDGE_POINTS = 4  # `edge_points` has two just within each edge of the window
 
@@ -292,4 +292,4 @@ class Modulation:
 
 def _envelope(log_ratio: np.ndarray) -> np.ndarray:
     """Return ``sqrt(b(y) / b(m))``, given ``ln b(y) - ln b(m)``."""
-    return np.exp(np.minimum(log_ratio, _LARGEST_LOG_RATIO) / 2)
+    return np.exp(np.minimum(log_ratio, LARGEST_LOG_RATIO) / 2)

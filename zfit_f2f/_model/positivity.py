@@ -39,6 +39,7 @@ import numpy as np
 from .._math.window import Window
 from .layout import Layout
 from .minimum import BARRIER_MARGIN, INTERPOLATION_NOISE, PositivityBound
+from .modulation import LARGEST_LOG_RATIO
 from .poles import Lines
 from .prediction import Prediction, Predictor
 from .setup import Setup
@@ -51,7 +52,6 @@ _GAUSSIAN_WIDTH = 2.5  # a Gaussian's area over its height, in sigmas: about sqr
 # A dip of unit area is taken to be at most 1 / (1.6 d) deep at a distance d from its centre. That leaves
 # room: a Lorentzian stays below 1 / (2 pi d), and a Gaussian below 1 / (4 d).
 _TAIL_FALL = 1.6
-_LARGEST_LOG_RATIO = 400.0  # caps ln(B(x) / B(m)), so that the envelope cannot overflow
 
 # The second test.
 _SAFE_MARGIN = 0.15  # a bin with a higher margin is far from zero
@@ -166,7 +166,7 @@ def _dip_depths(setup: Setup, lines: Lines, dip_area: np.ndarray, background: np
         # The envelope sqrt(B(x) / B(m)) multiplies the resonance. `lines` has ln(B(m) / B(lower edge)).
         logarithm = np.log(np.maximum(background, _TINY))[:, None]
         log_ratio = logarithm - logarithm[..., :1] - lines.log_background[..., None]
-        depths = depths * np.exp(np.minimum(log_ratio, _LARGEST_LOG_RATIO) / 2)
+        depths = depths * np.exp(np.minimum(log_ratio, LARGEST_LOG_RATIO) / 2)
     # So does the factor's shape. A background that `is_true` is a function of the true mass, and is
     # multiplied by that shape too. Its values on the mesh leave the shape out, so the dips must as well. Any
     # other background describes the spectrum as it is measured, with the shape already in it.

@@ -269,7 +269,7 @@ class Problem:
         self._add_constraints(total, values, exact)
         return total
 
-    def constraint_forces(self, values: np.ndarray) -> np.ndarray:
+    def constraint_gradient(self, values: np.ndarray) -> np.ndarray:
         """Return the gradient of the constraints' part of -ln L, at one vector."""
         size = values.size
         total = Evaluation(np.zeros(1), np.zeros((1, size)), np.zeros((1, size, size)), NOWHERE, {})
@@ -346,7 +346,7 @@ class Problem:
         cost = channel.cost
         rows = channel.fitted(minimum.values, minimum.free).rows[0]
         curve = rows[0]
-        inverse_hessian = np.nan_to_num(errors.curvature)
+        inverse_hessian = np.nan_to_num(errors.inverse_hessian)
         response = inverse_hessian @ self.slopes(channel, cost.view(rows[1:]))  # (parameters, pulls)
         whole = response @ cost.normalisation_pulls(curve)  # (parameters, sources)
         rest = response @ cost.normalisation_pulls(0 * curve)

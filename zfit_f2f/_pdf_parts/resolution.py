@@ -39,7 +39,7 @@ from scipy import interpolate
 from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._data.arguments import as_number
-from .._math.arrays import namespace_of
+from .._math.arrays import ArrayOrTensor, namespace_of
 from .._math.line_shape import Pole
 from .._math.smearing import tangent
 from .._math.window import Window
@@ -55,8 +55,6 @@ from .tracing import TracedPDF, formulas
 
 # A user's function of the mass, which comes as a number or as a tensor. What it returns is not yet checked.
 FunctionOfMass: TypeAlias = "Callable[[float | tf.Tensor], Any]"
-# The NumPy fits and the PDFs share some formulas, through `namespace_of`.
-ArrayOrTensor: TypeAlias = "np.ndarray | tf.Tensor"
 
 # The name of the one operation in our graphs that calls Python. By this name `loss/_graph.py` knows that the
 # call, unlike a user's, loses no gradient.

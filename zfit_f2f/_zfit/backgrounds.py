@@ -325,7 +325,7 @@ def _has_separate_parameters(pdf: ZfitPDF, used_elsewhere: Sequence[ZfitParamete
     return not (is_composed or is_repeated or is_shared)
 
 
-def for_one_of_several(pdf: ZfitPDF) -> ZfitPDF:
+def background_for_channel(pdf: ZfitPDF) -> ZfitPDF:
     """Return one channel's version of a background that the user gave once for several channels.
 
     Each channel gets a yield of its own. With one of our backgrounds it gets its own shape too, unless that
@@ -354,7 +354,7 @@ def free_degree(pdf: ZfitPDF, priors: Sequence[Prior]) -> int | None:
     return None if is_constrained else pdf.degree
 
 
-def of_other_degree(background: Any, degree: int) -> Background:
+def background_with_degree(background: Any, degree: int) -> Background:
     """Return a `Background` that was made from a `SmoothBackground`, with a new shape of another degree."""
     pdf = background.pdf.copy(degree=degree, coeffs=None)
     return background_of(pdf, used_elsewhere=[], variations={})

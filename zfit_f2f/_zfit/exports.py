@@ -10,7 +10,7 @@ from ..loss._samples import gaps_of
 from ..pdf._background import SeenBackground, SmoothBackground
 from ..pdf._signal import FourierEffectiveSignal
 from ..pdf._template import TemplateBackground
-from .backgrounds import background_of, for_one_of_several, free_degree, of_other_degree
+from .backgrounds import background_for_channel, background_of, background_with_degree, free_degree
 from .objects import ZfitObjects
 from .truth import resonance_of, space_of_truth, tabulate
 
@@ -24,13 +24,13 @@ __all__ = [
     "TemplateBackground",
     "ZfitObjects",
     "as_parameter",
+    "background_for_channel",
     "background_of",
-    "for_one_of_several",
+    "background_with_degree",
     "free_degree",
     "gaps_of",
     "is_constraint",
     "known_limits",
-    "of_other_degree",
     "parameter_resolution",
     "pdf_window",
     "present_value",

@@ -104,7 +104,7 @@ class BaseZfitObjects:
                 edm=minimum.edm,
                 fminopt=lowest_value,
                 criterion=None,
-                approx={"inv_hessian": self._solved.errors.curvature[np.ix_(free, free)]},
+                approx={"inv_hessian": self._solved.errors.inverse_hessian[np.ix_(free, free)]},
             )
 
 

@@ -43,7 +43,7 @@ SUMS = zfit.pdf.SumPDF, zfit.pdf.BinnedSumPDF
 _CUTS = zfit.pdf.TruncatedPDF, zfit.pdf.CachedPDF, zfit.pdf.BinnedFromUnbinnedPDF, BinnedCurvePDF
 
 # The advice that ends each message about a hidden unit.
-RIGHT_FORM = (
+HIDDEN_UNIT_ADVICE = (
     "Let the wrapper take the total's yield, as in ProductPDF([peak, total], extended=total.get_yield()), "
     "and give the total's background a floating yield. Add extended PDFs with SumPDF([first, second]) and "
     "no fracs."

@@ -41,7 +41,7 @@ import tensorflow as tf
 import zfit
 from zfit.interface import ZfitBinnedPDF, ZfitPDF
 
-from .._data.nodes import on_settled_nodes
+from .._data.nodes import refine_until_precise
 from .._data.sorted_points import SortedPoints
 from .._math.arrays import blocks
 from .._math.window import Feature
@@ -358,7 +358,7 @@ class LikelihoodGraph:
             ]
             return (float(value), gradient), refinements
 
-        return on_settled_nodes(samples, evaluate)
+        return refine_until_precise(samples, evaluate)
 
     def expect(self, values: np.ndarray, points: Sequence[np.ndarray]) -> list[Intensity]:
         """Return each model's intensity at its points, as arrays. `points` has an array for each channel."""

@@ -158,7 +158,7 @@ def check_goodness(solved: AnySolved) -> Iterator[str]:
         )
 
 
-def check_background(goodness: Goodness) -> Iterator[str]:
+def check_scan_goodness(goodness: Goodness) -> Iterator[str]:
     """Yield a warning if the `goodness` of fit at a scan's most significant point has p < 0.001.
 
     The scan's significances may then measure a misfit of the background, and no resonance.

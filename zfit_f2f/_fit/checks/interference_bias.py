@@ -17,8 +17,8 @@ error. With K for the Hessian of the constraints, the parameters shift to first 
 
     (J J' + K)^-1 J d.
 
-`check_leftover`, in `verdict.py`, warns of a large shift. The fit is not corrected, since another amplitude
-has another g. See "What the background must absorb" in `docs/method.md`.
+`check_interference_bias`, in `verdict.py`, warns of a large shift. The fit is not corrected, since
+another amplitude has another g. See "What the background must absorb" in `docs/method.md`.
 """
 
 from __future__ import annotations

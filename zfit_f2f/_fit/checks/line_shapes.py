@@ -1,6 +1,6 @@
 """Checks for effects of the detector that a fit may take for a width, for interference or for a structure.
 
-- A resolution that is fitted freely can take the place of the width (`check_trade`).
+- A resolution that is fitted freely can take the place of the width (`check_width_against_resolution`).
 - A radiative or a detector tail makes a peak lopsided, as interference does (both tests are in `tails.py`).
 - A resolution moves events across a threshold, which the background may be unable to follow
   (`check_threshold` and `_check_smeared_threshold`).
@@ -32,14 +32,14 @@ def check_line_shapes(solved: Solved) -> Iterator[str]:
     """Yield the warnings about the line shapes of a fit that has converged and reports a resonance."""
     if not (solved.minimum.converged and solved.reported.size):
         return
-    yield from check_trade(solved)
+    yield from check_width_against_resolution(solved)
     yield from check_tail_as_interference(solved)
     yield from check_lopsided_plain_peak(solved)
     for channel in solved.problem.channels:
         yield from _check_smeared_threshold(channel, solved.minimum.values)
 
 
-def check_trade(solved: AnySolved) -> Iterator[str]:
+def check_width_against_resolution(solved: AnySolved) -> Iterator[str]:
     """Yield a warning about the first width that the data cannot tell from a freely fitted resolution.
 
     Both broaden a peak, and only the peak's tails tell them apart. The test applies to a floating width, in

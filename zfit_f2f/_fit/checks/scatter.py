@@ -15,8 +15,8 @@ where the *excess* is the point's residual from the fit without it. Among N poin
 gain exceeds what a chi-square of one degree of freedom reaches with the probability ``chance / N``
 (Bonferroni's correction). It is no outlier if its neighbours support it, as they would a narrow resonance.
 
-**Errors that are too small** inflate every gain. `raised` raises a threshold to allow for that, and
-`roughness_of` estimates the true variance of the pulls even where the model misses a structure.
+**Errors that are too small** inflate every gain. `threshold_for_scatter` raises a threshold to allow for
+that. `roughness_of` estimates the true variance of the pulls even where the model misses a structure.
 """
 
 from __future__ import annotations
@@ -137,11 +137,13 @@ class Residuals:
         threshold = self._outlier_threshold(chance)
         is_scaled = self._points.scale > 1
         suspects = self.worst_points(most, least=threshold / 2)
-        while suspects and suspects[-1].delta_chi2 < raised(threshold, suspects[-1].rest, is_scaled):
+        while suspects and suspects[-1].delta_chi2 < threshold_for_scatter(
+            threshold, suspects[-1].rest, is_scaled
+        ):
             suspects.pop()
         return [suspect.place for suspect in suspects]
 
-    def in_place_of_pole(
+    def points_explaining_pole(
         self, delta_chi2: float, extent: float, chance: float, unit: float, *, is_early: bool = False
     ) -> list[int]:
         """Return the indices of one or two points that explain a pole's gain, or none if no points do.
@@ -255,7 +257,7 @@ def check_correlations(channel: FittedChannel, minimum: Minimum) -> Iterator[str
         )
 
 
-def raised(threshold: float, left: Goodness, is_scaled: bool = False) -> float:
+def threshold_for_scatter(threshold: float, left: Goodness, is_scaled: bool = False) -> float:
     """Return a `threshold` on a gain, raised for points that scatter more than their errors.
 
     `left` is the chi-square that remains after the gain, with n degrees of freedom. If the errors' scale were

@@ -26,7 +26,7 @@ from ..._model.fitted_resolution import FittedResolution, FreeGaussian
 from ..._model.problem import Problem
 from ..._model.radiation import FinalStateRadiation, likely_radiation
 from ..._model.setup import Setup
-from ..minimiser import NEAR, lowest, rank
+from ..minimiser import ROUGH_EDM, lowest, rank
 from ..solved import Solved
 from .unexplained import NEARLY_AS_GOOD, delta_chi2_of_terms
 
@@ -199,7 +199,7 @@ def _refitted_nll(
         if relativistic and not channel.setup.interference:
             m, gamma, n_sym = start[channel.places("m", "gamma", "n_sym")].reshape(3, -1)
             start[channel.places("n_asym")] = -n_sym * gamma / (2 * m)
-    return rank(lowest(problem, start, free, goal=10 * NEAR, rounds=2))
+    return rank(lowest(problem, start, free, goal=10 * ROUGH_EDM, rounds=2))
 
 
 def check_lopsided_plain_peak(solved: Solved) -> Iterator[str]:

@@ -34,7 +34,7 @@ from ..linearisation import Linearisation, constraint_rows
 from ..solved import AnySolved
 from ..start import Peak, Region
 from ..threshold import needed_delta_chi2
-from .scatter import Residuals, raised
+from .scatter import Residuals, threshold_for_scatter
 
 NEARLY_AS_GOOD = 4.5  # a rise of -2 ln L, or of a search's criterion, that makes a fit a tenth as likely
 NARROW = 0.125  # of the window; a background cannot imitate a pole that is narrower
@@ -45,7 +45,7 @@ _SIGNIFICANT_BEND = -2 * math.log(0.01)  # 9.2, which two needless terms gain in
 _LOWEST_THRESHOLD = 14.0  # for a neighbour in any search; it spares most fits the threshold's calculation
 
 
-def check_what_is_left(solved: AnySolved) -> Iterator[str]:
+def check_residuals(solved: AnySolved) -> Iterator[str]:
     """Yield a warning about a neighbour, or else about each channel whose background needs a bend.
 
     A neighbour must gain more than chance gives, anywhere in the window, in 0.5% of fits. A bend must gain
@@ -127,7 +127,7 @@ def check_stiffness(problem: FittedProblem, channel: FittedChannel, minimum: Min
     if channel.data.has_quoted_errors:
         chi2, dof = Residuals(channel, minimum).goodness
         with_bend = Goodness(max(chi2 - gain, 0.0), dof - _FURTHER_TERMS)
-        if gain < raised(_SIGNIFICANT_BEND, with_bend):
+        if gain < threshold_for_scatter(_SIGNIFICANT_BEND, with_bend):
             return
     yield from _check_bend(gain, "Leave background unset, to have it chosen")
 

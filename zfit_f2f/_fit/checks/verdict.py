@@ -29,7 +29,7 @@ from ..._model.resolution import FWHM_PER_SIGMA
 from ..._model.response import check_true_bins
 from ..._model.setup import dof_of
 from ..background_peaks import GRID, peaks_in
-from ..minimiser import NEAR, lowest
+from ..minimiser import ROUGH_EDM, lowest
 from ..solved import AnySolved, ProblemType, Solved
 from .common import (
     check_channel_gaps,
@@ -45,7 +45,7 @@ from .common import (
 from .interference_bias import largest_bias, log_background_of
 from .line_shapes import check_line_shapes, check_threshold
 from .scatter import check_correlations
-from .unexplained import check_what_is_left, labelled
+from .unexplained import check_residuals, labelled
 
 _BEYOND_DOUBT = 60.0  # a fall of -2 ln L; twice what chance gives in the largest search
 _STEEP_BACKGROUND = 100.0  # the ratio of a background's highest density to its lowest
@@ -71,7 +71,7 @@ def _check_channels(solved: Solved) -> Iterator[str]:
     for index, channel in enumerate(channels):
         warnings = list(check_channel(channel, solved.minimum, masses))
         if masses.size and not solved.is_chosen(index):
-            warnings += check_leftover(solved, channel)
+            warnings += check_interference_bias(solved, channel)
         by_channel.append(warnings)
     yield from labelled(by_channel, solved.labels)
     yield from check_repeats([[channel.data] for channel in channels], solved.labels)
@@ -122,7 +122,7 @@ def _check_peaking_background(channel: ChannelFit, minimum: Minimum) -> Iterator
         )
 
 
-def check_leftover(solved: AnySolved, channel: FittedChannel) -> Iterator[str]:
+def check_interference_bias(solved: AnySolved, channel: FittedChannel) -> Iterator[str]:
     """Yield a warning if a given background cannot absorb what the model leaves of the interference.
 
     Interference is proportional to the root of the background, which the model follows only if it has the
@@ -225,7 +225,7 @@ def _delta_chi2_of_poles(solved: Solved) -> float:
         if delta_chi2_in_bins > _BEYOND_DOUBT:
             return delta_chi2_in_bins
 
-    refitted_null = lowest(problem, null.values, null.free, goal=NEAR)
+    refitted_null = lowest(problem, null.values, null.free, goal=ROUGH_EDM)
     return scale * (refitted_null.value - minimum.value)
 
 
@@ -240,4 +240,4 @@ def _binned_nll(problem: Problem, minimum: Minimum) -> float:
 
 OF_ANY_FIT: Sequence[Check] = _check_channels, check_minimum, check_goodness, check_line_shapes, _check_places
 # A search for a whole spectrum has its own tests for significance, further resonances and the background.
-OF_ONE_POLE = *OF_ANY_FIT, _check_significance, check_what_is_left
+OF_ONE_POLE = *OF_ANY_FIT, _check_significance, check_residuals

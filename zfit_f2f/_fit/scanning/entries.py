@@ -289,7 +289,7 @@ class _AsimovCost(PoissonCost):
     this cost, so it can be minimised, but gives no pulls and no covariance of its gradient.
     """
 
-    follows_places = False  # the bins are the scan's, and not the data's own
+    has_term_per_datum = False  # the bins are the scan's, and not the data's own
 
     def __init__(
         self, edges: np.ndarray, counts: np.ndarray, weight: float, pedestal: float | np.ndarray

@@ -50,7 +50,7 @@ from ..._model.problem import Problem
 from ..._model.resonance import AMPLITUDES, NO_POLES, RESOLUTION
 from ..._model.simple_pole import areas_between
 from ..goodness import Goodness, goodness_of
-from ..minimiser import AT_ONCE, find_minimum, fit_each
+from ..minimiser import FITS_PER_BATCH, find_minimum, fit_each
 from ..profile import delta_chi2_of
 from ..start import fit_background
 from .entries import Entries, entries_of
@@ -196,13 +196,13 @@ class GridFits:
     # The fits of the full model.
 
     def __call__(self, group: int) -> np.ndarray:
-        """Fit one `group` of `AT_ONCE` consecutive points, and return their results, as (points, 6).
+        """Fit one `group` of `FITS_PER_BATCH` consecutive points, and return their results, as (points, 6).
 
         The columns are q; whether the density touches zero; the first channel's `n_sym` and `n_asym`; and the
         errors of these two. If a fit failed, its q, amplitudes and errors are NaN.
         """
-        first_point = group * AT_ONCE
-        points = np.arange(len(self.grid))[first_point : first_point + AT_ONCE]
+        first_point = group * FITS_PER_BATCH
+        points = np.arange(len(self.grid))[first_point : first_point + FITS_PER_BATCH]
         background, signal, _ = self.model.expectation(self._binned_values[points], points)
         lowest_densities = 1 + (signal / background).min(axis=1)
         fits = self._full_fits(points)
@@ -299,7 +299,7 @@ class GridFits:
 
         errors = Errors.of(inverse_hessian, self.scores.spread[point], is_measured, is_measured)
         amplitudes = self._binned_values[point, -is_measured.size :]
-        variance_factors = errors.covariance.diagonal() / (errors.curvature.diagonal() + 1e-300)
+        variance_factors = errors.covariance.diagonal() / (errors.inverse_hessian.diagonal() + 1e-300)
         return weight_factor(amplitudes, errors, is_measured), variance_factors[:2]
 
     @property

@@ -54,7 +54,7 @@ import numpy as np
 from ..._math.arrays import blocks
 from ..._model.minimum import Evaluation
 from ..._model.parameters import Parameter, Parameters
-from ..minimiser import NEAR, minimise
+from ..minimiser import ROUGH_EDM, minimise
 from ..profile import crossing
 from .linearised import Linearised, on_circle, unit_amplitudes
 
@@ -418,7 +418,7 @@ class _HidingShifts:
         starts = 0 * self._moments
         if not len(self._basis):  # the background is fixed
             return starts
-        minima = minimise(self, starts, self.parameters.floating, goal=NEAR)
+        minima = minimise(self, starts, self.parameters.floating, goal=ROUGH_EDM)
         return np.array([minimum.values for minimum in minima])
 
     def evaluate(self, values: np.ndarray, cases: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:

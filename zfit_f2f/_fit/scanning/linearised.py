@@ -42,7 +42,7 @@ from ..._model.costs import Terms, poisson_terms
 from ..._model.minimum import Evaluation, Minimum, PositivityBound
 from ..._model.parameters import Parameter, Parameters
 from ..linearisation import Linearisation, delta_chi2s_from
-from ..minimiser import AT_ONCE, NEAR, fit_each, minimise
+from ..minimiser import FITS_PER_BATCH, ROUGH_EDM, fit_each, minimise
 from ..profile import delta_chi2_of
 
 _EDM_GOAL = 1e-3  # a fit ends when its NLL is estimated to be this near the minimum
@@ -154,7 +154,7 @@ class Linearised(NamedTuple):
         variance_ratios = np.pad(ratios_in_bins, ((0, 0), padding), constant_values=1)
 
         covariances = []
-        for block in blocks(len(self.shapes), AT_ONCE):
+        for block in blocks(len(self.shapes), FITS_PER_BATCH):
             shapes = self.shapes[block, :, :n_bins] * whitening
             unabsorbed = refit.unexplained(np.pad(shapes, ((0, 0), (0, 0), padding)))
             transposed = unabsorbed.swapaxes(1, 2)
@@ -340,7 +340,7 @@ class BinnedSearch:
         """
         cases = np.column_stack([spectra, points])
         self._keeps_positive = False
-        fits = minimise(self, self._starts(spectra), self.parameters.floating, cases=cases, goal=NEAR)
+        fits = minimise(self, self._starts(spectra), self.parameters.floating, cases=cases, goal=ROUGH_EDM)
         self._keeps_positive = True
         return np.array(
             [

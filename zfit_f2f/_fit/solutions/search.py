@@ -314,7 +314,7 @@ class _Search:
         # A coherent solution has the spectrum's poles, and so shares its choice of the background. An
         # incoherent one is a fit of another model, for which that choice must be judged anew.
         if self._coherent:
-            from_choice = self._covariance_from_spectrum(problem, minimum, errors.curvature)
+            from_choice = self._covariance_from_spectrum(problem, minimum, errors.inverse_hessian)
         else:
             from_choice = self._covariance_from_further_terms(problem, minimum)
         covariance = errors.covariance + from_choice

@@ -13,7 +13,7 @@ from ..._model.minimum import Minimum
 from ..._model.problem import Problem
 from ..._model.resolution import FWHM_PER_SIGMA
 from ..._model.resonance import POLE_PARTS, ResonanceModel
-from ..minimiser import NEAR, lowest, rank
+from ..minimiser import ROUGH_EDM, lowest, rank
 from ..start import Peak, fit_background, starts_at
 from .alternatives import Alternative, alternatives
 from .spectra import Choice, Spectrum
@@ -191,7 +191,7 @@ class Candidate:
         return self
 
     def switched(
-        self, switches: dict[int, Alternative], *, goal: float = NEAR, refit: bool = True
+        self, switches: dict[int, Alternative], *, goal: float = ROUGH_EDM, refit: bool = True
     ) -> Candidate:
         """Return the fit with other backgrounds to within a `goal`, or without `refit` its start."""
         choices = [
@@ -282,7 +282,7 @@ class Candidate:
         starts: np.ndarray,
         *,
         held: Iterable[int] = (),
-        goal: float = NEAR,
+        goal: float = ROUGH_EDM,
         rounds: int = _ROUNDS,
     ) -> Candidate:
         free = problem.parameters.floating & ~problem.parameters.only(held)

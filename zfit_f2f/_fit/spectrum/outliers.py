@@ -78,7 +78,7 @@ def lone_points(
                 if delta_chi2 / 2 < worst.delta_chi2 < delta_chi2:
                     refitted = _refitted(smaller, index, {*points_of(before.data).outliers, worst.place})
                     delta_chi2 -= max(smaller.criterion - refitted.criterion - worst.delta_chi2, 0)
-            if places := residuals.in_place_of_pole(
+            if places := residuals.points_explaining_pole(
                 delta_chi2, larger.extents[pole], chance, unit, is_early=is_early
             ):
                 found[index] = places

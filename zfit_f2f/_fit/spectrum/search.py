@@ -12,10 +12,10 @@ import numpy as np
 from ..._math.window import is_whole
 from ..._model.resonance import ResonanceModel
 from ..._model.setup import pole_parameters
-from ..checks.scatter import raised, roughness_of, scatter_of
+from ..checks.scatter import roughness_of, scatter_of, threshold_for_scatter
 from ..checks.unexplained import NARROW, NEARLY_AS_GOOD
 from ..goodness import FEWEST_EXPECTED
-from ..minimiser import NEAR
+from ..minimiser import ROUGH_EDM
 from ..start import Peak, Region
 from ..threshold import needed_delta_chi2
 from .candidates import STEP, Candidate, on_best_degrees
@@ -247,7 +247,7 @@ class PoleSearch:
         for reach in (math.inf, STEP):
             while fit.promise(reach) > (tolerance := max((fit.criterion - best.criterion) / 50, _FINE)):
                 switches = fit.switches(reach)
-                other = fit.switched(switches, goal=NEAR if any(fit.peaked) else tolerance / 2)
+                other = fit.switched(switches, goal=ROUGH_EDM if any(fit.peaked) else tolerance / 2)
                 if not other.criterion < fit.criterion:
                     fit.refuted |= {
                         (at, each.choice): other.criterion - fit.criterion for at, each in switches.items()
@@ -282,7 +282,9 @@ class PoleSearch:
         # The median of n such squares is good to 2.8 / sqrt(n).
         in_bins = self._threshold * (scatter if scatter > math.exp(9 / math.sqrt(size + 1)) else 1.0)
         is_scaled = any(each.cost.error_scale > 1 for each in self._spectra)
-        return max(in_bins, raised(self._threshold, scatter_of(fit.problem, fit.minimum), is_scaled))
+        return max(
+            in_bins, threshold_for_scatter(self._threshold, scatter_of(fit.problem, fit.minimum), is_scaled)
+        )
 
     def _found(self, best: Candidate, runner_up: Candidate | None, *, is_full: bool) -> Found:
         poles, penalty = range(len(best.poles)), self._penalty(best)

@@ -30,15 +30,15 @@ from ..._fit.checks.common import (
     check_sign,
     check_significance,
 )
-from ..._fit.checks.line_shapes import check_trade
-from ..._fit.checks.unexplained import NEARLY_AS_GOOD, check_what_is_left
-from ..._fit.checks.verdict import check_leftover
+from ..._fit.checks.line_shapes import check_width_against_resolution
+from ..._fit.checks.unexplained import NEARLY_AS_GOOD, check_residuals
+from ..._fit.checks.verdict import check_interference_bias
 from ..._fit.minimiser import rank
 from ..._fit.solved import Solved
 from ..._math.significance import weight_factor
 from ..._model.minimum import Minimum
 from ...loss._effective import EffectiveNLL
-from ..units import RIGHT_FORM
+from ..units import HIDDEN_UNIT_ADVICE
 from .composition import GAMMA, Composition, M
 from .likelihood import Likelihood
 from .projection import Projection, Projections
@@ -90,7 +90,9 @@ def check_signals(likelihood: Likelihood, solved: Solved[Projections]) -> Iterat
         yield from check_significance(delta_chi2, solved.trials, dof)
 
     with_resonance = solved.problem.about(resonance.signals)
-    yield from check_trade(solved._replace(problem=with_resonance))  # the width against the resolution
+    yield from check_width_against_resolution(
+        solved._replace(problem=with_resonance)
+    )  # the width against the resolution
 
     has_several_channels = len(likelihood.parsed.graph.models) > 1
     for projection in with_resonance.channels:
@@ -112,12 +114,12 @@ def _check_background(
     """Yield warnings about another structure in one spectrum, or a background that is too stiff or steep."""
     resonance = composition.resonances[0]
     problem = solved.problem.only([spectrum])
-    # `check_leftover` looks for a bias in the entries `poles`. No fit moves a composed mass or width, so a
-    # bias shows in the parameters behind it. These make a flat list, and no pairs.
+    # `check_interference_bias` looks for a bias in the entries `poles`. No fit moves a composed mass or
+    # width, so a bias shows in the parameters behind it. These make a flat list, and no pairs.
     problem.poles = np.flatnonzero(resonance.mass | resonance.width)
     solved_alone = solved._replace(problem=problem)
-    yield from check_what_is_left(solved_alone)
-    yield from check_leftover(solved_alone, spectrum)
+    yield from check_residuals(solved_alone)
+    yield from check_interference_bias(solved_alone, spectrum)
 
 
 def _check_positions(
@@ -184,7 +186,7 @@ def notes_on(
         yield "Note: a template is taken as exact. Its float_shape() would add its error and its variations."
 
     is_effective = isinstance(loss, EffectiveNLL)
-    if not (parsed.is_rebuilt or is_effective):
+    if not (parsed.is_reproduced_by_graph or is_effective):
         yield "Note: the goodness of fit and breakdown() know nothing of what this loss computes on its own."
 
     channels_with_spectrum = {source.channel for source in sources}
@@ -222,5 +224,5 @@ def _notes_on_hidden_units(composition: Composition) -> Iterator[str]:
             yield (
                 f"Note: the model has a yield of its own, so one unit of your {' and '.join(names)} is "
                 f"{float(unit.events()):.4g} events. The result's n_sym and n_asym are in events. "
-                + RIGHT_FORM
+                + HIDDEN_UNIT_ADVICE
             )

@@ -45,7 +45,7 @@ from ..._pdf_parts.tracing import Traces
 from ...pdf import F2FTotalPDF, FourierEffectiveSignal
 from ...pdf._template import templates_in
 from ..losses.parsed import ParsedLoss
-from ..units import RIGHT_FORM, Unit, hidden_unit_of
+from ..units import HIDDEN_UNIT_ADVICE, Unit, hidden_unit_of
 
 # The columns of `Composition.places`, in the order of `POLE_PARTS`: m, gamma, n_sym, n_asym.
 M = 0
@@ -372,8 +372,8 @@ def _quantities_of(signal: FourierEffectiveSignal, hidden_unit: Unit | None) -> 
     if not hidden_unit.is_known:
         raise ValueError(
             f"A {type(hidden_unit.model).__name__} gives the signal a yield of its own and changes its "
-            f"shape, so the amplitudes cannot be given in events. {RIGHT_FORM} An efficiency can be the "
-            "signal's factor."
+            f"shape, so the amplitudes cannot be given in events. {HIDDEN_UNIT_ADVICE} An efficiency can be "
+            "the signal's factor."
         )
     quantities = [m, gamma]
     for amplitude in amplitudes:

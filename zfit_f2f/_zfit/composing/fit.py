@@ -30,7 +30,7 @@ from ..._api.results.resonance_fit import ResonanceFit
 from ..._fit.checks.common import check_goodness, check_minimum
 from ..._fit.checks.verdict import judge
 from ..._fit.goodness import POOR_FIT, goodness_of
-from ..._fit.minimiser import NEAR, rank
+from ..._fit.minimiser import ROUGH_EDM, rank
 from ..._fit.solved import Solved
 from ..._model.minimum import Errors, Minimum
 from ..._model.parameters import among, borrowed
@@ -176,7 +176,7 @@ def _solve(
     may_be_local_minimum = goodness.p_value < POOR_FIT and not is_near
     if may_be_local_minimum or not minimum.converged:
         second_try = search.again(minimum)
-        if rank(second_try) < rank(minimum) - NEAR:  # lower by more than a rough fit's precision
+        if rank(second_try) < rank(minimum) - ROUGH_EDM:  # lower by more than a rough fit's precision
             minimum = search.finished(second_try)
             projections = projections_at(minimum)
             goodness = goodness_of(projections.independent(), minimum)
@@ -210,7 +210,7 @@ def _errors(likelihood: Likelihood, projections: Projections, minimum: Minimum) 
     jacobian = composition.slopes(minimum.values, minimum.free)
     return Errors(
         covariance=_propagated(errors.covariance, jacobian, composition.size),
-        curvature=_propagated(errors.curvature, jacobian, composition.size),
+        inverse_hessian=_propagated(errors.inverse_hessian, jacobian, composition.size),
     )
 
 

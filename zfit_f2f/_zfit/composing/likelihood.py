@@ -118,7 +118,7 @@ class ProfiledLikelihood:
         self._likelihood = likelihood
         self._hessian_at_minimum = solved.minimum.curvature
         self._held_composed = [index for index in held if index >= likelihood.composition.size]
-        variances = solved.errors.curvature.diagonal()[self._held_composed]
+        variances = solved.errors.inverse_hessian.diagonal()[self._held_composed]
         self._penalty_widths = _SLACK * np.sqrt(variances)
 
     def evaluate(self, values: np.ndarray, cases: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:

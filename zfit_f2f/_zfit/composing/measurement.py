@@ -173,7 +173,7 @@ class LossMeasurement(FinishedFit[ResonanceFit, Projections]):
         """Return the index of an entry to profile. A composed one needs an error to scale its penalty."""
         index = self._index_of(name)
         is_composed = index >= self.likelihood.composition.size
-        has_error = self.solved.errors.curvature[index, index] > 0
+        has_error = self.solved.errors.inverse_hessian[index, index] > 0
         if is_composed and not has_error:
             raise ValueError(f"{name} is composed and has no error, so it has no {request}.")
         return index

@@ -32,7 +32,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._fit.minimiser import NEAR, confirmed, minimise, rank
+from ..._fit.minimiser import ROUGH_EDM, confirmed, minimise, rank
 from ..._fit.start import Peak, has_peaked_background
 from ..._model.minimum import Minimum
 from ..._model.parameters import Parameters, among
@@ -363,7 +363,7 @@ class LossSearch:
             likelihood.focus(values)  # keeps a pole's steps within the width of its peak
             value_before, _ = likelihood(values)
             curvature = likelihood.metric(values, free).curvature
-            (minimum,) = minimise(likelihood, values[None], free, goal=NEAR / 10, curvature=curvature)
+            (minimum,) = minimise(likelihood, values[None], free, goal=ROUGH_EDM / 10, curvature=curvature)
             values = self._composition.completed(minimum.values)
             if not np.isfinite(minimum.value):
                 break
@@ -380,7 +380,7 @@ class LossSearch:
         is_challenger_valid = self._is_valid(challenger)
         if is_preferred_valid != is_challenger_valid:
             return preferred if is_preferred_valid else challenger
-        is_clearly_lower = rank(challenger) < rank(preferred) - NEAR / 2
+        is_clearly_lower = rank(challenger) < rank(preferred) - ROUGH_EDM / 2
         return challenger if is_clearly_lower else preferred
 
     def _is_valid(self, minimum: Minimum) -> bool:

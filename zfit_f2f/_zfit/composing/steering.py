@@ -30,7 +30,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._fit.minimiser import NEAR, lowest, rank
+from ..._fit.minimiser import ROUGH_EDM, lowest, rank
 from ..._model.minimum import Evaluation, Minimum
 from ..._model.parameters import Parameters
 from .composition import AMPLITUDE_PAIR, Composition, SignalGroup
@@ -124,11 +124,11 @@ class Steering:
         most_rounds = len(directions)  # a round keeps the jump of one parameter, and each may need one
         for _ in range(most_rounds):
             value_before = solution.value
-            if value_before < NEAR:  # `NEAR` is 0.02, so no pull exceeds 0.2 and the target is met
+            if value_before < ROUGH_EDM:  # `ROUGH_EDM` is 0.02, so no pull exceeds 0.2 and the target is met
                 break
             after_jumps = self._lowest_from([solution.values + jump for jump in jumps])
             solution = min(solution, after_jumps, key=rank)  # `rank` is the value, with NaN as the worst
-            has_improved = solution.value < value_before - NEAR
+            has_improved = solution.value < value_before - ROUGH_EDM
             if not has_improved:
                 break
         return self._composition.completed(solution.values)

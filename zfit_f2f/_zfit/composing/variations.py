@@ -75,7 +75,8 @@ class LossVariations:
         """Return the `nominal` fit beside its refits, or beside the reason why the loss cannot be varied."""
         if not self._varied_models:
             return self._not_varied(nominal, "has the signal in several observables")
-        if not self._composition.parsed.is_rebuilt:  # a new loss would lack what the caller's class adds
+        if not self._composition.parsed.is_reproduced_by_graph:
+            # A new loss would lack what the caller's class adds.
             return self._not_varied(nominal, "computes a value of its own")
 
         span = _span([_window_of(model) for model in self._varied_models.values()])

@@ -22,7 +22,7 @@ from ..._api.results.spectrum_fit import Resonance, SpectrumFit
 from ..._data.arguments import as_count, is_integer
 from ...pdf import FourierEffectiveSignal
 from ..losses.reading import ReadLoss, read_loss
-from ..units import RIGHT_FORM
+from ..units import HIDDEN_UNIT_ADVICE
 
 Fit: TypeAlias = ResonanceFit | SpectrumFit
 
@@ -73,7 +73,7 @@ def parameter_of(loss_or_fit: ZfitLoss | Fit, name: Any) -> ZfitParameter:
         raise ValueError(f"{name} was fixed in the fit. Fit again with it floating, to set a limit on it.")
     if any(fit._measurement.likelihood.composition.hidden_units) and name in ("n_sym", "n_asym"):
         raise ValueError(
-            f"{name} is no parameter of the loss, whose model has a yield of its own. {RIGHT_FORM}"
+            f"{name} is no parameter of the loss, whose model has a yield of its own. {HIDDEN_UNIT_ADVICE}"
         )
     raise ValueError(
         f"{name} is composed of other parameters, and a limit needs one of those. Name that one."

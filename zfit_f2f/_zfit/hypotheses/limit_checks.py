@@ -23,7 +23,7 @@ from ..._pdf_parts.arguments import present_value
 from ...loss._graph import resonances_in
 from ...pdf._base import CurvePDF
 from ..losses.parsed import ParsedLoss
-from ..units import RIGHT_FORM, events_per_unit, units_in
+from ..units import HIDDEN_UNIT_ADVICE, events_per_unit, units_in
 
 _FEW_SIGNAL_EVENTS = 100.0  # with fewer, the asymptotic formulas for a width are in doubt
 _BAND_RATIO_TOLERANCE = 0.25  # in the logarithm of the ratio of the outer bands
@@ -46,7 +46,7 @@ def require_events(parsed: ParsedLoss, parameter: zfit.Parameter) -> None:
         if unit.applies_to(parameter) and not unit.follows(parameter):
             raise ValueError(
                 f"{parameter.name} does not count events: the {type(unit.model).__name__} has a yield or "
-                f"fractions of its own, so a limit would be in an arbitrary unit. {RIGHT_FORM}"
+                f"fractions of its own, so a limit would be in an arbitrary unit. {HIDDEN_UNIT_ADVICE}"
             )
 
 

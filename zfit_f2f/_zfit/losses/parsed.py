@@ -119,7 +119,7 @@ class ParsedLoss:
         self.has_unknown_constraints = len(self._auxiliaries) < len(loss.constraints)
 
         # Whether the graph computes what the loss does. `read_loss` tests that for a custom loss.
-        self.is_rebuilt = bool(loss.model)
+        self.is_reproduced_by_graph = bool(loss.model)
         self._kind = type(loss).__name__
         self.numerical = bool(loss_option(loss, "numgrad"))  # the caller wants gradients by differences
         self.mesh_warnings: dict[int, list[str]] = {}  # by channel, about its latest `meshes`
@@ -275,7 +275,7 @@ class ParsedLoss:
         """Refuse a loss that our graph does not reproduce, since we cannot put other data into it."""
         if not self.graph.models:
             raise TypeError("loss has no model, so neither Asimov data nor toys can be made for it.")
-        if not self.is_rebuilt:
+        if not self.is_reproduced_by_graph:
             raise ValueError(
                 f"loss is a {self._kind} that computes a value of its own, so neither Asimov data nor toys "
                 "can be made for it. Use one of zfit's losses with its default options, and what yours adds "

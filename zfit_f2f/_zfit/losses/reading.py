@@ -160,11 +160,11 @@ def read_loss(loss: Any, selections: Sequence[Selection] = ()) -> ReadLoss:
 
     if not _is_standard(loss):
         custom = CustomLoss(loss, parsed, samples)
-        parsed.is_rebuilt = n_channels > 0 and _varies_like_our_graph(custom, parsed)
+        parsed.is_reproduced_by_graph = n_channels > 0 and _varies_like_our_graph(custom, parsed)
         if is_chi_square or not _is_weighted(parsed):
             return ReadLoss(parsed, custom, spectra, warnings)
         # Only our graph can count weighted data in effective events.
-        if not parsed.is_rebuilt:
+        if not parsed.is_reproduced_by_graph:
             raise ValueError(
                 f"loss is a {type(loss).__name__} that computes a value of its own from weighted data, so "
                 "the result cannot be corrected for the weights. Use one of zfit's losses, with what yours "
