@@ -29,6 +29,9 @@ A prediction is given at *sites*: the bins between ``cost.edges``, and then the 
 those are the histogram's bins. A measured point with a width is a mean over some of those bins, and one with
 no width is one of ``cost.x``. ``cost.means`` takes values at the sites to values at the measured points, and
 ``cost.view`` takes them on to independent pulls, one for each point that is fitted.
+
+Weighted counts are divided by ``cost.weight``, which is ``sum w^2 / sum w`` near each bin, to give *effective
+events* whose variance is their number. If weights cancel, a *pedestal* holds the variance beyond that.
 """
 
 from __future__ import annotations
@@ -104,14 +107,14 @@ def map_of(
     span, widths
         The range of the trial masses, and the trial widths.
     coarse
-        Whether to try no more than two masses in a bin.
+        Whether to try no more than two masses in the length of the narrowest bin. Points ignore it.
     further
         For each channel, more directions to project out beside the fitted ones: (directions, sites).
     """
     maps = []
     for index, channel in enumerate(problem.binned.channels):
-        rows = channel.fitted(values, free).rows[0]
-        rows = rows[np.append(True, free[channel.indices])]
+        (all_rows,) = channel.fitted(values, free).rows  # a batch of one fit
+        rows = all_rows[np.append(True, free[channel.indices])]
         constraints = constraint_rows(problem, channel, values, free)
         if further:
             rows = np.vstack([rows, further[index]])
@@ -122,7 +125,7 @@ def map_of(
 
 
 def _summed(maps: Sequence[ScoreMap], span: tuple[float, float]) -> ScoreMap:
-    """Return the sum of the channels' maps on all their masses. A channel adds nothing beyond its range."""
+    """Return the sum of the channels' maps on all their masses. Each adds only where it tried masses."""
     masses = np.concatenate([channel_map.masses for channel_map in maps])
     masses = np.unique(np.clip(masses, *span))
     stride = masses.size // (2 * FINE_BINS) + 1

@@ -123,7 +123,8 @@ class TrialSteps:
     trial
         The values after the step, as (fits, parameters).
     decrease
-        How far each parabola falls in the step, less the barriers that are predicted at its end.
+        How far each parabola falls in the step, less the barriers that are predicted at its end. The caller
+        adds the barriers at its start. `correct` changes neither this nor `is_on_bound`.
     is_on_bound
         A mask of the fits whose step a positivity bound holds back.
     """
@@ -325,6 +326,9 @@ def _least_distance(matrix: np.ndarray, thresholds: np.ndarray) -> tuple[np.ndar
     Write G for the `matrix`, which is (inequalities, variables), and h for the `thresholds`. Lawson and
     Hanson find the weights w >= 0 that minimise ``|G^T w|^2 + (h . w - 1)^2``. The multipliers are then
     ``w / (1 - h . w)``, and y is G^T times the multipliers.
+
+    If the inequalities conflict, y means nothing. That is safe: the trial values are still put within their
+    limits, and the minimiser evaluates them, and rejects a step that leads uphill.
     """
     row_lengths = np.sqrt((matrix * matrix).sum(axis=1)) + 1e-300
     distance = (thresholds / row_lengths).max()  # from y = 0 to the inequality that it violates most
@@ -337,7 +341,7 @@ def _least_distance(matrix: np.ndarray, thresholds: np.ndarray) -> tuple[np.ndar
         last_axis = np.eye(len(columns))[-1]
         try:
             weights = optimize.nnls(columns / column_lengths, last_axis, maxiter=1000)[0] / column_lengths
-        except RuntimeError:  # no convergence: the step stays as it was, and is damped if it fails
+        except RuntimeError:  # no convergence: y is zero, and the step is damped if it fails
             weights = multipliers
         residual = max(1 - weights @ columns[-1], 1e-14)  # it vanishes if the inequalities conflict
         multipliers = weights * distance / residual

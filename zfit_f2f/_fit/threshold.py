@@ -22,7 +22,11 @@ has no phase, so its metric in the mass is the mean square of f. Then B is ``N s
 1.5 times larger. A plain peak's amplitude cannot be negative, and so counts only half of the time.
 
 The channels that cover a mass may differ across the window, and k with them. So the terms in A and B are
-summed over cells of the window. The first term is counted once, with the most amplitudes of any cell.
+summed over cells of the window. The first term is counted once. To be cautious, it takes the most free
+amplitudes and the most bounded ones of any cell, and a cell that is partly excluded counts in full.
+
+B leaves out the region's sides, at the lowest and the highest mass. Their length grows only with the
+logarithm of the widest width, so this matters only in a window of a few resolutions.
 
 All this holds for a simple pole, with two amplitudes in each channel that interferes. A resonance with other
 shapes spans another space, so it needs its own A and B, from its own metric or from toys, beside a new k.
@@ -86,6 +90,7 @@ def _cells_of(problem: FittedProblem, values: np.ndarray) -> _Cells:
     """Cut the channels' windows into cells, and measure each cell in units of the resolution."""
     channels = problem.channels
     quantiles = np.linspace(0, 1, _CELLS + 1)
+    # The `marks` are the edges of a channel's bins, or the positions of its points.
     edges = np.unique([np.quantile(channel.data.marks, quantiles) for channel in channels])
     centres = (edges[1:] + edges[:-1]) / 2
 

@@ -47,7 +47,7 @@ from .poles import LineShapeTable, SmearedPole
 _STEPS_PER_NEAR_CELL = 4
 _FAR_CELL_GROWTH = 1.28  # the ratio of the lengths of neighbouring far cells
 _FAR_CELLS_PER_SIDE = 120  # they reach to about 1e13 times the resolution's range
-_N_MOMENTS = 20  # in the far region |r| < |x| / 2, so each term is at most half of the one before it
+_N_MOMENTS = 20  # in the far region |r| < |x| / 2, so term k is at most 2^-k of the first
 _QUADRATURE_CELLS = 8  # across the resolution's range, for smearing a smooth function
 
 
@@ -133,6 +133,7 @@ class GriddedKernel:
 
     The weights add up to 1. If the resolution changes with the true mass, `slopes` are the weights'
     derivatives in that mass, and `growth` is the derivative of the logarithm of the resolution's width.
+    Only `modulated.py` reads `growth`, to smear an envelope or a factor with the pole.
     """
 
     def __init__(
@@ -167,7 +168,9 @@ class GriddedKernel:
     def tabulate(self, pole: Pole, radiation: Radiation | None = None) -> LineShapeTable:
         """Tabulate the complex line shape of `pole`, radiated and then smeared.
 
-        Radiation replaces the pole by a weighted sum of poles, each at z times a complex *stretch*.
+        Radiation replaces the pole by a weighted sum of poles, each at z times a complex *stretch*. Their
+        weights change so slowly with x, if at all, that they are applied after the smearing. The table's
+        values are per step of the grid, which is the unit of its `frame`.
         """
         step = real(self._step)
         origin = tf.stop_gradient(pole.mu)  # the table follows the pole, and the gradient goes through z

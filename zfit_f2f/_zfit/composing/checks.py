@@ -90,9 +90,7 @@ def check_signals(likelihood: Likelihood, solved: Solved[Projections]) -> Iterat
         yield from check_significance(delta_chi2, solved.trials, dof)
 
     with_resonance = solved.problem.about(resonance.signals)
-    yield from check_width_against_resolution(
-        solved._replace(problem=with_resonance)
-    )  # the width against the resolution
+    yield from check_width_against_resolution(solved._replace(problem=with_resonance))
 
     has_several_channels = len(likelihood.parsed.graph.models) > 1
     for projection in with_resonance.channels:

@@ -8,13 +8,16 @@ solve the small least-squares problem
 
 where q are the quantities, A is a matrix of weights and b is the target. The solver is the one that fits
 likelihoods, here with the Gauss-Newton curvature. The data take no part. If the limits keep the target out of
-reach, the result is as near as they allow.
+reach, the result is a local minimum within them.
 
 A `Composition` lays out the vector `values`. The first ``composition.size`` entries are the loss's
-parameters, and the rest, up to ``values.size``, are the composed quantities. Its `places` are the indices of
-each signal's m, gamma, n_sym and n_asym. Its `completed` recomputes the composed entries, and its `slopes`
-gives their Jacobian. A `SignalGroup` is one resonance: the signals that share a mass, with masks of the
-parameters that move its mass, width and amplitudes.
+parameters, and the rest, up to ``values.size``, are the composed quantities. Masks and limits cover the whole
+vector. The `places` are the indices of m, gamma, n_sym and n_asym, as (signals, 4). `completed` recomputes
+the composed entries, and `slopes` gives their Jacobian. A `SignalGroup` is one resonance: the signals that
+share a mass. Its masks `mass`, `width` and `amplitudes` mark the parameters that move those.
+
+There may be more parameters than targets. The solver's damping then favours short steps, so that the
+parameters share the move.
 
 Steering never reports a failure: it returns the best values that it reached. `Steering._lowest_from` sets
 when one minimisation gives up, and the loop in `Steering.best` sets how many more are tried.
@@ -153,7 +156,7 @@ def steered(
     movable: np.ndarray,
     limits: Parameters | None = None,
 ) -> np.ndarray:
-    """Return values at which the quantities at `places` are all as near to one target as the limits allow.
+    """Return values at which the quantities at `places` are steered to one target, downhill from `values`.
 
     Each has the pull ``(quantity - target) / tolerance``.
     """

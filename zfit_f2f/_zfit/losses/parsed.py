@@ -10,7 +10,7 @@ A zfit loss is tied to its data. A `ParsedLoss` keeps only its models, parameter
 * A toy has the weight w Poisson(nu_i / w) at the same points, where w is what one event of the channel
   weighs. Without a yield the counts are multinomial, and measured points get Gaussian noise.
 
-So the cost of neither depends on the number of events.
+So neither has more entries than there are points, however many events it stands for.
 
 Two kinds of data are special. *Measured points*, held in ``selection.points``, are values with errors, such
 as cross sections; any other `points` here are the x_i. Data whose weights cancel, as sWeights do, are fitted
@@ -297,7 +297,10 @@ class ParsedLoss:
         return []
 
     def asimov(self, expectation: Expectation) -> list[Sample]:
-        """Return data that equal their expectation nu. Events that weigh w give it the variance w nu."""
+        """Return data that equal their expectation nu. Events that weigh w give it the variance w nu.
+
+        Only a chi-square of counts divides by a sample's variances. Measured points keep their own errors.
+        """
         samples: list[Sample] = []
         for channel, (points, counts) in enumerate(zip(expectation.points, expectation.counts, strict=True)):
             variances = self._variances[channel] if self._variances else self.event_weights[channel] * counts
@@ -323,7 +326,11 @@ class ParsedLoss:
     def _draw_channel(
         self, channel: int, x: np.ndarray, expected: np.ndarray, rng: np.random.Generator
     ) -> Sample:
-        """Draw one channel's data about what is `expected` at `x`. Points with no event are left out."""
+        """Draw one channel's data about what is `expected` at `x`.
+
+        Points with no event are left out. They add nothing to a likelihood's sum, and have no variance for a
+        chi-square. Measured points scatter by their errors times the `scale` that the fit gave those.
+        """
         measured = self.graph.selections[channel].points
         if measured is not None:
             return ExactSample(x, expected + measured.scale * measured.noise(rng), measured.errors**2)
