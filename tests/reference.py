@@ -183,11 +183,31 @@ def points_fit(x, y, covariance, degree, start, widths=0.0, sigma=0.0):
         return whitening @ (model @ w / 2 - y)
 
     found = optimize.least_squares(pulls, [*start, y.mean(), *[0.0] * degree], x_scale="jac", jac="3-point")
-    linearised = np.sqrt(np.diag(np.linalg.inv(found.jac.T @ found.jac)))
-    minuit = iminuit.Minuit(lambda p: np.sum(pulls(p) ** 2) / 2, found.x)
-    minuit.errordef, minuit.errors, minuit.strategy = 0.5, linearised, 2
-    assert minuit.migrad().hesse().valid
-    return minuit, linearised
+    linearised = np.linalg.inv(found.jac.T @ found.jac)
+
+    def nll(p):
+        return np.sum(pulls(p) ** 2) / 2
+
+    minuit = iminuit.Minuit(nll, found.x)
+    minuit.errordef, minuit.errors, minuit.strategy = 0.5, np.sqrt(np.diag(linearised)), 2
+    assert minuit.migrad().valid
+    minuit.errors = hessian_errors(nll, np.array(minuit.values), linearised)
+    return minuit, np.sqrt(np.diag(linearised))
+
+
+def hessian_errors(nll, minimum, rough_covariance, step=1e-3):
+    """Return the errors from the Hessian of `nll`, by central differences along uncorrelated directions.
+
+    Minuit's HESSE steps along the parameters. Where they are strongly correlated, its errors are off by over
+    1%, and differ between processors. The `step` is in standard deviations of the `rough_covariance`.
+    """
+    steps = step * np.linalg.cholesky(rough_covariance)  # (parameters, directions)
+
+    def second_difference(a, b):
+        return (nll(minimum + a + b) - nll(minimum + a - b) - nll(minimum - a + b) + nll(minimum - a - b)) / 4
+
+    hessian = [[second_difference(a, b) for b in steps.T] for a in steps.T]
+    return np.sqrt(np.diag(steps @ np.linalg.solve(hessian, steps.T)))
 
 
 class BinnedProfile:
