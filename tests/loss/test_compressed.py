@@ -246,6 +246,15 @@ def test_numgrad_takes_differences(how):
     assert float(found[0]) == pytest.approx(50 * (1 / np.tanh(-0.5) + 2) - np.sum(x - 125) / 75, rel=1e-5)
 
 
+@pytest.mark.parametrize("start", [0.0, 1e-30, -1e-15, 1e-12, 1e-9])
+def test_hessian_in_a_slope_that_is_zero_but_for_rounding(start):
+    slope = zfit.Parameter("c", start)
+    model, x = f2f.SmoothBackground(OBS, 1, coeffs=[slope], extended=300.0), np.linspace(60, 190, 50)
+    hessian = CompressedNLL(model, zfit.Data(x, obs=OBS)).hessian([slope])
+    # For exp(c t) on [-1, 1], each event adds the variance of t, which is 1/3 at c = 0.
+    assert float(hessian[0, 0]) == pytest.approx(50 / 3, rel=1e-4)
+
+
 @pytest.fixture(scope="module")
 def both_losses():
     m, gamma = resonance()

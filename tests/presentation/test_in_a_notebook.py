@@ -15,7 +15,7 @@ import pytest
 import rendered
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import lazy_zfit as zfit
 import reference
@@ -218,7 +218,15 @@ def test_a_test_says_where_the_choice_of_the_background_matters():
     counts = reference.bin_integrals(lambda x: 800 + reference.signal(x, 135, 14, 6000, 0, 1), EDGES)
     result = f2f.fit_spectrum((counts, EDGES), resolution=1)
     with pytest.warns(f2f.F2FWarning, match="best background alone. With the background chosen anew"):
-        f2f.discovery(result)
+        test = f2f.discovery(result)
+
+    # The fit with the signal is exact, so q is the deviance of the best exponential. Its slope starts near 0.
+    def deviance(slope):
+        shares = np.diff(np.exp(slope * np.linspace(-1, 1, EDGES.size)))
+        return 2 * np.sum(counts * np.log(counts / counts.sum() * shares.sum() / shares))
+
+    best = optimize.minimize_scalar(deviance, bounds=(1e-6, 0.1), method="bounded", options={"xatol": 1e-9})
+    assert test.q == pytest.approx(best.fun, abs=1e-3)
 
 
 @pytest.mark.tensorflow

@@ -10,7 +10,10 @@ import numpy as np
 
 Function = Callable[[np.ndarray], float | np.ndarray]
 
+_FIRST_STEP = 1e-5  # of a parameter's value, or of 1 where that is zero
+_SHORTEST_STEP = 1e-11  # of a parameter's value; a shorter finite difference would be mostly rounding
 _HESSIAN_STEP = 0.01  # of a parameter's error
+_MOST_TRIALS = 4  # of steps, for one row of a Hessian
 
 
 class Bounded(Protocol):
@@ -24,7 +27,8 @@ def differences(
     function: Function, values: np.ndarray, steps: float | np.ndarray, limits: Bounded, indices: Iterable[int]
 ) -> np.ndarray:
     """Return a row of central differences for each index."""
-    rows, steps = [], np.broadcast_to(steps, values.shape)
+    steps = np.maximum(steps, _SHORTEST_STEP * np.abs(values))
+    rows = []
     for index in indices:
         above, below = values.copy(), values.copy()
         above[index] = min(values[index] + steps[index], limits.upper[index])
@@ -35,7 +39,7 @@ def differences(
 
 def first_steps(values: np.ndarray) -> np.ndarray:
     """Return steps for parameters of which nothing is known."""
-    return 1e-5 * np.where(values == 0, 1.0, np.abs(values))
+    return _FIRST_STEP * np.where(values == 0, 1.0, np.abs(values))
 
 
 def second_derivatives(
@@ -44,16 +48,34 @@ def second_derivatives(
     """Return those of a log-likelihood among `indices`, and the steps that proved to suit its curvature."""
     indices, steps, rows = list(indices), steps.copy(), []
     for index in indices:
-        for _ in range(4):
-            row = differences(gradient, values, steps, limits, [index])[0]
-            step = steps[index]
-            if 0 < abs(row[index]) < math.inf:
-                steps[index] = min(_HESSIAN_STEP / math.sqrt(abs(row[index])), 1e3 * step)
-            if 0.05 < step / steps[index] < 5:
-                break
+        row, steps[index] = _row_of_hessian(gradient, values, steps[index], limits, index)
         rows.append(row[indices])
     matrix = np.reshape(rows, (len(indices), len(indices)))
     return (matrix + matrix.T) / 2, steps
+
+
+def _row_of_hessian(
+    gradient: Function, values: np.ndarray, step: float, limits: Bounded, index: int
+) -> tuple[np.ndarray, float]:
+    """Return the gradient's derivative in one parameter, and a step that suits that parameter's error.
+
+    The error is taken as ``1 / sqrt(curvature)``. Where no curvature shows, `step` is returned as it came.
+    """
+    trial_step = step
+    for _ in range(_MOST_TRIALS):
+        row = differences(gradient, values, trial_step, limits, [index])[0]
+        curvature = abs(row[index])
+        if curvature == 0 and trial_step < _FIRST_STEP:
+            # The step may come from a value that is zero but for rounding. Try that of an exact zero.
+            trial_step = _FIRST_STEP
+            continue
+        if not 0 < curvature < math.inf:
+            break
+        step = min(_HESSIAN_STEP / math.sqrt(curvature), 1e3 * trial_step)
+        if 0.05 < trial_step / step < 5:
+            break
+        trial_step = step
+    return row, step
 
 
 def natural_scale(function: Function, values: np.ndarray, limits: Bounded, index: int) -> float:

@@ -38,7 +38,6 @@ from .composition import Composition
 
 _SLACK = 0.03  # s above; it widens an interval by less than one part in 2000
 _LONGEST_POLE_STEP = 0.7  # of a structure's width; a longer step of a mass could lose the peak
-_SHORTEST_STEP = 1e-11  # of a parameter's value; a shorter finite difference would be mostly rounding
 
 
 class Likelihood(LossObjective):
@@ -69,7 +68,6 @@ class Likelihood(LossObjective):
         these `values`. Call this before a fit or a Hessian in a new place.
         """
         composition = self.composition
-        self._steps = np.maximum(self._steps, _SHORTEST_STEP * np.abs(values))
 
         # How fast each entry changes with each parameter, as (entries, parameters); never exactly zero.
         rates = np.abs(composition.slopes(values, composition.free)) + 1e-100
