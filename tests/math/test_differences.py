@@ -36,3 +36,9 @@ def test_a_parameter_with_no_effect_keeps_its_step():
 def test_a_step_that_the_value_has_outgrown_is_lengthened():
     (slope,) = differences(lambda x: np.sin(x[0]), np.array([0.5]), 1e-19, UNBOUNDED, [0])
     assert slope == pytest.approx(np.cos(0.5), rel=1e-4)
+
+
+def test_a_step_from_a_far_steeper_place_adapts_at_once():
+    hessian, steps = second_derivatives(poisson_gradient(1), np.ones(1), np.array([1e-76]), UNBOUNDED, [0])
+    assert hessian[0, 0] == pytest.approx(25, rel=1e-5)
+    assert steps[0] == pytest.approx(0.01 / 5, rel=1e-3)  # a hundredth of the error

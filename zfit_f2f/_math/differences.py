@@ -27,7 +27,7 @@ def differences(
     function: Function, values: np.ndarray, steps: float | np.ndarray, limits: Bounded, indices: Iterable[int]
 ) -> np.ndarray:
     """Return a row of central differences for each index."""
-    steps = np.maximum(steps, _SHORTEST_STEP * np.abs(values))
+    steps = _above_rounding(steps, values)
     rows = []
     for index in indices:
         above, below = values.copy(), values.copy()
@@ -35,6 +35,11 @@ def differences(
         below[index] = max(values[index] - steps[index], limits.lower[index])
         rows.append((function(above) - function(below)) / (above[index] - below[index]))
     return np.array(rows)
+
+
+def _above_rounding(steps: float | np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return a step for each value, lengthened where adding it to that value would hardly change it."""
+    return np.maximum(steps, _SHORTEST_STEP * np.abs(values))
 
 
 def first_steps(values: np.ndarray) -> np.ndarray:
@@ -46,7 +51,7 @@ def second_derivatives(
     gradient: Function, values: np.ndarray, steps: np.ndarray, limits: Bounded, indices: Iterable[int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return those of a log-likelihood among `indices`, and the steps that proved to suit its curvature."""
-    indices, steps, rows = list(indices), steps.copy(), []
+    indices, steps, rows = list(indices), _above_rounding(steps, values), []
     for index in indices:
         row, steps[index] = _row_of_hessian(gradient, values, steps[index], limits, index)
         rows.append(row[indices])
