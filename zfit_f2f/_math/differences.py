@@ -14,6 +14,7 @@ _FIRST_STEP = 1e-5  # of a parameter's value, or of 1 where that is zero
 _SHORTEST_STEP = 1e-11  # of a parameter's value; a shorter finite difference would be mostly rounding
 _HESSIAN_STEP = 0.01  # of a parameter's error
 _MOST_TRIALS = 4  # of steps, for one row of a Hessian
+_MOST_GROWTH = 1e3  # of a step in one trial, as a curvature from far too short a step is mostly rounding
 
 
 class Bounded(Protocol):
@@ -50,8 +51,10 @@ def first_steps(values: np.ndarray) -> np.ndarray:
 def second_derivatives(
     gradient: Function, values: np.ndarray, steps: np.ndarray, limits: Bounded, indices: Iterable[int]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return those of a log-likelihood among `indices`, and the steps that proved to suit its curvature."""
-    indices, steps, rows = list(indices), _above_rounding(steps, values), []
+    """Return a log-likelihood's Hessian, (indices, indices), and the steps that suit its curvature."""
+    indices = list(indices)
+    steps = _above_rounding(steps, values)
+    rows = []
     for index in indices:
         row, steps[index] = _row_of_hessian(gradient, values, steps[index], limits, index)
         rows.append(row[indices])
@@ -64,7 +67,9 @@ def _row_of_hessian(
 ) -> tuple[np.ndarray, float]:
     """Return the gradient's derivative in one parameter, and a step that suits that parameter's error.
 
-    The error is taken as ``1 / sqrt(curvature)``. Where no curvature shows, `step` is returned as it came.
+    A good step is a small share of the error, ``1 / sqrt(curvature)``, but it takes a step to measure the
+    curvature. So each trial's curvature gives the step of the next, until the two steps roughly agree. If no
+    trial shows a curvature, `step` is returned as it came.
     """
     trial_step = step
     for _ in range(_MOST_TRIALS):
@@ -76,8 +81,9 @@ def _row_of_hessian(
             continue
         if not 0 < curvature < math.inf:
             break
-        step = min(_HESSIAN_STEP / math.sqrt(curvature), 1e3 * trial_step)
-        if 0.05 < trial_step / step < 5:
+        step = min(_HESSIAN_STEP / math.sqrt(curvature), _MOST_GROWTH * trial_step)
+        steps_agree = 0.05 < trial_step / step < 5
+        if steps_agree:
             break
         trial_step = step
     return row, step
