@@ -74,7 +74,10 @@ def test_public_names():
         *("ExplicitInterferencePDF", "F2FTotalPDF", "FourierEffectiveSignal", "PublishedEffectiveSignal"),
         *("RelativeResolution", "SmoothBackground", "TemplateBackground"),
     }
-    assert set(f2f.plot.__all__) == {"fit", "coefficients", "contour", "scan", "limit", "profile", "toys"}
+    assert set(f2f.plot.__all__) == {
+        *("fit", "alternatives", "coefficients", "contour"),
+        *("scan", "limit", "profile", "toys"),
+    }
     assert set(f2f.loss.__all__) == {"CompressedNLL"}
     assert set(f2f.datasets.__all__) == {
         *(

@@ -14,7 +14,7 @@ import zfit_f2f as f2f
 
 pytestmark = [
     pytest.mark.tensorflow,
-    pytest.mark.filterwarnings(reference.BY_CHANCE, "ignore:.*nearly as good"),
+    pytest.mark.filterwarnings(reference.BY_CHANCE, "ignore:.*(The data allow|is not significant)"),
 ]
 WINDOW, EDGES = (100.0, 150.0), np.linspace(100, 150, 101)
 

@@ -14,7 +14,7 @@ import zfit_f2f as f2f
 
 pytestmark = [
     pytest.mark.tensorflow,
-    pytest.mark.filterwarnings(reference.BY_CHANCE, "ignore:.*nearly as good"),
+    pytest.mark.filterwarnings(reference.BY_CHANCE, "ignore:.*(The data allow|is not significant)"),
 ]
 WINDOW, VETO, EDGES = (50.0, 200.0), [(80.3, 95.1), (131.0, 136.2)], np.linspace(50, 200, 151)
 

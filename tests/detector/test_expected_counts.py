@@ -183,7 +183,8 @@ def test_a_plain_peak_is_tested_on_one_side():
     assert found.significance == pytest.approx(
         np.sqrt(2 * special.kl_div(flat + bump, level).sum()), abs=0.01
     )
-    assert not f2f.fit_spectrum((flat - bump, EDGES), **options).resonances
+    with pytest.warns(f2f.F2FWarning, match="There is a dip near 100"):
+        assert not f2f.fit_spectrum((flat - bump, EDGES), **options).resonances
 
 
 @pytest.mark.tensorflow

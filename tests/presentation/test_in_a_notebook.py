@@ -325,6 +325,7 @@ def test_a_figure_shows_exactly_once():
         "x = np.linspace(1, 3, 30)\n"
         "result = f2f.fit(f2f.Points(x, 1 + 1 / (1 + 50 * (x - 2) ** 2), 0.05), 0)": 0,
         "f2f.plot.fit(result)": 1,
+        "f2f.plot.alternatives(f2f.fit_spectrum(f2f.Points(x, 1 + x, 0.05), resonances=0))": 1,
         "f2f.plot.profile(result, 'm');": 1,
         "for name in 'm', 'gamma':\n    f2f.plot.profile(result, name)": 2,
         "figure = f2f.plot.profile(result, 'm')\nfigure": 1,

@@ -12,6 +12,7 @@ import matplotlib.style
 import mplhep
 import numpy as np
 import pytest
+import two_readings
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
@@ -45,6 +46,7 @@ def search(widths=(0, 0.02, 0.05), **options):
 RESULTS = {
     "one": lambda: f2f.fit(counts(125, size=3e6), 1),
     "three": lambda: f2f.fit_spectrum(counts(62, 150, 160), resonances=3, background=1, exclude=(90, 110)),
+    "readings": two_readings.fitted,
     "channels": lambda: f2f.fit([f2f.Channel(counts(125), label=name) for name in ("barrel", "end cap")], 1),
     "toys": lambda: f2f.fit_spectrum(counts(125), resonances=1, background=1).toys(5, seed=1, progress=False),
     "scan": lambda: search(factor=50, exclude=[(100, 114), (126, 140)]),
@@ -54,6 +56,7 @@ RESULTS = {
 FIGURES = {
     "fit": (f2f.plot.fit, "one", {}),
     "spectrum": (f2f.plot.fit, "three", {"log": True}),
+    "alternatives": (f2f.plot.alternatives, "readings", {}),
     "coefficients": (f2f.plot.coefficients, "one", {"n_modes": 30}),
     "contour": (f2f.plot.contour, "one", {}),
     "scan": (f2f.plot.scan, "scan", {}),

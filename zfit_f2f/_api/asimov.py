@@ -83,5 +83,9 @@ def _points(data: SortedPoints, channel: ChannelFit, source: Source, values: np.
     cost, y = PointsCost(SortedPoints.of(given, order)), np.empty(order.size)
     y[order] = cost.means(_expected(channel, values, cost.edges, cost.x))
     error = np.sqrt(given._spread) if given._spread.ndim == 1 else given._spread
+    if data.has_estimated_errors:  # expected data have no scatter, so they take the errors that were found
+        first = np.flatnonzero(given.x == data.x[0])[0]
+        growth = data.errors[0] / (error[first] if error.ndim == 1 else math.sqrt(error[first, first]))
+        error = error * growth**error.ndim
     expected = Points(given.x, y, error, widths=given.widths)
     return expected._from_table((), given._shifts, np.zeros((0, 2)), given._axes)

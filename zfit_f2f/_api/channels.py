@@ -27,9 +27,10 @@ from .._data.labels import AxisLabels
 from .._data.points import CrossSections, Points, one_each, points_in
 from .._data.reading import observable_of, own_window, read_data
 from .._data.sorted_points import SortedPoints, order_within
-from .._fit.spectrum.spectra import MAX_RESONANCES, Request, Wanted
+from .._fit.spectrum.request import MAX_RESONANCES, Listed, Request
 from .._lazy import is_zfit, zfit_side
 from .._math.bases import MAX_DEGREE
+from .._model.backgrounds import NoBackground
 from .._model.constraints import Prior, as_priors, require_known
 from .._model.detector import ResolutionLike, as_resolution, as_scale
 from .._model.factor import FactorLike, as_factor
@@ -77,15 +78,11 @@ def read_request(call: Channel, resonances: Any, constraints: Any, false_alarm: 
     if not (is_number(false_alarm) and 0 < false_alarm <= 0.5):
         error = ValueError if is_number(false_alarm) else TypeError
         raise error(f"false_alarm must be a number above 0 and at most 0.5, not {false_alarm!r}.")
-    entries = _as_entries(resonances)
-    sources = _read_channels(call, constraints, [each for entry in entries or () for each in entry])
-    request = Request(sources, None, float(false_alarm))
-    if entries is not None:
-        request = request._replace(wanted=tuple(_wanted(request, *each) for each in enumerate(entries)))
-    _require_known(
-        sources, [parameter for each in request.wanted or () for parameter in each.model.parameters]
-    )
-    return request
+    entries, is_open = _as_entries(resonances)
+    sources = _read_channels(call, constraints, [value for entry in entries for value in entry])
+    listed = tuple(_as_listed(sources, index, entry) for index, entry in enumerate(entries))
+    _require_known(sources, [parameter for resonance in listed for parameter in resonance.model.parameters])
+    return Request(sources, float(false_alarm), listed, is_open)
 
 
 def read_for_one(
@@ -208,28 +205,33 @@ def _as_channels(data: Any) -> list[Channel]:
     return list(data)
 
 
-def _as_entries(resonances: Any) -> list[Any] | None:
+def _as_entries(resonances: Any) -> tuple[list[Any], bool]:
+    """Return a pair (m, gamma) for each resonance that is asked for, and whether to search for more."""
     if resonances is None:
-        return None
+        return [], True
     if isinstance(resonances, numbers.Integral):
-        return [(None, None)] * as_count(resonances, "resonances", 0, MAX_RESONANCES)
+        return [(None, None)] * as_count(resonances, "resonances", 0, MAX_RESONANCES), False
     if not isinstance(resonances, list | tuple | np.ndarray):
         raise TypeError(f"resonances must be None, an integer or a list of (m, gamma), not {resonances!r}.")
     if len(resonances) == 0:
         raise ValueError(
             "resonances is an empty list. Pass 0 for the background alone, or None to count them."
         )
-    if len(resonances) > MAX_RESONANCES:
-        raise ValueError(f"resonances has {len(resonances)} entries; the limit is {MAX_RESONANCES}.")
-    for index, each in enumerate(resonances):
-        if not (isinstance(each, list | tuple | np.ndarray) and len(each) == 2):
-            raise TypeError(f"resonances[{index}] must be a pair (m, gamma), not {each!r}.")
-    return list(resonances)
+    is_open = resonances[-1] is ...
+    entries = list(resonances[:-1] if is_open else resonances)
+    if len(entries) > MAX_RESONANCES:
+        raise ValueError(f"resonances has {len(entries)} entries; the limit is {MAX_RESONANCES}.")
+    for index, entry in enumerate(entries):
+        if entry is ...:
+            raise ValueError(f"resonances[{index}] is ..., which may only close the list.")
+        if not (isinstance(entry, list | tuple | np.ndarray) and len(entry) == 2):
+            raise TypeError(f"resonances[{index}] must be a pair (m, gamma), not {entry!r}.")
+    return entries, is_open
 
 
-def _wanted(request: Request, index: int, entry: Any) -> Wanted:
+def _as_listed(sources: Sequence[Source], index: int, entry: Any) -> Listed:
     try:
-        pole = pole_parameters(request.sources, *(None if is_number(each) else each for each in entry))
+        pole = pole_parameters(sources, *(None if is_number(each) else each for each in entry))
         parameters = pole.parameters
         starts = [
             as_number(each, parameter.name)
@@ -247,7 +249,7 @@ def _wanted(request: Request, index: int, entry: Any) -> Wanted:
                 )
     except (TypeError, ValueError) as error:
         raise type(error)(f"In resonances[{index}]: {error}") from error
-    return Wanted(pole, (starts[0], starts[1]))
+    return Listed(pole, (starts[0], starts[1]))
 
 
 def _read_channel(
@@ -284,7 +286,9 @@ def _read_channel(
     resolution = resolution or as_resolution(given, centre, data.window)
     require_resolvable(resolution.core(centre, resolution.parameters.start).sigma, "resolution", data.window)
     factor = as_factor(factor, data.window, getattr(resolution.response, "window", None))
-    if isinstance(background, numbers.Integral):
+    if background is False:
+        background = NoBackground(data.window, factor.under_background)
+    elif isinstance(background, numbers.Integral):
         background = as_count(background, "background", 0, MAX_DEGREE)
     elif background is not None:
         pdf = background if is_alone or has_own_pdf else zfit_side.background_for_channel(background)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._data.arguments import ObsLike
 from .._data.exclusion import ExcludeLike
+from .._fit.checks.scatter import with_estimated_errors
 from .._fit.checks.verdict import OF_ONE_POLE, judge
 from .._fit.spectrum.conclusion import check_further_pole
 from .._fit.start import solve
@@ -53,10 +54,11 @@ def fit(
         Events, as a ``zfit.Data`` if they have weights; or a histogram: ``zfit.data.BinnedData``, any UHI
         histogram, or numpy's ``(counts, edges)``. What lies outside the window is left out. Points get a
         chi-square. Channels share the mass and the width; the result's amplitudes are the first one's.
-    background : int or zfit PDF
+    background : int, zfit PDF or False
         A degree is that of a polynomial for points, and of its exponential for counts; it loads no
         TensorFlow. A PDF's space is the window. Its floating parameters are fitted, and left at their fitted
-        values. If it is not extended it gets a floating yield. Channels may each have their own.
+        values. If it is not extended it gets a floating yield. False means no background at all. Channels
+        may each have their own.
     obs : zfit.Space or (low, high), optional
         The window, if the background is a degree. By default the data's own.
     resolution : float, zfit parameter, callable, zfit PDF, FittedResolution or Response, optional
@@ -129,9 +131,14 @@ def measure(arguments: FitArguments, near: np.ndarray | None = None) -> Measurem
     sources, setups = arguments.sources, arguments.setups
     problem = Problem([arguments.pole], setups, [each.data for each in sources])
     problem.require_enough()
-    solved = judge(solve(problem, near)._replace(sources=sources), OF_ONE_POLE)
+    solved = solve(problem, near)
+    if any(source.data.has_estimated_errors for source in sources):
+        data = [with_estimated_errors(channel.data, channel, solved.minimum) for channel in problem.channels]
+        sources = tuple(source._replace(data=points) for source, points in zip(sources, data, strict=True))
+        solved = solve(Problem([arguments.pole], setups, data), solved.minimum.values)
+    solved = judge(solved._replace(sources=sources), OF_ONE_POLE)
     title, settings = "; ".join(each.describe() for each in sources), {}
-    if len(sources) == 1 and isinstance(setups[0].background, NoBackground):
+    if len(sources) == 1 and isinstance(setups[0].background, NoBackground) and setups[0].n_remainder:
         settings = {"degree": setups[0].n_remainder - 1}
         title += f" over a polynomial of degree {settings['degree']}"
     method = "cross-section" if all(each.data.is_cross_section for each in sources) else "likelihood"

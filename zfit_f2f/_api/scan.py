@@ -16,6 +16,7 @@ from .._data.arguments import ObsLike, Seed, as_count, as_flag, entropy_of, stre
 from .._data.exclusion import ExcludeLike
 from .._data.reading import read_array
 from .._fit.checks.common import check_failed_toys, check_repeats, check_scan_goodness
+from .._fit.checks.scatter import with_estimated_errors
 from .._fit.checks.unexplained import labelled
 from .._fit.checks.verdict import check_channel
 from .._fit.minimiser import FITS_PER_BATCH
@@ -23,8 +24,8 @@ from .._fit.parallel import MAX_TOYS, check_executor, run_in_order
 from .._fit.scanning.grid import GridFits
 from .._fit.scanning.injection import Mixture
 from .._fit.scanning.linearised import BinnedSearch, Linearised
-from .._fit.spectrum.outliers import searched
-from .._fit.spectrum.spectra import Request
+from .._fit.spectrum.point_errors import searched
+from .._fit.spectrum.request import Request
 from .._math.arrays import make_read_only
 from .._math.significance import FEW_EVENTS, SMALLEST_P, p_value, significance_of
 from .._math.window import Window
@@ -180,13 +181,24 @@ def _setups(sources: Sequence[Source], envelope: bool) -> tuple[list[Setup], tup
         )
     if len({each.interference for each in sources}) > 1:
         raise ValueError("interference must be the same in all channels of a scan.")
+    if not all(source.has_background for source in sources):
+        raise ValueError(
+            "background=False leaves a scan nothing to test a resonance against. Give a degree or a PDF."
+        )
     sources, notes = [each._replace(resolution=each.resolution.held(each.priors)) for each in sources], []
     sources = [_without_events(each) if _is_empty(each) else each for each in sources]
-    if any(each.background is None for each in sources):
-        # Resonances are fitted along, or the background would be chosen to hide them.
+    if any(source.background is None or source.data.has_estimated_errors for source in sources):
+        # Resonances are fitted along, or the background would be chosen to hide them, and would pass for
+        # scatter.
         filled = {index: each for index, each in enumerate(sources) if not _is_empty(each)}
-        choices = searched(Request(tuple(filled.values()), None, 0.01)).best.choices
-        for (index, source), choice in zip(filled.items(), choices, strict=True):
+        found = searched(Request(tuple(filled.values()), false_alarm=0.01))
+        best = found.best
+        fitted = zip(filled, found.request.sources, best.choices, best.problem.channels, strict=True)
+        for index, searched_source, choice, channel in fitted:
+            source = sources[index]
+            if source.data.has_estimated_errors:
+                data = with_estimated_errors(searched_source.data, channel, best.minimum)
+                sources[index] = source = source._replace(data=data)
             if source.background is None:
                 degree = choice.degree + 1
                 sources[index] = source._replace(
@@ -196,7 +208,7 @@ def _setups(sources: Sequence[Source], envelope: bool) -> tuple[list[Setup], tup
                     f"{source.label}: over a background of degree {degree} in {'ln x' if choice.log else 'x'}"
                 )
     shared = None if sources[0].interference else Nuisance("n_sym", math.inf)
-    setups = [each.setup(None, envelope and not each.has_plain_polynomial) for each in sources]
+    setups = [each.setup(None, envelope) for each in sources]
     return [each._replace(shared=shared) for each in setups], tuple(notes)
 
 

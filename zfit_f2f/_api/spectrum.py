@@ -5,14 +5,19 @@ from __future__ import annotations
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import cached_property
+from types import EllipsisType
 from typing import TYPE_CHECKING, Any
 
+import dill
 import numpy as np
 
 from .._data.arguments import ObsLike, Seed, as_count, as_flag
 from .._data.exclusion import ExcludeLike
+from .._fit.parallel import pickled
 from .._fit.solutions.search import solutions_of
 from .._fit.spectrum.conclusion import Conclusion, conclude
+from .._lazy import zfit_side
 from .._math.arrays import make_read_only
 from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike, PhaseSpace
@@ -30,13 +35,15 @@ from .spectrum_toys import toys_of
 if TYPE_CHECKING:
     from zfit.interface import ZfitPDF
 
+    from .._zfit.objects import BaseZfitObjects
+
 
 def fit_spectrum(
     data: Any,
     obs: ObsLike | None = None,
     *,
     resolution: ResolutionLike = None,
-    resonances: int | Sequence[Sequence[Any]] | np.ndarray | None = None,
+    resonances: int | Sequence[Sequence[Any] | EllipsisType] | np.ndarray | None = None,
     background: int | ZfitPDF | None = None,
     radiation: Radiation | None = None,
     factor: FactorLike = None,
@@ -48,7 +55,8 @@ def fit_spectrum(
 ) -> SpectrumFit:
     """Find the resonances in a spectrum, choose its background, and measure their masses and widths.
 
-    Peaks, dips and steps all count. The errors include the doubt about the background's choice.
+    Peaks, dips and steps all count. The errors include the doubt about the background's choice. Where
+    the data allow other readings, such as one with a resonance more, they are in the result's `alternatives`.
 
     Parameters
     ----------
@@ -61,12 +69,14 @@ def fit_spectrum(
     resonances : int or list of (m, gamma), optional
         By default they are counted, up to 20. An int finds that many. In a list, each mass and width is None
         to search, a number to start from, a range ``(low, high)``, `Fixed`, or a ``zfit.Parameter`` to use
-        as it is.
-    background : int or zfit PDF, optional
-        By default the exponential of a polynomial is chosen, in x or in ln x. An int is the degree of one in
-        x. A PDF is used as `fit` uses it; each channel that takes it from here has a yield of its own.
-        Points take a plain polynomial. Unless this and `resonances` are both given, points that stray are
-        left out, and errors that the points scatter beyond are enlarged, each with a warning.
+        as it is. A resonance stays with the structure at its start. A closing ``...`` keeps the listed
+        resonances and searches for more.
+    background : int, zfit PDF or False, optional
+        By default the exponential of a polynomial is chosen, in x or in ln x; for points that are themselves
+        negative, a plain polynomial. An int is a degree in x: of the exponent for counts, and of a plain
+        polynomial for points. A PDF is used as `fit` uses it; each channel that takes it from here has a
+        yield of its own. False means no background at all. Unless this and a closed list or a number of
+        `resonances` are both given, errors that points scatter beyond are enlarged, with a warning.
     radiation, factor, interference, scale_error, exclude, constraints
         As for `fit`. A channel's own `exclude` replaces that of the call.
     false_alarm : float, default 0.01
@@ -106,6 +116,23 @@ class SpectrumMeasurement(FinishedProblem[SpectrumFit]):
     """The first poles of its problem are the resonances, by mass."""
 
     conclusion: Conclusion
+
+    @cached_property
+    def zfit(self) -> BaseZfitObjects:
+        """The same fit in zfit's terms.
+
+        The caller's floating zfit parameters hold the first reading's values. An alternative must neither
+        show those values nor change them, so it works on a copy of all that the caller gave.
+        """
+        solved = self.solved
+        sets_callers_parameters = any(
+            parameter.floating and parameter.source is not None for parameter in solved.problem.parameters
+        )
+        if self.conclusion.difference and sets_callers_parameters:
+            refusal = "An alternative's zfit objects need a copy of your model. It cannot be copied"
+            solved = dill.loads(pickled(solved, refusal))
+            solved.problem.parameters.store(solved.minimum.values)
+        return zfit_side.ZfitObjects(solved, self.method)
 
     def name_of(self, pole: int, part: str) -> str:
         """Return the key of a resonance's "m" or "gamma"."""
@@ -164,6 +191,10 @@ class SpectrumMeasurement(FinishedProblem[SpectrumFit]):
             )
             for source, choice in zip(conclusion.request.sources, conclusion.choices, strict=True)
         )
+        alternatives = tuple(
+            SpectrumMeasurement(other.solved, self.method, other).frozen()
+            for other in conclusion.alternatives
+        )
         goodness, warnings = self.solved.goodness, self.solved.warnings
         return SpectrumFit(
             resonances,
@@ -173,6 +204,9 @@ class SpectrumMeasurement(FinishedProblem[SpectrumFit]):
             parameters,
             covariance,
             self._backgrounds(),
+            conclusion.criterion,
+            alternatives,
+            conclusion.difference,
             channels,
             goodness.chi2,
             goodness.dof,
@@ -186,12 +220,13 @@ class SpectrumMeasurement(FinishedProblem[SpectrumFit]):
         n_sym = self._estimates([each.places("n_sym")[pole] for each in problem.channels])
         n_asym = self._estimates([each.places("n_asym")[pole] for each in problem.channels])
         covariance = self.solved.errors.covariance[np.ix_(problem.poles[pole], problem.poles[pole])]
-        return Resonance(m, gamma, n_sym, n_asym, self.conclusion.significances[pole], covariance, pole, self)
+        significance, is_firm = self.conclusion.significances[pole], self.conclusion.are_firm[pole]
+        return Resonance(m, gamma, n_sym, n_asym, significance, is_firm, covariance, pole, self)
 
     def _backgrounds(self) -> tuple[TriedBackground, ...]:
         conclusion, solved = self.conclusion, self.solved
         poles = solved.reported.T
-        found = [(each.channel, each.alternative.choice, *each[2:]) for each in conclusion.tried]
+        found = [(each.channel, each.choice, *each[2:]) for each in conclusion.tried]
         found += [
             (channel, choice, 1.0, solved.minimum.values, solved.errors.standard)
             for channel, choice in enumerate(conclusion.choices)

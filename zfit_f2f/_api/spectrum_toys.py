@@ -20,7 +20,7 @@ from .._data.sorted_points import SortedPoints
 from .._fit.parallel import MAX_TOYS
 from .._fit.solved import Solved
 from .._fit.spectrum.conclusion import Conclusion, conclude
-from .._fit.spectrum.spectra import Request
+from .._fit.spectrum.request import Request
 from .._math.window import SAMPLING_CELLS, Window
 from .._model.channel import ChannelFit
 from .._model.minimum import Minimum
@@ -74,7 +74,7 @@ class _ExpectedPoints(NamedTuple):
     def draw(self, rng: np.random.Generator) -> SortedPoints:
         points = self.points
         noise = points.noise(rng)
-        return replace(points, y=points.y + points.scatter * noise, warnings=(), outliers=(), scale=1.0)
+        return replace(points, y=points.y + points.scatter * noise, warnings=(), scale=1.0)
 
 
 @singledispatch
@@ -89,7 +89,7 @@ _expected.register(SortedPoints, _ExpectedPoints.of)
 
 
 def _refit(request: Request, sources: tuple[Source, ...]) -> Solved:
-    return conclude(request._replace(sources=sources)).solved
+    return conclude(request._replace(sources=sources), most_alternatives=0).solved
 
 
 def _settings(conclusion: Conclusion) -> dict[str, Any]:
@@ -105,17 +105,23 @@ def _settings(conclusion: Conclusion) -> dict[str, Any]:
         "background": [
             each.background if isinstance(each.background, int | None) else "PDF" for each in request.sources
         ],
-        "resonances": None
-        if request.wanted is None
-        else [
-            [
-                [plain(parameter.lower), plain(parameter.upper), bool(parameter.floating)]
-                for parameter in each.model.parameters
-            ]
-            for each in request.wanted
-        ],
+        "resonances": _list_as_saved(request),
         "false_alarm": request.false_alarm,
     }
+
+
+def _list_as_saved(request: Request) -> list[Any] | None:
+    """Return the limits of each listed resonance, with a closing "..." if the list is open."""
+    if request.is_open and not request.listed:
+        return None
+    entries: list[Any] = [
+        [
+            [plain(parameter.lower), plain(parameter.upper), bool(parameter.floating)]
+            for parameter in resonance.model.parameters
+        ]
+        for resonance in request.listed
+    ]
+    return [*entries, "..."] if request.is_open else entries
 
 
 def toys_of(

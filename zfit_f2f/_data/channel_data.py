@@ -94,11 +94,19 @@ class ChannelData(Protocol):
         """Whether the errors are the caller's, which may be misjudged, and do not follow from counting."""
 
     @property
+    def has_estimated_errors(self) -> bool:
+        """Whether they came with no errors, so that a fit must set the size of those from its residuals."""
+
+    @property
     def takes_plain_polynomial(self) -> bool:
-        """Whether our own background for them is a polynomial of either sign, and not its exponential.
+        """Whether a degree that the caller gives means a polynomial of either sign, and not its exponential.
 
         Such a background has no square root, so it gives no envelope.
         """
+
+    @property
+    def is_negative(self) -> bool:
+        """Whether they are values below zero, so that even a background that we choose is plain."""
 
     @property
     def marks(self) -> np.ndarray:

@@ -38,7 +38,9 @@ class _Counts:
 
     is_cross_section = False
     has_quoted_errors = False
+    has_estimated_errors = False
     takes_plain_polynomial = False
+    is_negative = False
 
     @property
     def histogram(self) -> Histogram:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._math.arrays import make_read_only
+from .._math.roughness import roughness_of
 from .._warnings import warn
 from .arguments import as_number, is_number
 from .containers import TableCounts
@@ -34,8 +35,10 @@ class Points:
     x, y : array
         Up to 100,000 places and values, or 5000 with a covariance matrix. They keep their order, and a
         place may occur twice.
-    error : array, (down, up) or matrix
-        Each point's error; a tuple of those below and above, whose mean is used; or a covariance matrix.
+    error : array, (down, up) or matrix, optional
+        Each point's error; a tuple of those below and above, whose mean is used; or a covariance matrix. By
+        default all errors are equal, and a fit estimates their size from the points' scatter about its curve.
+        It then has no goodness of fit.
     widths : float or array, optional
         Full bin widths about `x`, over which a model is averaged. By default it is taken at `x`.
 
@@ -53,9 +56,10 @@ class Points:
     _shifts: np.ndarray
     _empty: np.ndarray  # the place and the width of a table's bins that hold zero and no error
     _axes: AxisLabels = _NO_LABELS
+    _has_estimated_errors: bool = False
 
     def __init__(
-        self, x: ArrayLike, y: ArrayLike, error: ArrayLike, *, widths: ArrayLike | None = None
+        self, x: ArrayLike, y: ArrayLike, error: ArrayLike | None = None, *, widths: ArrayLike | None = None
     ) -> None:
         x = read_array(x, "x")
         if not 1 <= x.size <= MAX_POINTS:
@@ -68,14 +72,15 @@ class Points:
             "x": x.copy(),
             "y": y.copy(),
             "widths": widths.copy(),
-            "_spread": _spread_of(error, x.size),
+            "_spread": _spread_of(_guessed_error(x, y) if error is None else error, x.size),
         }
         make_read_only(*arrays.values())
         vars(self).update(arrays, _warnings=(), _shifts=np.zeros((x.size, 0)), _empty=np.zeros((0, 2)))
+        vars(self).update(_has_estimated_errors=error is None)
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """The covariance matrix."""
+        """The covariance matrix. If no errors were given, it is a first guess from neighbouring points."""
         make_read_only(matrix := np.diag(self._spread) if self._spread.ndim == 1 else self._spread)
         return matrix
 
@@ -143,7 +148,8 @@ class Points:
         kept = lying_between(self.x, low, high)
         spread = part_of(self._spread, kept)
         error = np.sqrt(spread) if spread.ndim == 1 else spread
-        points = Points(self.x[kept], self.y[kept], error, widths=self.widths[kept])
+        given_error = None if self._has_estimated_errors else error
+        points = Points(self.x[kept], self.y[kept], given_error, widths=self.widths[kept])
         empty = self._empty[(self._empty[:, 0] >= low) & (self._empty[:, 0] <= high)]
         return points._from_table(self._warnings, self._shifts[kept], empty, self._axes)
 
@@ -220,6 +226,16 @@ def lying_between(x: np.ndarray, low: float, high: float) -> np.ndarray:
     if not (kept := (x >= low - rounding) & (x <= high + rounding)).any():
         raise ValueError(f"No point lies between {low:g} and {high:g}: x spans {x.min():g} to {x.max():g}.")
     return kept
+
+
+def _guessed_error(x: np.ndarray, y: np.ndarray) -> float:
+    """Return the scatter of points about their neighbours, with which a fit starts if they have no errors.
+
+    Too small a guess would make every ripple a resonance at first. So it is at least 1% of the values'
+    spread.
+    """
+    scatter = math.sqrt(roughness_of([y[np.argsort(x, kind="stable")]], order=2)) if y.size > 2 else 0.0
+    return max(scatter, float(y.std()) / 100) or 1.0
 
 
 def _spread_of(error: Any, size: int) -> np.ndarray:

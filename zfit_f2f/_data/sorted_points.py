@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg, sparse, special
 
 from .._math.window import Window
 from .channel_data import BLUR_OF_NARROWEST
@@ -17,14 +17,16 @@ from .forms import FINE_BINS
 from .points import MAX_POINTS, Points, lying_between, part_of
 
 MOST_OVERSTATED = 2.0  # times the scatter; larger errors are no errors from point to point
+_NEGATIVE_BY_CHANCE = 1e-3  # the accepted chance that points which scatter about zero count as negative
 
 
 @dataclass(frozen=True, eq=False)
 class SortedPoints:
     """Points as a fit sees them: values `y`, each the mean over a bin about `x`, in order of x.
 
-    The fit leaves out those at the indices `outliers`, and takes the others' errors times `scale`. Errors
-    of the `normalisation` are not in the `covariance`.
+    The fit takes their errors times `scale`. Errors of the `normalisation` are not in the `covariance`. With
+    `has_estimated_errors`, only the ratios of the errors are known, and a fit sets their size from its
+    residuals.
     """
 
     x: np.ndarray
@@ -32,10 +34,10 @@ class SortedPoints:
     covariance: np.ndarray  # or the variances, if the points are independent
     widths: np.ndarray
     warnings: tuple[str, ...] = ()
-    outliers: tuple[int, ...] = ()
     scale: float = 1.0
     excluded: Stretches = ()
     normalisation: Normalisation | None = None
+    has_estimated_errors: bool = False
 
     # `ChannelData` says what these mean.
     entry_name = "points"
@@ -62,7 +64,14 @@ class SortedPoints:
             raise ValueError(f"x must span a range, but every point is at {x[0]:g}.")
         y = points.y[order]
         covariance, normalisation = without_normalisation(y, covariance, points._shifts[order])
-        found = cls(x, y, covariance, points.widths[order], normalisation=normalisation)
+        found = cls(
+            x,
+            y,
+            covariance,
+            points.widths[order],
+            normalisation=normalisation,
+            has_estimated_errors=points._has_estimated_errors,
+        )
         return replace(found, warnings=(*points._warnings, *check_table(x, y, found.errors, found.widths)))
 
     @cached_property
@@ -81,9 +90,19 @@ class SortedPoints:
         return np.sqrt(self.covariance.diagonal() if self.is_correlated else self.covariance)
 
     @cached_property
-    def kept(self) -> np.ndarray:
-        """The indices of the points that are fitted."""
-        return np.delete(np.arange(self.x.size), self.outliers)
+    def is_negative(self) -> bool:
+        """Whether most points are below zero, or some are further below it than their errors explain."""
+        negative_pulls = (self.y / self.errors)[self.y < 0]
+        if 2 * negative_pulls.size > self.y.size:
+            return True
+        chi2 = negative_pulls @ negative_pulls
+        return bool(negative_pulls.size and special.chdtrc(negative_pulls.size, chi2) < _NEGATIVE_BY_CHANCE)
+
+    def with_errors_times(self, factors: float | np.ndarray) -> SortedPoints:
+        """Return the points as if their errors had been given so many times as large, with no `scale`."""
+        factors = np.broadcast_to(factors, self.x.shape)
+        squares = np.outer(factors, factors) if self.is_correlated else factors**2
+        return replace(self, covariance=self.covariance * squares, scale=1.0)
 
     @property
     def scatter(self) -> float:
@@ -97,17 +116,14 @@ class SortedPoints:
 
     @cached_property
     def whitening(self) -> Any:
-        """The matrix that turns the residuals of all points into independent pulls of those that are kept."""
-        kept, errors = self.kept, self.errors[self.kept]
+        """The matrix that turns the residuals of the points into independent pulls: (pulls, points)."""
+        inverse_errors = 1 / (self.scale * self.errors)
         if not self.is_correlated:
-            entries = 1 / (self.scale * errors), (np.arange(kept.size), kept)
-            return sparse.csc_array(entries, (kept.size, self.x.size))
-        correlation = self.covariance[np.ix_(kept, kept)] / np.outer(errors, errors)
-        matrix = np.zeros((kept.size, self.x.size))
-        matrix[:, kept] = linalg.lapack.dtrtri(np.linalg.cholesky(correlation), lower=True)[0] / (
-            self.scale * errors
-        )
-        return matrix
+            diagonal = np.arange(self.x.size)
+            return sparse.csc_array((inverse_errors, (diagonal, diagonal)))
+        correlation = self.covariance / np.outer(self.errors, self.errors)
+        inverse_root, _ = linalg.lapack.dtrtri(np.linalg.cholesky(correlation), lower=True)
+        return inverse_root * inverse_errors
 
     @property
     def n_places(self) -> int:
@@ -138,7 +154,7 @@ class SortedPoints:
         """Return how the pulls move with each of some points, as columns."""
         if self.is_correlated:
             return self.whitening[:, places]
-        return np.equal.outer(self.kept, places) / (self.scale * self.errors[places])
+        return np.equal.outer(np.arange(self.x.size), places) / (self.scale * self.errors[places])
 
     def noise(self, rng: np.random.Generator) -> np.ndarray:
         """Return random deviations with the errors as they were given."""
@@ -154,8 +170,8 @@ class SortedPoints:
 
     def describe(self) -> str:
         """Return a few words for a table's title."""
-        of_all = f" of {self.x.size:,}" * bool(self.outliers)
-        return f"{self.kept.size:,}{of_all} points{described(self.excluded)}"
+        errors = " with errors from their scatter" if self.has_estimated_errors else ""
+        return f"{self.x.size:,} points{errors}{described(self.excluded)}"
 
 
 def order_within(x: np.ndarray, window: Window | None) -> np.ndarray:

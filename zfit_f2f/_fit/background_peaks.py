@@ -1,12 +1,14 @@
-"""Peaks in a fitted background, which show that the background has absorbed a resonance.
+"""Peaks and humps in a fitted background, which show that the background may have absorbed a resonance.
 
-The baseline of a density is its lower convex hull: the highest convex curve that lies nowhere above it.
-A peak is a narrow stretch inside the window in which the density exceeds that baseline.
+The baseline of a density is its lower convex hull: the highest convex curve that lies nowhere above it. A
+*peak* is a narrow stretch in which the density exceeds that baseline, so it may sit on a slope. A *hump* is a
+maximum of any width that stands a tenth of the density's height above the lowest level on both its sides.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -14,6 +16,29 @@ from scipy import optimize
 GRID = np.linspace(0, 1, 129)  # places in the window, from 0 at its lower edge to 1 at its upper edge
 FEET = 0.75  # full widths from a peak's middle, where it has fallen to about a quarter
 _WIDEST = 0.36  # the largest full width at half height that counts as a peak, as a fraction of the window
+_WIDEST_SPIKE = 0.1  # of the window
+_LOWEST_SPIKE = 0.3  # of the density at its top
+_LOWEST_HUMP = 0.1  # of the density's highest value
+
+
+class Hump(NamedTuple):
+    """A maximum of a density. Its place and its full width at half height are fractions of the window."""
+
+    place: float
+    width: float
+
+
+def hump_in(density: np.ndarray) -> Hump | None:
+    """Return the most prominent hump of a density on `GRID`, or None if it has none."""
+    lowest_before = np.minimum.accumulate(density)
+    lowest_after = np.minimum.accumulate(density[::-1])[::-1]
+    prominence = density - np.maximum(lowest_before, lowest_after)
+    top = int(prominence.argmax())
+    if not prominence[top] > _LOWEST_HUMP * np.abs(density).max():
+        return None
+    low = _place_of_half_height(prominence, top, direction=-1)
+    high = _place_of_half_height(prominence, top, direction=1)
+    return Hump(GRID[top], high - low)
 
 
 def peaks_in(density: np.ndarray) -> Iterator[np.ndarray]:
@@ -37,7 +62,10 @@ def peaks_in(density: np.ndarray) -> Iterator[np.ndarray]:
         # A spectrum that turns on and then falls is no peak: it rises from far less than it falls to.
         highest_before = density[left_foot >= GRID].max(initial=0)
         is_turn_on = highest_before < np.interp(right_foot, GRID, density) / 2
-        if full_width < _WIDEST and left_foot > 0 and right_foot < 1 and not is_turn_on:
+        is_whole = full_width < _WIDEST and left_foot > 0 and right_foot < 1 and not is_turn_on
+        # No turn-on is this narrow and tall, so such a peak counts even at an edge.
+        is_spike = full_width < _WIDEST_SPIKE and peak[top] > _LOWEST_SPIKE * density[top]
+        if is_whole or is_spike:
             yield peak
 
 

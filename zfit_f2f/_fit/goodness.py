@@ -56,6 +56,15 @@ class Goodness(NamedTuple):
         return math.nan
 
 
+class _Untested(Goodness):
+    """The chi-square of points whose errors were estimated from it, so that it tests nothing."""
+
+    @property
+    def p_value(self) -> float:
+        """NaN."""
+        return math.nan
+
+
 class _FittedCounts(NamedTuple):
     """A channel of counts with its fitted model, in its finest bins."""
 
@@ -95,11 +104,14 @@ def goodness_of(problem: FittedProblem, minimum: Minimum) -> Goodness:
             counts.append(_FittedCounts(channel.data, histogram, expected, jacobian))
 
     if counts:
-        return _pearson_test(counts, np.concatenate(gaussian_pulls), np.vstack(gaussian_jacobians))
-    # A fit to points alone has minimised their chi-square itself, so there is nothing to take out.
-    chi2 = sum(float(pulls @ pulls) for pulls in gaussian_pulls)
-    n_pulls = sum(len(pulls) for pulls in gaussian_pulls)
-    return Goodness(chi2, n_pulls - int(free.sum()))
+        goodness = _pearson_test(counts, np.concatenate(gaussian_pulls), np.vstack(gaussian_jacobians))
+    else:
+        # A fit to points alone has minimised their chi-square itself, so there is nothing to take out.
+        chi2 = sum(float(pulls @ pulls) for pulls in gaussian_pulls)
+        n_pulls = sum(len(pulls) for pulls in gaussian_pulls)
+        goodness = Goodness(chi2, n_pulls - int(free.sum()))
+    has_estimated_errors = any(channel.data.has_estimated_errors for channel in problem.channels)
+    return _Untested(*goodness) if has_estimated_errors else goodness
 
 
 def _pearson_test(

@@ -21,14 +21,12 @@ three ways to compute it:
 
 A model may multiply the shapes by two functions of x, and the map then does so too. One is the shape of the
 channel's *factor*, such as an efficiency. The other is the *envelope*, the root of the background, for which
-the fit's expected counts stand in. Points get no envelope here, since their usual background is a polynomial
-that may be negative. To give them one, multiply it in where the factor is: in `_map_of_averaged_points`, and
-after the call of `_whitened_shapes`, whose cache must not depend on the fit.
+the fit's expected counts stand in. For points it is the root of the fitted background itself.
 
 A prediction is given at *sites*: the bins between ``cost.edges``, and then the places ``cost.x``. For counts
 those are the histogram's bins. A measured point with a width is a mean over some of those bins, and one with
 no width is one of ``cost.x``. ``cost.means`` takes values at the sites to values at the measured points, and
-``cost.view`` takes them on to independent pulls, one for each point that is fitted.
+``cost.view`` takes them on to independent pulls.
 
 Weighted counts are divided by ``cost.weight``, which is ``sum w^2 / sum w`` near each bin, to give *effective
 events* whose variance is their number. If weights cancel, a *pedestal* holds the variance beyond that.
@@ -83,9 +81,11 @@ class _ChannelTask(NamedTuple):
     values: np.ndarray  # the problem's fitted parameters
     rows: np.ndarray  # the prediction, then the directions to project out: (1 + directions, sites)
     constraints: np.ndarray  # residuals, then the same directions: (1 + directions, constraints' pulls)
+    background: np.ndarray  # the fitted one, on its mesh
     span: tuple[float, float]  # of the masses
     widths: np.ndarray
     coarse: bool
+    sign: float  # of a plain peak's amplitude
 
 
 def map_of(
@@ -97,6 +97,7 @@ def map_of(
     *,
     coarse: bool = False,
     further: Sequence[np.ndarray] = (),
+    dips: bool = False,
 ) -> ScoreMap:
     """Return the score map of a fit, summed over its channels.
 
@@ -110,16 +111,20 @@ def map_of(
         Whether to try no more than two masses in the length of the narrowest bin. Points ignore it.
     further
         For each channel, more directions to project out beside the fitted ones: (directions, sites).
+    dips
+        Whether channels with no interference look for dips, in place of peaks.
     """
+    sign = -1.0 if dips else 1.0
     maps = []
     for index, channel in enumerate(problem.binned.channels):
-        (all_rows,) = channel.fitted(values, free).rows  # a batch of one fit
-        rows = all_rows[np.append(True, free[channel.indices])]
+        prediction = channel.fitted(values, free)  # a batch of one fit
+        background = prediction.background.on_mesh[0]
+        rows = prediction.rows[0, np.append(True, free[channel.indices])]
         constraints = constraint_rows(problem, channel, values, free)
         if further:
             rows = np.vstack([rows, further[index]])
             constraints = np.vstack([constraints, np.zeros((len(further[index]), constraints.shape[1]))])
-        task = _ChannelTask(channel, values, rows, constraints, span, widths, coarse)
+        task = _ChannelTask(channel, values, rows, constraints, background, span, widths, coarse, sign)
         maps.append(_channel_map(channel.data, task))
     return _summed(maps, span)
 
@@ -173,7 +178,7 @@ def _map_of_counts(data: Events | Histogram, task: _ChannelTask) -> ScoreMap:
 
     constraints = np.broadcast_to(task.constraints, (task.widths.size, *task.constraints.shape))
     whitened = np.concatenate([in_cells[1:] * inverse_errors[:, None], constraints], axis=-1)
-    multipliers = _whitening_of_shapes(channel, histogram, edges, expected, inverse_errors)
+    multipliers = task.sign * _whitening_of_shapes(channel, histogram, edges, expected, inverse_errors)
     delta_chi2s = _sliding_scores(channel, whitened, multipliers, task.widths / cell, sigma / cell)
     centres = (edges[1:] + edges[:-1]) / 2
     return ScoreMap(centres - cores[0].shift, delta_chi2s)
@@ -284,20 +289,18 @@ def _map_of_averaged_points(points: SortedPoints, task: _ChannelTask) -> ScoreMa
     channel, window = task.channel, points.window
     cell = window.length / FINE_BINS
     centres = window.low + cell * (np.arange(FINE_BINS) + 0.5)
-    cell_of_point = np.minimum((points.x[points.kept] - window.low) // cell, FINE_BINS - 1).astype(int)
+    cell_of_point = np.minimum((points.x - window.low) // cell, FINE_BINS - 1).astype(int)
 
     # The pull of a weighted mean is sum(pull / error) / sqrt(sum(1 / error^2)).
-    inverse_errors = 1 / points.errors[points.kept]
+    inverse_errors = 1 / points.errors
     inverse_errors_of_means = np.sqrt(np.bincount(cell_of_point, inverse_errors**2, FINE_BINS))
     at_points = channel.cost.pulls(task.rows[0]), *channel.cost.view(task.rows[1:])
     sums = [np.bincount(cell_of_point, inverse_errors * row, FINE_BINS) for row in at_points]
     in_cells = sums / np.where(inverse_errors_of_means > 0, inverse_errors_of_means, np.inf)
     whitened = np.hstack([in_cells, task.constraints])
 
-    multipliers = inverse_errors_of_means
-    if channel.setup.factor.shape is not None:
-        multipliers = multipliers * channel.setup.factor.shape(centres)
-    multipliers = multipliers / multipliers.max()
+    multipliers = inverse_errors_of_means * _modulation_at(centres, task)
+    multipliers = multipliers / np.abs(multipliers).max()
     core = channel.core(task.span[0], task.values)
     delta_chi2s = _sliding_scores(
         channel, whitened[None], multipliers[None], task.widths / cell, core.sigma / cell
@@ -319,6 +322,8 @@ def _map_point_by_point(points: SortedPoints, task: _ChannelTask) -> ScoreMap:
     whitened = np.hstack([at_points, task.constraints])
     linearised = Linearisation(whitened[0], whitened[1:])
 
+    modulation = _modulation_at(channel.cost.site_positions, task)
+
     delta_chi2s = []
     for width in task.widths:
         # A wide pole needs fewer masses: the first in each step of `spacing`. The rest are interpolated.
@@ -327,16 +332,25 @@ def _map_point_by_point(points: SortedPoints, task: _ChannelTask) -> ScoreMap:
         tried = masses[first_in_step]
         scores = []
         for block in np.array_split(tried, math.ceil(tried.size * x.size / _SHAPES_AT_ONCE)):
-            shapes = _whitened_shapes(channel, task.values, block, width)
+            shapes = channel.cost.view(modulation * _bare_shapes(channel, task.values, block, width))
             scores.append(linearised.delta_chi2s(shapes, peak_only=not channel.setup.interference))
         delta_chi2s.append(np.interp(masses, tried, np.concatenate(scores)))
     return ScoreMap(masses, np.array(delta_chi2s))
 
 
-def _whitened_shapes(
-    channel: FittedChannel, values: np.ndarray, masses: np.ndarray, width: float
-) -> np.ndarray:
-    """Return both shapes of some poles of one width, as pulls of the points: (masses, 2, points).
+def _modulation_at(x: np.ndarray, task: _ChannelTask) -> np.ndarray:
+    """Return what multiplies a pole's shapes at `x`, up to a constant: the factor and the envelope."""
+    setup = task.channel.setup
+    modulation = np.full(x.size, task.sign)
+    if setup.factor.shape is not None:
+        modulation = modulation * setup.factor.shape(x)
+    if setup.envelope and task.background.max() > 0:
+        modulation = modulation * np.sqrt(np.interp(x, setup.background.mesh, np.abs(task.background)))
+    return modulation
+
+
+def _bare_shapes(channel: FittedChannel, values: np.ndarray, masses: np.ndarray, width: float) -> np.ndarray:
+    """Return both shapes of some poles of one width, with no modulation: (masses, 2, sites).
 
     A search asks for the same poles again and again, so the points' cost keeps them.
     """
@@ -349,10 +363,7 @@ def _whitened_shapes(
 
     widths = np.full(masses.size, width)
     shape = trial_shapes(channel.setup.resolution, masses, widths, cost.edges, cost.x, resolution_values)
-    if channel.setup.factor.shape is not None:
-        bin_centres = (cost.edges[1:] + cost.edges[:-1]) / 2
-        shape = shape * channel.setup.factor.shape(np.append(bin_centres, cost.x))
-    shapes = np.ascontiguousarray(cost.view(np.stack([shape.real, shape.imag], axis=1)))
+    shapes = np.stack([shape.real, shape.imag], axis=1)
     if sum(kept.size for kept in cost.shapes.values()) < _SHAPES_KEPT:
         cost.shapes[key] = shapes
     return shapes

@@ -120,16 +120,24 @@ class Region:
         most: int = 0,
         coarse: bool = False,
         further: Sequence[np.ndarray] = (),
+        dips: bool = False,
     ) -> list[Peak]:
         """Return distinct peaks of a fit's score map, the highest first.
 
         By default they are the few that rival the highest. With `most`, they are that many, however low.
-        `coarse` and `further` are as for `map_of`.
+        `coarse`, `further` and `dips` are as for `map_of`.
         """
         if self.span[0] == self.span[1] and self.widths.size == 1:
             return [Peak(self.span[0], self.widths[0], math.inf)]
         masses, delta_chi2s = map_of(
-            problem, fitted.values, fitted.free, self.span, self.widths, coarse=coarse, further=further
+            problem,
+            fitted.values,
+            fitted.free,
+            self.span,
+            self.widths,
+            coarse=coarse,
+            further=further,
+            dips=dips,
         )
         highest = delta_chi2s.max()
         least = 0 if most else min(highest - _RIVAL_DEFICIT, _RIVAL_SHARE * highest)
@@ -253,6 +261,11 @@ def starts_at(problem: Problem, values: np.ndarray, pole: int, peaks: Sequence[P
         full_widths = np.hypot(starts[:, width_place], FWHM_PER_SIGMA * starts[:, sigma_places].min(axis=1))
         starts[:, sigma_places] = (shares * full_widths / FWHM_PER_SIGMA)[:, None]
         starts[:, width_place] = (1 - shares**2) * full_widths
+
+    for channel in problem.channels:
+        if is_first_pole and channel.is_bounded and not channel.setup.has_smooth_part:
+            # With no background, a pole of no events would leave the density at zero.
+            starts[:, channel.places("n_sym")[pole]] = channel.data.total
 
     for place in mass_place, width_place:
         if not problem.parameters.floating[place]:

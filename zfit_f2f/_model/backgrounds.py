@@ -130,7 +130,7 @@ class Background(Term):
 
 
 class NoBackground(Background):
-    """B = 0, for measured points on a plain polynomial.
+    """B = 0, if the caller wants no background, and for measured points on a plain polynomial.
 
     That polynomial may have either sign, so it is the channel's remainder. This class gives the remainder its
     mesh, and the factor's `shape`.

@@ -131,6 +131,11 @@ class Cost:
     has_term_per_datum = False
     error_scale = 1.0
 
+    @property
+    def site_positions(self) -> np.ndarray:
+        """Where each site is: the centres of the bins, and then the points."""
+        return np.append((self.edges[1:] + self.edges[:-1]) / 2, self.x)
+
     def view(self, rows: np.ndarray) -> np.ndarray:
         """Map predictions or their derivatives, (..., sites), to what the terms depend on: (..., terms).
 
@@ -300,7 +305,7 @@ class ChiSquare(Cost):
     def view(self, rows: np.ndarray) -> np.ndarray:
         """Apply the whitening along the last axis."""
         flat = rows.reshape(-1, rows.shape[-1])
-        return (flat @ self.whitening.T).reshape(*rows.shape[:-1], -1)
+        return (flat @ self.whitening.T).reshape(*rows.shape[:-1], self.whitening.shape[0])
 
     def terms(self, expected: np.ndarray, *, exact: bool) -> Terms:
         """Return half the squared pulls, for whitened predictions of shape (fits, pulls)."""
@@ -350,7 +355,7 @@ class PointsCost(ChiSquare):
         # For independent points both matrices are sparse, and one product of them serves for every `view`.
         self._sites_to_pulls = None if points.is_correlated else sparse.csr_array(self.whitening) @ averaging
         self._shrinkage = min(points.scale, 1.0)
-        # The score map caches its whitened trial resonances here.
+        # The score map caches its trial resonances here.
         self.shapes: dict[Hashable, np.ndarray] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -440,7 +445,7 @@ def _sites_of(points: SortedPoints) -> _PointSites:
 def _along_last_axis(matrix: sparse.sparray, rows: np.ndarray) -> np.ndarray:
     """Apply a sparse matrix of shape (m, n) to `rows` of shape (..., n), and return (..., m)."""
     flat = rows.reshape(-1, rows.shape[-1])
-    return (matrix @ flat.T).T.reshape(*rows.shape[:-1], -1)
+    return (matrix @ flat.T).T.reshape(*rows.shape[:-1], matrix.shape[0])
 
 
 def _covariance_of_scores(level: np.ndarray, slopes: np.ndarray, variances: np.ndarray) -> np.ndarray:

@@ -157,7 +157,7 @@ class Parameters(Sequence[Parameter]):
         self.lower = np.array([parameter.lower for parameter in parameters])
         self.upper = np.array([parameter.upper for parameter in parameters])
         self.floating = np.array([parameter.floating for parameter in parameters], bool)
-        self.shown = np.array([parameter.shown for parameter in parameters])
+        self.shown = np.array([parameter.shown for parameter in parameters], bool)
         self.constraints = tuple(constraints)
 
         # The empty first blocks give the right shapes where there are no constraints.

@@ -157,7 +157,7 @@ class Predictor:
             (name, layout[name], term.at(self.readout.smooth)) for name, term in setup.terms.items()
         ]
         n_nodes = self.readout.true.nodes.shape[1]
-        self.work = n_nodes * (layout.size + self._poles.work)
+        self.work = n_nodes * max(layout.size + self._poles.work, 1)
 
     def __call__(self, values: np.ndarray, depth: int) -> Prediction:
         """Return the prediction for `values` of shape (fits, parameters).

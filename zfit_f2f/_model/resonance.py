@@ -90,6 +90,8 @@ class ResonanceModel:
     further: tuple[Parameter, ...] = ()
     # The names of the amplitudes after n_sym and n_asym. Like n_asym, they are zero with no interference.
     further_amplitudes: ClassVar[tuple[str, ...]] = ()
+    # The limits of n_sym with no interference, where a resonance can only add events.
+    plain_limits: ClassVar[tuple[float, float]] = 0.0, np.inf
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

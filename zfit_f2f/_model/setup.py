@@ -87,6 +87,11 @@ class Setup(NamedTuple):
         return terms
 
     @property
+    def has_smooth_part(self) -> bool:
+        """Whether the model holds anything but poles."""
+        return len(self.terms) > 1 or not isinstance(self.background, NoBackground)
+
+    @property
     def parts(self) -> dict[str, Part]:
         """All that has parameters beside the poles, by name, in the order of the channel's vector."""
         return {
@@ -103,15 +108,15 @@ class Setup(NamedTuple):
         """Return the channel's amplitudes in the order of a `Layout`: all n_sym, all n_asym, then the rest.
 
         `suffixes` end the names of each resonance's amplitudes. Those of a resonance that is not seen here
-        are fixed at zero. With no interference a resonance is a plain peak: its n_sym cannot be negative,
-        unless it is `shared`, and its other amplitudes are zero.
+        are fixed at zero. With no interference a resonance is a plain peak: its n_sym keeps within its
+        `plain_limits`, unless it is `shared`, and its other amplitudes are zero.
         """
-        may_be_negative = self.interference or self.shared is not None
-        lower_limit = -math.inf if may_be_negative else 0.0
+        has_either_sign = self.interference or self.shared is not None
         symmetric, antisymmetric, further = [], [], []
         for resonance, suffix, is_seen in zip(resonances, suffixes, are_seen, strict=True):
             interferes = is_seen and self.interference
-            n_sym = Parameter("n_sym" + suffix, 0.0, lower_limit, floating=is_seen, token=self.shared)
+            limits = (-math.inf, math.inf) if has_either_sign else resonance.plain_limits
+            n_sym = Parameter("n_sym" + suffix, 0.0, *limits, floating=is_seen, token=self.shared)
             symmetric.append(n_sym)
             antisymmetric.append(Parameter("n_asym" + suffix, 0.0, floating=interferes))
             for name in resonance.further_amplitudes:
@@ -176,6 +181,11 @@ class Source(NamedTuple):
         """Whether its background is a polynomial of a given degree and of either sign, with no envelope."""
         return self.data.takes_plain_polynomial and isinstance(self.background, int)
 
+    @property
+    def has_background(self) -> bool:
+        """Whether it has one, or may be given one. It has none only if the caller said so."""
+        return not isinstance(self.background, NoBackground)
+
     def describe(self) -> str:
         """Return a few words for a table, such as "60 points with radiation"."""
         description = self.data.describe()
@@ -183,39 +193,45 @@ class Source(NamedTuple):
             description += " with radiation"
         if not self.interference:
             description += ", no interference"
+        if not self.has_background:
+            description += ", no background"
         return description
 
     def polynomial(self, degree: int, *, log: bool = False) -> Background:
-        """Return our own background of a degree: the exponential of a polynomial in x, or in ln x if `log`.
-
-        Measured points take the polynomial itself, which may be negative. `setup` fits that as a remainder,
-        so their background is empty.
-        """
-        shape = self.factor.under_background
-        if self.data.takes_plain_polynomial:
-            return NoBackground(self.data.window, shape)
+        """Return our own background: the exponential of a polynomial in x, or in ln x if `log`."""
         return FreePolynomial(
-            self.observable, degree, log=log, shape=shape, response=self.resolution.response
+            self.observable,
+            degree,
+            log=log,
+            shape=self.factor.under_background,
+            response=self.resolution.response,
         )
+
+    def no_background(self) -> Background:
+        """Return the background that is zero. A plain polynomial is fitted as a remainder on it."""
+        return NoBackground(self.data.window, self.factor.under_background)
 
     def setup(self, remainder: int | None = None, envelope: bool = False) -> Setup:
         """Return the channel's model, with a `remainder` of that degree or with none.
 
-        The background must have been chosen. A plain peak gets no `envelope`, even if one is asked for.
+        The background must have been chosen. Even if an `envelope` is asked for, a plain peak gets none, and
+        nor does a resonance on a background that is zero or a plain polynomial.
         """
         n_remainder = 0 if remainder is None else remainder + 1
         background = self.background
         assert background is not None
         if isinstance(background, int):
             degree = background
-            background = self.polynomial(degree)
             if self.has_plain_polynomial:
+                background = self.no_background()
                 n_remainder = max(n_remainder, degree + 1)
+            else:
+                background = self.polynomial(degree)
         return Setup(
             background=background,
             resolution=self.resolution,
             n_remainder=n_remainder,
-            envelope=envelope and self.interference,
+            envelope=envelope and self.interference and not isinstance(background, NoBackground),
             radiation=self.radiation,
             priors=self.priors,
             factor=self.factor,

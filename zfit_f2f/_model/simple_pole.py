@@ -51,6 +51,12 @@ class SimplePole(ResonanceModel):
         return zfit_side.FourierEffectiveSignal(m, gamma, n_sym, n_asym, obs, **options)
 
 
+class Dip(SimplePole):
+    """A pole that takes events away where there is no interference. No resonance does that."""
+
+    plain_limits = -np.inf, 0.0
+
+
 class _PoleShapes:
     """The shapes of any number of simple poles, at fixed sites."""
 

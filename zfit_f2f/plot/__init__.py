@@ -6,6 +6,7 @@ Each follows the style in force, and draws into your own axes if you pass `ax`. 
 hold mathtext; all other text is drawn as it is.
 """
 
+from ._alternatives import alternatives
 from ._coefficients import coefficients
 from ._contour import contour
 from ._fit import fit
@@ -14,4 +15,4 @@ from ._profile import profile
 from ._scan import scan
 from ._toys import toys
 
-__all__ = ["coefficients", "contour", "fit", "limit", "profile", "scan", "toys"]
+__all__ = ["alternatives", "coefficients", "contour", "fit", "limit", "profile", "scan", "toys"]

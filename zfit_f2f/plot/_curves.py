@@ -22,7 +22,10 @@ _ONE_SIGMA_TAIL = float(stats.norm.sf(1))
 
 
 class Drawn(NamedTuple):
-    """Points and curves, all per unit of x. `errors` has a row for below and one for above."""
+    """Points and curves, all per unit of x. `errors` has a row for below and one for above.
+
+    `n_bins` counts the bins or the points, with any bins that are excluded.
+    """
 
     centres: np.ndarray
     widths: np.ndarray
@@ -33,7 +36,7 @@ class Drawn(NamedTuple):
     total: np.ndarray
     background: np.ndarray
     binned_background: np.ndarray
-    outliers: tuple[int, ...] = ()  # the points that the fit left out
+    n_bins: int
 
 
 class Modes(NamedTuple):
@@ -61,7 +64,7 @@ def _drawn_points(
     errors = np.array([data.errors] * 2)
     pulls = (data.y - fitted) / data.errors
     total, background = channel.drawn(values, x=x)
-    return Drawn(data.x, data.widths, data.y, errors, pulls, x, total, background, below, data.outliers)
+    return Drawn(data.x, data.widths, data.y, errors, pulls, x, total, background, below, data.x.size)
 
 
 @drawn_of.register(Events)
@@ -89,9 +92,8 @@ def _drawn_counts(data: Data, channel: FittedChannel, values: np.ndarray, n_bins
     shown = histogram.shares > 0
     seen = (widths * histogram.shares)[histogram.shares > 0]
     observed, errors, below = (each[..., shown] / seen for each in (counts, errors, below))
-    return Drawn(
-        histogram.centres[shown], widths[shown], observed, errors, pulls[shown], x, total, background, below
-    )
+    centres, widths, pulls = histogram.centres[shown], widths[shown], pulls[shown]
+    return Drawn(centres, widths, observed, errors, pulls, x, total, background, below, counts.size)
 
 
 def modes_of(measurement: Measurement, n_modes: int | None) -> Modes:

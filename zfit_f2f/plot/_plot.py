@@ -55,7 +55,9 @@ class Plot:
     def title(self, left: str = "", right: str = "") -> None:
         """Write above the top panel."""
         if left:
-            text = self.top.set_title(left, loc="left", y=1, **LITERAL)
+            # The box of several lines reaches further below its baseline, and would enter the panel.
+            alignment = "bottom" if "\n" in left else "baseline"
+            text = self.top.set_title(left, loc="left", y=1, va=alignment, **LITERAL)
             self._titles.append((text, text.get_transform()))
         if right:
             text = self.top.set_title(right, loc="right", y=1, size="medium", **LITERAL)
@@ -65,9 +67,13 @@ class Plot:
         """Write in the top right corner of a panel."""
         self._headrooms[self.panels.index(panel)].add_name(name)
 
-    def legend(self, caption: str = "", columns: int = 1) -> None:
-        """Give the top panel a legend of all that has a label."""
+    def legend(self, caption: str = "", columns: int = 1, *, is_opaque: bool = False) -> None:
+        """Give the top panel a legend of all that has a label. An opaque one hides lines that cross it."""
         self._headrooms[0].add_legend(entries_of(*self.panels), caption, columns)
+        if is_opaque:
+            legend: Any = self.top.get_legend()
+            legend.set_frame_on(True)
+            legend.get_frame().set(facecolor=self.top.get_facecolor(), alpha=None, linewidth=0)
 
     def mark(self, x: float, name: str) -> None:
         """Draw a line through the lower panels, and name it at their top. Go from left to right."""

@@ -17,6 +17,7 @@ from matplotlib.ticker import ScalarFormatter
 from matplotlib.typing import ColorType
 
 from .._api.records.estimates import Estimate
+from .._api.records.listings import NOT_FIRM
 from .._api.results.resonance_fit import ResonanceFit
 from .._api.results.spectrum_fit import Resonance
 from .._model.fitted import FittedChannel
@@ -89,8 +90,10 @@ def signal_name(channel: FittedChannel) -> str:
 
 
 def caption_of(result: Resonance | ResonanceFit, unit: str, *, valid: bool) -> str:
-    """Return the fitted mass and width."""
+    """Return the fitted mass and width, which are marked if the resonance is not firm."""
     lines = [f"m = {with_unit(result.m, unit)}", f"{GAMMA} = {with_unit(result.gamma, unit)}"]
+    if isinstance(result, Resonance) and not result.is_firm:
+        lines.append(NOT_FIRM.capitalize())
     return joined_caption(lines, valid=valid)
 
 

@@ -17,6 +17,13 @@ def samples():
     return {each["format"]: each for each in json.loads((SAMPLES / "results_v1.json").read_text())}
 
 
+@pytest.fixture
+def with_alternative():
+    """The dictionary of a spectrum with one firm resonance, and an alternative that has a second."""
+    spectrum, _ = json.loads((SAMPLES / "results_v2.json").read_text())
+    return spectrum
+
+
 @pytest.fixture(scope="session")
 def results():
     """One result of each class, by its name."""

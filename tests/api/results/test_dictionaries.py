@@ -18,6 +18,7 @@ from zfit_f2f._api.records.storage import Stored
 API = Path(__file__).parents[1]
 SAMPLES = json.loads((API / "samples" / "results_v1.json").read_text())
 NAMES = [each["format"] for each in SAMPLES]
+SAMPLES += json.loads((API / "samples" / "results_v2.json").read_text())
 
 
 def through_json(result):
@@ -45,6 +46,12 @@ def leaves(content, path=()):
     if isinstance(content, dict | list):
         for key, each in content.items() if isinstance(content, dict) else enumerate(content):
             yield from leaves(each, (*path, key))
+
+
+def assert_keeps_every_entry(restored, stored):
+    """Only the version may differ, as a result is always written in the newest."""
+    written = dict(leaves(restored.to_dict() | {"format_version": stored["format_version"]}))
+    assert all(written[path] == each for path, each in leaves(stored) if not isinstance(each, dict | list))
 
 
 def changed(dictionary, path, value):
@@ -75,10 +82,51 @@ def test_it_comes_back_whole_and_pickles(results, name):
         assert (str(each), repr(each), each.to_dict()) == (str(original), repr(original), original.to_dict())
 
 
-@pytest.mark.parametrize("sample", SAMPLES, ids=NAMES)
+@pytest.mark.parametrize("sample", SAMPLES, ids="{0[format]} {0[format_version]}".format)
 def test_stored_samples_open_and_keep_every_entry(sample):
-    written = dict(leaves(f2f.from_dict(sample).to_dict()))
-    assert all(written[path] == each for path, each in leaves(sample) if not isinstance(each, dict | list))
+    assert_keeps_every_entry(f2f.from_dict(sample), sample)
+
+
+def test_the_newest_version_of_each_format_has_a_sample(results):
+    sampled = {(sample["format"], sample["format_version"]) for sample in SAMPLES}
+    assert {(name, results[name].to_dict()["format_version"]) for name in NAMES} <= sampled
+
+
+def test_spectra_of_version_1_have_one_reading_with_firm_resonances(samples):
+    assert f2f.from_dict(samples["Resonance"]).is_firm is True
+    before_formats = json.loads((API / "spectrum" / "samples" / "spectrum_fit_v1.json").read_text())
+    for stored in samples["SpectrumFit"], before_formats:
+        restored = f2f.from_dict(stored)
+        for spectrum in restored, through_json(restored):
+            assert spectrum.alternatives == ()
+            assert math.isnan(spectrum.criterion)
+            assert [resonance.is_firm for resonance in spectrum.resonances] == [True, True]
+
+
+@pytest.mark.parametrize(
+    ("path", "value", "message"),
+    [
+        (["alternatives"], ..., "alternatives is missing"),
+        (
+            ["alternatives", 0, "resonances", 1, "is_firm"],
+            ...,
+            r"alternatives\[0\].resonances\[1\].is_firm is",
+        ),
+        (["alternatives", 0, "difference"], 3, r"alternatives\[0\].difference must be text"),
+        (["format_version"], 3, "format version 3, but this release reads up to 2"),
+    ],
+)
+def test_a_spectrum_of_version_2_must_have_its_readings(path, value, message):
+    (sample,) = (each for each in SAMPLES if (each["format"], each["format_version"]) == ("SpectrumFit", 2))
+    with pytest.raises(ValueError, match=message):
+        f2f.from_dict(changed(sample, path, value))
+
+
+def test_a_spectrum_that_is_its_own_alternative_is_refused(results):
+    dictionary = results["SpectrumFit"].to_dict()
+    dictionary["alternatives"] = [dictionary]
+    with pytest.raises(ValueError, match="SpectrumFit is damaged"):
+        f2f.from_dict(dictionary)
 
 
 def test_infinite_is_told_from_unknown(results):
@@ -108,8 +156,7 @@ def test_earlier_releases_print_what_they_hold(path, shown):
     restored = f2f.from_dict(stored)
     assert all(each in str(restored) for each in shown)
     assert str(through_json(restored)) == str(restored)
-    written = dict(leaves(restored.to_dict()))
-    assert all(written[path] == each for path, each in leaves(stored) if not isinstance(each, dict | list))
+    assert_keeps_every_entry(restored, stored)
     for each in getattr(restored, "resonances", [restored]):
         factor = math.hypot(1, each.gamma.value / each.m.value)
         running = each.breit_wigner(lambda e: e**2)

@@ -68,6 +68,33 @@ def test_a_spectrum_has_a_row_for_each_resonance(samples):
     assert "no resonance" in f2f.from_dict(samples["SpectrumFit"] | {"resonances": []}).to_latex()
 
 
+def test_alternatives_follow_in_a_table_of_their_own(with_alternative):
+    (other,) = with_alternative["alternatives"]
+    with_alternative["criterion"] = 40.0
+    other |= {"criterion": 42.5, "difference": "with 50% $more$", "warnings": ["Mind_this."]}
+    for resonance, m in zip(other["resonances"], (90.0, 150.0), strict=True):
+        resonance |= {"m": {"value": m, "error": 0.2}, "gamma": {"value": 5, "error": 0.5}, "significance": 4}
+    with_alternative["alternatives"].append(other | {"criterion": 39.0, "resonances": [], "warnings": []})
+    _, first, second = f2f.from_dict(with_alternative).to_latex(unit="GeV").split(r"\begin{tabular}")
+    assert "firm" not in first
+    assert rows_of(second) == [
+        ["Alternative", "Relative criterion", "$m$ [GeV]", r"$\Gamma$ [GeV]", "Local significance", "Remark"],
+        ["$0$", "$2.5$", r"$90.00 \pm 0.20$", r"$5.0 \pm 0.5$", "$4.0$", ""],
+        ["$0$", "$2.5$", r"$150.00 \pm 0.20$", r"$5.0 \pm 0.5$", "$4.0$", "not firm"],
+        ["$1$", "$-1.0$", "--", "--", "--", "no resonance"],
+    ]
+    assert "Not firm: another reading" in second
+    assert re.search(r"Alternative 0: with 50\\% \${\\\$}\$more.*Warning: Mind\\_this", second)
+
+
+def test_an_alternative_alone_says_so_and_marks_its_resonance(with_alternative):
+    latex = f2f.from_dict(with_alternative).alternatives[0].to_latex()
+    assert [row[-1] for row in rows_of(latex)] == ["Remark", "", "not firm"]
+    assert "an alternative reading" in latex
+    assert with_alternative["alternatives"][0]["difference"] in latex
+    assert "Not firm: another reading" in latex
+
+
 def test_limits_keep_every_row_and_tell_close_masses_apart(samples):
     limits = f2f.from_dict(samples["StrengthLimits"])
     tiled = {
@@ -106,13 +133,15 @@ def test_any_text_becomes_balanced_ascii(text):
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_it_compiles_whatever_the_labels(samples, tmp_path):
+def test_it_compiles_whatever_the_labels(samples, with_alternative, tmp_path):
     for parameter, label in zip(samples["ResonanceFit"]["parameters"][2:], LABELS, strict=False):
         parameter["name"] = label
     samples["SpectrumFit"]["channels"][0]["label"] = samples["UpperLimit"]["name"] = LABELS[0]
     tables = [
         f2f.from_dict(samples[name] | {"warnings": LABELS}).to_latex(unit=LABELS[0]) for name in PUBLISHED
     ]
+    with_alternative["alternatives"][0] |= {"difference": LABELS[0], "warnings": LABELS}
+    tables.append(f2f.from_dict(with_alternative).to_latex(unit=LABELS[0]))
     codes = [*range(0x400), *range(0x2000, 0x2300)]
     body = [rf"\begin{{table}}{tables[0]}\end{{table}}", *tables, *(as_text(chr(each)) for each in codes)]
     (tmp_path / "paper.tex").write_text(

@@ -71,6 +71,34 @@ def test_a_spectrum_with_no_resonance_has_no_empty_table(samples, tmp_path):
     ]
 
 
+def test_alternatives_have_a_table_whose_numbers_stay_numbers(with_alternative, tmp_path):
+    (other,) = with_alternative["alternatives"]
+    with_alternative["criterion"] = 40.0
+    other |= {"criterion": 42.5, "difference": "with <b>$x$", "warnings": ["Take care."]}
+    with_alternative["alternatives"].append(other | {"criterion": 39.0, "resonances": [], "warnings": []})
+    tables = submitted(with_alternative, tmp_path)
+    assert list(tables) == ["Resonances", "Alternatives", "Parameters", "Covariance"]
+    assert "Remark" not in tables["Resonances"]
+    table = tables["Alternatives"]
+    assert (values(table["Alternative"]), values(table["Relative criterion"])) == ([0, 0, 1], [2.5, 2.5, -1])
+    assert values(table["m"]) == [pytest.approx(90, abs=0.1), pytest.approx(150, abs=0.5), "-"]
+    assert values(table["Remark"]) == ["-", "not firm", "no resonance"]
+    assert r"Alternative 0: with &lt;b&gt;\$x\$." in table["description"]
+    assert "Warning: Take care. Alternative 1" in table["description"]
+    assert len(f2f.from_dict(json.loads((tmp_path / "SpectrumFit.json").read_text())).alternatives) == 2
+
+
+def test_a_resonance_that_is_not_firm_is_marked_among_the_parameters_too(with_alternative, tmp_path):
+    tables = submitted(f2f.from_dict(with_alternative).alternatives[0].to_dict(), tmp_path)
+    assert values(tables["Resonances"]["Resonance"]) == [0, 1]
+    assert values(tables["Resonances"]["Remark"]) == ["-", "not firm"]
+    remarks = zip(
+        values(tables["Parameters"]["Parameter"]), values(tables["Parameters"]["Remark"]), strict=True
+    )
+    assert [name for name, remark in remarks if remark == "not firm"] == ["m_1 [GeV]", "gamma_1 [GeV]"]
+    assert all("Not firm: another reading" in table["description"] for table in tables.values())
+
+
 def test_failed_points_stay_and_are_marked(samples, tmp_path):
     dictionary = samples["StrengthLimits"]
     dictionary["observed"][0][1], dictionary["valid"][0][1] = None, False

@@ -150,7 +150,8 @@ def test_the_global_p0_of_independent_places(interference, as_points):
 
 def test_points_relative_widths_and_a_chosen_background():
     x = np.linspace(50, 200, 76)
-    y = 30 + 0.1 * x + 1e-3 * x**2 + reference.signal(x, 120, 6, 40, -25)
+    # Points below zero get a plain polynomial, so the model is linear and its errors are known.
+    y = -30 + 0.1 * x + 1e-3 * x**2 + reference.signal(x, 120, 6, 40, -25)
     found = f2f.scan(f2f.Points(x, y, 0.5), None, [100, 120], [0.02, 0.05], relative=True, progress=False)
     assert found.best == (120, 0.05)
     assert (found.n_sym[1, 1], found.n_asym[1, 1]) == pytest.approx((40, -25), abs=0.05)

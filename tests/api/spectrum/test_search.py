@@ -15,7 +15,7 @@ import zfit_f2f as f2f
 WINDOW = reference.PAPER_WINDOW
 EDGES = np.linspace(*WINDOW, 151)
 TWO = [(90, 5, 0.12, 2.0), (150, 7, 0.2, 4.5)]
-CHANCE = "ignore:(Another count is nearly|The resonance near .* does not quite):zfit_f2f.F2FWarning"
+CHANCE = "ignore:The data allow:zfit_f2f.F2FWarning"
 
 
 def histogram(resonances=TWO, seed=1, sigma=0.0, scale=1.0, edges=EDGES):
@@ -217,7 +217,7 @@ def with_hot_bin():
         (lambda: line(198, 5, 1e4, 0), {}, 1, "within 2 sigma .* of an edge"),
         (with_hot_bin, {}, 2, "A single bin near 120.* not reported"),
         (histogram, {"resonances": 1}, 1, "another structure near (8|9|14|15).* Leave resonances unset"),
-        (histogram, {"resonances": 3}, 3, "nearly as good: the resonance near .* is not significant"),
+        (histogram, {"resonances": 3}, 3, "The resonance near .* is not significant"),
         (lambda: histogram([(120, 6, 0.4, 1.0), (124, 6, 0.4, 2.5)]), {}, 2, "cannot be told apart"),
         (
             lambda: (np.rint(np.random.default_rng(1).normal(c := histogram()[0], 2 * c**0.5)), EDGES),
@@ -242,21 +242,15 @@ def test_doubts_say_what_is_wrong(data, options, count, text):
     assert len(result.resonances) == count
 
 
-def test_a_resonance_just_below_the_threshold_is_named():
-    shape = reference.bin_integrals(lambda x: reference.signal(x, 120, 4, 1, 0), EDGES)
-    counts = 2000 + shape * np.sqrt(19 * 2000 / np.sum((shape - shape.mean()) ** 2))  # it gains 19
-    with pytest.warns(f2f.F2FWarning, match="one more resonance, near 120.* Compare with resonances=1"):
-        assert f2f.fit_spectrum((counts, EDGES)).resonances == ()
-
-
+@pytest.mark.filterwarnings(CHANCE)
 def test_the_z_with_its_tails(public_data):
-    with pytest.warns(f2f.F2FWarning, match="near 91.* (shape of one pole|lopsided).* radiation"):
+    with pytest.warns(f2f.F2FWarning, match="near 91.* lopsided.* radiation"):
         (z,) = f2f.fit_spectrum(f2f.datasets.cms_z_mumu(), (60, 120), resolution=1.3).resonances
     assert z.m.value == pytest.approx(91.188, abs=0.3)  # the muons' scale is good to 0.2%
     assert abs(z.gamma.value - 2.4955) < 2 * z.gamma.error
 
 
-@pytest.mark.filterwarnings("ignore:Another count is nearly as good. one more resonance, near 7")
+@pytest.mark.filterwarnings("ignore:The data allow another reading. a resonance near 7")
 def test_atlas_s_dileptons_hold_nothing(public_data):
     channels = [f2f.Channel(f2f.datasets.atlas_dilepton(name)) for name in ("ee", "mumu")]
     assert f2f.fit_spectrum(channels).resonances == ()

@@ -98,7 +98,7 @@ def test_a_high_point_that_its_neighbours_bear_out_is_a_peak():
     y[[39, 41]] = 5.0
     result = quietly(f2f.Points(X, y, errors))
     assert not result.resonances
-    assert "Stray points were left out of the fit, at 2.5" in result.warnings[0]
+    assert "Stray points are in the fit, at 2.5" in result.warnings[0]
 
 
 def test_a_background_far_below_zero_is_named():

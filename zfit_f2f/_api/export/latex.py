@@ -74,7 +74,7 @@ def latex_of(sheet: Sheet, warnings: Sequence[str]) -> str:
     for start in range(0, max(len(rows), 1), _ROWS_ON_A_PAGE):
         lines += [opening, r"\hline", header, r"\hline", *rows[start : start + _ROWS_ON_A_PAGE]]
         lines += [r"\hline", r"\end{tabular}\par}\medskip"]
-    below = [" ".join(sheet.notes), *warnings]
+    below = [" ".join(sheet.notes), *warnings, *sheet.paragraphs]
     lines += [rf"{{\footnotesize\raggedright {as_text(each)}\par}}" for each in below]
     return "\n".join(lines) + "\n"
 

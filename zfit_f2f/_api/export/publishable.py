@@ -15,7 +15,7 @@ from .submission import write_submission
 
 
 class Publishable(Stored):
-    """A result that sets out its numbers as `_sheets`. A paper gets the first, and HEPData all."""
+    """A result that sets out its numbers as `_sheets`. HEPData gets all, and a paper only some."""
 
     def _sheets(self, unit: str) -> Sequence[Sheet]:
         raise NotImplementedError
@@ -24,7 +24,8 @@ class Publishable(Stored):
         """Return its table as LaTeX, with errors rounded by the PDG's rule.
 
         It has every row, and below them its notes and warnings. It needs no package, and may go into a
-        ``table`` environment. Labels are shown as text, whatever they hold.
+        ``table`` environment. Labels are shown as text, whatever they hold. The alternatives of a spectrum
+        follow in a second table.
 
         Parameters
         ----------
@@ -35,7 +36,9 @@ class Publishable(Stored):
         -------
         str
         """
-        return latex_of(self._sheets(_as_unit(unit))[0], self._warning_lines())
+        first, *others = self._sheets(_as_unit(unit))
+        further_tables = [latex_of(sheet, ()) for sheet in others if sheet.is_for_paper]
+        return "\\bigskip\n".join([latex_of(first, self._warning_lines()), *further_tables])
 
     def to_hepdata(self, folder: str | os.PathLike[str], *, unit: str) -> Path:
         """Write its tables as a submission to HEPData, through ``hepdata_lib``.

@@ -11,6 +11,7 @@ import numpy as np
 from ..._math.arrays import blocks
 from ..._math.significance import SMALLEST_P
 from ..records.estimates import Estimate
+from ..records.listings import ABOUT_CRITERION, ABOUT_NOT_FIRM, marks_of
 from ..records.table import grid_format
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from ..results.resonance_fit import ResonanceFit
     from ..results.scan import Scan, StrengthLimits
     from ..results.solutions import Solutions
-    from ..results.spectrum_fit import SpectrumFit
+    from ..results.spectrum_fit import Resonance, SpectrumFit
 
 
 class Name(NamedTuple):
@@ -42,12 +43,18 @@ class Column(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """`keys` tell the rows apart. `name` is short and ours, since it names a file. `notes` are sentences."""
+    """`keys` tell the rows apart. `name` is short and ours, since it names a file. `notes` are sentences.
+
+    In a paper the notes run on, and each of the `paragraphs` below them starts a line. A paper gets a
+    result's first sheet, and any later one that `is_for_paper`.
+    """
 
     name: str
     notes: Sequence[str]
     keys: Sequence[Column]
     columns: Sequence[Column]
+    paragraphs: Sequence[str] = ()
+    is_for_paper: bool = False
 
 
 def remarks(cells: Sequence[str], name: str = "Remark") -> list[Column]:
@@ -93,16 +100,64 @@ def of_resonance_fit(fit: ResonanceFit, unit: str) -> list[Sheet]:
 
 
 def of_spectrum_fit(fit: SpectrumFit, unit: str) -> list[Sheet]:
-    """Return the resonances, then all parameters and their covariance."""
-    found, described = fit.resonances, map(str, fit._channels)
-    notes = _sentences(fit._table().title, _CONVENTION, *described, _goodness(fit, fit._chi2, fit._dof))
-    columns = [Column(_name(key, unit), [getattr(each, key) for each in found]) for key in ("m", "gamma")]
-    columns.append(Column(_SIGNIFICANCE, [each.significance for each in found], ".1f"))
-    units = {f"{key}_{index}": unit for index in range(len(found)) for key in ("m", "gamma")}
+    """Return the resonances, any alternatives, and then all parameters and their covariance."""
+    notes = _sentences(
+        fit._table().title,
+        *fit._notes_on_reading(),
+        _CONVENTION,
+        *map(str, fit._channels),
+        _goodness(fit, fit._chi2, fit._dof),
+    )
+    numbers, marks = range(len(fit.resonances)), marks_of(fit.resonances)
+    columns = [*_resonance_columns(fit.resonances, unit), *remarks(marks)]
+    sheets = [Sheet("Resonances", notes, [Column(Name("Resonance"), numbers, "d")], columns)]
+    if fit.alternatives:
+        sheets.append(_of_alternatives(fit, unit))
+
+    # The mass and the width of a resonance carry its mark among the parameters too.
+    mark_by_name = {f"{key}_{number}": mark for number, mark in enumerate(marks) for key in ("m", "gamma")}
+    parameter_marks = [mark_by_name.get(name, "") for name in fit.parameters]
+    return [*sheets, *_of_parameters(fit, notes, dict.fromkeys(mark_by_name, unit), parameter_marks)]
+
+
+def _resonance_columns(resonances: Sequence[Resonance | None], unit: str) -> list[Column]:
+    """Return the masses, the widths and the significances. None gives a row with no numbers."""
+
+    def cells(attribute: str) -> list[Cell]:
+        return [math.nan if resonance is None else getattr(resonance, attribute) for resonance in resonances]
+
     return [
-        Sheet("Resonances", notes, [Column(Name("Resonance"), range(len(found)), "d")], columns),
-        *_of_parameters(fit, notes, units),
+        Column(_name("m", unit), cells("m")),
+        Column(_name("gamma", unit), cells("gamma")),
+        Column(_SIGNIFICANCE, cells("significance"), ".1f"),
     ]
+
+
+def _of_alternatives(fit: SpectrumFit, unit: str) -> Sheet:
+    """Return a row for each resonance of each alternative, and one row for an alternative that has none."""
+    indices: list[int] = []
+    resonances: list[Resonance | None] = []
+    marks: list[str] = []
+    paragraphs: list[str] = []
+    for index, reading in enumerate(fit.alternatives):
+        indices += [index] * max(len(reading.resonances), 1)
+        resonances += reading.resonances or [None]
+        marks += marks_of(reading.resonances) or ["no resonance"]
+        difference = f"Alternative {index}: {reading._difference}"
+        goodness = _goodness(reading, reading._chi2, reading._dof)
+        paragraphs.append(" ".join([*_sentences(difference, goodness), *reading._warning_lines()]))
+
+    notes = ["The resonances of the other readings that the data allow.", ABOUT_CRITERION, _CONVENTION]
+    if not all(resonance.is_firm for resonance in resonances if resonance is not None):
+        notes.append(ABOUT_NOT_FIRM)
+    criteria = [fit.alternatives[index].criterion - fit.criterion for index in indices]
+    columns = [
+        Column(Name("Relative criterion"), criteria, ".1f"),
+        *_resonance_columns(resonances, unit),
+        *remarks(marks),
+    ]
+    keys = [Column(Name("Alternative"), indices, "d")]
+    return Sheet("Alternatives", notes, keys, columns, paragraphs, is_for_paper=True)
 
 
 def of_solutions(solutions: Solutions, unit: str) -> list[Sheet]:
@@ -135,14 +190,15 @@ def of_solutions(solutions: Solutions, unit: str) -> list[Sheet]:
 
 
 def _goodness(fit: ResonanceFit | SpectrumFit, chi2: float, dof: int) -> str:
-    return (
-        f"χ² = {chi2:.1f} for {dof} degrees of freedom (p = {fit.gof:.2g})"
-        if dof > 0
-        else "The goodness of fit was not tested"
-    )
+    if math.isnan(fit.gof):
+        return "The goodness of fit was not tested"
+    return f"χ² = {chi2:.1f} for {dof} degrees of freedom (p = {fit.gof:.2g})"
 
 
-def _of_parameters(fit: ResonanceFit | SpectrumFit, notes: list[str], units: dict[str, str]) -> list[Sheet]:
+def _of_parameters(
+    fit: ResonanceFit | SpectrumFit, notes: list[str], units: dict[str, str], marks: Sequence[str] = ()
+) -> list[Sheet]:
+    """Return the parameters, with any `marks` beside their values, and their covariance."""
     names = [_name(key, units.get(key, "")) for key in fit.parameters]
     values = Column(Name("Value"), list(fit.parameters.values()))
     pairs = [
@@ -151,7 +207,7 @@ def _of_parameters(fit: ResonanceFit | SpectrumFit, notes: list[str], units: dic
     ]
     covariance = Column(Name("Covariance"), fit.covariance.ravel().tolist(), digits=12)
     return [
-        Sheet("Parameters", notes, [Column(Name("Parameter"), names)], [values]),
+        Sheet("Parameters", notes, [Column(Name("Parameter"), names)], [values, *remarks(marks)]),
         Sheet("Covariance", ["The covariance of the parameters.", *notes], pairs, [covariance]),
     ]
 

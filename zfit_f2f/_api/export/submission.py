@@ -76,7 +76,8 @@ def _write_new(folder: Path, files: dict[str, bytes]) -> None:
 def _table(hepdata_lib: Any, sheet: Sheet, warnings: Sequence[str]) -> Any:
     table = hepdata_lib.Table(sheet.name)
     # The site takes a description as HTML, and everything else as text.
-    table.description = html.escape(_as_text(" ".join([*sheet.notes, *warnings])), quote=False)
+    description = " ".join([*sheet.notes, *warnings, *sheet.paragraphs])
+    table.description = html.escape(_as_text(description), quote=False)
     table.location = ""
     for index, column in enumerate([*sheet.keys, *_with_remarks(sheet.columns)]):
         variable = hepdata_lib.Variable(

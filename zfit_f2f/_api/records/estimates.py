@@ -90,9 +90,10 @@ def checked_profiles(result: Any, name: str) -> list[ProfileCurve]:
 
 def quality_notes(result: Any, chi2: float, dof: int) -> list[str]:
     """Return the lines below a result's table."""
-    test = (
-        f"p = {result.gof:.2g} (chi2 = {chi2:.1f} for {dof} degrees of freedom)" if dof > 0 else "not tested"
-    )
+    if math.isnan(result.gof):
+        test = "not tested"
+    else:
+        test = f"p = {result.gof:.2g} (chi2 = {chi2:.1f} for {dof} degrees of freedom)"
     return [
         "Fit: valid" if result.valid else "Fit: NOT VALID",
         f"Goodness of fit: {test}",

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,8 +14,16 @@ from .table import Table, TableDisplay, format_measurement
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ..results.spectrum_fit import Resonance, TriedBackground
+    from ..results.spectrum_fit import Resonance, SpectrumFit, TriedBackground
     from .estimates import Estimate
+
+# The words that tables, exports and figures share.
+NOT_FIRM = "not firm"
+WHY_NOT_FIRM = "another reading of the spectrum lacks this resonance, or gives it another mass or width"
+ABOUT_NOT_FIRM = f"{NOT_FIRM.capitalize()}: {WHY_NOT_FIRM}."
+ABOUT_CRITERION = (
+    "The criterion is -2 ln L plus penalties, here less that of the first reading. Lower is better."
+)
 
 
 def data_frame(columns: Mapping[str, Any], index: Any = None, index_name: str | None = None) -> pd.DataFrame:
@@ -56,11 +66,30 @@ class ParameterListing(TableDisplay, Mapping[str, "Estimate"]):
         return Table("Parameters", ("parameter", "value", "error"), rows)
 
 
+def marks_of(resonances: Sequence[Resonance]) -> list[str]:
+    """Return the mark of each resonance, which is empty if it is firm."""
+    return ["" if resonance.is_firm else NOT_FIRM for resonance in resonances]
+
+
+def with_marks(table: Table, resonances: Sequence[Resonance]) -> Table:
+    """Return a table that has a row for each resonance, with a column that marks any that is not firm."""
+    marks = marks_of(resonances)
+    if not any(marks):
+        return table
+    rows = [(*row, mark) for row, mark in zip(table.rows, marks, strict=True)]
+    return replace(table, header=(*table.header, "remark"), rows=rows, notes=(ABOUT_NOT_FIRM, *table.notes))
+
+
+def format_criterion(change: float) -> str:
+    """Return a reading's criterion less that of the first reading, with its sign."""
+    return f"{round(change, 1) + 0.0:+.1f}"
+
+
 class ResonanceListing(TableDisplay, tuple["Resonance", ...]):
     """A spectrum's resonances."""
 
     def _table(self) -> Table:
-        return Table(
+        table = Table(
             title=f"{len(self) or 'no'} resonance{'s' * (len(self) > 1)}",
             header=("resonance", "m", "gamma", "local significance"),
             rows=[
@@ -68,18 +97,54 @@ class ResonanceListing(TableDisplay, tuple["Resonance", ...]):
                 for number, resonance in enumerate(self)
             ],
         )
+        return with_marks(table, self)
+
+
+class AlternativeListing(TableDisplay, tuple["SpectrumFit", ...]):
+    """The other readings of a spectrum."""
+
+    _first_criterion: float = math.nan
+
+    @classmethod
+    def of(cls, alternatives: Sequence[SpectrumFit], first_criterion: float) -> AlternativeListing:
+        """Return some readings, whose table gives their criteria relative to that of the first reading."""
+        listing = cls(alternatives)
+        listing._first_criterion = first_criterion
+        return listing
+
+    def _table(self) -> Table:
+        return Table(
+            title=f"{len(self) or 'no'} alternative reading{'s' * (len(self) > 1)}",
+            header=("alternative", "criterion", "how it differs"),
+            rows=[
+                (str(index), format_criterion(reading.criterion - self._first_criterion), reading._difference)
+                for index, reading in enumerate(self)
+            ],
+            notes=[ABOUT_CRITERION] if self else [],
+            ends_in_prose=True,
+        )
 
 
 class BackgroundListing(TableDisplay, tuple["TriedBackground", ...]):
     """The backgrounds that a spectrum's fit tried."""
 
+    _channels_with_none: Collection[int] = ()
+
+    @classmethod
+    def of(cls, tried: Sequence[TriedBackground], channels_with_none: Collection[int]) -> BackgroundListing:
+        """Return the backgrounds, given the numbers of the channels that were fitted with no background."""
+        listing = cls(tried)
+        listing._channels_with_none = channels_with_none
+        return listing
+
     def _table(self) -> Table:
         def row(tried: TriedBackground) -> list[str]:
-            shape = (
-                "yours"
-                if tried.degree is None
-                else f"degree {tried.degree} in {'ln x' if tried.log else 'x'}"
-            )
+            if tried.channel in self._channels_with_none:
+                shape = "none"
+            elif tried.degree is None:
+                shape = "yours"
+            else:
+                shape = f"degree {tried.degree} in {'ln x' if tried.log else 'x'}"
             poles = [str(estimate) for pair in zip(tried.m, tried.gamma, strict=True) for estimate in pair]
             return [shape, str(tried.channel), f"{tried.weight:.3f}", *poles]
 

@@ -64,9 +64,14 @@ def readable(cls: Class) -> Class:
 
 
 class Stored:
-    """A result that has a dictionary. Raise `_format_version` when a key changes its meaning."""
+    """A result that has a dictionary. Raise `_format_version` when a key is added or changes its meaning.
+
+    `_added_keys` are those that earlier versions lack, each with the entry that stands in for it there. If a
+    result is a part of another's dictionary, the version of that other result must rise too.
+    """
 
     _format_version: ClassVar[int] = 1
+    _added_keys: ClassVar[Mapping[str, Any]] = {}
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -84,7 +89,7 @@ class Stored:
 
     @classmethod
     def _completed(cls, dictionary: Mapping[str, Any]) -> Mapping[str, Any]:
-        """Return an earlier release's dictionary with the keys that it lacks."""
+        """Return a dictionary from before 0.3, which names no format, with all keys of version 1."""
         return dictionary
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
@@ -155,12 +160,13 @@ def from_dict(dictionary: Mapping[str, Any]) -> Any:
     cls = _class_of(dictionary)
     try:
         complete = dictionary if "format" in dictionary else cls._completed(dictionary)
-        reader = _Reader(dictionary.get("infinite", {}))
+        is_earlier_version = dictionary["format_version"] < getattr(cls, "_format_version", 1)
+        reader = _Reader(dictionary.get("infinite", {}), is_earlier_version)
         result = reader.read(complete, cls, "", {})
         repr(result)
     except _Damage as error:
         raise ValueError(f"The dictionary of this {cls.__name__} is damaged: {error}.") from None
-    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
         raise ValueError(
             f"The dictionary of this {cls.__name__} is damaged: its entries do not go together ({error!r})."
         ) from error
@@ -269,10 +275,11 @@ def _require(holds: bool, path: str, wanted: str, value: Any) -> None:
 class _Reader:
     """The reverse of `_written`, which checks all that it reads. `sizes` has the lengths of named axes."""
 
-    def __init__(self, infinite: Any) -> None:
+    def __init__(self, infinite: Any, is_earlier_version: bool) -> None:
         is_signs = isinstance(infinite, Mapping) and all(each in (1, -1) for each in infinite.values())
         _require(is_signs, "infinite", "a dictionary of signs", infinite)
         self._infinite = infinite
+        self._is_earlier_version = is_earlier_version
 
     def read(self, value: Any, hint: Any, path: str, sizes: dict[str, int]) -> Any:
         kind, arguments, note = _parts(hint)
@@ -327,6 +334,8 @@ class _Reader:
         return MappingProxyType(named)
 
     def _record(self, value: Mapping[str, Any], cls: Any, path: str) -> Any:
+        if self._is_earlier_version:
+            value = {**getattr(cls, "_added_keys", {}), **value}
         attributes: dict[str, Any] = {}
         sizes: dict[str, int] = {}
         for name, hint in _attributes(cls).items():

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 _TEXT_WIDTH = 100
+_NARROWEST_PROSE = 30  # characters
+_GAP = "  "  # between columns
 
 
 def format_measurement(value: float, error: float) -> tuple[str, str]:
@@ -36,13 +38,18 @@ def grid_format(values: np.ndarray) -> str:
 
 @dataclass(frozen=True)
 class Table:
-    """A titled table with notes and warnings below. The first column is set left and the others right."""
+    """A titled table with notes and warnings below. The first column is set left and the others right.
+
+    If it `ends_in_prose`, its last column is set left too, and is wrapped. An `appendix` comes last.
+    """
 
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
+    ends_in_prose: bool = False
+    appendix: Table | None = None
 
     @property
     def _below(self) -> list[str]:
@@ -51,26 +58,44 @@ class Table:
     def text(self) -> str:
         """Return the table as plain text."""
         widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
+        last_indent = sum(width + len(_GAP) for width in widths[:-1])
+        if self.ends_in_prose:
+            widths[-1] = min(widths[-1], max(_TEXT_WIDTH - last_indent, _NARROWEST_PROSE))
 
         def line(cells: Sequence[str]) -> str:
-            others = (cell.rjust(width) for cell, width in zip(cells[1:], widths[1:], strict=True))
-            return "  ".join([cells[0].ljust(widths[0]), *others])
+            padded = [cell.rjust(width) for cell, width in zip(cells, widths, strict=True)]
+            padded[0] = cells[0].ljust(widths[0])
+            if self.ends_in_prose:
+                padded[-1] = ("\n" + " " * last_indent).join(textwrap.wrap(cells[-1], widths[-1]))
+            return _GAP.join(padded).rstrip()
 
         rule = line(["-" * width for width in widths])
         notes = (textwrap.fill(note, _TEXT_WIDTH, subsequent_indent="  ") for note in self._below)
-        return "\n".join([self.title, rule, line(self.header), rule, *map(line, self.rows), rule, *notes])
+        lines = [self.title, rule, line(self.header), rule, *map(line, self.rows), rule, *notes]
+        if self.appendix is not None:
+            lines += ["", self.appendix.text()]
+        return "\n".join(lines)
 
     def html(self) -> str:
         """Return the table as HTML, with all of its text escaped."""
+        styles = [""] * len(self.header)
+        if self.ends_in_prose:
+            styles[-1] = ' style="text-align: left"'
 
         def line(cells: Sequence[str], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+            pairs = zip(cells, styles, strict=True)
+            return (
+                "<tr>"
+                + "".join(f"<{tag}{style}>{html.escape(cell)}</{tag}>" for cell, style in pairs)
+                + "</tr>"
+            )
 
         body = "".join(line(row, "td") for row in self.rows)
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._below)
+        appendix = "" if self.appendix is None else self.appendix.html()
         return (
             f"<div><p><b>{html.escape(self.title)}</b></p><table><thead>{line(self.header, 'th')}</thead>"
-            f"<tbody>{body}</tbody></table>{notes}</div>"
+            f"<tbody>{body}</tbody></table>{notes}{appendix}</div>"
         )
 
 

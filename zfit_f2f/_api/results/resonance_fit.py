@@ -64,7 +64,8 @@ class ResonanceFit(TableDisplay, Fitted, Publishable, Convertible):
     warnings : tuple of str
         Warnings about the result, as sentences. Each was also issued as an `F2FWarning`.
     gof : float
-        The p-value of a chi-square test of the fit; NaN if there are too few events for one.
+        The p-value of a chi-square test of the fit; NaN if there are too few events for one, or if the
+        errors of points come from their own scatter.
     parameters : mapping of str to Estimate
         The four above, then the other floating parameters, except for a template's shape.
     covariance : numpy.ndarray
@@ -275,7 +276,7 @@ class Stability(TableDisplay, Stored):
                 m,
                 str(each.gamma),
                 gamma,
-                f"{each.gof:.2g}",
+                "not tested" if math.isnan(each.gof) else f"{each.gof:.2g}",
                 "yes" if each.counts else "NO",
             ]
 

@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,14 @@ from ..records.estimates import (
     checked_interval,
     quality_notes,
 )
-from ..records.listings import BackgroundListing, ResonanceListing
+from ..records.listings import (
+    NOT_FIRM,
+    WHY_NOT_FIRM,
+    AlternativeListing,
+    BackgroundListing,
+    ResonanceListing,
+    with_marks,
+)
 from ..records.storage import Stored, Unsaved, dictionary_of, needs_data, readable
 from ..records.table import Table, TableDisplay
 from .conventions import OWN_CONVENTION, Convertible, PairCovariance
@@ -47,7 +54,8 @@ class TriedBackground(NamedTuple):
     channel : int
         The channel's place in the call. The other channels keep their best backgrounds.
     degree : int or None
-        The degree of the polynomial, which for counts is its exponent; None for a PDF of yours.
+        The degree of the polynomial, which for counts is its exponent; None for a PDF of yours, and for
+        no background.
     log : bool
         Whether that is a polynomial in ln x.
     weight : float
@@ -78,10 +86,17 @@ class ChannelSummary(NamedTuple):
     degree: int | None
     log: bool
 
+    @property
+    def has_background(self) -> bool:
+        """Whether it was fitted with one. `Source.describe` writes the ending that says otherwise."""
+        return not self.data.endswith(", no background")
+
     def __str__(self) -> str:
         window = f"({self.window[0]:g}, {self.window[1]:g})"
         if not self.data:  # an earlier release's dictionary has neither the data nor the background
             return f"{self.label}: on {window}"
+        if not self.has_background:
+            return f"{self.label}: {self.data}, on {window}"
         shape = f"a background of degree {self.degree} in {'ln x' if self.log else 'x'}"
         shape = "your background" if self.degree is None else shape
         return f"{self.label}: {self.data} on {window}, over {shape}"
@@ -99,13 +114,20 @@ class Resonance(Stored, Convertible):
         The amplitudes in each channel. They are fixed at zero in one whose window is far away.
     significance : float
         The local one, in Gaussian deviations, against the best fit without it, on backgrounds chosen anew.
+    is_firm : bool
+        Whether every reading of the spectrum has it, at about this mass and width: the first reading and all
+        of its `SpectrumFit.alternatives`. Tables and exports mark one that is "not firm".
     """
+
+    _format_version: ClassVar[int] = 2
+    _added_keys: ClassVar[Mapping[str, Any]] = {"is_firm": True}
 
     m: Estimate
     gamma: Estimate
     n_sym: tuple[Estimate, ...]
     n_asym: tuple[Estimate, ...]
     significance: float
+    is_firm: bool
     _covariance: PairCovariance = field(repr=False)
     _which: Unsaved = field(repr=False)
     _measurement: Unsaved = field(repr=False)
@@ -114,11 +136,12 @@ class Resonance(Stored, Convertible):
         return _resonance_in, (self._measurement.frozen(), self._which)
 
     def __str__(self) -> str:
-        return f"m = {self.m}, gamma = {self.gamma}, {self.significance:.1f} sigma"
+        numbers = f"m = {self.m}, gamma = {self.gamma}, {self.significance:.1f} sigma"
+        return numbers if self.is_firm else f"{numbers} ({NOT_FIRM}: {WHY_NOT_FIRM})"
 
     def _repr_html_(self) -> str:
         row = str(self.m), str(self.gamma), f"{self.significance:.1f}"
-        return Table("Resonance", ("m", "gamma", "local significance"), [row]).html()
+        return with_marks(Table("Resonance", ("m", "gamma", "local significance"), [row]), [self]).html()
 
     @needs_data
     def breakdown(self, name: str = "gamma") -> Breakdown:
@@ -153,7 +176,7 @@ class Resonance(Stored, Convertible):
 class SpectrumFit(TableDisplay, Fitted, Publishable):
     """The resonances of a spectrum. `fit_spectrum` returns it; it is not created directly.
 
-    Its `resonances`, `parameters`, `covariance` and `backgrounds` each show as a table too.
+    Its `resonances`, `alternatives`, `parameters`, `covariance` and `backgrounds` each show as a table too.
 
     Attributes
     ----------
@@ -162,16 +185,29 @@ class SpectrumFit(TableDisplay, Fitted, Publishable):
     valid : bool
         Whether the fit converged and has errors. A valid fit can still be a poor one: read `warnings`.
     warnings : tuple of str
-        Warnings about the result, as sentences. Each was also issued as an `F2FWarning`.
+        Warnings about the result, as sentences. Each was also issued as an `F2FWarning`, unless this is one
+        of another fit's `alternatives`.
     gof : float
-        The p-value of a chi-square test of all channels; NaN if there are too few events for one.
+        The p-value of a chi-square test of all channels; NaN if there are too few events for one, or if
+        the errors of any channel's points come from their own scatter.
     parameters : mapping of str to Estimate
         ``m_0``, ``gamma_0``, ``m_1`` and so on, then the other floating parameters.
     covariance : numpy.ndarray
         The covariance matrix, in the order of `parameters`. It includes the choice of the background.
     backgrounds : tuple of TriedBackground
         Those with a weight of at least 0.001, by channel and then from the best on.
+    criterion : float
+        -2 ln L plus the penalties for its backgrounds and its resonances. Lower is better, and only the
+        differences between readings of one spectrum mean anything. It is NaN if the fit was read from a
+        dictionary of format version 1.
+    alternatives : tuple of SpectrumFit
+        Up to three other readings that the data allow, by their `criterion`. One that makes another
+        assumption, such as plain peaks, may lie slightly below this fit. Each is a whole fit with its own
+        `warnings`, and its table says how it differs. Its own `alternatives` are empty.
     """
+
+    _format_version: ClassVar[int] = 2
+    _added_keys: ClassVar[Mapping[str, Any]] = {"criterion": None, "alternatives": (), "difference": ""}
 
     resonances: tuple[Resonance, ...]
     valid: bool
@@ -180,6 +216,9 @@ class SpectrumFit(TableDisplay, Fitted, Publishable):
     parameters: Parameters
     covariance: Covariance
     backgrounds: tuple[TriedBackground, ...]
+    criterion: float
+    alternatives: tuple[SpectrumFit, ...]
+    _difference: str = field(repr=False)  # from the first reading; empty unless this is an alternative
     _channels: tuple[ChannelSummary, ...] = field(repr=False)
     _chi2: float = field(repr=False)
     _dof: int = field(repr=False)
@@ -189,8 +228,11 @@ class SpectrumFit(TableDisplay, Fitted, Publishable):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        with_none = [number for number, channel in enumerate(self._channels) if not channel.has_background]
         vars(self).update(
-            resonances=ResonanceListing(self.resonances), backgrounds=BackgroundListing(self.backgrounds)
+            resonances=ResonanceListing(self.resonances),
+            backgrounds=BackgroundListing.of(self.backgrounds, with_none),
+            alternatives=AlternativeListing.of(self.alternatives, self.criterion),
         )
 
     def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
@@ -199,7 +241,11 @@ class SpectrumFit(TableDisplay, Fitted, Publishable):
     @property
     @needs_data
     def models(self) -> tuple[F2FTotalPDF, ...]:
-        """The total zfit PDF of each channel, on its best background."""
+        """The total zfit PDF of each channel, on its best background.
+
+        Any zfit parameters that you gave to the fit are in them, and were set to the first reading's values.
+        So the models of an alternative hold copies of your parameters and PDFs, at its own values.
+        """
         return tuple(self._measurement.zfit.models)
 
     @property
@@ -330,16 +376,25 @@ class SpectrumFit(TableDisplay, Fitted, Publishable):
 
     def _table(self) -> Table:
         resonances = ResonanceListing(self.resonances)._table()
+        alternatives = AlternativeListing.of(self.alternatives, self.criterion)
+        kind = "F2F spectrum fit, an alternative reading" if self._difference else "F2F spectrum fit"
         return replace(
             resonances,
-            title=f"F2F spectrum fit: {resonances.title}",
+            title=f"{kind}: {resonances.title}",
             notes=[
+                *self._notes_on_reading(),
                 *[OWN_CONVENTION] * bool(self.resonances),
                 *map(str, self._channels),
                 *quality_notes(self, self._chi2, self._dof),
             ],
             warnings=self.warnings,
+            appendix=alternatives._table() if alternatives else None,
         )
+
+    def _notes_on_reading(self) -> list[str]:
+        """Return sentences on how it differs, if it is an alternative, and on the marks of its resonances."""
+        notes = [f"How it differs from the first reading: {self._difference}."] if self._difference else []
+        return [*notes, *ResonanceListing(self.resonances)._table().notes]
 
 
 def _resonance_in(spectrum: SpectrumFit, which: int) -> Resonance:

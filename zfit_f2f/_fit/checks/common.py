@@ -77,6 +77,10 @@ def _check_near_limits(solved: AnySolved) -> Iterator[str]:
     at_limit = minimum.at_limit(problem.parameters)
     unreported = problem.poles[len(mass_indices) :]
     at_limit[unreported] = False
+    # A background that we chose may vanish, as it does under a pure resonance.
+    for number, channel in enumerate(problem.channels):
+        if solved.is_chosen(number) and channel.yield_place is not None:
+            at_limit[channel.yield_place] = False
 
     # The words that tell the resonances of a whole spectrum apart, by the index of a mass or a width.
     which: dict[int, str] = {}

@@ -1,28 +1,27 @@
 """Outliers and misjudged errors in measured points. Neither must pass for a resonance.
 
 *Points* are measured values with the caller's errors, such as a cross section. An *outlier* is a faulty
-point; the warnings and the manual call it a "stray point". This file holds the statistics, and
-`spectrum/outliers.py` decides what to do about them. A *gain* is a fall of the chi-square.
+point; the warnings and the manual call it a "stray point". This file holds the statistics.
+`spectrum/strays.py` and `spectrum/point_errors.py` decide what to do. A *gain* is a fall of the chi-square.
 
 **Leaving a point out** is the same as giving it a free offset, so to first order it needs no refit. Let W be
 the whitening matrix, which turns the residuals of the points into independent pulls, and let r be the pulls
 after the fit. An offset of point i moves the pulls along w, the column i of W. Let u be the part of w that
 the fit's parameters cannot absorb. Then
 
-    gain = (r . w)^2 / |u|^2,        excess = (r . w) / |u|^2,
+    gain = (r . w)^2 / |u|^2.
 
-where the *excess* is the point's residual from the fit without it. Among N points, a point stands out if its
-gain exceeds what a chi-square of one degree of freedom reaches with the probability ``chance / N``
-(Bonferroni's correction). It is no outlier if its neighbours support it, as they would a narrow resonance.
+Among N points, a point stands out if its gain exceeds what a chi-square of one degree of freedom reaches with
+the probability ``chance / N`` (Bonferroni's correction).
 
 **Errors that are too small** inflate every gain. `threshold_for_scatter` raises a threshold to allow for
-that. `roughness_of` estimates the true variance of the pulls even where the model misses a structure.
+that.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -30,15 +29,14 @@ from scipy import special
 
 from ..._data.channel_data import ChannelData
 from ..._data.sorted_points import SortedPoints
+from ..._math.roughness import MEDIAN_CHI2, roughness_of
 from ..._model.fitted import FittedChannel, FittedProblem
 from ..._model.minimum import Minimum
 from ..goodness import POOR_FIT, Goodness
 from ..linearisation import Linearisation
 
-_MEDIAN_CHI2 = float(special.chdtri(1, 0.5))  # 0.455, the median square of a pull whose variance is 1
 _ERRORS_DOUBTED = 0.05  # the goodness of fit, as a p-value, below which the errors' scale counts as unknown
-_NEARLY_OUTLIER = 0.75  # of the gain that an outlier needs
-_POLE_PARAMETERS = 4  # the mass, the width and two amplitudes
+_ROUNDING = 1e-7  # of a value; that of single precision
 _LEAST_UNABSORBED = 1e-9  # of |w|^2; with a smaller |u|^2 the fit follows the point wherever it lies
 
 
@@ -60,7 +58,7 @@ class Residuals:
     """The pulls of one channel's points about a fit, and the outlier tests on them.
 
     The channel is refitted alone, to first order, in all of its floating parameters and with no constraints.
-    `goodness` is the chi-square that this leaves. Points that are left out already have no pull.
+    `goodness` is the chi-square that this leaves.
     """
 
     def __init__(self, channel: FittedChannel, minimum: Minimum) -> None:
@@ -84,16 +82,23 @@ class Residuals:
         pulls do not count.
         """
         chi2, dof = self.goodness
-        chi2_from_median = float(np.median(self._pulls**2)) * self._pulls.size / _MEDIAN_CHI2
+        chi2_from_median = float(np.median(self._pulls**2)) * self._pulls.size / MEDIAN_CHI2
         return min(chi2, chi2_from_median) / dof if dof > 0 else 1.0
 
     @property
-    def noise(self) -> float:
-        """The pulls' variance from their third differences, which ignore all that changes smoothly."""
-        return roughness_of([self._pulls], order=3)
+    def is_noise(self) -> bool:
+        """Whether the pulls are random from point to point, as those of a computed curve are not.
+
+        Differences of any order give the same variance for noise. For a smooth curve, the variance falls
+        steeply with the order, until only the rounding of the numbers is left.
+        """
+        third, sixth = (roughness_of([self._pulls], order) for order in (3, 6))
+        points = self._points
+        rounding = _ROUNDING * np.median(np.abs(points.y) / (points.scale * points.errors))
+        return sixth > third / 10 and sixth > rounding**2
 
     def worst_points(self, count: int, least: float = 0.0) -> list[Outlier]:
-        """Return up to `count` points that their neighbours do not support, each with a gain above `least`.
+        """Return up to `count` points, each with a gain above `least`.
 
         The point with the highest gain comes first. It is then left out, to first order, before the next
         point is sought.
@@ -108,20 +113,15 @@ class Residuals:
         for n_left_out in range(1, min(count, self.goodness.dof) + 1):
             is_testable = unabsorbed > _LEAST_UNABSORBED * squared_lengths
             gains = (pulls @ whitening) ** 2 / np.where(is_testable, unabsorbed, np.inf)
-            by_falling_gain = np.argsort(-gains)[: np.count_nonzero(gains > least)]
-            for place in by_falling_gain.tolist():
-                column = self._points.moves(place)  # w
-                new_axis = (column - axes @ (column @ axes)) / math.sqrt(unabsorbed[place])  # u / |u|
-                pulls_without = pulls - new_axis * (pulls @ new_axis)
-                excess = pulls @ column / unabsorbed[place]
-                if not self._is_supported(place, excess, pulls_without):
-                    break
-            else:
-                return worst  # every point that gains enough has its neighbours' support
+            place = int(gains.argmax())
+            if not gains[place] > least:
+                break
 
             # The point's offset becomes one more parameter of the fit.
+            column = self._points.moves(place)  # w
+            new_axis = (column - axes @ (column @ axes)) / math.sqrt(unabsorbed[place])  # u / |u|
             axes = np.column_stack([axes, new_axis])
-            pulls = pulls_without
+            pulls = pulls - new_axis * (pulls @ new_axis)
             unabsorbed -= (new_axis @ whitening) ** 2
             rest = Goodness(float(pulls @ pulls), self.goodness.dof - n_left_out)
             worst.append(Outlier(place, float(gains[place]), rest))
@@ -134,7 +134,7 @@ class Residuals:
         suspects are therefore left out first. The last of them that stands out against the remaining scatter
         is an outlier, and so is each one before it.
         """
-        threshold = self._outlier_threshold(chance)
+        threshold = outlier_threshold(self._points.x.size, chance)
         is_scaled = self._points.scale > 1
         suspects = self.worst_points(most, least=threshold / 2)
         while suspects and suspects[-1].delta_chi2 < threshold_for_scatter(
@@ -143,93 +143,24 @@ class Residuals:
             suspects.pop()
         return [suspect.place for suspect in suspects]
 
-    def points_explaining_pole(
-        self, delta_chi2: float, extent: float, chance: float, unit: float, *, is_early: bool = False
-    ) -> list[int]:
-        """Return the indices of one or two points that explain a pole's gain, or none if no points do.
 
-        These residuals must be those of the fit without the pole. The n worst points explain the gain if
-
-        - each of them gains at least 0.75 of what an outlier needs,
-        - the pole gains no more beyond them than a chi-square of its other 4 - n parameters does with the
-          probability ``chance / 2``, and
-        - two points are at least the pole's `extent` apart. A wider pole is a structure that they resolve.
-
-        Parameters
-        ----------
-        delta_chi2, extent
-            The pole's gain, and its visible width.
-        chance
-            The accepted probability of a false alarm.
-        unit
-            The variance of the pulls, which multiplies the thresholds of both tests on gains.
-        is_early
-            Whether the search is unfinished, so that what seems scatter may be other resonances. Only a clear
-            case then counts: a single point, with no `unit` in the second test.
-        """
-        worst = self.worst_points(1 if is_early else 2)
-        surplus_unit = 1.0 if is_early else unit
-        for count in range(1, len(worst) + 1):
-            places = [point.place for point in worst[:count]]
-            gains = [point.delta_chi2 for point in worst[:count]]
-            if min(gains) < _NEARLY_OUTLIER * unit * self._outlier_threshold(chance):
-                break
-            is_resolved = count > 1 and extent > np.ptp(self._points.x[places])
-            surplus = delta_chi2 - sum(gains)
-            surplus_by_chance = surplus_unit * special.chdtri(_POLE_PARAMETERS - count, chance / 2)
-            if not is_resolved and surplus < surplus_by_chance:
-                return places
-        return []
-
-    def _is_supported(self, place: int, excess: float, pulls_without: np.ndarray) -> bool:
-        """Tell whether the neighbours of the point at `place` deviate with it, as for a narrow resonance.
-
-        The point has an `excess` over the fit without it, whose pulls are `pulls_without`. It is supported if
-        either test holds:
-
-        - The straight line between its two neighbours misses it by less than half of its excess.
-        - A bump of free height, with the shape (1/2, 1, 1/2) on the three points, gains more than a spike
-          (0, 1, 0) does.
-
-        The first and the last point have one neighbour, and get only the second test.
-        """
-        points = self._points
-        position = int(np.searchsorted(points.kept, place))
-        previous = points.kept[:position][-1:]
-        following = points.kept[position + 1 :][:1]
-        neighbours = np.append(previous, following)
-
-        on_line = np.interp(points.x[place], points.x[neighbours], points.y[neighbours])
-        if neighbours.size == 2 and abs(points.y[place] - on_line) < abs(excess) / 2:
-            return True
-
-        # In the arrays below, the point itself comes first. Its neighbours follow.
-        columns = points.moves([place, *neighbours])  # of W, as (pulls, 2 or 3)
-        errors = 1 / np.linalg.norm(columns, axis=0)  # of each point, if all other points were known
-        neighbour_pulls = pulls_without @ columns[:, 1:] * errors[1:]
-        pulls = np.append(excess / errors[0], neighbour_pulls)
-        bump = np.append(1, np.full(neighbours.size, 0.5)) / errors
-        bump_gain = (pulls @ bump) ** 2 / (bump @ bump)
-        spike_gain = pulls[0] ** 2
-        return bool(bump_gain > spike_gain)
-
-    def _outlier_threshold(self, chance: float) -> float:
-        """Return the gain that any one of the points exceeds with that `chance`, if all are sound."""
-        return float(special.chdtri(1, chance / self._points.x.size))
+def outlier_threshold(n_points: int, chance: float) -> float:
+    """Return the gain that any one of some points exceeds with that `chance`, if all are sound."""
+    return float(special.chdtri(1, chance / n_points))
 
 
-def roughness_of(pulls: Sequence[np.ndarray], order: int = 1) -> float:
-    """Return the variance of pulls, estimated from the differences between neighbours.
+def with_estimated_errors(data: ChannelData, channel: FittedChannel, minimum: Minimum) -> ChannelData:
+    """Return a fitted channel's data. If they came with no errors, those are set so that chi2 is dof.
 
-    `pulls` holds an array for each channel, in order of x. For independent pulls of variance v, a difference
-    of the order k has the variance ``binomial(2 k, k) v``. A smooth misfit cancels in the differences, and
-    taking their median square keeps a few large ones from counting. With no differences the result is 1.
+    A curve that was computed has no scatter to estimate them from, so its errors are never reduced.
     """
-    by_channel = [np.diff(channel_pulls, order) for channel_pulls in pulls]
-    differences = np.concatenate([np.zeros(0), *by_channel])
-    if not differences.size:
-        return 1.0
-    return float(np.median(differences**2)) / (math.comb(2 * order, order) * _MEDIAN_CHI2)
+    if not data.has_estimated_errors:
+        return data
+    residuals = Residuals(channel, minimum)
+    chi2, dof = residuals.goodness
+    if dof < 1 or not math.isfinite(chi2) or (chi2 < dof and not residuals.is_noise):
+        return data
+    return points_of(data).with_errors_times(math.sqrt(chi2 / dof))
 
 
 def check_correlations(channel: FittedChannel, minimum: Minimum) -> Iterator[str]:

@@ -1,87 +1,112 @@
-"""Errors that hold the doubt about the background.
+"""Errors that include the choice of the background.
 
-Each background gives a Gaussian, with its own shift and error. Its weight is ``exp(-criterion / 2)``, and
-less by the ratio of variances if it is looser than the best, for it then says little. An error is the
-distance from the best value that holds 68.3% of that mixture.
+Each background i gives a parameter a Gaussian, with its own shift d_i from the best value and its own error
+s_i. Its weight w_i is proportional to ``exp(-criterion_i / 2)``. The parameter's error is the distance s from
+the best value that holds 68.3% of the mixture::
+
+    sum_i (w_i / s_i^2) [Phi((s - d_i) / s_i) - Phi((-s - d_i) / s_i)]  =  0.683 sum_i w_i / s_i^2
+
+Dividing by s_i^2 takes weight from a background that is too flexible to measure anything. No s_i counts as
+smaller than the best background's error. The correlations come from the mixture's second moments. With
+several channels, the backgrounds of each are varied in turn, and the added variances are summed. See "Errors
+that include the choice of background" in docs/method.md.
 """
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..solved import Solved
-from .alternatives import Alternative
 from .candidates import Candidate
+from .forecasts import Forecast
+from .spectra import Choice
 
 _LEAST_WEIGHT = 1e-3  # further from the best fit, its first order means little
+_ONE_SIGMA = math.erf(0.5**0.5)  # 68.3%
 
 
 class Weighted(NamedTuple):
     """One background of one channel, with the values and errors of all parameters that it would give."""
 
     channel: int
-    alternative: Alternative
+    choice: Choice
     weight: float
     values: np.ndarray
     errors: np.ndarray
 
 
 def averaged(solved: Solved, best: Candidate, origins: np.ndarray) -> tuple[Solved, list[Weighted]]:
-    """Return it with wider errors, and what went into them. `origins` are its places in `best`."""
-    own, values = solved.errors.covariance, solved.minimum.values
-    errors, places_of = solved.errors.standard, np.argsort(origins)
+    """Return a final fit with wider errors, and the backgrounds that went into them.
+
+    `best` is the fit of the search that it started from, and `origins` holds the place that each of its
+    parameters has there. Below, shifts and errors are in units of the final fit's own errors.
+    """
+    values, errors = solved.minimum.values, solved.errors.standard
     units = np.where(errors > 0, errors, np.inf)
-    correlation = np.nan_to_num(own / np.outer(units, units))
-    moments, widening, tried = correlation.copy(), np.ones(values.size), []
-    for channel, found in enumerate(best.alternatives):
-        if not found:
+    correlation = np.nan_to_num(solved.errors.covariance / np.outer(units, units))
+    final_places = np.argsort(origins)
+
+    second_moments = correlation.copy()
+    variances = np.ones(values.size)
+    tried = []
+    for channel, forecasts in enumerate(best.forecasts):
+        if not forecasts:
             continue
-        present = found[best.choices[channel]]
-        others, weights = _likely(best, channel)
-        known = errors[places_of[present.places]] > 0
-        places = places_of[present.places][known]
-        # In units of the errors. What the channel does not hold follows by its correlations.
-        following = np.linalg.pinv(correlation[np.ix_(places, places)], hermitian=True) @ correlation[places]
-        shifts = (
-            np.array([(each.shift - present.shift)[known] / units[places] for each in others]) @ following
-        )
-        ratios = np.ones_like(shifts)
-        ratios[:, places] = np.sqrt(
-            [each.covariance.diagonal() / present.covariance.diagonal() for each in others]
-        )[:, known]
-        moments += (weights * shifts.T) @ shifts
-        widening += _half_widths(shifts, np.maximum(ratios, 1), weights) ** 2 - 1
-        tried += [
-            Weighted(channel, each, weight, values + shift * np.nan_to_num(errors), ratio * errors)
-            for each, weight, shift, ratio in zip(others, weights.tolist(), shifts, ratios, strict=True)
-        ]
-    sizes = np.nan_to_num(errors) * np.sqrt(widening / np.maximum(moments.diagonal(), 1))
-    covariance = np.where(np.isnan(own), own, moments * np.outer(sizes, sizes))
-    return solved.widened(covariance) if tried else solved, tried
+        present = forecasts[best.choices[channel]]
+        others, weights = _likely_backgrounds(best, channel)
+        has_error = errors[final_places[present.places]] > 0
+        places = final_places[present.places][has_error]
+
+        # These are (backgrounds, parameters). Those of other channels follow by their correlations.
+        own_shifts = np.array([(other.shift - present.shift)[has_error] for other in others]) / units[places]
+        inverse_correlation = np.linalg.pinv(correlation[np.ix_(places, places)], hermitian=True)
+        shifts = own_shifts @ inverse_correlation @ correlation[places]
+        error_ratios = np.ones_like(shifts)
+        error_ratios[:, places] = np.array([other.errors / present.errors for other in others])[:, has_error]
+
+        second_moments += (weights * shifts.T) @ shifts
+        variances += _half_widths(shifts, np.maximum(error_ratios, 1), weights) ** 2 - 1
+        for other, weight, shift, ratio in zip(others, weights.tolist(), shifts, error_ratios, strict=True):
+            shifted_values = values + shift * np.nan_to_num(errors)
+            tried.append(Weighted(channel, other.choice, weight, shifted_values, ratio * errors))
+    if not tried:
+        return solved, tried
+
+    scales = np.nan_to_num(errors) * np.sqrt(variances / np.maximum(second_moments.diagonal(), 1))
+    covariance = second_moments * np.outer(scales, scales)
+    return solved.widened(np.where(np.isnan(solved.errors.covariance), np.nan, covariance)), tried
 
 
-def _likely(best: Candidate, channel: int) -> tuple[list[Alternative], np.ndarray]:
-    """Return the admissible backgrounds of a channel that have some weight, and those weights."""
-    found = [
-        each
-        for choice, each in best.alternatives[channel].items()
-        if choice == best.choices[channel] or best.admits(channel, each)
+def _likely_backgrounds(best: Candidate, channel: int) -> tuple[list[Forecast], np.ndarray]:
+    """Return the backgrounds of a channel that have some weight, the present one first, and their weights."""
+    largest_change = -2 * math.log(_LEAST_WEIGHT) + best.shape_penalties[channel]
+    forecasts = [
+        forecast
+        for choice, forecast in best.forecasts[channel].items()
+        if forecast.change < largest_change or (channel, choice) in best.measured_changes
     ]
-    found.sort(key=lambda each: each.choice != best.choices[channel])  # of equals, the fitted one leads
-    changes = np.array([max(best.refuted.get((channel, each.choice), each.change), 0) for each in found])
-    kept = np.flatnonzero(special.softmax(-np.nan_to_num(changes, nan=np.inf) / 2) >= _LEAST_WEIGHT)
-    return [found[index] for index in kept], special.softmax(-changes[kept] / 2)
+    forecasts.sort(key=lambda forecast: forecast.choice != best.choices[channel])
+    changes = np.array([max(best.change(channel, forecast), 0) for forecast in forecasts])
+    is_likely = special.softmax(-np.nan_to_num(changes, nan=np.inf) / 2) >= _LEAST_WEIGHT
+    likely = [forecasts[index] for index in np.flatnonzero(is_likely)]
+    return likely, special.softmax(-changes[is_likely] / 2)
 
 
 def _half_widths(shifts: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return for each column the distance from zero that holds 68.3% of its mixture. It is at least 1."""
+    """Solve the module's equation for s, by bisection. It is at least 1.
+
+    `shifts` and `errors` are (backgrounds, parameters), and the result has one entry for each parameter.
+    """
     shares = weights[:, None] / errors**2
-    low, step = np.ones(shifts.shape[1]), (np.abs(shifts) + errors - 1).max(axis=0)
-    while 1e-9 < step.max() < np.inf:
+    low = np.ones(shifts.shape[1])
+    step = (np.abs(shifts) + errors - 1).max(axis=0, initial=0)
+    while 1e-9 < step.max(initial=0) < np.inf:
         step = step / 2
-        held = special.ndtr((low + step - shifts) / errors) - special.ndtr((-low - step - shifts) / errors)
-        low += step * (np.average(held, axis=0, weights=shares) < special.erf(0.5**0.5))
+        trial = low + step
+        held = special.ndtr((trial - shifts) / errors) - special.ndtr((-trial - shifts) / errors)
+        low += step * (np.average(held, axis=0, weights=shares) < _ONE_SIGMA)
     return low

@@ -1,38 +1,61 @@
-"""Fits with some poles and some backgrounds, and the steps from one to another."""
+"""A candidate is one fit of the search: some poles on one background for each channel.
+
+Its *criterion* is -2 ln L plus the penalties of its backgrounds. The poles' penalties are not in it, since
+they depend on the scatter (`penalties.py`). This file holds the moves from one candidate to another: a pole
+more, a pole less, or other backgrounds. `background_choice.py` and `search.py` decide which moves to make.
+
+A pole can be *tethered*: its mass and width then get narrow limits about their present values. That keeps it
+on its own structure while the rest of the model changes.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._model.minimum import Minimum
+from ..._math.window import is_whole
+from ..._model.minimum import Minimum, inverse
 from ..._model.problem import Problem
 from ..._model.resolution import FWHM_PER_SIGMA
-from ..._model.resonance import POLE_PARTS, ResonanceModel
+from ..._model.resonance import ResonanceModel
+from ..._model.setup import Source, span_of
+from ..checks.unexplained import NARROW
 from ..minimiser import ROUGH_EDM, lowest, rank
 from ..start import Peak, fit_background, starts_at
-from .alternatives import Alternative, alternatives
-from .spectra import Choice, Spectrum
+from .forecasts import Forecast, forecasts_of
+from .spectra import BARRED, Choice, Spectrum, spectrum_of
 
-STEP = len(POLE_PARTS)  # terms that a background gains at a time: as many parameters as a pole has
-_ROUNDS = 2  # of the solver
-_AS_FORESEEN = 30.0  # in the criterion
-_BARRED = 1e10  # added to the criterion for a background that peaks, so that any other is better
-_REACH = 2.0  # widths from a window, within which a pole is more than a smooth tail there
-
-_MOST_CHANNELS = 4
-_HOPELESS = 60.0  # in the criterion
+NEGLIGIBLE_GAIN = 0.05  # a background that is forecast to gain less is not worth a fit
+_CLEARLY_BETTER = 30.0  # the gain from which a search starts in ln x; a lesser one can wait for the poles
+_SOLVER_ROUNDS = 2
+_AS_FORECAST = 30.0  # a start whose criterion misses its forecast by more is not trusted
+_GOAL_PER_GAIN = 0.002  # the solver may stop this share of a large gain short of the minimum
+_SEEN_WITHIN = 2.0  # widths from a window; further away, a pole is only a smooth tail there
+_SAME_WIDTH = 1.5  # the largest ratio of two visible widths that count as the same
 
 
 class CandidatePole(NamedTuple):
-    """A pole's parameters, and whether each channel has amplitudes for it. A `tether` stands in for them."""
+    """One pole of a candidate.
+
+    Attributes
+    ----------
+    model
+        Its parameters with their limits.
+    seen_in
+        Whether each channel has amplitudes for it. That is decided when it is added to a candidate.
+    is_listed
+        Whether the caller asked for it. It is then never dropped, and always reported.
+    tether
+        The same model with narrower limits, which stands in for it while the pole is tethered.
+    """
 
     model: ResonanceModel
-    seen_in: tuple[bool, ...]
+    seen_in: tuple[bool, ...] = ()
+    is_listed: bool = False
     tether: ResonanceModel | None = None
 
 
@@ -44,19 +67,38 @@ def problem_of(
     in_full: bool = False,
     suffixes: Sequence[str] | None = None,
 ) -> Problem:
-    """Return the problem in the search's bins, or on the data `in_full`."""
+    """Return the likelihood in the search's bins, or with `in_full` of the data as they were given."""
+    setups = [
+        spectrum.setup(choice, has_poles=bool(poles))
+        for spectrum, choice in zip(spectra, choices, strict=True)
+    ]
     return Problem(
         [pole.tether or pole.model for pole in poles],
-        [each.setup(choice, has_poles=bool(poles)) for each, choice in zip(spectra, choices, strict=True)],
-        [each.source.data if in_full else each.bins for each in spectra],
-        None if in_full else [each.cost for each in spectra],
+        setups,
+        [spectrum.source.data if in_full else spectrum.data for spectrum in spectra],
+        None if in_full else [spectrum.cost for spectrum in spectra],
         suffixes=suffixes,
         seen_in=[pole.seen_in for pole in poles],
     )
 
 
 class Candidate:
-    """One fit in the search's bins. Its `criterion` is -2 ln L plus the penalty of its backgrounds."""
+    """One fit in the search's bins.
+
+    Attributes
+    ----------
+    spectra, choices
+        The channels, and the form of each one's background.
+    poles, problem, minimum
+        The poles, the likelihood, and a rough minimum of it.
+    shape_penalties, are_barred
+        What a hump or a peak in each channel's background costs, and whether that bars the background.
+    criterion
+        -2 ln L, plus the penalties of the backgrounds' degrees and shapes, and of points that are set aside.
+    measured_changes
+        What another background of a channel proved to add to the criterion, where it has been fitted. The
+        key is the channel's index with the `Choice`.
+    """
 
     def __init__(
         self,
@@ -69,274 +111,304 @@ class Candidate:
         self.spectra = spectra
         self.poles = tuple(poles)
         self.choices = tuple(choices)
-        self.problem, self.minimum = problem, minimum
-        self.peaked = [
-            each.is_peaked(choice, minimum.values[channel.smooth])
-            for each, choice, channel in zip(spectra, choices, problem.channels, strict=True)
+        self.problem = problem
+        self.minimum = minimum
+        self.shape_penalties = [
+            spectrum.shape_penalty(choice, minimum.values[channel.smooth])
+            for spectrum, choice, channel in zip(spectra, choices, problem.channels, strict=True)
         ]
-        self.criterion = (
-            2 * rank(minimum) + sum(choice.penalty for choice in choices) + _BARRED * sum(self.peaked)
-        )
-        # What other backgrounds proved to add to the criterion, where that was not what was foreseen.
-        self.refuted: dict[tuple[int, Choice], float] = {}
-        self._admitted: dict[tuple[int, Choice], bool] = {}
+        self.are_barred = [penalty == BARRED for penalty in self.shape_penalties]
+        penalty = sum(choice.penalty for choice in choices) + sum(self.shape_penalties)
+        penalty += sum(spectrum.stray_penalty * len(spectrum.strays) for spectrum in spectra)
+        self.criterion = 2 * rank(minimum) + penalty
+        self.measured_changes: dict[tuple[int, Choice], float] = {}
+        self._forecast_penalties: dict[tuple[int, Choice], float] = {}
 
     @classmethod
-    def first(cls, spectra: Sequence[Spectrum]) -> Candidate:
-        """Return the fit of the stiffest backgrounds alone."""
-        choices = [each.first_choice for each in spectra]
+    def stiffest(cls, spectra: Sequence[Spectrum]) -> Candidate:
+        """Return the fit with no pole, and with the better of each channel's stiffest backgrounds."""
+        choices = [spectrum.stiffest[0] for spectrum in spectra]
         problem = problem_of(spectra, [], choices)
-        return cls(spectra, [], choices, problem, fit_background(problem))
+        in_x = cls(spectra, [], choices, problem, fit_background(problem))
+        better = {}
+        for channel, spectrum in enumerate(spectra):
+            other_family = in_x.forecasts[channel].get(spectrum.stiffest[-1]) if spectrum.is_chosen else None
+            if other_family is not None and other_family.change < -_CLEARLY_BETTER:
+                better[channel] = other_family
+        return best_of(in_x, in_x.on_backgrounds(better)) if better else in_x
+
+    @property
+    def unbarred_criterion(self) -> float:
+        """The criterion without the penalty that bars a background."""
+        return self.criterion - BARRED * sum(self.are_barred)
+
+    # The poles as they are seen.
 
     @property
     def positions(self) -> np.ndarray:
-        """Each pole's mass and width."""
+        """The mass and the width of each pole: (poles, 2)."""
         return self.minimum.values[self.problem.poles]
 
     @cached_property
-    def extents(self) -> np.ndarray:
+    def visible_widths(self) -> np.ndarray:
         """Each pole's full width at half height, with the best resolution that sees it."""
-        sigmas = [
-            min(
-                c.core(m, self.minimum.values).sigma
-                for c, sees in zip(self.problem.channels, pole.seen_in, strict=True)
-                if sees
-            )
-            for pole, m in zip(self.poles, self.positions[:, 0], strict=True)
+        masses, widths = self.positions.T
+        sigmas = []
+        for pole, m in zip(self.poles, masses, strict=True):
+            channels = [
+                channel for channel, sees in zip(self.problem.channels, pole.seen_in, strict=True) if sees
+            ]
+            sigmas.append(min(channel.core(m, self.minimum.values).sigma for channel in channels))
+        return np.hypot(widths, FWHM_PER_SIGMA * np.array(sigmas))
+
+    def is_broad(self, pole: int) -> bool:
+        """Tell whether a pole is so wide, or so near an edge, that a background could stand in for it."""
+        m, gamma = self.positions[pole]
+        window = span_of(self.spectra)
+        return not (gamma < NARROW * window.length and is_whole(m, gamma / 2, window))
+
+    def is_resolved(self, pole: int) -> bool:
+        """Tell whether at least two places of the data lie within a pole's natural width."""
+        m, gamma = self.positions[pole]
+        return any(
+            np.count_nonzero(np.abs(spectrum.data.marks - m) < gamma / 2) >= 2 for spectrum in self.spectra
+        )
+
+    def matches(self, other: Candidate) -> np.ndarray:
+        """Return a mask of (its poles, the other's poles) that are at about the same mass and width.
+
+        Their masses differ by under half of the smaller visible width, and those widths by a factor of under
+        1.5. A width below the step between bins or points counts as that step.
+        """
+        step = min(spectrum.data.finest_step for spectrum in self.spectra)
+        widths = np.maximum(self.visible_widths, step)
+        other_widths = np.maximum(other.visible_widths, step)
+        narrower = np.minimum.outer(widths, other_widths)
+        wider = np.maximum.outer(widths, other_widths)
+        distances = np.abs(np.subtract.outer(self.positions[:, 0], other.positions[:, 0]))
+        return (distances < narrower / 2) & (wider < _SAME_WIDTH * narrower)
+
+    def wald_gain(self, poles: Sequence[int], parts: Sequence[str] = ("n_sym", "n_asym")) -> float:
+        """Return Wald's estimate of what some amplitudes of some poles gain: ``a' C^-1 a``. It needs no fit.
+
+        C is the covariance of the amplitudes a, with all other parameters free. The estimate is zero if C
+        does not exist.
+        """
+        minimum = self.minimum
+        places = [
+            channel.places(part)[pole]
+            for channel in self.problem.channels
+            for part in parts
+            for pole in poles
         ]
-        return np.hypot(self.positions[:, 1], FWHM_PER_SIGMA * np.array(sigmas))
-
-    def is_missing(self, pole: int, other: Candidate) -> bool:
-        """Tell whether a pole is the one that another fit has no match for."""
-        extents = self.extents[:, None] + 1e-300
-        distances = np.abs(self.positions[:, :1] - other.positions[:, 0]) / extents
-        distances += np.abs(np.log((other.extents + 1e-300) / extents))
-        mismatch = distances.min(axis=1, initial=np.inf)
-        return bool(mismatch[pole] >= min(mismatch.max(), 1.0))
-
-    def new_pole(self, smaller: Candidate) -> int:
-        """Return the last of its poles that a smaller fit has no match for."""
-        return max((pole for pole in range(len(self.poles)) if self.is_missing(pole, smaller)), default=-1)
+        is_tested = self.problem.parameters.only(places)[minimum.free]
+        covariance = inverse(minimum.curvature[np.ix_(minimum.free, minimum.free)])
+        information = (
+            None
+            if covariance is None or not is_tested.any()
+            else inverse(covariance[np.ix_(is_tested, is_tested)])
+        )
+        amplitudes = minimum.values[minimum.free][is_tested]
+        return 0.0 if information is None else float(amplitudes @ information @ amplitudes)
 
     def curves(self, pole: int, x: np.ndarray) -> list[np.ndarray]:
-        """Return the total and its background at places x, in each channel whose window holds a pole."""
+        """Return the total and its background at `x`, as (2, places), for each channel that holds a pole."""
+        m = self.positions[pole, 0]
         return [
             channel.drawn(self.minimum.values, x=np.clip(x, *channel.data.window))
             for channel in self.problem.channels
-            if channel.data.window.low <= self.positions[pole, 0] <= channel.data.window.high
+            if channel.data.window.low <= m <= channel.data.window.high
         ]
+
+    # Other backgrounds.
 
     @cached_property
-    def alternatives(self) -> list[dict[Choice, Alternative]]:
-        """The other backgrounds of each channel."""
+    def forecasts(self) -> list[dict[Choice, Forecast]]:
+        """What each channel would give on each of its backgrounds, to first order."""
         if not math.isfinite(self.criterion):
             return [{} for _ in self.spectra]
-        return alternatives(self.problem, self.minimum, self.spectra, self.choices)
+        return forecasts_of(self.problem, self.minimum, self.spectra, self.choices)
 
-    def switches(self, reach: float = math.inf) -> dict[int, Alternative]:
-        """Return for each channel the background that promises most, with at most `reach` more terms."""
-        best = {}
-        for index, found in enumerate(self.alternatives):
-            highest = self.choices[index].degree + reach
-            for each in sorted(found.values(), key=lambda each: each.change):
-                if not (each.change < 0 or self.peaked[index]):
-                    break
-                is_new = each.choice != self.choices[index] and (index, each.choice) not in self.refuted
-                if is_new and each.choice.degree <= highest and self.admits(index, each):
-                    best[index] = each
-                    break
-        return best
+    def change(self, channel: int, forecast: Forecast) -> float:
+        """Return what another background of a channel adds to the criterion, with the penalty of its shape.
 
-    def promise(self, reach: float = math.inf) -> float:
-        """Return how much lower the criterion would be with those backgrounds."""
-        return sum(_BARRED * self.peaked[index] - each.change for index, each in self.switches(reach).items())
-
-    def admits(self, index: int, other: Alternative) -> bool:
-        """Tell whether another background of a channel has no peak, as far as can be foreseen."""
-        if (key := (index, other.choice)) not in self._admitted:
-            self._admitted[key] = not self.spectra[index].is_peaked(other.choice, other.background[0])
-        return self._admitted[key] and self.refuted.get(key, 0) < _BARRED / 2
-
-    def admissible(self) -> Candidate:
-        """Return the fit itself, or that on other backgrounds if its own have come to peak."""
-        best = self
-        while any(best.peaked) and (other := best.improved()) is not best:
-            best = other
-        return best
-
-    def settled(self, tolerance: float) -> Candidate:
-        """Return the fit with the best backgrounds, or with ones that are within `tolerance` of them."""
-        best = self
-        while best.promise() > tolerance:
-            if (other := best.improved()) is best:
-                break
-            best = other
-        return best
-
-    def improved(self, reach: float = math.inf) -> Candidate:
-        """Return a fit with better backgrounds, or this one if none keeps its promise."""
-        most = math.inf if any(self.peaked) else STEP * len(self.spectra)
-        while (switches := self.switches(reach)) and len(self.refuted) < most:
-            other = self.switched(switches)
-            if not other.criterion < self.criterion and len(switches) > 1:
-                # One channel alone shows which is to blame.
-                switches = dict([min(switches.items(), key=lambda each: each[1].change)])
-                other = self.switched(switches)
-            index = next(iter(switches))
-            if other.criterion < self.criterion:
-                if len(switches) == 1:
-                    other.refuted[index, self.choices[index]] = self.criterion - other.criterion
-                return other
-            self.refuted[index, switches[index].choice] = other.criterion - self.criterion
-        return self
-
-    def switched(
-        self, switches: dict[int, Alternative], *, goal: float = ROUGH_EDM, refit: bool = True
-    ) -> Candidate:
-        """Return the fit with other backgrounds to within a `goal`, or without `refit` its start."""
-        choices = [
-            switches[index].choice if index in switches else own for index, own in enumerate(self.choices)
-        ]
-        problem = problem_of(self.spectra, self.poles, choices)
-        moved = self.minimum.values.copy()
-        for each in switches.values():
-            moved[each.places] += each.shift
-        starts = np.array([self.carried(problem, range(len(self.poles)), at) for at in (moved, None)])
-        for index, each in switches.items():
-            starts[:, problem.channels[index].smooth] = each.background
-        foreseen = self.criterion + sum(each.change for each in switches.values())
-        found = self._fitted(self.poles, choices, problem, starts[:1], goal=goal, rounds=0)
-        if not found.criterion < foreseen - _BARRED * sum(self.peaked) + _AS_FORESEEN:
-            cautious = self._fitted(self.poles, choices, problem, starts[1:], goal=goal, rounds=0)
-            found = min(found, cautious, key=lambda each: each.criterion)
-        if not refit or found.minimum.converged:
-            return found
-        return self._fitted(self.poles, choices, problem, found.minimum.values[None], goal=goal)
-
-    def with_pole(
-        self,
-        parameters: ResonanceModel,
-        peaks: Sequence[Peak],
-        held: Sequence[int] = (),
-        *,
-        at_their_widths: bool = False,
-    ) -> Candidate:
-        """Return the best fit with one more pole, from some starts. For this fit, some masses are `held`."""
-        poles = (*self.poles, CandidatePole(parameters, self._seen_in(*peaks[0][:2])))
-        problem = problem_of(self.spectra, poles, self.choices)
-        values = starts_at(problem, self.carried(problem, range(len(self.poles))), -1, peaks)
-        places = problem.poles[list(held), : 1 + at_their_widths].ravel()
-        return self._fitted(poles, self.choices, problem, values, held=places).admissible()
-
-    def without(self, pole: int, background: Candidate | None = None) -> Candidate:
-        """Return the fit with one pole less. No other may move to its place, until they are `released`.
-
-        It keeps its backgrounds, or starts from those of a fit of the `background` alone, with poles held.
+        That is the measured change if the background has been fitted, and otherwise the forecast one.
         """
-        kept = [index for index in range(len(self.poles)) if index != pole]
-        if background is None:
-            poles = [self.tethered(index) for index in kept]
-            problem = problem_of(self.spectra, poles, self.choices)
-            return self._fitted(poles, self.choices, problem, self.carried(problem, kept)[None])
-        poles = [self.tethered(index, 0) for index in kept]
-        problem = problem_of(self.spectra, poles, background.choices)
-        start = background.carried(problem, [])
-        start[problem.poles] = self.positions[kept]
-        return self._fitted(poles, background.choices, problem, start[None])
+        key = channel, forecast.choice
+        if key in self.measured_changes:
+            return self.measured_changes[key]
+        if forecast.choice == self.choices[channel]:
+            return 0.0
+        if key not in self._forecast_penalties:
+            spectrum = self.spectra[channel]
+            self._forecast_penalties[key] = spectrum.shape_penalty(forecast.choice, forecast.background[0])
+        return forecast.change + self._forecast_penalties[key] - self.shape_penalties[channel]
 
-    def on(self, spectra: Sequence[Spectrum]) -> Candidate:
-        """Return the fit of channels that differ a little from its own."""
-        return Candidate(spectra, self.poles, self.choices, self.problem, self.minimum).released()
+    @cached_property
+    def hump(self) -> Peak | None:
+        """The place and the width of a hump in a background that we chose, or None if there is none."""
+        for spectrum, choice, channel in zip(self.spectra, self.choices, self.problem.channels, strict=True):
+            hump = spectrum.hump(choice, self.minimum.values[channel.smooth])
+            if hump is not None:
+                window = spectrum.window
+                return Peak(window.low + window.length * hump.place, window.length * hump.width, 0.0)
+        return None
 
-    def released(self, *, tethered: bool = False) -> Candidate:
-        """Return the fit with no pole held: each is free, or `tethered` to where it is."""
-        poles = [
-            self.tethered(index) if tethered else pole._replace(tether=None)
-            for index, pole in enumerate(self.poles)
-        ]
+    def on_backgrounds(
+        self, forecasts: Mapping[int, Forecast], *, goal: float = ROUGH_EDM, refit: bool = True
+    ) -> Candidate:
+        """Return the fit with other backgrounds in some channels. Without `refit`, return only its start.
+
+        `goal` is the distance from the minimum, in -ln L, at which the solver may stop.
+        """
+        choices = list(self.choices)
+        shifted = self.minimum.values.copy()
+        for channel, forecast in forecasts.items():
+            choices[channel] = forecast.choice
+            shifted[forecast.places] += forecast.shift
+        problem = problem_of(self.spectra, self.poles, choices)
+
+        # The first start trusts the forecast. The second leaves the poles and the backgrounds' shapes alone.
+        all_poles = range(len(self.poles))
+        starts = np.array([self.carried(problem, all_poles, shifted), self.carried(problem, all_poles)])
+        for channel, forecast in forecasts.items():
+            starts[:, problem.channels[channel].smooth] = forecast.background
+
+        def fitted(start: np.ndarray, rounds: int) -> Candidate:
+            minimum = lowest(problem, start, problem.parameters.floating, goal=goal, rounds=rounds)
+            return Candidate(self.spectra, self.poles, choices, problem, minimum)
+
+        expected = self.criterion + sum(self.change(*pair) for pair in forecasts.items())
+        start = fitted(starts[0], rounds=0)
+        if not start.criterion < expected + _AS_FORECAST:
+            start = best_of(start, fitted(starts[1], rounds=0))
+        if not refit or start.minimum.converged:
+            return start
+        return fitted(start.minimum.values, _SOLVER_ROUNDS)
+
+    # Other poles.
+
+    def with_poles(
+        self, new_poles: Sequence[CandidatePole], peaks: Sequence[Sequence[Peak]], goal: float = ROUGH_EDM
+    ) -> Candidate:
+        """Return the best fit with further poles. Each starts at its own `peaks`.
+
+        Only the last pole may have several. `goal` is how far from the minimum, in -ln L, the solver may
+        stop.
+        """
+        poles = list(self.poles)
+        for pole, own_peaks in zip(new_poles, peaks, strict=True):
+            poles.append(pole._replace(seen_in=pole.seen_in or self._channels_near(own_peaks[0])))
         problem = problem_of(self.spectra, poles, self.choices)
-        return self._fitted(poles, self.choices, problem, self.minimum.values[None])
+        starts = self.carried(problem, range(len(self.poles)))[None]
+        for index, own_peaks in enumerate(peaks, start=len(self.poles)):
+            starts = starts_at(problem, starts[0], index, own_peaks)
+        return self._fitted(poles, problem, starts, goal)
 
-    def tethered(self, index: int, reach: float = 1.0) -> CandidatePole:
-        """Return a pole that may move, and change its width, by about `reach` times its extent."""
-        model, (m, gamma) = self.poles[index].model, self.positions[index]
-        mass, width = model.mass, model.width
-        if reach := reach * self.extents[index]:
-            mass = mass._replace(lower=max(mass.lower, m - reach), upper=min(mass.upper, m + reach))
-            narrowest = max(width.lower, gamma - reach / 2)
-            width = width._replace(lower=narrowest, upper=min(width.upper, gamma + 2 * reach))
-        else:
-            mass = mass._replace(start=m, floating=False, shown=False)
-            width = width._replace(start=gamma, floating=False, shown=False)
-        return self.poles[index]._replace(tether=model.with_parameters(mass, width))
+    def without(self, dropped: Sequence[int]) -> Candidate:
+        """Return the fit without some poles, on the same backgrounds. The other poles are tethered."""
+        kept = [index for index in range(len(self.poles)) if index not in dropped]
+        poles = [self.tethered(index) for index in kept]
+        problem = problem_of(self.spectra, poles, self.choices)
+        return self._fitted(poles, problem, self.carried(problem, kept), goal_for(self.wald_gain(dropped)))
+
+    def with_poles_of(self, other: Candidate, kept: Sequence[int]) -> Candidate:
+        """Return this fit of the backgrounds alone with some of another's poles, held in their places."""
+        poles = [other.held(index) for index in kept]
+        peaks = [[Peak(m, gamma, 0.0)] for m, gamma in other.positions[list(kept)]]
+        return self.with_poles(poles, peaks) if poles else self
+
+    def refitted(self, poles: Sequence[CandidatePole]) -> Candidate:
+        """Return the fit with other limits for its poles."""
+        problem = problem_of(self.spectra, poles, self.choices)
+        return self._fitted(poles, problem, self.carried(problem, range(len(poles))))
+
+    def polished(self) -> Candidate:
+        """Return the fit at its minimum, if it was stopped short of that to save time."""
+        return self.refitted(self.poles) if self.minimum.converged and self.minimum.edm > ROUGH_EDM else self
+
+    def released(self) -> Candidate:
+        """Return the fit with no pole tethered."""
+        if not any(pole.tether for pole in self.poles):
+            return self
+        return self.refitted([pole._replace(tether=None) for pole in self.poles])
+
+    def loosened(self) -> Candidate:
+        """Return the fit with every pole tethered anew, about where it is now."""
+        return (
+            self.refitted([self.tethered(index) for index in range(len(self.poles))]) if self.poles else self
+        )
+
+    def on(self, spectra: Sequence[Spectrum], *, refit: bool = True) -> Candidate:
+        """Return the fit of channels that differ a little from its own. Without `refit`, its values stay."""
+        problem = problem_of(spectra, self.poles, self.choices)
+        parameters = problem.parameters
+        # An amplitude that the other channels do not have, such as n_asym in a plain peak, goes to zero.
+        carried = self.carried(problem, range(len(self.poles)))
+        for old, new in zip(self.problem.channels, problem.channels, strict=True):
+            carried[new.smooth] = self.minimum.values[old.smooth]
+        start = np.where(parameters.floating, parameters.clip(carried), parameters.start)
+        rounds = _SOLVER_ROUNDS if refit else 0
+        minimum = lowest(problem, start, parameters.floating, goal=ROUGH_EDM, rounds=rounds)
+        return Candidate(spectra, self.poles, self.choices, problem, minimum)
+
+    def on_sources(self, sources: Sequence[Source], *, refit: bool = True) -> Candidate:
+        """Return the same for channels as a caller gives them. Points that were set aside stay so."""
+        spectra = [spectrum_of(source, own.strays) for source, own in zip(sources, self.spectra, strict=True)]
+        return self.on(spectra, refit=refit)
+
+    def tethered(self, index: int) -> CandidatePole:
+        """Return a pole whose mass may move by its visible width, and whose width may halve or treble."""
+        pole, (m, gamma) = self.poles[index], self.positions[index]
+        mass, width = pole.model.mass, pole.model.width
+        reach = self.visible_widths[index]
+        mass = mass._replace(lower=max(mass.lower, m - reach), upper=min(mass.upper, m + reach))
+        width = width._replace(
+            lower=max(width.lower, gamma - reach / 2), upper=min(width.upper, gamma + 2 * reach)
+        )
+        return pole._replace(tether=pole.model.with_parameters(mass, width))
+
+    def held(self, index: int) -> CandidatePole:
+        """Return a pole whose mass and width are fixed where they are."""
+        return held_at(self.poles[index], *self.positions[index])
 
     def carried(self, problem: Problem, kept: Sequence[int], values: np.ndarray | None = None) -> np.ndarray:
-        """Return its values for another problem, whose first poles are those that are `kept`."""
+        """Return its own or other `values` as a start for a problem whose first poles are the `kept`."""
         return self.problem.carried(self.minimum.values if values is None else values, problem, kept)
 
+    def _channels_near(self, peak: Peak) -> tuple[bool, ...]:
+        """Tell which channels a new pole comes near. In the others it is one with the background."""
+        distances = []
+        for channel in self.problem.channels:
+            window = channel.data.window
+            width = math.hypot(peak.gamma, 2 * channel.core(peak.m, self.minimum.values).sigma) + 1e-300
+            distances.append(max(window.low - peak.m, peak.m - window.high, 0) / width)
+        return tuple(distance <= max(_SEEN_WITHIN, min(distances)) for distance in distances)
+
     def _fitted(
-        self,
-        poles: Sequence[CandidatePole],
-        choices: Sequence[Choice],
-        problem: Problem,
-        starts: np.ndarray,
-        *,
-        held: Iterable[int] = (),
-        goal: float = ROUGH_EDM,
-        rounds: int = _ROUNDS,
+        self, poles: Sequence[CandidatePole], problem: Problem, starts: np.ndarray, goal: float = ROUGH_EDM
     ) -> Candidate:
-        free = problem.parameters.floating & ~problem.parameters.only(held)
-        found = lowest(problem, starts, free, goal=goal, rounds=rounds)
-        return Candidate(self.spectra, poles, choices, problem, found)
-
-    def _seen_in(self, m: float, gamma: float) -> tuple[bool, ...]:
-        """Tell which channels a pole comes near. In the others it is one with the background."""
-        distances = [
-            max(each.data.window.low - m, m - each.data.window.high, 0)
-            / (math.hypot(gamma, 2 * each.core(m, self.minimum.values).sigma) + 1e-300)
-            for each in self.problem.channels
-        ]
-        return tuple(each <= max(_REACH, min(distances)) for each in distances)
+        """Return the best fit of other poles on the same backgrounds, from one start or from several."""
+        parameters = problem.parameters
+        starts = np.where(parameters.floating, starts, parameters.start)
+        minimum = lowest(problem, starts, parameters.floating, goal=goal, rounds=_SOLVER_ROUNDS)
+        return Candidate(self.spectra, poles, self.choices, problem, minimum)
 
 
-def on_best_degrees(fit: Candidate) -> Candidate:
-    """Return the best of those fits. Its alternatives are the others, in place of their first order."""
-    channels = [index for index, each in enumerate(fit.spectra) if each.stiffest.is_plain and each.is_chosen]
-    if len(channels) > _MOST_CHANNELS or not np.isfinite(fit.criterion):
-        return fit
-    for index in channels:
-        rungs = _rungs(fit, index)
-        fit = min(
-            (each for each in rungs if each is fit or each.minimum.converged), key=lambda each: each.criterion
-        )
-        for other in rungs:
-            _record(fit, index, other)
-    return fit
+def held_at(pole: CandidatePole, m: float | None, gamma: float | None) -> CandidatePole:
+    """Return a pole with a tether that fixes its mass and its width. None leaves either one free."""
+    parameters = [
+        parameter if value is None else parameter._replace(start=value, floating=False, shown=False)
+        for parameter, value in ((pole.model.mass, m), (pole.model.width, gamma))
+    ]
+    return pole._replace(tether=pole.model.with_parameters(*parameters))
 
 
-def _rungs(fit: Candidate, index: int) -> list[Candidate]:
-    rungs = [fit]
-    for step in (-1, 1):
-        last = best = fit
-        while alternative := last.alternatives[index].get(
-            last.choices[index]._replace(degree=last.choices[index].degree + step)
-        ):
-            last = last.switched({index: alternative})
-            rungs.append(last)
-            best = min(best, last, key=lambda each: each.criterion)
-            is_far_up = last.choices[index].degree >= best.choices[index].degree + STEP - 1
-            if is_far_up or not last.criterion < best.criterion + _HOPELESS:
-                break
-    return rungs
+def goal_for(gain: float) -> float:
+    """Return how near a fit must come to its minimum, in -ln L, to measure a `gain` of about that size."""
+    return max(_GOAL_PER_GAIN * gain, ROUGH_EDM) if math.isfinite(gain) else ROUGH_EDM
 
 
-def _record(best: Candidate, index: int, other: Candidate) -> None:
-    choice, known = other.choices[index], best.alternatives[index]
-    if other is best or not np.isfinite(other.criterion):
-        return
-    best.refuted[index, choice] = other.criterion - best.criterion
-    own = other.alternatives[index][choice]
-    same_order = np.array_equal(best.positions[:, 0].argsort(), other.positions[:, 0].argsort())
-    if same_order and other.minimum.converged and own.places.size == (places := known[choice].places).size:
-        shift = (other.carried(best.problem, range(len(best.poles))) - best.minimum.values)[places]
-        known[choice] = own._replace(change=other.criterion - best.criterion, places=places, shift=shift)
+def best_of(*candidates: Candidate) -> Candidate:
+    """Return the one with the lowest criterion, and the first of equals."""
+    return min(candidates, key=lambda candidate: candidate.criterion)

@@ -1,4 +1,10 @@
-"""What can be said against the resonances that were found."""
+"""What can be said against the resonances of one reading of a spectrum.
+
+Doubts about their number are no warnings: they are the other readings (`readings.py`). These checks look for
+what no reading shows: a list that does not suit the data, an effect of the detector that passes for a
+resonance, and faults of measured points. A *gain* is a fall of the criterion, which is -2 ln L plus
+penalties.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +13,6 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import special
 
 from ..._lazy import is_zfit
 from ..._model.channel import ChannelFit
@@ -17,121 +22,103 @@ from ..._model.radiation import likely_radiation
 from ..._model.resolution import FWHM_PER_SIGMA
 from ..._model.setup import pole_parameters
 from ..background_peaks import FEET
-from ..checks.scatter import points_of
-from ..checks.unexplained import (
-    FALSE_NEIGHBOUR,
-    NARROW,
-    NEARLY_AS_GOOD,
-    check_stiffness,
-    labelled,
-)
-from ..score_map import map_of
+from ..checks.scatter import Residuals, points_of
+from ..checks.unexplained import NARROW, NEARLY_AS_GOOD, check_stiffness, labelled
+from ..goodness import POOR_FIT
 from ..solved import Solved
 from ..start import Peak
-from .candidates import STEP, Candidate
-from .outliers import check_points, lone_points
+from .background_choice import forecast_gain, on_best_backgrounds
+from .candidates import Candidate, CandidatePole
+from .point_errors import misses_a_structure
+from .readings import Reading
 from .search import Found
-from .spectra import spectrum_of
-from .unreported import is_lone, is_measurable
+from .spectra import most_strays, spectrum_of
 
-_LOW_PEAK = 10.0  # a ratio of heights
+_ALIKE_WIDTHS = 3.0  # two poles whose widths differ by a smaller factor can stand in for each other
+_BEYOND_DOUBT = 400.0  # the gain of a narrow pole that is no flaw in the shape of a broad one
+_TAIL_REACH = 5.0  # visible widths of a strong pole, within which its tail may pass for a weak one
+_FAR_STRONGER = 20.0  # a ratio of gains
+_FAR_TALLER = 10.0  # a ratio of the heights of plain peaks
 _VALLEY = 0.8  # of the lower of two peaks
 _TURN_ON = 0.4  # twice what a peak keeps of its height, one width from its middle
-_BEYOND_DOUBT = 400.0  # a gain
-_ALIKE = 3.0  # a ratio of widths, below which two poles at one mass cannot be told apart
-_TAIL_REACH, TAIL_WEAKNESS = 5.0, 20.0  # in the stronger one's widths, and as a ratio of gains
 
 
-def check_count(found: Found, reported: Sequence[int]) -> Iterator[str]:
-    """Yield warnings about the number of resonances."""
-    best, penalty, count = found.best, found.penalty, len(reported)
-    if found.is_full:
+# The number of resonances.
+
+
+def check_search(reading: Reading) -> Iterator[str]:
+    """Yield warnings about a search that ran out of room, or had to distrust the variances of bins."""
+    found = reading.found
+    n_poles = len(found.best.poles)
+    if found.request.is_open and n_poles >= found.search.most_poles(found.best):
         yield (
-            f"The search stopped at {len(best.poles)} pole{'s' * (len(best.poles) != 1)}, and there may be "
-            "more. Give more bins, events or points, or fit the spectrum in parts."
+            f"The search stopped at {n_poles} pole{'s' * (n_poles != 1)}, and there may be more. Give more "
+            "bins, events or points, or fit the spectrum in parts."
         )
-    if penalty > found.threshold and not found.request.has_quoted_errors:
+    if not n_poles and not all(source.has_background for source in found.request.sources):
         yield (
-            f"The bins scatter {math.sqrt(penalty / found.threshold):.2g} times as much as their errors say. "
-            "A resonance had to be that much more significant, and the errors are too small. Check the "
+            "No resonance was found, so background=False leaves no model. Counts were fitted with a flat "
+            "background, and points with zero. Leave background unset, to have it chosen."
+        )
+    if found.excess_variance > 1 and not found.request.has_quoted_errors:
+        yield (
+            f"The bins scatter {math.sqrt(found.excess_variance):.2g} times as much as their errors say. A "
+            "resonance had to be that much more significant, and the errors are too small. Check the "
             "variances."
         )
-    for pole in reported:
-        m, delta_chi2 = best.positions[pole, 0], found.replaced[pole].criterion - best.criterion
-        # A pole that was counted is reported only if it has passed this test.
-        if found.request.wanted is not None and is_lone(found, pole):
-            yield f"The resonance near {m:.5g} rests on one or two points, which may be strays. Check them."
-        # A fit may leave out another pole, and move that one to this one's place.
-        if delta_chi2 < penalty + NEARLY_AS_GOOD and best.is_missing(pole, found.replaced[pole]):
-            verdict = "is not significant" if delta_chi2 < penalty else "is only just significant"
+
+
+def check_list(reading: Reading) -> Iterator[str]:
+    """Yield warnings about listed resonances that the data do not need, and about one that a list lacks."""
+    found = reading.found
+    best, larger = found.best, found.runner_up
+    for pole in reading.resonances:
+        if not best.poles[pole].is_listed:
+            continue
+        m, gain = best.positions[pole, 0], found.gain(pole)
+        if found.with_stray_for(pole) is not None:
+            yield f"The resonance near {m:.5g} rests on one point, which may be a stray. Check it."
+        if gain < found.penalty:
             yield (
-                f"Another count is nearly as good: the resonance near {m:.5g} {verdict}. With the "
-                f"background chosen anew it gains {max(delta_chi2, 0):.0f} in -2 ln L, and chance can give "
-                f"{penalty:.0f}. Its errors may mislead. Check it with toys(), and compare with "
-                f"resonances={count - 1}."
+                f"The resonance near {m:.5g} is not significant in a search of the whole window. With the "
+                f"background chosen anew it gains {gain:.0f} in -2 ln L, and chance can give "
+                f"{found.penalty:.0f}. Its errors may mislead, so check them with toys()."
             )
-    larger, penalty = found.runner_up, found.next_penalty
-    if larger is None:
-        return
-    delta_chi2 = best.criterion - larger.criterion
-    m, gamma = larger.positions[pole := larger.new_pole(best)]
-    spared = sum(a.degree - b.degree for a, b in zip(best.choices, larger.choices, strict=True))
-    # A hint weighs more against "no resonance" than beside others.
-    is_near = delta_chi2 > penalty - NEARLY_AS_GOOD / (2 if reported else 1)
-    # A pole may do nearly as well as some terms of the background, if it pays only as they do.
-    if not (is_near or (spared >= STEP and delta_chi2 > 2 * STEP - NEARLY_AS_GOOD)):
-        return
-    if lone_points(found.request, best, larger, pole):
-        return
-    if delta_chi2 > penalty:
+    if larger is not None and misses_a_structure(found):
+        complete = Found(found.search, larger)
+        unlisted = [pole for pole in range(len(larger.poles)) if not larger.poles[pole].is_listed]
+        m = larger.positions[max(unlisted, key=complete.gain_on_same_backgrounds), 0]
         yield (
-            f"There is another structure near {m:.5g}, which would gain {delta_chi2:.0f} in -2 ln L and "
-            "biases this result. Leave resonances unset, to count them."
-        )
-    elif not is_measurable(found.request, m, gamma):
-        return
-    elif is_near and (within := [k for k in reported if _is_within(best, k, m, larger.extents[pole])]):
-        yield _shape_sentence(best.positions[within[0], 0], count)
-    elif not is_near:
-        yield (
-            f"Another count is nearly as good: one more resonance, near {m:.5g}, could take the place of "
-            f"{spared} terms of the background. Compare with resonances={count + 1}, and with a lower "
-            "degree."
-        )
-    else:
-        yield (
-            f"Another count is nearly as good: one more resonance, near {m:.5g}, would gain "
-            f"{delta_chi2:.1f} in -2 ln L, where {penalty:.1f} is needed. Compare with "
-            f"resonances={count + 1}."
+            f"There is another structure near {m:.5g}, which would gain "
+            f"{best.criterion - larger.criterion:.0f} in -2 ln L and biases this result. Leave resonances "
+            "unset, or close their list with '...', to count them."
         )
 
 
-def _shape_sentence(m: float, count: int) -> str:
-    return (
-        f"The resonance near {m:.5g} does not quite have the shape of one pole. It may be two that cannot be "
-        "told apart, or the resolution may be wrong, or radiation may give it a tail. Compare with "
-        f"resonances={count + 1}."
-    )
+# Resonances that may be something else, though no other reading is without them.
 
 
-def check_neighbours(found: Found, reported: Sequence[int]) -> Iterator[str]:
-    """Yield warnings about resonances that are too close to one another."""
-    masses, extents = found.best.positions[:, 0], found.best.extents
-    for pair in itertools.combinations(reported, 2):
-        weak, strong = sorted(pair, key=found.delta_chi2)
-        distance = np.ptp(masses[list(pair)])
-        narrow, wide = sorted(extents[list(pair)])
-        if distance < (narrow + wide) / 2 and (
-            wide < _ALIKE * narrow or found.delta_chi2(weak) < _BEYOND_DOUBT
-        ):
+def check_neighbours(reading: Reading, firm: Sequence[int]) -> Iterator[str]:
+    """Yield warnings about pairs of `firm` resonances that may be one, with a shape that is not a pole's."""
+    found = reading.found
+    masses, widths = found.best.positions[:, 0], found.best.visible_widths
+    for pair in itertools.combinations(firm, 2):
+        weak, strong = sorted(pair, key=found.gain_on_same_backgrounds)
+        distance = abs(masses[weak] - masses[strong])
+        narrower, wider = sorted(widths[list(pair)])
+        overlap = distance < (narrower + wider) / 2
+        is_distinct = (
+            wider > _ALIKE_WIDTHS * narrower and found.gain_on_same_backgrounds(weak) > _BEYOND_DOUBT
+        )
+        if overlap and not is_distinct:
             yield (
                 f"The resonances near {masses[pair[0]]:.5g} and {masses[pair[1]]:.5g} overlap, and cannot "
                 "be told apart with confidence. They may be one whose shape is not a pole's with this "
                 "resolution. Check the resolution, and the errors with toys()."
             )
         elif (
-            distance < _TAIL_REACH * extents[strong]
-            and wide < _ALIKE * extents[weak]
+            distance < _TAIL_REACH * widths[strong]
+            and wider < _ALIKE_WIDTHS * widths[weak]
             and _is_far_weaker(found, weak, strong)
             and not _has_valley(found.best, weak, strong)
         ):
@@ -145,13 +132,16 @@ def check_neighbours(found: Found, reported: Sequence[int]) -> Iterator[str]:
 
 def _is_far_weaker(found: Found, weak: int, strong: int) -> bool:
     """Tell it from what two poles gain, or for plain peaks, which can stand in for each other, by height."""
+    if found.gain_on_same_backgrounds(strong) > _FAR_STRONGER * found.gain_on_same_backgrounds(weak):
+        return True
     best = found.best
-    plain = [each.places("n_sym") for each in best.problem.channels if not each.setup.interference]
-    heights = best.minimum.values[plain].sum(axis=0) / best.extents if plain else np.zeros(len(best.poles))
-    return bool(
-        found.delta_chi2(strong) > TAIL_WEAKNESS * found.delta_chi2(weak)
-        or heights[strong] > _LOW_PEAK * heights[weak]
-    )
+    plain_yields = [
+        channel.places("n_sym") for channel in best.problem.channels if not channel.setup.interference
+    ]
+    if not plain_yields:
+        return False
+    heights = best.minimum.values[plain_yields].sum(axis=0) / best.visible_widths
+    return bool(heights[strong] > _FAR_TALLER * heights[weak])
 
 
 def _has_valley(fit: Candidate, weak: int, strong: int) -> bool:
@@ -160,31 +150,22 @@ def _has_valley(fit: Candidate, weak: int, strong: int) -> bool:
     return any(total.min() < _VALLEY * min(total[0], total[-1]) for total, _ in fit.curves(weak, way))
 
 
-def check_shapes(found: Found, reported: Sequence[int]) -> Iterator[str]:
-    """Yield warnings about resonances that may be two, or part of a background that was given."""
-    best, window = found.best, found.request.window
-    if not (reported and math.isfinite(best.criterion)):
-        return
-    bin_width = window.length / max(each.size for each in best.spectra)
-    extents = np.maximum(best.extents[list(reported)], bin_width)
-    widths = 2.0 ** np.arange(math.log2(extents.min() / _ALIKE), math.log2(2 * extents.max()))
-    masses, delta_chi2s = map_of(
-        best.problem, best.minimum.values, best.minimum.free, window, widths, coarse=True
+def check_backgrounds_in_disguise(reading: Reading, firm: Sequence[int]) -> Iterator[str]:
+    """Yield warnings about `firm` resonances that may be a turn-on, or what a given background lacks."""
+    best, request = reading.found.best, reading.found.request
+    has_known_turn_on = all(source.factor.shape is not None for source in request.sources)
+    has_given_background = any(
+        not spectrum.is_chosen and spectrum.source.has_background for spectrum in best.spectra
     )
-    by_chance = special.chdtri(2 + 2 * len(best.spectra), FALSE_NEIGHBOUR) * found.penalty / found.threshold
-    for pole, extent in zip(reported, extents, strict=True):
+    for pole in firm:
         m, gamma = best.positions[pole]
-        is_known = all(each.factor.shape is not None for each in found.request.sources)
-        if found.request.wanted is None and not is_known and _is_like_turn_on(best, pole):
+        if not (best.poles[pole].is_listed or has_known_turn_on) and _is_like_turn_on(best, pole):
             yield (
                 f"The resonance near {m:.5g} sits where the spectrum rises from nearly nothing, and stays "
                 "up. The data cannot tell it from a threshold or an efficiency. If there is one, begin the "
                 "window above it, or give it as factor or as the background."
             )
-        near = delta_chi2s[np.ix_((widths > extent / 4) & (widths < 2 * extent), np.abs(masses - m) < extent)]
-        if near.max(initial=0) > by_chance:
-            yield _shape_sentence(m, len(reported))
-        if gamma > NARROW * window.length and not all(each.is_chosen for each in best.spectra):
+        if has_given_background and gamma > NARROW * request.window.length:
             yield (
                 f"The resonance near {m:.5g} is broad, and may stand in for what the given background "
                 "lacks. Leave background unset, to have it chosen."
@@ -192,32 +173,162 @@ def check_shapes(found: Found, reported: Sequence[int]) -> Iterator[str]:
 
 
 def _is_like_turn_on(fit: Candidate, pole: int) -> bool:
-    """Tell whether the spectrum is low all the way up to a pole, and still high after it."""
-    m, extent = fit.positions[pole, 0], fit.extents[pole]
-    below = np.linspace(min(each.window.low for each in fit.spectra), m - FEET * extent)
-    curves = fit.curves(pole, np.append(below, np.linspace(m, m + extent)))
-    return bool(curves) and all(
-        np.abs(before).max() < _TURN_ON * across[-1] and across[-1] > _TURN_ON * across.max()
-        for before, across in (np.split(total, 2) for total, _ in curves)
+    """Tell whether the spectrum is low all the way up to a pole, and still high one width after it."""
+    m, width = fit.positions[pole, 0], fit.visible_widths[pole]
+    before = np.linspace(min(spectrum.window.low for spectrum in fit.spectra), m - FEET * width)
+    across = np.linspace(m, m + width)
+    verdicts = []
+    for total, _ in fit.curves(pole, np.append(before, across)):
+        level_before, level_across = np.split(total, 2)
+        level_after = level_across[-1]
+        is_low_before = np.abs(level_before).max() < _TURN_ON * level_after
+        verdicts.append(is_low_before and level_after > _TURN_ON * level_across.max())
+    return bool(verdicts) and all(verdicts)
+
+
+# Effects that the caller did not name.
+
+
+def check_missing_resolution(reading: Reading) -> Iterator[str]:
+    """Yield a warning about counts that were given no resolution, and fit better with a Gaussian one."""
+    found = reading.found
+    best, sources = found.best, found.request.sources
+    if any(source.data.is_cross_section or source.resolution.given is not None for source in sources):
+        return
+    # Peaks below their background seldom show a resolution, and the test would cost time.
+    channels = best.problem.channels
+    if not any(
+        channel.is_tall(best.minimum.values, pole) for channel in channels for pole in reading.resonances
+    ):
+        return
+
+    # Poles that overlap may be one Gaussian peak, so only the strongest of them is kept.
+    peaks: list[Peak] = []
+    for pole in sorted(range(len(best.poles)), key=found.gain_on_same_backgrounds, reverse=True):
+        m, gamma = best.positions[pole]
+        if all(abs(m - peak.m) > (gamma + peak.gamma) / 2 for peak in peaks):
+            peaks.append(Peak(m, gamma, 0.0))
+
+    sigma = min(peaks[0].gamma / FWHM_PER_SIGMA, *(source.data.window.length for source in sources))
+    smeared_sources = [
+        source._replace(resolution=FreeGaussian(FittedResolution(sigma), source.data.window))
+        for source in sources
+    ]
+    smeared = Candidate.stiffest(list(map(spectrum_of, smeared_sources)))
+    for peak in peaks:
+        pole_model = pole_parameters(sources, gamma=(0, found.request.window.length))
+        smeared = smeared.with_poles([CandidatePole(pole_model)], [[peak._replace(gamma=peak.gamma / 2)]])
+    smeared = on_best_backgrounds(smeared, tolerance=1.0)
+
+    gain = best.criterion - smeared.criterion + found.penalty * (len(best.poles) - len(peaks))
+    if gain > 2 * NEARLY_AS_GOOD * found.excess_variance:
+        sigmas = [
+            channel.core(peaks[0].m, smeared.minimum.values).sigma for channel in smeared.problem.channels
+        ]
+        yield (
+            f"The peak near {smeared.positions[0, 0]:.5g} fits better with a Gaussian resolution of about "
+            f"{' and '.join(f'{sigma:.3g}' for sigma in sigmas)}, by {gain:.0f} in the penalised -2 ln L. "
+            "Without one, the widths are not natural widths, and the masses and the count may be wrong. Pass "
+            "resolution, as a number or as FittedResolution()."
+        )
+
+
+def check_radiation(reading: Reading) -> Iterator[str]:
+    """Yield a warning about points that were given no radiation, and fit better with it."""
+    found = reading.found
+    best, sources = found.best, found.request.sources
+    radiation = likely_radiation(found.request.window)
+    if not (reading.resonances and radiation):
+        return
+    for source in sources:
+        # A resolution PDF may hold the tail, and is slow to radiate.
+        has_resolution_pdf = is_zfit(source.resolution.given, "interface.ZfitPDF")
+        if not source.data.is_cross_section or source.radiation is not None or has_resolution_pdf:
+            return
+
+    radiated = best.on_sources([source._replace(radiation=radiation) for source in sources])
+    options = [(radiated, 0.0)]  # each with the penalty that it spares
+    by_gain = sorted(range(len(best.poles)), key=found.gain_on_same_backgrounds)
+    if _is_far_weaker(found, by_gain[0], by_gain[-1]):  # then the weakest pole may be the radiative tail
+        options.append((radiated.without(by_gain[:1]), found.penalty))
+
+    gain = 0.0
+    for fit, spared in options:
+        if fit.criterion - forecast_gain(fit) < best.criterion + spared:
+            gain = max(gain, best.criterion + spared - on_best_backgrounds(fit, tolerance=1.0).criterion)
+    if gain > NEARLY_AS_GOOD * found.excess_variance:
+        yield (
+            f"The points fit better with initial-state radiation, by {gain:.0f} in the penalised -2 ln L. If "
+            "they are a visible cross section in e+ e-, the masses and widths are wrong without it: pass "
+            "radiation=InitialStateRadiation(unit)."
+        )
+
+
+# Single channels.
+
+
+def check_each_channel(reading: Reading, best: Candidate, solved: Solved) -> Iterator[str]:
+    """Yield warnings about given backgrounds and about points. The fit `solved` started from `best`."""
+    by_channel = []
+    for index, channel in enumerate(solved.problem.channels):
+        warnings: list[str] = []
+        if not solved.is_chosen(index) and solved.minimum.converged and solved.goodness.dof > 0:
+            warnings += check_stiffness(best.problem, best.problem.channels[index], best.minimum)
+        if channel.data.has_quoted_errors:
+            if not misses_a_structure(reading.found):
+                warnings += _check_strays(channel, solved.minimum, reading.found.best.spectra[index].strays)
+            warnings += _check_error_scale(channel)
+            warnings += _check_negative_background(channel, solved.minimum)
+        by_channel.append(warnings)
+    return labelled(by_channel, solved.labels)
+
+
+def _check_strays(channel: ChannelFit, minimum: Minimum, set_aside: Sequence[int]) -> Iterator[str]:
+    """Yield a warning that names the points which stand out of the final fit.
+
+    They are its outliers, and those that the search had `set_aside` if they still lie over three errors off.
+    """
+    points = points_of(channel.data)
+    outliers = Residuals(channel, minimum).outliers(most_strays(points.x.size), POOR_FIT)
+    pulls = (points.y - channel.at_points(minimum)) / (points.errors * min(points.scale, 1))
+    places = points.x[sorted({*outliers, *(place for place in set_aside if abs(pulls[place]) > 3)})]
+    if not places.size:
+        return
+    # A stretch that holds the first of them, and no other place.
+    distances = np.abs(points.marks - places[0])
+    half_gap = distances[distances > 0].min() / 4
+    digits = max(math.ceil(math.log10(np.abs(points.x).max() / half_gap)) + 1, 6)
+    listed = ", ".join(f"{x:.{digits}g}" for x in places)
+    stretch = f"({places[0] - half_gap:.{digits}g}, {places[0] + half_gap:.{digits}g})"
+    yield (
+        f"Stray points are in the fit, at {listed}, and may bias it: each stands out by itself. Check them. "
+        f"To leave one out, pass a stretch about it, such as exclude={stretch}. If one is a resonance that "
+        "is narrower than the points' spacing, name it in resonances."
     )
 
 
-def check_each_channel(found: Found, solved: Solved) -> Iterator[str]:
-    """Yield warnings about backgrounds that were given, and about measured points."""
-    search, warnings = found.best, [list[str]() for _ in found.request.sources]
-    for index, (channel, own) in enumerate(zip(solved.problem.channels, warnings, strict=True)):
-        if not solved.is_chosen(index) and solved.minimum.converged and solved.goodness.dof > 0:
-            own += check_stiffness(search.problem, search.problem.channels[index], search.minimum)
-        if channel.data.has_quoted_errors:
-            own += [
-                *check_points(found, index),
-                *_check_negative_background(channel, solved.minimum),
-            ]
-    return labelled(warnings, solved.labels)
+def _check_error_scale(channel: ChannelFit) -> Iterator[str]:
+    """Yield a warning about points that were fitted with other errors than they came with."""
+    points = points_of(channel.data)
+    if points.scale > 1:
+        yield (
+            f"The points scatter {points.scale:.3g} times as much as their errors say. They were fitted with "
+            "errors that much larger, which widens every error of the result. That does not mend a wrong "
+            "model: check the energy spread, and whether the cross section needs radiation."
+        )
+    if points.scale < 1:
+        yield (
+            f"The errors are {1 / points.scatter:.2g} times as large as the points' scatter, so they are "
+            "mostly shared, or are placeholders. Resonances were counted, and their significances taken, "
+            f"with errors {points.scale:.2g} times as large. The errors of the result are from yours in "
+            "full. Give only the errors that are independent from point to point, or none."
+        )
 
 
 def _check_negative_background(channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
-    """Yield a warning about a background that falls far below zero, under points that do not."""
+    """Yield a warning about a plain polynomial that falls far below zero, under points that do not."""
+    if not channel.setup.n_remainder:
+        return
     points = points_of(channel.data)
     total, background = channel.drawn(minimum.values, x=points.x)
     lowest = int(background.argmin())
@@ -229,80 +340,13 @@ def _check_negative_background(channel: ChannelFit, minimum: Minimum) -> Iterato
         )
 
 
-def _is_within(fit: Candidate, pole: int, m: float, extent: float) -> bool:
-    """Tell whether a structure lies within a pole's half height, and is not far narrower."""
-    return bool(abs(m - fit.positions[pole, 0]) < fit.extents[pole] / 2 < _ALIKE * extent)
-
-
-def check_missing_resolution(found: Found, reported: Sequence[int]) -> Iterator[str]:
-    """Yield a warning about counts that were given no resolution, and fit better with a Gaussian one."""
-    best = found.best
-    is_bare = all(
-        not each.data.is_cross_section and each.resolution.given is None for each in found.request.sources
-    )
-    # Peaks below their background seldom show a resolution, and cost time.
-    tall = (each.is_tall(best.minimum.values, pole) for each in best.problem.channels for pole in reported)
-    if not (is_bare and math.isfinite(best.criterion) and any(tall)):
+def check_reading(reading: Reading, firm: Sequence[int]) -> Iterator[str]:
+    """Yield the warnings about a reading's resonances. The `firm` ones are in every other reading too."""
+    yield from check_search(reading)
+    if not math.isfinite(reading.found.best.criterion):
         return
-    # Poles that overlap may be one Gaussian peak.
-    peaks: list[Peak] = []
-    for pole in sorted(range(len(best.poles)), key=found.delta_chi2, reverse=True):
-        m, gamma = best.positions[pole]
-        if all(abs(m - each.m) > (gamma + each.gamma) / 2 for each in peaks):
-            peaks.append(Peak(m, gamma, 0.0))
-    start = min(peaks[0].gamma / FWHM_PER_SIGMA, *(each.data.window.length for each in found.request.sources))
-    other = Candidate.first(
-        [
-            spectrum_of(each._replace(resolution=FreeGaussian(FittedResolution(start), each.data.window)))
-            for each in found.request.sources
-        ]
-    )
-    for peak in peaks:
-        other = other.with_pole(
-            pole_parameters(found.request.sources, gamma=(0, found.request.window.length)),
-            [peak._replace(gamma=peak.gamma / 2)],
-        )
-    other = other.settled(1.0)
-    delta_chi2 = best.criterion - other.criterion + found.penalty * (len(best.poles) - len(peaks))
-    if delta_chi2 > 2 * NEARLY_AS_GOOD * found.penalty / found.threshold:
-        sigmas = [
-            f"{each.core(peaks[0].m, other.minimum.values).sigma:.3g}" for each in other.problem.channels
-        ]
-        yield (
-            f"The peak near {other.positions[0, 0]:.5g} fits better with a Gaussian resolution of about "
-            f"{' and '.join(sigmas)}, by {delta_chi2:.0f} in the penalised -2 ln L. Without one, the widths "
-            "are not natural widths, and the masses and the count may be wrong. Pass resolution, as a number "
-            "or as FittedResolution()."
-        )
-
-
-def check_radiation(found: Found, reported: Sequence[int]) -> Iterator[str]:
-    """Yield a warning about points that were given no radiation, and fit better with it."""
-    best, guessed = found.best, likely_radiation(found.request.window)
-    is_plain = [each.data.is_cross_section and each.radiation is None for each in found.request.sources]
-    if not (reported and guessed and all(is_plain) and math.isfinite(best.criterion)):
-        return
-    # A resolution PDF may hold the tail, and is slow to radiate.
-    if any(is_zfit(each.resolution.given, "interface.ZfitPDF") for each in found.request.sources):
-        return
-    spectra = [spectrum_of(each._replace(radiation=guessed)) for each in found.request.sources]
-    options = [(other := best.on(spectra), 0.0)]
-    weakest, strongest = (pick(range(len(best.poles)), key=found.delta_chi2) for pick in (min, max))
-    may_be_tail = found.delta_chi2(strongest) > TAIL_WEAKNESS * found.delta_chi2(weakest)
-    if found.request.wanted is None and may_be_tail:
-        options.append((other.without(weakest), found.penalty))
-    delta_chi2 = -math.inf
-    for each, spared in options:
-        is_promising = each.criterion - 1.2 * each.promise() < best.criterion + spared
-        delta_chi2 = max(
-            delta_chi2, best.criterion + spared - (each.settled(1.0) if is_promising else each).criterion
-        )
-    if delta_chi2 > NEARLY_AS_GOOD * found.penalty / found.threshold:
-        yield (
-            f"The points fit better with initial-state radiation, by {delta_chi2:.0f} in the penalised "
-            "-2 ln L. If they are a visible cross section in e+ e-, the masses and widths are wrong without "
-            "it: pass radiation=InitialStateRadiation(unit)."
-        )
-
-
-OF_A_SEARCH = check_count, check_neighbours, check_shapes, check_missing_resolution, check_radiation
+    yield from check_list(reading)
+    yield from check_neighbours(reading, firm)
+    yield from check_backgrounds_in_disguise(reading, firm)
+    yield from check_missing_resolution(reading)
+    yield from check_radiation(reading)

@@ -1,140 +1,164 @@
-"""From the search's best fit to the result: the fit on the data in full, its errors and its warnings."""
+"""The whole procedure of `fit_spectrum`, from the request to its readings with their errors and warnings.
+
+1. `searched` finds the best fit: `search.py` counts the poles, `listed.py` serves a caller's list, and
+   `point_errors.py` repeats either if the errors of points need a scale.
+2. `readings.py` proposes other fits that describe the data about as well.
+3. `final_fit.py` measures each reading on the data in full, and `checks.py` says what speaks against it.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._math.significance import log_tail, significance_of
 from ..._model.setup import Source, dof_of
+from ..checks.scatter import points_of
 from ..checks.unexplained import FALSE_NEIGHBOUR, neighbour_sentence
 from ..checks.verdict import OF_ANY_FIT, judge
-from ..goodness import goodness_of
-from ..minimiser import find_minimum
 from ..solved import Solved
 from ..start import Peak
-from .averaging import Weighted, averaged
-from .candidates import Candidate, problem_of
-from .checks import OF_A_SEARCH, check_each_channel
-from .outliers import searched
-from .search import Found
-from .spectra import Choice, Request
-from .unreported import is_artefact, why_not_reported
+from .averaging import Weighted
+from .checks import check_each_channel, check_reading
+from .differences import difference_of, sentence_about
+from .final_fit import FinalFit, final_fit
+from .point_errors import searched
+from .readings import SCATTER, Reading, readings_of
+from .request import Request
+from .spectra import Choice
+from .unreported import why_not_reported
+
+MOST_ALTERNATIVES = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Conclusion:
-    """The first poles of `solved` are the resonances, by mass, and there is a significance for each."""
+    """One reading of a spectrum, measured and judged.
+
+    Attributes
+    ----------
+    request
+        What it answers, with the points' errors as they were fitted.
+    solved
+        The fit with its warnings. Its first poles are the resonances, by mass.
+    significances, are_firm
+        For each resonance, its local significance, and whether every reading has it.
+    choices, tried
+        The fit's backgrounds, and all that went into its errors.
+    criterion
+        -2 ln L plus the penalties of the backgrounds and of the poles.
+    difference
+        How it differs from the first reading. That is empty for the first itself.
+    alternatives
+        The other readings, by their criterion. Only the first reading has any.
+    """
 
     request: Request
     solved: Solved
     significances: tuple[float, ...]
+    are_firm: tuple[bool, ...]
     choices: tuple[Choice, ...]
     tried: list[Weighted]
+    criterion: float
+    difference: str = ""
+    alternatives: tuple[Conclusion, ...] = ()
+
+    @property
+    def positions(self) -> np.ndarray:
+        """The mass and the width of each resonance: (resonances, 2)."""
+        return self.solved.minimum.values[self.solved.reported]
 
 
-class _Final(NamedTuple):
-    search: Candidate
-    solved: Solved
-    origins: np.ndarray
-
-
-def conclude(request: Request) -> Conclusion:
-    """Run the whole procedure."""
-    found = searched(request)
-    request = found.request
-    reasons = [why_not_reported(found, pole) for pole in range(len(found.best.poles))]
-    reported = sorted(
-        (k for k, why in enumerate(reasons) if why is None), key=lambda k: found.best.positions[k, 0]
-    )
-    hidden = [pole for pole, why in enumerate(reasons) if why is not None]
-    search, solved, origins = _with_errors(found, reported, hidden)
-    goodness = goodness_of(solved.problem, solved.minimum)
-    solved = solved._replace(goodness=goodness, sources=request.sources, n_reported=len(reported))
-    solved, tried = averaged(solved, search, origins)
-    solved = judge(solved, OF_ANY_FIT).warned(*check_each_channel(found, solved))
-    solved = solved.warned(*(each for check in OF_A_SEARCH for each in check(found, reported)))
-    significances = tuple(
-        float(
-            significance_of(
-                log_tail(found.lead(pole), *dof_of(compress(request.sources, search.poles[pole].seen_in)))
-            )
-        )
-        for pole in reported
-    )
-    return Conclusion(request, solved.warned(*filter(None, reasons)), significances, search.choices, tried)
-
-
-def _with_errors(found: Found, reported: list[int], hidden: list[int]) -> _Final:
-    """Return the first valid one of: the best fit, that with the hidden poles held, the next backgrounds."""
-    best = _bent(found.best)
-    artefacts = [pole for pole in hidden if is_artefact(found, pole)]
-    if (first := _in_full(best, reported, hidden, artefacts)).solved.valid:
-        return first
-    if hidden != artefacts and (other := _in_full(best, reported, hidden, hidden)).solved.valid:
-        return other
-    others = [(index, each) for index, own in enumerate(best.alternatives) for each in own.values()]
-    stiffer = [(index, each) for index, each in others if each.choice.penalty < best.choices[index].penalty]
-    for index, each in sorted(stiffer, key=lambda pair: pair[1].change):
-        if not each.change < found.penalty:
+def conclude(request: Request, most_alternatives: int = MOST_ALTERNATIVES) -> Conclusion:
+    """Run the whole procedure, and return the first reading with some others."""
+    all_readings = readings_of(searched(request))
+    first = next(all_readings)
+    readings, fits = [first], [final_fit(first.found, first.resonances)]
+    while len(readings) <= most_alternatives:
+        reading = next(all_readings, None)
+        if reading is None:
             break
-        switched = best.switched({index: each})
-        if (
-            switched.criterion < best.criterion + found.penalty
-            and (other := _in_full(switched, reported, hidden, hidden)).solved.valid
-        ):
-            return other
-    return first
+        if _is_new(reading, readings):
+            fit = final_fit(reading.found, reading.resonances)
+            if fit.solved.valid:
+                readings.append(reading)
+                fits.append(fit)
 
-
-def _bent(best: Candidate) -> Candidate:
-    """Return the fit with a second term in each exponential that is known to be seen bent.
-
-    A sigma that grows with the mass adds ``(slope sigma)^2 / 2`` to its logarithm. A term that is known to be
-    there need not earn its penalty.
-    """
-    changes, values = {}, best.minimum.values
-    for index, channel in enumerate(best.problem.channels):
-        other = best.alternatives[index].get(Choice(2)) if best.choices[index] == Choice(1) else None
-        window = channel.data.window
-        if other is not None and channel.setup.resolution.by_mass and window.low > 0:
-            variances = [channel.core(m, values).sigma ** 2 for m in window.grid(2)]
-            slope = 2 * values[channel.places("background")[1]] / window.length
-            term = slope**2 * np.diff(variances, 2)[0] / 6  # of P_2, whose mean square is 1 / 5
-            if best.spectra[index].events * term**2 / 5 > 1 and best.admits(index, other):
-                changes[index] = other
-    return best.switched(changes) if changes else best
-
-
-def _in_full(best: Candidate, reported: list[int], hidden: list[int], held: Sequence[int]) -> _Final:
-    order = [*reported, *hidden]
-    poles = [best.tethered(pole, 0) if pole in held else best.poles[pole] for pole in order]
-    suffixes = [
-        *(f"_{k}" for k in range(len(reported))),
-        *(f" of unreported pole {k}" for k in range(len(hidden))),
+    conclusion, *others = (
+        _judged(reading, fit, readings) for reading, fit in zip(readings, fits, strict=True)
+    )
+    if not others:
+        return conclusion
+    others = [
+        replace(other, difference=difference_of(reading, other.positions, first, conclusion.positions))
+        for other, reading in zip(others, readings[1:], strict=True)
     ]
-    problem = problem_of(best.spectra, poles, best.choices, in_full=True, suffixes=suffixes)
-    start, free = best.carried(problem, order), problem.parameters.floating
-    minimum = find_minimum(problem, start, free)
-    origins = best.carried(problem, order, np.arange(start.size, dtype=float)).astype(int)
-    return _Final(best, Solved(problem, minimum, problem.errors(minimum), minimum, 1.0), origins)
+    others.sort(key=lambda other: other.criterion)
+    solved = conclusion.solved.warned(sentence_about([other.difference for other in others]))
+    return replace(conclusion, solved=solved, alternatives=tuple(others))
+
+
+def _is_new(reading: Reading, earlier: Sequence[Reading]) -> bool:
+    """Tell whether a reading has other resonances than all earlier ones, or far smaller errors."""
+    sources = earlier[0].found.request.sources
+    is_overstated = any(
+        source.data.has_quoted_errors and points_of(source.data).scale < 1 for source in sources
+    )
+    if is_overstated and reading.assumptions == (SCATTER,) and reading.resonances:
+        has_smaller_errors = [other for other in earlier if SCATTER in other.assumptions]
+        return not any(reading.is_like(other) for other in has_smaller_errors)
+    return not any(reading.is_like(other) for other in earlier)
+
+
+def _judged(reading: Reading, fit: FinalFit, all_readings: Sequence[Reading]) -> Conclusion:
+    """Return one reading with its significances and its warnings."""
+    found = reading.found
+    are_firm = np.all([reading.same_resonances(other).any(axis=1) for other in all_readings], axis=0)
+    firm = list(compress(reading.resonances, are_firm))
+
+    solved = judge(fit.solved, OF_ANY_FIT)
+    solved = solved.warned(
+        *check_each_channel(reading, fit.found.best, solved), *check_reading(reading, firm)
+    )
+    for pole in range(len(found.best.poles)):
+        if pole not in reading.resonances:
+            solved = solved.warned(*filter(None, [why_not_reported(found, pole)]))
+
+    # Stray points have entered the final fit, and may have enlarged its errors.
+    scales = [
+        final.cost.error_scale / searched.cost.error_scale
+        for final, searched in zip(fit.found.best.spectra, found.best.spectra, strict=True)
+    ]
+    variance = found.excess_variance * max(scales) ** 2
+    significances = []
+    for pole in reading.resonances:
+        dof = dof_of(compress(found.request.sources, found.best.poles[pole].seen_in))
+        significances.append(max(float(significance_of(log_tail(found.gain(pole) / variance, *dof))), 0.0))
+    return Conclusion(
+        fit.found.request,
+        solved,
+        tuple(significances),
+        tuple(are_firm.tolist()),
+        fit.choices,
+        fit.tried,
+        reading.criterion,
+    )
 
 
 def check_further_pole(sources: tuple[Source, ...], m: float) -> Iterator[str]:
     """Yield a warning about a pole in measured points beside the one at `m`, if the whole search finds one.
 
-    A score map would not do: a polynomial of a high degree buries a resonance, and an outlier passes for one.
+    A score map would not do: a polynomial of a high degree buries a resonance, and a stray passes for one.
     """
-    found = searched(Request(sources, None, FALSE_NEIGHBOUR))
-    positions, extents = found.best.positions, found.best.extents
-    poles = [pole for pole in range(len(positions)) if not is_artefact(found, pole)]
-    poles.sort(key=lambda pole: abs(positions[pole, 0] - m))
-    if poles and abs(positions[poles[0], 0] - m) < extents[poles[0]]:
-        del poles[0]
+    found = searched(Request(sources, FALSE_NEIGHBOUR))
+    positions, widths = found.best.positions, found.best.visible_widths
+    poles = sorted(range(len(positions)), key=lambda pole: abs(positions[pole, 0] - m))
+    if poles and abs(positions[poles[0], 0] - m) < widths[poles[0]]:
+        del poles[0]  # it is the resonance that was measured
     if poles:
-        pole = max(poles, key=found.lead)
-        yield neighbour_sentence(Peak(positions[pole, 0], positions[pole, 1], found.lead(pole)))
+        strongest = max(poles, key=found.gain)
+        mass, width = positions[strongest]
+        yield neighbour_sentence(Peak(mass, width, found.gain(strongest) / found.excess_variance))

@@ -1,348 +1,381 @@
-"""Finding the poles: add the best while it pays, choose backgrounds anew, and drop what does not pay."""
+"""Counting the poles of a spectrum, by stepwise selection.
+
+A *gain* is a fall of the criterion, which is -2 ln L plus the penalties of the backgrounds. A pole belongs
+in the model if it gains more than its own penalty (`penalties.py`). The search alternates between two stages:
+
+1. **Add.** A flexible background can imitate a resonance, and the reverse. So each step adds whichever gains
+   more: the best pole of the score map, or up to four terms of the background. When neither gains enough, a
+   pole is tried in the place of the background's highest terms, or of its hump.
+2. **Drop.** Each pole is taken out in turn, and the backgrounds are chosen anew. A pole that does not gain
+   its penalty over that fit is dropped.
+
+At either stage, a pole that rests on one point gives way to setting that point aside (`strays.py`). The fits
+with one pole more and with one pole fewer are kept, since they give the significances and the other readings
+of the spectrum. See "The steps" in docs/method.md.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from ..._math.window import is_whole
-from ..._model.resonance import ResonanceModel
+from ..._data.forms import Events
 from ..._model.setup import pole_parameters
-from ..checks.scatter import roughness_of, scatter_of, threshold_for_scatter
-from ..checks.unexplained import NARROW, NEARLY_AS_GOOD
-from ..goodness import FEWEST_EXPECTED
-from ..minimiser import ROUGH_EDM
+from ..._model.simple_pole import Dip
+from ..checks.unexplained import NEARLY_AS_GOOD
 from ..start import Peak, Region
-from ..threshold import needed_delta_chi2
-from .candidates import STEP, Candidate, on_best_degrees
-from .spectra import MAX_RESONANCES, Request, Wanted, spectrum_of
+from .background_choice import (
+    STEP,
+    forecast_gain,
+    on_best_backgrounds,
+    on_better_backgrounds,
+    on_stiffer_backgrounds,
+    unbarred,
+)
+from .candidates import Candidate, CandidatePole, goal_for
+from .null_fits import NullFits
+from .penalties import penalty_of, provisional_penalty, threshold_of
+from .request import MAX_RESONANCES, Request
+from .spectra import PER_PARAMETER, spectrum_of
+from .strays import with_stray_set_aside
 
-_SPARSE = 3000  # events; with fewer, chance gains more than the chi-square law says
-_ASKED_OF_SEVERAL = 0.85  # of false_alarm; the choice of each channel's background adds to chance
-_BEYOND_THE_WINDOW = 0.2  # of its length, for a pole that only lends its tail
-_FINE = 0.05  # a change of background that would lower the criterion by less is not worth a fit
-_LARGE_SHARE = 0.3  # of the chi-square of points; such a gain is followed up, and judged at the end
-_PASSES = 3
+HOPELESS = 3.0  # penalties of a pole; a fit that is worse than the best by so many is not worth improving
+_BEYOND_THE_WINDOW = 0.2  # of its length; a pole that far outside may still lend its tail
+_MOST_PASSES = 3  # through both stages
+_FORECAST_FACTOR = 2.0  # a first-order forecast of a gain is trusted to within this factor
 
 
 class Found(NamedTuple):
-    """The best fit for a request, and the best with one pole more if that was worth a try.
+    """The outcome of a search.
 
-    For each pole there is the fit `without` it, and the one where all else has `replaced` it as best it can.
-    A pole had to lower the criterion by `penalty`, which is the `threshold` unless the data scatter too much;
-    and one more by `next_penalty`. `is_full` tells that there was no room to try another.
+    Attributes
+    ----------
+    search
+        The search itself, which remembers its fits without each pole.
+    best
+        The best fit.
+    runner_up
+        The best fit with one pole more, if that was worth a try.
     """
 
-    request: Request
+    search: PoleSearch
     best: Candidate
-    runner_up: Candidate | None
-    without: list[Candidate]
-    replaced: list[Candidate]
-    penalty: float
-    next_penalty: float
-    threshold: float
-    is_full: bool
+    runner_up: Candidate | None = None
 
-    def delta_chi2(self, pole: int) -> float:
-        """Return what a pole gains in -2 ln L, on the same backgrounds."""
-        return max(self.without[pole].criterion - self.best.criterion, 0.0)
+    @property
+    def request(self) -> Request:
+        """What was asked for, with the points' errors as they were fitted."""
+        return self.search.request
 
-    def lead(self, pole: int) -> float:
-        """Return what a pole gains over the best fit without it, in units of the data's own scatter."""
-        return max(self.replaced[pole].criterion - self.best.criterion, 0.0) * self.threshold / self.penalty
+    @property
+    def penalty(self) -> float:
+        """What each pole of the best fit had to gain."""
+        return self.search.penalty(self.best)
+
+    @property
+    def excess_variance(self) -> float:
+        """By what factor the data's scatter inflates the gains of chance: 1 if the errors are right."""
+        return self.penalty / self.search.threshold
+
+    def deficit(self, fit: Candidate) -> float:
+        """Return how much worse another fit is than the best, the penalties of their poles included."""
+        return self.search.deficit(fit, self.best)
+
+    def without(self, pole: int) -> Candidate:
+        """Return the fit without a pole, on backgrounds of the same form."""
+        return self.search.null_fits.on_same_backgrounds(self.best, pole)
+
+    def gain_on_same_backgrounds(self, pole: int) -> float:
+        """Return what a pole gains in -2 ln L, if the backgrounds keep their form."""
+        return max(2 * (self.without(pole).minimum.value - self.best.minimum.value), 0.0)
+
+    def gain(self, pole: int) -> float:
+        """Return what a pole gains over the best fit without it, whose backgrounds are chosen anew."""
+        return self.search.null_fits.gain(self.best, pole)
+
+    def smaller(self, pole: int) -> Candidate | None:
+        """Return the best fit that is left when a pole is dropped, unless that is hopeless."""
+        if self.gain(pole) > HOPELESS * self.penalty:
+            return None
+        return self.search.null_fits.released(self.best, pole)
+
+    def with_stray_for(self, pole: int) -> Candidate | None:
+        """Return the fit in which a point is set aside in the place of a pole, if the pole rests on it."""
+        if not self.request.has_quoted_errors or self.best.is_resolved(pole):
+            return None
+        return with_stray_set_aside(
+            self.without(pole), self.gain_on_same_backgrounds(pole), self.excess_variance
+        )
+
+
+class _Proposal(NamedTuple):
+    """A pole that may be added to a fit, and the peaks of the score map at which it would start."""
+
+    pole: CandidatePole
+    peaks: Sequence[Peak]
+
+    @property
+    def gain(self) -> float:
+        """What the score map forecasts for it."""
+        return self.peaks[0].delta_chi2
+
+    def added_to(self, fit: Candidate) -> Candidate:
+        """Return the fit with the pole, on the same backgrounds unless those become barred."""
+        return unbarred(fit.with_poles([self.pole], [self.peaks], goal_for(self.gain)))
 
 
 class PoleSearch:
-    """One run of the procedure. `watch` sees each fit, and that with a pole more, and may end the run."""
+    """The moves of a search for one request.
 
-    def __init__(self, request: Request, watch: Callable[[Candidate, Candidate], None]) -> None:
-        self._watch = watch
-        self._without = cache(Candidate.without)
-        self._replacements: dict[tuple[Candidate, int], Candidate] = {}
-        self._request = request
-        self._spectra = list(map(spectrum_of, request.sources))
-        self._first = Candidate.first(self._spectra)
-        chance = request.false_alarm * min(sum(each.events for each in self._spectra) / _SPARSE, 1) ** 0.25
-        if len(request.sources) > 1:
-            chance *= _ASKED_OF_SEVERAL
-        if all(each.data.has_quoted_errors for each in request.sources):
-            # The guards against outliers and scatter stop many a false alarm, and more of the rarer ones.
-            chance = request.false_alarm**0.85
-        self._threshold = needed_delta_chi2(self._first.problem, self._first.minimum.values, chance)
+    Parameters
+    ----------
+    peaks_only
+        Where no channel has interference, the search also looks for dips, unless this is set.
+    like
+        A search of nearly the same data, whose first fit serves as a start.
+
+    Attributes
+    ----------
+    request
+        What is asked for.
+    stiffest
+        The fit with no pole, on the stiffest backgrounds.
+    threshold
+        What a pole must gain if the data's errors are right.
+    null_fits
+        The fits without each pole of a candidate.
+    """
+
+    def __init__(self, request: Request, *, peaks_only: bool = False, like: PoleSearch | None = None) -> None:
+        self.request = request
+        spectra = [spectrum_of(source) for source in request.sources]
+        self.stiffest: Candidate = Candidate.stiffest(spectra) if like is None else like.stiffest.on(spectra)
+        self.threshold = threshold_of(request, self.stiffest)
+        self.null_fits = NullFits(self.stiffest, self.threshold)
+        self._looks_for_dips = not (peaks_only or any(source.interference for source in request.sources))
+
+        # A pole that is not listed may lie anywhere in the window, or somewhat outside it.
         inside = pole_parameters(request.sources)
-        mass, reach = inside.mass, _BEYOND_THE_WINDOW * request.window.length
-        self._anywhere = inside.with_parameters(
-            mass._replace(lower=max(mass.lower - reach, mass.lower / 2), upper=mass.upper + reach),
-            inside.width,
-        )
-        self._region = Region(self._first.problem, self._anywhere)
+        margin = _BEYOND_THE_WINDOW * request.window.length
+        lowest_mass = max(inside.mass.lower - margin, inside.mass.lower / 2)
+        mass = inside.mass._replace(lower=lowest_mass, upper=inside.mass.upper + margin)
+        self._any_pole = CandidatePole(inside.with_parameters(mass, inside.width))
+        self._whole_window = Region(self.stiffest.problem, self._any_pole.model)
 
-    def run(self) -> Found:
-        """Return what it finds."""
-        wanted = self._request.wanted
-        return self._counted(self._first) if wanted is None else self._placed(self._first, wanted)
+        self._penalties: dict[Candidate, float] = {}
+        self._with_one_more: dict[Candidate, Candidate | None] = {}
+        self._poles_for_humps: dict[Candidate, Candidate | None] = {}
 
-    def _counted(self, best: Candidate) -> Found:
-        for _ in range(_PASSES):
-            best, runner_up = self._grown(best)
-            grown = best = self._settled(best)
-            while (smaller := self._pruned(best)) is not None:
-                best, runner_up = self._settled(smaller.released()), best
+    def counted(self, start: Candidate) -> Found:
+        """Return the fit with all poles that gain their penalty, and no others but those that are listed."""
+        best, runner_up = start, None
+        for _ in range(_MOST_PASSES):
+            grown, runner_up = self._with_all_poles(best)
+            best = grown = on_best_backgrounds(grown.polished())
+            smaller = self._without_needless_pole(best)
+            while smaller is not None:
+                runner_up = best if smaller.spectra is best.spectra else None
+                best = smaller
+                smaller = self._without_needless_pole(best)
             if best is grown:
-                break
-        return self._found(
-            best, runner_up, is_full=len(best.poles) >= min(MAX_RESONANCES, self._most_poles(best))
+                two_more = self._with_two_more(best, runner_up)
+                if two_more is None:
+                    break
+                best, runner_up = two_more, None
+        return Found(self, best, runner_up)
+
+    def _with_two_more(self, fit: Candidate, runner_up: Candidate | None) -> Candidate | None:
+        """Return the fit with two poles more, if one narrowly fails and the two gain their penalties."""
+        if runner_up is None or self.deficit(runner_up, fit) > NEARLY_AS_GOOD:
+            return None
+        two_more = self.with_one_more(runner_up)
+        return two_more if two_more is not None and self.deficit(two_more, fit) < 0 else None
+
+    def deficit(self, fit: Candidate, best: Candidate) -> float:
+        """Return how much worse a fit is than the `best`, the penalties of their poles included.
+
+        It is in units of the variance that the data show about the fit that has more poles.
+        """
+        n_more = len(fit.poles) - len(best.poles)
+        excess_variance = self.penalty(fit if n_more > 0 else best) / self.threshold
+        return (fit.unbarred_criterion - best.unbarred_criterion) / excess_variance + n_more * self.threshold
+
+    def penalty(self, fit: Candidate) -> float:
+        """Return what each pole of a fit must gain."""
+        if fit not in self._penalties:
+            self._penalties[fit] = penalty_of(fit, self.threshold)
+        return self._penalties[fit]
+
+    @property
+    def look_elsewhere(self) -> float:
+        """What a pole owes to the search: the threshold, less Akaike's penalty of its parameters."""
+        return max(self.threshold - PER_PARAMETER * STEP, 0.0)
+
+    def most_poles(self, fit: Candidate) -> int:
+        """Return how many poles leave more bins, events or points than parameters."""
+        n_entries = 0
+        for spectrum in fit.spectra:
+            given = spectrum.source.data
+            n_entries += min(spectrum.size, given.x.size) if isinstance(given, Events) else spectrum.size
+        n_smooth = int(fit.problem.smooth.sum() - fit.problem.parameters.measured.sum())
+        per_pole = 2 + 2 * len(fit.spectra)  # a mass, a width, and two amplitudes in each channel
+        return min((n_entries - n_smooth) // per_pole, MAX_RESONANCES)
+
+    def has_room(self, fit: Candidate) -> bool:
+        """Tell whether a fit can take another pole."""
+        # Poles would go on carving out a stretch that was cut away, each more slowly than the last.
+        is_carving = fit.minimum.touches_zero and any(spectrum.has_gaps for spectrum in fit.spectra)
+        return len(fit.poles) < self.most_poles(fit) and not is_carving
+
+    # Adding poles.
+
+    def _with_all_poles(self, fit: Candidate) -> tuple[Candidate, Candidate | None]:
+        """Add poles for as long as they gain enough. Return that fit, and the one with a pole more."""
+        while self.has_room(fit):
+            fit, larger = self.step(fit)
+            set_aside = self.with_stray_in_place_of(larger, fit)
+            if set_aside is not None:
+                fit = set_aside
+            elif larger is not None and self._gains_enough(larger, fit):
+                fit = larger
+            else:
+                return fit, larger
+        return fit, None
+
+    def with_stray_in_place_of(self, larger: Candidate | None, fit: Candidate) -> Candidate | None:
+        """Return a `fit` with one more point set aside, if the new pole of a `larger` one rests on it."""
+        if not self.request.has_quoted_errors:
+            return None
+        pole_gain = 0.0 if larger is None else max(fit.criterion - larger.criterion, 0.0)
+        if larger is not None and pole_gain > self.threshold and larger.is_resolved(-1):
+            return None
+        return with_stray_set_aside(
+            fit, pole_gain, provisional_penalty(larger or fit, self.threshold) / self.threshold
         )
 
-    def _pruned(self, best: Candidate) -> Candidate | None:
-        """Return the fit without a pole that does not pay, if there is one."""
-        poles = sorted(range(len(best.poles)), key=lambda pole: _foreseen(self._without(best, pole)))
-        most = best.criterion + self._penalty(best)
-        for pole in poles:
-            if (smaller := self._replaced(best, pole)).criterion < most + self._margin(best, pole):
+    def _gains_enough(self, larger: Candidate, smaller: Candidate) -> bool:
+        """Tell whether to go on with a fit that has one pole more than a `smaller` one."""
+        gain = smaller.criterion - larger.criterion
+        return gain > self.threshold and gain > provisional_penalty(larger, self.threshold)
+
+    def step(
+        self, fit: Candidate, listed: CandidatePole | None = None, region: Region | None = None
+    ) -> tuple[Candidate, Candidate | None]:
+        """Give the backgrounds further terms until a pole gains more than they do, or they gain nothing.
+
+        Return that fit, and the best with a pole more. The second is None if no pole is worth a fit. A
+        `listed` pole is sought in its `region`, and is always fitted.
+        """
+        region = region or self._whole_window
+        while True:
+            proposal = self._proposal(fit, listed, region)
+            terms_forecast = forecast_gain(fit, STEP)
+
+            larger = None
+            if proposal.gain > max(terms_forecast, _FORECAST_FACTOR * self.threshold):
+                larger = proposal.added_to(fit)
+                if not self._gains_enough(larger, fit):
+                    larger = None
+                elif fit.criterion - larger.criterion > _FORECAST_FACTOR * terms_forecast:
+                    return fit, larger
+
+            freer = fit
+            if terms_forecast > self.threshold:
+                freer = on_better_backgrounds(fit, STEP, goal_for(terms_forecast))
+            if larger is not None and larger.criterion < freer.criterion:
+                return fit, larger
+            if freer is fit:
+                freer = on_best_backgrounds(fit.polished())
+            if not fit.criterion - freer.criterion > NEARLY_AS_GOOD:  # so the score map still holds
+                return freer, self._best_with_pole(freer, proposal, region)
+            fit = freer
+
+    def with_one_more(self, fit: Candidate) -> Candidate | None:
+        """Return the best fit with one pole more, or None if no pole is worth a fit."""
+        if fit not in self._with_one_more and self.has_room(fit):
+            proposal = self._proposal(fit, None, self._whole_window)
+            self._with_one_more[fit] = self._best_with_pole(fit, proposal, self._whole_window)
+        return self._with_one_more.get(fit)
+
+    def _proposal(self, fit: Candidate, listed: CandidatePole | None, region: Region) -> _Proposal:
+        """Return the `listed` pole or else any pole, with the highest peaks of a fit's score map."""
+        peaks = region.peaks(fit.problem, fit.minimum, coarse=True)
+        if listed is None and self._looks_for_dips:
+            # Plain peaks could fit a dip only by filling up the rest of the window.
+            dips = region.peaks(fit.problem, fit.minimum, coarse=True, dips=True)
+            if dips[0].delta_chi2 > max(peaks[0].delta_chi2, self.threshold):
+                model = self._any_pole.model
+                return _Proposal(CandidatePole(Dip(model.mass, model.width)), dips)
+        return _Proposal(listed or self._any_pole, peaks)
+
+    def _best_with_pole(self, fit: Candidate, proposal: _Proposal, region: Region) -> Candidate | None:
+        """Return the best fit with one pole more, which may take the place of high terms or of a hump.
+
+        A pole that is not listed is fitted only if its forecast comes near the threshold.
+        """
+        listed = proposal.pole if proposal.pole.is_listed else None
+        worth_a_fit = fit.criterion - self.threshold / _FORECAST_FACTOR
+        options = []
+        if listed or fit.criterion - proposal.gain < worth_a_fit:
+            options.append(proposal.added_to(fit))
+        # A broad pole may have to share its place with the new one, which no score map foresees.
+        has_broad_pole = any(map(fit.is_broad, range(len(fit.poles))))
+        for stiffer, criterion in on_stiffer_backgrounds(fit):
+            pole, peaks = self._proposal(stiffer, listed, region)
+            if listed or has_broad_pole or criterion - peaks[0].delta_chi2 < worth_a_fit:
+                options.append(_Proposal(pole, peaks[:1]).added_to(stiffer))
+        larger = on_best_backgrounds(min(options, key=_forecast_criterion)) if options else None
+
+        for_hump, allowance = None, 0.0
+        if listed is None and any(fit.shape_penalties):
+            for_hump = self.with_pole_for_hump(fit)
+        elif listed is not None and listed.tether is None:
+            # The pole is wanted in any case, and a hump needs no search to be found.
+            for_hump, allowance = self._with_pole_for_hump(fit, listed), self.look_elsewhere
+        if for_hump is not None and (larger is None or for_hump.criterion < larger.criterion + allowance):
+            return for_hump
+        return larger
+
+    def with_pole_for_hump(self, fit: Candidate) -> Candidate | None:
+        """Return the fit in which a pole takes the place of a background's hump, unless that is hopeless."""
+        if fit not in self._poles_for_humps:
+            self._poles_for_humps[fit] = self._with_pole_for_hump(fit, self._any_pole)
+        return self._poles_for_humps[fit]
+
+    def _with_pole_for_hump(self, fit: Candidate, pole: CandidatePole) -> Candidate | None:
+        """Put a pole at the hump, on the stiffest backgrounds. The others are held until it fits well."""
+        if fit.hump is None:
+            return None
+        others = self.null_fits.stiffest(fit.spectra).with_poles_of(fit, range(len(fit.poles)))
+        larger = others.with_poles([pole], [[fit.hump]], goal_for(others.criterion - fit.criterion))
+        hopeless = fit.criterion + HOPELESS * self.penalty(fit)
+        while larger.criterion > hopeless:
+            if larger.criterion - forecast_gain(larger, STEP) > hopeless:
+                return None
+            better = on_better_backgrounds(larger, STEP, goal_for(larger.criterion - fit.criterion))
+            if better is larger:
+                return None
+            larger = better
+        larger = on_best_backgrounds(larger.refitted([*fit.poles, larger.poles[-1]]))
+        return larger if larger.hump is None and math.isfinite(larger.criterion) else None
+
+    # Dropping poles.
+
+    def _without_needless_pole(self, fit: Candidate) -> Candidate | None:
+        """Return the fit without a pole that does not gain its penalty or rests on one point, if any."""
+        found = Found(self, fit)
+        unlisted = [index for index, pole in enumerate(fit.poles) if not pole.is_listed]
+        for pole in sorted(unlisted, key=found.gain_on_same_backgrounds):
+            set_aside = found.with_stray_for(pole)
+            if set_aside is not None:
+                return on_best_backgrounds(set_aside.released())
+            smaller = found.smaller(pole)
+            if smaller is not None and smaller.criterion < fit.criterion + found.penalty:
                 return smaller
         return None
 
-    def _placed(self, best: Candidate, wanted: tuple[Wanted, ...]) -> Found:
-        self._require_room(len(wanted))
-        # Poles that are given whole go in together. Alone, each would swell to stand in for the others.
-        for each in (each for each in wanted if None not in each.start):
-            peaks = Region(best.problem, each.model, each.start).peaks(best.problem, best.minimum)
-            best = best.with_pole(each.model, peaks, range(len(best.poles) + 1), at_their_widths=True)
-        if held := list(range(len(best.poles))):
-            best = best.released(tethered=True).settled(_FINE)
-        # Of the others, what is known best goes first, and stays at its mass until all have found theirs.
-        for each in sorted(
-            (each for each in wanted if None in each.start),
-            key=lambda w: (w.start[0] is None, w.model.mass.upper - w.model.mass.lower),
-        ):
-            held += [len(best.poles)] * (each.start[0] is not None)
-            region = Region(best.problem, each.model, each.start)
-            best, larger = self._step(best, each.model, region, held, is_wanted=True)
-            assert larger is not None
-            if not each.is_placed(self._request.window):
-                self._watch(best, larger)
-            best = larger
-        best = self._settled(best.released() if held else best)
 
-        anywhere, runner_up = pole_parameters(self._request.sources), None
-        for _ in range(_PASSES):
-            if self._has_room(best):
-                peaks = self._region.peaks(best.problem, best.minimum, coarse=True)
-                runner_up = self._larger(best, anywhere, self._region, peaks)
-            # A pole that was placed early may have been the wrong one.
-            free = [index for index, pole in enumerate(best.poles) if pole.model == anywhere]
-            if runner_up is None or not free or any(each.start != (None, None) for each in wanted):
-                break
-            swapped = min(
-                (runner_up.without(index).released().settled(_FINE) for index in free),
-                key=lambda one: one.criterion,
-            )
-            if swapped.criterion > best.criterion - 1:
-                break
-            best, runner_up = self._settled(swapped), None
-        return self._found(best, runner_up, is_full=False)
-
-    def _grown(self, best: Candidate) -> tuple[Candidate, Candidate | None]:
-        """Return the fit with all poles that pay, and the one with a pole more."""
-        while self._has_room(best):
-            best, larger = self._step(best, self._anywhere, self._region)
-            if larger is None or not self._pays(larger, best):
-                return best, larger
-            self._watch(best, larger)
-            best = larger
-        return best, None
-
-    def _step(
-        self,
-        best: Candidate,
-        parameters: ResonanceModel,
-        region: Region,
-        held: Sequence[int] = (),
-        *,
-        is_wanted: bool = False,
-    ) -> tuple[Candidate, Candidate | None]:
-        """Give the backgrounds more terms until a pole gains more than they would, or they gain nothing.
-
-        Return that fit, and the best with a pole more.
-        Whichever always went first would imitate the other.
-        """
-        while True:
-            peaks = region.peaks(best.problem, best.minimum, coarse=True)
-            if peaks[0].delta_chi2 > max(promise := best.promise(STEP), 2 * self._threshold):
-                larger = best.with_pole(parameters, peaks, held)
-                is_seen = is_whole(larger.positions[-1, 0], larger.positions[-1, 1], self._request.window)
-                is_first = self._is_sharp(larger, -1) or (
-                    is_seen and larger.criterion < best.criterion - promise
-                )
-                if is_first and self._pays(larger, best):
-                    return best, larger
-            other = best.improved(STEP) if promise > self._threshold else best
-            if other is best:
-                other = best.settled(_FINE)
-            if best.criterion - other.criterion < NEARLY_AS_GOOD:
-                return other, self._larger(other, parameters, region, peaks, held, is_wanted=is_wanted)
-            best = other
-
-    def _settled(self, fit: Candidate) -> Candidate:
-        fit = fit.settled(_FINE)
-        return fit if self._is_linear(fit) else on_best_degrees(fit)
-
-    def _is_linear(self, fit: Candidate) -> bool:
-        return all(self._is_sharp(fit, pole) for pole in range(len(fit.poles)))
-
-    def _is_sharp(self, fit: Candidate, pole: int) -> bool:
-        """Tell whether a pole is too narrow, and too far inside, for a background to stand in for it."""
-        (m, gamma), window = fit.positions[pole], self._request.window
-        return bool(gamma < NARROW * window.length and is_whole(m, gamma / 2, window))
-
-    def _larger(
-        self,
-        best: Candidate,
-        parameters: ResonanceModel,
-        region: Region,
-        peaks: list[Peak],
-        held: Sequence[int] = (),
-        *,
-        is_wanted: bool = False,
-    ) -> Candidate | None:
-        """Return the best fit with one pole more, which may take the place of the backgrounds' high terms.
-
-        Unless it `is_wanted`, a start is fitted only if the score map foresees half of what a pole must gain.
-        """
-        goal = math.inf if is_wanted else best.criterion - self._threshold / 2
-        options = (
-            [best.with_pole(parameters, peaks, held)] if best.criterion - peaks[0].delta_chi2 < goal else []
-        )
-        is_plain = any(each.stiffest.is_plain for each in self._spectra)
-        for stiffer, criterion in () if held else _stiffer(best):
-            peak = region.peaks(stiffer.problem, stiffer.minimum, coarse=True)[0]
-            # In points, a broad pole may have to share its place with the new one, which no map foresees.
-            if criterion - peak.delta_chi2 < goal or (is_plain and not self._is_linear(best)):
-                options.append(stiffer.with_pole(parameters, [peak]))
-        larger = min(options, key=_foreseen, default=None)
-        if larger is None or held:
-            return larger
-        larger = larger.settled(_FINE)
-        return self._settled(larger) if larger.criterion < goal else larger
-
-    def _replaced(self, best: Candidate, pole: int) -> Candidate:
-        if (best, pole) not in self._replacements:
-            self._replacements[best, pole] = self._best_without(best, pole)
-        return self._replacements[best, pole]
-
-    def _best_without(self, best: Candidate, pole: int) -> Candidate:
-        """Return the best fit without a pole, with the backgrounds chosen anew."""
-        fit = self._without(best, pole)
-        if not self._is_sharp(best, pole):
-            anew = best.without(pole, self._first).settled(_FINE)
-            fit = min(
-                fit, anew.released(tethered=True) if anew.poles else anew, key=lambda each: each.criterion
-            )
-        # Far from the penalty, a few steps give a significance that is good to a per cent.
-        for reach in (math.inf, STEP):
-            while fit.promise(reach) > (tolerance := max((fit.criterion - best.criterion) / 50, _FINE)):
-                switches = fit.switches(reach)
-                other = fit.switched(switches, goal=ROUGH_EDM if any(fit.peaked) else tolerance / 2)
-                if not other.criterion < fit.criterion:
-                    fit.refuted |= {
-                        (at, each.choice): other.criterion - fit.criterion for at, each in switches.items()
-                    }
-                    break
-                fit = other
-        fit = fit.admissible()
-        return (
-            fit.settled(_FINE)
-            if fit.criterion - fit.promise() < best.criterion + 2 * self._threshold
-            else fit
-        )
-
-    def _pays(self, larger: Candidate, before: Candidate) -> bool:
-        """Tell whether to go on with a pole. Points that seem to scatter may hold poles yet to be found."""
-        penalty = self._penalty(larger)
-        if self._request.has_quoted_errors:
-            share = _LARGE_SHARE * scatter_of(before.problem, before.minimum).chi2
-            roughness = roughness_of(_pulls(larger, of_points=True))
-            penalty = min(penalty, max(self._threshold, min(share, self._threshold * roughness)))
-        return larger.criterion + penalty + self._margin(larger, -1) < before.criterion
-
-    def _margin(self, fit: Candidate, pole: int) -> float:
-        """Return what more a pole must gain whose feet are cut off. A misfit at an edge adds to chance."""
-        m, gamma = fit.positions[pole]
-        return 0.0 if is_whole(m, 2 * gamma, self._request.window) else NEARLY_AS_GOOD
-
-    def _penalty(self, fit: Candidate) -> float:
-        """Return what a pole must gain. Data that scatter more than their errors make more of chance."""
-        pulls = _pulls(fit, of_points=False)
-        scatter, size = roughness_of(pulls), sum(map(len, pulls))
-        # The median of n such squares is good to 2.8 / sqrt(n).
-        in_bins = self._threshold * (scatter if scatter > math.exp(9 / math.sqrt(size + 1)) else 1.0)
-        is_scaled = any(each.cost.error_scale > 1 for each in self._spectra)
-        return max(
-            in_bins, threshold_for_scatter(self._threshold, scatter_of(fit.problem, fit.minimum), is_scaled)
-        )
-
-    def _found(self, best: Candidate, runner_up: Candidate | None, *, is_full: bool) -> Found:
-        poles, penalty = range(len(best.poles)), self._penalty(best)
-        without, replaced = ([each(best, pole) for pole in poles] for each in (self._without, self._replaced))
-        next_penalty = penalty
-        if runner_up is not None:
-            next_penalty = self._penalty(runner_up) + self._margin(runner_up, runner_up.new_pole(best))
-        return Found(
-            self._request, best, runner_up, without, replaced, penalty, next_penalty, self._threshold, is_full
-        )
-
-    def _has_room(self, fit: Candidate) -> bool:
-        # Poles would go on carving out a stretch that was cut away, each more slowly than the last.
-        is_carving = fit.minimum.touches_zero and any(each.has_gaps for each in self._spectra)
-        return len(fit.poles) < min(MAX_RESONANCES, self._most_poles(fit)) and not is_carving
-
-    def _most_poles(self, fit: Candidate) -> int:
-        """Return how many poles leave more bins, or events, than parameters."""
-        numbers = sum(
-            min(each.size, np.size(getattr(each.source.data, "x", range(each.size))))
-            for each in self._spectra
-        )
-        smooth = int(fit.problem.smooth.sum() - fit.problem.parameters.measured.sum())
-        return (numbers - smooth) // (2 + 2 * len(self._spectra))
-
-    def _require_room(self, count: int) -> None:
-        if count > (most := max(self._most_poles(self._first), 0)):
-            raise ValueError(
-                f"resonances asks for {count}, but the data have only enough bins, events or points for "
-                f"{most}, beside the background."
-            )
-
-
-def _pulls(fit: Candidate, *, of_points: bool) -> list[np.ndarray]:
-    """Return those of each channel of points, or else of the bins that expect enough for a Gaussian."""
-    found = []
-    for channel in (each for each in fit.problem.channels if each.data.has_quoted_errors == of_points):
-        expected = channel.fitted(fit.minimum.values, fit.minimum.free).rows[0, 0]
-        pulls = channel.cost.pulls(expected)
-        found.append(pulls if of_points else pulls[expected > FEWEST_EXPECTED * channel.cost.weight])
-    return found
-
-
-def _stiffer(fit: Candidate) -> Iterator[tuple[Candidate, float]]:
-    """Yield the fit on backgrounds of ever lower degree, not refitted, each with its predicted criterion."""
-    last = fit.choices
-    for share in (2 / 3, 1 / 3, 0):
-        switches = {}
-        for index, (own, others) in enumerate(zip(fit.choices, fit.alternatives, strict=True)):
-            degree = max(round(share * own.degree), int(not own.is_plain))
-            if own.degree >= STEP and others and (share or own.is_plain):
-                alike = (each for each in others.values() if each.choice.degree == degree)
-                switches[index] = min(alike, key=lambda each: each.change)
-        if switches and (stiffer := fit.switched(switches, refit=False)).choices != last:
-            last, change = stiffer.choices, sum(each.change for each in switches.values())
-            yield stiffer, min(stiffer.criterion, fit.criterion + change)
-
-
-def _foreseen(fit: Candidate) -> float:
-    """Predict a fit's criterion on its best backgrounds. First order fails far off, hence the cap."""
-    return fit.criterion - min(fit.promise(), 100.0)
+def _forecast_criterion(fit: Candidate) -> float:
+    """Return a fit's criterion on its best backgrounds, to first order, which fails for large gains."""
+    return fit.criterion - min(forecast_gain(fit), 100.0)

@@ -1,9 +1,16 @@
-"""What the search is asked, and each channel as it sees it: in fine enough bins, with its backgrounds."""
+"""A channel as the search sees it: its data in fine enough bins, and the backgrounds that it may have.
+
+A background that we choose is the exponential of a polynomial in x or in ln x. Only points that are
+themselves negative get a plain polynomial. Each degree has a penalty in the search's criterion, and a
+background that has an obvious peak is barred. In points, a hump has a penalty too.
+See "The backgrounds" in docs/method.md.
+"""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property, singledispatch
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,30 +19,39 @@ from ..._data.exclusion import kept_shares
 from ..._data.forms import Events, Histogram
 from ..._data.histogram_checks import empty_stretches
 from ..._data.sorted_points import SortedPoints
-from ..._math.window import Window
 from ..._model.backgrounds import Background
 from ..._model.costs import Cost, PointsCost, PoissonCost
-from ..._model.resonance import ResonanceModel
-from ..._model.setup import Setup, Source, span_of
-from ..._model.sites import Sites
+from ..._model.setup import Setup, Source
 from ..._model.terms import polynomials
-from ..background_peaks import GRID, peaks_in
-from ..checks.scatter import points_of
+from ..background_peaks import GRID, Hump, hump_in, peaks_in
+from ..checks.scatter import outlier_threshold
 
-_USUAL_DEGREE, _HIGHEST_DEGREE = 8, 14
-_USUAL_PLAIN_DEGREE = 4  # a scan covers little beside its resonances
-_PER_TERM, _PER_HIGH_TERM = 2.0, 4.0  # Akaike's penalty; and more where terms begin to imitate resonances
+BARRED = 1e10  # the penalty of an obvious peak in a background, so that any other background is better
+PER_PARAMETER = 2.0  # the penalty of Akaike's information criterion
+_USUAL_DEGREE = 8  # higher terms begin to imitate resonances, and cost twice as much
+_HIGHEST_DEGREE = 14
+_PLACES_PER_TERM = 3  # filled bins, or points
 _LOG_FROM = 1.2  # the ratio of a window's ends from which ln x differs from x
-_BINS_PER_SIGMA = 2.5
-_POINTS_PER_TERM = 5
-_CLEAR_PEAK = 5.0  # sigmas; a lesser one in a background may be a ripple of its polynomial
-_FEWEST_BINS = 200
+_OBVIOUS_PEAK = 5.0  # standard deviations; a lesser peak in a background may be a ripple of its polynomial
+# Counts often have a hump from a trigger or from phase space. In a published cross section it is more often a
+# resonance. Both numbers were chosen on published tables and on simulations.
+_HUMP_IN_POINTS = 15.0
+WIDEST_HUMP = 0.45  # of the window; a wider one costs nothing
 
-MAX_RESONANCES = 20
+STRAY_CHANCE = 0.01  # that a table of sound points has one that counts as a stray
+_POINTS_PER_STRAY = 12  # where more stand out, it is the model or the errors that are wrong
+_NO_WEIGHT = 1e4  # the factor on the error of a point that is set aside
+
+_BINS_PER_SIGMA = 2.5  # of the resolution; the search gains nothing from finer bins
+_FEWEST_BINS = 200  # that merging leaves
 
 
 class Choice(NamedTuple):
-    """The exponential of a polynomial in x or ln x; for points a plain one. Or else the caller's PDF."""
+    """The form of one channel's background.
+
+    It is the exponential of a polynomial of that `degree`, in ln x if `log`. With `is_plain` it is the
+    polynomial itself. With `is_own` it is what the caller gave: a PDF, or no background at all.
+    """
 
     degree: int
     log: bool = False
@@ -44,30 +60,66 @@ class Choice(NamedTuple):
 
     @property
     def described(self) -> tuple[int | None, bool]:
-        """The degree, which is None for the caller's PDF, and whether it is in ln x."""
+        """The degree, which is None for the caller's own background, and whether it is in ln x."""
         return None if self.is_own else self.degree, self.log
 
     @property
     def penalty(self) -> float:
         """What its freedom adds to a criterion."""
-        usual = min(self.degree, _USUAL_PLAIN_DEGREE if self.is_plain else _USUAL_DEGREE)
-        return _PER_TERM * usual + _PER_HIGH_TERM * (self.degree - usual)
+        n_high_terms = max(self.degree - _USUAL_DEGREE, 0)
+        return PER_PARAMETER * (self.degree + n_high_terms)
 
 
 class Spectrum:
-    """A channel of counts. `bins` are the data in the search, `size` their number, and `cost` judges them."""
+    """One channel in the search. `spectrum_of` picks the subclass for its kind of data.
 
-    stiffest = Choice(1)
+    Attributes
+    ----------
+    source, window
+        The channel as the caller gave it, and the range of its data.
+    data, cost
+        The bins or points that the search fits, and their likelihood.
+    size
+        The number of those bins or points.
+    n_filled
+        At how many different places they say something of the background.
+    events
+        The effective number of events, ``(sum w)^2 / sum w^2``. For points it is ``sum (y / error)^2``,
+        the number of events that would give their precision.
+    has_gaps
+        Whether a stretch of the window is emptier than chance explains.
+    strays, stray_penalty
+        The indices of the points that `data` gives no weight, and what each adds to the criterion.
+    hump_penalty
+        What a hump in its background adds to the criterion.
+    """
+
+    data: ChannelData
+    cost: Cost
+    size: int
+    n_filled: int
+    events: float
+    has_gaps = False
+    strays: tuple[int, ...] = ()
+    stray_penalty = 0.0
+    hump_penalty = 0.0
 
     def __init__(self, source: Source) -> None:
-        self.source, self.window = source, source.data.window
+        self.source = source
+        self.window = source.data.window
+        self.grid = self.window.low + self.window.length * GRID  # where a background's shape is judged
         self._backgrounds: dict[Choice, Background] = {}
-        self._read()
 
-    def _read(self) -> None:
-        self.bins: Any = _search_bins(self.source)
-        self.size, self.events = self.bins.n_bins, self.bins.total / self.bins.event_weight
-        self.cost: Cost = PoissonCost(self.bins, locally=True)
+    @property
+    def may_have_more_strays(self) -> bool:
+        """Whether another of its points may be set aside."""
+        return self.data.has_quoted_errors and len(self.strays) < most_strays(self.size)
+
+    def with_stray(self, place: int) -> Spectrum:
+        """Return the same channel with one more point set aside."""
+        return spectrum_of(self.source, (*self.strays, place))
+
+    # The backgrounds that it may have.
 
     @property
     def is_chosen(self) -> bool:
@@ -75,183 +127,216 @@ class Spectrum:
         return self.source.background is None
 
     @cached_property
-    def has_gaps(self) -> bool:
-        """Whether a stretch is emptier than chance explains."""
-        gaps, at_edges, *_ = empty_stretches(self.bins)
-        return len(gaps) + len(at_edges) > 0
-
-    @property
-    def first_choice(self) -> Choice:
-        """The background to start from."""
+    def stiffest(self) -> list[Choice]:
+        """The background of the lowest degree in each family. If the caller gave one, it is that alone."""
         given = self.source.background
         if isinstance(given, Background):
-            return Choice(0, is_own=True)
-        return self.stiffest if given is None else self.stiffest._replace(degree=given)
+            return [Choice(0, is_own=True)]
+        if given is not None:
+            return [Choice(given, is_plain=self.source.has_plain_polynomial)]
+        if self.source.data.is_negative:
+            return [Choice(0, is_plain=True)]
+        low, high = self.background(Choice(1)).window
+        return [Choice(1), Choice(1, log=True)] if high > _LOG_FROM * low > 0 else [Choice(1)]
 
-    @cached_property
-    def bases(self) -> dict[bool, np.ndarray]:
-        """The polynomials at the bins' centres, for x and perhaps for ln x, from degree 0 on."""
-        highest = min(
-            _HIGHEST_DEGREE, int(np.count_nonzero(self.bins.variances)) // 3, most_terms(self.events)
-        )
-        low, high = self.background(self.stiffest).window
-        families = [False, True] if high > _LOG_FROM * low > 0 else [False]
-        centres = self.bins.centres[None]
-        return {
-            log: np.vstack(
-                [1 + 0 * centres, self.background(Choice(max(highest, 1), log)).prepare(centres)[0]]
-            )
-            for log in families
-        }
+    def highest_degree(self, background_yield: float) -> int:
+        """Return the highest degree for a background. With more terms, it could take any peak's shape.
 
-    def is_peaked(self, choice: Choice, values: np.ndarray) -> bool:
-        """Tell whether one of our backgrounds, with these parameters, has a clear peak of its own."""
-        if not self.is_chosen or choice.degree < 2:
-            return False
-        density = self._on_grid(choice, values)
-        return bool(np.isfinite(density).all()) and any(
-            np.linalg.norm(self._pulls(peak, density)) > _CLEAR_PEAK for peak in peaks_in(density)
-        )
-
-    @cached_property
-    def grid(self) -> np.ndarray:
-        """The places where a background's shape is judged."""
-        return self.window.low + self.window.length * GRID
-
-    @cached_property
-    def _grid_bases(self) -> dict[bool, np.ndarray]:
-        return {
-            log: self.background(Choice(_HIGHEST_DEGREE, log)).prepare(self.grid[None])[0]
-            for log in self.bases
-        }
-
-    def _on_grid(self, choice: Choice, values: np.ndarray) -> np.ndarray:
-        exponent = values[1:] @ self._grid_bases[choice.log][: choice.degree]
-        shape = np.exp(exponent - exponent.max())
-        return values[0] * shape / (shape.mean() * self.window.length)
-
-    def _pulls(self, change: np.ndarray, density: np.ndarray) -> np.ndarray:
-        edges = self.bins.edges
-        widths = np.diff(edges) * kept_shares(edges[:-1], edges[1:], self.bins.excluded)
-        in_bins = (np.interp(self.bins.centres, self.grid, each) * widths for each in (change, density))
-        return self.cost.whitened(*in_bins)
+        That is the cube root of its effective events, and at most a third of the filled bins or points.
+        """
+        share = min(max(background_yield / self.source.data.total, 0.0), 1.0)
+        by_events = int((share * self.events) ** (1 / 3))
+        return max(min(by_events, self.n_filled // _PLACES_PER_TERM, _HIGHEST_DEGREE), 1)
 
     def background(self, choice: Choice) -> Background:
-        """Return one of its backgrounds."""
-        if isinstance(self.source.background, Background):
-            return self.source.background
+        """Return one of its backgrounds. The same choice always gives the same object."""
+        source = self.source
+        if isinstance(source.background, Background):
+            return source.background
         if choice not in self._backgrounds:
-            self._backgrounds[choice] = self.source.polynomial(choice.degree, log=choice.log)
+            is_plain = choice.is_plain
+            background = (
+                source.no_background() if is_plain else source.polynomial(choice.degree, log=choice.log)
+            )
+            self._backgrounds[choice] = background
         return self._backgrounds[choice]
 
     def setup(self, choice: Choice, *, has_poles: bool) -> Setup:
-        """Return its model. With no pole, nothing measures the resolution."""
+        """Return its model on one background.
+
+        With no pole, nothing measures the resolution, so it is held. And counts that were given no background
+        would have no model at all, so a flat background stands in for the poles.
+        """
         source = self.source._replace(background=self.background(choice))
         if not has_poles:
             source = source._replace(resolution=source.resolution.held(source.priors))
-        # The polynomial under points is a remainder on no background.
-        return source.setup(choice.degree if choice.is_plain else None, envelope=not self.stiffest.is_plain)
+            if not (self.source.has_background or self.data.may_go_negative):
+                source = source._replace(background=source.polynomial(0))
+        # A plain polynomial is fitted as a remainder, on a background of zero.
+        remainder = choice.degree if choice.is_plain else None
+        # Under points, a caller's PDF is taken as it is, with no envelope.
+        return source.setup(remainder, envelope=not (choice.is_own and self.data.is_cross_section))
 
+    # The shape of a background.
 
-class PointSpectrum(Spectrum):
-    """A channel of measured points. Its `events` are as many as would give their precision."""
-
-    stiffest, has_gaps = Choice(0, is_plain=True), False
-
-    def _read(self) -> None:
-        points = self.bins = points_of(self.source.data)
-        self.size, self.events = points.kept.size, float(np.sum((points.y / points.errors) ** 2))
-        self.cost = PointsCost(points)
+    def polynomials_at(self, x: np.ndarray, family: Choice) -> np.ndarray:
+        """Return the polynomials of one family, from degree 0 to the highest: (degrees, places)."""
+        if family.is_plain:
+            return polynomials(self.window, _HIGHEST_DEGREE + 1, x)
+        (from_degree_one,) = self.background(Choice(_HIGHEST_DEGREE, family.log)).prepare(x[None])
+        return np.vstack([np.ones(x.size), from_degree_one])
 
     @cached_property
-    def bases(self) -> dict[bool, np.ndarray]:
-        """The polynomials as pulls, from degree 0 on."""
-        highest = min(_HIGHEST_DEGREE, np.unique(self.bins.x[self.bins.kept]).size // _POINTS_PER_TERM)
-        background = self.background(self.first_choice)
-        sites = Sites(
-            self.cost.edges, self.cost.x, background.mesh, background.order, self.source.factor.breaks
-        )
-        sites = sites.times(background.shape)
-        return {False: self.cost.view(sites.collect(polynomials(self.window, highest + 1, sites.nodes))[0])}
+    def at_sites(self) -> dict[bool, np.ndarray]:
+        """The polynomials in x (False) and in ln x (True) at the cost's sites, as (degrees, sites)."""
+        return {family.log: self.polynomials_at(self.cost.site_positions, family) for family in self.stiffest}
 
-    def _on_grid(self, choice: Choice, values: np.ndarray) -> np.ndarray:
-        return values @ polynomials(self.window, values.size, self.grid)
+    @cached_property
+    def on_grid(self) -> dict[bool, np.ndarray]:
+        """The same polynomials on the `grid`."""
+        return {family.log: self.polynomials_at(self.grid, family) for family in self.stiffest}
 
-    def _pulls(self, change: np.ndarray, density: np.ndarray) -> np.ndarray:
-        return self.bins.whitening @ np.interp(self.bins.x, self.grid, change)
+    @cached_property
+    def area_weights(self) -> np.ndarray:
+        """The weights that integrate a background over the `grid`: the trapezoid rule's, times any factor."""
+        weights = np.convolve(np.diff(self.grid), [0.5, 0.5])
+        factor = self.source.factor.under_background
+        return weights if factor is None else weights * factor(self.grid)
+
+    def density(self, choice: Choice, values: np.ndarray) -> np.ndarray:
+        """Return a background that we chose on the `grid`, without any factor."""
+        basis = self.on_grid[choice.log][: choice.degree + 1]
+        if choice.is_plain:
+            return values @ basis
+        background_yield, coefficients = values[0], values[1:]
+        exponent = coefficients @ basis[1:]
+        shape = np.exp(exponent - exponent.max())
+        return background_yield * shape / (shape.mean() * self.window.length)
+
+    def hump(self, choice: Choice, values: np.ndarray) -> Hump | None:
+        """Return the hump of a background that we chose, if it has one."""
+        if not self.is_chosen or choice.degree < 2:
+            return None
+        return hump_in(self.density(choice, values))
+
+    def shape_penalty(self, choice: Choice, values: np.ndarray) -> float:
+        """Return what the shape of a background that we chose adds to the criterion: a peak, or a hump."""
+        if not self.is_chosen or choice.degree < 2:
+            return 0.0
+        if not choice.is_plain and self.highest_degree(values[0]) == 1:
+            return BARRED  # it has next to no events, so its terms would only reshape the poles' envelope
+        density = self.density(choice, values)
+        if not np.isfinite(density).all():
+            return 0.0
+        for peak in peaks_in(density):
+            if np.linalg.norm(self._pulls_of(peak, density)) > _OBVIOUS_PEAK:
+                return BARRED
+        hump = hump_in(density) if self.hump_penalty else None
+        return self.hump_penalty if hump is not None and hump.width < WIDEST_HUMP else 0.0
+
+    def _pulls_of(self, excess: np.ndarray, density: np.ndarray) -> np.ndarray:
+        """Return an `excess` within a `density`, both on the `grid`, in units of the data's errors."""
+        raise NotImplementedError
+
+
+class _CountSpectrum(Spectrum):
+    """Events or a histogram, which the search fits in bins."""
+
+    data: Histogram
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        self.data = bins = _search_bins(source)
+        self.cost = PoissonCost(bins, locally=True)
+        self.size = bins.n_bins
+        self.n_filled = int(np.count_nonzero(bins.variances))
+        self.events = bins.total / bins.event_weight
+
+    @cached_property
+    def has_gaps(self) -> bool:  # type: ignore[override]
+        """Whether a stretch of the window is emptier than chance explains."""
+        gaps, at_edges, *_ = empty_stretches(self.data)
+        return len(gaps) + len(at_edges) > 0
+
+    def _pulls_of(self, excess: np.ndarray, density: np.ndarray) -> np.ndarray:
+        """Return the excess in each bin, over the root of the events that the density puts there."""
+        bins = self.data
+        widths = np.diff(bins.edges) * kept_shares(bins.edges[:-1], bins.edges[1:], bins.excluded)
+        excess_events = widths * np.interp(bins.centres, self.grid, excess)
+        all_events = widths * np.interp(bins.centres, self.grid, density)
+        return self.cost.whitened(excess_events, all_events)
+
+
+class _PointSpectrum(Spectrum):
+    """Measured points, which the search fits as they are, but for the `strays`."""
+
+    data: SortedPoints
+    hump_penalty = _HUMP_IN_POINTS
+
+    def __init__(self, source: Source, points: SortedPoints, strays: tuple[int, ...]) -> None:
+        super().__init__(source)
+        if strays:
+            factors = np.ones(points.x.size)
+            factors[list(strays)] = _NO_WEIGHT
+            points = replace(points.with_errors_times(factors), scale=points.scale)
+        self.strays = strays
+        self.stray_penalty = outlier_threshold(points.x.size, STRAY_CHANCE)
+        self.data = points
+        self.cost = PointsCost(points)
+        self.size = points.x.size
+        self.n_filled = points.marks.size
+        self.events = float(np.sum((points.y / (points.scale * points.errors)) ** 2))
+
+    def _pulls_of(self, excess: np.ndarray, density: np.ndarray) -> np.ndarray:
+        """Return the whitened excess at the points."""
+        return self.data.whitening @ np.interp(self.data.x, self.grid, excess)
+
+
+def most_strays(n_points: int) -> int:
+    """Return how many points of a table can count as strays."""
+    return 1 + n_points // _POINTS_PER_STRAY
+
+
+def spectrum_of(source: Source, strays: tuple[int, ...] = ()) -> Spectrum:
+    """Return a channel as the search sees it. If it holds points, the `strays` among them get no weight."""
+    return _spectrum_of(source.data, source, strays)
 
 
 @singledispatch
-def _class_for(data: ChannelData) -> type[Spectrum]:
+def _spectrum_of(data: ChannelData, source: Source, strays: tuple[int, ...]) -> Spectrum:
     raise NotImplementedError(f"{type(data).__name__} cannot be searched.")
 
 
-_class_for.register(Events, lambda _: Spectrum)
-_class_for.register(Histogram, lambda _: Spectrum)
-_class_for.register(SortedPoints, lambda _: PointSpectrum)
-
-
-def spectrum_of(source: Source) -> Spectrum:
-    """Return a channel as the search sees it."""
-    return _class_for(source.data)(source)
-
-
-def most_terms(events: float) -> int:
-    """Return the highest degree for a background. With few events, more terms could take any peak's shape."""
-    return max(int(max(events, 0) ** (1 / 3)), 1)
+_spectrum_of.register(Events, lambda data, source, strays: _CountSpectrum(source))
+_spectrum_of.register(Histogram, lambda data, source, strays: _CountSpectrum(source))
+_spectrum_of.register(SortedPoints, lambda data, source, strays: _PointSpectrum(source, data, strays))
 
 
 def _search_bins(source: Source) -> Histogram:
-    """Return the finest histogram, less what the resolution makes needless."""
+    """Return the channel's finest histogram, with bins merged as far as a known resolution allows."""
     fine, resolution = source.data.histogram, source.resolution
     assert fine is not None
-    if (
-        fine.counts.size < 2 * _FEWEST_BINS
-        or fine.pedestal is not None
-        or resolution.parameters.floating.any()
-    ):
+    n_fine = fine.counts.size
+    if n_fine < 2 * _FEWEST_BINS or fine.pedestal is not None or resolution.parameters.floating.any():
         return fine
-    x = np.linspace(fine.window.low, fine.window.high, 9)
+
+    # The width that is wanted at each fine bin. A resolution needs a positive mass.
+    window, fine_widths = fine.window, np.diff(fine.edges)
+    masses = np.linspace(window.low, window.high, 9)
     sigmas = [
-        resolution.core(max(m, 1e-9 * fine.window.length), resolution.parameters.start).sigma for m in x
+        resolution.core(max(m, 1e-9 * window.length), resolution.parameters.start).sigma for m in masses
     ]
-    wanted = np.clip(np.interp(fine.centres, x, sigmas) / _BINS_PER_SIGMA, np.diff(fine.edges), None)
-    progress = np.append(
-        0, np.cumsum(np.diff(fine.edges) / np.minimum(wanted, fine.window.length / _FEWEST_BINS))
-    )
-    if np.ptp(wanted) < 1e-6 * wanted[0]:  # even bins stay even
-        group = max(int(fine.counts.size / progress[-1] + 1e-6), 1)
-        group = next(size for size in range(group, 0, -1) if fine.counts.size % size == 0)
-        return fine.merged(np.arange(0, fine.counts.size + 1, group)) if group > 1 else fine
-    return fine.merged(fine.cuts_near(np.interp(np.arange(progress[-1]), progress, fine.edges)))
+    wanted_widths = np.maximum(np.interp(fine.centres, masses, sigmas) / _BINS_PER_SIGMA, fine_widths)
 
+    # How many merged bins lie below each fine edge.
+    merged_widths = np.minimum(wanted_widths, window.length / _FEWEST_BINS)
+    bins_below = np.append(0, np.cumsum(fine_widths / merged_widths))
+    n_merged = bins_below[-1]
 
-class Wanted(NamedTuple):
-    """A resonance that the caller asks for. `start` holds a mass and a width, each None for a search."""
-
-    model: ResonanceModel
-    start: tuple[float | None, float | None] = (None, None)
-
-    def is_placed(self, window: Window) -> bool:
-        """Tell whether the caller has said where in a window it is."""
-        return (
-            self.start[0] is not None or self.model.mass.upper - self.model.mass.lower < 0.99 * window.length
-        )
-
-
-class Request(NamedTuple):
-    """All arguments. `wanted` is None if the resonances are to be counted."""
-
-    sources: tuple[Source, ...]
-    wanted: tuple[Wanted, ...] | None
-    false_alarm: float
-
-    @property
-    def window(self) -> Window:
-        """The range that the channels span together."""
-        return span_of(self.sources)
-
-    @property
-    def has_quoted_errors(self) -> bool:
-        """Whether any channel's errors are the caller's, and may be misjudged."""
-        return any(each.data.has_quoted_errors for each in self.sources)
+    if np.ptp(wanted_widths) < 1e-6 * wanted_widths[0]:
+        # Even bins stay even, so the size of a group must divide their number.
+        largest_group = max(int(n_fine / n_merged + 1e-6), 1)
+        group = next(size for size in range(largest_group, 0, -1) if n_fine % size == 0)
+        return fine.merged(np.arange(0, n_fine + 1, group)) if group > 1 else fine
+    merged_edges = np.interp(np.arange(n_merged), bins_below, fine.edges)
+    return fine.merged(fine.cuts_near(merged_edges))

@@ -286,7 +286,7 @@ class LossObjective:
         channels = zip(self.samples, self.parsed.event_weights, self.parsed.graph.selections, strict=True)
         for sample, event_weight, selection in channels:
             if selection.points:
-                by_channel.append(np.ones(selection.points.kept.size))
+                by_channel.append(np.ones(selection.points.x.size))
             else:
                 by_channel.append(sample.squares / event_weight**2)
         return np.concatenate(by_channel)

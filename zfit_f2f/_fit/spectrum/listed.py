@@ -1,0 +1,191 @@
+"""The search when the caller has listed resonances, or has given their number.
+
+A fit that holds only the listed resonances can go wrong: a pole runs from its start to a stronger structure
+that nobody listed. So we first make a *complete* fit, with every structure of the spectrum, in two ways:
+
+- The listed poles go in at their starts, and the search then adds what else is needed.
+- The search counts the poles with no regard to the list. Each listed resonance then *claims* the pole at its
+  start, or is added if there is none. So a given number never fits worse than the same number when it is
+  found.
+
+If the list is open, the better of the two is the result. If it is closed, the poles that are not listed are
+dropped again, unless a listed pole would then leave its structure.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import optimize
+
+from ..._model.simple_pole import Dip
+from ..start import Region
+from .background_choice import on_best_backgrounds, unbarred
+from .candidates import NEGLIGIBLE_GAIN, Candidate, CandidatePole, held_at
+from .request import Listed, Request
+from .search import Found, PoleSearch
+from .unreported import is_measurable, rests_on_one_bin, why_no_resonance
+
+_AT_ITS_START = 2.0  # visible widths; a pole that is further from a start is another structure
+
+
+def search_for(request: Request) -> Found:
+    """Return the best fit for any request, with the data's errors as they are."""
+    search = PoleSearch(request)
+    if request.is_open and not request.listed:
+        return search.counted(search.stiffest)
+    if not request.listed:
+        if not all(source.has_background for source in request.sources):
+            raise ValueError("resonances=0 with background=False leaves no model to fit.")
+        return Found(search, *_backgrounds_alone(search))
+
+    most = max(search.most_poles(search.stiffest), 0)
+    if len(request.listed) > most:
+        raise ValueError(
+            f"resonances asks for {len(request.listed)}, but the data have only enough bins, events or "
+            f"points for {most}, beside the background."
+        )
+    complete = _complete_fit(search)
+    return complete if request.is_open else _closed(complete)
+
+
+def _backgrounds_alone(search: PoleSearch) -> tuple[Candidate, Candidate | None]:
+    """Return the best fit with no pole, and that with one."""
+    best = on_best_backgrounds(search.stiffest)
+    return best, search.with_one_more(best)
+
+
+def _complete_fit(search: PoleSearch) -> Found:
+    """Return the fit with the listed poles, and with all others that gain their penalty."""
+    listed, window = search.request.listed, search.request.window
+    options = []
+    if any(resonance.is_placed(window) or resonance.start[1] is not None for resonance in listed):
+        from_starts = search.counted(_with_listed(search, search.stiffest, listed))
+        if len(from_starts.best.poles) == len(listed) and _keeps_starts(from_starts.best, listed):
+            return from_starts
+        options.append(from_starts)
+
+    counted = search.counted(search.stiffest)
+    claimed, unclaimed = _claimed(counted)
+    if unclaimed or claimed.criterion > counted.best.criterion + NEGLIGIBLE_GAIN:
+        options.append(search.counted(_with_listed(search, claimed, unclaimed)))
+    else:
+        options.append(counted._replace(best=claimed))
+
+    def rank(found: Found) -> tuple[bool, float]:
+        return not _keeps_starts(found.best, listed), found.best.criterion + search.threshold * len(
+            found.best.poles
+        )
+
+    return min(options, key=rank)
+
+
+def _with_listed(search: PoleSearch, fit: Candidate, listed: Sequence[Listed]) -> Candidate:
+    """Return a fit with some listed poles added. Each stays at its start until all are in."""
+
+    def pole_and_region(resonance: Listed) -> tuple[CandidatePole, Region]:
+        pole = CandidatePole(resonance.model, is_listed=True)
+        m, gamma = resonance.start
+        held = pole if m is None else held_at(pole, m, gamma)
+        return held, Region(fit.problem, resonance.model, resonance.start)
+
+    # Poles that have both starts go in together. Alone, each would swell to stand in for the others.
+    whole = [pole_and_region(resonance) for resonance in listed if None not in resonance.start]
+    if whole:
+        peaks = [region.peaks(fit.problem, fit.minimum) for _, region in whole]
+        fit = unbarred(fit.with_poles([pole for pole, _ in whole], peaks))
+        fit = on_best_backgrounds(fit.loosened())
+
+    # Of the others, the best known goes first.
+    def vagueness(resonance: Listed) -> tuple[bool, float]:
+        return resonance.start[0] is None, resonance.model.mass.upper - resonance.model.mass.lower
+
+    for resonance in sorted((resonance for resonance in listed if None in resonance.start), key=vagueness):
+        _, larger = search.step(fit, *pole_and_region(resonance))
+        assert larger is not None
+        fit = larger
+
+    # A pole that finds nothing at its start would wander to another structure, so it keeps a tether.
+    if not any(pole.tether for pole in fit.poles):
+        return fit
+    fit = on_best_backgrounds(fit.loosened())
+    released = on_best_backgrounds(fit.released())
+    return released if _keeps_starts(released, listed) else fit
+
+
+def _distances(fit: Candidate, resonance: Listed) -> np.ndarray:
+    """Return how far each pole is from a listed resonance's start, or infinity if it is another structure."""
+    (m, gamma), mass = resonance.start, resonance.model.mass
+    masses, widths = fit.positions.T
+    if m is None:
+        return np.where((masses >= mass.lower) & (masses <= mass.upper), 0.0, np.inf)
+    step = min(spectrum.data.finest_step for spectrum in fit.spectra)
+    reach = _AT_ITS_START * np.maximum(fit.visible_widths, max(gamma or 0.0, step))
+    distances = np.abs(masses - m) + (0.0 if gamma is None else np.abs(widths - gamma))
+    return np.where(np.abs(masses - m) < reach, distances, np.inf)
+
+
+def _keeps_starts(fit: Candidate, listed: Sequence[Listed]) -> bool:
+    """Tell whether the pole of each of some listed resonances is still at its start."""
+    models = [id(pole.model) for pole in fit.poles]
+    return all(
+        np.isfinite(_distances(fit, resonance)[models.index(id(resonance.model))]) for resonance in listed
+    )
+
+
+def _claimed(counted: Found) -> tuple[Candidate, list[Listed]]:
+    """Return a counted fit in which listed resonances have claimed poles, and those that found none.
+
+    The pairs are those with the least sum of distances. A resonance with no start takes the strongest pole.
+    """
+    fit, request = counted.best, counted.request
+    n_poles, length = len(fit.poles), request.window.length
+    costs = np.array([_distances(fit, resonance) for resonance in request.listed]).reshape(
+        len(request.listed), n_poles
+    )
+    for pole in range(n_poles):
+        weakness = 1 / (1 + counted.gain(pole)) + (not is_measurable(request, *fit.positions[pole]))
+        for index, resonance in enumerate(request.listed):
+            if resonance.start[0] is None:
+                costs[index, pole] += length * (1 + weakness)
+            is_artefact = not resonance.is_placed(request.window) and rests_on_one_bin(counted, pole)
+            if is_artefact or isinstance(fit.poles[pole].model, Dip):
+                costs[index, pole] = np.inf
+
+    poles, unclaimed = list(fit.poles), dict(enumerate(request.listed))
+    for index, pole in zip(*optimize.linear_sum_assignment(np.minimum(costs, 1e6 * length)), strict=True):
+        if np.isfinite(costs[index, pole]):
+            poles[pole] = poles[pole]._replace(model=unclaimed.pop(index).model, is_listed=True, tether=None)
+    return fit.refitted(poles), list(unclaimed.values())
+
+
+def _closed(complete: Found) -> Found:
+    """Return the fit for a closed list, given the complete one.
+
+    A pole that a count would not report either stays in the model, unless the caller gave the model whole.
+    """
+    search, fit, request = complete.search, complete.best, complete.request
+    is_given_whole = all(map(request.is_given_whole, range(len(request.sources))))
+
+    def is_surplus(pole: int) -> bool:
+        return not fit.poles[pole].is_listed and (is_given_whole or why_no_resonance(complete, pole) is None)
+
+    surplus = [pole for pole in range(len(fit.poles)) if is_surplus(pole)]
+    if not surplus:
+        return complete
+    kept = [pole for pole in range(len(fit.poles)) if pole not in surplus]
+    closed = on_best_backgrounds(on_best_backgrounds(fit.without(surplus)).released())
+
+    # A pole that the caller has placed must stay within the tether about its place in the complete fit.
+    placed = {id(resonance.model) for resonance in request.listed if resonance.is_placed(request.window)}
+    for pole, position in zip(kept, closed.positions, strict=True):
+        tether = fit.tethered(pole).tether
+        assert tether is not None
+        is_within = all(
+            parameter.lower <= value <= parameter.upper
+            for parameter, value in zip(tether.parameters, position, strict=True)
+        )
+        if id(fit.poles[pole].model) in placed and not is_within:
+            return complete
+    return Found(search, closed, runner_up=fit)
