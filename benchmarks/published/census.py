@@ -3,6 +3,9 @@
 `census_tables/` lists the tables, and the states that each must and may show. Those are model-labelled, from
 the Particle Data Group's values and the papers' claims. The data are each collaboration's, whose name, year
 and INSPIRE number make a file's name. They are fetched as `zfit_f2f.datasets` fetches its own.
+
+The set "unseen" was not looked at while the search was made. To keep its figures honest, change nothing in the
+search for the sake of one of its tables.
 """
 
 from __future__ import annotations
@@ -10,6 +13,8 @@ from __future__ import annotations
 import csv
 import math
 import warnings
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +26,16 @@ from benchmarks.shared.tables import print_header
 from zfit_f2f import datasets
 
 State = tuple[float, float]
+COLUMNS = (
+    "tables",
+    "first reading right",
+    "some reading right",
+    "required states",
+    "of those, in some reading",
+    "wrong, with no alternative and no warning",
+    "with no alternative",
+    "right, with another warning",
+)
 
 
 def _rows(name: str) -> list[dict[str, str]]:
@@ -72,10 +87,9 @@ class Table(NamedTuple):
             allowed,
         )
 
-    def fitted(self, cut: tuple[float, float] = (0, 0)) -> f2f.SpectrumFit:
-        """Return the fit, with some shares of the window `cut` off below and above."""
-        low, high = self.window
-        points = self.points.between(low + cut[0] * (high - low), high - cut[1] * (high - low))
+    def fitted(self) -> f2f.SpectrumFit:
+        """Return the fit of the points in the window."""
+        points = self.points.between(*self.window)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", f2f.F2FWarning)  # the result keeps them
             return f2f.fit_spectrum(points, resolution=self.resolution, radiation=self.radiation)
@@ -87,11 +101,10 @@ class Table(NamedTuple):
             any(self._matches(each, state) for state in states) for each in found
         )
 
-    def keeps_states(self, cut: tuple[float, float]) -> bool:
-        """Tell whether each required state is still half a width inside a window that was cut."""
-        low, high = self.window
-        low, high = low + cut[0] * (high - low), high - cut[1] * (high - low)
-        return all(low + gamma / 2 < m < high - gamma / 2 for m, gamma in self.required)
+    def n_found(self, readings: Sequence[f2f.SpectrumFit]) -> int:
+        """Return how many of the required states are in some reading."""
+        resonances = [resonance for reading in readings for resonance in reading.resonances]
+        return sum(any(self._matches(each, state) for each in resonances) for state in self.required)
 
     def _matches(self, found: f2f.Resonance, state: State) -> bool:
         (m, gamma), blur = state, 2.355 * self.resolution
@@ -107,33 +120,45 @@ def tables() -> list[Table]:
     return list(map(Table.of, _rows("tables")))
 
 
+def verdict_on(table: Table) -> Counter[str]:
+    """Fit a table, print its readings, and return what it adds to each of the `COLUMNS`."""
+    first = table.fitted()
+    readings = first, *first.alternatives
+    are_right = [table.is_right(reading) for reading in readings]
+    print(table.name)
+    for reading, is_right in zip(readings, are_right, strict=True):
+        print(
+            f"    {'right' if is_right else 'wrong'}:", "; ".join(map(str, reading.resonances)) or "nothing"
+        )
+    print(*(f"    {warning}\n" for warning in first.warnings), sep="", end="", flush=True)
+    other_warnings = [warning for warning in first.warnings if "alternatives" not in warning]
+    counts = (
+        1,
+        are_right[0],
+        any(are_right),
+        len(table.required),
+        table.n_found(readings),
+        not are_right[0] and not first.warnings,
+        not first.alternatives,
+        are_right[0] and bool(other_warnings),
+    )
+    return Counter(dict(zip(COLUMNS, map(int, counts), strict=True)))
+
+
 def main(arguments: list[str] | None = None) -> None:
-    """Print each table's result, and then a Markdown table."""
+    """Print each table's readings, and then a Markdown table."""
     command_line = CommandLine(__doc__)
     command_line.add_argument("names", nargs="*", help="tables or sets; by default all")
-    command_line.add_size("--every", "fit only one table in so many", full=1, smallest=20)
+    command_line.add_size("--every", "fit only one table in so many", full=1, smallest=30)
     options = command_line.read(arguments)
-    verdicts: dict[str, list[tuple[bool, bool, list[bool]]]] = {}
+    by_set: defaultdict[str, Counter[str]] = defaultdict(Counter)
     for table in tables()[:: options.every]:
-        if options.names and not {table.name, table.group} & {*options.names}:
-            continue
-        is_right = table.is_right(result := table.fitted())
-        cuts = filter(table.keeps_states, [(0.1, 0.0), (0.0, 0.1)])
-        changed = [table.is_right(table.fitted(cut)) != is_right for cut in cuts]
-        verdicts.setdefault(table.group, []).append((is_right, bool(result.warnings), changed))
-        print(f"{table.name}: {'right' if is_right else 'WRONG'}{', changed by a cut' * any(changed)}")
-        print(
-            *(f"    {each}\n" for each in (*result.resonances, *result.warnings)), sep="", end="", flush=True
-        )
+        if not options.names or {table.name, table.group} & {*options.names}:
+            by_set[table.group] += verdict_on(table)
     print()
-    print_header(
-        "| set | tables | right | wrong, unwarned | right, warned | verdicts changed by cutting a tenth |"
-    )
-    for group, found in verdicts.items():
-        right, warned = np.array([each[:2] for each in found]).T
-        changed = [one for each in found for one in each[2]]
-        counts = right.size, right.sum(), (~right & ~warned).sum(), (right & warned).sum()
-        print(f"| {group} | {' | '.join(map(str, counts))} | {sum(changed)} of {len(changed)} |")
+    print_header(f"| set | {' | '.join(COLUMNS)} |")
+    for name, counts in by_set.items():
+        print(f"| {name} | {' | '.join(str(counts[column]) for column in COLUMNS)} |")
 
 
 if __name__ == "__main__":

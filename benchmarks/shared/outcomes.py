@@ -12,7 +12,7 @@ import zfit_f2f as f2f
 
 HEADER = (
     "| spectra | number | count right | m covers | gamma covers | values 3 errors off, unwarned | "
-    "spectra wrong, unwarned | right ones with no warning | median seconds |"
+    "spectra wrong, unwarned | right ones with no warning | no alternative | median seconds |"
 )
 
 
@@ -24,6 +24,7 @@ class Outcome(NamedTuple):
     pulls: np.ndarray
     warnings: tuple[str, ...]
     seconds: float
+    has_alternatives: bool
 
     @classmethod
     def of(cls, result: f2f.SpectrumFit, poles: np.ndarray, seconds: float) -> Outcome:
@@ -34,7 +35,7 @@ class Outcome(NamedTuple):
             if len(fitted) == len(poles)
             else np.zeros((0, 2))
         )
-        return cls(len(poles), len(fitted), pulls, result.warnings, seconds)
+        return cls(len(poles), len(fitted), pulls, result.warnings, seconds, bool(result.alternatives))
 
     @property
     def is_right(self) -> bool:
@@ -52,6 +53,7 @@ def row(name: str, outcomes: list[Outcome]) -> str:
         np.mean(quiet > 3) if pulls.size else np.nan,
         np.mean([not (each.is_right or each.warnings) for each in outcomes]),
         np.mean([not each.warnings for each in outcomes if each.is_right] or [np.nan]),
+        np.mean([not each.has_alternatives for each in outcomes]),
     ]
     cells = ["" if np.isnan(each) else f"{each:.1%}" for each in shares]
     seconds = np.median([each.seconds for each in outcomes])

@@ -211,6 +211,7 @@ def row(name: str, outcomes: list[Outcome]) -> str:
         is_right,
         ~is_right & ~is_warned,
         is_warned[is_right],
+        np.array([not each.has_alternatives for each in outcomes]),
         masses < 1,
         widths[~np.isnan(widths)] < 1,
     )
@@ -228,7 +229,8 @@ def main(arguments: list[str] | None = None) -> None:
     command_line.add_argument("--seed", type=int, default=2028)
     options = command_line.read(arguments)
     print_header(
-        "| shape | count right | wrong, unwarned | right, warned | m covers | gamma covers | median seconds |"
+        "| shape | count right | wrong, unwarned | right, warned | no alternative | m covers | gamma covers | "
+        "median seconds |"
     )
     all_outcomes = []
     with new_processes(options.workers) as pool:

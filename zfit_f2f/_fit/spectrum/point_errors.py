@@ -65,7 +65,10 @@ def rescaled_points(found: Found, tolerance: float = 0.0) -> dict[int, SortedPoi
             estimated = points_of(
                 with_estimated_errors(points, found.best.problem.channels[index], found.best.minimum)
             )
-            if abs(estimated.errors[0] / points.errors[0] - 1) > tolerance:
+            change = estimated.errors[0] / points.errors[0] - 1
+            # Smaller errors would call for more poles, and those for smaller errors, until no point is left.
+            is_overfitted = tolerance > 0 and change < 0 and 2 * dof < points.x.size
+            if abs(change) > tolerance and not is_overfitted:
                 rescaled[index] = estimated
         elif found.request.is_given_whole(index) or misses_a_structure(found):
             continue  # the first gets the plain chi-square, and in the second the errors are not to blame
