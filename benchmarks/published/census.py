@@ -4,8 +4,8 @@
 the Particle Data Group's values and the papers' claims. The data are each collaboration's, whose name, year
 and INSPIRE number make a file's name. They are fetched as `zfit_f2f.datasets` fetches its own.
 
-The set "unseen" was not looked at while the search was made. To keep its figures honest, change nothing in the
-search for the sake of one of its tables.
+The set "unseen" was not looked at while the search was made. To keep its figures honest, change
+nothing in the search for the sake of one of its tables.
 """
 
 from __future__ import annotations

@@ -229,8 +229,8 @@ def main(arguments: list[str] | None = None) -> None:
     command_line.add_argument("--seed", type=int, default=2028)
     options = command_line.read(arguments)
     print_header(
-        "| shape | count right | wrong, unwarned | right, warned | no alternative | m covers | gamma covers | "
-        "median seconds |"
+        "| shape | count right | wrong, unwarned | right, warned | no alternative | m covers | "
+        "gamma covers | median seconds |"
     )
     all_outcomes = []
     with new_processes(options.workers) as pool:

@@ -166,10 +166,11 @@ def _closed(complete: Found) -> Found:
     A pole that a count would not report either stays in the model, unless the caller gave the model whole.
     """
     search, fit, request = complete.search, complete.best, complete.request
-    is_given_whole = all(map(request.is_given_whole, range(len(request.sources))))
 
     def is_surplus(pole: int) -> bool:
-        return not fit.poles[pole].is_listed and (is_given_whole or why_no_resonance(complete, pole) is None)
+        return not fit.poles[pole].is_listed and (
+            request.is_given_whole or why_no_resonance(complete, pole) is None
+        )
 
     surplus = [pole for pole in range(len(fit.poles)) if is_surplus(pole)]
     if not surplus:

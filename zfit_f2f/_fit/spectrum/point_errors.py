@@ -61,6 +61,7 @@ def rescaled_points(found: Found, tolerance: float = 0.0) -> dict[int, SortedPoi
         chi2, dof = residuals.goodness
         scatter = math.sqrt(chi2 / dof)  # in units of the errors as they were fitted
         p_value = residuals.goodness.p_value
+        is_given_whole = not found.request.is_open and found.request.sources[index].background is not None
         if points.has_estimated_errors:
             estimated = points_of(
                 with_estimated_errors(points, found.best.problem.channels[index], found.best.minimum)
@@ -70,7 +71,7 @@ def rescaled_points(found: Found, tolerance: float = 0.0) -> dict[int, SortedPoi
             is_overfitted = tolerance > 0 and change < 0 and 2 * dof < points.x.size
             if abs(change) > tolerance and not is_overfitted:
                 rescaled[index] = estimated
-        elif found.request.is_given_whole(index) or misses_a_structure(found):
+        elif is_given_whole or misses_a_structure(found):
             continue  # the first gets the plain chi-square, and in the second the errors are not to blame
         elif p_value < _DOUBTED or (points.scale > 1 and p_value > 1 - _DOUBTED):
             rescaled[index] = replace(points, scale=max(points.scale * scatter, 1.0))

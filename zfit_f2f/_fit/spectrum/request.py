@@ -58,9 +58,10 @@ class Request(NamedTuple):
         """Whether any channel's errors are the caller's, and may be misjudged."""
         return any(source.data.has_quoted_errors for source in self.sources)
 
-    def is_given_whole(self, channel: int) -> bool:
-        """Tell whether the caller has given both the resonances and a channel's background."""
-        return not self.is_open and self.sources[channel].background is not None
+    @property
+    def is_given_whole(self) -> bool:
+        """Whether the caller has given both a closed list and every channel's background."""
+        return not self.is_open and all(source.background is not None for source in self.sources)
 
     def holds(self, x: float) -> bool:
         """Tell whether a place lies in the window of some channel."""

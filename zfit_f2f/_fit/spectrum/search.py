@@ -37,11 +37,12 @@ from .candidates import Candidate, CandidatePole, goal_for
 from .null_fits import NullFits
 from .penalties import penalty_of, provisional_penalty, threshold_of
 from .request import MAX_RESONANCES, Request
-from .spectra import PER_PARAMETER, spectrum_of
+from .spectra import PER_PARAMETER, WIDEST_HUMP, spectrum_of
 from .strays import with_stray_set_aside
 
 HOPELESS = 3.0  # penalties of a pole; a fit that is worse than the best by so many is not worth improving
 _BEYOND_THE_WINDOW = 0.2  # of its length; a pole that far outside may still lend its tail
+_MOST_UNLISTED = 3  # poles that are tried beside a model that the caller gave whole
 _MOST_PASSES = 3  # through both stages
 _FORECAST_FACTOR = 2.0  # a first-order forecast of a gain is trusted to within this factor
 
@@ -226,7 +227,11 @@ class PoleSearch:
         """Tell whether a fit can take another pole."""
         # Poles would go on carving out a stretch that was cut away, each more slowly than the last.
         is_carving = fit.minimum.touches_zero and any(spectrum.has_gaps for spectrum in fit.spectra)
-        return len(fit.poles) < self.most_poles(fit) and not is_carving
+        # Or they would go on making up for a given background, only to be dropped again.
+        has_enough = (
+            self.request.is_given_whole and len(fit.poles) >= len(self.request.listed) + _MOST_UNLISTED
+        )
+        return len(fit.poles) < self.most_poles(fit) and not (is_carving or has_enough)
 
     # Adding poles.
 
@@ -349,6 +354,8 @@ class PoleSearch:
             return None
         others = self.null_fits.stiffest(fit.spectra).with_poles_of(fit, range(len(fit.poles)))
         larger = others.with_poles([pole], [[fit.hump]], goal_for(others.criterion - fit.criterion))
+        if larger.positions[-1, 1] > 2 * WIDEST_HUMP * self.request.window.length:
+            return None  # the pole is one more background
         hopeless = fit.criterion + HOPELESS * self.penalty(fit)
         while larger.criterion > hopeless:
             if larger.criterion - forecast_gain(larger, STEP) > hopeless:
