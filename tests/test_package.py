@@ -89,6 +89,7 @@ def test_public_names():
             "atlas_dilepton",
         ),
         *("babar_rb", "babar_three_pions", "besiii_psi2s_pipi", "snd_phi", "cmd3_kskl", "bes_jpsi"),
+        "crystal_ball_r",
         "CrossSections",
     }
 

@@ -28,6 +28,7 @@ __all__ = [
     "cms_four_lepton",
     "cms_upsilon_mumu",
     "cms_z_mumu",
+    "crystal_ball_r",
     "kloe_omega_pi",
     "snd_phi",
 ]
@@ -90,6 +91,9 @@ _SOURCES = {
     ),
     "CMD3_2016_I1444990.yoda": _Source(
         _RIVET + "pluginNovosibirsk/", "bc5fb3d8cdf855a0d36cfcec93bad874e05cff85a5ab71a8dd35ba286a35c94f"
+    ),
+    "CRYSTAL_BALL_1986_I238081.yoda": _Source(
+        _RIVET + "pluginSLAC/", "c02abb8a995caa7a74ee7d2639151c673da2c356aa8fed7cbf107c7e17f3806c"
     ),
     "SND_2001_I533574.yoda": _Source(
         _RIVET + "pluginNovosibirsk/", "bf97fe18d89cb6842dc19a325874f8602393cd7491ca63b42c5af9ca0527f74b"
@@ -217,6 +221,20 @@ def besiii_psi2s_pipi() -> CrossSections:
     CrossSections
     """
     return _cross_sections("BESIII_2021_I1933191.yoda", 1)
+
+
+def crystal_ball_r() -> CrossSections:
+    """Return Crystal Ball's R, the cross section for hadrons over that for muons, against GeV.
+
+    The data are the Crystal Ball Collaboration's (INSPIRE 238081). The psi(4040), psi(4160) and psi(4415)
+    lie from 3.87 to 4.5. The errors include a large systematic part that the points share, but this table
+    holds no covariance matrix.
+
+    Returns
+    -------
+    CrossSections
+    """
+    return _cross_sections("CRYSTAL_BALL_1986_I238081.yoda", 1)
 
 
 def snd_phi(channel: str) -> CrossSections:

@@ -94,6 +94,12 @@ def test_cross_section_tables(public_data):
         babar.between(740, 820)
 
 
+def test_crystal_ball_r(public_data):
+    table = datasets.crystal_ball_r()
+    assert (table.x[0], table.y[0], table.error[0], table.widths.any()) == (3.67, 2.5, 0.2261637, False)
+    assert (table.x.size, table.between(3.87, 4.5).x.size) == (98, 97)
+
+
 def test_cms_four_lepton(public_data):
     assert datasets.cms_four_lepton().shape == (278,)
 
