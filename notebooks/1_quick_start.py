@@ -95,7 +95,7 @@ for found, (m, gamma, *_) in zip(spectrum.resonances, truth, strict=True):
 # With real data nobody knows the truth. But we can take the fitted curve as the truth, draw new data from it,
 # and repeat everything. Such a pretend experiment is a *toy*. If the errors are right, the truth is within
 # one error in 68% of toys. That share is the *coverage*. Fifty toys give only a rough idea; for a paper,
-# run a thousand. Chance also earns a few of them a warning.
+# run a thousand.
 
 # %%
 spectrum.toys(50, seed=1, progress=False)

@@ -40,7 +40,7 @@ f2f.plot.fit(spectrum, xlabel="Energy", ylabel="Visible cross section [nb]", uni
 # %% [markdown]
 # ## The convention
 #
-# The mass is still 0.19 MeV below CMD-3's, which is twenty errors. We have measured a *pole*: the complex
+# The mass is still 0.19 MeV below CMD-3's, which is thirty errors. We have measured a *pole*: the complex
 # energy at which the amplitude is infinite. It is the same in every model.
 
 # %%
@@ -111,8 +111,8 @@ for index, each in enumerate(solutions):
     print(f"solution {index}:", *(f"{width} eV;" for width in each.gamma_ee("GeV", "pb")))
 
 # %% [markdown]
-# With the background in the amplitude there can be eight. Here some merge, which the table says.
-# `to_latex()` and `to_hepdata()` hand either table in.
+# With the background in the amplitude there can be eight. Here some merge and one fit fails, which the table
+# says. `to_latex()` and `to_hepdata()` hand either table in.
 
 # %%
 besiii.solutions()
