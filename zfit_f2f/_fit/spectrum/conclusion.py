@@ -3,7 +3,11 @@
 1. `searched` finds the best fit: `search.py` counts the poles, `listed.py` serves a caller's list, and
    `point_errors.py` repeats either if the errors of points need a scale.
 2. `readings.py` proposes other fits that describe the data about as well.
-3. `final_fit.py` measures each reading on the data in full, and `checks.py` says what speaks against it.
+3. `final_fit.py` measures each reading on the data in full, and `averaging.py` widens its errors.
+4. `checks.py` and `unreported.py` say what speaks against it, and `differences.py` how it differs.
+
+All of them work on `candidates.py`, the fits of some poles on some backgrounds. `spectra.py` says which
+backgrounds a channel may have, `forecasts.py` predicts them, and `background_choice.py` picks one.
 """
 
 from __future__ import annotations
@@ -107,9 +111,10 @@ def _is_new(reading: Reading, earlier: Sequence[Reading]) -> bool:
     is_overstated = any(
         source.data.has_quoted_errors and points_of(source.data).scale < 1 for source in sources
     )
+    # Errors that are far above the scatter make even the same resonances another measurement.
     if is_overstated and reading.assumptions == (SCATTER,) and reading.resonances:
-        has_smaller_errors = [other for other in earlier if SCATTER in other.assumptions]
-        return not any(reading.is_like(other) for other in has_smaller_errors)
+        with_smaller_errors = [other for other in earlier if SCATTER in other.assumptions]
+        return not any(reading.is_like(other) for other in with_smaller_errors)
     return not any(reading.is_like(other) for other in earlier)
 
 
@@ -129,14 +134,15 @@ def _judged(reading: Reading, fit: FinalFit, all_readings: Sequence[Reading]) ->
 
     # Stray points have entered the final fit, and may have enlarged its errors.
     scales = [
-        final.cost.error_scale / searched.cost.error_scale
-        for final, searched in zip(fit.found.best.spectra, found.best.spectra, strict=True)
+        final.cost.error_scale / in_search.cost.error_scale
+        for final, in_search in zip(fit.found.best.spectra, found.best.spectra, strict=True)
     ]
     variance = found.excess_variance * max(scales) ** 2
     significances = []
     for pole in reading.resonances:
         dof = dof_of(compress(found.request.sources, found.best.poles[pole].seen_in))
-        significances.append(max(float(significance_of(log_tail(found.gain(pole) / variance, *dof))), 0.0))
+        log_p = log_tail(found.gain(pole) / variance, *dof)
+        significances.append(max(float(significance_of(log_p)), 0.0))
     return Conclusion(
         fit.found.request,
         solved,

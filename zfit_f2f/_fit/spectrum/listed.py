@@ -74,9 +74,8 @@ def _complete_fit(search: PoleSearch) -> Found:
         options.append(counted._replace(best=claimed))
 
     def rank(found: Found) -> tuple[bool, float]:
-        return not _keeps_starts(found.best, listed), found.best.criterion + search.threshold * len(
-            found.best.poles
-        )
+        criterion = found.best.criterion + search.threshold * len(found.best.poles)
+        return not _keeps_starts(found.best, listed), criterion
 
     return min(options, key=rank)
 
@@ -140,21 +139,23 @@ def _claimed(counted: Found) -> tuple[Candidate, list[Listed]]:
     The pairs are those with the least sum of distances. A resonance with no start takes the strongest pole.
     """
     fit, request = counted.best, counted.request
-    n_poles, length = len(fit.poles), request.window.length
-    costs = np.array([_distances(fit, resonance) for resonance in request.listed]).reshape(
-        len(request.listed), n_poles
-    )
-    for pole in range(n_poles):
-        weakness = 1 / (1 + counted.gain(pole)) + (not is_measurable(request, *fit.positions[pole]))
-        for index, resonance in enumerate(request.listed):
-            if resonance.start[0] is None:
-                costs[index, pole] += length * (1 + weakness)
-            is_artefact = not resonance.is_placed(request.window) and rests_on_one_bin(counted, pole)
-            if is_artefact or isinstance(fit.poles[pole].model, Dip):
-                costs[index, pole] = np.inf
+    if not fit.poles:
+        return fit, list(request.listed)
+    # What each pair costs, as (listed resonances, poles). A start goes before any resonance that has none.
+    costs = np.array([_distances(fit, resonance) for resonance in request.listed]) / request.window.length
+    has_no_start = [resonance.start[0] is None for resonance in request.listed]
+    is_unplaced = [not resonance.is_placed(request.window) for resonance in request.listed]
+    for pole in range(len(fit.poles)):
+        is_cut = not is_measurable(request, *fit.positions[pole])
+        costs[has_no_start, pole] += 1 + is_cut + 1 / (1 + counted.gain(pole))
+        if rests_on_one_bin(counted, pole):
+            costs[is_unplaced, pole] = np.inf
+        if isinstance(fit.poles[pole].model, Dip):
+            costs[:, pole] = np.inf
+    pairs = optimize.linear_sum_assignment(np.minimum(costs, 1e6))  # it takes no infinities
 
     poles, unclaimed = list(fit.poles), dict(enumerate(request.listed))
-    for index, pole in zip(*optimize.linear_sum_assignment(np.minimum(costs, 1e6 * length)), strict=True):
+    for index, pole in zip(*pairs, strict=True):
         if np.isfinite(costs[index, pole]):
             poles[pole] = poles[pole]._replace(model=unclaimed.pop(index).model, is_listed=True, tether=None)
     return fit.refitted(poles), list(unclaimed.values())
@@ -168,9 +169,9 @@ def _closed(complete: Found) -> Found:
     search, fit, request = complete.search, complete.best, complete.request
 
     def is_surplus(pole: int) -> bool:
-        return not fit.poles[pole].is_listed and (
-            request.is_given_whole or why_no_resonance(complete, pole) is None
-        )
+        if fit.poles[pole].is_listed:
+            return False
+        return request.is_given_whole or why_no_resonance(complete, pole) is None
 
     surplus = [pole for pole in range(len(fit.poles)) if is_surplus(pole)]
     if not surplus:

@@ -154,9 +154,8 @@ def _with_pole_for_hump(found: Found) -> Iterator[_Rival]:
     # Both fits have a structure there. So the pole need not pay for the search, nor the hump its penalty.
     deficit = found.deficit(larger) - search.look_elsewhere + sum(best.shape_penalties)
     rival, pole = Found(search, larger), len(best.poles)
-    if (
-        deficit < REACH and rival.gain_on_same_backgrounds(pole) > found.penalty
-    ):  # or the hump is a mere ripple
+    # A hump whose pole is not significant is a mere ripple.
+    if deficit < REACH and rival.gain_on_same_backgrounds(pole) > found.penalty:
         yield _Rival(rival, deficit, broad_pole=pole)
 
 
