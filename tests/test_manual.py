@@ -31,7 +31,8 @@ def anchors(page):
 @pytest.mark.filterwarnings(
     "ignore:The width is (at its bound|within two errors)"
 )  # which is why it gets a limit
-@pytest.mark.filterwarnings("ignore:The peak near 90.* Gaussian resolution")  # as the README says
+@pytest.mark.filterwarnings("ignore:The peak near 9.* Gaussian resolution")  # as the README says
+@pytest.mark.filterwarnings("ignore:The data allow .* points' scatter")  # likewise
 @pytest.mark.filterwarnings("ignore:1 of . toys had a warning")  # as chance gives some
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_the_examples_run_and_print_what_the_page_shows(page, request, tmp_path, monkeypatch, capsys):

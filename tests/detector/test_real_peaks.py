@@ -65,6 +65,7 @@ def test_a_plain_peak_that_is_lopsided_says_so():
     assert result.m == pytest.approx((90.744, 0.029), abs=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The data allow")
 def test_a_tail_does_not_pass_for_a_second_peak_in_silence():
     with pytest.warns(f2f.F2FWarning, match="lies in the tail|overlap|lopsided"):
         f2f.fit_spectrum(f2f.datasets.cms_z_mumu(), (60, 120), resolution=1.0, interference=False)

@@ -37,7 +37,7 @@ from .._model.fitted_resolution import FreeGaussian
 from .._model.parameters import Parameter
 from .._model.problem import Problem
 from .._model.radiation import Radiation
-from .._model.setup import Setup, Source, span_of
+from .._model.setup import Source, span_of
 from .._model.simple_pole import SimplePole
 from .._model.sites import NOWHERE
 from .._warnings import warn
@@ -127,7 +127,9 @@ def scan(
     _check_grid(masses, widths, span_of(sources), relative)
     grid = np.stack(np.meshgrid(masses, widths, indexing="ij"), axis=-1).reshape(-1, 2)
     grid[:, 1] *= grid[:, 0] if relative else 1
-    setups, notes = _setups(sources, envelope)
+    sources, notes = _completed(sources)
+    shared = None if sources[0].interference else Nuisance("n_sym", math.inf)
+    setups = [source.setup(None, envelope)._replace(shared=shared) for source in sources]
     held = SimplePole(
         Parameter("m", grid[0, 0], floating=False), Parameter("gamma", grid[0, 1], floating=False)
     )
@@ -172,8 +174,8 @@ class Search(NamedTuple):
     progress: bool
 
 
-def _setups(sources: Sequence[Source], envelope: bool) -> tuple[list[Setup], tuple[str, ...]]:
-    """Return each channel's model, and a note on each background that was chosen."""
+def _completed(sources: Sequence[Source]) -> tuple[tuple[Source, ...], tuple[str, ...]]:
+    """Return the channels with their backgrounds and errors settled, and a note on each chosen background."""
     if any(isinstance(each.resolution, FreeGaussian) for each in sources):
         raise ValueError(
             "scan cannot take a FittedResolution, which is undetermined where there is no signal. Give its "
@@ -207,9 +209,7 @@ def _setups(sources: Sequence[Source], envelope: bool) -> tuple[list[Setup], tup
                 notes.append(
                     f"{source.label}: over a background of degree {degree} in {'ln x' if choice.log else 'x'}"
                 )
-    shared = None if sources[0].interference else Nuisance("n_sym", math.inf)
-    setups = [each.setup(None, envelope) for each in sources]
-    return [each._replace(shared=shared) for each in setups], tuple(notes)
+    return tuple(sources), tuple(notes)
 
 
 def _is_empty(source: Source) -> bool:

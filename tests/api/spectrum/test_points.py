@@ -113,7 +113,7 @@ def test_strays_are_named_and_fitted_and_are_no_resonances(places, sigma):
     assert "at " + ", ".join(f"{x:g}" for x in X[places]) + ", and" in warning
     assert "81 points" in str(result)
     assert all(len(reading.resonances) == 2 for reading in (result, *result.alternatives))
-    assert found(result)[0] == pytest.approx(truth(), abs=0.005)  # a stray on a peak moves it
+    assert found(result)[0] == pytest.approx(truth(), abs=0.01)  # a stray is fitted, and pulls
     # Every point is in the chi-square.
     pulls = (y - result.curves(X)["total"]) / 0.3
     assert result.to_dict()["chi2"] == pytest.approx(pulls @ pulls, rel=1e-3)

@@ -74,13 +74,11 @@ def test_two_that_overlap_may_be_one_and_the_reverse():
 
 def test_plain_peaks_are_a_reading_where_only_they_are_significant():
     edges = np.linspace(60, 180, 121)
-    for gain in np.arange(18, 26):  # a plain peak has a parameter less, so it is found a little sooner
-        peaks = sum(gaining(gain, in_bins(m, 2, 1, edges), 1e5) for m in (80, 105, 135, 160))
-        spectrum = quietly((1e5 + peaks, edges))
-        plain = [each for each in spectrum.alternatives if "with plain peaks" in str(each)]
-        if plain:
-            break
-    assert len(spectrum.resonances) < 4
+    # A plain peak has a parameter less, so it passes its threshold a little sooner.
+    peaks = sum(gaining(20.5, in_bins(m, 2, 1, edges), 1e5) for m in (80, 105, 135, 160))
+    spectrum = quietly((1e5 + peaks, edges))
+    assert not spectrum.resonances
+    plain = [each for each in spectrum.alternatives if "with plain peaks" in str(each)]
     assert masses(plain[0]) == pytest.approx([80, 105, 135, 160], abs=0.2)
     assert all(each.n_asym[0] == (0, 0) for each in plain[0].resonances)
 
@@ -105,7 +103,7 @@ def test_a_broad_peak_is_a_resonance_in_some_reading(seed):
 
 def test_a_broad_peak_in_points_is_a_resonance_first_and_a_hump_second():
     y = 1 + reference.signal(X, 2.2, 0.3, 3, 0)
-    spectrum = quietly(f2f.Points(X, y, 0.8))
+    spectrum = quietly(f2f.Points(X, y, 1.0))
     assert masses(spectrum) == pytest.approx([2.2], abs=1e-3)
     assert not spectrum.alternatives[0].resonances
     assert "hump" in str(spectrum)

@@ -68,21 +68,21 @@ def check_search(reading: Reading) -> Iterator[str]:
         )
 
 
-def check_list(reading: Reading) -> Iterator[str]:
+def check_list(reading: Reading, masses: np.ndarray) -> Iterator[str]:
     """Yield warnings about listed resonances that the data do not need, and about one that a list lacks."""
     found = reading.found
     best, larger = found.best, found.runner_up
-    for pole in reading.resonances:
+    for pole, m in zip(reading.resonances, masses, strict=True):
         if not best.poles[pole].is_listed:
             continue
-        m, gain = best.positions[pole, 0], found.gain(pole)
+        gain = found.gain(pole)
         if found.with_stray_for(pole) is not None:
             yield f"The resonance near {m:.5g} rests on one point, which may be a stray. Check it."
         if gain < found.penalty:
             yield (
                 f"The resonance near {m:.5g} is not significant in a search of the whole window. With the "
-                f"background chosen anew it gains {gain:.0f} in -2 ln L, and chance can give "
-                f"{found.penalty:.0f}. Its errors may mislead, so check them with toys()."
+                f"background chosen anew it gains {gain:.1f} in -2 ln L, and chance can give "
+                f"{found.penalty:.1f}. Its errors may mislead, so check them with toys()."
             )
     if larger is not None and misses_a_structure(found):
         complete = Found(found.search, larger)
@@ -221,7 +221,7 @@ def check_missing_resolution(reading: Reading) -> Iterator[str]:
     smeared = on_best_backgrounds(smeared, tolerance=1.0)
 
     gain = best.criterion - smeared.criterion + found.penalty * (len(best.poles) - len(peaks))
-    if gain > 2 * NEARLY_AS_GOOD * found.excess_variance:
+    if gain > NEARLY_AS_GOOD * found.excess_variance:
         sigmas = [
             channel.core(peaks[0].m, smeared.minimum.values).sigma for channel in smeared.problem.channels
         ]
@@ -340,12 +340,15 @@ def _check_negative_background(channel: ChannelFit, minimum: Minimum) -> Iterato
         )
 
 
-def check_reading(reading: Reading, firm: Sequence[int]) -> Iterator[str]:
-    """Yield the warnings about a reading's resonances. The `firm` ones are in every other reading too."""
+def check_reading(reading: Reading, masses: np.ndarray, firm: Sequence[int]) -> Iterator[str]:
+    """Yield the warnings about a reading's resonances, whose `masses` are those of the final fit.
+
+    The `firm` ones are in every other reading too.
+    """
     yield from check_search(reading)
     if not math.isfinite(reading.found.best.criterion):
         return
-    yield from check_list(reading)
+    yield from check_list(reading, masses)
     yield from check_neighbours(reading, firm)
     yield from check_backgrounds_in_disguise(reading, firm)
     yield from check_missing_resolution(reading)

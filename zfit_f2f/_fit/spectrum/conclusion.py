@@ -125,9 +125,8 @@ def _judged(reading: Reading, fit: FinalFit, all_readings: Sequence[Reading]) ->
     firm = list(compress(reading.resonances, are_firm))
 
     solved = judge(fit.solved, OF_ANY_FIT)
-    solved = solved.warned(
-        *check_each_channel(reading, fit.found.best, solved), *check_reading(reading, firm)
-    )
+    solved = solved.warned(*check_each_channel(reading, fit.found.best, solved))
+    solved = solved.warned(*check_reading(reading, solved.minimum.values[solved.reported[:, 0]], firm))
     for pole in range(len(found.best.poles)):
         if pole not in reading.resonances:
             solved = solved.warned(*filter(None, [why_not_reported(found, pole)]))

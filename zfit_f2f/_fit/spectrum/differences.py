@@ -31,7 +31,7 @@ def difference_of(
 
     fit, first_fit = reading.found.best, first.found.best
     if first_fit.hump and not fit.hump and len(new) > len(gone):
-        change += ", for a hump of the background"
+        change += ", on a background with no hump"
     elif fit.hump and not first_fit.hump and len(new) < len(gone):
         change += ", on a background with a hump"
     return f"with {' and '.join(reading.assumptions)}, {change}" if reading.assumptions else change
