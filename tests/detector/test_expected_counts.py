@@ -67,6 +67,13 @@ def test_a_p_wave_just_above_its_threshold(phase, sigma, low):
     assert_near(*f2f.fit_spectrum(histogram, **detector).resonances, 1.0195, 0.0043, 0.2)
 
 
+@pytest.mark.parametrize("phase", [0, np.pi / 2])
+def test_a_peak_that_a_given_background_has_absorbed_is_still_found(phase):
+    options = {"resolution": 0.001, "factor": f2f.PhaseSpace(0.4937, 0.4937, 1), "background": 4}
+    (found,) = f2f.fit_spectrum(spectra.p_wave(phase, 0.001), **options).resonances
+    assert [found.m.value, found.gamma.value] == pytest.approx([1.0195, 0.0043], abs=2e-5)
+
+
 def test_a_p_wave_as_points():
     counts, edges = spectra.p_wave(3.1, 0)
     widths = np.diff(edges)

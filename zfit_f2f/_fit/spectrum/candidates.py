@@ -310,7 +310,10 @@ class Candidate:
         kept = [index for index in range(len(self.poles)) if index not in dropped]
         poles = [self.tethered(index) for index in kept]
         problem = problem_of(self.spectra, poles, self.choices)
-        return self._fitted(poles, problem, self.carried(problem, kept), goal_for(self.wald_gain(dropped)))
+        goal = goal_for(self.wald_gain(dropped))
+        smaller = self._fitted(poles, problem, self.carried(problem, kept), goal)
+        gain = smaller.unbarred_criterion - self.unbarred_criterion
+        return smaller.polished() if is_too_loose(goal, gain) else smaller
 
     def with_poles_of(self, other: Candidate, kept: Sequence[int]) -> Candidate:
         """Return this fit of the backgrounds alone with some of another's poles, held in their places."""
@@ -407,6 +410,11 @@ def held_at(pole: CandidatePole, m: float | None, gamma: float | None) -> Candid
 def goal_for(gain: float) -> float:
     """Return how near a fit must come to its minimum, in -ln L, to measure a `gain` of about that size."""
     return max(_GOAL_PER_GAIN * gain, ROUGH_EDM) if math.isfinite(gain) else ROUGH_EDM
+
+
+def is_too_loose(goal: float, gain: float) -> bool:
+    """Tell whether a `goal` was set for an estimate far above the `gain` that the fit then found."""
+    return goal > 5 * goal_for(gain)
 
 
 def best_of(*candidates: Candidate) -> Candidate:

@@ -27,6 +27,7 @@ _POWER_FOR_POINTS = (
 
 # The logarithm of a variance that is estimated by `roughness_of` from n pulls has an error of 2.8 / sqrt(n).
 _SIGNIFICANT_ROUGHNESS = 9.0  # over three such errors, times sqrt(n)
+_STRUCTURED = 3.0  # a ratio of the mean square to the roughness, which noise seldom reaches
 
 
 def threshold_of(request: Request, stiffest: Candidate) -> float:
@@ -48,10 +49,13 @@ def penalty_of(fit: Candidate, threshold: float) -> float:
     pulls = pulls_of(fit, of_points=False)
     n_pulls = sum(channel_pulls.size for channel_pulls in pulls)
     for_counts = threshold
-    if roughness_of(pulls) > math.exp(_SIGNIFICANT_ROUGHNESS / math.sqrt(n_pulls + 1)):
-        # The roughness is robust, but the mean square of the same differences is more precise.
+    roughness = roughness_of(pulls)
+    if roughness > math.exp(_SIGNIFICANT_ROUGHNESS / math.sqrt(n_pulls + 1)):
+        # The mean square of the same differences is more precise. But if it is far larger, it comes from a
+        # structure that the fit lacks, and not from noise.
         differences = np.concatenate([np.diff(channel_pulls) for channel_pulls in pulls])
-        for_counts *= float(np.mean(differences**2)) / 2
+        variance = float(np.mean(differences**2)) / 2
+        for_counts *= variance if variance < _STRUCTURED * roughness else roughness
 
     # Points: an F test takes over as their errors come into doubt.
     tables = [points_of(spectrum.data) for spectrum in fit.spectra if spectrum.data.has_quoted_errors]

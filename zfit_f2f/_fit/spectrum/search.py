@@ -33,7 +33,7 @@ from .background_choice import (
     on_stiffer_backgrounds,
     unbarred,
 )
-from .candidates import Candidate, CandidatePole, goal_for
+from .candidates import Candidate, CandidatePole, goal_for, is_too_loose
 from .null_fits import NullFits
 from .penalties import penalty_of, provisional_penalty, threshold_of
 from .request import MAX_RESONANCES, Request
@@ -123,7 +123,11 @@ class _Proposal(NamedTuple):
 
     def added_to(self, fit: Candidate) -> Candidate:
         """Return the fit with the pole, on the same backgrounds unless those become barred."""
-        return unbarred(fit.with_poles([self.pole], [self.peaks], goal_for(self.gain)))
+        goal = goal_for(self.gain)
+        larger = fit.with_poles([self.pole], [self.peaks], goal)
+        if is_too_loose(goal, fit.unbarred_criterion - larger.unbarred_criterion):
+            larger = fit.with_poles([self.pole], [self.peaks])
+        return unbarred(larger)
 
 
 class PoleSearch:
