@@ -161,6 +161,11 @@ class Candidate:
             sigmas.append(min(channel.core(m, self.minimum.values).sigma for channel in channels))
         return np.hypot(widths, FWHM_PER_SIGMA * np.array(sigmas))
 
+    @cached_property
+    def finest_step(self) -> float:
+        """The smallest structure that any channel's bins or points resolve."""
+        return min(spectrum.data.finest_step for spectrum in self.spectra)
+
     def is_broad(self, pole: int) -> bool:
         """Tell whether a pole is so wide, or so near an edge, that a background could stand in for it."""
         m, gamma = self.positions[pole]
@@ -180,9 +185,8 @@ class Candidate:
         Their masses differ by under half of the smaller visible width, and those widths by a factor of under
         1.5. A width below the step between bins or points counts as that step.
         """
-        step = min(spectrum.data.finest_step for spectrum in self.spectra)
-        widths = np.maximum(self.visible_widths, step)
-        other_widths = np.maximum(other.visible_widths, step)
+        widths = np.maximum(self.visible_widths, self.finest_step)
+        other_widths = np.maximum(other.visible_widths, self.finest_step)
         narrower = np.minimum.outer(widths, other_widths)
         wider = np.maximum.outer(widths, other_widths)
         distances = np.abs(np.subtract.outer(self.positions[:, 0], other.positions[:, 0]))
@@ -203,13 +207,13 @@ class Candidate:
         ]
         is_tested = self.problem.parameters.only(places)[minimum.free]
         covariance = inverse(minimum.curvature[np.ix_(minimum.free, minimum.free)])
-        information = (
-            None
-            if covariance is None or not is_tested.any()
-            else inverse(covariance[np.ix_(is_tested, is_tested)])
-        )
+        if covariance is None or not is_tested.any():
+            return 0.0
+        inverse_covariance = inverse(covariance[np.ix_(is_tested, is_tested)])
+        if inverse_covariance is None:
+            return 0.0
         amplitudes = minimum.values[minimum.free][is_tested]
-        return 0.0 if information is None else float(amplitudes @ information @ amplitudes)
+        return float(amplitudes @ inverse_covariance @ amplitudes)
 
     def curves(self, pole: int, x: np.ndarray) -> list[np.ndarray]:
         """Return the total and its background at `x`, as (2, places), for each channel that holds a pole."""

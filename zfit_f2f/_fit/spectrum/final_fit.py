@@ -15,7 +15,7 @@ from .background_choice import on_best_backgrounds
 from .candidates import Candidate, problem_of
 from .point_errors import rescaled_points
 from .search import Found, PoleSearch
-from .spectra import BARRED, Choice, spectrum_of
+from .spectra import BARRED, Choice
 from .unreported import rests_on_one_bin
 
 
@@ -62,17 +62,19 @@ def _with_every_point(found: Found) -> Found:
 
     Setting a stray aside keeps it from misleading the count. To leave it out of the result is for the caller.
     """
-    sources = found.request.sources
-    if any(spectrum.strays for spectrum in found.best.spectra):
-        # The point may be sound, and only need a freer background. If not, it enlarges the errors, and then
-        # the background is chosen once more.
-        fit = found.best.loosened().on([spectrum_of(source) for source in sources])
-        found = _rescaled(Found(found.search, on_best_backgrounds(fit)))
-        fit = on_best_backgrounds(found.best)
-        released = fit.released()
-        is_in_place = released.matches(fit).diagonal().all()
-        return _rescaled(found._replace(best=released if is_in_place else fit))
-    return _rescaled(found) if any(source.data.has_estimated_errors for source in sources) else found
+    if not any(spectrum.strays for spectrum in found.best.spectra):
+        has_estimated_errors = any(source.data.has_estimated_errors for source in found.request.sources)
+        return _rescaled(found) if has_estimated_errors else found
+
+    # The point may be sound, and only need a freer background. Meanwhile the poles are tethered.
+    with_all_points = found.best.loosened().on(found.search.stiffest.spectra)
+    found = _rescaled(Found(found.search, on_best_backgrounds(with_all_points)))
+    # If it is not sound, it has enlarged the errors, which may call for a stiffer background again.
+    tethered = on_best_backgrounds(found.best)
+    # A pole that would run to the stray keeps its tether.
+    released = tethered.released()
+    are_in_place = released.matches(tethered).diagonal().all()
+    return _rescaled(found._replace(best=released if are_in_place else tethered))
 
 
 def _rescaled(found: Found) -> Found:

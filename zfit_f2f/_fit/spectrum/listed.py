@@ -119,8 +119,7 @@ def _distances(fit: Candidate, resonance: Listed) -> np.ndarray:
     masses, widths = fit.positions.T
     if m is None:
         return np.where((masses >= mass.lower) & (masses <= mass.upper), 0.0, np.inf)
-    step = min(spectrum.data.finest_step for spectrum in fit.spectra)
-    reach = _AT_ITS_START * np.maximum(fit.visible_widths, max(gamma or 0.0, step))
+    reach = _AT_ITS_START * np.maximum(fit.visible_widths, max(gamma or 0.0, fit.finest_step))
     distances = np.abs(masses - m) + (0.0 if gamma is None else np.abs(widths - gamma))
     return np.where(np.abs(masses - m) < reach, distances, np.inf)
 
