@@ -54,7 +54,7 @@ class Channel:
 
     Parameters
     ----------
-    data, obs, resolution, background, radiation, exclude, factor, interference, scale_error
+    data, obs, weights, resolution, background, radiation, exclude, factor, interference, scale_error
         As for `fit_spectrum`. Pass ``resolution=0`` or ``factor=1`` for none where the call gives one.
     label : str, optional
         Its name in tables, figures and messages.
@@ -71,6 +71,7 @@ class Channel:
     factor: FactorLike = None
     interference: bool | None = None
     scale_error: float | None = None
+    weights: Any = None
 
 
 def read_request(call: Channel, resonances: Any, constraints: Any, false_alarm: Any) -> Request:

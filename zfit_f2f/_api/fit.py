@@ -32,6 +32,7 @@ def fit(
     background: ZfitPDF | int | None = None,
     *,
     obs: ObsLike | None = None,
+    weights: Any = None,
     resolution: ResolutionLike = None,
     m: RangeLike = None,
     gamma: RangeLike = None,
@@ -50,10 +51,11 @@ def fit(
 
     Parameters
     ----------
-    data : array, zfit.Data, histogram, Points, or a list of Channel
-        Events, as a ``zfit.Data`` if they have weights; or a histogram: ``zfit.data.BinnedData``, any UHI
-        histogram, or numpy's ``(counts, edges)``. What lies outside the window is left out. Points get a
-        chi-square. Channels share the mass and the width; the result's amplitudes are the first one's.
+    data : array, zfit.Data, iterator, histogram, Points, or a list of Channel
+        Events, also as an iterator over chunks of them, such as ``uproot.iterate``; or a histogram:
+        ``zfit.data.BinnedData``, any UHI histogram, or numpy's ``(counts, edges)``. What lies outside the
+        window is left out. Points get a chi-square. Channels share the mass and the width; the result's
+        amplitudes are the first one's.
     background : int, zfit PDF or False
         A degree is that of a polynomial for points, and of its exponential for counts; it loads no
         TensorFlow. A PDF's space is the window. Its floating parameters are fitted, and left at their fitted
@@ -61,6 +63,9 @@ def fit(
         may each have their own.
     obs : zfit.Space or (low, high), optional
         The window, if the background is a degree. By default the data's own.
+    weights : array, str or iterator, optional
+        A weight for each event, or the name of the column that holds them. Beside an iterator of chunks it
+        may be an iterator too, which yields the weights of each chunk. The errors are corrected for weights.
     resolution : float, zfit parameter, callable, zfit PDF, FittedResolution or Response, optional
         As for `FourierEffectiveSignal`, with each true mass smeared by its own. Floating parameters in it are
         fitted.
@@ -105,6 +110,7 @@ def fit(
     call = Channel(
         data,
         obs,
+        weights=weights,
         resolution=resolution,
         background=background,
         radiation=radiation,

@@ -63,6 +63,7 @@ def scan(
     *,
     obs: ObsLike | None = None,
     relative: bool = False,
+    weights: Any = None,
     resolution: ResolutionLike = None,
     envelope: bool = True,
     radiation: Radiation | None = None,
@@ -78,7 +79,7 @@ def scan(
 
     Parameters
     ----------
-    data, obs, resolution, radiation, scale_error
+    data, obs, weights, resolution, radiation, scale_error
         As for `fit_spectrum`, but a channel may hold no events. All parameters are left as they are, and
         those of the resolution are held fixed unless they are constrained.
     background : int, zfit PDF or None
@@ -113,13 +114,18 @@ def scan(
         If points fail, have too few events for the chi-square law, or no fit describes the data.
     """
     check_executor(executor)
-    detector: dict[str, Any] = {
-        "radiation": radiation,
-        "factor": factor,
-        "interference": interference,
-        "scale_error": scale_error,
-    }
-    call = Channel(data, obs, resolution=resolution, background=background, exclude=exclude, **detector)
+    call = Channel(
+        data,
+        obs,
+        weights=weights,
+        resolution=resolution,
+        background=background,
+        radiation=radiation,
+        exclude=exclude,
+        factor=factor,
+        interference=interference,
+        scale_error=scale_error,
+    )
     sources = read_for_one(
         call, envelope=envelope, constraints=constraints, may_choose=True, may_be_empty=True
     ).sources

@@ -42,6 +42,7 @@ def fit_spectrum(
     data: Any,
     obs: ObsLike | None = None,
     *,
+    weights: Any = None,
     resolution: ResolutionLike = None,
     resonances: int | Sequence[Sequence[Any] | EllipsisType] | np.ndarray | None = None,
     background: int | ZfitPDF | None = None,
@@ -60,7 +61,7 @@ def fit_spectrum(
 
     Parameters
     ----------
-    data : array, zfit.Data, histogram, Points, or a list of Channel
+    data : array, zfit.Data, iterator, histogram, Points, or a list of Channel
         Whatever `fit` takes; measured points; or up to 50 channels, which share their masses and widths.
     obs : zfit.Space or (low, high), optional
         The window. By default that of a background PDF, or else of the histogram, ``zfit.Data`` or points.
@@ -77,7 +78,7 @@ def fit_spectrum(
         polynomial for points. A PDF is used as `fit` uses it; each channel that takes it from here has a
         yield of its own. False means no background at all. Unless this and a closed list or a number of
         `resonances` are both given, errors that points scatter beyond are enlarged, with a warning.
-    radiation, factor, interference, scale_error, exclude, constraints
+    weights, radiation, factor, interference, scale_error, exclude, constraints
         As for `fit`. A channel's own `exclude` replaces that of the call.
     false_alarm : float, default 0.01
         The chance that a spectrum is given one resonance too many, anywhere in the window.
@@ -99,6 +100,7 @@ def fit_spectrum(
     call = Channel(
         data,
         obs,
+        weights=weights,
         resolution=resolution,
         background=background,
         radiation=radiation,

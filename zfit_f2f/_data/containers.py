@@ -83,7 +83,7 @@ def label_in(data: Any) -> Label:
         return Label.of(getattr(axis, "label", None) or getattr(axis, "name", None))
     if hasattr(data, "value_counts") and np.ndim(data) == 1:
         return Label.of(data.name if bins_in(data, "data") is None else data.index.name)
-    names = [name for name in _column_names(data) if name != _ZFIT_WEIGHTS]
+    names = [name for name in column_names(data) if name != _ZFIT_WEIGHTS]
     return Label.of(names[0]) if len(names) == 1 else Label()
 
 
@@ -94,7 +94,7 @@ def columns_in(data: Any, observable: str | None, name: str) -> Columns:
         if data.weights is not None:
             return Columns(np.asarray(data.value(column)), np.asarray(data.weights))
         return Columns(np.asarray(data.value(column)), None, _like_weights(data.obs, column))
-    names = _column_names(data)
+    names = column_names(data)
     if not names:
         return Columns(data)
     others = [each for each in names if each != _ZFIT_WEIGHTS] or names
@@ -105,7 +105,7 @@ def columns_in(data: Any, observable: str | None, name: str) -> Columns:
             "Pass one of them."
         )
     chosen = others[0] if len(others) == 1 else observable
-    if _column_names(column := data[chosen]):
+    if column_names(column := data[chosen]):
         raise TypeError(f"{name} holds {chosen!r}, which has columns of its own. Pass one of those.")
     if len(others) < len(names):
         return Columns(column, data[_ZFIT_WEIGHTS])
@@ -133,7 +133,7 @@ def _starts_with_two_arrays(data: Any) -> bool:
     return (is_pair or is_triple) and all(np.ndim(part) == 1 for part in data[:2])
 
 
-def _column_names(data: Any) -> list[Any]:
+def column_names(data: Any) -> list[Any]:
     if isinstance(data, np.ndarray):
         return list(data.dtype.names or ())
     if isinstance(data, Mapping):
