@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import ArrayOrTensor, Numeric, namespace_of
+from .digits import format_apart
 
 # Cells hold their exact share and are flat inside, which leaves the distribution function good to 1e-6.
 SAMPLING_CELLS = 8192
@@ -18,6 +19,10 @@ class Window(NamedTuple):
 
     low: float
     high: float
+
+    def __str__(self) -> str:
+        low, high = format_apart(self.low, self.high)
+        return f"({low}, {high})"
 
     @property
     def length(self) -> float:

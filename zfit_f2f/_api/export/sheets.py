@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 
 from ..._math.arrays import blocks
+from ..._math.digits import distinct_format
 from ..._math.significance import SMALLEST_P
 from ..records.estimates import Estimate
 from ..records.listings import ABOUT_CRITERION, ABOUT_NOT_FIRM, marks_of
-from ..records.table import grid_format
 
 if TYPE_CHECKING:
     from ..results.hypotheses import WidthLimit
@@ -216,7 +216,7 @@ def _grid(result: Scan | StrengthLimits, unit: str) -> list[Column]:
     names = _name("m", unit), Name("gamma / m", r"\Gamma / m") if result.relative else _name("gamma", unit)
     points = np.meshgrid(result.masses, result.widths, indexing="ij")
     return [
-        Column(name, each.ravel().tolist(), grid_format(each), digits=12)
+        Column(name, each.ravel().tolist(), distinct_format(each), digits=12)
         for name, each in zip(names, points, strict=True)
     ]
 

@@ -11,9 +11,10 @@ import numpy as np
 from ..._data.arguments import as_level
 from ..._fit.intervals import ProfileCurve
 from ..._fit.shares import STATISTICAL
+from ..._math.digits import format_measurement
 from ..._warnings import warn
 from .storage import Shape, Stored, dictionary_of, readable
-from .table import Table, TableDisplay, format_measurement
+from .table import Table, TableDisplay
 
 
 @readable

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .table import Table, TableDisplay, format_measurement
+from ..._math.digits import format_measurement
+from .table import Table, TableDisplay
 
 if TYPE_CHECKING:
     import pandas as pd

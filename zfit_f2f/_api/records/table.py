@@ -3,37 +3,15 @@
 from __future__ import annotations
 
 import html
-import math
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
+from ..._math.digits import format_measurement as format_measurement
 
 _TEXT_WIDTH = 100
 _NARROWEST_PROSE = 30  # characters
 _GAP = "  "  # between columns
-
-
-def format_measurement(value: float, error: float) -> tuple[str, str]:
-    """Round an error to two significant digits, and its value to the same place."""
-    if not (math.isfinite(value) and 0 < error < math.inf):
-        return f"{value:.6g}", "fixed" if error == 0 else "unknown"
-    place = math.floor(math.log10(float(f"{error:.1e}"))) - 1
-    if -9 <= place <= 6:
-        return (
-            f"{round(value, -place) + 0.0:.{max(-place, 0)}f}",
-            f"{round(error, -place):.{max(-place, 0)}f}",
-        )
-    digits = max(math.floor(math.log10(abs(value) or error)) - place, 1)
-    return f"{value:.{digits}e}", f"{error:.1e}"
-
-
-def grid_format(values: np.ndarray) -> str:
-    """Return a format with six digits, or as many more as it takes to tell the values apart."""
-    distinct = np.unique(values).tolist()
-    specs = (f".{digits}g" for digits in range(6, 18))
-    return next(spec for spec in specs if len({format(each, spec) for each in distinct}) == len(distinct))
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,14 @@ import numpy as np
 
 from ..._data.arguments import Seed
 from ..._fit.cls import BAND_NAMES
+from ..._math.digits import distinct_format
 from ..export import sheets
 from ..export.publishable import Publishable
 from ..export.sheets import Sheet
 from ..records.estimates import Estimate
 from ..records.listings import data_frame
 from ..records.storage import Shape, Stored, Unsaved, needs_data
-from ..records.table import Table, TableDisplay, grid_format
+from ..records.table import Table, TableDisplay
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,7 +38,8 @@ def width_name(relative: bool) -> str:
 
 def _point(result: Scan | StrengthLimits, row: Any, column: Any) -> list[str]:
     return [
-        format(axis[at], grid_format(axis)) for axis, at in ((result.masses, row), (result.widths, column))
+        format(axis[at], distinct_format(axis))
+        for axis, at in ((result.masses, row), (result.widths, column))
     ]
 
 
