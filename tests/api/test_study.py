@@ -178,6 +178,7 @@ def test_a_checkpoint_of_format_1_opens_whole(tmp_path):
         ("my thesis", "not a toy study's"),
         ("{}\n", "not a toy study's"),
         ('HEADER\n{"toy"\n', "damaged at line 2"),
+        ('HEADER\n{"toy": 0, "m": [1], "valid": true, "warnings": []}\n', r"line 2: m cannot be \[1\]"),
         ("NEWER\n", "needs a newer"),
     ],
 )

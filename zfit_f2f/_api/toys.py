@@ -49,7 +49,8 @@ class Toys:
         settings: Callable[[], dict[str, Any]],
     ) -> tuple[list[dict[str, Any]], int]:
         """Return each toy's record, from a checkpoint or else from its fit, and the seed that was used."""
-        file = None if checkpoint is None else Checkpoint(checkpoint, TOY_NUMBERS)
+        n_resonances = None if self.truths is None else len(self.truths)
+        file = None if checkpoint is None else Checkpoint(checkpoint, n_resonances)
         entropy = file.header["seed"] if seed is None and file and file.header else entropy_of(seed)
         records = {}
         if file:
