@@ -89,7 +89,8 @@ class Convertible:
 
         This names a peak, and tests nothing. Beside the errors, it allows for 0.3% in the mass scale, for
         half a width in the mass, and for a fitted width that is mostly a resolution of a few percent. It
-        knows nothing of the channel, so check the quantum numbers.
+        knows nothing of the channel, so check the quantum numbers. The states are those of `known`, in
+        the same convention. A state whose width has only an upper limit fits any width below that limit.
 
         Parameters
         ----------

@@ -1,47 +1,23 @@
-"""The PDG's states, by their names and by their masses and widths."""
+"""The PDG's states in our convention, to hold in a fit or to name a fitted resonance.
+
+`states.py` has the listed values and the names, and `running_widths.py` converts them to a constant width.
+"""
 
 from __future__ import annotations
 
-import difflib
-import functools
 import math
-import re
-import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 from ..._data.arguments import Fixed, in_gev
 from ..._warnings import warn
 from ..records.estimates import Estimate
+from .pdg_tables import ESTIMATED
+from .running_widths import depends_on_barrier, is_converted, unconverted_shift, with_constant_width
+from .states import Listing, QuantumNumbers, distinct_listings, in_quadrature, listing_named
 
 if TYPE_CHECKING:
     from particle import Particle
-
-_RUNNING = 23, 24  # the Z and the W, which are listed for a width that grows as s
-_TOP = 6
-
-# What may stand for a listed name, beside that name without its (1S) or (1P).
-_USUAL_NAMES = {
-    "rho(770)": ["rho"],
-    "omega(782)": ["omega"],
-    "eta'(958)": ["eta'"],
-    "phi(1020)": ["phi"],
-    "K*(892)": ["K*"],
-    "K(S)": ["K0S", "Kshort"],
-    "K(L)": ["K0L", "Klong"],
-    "D*(2007)": ["D*"],
-    "D*(2010)": ["D*"],
-    "J/psi(1S)": ["psi(1S)", "J/psi(3097)"],
-    "psi(2S)": ["psi'", "psi(3686)"],
-    "psi(3770)": ["psi''"],
-    "chi(c1)(3872)": ["X(3872)"],
-    "psi(4230)": ["Y(4230)", "Y(4260)"],
-    "Upsilon(10860)": ["Upsilon(5S)"],
-    "Upsilon(11020)": ["Upsilon(6S)"],
-    "Delta(1232)": ["Delta"],
-    "H": ["Higgs"],
-    "t": ["top"],
-}
 
 # What may part a fit from the PDG beside their errors, as standard deviations. They serve to name a peak, and
 # enter no measurement.
@@ -51,6 +27,8 @@ _STRETCH = 1 / 5  # of the width, for the width
 _RESOLUTION = 0.02  # of the mass, for a width that is too large: the fit may not have been told of it
 _LARGEST_CHI2 = 11.8  # 3 sigma, in two dimensions
 _LEAST_ODDS = 0.01  # against the best state
+
+_START_INSTEAD = "To start a fit there and hold nothing, pass (state.m.value, state.gamma.value)."
 
 
 class _Pair(NamedTuple):
@@ -64,40 +42,51 @@ class KnownState(_Pair):
     Attributes
     ----------
     m, gamma : Fixed
-        For the Z and the W, they are converted to our constant width. Where the PDG has no width, `gamma` is
-        None, which leaves it to the fit.
+        Converted to our constant width for the states that `known` names, and else as listed. Where the PDG
+        has no width, or only an upper limit, `gamma` is None, which leaves it to the fit.
     name, unit : str
     listed : (Estimate, Estimate)
-        The mass and the width as the PDG lists them, with the mean of their two errors; NaN if unknown.
+        The mass and the width as the PDG lists them, with the mean of their two errors. A width that is not
+        measured is NaN.
     particle : particle.Particle
-        With the quantum numbers, such as ``J`` and ``P``.
+        With the quantum numbers, such as ``J`` and ``P``. For a state that the `particle` package lacks, it
+        is a record with only ``name``, ``charge``, ``J``, ``P`` and ``C``, which are None if unknown.
     """
 
     name: str
     unit: str
     listed: tuple[Estimate, Estimate]
-    particle: Particle
+    particle: Particle | QuantumNumbers
+    _width_limit: float = math.nan
+    _is_converted: bool = False
 
     def __repr__(self) -> str:
-        width = "unknown" if self.gamma is None else f"= {self.gamma.value:.6g} {self.unit}"
-        note = " (converted to a constant width)" * (abs(self.particle.pdgid) in _RUNNING)
+        if self.gamma is not None:
+            width = f"= {self.gamma.value:.6g} {self.unit}"
+        elif math.isfinite(self._width_limit):
+            width = f"< {self._width_limit:g} {self.unit}"
+        else:
+            width = "unknown"
+        note = " (converted to a constant width)" if self._is_converted else ""
         return f"<{self.name}: m = {self.m.value:.8g} {self.unit}, gamma {width}{note}>"
 
 
 def known(name: str, unit: str) -> KnownState:
-    """Return the PDG's mass and width of a state, to be held in a fit. They are the `particle` package's.
+    """Return the PDG's mass and width of a state, to be held in a fit.
 
-    Pass it as one of the `resonances` of `fit_spectrum`, or its `m` and `gamma` to `fit`.
+    Pass it as one of the `resonances` of `fit_spectrum`, or its `m` and `gamma` to `fit`. Both are then
+    fixed, so the fit's errors include none of the PDG's. The values are the `particle` package's. The X, Y,
+    Z, T and P states that it lacks are from the PDG's edition of 2026.
 
-    The PDG lists the Z and the W for a running width, and our fits have a constant one. So these two are
-    converted, which lowers the Z's mass by 34 MeV. A hadron's running depends on its decay, so its values are
-    as listed: for one as broad as the rho, ours can be lower by a tenth of the width.
+    The PDG lists many states for a running width, and our fits have a constant one. So the Z, W, rho(770),
+    omega(782), phi(1020), K*(892), Delta(1232), psi(3770) and Upsilon(4S) are converted to the constant width
+    that has the same pole. That lowers the Z's mass by 34 MeV, and the phi's by 0.2 MeV.
 
     Parameters
     ----------
     name : str
-        Such as ``"J/psi"``, ``"Z"``, ``"phi"``, ``"Upsilon(1S)"``, ``"chi_c1"`` or ``"K*(892)0"``. The charge
-        may be left out where it makes no difference.
+        Such as ``"J/psi"``, ``"Z"``, ``"phi"``, ``"chi_c1"``, ``"K*(892)0"``, ``"X(3872)"`` or
+        ``"Zc(3900)"``. The charge may be left out where it makes no difference.
     unit : {"eV", "keV", "MeV", "GeV", "TeV"}
         The unit of the data.
 
@@ -114,140 +103,126 @@ def known(name: str, unit: str) -> KnownState:
     Warns
     -----
     F2FWarning
-        If the state has no known width. `gamma` is then None, so a fit measures it.
+        If the state has no known width, or only an upper limit. `gamma` is then None, so a fit measures it.
+        Also if the PDG's values are only estimates, or if a running width may move the mass by more than the
+        PDG's error and we cannot convert it for certain.
     """
     if not isinstance(name, str):
         raise TypeError(f'name must be text, such as "J/psi", not {type(name).__name__}.')
     in_gev(unit)
-    state = _state(_named(name), unit)
-    if state.gamma is None:
-        warn([f"{state.name} has no known width, so gamma is None and is fitted. Or pass Fixed(0)."])
+    listing = listing_named(name)
+    state = _state(listing, unit)
+    warn([*_check_measured(listing, state), *_check_convention(listing, state)])
     return state
+
+
+def _in_mev(unit: str) -> float:
+    return 1e3 * in_gev(unit)
+
+
+def _state(listing: Listing, unit: str) -> KnownState:
+    """Return a listed state in our convention, and in the `unit` of the data."""
+    size = _in_mev(unit)
+    m, gamma = with_constant_width(listing)
+    state = KnownState(Fixed(m / size), Fixed(gamma / size) if math.isfinite(gamma) else None)
+    mass, width = (Estimate(value / size, error / size) for value, error in (listing.mass, listing.width))
+    state.name = listing.name
+    state.unit = unit
+    state.listed = mass, width
+    state.particle = listing.particle
+    state._width_limit = listing.width_limit / size
+    state._is_converted = is_converted(listing)
+    return state
+
+
+# The warnings of `known`.
+
+
+def _check_measured(listing: Listing, state: KnownState) -> Iterator[str]:
+    """Yield a warning if the PDG has no measurement to hold: a limit, an estimate or nothing."""
+    if math.isfinite(listing.width_limit):
+        yield (
+            f"{state.name} has only an upper limit on its width, of {state._width_limit:g} {state.unit}, so "
+            "gamma is None and is fitted. Or pass Fixed(0), if your resolution is far wider than that."
+        )
+    elif state.gamma is None:
+        yield f"{state.name} has no known width, so gamma is None and is fitted. Or pass Fixed(0)."
+    elif listing.multiplet in ESTIMATED:
+        mass, width = state.listed
+        yield (
+            f"The PDG has only a range or an estimate for the mass or the width of {state.name}. It lists "
+            f"m = {mass} and gamma = {width} {state.unit}, and a fit that holds the state ignores those "
+            f"errors. {_START_INSTEAD}"
+        )
+
+
+def _check_convention(listing: Listing, state: KnownState) -> Iterator[str]:
+    """Yield a warning if the state's values in our convention are less certain than the PDG's errors say."""
+    size = _in_mev(state.unit)
+    shift = unconverted_shift(listing)
+    if depends_on_barrier(listing):
+        with_barrier, without = (with_constant_width(listing, has_barrier=flag) for flag in (True, False))
+        yield (
+            f"{state.name} is listed for a running width, and is converted to our constant one. That assumes "
+            f"a P wave with a barrier of radius 1 fm. With no barrier, m would be lower by "
+            f"{(with_barrier[0] - without[0]) / size:.2g} and gamma by "
+            f"{(with_barrier[1] - without[1]) / size:.2g} {state.unit}. {_START_INSTEAD}"
+        )
+    elif shift > listing.mass.error:
+        yield (
+            f"{state.name} is listed for a width that may run, and is not converted to our constant one. Our "
+            f"mass can differ by the order of {float(f'{shift / size:.1g}'):g} {state.unit}, which is more "
+            f"than the PDG's error. {_START_INSTEAD}"
+        )
+    elif listing.multiplet == "T(cc)(3875)":
+        yield (
+            f"{state.name} is listed by its pole, just below the threshold of D* D. Its peak is no "
+            f"Breit-Wigner, and a fit of one finds about {0.41 / size:g} {state.unit} for the width (LHCb, "
+            f"Nature Phys. 18 (2022) 751). {_START_INSTEAD}"
+        )
+
+
+# Naming a fitted resonance.
 
 
 def candidates_for(m: Estimate, gamma: Estimate, unit: str) -> tuple[KnownState, ...]:
     """Return the states that may be a fitted resonance, the likeliest first."""
     in_gev(unit)
-    states = (_state(each, unit) for charges in _multiplets().values() for each in _distinct(charges))
-    scored = [(*_distance(m, gamma, each), each) for each in states]
-    near = sorted(((cost, each) for chi2, cost, each in scored if chi2 < _LARGEST_CHI2), key=lambda x: x[0])
-    return tuple(each for cost, each in near if cost < near[0][0] - 2 * math.log(_LEAST_ODDS))
+    compatible: list[tuple[float, KnownState]] = []
+    for listing in distinct_listings():
+        state = _state(listing, unit)
+        chi2, deviance = _distance(m, gamma, state)
+        if chi2 < _LARGEST_CHI2:
+            compatible.append((deviance, state))
+    if not compatible:
+        return ()
+    compatible.sort(key=lambda pair: pair[0])
+    largest_deviance = compatible[0][0] - 2 * math.log(_LEAST_ODDS)
+    return tuple(state for deviance, state in compatible if deviance < largest_deviance)
 
 
 def _distance(m: Estimate, gamma: Estimate, state: KnownState) -> tuple[float, float]:
-    """Return a chi-square, and -2 ln L. By the first alone, the vaguest state would always fit best."""
-    # States with no listed width are those that are too narrow to have been resolved.
-    mass, width = state.m.value, 0.0 if state.gamma is None else state.gamma.value
-    in_mass = _spread(m.error, state.listed[0].error, _SCALE * mass, _SHIFT * gamma.value)
-    below = _spread(gamma.error, state.listed[1].error, _STRETCH * max(width, gamma.value))
-    above = _spread(below, _RESOLUTION * mass)
+    """Return the chi-square of a fitted mass and width against a state's, and their -2 ln L.
+
+    The likelihood L is a Gaussian in the mass, times one in the width that is wider above than below. By the
+    chi-square alone, the vaguest state would always fit best.
+    """
+    mass = state.m.value
+    if state.gamma is not None:
+        width = state.gamma.value
+    elif math.isfinite(state._width_limit):
+        width = min(gamma.value, state._width_limit)  # any width below the limit agrees with it
+    else:
+        width = 0.0  # states with no listed width are too narrow to have been resolved
+
+    mass_error = in_quadrature(m.error, state.listed[0].error, _SCALE * mass, _SHIFT * gamma.value)
+    error_below = in_quadrature(gamma.error, state.listed[1].error, _STRETCH * max(width, gamma.value))
+    error_above = in_quadrature(error_below, _RESOLUTION * mass)
+
+    chi2 = ((m.value - mass) / mass_error) ** 2
     excess = gamma.value - width
-    chi2 = ((m.value - mass) / in_mass) ** 2
-    if width > _SCALE * mass or excess > 0:  # a fit may give zero for any width that is far below that
-        chi2 += (excess / (above if excess > 0 else below)) ** 2
-    return chi2, chi2 + 2 * math.log(in_mass * (below + above))
-
-
-def _spread(*errors: float) -> float:
-    return math.hypot(*filter(math.isfinite, errors))
-
-
-def _listed(particle: Particle, name: str, size: float = 1.0) -> Estimate:
-    value, lower, upper = (getattr(particle, name + part) for part in ("", "_lower", "_upper"))
-    error = math.nan if lower is None or upper is None else (lower + upper) / 2
-    return Estimate(math.nan if value is None else value / size, error / size)
-
-
-def _state(particle: Particle, unit: str) -> KnownState:
-    m, gamma = (_listed(particle, name, 1e3 * in_gev(unit)) for name in ("mass", "width"))
-    # s - m^2 + i s gamma / m has the pole of a constant width with both of them divided by this.
-    factor = math.hypot(1, gamma.value / m.value) if abs(particle.pdgid) in _RUNNING else 1.0
-    state = KnownState(
-        Fixed(m.value / factor), None if particle.width is None else Fixed(gamma.value / factor)
-    )
-    state.name, state.unit, state.listed, state.particle = particle.name, unit, (m, gamma), particle
-    return state
-
-
-@functools.cache
-def _multiplets() -> dict[str, list[Particle]]:
-    """Return the charge states of each name: the neutral one first, and antiparticles last."""
-    from particle import Particle
-
-    found: dict[str, list[Particle]] = {}
-    for each in sorted(Particle.all(), key=lambda each: (each.pdgid < 0, abs(each.charge or 0))):
-        is_confined = each.pdgid.is_diquark or abs(each.pdgid) < _TOP
-        if not (is_confined or each.mass == 0 or abs(each.pdgid) >= 10**9):  # the last are nuclei
-            found.setdefault(each.pdg_name, []).append(each)
-    return found
-
-
-def _distinct(particles: Sequence[Particle]) -> list[Particle]:
-    """Return those that have a mass, and differ from the ones before them by more than two errors."""
-
-    def differ(one: Particle, other: Particle) -> bool:
-        pairs = ((_listed(one, name), _listed(other, name)) for name in ("mass", "width"))
-        return any(abs(a.value - b.value) > 2 * _spread(a.error, b.error) for a, b in pairs)
-
-    kept: list[Particle] = []
-    for each in particles:
-        if each.mass is not None and all(differ(each, other) for other in kept):
-            kept.append(each)
-    return kept
-
-
-def _key(name: str) -> str:
-    """Return what is left of a name without its brackets and markup, and with Greek letters spelled out."""
-
-    def spelled(letter: re.Match[str]) -> str:
-        *words, last = unicodedata.name(letter[0], "?").replace("LAMDA", "LAMBDA").split()
-        return last.capitalize() if "CAPITAL" in words else last.lower()
-
-    name = re.sub(r"[\u0391-\u03c9]", spelled, unicodedata.normalize("NFKC", name))
-    name = re.sub(r"^Y(?=\W*\dS)", "Upsilon", name).replace("\N{MINUS SIGN}", "-")
-    name = re.sub("prime|[\N{PRIME}\N{RIGHT SINGLE QUOTATION MARK}]", "'", name).replace("star", "*")
-    return re.sub(r"[\s()\[\]{}_^$\\/]", "", name)
-
-
-def _spellings(base: str, particle: Particle) -> Iterator[str]:
-    charge = particle.name.removeprefix(base)
-    for each in base, re.sub(r"\(1[SP]\)$", "", base), *_USUAL_NAMES.get(base, ()):
-        yield from (_key(each + charge), _key(each))
-
-
-@functools.cache
-def _by_spelling() -> dict[str, list[Particle]]:
-    found: dict[str, list[Particle]] = {}
-    for base, particles in _multiplets().items():
-        for particle in particles:
-            for key in dict.fromkeys(_spellings(base, particle)):
-                found.setdefault(key, []).append(particle)
-    return found
-
-
-def _named(name: str) -> Particle:
-    key, spellings = _key(name), _by_spelling()
-    # Capitals count only where they tell two states apart, as for the omega and the Omega.
-    found = spellings.get(key) or [
-        each for other, particles in spellings.items() if other.lower() == key.lower() for each in particles
-    ]
-    if not found:
-        raise ValueError(f"No known state is called {name!r}. The nearest names are {_nearest(key)}.")
-    if not (distinct := _distinct(found)):
-        raise ValueError(f"The particle package has no mass for {found[0].name}. Pass your own in a Fixed.")
-    if len(distinct) > 1:
-        raise ValueError(f"{name!r} could be {' or '.join(each.name for each in distinct)}. Say which.")
-    return distinct[0]
-
-
-def _nearest(key: str) -> str:
-    def closeness(other: str) -> tuple[bool, float]:
-        typed, other = key[:100].lower(), other.lower()
-        return other.startswith(typed), difflib.SequenceMatcher(None, typed, other).ratio()
-
-    spellings = _by_spelling()
-    order = sorted(spellings, key=closeness, reverse=True)
-    names = dict.fromkeys(
-        each.name for other in order for each in _distinct(spellings[other]) if each.pdgid > 0
-    )
-    return ", ".join(list(names)[:5])
+    if excess > 0:
+        chi2 += (excess / error_above) ** 2
+    elif width > _SCALE * mass and excess < 0:  # a fit may give zero for any width that is far below that
+        chi2 += (excess / error_below) ** 2
+    return chi2, chi2 + 2 * math.log(mass_error * (error_below + error_above))
