@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from ..._data.arguments import HBAR_C_SQUARED, in_gev, in_millibarn
-from ..._math.line_shape import Pole
 from ..._warnings import warn
 from ..export import sheets
 from ..export.publishable import Publishable
@@ -19,6 +17,7 @@ from ..records.estimates import Estimate
 from ..records.listings import CovarianceMatrix
 from ..records.storage import Shape, Stored
 from ..records.table import Table, TableDisplay
+from .electronic_width import check_units, width_per_area
 
 ForEach: TypeAlias = Annotated[tuple[Estimate, ...], Shape(("resonances",))]
 
@@ -52,6 +51,12 @@ class Solution(TableDisplay, Stored):
     delta_chi2: float
     valid: bool
     _is_in_events: bool = field(repr=False)
+    # The units that the points' own table states, as `stated_units` gives them. Empty if they are unknown.
+    _x_unit: str = field(default="", repr=False)
+    _y_unit: str = field(default="", repr=False)
+
+    _format_version: ClassVar[int] = 2
+    _added_keys: ClassVar[Mapping[str, Any]] = {"x_unit": "", "y_unit": ""}
 
     def __post_init__(self) -> None:
         numbers = range(len(self.m))
@@ -61,21 +66,27 @@ class Solution(TableDisplay, Stored):
     def gamma_ee(self, x_unit: str, y_unit: str) -> tuple[Estimate, ...]:
         """Return each resonance's electronic width times its branching fraction, in eV.
 
-        The data must be an e+ e- cross section against the energy in the centre of mass, and the resonances
-        vectors. For a narrow one this is ``m^2 n_signal / (6 pi^2)``. Vacuum polarisation is left as it is in
-        the data.
+        The data must be an e+ e- cross section, or the ratio R, against the energy in the centre of mass. The
+        resonances must be vectors. For a narrow one this is ``m^2 n_signal / (6 pi^2)`` from a cross section,
+        and ``2 alpha^2 n_signal / (9 pi)`` from R. Vacuum polarisation is left as it is in the data.
 
         Parameters
         ----------
         x_unit : {"eV", "keV", "MeV", "GeV", "TeV"}
-        y_unit : {"b", "mb", "ub", "nb", "pb", "fb", "ab"}
+        y_unit : {"b", "mb", "ub", "nb", "pb", "fb", "ab", "R"}
             Of the cross section. For counts, it is the inverse unit of the luminosity that is their `factor`.
+            "R" is the cross section over that for muons, ``4 pi alpha^2 / (3 s)``, with alpha = 1 / 137.036.
 
         Returns
         -------
         tuple of Estimate
+
+        Raises
+        ------
+        ValueError
+            If the yields are events, or if the points are from a table that states other units.
         """
-        unit = 1e9 * in_gev(x_unit, "x_unit") ** 3 * in_millibarn(y_unit, "y_unit") / HBAR_C_SQUARED
+        check_units(x_unit, y_unit, self._x_unit, self._y_unit)
         if self._is_in_events:
             raise ValueError(
                 "gamma_ee needs a cross section, but these yields are events. Fit Points, or give the "
@@ -83,17 +94,16 @@ class Solution(TableDisplay, Stored):
             )
         if not self.valid:
             warn(["This solution is not valid, so neither are its electronic widths."])
-        found = []
-        for index, (size, m, gamma) in enumerate(zip(self.n_signal, self.m, self.gamma, strict=True)):
-            # The Breit-Wigner's numerator, 12 pi gamma_ee B gamma, is the square of its coupling.
-            pole = Pole.of(m.value, gamma.value)
-            factor = float(unit * m.value * (pole.mu**2 + pole.h**2) / pole.mu / (6 * math.pi**2))
-            slopes = np.zeros((4, len(self.m)))
-            slopes[[0, 2], index] = factor, 2 * factor * size.value / m.value
-            used = np.flatnonzero(slopes)
-            variance = slopes.flat[used] @ self.covariance[np.ix_(used, used)] @ slopes.flat[used]
-            found.append(Estimate(factor * size.value, math.sqrt(variance)))
-        return tuple(found)
+
+        widths = []
+        for index, (area, m, gamma) in enumerate(zip(self.n_signal, self.m, self.gamma, strict=True)):
+            per_area, power_of_mass = width_per_area(m.value, gamma.value, x_unit, y_unit)
+            width = per_area * area.value
+            places = [index, 2 * len(self.m) + index]  # of the yield and the mass, in the covariance
+            gradient = np.array([per_area, power_of_mass * width / m.value])
+            variance = gradient @ self.covariance[np.ix_(places, places)] @ gradient
+            widths.append(Estimate(width, math.sqrt(variance)))
+        return tuple(widths)
 
     def _table(self) -> Table:
         columns = self.m, self.gamma, self.n_signal, self.phase
@@ -117,6 +127,8 @@ class Solutions(TableDisplay, Publishable, tuple[Solution, ...]):
 
     coherent: bool | None
     warnings: tuple[str, ...]
+
+    _format_version: ClassVar[int] = 2  # as it holds the dictionaries of `Solution`
 
     def __new__(
         cls, solutions: Iterable[Solution], coherent: bool | None, warnings: Iterable[str]
