@@ -22,7 +22,7 @@ from .._fit.checks.verdict import check_channel
 from .._fit.minimiser import FITS_PER_BATCH
 from .._fit.parallel import MAX_TOYS, check_executor, run_in_order
 from .._fit.scanning.grid import GridFits
-from .._fit.scanning.injection import Mixture
+from .._fit.scanning.injection import Mixture, toys_at_once
 from .._fit.scanning.linearised import BinnedSearch, Linearised
 from .._fit.spectrum.point_errors import searched
 from .._fit.spectrum.request import Request
@@ -50,7 +50,6 @@ if TYPE_CHECKING:
 
 MAX_POINTS = 20_000
 
-_TOYS_AT_ONCE = 125  # they share a random stream, so a seed's numbers depend on this
 _NO_EVENTS = 1e-9  # a background of exactly zero has no logarithm
 _ROUGH = 0.25  # a relative error from which the error itself is in doubt
 
@@ -291,9 +290,8 @@ class SearchToys:
         if largest == 0:  # every toy reaches that
             return _result(0.0, 1 / n_toys)
         job = partial(self._search, Mixture(self.model, largest), largest, n_toys, entropy)
-        reached, log_weights = np.hstack(
-            run_in_order(job, math.ceil(n_toys / _TOYS_AT_ONCE), executor, batch=4)
-        )
+        n_groups = math.ceil(n_toys / toys_at_once(self.model))
+        reached, log_weights = np.hstack(run_in_order(job, n_groups, executor, batch=4))
         counted = reached != 0
         if not counted.any():
             return _bound(log_bound, q.size, f"None of {n_toys} toys is as extreme as the data")
@@ -313,7 +311,8 @@ class SearchToys:
 
     def _search(self, mixture: Mixture, q: float, n_toys: int, entropy: int, group: int) -> np.ndarray:
         """Return whether each toy of a group reaches `q`, and the logarithm of its weight."""
-        toys = mixture.draw(stream(entropy, group), min(_TOYS_AT_ONCE, n_toys - group * _TOYS_AT_ONCE))
+        group_size = toys_at_once(self.model)
+        toys = mixture.draw(stream(entropy, group), min(group_size, n_toys - group * group_size))
         reached = BinnedSearch(self.model, toys.counts, toys.pulls).reaches(q)
         # The last digits of a matrix product depend on the number of threads, and so on the executor.
         return np.array([reached, toys.log_weights.round(4)])

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import dill
@@ -13,8 +14,7 @@ import numpy as np
 
 from .._data.arguments import Seed, as_count, as_level, entropy_of, is_number, stream
 from .._fit.cls import BANDS, cls_deviation, is_far_below, needed_separation
-from .._fit.minimiser import FITS_PER_BATCH
-from .._fit.parallel import MAX_TOYS, check_executor, pickled, run_in_order
+from .._fit.parallel import check_executor, pickled, run_in_order
 from .._fit.profile import crossing
 from .._fit.scanning.grid import GridFits
 from .._fit.scanning.point_model import PointModel
@@ -28,6 +28,9 @@ from .results.scan import Scan, StrengthLimits
 # Background events under a structure. With fewer, the asymptotic limits were seen to cover too seldom.
 _FEW_FOR_LIMITS = 100.0
 _FEWEST_TOYS = 100
+_MOST_TOYS = 10**6  # at one point, where each keeps about 300 bytes until the limits are found
+_MOST_TOYS_IN_ALL = 10**8  # at all points together, which is about ten hours of one core
+_MODELS_AT_ONCE = 20_000  # points times channels whose models wait for their toys, at 5 kB each
 _PEAK = np.array([1.0, 0.0])
 
 
@@ -80,7 +83,7 @@ class SearchLimits:
         if not (phase is None or math.isfinite(phase := float(phase))):
             raise ValueError(f"phase must be finite, not {phase}.")
         cl, entropy = as_level(cl), entropy_of(seed)
-        n_toys = None if n_toys is None else as_count(n_toys, "n_toys", _FEWEST_TOYS, MAX_TOYS)
+        n_toys = None if n_toys is None else as_count(n_toys, "n_toys", _FEWEST_TOYS, _MOST_TOYS)
         check_executor(executor)
         if isinstance(self.fits, str):
             raise TypeError(self.fits)
@@ -95,17 +98,17 @@ class SearchLimits:
                 "each by itself, or all with interference=False."
             )
         hidden = fits.hidden(_PEAK if phase is None else direction_of(np.array(phase)))
+        is_few = fits.events_under < (FEW_EVENTS if fits.may_go_negative else _FEW_FOR_LIMITS)
+        _require_few_enough_toys(n_toys, ~hidden & is_few)  # at once, though the fits may add sparse points
         solver = _Solver(fits, cl, hidden)
         found = solver.weakest() if phase is None else solver.at(np.full((hidden.size, 1), phase))
         limits = np.vstack([found.observed.ravel(), found.expected.reshape(BANDS.size, -1)])
-        is_few = fits.events_under < (FEW_EVENTS if fits.may_go_negative else _FEW_FOR_LIMITS)
         sparse = ~hidden & (is_few | (~np.isnan(limits).any(axis=0) & found.doubtful.ravel()))
         sentences = list(self.warnings)
         if n_toys is not None and fits.null.converged:
-            tasks = _tasks(fits, np.flatnonzero(sparse), found, limits, phase is None)
-            sentences += _ToyJob(tasks, phase is None, cl, n_toys, entropy).improve(
-                limits, executor, progress
-            )
+            _require_few_enough_toys(n_toys, sparse)
+            toys = _ToyLimits(fits, found, phase is None, cl, n_toys, entropy)
+            sentences += toys.improve(limits, np.flatnonzero(sparse), executor, progress)
         valid = ~np.isnan(limits).any(axis=0) & fits.null.converged & ~hidden
         sentences += _check_limits(fits.grid[:, 0], valid, sparse & (n_toys is None), hidden)
         sentences += _check_finite(limits[:, valid])
@@ -127,6 +130,16 @@ class SearchLimits:
         )
 
 
+def _require_few_enough_toys(n_toys: int | None, sparse: np.ndarray) -> None:
+    """Refuse too many toys in all, if each point that the mask `sparse` marks gets `n_toys`."""
+    n_points = int(sparse.sum())
+    if n_toys is not None and n_toys * n_points > _MOST_TOYS_IN_ALL:
+        raise ValueError(
+            f"n_toys is {n_toys:,}, and {n_points:,} points have so few events that they need toys; the "
+            f"limit on their product is {_MOST_TOYS_IN_ALL:,}. Take fewer toys, or scan in parts."
+        )
+
+
 class _Task(NamedTuple):
     """One point at one phase: its model, its fitted strength, and guesses at its limits."""
 
@@ -136,36 +149,50 @@ class _Task(NamedTuple):
     guesses: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
-class _ToyJob:
-    """The toys of some tasks. If `is_weakest`, they only raise limits."""
+def _run_task(tasks: list[_Task], cl: float, n_toys: int, entropy: int, index: int) -> tuple[np.ndarray, int]:
+    """Return one task's observed limit and bands from toys, and the number of toys that had a poor fit."""
+    point, model, best, guesses = tasks[index]
+    limits, n_poor_fits = limits_from_toys(model, best, guesses, cl, n_toys, stream(entropy, point))
+    # The last digits of a matrix product depend on the number of threads, and so on the executor.
+    return limits.astype(np.float32).astype(float), n_poor_fits
 
-    tasks: list[_Task]
+
+@dataclass(frozen=True, eq=False)
+class _ToyLimits:
+    """Limits from toys, which start from the `asymptotic` ones. If `is_weakest`, they only raise those."""
+
+    fits: GridFits
+    asymptotic: Limits
     is_weakest: bool
     cl: float
     n_toys: int
     entropy: int
 
-    def __call__(self, index: int) -> tuple[np.ndarray, int]:
-        point, model, best, guesses = self.tasks[index]
-        limits, unsure = limits_from_toys(
-            model, best, guesses, self.cl, self.n_toys, stream(self.entropy, point)
-        )
-        # The last digits of a matrix product depend on the number of threads, and so on the executor.
-        return limits.astype(np.float32).astype(float), unsure
-
-    def improve(self, limits: np.ndarray, executor: Executor | None, progress: bool) -> Iterator[str]:
-        """Put what the toys give in the place of some limits, and yield the warnings."""
-        found = run_in_order(self, len(self.tasks), executor, progress="Toys" if progress else None, batch=1)
+    def improve(
+        self, limits: np.ndarray, points: np.ndarray, executor: Executor | None, progress: bool
+    ) -> Iterator[str]:
+        """Put what the toys give at some points into `limits`, as (1 + bands, points), and yield warnings."""
+        points = points[~np.isinf(limits[:, points]).all(axis=0)]
         too_deep = set()
-        for (point, model, *_), (own, _) in zip(self.tasks, found, strict=True):
-            if model.has_dip and np.isinf(own).any():
-                too_deep.add(point)
-                own = np.where(np.isinf(own), limits[:, point], own)
-            limits[:, point] = np.fmax(limits[:, point], own) if self.is_weakest else own
-        if unsure := sum(count for _, count in found):
+        n_poor_fits = 0
+        n_all_toys = 0
+        for block in blocks(points.size, _MODELS_AT_ONCE // len(self.fits.entries)):
+            tasks = [
+                task for point in points[block].tolist() for task in self._tasks(point, limits[:, point])
+            ]
+            job = partial(_run_task, tasks, self.cl, self.n_toys, self.entropy)
+            results = run_in_order(job, len(tasks), executor, progress="Toys" if progress else None, batch=1)
+            for task, (from_toys, n_poor) in zip(tasks, results, strict=True):
+                present = limits[:, task.point]
+                if task.model.has_dip and np.isinf(from_toys).any():
+                    too_deep.add(task.point)
+                    from_toys = np.where(np.isinf(from_toys), present, from_toys)
+                limits[:, task.point] = np.fmax(present, from_toys) if self.is_weakest else from_toys
+                n_poor_fits += n_poor
+                n_all_toys += self.n_toys
+        if n_poor_fits:
             yield (
-                f"In {unsure:,} of {len(found) * self.n_toys:,} toys a fit did not converge. Each counts "
+                f"In {n_poor_fits:,} of {n_all_toys:,} toys a fit did not converge. Each counts "
                 "with the statistic that it reached, or else so as to raise the limit."
             )
         if too_deep:
@@ -174,36 +201,35 @@ class _ToyJob:
                 "then keeps the asymptotic limit, at which it takes the density to zero."
             )
 
-
-def _tasks(
-    fits: GridFits, points: np.ndarray, found: Limits, limits: np.ndarray, is_weakest: bool
-) -> list[_Task]:
-    """Return those of some points. The weakest limit is tried at its own phase, and as a peak."""
-    tasks = []
-    for point in points[~np.isinf(limits[:, points]).all(axis=0)].tolist():
-        own, best = np.nan_to_num([found.phases.flat[point], found.best.flat[point]]).tolist()
-        for phase in {own, *[0.0] * is_weakest}:
+    def _tasks(self, point: int, limits: np.ndarray) -> Iterator[_Task]:
+        """Yield one point's tasks. The weakest limit is tried at its own phase, and as a peak."""
+        model = self.fits.model
+        limit_phase = float(np.nan_to_num(self.asymptotic.phases.flat[point]))
+        best = float(np.nan_to_num(self.asymptotic.best.flat[point]))
+        phases = {limit_phase, 0.0} if self.is_weakest else {limit_phase}
+        for phase in phases:
             direction = direction_of(np.array(phase))
-            signal = direction[: fits.model.n_amplitudes] @ fits.model.shapes[point, :, : fits.model.n_bins]
+            (signal,) = model.signal(direction[None, : model.n_amplitudes], np.array([point]))
             # Few events make limits higher than the formulas say, by up to one event, and never below three.
-            event = 1 / (np.abs(signal).sum() + 1e-300)
-            guesses = np.fmax(limits[:, point] + event / 2, 3 * event)
-            model = PointModel.of(fits, point, direction, guesses.min())
-            tasks.append(_Task(point, model, best * (phase == own and best < guesses[0]), guesses))
-    return tasks
+            one_event = 1 / (np.abs(signal[: model.n_bins]).sum() + 1e-300)
+            guesses = np.fmax(limits + one_event / 2, 3 * one_event)
+            point_model = PointModel.of(self.fits, point, direction, guesses.min())
+            has_best = phase == limit_phase and best < guesses[0]
+            yield _Task(point, point_model, best if has_best else 0.0, guesses)
 
 
 class _Solver:
     def __init__(self, fits: GridFits, cl: float, hidden: np.ndarray) -> None:
         self._fits, self._cl, self._asimov, self._hidden = fits, cl, fits.asimov(), hidden
-        self._curvature, self._spread = fits.scores
+        self._curvature, self._spread = fits.scores(np.arange(len(fits.grid)))
 
     def at(self, phases: np.ndarray) -> Limits:
         """Return the limits for a row of phases at each point."""
         points = np.indices(phases.shape)[0].ravel()
         directions = direction_of(phases.ravel())
         rows, seen = np.full((BANDS.size + 3, points.size), np.nan), np.flatnonzero(~self._hidden[points])
-        for group in (seen[each] for each in blocks(seen.size, FITS_PER_BATCH)):
+        for batch in self._fits.model.batches(seen.size):
+            group = seen[batch]
             rows[:, group] = np.vstack(self._solve(points[group], directions[group]))
         rows = rows.reshape(-1, *phases.shape)
         return Limits(rows[0], rows[1:-2], rows[-2] == 1, phases, rows[-1])
@@ -232,10 +258,11 @@ class _Solver:
         factor, sigma = curvature / spread, np.sqrt(spread) / curvature
         targets = needed_separation(BANDS, self._cl)
         # A counting experiment gives the first guess, and the limits so far the next.
-        event = 1 / (np.abs(model.shapes[points, 0, : model.n_bins]).sum(axis=1) + 1e-100)
+        peaks = model.signal(np.tile(_PEAK, (points.size, 1)), points)[:, : model.n_bins]
+        event = 1 / (np.abs(peaks).sum(axis=1) + 1e-100)
         guess = targets[0] * (sigma + event * targets[0] / 3 * np.maximum(directions[:, 0], 0))
         if not fits.may_go_negative:
-            depths = -(own[:, None] @ model.shapes[points])[:, 0] / model.background
+            depths = -model.signal(own, points) / model.background
             guess = np.minimum(guess, 1 / np.maximum(depths.max(axis=1), 1e-100))
         starts, free = fits.at_poles(points), fits.null.free
         force = fits.problem.constraint_gradient(fits.null.values)

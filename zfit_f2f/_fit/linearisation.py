@@ -46,11 +46,9 @@ class Linearisation:
     def __init__(self, pulls: np.ndarray, directions: np.ndarray) -> None:
         lengths = np.sqrt((directions * directions).sum(axis=-1, keepdims=True))
         directions = directions / (lengths + 1e-300)
-        eigenvalues, mixing = np.linalg.eigh(directions @ directions.swapaxes(-1, -2))
-        is_independent = eigenvalues > _INDEPENDENT
-        mixing /= np.sqrt(np.where(is_independent, eigenvalues, np.inf))[..., None, :]
+        mixing, n_independent = orthonormal_mixing(directions @ directions.swapaxes(-1, -2))
         self.axes = mixing.swapaxes(-1, -2) @ directions
-        self.dof = pulls.shape[-1] - is_independent.sum(axis=-1)
+        self.dof = pulls.shape[-1] - n_independent
         self.residuals = self.unexplained(pulls[..., None, :])[..., 0, :]
 
     def unexplained(self, changes: np.ndarray) -> np.ndarray:
@@ -72,6 +70,18 @@ class Linearisation:
         overlaps = (shapes @ rows.T).transpose(1, 2, 0)
         products = np.array([sym * sym, sym * asym, asym * asym]).sum(axis=-1)
         return delta_chi2s_from(overlaps, products, peak_only)
+
+
+def orthonormal_mixing(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the matrix M for which ``Q = M^T J`` has orthonormal rows, and how many of those are not zero.
+
+    The rows of J have a length of 1 or 0, and `products` is ``J J^T``. That and M are both
+    (..., parameters, parameters).
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(products)
+    is_independent = eigenvalues > _INDEPENDENT
+    lengths = np.sqrt(np.where(is_independent, eigenvalues, np.inf))
+    return eigenvectors / lengths[..., None, :], is_independent.sum(axis=-1)
 
 
 def delta_chi2s_from(overlaps: np.ndarray, products: np.ndarray, peak_only: bool) -> np.ndarray:

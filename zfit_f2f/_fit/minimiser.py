@@ -55,6 +55,7 @@ from .migrad import migrad
 from .step import TrialSteps, barrier_of
 
 FITS_PER_BATCH = 256  # the most fits in one batch
+_NUMBERS_PER_BATCH = 2**19  # in the largest array of a batch, of which a step makes about ten
 
 # An EDM of 1e-4 is 0.014 standard deviations from the minimum, and the last step then closes that gap.
 _EDM_GOAL = 1e-4
@@ -71,6 +72,18 @@ _POOR_RATIO = 0.25
 _NEGLIGIBLE_DAMPING = 0.1
 _STUCK_DAMPING = 1e2  # reached after five poor steps in a row
 _MOST_DAMPING = 1e5  # reached after ten
+
+
+def batches(n_fits: int, n_parameters: int, numbers_per_fit: int = 0) -> list[slice]:
+    """Return slices that cut some fits into batches, for each of which little memory is needed.
+
+    Each fit holds a curvature of (parameters, parameters), so the fits of many channels go few at a time.
+    `numbers_per_fit` is the size of any other large array that the caller makes for each fit. A `Minimum`
+    holds its curvature too, so a caller with very many fits takes them by batches and keeps what it needs.
+    """
+    largest_array = max(n_parameters**2, numbers_per_fit, 1)
+    fits_per_batch = min(max(_NUMBERS_PER_BATCH // largest_array, 1), FITS_PER_BATCH)
+    return blocks(n_fits, fits_per_batch)
 
 
 def minimise(
@@ -110,7 +123,7 @@ def minimise(
 
     minima = []
     with np.errstate(all="ignore"):  # a trial may overflow, and is then rejected
-        for block in blocks(len(starts), FITS_PER_BATCH):
+        for block in batches(len(starts), free.size):
             batch = _Batch(objective, starts[block], cases[block], free, exact, curvature)
             minima += batch.run(goal, most_steps)
     return minima

@@ -21,7 +21,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._model.minimum import Minimum, Objective
-from .minimiser import fit_each, rank
+from .minimiser import batches, fit_each, rank
 
 _SHORTEST_SECANT = 0.05  # of the place; over a shorter step, the fits' own noise would spoil a slope
 
@@ -52,7 +52,8 @@ class Profile:
     free
         A mask of the parameters that are refitted.
     fits
-        For each case, its fits so far by their place. The best fit is among them.
+        For each case, its fits so far by their place. The best fit is among them, and only that one
+        has a curvature.
     """
 
     def __init__(
@@ -81,13 +82,13 @@ class Profile:
         return (offsets * self._rays).sum(axis=1) / (self._rays**2).sum(axis=1)
 
     def at(self, cases: np.ndarray, places: np.ndarray) -> list[Minimum]:
-        """Return the fit of each case at its place. Those that are not yet known are made in one batch."""
+        """Return the fit of each case at its place. Those that are not yet known are made together."""
         requests = list(zip(cases.tolist(), places.tolist(), strict=True))
         missing = [(case, place) for case, place in requests if place not in self.fits[case]]
-        if missing:
-            new_cases, new_places = zip(*missing, strict=True)
-            neighbours = [self._nearest_fitted_place(case, place) for case, place in missing]
-            self._fit_from(np.array(new_cases), np.array(new_places), neighbours)
+        neighbours = [self._nearest_fitted_place(case, place) for case, place in missing]
+        for batch in batches(len(missing), self.free.size):
+            new_cases, new_places = zip(*missing[batch], strict=True)
+            self._fit_from(np.array(new_cases), np.array(new_places), neighbours[batch])
         return [self.fits[case][place] for case, place in requests]
 
     def q(self, cases: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -112,7 +113,7 @@ class Profile:
 
         fits = self._fitted(cases, *starts)
         for case, place, fit in zip(cases.tolist(), places.tolist(), fits, strict=True):
-            self.fits[case][place] = fit
+            self.fits[case][place] = fit.without_curvature()
 
         # The secant from the neighbour is the slope for the next fit.
         converged = np.array([fit.converged for fit in fits])

@@ -147,6 +147,10 @@ class Minimum(NamedTuple):
         """Each parameter's error with all others held. It tends to the size if the data say nothing."""
         return 1 / np.sqrt(np.abs(self.curvature.diagonal()) + self.sizes**-2.0)
 
+    def without_curvature(self) -> Minimum:
+        """Return the same fit in little memory, for those who keep many. It has no scales and no errors."""
+        return self._replace(curvature=np.zeros((0, 0)))
+
     def at_limit(self, parameters: Parameters) -> np.ndarray:
         """Return a mask of the free parameters that are on a limit, and that the fit pushes against it."""
         tolerance = _AT_LIMIT * self.scales

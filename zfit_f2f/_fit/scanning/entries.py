@@ -26,7 +26,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import singledispatch
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -42,12 +42,33 @@ from ..._model.resonance import NO_POLES
 
 _FEWEST_BINS = 64  # across the window, if the data's own bins allow it
 _BINS_PER_SCALE = 4  # across the half width of a resonance, with the resolution
-_MOST_ENTRIES = 50_000_000  # points times bins; the signal's shapes then take 800 MB
+_MOST_ENTRIES = 50_000_000  # points times all channels' bins; the signal's shapes then take 800 MB
 _MAY_EMPTY = 30.0  # expected events; in a bin with fewer, a fit may take the density down to zero
 _LEAST_BACKGROUND = 1e-14  # of the largest prediction; the linearised model divides by the background
 _GAUSSIAN_COUNT = 1e8  # N, the events expected in the bin that stands for a measured point
 
 DataType = TypeVar("DataType", bound=ChannelData, covariant=True)
+
+
+class Room(NamedTuple):
+    """What a channel's bins count against the limit on a scan's memory.
+
+    A signal's shape is stored for each point, and for each of a channel's amplitudes. `n_shape_pairs` is half
+    their number, which with interference is the number of points. Earlier channels have `n_bins_taken` bins.
+    """
+
+    n_shape_pairs: int
+    n_bins_taken: int
+
+    def require(self, n_bins: int) -> None:
+        """Refuse a scan whose shapes would take too much memory with `n_bins` further bins."""
+        n_all_bins = self.n_bins_taken + n_bins
+        if n_all_bins * self.n_shape_pairs > _MOST_ENTRIES:
+            raise ValueError(
+                f"masses and widths make {self.n_shape_pairs:,} pairs of line shapes, which need over "
+                f"{n_all_bins:,} bins in all channels together; the limit on their product is "
+                f"{_MOST_ENTRIES:,}. Scan in parts, or with wider widths."
+            )
 
 
 class Entries(Generic[DataType]):
@@ -61,8 +82,8 @@ class Entries(Generic[DataType]):
         The parameters of all channels, at the fit with no signal.
     grid
         (points, 2). The mass and the width of each point.
-    n_amplitudes
-        The number of the signal's free amplitudes, in all channels together.
+    room
+        It limits the number of bins.
 
     Attributes
     ----------
@@ -94,7 +115,7 @@ class Entries(Generic[DataType]):
         channel: ChannelFit,
         null_values: np.ndarray,
         grid: np.ndarray,
-        n_amplitudes: int,
+        room: Room,
     ) -> None:
         self.channel = channel
         self._data = data
@@ -112,14 +133,12 @@ class Entries(Generic[DataType]):
         if scales.min() == 0:
             raise ValueError("widths holds a zero, which needs a resolution.")
         require_resolvable(scales.min(), "the narrowest of the widths", data.window)
-        n_shape_pairs = max(len(grid) * n_amplitudes // 2, 1)
-        self._read_data(scales, n_shape_pairs)
+        self._read_data(scales, room)
 
-    def _read_data(self, scales: np.ndarray, n_shape_pairs: int) -> None:
+    def _read_data(self, scales: np.ndarray, room: Room) -> None:
         """Choose the entries, and set `predictor`, `n_bins`, `counts`, `variances` and `pedestal`.
 
         `scales` are (points,): each resonance's half width, with the resolution added in quadrature.
-        `n_shape_pairs` is for `_require_room`.
         """
         raise NotImplementedError
 
@@ -159,9 +178,9 @@ class Entries(Generic[DataType]):
 class CountEntries(Entries[Data]):
     """The entries of events or of a histogram. The sites are all parts, and an uncut bin is a single part."""
 
-    def _read_data(self, scales: np.ndarray, n_shape_pairs: int) -> None:
+    def _read_data(self, scales: np.ndarray, room: Room) -> None:
         data = self._data
-        needed_edges = _needed_edges(data, self.centres, scales, n_shape_pairs)
+        needed_edges = _needed_edges(data, self.centres, scales, room)
         histogram = _rebinned(data, needed_edges)
         self._edges = histogram.edges
         self._weight = data.event_weight
@@ -235,11 +254,11 @@ class PointEntries(Entries[SortedPoints]):
 
     holds_events = False
 
-    def _read_data(self, scales: np.ndarray, n_shape_pairs: int) -> None:
+    def _read_data(self, scales: np.ndarray, room: Room) -> None:
         self.predictor = self.channel.at_data
         self._expected = self._null_prediction(self.predictor)
         pulls = self.channel.cost.pulls(self._expected)
-        _require_room(n_shape_pairs, pulls.size)
+        room.require(pulls.size)
         self.n_bins = pulls.size
         self.counts = np.maximum(_GAUSSIAN_COUNT + math.sqrt(_GAUSSIAN_COUNT) * pulls, 0)
         self.variances = self.counts
@@ -271,7 +290,7 @@ class PointEntries(Entries[SortedPoints]):
 
 @singledispatch
 def entries_of(
-    data: ChannelData, channel: ChannelFit, null_values: np.ndarray, grid: np.ndarray, n_amplitudes: int
+    data: ChannelData, channel: ChannelFit, null_values: np.ndarray, grid: np.ndarray, room: Room
 ) -> Entries[ChannelData]:
     """Return a channel's entries, in the form that suits its data. The arguments are those of `Entries`."""
     raise NotImplementedError(f"{type(data).__name__} cannot be scanned.")
@@ -300,7 +319,7 @@ class _AsimovCost(PoissonCost):
         self._pedestal = pedestal
 
 
-def _needed_edges(data: Data, centres: np.ndarray, scales: np.ndarray, n_shape_pairs: int) -> np.ndarray:
+def _needed_edges(data: Data, centres: np.ndarray, scales: np.ndarray, room: Room) -> np.ndarray:
     """Return the edges of bins that resolve every resonance of the grid.
 
     A line shape changes over its `scale` near its `centre`, and in its tails over half the distance from the
@@ -320,7 +339,7 @@ def _needed_edges(data: Data, centres: np.ndarray, scales: np.ndarray, n_shape_p
     while edges[-1] < window.high:
         shortest_scale = np.maximum(scales, np.abs(centres - edges[-1]) / 2).min()
         edges.append(edges[-1] + min(shortest_scale / _BINS_PER_SCALE, widest))
-        _require_room(n_shape_pairs, len(edges))
+        room.require(len(edges))
     # The last bin overshoots the window, and what remains of it could be a sliver. It joins the bin before.
     return np.array([*edges[:-2], window.high])
 
@@ -334,16 +353,3 @@ def _rebinned(data: Data, needed_edges: np.ndarray) -> Histogram:
     if isinstance(data, Events) and np.diff(needed_edges).min() < finest.edges[1] - finest.edges[0]:
         return data.binned(needed_edges)
     return finest.merged(finest.cuts_near(needed_edges))
-
-
-def _require_room(n_shape_pairs: int, n_bins: int) -> None:
-    """Refuse a scan whose signal shapes would take too much memory.
-
-    A shape is stored for each point and each amplitude. `n_shape_pairs` is half their number, which for one
-    channel with interference is the number of points.
-    """
-    if n_bins * n_shape_pairs > _MOST_ENTRIES:
-        raise ValueError(
-            f"masses, widths and channels make {n_shape_pairs:,} points that need over {n_bins:,} bins; the "
-            f"limit on their product is {_MOST_ENTRIES:,}. Scan in parts, or with wider widths."
-        )

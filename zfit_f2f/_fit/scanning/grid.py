@@ -34,7 +34,6 @@ its derivative in each parameter.
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -53,7 +52,8 @@ from ..goodness import Goodness, goodness_of
 from ..minimiser import FITS_PER_BATCH, find_minimum, fit_each
 from ..profile import delta_chi2_of
 from ..start import fit_background
-from .entries import Entries, entries_of
+from .entries import Entries, Room, entries_of
+from .linear_channel import LinearChannel
 from .linearised import BinnedSearch, Linearised
 
 _NEAR_ZERO = 0.05  # a density below this fraction of the background counts as touching zero
@@ -108,14 +108,17 @@ class GridFits:
 
         # Shifts have no limits, so a parameter that the null fit left on a limit gets no shift.
         self._has_shift = null.free & (null.values > parameters.lower) & (null.values < parameters.upper)
+        self._shift_places = np.flatnonzero(self._has_shift)
         self._shift_units = null.sizes[self._has_shift]
         self._amplitude_places = _free_amplitudes(problem)
         self._free = null.free | parameters.only(self._amplitude_places)
 
-        n_amplitudes = len(self._amplitude_places)
-        self.entries = [
-            entries_of(channel.data, channel, null.values, grid, n_amplitudes) for channel in problem.channels
-        ]
+        shapes_per_point = 2 if problem.channels[0].setup.interference else 1
+        n_shape_pairs = max(len(grid) * shapes_per_point // 2, 1)
+        self.entries: list[Entries[ChannelData]] = []
+        for channel in problem.channels:
+            room = Room(n_shape_pairs, n_bins_taken=sum(entries.n_bins for entries in self.entries))
+            self.entries.append(entries_of(channel.data, channel, null.values, grid, room))
         self.model = self._linearised()
         self.pulls = parameters.pulls(null.values)
         self.counts = np.concatenate([entries.counts for entries in self.entries])
@@ -130,68 +133,58 @@ class GridFits:
 
     def _linearised(self) -> Linearised:
         """Expand the full model of all channels about the null fit."""
-        backgrounds = []
-        bases = []
-        shapes = []
+        channels = []
+        first_bin = 0
         for entries in self.entries:
             null_values = self.null.values[None, entries.channel.indices]
             rows = entries.predictor(null_values, NO_POLES).rows[0]
             background = entries.background(rows[0])
-            backgrounds.append(background)
-            shapes.append(self._signal_shapes(entries, background.size))
-            bases.append(self._in_shifts(entries, rows)[1:] / background)
-        return Linearised(
-            background=self._joined(backgrounds),
-            basis=self._joined(bases),
-            shapes=self._joined(shapes),
-            pull_slopes=self.problem.parameters.pull_slopes[:, self._has_shift] * self._shift_units,
-            n_bins=sum(entries.n_bins for entries in self.entries),
-            pedestal=_joined_pedestals(self.entries),
-        )
+            amplitudes = self._amplitudes_of(entries)
+            channel = LinearChannel(
+                background=background,
+                basis=self._in_shifts(entries, rows)[1:] / background,
+                shapes=self._signal_shapes(entries, amplitudes.size, background.size),
+                shifts=self._shifts_of(entries),
+                amplitudes=amplitudes,
+                bins=slice(first_bin, first_bin + entries.n_bins),
+            )
+            channels.append(channel)
+            first_bin += entries.n_bins
+        pull_slopes = self.problem.parameters.pull_slopes[:, self._has_shift] * self._shift_units
+        return Linearised(channels, pull_slopes, _joined_pedestals(self.entries))
 
-    def _signal_shapes(self, entries: Entries[ChannelData], n_entries: int) -> np.ndarray:
-        """Return one channel's counts for one unit of each amplitude, as (points, amplitudes, entries).
+    def _shifts_of(self, entries: Entries[ChannelData]) -> np.ndarray:
+        """Return the indices, among all shifts, of those that one channel depends on."""
+        return np.flatnonzero(np.isin(self._shift_places, entries.channel.indices))
 
-        The model is linear in the amplitudes, so these are its derivatives. Those in the amplitudes of other
-        channels are zero.
+    def _amplitudes_of(self, entries: Entries[ChannelData]) -> np.ndarray:
+        """Return the indices, among all free amplitudes, of one channel's."""
+        return np.flatnonzero(np.isin(self._amplitude_places, entries.channel.indices))
+
+    def _signal_shapes(self, entries: Entries[ChannelData], n_amplitudes: int, n_entries: int) -> np.ndarray:
+        """Return a channel's counts for one unit of each of its amplitudes, as (points, amplitudes, entries).
+
+        The model is linear in the amplitudes, so these are its derivatives.
         """
         channel = entries.channel
-        free_places = self._amplitude_places
-        places = channel.places("n_sym", "n_asym")
-        amplitudes = [free_places.index(place) for place in places if place in free_places]
-
-        n_points = len(self.grid)
-        shapes = np.zeros((n_points, len(free_places), n_entries))
-        values = self.at_poles(np.arange(n_points))[:, channel.indices]
-        for block in channel.batches(entries.predictor, n_points):
-            jacobian = entries.predictor(values[block], AMPLITUDES).rows[:, 1:]
+        points = np.arange(len(self.grid))
+        shapes = np.empty((points.size, n_amplitudes, n_entries))
+        for block in channel.batches(entries.predictor, points.size):
+            values = self.at_poles(points[block])[:, channel.indices]
+            jacobian = entries.predictor(values, AMPLITUDES).rows[:, 1:]
             line_shapes = jacobian[:, channel.layout.amplitudes]
             # Without interference only the first line shape, the symmetric one, has a free amplitude.
-            shapes[block, amplitudes] = entries.of(line_shapes[:, : len(amplitudes)])
+            shapes[block] = entries.of(line_shapes[:, :n_amplitudes])
         return shapes
 
     def _in_shifts(self, entries: Entries[ChannelData], rows: np.ndarray) -> np.ndarray:
-        """Turn a channel's predicted `rows`, as (1 + its parameters, sites), into (1 + shifts, entries)."""
-        jacobian = self.problem.slopes(entries.channel, rows[1:])
-        shift_slopes = jacobian[self._has_shift] * self._shift_units[:, None]
+        """Turn a channel's `rows`, as (1 + its parameters, sites), into (1 + its shifts, entries)."""
+        shifts = self._shifts_of(entries)
+        # A channel may use one parameter twice, and its derivatives then add.
+        uses = self._shift_places[shifts, None] == entries.channel.indices
+        is_used = uses.any(axis=0)
+        shift_slopes = (uses[:, is_used] * self._shift_units[shifts, None]) @ rows[1:][is_used]
         return entries.of(np.vstack([rows[0], shift_slopes]))
-
-    def _joined(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
-        """Join an array for each channel, as (..., its entries): first all their bins, and then all parts."""
-        if len(arrays) == 1:
-            return arrays[0]
-        bins = []
-        parts = []
-        for array, entries in zip(arrays, self.entries, strict=True):
-            bins.append(array[..., : entries.n_bins])
-            parts.append(array[..., entries.n_bins :])
-        return np.concatenate(bins + parts, axis=-1)
-
-    @cached_property
-    def channel_bins(self) -> list[slice]:
-        """Where each channel's bins are among the model's entries."""
-        ends = itertools.accumulate((entries.n_bins for entries in self.entries), initial=0)
-        return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
 
     # The fits of the full model.
 
@@ -203,28 +196,45 @@ class GridFits:
         """
         first_point = group * FITS_PER_BATCH
         points = np.arange(len(self.grid))[first_point : first_point + FITS_PER_BATCH]
-        background, signal, _ = self.model.expectation(self._binned_values[points], points)
-        lowest_densities = 1 + (signal / background).min(axis=1)
+        return np.vstack([self._results(points[batch]) for batch in self.model.batches(points.size)])
+
+    def _results(self, points: np.ndarray) -> np.ndarray:
+        """Return the rows of `__call__` for few enough points to be fitted in one batch."""
+        amplitudes = self._binned_values[points, self.model.n_shifts :]
+        signal = self.model.signal(amplitudes, points)
+        lowest_densities = 1 + (signal / self._binned_background(points)).min(axis=1)
+        if self.is_calibrated:
+            corrections = [(1.0, np.ones(0))] * points.size
+        else:
+            corrections = list(map(_weight_corrections, amplitudes, *self.scores(points)))
         fits = self._full_fits(points)
         return np.array(
             [
-                self._result(point, fit, lowest_density)
-                for point, fit, lowest_density in zip(points, fits, lowest_densities, strict=True)
+                self._result(fit, lowest_density, *correction)
+                for fit, lowest_density, correction in zip(fits, lowest_densities, corrections, strict=True)
             ]
         )
 
-    def _result(self, point: int, fit: Minimum, lowest_density: float) -> list[float]:
-        """Return one row of `__call__`. `lowest_density` is the binned fit's, relative to its background."""
+    def _binned_background(self, points: np.ndarray) -> np.ndarray:
+        """Return the background in the linearised model's fits at some points, as (points, entries)."""
+        shifts = self._binned_values[points, : self.model.n_shifts]
+        return self.model.background * np.exp(self.model.exponent(shifts))
+
+    def _result(
+        self, fit: Minimum, lowest_density: float, q_factor: float, variance_factors: np.ndarray
+    ) -> list[float]:
+        """Return one row of `__call__`.
+
+        `lowest_density` is the binned fit's, relative to its background. The factors are those of
+        `_weight_corrections`.
+        """
         has_converged = fit.converged and self.null.converged
         q = delta_chi2_of(self.null, fit) if has_converged else math.nan
         nan_if_failed = 0 * q
 
         reported_places = self.problem.channels[0].places("n_sym", "n_asym")
         variances = _variances(fit)[reported_places]
-        q_factor = 1.0
-        if not self.is_calibrated:
-            q_factor, variance_factors = self._weight_corrections(point)
-            variances[: variance_factors.size] *= variance_factors
+        variances[: variance_factors.size] *= variance_factors
         amplitudes_and_errors = nan_if_failed + np.append(fit.values[reported_places], np.sqrt(variances))
 
         is_near_zero = lowest_density < _NEAR_ZERO and not self.may_go_negative
@@ -238,19 +248,19 @@ class GridFits:
     def _full_fits(self, points: np.ndarray) -> list[Minimum]:
         """Minimise the full likelihood at some points, starting from the linearised model's fits there."""
         binned_values = self._binned_values[points]
-        n_shifts = len(self.model.basis)
+        n_shifts = self.model.n_shifts
         starts = self.at_poles(points)
         starts[:, self._has_shift] += binned_values[:, :n_shifts] * self._shift_units
         starts[:, self._amplitude_places] = binned_values[:, n_shifts:]
 
         # The linearised background is exponential in a yield's shift, and the full one is linear in the
         # yield. So a better start scales the yield as the binned fit scaled the channel's whole background.
-        fitted_background = self.model.expectation(binned_values, points).background
-        for entries, bins in zip(self.entries, self.channel_bins, strict=True):
+        fitted_background = self._binned_background(points)
+        for entries, channel in zip(self.entries, self.model.channels, strict=True):
             place = entries.channel.yield_place
             if place is not None and self._has_shift[place] and entries.holds_events:
-                fitted_totals = fitted_background[:, bins].sum(axis=1)
-                null_total = self.model.background[bins].sum()
+                fitted_totals = fitted_background[:, channel.bins].sum(axis=1)
+                null_total = self.model.background[channel.bins].sum()
                 starts[:, place] = self.null.values[place] * fitted_totals / null_total
         return fit_each(self.problem, points, starts, self._free, goal=_EDM_GOAL)
 
@@ -272,43 +282,15 @@ class GridFits:
         """Whether each channel's NLL is a true likelihood, so that q and the errors need no correction."""
         return all(channel.cost.is_calibrated for channel in self.problem.channels)
 
-    @cached_property
-    def scores(self) -> ScoreMatrices:
-        """The Hessian in the amplitudes and the covariance of their scores, from the linearised model."""
+    def scores(self, points: np.ndarray) -> ScoreMatrices:
+        """Return the Hessian in the amplitudes and their scores' covariance, from the linearised model."""
         if self.is_calibrated:
-            (information,) = self.model.information(self.model.level)
+            (information,) = self.model.information(points, self.model.level)
             return ScoreMatrices(information, information)
         # Both come from the data, so that their ratio tells of the weights and not of a fluctuation.
         variances = np.concatenate([entries.variances for entries in self.entries])
-        curvature, spread = self.model.information(self.counts + self.model.pedestal, variances)
+        curvature, spread = self.model.information(points, self.counts + self.model.pedestal, variances)
         return ScoreMatrices(curvature, spread)
-
-    def _weight_corrections(self, point: int) -> tuple[float, np.ndarray]:
-        """Return the factors that correct q, and the first channel's free amplitudes' variances, for weights.
-
-        With the Hessian H and the scores' covariance S, the amplitudes a have the covariance
-        ``V = H^-1 S H^-1``. A variance is multiplied by ``V_ii / (H^-1)_ii``, and q by the ratio of two Wald
-        statistics, ``(a V^-1 a) / (a H a)``. If H has no inverse, q's factor is NaN and there are no others.
-        """
-        curvature = self.scores.curvature[point]
-        # The amplitudes of a channel that cannot see this point have no curvature.
-        is_measured = curvature.diagonal() > 0
-        inverse_hessian = inverse(curvature[np.ix_(is_measured, is_measured)])
-        if inverse_hessian is None:
-            return math.nan, np.ones(0)
-
-        errors = Errors.of(inverse_hessian, self.scores.spread[point], is_measured, is_measured)
-        amplitudes = self._binned_values[point, -is_measured.size :]
-        variance_factors = errors.covariance.diagonal() / (errors.inverse_hessian.diagonal() + 1e-300)
-        return weight_factor(amplitudes, errors, is_measured), variance_factors[:2]
-
-    @property
-    def local_factors(self) -> np.ndarray:
-        """A channel's effective weight over that of the events near each entry, as (entries,).
-
-        Where weights change along the spectrum, an entry times its factor has Poisson's variance.
-        """
-        return self._joined([entries.local_factors for entries in self.entries])
 
     # Where the results hold.
 
@@ -328,8 +310,8 @@ class GridFits:
         if len(events) == 1:
             return events[0]
         if self.model.n_amplitudes == 1:
-            peaks = self.model.shapes[:, 0]
-            signals = np.array([np.abs(peaks[:, bins]).sum(axis=1) for bins in self.channel_bins])
+            peaks = [channel.without_parts().shapes[:, 0] for channel in self.model.channels]
+            signals = np.array([np.abs(peak).sum(axis=1) for peak in peaks])
             return _equivalent_events(signals, events)
 
         is_in_window = []
@@ -371,20 +353,24 @@ class GridFits:
     # Models for the global p0 and for limits.
 
     def toy_model(self) -> Linearised:
-        """Return the linearised model times the `local_factors`, so that toys can be Poisson counts."""
-        model = self.model
-        factors = self.local_factors
-        if (factors == 1).all():
-            return model
-        return model._replace(background=model.background * factors, shapes=model.shapes * factors)
+        """Return the linearised model times the entries' `local_factors`, so that toys are Poisson counts."""
+        channels = []
+        for channel, entries in zip(self.model.channels, self.entries, strict=True):
+            factors = entries.local_factors
+            if (factors != 1).any():
+                channel = channel._replace(
+                    background=channel.background * factors, shapes=channel.shapes * factors
+                )
+            channels.append(channel)
+        return self.model.with_channels(channels)
 
     def asimov(self) -> Problem:
         """Return the full NLL for the *Asimov data*, which equal what the null fit expects."""
         channels = [entries.channel.with_cost(entries.asimov()) for entries in self.entries]
         return self.problem.with_channels(channels)
 
-    def signal_rows(self, point: int, direction: np.ndarray, strength: float) -> np.ndarray:
-        """Return a signal of unit strength and its derivatives in the shifts, as (1 + shifts, bins).
+    def signal_rows(self, point: int, direction: np.ndarray, strength: float) -> list[np.ndarray]:
+        """Return each channel's signal of unit strength and its derivatives, as (1 + its shifts, its bins).
 
         `direction` holds `n_sym` and `n_asym` for a strength of 1. The linearised model leaves out how the
         signal depends on nuisance parameters, such as an efficiency or the resolution, but limits need that.
@@ -398,8 +384,8 @@ class GridFits:
                 values[:, entries.channel.indices], RESOLUTION
             ).rows
             signal = self._in_shifts(entries, with_signal - without_signal)
-            signals.append(signal[:, : entries.n_bins])
-        return np.hstack(signals) / strength
+            signals.append(signal[:, : entries.n_bins] / strength)
+        return signals
 
 
 def _free_amplitudes(problem: Problem) -> list[int]:
@@ -420,6 +406,27 @@ def _joined_pedestals(channels: Sequence[Entries[ChannelData]]) -> np.ndarray | 
         for entries in channels
     ]
     return np.concatenate(pedestals)
+
+
+def _weight_corrections(
+    amplitudes: np.ndarray, curvature: np.ndarray, spread: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Return the factors that correct q, and the first channel's free amplitudes' variances, for weights.
+
+    With the Hessian H, which is the `curvature`, and the scores' covariance S, the `amplitudes` a have the
+    covariance ``V = H^-1 S H^-1``. A variance is multiplied by ``V_ii / (H^-1)_ii``, and q by the ratio of
+    two Wald statistics, ``(a V^-1 a) / (a H a)``. If H has no inverse, q's factor is NaN and there are no
+    others.
+    """
+    # The amplitudes of a channel that cannot see this point have no curvature.
+    is_measured = curvature.diagonal() > 0
+    inverse_hessian = inverse(curvature[np.ix_(is_measured, is_measured)])
+    if inverse_hessian is None:
+        return math.nan, np.ones(0)
+
+    errors = Errors.of(inverse_hessian, spread, is_measured, is_measured)
+    variance_factors = errors.covariance.diagonal() / (errors.inverse_hessian.diagonal() + 1e-300)
+    return weight_factor(amplitudes, errors, is_measured), variance_factors[:2]
 
 
 def _equivalent_events(signals: np.ndarray, backgrounds: np.ndarray) -> np.ndarray:

@@ -9,7 +9,8 @@ stores it as a `Linearised`, whose expected counts are
 The *shifts* are the nuisance parameters, measured from the fit of the data with no signal. The *amplitudes*
 are the yields `n_sym` and `n_asym` of the symmetric and the antisymmetric line shape. A signal is exactly
 linear in its amplitudes. The logarithm of a background is taken as linear in the shifts, which is exact for
-the exponential of a polynomial, and otherwise holds to first order.
+the exponential of a polynomial, and otherwise holds to first order. Each channel holds its own block of these
+arrays (`linear_channel.py`), so that they grow in proportion to the channels.
 
 A *spectrum* is one set of data, real or toy: the counts n in the bins, and the pulls u of the Gaussian
 constraints at zero shifts. `BinnedSearch` minimises its negative log-likelihood,
@@ -32,18 +33,18 @@ Only the bins hold data. The parts are there because the density must stay posit
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..._math.arrays import blocks
 from ..._math.significance import log_chi2_tail, log_tail
 from ..._model.costs import Terms, poisson_terms
 from ..._model.minimum import Evaluation, Minimum, PositivityBound
 from ..._model.parameters import Parameter, Parameters
-from ..linearisation import Linearisation, delta_chi2s_from
-from ..minimiser import FITS_PER_BATCH, ROUGH_EDM, fit_each, minimise
+from ..minimiser import ROUGH_EDM, batches, fit_each, minimise
 from ..profile import delta_chi2_of
+from .linear_channel import Expectation, LinearChannel, ShiftRefit, add_block, joined
+from .score_test import ScoreTest
 
 _EDM_GOAL = 1e-3  # a fit ends when its NLL is estimated to be this near the minimum
 _NEAR_BOUND = 0.5  # the margin below which the solver is told of the positivity bound
@@ -56,56 +57,59 @@ _ROUGH_FIT_SLACK = 1.0  # in q; allows for a rough fit that stops short of its m
 _ROUND_GROWTH = 4  # each round of a search fits this many times more points than the round before
 
 
-class Expectation(NamedTuple):
-    """The two terms of mu, each as (fits, entries), and its Jacobian, as (fits, parameters, entries)."""
+class Linearised:
+    """The model ``mu = background * exp(shifts @ basis) + amplitudes @ shapes[point]`` of all channels.
 
-    background: np.ndarray
-    signal: np.ndarray
-    jacobian: np.ndarray
-
-
-class Linearised(NamedTuple):
-    """The arrays of the model ``mu = background * exp(shifts @ basis) + amplitudes @ shapes[point]``.
+    Parameters
+    ----------
+    channels
+        Each channel's arrays.
+    pull_slopes
+        (pulls, shifts). The Jacobian of the constraints' pulls.
+    pedestal
+        (bins,), or the scalar 0 if no weights cancel. With a pedestal, mu is allowed to be negative.
 
     Attributes
     ----------
     background
         (entries,). The counts that the fit with no signal expects.
-    basis
-        (shifts, entries). The derivatives of the background's logarithm.
-    shapes
-        (points, amplitudes, entries). The counts for one unit of each amplitude. With interference each
-        channel has its `n_sym` and then its `n_asym`. Without it, all channels share a single amplitude.
-    pull_slopes
-        (pulls, shifts). The Jacobian of the constraints' pulls.
-    n_bins
-        How many of the entries are bins.
-    pedestal
-        (bins,), or the scalar 0 if no weights cancel. With a pedestal, mu is allowed to be negative.
+    n_amplitudes
+        With interference each channel has its `n_sym` and then its `n_asym`. Without it, all channels share a
+        single amplitude.
     """
 
-    background: np.ndarray
-    basis: np.ndarray
-    shapes: np.ndarray
-    pull_slopes: np.ndarray
-    n_bins: int
-    pedestal: np.ndarray | float
+    def __init__(
+        self, channels: Sequence[LinearChannel], pull_slopes: np.ndarray, pedestal: np.ndarray | float
+    ) -> None:
+        self.channels = tuple(channels)
+        self.pull_slopes = pull_slopes
+        self.pedestal = pedestal
+        self.background = joined(channels, [channel.background for channel in channels])
+        self.n_points = len(channels[0].shapes)
+        self.n_bins = channels[-1].bins.stop
+        self.n_shifts = pull_slopes.shape[1]
+        self.n_amplitudes = int(channels[-1].amplitudes[-1]) + 1
 
-    def expectation(self, values: np.ndarray, points: np.ndarray) -> Expectation:
-        """Return the model for `values`, as (fits, parameters), with each fit's signal at its own point."""
-        n_shifts = len(self.basis)
-        shifts = values[:, :n_shifts]
-        amplitudes = values[:, None, n_shifts:]
-        background = self.background * np.exp(shifts @ self.basis)
-        shapes = self.shapes[points]
-        signal = (amplitudes @ shapes)[:, 0]
-        jacobian = np.concatenate([self.basis * background[:, None], shapes], axis=1)
-        return Expectation(background, signal, jacobian)
+    def with_channels(self, channels: Sequence[LinearChannel]) -> Linearised:
+        """Return the model with other arrays for its channels, which keep their bins and their parameters."""
+        return Linearised(channels, self.pull_slopes, self.pedestal)
 
-    @property
-    def n_amplitudes(self) -> int:
-        """The number of signal parameters: two for each channel, or one in all without interference."""
-        return self.shapes.shape[1]
+    def exponent(self, shifts: np.ndarray) -> np.ndarray:
+        """Return ``shifts @ basis``, as (fits, entries), for `shifts` as (fits, shifts)."""
+        return joined(self.channels, [shifts[:, channel.shifts] @ channel.basis for channel in self.channels])
+
+    def signal(self, amplitudes: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Return each fit's signal at its own point, as (fits, entries). `amplitudes` have a row for each."""
+        signals = [
+            (amplitudes[:, None, channel.amplitudes] @ channel.shapes[points])[:, 0]
+            for channel in self.channels
+        ]
+        return joined(self.channels, signals)
+
+    def batches(self, n_fits: int) -> list[slice]:
+        """Return slices that cut some fits of this model into batches that need little memory."""
+        jacobian_size = sum(channel.basis.size + channel.shapes[0].size for channel in self.channels)
+        return batches(n_fits, self.n_shifts + self.n_amplitudes, jacobian_size)
 
     def log_p(self, q: np.ndarray | float) -> np.ndarray:
         """Return the logarithm of the asymptotic local p0 of `q`.
@@ -129,8 +133,8 @@ class Linearised(NamedTuple):
         """The background plus the pedestal, as (bins,). This is the variance of the counts with no signal."""
         return self.background[: self.n_bins] + self.pedestal
 
-    def information(self, *variances: np.ndarray) -> list[np.ndarray]:
-        """Return the covariance of the amplitudes' scores, for each of some `variances` of the counts.
+    def information(self, points: np.ndarray, *variances: np.ndarray) -> np.ndarray:
+        """Return the covariance of the amplitudes' scores at some points, for some `variances` of counts.
 
         The *scores* are the gradient of the NLL at no signal. If the counts have the variances V, then
 
@@ -139,27 +143,33 @@ class Linearised(NamedTuple):
         where s is a signal's shape, less the part that a refit of the shifts would absorb. That refit always
         uses the first of the `variances`. With ``V = level`` the result is the Fisher information.
 
-        Each of the `variances` is (bins,), and each result is (points, amplitudes, amplitudes).
+        Each of the `variances` is (bins,), and the result is (variances, points, amplitudes, amplitudes).
         """
-        n_bins = self.n_bins
-        refit_variances = np.maximum(variances[0], 1e-12 * self.level)
-        whitening = np.sqrt(refit_variances) / self.level
+        channels = [channel.without_parts() for channel in self.channels]
+        level = self.level
+        refit_variances = np.maximum(variances[0], 1e-12 * level)
+        whitening = np.sqrt(refit_variances) / level
+        directions = [channel.basis * channel.background * whitening[channel.bins] for channel in channels]
+        refit = ShiftRefit(channels, directions, self.pull_slopes)
 
-        # Each constraint acts as one more bin, which has a variance of 1 and holds no signal.
-        padding = (0, len(self.pull_slopes))
-        background_slopes = (self.basis * self.background)[:, :n_bins] * whitening
-        directions = np.hstack([background_slopes, self.pull_slopes.T])
-        refit = Linearisation(np.zeros(directions.shape[1]), directions)
-        ratios_in_bins = [variance / refit_variances for variance in variances]
-        variance_ratios = np.pad(ratios_in_bins, ((0, 0), padding), constant_values=1)
-
-        covariances = []
-        for block in blocks(len(self.shapes), FITS_PER_BATCH):
-            shapes = self.shapes[block, :, :n_bins] * whitening
-            unabsorbed = refit.unexplained(np.pad(shapes, ((0, 0), (0, 0), padding)))
-            transposed = unabsorbed.swapaxes(1, 2)
-            covariances.append([(unabsorbed * ratio) @ transposed for ratio in variance_ratios])
-        return list(np.concatenate(covariances, axis=1))
+        # The refit leaves s - Q^T Q s of a whitened shape s. Each constraint acts as one more bin, which has
+        # a variance of 1 and holds no signal. With the ratios R of the variances, the covariance expands to
+        #     s R s - (Q R s).(Q s) - (Q s).(Q R s) + (Q s) (Q R Q^T) (Q s).
+        covariances = np.zeros((len(variances), points.size, self.n_amplitudes, self.n_amplitudes))
+        for covariance, variance in zip(covariances, variances, strict=True):
+            ratios = variance / refit_variances
+            products_of_axes = refit.products_of_axes(ratios[channel.bins] for channel in channels)
+            for batch in self.batches(points.size):
+                overlaps, weighted_overlaps = np.zeros((2, *covariance[batch].shape[:2], self.n_shifts))
+                for number, channel in enumerate(channels):
+                    shapes = channel.shapes[points[batch]] * whitening[channel.bins]
+                    weighted = shapes * ratios[channel.bins]
+                    add_block(covariance[batch], channel.amplitudes, weighted @ shapes.swapaxes(1, 2))
+                    overlaps[:, channel.amplitudes] += refit.overlaps(number, shapes)
+                    weighted_overlaps[:, channel.amplitudes] += refit.overlaps(number, weighted)
+                mixed = (overlaps @ products_of_axes / 2 - weighted_overlaps) @ overlaps.swapaxes(1, 2)
+                covariance[batch] += mixed + mixed.swapaxes(1, 2)
+        return covariances
 
 
 def unit_amplitudes(information: np.ndarray, directions: np.ndarray) -> np.ndarray:
@@ -214,57 +224,103 @@ class BinnedSearch:
         self._counts = counts
         self._pulls = pulls
         self._keeps_positive = True  # but for the rough fits of `_may_reach`
-        self._n_shifts = len(model.basis)
+        self._n_shifts = model.n_shifts
         self._pull_jacobian = np.pad(model.pull_slopes, ((0, 0), (0, model.n_amplitudes)))
         shifts = [Parameter("shift", 0.0)] * self._n_shifts
         amplitudes = [Parameter("amplitude", 0.0)] * model.n_amplitudes
         self.parameters = Parameters(shifts + amplitudes)
+        # The indices of each channel's shifts and amplitudes among the parameters.
+        self._places = [
+            np.append(channel.shifts, model.n_shifts + channel.amplitudes) for channel in model.channels
+        ]
 
         # A parameter's size is the solver's longest step. An amplitude's size moves as many events as the
         # whole background has.
-        stride = len(model.shapes) // _SAMPLED_POINTS + 1
-        areas = np.abs(model.shapes[::stride, :, : model.n_bins]).sum(axis=2).max(axis=0)
-        self._sizes = np.append(np.ones(self._n_shifts), model.level.sum() / (areas + 1e-100))
+        sampled_points = np.arange(0, model.n_points, model.n_points // _SAMPLED_POINTS + 1)
+        areas = np.zeros((sampled_points.size, model.n_amplitudes))
+        for channel in model.channels:
+            areas[:, channel.amplitudes] += np.abs(channel.without_parts().shapes[sampled_points]).sum(axis=2)
+        self._sizes = np.append(np.ones(self._n_shifts), model.level.sum() / (areas.max(axis=0) + 1e-100))
 
         n_spectra = len(counts)
         any_point = np.zeros(n_spectra, int)  # with no signal, the point does not matter
         cases = np.column_stack([np.arange(n_spectra), any_point])
         is_shift = np.arange(self._sizes.size) < self._n_shifts
-        self.nulls = fit_each(self, cases, np.zeros((n_spectra, is_shift.size)), is_shift)
+        starts = np.zeros((n_spectra, is_shift.size))
+        self.nulls = [
+            fit.without_curvature()
+            for batch in model.batches(n_spectra)
+            for fit in fit_each(self, cases[batch], starts[batch], is_shift)
+        ]
 
     def evaluate(self, values: np.ndarray, cases: np.ndarray, free: np.ndarray, *, exact: bool) -> Evaluation:
         """Return the NLL and its derivatives. `values` are (fits, parameters), and `cases` are (fits, 2)."""
         model = self._model
         n_bins = model.n_bins
         spectra, points = cases.T
-        background, signal, jacobian = model.expectation(values, points)
-        total = background + signal
+        shifts, amplitudes = np.split(values, [self._n_shifts], axis=1)
+        expectations = [channel.expectation(shifts, amplitudes, points) for channel in model.channels]
+        totals = [background + signal for background, signal, _ in expectations]
+        expected = joined(model.channels, totals)[:, :n_bins]
 
-        terms = poisson_terms(self._counts[spectra], total[:, :n_bins], model.pedestal, exact=exact)
+        terms = poisson_terms(self._counts[spectra], expected, model.pedestal, exact=exact)
         has_pedestal = np.ndim(model.pedestal) > 0
         if not self._keeps_positive and not has_pedestal:
-            terms = _continued_below_zero(terms, total[:, :n_bins])
+            terms = _continued_below_zero(terms, expected)
         pulls = self._pulls[spectra] + values @ self._pull_jacobian.T
-        evaluation = with_constraints(terms, jacobian[..., :n_bins], pulls, self._pull_jacobian, self._sizes)
-
-        if exact:  # the true Hessian also has mu's own second derivatives, which only the shifts have
-            shifts = slice(self._n_shifts)
-            weighted_slopes = jacobian[:, shifts, :n_bins] * terms.first[:, None]
-            evaluation.curvature[:, shifts, shifts] += weighted_slopes @ model.basis[:, :n_bins].T
+        gradient, curvature = self._derivatives(terms, expectations, exact)
+        evaluation = with_constraints(
+            terms.value, gradient, curvature, pulls, self._pull_jacobian, self._sizes
+        )
         if has_pedestal or not self._keeps_positive:
             return evaluation
+        return evaluation._replace(bounds=self._bounds(expectations))
 
-        # The positivity bound, mu >= 0. Its margin is 1 where the signal adds events, and 0 where mu is 0.
-        magnitude = background + np.abs(signal)
-        margin = total / magnitude
-        near_zero = np.flatnonzero(margin.min(axis=1) < _NEAR_BOUND).tolist()
-        bounds = {fit: [PositivityBound(margin[fit], jacobian[fit] / magnitude[fit])] for fit in near_zero}
-        return evaluation._replace(bounds=bounds)
+    def _derivatives(
+        self, terms: Terms, expectations: Sequence[Expectation], exact: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the bins' gradient, as (fits, parameters), and their curvature, summed over the channels."""
+        gradient = np.zeros((len(terms.value), self._sizes.size))
+        curvature = np.zeros((*gradient.shape, self._sizes.size))
+        second = np.asarray(terms.second)
+        for channel, places, expectation in zip(
+            self._model.channels, self._places, expectations, strict=True
+        ):
+            jacobian = expectation.jacobian[..., : channel.n_bins]
+            channel_terms = Terms(terms.value, terms.first[:, channel.bins], second[..., channel.bins])
+            channel_gradient, channel_curvature = channel_terms.applied(jacobian)
+            if exact:  # the true Hessian also has mu's own second derivatives, which only the shifts have
+                shifts = slice(channel.shifts.size)
+                weighted_slopes = jacobian[:, shifts] * channel_terms.first[:, None]
+                channel_curvature[:, shifts, shifts] += weighted_slopes @ channel.without_parts().basis.T
+            gradient[:, places] += channel_gradient
+            add_block(curvature, places, channel_curvature)
+        return gradient, curvature
 
-    def fit(self, spectra: np.ndarray, points: np.ndarray) -> list[Minimum]:
-        """Fit the shifts and the amplitudes for each pair of a spectrum's index and a point's index."""
+    def _bounds(self, expectations: Sequence[Expectation]) -> dict[int, list[PositivityBound]]:
+        """Return the positivity bound, mu >= 0, of each fit that is near it, in the channels where it is.
+
+        The margin is 1 where the signal adds events, and 0 where mu is 0. A fit's channels share one bound.
+        """
+        bounds_by_fit: dict[int, list[PositivityBound]] = {}
+        for places, (background, signal, jacobian) in zip(self._places, expectations, strict=True):
+            magnitude = background + np.abs(signal)
+            margin = (background + signal) / magnitude
+            for fit in np.flatnonzero(margin.min(axis=1) < _NEAR_BOUND).tolist():
+                slopes = np.zeros((self._sizes.size, margin.shape[1]))
+                slopes[places] = jacobian[fit] / magnitude[fit]
+                bounds_by_fit.setdefault(fit, []).append(PositivityBound(margin[fit], slopes))
+        return {
+            fit: [PositivityBound(*map(np.hstack, zip(*bounds, strict=True)))]
+            for fit, bounds in bounds_by_fit.items()
+        }
+
+    def fit(self, spectra: np.ndarray, points: np.ndarray) -> Iterator[Minimum]:
+        """Yield a fit of the shifts and the amplitudes for each pair of a spectrum's and a point's index."""
         cases = np.column_stack([spectra, points])
-        return fit_each(self, cases, self._starts(spectra), self.parameters.floating, goal=_EDM_GOAL)
+        for batch in self._model.batches(len(cases)):
+            starts = self._starts(spectra[batch])
+            yield from fit_each(self, cases[batch], starts, self.parameters.floating, goal=_EDM_GOAL)
 
     def reaches(self, q: float) -> np.ndarray:
         """Return 1 for each spectrum that reaches `q` at some point, else 0, or NaN if a fit leaves it open.
@@ -298,38 +354,18 @@ class BinnedSearch:
             points_per_round *= _ROUND_GROWTH
 
     def _candidate_points(self, spectrum: int, q: float) -> np.ndarray:
-        """Return the points at which a spectrum's score statistic is near enough to `q`, the highest first.
-
-        The score statistic is the q of a linear least-squares fit about the fit with no signal.
-        """
+        """Return the points at which a spectrum's score statistic is near enough to `q`, highest first."""
         model = self._model
-        n_bins = model.n_bins
-        counts = self._counts[spectrum]
-        null_values = self.nulls[spectrum].values
-        (background,), _, (jacobian,) = model.expectation(null_values[None], np.zeros(1, int))
-
-        # Everything is whitened: divided by the bins' errors. The constraints follow as further bins.
-        errors = np.sqrt(background[:n_bins] + model.pedestal + 1e-100)
-        bin_residuals = (counts - background[:n_bins]) / errors
-        constraint_residuals = -self._pulls[spectrum] - model.pull_slopes @ null_values[: self._n_shifts]
-        directions = np.hstack([jacobian[: self._n_shifts, :n_bins] / errors, model.pull_slopes.T])
-        null_fit = Linearisation(np.append(bin_residuals, constraint_residuals), directions)
-        shapes = model.shapes[..., :n_bins] / errors
-        statistics = _score_statistics(null_fit, shapes, np.zeros(shapes.shape[:2]))
-
-        is_empty = counts == 0
-        if is_empty.any():
-            # In least squares, an empty bin with next to no background has a tiny error, and vetoes any
-            # signal that reaches into it. In the likelihood, it costs only the signal events put there. So
-            # test again with the signal-to-background ratio capped at its largest value in a bin with events,
-            # and charge for the events that the cap removes.
-            has_events = ~is_empty
-            ratios = np.abs(shapes[..., has_events] / errors[has_events])
-            largest_ratio = ratios.max(axis=-1, keepdims=True, initial=0)
-            capped = np.clip(shapes, -largest_ratio * errors, largest_ratio * errors)
-            removed_events = np.abs(shapes - capped) @ errors
-            statistics = np.maximum(statistics, _score_statistics(null_fit, capped, removed_events))
-
+        shifts = self.nulls[spectrum].values[: self._n_shifts]
+        test = ScoreTest(
+            model.channels,
+            model.pedestal,
+            model.pull_slopes,
+            self._counts[spectrum],
+            self._pulls[spectrum],
+            shifts,
+        )
+        statistics = test.statistics()
         order = np.argsort(-statistics)
         return order[_MOST_Q_PER_SCORE * statistics[order] >= q]
 
@@ -339,15 +375,16 @@ class BinnedSearch:
         The rough fit ignores the positivity bound. That makes it far cheaper, and can only raise its q.
         """
         cases = np.column_stack([spectra, points])
+        may_reach = []
         self._keeps_positive = False
-        fits = minimise(self, self._starts(spectra), self.parameters.floating, cases=cases, goal=ROUGH_EDM)
+        for batch in self._model.batches(len(cases)):
+            starts = self._starts(spectra[batch])
+            fits = minimise(self, starts, self.parameters.floating, cases=cases[batch], goal=ROUGH_EDM)
+            for spectrum, fit in zip(spectra[batch], fits, strict=True):
+                rough_q = delta_chi2_of(self.nulls[spectrum], fit)
+                may_reach.append(not fit.converged or rough_q > q - _ROUGH_FIT_SLACK)
         self._keeps_positive = True
-        return np.array(
-            [
-                not fit.converged or delta_chi2_of(self.nulls[spectrum], fit) > q - _ROUGH_FIT_SLACK
-                for spectrum, fit in zip(spectra, fits, strict=True)
-            ]
-        )
+        return np.array(may_reach)
 
     def _starts(self, spectra: np.ndarray) -> np.ndarray:
         """Return the values of some spectra's fits with no signal, as (fits, parameters)."""
@@ -355,24 +392,26 @@ class BinnedSearch:
 
 
 def with_constraints(
-    terms: Terms, jacobian: np.ndarray, pulls: np.ndarray, pull_jacobian: np.ndarray, sizes: np.ndarray
+    nll: np.ndarray,
+    gradient: np.ndarray,
+    curvature: np.ndarray,
+    pulls: np.ndarray,
+    pull_jacobian: np.ndarray,
+    sizes: np.ndarray,
 ) -> Evaluation:
     """Return the NLL of some bins plus ``|pulls|^2 / 2``, with its derivatives in the parameters.
 
     Parameters
     ----------
-    terms
-        The bins' NLL, with its first two derivatives in each bin's expected count.
-    jacobian
-        (fits, parameters, bins), of the expected counts.
+    nll, gradient, curvature
+        Those of the bins: (fits,), (fits, parameters) and (fits, parameters, parameters).
     pulls, pull_jacobian
         (fits, pulls) and (pulls, parameters), of the Gaussian constraints.
     sizes
         (parameters,). The solver's longest step in each.
     """
-    gradient, curvature = terms.applied(jacobian)
     return Evaluation(
-        value=terms.value + (pulls * pulls).sum(axis=1) / 2,
+        value=nll + (pulls * pulls).sum(axis=1) / 2,
         gradient=gradient + pulls @ pull_jacobian,
         curvature=curvature + pull_jacobian.T @ pull_jacobian,
         sizes=np.tile(sizes, (len(pulls), 1)),
@@ -389,26 +428,3 @@ def _continued_below_zero(terms: Terms, expected: np.ndarray) -> Terms:
     below = np.minimum(expected, 0)
     value = terms.value + (below + below * below / 2).sum(axis=1)
     return Terms(value, terms.first + below, terms.second)
-
-
-def _score_statistics(null_fit: Linearisation, shapes: np.ndarray, penalties: np.ndarray) -> np.ndarray:
-    """Return the score statistic at each point: the fall in chi-square if its shapes join a linear fit.
-
-    The `shapes` are whitened, and are (points, amplitudes, bins). The `penalties`, as (points, amplitudes),
-    are what one unit of an amplitude, of either sign, adds to the NLL besides. The channels' statistics are
-    summed as if the channels were independent.
-    """
-    n_points, n_amplitudes, n_bins = shapes.shape
-    # As (amplitudes, 1 + shifts, points): the overlap with the residuals, which is the amplitude's score, and
-    # then the overlaps with the directions in which the shifts can move the model.
-    overlaps = (shapes @ null_fit.rows[:, :n_bins].T).transpose(1, 2, 0)
-    overlaps[:, 0] -= np.clip(overlaps[:, 0], -penalties.T, penalties.T)  # each score shrinks toward zero
-
-    statistics = np.zeros(n_points)
-    for sym in range(0, n_amplitudes, 2):
-        asym = min(sym + 1, n_amplitudes - 1)
-        is_plain_peak = sym == asym
-        pairs = (sym, sym), (sym, asym), (asym, asym)
-        products = np.array([np.einsum("pi,pi->p", shapes[:, a], shapes[:, b]) for a, b in pairs])
-        statistics += delta_chi2s_from(overlaps[[sym, asym]], products, is_plain_peak)
-    return statistics

@@ -18,13 +18,12 @@ of the parameter vectors that are evaluated at once.
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..linearisation import Linearisation
 from .grid import GridFits
+from .linear_channel import ShiftRefit
 
 _MOST_CELLS = 32  # in each channel; toys calibrate any statistic, so merging bins costs only a little power
 # The shares of the cells that go where the signal is measured, where the background is, and evenly.
@@ -32,6 +31,19 @@ _CELL_SHARES = 0.5, 0.4, 0.1
 _MOST_SHIFTS = 8
 _LEAST_CURVATURE = 1e-2  # gives a finite error to a shift that nothing measures
 _EASING_START = 0.05  # of its nominal value; below this, a peak's size or a cell's count is kept from zero
+
+
+class _Cells(NamedTuple):
+    """A scan's model and data in cells, with the scan's own shifts. The fields are as in a `PointModel`.
+
+    `slopes` are (shifts, cells), and are the derivatives of the background itself.
+    """
+
+    background: np.ndarray
+    pedestal: np.ndarray
+    counts: np.ndarray
+    slopes: np.ndarray
+    signal: np.ndarray
 
 
 class PointModel(NamedTuple):
@@ -79,26 +91,8 @@ class PointModel(NamedTuple):
         guess at the limit. The cells and the shifts are chosen to suit a signal of that strength.
         """
         model = fits.model
-        n_bins = model.n_bins
-        signal_in_bins = fits.signal_rows(point, direction, strength)
-        # Where the events' weights change along the spectrum, these give each bin its own effective events.
-        factors = fits.local_factors[:n_bins]
-        background_in_bins = model.background[:n_bins] * factors
-        slopes_in_bins = model.basis[:, :n_bins] * background_in_bins
-
-        # A bin's leverage is its share in measuring the background: the diagonal of the fit's hat matrix.
-        variances = background_in_bins + model.pedestal
-        background_fit = Linearisation(0 * background_in_bins, slopes_in_bins / np.sqrt(variances))
-        leverage = (background_fit.axes**2).sum(axis=0)
-        information = signal_in_bins[0] ** 2 / (variances + strength * np.abs(signal_in_bins[0]))
-        starts = [_cell_starts(information[bins], leverage[bins]) + bins.start for bins in fits.channel_bins]
-
-        in_cells = partial(np.add.reduceat, indices=np.concatenate(starts), axis=-1)
-        background = in_cells(background_in_bins)
-        pedestal = in_cells(model.pedestal + 0 * background_in_bins)  # the model's may be a scalar
-        basis = in_cells(slopes_in_bins) / background
-        signal = in_cells(signal_in_bins * factors)
-        counts = np.maximum(in_cells(fits.counts * factors) + pedestal, 0)
+        background, pedestal, counts, slopes, signal = _in_cells(fits, point, direction, strength)
+        basis = slopes / background
 
         # The columns of `combinations` give this model's shifts in terms of the scan's.
         bins_information = (basis * background**2 / (background + pedestal)) @ basis.T
@@ -173,6 +167,41 @@ class PointModel(NamedTuple):
         return signal, log_slopes * signal[:, None]
 
 
+def _in_cells(fits: GridFits, point: int, direction: np.ndarray, strength: float) -> _Cells:
+    """Merge each channel's bins into cells, and join the channels. The arguments are `PointModel.of`'s."""
+    model = fits.model
+    channels = [channel.without_parts() for channel in model.channels]
+    pedestals = np.broadcast_to(model.pedestal, model.n_bins)
+    # Where the events' weights change along the spectrum, these give each bin its own effective events.
+    factors = np.concatenate([entries.local_factors[: entries.n_bins] for entries in fits.entries])
+    background = model.background[: model.n_bins] * factors
+    counts = fits.counts * factors
+    variances = background + pedestals
+
+    slopes = [channel.basis * background[channel.bins] for channel in channels]
+    directions = [
+        slopes[number] / np.sqrt(variances[channel.bins]) for number, channel in enumerate(channels)
+    ]
+    background_fit = ShiftRefit(channels, directions, pull_slopes=np.zeros((0, model.n_shifts)))
+
+    by_channel = []
+    for number, signal_rows in enumerate(fits.signal_rows(point, direction, strength)):
+        bins = channels[number].bins
+        shifts = channels[number].shifts
+        information = signal_rows[0] ** 2 / (variances[bins] + strength * np.abs(signal_rows[0]))
+        starts = _cell_starts(information, background_fit.leverage(number))
+
+        totals = np.add.reduceat([background[bins], pedestals[bins], counts[bins]], starts, axis=1)
+        cell_background, cell_pedestal, cell_counts = totals
+        cell_slopes = np.zeros((model.n_shifts, starts.size))
+        cell_slopes[shifts] = np.add.reduceat(slopes[number], starts, axis=1)
+        cell_signal = np.zeros((1 + model.n_shifts, starts.size))
+        cell_signal[np.append(0, 1 + shifts)] = np.add.reduceat(signal_rows * factors[bins], starts, axis=1)
+        raised_counts = np.maximum(cell_counts + cell_pedestal, 0)
+        by_channel.append(_Cells(cell_background, cell_pedestal, raised_counts, cell_slopes, cell_signal))
+    return _Cells(*map(np.hstack, zip(*by_channel, strict=True)))
+
+
 def _cell_starts(information: np.ndarray, leverage: np.ndarray) -> np.ndarray:
     """Return the index of each cell's first bin, in one channel.
 
@@ -204,7 +233,7 @@ def _most_like_signal(whitening: np.ndarray, overlaps: np.ndarray) -> np.ndarray
     of the terms and their sum together.
     """
     columns = np.hstack([overlaps, overlaps.sum(axis=1, keepdims=True)])
-    singular_vectors = np.linalg.svd(whitening.T @ columns)[0]
+    singular_vectors = np.linalg.svd(whitening.T @ columns, full_matrices=False)[0]
     return whitening @ singular_vectors[:, :_MOST_SHIFTS]
 
 

@@ -48,7 +48,8 @@ from ..minimiser import minimise
 from .linearised import with_constraints
 from .point_model import PointModel
 
-_TOYS_AT_ONCE = 1024
+_TOYS_AT_ONCE = 1024  # are fitted together
+_NUMBERS_PER_DRAW = 2**22  # counts and pulls that are drawn together; a seed's numbers depend on this
 _EDM_GOAL = 3e-3  # a fit ends when its NLL is estimated to be this near the minimum
 _LONGEST_SHIFT_STEP = 30.0  # errors
 
@@ -140,7 +141,10 @@ class _QTilde:
         expected, jacobian = self._model.expectation(values)
         terms = poisson_terms(self._counts[cases], expected, exact=exact)
         pulls = self._pulls[cases] + values @ self._pull_jacobian.T
-        return with_constraints(terms, jacobian, pulls, self._pull_jacobian, self._longest_steps)
+        gradient, curvature = terms.applied(jacobian)
+        return with_constraints(
+            terms.value, gradient, curvature, pulls, self._pull_jacobian, self._longest_steps
+        )
 
     def _fit(self, spectra: np.ndarray, starts: np.ndarray, free: np.ndarray) -> _Fits:
         """Fit some spectra from `starts`, which are (fits, parameters), and update `has_poor_fit`."""
@@ -223,18 +227,25 @@ def _cls_curves(
     )
     # As (hypotheses, parameters): the data's fits with no signal and at each strength, and then Asimov's.
     hypotheses = np.concatenate(data_and_asimov.values.swapaxes(0, 1))
-    toys = _draw_toys(model, hypotheses, _toy_sources(is_for_data, n_toys), rng)
-    data_weights, asimov_weights = np.split(toys.weights, 2)
+    sources = _toy_sources(is_for_data, n_toys)
+    sample_sizes = np.bincount(sources, minlength=len(hypotheses))
 
-    q_blocks = []
+    # Of each toy only its weights and its q are kept, whatever the number of its cells.
+    weights = np.empty((len(hypotheses), n_toys))
+    q = np.empty((strengths.size, n_toys))
     n_poor_fits = 0
-    for block in blocks(n_toys, _TOYS_AT_ONCE):
-        fitted_toys = _QTilde(model, toys.counts[block], toys.pulls[block], strengths)
-        q_blocks.append(fitted_toys.q)
-        n_poor_fits += int(fitted_toys.has_poor_fit.sum())
+    numbers_per_toy = model.counts.size + model.pulls.size + len(hypotheses)
+    for drawn in blocks(n_toys, max(_NUMBERS_PER_DRAW // numbers_per_toy, 1)):
+        toys = _draw_toys(model, hypotheses, sources[drawn], sample_sizes, rng)
+        weights[:, drawn] = toys.weights
+        for block in blocks(len(toys.counts), _TOYS_AT_ONCE):
+            fitted_toys = _QTilde(model, toys.counts[block], toys.pulls[block], strengths)
+            q[:, drawn][:, block] = fitted_toys.q
+            n_poor_fits += int(fitted_toys.has_poor_fit.sum())
 
+    data_weights, asimov_weights = np.split(weights, 2)
     cls_by_strength = []
-    for index, toy_q in enumerate(np.hstack(q_blocks)):
+    for index, toy_q in enumerate(q):
         observed_q = data_and_asimov.q[index, :1]
         observed = _cls(toy_q, data_weights[index + 1], data_weights[0], observed_q)
         bands = _cls(toy_q, asimov_weights[index + 1], asimov_weights[0])
@@ -271,11 +282,16 @@ class _WeightedToys(NamedTuple):
 
 
 def _draw_toys(
-    model: PointModel, hypotheses: np.ndarray, sources: np.ndarray, rng: np.random.Generator
+    model: PointModel,
+    hypotheses: np.ndarray,
+    sources: np.ndarray,
+    sample_sizes: np.ndarray,
+    rng: np.random.Generator,
 ) -> _WeightedToys:
     """Draw a toy for each of the `sources`, and weight it under each of the `hypotheses`.
 
-    The `hypotheses` are (hypotheses, parameters), and the `sources` are indices into them.
+    The `hypotheses` are (hypotheses, parameters), and the `sources` are indices into them. The `sample_sizes`
+    are the N_k, which count these toys and all others.
     """
     expected = np.maximum(model.expectation(hypotheses)[0], 1e-300)
     # Pulls are given at zero shifts. With these means, they are standard normal at the true shifts.
@@ -288,8 +304,8 @@ def _draw_toys(
     log_likelihoods = np.log(expected / expected[0]) @ counts.T - added_events
     log_likelihoods += pull_means @ pulls.T - (pull_means * pull_means).sum(axis=1, keepdims=True) / 2
 
-    sampled, sample_sizes = np.unique(sources, return_counts=True)
-    log_mixture = special.logsumexp(log_likelihoods[sampled], axis=0, b=sample_sizes[:, None])
+    sampled = np.flatnonzero(sample_sizes)
+    log_mixture = special.logsumexp(log_likelihoods[sampled], axis=0, b=sample_sizes[sampled, None])
     return _WeightedToys(counts, pulls, np.exp(log_likelihoods - log_mixture))
 
 
