@@ -5,13 +5,13 @@ from __future__ import annotations
 import numbers
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._data.arguments import Observable, ObsLike, as_count, as_flag, as_number, is_number, is_parameter
-from .._data.containers import label_in
+from .._data.containers import is_histogram
+from .._data.events import Region
 from .._data.exclusion import (
     ExcludeLike,
     Stretches,
@@ -23,9 +23,9 @@ from .._data.exclusion import (
     require_reach,
 )
 from .._data.forms import Data
-from .._data.labels import AxisLabels
+from .._data.labels import AxisLabels, Label
 from .._data.points import CrossSections, Points, one_each, points_in
-from .._data.reading import observable_of, own_window, read_data
+from .._data.reading import checked, contents_of, observable_of, own_window
 from .._data.sorted_points import SortedPoints, order_within
 from .._fit.spectrum.request import MAX_RESONANCES, Listed, Request
 from .._lazy import is_zfit, zfit_side
@@ -33,7 +33,7 @@ from .._math.bases import MAX_DEGREE
 from .._model.backgrounds import NoBackground
 from .._model.constraints import Prior, as_priors, require_known
 from .._model.detector import ResolutionLike, as_resolution, as_scale
-from .._model.factor import FactorLike, as_factor
+from .._model.factor import FactorLike, as_factor, check_list_of_parts
 from .._model.parameters import Parameter, mass_parameter
 from .._model.radiation import Radiation, as_radiation
 from .._model.resolution import PointSpreads, Resolution, require_resolvable
@@ -137,38 +137,47 @@ def _read_channels(
     call: Channel, constraints: Any, elsewhere: list[Any], m: Any = None, may_be_empty: bool = False
 ) -> tuple[Source, ...]:
     """Return them. Parameters that are used `elsewhere` belong to poles, and `m` is the only pole's range."""
-    priors, shared, channels = as_priors(constraints), as_stretches(call.exclude), _as_channels(call.data)
+    priors = as_priors(constraints)
+    shared_stretches = as_stretches(call.exclude)
+    channels = _as_channels(call.data)
+    if len(channels) > 1 and not (
+        call.weights is None or isinstance(call.weights, str) or is_number(call.weights)
+    ):
+        raise TypeError(
+            "weights cannot be shared by several channels, unless it names a column. Give each its own: "
+            "Channel(events, weights=...)."
+        )
+
     sources: list[Source] = []
     variations: dict[str, Prior] = {}
     for index, channel in enumerate(channels):
         unnamed = f"channel {index}" if len(channels) > 1 else "Data"
         label = unnamed if channel.label is None else channel.label
         try:
-            sources.append(
-                _read_channel(
-                    channel,
-                    call,
-                    label,
-                    elsewhere,
-                    m,
-                    priors,
-                    variations,
-                    is_alone=len(channels) == 1,
-                    may_be_empty=may_be_empty,
-                )
+            source = _read_channel(
+                channel,
+                call,
+                label,
+                elsewhere,
+                m,
+                priors,
+                variations,
+                n_channels=len(channels),
+                may_be_empty=may_be_empty,
             )
         except (TypeError, ValueError) as error:
             if channel.data is call.data:
                 raise
             kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(
-                f"In channel {index}{'' if channel.label is None else f' ({label!r})'}: {error}"
-            ) from error
-    for stretch in shared:
-        require_reach(stretch, [each.observable.window for each in sources])
+            which = f"{index}" if channel.label is None else f"{index} ({channel.label!r})"
+            raise kind(f"In channel {which}: {error}") from error
+        sources.append(source)
+
+    for stretch in shared_stretches:
+        require_reach(stretch, [source.observable.window for source in sources])
     priors += tuple(variations.values())
-    priors += tuple(each.scale.prior for each in sources if each.scale is not None)
-    return tuple(each._replace(priors=priors) for each in sources)
+    priors += tuple(source.scale.prior for source in sources if source.scale is not None)
+    return tuple(source._replace(priors=priors) for source in sources)
 
 
 def _require_known(sources: Sequence[Source], of_poles: Sequence[Parameter]) -> None:
@@ -193,6 +202,11 @@ def _as_channels(data: Any) -> list[Channel]:
     if kinds & {Points, CrossSections}:
         raise TypeError(
             "data is a list that holds points. Make each entry a Channel: [Channel(points), ...]."
+        )
+    if is_histogram(data[0]):
+        raise TypeError(
+            "data is a list that holds a histogram. Add histograms up, or make each a Channel: "
+            "[Channel(histogram), ...]."
         )
     if not any(issubclass(kind, Channel) for kind in kinds):
         return [Channel(data)]
@@ -262,31 +276,50 @@ def _read_channel(
     priors: Sequence[Prior],
     variations: dict[str, Prior],
     *,
-    is_alone: bool,
+    n_channels: int,
     may_be_empty: bool,
 ) -> Source:
     if not isinstance(label, str):
         raise TypeError(f"label must be text, not {type(label).__name__}.")
+    is_alone = n_channels == 1
     own = as_stretches(channel.exclude)
     exclude = own or as_stretches(call.exclude)
-    background, given, radiation, factor, interference, scale_error = (
+    background, given, radiation, factor, interference, scale_error, weights = (
         getattr(call if getattr(channel, name) is None else channel, name)
-        for name in ("background", "resolution", "radiation", "factor", "interference", "scale_error")
+        for name in (
+            "background",
+            "resolution",
+            "radiation",
+            "factor",
+            "interference",
+            "scale_error",
+            "weights",
+        )
     )
     has_own_pdf = is_zfit(channel.background, "interface.ZfitPDF")
     obs = call.obs if channel.obs is None and not has_own_pdf else channel.obs
     if (points := points_in(channel.data)) is not None:
+        if weights is not None:
+            raise TypeError("weights are for events, but data holds measured points, which have errors.")
         data, observable, resolution = _read_points(points, obs, background, given, exclude)
+        axes = points._axes
     else:
-        data, observable = _read_counts(channel.data, obs, background, given, exclude, may_be_empty)
+        data, observable, x_label = _read_counts(
+            channel.data, weights, obs, background, given, exclude, may_be_empty
+        )
         resolution = None
+        axes = AxisLabels(x_label)
     radiation = as_radiation(radiation, data.window, may_be_initial=points is not None)
     for stretch in own:
         require_reach(stretch, [observable.window])
     centre = mass_parameter(m if is_alone else None, data.window).start
     resolution = resolution or as_resolution(given, centre, data.window)
     require_resolvable(resolution.core(centre, resolution.parameters.start).sigma, "resolution", data.window)
+    n_sharing = n_channels if channel.factor is None else 1
+    n_entries = data.n_places if points is None else points.x.size
+    doubts = tuple(check_list_of_parts(factor, n_sharing, n_entries))
     factor = as_factor(factor, data.window, getattr(resolution.response, "window", None))
+    data = replace(data, warnings=(*data.warnings, *doubts, *factor.warnings))
     if background is False:
         background = NoBackground(data.window, factor.under_background)
     elif isinstance(background, numbers.Integral):
@@ -308,32 +341,39 @@ def _read_channel(
         factor=factor.for_fit(resolution, priors),
         interference=interference is None or as_flag(interference, "interference"),
         scale=as_scale(scale_error),
-        given=None if channel.data is call.data else replace(channel, data=None),
+        given=None if channel.data is call.data else replace(channel, data=None, weights=None),
         places=points
         and (
             points
             if obs is None and not is_zfit(background, "interface.ZfitPDF")
             else points.between(*observable.window)
         ),
-        own_axes=AxisLabels(label_in(channel.data)) if points is None else points._axes,
+        own_axes=axes,
     )
 
 
 def _read_counts(
-    given: Any, obs: Any, background: Any, resolution: Any, exclude: Stretches, may_be_empty: bool
-) -> tuple[Data, Observable]:
+    given: Any,
+    weights: Any,
+    obs: Any,
+    background: Any,
+    resolution: Any,
+    exclude: Stretches,
+    may_be_empty: bool,
+) -> tuple[Data, Observable, Label]:
     """Return the events or bins in the window. A gap that both they and their background have is excluded."""
     has_pdf = is_zfit(background, "interface.ZfitPDF")
     if obs is None and not has_pdf and isinstance(resolution, Response) and own_window(given, "data") is None:
         obs = resolution.edges[[0, -1]]
     observable = observable_of(given, obs, background)
-    read = partial(read_data, given, observable.window, observable.name, may_be_empty=may_be_empty)
-    data = read(exclude=exclude)
+    contents = contents_of(given, weights, Region(observable.window, observable.name, exclude), "data")
+    data = checked(contents, observable.window, "data", exclude, may_be_empty=may_be_empty)
     if has_pdf and (gaps := zfit_side.gaps_of(background)):
         bins = data.histogram
         if not bins.variances[kept_shares(bins.edges[:-1], bins.edges[1:], gaps) == 0].any():
-            data = read(exclude=joined([*exclude, *gaps]))
-    return data, observable
+            exclude = joined([*exclude, *gaps])
+            data = checked(contents, observable.window, "data", exclude, may_be_empty=may_be_empty)
+    return data, observable, contents.label
 
 
 def _read_points(

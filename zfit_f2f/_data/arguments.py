@@ -13,6 +13,7 @@ import numpy as np
 from scipy import constants
 
 from .._lazy import is_zfit, zfit_side
+from .._math.digits import format_apart
 from .._math.window import Window
 
 if TYPE_CHECKING:
@@ -84,6 +85,12 @@ def is_integer(value: Any) -> bool:
     return not isinstance(value, bool) and isinstance(value, numbers.Integral)
 
 
+def refuse_estimate(value: Any, name: str) -> None:
+    """Refuse an `Estimate`, whose value and error would pass for a range or for a list of two numbers."""
+    if getattr(value, "_fields", None) == ("value", "error"):
+        raise TypeError(f"{name} cannot be an Estimate, which is a value with its error. Use its .value.")
+
+
 def as_count(value: Any, name: str, lowest: int, highest: int) -> int:
     """Return an integer argument that lies within its limits."""
     if not is_integer(value):
@@ -130,13 +137,15 @@ def as_number(value: Any, name: str, sign: Sign | None = None) -> float:
 
 def as_range(value: Any, name: str) -> Window:
     """Return a pair ``(low, high)`` that is finite and not empty."""
+    refuse_estimate(value, name)
     if not (isinstance(value, tuple | list | np.ndarray) and len(value) == 2 and all(map(is_number, value))):
         raise TypeError(f"{name} must be a pair of numbers (low, high), not {value!r}.")
     low, high = map(float, value)
     if not (math.isfinite(low) and math.isfinite(high)):
         raise ValueError(f"{name} must have finite limits, not ({low:g}, {high:g}).")
     if low >= high:
-        raise ValueError(f"{name} is empty: low ({low:g}) must be below high ({high:g}).")
+        low_text, high_text = format_apart(low, high)
+        raise ValueError(f"{name} is empty: low ({low_text}) must be below high ({high_text}).")
     return Window(low, high)
 
 
@@ -177,9 +186,10 @@ class Observable(NamedTuple):
 def require_same_window(window: Window, name: str, other: Window, other_name: str) -> None:
     """Refuse two parts of a model whose windows differ."""
     if not np.allclose(window, other, rtol=0, atol=1e-12 * window.length):
+        low, high, other_low, other_high = format_apart(*window, *other)
         raise ValueError(
-            f"{name} is defined on ({window.low:g}, {window.high:g}) but {other_name} on "
-            f"({other.low:g}, {other.high:g}). They must share one window."
+            f"{name} is defined on ({low}, {high}) but {other_name} on ({other_low}, {other_high}). They "
+            "must share one window."
         )
 
 

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._math.digits import distinct_format
+
 _JUMP = 1.05  # a ratio of neighbouring widths
 _CLEARLY, _TIMES = 25.0, 4.0  # by which the chi-square of a smooth spectrum must be lower
 _FEW = 20.0  # events; an error that follows so few pulls a fit down
@@ -23,8 +25,9 @@ def counts_in_table(
         widths = np.full(x.size, np.median(np.diff(x)))
     low, high = x - widths / 2, x + widths / 2
     if (apart := ~(np.abs(low[1:] - high[:-1]) < _ROUNDING * widths[1:])).any() or not widths.all():
+        place = format(high[np.append(apart, True).argmax()], distinct_format(high))
         raise ValueError(
-            f"The bins must follow one another, but do not near {high[np.append(apart, True).argmax()]:g}. "
+            f"The bins must follow one another, but do not near {place}. "
             "Give each point its width, and take one stretch with between(). If empty bins were left out, "
             "make (counts, edges) with them."
         )
@@ -34,8 +37,9 @@ def counts_in_table(
     ):
         at = odd.argmax() if odd.any() else np.abs(counts - np.rint(counts)).argmax()
         raise ValueError(
-            f"The bin at {x[at]:g} would hold {counts[at]:.6g} events, which is no count. If the values are "
-            "events per some width, give that as per. Weighted or subtracted events stay points."
+            f"The bin at {x[at]:{distinct_format(x)}} would hold {counts[at]:.6g} events, which is no count. "
+            "If the values are events per some width, give that as per. Weighted or subtracted events stay "
+            "points."
         )
     return np.rint(counts), np.append(low, high[-1])
 

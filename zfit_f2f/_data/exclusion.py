@@ -29,7 +29,7 @@ def as_stretches(exclude: Any, window: Window | None = None) -> Stretches:
         if not (isinstance(pair, list | tuple | np.ndarray) and len(pair) == 2 and all(map(is_number, pair))):
             raise TypeError(f"exclude must be (low, high) or a list of those, but holds {pair!r}.")
         if not pair[0] < pair[1]:
-            raise ValueError(f"exclude needs low below high, but holds ({pair[0]:g}, {pair[1]:g}).")
+            raise ValueError(f"exclude needs low below high, but holds {Window(*pair)}.")
         if window is not None:
             require_reach(Window(*pair), [window])
     return joined([Window(float(low), float(high)) for low, high in pairs])
@@ -38,12 +38,8 @@ def as_stretches(exclude: Any, window: Window | None = None) -> Stretches:
 def require_reach(stretch: Window, windows: Sequence[Window]) -> None:
     """Refuse a stretch that excludes nothing. In another unit than the data, it would fail to blind them."""
     if not any(stretch.low < window.high and stretch.high > window.low for window in windows):
-        low = min(each.low for each in windows)
-        high = max(each.high for each in windows)
-        raise ValueError(
-            f"exclude holds ({stretch.low:g}, {stretch.high:g}), outside the window ({low:g}, {high:g}). Are "
-            "both in the same unit?"
-        )
+        span = Window(min(window.low for window in windows), max(window.high for window in windows))
+        raise ValueError(f"exclude holds {stretch}, outside the window {span}. Are both in the same unit?")
 
 
 def joined(stretches: Sequence[Window]) -> Stretches:
@@ -61,7 +57,7 @@ def cut_to(stretches: Stretches, window: Window) -> Stretches:
     parts = (Window(max(low, window.low), min(high, window.high)) for low, high in stretches)
     kept = tuple(each for each in parts if each.length > 0)
     if math.isclose(sum(each.length for each in kept), window.length):
-        raise ValueError(f"exclude leaves nothing of the window ({window.low:g}, {window.high:g}).")
+        raise ValueError(f"exclude leaves nothing of the window {window}.")
     return kept
 
 
@@ -82,4 +78,4 @@ def kept_shares(low: np.ndarray, high: np.ndarray, stretches: Stretches) -> np.n
 
 def described(stretches: Stretches) -> str:
     """Return the end of a table's title."""
-    return ", without " * bool(stretches) + " and ".join(f"({low:g}, {high:g})" for low, high in stretches)
+    return ", without " * bool(stretches) + " and ".join(map(str, stretches))

@@ -311,7 +311,7 @@ class Events(_Counts):
 
 def _require_events(total: float, window: Window) -> None:
     if total <= 0:
-        raise ValueError(f"data has no events in the window ({window.low:g}, {window.high:g}).")
+        raise ValueError(f"data has no events in the window {window}.")
 
 
 Data = Events | Histogram

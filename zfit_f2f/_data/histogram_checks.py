@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from .._math.digits import format_apart
 from .._math.window import Window
 from .forms import Histogram
 
@@ -47,11 +48,9 @@ def check_counts(counts: np.ndarray, edges: np.ndarray, name: str) -> Iterator[s
     """Yield a warning about counts that have no variances, and do not look like Poisson's."""
     if counts.size < _FEWEST_BINS:
         return
-    whole = np.rint(counts)
-    if np.abs(counts - whole).max() <= 1e-6:
-        factor = int(np.gcd.reduce(whole.astype(np.int64))) if whole.max() < 2**53 else 1
-        # So many different counts share a factor by chance once in a million times.
-        if (np.unique(whole[whole > 0]).size - 1) * math.log2(factor) > 20:
+    if _are_counts(counts):
+        factor = _common_factor(counts)
+        if factor > 1:
             yield (
                 f"The counts of {name} are all multiples of {factor} and come with no variances. If they "
                 "were scaled, the errors are wrong: pass a histogram that stores the sums of squared weights."
@@ -70,6 +69,22 @@ def check_counts(counts: np.ndarray, edges: np.ndarray, name: str) -> Iterator[s
         )
 
 
+def check_unweighted(counts: np.ndarray, edges: np.ndarray, name: str) -> Iterator[str]:
+    """Refuse a histogram whose variances are lost, unless it holds plain counts, as a sum of histograms does.
+
+    Weights that are whole numbers, such as prescales, show only in the scatter, which gives a warning.
+    """
+    advice = "Fill it with Weight storage."
+    if not _are_counts(counts) or _common_factor(counts) > 1:
+        raise ValueError(f"{name} was weighted or scaled but kept no variances. {advice}")
+    scatter = _scatter_over_errors(counts, counts, edges)
+    if scatter > 1:
+        yield (
+            f"{name} kept no variances, and scatters by {scatter:.2g} times Poisson's errors. If its events "
+            f"were weighted, the errors are wrong. {advice}"
+        )
+
+
 def check_variances(counts: np.ndarray, variances: np.ndarray, edges: np.ndarray, name: str) -> Iterator[str]:
     """Yield a warning about variances that the counts contradict."""
     advice = "so the errors are wrong. Each must be its bin's sum of squared weights."
@@ -82,9 +97,32 @@ def check_variances(counts: np.ndarray, variances: np.ndarray, edges: np.ndarray
     if np.ptp(roots) > 1e-4 * roots.max() and _equal(variances, roots * variances.sum() / roots.sum()):
         yield f"The variances of {name} grow as the square root of its counts, as errors would, {advice}"
         return
-    noise, size = _noise(counts, variances, edges, even_only=True)
-    if noise and abs(math.log(noise)) > math.log(1.3) + 8 / math.sqrt(size):
-        yield f"The counts of {name} scatter by {noise:.2g} times what its variances say, {advice}"
+    scatter = _scatter_over_errors(counts, variances, edges)
+    if scatter != 1:
+        yield f"The counts of {name} scatter by {scatter:.2g} times what its variances say, {advice}"
+
+
+def _scatter_over_errors(counts: np.ndarray, variances: np.ndarray, edges: np.ndarray) -> float:
+    """Return the scatter from bin to bin in units of the errors, or 1 unless it clearly differs from that."""
+    if counts.size < _FEWEST_BINS:
+        return 1.0
+    noise, n_places = _noise(counts, variances, edges, even_only=True)
+    is_clear = noise and abs(math.log(noise)) > math.log(1.3) + 8 / math.sqrt(n_places)
+    return noise if is_clear else 1.0
+
+
+def _are_counts(contents: np.ndarray) -> bool:
+    """Tell whether all bins hold whole numbers."""
+    return bool(np.abs(contents - np.rint(contents)).max() <= 1e-6)
+
+
+def _common_factor(counts: np.ndarray) -> int:
+    """Return the number that all counts are multiples of, or 1 if chance could explain that."""
+    whole = np.rint(counts)
+    factor = int(np.gcd.reduce(whole.astype(np.int64))) if whole.max() < 2**53 else 1
+    # So many different counts share a factor by chance once in a million times.
+    n_different = np.unique(whole[whole > 0]).size
+    return factor if (n_different - 1) * math.log2(factor) > 20 else 1
 
 
 def _equal(one: np.ndarray, other: np.ndarray) -> bool:
@@ -148,9 +186,10 @@ def as_bins(x: np.ndarray, weights: np.ndarray, window: Window, name: str) -> tu
         beyond = np.concatenate([[centres[0] - steps[0] / ratio], centres, [centres[-1] + steps[-1] * ratio]])
         edges = beyond[:-1] + np.diff(beyond) / (1 + ratio)
         if (np.abs(edges[[0, -1]] - window) > _SLACK * steps[[0, -1]]).any():
+            low, high = format_apart(edges[0], edges[-1])
             raise ValueError(
-                f"{name} holds weighted points on a grid, which seem to be bins from {edges[0]:g} to "
-                f"{edges[-1]:g} and do not fill the window. Pass (counts, edges), or a histogram."
+                f"{name} holds weighted points on a grid, which seem to be bins from {low} to {high} and do "
+                "not fill the window. Pass (counts, edges), or a histogram."
             )
     else:
         # Each edge mirrors the one before it in the centre between them.

@@ -21,20 +21,28 @@ from __future__ import annotations
 import copy
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._data.arguments import Fixed, ParameterLike, as_count, as_number, is_number, is_parameter
+from .._data.arguments import (
+    Fixed,
+    ParameterLike,
+    as_count,
+    as_number,
+    is_number,
+    is_parameter,
+    refuse_estimate,
+)
 from .._lazy import is_zfit, zfit_side
 from .._math.arrays import namespace_of
 from .._math.bases import SMOOTH_CELLS
 from .._math.smearing import FEW_OFFSETS, MANY_OFFSETS
 from .._math.window import Window
 from .constraints import Prior
-from .factor_tables import is_table, read_table, tabulate
+from .factor_tables import check_unit, is_table, read_table, tabulate
 from .parameters import Parameter, among
 from .resolution import Quadrature, Resolution
 from .sites import NOWHERE, Sites
@@ -44,6 +52,9 @@ if TYPE_CHECKING:
     from zfit.interface import ZfitParameter
 
 FactorLike: TypeAlias = "ParameterLike | Callable[[Any], Any] | Sequence[Any] | None"
+
+_MOST_NUMBERS = 10  # in a list of parts; a luminosity, efficiencies and branching fractions are fewer
+_FOR_EACH_BIN = "For a value in each bin, pass factor=(centres, values)."
 
 # For integrating a shape: cells are halved until the integral over each is good enough.
 _GAUSS_ORDER = 4
@@ -121,7 +132,7 @@ class Shape:
         thresholds = [part.m1 + part.m2 for part in parts if isinstance(part, PhaseSpace)]
         if thresholds and max(thresholds) >= window.high:
             raise ValueError(
-                f"The window ({window.low:g}, {window.high:g}) lies wholly below the threshold of factor, "
+                f"The window {window} lies wholly below the threshold of factor, "
                 f"{max(thresholds):g}. Are both in the same unit?"
             )
 
@@ -130,7 +141,7 @@ class Shape:
         first_edges = np.union1d(even_edges, np.clip(thresholds, window.low, window.high))
         area, edges = self._adaptive_integral(first_edges)
         if not area > 0:
-            raise ValueError(f"factor is zero in all of the window ({window.low:g}, {window.high:g}).")
+            raise ValueError(f"factor is zero in all of the window {window}.")
         self.mean = float(area / window.length)
         self.breaks = np.setdiff1d(edges, even_edges)
 
@@ -222,11 +233,18 @@ class Factor:
         The shape that multiplies a background of ours. It differs from `shape` only at a threshold.
     offsets
         The quadrature rule by which a Gaussian resolution smears the shape: residuals in sigmas, and weights.
+    warnings
+        Doubts about what the caller meant.
     """
 
     def __init__(
-        self, number: float = 1.0, zfit_parameters: Sequence[ZfitParameter] = (), shape: Shape | None = None
+        self,
+        number: float = 1.0,
+        zfit_parameters: Sequence[ZfitParameter] = (),
+        shape: Shape | None = None,
+        warnings: Sequence[str] = (),
     ) -> None:
+        self.warnings = tuple(warnings)
         self.number = number
         self.given = tuple(zfit_parameters)
         self.shape = shape
@@ -328,17 +346,25 @@ def as_factor(argument: Any, window: Window, true_range: Window | None = None) -
     if argument is None:
         return NO_FACTOR
     true_range = true_range or window
-    is_list_of_parts = isinstance(argument, list | tuple) and not is_table(argument)
-    parts = argument if is_list_of_parts else [argument]
+    parts = _parts_of(argument)
+    n_numbers = sum(map(is_number, parts))
+    if n_numbers > _MOST_NUMBERS:
+        raise ValueError(
+            f"factor is a list of {n_numbers} numbers, which would be multiplied into one. {_FOR_EACH_BIN}"
+        )
 
     number = 1.0
     zfit_parameters = []
     curves: list[PhaseSpace | Polyline] = []
+    warnings: list[str] = []
     for part in parts:
         if isinstance(part, PhaseSpace):
             curves.append(part)
         elif is_table(part):
-            curves.append(Polyline(*read_table(part[0], part[1], window)))
+            table = read_table(part[0], part[1], window)
+            curves.append(Polyline(*table))
+            if not isinstance(part, Polyline):  # one of those was checked when it was made
+                warnings += check_unit(table, window)
         elif is_parameter(part):
             as_number(part, "factor", "positive")
             zfit_parameters.append(part)
@@ -349,7 +375,41 @@ def as_factor(argument: Any, window: Window, true_range: Window | None = None) -
         else:
             raise TypeError(
                 "factor must be a number, a function of x, (x, values), a zfit.Parameter or a list of these, "
-                f"but holds {type(part).__name__}."
+                f"but holds {type(part).__name__}. {_FOR_EACH_BIN}"
             )
     shape = Shape(curves, true_range) if curves else None
-    return Factor(number, zfit_parameters, shape)
+    return Factor(number, zfit_parameters, shape, warnings)
+
+
+def _parts_of(argument: Any) -> Sequence[Any]:
+    """Return the things that a caller's `factor` is the product of."""
+    refuse_estimate(argument, "factor")
+    is_list_of_parts = isinstance(argument, list | tuple) and not is_table(argument)
+    parts = argument if is_list_of_parts else [argument]
+    for part in parts:
+        refuse_estimate(part, "a part of factor")
+    return parts
+
+
+def check_list_of_parts(argument: Any, n_channels: int, n_entries: int) -> Iterator[str]:
+    """Yield a warning about a `factor` whose parts may have been meant one for each channel, or for each bin.
+
+    `n_channels` share this factor, and `n_entries` is the number of bins or points of one of them.
+    """
+    parts = _parts_of(argument)
+    kinds = set(map(_kind_of, parts))
+    if len(parts) > 1 and len(parts) == n_channels and len(kinds) == 1:
+        yield (
+            f"factor lists as many parts as there are channels, and every channel takes the product of all "
+            f"{len(parts)}. For one each, pass Channel(data, factor=...). If the product is meant, give each "
+            "Channel the whole list."
+        )
+    elif len(parts) > 1 and len(parts) == n_entries and all(map(is_number, parts)):
+        yield f"factor has one number for each bin or point, but all are multiplied. {_FOR_EACH_BIN}"
+
+
+def _kind_of(part: Any) -> object:
+    """Return what tells unlike parts of a factor apart, such as a luminosity and an efficiency."""
+    if is_number(part):
+        return "an efficiency" if part <= 1 else "a luminosity"
+    return type(part)

@@ -9,14 +9,15 @@ from __future__ import annotations
 
 import contextlib
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._data.arguments import is_number, is_parameter
-from .._data.reading import read_array
+from .._data.arrays import read_array
+from .._math.digits import format_apart
 from .._math.window import Window
 
 # Increasing x, and the factor's value at each.
@@ -30,6 +31,8 @@ _TOLERANCE = 1e-6  # of the function's largest value in the window
 _MAX_HALVINGS = 16
 _MAX_POINTS = 30_000
 
+_NEXT_UNIT = 1000  # as from MeV to GeV
+
 
 def is_table(part: Any) -> bool:
     """Tell whether something is a pair of columns (x, values), and not a list of two factors."""
@@ -38,7 +41,9 @@ def is_table(part: Any) -> bool:
 
 def _is_column(entry: object) -> bool:
     """Tell whether something has a length, and is not a factor in its own right."""
-    return hasattr(entry, "__len__") and not (is_parameter(entry) or is_number(entry) or is_table(entry))
+    # NumPy's polynomials have a length, which is that of their coefficients.
+    is_factor = is_parameter(entry) or is_number(entry) or is_table(entry) or callable(entry)
+    return hasattr(entry, "__len__") and not is_factor
 
 
 def read_table(x: ArrayLike, values: ArrayLike, window: Window) -> Table:
@@ -55,17 +60,34 @@ def read_table(x: ArrayLike, values: ArrayLike, window: Window) -> Table:
     if not steps.all():
         raise ValueError(f"factor has two values at x = {x[steps.argmin()]:g}.")
 
-    # The table may end one step short of each edge, so that the centres of bins will do.
+    # The table may end one step short of each edge, so that the centres of bins will do. But the bins about
+    # those centres must reach into the window, or one long step would let a table in any unit pass.
     rounding = 1e-9 * window.length
     starts_late = x[0] - steps[0] > window.low + rounding
     ends_early = x[-1] + steps[-1] < window.high - rounding
-    if starts_late or ends_early:
+    lies_beside = x[0] - steps[0] / 2 >= window.high or x[-1] + steps[-1] / 2 <= window.low
+    if starts_late or ends_early or lies_beside:
+        first, last = format_apart(x[0], x[-1])
         raise ValueError(
-            f"factor is given from {x[0]:g} to {x[-1]:g}, which does not cover the window ({window.low:g}, "
-            f"{window.high:g}). Are both in the same unit?"
+            f"factor is given from {first} to {last}, which does not cover the window {window}. Are both in "
+            "the same unit, and is the table (x, values)?"
         )
     _require_valid(x, values)
     return x, values
+
+
+def check_unit(table: Table, window: Window) -> Iterator[str]:
+    """Yield a warning about a table that would also cover the window if it were in the next smaller unit.
+
+    A table in MeV that starts at zero covers any window in GeV, but gives it the values near zero.
+    """
+    x, values = table
+    reach = x[-1] + (x[-1] - x[-2])
+    if reach >= _NEXT_UNIT * window.high > 0 and np.ptp(values) > 0:
+        yield (
+            f"factor is given up to x = {x[-1]:g}, far beyond the window {window}. If the table is in "
+            "another unit than the data, the result is wrong. If not, cut it to the part near the window."
+        )
 
 
 def tabulate(function: _Function, window: Window, true_range: Window) -> Table:

@@ -269,11 +269,9 @@ def mass_parameter(argument: Any, window: Window) -> Parameter:
 
     low, high = request or window
     if high <= floor:
-        raise ValueError(f"m must be positive, but its range is ({low:g}, {high:g}). {ABOUT_DIFFERENCES}")
+        raise ValueError(f"m must be positive, but its range is {Window(low, high)}. {ABOUT_DIFFERENCES}")
     if high <= window.low or low >= window.high:
-        raise ValueError(
-            f"m is limited to ({low:g}, {high:g}), outside the window ({window.low:g}, {window.high:g})."
-        )
+        raise ValueError(f"m is limited to {Window(low, high)}, outside the window {window}.")
     low = max(low, floor)
     start = (max(low, window.low) + min(high, window.high)) / 2
     return Parameter("m", start, low, high)

@@ -24,10 +24,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse, special
 
+from .._data.arrays import read_array
 from .._data.containers import Bins
 from .._data.forms import Data, Events, Histogram
-from .._data.reading import edge_index, read_array, read_bins
+from .._data.reading import edge_index, read_bins
 from .._math.arrays import make_read_only, namespace_of
+from .._math.digits import format_apart, format_position
 from .._math.line_shape import Pole
 from .._math.smearing import FEW_OFFSETS, SHARP, SHARP_SHARES
 from .._math.window import Window
@@ -62,8 +64,8 @@ class Response:
         One more than there are columns. They should reach as far beyond the window as events come from, and
         be closer than the resonances are wide.
     edges : array
-        One more than there are rows. Within the window they must be those of the data, and events are counted
-        in them.
+        One more than there are rows. Events are counted in these bins. Within the window, each edge of a
+        histogram must be one of these, so that its bins are the same or wider.
 
     Attributes
     ----------
@@ -157,7 +159,7 @@ class Folding(Resolution):
         rows = response.matrix[low_edge:high_edge]
         efficiency = rows.sum(axis=0)
         if not efficiency.any():
-            raise ValueError(f"resolution takes no event into the window ({window.low:g}, {window.high:g}).")
+            raise ValueError(f"resolution takes no event into the window {window}.")
 
         feeding_columns = np.flatnonzero(efficiency > _NEGLIGIBLE * efficiency.max())
         start = feeding_columns[0]
@@ -232,7 +234,7 @@ class Folding(Resolution):
         return SHARP_SHARES @ shape, None if slope is None else SHARP_SHARES @ slope
 
     def binned(self, data: Data) -> Histogram:
-        """Return the data in the matrix's bins. Events are counted in them; a histogram must have them."""
+        """Return the data in bins that are made of whole rows. Events are counted in the rows' own bins."""
         if isinstance(data, Events):
             counted = data.binned(self.edges)
             # Reading the bins as if the caller had passed them gives them the usual checks and warnings.
@@ -240,15 +242,19 @@ class Folding(Resolution):
             histogram = read_bins(bins, data.window, "data", data.excluded)
             return replace(histogram, warnings=(*data.warnings, *histogram.warnings))
 
-        widths = np.diff(self.edges)
-        tolerance = _EDGE_MISMATCH * widths.min()
-        if data.edges.size != self.edges.size or np.abs(data.edges - self.edges).max() > tolerance:
+        middles = (self.edges[1:] + self.edges[:-1]) / 2
+        nearest = self.edges[np.searchsorted(middles, data.edges)]  # to each edge of the data
+        is_apart = np.abs(data.edges - nearest) > _EDGE_MISMATCH * np.diff(self.edges).min()
+        is_apart[1:] |= np.diff(nearest) == 0
+        if is_apart.any():
+            first = is_apart.argmax()
+            edge, nearest_edge = format_apart(data.edges[first], nearest[first])
             raise ValueError(
-                f"The edges of resolution do not match those of data: in the window the Response has "
-                f"{widths.size} bins, the first ending at {self.edges[1]:g}, and data has "
-                f"{data.counts.size}, the first ending at {data.edges[1]:g}."
+                f"The edges of resolution do not match those of data: a bin of data ends at {edge}, and the "
+                f"nearest edge of the Response is {nearest_edge}. Each bin must be made of whole rows of the "
+                f"matrix, which has {middles.size} in the window, for {data.counts.size} bins."
             )
-        return replace(data, edges=self.edges)
+        return replace(data, edges=nearest)
 
     def onto(self, edges: np.ndarray, x: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Return the function that folds (..., true bins) into (..., sites).
@@ -294,7 +300,9 @@ def _cores_of(response: Response) -> _Cores:
     columns = filled_columns[:: filled_columns.size // _MAX_CORES + 1]
 
     levels = special.ndtr([-1, 0, 1])  # 16%, 50% and 84%
-    quantiles = [np.interp(levels * efficiencies[column], cumulative[:, column], edges) for column in columns]
+    # Far columns hold numbers so small that their slopes would overflow, so each is normalised first.
+    distributions = cumulative[:, columns] / efficiencies[columns]
+    quantiles = [np.interp(levels, distribution, edges) for distribution in distributions.T]
     low, median, high = np.transpose(quantiles)
     masses = (response.true_edges[1:] + response.true_edges[:-1])[columns] / 2
     sigmas = (high - low) / 2
@@ -319,6 +327,6 @@ def check_true_bins(response: Folding | None, m: float, gamma: float, sigma: flo
     width = np.diff(true_edges)[true_bin]
     if width > max(gamma, 2 * sigma) / 2:
         yield (
-            f"The true bins of the response are {width:.3g} wide near {m:.5g}, which does not resolve the "
-            "resonance, and biases its mass and width. Give the response finer true bins."
+            f"The true bins of the response are {width:.3g} wide near {format_position(m, width, 5)}, which "
+            "does not resolve the resonance, and biases its mass and width. Give it finer true bins."
         )

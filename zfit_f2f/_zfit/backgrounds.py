@@ -161,7 +161,7 @@ class _AnyPDF(Background):
 
         Such a template is evaluated through its zfit parameters, so its shape floats only if they do.
         """
-        self.warnings += template._smoothing.warnings
+        self.warnings += template._warnings
         for shift in template._shifts:  # the zfit parameter of each variation
             if shift.floating:
                 prior = Nuisance(shift.name, 1.0).prior._replace(sources=(shift,))
@@ -207,7 +207,7 @@ class _Template(ExponentialBackground):
         parameters = [Parameter.of(pdf._events, YIELD), *coefficients]
         super().__init__(pdf, pdf._window, parameters, _cells_between_knots(pdf), log=smoothing.log)
         self.constraints = [_simulation_constraint(pdf, range(1, len(parameters)))]
-        self.warnings = list(smoothing.warnings)
+        self.warnings = pdf._warnings
         self.knots = smoothing.knots
 
         self._first_alpha = len(self.parameters)

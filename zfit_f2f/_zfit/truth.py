@@ -74,8 +74,7 @@ def _require_usable(pdf: ZfitPDF, window: Window) -> None:
     tolerance = _EDGE_ROUNDING * window.length
     if covered.low > window.low + tolerance or covered.high < window.high - tolerance:
         raise ValueError(
-            f"truth is defined on ({covered.low:g}, {covered.high:g}), which does not cover the background's "
-            f"window ({window.low:g}, {window.high:g})."
+            f"truth is defined on {covered}, which does not cover the background's window {window}."
         )
     # A total would hide this from the table, since it raises its background until it is not negative.
     if any(isinstance(part, F2FTotalPDF) and not part.is_physical for part in curves_in(pdf)):

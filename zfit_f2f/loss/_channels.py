@@ -15,11 +15,13 @@ import numpy as np
 import zfit
 from zfit.interface import ZfitBinnedData, ZfitBinnedPDF, ZfitPDF
 
+from .._data.arrays import read_array
 from .._data.containers import Bins, Columns
 from .._data.exclusion import Stretches
 from .._data.forms import Data
 from .._data.histogram_checks import stated_variances
-from .._data.reading import read_array, read_bins, read_columns
+from .._data.reading import read_bins, read_columns
+from .._math.digits import format_apart
 from .._math.window import Window
 from ._graph import curves_in
 from ._samples import DataSet, ExactSample, Weighing, events_outside, is_binned, ranges_in, require_same_cuts
@@ -82,9 +84,10 @@ def _require_same_bins(data: ZfitBinnedData, model: ZfitBinnedPDF, name: str) ->
         model_edges = np.ravel(model_axis)
         tolerance = _EDGE_TOLERANCE * np.diff(edges).min()
         if edges.size != model_edges.size or np.abs(edges - model_edges).max() > tolerance:
+            low, high, model_low, model_high = format_apart(*edges[[0, -1]], *model_edges[[0, -1]])
             raise ValueError(
-                f"{name} has {edges.size - 1} bins from {edges[0]:g} to {edges[-1]:g}, but its model has "
-                f"other edges: {model_edges.size - 1} bins from {model_edges[0]:g} to {model_edges[-1]:g}. "
+                f"{name} has {edges.size - 1} bins from {low} to {high}, but its model has other edges: "
+                f"{model_edges.size - 1} bins from {model_low} to {model_high}. "
                 "Use to_binned(data.space)."
             )
 

@@ -27,11 +27,12 @@ import numpy as np
 import zfit
 from zfit.interface import ZfitBinnedData, ZfitBinnedPDF, ZfitPDF
 
+from .._data.arrays import read_array
+from .._data.events import require_cover
 from .._data.exclusion import Stretches, is_kept, joined, kept_shares
 from .._data.forms import Events
 from .._data.histogram_checks import are_bin_centres, stated_variances
 from .._data.nodes import Nodes
-from .._data.reading import read_array, require_cover
 from .._data.sorted_points import SortedPoints
 from .._math.window import Window
 from .._pdf_parts.arguments import known_limits, pdf_window

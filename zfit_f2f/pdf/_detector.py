@@ -39,6 +39,7 @@ from .._pdf_parts.curves.modulated import Smearing
 from .._pdf_parts.curves.smooth import Folded, Scaled
 from .._pdf_parts.private_names import parameter_named
 from .._pdf_parts.resolution import kernel_of, require_some_width, tailed_resolution
+from .._warnings import warn
 
 # The zfit parameters that each `FittedResolution` has become, so that all PDFs that get it share them.
 _parameters_by_resolution: weakref.WeakKeyDictionary[FittedResolution, ZfitParameter | Tailed] = (
@@ -97,6 +98,7 @@ class Detector:
         self._true_window = window if response is None else response.window
         self._radiation = as_radiation(radiation, window)
         self.factor = as_factor(factor, window, self._true_window)
+        warn(self.factor.warnings)
         self._per_mass = as_flag(per_mass, "per_mass")
         self._scale = None if scale is None else as_parameter(scale, "scale")
 

@@ -39,6 +39,7 @@ from scipy import interpolate, stats
 from .._data.forms import Histogram
 from .._data.histogram_checks import empty_stretches
 from .._fit.linearisation import Linearisation
+from .._math.digits import format_apart
 from .._math.window import Window
 from .._pdf_parts.curves.smooth import SPLINE_DEGREE
 
@@ -387,18 +388,16 @@ def _warnings(histogram: Histogram, u_edges: np.ndarray, p_value: float) -> Iter
 
     first, last = _longest_empty_stretch(histogram, u_edges)
     if u_edges[last] - u_edges[first] > _LONGEST_EMPTY_STRETCH * (u_edges[-1] - u_edges[0]):
-        low, high = histogram.edges[[first, last]]
-        yield (
-            f"The simulation has no events between {low:.4g} and {high:.4g}, so the template is a guess "
-            "there."
-        )
+        low, high = format_apart(*histogram.edges[[first, last]], least_digits=4)
+        yield (f"The simulation has no events between {low} and {high}, so the template is a guess there.")
         return
 
     # A shorter stretch matters only if the bins beside it are so full that chance cannot explain it.
     stretches = empty_stretches(histogram)
-    for low, high in [*stretches.gaps, *stretches.at_edges]:
+    for ends in [*stretches.gaps, *stretches.at_edges]:
+        low, high = format_apart(*ends, least_digits=5)
         yield (
-            f"The simulation has no events between {low:.5g} and {high:.5g}, though it has many beside that "
+            f"The simulation has no events between {low} and {high}, though it has many beside that "
             "stretch. If they were cut away, the template is too low there and biases the result."
         )
 

@@ -67,7 +67,7 @@ from .._pdf_parts.private_names import (
 )
 from ._derived import Derived, Formula
 from ._smoothing import Smoothing
-from ._template import TemplateVariation
+from ._variations import TemplateVariation
 
 if TYPE_CHECKING:
     from ._base import CurvePDF

@@ -5,8 +5,8 @@ or in ln x. Its result, a `Smoothing`, holds the knots, the coefficients s_j and
 makes a zfit PDF of that, with two kinds of nuisance parameter:
 
 * The coefficients s_j. Their Gaussian constraint, with the fitted covariance, is the statistical error.
-* One *shift* alpha_v for each *variation* v, which is a pair of simulations with a source of systematic
-  error at -1 and +1 sigma. A shift has a unit Gaussian constraint.
+* One *shift* alpha_v for each *variation* v, which is a source of systematic error that was simulated
+  at -1 and +1 sigma (see `_variations.py`). A shift has a unit Gaussian constraint.
 
 The shifts change the coefficients to ``s_j + sum_v d_vj(alpha_v)``, and multiply the yield by
 ``exp(sum_v d_v(alpha_v))``. Each d is zero at alpha = 0, and at -1 and +1 it is the difference that was
@@ -20,7 +20,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeGuard, TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 import tensorflow as tf
@@ -29,10 +29,8 @@ from scipy import linalg
 from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._data.arguments import ObsLike, ParameterLike
-from .._data.forms import Histogram
 from .._data.reading import read_data
 from .._math.bases import morphed
-from .._math.window import Window
 from .._model.parameters import unused_name
 from .._pdf_parts.arguments import as_parameter, as_space, present_value, unique_name, value_of, window_of
 from .._pdf_parts.curves.curve import Curve, real
@@ -41,7 +39,8 @@ from .._pdf_parts.private_names import parameter_named
 from .._warnings import warn
 from ._background import ShapePDF, yield_parameter
 from ._derived import Derived
-from ._smoothing import Smoothing, smooth, variation_of
+from ._smoothing import Smoothing, smooth
+from ._variations import TemplateVariation, check_directions, fit_variations, read_variations
 
 Item = TypeVar("Item")
 
@@ -49,17 +48,6 @@ _SHIFT_STEP = 0.3  # a minimiser's first step, in standard deviations
 
 # Templates share the shift of a variation by its name, for as long as any of them lives.
 _shifts_by_name: weakref.WeakValueDictionary[str, zfit.Parameter] = weakref.WeakValueDictionary()
-
-
-class TemplateVariation(NamedTuple):
-    """What a variation changes at -1 sigma (`down`) and at +1 sigma (`up`).
-
-    Each array holds the change in the logarithm of the yield, and then that in each spline coefficient.
-    """
-
-    name: str
-    down: np.ndarray
-    up: np.ndarray
 
 
 class TemplateBackground(ShapePDF):
@@ -77,17 +65,19 @@ class TemplateBackground(ShapePDF):
         The window.
     extended : float or zfit parameter, optional
         The yield in the window. By default it floats, from the simulation's sum of weights.
-    variations : dict of str to (down, up), optional
+    variations : dict of str to (down, up) or to one simulation, optional
         Simulations with a source of systematic error at -1 and +1 sigma, in any form that `mc` may have. They
-        change the shape and the yield. Each is one parameter of that name, with a unit Gaussian constraint,
-        which templates share by its name.
+        change the shape and the yield. One simulation, such as another generator's, is the side at +1 sigma,
+        and is mirrored; so is a side whose partner is None. Each variation is one parameter of that name,
+        with a unit Gaussian constraint, which templates share by its name.
     name, label : str, optional
         As for any zfit PDF.
 
     Warns
     -----
     F2FWarning
-        If the spline cannot follow the simulation, or the simulation leaves part of the window empty.
+        If the spline cannot follow the simulation, or the simulation leaves part of the window empty. Also
+        if both sides of a variation change the spectrum alike.
     """
 
     def __init__(
@@ -96,7 +86,7 @@ class TemplateBackground(ShapePDF):
         obs: ObsLike,
         *,
         extended: ParameterLike | None = None,
-        variations: Mapping[str, tuple[Any, Any]] | None = None,
+        variations: Mapping[str, Any] | None = None,
         name: str | None = None,
         label: str | None = None,
         _coefficients: Sequence[ZfitParameter] | None = None,
@@ -109,14 +99,12 @@ class TemplateBackground(ShapePDF):
         window = window_of(space, "obs")
         observable = space.obs[0]
 
-        varied_histograms = (
-            {} if _are_fitted(variations) else _read_variations(variations, window, observable)
-        )
+        sides_by_name = {} if _are_fitted(variations) else read_variations(variations, mc, window, observable)
         if isinstance(mc, Smoothing):
             self._smoothing = mc
         else:
             histogram = read_data(mc, window, observable, "mc").histogram
-            all_varied = [side for pair in varied_histograms.values() for side in pair]
+            all_varied = [side for sides in sides_by_name.values() for side in sides if side is not None]
             self._smoothing = smooth(histogram, all_varied)
             warn(self._smoothing.warnings)
 
@@ -128,7 +116,8 @@ class TemplateBackground(ShapePDF):
         if _are_fitted(variations):
             self._variations = variations
         else:
-            self._variations = _fit_variations(varied_histograms, self._smoothing)
+            self._variations = fit_variations(sides_by_name, self._smoothing)
+            warn(check_directions(self._variations, self._smoothing))
         if _shifts:
             self._shifts = [as_parameter(shift, "variations") for shift in _shifts]
         else:
@@ -149,6 +138,11 @@ class TemplateBackground(ShapePDF):
             arguments |= {"variations": self._variations, "_shifts": self._shifts}
             events = self._varied_yield(name or label or "template")
         super().__init__(space, params, extended=events, arguments=arguments, name=name, label=label)
+
+    @property
+    def _warnings(self) -> list[str]:
+        """The doubts about the template that every fit with it repeats."""
+        return [*self._smoothing.warnings, *check_directions(self._variations, self._smoothing)]
 
     def _varied_yield(self, stem: str) -> Derived:
         """Return the yield as a parameter that follows the shifts, and is named after `stem`."""
@@ -267,41 +261,6 @@ def _are_fixed_at(parameters: Sequence[ZfitParameter], values: np.ndarray) -> bo
 def _are_fitted(variations: object) -> TypeGuard[list[TemplateVariation]]:
     """Tell whether the argument `variations` comes from another template, and not from a user."""
     return isinstance(variations, list) and all(isinstance(item, TemplateVariation) for item in variations)
-
-
-def _read_variations(variations: object, window: Window, observable: str) -> dict[str, list[Histogram]]:
-    """Check a user's `variations`, and return the histograms at -1 and at +1 sigma for each name."""
-    if variations is None:
-        return {}
-    if not (isinstance(variations, Mapping) and all(isinstance(name, str) and name for name in variations)):
-        raise TypeError('variations must be a dictionary from names to pairs, as {"jes": (down, up)}.')
-    histograms_by_name = {}
-    for name, pair in variations.items():
-        if not (isinstance(pair, tuple | list) and len(pair) == 2):
-            raise TypeError(f"variations[{name!r}] must be a pair (down, up) of simulations.")
-        down = read_data(pair[0], window, observable, f"the down variation of {name!r}").histogram
-        up = read_data(pair[1], window, observable, f"the up variation of {name!r}").histogram
-        warn([*down.warnings, *up.warnings])
-        histograms_by_name[name] = [down, up]
-    return histograms_by_name
-
-
-def _fit_variations(
-    histograms_by_name: Mapping[str, Sequence[Histogram]], nominal: Smoothing
-) -> list[TemplateVariation]:
-    """Fit both sides of each variation on the nominal knots, and warn where those cannot describe one."""
-    variations = []
-    for name, (down, up) in histograms_by_name.items():
-        change_down, describes_down = variation_of(nominal, down)
-        change_up, describes_up = variation_of(nominal, up)
-        if not (describes_down and describes_up):
-            sentence = (
-                f"The template does not follow its variation {name!r}, so that error may be too small. Give "
-                "it the bins of mc, and check it for steps or spikes."
-            )
-            warn([sentence])
-        variations.append(TemplateVariation(name, change_down, change_up))
-    return variations
 
 
 def templates_in(*pdfs: ZfitPDF) -> list[TemplateBackground]:

@@ -250,7 +250,7 @@ def _check_templates(loss: ZfitLoss) -> Iterator[str]:
     """Yield the warnings of the loss's templates, and one for each variation that is constrained twice."""
     templates = templates_in(*loss.model)
     for template in templates:
-        yield from template._smoothing.warnings
+        yield from template._warnings
     # A shift is the nuisance parameter of one variation of the shape. Several templates may share it.
     shifts = {id(shift): shift for template in templates for shift in template._shifts}
     for shift in shifts.values():
