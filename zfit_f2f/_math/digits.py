@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 _USUAL_DIGITS = 6  # those of the format "g"
+EXACT_DIGITS = 12  # of a number with no error; they keep what a user typed, and drop the noise of floats
 _ALL_DIGITS = 17  # which tell any two floats apart
 _ROUNDING = 0.01  # the most by which rounding may move a number, as a fraction of the distance that matters
 
@@ -42,6 +43,11 @@ def format_position(position: float, distance: float, least_digits: int = _USUAL
     return format(position, _resolving_format([(position, distance)] if is_comparable else [], least_digits))
 
 
+def format_level(cl: float) -> str:
+    """Return a confidence level as a percentage, which is never rounded up to 100%."""
+    return f"{format_position(100 * cl, 100 * (1 - cl), least_digits=4)}%"
+
+
 def _resolving_format(numbers_and_distances: list[tuple[float, float]], least_digits: int) -> str:
     """Return the shortest format that moves each number by no more than a small part of its distance."""
     for digits in range(least_digits, _ALL_DIGITS):
@@ -57,7 +63,7 @@ def _resolving_format(numbers_and_distances: list[tuple[float, float]], least_di
 def format_measurement(value: float, error: float) -> tuple[str, str]:
     """Round an error to two significant digits, and its value to the same place."""
     if not (math.isfinite(value) and 0 < error < math.inf):
-        return f"{value:.6g}", "fixed" if error == 0 else "unknown"
+        return f"{value:.{EXACT_DIGITS}g}", "fixed" if error == 0 else "unknown"
     place = math.floor(math.log10(float(f"{error:.1e}"))) - 1
     if -9 <= place <= 6:
         return (

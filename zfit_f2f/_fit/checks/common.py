@@ -22,6 +22,7 @@ from ..._data.channel_data import ChannelData
 from ..._data.exclusion import Stretches, is_kept
 from ..._data.forms import Histogram
 from ..._data.histogram_checks import empty_stretches
+from ..._math.digits import format_apart, format_position
 from ..._math.window import Window
 from ..._model.fitted import FittedChannel
 from ..._model.fitted_resolution import TAIL_NAMES
@@ -30,6 +31,7 @@ from ..._model.parameters import ABOUT_DIFFERENCES, Parameters
 from ..._model.resolution import FWHM_PER_SIGMA, Core
 from ..goodness import POOR_FIT, Goodness
 from ..solved import AnySolved
+from .wording import LEAST_DIGITS, as_in_table
 
 _VANISHING_TAIL = 0.1  # a parameter of a fitted tail that is on a limit below this is on its lower limit
 _CHANCE_OF_FALSE_STRUCTURE = 0.01  # a global p-value
@@ -93,13 +95,14 @@ def _check_near_limits(solved: AnySolved) -> Iterator[str]:
         value = minimum.values[index]
         if name.startswith(TAIL_NAMES) and value < _VANISHING_TAIL:
             continue  # a resolution's tail may be absent, or exponential, and neither is a fault
+        bound = as_in_table(solved, index)
         if index in width_indices:
             advice = f'Quote interval("{name}") and not its error'
-            yield f"The width{which[index]} is at its bound, {value:.4g}. {advice}."
+            yield f"The width{which[index]} is at its bound, {bound}. {advice}."
         elif index in mass_indices:
-            yield f"The mass{which[index]} is at its bound, {value:.6g}, so its error has no meaning."
+            yield f"The mass{which[index]} is at its bound, {bound}, so its error has no meaning."
         else:
-            yield f"The parameter {name} is at its bound, {value:.4g}; the errors take it as fixed there."
+            yield f"The parameter {name} is at its bound, {bound}; the errors take it as fixed there."
 
     for index in width_indices:
         if not at_limit[index] and minimum.values[index] < 2 * errors[index]:
@@ -115,10 +118,10 @@ def check_limits(parameters: Parameters, minimum: Minimum, tested: int) -> Itera
     """
     for index in np.flatnonzero(minimum.at_limit(parameters)):
         if index != tested:
-            yield (
-                f"The fit puts {parameters.names[index]} at its limit, {minimum.values[index]:.4g}, on which "
-                "the result then depends."
-            )
+            allowed_range = parameters.upper[index] - parameters.lower[index]
+            limit = format_position(minimum.values[index], allowed_range, least_digits=4)
+            name = parameters.names[index]
+            yield f"The fit puts {name} at its limit, {limit}, on which the result then depends."
 
 
 def check_negative_density(is_negative: bool) -> Iterator[str]:
@@ -150,10 +153,12 @@ def check_goodness(solved: AnySolved) -> Iterator[str]:
     if goodness.dof <= 0:
         yield "There are too few events or points to test the goodness of fit, or to trust the errors."
     elif goodness.p_value < POOR_FIT and is_whole_spectrum:
+        has_quoted_errors = any(channel.data.has_quoted_errors for channel in solved.problem.channels)
+        uncertainties = "points' errors" if has_quoted_errors else "variances"
         yield (
             f"No model describes the data: the best has a goodness of fit of p = {goodness.p_value:.2g}. "
             "The count may be wrong, and masses and widths off by more than their errors. Check the "
-            "resolution and the variances."
+            f"resolution and the {uncertainties}."
         )
     elif goodness.p_value < POOR_FIT:
         yield (
@@ -195,18 +200,18 @@ def check_significance(delta_chi2: float, trials: float, dof: int) -> Iterator[s
 # The place of a resonance, and its resolution
 
 
-def check_position(centre: float, gamma: float, sigma: float, window: Window) -> Iterator[str]:
+def check_position(centre: float, gamma: float, sigma: float, window: Window, mass: str) -> Iterator[str]:
     """Yield a warning if the structure at `centre` is so near an edge that the window cuts it.
 
     No sideband then holds the background on that side. The structure needs a distance of twice
     ``sqrt(sigma^2 + (gamma / 2.355)^2)``, which is the standard deviation of a Gaussian that is about as wide
-    at half height.
+    at half height. The warning names it by its `mass`, as the table shows that.
     """
     spread = math.hypot(sigma, gamma / FWHM_PER_SIGMA)
     distance_to_edge = min(centre - window.low, window.high - centre)
     if distance_to_edge < 2 * spread:
         yield (
-            f"The structure at {centre:.6g} lies within 2 sigma ({2 * spread:.3g}, with the width) "
+            f"The structure at {mass} lies within 2 sigma ({2 * spread:.3g}, with the width) "
             "of an edge of the window, so the result leans on the background's shape. Widen the window."
         )
 
@@ -226,11 +231,16 @@ def check_sign(window: Window, masses: np.ndarray) -> Iterator[str]:
         )
 
 
-def check_exclusion(centre: float, excluded: Stretches) -> Iterator[str]:
-    """Yield a warning if the `centre` of a structure lies in a stretch of x that the caller left out."""
+def check_exclusion(centre: float, excluded: Stretches, mass: str | None = None) -> Iterator[str]:
+    """Yield a warning if the `centre` of a structure lies in a stretch of x that the caller left out.
+
+    The warning names the structure by its `mass`, if a table shows one.
+    """
     if not is_kept(np.array(centre), excluded):
+        shortest = min(high - low for low, high in excluded)
+        position = mass or format_position(centre, shortest)
         yield (
-            f"The structure at {centre:.6g} lies in an excluded stretch, so only its tails are measured. "
+            f"The structure at {position} lies in an excluded stretch, so only its tails are measured. "
             "They say little of a mass and a width, and the errors may mislead."
         )
 
@@ -277,8 +287,9 @@ def check_repeats(spectra: Sequence[Sequence[ChannelData]], labels: Sequence[str
         high = min(first.window.high, second.window.high)
         overlap = Window(low, high)
         if overlap.length > 0 and _hold_same_data(first, second, overlap):
+            start, end = format_apart(low, high)
             warning = (
-                f"{first_label} and {second_label} hold the same data from {low:g} to {high:g}. "
+                f"{first_label} and {second_label} hold the same data from {start} to {end}. "
                 "They count twice, so errors are too small and significances too large. Give each just "
                 "once."
             )
@@ -351,19 +362,21 @@ def check_gaps(
             "were rounded. That spoils the goodness of fit and may bias the result. Fit a histogram whose "
             "bins each hold whole steps of the rounding."
         )
-    for start, end in gaps:
+    for gap in gaps:
+        start, end = format_apart(*gap, least_digits=LEAST_DIGITS)
         yield (
-            f"There are no events between {start:.5g} and {end:.5g}, though there are many on both "
+            f"There are no events between {start} and {end}, though there are many on both "
             "sides. If that stretch was blinded or vetoed, the result is wrong: the fit takes it for a "
-            f"dip. Pass exclude=({start:.5g}, {end:.5g}), with its true ends, to fit, fit_spectrum or scan. "
+            f"dip. Pass exclude=({start}, {end}), with its true ends, to fit, fit_spectrum or scan. "
             "In a loss, call to_truncated on the whole model."
         )
-    for start, end in at_edges:
+    for gap in at_edges:
         # A background that ends at a threshold expects nothing there.
-        expected = expected_between(start, end)
+        expected = expected_between(*gap)
         if expected > _EVENTS_MISSED_AT_AN_EDGE * histogram.event_weight:
+            start, end = format_apart(*gap, least_digits=LEAST_DIGITS)
             yield (
-                f"There are no events between {start:.5g} and {end:.5g}, at an edge of the window, where the "
+                f"There are no events between {start} and {end}, at an edge of the window, where the "
                 f"background expects {expected:.3g}. If they were cut away, the result is biased. Narrow the "
                 "window to the range of the data."
             )

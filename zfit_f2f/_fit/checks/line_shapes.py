@@ -18,9 +18,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._math.digits import format_position
 from ..._model.channel import ChannelFit
 from ..solved import AnySolved, Solved
 from .tails import check_lopsided_plain_peak, check_tail_as_interference
+from .wording import as_in_table, position_of
 
 _MOST_ERROR_GROWTH = 1.5  # the width's error, over the error that it would have with a known resolution
 _MEASURED = 5.0  # errors from zero; nearer to zero, a width and a sigma trade along a curve
@@ -81,10 +83,13 @@ def check_width_against_resolution(solved: AnySolved) -> Iterator[str]:
             are_both_measured = is_width_measured and sigma > _MEASURED * sigma_error
             is_either_at_limit = at_limit[width_index] or at_limit[resolution_indices[0]]
             if (is_error_inflated and not are_both_measured) or is_either_at_limit:
+                fixing = (
+                    "Fixed(value)" if solved.sources else "floating=False"
+                )  # the latter in a caller's loss
                 yield (
-                    f"The data cannot tell the width of the resonance near {m:.5g} from the "
-                    "resolution, which is fitted too. Neither is measured, and a small tail would change "
-                    "both. Hold one fixed: the width with Fixed(value) if it is known, or else the "
+                    f"The data cannot tell the width of the resonance near {as_in_table(solved, mass_index)} "
+                    "from the resolution, which is fitted too. Neither is measured, and a small tail would "
+                    f"change both. Hold one fixed: the width with {fixing} if it is known, or else the "
                     "resolution, as a number or with a constraint."
                 )
                 return
@@ -115,9 +120,11 @@ def check_threshold(channel: ChannelFit) -> Iterator[str]:
     is_unexplained = ~has_background & (histogram.counts != 0)
     n_unexplained = histogram.counts[is_unexplained].sum()
     if n_unexplained > histogram.event_weight / 2:
+        last = np.flatnonzero(is_unexplained)[-1]
+        end = position_of(upper_edges[last], upper_edges[last] - lower_edges[last], histogram.window)
         yield (
             f"There are {n_unexplained:.3g} events where factor is zero, up to "
-            f"{upper_edges[is_unexplained].max():.5g}. The background cannot hold them, which biases the "
+            f"{end}. The background cannot hold them, which biases the "
             "fit. Check the threshold and the resolution, or begin the window above it."
         )
 
@@ -157,5 +164,6 @@ def _check_smeared_threshold(channel: ChannelFit, values: np.ndarray) -> Iterato
         yield (
             f"Near the threshold the background changes by {change:.0%} within one sigma. A "
             "polynomial cannot follow what smearing makes of that, which biases the fit. Give the resolution "
-            f"as a Response, which folds the background too, or begin the window above {end:.4g}."
+            "as a Response, which folds the background too, or begin the window above "
+            f"{format_position(end, sigma, least_digits=4)}."
         )

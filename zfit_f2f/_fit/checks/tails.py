@@ -29,6 +29,7 @@ from ..._model.setup import Setup
 from ..minimiser import ROUGH_EDM, lowest, rank
 from ..solved import Solved
 from .unexplained import NEARLY_AS_GOOD, delta_chi2_of_terms
+from .wording import as_in_table, ways_to_a_tail
 
 _SIGNIFICANT_ASYMMETRY = 2.5  # errors of n_asym; its square is the same significance in -2 ln L
 # The largest abs(n_asym) / n_sym that a tail can imitate. A tail that begins at half a sigma gives 0.55, and
@@ -90,12 +91,12 @@ def check_tail_as_interference(solved: Solved) -> Iterator[str]:
         allowed_rise = allowance.tall_peak if is_tall else allowance.low_peak
         if rise < allowed_rise:
             first_channel = min(tailed_setups)
-            m, _ = values[problem.poles[lopsided[first_channel]]]
+            mass = as_in_table(solved, problem.poles[lopsided[first_channel], 0])
             yield (
-                f"The peak near {m:.5g} is lopsided, which was fitted as interference. A tail describes the "
+                f"The peak near {mass} is lopsided, which was fitted as interference. A tail describes the "
                 "data as well, and would give another mass and width. If the background does not interfere, "
-                "pass interference=False, with radiation=FinalStateRadiation(lepton, unit) for bare leptons, "
-                "or resolution=FittedResolution(tails=True)."
+                "pass interference=False to fit or fit_spectrum, with "
+                f"{ways_to_a_tail(solved.sources[first_channel])}."
             )
             return
 
@@ -216,7 +217,7 @@ def check_lopsided_plain_peak(solved: Solved) -> Iterator[str]:
     movable = minimum.free & ~minimum.at_limit(problem.parameters)
     minimum_of_movable = minimum._replace(free=movable)
 
-    for channel in problem.channels:
+    for channel, source in zip(problem.channels, solved.sources, strict=True):
         if channel.setup.interference:
             continue
         jacobian = channel.fitted(minimum.values, minimum.free).rows[0, 1:]  # (parameters, sites)
@@ -225,11 +226,9 @@ def check_lopsided_plain_peak(solved: Solved) -> Iterator[str]:
             shape = antisymmetric_shapes[pole]
             delta_chi2 = delta_chi2_of_terms(problem, channel, minimum_of_movable, shape[None])
             if delta_chi2 > _NEEDS_ASYMMETRY:
-                m = minimum.values[problem.poles[pole, 0]]
                 yield (
-                    f"The peak near {m:.5g} is lopsided: interference "
+                    f"The peak near {as_in_table(solved, problem.poles[pole, 0])} is lopsided: interference "
                     f"would improve -2 ln L by about {delta_chi2:.0f}. Its mass and width are biased. Pass "
-                    "radiation for bare leptons, a resolution with tails such as "
-                    "FittedResolution(tails=True), or interference=True."
+                    f"{ways_to_a_tail(source)}, or interference=True."
                 )
                 return

@@ -35,6 +35,7 @@ from ..solved import AnySolved
 from ..start import Peak, Region
 from ..threshold import needed_delta_chi2
 from .scatter import Residuals, threshold_for_scatter
+from .wording import position_of
 
 NEARLY_AS_GOOD = 4.5  # a rise of -2 ln L, or of a search's criterion, that makes a fit a tenth as likely
 NARROW = 0.125  # of the window; a background cannot imitate a pole that is narrower
@@ -66,7 +67,7 @@ def check_residuals(solved: AnySolved) -> Iterator[str]:
     ]
     neighbour = _significant_neighbour(problem, minimum, bends, sum(bend_gains))
     if neighbour is not None:
-        yield neighbour_sentence(neighbour)
+        yield neighbour_sentence(neighbour, span_of(channels))
         return
     warnings = [list(_check_bend(gain, "Use fit_spectrum, which chooses it")) for gain in bend_gains]
     yield from labelled(warnings, solved.labels)
@@ -100,10 +101,11 @@ def _significant_neighbour(
     return peak if peak.delta_chi2 > threshold else None
 
 
-def neighbour_sentence(peak: Peak) -> str:
+def neighbour_sentence(peak: Peak, window: Window) -> str:
     """Return the warning about a neighbour, with the mass, the width and the gain of its `peak`."""
+    position = position_of(peak.m, peak.gamma, window)
     return (
-        f"There is another structure near {peak.m:.5g}, about {peak.gamma:.2g} wide, that would improve "
+        f"There is another structure near {position}, about {peak.gamma:.2g} wide, that would improve "
         f"-2 ln L by about {peak.delta_chi2:.0f}. It biases this result. If it is a resonance, use "
         "fit_spectrum, which finds them all."
     )
@@ -138,7 +140,7 @@ def _check_bend(gain: float, advice: str) -> Iterator[str]:
         yield (
             "The background needs more freedom: two more terms would improve -2 ln L by about "
             f"{gain:.0f}, so masses and widths may be off by more than their errors. {advice}, or "
-            "raise its degree."
+            "give it more parameters, as a higher degree does."
         )
 
 

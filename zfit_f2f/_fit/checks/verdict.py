@@ -46,6 +46,7 @@ from .interference_bias import largest_bias, log_background_of
 from .line_shapes import check_line_shapes, check_threshold
 from .scatter import check_correlations
 from .unexplained import check_residuals, labelled
+from .wording import as_in_table
 
 _BEYOND_DOUBT = 60.0  # a fall of -2 ln L; twice what chance gives in the largest search
 _STEEP_BACKGROUND = 100.0  # the ratio of a background's highest density to its lowest
@@ -137,19 +138,24 @@ def check_interference_bias(solved: AnySolved, channel: FittedChannel) -> Iterat
     binned = channel.binned if is_unbinned else channel
     log_background = log_background_of(binned, solved.minimum)
 
+    # A caller's own loss has no sources, and takes its envelope from the signal's PDF.
+    with_envelope = "envelope=True" if solved.sources else "the background as the signal's envelope"
     if not has_envelope and np.ptp(log_background) > np.log(_STEEP_BACKGROUND):
         yield (
             f"The background varies by more than a factor of {_STEEP_BACKGROUND:.0f} across the window, and "
-            "interference varies with it. Fit with envelope=True, or narrow the window."
+            f"interference varies with it. Fit with {with_envelope}, or narrow the window."
         )
     elif log_background.min() > _VANISHING_LOG_DENSITY:
         bias = largest_bias(solved, binned, log_background)
         if bias > _HARMFUL_BIAS:
-            further_advice = "" if has_envelope else ", try envelope=True"
+            if solved.n_reported is not None:
+                advice = "Leave background unset, to have it chosen"
+            else:
+                advice = "Add a degree or a remainder" + ("" if has_envelope else f", try {with_envelope}")
             yield (
                 "The background is too stiff to absorb the interference's long tails. For a relativistic "
-                f"Breit-Wigner, that biases the mass or the width by about {bias:.1f} of its error. Add a "
-                f"degree or a remainder{further_advice}, or narrow the window."
+                f"Breit-Wigner, that biases the mass or the width by about {bias:.1f} of its error. "
+                f"{advice}, or narrow the window."
             )
 
 
@@ -177,7 +183,9 @@ def _check_places(solved: Solved) -> Iterator[str]:
     channels = solved.problem.channels
     values = solved.minimum.values
     are_all_chosen = all(solved.is_chosen(index) for index in range(len(channels)))
-    for m, gamma in values[solved.reported].tolist():
+    for mass_index, width_index in solved.reported.tolist():
+        m, gamma = values[[mass_index, width_index]].tolist()
+        mass = as_in_table(solved, mass_index)
         edge_warnings = []
         exclusion_warnings = []
         shows_half_heights = []
@@ -186,8 +194,8 @@ def _check_places(solved: Solved) -> Iterator[str]:
             core = channel.core(m, values)
             centre = m + core.shift
             visible_width = math.hypot(gamma, FWHM_PER_SIGMA * core.sigma)
-            edge_warnings.append(list(check_position(centre, gamma, core.sigma, window)))
-            exclusion_warnings.append(list(check_exclusion(centre, channel.data.excluded)))
+            edge_warnings.append(list(check_position(centre, gamma, core.sigma, window, mass)))
+            exclusion_warnings.append(list(check_exclusion(centre, channel.data.excluded, mass)))
             shows_half_heights.append(is_whole(centre, visible_width, window))
 
         # The errors include what a chosen background may do at an edge, provided that a window shows both

@@ -3,27 +3,31 @@
 Doubts about their number are no warnings: they are the other readings (`readings.py`). These checks look for
 what no reading shows: a list that does not suit the data, an effect of the detector that passes for a
 resonance, and faults of measured points. A *gain* is a fall of the criterion, which is -2 ln L plus
-penalties.
+penalties. A check's `masses` are the masses as the result's tables show them, by their poles' numbers
+in the search.
 """
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from ..._lazy import is_zfit
+from ..._math.digits import distinct_format, format_position
+from ..._math.window import Window
 from ..._model.channel import ChannelFit
 from ..._model.fitted_resolution import FittedResolution, FreeGaussian
 from ..._model.minimum import Minimum
 from ..._model.radiation import likely_radiation
 from ..._model.resolution import FWHM_PER_SIGMA
-from ..._model.setup import pole_parameters
+from ..._model.setup import Source, pole_parameters
 from ..background_peaks import FEET
 from ..checks.scatter import Residuals, points_of
 from ..checks.unexplained import NARROW, NEARLY_AS_GOOD, check_stiffness, labelled
+from ..checks.wording import LEAST_DIGITS, may_be_energy_scan, position_of, ways_to_a_tail
 from ..goodness import POOR_FIT
 from ..solved import Solved
 from ..start import Peak
@@ -68,28 +72,31 @@ def check_search(reading: Reading) -> Iterator[str]:
         )
 
 
-def check_list(reading: Reading, masses: np.ndarray) -> Iterator[str]:
+def check_list(reading: Reading, masses: Mapping[int, str]) -> Iterator[str]:
     """Yield warnings about listed resonances that the data do not need, and about one that a list lacks."""
     found = reading.found
     best, larger = found.best, found.runner_up
-    for pole, m in zip(reading.resonances, masses, strict=True):
+    for pole in reading.resonances:
         if not best.poles[pole].is_listed:
             continue
         gain = found.gain(pole)
         if found.with_stray_for(pole) is not None:
-            yield f"The resonance near {m:.5g} rests on one point, which may be a stray. Check it."
+            yield f"The resonance near {masses[pole]} rests on one point, which may be a stray. Check it."
         if gain < found.penalty:
             yield (
-                f"The resonance near {m:.5g} is not significant in a search of the whole window. With the "
-                f"background chosen anew it gains {gain:.1f} in -2 ln L, and chance can give "
+                f"The resonance near {masses[pole]} is not significant in a search of the whole window. "
+                f"With the background chosen anew it gains {gain:.1f} in -2 ln L, and chance can give "
                 f"{found.penalty:.1f}. Its errors may mislead, so check them with toys()."
             )
     if larger is not None and misses_a_structure(found):
         complete = Found(found.search, larger)
         unlisted = [pole for pole in range(len(larger.poles)) if not larger.poles[pole].is_listed]
-        m = larger.positions[max(unlisted, key=complete.gain_on_same_backgrounds), 0]
+        strongest = max(unlisted, key=complete.gain_on_same_backgrounds)
+        position = position_of(
+            larger.positions[strongest, 0], larger.visible_widths[strongest], found.request.window
+        )
         yield (
-            f"There is another structure near {m:.5g}, which would gain "
+            f"There is another structure near {position}, which would gain "
             f"{best.criterion - larger.criterion:.0f} in -2 ln L and biases this result. Leave resonances "
             "unset, or close their list with '...', to count them."
         )
@@ -98,13 +105,13 @@ def check_list(reading: Reading, masses: np.ndarray) -> Iterator[str]:
 # Resonances that may be something else, though no other reading is without them.
 
 
-def check_neighbours(reading: Reading, firm: Sequence[int]) -> Iterator[str]:
+def check_neighbours(reading: Reading, masses: Mapping[int, str], firm: Sequence[int]) -> Iterator[str]:
     """Yield warnings about pairs of `firm` resonances that may be one, with a shape that is not a pole's."""
     found = reading.found
-    masses, widths = found.best.positions[:, 0], found.best.visible_widths
+    centres, widths = found.best.positions[:, 0], found.best.visible_widths
     for pair in itertools.combinations(firm, 2):
         weak, strong = sorted(pair, key=found.gain_on_same_backgrounds)
-        distance = abs(masses[weak] - masses[strong])
+        distance = abs(centres[weak] - centres[strong])
         narrower, wider = sorted(widths[list(pair)])
         overlap = distance < (narrower + wider) / 2
         is_distinct = (
@@ -112,7 +119,7 @@ def check_neighbours(reading: Reading, firm: Sequence[int]) -> Iterator[str]:
         )
         if overlap and not is_distinct:
             yield (
-                f"The resonances near {masses[pair[0]]:.5g} and {masses[pair[1]]:.5g} overlap, and cannot "
+                f"The resonances near {masses[pair[0]]} and {masses[pair[1]]} overlap, and cannot "
                 "be told apart with confidence. They may be one whose shape is not a pole's with this "
                 "resolution. Check the resolution, and the errors with toys()."
             )
@@ -122,11 +129,11 @@ def check_neighbours(reading: Reading, firm: Sequence[int]) -> Iterator[str]:
             and _is_far_weaker(found, weak, strong)
             and not _has_valley(found.best, weak, strong)
         ):
+            source = next(itertools.compress(found.request.sources, found.best.poles[strong].seen_in))
             yield (
-                f"The structure near {masses[weak]:.5g} lies in the tail of the far stronger one near "
-                f"{masses[strong]:.5g}. It may be no resonance, but radiation or a tail of the resolution. "
-                "Give radiation, or a resolution with that tail such as FittedResolution(tails=True), and "
-                "see whether it stays."
+                f"The structure near {masses[weak]} lies in the tail of the far stronger one near "
+                f"{masses[strong]}. It may be no resonance, but radiation or a tail of the resolution. "
+                f"Give {ways_to_a_tail(source)}, and see whether it stays."
             )
 
 
@@ -150,7 +157,9 @@ def _has_valley(fit: Candidate, weak: int, strong: int) -> bool:
     return any(total.min() < _VALLEY * min(total[0], total[-1]) for total, _ in fit.curves(weak, way))
 
 
-def check_backgrounds_in_disguise(reading: Reading, firm: Sequence[int]) -> Iterator[str]:
+def check_backgrounds_in_disguise(
+    reading: Reading, masses: Mapping[int, str], firm: Sequence[int]
+) -> Iterator[str]:
     """Yield warnings about `firm` resonances that may be a turn-on, or what a given background lacks."""
     best, request = reading.found.best, reading.found.request
     has_known_turn_on = all(source.factor.shape is not None for source in request.sources)
@@ -158,16 +167,16 @@ def check_backgrounds_in_disguise(reading: Reading, firm: Sequence[int]) -> Iter
         not spectrum.is_chosen and spectrum.source.has_background for spectrum in best.spectra
     )
     for pole in firm:
-        m, gamma = best.positions[pole]
+        _, gamma = best.positions[pole]
         if not (best.poles[pole].is_listed or has_known_turn_on) and _is_like_turn_on(best, pole):
             yield (
-                f"The resonance near {m:.5g} sits where the spectrum rises from nearly nothing, and stays "
-                "up. The data cannot tell it from a threshold or an efficiency. If there is one, begin the "
-                "window above it, or give it as factor or as the background."
+                f"The resonance near {masses[pole]} sits where the spectrum rises from nearly nothing, and "
+                "stays up. The data cannot tell it from a threshold or an efficiency. If there is one, begin "
+                "the window above it, or give it as factor or as the background."
             )
         if has_given_background and gamma > NARROW * request.window.length:
             yield (
-                f"The resonance near {m:.5g} is broad, and may stand in for what the given background "
+                f"The resonance near {masses[pole]} is broad, and may stand in for what the given background "
                 "lacks. Leave background unset, to have it chosen."
             )
 
@@ -189,7 +198,7 @@ def _is_like_turn_on(fit: Candidate, pole: int) -> bool:
 # Effects that the caller did not name.
 
 
-def check_missing_resolution(reading: Reading) -> Iterator[str]:
+def check_missing_resolution(reading: Reading, masses: Mapping[int, str]) -> Iterator[str]:
     """Yield a warning about counts that were given no resolution, and fit better with a Gaussian one."""
     found = reading.found
     best, sources = found.best, found.request.sources
@@ -204,7 +213,8 @@ def check_missing_resolution(reading: Reading) -> Iterator[str]:
 
     # Poles that overlap may be one Gaussian peak, so only the strongest of them is kept.
     peaks: list[Peak] = []
-    for pole in sorted(range(len(best.poles)), key=found.gain_on_same_backgrounds, reverse=True):
+    by_gain = sorted(range(len(best.poles)), key=found.gain_on_same_backgrounds, reverse=True)
+    for pole in by_gain:
         m, gamma = best.positions[pole]
         if all(abs(m - peak.m) > (gamma + peak.gamma) / 2 for peak in peaks):
             peaks.append(Peak(m, gamma, 0.0))
@@ -226,7 +236,7 @@ def check_missing_resolution(reading: Reading) -> Iterator[str]:
             channel.core(peaks[0].m, smeared.minimum.values).sigma for channel in smeared.problem.channels
         ]
         yield (
-            f"The peak near {smeared.positions[0, 0]:.5g} fits better with a Gaussian resolution of about "
+            f"The peak near {masses[by_gain[0]]} fits better with a Gaussian resolution of about "
             f"{' and '.join(f'{sigma:.3g}' for sigma in sigmas)}, by {gain:.0f} in the penalised -2 ln L. "
             "Without one, the widths are not natural widths, and the masses and the count may be wrong. Pass "
             "resolution, as a number or as FittedResolution()."
@@ -234,7 +244,7 @@ def check_missing_resolution(reading: Reading) -> Iterator[str]:
 
 
 def check_radiation(reading: Reading) -> Iterator[str]:
-    """Yield a warning about points that were given no radiation, and fit better with it."""
+    """Yield a warning about an energy scan that was given no radiation, and fits better with it."""
     found = reading.found
     best, sources = found.best, found.request.sources
     radiation = likely_radiation(found.request.window)
@@ -243,7 +253,7 @@ def check_radiation(reading: Reading) -> Iterator[str]:
     for source in sources:
         # A resolution PDF may hold the tail, and is slow to radiate.
         has_resolution_pdf = is_zfit(source.resolution.given, "interface.ZfitPDF")
-        if not source.data.is_cross_section or source.radiation is not None or has_resolution_pdf:
+        if not may_be_energy_scan(source) or source.radiation is not None or has_resolution_pdf:
             return
 
     radiated = best.on_sources([source._replace(radiation=radiation) for source in sources])
@@ -277,7 +287,7 @@ def check_each_channel(reading: Reading, best: Candidate, solved: Solved) -> Ite
         if channel.data.has_quoted_errors:
             if not misses_a_structure(reading.found):
                 warnings += _check_strays(channel, solved.minimum, reading.found.best.spectra[index].strays)
-            warnings += _check_error_scale(channel)
+            warnings += _check_error_scale(channel, solved.sources[index])
             warnings += _check_negative_background(channel, solved.minimum)
         by_channel.append(warnings)
     return labelled(by_channel, solved.labels)
@@ -297,9 +307,9 @@ def _check_strays(channel: ChannelFit, minimum: Minimum, set_aside: Sequence[int
     # A stretch that holds the first of them, and no other place.
     distances = np.abs(points.marks - places[0])
     half_gap = distances[distances > 0].min() / 4
-    digits = max(math.ceil(math.log10(np.abs(points.x).max() / half_gap)) + 1, 6)
-    listed = ", ".join(f"{x:.{digits}g}" for x in places)
-    stretch = f"({places[0] - half_gap:.{digits}g}, {places[0] + half_gap:.{digits}g})"
+    spec = distinct_format(points.marks)
+    listed = ", ".join(format(x, spec) for x in places)
+    stretch = Window(places[0] - half_gap, places[0] + half_gap)
     yield (
         f"Stray points are in the fit, at {listed}, and may bias it: each stands out by itself. Check them. "
         f"To leave one out, pass a stretch about it, such as exclude={stretch}. If one is a resonance that "
@@ -307,14 +317,19 @@ def _check_strays(channel: ChannelFit, minimum: Minimum, set_aside: Sequence[int
     )
 
 
-def _check_error_scale(channel: ChannelFit) -> Iterator[str]:
+def _check_error_scale(channel: ChannelFit, source: Source) -> Iterator[str]:
     """Yield a warning about points that were fitted with other errors than they came with."""
     points = points_of(channel.data)
     if points.scale > 1:
+        advice = "check the resolution"
+        if may_be_energy_scan(source):
+            advice = "check the energy spread"
+            if source.radiation is None:
+                advice += ", and whether the cross section needs radiation"
         yield (
             f"The points scatter {points.scale:.3g} times as much as their errors say. They were fitted with "
             "errors that much larger, which widens every error of the result. That does not mend a wrong "
-            "model: check the energy spread, and whether the cross section needs radiation."
+            f"model: {advice}."
         )
     if points.scale < 1:
         yield (
@@ -333,23 +348,21 @@ def _check_negative_background(channel: ChannelFit, minimum: Minimum) -> Iterato
     total, background = channel.drawn(minimum.values, x=points.x)
     lowest = int(background.argmin())
     if background[lowest] < min(total.min(), 0) - np.abs(total).max() / 2:
+        position = format_position(points.x[lowest], points.window.length, LEAST_DIGITS)
         yield (
-            f"The background falls to {background[lowest]:.3g} near {points.x[lowest]:.5g}, where the whole "
+            f"The background falls to {background[lowest]:.3g} near {position}, where the whole "
             f"curve reaches only {total.max():.3g}. Poles and background cancel there, so the yields are no "
             "cross sections, and the widths lean on the background's shape. Compare with a lower degree."
         )
 
 
-def check_reading(reading: Reading, masses: np.ndarray, firm: Sequence[int]) -> Iterator[str]:
-    """Yield the warnings about a reading's resonances, whose `masses` are those of the final fit.
-
-    The `firm` ones are in every other reading too.
-    """
+def check_reading(reading: Reading, masses: Mapping[int, str], firm: Sequence[int]) -> Iterator[str]:
+    """Yield the warnings about a reading's resonances. The `firm` ones are in every other reading too."""
     yield from check_search(reading)
     if not math.isfinite(reading.found.best.criterion):
         return
     yield from check_list(reading, masses)
-    yield from check_neighbours(reading, firm)
-    yield from check_backgrounds_in_disguise(reading, firm)
-    yield from check_missing_resolution(reading)
+    yield from check_neighbours(reading, masses, firm)
+    yield from check_backgrounds_in_disguise(reading, masses, firm)
+    yield from check_missing_resolution(reading, masses)
     yield from check_radiation(reading)

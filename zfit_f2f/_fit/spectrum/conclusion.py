@@ -19,15 +19,17 @@ from itertools import compress
 import numpy as np
 
 from ..._math.significance import log_tail, significance_of
+from ..._math.window import Window
 from ..._model.setup import Source, dof_of
 from ..checks.scatter import points_of
 from ..checks.unexplained import FALSE_NEIGHBOUR, neighbour_sentence
 from ..checks.verdict import OF_ANY_FIT, judge
+from ..checks.wording import as_in_table, position_of
 from ..solved import Solved
 from ..start import Peak
 from .averaging import Weighted
 from .checks import check_each_channel, check_reading
-from .differences import difference_of, sentence_about
+from .differences import QuotedResonance, difference_of, sentence_about
 from .final_fit import FinalFit, final_fit
 from .point_errors import searched
 from .readings import SCATTER, Reading, readings_of
@@ -71,9 +73,13 @@ class Conclusion:
     alternatives: tuple[Conclusion, ...] = ()
 
     @property
-    def positions(self) -> np.ndarray:
-        """The mass and the width of each resonance: (resonances, 2)."""
-        return self.solved.minimum.values[self.solved.reported]
+    def quoted_resonances(self) -> list[QuotedResonance]:
+        """The mass and the width of each resonance, as a sentence quotes them."""
+        values = self.solved.minimum.values
+        return [
+            QuotedResonance(as_in_table(self.solved, mass_index), f"{values[width_index]:.2g}")
+            for mass_index, width_index in self.solved.reported
+        ]
 
 
 def conclude(request: Request, most_alternatives: int = MOST_ALTERNATIVES) -> Conclusion:
@@ -96,8 +102,9 @@ def conclude(request: Request, most_alternatives: int = MOST_ALTERNATIVES) -> Co
     )
     if not others:
         return conclusion
+    first_resonances = conclusion.quoted_resonances
     others = [
-        replace(other, difference=difference_of(reading, other.positions, first, conclusion.positions))
+        replace(other, difference=difference_of(reading, other.quoted_resonances, first, first_resonances))
         for other, reading in zip(others, readings[1:], strict=True)
     ]
     others.sort(key=lambda other: other.criterion)
@@ -126,10 +133,16 @@ def _judged(reading: Reading, fit: FinalFit, all_readings: Sequence[Reading]) ->
 
     solved = judge(fit.solved, OF_ANY_FIT)
     solved = solved.warned(*check_each_channel(reading, fit.found.best, solved))
-    solved = solved.warned(*check_reading(reading, solved.minimum.values[solved.reported[:, 0]], firm))
-    for pole in range(len(found.best.poles)):
-        if pole not in reading.resonances:
-            solved = solved.warned(*filter(None, [why_not_reported(found, pole)]))
+    hidden = [pole for pole in range(len(found.best.poles)) if pole not in reading.resonances]
+    masses = dict(
+        zip([*reading.resonances, *hidden], _quoted_masses(solved, found.request.window), strict=True)
+    )
+    solved = solved.warned(*check_reading(reading, masses, firm))
+    hidden_widths = solved.minimum.values[solved.problem.poles[len(reading.resonances) :, 1]]
+    for pole, gamma in zip(hidden, hidden_widths, strict=True):
+        reason = why_not_reported(found, pole)
+        if reason is not None:
+            solved = solved.warned(reason.format(m=masses[pole], gamma=gamma))
 
     # Stray points have entered the final fit, and may have enlarged its errors.
     scales = [
@@ -153,6 +166,21 @@ def _judged(reading: Reading, fit: FinalFit, all_readings: Sequence[Reading]) ->
     )
 
 
+def _quoted_masses(solved: Solved, window: Window) -> list[str]:
+    """Return the mass of each pole of a final fit, with the digits of the table that shows it.
+
+    The table of all parameters shows a pole that is not reported too, unless its mass was held.
+    """
+    masses = []
+    for pole, (mass_index, width_index) in enumerate(solved.problem.poles):
+        if pole < len(solved.reported) or solved.minimum.free[mass_index]:
+            masses.append(as_in_table(solved, mass_index))
+        else:
+            m, gamma = solved.minimum.values[[mass_index, width_index]]
+            masses.append(position_of(m, gamma, window))
+    return masses
+
+
 def check_further_pole(sources: tuple[Source, ...], m: float) -> Iterator[str]:
     """Yield a warning about a pole in measured points beside the one at `m`, if the whole search finds one.
 
@@ -166,4 +194,5 @@ def check_further_pole(sources: tuple[Source, ...], m: float) -> Iterator[str]:
     if poles:
         strongest = max(poles, key=found.gain)
         mass, width = positions[strongest]
-        yield neighbour_sentence(Peak(mass, width, found.gain(strongest) / found.excess_variance))
+        peak = Peak(mass, width, found.gain(strongest) / found.excess_variance)
+        yield neighbour_sentence(peak, found.request.window)

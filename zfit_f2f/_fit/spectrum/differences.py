@@ -3,28 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from .readings import Reading
 
 
+class QuotedResonance(NamedTuple):
+    """The mass and the width of a resonance, as they stand in a sentence."""
+
+    mass: str
+    width: str
+
+
 def difference_of(
-    reading: Reading, positions: np.ndarray, first: Reading, first_positions: np.ndarray
+    reading: Reading,
+    resonances: Sequence[QuotedResonance],
+    first: Reading,
+    first_resonances: Sequence[QuotedResonance],
 ) -> str:
-    """Return a phrase such as "with plain peaks, without the resonance near 4.2283".
-
-    The positions are the masses and widths that each of the two reports: (resonances, 2).
-    """
+    """Return a phrase such as "with plain peaks, without the resonance near 4.2283"."""
     are_same = reading.same_resonances(first)
-    new = positions[~are_same.any(axis=1)]
-    gone = first_positions[~are_same.any(axis=0)]
+    new = list(compress(resonances, ~np.any(are_same, axis=1)))
+    gone = list(compress(first_resonances, ~np.any(are_same, axis=0)))
 
-    if len(new) and len(gone):
+    if new and gone:
         change = f"{_named(new, '')} ({_widths(new)}) in place of {_named(gone, 'the ')} ({_widths(gone)})"
-    elif len(new):
+    elif new:
         change = _named(new, "further " * bool(first.resonances))
-    elif len(gone):
+    elif gone:
         change = f"without {_named(gone, 'the ')}"
     else:
         change = "the same resonances"
@@ -46,15 +55,15 @@ def sentence_about(differences: Sequence[str]) -> str:
     )
 
 
-def _named(positions: np.ndarray, before: str) -> str:
+def _named(resonances: Sequence[QuotedResonance], before: str) -> str:
     """Return "a resonance near 4.04" or "resonances near 4.04 and 4.42", with a word `before` the noun."""
-    masses = " and ".join(f"{m:.5g}" for m in positions[:, 0])
-    if len(positions) > 1:
+    masses = " and ".join(resonance.mass for resonance in resonances)
+    if len(resonances) > 1:
         return f"{before}resonances near {masses}"
     article = "" if before == "the " else "a "
     return f"{article}{before}resonance near {masses}"
 
 
-def _widths(positions: np.ndarray) -> str:
+def _widths(resonances: Sequence[QuotedResonance]) -> str:
     """Return "0.08 and 0.11 wide"."""
-    return " and ".join(f"{gamma:.2g}" for gamma in positions[:, 1]) + " wide"
+    return " and ".join(resonance.width for resonance in resonances) + " wide"

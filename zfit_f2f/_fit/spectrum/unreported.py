@@ -37,13 +37,16 @@ def reported_poles(found: Found, broad_pole: int | None = None) -> list[int]:
 
 
 def why_not_reported(found: Found, pole: int) -> str | None:
-    """Return a warning about a pole that is no measurement of a resonance, or None if it is one."""
+    """Return a warning about a pole that is no measurement of a resonance, or None if it is one.
+
+    The warning has the fields ``{m}`` and ``{gamma}``, which the final fit is to fill in.
+    """
     if found.best.poles[pole].is_listed:
         return None
     reason = why_no_resonance(found, pole)
     if reason is None and not found.request.is_open:
         return (
-            f"There is another structure near {found.best.positions[pole, 0]:.5g}, which would draw a listed "
+            "There is another structure near {m}, which would draw a listed "
             "resonance away from its start. It is fitted, but not reported. To measure it, list it too, or "
             "close the list with '...'."
         )
@@ -55,22 +58,22 @@ def why_no_resonance(found: Found, pole: int) -> str | None:
     m, gamma = found.best.positions[pole]
     if not found.request.holds(m):
         return (
-            f"The fit needs a pole near {m:.4g}, outside the window, which is not reported. If there is a "
+            "The fit needs a pole near {m}, outside the window, which is not reported. If there is a "
             "resonance, widen the window to measure it."
         )
     if not is_measurable(found.request, m, gamma):
         return (
-            f"The fit needs a pole near {m:.4g} that is {gamma:.2g} wide, and reaches beyond the window. It "
+            "The fit needs a pole near {m} that is {gamma:.2g} wide, and reaches beyond the window. It "
             "cannot be told from the background and is not reported. If it is a resonance, widen the window."
         )
     if rests_on_one_bin(found, pole):
         return (
-            f"A single bin near {m:.5g} stands out. It is fitted, but not reported as a resonance. If it is "
+            "A single bin near {m} stands out. It is fitted, but not reported as a resonance. If it is "
             "a narrow one, use finer bins or give the resolution."
         )
     if isinstance(found.best.poles[pole].model, Dip):
         return (
-            f"There is a dip near {m:.5g}, about {gamma:.2g} wide, which no plain peak can describe. It is "
+            "There is a dip near {m}, about {gamma:.2g} wide, which no plain peak can describe. It is "
             "fitted, but not reported as a resonance. Pass interference=True to measure it."
         )
     return None

@@ -33,8 +33,10 @@ from ..._fit.checks.common import (
 from ..._fit.checks.line_shapes import check_width_against_resolution
 from ..._fit.checks.unexplained import NEARLY_AS_GOOD, check_residuals
 from ..._fit.checks.verdict import check_interference_bias
+from ..._fit.checks.wording import as_in_table
 from ..._fit.minimiser import rank
 from ..._fit.solved import Solved
+from ..._math.digits import format_position
 from ..._math.significance import weight_factor
 from ..._model.minimum import Minimum
 from ...loss._effective import EffectiveNLL
@@ -138,9 +140,10 @@ def _check_positions(
         centre = m + core.shift
         nearest = np.argmin([projection.distance_to(centre) for projection in ranges])
         window = ranges[nearest].data.window
-        yield from check_position(centre, gamma, core.sigma, window)
+        mass = as_in_table(solved, composition.places[number, M])
+        yield from check_position(centre, gamma, core.sigma, window, mass)
         yield from check_sign(window, np.array([m]))
-        yield from check_exclusion(centre, spectrum.data.excluded)
+        yield from check_exclusion(centre, spectrum.data.excluded, mass)
         yield from check_resolution(core)
 
 
@@ -161,8 +164,9 @@ def check_rivals(
         m = rival.values[mass_indices[0]]
         is_distinct = (np.abs(m - fitted_masses) > least_distances).all()
         if rise < NEARLY_AS_GOOD and is_distinct and not likelihood.is_negative(rival.values):
+            mass = format_position(m, np.abs(m - fitted_masses).min())
             yield (
-                f"There is another minimum at m = {m:.6g}, where -2 ln L is only {max(rise, 0):.1f} higher. "
+                f"There is another minimum at m = {mass}, where -2 ln L is only {max(rise, 0):.1f} higher. "
                 "The errors do not include it. If you know which is meant, narrow the limits of the mass."
             )
             return

@@ -60,6 +60,7 @@ from ..units import events_per_unit
 from .amplitudes import Amplitudes, find_amplitudes, restrict_to_peaks
 from .calculators import Hypothesis, toy_statistics
 from .from_fit import check_test_on_one_background, read_tested, signals_of
+from .limit_checks import advice_on_toys
 
 _Q_ROUNDING = 1e-6  # a toy this little below the observed q counts as reaching it
 _QUARTER_TURNS = (0, 1, -1, 2)  # by which the phases are moved, to start the fit with a signal
@@ -287,13 +288,14 @@ def _check_wilks_theorem(
         yield "An amplitude ended at its limit, so q is too small. Widen its limits."
 
     events = _background_events(objective.parsed, signals, null_fit.values)
+    advice = advice_on_toys(objective.parsed)
     if events and sum(events) < FEW_EVENTS:
         yield (
             f"Only {sum(events):.2g} background events lie under the structure, too few for the "
-            "chi-square law. Pass n_toys."
+            f"chi-square law. {advice}"
         )
     elif objective.is_touching_zero(values):
-        yield "The fitted density touches zero, where the chi-square law does not hold. Pass n_toys."
+        yield f"The fitted density touches zero, where the chi-square law does not hold. {advice}"
 
 
 def _background_events(

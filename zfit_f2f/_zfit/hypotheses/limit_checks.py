@@ -17,6 +17,7 @@ import numpy as np
 import zfit
 
 from ..._fit.cls import BANDS, is_far_below, needed_separation
+from ..._math.digits import format_apart
 from ..._model.parameters import among
 from ..._model.resolution import FWHM_PER_SIGMA
 from ..._pdf_parts.arguments import present_value
@@ -36,6 +37,13 @@ def resonances_of(parsed: ParsedLoss, gamma: zfit.Parameter | None = None) -> li
     if gamma is None:
         return resonances
     return [signal for signal in resonances if among(gamma, signal.params["gamma"].get_params(floating=None))]
+
+
+def advice_on_toys(parsed: ParsedLoss) -> str:
+    """Return what to do where the asymptotic formulas fail. `n_toys` is refused for some losses."""
+    if parsed.has_unequal_weights or not parsed.is_reproduced_by_graph:
+        return "We cannot draw toys of this loss, so check the result with toys of your own."
+    return "Pass n_toys."
 
 
 def require_events(parsed: ParsedLoss, parameter: zfit.Parameter) -> None:
@@ -88,7 +96,8 @@ def check_the_formulas(parsed: ParsedLoss, gamma: zfit.Parameter, best: np.ndarr
     events = sum(strengths) / max(parsed.event_weights)
     if events < _FEW_SIGNAL_EVENTS:
         yield (
-            f"The signal has only {events:.0f} events, too few to trust the asymptotic formulas. Pass n_toys."
+            f"The signal has only {events:.0f} events, too few to trust the asymptotic formulas. "
+            + advice_on_toys(parsed)
         )
 
 
@@ -107,9 +116,10 @@ def check_the_resonance(
         parsed.assign(at_zero)
         m_at_zero = present_value(signal.params["m"])
         if abs(m_at_zero - m) > abs(width) + FWHM_PER_SIGMA * sigma:
+            mass, mass_at_zero = format_apart(m, m_at_zero)
             yield (
-                f"At zero width the fit leaves the resonance at {m:.6g} for another structure, at "
-                f"{m_at_zero:.6g}. The limits compare with that one, and are not valid. Narrow the limits of "
+                f"At zero width the fit leaves the resonance at {mass} for another structure, at "
+                f"{mass_at_zero}. The limits compare with that one, and are not valid. Narrow the limits of "
                 "the mass."
             )
             return
@@ -132,7 +142,7 @@ def check_for_a_deficit(observed: float, lowest_band: float, cl: float, *, is_a_
     )
 
 
-def check_the_bands(expected: Sequence[float], cl: float) -> Iterator[str]:
+def check_the_bands(parsed: ParsedLoss, expected: Sequence[float], cl: float) -> Iterator[str]:
     """Yield a warning if the bands show that the likelihood is far from a parabola.
 
     For a parabola, each band is the parameter's error times a `needed_separation` that depends only on `cl`.
@@ -145,7 +155,7 @@ def check_the_bands(expected: Sequence[float], cl: float) -> Iterator[str]:
     if abs(math.log(relative_to_parabola)) > _BAND_RATIO_TOLERANCE:
         yield (
             "The likelihood is far from a parabola in this parameter, as it is with few events. The "
-            "asymptotic formulas may then give too tight a limit. Pass n_toys."
+            f"asymptotic formulas may then give too tight a limit. {advice_on_toys(parsed)}"
         )
 
 

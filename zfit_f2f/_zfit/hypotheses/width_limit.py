@@ -246,7 +246,7 @@ def _cls_limit(
     warnings += check_the_limits(limit, median, poi.lowest, values[-1], subject, valid=converged)
     warnings += check_for_a_deficit(limit, lowest_band, cl, is_a_width=poi.is_a_width)
     if n_toys is None and not poi.is_a_width:
-        warnings += check_the_bands(expected, cl)
+        warnings += check_the_bands(parsed, expected, cl)
     warnings += check_limit_on_one_background(loss_or_fit, parameter)
 
     make_read_only(values, curves)
