@@ -13,14 +13,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._data.arguments import as_count
+from .._data.arrays import read_array
 from .._data.labels import AxisLabels
-from .._data.reading import read_array
 from .._fit.intervals import ProfileCurve, contours_of, profile_curves, profile_interval
 from .._fit.parallel import pickled
 from .._fit.shares import shares_of
 from .._fit.solved import ProblemType, Solved
 from .._lazy import zfit_side
 from .._math.arrays import blocks, make_read_only
+from .._math.digits import format_apart
 from .._math.window import Window
 from .._model.fitted import FittedChannel
 from .._model.minimum import Objective
@@ -89,9 +90,8 @@ class FinishedFit(Generic[Result, ProblemType]):
         low, high = min(each.extent.low for each in spectra), max(each.extent.high for each in spectra)
         outside = np.abs(places - np.clip(places, low, high)) > _ROUNDING * (high - low)
         if outside.any():
-            raise ValueError(
-                f"x must lie in the fit's window, ({low:g}, {high:g}), but holds {places[outside][0]:g}."
-            )
+            start, end, stray = format_apart(low, high, places[outside][0])
+            raise ValueError(f"x must lie in the fit's window, ({start}, {end}), but holds {stray}.")
         places = np.clip(places, low, high)
         parts: dict[str, np.ndarray] = {}
         for spectrum in spectra:  # a truncated model has one for each range, and is zero between them

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._lazy import zfit_side
 from .._math.bases import MAX_DEGREE
+from .._math.digits import format_apart
 from .._math.window import Window
 from .._model.channel import ChannelFit
 from .._model.resonance import POLE_PARTS
@@ -143,7 +144,8 @@ def degrees_beside(degree: int) -> list[int]:
 
 
 def _named(window: Window) -> str:
-    return f"window {window.low:.6g} to {window.high:.6g}"
+    low, high = format_apart(*window)
+    return f"window {low} to {high}"
 
 
 def _variation(label: str | None, window: Window, fit: ResonanceFit) -> Variation:

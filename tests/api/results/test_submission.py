@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import sys
 
@@ -5,6 +6,7 @@ import numpy as np
 import pytest
 import yaml
 from hepdata_validator.full_submission_validator import FullSubmissionValidator
+from scipy import linalg
 
 import zfit_f2f as f2f
 
@@ -133,6 +135,77 @@ def test_labels_stay_text(samples, tmp_path):
         "null",
     ]
     assert table["description"].endswith(r"\$x\$ \\(y\\) &lt;b&gt;é ---")
+
+
+def searched(masses, widths, **options):
+    edges = np.linspace(60, 120, 61)
+    data = np.random.default_rng(1).poisson(np.full(60, 2000)), edges
+    return f2f.scan(data, 0, masses, widths, progress=False, **options)
+
+
+@pytest.mark.parametrize(
+    ("masses", "widths", "relative", "axis", "qualifier"),
+    [
+        ([80, 90, 100], [2.5], False, "m", {"name": "gamma", "value": 2.5, "units": "GeV"}),
+        ([80, 90, 100], [0.03], True, "m", {"name": "gamma / m", "value": 0.03}),
+        ([90.0000125], [1, 2, 4], False, "gamma", {"name": "m", "value": 90.0000125, "units": "GeV"}),
+        ([90], [2], False, "m", {"name": "gamma", "value": 2, "units": "GeV"}),
+        ([90, 90 + 1e-12, 100], [2], False, "m", {"name": "gamma", "value": 2, "units": "GeV"}),
+    ],
+)
+def test_an_axis_with_one_value_is_a_qualifier(tmp_path, masses, widths, relative, axis, qualifier):
+    scan = searched(masses, widths, relative=relative)
+    scan.to_hepdata(tmp_path / "scan", unit="GeV")
+    scan.limits().to_hepdata(tmp_path / "limits", unit="GeV")
+    for name in "scan/local_tests", "scan/amplitudes", "limits/limits":
+        table = yaml.safe_load((tmp_path / f"{name}.yaml").read_text())
+        (independent,) = table["independent_variables"]
+        assert independent["header"]["name"] == axis
+        assert values(independent) == pytest.approx(masses if axis == "m" else widths, rel=1e-15, abs=0)
+        assert all(column["qualifiers"] == [qualifier] for column in table["dependent_variables"])
+    assert FullSubmissionValidator().validate(directory=str(tmp_path / "scan"))
+
+
+def test_our_reader_reads_the_amplitudes_at_one_width(tmp_path):
+    scan = searched([80, 90, 100], [2.5])
+    points = f2f.Points.from_hepdata(scan.to_hepdata(tmp_path, unit="GeV"), table="Amplitudes", column=1)
+    assert points.x.tolist() == [80, 90, 100]
+    np.testing.assert_allclose(points.y, scan.n_asym[:, 0], atol=0.005 * scan.n_asym_error.max())
+    np.testing.assert_allclose(points.covariance.diagonal() ** 0.5, scan.n_asym_error[:, 0], rtol=0.005)
+
+
+def test_an_infinite_limit_is_told_from_a_failed_one(samples, tmp_path):
+    limits = f2f.from_dict(samples["StrengthLimits"])
+    observed = limits.observed.copy()
+    observed[0, 1] = np.inf
+    table = submitted(dataclasses.replace(limits, observed=observed).to_dict(), tmp_path)["Limits"]
+    assert values(table["Observed"])[1] == "-"
+    assert values(table["Remark on infinite limits"])[:3] == ["-", "not reached", "-"]
+
+
+# In YAML a Greek letter takes six bytes, so the second table proves too large only once it is written.
+@pytest.mark.parametrize(
+    ("count", "name"), [(400, "background coefficient"), (30, "\u03c8" * 1000)], ids=["many", "long"]
+)
+def test_a_covariance_over_10_mb_is_abridged_and_attached_in_full(samples, tmp_path, count, name):
+    dictionary = samples["ResonanceFit"]
+    nuisances = [{"name": f"{name}{index}", "value": 1.0, "error": 0.5} for index in range(count)]
+    dictionary["parameters"] += nuisances
+    covariance = linalg.block_diag(dictionary["covariance"], np.eye(count) / 4)
+    with pytest.warns(f2f.F2FWarning, match="Covariance would exceed .* abridged.* ResonanceFit.json"):
+        tables = submitted(dictionary | {"covariance": covariance.tolist()}, tmp_path)
+    assert values(tables["Covariance"]["Second parameter"]) == ["m [GeV]", "gamma [GeV]"] * 2
+    np.testing.assert_allclose(values(tables["Covariance"]["Covariance"]), covariance[:2, :2].ravel())
+    assert "all parameters is in the attached file" in tables["Covariance"]["description"]
+    attached = f2f.from_dict(json.loads((tmp_path / "ResonanceFit.json").read_text()))
+    np.testing.assert_array_equal(attached.covariance, covariance)
+
+
+def test_a_result_with_no_numbers_is_refused(samples, tmp_path):
+    nothing = {"resonances": [], "parameters": [], "covariance": [], "backgrounds": []}
+    with pytest.raises(ValueError, match="gives no table"):
+        f2f.from_dict(samples["SpectrumFit"] | nothing).to_hepdata(tmp_path / "new", unit="GeV")
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("name", ["submission.yaml", "limits.yaml"])

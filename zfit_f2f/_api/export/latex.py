@@ -11,6 +11,7 @@ import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
 
+from ..._math.digits import EXACT_DIGITS
 from ..records.estimates import Estimate
 from .sheets import Cell, Name, Sheet, code_of, printable
 
@@ -118,7 +119,7 @@ def _cell(cell: Cell, spec: str) -> str:
         return _number(cell, spec)
     if math.isfinite(cell.value) and 0 < cell.error < math.inf:
         return _in_math(*rounded_as_pdg(*cell))
-    return _number(cell.value, ".8g") + (" (fixed)" if cell.error == 0 else " (error unknown)")
+    return _number(cell.value, f".{EXACT_DIGITS}g") + (" (fixed)" if cell.error == 0 else " (error unknown)")
 
 
 def _number(value: float, spec: str) -> str:

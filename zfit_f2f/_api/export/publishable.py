@@ -44,6 +44,7 @@ class Publishable(Stored):
         """Write its tables as a submission to HEPData, through ``hepdata_lib``.
 
         Each table's description holds the warnings. ``to_dict()`` is attached, with all numbers unrounded.
+        A scan or its limits at one width are a curve against the mass, with that width as a qualifier.
 
         Parameters
         ----------
@@ -61,13 +62,16 @@ class Publishable(Stored):
         ------
         FileExistsError
             If the folder holds a submission, or another file of the same name as one of ours.
+        ValueError
+            If the result has no numbers to make a table of.
         ImportError
             Without ``hepdata_lib``: ``pip install "zfit-f2f[hepdata]"``.
 
         Warns
         -----
         F2FWarning
-            If the folder holds other files, which HEPData would refuse.
+            If the folder holds other files, which HEPData would refuse. Also if a covariance exceeds
+            HEPData's 10 MB: its table then has the masses and widths alone, and the attached file has all.
         """
         if not isinstance(folder, str | os.PathLike):
             raise TypeError(f"folder must be a path, not {type(folder).__name__}.")

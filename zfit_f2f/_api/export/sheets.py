@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 
 from ..._math.arrays import blocks
-from ..._math.digits import distinct_format
+from ..._math.digits import EXACT_DIGITS, distinct_format
 from ..._math.significance import SMALLEST_P
 from ..records.estimates import Estimate
 from ..records.listings import ABOUT_CRITERION, ABOUT_NOT_FIRM, marks_of
@@ -34,19 +34,25 @@ Cell: TypeAlias = Estimate | Name | float | str
 
 
 class Column(NamedTuple):
-    """Plain numbers go into a paper in the format `spec`, and to HEPData with so many `digits`."""
+    """Plain numbers go into a paper in the format `spec`, and to HEPData with so many `digits`.
+
+    A key that `is_axis` holds the numbers that a curve or a map is drawn against. HEPData gets more digits if
+    those do not tell its values apart.
+    """
 
     name: Name
     cells: Sequence[Cell]
     spec: str = "#.3g"
     digits: int = 6
+    is_axis: bool = False
 
 
 class Sheet(NamedTuple):
     """`keys` tell the rows apart. `name` is short and ours, since it names a file. `notes` are sentences.
 
     In a paper the notes run on, and each of the `paragraphs` below them starts a line. A paper gets a
-    result's first sheet, and any later one that `is_for_paper`.
+    result's first sheet, and any later one that `is_for_paper`. A sheet that is too large for HEPData is
+    replaced by its `abridged` form.
     """
 
     name: str
@@ -55,6 +61,7 @@ class Sheet(NamedTuple):
     columns: Sequence[Column]
     paragraphs: Sequence[str] = ()
     is_for_paper: bool = False
+    abridged: Sheet | None = None
 
 
 def remarks(cells: Sequence[str], name: str = "Remark") -> list[Column]:
@@ -201,23 +208,44 @@ def _of_parameters(
     """Return the parameters, with any `marks` beside their values, and their covariance."""
     names = [_name(key, units.get(key, "")) for key in fit.parameters]
     values = Column(Name("Value"), list(fit.parameters.values()))
-    pairs = [
-        Column(Name("First parameter"), [each for each in names for _ in names]),
-        Column(Name("Second parameter"), names * len(names)),
-    ]
-    covariance = Column(Name("Covariance"), fit.covariance.ravel().tolist(), digits=12)
+    covariance = np.asarray(fit.covariance)
+    of_poles = [index for index, key in enumerate(fit.parameters) if key in units]
+    abridged = _of_covariance(
+        [names[index] for index in of_poles],
+        covariance[np.ix_(of_poles, of_poles)],
+        ["The covariance of the masses and widths. That of all parameters is in the attached file.", *notes],
+    )
+    whole = _of_covariance(names, covariance, ["The covariance of the parameters.", *notes])
     return [
         Sheet("Parameters", notes, [Column(Name("Parameter"), names)], [values, *remarks(marks)]),
-        Sheet("Covariance", ["The covariance of the parameters.", *notes], pairs, [covariance]),
+        whole._replace(abridged=abridged),
     ]
+
+
+def _of_covariance(names: list[Name], covariance: np.ndarray, notes: list[str]) -> Sheet:
+    """Return a row for each entry of a matrix."""
+    pairs = [
+        Column(Name("First parameter"), [name for name in names for _ in names]),
+        Column(Name("Second parameter"), names * len(names)),
+    ]
+    entries = Column(Name("Covariance"), covariance.ravel().tolist(), digits=EXACT_DIGITS)
+    return Sheet("Covariance", notes, pairs, [entries])
+
+
+def grid_formats(result: Scan | StrengthLimits) -> tuple[str, str]:
+    """Return the formats of a grid's masses and of its widths. A lone mass is written as it was given."""
+    has_one_mass = np.ptp(result.masses) == 0
+    mass_format = f".{EXACT_DIGITS}g" if has_one_mass else distinct_format(result.masses)
+    return mass_format, distinct_format(result.widths)
 
 
 def _grid(result: Scan | StrengthLimits, unit: str) -> list[Column]:
+    """Return the mass and the width of each point."""
     names = _name("m", unit), Name("gamma / m", r"\Gamma / m") if result.relative else _name("gamma", unit)
-    points = np.meshgrid(result.masses, result.widths, indexing="ij")
+    axes = np.meshgrid(result.masses, result.widths, indexing="ij")
     return [
-        Column(name, each.ravel().tolist(), distinct_format(each), digits=12)
-        for name, each in zip(names, points, strict=True)
+        Column(name, axis.ravel().tolist(), spec, EXACT_DIGITS, is_axis=True)
+        for name, axis, spec in zip(names, axes, grid_formats(result), strict=True)
     ]
 
 
@@ -261,6 +289,8 @@ def of_strength_limits(limits: StrengthLimits, unit: str) -> list[Sheet]:
     rows = zip(_LIMITS, [limits.observed, *limits.expected], strict=True)
     columns = [Column(name, each.ravel().tolist()) for name, each in rows]
     marks = _marks(("no limit", ~limits.valid), ("toys" if limits.n_toys else "few events", limits.sparse))
+    is_infinite = np.isinf(limits.observed) | np.isinf(limits.expected).any(axis=0)
+    marks += remarks(np.where(is_infinite, "not reached", "").ravel().tolist(), "Remark on infinite limits")
     return [Sheet("Limits", _sentences(limits._table().title), _grid(limits, unit), [*columns, *marks])]
 
 
@@ -270,12 +300,11 @@ def of_width_limit(limit: WidthLimit, unit: str) -> list[Sheet]:
     notes = _sentences(table.title, *table.notes)
     missed = remarks(["" if math.isfinite(each) else "not reached" for each in values])
     kinds = Column(Name("Limit"), [each.text for each in _LIMITS])
-    tested = Column(
-        Name(limit._subject[0].upper() + limit._subject[1:], unit=unit), limit.widths.tolist(), digits=12
-    )
+    subject = Name(limit._subject[0].upper() + limit._subject[1:], unit=unit)
+    tested = Column(subject, limit.widths.tolist(), digits=EXACT_DIGITS, is_axis=True)
     rows = zip(_LIMITS, [limit.cls, *limit.expected_cls], strict=True)
     return [
-        Sheet("Upper limit", notes, [kinds], [Column(tested.name, values), *missed]),
+        Sheet("Upper limit", notes, [kinds], [Column(subject, values), *missed]),
         Sheet(
             "CLs",
             ["CLs at each tested value.", *notes],

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import numpy as np
 
 from ..._fit.cls import BAND_NAMES
+from ..._math.digits import format_level
 from ..export import sheets
 from ..export.publishable import Publishable
 from ..export.sheets import Sheet
@@ -135,7 +136,7 @@ class WidthLimit(TableDisplay, Publishable):
         )
         source = "asymptotic" if self.n_toys is None else f"from {self.n_toys:,} toys at each {self._subject}"
         return Table(
-            title=f"Upper limit on the {self._subject} at {100 * self.cl:.4g}% CL (CLs, {source})",
+            title=f"Upper limit on the {self._subject} at {format_level(self.cl)} CL (CLs, {source})",
             header=("", "limit"),
             rows=list(zip(labels, limits, strict=True)),
             notes=[f"Fitted {self._subject}: {self.best:.3g}"],

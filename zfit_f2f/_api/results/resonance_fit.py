@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 import numpy as np
 
 from ..._fit.goodness import POOR_FIT
+from ..._math.window import Window
 from ..._warnings import warn
 from ..export import sheets
 from ..export.publishable import Publishable
@@ -189,10 +190,10 @@ class ResonanceFit(TableDisplay, Fitted, Publishable, Convertible):
 
     def _table(self) -> Table:
         summary = self._summary
-        low, high = summary.window
+        window = Window(*summary.window)
         return replace(
             ParameterListing(self.parameters)._table(),
-            title=f"F2F {summary.method} fit on ({low:g}, {high:g}): {summary.title}".removesuffix(": "),
+            title=f"F2F {summary.method} fit on {window}: {summary.title}".removesuffix(": "),
             notes=[OWN_CONVENTION, *summary.notes, *quality_notes(self, summary.chi2, summary.dof)],
             warnings=self.warnings,
         )

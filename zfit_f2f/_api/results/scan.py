@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
+from typing import TYPE_CHECKING, Annotated, TypeAlias
 
 import numpy as np
 
 from ..._data.arguments import Seed
 from ..._fit.cls import BAND_NAMES
-from ..._math.digits import distinct_format
+from ..._math.digits import format_level
 from ..export import sheets
 from ..export.publishable import Publishable
 from ..export.sheets import Sheet
@@ -36,11 +36,10 @@ def width_name(relative: bool) -> str:
     return "gamma / m" if relative else "gamma"
 
 
-def _point(result: Scan | StrengthLimits, row: Any, column: Any) -> list[str]:
-    return [
-        format(axis[at], distinct_format(axis))
-        for axis, at in ((result.masses, row), (result.widths, column))
-    ]
+def _point(result: Scan | StrengthLimits, row: int, column: int) -> list[str]:
+    """Return the mass and the width of one point of the grid."""
+    mass_format, width_format = sheets.grid_formats(result)
+    return [format(result.masses[row], mass_format), format(result.widths[column], width_format)]
 
 
 def _grid_frame(result: Scan | StrengthLimits, columns: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -323,7 +322,7 @@ class StrengthLimits(TableDisplay, Publishable):
         shown = np.linspace(0, size - 1, min(size, _MOST_ROWS)).round().astype(int)
         phase = "the weakest of all phases" if self.phase is None else f"phase {self.phase:.3g}"
         return Table(
-            title=f"Upper limits on the strength{per} at {100 * self.cl:.4g}% CL (CLs, {source}, {phase})",
+            title=f"Upper limits on the strength{per} at {format_level(self.cl)} CL (CLs, {source}, {phase})",
             header=(
                 "m",
                 width_name(self.relative),

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 
 from ..._data.arguments import Seed, as_option
+from ..._math.window import Window
 from ..export import sheets
 from ..export.publishable import Publishable
 from ..export.sheets import Sheet
@@ -92,7 +93,7 @@ class ChannelSummary(NamedTuple):
         return not self.data.endswith(", no background")
 
     def __str__(self) -> str:
-        window = f"({self.window[0]:g}, {self.window[1]:g})"
+        window = Window(*self.window)
         if not self.data:  # an earlier release's dictionary has neither the data nor the background
             return f"{self.label}: on {window}"
         if not self.has_background:

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._data.arguments import as_option
 from ..._math.arrays import make_read_only
+from ..._math.digits import EXACT_DIGITS, format_position
 from ..records.estimates import Estimate, fraction_of
 from ..records.listings import data_frame
 from ..records.storage import Shape, Stored
@@ -120,11 +121,16 @@ class ToyStudy(TableDisplay, Stored):
 
     def _table(self) -> Table:
         def row(name: str) -> list[str]:
-            medians = [
-                np.median(getattr(self, key)[self.valid]) if self.valid.any() else math.nan
+            median, median_error = (
+                float(np.median(getattr(self, key)[self.valid])) if self.valid.any() else math.nan
                 for key in (name, f"{name}_error")
-            ]
-            numbers = [f"{getattr(self, f'true_{name}'):.6g}", f"{medians[0]:.6g}", f"{medians[1]:.2g}"]
+            )
+            truth = getattr(self, f"true_{name}")
+            if median_error > 0:
+                numbers = [format_position(value, median_error) for value in (truth, median)]
+            else:
+                numbers = [f"{value:.{EXACT_DIGITS}g}" for value in (truth, median)]
+            numbers.append(f"{median_error:.2g}")
             return [name, *numbers, *map(str, self._moments(name)), str(self.coverage(name))]
 
         return Table(
