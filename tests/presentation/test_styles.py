@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import io
+import itertools
 import pickle
 import warnings
 
@@ -15,8 +16,11 @@ import pytest
 import two_readings
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
-from rendered import drawn_texts, faults, holds
+from mpl_toolkits.axes_grid1 import make_axes_locatable
+from rendered import drawn_texts, faults, holds, meet
 
 import zfit_f2f as f2f
 from zfit_f2f._api.results.hypotheses import UpperLimit
@@ -322,3 +326,50 @@ def test_a_scan_in_which_every_point_failed_is_drawn():
     unknown = np.full(scan.q.shape, np.nan)
     failed = dataclasses.replace(scan, q=unknown, p0=unknown, significance=unknown, valid=unknown > 0)
     assert {"No result", "Largest"} & set(appearing(f2f.plot.scan(failed))) == {"No result"}
+
+
+@pytest.mark.parametrize("name", FIGURES)
+def test_twins_lie_on_their_panels_and_a_figure_outlives_its_panels(name):
+    figure = draw(name, ax=Figure(figsize=(8, 8), dpi=50).subplots(), title="A title")
+    panels = list(figure.axes)
+    twins = {panels[0].twinx(): panels[0], panels[-1].twiny(): panels[-1]}
+    boxes, _ = drawn_texts(figure)
+    assert all(holds(figure.bbox, box) for box in boxes.values())
+    for twin, panel in twins.items():
+        np.testing.assert_allclose(twin.bbox.bounds, panel.bbox.bounds)
+        labelled = twin.yaxis.get_tightbbox() or twin.bbox
+        assert not any(meet(labelled, other.bbox) for other in panels if other is not panel)
+        twin.remove()
+    assert not any(meet(one.bbox, other.bbox) for one, other in itertools.combinations(panels, 2))
+
+    if len(panels) > 1:
+        panels[-1].remove()
+    panels[0].clear()
+    figure.savefig(io.BytesIO(), format="raw")
+    panels[0].remove()
+    pickle.loads(pickle.dumps(figure)).savefig(io.BytesIO(), format="raw")
+
+
+@pytest.mark.parametrize("remove", [Axes.remove, lambda panel: panel.figure.delaxes(panel)])
+def test_the_other_panels_take_the_room_and_the_label_of_one_that_is_removed(remove):
+    figure = draw("fit", xlabel="Mass", ax=Figure().subplots())
+    _, middle, pulls = figure.axes
+    foot = pulls.bbox.y0
+    remove(pulls)
+    assert {"Mass", "100"} <= set(appearing(figure))
+    assert middle.bbox.y0 == pytest.approx(foot)
+    assert faults(figure) == []
+
+
+@pytest.mark.parametrize(("layout", "beside"), [("constrained", 0), (None, 2), ("tight", "a divider")])
+def test_a_colour_bar_and_an_inset_cover_no_other_panel(layout, beside):
+    figure = draw("fit", ax=Figure(layout=layout, dpi=50).subplots())
+    top = figure.axes[0]
+    inset = top.inset_axes([0.1, 0.1, 0.3, 0.3])
+    if beside == "a divider":
+        figure.colorbar(ScalarMappable(), cax=make_axes_locatable(top).append_axes("right", "5%", pad=0.1))
+    else:
+        figure.colorbar(ScalarMappable(), ax=figure.axes[beside])
+    drawn_texts(figure)
+    assert holds(top.bbox, inset.bbox)
+    assert not any(meet(one.bbox, other.bbox) for one, other in itertools.combinations(figure.axes, 2))

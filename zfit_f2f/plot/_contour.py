@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from .._api.results.resonance_fit import ResonanceFit
 from .._api.results.spectrum_fit import Resonance, SpectrumFit
 from .._data.arguments import as_level
+from .._math.digits import format_level
 from .._warnings import warn
 from ._layout import AxesLike, Shape, figure_of, plots_in
 from ._style import BLUE, GAMMA, ink, joined, marker_size, require, set_label
@@ -77,7 +78,7 @@ def contour(
 def _draw(panel: Axes, result: ResonanceFit | Resonance, curves: np.ndarray, levels: list[float]) -> None:
     for curve, level, style in zip(curves, levels, itertools.cycle(["-", "--", ":"])):
         panel.fill(*curve.T, color=BLUE, alpha=0.15, linewidth=0)
-        panel.plot(*curve.T, color=BLUE, linestyle=style, label=f"{100 * level:.4g}% CL")
+        panel.plot(*curve.T, color=BLUE, linestyle=style, label=f"{format_level(level)} CL")
     best = result.m.value, result.gamma.value
     (cross,) = panel.plot(*best, "+", color=ink(), markersize=marker_size(10), label="Best fit")
     cross.sticky_edges.y.append(0)  # no margin reaches negative widths

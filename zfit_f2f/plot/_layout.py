@@ -2,6 +2,8 @@
 
 The panels take their places from that axes whenever the figure is drawn, through matplotlib's axes locators.
 So they follow any layout or change of size, move no other axes, and make room for labels that come later.
+A twin of a panel, from ``twinx`` or ``twiny``, gets that panel's place. A panel that the caller removes
+leaves its room to the others of its plot.
 """
 
 from __future__ import annotations
@@ -21,7 +23,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine, TightLayoutEngine
 from matplotlib.transforms import Bbox
 
 from ._notebook import new_figure, show_only_once
-from ._plot import Plot
+from ._plot import Plot, twins_of
 from ._style import font_size
 
 AxesLike: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None
@@ -124,7 +126,9 @@ class _Area:
     def __init__(self, host: Axes, shape: Shape, count: int, columns: int) -> None:
         if isinstance(earlier := host.get_axes_locator(), _Locator):
             earlier.area.release(host)
-        self.host, self._shape = host, shape
+        self.host = host
+        self._figure = host.figure
+        self._cell = host.get_subplotspec()
         self._outer: Any = host.get_axes_locator()
         self._grid = np.array([columns, math.ceil(count / columns)])
         self._font = font_size("ytick.labelsize")
@@ -132,16 +136,24 @@ class _Area:
         self.is_busy = True  # until the plots are drawn, and while they are measured
         self._arranged: list[object] = []
         self.places: dict[Axes, Bbox] = {}
+        self._heights: dict[Axes, float] = {}
         self.plots: list[Plot] = []
         current = host.figure.gca()
         for index in range(count):
             panels = [self._new_panel() if index or row else host for row in range(len(shape.heights))]
             self.plots.append(Plot(panels, self._new_panel() if shape.has_bar else None))
+            self._heights.update(zip(panels, shape.heights, strict=True))
+        # An inset is a child of another axes, and is never among the figure's.
+        self._inset = None if host in host.figure.axes else host
         host.figure.sca(current)
         self._place(self._whole(None))
-        for plot in self.plots:
-            for panel in plot.axes:
-                panel.set_axes_locator(_Locator(self))
+        for panel in self._axes:
+            panel.set_axes_locator(_Locator(self))
+
+    @property
+    def _axes(self) -> list[Axes]:
+        """The panels and the colour bars of all plots."""
+        return [axes for plot in self.plots for axes in plot.axes]
 
     def _new_panel(self) -> Axes:
         host, cell = self.host, self.host.get_subplotspec()
@@ -153,9 +165,13 @@ class _Area:
         """Give a panel back for another plot. The host gets its whole area, and loses the other panels."""
         if panel is not self.host:
             return
-        for each in self.places:
-            if each is not panel and each in panel.figure.axes:
-                each.remove()
+        self.is_busy = True  # for good
+        for other in self._axes:
+            if other is not panel and other in self._figure.axes:
+                other.remove()
+        for twin in twins_of(panel):
+            if twin.get_axes_locator() == _Locator(self):
+                twin.set_axes_locator(None)
         panel.set_axes_locator(self._outer)
         panel.tick_params(which="both", labelbottom=True)
         panel.xaxis.label.set_visible(True)
@@ -166,11 +182,19 @@ class _Area:
             return
         self.is_busy = True
         try:
-            self._place(whole := self._whole(renderer))
+            self._follow_the_caller()
+            if not self._axes:
+                return
+            whole = self._whole(renderer)
+            self._place(whole)
             if self._state(whole) == self._arranged:
                 return
+            plots = [plot for plot in self.plots if plot.panels]
+            for plot in plots:
+                plot.measure_twins(renderer)
+            self._place(whole)
             for done in range(_ROUNDS):
-                for plot in self.plots:
+                for plot in plots:
                     plot.arrange(renderer)
                 needed = self._needed(whole, renderer)
                 # Later rounds only add room, so that two sets of ticks cannot take turns.
@@ -183,15 +207,35 @@ class _Area:
         finally:
             self.is_busy = False
 
+    def _follow_the_caller(self) -> None:
+        """Allow for panels that were removed since the last drawing, and for a new locator of the host."""
+        removed = [axes for axes in self._axes if not self._is_present(axes)]
+        for plot in self.plots:
+            plot.forget(removed)
+        if self.host in removed:
+            self.host = next(iter(self._axes), self.host)
+            return
+        # `make_axes_locatable` puts its own locator in place of ours. What it leaves is the new area.
+        locator: Any = self.host.get_axes_locator()
+        if self.host in self._heights and not isinstance(locator, _Locator | None):
+            self._outer = locator
+            self.host.set_axes_locator(_Locator(self))
+
+    def _is_present(self, axes: Axes) -> bool:
+        return axes.figure is not None and (axes is self._inset or axes in self._figure.axes)
+
     @property
     def _point(self) -> float:
-        return self.host.figure.dpi / 72
+        return self._figure.dpi / 72
 
     def _whole(self, renderer: RendererBase | None) -> Bbox:
-        """Return the pixels that the host would have by itself."""
+        """Return the pixels that the host would have by itself, less what a colour bar takes from a panel."""
         host = self.host
         whole = self._outer(host, renderer) if self._outer else host.get_position(original=True)
-        return whole.transformed(host.figure.transSubfigure)
+        for panel in self._axes:
+            if panel is not host and panel.get_subplotspec() != self._cell:
+                whole = Bbox.intersection(whole, panel.get_position(original=True)) or whole
+        return whole.transformed(self._figure.transSubfigure)
 
     def _state(self, whole: Bbox) -> list[object]:
         # Letters are set on whole pixels, so their sizes in points depend on the resolution too.
@@ -199,26 +243,39 @@ class _Area:
         return [place, self._point, *(plot.state() for plot in self.plots)]
 
     def _place(self, whole: Bbox) -> None:
-        (before, between, after), font = self._spacing * self._point, self._font * self._point
+        """Give each plot its cell of the grid. `whole` is in pixels."""
+        before, between, after = self._spacing * self._point
         room = whole.size - before - after - between * (self._grid - 1)
-        width, height = size = np.maximum(room, np.divide(whole.size, 4)) / self._grid
-        shares = np.divide(self._shape.heights, sum(self._shape.heights))
-        # On a linear axis `TickLabels` keeps clear of the panel above.
-        is_linear = all(each.get_yscale() == "linear" for each in self.plots[0].panels[1:])
-        gap = min(font * (0.5 if is_linear else 1.15), height / (4 * shares.size))
-        heights = shares * (height - gap * (shares.size - 1))
-        bar = min(font, width / 10) * self._shape.has_bar
+        size = np.maximum(room, np.divide(whole.size, 4)) / self._grid
         for index, plot in enumerate(self.plots):
             row, column = divmod(index, self._grid[0])
-            left, bottom = whole.p0 + before + (size + between) * [column, self._grid[1] - 1 - row]
-            bottoms = bottom + height + gap - np.cumsum(heights + gap)
-            boxes = [(left, low, width - 1.5 * bar, each) for low, each in zip(bottoms, heights, strict=True)]
-            boxes.append((left + width - bar, bottoms[0], bar, heights[0]))
-            for panel, box in zip(plot.axes, boxes, strict=False):
-                self.places[panel] = Bbox.from_bounds(*box).transformed(
-                    panel.figure.transSubfigure.inverted()
-                )
-                panel.apply_aspect(self.places[panel])
+            corner = whole.p0 + before + (size + between) * [column, self._grid[1] - 1 - row]
+            for axes, box in zip(plot.axes, self._boxes(plot, *corner, *size), strict=True):
+                place = box.transformed(self._figure.transSubfigure.inverted())
+                self.places[axes] = place
+                for twin in twins_of(axes):
+                    self.places[twin] = place
+                    if twin.get_axes_locator() is None:
+                        twin.set_axes_locator(_Locator(self))
+                axes.apply_aspect(place)
+
+    def _boxes(self, plot: Plot, left: float, bottom: float, width: float, height: float) -> list[Bbox]:
+        """Divide a cell among a plot's panels, from the top down, and its colour bar. All is in pixels."""
+        font = self._font * self._point
+        shares = np.array([self._heights[panel] for panel in plot.panels] or [1.0])
+        # On a linear axis `TickLabels` keeps clear of the panel above.
+        is_linear = all(panel.get_yscale() == "linear" for panel in self.plots[0].panels[1:])
+        gap = min(font * (0.5 if is_linear else 1.15), height / (4 * shares.size))
+        heights = shares / shares.sum() * (height - gap * (shares.size - 1))
+        bottoms = bottom + height + gap - np.cumsum(heights + gap)
+        bar_width = 0.0 if plot.bar is None else min(font, width / 10)
+        panel_width = max(width - 1.5 * bar_width - plot.room_for_twins * self._point, width / 4)
+        boxes = [
+            Bbox.from_bounds(left, bottoms[row], panel_width, heights[row]) for row in range(len(plot.panels))
+        ]
+        if plot.bar is not None:
+            boxes.append(Bbox.from_bounds(left + width - bar_width, bottoms[0], bar_width, heights[0]))
+        return boxes
 
     def _needed(self, whole: Bbox, renderer: RendererBase | None) -> np.ndarray:
         """Return the spacing at which no label reaches another plot, another axes or the figure's edge."""
@@ -228,8 +285,10 @@ class _Area:
         # How far each plot's labels reach to the left and down, and then to the right and up.
         reach = np.zeros((self._grid.prod(), 2, 2))
         for index, plot in enumerate(self.plots):
-            frame = Bbox.union([each.bbox for each in plot.axes])
-            labelled = Bbox.union([each.get_tightbbox(renderer) or frame for each in plot.axes])
+            if not plot.axes:
+                continue
+            frame = Bbox.union([axes.bbox for axes in plot.axes])
+            labelled = Bbox.union([axes.get_tightbbox(renderer) or frame for axes in plot.axes_and_twins])
             reach[index] = frame.p0 - labelled.p0, labelled.p1 - frame.p1
         left, down, right, up = reach.reshape(*self._grid[::-1], 4).transpose(2, 0, 1) / self._point + _PAD
         outer = [[left[:, 0].max(), down[-1].max()], [right[:, -1].max(), up[0].max()]]
@@ -239,8 +298,9 @@ class _Area:
 
     def _free_around(self, whole: Bbox) -> np.ndarray:
         """Return the pixels that labels may take to the left and below, and then to the right and above."""
-        figure = self.host.figure
-        engine = figure_of(self.plots).get_layout_engine()
+        figure = self._figure
+        root: Any = figure.get_figure(root=True)
+        engine = root.get_layout_engine()
         if isinstance(engine, ConstrainedLayoutEngine | TightLayoutEngine) and self.host.get_subplotspec():
             return np.full((2, 2), np.inf)  # the layout makes the room
         free = np.array([whole.p0 - figure.bbox.p0, figure.bbox.p1 - whole.p1])

@@ -78,6 +78,7 @@ class Headroom:
     def arrange(self, renderer: RendererBase | None) -> None:
         """Place the legend, and stretch the axis."""
         panel = self.panel
+        self._names = [name for name in self._names if name in panel.get_children()]  # unless cleared
         x, y = -np.add(_tick_lengths(panel), _CLEARANCE / 2)
         for name in self._names:  # any new title of the panel moves it
             name.set_transform(offset_copy(panel.transAxes, panel.get_figure(root=True), x, y, "points"))

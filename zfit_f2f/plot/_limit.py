@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from .._api.results.hypotheses import UpperLimit, WidthLimit
 from .._api.results.scan import StrengthLimits
-from .._data.reading import read_array
+from .._data.arrays import read_array
+from .._math.digits import distinct_format, format_apart, format_level
 from ._layout import AxesLike, Shape, figure_of, plots_in
 from ._plot import Plot
 from ._scan import cell_edges
@@ -91,17 +92,22 @@ def limit(
         panels = [(plot, panel) for plot in plots for panel in plot.panels]
         for (plot, panel), column in zip(panels, columns, strict=True):
             _draw_strengths(panel, result, column)
-            width = result.widths[column]
-            name = f"{GAMMA} / m = {100 * width:.4g}%" if result.relative else f"{GAMMA} = {width:.4g} {unit}"
-            plot.name(panel, name.rstrip())
+            plot.name(panel, _name_of_width(result, column, unit))
         quantity = "Limit on the strength" + " per unit factor" * result._has_factor
         phase = "any phase" if result.phase is None else f"phase {result.phase:.3g}"
         for plot in plots:
             set_label(plot.bottom.xaxis, xlabel, "m", unit)
             set_label(plot.top.yaxis, ylabel, quantity)
-            plot.legend(f"{100 * result.cl:.4g}% CL, {phase}", columns=3)
+            plot.legend(f"{format_level(result.cl)} CL, {phase}", columns=3)
         plots[0].title(title)
     return figure_of(plots)
+
+
+def _name_of_width(result: StrengthLimits, column: int, unit: str) -> str:
+    """Return the name of the panel that shows one of the scanned widths."""
+    widths = 100 * result.widths if result.relative else result.widths
+    width = format(widths[column], distinct_format(widths, least_digits=4))
+    return f"{GAMMA} / m = {width}%" if result.relative else f"{GAMMA} = {width} {unit}".rstrip()
 
 
 def _columns(scanned: np.ndarray, wanted: ArrayLike | None) -> list[int]:
@@ -111,7 +117,7 @@ def _columns(scanned: np.ndarray, wanted: ArrayLike | None) -> list[int]:
         return columns[spread.round().astype(int)].tolist()
     matches = np.isclose(read_array(np.atleast_1d(wanted), "widths")[:, None], scanned, rtol=1e-3, atol=0)
     if not (len(matches) and matches.any(axis=1).all()):
-        listed = ", ".join(f"{each:.4g}" for each in scanned)
+        listed = ", ".join(format_apart(*scanned, least_digits=4))
         raise ValueError(f"widths must be some of those that were scanned ({listed}), not {wanted!r}.")
     return np.abs(np.reshape(wanted, (-1, 1)) - scanned).argmin(axis=1).tolist()
 
@@ -177,4 +183,6 @@ def _draw_cls(plot: Plot, result: WidthLimit, name: str, unit: str) -> None:
 
     lines = [f"Observed: {worded(result.observed)}", f"Expected: {worded(result.expected[2])}"]
     source = "" if result.n_toys is None else f", from {result.n_toys:,} toys"
-    plot.legend(joined_caption([f"{100 * result.cl:.4g}% CL{source}", *lines], valid=result.valid), columns=2)
+    plot.legend(
+        joined_caption([f"{format_level(result.cl)} CL{source}", *lines], valid=result.valid), columns=2
+    )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import matplotlib
@@ -20,11 +20,18 @@ from ._style import GREY, LITERAL, SMALLEST_FONT, VERMILION, TickLabels, font_si
 _SPACE = 4.0  # points between two texts
 
 
+def twins_of(panel: Axes) -> list[Axes]:
+    """Return the axes that ``twinx`` or ``twiny`` have laid over a panel. Matplotlib keeps them private."""
+    siblings = panel._twinned_axes.get_siblings(panel)  # type: ignore[attr-defined]
+    return [axes for axes in siblings if axes is not panel]
+
+
 class Plot:
     """`panels` run from the top down, and `bar` is for a colour bar beside the first."""
 
     def __init__(self, panels: Sequence[Axes], bar: Axes | None) -> None:
         self.panels, self.bar, self.top, self.bottom = list(panels), bar, panels[0], panels[-1]
+        self.room_for_twins = 0.0  # points, between the panels and the colour bar
         self._headrooms = [Headroom(each) for each in panels]
         self._titles: list[tuple[Text, Transform]] = []
         self._marks: list[Annotation] = []
@@ -43,14 +50,42 @@ class Plot:
             if axis.get_scale() == "linear" and axis.isDefault_majloc:
                 axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 2.5, 5, 10], min_n_ticks=3))
         # The numbers of the two axes would meet in the corner.
-        pad = max(matplotlib.rcParams["xtick.major.pad"], 0.65 * font_size("ytick.labelsize"))
-        self.bottom.tick_params(axis="x", which="both", pad=pad)
+        self._x_pad = max(matplotlib.rcParams["xtick.major.pad"], 0.65 * font_size("ytick.labelsize"))
+        self.bottom.tick_params(axis="x", which="both", pad=self._x_pad)
         self.top.figure.align_ylabels(self.panels)
 
     @property
     def axes(self) -> list[Axes]:
         """The panels and the colour bar."""
         return self.panels if self.bar is None else [*self.panels, self.bar]
+
+    @property
+    def axes_and_twins(self) -> list[Axes]:
+        """The panels and the colour bar, with any twins that the caller has given them."""
+        return [*self.axes, *(twin for axes in self.axes for twin in twins_of(axes))]
+
+    def measure_twins(self, renderer: RendererBase | None) -> None:
+        """Set `room_for_twins`, so that the colour bar stands beyond the labels of the top panel's twins."""
+        twins = twins_of(self.top) if self.bar is not None else []
+        reaches = [(twin.get_tightbbox(renderer) or twin.bbox).x1 - twin.bbox.x1 for twin in twins]
+        self.room_for_twins = max(reaches, default=0.0) / self._point
+
+    def forget(self, removed: Collection[Axes]) -> None:
+        """Go on without the axes that the caller has removed. The lowest panel that is left shows x."""
+        if self.bar in removed:
+            self.bar = None
+        self.panels = [panel for panel in self.panels if panel not in removed]
+        self._headrooms = [headroom for headroom in self._headrooms if headroom.panel not in removed]
+        if not self.panels:
+            return
+        if self.bottom in removed:
+            former_label, axis = self.bottom.xaxis.label, self.panels[-1].xaxis
+            axis.set_tick_params(which="both", labelbottom=True, pad=self._x_pad)
+            axis.label.set(visible=True, x=former_label.get_position()[0])
+            axis.label.set_horizontalalignment(former_label.get_horizontalalignment())
+            if not axis.label.get_text():
+                _copy_text(former_label, axis.label)
+        self.top, self.bottom = self.panels[0], self.panels[-1]
 
     def title(self, left: str = "", right: str = "") -> None:
         """Write above the top panel."""
@@ -106,15 +141,19 @@ class Plot:
                 [(text.get_text(), text.get_fontsize()) for text in (each.xaxis.label, each.yaxis.label)],
                 [each.get_title(side) for side in ("left", "center", "right")],
             )
-            for each in self.axes
+            for each in self.axes_and_twins
         ]
 
     def arrange(self, renderer: RendererBase | None) -> None:
         """Fit the texts and the legend to the panels as they now are."""
-        if self.top is not self.bottom and (label := self.top.xaxis.label).get_text():
+        # Texts go with their panel, or when the caller clears it.
+        shown = {child for panel in self.panels for child in panel.get_children()}
+        self._titles = [(text, transform) for text, transform in self._titles if text in shown]
+        self._marks = [mark for mark in self._marks if mark in shown]
+        if self.top is not self.bottom and self.top.get_xlabel():
             # The caller holds the top panel, but means the plot's x.
-            self.bottom.xaxis.set_label_text(label.get_text(), parse_math=label.get_parse_math())
-            label.set_text("")
+            _copy_text(self.top.xaxis.label, self.bottom.xaxis.label)
+            self.top.xaxis.label.set_text("")
         self._spread_marks(renderer)
         for headroom in self._headrooms:
             headroom.arrange(renderer)
@@ -151,6 +190,8 @@ class Plot:
         """Put the titles above what else stands on the top panel, such as an experiment's label."""
         panel = self.top
         boxes = [each.get_window_extent(renderer) for each in panel.texts if each.get_visible()]
+        upper_axes = [twin.xaxis.get_tightbbox(renderer) for twin in twins_of(panel)]
+        boxes += [box for box in upper_axes if box is not None]
         for text, transform in self._titles:
             text.set_transform(transform)
             own = text.get_window_extent(renderer).padded(_SPACE * self._point / 2)
@@ -163,7 +204,7 @@ class Plot:
         low, high = sorted(self.top.get_xlim())
         if not (marks := [each for each in self._marks if low <= each.xy[0] <= high]):
             return
-        panel = self.panels[1]
+        panel: Any = marks[0].axes
         self._shrink(marks, panel.bbox.width - 2 * _SPACE * self._point, renderer)
         lines = panel.get_xaxis_transform().transform([each.xy for each in marks])[:, 0]
         widths = np.array([each.get_window_extent(renderer).width for each in marks])
@@ -174,3 +215,8 @@ class Plot:
         places = packed + np.clip(moves, panel.bbox.x0, panel.bbox.x1 - widths.sum())
         for mark, shift in zip(marks, places - lines, strict=True):
             mark.set_x(shift / self._point)
+
+
+def _copy_text(source: Text, target: Text) -> None:
+    """Give one label the words of another. Plain text stays plain."""
+    target.set(text=source.get_text(), parse_math=source.get_parse_math(), usetex=source.get_usetex())

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 import matplotlib
@@ -20,6 +21,7 @@ from .._api.records.estimates import Estimate
 from .._api.records.listings import NOT_FIRM
 from .._api.results.resonance_fit import ResonanceFit
 from .._api.results.spectrum_fit import Resonance
+from .._math.digits import EXACT_DIGITS, distinct_format
 from .._model.fitted import FittedChannel
 
 GAMMA, SIGMA = "\N{GREEK CAPITAL LETTER GAMMA}", "\N{GREEK SMALL LETTER SIGMA}"
@@ -140,7 +142,7 @@ class TickLabels(ScalarFormatter):
         is_x = axis is axis.axes.xaxis
         low, high = axis.get_view_interval()
         if not _PLAIN[0] <= max(abs(low), abs(high)) < _PLAIN[1]:
-            labels = [_with_power(each, high - low) for each in values]
+            labels = _with_powers(values, high - low)
         size = axis.majorTicks[0].label1.get_fontsize() * axis.figure.dpi / 72
         length = axis.axes.bbox.size[0 if is_x else 1]
         places = (np.asarray(values) - low) / (high - low) * length
@@ -155,10 +157,14 @@ class TickLabels(ScalarFormatter):
         return labels
 
 
-def _with_power(value: float, span: float) -> str:
-    if abs(value) < 1e-9 * abs(span):
-        return "0"
-    digits, power = f"{value:.9e}".split("e")
-    return (
-        ScalarFormatter.fix_minus(f"{float(digits):.10g}") + rf"$\mathdefault{{\times10^{{{int(power)}}}}}$"
-    )
+def _with_powers(values: Sequence[float], span: float) -> list[str]:
+    """Return ticks in scientific notation, with the digits that tell them apart. The axis is `span` long."""
+    spec = distinct_format(values, EXACT_DIGITS)
+    labels = []
+    for value in values:
+        rounded = Decimal(format(value, spec)).normalize()
+        power = rounded.adjusted()
+        mantissa = ScalarFormatter.fix_minus(f"{rounded.scaleb(-power):f}")
+        is_zero = abs(value) < 1e-9 * abs(span)
+        labels.append("0" if is_zero else mantissa + rf"$\mathdefault{{\times10^{{{power}}}}}$")
+    return labels
