@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
+import os
 import sys
 import textwrap
 import warnings
@@ -145,8 +146,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     valid = True
     for name in names:
         output = Path(f"f2f_{name.replace('-', '_')}.png")
+        is_last = name == names[-1]
         if options.output:
-            output = options.output if name == names[-1] else options.output.with_name(output.name)
+            output = options.output if is_last else options.output.with_name(output.name)
+        # A caller who names a file has not agreed to lose the one beside it.
+        is_in_the_way = bool(options.output) and not is_last and os.path.lexists(output)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", F2FWarning)  # the table shows them
@@ -155,11 +159,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
             figure = plot.fit(
                 demo.result, xlabel=demo.xlabel, ylabel=demo.ylabel, unit="GeV", title=demo.title
             )
-            figure.savefig(output)
+            if not is_in_the_way:
+                figure.savefig(output, format=output.suffix[1:] or "png")
         except (OSError, ValueError) as error:
             print(f"error: {error}", file=sys.stderr)
             return 1
-        print(f"\nFigure saved as {output}", end="\n" if name == names[-1] else "\n\n\n")
+        outcome = f"Figure not saved, since {output} exists" if is_in_the_way else f"Figure saved as {output}"
+        print(f"\n{outcome}", end="\n" if is_last else "\n\n\n")
         valid &= demo.result.valid
     return 0 if valid else 1
 

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 
+import zfit_f2f as f2f
 from zfit_f2f import demo
 
 
@@ -46,3 +47,16 @@ def test_missing_data_give_one_line_and_no_traceback(tmp_path, monkeypatch, caps
     monkeypatch.setenv("ZFIT_F2F_DATA", str(tmp_path))
     assert demo.main(["--data", "cms-z"]) == 1
     assert capsys.readouterr().err.startswith("error: ZFIT_F2F_DATA is set")
+
+
+def test_no_file_beside_the_named_one_is_replaced(tmp_path, monkeypatch, capsys):
+    edges = np.linspace(60, 120, 31)
+    result = f2f.fit((np.rint(1000 + 3000 * np.diff(np.arctan((edges - 90) / 2))), edges), 0)
+    for name in "_spectrum", "_toy":
+        monkeypatch.setattr(demo, name, lambda seed: demo._Demo("A peak", "Mass", result, ""))
+    for name in "f2f_spectrum.png", "figure.png":
+        (tmp_path / name).write_text("mine")
+    assert demo.main(["--output", str(tmp_path / "figure")]) == 0
+    assert "Figure not saved" in capsys.readouterr().out
+    assert [path.read_text() for path in tmp_path.glob("*.png")] == ["mine", "mine"]
+    assert (tmp_path / "figure").read_bytes().startswith(b"\x89PNG")
