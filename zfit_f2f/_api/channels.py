@@ -9,41 +9,35 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data.arguments import Observable, ObsLike, as_count, as_flag, as_number, is_number, is_parameter
+from .._data.arguments import ObsLike, as_count, as_flag, as_number, is_number
 from .._data.containers import is_histogram
-from .._data.events import Region
 from .._data.exclusion import (
     ExcludeLike,
-    Stretches,
     as_stretches,
-    cut_to,
-    is_kept,
-    joined,
-    kept_shares,
     require_reach,
 )
 from .._data.forms import Data
-from .._data.labels import AxisLabels, Label
-from .._data.points import CrossSections, Points, one_each, points_in
-from .._data.reading import checked, contents_of, observable_of, own_window
-from .._data.sorted_points import SortedPoints, order_within
+from .._data.points import CrossSections, Points, points_in
 from .._fit.spectrum.request import MAX_RESONANCES, Listed, Request
 from .._lazy import is_zfit, zfit_side
 from .._math.bases import MAX_DEGREE
+from .._math.digits import format_apart
 from .._model.backgrounds import NoBackground
 from .._model.constraints import Prior, as_priors, require_known
 from .._model.detector import ResolutionLike, as_resolution, as_scale
 from .._model.factor import FactorLike, as_factor, check_list_of_parts
 from .._model.parameters import Parameter, mass_parameter
 from .._model.radiation import Radiation, as_radiation
-from .._model.resolution import PointSpreads, Resolution, require_resolvable
-from .._model.response import Response
+from .._model.resolution import require_resolvable
 from .._model.setup import FitArguments, Source, pole_parameters
+from .data_argument import read_data_argument
 
 if TYPE_CHECKING:
     from zfit.interface import ZfitPDF
 
 MAX_CHANNELS = 50
+
+_INHERITED = "weights", "background", "resolution", "radiation", "factor", "interference", "scale_error"
 
 
 @dataclass(frozen=True, eq=False)
@@ -258,10 +252,8 @@ def _as_listed(sources: Sequence[Source], index: int, entry: Any) -> Listed:
         ]
         for start, parameter in zip(starts, parameters, strict=True):
             if start is not None and not parameter.lower <= start <= parameter.upper:
-                raise ValueError(
-                    f"{parameter.name} starts at {start:g}, outside ({parameter.lower:g}, "
-                    f"{parameter.upper:g})."
-                )
+                value, lower, upper = format_apart(start, parameter.lower, parameter.upper)
+                raise ValueError(f"{parameter.name} starts at {value}, outside ({lower}, {upper}).")
     except (TypeError, ValueError) as error:
         raise type(error)(f"In resonances[{index}]: {error}") from error
     return Listed(pole, (starts[0], starts[1]))
@@ -279,134 +271,62 @@ def _read_channel(
     n_channels: int,
     may_be_empty: bool,
 ) -> Source:
+    """Return one channel's data and model. What it leaves unset comes from the `call`."""
     if not isinstance(label, str):
         raise TypeError(f"label must be text, not {type(label).__name__}.")
     is_alone = n_channels == 1
-    own = as_stretches(channel.exclude)
-    exclude = own or as_stretches(call.exclude)
-    background, given, radiation, factor, interference, scale_error, weights = (
-        getattr(call if getattr(channel, name) is None else channel, name)
-        for name in (
-            "background",
-            "resolution",
-            "radiation",
-            "factor",
-            "interference",
-            "scale_error",
-            "weights",
-        )
-    )
     has_own_pdf = is_zfit(channel.background, "interface.ZfitPDF")
+    inherited = {name: getattr(call, name) for name in _INHERITED if getattr(channel, name) is None}
+    options = replace(channel, **inherited)
     obs = call.obs if channel.obs is None and not has_own_pdf else channel.obs
-    if (points := points_in(channel.data)) is not None:
-        if weights is not None:
-            raise TypeError("weights are for events, but data holds measured points, which have errors.")
-        data, observable, resolution = _read_points(points, obs, background, given, exclude)
-        axes = points._axes
-    else:
-        data, observable, x_label = _read_counts(
-            channel.data, weights, obs, background, given, exclude, may_be_empty
-        )
-        resolution = None
-        axes = AxisLabels(x_label)
-    radiation = as_radiation(radiation, data.window, may_be_initial=points is not None)
-    for stretch in own:
-        require_reach(stretch, [observable.window])
-    centre = mass_parameter(m if is_alone else None, data.window).start
-    resolution = resolution or as_resolution(given, centre, data.window)
-    require_resolvable(resolution.core(centre, resolution.parameters.start).sigma, "resolution", data.window)
-    n_sharing = n_channels if channel.factor is None else 1
-    n_entries = data.n_places if points is None else points.x.size
-    doubts = tuple(check_list_of_parts(factor, n_sharing, n_entries))
-    factor = as_factor(factor, data.window, getattr(resolution.response, "window", None))
-    data = replace(data, warnings=(*data.warnings, *doubts, *factor.warnings))
+    own_stretches = as_stretches(channel.exclude)
+    exclude = own_stretches or as_stretches(call.exclude)
+
+    given = read_data_argument(
+        channel.data,
+        options.weights,
+        obs,
+        options.background,
+        options.resolution,
+        exclude,
+        may_be_empty=may_be_empty,
+    )
+    window = given.data.window
+    radiation = as_radiation(options.radiation, window, may_be_initial=given.points is not None)
+    for stretch in own_stretches:
+        require_reach(stretch, [given.observable.window])
+
+    centre = mass_parameter(m if is_alone else None, window).start
+    resolution = given.spreads or as_resolution(options.resolution, centre, window)
+    require_resolvable(resolution.core(centre, resolution.parameters.start).sigma, "resolution", window)
+
+    true_range = None if resolution.response is None else resolution.response.window
+    factor = as_factor(options.factor, window, true_range)
+    n_sharing = n_channels if "factor" in inherited else 1
+    doubts = (*factor.warnings, *check_list_of_parts(options.factor, n_sharing, given.n_entries))
+    data = replace(given.data, warnings=(*given.data.warnings, *doubts))
+
+    background = options.background
     if background is False:
-        background = NoBackground(data.window, factor.under_background)
+        background = NoBackground(window, factor.under_background)
     elif isinstance(background, numbers.Integral):
         background = as_count(background, "background", 0, MAX_DEGREE)
     elif background is not None:
         pdf = background if is_alone or has_own_pdf else zfit_side.background_for_channel(background)
-        background = zfit_side.background_of(
-            pdf,
-            [*elsewhere, *(parameter.source for parameter in (*resolution.parameters, *factor.parameters))],
-            variations,
-        )
+        of_detector = [parameter.source for parameter in (*resolution.parameters, *factor.parameters)]
+        background = zfit_side.background_of(pdf, [*elsewhere, *of_detector], variations)
+
     return Source(
-        resolution.binned(data),
-        observable,
+        resolution.binned(data) if isinstance(data, Data) else data,
+        given.observable,
         resolution,
         background,
         label,
         radiation,
         factor=factor.for_fit(resolution, priors),
-        interference=interference is None or as_flag(interference, "interference"),
-        scale=as_scale(scale_error),
+        interference=options.interference is None or as_flag(options.interference, "interference"),
+        scale=as_scale(options.scale_error),
         given=None if channel.data is call.data else replace(channel, data=None, weights=None),
-        places=points
-        and (
-            points
-            if obs is None and not is_zfit(background, "interface.ZfitPDF")
-            else points.between(*observable.window)
-        ),
-        own_axes=axes,
+        places=given.points,
+        own_axes=given.axes,
     )
-
-
-def _read_counts(
-    given: Any,
-    weights: Any,
-    obs: Any,
-    background: Any,
-    resolution: Any,
-    exclude: Stretches,
-    may_be_empty: bool,
-) -> tuple[Data, Observable, Label]:
-    """Return the events or bins in the window. A gap that both they and their background have is excluded."""
-    has_pdf = is_zfit(background, "interface.ZfitPDF")
-    if obs is None and not has_pdf and isinstance(resolution, Response) and own_window(given, "data") is None:
-        obs = resolution.edges[[0, -1]]
-    observable = observable_of(given, obs, background)
-    contents = contents_of(given, weights, Region(observable.window, observable.name, exclude), "data")
-    data = checked(contents, observable.window, "data", exclude, may_be_empty=may_be_empty)
-    if has_pdf and (gaps := zfit_side.gaps_of(background)):
-        bins = data.histogram
-        if not bins.variances[kept_shares(bins.edges[:-1], bins.edges[1:], gaps) == 0].any():
-            exclude = joined([*exclude, *gaps])
-            data = checked(contents, observable.window, "data", exclude, may_be_empty=may_be_empty)
-    return data, observable, contents.label
-
-
-def _read_points(
-    points: Points, obs: Any, background: Any, spread: Any, exclude: Stretches
-) -> tuple[Any, Observable, Resolution | None]:
-    """Return the points in the window, and their resolution if it is given for each."""
-    if isinstance(spread, Response):
-        raise TypeError(
-            "A Response acts on events in bins, but data holds measured points. If they are counts, pass "
-            "points.as_counts()."
-        )
-    has_pdf = not (background is None or isinstance(background, numbers.Integral))
-    observable = observable_of(points, obs, background) if has_pdf or obs is not None else None
-    order = order_within(points.x, None if observable is None else observable.window)
-    whole = SortedPoints.of(points, order).window
-    x, half = points.x[order], points.widths[order] / 2
-    order = order[is_kept(x, exclude) & (kept_shares(x - half, x + half, exclude) == 1)]
-    if order.size < 2:
-        raise ValueError("exclude leaves fewer than two points in the window.")
-    data = replace(SortedPoints.of(points, order), excluded=cut_to(exclude, whole))
-    own = whole if observable is None else observable.window
-    if has_pdf and np.ptp([*data.window, *own]) > (1 + 1e-9) * own.length:
-        raise ValueError(
-            f"background ends within a bin: the points' bins cover ({data.window.low:g}, "
-            f"{data.window.high:g})."
-        )
-    if is_number(background) and background >= (places := np.unique(data.x).size):
-        raise ValueError(
-            f"background has degree {background}, but the window holds points at {places} places."
-        )
-    observable = Observable(whole) if observable is None else observable
-    if callable(spread) or is_parameter(spread) or isinstance(spread, str) or not np.ndim(spread):
-        return data, observable, None
-    if ((sigmas := one_each(spread, "resolution", points.x.size)) < 0).any():
-        raise ValueError(f"resolution must be non-negative, but the smallest is {sigmas.min():g}.")
-    return data, observable, PointSpreads(data.x, data.widths, sigmas[order])
