@@ -15,6 +15,7 @@ import pooch
 
 from ._data.arguments import as_count, as_option
 from ._data.points import CrossSections
+from ._data.yoda import objects_in, scatter_columns
 
 __all__ = [
     "CrossSections",
@@ -319,13 +320,10 @@ def _cross_sections(filename: str, table: int, column: int = 1) -> CrossSections
 
 def _yoda_table(filename: str, table: int, column: int = 1, source: _Source | None = None) -> np.ndarray:
     """Return the columns x, x-, x+, y, y-, y+ of one table."""
-    block = (
-        _locate(filename, source)
-        .read_text(encoding="utf-8")
-        .split(f"/d{table:02d}-x01-y{column:02d}\n", 1)[1]
-        .split("END YODA")[0]
-    )
-    return np.loadtxt(block.split("\n---\n")[1].splitlines(), unpack=True)
+    text = _locate(filename, source).read_text(encoding="utf-8")
+    name = f"/d{table:02d}-x01-y{column:02d}"
+    (scatter,) = (candidate for candidate in objects_in(text) if candidate.path.endswith(name))
+    return scatter_columns(scatter)
 
 
 def _locate(filename: str, source: _Source | None = None) -> Path:

@@ -2,9 +2,11 @@ import dataclasses
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import zfit_f2f as f2f
+from zfit_f2f._data.sorted_points import SortedPoints
 
 X, Y, ERROR = np.array([3.0, 1.0, 2.0]), np.array([30.0, 10.0, 20.0]), np.array([0.3, 0.1, 0.2])
 
@@ -65,3 +67,49 @@ def test_between_keeps_ends_correlations_and_widths():
 def test_bad_points_are_named(arguments, text):
     with pytest.raises(ValueError, match=text):
         f2f.Points(*arguments)
+
+
+def test_series_must_agree_in_their_index():
+    table = pd.DataFrame({"x": X, "y": Y, "error": ERROR})
+    by_x = table.sort_values("x")
+    covariance = pd.DataFrame(np.diag(ERROR**2) + 1e-4)
+    for arguments in [
+        (by_x.x, table.y, ERROR),
+        (by_x.x, by_x.y, (by_x.error, table.error)),
+        (by_x.x, by_x.y, covariance),
+        (table.x[[0, 2]], table.y[[1, 2]], 1),
+    ]:
+        with pytest.raises(ValueError, match="different indices"):
+            f2f.Points(*arguments)
+    assert f2f.Points(by_x.x, by_x.y, by_x.error).y.tolist() == [10, 20, 30]
+    assert f2f.Points(table.x, table.set_index("x").y, 1).y.tolist() == [30, 10, 20]
+
+
+EDGES = np.array([10.0, 11, 12, 13, 15, 17, 20, 23])
+CENTRES, WIDTHS = (EDGES[1:] + EDGES[:-1]) / 2, np.diff(EDGES)
+VALUES = np.linspace(50.5, 56.5, 7)
+
+
+@pytest.mark.parametrize(
+    ("changes", "doubt"),
+    [
+        ({"widths": EDGES[1:]}, "If widths holds edges"),
+        ({"widths": 1000 * WIDTHS}, "another unit"),
+        ({"widths": WIDTHS / 2}, "half widths"),
+        ({"x": EDGES[:-1]}, "if x held their edges"),
+        ({"error": (VALUES - 1, VALUES + 1)}, "ends of intervals"),
+        ({"error": 0.7 * np.eye(7) + 0.3}, "matrix of correlations"),
+        ({"widths": 0.1}, ""),
+        ({"error": (1, 2)}, ""),
+        ({"error": np.eye(7) + 0.3}, ""),
+    ],
+)
+def test_an_argument_that_looks_like_something_else_is_doubted(changes, doubt):
+    points = f2f.Points(**{"x": CENTRES, "y": VALUES, "error": 0.5, "widths": WIDTHS} | changes)
+    assert [doubt in warning for warning in SortedPoints.of(points).warnings] == [True] * bool(doubt)
+
+
+@pytest.mark.parametrize("changes", [{"x": EDGES}, {"widths": EDGES}])
+def test_edges_are_refused_as_such(changes):
+    with pytest.raises(ValueError, match="If those are edges"):
+        f2f.Points(**{"x": CENTRES, "y": VALUES, "error": 0.5} | changes)

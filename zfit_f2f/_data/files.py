@@ -17,7 +17,6 @@ from __future__ import annotations
 
 import io
 import itertools
-import re
 import tarfile
 import zipfile
 import zlib
@@ -26,12 +25,15 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import BinaryIO
 
+MAX_ROWS = 5000  # of a table; its covariance then takes 200 MB
+MAX_ENTRIES = 2_000_000  # cells of a file; in YAML, its keys, values, lists and mappings
 MAX_BYTES = 20_000_000  # of one file
 MAX_FILES = 10_000  # in a folder or an archive
 MAX_UNPACKED = 200_000_000  # bytes of a whole tar archive, or of the tables in a zip archive
 USE_THE_DOWNLOAD = 'Take HEPData\'s "YAML" or "CSV" download.'
 
-_TABLE_SUFFIXES = ".yaml", ".yml", ".json", ".csv"
+YODA_SUFFIXES = ".yoda", ".yoda1"
+_TABLE_SUFFIXES = ".yaml", ".yml", ".json", ".csv", *YODA_SUFFIXES
 _MACOS_METADATA = "._", "__MACOSX"  # macOS archives a twin of each file under such names
 
 # Text with no byte-order mark takes the first of these that decodes all of it. Windows-1252 lacks five bytes,
@@ -39,12 +41,8 @@ _MACOS_METADATA = "._", "__MACOSX"  # macOS archives a twin of each file under s
 # They all agree on ASCII, so a wrong choice can spoil a name, but not a digit.
 _ENCODINGS = "utf-8", "windows-1252", "mac-roman"
 
-# HEPData's other downloads, which we do not read, by a pattern in their first bytes.
-_OTHER_DOWNLOADS = {
-    "ROOT": re.compile(rb"\Aroot\0"),
-    "YODA": re.compile(rb"^(# )?BEGIN YODA_", re.MULTILINE),
-}
-_FIRST_BYTES = 4096
+# HEPData's other downloads, which we do not read, by their first bytes.
+_OTHER_DOWNLOADS = {"a ROOT file": b"root\0", "an HDF5 file": b"\x89HDF"}
 
 # zipfile raises a RuntimeError for a member that needs a password.
 _ARCHIVE_ERRORS = tarfile.TarError, zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError
@@ -79,8 +77,8 @@ def files_in(path: Path) -> Files:
 def text_of(content: bytes) -> str:
     """Return the text of a table's file, or raise a ValueError that says why it cannot be one."""
     for name, signature in _OTHER_DOWNLOADS.items():
-        if signature.search(content[:_FIRST_BYTES]):
-            raise ValueError(f"this is a {name} file. {USE_THE_DOWNLOAD}")
+        if content.startswith(signature):
+            raise ValueError(f"this is {name}. {USE_THE_DOWNLOAD}")
     if len(content) > MAX_BYTES:
         raise ValueError(
             f"the file is larger than the limit of {MAX_BYTES // 10**6} MB. Cut it down to the column you "
@@ -95,13 +93,25 @@ def text_of(content: bytes) -> str:
     return text
 
 
+def too_many_rows() -> ValueError:
+    """Return the refusal of a table whose reading stopped at the first row too many."""
+    return ValueError(
+        f"the table has at least {MAX_ROWS + 1} rows, over the limit of {MAX_ROWS}. Cut it down, or read it "
+        "with pandas and pass it to Points.from_table."
+    )
+
+
 def decoded(content: bytes) -> str:
-    """Return any bytes as text, in the encoding of their byte-order mark or else in one of `_ENCODINGS`."""
+    """Return any bytes as text, in the encoding of their byte-order mark or else in one of `_ENCODINGS`.
+
+    Every line of it ends with a line feed alone.
+    """
     from bs4 import UnicodeDammit  # here, so that a fit of arrays does not wait for it to load
 
     if not content:  # for which it would log that characters were replaced
         return ""
-    return UnicodeDammit(content, user_encodings=_ENCODINGS).unicode_markup or ""
+    text = UnicodeDammit(content, user_encodings=_ENCODINGS).unicode_markup or ""
+    return io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
 
 
 def _files_in_folder(folder: Path) -> Files:

@@ -7,31 +7,26 @@ import os
 import re
 import reprlib
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .arguments import is_integer
-from .files import USE_THE_DOWNLOAD
+from .files import MAX_ROWS as MAX_ROWS
+from .files import USE_THE_DOWNLOAD, too_many_rows
 from .labels import AxisLabels, Label
-from .submission import listed, table_in
-from .totals import Source, variances_once
+from .submission import left_out, listed, named_rows, table_in
+from .table_errors import Error, combined
+from .written_numbers import DECIMAL, NUMBER, has_separator, is_blank, is_missing, plain
 
-MAX_ROWS = 5000  # the covariance then takes 200 MB
-MAX_CORRELATED = 5000
-
-_DECIMAL = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-_NUMBER = re.compile(_DECIMAL)
-_RANGE = re.compile(rf"{_DECIMAL}\s*(?:-|\N{{EN DASH}}|to)\s*{_DECIMAL}", re.IGNORECASE)
-_LIMIT = re.compile(rf"(?:[<>]=?|[≤≥])\s*{_DECIMAL}")
+_RANGE = re.compile(rf"{DECIMAL}\s*(?:-|\N{{EN DASH}}|to)\s*{DECIMAL}", re.IGNORECASE)
+_LIMIT = re.compile(rf"(?:[<>]=?|[≤≥])\s*{DECIMAL}")
 _INFINITY = re.compile(r"[+-]?\.?inf(?:inity)?", re.IGNORECASE)
-_BLANKS = frozenset({"", "-", "--", "\N{EN DASH}", "\N{EM DASH}"})
-_NOT_A_NUMBER = frozenset({"nan", ".nan"})
 
 
-class HepTable(NamedTuple):
+class Table(NamedTuple):
     """Rows in the file's order. `error` is a vector or a covariance matrix, and `warnings` are sentences.
 
     `shifts` has a column for each correlated source in that matrix. `empty` has the place and the width of
@@ -54,43 +49,18 @@ class _Place(NamedTuple):
     stated: float | None = None  # the `value` beside a bin's ends
 
 
-class _Error(NamedTuple):
-    """How far a value moves when one source of error is varied up (`plus`) and down (`minus`)."""
-
-    label: str
-    plus: float
-    minus: float
-    is_unsigned: bool | None = None  # whether both are written with no minus sign, if they are two
-    repeat: int = 0  # how often its row has had this label before
-
-    @property
-    def source(self) -> Source:
-        return self.label, self.repeat
-
-    @property
-    def shift(self) -> float:
-        """The mean of the sizes below and above the value, with the sign of the response to the source."""
-        down = max(0.0, -self.plus, -self.minus)
-        up = max(0.0, self.plus, self.minus)
-        return math.copysign((down + up) / 2, self.plus - self.minus or self.plus)
-
-    @property
-    def has_one_sign(self) -> bool:
-        return min(self.plus, self.minus) > 0 or max(self.plus, self.minus) < 0
-
-
 class _Row(NamedTuple):
     number: int
     place: _Place
     y: float
-    errors: list[_Error]
+    errors: list[Error]
 
 
 class _LeftOutError(Exception):
     """A row is no measured point. The arguments name what it lacks, and place it if it is an empty bin."""
 
 
-def read_hepdata(path: Any, column: Any, correlated: Any, table: Any) -> HepTable:
+def read_hepdata(path: Any, column: Any, correlated: Any, table: Any) -> Table:
     """Return one dependent variable against the independent one."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the name of a file, not {type(path).__name__}.")
@@ -100,17 +70,17 @@ def read_hepdata(path: Any, column: Any, correlated: Any, table: Any) -> HepTabl
         raise TypeError(f'table must be a name, such as "Table 1", not {table!r}.')
     labels, name = _as_labels(correlated), os.fspath(path)
     try:
-        independent, dependent = _columns(table_in(Path(name).expanduser(), table), int(column))
-        rows, empty, left_out = _read_rows(independent["values"], dependent["values"])
-        rows, about_totals = _without_totals(_with_sizes(rows), labels)
-        error, shifts = _combine_errors(rows, labels)
+        contents = table_in(Path(name).expanduser(), table, int(column))
+        independent, dependent = _columns(contents.table, int(column))
+        rows, empty, about_rows = _read_rows(independent["values"], dependent["values"])
+        error, shifts, about_errors = combined({row.number: row.errors for row in rows}, labels)
     except ValueError as refusal:
         raise ValueError(f"In {name}: {refusal}") from None
-    warnings = [*left_out, *_check_places(rows), *about_totals, *_check_errors(rows)]
+    warnings = [*contents.warnings, *about_rows, *_check_places(rows), *about_errors]
     x, y, widths = map(np.array, zip(*((row.place.x, row.y, row.place.width) for row in rows), strict=True))
     named = tuple(f"In {name}: {warning}" for warning in warnings)
     axes = AxisLabels(_label_of(independent), _label_of(dependent))
-    return HepTable(x, y, error, widths, shifts, empty, named, axes)
+    return Table(x, y, error, widths, shifts, empty, named, axes)
 
 
 def _as_labels(correlated: Any) -> list[str]:
@@ -147,7 +117,7 @@ def _columns(table: dict[str, Any], column: int) -> tuple[dict[str, Any], dict[s
             "Give each the same rows, with '-' for a missing value."
         )
     if len(values) > MAX_ROWS:
-        raise ValueError(f"the table has {len(values)} rows, over the limit of {MAX_ROWS}. Cut it down.")
+        raise too_many_rows()
     return independent[0], dependent[column]
 
 
@@ -192,31 +162,26 @@ def _read_rows(places: list[Any], values: list[Any]) -> tuple[list[_Row], np.nda
     if not rows:
         cause = f"every row lacks {' or '.join(lacking)}" if lacking else "the table has no rows"
         raise ValueError(f"{cause}. Take another column or table.")
-    return (
-        rows,
-        np.reshape(empty, (-1, 2)),
-        [
-            f"{len(lost)} of {len(values)} rows {'is' if len(lost) == 1 else 'are'} left out for want of "
-            f"{lack}: {_named_rows(lost)}."
-            for lack, lost in lacking.items()
-        ],
-    )
+    warnings = [left_out(lost, len(values), lack) for lack, lost in lacking.items()]
+    return rows, np.reshape(empty, (-1, 2)), warnings
 
 
 def _read_row(number: int, place_entry: Any, entry: Any) -> _Row:
     _require_keys(entry, {"value"}, {"errors"}, "{value: 1.5, errors: [...]}")
-    if _is_missing(text := _text(entry["value"])):
+    text = _text(entry["value"])
+    if is_missing(text):
         raise _LeftOutError("a value")
-    if not isinstance(given := entry.get("errors") or [], list):
+    given = entry.get("errors") or []
+    if not isinstance(given, list):
         raise ValueError(f"errors is {reprlib.repr(given)}. Write a list, as [{{symerror: 0.1}}].")
-    if not _NUMBER.fullmatch(text) and not any(map(_states_a_size, given)):
+    if not (NUMBER.fullmatch(text) or has_separator(text) or any(map(_states_a_size, given))):
         raise _LeftOutError("a value")
     place, y = _read_place(place_entry), _number(text, "the value")
     errors, seen = [], Counter[str]()
-    for error in (_read_error(each, y) for each in given):
+    for error in (_read_error(written, y) for written in given):
         errors.append(error._replace(repeat=seen[error.label]))
         seen[error.label] += 1
-    total = math.hypot(*(error.shift for error in errors))
+    total = math.hypot(*(error.size for error in errors))
     if total == 0:
         raise _LeftOutError("an error above zero", *[place[:2]] * (y == 0))
     if not 1e-150 < total < 1e150:
@@ -234,40 +199,40 @@ def _states_a_size(error: Any) -> bool:
 def _read_place(entry: Any) -> _Place:
     _require_keys(entry, set(), {"value", "low", "high"}, "{value: 1.5} or {low: 1, high: 2}")
     value, *ends = (_text(entry.get(key, "")) for key in ("value", "low", "high"))
-    if all(map(_is_missing, ends)):
-        if _is_missing(value):
+    if all(map(is_missing, ends)):
+        if is_missing(value):
             raise _LeftOutError("a value")
         if _LIMIT.fullmatch(value) or _INFINITY.fullmatch(value):
             raise _LeftOutError("a bin's end")
         return _Place(_number(value, "x"), 0.0)
-    if any(_is_missing(end) or _INFINITY.fullmatch(end) for end in ends):
+    if any(is_missing(end) or _INFINITY.fullmatch(end) for end in ends):
         raise _LeftOutError("a bin's end")
     low, high = (_number(end, "the bin's end") for end in ends)
     if low > high:
         raise ValueError(f"the bin's low ({low:g}) is above its high ({high:g}). Swap or mend them.")
     # A model is averaged over x +- width / 2, so any x but the middle would move the bin.
-    return _Place((low + high) / 2, high - low, float(value) if _NUMBER.fullmatch(value) else None)
+    return _Place((low + high) / 2, high - low, float(value) if NUMBER.fullmatch(value) else None)
 
 
-def _read_error(entry: Any, y: float) -> _Error:
+def _read_error(entry: Any, y: float) -> Error:
     kind = "asymerror" if isinstance(entry, dict) and "asymerror" in entry else "symerror"
     _require_keys(entry, {kind}, {"label"}, "{symerror: 0.1, label: 'a,b'}, or with asymerror in its place")
     if not isinstance(label := entry.get("label", ""), str):
         raise ValueError(f"the label {reprlib.repr(label)} is not text. Put it in quotes.")
     if kind == "symerror":
         plus = _absolute(entry[kind], y)
-        return _Error(label.strip(), plus, -plus)
-    _require_keys(
-        sides := entry[kind], {"plus", "minus"}, set(), "{plus: 0.2, minus: -0.1}, with '' for none"
-    )
+        return Error(label.strip(), plus, -plus, has_minus_sign=plus != 0)
+    sides = entry[kind]
+    _require_keys(sides, {"plus", "minus"}, set(), "{plus: 0.2, minus: -0.1}, with '' for none")
     plus, minus = sides["plus"], sides["minus"]
-    is_unsigned = min(_absolute(plus, 1.0), _absolute(minus, 1.0)) >= 0
-    return _Error(label.strip(), _absolute(plus, y), _absolute(minus, y), is_unsigned)
+    has_minus_sign = min(_absolute(plus, 1.0), _absolute(minus, 1.0)) < 0
+    return Error(label.strip(), _absolute(plus, y), _absolute(minus, y), has_minus_sign)
 
 
 def _absolute(error: Any, y: float) -> float:
     """Return an error in the units of y. A percentage takes the sign of y, as a normalisation does."""
-    if (text := _text(error)) in _BLANKS:
+    text = _text(error)
+    if is_blank(text):
         return 0.0
     if text.endswith("%"):
         return _number(text[:-1].rstrip(), "the percentage") * y / 100
@@ -285,18 +250,16 @@ def _require_keys(entry: Any, required: set[str], optional: set[str], form: str)
 def _text(scalar: Any) -> str:
     if not isinstance(scalar, str):
         raise ValueError(f"{reprlib.repr(scalar)} stands in place of a number. Write one number.")
-    return scalar.strip().replace("\N{MINUS SIGN}", "-")
-
-
-def _is_missing(text: str) -> bool:
-    return text in _BLANKS or text.lower() in _NOT_A_NUMBER
+    return plain(scalar)
 
 
 def _number(text: str, name: str) -> float:
-    if _NUMBER.fullmatch(text) and math.isfinite(number := float(text)):
-        return number
+    if NUMBER.fullmatch(text) and math.isfinite(float(text)):
+        return float(text)
     if _LIMIT.fullmatch(text):
         cause = "a limit, not a measurement. Write '-' for the row's value to leave it out"
+    elif has_separator(text):
+        cause = "written with a decimal comma or a thousands separator. Write numbers such as 1234.5"
     elif name == "x" and _RANGE.fullmatch(text):
         cause = "a range in words. Write a bin as {low: 1, high: 2}"
     else:
@@ -304,53 +267,6 @@ def _number(text: str, name: str) -> float:
             "not a finite number. Write one such as 1.5 or 2e-3, or '-' for the row's value to leave it out"
         )
     raise ValueError(f"{name} {reprlib.repr(text)} is {cause}.")
-
-
-def _combine_errors(rows: list[_Row], correlated: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the errors or the covariance, whose diagonal is the same, and the correlated sources' shifts."""
-    shared = set(correlated)
-    own = np.array([math.hypot(*(e.shift for e in row.errors if e.label not in shared)) for row in rows])
-    if not correlated:
-        return own, np.zeros((len(rows), 0))
-    shifts = _correlated_shifts(rows, correlated)
-    bare = shifts[own == 0]
-    if len(bare) and (
-        len(bare) > bare.shape[1]
-        or np.linalg.matrix_rank(bare / np.abs(bare).max(axis=1, keepdims=True)) < len(bare)
-    ):
-        bare_rows = [rows[index].number for index in np.flatnonzero(own == 0)]
-        raise ValueError(
-            f"all errors of {_named_rows(bare_rows)} are correlated, so the covariance matrix is singular. "
-            "Leave the statistical error out of correlated."
-        )
-    covariance = shifts @ shifts.T
-    covariance[np.diag_indices(len(rows))] += own**2
-    return covariance, shifts
-
-
-def _correlated_shifts(rows: list[_Row], correlated: list[str]) -> np.ndarray:
-    """Return a column for each source. A label that a row repeats stands for as many sources, in order."""
-    found: dict[str, dict[int, list[float]]] = {}
-    for index, row in enumerate(rows):
-        for error in row.errors:
-            if error.label:
-                found.setdefault(error.label, {}).setdefault(index, []).append(error.shift)
-    if unknown := [label for label in correlated if label not in found]:
-        known = f"Choose from {listed(found, 40)}" if found else "The errors have no labels: add some"
-        raise ValueError(f"correlated names {listed(unknown)}, but no error has such a label. {known}.")
-    blocks, sources = [], 0
-    for label in correlated:
-        count, *other_counts = {len(shifts) for shifts in found[label].values()}
-        if other_counts:
-            raise ValueError(
-                f"the label {label!r} occurs more often in some rows than in others, so its errors cannot be "
-                "paired. Give each source its own label."
-            )
-        if (sources := sources + count) > MAX_CORRELATED:
-            raise ValueError(f"correlated names over {MAX_CORRELATED} sources. Pass a covariance to Points.")
-        blocks.append(block := np.zeros((len(rows), count)))
-        block[list(found[label])] = list(found[label].values())
-    return np.hstack(blocks)
 
 
 def _check_places(rows: list[_Row]) -> Iterable[str]:
@@ -364,47 +280,5 @@ def _check_places(rows: list[_Row]) -> Iterable[str]:
     if at_odds:
         yield (
             f"the value of x lies outside its bin, or differs from another in the same bin, in "
-            f"{_named_rows(at_odds)}. The bins are used. If the values are meant, delete low and high."
+            f"{named_rows(at_odds)}. The bins are used. If the values are meant, delete low and high."
         )
-
-
-def _check_errors(rows: list[_Row]) -> Iterable[str]:
-    errors = [error for row in rows for error in row.errors]
-    if one_sign := dict.fromkeys(error.label for error in errors if error.has_one_sign):
-        where = [row.number for row in rows if any(error.has_one_sign for error in row.errors)]
-        yield (
-            f"plus and minus have the same sign in {_named_rows(where)}, for the errors labelled "
-            f"{listed(one_sign)}. Such an error is one-sided, and enters with half its larger size. If "
-            "minus is meant as a size below the value, write it with a minus sign."
-        )
-
-
-def _with_sizes(rows: list[_Row]) -> list[_Row]:
-    """Return the rows with `minus` as a size, for each source that has no minus sign in any row."""
-    signed = {error.source for row in rows for error in row.errors if error.is_unsigned is False}
-
-    def mended(error: _Error) -> _Error:
-        return (
-            error._replace(minus=-error.minus) if error.is_unsigned and error.source not in signed else error
-        )
-
-    return [row._replace(errors=list(map(mended, row.errors))) for row in rows]
-
-
-def _without_totals(rows: list[_Row], correlated: Sequence[str]) -> tuple[list[_Row], list[str]]:
-    """Return the rows with no error counted twice, and warnings where that was not plain."""
-    variances: dict[Source, np.ndarray] = defaultdict(lambda: np.zeros(len(rows)))
-    for index, row in enumerate(rows):
-        for error in row.errors:
-            variances[error.source][index] = error.shift**2
-    kept, warnings = variances_once(variances, correlated)
-
-    def scaled(index: int, error: _Error) -> _Error:
-        factor = math.sqrt(kept[error.source][index] / (variances[error.source][index] or 1.0))
-        return error._replace(plus=factor * error.plus, minus=factor * error.minus)
-
-    return [row._replace(errors=[scaled(at, e) for e in row.errors]) for at, row in enumerate(rows)], warnings
-
-
-def _named_rows(row_numbers: Sequence[int]) -> str:
-    return f"row{'s' * (len(row_numbers) > 1)} {listed(row_numbers)}"

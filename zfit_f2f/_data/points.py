@@ -7,7 +7,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,13 +16,17 @@ from .._math.arrays import make_read_only
 from .._math.roughness import roughness_of
 from .._warnings import warn
 from .arguments import as_number, is_number
+from .arrays import read_array
 from .containers import TableCounts
 from .densities import counts_in_table
-from .hepdata import MAX_ROWS, read_hepdata
+from .files import MAX_ROWS
+from .hepdata import read_hepdata
 from .labels import AxisLabels
-from .reading import read_array
+from .point_checks import check_covariance, check_sides, check_widths, require_same_index
+from .point_checks import one_each as one_each
+from .point_tables import MAX_POINTS as MAX_POINTS
+from .point_tables import PointTable, is_graph, read_graph, read_named_columns
 
-MAX_POINTS = 100_000
 _NO_LABELS = AxisLabels()
 
 
@@ -34,7 +38,7 @@ class Points:
     ----------
     x, y : array
         Up to 100,000 places and values, or 5000 with a covariance matrix. They keep their order, and a
-        place may occur twice.
+        place may occur twice. Series of pandas must not differ in their index.
     error : array, (down, up) or matrix, optional
         Each point's error; a tuple of those below and above, whose mean is used; or a covariance matrix. By
         default all errors are equal, and a fit estimates their size from the points' scatter about its curve.
@@ -61,6 +65,8 @@ class Points:
     def __init__(
         self, x: ArrayLike, y: ArrayLike, error: ArrayLike | None = None, *, widths: ArrayLike | None = None
     ) -> None:
+        sides = {"error[0]": error[0], "error[1]": error[1]} if _is_pair(error) else {"error": error}
+        require_same_index({"x": x, "y": y, **sides, "widths": widths})
         x = read_array(x, "x")
         if not 1 <= x.size <= MAX_POINTS:
             raise ValueError(f"x must hold between 2 and {MAX_POINTS} points, not {x.size}.")
@@ -68,15 +74,13 @@ class Points:
         widths = one_each(0.0 if widths is None else widths, "widths", x.size, shared=True)
         if (widths < 0).any():
             raise ValueError(f"widths must be non-negative, but the smallest is {widths.min():g}.")
-        arrays = {
-            "x": x.copy(),
-            "y": y.copy(),
-            "widths": widths.copy(),
-            "_spread": _spread_of(_guessed_error(x, y) if error is None else error, x.size),
-        }
+        spread, about_error = _spread_of(_guessed_error(x, y) if error is None else error, y)
+        arrays = {"x": x.copy(), "y": y.copy(), "widths": widths.copy(), "_spread": spread}
         make_read_only(*arrays.values())
-        vars(self).update(arrays, _warnings=(), _shifts=np.zeros((x.size, 0)), _empty=np.zeros((0, 2)))
-        vars(self).update(_has_estimated_errors=error is None)
+        vars(self).update(arrays, _shifts=np.zeros((x.size, 0)), _empty=np.zeros((0, 2)))
+        vars(self).update(
+            _warnings=(*about_error, *check_widths(x, widths)), _has_estimated_errors=error is None
+        )
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -88,6 +92,57 @@ class Points:
         return f"<Points: {self.x.size:,} from {self.x.min():g} to {self.x.max():g}>"
 
     @classmethod
+    def from_table(
+        cls, table: Any, x: Any = "x", y: Any = "y", error: Any = "error", *, widths: Any = None
+    ) -> Points:
+        """Take points from the columns of a table, or from a ROOT graph. It reads no files: pandas does.
+
+        Parameters
+        ----------
+        table : DataFrame, dict, record array or graph
+            A graph is a ``TGraph``, ``TGraphErrors`` or ``TGraphAsymmErrors`` that uproot has read. It needs
+            no names of columns. Its bars in x are bins if most of them touch, and are otherwise not used.
+        x, y : str
+            The names of the columns with the places and the values.
+        error : str, (str, str) or None, default "error"
+            The name of the column with the errors, or a tuple of those below and above. With None, a fit
+            estimates the errors from the scatter, as it does for a graph that has none. Numbers are taken as
+            `Points` takes them.
+        widths : str, float or array, optional
+            The bins' full widths, or the name of their column.
+
+        Returns
+        -------
+        Points
+            `plot.fit` labels its axes with the names of the columns, or with the titles of a graph's axes.
+
+        Raises
+        ------
+        ValueError
+            If a column is missing, or holds text that is not plainly a number. The message names the cause.
+
+        Warns
+        -----
+        F2FWarning
+            If rows are left out, for want of a value or of an error. A fit of the points says so again.
+        """
+        if not is_graph(table):
+            columns = read_named_columns(table, x, y, error, widths)
+        elif all(isinstance(name, str) for name in (x, y, error)) and (x, y, error) == ("x", "y", "error"):
+            columns = read_graph(table, widths)
+        else:
+            raise TypeError("table is a graph, which has no columns to name. Leave out x, y and error.")
+        points = cls._of_columns(columns)
+        warn(columns.warnings)
+        return points
+
+    @classmethod
+    def _of_columns(cls, columns: PointTable) -> Points:
+        points = cls(columns.x, columns.y, columns.error, widths=columns.widths)
+        warnings = (*columns.warnings, *points._warnings)
+        return points._from_table(warnings, points._shifts, columns.empty, columns.axes)
+
+    @classmethod
     def from_hepdata(
         cls,
         path: str | os.PathLike[str],
@@ -96,12 +151,13 @@ class Points:
         correlated: str | Sequence[str] = (),
         table: str | None = None,
     ) -> Points:
-        """Read one table of a HEPData submission, as in its "YAML" or "CSV" download.
+        """Read one table of a HEPData submission, as in its "YAML", "CSV" or "YODA" download.
 
         Parameters
         ----------
         path : str or path
-            The table's own file, in YAML, JSON or CSV; or the submission's folder, zip file or tar archive.
+            The table's own file, in YAML, JSON, CSV or YODA; or the submission's folder, zip file or tar
+            archive.
         column : int, default 0
             Which dependent variable to read.
         correlated : list of str, optional
@@ -109,7 +165,8 @@ class Points:
             add in quadrature. One that is in proportion to the values is a normalisation: it widens the
             errors of yields, and changes no count, mass or width.
         table : str, optional
-            The table's name, such as ``"Table 1"``, or that of its file, where there are several.
+            The table's name, such as ``"Table 1"``, or that of its file, where there are several. HEPData's
+            YODA keeps no names: there ``"Table 2"`` and ``"d02"`` are the record's second table.
 
         Returns
         -------
@@ -215,6 +272,8 @@ def points_in(data: Any) -> Points | None:
     """Return a caller's data as points, or None if they are something else."""
     if isinstance(data, CrossSections):
         return Points(data.x, data.y, data.error, widths=data.widths)
+    if is_graph(data):
+        return Points._of_columns(read_graph(data))  # the fit tells of any rows that are left out
     return data if isinstance(data, Points) else None
 
 
@@ -238,27 +297,28 @@ def _guessed_error(x: np.ndarray, y: np.ndarray) -> float:
     return max(scatter, float(y.std()) / 100) or 1.0
 
 
-def _spread_of(error: Any, size: int) -> np.ndarray:
-    if isinstance(error, tuple) and len(error) == 2 and (size != 2 or np.ndim(error[0]) == 1):
-        down, up = (one_each(each, f"error[{index}]", size, shared=True) for index, each in enumerate(error))
+def _is_pair(error: Any) -> TypeGuard[tuple[Any, Any]]:
+    return isinstance(error, tuple) and len(error) == 2
+
+
+def _spread_of(error: Any, y: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Return the variances, or the covariance if the points are correlated; and any warnings."""
+    size = y.size
+    warnings: list[str] = []
+    if _is_pair(error) and (size != 2 or np.ndim(error[0]) == 1):
+        down, up = (one_each(side, f"error[{index}]", size, shared=True) for index, side in enumerate(error))
         if (up < 0).any() or down.min() < 0 < down.max():
             raise ValueError("error, a tuple (down, up), must hold the errors' sizes, but some are negative.")
         errors = (np.abs(down) + up) / 2
+        warnings += check_sides(y, np.abs(down), up)
     elif not is_number(error) and np.ndim(error) == 2 and (np.shape(error)[1] != 1 or size == 1):
-        return _covariance(read_array(error, "error", ndim=2), size)
+        spread = _covariance(read_array(error, "error", ndim=2), size)
+        return spread, list(check_covariance(spread)) if spread.ndim == 2 else []
     else:
         errors = one_each(error, "error", size, shared=True)
     if (errors <= 0).any():
         raise ValueError(f"error must be positive, but is {errors.min():g} at index {errors.argmin()}.")
-    return errors**2
-
-
-def one_each(values: Any, name: str, size: int, *, shared: bool = False) -> np.ndarray:
-    """Return a number for each point. One that is `shared` may stand for all."""
-    array = read_array(np.full(size, values) if shared and is_number(values) else values, name)
-    if array.size != size:
-        raise ValueError(f"{name} has {array.size} entries, but x has {size}.")
-    return array
+    return errors**2, warnings
 
 
 def _covariance(matrix: np.ndarray, size: int) -> np.ndarray:
