@@ -14,7 +14,7 @@ import numpy as np
 import pooch
 
 from ._data.arguments import as_count, as_option
-from ._data.points import CrossSections
+from ._data.points import CrossSections, RatiosToMuons
 from ._data.yoda import objects_in, scatter_columns
 
 __all__ = [
@@ -197,7 +197,7 @@ def babar_rb() -> CrossSections:
     -------
     CrossSections
     """
-    return _cross_sections("BABAR_2009_I797507.yoda", 1)
+    return RatiosToMuons(*_cross_sections("BABAR_2009_I797507.yoda", 1))
 
 
 def babar_three_pions() -> CrossSections:
@@ -235,7 +235,7 @@ def crystal_ball_r() -> CrossSections:
     -------
     CrossSections
     """
-    return _cross_sections("CRYSTAL_BALL_1986_I238081.yoda", 1)
+    return RatiosToMuons(*_cross_sections("CRYSTAL_BALL_1986_I238081.yoda", 1))
 
 
 def snd_phi(channel: str) -> CrossSections:

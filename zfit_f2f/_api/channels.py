@@ -193,7 +193,7 @@ def _as_channels(data: Any) -> list[Channel]:
             "at least one Channel."
         )
     kinds = set(map(type, data))
-    if kinds & {Points, CrossSections}:
+    if any(issubclass(kind, Points | CrossSections) for kind in kinds):
         raise TypeError(
             "data is a list that holds points. Make each entry a Channel: [Channel(points), ...]."
         )

@@ -14,7 +14,8 @@ from .._data.events import Region
 from .._data.exclusion import Stretches, cut_to, is_kept, joined, kept_shares
 from .._data.forms import Data
 from .._data.labels import AxisLabels
-from .._data.points import Points, one_each, points_in
+from .._data.point_checks import one_each
+from .._data.points import Points, points_in
 from .._data.reading import checked, contents_of, observable_of, own_window
 from .._data.sorted_points import SortedPoints, order_within
 from .._lazy import is_zfit, zfit_side

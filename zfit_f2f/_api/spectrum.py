@@ -27,6 +27,7 @@ from .asimov import asimov_of
 from .channels import Channel, read_request
 from .finished import FinishedProblem
 from .records.estimates import Estimate
+from .results.electronic_width import stated_units
 from .results.solutions import Solution, Solutions
 from .results.spectrum_fit import ChannelSummary, Resonance, SpectrumFit, TriedBackground
 from .results.toys import SpectrumToys
@@ -155,9 +156,10 @@ class SpectrumMeasurement(FinishedProblem[SpectrumFit]):
         found, warnings = solutions_of(self.solved, sources[index], index, count, coherent=coherent)
         warn(warnings)
         source = sources[index]
-        is_in_events = not source.data.is_cross_section and all(
-            isinstance(each, PhaseSpace) for each in source.factor.parts
-        )
+        is_per_factor = not all(isinstance(part, PhaseSpace) for part in source.factor.parts)
+        is_in_events = not (source.data.is_cross_section or is_per_factor)
+        x_unit, y_unit = stated_units(source.own_axes)
+        units = x_unit, "" if is_per_factor else y_unit  # a factor may bring a unit of its own
         made = []
         for each in found:
             make_read_only(each.covariance)
@@ -166,11 +168,8 @@ class SpectrumMeasurement(FinishedProblem[SpectrumFit]):
                 for pair in zip(each.values.tolist(), each.errors.tolist(), strict=True)
             )
             n_signal, phase, m, gamma = rows
-            made.append(
-                Solution(
-                    n_signal, phase, m, gamma, each.covariance, each.delta_chi2, each.valid, is_in_events
-                )
-            )
+            quality = each.delta_chi2, each.valid
+            made.append(Solution(n_signal, phase, m, gamma, each.covariance, *quality, is_in_events, *units))
         return Solutions(made, coherent if source.interference else None, warnings)
 
     def toys(

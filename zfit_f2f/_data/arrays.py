@@ -38,6 +38,24 @@ def read_unblinded(values: Any, is_blinded: np.ndarray, name: str) -> np.ndarray
     return read_array(values, name)
 
 
+def require_same_index(arguments: dict[str, Any]) -> None:
+    """Refuse objects of pandas whose rows pair in one way by their index, and in another by their position.
+
+    An index that counts from 0 may only number the rows, so it goes with any other but its own reordering.
+    """
+    indices = [(name, values.index) for name, values in arguments.items() if hasattr(values, "iloc")]
+    for position, (name, index) in enumerate(indices):
+        for other_name, other in indices[:position]:
+            if len(index) != len(other) or index.equals(other):
+                continue
+            counts_rows = any(list(labels) == list(range(len(labels))) for labels in (index, other))
+            if set(index) == set(other) or not counts_rows:
+                raise ValueError(
+                    f"{other_name} and {name} have different indices, so their rows may not belong together. "
+                    "Take them from one DataFrame, or pass .to_numpy() to pair them by position."
+                )
+
+
 def _as_numpy(values: Any, name: str, ndim: int) -> np.ndarray:
     """Return the NumPy array in a container. Refuse one that is jagged, or has entries missing."""
     jagged = f"{name} is jagged. Flatten it, or pick one value for each event."

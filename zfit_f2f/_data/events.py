@@ -18,7 +18,7 @@ import numpy as np
 from .._lazy import is_zfit, zfit_side
 from .._math.window import Window
 from .arguments import is_number
-from .arrays import read_array, read_unblinded
+from .arrays import read_array, read_unblinded, require_same_index
 from .containers import Columns, bins_in, columns_in, is_series, observable_in
 from .exclusion import Stretches, is_kept
 from .histogram_checks import are_bin_centres
@@ -110,17 +110,8 @@ def _columns_of(chunk: Any, weights: Any, region: Region, name: str) -> Columns:
         return columns
     if columns.weights is not None:
         raise ValueError(f"{name} has weights of its own, and weights is given too. Give them once.")
-    if is_series(columns.x) and is_series(weights) and not _are_in_step(columns.x.index, weights.index):
-        raise ValueError(
-            f"{name} and weights have different indices, so their rows may be those of different events. "
-            "Align them, or pass weights.to_numpy() to pair them in their order."
-        )
+    require_same_index({name: columns.x, "weights": weights})
     return columns._replace(weights=weights)
-
-
-def _are_in_step(index: Any, other: Any) -> bool:
-    """Tell whether two of pandas' indices are the same. Those of different lengths have their own error."""
-    return len(index) != len(other) or index.equals(other)
 
 
 def _select(x: np.ndarray, columns: Columns, region: Region, name: str) -> Selection:

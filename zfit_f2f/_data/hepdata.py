@@ -14,8 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .arguments import is_integer
-from .files import MAX_ROWS as MAX_ROWS
-from .files import USE_THE_DOWNLOAD, too_many_rows
+from .files import MAX_ROWS, USE_THE_DOWNLOAD, too_many_rows
 from .labels import AxisLabels, Label
 from .submission import left_out, listed, named_rows, table_in
 from .table_errors import Error, combined

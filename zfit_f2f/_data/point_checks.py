@@ -24,24 +24,6 @@ def one_each(values: Any, name: str, size: int, *, shared: bool = False) -> np.n
     return array
 
 
-def require_same_index(arguments: dict[str, Any]) -> None:
-    """Refuse objects of pandas whose rows pair in one way by their index, and in another by their position.
-
-    An index that counts from 0 may only number the rows, so it goes with any other but its own reordering.
-    """
-    indices = [(name, values.index) for name, values in arguments.items() if hasattr(values, "iloc")]
-    for position, (name, index) in enumerate(indices):
-        for other_name, other in indices[:position]:
-            if len(index) != len(other) or index.equals(other):
-                continue
-            counts_rows = any(list(labels) == list(range(len(labels))) for labels in (index, other))
-            if set(index) == set(other) or not counts_rows:
-                raise ValueError(
-                    f"{other_name} and {name} have different indices, so their rows may not belong together. "
-                    "Take them from one DataFrame, or pass .to_numpy() to pair them by position."
-                )
-
-
 def check_widths(x: np.ndarray, widths: np.ndarray) -> Iterator[str]:
     """Yield a warning if `widths` seem to be edges or half widths, or `x` the lower edges."""
     places, first_indices = np.unique(x, return_index=True)

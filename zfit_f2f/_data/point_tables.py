@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .arguments import is_integer, is_number
+from .arrays import require_same_index
 from .containers import column_names
 from .labels import AxisLabels, Label
-from .point_checks import one_each, require_same_index
+from .point_checks import one_each
 from .submission import left_out, listed
 from .written_numbers import NUMBER, has_separator, have_decimal_commas, is_missing, plain, with_decimal_point
 

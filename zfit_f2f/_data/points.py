@@ -16,14 +16,13 @@ from .._math.arrays import make_read_only
 from .._math.roughness import roughness_of
 from .._warnings import warn
 from .arguments import as_number, is_number
-from .arrays import read_array
+from .arrays import read_array, require_same_index
 from .containers import TableCounts
 from .densities import counts_in_table
 from .files import MAX_ROWS
 from .hepdata import read_hepdata
-from .labels import AxisLabels
-from .point_checks import check_covariance, check_sides, check_widths, require_same_index
-from .point_checks import one_each as one_each
+from .labels import AxisLabels, Label
+from .point_checks import check_covariance, check_sides, check_widths, one_each
 from .point_tables import MAX_POINTS as MAX_POINTS
 from .point_tables import PointTable, is_graph, read_graph, read_named_columns
 
@@ -259,7 +258,13 @@ class CrossSections(NamedTuple):
     def between(self, low: float, high: float) -> CrossSections:
         """Return the points with x from `low` to `high`."""
         kept = lying_between(self.x, low, high)
-        return CrossSections(*(column[kept] for column in self))
+        return type(self)(*(column[kept] for column in self))
+
+
+class RatiosToMuons(CrossSections):
+    """A table whose values are R, the cross section over that for muons."""
+
+    __slots__ = ()
 
 
 def part_of(spread: np.ndarray, kept: np.ndarray) -> np.ndarray:
@@ -271,7 +276,10 @@ def part_of(spread: np.ndarray, kept: np.ndarray) -> np.ndarray:
 def points_in(data: Any) -> Points | None:
     """Return a caller's data as points, or None if they are something else."""
     if isinstance(data, CrossSections):
-        return Points(data.x, data.y, data.error, widths=data.widths)
+        points = Points(data.x, data.y, data.error, widths=data.widths)
+        if isinstance(data, RatiosToMuons):
+            vars(points).update(_axes=AxisLabels(y=Label("R")))
+        return points
     if is_graph(data):
         return Points._of_columns(read_graph(data))  # the fit tells of any rows that are left out
     return data if isinstance(data, Points) else None

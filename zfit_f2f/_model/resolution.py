@@ -39,7 +39,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 
 from .._data.arguments import ParameterLike, as_number, is_parameter
-from .._data.hepdata import MAX_ROWS
+from .._data.files import MAX_ROWS
 from .._lazy import zfit_side
 from .._math.line_shape import Pole, gaussian_shapes
 from .._math.smearing import FEW_OFFSETS, PLAIN, components, skew_of, tangent

@@ -92,6 +92,40 @@ def test_units_that_contradict_the_table_are_refused_also_after_saving(solution,
             version.gamma_ee(*given)
 
 
+@pytest.mark.usefixtures("public_data")
+@pytest.mark.filterwarnings("ignore::zfit_f2f.F2FWarning")
+def test_babar_s_r_is_not_taken_for_a_cross_section():
+    ratios = f2f.datasets.babar_rb().between(10.8, 11.2)
+    starts = [(10.875, 0.055), (11.0, 0.037)]
+    first = f2f.fit_spectrum(ratios, resonances=starts).solutions()[0]
+    with pytest.raises(ValueError, match='y_unit is "nb", but the table of these points states "R"'):
+        first.gamma_ee("GeV", "nb")
+
+    # With the muons' cross section divided out by a factor, the yields are in nb.
+    in_nb = f2f.fit_spectrum(ratios, resonances=starts, factor=lambda x: x**2 / 86.85).solutions()[0]
+    assert in_nb.gamma_ee("GeV", "nb")[0].value == pytest.approx(
+        first.gamma_ee("GeV", "R")[0].value, rel=0.02
+    )
+
+
+def test_a_hepdata_table_of_r_is_not_taken_for_a_cross_section(tmp_path):
+    x = np.linspace(3.68, 3.88, 41)
+    ratio, _ = scan_of_r(3.773, 0.027, 260e-9, x)
+    values = [{"value": value, "errors": [{"symerror": 0.005}]} for value in ratio.tolist()]
+    energies = [{"value": energy} for energy in x.tolist()]
+    table = {
+        "independent_variables": [{"header": {"name": "SQRT(S)", "units": "GEV"}, "values": energies}],
+        "dependent_variables": [{"header": {"name": "R"}, "values": values}],
+    }
+    path = tmp_path / "table.yaml"
+    path.write_text(json.dumps(table))
+    first = f2f.fit_spectrum(f2f.Points.from_hepdata(path)).solutions()[0]
+    assert first.gamma_ee("GeV", "R")[0].value == pytest.approx(260, rel=1e-3)
+    for units in ("GeV", "nb"), ("MeV", "R"):
+        with pytest.raises(ValueError, match="the table of these points states"):
+            first.gamma_ee(*units)
+
+
 def test_a_solution_of_version_1_opens_with_no_units(solution):
     stored = {key: value for key, value in solution.to_dict().items() if not key.endswith("_unit")}
     restored = f2f.from_dict(stored | {"format_version": 1})
