@@ -184,6 +184,13 @@ def test_few_events_and_too_few_toys_are_said():
         assert f2f.discovery(loss, signal, n_toys=9, seed=1).p0 == pytest.approx(0.1)
 
 
+def test_toys_are_not_advised_where_they_would_be_refused():
+    x = events(25, level=0.2)
+    data = zfit.Data(x, obs=OBS, weights=np.random.default_rng(1).uniform(0.5, 1.5, x.size))
+    with pytest.warns(f2f.F2FWarning, match="too few for the chi-square law. .* toys of your own"):
+        f2f.discovery(zfit.loss.ExtendedUnbinnedNLL(MODEL, data), SIGNAL)
+
+
 def test_a_fit_s_own_loss_of_any_kind():
     x = np.linspace(3.0, 3.2, 41)
     y = 40 + reference.signal(x, 3.097, 0.02, 0.1, -0.1)

@@ -171,7 +171,7 @@ class _Area:
                 other.remove()
         for twin in twins_of(panel):
             if twin.get_axes_locator() == _Locator(self):
-                twin.set_axes_locator(None)
+                twin.set_axes_locator(None)  # type: ignore[arg-type]
         panel.set_axes_locator(self._outer)
         panel.tick_params(which="both", labelbottom=True)
         panel.xaxis.label.set_visible(True)
@@ -222,7 +222,7 @@ class _Area:
             self.host.set_axes_locator(_Locator(self))
 
     def _is_present(self, axes: Axes) -> bool:
-        return axes.figure is not None and (axes is self._inset or axes in self._figure.axes)
+        return axes.get_figure(root=True) is not None and (axes is self._inset or axes in self._figure.axes)
 
     @property
     def _point(self) -> float:
@@ -253,11 +253,11 @@ class _Area:
             for axes, box in zip(plot.axes, self._boxes(plot, *corner, *size), strict=True):
                 place = box.transformed(self._figure.transSubfigure.inverted())
                 self.places[axes] = place
+                axes.apply_aspect(place)
                 for twin in twins_of(axes):
                     self.places[twin] = place
                     if twin.get_axes_locator() is None:
                         twin.set_axes_locator(_Locator(self))
-                axes.apply_aspect(place)
 
     def _boxes(self, plot: Plot, left: float, bottom: float, width: float, height: float) -> list[Bbox]:
         """Divide a cell among a plot's panels, from the top down, and its colour bar. All is in pixels."""

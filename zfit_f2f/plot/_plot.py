@@ -21,9 +21,12 @@ _SPACE = 4.0  # points between two texts
 
 
 def twins_of(panel: Axes) -> list[Axes]:
-    """Return the axes that ``twinx`` or ``twiny`` have laid over a panel. Matplotlib keeps them private."""
-    siblings = panel._twinned_axes.get_siblings(panel)  # type: ignore[attr-defined]
-    return [axes for axes in siblings if axes is not panel]
+    """Return the axes that ``twinx`` or ``twiny`` have laid over a panel, which must just have been placed.
+
+    They share an axis with it, and matplotlib moves them whenever it moves the panel.
+    """
+    sharing = [*panel.get_shared_x_axes().get_siblings(panel), *panel.get_shared_y_axes().get_siblings(panel)]
+    return [axes for axes in sharing if axes is not panel and axes.bbox.bounds == panel.bbox.bounds]
 
 
 class Plot:
