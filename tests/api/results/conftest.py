@@ -20,7 +20,7 @@ def samples():
 @pytest.fixture
 def with_alternative():
     """The dictionary of a spectrum with one firm resonance, and an alternative that has a second."""
-    spectrum, _ = json.loads((SAMPLES / "results_v2.json").read_text())
+    spectrum, *_ = json.loads((SAMPLES / "results_v2.json").read_text())
     return spectrum
 
 
