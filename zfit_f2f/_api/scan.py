@@ -91,7 +91,8 @@ def scan(
         Take the widths as fractions of each mass.
     interference : bool, default True
         If False, test for a plain peak, on one side only. Channels then share one amplitude, each times its
-        own `factor`. With interference each channel has two of its own.
+        own `factor`. With interference each channel has two of its own, at the masses that lie within two
+        widths of its window.
     factor : optional
         As for `fit`. With a luminosity and an efficiency, amplitudes and limits are cross sections.
     envelope : bool, default True
@@ -144,7 +145,7 @@ def scan(
     n_groups = math.ceil(len(grid) / FITS_PER_BATCH)
     groups = run_in_order(fits, n_groups, executor, progress="Scan" if progress else None, batch=4)
     q, touches_zero, *amplitudes = np.concatenate(groups).T.reshape(-1, masses.size, widths.size)
-    valid, log_p = np.isfinite(q), fits.model.log_p(q)
+    valid, log_p = np.isfinite(q), fits.model.log_p(q.ravel()).reshape(q.shape)
     sparse = (fits.events_under.reshape(q.shape) < FEW_EVENTS) | (touches_zero > 0)
 
     labels = [each.label for each in sources]
@@ -283,7 +284,7 @@ class SearchToys:
         if np.isnan(q).all():
             raise ValueError("No point of the scan is valid, so there is no global p0.")
         largest = float(np.nanmax(q))
-        log_bound = min(math.log(q.size) + float(self.model.log_p(largest)), 0.0)
+        log_bound = min(math.log(q.size) + float(self.model.log_p(largest).max()), 0.0)
         if log_bound < math.log(SMALLEST_P):
             return _bound(log_bound, q.size, "The global p0 is below the smallest float")
 

@@ -28,7 +28,7 @@ from scipy import special
 
 from .._data.channel_data import ChannelData
 from .._data.forms import Histogram
-from .._model.fitted import FittedProblem
+from .._model.fitted import FittedChannel, FittedProblem
 from .._model.minimum import Minimum
 from .linearisation import Linearisation
 
@@ -68,15 +68,15 @@ class _Untested(Goodness):
 class _FittedCounts(NamedTuple):
     """A channel of counts with its fitted model, in its finest bins."""
 
-    data: ChannelData
+    channel: FittedChannel
     histogram: Histogram
     expected: np.ndarray  # (bins,)
-    jacobian: np.ndarray  # the derivatives of `expected`, as (free parameters, bins)
+    jacobian: np.ndarray  # the derivatives of `expected`, as (the channel's parameters, bins)
 
-    @property
-    def is_testable(self) -> bool:
-        """Whether the model is finite and expects any events, which that of a failed fit may not."""
-        return bool(0 < self.expected.sum() < math.inf and np.isfinite(self.jacobian).all())
+    def is_testable(self, free: np.ndarray) -> bool:
+        """Tell whether the model is finite and expects any events, which that of a failed fit may not."""
+        has_finite_slopes = np.isfinite(self.jacobian[free[self.channel.indices]]).all()
+        return bool(0 < self.expected.sum() < math.inf and has_finite_slopes)
 
 
 def goodness_of(problem: FittedProblem, minimum: Minimum) -> Goodness:
@@ -88,6 +88,7 @@ def goodness_of(problem: FittedProblem, minimum: Minimum) -> Goodness:
     # their Jacobians are (pulls, free parameters).
     gaussian_pulls = [parameters.pulls(minimum.values)[parameters.measured]]
     gaussian_jacobians = [parameters.pull_slopes[parameters.measured][:, free]]
+    has_counts = any(channel.data.histogram is not None for channel in problem.channels)
     counts: list[_FittedCounts] = []
     for channel in problem.binned.channels:
         rows = channel.fitted(minimum.values, minimum.free).rows[0]
@@ -96,15 +97,16 @@ def goodness_of(problem: FittedProblem, minimum: Minimum) -> Goodness:
         if histogram is None:
             # The fit may have scaled the points' errors, but the test is of the errors as they were given.
             scale = channel.cost.error_scale
-            jacobian = problem.slopes(channel, channel.cost.view(derivatives))[free]
             gaussian_pulls.append(-scale * channel.cost.pulls(expected))
-            gaussian_jacobians.append(scale * jacobian.T)
+            if has_counts:
+                jacobian = problem.slopes(channel, channel.cost.view(derivatives))[free]
+                gaussian_jacobians.append(scale * jacobian.T)
         else:
-            jacobian = problem.slopes(channel, derivatives)[free]
-            counts.append(_FittedCounts(channel.data, histogram, expected, jacobian))
+            counts.append(_FittedCounts(channel, histogram, expected, derivatives))
 
-    if counts:
-        goodness = _pearson_test(counts, np.concatenate(gaussian_pulls), np.vstack(gaussian_jacobians))
+    if has_counts:
+        gaussian_rows = np.vstack([-np.concatenate(gaussian_pulls), np.vstack(gaussian_jacobians).T])
+        goodness = _pearson_test(problem, free, counts, gaussian_rows)
     else:
         # A fit to points alone has minimised their chi-square itself, so there is nothing to take out.
         chi2 = sum(float(pulls @ pulls) for pulls in gaussian_pulls)
@@ -115,25 +117,29 @@ def goodness_of(problem: FittedProblem, minimum: Minimum) -> Goodness:
 
 
 def _pearson_test(
-    counts: Sequence[_FittedCounts], gaussian_pulls: np.ndarray, gaussian_jacobian: np.ndarray
+    problem: FittedProblem, free: np.ndarray, counts: Sequence[_FittedCounts], gaussian_rows: np.ndarray
 ) -> Goodness:
     """Return the test of counts together with the Gaussian terms, less what the parameters could absorb.
 
-    `gaussian_pulls` are the model less the measurement, for all constraints and points. `gaussian_jacobian`
-    holds their derivatives, as (pulls, free parameters).
+    `gaussian_rows` are (1 + free parameters, pulls), for all constraints and points: the measurement less the
+    model, and then the model's derivatives.
     """
-    if not all(channel.is_testable for channel in counts):
+    if not all(channel_counts.is_testable(free) for channel_counts in counts):
         return Goodness(math.nan, 0)
-    blocks = [_pearson_rows(channel) for channel in counts]
-    blocks.append(np.vstack([-gaussian_pulls, gaussian_jacobian.T]))
-    rows = np.hstack(blocks)
+    blocks = []
+    for channel_counts in counts:
+        # Only the few coarse bins get a row for every parameter of all channels.
+        coarse_rows = _pearson_rows(channel_counts)
+        jacobian = problem.slopes(channel_counts.channel, coarse_rows[1:])[free]
+        blocks.append(np.vstack([coarse_rows[0], jacobian]))
+    rows = np.hstack([*blocks, gaussian_rows])
     return Goodness.of(Linearisation(rows[0], rows[1:]))
 
 
 def _pearson_rows(counts: _FittedCounts) -> np.ndarray:
     """Return one channel's pulls in coarse bins, and below them the model's derivatives in the same units.
 
-    The result is (1 + free parameters, coarse bins). A pull is the observed less the expected content, over
+    The result is (1 + its parameters, coarse bins). A pull is the observed less the expected content, over
     the root of the bin's variance. That variance depends on the events' weights w:
 
     - With equal weights it is w times the expected content.
@@ -142,7 +148,7 @@ def _pearson_rows(counts: _FittedCounts) -> np.ndarray:
 
     An empty bin falls back on the first rule, with the weight of an effective event.
     """
-    data, histogram = counts.data, counts.histogram
+    data, histogram = counts.channel.data, counts.histogram
     # A bin's expected variance, divided by the weight of an effective event. The noise is the pedestal, or 0.
     level = np.maximum(counts.expected, 0) + histogram.noise_between(histogram.edges)
     cuts = _coarse_cuts(level / data.event_weight, histogram.edges, _fewest_events(data))

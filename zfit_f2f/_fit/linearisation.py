@@ -46,7 +46,7 @@ class Linearisation:
     def __init__(self, pulls: np.ndarray, directions: np.ndarray) -> None:
         lengths = np.sqrt((directions * directions).sum(axis=-1, keepdims=True))
         directions = directions / (lengths + 1e-300)
-        mixing, n_independent = orthonormal_mixing(directions @ directions.swapaxes(-1, -2))
+        mixing, n_independent = _orthonormal_mixing(directions @ directions.swapaxes(-1, -2))
         self.axes = mixing.swapaxes(-1, -2) @ directions
         self.dof = pulls.shape[-1] - n_independent
         self.residuals = self.unexplained(pulls[..., None, :])[..., 0, :]
@@ -72,7 +72,19 @@ class Linearisation:
         return delta_chi2s_from(overlaps, products, peak_only)
 
 
-def orthonormal_mixing(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def pseudo_inverse_root(products: np.ndarray) -> np.ndarray:
+    """Return M with ``M M^T = (J J^T)^-1``, from the `products` ``J J^T``, such as a Fisher information.
+
+    Directions of J that repeat others are left out, whatever their units. The rows of ``M^T J`` are the axes
+    Q.
+    """
+    lengths = np.sqrt(np.abs(products.diagonal()))
+    lengths = np.where(lengths > 0, lengths, np.inf)[:, None]
+    mixing, _ = _orthonormal_mixing(products / lengths / lengths.T)
+    return mixing / lengths
+
+
+def _orthonormal_mixing(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the matrix M for which ``Q = M^T J`` has orthonormal rows, and how many of those are not zero.
 
     The rows of J have a length of 1 or 0, and `products` is ``J J^T``. That and M are both

@@ -15,6 +15,7 @@ from .step import barrier_of
 _HUGE_VALUE = 1e12  # stands in for a value that is not finite
 _INSET = 0.01  # errors; how far inside its limits a parameter starts
 _LARGEST_RISE = 0.01  # a result that lies this far above the start is discarded
+_MOST_CALLS = 10_000  # Minuit's own limit grows as the square of the parameters, and is hours for 50 channels
 
 
 def migrad(
@@ -42,8 +43,9 @@ def migrad(
     minuit.print_level = 0
     minuit.limits = limits.T.tolist()
     minuit.tol = 0.01  # a tenth of Minuit's default
+    default_calls = 200 + 100 * minuit.nfit + 5 * minuit.nfit**2
     with np.errstate(all="ignore"):
-        minuit.migrad(iterate=3)
+        minuit.migrad(ncall=min(default_calls, _MOST_CALLS), iterate=3)
 
     if not minuit.fval < _LARGEST_RISE:
         return start.values, False

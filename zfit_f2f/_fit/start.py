@@ -9,6 +9,9 @@ The likelihood has a local minimum at every fluctuation of the data, so a fit mu
 3. If the result describes the data poorly, or its background has a peak, the background may have absorbed
    the resonance in step 1. Then step 2 is repeated from a flat background, and the better result is kept.
 
+A channel whose window lies far from a resonance gets amplitudes for it only if it needs them
+(`far_channels.py`).
+
 A `Problem` is the likelihood of all channels, as a function of one vector of parameters. A *place* is an
 index into that vector, and a `Minimum` is where one minimisation ended.
 """
@@ -28,8 +31,9 @@ from .._model.problem import Problem
 from .._model.resolution import FWHM_PER_SIGMA
 from .._model.resonance import ResonanceModel
 from .._model.setup import span_of
+from .far_channels import unseen_parameters, with_needed_tails
 from .goodness import POOR_FIT, goodness_of
-from .minimiser import ROUGH_EDM, confirmed, lowest, rank
+from .minimiser import ROUGH_EDM, lowest, rank
 from .score_map import map_of
 from .solved import Solved
 
@@ -174,7 +178,7 @@ def solve(problem: Problem, near: np.ndarray | None = None) -> Solved:
         for resonance, places in zip(problem.resonances, problem.poles, strict=True)
     ]
     null = fit_background(problem)
-    best = confirmed(problem, _add_resonances(problem, null, regions))
+    best, warnings = with_needed_tails(problem, _add_resonances(problem, null, regions))
     goodness = goodness_of(problem, best)
 
     is_poor = goodness.p_value < POOR_FIT or math.isnan(goodness.chi2)
@@ -183,10 +187,13 @@ def solve(problem: Problem, near: np.ndarray | None = None) -> Solved:
         flat = _fit_flat_background(problem)._replace(free=null.free)
         second = _add_resonances(problem, flat, regions)
         if rank(second) < rank(best) - 2 * ROUGH_EDM:
-            best = min(best, confirmed(problem, second), key=rank)
-            goodness = goodness_of(problem, best)
+            second, second_warnings = with_needed_tails(problem, second)
+            if rank(second) < rank(best):
+                best, warnings = second, second_warnings
+                goodness = goodness_of(problem, best)
+    problem = problem.with_fixed(problem.mask("amplitudes", "resolution") & ~best.free, best.values)
     trials = sum(region.trials for region in regions)
-    return Solved(problem, best, problem.errors(best), null, trials, goodness)
+    return Solved(problem, best, problem.errors(best), null, trials, goodness).warned(*warnings)
 
 
 def fit_background(problem: Problem) -> Minimum:
@@ -239,7 +246,16 @@ def _add_resonances(problem: Problem, fitted: Minimum, regions: Sequence[Region]
         starts = starts_at(problem, fitted.values, pole, region.peaks(problem, fitted))
         places = [place for channel in problem.channels for place in channel.places_of(pole)]
         free = fitted.free | problem.parameters.only(places) | problem.mask("resolution")
-        fitted = lowest(problem, starts, free, goal=ROUGH_EDM)
+        # Starts at different masses may lie near different channels, and then free different amplitudes.
+        starts_by_mask: dict[tuple[bool, ...], list[np.ndarray]] = {}
+        for start in starts:
+            mask = free & ~unseen_parameters(problem, start, n_poles=pole + 1)
+            starts_by_mask.setdefault(tuple(mask.tolist()), []).append(start)
+        fits = [
+            lowest(problem, np.array(group), np.array(mask), goal=ROUGH_EDM)
+            for mask, group in starts_by_mask.items()
+        ]
+        fitted = min(fits, key=rank)
     return fitted
 
 

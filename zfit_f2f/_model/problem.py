@@ -175,6 +175,19 @@ class Problem:
             vars(problem).pop(cached, None)
         return problem
 
+    def with_fixed(self, fixed: np.ndarray, values: np.ndarray) -> Problem:
+        """Return the problem with the parameters in the mask `fixed` held at their `values`."""
+        if not fixed.any():
+            return self
+        listed = list(self.parameters)
+        for place in np.flatnonzero(fixed):
+            listed[place] = listed[place]._replace(start=values[place], floating=False)
+        problem = self.with_channels([channel.with_cost(channel.cost) for channel in self.channels])
+        problem.parameters = Parameters(listed, self.parameters.constraints)
+        for channel in problem.channels:
+            channel.parameters = problem.parameters
+        return problem
+
     def with_setups(self, setups: Sequence[Setup]) -> Problem:
         """Return a problem with the same poles, data and costs, and another model for each channel."""
         # A pole is seen in the channels where its n_sym floats.
@@ -358,20 +371,25 @@ def whitened_jacobian(problem: FittedProblem, minimum: Minimum) -> np.ndarray:
 
     The pulls of all channels stand side by side. Unbinned events have none, and are counted in bins for this.
     """
-    jacobians = []
-    for channel in problem.channels:
-        if channel.cost.nodes is not None:
-            channel = channel.binned
-        rows = channel.fitted(minimum.values, minimum.free).rows[0]
-        whitened = channel.cost.whitened(rows[1:], rows[0])
-        jacobians.append(problem.slopes(channel, whitened))
-    return np.hstack(jacobians)
+    return np.hstack([problem.slopes(channel, _whitened(channel, minimum)) for channel in problem.channels])
 
 
 def information_of(problem: FittedProblem, minimum: Minimum) -> np.ndarray:
     """Return the Fisher information, or expected Hessian: ``J J^T`` plus the Hessian of the constraints."""
-    jacobian = whitened_jacobian(problem, minimum)
-    return problem.parameters.pull_curvature + jacobian @ jacobian.T
+    information = problem.parameters.pull_curvature.copy()
+    for channel in problem.channels:
+        jacobian = _whitened(channel, minimum)
+        rows = problem.slopes(channel, jacobian @ jacobian.T)  # (all parameters, the channel's)
+        information += problem.slopes(channel, rows.T)
+    return information
+
+
+def _whitened(channel: FittedChannel, minimum: Minimum) -> np.ndarray:
+    """Return one channel's block of `whitened_jacobian`, as (its parameters, its pulls)."""
+    if channel.cost.nodes is not None:
+        channel = channel.binned
+    rows = channel.fitted(minimum.values, minimum.free).rows[0]
+    return channel.cost.whitened(rows[1:], rows[0])
 
 
 def _channel_constraints(

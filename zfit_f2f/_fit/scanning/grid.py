@@ -2,7 +2,8 @@
 
 At a point, the mass and the width are fixed. The signal's *amplitudes* are fitted: the yields `n_sym` and
 `n_asym` of the symmetric and the antisymmetric line shape in each channel, or without interference a single
-`n_sym` that all channels share. The test statistic is
+`n_sym` that all channels share. A channel has no amplitudes of its own at a point that lies far from its
+window (`far_channels.py`). The test statistic is
 
     q = 2 [NLL(no signal) - NLL(signal at that point)],
 
@@ -37,6 +38,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -48,13 +50,14 @@ from ..._model.minimum import Errors, Minimum, inverse
 from ..._model.problem import Problem
 from ..._model.resonance import AMPLITUDES, NO_POLES, RESOLUTION
 from ..._model.simple_pole import areas_between
+from ..far_channels import are_near
 from ..goodness import Goodness, goodness_of
 from ..minimiser import FITS_PER_BATCH, find_minimum, fit_each
 from ..profile import delta_chi2_of
 from ..start import fit_background
 from .entries import Entries, Room, entries_of
 from .linear_channel import LinearChannel
-from .linearised import BinnedSearch, Linearised
+from .linearised import BinnedSearch, Linearised, alike_points
 
 _NEAR_ZERO = 0.05  # a density below this fraction of the background counts as touching zero
 _EDM_GOAL = (
@@ -111,7 +114,6 @@ class GridFits:
         self._shift_places = np.flatnonzero(self._has_shift)
         self._shift_units = null.sizes[self._has_shift]
         self._amplitude_places = _free_amplitudes(problem)
-        self._free = null.free | parameters.only(self._amplitude_places)
 
         shapes_per_point = 2 if problem.channels[0].setup.interference else 1
         n_shape_pairs = max(len(grid) * shapes_per_point // 2, 1)
@@ -135,7 +137,7 @@ class GridFits:
         """Expand the full model of all channels about the null fit."""
         channels = []
         first_bin = 0
-        for entries in self.entries:
+        for entries, sees in zip(self.entries, self._channels_that_see(), strict=True):
             null_values = self.null.values[None, entries.channel.indices]
             rows = entries.predictor(null_values, NO_POLES).rows[0]
             background = entries.background(rows[0])
@@ -143,7 +145,8 @@ class GridFits:
             channel = LinearChannel(
                 background=background,
                 basis=self._in_shifts(entries, rows)[1:] / background,
-                shapes=self._signal_shapes(entries, amplitudes.size, background.size),
+                shapes=self._signal_shapes(entries, sees, amplitudes.size, background.size),
+                sees=sees,
                 shifts=self._shifts_of(entries),
                 amplitudes=amplitudes,
                 bins=slice(first_bin, first_bin + entries.n_bins),
@@ -153,6 +156,17 @@ class GridFits:
         pull_slopes = self.problem.parameters.pull_slopes[:, self._has_shift] * self._shift_units
         return Linearised(channels, pull_slopes, _joined_pedestals(self.entries))
 
+    def _channels_that_see(self) -> np.ndarray:
+        """Tell whether each channel's amplitudes are fitted at each point, as (channels, points).
+
+        An amplitude that all channels share is measured where the peak is, so no background can imitate it.
+        """
+        if len(self._amplitude_places) == 1:
+            return np.ones((len(self.entries), len(self.grid)), bool)
+        masses, widths = self.grid.T
+        windows = [channel.data.window for channel in self.problem.channels]
+        return are_near(windows, masses, widths, np.array([entries.sigmas for entries in self.entries]))
+
     def _shifts_of(self, entries: Entries[ChannelData]) -> np.ndarray:
         """Return the indices, among all shifts, of those that one channel depends on."""
         return np.flatnonzero(np.isin(self._shift_places, entries.channel.indices))
@@ -161,20 +175,23 @@ class GridFits:
         """Return the indices, among all free amplitudes, of one channel's."""
         return np.flatnonzero(np.isin(self._amplitude_places, entries.channel.indices))
 
-    def _signal_shapes(self, entries: Entries[ChannelData], n_amplitudes: int, n_entries: int) -> np.ndarray:
+    def _signal_shapes(
+        self, entries: Entries[ChannelData], sees: np.ndarray, n_amplitudes: int, n_entries: int
+    ) -> np.ndarray:
         """Return a channel's counts for one unit of each of its amplitudes, as (points, amplitudes, entries).
 
-        The model is linear in the amplitudes, so these are its derivatives.
+        The model is linear in the amplitudes, so these are its derivatives. They are zero at the points
+        that the mask `sees` leaves out.
         """
         channel = entries.channel
-        points = np.arange(len(self.grid))
-        shapes = np.empty((points.size, n_amplitudes, n_entries))
+        points = np.flatnonzero(sees)
+        shapes = np.zeros((sees.size, n_amplitudes, n_entries))
         for block in channel.batches(entries.predictor, points.size):
             values = self.at_poles(points[block])[:, channel.indices]
             jacobian = entries.predictor(values, AMPLITUDES).rows[:, 1:]
             line_shapes = jacobian[:, channel.layout.amplitudes]
             # Without interference only the first line shape, the symmetric one, has a free amplitude.
-            shapes[block] = entries.of(line_shapes[:, :n_amplitudes])
+            shapes[points[block]] = entries.of(line_shapes[:, :n_amplitudes])
         return shapes
 
     def _in_shifts(self, entries: Entries[ChannelData], rows: np.ndarray) -> np.ndarray:
@@ -192,7 +209,8 @@ class GridFits:
         """Fit one `group` of `FITS_PER_BATCH` consecutive points, and return their results, as (points, 6).
 
         The columns are q; whether the density touches zero; the first channel's `n_sym` and `n_asym`; and the
-        errors of these two. If a fit failed, its q, amplitudes and errors are NaN.
+        errors of these two. If a fit failed, its q, amplitudes and errors are NaN. So are the amplitudes and
+        errors at a point that the first channel does not see.
         """
         first_point = group * FITS_PER_BATCH
         points = np.arange(len(self.grid))[first_point : first_point + FITS_PER_BATCH]
@@ -237,6 +255,9 @@ class GridFits:
         variances[: variance_factors.size] *= variance_factors
         amplitudes_and_errors = nan_if_failed + np.append(fit.values[reported_places], np.sqrt(variances))
 
+        if not fit.free[reported_places].any():
+            amplitudes_and_errors[:] = np.nan
+
         is_near_zero = lowest_density < _NEAR_ZERO and not self.may_go_negative
         touches_zero = fit.touches_zero or is_near_zero
         if not self.model.is_signal(fit.values[self._amplitude_places]):
@@ -262,7 +283,18 @@ class GridFits:
                 fitted_totals = fitted_background[:, channel.bins].sum(axis=1)
                 null_total = self.model.background[channel.bins].sum()
                 starts[:, place] = self.null.values[place] * fitted_totals / null_total
-        return fit_each(self.problem, points, starts, self._free, goal=_EDM_GOAL)
+
+        fits: dict[int, Minimum] = {}
+        for sees, rows in alike_points(np.array([channel.sees[points] for channel in self.model.channels])):
+            seen_places = [
+                place
+                for channel in compress(self.problem.channels, sees)
+                for place in channel.places("amplitudes")
+            ]
+            free = self.null.free | self.problem.parameters.only(seen_places)
+            minima = fit_each(self.problem, points[rows], starts[rows], free, goal=_EDM_GOAL)
+            fits.update(zip(rows.tolist(), minima, strict=True))
+        return [fits[row] for row in range(points.size)]
 
     def at_poles(self, points: np.ndarray) -> np.ndarray:
         """Return the null fit's values with the masses and widths of some points: (points, parameters)."""

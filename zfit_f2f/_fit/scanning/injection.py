@@ -27,18 +27,21 @@ points that the data can tell apart (`_distinct_points`). Those get their signal
 - With one or two amplitudes, each point gets signals that just reach q, at several phases (`_PhaseMixture`).
 - With two amplitudes in each of several channels, no list of signals could cover all their directions. So
   each channel draws a signal of its own, and the likelihood ratio is a product (`_ChannelMixture`).
+  There is one such *component* for each set of channels that see the same points.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from .injected_signals import Injector, Signals
-from .linearised import Linearised, on_circle
+from .linearised import Linearised, alike_points, on_circle
 
 # The distances between neighbouring signals of the mixture, in standard deviations.
 _PHASES_APART = 2.0
@@ -96,15 +99,29 @@ class Mixture:
     def __init__(self, model: Linearised, q: float) -> None:
         self._model = model
         self._level = model.level
-        signals = _PhaseMixture(model, q) if model.n_amplitudes <= 2 else _ChannelMixture(model, q)
+        components: list[_PhaseMixture | _ChannelMixture]
+        if model.n_amplitudes <= 2:
+            components = [_PhaseMixture(model, q)]
+        else:
+            channels = _each_alone(model)
+            components = [
+                _ChannelMixture(model, q, list(compress(channels, sees)), points)
+                for sees, points in alike_points(model.sees)
+            ]
 
         # Neighbouring points are still correlated, so take half of their number as the trials factor.
-        local_p0 = math.exp(model.log_p(q))  # the asymptotic chance of reaching q at one point
-        global_p0_guess = signals.points.size * local_p0 / 2
-        is_common = global_p0_guess > _COMMON_P0
-        self._background_share = 1.0 if is_common else global_p0_guess
-        self._signals = None if is_common else signals
-        self._shares = np.zeros(0) if is_common else signals.fill() * (1 - global_p0_guess)
+        local_p0 = np.exp(model.log_p(q))  # the asymptotic chance of reaching q at each point
+        guesses = np.array([local_p0[component.points].sum() / 2 for component in components])
+        is_common = guesses.sum() > _COMMON_P0
+        self._background_share = 1.0 if is_common else float(guesses.sum())
+
+        # Each component with the shares f_k of its signals.
+        self._components: list[tuple[_PhaseMixture | _ChannelMixture, np.ndarray]] = []
+        if not is_common:
+            is_kept = guesses >= _NEGLIGIBLE_SHARE * guesses.max()
+            totals = guesses[is_kept] / guesses[is_kept].sum() * (1 - self._background_share)
+            for component, total in zip(compress(components, is_kept), totals, strict=True):
+                self._components.append((component, total * component.fill()))
 
     def draw(self, rng: np.random.Generator, n_toys: int) -> Toys:
         """Return weighted toys. Each is chosen from a few draws of the mixture, to spend the searches well.
@@ -128,14 +145,15 @@ class Mixture:
 
     def _draw_from_mixture(self, rng: np.random.Generator, n_draws: int) -> tuple[np.ndarray, np.ndarray]:
         """Return random counts with the pedestal, as (draws, bins), and random pulls, as (draws, pulls)."""
-        shares = np.append(self._shares, self._background_share)
-        sources = rng.choice(shares.size, n_draws, p=shares / shares.sum())
-        has_signal = sources < self._shares.size
+        all_shares = np.hstack([*(shares for _, shares in self._components), self._background_share])
+        sources = rng.choice(all_shares.size, n_draws, p=all_shares / all_shares.sum())
 
         log_factors = np.zeros((n_draws, self._level.size))
         pull_means = np.zeros((n_draws, len(self._model.pull_slopes)))
-        if self._signals is not None:
-            log_factors[has_signal], pull_means[has_signal] = self._signals.effects(sources[has_signal], rng)
+        for component, shares in self._components:
+            is_drawn = (sources >= 0) & (sources < shares.size)
+            log_factors[is_drawn], pull_means[is_drawn] = component.effects(sources[is_drawn], rng)
+            sources -= shares.size  # they now count from the next component's first signal
         counts = rng.poisson(self._level * np.exp(log_factors)).astype(float)
         return counts, rng.normal(pull_means)
 
@@ -146,11 +164,14 @@ class Mixture:
 
         The `residuals` are the counts less their means with no signal, as (draws, bins).
         """
-        if self._signals is None:
-            return np.zeros(len(residuals)), np.full(len(residuals), -np.inf)
-        log_ratio, excess_q = self._signals.log_ratio_and_excess(self._shares, residuals, pulls)
         log_background_share = math.log(self._background_share) if self._background_share else -np.inf
-        return np.logaddexp(log_background_share, log_ratio), excess_q
+        log_ratio = np.full(len(residuals), log_background_share)
+        excess_q = np.full(len(residuals), -np.inf)
+        for component, shares in self._components:
+            component_log_ratio, component_excess_q = component.log_ratio_and_excess(shares, residuals, pulls)
+            log_ratio = np.logaddexp(log_ratio, component_log_ratio)
+            excess_q = np.maximum(excess_q, component_excess_q)
+        return log_ratio, excess_q
 
 
 class _PhaseMixture:
@@ -162,7 +183,7 @@ class _PhaseMixture:
         self._directions = np.ones((1, 1))
         if model.n_amplitudes == 2:
             self._directions = _phases_around(math.sqrt(q), _FEWEST_PHASES)
-        self.points = _distinct_points(_peak_coordinates(self._injector, self._q))
+        self.points = _distinct_points(_peak_coordinates(self._injector, self._q, np.arange(model.n_points)))
 
     def fill(self) -> np.ndarray:
         """Make the signals, and return their shares, which add up to 1."""
@@ -199,7 +220,7 @@ class _PhaseMixture:
 
 
 class _ChannelMixture:
-    """Signals at the distinct `points`, in which each channel draws its own two amplitudes.
+    """Signals at the distinct ones of some `points`, in which each of some `channels` draws two amplitudes.
 
     Background that reaches q with A amplitudes gives each a mean square of q / A, in units of its error. So a
     channel's whitened amplitudes are drawn from a Gaussian with the variance ``v = q / A - 1``, to which the
@@ -212,13 +233,18 @@ class _ChannelMixture:
     own q alone, and not on the direction of its amplitudes.
     """
 
-    def __init__(self, model: Linearised, q: float) -> None:
+    def __init__(
+        self, model: Linearised, q: float, channels: Sequence[_LoneChannel], points: np.ndarray
+    ) -> None:
         self._model = model
         self._q = q
-        self._variance = max(q / model.n_amplitudes - 1, _LEAST_VARIANCE)
-        self._channels = _each_alone(model)
-        coordinates = [_peak_coordinates(channel.injector, 2 * self._variance) for channel in self._channels]
-        self.points = _distinct_points(np.hstack(coordinates))
+        self._channels = channels
+        self._n_amplitudes = 2 * len(channels)
+        self._variance = max(q / self._n_amplitudes - 1, _LEAST_VARIANCE)
+        coordinates = [
+            _peak_coordinates(channel.injector, 2 * self._variance, points) for channel in channels
+        ]
+        self.points = points[_distinct_points(np.hstack(coordinates))]
 
     def fill(self) -> np.ndarray:
         """Make the signals, and return the shares of the points, which add up to 1."""
@@ -282,7 +308,7 @@ class _ChannelMixture:
                 log_ratios[block] += largest + np.log(sums[:, 0])
 
         variance = self._variance
-        normalisation = self._model.n_amplitudes * math.log1p(variance)
+        normalisation = self._n_amplitudes * math.log1p(variance)
         largest_q = (2 * log_ratios.max(axis=0) + normalisation) * (1 + variance) / variance
         return special.logsumexp(log_ratios, axis=0, b=shares[:, None]), largest_q - self._q
 
@@ -336,15 +362,14 @@ def _phases_around(radius: float, fewest: int) -> np.ndarray:
     return on_circle(2 * np.pi * np.arange(n_phases) / n_phases)
 
 
-def _peak_coordinates(injector: Injector, q: float) -> np.ndarray:
-    """Return the `Injector.coordinates` of a plain peak that just reaches `q`, at every point of the grid."""
-    model = injector.model
-    peaks, _ = injector.reaching(q, np.arange(model.n_points), np.eye(1, model.n_amplitudes))
+def _peak_coordinates(injector: Injector, q: float, points: np.ndarray) -> np.ndarray:
+    """Return the `Injector.coordinates` of a plain peak that just reaches `q`, at each of some points."""
+    peaks, _ = injector.reaching(q, points, np.eye(1, injector.model.n_amplitudes))
     return injector.coordinates(peaks)
 
 
 def _distinct_points(coordinates: np.ndarray) -> np.ndarray:
-    """Return some points of the grid such that every other is within `_POINTS_APART` of one of them.
+    """Return the indices of some points such that every other is within `_POINTS_APART` of one of them.
 
     Otherwise a dense part of the grid would get more than its share. `coordinates` have a row for each point.
     The method is farthest-point sampling: keep adding the point that is farthest from those kept.

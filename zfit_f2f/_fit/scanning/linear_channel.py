@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linearisation import orthonormal_mixing
+from ..linearisation import pseudo_inverse_root
 
 
 class Expectation(NamedTuple):
@@ -43,6 +43,8 @@ class LinearChannel(NamedTuple):
     shapes
         (points, its amplitudes, entries). The counts for one unit of `n_sym`, and with interference for one
         unit of `n_asym`.
+    sees
+        (points,). Whether its amplitudes are fitted at each point. Where they are not, its shapes are zero.
     shifts, amplitudes
         The indices of its shifts among all shifts, and of its amplitudes among all amplitudes.
     bins
@@ -52,6 +54,7 @@ class LinearChannel(NamedTuple):
     background: np.ndarray
     basis: np.ndarray
     shapes: np.ndarray
+    sees: np.ndarray
     shifts: np.ndarray
     amplitudes: np.ndarray
     bins: slice
@@ -119,10 +122,7 @@ class ShiftRefit:
         self._shifts = [channel.shifts for channel in channels]
         self._directions = directions
         self._pull_slopes = pull_slopes
-        products = self._products(1.0 for _ in channels)
-        lengths = np.sqrt(products.diagonal())
-        lengths = np.where(lengths > 0, lengths, np.inf)[:, None]
-        self._mixing = orthonormal_mixing(products / lengths / lengths.T)[0] / lengths
+        self._mixing = pseudo_inverse_root(self._products(1.0 for _ in channels))
 
     def _products(self, weights: Iterable[np.ndarray | float]) -> np.ndarray:
         """Return ``J W J^T``, as (shifts, shifts). W has each channel's `weights`, and 1 for the pulls."""

@@ -111,15 +111,25 @@ class Linearised:
         jacobian_size = sum(channel.basis.size + channel.shapes[0].size for channel in self.channels)
         return batches(n_fits, self.n_shifts + self.n_amplitudes, jacobian_size)
 
-    def log_p(self, q: np.ndarray | float) -> np.ndarray:
-        """Return the logarithm of the asymptotic local p0 of `q`.
+    @property
+    def sees(self) -> np.ndarray:
+        """Whether each channel's amplitudes are fitted at each point, as (channels, points)."""
+        return np.array([channel.sees for channel in self.channels])
 
-        That is the tail of a chi-square with a degree of freedom for each amplitude. A single amplitude
-        counts only if it is positive, which halves the tail.
+    def log_p(self, q: np.ndarray | float) -> np.ndarray:
+        """Return the logarithm of the asymptotic local p0 at each point, for one `q` or for each point's.
+
+        That is the tail of a chi-square with a degree of freedom for each amplitude that is fitted there. A
+        single amplitude counts only if it is positive, which halves the tail.
         """
+        q = np.broadcast_to(q, self.n_points)
         if self.n_amplitudes == 1:
             return log_tail(q, 0, 1)
-        return log_chi2_tail(q, self.n_amplitudes)
+        dofs = 2 * self.sees.sum(axis=0)
+        log_p = np.empty(self.n_points)
+        for dof in np.unique(dofs).tolist():
+            log_p[dofs == dof] = log_chi2_tail(q[dofs == dof], dof)
+        return log_p
 
     def is_signal(self, amplitudes: np.ndarray) -> bool:
         """Tell whether a fit counts as a signal. All fits do, but for a deficit without interference.
@@ -170,6 +180,13 @@ class Linearised:
                 mixed = (overlaps @ products_of_axes / 2 - weighted_overlaps) @ overlaps.swapaxes(1, 2)
                 covariance[batch] += mixed + mixed.swapaxes(1, 2)
         return covariances
+
+
+def alike_points(sees: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield each distinct column of `sees`, as (channels, points), with the indices of its points."""
+    columns, column_of_point = np.unique(sees, axis=1, return_inverse=True)
+    for number, column in enumerate(columns.T):
+        yield column, np.flatnonzero(column_of_point == number)
 
 
 def unit_amplitudes(information: np.ndarray, directions: np.ndarray) -> np.ndarray:
@@ -236,11 +253,14 @@ class BinnedSearch:
 
         # A parameter's size is the solver's longest step. An amplitude's size moves as many events as the
         # whole background has.
-        sampled_points = np.arange(0, model.n_points, model.n_points // _SAMPLED_POINTS + 1)
+        evenly_spaced = np.arange(0, model.n_points, model.n_points // _SAMPLED_POINTS + 1)
+        sampled_points = np.union1d(evenly_spaced, model.sees.argmax(axis=1))  # each channel must see one
         areas = np.zeros((sampled_points.size, model.n_amplitudes))
         for channel in model.channels:
             areas[:, channel.amplitudes] += np.abs(channel.without_parts().shapes[sampled_points]).sum(axis=2)
-        self._sizes = np.append(np.ones(self._n_shifts), model.level.sum() / (areas.max(axis=0) + 1e-100))
+        self._sizes = np.append(
+            np.ones(self._n_shifts), model.level.sum() / np.maximum(areas.max(axis=0), 1e-100)
+        )
 
         n_spectra = len(counts)
         any_point = np.zeros(n_spectra, int)  # with no signal, the point does not matter
