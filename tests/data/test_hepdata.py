@@ -330,6 +330,7 @@ REFUSED = [
     (table([GOOD] * 5001), "5001 rows, over the limit of 5000"),
     (table([]), "the table has no rows"),
     (table(["{value: '-'}"]), "every row lacks a value"),
+    (table(["{value: 1}", "{value: 2}"]), "the column has no errors, or only zeros"),
     (table(["{value: 1}", row("symerror: 0")]), "the column has no errors, or only zeros"),
     (table([GOOD], ["{value: muons}"]), "in row 1, x 'muons' is not a finite number"),
     (table([GOOD], ["{value: 1.0 - 1.2}"]), "x '1.0 - 1.2' is a range in words. Write a bin as"),

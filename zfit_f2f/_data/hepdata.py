@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._math.digits import format_apart
 from .arguments import is_integer
 from .files import MAX_ROWS, USE_THE_DOWNLOAD, too_many_rows
 from .labels import AxisLabels, Label
@@ -22,6 +23,10 @@ from .written_numbers import DECIMAL, NUMBER, has_separator, is_blank, is_missin
 
 _RANGE = re.compile(rf"{DECIMAL}\s*(?:-|\N{{EN DASH}}|to)\s*{DECIMAL}", re.IGNORECASE)
 _LIMIT = re.compile(rf"(?:[<>]=?|[≤≥])\s*{DECIMAL}")
+# The names of limits and of tests, such as `to_hepdata` writes. They are no measurements, and have no errors.
+_LIMIT_OR_TEST = re.compile(
+    r".*\blimits?\b.*|observed|expected(, [-+]\d sigma)?|q|(local )?(p0|significance)", re.IGNORECASE
+)
 _INFINITY = re.compile(r"[+-]?\.?inf(?:inity)?", re.IGNORECASE)
 
 
@@ -29,12 +34,12 @@ class Table(NamedTuple):
     """Rows in the file's order. `error` is a vector or a covariance matrix, and `warnings` are sentences.
 
     `shifts` has a column for each correlated source in that matrix. `empty` has the place and the width of
-    each row that holds zero and no error.
+    each row that holds zero and no error. `error` is None for limits or tests that have no errors.
     """
 
     x: np.ndarray
     y: np.ndarray
-    error: np.ndarray
+    error: np.ndarray | None
     widths: np.ndarray
     shifts: np.ndarray
     empty: np.ndarray
@@ -71,15 +76,21 @@ def read_hepdata(path: Any, column: Any, correlated: Any, table: Any) -> Table:
     try:
         contents = table_in(Path(name).expanduser(), table, int(column))
         independent, dependent = _columns(contents.table, int(column))
-        rows, empty, about_rows = _read_rows(independent["values"], dependent["values"])
+        has_errors = any(isinstance(entry, dict) and entry.get("errors") for entry in dependent["values"])
+        needs_errors = has_errors or not _LIMIT_OR_TEST.fullmatch(_label_of(dependent).name)
+        rows, empty, about_rows = _read_rows(independent["values"], dependent["values"], needs_errors)
         error, shifts, about_errors = combined({row.number: row.errors for row in rows}, labels)
     except ValueError as refusal:
         raise ValueError(f"In {name}: {refusal}") from None
     warnings = [*contents.warnings, *about_rows, *_check_places(rows), *about_errors]
     x, y, widths = map(np.array, zip(*((row.place.x, row.y, row.place.width) for row in rows), strict=True))
+    if not has_errors:
+        warnings.append(
+            "the column has no errors. A fit would estimate one for all points from their scatter."
+        )
     named = tuple(f"In {name}: {warning}" for warning in warnings)
     axes = AxisLabels(_label_of(independent), _label_of(dependent))
-    return Table(x, y, error, widths, shifts, empty, named, axes)
+    return Table(x, y, error if has_errors else None, widths, shifts, empty, named, axes)
 
 
 def _as_labels(correlated: Any) -> list[str]:
@@ -141,13 +152,15 @@ def _label_of(variable: dict[str, Any]) -> Label:
     return Label.of(_name_of(variable), _header_of(variable, "units"))
 
 
-def _read_rows(places: list[Any], values: list[Any]) -> tuple[list[_Row], np.ndarray, list[str]]:
+def _read_rows(
+    places: list[Any], values: list[Any], needs_error: bool
+) -> tuple[list[_Row], np.ndarray, list[str]]:
     """Return the rows that are measured points, the bins that are empty, and sentences about the others."""
     empty: list[Any] = []
     rows, lacking = [], defaultdict(list)
     for number, (place, value) in enumerate(zip(places, values, strict=True), start=1):
         try:
-            rows.append(_read_row(number, place, value))
+            rows.append(_read_row(number, place, value, needs_error=needs_error))
         except _LeftOutError as lack:
             lacking[lack.args[0]].append(number)
             empty += lack.args[1:]
@@ -165,7 +178,7 @@ def _read_rows(places: list[Any], values: list[Any]) -> tuple[list[_Row], np.nda
     return rows, np.reshape(empty, (-1, 2)), warnings
 
 
-def _read_row(number: int, place_entry: Any, entry: Any) -> _Row:
+def _read_row(number: int, place_entry: Any, entry: Any, *, needs_error: bool) -> _Row:
     _require_keys(entry, {"value"}, {"errors"}, "{value: 1.5, errors: [...]}")
     text = _text(entry["value"])
     if is_missing(text):
@@ -176,6 +189,8 @@ def _read_row(number: int, place_entry: Any, entry: Any) -> _Row:
     if not (NUMBER.fullmatch(text) or has_separator(text) or any(map(_states_a_size, given))):
         raise _LeftOutError("a value")
     place, y = _read_place(place_entry), _number(text, "the value")
+    if not needs_error:
+        return _Row(number, place, y, [])
     errors, seen = [], Counter[str]()
     for error in (_read_error(written, y) for written in given):
         errors.append(error._replace(repeat=seen[error.label]))
@@ -208,7 +223,8 @@ def _read_place(entry: Any) -> _Place:
         raise _LeftOutError("a bin's end")
     low, high = (_number(end, "the bin's end") for end in ends)
     if low > high:
-        raise ValueError(f"the bin's low ({low:g}) is above its high ({high:g}). Swap or mend them.")
+        low_text, high_text = format_apart(low, high)
+        raise ValueError(f"the bin's low ({low_text}) is above its high ({high_text}). Swap or mend them.")
     # A model is averaged over x +- width / 2, so any x but the middle would move the bin.
     return _Place((low + high) / 2, high - low, float(value) if NUMBER.fullmatch(value) else None)
 

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._math.arrays import make_read_only
+from .._math.digits import format_apart
 from .._math.roughness import roughness_of
 from .._warnings import warn
 from .arguments import as_number, is_number
@@ -88,7 +89,8 @@ class Points:
         return matrix
 
     def __repr__(self) -> str:
-        return f"<Points: {self.x.size:,} from {self.x.min():g} to {self.x.max():g}>"
+        lowest, highest = format_apart(self.x.min(), self.x.max())
+        return f"<Points: {self.x.size:,} from {lowest} to {highest}>"
 
     @classmethod
     def from_table(
@@ -291,7 +293,8 @@ def lying_between(x: np.ndarray, low: float, high: float) -> np.ndarray:
         raise TypeError(f"low and high must be numbers, not {low!r} and {high!r}.")
     rounding = 4 * math.ulp(np.abs(x).max())
     if not (kept := (x >= low - rounding) & (x <= high + rounding)).any():
-        raise ValueError(f"No point lies between {low:g} and {high:g}: x spans {x.min():g} to {x.max():g}.")
+        start, end, lowest, highest = format_apart(low, high, x.min(), x.max())
+        raise ValueError(f"No point lies between {start} and {end}: x spans {lowest} to {highest}.")
     return kept
 
 

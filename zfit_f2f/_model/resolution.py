@@ -41,6 +41,7 @@ import numpy as np
 from .._data.arguments import ParameterLike, as_number, is_parameter
 from .._data.files import MAX_ROWS
 from .._lazy import zfit_side
+from .._math.digits import distinct_format
 from .._math.line_shape import Pole, gaussian_shapes
 from .._math.smearing import FEW_OFFSETS, PLAIN, components, skew_of, tangent
 from .._math.window import Window
@@ -470,9 +471,9 @@ def _require_one_sigma_in_overlaps(low: np.ndarray, high: np.ndarray, sigmas: np
     do_overlap = overlaps > _ROUNDING_OVERLAP * np.minimum.outer(widths, widths)
     do_clash = do_overlap & (sigmas != sigmas[:, None])
     if do_clash.any():
-        first_clash = low[do_clash.any(axis=0)][0]
+        first_clash = format(low[do_clash.any(axis=0)][0], distinct_format(low))
         raise ValueError(
-            f"resolution differs between bins that overlap, near {first_clash:g}. Give those as separate "
+            f"resolution differs between bins that overlap, near {first_clash}. Give those as separate "
             "channels."
         )
 

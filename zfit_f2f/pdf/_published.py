@@ -15,6 +15,7 @@ import tensorflow as tf
 from zfit.interface import ZfitParameter
 
 from .._data.arguments import ObsLike, ParameterLike, as_count, as_window
+from .._math.digits import format_apart
 from .._pdf_parts.arguments import as_parameter, as_parameters, as_space, present_value, value_of, window_of
 from .._pdf_parts.curves.curve import Curve
 from .._pdf_parts.curves.published import CosineSeries, published_modes
@@ -76,7 +77,8 @@ class PublishedEffectiveSignal(EffectiveSignal):
         mass = present_value(params["m"])
         low = window_of(space, "obs").low
         if mass <= low:
-            raise ValueError(f"m ({mass:g}) must lie above the window's lower edge ({low:g}).")
+            mass_text, edge_text = format_apart(mass, low)
+            raise ValueError(f"m ({mass_text}) must lie above the window's lower edge ({edge_text}).")
         self._n_modes = as_count(n_modes, "n_modes", 1, MAX_MODES)
         self._a = as_parameters(a, "a")
         polynomial_params = {f"a{order}": coefficient for order, coefficient in enumerate(self._a)}

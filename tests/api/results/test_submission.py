@@ -236,3 +236,25 @@ def test_bad_arguments_and_a_missing_library_are_named(samples, tmp_path, monkey
     with pytest.raises(ImportError, match=r'pip install "zfit-f2f\[hepdata\]"'):
         scan.to_hepdata(tmp_path / "new", unit="GeV")
     assert not list(tmp_path.iterdir())
+
+
+def test_our_reader_reads_curves_that_have_no_errors(samples, tmp_path):
+    scan = searched([70, 80, 90, 100], [2.5], interference=False)
+    limits, width_limit = scan.limits(), f2f.from_dict(samples["WidthLimit"])
+    assert (scan.q == 0).any()  # which must not pass for an empty bin
+    curves = {
+        "Local tests": (scan, scan.masses, scan.q[:, 0]),
+        "Limits": (limits, scan.masses, limits.observed[:, 0]),
+        "CLs": (width_limit, width_limit.widths, width_limit.cls),
+    }
+    for name, (result, x, y) in curves.items():
+        with pytest.warns(f2f.F2FWarning, match="the column has no errors"):
+            points = f2f.Points.from_hepdata(result.to_hepdata(tmp_path / name, unit="GeV"), table=name)
+        np.testing.assert_allclose([points.x, points.y], [x, y], rtol=1e-5)
+        assert points._has_estimated_errors
+
+    failed = dataclasses.replace(limits, observed=limits.observed * [[1], [np.nan], [1], [1]])
+    with pytest.warns(f2f.F2FWarning) as issued:
+        points = f2f.Points.from_hepdata(failed.to_hepdata(tmp_path / "failed", unit="GeV"))
+    assert points.x.tolist() == [70, 90, 100]
+    assert "1 of 4 rows is left out" in str(issued[0].message)

@@ -7,8 +7,6 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..._math.digits import format_measurement as format_measurement
-
 _TEXT_WIDTH = 100
 _NARROWEST_PROSE = 30  # characters
 _GAP = "  "  # between columns

@@ -12,9 +12,10 @@ import numpy as np
 from scipy import optimize
 
 from ..._math.arrays import make_read_only
+from ..._math.digits import format_measurement
 from ..records.estimates import Estimate
 from ..records.storage import Shape, Stored
-from ..records.table import Table, TableDisplay, format_measurement
+from ..records.table import Table, TableDisplay
 from .known import KnownState, candidates_for
 
 PairCovariance: TypeAlias = Annotated[np.ndarray, Shape((2, 2))]
