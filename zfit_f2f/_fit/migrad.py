@@ -102,7 +102,8 @@ class _ScaledObjective:
             least_margin = bound.margin.min()
             barrier_slope = BARRIER * (1 / BARRIER_MARGIN - 1 / np.clip(least_margin, 1e-100, BARRIER_MARGIN))
             value += barrier_of(least_margin)
-            gradient = gradient + barrier_slope * bound.slopes[:, bound.margin.argmin()]
+            indices = np.arange(gradient.size)[bound.indices]
+            np.add.at(gradient, indices, barrier_slope * bound.slopes[:, bound.margin.argmin()])
         if not np.isfinite(value + gradient.sum()):
             return _HUGE_VALUE, 0 * offsets
         return value - self._start.value, (gradient * self._scales)[free]

@@ -39,6 +39,9 @@ margins to first order. The best step is therefore the shortest y that satisfies
 That is least-distance programming, which reduces to non-negative least squares (Lawson and Hanson, Solving
 Least Squares Problems, ch. 23). `_constrained_step` explains how the barriers are given the same form.
 
+Many channels have too many places for one matrix of inequalities, and few of those places hold a step back.
+The step is then found with a few places, and again with those that it violates (the cutting-plane method).
+
 The true margins are not linear, so a step along a bound can still end beyond it. `TrialSteps.correct` then
 moves the step back, using the margins that were found at its end.
 
@@ -63,7 +66,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 from scipy import optimize
@@ -84,7 +87,12 @@ _ON_BOUND = 1.001 * BARRIER_MARGIN  # a step that ends below this margin was hel
 # correction is usually enough.
 _OVERSHOOT = 0.15
 
-_identity = cache(np.eye)
+# Bounds with more places times free parameters than this enter a step a few places at a time.
+_MOST_SLOPES = 2**18
+_PLACES_PER_ROUND = 8  # of each bound
+_MOST_ROUNDS = 10
+
+_identity = lru_cache(maxsize=16)(np.eye)
 
 
 def barrier_of(margin: float) -> float:
@@ -190,9 +198,12 @@ class TrialSteps:
         predicted_margin = min([BARRIER_MARGIN, *self._predicted_margins.get(fit, ())])
 
         thresholds = [self._box_lower[fit] - step, step - self._box_upper[fit]]
-        for bound in bounds:
-            target_margin = max(predicted_margin, -_OVERSHOOT * bound.margin.min())
-            thresholds.append(target_margin - bound.margin)
+        targets = [max(predicted_margin, -_OVERSHOOT * bound.margin.min()) for bound in bounds]
+        if _are_too_many(bounds, step.size):
+            bounds = [
+                bound.at(_some_below(bound, target)) for bound, target in zip(bounds, targets, strict=True)
+            ]
+        thresholds += [target - bound.margin for bound, target in zip(bounds, targets, strict=True)]
         y, _ = _least_distance(_inequality_matrix(root, bounds), np.concatenate(thresholds))
 
         self._steps[fit] += root @ y
@@ -205,9 +216,8 @@ class TrialSteps:
         newton = self._steps[fit]
         if not leaves_box and not any(bound.after(newton).margin.min() < BARRIER_MARGIN for bound in bounds):
             return
-        step, rise = _constrained_step(
-            self._roots[fit], newton, self._box_lower[fit], self._box_upper[fit], bounds
-        )
+        solve = _step_by_cutting_planes if _are_too_many(bounds, newton.size) else _constrained_step
+        step, rise = solve(self._roots[fit], newton, self._box_lower[fit], self._box_upper[fit], bounds)
         margins = [max(bound.after(step).margin.min(), _LEAST_MARGIN) for bound in bounds]
         self._steps[fit] = step
         self._predicted_margins[fit] = margins
@@ -216,10 +226,17 @@ class TrialSteps:
 
     def _in_step_units(self, fit: int, bounds: list[PositivityBound]) -> list[PositivityBound]:
         """Return one fit's bounds with Jacobians in the free parameters alone, and in units of the sizes."""
-        return [
-            PositivityBound(bound.margin, bound.slopes[self._free_indices] * self._sizes[fit, :, None])
-            for bound in bounds
-        ]
+        # Each parameter's position among the free ones, or -1 if it is fixed.
+        positions = np.full(self._all_values.shape[1], -1)
+        positions[self._free_indices] = np.arange(self._free_indices.size)
+        scaled_bounds = []
+        for bound in bounds:
+            row_positions = positions[bound.indices]
+            is_free = row_positions >= 0
+            indices = row_positions[is_free]
+            slopes = bound.slopes[is_free] * self._sizes[fit, indices, None]
+            scaled_bounds.append(PositivityBound(bound.margin, slopes, indices))
+        return scaled_bounds
 
     def _trial_values(self) -> np.ndarray:
         """Return the values after the steps, in the parameters' own units, as (fits, parameters)."""
@@ -256,7 +273,50 @@ def _inequality_matrix(root: np.ndarray, bounds: Sequence[PositivityBound]) -> n
 
     The rows are the distances to the box's lower faces, those to its upper faces, and each bound's margins.
     """
-    return np.vstack([root, -root, *(bound.slopes.T @ root for bound in bounds)])
+    return np.vstack([root, -root, *(bound.slopes.T @ root[bound.indices] for bound in bounds)])
+
+
+def _are_too_many(bounds: Sequence[PositivityBound], n_free: int) -> bool:
+    """Tell whether several bounds have too many places for one matrix of inequalities."""
+    return len(bounds) > 1 and n_free * sum(bound.margin.size for bound in bounds) > _MOST_SLOPES
+
+
+def _some_below(bound: PositivityBound, level: float) -> np.ndarray:
+    """Return the indices of a bound's lowest place, and of a few more, spread over those below a `level`."""
+    below = np.flatnonzero(bound.margin < level)
+    stride = below.size // _PLACES_PER_ROUND + 1
+    return np.union1d(below[::stride], [bound.margin.argmin()])
+
+
+def _step_by_cutting_planes(
+    root: np.ndarray,
+    newton: np.ndarray,
+    box_lower: np.ndarray,
+    box_upper: np.ndarray,
+    bounds: Sequence[PositivityBound],
+) -> tuple[np.ndarray, float]:
+    """Return what `_constrained_step` would, from only those places that hold the step back.
+
+    The places start with the lowest ones before and after the Newton step. Each round adds some of those that
+    the step leaves within a barrier and lower than all that were known, until there are none.
+    """
+    known = [
+        np.union1d(_some_below(bound.after(newton), BARRIER_MARGIN), [bound.margin.argmin()])
+        for bound in bounds
+    ]
+    for _ in range(_MOST_ROUNDS):
+        at_known = [bound.at(places) for bound, places in zip(bounds, known, strict=True)]
+        step, rise = _constrained_step(root, newton, box_lower, box_upper, at_known)
+        is_complete = True
+        for number, bound in enumerate(bounds):
+            moved = bound.after(step)
+            level = min(moved.margin[known[number]].min(), BARRIER_MARGIN)
+            if moved.margin.min() < level - _MARGIN_TOLERANCE * abs(level):
+                known[number] = np.union1d(known[number], _some_below(moved, level))
+                is_complete = False
+        if is_complete:
+            break
+    return step, rise
 
 
 def _constrained_step(

@@ -39,15 +39,21 @@ _LEAST_EIGENVALUE = 1e-10  # a matrix whose diagonal is scaled to 1 counts as si
 class PositivityBound(NamedTuple):
     """One channel's margin in one fit, at the places where it may be lowest.
 
-    `margin` is (places,), and `slopes` is its Jacobian, as (parameters, places).
+    `margin` is (places,), and `slopes` is its Jacobian, as (rows, places). `indices` give each row's
+    parameter, since one of many channels depends on few. By default there is a row for every parameter.
     """
 
     margin: np.ndarray
     slopes: np.ndarray
+    indices: np.ndarray | slice = slice(None)
 
     def after(self, step: np.ndarray) -> PositivityBound:
         """Return the bound after a step in the parameters, to first order."""
-        return PositivityBound(self.margin + step @ self.slopes, self.slopes)
+        return PositivityBound(self.margin + step[self.indices] @ self.slopes, self.slopes, self.indices)
+
+    def at(self, places: np.ndarray) -> PositivityBound:
+        """Return the bound at some of its places only."""
+        return PositivityBound(self.margin[places], self.slopes[:, places], self.indices)
 
 
 class Evaluation(NamedTuple):

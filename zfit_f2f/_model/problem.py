@@ -34,7 +34,7 @@ from .constraints import Prior
 from .costs import Cost, PoissonCost, cost_of
 from .fitted import FittedChannel, FittedProblem
 from .layout import Layout
-from .minimum import Errors, Evaluation, Minimum, PositivityBound
+from .minimum import Errors, Evaluation, Minimum
 from .parameters import Constraint, Parameters
 from .resonance import ResonanceModel
 from .setup import Setup
@@ -449,8 +449,5 @@ def _add_channel(total: Evaluation, channel: Evaluation, indices: np.ndarray) ->
     np.add.at(total.curvature, (all_fits, indices[:, None], indices), channel.curvature)
     np.minimum.at(total.sizes, (all_fits, indices), channel.sizes)
 
-    n_parameters = total.gradient.shape[1]
     for fit, (bound,) in channel.bounds.items():
-        slopes = np.zeros((n_parameters, bound.margin.size))
-        np.add.at(slopes, indices, bound.slopes)
-        total.bounds.setdefault(fit, []).append(PositivityBound(bound.margin, slopes))
+        total.bounds.setdefault(fit, []).append(bound._replace(indices=indices))

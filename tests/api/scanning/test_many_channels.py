@@ -55,6 +55,12 @@ def test_q_of_independent_channels_is_the_sum_of_theirs():
     assert scan(channels, 2, masses).q == pytest.approx(summed, abs=0.02)
 
 
+def test_that_holds_too_where_many_densities_touch_zero():
+    channels = flat_channels(16, level=0.3)
+    summed = sum(scan([channel], 1, [75, 100]).q for channel in channels)
+    assert scan(channels, 1, [75, 100]).q == pytest.approx(summed, abs=0.1)
+
+
 @pytest.mark.filterwarnings("ignore:.* hold the same data")
 def test_limits_of_alike_channels_are_those_of_their_sum():
     edges = np.linspace(60, 120, 61)

@@ -320,20 +320,16 @@ class BinnedSearch:
     def _bounds(self, expectations: Sequence[Expectation]) -> dict[int, list[PositivityBound]]:
         """Return the positivity bound, mu >= 0, of each fit that is near it, in the channels where it is.
 
-        The margin is 1 where the signal adds events, and 0 where mu is 0. A fit's channels share one bound.
+        The margin is 1 where the signal adds events, and 0 where mu is 0.
         """
         bounds_by_fit: dict[int, list[PositivityBound]] = {}
         for places, (background, signal, jacobian) in zip(self._places, expectations, strict=True):
             magnitude = background + np.abs(signal)
             margin = (background + signal) / magnitude
             for fit in np.flatnonzero(margin.min(axis=1) < _NEAR_BOUND).tolist():
-                slopes = np.zeros((self._sizes.size, margin.shape[1]))
-                slopes[places] = jacobian[fit] / magnitude[fit]
-                bounds_by_fit.setdefault(fit, []).append(PositivityBound(margin[fit], slopes))
-        return {
-            fit: [PositivityBound(*map(np.hstack, zip(*bounds, strict=True)))]
-            for fit, bounds in bounds_by_fit.items()
-        }
+                bound = PositivityBound(margin[fit], jacobian[fit] / magnitude[fit], places)
+                bounds_by_fit.setdefault(fit, []).append(bound)
+        return bounds_by_fit
 
     def fit(self, spectra: np.ndarray, points: np.ndarray) -> Iterator[Minimum]:
         """Yield a fit of the shifts and the amplitudes for each pair of a spectrum's and a point's index."""

@@ -118,7 +118,11 @@ class StrengthObjective:
             rows[:, sym] = sym_per_strength * rows[:, sym] + asym_per_strength * rows[:, asym]
         for fit, bounds in evaluation.bounds.items():
             for bound in bounds:
-                bound.slopes[sym] = directions[fit] @ bound.slopes[amplitudes]
+                indices = np.arange(free.size)[bound.indices]
+                along_direction = sym_per_strength[fit] * (indices == sym) + asym_per_strength[fit] * (
+                    indices == asym
+                )
+                bound.slopes[indices == sym] = along_direction @ bound.slopes
 
         # A parameter's size is the solver's longest step.
         amplitude_sizes = evaluation.sizes[:, amplitudes].max(axis=1)
