@@ -104,7 +104,12 @@ ROWS = [
     Row(global_p0, "channels", Size(channels=5, masses=20, toys=125), "20 masses, 125 toys"),
     Row(global_p0, "channels", SHARED._replace(toys=125), "200 masses, 125 toys, one amplitude"),
     Row(limits, "channels", SHARED, "200 masses"),
-    Row(limits, "channels", SHARED._replace(masses=2, toys=1000, events=10, degree=0), "2 masses, 1000 toys"),
+    Row(
+        limits,
+        "channels",
+        SHARED._replace(masses=2, toys=1000, events=10, degree=0),
+        "2 masses, 1000 toys, 10 events each, degree 0",
+    ),
     Row(fit, "channels", Size(channels=5)),
     Row(fit_spectrum, "channels", Size(channels=5)),
     Row(interval, "channels", Size(channels=5)),
@@ -112,7 +117,7 @@ ROWS = [
     Row(scan, "masses", Size(masses=2000)),
     Row(limits, "masses", Size(masses=2000)),
     Row(global_p0, "toys", Size(toys=1000), "200 masses"),
-    Row(limits, "toys", Size(masses=1, toys=100_000, events=100), "1 mass"),
+    Row(limits, "toys", Size(masses=1, toys=100_000, events=100), "1 mass, 100 events"),
     Row(fit, "bins", Size(bins=100_000)),
     Row(fit_spectrum, "bins", Size(bins=100_000)),
     Row(scan, "bins", Size(bins=100_000), "200 masses"),
@@ -131,7 +136,7 @@ def measure(row: Row, size: Size) -> str:
         call()
     except MemoryError:
         return "over the cap | "
-    return f"{peak_megabytes() - megabytes_before:.0f} | {time.process_time() - began:.2g}"
+    return f"{peak_megabytes() - megabytes_before:.0f} | {time.process_time() - began:.3g}"
 
 
 def in_new_process(row: Row, size: Size) -> str:

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._data.arguments import ObsLike, Seed, as_count, as_flag, entropy_of, stream
+from .._data.arrays import read_array
 from .._data.exclusion import ExcludeLike
-from .._data.reading import read_array
 from .._fit.checks.common import check_failed_toys, check_repeats, check_scan_goodness
 from .._fit.checks.scatter import with_estimated_errors
 from .._fit.checks.unexplained import labelled
