@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import reference
 import zfit_f2f as f2f
+from zfit_f2f._model.problem import Problem
 
 pytestmark = [
     pytest.mark.tensorflow,
@@ -134,6 +135,22 @@ def test_a_gap_points_to_exclude_unless_it_is_excluded():
     with pytest.warns(f2f.F2FWarning, match=".") as caught:
         fitted(KEPT, [(80.3, 90), VETO[1]])
     assert any("no events between 90" in str(each.message) for each in caught)
+
+
+def test_a_gap_that_is_not_excluded_is_named_after_few_evaluations(monkeypatch):
+    # Minuit's own limit would allow ten thousand evaluations for this fit, which cannot converge.
+    x = 100 + np.random.default_rng(1).exponential(40, 1_000_000)
+    evaluate, calls = Problem.evaluate, []
+
+    def counted(*arguments, **options):
+        calls.append(None)
+        return evaluate(*arguments, **options)
+
+    monkeypatch.setattr(Problem, "evaluate", counted)
+    with pytest.warns(f2f.F2FWarning, match="."):
+        result = f2f.fit_spectrum(x[(x < 120) | (x > 130)], (100, 160), resolution=1.5)
+    assert "no events between 120" in result.warnings[0]
+    assert len(calls) < 3000
 
 
 def test_a_blinded_resonance_is_doubted():

@@ -167,6 +167,8 @@ def test_the_limit_on_bins_counts_those_in_the_window():
     assert read_data(histogram, WINDOW).counts.size == MAX_BINS
     with pytest.raises(ValueError, match="2,000,000 bins in the window; the limit is 1,000,000"):
         f2f.fit_spectrum(histogram)
+    with pytest.raises(ValueError, match="first 2 channels have 2,000,000 bins"):
+        f2f.fit_spectrum([f2f.Channel(histogram)] * 50, WINDOW)
 
 
 # Factors

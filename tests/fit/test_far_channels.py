@@ -65,6 +65,7 @@ def test_intervals_and_the_far_background_are_right():
     result, alone = f2f.fit(data, 1), f2f.fit(data[:1], 1)
     assert result.interval("gamma") == pytest.approx(alone.interval("gamma"), abs=0.02 * alone.gamma.error)
     n_events = data[1].data[0].sum()
+    assert result.parameters["n_sym in channel 1"] == (0, 0)
     background = result.parameters["background yield in channel 1"]
     assert (background.value, background.error) == pytest.approx((n_events, np.sqrt(n_events)), rel=0.01)
 
@@ -98,7 +99,7 @@ def test_a_tail_is_fitted_where_a_shared_parameter_ties_it_to_the_pole():
             f2f.Channel((expected, edges), background=zfit.pdf.Exponential(slope, zfit.Space("x", *window)))
         )
     result = f2f.fit(data, interference=False)
-    assert "n_sym in channel 1" in result.parameters
+    assert result.parameters["n_sym in channel 1"].error > 0
     assert result.parameters["slope"].value == pytest.approx(
         -0.025, abs=0.1 * result.parameters["slope"].error
     )

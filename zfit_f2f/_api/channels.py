@@ -16,8 +16,9 @@ from .._data.exclusion import (
     as_stretches,
     require_reach,
 )
-from .._data.forms import Data
+from .._data.forms import Data, Histogram
 from .._data.points import CrossSections, Points, points_in
+from .._data.reading import MAX_BINS
 from .._fit.spectrum.request import MAX_RESONANCES, Listed, Request
 from .._lazy import is_zfit, zfit_side
 from .._math.bases import MAX_DEGREE
@@ -166,12 +167,23 @@ def _read_channels(
             which = f"{index}" if channel.label is None else f"{index} ({channel.label!r})"
             raise kind(f"In channel {which}: {error}") from error
         sources.append(source)
+        _require_few_bins(sources)
 
     for stretch in shared_stretches:
         require_reach(stretch, [source.observable.window for source in sources])
     priors += tuple(variations.values())
     priors += tuple(source.scale.prior for source in sources if source.scale is not None)
     return tuple(source._replace(priors=priors) for source in sources)
+
+
+def _require_few_bins(sources: Sequence[Source]) -> None:
+    """Refuse channels whose histograms together have more bins than one may have."""
+    n_bins = sum(source.data.counts.size for source in sources if isinstance(source.data, Histogram))
+    if n_bins > MAX_BINS:
+        raise ValueError(
+            f"The first {len(sources)} channels have {n_bins:,} bins in their windows; the limit for all is "
+            f"{MAX_BINS:,}. Merge bins, or narrow the windows."
+        )
 
 
 def _require_known(sources: Sequence[Source], of_poles: Sequence[Parameter]) -> None:

@@ -169,19 +169,26 @@ class FinishedFit(Generic[Result, ProblemType]):
         values, errors = self.solved.minimum.values[places], self.solved.errors.standard[places]
         return tuple(map(Estimate, values.tolist(), errors.tolist()))
 
-    def _listed(self, first: Sequence[int]) -> tuple[Mapping[str, Estimate], np.ndarray]:
-        """Return the parameters that a result shows, and their covariance. Some come `first`."""
+    def _listed(
+        self, first: Sequence[int], kept: Sequence[int] = ()
+    ) -> tuple[Mapping[str, Estimate], np.ndarray]:
+        """Return the parameters that a result shows, and their covariance.
+
+        Those at the places `first` lead the list. They and the `kept` ones are listed even if they were held.
+        """
         parameters = self.solved.problem.parameters
-        shown = list(dict.fromkeys([*first, *np.flatnonzero(parameters.floating & parameters.shown)]))
+        is_listed = parameters.floating & parameters.shown
+        is_listed[list(kept)] = True
+        shown = list(dict.fromkeys([*first, *np.flatnonzero(is_listed)]))
         covariance = self.solved.errors.covariance[np.ix_(shown, shown)]
         make_read_only(covariance)
         named = dict(zip((parameters.names[index] for index in shown), self._estimates(shown), strict=True))
         return named, covariance
 
-    def _resonance_fit(self, own: list[int], summary: FitSummary) -> ResonanceFit:
+    def _resonance_fit(self, own: list[int], summary: FitSummary, kept: Sequence[int] = ()) -> ResonanceFit:
         """Return the result for the one resonance whose mass, width and amplitudes are at `own`."""
         m, gamma, n_sym, n_asym = self._estimates(own)
-        parameters, covariance = self._listed(own)
+        parameters, covariance = self._listed(own, kept)
         quality = self.solved.valid, self.solved.warnings, self.solved.goodness.p_value
         return ResonanceFit(m, gamma, n_sym, n_asym, *quality, parameters, covariance, summary, self)
 

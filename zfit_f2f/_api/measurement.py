@@ -59,7 +59,13 @@ class Measurement(FinishedProblem[ResonanceFit]):
         summary = FitSummary(
             self.method, self.title, self.settings, span_of(sources), *self.solved.goodness, is_weighted
         )
-        return self._resonance_fit(self.channel.places(*POLE_PARTS), summary)
+        # Every channel's amplitudes are listed, also those of a far channel, which are held at zero.
+        amplitudes = []
+        for channel in self.solved.problem.channels:
+            amplitudes += (
+                channel.places("n_sym", "n_asym") if channel.setup.interference else channel.places("n_sym")
+            )
+        return self._resonance_fit(self.channel.places(*POLE_PARTS), summary, amplitudes)
 
     def warned(self, *warnings: str) -> Measurement:
         """Return the same with more warnings."""

@@ -19,6 +19,7 @@ from .._fit.checks.common import check_failed_toys, check_repeats, check_scan_go
 from .._fit.checks.scatter import with_estimated_errors
 from .._fit.checks.unexplained import labelled
 from .._fit.checks.verdict import check_channel
+from .._fit.checks.wording import range_of
 from .._fit.minimiser import FITS_PER_BATCH
 from .._fit.parallel import MAX_TOYS, check_executor, run_in_order
 from .._fit.scanning.grid import GridFits
@@ -27,6 +28,7 @@ from .._fit.scanning.linearised import BinnedSearch, Linearised
 from .._fit.spectrum.point_errors import searched
 from .._fit.spectrum.request import Request
 from .._math.arrays import make_read_only
+from .._math.digits import format_apart
 from .._math.significance import FEW_EVENTS, SMALLEST_P, p_value, significance_of
 from .._math.window import Window
 from .._model.backgrounds import YIELD, Background
@@ -243,9 +245,9 @@ def _axis(values: Any, name: str) -> np.ndarray:
 
 def _check_grid(masses: np.ndarray, widths: np.ndarray, window: Window, relative: bool) -> None:
     if masses.min() < window.low or masses.max() > window.high or masses.min() <= 0:
+        low, high, lowest, highest = format_apart(*window, masses.min(), masses.max())
         raise ValueError(
-            f"masses must be positive and within the window ({window.low:g}, {window.high:g}), but span "
-            f"{masses.min():g} to {masses.max():g}."
+            f"masses must be positive and within the window ({low}, {high}), but span {lowest} to {highest}."
         )
     if widths.min() < 0:
         raise ValueError(f"widths must be non-negative, but the smallest is {widths.min():g}.")
@@ -265,7 +267,7 @@ def _check_points(masses: np.ndarray, valid: np.ndarray, sparse: np.ndarray) -> 
     if sparse.any():
         affected = masses[sparse.any(axis=1)]
         yield (
-            f"At {sparse.sum()} points, with masses from {affected.min():g} to {affected.max():g}, "
+            f"At {sparse.sum()} points, with masses {range_of(affected, masses)}, "
             "there are too few events for the chi-square law, and the local p0 is only a guide. "
             "global_p0 uses toys and holds there too."
         )

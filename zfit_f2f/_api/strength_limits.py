@@ -13,6 +13,7 @@ import dill
 import numpy as np
 
 from .._data.arguments import Seed, as_count, as_level, entropy_of, is_number, stream
+from .._fit.checks.wording import range_of
 from .._fit.cls import BANDS, cls_deviation, is_far_below, needed_separation
 from .._fit.parallel import check_executor, pickled, run_in_order
 from .._fit.profile import crossing
@@ -321,8 +322,8 @@ def _check_limits(
     if sparse.any():
         affected = masses[sparse]
         yield (
-            f"At {sparse.sum()} of {sparse.size} points, with masses from {affected.min():g} to "
-            f"{affected.max():g}, there are too few events for the asymptotic formulas, or the signal takes "
+            f"At {sparse.sum()} of {sparse.size} points, with masses {range_of(affected, masses)}, "
+            "there are too few events for the asymptotic formulas, or the signal takes "
             "the density to zero. The limits there may be too tight; `sparse` marks them. Pass n_toys."
         )
 
@@ -331,8 +332,8 @@ def _check_deficits(masses: np.ndarray, limits: np.ndarray, cl: float) -> Iterat
     affected = masses[is_far_below(limits[0], limits[1], cl)]
     if affected.size:
         yield (
-            f"At {affected.size} of {masses.size} points, with masses from {affected.min():g} to "
-            f"{affected.max():g}, the limit is far below its lowest band: the data lie over 3 sigma below "
+            f"At {affected.size} of {masses.size} points, with masses {range_of(affected, masses)}, "
+            "the limit is far below its lowest band: the data lie over 3 sigma below "
             "the background, even allowing for so many points. Such a limit is too tight if the background "
             "is wrong there, or if the signal has another phase."
         )

@@ -265,6 +265,14 @@ def empty_stretches(histogram: Histogram) -> EmptyStretches:
     )
 
 
+def has_gaps(histogram: Histogram | None) -> bool:
+    """Tell whether a stretch of the window is emptier than chance explains. Points have no histogram."""
+    if histogram is None:
+        return False
+    stretches = empty_stretches(histogram)
+    return len(stretches.gaps) + len(stretches.at_edges) > 0
+
+
 def _beside_exclusions(histogram: Histogram) -> EmptyStretches:
     """Return those of the histogram in which the kept bins have closed ranks."""
     kept = histogram.shares == 1

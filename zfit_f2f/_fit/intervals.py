@@ -28,6 +28,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate, special
 
+from .._math.digits import format_apart
 from .._model.minimum import Errors, Objective, inverse
 from .profile import Profile, crossing
 from .solved import AnySolved
@@ -166,7 +167,8 @@ def profile_interval(
     is_width = index in problem.poles[:, 1]
     for limit in sides.limits[is_open]:
         if not (is_width and limit == 0):  # a width that may be zero is a result, and no fault
-            warnings.append(f"The interval of {name} does not close before its limit, {limit:g}.")
+            end, _ = format_apart(limit, sides.best)
+            warnings.append(f"The interval of {name} does not close before its limit, {end}.")
     return low, high, tuple(warnings)
 
 

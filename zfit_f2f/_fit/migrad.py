@@ -9,13 +9,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._data.histogram_checks import has_gaps
 from .._model.minimum import BARRIER, BARRIER_MARGIN, Minimum, Objective
+from .._model.problem import Problem
 from .step import barrier_of
 
 _HUGE_VALUE = 1e12  # stands in for a value that is not finite
 _INSET = 0.01  # errors; how far inside its limits a parameter starts
 _LARGEST_RISE = 0.01  # a result that lies this far above the start is discarded
 _MOST_CALLS = 10_000  # Minuit's own limit grows as the square of the parameters, and is hours for 50 channels
+_CALLS_WITH_A_GAP = 200
 
 
 def migrad(
@@ -43,14 +46,25 @@ def migrad(
     minuit.print_level = 0
     minuit.limits = limits.T.tolist()
     minuit.tol = 0.01  # a tenth of Minuit's default
-    default_calls = 200 + 100 * minuit.nfit + 5 * minuit.nfit**2
+    n_calls = min(200 + 100 * minuit.nfit + 5 * minuit.nfit**2, _MOST_CALLS)
+    n_rounds = 3
+    if _has_unexcluded_gap(objective):
+        # No model fits a stretch that was cut away. Minuit would creep along the barrier of a density of
+        # zero for minutes, before the fit could warn of that stretch.
+        n_calls, n_rounds = _CALLS_WITH_A_GAP, 1
     with np.errstate(all="ignore"):
-        minuit.migrad(ncall=min(default_calls, _MOST_CALLS), iterate=3)
+        minuit.migrad(ncall=n_calls, iterate=n_rounds)
 
     if not minuit.fval < _LARGEST_RISE:
         return start.values, False
     is_minimum = minuit.valid or 0 <= minuit.fmin.edm < acceptable_edm
     return function.values_at(np.array(minuit.values)), bool(is_minimum)
+
+
+def _has_unexcluded_gap(objective: Objective) -> bool:
+    """Tell whether one of our own fits has data with an empty stretch, such as one that was blinded."""
+    channels = objective.channels if isinstance(objective, Problem) else ()
+    return any(has_gaps(channel.data.histogram) for channel in channels)
 
 
 class _ScaledObjective:

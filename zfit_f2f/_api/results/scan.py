@@ -97,8 +97,9 @@ class Scan(TableDisplay, Publishable):
     masses, widths : numpy.ndarray
         The grid. The arrays below have the shape (masses, widths).
     q, p0, significance : numpy.ndarray
-        As in `Discovery`; NaN at a failed point. There are two degrees of freedom for each channel. Without
-        interference there is one, and a deficit has a `q` and a significance of zero.
+        As in `Discovery`; NaN at a failed point. There are two degrees of freedom for each channel whose
+        window lies within two widths of the mass. Without interference there is one, and a deficit has a `q`
+        and a significance of zero.
     valid : numpy.ndarray of bool
         Whether each fit converged.
     sparse : numpy.ndarray of bool
@@ -107,7 +108,8 @@ class Scan(TableDisplay, Publishable):
         Warnings about the result. Each was also issued as an `F2FWarning`.
     n_sym, n_asym, n_sym_error, n_asym_error : numpy.ndarray
         The fitted amplitudes per unit of the factor, with no bound at zero. On a simulation with no signal
-        they are the spurious signal. With interference in several channels, they are the first one's.
+        they are the spurious signal. With interference in several channels, they are the first one's, and
+        NaN at masses that lie far from it.
     relative, interference : bool
         As they were given. With `relative`, `widths` are fractions of each mass.
     """
@@ -192,8 +194,8 @@ class Scan(TableDisplay, Publishable):
         cl : float, default 0.95
             The confidence level.
         n_toys : int, optional
-            Take the limits and bands of each sparse point from this many toys, at least 100. They fluctuate
-            the counts and the constraints. All other points take the asymptotic formulas.
+            Take the limits and bands of each sparse point from this many toys, from 100 to a million. They
+            fluctuate the counts and the constraints. All other points take the asymptotic formulas.
         seed : int or numpy.random.Generator, optional
         executor : concurrent.futures.Executor, optional
             Where the toys run; by default in this process. They show their progress if the scan did.

@@ -209,7 +209,11 @@ def _check_places(solved: Solved) -> Iterator[str]:
 
 def _check_significance(solved: Solved) -> Iterator[str]:
     """Yield the warning of `check_significance`, with one degree of freedom for each amplitude of a pole."""
-    n_signed, n_positive = dof_of(channel.setup for channel in solved.problem.channels)
+    floating = solved.problem.parameters.floating
+    with_amplitudes = [
+        channel for channel in solved.problem.channels if floating[channel.places("n_sym")].any()
+    ]
+    n_signed, n_positive = dof_of(channel.setup for channel in with_amplitudes)
     return check_significance(_delta_chi2_of_poles(solved), solved.trials, n_signed + n_positive)
 
 

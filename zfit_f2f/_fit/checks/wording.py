@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from ..._data.sorted_points import SortedPoints
-from ..._math.digits import format_measurement, format_position
+from ..._math.digits import distinct_format, format_measurement, format_position
 from ..._math.smearing import WITH_TAILS
 from ..._math.window import Window
 from ..._model.radiation import FinalStateRadiation, check_unit, likely_radiation
@@ -32,6 +32,12 @@ def position_of(m: float, width: float, window: Window) -> str:
     """Return the position of a structure that no table shows, well within its `width` and the window."""
     distance = width if 0 < width < window.length else window.length
     return format_position(m, distance, LEAST_DIGITS)
+
+
+def range_of(affected: np.ndarray, grid: np.ndarray) -> str:
+    """Return "from a to b" for some masses of a `grid`, with the digits that tell its masses apart."""
+    spec = distinct_format(grid)
+    return f"from {affected.min():{spec}} to {affected.max():{spec}}"
 
 
 def may_be_energy_scan(source: Source) -> bool:

@@ -24,6 +24,7 @@ from ..._model.resolution import FWHM_PER_SIGMA
 from ..._model.resonance import ResonanceModel
 from ..._model.setup import Source, span_of
 from ..checks.unexplained import NARROW
+from ..far_channels import channels_near
 from ..minimiser import ROUGH_EDM, lowest, rank
 from ..start import Peak, fit_background, starts_at
 from .forecasts import Forecast, forecasts_of
@@ -34,7 +35,7 @@ _CLEARLY_BETTER = 30.0  # the gain from which a search starts in ln x; a lesser 
 _SOLVER_ROUNDS = 2
 _AS_FORECAST = 30.0  # a start whose criterion misses its forecast by more is not trusted
 _GOAL_PER_GAIN = 0.002  # the solver may stop this share of a large gain short of the minimum
-_SEEN_WITHIN = 2.0  # widths from a window; further away, a pole is only a smooth tail there
+
 _SAME_WIDTH = 1.5  # the largest ratio of two visible widths that count as the same
 
 
@@ -302,7 +303,9 @@ class Candidate:
         """
         poles = list(self.poles)
         for pole, own_peaks in zip(new_poles, peaks, strict=True):
-            poles.append(pole._replace(seen_in=pole.seen_in or self._channels_near(own_peaks[0])))
+            peak = own_peaks[0]
+            are_near = channels_near(self.problem.channels, peak.m, peak.gamma, self.minimum.values)
+            poles.append(pole._replace(seen_in=pole.seen_in or are_near))
         problem = problem_of(self.spectra, poles, self.choices)
         starts = self.carried(problem, range(len(self.poles)))[None]
         for index, own_peaks in enumerate(peaks, start=len(self.poles)):
@@ -382,15 +385,6 @@ class Candidate:
     def carried(self, problem: Problem, kept: Sequence[int], values: np.ndarray | None = None) -> np.ndarray:
         """Return its own or other `values` as a start for a problem whose first poles are the `kept`."""
         return self.problem.carried(self.minimum.values if values is None else values, problem, kept)
-
-    def _channels_near(self, peak: Peak) -> tuple[bool, ...]:
-        """Tell which channels a new pole comes near. In the others it is one with the background."""
-        distances = []
-        for channel in self.problem.channels:
-            window = channel.data.window
-            width = math.hypot(peak.gamma, 2 * channel.core(peak.m, self.minimum.values).sigma) + 1e-300
-            distances.append(max(window.low - peak.m, peak.m - window.high, 0) / width)
-        return tuple(distance <= max(_SEEN_WITHIN, min(distances)) for distance in distances)
 
     def _fitted(
         self, poles: Sequence[CandidatePole], problem: Problem, starts: np.ndarray, goal: float = ROUGH_EDM

@@ -17,7 +17,7 @@ import numpy as np
 from ..._data.channel_data import ChannelData
 from ..._data.exclusion import kept_shares
 from ..._data.forms import Events, Histogram
-from ..._data.histogram_checks import empty_stretches
+from ..._data.histogram_checks import has_gaps
 from ..._data.sorted_points import SortedPoints
 from ..._model.backgrounds import Background
 from ..._model.costs import Cost, PointsCost, PoissonCost
@@ -255,8 +255,7 @@ class _CountSpectrum(Spectrum):
     @cached_property
     def has_gaps(self) -> bool:  # type: ignore[override]
         """Whether a stretch of the window is emptier than chance explains."""
-        gaps, at_edges, *_ = empty_stretches(self.data)
-        return len(gaps) + len(at_edges) > 0
+        return has_gaps(self.data)
 
     def _pulls_of(self, excess: np.ndarray, density: np.ndarray) -> np.ndarray:
         """Return the excess in each bin, over the root of the events that the density puts there."""
