@@ -183,6 +183,8 @@ def test_the_limit_on_bins_counts_those_in_the_window():
         (([60_000, 120_000], [0.5, 0.9]), "same unit"),
         (([60_000, 120_000, 180_000], [0.5, 0.9, 1]), "same unit"),
         (([0.06, 0.12], [0.5, 0.9]), "same unit"),
+        ([f2f.Fixed(0.5)] * 60, "list of 60 numbers"),
+        ([[70, 0.5], [110, 0.9]], "two rows"),
         (f2f.Estimate(0.5, 0.02), "cannot be an Estimate"),
         ([139.0, f2f.Estimate(0.5, 0.02)], "cannot be an Estimate"),
     ],
@@ -213,6 +215,7 @@ def test_two_polynomials_are_two_factors_and_no_table():
     assert fitted(factor=constants).n_sym.value == pytest.approx(2e4 * 8, rel=1e-3)
 
 
-def test_an_estimate_is_no_range():
-    with pytest.raises(TypeError, match="gamma cannot be an Estimate"):
-        fitted(gamma=f2f.Estimate(0.3, 0.5))
+@pytest.mark.parametrize("name", ["gamma", "exclude"])
+def test_an_estimate_is_no_range(name):
+    with pytest.raises(TypeError, match=f"{name} cannot be an Estimate"):
+        fitted(**{name: f2f.Estimate(30, 70)})

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._math.window import Window
-from .arguments import is_number
+from .arguments import is_number, refuse_estimate
 
 ExcludeLike: TypeAlias = Sequence[float] | Sequence[Sequence[float]] | np.ndarray | None
 Stretches: TypeAlias = tuple[Window, ...]
@@ -26,6 +26,7 @@ def as_stretches(exclude: Any, window: Window | None = None) -> Stretches:
         raise TypeError(f"exclude must be (low, high) or a list of those, not {exclude!r}.")
     pairs = [exclude] if len(exclude) and is_number(exclude[0]) else list(exclude)
     for pair in pairs:
+        refuse_estimate(pair, "exclude")
         if not (isinstance(pair, list | tuple | np.ndarray) and len(pair) == 2 and all(map(is_number, pair))):
             raise TypeError(f"exclude must be (low, high) or a list of those, but holds {pair!r}.")
         if not pair[0] < pair[1]:

@@ -347,7 +347,7 @@ def as_factor(argument: Any, window: Window, true_range: Window | None = None) -
         return NO_FACTOR
     true_range = true_range or window
     parts = _parts_of(argument)
-    n_numbers = sum(map(is_number, parts))
+    n_numbers = sum(is_number(part) or isinstance(part, Fixed) for part in parts)
     if n_numbers > _MOST_NUMBERS:
         raise ValueError(
             f"factor is a list of {n_numbers} numbers, which would be multiplied into one. {_FOR_EACH_BIN}"

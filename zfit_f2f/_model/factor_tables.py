@@ -55,6 +55,9 @@ def read_table(x: ArrayLike, values: ArrayLike, window: Window) -> Table:
             f"factor has {x.size} places and {values.size} values, but needs a value for each of at least "
             "two. For bins, give their centres."
         )
+    # Two rows of (x, value) have the shape of two columns. Their first entries then span the window's middle.
+    if x.size == 2 and x[1] < x[0] < (window.low + window.high) / 2 < values[0]:
+        raise ValueError("factor seems to be two rows of (x, value). Pass its columns: (x, values).")
     x, values = _sorted(x, values)
     steps = np.diff(x)
     if not steps.all():

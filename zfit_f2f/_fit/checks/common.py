@@ -95,7 +95,11 @@ def _check_near_limits(solved: AnySolved) -> Iterator[str]:
         value = minimum.values[index]
         if name.startswith(TAIL_NAMES) and value < _VANISHING_TAIL:
             continue  # a resolution's tail may be absent, or exponential, and neither is a fault
-        bound = as_in_table(solved, index)
+        bound = (
+            as_in_table(solved, index)
+            if index in mass_indices
+            else _limit_of(solved.problem.parameters, minimum, index)
+        )
         if index in width_indices:
             advice = f'Quote interval("{name}") and not its error'
             yield f"The width{which[index]} is at its bound, {bound}. {advice}."
@@ -118,10 +122,15 @@ def check_limits(parameters: Parameters, minimum: Minimum, tested: int) -> Itera
     """
     for index in np.flatnonzero(minimum.at_limit(parameters)):
         if index != tested:
-            allowed_range = parameters.upper[index] - parameters.lower[index]
-            limit = format_position(minimum.values[index], allowed_range, least_digits=4)
+            limit = _limit_of(parameters, minimum, index)
             name = parameters.names[index]
             yield f"The fit puts {name} at its limit, {limit}, on which the result then depends."
+
+
+def _limit_of(parameters: Parameters, minimum: Minimum, index: int) -> str:
+    """Return the value of a parameter on a limit, with the digits that tell it from its other limit."""
+    allowed_range = parameters.upper[index] - parameters.lower[index]
+    return format_position(minimum.values[index], allowed_range, least_digits=4)
 
 
 def check_negative_density(is_negative: bool) -> Iterator[str]:
