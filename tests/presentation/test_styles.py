@@ -373,3 +373,20 @@ def test_a_colour_bar_and_an_inset_cover_no_other_panel(layout, beside):
     drawn_texts(figure)
     assert holds(top.bbox, inset.bbox)
     assert not any(meet(one.bbox, other.bbox) for one, other in itertools.combinations(figure.axes, 2))
+
+
+@pytest.mark.parametrize("name", FIGURES)
+def test_a_figure_that_is_cropped_as_in_a_notebook_keeps_its_panels(name):
+    figure = draw(name)
+    panels = list(figure.axes)
+    twin = panels[0].twinx()
+    drawn_texts(figure)
+    sizes = [panel.bbox.size for panel in (*panels, twin)]
+    as_saved = []
+    figure.canvas.mpl_connect(
+        "draw_event", lambda _: as_saved.append([panel.bbox.size for panel in (*panels, twin)])
+    )
+    figure.savefig(io.BytesIO(), format="raw", bbox_inches="tight", dpi=figure.dpi)
+    np.testing.assert_allclose(as_saved[-1], sizes, atol=3)
+    drawn_texts(figure)
+    np.testing.assert_allclose([panel.bbox.size for panel in (*panels, twin)], sizes, atol=3)

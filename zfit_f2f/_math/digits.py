@@ -62,8 +62,11 @@ def _resolving_format(numbers_and_distances: list[tuple[float, float]], least_di
 
 def format_measurement(value: float, error: float) -> tuple[str, str]:
     """Round an error to two significant digits, and its value to the same place."""
+    if error == 0:
+        return f"{value:.{EXACT_DIGITS}g}", "fixed"
     if not (math.isfinite(value) and 0 < error < math.inf):
-        return f"{value:.{EXACT_DIGITS}g}", "fixed" if error == 0 else "unknown"
+        # More digits would suggest a precision that is not known, but a large value keeps its whole part.
+        return format_position(value, distance=1 / _ROUNDING), "unknown"
     place = math.floor(math.log10(float(f"{error:.1e}"))) - 1
     if -9 <= place <= 6:
         return (

@@ -216,8 +216,10 @@ class _Area:
             self.host = next(iter(self._axes), self.host)
             return
         # `make_axes_locatable` puts its own locator in place of ours. What it leaves is the new area.
+        # Cropping with bbox_inches="tight" also sets one for a moment, but that belongs to no cell of a grid.
         locator: Any = self.host.get_axes_locator()
-        if self.host in self._heights and not isinstance(locator, _Locator | None):
+        is_a_divider = hasattr(locator, "get_subplotspec") and not isinstance(locator, _Locator)
+        if self.host in self._heights and is_a_divider:
             self._outer = locator
             self.host.set_axes_locator(_Locator(self))
 
