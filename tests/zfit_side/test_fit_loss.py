@@ -274,3 +274,13 @@ def test_against_a_density_of_zero_the_errors_are_those_of_fisher_s_information(
     slopes = np.array([(expected(*best + step) - expected(*best - step)) / 2e-4 for step in 1e-4 * np.eye(5)])
     errors = np.sqrt(np.diag(np.linalg.inv(slopes / expected(*best) @ slopes.T)))
     assert [result.m.error, result.gamma.error] == pytest.approx(errors[:2], rel=0.03)
+
+
+def test_a_blinded_stretch_is_named_before_the_fit(monkeypatch):
+    x = np.random.default_rng(1).uniform(50, 200, 5000)
+    signal = f2f.FourierEffectiveSignal(zfit.Parameter("m", 100, 55, 195), 5, zfit.Parameter("n", 0), 0, OBS)
+    model = f2f.F2FTotalPDF(signal, f2f.SmoothBackground(OBS, 0, extended=zfit.Parameter("b", 5000)))
+    loss = zfit.loss.ExtendedUnbinnedNLL(model, zfit.Data(x[(x < 120) | (x > 130)], obs=OBS))
+    monkeypatch.setattr("zfit_f2f._zfit.composing.fit._solve", lambda *_: pytest.fail("The fit came first."))
+    with pytest.raises(f2f.F2FWarning, match=r"no events between 12\d"):  # warnings are errors here
+        f2f.fit_loss(loss, signal)

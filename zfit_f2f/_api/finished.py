@@ -121,9 +121,9 @@ class FinishedFit(Generic[Result, ProblemType]):
         """The same fit in zfit's terms."""
         raise NotImplementedError
 
-    def publish(self) -> Result:
-        """Issue the warnings, set the caller's parameters, and return the result."""
-        warn(self.solved.warnings)
+    def publish(self, issued: Sequence[str] = ()) -> Result:
+        """Issue the warnings not yet `issued`, set the caller's parameters, and return the result."""
+        warn(sentence for sentence in self.solved.warnings if sentence not in issued)
         # Last, so that a warning turned into an error leaves the caller's parameters as they were.
         self.solved.problem.parameters.store(self.solved.minimum.values)
         return self.frozen()

@@ -36,6 +36,7 @@ from ..._model.minimum import Errors, Minimum
 from ..._model.parameters import among, borrowed
 from ..._model.problem import information_of
 from ..._model.resonance import POLE_PARTS
+from ..._warnings import warn
 from ...loss._samples import Selection
 from ...pdf import FourierEffectiveSignal
 from ..losses.reading import ReadLoss, read_loss
@@ -86,12 +87,16 @@ def fit_loss(loss: ZfitLoss, signal: FourierEffectiveSignal) -> ResonanceFit:
     >>> result.breakdown("gamma")  # doctest: +SKIP
     """
     _check_arguments(loss, signal)
-    measurement = _measure(loss, signal)
+    read = read_loss(loss, ())
+    # A fit to a stretch that was cut away can take minutes, so the caller hears of that stretch first.
+    about_gaps = read.check_blinding()
+    warn(about_gaps)
+    measurement = _measure(loss, read, signal, is_near=False)
     if any(measurement.likelihood.composition.hidden_units):
         # The curves then depend on a yield that is not in the loss, and that the caller may change later. So
         # they are computed at once, and kept.
         measurement.spectra()
-    return measurement.publish()
+    return measurement.publish(issued=about_gaps)
 
 
 def _check_arguments(loss: Any, signal: Any) -> None:
@@ -120,19 +125,20 @@ def _check_arguments(loss: Any, signal: Any) -> None:
         raise ValueError("loss has no floating parameter, so there is nothing to fit.")
 
 
-def _measure(
-    loss: ZfitLoss,
-    signal: FourierEffectiveSignal,
-    selections: Sequence[Selection] = (),
-    *,
-    is_near: bool = False,
+def _measure_nearby(
+    loss: ZfitLoss, signal: FourierEffectiveSignal, selections: Sequence[Selection]
 ) -> LossMeasurement:
-    """Fit a loss and judge the result, but leave its parameters as they were.
+    """Refit a loss from near its minimum. `selections` replace what each channel excludes."""
+    return _measure(loss, read_loss(loss, selections), signal, is_near=True)
 
-    `selections` replace what each channel excludes. If the start `is_near` the minimum, as in a refit, the
-    fit only goes downhill from there.
+
+def _measure(
+    loss: ZfitLoss, read: ReadLoss, signal: FourierEffectiveSignal, *, is_near: bool
+) -> LossMeasurement:
+    """Fit a loss that has been `read` and judge the result, but leave its parameters as they were.
+
+    If the start `is_near` the minimum, as in a refit, the fit only goes downhill from there.
     """
-    read = read_loss(loss, selections)
     with borrowed(read.parsed.variables):
         composition = Composition(read.parsed, signal)
         likelihood = Likelihood(composition, read.data)
@@ -149,7 +155,7 @@ def _measure(
         solved = _solve(loss, likelihood, sources, search, is_near)
         solved = _with_warnings(solved, read, likelihood, search.visited)
         notes = tuple(notes_on(composition, loss, sources, solved.minimum))
-    return LossMeasurement(solved, "loss", loss, likelihood, notes, partial(_measure, is_near=True))
+    return LossMeasurement(solved, "loss", loss, likelihood, notes, _measure_nearby)
 
 
 def _solve(

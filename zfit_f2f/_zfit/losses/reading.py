@@ -21,6 +21,7 @@ Some checks need fitted values. They are methods of the result, a `ReadLoss`.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -71,6 +72,13 @@ class ReadLoss(NamedTuple):
     data: LossData  # a sample for each channel, or the custom loss, which holds its own data
     spectra: list[list[AxisData]]  # for each channel; none for measured points
     warnings: list[str]  # those that came up in reading
+
+    def check_blinding(self) -> list[str]:
+        """Return those warnings of `check_data` that need no fit: of empty stretches between full ones."""
+        histograms = [data.histogram for spectra in self.spectra for _, data in spectra]
+        # With nothing expected and any rounding harmless, only those stretches are left.
+        warnings = (check_gaps(histogram, lambda *_: 0.0, harmless_step=np.inf) for histogram in histograms)
+        return list(dict.fromkeys(itertools.chain.from_iterable(warnings)))
 
     def check_data(self, values: np.ndarray) -> list[str]:
         """Return all warnings about the data, each once, given a fit's values.
