@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
 import numpy as np
 
-_NUMBER_WITH_COMMA = re.compile(r"\s*[-+]?[\d.]*,[\d,.]+([eE][-+]?\d+)?\s*")
+from .written_numbers import has_separator
 
 
 def read_array(values: Any, name: str, *, ndim: int = 1) -> np.ndarray:
@@ -84,7 +83,7 @@ def _fault_of(objects: np.ndarray) -> str:
     for entry in objects.flat:
         if not isinstance(entry, str):
             continue
-        if _NUMBER_WITH_COMMA.fullmatch(entry):
+        if "," in entry and has_separator(entry):
             return (
                 f"holds the text {entry!r}. Read the file with decimal=',' if that is a decimal comma, or "
                 "else with thousands=','."

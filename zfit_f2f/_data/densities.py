@@ -33,7 +33,7 @@ def counts_in_table(
         )
     counts = y if per is None else y * widths / per
     if (odd := (counts < 0) | (np.abs(counts - np.rint(counts)) > 0.1 + _ROUNDING * counts)).any() or (
-        per is None and not _are_whole(counts)
+        per is None and not are_integers(counts)
     ):
         at = odd.argmax() if odd.any() else np.abs(counts - np.rint(counts)).argmax()
         raise ValueError(
@@ -51,7 +51,7 @@ def check_table(x: np.ndarray, y: np.ndarray, errors: np.ndarray, widths: np.nda
     roots = np.sqrt(np.abs(y))
     # The errors may be rounded, or be Poisson's intervals.
     is_root = (errors > np.minimum(0.9 * roots, roots - 0.5)) & (errors < 1.05 * roots + np.where(y, 0.7, 2))
-    are_counts = bool(y.min() >= 0 and _are_whole(y) and np.ptp(y) >= 1 and is_root.all())
+    are_counts = bool(y.min() >= 0 and are_integers(y) and np.ptp(y) >= 1 and is_root.all())
     is_uneven = widths.all() and widths.max() > _JUMP * widths.min()
     widths = widths if widths.all() else _widths_about(x)
     if (are_counts and is_uneven) or (widths.min() > 0 and _is_smoother(x, y, errors, widths, 1 / widths)):
@@ -96,7 +96,8 @@ def check_histogram(counts: np.ndarray, variances: np.ndarray, edges: np.ndarray
         )
 
 
-def _are_whole(values: np.ndarray) -> bool:
+def are_integers(values: np.ndarray) -> bool:
+    """Tell whether all values are whole numbers, as counts are."""
     return bool(np.abs(values - np.rint(values)).max() < 1e-6)
 
 

@@ -11,6 +11,7 @@ from scipy import special
 
 from .._math.digits import format_apart
 from .._math.window import Window
+from .densities import are_integers
 from .forms import Histogram
 
 _FEWEST_BINS = 8
@@ -48,7 +49,7 @@ def check_counts(counts: np.ndarray, edges: np.ndarray, name: str) -> Iterator[s
     """Yield a warning about counts that have no variances, and do not look like Poisson's."""
     if counts.size < _FEWEST_BINS:
         return
-    if _are_counts(counts):
+    if are_integers(counts):
         factor = _common_factor(counts)
         if factor > 1:
             yield (
@@ -75,7 +76,7 @@ def check_unweighted(counts: np.ndarray, edges: np.ndarray, name: str) -> Iterat
     Weights that are whole numbers, such as prescales, show only in the scatter, which gives a warning.
     """
     advice = "Fill it with Weight storage."
-    if not _are_counts(counts) or _common_factor(counts) > 1:
+    if not are_integers(counts) or _common_factor(counts) > 1:
         raise ValueError(f"{name} was weighted or scaled but kept no variances. {advice}")
     scatter = _scatter_over_errors(counts, counts, edges)
     if scatter > 1:
@@ -109,11 +110,6 @@ def _scatter_over_errors(counts: np.ndarray, variances: np.ndarray, edges: np.nd
     noise, n_places = _noise(counts, variances, edges, even_only=True)
     is_clear = noise and abs(math.log(noise)) > math.log(1.3) + 8 / math.sqrt(n_places)
     return noise if is_clear else 1.0
-
-
-def _are_counts(contents: np.ndarray) -> bool:
-    """Tell whether all bins hold whole numbers."""
-    return bool(np.abs(contents - np.rint(contents)).max() <= 1e-6)
 
 
 def _common_factor(counts: np.ndarray) -> int:

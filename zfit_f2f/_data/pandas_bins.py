@@ -29,13 +29,13 @@ def edges_of_labels(labels: np.ndarray, counts: np.ndarray, name: str) -> tuple[
     Labels are refused if they are an even grid that rounding has made uneven enough to matter. The true grid
     cannot be told from them, since its offset is in doubt by as much as their last digit.
     """
-    # The first label may be lowered, and the outer ones may be infinite.
+    # The *plain* labels leave out the first, which may be lowered, and any that are infinite.
     is_plain = np.isfinite(labels) & (np.arange(labels.size) > 0)
     plain_labels = labels[is_plain]
     if plain_labels.size < _FEWEST_LABELS:
         return labels, []
     noise = _FLOAT_NOISE * np.abs(plain_labels).max()
-    step = _last_decimal(plain_labels, noise)
+    step = _last_decimal(plain_labels, noise)  # u, in the module's formula
     even_grid = np.linspace(plain_labels[0], plain_labels[-1], plain_labels.size)
     unevenness = np.abs(plain_labels - even_grid).max()
     # Below 1, pandas keeps digits and not decimals, so the largest label is the coarsest.
@@ -61,12 +61,22 @@ def edges_of_labels(labels: np.ndarray, counts: np.ndarray, name: str) -> tuple[
             )
 
     edges = labels.copy()
-    first_of_grid = plain_labels[0] - widths.mean()
-    most_lowering = _LOWERING * max(np.ptp(plain_labels) + widths.mean(), 1) + 2 * default_step
-    rounding = unevenness + noise
-    if is_rounded_grid and rounding < first_of_grid - labels[0] <= most_lowering:
-        edges[0] = first_of_grid
+    if is_rounded_grid:
+        edges[0] = _first_edge(labels[0], plain_labels, unevenness + noise, default_step)
     return edges, warnings
+
+
+def _first_edge(first_label: float, grid: np.ndarray, rounding: float, default_step: float) -> float:
+    """Return the edge one bin below an even `grid` of the other labels, if pandas has lowered the first.
+
+    A first label that lies within the `rounding` of that edge is kept. So is one that lies further below it
+    than pandas would put it, since the caller then meant the first bin to be wider.
+    """
+    bin_width = np.diff(grid).mean()
+    on_grid = grid[0] - bin_width
+    most_lowering = _LOWERING * max(np.ptp(grid) + bin_width, 1) + 2 * default_step
+    is_lowered = rounding < on_grid - first_label <= most_lowering
+    return on_grid if is_lowered else first_label
 
 
 def _last_decimal(labels: np.ndarray, noise: float) -> float:
