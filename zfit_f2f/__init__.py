@@ -24,8 +24,8 @@ from ._api.toy_study import toy_study
 from ._data.arguments import Fixed
 from ._data.points import Points
 from ._lazy import join_zfit as _join_zfit
-from ._model.factor import PhaseSpace
 from ._model.fitted_resolution import FittedResolution
+from ._model.phase_space import PhaseSpace
 from ._model.radiation import FinalStateRadiation, InitialStateRadiation
 from ._model.resolution import RelativeResolution
 from ._model.response import Response

@@ -25,9 +25,12 @@ from .._math.bases import MAX_DEGREE
 from .._math.digits import format_apart
 from .._model.backgrounds import NoBackground
 from .._model.constraints import Prior, as_priors, require_known
+from .._model.cusps import CuspsLike, with_cusps
 from .._model.detector import ResolutionLike, as_resolution, as_scale
 from .._model.factor import FactorLike, as_factor, check_list_of_parts
+from .._model.incoherent import with_incoherent
 from .._model.parameters import Parameter, mass_parameter
+from .._model.phase_space import PhaseSpace
 from .._model.radiation import Radiation, as_radiation
 from .._model.resolution import require_resolvable
 from .._model.setup import FitArguments, Source, pole_parameters
@@ -38,7 +41,17 @@ if TYPE_CHECKING:
 
 MAX_CHANNELS = 50
 
-_INHERITED = "weights", "background", "resolution", "radiation", "factor", "interference", "scale_error"
+_INHERITED = (
+    "weights",
+    "background",
+    "resolution",
+    "radiation",
+    "factor",
+    "interference",
+    "scale_error",
+    "cusps",
+    "incoherent",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +64,8 @@ class Channel:
     ----------
     data, obs, weights, resolution, background, radiation, exclude, factor, interference, scale_error
         As for `fit_spectrum`. Pass ``resolution=0`` or ``factor=1`` for none where the call gives one.
+    cusps, incoherent
+        As for `fit_spectrum`. Pass ``[]`` for none where the call gives some.
     label : str, optional
         Its name in tables, figures and messages.
     """
@@ -67,6 +82,8 @@ class Channel:
     interference: bool | None = None
     scale_error: float | None = None
     weights: Any = None
+    cusps: CuspsLike = None
+    incoherent: Any = None
 
 
 def read_request(call: Channel, resonances: Any, constraints: Any, false_alarm: Any) -> Request:
@@ -129,9 +146,18 @@ def read_counts_for_one(call: Channel, *others: Any, **named: Any) -> FitArgumen
 
 
 def _read_channels(
-    call: Channel, constraints: Any, elsewhere: list[Any], m: Any = None, may_be_empty: bool = False
+    call: Channel,
+    constraints: Any,
+    elsewhere: list[Any],
+    m: Any = None,
+    may_be_empty: bool = False,
+    decays: Sequence[PhaseSpace] = (),
 ) -> tuple[Source, ...]:
-    """Return them. Parameters that are used `elsewhere` belong to poles, and `m` is the only pole's range."""
+    """Return the channels, read and checked.
+
+    Parameters that are used `elsewhere` belong to poles, `m` is the only pole's range, and `decays` are those
+    of the listed propagators.
+    """
     priors = as_priors(constraints)
     shared_stretches = as_stretches(call.exclude)
     channels = _as_channels(call.data)
@@ -157,6 +183,7 @@ def _read_channels(
                 m,
                 priors,
                 variations,
+                decays,
                 n_channels=len(channels),
                 may_be_empty=may_be_empty,
             )
@@ -191,6 +218,7 @@ def _require_known(sources: Sequence[Source], of_poles: Sequence[Parameter]) -> 
     for source in sources:
         parameters += [*source.resolution.parameters, *getattr(source.background, "parameters", ())]
         parameters += [*source.factor.parameters, *([] if source.scale is None else [source.scale.parameter])]
+        parameters += [parameter for term in source.incoherent.values() for parameter in term.parameters]
     require_known(sources[0].priors, parameters)
 
 
@@ -279,6 +307,7 @@ def _read_channel(
     m: Any,
     priors: Sequence[Prior],
     variations: dict[str, Prior],
+    decays: Sequence[PhaseSpace],
     *,
     n_channels: int,
     may_be_empty: bool,
@@ -318,6 +347,10 @@ def _read_channel(
     doubts = (*factor.warnings, *check_list_of_parts(options.factor, n_sharing, given.n_entries))
     data = replace(given.data, warnings=(*given.data.warnings, *doubts))
 
+    elsewhere = [
+        *elsewhere,
+        *(parameter.source for parameter in (*resolution.parameters, *factor.parameters)),
+    ]
     background = options.background
     if background is False:
         background = NoBackground(window, factor.under_background)
@@ -325,10 +358,9 @@ def _read_channel(
         background = as_count(background, "background", 0, MAX_DEGREE)
     elif background is not None:
         pdf = background if is_alone or has_own_pdf else zfit_side.background_for_channel(background)
-        of_detector = [parameter.source for parameter in (*resolution.parameters, *factor.parameters)]
-        background = zfit_side.background_of(pdf, [*elsewhere, *of_detector], variations)
+        background = zfit_side.background_of(pdf, elsewhere, variations)
 
-    return Source(
+    source = Source(
         resolution.binned(data) if isinstance(data, Data) else data,
         given.observable,
         resolution,
@@ -341,4 +373,9 @@ def _read_channel(
         given=None if channel.data is call.data else replace(channel, data=None, weights=None),
         places=given.points,
         own_axes=given.axes,
+    )
+    shared = () if is_alone else inherited
+    source = with_cusps(source, options.cusps, is_shared="cusps" in shared, decays=decays)
+    return with_incoherent(
+        source, options.incoherent, elsewhere, variations, is_shared="incoherent" in shared
     )

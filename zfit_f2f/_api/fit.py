@@ -13,6 +13,7 @@ from .._fit.checks.verdict import OF_ONE_POLE, judge
 from .._fit.spectrum.conclusion import check_further_pole
 from .._fit.start import solve
 from .._model.backgrounds import NoBackground
+from .._model.cusps import CuspsLike
 from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike
 from .._model.parameters import RangeLike
@@ -42,6 +43,8 @@ def fit(
     factor: FactorLike = None,
     interference: bool = True,
     scale_error: float = 0.0,
+    cusps: CuspsLike = None,
+    incoherent: Any = None,
     exclude: ExcludeLike = (),
     constraints: Any = None,
 ) -> ResonanceFit:
@@ -118,6 +121,8 @@ def fit(
         factor=factor,
         interference=interference,
         scale_error=scale_error,
+        cusps=cusps,
+        incoherent=incoherent,
     )
     arguments = read_for_one(call, m, gamma, remainder, envelope, constraints)
     return with_neighbours(measure(arguments), arguments).publish()

@@ -33,6 +33,7 @@ from .._math.significance import FEW_EVENTS, SMALLEST_P, p_value, significance_o
 from .._math.window import Window
 from .._model.backgrounds import YIELD, Background
 from .._model.constraints import Nuisance
+from .._model.cusps import CuspsLike
 from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike
 from .._model.fitted_resolution import FreeGaussian
@@ -71,6 +72,8 @@ def scan(
     factor: FactorLike = None,
     interference: bool = True,
     scale_error: float = 0.0,
+    cusps: CuspsLike = None,
+    incoherent: Any = None,
     exclude: ExcludeLike = (),
     constraints: Any = None,
     executor: Executor | None = None,
@@ -127,6 +130,8 @@ def scan(
         factor=factor,
         interference=interference,
         scale_error=scale_error,
+        cusps=cusps,
+        incoherent=incoherent,
     )
     sources = read_for_one(
         call, envelope=envelope, constraints=constraints, may_choose=True, may_be_empty=True

@@ -19,8 +19,10 @@ from .._fit.solutions.search import solutions_of
 from .._fit.spectrum.conclusion import Conclusion, conclude
 from .._lazy import zfit_side
 from .._math.arrays import make_read_only
+from .._model.cusps import CuspsLike
 from .._model.detector import ResolutionLike
-from .._model.factor import FactorLike, PhaseSpace
+from .._model.factor import FactorLike
+from .._model.phase_space import PhaseSpace
 from .._model.radiation import Radiation
 from .._warnings import warn
 from .asimov import asimov_of
@@ -51,6 +53,8 @@ def fit_spectrum(
     factor: FactorLike = None,
     interference: bool = True,
     scale_error: float = 0.0,
+    cusps: CuspsLike = None,
+    incoherent: Any = None,
     exclude: ExcludeLike = (),
     constraints: Any = None,
     false_alarm: float = 0.01,
@@ -109,6 +113,8 @@ def fit_spectrum(
         factor=factor,
         interference=interference,
         scale_error=scale_error,
+        cusps=cusps,
+        incoherent=incoherent,
     )
     conclusion = conclude(read_request(call, resonances, constraints, false_alarm))
     return SpectrumMeasurement(conclusion.solved, "spectrum", conclusion).publish()

@@ -31,9 +31,9 @@ from .._data.arguments import Observable
 from .._lazy import zfit_side
 from .._math.bases import NODES_PER_CELL, SMOOTH_CELLS, legendre_basis
 from .._math.window import Window
-from .factor import Shape
+from .factor import Factor, Shape
 from .parameters import Parameter
-from .response import Folding
+from .resolution import Resolution
 from .sites import NOWHERE, Sites
 from .terms import Densities, Density, Term, ZfitTerms
 
@@ -66,6 +66,8 @@ class Background(Term):
         Whether its basis functions are functions of ln x.
     knots
         Those of a template's spline.
+    thresholds
+        Where it has a cusp. There its slope is infinite, and a resolution must smear it.
     warnings
         What the fit's result must tell the user about it.
     """
@@ -79,6 +81,7 @@ class Background(Term):
     exponents: Sequence[int] = ()
     log = False
     knots = NOWHERE
+    thresholds = NOWHERE
     warnings: list[str]
 
     @property
@@ -259,9 +262,10 @@ class FreePolynomial(PolynomialBackground):
     is_true = True
 
     def __init__(
-        self, observable: Observable, degree: int, *, log: bool, shape: Shape | None, response: Folding | None
+        self, observable: Observable, degree: int, *, log: bool, factor: Factor, resolution: Resolution
     ) -> None:
-        self.shape = shape
+        response = resolution.response
+        self.shape = factor.under_background
         self._obs = observable.obs
         self._response = response
         window = observable.window if response is None else response.window

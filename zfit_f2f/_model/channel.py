@@ -148,6 +148,11 @@ class ChannelFit:
         return self.places(*self.setup.terms)
 
     @property
+    def background_places(self) -> list[int]:
+        """The places of what a search chooses as the background: its own parameters, or a remainder's."""
+        return self.places("remainder", "background")
+
+    @property
     def yield_place(self) -> int | None:
         """The place of the background's yield, or None if the yield is no parameter of its own."""
         return None if self._own_yield is None else int(self.indices[self._own_yield])
@@ -258,10 +263,10 @@ class ChannelFit:
     def next_polynomials(self, count: int) -> np.ndarray:
         """Return the shapes that `count` further smooth terms could add at the cost's sites: (count, sites).
 
-        Smooth terms with n parameters are taken to cover the degrees below n. So these are the Legendre
+        A background with n parameters is taken to cover the degrees below n. So these are the Legendre
         polynomials from degree n on.
         """
-        n_present = len(self.smooth)
+        n_present = len(self.background_places)
         sites = self.at_data.readout.smooth
         at_nodes = polynomials(self.data.window, n_present + count, sites.nodes)
         return sites.collect(at_nodes)[0, n_present:]

@@ -20,9 +20,7 @@ from __future__ import annotations
 
 import copy
 import math
-import numbers
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -30,7 +28,6 @@ import numpy as np
 from .._data.arguments import (
     Fixed,
     ParameterLike,
-    as_count,
     as_number,
     is_number,
     is_parameter,
@@ -44,6 +41,7 @@ from .._math.window import Window
 from .constraints import Prior
 from .factor_tables import check_unit, is_table, read_table, tabulate
 from .parameters import Parameter, among
+from .phase_space import PhaseSpace
 from .resolution import Quadrature, Resolution
 from .sites import NOWHERE, Sites
 
@@ -66,40 +64,6 @@ _GRID_CELLS = 2049  # across the window
 _SIGMA_CELLS = 8  # across the window; the resolution is interpolated within them
 _SMEARING_TOLERANCE = 1e-4  # of the smeared shape's largest value, for `FEW_OFFSETS` to be enough
 _RESIDUAL_EDGES = np.linspace(-6.5, 6.5, 79)  # in sigmas
-
-
-@dataclass(frozen=True)
-class PhaseSpace:
-    """The factor ``p^(2 l + 1) / x`` of two bodies with the momentum p. It is zero below their threshold.
-
-    Parameters
-    ----------
-    m1, m2 : float
-        Their masses, in the unit of x.
-    l : int, default 0
-        Their orbital angular momentum: 0 for an S wave, 1 for a P wave.
-    """
-
-    m1: float
-    m2: float
-    l: int = 0  # noqa: E741
-
-    def __post_init__(self) -> None:
-        for name in ("m1", "m2"):
-            object.__setattr__(self, name, as_number(getattr(self, name), name, "non-negative"))
-        object.__setattr__(self, "l", as_count(self.l, "l", 0, 10))
-
-    def __call__(self, x: Any) -> np.ndarray | tf.Tensor:
-        """Return the factor at the masses `x`."""
-        if isinstance(x, list | tuple | np.ndarray | numbers.Real):
-            x = np.asarray(x, float)
-        xp = namespace_of(x)
-        threshold = self.m1 + self.m2
-        is_open = x > threshold
-        # Below the threshold, any mass above it stands in. That keeps the gradient of the root finite.
-        x = xp.where(is_open, x, 1 + 2 * threshold + 0 * x)
-        p_squared = (x - threshold) * (x + threshold) * (x * x - (self.m1 - self.m2) ** 2) / (4 * x * x)
-        return xp.where(is_open, p_squared ** (self.l + 0.5) / x, 0 * x)
 
 
 class Polyline(NamedTuple):
@@ -129,7 +93,7 @@ class Shape:
     def __init__(self, parts: Sequence[PhaseSpace | Polyline], window: Window) -> None:
         self.parts = tuple(parts)
         self.window = window
-        thresholds = [part.m1 + part.m2 for part in parts if isinstance(part, PhaseSpace)]
+        thresholds = [part.threshold for part in parts if isinstance(part, PhaseSpace)]
         if thresholds and max(thresholds) >= window.high:
             raise ValueError(
                 f"The window {window} lies wholly below the threshold of factor, "

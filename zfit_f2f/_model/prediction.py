@@ -29,7 +29,7 @@ from .poles import Lines, Poles
 from .resonance import NO_POLES
 from .setup import Setup
 from .sites import NOWHERE, Sites
-from .terms import BACKGROUND, Density
+from .terms import BACKGROUND, Density, Term
 
 
 class Prediction(NamedTuple):
@@ -93,6 +93,7 @@ class Readout:
             centres = (edges[1:] + edges[:-1]) / 2
             self._pieces = _Pieces(np.searchsorted(edges, bin_starts), is_kept(centres, excluded))
 
+        self._edges, self._x = edges, x
         self._fold = None if response is None else response.onto(edges, x)
         self._folds_smooth_terms = background.is_true
 
@@ -109,6 +110,13 @@ class Readout:
             self.true = Sites(response.true_edges, NOWHERE, true_mesh, order, breaks)
             smooth = Sites(edges, x, background.mesh, background.order)
         self.smooth = smooth.times(background.shape)
+
+    def for_term(self, term: Term) -> tuple[Sites, Callable[[np.ndarray], np.ndarray]]:
+        """Return the sites at which a smooth term is computed, and what takes it to the bins and points."""
+        cells = term.measured_cells()
+        if cells is None:
+            return self.smooth, self.of_smooth
+        return Sites(self._edges, self._x, *cells), self._without_excluded
 
     def of_true(self, rows: np.ndarray) -> np.ndarray:
         """Take functions from (..., the `true` sites) to (..., the bins and points)."""
@@ -152,10 +160,12 @@ class Predictor:
         self._setup = setup
         self.readout = Readout(setup, edges, x, excluded, rough)
         self._poles = Poles(setup, layout, self.readout.true)
-        # For each smooth term: its name, its columns in the vector, and its density as a function of those.
-        self._terms = [
-            (name, layout[name], term.at(self.readout.smooth)) for name, term in setup.terms.items()
-        ]
+        # For each smooth term: its name, its columns in the vector, its density as a function of those, and
+        # what takes that density to the bins and points.
+        self._terms = []
+        for name, term in setup.terms.items():
+            sites, read_out = self.readout.for_term(term)
+            self._terms.append((name, layout[name], term.at(sites), read_out))
         n_nodes = self.readout.true.nodes.shape[1]
         self.work = n_nodes * max(layout.size + self._poles.work, 1)
 
@@ -166,9 +176,9 @@ class Predictor:
         """
         readout = self.readout
         terms = {}
-        for name, columns, density_of in self._terms:
+        for name, columns, density_of, read_out in self._terms:
             density = density_of(values[:, columns])
-            terms[name] = Density(readout.of_smooth(density.rows), density.on_mesh, density.sizes)
+            terms[name] = Density(read_out(density.rows), density.on_mesh, density.sizes)
 
         if depth == NO_POLES:
             n_fits, n_parameters = values.shape
@@ -182,7 +192,7 @@ class Predictor:
         # So far the rows hold only the resonances. The smooth terms are added in place, through these views.
         total = prediction.rows[:, 0]
         slopes = prediction.rows[:, 1:]
-        for name, columns, _ in self._terms:
+        for name, columns, *_ in self._terms:
             term_rows = terms[name].rows
             total += term_rows[:, 0]
             slopes[:, columns] += term_rows[:, 1:]

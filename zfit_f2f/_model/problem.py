@@ -205,7 +205,7 @@ class Problem:
         """Return a start for an `other` problem of the same channels, with what applies of our `values`.
 
         The first poles of that problem are those of ours whose numbers are `kept`, in that order. The
-        resolution is carried over only to one of the same kind, and the smooth terms to the same background.
+        resolution is carried over only to one of the same kind, and a background only to itself.
         """
         start = other.parameters.start.copy()
         for old, new in zip(self.channels, other.channels, strict=True):
@@ -219,7 +219,9 @@ class Problem:
                 n_common = min(len(old_places), len(new_places))  # one may have tails, and the other none
                 start[new_places[:n_common]] = values[old_places[:n_common]]
             if old.setup.background is new.setup.background:
-                start[new.smooth] = values[old.smooth]
+                start[new.background_places] = values[old.background_places]
+            for name in old.setup.incoherent:
+                start[new.places(name)] = values[old.places(name)]
         return start
 
     # The parameters.

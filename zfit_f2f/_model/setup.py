@@ -19,7 +19,7 @@ that interference adds.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from .._data.arguments import Observable, is_unnamed
@@ -31,6 +31,7 @@ from .backgrounds import Background, FreePolynomial, NoBackground
 from .constraints import Nuisance, Prior
 from .factor import NO_FACTOR, Factor
 from .parameters import Parameter, mass_parameter, width_parameter
+from .phase_space import PhaseSpace
 from .radiation import Radiation
 from .resolution import Resolution
 from .resonance import ResonanceModel
@@ -64,6 +65,8 @@ class Setup(NamedTuple):
     shared
         Channels that hold the same object here have one ``n_sym`` between them, as in a scan for a plain
         peak. That ``n_sym`` may be negative, so that a deficit shows.
+    incoherent
+        The terms that stand beside the background and do not interfere, by their labels.
     """
 
     background: Background
@@ -76,6 +79,7 @@ class Setup(NamedTuple):
     interference: bool = True
     scale: Nuisance | None = None
     shared: Nuisance | None = None
+    incoherent: Mapping[str, Term] = {}
 
     @property
     def terms(self) -> dict[str, Term]:
@@ -84,7 +88,7 @@ class Setup(NamedTuple):
         if self.n_remainder:
             terms["remainder"] = Remainder(self.n_remainder, self.background.mesh)
         terms["background"] = self.background
-        return terms
+        return {**terms, **self.incoherent}
 
     @property
     def has_smooth_part(self) -> bool:
@@ -137,7 +141,7 @@ class Source(NamedTuple):
         A definite background; or the degree of a polynomial; or None if it is still to be chosen.
     label
         What messages and tables call the channel.
-    resolution, radiation, priors, factor, interference, scale
+    resolution, radiation, priors, factor, interference, scale, incoherent
         As in a `Setup`.
     given
         The caller's `Channel` with its data taken out, or None if the caller passed bare data.
@@ -145,6 +149,8 @@ class Source(NamedTuple):
         For measured points, the caller's `Points` that lie in the window. Otherwise None.
     own_axes
         The labels that came with the data.
+    cusps
+        The pairs of bodies at whose thresholds the background may have a cusp.
     """
 
     data: ChannelData
@@ -160,6 +166,8 @@ class Source(NamedTuple):
     given: Any = None
     places: Points | None = None
     own_axes: AxisLabels = AxisLabels()
+    cusps: tuple[PhaseSpace, ...] = ()
+    incoherent: Mapping[str, Term] = {}
 
     @property
     def axes(self) -> AxisLabels:
@@ -200,11 +208,7 @@ class Source(NamedTuple):
     def polynomial(self, degree: int, *, log: bool = False) -> Background:
         """Return our own background: the exponential of a polynomial in x, or in ln x if `log`."""
         return FreePolynomial(
-            self.observable,
-            degree,
-            log=log,
-            shape=self.factor.under_background,
-            response=self.resolution.response,
+            self.observable, degree, log=log, factor=self.factor, resolution=self.resolution
         )
 
     def no_background(self) -> Background:
@@ -237,6 +241,7 @@ class Source(NamedTuple):
             factor=self.factor,
             interference=self.interference,
             scale=self.scale,
+            incoherent=self.incoherent,
         )
 
 

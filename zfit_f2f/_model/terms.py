@@ -81,6 +81,13 @@ class ZfitTerms:
 class Term(Part):
     """A part that adds events, and is too smooth to need smearing."""
 
+    def measured_cells(self) -> tuple[np.ndarray, int] | None:
+        """Return None, unless the term is as it is measured whatever the background is.
+
+        Such a term returns the edges of cells that resolve it, and the number of quadrature nodes in each.
+        """
+        return None
+
     def at(self, sites: Sites) -> Densities:
         """Return the term at some sites, as a function of its own parameters' values."""
         raise NotImplementedError

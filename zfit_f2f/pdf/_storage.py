@@ -49,9 +49,10 @@ from zfit.binned import Binnings
 from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._data.arguments import Fixed, is_number, is_unnamed
-from .._model.factor import PhaseSpace, Polyline
+from .._model.factor import Polyline
 from .._model.fitted_resolution import Tailed
 from .._model.parameters import settable
+from .._model.phase_space import PhaseSpace
 from .._model.radiation import FinalStateRadiation, InitialStateRadiation
 from .._model.resolution import RelativeResolution
 from .._model.response import MAX_RESPONSE, Response

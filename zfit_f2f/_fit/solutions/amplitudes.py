@@ -30,8 +30,8 @@ from scipy import special
 from ..._math.amplitude import all_solutions, couplings_behind
 from ..._model.amplitude import AmplitudeChannel
 from ..._model.channel import ChannelFit
-from ..._model.factor import PhaseSpace
 from ..._model.minimum import Minimum
+from ..._model.phase_space import PhaseSpace
 from ..._model.problem import Problem
 
 # A rise in -2 ln L is significant from 6.63 on, which a chi-square of one degree of freedom exceeds in 1%.

@@ -115,7 +115,7 @@ class Candidate:
         self.problem = problem
         self.minimum = minimum
         self.shape_penalties = [
-            spectrum.shape_penalty(choice, minimum.values[channel.smooth])
+            spectrum.shape_penalty(choice, minimum.values[channel.background_places])
             for spectrum, choice, channel in zip(spectra, choices, problem.channels, strict=True)
         ]
         self.are_barred = [penalty == BARRED for penalty in self.shape_penalties]
@@ -253,7 +253,7 @@ class Candidate:
     def hump(self) -> Peak | None:
         """The place and the width of a hump in a background that we chose, or None if there is none."""
         for spectrum, choice, channel in zip(self.spectra, self.choices, self.problem.channels, strict=True):
-            hump = spectrum.hump(choice, self.minimum.values[channel.smooth])
+            hump = spectrum.hump(choice, self.minimum.values[channel.background_places])
             if hump is not None:
                 window = spectrum.window
                 return Peak(window.low + window.length * hump.place, window.length * hump.width, 0.0)
@@ -277,7 +277,7 @@ class Candidate:
         all_poles = range(len(self.poles))
         starts = np.array([self.carried(problem, all_poles, shifted), self.carried(problem, all_poles)])
         for channel, forecast in forecasts.items():
-            starts[:, problem.channels[channel].smooth] = forecast.background
+            starts[:, problem.channels[channel].background_places] = forecast.background
 
         def fitted(start: np.ndarray, rounds: int) -> Candidate:
             minimum = lowest(problem, start, problem.parameters.floating, goal=goal, rounds=rounds)
@@ -356,7 +356,7 @@ class Candidate:
         # An amplitude that the other channels do not have, such as n_asym in a plain peak, goes to zero.
         carried = self.carried(problem, range(len(self.poles)))
         for old, new in zip(self.problem.channels, problem.channels, strict=True):
-            carried[new.smooth] = self.minimum.values[old.smooth]
+            carried[new.background_places] = self.minimum.values[old.background_places]
         start = np.where(parameters.floating, parameters.clip(carried), parameters.start)
         rounds = _SOLVER_ROUNDS if refit else 0
         minimum = lowest(problem, start, parameters.floating, goal=ROUGH_EDM, rounds=rounds)

@@ -105,7 +105,7 @@ def forecasts_of(
         if not spectrum.is_chosen:
             continue
         is_in_channel = parameters.only(channel.indices)
-        places = np.flatnonzero(is_moving & is_in_channel & ~parameters.only(channel.smooth))
+        places = np.flatnonzero(is_moving & is_in_channel & ~parameters.only(channel.background_places))
         rows, targets = _known_from_elsewhere(
             curvature - curvatures[index], gradient - gradients[index], places, is_moving & ~is_in_channel
         )
@@ -113,7 +113,7 @@ def forecasts_of(
 
         present = choices[index]
         fits_of = _plain_fits if present.is_plain else _exponential_fits
-        values = minimum.values[channel.smooth]
+        values = minimum.values[channel.background_places]
         families = {
             fits.stiffest.log: fits
             for fits in fits_of(spectrum, channel, values, whitened[index], places, elsewhere)
@@ -130,7 +130,10 @@ def _whitened(problem: Problem, channel: ChannelFit, minimum: Minimum) -> _White
     expected, derivatives = prediction.rows[0, 0], prediction.rows[0, 1:]
     background = prediction.background.rows[0, 0]
     # Under the envelope, the poles grow with the root of the background.
-    by_logarithm = (expected + background) / 2 if channel.setup.envelope else background
+    by_logarithm = background
+    if channel.setup.envelope:
+        signal = expected - sum(term.rows[0, 0] for term in prediction.terms.values())
+        by_logarithm = background + signal / 2
     jacobian = problem.slopes(channel, channel.cost.whitened(derivatives, expected))
     return _Whitened(expected, channel.cost.pulls(expected), jacobian, by_logarithm)
 
