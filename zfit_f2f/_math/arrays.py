@@ -63,12 +63,14 @@ def _complex(real: float | np.ndarray, imaginary: float | np.ndarray) -> np.ndar
 
 _SAME = (
     "arcsinh clip concatenate conj exp floor imag interp log maximum ones_like real shape sinh sort sqrt sum "
-    "where"
+    "where zeros_like"
 )
 _NUMPY = SimpleNamespace(
     **{name: getattr(np, name) for name in _SAME.split()},
     constant=np.asarray,
     magnitude=np.abs,
+    min=np.minimum.reduce,
+    argmin=np.ndarray.argmin,
     stack=np.array,
     reshape=lambda values, shape: values.reshape(shape),
     complex=_complex,

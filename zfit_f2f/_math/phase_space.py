@@ -16,6 +16,7 @@ argument, so that the caller chooses the branch. Below the threshold, the physic
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cache
 
 from .arrays import ArrayOrTensor, namespace_of
@@ -41,7 +42,11 @@ def phase_space(
     radius: float | None,
 ) -> ArrayOrTensor:
     """Return f at the masses `x`, on the branch that `k` stands for. Both are real, or both complex."""
-    p = k * namespace_of(x).sqrt((x + (m1 + m2)) * (x * x - (m1 - m2) ** 2)) / (2 * x)
+    xp = namespace_of(x)
+    beyond_difference = x * x - (m1 - m2) ** 2
+    if m1 != m2:  # p^2 turns positive again below the difference of the masses, where p is still i |p|
+        beyond_difference = xp.where(xp.real(beyond_difference) < 0, -beyond_difference, beyond_difference)
+    p = k * xp.sqrt((x + (m1 + m2)) * beyond_difference) / (2 * x)
     f = p / x
     if l == 0:
         return f
@@ -50,7 +55,26 @@ def phase_space(
         f = f * p_squared
     if radius is None:
         return f
-    inverse_barrier = 0.0
-    for coefficient in barrier_polynomial(l):
-        inverse_barrier = inverse_barrier * (p_squared * radius**2) + coefficient
-    return f / inverse_barrier
+    return f / _polynomial(barrier_polynomial(l), p_squared * radius**2)
+
+
+def log_slope(x: ArrayOrTensor, m1: float, m2: float, l: int, radius: float | None) -> ArrayOrTensor:  # noqa: E741
+    """Return ``d ln f / dx``, which is the same on both branches."""
+    beyond_sum = (x - (m1 + m2)) * (x + (m1 + m2))
+    beyond_difference = x * x - (m1 - m2) ** 2
+    of_p_squared = 2 * x / beyond_sum + 2 * x / beyond_difference - 2 / x
+    power = l + 0.5  # of p^2
+    if radius is not None and l > 0:
+        u_squared = beyond_sum * beyond_difference * radius**2 / (4 * x * x)
+        coefficients = barrier_polynomial(l)
+        times_degree = [(l - index) * coefficient for index, coefficient in enumerate(coefficients)]
+        power = power - _polynomial(times_degree, u_squared) / _polynomial(coefficients, u_squared)
+    return power * of_p_squared - 1 / x
+
+
+def _polynomial(coefficients: Sequence[float], variable: ArrayOrTensor) -> ArrayOrTensor:
+    """Evaluate a polynomial by Horner's rule, given its coefficients from the highest power on."""
+    value = 0.0 * variable
+    for coefficient in coefficients:
+        value = value * variable + coefficient
+    return value

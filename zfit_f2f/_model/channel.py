@@ -234,7 +234,7 @@ class ChannelFit:
 
     def is_tall(self, values: np.ndarray, pole: int) -> bool:
         """Tell whether a pole's mass lies in the window, and the signal there exceeds the smooth terms."""
-        m = values[self.places("m")[pole]]
+        m, _ = self.positions(values)[pole]
         if not self.data.window.low <= m <= self.data.window.high:
             return False
         total, without_poles = self.drawn(values, x=np.array([m]))[:, 0]
@@ -249,11 +249,21 @@ class ChannelFit:
         relative_shift = values[self.indices[self.layout.scale.start]]
         return core._replace(shift=core.shift + m * relative_shift)
 
+    def positions(self, values: np.ndarray) -> np.ndarray:
+        """Return where each resonance is and its full width, before the detector: (poles, 2).
+
+        For a simple pole those are its mass and its width.
+        """
+        positions = [
+            resonance.position(values[self.indices[self.layout.columns_of(number)[0]]])
+            for number, resonance in enumerate(self.layout.resonances)
+        ]
+        return np.reshape(positions, (-1, 2))
+
     def scales(self, values: np.ndarray) -> list[tuple[float, float]]:
         """Return each pole's position and half width as the detector sees them, with the resolution."""
-        masses_and_widths = values[self.places("m", "gamma")].reshape(2, -1).T
         window = self.data.window
-        return [self.core(m, values).seen(m, gamma, window) for m, gamma in masses_and_widths]
+        return [self.core(m, values).seen(m, gamma, window) for m, gamma in self.positions(values)]
 
     def resolving_mesh(self, values: np.ndarray, cells: int) -> np.ndarray:
         """Return sorted x that cut the window into even `cells`, and as many again around each pole."""
@@ -425,6 +435,8 @@ class ChannelFit:
         sizes[:, layout.gamma] = 0.7 * full_width
         if layout.further.stop > layout.further.start:
             sizes[:, layout.further] = np.abs(values[:, layout.further]) / 2 + _SMALLEST_SIZE
+        for columns, own_sizes in lines.sizes:
+            sizes[:, columns] = own_sizes
 
         if setup.scale is not None:
             # The mass scale may move no pole farther than that pole's own mass could.

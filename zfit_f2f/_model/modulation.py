@@ -49,18 +49,17 @@ from typing import NamedTuple
 import numpy as np
 
 from .._math.arrays import namespace_of
-from .._math.line_shape import Pole, at_the_pole, edge_points
-from .._math.smearing import edge_slopes, true_masses
+from .._math.line_shape import Pole, at_the_pole
+from .._math.smearing import true_masses
 from .backgrounds import Background
+from .envelope import BackgroundLogarithm, Places, envelope_of
 from .factor import Shape
 from .resolution import Smeared
 from .sites import Sites, for_batch
 
 # The parabola's points are at least this fraction of the window apart, or rounding would spoil its curvature.
 _LEAST_STEP = 1e-4
-LARGEST_LOG_RATIO = 400.0  # caps ln(b(y) / b(m)), so that the envelope cannot overflow
 _NO_FACTOR = np.array(1.0)
-_N_EDGE_POINTS = 4  # `edge_points` has two just within each edge of the window
 
 # Each pole has six *probes*: true masses at which E or b is needed, apart from those of the quadrature.
 _AROUND_POLE = slice(0, 3)  # the three points of the parabola
@@ -82,28 +81,12 @@ class Modulated(NamedTuple):
     at_mass: np.ndarray | None = None
 
 
-class _Places(NamedTuple):
-    """Some true masses, made ready for `Modulation._log_background`."""
-
-    # What `Background.prepare` makes of the masses, once clipped to the window, and of the edge points.
-    prepared: np.ndarray
-    overshoot: np.ndarray  # what the clipping took off, below and above the window: (fits, 2, masses)
-    shape: tuple[int, ...]  # of the array of masses before it was flattened, without the axis of fits
-
-
-class _LogBackground(NamedTuple):
-    """ln b at some true masses, up to a constant that cancels in the envelope."""
-
-    value: np.ndarray  # (fits, *the masses' axes)
-    slopes: np.ndarray  # L: (fits, parameters, *the masses' axes)
-
-
 class _Table(NamedTuple):
     """What depends only on the quadrature's true masses. It serves for as long as those stay the same."""
 
     key: bytes  # identifies the true masses
     factor: np.ndarray  # f: (fits, poles, residuals, nodes)
-    places: _Places | None  # None without an envelope
+    places: Places | None  # None without an envelope
 
 
 class _Split(NamedTuple):
@@ -126,11 +109,10 @@ class Modulation:
     """
 
     def __init__(self, background: Background, sites: Sites, shape: Shape | None, *, envelope: bool) -> None:
-        self._background = background
+        self._logarithm = BackgroundLogarithm(background)
         self._sites = sites
         self._factor_shape = shape
         self._has_envelope = envelope
-        self._edge_points = np.array(edge_points(background.window))
         self._least_step = _LEAST_STEP * background.window.length
         self._table = _Table(b"", _NO_FACTOR, None)
 
@@ -156,7 +138,7 @@ class Modulation:
         # The probes, as (fits, poles, 6).
         step = np.maximum(-z.imag, self._least_step)
         mass_step = self._least_step / 10
-        lower_edge = 0 * m + self._edge_points[0]
+        lower_edge = 0 * m + self._logarithm.lower_edge
         probes = np.stack(
             [z.real - step, z.real, z.real + step, m - mass_step, m + mass_step, lower_edge], axis=-1
         )
@@ -166,12 +148,12 @@ class Modulation:
         modulation = table.factor
         around_pole = self._factor_at(probes[..., _AROUND_POLE])
         if table.places is not None:
-            log_at_y = self._log_background(values, table.places)
-            log_at_probes = self._log_background(values, self._places(probes))
+            log_at_y = self._logarithm(values, table.places)
+            log_at_probes = self._logarithm(values, self._logarithm.places(probes))
             log_b = log_at_probes.value
             log_at_mass = (log_b[..., _BELOW_MASS] + log_b[..., _ABOVE_MASS]) / 2
-            around_pole = around_pole * _envelope(log_b[..., _AROUND_POLE] - log_at_mass[..., None])
-            modulation = modulation * _envelope(log_at_y.value - log_at_mass[..., None, None])
+            around_pole = around_pole * envelope_of(log_b[..., _AROUND_POLE] - log_at_mass[..., None])
+            modulation = modulation * envelope_of(log_at_y.value - log_at_mass[..., None, None])
 
         # Equation (1).
         offset = 1j * z.imag / step
@@ -256,40 +238,10 @@ class Modulation:
             key += smeared.growth.tobytes() + z.tobytes()
         key += str(y.shape).encode()
         if key != self._table.key:
-            places = self._places(y) if self._has_envelope else None
+            places = self._logarithm.places(y) if self._has_envelope else None
             self._table = _Table(key, self._factor_at(y), places)
         return self._table
 
     def _factor_at(self, y: np.ndarray) -> np.ndarray:
         """Return f(y), or a single 1 if the factor has no shape."""
         return _NO_FACTOR if self._factor_shape is None else self._factor_shape(y)
-
-    def _places(self, y: np.ndarray) -> _Places:
-        """Do the part of `_log_background` that needs no parameters, for true masses of shape (fits, ...)."""
-        edges = self._edge_points
-        flat = y.reshape(len(y), -1)
-        inside = np.clip(flat, edges[0], edges[-1])
-        edges_of_each_fit = np.broadcast_to(edges, (len(y), _N_EDGE_POINTS))
-        prepared = self._background.prepare(np.concatenate([inside, edges_of_each_fit], axis=1))
-        beyond = flat - inside
-        overshoot = np.stack([np.minimum(beyond, 0), np.maximum(beyond, 0)], axis=1)
-        return _Places(prepared, overshoot, y.shape[1:])
-
-    def _log_background(self, values: np.ndarray, places: _Places) -> _LogBackground:
-        """Return ln b and L at some true masses, for the background's parameter `values`.
-
-        Smearing brings events in from beyond the window, where the background need not be defined. There both
-        functions go on as straight lines, with the slopes that they have at the edges.
-        """
-        logarithm, slopes = self._background.logarithm(values, places.prepared)
-        continued = []
-        for functions in logarithm[:, None], slopes:  # each is (fits, functions, masses + edge points)
-            slopes_at_edges = edge_slopes(functions[..., -_N_EDGE_POINTS:], self._background.window)
-            flat = functions[..., :-_N_EDGE_POINTS] + slopes_at_edges @ places.overshoot
-            continued.append(flat.reshape(*functions.shape[:2], *places.shape))
-        return _LogBackground(continued[0][:, 0], continued[1])
-
-
-def _envelope(log_ratio: np.ndarray) -> np.ndarray:
-    """Return ``sqrt(b(y) / b(m))``, given ``ln b(y) - ln b(m)``."""
-    return np.exp(np.minimum(log_ratio, LARGEST_LOG_RATIO) / 2)

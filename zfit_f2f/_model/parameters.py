@@ -86,6 +86,10 @@ class Parameter(NamedTuple):
         """Whether its start is the caller's, so that no search for a start is needed."""
         return self.source is not None or not self.floating
 
+    def clipped(self, value: float) -> float:
+        """Return the nearest value that it may take."""
+        return min(max(value, self.lower), self.upper) if self.floating else self.start
+
     @classmethod
     def of(cls, parameter: zfit.Parameter, name: str | None = None) -> Parameter:
         """Describe a zfit parameter at its present value, under its own name unless a `name` is given.

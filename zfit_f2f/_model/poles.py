@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .layout import Group, Layout
+from .layout import Columns, Group, Layout
 from .resonance import POLES, RESOLUTION, LinearShapes, ResonanceValues
 from .setup import Setup
 from .sites import Sites
@@ -43,6 +43,7 @@ class Lines(NamedTuple):
     unit: np.ndarray
     log_background: np.ndarray | None
     dip_area: np.ndarray | None
+    sizes: Sequence[tuple[Columns, np.ndarray]] = ()  # for the kinds that give them, with their columns
 
 
 class Signal(NamedTuple):
@@ -115,19 +116,27 @@ class Poles:
             stretched = slice(layout.m.start, layout.gamma.stop)
             slopes[:, layout.scale] = values[:, None, stretched] @ slopes[:, stretched]
             slopes[:, stretched] *= 1 + values[:, layout.scale, None]
+            for shapes in shapes_of_groups:
+                if shapes.by_stretch is not None:
+                    slopes[:, layout.scale] += shapes.by_stretch[:n_fits].sum(axis=1, keepdims=True)
         return self._signal(rows, shapes_of_groups, unit[:n_fits])
 
     def _values_of(self, group: Group, batch: np.ndarray, unit: np.ndarray) -> ResonanceValues:
         """Return a group's parameters as its shapes need them: with the mass scale and the factor's size."""
         layout = self._layout
         m, gamma, *further = [batch[:, columns] for columns in group.line_shape]
+        stretch: np.ndarray | float = 1.0
         if self._setup.scale is not None:
             stretch = 1 + batch[:, layout.scale]
             m = m * stretch
             gamma = gamma * stretch
         amplitudes = [batch[:, columns] * unit for columns in group.amplitudes]
         return ResonanceValues(
-            [m, gamma, *further], amplitudes, batch[:, layout.resolution], batch[:, layout.background]
+            [m, gamma, *further],
+            amplitudes,
+            batch[:, layout.resolution],
+            batch[:, layout.background],
+            stretch,
         )
 
     def _resolution_variations(self, values: np.ndarray) -> _Variations:
@@ -150,6 +159,12 @@ class Poles:
         shapes = groups[0] if len(groups) == 1 else self._merged(groups)
         half_width = shapes.half_width[:n_fits]
         sigma = shapes.sigma[:n_fits]
+        sizes = [
+            (columns, size[:n_fits])
+            for group, of_group in zip(self._layout.groups, groups, strict=True)
+            if of_group.sizes is not None
+            for columns, size in zip(group.line_shape, of_group.sizes, strict=True)
+        ]
         lines = Lines(
             centre=shapes.centre[:n_fits],
             half_width=half_width,
@@ -158,6 +173,7 @@ class Poles:
             unit=unit,
             log_background=None if shapes.log_background is None else shapes.log_background[:n_fits],
             dip_area=None if shapes.dip_area is None else shapes.dip_area[:n_fits],
+            sizes=sizes,
         )
         return Signal(rows, shapes.signals[:n_fits], lines)
 

@@ -37,11 +37,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._math.window import Window
+from .envelope import LARGEST_LOG_RATIO
 from .layout import Layout
 from .minimum import BARRIER_MARGIN, INTERPOLATION_NOISE, PositivityBound
-from .modulation import LARGEST_LOG_RATIO
 from .poles import Lines
 from .prediction import Prediction, Predictor
+from .resonance import TAIL_FALL
 from .setup import Setup
 from .sites import NOWHERE
 from .terms import BACKGROUND
@@ -49,9 +50,6 @@ from .terms import BACKGROUND
 # The first test.
 _SAFE_DEPTH = 0.7  # dips that together take less than this share of the background need no search
 _GAUSSIAN_WIDTH = 2.5  # a Gaussian's area over its height, in sigmas: about sqrt(2 pi)
-# A dip of unit area is taken to be at most 1 / (1.6 d) deep at a distance d from its centre. That leaves
-# room: a Lorentzian stays below 1 / (2 pi d), and a Gaussian below 1 / (4 d).
-_TAIL_FALL = 1.6
 
 # The second test.
 _SAFE_MARGIN = 0.15  # a bin with a higher margin is far from zero
@@ -159,7 +157,7 @@ def _dip_depths(setup: Setup, lines: Lines, dip_area: np.ndarray, background: np
     """
     mesh = setup.background.mesh
     core = np.hypot(np.pi * lines.half_width, _GAUSSIAN_WIDTH * lines.sigma)[..., None] + _TINY
-    tail = _TAIL_FALL * np.abs(mesh - lines.centre[..., None]) - setup.background.cell_widths
+    tail = TAIL_FALL * np.abs(mesh - lines.centre[..., None]) - setup.background.cell_widths
     depths = dip_area[..., None] / np.maximum(core, tail)
 
     if lines.log_background is not None:

@@ -21,14 +21,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
+
 from .._data.arguments import as_option, in_gev
 from .._math.arrays import namespace_of
 from .._math.line_shape import Pole
 from .._math.radiation import LEPTON_MASSES, STRETCHES, final_state, initial_state
 from .._math.window import Window
+from .sites import Sites
 
 if TYPE_CHECKING:
-    import numpy as np
     import tensorflow as tf
 
 _UNITS = "GeV", "MeV"
@@ -175,3 +177,11 @@ class Radiator:
         in_lepton_masses = pole.mu * (self._gev_per_unit / LEPTON_MASSES[self.radiation.lepton])
         stretches, weights = final_state(in_lepton_masses, relative_width)
         return stretches, weights[..., None]
+
+
+def radiator_at(radiation: Radiation | None, sites: Sites) -> Radiator | None:
+    """Return the radiator for the centres of some bins and then some points, if there is radiation."""
+    if radiation is None:
+        return None
+    bin_centres = (sites.edges[1:] + sites.edges[:-1]) / 2
+    return Radiator(radiation, np.append(bin_centres, sites.x[0]))

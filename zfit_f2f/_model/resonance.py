@@ -37,6 +37,11 @@ AMPLITUDES = 0  # derivatives in the amplitudes, which are the linear shapes the
 POLES = 1  # also in the line-shape parameters and the mass scale
 RESOLUTION = 2  # also in the parameters of the resolution
 
+# A dip of unit area is taken to be at most 1 / (1.6 d) deep at a distance d from its centre. That leaves
+# room: a Lorentzian stays below 1 / (2 pi d), and a Gaussian below 1 / (4 d).
+TAIL_FALL = 1.6
+_DIP_OF_ASYM = 0.7  # the area of a dip that stands for the negative lobe of Im F, per event of n_asym
+
 
 class ResonanceValues(NamedTuple):
     """The parameters of some resonances of one kind, for a batch of fits.
@@ -48,6 +53,7 @@ class ResonanceValues(NamedTuple):
     amplitudes: Sequence[np.ndarray]  # n_sym, n_asym and the further ones, each (fits, poles)
     resolution: np.ndarray  # (fits, the resolution's parameters)
     background: np.ndarray  # (fits, the background's parameters), which an envelope depends on
+    stretch: np.ndarray | float = 1.0  # 1 plus the error of the mass scale, which moves thresholds: (fits, 1)
 
 
 class LinearShapes(NamedTuple):
@@ -68,6 +74,22 @@ class LinearShapes(NamedTuple):
     # The area of a Lorentzian dip whose tails lie below s everywhere: (fits, poles). It spares
     # `positivity.py` a search for negative densities. Without it, that search is always made.
     dip_area: np.ndarray | None = None
+    # ds/d(stretch) at fixed stretched masses and widths, (fits, poles, sites); None if that is zero.
+    by_stretch: np.ndarray | None = None
+    # The change of each line-shape parameter that would alter the shapes wholly, each (fits, poles). By
+    # default it follows from the width as it is seen.
+    sizes: Sequence[np.ndarray] | None = None
+
+
+def dip_area_of_pole(n_sym: np.ndarray, n_asym: np.ndarray) -> np.ndarray:
+    """Return the `dip_area` of a simple pole."""
+    return _DIP_OF_ASYM * np.abs(n_asym) - np.minimum(n_sym, 0)
+
+
+def least_dip_area(signal: np.ndarray, distances: np.ndarray, half_width: np.ndarray) -> np.ndarray:
+    """Return the `dip_area` of any `signal`, which is known as (fits, places) at `distances` from its centre."""
+    inverse_depths = np.maximum(np.pi * half_width, TAIL_FALL * distances)
+    return np.max(-signal * inverse_depths, axis=1, keepdims=True, initial=0.0)
 
 
 class ShapesAtSites(Protocol):
@@ -88,8 +110,6 @@ class ResonanceModel:
     mass: Parameter
     width: Parameter
     further: tuple[Parameter, ...] = ()
-    # The names of the amplitudes after n_sym and n_asym. Like n_asym, they are zero with no interference.
-    further_amplitudes: ClassVar[tuple[str, ...]] = ()
     # The limits of n_sym with no interference, where a resonance can only add events.
     plain_limits: ClassVar[tuple[float, float]] = 0.0, np.inf
 
@@ -99,6 +119,11 @@ class ResonanceModel:
         return self.mass, self.width, *self.further
 
     @property
+    def further_amplitudes(self) -> tuple[str, ...]:
+        """The names of the amplitudes after n_sym and n_asym. Like n_asym, they need interference."""
+        return ()
+
+    @property
     def group(self) -> Hashable:
         """Resonances with equal groups are computed in one call. By default, each is computed alone."""
         return id(self)
@@ -106,6 +131,14 @@ class ResonanceModel:
     def with_parameters(self, mass: Parameter, width: Parameter, *further: Parameter) -> ResonanceModel:
         """Return the same kind of resonance with other limits or starts. By default `further` ones stay."""
         return replace(self, mass=mass, width=width, further=further or self.further)
+
+    def position(self, line_shape: np.ndarray) -> tuple[float, float]:
+        """Return where the resonance is seen and its full width there, for the values of its `parameters`."""
+        return line_shape[0], line_shape[1]
+
+    def starts(self, m: float, gamma: float) -> np.ndarray:
+        """Return values of its `parameters` that give about that `position`: (starts, parameters)."""
+        return np.array([[m, gamma, *(parameter.start for parameter in self.further)]])
 
     def at(self, setup: Setup, sites: Sites) -> ShapesAtSites:
         """Prepare the linear shapes for one channel's background and detector, at some sites."""

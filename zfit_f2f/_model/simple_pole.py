@@ -20,9 +20,9 @@ import numpy as np
 from .._lazy import zfit_side
 from .._math.line_shape import Pole, gaussian_shapes
 from .modulation import Modulated, Modulation
-from .radiation import Radiator
+from .radiation import radiator_at
 from .resolution import Resolution
-from .resonance import AMPLITUDES, POLES, LinearShapes, ResonanceModel, ResonanceValues
+from .resonance import AMPLITUDES, POLES, LinearShapes, ResonanceModel, ResonanceValues, dip_area_of_pole
 from .sites import NOWHERE, Sites, for_batch
 
 if TYPE_CHECKING:
@@ -30,7 +30,6 @@ if TYPE_CHECKING:
     from .setup import Setup
 
 _RADIATED_POLES = 15  # about how many poles a radiated one is the sum of
-_DIP_OF_ASYM = 0.7  # the area of a dip that stands for the negative lobe of Im F, per event of n_asym
 
 
 class SimplePole(ResonanceModel):
@@ -68,10 +67,7 @@ class _PoleShapes:
             self._modulation = Modulation(
                 setup.background, sites, setup.factor.shape, envelope=setup.envelope
             )
-        self._radiator = None
-        if setup.radiation is not None:
-            bin_centres = (sites.edges[1:] + sites.edges[:-1]) / 2
-            self._radiator = Radiator(setup.radiation, np.append(bin_centres, sites.x[0]))
+        self._radiator = radiator_at(setup.radiation, sites)
 
     @property
     def work(self) -> int:
@@ -125,7 +121,7 @@ class _PoleShapes:
             sigma=smeared.sigma,
             by_background=modulated.by_background,
             log_background=modulated.at_mass,
-            dip_area=_DIP_OF_ASYM * np.abs(n_asym) - np.minimum(n_sym, 0),
+            dip_area=dip_area_of_pole(n_sym, n_asym),
         )
 
 

@@ -174,9 +174,12 @@ TENSORS = SimpleNamespace(
     sort=tf.sort,
     stack=tf.stack,
     unstack=tf.unstack,
+    zeros_like=tf.zeros_like,
     # Sums and transforms
+    argmin=tf.argmin,
     fft=lambda values: tf.signal.fft(as_complex(values)),
     interp=interpolated,
+    min=tf.reduce_min,
     real_times=_real_times,
     sum=tf.reduce_sum,
     sum_by=_sum_by,
