@@ -26,6 +26,7 @@ from ._data.points import Points
 from ._lazy import join_zfit as _join_zfit
 from ._model.fitted_resolution import FittedResolution
 from ._model.phase_space import PhaseSpace
+from ._model.propagator_argument import Propagator
 from ._model.radiation import FinalStateRadiation, InitialStateRadiation
 from ._model.resolution import RelativeResolution
 from ._model.response import Response
@@ -66,6 +67,7 @@ __all__ = [
     "MassAndWidth",
     "PhaseSpace",
     "Points",
+    "Propagator",
     "PublishedEffectiveSignal",
     "RelativeResolution",
     "Resonance",

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data.arguments import ObsLike, as_count, as_flag, as_number, is_number
+from .._data.arguments import ObsLike, as_count, as_flag, is_number
 from .._data.containers import is_histogram
 from .._data.exclusion import (
     ExcludeLike,
@@ -22,18 +22,18 @@ from .._data.reading import MAX_BINS
 from .._fit.spectrum.request import MAX_RESONANCES, Listed, Request
 from .._lazy import is_zfit, zfit_side
 from .._math.bases import MAX_DEGREE
-from .._math.digits import format_apart
 from .._model.backgrounds import NoBackground
 from .._model.constraints import Prior, as_priors, require_known
 from .._model.cusps import CuspsLike, with_cusps
 from .._model.detector import ResolutionLike, as_resolution, as_scale
 from .._model.factor import FactorLike, as_factor, check_list_of_parts
 from .._model.incoherent import with_incoherent
-from .._model.parameters import Parameter, mass_parameter
+from .._model.parameters import Parameter, mass_parameter, start_of
 from .._model.phase_space import PhaseSpace
+from .._model.propagator_argument import Propagator, model_of
 from .._model.radiation import Radiation, as_radiation
 from .._model.resolution import require_resolvable
-from .._model.setup import FitArguments, Source, pole_parameters
+from .._model.setup import FitArguments, Source, pole_parameters, span_of
 from .data_argument import read_data_argument
 
 if TYPE_CHECKING:
@@ -92,7 +92,12 @@ def read_request(call: Channel, resonances: Any, constraints: Any, false_alarm: 
         error = ValueError if is_number(false_alarm) else TypeError
         raise error(f"false_alarm must be a number above 0 and at most 0.5, not {false_alarm!r}.")
     entries, is_open = _as_entries(resonances)
-    sources = _read_channels(call, constraints, [value for entry in entries for value in entry])
+    propagators = [entry for entry in entries if isinstance(entry, Propagator)]
+    arguments = [entry._arguments if isinstance(entry, Propagator) else entry for entry in entries]
+    decays = [decay for propagator in propagators for decay in propagator.decays]
+    sources = _read_channels(
+        call, constraints, [value for entry in arguments for value in entry], decays=decays
+    )
     listed = tuple(_as_listed(sources, index, entry) for index, entry in enumerate(entries))
     _require_known(sources, [parameter for resonance in listed for parameter in resonance.model.parameters])
     return Request(sources, float(false_alarm), listed, is_open)
@@ -255,11 +260,13 @@ def _as_channels(data: Any) -> list[Channel]:
 
 
 def _as_entries(resonances: Any) -> tuple[list[Any], bool]:
-    """Return a pair (m, gamma) for each resonance that is asked for, and whether to search for more."""
+    """Return a pair (m, gamma) or a `Propagator` for each listed resonance, and whether to search on."""
     if resonances is None:
         return [], True
     if isinstance(resonances, numbers.Integral):
         return [(None, None)] * as_count(resonances, "resonances", 0, MAX_RESONANCES), False
+    if isinstance(resonances, Propagator):
+        return [resonances], False
     if not isinstance(resonances, list | tuple | np.ndarray):
         raise TypeError(f"resonances must be None, an integer or a list of (m, gamma), not {resonances!r}.")
     if len(resonances) == 0:
@@ -273,30 +280,23 @@ def _as_entries(resonances: Any) -> tuple[list[Any], bool]:
     for index, entry in enumerate(entries):
         if entry is ...:
             raise ValueError(f"resonances[{index}] is ..., which may only close the list.")
-        if not (isinstance(entry, list | tuple | np.ndarray) and len(entry) == 2):
-            raise TypeError(f"resonances[{index}] must be a pair (m, gamma), not {entry!r}.")
+        is_pair = isinstance(entry, list | tuple | np.ndarray) and len(entry) == 2
+        if not (is_pair or isinstance(entry, Propagator)):
+            raise TypeError(f"resonances[{index}] must be a pair (m, gamma) or a Propagator, not {entry!r}.")
     return entries, is_open
 
 
 def _as_listed(sources: Sequence[Source], index: int, entry: Any) -> Listed:
+    """Return the entry of `resonances` with that `index`, checked against the channels."""
     try:
-        pole = pole_parameters(sources, *(None if is_number(each) else each for each in entry))
-        parameters = pole.parameters
-        starts = [
-            as_number(each, parameter.name)
-            if is_number(each)
-            else parameter.start
-            if parameter.is_placed
-            else None
-            for each, parameter in zip(entry, parameters, strict=True)
-        ]
-        for start, parameter in zip(starts, parameters, strict=True):
-            if start is not None and not parameter.lower <= start <= parameter.upper:
-                value, lower, upper = format_apart(start, parameter.lower, parameter.upper)
-                raise ValueError(f"{parameter.name} starts at {value}, outside ({lower}, {upper}).")
+        if isinstance(entry, Propagator):
+            propagator = model_of(entry, span_of(sources))
+            return Listed(propagator, (propagator.given_starts[0], propagator.given_starts[1]))
+        m, gamma = entry
+        pole = pole_parameters(sources, *(None if is_number(argument) else argument for argument in entry))
+        return Listed(pole, (start_of(m, pole.mass), start_of(gamma, pole.width)))
     except (TypeError, ValueError) as error:
         raise type(error)(f"In resonances[{index}]: {error}") from error
-    return Listed(pole, (starts[0], starts[1]))
 
 
 def _read_channel(
@@ -377,5 +377,5 @@ def _read_channel(
     shared = () if is_alone else inherited
     source = with_cusps(source, options.cusps, is_shared="cusps" in shared, decays=decays)
     return with_incoherent(
-        source, options.incoherent, elsewhere, variations, is_shared="incoherent" in shared
+        source, options.incoherent, elsewhere, variations, priors, is_shared="incoherent" in shared
     )

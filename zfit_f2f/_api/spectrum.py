@@ -23,6 +23,8 @@ from .._model.cusps import CuspsLike
 from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike
 from .._model.phase_space import PhaseSpace
+from .._model.propagator import PropagatorModel
+from .._model.propagator_argument import Propagator
 from .._model.radiation import Radiation
 from .._warnings import warn
 from .asimov import asimov_of
@@ -30,6 +32,7 @@ from .channels import Channel, read_request
 from .finished import FinishedProblem
 from .records.estimates import Estimate
 from .results.electronic_width import stated_units
+from .results.propagator_pole import pole_of
 from .results.solutions import Solution, Solutions
 from .results.spectrum_fit import ChannelSummary, Resonance, SpectrumFit, TriedBackground
 from .results.toys import SpectrumToys
@@ -47,7 +50,11 @@ def fit_spectrum(
     *,
     weights: Any = None,
     resolution: ResolutionLike = None,
-    resonances: int | Sequence[Sequence[Any] | EllipsisType] | np.ndarray | None = None,
+    resonances: int
+    | Propagator
+    | Sequence[Sequence[Any] | Propagator | EllipsisType]
+    | np.ndarray
+    | None = None,
     background: int | ZfitPDF | None = None,
     radiation: Radiation | None = None,
     factor: FactorLike = None,
@@ -72,11 +79,12 @@ def fit_spectrum(
         The window. By default that of a background PDF, or else of the histogram, ``zfit.Data`` or points.
     resolution : float, zfit parameter, callable, zfit PDF, FittedResolution, Response or array, optional
         As for `fit`. For points it is the energy spread, and an array gives a sigma for each, in their order.
-    resonances : int or list of (m, gamma), optional
+    resonances : int, or list of (m, gamma) and Propagator, optional
         By default they are counted, up to 20. An int finds that many. In a list, each mass and width is None
         to search, a number to start from, a range ``(low, high)``, `Fixed`, or a ``zfit.Parameter`` to use
         as it is. A resonance stays with the structure at its start. A closing ``...`` keeps the listed
-        resonances and searches for more.
+        resonances and searches for more, as simple poles. A `Propagator` is a resonance whose width runs with
+        its decays; a chosen background may then have a cusp at their thresholds.
     background : int, zfit PDF or False, optional
         By default the exponential of a polynomial is chosen, in x or in ln x; for points that are themselves
         negative, a plain polynomial. An int is a degree in x: of the exponent for counts, and of a plain
@@ -188,7 +196,8 @@ class SpectrumMeasurement(FinishedProblem[SpectrumFit]):
         """Return the result."""
         conclusion = self.conclusion
         resonances = tuple(map(self._resonance, range(len(conclusion.significances))))
-        parameters, covariance = self._listed(self.solved.reported.ravel().tolist())
+        reported = self.solved.problem.line_shape_places[: len(resonances)]
+        parameters, covariance = self._listed([place for places in reported for place in places])
         channels = tuple(
             ChannelSummary(
                 source.label,
@@ -228,7 +237,12 @@ class SpectrumMeasurement(FinishedProblem[SpectrumFit]):
         n_asym = self._estimates([each.places("n_asym")[pole] for each in problem.channels])
         covariance = self.solved.errors.covariance[np.ix_(problem.poles[pole], problem.poles[pole])]
         significance, is_firm = self.conclusion.significances[pole], self.conclusion.are_firm[pole]
-        return Resonance(m, gamma, n_sym, n_asym, significance, is_firm, covariance, pole, self)
+        model, places = problem.resonances[pole], problem.line_shape_places[pole]
+        propagator = None
+        if isinstance(model, PropagatorModel):
+            whole_covariance = self.solved.errors.covariance[np.ix_(places, places)]
+            propagator = pole_of(model.decays, self.solved.minimum.values[places], whole_covariance)
+        return Resonance(m, gamma, n_sym, n_asym, significance, is_firm, covariance, propagator, pole, self)
 
     def _backgrounds(self) -> tuple[TriedBackground, ...]:
         conclusion, solved = self.conclusion, self.solved

@@ -261,10 +261,11 @@ def _add_resonances(problem: Problem, fitted: Minimum, regions: Sequence[Region]
 
 def starts_at(problem: Problem, values: np.ndarray, pole: int, peaks: Sequence[Peak]) -> np.ndarray:
     """Return copies of `values` with the resonance `pole` at each of the peaks: (starts, parameters)."""
-    mass_place, width_place = problem.poles[pole]
-    starts = np.tile(values, (len(peaks), 1))
-    starts[:, mass_place] = [peak.m for peak in peaks]
-    starts[:, width_place] = [peak.gamma for peak in peaks]
+    width_place = problem.poles[pole, 1]
+    resonance = problem.resonances[pole]
+    line_shapes = np.vstack([resonance.starts(peak.m, peak.gamma) for peak in peaks])
+    starts = np.tile(values, (len(line_shapes), 1))
+    starts[:, problem.line_shape_places[pole]] = line_shapes
 
     sigma_places = [
         channel.places("resolution")[0] for channel in problem.channels if channel.setup.resolution.is_unknown
@@ -283,7 +284,7 @@ def starts_at(problem: Problem, values: np.ndarray, pole: int, peaks: Sequence[P
             # With no background, a pole of no events would leave the density at zero.
             starts[:, channel.places("n_sym")[pole]] = channel.data.total
 
-    for place in mass_place, width_place:
+    for place in problem.line_shape_places[pole]:
         if not problem.parameters.floating[place]:
             starts[:, place] = problem.parameters.start[place]
     return starts

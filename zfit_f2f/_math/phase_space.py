@@ -58,6 +58,11 @@ def phase_space(
     return f / _polynomial(barrier_polynomial(l), p_squared * radius**2)
 
 
+def inverse_barrier(x: ArrayOrTensor, m1: float, m2: float, l: int, radius: float) -> ArrayOrTensor:  # noqa: E741
+    """Return ``1 / B_l``. For an odd l it passes through zero somewhere below the threshold."""
+    return _polynomial(barrier_polynomial(l), _p_squared(x, m1, m2) * radius**2)
+
+
 def log_slope(x: ArrayOrTensor, m1: float, m2: float, l: int, radius: float | None) -> ArrayOrTensor:  # noqa: E741
     """Return ``d ln f / dx``, which is the same on both branches."""
     beyond_sum = (x - (m1 + m2)) * (x + (m1 + m2))
@@ -65,11 +70,16 @@ def log_slope(x: ArrayOrTensor, m1: float, m2: float, l: int, radius: float | No
     of_p_squared = 2 * x / beyond_sum + 2 * x / beyond_difference - 2 / x
     power = l + 0.5  # of p^2
     if radius is not None and l > 0:
-        u_squared = beyond_sum * beyond_difference * radius**2 / (4 * x * x)
+        u_squared = _p_squared(x, m1, m2) * radius**2
         coefficients = barrier_polynomial(l)
         times_degree = [(l - index) * coefficient for index, coefficient in enumerate(coefficients)]
         power = power - _polynomial(times_degree, u_squared) / _polynomial(coefficients, u_squared)
     return power * of_p_squared - 1 / x
+
+
+def _p_squared(x: ArrayOrTensor, m1: float, m2: float) -> ArrayOrTensor:
+    """Return the square of the momentum."""
+    return (x - (m1 + m2)) * (x + (m1 + m2)) * (x * x - (m1 - m2) ** 2) / (4 * x * x)
 
 
 def _polynomial(coefficients: Sequence[float], variable: ArrayOrTensor) -> ArrayOrTensor:

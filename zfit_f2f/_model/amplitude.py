@@ -17,7 +17,8 @@ fractions bring |A|^2 into that form::
 
 q_k comes from the square of the resonances, and r_k from their cross term with the background. The *mirror*
 poles at -z_k are far from the data, so their terms are smooth. What is left to treat is ``b(x) / (x - z_k)``.
-That depends on B, the sum of the channel's smooth terms, which is called the *fitted background* here.
+That depends on B, the sum of the channel's smooth terms, which is called the *fitted background* here. The
+terms that the fit was given as `incoherent` are no part of B, and are always added to |A|^2.
 
 - As a rule, b is the root of B, once B is corrected for the detector (`_true_over_fitted`). We take
   ``b(x) = b(m_k) E(x)``, where ``E = sqrt(B(x) / B(m_k))`` is the *envelope* by which a `Predictor` can
@@ -128,7 +129,11 @@ class AmplitudeChannel(ChannelFit):
 
         # For each smooth term: its columns in the vector, and its density on the grid as a function of those.
         sites = Sites(NOWHERE, self.grid, mesh, background.order)
-        self._terms_on_grid = [(self.layout[name], term.at(sites)) for name, term in self.setup.terms.items()]
+        self._terms_on_grid = [
+            (self.layout[name], term.at(sites))
+            for name, term in self.setup.terms.items()
+            if name not in self.setup.incoherent
+        ]
 
     def predictor(
         self, edges: np.ndarray = NOWHERE, x: np.ndarray = NOWHERE, *, rough: bool = False
@@ -334,7 +339,7 @@ class _AmplitudePredictor(Predictor):
         self._with_envelope: Predictor | None = None
         if channel.coherent and not channel.has_polynomial:
             self._with_envelope = Predictor(
-                setup._replace(envelope=True), layout, edges, x, excluded=excluded
+                setup._replace(envelope=True, incoherent={}), layout, edges, x, excluded=excluded
             )
             self.work += self._with_envelope.work
 

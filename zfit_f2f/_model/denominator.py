@@ -85,6 +85,12 @@ class Denominator:
         self._m = xp.complex(self.m, 0.0)
         self._i_couplings = [xp.complex(0.0, coupling) for coupling in self.couplings]
 
+    @classmethod
+    def of(cls, decays: Sequence[PhaseSpace], line_shape: np.ndarray) -> Denominator:
+        """Return D for an array that holds m, gamma and the ratios along its first axis."""
+        m, gamma, *ratios = (np.asarray(values, float) for values in line_shape)
+        return cls(decays, m, gamma, ratios)
+
     def __call__(self, x: ArrayOrTensor) -> ArrayOrTensor:
         """Return D at complex masses that are reached from the real ones by going straight up or down."""
         return self.given(x, phase_spaces(self.decays, x))
@@ -132,7 +138,7 @@ class Denominator:
         above = self.m - thresholds
         spacing = xp.complex(_STENCIL * xp.sqrt(abs(above) + self.gamma), 0.0)
 
-        k = xp.sqrt(xp.complex(above, 0.0)) if start is None else start
+        k = xp.sqrt(xp.complex(above, 0.0)) if start is None else start + 0 * spacing
         signs = np.tile([1 + 0j, -1 + 0j], distinct.size) if start is None else 1.0
         for _ in range(n_steps):
             lower, middle, upper = xp.unstack(self._in_k(xp.stack([k - spacing, k, k + spacing]), thresholds))
@@ -155,7 +161,9 @@ class Denominator:
         # A bound state lies on the axis of k, at a distance of zero, so rounding sets a floor.
         has_settled = abs(2 * k * step) < _SETTLED * distance + 1e-12 * self.m
         is_physical_sheet = from_below & (xp.real(k) > _SETTLED * xp.imag(k))
-        counts = has_settled & ~is_physical_sheet
+        # Far below a threshold, a power of p or a barrier gives D a zero that no bound state could cause.
+        is_ghost = from_below & (place < distinct[0]) & (xp.real(slope / k) > 0)
+        counts = has_settled & ~is_physical_sheet & ~is_ghost
         return Zeros(thresholds, k, z, place, xp.where(counts, distance, _FAR + 0 * self.m))
 
     def _in_k(self, k: ArrayOrTensor, thresholds: np.ndarray) -> ArrayOrTensor:

@@ -36,7 +36,7 @@ class LogBackground(NamedTuple):
 
 
 class BackgroundLogarithm:
-    """ln b and L of a `background`. `lower_edge` is the lowest mass at which the background itself is taken."""
+    """ln b and L of a `background`. `lower_edge` is the lowest mass at which b itself is taken."""
 
     def __init__(self, background: Background) -> None:
         self._background = background

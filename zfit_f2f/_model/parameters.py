@@ -24,8 +24,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, overload
 
 import numpy as np
 
-from .._data.arguments import Fixed, Sign, as_number, as_range
+from .._data.arguments import Fixed, Sign, as_number, as_range, is_number
 from .._lazy import is_zfit, zfit_side
+from .._math.digits import format_apart
 from .._math.window import Window
 
 if TYPE_CHECKING:
@@ -299,6 +300,17 @@ def width_parameter(argument: Any, window: Window, *, smeared: bool) -> Paramete
     floor = min(floor, high / 1e3)  # it must not swallow a range of very narrow widths
     low = max(low, floor)
     return Parameter("gamma", (low + high) / 2, low, high)
+
+
+def start_of(argument: Any, parameter: Parameter) -> float | None:
+    """Return where a listed resonance's `parameter` starts, given the caller's `argument`; or None to search."""
+    if not (is_number(argument) or parameter.is_placed):
+        return None
+    start = as_number(argument, parameter.name) if is_number(argument) else parameter.start
+    if not parameter.lower <= start <= parameter.upper:
+        value, lower, upper = format_apart(start, parameter.lower, parameter.upper)
+        raise ValueError(f"{parameter.name} starts at {value}, outside ({lower}, {upper}).")
+    return start
 
 
 def _read_argument(argument: Any, name: str) -> Parameter | Window | None:

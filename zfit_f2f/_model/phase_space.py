@@ -15,6 +15,9 @@ from .._math.phase_space import phase_space
 if TYPE_CHECKING:
     import tensorflow as tf
 
+# Times the threshold. Hadrons have from 0.1 to 60, and a radius in another unit is 1000 times off.
+_PLAUSIBLE_RADII = 0.03, 200.0
+
 
 @dataclass(frozen=True)
 class PhaseSpace:
@@ -46,6 +49,13 @@ class PhaseSpace:
         object.__setattr__(self, "l", as_count(self.l, "l", 0, 10))
         if self.radius is not None:
             object.__setattr__(self, "radius", as_number(self.radius, "radius", "non-negative"))
+            least, most = _PLAUSIBLE_RADII
+            size = self.radius * self.threshold
+            if size and not least < size < most:
+                raise ValueError(
+                    f"radius is {self.radius:g}, which does not suit bodies of the masses {self.m1:g} and "
+                    f"{self.m2:g}. Give it in their inverse unit: 1 fm is 5.07 / GeV, or 0.00507 / MeV."
+                )
 
     @property
     def threshold(self) -> float:

@@ -45,6 +45,7 @@ from .vector import PlacedModel, Vector
 # The width of the loose constraint on each coefficient in a background's exponent. A coefficient this large
 # changes the background by a factor of thousands across the window.
 LOOSE_EXPONENT = 5.0
+_LOOSE_AMPLITUDE = 30.0  # times all events; the cross term of a strongly coupled propagator can have several
 _NEGLIGIBLE_YIELD = 0.1  # of the yield's error with all other parameters held
 
 
@@ -70,6 +71,8 @@ class Problem:
         A `ChannelFit` for each channel.
     poles
         The places of each pole's mass and width: (poles, 2).
+    line_shape_places
+        For each pole, the places of all its line-shape parameters.
     given_start
         The start values as they were given. In ``parameters.start``, a parameter with an auxiliary
         measurement has been moved to that measurement's centre.
@@ -132,6 +135,7 @@ class Problem:
             vector.place(pole.parameters, suffix) for pole, suffix in zip(poles, suffixes, strict=True)
         ]
         self._resonances = list(zip(poles, places_by_pole, strict=True))
+        self.line_shape_places = places_by_pole
         self.poles = np.array([places[:2] for places in places_by_pole], int).reshape(-1, 2)
         further = [place for places in places_by_pole for place in places[2:]]
         return [*self.poles.T.ravel(), *further]
@@ -407,6 +411,13 @@ def _channel_constraints(
     if setup.n_remainder and not data.takes_plain_polynomial:
         # The background, and the polynomial that is added to it, could grow without end with opposite signs.
         yield _loose_constraint(indices[layout.remainder], data.total)
+
+    # With a further decay's ratio at zero, a propagator's n_cross has almost no effect.
+    further_amplitudes = indices[layout["further_amplitudes"]]
+    if further_amplitudes.size and setup.interference:
+        factor_start = np.array([[parameter.start for parameter in setup.factor.parameters]])
+        unit, _ = setup.factor.size(factor_start)
+        yield _loose_constraint(further_amplitudes, _LOOSE_AMPLITUDE * data.total / unit.item())
 
     background = setup.background
     exponents = [index for index in background.exponents if background.parameters[index].floating]

@@ -1,4 +1,4 @@
-"""`Propagator`, a resonance whose width runs with its decays, and the model that a fit makes of it.
+"""The model that a fit makes of a `Propagator`, a resonance whose width runs with its decays.
 
 `denominator.py` has its formula and its poles, `three_shapes.py` its signal, and `propagator_shapes.py` that
 signal as a detector sees it. The same in TensorFlow is `PropagatorEffectiveSignal`.
@@ -53,15 +53,10 @@ class PropagatorModel(ResonanceModel):
         """n_cross, if it is fitted."""
         return ("n_cross",) if self.has_cross_term else ()
 
-    def denominator(self, line_shape: np.ndarray) -> Denominator:
-        """Return D for the values of its parameters, which are along the first axis."""
-        m, gamma, *ratios = np.asarray(line_shape, float)
-        return Denominator(self.decays, np.asarray(m), np.asarray(gamma), list(map(np.asarray, ratios)))
-
     def position(self, line_shape: np.ndarray) -> tuple[float, float]:
         """Return the place and the full width of the structure that the nearest pole makes."""
         with np.errstate(all="ignore"):
-            denominator = self.denominator(line_shape)
+            denominator = Denominator.of(self.decays, line_shape)
             place, half_width = denominator.structure(denominator.zeros())
         return place.item(), 2 * half_width.item()
 

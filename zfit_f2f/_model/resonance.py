@@ -87,7 +87,7 @@ def dip_area_of_pole(n_sym: np.ndarray, n_asym: np.ndarray) -> np.ndarray:
 
 
 def least_dip_area(signal: np.ndarray, distances: np.ndarray, half_width: np.ndarray) -> np.ndarray:
-    """Return the `dip_area` of any `signal`, which is known as (fits, places) at `distances` from its centre."""
+    """Return the `dip_area` of any `signal`, known as (fits, places) at `distances` from its centre."""
     inverse_depths = np.maximum(np.pi * half_width, TAIL_FALL * distances)
     return np.max(-signal * inverse_depths, axis=1, keepdims=True, initial=0.0)
 

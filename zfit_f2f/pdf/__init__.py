@@ -6,6 +6,7 @@ from ._background import SeenBackground as _SeenBackground
 from ._background import SmoothBackground
 from ._background import WithYield as _WithYield
 from ._explicit import ExplicitInterferencePDF
+from ._histogram import InterpolatedHistogram as _InterpolatedHistogram
 from ._published import PublishedEffectiveSignal
 from ._signal import FourierEffectiveSignal
 from ._storage import make_storable as _make_storable
@@ -19,6 +20,7 @@ _make_storable(
     PublishedEffectiveSignal,
     SmoothBackground,
     TemplateBackground,
+    _InterpolatedHistogram,
     _SeenBackground,
     _WithYield,
 )

@@ -17,12 +17,14 @@ from ..records.estimates import Estimate
 from ..records.storage import Shape, Stored
 from ..records.table import Table, TableDisplay
 from .known import KnownState, candidates_for
+from .propagator_pole import PropagatorSummary
 
 PairCovariance: TypeAlias = Annotated[np.ndarray, Shape((2, 2))]
 
 OWN_CONVENTION = (
     "Convention: a constant width, with the pole at s = m^2 - i m gamma. See .pole and .breit_wigner()."
 )
+OTHERS_CONVENTION = "The other resonances have a constant width, with the pole at s = m^2 - i m gamma."
 _TITLES = {
     "pole": "The pole's position, at sqrt(s) = m - i gamma / 2",
     "Breit-Wigner": "A Breit-Wigner with a running width, s - m^2 + i m gamma running(sqrt(s)) / running(m)",
@@ -64,9 +66,35 @@ class Convertible:
         """Return the covariance of the mass and the width."""
         raise NotImplementedError
 
+    def _summary_of_propagator(self) -> PropagatorSummary | None:
+        """Return what was fitted, if the resonance is a `Propagator`."""
+        return None
+
+    @property
+    def ratios(self) -> tuple[Estimate, ...]:
+        """For a `Propagator`, the ratio of each decay after the first. It is empty for a simple pole."""
+        propagator = self._summary_of_propagator()
+        return () if propagator is None else propagator.ratios
+
+    @property
+    def sheet(self) -> str:
+        """The sign of the imaginary part of each decay's momentum at the `pole`, such as ``"-+"``.
+
+        It is empty for a simple pole.
+        """
+        propagator = self._summary_of_propagator()
+        return "" if propagator is None else propagator.sheet
+
     @property
     def pole(self) -> MassAndWidth:
-        """The pole's position, at ``sqrt(s) = m - i gamma / 2``, as the PDG lists those."""
+        """The pole's position, at ``sqrt(s) = m - i gamma / 2``, as the PDG lists those.
+
+        For a `Propagator` it is the pole that is nearest to the physical region, on the `sheet`. That may be
+        a bound or a virtual state, whose width may be zero.
+        """
+        propagator = self._summary_of_propagator()
+        if propagator is not None:
+            return MassAndWidth(propagator.pole_m, propagator.pole_gamma, propagator.pole_covariance, "pole")
         return self._converted(_pole_position, "pole")
 
     def breit_wigner(self, running: Callable[[complex], complex]) -> MassAndWidth:
@@ -74,7 +102,7 @@ class Convertible:
 
         Parameters
         ----------
-        running : callable
+        running : callable or PhaseSpace
             The denominator is ``s - m^2 + i m gamma running(sqrt(s)) / running(m)``. The function takes a
             complex mass, in the unit of the data, and must be analytic. For the Z it is ``lambda e: e**2``.
 
@@ -82,7 +110,12 @@ class Convertible:
         -------
         MassAndWidth
         """
-        m, gamma = self.m.value, self.gamma.value
+        if self.ratios:
+            raise ValueError(
+                "breit_wigner does not apply to a Propagator with several decays, whose pole belongs to one "
+                "of several sheets. Quote its pole, or fit a Propagator with one decay."
+            )
+        (m, gamma), _ = self._with_constant_width()
         return self._converted(_breit_wigner(running, _place(m, gamma), _step(m, gamma)), "Breit-Wigner")
 
     def candidates(self, unit: str) -> tuple[KnownState, ...]:
@@ -104,15 +137,30 @@ class Convertible:
             Empty if none fits. Those that are 100 times less likely than the best are left out, and charge
             states that agree are listed once.
         """
-        return candidates_for(self.m, self.gamma, unit)
+        values, covariance = self._with_constant_width()
+        m, gamma = map(Estimate, values, np.sqrt(covariance.diagonal()).tolist())
+        return candidates_for(m, gamma, unit)
+
+    def _with_constant_width(self) -> tuple[tuple[float, float], np.ndarray]:
+        """Return the m and gamma of a simple pole at the same place, and their covariance."""
+        propagator = self._summary_of_propagator()
+        if propagator is None:
+            return (self.m.value, self.gamma.value), self._pair_covariance()
+        # The pole M - i G / 2 has the square m^2 - i m gamma.
+        mass, width = propagator.pole_m.value, propagator.pole_gamma.value
+        m = math.sqrt(mass**2 - width**2 / 4)
+        gamma = mass * width / m
+        by_pole = np.array([mass, -width / 4]) / m
+        jacobian = np.array([by_pole, (np.array([width, mass]) - gamma * by_pole) / m])
+        return (m, gamma), jacobian @ propagator.pole_covariance @ jacobian.T
 
     def _converted(self, convert: Callable[[float, float], np.ndarray], convention: str) -> MassAndWidth:
-        m, gamma = self.m.value, self.gamma.value
+        (m, gamma), own_covariance = self._with_constant_width()
         step = _step(m, gamma)
         slopes = np.transpose(
             [convert(m + dm, gamma + dg) - convert(m - dm, gamma - dg) for dm, dg in step * np.eye(2)]
         )
-        covariance = slopes @ self._pair_covariance() @ slopes.T / (2 * step) ** 2
+        covariance = slopes @ own_covariance @ slopes.T / (2 * step) ** 2
         make_read_only(covariance)
         mass, width = map(Estimate, convert(m, gamma).tolist(), np.sqrt(covariance.diagonal()).tolist())
         return MassAndWidth(mass, width, covariance, convention)

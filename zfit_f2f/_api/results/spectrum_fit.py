@@ -34,13 +34,14 @@ from ..records.listings import (
 )
 from ..records.storage import Stored, Unsaved, dictionary_of, needs_data, readable
 from ..records.table import Table, TableDisplay
-from .conventions import OWN_CONVENTION, Convertible, PairCovariance
+from .conventions import OTHERS_CONVENTION, OWN_CONVENTION, Convertible, PairCovariance
 from .fitted import Fitted
+from .propagator_pole import PropagatorSummary
 from .solutions import Solutions
 from .toys import SpectrumToys
 
 if TYPE_CHECKING:
-    from ...pdf import F2FTotalPDF, FourierEffectiveSignal
+    from ...pdf import F2FTotalPDF, FourierEffectiveSignal, PropagatorEffectiveSignal
 
 
 @readable
@@ -110,7 +111,8 @@ class Resonance(Stored, Convertible):
     Attributes
     ----------
     m, gamma : Estimate
-        The mass and the full width. Their errors include the choice of the background.
+        The mass and the full width. Their errors include the choice of the background. For a `Propagator`
+        they are its own parameters, as are its `ratios`; see also `pole` and `sheet`.
     n_sym, n_asym : tuple of Estimate
         The amplitudes in each channel. They are fixed at zero in one whose window is far away.
     significance : float
@@ -120,8 +122,8 @@ class Resonance(Stored, Convertible):
         of its `SpectrumFit.alternatives`. Tables and exports mark one that is "not firm".
     """
 
-    _format_version: ClassVar[int] = 2
-    _added_keys: ClassVar[Mapping[str, Any]] = {"is_firm": True}
+    _format_version: ClassVar[int] = 3
+    _added_keys: ClassVar[Mapping[str, Any]] = {"is_firm": True, "propagator": None}
 
     m: Estimate
     gamma: Estimate
@@ -130,6 +132,7 @@ class Resonance(Stored, Convertible):
     significance: float
     is_firm: bool
     _covariance: PairCovariance = field(repr=False)
+    _propagator: PropagatorSummary | None = field(repr=False)
     _which: Unsaved = field(repr=False)
     _measurement: Unsaved = field(repr=False)
 
@@ -138,11 +141,22 @@ class Resonance(Stored, Convertible):
 
     def __str__(self) -> str:
         numbers = f"m = {self.m}, gamma = {self.gamma}, {self.significance:.1f} sigma"
+        if self._propagator is not None:
+            numbers += f"; a propagator, whose pole has m = {self.pole.m}, gamma = {self.pole.gamma}"
+            numbers += f" on the sheet {self.sheet}"
         return numbers if self.is_firm else f"{numbers} ({NOT_FIRM}: {WHY_NOT_FIRM})"
 
     def _repr_html_(self) -> str:
         row = str(self.m), str(self.gamma), f"{self.significance:.1f}"
-        return with_marks(Table("Resonance", ("m", "gamma", "local significance"), [row]), [self]).html()
+        table = Table("Resonance", ("m", "gamma", "local significance"), [row], notes=self._notes("This"))
+        return with_marks(table, [self]).html()
+
+    def _notes(self, subject: str) -> list[str]:
+        """Return what a table must say of it, which is nothing for a simple pole."""
+        return [] if self._propagator is None else self._propagator.sentences(subject)
+
+    def _summary_of_propagator(self) -> PropagatorSummary | None:
+        return self._propagator
 
     @needs_data
     def breakdown(self, name: str = "gamma") -> Breakdown:
@@ -165,7 +179,7 @@ class Resonance(Stored, Convertible):
 
     @property
     @needs_data
-    def signals(self) -> tuple[FourierEffectiveSignal, ...]:
+    def signals(self) -> tuple[FourierEffectiveSignal | PropagatorEffectiveSignal, ...]:
         """Its effective signal in each channel's model."""
         return tuple(model.signals[self._which] for model in self._measurement.zfit.models)
 
@@ -207,7 +221,7 @@ class SpectrumFit(TableDisplay, Fitted, Publishable):
         `warnings`, and its table says how it differs. Its own `alternatives` are empty.
     """
 
-    _format_version: ClassVar[int] = 2
+    _format_version: ClassVar[int] = 3
     _added_keys: ClassVar[Mapping[str, Any]] = {"criterion": None, "alternatives": (), "difference": ""}
 
     resonances: tuple[Resonance, ...]
@@ -384,7 +398,7 @@ class SpectrumFit(TableDisplay, Fitted, Publishable):
             title=f"{kind}: {resonances.title}",
             notes=[
                 *self._notes_on_reading(),
-                *[OWN_CONVENTION] * bool(self.resonances),
+                *self._convention(OWN_CONVENTION) * bool(self.resonances),
                 *map(str, self._channels),
                 *quality_notes(self, self._chi2, self._dof),
             ],
@@ -395,7 +409,14 @@ class SpectrumFit(TableDisplay, Fitted, Publishable):
     def _notes_on_reading(self) -> list[str]:
         """Return sentences on how it differs, if it is an alternative, and on the marks of its resonances."""
         notes = [f"How it differs from the first reading: {self._difference}."] if self._difference else []
+        for number, resonance in enumerate(self.resonances):
+            notes += resonance._notes(f"Resonance {number}")
         return [*notes, *ResonanceListing(self.resonances)._table().notes]
+
+    def _convention(self, without_propagators: str) -> list[str]:
+        """Return the sentence on the convention of its simple poles. Each propagator has its own notes."""
+        is_simple = [resonance._propagator is None for resonance in self.resonances]
+        return [without_propagators] if all(is_simple) else [OTHERS_CONVENTION] * any(is_simple)
 
 
 def _resonance_in(spectrum: SpectrumFit, which: int) -> Resonance:

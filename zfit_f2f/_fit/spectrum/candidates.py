@@ -13,6 +13,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -145,10 +146,14 @@ class Candidate:
 
     # The poles as they are seen.
 
-    @property
+    @cached_property
     def positions(self) -> np.ndarray:
-        """The mass and the width of each pole: (poles, 2)."""
-        return self.minimum.values[self.problem.poles]
+        """Where each pole is, and its natural width: (poles, 2). A simple pole's are its own parameters."""
+        return self.problem.channels[0].positions(self.minimum.values)
+
+    def line_shape(self, pole: int) -> np.ndarray:
+        """Return the values of one pole's mass, width and any further line-shape parameters."""
+        return self.minimum.values[self.problem.line_shape_places[pole]]
 
     @cached_property
     def visible_widths(self) -> np.ndarray:
@@ -369,9 +374,9 @@ class Candidate:
 
     def tethered(self, index: int) -> CandidatePole:
         """Return a pole whose mass may move by its visible width, and whose width may halve or treble."""
-        pole, (m, gamma) = self.poles[index], self.positions[index]
+        pole, (m, gamma, *_) = self.poles[index], self.line_shape(index)
         mass, width = pole.model.mass, pole.model.width
-        reach = self.visible_widths[index]
+        reach = max(self.visible_widths[index], gamma)  # a propagator's gamma may far exceed what is seen
         mass = mass._replace(lower=max(mass.lower, m - reach), upper=min(mass.upper, m + reach))
         width = width._replace(
             lower=max(width.lower, gamma - reach / 2), upper=min(width.upper, gamma + 2 * reach)
@@ -379,8 +384,8 @@ class Candidate:
         return pole._replace(tether=pole.model.with_parameters(mass, width))
 
     def held(self, index: int) -> CandidatePole:
-        """Return a pole whose mass and width are fixed where they are."""
-        return held_at(self.poles[index], *self.positions[index])
+        """Return a pole whose line shape is fixed as it is."""
+        return held_at(self.poles[index], *self.line_shape(index))
 
     def carried(self, problem: Problem, kept: Sequence[int], values: np.ndarray | None = None) -> np.ndarray:
         """Return its own or other `values` as a start for a problem whose first poles are the `kept`."""
@@ -396,11 +401,11 @@ class Candidate:
         return Candidate(self.spectra, poles, self.choices, problem, minimum)
 
 
-def held_at(pole: CandidatePole, m: float | None, gamma: float | None) -> CandidatePole:
-    """Return a pole with a tether that fixes its mass and its width. None leaves either one free."""
+def held_at(pole: CandidatePole, *values: float | None) -> CandidatePole:
+    """Return a pole with a tether that fixes its mass, its width and so on. None leaves one free."""
     parameters = [
         parameter if value is None else parameter._replace(start=value, floating=False, shown=False)
-        for parameter, value in ((pole.model.mass, m), (pole.model.width, gamma))
+        for parameter, value in zip_longest(pole.model.parameters, values)
     ]
     return pole._replace(tether=pole.model.with_parameters(*parameters))
 

@@ -21,6 +21,7 @@ import numpy as np
 from ..._math.significance import log_tail, significance_of
 from ..._math.window import Window
 from ..._model.setup import Source, dof_of
+from ..checks.propagators import check_propagators
 from ..checks.scatter import points_of
 from ..checks.unexplained import FALSE_NEIGHBOUR, neighbour_sentence
 from ..checks.verdict import OF_ANY_FIT, judge
@@ -131,7 +132,7 @@ def _judged(reading: Reading, fit: FinalFit, all_readings: Sequence[Reading]) ->
     are_firm = np.all([reading.same_resonances(other).any(axis=1) for other in all_readings], axis=0)
     firm = list(compress(reading.resonances, are_firm))
 
-    solved = judge(fit.solved, OF_ANY_FIT)
+    solved = judge(fit.solved, [*OF_ANY_FIT, check_propagators])
     solved = solved.warned(*check_each_channel(reading, fit.found.best, solved))
     hidden = [pole for pole in range(len(found.best.poles)) if pole not in reading.resonances]
     masses = dict(
@@ -152,8 +153,10 @@ def _judged(reading: Reading, fit: FinalFit, all_readings: Sequence[Reading]) ->
     variance = found.excess_variance * max(scales) ** 2
     significances = []
     for pole in reading.resonances:
-        dof = dof_of(compress(found.request.sources, found.best.poles[pole].seen_in))
-        log_p = log_tail(found.gain(pole) / variance, *dof)
+        model, seen_in, *_ = found.best.poles[pole]
+        n_signed, n_positive = dof_of(compress(found.request.sources, seen_in))
+        n_signed += n_signed // 2 * len(model.further_amplitudes)  # each channel that interferes has them
+        log_p = log_tail(found.gain(pole) / variance, n_signed, n_positive)
         significances.append(max(float(significance_of(log_p)), 0.0))
     return Conclusion(
         fit.found.request,

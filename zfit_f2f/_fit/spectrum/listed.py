@@ -8,6 +8,8 @@ that nobody listed. So we first make a *complete* fit, with every structure of t
   start, or is added if there is none. So a given number never fits worse than the same number when it is
   found.
 
+A list that holds a `Propagator` takes the first way alone, with the starts of `propagators.py`.
+
 If the list is open, the better of the two is the result. If it is closed, the poles that are not listed are
 dropped again, unless a listed pole would then leave its structure.
 """
@@ -19,15 +21,18 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import optimize
 
+from ..._model.propagator import PropagatorModel
 from ..._model.simple_pole import Dip
 from ..start import Region
 from .background_choice import on_best_backgrounds, unbarred
 from .candidates import NEGLIGIBLE_GAIN, Candidate, CandidatePole, held_at
+from .propagators import placed_anew, with_propagator
 from .request import Listed, Request
 from .search import Found, PoleSearch
 from .unreported import is_measurable, rests_on_one_bin, why_no_resonance
 
 _AT_ITS_START = 2.0  # visible widths; a pole that is further from a start is another structure
+_WORTH_A_SEARCH = 0.5  # a fit that gains less over another is the same minimum, or as good
 
 
 def search_for(request: Request) -> Found:
@@ -59,6 +64,8 @@ def _backgrounds_alone(search: PoleSearch) -> tuple[Candidate, Candidate | None]
 def _complete_fit(search: PoleSearch) -> Found:
     """Return the fit with the listed poles, and with all others that gain their penalty."""
     listed, window = search.request.listed, search.request.window
+    if any(isinstance(resonance.model, PropagatorModel) for resonance in listed):
+        return _complete_with_propagators(search)
     options = []
     if any(resonance.is_placed(window) or resonance.start[1] is not None for resonance in listed):
         from_starts = search.counted(_with_listed(search, search.stiffest, listed))
@@ -72,12 +79,32 @@ def _complete_fit(search: PoleSearch) -> Found:
         options.append(search.counted(_with_listed(search, claimed, unclaimed)))
     else:
         options.append(counted._replace(best=claimed))
+    return min(options, key=_rank)
 
-    def rank(found: Found) -> tuple[bool, float]:
-        criterion = found.best.criterion + search.threshold * len(found.best.poles)
-        return not _keeps_starts(found.best, listed), criterion
 
-    return min(options, key=rank)
+def _rank(found: Found) -> tuple[bool, float]:
+    """Return a key for the better complete fit: one that keeps the starts, and then the lower criterion."""
+    criterion = found.best.criterion + found.search.threshold * len(found.best.poles)
+    return not _keeps_starts(found.best, found.request.listed), criterion
+
+
+def _complete_with_propagators(search: PoleSearch) -> Found:
+    """Return the complete fit for a list that holds propagators, by the steps of `propagators.py`."""
+    listed = search.request.listed
+    propagators = [resonance for resonance in listed if isinstance(resonance.model, PropagatorModel)]
+    simple_poles = [resonance for resonance in listed if not isinstance(resonance.model, PropagatorModel)]
+
+    fit = search.stiffest
+    for propagator in sorted(propagators, key=lambda propagator: propagator.start[0] is None):
+        fit = with_propagator(fit, propagator)
+    found = search.counted(_with_listed(search, fit, simple_poles))
+    for propagator in propagators:
+        options = [Found(search, other) for other in placed_anew(found.best, propagator)]
+        best = min(options, key=_rank)
+        keeps_more_starts, gain = np.subtract(_rank(found), _rank(best))
+        if (keeps_more_starts, gain) > (0, _WORTH_A_SEARCH):
+            found = search.counted(best.best)
+    return found
 
 
 def _with_listed(search: PoleSearch, fit: Candidate, listed: Sequence[Listed]) -> Candidate:
@@ -120,6 +147,9 @@ def _distances(fit: Candidate, resonance: Listed) -> np.ndarray:
     if m is None:
         return np.where((masses >= mass.lower) & (masses <= mass.upper), 0.0, np.inf)
     reach = _AT_ITS_START * np.maximum(fit.visible_widths, max(gamma or 0.0, fit.finest_step))
+    # A propagator's own m need not be where it is seen, and a caller may have meant either.
+    own_masses = fit.minimum.values[fit.problem.poles[:, 0]]
+    masses = np.where(np.abs(own_masses - m) < np.abs(masses - m), own_masses, masses)
     distances = np.abs(masses - m) + (0.0 if gamma is None else np.abs(widths - gamma))
     return np.where(np.abs(masses - m) < reach, distances, np.inf)
 
@@ -180,12 +210,12 @@ def _closed(complete: Found) -> Found:
 
     # A pole that the caller has placed must stay within the tether about its place in the complete fit.
     placed = {id(resonance.model) for resonance in request.listed if resonance.is_placed(request.window)}
-    for pole, position in zip(kept, closed.positions, strict=True):
+    for index, pole in enumerate(kept):
         tether = fit.tethered(pole).tether
         assert tether is not None
         is_within = all(
             parameter.lower <= value <= parameter.upper
-            for parameter, value in zip(tether.parameters, position, strict=True)
+            for parameter, value in zip(tether.parameters, closed.line_shape(index), strict=True)
         )
         if id(fit.poles[pole].model) in placed and not is_within:
             return complete
