@@ -218,3 +218,11 @@ def test_a_model_of_format_2_opens_whole():
     falling = np.exp(-X / 100) / (100 * (np.exp(-0.5) - np.exp(-2)))
     exact = 1e4 * (0.2 / 150 + 0.8 * falling) + reference.signal(X, 125, 4, 80 * np.cos(1), -80 * np.sin(1))
     np.testing.assert_allclose(loaded.ext_pdf(X), exact, rtol=1e-7)
+
+
+@pytest.mark.parametrize("way", ["json", "hs3"])
+def test_a_phase_space_keeps_its_barrier(way, tmp_path):
+    loaded = through(way, signal(factor=f2f.PhaseSpace(20, 20, 1, radius=0.1)), tmp_path)
+    p = np.sqrt(X**2 / 4 - 20**2)
+    exact = p**3 / X / (1 + (0.1 * p) ** 2) * reference.signal(X, 125, 4, 80, -60)
+    np.testing.assert_allclose(loaded.ext_pdf(X), exact, rtol=1e-6)

@@ -2,7 +2,7 @@
 
 A PDF is stored as the arguments of its constructor, and is loaded by calling that constructor again::
 
-    {"type": "F2FTotalPDF", "format_version": 3, "arguments": {"signal": [...], "background": {...}}}
+    {"type": "F2FTotalPDF", "format_version": 4, "arguments": {"signal": [...], "background": {...}}}
 
 `_encode` turns each argument into plain data, and `_decode` turns it back. No code is stored, so a function
 is refused. Numbers and booleans stay as they are, and sequences become lists. Most other values become a
@@ -11,7 +11,7 @@ dictionary, which `_decode` recognises by its first key:
 ==============================  ===================================================================
 keys                            value
 ==============================  ===================================================================
-``kind``, ``fields``            one of `_RECORDS`, such as a radiation or a response matrix
+``kind``, ``fields``, ..        one of `_RECORDS`, such as a radiation or a response matrix
 ``array``, ``shape``            a NumPy array, compressed
 ``observable``, ``limits``, ..  a ``zfit.Space``; one with no name is just ``[low, high]``
 ``fraction``                    a `RelativeResolution`
@@ -76,7 +76,7 @@ if TYPE_CHECKING:
 Encoded: TypeAlias = "bool | int | float | str | list[Encoded] | dict[str, Encoded] | None"
 
 # Each version only adds to those before it, so older files load as they are.
-MODEL_FORMAT_VERSION = 3
+MODEL_FORMAT_VERSION = 4
 DERIVED_FORMAT_VERSION = 1
 
 _TEXT = "text:"
@@ -90,17 +90,21 @@ _CHECK_TOLERANCE = 1e-6  # relative
 
 
 class _Record(NamedTuple):
-    """A class whose objects are stored as some attributes, and made again by ``cls(*those attributes)``."""
+    """A class whose objects are stored as some attributes, and made again by ``cls(*those attributes)``.
+
+    `keywords` are further attributes, which the class takes by name. They are stored unless they are None.
+    """
 
     cls: type
     attributes: tuple[str, ...]
+    keywords: tuple[str, ...] = ()
 
 
 # By the name that files hold as their "kind".
 _RECORDS = {
     "final state radiation": _Record(FinalStateRadiation, ("lepton", "unit")),
     "initial state radiation": _Record(InitialStateRadiation, ("unit",)),
-    "phase space": _Record(PhaseSpace, ("m1", "m2", "l")),
+    "phase space": _Record(PhaseSpace, ("m1", "m2", "l"), ("radius",)),
     "polyline": _Record(Polyline, ("x", "values")),
     "response": _Record(Response, ("matrix", "true_edges", "edges")),
     "variation": _Record(TemplateVariation, ("name", "down", "up")),
@@ -219,8 +223,7 @@ def _encode(value: Any, name: str) -> Encoded:
         return value.value
     for kind, record in _RECORDS.items():
         if isinstance(value, record.cls):
-            fields = [_encode(getattr(value, attribute), name) for attribute in record.attributes]
-            return {"kind": _TEXT + kind, "fields": fields}
+            return _encode_record(value, kind, name)
     if isinstance(value, np.ndarray) and value.ndim:
         return _encode_array(value)
     if is_number(value):
@@ -241,6 +244,17 @@ def _encode(value: Any, name: str) -> Encoded:
     if isinstance(value, zfit.param.ConstantParameter):
         return present_value(value)
     return _encode_by_zfit(value, name)
+
+
+def _encode_record(value: object, kind: str, name: str) -> Encoded:
+    """Return one of `_RECORDS` as its kind, its attributes in order, and any keywords by their names."""
+    record = _RECORDS[kind]
+    fields = [_encode(getattr(value, attribute), name) for attribute in record.attributes]
+    form: dict[str, Encoded] = {"kind": _TEXT + kind, "fields": fields}
+    for keyword in record.keywords:
+        if getattr(value, keyword) is not None:
+            form[keyword] = _encode(getattr(value, keyword), name)
+    return form
 
 
 def _encode_array(array: np.ndarray) -> Encoded:
@@ -378,7 +392,8 @@ def _decode_dictionary(form: dict[str, Any]) -> object:
         return zfit.Space(_decode(form["observable"]), *form["limits"], label=_decode(form["label"]))
     if "kind" in form:
         record = _RECORDS[_decode(form["kind"])]
-        return record.cls(*_decode(form["fields"]))
+        keywords = {keyword: _decode(form[keyword]) for keyword in record.keywords if keyword in form}
+        return record.cls(*_decode(form["fields"]), **keywords)
     if "array" in form:
         return _decode_array(_decode(form["array"]), form["shape"])
     if "fraction" in form:
