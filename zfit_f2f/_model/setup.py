@@ -22,13 +22,18 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from .._data.arguments import Observable, is_unnamed
 from .._data.channel_data import ChannelData
 from .._data.labels import AxisLabels, Label
 from .._data.points import Points
+from .._math.cusp import CuspTerms, thresholds_of
 from .._math.window import Window
 from .backgrounds import Background, FreePolynomial, NoBackground
 from .constraints import Nuisance, Prior
+from .cusped import CuspedPolynomial, CuspedRemainder
+from .cusps import cusp_terms_for
 from .factor import NO_FACTOR, Factor
 from .parameters import Parameter, mass_parameter, width_parameter
 from .phase_space import PhaseSpace
@@ -67,6 +72,8 @@ class Setup(NamedTuple):
         peak. That ``n_sym`` may be negative, so that a deficit shows.
     incoherent
         The terms that stand beside the background and do not interfere, by their labels.
+    cusp_terms
+        Those in the background; or in the remainder, if that is a plain polynomial on no background.
     """
 
     background: Background
@@ -80,12 +87,20 @@ class Setup(NamedTuple):
     scale: Nuisance | None = None
     shared: Nuisance | None = None
     incoherent: Mapping[str, Term] = {}
+    cusp_terms: CuspTerms = ()
+
+    @property
+    def degree(self) -> int:
+        """The degree of the polynomial in the background's exponent, if it has one, and otherwise 0."""
+        return max(len(self.background.exponents) - len(self.cusp_terms), 0)
 
     @property
     def terms(self) -> dict[str, Term]:
         """The smooth terms that are added to the poles, by name. List a new kind of `Term` here to fit it."""
         terms: dict[str, Term] = {}
-        if self.n_remainder:
+        if self.cusp_terms and isinstance(self.background, NoBackground):
+            terms["remainder"] = CuspedRemainder(self.n_remainder, self.background.mesh, self.cusp_terms)
+        elif self.n_remainder:
             terms["remainder"] = Remainder(self.n_remainder, self.background.mesh)
         terms["background"] = self.background
         return {**terms, **self.incoherent}
@@ -150,7 +165,9 @@ class Source(NamedTuple):
     own_axes
         The labels that came with the data.
     cusps
-        The pairs of bodies at whose thresholds the background may have a cusp.
+        The pairs of bodies at whose thresholds the background may have a cusp, by rising threshold.
+    cusp_terms
+        The terms of those cusps, once they have been chosen. None leaves them to the background's degree.
     """
 
     data: ChannelData
@@ -168,6 +185,7 @@ class Source(NamedTuple):
     own_axes: AxisLabels = AxisLabels()
     cusps: tuple[PhaseSpace, ...] = ()
     incoherent: Mapping[str, Term] = {}
+    cusp_terms: CuspTerms | None = None
 
     @property
     def axes(self) -> AxisLabels:
@@ -205,15 +223,27 @@ class Source(NamedTuple):
             description += ", no background"
         return description
 
-    def polynomial(self, degree: int, *, log: bool = False) -> Background:
-        """Return our own background: the exponential of a polynomial in x, or in ln x if `log`."""
+    def polynomial(self, degree: int, *, log: bool = False, cusp_terms: CuspTerms = ()) -> Background:
+        """Return our own background: the exponential of a polynomial in x, or in ln x if `log`.
+
+        Any `cusp_terms` are added to the exponent.
+        """
+        if cusp_terms:
+            return CuspedPolynomial(
+                self.observable, degree, cusp_terms, log=log, factor=self.factor, resolution=self.resolution
+            )
         return FreePolynomial(
             self.observable, degree, log=log, factor=self.factor, resolution=self.resolution
         )
 
-    def no_background(self) -> Background:
-        """Return the background that is zero. A plain polynomial is fitted as a remainder on it."""
-        return NoBackground(self.data.window, self.factor.under_background)
+    def no_background(self, cusp_terms: CuspTerms = ()) -> Background:
+        """Return the background that is zero. A plain polynomial is fitted as a remainder on it.
+
+        That remainder may have `cusp_terms`, whose thresholds the background must then know.
+        """
+        background = NoBackground(self.data.window, self.factor.under_background)
+        background.thresholds = np.array(thresholds_of(cusp_terms))
+        return background
 
     def setup(self, remainder: int | None = None, envelope: bool = False) -> Setup:
         """Return the channel's model, with a `remainder` of that degree or with none.
@@ -224,13 +254,16 @@ class Source(NamedTuple):
         n_remainder = 0 if remainder is None else remainder + 1
         background = self.background
         assert background is not None
+        cusp_terms = self.cusp_terms or ()
         if isinstance(background, int):
             degree = background
+            if self.cusp_terms is None:
+                cusp_terms = cusp_terms_for(degree, self)
             if self.has_plain_polynomial:
-                background = self.no_background()
+                background = self.no_background(cusp_terms)
                 n_remainder = max(n_remainder, degree + 1)
             else:
-                background = self.polynomial(degree)
+                background = self.polynomial(degree, cusp_terms=cusp_terms)
         return Setup(
             background=background,
             resolution=self.resolution,
@@ -242,6 +275,7 @@ class Source(NamedTuple):
             interference=self.interference,
             scale=self.scale,
             incoherent=self.incoherent,
+            cusp_terms=cusp_terms,
         )
 
 

@@ -27,13 +27,13 @@ def best_forecasts(fit: Candidate, most_added: float = math.inf) -> dict[int, Fo
     """
     best = {}
     for channel, forecasts in enumerate(fit.forecasts):
-        highest_degree = fit.choices[channel].degree + most_added
+        most_terms = fit.choices[channel].n_terms + most_added
         lowest_change = 0.0
         for forecast in sorted(forecasts.values(), key=lambda forecast: forecast.change):
             # Judging a shape takes time, so we stop where not even the best shape could help.
             if forecast.change - fit.shape_penalties[channel] >= lowest_change:
                 break
-            if forecast.choice.degree > highest_degree or (channel, forecast.choice) in fit.measured_changes:
+            if forecast.choice.n_terms > most_terms or (channel, forecast.choice) in fit.measured_changes:
                 continue
             change = fit.change(channel, forecast)
             if change < lowest_change and change + fit.shape_penalties[channel] < BARRED / 2:
@@ -71,8 +71,8 @@ def on_better_backgrounds(fit: Candidate, most_added: float = math.inf, goal: fl
             other.measured_changes[channel, present] = -change
             return other
         fit.measured_changes[channel, tried] = change
-        if tried.degree > present.degree + 1:
-            most_added = (tried.degree - present.degree) // 2
+        if tried.n_terms > present.n_terms + 1:
+            most_added = (tried.n_terms - present.n_terms) // 2
 
     stiffest = {
         channel: forecasts[fit.spectra[channel].stiffest[0]]
@@ -98,7 +98,7 @@ def unbarred(fit: Candidate) -> Candidate:
 
 
 def on_stiffer_backgrounds(fit: Candidate) -> Iterator[tuple[Candidate, float]]:
-    """Yield starts with two thirds and then one third of each degree, each with its forecast criterion.
+    """Yield starts with two thirds and then one third of the terms, each with its forecast criterion.
 
     A background that has fewer terms than a pole has parameters cannot imitate one, and stays as it is.
     """
@@ -106,9 +106,9 @@ def on_stiffer_backgrounds(fit: Candidate) -> Iterator[tuple[Candidate, float]]:
     for share in 2 / 3, 1 / 3:
         stiffer = {}
         for channel, (present, forecasts) in enumerate(zip(fit.choices, fit.forecasts, strict=True)):
-            if forecasts and present.degree >= STEP:
-                degree = max(round(share * present.degree), 1)
-                alike = [forecast for choice, forecast in forecasts.items() if choice.degree == degree]
+            if forecasts and present.n_terms >= STEP:
+                n_terms = max(round(share * present.n_terms), 1)
+                alike = [forecast for choice, forecast in forecasts.items() if choice.n_terms == n_terms]
                 stiffer[channel] = min(alike, key=lambda forecast: forecast.change)
         if not stiffer:
             return

@@ -11,7 +11,8 @@ the Jacobian in the channel's other parameters, which shift by d. B holds the ne
 with the coefficients c. R and t are what the other channels and the constraints say of d.
 
 The backgrounds of one family are nested: each degree adds a column to B. So one QR factorisation gives the
-gain, the shifts and their errors for all degrees.
+gain, the shifts and their errors for all degrees. Each set of cusp terms makes a family of its own, in which
+they stand in B between the constant and the other polynomials.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ from ..._model.channel import ChannelFit
 from ..._model.minimum import Minimum
 from ..._model.problem import LOOSE_EXPONENT, Problem
 from ..._model.terms import polynomials
-from .spectra import Choice, Spectrum
+from .spectra import Choice, Spectrum, with_cusp_rows
 
 # Loose constraints keep the problem regular where the data measure nothing. These are their widths.
 _LOOSE_SHIFT = 5.0  # times the change of a parameter that would alter the model wholly
@@ -74,8 +75,8 @@ class _Family(NamedTuple):
     """One family of backgrounds, in the terms of the module's equation."""
 
     stiffest: Choice
-    basis: np.ndarray  # B: (degrees, pulls)
-    inverse_widths: np.ndarray  # of the loose constraints on c: (degrees,)
+    basis: np.ndarray  # B: (terms, pulls)
+    inverse_widths: np.ndarray  # of the loose constraints on c: (terms,)
     present: np.ndarray  # p: (pulls,)
     cautious_target: np.ndarray  # what the second row of `Forecast.background` describes: (pulls,)
 
@@ -115,10 +116,10 @@ def forecasts_of(
         fits_of = _plain_fits if present.is_plain else _exponential_fits
         values = minimum.values[channel.background_places]
         families = {
-            fits.stiffest.log: fits
-            for fits in fits_of(spectrum, channel, values, whitened[index], places, elsewhere)
+            (fits.stiffest.log, fits.stiffest.cusp_terms): fits
+            for fits in fits_of(spectrum, channel, present, values, whitened[index], places, elsewhere)
         }
-        zero = present.penalty - families[present.log].gains[present.degree]
+        zero = present.penalty - families[present.log, present.cusp_terms].gains[present.n_terms]
         for fits in families.values():
             forecasts[index].update((forecast.choice, forecast) for forecast in fits.forecasts(zero))
     return forecasts
@@ -160,21 +161,20 @@ def _known_from_elsewhere(
 def _exponential_fits(
     spectrum: Spectrum,
     channel: ChannelFit,
+    choice: Choice,
     values: np.ndarray,
     fit: _Whitened,
     places: np.ndarray,
     elsewhere: tuple[np.ndarray, np.ndarray],
 ) -> Iterator[_NestedFits]:
-    """Yield the fits of each exponential family. `values` are the present yield and coefficients."""
+    """Yield the fits of each exponential family. `values` are the present `choice`'s parameters."""
     background_yield, coefficients = values[0], values[1:]
-    degree, is_log = coefficients.size, channel.setup.background.log
-    n_terms = 1 + max(spectrum.highest_degree(background_yield), degree)
 
     def whitened(change_of_logarithm: np.ndarray) -> np.ndarray:
         return channel.cost.whitened(change_of_logarithm * fit.by_logarithm, fit.expected)
 
     # The present ln b. Its constant is free, and is set so that the loose constraint on c_0 has no effect.
-    logarithm = coefficients @ spectrum.at_sites[is_log][1 : degree + 1]
+    logarithm = coefficients @ spectrum.at_sites(choice)[1:]
     weights = np.abs(fit.by_logarithm) + 1e-300
     constant = -(logarithm @ weights) / weights.sum()
     present = whitened(logarithm + constant)
@@ -183,51 +183,60 @@ def _exponential_fits(
         highest = on_grid.max(axis=-1, keepdims=True)
         return highest[..., 0] + np.log(np.exp(on_grid - highest) @ spectrum.area_weights + 1e-300)
 
-    present_log_area = log_area(constant + coefficients @ spectrum.on_grid[is_log][1 : degree + 1])
+    present_log_area = log_area(constant + coefficients @ spectrum.on_grid(choice)[1:])
 
-    inverse_widths = np.full(n_terms, 1 / _FREE_EXPONENT)
-    if spectrum.data.pedestal is not None:
-        inverse_widths[1:] = 1 / LOOSE_EXPONENT  # as in the fit itself
+    for stiffest, freest in spectrum.families(choice, background_yield):
+        n_terms = 1 + freest.n_terms
+        inverse_widths = np.full(n_terms, 1 / _FREE_EXPONENT)
+        if spectrum.data.pedestal is not None:
+            inverse_widths[1:] = 1 / LOOSE_EXPONENT  # as in the fit itself
 
-    for stiffest in spectrum.stiffest:
-        basis = whitened(spectrum.at_sites[stiffest.log][:n_terms])
+        basis = whitened(spectrum.at_sites(freest))
         family = _Family(stiffest, basis, inverse_widths, present, cautious_target=present)
         solution = _NestedFits(family, fit, places, elsewhere)
         # The fit's first parameter is the yield, and not c_0.
-        exponents = solution.coefficients @ spectrum.on_grid[stiffest.log][:n_terms]
+        exponents = solution.coefficients @ spectrum.on_grid(freest)
         log_growth = log_area(exponents) - present_log_area
         growth = np.exp(np.clip(log_growth, -_LARGEST_LOG_GROWTH, _LARGEST_LOG_GROWTH))
         solution.coefficients[..., 0] = background_yield * growth
-        if stiffest.log == is_log:  # a higher degree holds the present background exactly
-            solution.coefficients[1, degree:] = np.pad(values, (0, n_terms - values.size))
+        if stiffest._replace(degree=choice.degree) == choice:
+            # A higher degree holds the present background exactly.
+            solution.coefficients[1, choice.n_terms :] = np.pad(values, (0, n_terms - values.size))
         yield solution
 
 
 def _plain_fits(
     spectrum: Spectrum,
     channel: ChannelFit,
+    choice: Choice,
     values: np.ndarray,
     fit: _Whitened,
     places: np.ndarray,
     elsewhere: tuple[np.ndarray, np.ndarray],
 ) -> Iterator[_NestedFits]:
     """Yield the fits of plain polynomials, which are exact at fixed poles. `values` are the present ones."""
-    n_terms = max(1 + spectrum.highest_degree(np.inf), values.size)
     sites = channel.at_data.readout.smooth
-    basis = channel.cost.view(sites.collect(polynomials(spectrum.window, n_terms, sites.nodes))[0])
-    present = values @ basis[: values.size]
-    inverse_widths = np.full(n_terms, 1 / (_FREE_POLYNOMIAL * channel.data.total))
-    family = _Family(
-        spectrum.stiffest[0], basis, inverse_widths, present, cautious_target=fit.pulls + present
-    )
-    yield _NestedFits(family, fit, places, elsewhere)
+
+    def basis_of(background: Choice) -> np.ndarray:
+        at_nodes = polynomials(spectrum.window, background.degree + 1, sites.nodes)
+        cusp_rows = [spectrum.cusps_at_sites[term] for term in background.cusp_terms]
+        return channel.cost.view(with_cusp_rows(sites.collect(at_nodes)[0], cusp_rows))
+
+    present = values @ basis_of(choice)
+    for stiffest, freest in spectrum.families(choice, np.inf):
+        inverse_widths = np.full(1 + freest.n_terms, 1 / (_FREE_POLYNOMIAL * channel.data.total))
+        family = _Family(
+            stiffest, basis_of(freest), inverse_widths, present, cautious_target=fit.pulls + present
+        )
+        yield _NestedFits(family, fit, places, elsewhere)
 
 
 class _NestedFits:
     """The solutions of the module's equation, for every degree of one family.
 
-    `coefficients` holds c as (2, degrees, terms). Its first axis is that of `Forecast.background`. `gains`
-    holds the fall of the chi-square at each degree, up to a constant that all families share.
+    `coefficients` holds c as (2, fits, terms). Its first axis is that of `Forecast.background`, and its
+    second is indexed by `Choice.n_terms`. `gains` holds the fall of the chi-square in each of those fits, up
+    to a constant that all families share.
     """
 
     def __init__(
@@ -247,7 +256,7 @@ class _NestedFits:
         system[-n_terms:, n_shifts:-1] = np.diag(family.inverse_widths)
         solutions, gains, root = _nested_least_squares(system)
         self.gains = gains[n_shifts:].tolist()
-        # These two are (degrees, the parameters at `places`).
+        # These two are (fits, the parameters at `places`).
         self._shifts = solutions[:n_shifts, n_shifts:].T
         self._errors = np.sqrt(np.cumsum(root[:n_shifts] ** 2, axis=1))[:, n_shifts:].T
 
@@ -259,13 +268,12 @@ class _NestedFits:
 
     def forecasts(self, zero: float) -> Iterator[Forecast]:
         """Yield one for each degree. `zero` is the present background's penalty less its gain."""
-        for degree in range(self.stiffest.degree, len(self.gains)):
-            choice = Choice(degree, self.stiffest.log, is_plain=self.stiffest.is_plain)
-            change = choice.penalty - self.gains[degree] - zero
-            background = self.coefficients[:, degree, : degree + 1]
-            yield Forecast(
-                choice, change, background, self._places, self._shifts[degree], self._errors[degree]
-            )
+        lowest_degree, log, _, is_plain, cusp_terms = self.stiffest
+        for degree, fit in enumerate(range(self.stiffest.n_terms, len(self.gains)), start=lowest_degree):
+            choice = Choice(degree, log, is_plain=is_plain, cusp_terms=cusp_terms)
+            change = choice.penalty - self.gains[fit] - zero
+            background = self.coefficients[:, fit, : fit + 1]
+            yield Forecast(choice, change, background, self._places, self._shifts[fit], self._errors[fit])
 
 
 def _nested_least_squares(system: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -2,12 +2,14 @@
 
 A background that we choose is the exponential of a polynomial in x or in ln x. Only points that are
 themselves negative get a plain polynomial. Each degree has a penalty in the search's criterion, and a
-background that has an obvious peak is barred. In points, a hump has a penalty too.
+background that has an obvious peak is barred. In points, a hump has a penalty too. Where the caller named
+thresholds, the polynomial may have cusp terms beside it, each with the penalty of a degree.
 See "The backgrounds" in docs/method.md.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, singledispatch
 from typing import NamedTuple
@@ -19,18 +21,22 @@ from ..._data.exclusion import kept_shares
 from ..._data.forms import Events, Histogram
 from ..._data.histogram_checks import has_gaps
 from ..._data.sorted_points import SortedPoints
+from ..._math.cusp import CuspTerm, CuspTerms, thresholds_of
 from ..._model.backgrounds import Background
 from ..._model.costs import Cost, PointsCost, PoissonCost
+from ..._model.cusps import PLACES_PER_TERM, cusp_series, cusp_terms_for
+from ..._model.layout import Layout
+from ..._model.prediction import Predictor
+from ..._model.resonance import NO_POLES
 from ..._model.setup import Setup, Source
 from ..._model.terms import polynomials
-from ..background_peaks import GRID, Hump, hump_in, peaks_in
+from ..background_peaks import GRID, Hump, cusp_places, hump_in, peaks_in
 from ..checks.scatter import outlier_threshold
 
 BARRED = 1e10  # the penalty of an obvious peak in a background, so that any other background is better
 PER_PARAMETER = 2.0  # the penalty of Akaike's information criterion
 _USUAL_DEGREE = 8  # higher terms begin to imitate resonances, and cost twice as much
 _HIGHEST_DEGREE = 14
-_PLACES_PER_TERM = 3  # filled bins, or points
 _LOG_FROM = 1.2  # the ratio of a window's ends from which ln x differs from x
 _OBVIOUS_PEAK = 5.0  # standard deviations; a lesser peak in a background may be a ripple of its polynomial
 # Counts often have a hump from a trigger or from phase space. In a published cross section it is more often a
@@ -50,13 +56,25 @@ class Choice(NamedTuple):
     """The form of one channel's background.
 
     It is the exponential of a polynomial of that `degree`, in ln x if `log`. With `is_plain` it is the
-    polynomial itself. With `is_own` it is what the caller gave: a PDF, or no background at all.
+    polynomial itself. With `is_own` it is what the caller gave: a PDF, or no background at all. Any
+    `cusp_terms` are added to the polynomial.
     """
 
     degree: int
     log: bool = False
     is_own: bool = False
     is_plain: bool = False
+    cusp_terms: CuspTerms = ()
+
+    @property
+    def n_terms(self) -> int:
+        """The number of parameters of its shape."""
+        return self.degree + len(self.cusp_terms)
+
+    @property
+    def cusps(self) -> tuple[float, ...]:
+        """The thresholds at which it has a cusp."""
+        return thresholds_of(self.cusp_terms)
 
     @property
     def described(self) -> tuple[int | None, bool]:
@@ -67,7 +85,7 @@ class Choice(NamedTuple):
     def penalty(self) -> float:
         """What its freedom adds to a criterion."""
         n_high_terms = max(self.degree - _USUAL_DEGREE, 0)
-        return PER_PARAMETER * (self.degree + n_high_terms)
+        return PER_PARAMETER * (self.n_terms + n_high_terms)
 
 
 class Spectrum:
@@ -133,20 +151,49 @@ class Spectrum:
         if isinstance(given, Background):
             return [Choice(0, is_own=True)]
         if given is not None:
-            return [Choice(given, is_plain=self.source.has_plain_polynomial)]
+            cusp_terms = cusp_terms_for(given, self.source)
+            return [Choice(given, is_plain=self.source.has_plain_polynomial, cusp_terms=cusp_terms)]
         if self.source.data.is_negative:
             return [Choice(0, is_plain=True)]
         low, high = self.background(Choice(1)).window
         return [Choice(1), Choice(1, log=True)] if high > _LOG_FROM * low > 0 else [Choice(1)]
 
-    def highest_degree(self, background_yield: float) -> int:
-        """Return the highest degree for a background. With more terms, it could take any peak's shape.
+    def most_terms(self, background_yield: float) -> int:
+        """Return the most terms for a background. With more, it could take any peak's shape.
 
         That is the cube root of its effective events, and at most a third of the filled bins or points.
         """
         share = min(max(background_yield / self.source.data.total, 0.0), 1.0)
         by_events = int((share * self.events) ** (1 / 3))
-        return max(min(by_events, self.n_filled // _PLACES_PER_TERM, _HIGHEST_DEGREE), 1)
+        return max(min(by_events, self.n_filled // PLACES_PER_TERM), 1)
+
+    @cached_property
+    def cusp_series(self) -> list[list[CuspTerms]]:
+        """For each threshold, the sets of terms that its cusp may have, from none to the most."""
+        return [cusp_series(cusp, self.source) for cusp in self.source.cusps]
+
+    def families(self, present: Choice, background_yield: float) -> Iterator[tuple[Choice, Choice]]:
+        """Yield the lowest and the highest degree of each family that may follow the `present` background.
+
+        A *family* has one variable, x or ln x, and one set of cusp terms.
+        """
+        for cusp_terms in self._cusps_beside(present.cusp_terms):
+            highest = min(self.most_terms(background_yield) - len(cusp_terms), _HIGHEST_DEGREE)
+            if {*cusp_terms} <= {*present.cusp_terms}:
+                highest = max(highest, present.degree)
+            for stiffest in self.stiffest:
+                if highest >= stiffest.degree:
+                    lowest = stiffest._replace(cusp_terms=cusp_terms)
+                    yield lowest, lowest._replace(degree=highest)
+
+    def _cusps_beside(self, present: CuspTerms) -> list[CuspTerms]:
+        """Return the `present` cusp terms, none at all, and every set that differs at one threshold."""
+        by_threshold = [tuple(term for term in series[-1] if term in present) for series in self.cusp_series]
+        options = [present, ()]
+        for index, series in enumerate(self.cusp_series):
+            before, after = sum(by_threshold[:index], ()), sum(by_threshold[index + 1 :], ())
+            options += [before + terms + after for terms in series]
+        return list(dict.fromkeys(options))
 
     def background(self, choice: Choice) -> Background:
         """Return one of its backgrounds. The same choice always gives the same object."""
@@ -154,10 +201,10 @@ class Spectrum:
         if isinstance(source.background, Background):
             return source.background
         if choice not in self._backgrounds:
-            is_plain = choice.is_plain
-            background = (
-                source.no_background() if is_plain else source.polynomial(choice.degree, log=choice.log)
-            )
+            if choice.is_plain:
+                background = source.no_background(choice.cusp_terms)
+            else:
+                background = source.polynomial(choice.degree, log=choice.log, cusp_terms=choice.cusp_terms)
             self._backgrounds[choice] = background
         return self._backgrounds[choice]
 
@@ -167,7 +214,7 @@ class Spectrum:
         With no pole, nothing measures the resolution, so it is held. And counts that were given no background
         would have no model at all, so a flat background stands in for the poles.
         """
-        source = self.source._replace(background=self.background(choice))
+        source = self.source._replace(background=self.background(choice), cusp_terms=choice.cusp_terms)
         if not has_poles:
             source = source._replace(resolution=source.resolution.held(source.priors))
             if not (self.source.has_background or self.data.may_go_negative):
@@ -187,14 +234,62 @@ class Spectrum:
         return np.vstack([np.ones(x.size), from_degree_one])
 
     @cached_property
-    def at_sites(self) -> dict[bool, np.ndarray]:
+    def _polynomials_at_sites(self) -> dict[bool, np.ndarray]:
         """The polynomials in x (False) and in ln x (True) at the cost's sites, as (degrees, sites)."""
         return {family.log: self.polynomials_at(self.cost.site_positions, family) for family in self.stiffest}
 
     @cached_property
-    def on_grid(self) -> dict[bool, np.ndarray]:
+    def _polynomials_on_grid(self) -> dict[bool, np.ndarray]:
         """The same polynomials on the `grid`."""
         return {family.log: self.polynomials_at(self.grid, family) for family in self.stiffest}
+
+    def at_sites(self, choice: Choice) -> np.ndarray:
+        """Return the terms of an exponent at the cost's sites, in the order of its parameters."""
+        basis = self._polynomials_at_sites[choice.log][: choice.degree + 1]
+        return with_cusp_rows(basis, [self.cusps_at_sites[term] for term in choice.cusp_terms])
+
+    def on_grid(self, choice: Choice) -> np.ndarray:
+        """Return the terms of an exponent or of a plain polynomial on the `grid`, as (terms, places)."""
+        basis = self._polynomials_on_grid[choice.log][: choice.degree + 1]
+        return with_cusp_rows(basis, [self._cusps_on_grid[term] for term in choice.cusp_terms])
+
+    @cached_property
+    def _all_cusp_terms(self) -> CuspTerms:
+        """Every cusp term that its background may have."""
+        return tuple(term for series in self.cusp_series for term in series[-1])
+
+    @cached_property
+    def _cusps_on_grid(self) -> dict[CuspTerm, np.ndarray]:
+        """Each cusp term on the `grid`. In a plain polynomial it has unit area."""
+        is_plain = self.stiffest[0].is_plain
+        return {
+            term: term(self.grid) / (term.area_in(self.window) if is_plain else 1)
+            for term in self._all_cusp_terms
+        }
+
+    @cached_property
+    def cusps_at_sites(self) -> dict[CuspTerm, np.ndarray]:
+        """Each cusp term at the cost's sites, averaged over what the detector and the bins mix there.
+
+        A polynomial is smooth enough to be taken at the centres of the bins, but a cusp is not.
+        """
+        terms = self._all_cusp_terms
+        flat = self.stiffest[0]._replace(degree=0, cusp_terms=terms)
+        setup = self.setup(flat, has_poles=False)._replace(incoherent={})
+        values = np.array(
+            [[parameter.start for part in setup.parts.values() for parameter in part.parameters]]
+        )
+        predictor = Predictor(setup, Layout([], setup.parts), self.cost.edges, self.cost.x)
+        prediction = predictor(values, NO_POLES)
+        if flat.is_plain:
+            return dict(zip(terms, prediction.terms["remainder"].rows[0, 2:], strict=True))
+        # The derivatives of a flat background B are B (K - <K>), for each cusp term K.
+        background, _, *slopes = prediction.background.rows[0]
+        background = np.where(background > 0, background, np.inf)
+        means = [np.average(self._cusps_on_grid[term], weights=self.area_weights) for term in terms]
+        return {
+            term: slope / background + mean for term, slope, mean in zip(terms, slopes, means, strict=True)
+        }
 
     @cached_property
     def area_weights(self) -> np.ndarray:
@@ -205,7 +300,7 @@ class Spectrum:
 
     def density(self, choice: Choice, values: np.ndarray) -> np.ndarray:
         """Return a background that we chose on the `grid`, without any factor."""
-        basis = self.on_grid[choice.log][: choice.degree + 1]
+        basis = self.on_grid(choice)
         if choice.is_plain:
             return values @ basis
         background_yield, coefficients = values[0], values[1:]
@@ -215,23 +310,24 @@ class Spectrum:
 
     def hump(self, choice: Choice, values: np.ndarray) -> Hump | None:
         """Return the hump of a background that we chose, if it has one."""
-        if not self.is_chosen or choice.degree < 2:
+        if not self.is_chosen or choice.n_terms < 2:
             return None
-        return hump_in(self.density(choice, values))
+        return hump_in(self.density(choice, values), cusp_places(choice.cusp_terms, self.window))
 
     def shape_penalty(self, choice: Choice, values: np.ndarray) -> float:
         """Return what the shape of a background that we chose adds to the criterion: a peak, or a hump."""
-        if not self.is_chosen or choice.degree < 2:
+        if not self.is_chosen or choice.n_terms < 2:
             return 0.0
-        if not choice.is_plain and self.highest_degree(values[0]) == 1:
+        if not choice.is_plain and self.most_terms(values[0]) == 1:
             return BARRED  # it has next to no events, so its terms would only reshape the poles' envelope
         density = self.density(choice, values)
         if not np.isfinite(density).all():
             return 0.0
-        for peak in peaks_in(density):
+        cusps = cusp_places(choice.cusp_terms, self.window)
+        for peak in peaks_in(density, cusps):
             if np.linalg.norm(self._pulls_of(peak, density)) > _OBVIOUS_PEAK:
                 return BARRED
-        hump = hump_in(density) if self.hump_penalty else None
+        hump = hump_in(density, cusps) if self.hump_penalty else None
         return self.hump_penalty if hump is not None and hump.width < WIDEST_HUMP else 0.0
 
     def _pulls_of(self, excess: np.ndarray, density: np.ndarray) -> np.ndarray:
@@ -289,6 +385,11 @@ class _PointSpectrum(Spectrum):
     def _pulls_of(self, excess: np.ndarray, density: np.ndarray) -> np.ndarray:
         """Return the whitened excess at the points."""
         return self.data.whitening @ np.interp(self.data.x, self.grid, excess)
+
+
+def with_cusp_rows(polynomials: np.ndarray, cusp_rows: list[np.ndarray]) -> np.ndarray:
+    """Return some polynomials, (degrees, places), with a row for each cusp term put in after the constant."""
+    return np.vstack([polynomials[:1], *cusp_rows, polynomials[1:]]) if cusp_rows else polynomials
 
 
 def most_strays(n_points: int) -> int:
