@@ -68,6 +68,8 @@ class Detector:
     resolution : Resolution
     factor : Factor
         The checked arguments, in the form that the NumPy fits use too.
+    true_window : Window
+        The range of the true masses.
     parts : list
         The zfit parameters and PDFs within the arguments. The PDF must declare that it depends on them.
     arguments : dict
@@ -95,9 +97,9 @@ class Detector:
 
         # Under a response matrix, the true curve is needed on the true bins that feed the window.
         response = self.resolution.response
-        self._true_window = window if response is None else response.window
+        self.true_window = window if response is None else response.window
         self._radiation = as_radiation(radiation, window)
-        self.factor = as_factor(factor, window, self._true_window)
+        self.factor = as_factor(factor, window, self.true_window)
         warn(self.factor.warnings)
         self._per_mass = as_flag(per_mass, "per_mass")
         self._scale = None if scale is None else as_parameter(scale, "scale")
@@ -122,13 +124,33 @@ class Detector:
         The mass and the pole, ``sqrt(m^2 - i m gamma)``, reach it with the mass scale in them.
         """
         if self._scale is not None:
-            m = m * (1 + value_of(self._scale))
-            gamma = gamma * (1 + value_of(self._scale))
+            m = m * self.stretch()
+            gamma = gamma * self.stretch()
         pole = Pole.of(m, gamma)
-        kernel = kernel_of(self.resolution, m, pole, per_mass=self._per_mass)
-        smearing = Smearing(self._true_window, self.factor.shape, self._radiation, kernel)
+        return self.recorded(smeared_curve(m, pole, self.smearing(m, pole)))
 
-        curve = smeared_curve(m, pole, smearing)
+    def stretch(self) -> tf.Tensor:
+        """Return ``1 + delta``."""
+        return real(1.0) if self._scale is None else 1 + value_of(self._scale)
+
+    def smearing(self, m: tf.Tensor, pole: Pole) -> Smearing:
+        """Return what acts on a `pole` of a resonance of mass `m`. Both have the mass scale in them."""
+        kernel = kernel_of(self.resolution, m, pole, per_mass=self._per_mass)
+        return Smearing(self.true_window, self.factor.shape, self._radiation, kernel)
+
+    @property
+    def follows_the_pole(self) -> bool:
+        """Whether poles at different masses are smeared by different kernels."""
+        return self._per_mass and self.resolution.by_mass
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the `smearing` of a given pole depends on no parameter, not even on the mass `m`."""
+        follows_the_mass = self.resolution.by_mass and not self._per_mass
+        return self._scale is None and not len(self.resolution.parameters) and not follows_the_mass
+
+    def recorded(self, curve: Curve) -> Curve:
+        """Return a smeared curve times the factor's size, and folded with any response matrix."""
         if self.factor.parts:
             curve = Scaled(curve, self._factor_size())
         if self.resolution.response is not None:

@@ -12,11 +12,12 @@ a factor, radiation and the resolution. See "The model" in docs/method.md.
 `FourierEffectiveSignal` is this s. It only checks its arguments and assembles a `Curve`, which is a density
 with its antiderivative, as tensors. The formulas are in `_pdf_parts/curves/poles.py` and `modulated.py`, and
 the base class `EventsPDF` answers all of zfit's calls from the curve. `EffectiveSignal` says what another
-kind of resonance must provide.
+kind of resonance must provide, and `DetectedSignal` holds what this one shares with `_propagator.py`.
 """
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import tensorflow as tf
@@ -29,7 +30,7 @@ from .._model.factor import FactorLike
 from .._model.radiation import Radiation
 from .._pdf_parts.arguments import as_parameter, as_space, pdf_window, present_value, value_of, window_of
 from .._pdf_parts.curves.curve import Curve
-from .._pdf_parts.curves.modulated import Smearing, continued, effective_signal
+from .._pdf_parts.curves.modulated import Function, Smearing, continued, effective_signal
 from .._pdf_parts.curves.smooth import curve_coefficients
 from .._pdf_parts.sharing import once_per_graph
 from ._background import shape_of
@@ -65,7 +66,7 @@ class EffectiveSignal(EventsPDF):
 
     Our own fits do not evaluate this PDF. They need the same shapes in NumPy, as a `ResonanceModel`
     (`_model/resonance.py`), whose `as_zfit` returns the subclass. `fit_loss` and `discovery` take only a
-    `FourierEffectiveSignal` as the signal to measure or to test.
+    `DetectedSignal` as the signal to measure or to test.
     """
 
     @staticmethod
@@ -100,7 +101,94 @@ class EffectiveSignal(EventsPDF):
         return curve_coefficients(self._curve(), self._window, n_modes)
 
 
-class FourierEffectiveSignal(EffectiveSignal):
+class DetectedSignal(EffectiveSignal):
+    """The base of the signals that have a mass, a width, an envelope and a `Detector`.
+
+    These are the signals that `fit_loss` measures, and that `discovery` and the limits test.
+
+    Parameters
+    ----------
+    params
+        The zfit parameters by name. They begin with m, gamma, n_sym and n_asym.
+    obs, resolution, envelope, radiation, factor, per_mass, name, label
+        As for `FourierEffectiveSignal`.
+    scale
+        The mass scale of a fit with `scale_error`; see `Detector`.
+    arguments
+        The keywords with which the subclass's constructor would be given the same `params` again.
+    """
+
+    def __init__(
+        self,
+        params: Mapping[str, ZfitParameter],
+        obs: ObsLike,
+        arguments: Mapping[str, object],
+        *,
+        resolution: ResolutionLike,
+        envelope: ZfitPDF | None,
+        radiation: Radiation | None,
+        factor: FactorLike,
+        per_mass: bool,
+        name: str | None,
+        label: str | None,
+        scale: ParameterLike | None,
+    ) -> None:
+        space = as_space(obs)
+        window = window_of(space, "obs")
+        self._detector = Detector(params, window, resolution, radiation, factor, per_mass, scale)
+        self._resolution = self._detector.resolution  # `fit_loss` and the hypothesis tests read it
+        parts = list(self._detector.parts)
+
+        self._envelope = envelope
+        if envelope is not None:
+            self._envelope_window = pdf_window(envelope, "envelope")
+            # Under a response matrix, the envelope may be on the range of the true masses.
+            if self._resolution.response is None:
+                require_same_window(self._envelope_window, "envelope", window, "the signal")
+            require_same_observable(envelope.obs[0], "envelope", space.obs[0], "the signal")
+            parts.append(envelope)
+
+        super().__init__(
+            space,
+            params,
+            parts=parts,
+            title=self._title_of(params["n_sym"]),
+            arguments={**arguments, "obs": space, "envelope": envelope, **self._detector.arguments},
+            name=name,
+            label=label,
+        )
+
+    @staticmethod
+    def _common_params(
+        m: ParameterLike, gamma: ParameterLike, n_sym: ParameterLike, n_asym: ParameterLike
+    ) -> dict[str, ZfitParameter]:
+        """Check the four parameters that every such signal has, and return them by name."""
+        return {
+            "m": as_parameter(m, "m", "positive"),
+            "gamma": as_parameter(gamma, "gamma", "non-negative"),
+            "n_sym": as_parameter(n_sym, "n_sym"),
+            "n_asym": as_parameter(n_asym, "n_asym"),
+        }
+
+    def _envelope_density(self) -> Function | None:
+        """Return the density of the `envelope`, if there is one, at any true masses."""
+        if self._envelope is None:
+            return None
+        shape = shape_of(self._envelope, self._envelope_window)
+        # Smearing brings events in from beyond the window, so the envelope is needed there too.
+        return continued(shape.density, self._envelope_window)
+
+    def _is_plain_peak(self) -> bool:
+        """Tell whether the signal has at present no interference, and is no dip."""
+        n_sym, *interference = map(present_value, self._amplitudes())
+        return n_sym >= 0 and not any(interference)
+
+    def _amplitudes(self) -> list[ZfitParameter]:
+        """Return the parameters that count events, with n_sym first."""
+        return [self.params["n_sym"], self.params["n_asym"]]
+
+
+class FourierEffectiveSignal(DetectedSignal):
     """A resonance plus its interference with the background, with no model of either amplitude.
 
     With ``mu - i h = sqrt(m^2 - i m gamma)``, the density in events is
@@ -158,35 +246,19 @@ class FourierEffectiveSignal(EffectiveSignal):
         label: str | None = None,
         _scale: ParameterLike | None = None,  # the mass scale of a fit with `scale_error`; see `Detector`
     ) -> None:
-        space = as_space(obs)
-        params = {
-            "m": as_parameter(m, "m", "positive"),
-            "gamma": as_parameter(gamma, "gamma", "non-negative"),
-            "n_sym": as_parameter(n_sym, "n_sym"),
-            "n_asym": as_parameter(n_asym, "n_asym"),
-        }
-        window = window_of(space, "obs")
-        self._detector = Detector(params, window, resolution, radiation, factor, per_mass, _scale)
-        self._resolution = self._detector.resolution  # `fit_loss` and the hypothesis tests read it
-        parts = list(self._detector.parts)
-
-        self._envelope = envelope
-        if envelope is not None:
-            self._envelope_window = pdf_window(envelope, "envelope")
-            # Under a response matrix, the envelope may be on the range of the true masses.
-            if self._resolution.response is None:
-                require_same_window(self._envelope_window, "envelope", window, "the signal")
-            require_same_observable(envelope.obs[0], "envelope", space.obs[0], "the signal")
-            parts.append(envelope)
-
+        params = self._common_params(m, gamma, n_sym, n_asym)
         super().__init__(
-            space,
             params,
-            parts=parts,
-            title=self._title_of(params["n_sym"]),
-            arguments={**params, "obs": space, "envelope": envelope, **self._detector.arguments},
+            obs,
+            arguments=params,
+            resolution=resolution,
+            envelope=envelope,
+            radiation=radiation,
+            factor=factor,
+            per_mass=per_mass,
             name=name,
             label=label,
+            scale=_scale,
         )
 
     @classmethod
@@ -228,21 +300,9 @@ class FourierEffectiveSignal(EffectiveSignal):
     def _curve(self) -> Curve:
         """Build the signal as it is measured, at the present parameter values."""
         m, gamma, n_sym, n_asym = map(value_of, self.params.values())
-        background = None
-        if self._envelope is not None:
-            shape = shape_of(self._envelope, self._envelope_window)
-            # Smearing brings events in from beyond the window, so the envelope is needed there too.
-            background = continued(shape.density, self._envelope_window)
+        background = self._envelope_density()
 
         def smeared_curve(scaled_m: tf.Tensor, pole: Pole, smearing: Smearing) -> Curve:
             return effective_signal(scaled_m, pole, n_sym, n_asym, background, smearing)
 
         return self._detector.measured_curve(m, gamma, smeared_curve)
-
-    def _is_plain_peak(self) -> bool:
-        """Tell whether the signal is at present symmetric, and no dip."""
-        return present_value(self.params["n_asym"]) == 0 and present_value(self.params["n_sym"]) >= 0
-
-    def _amplitudes(self) -> list[ZfitParameter]:
-        """Return the two parameters that count events."""
-        return [self.params["n_sym"], self.params["n_asym"]]

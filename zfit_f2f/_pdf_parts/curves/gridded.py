@@ -49,6 +49,7 @@ _FAR_CELL_GROWTH = 1.28  # the ratio of the lengths of neighbouring far cells
 _FAR_CELLS_PER_SIDE = 120  # they reach to about 1e13 times the resolution's range
 _N_MOMENTS = 20  # in the far region |r| < |x| / 2, so term k is at most 2^-k of the first
 _QUADRATURE_CELLS = 8  # across the resolution's range, for smearing a smooth function
+_LAGRANGE = np.linalg.inv(np.vander(UNIT_NODES))  # each node's polynomial: (powers from the highest, nodes)
 
 
 def sample_points(support: Window, size: int) -> np.ndarray:
@@ -177,19 +178,14 @@ class GriddedKernel:
         sigma, mode = self.core()
         weights = self._weights_at_pole(pole)
 
-        poles = Pole(pole.mu[None], pole.h[None])
-        radiation_weights = None
-        if radiation is not None:
-            nodes, _ = gauss_nodes(self._layout.mesh)
-            radiator = Radiator(radiation, origin + self._centre + step * nodes.ravel())
-            stretches, radiation_weights = radiator(pole, tf.stop_gradient(sigma))
-            poles = poles.stretched(tf.math.real(stretches), tf.math.imag(stretches))
-        poles_in_steps = Pole((poles.mu - origin) / step, poles.h / step)
-        z = poles_in_steps.z[:, None, None]
+        nodes, _ = gauss_nodes(self._layout.mesh)
+        z, radiation_weights = self._radiated(
+            pole, origin, radiation, origin + self._centre + step * nodes.ravel()
+        )
 
-        i_pi = tf.constant(1j * math.pi, tf.complex128)
-        near = self._near_values(z, weights, i_pi)
-        far = self._far_values(z, weights, i_pi)
+        near = self._near_values(z, weights)
+        far_nodes = as_complex(real(self._layout.far_nodes))[:, None]
+        far = self._far_values(far_nodes - z[:, None, None], weights)  # (2 sides, poles, cells, nodes)
         values = tf.concat([far[0], near, far[1]], axis=1)  # (poles, cells, nodes)
         if radiation_weights is not None:
             by_pole = tf.reshape(values, [values.shape[0], -1])
@@ -205,37 +201,85 @@ class GriddedKernel:
             features=(Feature(peak.centre + mode, peak.scale),),
         )
 
+    def smeared_poles(self, poles: Pole, x: tf.Tensor, radiation: Radiation | None = None) -> tf.Tensor:
+        """Return the complex line shapes as (poles, points).
+
+        Each pole has near cells of its own, which are interpolated. Beyond them the series is taken at `x`.
+        """
+        size = self._size
+        origins = tf.stop_gradient(poles.mu)
+        weights = self._weights_at_pole(poles)  # (size,) or (poles, size)
+        z, radiation_weights = self._radiated(poles, origins, radiation, x)  # z is (poles, stretches)
+        u = (x - origins[:, None] - self._centre) / self._step  # (poles, points)
+        is_near = tf.abs(u) < size
+
+        in_cells = (tf.where(is_near, u, real(0.0)) + size) / _STEPS_PER_NEAR_CELL
+        cells = tf.minimum(tf.floor(in_cells), real(2 * size // _STEPS_PER_NEAR_CELL - 1))
+        near_table = self._near_values(z, weights[..., None, :])  # (poles, stretches, cells, nodes)
+        at_nodes = tf.gather(near_table, tf.cast(cells, tf.int32), axis=2, batch_dims=1)
+        t = 2 * (in_cells - cells) - 1
+        lagrange = tf.math.polyval([real(row) for row in _LAGRANGE], t[:, None, :, None])
+        near = tf.reduce_sum(at_nodes * as_complex(lagrange), -1)  # (poles, stretches, points)
+
+        far_u = as_complex(tf.where(is_near, real(size), u))
+        far = self._far_values(far_u[:, None] - z[..., None], weights[..., None, None, :])
+        values = tf.where(is_near[:, None], near, far)
+        if radiation_weights is not None:
+            values = values * radiation_weights
+        return tf.reduce_sum(values, 1) / as_complex(real(self._step))
+
+    def _radiated(
+        self, pole: Pole, origin: tf.Tensor, radiation: Radiation | None, x: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor | None]:
+        """Return the stretched poles in steps from `origin`, (..., stretches), and their weights at `x`."""
+        poles = Pole(pole.mu[..., None], pole.h[..., None])
+        weights = None
+        if radiation is not None:
+            sigma, _ = self.core()
+            stretches, weights = Radiator(radiation, x)(pole, tf.stop_gradient(sigma))
+            poles = poles.stretched(tf.math.real(stretches), tf.math.imag(stretches))
+        return Pole((poles.mu - origin[..., None]) / self._step, poles.h / self._step).z, weights
+
     def _weights_at_pole(self, pole: Pole) -> tf.Tensor:
         """Return the weights at the complex mass z, to first order: ``w(mu - i h) = w - i h dw/dm``.
 
         That is how a resolution that changes with the true mass enters the line shape.
         """
         if self._slopes is None:
-            return tf.complex(self._weights, 0 * self._weights)
-        return tf.complex(self._weights, -pole.h * self._slopes)
+            return as_complex(self._weights)
+        return tf.complex(self._weights, -pole.h[..., None] * self._slopes)
 
-    def _near_values(self, z: tf.Tensor, weights: tf.Tensor, i_pi: tf.Tensor) -> tf.Tensor:
-        """Return ``sum_j w_j G(x - r_j)`` as (poles, near cells, nodes). `z` is (poles, 1, 1), in steps."""
+    def _near_values(self, z: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+        """Return ``sum_j w_j G(x - r_j)`` as (..., near cells, nodes), for poles `z` in steps.
+
+        `z` has the axes "...", and the weights broadcast with (..., size).
+        """
         size = self._size
         lags = self._layout.lags
+        z = z[..., None, None]
+        i_pi = tf.constant(1j * math.pi, tf.complex128)
         oscillation = tf.constant(np.exp(1j * np.pi * lags)) * tf.exp(-i_pi * z)
-        g = (oscillation - 1) / (i_pi * (as_complex(real(lags)) - z))  # (poles, nodes, lags)
+        g = (oscillation - 1) / (i_pi * (as_complex(real(lags)) - z))  # (..., nodes, lags)
 
-        padded_weights = tf.pad(weights, [[0, 2 * size]])
+        zeros = tf.zeros_like(weights)
+        padded_weights = tf.concat([weights, zeros, zeros], -1)[..., None, :]
         convolution = tf.signal.ifft(tf.signal.fft(g) * tf.signal.fft(padded_weights))
         # Entry n is sum_j w_j g[n - j]. By the order of the lags (see `_layout`), near cell c is therefore at
         # n = size - 1 + 4 c, and the cells span 2 size steps. Only entries before those have wrapped around.
         by_cell = convolution[..., size - 1 : 3 * size - 1 : _STEPS_PER_NEAR_CELL]
-        return tf.transpose(by_cell, [0, 2, 1])
+        return tf.linalg.matrix_transpose(by_cell)
 
-    def _far_values(self, z: tf.Tensor, weights: tf.Tensor, i_pi: tf.Tensor) -> tf.Tensor:
-        """Return the series in the moments as (2 sides, poles, far cells, nodes). `z` is as above."""
-        scaled_moments = TENSORS.real_times(self._layout.to_moments, weights[:, None])[:, 0]
-        highest_first = tf.unstack(scaled_moments)[::-1]
-        far_nodes = as_complex(real(self._layout.far_nodes))[:, None]
-        inverse_distance = tf.math.reciprocal(far_nodes - z)
+    def _far_values(self, distances: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+        """Return the series in the moments at some `distances` x - z, in steps.
+
+        But for their last axis, which is that of the grid, the weights broadcast with the distances.
+        """
+        as_columns = tf.transpose(tf.reshape(weights, [-1, self._size]))
+        scaled_moments = TENSORS.real_times(self._layout.to_moments, as_columns)
+        highest_first = tf.unstack(tf.reshape(scaled_moments, [_N_MOMENTS, *weights.shape[:-1]]))[::-1]
+        inverse_distance = tf.math.reciprocal(distances)
         series = tf.math.polyval(highest_first, self._size * inverse_distance)
-        return inverse_distance * series / -i_pi
+        return inverse_distance * series * (1j / math.pi)
 
 
 def gridded_shapes(

@@ -22,7 +22,7 @@ change to it belongs in both files.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -98,7 +98,12 @@ class ModulatedPole:
                 return unscaled(y)
             return Strengths(*(shape(y) * part for part in unscaled(y)))
 
-        n_sym, n_asym = _strength_at_pole(pole, strengths_at)
+        def complex_strength(y: tf.Tensor) -> list[tf.Tensor]:
+            at_y = strengths_at(y)
+            return [tf.complex(at_y.n_sym, -at_y.n_asym)]
+
+        (strength,) = at_complex_pole(pole, complex_strength)
+        n_sym, n_asym = tf.math.real(strength), -tf.math.imag(strength)
         self._pole = line_shape(pole, n_sym, n_asym, smearing.kernel, smearing.radiation)
         self.features = self._pole.features
 
@@ -122,15 +127,11 @@ class ModulatedPole:
         return self._pole.cumulative(x) + self._rest_table.antiderivative(x)
 
 
-def _strength_at_pole(
-    pole: Pole, strengths_at: Callable[[tf.Tensor], Strengths]
-) -> tuple[tf.Tensor, tf.Tensor]:
-    """Return the n_sym and the n_asym of A(z), from the parabola through mu - h, mu and mu + h."""
-    around_pole = strengths_at(pole.mu + pole.h * real([-1.0, 0.0, 1.0]))
-    strengths = tf.unstack(tf.complex(around_pole.n_sym, -around_pole.n_asym))
+def at_complex_pole(pole: Pole, functions: Callable[[tf.Tensor], Iterable[tf.Tensor]]) -> list[tf.Tensor]:
+    """Return some complex `functions` of the mass at z, from parabolas through mu - h, mu and mu + h."""
+    around_pole = functions(pole.mu + pole.h * real([-1.0, 0.0, 1.0]))
     offset = tf.constant(-1j, tf.complex128)  # z - mu, in units of h
-    at_pole, _ = at_the_pole(strengths, offset)
-    return tf.math.real(at_pole), -tf.math.imag(at_pole)
+    return [at_the_pole(tf.unstack(values), offset)[0] for values in around_pole]
 
 
 def _smeared_table(rest: Function, pole: Pole, peak: Feature, smearing: Smearing) -> PiecewisePolynomial:

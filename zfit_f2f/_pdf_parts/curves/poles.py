@@ -99,6 +99,9 @@ class Kernel(Protocol):
     def tabulate(self, pole: Pole, radiation: Radiation | None = None) -> LineShapeTable:
         """Tabulate the complex line shape of `pole`, radiated and then smeared."""
 
+    def smeared_poles(self, poles: Pole, x: tf.Tensor, radiation: Radiation | None = None) -> tf.Tensor:
+        """Return the same for many poles at once, at the points `x` and with no table: (poles, points)."""
+
 
 def line_shape(
     pole: Pole, n_sym: tf.Tensor, n_asym: tf.Tensor, kernel: Kernel | None, radiation: Radiation | None = None
@@ -193,27 +196,38 @@ class GaussianKernel:
         return self._sigma * real(residuals_in_sigmas), tf.reshape(real(weights), [-1])
 
     def tabulate(self, pole: Pole, radiation: Radiation | None = None) -> LineShapeTable:
-        """Tabulate the complex line shape, as a weighted sum over the stretched poles and the Gaussians."""
+        """Tabulate the complex line shape."""
         frame = pole.feature(self._sigma)
-        origin, unit = frame
-        u = real(_NODES.ravel())
+        values = self._in_frame(pole, frame, real(_NODES.ravel()), radiation)
+        values = tf.reshape(values, _NODES.shape)
+        return LineShapeTable(frame, real(_MESH), values, features=(frame,), locate=_position_in_mesh)
 
-        # The terms of the sum have the axes (stretches, Gaussians, nodes). With no radiation there is one
-        # stretch. Under initial-state radiation, the weights depend on the node too.
+    def smeared_poles(self, poles: Pole, x: tf.Tensor, radiation: Radiation | None = None) -> tf.Tensor:
+        """Return the complex line shapes as (poles, points). Sigma and `growth` may be one for each pole."""
+        return self._in_frame(poles, Feature(0.0, 1.0), x, radiation)
+
+    def _in_frame(self, pole: Pole, frame: Feature, u: tf.Tensor, radiation: Radiation | None) -> tf.Tensor:
+        """Return the line shape per unit of u, as a weighted sum over the stretched poles and the Gaussians.
+
+        u is x in the `frame`, as in a `LineShapeTable`. The result has the pole's axes, and then that of u.
+        """
+        origin, unit = frame
+
+        # The terms of the sum have the axes (..., stretches, Gaussians, points). With no radiation there is
+        # one stretch. Under initial-state radiation, the weights depend on the point too.
         weights = as_complex(self._shares)[None]
         stretches = None
         if radiation is not None:
             radiator = Radiator(radiation, origin + unit * u)
             stretches, radiation_weights = radiator(pole, self._sigma)
-            weights = weights * radiation_weights[:, None]
+            weights = weights * radiation_weights[..., None, :]
         poles, sigmas = components(pole, self._sigma, stretches, self._gaussians)
 
         # A sigma that grows with the mass enters by its value at the complex pole, sigma (1 + i skew).
-        skew = 0.0 if self.growth is None else skew_of(pole, self.growth)
+        skew = 0.0 if self.growth is None else skew_of(pole, self.growth)[..., None, None, None]
         poles_in_u = Pole((poles.mu - origin) / unit, poles.h / unit)
         (terms,) = gaussian_shapes(poles_in_u, sigmas / unit, u, (0,), skew=skew)  # 0: no derivative
-        values = tf.reshape(tf.reduce_sum(terms * weights, [0, 1]), _NODES.shape)
-        return LineShapeTable(frame, real(_MESH), values, features=(frame,), locate=_position_in_mesh)
+        return tf.reduce_sum(terms * weights, [-3, -2])
 
 
 class SharpKernel(GaussianKernel):
