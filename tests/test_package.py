@@ -72,6 +72,7 @@ def test_public_names():
     }
     assert set(f2f.pdf.__all__) == {
         *("ExplicitInterferencePDF", "F2FTotalPDF", "FourierEffectiveSignal", "PublishedEffectiveSignal"),
+        "PropagatorEffectiveSignal",
         *("RelativeResolution", "SmoothBackground", "TemplateBackground"),
     }
     assert set(f2f.plot.__all__) == {

@@ -24,7 +24,7 @@ from .._lazy import is_zfit, zfit_side
 from .._math.bases import MAX_DEGREE
 from .._model.backgrounds import NoBackground
 from .._model.constraints import Prior, as_priors, require_known
-from .._model.cusps import CuspsLike, with_cusps
+from .._model.cusps import CuspsLike, as_cusps, require_near, with_cusps
 from .._model.detector import ResolutionLike, as_resolution, as_scale
 from .._model.factor import FactorLike, as_factor, check_list_of_parts
 from .._model.incoherent import with_incoherent
@@ -201,6 +201,7 @@ def _read_channels(
         sources.append(source)
         _require_few_bins(sources)
 
+    require_near(as_cusps(call.cusps), sources)
     for stretch in shared_stretches:
         require_reach(stretch, [source.observable.window for source in sources])
     priors += tuple(variations.values())

@@ -12,6 +12,7 @@ from .._fit.checks.scatter import with_estimated_errors
 from .._fit.checks.verdict import OF_ONE_POLE, judge
 from .._fit.spectrum.conclusion import check_further_pole
 from .._fit.start import solve
+from .._math.cusp import name_cusps, thresholds_of
 from .._model.backgrounds import NoBackground
 from .._model.cusps import CuspsLike
 from .._model.detector import ResolutionLike
@@ -90,6 +91,10 @@ def fit(
         envelope.
     scale_error : float, default 0
         The relative error of the calibration of x, for each channel. It is ``"scale"`` in a breakdown.
+    cusps : PhaseSpace or a list of them, optional
+        Pairs of bodies at whose thresholds the background has a cusp. It must then be a degree d. On each
+        side of a threshold the polynomial gains the terms ``|x - threshold|^(l + j + 1/2)`` with j = 0, 1, ..:
+        d of them, but at least one and at most three. A side with few bins or points gets fewer.
     exclude : (low, high) or a list of them, optional
         Stretches that are vetoed or blinded. Data in them are ignored, as is all of a bin that reaches into
         one, and the likelihood expects no events there. Yields still refer to the whole window.
@@ -152,5 +157,8 @@ def measure(arguments: FitArguments, near: np.ndarray | None = None) -> Measurem
     if len(sources) == 1 and isinstance(setups[0].background, NoBackground) and setups[0].n_remainder:
         settings = {"degree": setups[0].n_remainder - 1}
         title += f" over a polynomial of degree {settings['degree']}"
+    thresholds = thresholds_of([term for setup in setups for term in setup.cusp_terms])
+    if thresholds:
+        title += f", with {name_cusps(thresholds)}"
     method = "cross-section" if all(each.data.is_cross_section for each in sources) else "likelihood"
     return Measurement(solved, method, measure, arguments, title, settings)

@@ -93,6 +93,11 @@ def fit_spectrum(
         `resonances` are both given, errors that points scatter beyond are enlarged, with a warning.
     weights, radiation, factor, interference, scale_error, exclude, constraints
         As for `fit`. A channel's own `exclude` replaces that of the call.
+    cusps : PhaseSpace or a list of them, optional
+        Pairs of bodies at whose thresholds the background may have a cusp. A chosen background takes as many
+        cusp terms as the data call for, which may be none, and a resonance must stand out against those.
+        Where a pole at a threshold and a cusp fit about equally well, one of them is in `alternatives`. With
+        a degree as `background`, the terms are as for `fit`. Each channel takes the thresholds near its window.
     false_alarm : float, default 0.01
         The chance that a spectrum is given one resonance too many, anywhere in the window.
 
@@ -204,6 +209,8 @@ class SpectrumMeasurement(FinishedProblem[SpectrumFit]):
                 source.describe(),
                 source.data.window,
                 *choice.described,
+                choice.cusps,
+                len(choice.cusp_terms),
             )
             for source, choice in zip(conclusion.request.sources, conclusion.choices, strict=True)
         )
@@ -259,6 +266,8 @@ class SpectrumMeasurement(FinishedProblem[SpectrumFit]):
                 *choice.described,
                 weight,
                 *(tuple(map(Estimate, values[at].tolist(), errors[at].tolist())) for at in poles),
+                choice.cusps,
+                len(choice.cusp_terms),
             )
             for channel, choice, weight, values, errors in sorted(found, key=lambda each: (each[0], -each[2]))
         )

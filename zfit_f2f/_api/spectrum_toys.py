@@ -97,7 +97,9 @@ def _settings(conclusion: Conclusion) -> dict[str, Any]:
     request, solved = conclusion.request, conclusion.solved
     channels, values = solved.problem.channels, solved.minimum.values
     places = [each.data.window.grid(32) for each in channels]
+    cusps = [[[cusp.threshold, cusp.l] for cusp in source.cusps] for source in request.sources]
     return {
+        **({"cusps": cusps} if any(cusps) else {}),
         "kind of study": "spectrum",
         "truth": [each.drawn(values, x=x)[0].tolist() for each, x in zip(channels, places, strict=True)],
         "data": [[*each.data.window, each.data.describe()] for each in channels],

@@ -156,7 +156,7 @@ def model_of(propagator: Propagator, window: Window) -> PropagatorModel:
 
     x = Window(max(window.low, least_mass), window.high).grid(_PLACES).astype(complex)
     first, *others = np.abs(phase_spaces(decays, x)).max(axis=1)
-    names = ["ratio"] if len(ratios) == 1 else [f"ratio{number + 1}" for number in range(len(ratios))]
+    names = ratio_names(len(ratios))
     further = [
         _ratio_parameter(ratio, name, first / other)
         for ratio, name, other in zip(ratios, names, others, strict=True)
@@ -171,6 +171,11 @@ def model_of(propagator: Propagator, window: Window) -> PropagatorModel:
         has_cross_term=bool(thresholds_near([decay.threshold for decay in decays], window)),
         given_starts=tuple(map(start_of, propagator._arguments, parameters)),
     )
+
+
+def ratio_names(n_ratios: int) -> list[str]:
+    """Return what results and PDFs call the ratios of one propagator."""
+    return ["ratio"] if n_ratios == 1 else [f"ratio{number + 1}" for number in range(n_ratios)]
 
 
 def _ratio_parameter(argument: Any, name: str, typical: float) -> Parameter:

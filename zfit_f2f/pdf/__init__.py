@@ -7,6 +7,7 @@ from ._background import SmoothBackground
 from ._background import WithYield as _WithYield
 from ._explicit import ExplicitInterferencePDF
 from ._histogram import InterpolatedHistogram as _InterpolatedHistogram
+from ._propagator import PropagatorEffectiveSignal
 from ._published import PublishedEffectiveSignal
 from ._signal import FourierEffectiveSignal
 from ._storage import make_storable as _make_storable
@@ -17,6 +18,7 @@ _make_storable(
     ExplicitInterferencePDF,
     F2FTotalPDF,
     FourierEffectiveSignal,
+    PropagatorEffectiveSignal,
     PublishedEffectiveSignal,
     SmoothBackground,
     TemplateBackground,
@@ -29,6 +31,7 @@ __all__ = [
     "ExplicitInterferencePDF",
     "F2FTotalPDF",
     "FourierEffectiveSignal",
+    "PropagatorEffectiveSignal",
     "PublishedEffectiveSignal",
     "RelativeResolution",
     "SmoothBackground",

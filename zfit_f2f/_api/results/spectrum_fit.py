@@ -30,6 +30,7 @@ from ..records.listings import (
     AlternativeListing,
     BackgroundListing,
     ResonanceListing,
+    describe_background,
     with_marks,
 )
 from ..records.storage import Stored, Unsaved, dictionary_of, needs_data, readable
@@ -65,6 +66,10 @@ class TriedBackground(NamedTuple):
         weights add up to 1.
     m, gamma : tuple of Estimate
         One for each resonance.
+    cusps : tuple of float
+        The thresholds at which it has a cusp.
+    n_cusp_terms : int
+        How many parameters those cusps have together.
     """
 
     channel: int
@@ -73,6 +78,8 @@ class TriedBackground(NamedTuple):
     weight: float
     m: tuple[Estimate, ...]
     gamma: tuple[Estimate, ...]
+    cusps: tuple[float, ...] = ()
+    n_cusp_terms: int = 0
 
     def to_dict(self) -> dict[str, Any]:
         """Return it as plain JSON types, which `from_dict` reads."""
@@ -87,6 +94,8 @@ class ChannelSummary(NamedTuple):
     window: tuple[float, float]
     degree: int | None
     log: bool
+    cusps: tuple[float, ...] = ()
+    n_cusp_terms: int = 0
 
     @property
     def has_background(self) -> bool:
@@ -99,9 +108,15 @@ class ChannelSummary(NamedTuple):
             return f"{self.label}: on {window}"
         if not self.has_background:
             return f"{self.label}: {self.data}, on {window}"
-        shape = f"a background of degree {self.degree} in {'ln x' if self.log else 'x'}"
-        shape = "your background" if self.degree is None else shape
-        return f"{self.label}: {self.data} on {window}, over {shape}"
+        if self.degree is None:
+            return f"{self.label}: {self.data} on {window}, over your background"
+        shape = describe_background(self.degree, self.log, self.cusps, self.n_cusp_terms)
+        return f"{self.label}: {self.data} on {window}, over a background of {shape}"
+
+
+# What `Stored` declares in a class's body, where a named tuple allows only fields.
+TriedBackground._format_version = 2  # type: ignore[attr-defined]
+TriedBackground._added_keys = ChannelSummary._added_keys = {"cusps": (), "n_cusp_terms": 0}  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True, eq=False)

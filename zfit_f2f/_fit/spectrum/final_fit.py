@@ -106,7 +106,7 @@ def _first_with_errors(found: Found, reported: list[int], hidden: list[int]) -> 
         (channel, forecast)
         for channel, forecasts in enumerate(best.forecasts)
         for forecast in forecasts.values()
-        if forecast.choice.degree < best.choices[channel].degree and forecast.change < found.penalty
+        if forecast.choice.n_terms < best.choices[channel].n_terms and forecast.change < found.penalty
     ]
     for channel, forecast in sorted(stiffer, key=lambda pair: pair[1].change):
         other = best.on_backgrounds({channel: forecast})
