@@ -130,7 +130,7 @@ def _backgrounds(arguments: FitArguments) -> Iterator[tuple[str, FitArguments]]:
     if others and any(each.background != own for each in others):
         own = None
     elif not isinstance(own, int):
-        own = zfit_side.free_degree(own.pdf, source.priors)
+        own = None if own.pdf is None else zfit_side.free_degree(own.pdf, source.priors)
     if own is None or arguments.remainder is not None:
         for degree in (0, 1, 2) if arguments.remainder is None else degrees_beside(arguments.remainder):
             yield f"remainder degree {degree}", arguments._replace(remainder=degree)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -18,12 +19,14 @@ from .._fit.parallel import MAX_TOYS, check_executor
 from .._fit.solved import Solved
 from .._lazy import is_zfit, zfit_side
 from .._math.window import Window
+from .._model.incoherent_terms import IncoherentTerm
 from .._model.parameters import Parameter, among
 from .._model.problem import Problem
 from .._model.resolution import Resolution
 from .._model.resonance import ResonanceModel
 from .._model.response import Response
 from .._model.setup import FitArguments, Setup, Source
+from .._model.terms import Term
 from .._warnings import warn
 from .channels import Channel, read_for_one
 from .fit import measure
@@ -34,8 +37,10 @@ from .toys import Toys, Truth
 if TYPE_CHECKING:
     from zfit.interface import ZfitPDF
 
-_OF_CHANNEL = "resolution", "radiation", "factor", "interference", "scale_error"
+_OF_CHANNEL = "resolution", "radiation", "factor", "interference", "scale_error", "cusps", "incoherent"
 _FIT_OPTIONS = (*_OF_CHANNEL, "m", "gamma", "remainder", "envelope", "exclude", "constraints")
+_FINGERPRINT_BINS = 1024
+_FINGERPRINT_MOMENTS = 8
 
 
 def toy_study(
@@ -77,7 +82,8 @@ def toy_study(
         What pulls refer to. By default, the resonance in `truth` if that is one of our PDFs.
     **fit_options
         Any keyword of `fit`. Each toy draws a constraint's centre anew: about the parameter's value if
-        `truth` holds it, and else about the centre that was given. So it does for the scale.
+        `truth` holds it, and else about the centre that was given. So it does for the scale. The simulation
+        behind an `incoherent` part is not drawn anew.
 
     Returns
     -------
@@ -104,7 +110,8 @@ def toy_study(
     detector = {name: fit_options.pop(name, None) for name in _OF_CHANNEL}
     response = detector["resolution"]
     edges = response.edges if isinstance(response, Response) else np.union1d(window, gaps)
-    call = Channel((np.ones(edges.size - 1), edges), obs, background=background, **detector)
+    stand_in = np.full(edges.size - 1, math.ceil(table.counts.sum() / (edges.size - 1)))
+    call = Channel((stand_in, edges), obs, background=background, **detector)
     arguments = read_for_one(call, **fit_options)
     pole, (setup,) = arguments.pole, arguments.setups
     if table.binned:
@@ -129,12 +136,12 @@ def toy_study(
         for prior in setup.priors
     ]
     toys = Toys(
-        [arguments.sources[0]._replace(background=setup.background)],
+        [arguments.sources[0]._replace(background=setup.background, cusp_terms=setup.cusp_terms)],
         [partial(_drawn, table, window, exclude, setup.resolution)],
         true_centres,
         partial(_refit, arguments._replace(sources=())),
     )
-    settings = partial(_settings, table, pole, setup, exclude, true_centres)
+    settings = partial(_settings, table, window, pole, setup, exclude, true_centres)
     records, entropy = toys.run(n_toys, seed, executor, progress, checkpoint, settings)
     study = collect(records, true_m, true_gamma, entropy)
     warn(study.warnings)
@@ -151,8 +158,22 @@ def _refit(arguments: FitArguments, sources: tuple[Source, ...]) -> Solved:
     return measure(arguments._replace(sources=sources)).solved
 
 
+def _fingerprint(term: Term, window: Window) -> list[float]:
+    """Return a few numbers that tell an incoherent term from another: its moments, and its errors' sizes."""
+    assert isinstance(term, IncoherentTerm)
+    contents = term.shape_between(window.grid(_FINGERPRINT_BINS))
+    moments = contents @ np.vander(np.linspace(0, 1, _FINGERPRINT_BINS), _FINGERPRINT_MOMENTS)
+    precisions = [float(np.abs(constraint.whitening).sum()) for constraint in term.constraints]
+    return [*moments.tolist(), *precisions]
+
+
 def _settings(
-    truth: Truth, pole: ResonanceModel, setup: Setup, exclude: Stretches, true_centres: list[np.ndarray]
+    truth: Truth,
+    window: Window,
+    pole: ResonanceModel,
+    setup: Setup,
+    exclude: Stretches,
+    true_centres: list[np.ndarray],
 ) -> dict[str, Any]:
     """Return what decides a study's numbers. Parameters' names do not: they differ between programs."""
     mass, width = pole.mass, pole.width
@@ -193,6 +214,13 @@ def _settings(
             [] if shape_of_factor is None else shape_of_factor(x).tolist(),
         ],
         "response": resolution.response and resolution.response.matrix.sum(axis=1).tolist(),
+        "kernel": resolution.shares is not None
+        and np.array([*resolution.gaussians, resolution.shares]).tolist(),
+        "cusps": [list(term) for term in setup.cusp_terms],
+        "incoherent": [
+            [described(term.parameters, pole.parameters, with_starts=False), _fingerprint(term, window)]
+            for term in setup.incoherent.values()
+        ],
         "exclude": [list(each) for each in cut_to(exclude, background.window)],
         "constraints": [
             np.hstack([true, prior.centre, prior.whitening.ravel()]).tolist()

@@ -25,7 +25,8 @@ class Toys:
     """`draws` give each source new data, and `true_centres` has the true values behind each constraint.
 
     `refit` fits such sources. A record has the numbers of its one resonance, or else the count, and lists of
-    numbers for the resonances that match the `truths`, each of which is a mass and an extent.
+    numbers for the resonances that match the `truths`, each of which is a mass and an extent. `measured`
+    takes those numbers from a fit, by default as `masses_and_widths` does.
     """
 
     sources: Sequence[Source]
@@ -33,6 +34,7 @@ class Toys:
     true_centres: Sequence[np.ndarray]
     refit: Callable[[tuple[Source, ...]], Solved]
     truths: np.ndarray | None = None
+    measured: Callable[[Solved], np.ndarray] | None = None
 
     def __post_init__(self) -> None:
         # They travel to the workers, which need none of the observed data.
@@ -80,8 +82,7 @@ class Toys:
             fitted = np.zeros((0, 4))
         else:
             count, valid, warnings = len(solved.reported), solved.valid, list(solved.warnings)
-            both = [each[solved.reported] for each in (solved.minimum.values, solved.errors.standard)]
-            fitted = np.stack(both, axis=-1).reshape(-1, 4)
+            fitted = (self.measured or masses_and_widths)(solved)
         columns = [list(map(plain, each)) for each in self._matched(fitted).T]
         numbers: dict[str, Any] = dict(zip(TOY_NUMBERS, columns, strict=True))
         if self.truths is None:
@@ -104,6 +105,13 @@ class Toys:
         return np.where(
             distances.min(axis=1)[:, None] < truths[:, 1:], fitted[distances.argmin(axis=1)], np.nan
         )
+
+
+def masses_and_widths(solved: Solved) -> np.ndarray:
+    """Return m, its error, gamma and its error for each resonance of a fit, as (resonances, 4)."""
+    values = solved.minimum.values[solved.reported]
+    errors = solved.errors.standard[solved.reported]
+    return np.stack([values, errors], axis=-1).reshape(-1, 4)
 
 
 class Truth(NamedTuple):

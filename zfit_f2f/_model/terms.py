@@ -1,9 +1,11 @@
 """The smooth terms of a channel's model, and what a new one must provide.
 
 A channel expects ``background + other terms + resonances``. The resonances are sharp, and are radiated and
-smeared (see `resonance.py`). A `Term` is smooth, and is neither. Every term takes the background's way
-through the detector: if the background is one of our polynomials, the terms are multiplied by the shape of a
-factor and folded by a `Response`; if it is a caller's PDF, they are taken as they are seen.
+smeared (see `resonance.py`). A `Term` is smooth, and takes the background's way through the detector. If the
+background is one of our polynomials, the terms are multiplied by the shape of a factor and folded by a
+`Response`, and with a factor that varies or a cusp they are smeared too (`convolution.py`). If it is a
+caller's PDF, they are taken as they are seen. So is, whatever the background, a term that has
+`measured_cells`, as those of `incoherent_terms.py` do.
 
 To add a term, subclass `Term` with its parameters, its density `at` some sites and its form `as_zfit`, and
 list it in `Setup.terms`. It is then fitted, and appears in ``result.model`` and in ``result.curves``.
@@ -14,6 +16,7 @@ its value and then its derivative in each parameter. *Sites* are some bins, foll
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -32,6 +35,7 @@ if TYPE_CHECKING:
 # The keys of a fit's curves. Each term has its name in `Setup.terms`, and each pole a number after its kind.
 TOTAL = "total"
 BACKGROUND = "background"
+INCOHERENT = "incoherent"  # followed by a number
 RESONANCE = "resonance"
 UNREPORTED = "unreported pole"
 # Along another observable, such as a B mass, a resonance has no curve of its own.
@@ -76,10 +80,43 @@ class ZfitTerms:
     background: ZfitPDF = None
     remainder: Sequence[Any] = ()
     further: list[ZfitPDF] = field(default_factory=list)
+    incoherent: list[ZfitPDF] = field(default_factory=list)
+    resolution: Any = None  # the channel's, as an argument of our PDFs; a smeared background needs it
 
 
 class Term(Part):
-    """A part that adds events, and is too smooth to need smearing."""
+    """A part that adds events, and is no resonance.
+
+    Attributes
+    ----------
+    pdf
+        The user's zfit PDF that it stands for, or None.
+    warnings
+        What the fit's result must tell the user about it.
+    fills_window
+        Whether it has events across the whole window, and so can describe a spectrum with no resonance.
+    free_shape
+        For an incoherent term, the indices of the caller's floating parameters that are no yields.
+    """
+
+    pdf: ZfitPDF = None
+    warnings: Sequence[str] = ()
+    fills_window = True
+    free_shape: Sequence[int] = ()
+
+    @property
+    def yield_index(self) -> int | None:
+        """The index of the yield among its parameters, or None if no single parameter is the yield."""
+        return None
+
+    def with_fixed(self, indices: Sequence[int]) -> Term:
+        """Return a copy in which the parameters at some `indices` are fixed."""
+        term = copy.copy(self)
+        term.parameters = [
+            parameter._replace(floating=False) if index in indices else parameter
+            for index, parameter in enumerate(self.parameters)
+        ]
+        return term
 
     def measured_cells(self) -> tuple[np.ndarray, int] | None:
         """Return None, unless the term is as it is measured whatever the background is.
@@ -89,7 +126,10 @@ class Term(Part):
         return None
 
     def at(self, sites: Sites) -> Densities:
-        """Return the term at some sites, as a function of its own parameters' values."""
+        """Return the term at some sites, as a function of its own parameters' values.
+
+        If it is smeared, the sites reach up to a quarter of the window beyond each edge.
+        """
         raise NotImplementedError
 
     def as_zfit(self, parameters: Sequence[Any]) -> ZfitPDF:
@@ -117,12 +157,14 @@ class Remainder(Term):
         super().__init__([Parameter(f"r{order}", 0.0) for order in range(n_terms)])
         self._mesh = mesh
 
+    def basis(self, x: np.ndarray) -> np.ndarray:
+        """Return each term's density for a coefficient of 1, from (..., places) to (..., terms, places)."""
+        return polynomials(Window(*self._mesh[[0, -1]]), len(self.parameters), x)
+
     def at(self, sites: Sites) -> Densities:
         """Tabulate each polynomial once. The density is then one matrix product."""
-        window = Window(*self._mesh[[0, -1]])
-        n_terms = len(self.parameters)
-        at_sites = sites.collect(polynomials(window, n_terms, sites.nodes))
-        on_mesh = polynomials(window, n_terms, self._mesh)
+        at_sites = sites.collect(self.basis(sites.nodes))
+        on_mesh = self.basis(self._mesh)
         return partial(_linear_density, at_sites, on_mesh)
 
     def enter(self, total: ZfitTerms, parameters: Sequence[Any]) -> None:

@@ -24,22 +24,24 @@ from typing import Any
 import numpy as np
 from zfit.interface import ZfitParameter, ZfitPDF
 
-from .._math.bases import SMOOTH_CELLS, UNKNOWN_SHAPE_CELLS, morphed
+from .._math.bases import NODES_PER_CELL, SMOOTH_CELLS, UNKNOWN_SHAPE_CELLS, morphed
 from .._math.differences import differences, natural_scale
 from .._model.backgrounds import YIELD, Background, ExponentialBackground, PolynomialBackground
 from .._model.constraints import Nuisance, Prior
 from .._model.parameters import Constraint, Parameter, Parameters, among
 from .._model.sites import Sites
 from .._model.terms import Density
-from .._pdf_parts.arguments import pdf_window
+from .._pdf_parts.arguments import pdf_window, present_value
 from .._pdf_parts.tracing import TracedPDF
 from ..pdf import SmoothBackground, TemplateBackground
 from ..pdf._background import WithYield
+from ..pdf._smoothing import NO_EVENTS
 from ..pdf._template import templates_in
 
 _STEP = 1e-4  # of a finite difference, in units of its parameter's scale
 _TINY = 1e-300  # stands in for zero in a logarithm or a denominator
 _FEWEST_CELLS_BETWEEN_KNOTS = 4
+_ROUNDING = 1e-9  # of a density's highest value; it may be negative by this much
 
 
 class _AnyPDF(Background):
@@ -199,7 +201,9 @@ class _Template(ExponentialBackground):
         df/dalpha_k = d'_k0 f + sum_j d'_kj df/dc_j.
     """
 
-    def __init__(self, pdf: TemplateBackground, variations: dict[str, Prior]) -> None:
+    def __init__(self, pdf: TemplateBackground, variations: dict[str, Prior], *, is_steep: bool) -> None:
+        if is_steep:
+            self.order = NODES_PER_CELL
         smoothing = pdf._smoothing  # the spline that was fitted to the simulation
         coefficients = [
             Parameter(f"template s{j}", value, shown=False) for j, value in enumerate(smoothing.coefficients)
@@ -296,15 +300,20 @@ def _simulation_constraint(template: TemplateBackground, indices: Sequence[int])
 
 
 def background_of(
-    pdf: ZfitPDF, used_elsewhere: Sequence[ZfitParameter | None], variations: dict[str, Prior]
+    pdf: ZfitPDF,
+    used_elsewhere: Sequence[ZfitParameter | None],
+    variations: dict[str, Prior],
+    *,
+    is_steep: bool = False,
 ) -> Background:
     """Return the fastest `Background` for a PDF, and add the constraints of its variations to `variations`.
 
-    `used_elsewhere` lists the zfit parameters of the rest of the model, such as the resolution's.
+    `used_elsewhere` lists the zfit parameters of the rest of the model, such as the resolution's. A template
+    that `is_steep`, as a narrow peak is, gets more quadrature nodes.
     """
     # A subclass may have another density, so the type must be exactly ours.
     if type(pdf) is TemplateBackground and _has_separate_parameters(pdf, used_elsewhere):
-        return _Template(pdf, variations)
+        return _Template(pdf, variations, is_steep=is_steep)
     if type(pdf) is SmoothBackground and _has_separate_parameters(pdf, used_elsewhere):
         coefficients = [Parameter.of(parameter, f"background {key}") for key, parameter in pdf.params.items()]
         parameters = [Parameter.of(pdf.get_yield(), YIELD), *coefficients]
@@ -317,8 +326,7 @@ def _has_separate_parameters(pdf: ZfitPDF, used_elsewhere: Sequence[ZfitParamete
 
     None may be composed of other parameters, appear twice, or be `used_elsewhere`.
     """
-    events = getattr(pdf, "_events", pdf.get_yield())  # a template's yield before its variations
-    parameters = [events, *pdf.params.values()]
+    parameters = [_yield_before_variations(pdf), *pdf.params.values()]
     is_composed = any(not parameter.independent and parameter.params for parameter in parameters)
     is_repeated = len(set(map(id, parameters))) < len(parameters)
     is_shared = any(among(parameter, used_elsewhere) for parameter in parameters)
@@ -337,6 +345,55 @@ def background_for_channel(pdf: ZfitPDF) -> ZfitPDF:
     if type(pdf) is TemplateBackground:
         return pdf.copy(extended=None, _coefficients=None)
     return WithYield(pdf) if pdf.is_extended else pdf
+
+
+def incoherent_of(
+    pdf: ZfitPDF,
+    used_elsewhere: Sequence[ZfitParameter | None],
+    variations: dict[str, Prior],
+    priors: Sequence[Prior],
+    *,
+    is_shared: bool,
+) -> Background:
+    """Return what computes a PDF that does not interfere. The first arguments are those of `background_of`.
+
+    If several channels share the PDF, each gets a yield of its own, as it does of a background. But a yield
+    that is known, because it is fixed, composed or under one of the `priors`, stays the caller's.
+    """
+    if is_shared and not _has_known_yield(pdf, priors):
+        pdf = background_for_channel(pdf)
+    shape = background_of(pdf, used_elsewhere, variations, is_steep=True)
+    # A reflection need not fill the window.
+    shape.warnings = [warning for warning in shape.warnings if not warning.startswith(NO_EVENTS)]
+    return shape
+
+
+def require_density(pdf: ZfitPDF, name: str) -> None:
+    """Refuse a PDF that is negative or not finite in its window, or whose yield is, at its present values."""
+    traced = TracedPDF(pdf, in_events=False)
+    mesh = pdf_window(pdf, name).grid(UNKNOWN_SHAPE_CELLS)
+    density, _ = traced(traced.parameters.start, mesh)
+    if not (np.isfinite(density).all() and density.min() >= -_ROUNDING * density.max() and density.any()):
+        raise ValueError(f"{name} must be finite and non-negative in the window, and not zero throughout.")
+    if pdf.is_extended and not 0 <= present_value(pdf.get_yield()) < np.inf:
+        raise ValueError(
+            f"{name} has the yield {present_value(pdf.get_yield()):g}. What does not interfere can only add "
+            "events."
+        )
+
+
+def _has_known_yield(pdf: ZfitPDF, priors: Sequence[Prior]) -> bool:
+    """Tell whether a PDF has a yield that is anything but one freely floating parameter."""
+    if not pdf.is_extended:
+        return False
+    events = _yield_before_variations(pdf)
+    is_constrained = any(among(events, prior.sources) for prior in priors)
+    return is_constrained or not (events.independent and events.floating)
+
+
+def _yield_before_variations(pdf: ZfitPDF) -> ZfitParameter:
+    """Return an extended PDF's yield. That of a template is the one at the nominal simulation."""
+    return getattr(pdf, "_events", pdf.get_yield())
 
 
 def free_degree(pdf: ZfitPDF, priors: Sequence[Prior]) -> int | None:

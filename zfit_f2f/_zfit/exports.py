@@ -8,17 +8,31 @@ from .._pdf_parts.private_names import is_constraint
 from .._pdf_parts.resolution import PDFResolution, parameter_resolution, traced_resolution
 from ..loss._samples import gaps_of
 from ..pdf._background import SeenBackground, SmoothBackground
+from ..pdf._cusped import CuspedBackground, CuspShape
+from ..pdf._histogram import InterpolatedHistogram
+from ..pdf._propagator import PropagatorEffectiveSignal
 from ..pdf._signal import FourierEffectiveSignal
 from ..pdf._template import TemplateBackground
-from .backgrounds import background_for_channel, background_of, background_with_degree, free_degree
+from .backgrounds import (
+    background_for_channel,
+    background_of,
+    background_with_degree,
+    free_degree,
+    incoherent_of,
+    require_density,
+)
 from .objects import ZfitObjects
 from .truth import resonance_of, space_of_truth, tabulate
 
 __all__ = [
     "TENSORS",
+    "CuspShape",
+    "CuspedBackground",
     "FourierEffectiveSignal",
+    "InterpolatedHistogram",
     "PDFResolution",
     "Product",
+    "PropagatorEffectiveSignal",
     "SeenBackground",
     "SmoothBackground",
     "TemplateBackground",
@@ -29,12 +43,14 @@ __all__ = [
     "background_with_degree",
     "free_degree",
     "gaps_of",
+    "incoherent_of",
     "is_constraint",
     "known_limits",
     "parameter_resolution",
     "pdf_window",
     "present_value",
     "prior_of",
+    "require_density",
     "resonance_of",
     "space_of_truth",
     "tabulate",

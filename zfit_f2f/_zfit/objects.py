@@ -162,7 +162,7 @@ class ZfitObjects(BaseZfitObjects):
         setup = channel.setup
         resolution = setup.resolution.as_argument(parameters_of("resolution"))
 
-        terms = ZfitTerms()
+        terms = ZfitTerms(resolution=resolution)
         for name, term in setup.terms.items():
             term.enter(terms, parameters_of(name))
         background = terms.background
@@ -188,7 +188,9 @@ class ZfitObjects(BaseZfitObjects):
         remainder = terms.remainder or []
         if not signals and not remainder:
             remainder = [0.0]  # a total must have a signal or a remainder
-        return F2FTotalPDF(signals, background, remainder=remainder, _terms=terms.further)
+        return F2FTotalPDF(
+            signals, background, remainder=remainder, _terms=terms.further, _incoherent=terms.incoherent
+        )
 
 
 # Parameters
@@ -218,11 +220,13 @@ def _callers_names(problem: Problem) -> set[str]:
     template_shifts: list[zfit.Parameter] = []
     for channel in problem.channels:
         setup = channel.setup
-        for part in (setup.background.pdf, *setup.resolution.parts, *setup.factor.given):
+        pdfs = [term.pdf for term in setup.terms.values()]
+        for part in (*pdfs, *setup.resolution.parts, *setup.factor.given):
             if part is not None:
                 named_objects.append(part)
                 named_objects += part.get_params(floating=None, is_yield=None, extract_independent=None)
-        template_shifts += getattr(setup.background.pdf, "_shifts", ())
+        for pdf in pdfs:
+            template_shifts += getattr(pdf, "_shifts", ())
     # A shift is the nuisance parameter of a template's variation. The fit has its own under the same name.
     return {named.name for named in named_objects if not among(named, template_shifts)}
 

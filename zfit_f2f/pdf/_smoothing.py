@@ -18,7 +18,7 @@ it apart from their noise.)
 Knots lie on bin edges. *Cuts* are the indices of those edges, with both ends of the histogram, and a *cell*
 holds the bins between two neighbouring cuts. `smooth` works in three steps:
 
-1. `_first_cuts` makes about as many cells as the cube root of the effective number of events.
+1. `first_cuts` makes about as many cells as the cube root of the effective number of events.
 2. `_fit_spline` fits the coefficients. `_delta_chi2s_of_knots` estimates what a further knot in the middle
    of each cell would gain, and cells with a significant gain are split. This repeats until there are none.
 3. `_p_value` tests the final fit, and `_warnings` reports a poor fit and stretches with no events.
@@ -38,6 +38,7 @@ from scipy import interpolate, stats
 
 from .._data.forms import Histogram
 from .._data.histogram_checks import empty_stretches
+from .._data.simulation_cells import DELTA_CHI2_TO_SPLIT, first_cuts, weights_in_cells
 from .._fit.linearisation import Linearisation
 from .._math.digits import format_apart
 from .._math.window import Window
@@ -45,10 +46,7 @@ from .._pdf_parts.curves.smooth import SPLINE_DEGREE
 
 # The choice of knots
 _LOG_FROM_RATIO = 5.0  # u is ln x if the window's upper end is more than this many times its lower end
-_FEWEST_IN_CELL = 25.0  # effective events in a first cell, so that the coefficients' errors are Gaussian
-_MOST_FIRST_CELLS = 40
 _MOST_CELLS = 120
-_DELTA_CHI2_FOR_KNOT = 10.0  # chance gives it once in 600 cells
 
 # The fit
 _BEND_SIGMA = 3.0  # the prior's standard deviation for a second difference of the coefficients
@@ -62,6 +60,7 @@ _SHORTEST_STEP = 1e-3  # in every coefficient; a step is not halved any further
 _PARTS_TESTED = 4  # in each cell
 _POOR_P_VALUE = 1e-4
 _LONGEST_EMPTY_STRETCH = 0.2  # as a fraction of the window, in u
+NO_EVENTS = "The simulation has no events"  # how a warning about an empty stretch begins
 
 
 class Smoothing(NamedTuple):
@@ -123,7 +122,7 @@ def smooth(histogram: Histogram, variations: Sequence[Histogram] = ()) -> Smooth
     same_bins = [variation for variation in variations if np.array_equal(variation.edges, histogram.edges)]
     most_cells = min(_MOST_CELLS, n_bins - SPLINE_DEGREE)  # so that there are no more coefficients than bins
 
-    cuts = _first_cuts(histogram, u_edges)
+    cuts = first_cuts(histogram, u_edges, most_cells=n_bins // 2 - 1)
     while True:
         knots = u_edges[cuts]
         nominal = _fit_spline(histogram, u_edges, cuts, knots, log=log)
@@ -174,36 +173,6 @@ def variation_of(nominal: Smoothing, histogram: Histogram) -> tuple[np.ndarray, 
     return change, not is_poor
 
 
-def _first_cuts(histogram: Histogram, u_edges: np.ndarray) -> np.ndarray:
-    """Return the cuts to start from: a compromise between cells of equal length and of equal content."""
-    n_bins = histogram.counts.size
-    effective_events = histogram.total / histogram.event_weight
-    n_cells = min(round(effective_events ** (1 / 3)), _MOST_FIRST_CELLS, n_bins // 2 - 1)
-    n_cells = max(1, n_cells)
-    if n_cells > 8:
-        n_cells -= n_cells % 4  # so that simulations of about one size get the same knots
-
-    # The sums of the weights and of their squares, below each edge
-    sum_w = np.append(0, np.cumsum(histogram.counts))
-    sum_w2 = np.append(0, np.cumsum(histogram.variances))
-
-    def has_enough_events(first: int, last: int) -> bool:
-        """Tell whether the bins between two edges have a positive sum, of enough effective events."""
-        return sum_w[last] - sum_w[first] > np.sqrt(_FEWEST_IN_CELL * (sum_w2[last] - sum_w2[first]))
-
-    rising_sum = np.maximum.accumulate(sum_w)  # negative weights would let the sum fall
-    fraction_of_events = rising_sum / rising_sum[-1]
-    fraction_of_length = (u_edges - u_edges[0]) / (u_edges[-1] - u_edges[0])
-    mean_fraction = (fraction_of_events + fraction_of_length) / 2
-    candidates = np.searchsorted(mean_fraction, np.arange(1, n_cells) / n_cells)
-
-    cuts = [0]
-    for cut in candidates:
-        if has_enough_events(cuts[-1], cut) and has_enough_events(cut, n_bins):
-            cuts.append(int(cut))
-    return np.array([*cuts, n_bins])
-
-
 def _cells_to_split(delta_chi2s: np.ndarray) -> np.ndarray:
     """Tell for each cell whether a knot there gains enough, and at least as much as in both neighbours.
 
@@ -211,26 +180,12 @@ def _cells_to_split(delta_chi2s: np.ndarray) -> np.ndarray:
     """
     padded = np.pad(delta_chi2s, 1)
     best_neighbour = np.maximum(padded[:-2], padded[2:])
-    return (delta_chi2s > _DELTA_CHI2_FOR_KNOT) & (delta_chi2s >= best_neighbour)
+    return (delta_chi2s > DELTA_CHI2_TO_SPLIT) & (delta_chi2s >= best_neighbour)
 
 
 def _clamped(knots: np.ndarray) -> np.ndarray:
     """Repeat the first and the last knot, as the B-splines of a spline that ends there need."""
     return np.pad(knots, SPLINE_DEGREE, mode="edge")
-
-
-def _local_weights(histogram: Histogram, cuts: np.ndarray) -> np.ndarray:
-    """Return w_b for each bin: ``sum w^2 / sum w`` over its whole cell, since one bin has too few events.
-
-    An empty cell takes the value of the whole histogram.
-    """
-    cells = histogram.merged(cuts)
-    # Where negative weights cancel the others, a cell's content is taken to be no smaller than its error.
-    contents = np.maximum(cells.counts, np.sqrt(cells.variances))
-    weights = np.full(contents.size, histogram.event_weight)
-    np.divide(cells.variances, contents, out=weights, where=contents > 0)
-    weights = np.where(weights > 0, weights, histogram.event_weight)
-    return np.repeat(weights, np.diff(cuts))
 
 
 def _fit_spline(
@@ -245,7 +200,7 @@ def _fit_spline(
     basis = interpolate.BSpline.design_matrix(nodes.ravel(), knots, SPLINE_DEGREE).toarray()
     basis = basis.reshape(*nodes.shape, -1)  # (bins, nodes, coefficients)
     counts = histogram.counts
-    weights = _local_weights(histogram, cuts)
+    weights = weights_in_cells(histogram, cuts)
     prior = _prior_precision(knots)
 
     def contents_at_nodes(coefficients: np.ndarray) -> np.ndarray:
@@ -332,7 +287,7 @@ def _delta_chi2s_of_knots(
     """
     knots = _clamped(u_edges[cuts])
     centres = (u_edges[1:] + u_edges[:-1]) / 2
-    weights = _local_weights(histogram, cuts)
+    weights = weights_in_cells(histogram, cuts)
     bins_per_cell = np.diff(cuts)
     # One more event is spread over each cell, which keeps a lone event from earning a knot.
     extra_events = weights / np.repeat(bins_per_cell, bins_per_cell)
@@ -364,7 +319,7 @@ def _p_value(histogram: Histogram, expected: np.ndarray, cuts: np.ndarray) -> fl
     cuts_within_cells = np.linspace(cuts[:-1], cuts[1:], _PARTS_TESTED + 1)
     part_cuts = np.unique(cuts_within_cells.round().astype(int))
     observed = histogram.merged(part_cuts)
-    weights = _local_weights(histogram, cuts)[part_cuts[:-1]]
+    weights = weights_in_cells(histogram, cuts)[part_cuts[:-1]]
     expected_in_parts = np.add.reduceat(expected, part_cuts[:-1])
 
     n_coefficients = cuts.size - 1 + SPLINE_DEGREE
@@ -389,7 +344,7 @@ def _warnings(histogram: Histogram, u_edges: np.ndarray, p_value: float) -> Iter
     first, last = _longest_empty_stretch(histogram, u_edges)
     if u_edges[last] - u_edges[first] > _LONGEST_EMPTY_STRETCH * (u_edges[-1] - u_edges[0]):
         low, high = format_apart(*histogram.edges[[first, last]], least_digits=4)
-        yield (f"The simulation has no events between {low} and {high}, so the template is a guess there.")
+        yield (f"{NO_EVENTS} between {low} and {high}, so the template is a guess there.")
         return
 
     # A shorter stretch matters only if the bins beside it are so full that chance cannot explain it.
@@ -397,7 +352,7 @@ def _warnings(histogram: Histogram, u_edges: np.ndarray, p_value: float) -> Iter
     for ends in [*stretches.gaps, *stretches.at_edges]:
         low, high = format_apart(*ends, least_digits=5)
         yield (
-            f"The simulation has no events between {low} and {high}, though it has many beside that "
+            f"{NO_EVENTS} between {low} and {high}, though it has many beside that "
             "stretch. If they were cut away, the template is too low there and biases the result."
         )
 

@@ -49,7 +49,8 @@ class F2FTotalPDF(EventsPDF):
     Parameters
     ----------
     signal : effective signal, or a list of them
-        `FourierEffectiveSignal` or `PublishedEffectiveSignal`, on the background's window.
+        `FourierEffectiveSignal`, `PropagatorEffectiveSignal` or `PublishedEffectiveSignal`, on the
+        background's window.
     background : zfit PDF
         Any extended, unbinned, one-dimensional PDF. Its space is the window.
     remainder : sequence of float or zfit parameter, optional
@@ -78,6 +79,7 @@ class F2FTotalPDF(EventsPDF):
         name: str | None = None,
         label: str | None = None,
         _terms: Sequence[ZfitPDF] = (),
+        _incoherent: Sequence[ZfitPDF] = (),
     ) -> None:
         window = extended_window(background)
         self._signals = tuple(signal) if isinstance(signal, list | tuple) else (signal,)
@@ -86,7 +88,10 @@ class F2FTotalPDF(EventsPDF):
         self._background = background
         self._remainder = as_parameters(remainder, "remainder")
         # Further extended PDFs to add. Our fits pass any terms beside their background and remainder here.
+        # The `_terms` take the background's way through the detector, and the `_incoherent` are as measured.
         self._terms = tuple(_terms)
+        self._incoherent = tuple(_incoherent)
+        self._further = (*self._terms, *self._incoherent)
         if not (self._signals or self._remainder):
             raise ValueError("signal is an empty list; give at least one, or a remainder.")
         if len(self._remainder) > MAX_DEGREE + 1:
@@ -96,14 +101,16 @@ class F2FTotalPDF(EventsPDF):
         named_spaces = [pdf.space for pdf in (background, *self._signals) if not is_unnamed(pdf.obs[0])]
         space = named_spaces[0] if named_spaces else background.space
         # Of a PDF among the `parts` only the shape counts, so the terms' yields are listed too.
-        term_yields = [term.get_yield() for term in self._terms]
+        term_yields = [term.get_yield() for term in self._further]
         arguments = {"signal": self._signals, "background": background, "remainder": self._remainder}
         if self._terms:
             arguments["_terms"] = self._terms
+        if self._incoherent:
+            arguments["_incoherent"] = self._incoherent
         super().__init__(
             space,
             {f"r{order}": coefficient for order, coefficient in enumerate(self._remainder)},
-            parts=[*self._signals, *self._terms, *term_yields],
+            parts=[*self._signals, *self._further, *term_yields],
             background=background,
             title="total" if self._signals else "background",
             arguments=arguments,
@@ -162,7 +169,7 @@ class F2FTotalPDF(EventsPDF):
 
     def _components(self) -> list[ZfitPDF]:
         """Return each signal, and then one extended PDF for all the rest."""
-        if self._remainder or self._terms:
+        if self._remainder or self._further:
             return [*self._signals, self._without_signals]
         return [*self._signals, self._background]
 
@@ -204,7 +211,9 @@ class F2FTotalPDF(EventsPDF):
             smooth = [background._seen(curve) for curve in true_curves]
         else:
             smooth = self._smooth_curves(self._window)
-        return Total(shape_and_yield(background, self._window), [*signals, *smooth], self._window)
+        incoherent = [Scaled(*shape_and_yield(part, extended_window(part))) for part in self._incoherent]
+        added = [*signals, *smooth, *incoherent]
+        return Total(shape_and_yield(background, self._window), added, self._window)
 
     def _smooth_curves(self, window: Window) -> list[Curve]:
         """Build the further terms and the remainder on `window`, in events."""
@@ -234,7 +243,7 @@ class F2FTotalPDF(EventsPDF):
     def _amplitudes(self) -> list[ZfitParameter]:
         """Return all parameters that count events, but for the background's yield."""
         of_signals = [amplitude for signal in self._signals for amplitude in signal._amplitudes()]
-        term_yields = [term.get_yield() for term in self._terms]
+        term_yields = [term.get_yield() for term in self._further]
         return [*of_signals, *self._remainder, *term_yields]
 
 
@@ -242,8 +251,8 @@ def _check_signal(signal: object, background: ZfitPDF, window: Window) -> None:
     """Refuse anything but an effective signal on the background's `window`, and in its observable."""
     if not isinstance(signal, EffectiveSignal):
         raise TypeError(
-            "signal must be an unbinned FourierEffectiveSignal or PublishedEffectiveSignal, or a list of "
-            f"them, not {type(signal).__name__}."
+            "signal must be an unbinned FourierEffectiveSignal, PropagatorEffectiveSignal or "
+            f"PublishedEffectiveSignal, or a list of them, not {type(signal).__name__}."
         )
     require_same_window(signal._window, "signal", window, "background")
     require_same_observable(signal.obs[0], "signal", background.obs[0], "background")

@@ -29,6 +29,7 @@ from ..._model.minimum import Minimum
 from ..._model.parameters import mass_parameter, width_parameter
 from ..._model.setup import span_of
 from ..._model.simple_pole import SimplePole
+from ..given_shapes import NEARLY_AS_GOOD as NEARLY_AS_GOOD
 from ..goodness import Goodness
 from ..linearisation import Linearisation, constraint_rows
 from ..solved import AnySolved
@@ -37,7 +38,6 @@ from ..threshold import needed_delta_chi2
 from .scatter import Residuals, threshold_for_scatter
 from .wording import position_of
 
-NEARLY_AS_GOOD = 4.5  # a rise of -2 ln L, or of a search's criterion, that makes a fit a tenth as likely
 NARROW = 0.125  # of the window; a background cannot imitate a pole that is narrower
 FALSE_NEIGHBOUR = 0.005  # the accepted chance of a false warning about a neighbour, anywhere in the window
 

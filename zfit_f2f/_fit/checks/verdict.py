@@ -27,8 +27,9 @@ from ..._model.problem import Problem
 from ..._model.radiation import check_unit
 from ..._model.resolution import FWHM_PER_SIGMA
 from ..._model.response import check_true_bins
-from ..._model.setup import dof_of
-from ..background_peaks import GRID, peaks_in
+from ..._model.setup import dof_of, span_of
+from ..._model.simple_pole import SimplePole
+from ..background_peaks import GRID, cusp_places, peaks_in
 from ..minimiser import ROUGH_EDM, lowest
 from ..solved import AnySolved, ProblemType, Solved
 from .common import (
@@ -42,11 +43,12 @@ from .common import (
     check_sign,
     check_significance,
 )
+from .incoherent import check_incoherent_parts, check_peak_under_envelope
 from .interference_bias import largest_bias, log_background_of
 from .line_shapes import check_line_shapes, check_threshold
 from .scatter import check_correlations
 from .unexplained import check_residuals, labelled
-from .wording import as_in_table
+from .wording import as_in_table, position_of
 
 _BEYOND_DOUBT = 60.0  # a fall of -2 ln L; twice what chance gives in the largest search
 _STEEP_BACKGROUND = 100.0  # the ratio of a background's highest density to its lowest
@@ -67,11 +69,13 @@ def judge(solved: Solved[ProblemType], checks: Sequence[Check[ProblemType]]) -> 
 def _check_channels(solved: Solved) -> Iterator[str]:
     """Yield the warnings about each channel, under its label, and then about data that two channels share."""
     channels = solved.problem.channels
-    masses = solved.minimum.values[solved.reported[:, 0]]
+    masses = channels[0].positions(solved.minimum.values)[: len(solved.reported), 0]
+    # The estimate of the interference's bias holds only for simple poles.
+    are_simple = all(isinstance(resonance, SimplePole) for resonance in channels[0].layout.resonances)
     by_channel = []
     for index, channel in enumerate(channels):
         warnings = list(check_channel(channel, solved.minimum, masses))
-        if masses.size and not solved.is_chosen(index):
+        if masses.size and are_simple and not solved.is_chosen(index):
             warnings += check_interference_bias(solved, channel)
         by_channel.append(warnings)
     yield from labelled(by_channel, solved.labels)
@@ -87,6 +91,8 @@ def check_channel(channel: ChannelFit, minimum: Minimum, masses: np.ndarray) -> 
     yield from data.warnings
     yield from check_channel_gaps(channel, minimum)
     yield from setup.background.warnings
+    yield from check_peak_under_envelope(channel, minimum)
+    yield from check_incoherent_parts(channel, minimum)
     yield from check_correlations(channel, minimum)
     yield from check_unit(setup.radiation, data.window)
     yield from check_sign(data.window, masses)
@@ -94,7 +100,7 @@ def check_channel(channel: ChannelFit, minimum: Minimum, masses: np.ndarray) -> 
     if masses.size:
         yield from _check_peaking_background(channel, minimum)
 
-    widths = minimum.values[channel.places("gamma")]
+    widths = channel.positions(minimum.values)[:, 1]
     resolution_values = minimum.values[channel.places("resolution")]
     for m, gamma in zip(masses, widths, strict=False):
         core = setup.resolution.core(m, resolution_values)
@@ -110,13 +116,13 @@ def _check_peaking_background(channel: ChannelFit, minimum: Minimum) -> Iterator
     if that background has a peak, as `background_peaks.py` defines it, of over half its own maximum.
     """
     background = channel.setup.background
-    degree = len(background.exponents)
-    if degree < 2 or not channel.setup.n_remainder:
+    if channel.setup.degree < 2 or not channel.setup.n_remainder:
         return
     prediction = channel.binned.fitted(minimum.values, minimum.free)
     x = background.window.grid(GRID.size - 1)
     density = np.interp(x, background.mesh, prediction.background.on_mesh[0])
-    if any(peak.max() > density.max() / 2 for peak in peaks_in(density)):
+    cusps = cusp_places(channel.setup.cusp_terms, background.window)
+    if any(peak.max() > density.max() / 2 for peak in peaks_in(density, cusps)):
         yield (
             "The background has taken the shape of a peak, and may hold part of the resonance. Lower its "
             "degree, or leave out the remainder."
@@ -183,9 +189,13 @@ def _check_places(solved: Solved) -> Iterator[str]:
     channels = solved.problem.channels
     values = solved.minimum.values
     are_all_chosen = all(solved.is_chosen(index) for index in range(len(channels)))
-    for mass_index, width_index in solved.reported.tolist():
-        m, gamma = values[[mass_index, width_index]].tolist()
-        mass = as_in_table(solved, mass_index)
+    positions = channels[0].positions(values).tolist()
+    for pole, mass_index in enumerate(solved.reported[:, 0].tolist()):
+        m, gamma = positions[pole]
+        if isinstance(channels[0].layout.resonances[pole], SimplePole):
+            mass = as_in_table(solved, mass_index)
+        else:  # a propagator's own m may be far from where it is seen
+            mass = position_of(m, gamma, span_of(channels))
         edge_warnings = []
         exclusion_warnings = []
         shows_half_heights = []

@@ -311,7 +311,7 @@ def starts_from_spectrum(channel: AmplitudeChannel, values: np.ndarray, is_seen:
     if channel.has_polynomial:
         # The polynomial stood for b^2, and must stand for b. Its derivatives are its basis functions.
         basis = background_rows[1:][layout.remainder].T
-        start[channel.smooth] = np.linalg.lstsq(basis, b * channel.typical_amplitude)[0]
+        start[channel.background_places] = np.linalg.lstsq(basis, b * channel.typical_amplitude)[0]
     elif yield_place is not None and channel.parameters.floating[yield_place]:
         start[yield_place] = max(start[yield_place], _LEAST_BACKGROUND_FRACTION * channel.data.total)
 

@@ -4,10 +4,11 @@ The *spectrum's fit* measures masses and widths, and assumes no amplitude. Yield
 
     A(x) = b(x) + sum_k c_k / (x^2 - m_k^2 + i m_k gamma_k)
 
-b is the amplitude of a *coherent* background. An *incoherent* one is added to |A|^2 instead. Conjugating any
-complex zero of A leaves |A|^2 as it is, so K resonances have 2^K *solutions*, or 2^(K-1) with an incoherent
-background (Bai and Chen, arXiv:1901.01394). That is exact only for a constant b. So each choice of the zeros
-serves as the start of a fit of |A|^2 to the data. See "All solutions" in docs/method.md.
+b is the amplitude of a *coherent* background. An *incoherent* one is added to |A|^2 instead, as are any parts
+that the fit was given as `incoherent`. Conjugating any complex zero of A leaves |A|^2 as it is, so K
+resonances have 2^K *solutions*, or 2^(K-1) with an incoherent background (Bai and Chen, arXiv:1901.01394).
+That is exact only for a constant b. So each choice of the zeros serves as the start of a fit of |A|^2 to the
+data. See "All solutions" in docs/method.md.
 
 A fit is judged by its *delta chi2*: its -2 ln L minus that of the spectrum's fit. The steps are:
 
@@ -43,6 +44,7 @@ from ..._model.minimum import Errors, Minimum, inverse
 from ..._model.problem import Problem, information_of, whitened_jacobian
 from ..._model.resonance import POLE_PARTS
 from ..._model.setup import Source
+from ..._model.simple_pole import SimplePole
 from ..minimiser import confirmed, minimise, rank
 from ..solved import Solved
 from .amplitudes import (
@@ -92,6 +94,7 @@ def solutions_of(
     coherent
         Whether the background interferes with the resonances.
     """
+    _require_simple_amplitude(solved, index)
     if not source.interference:
         # Plain peaks have one solution, which is the spectrum's fit itself.
         covariance = solved.errors.covariance
@@ -103,6 +106,21 @@ def solutions_of(
     n_resonances = int(search.is_seen[:n_reported].sum())
     has_unreported = bool(search.is_seen[n_reported:].any())
     return solutions, list(check_solutions(solutions, n_resonances, has_unreported, coherent))
+
+
+def _require_simple_amplitude(solved: Solved, index: int) -> None:
+    """Refuse a fit whose channel `index` is not the square of the module's amplitude."""
+    if not all(isinstance(resonance, SimplePole) for resonance in solved.problem.resonances):
+        raise ValueError(
+            "solutions cannot serve a fit that holds a Propagator, since it counts the zeros of an amplitude "
+            "of simple poles. For yields and phases, list each resonance as (m, gamma)."
+        )
+    setup = solved.problem.channels[index].setup
+    if setup.interference and setup.background.thresholds.size:
+        raise ValueError(
+            "solutions cannot serve a fit whose background has cusps, since it takes the background's phase "
+            "as constant, and that phase turns at a threshold. Fit a window that holds no threshold."
+        )
 
 
 class _Search:
@@ -219,8 +237,8 @@ class _Search:
         """Return the `values` of an `old` problem as a vector of a `new` one, which may have more terms."""
         start = old.carried(values, new, range(len(old.poles)))
         # `carried` skips a background that has changed. Ours keeps the terms that both problems have.
-        old_places = old.channels[self._index].smooth
-        new_places = new.channels[self._index].smooth
+        old_places = old.channels[self._index].background_places
+        new_places = new.channels[self._index].background_places
         n_common = min(len(old_places), len(new_places))
         start[new_places[:n_common]] = values[old_places[:n_common]]
         return start
