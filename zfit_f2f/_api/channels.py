@@ -94,7 +94,7 @@ def read_request(call: Channel, resonances: Any, constraints: Any, false_alarm: 
     entries, is_open = _as_entries(resonances)
     propagators = [entry for entry in entries if isinstance(entry, Propagator)]
     arguments = [entry._arguments if isinstance(entry, Propagator) else entry for entry in entries]
-    decays = [decay for propagator in propagators for decay in propagator.decays]
+    decays = [decay for propagator in propagators for decay in propagator.decays[1:]]
     sources = _read_channels(
         call, constraints, [value for entry in arguments for value in entry], decays=decays
     )
@@ -161,7 +161,7 @@ def _read_channels(
     """Return the channels, read and checked.
 
     Parameters that are used `elsewhere` belong to poles, `m` is the only pole's range, and `decays` are those
-    of the listed propagators.
+    of the listed propagators at whose thresholds a background may have a cusp.
     """
     priors = as_priors(constraints)
     shared_stretches = as_stretches(call.exclude)

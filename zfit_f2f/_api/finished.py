@@ -186,8 +186,8 @@ class FinishedFit(Generic[Result, ProblemType]):
         return named, covariance
 
     def _resonance_fit(self, own: list[int], summary: FitSummary, kept: Sequence[int] = ()) -> ResonanceFit:
-        """Return the result for the one resonance whose mass, width and amplitudes are at `own`."""
-        m, gamma, n_sym, n_asym = self._estimates(own)
+        """Return the result for the resonance whose m, gamma, n_sym and n_asym lead the places `own`."""
+        m, gamma, n_sym, n_asym = self._estimates(own[:4])
         parameters, covariance = self._listed(own, kept)
         quality = self.solved.valid, self.solved.warnings, self.solved.goodness.p_value
         return ResonanceFit(m, gamma, n_sym, n_asym, *quality, parameters, covariance, summary, self)

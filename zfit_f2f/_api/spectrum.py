@@ -84,7 +84,7 @@ def fit_spectrum(
         to search, a number to start from, a range ``(low, high)``, `Fixed`, or a ``zfit.Parameter`` to use
         as it is. A resonance stays with the structure at its start. A closing ``...`` keeps the listed
         resonances and searches for more, as simple poles. A `Propagator` is a resonance whose width runs with
-        its decays; a chosen background may then have a cusp at their thresholds.
+        its decays; a chosen background may then have a cusp at the threshold of each but the first.
     background : int, zfit PDF or False, optional
         By default the exponential of a polynomial is chosen, in x or in ln x; for points that are themselves
         negative, a plain polynomial. An int is a degree in x: of the exponent for counts, and of a plain

@@ -18,6 +18,7 @@ The solver calls `ChannelFit.evaluate`, which applies the chain rule for the par
 
 The first part of the Hessian is the Gauss-Newton approximation, which is enough to steer a fit. The second
 part needs finite differences. It is added only when the `exact` Hessian is asked for, as it is for errors.
+With a propagator it is always left out. That keeps the errors of the pole the same in any parametrisation.
 `exact` also changes the first part: without it, a cost may replace C_i'' by a stand-in that steers better.
 
 An evaluation tells the solver two more things. The *sizes* are the longest step that each parameter may take.
@@ -347,7 +348,7 @@ class ChannelFit:
 
         gradient, hessian = cost_terms.applied(rows[:, 1:])
         sizes = self._sizes(values, prediction)
-        if exact:
+        if exact and not any(resonance.has_curved_valley for resonance in self.layout.resonances):
             # The solver takes a positivity bound as linear. Where the bound holds the fit back, the bound's
             # second derivatives would cancel most of the model's, so those are left out too.
             is_held_back = bool(bounds) and bounds[0].margin.min() < BARRIER_MARGIN

@@ -41,6 +41,7 @@ _SEARCH_STEPS = 5
 _STENCIL = 1e-3  # the distance in k between the three points of a parabola, over the scale of k
 _SETTLED = 0.01  # a zero counts if its last step was below this share of its distance from the real masses
 _FAR = 1e30  # the distance that is given to a zero which does not count
+_SIZE = 0.4  # of the change that would move D by its own modulus; a simple pole's sizes are about that
 _EIGHTH_TURN = cmath.exp(0.25j * math.pi)
 
 
@@ -174,6 +175,21 @@ class Denominator:
             for decay, branch in zip(self.decays, self.branches(k, thresholds), strict=True)
         ]
         return self.given(x, factors)
+
+    def sizes(self, x: np.ndarray) -> np.ndarray:
+        """Return the change of each parameter that would alter the shapes wholly, as (parameters, ...).
+
+        That is the change which moves D by its own modulus, at a complex mass `x` that stands for the peak.
+        It is for NumPy alone.
+        """
+        factors = phase_spaces(self.decays, x)
+        modulus = np.abs(self.given(x, factors))
+        width_term = np.abs(sum(g * f for g, f in zip(self.couplings, factors, strict=True)))
+        m, first = self.m, self.decays[0]
+        # The couplings hold 1 / f_0(m), which is steep near the first threshold.
+        by_mass = 2 * m + width_term * (first.l + 0.5) / (m - first.threshold)
+        by_ratios = [self.couplings[0] * np.abs(factor) for factor in factors[1:]]
+        return (_SIZE * modulus / np.array([by_mass, width_term / self.gamma, *by_ratios]))[..., 0]
 
     def structure(self, zeros: Zeros) -> tuple[ArrayOrTensor, ArrayOrTensor]:
         """Return where the propagator is seen to vary fastest, and its half width there. Both are (..., 1).

@@ -18,6 +18,7 @@ from .phase_space import PhaseSpace
 
 _SEARCH_STEPS = 40  # far more than a fit spends on each evaluation
 _FOLLOWING_STEPS = 4
+_ROUNDING = 1e-10
 _DIFFERENCE_STEP = 1e-5  # of gamma; or for a ratio, of itself and its error
 
 
@@ -58,7 +59,7 @@ class NearbyPoles(NamedTuple):
         z = self.threshold + k * k
         z_slopes = 2 * k * self.slopes[:, pole]
         twice = np.copysign(2.0, z.imag)
-        return np.array([z.real, twice * z.imag]), np.array([z_slopes.real, twice * z_slopes.imag])
+        return np.array([z.real, abs(2 * z.imag)]), np.array([z_slopes.real, twice * z_slopes.imag])
 
 
 def distance_from_physical(k: np.ndarray) -> np.ndarray:
@@ -94,4 +95,9 @@ def nearby_poles(
     with np.errstate(all="ignore"):
         upper, lower = Denominator.of(decays, moved).zeros(zeros.k, _FOLLOWING_STEPS).k
     slopes = (upper - lower) / (2 * steps[:, None])
-    return NearbyPoles(denominator, float(threshold), zeros.k[chosen], slopes[:, chosen])
+    k, slopes = zeros.k[chosen], slopes[:, chosen]
+
+    # Below the lowest threshold, a bound or a virtual state has no width at all. Only rounding gives it one.
+    is_real = (threshold == zeros.thresholds[0]) & (np.abs(k.real) < _ROUNDING * np.abs(k.imag))
+    k, slopes = (np.where(is_real, 1j * values.imag, values) for values in (k, slopes))
+    return NearbyPoles(denominator, float(threshold), k, slopes)

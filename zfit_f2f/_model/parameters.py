@@ -303,7 +303,7 @@ def width_parameter(argument: Any, window: Window, *, smeared: bool) -> Paramete
 
 
 def start_of(argument: Any, parameter: Parameter) -> float | None:
-    """Return where a listed resonance's `parameter` starts, given the caller's `argument`; or None to search."""
+    """Return where a `parameter` starts, given the caller's `argument`; or None if it is searched."""
     if not (is_number(argument) or parameter.is_placed):
         return None
     start = as_number(argument, parameter.name) if is_number(argument) else parameter.start

@@ -47,6 +47,7 @@ class PropagatorModel(ResonanceModel):
     decays: tuple[PhaseSpace, ...] = ()
     has_cross_term: bool = False
     given_starts: tuple[float | None, ...] = ()
+    has_curved_valley = True  # all terms of D may grow together
 
     @property
     def further_amplitudes(self) -> tuple[str, ...]:

@@ -139,20 +139,22 @@ def model_of(propagator: Propagator, window: Window) -> PropagatorModel:
     decays = as_decays(propagator.decays, window)
     m, gamma, *ratios = (None if is_number(argument) else argument for argument in propagator._arguments)
 
+    has_near_threshold = bool(thresholds_near([decay.threshold for decay in decays], window))
+    is_coupled = has_near_threshold or len(decays) > 1  # m and gamma may then be far from what is seen
     mass = mass_parameter(m, window)
     width = width_parameter(gamma, window, smeared=False)
-    if len(decays) > 1 and m is None:
+    if is_coupled and m is None:
         mass = mass._replace(lower=window.low - window.length, upper=window.high + window.length)
-    if len(decays) > 1 and gamma is None:
+    if is_coupled and gamma is None:
         width = width._replace(upper=_WIDEST_COUPLED * window.length)
-    least_mass = decays[0].threshold + _ABOVE_THRESHOLD * window.length
+    least_mass, least_width = floors_of(decays, window)
     if (mass.start if mass.is_placed else mass.upper) <= least_mass:
         raise ValueError(
             f"m must lie above {decays[0].threshold:g}, since the first decay must be open at m. List an "
             "open decay first."
         )
     mass = mass._replace(lower=max(mass.lower, least_mass), start=max(mass.start, least_mass))
-    width = width._replace(lower=max(width.lower, min(_NARROWEST * window.length, width.start)))
+    width = width._replace(lower=max(width.lower, min(least_width, width.start)))
 
     x = Window(max(window.low, least_mass), window.high).grid(_PLACES).astype(complex)
     first, *others = np.abs(phase_spaces(decays, x)).max(axis=1)
@@ -168,9 +170,14 @@ def model_of(propagator: Propagator, window: Window) -> PropagatorModel:
         width,
         tuple(further),
         decays,
-        has_cross_term=bool(thresholds_near([decay.threshold for decay in decays], window)),
+        has_cross_term=has_near_threshold,
         given_starts=tuple(map(start_of, propagator._arguments, parameters)),
     )
+
+
+def floors_of(decays: Sequence[PhaseSpace], window: Window) -> tuple[float, float]:
+    """Return the least m and the least gamma that a fit may try."""
+    return decays[0].threshold + _ABOVE_THRESHOLD * window.length, _NARROWEST * window.length
 
 
 def ratio_names(n_ratios: int) -> list[str]:

@@ -39,7 +39,6 @@ if TYPE_CHECKING:
     from .setup import Setup
 
 _DIFFERENCE_STEP = 1e-3  # of a parameter's size
-_SIZE = 0.4  # of the change that would move D by its own modulus; a simple pole's sizes are about that
 _AROUND_POLE = np.array([-1.0, 0.0, 1.0])  # the points of a parabola, in half widths from the pole
 _THE_FIT, _OTHER_COPIES = slice(0, 1), slice(1, None)
 
@@ -141,7 +140,7 @@ class PropagatorShapes:
         denominator = self._denominator(line_shape, stretch)
         zeros = denominator.zeros()
         place, half_width = denominator.structure(zeros)  # (fits, 1, 1)
-        sizes = self._sizes(denominator, place + 1j * np.hypot(half_width, table.smearing.sigma[..., None]))
+        sizes = denominator.sizes(place + 1j * np.hypot(half_width, table.smearing.sigma[..., None]))
         steps = _DIFFERENCE_STEP * sizes
         if depth >= POLES:
             steps[1] = np.minimum(steps[1], line_shape[1] / 4)  # gamma stays positive
@@ -202,20 +201,6 @@ class PropagatorShapes:
         """Return D in masses that are free of the mass scale, as the thresholds are."""
         m, gamma, *ratios = line_shape
         return Denominator(self._decays, m / stretch, gamma / stretch, ratios)
-
-    def _sizes(self, denominator: Denominator, x: np.ndarray) -> np.ndarray:
-        """Return the change of each parameter that would alter the shapes wholly: (parameters, fits, 1).
-
-        That is the change which moves D by its own modulus, at a complex mass `x` that stands for the peak.
-        """
-        factors = phase_spaces(self._decays, x)
-        modulus = np.abs(denominator.given(x, factors))
-        width_term = np.abs(sum(g * f for g, f in zip(denominator.couplings, factors, strict=True)))
-        m, first = denominator.m, self._decays[0]
-        # The couplings hold 1 / f_0(m), which is steep near the first threshold.
-        by_mass = 2 * m + width_term * (first.l + 0.5) / (m - first.threshold)
-        by_ratios = [denominator.couplings[0] * np.abs(factor) for factor in factors[1:]]
-        return (_SIZE * modulus / np.array([by_mass, width_term / denominator.gamma, *by_ratios]))[..., 0]
 
     def _smeared(self, pole: Pole, resolution_values: np.ndarray) -> Smeared:
         """Return K[F] of some poles, which are (fits, poles)."""

@@ -112,6 +112,9 @@ class ResonanceModel:
     further: tuple[Parameter, ...] = ()
     # The limits of n_sym with no interference, where a resonance can only add events.
     plain_limits: ClassVar[tuple[float, float]] = 0.0, np.inf
+    # Whether its parameters may lie in a long, curved valley of the likelihood. The least distance from the
+    # minimum then spoils the Hessian's second part, so errors come from the first alone (see `channel.py`).
+    has_curved_valley: ClassVar[bool] = False
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

@@ -1,4 +1,4 @@
-"""What a result holds of a `Propagator` beside its mass and its width: its decays, its ratios and its pole."""
+"""What a result holds of a `Propagator` beside m and gamma: its decays, its ratios and its pole."""
 
 from __future__ import annotations
 

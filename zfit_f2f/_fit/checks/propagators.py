@@ -48,8 +48,8 @@ def check_propagator(
 
     if len(decays) > 1 and is_open[:2].any():
         yield (
-            f"The data do not fix m and gamma{which}, which can grow together while the shape stays the same. "
-            "Their errors mislead. Quote the pole, and check its errors with toys."
+            f"The data do not fix m and gamma{which}, which can grow together while the shape stays the "
+            "same. Their errors mislead. Quote the pole, and check its errors with toys."
         )
     for name, is_ratio_open in zip(names[2:], is_open[2:], strict=True):
         if is_ratio_open:
@@ -68,7 +68,7 @@ def check_propagator(
 def _check_sheet(poles: NearbyPoles, covariance: np.ndarray, which: str) -> Iterator[str]:
     """Yield a warning if the nearest pole changes its sheet when the parameters move within their errors.
 
-    The parameters are drawn from their Gaussian, always with the same seed, and each k follows to first order.
+    The parameters are drawn from their Gaussian, with a fixed seed, and each k follows to first order.
     """
     rng = np.random.default_rng(0)
     shifts = rng.multivariate_normal(np.zeros(len(covariance)), covariance, _N_DRAWS, check_valid="ignore")

@@ -151,6 +151,10 @@ class Candidate:
         """Where each pole is, and its natural width: (poles, 2). A simple pole's are its own parameters."""
         return self.problem.channels[0].positions(self.minimum.values)
 
+    def index_of(self, model: ResonanceModel) -> int:
+        """Return the number of the pole that has a listed resonance's `model`."""
+        return next(index for index, pole in enumerate(self.poles) if pole.model is model)
+
     def line_shape(self, pole: int) -> np.ndarray:
         """Return the values of one pole's mass, width and any further line-shape parameters."""
         return self.minimum.values[self.problem.line_shape_places[pole]]

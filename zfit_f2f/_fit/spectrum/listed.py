@@ -21,11 +21,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import optimize
 
+from ..._math.window import Window
 from ..._model.propagator import PropagatorModel
 from ..._model.simple_pole import Dip
 from ..start import Region
 from .background_choice import on_best_backgrounds, unbarred
-from .candidates import NEGLIGIBLE_GAIN, Candidate, CandidatePole, held_at
+from .candidates import NEGLIGIBLE_GAIN, Candidate, CandidatePole, best_of, held_at
 from .propagators import placed_anew, with_propagator
 from .request import Listed, Request
 from .search import Found, PoleSearch
@@ -51,8 +52,12 @@ def search_for(request: Request) -> Found:
             f"resonances asks for {len(request.listed)}, but the data have only enough bins, events or "
             f"points for {most}, beside the background."
         )
-    complete = _complete_fit(search)
-    return complete if request.is_open else _closed(complete)
+    if any(isinstance(resonance.model, PropagatorModel) for resonance in request.listed):
+        listed_alone = _with_propagators(search)
+        complete = _complete_with_propagators(search, listed_alone)
+    else:
+        listed_alone, complete = None, _complete_fit(search)
+    return complete if request.is_open else _closed(complete, listed_alone)
 
 
 def _backgrounds_alone(search: PoleSearch) -> tuple[Candidate, Candidate | None]:
@@ -64,8 +69,6 @@ def _backgrounds_alone(search: PoleSearch) -> tuple[Candidate, Candidate | None]
 def _complete_fit(search: PoleSearch) -> Found:
     """Return the fit with the listed poles, and with all others that gain their penalty."""
     listed, window = search.request.listed, search.request.window
-    if any(isinstance(resonance.model, PropagatorModel) for resonance in listed):
-        return _complete_with_propagators(search)
     options = []
     if any(resonance.is_placed(window) or resonance.start[1] is not None for resonance in listed):
         from_starts = search.counted(_with_listed(search, search.stiffest, listed))
@@ -88,17 +91,23 @@ def _rank(found: Found) -> tuple[bool, float]:
     return not _keeps_starts(found.best, found.request.listed), criterion
 
 
-def _complete_with_propagators(search: PoleSearch) -> Found:
-    """Return the complete fit for a list that holds propagators, by the steps of `propagators.py`."""
-    listed = search.request.listed
-    propagators = [resonance for resonance in listed if isinstance(resonance.model, PropagatorModel)]
-    simple_poles = [resonance for resonance in listed if not isinstance(resonance.model, PropagatorModel)]
+def _with_propagators(search: PoleSearch) -> Candidate:
+    """Return the fit of a list that holds propagators, and of nothing else. Those with a start go in first."""
+    fit, simple_poles = search.stiffest, []
+    for resonance in sorted(search.request.listed, key=lambda resonance: resonance.start[0] is None):
+        if isinstance(resonance.model, PropagatorModel):
+            fit = with_propagator(fit, resonance)
+        else:
+            simple_poles.append(resonance)
+    return _with_listed(search, fit, simple_poles)
 
-    fit = search.stiffest
-    for propagator in sorted(propagators, key=lambda propagator: propagator.start[0] is None):
-        fit = with_propagator(fit, propagator)
-    found = search.counted(_with_listed(search, fit, simple_poles))
-    for propagator in propagators:
+
+def _complete_with_propagators(search: PoleSearch, listed_alone: Candidate) -> Found:
+    """Return the complete fit for such a list, by the steps of `propagators.py`."""
+    found = search.counted(listed_alone)
+    for propagator in search.request.listed:
+        if not isinstance(propagator.model, PropagatorModel):
+            continue
         options = [Found(search, other) for other in placed_anew(found.best, propagator)]
         best = min(options, key=_rank)
         keeps_more_starts, gain = np.subtract(_rank(found), _rank(best))
@@ -156,10 +165,7 @@ def _distances(fit: Candidate, resonance: Listed) -> np.ndarray:
 
 def _keeps_starts(fit: Candidate, listed: Sequence[Listed]) -> bool:
     """Tell whether the pole of each of some listed resonances is still at its start."""
-    models = [id(pole.model) for pole in fit.poles]
-    return all(
-        np.isfinite(_distances(fit, resonance)[models.index(id(resonance.model))]) for resonance in listed
-    )
+    return all(np.isfinite(_distances(fit, resonance)[fit.index_of(resonance.model)]) for resonance in listed)
 
 
 def _claimed(counted: Found) -> tuple[Candidate, list[Listed]]:
@@ -190,10 +196,12 @@ def _claimed(counted: Found) -> tuple[Candidate, list[Listed]]:
     return fit.refitted(poles), list(unclaimed.values())
 
 
-def _closed(complete: Found) -> Found:
+def _closed(complete: Found, listed_alone: Candidate | None) -> Found:
     """Return the fit for a closed list, given the complete one.
 
     A pole that a count would not report either stays in the model, unless the caller gave the model whole.
+    Poles that overlap may have large amplitudes that cancel, and then leave a poor start when one is dropped.
+    So an earlier fit of the list alone is tried too, if there is one.
     """
     search, fit, request = complete.search, complete.best, complete.request
 
@@ -207,16 +215,26 @@ def _closed(complete: Found) -> Found:
         return complete
     kept = [pole for pole in range(len(fit.poles)) if pole not in surplus]
     closed = on_best_backgrounds(on_best_backgrounds(fit.without(surplus)).released())
+    if listed_alone is not None and len(kept) == len(request.listed):
+        closed = best_of(closed, on_best_backgrounds(listed_alone))
 
-    # A pole that the caller has placed must stay within the tether about its place in the complete fit.
-    placed = {id(resonance.model) for resonance in request.listed if resonance.is_placed(request.window)}
-    for index, pole in enumerate(kept):
-        tether = fit.tethered(pole).tether
-        assert tether is not None
-        is_within = all(
-            parameter.lower <= value <= parameter.upper
-            for parameter, value in zip(tether.parameters, closed.line_shape(index), strict=True)
-        )
-        if id(fit.poles[pole].model) in placed and not is_within:
-            return complete
-    return Found(search, closed, runner_up=fit)
+    if all(_has_stayed(resonance, fit, closed, request.window) for resonance in request.listed):
+        return Found(search, closed, runner_up=fit)
+    return complete
+
+
+def _has_stayed(resonance: Listed, complete: Candidate, closed: Candidate, window: Window) -> bool:
+    """Tell whether a listed resonance may be where the `closed` fit has it, given the `complete` fit.
+
+    One that the caller has placed must stay within its tether. A propagator is placed by its decays, and must
+    keep its structure.
+    """
+    before, after = complete.index_of(resonance.model), closed.index_of(resonance.model)
+    if isinstance(resonance.model, PropagatorModel):
+        return bool(complete.matches(closed)[before, after])
+    tether = complete.tethered(before).tether
+    assert tether is not None
+    return not resonance.is_placed(window) or all(
+        parameter.lower <= value <= parameter.upper
+        for parameter, value in zip(tether.parameters, closed.line_shape(after), strict=True)
+    )
