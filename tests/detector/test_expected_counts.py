@@ -241,11 +241,10 @@ def test_a_background_beside_a_smeared_threshold_has_no_ripples():
     assert_near(result, 500, 25, 0.1)
 
 
-@pytest.mark.filterwarnings("ignore::zfit_f2f.F2FWarning")
-def test_a_steep_spectrum_at_a_smeared_threshold_asks_for_a_response():
-    factor = [spectra.efficiency, f2f.PhaseSpace(173, 173)]
-    result = f2f.fit(spectra.top_pairs(1.6)[0], 3, resolution=f2f.RelativeResolution(0.05), factor=factor)
-    assert "as a Response" in " ".join(result.warnings)
+def test_a_steep_spectrum_at_a_smeared_threshold_needs_no_response():
+    options = {"factor": [spectra.efficiency, f2f.PhaseSpace(173, 173)], "envelope": True}
+    result = f2f.fit(spectra.top_pairs(1.6)[0], 3, resolution=f2f.RelativeResolution(0.05), **options)
+    assert_near(result, 500, 25, 0.3)
 
 
 @pytest.mark.filterwarnings("ignore::zfit_f2f.F2FWarning")

@@ -10,6 +10,8 @@ shape of a known *factor*, such as an efficiency, or else 1. The derivatives are
 
     dB/dN = B / N,      dB/dc_j = B (P_j - <P_j>),      <P_j> = (integral of f b P_j) / A
 
+Under a resolution, a `Predictor` smears f b and normalises it again (see `prediction.py`).
+
 `ExponentialBackground` computes these for any basis. `PolynomialBackground` takes Legendre polynomials, and
 `FreePolynomial` is the one that we make if the user gives only a degree, or leaves the choice to us.
 `_zfit/backgrounds.py` adds templates, and users' own zfit PDFs.
@@ -23,22 +25,26 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._data.arguments import Observable
 from .._lazy import zfit_side
 from .._math.bases import NODES_PER_CELL, SMOOTH_CELLS, legendre_basis
+from .._math.convolution import graded_breaks
 from .._math.window import Window
 from .factor import Factor, Shape
 from .parameters import Parameter
 from .resolution import Resolution
+from .response import Response
 from .sites import NOWHERE, Sites
 from .terms import Densities, Density, Term, ZfitTerms
 
 if TYPE_CHECKING:
     from zfit.interface import ZfitParameter, ZfitPDF
+
+    from ..pdf._background import SeenBackground
 
 YIELD = "background yield"  # the name of the parameter N
 _NODES_PER_SMOOTH_CELL = 4  # fewer than for a PDF of unknown shape
@@ -92,6 +98,12 @@ class Background(Term):
                 return index
         return None
 
+    def with_cusps(self, breaks: np.ndarray) -> np.ndarray:
+        """Return some `breaks` of a quadrature, joined by those that follow the background's cusps."""
+        if not self.thresholds.size:
+            return breaks
+        return np.union1d(breaks, graded_breaks(self.thresholds, self.window))
+
     @cached_property
     def cell_widths(self) -> np.ndarray:
         """The length that each point of the mesh stands for: half of the cell on either side of it."""
@@ -127,6 +139,21 @@ class Background(Term):
         """Return the extended PDF, given a zfit parameter or a number for each of `self.parameters`."""
         return self.pdf
 
+    def _seen_pdf(
+        self, true: ZfitPDF, obs: Any, resolution: Any, events: ZfitParameter | float
+    ) -> SeenBackground:
+        """Return the PDF `true` times the factor, through a `resolution` that is given as for our PDFs."""
+        is_matrix = isinstance(resolution, Response)
+        return zfit_side.SeenBackground(
+            true,
+            obs,
+            factor=None if self.shape is None else self.shape.parts,
+            resolution=None if is_matrix else resolution,
+            response=resolution if is_matrix else None,
+            thresholds=self.thresholds.tolist() or None,
+            extended=events,
+        )
+
     def enter(self, total: ZfitTerms, parameters: Sequence[ZfitParameter | float]) -> None:
         """Give `F2FTotalPDF` its background."""
         total.background = self.as_zfit(parameters)
@@ -157,12 +184,13 @@ class NoBackground(Background):
         on_mesh = np.zeros((n_fits, self.mesh.size))
         return Density(rows, on_mesh, values)
 
-    def as_zfit(self, parameters: Sequence[ZfitParameter | float]) -> ZfitPDF:
-        """Return a PDF with no events, which still carries the factor."""
-        flat = zfit_side.SmoothBackground(self.window, 0, extended=0.0)
-        if self.shape is None:
-            return flat
-        return zfit_side.SeenBackground(flat, self.window, factor=self.shape.parts, extended=0.0)
+    def enter(self, total: ZfitTerms, parameters: Sequence[ZfitParameter | float]) -> None:
+        """Give `F2FTotalPDF` a background with no events, which takes the remainder through the detector."""
+        total.background = zfit_side.SmoothBackground(self.window, 0, extended=0.0)
+        if self.shape is not None or self.thresholds.size:
+            # A response matrix needs counts, and those have no remainder without a background.
+            resolution = None if isinstance(total.resolution, Response) else total.resolution
+            total.background = self._seen_pdf(total.background, self.window, resolution, 0.0)
 
 
 class ExponentialBackground(Background):
@@ -256,7 +284,7 @@ class FreePolynomial(PolynomialBackground):
     It is multiplied by the factor's `shape`. With a `response` matrix it spans the matrix's true bins, and is
     folded. Either way its yield counts the events that are measured in the window.
 
-    It has no `pdf`: one is slow to make and loads TensorFlow, so `as_zfit` makes it on demand.
+    It has no `pdf`: one is slow to make and loads TensorFlow, so `enter` makes it on demand.
     """
 
     is_true = True
@@ -265,7 +293,7 @@ class FreePolynomial(PolynomialBackground):
         self, observable: Observable, degree: int, *, log: bool, factor: Factor, resolution: Resolution
     ) -> None:
         response = resolution.response
-        self.shape = factor.under_background
+        self.shape = factor.shape
         self._obs = observable.obs
         self._response = response
         window = observable.window if response is None else response.window
@@ -276,7 +304,7 @@ class FreePolynomial(PolynomialBackground):
     def _normalising_quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         """Return nodes and weights for A. The weights hold f, and the chance to be measured in the window."""
         edges = self.mesh[[0, -1]] if self._response is None else self._response.true_edges
-        breaks = NOWHERE if self.shape is None else self.shape.breaks
+        breaks = self.with_cusps(NOWHERE if self.shape is None else self.shape.breaks)
         sites = Sites(edges, NOWHERE, self.mesh, self.order, breaks)
         nodes = sites.nodes[0]
         weights = sites.weights
@@ -287,16 +315,19 @@ class FreePolynomial(PolynomialBackground):
             weights = weights * self.shape(nodes)
         return nodes, weights
 
-    def as_zfit(self, parameters: Sequence[ZfitParameter | float]) -> ZfitPDF:
-        """Return a `SmoothBackground`, within a `SeenBackground` if a factor or a response acts on it."""
-        events, *coeffs = parameters
-        smooth = partial(zfit_side.SmoothBackground, degree=len(coeffs), log=self.log, coeffs=coeffs)
-        if self.shape is None and self._response is None:
-            return smooth(self._obs, extended=events)
-        return zfit_side.SeenBackground(
-            smooth(self.window, extended=1.0),
-            self._obs,
-            factor=None if self.shape is None else self.shape.parts,
-            response=None if self._response is None else self._response.given,
-            extended=events,
+    def enter(self, total: ZfitTerms, parameters: Sequence[ZfitParameter | float]) -> None:
+        """Give `F2FTotalPDF` the PDF of b, within a `SeenBackground` if the detector acts on it."""
+        events, *coefficients = parameters
+        if self.shape is None and self._response is None and not self.thresholds.size:
+            total.background = self._true_pdf(self._obs, coefficients, events)
+        else:
+            true = self._true_pdf(self.window, coefficients, 1.0)
+            total.background = self._seen_pdf(true, self._obs, total.resolution, events)
+
+    def _true_pdf(
+        self, obs: Any, coefficients: Sequence[ZfitParameter | float], events: ZfitParameter | float
+    ) -> ZfitPDF:
+        """Return b as an extended PDF on `obs`, before any factor or detector."""
+        return zfit_side.SmoothBackground(
+            obs, len(coefficients), log=self.log, coeffs=coefficients, extended=events
         )

@@ -10,7 +10,8 @@ A *curve* is a `PhaseSpace`, or a `Polyline` that `factor_tables.py` made of a t
 the average of the curves' product over the *window*, the range of x that is fitted. So the shape averages 1.
 
 `poles.py` multiplies the resonances' amplitudes by the size, and `modulation.py` multiplies their line shapes
-by the shape. A background that we build ourselves takes the shape alone.
+by the shape. A background that we build ourselves takes the shape alone, and `convolution.py` smears
+the product.
 
 A new kind of curve must be callable on NumPy's arrays and on TensorFlow's tensors. It needs a branch in
 `as_factor`, and an entry in `pdf/_storage.py` if PDFs that hold it are to be stored.
@@ -36,6 +37,7 @@ from .._data.arguments import (
 from .._lazy import is_zfit, zfit_side
 from .._math.arrays import namespace_of
 from .._math.bases import SMOOTH_CELLS
+from .._math.convolution import cell_nodes, lagrange_basis
 from .._math.smearing import FEW_OFFSETS, MANY_OFFSETS
 from .._math.window import Window
 from .constraints import Prior
@@ -54,16 +56,18 @@ FactorLike: TypeAlias = "ParameterLike | Callable[[Any], Any] | Sequence[Any] | 
 _MOST_NUMBERS = 10  # in a list of parts; a luminosity, efficiencies and branching fractions are fewer
 _FOR_EACH_BIN = "For a value in each bin, pass factor=(centres, values)."
 
-# For integrating a shape: cells are halved until the integral over each is good enough.
+# For resolving a shape: cells are halved until it is a polynomial in each.
+_TOLERANCE = 1e-5  # of the shape's largest value
+_FULL_WEIGHT_WIDTH = 1 / 256  # of the window; the error in a narrower cell counts in proportion to its width
+_MAX_HALVINGS = 26
+_MAX_BREAKS = 1000
+_TEST_PLACES = (1 - np.cos(np.linspace(0, np.pi, 9))) / 2  # fractions of a cell, where interpolation is worst
 _GAUSS_ORDER = 4
-_CELL_TOLERANCE = 3e-7  # of the shape's whole area
-_MAX_HALVINGS = 16
 
-# For smearing a shape.
+# For smearing a pole that a shape multiplies.
 _GRID_CELLS = 2049  # across the window
 _SIGMA_CELLS = 8  # across the window; the resolution is interpolated within them
 _SMEARING_TOLERANCE = 1e-4  # of the smeared shape's largest value, for `FEW_OFFSETS` to be enough
-_RESIDUAL_EDGES = np.linspace(-6.5, 6.5, 79)  # in sigmas
 
 
 class Polyline(NamedTuple):
@@ -88,6 +92,9 @@ class Shape:
         The range of true masses, and the mean of the curves' product over it.
     breaks
         Where a quadrature must end cells, beside those of an even mesh, to follow thresholds and kinks.
+    all_breaks
+        The edges of cells in each of which the shape is nearly a polynomial. They reach the window's length
+        beyond each of its ends, since smearing brings events in from there.
     """
 
     def __init__(self, parts: Sequence[PhaseSpace | Polyline], window: Window) -> None:
@@ -102,12 +109,13 @@ class Shape:
 
         self.mean = 1.0  # so that it is the plain product which is integrated
         even_edges = window.grid(SMOOTH_CELLS)
-        first_edges = np.union1d(even_edges, np.clip(thresholds, window.low, window.high))
-        area, edges = self._adaptive_integral(first_edges)
+        self.all_breaks = self._resolving_edges(thresholds)
+        self.breaks = np.setdiff1d(np.clip(self.all_breaks, *window), even_edges)
+        cells = Sites(even_edges[[0, -1]], NOWHERE, even_edges, _GAUSS_ORDER, self.breaks)
+        (area,) = cells.collect(self(cells.nodes[0]))
         if not area > 0:
             raise ValueError(f"factor is zero in all of the window {window}.")
         self.mean = float(area / window.length)
-        self.breaks = np.setdiff1d(edges, even_edges)
 
     def __call__(self, x: np.ndarray | tf.Tensor) -> np.ndarray | tf.Tensor:
         """Return the shape at the true masses `x`."""
@@ -121,63 +129,54 @@ class Shape:
         residuals, weights = offsets
         return self(x[:, None] - sigma[:, None] * residuals) @ weights
 
-    def smeared_by_cells(self, x: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-        """Return the shape as it is measured at `x`, if each true mass y is smeared by its own Gaussian.
+    def _resolving_edges(self, thresholds: Sequence[float]) -> np.ndarray:
+        """Halve cells until the polynomial through the nodes of each is close to the shape.
 
-        `sigma` is the resolution at each of `x`. With phi the standard normal density, the result is::
-
-            integral shape(y) phi(t) / sigma(y) dy,        t = (y - x) / sigma(y)
-
-        The integral is a sum over even cells in t, each with the shape's area in it. At a threshold, the
-        shape's values at single nodes would leave ripples.
+        A table bends only at its own points, its *knots*. So the shape is tested at those too, and a cell
+        that holds any is cut at one of them.
         """
-        masses, mass_sigmas = self._continued_resolution(x, sigma)
-        mesh = np.union1d(np.linspace(masses[0], masses[-1], 8 * x.size), self.breaks)
-        cumulative_area = np.append(0, self._areas(mesh).cumsum())
+        window = self.window
+        low, high = window.low - window.length, window.high + window.length
+        tables = [part.x for part in self.parts if isinstance(part, Polyline)]
+        knots = np.unique(np.clip(np.concatenate([[low, high], *tables]), low, high))
+        largest = self(np.append(window.grid(SMOOTH_CELLS), np.clip(knots, *window))).max()
 
-        # Solve y = x + t sigma(y) by iteration, at the edges of the cells. Arrays are (x, edges in t).
-        sigmas = mass_sigmas[1:-1, None]
-        for _ in range(5):
-            true_masses = x[:, None] + sigmas * _RESIDUAL_EDGES
-            sigmas = np.interp(true_masses, masses, mass_sigmas)
-        areas = np.diff(np.interp(true_masses, mesh, cumulative_area))
-        areas_over_sigma = np.abs(2 * areas / (sigmas[:, 1:] + sigmas[:, :-1]))
-
-        # Cells add their width^2 / 12 to the variance (Sheppard's correction), so phi is narrowed by as much.
-        cell_width = _RESIDUAL_EDGES[1] - _RESIDUAL_EDGES[0]
-        variance = 1 - cell_width**2 / 12
-        t = (_RESIDUAL_EDGES[1:] + _RESIDUAL_EDGES[:-1]) / 2
-        phi = np.exp(-(t**2) / (2 * variance)) / math.sqrt(math.tau * variance)
-        return areas_over_sigma @ phi
-
-    def _continued_resolution(self, x: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return `x` with a distant mass added at each end, and a positive sigma at each of those masses.
-
-        Beyond the window a resolution need not be defined, so sigma goes on in a straight line.
-        """
-        reach = 2 * _RESIDUAL_EDGES[-1] * sigma.max()
-        end_slopes = np.gradient(sigma, x)[[0, -1]]
-        below, above = sigma[[0, -1]] + end_slopes * [-reach, reach]
-        masses = np.array([x[0] - reach, *x, x[-1] + reach])
-        return masses, np.maximum([below, *sigma, above], 1e-9 * self.window.length)
-
-    def _areas(self, edges: np.ndarray, cuts: np.ndarray = NOWHERE) -> np.ndarray:
-        """Return the shape's integral over each cell, by a Gauss rule in each piece that the `cuts` leave."""
-        cells = Sites(edges, NOWHERE, edges, _GAUSS_ORDER, cuts)
-        return cells.collect(self(cells.nodes[0]))
-
-    def _adaptive_integral(self, edges: np.ndarray) -> tuple[float, np.ndarray]:
-        """Halve each cell whose integral changes on halving. Return the whole area, and the final edges."""
+        edges = np.unique(np.clip([low, *thresholds, high], low, high))
+        starts, ends = edges[:-1], edges[1:]  # of the cells that are still to be tested
         for _ in range(_MAX_HALVINGS):
-            middles = (edges[1:] + edges[:-1]) / 2
-            rough = self._areas(edges)
-            fine = self._areas(edges, middles)
-            area = fine.sum()
-            is_too_wide = np.abs(rough - fine) > _CELL_TOLERANCE * area
-            if not is_too_wide.any():
+            errors, heights = self._interpolation_errors(starts, ends, knots)
+            weights = np.minimum((ends - starts) / (_FULL_WEIGHT_WIDTH * window.length), 1)
+            is_too_wide = weights * errors > _TOLERANCE * np.maximum(heights, largest)
+            if not is_too_wide.any() or edges.size + is_too_wide.sum() > _MAX_BREAKS:
                 break
-            edges = np.union1d(edges, middles[is_too_wide])
-        return area, edges
+            starts, ends = starts[is_too_wide], ends[is_too_wide]
+            cuts = _cuts_near_middles(starts, ends, knots)
+            edges = np.union1d(edges, cuts)
+            starts, ends = np.sort([*starts, *cuts]), np.sort([*cuts, *ends])
+        return edges
+
+    def _interpolation_errors(
+        self, starts: np.ndarray, ends: np.ndarray, knots: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return for each of some rising cells the largest error of interpolation, and the largest value."""
+        at_nodes = self(cell_nodes(np.column_stack([starts, ends]))[:, 0])  # (cells, nodes)
+        test_places = starts[:, None] + (ends - starts)[:, None] * _TEST_PLACES
+        x = np.append(test_places, knots)
+        cells = np.append(np.arange(starts.size).repeat(_TEST_PLACES.size), np.searchsorted(ends[:-1], knots))
+        is_inside = (starts[cells] <= x) & (x <= ends[cells])
+        x, cells = x[is_inside], cells[is_inside]
+
+        weights = lagrange_basis(x[:, None], starts[cells], ends[cells])[:, 0]
+        errors = np.zeros(starts.size)
+        np.maximum.at(errors, cells, np.abs((weights * at_nodes[cells]).sum(axis=1) - self(x)))
+        return errors, at_nodes.max(axis=1)
+
+
+def _cuts_near_middles(starts: np.ndarray, ends: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """Return the knot nearest to the middle of each cell, or that middle if the cell holds no knot."""
+    middles = (starts + ends) / 2
+    nearest = knots[np.searchsorted((knots[1:] + knots[:-1]) / 2, middles)]
+    return np.where((starts < nearest) & (nearest < ends), nearest, middles)
 
 
 class Factor:
@@ -193,10 +192,9 @@ class Factor:
         The independent parameters behind `given`, as entries of a fit's vector.
     shape
         The `Shape`, or None if there are no curves.
-    under_background
-        The shape that multiplies a background of ours. It differs from `shape` only at a threshold.
     offsets
-        The quadrature rule by which a Gaussian resolution smears the shape: residuals in sigmas, and weights.
+        The quadrature rule by which a Gaussian resolution smears a pole times the shape. It holds residuals
+        in sigmas, and their weights.
     warnings
         Doubts about what the caller meant.
     """
@@ -261,12 +259,6 @@ class Factor:
         least_sigma = shape.window.length / 50 if resolution.is_unknown else 0.0
         if _needs_many_offsets(shape, x, np.maximum(sigma, least_sigma)):
             factor.offsets = MANY_OFFSETS
-
-        # A background is not smeared. If it ended at a threshold, it could not hold the events that the
-        # resolution moves across. So it takes a smeared shape.
-        if sigma.any() and not shape(x - 3 * sigma).all():
-            smeared = Polyline(x, shape.smeared_by_cells(x, sigma))
-            factor.under_background = Shape([smeared], shape.window)
         return factor
 
     def as_argument(self) -> list[float | ZfitParameter | PhaseSpace | Polyline] | None:

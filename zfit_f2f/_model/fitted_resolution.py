@@ -146,6 +146,10 @@ class FreeGaussian(Resolution):
         sizes[:, :1] = np.maximum(values[:, :1], 0.2 * line_width)
         return sizes
 
+    def _shares_at(self, values: np.ndarray) -> np.ndarray:
+        """Return the shares of the core and of any tails' Gaussians, for one fit's `values`."""
+        return _shares_of_gaussians(values[None])[:, 0] if self.given.tails else super()._shares_at(values)
+
     def _quadrature(self, values: np.ndarray, offsets: Quadrature) -> Quadrature:
         """Return residuals in sigmas that reach into any tails. With tails, weights are (fits, 1, nodes)."""
         if not self.given.tails:

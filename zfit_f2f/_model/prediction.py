@@ -6,8 +6,15 @@ The expected density is ("The model" in docs/method.md)::
 
 The S_k are the resonances with their interference, which `poles.py` computes. The background B, the remainder
 R and any further *smooth terms* each compute themselves (`terms.py`). A `Predictor` adds them all up, and its
-`Readout` does what is left of the measurement: it folds with a response matrix, and cuts out the stretches of
-x that the user excluded. Both steps are linear, so they act on derivatives as they do on values.
+`Readout` does what is left of the measurement: it folds with a response matrix or smears the smooth terms,
+and cuts out the stretches of x that the user excluded. These steps are linear, so they act on derivatives as
+they do on values.
+
+Smearing moves events across the window's edges. A background's yield N counts those that are measured inside,
+so a smeared background is divided by u, the integral of ``B / N`` over the window. For any other parameter
+t::
+
+    d(B / u)/dt = (dB/dt - (B / N) (the integral of dB/dt) / u) / u                            (1)
 
 A `Setup` is the channel's model, and a `Layout` says where each parameter stands in the channel's vector.
 On the axes of arrays, *fits* is a batch of such vectors. *Sites* are the bins, which hold integrals of nu,
@@ -18,27 +25,31 @@ parameter.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._data.exclusion import Stretches, is_kept
 from .._math.bases import SMOOTH_CELLS
+from .convolution import Convolution, ConvolutionBySite, Convolved, convolution_at
 from .layout import Layout
 from .poles import Lines, Poles
-from .resonance import NO_POLES
+from .resonance import NO_POLES, RESOLUTION
 from .setup import Setup
 from .sites import NOWHERE, Sites
 from .terms import BACKGROUND, Density, Term
 
 
 class Prediction(NamedTuple):
-    """A channel's model for a batch of fits. The last two fields are None if the resonances were left out."""
+    """A channel's model for a batch of fits. `poles` and `lines` are None if the resonances were left out."""
 
     rows: np.ndarray  # nu and its derivatives: (fits, 1 + parameters, sites)
     terms: dict[str, Density]  # each smooth term by name, with the derivatives in its own parameters only
     poles: Any = None  # an array of the S_k: (fits, poles, sites)
     lines: Lines | None = None  # where the resonances are seen, and how wide they are
+    # What the smeared terms add to the derivatives in the resolution: (fits, its parameters, sites).
+    smooth_by_resolution: np.ndarray | float = 0.0
 
     @property
     def background(self) -> Density:
@@ -71,13 +82,15 @@ class Readout:
     the channel has                                   `true`                       `smooth`
     ================================================  ===========================  ======================
     no response matrix                                the bins and points          the same
+    a resolution that `smears` the background         the bins and points          nodes in the true mass
     a matrix, and a background in the true mass       the matrix's true bins       the same
     a matrix, and a background as it is measured      the matrix's true bins       the bins and points
     ================================================  ===========================  ======================
 
     The `smooth` sites also multiply by the shape of a factor, such as an efficiency, if the background takes
-    one. A bin that is partly `excluded` is computed in pieces, of which only the kept ones are added up.
-    `rough` halves the number of quadrature nodes, for speed.
+    one. If the background `is_smeared`, the `convolution` does that instead. A bin that is partly `excluded`
+    is computed in pieces, of which only the kept ones are added up. `rough` halves the number of quadrature
+    nodes, for speed.
     """
 
     def __init__(
@@ -93,12 +106,13 @@ class Readout:
             centres = (edges[1:] + edges[:-1]) / 2
             self._pieces = _Pieces(np.searchsorted(edges, bin_starts), is_kept(centres, excluded))
 
+        self._setup = setup
         self._edges, self._x = edges, x
         self._fold = None if response is None else response.onto(edges, x)
         self._folds_smooth_terms = background.is_true
 
         order = background.order // 2 if rough else background.order
-        breaks = setup.factor.breaks
+        breaks = background.with_cusps(setup.factor.breaks)
         if response is None:
             self.true = Sites(edges, x, background.mesh, order, breaks)
             smooth = self.true
@@ -110,13 +124,63 @@ class Readout:
             self.true = Sites(response.true_edges, NOWHERE, true_mesh, order, breaks)
             smooth = Sites(edges, x, background.mesh, background.order)
         self.smooth = smooth.times(background.shape)
+        self.is_smeared = setup.has_smooth_part and setup.resolution.smears(background)
 
-    def for_term(self, term: Term) -> tuple[Sites, Callable[[np.ndarray], np.ndarray]]:
-        """Return the sites at which a smooth term is computed, and what takes it to the bins and points."""
+    @cached_property
+    def convolution(self) -> Convolution | ConvolutionBySite:
+        """What multiplies by the factor's shape and smears, up to the pieces of bins and the points."""
+        setup = self._setup
+        background = setup.background
+        return convolution_at(
+            setup.resolution,
+            setup.factor.shape,
+            background.thresholds,
+            background.window,
+            self._edges,
+            self._x,
+        )
+
+    def for_term(self, term: Term) -> tuple[Sites, Callable[[np.ndarray], np.ndarray] | None]:
+        """Return the sites at which a smooth term is computed, and what takes it to the bins and points.
+
+        That is None if the term must be `smeared`.
+        """
         cells = term.measured_cells()
-        if cells is None:
-            return self.smooth, self.of_smooth
-        return Sites(self._edges, self._x, *cells), self._without_excluded
+        if cells is not None:
+            return Sites(self._edges, self._x, *cells), self._without_excluded
+        if self.is_smeared:
+            return Sites(NOWHERE, self.convolution.nodes, NOWHERE, 0), None
+        return self.smooth, self.of_smooth
+
+    def smeared(
+        self, term: Density, values: np.ndarray, varied: tuple[int, ...], *, is_background: bool
+    ) -> tuple[Density, np.ndarray]:
+        """Take a term from the nodes of the `convolution` to the bins and points.
+
+        `values` are the resolution's, as (fits, parameters). The second result is the term's derivative in
+        those, as (fits, parameters, sites). It is zero but for the parameters whose indices are `varied`.
+        """
+        on_mesh = term.on_mesh
+        convolved = self.convolution(term.rows, values, varied)
+        if is_background:
+            on_mesh = on_mesh / convolved.rows[:, 1, -1:]
+            convolved = _normalised(convolved)
+        rows, by_resolution = (self._without_excluded(part[..., :-1]) for part in convolved)
+        return Density(rows, on_mesh, term.sizes), by_resolution
+
+    def smooth_shapes(self, function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+        """Return some functions as they would be measured if they were smooth terms: (functions, sites).
+
+        `function` maps (nodes,) to (functions, nodes). `values` are the resolution's, for one fit.
+        """
+        if self.is_smeared:
+            return self.smeared_shapes(function, values)
+        return self.of_smooth(self.smooth.collect(function(self.smooth.nodes[0])))
+
+    def smeared_shapes(self, function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+        """Return the same, but times the factor's shape and smeared, whatever the background is."""
+        at_nodes = function(self.convolution.nodes)[None]
+        return self._without_excluded(self.convolution(at_nodes, values[None]).rows[0, :, :-1])
 
     def of_true(self, rows: np.ndarray) -> np.ndarray:
         """Take functions from (..., the `true` sites) to (..., the bins and points)."""
@@ -138,6 +202,21 @@ class Readout:
         n_pieces = pieces.is_kept.size
         bins = np.add.reduceat(rows[..., :n_pieces] * pieces.is_kept, pieces.starts, axis=-1)
         return np.concatenate([bins, rows[..., n_pieces:]], axis=-1)
+
+
+def _normalised(background: Convolved) -> Convolved:
+    """Return a smeared background whose yield is the events in the window, by equation (1).
+
+    Its rows are B, dB/dN, which is B / N, and then its other derivatives. Their last site is the window.
+    """
+    rows, by_resolution = background
+    in_window = rows[:, 1:2, -1:].copy()
+    per_event = rows[:, 1:2] / in_window
+    rows[:, 2:] -= per_event * rows[:, 2:, -1:]
+    by_resolution -= per_event * by_resolution[..., -1:]
+    # Far below a threshold, the interpolation may leave a ripple about zero.
+    scale = np.where(per_event < 0, 0.0, 1 / in_window)
+    return Convolved(rows * scale, by_resolution * scale)
 
 
 class Predictor:
@@ -166,6 +245,8 @@ class Predictor:
         for name, term in setup.terms.items():
             sites, read_out = self.readout.for_term(term)
             self._terms.append((name, layout[name], term.at(sites), read_out))
+        self._resolution_columns = layout.resolution
+        self._floating_resolution = tuple(np.flatnonzero(setup.resolution.parameters.floating).tolist())
         n_nodes = self.readout.true.nodes.shape[1]
         self.work = n_nodes * max(layout.size + self._poles.work, 1)
 
@@ -173,12 +254,25 @@ class Predictor:
         """Return the prediction for `values` of shape (fits, parameters).
 
         `depth` says which derivatives of the resonances are computed (see `resonance.py`). The rest are zero.
+        Smeared terms have derivatives in the resolution at the depths `NO_POLES` and `RESOLUTION`.
         """
         readout = self.readout
+        varied = self._floating_resolution if depth in (NO_POLES, RESOLUTION) else ()
         terms = {}
+        slopes_in_resolution = []
         for name, columns, density_of, read_out in self._terms:
-            density = density_of(values[:, columns])
-            terms[name] = Density(read_out(density.rows), density.on_mesh, density.sizes)
+            if read_out is not None:
+                density = density_of(values[:, columns])
+                terms[name] = Density(read_out(density.rows), density.on_mesh, density.sizes)
+                continue
+            is_background = name == BACKGROUND and self._setup.background.yield_index is not None
+            # An exponent may overflow far beyond the window, from where the resolution brings in nothing.
+            with np.errstate(all="ignore"):
+                density = density_of(values[:, columns])
+                terms[name], by_resolution = readout.smeared(
+                    density, values[:, self._resolution_columns], varied, is_background=is_background
+                )
+            slopes_in_resolution.append(by_resolution)
 
         if depth == NO_POLES:
             n_fits, n_parameters = values.shape
@@ -196,14 +290,23 @@ class Predictor:
             term_rows = terms[name].rows
             total += term_rows[:, 0]
             slopes[:, columns] += term_rows[:, 1:]
+        if slopes_in_resolution:
+            prediction = prediction._replace(smooth_by_resolution=sum(slopes_in_resolution))
+            slopes[:, self._resolution_columns] += prediction.smooth_by_resolution
         return prediction
 
-    def smooth_as_seen(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """Return some smooth functions of the true mass as they are measured, (..., sites).
+    def smooth_as_seen(
+        self, function: Callable[[np.ndarray], np.ndarray], resolution_values: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return some smooth functions of the true mass as they are measured, (functions, sites).
 
-        `function` maps (nodes,) to (..., nodes). The result is multiplied by the factor's shape and folded by
-        any response matrix, but is not convolved with a resolution.
+        `function` maps (nodes,) to (functions, nodes). The result is multiplied by the factor's shape, and is
+        folded by any response matrix. A resolution smears it only if there is such a shape, or a cusp.
         """
-        sites = self.readout.true.times(self._setup.factor.under_background)
-        at_true_sites = sites.collect(function(sites.nodes[0]))
-        return self.readout.of_true(at_true_sites)
+        setup, readout = self._setup, self.readout
+        if readout.is_smeared or (setup.resolution.has_width and setup.factor.shape is not None):
+            if resolution_values is None:
+                resolution_values = setup.resolution.parameters.start
+            return readout.smeared_shapes(function, resolution_values)
+        sites = readout.true.times(setup.factor.shape)
+        return readout.of_true(sites.collect(function(sites.nodes[0])))

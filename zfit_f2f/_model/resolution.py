@@ -18,22 +18,24 @@ the subclass must provide depends on its kernel:
 
 - A Gaussian with another law for sigma overrides `_sigmas` and `_present_sigma`, as `FunctionResolution`
   does. It passes ``relative=True`` if sigma depends on the true mass in any way, which sets `by_mass`.
-- A sum of Gaussians sets `gaussians`, and overrides `_sum_of_gaussians` and `_quadrature`, as `FreeGaussian`
-  in `fitted_resolution.py` does.
-- Any other kernel overrides `smear` and `core`, as `PDFResolution` in `_pdf_parts/resolution.py` does.
+- A sum of Gaussians sets `gaussians`, and overrides `_sum_of_gaussians`, `_quadrature` and `_shares_at`, as
+  `FreeGaussian` in `fitted_resolution.py` does.
+- Any other kernel overrides `smear`, `core` and `residual_density`, as `PDFResolution` in
+  `_pdf_parts/resolution.py` does.
 
 A kind with parameters also sets `parameters`, and may override `steps` and `sizes`. It needs no derivatives
 in them, since `poles.py` takes differences. For a fit to have a zfit model, `as_argument` must return what
 our zfit PDFs accept, and `kernel_of` in `_pdf_parts/resolution.py` must give the same kernel in TensorFlow.
+So must `residual_density_of` there, which smears a background.
 """
 
 from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -41,6 +43,7 @@ import numpy as np
 from .._data.arguments import ParameterLike, as_number, is_parameter
 from .._data.files import MAX_ROWS
 from .._lazy import zfit_side
+from .._math.convolution import GaussianSum, GrowingGaussian, ResidualDensity, sigma_knots
 from .._math.digits import distinct_format
 from .._math.line_shape import Pole, gaussian_shapes
 from .._math.smearing import FEW_OFFSETS, PLAIN, components, skew_of, tangent
@@ -55,6 +58,7 @@ if TYPE_CHECKING:
     from zfit.interface import ZfitParameter, ZfitPDF
 
     from .._data.forms import Data
+    from .backgrounds import Background
     from .constraints import Prior
     from .response import Folding
 
@@ -135,6 +139,13 @@ class ShapeRequest(NamedTuple):
     radiator: Radiator | None
 
 
+class _Scratch(dict[Hashable, Any]):
+    """What can be computed again, and so is left behind when its owner is pickled."""
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Scratch, ()
+
+
 class Resolution:
     """The base of all resolutions. By itself it is a Gaussian whose sigma is `factor`, or `factor` times y.
 
@@ -156,6 +167,8 @@ class Resolution:
         The caller's zfit objects that it reads.
     gaussians
         The shifts and the widths, both in sigmas, of the Gaussians that the kernel is a sum of.
+    shares
+        The share of each of those Gaussians, if there are several and their shares are fixed. Otherwise None.
     is_unknown
         Whether sigma is fitted and the caller gave no start. The first peak that is found then gives one.
     """
@@ -163,6 +176,7 @@ class Resolution:
     parameters = Parameters([])
     parts: tuple[ZfitParameter | ZfitPDF, ...] = ()
     gaussians: tuple[np.ndarray, np.ndarray] = PLAIN
+    shares: np.ndarray | None = None
     is_unknown = False
 
     def __init__(self, argument: Any, factor: float | ZfitParameter, *, relative: bool = False) -> None:
@@ -174,6 +188,32 @@ class Resolution:
     def response(self) -> Folding | None:
         """The response matrix that acts on a spectrum after `smear`, if the detector is given as one."""
         return None
+
+    @cached_property
+    def convolutions(self) -> dict[Hashable, Any]:
+        """The matrices with which `convolution.py` has smeared backgrounds, for it to use again."""
+        return _Scratch()
+
+    @property
+    def has_width(self) -> bool:
+        """Whether the kernel is more than a spike, or may become so. A response matrix has no kernel."""
+        return bool(len(self.parameters) or self.parts or self.factor != 0)
+
+    def smears(self, background: Background) -> bool:
+        """Tell whether a background is convolved with this resolution, and the smooth terms with it.
+
+        That is so for one in the true mass with a factor that varies, or with a cusp. Any other is smooth,
+        and describes the spectrum just as well after the smearing as before it.
+        """
+        has_structure = background.shape is not None or background.thresholds.size > 0
+        return self.has_width and background.is_true and has_structure
+
+    def residual_density(self, values: np.ndarray, window: Window) -> ResidualDensity:
+        """Return the kernel for one fit's `values`, in the form that smears a background in the `window`."""
+        if self.by_mass:
+            return GrowingGaussian(self._sigmas(sigma_knots(window)[None], values[None])[0], window)
+        sigma = self._sigmas(np.array([[window.high]]), values[None])
+        return GaussianSum(sigma, window, self.gaussians, self._shares_at(values))
 
     def core(self, m: float, values: np.ndarray | None = None) -> Core:
         """Return the core at the mass `m`, for one fit's `values` or else for the present ones."""
@@ -251,6 +291,7 @@ class Resolution:
             is_constrained = among(parameter.source, constrained_parameters)
             parameters.append(parameter if is_constrained else parameter._replace(floating=False))
         resolution = copy.copy(self)
+        resolution.convolutions = self.convolutions
         resolution.parameters = Parameters(parameters, self.parameters.constraints)
         return resolution
 
@@ -282,6 +323,10 @@ class Resolution:
         `PointSpreads` is the one kind whose sigma does.
         """
         return edges, None
+
+    def _shares_at(self, values: np.ndarray) -> np.ndarray:
+        """Return the share of each of the `gaussians`, for one fit's `values`."""
+        return np.ones(1) if self.shares is None else self.shares
 
     def _quadrature(self, values: np.ndarray, offsets: Quadrature) -> Quadrature:
         """Return the rule for averaging over the whole kernel, given the rule for one Gaussian."""
@@ -427,6 +472,11 @@ class PointSpreads(Resolution):
             raise ValueError(f"resolution is given for each of {n_bins} bins; the limit is {MAX_ROWS}.")
         _require_one_sigma_in_overlaps(*self._bins)
 
+    @property
+    def has_width(self) -> bool:
+        """Whether any point has a spread."""
+        return bool(self._spreads.any())
+
     def as_argument(self, parameters: Sequence[ZfitParameter | float]) -> object:
         """Raise an error, since our zfit PDFs cannot take a sigma for each point."""
         raise ValueError(
@@ -447,6 +497,12 @@ class PointSpreads(Resolution):
 
         Neighbouring bins may differ in sigma, so the edge between them appears twice.
         """
+        bin_sigmas, point_sigmas = self.sigmas_of(edges, x)
+        bin_ends = np.repeat(edges, 2)[1:-1]
+        return bin_ends, np.concatenate([np.repeat(bin_sigmas, 2), point_sigmas])
+
+    def sigmas_of(self, edges: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the sigma of each bin between the `edges`, and that of each point `x`."""
         # Two points at one energy may have different spreads, which no interpolation gives back.
         if np.array_equal(x, self._x[self._has_no_bin]):
             point_sigmas = self._spreads[self._has_no_bin]
@@ -460,8 +516,7 @@ class PointSpreads(Resolution):
             low, high, sigmas = self._bins
             distances = np.maximum(low - centres, centres - high)  # negative inside a measured bin
             bin_sigmas = sigmas[distances.argmin(axis=1)]
-        bin_ends = np.repeat(edges, 2)[1:-1]
-        return bin_ends, np.concatenate([np.repeat(bin_sigmas, 2), point_sigmas])
+        return bin_sigmas, point_sigmas
 
 
 def _require_one_sigma_in_overlaps(low: np.ndarray, high: np.ndarray, sigmas: np.ndarray) -> None:

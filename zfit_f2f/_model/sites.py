@@ -23,7 +23,7 @@ from functools import cache
 import numpy as np
 
 NOWHERE = np.zeros(0)  # as `edges` it means no bins, and as `x` no points
-_FINE = 4  # cells that are this many times narrower than the mesh's need only half the nodes
+_FINE = 4  # cells this many times narrower than those of the mesh and the breaks need only half the nodes
 
 
 @cache
@@ -59,7 +59,7 @@ class Sites:
     order
         The number of nodes in a cell of the mesh.
     breaks
-        Further places at which a cell must end, such as a threshold.
+        Further places, in rising order, at which a cell must end, such as a threshold.
 
     Attributes
     ----------
@@ -89,7 +89,8 @@ class Sites:
         # Where each edge of a bin stands among those of the cells, or None if the bins are the cells.
         self._bin_starts = None if cell_edges is edges else np.searchsorted(cell_edges, edges)
         widths = cell_edges[1:] - cell_edges[:-1]
-        are_cells_fine = _FINE * widths.max() <= mesh[1] - mesh[0]
+        narrowest_needed = np.diff(breaks).min(initial=mesh[1] - mesh[0])
+        are_cells_fine = _FINE * widths.max() <= narrowest_needed
         self._nodes_per_cell = order // 2 if are_cells_fine else order
 
         unit_nodes, unit_weights = _gauss_legendre(self._nodes_per_cell)

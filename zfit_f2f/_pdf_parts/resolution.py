@@ -9,6 +9,8 @@ Two kinds of object stand for it:
 * A `Kernel` (`curves/poles.py`) serves our zfit PDFs. It is the resolution as tensors, at one mass and at the
   parameters' present values. `kernel_of` makes it from a `Resolution`, so a new kind needs a branch there.
 
+Both kinds give a `ResidualDensity` (`_math/convolution.py`), which smears a background times a factor.
+
 `as_resolution`, in `_model/detector.py`, reads a user's argument ``resolution``. It calls this module for the
 forms that need zfit or TensorFlow:
 
@@ -40,9 +42,12 @@ from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._data.arguments import as_number
 from .._math.arrays import ArrayOrTensor, namespace_of
+from .._math.bases import UNIT_WEIGHTS
+from .._math.convolution import GaussianSum, GrowingGaussian, ResidualDensity, cell_nodes, sigma_knots
 from .._math.line_shape import Pole
-from .._math.smearing import tangent
-from .._math.window import Window
+from .._math.smearing import WITH_TAILS, tail_shares, tangent
+from .._math.window import Feature, Window
+from .._model.detector import as_resolution
 from .._model.fitted_resolution import Tailed
 from .._model.parameters import Parameter, Parameters, borrowed
 from .._model.radiation import Radiation, Radiator
@@ -73,6 +78,12 @@ _KNOT_STEP = 0.12  # in ln(mass)
 _FEWEST_KNOTS = 5
 _MOST_KNOTS = 33
 _LARGEST_KNOT_RATIO = 100  # of the last knot to the first, since a window may reach down to zero
+
+# The cells on which a resolution PDF smears a background are even in arcsinh(r / (8 sigma)). That makes them
+# 2 sigmas long in the core, and longer in the tails.
+_CORE_IN_SIGMAS = 8.0
+_CELL_STEP = 0.25
+_SHARE_POINTS = 1025  # of the table from which each PDF's share at a true mass is read
 
 _POLE_STEP = 1e-3  # of a smeared line's half width, for the derivative in the pole's position
 
@@ -226,6 +237,13 @@ def traced_resolution(given: FunctionOfMass, m: float, window: Window) -> Resolu
     return _TracedResolution(given, function, function.parameters)
 
 
+def pdf_resolution(argument: Any, m: float, window: Window) -> Resolution:
+    """Return `as_resolution` of the argument of one of our PDFs, which may be a `Tailed` too."""
+    if isinstance(argument, Tailed):
+        return tailed_resolution(argument, m)
+    return as_resolution(argument, m, window)
+
+
 def tailed_resolution(given: Tailed, m: float) -> Resolution:
     """Return a Gaussian with Crystal Ball tails, for our PDFs only.
 
@@ -260,6 +278,34 @@ def _stacked(shapes: Sequence[_PoleShapes]) -> _PoleShapes:
     return _PoleShapes(*(np.array(field) for field in zip(*shapes, strict=True)))
 
 
+class _MixedPDFs(NamedTuple):
+    """The `ResidualDensity` of a `PDFResolution`.
+
+    `densities` are those of its PDFs at the nodes between the `residual_edges`, as (PDFs, cells, nodes). If
+    there are several, `shares` holds the share of each at some true `masses`, as (PDFs, masses).
+    """
+
+    residual_edges: ArrayOrTensor
+    densities: ArrayOrTensor
+    masses: np.ndarray | None = None
+    shares: np.ndarray | None = None
+
+    def edges(self, x: ArrayOrTensor) -> ArrayOrTensor:
+        """Return the edges of the cells, which are the same at every mass."""
+        return self.residual_edges[None]
+
+    def __call__(self, residuals: ArrayOrTensor, x: ArrayOrTensor) -> ArrayOrTensor:
+        """Return the density at the nodes of those cells, which the `residuals` must be."""
+        if self.shares is None:
+            return self.densities
+        true_masses = x[:, None, None] - residuals
+        xp = namespace_of(true_masses)
+        return sum(
+            xp.interp(true_masses, self.masses, share) * self.densities[index]
+            for index, share in enumerate(self.shares)
+        )
+
+
 class PDFResolution(_ZfitResolution):
     """A resolution of any shape: one zfit PDF of the residual, or one PDF at each of some `masses`.
 
@@ -290,21 +336,39 @@ class PDFResolution(_ZfitResolution):
         # `narrowing` is the number of points that the core needs over the grid's size, so start from 1.
         self._size = 1
         trial_masses = [1.0] if masses is None else masses[[0, -1]]  # one PDF is the same at any mass
-        points_needed = max(self.core(m).narrowing for m in trial_masses)
+        cores = [self.core(m) for m in trial_masses]
+        points_needed = max(core.narrowing for core in cores)
         if points_needed > _MOST_POINTS:
             raise ValueError(
                 f"resolution spans {points_needed / _POINTS_PER_CORE_WIDTH:.0f} times the width of its core; "
                 f"the limit is {_MOST_POINTS // _POINTS_PER_CORE_WIDTH}. Define it on a narrower space."
             )
         self._size = max(_FEWEST_POINTS, 2 ** math.ceil(math.log2(points_needed)))  # a power of 2, for FFTs
+        self._residual_edges = _graded_cells(min(cores), self._support)
+
+    @property
+    def has_width(self) -> bool:
+        """True, since a PDF is no spike."""
+        return True
+
+    def residual_density(self, values: np.ndarray | None, window: Window) -> ResidualDensity:
+        """Return the kernel that smears a background: for one fit's `values`, or with None as tensors."""
+        density = self._tensor_density if values is None else partial(self._density_for_values, values)
+        edges = self._residual_edges
+        nodes = cell_nodes(edges)
+        node_weights = np.outer(np.diff(edges), UNIT_WEIGHTS / 2)
+        heights = self._heights_of_pdfs(nodes.ravel(), density)
+        xp = namespace_of(heights)
+        heights = xp.reshape(heights, [-1, *nodes.shape])
+        densities = heights / xp.sum(heights * node_weights, (1, 2))[:, None, None]
+        if self._share_spline is None:
+            return _MixedPDFs(xp.constant(edges), densities)
+        log_masses = np.linspace(*self._share_spline.x[[0, -1]], _SHARE_POINTS)
+        return _MixedPDFs(xp.constant(edges), densities, np.exp(log_masses), self._share_spline(log_masses).T)
 
     def kernel(self, m: tf.Tensor, *, per_mass: bool) -> Kernel:
         """Return the kernel at the mass `m`. With `per_mass`, it also knows how it changes with the mass."""
-
-        def density(index: int, residuals: np.ndarray) -> tf.Tensor:
-            return tf.reshape(real(self._pdfs[index].pdf(residuals)), [-1])
-
-        pdf_weights = self._weights_of_pdfs(self._size, density)
+        pdf_weights = self._weights_of_pdfs(self._size, self._tensor_density)
         weights_at = partial(self._weights_at_mass, pdf_weights=pdf_weights)
         if not (per_mass and self.by_mass):
             return GriddedKernel(weights_at(m), self._support, self._size)
@@ -420,29 +484,38 @@ class PDFResolution(_ZfitResolution):
 
         ``density(index, residuals)`` evaluates one PDF. The result is a tensor if that returns tensors.
         """
-        residuals = sample_points(self._support, size)
-        pdf_weights = []
+        heights = self._heights_of_pdfs(sample_points(self._support, size), density)
+        with np.errstate(all="ignore"):  # `core` refuses a PDF that is all zero
+            return heights / namespace_of(heights).sum(heights, 1)[:, None]
+
+    def _heights_of_pdfs(
+        self, residuals: np.ndarray, density: Callable[[int, np.ndarray], ArrayOrTensor]
+    ) -> ArrayOrTensor:
+        """Return each PDF at some `residuals`, and zero outside its own space: (PDFs, residuals)."""
+        heights = []
         for index, (low, high) in enumerate(self._ranges):
             is_inside = (residuals > low) & (residuals < high)
-            heights = density(index, np.clip(residuals, low, high)) * is_inside.astype(float)
-            with np.errstate(all="ignore"):  # `core` refuses a PDF that is all zero
-                pdf_weights.append(heights / namespace_of(heights).sum(heights))
-        return namespace_of(pdf_weights[0]).stack(pdf_weights)
+            heights.append(density(index, np.clip(residuals, low, high)) * is_inside.astype(float))
+        return namespace_of(heights[0]).stack(heights)
+
+    def _tensor_density(self, index: int, residuals: np.ndarray) -> tf.Tensor:
+        """Return one PDF at some residuals as a tensor, for the present values of its parameters."""
+        return tf.reshape(real(self._pdfs[index].pdf(residuals)), [-1])
+
+    def _density_for_values(self, values: np.ndarray, index: int, residuals: np.ndarray) -> np.ndarray:
+        """Return one PDF at some residuals, for one fit's `values`."""
+        pdf = self._traced[index]
+        position_by_id = {id(variable): position for position, variable in enumerate(self._variables)}
+        pdf_values = np.array([values[position_by_id[id(variable)]] for variable in pdf.variables], float)
+        heights, _ = pdf(pdf_values, residuals)
+        return heights
 
     def _weights_for_values(self, size: int, values: np.ndarray) -> np.ndarray:
         """Return `_weights_of_pdfs` for one fit's `values`. Most calls repeat the values of the last one."""
-
-        def density(index: int, residuals: np.ndarray) -> np.ndarray:
-            pdf = self._traced[index]
-            position_by_id = {id(variable): position for position, variable in enumerate(self._variables)}
-            pdf_values = np.array([values[position_by_id[id(variable)]] for variable in pdf.variables], float)
-            heights, _ = pdf(pdf_values, residuals)
-            return heights
-
         key = values.tobytes()
         last_key, pdf_weights = self._last_weights.get(size, (None, None))
         if pdf_weights is None or key != last_key:
-            pdf_weights = self._weights_of_pdfs(size, density)
+            pdf_weights = self._weights_of_pdfs(size, partial(self._density_for_values, values))
             self._last_weights[size] = key, pdf_weights
         return pdf_weights
 
@@ -467,6 +540,13 @@ class PDFResolution(_ZfitResolution):
             cubics = cubics * (log_mass - knots[:-1])[:, None] + coefficients
         shares = xp.sum(is_chosen[:, None] * cubics, 0)
         return xp.sum(shares[:, None] * pdf_weights, 0)
+
+
+def _graded_cells(core: Core, support: Window) -> np.ndarray:
+    """Return the edges of cells across the `support` of a resolution, which are finest at its `core`."""
+    peak = Feature(core.shift, _CORE_IN_SIGMAS * core.sigma)
+    first, last = np.arcsinh((np.array(support) - peak.centre) / peak.scale)
+    return peak.grid(support, math.ceil((last - first) / _CELL_STEP))
 
 
 def _knots_across(window: Window) -> np.ndarray:
@@ -525,6 +605,23 @@ def _gaussian_kernel(
         return GaussianKernel(sigma_at(m))
     sigma, slope = tangent(sigma_at, pole.mu)
     return GaussianKernel(sigma, growth=tf.math.divide_no_nan(slope, sigma))
+
+
+def residual_density_of(resolution: Resolution, window: Window) -> ResidualDensity:
+    """Return the kernel that smears a background in the `window`, as tensors. Each mass has its own."""
+    if isinstance(resolution, PDFResolution):
+        return resolution.residual_density(None, window)
+    if isinstance(resolution.given, Tailed):
+        tails = [value_of(tail)[None, None] for tail in resolution.given.tails]
+        return GaussianSum(value_of(resolution.given.sigma), window, WITH_TAILS, tail_shares(*tails)[:, 0])
+    if not resolution.parts:
+        with tf.init_scope():
+            return resolution.residual_density(resolution.parameters.start, window)
+    masses = sigma_knots(window)
+    if isinstance(resolution, _TracedResolution):
+        return GrowingGaussian(tf.stack([resolution.function.in_graph(real(m)) for m in masses]), window)
+    factor = value_of(resolution.factor)
+    return GrowingGaussian(factor * masses, window) if resolution.by_mass else GaussianSum(factor, window)
 
 
 def require_some_width(

@@ -15,14 +15,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 import tensorflow as tf
 import zfit
 from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._data.arguments import ObsLike, ParameterLike, as_count
-from .._math.bases import MAX_DEGREE
+from .._math.bases import MAX_DEGREE, SMOOTH_CELLS
+from .._math.convolution import graded_breaks
 from .._math.window import Window
+from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike, as_factor
+from .._model.fitted_resolution import Tailed
 from .._model.response import Folding, Response
 from .._pdf_parts.arguments import (
     as_parameter,
@@ -33,6 +37,7 @@ from .._pdf_parts.arguments import (
     value_of,
     window_of,
 )
+from .._pdf_parts.curves.convolved import ConvolvedCurve
 from .._pdf_parts.curves.curve import Curve, integral, real
 from .._pdf_parts.curves.smooth import (
     ExponentialPolynomial,
@@ -43,6 +48,8 @@ from .._pdf_parts.curves.smooth import (
     UnknownShape,
 )
 from .._pdf_parts.private_names import parameter_named
+from .._pdf_parts.resolution import pdf_resolution, residual_density_of
+from .._pdf_parts.sharing import once_per_graph
 from ._base import CurvePDF
 
 _DEFAULT_YIELD = 1000.0  # where a new yield starts
@@ -166,7 +173,7 @@ class WithYield(ShapePDF):
 
 
 class SeenBackground(ShapePDF):
-    """A background as the detector sees it: multiplied by a factor, and then folded with a response matrix.
+    """A background as the detector sees it: multiplied by a factor, and then smeared or folded.
 
     Parameters
     ----------
@@ -177,6 +184,11 @@ class SeenBackground(ShapePDF):
     factor
         An efficiency, a phase space or the like. Only its variation with x enters, since the result is
         normalised.
+    resolution
+        As for `FourierEffectiveSignal`, but no matrix. It smears the product, each true mass by its own
+        kernel. The formula of `true` is then used beyond the window too (see `true_range_of`).
+    thresholds
+        Where `true` has cusps, or the terms that take its way through the detector do.
     response
         The matrix from bins of true x to bins of measured x.
     extended
@@ -191,6 +203,8 @@ class SeenBackground(ShapePDF):
         obs: ObsLike,
         *,
         factor: FactorLike = None,
+        resolution: ResolutionLike | Tailed = None,
+        thresholds: Sequence[float] | None = None,
         response: Response | None = None,
         extended: ParameterLike,
         name: str | None = None,
@@ -203,15 +217,19 @@ class SeenBackground(ShapePDF):
         self._true_window = pdf_window(true, "true")
         self._shape = as_factor(factor, window, self._true_window).shape  # None if the factor is constant
         self._folding = None if response is None else Folding(response, window)
+        self._thresholds = np.array(thresholds or (), float)
+        self._smearing = pdf_resolution(resolution, window.high, window)
         super().__init__(
             space,
             {},
             extended=events,
-            parts=[true],
+            parts=[true, *self._smearing.parts],
             arguments={
                 "true": true,
                 "obs": space,
                 "factor": factor,
+                "resolution": resolution,
+                "thresholds": thresholds,
                 "response": response,
                 "extended": events,
             },
@@ -219,16 +237,26 @@ class SeenBackground(ShapePDF):
             label=label,
         )
 
-    def _seen(self, curve: Curve) -> Curve:
+    def _seen(self, curve: Curve, *, is_positive: bool = False) -> Curve:
         """Take a curve in true x through the detector, and do not normalise it."""
-        if self._shape is not None:
-            curve = Multiplied(curve, self._shape)
+        window = self._true_window
+        if self._smearing.has_width:
+            kernel = residual_density_of(self._smearing, window)
+            return ConvolvedCurve(
+                curve, self._shape, self._thresholds, kernel, window, is_positive=is_positive
+            )
+        if self._shape is not None or self._thresholds.size:
+            mesh = np.union1d(window.grid(SMOOTH_CELLS), graded_breaks(self._thresholds, window))
+            if self._shape is not None:
+                mesh = np.union1d(mesh, self._shape.breaks)
+            curve = Multiplied(curve, self._shape, mesh)
         if self._folding is not None:
             curve = Folded(curve, self._folding)
         return curve
 
+    @once_per_graph
     def _curve(self) -> Curve:
-        measured = self._seen(shape_of(self.true, self._true_window))
+        measured = self._seen(shape_of(self.true, self._true_window), is_positive=True)
         area = integral(measured, *self._window)
         return Scaled(measured, 1 / area)
 

@@ -2,14 +2,12 @@
 
 - A resolution that is fitted freely can take the place of the width (`check_width_against_resolution`).
 - A radiative or a detector tail makes a peak lopsided, as interference does (both tests are in `tails.py`).
-- A resolution moves events across a threshold, which the background may be unable to follow
-  (`check_threshold` and `_check_smeared_threshold`).
+- Events may lie where a factor leaves no background, even after the smearing (`check_threshold`).
 
 A `Solved` is the record of a finished fit, and a *channel* is one spectrum with its model, the `setup`.
 *Sigma* is the width of the resolution's core. The *factor* is a known function of the true mass, such as
 phase space, that multiplies the spectrum, and a *threshold* is where the factor rises from zero. A background
-of ours is a smooth function times the factor. It is never convolved with the resolution. At a threshold it
-takes a copy of the factor that has been smeared by itself, which is ``setup.background.shape``.
+of ours is a smooth function times the factor, convolved with the resolution.
 """
 
 from __future__ import annotations
@@ -18,7 +16,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._math.digits import format_position
 from ..._model.channel import ChannelFit
 from ..solved import AnySolved, Solved
 from .tails import check_lopsided_plain_peak, check_tail_as_interference
@@ -26,8 +23,6 @@ from .wording import as_in_table, position_of
 
 _MOST_ERROR_GROWTH = 1.5  # the width's error, over the error that it would have with a known resolution
 _MEASURED = 5.0  # errors from zero; nearer to zero, a width and a sigma trade along a curve
-_THRESHOLD_REACH = 3  # sigmas above a threshold, within which smearing distorts the background
-_LARGEST_DISTORTION = 100.0  # in chi-square; a polynomial takes up all but about a hundredth of it
 
 
 def check_line_shapes(solved: Solved) -> Iterator[str]:
@@ -37,8 +32,6 @@ def check_line_shapes(solved: Solved) -> Iterator[str]:
     yield from check_width_against_resolution(solved)
     yield from check_tail_as_interference(solved)
     yield from check_lopsided_plain_peak(solved)
-    for channel in solved.problem.channels:
-        yield from _check_smeared_threshold(channel, solved.minimum.values)
 
 
 def check_width_against_resolution(solved: AnySolved) -> Iterator[str]:
@@ -105,18 +98,24 @@ def _variance_due_to(nuisance: np.ndarray, index: int, covariance: np.ndarray) -
     return covariance[index, nuisance] @ inverse_block @ covariance[nuisance, index]
 
 
-def check_threshold(channel: ChannelFit) -> Iterator[str]:
+def check_threshold(channel: ChannelFit, values: np.ndarray | None = None) -> Iterator[str]:
     """Yield a warning about events in bins where the factor forces the background to zero.
 
     The fit would have to explain those events by a resonance. The warning comes if they amount to over half
     an effective event. A response matrix can move background into any bin, so with one there is no test.
+    `values` are the fitted values of all parameters.
     """
     factor = channel.setup.background.shape
     histogram = channel.data.histogram
     if factor is None or histogram is None or channel.setup.resolution.response is not None:
         return
     lower_edges, upper_edges = histogram.edges[:-1], histogram.edges[1:]
-    has_background = factor(upper_edges) + factor(histogram.centres) + factor(lower_edges) > 0
+    resolution = channel.setup.resolution
+    resolution_values = (
+        resolution.parameters.start if values is None else values[channel.places("resolution")]
+    )
+    predictor = channel.predictor(histogram.edges)
+    has_background = predictor.smooth_as_seen(lambda x: np.ones((1, x.size)), resolution_values)[0] > 0
     is_unexplained = ~has_background & (histogram.counts != 0)
     n_unexplained = histogram.counts[is_unexplained].sum()
     if n_unexplained > histogram.event_weight / 2:
@@ -126,44 +125,4 @@ def check_threshold(channel: ChannelFit) -> Iterator[str]:
             f"There are {n_unexplained:.3g} events where factor is zero, up to "
             f"{end}. The background cannot hold them, which biases the "
             "fit. Check the threshold and the resolution, or begin the window above it."
-        )
-
-
-def _check_smeared_threshold(channel: ChannelFit, values: np.ndarray) -> Iterator[str]:
-    """Yield a warning about a background that is too steep at a threshold for the model's approximation.
-
-    The data hold the smeared product of the factor and a smooth function b. The model has b times the smeared
-    factor. If ln b changes by d over one sigma, the two differ by a fraction of about d, in the N effective
-    events that lie up to three sigma above the threshold. That is a chi-square of about ``d^2 N``, and the
-    warning comes if it exceeds 100. `values` are the fitted values of all parameters.
-    """
-    factor = channel.setup.factor.shape
-    smeared_factor = channel.setup.background.shape
-    histogram = channel.data.histogram
-    if factor is None or smeared_factor is None or smeared_factor is factor or histogram is None:
-        return
-    window = channel.data.window
-    lowest_mass = max(window.low, 1e-9 * window.length)  # a resolution needs a positive mass
-    sigma = channel.core(lowest_mass, values).sigma
-
-    is_within_reach = factor(histogram.centres - _THRESHOLD_REACH * sigma) == 0
-    near_bins = np.flatnonzero(is_within_reach & (smeared_factor(histogram.centres) > 0))
-    if not near_bins.size:
-        return
-
-    # Measure d over the last sigma of those bins.
-    end = histogram.edges[near_bins[-1] + 1]
-    x = np.clip(end + sigma * np.array([-1.0, 0.0]), *window)
-    with np.errstate(all="ignore"):
-        _, background = channel.drawn(values, x=x)
-        log_smooth = np.log(background / smeared_factor(x))
-        log_change = log_smooth[1] - log_smooth[0]
-    distortion = log_change**2 * histogram.counts[near_bins].sum() / histogram.event_weight
-    if distortion > _LARGEST_DISTORTION:
-        change = abs(np.expm1(log_change))
-        yield (
-            f"Near the threshold the background changes by {change:.0%} within one sigma. A "
-            "polynomial cannot follow what smearing makes of that, which biases the fit. Give the resolution "
-            "as a Response, which folds the background too, or begin the window above "
-            f"{format_position(end, sigma, least_digits=4)}."
         )

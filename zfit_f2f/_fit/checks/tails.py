@@ -26,6 +26,7 @@ from ..._model.fitted_resolution import FittedResolution, FreeGaussian
 from ..._model.problem import Problem
 from ..._model.radiation import FinalStateRadiation, likely_radiation
 from ..._model.setup import Setup
+from ..._model.simple_pole import SimplePole
 from ..minimiser import ROUGH_EDM, lowest, rank
 from ..solved import Solved
 from .unexplained import NEARLY_AS_GOOD, delta_chi2_of_terms
@@ -67,6 +68,8 @@ def check_tail_as_interference(solved: Solved) -> Iterator[str]:
     """
     problem = solved.problem
     values = solved.minimum.values
+    if not all(isinstance(resonance, SimplePole) for resonance in problem.resonances):
+        return  # a width that runs makes a peak lopsided by itself
     lopsided = _lopsided_poles(solved)
     if not lopsided:
         return
@@ -223,6 +226,8 @@ def check_lopsided_plain_peak(solved: Solved) -> Iterator[str]:
         jacobian = channel.fitted(minimum.values, minimum.free).rows[0, 1:]  # (parameters, sites)
         antisymmetric_shapes = jacobian[channel.layout.n_asym]  # (poles, sites)
         for pole in range(len(solved.reported)):
+            if not isinstance(problem.resonances[pole], SimplePole):
+                continue
             shape = antisymmetric_shapes[pole]
             delta_chi2 = delta_chi2_of_terms(problem, channel, minimum_of_movable, shape[None])
             if delta_chi2 > _NEEDS_ASYMMETRY:

@@ -20,7 +20,8 @@ from functools import cache
 import numpy as np
 import tensorflow as tf
 
-from ..._math.bases import NODES_PER_CELL, UNIT_NODES, UNIT_WEIGHTS
+from ..._math.bases import NODES_PER_CELL, UNIT_WEIGHTS
+from ..._math.convolution import VALUES_TO_POWERS, cell_nodes
 from .curve import real
 
 # A formula for the position of x in a mesh, counted in cells. It takes each edge to that edge's index.
@@ -28,9 +29,7 @@ Locator = Callable[[tf.Tensor], tf.Tensor]
 
 _FEWEST_POINTS_TO_COMPILE = 20_000
 
-# From a polynomial's values at the nodes to its coefficients a_j: (powers, nodes).
-_VALUES_TO_COEFFICIENTS = np.linalg.inv(np.vander(UNIT_NODES, increasing=True))
-# From its coefficients to those of its integral from -1 to t: (powers + 1, powers).
+# From a polynomial's coefficients a_j to those of its integral from -1 to t: (powers + 1, powers).
 _COEFFICIENTS_TO_INTEGRAL = np.polynomial.polynomial.polyint(np.eye(NODES_PER_CELL), lbnd=-1)
 
 
@@ -39,11 +38,8 @@ def gauss_nodes(mesh: tf.Tensor | np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
 
     A mesh that is a NumPy array gives NumPy arrays.
     """
-    low = mesh[:-1, None]
-    high = mesh[1:, None]
-    nodes = low + (high - low) * ((1 + UNIT_NODES) / 2)
-    weights = (high - low) * (UNIT_WEIGHTS / 2)
-    return nodes, weights
+    widths = mesh[1:, None] - mesh[:-1, None]
+    return cell_nodes(mesh), widths * (UNIT_WEIGHTS / 2)
 
 
 def on_grid(function: Callable[[tf.Tensor], tf.Tensor], points: tf.Tensor) -> tf.Tensor:
@@ -89,7 +85,7 @@ class PiecewisePolynomial:
         self._locate = locate
         self._starts = mesh[:-1, None]  # (cells, 1)
         self._dt_dx = 2 / (mesh[1:, None] - self._starts)  # (cells, 1)
-        self._coefficients = tf.matmul(values, real(_VALUES_TO_COEFFICIENTS.T))  # (cells, powers)
+        self._coefficients = tf.matmul(values, real(VALUES_TO_POWERS.T))  # (cells, powers)
 
     def __call__(self, x: tf.Tensor) -> tf.Tensor:
         """Interpolate at `x`."""

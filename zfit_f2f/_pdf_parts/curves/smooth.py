@@ -269,22 +269,25 @@ class Sum:
 
 
 class Multiplied:
-    """A smooth curve times a `Shape`: a fixed function of x, such as an efficiency or a phase space."""
+    """A smooth curve times a `Shape`: a fixed function of x, such as an efficiency or a phase space.
 
-    def __init__(self, curve: Curve, shape: Shape) -> None:
+    A `shape` of None is 1. The product is smooth between the edges of the `mesh`.
+    """
+
+    def __init__(self, curve: Curve, shape: Shape | None, mesh: np.ndarray) -> None:
         self._curve = curve
         self._shape = shape
+        self._mesh = mesh
         self.features = curve.features
 
     def density(self, x: tf.Tensor) -> tf.Tensor:
         """Return the density at `x`."""
-        return self._shape(x) * self._curve.density(x)
+        density = self._curve.density(x)
+        return density if self._shape is None else self._shape(x) * density
 
     def cumulative(self, x: tf.Tensor) -> tf.Tensor:
-        """Return an antiderivative, by quadrature with further edges where the shape is not smooth."""
-        even_mesh = self._shape.window.grid(SMOOTH_CELLS)
-        mesh = np.union1d(even_mesh, self._shape.breaks)
-        return cumulative_by_quadrature(self.density, x, real(mesh))
+        """Return an antiderivative, by quadrature on the mesh."""
+        return cumulative_by_quadrature(self.density, x, real(self._mesh))
 
 
 class Folded:
