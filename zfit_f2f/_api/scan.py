@@ -28,12 +28,13 @@ from .._fit.scanning.linearised import BinnedSearch, Linearised
 from .._fit.spectrum.point_errors import searched
 from .._fit.spectrum.request import Request
 from .._math.arrays import make_read_only
+from .._math.cusp import thresholds_of
 from .._math.digits import format_apart
 from .._math.significance import FEW_EVENTS, SMALLEST_P, p_value, significance_of
 from .._math.window import Window
 from .._model.backgrounds import YIELD, Background
 from .._model.constraints import Nuisance
-from .._model.cusps import CuspsLike
+from .._model.cusps import CuspsLike, with_one_order_more
 from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike
 from .._model.fitted_resolution import FreeGaussian
@@ -45,6 +46,7 @@ from .._model.simple_pole import SimplePole
 from .._model.sites import NOWHERE
 from .._warnings import warn
 from .channels import Channel, read_for_one
+from .records.listings import describe_background
 from .results.scan import GlobalP0, Scan
 from .strength_limits import SearchLimits
 
@@ -102,7 +104,10 @@ def scan(
         As for `fit`. With a luminosity and an efficiency, amplitudes and limits are cross sections.
     envelope : bool, default True
         Scale the signal with the square root of the background.
-    exclude, constraints
+    cusps : PhaseSpace or a list of them, optional
+        As for `fit`. If `background` is None, each cusp has one term more on either side than `fit_spectrum`
+        would choose.
+    incoherent, exclude, constraints
         As for `fit`. They hold in `Scan.global_p0` and `Scan.limits` too.
     executor : concurrent.futures.Executor, optional
         Where the fits run; by default in this process. It pays only for thousands of points.
@@ -196,7 +201,7 @@ def _completed(sources: Sequence[Source]) -> tuple[tuple[Source, ...], tuple[str
         )
     if len({each.interference for each in sources}) > 1:
         raise ValueError("interference must be the same in all channels of a scan.")
-    if not all(source.has_background for source in sources):
+    if not all(source.has_smooth_part for source in sources):
         raise ValueError(
             "background=False leaves a scan nothing to test a resonance against. Give a degree or a PDF."
         )
@@ -215,13 +220,17 @@ def _completed(sources: Sequence[Source]) -> tuple[tuple[Source, ...], tuple[str
                 data = with_estimated_errors(searched_source.data, channel, best.minimum)
                 sources[index] = source = source._replace(data=data)
             if source.background is None:
-                degree = choice.degree + 1
-                sources[index] = source._replace(
-                    background=degree if choice.is_plain else source.polynomial(degree, log=choice.log)
+                degree, cusp_terms = choice.degree + 1, with_one_order_more(choice.cusp_terms, source)
+                background: Background | int = degree
+                if not choice.is_plain:
+                    background = source.polynomial(
+                        degree, log=choice.log, cusp_terms=cusp_terms, linear=choice.is_linear
+                    )
+                sources[index] = source._replace(background=background, cusp_terms=cusp_terms)
+                shape = describe_background(
+                    degree, choice.log, thresholds_of(cusp_terms), len(cusp_terms), choice.is_linear
                 )
-                notes.append(
-                    f"{source.label}: over a background of degree {degree} in {'ln x' if choice.log else 'x'}"
-                )
+                notes.append(f"{source.label}: over a background of {shape}")
     return tuple(sources), tuple(notes)
 
 

@@ -5,7 +5,8 @@ The baseline of a density is its lower convex hull: the highest convex curve tha
 maximum of any width that stands a tenth of the density's height above the lowest level on both its sides.
 
 A cusp is peaked by right. So a density with cusps is cut at their thresholds, and each stretch between them
-is judged by itself. Its polynomial alone would not do, since that may have a peak which the cusp terms cancel.
+is judged as a window by itself. Its polynomial alone would not do, since the cusp terms may cancel
+that polynomial's peaks.
 """
 
 from __future__ import annotations
@@ -60,8 +61,10 @@ def peaks_in(density: np.ndarray, cusps: Sequence[float] = ()) -> Iterator[np.nd
 
     A peak that has one of the `cusps` between its feet belongs to that cusp, and is left out.
     """
-    excesses = (peak for stretch in _stretches_between(cusps) for peak in _excesses(density, stretch))
-    for peak in excesses:
+    excesses = (
+        (peak, stretch) for stretch in _stretches_between(cusps) for peak in _excesses(density, stretch)
+    )
+    for peak, stretch in excesses:
         top = int(peak.argmax())
         if not peak[top] > 0:
             continue
@@ -74,7 +77,8 @@ def peaks_in(density: np.ndarray, cusps: Sequence[float] = ()) -> Iterator[np.nd
         # A spectrum that turns on and then falls is no peak: it rises from far less than it falls to.
         highest_before = density[left_foot >= GRID].max(initial=0)
         is_turn_on = highest_before < np.interp(right_foot, GRID, density) / 2
-        is_whole = full_width < _WIDEST and left_foot > 0 and right_foot < 1 and not is_turn_on
+        is_narrow = full_width < _WIDEST * np.ptp(GRID[stretch])
+        is_whole = is_narrow and left_foot > 0 and right_foot < 1 and not is_turn_on
         # No turn-on is this narrow and tall, so such a peak counts even at an edge.
         is_spike = full_width < _WIDEST_SPIKE and peak[top] > _LOWEST_SPIKE * density[top]
         if is_whole or is_spike:

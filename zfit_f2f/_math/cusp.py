@@ -20,6 +20,8 @@ import numpy as np
 from .arrays import ArrayOrTensor, namespace_of
 from .window import Window
 
+LEAST_LEVEL = 1e-4  # of its mean; below it, a series is bent so that it stays positive
+
 
 class CuspTerm(NamedTuple):
     """The function ``((x - threshold) / (end - threshold))^power`` on one side of a threshold.
@@ -58,6 +60,20 @@ def cusp_basis(terms: Sequence[CuspTerm], x: np.ndarray) -> np.ndarray:
     return np.stack([term(x) for term in terms], axis=-2)
 
 
+def log_of_positive(series: ArrayOrTensor) -> ArrayOrTensor:
+    """Return ``ln b`` for ``b = (s + sqrt(s^2 + 4 e^2)) / 2``, up to a constant. e is `LEAST_LEVEL`.
+
+    For a `series` s whose mean is 1, b is s itself wherever that is well above e, and is never zero.
+    """
+    return namespace_of(series).arcsinh(series / (2 * LEAST_LEVEL))
+
+
 def thresholds_of(terms: Sequence[CuspTerm]) -> tuple[float, ...]:
     """Return the different thresholds of some terms, in rising order."""
     return tuple(sorted({term.threshold for term in terms}))
+
+
+def name_cusps(thresholds: Sequence[float]) -> str:
+    """Return "a cusp at 3.8758", or "cusps at 0.98735 and 0.99522"."""
+    places = " and ".join(f"{threshold:g}" for threshold in thresholds)
+    return f"cusps at {places}" if len(thresholds) > 1 else f"a cusp at {places}"

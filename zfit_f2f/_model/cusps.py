@@ -5,12 +5,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from .._math.bases import SMOOTH_CELLS
 from .._math.cusp import CuspTerm, CuspTerms
 from .._math.window import Window
 from .backgrounds import Background
@@ -91,18 +91,25 @@ def _is_near(cusp: PhaseSpace, source: Source) -> bool:
 def cusp_series(cusp: PhaseSpace, source: Source) -> list[CuspTerms]:
     """Return the terms of one cusp up to no order, up to the first, and so on to `MOST_ORDERS`.
 
-    A side of the threshold gets only as many terms as its data can determine. Seen from a threshold outside
-    the window, all terms but the first are nearly polynomials, and are left out.
+    A side of the threshold gets only as many terms as its data can determine. Places that are closer than the
+    resolution, or than a cell of a smooth function, count as one. Seen from a threshold outside the window,
+    all terms but the first are nearly polynomials, and are left out.
     """
     window = source.data.window
     most_orders = MOST_ORDERS if window.low <= cusp.threshold <= window.high else 1
-    n_places_by_end = _sides_with_data(cusp.threshold, source)
+    resolution = source.resolution
+    sigma = resolution.core(cusp.threshold, resolution.parameters.start).sigma if cusp.threshold else 0.0
+    step = max(sigma, window.length / SMOOTH_CELLS)
+    n_places_by_end = {
+        end: min(n_places, abs(end - cusp.threshold) / step)
+        for end, n_places in _sides_with_data(cusp.threshold, source).items()
+    }
     series: list[CuspTerms] = [()]
     for order in range(most_orders):
         new_terms = tuple(
             CuspTerm(cusp.threshold, end, cusp.l + order + 0.5)
             for end, n_places in n_places_by_end.items()
-            if order < math.ceil(n_places / PLACES_PER_TERM)
+            if n_places > order * PLACES_PER_TERM
         )
         if new_terms:
             series.append(series[-1] + new_terms)
@@ -119,6 +126,15 @@ def cusp_terms_for(degree: int, source: Source) -> CuspTerms:
     return tuple(term for cusp in source.cusps for term in cusp_series(cusp, source)[: n_orders + 1][-1])
 
 
+def with_one_order_more(terms: CuspTerms, source: Source) -> CuspTerms:
+    """Return some cusp terms with the next order at each of a channel's thresholds, where there is one."""
+    more_terms: CuspTerms = ()
+    for cusp in source.cusps:
+        series = cusp_series(cusp, source)
+        more_terms += next((option for option in series if not {*option} <= {*terms}), series[-1])
+    return more_terms
+
+
 def _sides_with_data(threshold: float, source: Source) -> dict[float, int]:
     """Return how many filled bins or points lie on each side of a threshold, by the window's end there.
 
@@ -126,7 +142,7 @@ def _sides_with_data(threshold: float, source: Source) -> dict[float, int]:
     """
     histogram = source.data.histogram
     places = source.data.marks if histogram is None else histogram.centres[histogram.variances > 0]
-    factor = source.factor.under_background
+    factor = source.factor.shape
     if factor is not None:
         places = places[factor(places) > 0]
 

@@ -32,7 +32,7 @@ from .._math.cusp import CuspTerms, thresholds_of
 from .._math.window import Window
 from .backgrounds import Background, FreePolynomial, NoBackground
 from .constraints import Nuisance, Prior
-from .cusped import CuspedPolynomial, CuspedRemainder
+from .cusped import CuspedPolynomial, CuspedRemainder, LinearCuspedPolynomial
 from .cusps import cusp_terms_for
 from .factor import NO_FACTOR, Factor
 from .parameters import Parameter, mass_parameter, width_parameter
@@ -107,8 +107,8 @@ class Setup(NamedTuple):
 
     @property
     def has_smooth_part(self) -> bool:
-        """Whether the model holds anything but poles."""
-        return len(self.terms) > 1 or not isinstance(self.background, NoBackground)
+        """Whether the model has events across the window without its poles."""
+        return any(term.fills_window for term in self.terms.values() if not isinstance(term, NoBackground))
 
     @property
     def parts(self) -> dict[str, Part]:
@@ -212,6 +212,11 @@ class Source(NamedTuple):
         """Whether it has one, or may be given one. It has none only if the caller said so."""
         return not isinstance(self.background, NoBackground)
 
+    @property
+    def has_smooth_part(self) -> bool:
+        """Whether it has a model without poles: a background, or an incoherent part that fills the window."""
+        return self.has_background or any(term.fills_window for term in self.incoherent.values())
+
     def describe(self) -> str:
         """Return a few words for a table, such as "60 points with radiation"."""
         description = self.data.describe()
@@ -223,13 +228,16 @@ class Source(NamedTuple):
             description += ", no background"
         return description
 
-    def polynomial(self, degree: int, *, log: bool = False, cusp_terms: CuspTerms = ()) -> Background:
+    def polynomial(
+        self, degree: int, *, log: bool = False, cusp_terms: CuspTerms = (), linear: bool = False
+    ) -> Background:
         """Return our own background: the exponential of a polynomial in x, or in ln x if `log`.
 
-        Any `cusp_terms` are added to the exponent.
+        Any `cusp_terms` are added to the polynomial. Only with those may it be `linear`, and not exponential.
         """
         if cusp_terms:
-            return CuspedPolynomial(
+            kind = LinearCuspedPolynomial if linear else CuspedPolynomial
+            return kind(
                 self.observable, degree, cusp_terms, log=log, factor=self.factor, resolution=self.resolution
             )
         return FreePolynomial(
@@ -241,7 +249,7 @@ class Source(NamedTuple):
 
         That remainder may have `cusp_terms`, whose thresholds the background must then know.
         """
-        background = NoBackground(self.data.window, self.factor.under_background)
+        background = NoBackground(self.data.window, self.factor.shape)
         background.thresholds = np.array(thresholds_of(cusp_terms))
         return background
 

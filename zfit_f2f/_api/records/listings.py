@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._math.cusp import name_cusps
 from ..._math.digits import format_measurement
 from .table import Table, TableDisplay
 
@@ -65,6 +66,18 @@ class ParameterListing(TableDisplay, Mapping[str, "Estimate"]):
     def _table(self) -> Table:
         rows = [(name, *format_measurement(*estimate)) for name, estimate in self.items()]
         return Table("Parameters", ("parameter", "value", "error"), rows)
+
+
+def describe_background(
+    degree: int, log: bool, cusps: Sequence[float], n_cusp_terms: int, linear: bool = False
+) -> str:
+    """Return words such as "degree 2 in x, with a cusp at 3.8758 (4 terms)"."""
+    polynomial = f"degree {degree} in {'ln x' if log else 'x'}"
+    if not cusps:
+        return polynomial
+    if linear:
+        polynomial += ", linear"
+    return f"{polynomial}, with {name_cusps(cusps)} ({n_cusp_terms} term{'s' * (n_cusp_terms > 1)})"
 
 
 def marks_of(resonances: Sequence[Resonance]) -> list[str]:
@@ -145,7 +158,7 @@ class BackgroundListing(TableDisplay, tuple["TriedBackground", ...]):
             elif tried.degree is None:
                 shape = "yours"
             else:
-                shape = f"degree {tried.degree} in {'ln x' if tried.log else 'x'}"
+                shape = describe_background(tried.degree, tried.log, tried.cusps, tried.n_cusp_terms)
             poles = [str(estimate) for pair in zip(tried.m, tried.gamma, strict=True) for estimate in pair]
             return [shape, str(tried.channel), f"{tried.weight:.3f}", *poles]
 

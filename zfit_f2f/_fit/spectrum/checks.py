@@ -21,6 +21,7 @@ from ..._math.window import Window
 from ..._model.channel import ChannelFit
 from ..._model.fitted_resolution import FittedResolution, FreeGaussian
 from ..._model.minimum import Minimum
+from ..._model.propagator import PropagatorModel
 from ..._model.radiation import likely_radiation
 from ..._model.resolution import FWHM_PER_SIGMA
 from ..._model.setup import Source, pole_parameters
@@ -34,11 +35,13 @@ from ..start import Peak
 from .background_choice import forecast_gain, on_best_backgrounds
 from .candidates import Candidate, CandidatePole
 from .point_errors import misses_a_structure
+from .poles_for_cusps import is_at
 from .readings import Reading
 from .search import Found
 from .spectra import most_strays, spectrum_of
 
 _ALIKE_WIDTHS = 3.0  # two poles whose widths differ by a smaller factor can stand in for each other
+_WIDTHS_IN_A_PILE = 10.0  # a larger ratio of widths is a narrow resonance on a broad one, as omega on rho
 _BEYOND_DOUBT = 400.0  # the gain of a narrow pole that is no flaw in the shape of a broad one
 _TAIL_REACH = 5.0  # visible widths of a strong pole, within which its tail may pass for a weak one
 _FAR_STRONGER = 20.0  # a ratio of gains
@@ -59,7 +62,7 @@ def check_search(reading: Reading) -> Iterator[str]:
             f"The search stopped at {n_poles} pole{'s' * (n_poles != 1)}, and there may be more. Give more "
             "bins, events or points, or fit the spectrum in parts."
         )
-    if not n_poles and not all(source.has_background for source in found.request.sources):
+    if not n_poles and not all(source.has_smooth_part for source in found.request.sources):
         yield (
             "No resonance was found, so background=False leaves no model. Counts were fitted with a flat "
             "background, and points with zero. Leave background unset, to have it chosen."
@@ -134,6 +137,35 @@ def check_neighbours(reading: Reading, masses: Mapping[int, str], firm: Sequence
                 f"The structure near {masses[weak]} lies in the tail of the far stronger one near "
                 f"{masses[strong]}. It may be no resonance, but radiation or a tail of the resolution. "
                 f"Give {ways_to_a_tail(source)}, and see whether it stays."
+            )
+
+
+def check_pile_up(reading: Reading, masses: Mapping[int, str]) -> Iterator[str]:
+    """Yield a warning about poles that pile up at one mass, unless the model knows of a threshold there.
+
+    A cusp has no width of its own. Poles can imitate it only as a series, in which each stands within the
+    width of the next, and is a few times narrower. The narrowest then marks the threshold.
+    """
+    best = reading.found.best
+    centres, widths = best.positions[:, 0], best.visible_widths
+    thresholds = [cusp.threshold for source in reading.found.request.sources for cusp in source.cusps]
+    left = sorted(range(len(best.poles)), key=lambda pole: widths[pole])
+    while left:
+        pile = [left.pop(0)]
+        for wider in left:
+            is_within = abs(centres[pile[0]] - centres[wider]) < widths[wider] / 2
+            if is_within and widths[wider] < _WIDTHS_IN_A_PILE * widths[pile[-1]]:
+                pile.append(wider)
+        left = [pole for pole in left if pole not in pile]
+
+        is_asked_for = all(best.poles[pole].is_listed for pole in pile)
+        has_cusp = any(is_at(best, pile[0], threshold) for threshold in thresholds)
+        has_cusp |= any(isinstance(best.poles[pole].model, PropagatorModel) for pole in pile)
+        if len(pile) > 1 and {*pile} & {*reading.resonances} and not (is_asked_for or has_cusp):
+            yield (
+                f"{len(pile)} poles pile up near {masses[pile[0]]}. That is how the cusp at a threshold is "
+                "imitated, and so is a resonance that is bent by one. If two bodies have their threshold "
+                "there, pass cusps=PhaseSpace(m1, m2), or list the resonance as a Propagator."
             )
 
 
@@ -212,28 +244,31 @@ def check_missing_resolution(reading: Reading, masses: Mapping[int, str]) -> Ite
         return
 
     # Poles that overlap may be one Gaussian peak, so only the strongest of them is kept.
-    peaks: list[Peak] = []
+    peaks: dict[int, Peak] = {}
     by_gain = sorted(range(len(best.poles)), key=found.gain_on_same_backgrounds, reverse=True)
     for pole in by_gain:
         m, gamma = best.positions[pole]
-        if all(abs(m - peak.m) > (gamma + peak.gamma) / 2 for peak in peaks):
-            peaks.append(Peak(m, gamma, 0.0))
+        if all(abs(m - peak.m) > (gamma + peak.gamma) / 2 for peak in peaks.values()):
+            peaks[pole] = Peak(m, gamma, 0.0)
+    strongest = peaks[by_gain[0]]
 
-    sigma = min(peaks[0].gamma / FWHM_PER_SIGMA, *(source.data.window.length for source in sources))
+    sigma = min(strongest.gamma / FWHM_PER_SIGMA, *(source.data.window.length for source in sources))
     smeared_sources = [
         source._replace(resolution=FreeGaussian(FittedResolution(sigma), source.data.window))
         for source in sources
     ]
     smeared = Candidate.stiffest(list(map(spectrum_of, smeared_sources)))
-    for peak in peaks:
-        pole_model = pole_parameters(sources, gamma=(0, found.request.window.length))
-        smeared = smeared.with_poles([CandidatePole(pole_model)], [[peak._replace(gamma=peak.gamma / 2)]])
+    for pole, peak in peaks.items():
+        new_pole = CandidatePole(pole_parameters(sources, gamma=(0, found.request.window.length)))
+        if isinstance(best.poles[pole].model, PropagatorModel):
+            new_pole = CandidatePole(best.poles[pole].model, is_listed=True)
+        smeared = smeared.with_poles([new_pole], [[peak._replace(gamma=peak.gamma / 2)]])
     smeared = on_best_backgrounds(smeared, tolerance=1.0)
 
     gain = best.criterion - smeared.criterion + found.penalty * (len(best.poles) - len(peaks))
     if gain > NEARLY_AS_GOOD * found.excess_variance:
         sigmas = [
-            channel.core(peaks[0].m, smeared.minimum.values).sigma for channel in smeared.problem.channels
+            channel.core(strongest.m, smeared.minimum.values).sigma for channel in smeared.problem.channels
         ]
         yield (
             f"The peak near {masses[by_gain[0]]} fits better with a Gaussian resolution of about "
@@ -363,6 +398,7 @@ def check_reading(reading: Reading, masses: Mapping[int, str], firm: Sequence[in
         return
     yield from check_list(reading, masses)
     yield from check_neighbours(reading, masses, firm)
+    yield from check_pile_up(reading, masses)
     yield from check_backgrounds_in_disguise(reading, masses, firm)
     yield from check_missing_resolution(reading, masses)
     yield from check_radiation(reading)

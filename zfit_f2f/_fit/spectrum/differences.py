@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._math.cusp import name_cusps
+from .poles_for_cusps import fit_cusps
 from .readings import Reading
 
 
@@ -43,6 +45,13 @@ def difference_of(
         change += ", on a background with no hump"
     elif fit.hump and not first_fit.hump and len(new) < len(gone):
         change += ", on a background with a hump"
+    cusps, first_cusps = fit_cusps(fit), fit_cusps(first_fit)
+    new_cusps = [threshold for threshold in cusps if threshold not in first_cusps]
+    gone_cusps = [threshold for threshold in first_cusps if threshold not in cusps]
+    if gone_cusps:
+        change += f", in place of {name_cusps(gone_cusps)}"
+    if new_cusps:
+        change += f", with {name_cusps(new_cusps)} instead"
     return f"with {' and '.join(reading.assumptions)}, {change}" if reading.assumptions else change
 
 

@@ -23,11 +23,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from ..._math.cusp import LEAST_LEVEL
 from ..._model.channel import ChannelFit
 from ..._model.minimum import Minimum
 from ..._model.problem import LOOSE_EXPONENT, Problem
-from ..._model.terms import polynomials
-from .spectra import Choice, Spectrum, with_cusp_rows
+from .spectra import Choice, Spectrum
 
 # Loose constraints keep the problem regular where the data measure nothing. These are their widths.
 _LOOSE_SHIFT = 5.0  # times the change of a parameter that would alter the model wholly
@@ -68,6 +68,7 @@ class _Whitened(NamedTuple):
     expected: np.ndarray  # the model, which sets the errors of counts: (sites,)
     pulls: np.ndarray  # r: (pulls,)
     jacobian: np.ndarray  # in all of the problem's parameters: (parameters, pulls)
+    background: np.ndarray  # its part of the model: (sites,)
     by_logarithm: np.ndarray  # the model's derivative in ln(background), which is not whitened: (sites,)
 
 
@@ -113,13 +114,13 @@ def forecasts_of(
         elsewhere = rows / sizes[places], targets
 
         present = choices[index]
-        fits_of = _plain_fits if present.is_plain else _exponential_fits
+        fits_of = _plain_fits if present.is_plain else _positive_fits
         values = minimum.values[channel.background_places]
         families = {
-            (fits.stiffest.log, fits.stiffest.cusp_terms): fits
+            fits.stiffest._replace(degree=0): fits
             for fits in fits_of(spectrum, channel, present, values, whitened[index], places, elsewhere)
         }
-        zero = present.penalty - families[present.log, present.cusp_terms].gains[present.n_terms]
+        zero = present.penalty - families[present._replace(degree=0)].gains[present.n_terms]
         for fits in families.values():
             forecasts[index].update((forecast.choice, forecast) for forecast in fits.forecasts(zero))
     return forecasts
@@ -136,7 +137,7 @@ def _whitened(problem: Problem, channel: ChannelFit, minimum: Minimum) -> _White
         signal = expected - sum(term.rows[0, 0] for term in prediction.terms.values())
         by_logarithm = background + signal / 2
     jacobian = problem.slopes(channel, channel.cost.whitened(derivatives, expected))
-    return _Whitened(expected, channel.cost.pulls(expected), jacobian, by_logarithm)
+    return _Whitened(expected, channel.cost.pulls(expected), jacobian, background, by_logarithm)
 
 
 def _known_from_elsewhere(
@@ -158,7 +159,7 @@ def _known_from_elsewhere(
     return (axes * roots).T, -(own_gradient @ axes) / roots
 
 
-def _exponential_fits(
+def _positive_fits(
     spectrum: Spectrum,
     channel: ChannelFit,
     choice: Choice,
@@ -167,14 +168,14 @@ def _exponential_fits(
     places: np.ndarray,
     elsewhere: tuple[np.ndarray, np.ndarray],
 ) -> Iterator[_NestedFits]:
-    """Yield the fits of each exponential family. `values` are the present `choice`'s parameters."""
+    """Yield the fits of each exponential or linear family. `values` are the present `choice`'s parameters."""
     background_yield, coefficients = values[0], values[1:]
 
     def whitened(change_of_logarithm: np.ndarray) -> np.ndarray:
         return channel.cost.whitened(change_of_logarithm * fit.by_logarithm, fit.expected)
 
     # The present ln b. Its constant is free, and is set so that the loose constraint on c_0 has no effect.
-    logarithm = coefficients @ spectrum.at_sites(choice)[1:]
+    logarithm = choice.logarithm(coefficients @ spectrum.at_sites(choice)[1:])
     weights = np.abs(fit.by_logarithm) + 1e-300
     constant = -(logarithm @ weights) / weights.sum()
     present = whitened(logarithm + constant)
@@ -183,7 +184,7 @@ def _exponential_fits(
         highest = on_grid.max(axis=-1, keepdims=True)
         return highest[..., 0] + np.log(np.exp(on_grid - highest) @ spectrum.area_weights + 1e-300)
 
-    present_log_area = log_area(constant + coefficients @ spectrum.on_grid(choice)[1:])
+    present_log_area = log_area(constant + choice.logarithm(coefficients @ spectrum.on_grid(choice)[1:]))
 
     for stiffest, freest in spectrum.families(choice, background_yield):
         n_terms = 1 + freest.n_terms
@@ -191,13 +192,22 @@ def _exponential_fits(
         if spectrum.data.pedestal is not None:
             inverse_widths[1:] = 1 / LOOSE_EXPONENT  # as in the fit itself
 
-        basis = whitened(spectrum.at_sites(freest))
-        family = _Family(stiffest, basis, inverse_widths, present, cautious_target=present)
-        solution = _NestedFits(family, fit, places, elsewhere)
+        terms = spectrum.at_sites(freest)
+        if stiffest.is_linear:
+            # A linear series s changes ln b by s / b - 1. Here b is in units of its mean over the events.
+            b = np.maximum(fit.background / spectrum.flat_at_sites, 1e-300)
+            relative_terms = terms / np.maximum(b / (b @ weights / weights.sum()), LEAST_LEVEL)
+            whole = whitened(np.ones(b.size))
+            family = _Family(stiffest, whitened(relative_terms), inverse_widths, whole, cautious_target=whole)
+            solution = _NestedFits(family, fit, places, elsewhere)
+            growth = np.maximum(solution.coefficients @ (relative_terms @ weights) / weights.sum(), 0)
+            solution.coefficients /= np.maximum(solution.coefficients[..., :1], LEAST_LEVEL)
+        else:
+            family = _Family(stiffest, whitened(terms), inverse_widths, present, cautious_target=present)
+            solution = _NestedFits(family, fit, places, elsewhere)
+            log_growth = log_area(solution.coefficients @ spectrum.on_grid(freest)) - present_log_area
+            growth = np.exp(np.clip(log_growth, -_LARGEST_LOG_GROWTH, _LARGEST_LOG_GROWTH))
         # The fit's first parameter is the yield, and not c_0.
-        exponents = solution.coefficients @ spectrum.on_grid(freest)
-        log_growth = log_area(exponents) - present_log_area
-        growth = np.exp(np.clip(log_growth, -_LARGEST_LOG_GROWTH, _LARGEST_LOG_GROWTH))
         solution.coefficients[..., 0] = background_yield * growth
         if stiffest._replace(degree=choice.degree) == choice:
             # A higher degree holds the present background exactly.
@@ -215,19 +225,11 @@ def _plain_fits(
     elsewhere: tuple[np.ndarray, np.ndarray],
 ) -> Iterator[_NestedFits]:
     """Yield the fits of plain polynomials, which are exact at fixed poles. `values` are the present ones."""
-    sites = channel.at_data.readout.smooth
-
-    def basis_of(background: Choice) -> np.ndarray:
-        at_nodes = polynomials(spectrum.window, background.degree + 1, sites.nodes)
-        cusp_rows = [spectrum.cusps_at_sites[term] for term in background.cusp_terms]
-        return channel.cost.view(with_cusp_rows(sites.collect(at_nodes)[0], cusp_rows))
-
-    present = values @ basis_of(choice)
+    present = values @ channel.cost.view(spectrum.at_sites(choice))
     for stiffest, freest in spectrum.families(choice, np.inf):
         inverse_widths = np.full(1 + freest.n_terms, 1 / (_FREE_POLYNOMIAL * channel.data.total))
-        family = _Family(
-            stiffest, basis_of(freest), inverse_widths, present, cautious_target=fit.pulls + present
-        )
+        basis = channel.cost.view(spectrum.at_sites(freest))
+        family = _Family(stiffest, basis, inverse_widths, present, cautious_target=fit.pulls + present)
         yield _NestedFits(family, fit, places, elsewhere)
 
 
@@ -255,7 +257,7 @@ class _NestedFits:
         system[n_pulls:-n_terms, -1] = targets
         system[-n_terms:, n_shifts:-1] = np.diag(family.inverse_widths)
         solutions, gains, root = _nested_least_squares(system)
-        self.gains = gains[n_shifts:].tolist()
+        self.gains = (gains[n_shifts:] - system[:, -1] @ system[:, -1]).tolist()
         # These two are (fits, the parameters at `places`).
         self._shifts = solutions[:n_shifts, n_shifts:].T
         self._errors = np.sqrt(np.cumsum(root[:n_shifts] ** 2, axis=1))[:, n_shifts:].T
@@ -268,9 +270,9 @@ class _NestedFits:
 
     def forecasts(self, zero: float) -> Iterator[Forecast]:
         """Yield one for each degree. `zero` is the present background's penalty less its gain."""
-        lowest_degree, log, _, is_plain, cusp_terms = self.stiffest
+        lowest_degree, *form = self.stiffest
         for degree, fit in enumerate(range(self.stiffest.n_terms, len(self.gains)), start=lowest_degree):
-            choice = Choice(degree, log, is_plain=is_plain, cusp_terms=cusp_terms)
+            choice = Choice(degree, *form)
             change = choice.penalty - self.gains[fit] - zero
             background = self.coefficients[:, fit, : fit + 1]
             yield Forecast(choice, change, background, self._places, self._shifts[fit], self._errors[fit])

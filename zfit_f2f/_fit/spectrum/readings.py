@@ -3,9 +3,11 @@
 A reading's *criterion* is -2 ln L, plus the penalties of its backgrounds and of its poles. A rival's
 *deficit* is how far its criterion lies above that of the best fit. These rivals are tried:
 
-- one resonance fewer, which includes one in the place of two that overlap, and a broad one as background;
+- one resonance fewer, which includes one in the place of two that overlap, a broad one as background, and
+  a cusp in the place of one at a threshold;
 - one resonance more, and then another, for as long as they stay within reach;
-- a resonance for a hump of the background, for a pole that an edge cuts, or for a point that seemed to stray;
+- a resonance for a hump or a cusp of the background, for a pole that an edge cuts, or for a point that seemed
+  to stray;
 - plain peaks in the place of interference;
 - for points, all of the above with the errors that their scatter supports.
 
@@ -24,6 +26,7 @@ from ..._data.sorted_points import SortedPoints
 from ..checks.unexplained import NARROW, NEARLY_AS_GOOD
 from .background_choice import forecast_gain, on_best_backgrounds
 from .point_errors import from_scatter, searched, without_fluctuations
+from .poles_for_cusps import with_poles_for_cusps
 from .search import HOPELESS, Found, PoleSearch
 from .unreported import is_measurable, reported_poles
 
@@ -119,8 +122,15 @@ def _rivals_of(found: Found) -> Iterator[_Rival]:
     """Yield the rivals of a search's best fit that have the same errors. A closed list has none."""
     if not (found.request.is_open and math.isfinite(found.best.criterion)):
         return
-    kinds = _with_fewer_poles, _with_more_poles, _with_pole_for_hump, _with_cut_pole, _with_pole_for_stray
-    for rivals in *kinds, _with_plain_peaks:
+    for rivals in (
+        _with_fewer_poles,
+        _with_more_poles,
+        _with_pole_for_hump,
+        _with_pole_for_cusp,
+        _with_cut_pole,
+        _with_pole_for_stray,
+        _with_plain_peaks,
+    ):
         yield from (rival for rival in rivals(found) if not any(rival.found.best.are_barred))
 
 
@@ -157,6 +167,20 @@ def _with_pole_for_hump(found: Found) -> Iterator[_Rival]:
     # A hump whose pole is not significant is a mere ripple.
     if deficit < REACH and rival.gain_on_same_backgrounds(pole) > found.penalty:
         yield _Rival(rival, deficit, broad_pole=pole)
+
+
+def _with_pole_for_cusp(found: Found) -> Iterator[_Rival]:
+    """Yield the fits in which a pole takes the place of a cusp of the background."""
+    search, best = found.search, found.best
+    if not search.has_room(best):
+        return
+    hopeless = best.criterion + HOPELESS * found.penalty
+    for larger in with_poles_for_cusps(best, search._any_pole, found.penalty, hopeless):
+        # Both fits have a structure at the threshold, so the pole need not pay for the search.
+        deficit = found.deficit(larger) - search.look_elsewhere
+        rival = Found(search, larger)
+        if deficit < REACH and rival.gain_on_same_backgrounds(len(best.poles)) > found.penalty:
+            yield _Rival(rival, deficit)
 
 
 def _with_cut_pole(found: Found) -> Iterator[_Rival]:

@@ -9,9 +9,9 @@ See "The backgrounds" in docs/method.md.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property, singledispatch
+from functools import cached_property, partial, singledispatch
 from typing import NamedTuple
 
 import numpy as np
@@ -21,15 +21,13 @@ from ..._data.exclusion import kept_shares
 from ..._data.forms import Events, Histogram
 from ..._data.histogram_checks import has_gaps
 from ..._data.sorted_points import SortedPoints
-from ..._math.cusp import CuspTerm, CuspTerms, thresholds_of
+from ..._math.cusp import CuspTerms, log_of_positive, thresholds_of
 from ..._model.backgrounds import Background
 from ..._model.costs import Cost, PointsCost, PoissonCost
 from ..._model.cusps import PLACES_PER_TERM, cusp_series, cusp_terms_for
-from ..._model.layout import Layout
-from ..._model.prediction import Predictor
-from ..._model.resonance import NO_POLES
+from ..._model.prediction import Readout
 from ..._model.setup import Setup, Source
-from ..._model.terms import polynomials
+from ..._model.terms import Remainder
 from ..background_peaks import GRID, Hump, cusp_places, hump_in, peaks_in
 from ..checks.scatter import outlier_threshold
 
@@ -57,7 +55,8 @@ class Choice(NamedTuple):
 
     It is the exponential of a polynomial of that `degree`, in ln x if `log`. With `is_plain` it is the
     polynomial itself. With `is_own` it is what the caller gave: a PDF, or no background at all. Any
-    `cusp_terms` are added to the polynomial.
+    `cusp_terms` are added to the polynomial. With `is_linear`, which needs such terms, the background is
+    that sum itself, but is kept above zero and gives an envelope.
     """
 
     degree: int
@@ -65,6 +64,7 @@ class Choice(NamedTuple):
     is_own: bool = False
     is_plain: bool = False
     cusp_terms: CuspTerms = ()
+    is_linear: bool = False
 
     @property
     def n_terms(self) -> int:
@@ -75,6 +75,10 @@ class Choice(NamedTuple):
     def cusps(self) -> tuple[float, ...]:
         """The thresholds at which it has a cusp."""
         return thresholds_of(self.cusp_terms)
+
+    def logarithm(self, series: np.ndarray) -> np.ndarray:
+        """Return ln b up to a constant, given the sum of all its terms but the constant. It is not plain."""
+        return log_of_positive(1 + series) if self.is_linear else series
 
     @property
     def described(self) -> tuple[int | None, bool]:
@@ -127,6 +131,8 @@ class Spectrum:
         self.window = source.data.window
         self.grid = self.window.low + self.window.length * GRID  # where a background's shape is judged
         self._backgrounds: dict[Choice, Background] = {}
+        self._on_grid: dict[Choice, np.ndarray] = {}
+        self._at_sites: dict[Choice, np.ndarray] = {}
 
     @property
     def may_have_more_strays(self) -> bool:
@@ -175,15 +181,17 @@ class Spectrum:
     def families(self, present: Choice, background_yield: float) -> Iterator[tuple[Choice, Choice]]:
         """Yield the lowest and the highest degree of each family that may follow the `present` background.
 
-        A *family* has one variable, x or ln x, and one set of cusp terms.
+        A *family* has one variable, x or ln x, and one set of cusp terms. It is exponential, linear or plain.
         """
         for cusp_terms in self._cusps_beside(present.cusp_terms):
             highest = min(self.most_terms(background_yield) - len(cusp_terms), _HIGHEST_DEGREE)
             if {*cusp_terms} <= {*present.cusp_terms}:
                 highest = max(highest, present.degree)
-            for stiffest in self.stiffest:
-                if highest >= stiffest.degree:
-                    lowest = stiffest._replace(cusp_terms=cusp_terms)
+            lowest_choices = [stiffest._replace(cusp_terms=cusp_terms) for stiffest in self.stiffest]
+            if cusp_terms and not present.is_plain:
+                lowest_choices.append(lowest_choices[0]._replace(is_linear=True))
+            for lowest in lowest_choices:
+                if highest >= lowest.degree:
                     yield lowest, lowest._replace(degree=highest)
 
     def _cusps_beside(self, present: CuspTerms) -> list[CuspTerms]:
@@ -204,20 +212,23 @@ class Spectrum:
             if choice.is_plain:
                 background = source.no_background(choice.cusp_terms)
             else:
-                background = source.polynomial(choice.degree, log=choice.log, cusp_terms=choice.cusp_terms)
+                background = source.polynomial(
+                    choice.degree, log=choice.log, cusp_terms=choice.cusp_terms, linear=choice.is_linear
+                )
             self._backgrounds[choice] = background
         return self._backgrounds[choice]
 
     def setup(self, choice: Choice, *, has_poles: bool) -> Setup:
         """Return its model on one background.
 
-        With no pole, nothing measures the resolution, so it is held. And counts that were given no background
-        would have no model at all, so a flat background stands in for the poles.
+        With no pole and no cusp, nothing measures the resolution, so it is held. And counts that were given
+        no background would have no model at all, so a flat background stands in for the poles.
         """
         source = self.source._replace(background=self.background(choice), cusp_terms=choice.cusp_terms)
         if not has_poles:
-            source = source._replace(resolution=source.resolution.held(source.priors))
-            if not (self.source.has_background or self.data.may_go_negative):
+            if not choice.cusp_terms:
+                source = source._replace(resolution=source.resolution.held(source.priors))
+            if not (self.source.has_smooth_part or self.data.may_go_negative):
                 source = source._replace(background=source.polynomial(0))
         # A plain polynomial is fitted as a remainder, on a background of zero.
         remainder = choice.degree if choice.is_plain else None
@@ -226,76 +237,63 @@ class Spectrum:
 
     # The shape of a background.
 
-    def polynomials_at(self, x: np.ndarray, family: Choice) -> np.ndarray:
-        """Return the polynomials of one family, from degree 0 to the highest: (degrees, places)."""
+    def terms_at(self, family: Choice, x: np.ndarray) -> np.ndarray:
+        """Return the terms of one family, from the constant to the highest degree: (terms, places)."""
+        freest = family._replace(degree=_HIGHEST_DEGREE)
         if family.is_plain:
-            return polynomials(self.window, _HIGHEST_DEGREE + 1, x)
-        (from_degree_one,) = self.background(Choice(_HIGHEST_DEGREE, family.log)).prepare(x[None])
-        return np.vstack([np.ones(x.size), from_degree_one])
-
-    @cached_property
-    def _polynomials_at_sites(self) -> dict[bool, np.ndarray]:
-        """The polynomials in x (False) and in ln x (True) at the cost's sites, as (degrees, sites)."""
-        return {family.log: self.polynomials_at(self.cost.site_positions, family) for family in self.stiffest}
-
-    @cached_property
-    def _polynomials_on_grid(self) -> dict[bool, np.ndarray]:
-        """The same polynomials on the `grid`."""
-        return {family.log: self.polynomials_at(self.grid, family) for family in self.stiffest}
-
-    def at_sites(self, choice: Choice) -> np.ndarray:
-        """Return the terms of an exponent at the cost's sites, in the order of its parameters."""
-        basis = self._polynomials_at_sites[choice.log][: choice.degree + 1]
-        return with_cusp_rows(basis, [self.cusps_at_sites[term] for term in choice.cusp_terms])
+            remainder = self.setup(freest, has_poles=False).terms["remainder"]
+            assert isinstance(remainder, Remainder)
+            return remainder.basis(x)
+        (after_the_constant,) = self.background(freest).prepare(x[None])
+        return np.vstack([np.ones(x.size), after_the_constant])
 
     def on_grid(self, choice: Choice) -> np.ndarray:
-        """Return the terms of an exponent or of a plain polynomial on the `grid`, as (terms, places)."""
-        basis = self._polynomials_on_grid[choice.log][: choice.degree + 1]
-        return with_cusp_rows(basis, [self._cusps_on_grid[term] for term in choice.cusp_terms])
+        """Return the terms of one background on the `grid`, as (terms, places)."""
+        family = choice._replace(degree=0, is_linear=False)
+        if family not in self._on_grid:
+            self._on_grid[family] = self.terms_at(family, self.grid)
+        return self._on_grid[family][: 1 + choice.n_terms]
 
-    @cached_property
-    def _all_cusp_terms(self) -> CuspTerms:
-        """Every cusp term that its background may have."""
-        return tuple(term for series in self.cusp_series for term in series[-1])
+    def at_sites(self, choice: Choice) -> np.ndarray:
+        """Return the terms of one background at the cost's sites, as (terms, sites).
 
-    @cached_property
-    def _cusps_on_grid(self) -> dict[CuspTerm, np.ndarray]:
-        """Each cusp term on the `grid`. In a plain polynomial it has unit area."""
-        is_plain = self.stiffest[0].is_plain
-        return {
-            term: term(self.grid) / (term.area_in(self.window) if is_plain else 1)
-            for term in self._all_cusp_terms
-        }
-
-    @cached_property
-    def cusps_at_sites(self) -> dict[CuspTerm, np.ndarray]:
-        """Each cusp term at the cost's sites, averaged over what the detector and the bins mix there.
-
-        A polynomial is smooth enough to be taken at the centres of the bins, but a cusp is not.
+        Those of a plain polynomial are as they are measured. Those of an exponent are means over all that the
+        bins and the detector mix at a site, which without a cusp are the values at the sites' centres.
         """
-        terms = self._all_cusp_terms
-        flat = self.stiffest[0]._replace(degree=0, cusp_terms=terms)
-        setup = self.setup(flat, has_poles=False)._replace(incoherent={})
-        values = np.array(
-            [[parameter.start for part in setup.parts.values() for parameter in part.parameters]]
-        )
-        predictor = Predictor(setup, Layout([], setup.parts), self.cost.edges, self.cost.x)
-        prediction = predictor(values, NO_POLES)
-        if flat.is_plain:
-            return dict(zip(terms, prediction.terms["remainder"].rows[0, 2:], strict=True))
-        # The derivatives of a flat background B are B (K - <K>), for each cusp term K.
-        background, _, *slopes = prediction.background.rows[0]
-        background = np.where(background > 0, background, np.inf)
-        means = [np.average(self._cusps_on_grid[term], weights=self.area_weights) for term in terms]
-        return {
-            term: slope / background + mean for term, slope, mean in zip(terms, slopes, means, strict=True)
-        }
+        family = choice._replace(degree=0, is_linear=False)
+        if family not in self._at_sites:
+            terms_at = partial(self.terms_at, family)
+            if family.is_plain:
+                terms = self._as_measured(terms_at)
+            elif family.cusp_terms:
+                terms = self._as_measured(terms_at) / self.flat_at_sites
+            else:
+                terms = terms_at(self.cost.site_positions)
+            self._at_sites[family] = terms
+        return self._at_sites[family][: 1 + choice.n_terms]
+
+    def _as_measured(self, functions: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Return some smooth functions through the factor and the detector, as (functions, sites)."""
+        return self._readout.smooth_shapes(functions, self.source.resolution.parameters.start)
+
+    @cached_property
+    def flat_at_sites(self) -> np.ndarray:
+        """A true density of 1 as it is measured at the cost's sites. It is infinite where nothing is."""
+        (flat,) = self._as_measured(lambda x: np.ones((1, x.size)))
+        return np.where(flat > 0, flat, np.inf)
+
+    @cached_property
+    def _readout(self) -> Readout:
+        """What takes smooth terms to the cost's sites, and follows all the cusps that they may have."""
+        first_orders = tuple(term for series in self.cusp_series for term in series[:2][-1])
+        setup = self.setup(self.stiffest[0]._replace(cusp_terms=first_orders), has_poles=False)
+        return Readout(setup, self.cost.edges, self.cost.x, self.data.cut_from_bins, rough=False)
 
     @cached_property
     def area_weights(self) -> np.ndarray:
         """The weights that integrate a background over the `grid`: the trapezoid rule's, times any factor."""
         weights = np.convolve(np.diff(self.grid), [0.5, 0.5])
-        factor = self.source.factor.under_background
+        factor = self.source.factor.shape
         return weights if factor is None else weights * factor(self.grid)
 
     def density(self, choice: Choice, values: np.ndarray) -> np.ndarray:
@@ -304,7 +302,7 @@ class Spectrum:
         if choice.is_plain:
             return values @ basis
         background_yield, coefficients = values[0], values[1:]
-        exponent = coefficients @ basis[1:]
+        exponent = choice.logarithm(coefficients @ basis[1:])
         shape = np.exp(exponent - exponent.max())
         return background_yield * shape / (shape.mean() * self.window.length)
 
@@ -385,11 +383,6 @@ class _PointSpectrum(Spectrum):
     def _pulls_of(self, excess: np.ndarray, density: np.ndarray) -> np.ndarray:
         """Return the whitened excess at the points."""
         return self.data.whitening @ np.interp(self.data.x, self.grid, excess)
-
-
-def with_cusp_rows(polynomials: np.ndarray, cusp_rows: list[np.ndarray]) -> np.ndarray:
-    """Return some polynomials, (degrees, places), with a row for each cusp term put in after the constant."""
-    return np.vstack([polynomials[:1], *cusp_rows, polynomials[1:]]) if cusp_rows else polynomials
 
 
 def most_strays(n_points: int) -> int:
