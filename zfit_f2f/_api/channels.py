@@ -354,7 +354,7 @@ def _read_channel(
     ]
     background = options.background
     if background is False:
-        background = NoBackground(window, factor.under_background)
+        background = NoBackground(window, factor.shape)
     elif isinstance(background, numbers.Integral):
         background = as_count(background, "background", 0, MAX_DEGREE)
     elif background is not None:

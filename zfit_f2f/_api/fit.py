@@ -95,12 +95,18 @@ def fit(
         Pairs of bodies at whose thresholds the background has a cusp. It must then be a degree d. On each
         side of a threshold the polynomial gains the terms ``|x - threshold|^(l + j + 1/2)`` with j = 0, 1, ..:
         d of them, but at least one and at most three. A side with few bins or points gets fewer.
+    incoherent : zfit PDF, TemplateBackground, histogram, or a list of them, optional
+        What does not interfere: reflections, and peaking or combinatorial backgrounds, as they are measured.
+        A PDF must be on the window. A histogram must cover it, in any bins, and loads no TensorFlow; the
+        errors include its statistical noise. Each part has a yield, such as ``"incoherent 0 yield"``, which
+        floats unless the PDF brings its own. The parts stand beside the background, and take no part in the
+        envelope.
     exclude : (low, high) or a list of them, optional
         Stretches that are vetoed or blinded. Data in them are ignored, as is all of a bin that reaches into
         one, and the likelihood expects no events there. Yields still refer to the whole window.
     constraints : zfit constraint or a list of them, optional
-        On parameters of the background, the resolution or the factor. `ResonanceFit.breakdown` gives their
-        shares.
+        On parameters of the background, the incoherent parts, the resolution or the factor.
+        `ResonanceFit.breakdown` gives their shares.
 
     Returns
     -------

@@ -97,7 +97,11 @@ def fit_spectrum(
         Pairs of bodies at whose thresholds the background may have a cusp. A chosen background takes as many
         cusp terms as the data call for, which may be none, and a resonance must stand out against those.
         Where a pole at a threshold and a cusp fit about equally well, one of them is in `alternatives`. With
-        a degree as `background`, the terms are as for `fit`. Each channel takes the thresholds near its window.
+        a degree as `background`, the terms are as for `fit`. Each channel takes the thresholds near its
+        window.
+    incoherent : zfit PDF, TemplateBackground, histogram, or a list of them, optional
+        Reflections and other backgrounds that do not interfere, as for `fit`. Each channel that takes them
+        from here has yields of its own, unless a PDF's yield is fixed or constrained.
     false_alarm : float, default 0.01
         The chance that a spectrum is given one resonance too many, anywhere in the window.
 

@@ -10,7 +10,7 @@ The likelihood has a local minimum at every fluctuation of the data, so a fit mu
    the resonance in step 1. Then step 2 is repeated from a flat background, and the better result is kept.
 
 A channel whose window lies far from a resonance gets amplitudes for it only if it needs them
-(`far_channels.py`).
+(`far_channels.py`). An incoherent part whose shape floats gets a second start (`given_shapes.py`).
 
 A `Problem` is the likelihood of all channels, as a function of one vector of parameters. A *place* is an
 index into that vector, and a `Minimum` is where one minimisation ended.
@@ -32,6 +32,7 @@ from .._model.resolution import FWHM_PER_SIGMA
 from .._model.resonance import ResonanceModel
 from .._model.setup import span_of
 from .far_channels import unseen_parameters, with_needed_tails
+from .given_shapes import with_start_from_given_shapes
 from .goodness import POOR_FIT, goodness_of
 from .minimiser import ROUGH_EDM, lowest, rank
 from .score_map import map_of
@@ -178,7 +179,13 @@ def solve(problem: Problem, near: np.ndarray | None = None) -> Solved:
         for resonance, places in zip(problem.resonances, problem.poles, strict=True)
     ]
     null = fit_background(problem)
-    best, warnings = with_needed_tails(problem, _add_resonances(problem, null, regions))
+    first, shape_warnings = with_start_from_given_shapes(
+        problem,
+        _add_resonances(problem, null, regions),
+        lambda held: _add_resonances(held, fit_background(held), regions),
+    )
+    best, warnings = with_needed_tails(problem, first)
+    warnings = [*warnings, *shape_warnings]
     goodness = goodness_of(problem, best)
 
     is_poor = goodness.p_value < POOR_FIT or math.isnan(goodness.chi2)

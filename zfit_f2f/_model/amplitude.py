@@ -34,7 +34,7 @@ terms that the fit was given as `incoherent` are no part of B, and are always ad
 
 The smooth terms of (1) and (3) are tabulated on a grid in x, and interpolated by a cubic spline. They are
 multiplied by the shape of any *factor*, such as an efficiency, and folded by any response matrix. They are
-not radiated, and not convolved with a resolution.
+not radiated, and a resolution smears them only together with such a shape or a cusp.
 
 The channel keeps the parameter vector of an ordinary `ChannelFit`, but two entries change their meaning.
 **``n_sym`` holds the root of a resonance's yield, and ``n_asym`` holds its phase.** The yield is the area
@@ -57,6 +57,7 @@ from .._math.amplitude import residues_of_square
 from .._math.line_shape import Pole
 from .channel import ChannelFit
 from .prediction import Prediction, Predictor
+from .resonance import NO_POLES
 from .sites import NOWHERE, Sites
 from .terms import polynomials
 
@@ -106,6 +107,8 @@ class AmplitudeChannel(ChannelFit):
         The x at which smooth functions are tabulated.
     typical_amplitude
         The root of the data's mean density.
+    typical_resolution
+        The resolution's parameters in the `typical` vector.
     """
 
     is_bounded = False  # a square cannot be negative, so the solver is given no positivity bounds
@@ -119,6 +122,7 @@ class AmplitudeChannel(ChannelFit):
         self.has_polynomial = coherent and self.setup.n_remainder > 0
         self.typical_amplitude = (self.data.total / self.data.window.length) ** 0.5
         self._typical = typical
+        self.typical_resolution = typical[self.layout.resolution]
 
         # The grid is spaced like the background's own mesh, which need not be even.
         background = self.setup.background
@@ -187,7 +191,7 @@ class AmplitudeChannel(ChannelFit):
     def _true_over_fitted(self) -> np.ndarray:
         """The ratio of the background before the detector, which is what interferes, to B: (grid,).
 
-        B is never smeared, so the fit makes it describe a background that the resolution has flattened. To
+        Unless B is smeared, the fit makes it describe a background that the resolution has flattened. To
         second order, a Gaussian resolution adds ``(sigma^2 B)'' / 2``. So the ratio is::
 
             exp(-(sigma^2 B)'' / (2 B))
@@ -199,12 +203,23 @@ class AmplitudeChannel(ChannelFit):
         x = self.grid
         response = setup.resolution.response
 
+        if setup.resolution.smears(setup.background):
+            # B is the true one already, but for the events that the smearing takes across the window's edges.
+            measured = Predictor(setup, self.layout, NOWHERE, x[:1])(self._typical[None], NO_POLES).background
+            sites = Sites(NOWHERE, x[:1], NOWHERE, 0)
+            unsmeared = setup.background.at(sites)(self._typical[None, self.layout.background])
+            return np.full(x.size, (measured.on_mesh.sum() + _TINY) / (unsmeared.on_mesh.sum() + _TINY))
+
         efficiency = np.ones(x.size)
         if not setup.background.is_true:
-            factor_shape = setup.factor.under_background
-            if factor_shape is not None:
-                efficiency = factor_shape(x)
-            if response is not None:
+            if response is None:
+                on_grid = Predictor(setup, self.layout, NOWHERE, x)
+                (efficiency,) = on_grid.smooth_as_seen(
+                    lambda y: np.ones((1, y.size)), self.typical_resolution
+                )
+            else:
+                if setup.factor.shape is not None:
+                    efficiency = setup.factor.shape(x)
                 true_bins = np.searchsorted(response.true_edges[1:-1], x)
                 efficiency = efficiency * response.efficiency[true_bins]
         elif response is not None:
@@ -212,8 +227,7 @@ class AmplitudeChannel(ChannelFit):
         inverse_efficiency = 1 / np.where(efficiency > 0, efficiency, np.inf)
 
         masses = np.maximum(x[::_CELLS_PER_SIGMA], 1e-9 * x[-1])  # kept above zero
-        resolution_values = self._typical[self.layout.resolution]
-        sigma_at_masses = [setup.resolution.core(m, resolution_values).sigma for m in masses]
+        sigma_at_masses = [setup.resolution.core(m, self.typical_resolution).sigma for m in masses]
         sigma = np.interp(x, masses, sigma_at_masses)
 
         fitted = self.fitted_background(self._typical[None])[0, 0]
@@ -344,7 +358,9 @@ class _AmplitudePredictor(Predictor):
             self.work += self._with_envelope.work
 
         # The matrix, (grid, sites), that takes a smooth function on the grid to what is measured.
-        self._grid_to_sites = self.smooth_as_seen(lambda nodes: channel.spline_weights(nodes).T)
+        self._grid_to_sites = self.smooth_as_seen(
+            lambda nodes: channel.spline_weights(nodes).T, channel.typical_resolution
+        )
 
     def __call__(self, values: np.ndarray, depth: int) -> Prediction:
         """Return the prediction. Only its `rows` hold all of |A|^2; its `poles` are just the plain ones."""
@@ -366,6 +382,7 @@ class _AmplitudePredictor(Predictor):
             # Both predictions hold the background, which must count once.
             rows[:, 0] -= enveloped.background.rows[:, 0]
             rows[:, 1:][:, channel.layout.background] -= enveloped.background.rows[:, 1:]
+            rows[:, 1:][:, channel.layout.resolution] -= enveloped.smooth_by_resolution
         return plain._replace(rows=rows)
 
     def _with_weights(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:

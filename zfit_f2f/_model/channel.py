@@ -33,6 +33,7 @@ which give the fitted curves to the checks and the figures, `values` is one vect
 from __future__ import annotations
 
 import copy
+from functools import partial
 
 import numpy as np
 
@@ -278,9 +279,8 @@ class ChannelFit:
         polynomials from degree n on.
         """
         n_present = len(self.background_places)
-        sites = self.at_data.readout.smooth
-        at_nodes = polynomials(self.data.window, n_present + count, sites.nodes)
-        return sites.collect(at_nodes)[0, n_present:]
+        basis = partial(polynomials, self.data.window, n_present + count)
+        return self.at_data.readout.smooth_shapes(basis, self.setup.resolution.parameters.start)[n_present:]
 
     # The likelihood, for the solver. From here on, `values` are a batch of the channel's vectors.
 

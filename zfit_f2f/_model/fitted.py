@@ -61,6 +61,10 @@ class ModelOutline(Protocol):
         """The number of terms of the polynomial that is added to the background."""
 
     @property
+    def cusp_terms(self) -> Sequence[object]:
+        """The terms of any cusps, whose coefficients are among the background's parameters."""
+
+    @property
     def envelope(self) -> bool:
         """Whether the resonances are multiplied by the root of the background."""
 

@@ -327,6 +327,7 @@ class Problem:
         for channel in self.channels:
             if self.has_no_background(channel, minimum):
                 gets_error[channel.places("background")] = False
+        gets_error &= ~self._shapes_without_events(at_limit & (minimum.values <= 0))
 
         gradient_covariance = self._gradient_covariance(minimum)
         errors = minimum.errors(
@@ -336,6 +337,18 @@ class Problem:
             if channel.cost.omits_normalisation:
                 errors = self._with_normalisation(errors, channel, minimum)
         return errors
+
+    def _shapes_without_events(self, is_zero: np.ndarray) -> np.ndarray:
+        """Return a mask of the parameters that shape only incoherent terms whose yield `is_zero`."""
+        n_uses = np.zeros(is_zero.size, int)
+        n_idle_uses = np.zeros(is_zero.size, int)
+        for channel in self.channels:
+            np.add.at(n_uses, channel.indices, 1)
+            for label, term in channel.setup.incoherent.items():
+                places = np.array(channel.places(label), int)
+                if term.yield_index is not None and is_zero[places[term.yield_index]]:
+                    n_idle_uses[places[list(term.free_shape)]] += 1
+        return (n_idle_uses > 0) & (n_idle_uses == n_uses)
 
     def has_no_background(self, channel: FittedChannel, minimum: Minimum) -> bool:
         """Tell whether a fit took a channel's background down to nothing, where its shape has no effect."""

@@ -79,7 +79,8 @@ def printable(text: str) -> str:
     return "".join(each if each.isprintable() else code_of(each) for each in " ".join(text.split()))
 
 
-_CONVENTION = "Widths are constant, with the pole at s = m² \N{MINUS SIGN} i m Γ. Errors are total ones."
+_CONSTANT_WIDTHS = "Widths are constant, with the pole at s = m² \N{MINUS SIGN} i m Γ."
+_TOTAL_ERRORS = "Errors are total ones."
 _SYMBOLS = {"m": "m", "gamma": r"\Gamma", "n_sym": r"n_\mathrm{sym}", "n_asym": r"n_\mathrm{asym}"}
 _SOLUTIONS_A_SHEET = 4
 _SIGNIFICANCE = Name("Local significance")
@@ -100,9 +101,10 @@ def _sentences(*lines: str) -> list[str]:
 def of_resonance_fit(fit: ResonanceFit, unit: str) -> list[Sheet]:
     """Return the parameters and their covariance."""
     summary = fit._summary
-    notes = _sentences(
-        fit._table().title, _CONVENTION, *summary.notes, _goodness(fit, summary.chi2, summary.dof)
-    )
+    propagator = fit._summary_of_propagator()
+    convention = [_CONSTANT_WIDTHS] if propagator is None else propagator.sentences("The resonance")
+    goodness = _goodness(fit, summary.chi2, summary.dof)
+    notes = _sentences(fit._table().title, *convention, _TOTAL_ERRORS, *summary.notes, goodness)
     return _of_parameters(fit, notes, {"m": unit, "gamma": unit})
 
 
@@ -111,7 +113,8 @@ def of_spectrum_fit(fit: SpectrumFit, unit: str) -> list[Sheet]:
     notes = _sentences(
         fit._table().title,
         *fit._notes_on_reading(),
-        _CONVENTION,
+        *fit._convention(_CONSTANT_WIDTHS),
+        _TOTAL_ERRORS,
         *map(str, fit._channels),
         _goodness(fit, fit._chi2, fit._dof),
     )
@@ -128,16 +131,20 @@ def of_spectrum_fit(fit: SpectrumFit, unit: str) -> list[Sheet]:
 
 
 def _resonance_columns(resonances: Sequence[Resonance | None], unit: str) -> list[Column]:
-    """Return the masses, the widths and the significances. None gives a row with no numbers."""
+    """Return the masses, the widths, any poles and the significances. None gives a row with no numbers."""
 
     def cells(attribute: str) -> list[Cell]:
         return [math.nan if resonance is None else getattr(resonance, attribute) for resonance in resonances]
 
-    return [
-        Column(_name("m", unit), cells("m")),
-        Column(_name("gamma", unit), cells("gamma")),
-        Column(_SIGNIFICANCE, cells("significance"), ".1f"),
-    ]
+    columns = [Column(_name("m", unit), cells("m")), Column(_name("gamma", unit), cells("gamma"))]
+    sheets = ["" if resonance is None else resonance.sheet for resonance in resonances]
+    if any(sheets):  # a propagator's own m and gamma may be far from its pole
+        poles = [None if resonance is None else resonance.pole for resonance in resonances]
+        for key in "m", "gamma":
+            name = Name(f"Pole's {key}", rf"{_SYMBOLS[key]}_\mathrm{{pole}}", unit)
+            columns.append(Column(name, [math.nan if pole is None else getattr(pole, key) for pole in poles]))
+        columns.append(Column(Name("Sheet"), sheets))
+    return [*columns, Column(_SIGNIFICANCE, cells("significance"), ".1f")]
 
 
 def _of_alternatives(fit: SpectrumFit, unit: str) -> Sheet:
@@ -154,7 +161,8 @@ def _of_alternatives(fit: SpectrumFit, unit: str) -> Sheet:
         goodness = _goodness(reading, reading._chi2, reading._dof)
         paragraphs.append(" ".join([*_sentences(difference, goodness), *reading._warning_lines()]))
 
-    notes = ["The resonances of the other readings that the data allow.", ABOUT_CRITERION, _CONVENTION]
+    notes = ["The resonances of the other readings that the data allow.", ABOUT_CRITERION]
+    notes += [*fit._convention(_CONSTANT_WIDTHS), _TOTAL_ERRORS]
     if not all(resonance.is_firm for resonance in resonances if resonance is not None):
         notes.append(ABOUT_NOT_FIRM)
     criteria = [fit.alternatives[index].criterion - fit.criterion for index in indices]
@@ -182,7 +190,7 @@ def of_solutions(solutions: Solutions, unit: str) -> list[Sheet]:
     ]
     table = solutions._table()
     notes, parts = (
-        _sentences(table.title, table.notes[-1], _CONVENTION),
+        _sentences(table.title, table.notes[-1], _CONSTANT_WIDTHS, _TOTAL_ERRORS),
         blocks(len(columns), _SOLUTIONS_A_SHEET),
     )
     return [

@@ -133,7 +133,7 @@ def _judged(reading: Reading, fit: FinalFit, all_readings: Sequence[Reading]) ->
     firm = list(compress(reading.resonances, are_firm))
 
     solved = judge(fit.solved, [*OF_ANY_FIT, check_propagators])
-    solved = solved.warned(*check_each_channel(reading, fit.found.best, solved))
+    solved = solved.warned(*found.warnings, *check_each_channel(reading, fit.found.best, solved))
     hidden = [pole for pole in range(len(found.best.poles)) if pole not in reading.resonances]
     masses = dict(
         zip([*reading.resonances, *hidden], _quoted_masses(solved, found.request.window), strict=True)

@@ -92,7 +92,7 @@ def _rank(found: Found) -> tuple[bool, float]:
 
 
 def _with_propagators(search: PoleSearch) -> Candidate:
-    """Return the fit of a list that holds propagators, and of nothing else. Those with a start go in first."""
+    """Return the fit of a list that holds propagators, and nothing else. Those with a start go first."""
     fit, simple_poles = search.stiffest, []
     for resonance in sorted(search.request.listed, key=lambda resonance: resonance.start[0] is None):
         if isinstance(resonance.model, PropagatorModel):

@@ -22,7 +22,7 @@ from scipy import special
 
 from ..._data.sorted_points import MOST_OVERSTATED, SortedPoints
 from ..checks.scatter import Residuals, points_of, with_estimated_errors
-from .listed import search_for
+from .given_shapes import search_from_given_shapes
 from .request import Request
 from .search import Found
 
@@ -33,12 +33,12 @@ _SAME_SCALE = 0.05  # estimated errors that would change by a smaller share need
 
 def searched(request: Request) -> Found:
     """Return what the search finds. Its request holds the points with the errors that they had in the end."""
-    found = search_for(request)
+    found = search_from_given_shapes(request)
     for _ in range(_MOST_SEARCHES - 1):
         rescaled = rescaled_points(found, _SAME_SCALE)
         if not rescaled:
             break
-        found = search_for(found.request.with_data(rescaled))
+        found = search_from_given_shapes(found.request.with_data(rescaled))
     return found
 
 

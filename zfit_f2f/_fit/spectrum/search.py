@@ -58,11 +58,14 @@ class Found(NamedTuple):
         The best fit.
     runner_up
         The best fit with one pole more, if that was worth a try.
+    warnings
+        What the result must say of other fits that the search has met.
     """
 
     search: PoleSearch
     best: Candidate
     runner_up: Candidate | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def request(self) -> Request:
