@@ -20,7 +20,7 @@ arrays and on TensorFlow's tensors. `_model/convolution.py` and `_pdf_parts/curv
 from __future__ import annotations
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -29,7 +29,7 @@ from scipy import interpolate
 
 from .arrays import ArrayOrTensor, Numeric, namespace_of
 from .bases import NODES_PER_CELL, SMOOTH_CELLS, UNIT_NODES
-from .smearing import PLAIN
+from .smearing import PLAIN, WITH_TAILS
 from .window import Window
 
 PIECE_NODES, PIECE_WEIGHTS = np.polynomial.legendre.leggauss(6)
@@ -45,6 +45,9 @@ _MOST_TABLE_CELLS = 1024
 _CELL_IN_WIDTHS = 2.0
 _CLEARANCE = 3.0
 _REACH = 7.0
+# The Gaussians `WITH_TAILS` add up to a Crystal Ball, which is far smoother than the narrowest of them.
+_ONE_TAIL = np.array([1.4, 2.8, 4.4, 7.0, 12.0, 21.0, 38.0, 68.0, 125.0])
+_EDGES_WITH_TAILS = np.array([*-_ONE_TAIL[::-1], 0.0, *_ONE_TAIL])
 _LOG_SIGMA_STEP = math.log(2) / 2  # cells are laid out for a sigma that is rounded in such steps
 _SLOPE_STEP = 0.01  # likewise for the slope of sigma in the mass
 _LEAST_STRETCH = 0.1  # of dx/dy, where sigma grows so fast that any higher true mass could reach x
@@ -114,14 +117,16 @@ class GaussianSum:
     def edges(self, x: ArrayOrTensor) -> ArrayOrTensor:
         """Return the edges of the cells, as (1 or masses, edges)."""
         shifts, widths = self._gaussians
-        return _rounded_sigma(self._sigma) * _edges_in_sigmas(tuple(shifts), tuple(widths))
+        if np.array_equal(shifts, WITH_TAILS[0]):
+            return _rounded_sigma(self._sigma) * _EDGES_WITH_TAILS
+        return _rounded_sigma(self._sigma) * edges_in_sigmas(tuple(shifts), tuple(widths))
 
     def __call__(self, residuals: ArrayOrTensor, x: ArrayOrTensor) -> ArrayOrTensor:
         """Return the density at the `residuals`."""
         shifts, widths = self._gaussians
         sigma = self._sigma[..., None]
         pulls = ((residuals / sigma)[..., None] - shifts) / widths
-        return namespace_of(pulls).sum(self._shares * _standard_normal(pulls) / widths, -1) / sigma
+        return namespace_of(pulls).sum(self._shares * standard_normal(pulls) / widths, -1) / sigma
 
 
 class GrowingGaussian:
@@ -145,7 +150,7 @@ class GrowingGaussian:
     def edges(self, x: ArrayOrTensor) -> ArrayOrTensor:
         """Return the r that solve ``r = t sigma(x - r)`` for even t, with sigma taken as linear about x."""
         xp = namespace_of(x, self._table)
-        t = _edges_in_sigmas((0.0,), (1.0,))
+        t = edges_in_sigmas((0.0,), (1.0,))
         sigma = xp.interp(x, self._knots, self._rounded_sigmas)[:, None]
         slope = xp.interp(x, self._knots, self._rounded_slopes)[:, None]
         return sigma * t / xp.maximum(1 + slope * t, _LEAST_STRETCH)
@@ -155,7 +160,7 @@ class GrowingGaussian:
         xp = namespace_of(x, self._table)
         true_masses = x[:, None, None] - residuals
         sigma = xp.maximum(xp.interp(true_masses, self._masses, self._table), self._least_sigma)
-        return _standard_normal(residuals / sigma) / sigma
+        return standard_normal(residuals / sigma) / sigma
 
 
 def sigma_knots(window: Window) -> np.ndarray:
@@ -178,7 +183,8 @@ def _spline_through_knots() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.array([-far, *inside, 1 + far]), to_table, spline(knots, 1)
 
 
-def _standard_normal(t: ArrayOrTensor) -> ArrayOrTensor:
+def standard_normal(t: ArrayOrTensor) -> ArrayOrTensor:
+    """Return the density of a Gaussian with a mean of 0 and a sigma of 1."""
     return namespace_of(t).exp(-t * t / 2) / math.sqrt(math.tau)
 
 
@@ -194,8 +200,8 @@ def _rounded_sigma(sigma: ArrayOrTensor) -> ArrayOrTensor:
     return xp.exp(_rounded(xp.log(sigma), _LOG_SIGMA_STEP))
 
 
-@cache
-def _edges_in_sigmas(shifts: tuple[float, ...], widths: tuple[float, ...]) -> np.ndarray:
+@lru_cache(maxsize=64)
+def edges_in_sigmas(shifts: tuple[float, ...], widths: tuple[float, ...]) -> np.ndarray:
     """Return the edges of cells that resolve each of some Gaussians, going outward from the first."""
     centres, scales = np.array(shifts), np.array(widths)
     edges = [shifts[0]]

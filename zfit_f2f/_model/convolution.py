@@ -71,7 +71,7 @@ class _Rule:
         true_masses = x[masses, None] - residuals
         weights = (ends - starts) * PIECE_WEIGHTS / 2
         if shape is not None:
-            weights = weights * shape(true_masses)
+            weights = weights * shape(np.clip(true_masses, *shape.all_breaks[[0, -1]]))
 
         # Each piece lies in one cell of the kernel, and in one cell of b or beyond them all.
         kernel_cells = np.count_nonzero(residual_edges[masses, 1:-1] <= starts, axis=1)
@@ -242,7 +242,7 @@ class Convolution:
         The derivatives in the resolution's parameters are zero, but for those whose indices are `varied`.
         """
         n_fits, n_functions, _ = at_nodes.shape
-        rows = np.empty((n_fits, n_functions, self._n_sites + 1))
+        rows = np.full((n_fits, n_functions, self._n_sites + 1), np.nan)
         by_resolution = np.zeros((n_fits, values.shape[1], self._n_sites + 1))
         for fits in self._alike_fits(values):
             matrices = self._to_table.matrices(self._resolution, values[fits[0]], varied)
@@ -255,10 +255,14 @@ class Convolution:
         return Convolved(rows, by_resolution)
 
     def _alike_fits(self, values: np.ndarray) -> list[list[int]]:
-        """Group the fits of a batch that share their resolution and their points."""
+        """Group the fits of a batch that share their resolution and their points.
+
+        A solver may try values that are not finite. Those fits are left out, and it turns back from their
+        NaN.
+        """
         groups: dict[tuple[bytes, int], list[int]] = {}
-        for fit, fit_values in enumerate(values):
-            groups.setdefault((fit_values.tobytes(), fit % len(self._x)), []).append(fit)
+        for fit in np.flatnonzero(np.isfinite(values).all(axis=1)).tolist():
+            groups.setdefault((values[fit].tobytes(), fit % len(self._x)), []).append(fit)
         return list(groups.values())
 
     def _reader(self, table: _Table, row_of_x: int) -> sparse.csr_array:

@@ -7,6 +7,7 @@ smears a resonance's line shape in a fit:
     None, a sigma or a RelativeResolution        Resolution            resolution.py
     a function from mass to sigma                FunctionResolution    resolution.py
     a FittedResolution                           FreeGaussian          fitted_resolution.py
+    an EmpiricalResolution                       FixedMixture          empirical_resolution.py
     a Response                                   Folding               response.py
     a zfit parameter or PDF, or a function       several               _pdf_parts/resolution.py
     once zfit is loaded
@@ -24,6 +25,7 @@ from .._data.arguments import Fixed, ParameterLike, as_number, is_number, is_par
 from .._lazy import is_loaded, is_zfit, zfit_side
 from .._math.window import Window
 from .constraints import Nuisance
+from .empirical_resolution import EmpiricalResolution, FixedMixture
 from .fitted_resolution import FittedResolution, FreeGaussian
 from .resolution import FunctionResolution, RelativeResolution, Resolution
 from .response import Folding, Response
@@ -31,9 +33,8 @@ from .response import Folding, Response
 if TYPE_CHECKING:
     from zfit.interface import ZfitPDF
 
-ResolutionLike: TypeAlias = (
-    "ParameterLike | Callable[[Any], Any] | ZfitPDF | FittedResolution | Response | None"
-)
+_OurResolution: TypeAlias = FittedResolution | EmpiricalResolution | Response
+ResolutionLike: TypeAlias = "ParameterLike | Callable[[Any], Any] | ZfitPDF | _OurResolution | None"
 _LARGEST_SCALE_ERROR = 0.2
 
 
@@ -44,6 +45,8 @@ def as_resolution(argument: Any, m: float, window: Window) -> Resolution:
     """
     if isinstance(argument, FittedResolution):
         return FreeGaussian(argument, window)
+    if isinstance(argument, EmpiricalResolution):
+        return FixedMixture(argument, window)
     if isinstance(argument, Response):
         return Folding(argument, window)
 
@@ -66,9 +69,11 @@ def as_resolution(argument: Any, m: float, window: Window) -> Resolution:
             resolution = FunctionResolution(argument, argument)
         resolution.core(m)  # raises unless sigma is finite and non-negative
         return resolution
+    is_sample = hasattr(argument, "__len__") and not isinstance(argument, str)
+    advice = " For a sigma for each event, pass EmpiricalResolution(sigmas=...)." if is_sample else ""
     raise TypeError(
         "resolution must be None, a sigma, a function from mass to sigma or a zfit PDF of the residual, a "
-        f"FittedResolution or a Response, not {type(argument).__name__}."
+        f"FittedResolution, an EmpiricalResolution or a Response, not {type(argument).__name__}.{advice}"
     )
 
 

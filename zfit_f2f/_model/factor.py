@@ -36,7 +36,7 @@ from .._data.arguments import (
 )
 from .._lazy import is_zfit, zfit_side
 from .._math.arrays import namespace_of
-from .._math.bases import SMOOTH_CELLS
+from .._math.bases import SMOOTH_CELLS, legendre_basis
 from .._math.convolution import cell_nodes, lagrange_basis
 from .._math.smearing import FEW_OFFSETS, MANY_OFFSETS
 from .._math.window import Window
@@ -50,6 +50,8 @@ from .sites import NOWHERE, Sites
 if TYPE_CHECKING:
     import tensorflow as tf
     from zfit.interface import ZfitParameter
+
+    from .._data.channel_data import ChannelData
 
 FactorLike: TypeAlias = "ParameterLike | Callable[[Any], Any] | Sequence[Any] | None"
 
@@ -68,6 +70,10 @@ _GAUSS_ORDER = 4
 _GRID_CELLS = 2049  # across the window
 _SIGMA_CELLS = 8  # across the window; the resolution is interpolated within them
 _SMEARING_TOLERANCE = 1e-4  # of the smeared shape's largest value, for `FEW_OFFSETS` to be enough
+
+# A shape measures a resolution if the smearing is worth this chi-square, beyond a polynomial of this degree.
+_LEAST_CHI2 = 4.0
+_ABSORBING_DEGREE = 3
 
 
 class Polyline(NamedTuple):
@@ -195,6 +201,9 @@ class Factor:
     offsets
         The quadrature rule by which a Gaussian resolution smears a pole times the shape. It holds residuals
         in sigmas, and their weights.
+    measures_resolution
+        Whether the data can measure a floating resolution with no resonance, from how it rounds the shape
+        off.
     warnings
         Doubts about what the caller meant.
     """
@@ -210,8 +219,8 @@ class Factor:
         self.number = number
         self.given = tuple(zfit_parameters)
         self.shape = shape
-        self.under_background = shape
         self.offsets: Quadrature = FEW_OFFSETS
+        self.measures_resolution = False
         self._starts = [as_number(parameter, "factor") for parameter in zfit_parameters]
         self._product = zfit_side.Product(zfit_parameters) if zfit_parameters else None
         self.parameters: list[Parameter] = [] if self._product is None else self._product.parameters
@@ -236,11 +245,13 @@ class Factor:
         rows = constant * self._product(values)
         return rows[:, :1], rows[:, 1:]
 
-    def for_fit(self, resolution: Resolution, priors: Sequence[Prior]) -> Factor:
+    def for_fit(
+        self, resolution: Resolution, priors: Sequence[Prior], data: ChannelData | None = None
+    ) -> Factor:
         """Return a copy that is ready for a fit with this `resolution`, and with the constraints `priors`.
 
         The data cannot tell the size from the amplitudes that it multiplies. So a parameter stays floating
-        only if it is constrained.
+        only if it is constrained. `data` are given if their background is ours, and so takes the shape.
         """
         constrained_parameters = [source for prior in priors for source in prior.sources]
         factor = copy.copy(self)
@@ -257,8 +268,11 @@ class Factor:
 
         # A resolution with no start value may turn out much wider than it is so far.
         least_sigma = shape.window.length / 50 if resolution.is_unknown else 0.0
-        if _needs_many_offsets(shape, x, np.maximum(sigma, least_sigma)):
+        sigma = np.maximum(sigma, least_sigma)
+        if _needs_many_offsets(shape, x, sigma, resolution):
             factor.offsets = MANY_OFFSETS
+        if data is not None and resolution.parameters.floating.any():
+            factor.measures_resolution = _chi2_of_smearing(shape, x, sigma, data) > _LEAST_CHI2
         return factor
 
     def as_argument(self) -> list[float | ZfitParameter | PhaseSpace | Polyline] | None:
@@ -286,11 +300,31 @@ def _starting_sigmas(resolution: Resolution, window: Window, x: np.ndarray) -> n
     return np.interp(x, knots, sigmas)
 
 
-def _needs_many_offsets(shape: Shape, x: np.ndarray, sigma: np.ndarray) -> bool:
+def _needs_many_offsets(shape: Shape, x: np.ndarray, sigma: np.ndarray, resolution: Resolution) -> bool:
     """Tell whether a shape varies too fast within a `sigma` for the quadrature rule with few nodes."""
-    rough = shape.smeared_by_quadrature(x, sigma, FEW_OFFSETS)
-    fine = shape.smeared_by_quadrature(x, sigma, MANY_OFFSETS)
+    rough = shape.smeared_by_quadrature(x, sigma, resolution.fixed_rule(FEW_OFFSETS))
+    fine = shape.smeared_by_quadrature(x, sigma, resolution.fixed_rule(MANY_OFFSETS))
     return np.abs(rough - fine).max() > _SMEARING_TOLERANCE * fine.max()
+
+
+def _chi2_of_smearing(shape: Shape, x: np.ndarray, sigma: np.ndarray, data: ChannelData) -> float:
+    """Return about the chi-square by which the `data` tell a shape under `sigma` from one with no smearing.
+
+    The relative change of the shape is weighted with each datum's relative precision. What a polynomial can
+    take up of it does not count, since the background would do so. `x` is a fine grid across the window.
+    """
+    histogram = data.histogram
+    if histogram is None:
+        places, precisions = data.x, np.abs(data.y) / data.errors  # type: ignore[attr-defined]
+    else:
+        places, precisions = histogram.centres, np.sqrt(np.abs(histogram.counts) / histogram.event_weight)
+    sharp = shape(places)
+    smeared = np.interp(places, x, shape.smeared_by_quadrature(x, sigma, MANY_OFFSETS))
+    larger = np.maximum(sharp, smeared)
+    pulls = precisions * (smeared - sharp) / np.where(larger > 0, larger, np.inf)
+    polynomials = (precisions * legendre_basis(places, shape.window, _ABSORBING_DEGREE)).T
+    coefficients, *_ = np.linalg.lstsq(polynomials, pulls, rcond=None)
+    return float(np.sum((pulls - polynomials @ coefficients) ** 2))
 
 
 def as_factor(argument: Any, window: Window, true_range: Window | None = None) -> Factor:

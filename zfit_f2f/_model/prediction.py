@@ -124,7 +124,8 @@ class Readout:
             self.true = Sites(response.true_edges, NOWHERE, true_mesh, order, breaks)
             smooth = Sites(edges, x, background.mesh, background.order)
         self.smooth = smooth.times(background.shape)
-        self.is_smeared = setup.has_smooth_part and setup.resolution.smears(background)
+        self.resolution, _ = setup.resolution.for_background(NOWHERE)
+        self.is_smeared = setup.has_smooth_part and self.resolution.smears(background)
 
     @cached_property
     def convolution(self) -> Convolution | ConvolutionBySite:
@@ -132,7 +133,7 @@ class Readout:
         setup = self._setup
         background = setup.background
         return convolution_at(
-            setup.resolution,
+            self.resolution,
             setup.factor.shape,
             background.thresholds,
             background.window,
@@ -257,7 +258,11 @@ class Predictor:
         Smeared terms have derivatives in the resolution at the depths `NO_POLES` and `RESOLUTION`.
         """
         readout = self.readout
-        varied = self._floating_resolution if depth in (NO_POLES, RESOLUTION) else ()
+        resolution, resolution_values = self._setup.resolution.for_background(
+            values[:, self._resolution_columns]
+        )
+        has_slopes = depth in (NO_POLES, RESOLUTION) and resolution is self._setup.resolution
+        varied = self._floating_resolution if has_slopes else ()
         terms = {}
         slopes_in_resolution = []
         for name, columns, density_of, read_out in self._terms:
@@ -270,7 +275,7 @@ class Predictor:
             with np.errstate(all="ignore"):
                 density = density_of(values[:, columns])
                 terms[name], by_resolution = readout.smeared(
-                    density, values[:, self._resolution_columns], varied, is_background=is_background
+                    density, resolution_values, varied, is_background=is_background
                 )
             slopes_in_resolution.append(by_resolution)
 
@@ -290,7 +295,7 @@ class Predictor:
             term_rows = terms[name].rows
             total += term_rows[:, 0]
             slopes[:, columns] += term_rows[:, 1:]
-        if slopes_in_resolution:
+        if slopes_in_resolution and varied:
             prediction = prediction._replace(smooth_by_resolution=sum(slopes_in_resolution))
             slopes[:, self._resolution_columns] += prediction.smooth_by_resolution
         return prediction

@@ -199,6 +199,13 @@ class Resolution:
         """Whether the kernel is more than a spike, or may become so. A response matrix has no kernel."""
         return bool(len(self.parameters) or self.parts or self.factor != 0)
 
+    def for_background(self, values: np.ndarray) -> tuple[Resolution, np.ndarray]:
+        """Return the resolution that smears a background, with its (fits, parameters), given our `values`.
+
+        That is this one, unless a check tries a resolution on the peaks alone.
+        """
+        return self, values
+
     def smears(self, background: Background) -> bool:
         """Tell whether a background is convolved with this resolution, and the smooth terms with it.
 
@@ -269,6 +276,10 @@ class Resolution:
         residuals, weights = self._quadrature(values, offsets if sigma.any() else PLAIN)
         return Smeared(shape, slope, sigma[..., None] * residuals, weights, growth, np.abs(sigma), shift=0.0)
 
+    def fixed_rule(self, offsets: Quadrature) -> Quadrature:
+        """Return the rule that a fit makes of some `offsets`, in sigmas, leaving out any fitted tails."""
+        return offsets
+
     def steps(self, values: np.ndarray) -> np.ndarray:
         """Return the steps for finite differences in the parameters. Both arrays are (fits, parameters)."""
         least_scale = np.maximum(np.abs(self.parameters.start), 1e-3)  # a parameter may pass through zero
@@ -330,7 +341,7 @@ class Resolution:
 
     def _quadrature(self, values: np.ndarray, offsets: Quadrature) -> Quadrature:
         """Return the rule for averaging over the whole kernel, given the rule for one Gaussian."""
-        return offsets
+        return self.fixed_rule(offsets)
 
     def _sum_of_gaussians(
         self,

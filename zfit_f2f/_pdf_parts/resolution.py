@@ -48,6 +48,7 @@ from .._math.line_shape import Pole
 from .._math.smearing import WITH_TAILS, tail_shares, tangent
 from .._math.window import Feature, Window
 from .._model.detector import as_resolution
+from .._model.empirical_resolution import FixedMixture
 from .._model.fitted_resolution import Tailed
 from .._model.parameters import Parameter, Parameters, borrowed
 from .._model.radiation import Radiation, Radiator
@@ -55,6 +56,7 @@ from .._model.resolution import Core, FunctionResolution, Resolution, Smeared, r
 from .arguments import as_parameter, pdf_window, present_value, value_of
 from .curves.curve import real
 from .curves.gridded import GriddedKernel, gridded_shapes, sample_points
+from .curves.mixture import MixtureKernel
 from .curves.poles import GaussianKernel, Kernel, SharpKernel
 from .tracing import TracedPDF, formulas
 
@@ -577,6 +579,8 @@ def kernel_of(resolution: Resolution, m: tf.Tensor, pole: Pole, *, per_mass: boo
     """
     if isinstance(resolution, PDFResolution):
         return resolution.kernel(pole.mu if per_mass else m, per_mass=per_mass)
+    if isinstance(resolution, FixedMixture):
+        return MixtureKernel(resolution)
     if resolution.response is not None:
         # A response matrix does the smearing later. This kernel only spreads a narrow pole over its bins.
         return SharpKernel(resolution.response.blur(pole))

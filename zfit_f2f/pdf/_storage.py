@@ -39,6 +39,7 @@ import json
 import math
 import sys
 import zlib
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -49,6 +50,7 @@ from zfit.binned import Binnings
 from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._data.arguments import Fixed, is_number, is_unnamed
+from .._model.empirical_resolution import EmpiricalResolution
 from .._model.factor import Polyline
 from .._model.fitted_resolution import Tailed
 from .._model.parameters import settable
@@ -93,15 +95,23 @@ class _Record(NamedTuple):
     """A class whose objects are stored as some attributes, and made again by ``cls(*those attributes)``.
 
     `keywords` are further attributes, which the class takes by name. They are stored unless they are None.
+    A class whose constructor takes something else has a function to `restore` it in its place.
     """
 
     cls: type
     attributes: tuple[str, ...]
     keywords: tuple[str, ...] = ()
+    restore: Callable[..., object] | None = None
 
 
 # By the name that files hold as their "kind".
 _RECORDS = {
+    "empirical resolution": _Record(
+        EmpiricalResolution,
+        ("shares", "shifts", "widths", "warnings"),
+        ("n_residuals",),
+        EmpiricalResolution._restored,
+    ),
     "final state radiation": _Record(FinalStateRadiation, ("lepton", "unit")),
     "initial state radiation": _Record(InitialStateRadiation, ("unit",)),
     "phase space": _Record(PhaseSpace, ("m1", "m2", "l"), ("radius",)),
@@ -393,7 +403,7 @@ def _decode_dictionary(form: dict[str, Any]) -> object:
     if "kind" in form:
         record = _RECORDS[_decode(form["kind"])]
         keywords = {keyword: _decode(form[keyword]) for keyword in record.keywords if keyword in form}
-        return record.cls(*_decode(form["fields"]), **keywords)
+        return (record.restore or record.cls)(*_decode(form["fields"]), **keywords)
     if "array" in form:
         return _decode_array(_decode(form["array"]), form["shape"])
     if "fraction" in form:

@@ -25,6 +25,7 @@ from ..._model.costs import PoissonCost
 from ..._model.fitted_resolution import FittedResolution, FreeGaussian
 from ..._model.problem import Problem
 from ..._model.radiation import FinalStateRadiation, likely_radiation
+from ..._model.resolution import Resolution
 from ..._model.setup import Setup
 from ..._model.simple_pole import SimplePole
 from ..minimiser import ROUGH_EDM, lowest, rank
@@ -54,6 +55,19 @@ class _Allowance(NamedTuple):
 # Radiation has no parameters with which to follow the noise, so it is allowed more than fitted tails are.
 _RADIATION_ALLOWANCE = _Allowance(low_peak=NEARLY_AS_GOOD, tall_peak=_NEEDS_ASYMMETRY)
 _FITTED_TAILS_ALLOWANCE = _Allowance(low_peak=-4.0, tall_peak=2.0)
+
+
+class _TailsOnPeaks(FreeGaussian):
+    """A fitted Crystal Ball for the peaks of a `channel`. Its background stays smeared as at the `values`."""
+
+    def __init__(self, start_sigma: float, channel: ChannelFit, values: np.ndarray) -> None:
+        super().__init__(FittedResolution(start_sigma, tails=True), channel.data.window)
+        self._given_resolution = channel.setup.resolution
+        self._given_values = values[channel.places("resolution")]
+
+    def for_background(self, values: np.ndarray) -> tuple[Resolution, np.ndarray]:
+        """Return the channel's own resolution, at its fitted values for each fit."""
+        return self._given_resolution, np.tile(self._given_values, (len(values), 1))
 
 
 def check_tail_as_interference(solved: Solved) -> Iterator[str]:
@@ -163,11 +177,10 @@ def _setups_with_tails(
     with_fitted_tails = {}
     for index, pole in lopsided.items():
         channel = problem.channels[index]
-        window = channel.data.window
         m, gamma = values[problem.poles[pole]]
         # The given model may have no resolution at all, so sigma starts from at least a fifth of the width.
-        start_sigma = min(max(channel.core(m, values).sigma, gamma / 5), window.length)
-        resolution = FreeGaussian(FittedResolution(start_sigma, tails=True), window)
+        start_sigma = min(max(channel.core(m, values).sigma, gamma / 5), channel.data.window.length)
+        resolution = _TailsOnPeaks(start_sigma, channel, values)
         with_fitted_tails[index] = plain_setups[index]._replace(resolution=resolution)
     yield with_fitted_tails, _FITTED_TAILS_ALLOWANCE
 

@@ -59,7 +59,7 @@ class ConvolvedCurve:
 
         masses, true_masses, weights = _quadrature(kernel, x, np.union1d(breaks, smooth_edges(window)))
         if shape is not None:
-            weights = weights * shape(true_masses)
+            weights = weights * shape(tf.clip_by_value(true_masses, *shape.all_breaks[[0, -1]]))
         true_density = on_grid(curve.density, tf.clip_by_value(true_masses, *true_range_of(window)))
         values = tf.math.unsorted_segment_sum(tf.reduce_sum(weights * true_density, 1), masses, tf.size(x))
         self._table = PiecewisePolynomial(edges, tf.reshape(values, [-1, nodes.shape[1]]))
