@@ -62,6 +62,7 @@ def test_public_names():
         *("known", "KnownState"),
         *(
             "Fixed",
+            "EmpiricalResolution",
             "FittedResolution",
             "Response",
             "FinalStateRadiation",

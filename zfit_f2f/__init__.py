@@ -24,6 +24,7 @@ from ._api.toy_study import toy_study
 from ._data.arguments import Fixed
 from ._data.points import Points
 from ._lazy import join_zfit as _join_zfit
+from ._model.empirical_resolution import EmpiricalResolution
 from ._model.fitted_resolution import FittedResolution
 from ._model.phase_space import PhaseSpace
 from ._model.propagator_argument import Propagator
@@ -53,6 +54,7 @@ __all__ = [
     "Breakdown",
     "Channel",
     "Discovery",
+    "EmpiricalResolution",
     "Estimate",
     "ExplicitInterferencePDF",
     "F2FTotalPDF",

@@ -368,7 +368,7 @@ def _read_channel(
         background,
         label,
         radiation,
-        factor=factor.for_fit(resolution, priors),
+        factor=factor.for_fit(resolution, priors, data if isinstance(background, int | None) else None),
         interference=options.interference is None or as_flag(options.interference, "interference"),
         scale=as_scale(options.scale_error),
         given=None if channel.data is call.data else replace(channel, data=None, weights=None),

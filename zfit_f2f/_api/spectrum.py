@@ -215,6 +215,7 @@ class SpectrumMeasurement(FinishedProblem[SpectrumFit]):
                 *choice.described,
                 choice.cusps,
                 len(choice.cusp_terms),
+                choice.is_linear,
             )
             for source, choice in zip(conclusion.request.sources, conclusion.choices, strict=True)
         )
@@ -272,6 +273,7 @@ class SpectrumMeasurement(FinishedProblem[SpectrumFit]):
                 *(tuple(map(Estimate, values[at].tolist(), errors[at].tolist())) for at in poles),
                 choice.cusps,
                 len(choice.cusp_terms),
+                choice.is_linear,
             )
             for channel, choice, weight, values, errors in sorted(found, key=lambda each: (each[0], -each[2]))
         )

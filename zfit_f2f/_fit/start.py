@@ -275,7 +275,9 @@ def starts_at(problem: Problem, values: np.ndarray, pole: int, peaks: Sequence[P
     starts[:, problem.line_shape_places[pole]] = line_shapes
 
     sigma_places = [
-        channel.places("resolution")[0] for channel in problem.channels if channel.setup.resolution.is_unknown
+        channel.places("resolution")[0]
+        for channel in problem.channels
+        if channel.setup.resolution.is_unknown and not channel.setup.factor.measures_resolution
     ]
     is_first_pole = pole % len(problem.poles) == 0  # `pole` may count from the end
     if sigma_places and is_first_pole:

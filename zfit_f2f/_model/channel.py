@@ -146,8 +146,12 @@ class ChannelFit:
 
     @property
     def smooth(self) -> list[int]:
-        """The places of the parameters of all smooth terms: the background and any that are added to it."""
-        return self.places(*self.setup.terms)
+        """The places of the parameters of all smooth terms: the background and any that are added to it.
+
+        The resolution's count among them if the background measures it, by a turn-on of its factor.
+        """
+        of_resolution = self.places("resolution") if self.setup.factor.measures_resolution else []
+        return self.places(*self.setup.terms) + of_resolution
 
     @property
     def background_places(self) -> list[int]:
@@ -417,6 +421,13 @@ class ChannelFit:
             sizes[:, layout.scale] = 0.1
         if prediction.lines is not None:
             self._set_sizes_from_poles(sizes, values, prediction.lines, n_events)
+        elif len(self.setup.resolution.parameters):
+            # With no pole, the resolution shows in a turn-on or a cusp, which is taken to be a tenth as wide
+            # as the window.
+            resolution_values = values[:, layout.resolution]
+            sizes[:, layout.resolution] = self.setup.resolution.sizes(
+                resolution_values, self.data.window.length / 10
+            )
         return sizes
 
     def _set_sizes_from_poles(

@@ -5,6 +5,8 @@ from .._model.resolution import RelativeResolution
 from ._background import SeenBackground as _SeenBackground
 from ._background import SmoothBackground
 from ._background import WithYield as _WithYield
+from ._cusped import CuspedBackground as _CuspedBackground
+from ._cusped import CuspShape as _CuspShape
 from ._explicit import ExplicitInterferencePDF
 from ._histogram import InterpolatedHistogram as _InterpolatedHistogram
 from ._propagator import PropagatorEffectiveSignal
@@ -23,6 +25,8 @@ _make_storable(
     SmoothBackground,
     TemplateBackground,
     _InterpolatedHistogram,
+    _CuspedBackground,
+    _CuspShape,
     _SeenBackground,
     _WithYield,
 )

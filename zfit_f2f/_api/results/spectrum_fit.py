@@ -70,6 +70,9 @@ class TriedBackground(NamedTuple):
         The thresholds at which it has a cusp.
     n_cusp_terms : int
         How many parameters those cusps have together.
+    linear : bool
+        Whether the background is the polynomial with its cusps itself, kept above zero, and not their
+        exponential. That suits a cusp which digs a deep dip.
     """
 
     channel: int
@@ -80,6 +83,7 @@ class TriedBackground(NamedTuple):
     gamma: tuple[Estimate, ...]
     cusps: tuple[float, ...] = ()
     n_cusp_terms: int = 0
+    linear: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         """Return it as plain JSON types, which `from_dict` reads."""
@@ -96,6 +100,7 @@ class ChannelSummary(NamedTuple):
     log: bool
     cusps: tuple[float, ...] = ()
     n_cusp_terms: int = 0
+    linear: bool = False
 
     @property
     def has_background(self) -> bool:
@@ -110,13 +115,13 @@ class ChannelSummary(NamedTuple):
             return f"{self.label}: {self.data}, on {window}"
         if self.degree is None:
             return f"{self.label}: {self.data} on {window}, over your background"
-        shape = describe_background(self.degree, self.log, self.cusps, self.n_cusp_terms)
+        shape = describe_background(self.degree, self.log, self.cusps, self.n_cusp_terms, self.linear)
         return f"{self.label}: {self.data} on {window}, over a background of {shape}"
 
 
 # What `Stored` declares in a class's body, where a named tuple allows only fields.
 TriedBackground._format_version = 2  # type: ignore[attr-defined]
-TriedBackground._added_keys = ChannelSummary._added_keys = {"cusps": (), "n_cusp_terms": 0}  # type: ignore[attr-defined]
+TriedBackground._added_keys = ChannelSummary._added_keys = {"cusps": (), "n_cusp_terms": 0, "linear": False}  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True, eq=False)

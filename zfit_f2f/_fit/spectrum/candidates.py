@@ -321,11 +321,16 @@ class Candidate:
             starts = starts_at(problem, starts[0], index, own_peaks)
         return self._fitted(poles, problem, starts, goal)
 
-    def without(self, dropped: Sequence[int]) -> Candidate:
-        """Return the fit without some poles, on the same backgrounds. The other poles are tethered."""
+    def without(self, dropped: Sequence[int], *, refit: bool = True) -> Candidate:
+        """Return the fit without some poles, on the same backgrounds. The other poles are tethered.
+
+        Without `refit`, the other parameters keep their values.
+        """
         kept = [index for index in range(len(self.poles)) if index not in dropped]
         poles = [self.tethered(index) for index in kept]
         problem = problem_of(self.spectra, poles, self.choices)
+        if not refit:
+            return self._fitted(poles, problem, self.carried(problem, kept), rounds=0)
         goal = goal_for(self.wald_gain(dropped))
         smaller = self._fitted(poles, problem, self.carried(problem, kept), goal)
         gain = smaller.unbarred_criterion - self.unbarred_criterion
@@ -396,12 +401,17 @@ class Candidate:
         return self.problem.carried(self.minimum.values if values is None else values, problem, kept)
 
     def _fitted(
-        self, poles: Sequence[CandidatePole], problem: Problem, starts: np.ndarray, goal: float = ROUGH_EDM
+        self,
+        poles: Sequence[CandidatePole],
+        problem: Problem,
+        starts: np.ndarray,
+        goal: float = ROUGH_EDM,
+        rounds: int = _SOLVER_ROUNDS,
     ) -> Candidate:
         """Return the best fit of other poles on the same backgrounds, from one start or from several."""
         parameters = problem.parameters
         starts = np.where(parameters.floating, starts, parameters.start)
-        minimum = lowest(problem, starts, parameters.floating, goal=goal, rounds=_SOLVER_ROUNDS)
+        minimum = lowest(problem, starts, parameters.floating, goal=goal, rounds=rounds)
         return Candidate(self.spectra, poles, self.choices, problem, minimum)
 
 

@@ -22,12 +22,11 @@ import numpy as np
 from scipy import optimize
 
 from ..._math.window import Window
-from ..._model.propagator import PropagatorModel
 from ..._model.simple_pole import Dip
 from ..start import Region
 from .background_choice import on_best_backgrounds, unbarred
 from .candidates import NEGLIGIBLE_GAIN, Candidate, CandidatePole, best_of, held_at
-from .propagators import placed_anew, with_propagator
+from .propagators import is_propagator, placed_anew, with_propagators
 from .request import Listed, Request
 from .search import Found, PoleSearch
 from .unreported import is_measurable, rests_on_one_bin, why_no_resonance
@@ -42,7 +41,7 @@ def search_for(request: Request) -> Found:
     if request.is_open and not request.listed:
         return search.counted(search.stiffest)
     if not request.listed:
-        if not all(source.has_background for source in request.sources):
+        if not all(source.has_smooth_part for source in request.sources):
             raise ValueError("resonances=0 with background=False leaves no model to fit.")
         return Found(search, *_backgrounds_alone(search))
 
@@ -52,11 +51,13 @@ def search_for(request: Request) -> Found:
             f"resonances asks for {len(request.listed)}, but the data have only enough bins, events or "
             f"points for {most}, beside the background."
         )
-    if any(isinstance(resonance.model, PropagatorModel) for resonance in request.listed):
-        listed_alone = _with_propagators(search)
-        complete = _complete_with_propagators(search, listed_alone)
+    listed_alone = None
+    if any(map(is_propagator, request.listed)):
+        first = _with_listed(search, *with_propagators(search))
+        complete = _complete_with_propagators(search, first)
+        listed_alone = first if len(first.poles) == len(request.listed) else None
     else:
-        listed_alone, complete = None, _complete_fit(search)
+        complete = _complete_fit(search)
     return complete if request.is_open else _closed(complete, listed_alone)
 
 
@@ -91,25 +92,13 @@ def _rank(found: Found) -> tuple[bool, float]:
     return not _keeps_starts(found.best, found.request.listed), criterion
 
 
-def _with_propagators(search: PoleSearch) -> Candidate:
-    """Return the fit of a list that holds propagators, and nothing else. Those with a start go first."""
-    fit, simple_poles = search.stiffest, []
-    for resonance in sorted(search.request.listed, key=lambda resonance: resonance.start[0] is None):
-        if isinstance(resonance.model, PropagatorModel):
-            fit = with_propagator(fit, resonance)
-        else:
-            simple_poles.append(resonance)
-    return _with_listed(search, fit, simple_poles)
-
-
-def _complete_with_propagators(search: PoleSearch, listed_alone: Candidate) -> Found:
-    """Return the complete fit for such a list, by the steps of `propagators.py`."""
-    found = search.counted(listed_alone)
-    for propagator in search.request.listed:
-        if not isinstance(propagator.model, PropagatorModel):
-            continue
-        options = [Found(search, other) for other in placed_anew(found.best, propagator)]
-        best = min(options, key=_rank)
+def _complete_with_propagators(search: PoleSearch, first: Candidate) -> Found:
+    """Return the complete fit for a list that holds propagators, from a `first` fit that has the whole list."""
+    found = search.counted(first)
+    for propagator in filter(is_propagator, search.request.listed):
+        best = min(
+            (Found(search, other) for other in placed_anew(found, propagator)), key=_rank, default=found
+        )
         keeps_more_starts, gain = np.subtract(_rank(found), _rank(best))
         if (keeps_more_starts, gain) > (0, _WORTH_A_SEARCH):
             found = search.counted(best.best)
@@ -230,7 +219,7 @@ def _has_stayed(resonance: Listed, complete: Candidate, closed: Candidate, windo
     keep its structure.
     """
     before, after = complete.index_of(resonance.model), closed.index_of(resonance.model)
-    if isinstance(resonance.model, PropagatorModel):
+    if is_propagator(resonance):
         return bool(complete.matches(closed)[before, after])
     tether = complete.tethered(before).tether
     assert tether is not None

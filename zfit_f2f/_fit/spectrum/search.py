@@ -153,6 +153,8 @@ class PoleSearch:
         What a pole must gain if the data's errors are right.
     null_fits
         The fits without each pole of a candidate.
+    any_pole
+        A pole that is not listed, with its limits.
     """
 
     def __init__(self, request: Request, *, peaks_only: bool = False, like: PoleSearch | None = None) -> None:
@@ -168,8 +170,9 @@ class PoleSearch:
         margin = _BEYOND_THE_WINDOW * request.window.length
         lowest_mass = max(inside.mass.lower - margin, inside.mass.lower / 2)
         mass = inside.mass._replace(lower=lowest_mass, upper=inside.mass.upper + margin)
-        self._any_pole = CandidatePole(inside.with_parameters(mass, inside.width))
-        self._whole_window = Region(self.stiffest.problem, self._any_pole.model)
+        self.any_pole = CandidatePole(inside.with_parameters(mass, inside.width))
+        self._any_pole = self.any_pole
+        self._whole_window = Region(self.stiffest.problem, self.any_pole.model)
 
         self._penalties: dict[Candidate, float] = {}
         self._with_one_more: dict[Candidate, Candidate | None] = {}
@@ -310,6 +313,10 @@ class PoleSearch:
             self._with_one_more[fit] = self._best_with_pole(fit, proposal, self._whole_window)
         return self._with_one_more.get(fit)
 
+    def strongest_peaks(self, fit: Candidate) -> list[Peak]:
+        """Return the highest peaks of a fit's score map, anywhere in the window."""
+        return self._whole_window.peaks(fit.problem, fit.minimum, coarse=True)
+
     def _proposal(self, fit: Candidate, listed: CandidatePole | None, region: Region) -> _Proposal:
         """Return the `listed` pole or else any pole, with the highest peaks of a fit's score map."""
         peaks = region.peaks(fit.problem, fit.minimum, coarse=True)
@@ -317,9 +324,9 @@ class PoleSearch:
             # Plain peaks could fit a dip only by filling up the rest of the window.
             dips = region.peaks(fit.problem, fit.minimum, coarse=True, dips=True)
             if dips[0].delta_chi2 > max(peaks[0].delta_chi2, self.threshold):
-                model = self._any_pole.model
+                model = self.any_pole.model
                 return _Proposal(CandidatePole(Dip(model.mass, model.width)), dips)
-        return _Proposal(listed or self._any_pole, peaks)
+        return _Proposal(listed or self.any_pole, peaks)
 
     def _best_with_pole(self, fit: Candidate, proposal: _Proposal, region: Region) -> Candidate | None:
         """Return the best fit with one pole more, which may take the place of high terms or of a hump.
@@ -352,7 +359,7 @@ class PoleSearch:
     def with_pole_for_hump(self, fit: Candidate) -> Candidate | None:
         """Return the fit in which a pole takes the place of a background's hump, unless that is hopeless."""
         if fit not in self._poles_for_humps:
-            self._poles_for_humps[fit] = self._with_pole_for_hump(fit, self._any_pole)
+            self._poles_for_humps[fit] = self._with_pole_for_hump(fit, self.any_pole)
         return self._poles_for_humps[fit]
 
     def _with_pole_for_hump(self, fit: Candidate, pole: CandidatePole) -> Candidate | None:
