@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from ..._model.simple_pole import SimplePole
 from ..start import Region
 from .background_choice import forecast_gain, on_best_backgrounds
 from .candidates import Candidate, CandidatePole
@@ -21,9 +22,13 @@ def with_poles_for_cusps(
     """Yield, for each cusp of a fit's chosen backgrounds, the fit that has a further `pole` in its place.
 
     A cusp is passed over if it gains less than `least_gain`, or if the fit with the pole would have a
-    criterion above `hopeless`.
+    criterion above `hopeless`. A propagator takes no cusp's place, since its own interference leaves one.
     """
+    if not isinstance(pole.model, SimplePole):
+        return
     for threshold in fit_cusps(fit):
+        if not pole.model.mass.lower <= threshold <= pole.model.mass.upper:
+            continue
         forecasts = _forecasts_without(fit, threshold)
         if sum(forecast.change for forecast in forecasts.values()) < least_gain:
             continue
