@@ -1,9 +1,8 @@
 """Cutting a simulated histogram into cells that hold enough events to give a shape.
 
 *Cuts* are indices of the histogram's edges, with both its ends, and a *cell* holds the bins between two
-neighbouring cuts. The *effective number of events* of a sample is ``(sum w)^2 / sum w^2``, and a shape starts
-with about as many cells as the cube root of that number. A cell is then split if that lowers the chi-square
-significantly.
+neighbouring cuts. The *effective number of events* of a sample is ``(sum w)^2 / sum w^2``. A first cell is
+split if that lowers the chi-square significantly.
 """
 
 from __future__ import annotations
@@ -13,21 +12,15 @@ import numpy as np
 from .forms import Histogram
 
 DELTA_CHI2_TO_SPLIT = 10.0  # chance gives it once in 600 trials
-_FEWEST_IN_CELL = 25.0  # effective events in a first cell, so that its error is Gaussian
-_MOST_FIRST_CELLS = 40
 
 
-def first_cuts(histogram: Histogram, u_edges: np.ndarray, *, most_cells: int) -> np.ndarray:
+def first_cuts(histogram: Histogram, u_edges: np.ndarray, n_cells: int, fewest_events: float) -> np.ndarray:
     """Return the cuts to start from: a compromise between cells of equal length and of equal content.
 
-    Lengths are measured between the `u_edges`, which are the histogram's edges or their logarithms.
+    There are at most `n_cells`, and each holds more effective events than `fewest_events`. Lengths are
+    measured between the `u_edges`, which are the histogram's edges or their logarithms.
     """
     n_bins = histogram.counts.size
-    effective_events = histogram.total / histogram.event_weight
-    n_cells = min(round(effective_events ** (1 / 3)), _MOST_FIRST_CELLS, most_cells)
-    n_cells = max(1, n_cells)
-    if n_cells > 8:
-        n_cells -= n_cells % 4  # so that simulations of about one size get the same knots
 
     # The sums of the weights and of their squares, below each edge
     sum_w = np.append(0, np.cumsum(histogram.counts))
@@ -35,7 +28,7 @@ def first_cuts(histogram: Histogram, u_edges: np.ndarray, *, most_cells: int) ->
 
     def has_enough_events(first: int, last: int) -> bool:
         """Tell whether the bins between two edges have a positive sum, of enough effective events."""
-        return sum_w[last] - sum_w[first] > np.sqrt(_FEWEST_IN_CELL * (sum_w2[last] - sum_w2[first]))
+        return sum_w[last] - sum_w[first] > np.sqrt(fewest_events * (sum_w2[last] - sum_w2[first]))
 
     rising_sum = np.maximum.accumulate(sum_w)  # negative weights would let the sum fall
     fraction_of_events = rising_sum / rising_sum[-1]

@@ -6,18 +6,15 @@ holds exactly the simulated events in every cell. The cubic's slopes at the edge
 limited as Hyman proposes (SIAM J. Sci. Stat. Comput. 4 (1983) 645). A cell is split wherever its own bins
 contradict h. A histogram with no noise keeps all its bins.
 
-The statistical noise of the simulation lets the true shape differ from h by a slowly varying factor::
+The density is linear in the cells' contents, so it is a sum of one *component* h_j for each cell. The
+statistical noise of the simulation lets each content differ from the simulated one, by a factor::
 
-    shape(x)  =  h(x) sum_j exp(a_j) T_j(x),   divided by its area
+    shape(x)  =  sum_j exp(a_j) h_j(x),   divided by its area
 
-The *tents* T_j are linear between the *knots*, which are edges of cells. Each is 1 at its own knot, and 0 at
-all others. The a_j are nuisance parameters, with a Gaussian constraint about zero. Its precision matrix is
-the Fisher information that the simulation has of them, with w for the local weight of a simulated event::
-
-    I_jk  =  integral of  h T_j T_k / w  dx
-
-This is the treatment of Barlow and Beeston (Computer Physics Communications 77 (1993) 219), with a parameter
-for each knot in the place of one for each bin.
+The a_j are nuisance parameters, with a Gaussian constraint about zero whose variance is one over the cell's
+effective number of events. This is the treatment of Barlow and Beeston (Computer Physics Communications 77
+(1993) 219), with a parameter for each cell in the place of one for each bin. Where there are many cells,
+neighbours share their parameters.
 
 A `TemplateBackground` is the exponential of a spline instead. That suits a spectrum which fills the window,
 but it cannot fall to zero, and so it widens a narrow peak.
@@ -34,71 +31,73 @@ from .._data.forms import Histogram
 from .._data.simulation_cells import DELTA_CHI2_TO_SPLIT, first_cuts, weights_in_cells
 from .._math.digits import format_apart
 from .._math.window import Window
-from .sites import NOWHERE, Sites
 
-_MOST_KNOTS = 16  # each is a parameter of the fit
+_MOST_COMPONENTS = 20  # each adds a parameter to the fit
+_FEWEST_IN_CELL = 5.0  # effective events; the data may be far more precise, and then need fine cells
 _STEEPEST = 3.0  # a cubic never falls if its slopes at both ends are at most this many times its mean slope
-_EXACT_ORDER = 6  # quadrature nodes in a cell; even half as many integrate h T_j T_k exactly
 
 
 class HistogramShape(NamedTuple):
-    """The h and the T_j of the module's equations.
+    """The components h_j of the module's equation.
 
     Attributes
     ----------
-    edges, contents
-        The edges of the cells, and the simulated events in each.
-    knots
-        Where the tents peak. With a single knot, its tent is 1 everywhere.
+    edges
+        The edges of the cells.
+    contents
+        The simulated events that each component has in each cell, as (cells, components).
     """
 
     edges: np.ndarray
     contents: np.ndarray
-    knots: np.ndarray
 
-    def tents(self, x: np.ndarray) -> np.ndarray:
-        """Return the T_j at `x`, as (knots, *x.shape). The outermost stay at 1 beyond their knots."""
-        return np.array([np.interp(x, self.knots, heights) for heights in np.eye(self.knots.size)])
+    def cumulative(self) -> interpolate.PPoly:
+        """Return the integrals of the h_j from the first edge on, whose values are (..., components).
 
-    def components(self) -> interpolate.PPoly:
-        """Return all h T_j as one piecewise cubic, whose values are (..., knots)."""
-        density = _cumulative(self.edges, self.contents).derivative().c[..., None]  # (powers, cells, 1)
-        tents = self.tents(self.edges).T  # (edges, knots)
-        tent_slopes = np.diff(tents, axis=0) / np.diff(self.edges)[:, None]
-        # In each cell, a quadratic times a straight line. The highest power comes first.
-        product = np.zeros((4, *tent_slopes.shape))
-        product[:-1] += density * tent_slopes
-        product[1:] += density * tents[:-1]
-        return interpolate.PPoly(product, self.edges)
+        The sum of all components decides where a slope is limited. So that sum never falls.
+        """
+        edges, contents = self
+        events_below = np.pad(np.cumsum(contents, axis=0), ((1, 0), (0, 0)))
+        spline_slopes = interpolate.CubicSpline(edges, events_below)(edges, 1)  # (edges, components)
+
+        mean_slopes = np.pad(contents / np.diff(edges)[:, None], ((1, 1), (0, 0)), mode="edge")
+        below, above = mean_slopes[:-1], mean_slopes[1:]
+        steepest = _STEEPEST * np.where(_summed(below) < _summed(above), below, above)
+        slopes = np.where(_summed(spline_slopes) < _summed(steepest), spline_slopes, steepest)
+        return interpolate.CubicHermiteSpline(edges, events_below, slopes * (_summed(slopes) > 0))
+
+
+def _summed(by_component: np.ndarray) -> np.ndarray:
+    """Add up the components of an array, from (places, components) to (places, 1)."""
+    return by_component.sum(axis=1, keepdims=True)
 
 
 def exact_shape(histogram: Histogram) -> HistogramShape:
-    """Return the shape of a histogram that has no noise."""
-    return HistogramShape(histogram.edges, histogram.counts, knots=histogram.edges[:1])
+    """Return the shape of a histogram that has no noise. It has one component."""
+    return HistogramShape(histogram.edges, np.maximum(histogram.counts, 0)[:, None])
 
 
 def simulated_shape(histogram: Histogram, name: str) -> tuple[HistogramShape, np.ndarray]:
-    """Return the shape of a simulation, and the precision matrix of the a_j, as (knots, knots).
+    """Return the shape of a simulation, and the precision matrix of the a_j, as (components, components).
 
     `name` is what an error message calls the histogram.
     """
     cuts = _cuts_that_follow(histogram)
     cells = histogram.merged(cuts)
     _require_no_deficit(cells, name)
-    contents = np.maximum(cells.counts, 0)
 
-    filled = np.flatnonzero(contents)
-    possible_knots = cells.edges[np.union1d(filled, filled + 1)]
-    picks = np.linspace(0, possible_knots.size - 1, min(possible_knots.size, _MOST_KNOTS))
-    shape = HistogramShape(cells.edges, contents, possible_knots[np.rint(picks).astype(int)])
+    # Each filled cell belongs to one component, or is shared between two if there are fewer of those.
+    filled = np.flatnonzero(cells.counts > 0)
+    n_components = min(filled.size, _MOST_COMPONENTS)
+    positions = np.linspace(0, n_components - 1, filled.size)
+    shares = np.maximum(1 - np.abs(positions[:, None] - np.arange(n_components)), 0)  # (filled, components)
+    contents = np.zeros((cells.counts.size, n_components))
+    contents[filled] = cells.counts[filled, None] * shares
 
-    sites = Sites(cells.edges, NOWHERE, cells.edges, _EXACT_ORDER)
-    (nodes,) = sites.nodes
-    products = shape.components()(nodes).T[:, None] * shape.tents(nodes)  # (knots, knots, nodes)
-    event_weights = weights_in_cells(histogram, cuts)[cuts[:-1]]
-    information = sites.collect(products) @ (1 / event_weights)
-    # Each tent is given one event more. That holds an a_j which the simulation says nothing of.
-    return shape, information + np.eye(shape.knots.size)
+    # Weights that cancel may leave a cell less than one effective event. It then counts as one.
+    effective_events = np.maximum(cells.counts / weights_in_cells(histogram, cuts)[cuts[:-1]], 1)[filled]
+    precision = (shares.T * effective_events) @ shares
+    return HistogramShape(cells.edges, contents), precision
 
 
 def support_of(histogram: Histogram) -> Histogram:
@@ -107,19 +106,10 @@ def support_of(histogram: Histogram) -> Histogram:
     return histogram.within(Window(histogram.edges[filled[0]], histogram.edges[filled[-1] + 1]))
 
 
-def _cumulative(edges: np.ndarray, contents: np.ndarray) -> interpolate.PPoly:
-    """Return the cubic that interpolates the events below the `edges`, and never falls."""
-    events_below = np.append(0, np.cumsum(contents))
-    spline_slopes = interpolate.CubicSpline(edges, events_below)(edges, 1)
-    mean_slopes = np.pad(contents / np.diff(edges), 1, mode="edge")
-    steepest = _STEEPEST * np.minimum(mean_slopes[:-1], mean_slopes[1:])
-    return interpolate.CubicHermiteSpline(edges, events_below, np.clip(spline_slopes, 0, steepest))
-
-
 def _cuts_that_follow(histogram: Histogram) -> np.ndarray:
     """Return cuts whose cells give an h that no bins contradict. Empty ends are cells of their own."""
     support = support_of(histogram)
-    inner_cuts = first_cuts(support, support.edges, most_cells=support.counts.size)
+    inner_cuts = first_cuts(support, support.edges, _MOST_COMPONENTS, _FEWEST_IN_CELL)
     cuts = histogram.cuts_near(support.edges[inner_cuts])
     while True:
         delta_chi2s = _delta_chi2s_of_cuts(histogram, cuts)
@@ -142,7 +132,7 @@ def _delta_chi2s_of_cuts(histogram: Histogram, cuts: np.ndarray) -> np.ndarray:
     cell_ends = np.repeat(cuts[1:], bins_per_cell)
 
     observed = np.append(0, np.cumsum(histogram.counts))
-    expected = _cumulative(cells.edges, np.maximum(cells.counts, 0))(histogram.edges)
+    expected = exact_shape(cells).cumulative()(histogram.edges)[:, 0]
     below = expected[:-1] - expected[cell_starts]
     above = expected[cell_ends] - expected[:-1]
     excess_below = observed[:-1] - observed[cell_starts] - below

@@ -149,7 +149,7 @@ class IncoherentPDF(IncoherentTerm):
 class IncoherentHistogram(IncoherentTerm):
     """A histogram's `shape` on the window `obs`. The parameters are Y, and the a_j of `histogram_shape.py`.
 
-    With the areas A_j of the components h_j = h T_j in the window, the density and its derivatives are::
+    With the areas A_j of the components h_j in the window, the density and its derivatives are::
 
         f = Y s,      s = sum_j u_j h_j,      u_j = exp(a_j) / sum_k exp(a_k) A_k
         df/dY = s,      df/da_j = Y u_j (h_j - A_j s)
@@ -163,21 +163,23 @@ class IncoherentHistogram(IncoherentTerm):
         self._shape = shape
         self._obs = obs
         self._window = as_window(obs)
-        self._components = shape.components()
-        self._integrals = self._components.antiderivative()
-        self._areas = self._components.integrate(*self._window)
+        self._integrals = shape.cumulative()
+        self._components = self._integrals.derivative()
+        (self._areas,) = np.diff(self._integrals(self._window), axis=0)
+        middles = (shape.edges[1:] + shape.edges[:-1]) / 2
+        self._at_edges_and_middles = self._components(np.append(shape.edges, middles)).T
 
-        n_knots = shape.knots.size
+        n_components = self._areas.size
         events = Parameter(f"{label} yield", _FIRST_SHARE * n_events, lower=0.0)
         coefficients = [
             Parameter(f"{label} a{j}", 0.0, floating=precision is not None, shown=False)
-            for j in range(n_knots)
+            for j in range(n_components)
         ]
         constraints = []
         if precision is not None:
             whitening = np.linalg.cholesky(precision).T
             constraints.append(
-                Constraint(range(1, 1 + n_knots), np.zeros(n_knots), whitening, measurement=True)
+                Constraint(range(1, 1 + n_components), np.zeros(n_components), whitening, measurement=True)
             )
         super().__init__([events, *coefficients], constraints, n_events)
 
@@ -193,10 +195,9 @@ class IncoherentHistogram(IncoherentTerm):
     def at(self, sites: Sites) -> Densities:
         """Tabulate each h_j once. The density is then one matrix product."""
         in_bins = np.diff(self._integrals(sites.edges), axis=0)[None]
-        at_points = self._components(sites.x)  # (1 or fits, points, knots)
+        at_points = self._components(sites.x)  # (1 or fits, points, components)
         components = np.concatenate([in_bins, at_points], axis=1) if sites.n_bins else at_points
-        # Only rounding can make them negative.
-        return partial(self._density, np.maximum(components, 0).swapaxes(1, 2))
+        return partial(self._density, components.swapaxes(1, 2))
 
     def as_zfit(self, parameters: Sequence[Any]) -> ZfitPDF:
         """Return the extended PDF, given the zfit parameter or number behind each parameter."""
@@ -204,7 +205,7 @@ class IncoherentHistogram(IncoherentTerm):
         return zfit_side.InterpolatedHistogram(*self._shape, coefficients, self._obs, extended=events)
 
     def _density(self, components: np.ndarray, values: np.ndarray) -> Density:
-        """Return f and its derivatives, given the h_j as (1 or fits, knots, sites)."""
+        """Return f and its derivatives, given the h_j as (1 or fits, components, sites)."""
         events = values[:, :1]
         weights = np.exp(values[:, 1:])
         weights /= (weights @ self._areas)[:, None]
@@ -214,4 +215,6 @@ class IncoherentHistogram(IncoherentTerm):
 
         sizes = np.ones(values.shape)
         sizes[:, :1] = self._size_of_yield(events)
-        return Density(rows, np.zeros_like(events), sizes)
+        # A component is slightly negative beside its own cell, so a large a_j can take the sum below zero.
+        lowest = np.min(events * weights @ self._at_edges_and_middles, axis=1, keepdims=True)
+        return Density(rows, lowest, sizes)

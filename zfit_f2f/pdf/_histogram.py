@@ -1,7 +1,7 @@
 """The zfit form of a histogram that a fit was given as `incoherent`.
 
-`_model/histogram_shape.py` has the equations. The density is a cubic in each of the histogram's cells, so a
-`PiecewisePolynomial` holds it and its integrals exactly.
+`_model/histogram_shape.py` has the equations. The density is a parabola in each of the histogram's cells, so
+a `PiecewisePolynomial` holds it and its integrals exactly.
 """
 
 from __future__ import annotations
@@ -22,14 +22,14 @@ from ._background import ShapePDF
 
 
 class InterpolatedHistogram(ShapePDF):
-    """The density ``h(x) sum_j exp(a_j) T_j(x)``, normalised on the window.
+    """The density ``sum_j exp(a_j) h_j(x)``, normalised on the window.
 
     Parameters
     ----------
-    edges, contents, knots
-        The fields of a `HistogramShape`, which give h and the T_j.
+    edges, contents
+        The fields of a `HistogramShape`, which give the components h_j.
     coefficients
-        The a_j, one for each knot.
+        The a_j, one for each component.
     obs
         The window, which the `edges` must cover.
     extended
@@ -42,7 +42,6 @@ class InterpolatedHistogram(ShapePDF):
         self,
         edges: np.ndarray,
         contents: np.ndarray,
-        knots: np.ndarray,
         coefficients: Sequence[ParameterLike],
         obs: ObsLike,
         *,
@@ -53,11 +52,11 @@ class InterpolatedHistogram(ShapePDF):
         space = as_space(obs)
         events = as_parameter(extended, "extended")
         coefficients = as_parameters(coefficients, "coefficients")
-        shape = HistogramShape(edges, contents, knots)
+        shape = HistogramShape(edges, contents)
         self._edges = edges
-        self._components = shape.components()(gauss_nodes(edges)[0])  # (cells, nodes, knots)
+        self._components = shape.cumulative()(gauss_nodes(edges)[0], 1)  # (cells, nodes, components)
 
-        events_below = np.append(0, np.cumsum(contents))
+        events_below = np.append(0, np.cumsum(contents.sum(axis=1)))
         lower, median, upper = np.interp([0.25, 0.5, 0.75], events_below / events_below[-1], edges)
         self._feature = Feature(median, (upper - lower) / 2)
         super().__init__(

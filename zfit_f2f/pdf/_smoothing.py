@@ -46,6 +46,8 @@ from .._pdf_parts.curves.smooth import SPLINE_DEGREE
 
 # The choice of knots
 _LOG_FROM_RATIO = 5.0  # u is ln x if the window's upper end is more than this many times its lower end
+_FEWEST_IN_CELL = 25.0  # effective events in a first cell, so that the coefficients' errors are Gaussian
+_MOST_FIRST_CELLS = 40
 _MOST_CELLS = 120
 
 # The fit
@@ -122,7 +124,7 @@ def smooth(histogram: Histogram, variations: Sequence[Histogram] = ()) -> Smooth
     same_bins = [variation for variation in variations if np.array_equal(variation.edges, histogram.edges)]
     most_cells = min(_MOST_CELLS, n_bins - SPLINE_DEGREE)  # so that there are no more coefficients than bins
 
-    cuts = first_cuts(histogram, u_edges, most_cells=n_bins // 2 - 1)
+    cuts = first_cuts(histogram, u_edges, _number_of_first_cells(histogram), _FEWEST_IN_CELL)
     while True:
         knots = u_edges[cuts]
         nominal = _fit_spline(histogram, u_edges, cuts, knots, log=log)
@@ -171,6 +173,16 @@ def variation_of(nominal: Smoothing, histogram: Histogram) -> tuple[np.ndarray, 
     change = np.append(log_yield_ratio, varied.coefficients - nominal.coefficients)
     is_poor = _p_value(histogram, varied.expected, cuts) < _POOR_P_VALUE
     return change, not is_poor
+
+
+def _number_of_first_cells(histogram: Histogram) -> int:
+    """Return about the cube root of the effective number of events, as far as the bins allow."""
+    effective_events = histogram.total / histogram.event_weight
+    n_cells = min(round(effective_events ** (1 / 3)), _MOST_FIRST_CELLS, histogram.counts.size // 2 - 1)
+    n_cells = max(1, n_cells)
+    if n_cells > 8:
+        n_cells -= n_cells % 4  # so that simulations of about one size get the same knots
+    return n_cells
 
 
 def _cells_to_split(delta_chi2s: np.ndarray) -> np.ndarray:

@@ -4,9 +4,10 @@ Under the *envelope*, a resonance is multiplied by ``sqrt(B(x) / B(m))``, so all
 interferes with it. A reflection does not. If it is given as a part of B, the envelope bends the resonance's
 shape, which biases its width or fakes a second resonance. It belongs in `incoherent`.
 
-The reverse can go wrong too. The yield Y of an incoherent part is measured only by what the other smooth
-terms cannot imitate of its shape. Let v be the derivative of the pulls in Y, and v' what is left of v after
-those terms have been refitted (`linearisation.py`). The error of Y is then at least ``1 / |v'|``.
+The reverse can go wrong too. The yield of an incoherent part is measured only by what the other smooth terms
+cannot imitate of its shape. So we ask how well they could describe the part if it held all of the channel's
+events, which is a least-squares fit (`linearisation.py`). It is made twice. Yields add to the density, and
+the coefficients of a background add to its logarithm.
 """
 
 from __future__ import annotations
@@ -14,10 +15,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import integrate
+from scipy import integrate, special
 
 from ..._model.channel import ChannelFit
 from ..._model.minimum import Minimum
+from ..._model.resonance import NO_POLES
 from ..background_peaks import GRID, peaks_in
 from ..linearisation import Linearisation
 from .wording import position_of
@@ -25,6 +27,8 @@ from .wording import position_of
 # A lesser peak may be a ripple in the spline of a template, and hardly changes the envelope.
 _LOWEST_PEAK = 0.05  # of the background at its top
 _LEAST_SIGNIFICANCE = 3.0  # standard deviations of the data
+_CHANCE_OF_WORSE = 0.0027  # an imitation counts unless the data would exclude it by three standard deviations
+_TINY = 1e-100  # of the part; a background below it would make their ratio overflow
 
 
 def check_peak_under_envelope(channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
@@ -67,40 +71,56 @@ def _means_around(x: np.ndarray, mesh: np.ndarray, on_mesh: np.ndarray) -> np.nd
 
 
 def check_incoherent_parts(channel: ChannelFit, minimum: Minimum) -> Iterator[str]:
-    """Yield each part's own warnings, and one about a yield that the data do not determine.
-
-    They do not if its error exceeds all events of the channel, or if the part has replaced the background.
-    """
-    at_limit = minimum.at_limit(channel.parameters)
-    has_lost_background = channel.yield_place is not None and at_limit[channel.yield_place]
+    """Yield each part's own warnings, and one about a free yield that the data do not determine."""
     for label, term in channel.setup.incoherent.items():
         yield from term.warnings
         if term.yield_index is None or not channel.data.total:
             continue
         place = channel.places(label)[term.yield_index]
-        if not minimum.free[place]:
-            continue
-        if has_lost_background and term.fills_window:
+        is_free = minimum.free[place] and not channel.parameters.pull_slopes[:, place].any()
+        if is_free and _can_be_imitated(channel.binned, minimum, label, place):
             yield (
-                f"The background has vanished, and {label} has taken its place, so nothing is left to "
-                "interfere with. If that is meant, pass background=False. Otherwise the data cannot tell the "
-                "two apart: fix or constrain that part's yield."
-            )
-        elif _information_of(channel.binned, minimum, place) < channel.data.total**-2:
-            yield (
-                f"The data cannot tell {label} from the background or the other incoherent parts, so its "
-                "yield means nothing, and nor does the share of the events that interferes. Fix or constrain "
-                "that yield, or leave the part out."
+                f"The data cannot tell {label} from the background or the other incoherent parts. So its "
+                "yield means nothing, and the errors may be too small, since the background that interferes "
+                "is unknown. Fix or constrain that yield, leave the part out, or pass background=False."
             )
 
 
-def _information_of(channel: ChannelFit, minimum: Minimum, place: int) -> float:
-    """Return ``|v'|^2`` for the parameter at a `place`, in a binned channel. Constraints count as pulls."""
-    rows = channel.fitted(minimum.values, minimum.free).rows[0]
-    whitened = channel.cost.whitened(rows[1:], channel.cost.floored(rows[0]))  # (columns, pulls)
-    others = [other for other in dict.fromkeys(channel.smooth) if other != place and minimum.free[other]]
-    places = np.array([place, *others])
-    of_data = (places[:, None] == channel.indices) @ whitened
-    directions = np.hstack([of_data, channel.parameters.pull_slopes[:, places].T])
-    unexplained = Linearisation(directions[0], directions[1:]).residuals
-    return float(unexplained @ unexplained)
+def _can_be_imitated(channel: ChannelFit, minimum: Minimum, label: str, yield_place: int) -> bool:
+    """Tell whether the other smooth terms of a binned channel can describe the part with that `label`."""
+    cost = channel.cost
+    expected = cost.floored(channel.fitted(minimum.values, minimum.free).rows[0, 0])
+
+    # A term whose yield has ended at zero has no derivatives in its shape.
+    values = minimum.values.copy()
+    values[yield_place] = channel.data.total
+    background_yield = channel.yield_place
+    if background_yield is not None:
+        values[background_yield] = channel.data.total
+    prediction = channel.at_data(values[None, channel.indices], NO_POLES)
+    part = prediction.terms[label].rows[0, 0]
+    slopes = prediction.rows[0, 1:]  # (columns, sites)
+
+    def is_described(target: np.ndarray, slopes: np.ndarray, places: list[int]) -> bool:
+        """Fit the `target` with the `slopes` of the free parameters among `places`, and test the rest."""
+        moved = np.array([place for place in set(places) - {yield_place} if minimum.free[place]], int)
+        pull_slopes = channel.parameters.pull_slopes[:, moved]
+        pull_slopes = pull_slopes[pull_slopes.any(axis=1)]
+        of_data = (moved[:, None] == channel.indices) @ cost.whitened(slopes, expected)
+        pulls = np.append(cost.whitened(target, expected), np.zeros(len(pull_slopes)))
+        residuals = Linearisation(pulls, np.hstack([of_data, pull_slopes.T])).residuals
+        # The noise of a simulation adds up to one degree of freedom for each of its constraints.
+        return bool(residuals @ residuals < special.chdtri(1 + len(pull_slopes), _CHANCE_OF_WORSE))
+
+    if is_described(part, slopes, channel.smooth):
+        return True
+    # A narrow peak is the exponential of a parabola too, but the background is needed beside it.
+    fills_window = channel.setup.incoherent[label].fills_window
+    if background_yield is None or not (minimum.free[background_yield] and fills_window):
+        return False
+    background = prediction.background.rows[0, 0]
+    has_both = (part > 0) & (background > _TINY * part)
+    ratio = np.divide(part, background, out=np.ones(part.size), where=has_both)
+    slopes[channel.layout.background] *= ratio  # so that they are the part times the derivatives of ln B
+    target = np.where(has_both, part * np.log(ratio), part)
+    return is_described(target, slopes, channel.places("background", label))

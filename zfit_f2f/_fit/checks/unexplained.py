@@ -188,7 +188,7 @@ def _bend_terms(channel: FittedChannel, minimum: Minimum) -> np.ndarray:
         if parameter.floating and parameter.shown and index != background.yield_index
     )
     remainder_degree = channel.setup.n_remainder - 1
-    degree = max(n_shape_parameters, remainder_degree)
+    degree = max(n_shape_parameters - len(channel.setup.cusp_terms), remainder_degree)
 
     x = histogram.centres
     ends = np.array(histogram.window)

@@ -46,6 +46,7 @@ from .common import (
 from .incoherent import check_incoherent_parts, check_peak_under_envelope
 from .interference_bias import largest_bias, log_background_of
 from .line_shapes import check_line_shapes, check_threshold
+from .resolution_sample import check_resolution_sample
 from .scatter import check_correlations
 from .unexplained import check_residuals, labelled
 from .wording import as_in_table, position_of
@@ -96,7 +97,7 @@ def check_channel(channel: ChannelFit, minimum: Minimum, masses: np.ndarray) -> 
     yield from check_correlations(channel, minimum)
     yield from check_unit(setup.radiation, data.window)
     yield from check_sign(data.window, masses)
-    yield from check_threshold(channel)
+    yield from check_threshold(channel, minimum.values)
     if masses.size:
         yield from _check_peaking_background(channel, minimum)
 
@@ -260,6 +261,13 @@ def _binned_nll(problem: Problem, minimum: Minimum) -> float:
     return nll
 
 
-OF_ANY_FIT: Sequence[Check] = _check_channels, check_minimum, check_goodness, check_line_shapes, _check_places
+OF_ANY_FIT: Sequence[Check] = (
+    _check_channels,
+    check_minimum,
+    check_goodness,
+    check_line_shapes,
+    check_resolution_sample,
+    _check_places,
+)
 # A search for a whole spectrum has its own tests for significance, further resonances and the background.
 OF_ONE_POLE = *OF_ANY_FIT, _check_significance, check_residuals
