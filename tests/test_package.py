@@ -67,6 +67,7 @@ def test_public_names():
             "Response",
             "FinalStateRadiation",
             "PhaseSpace",
+            "Propagator",
             "upper_limit",
             "UpperLimit",
         ),

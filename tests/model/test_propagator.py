@@ -98,10 +98,10 @@ def response():
     [
         ({"resolution": f2f.RelativeResolution(0.008)}, reference.gaussian_cdf(lambda y: 0.008 * y), None),
         ({"resolution": response()}, two_gaussians, None),
-        # EMP({"resolution": f2f.EmpiricalResolution(sigmas=[0.002, 0.008])}, two_gaussians, None),
+        ({"resolution": f2f.EmpiricalResolution(sigmas=[0.002, 0.008])}, two_gaussians, None),
         ({"resolution": 0.005, "factor": KAONS}, reference.gaussian_cdf(0.005), KAONS),
     ],
-    ids=["relative", "response", "threshold of the factor"],
+    ids=["relative", "response", "empirical", "threshold of the factor"],
 )
 def test_a_flatte_shape_through_other_detectors(detector, cdf, factor):
     channel, values, edges = fitted_channel(*F0, LIGHT, **detector)

@@ -63,11 +63,16 @@ def check_counts(counts: np.ndarray, edges: np.ndarray, name: str) -> Iterator[s
             f"The histogram {name} is normalised to 1, so the errors are wrong. Pass the counts themselves, "
             "without density=True."
         )
-    elif _noise(counts, counts, edges)[0]:
+    elif has_noise(counts, edges):
         yield (
             f"The counts of {name} are not whole numbers and come with no variances. They were taken as "
             "Poisson counts, so the errors are wrong if they are sums of weights."
         )
+
+
+def has_noise(counts: np.ndarray, edges: np.ndarray) -> bool:
+    """Tell whether counts scatter from bin to bin, as expected counts do not. A few bins cannot show that."""
+    return counts.size >= _FEWEST_BINS and bool(_noise(counts, counts, edges)[0])
 
 
 def check_unweighted(counts: np.ndarray, edges: np.ndarray, name: str) -> Iterator[str]:

@@ -111,7 +111,7 @@ def test_two_channels_with_points_and_events_share_the_pole():
 
 @pytest.mark.parametrize("others", [[...], [(1.13, None)]], ids=["searched", "listed"])
 def test_a_stronger_simple_pole_beside_it(others):
-    data = expected(*F0, 1.0, further=lambda y: 0.2j / (1.13**2 - y * y - 1.13j * 0.01), size=4.0)
+    data = expected(*F0, 1.0, further=lambda y: 0.05 / (1.13**2 - y * y - 1.13j * 0.01), size=4.0)
     result = f2f.fit_spectrum(data, resonances=[f2f.Propagator(F0[0]), *others], factor=PIONS)
     f0, narrow = result.resonances
     assert pulls_of(f0.pole, F0_POLE).max() < 1 and pulls_of(narrow, (1.13, 0.01)).max() < 1

@@ -34,6 +34,7 @@ from .spectra import BARRED, Choice, Spectrum, spectrum_of
 NEGLIGIBLE_GAIN = 0.05  # a background that is forecast to gain less is not worth a fit
 _CLEARLY_BETTER = 30.0  # the gain from which a search starts in ln x; a lesser one can wait for the poles
 _SOLVER_ROUNDS = 2
+_ROUNDS_IN_VALLEY = 8  # for a new propagator, which may have far to go in short steps
 _AS_FORECAST = 30.0  # a start whose criterion misses its forecast by more is not trusted
 _GOAL_PER_GAIN = 0.002  # the solver may stop this share of a large gain short of the minimum
 
@@ -319,7 +320,8 @@ class Candidate:
         starts = self.carried(problem, range(len(self.poles)))[None]
         for index, own_peaks in enumerate(peaks, start=len(self.poles)):
             starts = starts_at(problem, starts[0], index, own_peaks)
-        return self._fitted(poles, problem, starts, goal)
+        is_curved = any(pole.model.has_curved_valley for pole in new_poles)
+        return self._fitted(poles, problem, starts, goal, _ROUNDS_IN_VALLEY if is_curved else _SOLVER_ROUNDS)
 
     def without(self, dropped: Sequence[int], *, refit: bool = True) -> Candidate:
         """Return the fit without some poles, on the same backgrounds. The other poles are tethered.

@@ -54,6 +54,8 @@ def search_for(request: Request) -> Found:
     listed_alone = None
     if any(map(is_propagator, request.listed)):
         first = _with_listed(search, *with_propagators(search))
+        if len(first.poles) > 1:
+            first = _with_propagators_placed_anew(Found(search, first)).best
         complete = _complete_with_propagators(search, first)
         listed_alone = first if len(first.poles) == len(request.listed) else None
     else:
@@ -93,15 +95,22 @@ def _rank(found: Found) -> tuple[bool, float]:
 
 
 def _complete_with_propagators(search: PoleSearch, first: Candidate) -> Found:
-    """Return the complete fit for a list that holds propagators, from a `first` fit that has the whole list."""
+    """Return the complete fit for a list with propagators, from a `first` fit that holds the whole list."""
     found = search.counted(first)
-    for propagator in filter(is_propagator, search.request.listed):
-        best = min(
-            (Found(search, other) for other in placed_anew(found, propagator)), key=_rank, default=found
-        )
+    if found.best.choices == first.choices and len(found.best.poles) == len(first.poles):
+        return found
+    better = _with_propagators_placed_anew(found)
+    return found if better is found else search.counted(better.best)
+
+
+def _with_propagators_placed_anew(found: Found) -> Found:
+    """Return a better fit in which propagators have started anew, or the same fit if there is none."""
+    for propagator in filter(is_propagator, found.request.listed):
+        options = (Found(found.search, other) for other in placed_anew(found, propagator))
+        best = min(options, key=_rank, default=found)
         keeps_more_starts, gain = np.subtract(_rank(found), _rank(best))
         if (keeps_more_starts, gain) > (0, _WORTH_A_SEARCH):
-            found = search.counted(best.best)
+            found = best
     return found
 
 

@@ -4,7 +4,7 @@ The score map knows only simple poles, but a propagator makes a structure that s
 it starts from the map's peaks and from its own thresholds, each with a weak and with a strong coupling
 (`PropagatorModel.starts`). Simple poles and a flexible background could share its structure between them, so
 it goes in early, on the stiffest backgrounds. Only stronger structures that lie elsewhere go in before it.
-Once the search has added all else, the propagator tries the places of the other poles.
+Whenever other poles or backgrounds have come in, the propagator starts anew, and tries their places too.
 """
 
 from __future__ import annotations

@@ -36,6 +36,7 @@ from .background_choice import (
 from .candidates import Candidate, CandidatePole, goal_for, is_too_loose
 from .null_fits import NullFits
 from .penalties import penalty_of, provisional_penalty, threshold_of
+from .poles_for_cusps import fit_cusps, with_poles_for_cusps
 from .request import MAX_RESONANCES, Request
 from .spectra import PER_PARAMETER, WIDEST_HUMP, spectrum_of
 from .strays import with_stray_set_aside
@@ -350,11 +351,21 @@ class PoleSearch:
         if listed is None and any(fit.shape_penalties):
             for_hump = self.with_pole_for_hump(fit)
         elif listed is not None and listed.tether is None:
-            # The pole is wanted in any case, and a hump needs no search to be found.
-            for_hump, allowance = self._with_pole_for_hump(fit, listed), self.look_elsewhere
+            # The pole is wanted in any case, and a hump or a cusp needs no search to be found.
+            in_their_place = [self._with_pole_for_hump(fit, listed), *self.with_poles_for_cusps(fit, listed)]
+            for_hump = min(filter(None, in_their_place), key=lambda other: other.criterion, default=None)
+            allowance = self.look_elsewhere
         if for_hump is not None and (larger is None or for_hump.criterion < larger.criterion + allowance):
             return for_hump
         return larger
+
+    def with_poles_for_cusps(self, fit: Candidate, listed: CandidatePole | None = None) -> list[Candidate]:
+        """Return the fits in which a `listed` pole, or else any pole, takes the place of a cusp."""
+        if not fit_cusps(fit):
+            return []
+        penalty = self.penalty(fit)
+        hopeless = fit.criterion + HOPELESS * penalty
+        return list(with_poles_for_cusps(fit, listed or self.any_pole, penalty, hopeless))
 
     def with_pole_for_hump(self, fit: Candidate) -> Candidate | None:
         """Return the fit in which a pole takes the place of a background's hump, unless that is hopeless."""
