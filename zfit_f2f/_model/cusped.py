@@ -98,7 +98,7 @@ class CuspedPolynomial(FreePolynomial):
         sides = [np.linspace(term.threshold, term.end, SMOOTH_CELLS) for term in self._cusp_terms]
         x = np.union1d(self.mesh, np.clip(sides, *self.window))
         weights = np.convolve(np.diff(x), [0.5, 0.5]) / self.window.length
-        triangle = np.linalg.qr((self._plain_basis(x[None])[0] * np.sqrt(weights)).T, mode="r")
+        _, triangle = np.linalg.qr((self._plain_basis(x[None])[0] * np.sqrt(weights)).T)
         triangle *= np.sign(triangle.diagonal())[:, None]
         return np.tril(np.linalg.inv(triangle).T)[1:]
 

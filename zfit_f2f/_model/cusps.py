@@ -5,11 +5,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from .._data.exclusion import is_kept
+from .._data.forms import Events, Histogram
 from .._math.bases import SMOOTH_CELLS
 from .._math.cusp import CuspTerm, CuspTerms
 from .._math.window import Window
@@ -46,6 +49,9 @@ def with_cusps(source: Source, argument: Any, *, is_shared: bool, decays: Sequen
             "cusps cannot be added to a background PDF, which is taken as it is. Give background as a "
             "degree or leave it to be chosen, or build the cusp into your PDF."
         )
+    doubts = [warning for cusp in cusps for warning in _check_onset(cusp, source)]
+    if doubts and isinstance(source.data, Events | Histogram):
+        source = source._replace(data=replace(source.data, warnings=(*source.data.warnings, *doubts)))
     if source.background is None:
         cusps += [decay for decay in decays if len(_sides_with_data(decay.threshold, source)) == 2]
 
@@ -79,6 +85,19 @@ def require_near(cusps: Sequence[PhaseSpace], sources: Sequence[Source]) -> None
                 f"cusps has a threshold at {cusp.threshold:g}, far outside {where}. Are both in the same "
                 "unit? If so, leave it out: it makes no cusp there."
             )
+
+
+def _check_onset(cusp: PhaseSpace, source: Source) -> Iterator[str]:
+    """Yield a warning if the counts begin only at a cusp's threshold, and no factor says so."""
+    histogram = source.data.histogram
+    if histogram is None or source.factor.shape is not None:
+        return
+    is_below = (histogram.edges[1:] <= cusp.threshold) & is_kept(histogram.centres, histogram.excluded)
+    if np.count_nonzero(is_below) >= PLACES_PER_TERM and not histogram.variances[is_below].any():
+        yield (
+            f"There are no events below the threshold of the cusp at {cusp.threshold:g}, which no cusp can "
+            "describe. If the spectrum is that of these two bodies, give their PhaseSpace as factor."
+        )
 
 
 def _is_near(cusp: PhaseSpace, source: Source) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._data.arguments import ObsLike, ParameterLike
-from .._math.cusp import CuspTerm
+from .._math.cusp import CuspTerm, thresholds_of
 from .._pdf_parts.arguments import as_parameter, as_parameters, as_space, value_of
 from .._pdf_parts.curves.curve import Curve, real
 from .._pdf_parts.curves.cusped import CuspedSeries, NormalisedCuspTerm
@@ -35,6 +35,11 @@ class CuspedBackground(ShapePDF):
         Take 1 plus that series, kept above zero, in the place of its exponential.
     log, extended, name, label
         As for `SmoothBackground`.
+
+    Attributes
+    ----------
+    thresholds : tuple of float
+        Where it has a cusp. A signal that takes it as its envelope has one there too.
     """
 
     def __init__(
@@ -53,6 +58,7 @@ class CuspedBackground(ShapePDF):
         space = as_space(obs)
         events = as_parameter(extended, "extended")
         self._terms = tuple(CuspTerm(*term) for term in terms)
+        self.thresholds = thresholds_of(self._terms)
         self._mixing = np.array(mixing, float)
         self._coeffs = as_parameters(coeffs, "coeffs")
         self._log = bool(log)

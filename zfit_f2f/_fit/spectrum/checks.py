@@ -257,13 +257,7 @@ def check_missing_resolution(reading: Reading, masses: Mapping[int, str]) -> Ite
         source._replace(resolution=FreeGaussian(FittedResolution(sigma), source.data.window))
         for source in sources
     ]
-    smeared = Candidate.stiffest(list(map(spectrum_of, smeared_sources)))
-    for pole, peak in peaks.items():
-        new_pole = CandidatePole(pole_parameters(sources, gamma=(0, found.request.window.length)))
-        if isinstance(best.poles[pole].model, PropagatorModel):
-            new_pole = CandidatePole(best.poles[pole].model, is_listed=True)
-        smeared = smeared.with_poles([new_pole], [[peak._replace(gamma=peak.gamma / 2)]])
-    smeared = on_best_backgrounds(smeared, tolerance=1.0)
+    smeared = on_best_backgrounds(_with_peaks_on(smeared_sources, found, peaks), tolerance=1.0)
 
     gain = best.criterion - smeared.criterion + found.penalty * (len(best.poles) - len(peaks))
     if gain > NEARLY_AS_GOOD * found.excess_variance:
@@ -276,6 +270,30 @@ def check_missing_resolution(reading: Reading, masses: Mapping[int, str]) -> Ite
             "Without one, the widths are not natural widths, and the masses and the count may be wrong. Pass "
             "resolution, as a number or as FittedResolution()."
         )
+
+
+def _with_peaks_on(smeared_sources: Sequence[Source], found: Found, peaks: Mapping[int, Peak]) -> Candidate:
+    """Return a fit of channels that have a resolution, with only those of the best fit's poles in `peaks`."""
+    best = found.best
+    any_width = 0, found.request.window.length
+    new_poles = {}
+    for pole in peaks:
+        model = best.poles[pole].model
+        if isinstance(model, PropagatorModel):
+            new_poles[pole] = CandidatePole(model, is_listed=True)
+        else:
+            new_poles[pole] = CandidatePole(pole_parameters(found.request.sources, gamma=any_width))
+    if any(choice.cusp_terms for choice in best.choices):
+        # On the stiffest backgrounds, the poles would run to the cusp.
+        dropped = [pole for pole in range(len(best.poles)) if pole not in peaks]
+        start = (best.without(dropped) if dropped else best).on_sources(smeared_sources, refit=False)
+        return start.refitted(
+            [new_poles[pole]._replace(seen_in=best.poles[pole].seen_in) for pole in sorted(peaks)]
+        )
+    fit = Candidate.stiffest(list(map(spectrum_of, smeared_sources)))
+    for pole, peak in peaks.items():
+        fit = fit.with_poles([new_poles[pole]], [[peak._replace(gamma=peak.gamma / 2)]])
+    return fit
 
 
 def check_radiation(reading: Reading) -> Iterator[str]:

@@ -12,7 +12,8 @@ with the coefficients c. R and t are what the other channels and the constraints
 
 The backgrounds of one family are nested: each degree adds a column to B. So one QR factorisation gives the
 gain, the shifts and their errors for all degrees. Each set of cusp terms makes a family of its own, in which
-they stand in B between the constant and the other polynomials.
+they stand in B between the constant and the other polynomials. With cusp terms, the background may also be
+*linear*: the series itself, and not its exponential.
 """
 
 from __future__ import annotations
@@ -196,11 +197,11 @@ def _positive_fits(
         if stiffest.is_linear:
             # A linear series s changes ln b by s / b - 1. Here b is in units of its mean over the events.
             b = np.maximum(fit.background / spectrum.flat_at_sites, 1e-300)
-            relative_terms = terms / np.maximum(b / (b @ weights / weights.sum()), LEAST_LEVEL)
+            relative_terms = terms / np.maximum(b / (b @ (weights / weights.sum())), LEAST_LEVEL)
             whole = whitened(np.ones(b.size))
             family = _Family(stiffest, whitened(relative_terms), inverse_widths, whole, cautious_target=whole)
             solution = _NestedFits(family, fit, places, elsewhere)
-            growth = np.maximum(solution.coefficients @ (relative_terms @ weights) / weights.sum(), 0)
+            growth = np.maximum(solution.coefficients @ (relative_terms @ (weights / weights.sum())), 0)
             solution.coefficients /= np.maximum(solution.coefficients[..., :1], LEAST_LEVEL)
         else:
             family = _Family(stiffest, whitened(terms), inverse_widths, present, cautious_target=present)
@@ -270,9 +271,9 @@ class _NestedFits:
 
     def forecasts(self, zero: float) -> Iterator[Forecast]:
         """Yield one for each degree. `zero` is the present background's penalty less its gain."""
-        lowest_degree, *form = self.stiffest
+        lowest_degree, log, is_own, is_plain, cusp_terms, is_linear = self.stiffest
         for degree, fit in enumerate(range(self.stiffest.n_terms, len(self.gains)), start=lowest_degree):
-            choice = Choice(degree, *form)
+            choice = Choice(degree, log, is_own, is_plain, cusp_terms, is_linear)
             change = choice.penalty - self.gains[fit] - zero
             background = self.coefficients[:, fit, : fit + 1]
             yield Forecast(choice, change, background, self._places, self._shifts[fit], self._errors[fit])

@@ -221,12 +221,12 @@ class Spectrum:
     def setup(self, choice: Choice, *, has_poles: bool) -> Setup:
         """Return its model on one background.
 
-        With no pole and no cusp, nothing measures the resolution, so it is held. And counts that were given
-        no background would have no model at all, so a flat background stands in for the poles.
+        With no pole, cusp or turn-on, nothing measures the resolution, so it is held. And counts that were
+        given no background would have no model at all, so a flat background stands in for the poles.
         """
         source = self.source._replace(background=self.background(choice), cusp_terms=choice.cusp_terms)
         if not has_poles:
-            if not choice.cusp_terms:
+            if not (choice.cusp_terms or source.factor.measures_resolution):
                 source = source._replace(resolution=source.resolution.held(source.priors))
             if not (self.source.has_smooth_part or self.data.may_go_negative):
                 source = source._replace(background=source.polynomial(0))
