@@ -31,6 +31,7 @@ _LOG_STEP = 0.45  # between the depths in a column; the error falls as exp(-4 / 
 _POLES_IN_ROW = 9
 MIDDLE = _POLES_IN_ROW // 2  # the index of the pole under the middle of the window
 _SAMPLES_PER_POLE = 4
+_HOLE = 3e-3  # the half width of the holes of `PoleRows.fade`
 _RIDGE = 1e-5  # keeps the coefficients small, so that they do not magnify the errors of a smearing
 
 
@@ -40,6 +41,20 @@ class PoleRows(NamedTuple):
     poles: Pole  # both parts are (poles,)
     samples: np.ndarray
     to_coefficients: np.ndarray  # (samples, 2 poles)
+    thresholds: tuple[float, ...]  # the masses that have a column of poles
+    window: Window
+
+    def fade(self, y: ArrayOrTensor) -> ArrayOrTensor:
+        """Return a factor for the rest at the masses `y`, which is 1 but for a narrow hole at each threshold.
+
+        What the poles leave of a cusp has almost no area, but it is still a root. Without the hole, a node
+        that a floating resolution moves across the threshold would put spikes into the derivatives.
+        """
+        factor = namespace_of(y).ones_like(y)
+        for threshold in self.thresholds:
+            squared_distance = ((y - threshold) / (_HOLE * self.window.length)) ** 2
+            factor = factor * (1 - 1 / (1 + squared_distance * squared_distance))
+        return factor
 
     def positive(self, y: ArrayOrTensor) -> ArrayOrTensor:
         """Return some true masses with a floor, since a resolution may reach down to zero and beyond."""
@@ -73,7 +88,7 @@ def pole_rows(thresholds: tuple[float, ...], window: Window) -> PoleRows:
     shapes = np.hstack(poles.bare_shapes(samples[:, None])) / heights  # (samples, 2 poles)
     left, singular_values, right = np.linalg.svd(shapes, full_matrices=False)
     inverted = singular_values / (singular_values**2 + _RIDGE**2)
-    return PoleRows(poles, samples, (left * inverted) @ right / heights)
+    return PoleRows(poles, samples, (left * inverted) @ right / heights, thresholds, window)
 
 
 def _with_margin(window: Window) -> Window:

@@ -52,6 +52,9 @@ class CuspSmearing:
         y, jacobian = true_masses(nodes, in_middle(smeared.residuals), in_middle(poles.mu), growth)
         self._weights = (in_middle(smeared.weights) / jacobian)[:, None, None, :, 0]
         self._grid_shape = y.shape[1:]
+        # With no resolution the nodes never move, and Q is exact at a point.
+        is_smeared = smeared.residuals.any()
+        self._fade = rows.fade(y / stretch[..., None])[:, None] if is_smeared else 1.0
 
         self.y = np.hstack([y.reshape(len(y), -1), rows.samples * stretch])
         self.samples = slice(-rows.samples.size, None)
@@ -67,4 +70,4 @@ class CuspSmearing:
     def _quadrature(self, functions: np.ndarray) -> np.ndarray:
         """Return Q of the same."""
         on_grid = functions[..., : self.samples.start].reshape(*functions.shape[:2], *self._grid_shape)
-        return self._sites.collect((self._weights @ on_grid)[:, :, 0])
+        return self._sites.collect((self._weights @ (on_grid * self._fade))[:, :, 0])

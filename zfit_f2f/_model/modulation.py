@@ -20,6 +20,9 @@ subtract the singularity: ``(E(y) - E(z)) F(y)`` has no pole, and Q can smear it
 D is what the quadrature misses of the pole. Any radiation is in K[F], and so acts on the pole alone. E is
 known only for real y, so E(z) is taken from the parabola through E at mu - h, mu and mu + h.
 
+If f varies within the resolution, no rule with fixed residuals will do. Q is then the `Convolution` that smears
+the background: its true masses are the same for all x, and follow the steps and thresholds of f.
+
 The resonances add ``s = sum_k Re[a_k G_k]`` to the spectrum, with the amplitudes ``a = n_sym - i n_asym``. A
 fit needs three derivatives of (1). Since ``-dF/dz = i pi F^2``, that in the pole is::
 
@@ -44,14 +47,18 @@ depend on it.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._math.arrays import namespace_of
+from .._math.convolution import cancellation_weight
 from .._math.line_shape import Pole, at_the_pole
 from .._math.smearing import true_masses
 from .backgrounds import Background
+from .convolution import Convolution
 from .envelope import BackgroundLogarithm, Places, envelope_of
 from .factor import Shape
 from .resolution import Smeared
@@ -93,6 +100,8 @@ class _Split(NamedTuple):
     """The pieces of equation (1), which its derivatives use again."""
 
     weights: np.ndarray  # w: (fits, poles, residuals)
+    collect: Callable[[np.ndarray], np.ndarray]  # from (fits, functions, nodes) to (fits, functions, sites)
+    kept: np.ndarray | float  # the part of D that counts, which is 1 but far below a threshold
     bare: np.ndarray  # F: (fits, poles, residuals, nodes)
     product: np.ndarray  # E F, likewise
     around_pole: np.ndarray  # E at the parabola's points: (fits, poles, 3)
@@ -102,13 +111,34 @@ class _Split(NamedTuple):
     missed: np.ndarray  # D: (fits, poles, sites)
 
 
+def _quadrature(
+    collect: Callable[[np.ndarray], np.ndarray], weights: np.ndarray, function: np.ndarray
+) -> np.ndarray:
+    """Return Q[function] as (fits, poles, sites), from complex (fits, poles, residuals, nodes)."""
+    # The weights are real. Seen as pairs of floats, the function needs only a real matrix product.
+    pairs = weights[..., None, :] @ function.view(float)
+    return collect(pairs[..., 0, :].view(complex))
+
+
 class Modulation:
     """Turns K[F] into the modulated shape G, at fixed `sites`.
 
-    `shape` is the function f, or None. If there is an `envelope`, its b is the `background`.
+    `shape` is the function f, or None. If there is an `envelope`, its b is the `background`. A
+    `convolution` takes the place of Q. Unless the pole `is_radiated`, it has no events far below a threshold.
     """
 
-    def __init__(self, background: Background, sites: Sites, shape: Shape | None, *, envelope: bool) -> None:
+    def __init__(
+        self,
+        background: Background,
+        sites: Sites,
+        shape: Shape | None,
+        convolution: Convolution | None,
+        *,
+        envelope: bool,
+        is_radiated: bool,
+    ) -> None:
+        self._convolution = convolution
+        self._may_vanish = convolution is not None and not is_radiated
         self._logarithm = BackgroundLogarithm(background)
         self._sites = sites
         self._factor_shape = shape
@@ -117,23 +147,34 @@ class Modulation:
         self._table = _Table(b"", _NO_FACTOR, None)
 
     def __call__(
-        self, smeared: Smeared, z: np.ndarray, m: np.ndarray, amplitudes: np.ndarray, values: np.ndarray
+        self,
+        smeared: Smeared,
+        z: np.ndarray,
+        m: np.ndarray,
+        amplitudes: np.ndarray,
+        values: np.ndarray,
+        resolution_values: np.ndarray,
     ) -> Modulated:
         """Return G and its derivatives, by equations (1) to (4).
 
         `smeared` holds K[F] as its `shape`, ``-dK[F]/dz`` as its `slope`, and the residuals and weights of Q.
         If that slope is None, (2) is skipped. `z`, `m` and the complex `amplitudes` are (fits, poles), and
-        `values` are (fits, the background's parameters).
+        `values` are (fits, the background's parameters). `resolution_values` are the resolution's.
         """
         # The quadrature's true masses y, as (fits, poles, residuals, nodes). `growth` is d ln(sigma) / dy, or
         # None for a constant resolution. A residual r at the pole grows to r (1 + growth (y - mu)) at y, so
         # the weights are divided by the Jacobian `stretch`, dx/dy = 1 + growth r. That is the same at all
         # nodes, so the last axis, which [..., 0] drops, has length 1.
         pole = Pole(z.real[..., None, None], -z.imag[..., None, None])
-        growth = None if smeared.growth is None else smeared.growth[..., None, None]
-        nodes = for_batch(self._sites.nodes, len(m))[:, None, None]
-        y, stretch = true_masses(nodes, smeared.residuals[..., None], pole.mu, growth)
-        weights = (smeared.weights[..., None] / stretch)[..., 0]
+        if self._convolution is None:
+            growth = None if smeared.growth is None else smeared.growth[..., None, None]
+            nodes = for_batch(self._sites.nodes, len(m))[:, None, None]
+            y, stretch = true_masses(nodes, smeared.residuals[..., None], pole.mu, growth)
+            weights = (smeared.weights[..., None] / stretch)[..., 0]
+            collect = self._sites.collect
+        else:  # the nodes are true masses themselves, and `collect` smears
+            y, weights = self._convolution.nodes[None, None, None], np.ones((1, 1, 1))
+            collect = partial(self._convolution.at_sites, values=resolution_values)
 
         # The probes, as (fits, poles, 6).
         step = np.maximum(-z.imag, self._least_step)
@@ -161,10 +202,13 @@ class Modulation:
         at_pole = at_pole[..., None]
         bare = namespace_of(y).complex(*pole.bare_shapes(y))
         product = modulation * bare
-        missed = smeared.shape - self._quadrature(weights, bare)
-        shape = self._quadrature(weights, product) + at_pole * missed
+        kept = self._kept(collect, smeared, z.real) if self._may_vanish else 1.0
+        missed = kept * (smeared.shape - _quadrature(collect, weights, bare))
+        shape = _quadrature(collect, weights, product) + at_pole * missed
 
-        split = _Split(weights, bare, product, around_pole, offset, at_pole, slope_at_pole, missed)
+        split = _Split(
+            weights, collect, kept, bare, product, around_pole, offset, at_pole, slope_at_pole, missed
+        )
         slope = None if smeared.slope is None else self._slope_in_pole(split, smeared.slope, step)
         smeared = smeared._replace(shape=shape, slope=slope)
         if table.places is None:
@@ -182,20 +226,26 @@ class Modulation:
             at_mass=log_at_mass - log_b[..., _LOWER_EDGE],
         )
 
-    def _quadrature(self, weights: np.ndarray, function: np.ndarray) -> np.ndarray:
-        """Return Q[function] as (fits, poles, sites), from complex (fits, poles, residuals, nodes)."""
-        # The weights are real. Seen as pairs of floats, the function needs only a real matrix product.
-        pairs = weights[..., None, :] @ function.view(float)
-        at_nodes = pairs[..., 0, :].view(complex)
-        return self._sites.collect(at_nodes)
+    def _kept(
+        self, collect: Callable[[np.ndarray], np.ndarray], smeared: Smeared, mu: np.ndarray
+    ) -> np.ndarray:
+        """Return the `cancellation_weight` of D as (fits, poles, sites), for poles at `mu`, (fits, poles)."""
+        edges, x = self._sites.edges, for_batch(self._sites.x, len(mu))[:, None]
+        centres = (mu + smeared.shift)[..., None]
+        distances = np.concatenate([np.clip(centres, edges[:-1], edges[1:]) - centres, x - centres], axis=-1)
+        lengths = np.append(np.diff(edges), np.ones(x.shape[-1]))
+        factor = np.broadcast_to(self._table.factor[0, 0], (len(mu), 1, self._table.factor.shape[-1]))
+        at_pole = self._factor_at(mu)[..., None]
+        return cancellation_weight(collect(factor) / lengths, at_pole, distances, smeared.sigma[..., None])
 
     def _slope_in_pole(self, split: _Split, unmodulated_slope: np.ndarray, step: np.ndarray) -> np.ndarray:
         """Return equation (2) as (fits, poles, sites), given ``-dK[F]/dz`` and the parabola's `step`."""
-        modulated_square = self._quadrature(split.weights, split.product * split.bare)
-        bare_square = self._quadrature(split.weights, split.bare * split.bare)
-        slope = 1j * np.pi * (modulated_square - split.at_pole * bare_square)
+        modulated_square = _quadrature(split.collect, split.weights, split.product * split.bare)
+        bare_square = _quadrature(split.collect, split.weights, split.bare * split.bare)
+        at_pole = split.kept * split.at_pole
+        slope = 1j * np.pi * (modulated_square - at_pole * bare_square)
         modulation_slope = (split.slope_at_pole / step)[..., None]
-        slope += split.at_pole * unmodulated_slope - modulation_slope * split.missed
+        slope += at_pole * unmodulated_slope - modulation_slope * split.missed
         return slope
 
     def _slopes_in_background(
@@ -213,7 +263,7 @@ class Modulation:
         """
         # Re[a Q[E L F]], summed over the poles k and the residuals q, for each fit f, parameter t and node n.
         weighted_signal = (amplitudes[..., None, None] * split.product).real * split.weights[..., None]
-        slopes = self._sites.collect(np.einsum("fkqn,ftkqn->ftn", weighted_signal, log_slopes_at_y))
+        slopes = split.collect(np.einsum("fkqn,ftkqn->ftn", weighted_signal, log_slopes_at_y))
 
         # (E L)(z) from its own parabola, and L(m). Both are (fits, parameters, poles).
         around_pole = split.around_pole[:, None] * log_slopes_at_probes[..., _AROUND_POLE]
@@ -233,10 +283,11 @@ class Modulation:
 
         With a fixed resolution they never move. They follow the poles `z` if it changes with the mass.
         """
-        key = smeared.residuals.tobytes()
-        if smeared.growth is not None:
-            key += smeared.growth.tobytes() + z.tobytes()
-        key += str(y.shape).encode()
+        key = str(y.shape).encode()
+        if self._convolution is None:
+            key += smeared.residuals.tobytes()
+            if smeared.growth is not None:
+                key += smeared.growth.tobytes() + z.tobytes()
         if key != self._table.key:
             places = self._logarithm.places(y) if self._has_envelope else None
             self._table = _Table(key, self._factor_at(y), places)

@@ -19,6 +19,7 @@ import numpy as np
 
 from .._lazy import zfit_side
 from .._math.line_shape import Pole, gaussian_shapes
+from .convolution import convolution_at
 from .modulation import Modulated, Modulation
 from .radiation import radiator_at
 from .resolution import Resolution
@@ -64,8 +65,13 @@ class _PoleShapes:
         self._sites = sites
         self._modulation = None
         if setup.envelope or setup.factor.shape is not None:
+            background, shape = setup.background, setup.factor.shape
+            convolution = None
+            if setup.factor.is_sharp:
+                convolution = convolution_at(setup.resolution, background, shape, sites.edges, sites.x)
+            is_radiated = setup.radiation is not None
             self._modulation = Modulation(
-                setup.background, sites, setup.factor.shape, envelope=setup.envelope
+                background, sites, shape, convolution, envelope=setup.envelope, is_radiated=is_radiated
             )
         self._radiator = radiator_at(setup.radiation, sites)
 
@@ -101,7 +107,7 @@ class _PoleShapes:
         if self._modulation is None:
             modulated = Modulated(smeared)
         else:
-            modulated = self._modulation(smeared, z, m, amplitudes, values.background)
+            modulated = self._modulation(smeared, z, m, amplitudes, values.background, values.resolution)
         shape = modulated.smeared.shape
 
         slopes = []

@@ -62,8 +62,10 @@ def test_the_pole_of_a_flatte_shape_at_any_phase(state, pole, phase, sigma):
     data = expected(*state, phase, sigma=sigma)
     result = f2f.fit_spectrum(data, resonances=[f2f.Propagator(decays)], factor=decays[0], resolution=sigma)
     (resonance,) = result.resonances
-    assert result.valid and resonance.sheet == "-+"
-    assert pulls_of(resonance.pole, pole).max() < 0.2 and resonance.pole.m.error < 0.003
+    assert result.valid
+    assert resonance.sheet == "-+"
+    assert pulls_of(resonance.pole, pole).max() < 0.2
+    assert resonance.pole.m.error < 0.003
     assert pulls_of(resonance, line_shape[:2]).max() < 0.2
     assert abs(resonance.ratios[0].value - line_shape[2]) < 0.2 * resonance.ratios[0].error
 
@@ -80,7 +82,8 @@ def test_one_decay_gives_the_values_of_a_breit_wigner(decay, line_shape, window)
     size = 0.2 / np.prod(line_shape)
     data = expected([decay], line_shape, 1.0, np.linspace(*window, 81), size=size)
     (resonance,) = f2f.fit_spectrum(data, resonances=[f2f.Propagator(decay)], factor=decay).resonances
-    assert pulls_of(resonance, line_shape).max() < 0.1 and resonance.ratios == ()
+    assert pulls_of(resonance, line_shape).max() < 0.1
+    assert resonance.ratios == ()
     start = line_shape[0] - 0.5j * line_shape[1]
     assert pulls_of(resonance.pole, propagators.pole(start, "-", [decay], *line_shape)).max() < 0.1
     # The way back from the pole gives the propagator's own parameters, and their errors.
@@ -106,7 +109,8 @@ def test_two_channels_with_points_and_events_share_the_pole():
     events = reference.draw(density_of(*F0, 3.0, size=0.5, factor=KAONS), (0.9914, 1.2), rng, 5000)
     channels = [f2f.Channel(points, factor=PIONS), f2f.Channel(events, (0.9914, 1.2), factor=KAONS)]
     (f0,) = f2f.fit_spectrum(channels, resonances=[f2f.Propagator(F0[0])]).resonances
-    assert pulls_of(f0.pole, F0_POLE).max() < 2 and f0.pole.m.error < 0.003
+    assert pulls_of(f0.pole, F0_POLE).max() < 2
+    assert f0.pole.m.error < 0.003
 
 
 @pytest.mark.parametrize("others", [[...], [(1.13, None)]], ids=["searched", "listed"])
@@ -114,7 +118,8 @@ def test_a_stronger_simple_pole_beside_it(others):
     data = expected(*F0, 1.0, further=lambda y: 0.05 / (1.13**2 - y * y - 1.13j * 0.01), size=4.0)
     result = f2f.fit_spectrum(data, resonances=[f2f.Propagator(F0[0]), *others], factor=PIONS)
     f0, narrow = result.resonances
-    assert pulls_of(f0.pole, F0_POLE).max() < 1 and pulls_of(narrow, (1.13, 0.01)).max() < 1
+    assert pulls_of(f0.pole, F0_POLE).max() < 1
+    assert pulls_of(narrow, (1.13, 0.01)).max() < 1
     assert (narrow.ratios, narrow.sheet) == ((), "")
     assert "The other resonances have a constant width" in str(result)
 
@@ -141,7 +146,9 @@ def test_a_virtual_state_says_what_the_data_leave_open():
     with pytest.warns(f2f.F2FWarning):
         result = f2f.fit_spectrum(data, resonances=[f2f.Propagator(decays)], resolution=1.0)
     (state,) = result.resonances
-    assert result.valid and state.sheet == "+-" and "virtual state" in " ".join(str(result).split())
+    assert result.valid
+    assert state.sheet == "+-"
+    assert "virtual state" in " ".join(str(result).split())
     assert pulls_of(state.pole, propagators.pole(3871 + 0.1j, "+-", decays, *line_shape)).max() < 0.3
     for subject in "m and gamma", "the ratio", "the sheet":
         assert any(f"The data do not fix {subject}" in warning for warning in result.warnings)
@@ -155,12 +162,15 @@ def test_the_result_says_what_was_fitted(f0_fit):
     (f0,) = f0_fit.resonances
     assert list(f0_fit.parameters)[:3] == ["m_0", "gamma_0", "ratio_0"]
     for text in str(f0_fit), f0_fit._repr_html_(), f0._repr_html_():
-        assert "own parameters" in " ".join(text.split()) and str(f0.pole.m.value)[:5] in text
+        assert "own parameters" in " ".join(text.split())
+        assert str(f0.pole.m.value)[:5] in text
         assert "constant width" not in text
-    assert r"m_\mathrm{pole}" in f0_fit.to_latex() and "Widths are constant" not in f0_fit.to_latex()
+    assert r"m_\mathrm{pole}" in f0_fit.to_latex()
+    assert "Widths are constant" not in f0_fit.to_latex()
 
     low, high = f0_fit.interval("ratio_0")
-    assert low < 4.21 < high and (high - low) / 2 == pytest.approx(f0.ratios[0].error, rel=0.3)
+    assert low < 4.21 < high
+    assert (high - low) / 2 == pytest.approx(f0.ratios[0].error, rel=0.3)
     x = np.linspace(0.8, 1.2, 41)
     true = density_of(*F0, 1.0)(x)
     total = f0_fit.curves(x)["total"]

@@ -61,7 +61,7 @@ def _further_thresholds(listed: Listed) -> list[float]:
 
 
 def _may_be_at(listed: Listed, peak: Peak, request: Request) -> bool:
-    """Tell whether a peak covers a resonance's start, or else one of its thresholds, or else is in its range."""
+    """Tell whether a peak covers a resonance's start; with none, a threshold; with none, its range."""
     m, _ = listed.start
     places = list(filter(request.holds, _further_thresholds(listed))) if m is None else [m]
     if places:

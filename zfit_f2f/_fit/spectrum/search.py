@@ -172,7 +172,6 @@ class PoleSearch:
         lowest_mass = max(inside.mass.lower - margin, inside.mass.lower / 2)
         mass = inside.mass._replace(lower=lowest_mass, upper=inside.mass.upper + margin)
         self.any_pole = CandidatePole(inside.with_parameters(mass, inside.width))
-        self._any_pole = self.any_pole
         self._whole_window = Region(self.stiffest.problem, self.any_pole.model)
 
         self._penalties: dict[Candidate, float] = {}
