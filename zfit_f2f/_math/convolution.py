@@ -21,7 +21,7 @@ from __future__ import annotations
 
 import math
 from functools import cache, lru_cache
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -38,8 +38,11 @@ LEAST_SIGMA = 1e-9  # of the window's length; it stands in for a sigma of zero
 _MARGIN = 0.25  # of the window's length: how far beyond each edge a background's formula is used
 _BASE_CELLS = 16  # across the window
 _LARGEST_CELL_RATIO = 1.3  # of a cell's ends, so that a steep power law is resolved too
+_LARGEST_NEIGHBOUR_RATIO = 2.5  # of the widths of `balanced` cells
 _CUSP_HALVINGS = 13  # of a smooth cell; the last leaves an error of 1e-8 of a root's integral over that cell
 _MOST_TABLE_CELLS = 1024
+_FAINT_FACTOR = 1e-3  # of its value at a pole
+_NEAR_POLE = 5.0  # sigmas
 
 # A cell is 2 widths of a Gaussian long, or else stays 3 widths away from it. Cells reach 7 widths out.
 _CELL_IN_WIDTHS = 2.0
@@ -217,6 +220,32 @@ def edges_in_sigmas(shifts: tuple[float, ...], widths: tuple[float, ...]) -> np.
 # The cells in the true mass
 
 
+class TrueCells(NamedTuple):
+    """Where a true spectrum is smooth. It belongs to the `window`.
+
+    It is nearly a polynomial between the `edges`, and is taken as constant beyond them. The `breaks` are
+    those among the edges at which it may have a step, a kink or a root.
+    """
+
+    window: Window
+    edges: np.ndarray
+    breaks: np.ndarray
+
+    @classmethod
+    def of(cls, window: Window, thresholds: np.ndarray, of_factor: TrueCells | None) -> TrueCells:
+        """Return the cells of a polynomial with cusps at some `thresholds`, times a factor with its own."""
+        true_range = true_range_of(window)
+        edges = np.union1d(smooth_edges(window), graded_breaks(thresholds, true_range))
+        breaks = np.union1d(true_range, thresholds)
+        if of_factor is None:
+            return cls(window, edges, breaks)
+        return cls(window, np.union1d(edges, of_factor.edges), np.union1d(breaks, of_factor.breaks))
+
+    def for_any_envelope(self) -> TrueCells:
+        """Return finer cells, for a pole whose envelope may be the root of a caller's PDF."""
+        return self._replace(edges=np.union1d(self.edges, self.window.grid(SMOOTH_CELLS)))
+
+
 def true_range_of(window: Window) -> Window:
     """Return the true masses at which a background's formula is used. Beyond them it is held constant.
 
@@ -244,6 +273,21 @@ def smooth_edges(window: Window) -> np.ndarray:
     return np.unique(np.clip([*window.grid(_BASE_CELLS), *even, *at_edges, *geometric, high], low, high))
 
 
+def balanced(edges: np.ndarray, finest: float) -> np.ndarray:
+    """Halve cells until none is much wider than a neighbour. One narrower than `finest` counts as that wide.
+
+    Each cell is then about as far from a step as it is wide. So the cells resolve the step times a nearby
+    pole.
+    """
+    while True:
+        widths = np.diff(edges)
+        padded = np.pad(np.maximum(widths, finest), 1, constant_values=np.inf)
+        is_too_wide = widths > _LARGEST_NEIGHBOUR_RATIO * np.minimum(padded[:-2], padded[2:])
+        if not is_too_wide.any():
+            return edges
+        edges = np.union1d(edges, (edges[:-1] + widths / 2)[is_too_wide])
+
+
 def graded_breaks(thresholds: ArrayLike, window: Window) -> np.ndarray:
     """Return the edges within a window of cells that halve toward each of some `thresholds`, from both sides.
 
@@ -256,23 +300,38 @@ def graded_breaks(thresholds: ArrayLike, window: Window) -> np.ndarray:
     return edges[(window.low < edges) & (edges < window.high)]
 
 
+def cancellation_weight(
+    smeared_factor: ArrayOrTensor, factor_at_pole: ArrayOrTensor, distance: ArrayOrTensor, sigma: Numeric
+) -> ArrayOrTensor:
+    """Return a weight that is 1, but falls to 0 where a factor is all but zero and a pole is far away.
+
+    A pole times a factor is smeared as a closed form plus a rest. Below a threshold the two must cancel, and
+    their errors would be all that is left. `distance` is from the pole, and `sigma` is at least the
+    resolution there.
+    """
+    xp = namespace_of(smeared_factor, factor_at_pole, distance)
+    by_factor = xp.clip(smeared_factor / (_FAINT_FACTOR * factor_at_pole + 1e-300), 0.0, 1.0)
+    by_distance = xp.clip(2 - xp.magnitude(distance) / (_NEAR_POLE * sigma + 1e-300), 0.0, 1.0)
+    return xp.stop_gradient(xp.maximum(by_factor, by_distance))
+
+
 # The two steps that depend on the kernel
 
 
-def table_edges(kernel: ResidualDensity, breaks: np.ndarray, mesh: np.ndarray) -> ArrayOrTensor:
-    """Return the edges of cells in which G is nearly a polynomial. They are sorted, and may repeat.
+def table_edges(kernel: ResidualDensity, cells: TrueCells, span: Window) -> ArrayOrTensor:
+    """Return the edges of cells across a `span` in which G is nearly a polynomial. They may repeat.
 
-    They are the `mesh`, which resolves G where g is smooth, and each of the `breaks` spread by the kernel's
-    own cells. G has no structure finer than those cells, so the latter are rounded to the finest of them.
+    They are those of the true `cells`, and each break spread by the kernel's own cells. G has no structure
+    finer than the latter, so all edges are rounded to the finest of them.
     """
-    span = Window(float(mesh[0]), float(mesh[-1]))
-    residual_edges = kernel.edges(np.clip(breaks, *span))
+    residual_edges = kernel.edges(np.clip(cells.breaks, *span))
     xp = namespace_of(residual_edges)
     step = xp.sort(xp.reshape(residual_edges[:, 1:] - residual_edges[:, :-1], [-1]))[0]
-    if breaks.size * int(residual_edges.shape[1]) > _MOST_TABLE_CELLS:
+    if cells.breaks.size * int(residual_edges.shape[1]) > _MOST_TABLE_CELLS:
         step = xp.maximum(step, span.length / _MOST_TABLE_CELLS)
-    spread = xp.reshape(residual_edges + (breaks[:, None] - span.low), [-1])
-    return xp.sort(xp.concatenate([mesh, xp.clip(span.low + _rounded(spread, step), *span)]))
+    spread = xp.reshape(residual_edges + cells.breaks[:, None], [-1])
+    rounded = span.low + _rounded(xp.concatenate([cells.edges, spread]) - span.low, step)
+    return xp.sort(xp.concatenate([np.array(span, float), xp.clip(rounded, *span)]))
 
 
 def piece_edges(x: ArrayOrTensor, residual_edges: ArrayOrTensor, true_edges: np.ndarray) -> ArrayOrTensor:

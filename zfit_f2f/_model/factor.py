@@ -22,6 +22,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -37,7 +38,7 @@ from .._data.arguments import (
 from .._lazy import is_zfit, zfit_side
 from .._math.arrays import namespace_of
 from .._math.bases import SMOOTH_CELLS, legendre_basis
-from .._math.convolution import cell_nodes, lagrange_basis
+from .._math.convolution import TrueCells, balanced, cell_nodes, lagrange_basis
 from .._math.smearing import FEW_OFFSETS, MANY_OFFSETS
 from .._math.window import Window
 from .constraints import Prior
@@ -65,6 +66,7 @@ _MAX_HALVINGS = 26
 _MAX_BREAKS = 1000
 _TEST_PLACES = (1 - np.cos(np.linspace(0, np.pi, 9))) / 2  # fractions of a cell, where interpolation is worst
 _GAUSS_ORDER = 4
+_FINEST_BALANCED = 1e-3  # of the window; a narrow pole that is nearer to a step is smeared less accurately
 
 # For smearing a pole that a shape multiplies.
 _GRID_CELLS = 2049  # across the window
@@ -98,9 +100,6 @@ class Shape:
         The range of true masses, and the mean of the curves' product over it.
     breaks
         Where a quadrature must end cells, beside those of an even mesh, to follow thresholds and kinks.
-    all_breaks
-        The edges of cells in each of which the shape is nearly a polynomial. They reach the window's length
-        beyond each of its ends, since smearing brings events in from there.
     """
 
     def __init__(self, parts: Sequence[PhaseSpace | Polyline], window: Window) -> None:
@@ -115,8 +114,8 @@ class Shape:
 
         self.mean = 1.0  # so that it is the plain product which is integrated
         even_edges = window.grid(SMOOTH_CELLS)
-        self.all_breaks = self._resolving_edges(thresholds)
-        self.breaks = np.setdiff1d(np.clip(self.all_breaks, *window), even_edges)
+        self._all_breaks = self._resolving_edges(thresholds)
+        self.breaks = np.setdiff1d(np.clip(self._all_breaks, *window), even_edges)
         cells = Sites(even_edges[[0, -1]], NOWHERE, even_edges, _GAUSS_ORDER, self.breaks)
         (area,) = cells.collect(self(cells.nodes[0]))
         if not area > 0:
@@ -126,6 +125,12 @@ class Shape:
     def __call__(self, x: np.ndarray | tf.Tensor) -> np.ndarray | tf.Tensor:
         """Return the shape at the true masses `x`."""
         return math.prod((part(x) for part in self.parts), start=1 / self.mean)
+
+    @cached_property
+    def cells(self) -> TrueCells:
+        """The cells on which a resolution smears the shape, up to the window's length beyond each edge."""
+        edges = balanced(self._all_breaks, _FINEST_BALANCED * self.window.length)
+        return TrueCells(self.window, edges, self._all_breaks)
 
     def smeared_by_quadrature(self, x: np.ndarray, sigma: np.ndarray, offsets: Quadrature) -> np.ndarray:
         """Return the shape under a Gaussian with a `sigma` for each of `x`, by the rule that a fit would use.
@@ -229,6 +234,11 @@ class Factor:
     def breaks(self) -> np.ndarray:
         """Where a quadrature must end its cells to follow the shape."""
         return NOWHERE if self.shape is None else self.shape.breaks
+
+    @property
+    def is_sharp(self) -> bool:
+        """Whether the shape varies within the resolution of the fit that the factor was made ready for."""
+        return self.offsets[0].size > FEW_OFFSETS[0].size
 
     @property
     def parts(self) -> list[float | ZfitParameter | PhaseSpace | Polyline]:

@@ -32,7 +32,8 @@ import numpy as np
 
 from .._data.exclusion import Stretches, is_kept
 from .._math.bases import SMOOTH_CELLS
-from .convolution import Convolution, ConvolutionBySite, Convolved, convolution_at
+from .._math.convolution import true_range_of
+from .convolution import Convolution, Convolved, convolution_at
 from .layout import Layout
 from .poles import Lines, Poles
 from .resonance import NO_POLES, RESOLUTION
@@ -88,7 +89,7 @@ class Readout:
     ================================================  ===========================  ======================
 
     The `smooth` sites also multiply by the shape of a factor, such as an efficiency, if the background takes
-    one. If the background `is_smeared`, the `convolution` does that instead. A bin that is partly `excluded`
+    one. If the background `is_smeared`, `smeared` does that instead. A bin that is partly `excluded`
     is computed in pieces, of which only the kept ones are added up. `rough` halves the number of quadrature
     nodes, for speed.
     """
@@ -128,18 +129,15 @@ class Readout:
         self.is_smeared = setup.has_smooth_part and self.resolution.smears(background)
 
     @cached_property
-    def convolution(self) -> Convolution | ConvolutionBySite:
-        """What multiplies by the factor's shape and smears, up to the pieces of bins and the points."""
+    def convolution(self) -> Convolution:
+        """What smears the smooth terms, up to the pieces of bins and the points."""
         setup = self._setup
-        background = setup.background
-        return convolution_at(
-            self.resolution,
-            setup.factor.shape,
-            background.thresholds,
-            background.window,
-            self._edges,
-            self._x,
-        )
+        return convolution_at(self.resolution, setup.background, setup.factor.shape, self._edges, self._x)
+
+    @cached_property
+    def _true_nodes(self) -> np.ndarray:
+        """The convolution's nodes as a smooth term sees them. Far beyond the window it is held constant."""
+        return np.clip(self.convolution.nodes, *true_range_of(self._setup.background.window))
 
     def for_term(self, term: Term) -> tuple[Sites, Callable[[np.ndarray], np.ndarray] | None]:
         """Return the sites at which a smooth term is computed, and what takes it to the bins and points.
@@ -150,7 +148,7 @@ class Readout:
         if cells is not None:
             return Sites(self._edges, self._x, *cells), self._without_excluded
         if self.is_smeared:
-            return Sites(NOWHERE, self.convolution.nodes, NOWHERE, 0), None
+            return Sites(NOWHERE, self._true_nodes, NOWHERE, 0), None
         return self.smooth, self.of_smooth
 
     def smeared(
@@ -162,7 +160,7 @@ class Readout:
         those, as (fits, parameters, sites). It is zero but for the parameters whose indices are `varied`.
         """
         on_mesh = term.on_mesh
-        convolved = self.convolution(term.rows, values, varied)
+        convolved = self.convolution(term.rows * self.convolution.factor, values, varied)
         if is_background:
             on_mesh = on_mesh / convolved.rows[:, 1, -1:]
             convolved = _normalised(convolved)
@@ -180,8 +178,8 @@ class Readout:
 
     def smeared_shapes(self, function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
         """Return the same, but times the factor's shape and smeared, whatever the background is."""
-        at_nodes = function(self.convolution.nodes)[None]
-        return self._without_excluded(self.convolution(at_nodes, values[None]).rows[0, :, :-1])
+        at_nodes = function(self._true_nodes)[None] * self.convolution.factor
+        return self._without_excluded(self.convolution.at_sites(at_nodes, values[None])[0])
 
     def of_true(self, rows: np.ndarray) -> np.ndarray:
         """Take functions from (..., the `true` sites) to (..., the bins and points)."""
@@ -301,7 +299,7 @@ class Predictor:
         return prediction
 
     def smooth_as_seen(
-        self, function: Callable[[np.ndarray], np.ndarray], resolution_values: np.ndarray | None = None
+        self, function: Callable[[np.ndarray], np.ndarray], resolution_values: np.ndarray
     ) -> np.ndarray:
         """Return some smooth functions of the true mass as they are measured, (functions, sites).
 
@@ -310,8 +308,6 @@ class Predictor:
         """
         setup, readout = self._setup, self.readout
         if readout.is_smeared or (setup.resolution.has_width and setup.factor.shape is not None):
-            if resolution_values is None:
-                resolution_values = setup.resolution.parameters.start
             return readout.smeared_shapes(function, resolution_values)
         sites = readout.true.times(setup.factor.shape)
         return readout.of_true(sites.collect(function(sites.nodes[0])))

@@ -293,8 +293,8 @@ class _MixedPDFs(NamedTuple):
     shares: np.ndarray | None = None
 
     def edges(self, x: ArrayOrTensor) -> ArrayOrTensor:
-        """Return the edges of the cells, which are the same at every mass."""
-        return self.residual_edges[None]
+        """Return the edges of the cells, which are the same at every mass, though the density may not be."""
+        return self.residual_edges[None] if self.shares is None else self.residual_edges + 0 * x[:, None]
 
     def __call__(self, residuals: ArrayOrTensor, x: ArrayOrTensor) -> ArrayOrTensor:
         """Return the density at the nodes of those cells, which the `residuals` must be."""

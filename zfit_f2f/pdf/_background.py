@@ -22,7 +22,7 @@ from zfit.interface import ZfitParameter, ZfitPDF
 
 from .._data.arguments import ObsLike, ParameterLike, as_count
 from .._math.bases import MAX_DEGREE, SMOOTH_CELLS
-from .._math.convolution import graded_breaks
+from .._math.convolution import TrueCells, graded_breaks
 from .._math.window import Window
 from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike, as_factor
@@ -242,9 +242,8 @@ class SeenBackground(ShapePDF):
         window = self._true_window
         if self._smearing.has_width:
             kernel = residual_density_of(self._smearing, window)
-            return ConvolvedCurve(
-                curve, self._shape, self._thresholds, kernel, window, is_positive=is_positive
-            )
+            cells = TrueCells.of(window, self._thresholds, None if self._shape is None else self._shape.cells)
+            return ConvolvedCurve(curve, self._shape, kernel, cells, is_positive=is_positive)
         if self._shape is not None or self._thresholds.size:
             mesh = np.union1d(window.grid(SMOOTH_CELLS), graded_breaks(self._thresholds, window))
             if self._shape is not None:

@@ -98,7 +98,7 @@ def _variance_due_to(nuisance: np.ndarray, index: int, covariance: np.ndarray) -
     return covariance[index, nuisance] @ inverse_block @ covariance[nuisance, index]
 
 
-def check_threshold(channel: ChannelFit, values: np.ndarray | None = None) -> Iterator[str]:
+def check_threshold(channel: ChannelFit, values: np.ndarray) -> Iterator[str]:
     """Yield a warning about events in bins where the factor forces the background to zero.
 
     The fit would have to explain those events by a resonance. The warning comes if they amount to over half
@@ -110,10 +110,7 @@ def check_threshold(channel: ChannelFit, values: np.ndarray | None = None) -> It
     if factor is None or histogram is None or channel.setup.resolution.response is not None:
         return
     lower_edges, upper_edges = histogram.edges[:-1], histogram.edges[1:]
-    resolution = channel.setup.resolution
-    resolution_values = (
-        resolution.parameters.start if values is None else values[channel.places("resolution")]
-    )
+    resolution_values = values[channel.places("resolution")]
     predictor = channel.predictor(histogram.edges)
     has_background = predictor.smooth_as_seen(lambda x: np.ones((1, x.size)), resolution_values)[0] > 0
     is_unexplained = ~has_background & (histogram.counts != 0)

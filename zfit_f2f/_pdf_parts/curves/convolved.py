@@ -11,6 +11,8 @@ gradient, so the gradient of B is the quadrature of the gradients of K and b.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import tensorflow as tf
 
@@ -19,21 +21,37 @@ from ..._math.convolution import (
     PIECE_WEIGHTS,
     VALUES_TO_POWERS,
     ResidualDensity,
+    TrueCells,
     cell_nodes,
     piece_edges,
-    smooth_edges,
     table_edges,
     true_range_of,
 )
-from ..._math.window import Feature, Window
-from ..._model.convolution import breaks_of
+from ..._math.window import Feature
 from ..._model.factor import Shape
 from .curve import Curve, real
 from .piecewise import PiecewisePolynomial, on_grid
 
 
+class TableConvolution:
+    """Smears functions that are smooth within the true `cells`, and tabulates them across the window."""
+
+    def __init__(self, kernel: ResidualDensity, cells: TrueCells) -> None:
+        self._edges, _ = tf.unique(real(table_edges(kernel, cells, cells.window)))
+        self._nodes = cell_nodes(self._edges)
+        x = tf.reshape(self._nodes, [-1])
+        self._masses, true_masses, self._weights = _quadrature(kernel, x, cells.edges)
+        self._true_masses = tf.clip_by_value(true_masses, cells.edges[0], cells.edges[-1])
+
+    def __call__(self, function: Callable[[tf.Tensor], tf.Tensor]) -> PiecewisePolynomial:
+        """Return a `function` of the true mass as it is measured."""
+        pieces = tf.reduce_sum(self._weights * on_grid(function, self._true_masses), 1)
+        values = tf.math.unsorted_segment_sum(pieces, self._masses, tf.size(self._nodes))
+        return PiecewisePolynomial(self._edges, tf.reshape(values, [-1, self._nodes.shape[1]]))
+
+
 class ConvolvedCurve:
-    """The `Curve` of B, which is valid only within the `window`. b may have cusps at the `thresholds`.
+    """The `Curve` of B, which is valid only within the window of the `cells`.
 
     With `is_positive`, the ripples that interpolation leaves far below a threshold are cut off at zero.
     """
@@ -44,25 +62,17 @@ class ConvolvedCurve:
         self,
         curve: Curve,
         shape: Shape | None,
-        thresholds: np.ndarray,
         kernel: ResidualDensity,
-        window: Window,
+        cells: TrueCells,
         *,
         is_positive: bool,
     ) -> None:
-        self._is_positive = is_positive
-        breaks = breaks_of(shape, thresholds, window)
-        mesh = np.unique(np.clip(smooth_edges(window), *window))
-        edges, _ = tf.unique(real(table_edges(kernel, breaks, mesh)))
-        nodes = cell_nodes(edges)
-        x = tf.reshape(nodes, [-1])
+        def product(y: tf.Tensor) -> tf.Tensor:
+            density = curve.density(tf.clip_by_value(y, *true_range_of(cells.window)))
+            return density if shape is None else shape(y) * density
 
-        masses, true_masses, weights = _quadrature(kernel, x, np.union1d(breaks, smooth_edges(window)))
-        if shape is not None:
-            weights = weights * shape(tf.clip_by_value(true_masses, *shape.all_breaks[[0, -1]]))
-        true_density = on_grid(curve.density, tf.clip_by_value(true_masses, *true_range_of(window)))
-        values = tf.math.unsorted_segment_sum(tf.reduce_sum(weights * true_density, 1), masses, tf.size(x))
-        self._table = PiecewisePolynomial(edges, tf.reshape(values, [-1, nodes.shape[1]]))
+        self._is_positive = is_positive
+        self._table = TableConvolution(kernel, cells)(product)
 
     def density(self, x: tf.Tensor) -> tf.Tensor:
         """Return the density at the measured masses `x`."""
