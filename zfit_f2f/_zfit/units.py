@@ -135,12 +135,13 @@ class Unit(NamedTuple):
     def applies_to(self, parameter: ZfitParameter) -> bool:
         """Tell whether a parameter is in this unit: as an amplitude, a factor or the background's yield.
 
-        A mass or a width is not, even if an amplitude depends on it. Nor is a parameter that multiplies the
-        background's yield to make an amplitude: that is a ratio, and has no unit.
+        A mass, a width or a propagator's ratio is not, even if an amplitude depends on it. Nor is a parameter
+        that multiplies the background's yield to make an amplitude: that is a fraction, and has no unit.
         """
         signals = resonances_in(self.part)
-        masses_and_widths = [signal.params[name] for signal in signals for name in ("m", "gamma")]
-        if any(_depends_on(quantity, parameter) for quantity in masses_and_widths):
+        line_shapes = [signal.params[name] for signal in signals for name in ("m", "gamma")]
+        line_shapes += [ratio for signal in signals for ratio in getattr(signal, "ratios", ())]
+        if any(_depends_on(quantity, parameter) for quantity in line_shapes):
             return False
 
         background = getattr(self.part, "background", None)

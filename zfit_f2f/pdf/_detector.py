@@ -27,18 +27,21 @@ import tensorflow as tf
 from zfit.interface import ZfitParameter
 
 from .._data.arguments import ParameterLike, as_flag
+from .._math.convolution import TrueCells
 from .._math.line_shape import Pole
 from .._math.window import Window
-from .._model.detector import ResolutionLike, as_resolution
+from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike, as_factor
 from .._model.fitted_resolution import FittedResolution, FreeGaussian, Tailed
 from .._model.radiation import Radiation, as_radiation
+from .._model.sites import NOWHERE
 from .._pdf_parts.arguments import as_parameter, present_value, unique_name, value_of
+from .._pdf_parts.curves.convolved import TableConvolution
 from .._pdf_parts.curves.curve import Curve, real
 from .._pdf_parts.curves.modulated import Smearing
 from .._pdf_parts.curves.smooth import Folded, Scaled
 from .._pdf_parts.private_names import parameter_named
-from .._pdf_parts.resolution import kernel_of, require_some_width, tailed_resolution
+from .._pdf_parts.resolution import kernel_of, pdf_resolution, require_some_width, residual_density_of
 from .._warnings import warn
 
 # The zfit parameters that each `FittedResolution` has become, so that all PDFs that get it share them.
@@ -62,6 +65,8 @@ class Detector:
         `Tailed`, which holds the parameters of a Gaussian with Crystal Ball tails.
     scale
         The mass scale delta. Only the models that our fits return have one.
+    cusps
+        The thresholds at which the PDF's envelope has a cusp.
 
     Attributes
     ----------
@@ -85,14 +90,12 @@ class Detector:
         factor: FactorLike,
         per_mass: bool,
         scale: ParameterLike | None = None,
+        cusps: tuple[float, ...] = (),
     ) -> None:
         m = present_value(params["m"])
         if isinstance(resolution, FittedResolution):
             resolution = _parameters_of(resolution, window)
-        if isinstance(resolution, Tailed):
-            self.resolution = tailed_resolution(resolution, m)
-        else:
-            self.resolution = as_resolution(resolution, m, window)
+        self.resolution = pdf_resolution(resolution, m, window)
         require_some_width(params["gamma"], self.resolution, params["m"], window)
 
         # Under a response matrix, the true curve is needed on the true bins that feed the window.
@@ -101,7 +104,12 @@ class Detector:
         self._radiation = as_radiation(radiation, window)
         self.factor = as_factor(factor, window, self.true_window)
         warn(self.factor.warnings)
+        self._cusps = cusps
         self._per_mass = as_flag(per_mass, "per_mass")
+        with tf.init_scope():
+            is_sharp = self.factor.for_fit(self.resolution, ()).is_sharp
+        # A convolution smears each true mass by its own kernel, so it cannot take the one at m for all.
+        self._needs_convolution = is_sharp and (self._per_mass or not self.resolution.by_mass)
         self._scale = None if scale is None else as_parameter(scale, "scale")
 
         self.parts = [*self.resolution.parts, *self.factor.given]
@@ -136,7 +144,7 @@ class Detector:
     def smearing(self, m: tf.Tensor, pole: Pole) -> Smearing:
         """Return what acts on a `pole` of a resonance of mass `m`. Both have the mass scale in them."""
         kernel = kernel_of(self.resolution, m, pole, per_mass=self._per_mass)
-        return Smearing(self.true_window, self.factor.shape, self._radiation, kernel)
+        return Smearing(self.true_window, self.factor.shape, self._radiation, kernel, self._cusps)
 
     @property
     def follows_the_pole(self) -> bool:

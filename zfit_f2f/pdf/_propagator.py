@@ -10,6 +10,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from functools import cached_property, partial
+from typing import TypeAlias
 
 import numpy as np
 import tensorflow as tf
@@ -18,14 +19,16 @@ from zfit.interface import ZfitParameter, ZfitPDF
 from .._data.arguments import ObsLike, ParameterLike, as_number
 from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike
+from .._model.parameters import Parameter
 from .._model.phase_space import PhaseSpace
-from .._model.propagator_argument import as_decays
+from .._model.propagator import PropagatorModel
+from .._model.propagator_argument import as_decays, ratio_names
 from .._model.radiation import Radiation
 from .._pdf_parts.arguments import as_parameter, as_parameters, as_space, present_value, value_of, window_of
 from .._pdf_parts.curves.curve import Curve, real
 from .._pdf_parts.curves.propagator import CuspTable, PropagatorCurve, PropagatorValues, cusp_table, rows_for
 from .._pdf_parts.sharing import once_per_graph
-from ._signal import DetectedSignal
+from ._signal import DetectedSignal, FourierEffectiveSignal
 
 
 class PropagatorEffectiveSignal(DetectedSignal):
@@ -68,6 +71,8 @@ class PropagatorEffectiveSignal(DetectedSignal):
     name, label : str, optional
         As for any zfit PDF.
     """
+
+    _amplitude_names = "n_sym", "n_asym", "n_cross"
 
     def __init__(
         self,
@@ -126,12 +131,16 @@ class PropagatorEffectiveSignal(DetectedSignal):
     @once_per_graph
     def _curve(self) -> Curve:
         """Build the signal as it is measured, at the present parameter values."""
+        return self._curve_with([value_of(amplitude) for amplitude in self._amplitudes()])
+
+    def _curve_with(self, amplitudes: Sequence[tf.Tensor]) -> Curve:
+        """Build it with other values of n_sym, n_asym and n_cross."""
         detector = self._detector
         values = PropagatorValues(
             m=value_of(self.params["m"]),
             gamma=value_of(self.params["gamma"]),
             ratios=[value_of(ratio) for ratio in self._ratios],
-            amplitudes=[value_of(amplitude) for amplitude in self._amplitudes()],
+            amplitudes=amplitudes,
             stretch=detector.stretch(),
         )
         smearing_at = partial(detector.smearing, values.m * values.stretch)
@@ -154,9 +163,19 @@ class PropagatorEffectiveSignal(DetectedSignal):
             smearing_at = partial(self._detector.smearing, real(present_value(self.params["m"])))
             return CuspTable(*map(np.asarray, cusp_table(rows, real(1.0), smearing_at, single_poles)))
 
-    def _amplitudes(self) -> list[ZfitParameter]:
-        """Return the three parameters that count events."""
-        return [*super()._amplitudes(), self.params["n_cross"]]
+    def _line_shape(self) -> dict[str, ZfitParameter]:
+        """Return m, gamma and the ratios, by name."""
+        return super()._line_shape() | {name: self.params[name] for name in ratio_names(len(self._ratios))}
+
+    def _model_of(self, line_shape: Sequence[Parameter]) -> PropagatorModel:
+        """Return the same propagator in NumPy. What does not float keeps its value in its `starts`."""
+        mass, width, *ratios = line_shape
+        held = tuple(None if parameter.floating else parameter.start for parameter in line_shape)
+        return PropagatorModel(mass, width, tuple(ratios), self._decays, given_starts=held)
+
+
+# The public classes that are a `DetectedSignal`, for the signatures that users read.
+MeasuredSignal: TypeAlias = FourierEffectiveSignal | PropagatorEffectiveSignal
 
 
 def _as_ratios(ratios: Sequence[ParameterLike], n_decays: int) -> tuple[ZfitParameter, ...]:
@@ -170,11 +189,6 @@ def _as_ratios(ratios: Sequence[ParameterLike], n_decays: int) -> tuple[ZfitPara
             f"{len(parameters)}."
         )
     return parameters
-
-
-def ratio_names(n_ratios: int) -> list[str]:
-    """Return what the ratios are called."""
-    return ["ratio"] if n_ratios == 1 else [f"ratio{number + 1}" for number in range(n_ratios)]
 
 
 def _runs_of(values: np.ndarray) -> list[slice]:

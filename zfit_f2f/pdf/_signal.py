@@ -17,9 +17,10 @@ kind of resonance must provide, and `DetectedSignal` holds what this one shares 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 from zfit.interface import ZfitParameter, ZfitPDF
 
@@ -27,7 +28,10 @@ from .._data.arguments import ObsLike, ParameterLike, as_count, require_same_obs
 from .._math.line_shape import Pole
 from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike
+from .._model.parameters import Parameter
 from .._model.radiation import Radiation
+from .._model.resonance import ResonanceModel
+from .._model.simple_pole import SimplePole
 from .._pdf_parts.arguments import as_parameter, as_space, pdf_window, present_value, value_of, window_of
 from .._pdf_parts.curves.curve import Curve
 from .._pdf_parts.curves.modulated import Function, Smearing, continued, effective_signal
@@ -35,6 +39,7 @@ from .._pdf_parts.curves.smooth import curve_coefficients
 from .._pdf_parts.sharing import once_per_graph
 from ._background import shape_of
 from ._base import EventsPDF
+from ._cusped import CuspedBackground
 from ._derived import Formula
 from ._detector import Detector
 
@@ -118,6 +123,8 @@ class DetectedSignal(EffectiveSignal):
         The keywords with which the subclass's constructor would be given the same `params` again.
     """
 
+    _amplitude_names: tuple[str, ...] = "n_sym", "n_asym"
+
     def __init__(
         self,
         params: Mapping[str, ZfitParameter],
@@ -135,7 +142,8 @@ class DetectedSignal(EffectiveSignal):
     ) -> None:
         space = as_space(obs)
         window = window_of(space, "obs")
-        self._detector = Detector(params, window, resolution, radiation, factor, per_mass, scale)
+        cusps = envelope.thresholds if isinstance(envelope, CuspedBackground) else ()
+        self._detector = Detector(params, window, resolution, radiation, factor, per_mass, scale, cusps)
         self._resolution = self._detector.resolution  # `fit_loss` and the hypothesis tests read it
         parts = list(self._detector.parts)
 
@@ -170,6 +178,20 @@ class DetectedSignal(EffectiveSignal):
             "n_asym": as_parameter(n_asym, "n_asym"),
         }
 
+    def _line_shape(self) -> dict[str, ZfitParameter]:
+        """Return m, gamma and any further parameters that shape the line, by name."""
+        return {"m": self.params["m"], "gamma": self.params["gamma"]}
+
+    def _model_of(self, line_shape: Sequence[Parameter]) -> ResonanceModel:
+        """Return the same kind of resonance in NumPy, given a description of each of `_line_shape`."""
+        return SimplePole(*line_shape[:2])
+
+    def _position(self) -> tuple[float, float]:
+        """Return where the structure is at present, and its full width, both before the detector."""
+        values = {name: present_value(parameter) for name, parameter in self._line_shape().items()}
+        model = self._model_of([Parameter(name, value) for name, value in values.items()])
+        return model.position(np.abs(list(values.values())))
+
     def _envelope_density(self) -> Function | None:
         """Return the density of the `envelope`, if there is one, at any true masses."""
         if self._envelope is None:
@@ -185,7 +207,7 @@ class DetectedSignal(EffectiveSignal):
 
     def _amplitudes(self) -> list[ZfitParameter]:
         """Return the parameters that count events, with n_sym first."""
-        return [self.params["n_sym"], self.params["n_asym"]]
+        return [self.params[name] for name in self._amplitude_names]
 
 
 class FourierEffectiveSignal(DetectedSignal):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -29,9 +29,10 @@ from ..records.storage import INLINE, Shape, Stored, Unsaved, dictionary_of, nee
 from ..records.table import Table, TableDisplay
 from .conventions import OWN_CONVENTION, Convertible
 from .fitted import Fitted
+from .propagator_pole import PropagatorSummary
 
 if TYPE_CHECKING:
-    from ...pdf import F2FTotalPDF, FourierEffectiveSignal
+    from ...pdf import F2FTotalPDF, FourierEffectiveSignal, PropagatorEffectiveSignal
 
 _UNCORRECTED = (
     "The data have weights. zfit's errors() does not correct for them, nor does its hesse() in bins. Take "
@@ -50,6 +51,7 @@ class FitSummary(NamedTuple):
     dof: int
     is_weighted: bool
     notes: tuple[str, ...] = ()
+    propagator: PropagatorSummary | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,6 +62,8 @@ class ResonanceFit(TableDisplay, Fitted, Publishable, Convertible):
     ----------
     m, gamma, n_sym, n_asym : Estimate
         The mass, the full width and the two amplitudes, with Hesse errors that are corrected for weights.
+        For a propagator, `m` and `gamma` are its own parameters, as are its `ratios`; see also `pole` and
+        `sheet`.
     valid : bool
         Whether the fit converged and has errors. A valid fit can still be a poor one: read `warnings`.
     warnings : tuple of str
@@ -68,10 +72,14 @@ class ResonanceFit(TableDisplay, Fitted, Publishable, Convertible):
         The p-value of a chi-square test of the fit; NaN if there are too few events for one, or if the
         errors of points come from their own scatter.
     parameters : mapping of str to Estimate
-        The four above, then the other floating parameters, except for a template's shape.
+        The four above, then any ratios and ``n_cross``, then the other floating parameters, except for a
+        template's shape.
     covariance : numpy.ndarray
         The covariance matrix, in the order of `parameters`. Both show as tables.
     """
+
+    _format_version: ClassVar[int] = 2
+    _added_keys: ClassVar[Mapping[str, Any]] = {"propagator": None}
 
     m: Estimate
     gamma: Estimate
@@ -160,7 +168,7 @@ class ResonanceFit(TableDisplay, Fitted, Publishable, Convertible):
 
     @property
     @needs_data
-    def signal(self) -> FourierEffectiveSignal:
+    def signal(self) -> FourierEffectiveSignal | PropagatorEffectiveSignal:
         """The effective signal within `model`."""
         return self._measurement.signal
 
@@ -185,16 +193,25 @@ class ResonanceFit(TableDisplay, Fitted, Publishable, Convertible):
     def _pair_covariance(self) -> np.ndarray:
         return self.covariance[:2, :2]
 
+    def _summary_of_propagator(self) -> PropagatorSummary | None:
+        return self._summary.propagator
+
     def _sheets(self, unit: str) -> list[Sheet]:
         return sheets.of_resonance_fit(self, unit)
 
     def _table(self) -> Table:
         summary = self._summary
         window = Window(*summary.window)
+        propagator = summary.propagator
+        convention = [OWN_CONVENTION] if propagator is None else propagator.sentences("The resonance")
         return replace(
             ParameterListing(self.parameters)._table(),
             title=f"F2F {summary.method} fit on {window}: {summary.title}".removesuffix(": "),
-            notes=[OWN_CONVENTION, *summary.notes, *quality_notes(self, summary.chi2, summary.dof)],
+            notes=[
+                *convention,
+                *summary.notes,
+                *quality_notes(self, summary.chi2, summary.dof),
+            ],
             warnings=self.warnings,
         )
 

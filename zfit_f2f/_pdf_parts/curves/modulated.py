@@ -30,11 +30,14 @@ import numpy as np
 import tensorflow as tf
 
 from ..._math.bases import SMOOTH_CELLS
+from ..._math.convolution import graded_breaks
+from ..._math.convolution import cancellation_weight
 from ..._math.line_shape import Pole, at_the_pole, edge_points
 from ..._math.smearing import edge_slopes, true_masses
 from ..._math.window import Feature, Window
 from ..._model.factor import Shape
 from ..._model.radiation import Radiation
+from .convolved import TableConvolution
 from .curve import Curve, as_complex, real
 from .piecewise import PiecewisePolynomial, gauss_nodes, on_grid
 from .poles import Kernel, line_shape
@@ -82,6 +85,24 @@ class Smearing(NamedTuple):
     shape: Shape | None  # a known function that multiplies the spectrum, such as an efficiency
     radiation: Radiation | None
     kernel: Kernel | None  # the resolution
+    # If the shape varies within the resolution, this makes what smears the rest in the place of the kernel's rule.
+    convolution: Callable[[], TableConvolution] | None = None
+    cusps: tuple[float, ...] = ()  # the thresholds of the envelope, which a table must follow
+
+
+class _FarBelowThreshold(NamedTuple):
+    """T smeared as a whole, which serves where the pole and the rest would have to cancel."""
+
+    whole: Function
+    smeared_shape: Function
+    shape_at_pole: tf.Tensor
+    peak: Feature  # where the pole is seen, and how wide
+
+    def mended(self, density: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+        """Return the sum of the pole and the rest, `density`, but the whole where that is more accurate."""
+        distance = x - self.peak.centre
+        weight = cancellation_weight(self.smeared_shape(x), self.shape_at_pole, distance, self.peak.scale)
+        return weight * density + (1 - weight) * self.whole(x)
 
 
 class ModulatedPole:
@@ -112,7 +133,20 @@ class ModulatedPole:
             symmetric, antisymmetric = pole.bare_shapes(y)  # Re F and Im F
             return at_y.smooth + (at_y.n_sym - n_sym) * symmetric + (at_y.n_asym - n_asym) * antisymmetric
 
-        self._rest_table = _smeared_table(rest, pole, self.features[0], smearing)
+        def whole(y: tf.Tensor) -> tf.Tensor:
+            at_y = strengths_at(y)
+            symmetric, antisymmetric = pole.bare_shapes(y)
+            return at_y.smooth + at_y.n_sym * symmetric + at_y.n_asym * antisymmetric
+
+        self._far_below: _FarBelowThreshold | None = None
+        if smearing.convolution is None or shape is None:
+            self._rest_table = _smeared_table(rest, pole, self.features[0], smearing)
+        else:
+            convolve = smearing.convolution()
+            self._rest_table = convolve(rest)
+            if smearing.radiation is None:
+                peak = self.features[0]
+                self._far_below = _FarBelowThreshold(convolve(whole), convolve(shape), shape(pole.mu), peak)
         # Below a shape's threshold, the pole and the rest must cancel exactly, which no table achieves. With
         # no resolution, the density can do without the table.
         is_exact = shape is not None and smearing.kernel is None
@@ -120,7 +154,8 @@ class ModulatedPole:
 
     def density(self, x: tf.Tensor) -> tf.Tensor:
         """Return the density at the measured masses `x`."""
-        return self._pole.density(x) + self._rest_density(x)
+        density = self._pole.density(x) + self._rest_density(x)
+        return density if self._far_below is None else self._far_below.mended(density, x)
 
     def cumulative(self, x: tf.Tensor) -> tf.Tensor:
         """Return an antiderivative of the density at `x`."""
@@ -140,12 +175,15 @@ def _smeared_table(rest: Function, pole: Pole, peak: Feature, smearing: Smearing
     least_scale = real(window.length / _WINDOW_OVER_LEAST_SCALE)
     widened_peak = Feature(peak.centre, tf.maximum(peak.scale, least_scale))
     mesh = widened_peak.grid(window, _CELLS)
-    if smearing.shape is None:
+    if smearing.shape is None and not smearing.cusps:
         locate = partial(widened_peak.locate, window, _CELLS)
     else:
-        # The shape needs cells of its own. No formula then gives the cell of a point, so the table searches.
-        edges_for_shape = np.append(smearing.shape.breaks, window.grid(SMOOTH_CELLS)[1:-1])
-        mesh = tf.sort(tf.concat([mesh, real(edges_for_shape)], 0))
+        # A shape or a cusp needs cells of its own. No formula then gives the cell of a point, so the table
+        # searches.
+        breaks = np.union1d(graded_breaks(smearing.cusps, window), window.grid(SMOOTH_CELLS)[1:-1])
+        if smearing.shape is not None:
+            breaks = np.union1d(breaks, smearing.shape.breaks)
+        mesh = tf.sort(tf.concat([mesh, real(breaks)], 0))
         locate = None
 
     nodes, _ = gauss_nodes(mesh)  # (cells, nodes)

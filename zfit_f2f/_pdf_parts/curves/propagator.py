@@ -20,7 +20,9 @@ follow the thresholds, and the derivatives in the scale are as good as the value
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -28,13 +30,14 @@ import tensorflow as tf
 
 from ..._math.arrays import ArrayOrTensor, namespace_of
 from ..._math.bases import NODES_PER_CELL
+from ..._math.convolution import graded_breaks
 from ..._math.line_shape import Pole
 from ..._math.pole_rows import MIDDLE, PoleRows, pole_rows, thresholds_near
 from ..._math.smearing import true_masses
 from ..._math.window import Feature, Window
 from ..._model.denominator import Denominator
 from ..._model.phase_space import PhaseSpace
-from ..._model.three_shapes import Shapes, near_pole, pole_and_strengths, shapes_of
+from ..._model.three_shapes import NearPole, Shapes, near_pole, pole_and_strengths, shapes_of
 from .curve import as_complex, real
 from .modulated import Function, Smearing, at_complex_pole
 from .piecewise import PiecewisePolynomial, gauss_nodes
@@ -43,8 +46,8 @@ from .poles import GaussianKernel, line_shape
 # Lengths are in units of the window's.
 _EVEN_CELLS = 32
 _OVERHANG = 1e-6  # of the mesh beyond the window, so that rounding leaves the window's edges inside it
-_DISTANCES_FROM_THRESHOLD = np.geomspace(1e-7, 2 / _EVEN_CELLS, 22)  # of the further edges on each side
 _SCALE_OF_CUSP = 1e-3  # as a `Feature`
+_HOLE = 3e-3  # the half width; see `_fade`
 
 # Of the mass. At a width of zero the strength of the peak is 0 / 0, and below this width rounding spoils it.
 _LEAST_WIDTH = 1e-10
@@ -58,7 +61,7 @@ class CuspTable(NamedTuple):
     mesh
         The edges of the table's cells, free of the mass scale.
     y, weights
-        Q's true masses for each node, as (cells x nodes, residuals), and its weights, as (residuals,).
+        Q's true masses for each node, and their weights. Both are (cells x nodes, residuals).
     missed
         ``K[F_j] - Q[F_j]``, as (2 poles, cells x nodes): the real parts, and then the imaginary ones.
     """
@@ -90,11 +93,12 @@ def cusp_table(
 
     # Q is the resolution's rule in the middle of the window.
     if smearing.kernel is None:
-        y, weights = x[:, None], real([1.0])
+        y = x[:, None]
+        weights = tf.ones_like(y)
     else:
         residuals, weights = smearing.kernel.quadrature()
         y, jacobian = true_masses(x[:, None], residuals, middle.mu, smearing.kernel.growth)
-        weights = weights / jacobian
+        weights = weights / jacobian * _fade(y / stretch, rows, smearing.window)
     if smearing.kernel is None and smearing.radiation is None:
         return CuspTable(mesh, y, weights, missed=tf.zeros([2 * rows.poles.mu.size, tf.size(x)], tf.float64))
 
@@ -112,6 +116,17 @@ def cusp_table(
     return CuspTable(mesh, y, weights, missed)
 
 
+def _fade(y: tf.Tensor, rows: PoleRows, window: Window) -> tf.Tensor:
+    """Return a factor for Q's weights at the masses `y`, which is 1 but for a narrow hole at each threshold.
+
+    What the fixed poles leave of a cusp has almost no area, but it is still a root. A mass that a floating
+    resolution moved across the threshold would put spikes into the derivatives.
+    """
+    distances = (y[..., None] - _thresholds_of(rows)) / (_HOLE * window.length)
+    holes = 1 / (1 + tf.square(tf.square(distances)))
+    return math.prod(tf.unstack(1 - holes, axis=-1), start=tf.ones_like(y))
+
+
 def _graded_mesh(rows: PoleRows, smearing: Smearing, stretch: tf.Tensor) -> tf.Tensor:
     """Return even edges across the window, and more at the thresholds and where the factor is not smooth."""
     window = smearing.window
@@ -119,8 +134,11 @@ def _graded_mesh(rows: PoleRows, smearing: Smearing, stretch: tf.Tensor) -> tf.T
     measured_edges = Window(window.low - overhang, window.high + overhang).grid(_EVEN_CELLS)
     if smearing.shape is not None:
         measured_edges = np.append(measured_edges, smearing.shape.breaks)
-    distances = window.length * _DISTANCES_FROM_THRESHOLD
-    graded_edges = np.add.outer(_thresholds_of(rows), [*-distances, 0.0, *distances]).ravel()
+    measured_edges = np.append(
+        measured_edges, graded_breaks(np.setdiff1d(smearing.cusps, _thresholds_of(rows)), window)
+    )
+    # A mass scale may bring a threshold into the window, so these edges go on beyond it.
+    graded_edges = graded_breaks(_thresholds_of(rows), Window(*rows.samples[[0, -1]]))
     return tf.sort(tf.concat([real(measured_edges) / stretch, real(graded_edges)], 0))
 
 
@@ -184,7 +202,7 @@ class PropagatorCurve:
         at_samples, at_quadrature = tf.split(rest(y), [rows.samples.size, -1])
         coefficients = tf.linalg.matvec(real(rows.to_coefficients.T), at_samples) * stretch
         correction = tf.linalg.matvec(real(table.missed), coefficients, transpose_a=True)
-        by_quadrature = tf.linalg.matvec(tf.reshape(at_quadrature, table.y.shape), real(table.weights))
+        by_quadrature = tf.reduce_sum(tf.reshape(at_quadrature, table.y.shape) * table.weights, -1)
         self._rest_table = _interpolant(table, by_quadrature + correction)
 
         # With no resolution the cusps are sharp, and below a factor's threshold the pole and the rest must
@@ -223,12 +241,26 @@ def _denominator_and_pole(
     denominator = Denominator(decays, values.m, gamma, values.ratios)
 
     # The search needs no gradient, since the Newton steps that follow it give the pole's derivatives.
-    m_held, gamma_held, *ratios_held = map(tf.stop_gradient, (values.m, gamma, *values.ratios))
-    held = Denominator(decays, m_held, gamma_held, ratios_held)
-    zeros = held.zeros()
-    pole, strengths = pole_and_strengths(denominator, near_pole(zeros, *held.structure(zeros)))
+    line_shape = tf.stop_gradient(tf.stack([values.m, gamma, *values.ratios]))
+    pole, strengths = pole_and_strengths(denominator, _search_for(tuple(decays))(line_shape))
     scaled_pole = Pole(pole.mu[0] * values.stretch, pole.h[0] * values.stretch)
     return denominator, scaled_pole, Shapes(*(strength[0] for strength in strengths))
+
+
+@lru_cache(maxsize=16)
+def _search_for(decays: tuple[PhaseSpace, ...]) -> Callable[[tf.Tensor], NearPole]:
+    """Return the search for the pole, given m, gamma and the ratios as one vector.
+
+    It has most of a curve's operations. So it is traced only once, for all PDFs with these decays.
+    """
+
+    def search(line_shape: tf.Tensor) -> NearPole:
+        m, gamma, *ratios = tf.unstack(line_shape)
+        denominator = Denominator(decays, m, gamma, ratios)
+        zeros = denominator.zeros()
+        return near_pole(zeros, *denominator.structure(zeros))
+
+    return tf.function(search, autograph=False)
 
 
 def _interpolant(table: CuspTable, at_nodes: tf.Tensor) -> PiecewisePolynomial:

@@ -31,6 +31,7 @@ from ..._fit.checks.common import (
     check_significance,
 )
 from ..._fit.checks.line_shapes import check_width_against_resolution
+from ..._fit.checks.propagators import check_propagator
 from ..._fit.checks.unexplained import NEARLY_AS_GOOD, check_residuals
 from ..._fit.checks.verdict import check_interference_bias
 from ..._fit.checks.wording import as_in_table
@@ -39,9 +40,10 @@ from ..._fit.solved import Solved
 from ..._math.digits import format_position
 from ..._math.significance import weight_factor
 from ..._model.minimum import Minimum
+from ..._model.propagator import PropagatorModel
 from ...loss._effective import EffectiveNLL
 from ..units import HIDDEN_UNIT_ADVICE
-from .composition import GAMMA, Composition, M
+from .composition import Composition, M
 from .likelihood import Likelihood
 from .projection import Projection, Projections
 from .tabulation import ProjectedData
@@ -91,6 +93,10 @@ def check_signals(likelihood: Likelihood, solved: Solved[Projections]) -> Iterat
         dof = max(resonance.amplitudes.sum(), 2)
         yield from check_significance(delta_chi2, solved.trials, dof)
 
+    model = composition.models[0]
+    if isinstance(model, PropagatorModel):
+        yield from check_propagator(solved, model.decays, composition.line_shape_places(0))
+
     with_resonance = solved.problem.about(resonance.signals)
     yield from check_width_against_resolution(solved._replace(problem=with_resonance))
 
@@ -135,12 +141,14 @@ def _check_positions(
         and projection.source.axis == spectrum.source.axis
     ]
     for number in spectrum.signals:
-        m, gamma = values[composition.places[number, [M, GAMMA]]]
+        m, gamma = composition.position(number, values)
         core = composition.core(number, m, values)
         centre = m + core.shift
         nearest = np.argmin([projection.distance_to(centre) for projection in ranges])
         window = ranges[nearest].data.window
         mass = as_in_table(solved, composition.places[number, M])
+        if composition.models[number].further:  # with several decays, the table's m is not the peak's
+            mass = format_position(m, gamma)
         yield from check_position(centre, gamma, core.sigma, window, mass)
         yield from check_sign(window, np.array([m]))
         yield from check_exclusion(centre, spectrum.data.excluded, mass)
@@ -207,11 +215,11 @@ def notes_on(
 
 
 def _notes_on_composed_pole(composition: Composition) -> Iterator[str]:
-    """Yield a note if the reported mass, or the width, is a function of floating parameters."""
+    """Yield a note if the reported mass, the width or a ratio is a function of floating parameters."""
     signal = composition.signals[0]
-    for role, column in (("m", M), ("gamma", GAMMA)):
-        is_composed = composition.places[0, column] >= composition.size
-        inputs = np.flatnonzero(composition.behind(signal.params[role]))
+    for role, quantity in signal._line_shape().items():
+        is_composed = composition.places_by_name[0][role] >= composition.size
+        inputs = np.flatnonzero(composition.behind(quantity))
         if is_composed and inputs.size:
             names = " and ".join(composition.parameters.names[index] for index in inputs)
             yield f"Note: {role} is the signal's own, composed of {names}."

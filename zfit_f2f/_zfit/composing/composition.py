@@ -1,8 +1,9 @@
-"""Which resonances a caller's loss holds, and how their four quantities follow from its parameters.
+"""Which resonances a caller's loss holds, and how their quantities follow from its parameters.
 
-A *signal* is one `FourierEffectiveSignal` within the loss's models. It has four *quantities*: the mass `m`,
-the width `gamma`, and the amplitudes `n_sym` and `n_asym`. A *resonance* is a group of signals that share a
-mass, such as one particle seen in several channels.
+A *signal* is one `DetectedSignal` within the loss's models. It has four *quantities*: the mass `m`, the width
+`gamma`, and the amplitudes `n_sym` and `n_asym`. A propagator has more: its ratios, which with m and gamma
+make its *line shape*, and the amplitude `n_cross`. A *resonance* is a group of signals that share a mass,
+such as one particle seen in several channels.
 
 In a loss of the caller's own, a quantity need not be a parameter. It may be *composed*: any function q(theta)
 of the loss's variables theta, such as ``m = m_0 + shift`` or ``n_sym = strength * cos(phase)``. The search,
@@ -36,13 +37,15 @@ from zfit.interface import ZfitParameter, ZfitPDF
 from ..._math.differences import differences
 from ..._model.constraints import Prior
 from ..._model.parameters import Constraint, Parameter, Parameters, among, unused_name, width_parameter
+from ..._model.propagator_argument import floors_of
 from ..._model.resolution import Core
 from ..._model.resonance import POLE_PARTS
 from ..._pdf_parts.arguments import RecentlyUsed, present_value, value_of
 from ..._pdf_parts.constraints import prior_of
 from ..._pdf_parts.private_names import ZfitConstraint
 from ..._pdf_parts.tracing import Traces
-from ...pdf import F2FTotalPDF, FourierEffectiveSignal
+from ...pdf import F2FTotalPDF, PropagatorEffectiveSignal
+from ...pdf._signal import DetectedSignal
 from ...pdf._template import templates_in
 from ..losses.parsed import ParsedLoss
 from ..units import HIDDEN_UNIT_ADVICE, Unit, hidden_unit_of
@@ -50,7 +53,6 @@ from ..units import HIDDEN_UNIT_ADVICE, Unit, hidden_unit_of
 # The columns of `Composition.places`, in the order of `POLE_PARTS`: m, gamma, n_sym, n_asym.
 M = 0
 GAMMA = 1
-AMPLITUDE_PAIR = slice(2, 4)
 
 # Tracing is slow, so the traced functions q(theta) of the last few losses are kept.
 _traces: RecentlyUsed[Traces] = RecentlyUsed(8)
@@ -63,11 +65,11 @@ def parts_of(pdf: ZfitPDF) -> list[ZfitPDF]:
     return list(getattr(pdf, "pdfs", ()))
 
 
-def signals_in(pdfs: Iterable[ZfitPDF]) -> list[FourierEffectiveSignal]:
+def signals_in(pdfs: Iterable[ZfitPDF]) -> list[DetectedSignal]:
     """Return the signals at any depth within some PDFs, each once, in the order of their first appearance."""
-    signals_by_id: dict[int, FourierEffectiveSignal] = {}
+    signals_by_id: dict[int, DetectedSignal] = {}
     for pdf in pdfs:
-        signals = [pdf] if isinstance(pdf, FourierEffectiveSignal) else signals_in(parts_of(pdf))
+        signals = [pdf] if isinstance(pdf, DetectedSignal) else signals_in(parts_of(pdf))
         for signal in signals:
             signals_by_id[id(signal)] = signal
     return list(signals_by_id.values())
@@ -94,9 +96,11 @@ class SignalGroup(NamedTuple):
         unless there are no others.
     width
         The same for the widths of all its signals, without those in `mass`.
+    ratios
+        The same for the ratios of its propagators, without those in `mass` or `width`.
     amplitudes
         The parameters behind its amplitudes that are not constrained, and that change no background and no
-        signal's mass or width. A search may set them freely.
+        signal's line shape. A search may set them freely.
     signal_only
         All parameters behind its signals that no background depends on.
     """
@@ -104,6 +108,7 @@ class SignalGroup(NamedTuple):
     signals: list[int]
     mass: np.ndarray
     width: np.ndarray
+    ratios: np.ndarray
     amplitudes: np.ndarray
     signal_only: np.ndarray
 
@@ -122,8 +127,12 @@ class Composition:
     parameters
         The name, start and limits of each entry, with no constraints. A composed entry counts as floating if
         any parameter behind it floats.
+    places_by_name
+        For each signal, the index of each of its quantities. These amplitudes count events.
     places
-        (signals, 4). The index of each signal's m, gamma, n_sym and n_asym. These amplitudes count events.
+        (signals, 4). Those of m, gamma, n_sym and n_asym.
+    models
+        Each signal's kind of resonance in NumPy, with the limits of its line shape.
     hidden_units
         For each signal, None if its own amplitudes count events. If a wrapper's yield rescales them, it is
         the `Unit` that converts them, and their entries are composed.
@@ -134,7 +143,7 @@ class Composition:
         background.
     """
 
-    def __init__(self, parsed: ParsedLoss, signal: FourierEffectiveSignal) -> None:
+    def __init__(self, parsed: ParsedLoss, signal: DetectedSignal) -> None:
         models = parsed.graph.models
         self.parsed = parsed
         self.size = len(parsed.variables)
@@ -142,10 +151,15 @@ class Composition:
         self.templates = templates_in(*models)
         self.hidden_units = [hidden_unit_of(signal, models) for signal in self.signals]
 
-        self.places, self._composed = self._assign_places()
+        self.places_by_name, self._composed = self._assign_places()
+        self.places = np.array([[places[name] for name in POLE_PARTS] for places in self.places_by_name])
         parameters = [*parsed.parameters, *map(self._composed_entry, self._composed)]
         parameters = self._with_result_names(parameters)
-        self.parameters = Parameters(self._with_positive_widths(parameters))
+        self.parameters = Parameters(self._with_floors(parameters))
+        self.models = [
+            signal._model_of([self.parameters[place] for place in self.line_shape_places(number)])
+            for number, signal in enumerate(self.signals)
+        ]
 
         self.free = self.parameters.only(range(self.size))
         self.constrained = self.parameters.only(np.flatnonzero(parsed.constrained))
@@ -155,21 +169,36 @@ class Composition:
 
     # Laying out the vector
 
-    def _assign_places(self) -> tuple[np.ndarray, list[ZfitParameter]]:
-        """Return each quantity's index, as (signals, 4), and the quantities that need a composed entry."""
-        places: list[int] = []
+    def _assign_places(self) -> tuple[list[dict[str, int]], list[ZfitParameter]]:
+        """Return the index of each signal's quantities, and the quantities that need a composed entry."""
+        places_by_signal = []
         composed: list[ZfitParameter] = []
         for number, (signal, unit) in enumerate(zip(self.signals, self.hidden_units, strict=True)):
-            for quantity in _quantities_of(signal, unit):
+            places: dict[str, int] = {}
+            for name, quantity in _quantities_of(signal, unit).items():
                 index = self.parsed.index_of(quantity)
-                # The reported quantities need four entries for their four names, even if one parameter
-                # serves as two of them.
-                is_reported_twice = number == 0 and index in places
+                # Each reported quantity needs an entry for its name, even if one parameter serves as two.
+                is_reported_twice = number == 0 and index in places.values()
                 if index is None or is_reported_twice:
                     index = self.size + len(composed)
                     composed.append(quantity)
-                places.append(index)
-        return np.reshape(places, (-1, len(POLE_PARTS))), composed
+                places[name] = index
+            places_by_signal.append(places)
+        return places_by_signal, composed
+
+    def line_shape_places(self, number: int) -> list[int]:
+        """Return the indices of one signal's m, gamma and ratios."""
+        return [self.places_by_name[number][name] for name in self.signals[number]._line_shape()]
+
+    def amplitude_places(self, numbers: Iterable[int]) -> np.ndarray:
+        """Return the indices of all amplitudes of some signals, one signal after the other."""
+        return np.array(
+            [
+                self.places_by_name[number][name]
+                for number in numbers
+                for name in self.signals[number]._amplitude_names
+            ]
+        )
 
     def _composed_entry(self, quantity: ZfitParameter) -> Parameter:
         """Describe a composed quantity as an entry with no limits, at its present value."""
@@ -180,13 +209,13 @@ class Composition:
     def _with_result_names(self, parameters: list[Parameter]) -> list[Parameter]:
         """Return the parameters under the names that a result gives them.
 
-        The first signal's quantities are called m, gamma, n_sym and n_asym. The caller's other parameters
+        The first signal's quantities are called m, gamma, n_sym and so on. The caller's other parameters
         keep their names, with a prefix where a name is taken. A template's coefficients are not shown.
         """
-        reported_names = dict(zip(self.places[0].tolist(), POLE_PARTS, strict=True))
+        reported_names = {place: name for name, place in self.places_by_name[0].items()}
         coefficients = [coefficient for template in self.templates for coefficient in template._coefficients]
         original_names = {parameter.name for parameter in parameters}
-        assigned_names = set(POLE_PARTS)
+        assigned_names = set(reported_names.values())
 
         renamed = list(parameters)
         for index, parameter in enumerate(parameters):
@@ -200,23 +229,28 @@ class Composition:
                 renamed[index] = parameter._replace(name=name, shown=not is_coefficient)
         return renamed
 
-    def _with_positive_widths(self, parameters: list[Parameter]) -> list[Parameter]:
-        """Return the parameters with each width's lower limit raised to the floor that `fit` gives it.
+    def _with_floors(self, parameters: list[Parameter]) -> list[Parameter]:
+        """Return the parameters with the lower limits of each line shape raised to those of our own fits.
 
-        The floor is zero, except for a floating width with no resolution: a spike on one event would then
-        have an unbounded likelihood.
+        A width's floor is zero, except for a floating width with no resolution: a spike on one event would
+        then have an unbounded likelihood. A propagator's first decay must stay open, and its ratios positive.
         """
         limited = list(parameters)
-        for signal, places in zip(self.signals, self.places, strict=True):
-            mass = limited[places[M]]
-            width = limited[places[GAMMA]]
+        for number, signal in enumerate(self.signals):
+            mass_place, width_place, *ratio_places = self.line_shape_places(number)
+            mass = limited[mass_place]
+            width = limited[width_place]
             is_smeared = signal._resolution.core(mass.start).sigma > 0
             may_be_zero = is_smeared or not width.floating
             floor = width_parameter(None, signal._window, smeared=may_be_zero).lower
+            if isinstance(signal, PropagatorEffectiveSignal):
+                least_mass, least_width = floors_of(signal.decays, signal._window)
+                limited[mass_place] = _raised_to(min(least_mass, mass.start), mass)
+                floor = max(floor, least_width * width.floating)
             floor = min(floor, width.upper / 1e3)  # it must not swallow a range of very narrow widths
-            lower = max(width.lower, floor)
-            start = min(max(abs(width.start), lower), width.upper)
-            limited[places[GAMMA]] = width._replace(lower=lower, start=start)
+            limited[width_place] = _raised_to(floor, width._replace(start=abs(width.start)))
+            for place in ratio_places:
+                limited[place] = _raised_to(0.0, limited[place])
         return limited
 
     # Grouping signals into resonances
@@ -247,13 +281,21 @@ class Composition:
         mass = self._preferring_unconstrained(self._behind_quantities(numbers[:1], "m"))
         width = self._preferring_unconstrained(self._behind_quantities(numbers, "gamma"))
 
-        behind_any_pole = self._behind_quantities(range(len(self.signals)), "m", "gamma")
-        has_another_role = behind_any_pole | self.in_background | self.constrained
-        amplitudes = self._behind_quantities(numbers, "n_sym", "n_asym") & ~has_another_role
-
         signals = [self.signals[number] for number in numbers]
+        behind_line_shapes = self.behind(
+            *(part for signal in signals for part in signal._line_shape().values())
+        )
+        ratios = behind_line_shapes & ~self._behind_quantities(numbers, "m", "gamma")
+
+        behind_any_pole = self.behind(
+            *(part for signal in self.signals for part in signal._line_shape().values())
+        )
+        has_another_role = behind_any_pole | self.in_background | self.constrained
+        behind_amplitudes = self.behind(*(part for signal in signals for part in signal._amplitudes()))
+
         signal_only = self.behind(*signals) & ~self.in_background
-        return SignalGroup(numbers, mass, width & ~mass, amplitudes, signal_only)
+        amplitudes = behind_amplitudes & ~has_another_role
+        return SignalGroup(numbers, mass, width & ~mass, ratios, amplitudes, signal_only)
 
     def _behind_quantities(self, numbers: Sequence[int], *names: str) -> np.ndarray:
         """Return a mask of the parameters behind the named quantities of some signals."""
@@ -310,6 +352,10 @@ class Composition:
             jacobian[self.size :, inputs] = derivatives.T[self.size :]
         return jacobian
 
+    def position(self, number: int, values: np.ndarray) -> tuple[float, float]:
+        """Return where one signal's structure is, and its full width. For a simple pole, m and gamma."""
+        return self.models[number].position(values[self.line_shape_places(number)])
+
     def core(self, number: int, m: float, values: np.ndarray) -> Core:
         """Return the width and the shift of the peak of one signal's resolution, at a mass and `values`."""
         resolution = self.signals[number]._resolution
@@ -364,22 +410,29 @@ class Composition:
         return gaussian
 
 
-def _quantities_of(signal: FourierEffectiveSignal, hidden_unit: Unit | None) -> list[ZfitParameter]:
-    """Return a signal's mass and width, and its two amplitudes in events."""
-    m, gamma, *amplitudes = (signal.params[name] for name in POLE_PARTS)
+def _raised_to(floor: float, parameter: Parameter) -> Parameter:
+    """Return a parameter whose lower limit is at least `floor`, and whose start is within its limits."""
+    lower = max(parameter.lower, floor)
+    return parameter._replace(lower=lower, start=min(max(parameter.start, lower), parameter.upper))
+
+
+def _quantities_of(signal: DetectedSignal, hidden_unit: Unit | None) -> dict[str, ZfitParameter]:
+    """Return a signal's quantities in the order in which a result lists them, with amplitudes in events."""
+    names = dict.fromkeys([*POLE_PARTS, *signal._line_shape(), *signal._amplitude_names])
+    quantities = {name: signal.params[name] for name in names}
     if hidden_unit is None:
-        return [m, gamma, *amplitudes]
+        return quantities
     if not hidden_unit.is_known:
         raise ValueError(
             f"A {type(hidden_unit.model).__name__} gives the signal a yield of its own and changes its "
             f"shape, so the amplitudes cannot be given in events. {HIDDEN_UNIT_ADVICE} An efficiency can be "
             "the signal's factor."
         )
-    quantities = [m, gamma]
-    for amplitude in amplitudes:
+    for name in signal._amplitude_names:
+        amplitude = quantities[name]
         # Zero is zero in any unit. Converted, it would seem to float with the parameters behind the unit.
         is_fixed_at_zero = not amplitude.get_params() and present_value(amplitude) == 0
-        quantities.append(amplitude if is_fixed_at_zero else hidden_unit.in_events(amplitude))
+        quantities[name] = amplitude if is_fixed_at_zero else hidden_unit.in_events(amplitude)
     return quantities
 
 

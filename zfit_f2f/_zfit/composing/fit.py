@@ -35,10 +35,10 @@ from ..._fit.solved import Solved
 from ..._model.minimum import Errors, Minimum
 from ..._model.parameters import among, borrowed
 from ..._model.problem import information_of
-from ..._model.resonance import POLE_PARTS
 from ..._warnings import warn
 from ...loss._samples import Selection
-from ...pdf import FourierEffectiveSignal
+from ...pdf._propagator import MeasuredSignal
+from ...pdf._signal import DetectedSignal
 from ..losses.reading import ReadLoss, read_loss
 from .checks import check_loss, check_rivals, check_signals, notes_on
 from .composition import Composition, signals_in
@@ -49,7 +49,7 @@ from .search import LossSearch
 from .tabulation import ProjectedData, projected_data
 
 
-def fit_loss(loss: ZfitLoss, signal: FourierEffectiveSignal) -> ResonanceFit:
+def fit_loss(loss: ZfitLoss, signal: MeasuredSignal) -> ResonanceFit:
     """Measure a resonance in a zfit likelihood of your own. It needs no start values for the resonance.
 
     The floating mass, width and amplitudes are sought within their limits, as are those of the loss's other
@@ -60,16 +60,17 @@ def fit_loss(loss: ZfitLoss, signal: FourierEffectiveSignal) -> ResonanceFit:
     loss : zfit loss
         Extended; binned or unbinned. It may have several channels, shared and composed parameters,
         constraints, weights and PDFs of your own. Each channel counts in its effective events.
-    signal : FourierEffectiveSignal
+    signal : FourierEffectiveSignal or PropagatorEffectiveSignal
         The one to report, as it is in one of the loss's models. The result's `m`, `gamma`, `n_sym` and
         `n_asym` are its own, whether they are parameters or composed of others. The amplitudes count
-        events, also within a product or a sum that has a yield of its own.
+        events, also within a product or a sum that has a yield of its own. A propagator's ratios and
+        `n_cross` follow those four in `parameters`, and `pole` is its pole.
 
     Returns
     -------
     ResonanceFit
         The other floating parameters keep their names in `parameters`. One that has the name of one of the
-        four gets ``"parameter "`` before it.
+        signal's gets ``"parameter "`` before it.
 
     Warns
     -----
@@ -103,10 +104,10 @@ def _check_arguments(loss: Any, signal: Any) -> None:
     """Refuse a loss that is not extended, does not hold the signal, or has nothing to fit."""
     if not isinstance(loss, ZfitLoss):
         return  # `read_loss` refuses it
-    if not isinstance(signal, FourierEffectiveSignal):
+    if not isinstance(signal, DetectedSignal):
         raise TypeError(
-            f"signal must be one FourierEffectiveSignal, not {type(signal).__name__}. The loss's other "
-            "signals are found and fitted too."
+            "signal must be one FourierEffectiveSignal or PropagatorEffectiveSignal, not "
+            f"{type(signal).__name__}. The loss's other signals are found and fitted too."
         )
     kind = type(loss).__name__
     if not loss.model:
@@ -126,15 +127,13 @@ def _check_arguments(loss: Any, signal: Any) -> None:
 
 
 def _measure_nearby(
-    loss: ZfitLoss, signal: FourierEffectiveSignal, selections: Sequence[Selection]
+    loss: ZfitLoss, signal: DetectedSignal, selections: Sequence[Selection]
 ) -> LossMeasurement:
     """Refit a loss from near its minimum. `selections` replace what each channel excludes."""
     return _measure(loss, read_loss(loss, selections), signal, is_near=True)
 
 
-def _measure(
-    loss: ZfitLoss, read: ReadLoss, signal: FourierEffectiveSignal, *, is_near: bool
-) -> LossMeasurement:
+def _measure(loss: ZfitLoss, read: ReadLoss, signal: DetectedSignal, *, is_near: bool) -> LossMeasurement:
     """Fit a loss that has been `read` and judge the result, but leave its parameters as they were.
 
     If the start `is_near` the minimum, as in a refit, the fit only goes downhill from there.
@@ -200,7 +199,7 @@ def _errors(likelihood: Likelihood, projections: Projections, minimum: Minimum) 
     composition = likelihood.composition
 
     # A parameter on a limit, or without effect, is taken as fixed. A signal's own parameters never are.
-    quantities = [signal.params[role] for signal in composition.signals for role in POLE_PARTS]
+    quantities = [quantity for signal in composition.signals for quantity in signal.params.values()]
     moves_a_signal = composition.behind(*quantities)
     is_measured = ~minimum.at_limit(projections.parameters) & (minimum.curvature.diagonal() != 0)
     kept = minimum.free & (moves_a_signal | is_measured)

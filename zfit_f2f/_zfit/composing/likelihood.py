@@ -31,7 +31,9 @@ import numpy as np
 
 from ..._fit.solved import AnySolved
 from ..._math.differences import first_steps
+from ..._model.denominator import Denominator
 from ..._model.minimum import Evaluation
+from ..._model.propagator import PropagatorModel
 from ...loss._graph import Intensity
 from ..losses.objective import LossData, LossObjective
 from .composition import Composition
@@ -65,20 +67,32 @@ class Likelihood(LossObjective):
         """Limit the solver's steps, so that none moves a mass or a width by more than its peak is wide.
 
         The width of a structure is taken as ``sqrt(gamma^2 + (2 sigma)^2)``, with sigma the resolution at
-        these `values`. Call this before a fit or a Hessian in a new place.
+        these `values`. A propagator's parameters may move by as much as would change its shape wholly. Call
+        this before a fit or a Hessian in a new place.
         """
         composition = self.composition
 
         # How fast each entry changes with each parameter, as (entries, parameters); never exactly zero.
         rates = np.abs(composition.slopes(values, composition.free)) + 1e-100
         longest_steps = np.full(self._steps.size, np.inf)
-        for number, (mass_index, width_index, *_) in enumerate(composition.places):
-            sigma = composition.core(number, values[mass_index], values).sigma
-            structure_width = math.hypot(values[width_index], 2 * sigma)
-            structure_width += 1e-12 * composition.signals[number]._window.length  # never zero either
-            fastest_rates = np.maximum(rates[mass_index], rates[width_index])
-            longest_steps = np.minimum(longest_steps, _LONGEST_POLE_STEP * structure_width / fastest_rates)
+        for number in range(len(composition.signals)):
+            for place, step in zip(
+                composition.line_shape_places(number), self._pole_steps(number, values), strict=True
+            ):
+                longest_steps = np.minimum(longest_steps, step / rates[place])
         self._longest_steps = longest_steps
+
+    def _pole_steps(self, number: int, values: np.ndarray) -> np.ndarray:
+        """Return the longest step of each parameter of one signal's line shape."""
+        composition = self.composition
+        centre, width = composition.position(number, values)
+        structure_width = math.hypot(width, 2 * composition.core(number, centre, values).sigma)
+        structure_width += 1e-12 * composition.signals[number]._window.length  # never zero either
+        model = composition.models[number]
+        if not isinstance(model, PropagatorModel):
+            return np.full(2, _LONGEST_POLE_STEP * structure_width)
+        denominator = Denominator.of(model.decays, values[composition.line_shape_places(number)])
+        return denominator.sizes(np.array([complex(centre, structure_width / 2)]))
 
     def expect(self, values: np.ndarray, points: Sequence[np.ndarray]) -> list[Intensity]:
         """Return what each channel's model expects at its points, with its yield and its penalty."""

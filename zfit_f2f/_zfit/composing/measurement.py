@@ -19,9 +19,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 from zfit.interface import ZfitLoss
 
 from ..._api.finished import FinishedFit, FittedSpectrum, require_observable
+from ..._api.results.propagator_pole import pole_of
 from ..._api.results.resonance_fit import FitSummary, ResonanceFit, Stability
 from ..._data.arguments import as_count
 from ..._data.labels import AxisLabels, Label
@@ -29,7 +31,8 @@ from ..._model.minimum import Objective
 from ..._model.parameters import borrowed
 from ...loss._channels import AxisData, spectra_in
 from ...loss._samples import Selection
-from ...pdf import FourierEffectiveSignal
+from ...pdf import PropagatorEffectiveSignal
+from ...pdf._signal import DetectedSignal
 from ..objects import CallersObjects
 from .checks import HALVED_CONSTRAINTS
 from .components import drawn_channels
@@ -59,7 +62,7 @@ class LossMeasurement(FinishedFit[ResonanceFit, Projections]):
     loss: ZfitLoss
     likelihood: Likelihood
     notes: tuple[str, ...]
-    measure_nearby: Callable[[ZfitLoss, FourierEffectiveSignal, Sequence[Selection]], LossMeasurement]
+    measure_nearby: Callable[[ZfitLoss, DetectedSignal, Sequence[Selection]], LossMeasurement]
 
     def frozen(self) -> ResonanceFit:
         """Return the result, with the reported signal's mass, width and amplitudes first."""
@@ -75,7 +78,14 @@ class LossMeasurement(FinishedFit[ResonanceFit, Projections]):
         chi2, dof = self.solved.goodness
         is_weighted = any(projection.data.is_weighted for projection in projections)
         summary = FitSummary(self.method, title, {}, self.signal._window, chi2, dof, is_weighted, self.notes)
-        return self._resonance_fit(self.likelihood.composition.places[0].tolist(), summary)
+
+        composition = self.likelihood.composition
+        if isinstance(self.signal, PropagatorEffectiveSignal):
+            places = composition.line_shape_places(0)
+            covariance = self.solved.errors.covariance[np.ix_(places, places)]
+            propagator = pole_of(self.signal.decays, self.solved.minimum.values[places], covariance)
+            summary = summary._replace(propagator=propagator)
+        return self._resonance_fit(list(composition.places_by_name[0].values()), summary)
 
     @property
     def settings(self) -> dict[str, int]:
@@ -93,11 +103,11 @@ class LossMeasurement(FinishedFit[ResonanceFit, Projections]):
     # zfit's objects
 
     @property
-    def signal(self) -> FourierEffectiveSignal:
+    def signal(self) -> DetectedSignal:
         """The signal that the caller asked to have reported."""
         return self.likelihood.composition.signals[0]
 
-    def signals_of(self, pole: int) -> list[FourierEffectiveSignal]:
+    def signals_of(self, pole: int) -> list[DetectedSignal]:
         """Return the caller's signals that belong to one resonance, which are those that share its mass."""
         composition = self.likelihood.composition
         return [composition.signals[number] for number in composition.resonances[pole].signals]
@@ -114,7 +124,7 @@ class LossMeasurement(FinishedFit[ResonanceFit, Projections]):
     def channel(self) -> Projection:
         """The spectrum of the first channel that holds the signal; of several ranges, the nearest to it."""
         problem = self.solved.problem
-        m = self.solved.minimum.values[problem.poles[0, 0]]
+        m, _ = self.likelihood.composition.position(0, self.solved.minimum.values)
         with_signal = [projection for projection in problem.channels if 0 in projection.signals]
         return min(with_signal, key=lambda projection: (projection.source.channel, projection.distance_to(m)))
 

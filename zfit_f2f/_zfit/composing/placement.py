@@ -7,7 +7,8 @@
    *score map* (`_fit/score_map.py`) holds it for a grid of masses and widths. Each `Peak` of the map is a
    candidate. The map needs binned spectra, and `Projections` shows the loss as such: for each channel, the
    data, the null fit's prediction, and its derivatives in the free parameters.
-2. Start values at a candidate. The mass and the width are set to the peak's. The amplitudes a minimise
+2. Start values at a candidate. The mass and the width are set to the peak's. A propagator gets several line
+   shapes that have such a peak, from weak to strong couplings. The amplitudes a minimise
 
        |r - S^T a - D^T d|^2        in a and d,
 
@@ -25,16 +26,19 @@ the signals that share a mass, with masks of the parameters that move its mass, 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ..._fit.linearisation import Linearisation
+from ..._fit.spectrum.propagators import threshold_peaks
 from ..._fit.start import Peak, Region
 from ..._model.minimum import Minimum
 from ..._model.parameters import Parameter, Parameters
+from ..._model.propagator import PropagatorModel
+from ..._model.setup import span_of
 from ..._model.simple_pole import SimplePole
-from .composition import AMPLITUDE_PAIR, GAMMA, M, SignalGroup
+from .composition import GAMMA, M, SignalGroup
 from .likelihood import Likelihood
 from .projection import Projections
 from .steering import Steering, steered
@@ -85,10 +89,13 @@ class Placement:
 
         If the map has no peak, the one candidate is the resonance's present mass and width.
         """
-        pole_places = self._composition.places[resonance.signals[0], [M, GAMMA]]
-        m, gamma = null.values[pole_places]
+        m, gamma = null.values[self._composition.places[resonance.signals[0], [M, GAMMA]]]
         mass = Parameter("", m, *self.reachable_range(null.values, resonance, M))
         width = Parameter("", gamma, *self.reachable_range(null.values, resonance, GAMMA))
+
+        if self._composition.models[resonance.signals[0]].further:
+            # With several decays, gamma says little of the peak's width.
+            width = Parameter("", gamma, 0.0, span_of(spectra.channels).length)
 
         # What cannot move is held, and so is a mass that cannot reach the data.
         window_ends = [end for channel in spectra.channels for end in channel.data.window]
@@ -122,35 +129,69 @@ class Placement:
     def _steered(
         self, values: np.ndarray, resonance: SignalGroup, quantity: int, target: float
     ) -> np.ndarray:
-        """Return values with the first signal's mass, or all signals' widths, as near a target as can be."""
+        """Return values with one `quantity` of the line shape as near a target as can be.
+
+        That is the first signal's mass for `M`, and all signals' widths for `GAMMA`. The numbers from there
+        on stand for the first signal's ratios.
+        """
         composition = self._composition
+        first = resonance.signals[0]
+        tolerance = _POLE_TOLERANCE * composition.signals[first]._window.length
         if quantity == M:
-            places = composition.places[resonance.signals[:1], M]
+            places = composition.places[[first], M]
             movable = resonance.mass
-        else:
+        elif quantity == GAMMA:
             places = composition.places[resonance.signals, GAMMA]
             movable = resonance.width
+        else:
+            places = np.array([composition.line_shape_places(first)[quantity]])
+            movable = resonance.ratios
+            tolerance = _POLE_TOLERANCE  # a ratio has no unit
 
         # The solver clips every parameter to its limits, so only those that may move get the narrower ones.
         limits = list(self._parameters)
         for index in np.flatnonzero(movable):
             limits[index] = self._near_constraints[index]
-        tolerance = _POLE_TOLERANCE * composition.signals[resonance.signals[0]]._window.length
         return steered(composition, values, places, target, tolerance, movable, Parameters(limits))
 
     # The start values
 
-    def start_at(self, spectra: Projections, null: Minimum, resonance: SignalGroup, peak: Peak) -> np.ndarray:
-        """Return the null fit's values with the pole at a peak, and the amplitudes of least squares there."""
-        values = self._steered(null.values, resonance, M, peak.m)
-        values = self._steered(values, resonance, GAMMA, peak.gamma)
+    def starts_at(
+        self, spectra: Projections, null: Minimum, resonance: SignalGroup, peak: Peak
+    ) -> Iterator[np.ndarray]:
+        """Yield the null fit's values with each line shape that has about this peak, and its amplitudes."""
+        for line_shape in self._composition.models[resonance.signals[0]].starts(peak.m, peak.gamma):
+            yield self._start_with(spectra, null, resonance, line_shape)
+
+    def further_starts(
+        self, spectra: Projections, null: Minimum, resonance: SignalGroup, peaks: Sequence[Peak]
+    ) -> Iterator[np.ndarray]:
+        """Yield a propagator's starts that the score map, which knows only simple poles, may have missed.
+
+        They are the caller's own line shape, and each threshold that has none of the `peaks`.
+        """
+        model = self._composition.models[resonance.signals[0]]
+        if not isinstance(model, PropagatorModel):
+            return
+        callers_line_shape = np.array([parameter.start for parameter in model.parameters])
+        yield self._start_with(spectra, null, resonance, callers_line_shape)
+        for peak in threshold_peaks(model, peaks, self.reachable_range(null.values, resonance, M)):
+            yield from self.starts_at(spectra, null, resonance, peak)
+
+    def _start_with(
+        self, spectra: Projections, null: Minimum, resonance: SignalGroup, line_shape: np.ndarray
+    ) -> np.ndarray:
+        """Return the null fit's values with this m, gamma and ratios, and the amplitudes of least squares."""
+        values = null.values
+        for quantity, target in enumerate(line_shape):
+            values = self._steered(values, resonance, quantity, target)
         if not resonance.amplitudes.any():
             return values
 
         residuals, shapes = self._linear_problem(spectra, null, resonance, values)
         # With S^T = Q R, the sum of squares is |R a - Q^T r|^2 plus a constant: one pull for each amplitude.
         orthonormal, triangular = np.linalg.qr(shapes.T)
-        places = self._composition.places[resonance.signals, AMPLITUDE_PAIR]
+        places = self._composition.amplitude_places(resonance.signals)
         for fraction in _AMPLITUDE_FRACTIONS:
             target = (fraction * residuals) @ orthonormal
             steering = Steering(self._composition, places, triangular, target, resonance.amplitudes)
@@ -166,7 +207,7 @@ class Placement:
 
         That projection does the minimisation in d. The shapes are those at the mass and width in `values`.
         """
-        n_amplitudes = 2 * len(resonance.signals)
+        n_amplitudes = self._composition.amplitude_places(resonance.signals).size
 
         # Each block has the rows r, S and D. The first is that of the constraints, which no shape changes.
         pulls = self._parameters.pulls(null.values)
@@ -179,8 +220,8 @@ class Placement:
             derivatives = spectra.slopes(channel, prediction[1:])[null.free]
             shapes = []
             for number in resonance.signals:
-                pair = channel.shapes(number, values)
-                shapes.append(pair if number in channel.signals else 0 * pair)
+                of_signal = channel.shapes(number, values)
+                shapes.append(of_signal if number in channel.signals else 0 * of_signal)
             rows = np.vstack([histogram.counts - expected, *shapes, derivatives])
             padded_expected = np.abs(expected) + _EXTRA_EVENTS * histogram.event_weight / expected.size
             blocks.append(channel.cost.whitened(rows, padded_expected))

@@ -41,7 +41,9 @@ from ..._model.resonance import POLE_PARTS
 from ..._model.simple_pole import trial_shapes
 from ..._model.sites import NOWHERE
 from ..._model.terms import Density, polynomials
+from ..._pdf_parts.curves.curve import bin_integrals, real
 from ...loss._graph import curves_in
+from ...pdf import PropagatorEffectiveSignal
 from .composition import GAMMA, Composition, M, backgrounds_in
 from .likelihood import Likelihood
 from .tabulation import DensityGrid, ProjectedData, Tabulated
@@ -69,6 +71,7 @@ class _ModelOutline(NamedTuple):
     interference: bool = True
     factor: Factor = NO_FACTOR
     resolution: Resolution = Resolution(None, 0.0)
+    cusp_terms: tuple[()] = ()
 
 
 def _outline_of(composition: Composition, source: ProjectedData, mesh: np.ndarray) -> _ModelOutline:
@@ -218,25 +221,33 @@ class Projection:
         """Return where each signal is seen and its half width there, with the resolution."""
         scales = []
         for number in self.signals:
-            m, gamma = values[self._composition.places[number, [M, GAMMA]]]
+            m, gamma = self._composition.position(number, values)
             core = self._composition.core(number, m, values)
             scales.append(core.seen(m, gamma, self.data.window))
         return scales
 
     def shapes(self, number: int, values: np.ndarray) -> np.ndarray:
-        """Return roughly what one event of a signal's `n_sym`, and of its `n_asym`, adds: (2, bins).
+        """Return roughly what one event of each of a signal's amplitudes adds: (amplitudes, bins).
 
-        They are the real and the imaginary part of the line shape, smeared by the Gaussian core of the
-        resolution. Its tails and any radiation are left out, since the shapes only give start values.
+        A propagator's PDF gives its own. A simple pole's are the real and the imaginary part of the line
+        shape, smeared by the Gaussian core of the resolution. Its tails and any radiation are left out, since
+        the shapes only give start values.
         """
+        signal = self._composition.signals[number]
+        bins = self.data.histogram
+        if isinstance(signal, PropagatorEffectiveSignal):
+            self._composition.parsed.assign(values[: self._composition.size])
+            curves = [signal._curve_with(list(map(real, amplitudes))) for amplitudes in np.eye(3)]
+            edges = real(np.clip(bins.edges, *signal._window))
+            return np.array([bin_integrals(curve, edges) for curve in curves]) * bins.shares
+
         m, gamma = values[self._composition.places[number, [M, GAMMA]]]
         core = self._composition.core(number, m, values)
-        bins = self.data.histogram
         gaussian = Resolution(None, core.sigma)
         (shape,) = trial_shapes(gaussian, np.array([m]), np.array([gamma]), bins.edges - core.shift)
 
         # A factor, such as an efficiency, has a size and perhaps a shape in x.
-        factor = self._composition.signals[number]._detector.factor
+        factor = signal._detector.factor
         factor_values = np.array([[parameter.start for parameter in factor.parameters]])
         factor_size, _ = factor.size(factor_values)
         shape = shape * bins.shares * factor_size.item()  # `shares` leave out what is excluded

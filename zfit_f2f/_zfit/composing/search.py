@@ -27,8 +27,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Iterable, Sequence
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -38,7 +38,7 @@ from ..._model.minimum import Minimum
 from ..._model.parameters import Parameters, among
 from ...pdf import SmoothBackground
 from ..losses.objective import Metric
-from .composition import GAMMA, M, SignalGroup, backgrounds_in
+from .composition import M, SignalGroup, backgrounds_in
 from .likelihood import Likelihood
 from .placement import MOST_CANDIDATES, Placement
 from .steering import silenced, with_usual_phases
@@ -277,16 +277,24 @@ class LossSearch:
             self.trials = trials
 
         free = self._free_without(absent)
+
+        def best_from(starts: Iterable[np.ndarray], best: Minimum | None) -> Minimum | None:
+            for values in starts:
+                if held_at_first is not None:
+                    values = self._fit(values, free & ~held_at_first).values
+                fit = self._fit(values, free)
+                best = fit if best is None else self._better(best, fit)
+            return best
+
+        fitted_peaks = []
         for position, peak in enumerate(peaks[:most_candidates]):
             if best is not None:
                 best_gain = 2 * (null.value - rank(best))
                 if not _is_worth_fitting(peaks, position, best_gain):
                     break
-            values = self._placement.start_at(spectra, null, resonance, peak)
-            if held_at_first is not None:
-                values = self._fit(values, free & ~held_at_first).values
-            fit = self._fit(values, free)
-            best = fit if best is None else self._better(best, fit)
+            fitted_peaks.append(peak)
+            best = best_from(self._placement.starts_at(spectra, null, resonance, peak), best)
+        best = best_from(self._placement.further_starts(spectra, null, resonance, fitted_peaks), best)
         assert best is not None  # there is always a candidate
         return best
 
@@ -300,8 +308,8 @@ class LossSearch:
         for first, second in itertools.combinations(self._resonances, 2):
             first_places = self._composition.places[first.signals[0]]
             second_places = self._composition.places[second.signals[0]]
-            first_m, first_gamma = best.values[first_places[[M, GAMMA]]]
-            second_m, second_gamma = best.values[second_places[[M, GAMMA]]]
+            first_m, first_gamma = self._composition.position(first.signals[0], best.values)
+            second_m, second_gamma = self._composition.position(second.signals[0], best.values)
             first_low, first_high = self._placement.reachable_range(best.values, first, M)
             second_low, second_high = self._placement.reachable_range(best.values, second, M)
             if not (first_low < second_m < first_high and second_low < first_m < second_high):
@@ -322,8 +330,8 @@ class LossSearch:
     ) -> Minimum:
         """Add a resonance to its null fit, and fit from one mass and width. The `absent` ones stay off."""
         spectra = self._placement.spectra(null, resonance, absent)
-        values = self._placement.start_at(spectra, null, resonance, Peak(m, gamma, 0))
-        return self._fit(values, self._free_without(absent))
+        starts = self._placement.starts_at(spectra, null, resonance, Peak(m, gamma, 0))
+        return reduce(self._better, (self._fit(values, self._free_without(absent)) for values in starts))
 
     def _across_limits(self, best: Minimum) -> Minimum:
         """Let a phase that has run into one of its limits go on from the other limit.

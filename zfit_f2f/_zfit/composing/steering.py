@@ -36,7 +36,7 @@ import numpy as np
 from ..._fit.minimiser import ROUGH_EDM, lowest, rank
 from ..._model.minimum import Evaluation, Minimum
 from ..._model.parameters import Parameters
-from .composition import AMPLITUDE_PAIR, Composition, SignalGroup
+from .composition import Composition, SignalGroup
 from .likelihood import Likelihood
 
 _AMPLITUDE_TOLERANCE = 1e-4  # events; how near to zero an amplitude is steered to switch its signal off
@@ -167,13 +167,13 @@ def steered(
 
 def silenced(composition: Composition, values: np.ndarray, resonance: SignalGroup) -> np.ndarray:
     """Return values with a resonance switched off: its amplitudes are as near to zero as they can be."""
-    places = composition.places[resonance.signals, AMPLITUDE_PAIR]
+    places = composition.amplitude_places(resonance.signals)
     return steered(composition, values, places, 0.0, _AMPLITUDE_TOLERANCE, resonance.amplitudes)
 
 
 def is_silent(composition: Composition, values: np.ndarray, number: int) -> bool:
-    """Tell whether both amplitudes of the signal with this `number` are negligible, as after `silenced`."""
-    amplitudes = values[composition.places[number, AMPLITUDE_PAIR]]
+    """Tell whether all amplitudes of the signal with this `number` are negligible, as after `silenced`."""
+    amplitudes = values[composition.amplitude_places([number])]
     return bool((np.abs(amplitudes) < _NEGLIGIBLE_AMPLITUDE).all())
 
 

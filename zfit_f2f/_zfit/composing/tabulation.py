@@ -40,7 +40,7 @@ from ..._pdf_parts.curves.curve import bin_integrals, real
 from ..._pdf_parts.curves.smooth import Scaled
 from ...loss._channels import AxisData
 from ...loss._samples import is_binned, ranges_in
-from ...pdf import FourierEffectiveSignal
+from ...pdf._signal import DetectedSignal
 from ..losses.quadrature import can_cover, halved, rule_on
 from ..units import events_per_unit
 from .composition import Composition, signals_in
@@ -291,7 +291,7 @@ class DensityGrid:
         return np.concatenate(sums)
 
 
-def _signal_density(signal: FourierEffectiveSignal, model: ZfitPDF, mesh: np.ndarray) -> np.ndarray:
+def _signal_density(signal: DetectedSignal, model: ZfitPDF, mesh: np.ndarray) -> np.ndarray:
     """Return the density of events that a signal adds to a model, at a mesh's nodes or as means over bins."""
     curve = Scaled(signal._curve(), real(events_per_unit(signal, [model])))
     if is_binned(model):

@@ -1,7 +1,8 @@
 """Which parameters of a loss switch a signal off, and how many degrees of freedom the signal has.
 
-A signal has two amplitudes, `n_sym` and `n_asym`, and a test of discovery sets both to zero. But the
-amplitudes need not be parameters of the loss. They may be composed, as by `from_polar`:
+A signal has two amplitudes, `n_sym` and `n_asym`, and a propagator has a third, `n_cross`. A test of
+discovery sets all to zero. But the amplitudes need not be parameters of the loss. They may be composed, as by
+`from_polar`:
 
     n_sym = strength cos(phase),    n_asym = -strength sin(phase),
 
@@ -23,10 +24,10 @@ import numpy as np
 from ..._math.differences import differences
 from ..._model.parameters import Parameters
 from ..._pdf_parts.arguments import present_value
-from ...pdf import FourierEffectiveSignal
+from ...pdf._signal import DetectedSignal
 from ..losses.parsed import ParsedLoss
 
-# From the values of all parameters to n_sym and n_asym of each signal in turn.
+# From the values of all parameters to the amplitudes of each signal in turn.
 AmplitudeFunction = Callable[[np.ndarray], np.ndarray]
 
 _JACOBIAN_STEP = 1e-6  # relative to a parameter's value, or to 1 if that is larger
@@ -43,7 +44,7 @@ class Amplitudes(NamedTuple):
     phases
         A mask of the further parameters that shape the amplitudes. With no signal they are undetermined.
     held
-        A mask of the parameters behind the masses and widths, which the test does not fit.
+        A mask of the parameters behind the masses, the widths and any ratios, which the test does not fit.
     dof
         The number of independent amplitudes.
     """
@@ -54,10 +55,10 @@ class Amplitudes(NamedTuple):
     dof: int
 
 
-def find_amplitudes(parsed: ParsedLoss, signals: Sequence[FourierEffectiveSignal]) -> Amplitudes:
+def find_amplitudes(parsed: ParsedLoss, signals: Sequence[DetectedSignal]) -> Amplitudes:
     """Return the roles of the parameters in a test of these signals, at any phase."""
     parameters = parsed.parameters
-    amplitudes = [signal.params[name] for signal in signals for name in ("n_sym", "n_asym")]
+    amplitudes = [amplitude for signal in signals for amplitude in signal._amplitudes()]
     for amplitude in amplitudes:
         if any(parsed.index_of(source) is None for source in amplitude.get_params(floating=None)):
             raise ValueError("signal is not part of the loss.")
@@ -76,32 +77,33 @@ def find_amplitudes(parsed: ParsedLoss, signals: Sequence[FourierEffectiveSignal
     dof = _jacobian_rank(amplitudes_at, generic, parameters, candidates)
     # If the strengths account for all degrees of freedom, the other candidates only rescale them.
     phases = candidates & ~strengths if dof > strengths.sum() else np.zeros_like(candidates)
-    return Amplitudes(strengths, phases, _behind_masses_and_widths(parsed, signals), dof)
+    return Amplitudes(strengths, phases, _behind_line_shapes(parsed, signals), dof)
 
 
 def restrict_to_peaks(
-    parsed: ParsedLoss, signals: Sequence[FourierEffectiveSignal], any_phase: Amplitudes
+    parsed: ParsedLoss, signals: Sequence[DetectedSignal], any_phase: Amplitudes
 ) -> Amplitudes:
     """Return the roles for a test of plain peaks, given those for a test at `any_phase`.
 
-    This changes ``parsed.parameters``: what lies behind `n_asym` alone is fixed at zero, and the strengths
-    behind `n_sym` get a lower limit of zero.
+    This changes ``parsed.parameters``: what lies behind `n_asym` or `n_cross` alone is fixed at zero, and the
+    strengths behind `n_sym` get a lower limit of zero.
     """
     parameters = parsed.parameters
     behind_n_sym = parameters.only(parsed.indices_behind(*(signal.params["n_sym"] for signal in signals)))
-    behind_n_asym = parameters.only(parsed.indices_behind(*(signal.params["n_asym"] for signal in signals)))
+    interference = [amplitude for signal in signals for amplitude in signal._amplitudes()[1:]]
+    behind_interference = parameters.only(parsed.indices_behind(*interference))
     strengths = any_phase.strengths & behind_n_sym
-    zeroed = behind_n_asym & ~strengths & ~parsed.constrained
+    zeroed = behind_interference & ~strengths & ~parsed.constrained
 
     # Try it out: positive strengths must now give peaks.
     positive = np.minimum(parameters.upper / 2, 1)
     trial_values = np.where(strengths, positive, parameters.start)
     trial_values[zeroed] = 0.0
     parsed.assign(trial_values)
-    if not strengths.any() or any(map(_is_no_peak, signals)):
+    if not strengths.any() or not all(signal._is_plain_peak() for signal in signals):
         raise ValueError(
             "With interference=False, signal must be able to be a plain peak: with an n_sym that grows with "
-            "a floating parameter, and an n_asym or a phase that is zero or floats."
+            "a floating parameter, and an n_asym or a phase that is zero or floats. So must any n_cross be."
         )
 
     restricted = list(parameters)
@@ -112,11 +114,6 @@ def restrict_to_peaks(
     parsed.parameters = Parameters(restricted)
     no_phases = np.zeros_like(strengths)
     return Amplitudes(strengths, no_phases, any_phase.held, dof=int(strengths.sum()))
-
-
-def _is_no_peak(signal: FourierEffectiveSignal) -> bool:
-    """Tell whether a signal is asymmetric or a dip, at its parameters' present values."""
-    return present_value(signal.params["n_asym"]) != 0 or present_value(signal.params["n_sym"]) < 0
 
 
 def _generic_values(
@@ -153,7 +150,8 @@ def _find_strengths(
         if not n_zeroed_by:
             raise ValueError(
                 "signal cannot be switched off: n_sym and n_asym must each be zero, or have a floating "
-                "parameter behind them that is not constrained, and whose limits allow it to be."
+                "parameter behind them that is not constrained, and whose limits allow it to be. The same "
+                "holds for a propagator's n_cross."
             )
         strengths[max(n_zeroed_by, key=n_zeroed_by.__getitem__)] = True
     if not strengths.any():
@@ -172,14 +170,14 @@ def _jacobian_rank(
     return int(np.linalg.matrix_rank(jacobian / lengths, tol=_RANK_TOLERANCE))
 
 
-def _behind_masses_and_widths(parsed: ParsedLoss, signals: Sequence[FourierEffectiveSignal]) -> np.ndarray:
-    """Return a mask of the parameters to hold, so that the test is at one mass and width.
+def _behind_line_shapes(parsed: ParsedLoss, signals: Sequence[DetectedSignal]) -> np.ndarray:
+    """Return a mask of the parameters to hold, so that the test is at one mass, width and set of ratios.
 
     A constrained parameter within a composed mass or width, such as an energy scale, goes on floating. A mass
     or a width that is itself a parameter is held even if it is constrained.
     """
     parameters = parsed.parameters
-    quantities = [signal.params[name] for signal in signals for name in ("m", "gamma")]
+    quantities = [quantity for signal in signals for quantity in signal._line_shape().values()]
     independent = [quantity for quantity in quantities if quantity.independent]
     unconstrained = parameters.only(parsed.indices_behind(*quantities)) & ~parsed.constrained
     return unconstrained | parameters.only(parsed.indices_behind(*independent))

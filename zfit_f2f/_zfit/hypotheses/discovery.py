@@ -16,7 +16,7 @@ The amplitudes `n_sym` and `n_asym` may be composed of other parameters, so `Amp
 role. *Strengths* leave no signal when they are all zero, and *phases* then have no effect. If `n_sym` and
 `n_asym` are themselves parameters, both are strengths and there is no phase. In the polar form,
 ``n_sym - i n_asym = strength exp(i phase)``, there is one of each. The *held* parameters are those behind the
-mass and the width, which neither fit varies.
+mass, the width and a propagator's ratios, which neither fit varies.
 
 `parsed` is the user's loss, taken apart into models, parameters and constraints. An `objective` is its NLL
 for one data set, and can be minimised. Evaluating either assigns to the user's zfit parameters, so that is
@@ -50,10 +50,10 @@ from ..._math.significance import (
 )
 from ..._model.minimum import Minimum
 from ..._model.parameters import among, borrowed
-from ..._pdf_parts.arguments import present_value
 from ..._warnings import warn
 from ...loss._graph import curves_in
-from ...pdf import FourierEffectiveSignal
+from ...pdf._propagator import MeasuredSignal
+from ...pdf._signal import DetectedSignal
 from ..losses.objective import LossObjective, Metric
 from ..losses.parsed import ParsedLoss
 from ..units import events_per_unit
@@ -68,7 +68,7 @@ _QUARTER_TURNS = (0, 1, -1, 2)  # by which the phases are moved, to start the fi
 
 def discovery(
     loss: ZfitLoss | ResonanceFit | SpectrumFit,
-    signal: FourierEffectiveSignal | Sequence[FourierEffectiveSignal] | Resonance | int | None = None,
+    signal: MeasuredSignal | Sequence[MeasuredSignal] | Resonance | int | None = None,
     *,
     interference: bool = True,
     n_toys: int | None = None,
@@ -84,13 +84,14 @@ def discovery(
     loss : zfit loss, ResonanceFit or SpectrumFit
         It may have several channels, constraints and weights. Its parameters are left as they are. A fit
         stands for its loss, at its fitted mass and width.
-    signal : FourierEffectiveSignal, a list of them, Resonance or int
+    signal : FourierEffectiveSignal or PropagatorEffectiveSignal, a list of them, Resonance or int
         What is switched off. List the signals of all channels; each free amplitude is a degree of freedom.
         A fit needs it only to say which of several resonances, and then tests that in all channels.
+        Of a propagator, `n_cross` is switched off too, and the ratios are held as the mass is.
     interference : bool, default True
-        If False, test for a plain peak: `n_asym` is held at zero, and `n_sym` cannot be negative. For one
-        amplitude that is hepstats' q0. A deficit then has ``q = 0``, and a `p0` of one half. With `n_toys`
-        its `p0` is 1, since every toy reaches that q.
+        If False, test for a plain peak: `n_asym` and any `n_cross` are held at zero, and `n_sym` cannot be
+        negative. For one amplitude that is hepstats' q0. A deficit then has ``q = 0``, and a `p0` of one
+        half. With `n_toys` its `p0` is 1, since every toy reaches that q.
     n_toys : int, optional
         Take p0 from this many toys of the fit with no signal, in place of the chi-square law.
     seed : int or numpy.random.Generator, optional
@@ -162,12 +163,13 @@ def discovery(
     )
 
 
-def _as_signals(signal: Any) -> list[FourierEffectiveSignal]:
+def _as_signals(signal: Any) -> list[DetectedSignal]:
     """Check the user's `signal` argument, and return it as a list."""
     signals = list(signal) if isinstance(signal, list | tuple) else [signal]
-    if not signals or not all(isinstance(entry, FourierEffectiveSignal) for entry in signals):
+    if not signals or not all(isinstance(entry, DetectedSignal) for entry in signals):
         raise TypeError(
-            f"signal must be a FourierEffectiveSignal or a list of them, not {type(signal).__name__}."
+            "signal must be a FourierEffectiveSignal or a PropagatorEffectiveSignal, or a list of them, not "
+            f"{type(signal).__name__}."
         )
     return signals
 
@@ -275,7 +277,7 @@ def _log_p_from_toys(q: float, toys: np.ndarray, asymptotic_log_p: float) -> tup
 
 def _check_wilks_theorem(
     objective: LossObjective,
-    signals: Sequence[FourierEffectiveSignal],
+    signals: Sequence[DetectedSignal],
     amplitudes: Amplitudes,
     null_fit: Minimum,
     signal_fit: Minimum,
@@ -299,7 +301,7 @@ def _check_wilks_theorem(
 
 
 def _background_events(
-    parsed: ParsedLoss, signals: Sequence[FourierEffectiveSignal], null_values: np.ndarray
+    parsed: ParsedLoss, signals: Sequence[DetectedSignal], null_values: np.ndarray
 ) -> list[float]:
     """Return the effective background events under each signal, in the channels where they can be counted.
 
@@ -320,14 +322,13 @@ def _background_events(
     return events
 
 
-def _events_under_signals(model: ZfitPDF, signals: Sequence[FourierEffectiveSignal]) -> Iterator[float]:
+def _events_under_signals(model: ZfitPDF, signals: Sequence[DetectedSignal]) -> Iterator[float]:
     """Yield the events that a model expects around each of the `signals` that one of its totals holds."""
     for total in curves_in(model):
         for signal in getattr(total, "signals", ()):
             if not among(signal, signals):
                 continue
-            m = present_value(signal.params["m"])
-            gamma = present_value(signal.params["gamma"])
+            m, gamma = signal._position()
             core = signal._resolution.core(m)  # the Gaussian that describes the resolution's peak
             low, high = structure_range(m + core.shift, gamma, core.sigma, total._window)
             integral = float(total.ext_integrate((low, high))[0]) if low < high else 0.0

@@ -20,7 +20,7 @@ from zfit.interface import ZfitLoss, ZfitParameter
 from ..._api.results.resonance_fit import ResonanceFit
 from ..._api.results.spectrum_fit import Resonance, SpectrumFit
 from ..._data.arguments import as_count, is_integer
-from ...pdf import FourierEffectiveSignal
+from ...pdf._signal import DetectedSignal
 from ..losses.reading import ReadLoss, read_loss
 from ..units import HIDDEN_UNIT_ADVICE
 
@@ -38,7 +38,7 @@ def read_tested(loss_or_fit: ZfitLoss | Fit) -> tuple[ZfitLoss, ReadLoss]:
         return loss, read_loss(loss)
 
 
-def signals_of(loss_or_fit: ZfitLoss | Fit, which: Any) -> list[FourierEffectiveSignal] | Any:
+def signals_of(loss_or_fit: ZfitLoss | Fit, which: Any) -> list[DetectedSignal] | Any:
     """Translate the `signal` argument of `discovery`: a resonance becomes its signal in each channel."""
     if not (_is_fit(loss_or_fit) and _names_a_resonance(which)):
         return which
@@ -71,7 +71,7 @@ def parameter_of(loss_or_fit: ZfitLoss | Fit, name: Any) -> ZfitParameter:
     # The result lists this name, but the loss has no such parameter. Say why.
     if fit.parameters[name].error == 0:
         raise ValueError(f"{name} was fixed in the fit. Fit again with it floating, to set a limit on it.")
-    if any(fit._measurement.likelihood.composition.hidden_units) and name in ("n_sym", "n_asym"):
+    if any(fit._measurement.likelihood.composition.hidden_units) and name in ("n_sym", "n_asym", "n_cross"):
         raise ValueError(
             f"{name} is no parameter of the loss, whose model has a yield of its own. {HIDDEN_UNIT_ADVICE}"
         )

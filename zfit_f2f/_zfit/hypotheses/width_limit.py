@@ -42,6 +42,7 @@ from ..._math.arrays import make_read_only
 from ..._model.parameters import Parameters, among, borrowed
 from ..._pdf_parts.arguments import present_value
 from ..._warnings import warn
+from ...pdf import PropagatorEffectiveSignal
 from ...pdf._base import CurvePDF
 from ..losses.objective import LossObjective
 from ..losses.parsed import Expectation, ParsedLoss
@@ -88,8 +89,8 @@ def upper_limit(
     loss, cl, n_toys, seed, executor
         As for `width_limit`.
     parameter : zfit.Parameter or str
-        Such as a cross section or a coupling; for a fit, a key of its `parameters`. It is bounded at zero,
-        and CLs compares each value with zero.
+        Such as a cross section, a coupling or a propagator's ratio; for a fit, a key of its `parameters`. It
+        is bounded at zero, and CLs compares each value with zero.
 
     Returns
     -------
@@ -131,7 +132,8 @@ def width_limit(
         fit stands for its loss at its own values.
     gamma : zfit.Parameter, Resonance, int or str
         The width. The search ends at its upper limit, or at the window's length. A fit needs it only to say
-        which of several resonances: that resonance, its number, or a name such as ``"gamma_1"``.
+        which of several resonances: that resonance, its number, or a name such as ``"gamma_1"``. That of a
+        propagator with several decays is refused, since it is not the width of the peak.
     cl : float, default 0.95
         The confidence level.
     n_toys : int, optional
@@ -275,6 +277,11 @@ def _free_the_parameter(parsed: ParsedLoss, parameter: Any, argument: Argument) 
     parsed.require_rebuilt()
     original = parsed.parameters[position]
     resonances = resonances_of(parsed, parameter)
+    if any(isinstance(signal, PropagatorEffectiveSignal) and signal.ratios for signal in resonances):
+        raise ValueError(
+            "A limit on gamma does not apply to a Propagator with several decays, whose gamma is not the "
+            "width of its peak. Quote the width of its pole, or set an upper_limit on a ratio."
+        )
 
     lowest = max(original.lower, 0.0)
     if lowest == 0 and any(map(_is_unsmeared, resonances)):

@@ -42,6 +42,7 @@ from ...loss._graph import curves_in, resonances_in
 from ...loss._samples import ExactSample, Sample, Selection, Weighing, is_binned, sample_of
 from ...pdf import F2FTotalPDF
 from ...pdf._binned import BinnedCurvePDF
+from ...pdf._signal import DetectedSignal
 from ...pdf._template import templates_in
 from .custom import CustomLoss
 from .objective import LossData, LossObjective
@@ -120,7 +121,8 @@ class ReadLoss(NamedTuple):
             for resonance in resonances_in(model):
                 if not among(resonance, signals):
                     continue
-                mass = present_value(resonance.params["m"])
+                is_detected = isinstance(resonance, DetectedSignal)
+                mass = resonance._position()[0] if is_detected else present_value(resonance.params["m"])
                 exclusion_warnings.append(list(check_exclusion(mass, selection.excluded)))
                 for _, data in spectra:
                     warnings += check_sign(data.window, np.array([mass]))
