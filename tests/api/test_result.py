@@ -71,7 +71,7 @@ def test_to_dict_is_plain_json_in_the_stored_format(result):
     stored = json.loads((Path(__file__).parent / "samples" / "resonance_fit_v1.json").read_text())
     written = json.loads(json.dumps(result.to_dict(), allow_nan=False))
     assert written == result.to_dict()
-    assert written["format_version"] == stored["format_version"] == 1
+    assert (written["format_version"], stored["format_version"]) == (2, 1)
     assert structure(written).items() >= structure(stored).items()
     assert written["gamma"] == result.gamma._asdict()
     assert np.sqrt(np.diag(written["covariance"])) == pytest.approx(
