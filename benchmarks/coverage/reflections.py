@@ -27,12 +27,11 @@ class Case(NamedTuple):
 
     mean: float
     width: float
-    form: str  # "exact", "histogram", "template" or "left out"
+    form: str  # "exact", "histogram" or "template"
     n_simulated: int = 0
 
 
 CASES = [
-    Case(3855, 10, "left out"),
     Case(3855, 10, "exact"),
     Case(3872, 3, "exact"),
     Case(3855, 10, "histogram", 10_000),
@@ -52,8 +51,6 @@ def interfering_counts(phase: float) -> np.ndarray:
 
 def incoherent_argument(case: Case, rng: np.random.Generator) -> object:
     """Return what one toy's fits are given of the reflection."""
-    if case.form == "left out":
-        return None
     fine_edges = np.linspace(*WINDOW, 401)
     if case.form == "exact":
         return np.diff(stats.norm.cdf(fine_edges, case.mean, case.width)), fine_edges
@@ -76,7 +73,7 @@ def summary(resonances: list) -> str:
 def main(arguments: list[str] | None = None) -> None:
     """Print a Markdown table. On a chosen background, the pulls are those of the resonance nearest to m."""
     command_line = CommandLine(__doc__)
-    command_line.add_size("--toys", "toys for each row", full=200, smallest=1)
+    command_line.add_size("--toys", "toys for each row", full=150, smallest=1)
     n_toys = command_line.read(arguments).toys
     rng = np.random.default_rng(1)
     warnings.simplefilter("ignore", f2f.F2FWarning)  # they are counted below

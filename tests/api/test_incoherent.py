@@ -199,6 +199,21 @@ def test_a_scan_finds_no_resonance_in_a_reflection():
     assert result.n_sym_error.item() == pytest.approx(error, rel=0.01)
 
 
+def test_a_channel_with_no_events_adds_nothing_to_a_scan():
+    options = {"incoherent": gaussian(), "progress": False, **OPTIONS}
+    channels = [f2f.Channel(DATA), f2f.Channel((np.zeros(120), EDGES))]
+    with pytest.warns(f2f.F2FWarning, match="no events|too few events"):
+        both = f2f.scan(channels, 2, [M], [GAMMA], **options)
+    assert both.q == pytest.approx(f2f.scan(DATA, 2, [M], [GAMMA], **options).q, rel=1e-3)
+
+
+def test_a_figure_draws_the_part():
+    lines = f2f.plot.fit(fit(incoherent=gaussian())).axes[0].get_lines()
+    (line,) = (line for line in lines if line.get_label() == "Incoherent 0")
+    x, events_per_bin = line.get_data()
+    assert events_per_bin == pytest.approx(2 * N_REFLECTED * stats.norm.pdf(x, MEAN, WIDTH), abs=5)
+
+
 def test_solutions_leave_the_part_out_of_the_amplitude():
     solutions = f2f.fit_spectrum(DATA, incoherent=gaussian(), **OPTIONS).solutions()
     true = min(solutions, key=lambda solution: abs(solution.n_signal[0].value - 6000))

@@ -21,6 +21,7 @@ from .._lazy import is_zfit, zfit_side
 from .._math.window import Window
 from .._model.incoherent_terms import IncoherentTerm
 from .._model.parameters import Parameter, among
+from .._model.phase_space import PhaseSpace
 from .._model.problem import Problem
 from .._model.resolution import Resolution
 from .._model.resonance import ResonanceModel
@@ -135,13 +136,15 @@ def toy_study(
         )
         for prior in setup.priors
     ]
+    (source,) = arguments.sources
+    # One background serves all toys, unless it has cusps, whose terms depend on where a toy has events.
     toys = Toys(
-        [arguments.sources[0]._replace(background=setup.background, cusp_terms=setup.cusp_terms)],
+        [source if source.cusps else source._replace(background=setup.background)],
         [partial(_drawn, table, window, exclude, setup.resolution)],
         true_centres,
         partial(_refit, arguments._replace(sources=())),
     )
-    settings = partial(_settings, table, window, pole, setup, exclude, true_centres)
+    settings = partial(_settings, table, window, pole, setup, source.cusps, exclude, true_centres)
     records, entropy = toys.run(n_toys, seed, executor, progress, checkpoint, settings)
     study = collect(records, true_m, true_gamma, entropy)
     warn(study.warnings)
@@ -172,6 +175,7 @@ def _settings(
     window: Window,
     pole: ResonanceModel,
     setup: Setup,
+    cusps: Sequence[PhaseSpace],
     exclude: Stretches,
     true_centres: list[np.ndarray],
 ) -> dict[str, Any]:
@@ -216,7 +220,7 @@ def _settings(
         "response": resolution.response and resolution.response.matrix.sum(axis=1).tolist(),
         "kernel": resolution.shares is not None
         and np.array([*resolution.gaussians, resolution.shares]).tolist(),
-        "cusps": [list(term) for term in setup.cusp_terms],
+        "cusps": [[cusp.threshold, cusp.l] for cusp in cusps],
         "incoherent": [
             [described(term.parameters, pole.parameters, with_starts=False), _fingerprint(term, window)]
             for term in setup.incoherent.values()

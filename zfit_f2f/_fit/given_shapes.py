@@ -11,6 +11,9 @@ So two more kinds of start are tried:
 
 The caller's values say where a part is expected. So the fit of the first kind is kept, unless another is
 clearly better. The result warns of any other minimum that has other resonances and is not excluded.
+
+A histogram's shape is free within its noise. That matters only if the fit gives it more events than were
+simulated, and it then gets the starts of the second kind.
 """
 
 from __future__ import annotations
@@ -45,12 +48,25 @@ def with_start_from_given_shapes(
     """
     shapes = _shape_mask(problem)
     if not shapes.any():
-        return fitted, []
+        return among_other_minima(problem, fitted) if has_small_simulation(problem, fitted) else (fitted, [])
     setups = [channel.setup for channel in problem.channels]
     held_setups = [setup._replace(incoherent=with_shapes_held(setup.incoherent)) for setup in setups]
     held = fit_anew(problem.with_setups(held_setups))
     released = lowest(problem, held.values, held.free | shapes, goal=ROUGH_EDM, rounds=_SOLVER_ROUNDS)
     return among_other_minima(problem, released, fitted)
+
+
+def has_small_simulation(problem: Problem, fitted: Minimum) -> bool:
+    """Tell whether a fit gives an incoherent histogram more effective events than its simulation has."""
+    for channel in problem.channels:
+        if channel.data.histogram is None:  # a yield under measured points counts no events
+            continue
+        for label, term in channel.setup.incoherent.items():
+            if term.yield_index is not None:
+                events = fitted.values[channel.places(label)[term.yield_index]]
+                if events > term.n_simulated * channel.data.event_weight:
+                    return True
+    return False
 
 
 def among_other_minima(problem: Problem, preferred: Minimum, *others: Minimum) -> tuple[Minimum, list[str]]:
@@ -122,5 +138,6 @@ def check_other_minimum(
         resonances = f"{'a resonance' if len(masses) == 1 else 'resonances'} near {' and '.join(masses)}"
     yield (
         f"The data also allow another shape of an incoherent part, with {resonances}. That changes -2 ln L "
-        f"by {rise:+.1f}, and the errors leave it out. Fix or constrain the parameters of that shape."
+        f"by {rise:+.1f}, and the errors leave it out. Fix or constrain that part's parameters, or simulate "
+        "more events for it."
     )

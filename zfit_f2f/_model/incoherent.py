@@ -16,7 +16,7 @@ from .._data.arguments import is_number, require_same_observable, require_same_w
 from .._data.containers import EDGE_TOLERANCE, Bins, bins_in
 from .._data.densities import are_integers
 from .._data.forms import Histogram
-from .._data.histogram_checks import check_counts
+from .._data.histogram_checks import has_noise
 from .._data.reading import own_window, read_bins
 from .._lazy import is_zfit, zfit_side
 from .._math.digits import format_apart
@@ -24,6 +24,7 @@ from .._math.window import Window
 from .constraints import Prior
 from .histogram_shape import exact_shape, simulated_shape, support_of
 from .incoherent_terms import IncoherentHistogram, IncoherentPDF, IncoherentTerm
+from .parameters import among
 from .terms import INCOHERENT
 
 if TYPE_CHECKING:
@@ -63,7 +64,19 @@ def with_incoherent(
             terms[label] = IncoherentPDF(shape, label, n_events)
         else:
             terms[label] = _histogram_term(part, name, label, source, n_events)
+    if not source.data.total:
+        # A scan may have a channel with no events. A fit would take each free yield there to zero.
+        terms = {label: term for label, term in terms.items() if not _has_free_yield(term, priors)}
     return source._replace(incoherent=terms)
+
+
+def _has_free_yield(term: IncoherentTerm, priors: Sequence[Prior]) -> bool:
+    """Tell whether a term's yield floats, and none of the `priors` constrains any of its parameters."""
+    if term.yield_index is None or not term.parameters[term.yield_index].floating:
+        return False
+    return not any(
+        among(parameter.source, prior.sources) for parameter in term.parameters for prior in priors
+    )
 
 
 def _named_parts(argument: Any) -> dict[str, Any]:
@@ -157,7 +170,7 @@ def _check_bins(histogram: Histogram, data_marks: np.ndarray, label: str) -> Ite
 def _has_noise(histogram: Histogram) -> bool:
     """Tell whether counts of an unknown scale scatter from bin to bin. Their empty ends do not count."""
     support = support_of(histogram)
-    return any(check_counts(support.counts * (_MANY_EVENTS / support.total), support.edges, INCOHERENT))
+    return has_noise(support.counts * (_MANY_EVENTS / support.total), support.edges)
 
 
 def _bins_around(bins: Bins, span: Window | None, window: Window, name: str) -> Histogram:

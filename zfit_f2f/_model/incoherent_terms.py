@@ -49,12 +49,6 @@ class IncoherentTerm(Term):
         contents = self.shape_between(edges)
         self.fills_window = bool(contents.min() > _FILLED * contents.mean())
 
-    @property
-    def is_linear(self) -> bool:  # type: ignore[override]
-        """Whether nothing floats but the yield."""
-        floating = [index for index, parameter in enumerate(self.parameters) if parameter.floating]
-        return floating in ([], [self.yield_index])
-
     def measured_cells(self) -> tuple[np.ndarray, int]:
         """Return the edges of cells across the window, and the number of quadrature nodes in each."""
         raise NotImplementedError
@@ -107,6 +101,12 @@ class IncoherentPDF(IncoherentTerm):
         """The index of the yield among its parameters, or None if no single parameter is the yield."""
         return self._shape.yield_index
 
+    @property
+    def is_linear(self) -> bool:  # type: ignore[override]
+        """Whether nothing floats but the yield."""
+        floating = [index for index, parameter in enumerate(self.parameters) if parameter.floating]
+        return floating in ([], [self.yield_index])
+
     def measured_cells(self) -> tuple[np.ndarray, int]:
         """Return the PDF's own mesh, with the number of quadrature nodes in each cell."""
         return self._shape.mesh, self._shape.order
@@ -157,6 +157,9 @@ class IncoherentHistogram(IncoherentTerm):
     `precision` is the matrix of the constraint on the a_j, or None if the histogram has no noise.
     """
 
+    # The a_j stay small, so the Hessian needs no second derivatives in them. Each would cost a prediction.
+    is_linear = True
+
     def __init__(
         self, shape: HistogramShape, precision: np.ndarray | None, obs: ObsLike, label: str, n_events: float
     ) -> None:
@@ -177,6 +180,7 @@ class IncoherentHistogram(IncoherentTerm):
         ]
         constraints = []
         if precision is not None:
+            self.n_simulated = float(precision.sum())
             whitening = np.linalg.cholesky(precision).T
             constraints.append(
                 Constraint(range(1, 1 + n_components), np.zeros(n_components), whitening, measurement=True)

@@ -17,6 +17,7 @@ its value and then its derivative in each parameter. *Sites* are some bins, foll
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -45,6 +46,11 @@ WITH_RESONANCE = "terms with a resonance"
 def is_signal(label: str) -> bool:
     """Tell whether the key of a curve is that of a pole, or of terms that hold one."""
     return label == WITH_RESONANCE or label.rpartition(" ")[0] in (RESONANCE, UNREPORTED)
+
+
+def is_incoherent(label: str) -> bool:
+    """Tell whether the key of a curve is that of a part that does not interfere."""
+    return label.rpartition(" ")[0] == INCOHERENT
 
 
 class Part:
@@ -97,12 +103,15 @@ class Term(Part):
         Whether it has events across the whole window, and so can describe a spectrum with no resonance.
     free_shape
         For an incoherent term, the indices of the caller's floating parameters that are no yields.
+    n_simulated
+        For an incoherent histogram that has noise, its effective number of events.
     """
 
     pdf: ZfitPDF = None
     warnings: Sequence[str] = ()
     fills_window = True
     free_shape: Sequence[int] = ()
+    n_simulated = math.inf
 
     @property
     def yield_index(self) -> int | None:

@@ -14,7 +14,7 @@ from .._api.results.resonance_fit import ResonanceFit
 from .._api.results.spectrum_fit import SpectrumFit
 from .._data.arguments import as_count, as_flag
 from .._lazy import is_zfit
-from .._model.terms import BACKGROUND, WITH_RESONANCE, is_signal
+from .._model.terms import BACKGROUND, WITH_RESONANCE, is_incoherent, is_signal
 from ._curves import Drawn, drawn_of
 from ._layout import AxesLike, Shape, figure_of, plots_in
 from ._plot import Plot
@@ -64,6 +64,7 @@ def fit(
         keeps them, if there are no more than 200.
     components : bool, default False
         Draw each of ``result.curves``. The resonances go into the middle panel, since they may be negative.
+        The `incoherent` parts of a fit are always drawn.
     obs : str or zfit.Space, optional
         After `fit_loss` with several observables, the one to project on; by default the signal's. In another,
         such as a B mass, the background is the terms of your sum that hold no resonance.
@@ -131,7 +132,9 @@ def _draw(
     _, middle, bottom = plot.panels
     # The middle panel subtracts all that is no resonance, which may be more than the one part of that name.
     smooth_parts = [label for label in parts if not is_signal(label)]
-    name = "All but the resonances" if components and len(smooth_parts) > 1 else "Background"
+    incoherent = {label: parts[label] for label in smooth_parts if is_incoherent(label)}
+    shown_parts = parts if components else incoherent
+    name = "All but the resonances" if shown_parts and len(smooth_parts) > 1 else "Background"
     scale = draw_spectrum(plot, fitted, drawn, options, name)
 
     excess = drawn.observed - drawn.binned_background
@@ -140,8 +143,7 @@ def _draw(
     signal = scale * (drawn.total - drawn.background)
     label = WITH_RESONANCE.capitalize() if WITH_RESONANCE in parts else signal_name(fitted.channel)
     middle.plot(drawn.x, signal, color=VERMILION, label=label)
-    if components:
-        _draw_parts(plot, drawn.x, {label: scale * curve for label, curve in parts.items()})
+    _draw_parts(plot, drawn.x, {label: scale * curve for label, curve in shown_parts.items()})
     middle.set_ylabel("Data \N{MINUS SIGN} bkg.")
 
     pull_panel(bottom, drawn.centres, drawn.pulls, drawn.widths if drawn.widths.all() else None)
@@ -158,6 +160,7 @@ def _draw_parts(plot: Plot, x: np.ndarray, parts: dict[str, np.ndarray]) -> None
             continue
         style, colour = next(styles)
         panel = middle if is_signal(label) else top
-        shown = label.capitalize() if is_signal(label) or label in (BACKGROUND, "remainder") else label
+        is_ours = is_signal(label) or is_incoherent(label) or label in (BACKGROUND, "remainder")
+        shown = label.capitalize() if is_ours else label
         # A legend leaves out a label that starts with an underscore.
         panel.plot(x, curve, color=colour, linestyle=style, label=" " * shown.startswith("_") + shown)

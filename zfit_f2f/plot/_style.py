@@ -94,6 +94,9 @@ def signal_name(channel: FittedChannel) -> str:
 def caption_of(result: Resonance | ResonanceFit, unit: str, *, valid: bool) -> str:
     """Return the fitted mass and width, which are marked if the resonance is not firm."""
     lines = [f"m = {with_unit(result.m, unit)}", f"{GAMMA} = {with_unit(result.gamma, unit)}"]
+    if result.sheet:  # a propagator's own m and gamma may be far from its pole
+        pole = result.pole
+        lines += [f"Pole: m = {with_unit(pole.m, unit)}", f"Pole: {GAMMA} = {with_unit(pole.gamma, unit)}"]
     if isinstance(result, Resonance) and not result.is_firm:
         lines.append(NOT_FIRM.capitalize())
     return joined_caption(lines, valid=valid)
