@@ -24,14 +24,15 @@ RESPONSE = f2f.Response(
     TRUE_EDGES,
     EDGES,
 )
-GENTLE_STEP = [85, 90, 92, 112], [0.95, 0.95, 1, 1]
+GENTLE_STEP = [85, 99.3, 99.301, 112], [0.95, 0.95, 1, 1]
 DETECTORS = {
     "radiation": {"radiation": MUONS, "resolution": f2f.FittedResolution(), "interference": False},
     "tails": {"resolution": f2f.FittedResolution(tails=True), "gamma": f2f.Fixed(2), "envelope": True},
     "per mass": {"resolution": f2f.RelativeResolution(0.01), "envelope": True, "scale_error": 0.001},
     "factor": {"resolution": 1, "factor": [3, f2f.PhaseSpace(40, 40), np.sqrt], "remainder": 1},
-    "a turn-on under a fitted sigma": {"resolution": f2f.FittedResolution(), "factor": GENTLE_STEP},
-    "a turn-on per mass": {"resolution": f2f.RelativeResolution(0.01), "factor": GENTLE_STEP},
+    "a step under a fitted sigma": {"resolution": f2f.FittedResolution(), "factor": GENTLE_STEP},
+    "a step per mass": {"resolution": f2f.RelativeResolution(0.01), "factor": GENTLE_STEP},
+    "empirical": {"resolution": f2f.EmpiricalResolution(sigmas=[0.6, 1, 1.4]), "envelope": True},
     "a narrow peak in a response": {"resolution": RESPONSE, "gamma": f2f.Fixed(0.1), "factor": np.sqrt},
     "response": {
         "resolution": RESPONSE,
