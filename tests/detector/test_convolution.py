@@ -11,6 +11,7 @@ import reference
 import zfit_f2f as f2f
 from zfit_f2f._api.channels import Channel, read_for_one
 from zfit_f2f._model.layout import Layout
+from zfit_f2f._model.positivity import positivity_bounds
 from zfit_f2f._model.prediction import Predictor
 from zfit_f2f._model.resonance import AMPLITUDES, NO_POLES
 
@@ -196,3 +197,18 @@ def test_a_zfit_pdf_smears_the_product(by_mass):
     exact = brute_force(lambda y: np.interp(y, *STEPS) * falling(y), STEPS[0], kernel)
     values, rows_at = predicted(STEPS, pdf if by_mass else pdf(90.0))
     np.testing.assert_allclose(rows_at(values)[0], exact, atol=2e-3 * exact.max() if by_mass else 1e-6)
+
+
+def test_a_dip_that_turns_the_tail_below_a_threshold_negative_is_found():
+    call = Channel((np.ones(60), EDGES), background=0, factor=FACTORS["threshold"][0], resolution=1.5)
+    arguments = read_for_one(call)
+    (setup,) = arguments.setups
+    layout = Layout([arguments.pole], setup.parts)
+    values = np.array([[70.5, 0.02, -0.1, 0, 1]])
+    y, weights = fine_rule([70.2, 70.5])
+    factor = reference.phase_space(y, 35, 35.2, 0)
+    true = factor * (1 / (weights * factor)[y < 120].sum() + reference.signal(y, *values[0, :4]))
+    is_negative = stats.norm.pdf(np.linspace(64, 75, 111)[:, None] - y, 0, 1.5) @ (weights * true) < 0
+    assert is_negative.any()
+    prediction = Predictor(setup, layout, EDGES, np.zeros(0))(values, AMPLITUDES)
+    assert positivity_bounds(setup, layout, values, prediction, AMPLITUDES, EDGES)[0].margin.min() < 0

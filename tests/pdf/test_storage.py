@@ -7,6 +7,7 @@ import asdf
 import numpy as np
 import pytest
 import zfit
+from scipy import special
 
 import reference
 import zfit_f2f as f2f
@@ -226,3 +227,30 @@ def test_a_phase_space_keeps_its_barrier(way, tmp_path):
     p = np.sqrt(X**2 / 4 - 20**2)
     exact = p**3 / X / (1 + (0.1 * p) ** 2) * reference.signal(X, 125, 4, 80, -60)
     np.testing.assert_allclose(loaded.ext_pdf(X), exact, rtol=1e-6)
+
+
+def counts_of_format_4():
+    """A Flatte peak on a cusp, times a P wave with a barrier, under two Gaussians; and a reflection."""
+    edges = np.linspace(0.8, 1.2, 81)
+
+    def true(y):
+        pions = np.sqrt(y**2 / 4 - 0.14**2)
+        kaons = np.sqrt(y**2 / 4 - 0.495**2 + 0j)
+        peak = np.abs(0.965**2 - y**2 - 0.33j * (pions + 4 * kaons) / y) ** -2
+        background = np.exp(-y + 0.5 * np.sqrt(np.maximum(y - 0.99, 0)))
+        return 1e8 * pions**3 / y / (1 + (3 * pions) ** 2) * (background + 0.01 * peak)
+
+    def cdf(residual, _):
+        return (special.ndtr(residual / 0.003) + special.ndtr(residual / 0.007)) / 2
+
+    reflection = np.diff(special.ndtr((edges - 0.87) / 0.02))
+    return reference.folded(true, (0.7, 1.3), edges, cdf, 0.99, 1e-4), reflection, edges
+
+
+def test_a_model_of_format_4_opens_whole():
+    """The file holds the model of a fit to those counts."""
+    loaded = f2f.F2FTotalPDF.from_json(SAMPLE.with_name("model_v4.json").read_text())
+    counts, reflection, edges = counts_of_format_4()
+    expected = reference.bin_integrals(lambda x: loaded.ext_pdf(x.ravel()).numpy().reshape(x.shape), edges)
+    np.testing.assert_allclose(expected, counts + 2e4 * reflection, rtol=1e-3)
+    np.testing.assert_allclose(loaded.signals[0]._arguments["resolution"].widths, [0.003, 0.007], rtol=1e-3)
