@@ -365,7 +365,8 @@ class PDFResolution(_ZfitResolution):
         densities = heights / xp.sum(heights * node_weights, (1, 2))[:, None, None]
         if self._share_spline is None:
             return _MixedPDFs(xp.constant(edges), densities)
-        log_masses = np.linspace(*self._share_spline.x[[0, -1]], _SHARE_POINTS)
+        knots = self._share_spline.x
+        log_masses = np.linspace(knots[0], knots[-1], _SHARE_POINTS)
         return _MixedPDFs(xp.constant(edges), densities, np.exp(log_masses), self._share_spline(log_masses).T)
 
     def kernel(self, m: tf.Tensor, *, per_mass: bool) -> Kernel:

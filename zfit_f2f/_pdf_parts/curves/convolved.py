@@ -1,4 +1,4 @@
-"""A smooth curve times a factor's shape, smeared by a resolution, in TensorFlow.
+"""A smooth curve times a factor's shape, or any such function, smeared by a resolution, in TensorFlow.
 
 With the curve b, the shape f and the resolution K, the measured density is::
 
