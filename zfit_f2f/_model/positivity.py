@@ -50,6 +50,7 @@ from .terms import BACKGROUND
 # The first test.
 _SAFE_DEPTH = 0.7  # dips that together take less than this share of the background need no search
 _GAUSSIAN_WIDTH = 2.5  # a Gaussian's area over its height, in sigmas: about sqrt(2 pi)
+_NEARBY = np.array([-3.0, 0.0, 3.0])  # sigmas from a dip
 
 # The second test.
 _SAFE_MARGIN = 0.15  # a bin with a higher margin is far from zero
@@ -156,7 +157,12 @@ def _dip_depths(setup: Setup, lines: Lines, dip_area: np.ndarray, background: np
     narrow dip cannot hide between two points of the mesh.
     """
     mesh = setup.background.mesh
-    core = np.hypot(np.pi * lines.half_width, _GAUSSIAN_WIDTH * lines.sigma)[..., None] + _TINY
+    sigma = lines.sigma
+    if setup.factor.shape is not None and setup.factor.is_sharp and setup.background.is_true:
+        # The resolution fills a dip with background from either side, but only as far as the factor has any.
+        nearby = setup.factor.shape(lines.centre[..., None] + sigma[..., None] * _NEARBY)
+        sigma = sigma * nearby.min(axis=-1) / (nearby.max(axis=-1) + _TINY)
+    core = np.hypot(np.pi * lines.half_width, _GAUSSIAN_WIDTH * sigma)[..., None] + _TINY
     tail = TAIL_FALL * np.abs(mesh - lines.centre[..., None]) - setup.background.cell_widths
     depths = dip_area[..., None] / np.maximum(core, tail)
 
