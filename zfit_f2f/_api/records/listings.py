@@ -69,7 +69,7 @@ class ParameterListing(TableDisplay, Mapping[str, "Estimate"]):
 
 
 def describe_background(
-    degree: int, log: bool, cusps: Sequence[float], n_cusp_terms: int, linear: bool = False
+    degree: int, log: bool, cusps: Sequence[float], n_cusp_terms: int, linear: bool
 ) -> str:
     """Return words such as "degree 2 in x, with a cusp at 3.8758 (4 terms)"."""
     polynomial = f"degree {degree} in {'ln x' if log else 'x'}"
@@ -158,7 +158,9 @@ class BackgroundListing(TableDisplay, tuple["TriedBackground", ...]):
             elif tried.degree is None:
                 shape = "yours"
             else:
-                shape = describe_background(tried.degree, tried.log, tried.cusps, tried.n_cusp_terms)
+                shape = describe_background(
+                    tried.degree, tried.log, tried.cusps, tried.n_cusp_terms, tried.linear
+                )
             poles = [str(estimate) for pair in zip(tried.m, tried.gamma, strict=True) for estimate in pair]
             return [shape, str(tried.channel), f"{tried.weight:.3f}", *poles]
 

@@ -26,7 +26,6 @@ from ..._data.sorted_points import SortedPoints
 from ..checks.unexplained import NARROW, NEARLY_AS_GOOD
 from .background_choice import forecast_gain, on_best_backgrounds
 from .point_errors import from_scatter, searched, without_fluctuations
-from .poles_for_cusps import with_poles_for_cusps
 from .search import HOPELESS, Found, PoleSearch
 from .unreported import is_measurable, reported_poles
 
@@ -174,8 +173,7 @@ def _with_pole_for_cusp(found: Found) -> Iterator[_Rival]:
     search, best = found.search, found.best
     if not search.has_room(best):
         return
-    hopeless = best.criterion + HOPELESS * found.penalty
-    for larger in with_poles_for_cusps(best, search._any_pole, found.penalty, hopeless):
+    for larger in search.with_poles_for_cusps(best):
         # Both fits have a structure at the threshold, so the pole need not pay for the search.
         deficit = found.deficit(larger) - search.look_elsewhere
         rival = Found(search, larger)
