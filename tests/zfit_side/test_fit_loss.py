@@ -208,7 +208,12 @@ def test_a_refusal_changes_nothing(own):
     data, twin = own.loss.data[0], own.signals[0].copy()
     for loss, signal, kind, words in [
         (own.loss, twin, ValueError, "signal .* is not part of the loss"),
-        (own.loss, own.models[0], TypeError, "signal must be one FourierEffectiveSignal, not BinnedCurvePDF"),
+        (
+            own.loss,
+            own.models[0],
+            TypeError,
+            "signal must be one Fourier.* or Propagator.*, not BinnedCurvePDF",
+        ),
         (own.models[0], twin, TypeError, "loss must be a zfit loss"),
         (zfit.loss.BinnedNLL(own.models[0], data), own.signals[0], ValueError, "must be extended.*BinnedNLL"),
         (

@@ -55,7 +55,9 @@ def fitted():
     histogram = hist.Hist(hist.axis.Variable(EDGES, name="x", flow=False), storage="weight")
     histogram[...] = np.column_stack([COUNTS, COUNTS])
     data = zfit.data.BinnedData.from_hist(histogram)
-    loss = zfit.loss.ExtendedBinnedNLL(f2f.F2FTotalPDF(signal, background).to_binned(data.space), data)
+    model = f2f.F2FTotalPDF(signal, background).to_binned(data.space)
+    loose = zfit.constraint.GaussianConstraint(n_cross, 0.0, sigma=1e9)  # as in the loss of a `SpectrumFit`
+    loss = zfit.loss.ExtendedBinnedNLL(model, data, constraints=loose)
     return Fitted(loss, signal, f2f.fit_loss(loss, signal))
 
 

@@ -144,7 +144,16 @@ class Detector:
     def smearing(self, m: tf.Tensor, pole: Pole) -> Smearing:
         """Return what acts on a `pole` of a resonance of mass `m`. Both have the mass scale in them."""
         kernel = kernel_of(self.resolution, m, pole, per_mass=self._per_mass)
-        return Smearing(self.true_window, self.factor.shape, self._radiation, kernel, self._cusps)
+        convolution = self._convolution if self._needs_convolution else None
+        return Smearing(
+            self.true_window, self.factor.shape, self._radiation, kernel, convolution, self._cusps
+        )
+
+    def _convolution(self) -> TableConvolution:
+        """Return what smears a smooth function times the factor's shape."""
+        assert self.factor.shape is not None
+        cells = TrueCells.of(self.true_window, NOWHERE, self.factor.shape.cells).for_any_envelope()
+        return TableConvolution(residual_density_of(self.resolution, self.true_window), cells)
 
     @property
     def follows_the_pole(self) -> bool:

@@ -184,7 +184,8 @@ class DetectedSignal(EffectiveSignal):
 
     def _model_of(self, line_shape: Sequence[Parameter]) -> ResonanceModel:
         """Return the same kind of resonance in NumPy, given a description of each of `_line_shape`."""
-        return SimplePole(*line_shape[:2])
+        mass, width = line_shape
+        return SimplePole(mass, width)
 
     def _position(self) -> tuple[float, float]:
         """Return where the structure is at present, and its full width, both before the detector."""

@@ -30,8 +30,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..._math.bases import SMOOTH_CELLS
-from ..._math.convolution import graded_breaks
-from ..._math.convolution import cancellation_weight
+from ..._math.convolution import cancellation_weight, graded_breaks
 from ..._math.line_shape import Pole, at_the_pole, edge_points
 from ..._math.smearing import edge_slopes, true_masses
 from ..._math.window import Feature, Window
@@ -85,7 +84,7 @@ class Smearing(NamedTuple):
     shape: Shape | None  # a known function that multiplies the spectrum, such as an efficiency
     radiation: Radiation | None
     kernel: Kernel | None  # the resolution
-    # If the shape varies within the resolution, this makes what smears the rest in the place of the kernel's rule.
+    # If the shape varies within the resolution, this makes what smears the rest, in place of the kernel.
     convolution: Callable[[], TableConvolution] | None = None
     cusps: tuple[float, ...] = ()  # the thresholds of the envelope, which a table must follow
 

@@ -20,7 +20,6 @@ follow the thresholds, and the derivatives in the scale are as good as the value
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -47,7 +46,6 @@ from .poles import GaussianKernel, line_shape
 _EVEN_CELLS = 32
 _OVERHANG = 1e-6  # of the mesh beyond the window, so that rounding leaves the window's edges inside it
 _SCALE_OF_CUSP = 1e-3  # as a `Feature`
-_HOLE = 3e-3  # the half width; see `_fade`
 
 # Of the mass. At a width of zero the strength of the peak is 0 / 0, and below this width rounding spoils it.
 _LEAST_WIDTH = 1e-10
@@ -98,7 +96,7 @@ def cusp_table(
     else:
         residuals, weights = smearing.kernel.quadrature()
         y, jacobian = true_masses(x[:, None], residuals, middle.mu, smearing.kernel.growth)
-        weights = weights / jacobian * _fade(y / stretch, rows, smearing.window)
+        weights = weights / jacobian * rows.fade(y / stretch)
     if smearing.kernel is None and smearing.radiation is None:
         return CuspTable(mesh, y, weights, missed=tf.zeros([2 * rows.poles.mu.size, tf.size(x)], tf.float64))
 
@@ -116,17 +114,6 @@ def cusp_table(
     return CuspTable(mesh, y, weights, missed)
 
 
-def _fade(y: tf.Tensor, rows: PoleRows, window: Window) -> tf.Tensor:
-    """Return a factor for Q's weights at the masses `y`, which is 1 but for a narrow hole at each threshold.
-
-    What the fixed poles leave of a cusp has almost no area, but it is still a root. A mass that a floating
-    resolution moved across the threshold would put spikes into the derivatives.
-    """
-    distances = (y[..., None] - _thresholds_of(rows)) / (_HOLE * window.length)
-    holes = 1 / (1 + tf.square(tf.square(distances)))
-    return math.prod(tf.unstack(1 - holes, axis=-1), start=tf.ones_like(y))
-
-
 def _graded_mesh(rows: PoleRows, smearing: Smearing, stretch: tf.Tensor) -> tf.Tensor:
     """Return even edges across the window, and more at the thresholds and where the factor is not smooth."""
     window = smearing.window
@@ -135,17 +122,11 @@ def _graded_mesh(rows: PoleRows, smearing: Smearing, stretch: tf.Tensor) -> tf.T
     if smearing.shape is not None:
         measured_edges = np.append(measured_edges, smearing.shape.breaks)
     measured_edges = np.append(
-        measured_edges, graded_breaks(np.setdiff1d(smearing.cusps, _thresholds_of(rows)), window)
+        measured_edges, graded_breaks(np.setdiff1d(smearing.cusps, rows.thresholds), window)
     )
     # A mass scale may bring a threshold into the window, so these edges go on beyond it.
-    graded_edges = graded_breaks(_thresholds_of(rows), Window(*rows.samples[[0, -1]]))
+    graded_edges = graded_breaks(rows.thresholds, Window(*rows.samples[[0, -1]]))
     return tf.sort(tf.concat([real(measured_edges) / stretch, real(graded_edges)], 0))
-
-
-def _thresholds_of(rows: PoleRows) -> np.ndarray:
-    """Return the masses under which there is a column of poles."""
-    masses, n_poles = np.unique(rows.poles.mu, return_counts=True)
-    return masses[n_poles > 1]
 
 
 class PropagatorValues(NamedTuple):
@@ -214,7 +195,7 @@ class PropagatorCurve:
 
         window = smearing.window
         scale_of_cusp = real(_SCALE_OF_CUSP * window.length)
-        thresholds = [mass for mass in _thresholds_of(rows) if window.low < mass < window.high]
+        thresholds = [mass for mass in rows.thresholds if window.low < mass < window.high]
         cusps = [Feature(tf.stop_gradient(stretch * mass), scale_of_cusp) for mass in thresholds]
         self.features = (*self._pole.features, *cusps)
 

@@ -22,8 +22,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._math.differences import differences
-from ..._model.parameters import Parameters
+from ..._model.parameters import Parameters, among
 from ..._pdf_parts.arguments import present_value
+from ..._pdf_parts.constraints import prior_of
 from ...pdf._signal import DetectedSignal
 from ..losses.parsed import ParsedLoss
 
@@ -68,8 +69,7 @@ def find_amplitudes(parsed: ParsedLoss, signals: Sequence[DetectedSignal]) -> Am
         return np.array([present_value(amplitude) for amplitude in amplitudes])
 
     behind_amplitudes = parameters.only(parsed.indices_behind(*amplitudes))
-    # A constrained parameter, such as an efficiency, is a nuisance parameter and is not tested.
-    candidates = behind_amplitudes & ~parsed.constrained
+    candidates = behind_amplitudes & ~_never_tested(parsed, signals)
     generic = _generic_values(parameters, behind_amplitudes, candidates)
     may_vanish = candidates & (parameters.lower <= 0) & (parameters.upper >= 0)
     strengths = _find_strengths(amplitudes_at, len(amplitudes), generic, may_vanish)
@@ -93,7 +93,7 @@ def restrict_to_peaks(
     interference = [amplitude for signal in signals for amplitude in signal._amplitudes()[1:]]
     behind_interference = parameters.only(parsed.indices_behind(*interference))
     strengths = any_phase.strengths & behind_n_sym
-    zeroed = behind_interference & ~strengths & ~parsed.constrained
+    zeroed = behind_interference & ~strengths & ~_never_tested(parsed, signals)
 
     # Try it out: positive strengths must now give peaks.
     positive = np.minimum(parameters.upper / 2, 1)
@@ -114,6 +114,22 @@ def restrict_to_peaks(
     parsed.parameters = Parameters(restricted)
     no_phases = np.zeros_like(strengths)
     return Amplitudes(strengths, no_phases, any_phase.held, dof=int(strengths.sum()))
+
+
+def _never_tested(parsed: ParsedLoss, signals: Sequence[DetectedSignal]) -> np.ndarray:
+    """Return a mask of the constrained parameters, such as an efficiency. They are nuisance parameters.
+
+    An `n_cross` that is constrained about zero is left out. `fit_spectrum` gives it such a constraint, a very
+    loose one, since it has almost no effect where the ratios vanish.
+    """
+    nuisances = parsed.constrained.copy()
+    cross_terms = [signal.params["n_cross"] for signal in signals if "n_cross" in signal.params]
+    for constraint in parsed.graph.constraints if cross_terms else ():
+        prior = prior_of(constraint)
+        for source, centre in zip(prior.sources, prior.centre, strict=True):
+            if among(source, cross_terms) and centre == 0:
+                nuisances[parsed.index_of(source)] = False
+    return nuisances
 
 
 def _generic_values(

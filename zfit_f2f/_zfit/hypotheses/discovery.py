@@ -242,7 +242,9 @@ def _nuisance_parameters(objective: LossObjective, amplitudes: Amplitudes, start
     for sign in (-1, 1):
         _, gradient = objective(parameters.clip(start + sign * steps * candidates))
         has_slope |= gradient != 0
-    constrained = parameters.floating & objective.parsed.constrained & ~amplitudes.held
+    constrained = (
+        parameters.floating & objective.parsed.constrained & ~(amplitudes.held | amplitudes.strengths)
+    )
     return (candidates & has_slope) | constrained
 
 
