@@ -8,7 +8,7 @@ import jupytext
 import nbclient
 import nbformat
 
-SOURCES = sorted(Path(__file__).parent.glob("[0-9]_*.py"))
+SOURCES = sorted(Path(__file__).parent.glob("[0-9]*_*.py"))
 
 
 def executed(source: Path) -> nbformat.NotebookNode:

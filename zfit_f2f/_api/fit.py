@@ -93,8 +93,8 @@ def fit(
         The relative error of the calibration of x, for each channel. It is ``"scale"`` in a breakdown.
     cusps : PhaseSpace or a list of them, optional
         Pairs of bodies at whose thresholds the background has a cusp. It must then be a degree d. On each
-        side of a threshold the polynomial gains the terms ``|x - threshold|^(l + j + 1/2)`` with j = 0, 1, ..:
-        d of them, but at least one and at most three. A side with few bins or points gets fewer.
+        side of a threshold the polynomial gains the terms ``|x - threshold|^(l + j + 1/2)`` with j = 0, 1,
+        ..: d of them, but at least one and at most three. A side with few bins or points gets fewer.
     incoherent : zfit PDF, TemplateBackground, histogram, or a list of them, optional
         What does not interfere: reflections, and peaking or combinatorial backgrounds, as they are measured.
         A PDF must be on the window. A histogram must cover it, in any bins, and loads no TensorFlow; the

@@ -16,6 +16,7 @@ from .._data.arguments import ObsLike, Seed, as_count, as_flag
 from .._data.exclusion import ExcludeLike
 from .._fit.parallel import pickled
 from .._fit.solutions.search import solutions_of
+from .._fit.spectrum.averaging import Weighted
 from .._fit.spectrum.conclusion import Conclusion, conclude
 from .._lazy import zfit_side
 from .._math.arrays import make_read_only
@@ -23,7 +24,6 @@ from .._model.cusps import CuspsLike
 from .._model.detector import ResolutionLike
 from .._model.factor import FactorLike
 from .._model.phase_space import PhaseSpace
-from .._model.propagator import PropagatorModel
 from .._model.propagator_argument import Propagator
 from .._model.radiation import Radiation
 from .._warnings import warn
@@ -32,7 +32,7 @@ from .channels import Channel, read_request
 from .finished import FinishedProblem
 from .records.estimates import Estimate
 from .results.electronic_width import stated_units
-from .results.propagator_pole import pole_of
+from .results.propagator_pole import summary_of
 from .results.solutions import Solution, Solutions
 from .results.spectrum_fit import ChannelSummary, Resonance, SpectrumFit, TriedBackground
 from .results.toys import SpectrumToys
@@ -249,31 +249,28 @@ class SpectrumMeasurement(FinishedProblem[SpectrumFit]):
         n_asym = self._estimates([each.places("n_asym")[pole] for each in problem.channels])
         covariance = self.solved.errors.covariance[np.ix_(problem.poles[pole], problem.poles[pole])]
         significance, is_firm = self.conclusion.significances[pole], self.conclusion.are_firm[pole]
-        model, places = problem.resonances[pole], problem.line_shape_places[pole]
-        propagator = None
-        if isinstance(model, PropagatorModel):
-            whole_covariance = self.solved.errors.covariance[np.ix_(places, places)]
-            propagator = pole_of(model.decays, self.solved.minimum.values[places], whole_covariance)
+        propagator = summary_of(self.solved, pole)
         return Resonance(m, gamma, n_sym, n_asym, significance, is_firm, covariance, propagator, pole, self)
 
     def _backgrounds(self) -> tuple[TriedBackground, ...]:
+        """Return the backgrounds that went into the errors, by channel and then from the best on."""
         conclusion, solved = self.conclusion, self.solved
-        poles = solved.reported.T
-        found = [(each.channel, each.choice, *each[2:]) for each in conclusion.tried]
-        found += [
-            (channel, choice, 1.0, solved.minimum.values, solved.errors.standard)
-            for channel, choice in enumerate(conclusion.choices)
-            if not any(each.channel == channel for each in conclusion.tried)
-        ]
-        return tuple(
-            TriedBackground(
-                channel,
-                *choice.described,
-                weight,
-                *(tuple(map(Estimate, values[at].tolist(), errors[at].tolist())) for at in poles),
-                choice.cusps,
-                len(choice.cusp_terms),
-                choice.is_linear,
+        tried = list(conclusion.tried)
+        for channel, choice in enumerate(conclusion.choices):
+            if not any(background.channel == channel for background in conclusion.tried):
+                tried.append(Weighted(channel, choice, 1.0, solved.minimum.values, solved.errors.standard))
+        tried.sort(key=lambda background: (background.channel, -background.weight))
+
+        def described(background: Weighted) -> TriedBackground:
+            channel, choice, weight, values, errors = background
+            m, gamma = (
+                tuple(map(Estimate, values[places].tolist(), errors[places].tolist()))
+                for places in solved.reported.T
             )
-            for channel, choice, weight, values, errors in sorted(found, key=lambda each: (each[0], -each[2]))
-        )
+            record = TriedBackground(channel, *choice.described, weight, m, gamma)
+            record.cusps = choice.cusps
+            record.n_cusp_terms = len(choice.cusp_terms)
+            record.linear = choice.is_linear
+            return record
+
+        return tuple(map(described, tried))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import partial, singledispatch
 from typing import Any, NamedTuple
 
@@ -24,12 +24,13 @@ from .._fit.spectrum.request import Request
 from .._math.window import SAMPLING_CELLS, Window
 from .._model.channel import ChannelFit
 from .._model.minimum import Minimum
+from .._model.propagator import PropagatorModel
 from .._model.resolution import FWHM_PER_SIGMA
 from .._model.setup import Source
 from .._warnings import warn
 from .records.estimates import plain
 from .results.toys import SpectrumToys, collect_spectra
-from .toys import Toys, Truth
+from .toys import Toys, Truth, masses_and_widths
 
 
 class _Expected(NamedTuple):
@@ -98,8 +99,14 @@ def _settings(conclusion: Conclusion) -> dict[str, Any]:
     channels, values = solved.problem.channels, solved.minimum.values
     places = [each.data.window.grid(32) for each in channels]
     cusps = [[[cusp.threshold, cusp.l] for cusp in source.cusps] for source in request.sources]
+    decays = [
+        [list(astuple(decay)) for decay in listed.model.decays]
+        for listed in request.listed
+        if isinstance(listed.model, PropagatorModel)
+    ]
     return {
         **({"cusps": cusps} if any(cusps) else {}),
+        **({"decays": decays} if decays else {}),
         "kind of study": "spectrum",
         "truth": [each.drawn(values, x=x)[0].tolist() for each, x in zip(channels, places, strict=True)],
         "data": [[*each.data.window, each.data.describe()] for each in channels],
@@ -138,10 +145,14 @@ def toys_of(
     n_toys = as_count(n_toys, "n_toys", 1, MAX_TOYS)
     request, solved = conclusion.request, conclusion.solved
     channels, values = solved.problem.channels, solved.minimum.values
-    true = values[solved.reported]
+    true, true_poles = masses_and_widths(solved)[..., ::2].swapaxes(0, 1)  # each is (resonances, 2)
+    resonances = solved.problem.resonances[: len(true)]
+    propagators = tuple(
+        number for number, model in enumerate(resonances) if isinstance(model, PropagatorModel)
+    )
     extents = [
         math.hypot(gamma, FWHM_PER_SIGMA * max(each.core(m, values).sigma for each in channels))
-        for m, gamma in true
+        for m, gamma in true_poles
     ]
     fitted = {id(each.identity): value for each, value in zip(solved.problem.parameters, values, strict=True)}
     expected = [_expected(each.data, each, solved.minimum) for each in channels]
@@ -150,9 +161,10 @@ def toys_of(
         [each.draw for each in expected],
         [np.array([fitted[id(each)] for each in prior.sources]) for prior in request.sources[0].priors],
         partial(_refit, request._replace(sources=())),
-        np.column_stack([true[:, 0], extents]),
+        np.column_stack([true_poles[:, 0], extents]),
+        propagators,
     )
     records, entropy = toys.run(n_toys, seed, executor, progress, checkpoint, partial(_settings, conclusion))
-    study = collect_spectra(records, true, entropy)
+    study = collect_spectra(records, true, {number: true_poles[number] for number in propagators}, entropy)
     warn(study.warnings)
     return study

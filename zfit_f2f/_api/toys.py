@@ -17,6 +17,7 @@ from .._fit.solved import Solved
 from .._model.setup import Source
 from .checkpoint import Checkpoint
 from .records.estimates import plain
+from .results.propagator_pole import summary_of
 from .results.toys import TOY_NUMBERS
 
 
@@ -25,8 +26,8 @@ class Toys:
     """`draws` give each source new data, and `true_centres` has the true values behind each constraint.
 
     `refit` fits such sources. A record has the numbers of its one resonance, or else the count, and lists of
-    numbers for the resonances that match the `truths`, each of which is a mass and an extent. `measured`
-    takes those numbers from a fit, by default as `masses_and_widths` does.
+    numbers for the resonances that match the `truths`, each of which is a place and an extent. The lists
+    go on with the pole of each true resonance whose number is among the `propagators`.
     """
 
     sources: Sequence[Source]
@@ -34,7 +35,7 @@ class Toys:
     true_centres: Sequence[np.ndarray]
     refit: Callable[[tuple[Source, ...]], Solved]
     truths: np.ndarray | None = None
-    measured: Callable[[Solved], np.ndarray] | None = None
+    propagators: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         # They travel to the workers, which need none of the observed data.
@@ -51,7 +52,7 @@ class Toys:
         settings: Callable[[], dict[str, Any]],
     ) -> tuple[list[dict[str, Any]], int]:
         """Return each toy's record, from a checkpoint or else from its fit, and the seed that was used."""
-        n_resonances = None if self.truths is None else len(self.truths)
+        n_resonances = None if self.truths is None else len(self.truths) + len(self.propagators)
         file = None if checkpoint is None else Checkpoint(checkpoint, n_resonances)
         entropy = file.header["seed"] if seed is None and file and file.header else entropy_of(seed)
         records = {}
@@ -79,11 +80,14 @@ class Toys:
             )
         except (ValueError, ArithmeticError) as error:
             count, valid, warnings = -1, False, [f"The fit could not be made: {error}"]
-            fitted = np.zeros((0, 4))
+            fitted = np.zeros((0, 2, 4))
         else:
             count, valid, warnings = len(solved.reported), solved.valid, list(solved.warnings)
-            fitted = (self.measured or masses_and_widths)(solved)
-        columns = [list(map(plain, each)) for each in self._matched(fitted).T]
+            fitted = masses_and_widths(solved)
+        own, of_poles = self._matched(fitted).swapaxes(0, 1)
+        columns = [
+            list(map(plain, column)) for column in np.vstack([own, of_poles[list(self.propagators)]]).T
+        ]
         numbers: dict[str, Any] = dict(zip(TOY_NUMBERS, columns, strict=True))
         if self.truths is None:
             return {
@@ -95,23 +99,32 @@ class Toys:
         return {"toy": index, "count": count, **numbers, "valid": valid, "warnings": warnings}
 
     def _matched(self, fitted: np.ndarray) -> np.ndarray:
-        """Return a row of what was fitted for each true resonance, or NaN if none lies within its extent."""
+        """Return the `masses_and_widths` for each true resonance, or NaN if none lies within its extent."""
         truths = np.zeros((1, 2)) if self.truths is None else self.truths
         if len(fitted) == len(truths):
             return fitted
-        if not len(fitted):
-            return np.full((len(truths), 4), np.nan)
-        distances = np.abs(truths[:, :1] - fitted[:, 0])
-        return np.where(
-            distances.min(axis=1)[:, None] < truths[:, 1:], fitted[distances.argmin(axis=1)], np.nan
-        )
+        matched = np.full((len(truths), 2, 4), np.nan)
+        if len(fitted):
+            distances = np.abs(truths[:, :1] - fitted[:, 1, 0])
+            is_found = distances.min(axis=1) < truths[:, 1]
+            matched[is_found] = fitted[distances.argmin(axis=1)[is_found]]
+        return matched
 
 
 def masses_and_widths(solved: Solved) -> np.ndarray:
-    """Return m, its error, gamma and its error for each resonance of a fit, as (resonances, 4)."""
+    """Return m, its error, gamma and its error for each resonance of a fit, as (resonances, 2, 4).
+
+    The second axis holds the resonance's own numbers, and then those of a propagator's pole. A simple pole
+    has its own twice.
+    """
     values = solved.minimum.values[solved.reported]
     errors = solved.errors.standard[solved.reported]
-    return np.stack([values, errors], axis=-1).reshape(-1, 4)
+    numbers = np.stack([values, errors], axis=-1).reshape(-1, 1, 4).repeat(2, axis=1)
+    for number in range(len(numbers)):
+        propagator = summary_of(solved, number)
+        if propagator is not None:
+            numbers[number, 1] = *propagator.pole_m, *propagator.pole_gamma
+    return numbers
 
 
 class Truth(NamedTuple):

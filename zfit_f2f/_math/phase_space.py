@@ -84,7 +84,7 @@ def _p_squared(x: ArrayOrTensor, m1: float, m2: float) -> ArrayOrTensor:
 
 def _polynomial(coefficients: Sequence[float], variable: ArrayOrTensor) -> ArrayOrTensor:
     """Evaluate a polynomial by Horner's rule, given its coefficients from the highest power on."""
-    value = 0.0 * variable
+    value: ArrayOrTensor = 0.0 * variable
     for coefficient in coefficients:
         value = value * variable + coefficient
     return value

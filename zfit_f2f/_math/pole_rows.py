@@ -71,10 +71,10 @@ def thresholds_near(thresholds: Sequence[float], window: Window) -> tuple[float,
 def pole_rows(thresholds: tuple[float, ...], window: Window) -> PoleRows:
     """Return the poles for functions on a `window` that have cusps at some `thresholds`."""
     low, high = _with_margin(window)
-    log_depths = np.log([_SHALLOWEST, _DEEPEST]) + np.log(window.length)
-    depths = np.exp(np.arange(*log_depths, _LOG_STEP))
+    log_shallowest, log_deepest = np.log(window.length * np.array([_SHALLOWEST, _DEEPEST]))
+    depths = np.exp(np.arange(log_shallowest, log_deepest, _LOG_STEP))
     # A column's samples lie on both sides, and begin nearer to the threshold than its first pole.
-    distances = np.exp(np.arange(log_depths[0] - 2, log_depths[1], 2 * _LOG_STEP / _SAMPLES_PER_POLE))
+    distances = np.exp(np.arange(log_shallowest - 2, log_deepest, 2 * _LOG_STEP / _SAMPLES_PER_POLE))
 
     mu = np.append(np.linspace(low, high, _POLES_IN_ROW), np.repeat(thresholds, depths.size))
     h = np.append(np.full(_POLES_IN_ROW, _DEEPEST * window.length), np.tile(depths, len(thresholds)))

@@ -33,7 +33,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._math.arrays import ArrayOrTensor, Numeric, namespace_of
+from .._math.arrays import ArrayOrTensor, namespace_of
 from .._math.phase_space import log_slope, phase_space
 from .phase_space import PhaseSpace
 
@@ -75,7 +75,11 @@ class Denominator:
     """D of equation (1). `m`, `gamma` and each of the `ratios` have the axes "...", or are scalar tensors."""
 
     def __init__(
-        self, decays: Sequence[PhaseSpace], m: Numeric, gamma: Numeric, ratios: Sequence[Numeric]
+        self,
+        decays: Sequence[PhaseSpace],
+        m: ArrayOrTensor,
+        gamma: ArrayOrTensor,
+        ratios: Sequence[ArrayOrTensor],
     ) -> None:
         self.decays = decays
         self._xp = xp = namespace_of(m, gamma, *ratios)

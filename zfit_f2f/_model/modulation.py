@@ -20,8 +20,8 @@ subtract the singularity: ``(E(y) - E(z)) F(y)`` has no pole, and Q can smear it
 D is what the quadrature misses of the pole. Any radiation is in K[F], and so acts on the pole alone. E is
 known only for real y, so E(z) is taken from the parabola through E at mu - h, mu and mu + h.
 
-If f varies within the resolution, no rule with fixed residuals will do. Q is then the `Convolution` that smears
-the background: its true masses are the same for all x, and follow the steps and thresholds of f.
+If f varies within the resolution, no rule with fixed residuals will do. Q is then the `Convolution` that
+smears the background: its true masses are the same for all x, and follow the steps and thresholds of f.
 
 The resonances add ``s = sum_k Re[a_k G_k]`` to the spectrum, with the amplitudes ``a = n_sym - i n_asym``. A
 fit needs three derivatives of (1). Since ``-dF/dz = i pi F^2``, that in the pole is::

@@ -19,6 +19,7 @@ API = Path(__file__).parents[1]
 SAMPLES = json.loads((API / "samples" / "results_v1.json").read_text())
 NAMES = [each["format"] for each in SAMPLES]
 SAMPLES += json.loads((API / "samples" / "results_v2.json").read_text())
+SAMPLES += json.loads((API / "samples" / "results_v3.json").read_text())
 
 
 def through_json(result):

@@ -11,9 +11,7 @@ import pytest
 import reference
 import zfit_f2f as f2f
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*The counts of data are not whole numbers", "ignore:.*is not significant in a search"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:.*The counts of data are not whole numbers")
 
 PIONS, KAONS = f2f.PhaseSpace(0.13957, 0.13957), f2f.PhaseSpace(0.4957, 0.4957)
 ETA_PION = f2f.PhaseSpace(0.54786, 0.13957)
@@ -184,6 +182,30 @@ def test_a_dictionary_and_a_pickle_keep_the_pole(f0_fit):
         (again,) = copy.resonances
         assert (again.pole.m, again.ratios, again.sheet) == (f0.pole.m, f0.ratios, "-+")
         assert str(copy) == str(f0_fit)
+
+
+@pytest.mark.filterwarnings("ignore:.* toys had a warning")
+def test_toys_judge_the_parameters_and_the_pole(f0_fit, tmp_path):
+    (f0,) = f0_fit.resonances
+    toys = f0_fit.toys(2, seed=1, progress=False, checkpoint=tmp_path / "toys.jsonl")
+    ((own,), (of_pole,)) = toys.resonances, toys.poles
+    assert (own.true_m, of_pole.true_m) == (f0.m.value, f0.pole.m.value)
+    assert (np.abs(of_pole.m - F0_POLE[0]) < 4 * of_pole.m_error).all()
+    assert (np.abs(own.m - 0.965) < 4 * own.m_error).all()
+    resumed = f0_fit.toys(2, progress=False, checkpoint=tmp_path / "toys.jsonl")
+    assert "pole_gamma_0" in str(toys)
+    assert str(f2f.from_dict(resumed.to_dict())) == str(toys)
+
+
+def test_a_propagator_on_a_mere_cusp_says_so():
+    def density(y):
+        return np.abs(1 + 2j * propagators.phase_space(KAONS, y)) ** 2
+
+    counts = propagators.folded(density, EDGES, np.array([KAONS.threshold]))
+    with pytest.warns(f2f.F2FWarning):
+        result = f2f.fit_spectrum((counts * 2e4 / counts.sum(), EDGES), resonances=[f2f.Propagator(F0[0])])
+    assert result.resonances[0].significance < 2
+    assert any("from a cusp at 0.9914" in warning for warning in result.warnings)
 
 
 def test_what_cannot_apply_is_refused_by_name(f0_fit):

@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._fit.solved import Solved
 from ..._math.arrays import make_read_only
 from ..._model.nearest_pole import nearby_poles
 from ..._model.phase_space import PhaseSpace
+from ..._model.propagator import PropagatorModel
 from ..records.estimates import Estimate
 
 # Where a pole lies from the threshold that is nearest to it.
@@ -105,3 +107,12 @@ def pole_of(
     k = poles.k[0]
     side = ABOVE if m.value >= poles.threshold else BOUND if k.imag > 0 else VIRTUAL
     return PropagatorSummary(listed, ratios, m, gamma, correlation, poles.sheet, poles.threshold, side)
+
+
+def summary_of(solved: Solved, number: int) -> PropagatorSummary | None:
+    """Return the summary of one resonance of a fit, or None if that is a simple pole."""
+    model, places = solved.problem.resonances[number], solved.problem.line_shape_places[number]
+    if not isinstance(model, PropagatorModel):
+        return None
+    covariance = solved.errors.covariance[np.ix_(places, places)]
+    return pole_of(model.decays, solved.minimum.values[places], covariance)

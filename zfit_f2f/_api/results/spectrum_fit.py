@@ -45,12 +45,27 @@ if TYPE_CHECKING:
     from ...pdf import F2FTotalPDF, FourierEffectiveSignal, PropagatorEffectiveSignal
 
 
+_NO_CUSPS = {"cusps": (), "n_cusp_terms": 0, "linear": False}  # what earlier dictionaries lack
+
+
+class _TriedFields(NamedTuple):
+    """The entries of a `TriedBackground` as a tuple. Programs unpack them, so there can be no more."""
+
+    channel: int
+    degree: int | None
+    log: bool
+    weight: float
+    m: tuple[Estimate, ...]
+    gamma: tuple[Estimate, ...]
+
+
 @readable
-class TriedBackground(NamedTuple):
+class TriedBackground(_TriedFields):
     """One background within a `SpectrumFit`, and what it gives by itself.
 
     All but a channel's best are mostly worked out to first order about that one. That gives their values to a
-    fraction of an error; the errors of those with little weight can be a quarter off.
+    fraction of an error; the errors of those with little weight can be a quarter off. It is a named
+    tuple of the attributes from `channel` to `gamma`.
 
     Attributes
     ----------
@@ -75,12 +90,9 @@ class TriedBackground(NamedTuple):
         exponential. That suits a cusp which digs a deep dip.
     """
 
-    channel: int
-    degree: int | None
-    log: bool
-    weight: float
-    m: tuple[Estimate, ...]
-    gamma: tuple[Estimate, ...]
+    _format_version: ClassVar[int] = 2
+    _added_keys: ClassVar[Mapping[str, Any]] = _NO_CUSPS
+
     cusps: tuple[float, ...] = ()
     n_cusp_terms: int = 0
     linear: bool = False
@@ -90,8 +102,11 @@ class TriedBackground(NamedTuple):
         return dictionary_of(self)
 
 
-class ChannelSummary(NamedTuple):
+@dataclass(frozen=True)
+class ChannelSummary:
     """What a result's table and dictionary say of a channel."""
+
+    _added_keys: ClassVar[Mapping[str, Any]] = _NO_CUSPS
 
     label: str
     data: str
@@ -117,11 +132,6 @@ class ChannelSummary(NamedTuple):
             return f"{self.label}: {self.data} on {window}, over your background"
         shape = describe_background(self.degree, self.log, self.cusps, self.n_cusp_terms, self.linear)
         return f"{self.label}: {self.data} on {window}, over a background of {shape}"
-
-
-# What `Stored` declares in a class's body, where a named tuple allows only fields.
-TriedBackground._format_version = 2  # type: ignore[attr-defined]
-TriedBackground._added_keys = ChannelSummary._added_keys = {"cusps": (), "n_cusp_terms": 0, "linear": False}  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import collections
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, TypeAlias
 
 import numpy as np
 
@@ -193,7 +193,13 @@ class SpectrumToys(TableDisplay, Stored):
         Whether each fit converged and has errors.
     toy_warnings, warnings, seed
         As in `ToyStudy`.
+    poles : tuple of ToyStudy or None
+        For each resonance that is a `Propagator`, the study of its pole, and None for a simple pole. It is
+        empty if there is no propagator.
     """
+
+    _format_version: ClassVar[int] = 2
+    _added_keys: ClassVar[Mapping[str, Any]] = {"poles": ()}
 
     counts: Annotated[np.ndarray, Shape(("toys",), int)]
     resonances: tuple[ToyStudy, ...]
@@ -201,6 +207,7 @@ class SpectrumToys(TableDisplay, Stored):
     toy_warnings: _Sentences
     warnings: tuple[str, ...]
     seed: int
+    poles: tuple[ToyStudy | None, ...] = ()
 
     @property
     def count_right(self) -> Estimate:
@@ -250,11 +257,18 @@ class SpectrumToys(TableDisplay, Stored):
         pandas.DataFrame
             A row for each toy, failed or not, with the ``count`` of resonances, ``valid`` and ``warnings``.
             Each true resonance has ``m_0``, ``m_0_error`` and ``m_0_pull``, and the same for ``gamma_0``.
+            A propagator has them for ``pole_m_0`` and ``pole_gamma_0`` too.
         """
         columns = {"count": self.counts}
         for number, study in enumerate(self.resonances):
             columns |= study._columns(f"_{number}")
+        for number, study in self._studies_of_poles():
+            columns |= {f"pole_{name}": column for name, column in study._columns(f"_{number}").items()}
         return _toy_frame(self, columns)
+
+    def _studies_of_poles(self) -> list[tuple[int, ToyStudy]]:
+        """Return each propagator's number, with the study of its pole."""
+        return [(number, study) for number, study in enumerate(self.poles) if study is not None]
 
     def _table(self) -> Table:
         found = ", ".join(
@@ -267,14 +281,25 @@ class SpectrumToys(TableDisplay, Stored):
                 [f"{name}_{index}", *cells]
                 for index, each in enumerate(self.resonances)
                 for name, *cells in each._table().rows
+            ]
+            + [
+                [f"pole_{name}_{number}", *cells]
+                for number, study in self._studies_of_poles()
+                for name, *cells in study._table().rows
             ],
             notes=[f"The count is right in a fraction of {self.count_right}. Resonances found: {found}."],
             warnings=self.warnings,
         )
 
 
-def collect_spectra(records: Sequence[dict[str, Any]], truths: np.ndarray, seed: int) -> SpectrumToys:
-    """Freeze the toys' records, which are in order. `truths` has a mass and a width for each resonance."""
+def collect_spectra(
+    records: Sequence[dict[str, Any]], truths: np.ndarray, true_poles: Mapping[int, np.ndarray], seed: int
+) -> SpectrumToys:
+    """Freeze the toys' records, which are in order.
+
+    `truths` has a mass and a width for each resonance, and `true_poles` for the pole of each propagator, by
+    that resonance's number. A record lists the poles after the resonances.
+    """
 
     def of_resonance(record: dict[str, Any], index: int) -> dict[str, Any]:
         numbers = {key: record[key][index] for key in TOY_NUMBERS}
@@ -282,9 +307,11 @@ def collect_spectra(records: Sequence[dict[str, Any]], truths: np.ndarray, seed:
 
     studies = tuple(
         collect([of_resonance(each, index) for each in records], m, gamma, seed)
-        for index, (m, gamma) in enumerate(truths.tolist())
+        for index, (m, gamma) in enumerate(np.vstack([truths, *true_poles.values()]).tolist())
     )
+    by_number = dict(zip(true_poles, studies[len(truths) :], strict=True))
+    poles = tuple(map(by_number.get, range(len(truths)))) if by_number else ()
     counts, valid = (np.array([record[key] for record in records]) for key in ("count", "valid"))
     make_read_only(counts, valid)
     each = tuple(tuple(record["warnings"]) for record in records)
-    return SpectrumToys(counts, studies, valid, each, summary_of(each, valid), seed)
+    return SpectrumToys(counts, studies[: len(truths)], valid, each, summary_of(each, valid), seed, poles)

@@ -10,6 +10,9 @@ Dividing by s_i^2 takes weight from a background that is too flexible to measure
 smaller than the best background's error. The correlations come from the mixture's second moments. With
 several channels, the backgrounds of each are varied in turn, and the added variances are summed. See "Errors
 that include the choice of background" in docs/method.md.
+
+That rule is not linear, so it must be applied to the quantities that users quote. These *quantities* are the
+parameters, except that the mass and the width of a propagator's pole take the places of its m and gamma.
 """
 
 from __future__ import annotations
@@ -20,6 +23,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ..._model.nearest_pole import nearby_poles
+from ..._model.propagator import PropagatorModel
 from ..solved import Solved
 from .candidates import Candidate
 from .forecasts import Forecast
@@ -45,9 +50,13 @@ def averaged(solved: Solved, best: Candidate, origins: np.ndarray) -> tuple[Solv
     `best` is the fit of the search that it started from, and `origins` holds the place that each of its
     parameters has there. Below, shifts and errors are in units of the final fit's own errors.
     """
-    values, errors = solved.minimum.values, solved.errors.standard
+    values, own_errors = solved.minimum.values, solved.errors.standard
+    to_quantities = _jacobian_of_quantities(solved)
+    to_parameters = np.linalg.inv(to_quantities)
+    covariance = to_quantities @ np.nan_to_num(solved.errors.covariance) @ to_quantities.T
+    errors = np.sqrt(covariance.diagonal())
     units = np.where(errors > 0, errors, np.inf)
-    correlation = np.nan_to_num(solved.errors.covariance / np.outer(units, units))
+    correlation = covariance / np.outer(units, units)
     final_places = np.argsort(origins)
 
     second_moments = correlation.copy()
@@ -61,24 +70,57 @@ def averaged(solved: Solved, best: Candidate, origins: np.ndarray) -> tuple[Solv
         has_error = errors[final_places[present.places]] > 0
         places = final_places[present.places][has_error]
 
-        # These are (backgrounds, parameters). Those of other channels follow by their correlations.
-        own_shifts = np.array([(other.shift - present.shift)[has_error] for other in others]) / units[places]
+        # These are (backgrounds, quantities). Those of other channels follow by their correlations.
+        jacobian = to_quantities[np.ix_(places, final_places[present.places])]
+        own_shifts = np.array([jacobian @ (other.shift - present.shift) for other in others]) / units[places]
         inverse_correlation = np.linalg.pinv(correlation[np.ix_(places, places)], hermitian=True)
         shifts = own_shifts @ inverse_correlation @ correlation[places]
         error_ratios = np.ones_like(shifts)
-        error_ratios[:, places] = np.array([other.errors / present.errors for other in others])[:, has_error]
+        error_ratios[:, places] = _error_ratios(others, present, jacobian)
 
         second_moments += (weights * shifts.T) @ shifts
         variances += _half_widths(shifts, np.maximum(error_ratios, 1), weights) ** 2 - 1
-        for other, weight, shift, ratio in zip(others, weights.tolist(), shifts, error_ratios, strict=True):
-            shifted_values = values + shift * np.nan_to_num(errors)
-            tried.append(Weighted(channel, other.choice, weight, shifted_values, ratio * errors))
+
+        ratios_of_parameters = np.ones_like(shifts)
+        ratios_of_parameters[:, places] = _error_ratios(others, present, np.eye(has_error.size)[has_error])
+        shifted_values = values + (shifts * errors) @ to_parameters.T
+        by_background = zip(others, weights.tolist(), shifted_values, ratios_of_parameters, strict=True)
+        for other, weight, shifted, ratios in by_background:
+            tried.append(Weighted(channel, other.choice, weight, shifted, ratios * own_errors))
     if not tried:
         return solved, tried
 
-    scales = np.nan_to_num(errors) * np.sqrt(variances / np.maximum(second_moments.diagonal(), 1))
-    covariance = second_moments * np.outer(scales, scales)
+    scales = errors * np.sqrt(variances / np.maximum(second_moments.diagonal(), 1))
+    covariance = to_parameters @ (second_moments * np.outer(scales, scales)) @ to_parameters.T
     return solved.widened(np.where(np.isnan(solved.errors.covariance), np.nan, covariance)), tried
+
+
+def _jacobian_of_quantities(solved: Solved) -> np.ndarray:
+    """Return the derivatives of the quantities in the parameters, as a square matrix.
+
+    A propagator keeps its m and gamma if either has no error, or if its pole has no width.
+    """
+    problem, covariance = solved.problem, solved.errors.covariance
+    jacobian = np.eye(len(covariance))
+    for resonance, places in zip(problem.resonances, problem.line_shape_places, strict=True):
+        if not (isinstance(resonance, PropagatorModel) and (solved.errors.standard[places[:2]] > 0).all()):
+            continue
+        line_shape = solved.minimum.values[places]
+        poles = nearby_poles(resonance.decays, line_shape, covariance[np.ix_(places, places)])
+        if poles is not None:
+            (_, pole_width), slopes = poles.mass_and_width()
+            if pole_width > 0:
+                jacobian[np.ix_(places[:2], places)] = slopes
+    return jacobian
+
+
+def _error_ratios(others: list[Forecast], present: Forecast, jacobian: np.ndarray) -> np.ndarray:
+    """Return the errors of some quantities on other backgrounds, over those on the present one.
+
+    The `jacobian` is (quantities, the forecasts' places), and the result is (backgrounds, quantities).
+    """
+    errors = [np.linalg.norm(jacobian @ forecast.root, axis=1) for forecast in (present, *others)]
+    return np.array(errors[1:]) / errors[0]
 
 
 def _likely_backgrounds(best: Candidate, channel: int) -> tuple[list[Forecast], np.ndarray]:

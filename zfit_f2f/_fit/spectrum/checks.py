@@ -85,7 +85,16 @@ def check_list(reading: Reading, masses: Mapping[int, str]) -> Iterator[str]:
         gain = found.gain(pole)
         if found.with_stray_for(pole) is not None:
             yield f"The resonance near {masses[pole]} rests on one point, which may be a stray. Check it."
-        if gain < found.penalty:
+        cusp = next((at for at in found.cusps_in_place_of(pole) if is_at(best, pole, at)), None)
+        if cusp is not None:
+            # Both fits have a structure at a known mass, so the pole does not pay for a search.
+            if gain < found.penalty - found.search.look_elsewhere:
+                yield (
+                    f"The data cannot tell the resonance near {masses[pole]} from a cusp at {cusp:g}, over "
+                    f"which it gains only {gain:.1f} in -2 ln L. Its errors may mislead, so check them with "
+                    "toys()."
+                )
+        elif gain < found.penalty:
             yield (
                 f"The resonance near {masses[pole]} is not significant in a search of the whole window. "
                 f"With the background chosen anew it gains {gain:.1f} in -2 ln L, and chance can give "

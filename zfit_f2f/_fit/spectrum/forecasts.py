@@ -50,9 +50,10 @@ class Forecast(NamedTuple):
     background
         Its parameters, as (2, parameters). The first row is the forecast. The second gives the shape that is
         nearest to the present background, which is a start that needs no trust in the first order.
-    places, shift, errors
-        The places of the channel's other parameters in the problem's vector, how far each would move, and
-        their errors.
+    places, shift
+        The places of the channel's other parameters in the problem's vector, and how far each would move.
+    root
+        A matrix U with a row for each of those parameters, whose covariance would be ``U U^T``.
     """
 
     choice: Choice
@@ -60,7 +61,7 @@ class Forecast(NamedTuple):
     background: np.ndarray
     places: np.ndarray
     shift: np.ndarray
-    errors: np.ndarray
+    root: np.ndarray
 
 
 class _Whitened(NamedTuple):
@@ -259,9 +260,8 @@ class _NestedFits:
         system[-n_terms:, n_shifts:-1] = np.diag(family.inverse_widths)
         solutions, gains, root = _nested_least_squares(system)
         self.gains = (gains[n_shifts:] - system[:, -1] @ system[:, -1]).tolist()
-        # These two are (fits, the parameters at `places`).
-        self._shifts = solutions[:n_shifts, n_shifts:].T
-        self._errors = np.sqrt(np.cumsum(root[:n_shifts] ** 2, axis=1))[:, n_shifts:].T
+        self._shifts = solutions[:n_shifts, n_shifts:].T  # (fits, the parameters at `places`)
+        self._root = root[:n_shifts]
 
         # The cautious start has no d, and another target.
         system[:n_pulls, -1] = family.cautious_target
@@ -276,7 +276,8 @@ class _NestedFits:
             choice = Choice(degree, log, is_own, is_plain, cusp_terms, is_linear)
             change = choice.penalty - self.gains[fit] - zero
             background = self.coefficients[:, fit, : fit + 1]
-            yield Forecast(choice, change, background, self._places, self._shifts[fit], self._errors[fit])
+            root = self._root[:, : self._places.size + fit + 1]
+            yield Forecast(choice, change, background, self._places, self._shifts[fit], root)
 
 
 def _nested_least_squares(system: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

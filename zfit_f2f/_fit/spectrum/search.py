@@ -99,6 +99,10 @@ class Found(NamedTuple):
         """Return what a pole gains over the best fit without it, whose backgrounds are chosen anew."""
         return self.search.null_fits.gain(self.best, pole)
 
+    def cusps_in_place_of(self, pole: int) -> list[float]:
+        """Return the thresholds at which the best fit without a pole has a cusp."""
+        return fit_cusps(self.search.null_fits.on_best_backgrounds(self.best, pole))
+
     def smaller(self, pole: int) -> Candidate | None:
         """Return the best fit that is left when a pole is dropped, unless that is hopeless."""
         if self.gain(pole) > HOPELESS * self.penalty:
