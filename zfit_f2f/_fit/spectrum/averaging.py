@@ -133,6 +133,12 @@ def _likely_backgrounds(best: Candidate, channel: int) -> tuple[list[Forecast], 
     ]
     forecasts.sort(key=lambda forecast: forecast.choice != best.choices[channel])
     changes = np.array([max(best.change(channel, forecast), 0) for forecast in forecasts])
+    # Backgrounds with a cusp come in more families than those without. Both kinds get the same prior weight.
+    families = {choice._replace(degree=0) for choice in best.forecasts[channel]}
+    n_with_cusp = sum(bool(family.cusp_terms) for family in families)
+    if 0 < n_with_cusp < len(families):
+        has_cusp = np.array([bool(forecast.choice.cusp_terms) for forecast in forecasts])
+        changes = changes + 2 * math.log(n_with_cusp / (len(families) - n_with_cusp)) * has_cusp
     is_likely = special.softmax(-np.nan_to_num(changes, nan=np.inf) / 2) >= _LEAST_WEIGHT
     likely = [forecasts[index] for index in np.flatnonzero(is_likely)]
     return likely, special.softmax(-changes[is_likely] / 2)

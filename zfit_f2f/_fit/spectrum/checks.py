@@ -47,6 +47,7 @@ _TAIL_REACH = 5.0  # visible widths of a strong pole, within which its tail may 
 _FAR_STRONGER = 20.0  # a ratio of gains
 _FAR_TALLER = 10.0  # a ratio of the heights of plain peaks
 _VALLEY = 0.8  # of the lower of two peaks
+_SHARE_OF_PROPAGATOR = 0.1  # of its width, for a trial resolution; its own parameters start as they are
 _TURN_ON = 0.4  # twice what a peak keeps of its height, one width from its middle
 
 
@@ -262,6 +263,8 @@ def check_missing_resolution(reading: Reading, masses: Mapping[int, str]) -> Ite
     strongest = peaks[by_gain[0]]
 
     sigma = min(strongest.gamma / FWHM_PER_SIGMA, *(source.data.window.length for source in sources))
+    if isinstance(best.poles[by_gain[0]].model, PropagatorModel):
+        sigma *= _SHARE_OF_PROPAGATOR
     smeared_sources = [
         source._replace(resolution=FreeGaussian(FittedResolution(sigma), source.data.window))
         for source in sources
@@ -292,8 +295,8 @@ def _with_peaks_on(smeared_sources: Sequence[Source], found: Found, peaks: Mappi
             new_poles[pole] = CandidatePole(model, is_listed=True)
         else:
             new_poles[pole] = CandidatePole(pole_parameters(found.request.sources, gamma=any_width))
-    if any(choice.cusp_terms for choice in best.choices):
-        # On the stiffest backgrounds, the poles would run to the cusp.
+    if any(choice.cusp_terms for choice in best.choices) or any(pole.is_listed for pole in new_poles.values()):
+        # On the stiffest backgrounds, the poles would run to the cusp. And a propagator is slow to start anew.
         dropped = [pole for pole in range(len(best.poles)) if pole not in peaks]
         start = (best.without(dropped) if dropped else best).on_sources(smeared_sources, refit=False)
         return start.refitted(
