@@ -56,16 +56,17 @@ f2f.plot.fit(f0, xlabel="Mass of two pions", unit="GeV")
 
 # %% [markdown]
 # The columns `m` and `gamma` are the parameters of the Flatte shape. They are strongly correlated, and are
-# not where the peak is. The number to publish is the pole, in `f0.resonances[0].pole`.
+# not where the peak is. The number to publish is the pole, in `f0.resonances[0].pole`. The
+# significance is small because it is taken against a background with a cusp, which can imitate this shape.
 #
 # The usual fit adds a Flatte shape to a background, with no interference. Let us try both fits at several
 # phases of the background, on a background of the same low degree.
 
-# %% caption="The pole of the f0(980) from a Flatte shape with and without interference, at six phases"
-phases = np.arange(0, 360, 60)
+# %% caption="The pole of the f0(980) from a Flatte shape with and without interference, at three phases"
+phases = np.array([0, 45, 90])
 spectra = [two_pions(np.radians(phase)) for phase in phases]
 figure, (mass_axes, width_axes) = plt.subplots(2, sharex=True, layout="constrained")
-for label, interference, offset in ("F2F", True, -4), ("the usual fit", False, 4):
+for label, interference, offset in ("F2F", True, -1), ("the usual fit", False, 1):
     fits = [f2f.fit_spectrum(data, background=1, interference=interference, **flatte) for data in spectra]
     poles = [fit.resonances[0].pole for fit in fits]
     mass_axes.errorbar(phases + offset, *np.transpose([pole.m for pole in poles]), fmt="o", label=label)
@@ -78,7 +79,7 @@ figure.legend(loc="outside upper center", ncols=3)
 plt.show()
 
 # %% [markdown]
-# F2F finds the same pole at every phase. The usual fit moves with the phase, by many of its own errors.
+# F2F finds the same pole at each phase. The usual fit moves with the phase, by many of its own errors.
 #
 # ## A cusp with no pole
 #
@@ -127,7 +128,8 @@ both
 f2f.plot.fit(both, xlabel="Mass", unit="GeV")
 
 # %% [markdown]
-# With fewer events, or a wider pole, the data may not tell the two apart. Then both are readings: one is the
+# The other reading takes the cusp itself for a second resonance. With fewer events, or a wider pole, the data
+# may not tell a pole from the cusp at all. Then both are readings: one is the
 # result, and the other is in its `alternatives`.
 #
 # ## What stays out of reach

@@ -17,7 +17,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, reduce
 
 from .arrays import ArrayOrTensor, namespace_of
 
@@ -84,7 +84,4 @@ def _p_squared(x: ArrayOrTensor, m1: float, m2: float) -> ArrayOrTensor:
 
 def _polynomial(coefficients: Sequence[float], variable: ArrayOrTensor) -> ArrayOrTensor:
     """Evaluate a polynomial by Horner's rule, given its coefficients from the highest power on."""
-    value: ArrayOrTensor = 0.0 * variable
-    for coefficient in coefficients:
-        value = value * variable + coefficient
-    return value
+    return reduce(lambda value, coefficient: value * variable + coefficient, coefficients, 0.0 * variable)

@@ -114,7 +114,7 @@ def test_spectra_of_version_1_have_one_reading_with_firm_resonances(samples):
             r"alternatives\[0\].resonances\[1\].is_firm is",
         ),
         (["alternatives", 0, "difference"], 3, r"alternatives\[0\].difference must be text"),
-        (["format_version"], 3, "format version 3, but this release reads up to 2"),
+        (["format_version"], 4, "format version 4, but this release reads up to 3"),
     ],
 )
 def test_a_spectrum_of_version_2_must_have_its_readings(path, value, message):

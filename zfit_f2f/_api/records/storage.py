@@ -66,12 +66,12 @@ def readable(cls: Class) -> Class:
 class Stored:
     """A result that has a dictionary. Raise `_format_version` when a key is added or changes its meaning.
 
-    `_added_keys` are those that earlier versions lack, each with the entry that stands in for it there. If a
-    result is a part of another's dictionary, the version of that other result must rise too.
+    `_added_keys` holds, for each version, the keys that it added, each with the entry that stands in for it
+    in earlier versions. If a result is a part of another's dictionary, both must rise to the same version.
     """
 
     _format_version: ClassVar[int] = 1
-    _added_keys: ClassVar[Mapping[str, Any]] = {}
+    _added_keys: ClassVar[Mapping[int, Mapping[str, Any]]] = {}
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -160,8 +160,7 @@ def from_dict(dictionary: Mapping[str, Any]) -> Any:
     cls = _class_of(dictionary)
     try:
         complete = dictionary if "format" in dictionary else cls._completed(dictionary)
-        is_earlier_version = dictionary["format_version"] < getattr(cls, "_format_version", 1)
-        reader = _Reader(dictionary.get("infinite", {}), is_earlier_version)
+        reader = _Reader(dictionary.get("infinite", {}), dictionary["format_version"])
         result = reader.read(complete, cls, "", {})
         repr(result)
     except _Damage as error:
@@ -275,11 +274,11 @@ def _require(holds: bool, path: str, wanted: str, value: Any) -> None:
 class _Reader:
     """The reverse of `_written`, which checks all that it reads. `sizes` has the lengths of named axes."""
 
-    def __init__(self, infinite: Any, is_earlier_version: bool) -> None:
+    def __init__(self, infinite: Any, version: int) -> None:
         is_signs = isinstance(infinite, Mapping) and all(each in (1, -1) for each in infinite.values())
         _require(is_signs, "infinite", "a dictionary of signs", infinite)
         self._infinite = infinite
-        self._is_earlier_version = is_earlier_version
+        self._version = version
 
     def read(self, value: Any, hint: Any, path: str, sizes: dict[str, int]) -> Any:
         kind, arguments, note = _parts(hint)
@@ -334,8 +333,9 @@ class _Reader:
         return MappingProxyType(named)
 
     def _record(self, value: Mapping[str, Any], cls: Any, path: str) -> Any:
-        if self._is_earlier_version:
-            value = {**getattr(cls, "_added_keys", {}), **value}
+        for version, added_keys in getattr(cls, "_added_keys", {}).items():
+            if self._version < version:
+                value = {**added_keys, **value}
         attributes: dict[str, Any] = {}
         sizes: dict[str, int] = {}
         for name, hint in _attributes(cls).items():

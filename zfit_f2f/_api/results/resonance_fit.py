@@ -79,7 +79,7 @@ class ResonanceFit(TableDisplay, Fitted, Publishable, Convertible):
     """
 
     _format_version: ClassVar[int] = 2
-    _added_keys: ClassVar[Mapping[str, Any]] = {"propagator": None}
+    _added_keys: ClassVar[Mapping[int, Mapping[str, Any]]] = {2: {"propagator": None}}
 
     m: Estimate
     gamma: Estimate

@@ -56,7 +56,7 @@ class Solution(TableDisplay, Stored):
     _y_unit: str = field(default="", repr=False)
 
     _format_version: ClassVar[int] = 2
-    _added_keys: ClassVar[Mapping[str, Any]] = {"x_unit": "", "y_unit": ""}
+    _added_keys: ClassVar[Mapping[int, Mapping[str, Any]]] = {2: {"x_unit": "", "y_unit": ""}}
 
     def __post_init__(self) -> None:
         numbers = range(len(self.m))

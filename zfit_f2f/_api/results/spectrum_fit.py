@@ -77,8 +77,8 @@ class TriedBackground(_TriedFields):
     log : bool
         Whether that is a polynomial in ln x.
     weight : float
-        How likely it is, by the search's criterion: -2 ln L plus a penalty for each term. A channel's
-        weights add up to 1.
+        How likely it is, by the search's criterion: -2 ln L plus a penalty for each term. A cusp and
+        none are equally likely at the outset. A channel's weights add up to 1.
     m, gamma : tuple of Estimate
         One for each resonance.
     cusps : tuple of float
@@ -90,8 +90,8 @@ class TriedBackground(_TriedFields):
         exponential. That suits a cusp which digs a deep dip.
     """
 
-    _format_version: ClassVar[int] = 2
-    _added_keys: ClassVar[Mapping[str, Any]] = _NO_CUSPS
+    _format_version: ClassVar[int] = 3  # that of a `SpectrumFit`
+    _added_keys: ClassVar[Mapping[int, Mapping[str, Any]]] = {3: _NO_CUSPS}
 
     cusps: tuple[float, ...] = ()
     n_cusp_terms: int = 0
@@ -106,7 +106,7 @@ class TriedBackground(_TriedFields):
 class ChannelSummary:
     """What a result's table and dictionary say of a channel."""
 
-    _added_keys: ClassVar[Mapping[str, Any]] = _NO_CUSPS
+    _added_keys: ClassVar[Mapping[int, Mapping[str, Any]]] = {3: _NO_CUSPS}
 
     label: str
     data: str
@@ -153,7 +153,7 @@ class Resonance(Stored, Convertible):
     """
 
     _format_version: ClassVar[int] = 3
-    _added_keys: ClassVar[Mapping[str, Any]] = {"is_firm": True, "propagator": None}
+    _added_keys: ClassVar[Mapping[int, Mapping[str, Any]]] = {2: {"is_firm": True}, 3: {"propagator": None}}
 
     m: Estimate
     gamma: Estimate
@@ -252,7 +252,9 @@ class SpectrumFit(TableDisplay, Fitted, Publishable):
     """
 
     _format_version: ClassVar[int] = 3
-    _added_keys: ClassVar[Mapping[str, Any]] = {"criterion": None, "alternatives": (), "difference": ""}
+    _added_keys: ClassVar[Mapping[int, Mapping[str, Any]]] = {
+        2: {"criterion": None, "alternatives": (), "difference": ""}
+    }
 
     resonances: tuple[Resonance, ...]
     valid: bool

@@ -199,7 +199,7 @@ class SpectrumToys(TableDisplay, Stored):
     """
 
     _format_version: ClassVar[int] = 2
-    _added_keys: ClassVar[Mapping[str, Any]] = {"poles": ()}
+    _added_keys: ClassVar[Mapping[int, Mapping[str, Any]]] = {2: {"poles": ()}}
 
     counts: Annotated[np.ndarray, Shape(("toys",), int)]
     resonances: tuple[ToyStudy, ...]

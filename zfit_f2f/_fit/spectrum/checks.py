@@ -295,8 +295,11 @@ def _with_peaks_on(smeared_sources: Sequence[Source], found: Found, peaks: Mappi
             new_poles[pole] = CandidatePole(model, is_listed=True)
         else:
             new_poles[pole] = CandidatePole(pole_parameters(found.request.sources, gamma=any_width))
-    if any(choice.cusp_terms for choice in best.choices) or any(pole.is_listed for pole in new_poles.values()):
-        # On the stiffest backgrounds, the poles would run to the cusp. And a propagator is slow to start anew.
+    if any(choice.cusp_terms for choice in best.choices) or any(
+        pole.is_listed for pole in new_poles.values()
+    ):
+        # On the stiffest backgrounds, the poles would run to the cusp. And a propagator is slow to start
+        # anew.
         dropped = [pole for pole in range(len(best.poles)) if pole not in peaks]
         start = (best.without(dropped) if dropped else best).on_sources(smeared_sources, refit=False)
         return start.refitted(
