@@ -19,7 +19,7 @@ import math
 from collections.abc import Sequence
 from functools import cache, reduce
 
-from .arrays import ArrayOrTensor, namespace_of
+from .arrays import ArrayOrTensor, Numeric, namespace_of
 
 
 @cache
@@ -68,7 +68,7 @@ def log_slope(x: ArrayOrTensor, m1: float, m2: float, l: int, radius: float | No
     beyond_sum = (x - (m1 + m2)) * (x + (m1 + m2))
     beyond_difference = x * x - (m1 - m2) ** 2
     of_p_squared = 2 * x / beyond_sum + 2 * x / beyond_difference - 2 / x
-    power = l + 0.5  # of p^2
+    power: Numeric = l + 0.5  # of p^2
     if radius is not None and l > 0:
         u_squared = _p_squared(x, m1, m2) * radius**2
         coefficients = barrier_polynomial(l)
