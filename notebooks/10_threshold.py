@@ -20,7 +20,6 @@ from scipy.special import wofz
 import zfit_f2f as f2f
 
 warnings.simplefilter("ignore", f2f.F2FWarning)  # each table below shows its own warnings
-rng = np.random.default_rng(1)
 PION, KAON = 0.13957, 0.4957
 
 
@@ -28,7 +27,7 @@ def histogram(density, window, n_bins, n_events):
     """Return Poisson counts of a density, and their edges."""
     fine_edges = np.linspace(*window, 10 * n_bins + 1)
     expected = density((fine_edges[1:] + fine_edges[:-1]) / 2).reshape(n_bins, 10).sum(axis=1)
-    return rng.poisson(expected * n_events / expected.sum()), fine_edges[::10]
+    return np.random.default_rng(1).poisson(expected * n_events / expected.sum()), fine_edges[::10]
 
 
 def rho(x, mass):
