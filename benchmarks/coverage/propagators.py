@@ -20,12 +20,12 @@ FITS = {
 }
 
 
-def print_biases(n_phases: int) -> None:
+def print_biases(n_phases: int, is_smallest: bool) -> None:
     """Print the largest pull on expected counts, over evenly spaced phases."""
     print_header("| state | background's phase | fit | largest pull of m | of gamma |")
     phases = np.arange(n_phases) * 2 * np.pi / n_phases
     for state, turn in itertools.product((F0, A0), (0.0, TURN)):
-        for name, options in list(FITS.items())[: 1 if turn else None]:
+        for name, options in list(FITS.items())[: 1 if turn or is_smallest else None]:
             fits = [state.fit(state.expected(EVENTS, phase, turn=turn), **options) for phase in phases]
             m, gamma = np.abs(list(map(state.pulls, fits))).max(axis=0)
             kind = "turns" if turn else "constant"
@@ -61,22 +61,24 @@ def print_coverage(state: State, is_varied: bool, n_toys: int, rng: np.random.Ge
 def main(arguments: list[str] | None = None) -> None:
     """Print two Markdown tables. Every toy counts, whether its fit is valid or not."""
     command_line = CommandLine(__doc__)
-    command_line.add_size("--phases", "phases for the expected counts", full=12, smallest=1)
-    command_line.add_size("--toys", "toys for each row", full=200, smallest=1)
-    command_line.add_argument("--seed", type=int, default=1)
+    command_line.add_size("--phases", "phases for the expected counts", full=6, smallest=1)
+    command_line.add_size("--toys", "toys for each row", full=100, smallest=1)
+    command_line.add_argument("--state", choices=["f0", "a0"], help="study the toys of this one alone")
     options = command_line.read(arguments)
     warnings.simplefilter("ignore", f2f.F2FWarning)  # they are counted below
 
     if options.phases:
-        print_biases(options.phases)
+        print_biases(options.phases, options.smallest)
+    if not options.toys:
+        return
     print_header(
         "| state | background | toys | not valid | m covers | gamma covers | on another sheet | warned "
         "| 3 errors off | of those, unwarned |"
     )
-    rng = np.random.default_rng(options.seed)
-    rows = itertools.product((F0, A0), (False, True))
-    for state, is_varied in list(rows)[: 1 if options.smallest else None]:
-        print_coverage(state, is_varied, options.toys, rng)
+    rows = list(itertools.product((F0, A0), (False, True)))[: 1 if options.smallest else None]
+    for seed, (state, is_varied) in enumerate(rows):
+        if state.name.startswith(options.state or ""):
+            print_coverage(state, is_varied, options.toys, np.random.default_rng(seed))
 
 
 if __name__ == "__main__":

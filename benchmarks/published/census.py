@@ -120,6 +120,11 @@ def tables() -> list[Table]:
     return list(map(Table.of, _rows("tables")))
 
 
+def table_named(name: str) -> Table:
+    """Return one of them."""
+    return Table.of(next(row for row in _rows("tables") if row["name"] == name))
+
+
 def verdict_on(table: Table) -> Counter[str]:
     """Fit a table, print its readings, and return what it adds to each of the `COLUMNS`."""
     first = table.fitted()
