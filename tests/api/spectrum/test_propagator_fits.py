@@ -208,6 +208,17 @@ def test_a_propagator_on_a_mere_cusp_says_so():
     assert any("from a cusp at 0.9914" in warning for warning in result.warnings)
 
 
+def test_a_step_in_the_efficiency_is_warned_of():
+    step = [0.7, 1.1, 1.10001, 1.3], [1, 1, 0.5, 0.5]
+    density, places = density_of(*F0, 1.0), np.array([KAONS.threshold, 1.1])
+    counts = propagators.folded(
+        lambda y: density(y) * np.interp(y, *step), EDGES, places, reference.gaussian_cdf(0.004)
+    )
+    options = {"resonances": [f2f.Propagator(F0[0])], "background": 1, "resolution": 0.004}
+    with pytest.warns(f2f.F2FWarning, match="factor has a step near 1.1"):
+        f2f.fit_spectrum((counts * 2e5 / counts.sum(), EDGES), factor=[PIONS, step], **options)
+
+
 def test_what_cannot_apply_is_refused_by_name(f0_fit):
     with pytest.raises(ValueError, match=r"solutions.*Propagator"):
         f0_fit.solutions()

@@ -1,4 +1,4 @@
-"""Warnings about a fitted `Propagator` whose ratios, or whose pole's sheet, the data leave open.
+"""Warnings about a fitted `Propagator` whose ratios or sheet the data leave open, or whose smearing is poor.
 
 Near a threshold, scaling all terms of the denominator alike hardly changes the shape (Baru et al., Eur. Phys.
 J. A 23 (2005) 523). So the data may fix the pole and not m or gamma. And where two poles are about equally
@@ -12,16 +12,22 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy import special
 
 from ..._math.digits import format_position
+from ..._math.smearing import MANY_OFFSETS
+from ..._model.channel import ChannelFit
 from ..._model.nearest_pole import NearbyPoles, distance_from_physical, nearby_poles
 from ..._model.phase_space import PhaseSpace
 from ..._model.propagator import PropagatorModel
 from ..solved import AnySolved, Solved
+from .wording import LEAST_DIGITS
 
 _MEASURED = 2.0  # errors between a parameter and zero
 _N_DRAWS = 400
 _OTHER_SHEET = 0.025  # the share of the draws from which another sheet is named: about two errors
+_PLACES = 2048  # cells across the window
+_LARGEST_RIPPLE = 0.01  # of a factor; the threshold of an S wave leaves less
 
 
 def check_propagators(solved: Solved) -> Iterator[str]:
@@ -31,6 +37,33 @@ def check_propagators(solved: Solved) -> Iterator[str]:
         if isinstance(resonance, PropagatorModel):
             places = problem.line_shape_places[number]
             yield from check_propagator(solved, resonance.decays, places, f" of resonance {number}")
+    if any(isinstance(resonance, PropagatorModel) for resonance in problem.resonances):
+        for channel in problem.channels:
+            yield from _check_steps(channel, solved.minimum.values)
+
+
+def _check_steps(channel: ChannelFit, values: np.ndarray) -> Iterator[str]:
+    """Yield a warning about a step in a factor, which a propagator's quadrature smears with ripples.
+
+    That rule has evenly spaced residuals. The rule halfway between them has the opposite ripples.
+    """
+    factor, window = channel.setup.factor, channel.data.window
+    if factor.shape is None or not factor.is_sharp:
+        return
+    x = window.grid(_PLACES)
+    sigma = np.full(x.size, channel.core(x.mean(), values).sigma)
+    residuals = MANY_OFFSETS[0]
+    between = (residuals[1:] + residuals[:-1]) / 2
+    smeared = factor.shape.smeared_by_quadrature(x, sigma, MANY_OFFSETS)
+    other = factor.shape.smeared_by_quadrature(x, sigma, (between, special.softmax(-(between**2) / 2)))
+    ripples = np.abs(smeared - other) / (2 * smeared.max())
+    if ripples.max() > _LARGEST_RIPPLE:
+        position = format_position(x[ripples.argmax()], window.length, LEAST_DIGITS)
+        yield (
+            f"factor has a step near {position} that is far sharper than the resolution. A Propagator is "
+            f"smeared there with errors of about {ripples.max():.0%} of its size. Give the resolution as a "
+            "Response, or exclude that place."
+        )
 
 
 def check_propagator(
