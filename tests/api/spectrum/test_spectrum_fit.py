@@ -64,7 +64,7 @@ def shape_of(content):
 def test_its_dictionary_is_json_with_all_keys_of_format_1(result):
     found, stored = json.loads(json.dumps(result.to_dict(), allow_nan=False)), json.loads(SAMPLE.read_text())
     assert shape_of(found).keys() >= shape_of(stored).keys()
-    assert found["format_version"] == 2
+    assert found["format_version"] == 3
     assert found["resonances"][1]["gamma"] == result.resonances[1].gamma._asdict()
 
 
