@@ -123,6 +123,18 @@ def _error_ratios(others: list[Forecast], present: Forecast, jacobian: np.ndarra
     return np.array(errors[1:]) / errors[0]
 
 
+def _prior_penalty_of_cusp(best: Candidate, channel: int) -> float:
+    """Return what to add to the criterion of a background with a cusp, so that a cusp is as likely as none.
+
+    A *family* is a set of backgrounds that differ only in their degree. More families have a cusp than lack
+    one, and would win by their number alone. The penalty is ``2 ln(families with / families without)``.
+    """
+    families = {choice._replace(degree=0) for choice in best.forecasts[channel]}
+    n_with_cusp = sum(bool(family.cusp_terms) for family in families)
+    n_without = len(families) - n_with_cusp
+    return 2 * math.log(n_with_cusp / n_without) if n_with_cusp and n_without else 0.0
+
+
 def _likely_backgrounds(best: Candidate, channel: int) -> tuple[list[Forecast], np.ndarray]:
     """Return the backgrounds of a channel that have some weight, the present one first, and their weights."""
     largest_change = -2 * math.log(_LEAST_WEIGHT) + best.shape_penalties[channel]
@@ -133,12 +145,8 @@ def _likely_backgrounds(best: Candidate, channel: int) -> tuple[list[Forecast], 
     ]
     forecasts.sort(key=lambda forecast: forecast.choice != best.choices[channel])
     changes = np.array([max(best.change(channel, forecast), 0) for forecast in forecasts])
-    # Backgrounds with a cusp come in more families than those without. Both kinds get the same prior weight.
-    families = {choice._replace(degree=0) for choice in best.forecasts[channel]}
-    n_with_cusp = sum(bool(family.cusp_terms) for family in families)
-    if 0 < n_with_cusp < len(families):
-        has_cusp = np.array([bool(forecast.choice.cusp_terms) for forecast in forecasts])
-        changes = changes + 2 * math.log(n_with_cusp / (len(families) - n_with_cusp)) * has_cusp
+    has_cusp = np.array([bool(forecast.choice.cusp_terms) for forecast in forecasts])
+    changes = changes + _prior_penalty_of_cusp(best, channel) * has_cusp
     is_likely = special.softmax(-np.nan_to_num(changes, nan=np.inf) / 2) >= _LEAST_WEIGHT
     likely = [forecasts[index] for index in np.flatnonzero(is_likely)]
     return likely, special.softmax(-changes[is_likely] / 2)

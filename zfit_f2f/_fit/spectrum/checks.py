@@ -295,11 +295,11 @@ def _with_peaks_on(smeared_sources: Sequence[Source], found: Found, peaks: Mappi
             new_poles[pole] = CandidatePole(model, is_listed=True)
         else:
             new_poles[pole] = CandidatePole(pole_parameters(found.request.sources, gamma=any_width))
-    if any(choice.cusp_terms for choice in best.choices) or any(
-        pole.is_listed for pole in new_poles.values()
-    ):
-        # On the stiffest backgrounds, the poles would run to the cusp. And a propagator is slow to start
-        # anew.
+
+    has_cusp = any(choice.cusp_terms for choice in best.choices)
+    has_propagator = any(isinstance(pole.model, PropagatorModel) for pole in new_poles.values())
+    if has_cusp or has_propagator:
+        # Go on from the best fit. From a fresh start, poles run to the cusp and a propagator is slow.
         dropped = [pole for pole in range(len(best.poles)) if pole not in peaks]
         start = (best.without(dropped) if dropped else best).on_sources(smeared_sources, refit=False)
         return start.refitted(
